@@ -1,0 +1,101 @@
+//! A client's way to say which items it means.
+
+use crate::field::{check_value, is_wildcard};
+use crate::message::write_element;
+use crate::{EventField, Field, LocationField, Refusal, SubscriptionField, Syntax, xml};
+
+/// Selects locations.
+pub type LocationFilter = Filter<LocationField>;
+/// Selects events.
+pub type EventFilter = Filter<EventField>;
+/// Selects subscriptions.
+pub type SubscriptionFilter = Filter<SubscriptionField>;
+
+/// Selects the items whose fields have the given values. A field that is not given matches anything.
+///
+/// ```
+/// use sss_schemas::EventFilter;
+///
+/// let failures = EventFilter::all().msg("*-failed").data("node[001-128]").glob();
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Filter<F> {
+    values: Vec<(F, String)>,
+    syntax: Syntax,
+}
+
+impl<F: Field> Filter<F> {
+    /// Selects everything.
+    pub fn all() -> Self {
+        Self { values: Vec::new(), syntax: Syntax::Plain }
+    }
+
+    /// Lets the values hold `*`, `?` and host ranges.
+    pub fn glob(self) -> Self {
+        Self { syntax: Syntax::Glob, ..self }
+    }
+
+    /// Makes a value of `*` plain text.
+    pub fn exact(self) -> Self {
+        Self { syntax: Syntax::Exact, ..self }
+    }
+
+    /// How its values are read.
+    pub fn syntax(&self) -> Syntax {
+        self.syntax
+    }
+
+    pub(crate) fn value(&self, field: F) -> Option<&str> {
+        self.values.iter().find(|(given, _)| *given == field).map(|(_, value)| value.as_str())
+    }
+
+    fn with(mut self, field: F, value: String) -> Self {
+        self.values.retain(|(given, _)| *given != field);
+        self.values.push((field, value));
+        self
+    }
+
+    /// Appends a pattern that names every field, so that whole items come back.
+    pub(crate) fn write(&self, out: &mut String) -> Result<(), Refusal> {
+        self.values.iter().try_for_each(|(field, value)| check_value(*field, value))?;
+        let fields = F::ALL.iter().filter(|field| !field.is_instruction()).map(|f| (f.name(), self.value(*f)));
+        out.extend(["<", F::ELEMENT]);
+        if self.syntax == Syntax::Exact && self.values.iter().any(|(_, value)| is_wildcard(value)) {
+            // With `*` as plain text, only child elements can still say "anything".
+            out.push_str(r#" syntax="exact">"#);
+            for (name, value) in fields {
+                match value {
+                    Some(value) => write_element(out, name, value),
+                    None => out.extend(["<", name, r#" match="false"/>"#]),
+                }
+            }
+            out.extend(["</", F::ELEMENT, ">"]);
+            return Ok(());
+        }
+        fields.for_each(|(name, value)| xml::write_attribute(out, name, value.unwrap_or("*")));
+        if self.syntax == Syntax::Glob {
+            self.syntax.write(out);
+        }
+        out.push_str("/>");
+        Ok(())
+    }
+}
+
+macro_rules! setters {
+    ($kind:ident: $($method:ident = $field:ident),+) => {
+        impl Filter<$kind> {
+            $(
+                #[doc = concat!("Selects by `", stringify!($method), "`.")]
+                pub fn $method(self, value: impl ToString) -> Self {
+                    self.with($kind::$field, value.to_string())
+                }
+            )+
+        }
+    };
+}
+
+setters!(LocationField: component = Component, host = Host, port = Port, protocol = Protocol,
+    schema_version = SchemaVersion, tier = Tier, meta = Meta);
+setters!(EventField: component = Component, msg = Msg, data = Data);
+setters!(SubscriptionField: component = Component, msg = Msg, data = Data, notify = Notify, stream = Stream,
+    matching = Matching);

@@ -1,0 +1,32 @@
+//! What a daemon says of itself.
+
+use crate::xml;
+
+/// The answer to `<get-info/>`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Info {
+    /// The daemon's component name.
+    pub component: String,
+    /// Its release.
+    pub version: String,
+    /// The extensions that it knows.
+    pub extensions: Vec<String>,
+}
+
+impl Info {
+    /// Describes a daemon.
+    pub fn new<'a>(component: &str, version: &str, extensions: impl IntoIterator<Item = &'a str>) -> Self {
+        let extensions = extensions.into_iter().map(Into::into).collect();
+        Self { component: component.into(), version: version.into(), extensions }
+    }
+
+    /// The `<info>` element.
+    pub fn to_xml(&self) -> String {
+        let mut out = String::from("<info");
+        xml::write_attribute(&mut out, "component", &self.component);
+        xml::write_attribute(&mut out, "version", &self.version);
+        xml::write_attribute(&mut out, "extensions", &self.extensions.join(" "));
+        out + "/>"
+    }
+}

@@ -1,0 +1,35 @@
+//! Every limit that a peer can run into.
+
+use std::time::Duration;
+
+const KIB: usize = 1024;
+const MIB: usize = 1024 * KIB;
+
+/// Bytes in a request, a delivery or a page of events.
+pub const MESSAGE_BYTES: usize = 16 * MIB;
+/// Bytes in a field, once it is unescaped.
+pub const FIELD_BYTES: usize = 64 * KIB;
+/// Bytes in an event's `body`.
+pub const BODY_BYTES: usize = MIB;
+/// Levels of nested elements.
+pub const NESTING: usize = 8;
+/// Host ranges in one glob.
+pub const GLOB_RANGES: usize = 16;
+/// Characters between two `*` of a glob, if a `?` or a range is among them. It keeps matching linear.
+pub const GLOB_FLOATING_CHARS: usize = 256;
+/// Registered locations in the directory.
+pub const LOCATIONS: usize = 1_000_000;
+/// Subscriptions in the event manager.
+pub const SUBSCRIPTIONS: usize = 1_000_000;
+/// Producer ids that the event manager remembers.
+pub const PRODUCERS: usize = 100_000;
+/// Time to authenticate a connection.
+pub const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+/// Time from a request's first byte to its last, and for a client to take its reply.
+pub const TRANSFER_TIME: Duration = Duration::from_secs(60);
+/// Time for a subscriber to acknowledge a delivery.
+pub const DELIVERY_TIME: Duration = Duration::from_secs(30);
+/// The longest `wait` of a `get-event`.
+pub const WAIT_TIME: Duration = Duration::from_secs(300);
+/// Time that one request may spend on matching its patterns.
+pub const SEARCH_TIME: Duration = Duration::from_secs(10);

@@ -1,0 +1,34 @@
+//! The daemons' commands: read by the daemons, and written by clients.
+
+mod batch;
+mod directory;
+mod event_manager;
+mod write;
+
+pub use batch::{BatchedEvent, EventBatch};
+pub use directory::{AddLocations, DirectoryRequest};
+pub use event_manager::{AddEvents, EventRequest, GetEvents, Paging};
+pub use write::{ADD_EVENT_END, GET_INFO, add_event_start, add_locations, add_subscriptions, delete, get, get_events};
+
+use crate::message::{Message, Unknown};
+use crate::{Quoted, Refusal, RefusalKind, xml};
+
+/// Opens a request and gives `read` the command's name without a final `s`.
+fn decode<T>(text: &str, read: impl FnOnce(&str, Message<'_>) -> Result<T, Refusal>) -> Result<T, Refusal> {
+    let message = Message::open(text, Unknown::Refuse)?;
+    let name = message.root.name;
+    read(name.strip_suffix('s').unwrap_or(name), message).map_err(|refusal| {
+        // Reading stops at the first mistake, but broken XML further on is the more basic one.
+        xml::root_name(text).err().map_or(refusal, Refusal::from)
+    })
+}
+
+fn unknown_command(message: &Message<'_>, daemon: &str, commands: &str) -> Refusal {
+    let name = Quoted(message.root.name);
+    Refusal::new(RefusalKind::UnknownCommand, format!("the {daemon} has no command {name}; it has {commands}"))
+}
+
+fn read_get_info(message: Message<'_>) -> Result<(), Refusal> {
+    message.options([])?;
+    message.finish()
+}

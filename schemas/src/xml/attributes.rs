@@ -1,0 +1,99 @@
+//! The attributes of one tag.
+//!
+//! quick-xml's own iterator accepts `<` in values, any character in names, and attributes that touch.
+
+use std::borrow::Cow;
+
+use quick_xml::XmlVersion;
+use quick_xml::events::attributes::Attribute;
+use quick_xml::name::QName;
+
+use super::{SyntaxError, find_illegal, is_space, local_name, name_length};
+use crate::Quoted;
+
+/// Names and unescaped values. Namespace declarations and `xml:` and `xsi:` attributes are passed over.
+#[derive(Clone, Debug)]
+pub struct Attributes<'a> {
+    pub(super) rest: &'a str,
+    /// Where the tag's text ends in the document.
+    pub(super) end: usize,
+    /// No value in the tag needs unescaping or can be wrong.
+    pub(super) verbatim: bool,
+}
+
+impl<'a> Attributes<'a> {
+    /// The next attribute, with the prefix of its name.
+    #[inline]
+    pub(super) fn next_qualified(&mut self) -> Result<Option<(&'a str, Cow<'a, str>)>, SyntaxError> {
+        let (text, bytes) = (self.rest, self.rest.as_bytes());
+        let skip_space = |from: usize| from + bytes[from..].iter().take_while(|byte| is_space(**byte)).count();
+
+        let name_start = skip_space(0);
+        if name_start == bytes.len() {
+            return Ok(None);
+        }
+        let name_end = name_start + name_length(&bytes[name_start..]);
+        if name_start == 0 || name_end == name_start {
+            return Err(self.fail(name_start, "expected white space and an attribute name at", &text[name_start..]));
+        }
+        let name = &text[name_start..name_end];
+        let equals = skip_space(name_end);
+        if bytes.get(equals) != Some(&b'=') {
+            return Err(self.fail(equals, "expected = after the attribute", name));
+        }
+        let open = skip_space(equals + 1);
+        let length = match bytes.get(open) {
+            Some(quote @ (b'"' | b'\'')) => memchr::memchr(*quote, &bytes[open + 1..]),
+            _ => None,
+        };
+        let Some(length) = length else {
+            return Err(self.fail(open, "expected straight quotes around the value of", name));
+        };
+        let raw = &text[open + 1..open + 1 + length];
+        let value = if self.verbatim { raw.into() } else { self.unescape(name, raw, open)? };
+        self.rest = &text[open + length + 2..];
+        Ok(Some((name, value)))
+    }
+
+    fn unescape(&mut self, name: &'a str, raw: &'a str, at: usize) -> Result<Cow<'a, str>, SyntaxError> {
+        if raw.contains('<') {
+            return Err(self.fail(at, "write &lt; for < in the value of", name));
+        }
+        match (Attribute { key: QName(name), value: raw.into() }).normalized_value(XmlVersion::Explicit1_0) {
+            Ok(value) if find_illegal(&value).is_none() => Ok(value),
+            Ok(_) => Err(self.fail(at, "XML does not allow a character in the value of", name)),
+            Err(_) => Err(self.fail(at, "write &amp; for & (or mend the entity) in the value of", name)),
+        }
+    }
+
+    #[cold]
+    fn fail(&mut self, at: usize, cause: &str, subject: &str) -> SyntaxError {
+        let offset = self.end - std::mem::take(&mut self.rest).len() + at;
+        SyntaxError::new(offset, format!("{cause} {}", Quoted(subject)))
+    }
+
+    /// Where the next attribute starts in the document.
+    pub fn offset(&self) -> usize {
+        self.end - self.rest.trim_ascii_start().len()
+    }
+}
+
+impl<'a> Iterator for Attributes<'a> {
+    type Item = Result<(&'a str, Cow<'a, str>), SyntaxError>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            return match self.next_qualified().transpose()? {
+                Ok((name, _)) if is_about_xml(name) => continue,
+                Ok((name, value)) => Some(Ok((local_name(name), value))),
+                Err(error) => Some(Err(error)),
+            };
+        }
+    }
+}
+
+#[inline]
+fn is_about_xml(name: &str) -> bool {
+    name.starts_with('x') && (name == "xmlns" || ["xmlns:", "xml:", "xsi:"].iter().any(|start| name.starts_with(start)))
+}

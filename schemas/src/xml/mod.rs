@@ -1,0 +1,73 @@
+//! XML as SSS peers write it: any common encoding in, UTF-8 with double quotes out.
+//!
+//! quick-xml finds the tags. This module adds the well-formedness rules that it leaves to its caller.
+
+mod attributes;
+mod encoding;
+mod reader;
+mod writer;
+
+pub use attributes::Attributes;
+pub use encoding::decode;
+pub use reader::{Element, Node, Reader, root_name};
+pub use writer::{escape_into, needs_escaping, unescape, write_attribute};
+
+/// Why some bytes are not an acceptable XML document.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{cause}")]
+pub struct SyntaxError {
+    cause: Box<str>,
+    offset: usize,
+}
+
+impl SyntaxError {
+    #[cold]
+    fn new(offset: usize, cause: impl Into<Box<str>>) -> Self {
+        Self { cause: cause.into(), offset }
+    }
+
+    /// Where the mistake is: in the bytes for [`decode`], otherwise in the decoded text.
+    pub fn offset(&self) -> usize {
+        self.offset
+    }
+}
+
+/// Whether XML 1.0 can carry this character, escaped or not.
+pub fn is_legal(c: char) -> bool {
+    matches!(c, '\t' | '\n' | '\r' | ' '..='\u{fffd}' | '\u{10000}'..)
+}
+
+/// The first character that XML cannot carry, and its offset.
+pub fn find_illegal(text: &str) -> Option<(usize, char)> {
+    // A fold has no early exit, so it compiles to vector instructions. U+FFFE and U+FFFF start with 0xEF.
+    let suspect = |byte: u8| (byte < b' ') & (byte != b'\t') & (byte != b'\n') & (byte != b'\r') | (byte == 0xef);
+    if !text.bytes().fold(false, |found, byte| found | suspect(byte)) {
+        return None;
+    }
+    text.char_indices().find(|(_, c)| !is_legal(*c))
+}
+
+fn is_space(byte: u8) -> bool {
+    matches!(byte, b' ' | b'\t' | b'\n' | b'\r')
+}
+
+/// The length of the XML name at the start of `bytes`. Any non-ASCII character may be part of one.
+fn name_length(bytes: &[u8]) -> usize {
+    const IN_NAME: [bool; 256] = {
+        let mut table = [true; 256];
+        let mut byte = 0u8;
+        while byte < 128 {
+            table[byte as usize] = byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b':' | b'-' | b'.');
+            byte += 1;
+        }
+        table
+    };
+    match bytes.first() {
+        Some(b'0'..=b'9' | b'-' | b'.') => 0,
+        _ => bytes.iter().position(|byte| !IN_NAME[usize::from(*byte)]).unwrap_or(bytes.len()),
+    }
+}
+
+fn local_name(name: &str) -> &str {
+    name.bytes().position(|byte| byte == b':').map_or(name, |colon| &name[colon + 1..])
+}

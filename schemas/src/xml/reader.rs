@@ -1,0 +1,198 @@
+//! A pull reader that accepts only well-formed documents.
+
+use std::borrow::Cow;
+use std::collections::HashSet;
+
+use quick_xml::escape::resolve_xml_entity;
+use quick_xml::events::{BytesRef, Event};
+
+use super::{Attributes, SyntaxError, find_illegal, is_legal, is_space, local_name, name_length};
+use crate::{Quoted, limits};
+
+/// One step through a document. An empty element gives `Open` and then `Close`.
+#[derive(Debug)]
+pub enum Node<'a> {
+    /// An element begins.
+    Open(Element<'a>),
+    /// A piece of an element's text, unescaped.
+    Text(Cow<'a, str>),
+    /// The innermost element ends.
+    Close,
+}
+
+/// A start tag.
+#[derive(Clone, Debug)]
+pub struct Element<'a> {
+    /// The name, without a namespace prefix.
+    pub name: &'a str,
+    /// Its attributes, which are checked as they are read.
+    pub attributes: Attributes<'a>,
+    /// Where the tag starts in the document.
+    pub offset: usize,
+}
+
+/// Reads one document, borrowing from its text.
+pub struct Reader<'a> {
+    text: &'a str,
+    tokens: quick_xml::Reader<&'a [u8]>,
+    open: [&'a str; limits::NESTING],
+    depth: usize,
+    in_empty_element: bool,
+}
+
+impl<'a> Reader<'a> {
+    /// Reads up to the root element. The document has been checked once [`Reader::node`] has closed the root.
+    pub fn open(text: &'a str) -> Result<(Self, Element<'a>), SyntaxError> {
+        if let Some((offset, c)) = find_illegal(text) {
+            return Err(SyntaxError::new(offset, format!("XML does not allow the character U+{:04X}", u32::from(c))));
+        }
+        // quick-xml would skip this mark without counting it, which would shift every offset.
+        if text.starts_with('\u{feff}') {
+            return Err(SyntaxError::new(0, "there is a second byte-order mark"));
+        }
+        let mut tokens = quick_xml::Reader::from_str(text);
+        tokens.config_mut().check_end_names = false;
+        tokens.config_mut().allow_unmatched_ends = true;
+        tokens.config_mut().check_comments = true;
+        let mut reader = Self { text, tokens, open: [""; _], depth: 0, in_empty_element: false };
+        match reader.outside_root(true)? {
+            Some(root) => Ok((reader, root)),
+            None => Err(reader.fail("there is no XML element")),
+        }
+    }
+
+    /// The next node inside the root, or the root's own `Close`.
+    #[inline]
+    pub fn node(&mut self) -> Result<Node<'a>, SyntaxError> {
+        if std::mem::take(&mut self.in_empty_element) {
+            return self.close();
+        }
+        loop {
+            return match self.token()? {
+                Event::Start(tag) => self.element(tag.len(), false).map(Node::Open),
+                Event::Empty(tag) => self.element(tag.len(), true).map(Node::Open),
+                Event::End(tag) if self.depth > 0 && *tag == *self.open[self.depth - 1] => self.close(),
+                Event::Text(text) if text.contains("]]>") => Err(self.fail("write ]]&gt; for ]]> in text")),
+                Event::Text(text) => Ok(Node::Text(text.xml10_content())),
+                Event::CData(text) => Ok(Node::Text(text.xml10_content())),
+                Event::GeneralRef(entity) => self.entity(&entity).map(Node::Text),
+                Event::Comment(_) | Event::PI(_) => continue,
+                Event::Decl(_) | Event::DocType(_) => Err(self.fail("a declaration must come before the root element")),
+                Event::End(_) | Event::Eof => {
+                    let name = self.open[self.depth.saturating_sub(1)];
+                    Err(self.fail(&format!("the element {} is not closed", Quoted(name))))
+                }
+            };
+        }
+    }
+
+    /// Reads past the end of the innermost open element, checking all that is in it.
+    pub fn skip_element(&mut self) -> Result<(), SyntaxError> {
+        let depth = self.depth;
+        while self.depth >= depth.max(1) {
+            if let Node::Open(element) = self.node()? {
+                check_attributes(element)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// How far the document has been read.
+    pub fn offset(&self) -> usize {
+        self.tokens.buffer_position() as usize
+    }
+
+    #[inline]
+    fn token(&mut self) -> Result<Event<'a>, SyntaxError> {
+        self.tokens.read_event().map_err(|error| {
+            let cause = error.to_string();
+            SyntaxError::new(self.tokens.error_position() as usize, &cause[..cause.floor_char_boundary(200)])
+        })
+    }
+
+    /// Passes over what may stand around the root, up to an element or the end.
+    fn outside_root(&mut self, before: bool) -> Result<Option<Element<'a>>, SyntaxError> {
+        loop {
+            let start = self.offset();
+            let cause = match self.token()? {
+                Event::Eof => return Ok(None),
+                Event::Start(tag) if before => return self.element(tag.len(), false).map(Some),
+                Event::Empty(tag) if before => return self.element(tag.len(), true).map(Some),
+                Event::Comment(_) | Event::PI(_) => continue,
+                Event::Text(text) if text.bytes().all(is_space) => continue,
+                Event::Decl(_) if before => continue,
+                Event::DocType(text) if before && !declares_anything(&text) => continue,
+                Event::DocType(_) => "a DOCTYPE may not declare anything; remove it",
+                Event::Start(_) | Event::Empty(_) | Event::Decl(_) => "there is more than one root element",
+                _ => "expected XML, but there is text outside the root element",
+            };
+            let blank = self.text.as_bytes()[start..].iter().take_while(|byte| is_space(**byte)).count();
+            return Err(SyntaxError::new(start + blank, cause));
+        }
+    }
+
+    /// Opens the tag that was just read, which has `length` bytes between its brackets.
+    #[inline]
+    fn element(&mut self, length: usize, empty: bool) -> Result<Element<'a>, SyntaxError> {
+        let end = self.offset() - 1 - usize::from(empty);
+        let tag = &self.text[end - length..end];
+        let offset = end - length - 1;
+        let (name, rest) = tag.split_at(name_length(tag.as_bytes()));
+        if name.is_empty() {
+            return Err(SyntaxError::new(offset, format!("{} is not an element name", Quoted(tag))));
+        }
+        let Some(slot) = self.open.get_mut(self.depth) else {
+            return Err(SyntaxError::new(offset, format!("elements are nested more than {} deep", limits::NESTING)));
+        };
+        *slot = name;
+        self.depth += 1;
+        self.in_empty_element = empty;
+        let verbatim = !rest.bytes().fold(false, |found, byte| found | (byte < b' ') | (byte == b'&') | (byte == b'<'));
+        Ok(Element { name: local_name(name), attributes: Attributes { rest, end, verbatim }, offset })
+    }
+
+    #[inline]
+    fn close(&mut self) -> Result<Node<'a>, SyntaxError> {
+        self.depth -= 1;
+        if self.depth == 0 {
+            self.outside_root(false)?;
+        }
+        Ok(Node::Close)
+    }
+
+    fn entity(&self, entity: &BytesRef<'_>) -> Result<Cow<'a, str>, SyntaxError> {
+        match (resolve_xml_entity(entity), entity.resolve_char_ref()) {
+            (Some(text), _) => Ok(text.into()),
+            (_, Ok(Some(c))) if is_legal(c) => Ok(c.to_string().into()),
+            _ => Err(self.fail(&format!("{} is not an entity or character that XML allows", Quoted(entity)))),
+        }
+    }
+
+    #[cold]
+    fn fail(&self, cause: &str) -> SyntaxError {
+        SyntaxError::new(self.offset(), cause)
+    }
+}
+
+/// Checks that `text` is a well-formed document, and gives the name of its root.
+pub fn root_name(text: &str) -> Result<&str, SyntaxError> {
+    let (mut reader, root) = Reader::open(text)?;
+    let name = root.name;
+    check_attributes(root)?;
+    reader.skip_element()?;
+    Ok(name)
+}
+
+fn check_attributes(mut element: Element<'_>) -> Result<(), SyntaxError> {
+    let mut seen = HashSet::with_hasher(foldhash::fast::RandomState::default());
+    while let Some((name, _)) = element.attributes.next_qualified()? {
+        if !seen.insert(name) {
+            return Err(SyntaxError::new(element.offset, format!("the attribute {} is given twice", Quoted(name))));
+        }
+    }
+    Ok(())
+}
+
+fn declares_anything(doctype: &str) -> bool {
+    doctype.split_once('[').is_some_and(|(_, subset)| subset.trim_ascii() != "]")
+}
