@@ -1,0 +1,112 @@
+//! A loaded configuration.
+
+use std::collections::BTreeMap;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use sss_schemas::Location;
+
+use crate::{ConfigError, Secret, parse, search};
+
+/// Far more than any real file has. It stops a path such as `/dev/zero` from filling memory.
+const MOST_FILE_BYTES: u64 = 64 << 20;
+
+/// What `sss.conf` says. Secrets and keys are read only when they are asked for.
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub(crate) path: PathBuf,
+    pub(crate) locations: Vec<Location>,
+    /// The attributes of each `<wire>`, by protocol.
+    pub(crate) wires: BTreeMap<String, BTreeMap<String, String>>,
+}
+
+/// The files of the `ssl` wire, all in PEM.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct TlsFiles {
+    /// The authorities that peers' certificates must come from.
+    pub ca: PathBuf,
+    /// This host's certificate chain.
+    pub certificate: PathBuf,
+    /// This host's private key.
+    pub key: PathBuf,
+}
+
+impl Config {
+    /// Loads `explicit`, or else the first of `$SSS_CONF`, the user's own file and `/etc/sss.conf`.
+    pub fn find(explicit: Option<&Path>) -> Result<Self, ConfigError> {
+        Self::load(explicit.map_or_else(search::default_path, |path| Ok(path.to_owned()))?)
+    }
+
+    /// Loads one file.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let path = path.as_ref();
+        let bytes = read_file(path).map_err(|error| {
+            let advice = "give the path of an sss.conf, or create one with `sss-ctl init DIR`";
+            ConfigError::file(path, format!("cannot read the configuration: {error}; {advice}"))
+        })?;
+        // Secrets are read later, when the working folder may have changed.
+        Self::parse(&bytes, std::path::absolute(path).as_deref().unwrap_or(path))
+    }
+
+    /// Reads `bytes` as if they were the file at `path`.
+    pub fn parse(bytes: &[u8], path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        parse::parse(bytes, path.as_ref())
+    }
+
+    /// The file that it came from.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Every static location, in the file's order.
+    pub fn locations(&self) -> &[Location] {
+        &self.locations
+    }
+
+    /// The static locations of one component.
+    pub fn locations_of<'a>(&'a self, component: &'a str) -> impl Iterator<Item = &'a Location> {
+        self.locations.iter().filter(move |location| location.component() == component)
+    }
+
+    /// An attribute of the `<wire>` element for `protocol`.
+    pub fn wire_option(&self, protocol: &str, name: &str) -> Option<&str> {
+        self.wires.get(protocol)?.get(name).map(String::as_str)
+    }
+
+    /// The same, as a path that starts at the configuration's folder.
+    pub fn wire_path(&self, protocol: &str, name: &str) -> Option<PathBuf> {
+        self.wire_option(protocol, name).map(|path| self.beside(path))
+    }
+
+    /// Where the shared secret is.
+    pub fn secret_file(&self) -> PathBuf {
+        self.wire_path("challenge", "secret-file").unwrap_or_else(|| self.beside("sss.key"))
+    }
+
+    /// Reads the shared secret.
+    pub fn secret(&self) -> Result<Secret, ConfigError> {
+        Secret::load(&self.secret_file())
+    }
+
+    /// Where the certificates are.
+    pub fn tls_files(&self) -> Result<TlsFiles, ConfigError> {
+        match ["ca-file", "cert-file", "key-file"].map(|name| self.wire_path("ssl", name)) {
+            [Some(ca), Some(certificate), Some(key)] => Ok(TlsFiles { ca, certificate, key }),
+            _ => {
+                let element = r#"<wire protocol="ssl" ca-file="ca.pem" cert-file="host.pem" key-file="host.key"/>"#;
+                Err(ConfigError::file(&self.path, format!("the ssl wire needs certificates; add {element}")))
+            }
+        }
+    }
+
+    fn beside(&self, path: &str) -> PathBuf {
+        self.path.parent().unwrap_or(Path::new("")).join(path)
+    }
+}
+
+pub(crate) fn read_file(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)?.take(MOST_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MOST_FILE_BYTES { Err(io::Error::other("it is larger than 64 MiB")) } else { Ok(bytes) }
+}

@@ -1,0 +1,24 @@
+//! Reads `sss.conf`: static locations, and where the shared secret and the certificates are.
+//!
+//! ```
+//! let text = r#"<locations>
+//!   <location component="service-directory" host="head1" port="7000" protocol="challenge"/>
+//!   <wire protocol="challenge" secret-file="cluster.key"/>
+//! </locations>"#;
+//! let config = sss_conf::Config::parse(text.as_bytes(), "/etc/sss/sss.conf")?;
+//!
+//! assert_eq!(config.locations_of("service-directory").count(), 1);
+//! assert_eq!(config.secret_file(), std::path::Path::new("/etc/sss/cluster.key"));
+//! # Ok::<(), sss_conf::ConfigError>(())
+//! ```
+
+mod config;
+mod error;
+mod parse;
+mod search;
+mod secret;
+
+pub use config::{Config, TlsFiles};
+pub use error::ConfigError;
+pub use search::user_config_path;
+pub use secret::Secret;

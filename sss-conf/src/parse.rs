@@ -1,0 +1,125 @@
+//! The format of `sss.conf`.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use sss_schemas::xml::{self, Element, Node, Reader, SyntaxError};
+use sss_schemas::{Field, Location, LocationField, Quoted};
+
+use crate::{Config, ConfigError};
+
+/// A cause, and its offset in the text.
+struct Mistake(usize, String);
+
+impl From<SyntaxError> for Mistake {
+    fn from(error: SyntaxError) -> Self {
+        Self(error.offset(), error.to_string())
+    }
+}
+
+pub(crate) fn parse(bytes: &[u8], path: &Path) -> Result<Config, ConfigError> {
+    let report = |text: &[u8], Mistake(offset, cause)| {
+        let before = &text[..offset.min(text.len())];
+        let count = |ending: u8| before.iter().filter(|byte| **byte == ending).count();
+        ConfigError::Mistake { path: path.to_owned(), line: 1 + count(b'\n').max(count(b'\r')), cause }
+    };
+    let text = xml::decode(bytes).map_err(|error| report(bytes, error.into()))?;
+    read_document(&text, path).map_err(|mistake| report(text.as_bytes(), mistake))
+}
+
+fn read_document(text: &str, path: &Path) -> Result<Config, Mistake> {
+    xml::root_name(text)?;
+    let (mut reader, root) = Reader::open(text)?;
+    if root.name != "locations" {
+        return Err(Mistake(root.offset, format!("the root must be <locations>, not {}", Quoted(root.name))));
+    }
+    if let Some((name, _)) = root.attributes.clone().next().transpose()? {
+        return Err(Mistake(root.offset, format!("<locations> takes no attribute, but has {}", Quoted(name))));
+    }
+    let mut config = Config { path: path.to_owned(), locations: Vec::new(), wires: BTreeMap::new() };
+    loop {
+        match reader.node()? {
+            Node::Close => return Ok(config),
+            Node::Text(words) if words.trim().is_empty() => {}
+            Node::Text(words) => {
+                let end = text[..reader.offset()].trim_end().len();
+                let advice = "a comment is written <!-- like this -->";
+                return Err(Mistake(end, format!("unexpected text {}; {advice}", Quoted(words.trim()))));
+            }
+            Node::Open(element) => {
+                let start = element.offset;
+                reader.skip_element()?;
+                let whole = &text[start..reader.offset()];
+                match element.name {
+                    "location" => read_location(whole).map(|location| config.locations.push(location)),
+                    "wire" => add_wire(&mut config, element, whole),
+                    other => Err(format!("expected <location> or <wire>, not {}", Quoted(other))),
+                }
+                .map_err(|cause| Mistake(start, cause))?;
+            }
+        }
+    }
+}
+
+fn read_location(text: &str) -> Result<Location, String> {
+    let location = Location::from_xml(text).map_err(|refusal| refusal.message().to_owned())?;
+    if location.ttl().is_some() {
+        return Err("a static location cannot have a ttl; remove it".into());
+    }
+    Ok(location)
+}
+
+fn add_wire(config: &mut Config, element: Element<'_>, whole: &str) -> Result<(), String> {
+    let mut options = BTreeMap::new();
+    for (name, value) in element.attributes.flatten() {
+        if value.is_empty() {
+            return Err(format!("the {name} of this wire is empty"));
+        }
+        options.insert(name.to_owned(), value.into_owned());
+    }
+    let Some(protocol) = options.remove("protocol").or_else(|| options.remove("proto")) else {
+        return Err("this wire needs the attribute protocol".into());
+    };
+    let protocol = LocationField::Protocol.normalize(&protocol).into_owned();
+    check_options(&protocol, &options)?;
+    if has_content(whole) {
+        return Err("the settings of a wire are attributes, so it can have no content".into());
+    }
+    match config.wires.insert(protocol.clone(), options) {
+        Some(_) => Err(format!("the wire {} is configured twice; keep one", Quoted(&protocol))),
+        None => Ok(()),
+    }
+}
+
+fn has_content(element: &str) -> bool {
+    let Ok((mut reader, _)) = Reader::open(element) else { return false };
+    loop {
+        match reader.node() {
+            Ok(Node::Text(text)) if text.trim().is_empty() => {}
+            other => return !matches!(other, Ok(Node::Close)),
+        }
+    }
+}
+
+/// Checks the settings of a built-in wire. Those of any other are its own business.
+fn check_options(protocol: &str, options: &BTreeMap<String, String>) -> Result<(), String> {
+    let (required, optional): (&[&str], &[&str]) = match protocol {
+        "challenge" => (&[], &["secret-file"]),
+        "ssl" => (&["ca-file", "cert-file", "key-file"], &[]),
+        "sssrmap" => (&[], &["dialect"]),
+        "basic" | "memfrob" | "http" => (&[], &[]),
+        _ => return Ok(()),
+    };
+    let known = [required, optional].concat();
+    if let Some(name) = options.keys().find(|name| !known.contains(&name.as_str())) {
+        let known = if known.is_empty() { "none".into() } else { known.join(", ") };
+        return Err(format!("the {protocol} wire has no setting {}; it has {known}", Quoted(name)));
+    }
+    if let Some(name) = required.iter().find(|name| !options.contains_key(**name)) {
+        return Err(format!("the {protocol} wire needs the attribute {name}"));
+    }
+    match options.get("dialect").map(String::as_str) {
+        None | Some("standard" | "chunked") => Ok(()),
+        Some(other) => Err(format!("dialect must be standard or chunked, not {}", Quoted(other))),
+    }
+}
