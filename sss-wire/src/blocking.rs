@@ -1,0 +1,137 @@
+//! The client for programs without async. Do not use it from inside an async runtime.
+//!
+//! ```no_run
+//! use sss_wire::{Event, blocking::Client};
+//!
+//! let client = Client::from_default_config()?;
+//! for location in client.find("process-manager")? {
+//!     println!("{location}");
+//! }
+//! client.publish(&Event::new("backup", "finished", "/home"))?;
+//! # Ok::<(), sss_wire::Error>(())
+//! ```
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::{
+    Config, Cursor, Error, Event, EventFilter, Info, Location, LocationFilter, Page, Paging, Received, Since,
+    Subscription, SubscriptionFilter, SubscriptionStatus,
+};
+
+/// A [`crate::Client`] whose calls block. It has one background thread, and any number of threads may share it.
+#[derive(Clone, Debug)]
+pub struct Client {
+    inner: crate::Client,
+    runtime: Arc<tokio::runtime::Runtime>,
+}
+
+/// Forwards methods to `self.inner`, and waits for them.
+macro_rules! blocking {
+    ($($name:ident($($argument:ident: $type:ty),*) -> $output:ty;)+) => {$(
+        #[doc = concat!("As [`crate::Client::", stringify!($name), "`].")]
+        pub fn $name(&self, $($argument: $type),*) -> Result<$output, Error> {
+            self.runtime.block_on(self.inner.$name($($argument),*))
+        }
+    )+};
+}
+
+impl Client {
+    /// As [`crate::Client::from_default_config`].
+    pub fn from_default_config() -> Result<Self, Error> {
+        Self::wrap(crate::Client::from_default_config()?)
+    }
+
+    /// As [`crate::Client::new`].
+    pub fn new(config: Config) -> Result<Self, Error> {
+        Self::wrap(crate::Client::new(config))
+    }
+
+    /// Wraps an async client that has not been used yet, with its wires, timeout and patience.
+    pub fn wrap(inner: crate::Client) -> Result<Self, Error> {
+        let runtime =
+            tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("sss-wire").enable_all().build();
+        let runtime = runtime.map_err(|error| Error::Local(format!("cannot start a background thread: {error}")))?;
+        Ok(Self { inner, runtime: Arc::new(runtime) })
+    }
+
+    blocking! {
+        call(component: &str, message: impl AsRef<[u8]>) -> Bytes;
+        get_info(component: &str) -> Info;
+        find(component: &str) -> Vec<Location>;
+        get_locations(filters: &[LocationFilter]) -> Vec<Location>;
+        add_locations(locations: &[Location]) -> ();
+        delete_locations(filters: &[LocationFilter]) -> Vec<Location>;
+        publish(event: &Event) -> ();
+        publish_all(events: &[Event]) -> ();
+        get_events(filters: &[EventFilter], paging: Paging) -> Page;
+        add_subscriptions(subscriptions: &[Subscription]) -> ();
+        get_subscriptions(filters: &[SubscriptionFilter]) -> Vec<SubscriptionStatus>;
+        delete_subscriptions(filters: &[SubscriptionFilter]) -> Vec<SubscriptionStatus>;
+    }
+
+    /// As [`crate::Client::hold`].
+    pub fn hold(&self, location: Location) -> Result<Lease, Error> {
+        Ok(Lease { inner: Some(self.runtime.block_on(self.inner.hold(location))?), runtime: self.runtime.clone() })
+    }
+
+    /// As [`crate::Client::watch`].
+    pub fn watch(&self, filters: &[EventFilter], since: Since) -> Result<Watch, Error> {
+        Ok(Watch { inner: self.runtime.block_on(self.inner.watch(filters, since))?, runtime: self.runtime.clone() })
+    }
+}
+
+/// A [`crate::Lease`] that the background thread renews. Dropping it removes the location.
+#[derive(Debug)]
+pub struct Lease {
+    inner: Option<crate::Lease>,
+    runtime: Arc<tokio::runtime::Runtime>,
+}
+
+impl Lease {
+    /// As [`crate::Lease::release`].
+    pub fn release(mut self) -> Result<(), Error> {
+        self.remove()
+    }
+
+    fn remove(&mut self) -> Result<(), Error> {
+        self.inner.take().map_or(Ok(()), |lease| self.runtime.block_on(lease.release()))
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        if let Err(error) = self.remove() {
+            tracing::warn!("a location stays until its lease runs out: {error}");
+        }
+    }
+}
+
+/// A [`crate::Watch`] as an endless iterator.
+#[derive(Debug)]
+pub struct Watch {
+    inner: crate::Watch,
+    runtime: Arc<tokio::runtime::Runtime>,
+}
+
+impl Watch {
+    /// The next event or gap, or `None` if there is none within `time`.
+    pub fn next_within(&mut self, time: Duration) -> Result<Option<Received>, Error> {
+        self.runtime.block_on(async { tokio::time::timeout(time, self.inner.next()).await }).ok().transpose()
+    }
+
+    /// As [`crate::Watch::cursor`].
+    pub fn cursor(&self) -> Cursor {
+        self.inner.cursor()
+    }
+}
+
+impl Iterator for Watch {
+    type Item = Result<Received, Error>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        Some(self.runtime.block_on(self.inner.next()))
+    }
+}

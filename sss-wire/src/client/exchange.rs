@@ -1,0 +1,203 @@
+//! One request's way to a reply: look-up, failover and retry.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use sss_schemas::{limits, reply, xml};
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::Client;
+use super::routes::Place;
+use crate::backoff::Backoff;
+use crate::wire::{Connection, is_refused_credential};
+use crate::{Attempt, Error, Refusal, RefusalKind, warn_throttled};
+
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// How long a directory may take when its last answer is at hand.
+const REFRESH_TIME: Duration = Duration::from_secs(1);
+
+/// What a second copy of a request would do.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Repeat {
+    /// Nothing, like the first.
+    Read,
+    /// Nothing that the first did not do.
+    Safe,
+    /// Something else, or it is not known.
+    Never,
+}
+
+pub(super) struct Call<'a> {
+    pub(super) component: &'a str,
+    pub(super) message: &'a [u8],
+    pub(super) repeat: Repeat,
+    /// It goes to a daemon, which keeps connections open, and an `<error>` is a failure.
+    pub(super) is_command: bool,
+    /// How long the peer may hold the request on purpose.
+    pub(super) wait: Duration,
+}
+
+impl<'a> Call<'a> {
+    pub(super) fn raw(component: &'a str, message: &'a [u8]) -> Self {
+        Self { component, message, repeat: Repeat::Never, is_command: false, wait: Duration::ZERO }
+    }
+
+    pub(super) fn command(component: &'a str, message: &'a str, repeat: Repeat) -> Self {
+        Self { repeat, is_command: true, ..Self::raw(component, message.as_bytes()) }
+    }
+}
+
+impl Client {
+    pub(super) async fn exchange(&self, call: &Call<'_>) -> Result<Bytes, Error> {
+        if call.message.len() > limits::MESSAGE_BYTES {
+            let size = call.message.len();
+            return Err(Refusal::too_large(format!("the request has {size} bytes, and the limit is 16 MiB")).into());
+        }
+        let (started, mut backoff) = (Instant::now(), Backoff::up_to(LONGEST_PAUSE));
+        let mut unanswered = None;
+        loop {
+            let error = match self.try_each_location(call, &mut unanswered).await {
+                Ok(reply) => return Ok(reply),
+                Err(error) => error,
+            };
+            // Repeating a safe request is the way to learn its outcome, so it gets that chance even without patience.
+            let patience = match (&unanswered, call.repeat) {
+                (Some(_), Repeat::Never) => Duration::ZERO,
+                (Some(_), _) => self.patience.max(self.timeout),
+                (None, _) => self.patience,
+            };
+            let pause = backoff.pause();
+            if !error.is_transient() || started.elapsed() + pause >= patience {
+                return Err(unanswered.map_or(error, Error::OutcomeUnknown));
+            }
+            warn_throttled!("retrying: {error}");
+            sleep(pause).await;
+        }
+    }
+
+    /// One round. `unanswered` is set once a request that changes something may have arrived.
+    async fn try_each_location(&self, call: &Call<'_>, unanswered: &mut Option<Attempt>) -> Result<Bytes, Error> {
+        let deadline = Instant::now() + self.timeout;
+        let places = self.places_of(call.component).await?;
+        let (mut attempts, mut objection, mut refusal) = (Vec::new(), None, None);
+        for (i, place) in places.iter().enumerate() {
+            // A silent location must leave time for the next.
+            let left = deadline.saturating_duration_since(Instant::now());
+            let share = if i + 1 < places.len() { left / 2 } else { left };
+            let reply_time = if call.repeat == Repeat::Never { left } else { share };
+            let outcome = self.try_location(call, place, share, reply_time).await;
+            place.set_failed(outcome.is_err());
+            match outcome {
+                Ok(reply) => match refusal_of(call, &reply) {
+                    None => return Ok(reply),
+                    // Another replica, or a wire that authenticates, may still do it.
+                    Some(refused) if matches!(refused.kind(), RefusalKind::Unavailable | RefusalKind::Forbidden) => {
+                        place.set_failed(true);
+                        if refusal.is_none() || *refused.kind() == RefusalKind::Unavailable {
+                            refusal = Some(refused);
+                        }
+                    }
+                    Some(refused) => return Err(refused.into()),
+                },
+                Err(Error::Unreachable { attempts: failed, .. }) => attempts.extend(failed),
+                Err(Error::OutcomeUnknown(attempt)) => {
+                    attempts.push(attempt.clone());
+                    if call.repeat != Repeat::Read {
+                        *unanswered = Some(attempt);
+                    }
+                    if call.repeat == Repeat::Never {
+                        break;
+                    }
+                }
+                Err(error) => objection = objection.or(Some(error)),
+            }
+            if Instant::now() >= deadline {
+                break;
+            }
+        }
+        let refused_credentials = objection.take_if(|error| matches!(error, Error::Authentication(_)));
+        let unreachable =
+            (!attempts.is_empty()).then(|| Error::Unreachable { component: call.component.into(), attempts });
+        let error = refusal.map(Error::Refused).or(refused_credentials).or(unreachable).or(objection);
+        Err(error.unwrap_or_else(|| Error::NotFound { component: call.component.into() }))
+    }
+
+    async fn try_location(
+        &self,
+        call: &Call<'_>,
+        place: &Arc<Place>,
+        connect_time: Duration,
+        reply_time: Duration,
+    ) -> Result<Bytes, Error> {
+        let deadline = Instant::now() + reply_time + call.wait;
+        // Lets the runtime notice a close that came while it was not running.
+        if call.repeat == Repeat::Never {
+            tokio::task::yield_now().await;
+        }
+        let mut idle = self.routes.take_idle(place, !call.is_command);
+        let mut unanswered = None;
+        loop {
+            let reused = idle.is_some();
+            let mut connection = match idle.take() {
+                Some(connection) => connection,
+                None => match Box::pin(Connection::open(&self.wires, &place.location, connect_time)).await {
+                    Ok(connection) => connection,
+                    Err(error) => return Err(unanswered.map_or(error, Error::OutcomeUnknown)),
+                },
+            };
+            let silence = |_| Err(io::Error::new(io::ErrorKind::TimedOut, "no reply in time"));
+            match timeout_at(deadline, connection.call(call.message)).await.unwrap_or_else(silence) {
+                Ok(reply) => {
+                    self.routes.put_idle(place, connection, reused || call.is_command);
+                    return Ok(reply);
+                }
+                Err(error) if is_refused_credential(&error) => {
+                    return Err(Error::Authentication(Attempt::new(&place.location, error)));
+                }
+                // A kept connection may have died unnoticed, which says nothing about its location.
+                Err(error) if reused && call.repeat != Repeat::Never && Instant::now() < deadline => {
+                    unanswered = Some(Attempt::new(&place.location, error));
+                }
+                Err(error) => return Err(Error::OutcomeUnknown(Attempt::new(&place.location, error))),
+            }
+        }
+    }
+
+    async fn places_of(&self, component: &str) -> Result<Vec<Arc<Place>>, Error> {
+        let (known, trusted) = self.routes.places(component);
+        if trusted {
+            return Ok(known);
+        }
+        let timeout = if known.is_empty() { self.timeout } else { self.timeout.min(REFRESH_TIME) };
+        let seeker = Self { timeout, patience: Duration::ZERO, ..self.clone() };
+        match seeker.find_boxed(component).await {
+            Ok(locations) => self.routes.remember(component, locations),
+            // Components keep working while the directory is down.
+            Err(error) if error.is_transient() && !known.is_empty() => {
+                self.routes.remember(component, known.iter().map(|place| place.location.clone()).collect());
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(self.routes.places(component).0)
+    }
+
+    /// A look-up is itself a call, and the box ends that recursion of types.
+    fn find_boxed<'a>(
+        &'a self,
+        component: &'a str,
+    ) -> futures_util::future::BoxFuture<'a, Result<Vec<crate::Location>, Error>> {
+        Box::pin(self.find(component))
+    }
+}
+
+fn refusal_of(call: &Call<'_>, reply: &[u8]) -> Option<Refusal> {
+    // A look at the start spares a large listing from being decoded twice.
+    if !call.is_command
+        || [&b"<events"[..], b"<locations", b"<subscriptions"].iter().any(|root| reply.starts_with(root))
+    {
+        return None;
+    }
+    reply::refusal(&xml::decode(reply).ok()?)
+}

@@ -1,0 +1,205 @@
+//! Finding components and talking to them.
+
+mod exchange;
+mod lease;
+mod publisher;
+mod routes;
+mod watch;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use sss_schemas::{reply, request, xml};
+
+pub use lease::{Lease, LeaseNotice, LeaseNotices};
+pub use publisher::Publisher;
+pub use routes::in_order_of_trial;
+pub use watch::Watch;
+
+use self::exchange::{Call, Repeat};
+use self::publisher::Outbox;
+use self::routes::Routes;
+use crate::wire::Wires;
+use crate::{
+    Config, EVENT_MANAGER, Error, Event, EventFilter, Info, Location, LocationFilter, Page, Paging, Refusal,
+    SERVICE_DIRECTORY, Since, Subscription, SubscriptionFilter, SubscriptionStatus,
+};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+/// Stands for "no limit" in a way that can still be added to the present time.
+pub(crate) const FOREVER: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+
+/// Finds components by name and talks to them. Clones share their connections.
+///
+/// A component's locations are tried by lowest tier, and calls spread over equals. A call moves on to another
+/// location if nothing was sent yet, or if it is safe to repeat; otherwise a lost reply is [`Error::OutcomeUnknown`].
+///
+/// ```no_run
+/// use sss_wire::{Client, Event};
+///
+/// # async fn run() -> Result<(), sss_wire::Error> {
+/// let client = Client::from_default_config()?;
+/// let reply = client.call("process-manager", "<get-process-groups/>").await?;
+/// client.publish(&Event::new("health-check", "node-down", "node017")).await?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug)]
+pub struct Client {
+    wires: Wires,
+    routes: Arc<Routes>,
+    outbox: Arc<Outbox>,
+    timeout: Duration,
+    patience: Duration,
+}
+
+impl Client {
+    /// A client for the configuration in `$SSS_CONF`, the user's configuration folder or `/etc/sss.conf`.
+    pub fn from_default_config() -> Result<Self, Error> {
+        Ok(Self::new(Config::find(None)?))
+    }
+
+    /// A client with the built-in wires. It connects when it is first used.
+    pub fn new(config: Config) -> Self {
+        Self::with_wires(Wires::new(config))
+    }
+
+    /// A client that also knows wires of your own.
+    pub fn with_wires(wires: Wires) -> Self {
+        Self {
+            wires,
+            routes: Arc::default(),
+            outbox: Arc::default(),
+            timeout: DEFAULT_TIMEOUT,
+            patience: Duration::ZERO,
+        }
+    }
+
+    /// Sets how long one round over a component's locations may take. The default is 30 s.
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self { timeout: timeout.min(FOREVER), outbox: Arc::default(), ..self.clone() }
+    }
+
+    /// Sets how long a call keeps trying while its peer is down or `unavailable`. The default is not at all.
+    pub fn with_patience(&self, patience: Duration) -> Self {
+        Self { patience: patience.min(FOREVER), outbox: Arc::default(), ..self.clone() }
+    }
+
+    /// Its wires and configuration.
+    pub fn wires(&self) -> &Wires {
+        &self.wires
+    }
+
+    /// Sends any message to a component, and returns its reply, even if that is an `<error>`.
+    pub async fn call(&self, component: &str, message: impl AsRef<[u8]>) -> Result<Bytes, Error> {
+        self.exchange(&Call::raw(component, message.as_ref())).await
+    }
+
+    /// Asks a daemon for its version and extensions.
+    pub async fn get_info(&self, component: &str) -> Result<Info, Error> {
+        self.ask(Call::command(component, request::GET_INFO, Repeat::Read), reply::info).await
+    }
+
+    /// A component's locations, in the order in which to try them: those in `sss.conf`, or else the directory's.
+    pub async fn find(&self, component: &str) -> Result<Vec<Location>, Error> {
+        let mut locations: Vec<Location> = self.wires.config().locations_of(component).cloned().collect();
+        if locations.is_empty() && component != SERVICE_DIRECTORY {
+            locations = self.get_locations(&[LocationFilter::all().component(component).exact()]).await?;
+        }
+        in_order_of_trial(&mut locations, |location| location);
+        Ok(locations)
+    }
+
+    /// The directory's locations that pass any of the filters.
+    pub async fn get_locations(&self, filters: &[LocationFilter]) -> Result<Vec<Location>, Error> {
+        self.ask(Call::command(SERVICE_DIRECTORY, &request::get(filters)?, Repeat::Read), reply::locations).await
+    }
+
+    /// Registers locations, or renews their leases. To keep a lease renewed, use [`Client::hold`].
+    pub async fn add_locations(&self, locations: &[Location]) -> Result<(), Error> {
+        self.register(locations, false).await.map(drop)
+    }
+
+    /// Registers a location that has a `ttl`, and keeps it registered until the lease is released or dropped.
+    pub async fn hold(&self, location: Location) -> Result<Lease, Error> {
+        Lease::take(self, location, false).await
+    }
+
+    /// As [`Client::hold`], but refused with `conflict` if the component has any other location.
+    pub async fn hold_exclusive(&self, location: Location) -> Result<Lease, Error> {
+        Lease::take(self, location, true).await
+    }
+
+    /// Removes the registered locations that pass any of the filters, and returns them.
+    pub async fn delete_locations(&self, filters: &[LocationFilter]) -> Result<Vec<Location>, Error> {
+        self.ask(Call::command(SERVICE_DIRECTORY, &request::delete(filters)?, Repeat::Never), reply::locations).await
+    }
+
+    /// Publishes an event, and returns once it is stored. Concurrent calls share a request.
+    ///
+    /// Retries never store it twice. To publish many from one task without waiting for each, use a [`Publisher`].
+    pub async fn publish(&self, event: &Event) -> Result<(), Error> {
+        self.publish_all(std::slice::from_ref(event)).await
+    }
+
+    /// Publishes events of up to 16 MiB together: all of them are stored, or none.
+    pub async fn publish_all(&self, events: &[Event]) -> Result<(), Error> {
+        publisher::publish(self, events).await
+    }
+
+    /// A way to publish without waiting for each event.
+    pub fn publisher(&self) -> Publisher {
+        Publisher::new(self.clone())
+    }
+
+    /// One page of the cached events that pass any of the filters.
+    pub async fn get_events(&self, filters: &[EventFilter], paging: Paging) -> Result<Page, Error> {
+        let request = request::get_events(filters, paging)?;
+        let call =
+            Call { wait: paging.wait.unwrap_or_default(), ..Call::command(EVENT_MANAGER, &request, Repeat::Read) };
+        self.ask(call, Page::decode).await
+    }
+
+    /// Follows the events that pass any of the filters. This needs no port and no registration.
+    pub async fn watch(&self, filters: &[EventFilter], since: Since) -> Result<Watch, Error> {
+        Watch::start(self, filters, since).await
+    }
+
+    /// Adds subscriptions. They are live when this returns.
+    pub async fn add_subscriptions(&self, subscriptions: &[Subscription]) -> Result<(), Error> {
+        let repeat = if subscriptions.iter().any(Subscription::moves) { Repeat::Never } else { Repeat::Safe };
+        let request = request::add_subscriptions(subscriptions)?;
+        self.ask(Call::command(EVENT_MANAGER, &request, repeat), |text| reply::expect(text, "subscriptions")).await
+    }
+
+    /// The subscriptions that pass any of the filters.
+    pub async fn get_subscriptions(&self, filters: &[SubscriptionFilter]) -> Result<Vec<SubscriptionStatus>, Error> {
+        self.ask(Call::command(EVENT_MANAGER, &request::get(filters)?, Repeat::Read), reply::subscriptions).await
+    }
+
+    /// Removes the subscriptions that pass any of the filters, and returns them.
+    pub async fn delete_subscriptions(&self, filters: &[SubscriptionFilter]) -> Result<Vec<SubscriptionStatus>, Error> {
+        self.ask(Call::command(EVENT_MANAGER, &request::delete(filters)?, Repeat::Never), reply::subscriptions).await
+    }
+
+    /// Publishes `<event>` elements under a producer id and batch number that the caller keeps.
+    #[doc(hidden)]
+    pub async fn publish_batch(&self, producer: &str, batch: u64, events: &str) -> Result<(), Error> {
+        let request = [&request::add_event_start(producer, batch), events, request::ADD_EVENT_END].concat();
+        self.ask(Call::command(EVENT_MANAGER, &request, Repeat::Safe), |text| reply::expect(text, "events")).await
+    }
+
+    /// Returns how many of the locations were new.
+    async fn register(&self, locations: &[Location], exclusive: bool) -> Result<u64, Error> {
+        let request = request::add_locations(locations, exclusive);
+        self.ask(Call::command(SERVICE_DIRECTORY, &request, Repeat::Safe), reply::new_locations).await
+    }
+
+    async fn ask<T>(&self, call: Call<'_>, read: impl FnOnce(&str) -> Result<T, Refusal>) -> Result<T, Error> {
+        let bytes = self.exchange(&call).await?;
+        xml::decode(&bytes)
+            .map_err(Refusal::from)
+            .and_then(|text| read(&text))
+            .map_err(|refusal| Error::BadReply { component: call.component.into(), cause: refusal.message().into() })
+    }
+}

@@ -1,0 +1,125 @@
+//! What a client remembers of each component: its locations, which of them failed, and idle connections.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rand::seq::SliceRandom;
+use tokio::time::Instant;
+
+use crate::Location;
+use crate::wire::Connection;
+
+const MOST_COMPONENTS: usize = 256;
+const MOST_IDLE_CONNECTIONS: usize = 32;
+/// How long the directory's answer is used without asking again.
+const FRESH: Duration = Duration::from_secs(1);
+/// How long a location that failed is tried after all the others.
+const PENALTY: Duration = Duration::from_secs(5);
+/// Some components close after each reply. A request sent into that close would have an unknown outcome.
+const TIME_TO_CLOSE: Duration = Duration::from_millis(100);
+
+/// Sorts by lowest tier, and at random among equals.
+pub fn in_order_of_trial<T>(items: &mut [T], location: impl Fn(&T) -> &Location) {
+    items.shuffle(&mut rand::rng());
+    items.sort_by_cached_key(|item| location(item).tier());
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Routes {
+    known: Mutex<HashMap<String, Route>>,
+    /// Oldest first.
+    idle: Mutex<VecDeque<Idle>>,
+}
+
+#[derive(Debug)]
+struct Route {
+    places: Vec<Arc<Place>>,
+    found: Instant,
+}
+
+#[derive(Debug)]
+pub(super) struct Place {
+    pub(super) location: Location,
+    failed: Mutex<Option<Instant>>,
+}
+
+#[derive(Debug)]
+struct Idle {
+    place: Arc<Place>,
+    connection: Connection,
+    /// When it will be clear that the peer keeps connections open.
+    proven: Instant,
+}
+
+impl Routes {
+    /// A component's places in the order in which to try them, and whether they were looked up just now.
+    pub(super) fn places(&self, component: &str) -> (Vec<Arc<Place>>, bool) {
+        let known = self.known.lock();
+        let Some(route) = known.get(component) else { return (Vec::new(), false) };
+        let mut places = route.places.clone();
+        if places.len() > 1 {
+            in_order_of_trial(&mut places, |place| &place.location);
+            places.sort_by_cached_key(|place| place.failed_lately());
+        }
+        let trusted = route.found.elapsed() < FRESH && places.first().is_some_and(|place| !place.failed_lately());
+        (places, trusted)
+    }
+
+    pub(super) fn remember(&self, component: &str, locations: Vec<Location>) {
+        let mut known = self.known.lock();
+        let old = known.remove(component).map(|route| route.places).unwrap_or_default();
+        let old: HashMap<String, Arc<Place>> =
+            old.into_iter().map(|place| (place.location.to_string(), place)).collect();
+        let place = |location: Location| match old.get(&location.to_string()) {
+            Some(place) if place.location == location => place.clone(),
+            _ => Arc::new(Place { location, failed: Mutex::default() }),
+        };
+        if known.len() >= MOST_COMPONENTS {
+            let oldest = known.iter().min_by_key(|(_, route)| route.found).map(|(name, _)| name.clone());
+            known.remove(&oldest.unwrap_or_default());
+        }
+        known.insert(
+            component.into(),
+            Route { places: locations.into_iter().map(place).collect(), found: Instant::now() },
+        );
+    }
+
+    /// An open connection to `place`. With `must_be_proven`, only one that its peer is not about to close.
+    pub(super) fn take_idle(&self, place: &Arc<Place>, must_be_proven: bool) -> Option<Connection> {
+        let mut idle = self.idle.lock();
+        loop {
+            let fits =
+                |idle: &Idle| Arc::ptr_eq(&idle.place, place) && (!must_be_proven || idle.proven <= Instant::now());
+            let at = idle.iter().rposition(fits)?;
+            let mut connection = idle.remove(at)?.connection;
+            if connection.is_idle() {
+                return Some(connection);
+            }
+        }
+    }
+
+    pub(super) fn put_idle(&self, place: &Arc<Place>, connection: Connection, stays_open: bool) {
+        let proven = Instant::now() + if stays_open { Duration::ZERO } else { TIME_TO_CLOSE };
+        let mut idle = self.idle.lock();
+        if idle.len() >= MOST_IDLE_CONNECTIONS {
+            // A burst of unproven connections must not push out the one that is about to be proven.
+            if !stays_open && idle.iter().any(|idle| Arc::ptr_eq(&idle.place, place)) {
+                return;
+            }
+            idle.pop_front();
+        }
+        idle.push_back(Idle { place: place.clone(), connection, proven });
+    }
+}
+
+impl Place {
+    pub(super) fn set_failed(&self, failed: bool) {
+        *self.failed.lock() = failed.then(Instant::now);
+    }
+
+    fn failed_lately(&self) -> bool {
+        self.failed.lock().is_some_and(|failed| failed.elapsed() < PENALTY)
+    }
+}

@@ -1,0 +1,162 @@
+//! A subscription as its component reads it.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use futures_util::Stream;
+use parking_lot::Mutex;
+use sss_schemas::Epoch;
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinHandle;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::Component;
+use super::inbox::{Inboxes, Opened, Parcel, Progress};
+use super::keeper::{Keeper, whole_stream};
+use crate::{Client, Cursor, Error, Event, EventFilter, Gap, Received, Refusal, Since, Subscription};
+
+/// The events of one named stream: in order, each once in a run, and with every gap reported.
+///
+/// An event counts as handled when you ask for the next one, or call [`Events::close`]. Only then is it acknowledged,
+/// so an event that a crash interrupts comes again in the next run.
+#[derive(Debug)]
+pub struct Events {
+    client: Client,
+    subscriptions: Vec<Subscription>,
+    inboxes: Arc<Inboxes>,
+    parcels: mpsc::Receiver<Parcel>,
+    progress: Arc<Mutex<Progress>>,
+    current: Option<Current>,
+    keeper: JoinHandle<()>,
+    stop_keeper: DropGuard,
+}
+
+/// The delivery that is being worked through.
+#[derive(Debug)]
+struct Current {
+    epoch: Epoch,
+    log: u64,
+    events: VecDeque<Event>,
+    /// The number of the event that the caller has, and has yet to finish with.
+    in_hand: Option<u64>,
+    acknowledge: oneshot::Sender<()>,
+}
+
+impl Events {
+    pub(super) async fn open(
+        component: &Component,
+        stream: &str,
+        filters: &[EventFilter],
+        since: Since,
+    ) -> Result<Self, Error> {
+        if filters.is_empty() {
+            return Err(Refusal::invalid(
+                "a subscription needs at least one filter; EventFilter::all() takes everything",
+            )
+            .into());
+        }
+        let subscription = |filter| Ok(Subscription::new(component.location().component(), filter)?.on_stream(stream));
+        let subscriptions = filters.iter().map(subscription).collect::<Result<Vec<_>, Refusal>>()?;
+        let Opened { parcels, sender, progress } = component.inboxes.open(stream)?;
+        let (client, notices) = (component.client.clone(), component.notices());
+        let lease = component.location().ttl().unwrap_or_default();
+
+        let mut keeper = Keeper {
+            client: client.clone(),
+            subscriptions: subscriptions.clone(),
+            parcels: sender,
+            progress: progress.clone(),
+            origin: (0, since),
+        };
+        keeper.begin(since, lease).await?;
+        let stop = CancellationToken::new();
+        let keeper = tokio::spawn(keeper.run(lease, notices, stop.clone()));
+        let inboxes = component.inboxes.clone();
+        Ok(Self {
+            client,
+            subscriptions,
+            inboxes,
+            parcels,
+            progress,
+            current: None,
+            keeper,
+            stop_keeper: stop.drop_guard(),
+        })
+    }
+
+    /// Marks the previous event as handled and waits for the next. It is safe to cancel.
+    ///
+    /// It gives `None` once the component has shut down.
+    pub async fn next(&mut self) -> Option<Received> {
+        poll_fn(|context| Pin::new(&mut *self).poll_next(context)).await
+    }
+
+    /// Marks the previous event as handled and stops reading. The next run starts with the event after it.
+    pub async fn close(mut self) -> Result<(), Error> {
+        self.finish_event();
+        let next = self.current.as_ref().and_then(|current| Some((current.log, current.events.front()?.seq()?)));
+        let Some((log, seq)) = next else { return Ok(()) };
+        // Only a whole delivery can be acknowledged. A move keeps its handled part from coming again.
+        let position = Since::Cursor(Cursor::new(log, seq.saturating_sub(1)));
+        let moved: Vec<_> = self.subscriptions.iter().map(|one| one.clone().moving_to(position)).collect();
+        self.client.add_subscriptions(&moved).await
+    }
+
+    /// Deletes the stream and its position.
+    pub async fn unsubscribe(self) -> Result<(), Error> {
+        drop(self.stop_keeper);
+        drop(self.keeper.await);
+        let Some(first) = self.subscriptions.first() else { return Ok(()) };
+        self.inboxes.forget(first.stream().unwrap_or_default());
+        self.client.delete_subscriptions(&[whole_stream(first)]).await.map(drop)
+    }
+
+    /// Records that the event in hand was handled, and acknowledges a delivery that has no more.
+    fn finish_event(&mut self) {
+        let Some(current) = &mut self.current else { return };
+        if let Some(seq) = current.in_hand.take() {
+            self.progress.lock().set_handled(current.epoch, Cursor::new(current.log, seq));
+        }
+        if let Some(finished) = self.current.take_if(|current| current.events.is_empty()) {
+            // If the event manager has stopped waiting, it sends a repeat, which is acknowledged at once.
+            finished.acknowledge.send(()).unwrap_or_default();
+        }
+    }
+}
+
+impl Stream for Events {
+    type Item = Received;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Received>> {
+        loop {
+            self.finish_event();
+            if let Some(current) = &mut self.current
+                && let Some(event) = current.events.pop_front()
+            {
+                current.in_hand = event.seq();
+                let gap = event.lost_count().map(|count| Received::Gap(Gap { at_most: Some(count) }));
+                return Poll::Ready(Some(gap.unwrap_or(Received::Event(event))));
+            }
+            match ready!(self.parcels.poll_recv(context)) {
+                None => return Poll::Ready(None),
+                Some(Parcel::NewLog) => {
+                    self.progress.lock().reset();
+                    return Poll::Ready(Some(Received::Gap(Gap { at_most: None })));
+                }
+                Some(Parcel::Events(delivery, acknowledge)) => {
+                    let repeats = self.progress.lock().repeats_up_to(&delivery);
+                    let events = delivery
+                        .events
+                        .into_iter()
+                        .filter(|event| event.seq().is_none_or(|seq| seq > repeats))
+                        .collect();
+                    let (epoch, log) = (delivery.epoch, delivery.cursor.log());
+                    self.current = Some(Current { epoch, log, events, in_hand: None, acknowledge });
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! Keeping a stream subscribed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+
+use super::inbox::{Parcel, Progress};
+use crate::backoff::{Backoff, jitter};
+use crate::{
+    Client, Cursor, Error, EventFilter, LeaseNotices, Paging, RefusalKind, Since, Subscription, SubscriptionFilter,
+    warn_throttled,
+};
+
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+
+/// Repeats a stream's subscriptions, so that a stream that was dropped or lost comes back where it left off.
+pub(super) struct Keeper {
+    pub(super) client: Client,
+    pub(super) subscriptions: Vec<Subscription>,
+    pub(super) parcels: mpsc::WeakSender<Parcel>,
+    pub(super) progress: Arc<Mutex<Progress>>,
+    /// The log that the stream is in, and where it starts while nothing of it has been handled.
+    pub(super) origin: (u64, Since),
+}
+
+impl Keeper {
+    /// Subscribes for the first time in this run.
+    pub(super) async fn begin(&mut self, since: Since, patience: Duration) -> Result<(), Error> {
+        let end = end_of_log(&self.client).await?;
+        self.origin = match since {
+            Since::Now => (end.log(), Since::Cursor(end)),
+            _ => (end.log(), since),
+        };
+        let (started, mut backoff) = (tokio::time::Instant::now(), Backoff::up_to(LONGEST_PAUSE));
+        loop {
+            match self.subscribe().await {
+                // The lease was lost just now, and its keeper is about to mend that.
+                Err(error)
+                    if error.refusal_kind() == Some(&RefusalKind::UnknownSubscriber)
+                        && started.elapsed() < patience => {}
+                // The event manager has lost its state since the first request.
+                Err(error)
+                    if error.refusal_kind() == Some(&RefusalKind::BadCursor)
+                        && since == Since::Now
+                        && started.elapsed() < patience =>
+                {
+                    self.origin = (end_of_log(&self.client).await?.log(), Since::Start);
+                }
+                outcome => break outcome?,
+            }
+            tokio::time::sleep(backoff.pause()).await;
+        }
+        self.remove_leftovers().await
+    }
+
+    pub(super) async fn run(mut self, every: Duration, mut lease: LeaseNotices, stop: CancellationToken) {
+        self.client = self.client.with_patience(Duration::ZERO);
+        let mut backoff = Backoff::up_to(LONGEST_PAUSE);
+        let mut pause = jitter(every);
+        loop {
+            // A repeat is never cancelled, or it could arrive after an unsubscribe.
+            tokio::select! {
+                biased;
+                () = stop.cancelled() => return,
+                notice = lease.next() => if notice.is_none() { return },
+                () = tokio::time::sleep(pause) => {}
+            }
+            pause = match self.repeat(&stop).await {
+                Ok(()) => {
+                    backoff.reset();
+                    jitter(every)
+                }
+                Err(error) => {
+                    warn_throttled!("cannot repeat a subscription: {error}");
+                    backoff.pause()
+                }
+            };
+        }
+    }
+
+    async fn repeat(&mut self, stop: &CancellationToken) -> Result<(), Error> {
+        let end = end_of_log(&self.client).await?;
+        if end.log() != self.origin.0 {
+            let Some(parcels) = self.parcels.upgrade() else { return Ok(()) };
+            if !matches!(stop.run_until_cancelled(parcels.send(Parcel::NewLog)).await, Some(Ok(()))) {
+                return Ok(());
+            }
+            self.origin = (end.log(), Since::Start);
+        }
+        self.subscribe().await
+    }
+
+    async fn subscribe(&self) -> Result<(), Error> {
+        let (log, start) = self.origin;
+        let since = self.progress.lock().resume(log).unwrap_or(start);
+        let subscriptions: Vec<_> = self.subscriptions.iter().map(|one| one.clone().starting(since)).collect();
+        self.client.add_subscriptions(&subscriptions).await
+    }
+
+    /// A stream outlasts its component, so it may still have subscriptions that only an earlier run wanted.
+    async fn remove_leftovers(&self) -> Result<(), Error> {
+        let Some(stream) = self.subscriptions.first().map(whole_stream) else { return Ok(()) };
+        let is_wanted = |held: &Subscription| {
+            let spelling =
+                |values: [&str; 3]| values.map(|value| if value == "**" { "*".to_owned() } else { value.to_owned() });
+            self.subscriptions
+                .iter()
+                .any(|own| own.syntax() == held.syntax() && spelling(own.values()) == spelling(held.values()))
+        };
+        let held = self.client.get_subscriptions(std::slice::from_ref(&stream)).await?;
+        let leftovers = held.iter().map(|status| &status.subscription).filter(|held| !is_wanted(held)).map(|held| {
+            let [component, msg, data] = held.values();
+            stream.clone().component(component).msg(msg).data(data).matching(held.syntax().name())
+        });
+        let leftovers: Vec<_> = leftovers.collect();
+        if leftovers.is_empty() { Ok(()) } else { self.client.delete_subscriptions(&leftovers).await.map(drop) }
+    }
+}
+
+/// Selects every subscription on the stream of `subscription`.
+pub(super) fn whole_stream(subscription: &Subscription) -> SubscriptionFilter {
+    SubscriptionFilter::all().notify(subscription.notify()).stream(subscription.stream().unwrap_or_default()).exact()
+}
+
+async fn end_of_log(client: &Client) -> Result<Cursor, Error> {
+    Ok(client.get_events(&[EventFilter::all()], Paging::since(Since::Now)).await?.cursor)
+}

@@ -1,0 +1,129 @@
+//! What can go wrong, grouped by who is at fault.
+
+use std::fmt;
+use std::net::SocketAddr;
+
+use sss_schemas::{EVENT_MANAGER, Quoted, SERVICE_DIRECTORY};
+
+use crate::{ConfigError, Location, Refusal, RefusalKind};
+
+/// Why a call failed. Each message says what failed, where, and what to do next.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The configuration, the secret or a certificate cannot be used.
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    /// No wire has this name.
+    #[error("there is no wire named {}; use one of {known}", Quoted(.name))]
+    #[non_exhaustive]
+    UnknownWire {
+        /// The name that was asked for.
+        name: String,
+        /// The names that are known.
+        known: String,
+    },
+    /// This process cannot listen, or start a thread.
+    #[error("{0}")]
+    Local(String),
+    /// The request was refused, by the peer or before it was sent. Nothing of it was carried out.
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    /// The component has no location.
+    #[error("{} has no location; {}", Quoted(.component), where_to_register(.component))]
+    #[non_exhaustive]
+    NotFound {
+        /// The component.
+        component: String,
+    },
+    /// No location of the component answered. Nothing was changed.
+    #[error("cannot reach {} at {}; check that it is running there", Quoted(.component), List(.attempts))]
+    #[non_exhaustive]
+    Unreachable {
+        /// The component.
+        component: String,
+        /// What happened at each location that was tried.
+        attempts: Vec<Attempt>,
+    },
+    /// One side did not accept the other's secret or certificate.
+    #[error("cannot authenticate with {name} at {0}", name = Quoted(.0.location.component()))]
+    Authentication(Attempt),
+    /// The request was sent and no reply came, so it may or may not have been carried out.
+    #[error(
+        "got no reply from {name} at {0}; the outcome is unknown, so check before you repeat the request",
+        name = Quoted(.0.location.component())
+    )]
+    OutcomeUnknown(Attempt),
+    /// The reply is not what the command returns.
+    #[error("cannot read the reply of {}: {cause}; check that its location names the right port", Quoted(.component))]
+    #[non_exhaustive]
+    BadReply {
+        /// The component.
+        component: String,
+        /// What is wrong with the reply.
+        cause: String,
+    },
+}
+
+impl Error {
+    /// Whether the peer is down or busy, so that the same call may work later.
+    pub fn is_transient(&self) -> bool {
+        match self {
+            Self::Refused(refusal) => *refusal.kind() == RefusalKind::Unavailable,
+            Self::Unreachable { .. } | Self::OutcomeUnknown(_) => true,
+            _ => false,
+        }
+    }
+
+    /// The kind of refusal, if this is one.
+    pub fn refusal_kind(&self) -> Option<&RefusalKind> {
+        if let Self::Refused(refusal) = self { Some(refusal.kind()) } else { None }
+    }
+
+    pub(crate) fn listen(address: SocketAddr, error: &std::io::Error) -> Self {
+        let advice = match error.kind() {
+            std::io::ErrorKind::AddrInUse => "; stop what listens there, or choose another port",
+            std::io::ErrorKind::AddrNotAvailable => "; use an address of this machine",
+            std::io::ErrorKind::PermissionDenied => "; choose a port above 1023",
+            _ => "",
+        };
+        Self::Local(format!("cannot listen on {address}: {error}{advice}"))
+    }
+}
+
+/// A failed attempt to use one location.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{location} ({cause})")]
+#[non_exhaustive]
+pub struct Attempt {
+    /// Where it was made.
+    pub location: Box<Location>,
+    /// How it failed.
+    pub cause: String,
+}
+
+impl Attempt {
+    pub(crate) fn new(location: &Location, cause: impl ToString) -> Self {
+        Self { location: Box::new(location.clone()), cause: cause.to_string() }
+    }
+}
+
+struct List<'a>(&'a [Attempt]);
+
+impl fmt::Display for List<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const SHOWN: usize = 8;
+        for (i, attempt) in self.0.iter().take(SHOWN).enumerate() {
+            write!(f, "{}{attempt}", if i == 0 { "" } else { " or " })?;
+        }
+        if self.0.len() > SHOWN { write!(f, " or {} more", self.0.len() - SHOWN) } else { Ok(()) }
+    }
+}
+
+fn where_to_register(component: &str) -> &'static str {
+    match component {
+        SERVICE_DIRECTORY => "add its <location> to sss.conf",
+        EVENT_MANAGER => "start it, or add its <location> to sss.conf",
+        _ => "start it, or check its name with `sss-ctl get-locations`",
+    }
+}

@@ -1,0 +1,62 @@
+//! The crate that an SSS component links: a [`Component`], a [`Client`], and the six wires under them.
+//!
+//! ```no_run
+//! use sss_wire::{Component, EventFilter, Received, Request, Since};
+//!
+//! # async fn run() -> Result<(), sss_wire::Error> {
+//! let component = Component::builder("queue-manager")
+//!     .serve(|_request: Request| async { "<queue length=\"0\"/>" })
+//!     .start()
+//!     .await?;
+//! component.publish("started", "head1").await?;
+//!
+//! let endings = EventFilter::all().component("process-manager").msg("process-ended");
+//! let mut events = component.subscribe("jobs", &[endings], Since::Now).await?;
+//! while let Some(Received::Event(event)) = events.next().await {
+//!     println!("process group {} has ended", event.data());
+//! }
+//! component.shutdown().await
+//! # }
+//! ```
+//!
+//! | To | Use |
+//! |---|---|
+//! | register, answer requests, publish and subscribe | [`Component`] |
+//! | find and call components, publish, and read or watch events | [`Client`], [`blocking::Client`] |
+//! | serve without registering, or on several wires | [`server`] |
+//! | add a wire, or hold a connection yourself | [`wire`] |
+
+mod backoff;
+mod budget;
+mod client;
+mod component;
+mod error;
+mod received;
+mod throttle;
+
+pub mod blocking;
+pub mod server;
+pub mod wire;
+
+pub use client::{Client, Lease, LeaseNotice, LeaseNotices, Publisher, Watch};
+pub use component::{Component, ComponentBuilder, Events};
+pub use error::{Attempt, Error};
+pub use received::{Gap, Received};
+pub use server::{Reply, Request};
+pub use sss_conf::{Config, ConfigError};
+pub use sss_schemas::reply::Page;
+pub use sss_schemas::request::Paging;
+pub use sss_schemas::{
+    Cursor, EVENT_MANAGER, Event, EventFilter, Info, Location, LocationField, LocationFilter, Refusal, RefusalKind,
+    SERVICE_DIRECTORY, Since, Subscription, SubscriptionFilter, SubscriptionStatus, Syntax,
+};
+
+/// Shared with the other crates of this workspace, and no part of the promised API.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::backoff::Backoff;
+    pub use crate::budget::Budget;
+    pub use crate::client::in_order_of_trial;
+    pub use crate::component::route_to_directory;
+    pub use crate::throttle::Throttle;
+}

@@ -1,0 +1,98 @@
+//! One connection, from its handshake to its close.
+
+use std::io;
+use std::pin::pin;
+use std::sync::Arc;
+
+use sss_schemas::limits;
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use super::peers::Seat;
+use super::{Handler, Reply, Request, Shared};
+use crate::wire::{Connection, refusal_in};
+use crate::{Refusal, warn_throttled};
+
+/// Why a conversation ends.
+enum Ending {
+    /// There is nothing that the peer still has to read.
+    Done,
+    /// The peer may still have a reply to read.
+    Answered,
+    Refused(Refusal),
+    /// The server stops, or needs the place.
+    Dismissed,
+}
+
+pub(super) async fn serve<H: Handler>(socket: TcpStream, seat: Seat, shared: Arc<Shared<H>>) {
+    let (peer, service) = (seat.peer.address, &seat.peer.service);
+    let handshake = Connection::accept(&*service.wire, socket, &service.components);
+    let mut connection = match seat.peer.leave.run_until_cancelled(handshake).await {
+        Some(Ok(connection)) => connection.on_budget(shared.budget.clone()),
+        // Port probes end like this, and are no cause for a warning.
+        Some(Err(error)) if is_departure(&error) => return tracing::debug!(%peer, "left during the handshake"),
+        Some(Err(error)) => return warn_throttled!(%peer, wire = service.wire_name, "handshake failed: {error}"),
+        None => return,
+    };
+    let ending = match answer_all(&mut connection, &seat, &shared.handler).await {
+        Ok(ending) => ending,
+        Err(error) => return tracing::debug!(%peer, "connection failed: {error}"),
+    };
+    // Boxed, so that an idle connection does not carry room for this rare part.
+    Box::pin(finish(connection, ending, &seat, shared.stop.is_cancelled())).await;
+}
+
+async fn answer_all(connection: &mut Connection, seat: &Seat, handler: &impl Handler) -> io::Result<Ending> {
+    let mut leave = pin!(seat.peer.leave.cancelled());
+    loop {
+        let received = tokio::select! {
+            biased;
+            () = &mut leave => return Ok(Ending::Dismissed),
+            received = connection.receive() => received,
+        };
+        let body = match received {
+            Ok(Some(body)) => body,
+            Ok(None) => return Ok(Ending::Done),
+            Err(error) => return refusal_in(&error).cloned().map(Ending::Refused).ok_or(error),
+        };
+        seat.note_request();
+        let mut reply =
+            handler.handle(Request { body, peer: seat.peer.clone(), addressee: connection.addressee() }).await;
+        if !connection.hold(reply.body.len()) && reply.repeatable {
+            reply = Reply::from(Refusal::unavailable("too many large replies are being sent at once; retry shortly"));
+            connection.hold(0);
+        }
+        timeout(limits::TRANSFER_TIME, connection.send(&reply.body)).await??;
+        connection.hold(0);
+        if connection.closes() {
+            return Ok(Ending::Answered);
+        }
+    }
+}
+
+async fn finish(mut connection: Connection, ending: Ending, seat: &Seat, stopping: bool) {
+    let idle = matches!(ending, Ending::Dismissed) && connection.is_idle();
+    let refusal = match ending {
+        Ending::Done => return,
+        Ending::Dismissed if stopping && idle => return,
+        Ending::Answered => None,
+        Ending::Dismissed if stopping => Some(Refusal::unavailable("the server is stopping; retry shortly")),
+        Ending::Dismissed => Some(Refusal::unavailable("the server has too many connections; connect again")),
+        Ending::Refused(refusal) => {
+            warn_throttled!(peer = %seat.peer.address, "closing a connection: {refusal}");
+            Some(refusal)
+        }
+    };
+    if let Some(refusal) = refusal {
+        drop(timeout(std::time::Duration::from_secs(1), connection.send(refusal.to_xml().as_bytes())).await);
+    }
+    // An idle peer has sent nothing that would reset the socket, and its place is needed now.
+    if !idle {
+        connection.close().await;
+    }
+}
+
+fn is_departure(error: &io::Error) -> bool {
+    use io::ErrorKind::*;
+    matches!(error.kind(), UnexpectedEof | ConnectionReset | BrokenPipe | NotConnected)
+}

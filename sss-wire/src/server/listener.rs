@@ -1,0 +1,74 @@
+//! A bound socket, and what is served on it.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::{fmt, io};
+
+use socket2::{Domain, SockRef, Socket, Type};
+use sss_schemas::Field;
+use tokio::net::TcpListener;
+
+use crate::wire::{Wire, Wires, keep_alive};
+use crate::{Error, LocationField};
+
+/// The kernel lowers this to its own limit. A boot storm needs all that it allows.
+const BACKLOG: i32 = 65_535;
+
+/// A socket that listens on one wire.
+pub struct Listener {
+    pub(super) socket: TcpListener,
+    pub(super) service: Arc<Service>,
+    address: SocketAddr,
+}
+
+pub(super) struct Service {
+    pub(super) wire_name: String,
+    pub(super) wire: Arc<dyn Wire>,
+    pub(super) components: Vec<String>,
+}
+
+impl Listener {
+    /// Listens on `address`, from within a tokio runtime. Port 0 takes a free port, and `::` covers IPv4 too.
+    ///
+    /// On `http` each of `components` has its own path. On other wires every request is for the first.
+    pub fn bind(wires: &Wires, wire: &str, address: SocketAddr, components: &[&str]) -> Result<Self, Error> {
+        let service = Service {
+            wire_name: LocationField::Protocol.normalize(wire).into(),
+            wire: wires.get(wire)?,
+            components: components.iter().map(|name| name.to_string()).collect(),
+        };
+        let socket = listen(address).map_err(|error| Error::listen(address, &error))?;
+        let address = socket.local_addr().map_err(|error| Error::listen(address, &error))?;
+        Ok(Self { socket, service: Arc::new(service), address })
+    }
+
+    /// The address that it is bound to.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The name of its wire.
+    pub fn wire(&self) -> &str {
+        &self.service.wire_name
+    }
+}
+
+impl fmt::Debug for Listener {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}://{}", self.wire(), self.address)
+    }
+}
+
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    // Accepted sockets inherit this.
+    keep_alive(SockRef::from(&socket))?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    TcpListener::from_std(socket.into())
+}

@@ -1,0 +1,109 @@
+//! Keeps the number of connections under the limit, by closing the idlest when a new one needs room.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use rustix::process::{Resource, getrlimit};
+use slab::Slab;
+use tokio::sync::Notify;
+use tokio::time::{Duration, Instant, timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::listener::Service;
+use crate::warn_throttled;
+
+const MOST_CONNECTIONS: u64 = 250_000;
+/// A connection that has asked nothing after this many milliseconds is the first to go.
+const FIRST_REQUEST_MILLIS: u64 = 1000;
+
+pub(super) struct Peers {
+    most: usize,
+    started: Instant,
+    seated: Mutex<Slab<Arc<Peer>>>,
+    vacancy: Notify,
+}
+
+/// The other end of one connection.
+pub(super) struct Peer {
+    pub(super) address: SocketAddr,
+    pub(super) service: Arc<Service>,
+    /// Cancelled when the server stops, or needs this connection's place.
+    pub(super) leave: CancellationToken,
+    active_at: AtomicU64,
+    has_asked: AtomicBool,
+}
+
+/// A peer's place, which it holds until this is dropped.
+pub(super) struct Seat {
+    pub(super) peer: Arc<Peer>,
+    peers: Arc<Peers>,
+    key: usize,
+}
+
+impl Peers {
+    /// Leaves a quarter of the process's descriptors for its files and outgoing connections.
+    pub(super) fn within_descriptor_limit() -> Self {
+        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        let most = (descriptors / 4 * 3).saturating_sub(16).clamp(4, MOST_CONNECTIONS) as usize;
+        Self { most, started: Instant::now(), seated: Mutex::default(), vacancy: Notify::new() }
+    }
+
+    /// Waits until the limit is kept. One connection may be over it, since only a newcomer is reason to evict.
+    pub(super) async fn room(&self) {
+        loop {
+            let vacancy = self.vacancy.notified();
+            if self.seated.lock().len() <= self.most {
+                return;
+            }
+            self.evict_idlest();
+            drop(timeout(Duration::from_millis(100), vacancy).await);
+        }
+    }
+
+    pub(super) fn seat(self: &Arc<Self>, address: SocketAddr, service: Arc<Service>, leave: CancellationToken) -> Seat {
+        let peer = Arc::new(Peer { address, service, leave, active_at: self.now().into(), has_asked: false.into() });
+        let key = self.seated.lock().insert(peer.clone());
+        Seat { peer, peers: self.clone(), key }
+    }
+
+    /// Asks a sixteenth of the peers to leave, so that the search is not repeated for each newcomer.
+    pub(super) fn evict_idlest(&self) {
+        let now = self.now();
+        let seated = self.seated.lock();
+        let rank = |peer: &Peer| {
+            let active_at = peer.active_at.load(Relaxed);
+            (peer.has_asked.load(Relaxed) || now < active_at + FIRST_REQUEST_MILLIS, active_at)
+        };
+        let staying = seated.iter().filter(|(_, peer)| !peer.leave.is_cancelled());
+        let mut ranked: Vec<_> = staying.map(|(key, peer)| (rank(peer), key)).collect();
+        let count = ranked.len() / 16;
+        if count < ranked.len() {
+            ranked.select_nth_unstable(count);
+            ranked[..=count].iter().for_each(|(_, key)| seated[*key].leave.cancel());
+            warn_throttled!(
+                open = seated.len(),
+                "closing the idlest connections to make room; raise the limit on open files"
+            );
+        }
+    }
+
+    fn now(&self) -> u64 {
+        self.started.elapsed().as_millis() as u64
+    }
+}
+
+impl Seat {
+    pub(super) fn note_request(&self) {
+        self.peer.active_at.store(self.peers.now(), Relaxed);
+        self.peer.has_asked.store(true, Relaxed);
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.peers.seated.lock().remove(self.key);
+        self.peers.vacancy.notify_waiters();
+    }
+}

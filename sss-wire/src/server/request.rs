@@ -1,0 +1,120 @@
+//! What a handler gets, and what it gives back.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::peers::Peer;
+use crate::Refusal;
+
+/// Answers requests. An async closure that takes a [`Request`] and returns text, bytes or a `Result` of them is one.
+///
+/// Requests on one connection are handled in order, and those on different connections concurrently.
+pub trait Handler: Send + Sync + 'static {
+    /// Answers one request.
+    fn handle(&self, request: Request) -> impl Future<Output = Reply> + Send;
+}
+
+impl<F, Answer> Handler for F
+where
+    F: Fn(Request) -> Answer + Send + Sync + 'static,
+    Answer: Future<Output: Into<Reply>> + Send,
+{
+    async fn handle(&self, request: Request) -> Reply {
+        self(request).await.into()
+    }
+}
+
+/// One message from a client.
+pub struct Request {
+    pub(super) body: Bytes,
+    pub(super) peer: Arc<Peer>,
+    pub(super) addressee: usize,
+}
+
+impl Request {
+    /// The message as it arrived.
+    pub fn body(&self) -> &Bytes {
+        &self.body
+    }
+
+    /// The message as text, decoded by its byte-order mark or XML declaration, without trailing white space or NUL.
+    pub fn text(&self) -> Result<Cow<'_, str>, Refusal> {
+        Ok(sss_schemas::xml::decode(&self.body)?)
+    }
+
+    /// The component that it is for.
+    pub fn component(&self) -> &str {
+        self.peer.service.components.get(self.addressee).map_or("", String::as_str)
+    }
+
+    /// The name of the wire that it came on.
+    pub fn wire(&self) -> &str {
+        &self.peer.service.wire_name
+    }
+
+    /// Whether that wire authenticates its clients.
+    pub fn is_authenticated(&self) -> bool {
+        self.peer.service.wire.authenticates()
+    }
+
+    /// The client's address.
+    pub fn peer(&self) -> SocketAddr {
+        self.peer.address
+    }
+
+    /// Completes when the server wants the connection back. A handler that waits for something should then answer.
+    pub async fn interrupted(&self) {
+        self.peer.leave.cancelled().await;
+    }
+}
+
+impl fmt::Debug for Request {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Request")
+            .field("peer", &self.peer())
+            .field("wire", &self.wire())
+            .field("body", &self.body)
+            .finish()
+    }
+}
+
+/// The answer to a request. A [`Refusal`] becomes an `<error>`.
+#[derive(Clone, Debug)]
+pub struct Reply {
+    pub(super) body: Bytes,
+    pub(super) repeatable: bool,
+}
+
+impl Reply {
+    /// Marks the request as one that changed nothing, so a server that is short of memory may ask for it again.
+    pub fn repeatable(self) -> Self {
+        Self { repeatable: true, ..self }
+    }
+}
+
+macro_rules! reply_from {
+    ($($body:ty),+) => {$(
+        impl From<$body> for Reply {
+            fn from(body: $body) -> Self {
+                Self { body: body.into(), repeatable: false }
+            }
+        }
+    )+};
+}
+reply_from!(Bytes, String, Vec<u8>, &'static str);
+
+impl From<Refusal> for Reply {
+    fn from(refusal: Refusal) -> Self {
+        refusal.to_xml().into()
+    }
+}
+
+impl<T: Into<Reply>> From<Result<T, Refusal>> for Reply {
+    fn from(result: Result<T, Refusal>) -> Self {
+        result.map_or_else(Self::from, Into::into)
+    }
+}

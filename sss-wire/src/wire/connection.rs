@@ -1,0 +1,270 @@
+//! Whole messages over one session, on any wire.
+
+use std::future::poll_fn;
+use std::io::{self, ErrorKind};
+use std::mem::MaybeUninit;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use socket2::{SockRef, TcpKeepalive};
+use sss_schemas::limits;
+use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::{Session, Stream, Wire, Wires, tls};
+use crate::budget::{Budget, Charge};
+use crate::{Attempt, Error, Location, Refusal};
+
+/// The most that is read or written in one step.
+const STEP_BYTES: usize = 64 << 10;
+/// An idle connection keeps buffers up to this size.
+const KEPT_BYTES: usize = 1 << 10;
+/// A listing is whole, so a reply has no limit of its own. This one only guards against a broken peer.
+const REPLY_BYTES: usize = 2 << 30;
+const LINGER_TIME: Duration = Duration::from_secs(2);
+
+/// One end of an authenticated connection.
+pub struct Connection {
+    session: Session,
+    input: BytesMut,
+    output: Vec<u8>,
+    limit: usize,
+    charge: Option<Charge>,
+    /// When the message that has begun to arrive must be complete.
+    due: Option<Instant>,
+}
+
+impl Connection {
+    /// Connects to `location` on its wire, within `time`.
+    pub async fn open(wires: &Wires, location: &Location, time: Duration) -> Result<Self, Error> {
+        let wire = wires.get(&location.protocol())?;
+        let mut silence = "no answer to the connection";
+        let connect = async {
+            let socket = TcpStream::connect((&*location.host(), location.port())).await?;
+            socket.set_nodelay(true)?;
+            keep_alive(SockRef::from(&socket))?;
+            silence = "no answer to the handshake; is this the right wire?";
+            wire.connect(socket, location).await
+        };
+        let outcome = timeout(time.min(limits::HANDSHAKE_TIME), connect).await;
+        match outcome.unwrap_or_else(|_| Err(io::Error::new(ErrorKind::TimedOut, silence))) {
+            Ok(session) => Ok(Self::new(session, REPLY_BYTES)),
+            Err(error) if is_refused_credential(&error) => Err(Error::Authentication(Attempt::new(location, error))),
+            Err(error) => Err(Error::Unreachable {
+                component: location.component().into(),
+                attempts: vec![Attempt::new(location, error)],
+            }),
+        }
+    }
+
+    /// Takes a socket through the server's side of `wire`, for a listener that serves `components`.
+    pub async fn accept(wire: &dyn Wire, socket: TcpStream, components: &[String]) -> io::Result<Self> {
+        socket.set_nodelay(true)?;
+        match timeout(limits::HANDSHAKE_TIME, wire.accept(socket, components)).await {
+            Ok(session) => Ok(Self::new(session?, limits::MESSAGE_BYTES)),
+            Err(_) => Err(io::Error::new(ErrorKind::TimedOut, "the handshake took more than 10 s")),
+        }
+    }
+
+    fn new(session: Session, limit: usize) -> Self {
+        Self { session, input: BytesMut::new(), output: Vec::new(), limit, charge: None, due: None }
+    }
+
+    /// Limits incoming messages to the size of a request, and charges them to `budget`.
+    #[doc(hidden)]
+    pub fn on_budget(self, budget: Arc<Budget>) -> Self {
+        Self { limit: limits::MESSAGE_BYTES, charge: Some(Charge::new(budget)), ..self }
+    }
+
+    /// Sends one message. If this is cancelled, the connection is of no more use.
+    pub async fn send(&mut self, message: &[u8]) -> io::Result<()> {
+        self.send_parts([message].into_iter()).await
+    }
+
+    /// Sends one message that is the concatenation of `parts`.
+    pub async fn send_parts<'p>(&mut self, parts: impl Iterator<Item = &'p [u8]> + Clone) -> io::Result<()> {
+        let length = parts.clone().map(<[u8]>::len).sum::<usize>();
+        self.output.reserve(length.min(STEP_BYTES) + 32);
+        self.session.framing.begin(length, &mut self.output);
+        for mut part in parts {
+            while self.output.len() + part.len() > STEP_BYTES {
+                let step;
+                (step, part) = part.split_at(STEP_BYTES.saturating_sub(self.output.len()));
+                self.session.framing.encode(step, &mut self.output);
+                self.write_output().await?;
+            }
+            self.session.framing.encode(part, &mut self.output);
+        }
+        self.session.framing.end(&mut self.output);
+        self.write_output().await?;
+        if self.output.capacity() > KEPT_BYTES {
+            self.output = Vec::new();
+        }
+        Ok(())
+    }
+
+    /// The next message, or `None` if the peer closed between messages. It is safe to cancel.
+    ///
+    /// A message that has begun must be complete within a minute.
+    pub async fn receive(&mut self) -> io::Result<Option<Bytes>> {
+        loop {
+            if let Some(message) = self.decode()? {
+                return Ok(Some(message));
+            }
+            if !self.output.is_empty() {
+                self.write_output().await?;
+            }
+            let read = match self.due {
+                None => poll_fn(|context| self.poll_fill(context)).await?,
+                Some(due) => timeout_at(due, poll_fn(|context| self.poll_fill(context))).await.map_err(|_| {
+                    refuse(Refusal::too_large("the message took more than 60 s to arrive; send it without pauses"))
+                })??,
+            };
+            if read == 0 && self.input.is_empty() {
+                return Ok(None);
+            }
+            if read == 0 {
+                let cut = || refuse(super::malformed("the connection ended before the announced length had arrived"));
+                return self.session.framing.decode_last(&mut self.input).map(Some).ok_or_else(cut);
+            }
+        }
+    }
+
+    /// Sends a request and waits for its reply.
+    pub async fn call(&mut self, request: &[u8]) -> io::Result<Bytes> {
+        self.send(request).await?;
+        self.reply().await
+    }
+
+    /// Waits for the reply to a request that was sent.
+    pub async fn reply(&mut self) -> io::Result<Bytes> {
+        let reply = self.receive().await?;
+        self.hold(0);
+        reply.ok_or_else(|| io::Error::new(ErrorKind::UnexpectedEof, "it closed the connection"))
+    }
+
+    /// Whether the peer has, as far as is known, neither closed nor sent anything since the last message.
+    pub fn is_idle(&mut self) -> bool {
+        while !self.session.framing.closes() && matches!(self.decode(), Ok(None)) && self.input.is_empty() {
+            match self.poll_fill(&mut Context::from_waker(Waker::noop())) {
+                Poll::Pending => return true,
+                Poll::Ready(Ok(1..)) => {}
+                Poll::Ready(_) => break,
+            }
+        }
+        false
+    }
+
+    /// Closes in a way that lets the peer read all that was sent.
+    pub async fn close(mut self) {
+        self.input = BytesMut::new();
+        self.hold(0);
+        linger(&mut self.session.stream).await;
+    }
+
+    pub(crate) fn closes(&self) -> bool {
+        self.session.framing.closes()
+    }
+
+    pub(crate) fn addressee(&self) -> usize {
+        self.session.framing.addressee()
+    }
+
+    /// Charges the budget for a message of `bytes` beside the buffered input, and says whether there is room.
+    pub(crate) fn hold(&mut self, bytes: usize) -> bool {
+        self.charge.as_mut().is_none_or(|charge| charge.set(self.input.len() + bytes))
+    }
+
+    fn decode(&mut self) -> io::Result<Option<Bytes>> {
+        if self.input.is_empty() {
+            return Ok(None);
+        }
+        let buffered = self.input.len();
+        let message = self.session.framing.decode(&mut self.input, self.limit).map_err(refuse)?;
+        if message.is_some() || self.input.is_empty() {
+            self.due = None;
+            if buffered > KEPT_BYTES && self.input.len() <= KEPT_BYTES {
+                // What is left would keep the whole allocation alive.
+                self.input = BytesMut::from(&self.input[..]);
+            }
+            self.hold(message.as_ref().map_or(0, Bytes::len));
+            return Ok(message);
+        }
+        if !self.hold(0) {
+            return Err(refuse(Refusal::unavailable("too many large messages are arriving at once; retry shortly")));
+        }
+        self.due.get_or_insert_with(|| Instant::now() + limits::TRANSFER_TIME);
+        self.session.framing.prompt(&mut self.output);
+        Ok(None)
+    }
+
+    /// Reading onto the stack means that a connection holds only the bytes that have really arrived.
+    fn poll_fill(&mut self, context: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        poll_read(&mut self.session.stream, context, |bytes| self.input.extend_from_slice(bytes))
+    }
+
+    async fn write_output(&mut self) -> io::Result<()> {
+        while !self.output.is_empty() {
+            match self.session.stream.write(&self.output).await.map_err(tls::explain)? {
+                0 => return Err(ErrorKind::WriteZero.into()),
+                written => drop(self.output.drain(..written)),
+            }
+        }
+        self.session.stream.flush().await
+    }
+}
+
+impl std::fmt::Debug for Connection {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Connection").field("buffered", &self.input.len()).finish_non_exhaustive()
+    }
+}
+
+fn poll_read(
+    stream: &mut (impl AsyncRead + Unpin),
+    context: &mut Context<'_>,
+    take: impl FnOnce(&[u8]),
+) -> Poll<io::Result<usize>> {
+    let mut scratch = [MaybeUninit::uninit(); STEP_BYTES];
+    let mut scratch = ReadBuf::uninit(&mut scratch);
+    match ready!(Pin::new(stream).poll_read(context, &mut scratch)) {
+        // TLS peers often close with no close_notify. The framing shows whether anything was cut.
+        Err(error) if error.kind() != ErrorKind::UnexpectedEof => return Poll::Ready(Err(tls::explain(error))),
+        _ => take(scratch.filled()),
+    }
+    Poll::Ready(Ok(scratch.filled().len()))
+}
+
+/// Closing a socket that has unread input resets it, and a reset can destroy the last reply. So read on for a while.
+pub(super) async fn linger(stream: &mut impl Stream) {
+    let drain = async {
+        stream.shutdown().await?;
+        while poll_fn(|context| poll_read(stream, context, |_| {})).await? > 0 {}
+        io::Result::Ok(())
+    };
+    drop(timeout(LINGER_TIME, drain).await);
+}
+
+/// Makes the kernel notice within about two minutes that a peer has vanished.
+pub(crate) fn keep_alive(socket: SockRef<'_>) -> io::Result<()> {
+    let probes = TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10));
+    socket.set_tcp_keepalive(&probes.with_retries(6))
+}
+
+fn refuse(refusal: Refusal) -> io::Error {
+    io::Error::new(ErrorKind::InvalidData, refusal)
+}
+
+/// The refusal that a server owes the client whose input caused `error`.
+pub(crate) fn refusal_in(error: &io::Error) -> Option<&Refusal> {
+    error.get_ref()?.downcast_ref()
+}
+
+/// A local firewall also gives `PermissionDenied`, but with an error number.
+pub(crate) fn is_refused_credential(error: &io::Error) -> bool {
+    error.kind() == ErrorKind::PermissionDenied && error.raw_os_error().is_none()
+}

@@ -1,0 +1,112 @@
+//! The start line and the headers that matter.
+
+use httparse::{EMPTY_HEADER, Header, Status};
+
+use crate::Refusal;
+use crate::wire::malformed;
+
+const MOST_BYTES: usize = 16 << 10;
+const MOST_HEADERS: usize = 100;
+
+pub(super) struct Head {
+    pub(super) start: Start,
+    /// Its bytes, with the blank line.
+    pub(super) length: usize,
+    pub(super) minor_version: u8,
+    pub(super) content_length: Option<usize>,
+    pub(super) chunked: bool,
+    pub(super) keep_alive: bool,
+    pub(super) expects_continue: bool,
+    pub(super) has_origin: bool,
+}
+
+pub(super) enum Start {
+    Request { is_post: bool, path: String },
+    Response { status: u16 },
+}
+
+impl Head {
+    pub(super) fn request(input: &[u8]) -> Result<Option<Self>, Refusal> {
+        let mut headers = [EMPTY_HEADER; MOST_HEADERS];
+        let mut request = httparse::Request::new(&mut headers);
+        let Some(length) = complete(request.parse(window(input)), input)? else { return Ok(None) };
+        let start =
+            Start::Request { is_post: request.method == Some("POST"), path: request.path.unwrap_or_default().into() };
+        Self::new(start, length, request.version, request.headers).map(Some)
+    }
+
+    pub(super) fn response(input: &[u8]) -> Result<Option<Self>, Refusal> {
+        let mut headers = [EMPTY_HEADER; MOST_HEADERS];
+        let mut response = httparse::Response::new(&mut headers);
+        let Some(length) = complete(response.parse(window(input)), input)? else { return Ok(None) };
+        let start = Start::Response { status: response.code.unwrap_or_default() };
+        Self::new(start, length, response.version, response.headers).map(Some)
+    }
+
+    fn new(start: Start, length: usize, minor_version: Option<u8>, headers: &[Header<'_>]) -> Result<Self, Refusal> {
+        let values = |name: &'static str| {
+            let named = headers.iter().filter(move |header| header.name.eq_ignore_ascii_case(name));
+            named.flat_map(|header| header.value.split(|byte| b",;".contains(byte))).map(<[u8]>::trim_ascii)
+        };
+        let has = |name, token: &str| values(name).any(|value| value.eq_ignore_ascii_case(token.as_bytes()));
+
+        let known =
+            |coding: &[u8]| ["", "chunked", "identity"].iter().any(|k| coding.eq_ignore_ascii_case(k.as_bytes()));
+        if !values("transfer-encoding").all(known) {
+            return Err(malformed("the only Transfer-Encoding that is supported is chunked"));
+        }
+        let mut lengths = values("content-length").map(parse_length);
+        let content_length = lengths.next();
+        if content_length.is_some_and(|first| first.is_none() || lengths.any(|other| other != first)) {
+            return Err(malformed("Content-Length must be one decimal number"));
+        }
+        let minor_version = minor_version.unwrap_or_default();
+        Ok(Self {
+            start,
+            length,
+            minor_version,
+            content_length: content_length.flatten(),
+            chunked: has("transfer-encoding", "chunked"),
+            keep_alive: !has("connection", "close") && (minor_version > 0 || has("connection", "keep-alive")),
+            expects_continue: minor_version > 0 && has("expect", "100-continue"),
+            has_origin: values("origin").next().is_some(),
+        })
+    }
+}
+
+/// The length of the trailer line at the start of `input`: 0 if a start line is there, `None` if it is too soon to say.
+///
+/// A chunked body counts as complete without its closing blank line, so trailers come before the next head.
+pub(super) fn trailer_length(input: &[u8]) -> Result<Option<usize>, Refusal> {
+    let seen = window(input);
+    let length = match memchr::memchr3(b':', b' ', b'\n', seen) {
+        Some(at) if seen[at] == b':' => memchr::memchr(b'\n', seen).map(|end| end + 1),
+        Some(_) => Some(0),
+        None => None,
+    };
+    if length.is_none() && input.len() >= MOST_BYTES { Err(too_long()) } else { Ok(length) }
+}
+
+fn window(input: &[u8]) -> &[u8] {
+    &input[..input.len().min(MOST_BYTES)]
+}
+
+fn complete(parsed: httparse::Result<usize>, input: &[u8]) -> Result<Option<usize>, Refusal> {
+    match parsed {
+        Ok(Status::Complete(length)) => Ok(Some(length)),
+        Ok(Status::Partial) if input.len() < MOST_BYTES => Ok(None),
+        Ok(Status::Partial) | Err(httparse::Error::TooManyHeaders) => Err(too_long()),
+        Err(error) => Err(malformed(format!("this is not HTTP/1 ({error}); is this the right wire?"))),
+    }
+}
+
+fn too_long() -> Refusal {
+    Refusal::too_large("the HTTP head has more than 16 KiB or 100 headers")
+}
+
+fn parse_length(digits: &[u8]) -> Option<usize> {
+    let add = |length: usize, byte: &u8| {
+        byte.is_ascii_digit().then(|| length.saturating_mul(10).saturating_add(usize::from(byte - b'0')))
+    };
+    digits.iter().try_fold(0, add).filter(|_| !digits.is_empty())
+}

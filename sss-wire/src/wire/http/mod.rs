@@ -1,0 +1,262 @@
+//! The `http` and `sssrmap` wires.
+//!
+//! Heads are read by httparse, the parser under hyper. Bodies are read here, because real SSSRMAP peers end
+//! theirs in ways that hyper rightly refuses.
+
+mod body;
+mod head;
+
+use std::io::Write;
+
+use bytes::{Bytes, BytesMut};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use tokio::net::TcpStream;
+
+use self::body::Body;
+use self::head::{Head, Start};
+use super::{Framing, Handshake, Padding, Session, Wire, malformed};
+use crate::{Location, Refusal, RefusalKind};
+
+const ESCAPED_IN_PATH: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~').remove(b'/');
+const OK: &str = "200 OK";
+const NOT_ALLOWED: &str = "405 Method Not Allowed";
+
+pub(super) enum Http {
+    Plain,
+    Sssrmap { chunked: bool },
+}
+
+impl Wire for Http {
+    fn authenticates(&self) -> bool {
+        false
+    }
+
+    fn connect<'a>(&'a self, socket: TcpStream, location: &'a Location) -> Handshake<'a> {
+        let framing = match self {
+            Self::Plain => HttpFraming::client(location),
+            Self::Sssrmap { chunked } => HttpFraming::sssrmap_client(location, *chunked),
+        };
+        Box::pin(async { Ok(Session::new(socket, framing)) })
+    }
+
+    fn accept<'a>(&'a self, socket: TcpStream, components: &'a [String]) -> Handshake<'a> {
+        let framing = match self {
+            Self::Plain => HttpFraming::server(components),
+            Self::Sssrmap { .. } => HttpFraming::sssrmap_server(),
+        };
+        Box::pin(async { Ok(Session::new(socket, framing)) })
+    }
+}
+
+/// The framing of `http` and `sssrmap`.
+#[derive(Debug)]
+pub struct HttpFraming {
+    role: Role,
+    /// The body that is arriving.
+    body: Option<Body>,
+    padding: Padding,
+    /// The last body was chunked, so its trailers may still come.
+    after_chunks: bool,
+    owes_continue: bool,
+    closes: bool,
+    /// How the next message is written.
+    minor_version: u8,
+    chunked: bool,
+    writing_empty: bool,
+}
+
+#[derive(Debug)]
+enum Role {
+    Client { path: String, host: String },
+    Server { paths: Paths, addressee: usize, status: &'static str },
+}
+
+#[derive(Debug)]
+enum Paths {
+    Components(Vec<String>),
+    Sssrmap,
+}
+
+impl HttpFraming {
+    /// The client's end of `http`.
+    pub fn client(location: &Location) -> Self {
+        let path = format!("/{}", utf8_percent_encode(location.component(), ESCAPED_IN_PATH));
+        Self::new(Role::Client { path, host: location.authority() }, 0)
+    }
+
+    /// The client's end of `sssrmap`, as specified or in the `chunked` dialect of real peers.
+    pub fn sssrmap_client(location: &Location, chunked: bool) -> Self {
+        let path = if chunked { "/SSSRMAP3" } else { "/SSSRMAP" }.into();
+        Self { chunked, ..Self::new(Role::Client { path, host: location.authority() }, 1) }
+    }
+
+    /// The server's end of `http`, with a path for each of `components`.
+    pub fn server(components: &[String]) -> Self {
+        Self::new(Role::Server { paths: Paths::Components(components.to_vec()), addressee: 0, status: OK }, 0)
+    }
+
+    /// The server's end of `sssrmap`.
+    pub fn sssrmap_server() -> Self {
+        Self::new(Role::Server { paths: Paths::Sssrmap, addressee: 0, status: OK }, 1)
+    }
+
+    fn new(role: Role, minor_version: u8) -> Self {
+        let padding = Padding::default();
+        Self {
+            role,
+            body: None,
+            padding,
+            after_chunks: false,
+            owes_continue: false,
+            closes: false,
+            minor_version,
+            chunked: false,
+            writing_empty: false,
+        }
+    }
+
+    fn read(&mut self, input: &mut BytesMut, limit: usize) -> Result<Option<Bytes>, Refusal> {
+        loop {
+            if let Some(body) = &mut self.body {
+                let message = body.read(input, limit)?;
+                if message.is_some() {
+                    self.after_chunks = body.is_chunked();
+                    (self.body, self.padding, self.owes_continue) = (None, Padding::default(), false);
+                }
+                return Ok(message);
+            }
+            self.padding.skip(input)?;
+            if self.after_chunks {
+                match head::trailer_length(input)? {
+                    None => return Ok(None),
+                    Some(0) => self.after_chunks = false,
+                    Some(length) => self.padding.skip_bytes(input, length)?,
+                }
+                continue;
+            }
+            let parse = if let Role::Server { .. } = self.role { Head::request } else { Head::response };
+            let Some(head) = parse(input)? else { return Ok(None) };
+            if let Start::Response { status: 100..200 } = head.start {
+                self.padding.skip_bytes(input, head.length)?;
+                continue;
+            }
+            self.admit(&head)?;
+            self.body = Some(Body::after(&head));
+        }
+    }
+
+    /// Checks what a head asks for, and notes how to answer it.
+    fn admit(&mut self, head: &Head) -> Result<(), Refusal> {
+        self.closes = !head.keep_alive;
+        let (Role::Server { paths, addressee, status }, Start::Request { is_post, path }) =
+            (&mut self.role, &head.start)
+        else {
+            return match head.start {
+                Start::Response { status: 200 } => Ok(()),
+                Start::Response { status: 413 } => Err(Refusal::too_large("it answered with HTTP status 413")),
+                Start::Response { status } => Err(malformed(format!("it answered with HTTP status {status}"))),
+                Start::Request { .. } => Err(malformed("it answered with a request")),
+            };
+        };
+        (self.minor_version, self.chunked, self.owes_continue) =
+            (head.minor_version, head.chunked, head.expects_continue);
+        let refusal;
+        (*status, refusal) = match paths.find(path) {
+            _ if head.has_origin => {
+                ("403 Forbidden", Refusal::new(RefusalKind::Forbidden, "a request with an Origin header is refused"))
+            }
+            None => {
+                ("404 Not Found", Refusal::invalid(format!("nothing is served at this path; use {}", paths.example())))
+            }
+            Some(_) if !is_post => (NOT_ALLOWED, Refusal::invalid("only the method POST is served")),
+            Some(found) => {
+                *addressee = found;
+                return Ok(());
+            }
+        };
+        Err(refusal)
+    }
+
+    fn write_head(&self, length: usize, output: &mut Vec<u8>) -> std::io::Result<()> {
+        let version = self.minor_version;
+        match &self.role {
+            Role::Client { path, host } => write!(output, "POST {path} HTTP/1.{version}\r\nHost: {host}\r\n")?,
+            Role::Server { status: NOT_ALLOWED, .. } => {
+                write!(output, "HTTP/1.{version} {NOT_ALLOWED}\r\nAllow: POST\r\n")?
+            }
+            Role::Server { status, .. } => write!(output, "HTTP/1.{version} {status}\r\n")?,
+        }
+        write!(output, "Connection: {}\r\n", if self.closes { "close" } else { "Keep-Alive" })?;
+        // Each form has the letter case that its peers write, in case they compare it.
+        if self.chunked {
+            write!(output, "Content-Type: text/xml\r\nTransfer-Encoding: chunked\r\n\r\n{length:X}\r\n")
+        } else {
+            write!(output, "Content-type: text/xml\r\nContent-length: {length}\r\n\r\n")
+        }
+    }
+}
+
+impl Framing for HttpFraming {
+    fn decode(&mut self, input: &mut BytesMut, limit: usize) -> Result<Option<Bytes>, Refusal> {
+        self.read(input, limit).inspect_err(|refusal| {
+            self.closes = true;
+            if let Role::Server { status: status @ OK, .. } = &mut self.role {
+                *status =
+                    if *refusal.kind() == RefusalKind::TooLarge { "413 Content Too Large" } else { "400 Bad Request" };
+            }
+        })
+    }
+
+    fn begin(&mut self, length: usize, output: &mut Vec<u8>) {
+        self.writing_empty = length == 0;
+        self.write_head(length, output).expect("writing to a vector cannot fail");
+    }
+
+    fn end(&mut self, output: &mut Vec<u8>) {
+        if self.chunked {
+            // An empty message was itself the last chunk.
+            output.extend_from_slice(if self.writing_empty { b"\r\n" } else { b"\r\n0\r\n\r\n" });
+        }
+    }
+
+    fn prompt(&mut self, output: &mut Vec<u8>) {
+        if std::mem::take(&mut self.owes_continue) {
+            output.extend_from_slice(b"HTTP/1.1 100 Continue\r\n\r\n");
+        }
+    }
+
+    fn decode_last(&mut self, input: &mut BytesMut) -> Option<Bytes> {
+        self.closes = true;
+        self.body.take()?.read_last(input)
+    }
+
+    fn closes(&self) -> bool {
+        self.closes
+    }
+
+    fn addressee(&self) -> usize {
+        if let Role::Server { addressee, .. } = self.role { addressee } else { 0 }
+    }
+}
+
+impl Paths {
+    fn find(&self, target: &str) -> Option<usize> {
+        // A request through a proxy names the whole URL.
+        let path = target.strip_prefix("http://").map_or(Some(target), |url| url.find('/').map(|at| &url[at..]))?;
+        let name = path.split('?').next()?.strip_prefix('/')?;
+        match self {
+            Self::Sssrmap => matches!(name, "SSSRMAP" | "SSSRMAP3").then_some(0),
+            Self::Components(components) => {
+                let decoded = percent_decode_str(name).decode_utf8_lossy();
+                components.iter().position(|component| *component == decoded || component == name)
+            }
+        }
+    }
+
+    fn example(&self) -> String {
+        match self {
+            Self::Sssrmap => "/SSSRMAP".into(),
+            Self::Components(components) => format!("/{}", components.join(" or /")),
+        }
+    }
+}

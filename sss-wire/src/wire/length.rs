@@ -1,0 +1,90 @@
+//! The `basic` and `memfrob` wires: a decimal length, a space, and the message.
+
+use bytes::{Buf, Bytes, BytesMut};
+use tokio::net::TcpStream;
+
+use super::{Framing, Handshake, Padding, Session, Wire, malformed, past_limit};
+use crate::{Location, Refusal};
+
+/// Enough for any 64-bit length.
+const MOST_DIGITS: usize = 20;
+
+/// The framing of `basic`, `memfrob`, `challenge` and `ssl`.
+#[derive(Debug, Default)]
+pub struct LengthFraming {
+    mask: u8,
+    padding: Padding,
+}
+
+impl LengthFraming {
+    /// The same with each byte of the message XOR 42.
+    pub fn memfrob() -> Self {
+        Self { mask: 42, ..Self::default() }
+    }
+
+    fn apply_mask(&self, bytes: &mut [u8]) {
+        if self.mask != 0 {
+            bytes.iter_mut().for_each(|byte| *byte ^= self.mask);
+        }
+    }
+}
+
+impl Framing for LengthFraming {
+    fn decode(&mut self, input: &mut BytesMut, limit: usize) -> Result<Option<Bytes>, Refusal> {
+        self.padding.skip(input)?;
+        let mut length = 0usize;
+        for (at, byte) in input.iter().enumerate() {
+            match byte {
+                b'0'..=b'9' if at < MOST_DIGITS => {
+                    length = length.saturating_mul(10).saturating_add(usize::from(byte - b'0'));
+                    if length > limit {
+                        return Err(past_limit(limit));
+                    }
+                }
+                b' ' if input.len() - (at + 1) < length => break,
+                b' ' => {
+                    input.advance(at + 1);
+                    let mut message = input.split_to(length);
+                    self.apply_mask(&mut message);
+                    self.padding = Padding::default();
+                    return Ok(Some(message.freeze()));
+                }
+                _ => {
+                    let found = input[..=at].escape_ascii();
+                    return Err(malformed(format!(
+                        "expected a length and a space, not \"{found}\"; is this the right wire?"
+                    )));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    fn begin(&mut self, length: usize, output: &mut Vec<u8>) {
+        output.extend_from_slice(itoa::Buffer::new().format(length).as_bytes());
+        output.push(b' ');
+    }
+
+    fn encode(&mut self, part: &[u8], output: &mut Vec<u8>) {
+        let start = output.len();
+        output.extend_from_slice(part);
+        self.apply_mask(&mut output[start..]);
+    }
+}
+
+/// A wire with no handshake.
+pub(super) struct Bare(pub(super) fn() -> LengthFraming);
+
+impl Wire for Bare {
+    fn authenticates(&self) -> bool {
+        false
+    }
+
+    fn connect<'a>(&'a self, socket: TcpStream, _: &'a Location) -> Handshake<'a> {
+        self.accept(socket, &[])
+    }
+
+    fn accept<'a>(&'a self, socket: TcpStream, _: &'a [String]) -> Handshake<'a> {
+        Box::pin(async { Ok(Session::new(socket, self.0())) })
+    }
+}

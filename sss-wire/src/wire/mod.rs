@@ -1,0 +1,158 @@
+//! Wire protocols: how a connection is authenticated, and how messages are framed on it.
+//!
+//! A wire is a handshake that turns a socket into a [`Session`]: a stream and a [`Framing`]. To add one, implement
+//! [`Wire`] and give it a name with [`Wires::with`].
+//!
+//! ```
+//! use sss_wire::wire::{Handshake, LengthFraming, Session, Wire, Wires};
+//! use sss_wire::{Client, Config, Location};
+//! use tokio::io::{AsyncReadExt, AsyncWriteExt};
+//! use tokio::net::TcpStream;
+//!
+//! /// As `basic`, after a version byte from the client.
+//! struct Versioned;
+//!
+//! impl Wire for Versioned {
+//!     fn authenticates(&self) -> bool {
+//!         false
+//!     }
+//!
+//!     fn connect<'a>(&'a self, mut socket: TcpStream, _: &'a Location) -> Handshake<'a> {
+//!         Box::pin(async {
+//!             socket.write_u8(1).await?;
+//!             Ok(Session::new(socket, LengthFraming::default()))
+//!         })
+//!     }
+//!
+//!     fn accept<'a>(&'a self, mut socket: TcpStream, _: &'a [String]) -> Handshake<'a> {
+//!         Box::pin(async {
+//!             socket.read_u8().await?;
+//!             Ok(Session::new(socket, LengthFraming::default()))
+//!         })
+//!     }
+//! }
+//!
+//! let config = Config::parse(b"<locations/>", "sss.conf")?;
+//! let client = Client::with_wires(Wires::new(config).with("versioned", |_config| Ok(Versioned)));
+//! # Ok::<(), sss_wire::Error>(())
+//! ```
+
+mod challenge;
+mod connection;
+mod http;
+mod length;
+mod registry;
+mod tls;
+
+use std::io;
+use std::pin::Pin;
+
+pub use bytes::{Bytes, BytesMut};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+
+pub use connection::Connection;
+pub(crate) use connection::{is_refused_credential, keep_alive, refusal_in};
+pub use http::HttpFraming;
+pub use length::LengthFraming;
+pub use registry::Wires;
+
+use crate::{Location, Refusal};
+
+/// A handshake under way. It fails with [`io::ErrorKind::PermissionDenied`] if credentials are refused.
+pub type Handshake<'a> = Pin<Box<dyn Future<Output = io::Result<Session>> + Send + 'a>>;
+
+/// One wire protocol. Its caller sets the deadline of each handshake.
+pub trait Wire: Send + Sync + 'static {
+    /// Whether a client that completes the handshake has proved that it belongs to the cluster.
+    fn authenticates(&self) -> bool;
+
+    /// The client's side of the handshake, on a socket connected to `location`.
+    fn connect<'a>(&'a self, socket: TcpStream, location: &'a Location) -> Handshake<'a>;
+
+    /// The server's side of the handshake, on a listener that serves `components`.
+    fn accept<'a>(&'a self, socket: TcpStream, components: &'a [String]) -> Handshake<'a>;
+}
+
+/// What a handshake leaves: a stream of bytes, and the way to cut it into messages.
+pub struct Session {
+    stream: Box<dyn Stream>,
+    framing: Box<dyn Framing>,
+}
+
+impl Session {
+    /// Joins a stream and a framing.
+    pub fn new(stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static, framing: impl Framing) -> Self {
+        Self { stream: Box::new(stream), framing: Box::new(framing) }
+    }
+}
+
+trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
+/// How one end of a connection finds and marks the bounds of messages. It does no I/O.
+pub trait Framing: Send + 'static {
+    /// Takes the next message, of at most `limit` bytes, off the front of `input`.
+    ///
+    /// An incomplete message stays in `input`, which is how the connection knows that one has begun and what it
+    /// costs. After an error a server sends the refusal as its last message.
+    fn decode(&mut self, input: &mut BytesMut, limit: usize) -> Result<Option<Bytes>, Refusal>;
+
+    /// Writes what comes before a message of `length` bytes.
+    fn begin(&mut self, length: usize, output: &mut Vec<u8>);
+
+    /// Writes the next part of the message.
+    fn encode(&mut self, part: &[u8], output: &mut Vec<u8>) {
+        output.extend_from_slice(part);
+    }
+
+    /// Writes what comes after the message.
+    fn end(&mut self, _output: &mut Vec<u8>) {}
+
+    /// Writes what the peer waits for before it sends the rest of an incomplete message.
+    fn prompt(&mut self, _output: &mut Vec<u8>) {}
+
+    /// Takes a message that the end of the stream completes.
+    fn decode_last(&mut self, _input: &mut BytesMut) -> Option<Bytes> {
+        None
+    }
+
+    /// Whether the connection must close once the current request has its reply.
+    fn closes(&self) -> bool {
+        false
+    }
+
+    /// The position, among the listener's components, of the one that the last request was for.
+    fn addressee(&self) -> usize {
+        0
+    }
+}
+
+/// White space and NUL between messages, counted so that it cannot go on for ever.
+#[derive(Debug, Default)]
+struct Padding(usize);
+
+impl Padding {
+    const MOST: usize = 64 << 10;
+
+    #[inline]
+    fn skip(&mut self, input: &mut BytesMut) -> Result<(), Refusal> {
+        let length = input.iter().take_while(|byte| byte.is_ascii_whitespace() || **byte == 0).count();
+        self.skip_bytes(input, length)
+    }
+
+    #[inline]
+    fn skip_bytes(&mut self, input: &mut BytesMut, length: usize) -> Result<(), Refusal> {
+        bytes::Buf::advance(input, length);
+        self.0 += length;
+        if self.0 > Self::MOST { Err(Refusal::too_large("more than 64 KiB came between two messages")) } else { Ok(()) }
+    }
+}
+
+fn malformed(message: impl Into<String>) -> Refusal {
+    Refusal::new(crate::RefusalKind::Malformed, message)
+}
+
+fn past_limit(limit: usize) -> Refusal {
+    Refusal::too_large(format!("the message is longer than the limit of {limit} bytes; send it in parts"))
+}
