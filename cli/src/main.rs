@@ -1,0 +1,3 @@
+//! The `sss-ctl` program.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! The SSS event manager, which stores events and delivers them to subscribers.

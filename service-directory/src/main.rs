@@ -1,0 +1,5 @@
+//! The service directory's program.
+
+fn main() -> std::process::ExitCode {
+    sss_daemon::main::<sss_service_directory::ServiceDirectory>(env!("CARGO_BIN_NAME"))
+}

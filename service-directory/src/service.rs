@@ -1,0 +1,123 @@
+//! Answers the directory's requests.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use sss_daemon::journal::Journal;
+use sss_daemon::{Context, Daemon, Micros, search};
+use sss_schemas::message::write_list;
+use sss_schemas::pattern::PatternSet;
+use sss_schemas::request::{AddLocations, DirectoryRequest};
+use sss_schemas::{LocationField, SERVICE_DIRECTORY};
+use sss_wire::server::Handler;
+use sss_wire::{Refusal, Reply, Request};
+
+use crate::leases::TICK;
+use crate::relay::relay;
+use crate::state::{Command, Draft, State};
+
+const EXPIRY_RETRY: Duration = Duration::from_secs(1);
+
+/// The service directory.
+#[derive(Debug)]
+pub struct ServiceDirectory {
+    context: Context,
+    journal: Journal<State>,
+}
+
+impl ServiceDirectory {
+    async fn answer(&self, request: Request) -> Result<Reply, Refusal> {
+        let command = DirectoryRequest::decode(&request.text()?, request.wire())?;
+        match command {
+            DirectoryRequest::Get(patterns) => {
+                let candidates = |patterns: &_, most| self.journal.state().candidates(patterns, most, true);
+                Ok(Reply::from(search::select(patterns, candidates, search::list).await?).repeatable())
+            }
+            DirectoryRequest::Add(add) => {
+                self.context.allow_change(&request)?;
+                self.add(add).await
+            }
+            DirectoryRequest::Delete(patterns) => {
+                self.context.allow_change(&request)?;
+                Box::pin(self.delete(patterns)).await
+            }
+            DirectoryRequest::Info => Ok(Self::info()),
+        }
+    }
+
+    async fn add(&self, AddLocations { locations, exclusive, count_new }: AddLocations) -> Result<Reply, Refusal> {
+        let mut reply = write_list(locations.iter().map(|(location, shape)| (location, *shape)));
+        let locations: Vec<_> = locations.into_iter().map(|(location, _)| Arc::new(location)).collect();
+        let renewed = {
+            let mut state = self.journal.state();
+            if exclusive {
+                state.check_exclusive(&locations, &Draft::default())?;
+            }
+            state.renew(locations.iter().map(Arc::as_ref), Instant::now())
+        };
+        let new = if renewed {
+            0
+        } else {
+            self.journal.submit(Command::Add { locations, exclusive, at: Micros::now() }).await?.new
+        };
+        if count_new {
+            reply.insert_str("<locations".len(), &format!(" new=\"{new}\""));
+        }
+        Ok(reply.into())
+    }
+
+    async fn delete(&self, patterns: PatternSet<LocationField>) -> Result<Reply, Refusal> {
+        let candidates = |patterns: &_, most| self.journal.state().candidates(patterns, most, false);
+        let matches = search::select(patterns, candidates, |matches| matches).await?;
+        let locations = matches.iter().map(|(location, _)| location.clone()).collect();
+        let removed = self.journal.submit(Command::Remove { locations, at: Micros::now() }).await?.removed;
+        let gone = matches.iter().zip(removed).filter(|(_, removed)| *removed);
+        Ok(write_list(gone.map(|((location, shape), _)| (location, *shape))).into())
+    }
+}
+
+impl Handler for ServiceDirectory {
+    async fn handle(&self, request: Request) -> Reply {
+        self.answer(request).await.into()
+    }
+}
+
+impl Daemon for ServiceDirectory {
+    const NAME: &'static str = SERVICE_DIRECTORY;
+    const ABOUT: &'static str = "The SSS service directory, where components register and find each other";
+    const EXTENSIONS: &'static [&'static str] = &["syntax", "ttl", "meta", "exclusive", "count_new"];
+
+    async fn open(context: &Context) -> anyhow::Result<Self> {
+        let journal = context.open_journal(State::default()).await?;
+        let redundant = journal.state().set_fixed(context.client().wires().config().locations());
+        if let Err(refusal) = journal.submit(Command::Remove { locations: redundant, at: Micros::now() }).await {
+            tracing::warn!("locations that have become static are listed twice: {refusal}");
+        }
+        context.spawn(expire_leases(journal.clone()));
+        context.spawn(relay(journal.clone(), context.client().clone()));
+        Ok(Self { context: context.clone(), journal })
+    }
+
+    fn fault(&self) -> Option<String> {
+        self.journal.fault()
+    }
+
+    async fn close(&self) {
+        self.journal.close().await;
+    }
+}
+
+async fn expire_leases(journal: Journal<State>) {
+    let leased = journal.state().leased.clone();
+    loop {
+        let due = journal.state().tick(Instant::now());
+        match due {
+            None => leased.notified().await,
+            Some(false) => tokio::time::sleep(TICK).await,
+            Some(true) => match journal.submit(Command::Expire { at: Micros::now() }).await {
+                Ok(_) => tokio::task::yield_now().await,
+                Err(_) => tokio::time::sleep(EXPIRY_RETRY).await,
+            },
+        }
+    }
+}

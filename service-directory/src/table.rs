@@ -1,0 +1,108 @@
+//! Locations, indexed by identity, component and host.
+
+use std::sync::Arc;
+
+use foldhash::HashSet;
+use slab::Slab;
+use sss_schemas::pattern::{Ids, PatternSet, Postings};
+use sss_schemas::{Location, LocationField};
+
+pub(crate) type Id = u32;
+
+#[derive(Default)]
+pub(crate) struct Table {
+    locations: Slab<Arc<Location>>,
+    by_identity: Postings,
+    by_component: Postings,
+    by_host: Postings,
+}
+
+impl Table {
+    pub(crate) fn len(&self) -> usize {
+        self.locations.len()
+    }
+
+    pub(crate) fn get(&self, id: Id) -> &Arc<Location> {
+        &self.locations[id as usize]
+    }
+
+    pub(crate) fn all(&self) -> impl Iterator<Item = &Arc<Location>> {
+        self.locations.iter().map(|(_, location)| location)
+    }
+
+    /// The location that adding `location` would replace.
+    pub(crate) fn find(&self, location: &Location) -> Option<Id> {
+        self.by_identity.ids(self.identity_hash(location)).find(|id| self.get(*id).has_identity_of(location))
+    }
+
+    pub(crate) fn of_component<'a>(&'a self, component: &'a str) -> impl Iterator<Item = &'a Arc<Location>> {
+        let filed = self.by_component.ids(self.by_component.hash(component)).map(|id| self.get(id));
+        filed.filter(move |location| location.component() == component)
+    }
+
+    /// Adds `location`, and returns its id and the location that it replaced.
+    pub(crate) fn put(&mut self, location: Arc<Location>) -> (Id, Option<Arc<Location>>) {
+        if let Some(id) = self.find(&location) {
+            return (id, Some(std::mem::replace(&mut self.locations[id as usize], location)));
+        }
+        let id = self.locations.vacant_key() as Id;
+        self.file(&location, |index, hash| index.insert(hash, id));
+        self.locations.insert(location);
+        (id, None)
+    }
+
+    pub(crate) fn remove(&mut self, id: Id) -> Arc<Location> {
+        let location = self.locations.remove(id as usize);
+        self.file(&location, |index, hash| index.remove(hash, id));
+        location
+    }
+
+    /// Appends the locations that might match, unless that would make more than `most`.
+    pub(crate) fn candidates(
+        &self,
+        patterns: &PatternSet<LocationField>,
+        most: usize,
+        found: &mut Vec<Arc<Location>>,
+    ) -> Option<()> {
+        if self.locations.is_empty() {
+            return Some(());
+        }
+        let most = most.checked_sub(found.len())?;
+        let (mut ids, mut seen) = (Vec::new(), HashSet::default());
+        for pattern in patterns.patterns() {
+            let filed = |index: &'_ Postings, field| pattern.exact(field).map(|value| index.hash(value));
+            let by_component =
+                filed(&self.by_component, LocationField::Component).map(|hash| self.by_component.get(hash));
+            let by_host = filed(&self.by_host, LocationField::Host).map(|hash| self.by_host.get(hash));
+            match by_component.into_iter().chain(by_host).min_by_key(|ids| ids.map_or(0, Ids::count)) {
+                None => return (self.len() <= most).then(|| found.extend(self.all().cloned())),
+                Some(Some(filed)) if ids.len() + filed.count() > most => return None,
+                // Many patterns may lead to the same large set.
+                Some(Some(filed)) if filed.count() == 1 || seen.insert(std::ptr::from_ref(filed)) => {
+                    filed.append_to(&mut ids)
+                }
+                Some(_) => {}
+            }
+        }
+        ids.sort_unstable();
+        ids.dedup();
+        found.extend(ids.into_iter().map(|id| self.get(id).clone()));
+        Some(())
+    }
+
+    fn identity_hash(&self, location: &Location) -> u64 {
+        self.by_identity.hash(location.identity())
+    }
+
+    fn file(&mut self, location: &Location, mut update: impl FnMut(&mut Postings, u64)) {
+        let hashes = [
+            self.identity_hash(location),
+            self.by_component.hash(location.component()),
+            self.by_host.hash(location.host()),
+        ];
+        for (index, hash) in [&mut self.by_identity, &mut self.by_component, &mut self.by_host].into_iter().zip(hashes)
+        {
+            update(index, hash);
+        }
+    }
+}

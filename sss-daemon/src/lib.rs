@@ -1,0 +1,25 @@
+//! What the SSS daemons share: options, journal, signals and admin port.
+//!
+//! A daemon implements [`Daemon`], and its binary is one call to [`main`].
+//!
+//! ```
+//! use clap::Parser;
+//!
+//! let options = sss_daemon::Options::parse_from(["daemon", "--durability", "memory", "--cache-bytes", "1GiB"]);
+//! assert_eq!(options.cache_bytes, 1 << 30);
+//! ```
+
+mod admin;
+mod context;
+mod listen;
+mod options;
+mod process;
+mod running;
+
+pub mod journal;
+pub mod search;
+
+pub use context::{Context, Micros};
+pub use options::{Access, Address, Durability, Listen, Options, default_state_root};
+pub use process::{Signals, init_logging, main, raise_descriptor_limit, run};
+pub use running::{Daemon, Running};

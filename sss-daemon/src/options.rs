@@ -1,0 +1,163 @@
+//! The command line of both daemons.
+
+use std::num::{NonZeroU32, NonZeroUsize};
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use clap::{Parser, ValueEnum};
+
+const EVENT_MANAGER_ONLY: &str = "Event manager only";
+
+/// The options of both daemons.
+#[derive(Clone, Debug, Parser)]
+#[command(version, after_help = "SSS_LOG sets the log's level: error, warn, info (the default), debug or trace.")]
+#[non_exhaustive]
+pub struct Options {
+    /// The configuration [default: ~/.config/sss/sss.conf, then /etc/sss.conf]
+    #[arg(long, env = "SSS_CONF", value_name = "FILE")]
+    pub config: Option<PathBuf>,
+
+    /// The folder for this daemon's state [default: /var/lib/sss/NAME for root, else ~/.local/state/sss/NAME]
+    #[arg(long, env = "SSS_STATE_DIR", value_name = "DIR")]
+    pub state_dir: Option<PathBuf>,
+
+    /// What an acknowledgement means
+    #[arg(long, env = "SSS_DURABILITY", value_enum, default_value_t)]
+    pub durability: Durability,
+
+    /// Where to listen; may be repeated [default: this daemon's locations on this machine in the configuration]
+    #[arg(long, env = "SSS_LISTEN", value_name = "WIRE://HOST:PORT", value_delimiter = ',')]
+    pub listen: Vec<Listen>,
+
+    /// What anyone may do on basic, memfrob, http and sssrmap; needed to listen on those wires
+    #[arg(long, env = "SSS_ALLOW_UNAUTHENTICATED", value_enum, value_name = "ACCESS")]
+    pub allow_unauthenticated: Option<Access>,
+
+    /// Serve read-only HTTP with no login here
+    #[arg(long, env = "SSS_ADMIN", value_name = "HOST:PORT")]
+    pub admin: Option<Address>,
+
+    /// The most events to cache
+    #[arg(long, env = "SSS_CACHE_EVENTS", value_name = "N", default_value = "1000000", help_heading = EVENT_MANAGER_ONLY)]
+    pub cache_events: NonZeroUsize,
+
+    /// The most bytes of events to cache, such as 500MB or 2GiB
+    #[arg(long, env = "SSS_CACHE_BYTES", value_name = "SIZE", default_value = "256MiB", value_parser = parse_size,
+        help_heading = EVENT_MANAGER_ONLY)]
+    pub cache_bytes: usize,
+
+    /// Drop a subscriber that has been absent or failing for this long
+    #[arg(long, env = "SSS_SUBSCRIBER_TIMEOUT", value_name = "SECONDS", default_value = "600",
+        help_heading = EVENT_MANAGER_ONLY)]
+    pub subscriber_timeout: NonZeroU32,
+}
+
+/// What an acknowledgement means.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+pub enum Durability {
+    /// A change is on disk before it is acknowledged or seen
+    #[default]
+    Sync,
+    /// Nothing is read or stored
+    Memory,
+}
+
+/// What clients may do on a wire that does not authenticate them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Access {
+    /// Look, but change nothing
+    Read,
+    /// Everything
+    Write,
+}
+
+/// A host and a port to listen on.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Address {
+    /// A name or an address, without brackets.
+    pub host: String,
+    /// The port, or 0 for a free one.
+    pub port: u16,
+}
+
+impl FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (host, port) = text.rsplit_once(':').filter(|(host, _)| !host.is_empty()).ok_or("expected HOST:PORT")?;
+        let port = port.parse().map_err(|_| format!("the port must be a number up to 65535, not {port:?}"))?;
+        Ok(Self { host: host.trim_start_matches('[').trim_end_matches(']').to_lowercase(), port })
+    }
+}
+
+/// A wire and an address to listen on.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Listen {
+    /// The wire's name.
+    pub wire: String,
+    /// Where.
+    pub address: Address,
+}
+
+impl FromStr for Listen {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (wire, address) =
+            text.split_once("://").ok_or("expected WIRE://HOST:PORT, as in challenge://head1:7000")?;
+        Ok(Self { wire: wire.into(), address: address.parse()? })
+    }
+}
+
+impl From<&sss_wire::Location> for Listen {
+    fn from(location: &sss_wire::Location) -> Self {
+        Self {
+            wire: location.protocol().into(),
+            address: Address { host: location.host().into(), port: location.port() },
+        }
+    }
+}
+
+/// This user's folder for state: `$XDG_STATE_HOME/sss`, by default under `~/.local/state`.
+pub fn default_state_root() -> Option<PathBuf> {
+    let folder = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
+    Some(folder.or_else(|| Some(std::env::home_dir()?.join(".local/state")))?.join("sss"))
+}
+
+fn parse_size(text: &str) -> Result<usize, String> {
+    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    let scale: u64 = match unit.trim().to_ascii_lowercase().as_str() {
+        "" | "b" => 1,
+        "k" | "kib" => 1 << 10,
+        "m" | "mib" => 1 << 20,
+        "g" | "gib" => 1 << 30,
+        "kb" => 1_000,
+        "mb" => 1_000_000,
+        "gb" => 1_000_000_000,
+        _ => 0,
+    };
+    let bytes = number.parse::<f64>().map_or(0, |number| (number * scale as f64) as usize);
+    if bytes > 0 { Ok(bytes) } else { Err("expected a size above zero, such as 65536, 500MB or 2GiB".into()) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_take_binary_and_decimal_units() {
+        for (text, bytes) in [("7", 7), ("1K", 1024), ("1.5 MiB", 3 << 19), ("2gb", 2_000_000_000)] {
+            assert_eq!(parse_size(text), Ok(bytes), "{text}");
+        }
+        for text in ["", "0", "-1", "MiB", "1 parsec", "1.2.3"] {
+            assert!(parse_size(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn an_ipv6_address_works_with_and_without_brackets() {
+        let expected = Listen { wire: "ssl".into(), address: Address { host: "::1".into(), port: 7000 } };
+        assert_eq!("ssl://[::1]:7000".parse(), Ok(expected.clone()));
+        assert_eq!("ssl://::1:7000".parse(), Ok(expected));
+    }
+}

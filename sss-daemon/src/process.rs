@@ -1,0 +1,93 @@
+//! The process around a daemon: log, limits, runtime and signals.
+
+use std::io::IsTerminal;
+use std::process::ExitCode;
+
+use anyhow::{Context as _, Result};
+use clap::{CommandFactory, FromArgMatches};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tracing::level_filters::LevelFilter;
+
+use crate::{Daemon, Options, Running};
+
+/// The whole of a daemon's `main`.
+pub fn main<D: Daemon>(program: &'static str) -> ExitCode {
+    let matches = Options::command().name(program).about(D::ABOUT).get_matches();
+    let options = Options::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    init_logging(LevelFilter::INFO);
+    raise_descriptor_limit();
+    match run(serve::<D>(options)).flatten() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("{program}: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn serve<D: Daemon>(options: Options) -> Result<()> {
+    let mut signals = Signals::listen()?;
+    let running = tokio::select! {
+        running = Running::<D>::start(options) => running?,
+        () = signals.stop() => return Ok(()),
+    };
+    signals.stop().await;
+    running.stop().await;
+    Ok(())
+}
+
+/// Runs `task` on the runtime that the daemons use: one thread, with the disk and long searches on others.
+pub fn run<T>(task: impl Future<Output = T>) -> Result<T> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().context("cannot start")?;
+    let outcome = runtime.block_on(task);
+    // A search or a name look-up that nobody waits for any more must not delay the exit.
+    runtime.shutdown_background();
+    Ok(outcome)
+}
+
+/// Logs to standard error, at the level in `SSS_LOG` or else at `default`.
+pub fn init_logging(default: LevelFilter) {
+    let wanted = std::env::var("SSS_LOG").ok().filter(|level| !level.is_empty());
+    let level = wanted.as_deref().map_or(Ok(default), str::parse);
+    let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(colour).with_target(false);
+    // The log may be on the very disk that is full, and reporting that would panic.
+    log.log_internal_errors(false).with_max_level(*level.as_ref().unwrap_or(&default)).init();
+    if level.is_err() {
+        tracing::warn!("SSS_LOG is {wanted:?}, but takes error, warn, info, debug or trace");
+    }
+}
+
+/// Takes as many open files as the system allows, since each connection needs one.
+pub fn raise_descriptor_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        tracing::warn!("cannot raise the limit on open files: {error}");
+    }
+}
+
+/// The signals that ask a process to stop. They are caught from the moment that this is made.
+#[derive(Debug)]
+pub struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+impl Signals {
+    /// Starts to catch them.
+    pub fn listen() -> Result<Self> {
+        let catch = |kind| signal(kind).context("cannot catch signals");
+        // Passing a limit on file size must fail the write, as a full disk does, and not end the process.
+        drop(catch(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
+        Ok(Self { terminate: catch(SignalKind::terminate())?, interrupt: catch(SignalKind::interrupt())? })
+    }
+
+    /// Waits for SIGTERM or SIGINT.
+    pub async fn stop(&mut self) {
+        tokio::select! {
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
+        }
+    }
+}

@@ -1,0 +1,270 @@
+//! Both daemons, as real processes on fresh state.
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io::Write;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitStatus, Stdio};
+
+use parking_lot::Mutex;
+use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair};
+use sss_wire::{Client, Config};
+use tempfile::TempDir;
+
+use crate::{DIRECTORY, EVENTS, Element, Link, Process, Signal, command, eventually, program, tag};
+
+/// The secret of every test cluster.
+pub const SECRET: &str = "a secret for tests";
+/// The built-in wires.
+pub const WIRES: [&str; 6] = ["challenge", "basic", "memfrob", "http", "sssrmap", "ssl"];
+/// A port for each wire, and the admin port.
+const PORTS_PER_DAEMON: u16 = WIRES.len() as u16 + 1;
+
+/// Describes a [`Cluster`].
+#[derive(Debug)]
+pub struct ClusterBuilder {
+    wires: Vec<&'static str>,
+    options: Vec<String>,
+}
+
+/// A configuration, and the daemons that run on it. If the test fails, their logs are printed.
+#[derive(Debug)]
+pub struct Cluster {
+    daemons: Mutex<HashMap<String, Process>>,
+    folder: TempDir,
+    first_address: SocketAddr,
+    wires: Vec<&'static str>,
+    options: Vec<String>,
+}
+
+impl ClusterBuilder {
+    /// Has the daemons listen on these wires. The first, which [`Cluster::link`] uses, is `challenge` or `basic`.
+    pub fn wires(self, wires: &[&'static str]) -> Self {
+        Self { wires: wires.to_vec(), ..self }
+    }
+
+    /// Gives these options to both daemons.
+    pub fn options(mut self, options: &[&str]) -> Self {
+        self.options.extend(options.iter().map(|option| option.to_string()));
+        self
+    }
+
+    /// Writes the configuration, and starts nothing.
+    pub fn configure(self) -> Cluster {
+        let folder = tempfile::Builder::new().prefix("sss-test-").tempdir().unwrap();
+        let cluster = Cluster {
+            daemons: Mutex::default(),
+            folder,
+            first_address: free_addresses(),
+            wires: self.wires,
+            options: self.options,
+        };
+        cluster.write_configuration();
+        cluster
+    }
+
+    /// Starts both daemons.
+    pub fn start(self) -> Cluster {
+        let cluster = self.configure();
+        cluster.start_daemon(DIRECTORY, &[]);
+        cluster.start_daemon(EVENTS, &[]);
+        cluster
+    }
+}
+
+impl Cluster {
+    /// Both daemons on `challenge`, with default options.
+    pub fn start() -> Self {
+        Self::builder().start()
+    }
+
+    /// Starts to describe another kind of cluster.
+    pub fn builder() -> ClusterBuilder {
+        ClusterBuilder { wires: vec!["challenge"], options: Vec::new() }
+    }
+
+    /// The folder that holds everything. A daemon's state is in the folder with its name.
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
+    /// The path of `sss.conf`.
+    pub fn config_path(&self) -> PathBuf {
+        self.folder().join("sss.conf")
+    }
+
+    /// The loaded configuration.
+    pub fn config(&self) -> Config {
+        Config::load(self.config_path()).unwrap()
+    }
+
+    /// A new client of this cluster.
+    pub fn client(&self) -> Client {
+        Client::new(self.config())
+    }
+
+    /// Where a daemon listens on a wire, or with `"admin"` its admin port.
+    pub fn address(&self, daemon: &str, wire: &str) -> SocketAddr {
+        let offset = WIRES.iter().chain(&["admin"]).position(|name| *name == wire).unwrap() as u16;
+        (self.first_address.ip(), self.first_address.port() + u16::from(daemon == EVENTS) * PORTS_PER_DAEMON + offset)
+            .into()
+    }
+
+    /// `sss-ctl` on this cluster.
+    pub fn ctl(&self) -> Command {
+        let mut ctl = command(program("sss-ctl"), self.folder());
+        ctl.env("SSS_CONF", self.config_path());
+        ctl
+    }
+
+    /// The command that runs a daemon. Its settings are in variables, so options can override them.
+    pub fn daemon_command(&self, daemon: &str) -> Command {
+        let mut command = command(program(&format!("sss-{daemon}")), self.folder());
+        command.env("SSS_CONF", self.config_path()).env("SSS_STATE_DIR", self.folder().join(daemon));
+        command.env("SSS_ADMIN", self.address(daemon, "admin").to_string());
+        if self.wires.iter().any(|wire| !["challenge", "ssl"].contains(wire)) {
+            command.env("SSS_ALLOW_UNAUTHENTICATED", "write");
+        }
+        command.args(&self.options);
+        command
+    }
+
+    /// Starts a daemon with more options, and waits until it listens.
+    pub fn start_daemon(&self, daemon: &str, options: &[&str]) {
+        self.start_command(daemon, self.daemon_command(daemon).args(options));
+    }
+
+    /// Starts `command` as a daemon, and waits until it listens.
+    pub fn start_command(&self, daemon: &str, command: &mut Command) {
+        let log = File::options().create(true).append(true).open(self.folder().join(format!("{daemon}.log"))).unwrap();
+        let mut process = Process::spawn(command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log));
+        eventually("the daemon listens", || {
+            assert_eq!(process.status(), None, "{daemon} has ended");
+            self.wires.iter().all(|wire| TcpStream::connect(self.address(daemon, wire)).is_ok())
+        });
+        self.daemons.lock().insert(daemon.into(), process);
+    }
+
+    /// Kills a daemon with SIGKILL.
+    pub fn kill(&self, daemon: &str) {
+        drop(self.daemons.lock().remove(daemon).expect("it is running"));
+    }
+
+    /// Stops a daemon with SIGTERM.
+    pub fn terminate(&self, daemon: &str) -> ExitStatus {
+        let mut process = self.daemons.lock().remove(daemon).expect("it is running");
+        process.signal(Signal::TERM);
+        process.wait()
+    }
+
+    /// Kills a daemon and starts it again.
+    pub fn restart(&self, daemon: &str) {
+        self.kill(daemon);
+        self.start_daemon(daemon, &[]);
+    }
+
+    /// Sends a daemon a signal.
+    pub fn signal(&self, daemon: &str, signal: Signal) {
+        self.daemons.lock()[daemon].signal(signal);
+    }
+
+    /// A daemon's process id.
+    pub fn pid(&self, daemon: &str) -> u32 {
+        self.daemons.lock()[daemon].0.id()
+    }
+
+    /// All that a daemon has logged.
+    pub fn log(&self, daemon: &str) -> String {
+        fs::read_to_string(self.folder().join(format!("{daemon}.log"))).unwrap_or_default()
+    }
+
+    /// A new raw connection, on the first wire.
+    #[track_caller]
+    pub fn link(&self, daemon: &str) -> Link {
+        let link = Link::connect(self.address(daemon, self.wires[0])).unwrap();
+        if self.wires[0] == "challenge" { link.authenticate().unwrap() } else { link }
+    }
+
+    /// The reply to a request that must succeed.
+    #[track_caller]
+    pub fn ok(&self, daemon: &str, request: impl AsRef<[u8]>) -> Element {
+        let reply = self.link(daemon).ask(request);
+        assert_ne!(reply.name, "error", "{:?}", reply.attributes);
+        reply
+    }
+
+    /// Checks that a request gets an error of this type, whose message holds `naming`.
+    #[track_caller]
+    pub fn refused(&self, daemon: &str, request: impl AsRef<[u8]>, kind: &str, naming: &str) {
+        let reply = self.link(daemon).ask(request);
+        assert_eq!((reply.name.as_str(), reply.get("type")), ("error", Some(kind)), "{:?}", reply.attributes);
+        assert!(reply.attributes["msg"].contains(naming), "{:?} does not name {naming:?}", reply.attributes["msg"]);
+    }
+
+    fn write_configuration(&self) {
+        let mut entries = Vec::new();
+        for daemon in [DIRECTORY, EVENTS] {
+            for wire in &self.wires {
+                let address = self.address(daemon, wire);
+                let (host, port) = (address.ip().to_string(), address.port().to_string());
+                entries.push(tag(
+                    "location",
+                    &[("component", daemon), ("host", &host), ("port", &port), ("protocol", wire)],
+                    "",
+                ));
+            }
+        }
+        if self.wires.contains(&"ssl") {
+            self.write_certificates();
+            entries.push(r#"<wire protocol="ssl" ca-file="ca.pem" cert-file="host.pem" key-file="host.key"/>"#.into());
+        }
+        self.write("sss.conf", &format!("<locations>\n{}\n</locations>\n", entries.join("\n")));
+        self.write("sss.key", &format!("{SECRET}\n"));
+    }
+
+    fn write_certificates(&self) {
+        let (ca_key, host_key) = (KeyPair::generate().unwrap(), KeyPair::generate().unwrap());
+        let mut ca = CertificateParams::default();
+        ca.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        ca.distinguished_name.push(DnType::CommonName, "test authority");
+        self.write("ca.pem", &ca.self_signed(&ca_key).unwrap().pem());
+        let host =
+            CertificateParams::new([self.first_address.ip().to_string(), "127.0.0.1".into(), "localhost".into()]);
+        self.write("host.pem", &host.unwrap().signed_by(&host_key, &Issuer::new(ca, ca_key)).unwrap().pem());
+        self.write("host.key", &host_key.serialize_pem());
+    }
+
+    fn write(&self, name: &str, text: &str) {
+        let file = File::options().write(true).create_new(true).mode(0o600).open(self.folder().join(name));
+        file.unwrap().write_all(text.as_bytes()).unwrap();
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        for daemon in [DIRECTORY, EVENTS] {
+            let log = self.log(daemon);
+            if std::thread::panicking() {
+                eprintln!(
+                    "--- the log of {daemon} ends:\n{}",
+                    &log[log.floor_char_boundary(log.len().saturating_sub(4000))..]
+                );
+            } else {
+                assert!(!log.contains("panicked at"), "{daemon} panicked:\n{log}");
+            }
+        }
+    }
+}
+
+/// A loopback address of the cluster's own, so that no other test takes a port while its daemon is down.
+fn free_addresses() -> SocketAddr {
+    loop {
+        let host = Ipv4Addr::new(127, rand::random_range(1..255), rand::random(), rand::random_range(1..255));
+        let first = rand::random_range(20_000..30_000);
+        if (first..first + 2 * PORTS_PER_DAEMON).all(|port| TcpListener::bind((host, port)).is_ok()) {
+            return (host, first).into();
+        }
+    }
+}

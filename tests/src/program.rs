@@ -1,0 +1,79 @@
+//! The real programs, and processes that end with their test.
+
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus};
+use std::sync::LazyLock;
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::eventually;
+
+/// Cargo builds only a package's own programs for its tests, so these are built here.
+static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
+    if let Some(folder) = std::env::var_os("SSS_TEST_PROGRAMS") {
+        return std::path::absolute(folder).unwrap();
+    }
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.current_dir(env!("CARGO_MANIFEST_DIR")).args(["build", "--bins", "--message-format=json-render-diagnostics"]);
+    cargo.args(["-p", "sss-service-directory", "-p", "sss-event-manager", "-p", "sss-ctl"]);
+    cargo.args((!cfg!(debug_assertions)).then_some("--release"));
+    // Build scripts watch these, and would run again with the values that cargo set for this test.
+    let set_by_cargo =
+        |name: &str| ["CARGO_PKG_", "CARGO_MANIFEST_", "OUT_DIR"].iter().any(|start| name.starts_with(start));
+    for (name, _) in std::env::vars_os().filter(|(name, _)| set_by_cargo(&name.to_string_lossy())) {
+        cargo.env_remove(name);
+    }
+    let output = cargo.output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let mut messages = serde_json::Deserializer::from_slice(&output.stdout).into_iter::<serde_json::Value>().flatten();
+    let built = messages.find_map(|message| message["executable"].as_str().map(PathBuf::from));
+    built.expect("cargo names what it built").parent().unwrap().to_owned()
+});
+
+/// The path of one of the three programs: freshly built, or from the folder in `SSS_TEST_PROGRAMS`.
+pub fn program(name: &str) -> PathBuf {
+    FOLDER.join(name)
+}
+
+/// A command that has `home` as its home folder, and none of this user's settings.
+pub fn command(program: impl AsRef<OsStr>, home: &Path) -> Command {
+    let mut command = Command::new(program);
+    command.env_clear().env("HOME", home).envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
+    command
+}
+
+/// A child process that is killed when this is dropped.
+#[derive(Debug)]
+pub struct Process(pub Child);
+
+impl Process {
+    /// Starts `command`.
+    pub fn spawn(command: &mut Command) -> Self {
+        Self(command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}")))
+    }
+
+    /// Sends it a signal.
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.0), signal).unwrap();
+    }
+
+    /// Its status, if it has ended.
+    pub fn status(&mut self) -> Option<ExitStatus> {
+        self.0.try_wait().unwrap()
+    }
+
+    /// Waits for it to end.
+    #[track_caller]
+    pub fn wait(&mut self) -> ExitStatus {
+        eventually("the process ends", || self.status().is_some());
+        self.0.wait().unwrap()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        drop(self.0.kill());
+        drop(self.0.wait());
+    }
+}
