@@ -1,5 +1,5 @@
 //! The service directory's program.
 
 fn main() -> std::process::ExitCode {
-    sss_daemon::main::<sss_service_directory::ServiceDirectory>(env!("CARGO_BIN_NAME"))
+    sss_daemon::main::<sss_service_directory::ServiceDirectory>("sss-service-directory")
 }

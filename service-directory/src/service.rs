@@ -71,8 +71,7 @@ impl ServiceDirectory {
         let matches = search::select(patterns, candidates, |matches| matches).await?;
         let locations = matches.iter().map(|(location, _)| location.clone()).collect();
         let removed = self.journal.submit(Command::Remove { locations, at: Micros::now() }).await?.removed;
-        let gone = matches.iter().zip(removed).filter(|(_, removed)| *removed);
-        Ok(write_list(gone.map(|((location, shape), _)| (location, *shape))).into())
+        Ok(search::list_removed(matches, removed).into())
     }
 }
 

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use foldhash::HashSet;
 use slab::Slab;
-use sss_schemas::pattern::{Ids, PatternSet, Postings};
+use sss_daemon::search;
+use sss_schemas::pattern::{PatternSet, Postings};
 use sss_schemas::{Location, LocationField};
 
 pub(crate) type Id = u32;
@@ -64,28 +64,9 @@ impl Table {
         most: usize,
         found: &mut Vec<Arc<Location>>,
     ) -> Option<()> {
-        if self.locations.is_empty() {
-            return Some(());
-        }
-        let most = most.checked_sub(found.len())?;
-        let (mut ids, mut seen) = (Vec::new(), HashSet::default());
-        for pattern in patterns.patterns() {
-            let filed = |index: &'_ Postings, field| pattern.exact(field).map(|value| index.hash(value));
-            let by_component =
-                filed(&self.by_component, LocationField::Component).map(|hash| self.by_component.get(hash));
-            let by_host = filed(&self.by_host, LocationField::Host).map(|hash| self.by_host.get(hash));
-            match by_component.into_iter().chain(by_host).min_by_key(|ids| ids.map_or(0, Ids::count)) {
-                None => return (self.len() <= most).then(|| found.extend(self.all().cloned())),
-                Some(Some(filed)) if ids.len() + filed.count() > most => return None,
-                // Many patterns may lead to the same large set.
-                Some(Some(filed)) if filed.count() == 1 || seen.insert(std::ptr::from_ref(filed)) => {
-                    filed.append_to(&mut ids)
-                }
-                Some(_) => {}
-            }
-        }
-        ids.sort_unstable();
-        ids.dedup();
+        let indexes = [(LocationField::Component, &self.by_component), (LocationField::Host, &self.by_host)];
+        let all = self.locations.iter().map(|(id, _)| id as Id);
+        let ids = search::candidate_ids(patterns, &indexes, all, most.checked_sub(found.len())?)?;
         found.extend(ids.into_iter().map(|id| self.get(id).clone()));
         Some(())
     }

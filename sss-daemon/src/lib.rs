@@ -21,5 +21,5 @@ pub mod search;
 
 pub use context::{Context, Micros};
 pub use options::{Access, Address, Durability, Listen, Options, default_state_root};
-pub use process::{Signals, init_logging, main, raise_descriptor_limit, run};
+pub use process::{Signals, descriptor_limit, init_logging, main, raise_descriptor_limit, run};
 pub use running::{Daemon, Running};

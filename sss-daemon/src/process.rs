@@ -67,6 +67,11 @@ pub fn raise_descriptor_limit() {
     }
 }
 
+/// How many files the process may have open.
+pub fn descriptor_limit() -> usize {
+    getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize)
+}
+
 /// The signals that ask a process to stop. They are caught from the moment that this is made.
 #[derive(Debug)]
 pub struct Signals {

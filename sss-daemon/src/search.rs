@@ -3,8 +3,8 @@
 use std::time::Instant;
 
 use sss_schemas::message::Shape;
-use sss_schemas::pattern::PatternSet;
-use sss_schemas::{Item, Refusal, limits};
+use sss_schemas::pattern::{Ids, PatternSet, Postings};
+use sss_schemas::{Field, Item, Refusal, limits};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 /// Up to this many items are searched on the spot.
@@ -32,6 +32,39 @@ pub async fn select<I: Item + Send + 'static, T: Send + 'static>(
         turn.run(move |deadline| matches(&patterns, items, deadline).map(finish)).await
     })
     .await
+}
+
+/// The ids of the items that might match, unless there are more than `most`.
+///
+/// Each index files items under the normal form of one field. `all` is for a pattern that none of them helps.
+pub fn candidate_ids<F: Field>(
+    patterns: &PatternSet<F>,
+    indexes: &[(F, &Postings)],
+    all: impl ExactSizeIterator<Item = u32>,
+    most: usize,
+) -> Option<Vec<u32>> {
+    let (mut ids, mut seen) = (Vec::new(), std::collections::BTreeSet::new());
+    for pattern in patterns.patterns() {
+        let usable =
+            indexes.iter().filter_map(|(field, index)| pattern.exact(*field).map(|value| index.get(index.hash(value))));
+        match usable.min_by_key(|filed| filed.map_or(0, Ids::count)) {
+            None => return (all.len() <= most).then(|| all.collect()),
+            Some(Some(filed)) if ids.len() + filed.count() > most => return None,
+            // Many patterns may lead to the same large set.
+            Some(Some(filed)) if filed.count() == 1 || seen.insert(std::ptr::from_ref(filed)) => {
+                filed.append_to(&mut ids)
+            }
+            Some(_) => {}
+        }
+    }
+    ids.sort_unstable();
+    ids.dedup();
+    Some(ids)
+}
+
+/// The reply that lists what a delete removed: those of its `matches` that were still there.
+pub fn list_removed<I: Item>(matches: Matches<I>, removed: Vec<bool>) -> String {
+    list(matches.into_iter().zip(removed).filter_map(|(found, removed)| removed.then_some(found)).collect())
 }
 
 /// The reply that lists `matches`.

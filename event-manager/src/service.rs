@@ -1,0 +1,206 @@
+//! Answers the event manager's requests.
+
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::{HashMap, HashSet};
+use sss_daemon::journal::Journal;
+use sss_daemon::search::{self, Matches};
+use sss_daemon::{Context, Daemon, Micros};
+use sss_schemas::message::{Shape, write_list};
+use sss_schemas::pattern::PatternSet;
+use sss_schemas::request::{AddEvents, EventRequest};
+use sss_schemas::{EVENT_MANAGER, Quoted, RefusalKind, Since, Subscription, SubscriptionField};
+use sss_wire::server::Handler;
+use sss_wire::{Client, Refusal, Reply, Request};
+
+use crate::log::Log;
+use crate::producers::ProducerId;
+use crate::record::{Enrolment, Locations, Selector, StreamKey};
+use crate::registry::Listed;
+use crate::state::{Command, State};
+use crate::{Name, courier, locator, query};
+
+/// How long the directory may take to say where a subscriber is.
+const LOOK_UP_TIME: Duration = Duration::from_secs(5);
+/// After a crash, what was acknowledged within this time is delivered again.
+const BETWEEN_SAVES: Duration = Duration::from_millis(200);
+
+/// The event manager.
+#[derive(Debug)]
+pub struct EventManager {
+    context: Context,
+    journal: Journal<State>,
+    directory: Client,
+}
+
+impl EventManager {
+    async fn answer(&self, request: Request) -> Result<Reply, Refusal> {
+        let now = jiff::Timestamp::now();
+        let command = EventRequest::decode(&request.text()?, now)?;
+        if matches!(
+            command,
+            EventRequest::AddEvents(_) | EventRequest::AddSubscriptions(_) | EventRequest::DeleteSubscriptions(_)
+        ) {
+            self.context.allow_change(&request)?;
+        }
+        // The rarer commands are boxed, since every connection has room for the largest.
+        Ok(match command {
+            EventRequest::AddEvents(AddEvents { events, producer, reply }) => {
+                let producer = producer.map(|(id, batch)| (ProducerId::of(&id), batch));
+                self.journal.submit(Command::Publish { events, producer, at: now.into() }).await?;
+                reply.into()
+            }
+            EventRequest::GetEvents(get) => {
+                Reply::from(Box::pin(query::get_events(&self.journal, get, &request)).await?).repeatable()
+            }
+            EventRequest::AddSubscriptions(subscriptions) => Box::pin(self.subscribe(subscriptions)).await?.into(),
+            EventRequest::GetSubscriptions(patterns) => {
+                Reply::from(Box::pin(self.select(patterns, search::list)).await?).repeatable()
+            }
+            EventRequest::DeleteSubscriptions(patterns) => Box::pin(self.unsubscribe(patterns)).await?.into(),
+            EventRequest::Info => Self::info(),
+        })
+    }
+
+    async fn subscribe(&self, subscriptions: Vec<(Subscription, Shape<SubscriptionField>)>) -> Result<String, Refusal> {
+        let mut enrolments = by_stream(subscriptions.iter().map(|(subscription, _)| subscription))?;
+        let removals = self.journal.state().registry.presence.removals;
+        let located = self.locate(&enrolments).await?;
+        for (enrolment, _) in &mut enrolments {
+            enrolment.locations = located[&enrolment.stream.subscriber].clone();
+        }
+        located.iter().for_each(|(name, locations)| self.journal.state().registry.greet(name, locations));
+        self.journal.submit(Command::Subscribe { enrolments, at: Micros::now() }).await?;
+
+        // A removal that was announced meanwhile may have been about one who was no subscriber yet.
+        let presence = &mut self.journal.state().registry.presence;
+        if presence.removals != removals {
+            located.keys().for_each(|name| presence.inquire(name, true));
+        }
+        Ok(write_list(subscriptions.iter().map(|(subscription, shape)| (subscription, *shape))))
+    }
+
+    async fn locate(&self, enrolments: &[(Enrolment, Option<Since>)]) -> Result<HashMap<Name, Locations>, Refusal> {
+        let names: HashSet<&Name> = enrolments.iter().map(|(enrolment, _)| &enrolment.stream.subscriber).collect();
+        let names: Vec<Name> = names.into_iter().cloned().collect();
+        let found = locator::locate(&self.directory, &names).await.map_err(|error| {
+            Refusal::unavailable(format!("the directory does not say where {} is: {error}", Quoted(&names[0])))
+        })?;
+        if let Some((name, _)) = names.iter().zip(&found).find(|(_, locations)| locations.is_empty()) {
+            let message =
+                format!("the subscriber {} has no location; register it with the directory first", Quoted(name));
+            return Err(Refusal::new(RefusalKind::UnknownSubscriber, message));
+        }
+        Ok(names.into_iter().zip(found).collect())
+    }
+
+    async fn unsubscribe(&self, patterns: PatternSet<SubscriptionField>) -> Result<String, Refusal> {
+        let matches = self.select(patterns, |matches| matches).await?;
+        let removed =
+            self.journal.submit(Command::Unsubscribe(matches.iter().map(|(listed, _)| listed.key()).collect())).await?;
+        Ok(search::list_removed(matches, removed))
+    }
+
+    async fn select<T: Send + 'static>(
+        &self,
+        patterns: PatternSet<SubscriptionField>,
+        finish: impl FnOnce(Matches<Listed>) -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let candidates = |patterns: &_, most| {
+            let state = self.journal.state();
+            state.registry.candidates(patterns, most, state.log.next())
+        };
+        search::select(patterns, candidates, finish).await
+    }
+}
+
+impl Handler for EventManager {
+    async fn handle(&self, request: Request) -> Reply {
+        self.answer(request).await.into()
+    }
+}
+
+impl Daemon for EventManager {
+    const NAME: &'static str = EVENT_MANAGER;
+    const ABOUT: &'static str = "The SSS event manager, which stores events and delivers them to subscribers";
+    const EXTENSIONS: &'static [&'static str] = &[
+        "syntax", "body", "seq", "received", "echo", "producer", "batch", "since", "limit", "wait", "stream", "move",
+        "matching", "lag",
+    ];
+
+    async fn open(context: &Context) -> anyhow::Result<Self> {
+        let options = context.options();
+        let log = Log::new(rand::random(), options.cache_events.get(), options.cache_bytes);
+        let journal = context.open_journal(State::new(log)).await?;
+        {
+            let mut state = journal.state();
+            (state.is_live, state.registry.unsaved.is_kept) = (true, journal.is_durable());
+        }
+        let directory = context.client().with_timeout(LOOK_UP_TIME);
+        let timeout = Duration::from_secs(options.subscriber_timeout.get().into());
+        context.spawn(courier::dispatch(journal.clone(), context.clone()));
+        context.spawn(locator::keep_track(journal.clone(), directory.clone(), timeout));
+        context.spawn(save_progress(journal.clone()));
+        Ok(Self { context: context.clone(), journal, directory })
+    }
+
+    fn fault(&self) -> Option<String> {
+        self.journal.fault()
+    }
+
+    async fn close(&self) {
+        if let Err(refusal) = self.journal.submit(Command::SaveProgress).await {
+            tracing::warn!("the latest deliveries will be repeated after the next start: {refusal}");
+        }
+        self.journal.close().await;
+    }
+}
+
+/// Gathers the subscriptions of one request by stream. A `since` on one of them counts for its whole stream.
+fn by_stream<'a>(
+    subscriptions: impl Iterator<Item = &'a Subscription>,
+) -> Result<Vec<(Enrolment, Option<Since>)>, Refusal> {
+    let (mut enrolments, mut places) = (Vec::new(), HashMap::default());
+    for subscription in subscriptions {
+        let place = match places.entry((subscription.notify(), subscription.stream())) {
+            Entry::Occupied(place) => *place.get(),
+            Entry::Vacant(place) => {
+                let stream =
+                    StreamKey { subscriber: subscription.notify().into(), name: subscription.stream().map(Into::into) };
+                enrolments.push((
+                    Enrolment {
+                        stream,
+                        locations: Locations::default(),
+                        selectors: Vec::new(),
+                        start: None,
+                        moves: false,
+                    },
+                    None,
+                ));
+                *place.insert(enrolments.len() - 1)
+            }
+        };
+        let (enrolment, since) = &mut enrolments[place];
+        if subscription.since().is_some_and(|own| *since.get_or_insert(own) != own) {
+            let stream = Quoted(subscription.stream().unwrap_or_default());
+            return Err(Refusal::invalid(format!(
+                "the stream {stream} has one position, but is given two values of since"
+            )));
+        }
+        enrolment.moves |= subscription.moves();
+        enrolment.selectors.push(Arc::new(Selector::of(subscription)?));
+    }
+    Ok(enrolments)
+}
+
+async fn save_progress(journal: Journal<State>) {
+    let bell = journal.state().registry.unsaved.bell.clone();
+    loop {
+        bell.notified().await;
+        // If it cannot be written, it is marked as unsaved again, and the journal has logged why.
+        drop(journal.submit(Command::SaveProgress).await);
+        tokio::time::sleep(BETWEEN_SAVES).await;
+    }
+}
