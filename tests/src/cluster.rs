@@ -147,6 +147,14 @@ impl Cluster {
         self.daemons.lock().insert(daemon.into(), process);
     }
 
+    /// Runs a daemon that must refuse to start, and returns what it said.
+    #[track_caller]
+    pub fn failed_start(&self, daemon: &str, options: &[&str]) -> String {
+        let mut process = Process::spawn(self.daemon_command(daemon).args(options).stderr(Stdio::piped()));
+        assert_eq!(process.wait().code(), Some(1));
+        std::io::read_to_string(process.0.stderr.take().unwrap()).unwrap()
+    }
+
     /// Kills a daemon with SIGKILL.
     pub fn kill(&self, daemon: &str) {
         drop(self.daemons.lock().remove(daemon).expect("it is running"));

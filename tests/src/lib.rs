@@ -8,6 +8,7 @@
 //! ```
 
 mod cluster;
+mod commands;
 mod link;
 mod program;
 mod subscriber;
@@ -15,10 +16,16 @@ mod wait;
 mod xml;
 
 pub use cluster::{Cluster, ClusterBuilder, SECRET, WIRES};
+pub use commands::{Fields, add_events, numbers, over, request, request_with};
 pub use link::Link;
 pub use program::{Process, command, program};
 pub use rustix::process::Signal;
 pub use sss_wire::{EVENT_MANAGER as EVENTS, SERVICE_DIRECTORY as DIRECTORY};
 pub use subscriber::{Answer, Subscriber};
-pub use wait::{DEADLINE, eventually, eventually_equal, within};
+pub use wait::{DEADLINE, eventually, eventually_equal, next_data, within};
 pub use xml::{Element, tag};
+
+/// Compiles the Rust in the guides.
+#[cfg(doctest)]
+#[doc = concat!(include_str!("../../README.md"), include_str!("../../docs/components.md"))]
+struct Guides;

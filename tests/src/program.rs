@@ -16,7 +16,7 @@ static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
     }
     let mut cargo = Command::new(env!("CARGO"));
     cargo.current_dir(env!("CARGO_MANIFEST_DIR")).args(["build", "--bins", "--message-format=json-render-diagnostics"]);
-    cargo.args(["-p", "sss-service-directory", "-p", "sss-event-manager", "-p", "sss-ctl"]);
+    cargo.args(["--workspace", "--examples"]);
     cargo.args((!cfg!(debug_assertions)).then_some("--release"));
     // Build scripts watch these, and would run again with the values that cargo set for this test.
     let set_by_cargo =
@@ -27,11 +27,11 @@ static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
     let output = cargo.output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     let mut messages = serde_json::Deserializer::from_slice(&output.stdout).into_iter::<serde_json::Value>().flatten();
-    let built = messages.find_map(|message| message["executable"].as_str().map(PathBuf::from));
-    built.expect("cargo names what it built").parent().unwrap().to_owned()
+    let built = messages.find(|message| message["target"]["name"] == "sss-ctl" && message["executable"].is_string());
+    Path::new(built.expect("cargo names what it built")["executable"].as_str().unwrap()).parent().unwrap().to_owned()
 });
 
-/// The path of one of the three programs: freshly built, or from the folder in `SSS_TEST_PROGRAMS`.
+/// The path of a program, or of `examples/NAME`: freshly built, or from the folder in `SSS_TEST_PROGRAMS`.
 pub fn program(name: &str) -> PathBuf {
     FOLDER.join(name)
 }

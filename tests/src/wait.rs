@@ -35,3 +35,11 @@ pub fn eventually_equal<T: PartialEq<E> + Debug, E: Debug>(mut read: impl FnMut(
 pub async fn within<T>(future: impl Future<Output = T>) -> T {
     tokio::time::timeout(DEADLINE, future).await.expect("the deadline passed")
 }
+
+/// The `data` of a stream's next event, which must not be a gap.
+pub async fn next_data(events: &mut sss_wire::Events) -> String {
+    match within(events.next()).await {
+        Some(sss_wire::Received::Event(event)) => event.data().into(),
+        other => panic!("expected an event, not {other:?}"),
+    }
+}

@@ -1,0 +1,11 @@
+//! The contract of the two daemons, checked on the real programs.
+
+mod component;
+mod delivery;
+mod directory;
+mod docs;
+mod events;
+mod examples;
+mod process;
+mod streams;
+mod subscriptions;
