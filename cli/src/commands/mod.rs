@@ -1,0 +1,77 @@
+//! The commands. Each is a struct of its arguments, with a method that runs it.
+
+mod events;
+mod init;
+mod locations;
+mod publish;
+mod send;
+mod status;
+mod subscriptions;
+mod up;
+
+use anyhow::Result;
+use clap::Subcommand;
+
+use crate::globals::Globals;
+
+#[derive(Debug, Subcommand)]
+pub(crate) enum Command {
+    /// Run both daemons in this process, on loopback, with no set-up
+    Up(up::Up),
+    /// Write a new cluster's configuration and secret
+    Init(init::Init),
+    /// Show the configuration in use, and whether each daemon answers
+    Status(status::Status),
+
+    /// List where components listen
+    #[command(alias = "get-location")]
+    GetLocations(locations::Get),
+    /// Register where a component listens
+    #[command(alias = "add-locations")]
+    AddLocation(locations::Add),
+    /// Remove registered locations, and list them
+    #[command(alias = "del-locations")]
+    DelLocation(locations::Delete),
+
+    /// Publish events
+    #[command(alias = "add-events")]
+    AddEvent(publish::Publish),
+    /// List cached events, oldest first
+    #[command(alias = "get-event")]
+    GetEvents(events::Get),
+    /// Print events as they are published
+    Watch(events::Watch),
+
+    /// List subscriptions, and how their deliveries are going
+    #[command(alias = "get-subscription")]
+    GetSubscriptions(subscriptions::Get),
+    /// Have events delivered to a component
+    #[command(alias = "add-subscriptions")]
+    AddSubscription(subscriptions::Add),
+    /// Remove subscriptions, and list them
+    #[command(alias = "del-subscriptions")]
+    DelSubscription(subscriptions::Delete),
+
+    /// Send XML to any component, and print its reply as it is
+    Send(send::Send),
+}
+
+impl Command {
+    pub(crate) async fn run(self, globals: &Globals) -> Result<()> {
+        match self {
+            Self::Up(command) => command.run(globals).await,
+            Self::Init(command) => command.run(globals),
+            Self::Status(command) => command.run(globals).await,
+            Self::GetLocations(command) => command.run(globals).await,
+            Self::AddLocation(command) => command.run(globals).await,
+            Self::DelLocation(command) => command.run(globals).await,
+            Self::AddEvent(command) => command.run(globals).await,
+            Self::GetEvents(command) => command.run(globals).await,
+            Self::Watch(command) => command.run(globals).await,
+            Self::GetSubscriptions(command) => command.run(globals).await,
+            Self::AddSubscription(command) => command.run(globals).await,
+            Self::DelSubscription(command) => command.run(globals).await,
+            Self::Send(command) => command.run(globals).await,
+        }
+    }
+}

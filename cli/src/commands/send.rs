@@ -1,0 +1,98 @@
+//! `send`.
+
+use std::fs::File;
+use std::io::{self, IsTerminal, Read};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use clap::Args;
+use sss_schemas::xml::{self, Node, Reader, SyntaxError};
+use sss_schemas::{Quoted, limits, reply};
+
+use crate::failure::even_if_unread;
+use crate::globals::Globals;
+use crate::output::{note, print, printable_lines};
+use crate::session::Session;
+
+/// The largest request, in UTF-16 with a byte-order mark.
+const MOST_FILE_BYTES: u64 = 2 * limits::MESSAGE_BYTES as u64 + 2;
+
+#[derive(Debug, Args)]
+pub(crate) struct Send {
+    /// The component to ask
+    component: String,
+    /// The request, in any common encoding [default: standard input]
+    file: Option<PathBuf>,
+}
+
+impl Send {
+    pub(super) async fn run(self, globals: &Globals) -> Result<()> {
+        let session = Session::new(globals)?;
+        let request = read_request(self.file.as_deref().filter(|path| *path != Path::new("-")))?;
+        let answer = session.ask(&self.component, async |client| client.call(&self.component, request).await).await?;
+        let text = xml::decode(&answer).unwrap_or_else(|_| String::from_utf8_lossy(&answer));
+        let mut shown = if io::stdout().is_terminal() { printable_lines(&text).into_bytes() } else { answer.to_vec() };
+        // A zero byte means UTF-16, which one byte more would break.
+        if !shown.ends_with(b"\n") && !shown.contains(&0) {
+            shown.push(b'\n');
+        }
+        even_if_unread(print(shown))?;
+        match reply::refusal(&text) {
+            Some(refusal) => bail!("{} refused the request: {refusal}", Quoted(&self.component)),
+            None => Ok(()),
+        }
+    }
+}
+
+/// The document in `file` or on standard input, in UTF-8 and from its root on, so with no stale declaration.
+fn read_request(file: Option<&Path>) -> Result<String> {
+    let name = file.map_or("standard input".into(), Path::to_string_lossy);
+    let bytes = read_bounded(file).with_context(|| format!("cannot read {name}"))?;
+    let locate = |text: &[u8], error: SyntaxError| anyhow!("{name}, line {}: {error}", line_at(text, error.offset()));
+    let text = xml::decode(&bytes).map_err(|error| locate(&bytes, error))?;
+    let root = find_root(&text).map_err(|error| locate(text.as_bytes(), error))?;
+    Ok(text[root..].into())
+}
+
+fn read_bounded(file: Option<&Path>) -> Result<Vec<u8>> {
+    if file.is_none() && io::stdin().is_terminal() {
+        note("type the request, and end it with Ctrl-D");
+    }
+    let source: Box<dyn Read> = match file {
+        Some(path) => Box::new(File::open(path)?),
+        None => Box::new(io::stdin()),
+    };
+    let mut bytes = Vec::new();
+    source.take(MOST_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() as u64 <= MOST_FILE_BYTES, "a request may have 16 MiB; send it in parts");
+    Ok(bytes)
+}
+
+/// Checks that `text` is well-formed, and gives the offset of its root.
+fn find_root(text: &str) -> Result<usize, SyntaxError> {
+    let (reader, root) = Reader::open(text)?;
+    match xml::root_name(text) {
+        // Only the daemons limit nesting. What is too deep for their reader is left for its recipient to judge.
+        Err(error) if depth_of_mistake(reader) < limits::NESTING => Err(error),
+        _ => Ok(root.offset),
+    }
+}
+
+fn depth_of_mistake(mut reader: Reader<'_>) -> usize {
+    let mut depth = 1;
+    while depth > 0 {
+        match reader.node() {
+            Ok(Node::Open(_)) => depth += 1,
+            Ok(Node::Close) => depth -= 1,
+            Ok(Node::Text(_)) => {}
+            Err(_) => break,
+        }
+    }
+    depth
+}
+
+/// Counts lines that end in LF, CRLF or CR.
+fn line_at(text: &[u8], offset: usize) -> usize {
+    let endings = |ending| text.iter().take(offset).filter(|byte| **byte == ending).count();
+    1 + endings(b'\n').max(endings(b'\r'))
+}

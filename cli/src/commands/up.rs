@@ -1,0 +1,148 @@
+//! `up`.
+
+use std::env;
+use std::net::{Ipv4Addr, TcpListener};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use clap::{Args, CommandFactory, FromArgMatches};
+use sss_daemon::journal::OpenError;
+use sss_daemon::{Daemon, Listen, Options, Running, Signals};
+use sss_event_manager::EventManager;
+use sss_service_directory::ServiceDirectory;
+use sss_wire::wire::Wires;
+use sss_wire::{Config, EVENT_MANAGER, SERVICE_DIRECTORY};
+
+use crate::failure::even_if_unread;
+use crate::globals::Globals;
+use crate::output::{print, printable_lines};
+use crate::setup::{self, DEFAULT_PORTS, shell};
+
+const THINGS_TO_TRY: [&str; 5] = [
+    "status",
+    "add-location process-manager --host localhost --port 7435 --ttl 300",
+    "get-locations",
+    "add-event node-monitor node-down --each 'node[01-03]'",
+    "get-events --msg 'node-*'",
+];
+
+#[derive(Debug, Args)]
+pub(crate) struct Up {
+    /// The folder under which both daemons keep their state [default: ~/.local/state/sss]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+}
+
+impl Up {
+    pub(super) async fn run(self, globals: &Globals) -> Result<()> {
+        let mut signals = Signals::listen()?;
+        sss_daemon::raise_descriptor_limit();
+        let state = self.state_dir.or_else(sss_daemon::default_state_root);
+        let state = state.context("there is no home folder to keep the state in; give --state-dir")?;
+        let named = globals.config.clone().or_else(|| variable("SSS_CONF"));
+        // The second terminal may lack this one's variables.
+        let is_usual_config = named.is_none() && variable("XDG_CONFIG_HOME").is_none();
+        let config = Config::load(named.map_or_else(own_configuration, Ok)?)?;
+        check_private(&config)?;
+
+        let start_both = async {
+            let directory = start::<ServiceDirectory>(&config, &state).await?;
+            anyhow::Ok((directory, start::<EventManager>(&config, &state).await?))
+        };
+        let (directory, events) = tokio::select! {
+            started = start_both => started?,
+            () = signals.stop() => return Ok(()),
+        };
+        let printed = even_if_unread(print(printable_lines(&welcome(&config, &state, is_usual_config))));
+        if printed.is_ok() {
+            signals.stop().await;
+        }
+        // In this order the event manager can still give up a location that it registered.
+        events.stop().await;
+        directory.stop().await;
+        printed
+    }
+}
+
+fn variable(name: &str) -> Option<PathBuf> {
+    env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
+}
+
+/// The path of this user's configuration, which is written if it is missing. `/etc/sss.conf` is a real cluster's.
+fn own_configuration() -> Result<PathBuf> {
+    let path = sss_conf::user_config_path().context("there is no home folder for the configuration; give --config")?;
+    if !setup::exists(&path) {
+        let ports = free_ports().context("cannot find free ports on 127.0.0.1")?;
+        let mut files = vec![setup::configuration(&path, "127.0.0.1", ports, "challenge")?];
+        files.extend(path.parent().map(setup::secret).filter(|secret| !setup::exists(secret.path())));
+        setup::create_all(&files)?;
+    }
+    Ok(path)
+}
+
+/// The usual ports where they are free, and any others where they are not.
+fn free_ports() -> std::io::Result<[u16; 2]> {
+    let bind = |port| TcpListener::bind((Ipv4Addr::LOCALHOST, port));
+    let [first, second] = DEFAULT_PORTS.map(|port| bind(port).or_else(|_| bind(0)));
+    Ok([first?.local_addr()?.port(), second?.local_addr()?.port()])
+}
+
+/// Refuses a configuration that would open the daemons to other machines, or to this machine's other users.
+fn check_private(config: &Config) -> Result<()> {
+    let (path, wires) = (config.path().display(), Wires::new(config.clone()));
+    let advice = "run sss-service-directory and sss-event-manager instead";
+    ensure!(
+        config.locations_of(SERVICE_DIRECTORY).next().is_some(),
+        "{path} has no location of {SERVICE_DIRECTORY}; add one on 127.0.0.1"
+    );
+    for location in config.locations_of(SERVICE_DIRECTORY).chain(config.locations_of(EVENT_MANAGER)) {
+        let place = format!("{path} puts {} at {location}", location.component());
+        ensure!(
+            setup::is_loopback(&location.host()),
+            "{place}, but `up` listens on loopback only; use 127.0.0.1 there, or {advice}"
+        );
+        ensure!(
+            wires.get(&location.protocol())?.authenticates(),
+            "{place}, but `up` needs a wire that authenticates; use challenge or ssl there, or {advice}"
+        );
+    }
+    Ok(())
+}
+
+async fn start<D: Daemon>(config: &Config, state: &Path) -> Result<Running<D>> {
+    // A variable that is meant for a real daemon, such as SSS_LISTEN, must not open these.
+    let without_variables = Options::command().mut_args(|argument| argument.env(None));
+    let mut options = Options::from_arg_matches(&without_variables.try_get_matches_from([D::NAME])?)?;
+    options.config = Some(config.path().into());
+    options.state_dir = Some(state.join(D::NAME));
+    if config.locations_of(D::NAME).next().is_none() {
+        // It takes a free port beside the directory, and registers there.
+        options.listen.extend(config.locations_of(SERVICE_DIRECTORY).take(1).map(Listen::from));
+        options.listen.iter_mut().for_each(|listen| listen.address.port = 0);
+    }
+    Running::start(options).await.map_err(|error| match error.downcast_ref() {
+        Some(OpenError::InUse(folder)) => anyhow!(
+            "{} is already running, with its state in {}; use it, or stop it first. \
+             A second `up` needs its own --config and --state-dir",
+            D::NAME,
+            folder.display()
+        ),
+        _ => error.context(format!("cannot start the {} of {}", D::NAME, config.path().display())),
+    })
+}
+
+fn welcome(config: &Config, state: &Path, is_usual_config: bool) -> String {
+    let mut text = String::from("Both daemons are running. Ctrl-C stops them.\n\n");
+    for location in config.locations_of(SERVICE_DIRECTORY).chain(config.locations_of(EVENT_MANAGER)) {
+        text += &format!("  {:19}{location}\n", location.component());
+    }
+    text += &format!("  {:19}{}\n  {:19}{}\n", "configuration", config.path().display(), "state", state.display());
+
+    let mut ctl = shell::program("sss-ctl");
+    if !is_usual_config {
+        ctl += &format!(" --config {}", shell::quote(config.path()));
+    }
+    text += "\nTry these in a second terminal:\n\n";
+    text.extend(THINGS_TO_TRY.map(|command| format!("  {ctl} {command}\n")));
+    text + "\nThe command `watch` follows events as they come, and `--help` lists the rest.\n"
+}

@@ -1,0 +1,33 @@
+//! The options that every command takes, before or after its name.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Args;
+
+use crate::output::Format;
+
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Global options")]
+pub(crate) struct Globals {
+    /// The configuration [default: $SSS_CONF, then ~/.config/sss/sss.conf, then /etc/sss.conf]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub(crate) config: Option<PathBuf>,
+
+    /// How to print results
+    #[arg(short = 'o', long = "output", global = true, value_enum, default_value_t)]
+    pub(crate) format: Format,
+
+    /// How long to wait for each reply
+    #[arg(long, global = true, value_name = "SECONDS", default_value = "30", value_parser = parse_timeout)]
+    pub(crate) timeout: Duration,
+}
+
+fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
+    let time = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let time =
+        time.filter(|time| !time.is_zero()).ok_or("expected a number of seconds above zero, such as 5 or 0.5")?;
+    Ok(time.min(LONGEST_TIMEOUT))
+}

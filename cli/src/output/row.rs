@@ -1,0 +1,80 @@
+//! The things that are listed, and the form of one in JSON and in XML.
+
+use std::borrow::Cow;
+
+use serde_json::Value;
+use sss_schemas::{EventField, Field, Item, LocationField, SubscriptionField, xml};
+
+use super::escape::{printable_json, printable_xml};
+
+/// The fields that JSON has as numbers.
+const NUMBERS: [&str; 7] = ["port", "ttl", "seq", "matches", "delivered", "failures", "lag"];
+
+/// Names and values. A field with no value is left out.
+pub(crate) type Fields<'a> = Vec<(&'static str, Cow<'a, str>)>;
+
+/// One entry of a listing.
+pub(crate) trait Row {
+    /// Its XML element.
+    const ELEMENT: &'static str;
+    /// The XML element around a list of them.
+    const LIST: &'static str;
+    /// The fields that a table shows, from left to right.
+    const COLUMNS: &'static [&'static str];
+
+    fn fields(&self) -> Fields<'_>;
+}
+
+/// How a table shows one of the protocol's kinds of item. Free text comes last, where its length does no harm.
+pub(crate) trait Columns {
+    const COLUMNS: &'static [&'static str];
+}
+
+impl Columns for LocationField {
+    const COLUMNS: &[&str] = &["component", "host", "port", "protocol", "tier", "schema_version", "ttl", "meta"];
+}
+
+impl Columns for EventField {
+    const COLUMNS: &[&str] = &["seq", "time", "component", "msg", "data", "body"];
+}
+
+impl Columns for SubscriptionField {
+    const COLUMNS: &[&str] = &[
+        "notify",
+        "stream",
+        "component",
+        "msg",
+        "data",
+        "matching",
+        "matches",
+        "delivered",
+        "failures",
+        "lag",
+        "last",
+    ];
+}
+
+impl<I: Item<Field: Columns>> Row for I {
+    const ELEMENT: &str = I::Field::ELEMENT;
+    const LIST: &str = I::Field::LIST;
+    const COLUMNS: &[&str] = I::Field::COLUMNS;
+
+    fn fields(&self) -> Fields<'_> {
+        I::Field::ALL.iter().filter_map(|field| Some((field.name(), self.get(*field)?))).collect()
+    }
+}
+
+pub(super) fn to_json(row: &impl Row) -> String {
+    let member = |(name, text): (&str, Cow<'_, str>)| {
+        let number = text.trim_ascii().parse::<u64>().ok().filter(|_| NUMBERS.contains(&name));
+        format!("\"{name}\":{}", number.map_or_else(|| Value::from(text), Value::from))
+    };
+    let members: Vec<String> = row.fields().into_iter().map(member).collect();
+    format!("{{{}}}", printable_json(&members.join(",")))
+}
+
+pub(super) fn to_xml<R: Row>(row: &R) -> String {
+    let mut attributes = String::new();
+    row.fields().iter().for_each(|(name, value)| xml::write_attribute(&mut attributes, name, value));
+    format!("<{}{}/>", R::ELEMENT, printable_xml(&attributes))
+}

@@ -1,0 +1,48 @@
+//! A client whose calls end within `--timeout`.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use sss_wire::{Client, Config, Error};
+
+use crate::failure::Failure;
+use crate::globals::Globals;
+
+/// Lets the client's own deadline come first, since its error says more.
+const GRACE: Duration = Duration::from_millis(250);
+
+pub(crate) struct Session {
+    client: Client,
+    timeout: Duration,
+}
+
+impl Session {
+    /// Loads the configuration. Nothing is connected yet.
+    pub(crate) fn new(globals: &Globals) -> Result<Self> {
+        let client = Client::new(Config::find(globals.config.as_deref())?).with_timeout(globals.timeout);
+        Ok(Self { client, timeout: globals.timeout })
+    }
+
+    pub(crate) fn client(&self) -> &Client {
+        &self.client
+    }
+
+    pub(crate) fn config(&self) -> &Config {
+        self.client.wires().config()
+    }
+
+    /// Makes one call to `component`. The client's timeout holds for each try, and this one for them all.
+    pub(crate) async fn ask<T>(
+        &self,
+        component: &str,
+        call: impl AsyncFnOnce(&Client) -> Result<T, Error>,
+    ) -> Result<T> {
+        if let Ok(outcome) = tokio::time::timeout(self.timeout + GRACE, call(&self.client)).await {
+            return Ok(outcome?);
+        }
+        let places: Vec<String> = self.config().locations_of(component).map(|place| format!(" at {place}")).collect();
+        let (places, timeout) = (places.join(" or"), self.timeout);
+        let advice = "the outcome is unknown, so check before you repeat the request";
+        Err(Failure::Unreachable(format!("got no reply from {component:?}{places} in {timeout:?}; {advice}")).into())
+    }
+}

@@ -1,0 +1,75 @@
+//! Writing a set of new files: all of them or none, and never over another.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+
+use crate::output::{Fields, Row};
+
+/// A file that is yet to be written. It has no `Debug`, since it may hold a secret.
+pub(crate) struct NewFile {
+    path: PathBuf,
+    purpose: &'static str,
+    text: String,
+    mode: u32,
+}
+
+impl NewFile {
+    pub(super) fn public(path: PathBuf, purpose: &'static str, text: String) -> Self {
+        Self { path, purpose, text, mode: 0o644 }
+    }
+
+    /// One that only its owner can read, from the moment that it exists.
+    pub(super) fn private(path: PathBuf, purpose: &'static str, text: String) -> Self {
+        Self { path, purpose, text, mode: 0o600 }
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Adds its path to `created` as soon as there is something to clean up.
+    fn create<'a>(&'a self, created: &mut Vec<&'a Path>) -> io::Result<()> {
+        self.path.parent().map_or(Ok(()), fs::create_dir_all)?;
+        let mut file = File::options().write(true).create_new(true).mode(self.mode).open(&self.path)?;
+        created.push(&self.path);
+        file.write_all(self.text.as_bytes())?;
+        file.sync_all()
+    }
+}
+
+impl Row for NewFile {
+    const ELEMENT: &str = "file";
+    const LIST: &str = "files";
+    const COLUMNS: &[&str] = &["created", "purpose"];
+
+    fn fields(&self) -> Fields<'_> {
+        vec![("created", self.path.to_string_lossy()), ("purpose", self.purpose.into())]
+    }
+}
+
+/// Whether anything has this name, a broken link included.
+pub(crate) fn exists(path: &Path) -> bool {
+    path.symlink_metadata().is_ok()
+}
+
+/// Writes the first file last, so that the others are complete by the time that it can be found.
+pub(crate) fn create_all(files: &[NewFile]) -> Result<()> {
+    if let Some(taken) = files.iter().find(|file| exists(&file.path)) {
+        bail!(
+            "{} already exists, so nothing was written; move it away, or choose another folder",
+            taken.path.display()
+        );
+    }
+    let mut created = Vec::new();
+    for file in files.iter().rev() {
+        if let Err(error) = file.create(&mut created) {
+            created.into_iter().for_each(|path| drop(fs::remove_file(path)));
+            bail!("cannot write {}: {error}; check that you may write to its folder", file.path.display());
+        }
+    }
+    Ok(())
+}
