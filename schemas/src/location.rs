@@ -253,7 +253,9 @@ fn normal_host(host: &str) -> Cow<'_, str> {
     if !host.contains(':') {
         return lower_case(host);
     }
-    let bare = host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(host);
+    // A glob may begin and end with a host range, whose brackets stay.
+    let encloses = |inner: &&str| inner.split(']').next().is_some_and(|start| start.contains(':'));
+    let bare = host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).filter(encloses).unwrap_or(host);
     bare.parse::<Ipv6Addr>().map_or_else(|_| lower_case(bare), |address| address.to_string().into())
 }
 

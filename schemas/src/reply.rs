@@ -12,9 +12,10 @@ pub fn refusal(text: &str) -> Option<Refusal> {
     let (mut reader, root) = Reader::open(text).ok().filter(|(_, root)| root.name == "error")?;
     let option = |name| root.attributes.clone().flatten().find(|(given, _)| *given == name).map(|(_, value)| value);
     let kind = RefusalKind::from_name(&option("type").unwrap_or("error".into()));
-    let message = option("msg").or_else(|| match reader.node() {
-        Ok(Node::Text(text)) => Some(text),
-        _ => None,
+    let message = option("msg").or_else(|| {
+        // Entities and CDATA sections cut the text into pieces.
+        let pieces = std::iter::from_fn(|| if let Ok(Node::Text(text)) = reader.node() { Some(text) } else { None });
+        pieces.reduce(|text, piece| text + piece)
     });
     Some(Refusal::new(kind, message.unwrap_or("no reason was given".into())))
 }

@@ -5,7 +5,7 @@
 
 use smallvec::{SmallVec, smallvec};
 
-use super::range::HostRange;
+use super::range::{HostRange, MOST_DIGITS};
 use crate::limits;
 
 /// A value with at least one `*`, `?` or host range.
@@ -137,12 +137,7 @@ impl Segment {
                     let last = text[*at..].char_indices().nth(count - 1);
                     last.inspect(|(offset, c)| *at += offset + c.len_utf8()).is_some()
                 }),
-                Piece::Range(range) => {
-                    let ends = |at: usize| range.prefix_lengths(&text.as_bytes()[at..]).map(move |length| at + length);
-                    positions = positions.into_iter().flat_map(ends).collect();
-                    positions.sort_unstable();
-                    positions.dedup();
-                }
+                Piece::Range(range) => positions = past_range(range, text, &positions),
             }
             if positions.is_empty() {
                 break;
@@ -176,4 +171,20 @@ impl Segment {
         starts.reverse();
         self.advance(text, starts).last() == Some(&text.len())
     }
+}
+
+/// Where `range` can end if it starts at one of `starts`.
+fn past_range(range: &HostRange, text: &str, starts: &[usize]) -> Positions {
+    // Bit `n` stands for the end `n` bytes after the current start. It merges the ends that neighbours share.
+    let (mut ends, mut ahead) = (Positions::new(), 0u32);
+    for (i, &at) in starts.iter().enumerate() {
+        ahead = range.prefix_lengths(&text.as_bytes()[at..]).fold(ahead, |ahead, length| ahead | 1 << length);
+        let step = starts.get(i + 1).map_or(usize::MAX, |next| next - at).min(MOST_DIGITS);
+        while ahead != 0 && ahead.trailing_zeros() as usize <= step {
+            ends.push(at + ahead.trailing_zeros() as usize);
+            ahead &= ahead - 1;
+        }
+        ahead >>= step;
+    }
+    ends
 }

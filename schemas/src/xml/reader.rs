@@ -78,10 +78,8 @@ impl<'a> Reader<'a> {
                 Event::GeneralRef(entity) => self.entity(&entity).map(Node::Text),
                 Event::Comment(_) | Event::PI(_) => continue,
                 Event::Decl(_) | Event::DocType(_) => Err(self.fail("a declaration must come before the root element")),
-                Event::End(_) | Event::Eof => {
-                    let name = self.open[self.depth.saturating_sub(1)];
-                    Err(self.fail(&format!("the element {} is not closed", Quoted(name))))
-                }
+                Event::End(tag) => Err(self.unclosed(&format!("the end tag {}", Quoted(&tag)))),
+                Event::Eof => Err(self.unclosed("the text ends")),
             };
         }
     }
@@ -166,6 +164,14 @@ impl<'a> Reader<'a> {
             (_, Ok(Some(c))) if is_legal(c) => Ok(c.to_string().into()),
             _ => Err(self.fail(&format!("{} is not an entity or character that XML allows", Quoted(entity)))),
         }
+    }
+
+    /// Points at the start tag, which is where a forgotten `/` belongs.
+    #[cold]
+    fn unclosed(&self, found: &str) -> SyntaxError {
+        let name = self.open[self.depth.saturating_sub(1)];
+        let offset = name.as_ptr().addr() - self.text.as_ptr().addr() - 1;
+        SyntaxError::new(offset, format!("the element {} is not closed before {found}", Quoted(name)))
     }
 
     #[cold]
