@@ -1,10 +1,11 @@
 //! A loaded configuration.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use sss_schemas::Location;
+use sss_schemas::{Field, Location, LocationField};
 
 use crate::{ConfigError, Secret, parse, search};
 
@@ -12,7 +13,7 @@ use crate::{ConfigError, Secret, parse, search};
 const MOST_FILE_BYTES: u64 = 64 << 20;
 
 /// What `sss.conf` says. Secrets and keys are read only when they are asked for.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Config {
     pub(crate) path: PathBuf,
     pub(crate) locations: Vec<Location>,
@@ -71,7 +72,7 @@ impl Config {
 
     /// An attribute of the `<wire>` element for `protocol`.
     pub fn wire_option(&self, protocol: &str, name: &str) -> Option<&str> {
-        self.wires.get(protocol)?.get(name).map(String::as_str)
+        self.wires.get(&*LocationField::Protocol.normalize(protocol))?.get(name).map(String::as_str)
     }
 
     /// The same, as a path that starts at the configuration's folder.
@@ -102,6 +103,17 @@ impl Config {
 
     fn beside(&self, path: &str) -> PathBuf {
         self.path.parent().unwrap_or(Path::new("")).join(path)
+    }
+}
+
+/// Leaves out the settings of wires, since a third-party wire may keep a secret among them.
+impl fmt::Debug for Config {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Config")
+            .field("path", &self.path)
+            .field("locations", &self.locations)
+            .field("wires", &self.wires.keys())
+            .finish()
     }
 }
 

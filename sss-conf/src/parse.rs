@@ -38,13 +38,15 @@ fn read_document(text: &str, path: &Path) -> Result<Config, Mistake> {
     }
     let mut config = Config { path: path.to_owned(), locations: Vec::new(), wires: BTreeMap::new() };
     loop {
+        let start = reader.offset();
         match reader.node()? {
             Node::Close => return Ok(config),
             Node::Text(words) if words.trim().is_empty() => {}
             Node::Text(words) => {
-                let end = text[..reader.offset()].trim_end().len();
+                let line = words.trim().lines().next().unwrap_or_default();
+                let start = start + text[start..reader.offset()].rfind(line).unwrap_or(0);
                 let advice = "a comment is written <!-- like this -->";
-                return Err(Mistake(end, format!("unexpected text {}; {advice}", Quoted(words.trim()))));
+                return Err(Mistake(start, format!("unexpected text {}; {advice}", Quoted(line))));
             }
             Node::Open(element) => {
                 let start = element.offset;
