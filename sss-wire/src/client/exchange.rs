@@ -150,11 +150,18 @@ impl Client {
             let silence = |_| Err(io::Error::new(io::ErrorKind::TimedOut, "no reply in time"));
             match timeout_at(deadline, connection.call(call.message)).await.unwrap_or_else(silence) {
                 Ok(reply) => {
-                    self.routes.put_idle(place, connection, reused || call.is_command);
+                    // A server that stops or needs room says `unavailable` and closes.
+                    if !reply.starts_with(br#"<error type="unavailable""#) {
+                        self.routes.put_idle(place, connection, reused || call.is_command);
+                    }
                     return Ok(reply);
                 }
                 Err(error) if is_refused_credential(&error) => {
                     return Err(Error::Authentication(Attempt::new(&place.location, error)));
+                }
+                Err(error) if connection.turned_away() && unanswered.is_none() => {
+                    let attempts = vec![Attempt::new(&place.location, error)];
+                    return Err(Error::Unreachable { component: call.component.into(), attempts });
                 }
                 // A kept connection may have died unnoticed, which says nothing about its location.
                 Err(error) if reused && call.repeat != Repeat::Never && Instant::now() < deadline => {
@@ -170,7 +177,8 @@ impl Client {
         if trusted {
             return Ok(known);
         }
-        let timeout = if known.is_empty() { self.timeout } else { self.timeout.min(REFRESH_TIME) };
+        // A silent directory must leave time for the call itself.
+        let timeout = if known.is_empty() { self.timeout } else { REFRESH_TIME.min(self.timeout / 2) };
         let seeker = Self { timeout, patience: Duration::ZERO, ..self.clone() };
         match seeker.find_boxed(component).await {
             Ok(locations) => self.routes.remember(component, locations),

@@ -115,12 +115,9 @@ impl Connection {
             if let Some(message) = self.decode()? {
                 return Ok(Some(message));
             }
-            if !self.output.is_empty() {
-                self.write_output().await?;
-            }
             let read = match self.due {
                 None => poll_fn(|context| self.poll_fill(context)).await?,
-                Some(due) => timeout_at(due, poll_fn(|context| self.poll_fill(context))).await.map_err(|_| {
+                Some(due) => timeout_at(due, self.prompt_and_fill()).await.map_err(|_| {
                     refuse(Refusal::too_large("the message took more than 60 s to arrive; send it without pauses"))
                 })??,
             };
@@ -170,6 +167,16 @@ impl Connection {
         self.session.framing.closes()
     }
 
+    /// Sends a message after which this end closes.
+    pub(crate) async fn send_last(&mut self, message: &[u8]) -> io::Result<()> {
+        self.session.framing.close_after_next();
+        self.send(message).await
+    }
+
+    pub(crate) fn turned_away(&self) -> bool {
+        self.session.framing.turned_away()
+    }
+
     pub(crate) fn addressee(&self) -> usize {
         self.session.framing.addressee()
     }
@@ -200,6 +207,13 @@ impl Connection {
         self.due.get_or_insert_with(|| Instant::now() + limits::TRANSFER_TIME);
         self.session.framing.prompt(&mut self.output);
         Ok(None)
+    }
+
+    async fn prompt_and_fill(&mut self) -> io::Result<usize> {
+        if !self.output.is_empty() {
+            self.write_output().await?;
+        }
+        poll_fn(|context| self.poll_fill(context)).await
     }
 
     /// Reading onto the stack means that a connection holds only the bytes that have really arrived.

@@ -122,6 +122,14 @@ pub trait Framing: Send + 'static {
         false
     }
 
+    /// Notes that the next message is the connection's last, for a framing that can tell the peer so.
+    fn close_after_next(&mut self) {}
+
+    /// Whether the last error was a server's word that it did not take the request at all.
+    fn turned_away(&self) -> bool {
+        false
+    }
+
     /// The position, among the listener's components, of the one that the last request was for.
     fn addressee(&self) -> usize {
         0

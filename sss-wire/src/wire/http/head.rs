@@ -27,6 +27,10 @@ pub(super) enum Start {
 
 impl Head {
     pub(super) fn request(input: &[u8]) -> Result<Option<Self>, Refusal> {
+        // A length and a message would pass for the start of a request line, and wait for its end.
+        if input.first().is_some_and(u8::is_ascii_digit) {
+            return Err(malformed("expected an HTTP method, not a number; is this the right wire?"));
+        }
         let mut headers = [EMPTY_HEADER; MOST_HEADERS];
         let mut request = httparse::Request::new(&mut headers);
         let Some(length) = complete(request.parse(window(input)), input)? else { return Ok(None) };

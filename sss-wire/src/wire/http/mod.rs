@@ -67,7 +67,7 @@ pub struct HttpFraming {
 
 #[derive(Debug)]
 enum Role {
-    Client { path: String, host: String },
+    Client { path: String, host: String, turned_away: bool },
     Server { paths: Paths, addressee: usize, status: &'static str },
 }
 
@@ -81,13 +81,13 @@ impl HttpFraming {
     /// The client's end of `http`.
     pub fn client(location: &Location) -> Self {
         let path = format!("/{}", utf8_percent_encode(location.component(), ESCAPED_IN_PATH));
-        Self::new(Role::Client { path, host: location.authority() }, 0)
+        Self::new(Role::Client { path, host: location.authority(), turned_away: false }, 0)
     }
 
     /// The client's end of `sssrmap`, as specified or in the `chunked` dialect of real peers.
     pub fn sssrmap_client(location: &Location, chunked: bool) -> Self {
         let path = if chunked { "/SSSRMAP3" } else { "/SSSRMAP" }.into();
-        Self { chunked, ..Self::new(Role::Client { path, host: location.authority() }, 1) }
+        Self { chunked, ..Self::new(Role::Client { path, host: location.authority(), turned_away: false }, 1) }
     }
 
     /// The server's end of `http`, with a path for each of `components`.
@@ -148,6 +148,9 @@ impl HttpFraming {
     /// Checks what a head asks for, and notes how to answer it.
     fn admit(&mut self, head: &Head) -> Result<(), Refusal> {
         self.closes = !head.keep_alive;
+        if let Role::Client { turned_away, .. } = &mut self.role {
+            *turned_away = matches!(head.start, Start::Response { status: 400..500 });
+        }
         let (Role::Server { paths, addressee, status }, Start::Request { is_post, path }) =
             (&mut self.role, &head.start)
         else {
@@ -180,7 +183,7 @@ impl HttpFraming {
     fn write_head(&self, length: usize, output: &mut Vec<u8>) -> std::io::Result<()> {
         let version = self.minor_version;
         match &self.role {
-            Role::Client { path, host } => write!(output, "POST {path} HTTP/1.{version}\r\nHost: {host}\r\n")?,
+            Role::Client { path, host, .. } => write!(output, "POST {path} HTTP/1.{version}\r\nHost: {host}\r\n")?,
             Role::Server { status: NOT_ALLOWED, .. } => {
                 write!(output, "HTTP/1.{version} {NOT_ALLOWED}\r\nAllow: POST\r\n")?
             }
@@ -232,6 +235,14 @@ impl Framing for HttpFraming {
 
     fn closes(&self) -> bool {
         self.closes
+    }
+
+    fn close_after_next(&mut self) {
+        self.closes = true;
+    }
+
+    fn turned_away(&self) -> bool {
+        matches!(self.role, Role::Client { turned_away: true, .. })
     }
 
     fn addressee(&self) -> usize {

@@ -1,0 +1,12 @@
+//! The wires, the server and the client, on real loopback sockets.
+
+#![allow(clippy::unwrap_used)]
+
+mod challenge;
+mod client;
+mod every_wire;
+mod framings;
+mod http;
+mod sssrmap;
+mod support;
+mod tls;
