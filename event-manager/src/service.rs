@@ -39,6 +39,7 @@ impl EventManager {
     async fn answer(&self, request: Request) -> Result<Reply, Refusal> {
         let now = jiff::Timestamp::now();
         let command = EventRequest::decode(&request.text()?, now)?;
+        let _memory = request.reserve(command.weight())?;
         if matches!(
             command,
             EventRequest::AddEvents(_) | EventRequest::AddSubscriptions(_) | EventRequest::DeleteSubscriptions(_)
@@ -162,7 +163,7 @@ impl Daemon for EventManager {
 fn by_stream<'a>(
     subscriptions: impl Iterator<Item = &'a Subscription>,
 ) -> Result<Vec<(Enrolment, Option<Since>)>, Refusal> {
-    let (mut enrolments, mut places) = (Vec::new(), HashMap::default());
+    let (mut enrolments, mut places, mut weight) = (Vec::new(), HashMap::default(), 0);
     for subscription in subscriptions {
         let place = match places.entry((subscription.notify(), subscription.stream())) {
             Entry::Occupied(place) => *place.get(),
@@ -190,7 +191,7 @@ fn by_stream<'a>(
             )));
         }
         enrolment.moves |= subscription.moves();
-        enrolment.selectors.push(Arc::new(Selector::of(subscription)?));
+        enrolment.selectors.push(Arc::new(Selector::of(subscription, &mut weight)?));
     }
     Ok(enrolments)
 }

@@ -17,6 +17,8 @@ pub const NESTING: usize = 8;
 pub const GLOB_RANGES: usize = 16;
 /// Characters between two `*` of a glob, if a `?` or a range is among them. It keeps matching linear.
 pub const GLOB_FLOATING_CHARS: usize = 256;
+/// Memory for the patterns or subscriptions of one request, once they are compiled.
+pub const PATTERN_BYTES: usize = 128 * MIB;
 /// Registered locations in the directory.
 pub const LOCATIONS: usize = 1_000_000;
 /// Subscriptions in the event manager.

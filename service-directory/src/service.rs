@@ -28,6 +28,7 @@ pub struct ServiceDirectory {
 impl ServiceDirectory {
     async fn answer(&self, request: Request) -> Result<Reply, Refusal> {
         let command = DirectoryRequest::decode(&request.text()?, request.wire())?;
+        let _memory = request.reserve(command.weight())?;
         match command {
             DirectoryRequest::Get(patterns) => {
                 let candidates = |patterns: &_, most| self.journal.state().candidates(patterns, most, true);

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use crate::Refusal;
+
 /// What one connection may hold without drawing on the budget, so that the smallest requests always fit.
 const ALLOWANCE: usize = 2 << 10;
 /// Messages up to this size are small.
@@ -20,20 +22,37 @@ pub struct Budget {
 
 /// One connection's draw on a budget.
 #[derive(Debug)]
-pub(crate) struct Charge {
+pub struct Charge {
     budget: Arc<Budget>,
     bytes: usize,
-}
-
-impl Budget {
-    fn share(&self, bytes: usize) -> (&AtomicUsize, usize) {
-        if bytes <= SMALL { (&self.small, TOTAL - LARGE_SHARE) } else { (&self.large, LARGE_SHARE) }
-    }
+    small_up_to: usize,
 }
 
 impl Charge {
     pub(crate) fn new(budget: Arc<Budget>) -> Self {
-        Self { budget, bytes: 0 }
+        Self { budget, bytes: 0, small_up_to: SMALL }
+    }
+
+    /// Charges the `bytes` that a message of `length` takes once it is decoded. So few that they are free give `None`.
+    pub(crate) fn for_decoded(budget: &Arc<Budget>, length: usize, bytes: usize) -> Result<Option<Self>, Refusal> {
+        if bytes <= ALLOWANCE {
+            return Ok(None);
+        }
+        let mut charge =
+            Self { budget: budget.clone(), bytes: 0, small_up_to: if length <= SMALL { 16 * SMALL } else { 0 } };
+        if charge.set(bytes) {
+            Ok(Some(charge))
+        } else {
+            Err(Refusal::unavailable("too many large requests are being handled at once; retry shortly"))
+        }
+    }
+
+    fn share(&self, bytes: usize) -> (&AtomicUsize, usize) {
+        if bytes <= self.small_up_to {
+            (&self.budget.small, TOTAL - LARGE_SHARE)
+        } else {
+            (&self.budget.large, LARGE_SHARE)
+        }
     }
 
     /// Records that the connection now holds `bytes`, and says whether the budget has room for them.
@@ -41,12 +60,12 @@ impl Charge {
     pub(crate) fn set(&mut self, bytes: usize) -> bool {
         let held = std::mem::replace(&mut self.bytes, bytes);
         if held > ALLOWANCE {
-            self.budget.share(held).0.fetch_sub(held, Relaxed);
+            self.share(held).0.fetch_sub(held, Relaxed);
         }
         if bytes <= ALLOWANCE {
             return true;
         }
-        let (used, share) = self.budget.share(bytes);
+        let (used, share) = self.share(bytes);
         // A listing may outgrow the whole share. It counts as half here, so that it can be sent on a quiet server.
         used.fetch_add(bytes, Relaxed) + bytes.min(share / 2) <= share
     }

@@ -55,7 +55,7 @@ pub use sss_schemas::{
 #[doc(hidden)]
 pub mod internal {
     pub use crate::backoff::Backoff;
-    pub use crate::budget::Budget;
+    pub use crate::budget::{Budget, Charge};
     pub use crate::client::in_order_of_trial;
     pub use crate::component::route_to_directory;
     pub use crate::throttle::Throttle;

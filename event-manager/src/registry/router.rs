@@ -100,10 +100,10 @@ impl Router {
 }
 
 impl Selector {
-    /// Refuses a glob that is past the limits.
-    pub(crate) fn of(subscription: &Subscription) -> Result<Self, Refusal> {
+    /// Refuses a glob that is past the limits, alone or with the `weight` of those before it in its request.
+    pub(crate) fn of(subscription: &Subscription, weight: &mut usize) -> Result<Self, Refusal> {
         let selector = Self { values: subscription.values().map(Into::into), syntax: subscription.syntax() };
-        selector.pattern().map(|_| selector)
+        selector.pattern()?.weigh(weight).map(|()| selector)
     }
 
     fn pattern(&self) -> Result<Pattern<EventField>, Refusal> {

@@ -74,6 +74,16 @@ impl Glob {
         rest.is_some_and(|rest| last.ends(rest))
     }
 
+    /// About how much memory it takes, with its entries in an index.
+    pub(super) fn weight(&self) -> usize {
+        let pieces = self.segments.iter().flat_map(|segment| &segment.pieces).map(|piece| match piece {
+            Piece::Text(text) => 64 + 2 * text.len(),
+            Piece::AnyChars(_) => 64,
+            Piece::Range(range) => 128 + 128 * range.spans.capacity(),
+        });
+        192 * self.segments.len() + pieces.sum::<usize>()
+    }
+
     /// The text that every match starts with, and the range that follows it, if one does.
     pub(super) fn start(&self) -> (&str, Option<&HostRange>) {
         match self.segments.first().map_or(&[][..], |segment| &segment.pieces) {

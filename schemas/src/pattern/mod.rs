@@ -21,7 +21,7 @@ pub(crate) use set::Purpose;
 
 use crate::field::is_wildcard;
 use crate::message::{Row, Shape};
-use crate::{Field, Item, Quoted, Refusal, xml};
+use crate::{Field, Item, Quoted, Refusal, limits, xml};
 
 /// How the values of a pattern or a subscription are read.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -129,6 +129,21 @@ impl<F: Field> Pattern<F> {
             (tested, Test::Equals(value)) if *tested == field => Some(value.as_str()),
             _ => None,
         })
+    }
+
+    /// Adds about how much memory it takes to the `total` of its request, and refuses if that is too much.
+    pub fn weigh(&self, total: &mut usize) -> Result<(), Refusal> {
+        let tests = self.tests.iter().map(|(_, test)| match test {
+            Test::Equals(value) => 48 + value.len(),
+            Test::Glob(glob) => 48 + glob.weight(),
+        });
+        *total += 96 + tests.sum::<usize>();
+        if *total > limits::PATTERN_BYTES {
+            return Err(Refusal::too_large(
+                "these patterns need more than 128 MiB of memory; send fewer or shorter ones",
+            ));
+        }
+        Ok(())
     }
 
     fn globs(&self) -> impl Iterator<Item = (F, &Glob)> {

@@ -20,6 +20,7 @@ pub(crate) enum Purpose {
 pub struct PatternSet<F> {
     patterns: SmallVec<[Pattern<F>; 1]>,
     index: Option<Box<PatternIndex<F>>>,
+    weight: usize,
 }
 
 impl<F: Field> PatternSet<F> {
@@ -30,11 +31,12 @@ impl<F: Field> PatternSet<F> {
     }
 
     pub(crate) fn read(message: Message<'_>, purpose: Purpose) -> Result<Self, Refusal> {
-        let mut patterns = SmallVec::<[Pattern<F>; 1]>::new();
+        let (mut patterns, mut weight) = (SmallVec::<[Pattern<F>; 1]>::new(), 0);
         message.rows(|row| {
             let pattern = Pattern::from_row(row, purpose)?;
             // One that can never be the first to match is checked, but not kept.
             if !patterns.last().is_some_and(|last| last.tests.is_empty() || last.tests == pattern.tests) {
+                pattern.weigh(&mut weight)?;
                 patterns.push(pattern);
             }
             Ok(())
@@ -44,7 +46,12 @@ impl<F: Field> PatternSet<F> {
             patterns.iter().zip(0..).for_each(|(pattern, id)| index.insert(pattern, id));
             index
         });
-        Ok(Self { patterns, index })
+        Ok(Self { patterns, index, weight })
+    }
+
+    /// About how much memory it takes.
+    pub fn weight(&self) -> usize {
+        self.weight
     }
 
     /// The shape of the first pattern that matches `item`.

@@ -29,6 +29,15 @@ pub struct AddLocations {
 }
 
 impl DirectoryRequest {
+    /// About how much memory it holds until it is answered, beside the message itself.
+    pub fn weight(&self) -> usize {
+        match self {
+            Self::Add(add) => add.locations.iter().map(|(location, _)| super::ITEM_WEIGHT + 2 * location.size()).sum(),
+            Self::Get(patterns) | Self::Delete(patterns) => patterns.weight(),
+            Self::Info => 0,
+        }
+    }
+
     /// Reads a request that came on the wire named `wire`.
     pub fn decode(text: &str, wire: &str) -> Result<Self, Refusal> {
         super::decode(text, |command, message| match command {

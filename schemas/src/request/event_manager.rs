@@ -75,6 +75,20 @@ impl Paging {
 }
 
 impl EventRequest {
+    /// About how much memory it holds until it is answered, beside the message itself.
+    pub fn weight(&self) -> usize {
+        match self {
+            Self::AddEvents(add) => add.events.text().len() + add.reply.len(),
+            Self::GetEvents(get) => get.patterns.weight(),
+            Self::AddSubscriptions(all) => all
+                .iter()
+                .map(|(one, _)| super::ITEM_WEIGHT + 2 * one.values().map(str::len).iter().sum::<usize>())
+                .sum(),
+            Self::GetSubscriptions(patterns) | Self::DeleteSubscriptions(patterns) => patterns.weight(),
+            Self::Info => 0,
+        }
+    }
+
     /// Reads a request that arrived at `now`, which fills in the time of events that have none.
     pub fn decode(text: &str, now: jiff::Timestamp) -> Result<Self, Refusal> {
         super::decode(text, |command, message| match command {

@@ -13,6 +13,9 @@ pub use write::{ADD_EVENT_END, GET_INFO, add_event_start, add_locations, add_sub
 use crate::message::{Message, Unknown};
 use crate::{Quoted, Refusal, RefusalKind, xml};
 
+/// About how much memory a location or a subscription takes on its way to the journal, beside its text.
+const ITEM_WEIGHT: usize = 384;
+
 /// Opens a request and gives `read` the command's name without a final `s`.
 fn decode<T>(text: &str, read: impl FnOnce(&str, Message<'_>) -> Result<T, Refusal>) -> Result<T, Refusal> {
     let message = Message::open(text, Unknown::Refuse)?;

@@ -58,10 +58,15 @@ impl Client {
         let (started, mut backoff) = (Instant::now(), Backoff::up_to(LONGEST_PAUSE));
         let mut unanswered = None;
         loop {
+            let was_remembered = self.routes.is_trusted(call.component);
             let error = match self.try_each_location(call, &mut unanswered).await {
                 Ok(reply) => return Ok(reply),
                 Err(error) => error,
             };
+            // The component may have moved since it was looked up, and the next round asks again.
+            if was_remembered && matches!(error, Error::Unreachable { .. }) && started.elapsed() < self.timeout / 2 {
+                continue;
+            }
             // Repeating a safe request is the way to learn its outcome, so it gets that chance even without patience.
             let patience = match (&unanswered, call.repeat) {
                 (Some(_), Repeat::Never) => Duration::ZERO,
@@ -173,8 +178,8 @@ impl Client {
     }
 
     async fn places_of(&self, component: &str) -> Result<Vec<Arc<Place>>, Error> {
-        let (known, trusted) = self.routes.places(component);
-        if trusted {
+        let known = self.routes.places(component);
+        if !known.is_empty() && self.routes.is_trusted(component) {
             return Ok(known);
         }
         // A silent directory must leave time for the call itself.
@@ -188,7 +193,7 @@ impl Client {
             }
             Err(error) => return Err(error),
         }
-        Ok(self.routes.places(component).0)
+        Ok(self.routes.places(component))
     }
 
     /// A look-up is itself a call, and the box ends that recursion of types.

@@ -54,17 +54,21 @@ struct Idle {
 }
 
 impl Routes {
-    /// A component's places in the order in which to try them, and whether they were looked up just now.
-    pub(super) fn places(&self, component: &str) -> (Vec<Arc<Place>>, bool) {
-        let known = self.known.lock();
-        let Some(route) = known.get(component) else { return (Vec::new(), false) };
-        let mut places = route.places.clone();
+    /// A component's places in the order in which to try them.
+    pub(super) fn places(&self, component: &str) -> Vec<Arc<Place>> {
+        let mut places = self.known.lock().get(component).map(|route| route.places.clone()).unwrap_or_default();
         if places.len() > 1 {
             in_order_of_trial(&mut places, |place| &place.location);
             places.sort_by_cached_key(|place| place.failed_lately());
         }
-        let trusted = route.found.elapsed() < FRESH && places.first().is_some_and(|place| !place.failed_lately());
-        (places, trusted)
+        places
+    }
+
+    /// Whether they were looked up just now, and have not all failed since.
+    pub(super) fn is_trusted(&self, component: &str) -> bool {
+        let is_trusted =
+            |route: &Route| route.found.elapsed() < FRESH && route.places.iter().any(|place| !place.failed_lately());
+        self.known.lock().get(component).is_some_and(is_trusted)
     }
 
     pub(super) fn remember(&self, component: &str, locations: Vec<Location>) {

@@ -28,7 +28,7 @@ pub(super) async fn serve<H: Handler>(socket: TcpStream, seat: Seat, shared: Arc
     let (peer, service) = (seat.peer.address, &seat.peer.service);
     let handshake = Connection::accept(&*service.wire, socket, &service.components);
     let mut connection = match seat.peer.leave.run_until_cancelled(handshake).await {
-        Some(Ok(connection)) => connection.on_budget(shared.budget.clone()),
+        Some(Ok(connection)) => connection.on_budget(seat.peer.budget.clone()),
         // Port probes end like this, and are no cause for a warning.
         Some(Err(error)) if is_departure(&error) => return tracing::debug!(%peer, "left during the handshake"),
         Some(Err(error)) => return warn_throttled!(%peer, wire = service.wire_name, "handshake failed: {error}"),

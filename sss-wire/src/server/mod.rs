@@ -28,7 +28,6 @@ pub use listener::Listener;
 pub use request::{Handler, Reply, Request};
 
 use self::peers::Peers;
-use crate::budget::Budget;
 use crate::warn_throttled;
 
 /// How long a shutdown waits for requests in hand.
@@ -44,7 +43,6 @@ pub struct Server {
 
 struct Shared<H> {
     handler: H,
-    budget: Arc<Budget>,
     peers: Arc<Peers>,
     tasks: TaskTracker,
     stop: CancellationToken,
@@ -55,8 +53,7 @@ impl Server {
     pub fn start(listeners: impl IntoIterator<Item = Listener>, handler: impl Handler) -> Self {
         let (tasks, stop) = (TaskTracker::new(), CancellationToken::new());
         let peers = Arc::new(Peers::within_descriptor_limit());
-        let shared =
-            Arc::new(Shared { handler, budget: Arc::default(), peers, tasks: tasks.clone(), stop: stop.clone() });
+        let shared = Arc::new(Shared { handler, peers, tasks: tasks.clone(), stop: stop.clone() });
         for listener in listeners {
             tasks.spawn(stop.clone().run_until_cancelled_owned(accept_all(listener, shared.clone())));
         }

@@ -12,6 +12,7 @@ use tokio::time::{Duration, Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::listener::Service;
+use crate::budget::Budget;
 use crate::warn_throttled;
 
 const MOST_CONNECTIONS: u64 = 250_000;
@@ -20,6 +21,7 @@ const FIRST_REQUEST_MILLIS: u64 = 1000;
 
 pub(super) struct Peers {
     most: usize,
+    budget: Arc<Budget>,
     started: Instant,
     seated: Mutex<Slab<Arc<Peer>>>,
     vacancy: Notify,
@@ -29,6 +31,7 @@ pub(super) struct Peers {
 pub(super) struct Peer {
     pub(super) address: SocketAddr,
     pub(super) service: Arc<Service>,
+    pub(super) budget: Arc<Budget>,
     /// Cancelled when the server stops, or needs this connection's place.
     pub(super) leave: CancellationToken,
     active_at: AtomicU64,
@@ -47,7 +50,7 @@ impl Peers {
     pub(super) fn within_descriptor_limit() -> Self {
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         let most = (descriptors / 4 * 3).saturating_sub(16).clamp(4, MOST_CONNECTIONS) as usize;
-        Self { most, started: Instant::now(), seated: Mutex::default(), vacancy: Notify::new() }
+        Self { most, budget: Arc::default(), started: Instant::now(), seated: Mutex::default(), vacancy: Notify::new() }
     }
 
     /// Waits until the limit is kept. One connection may be over it, since only a newcomer is reason to evict.
@@ -63,7 +66,14 @@ impl Peers {
     }
 
     pub(super) fn seat(self: &Arc<Self>, address: SocketAddr, service: Arc<Service>, leave: CancellationToken) -> Seat {
-        let peer = Arc::new(Peer { address, service, leave, active_at: self.now().into(), has_asked: false.into() });
+        let peer = Arc::new(Peer {
+            address,
+            service,
+            budget: self.budget.clone(),
+            leave,
+            active_at: self.now().into(),
+            has_asked: false.into(),
+        });
         let key = self.seated.lock().insert(peer.clone());
         Seat { peer, peers: self.clone(), key }
     }

@@ -9,6 +9,7 @@ use bytes::Bytes;
 
 use super::peers::Peer;
 use crate::Refusal;
+use crate::budget::Charge;
 
 /// Answers requests. An async closure that takes a [`Request`] and returns text, bytes or a `Result` of them is one.
 ///
@@ -64,6 +65,12 @@ impl Request {
     /// The client's address.
     pub fn peer(&self) -> SocketAddr {
         self.peer.address
+    }
+
+    /// Counts the `bytes` that it takes once decoded against the server's budget, until the result is dropped.
+    #[doc(hidden)]
+    pub fn reserve(&self, bytes: usize) -> Result<Option<Charge>, Refusal> {
+        Charge::for_decoded(&self.peer.budget, self.body.len(), bytes)
     }
 
     /// Completes when the server wants the connection back. A handler that waits for something should then answer.
