@@ -236,10 +236,11 @@ impl<'a> Message<'a> {
 
     fn field_element<F: Field>(&mut self, element: Element<'a>, row: &mut Row<'a, F>) -> Result<(), Refusal> {
         let name = element.name;
-        let mut matched = true;
+        let mut matched = None;
         for attribute in element.attributes {
             match attribute? {
-                ("match", value) => matched = parse_flag("match", Some(&value), true)?,
+                ("match", _) if matched.is_some() => return Err(Refusal::invalid("match is given twice")),
+                ("match", value) => matched = Some(parse_flag("match", Some(&value), true)?),
                 _ if self.unknown == Unknown::Ignore => {}
                 (other, _) => {
                     let (name, other) = (Quoted(name), Quoted(other));
@@ -255,7 +256,7 @@ impl<'a> Message<'a> {
                 Node::Close => break,
             }
         }
-        if let (false, Some(field)) = (matched, F::from_name(name)) {
+        if let (Some(false), Some(field)) = (matched, F::from_name(name)) {
             row.unmatched = row.unmatched.with(field);
             value = "*".into();
         }

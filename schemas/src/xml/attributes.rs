@@ -3,6 +3,7 @@
 //! quick-xml's own iterator accepts `<` in values, any character in names, and attributes that touch.
 
 use std::borrow::Cow;
+use std::collections::HashSet;
 
 use quick_xml::XmlVersion;
 use quick_xml::events::attributes::Attribute;
@@ -19,12 +20,38 @@ pub struct Attributes<'a> {
     pub(super) end: usize,
     /// No value in the tag needs unescaping or can be wrong.
     pub(super) verbatim: bool,
+    /// The rest is known to have no name twice.
+    pub(super) checked: bool,
 }
 
 impl<'a> Attributes<'a> {
+    /// Checks all that are left.
+    pub(super) fn check(mut self) -> Result<(), SyntaxError> {
+        let mut seen = HashSet::with_hasher(foldhash::fast::RandomState::default());
+        loop {
+            let offset = self.offset();
+            match self.next_qualified()? {
+                None => return Ok(()),
+                Some((name, _)) if seen.insert(name) => {}
+                Some((name, _)) => {
+                    return Err(SyntaxError::new(offset, format!("the attribute {} is given twice", Quoted(name))));
+                }
+            }
+        }
+    }
+
+    /// Callers refuse a repeat among the attributes that they get. This finds one among those that they never see.
+    #[cold]
+    fn check_once(&mut self, from: &'a str) -> Result<(), SyntaxError> {
+        if std::mem::replace(&mut self.checked, true) {
+            return Ok(());
+        }
+        Self { rest: from, ..*self }.check().inspect_err(|_| self.rest = "")
+    }
+
     /// The next attribute, with the prefix of its name.
     #[inline]
-    pub(super) fn next_qualified(&mut self) -> Result<Option<(&'a str, Cow<'a, str>)>, SyntaxError> {
+    fn next_qualified(&mut self) -> Result<Option<(&'a str, Cow<'a, str>)>, SyntaxError> {
         let (text, bytes) = (self.rest, self.rest.as_bytes());
         let skip_space = |from: usize| from + bytes[from..].iter().take_while(|byte| is_space(**byte)).count();
 
@@ -84,8 +111,12 @@ impl<'a> Iterator for Attributes<'a> {
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
         loop {
+            let from = self.rest;
             return match self.next_qualified().transpose()? {
-                Ok((name, _)) if is_about_xml(name) => continue,
+                Ok((name, _)) if is_about_xml(name) => match self.check_once(from) {
+                    Ok(()) => continue,
+                    Err(error) => Some(Err(error)),
+                },
                 Ok((name, value)) => Some(Ok((local_name(name), value))),
                 Err(error) => Some(Err(error)),
             };

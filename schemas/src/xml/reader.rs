@@ -1,7 +1,6 @@
 //! A pull reader that accepts only well-formed documents.
 
 use std::borrow::Cow;
-use std::collections::HashSet;
 
 use quick_xml::escape::resolve_xml_entity;
 use quick_xml::events::{BytesRef, Event};
@@ -89,7 +88,7 @@ impl<'a> Reader<'a> {
         let depth = self.depth;
         while self.depth >= depth.max(1) {
             if let Node::Open(element) = self.node()? {
-                check_attributes(element)?;
+                element.attributes.check()?;
             }
         }
         Ok(())
@@ -146,7 +145,7 @@ impl<'a> Reader<'a> {
         self.depth += 1;
         self.in_empty_element = empty;
         let verbatim = !rest.bytes().fold(false, |found, byte| found | (byte < b' ') | (byte == b'&') | (byte == b'<'));
-        Ok(Element { name: local_name(name), attributes: Attributes { rest, end, verbatim }, offset })
+        Ok(Element { name: local_name(name), attributes: Attributes { rest, end, verbatim, checked: false }, offset })
     }
 
     #[inline]
@@ -184,19 +183,9 @@ impl<'a> Reader<'a> {
 pub fn root_name(text: &str) -> Result<&str, SyntaxError> {
     let (mut reader, root) = Reader::open(text)?;
     let name = root.name;
-    check_attributes(root)?;
+    root.attributes.check()?;
     reader.skip_element()?;
     Ok(name)
-}
-
-fn check_attributes(mut element: Element<'_>) -> Result<(), SyntaxError> {
-    let mut seen = HashSet::with_hasher(foldhash::fast::RandomState::default());
-    while let Some((name, _)) = element.attributes.next_qualified()? {
-        if !seen.insert(name) {
-            return Err(SyntaxError::new(element.offset, format!("the attribute {} is given twice", Quoted(name))));
-        }
-    }
-    Ok(())
 }
 
 fn declares_anything(doctype: &str) -> bool {

@@ -235,3 +235,15 @@ fn an_error_stays_short_however_long_the_mistake() {
         assert!(directory(request).unwrap_err().message().len() < 500);
     }
 }
+
+#[test]
+fn an_attribute_that_is_no_field_may_not_be_given_twice_either() {
+    for request in [
+        "<del-location xmlns:s='1' xmlns:s='2'><location host='h'/></del-location>",
+        "<del-location><location xml:lang='en' host='h' xml:lang='fr'/></del-location>",
+        "<del-location><location><host match='true' match='false'>h</host></location></del-location>",
+    ] {
+        let refusal = DirectoryRequest::decode(request, "basic").unwrap_err();
+        assert!(*refusal.kind() == Malformed && refusal.message().contains("given twice"), "{request}: {refusal}");
+    }
+}
