@@ -121,7 +121,15 @@ impl Cluster {
 
     /// The command that runs a daemon. Its settings are in variables, so options can override them.
     pub fn daemon_command(&self, daemon: &str) -> Command {
-        let mut command = command(program(&format!("sss-{daemon}")), self.folder());
+        self.wrapped_command(daemon, &[])
+    }
+
+    /// The same, as the last arguments of a `wrapper` that ends by becoming the daemon.
+    pub fn wrapped_command(&self, daemon: &str, wrapper: &[&str]) -> Command {
+        let words: Vec<PathBuf> =
+            wrapper.iter().map(PathBuf::from).chain([program(&format!("sss-{daemon}"))]).collect();
+        let mut command = command(&words[0], self.folder());
+        command.args(&words[1..]);
         command.env("SSS_CONF", self.config_path()).env("SSS_STATE_DIR", self.folder().join(daemon));
         command.env("SSS_ADMIN", self.address(daemon, "admin").to_string());
         if self.wires.iter().any(|wire| !["challenge", "ssl"].contains(wire)) {
@@ -181,6 +189,20 @@ impl Cluster {
     /// A daemon's process id.
     pub fn pid(&self, daemon: &str) -> u32 {
         self.daemons.lock()[daemon].0.id()
+    }
+
+    /// The most memory that a daemon has had.
+    pub fn peak_mib(&self, daemon: &str) -> usize {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid(daemon))).unwrap();
+        status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap().parse::<usize>().unwrap() / 1024
+    }
+
+    /// The status and the body of a page on a daemon's admin port.
+    pub fn admin(&self, daemon: &str, path: &str) -> (u16, String) {
+        let mut socket = TcpStream::connect(self.address(daemon, "admin")).unwrap();
+        write!(socket, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+        let response = std::io::read_to_string(socket).unwrap();
+        (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.into())
     }
 
     /// All that a daemon has logged.

@@ -11,19 +11,31 @@ mod cluster;
 mod commands;
 mod link;
 mod program;
+mod proxy;
+mod shim;
 mod subscriber;
 mod wait;
 mod xml;
+
+pub mod history;
+
+use std::sync::LazyLock;
 
 pub use cluster::{Cluster, ClusterBuilder, SECRET, WIRES};
 pub use commands::{Fields, add_events, numbers, over, request, request_with};
 pub use link::Link;
 pub use program::{Process, command, program};
+pub use proxy::Proxy;
 pub use rustix::process::Signal;
+pub use shim::Shim;
 pub use sss_wire::{EVENT_MANAGER as EVENTS, SERVICE_DIRECTORY as DIRECTORY};
 pub use subscriber::{Answer, Subscriber};
 pub use wait::{DEADLINE, eventually, eventually_equal, next_data, within};
 pub use xml::{Element, tag};
+
+/// Runs the servers that tests put beside the daemons.
+static RUNTIME: LazyLock<tokio::runtime::Runtime> =
+    LazyLock::new(|| tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap());
 
 /// Compiles the Rust in the guides.
 #[cfg(doctest)]

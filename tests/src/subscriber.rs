@@ -1,17 +1,13 @@
 //! A component's listening side that records what it is sent, and answers as it is told.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use sss_wire::Request;
 use sss_wire::server::{Listener, Server};
 use sss_wire::wire::Wires;
-use tokio::runtime::Runtime;
 
-use crate::{Cluster, DIRECTORY, Element, tag};
-
-static RUNTIME: LazyLock<Runtime> =
-    LazyLock::new(|| tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap());
+use crate::{Cluster, DIRECTORY, Element, RUNTIME, tag};
 
 /// How a [`Subscriber`] treats a delivery.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

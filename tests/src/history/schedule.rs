@@ -1,0 +1,184 @@
+//! The seeded schedule of faults. Its sleeps are how long faults last; nothing is asserted about them.
+
+use std::collections::VecDeque;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+
+use super::check::check_stall;
+use super::stage::{DAEMONS, PUBLISHERS, SUBSCRIBERS, Stage};
+use super::{Change, History, Note, Stall, Time, now};
+use crate::{DEADLINE, DIRECTORY, EVENTS, Signal, eventually};
+
+const FAULTS_AT_ONCE: usize = 3;
+const FAULTS_BETWEEN_STALLS: usize = 12;
+/// Under the 30 s after which the event manager gives up on a delivery, so a timeout cannot hide a hold-up.
+const STALL_DEADLINE: Duration = Duration::from_secs(25);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Fault {
+    Kill,
+    Stop,
+    Cut,
+    Terminate,
+    PowerCut,
+    FailingDisk,
+}
+
+struct Active {
+    fault: Fault,
+    target: &'static str,
+    since: Time,
+}
+
+struct Schedule {
+    stage: Stage,
+    random: StdRng,
+    active: VecDeque<Active>,
+}
+
+/// Runs until there have been `faults` faults, and lets everything settle.
+pub fn run(seed: u64, faults: usize) -> History {
+    let mut schedule =
+        Schedule { stage: Stage::set_up(), random: StdRng::seed_from_u64(seed), active: VecDeque::new() };
+    for number in 1..=faults {
+        if number % FAULTS_BETWEEN_STALLS == 0 {
+            schedule.stall_a_subscriber(number / FAULTS_BETWEEN_STALLS % 2 == 1);
+            continue;
+        }
+        schedule.inject();
+        sleep(Duration::from_millis(schedule.random.random_range(0..150)));
+        let left = schedule.random.random_range(0..FAULTS_AT_ONCE);
+        schedule.heal_down_to(left);
+        sleep(Duration::from_millis(schedule.random.random_range(0..100)));
+    }
+    schedule.finish()
+}
+
+impl Schedule {
+    fn inject(&mut self) {
+        use Fault::*;
+        let candidates = [&DAEMONS[..], &[EVENTS, EVENTS, DIRECTORY], &PUBLISHERS, &SUBSCRIBERS].concat();
+        let healthy: Vec<&str> =
+            candidates.into_iter().filter(|name| self.active.iter().all(|active| active.target != *name)).collect();
+        let target = *healthy.choose(&mut self.random).unwrap();
+        let possible: &[Fault] = match target {
+            DIRECTORY | EVENTS => &[Kill, Stop, Cut, Terminate, PowerCut, FailingDisk],
+            // Their connections are cut at the daemons' proxies.
+            _ if PUBLISHERS.contains(&target) => &[Kill, Stop],
+            _ => &[Kill, Stop, Cut],
+        };
+        let fault = *possible.choose(&mut self.random).unwrap();
+        self.begin(fault, target);
+    }
+
+    fn begin(&mut self, fault: Fault, target: &'static str) {
+        self.active.push_back(Active { fault, target, since: now() });
+        let name = match fault {
+            Fault::Kill => {
+                self.stage.kill(target);
+                "kill"
+            }
+            Fault::Stop => {
+                self.stage.signal(target, Signal::STOP);
+                "stop"
+            }
+            Fault::Cut => {
+                self.stage.cut_connections_to(target);
+                "cut connections"
+            }
+            Fault::Terminate => {
+                assert!(self.stage.cluster.terminate(target).success());
+                "clean restart"
+            }
+            Fault::PowerCut => {
+                // Its own generator, since how many numbers it draws depends on what was written.
+                let (luck, mut sectors) = (self.random.random_range(0.0..1.0), StdRng::from_rng(&mut self.random));
+                self.stage.cut_power(target, luck, &mut sectors);
+                "power cut"
+            }
+            Fault::FailingDisk => {
+                self.stage.fail_disk(target, true);
+                "failing disk"
+            }
+        };
+        *self.stage.history.faults.entry(name).or_default() += 1;
+    }
+
+    fn heal_down_to(&mut self, left: usize) {
+        while self.active.len() > left {
+            let Active { fault, target, since } = self.active.pop_front().unwrap();
+            match fault {
+                Fault::Kill | Fault::Terminate | Fault::PowerCut => self.stage.start(target),
+                Fault::Stop => self.stage.signal(target, Signal::CONT),
+                Fault::FailingDisk => self.stage.fail_disk(target, false),
+                Fault::Cut => {}
+            }
+            let loses_positions = target == EVENTS && matches!(fault, Fault::Kill | Fault::PowerCut);
+            for (name, stream) in &mut self.stage.history.streams {
+                if loses_positions || name == target {
+                    stream.disturbances.push(since..now());
+                }
+            }
+        }
+    }
+
+    /// Stops one subscriber until all others have got on, and perhaps until its events and its lease are gone.
+    fn stall_a_subscriber(&mut self, for_long: bool) {
+        self.heal_down_to(0);
+        let subscriber = *SUBSCRIBERS.choose(&mut self.random).unwrap();
+        self.begin(Fault::Stop, subscriber);
+        let (mut stall, deadline) =
+            (Stall { subscriber: subscriber.into(), during: now()..Time::MAX }, Instant::now() + STALL_DEADLINE);
+        self.wait(deadline, |history| check_stall(history, &stall).is_empty());
+        stall.during.end = now();
+        self.stage.history.stalls.push(stall);
+        if for_long {
+            self.stage.flush_cache();
+            let is_leased = subscriber.starts_with("library");
+            eventually("its lease has run out", || {
+                !is_leased || self.stage.cluster.find(subscriber, &[]).children.is_empty()
+            });
+        }
+        self.heal_down_to(0);
+    }
+
+    fn finish(mut self) -> History {
+        self.heal_down_to(0);
+        PUBLISHERS.into_iter().for_each(|publisher| self.stage.kill(publisher));
+        // The directory announces in order, and streams deliver in order, so these two markers come last.
+        let cluster = &self.stage.cluster;
+        cluster.register("last", &[]);
+        eventually("the directory has announced everything", || !cluster.announcements("last").is_empty());
+        cluster.ok(EVENTS, crate::request("add-event", &[("component", "schedule"), ("msg", "odd"), ("data", "end")]));
+        let is_end = |(_, note): &(Time, Note)| matches!(note, Note::Received(data, _) if data == "end");
+        self.wait(Instant::now() + DEADLINE, |history| {
+            history.streams.values().all(|stream| stream.notes.iter().rev().any(is_end))
+        });
+        self.stage.wait_for_watcher();
+
+        SUBSCRIBERS.into_iter().for_each(|subscriber| self.stage.kill(subscriber));
+        for daemon in DAEMONS {
+            self.stage.cut_power(daemon, 0.0, &mut self.random);
+            self.stage.start(daemon);
+        }
+        let history = self.stage.into_history();
+        let acknowledged = |notes: &Vec<(Time, Note)>| {
+            notes.iter().any(|(_, note)| matches!(note, Note::Acknowledged(Change::Event(_))))
+        };
+        assert!(history.publishers.values().all(acknowledged), "a history with no event proves nothing");
+        history
+    }
+
+    /// If the deadline passes, the checker says what was missing.
+    fn wait(&mut self, deadline: Instant, done: impl Fn(&History) -> bool) {
+        self.stage.read_diaries();
+        while !done(&self.stage.history) && Instant::now() < deadline {
+            sleep(Duration::from_millis(10));
+            self.stage.read_diaries();
+        }
+    }
+}

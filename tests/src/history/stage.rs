@@ -1,0 +1,209 @@
+//! The processes of a run, the proxies between them, and what can be done to each.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rand::Rng;
+use sss_wire::{Event, EventFilter, Received, Since};
+use tokio::task::JoinHandle;
+
+use super::{Change, Diary, History, Logged, Note, Stream};
+use crate::*;
+
+/// Small, so that a stopped subscriber really loses events.
+pub(super) const CACHE_EVENTS: usize = 4000;
+pub(super) const DAEMONS: [&str; 2] = [DIRECTORY, EVENTS];
+pub(super) const PUBLISHERS: [&str; 2] = ["publisher-1", "publisher-2"];
+pub(super) const SUBSCRIBERS: [&str; 4] = ["library-all", "library-odd", "raw-plain", "raw-named"];
+
+pub(super) struct Stage {
+    actors: BTreeMap<&'static str, Process>,
+    diaries: BTreeMap<&'static str, Diary>,
+    /// The proxy through which each daemon and subscriber is reached.
+    proxies: BTreeMap<&'static str, Proxy>,
+    shims: BTreeMap<&'static str, Shim>,
+    watched: Arc<Mutex<Vec<Logged>>>,
+    watcher: Option<JoinHandle<()>>,
+    /// It takes every delivery and answers none, for the whole run.
+    _silent: Option<Subscriber>,
+    pub(super) cluster: Cluster,
+    pub(super) history: History,
+}
+
+impl Stage {
+    pub(super) fn set_up() -> Self {
+        let cache = CACHE_EVENTS.to_string();
+        let cluster =
+            Cluster::builder().options(&["--cache-events", &cache, "--subscriber-timeout", "86400"]).configure();
+        let direct = fs::read_to_string(cluster.config_path()).unwrap();
+        let host = cluster.address(DIRECTORY, "challenge").ip();
+        fs::write(
+            cluster.folder().join("proxied.conf"),
+            direct.replace(&host.to_string(), &proxy_host(host).to_string()),
+        )
+        .unwrap();
+
+        let mut stage = Self {
+            actors: BTreeMap::new(),
+            diaries: BTreeMap::new(),
+            proxies: BTreeMap::new(),
+            shims: DAEMONS.into_iter().map(|daemon| (daemon, Shim::new(&cluster, daemon))).collect(),
+            watched: Arc::default(),
+            watcher: None,
+            _silent: None,
+            cluster,
+            history: History::default(),
+        };
+        for name in DAEMONS.into_iter().chain(SUBSCRIBERS) {
+            let address = stage.address(name);
+            stage.proxies.insert(name, Proxy::start((proxy_host(host), address.port()).into(), address));
+        }
+        DAEMONS.into_iter().for_each(|daemon| stage.start(daemon));
+        stage.start_watcher();
+        stage.add_subscribers();
+        PUBLISHERS.into_iter().for_each(|publisher| stage.start(publisher));
+        stage
+    }
+
+    pub(super) fn start(&mut self, name: &'static str) {
+        let (folder, proxied) = (self.cluster.folder(), self.cluster.folder().join("proxied.conf"));
+        if let Some(shim) = self.shims.get(name) {
+            let mut command = shim.command(&self.cluster);
+            command.env("SSS_CONF", proxied).env("SSS_LISTEN", format!("challenge://{}", self.address(name)));
+            return self.cluster.start_command(name, &mut command);
+        }
+        let diary = folder.join(format!("{name}.diary"));
+        self.diaries.entry(name).or_insert_with(|| Diary::open(&diary));
+        let mut actor = command(program("examples/actor"), folder);
+        actor.env("SSS_CONF", proxied).arg(name).arg(diary);
+        if SUBSCRIBERS.contains(&name) {
+            actor.args([self.address(name).to_string(), proxy_host(self.address(name).ip()).to_string()]);
+        }
+        self.actors.insert(name, Process::spawn(&mut actor));
+    }
+
+    pub(super) fn kill(&mut self, name: &'static str) {
+        match self.actors.remove(name) {
+            Some(mut actor) => assert_eq!(actor.status(), None, "{name} has ended by itself"),
+            None => self.cluster.kill(name),
+        }
+    }
+
+    pub(super) fn signal(&self, name: &str, signal: Signal) {
+        match self.actors.get(name) {
+            Some(actor) => actor.signal(signal),
+            None => self.cluster.signal(name, signal),
+        }
+    }
+
+    pub(super) fn cut_power(&self, daemon: &str, luck: f64, random: &mut impl Rng) {
+        self.shims[daemon].cut_power(&self.cluster, luck, random);
+    }
+
+    pub(super) fn fail_disk(&self, daemon: &str, failing: bool) {
+        self.shims[daemon].set_failing(failing);
+    }
+
+    pub(super) fn cut_connections_to(&self, name: &str) {
+        self.proxies[name].cut();
+    }
+
+    /// Pushes everything out of the cache, no faster than the watcher reads.
+    pub(super) fn flush_cache(&self) {
+        for _ in 0..4 {
+            self.cluster.publish((0..CACHE_EVENTS / 4).map(|_| "filler"));
+            self.wait_for_watcher();
+        }
+    }
+
+    pub(super) fn wait_for_watcher(&self) {
+        let end: sss_wire::Cursor = self.cluster.cursor().parse().unwrap();
+        eventually("the watcher has caught up", || {
+            self.watched.lock().last().is_some_and(|event| event.seq >= end.seq())
+        });
+    }
+
+    /// Brings the history up to date with the diaries.
+    pub(super) fn read_diaries(&mut self) {
+        for (name, diary) in &mut self.diaries {
+            match self.history.streams.get_mut(*name) {
+                Some(stream) => diary.read_on(&mut stream.notes),
+                None => diary.read_on(self.history.publishers.entry(name.to_string()).or_default()),
+            }
+        }
+    }
+
+    /// Adds what the daemons hold now to the history.
+    pub(super) fn into_history(mut self) -> History {
+        self.read_diaries();
+        self.history.watched = self.watched.lock().clone();
+        let page =
+            RUNTIME.block_on(self.cluster.client().get_events(&[EventFilter::all()], Default::default())).unwrap();
+        self.history.cached = page.events.iter().map(logged).collect();
+        let locations = self.cluster.find("*", &[]).column("component").into_iter().map(Change::Location);
+        let subscriptions = self.cluster.subscriptions("silent", "data").into_iter().map(Change::Subscription);
+        self.history.held = locations.chain(subscriptions).collect::<BTreeSet<_>>();
+        std::mem::take(&mut self.history)
+    }
+
+    fn address(&self, name: &str) -> SocketAddr {
+        match SUBSCRIBERS.iter().position(|subscriber| *subscriber == name) {
+            // The ports of the wires that this cluster does not use.
+            Some(place) => self.cluster.address(EVENTS, WIRES[1 + place]),
+            None => self.cluster.address(name, "challenge"),
+        }
+    }
+
+    fn start_watcher(&mut self) {
+        let mut watch = RUNTIME.block_on(self.cluster.client().watch(&[EventFilter::all()], Since::Start)).unwrap();
+        let watched = self.watched.clone();
+        // A gap shows as a break in the numbers.
+        self.watcher = Some(RUNTIME.spawn(async move {
+            loop {
+                if let Received::Event(event) = watch.next().await.unwrap() {
+                    watched.lock().push(logged(&event));
+                }
+            }
+        }));
+    }
+
+    fn add_subscribers(&mut self) {
+        let silent = self._silent.insert(Subscriber::start(&self.cluster, "silent"));
+        silent.answer(Answer::Silence);
+        self.cluster.subscribe("silent", &[("component", "*")]);
+        for name in SUBSCRIBERS {
+            let kinds = if name == "library-odd" { &["odd"][..] } else { &["odd", "even"] };
+            let stream = Stream {
+                kinds: kinds.iter().map(|kind| kind.to_string()).collect(),
+                drops_repeats: name.starts_with("library"),
+                ..Stream::default()
+            };
+            self.history.streams.insert(name.into(), stream);
+            self.start(name);
+            eventually("it has subscribed", || {
+                self.read_diaries();
+                self.history.streams[name].notes.iter().any(|(_, note)| *note == Note::Started)
+            });
+        }
+    }
+}
+
+impl Drop for Stage {
+    fn drop(&mut self) {
+        self.watcher.iter().for_each(JoinHandle::abort);
+    }
+}
+
+fn logged(event: &Event) -> Logged {
+    Logged { seq: event.seq().unwrap(), msg: event.msg().into(), data: event.data().into() }
+}
+
+/// Test clusters never have 0 as their second number, so this address is free too.
+fn proxy_host(host: IpAddr) -> IpAddr {
+    let IpAddr::V4(host) = host else { unreachable!("clusters are on IPv4") };
+    let [_, _, third, fourth] = host.octets();
+    Ipv4Addr::new(127, 0, third.max(1), fourth).into()
+}

@@ -1,0 +1,110 @@
+//! A daemon's disk and wall clock, under a test's control. See `shim.c`.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rand::{Rng, RngExt};
+
+use crate::{Cluster, DIRECTORY, EVENTS, eventually};
+
+const SECTOR_BYTES: usize = 512;
+
+/// Stands between one daemon and the system.
+#[derive(Debug)]
+pub struct Shim {
+    folder: PathBuf,
+    daemon: &'static str,
+}
+
+impl Shim {
+    /// Builds the shim for a daemon of `cluster`.
+    pub fn new(cluster: &Cluster, daemon: &'static str) -> Self {
+        let folder = cluster.folder().join(format!("{daemon}.shim"));
+        fs::create_dir_all(folder.join("synced")).unwrap();
+        let mut compile = Command::new("cc");
+        compile.args(["-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", "-o"]).arg(folder.join("shim.so"));
+        assert!(compile.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/src/shim.c")).status().unwrap().success());
+        Self { folder, daemon }
+    }
+
+    /// A running cluster, with one of its daemons behind a shim.
+    pub fn cluster(daemon: &'static str) -> (Cluster, Self) {
+        let cluster = Cluster::builder().configure();
+        let shim = Self::new(&cluster, daemon);
+        shim.start(&cluster);
+        cluster.start_daemon(if daemon == DIRECTORY { EVENTS } else { DIRECTORY }, &[]);
+        (cluster, shim)
+    }
+
+    /// The command that runs its daemon behind it.
+    pub fn command(&self, cluster: &Cluster) -> Command {
+        let mut command = cluster.daemon_command(self.daemon);
+        command.env("LD_PRELOAD", self.folder.join("shim.so")).env("SHIM_FOLDER", &self.folder);
+        command
+    }
+
+    /// Starts its daemon behind it.
+    pub fn start(&self, cluster: &Cluster) {
+        cluster.start_command(self.daemon, &mut self.command(cluster));
+    }
+
+    /// Makes syncs wait, or lets them go on.
+    pub fn set_stalled(&self, stalled: bool) {
+        self.set("stalled", false);
+        self.set("stall", stalled);
+    }
+
+    /// Waits until the daemon is stuck in a sync.
+    #[track_caller]
+    pub fn wait_for_stalled_sync(&self) {
+        eventually("a sync is stalled", || self.folder.join("stalled").exists());
+    }
+
+    /// Makes syncs fail, or work again.
+    pub fn set_failing(&self, failing: bool) {
+        self.set("fail", failing);
+    }
+
+    /// How many syncs there have been.
+    pub fn syncs(&self) -> u64 {
+        self.folder.join("syncs").metadata().map_or(0, |syncs| syncs.len())
+    }
+
+    /// Sets the wall clock this many hours ahead.
+    pub fn set_clock_ahead(&self, hours: usize) {
+        fs::write(self.folder.join("leap"), vec![0; hours]).unwrap();
+    }
+
+    /// Kills the daemon, and leaves its files as a power cut may: each sector written since the last sync reached the
+    /// disk with the chance `luck`, and reads as before or as zeros if it did not.
+    pub fn cut_power(&self, cluster: &Cluster, luck: f64, random: &mut impl Rng) {
+        cluster.kill(self.daemon);
+        self.set_stalled(false);
+        for file in fs::read_dir(cluster.folder().join(self.daemon)).unwrap() {
+            self.tear(&file.unwrap().path(), luck, random);
+        }
+    }
+
+    fn tear(&self, path: &Path, luck: f64, random: &mut impl Rng) {
+        let synced_path = self.folder.join("synced").join(path.metadata().unwrap().ino().to_string());
+        let (written, mut on_disk) = (fs::read(path).unwrap(), fs::read(&synced_path).unwrap_or_default());
+        if random.random_bool(luck) {
+            on_disk.resize(written.len(), 0);
+        }
+        for (old, new) in on_disk.chunks_mut(SECTOR_BYTES).zip(written.chunks(SECTOR_BYTES)) {
+            let length = old.len().min(new.len());
+            if old[..length] != new[..length] && random.random_bool(luck) {
+                old[..length].copy_from_slice(&new[..length]);
+            }
+        }
+        fs::write(path, &on_disk).unwrap();
+        fs::write(synced_path, on_disk).unwrap();
+    }
+
+    fn set(&self, switch: &str, on: bool) {
+        let path = self.folder.join(switch);
+        if on { fs::write(path, "").unwrap() } else { drop(fs::remove_file(path)) }
+    }
+}

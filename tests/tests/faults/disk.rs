@@ -1,0 +1,158 @@
+//! Power cuts, and disks that stall, fail or fill.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::PathBuf;
+use std::process::Command;
+
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use sss_tests::*;
+
+fn has_no_reply_yet(link: &Link) -> bool {
+    link.socket().set_nonblocking(true).unwrap();
+    let peeked = link.socket().peek(&mut [0]);
+    link.socket().set_nonblocking(false).unwrap();
+    peeked.is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+}
+
+#[test]
+fn an_event_is_not_acknowledged_shown_or_delivered_before_its_sync() {
+    let (cluster, disk) = Shim::cluster(EVENTS);
+    let subscriber = Subscriber::start(&cluster, "qm");
+    cluster.subscribe("qm", &[]);
+    eventually("the journal is quiet", || !cluster.announcements("qm").is_empty());
+
+    disk.set_stalled(true);
+    let mut publisher = cluster.link(EVENTS);
+    publisher.send(add_events(&[], ["a"])).unwrap();
+    disk.wait_for_stalled_sync();
+    assert_eq!((cluster.cached(&[]).children.len(), cluster.subscriptions("qm", "matches")), (0, numbers([0])));
+    assert!(has_no_reply_yet(&publisher) && subscriber.attempts() == 0);
+
+    disk.set_stalled(false);
+    assert_eq!(Element::parse(publisher.receive().unwrap()).column("data"), ["a"]);
+    eventually_equal(|| subscriber.data(), ["a"]);
+}
+
+#[test]
+fn a_location_is_not_acknowledged_shown_or_announced_before_its_sync() {
+    let (cluster, disk) = Shim::cluster(DIRECTORY);
+    disk.set_stalled(true);
+    let mut component = cluster.link(DIRECTORY);
+    component.send(request("add-location", &[("component", "pm"), ("host", "h"), ("port", "1")])).unwrap();
+    disk.wait_for_stalled_sync();
+    assert!(cluster.find("pm", &[]).children.is_empty() && cluster.announcements("pm").is_empty());
+    assert!(has_no_reply_yet(&component));
+
+    disk.set_stalled(false);
+    assert_eq!(Element::parse(component.receive().unwrap()).column("component"), ["pm"]);
+}
+
+#[test]
+fn a_power_cut_in_the_middle_of_a_write_loses_nothing_acknowledged_and_keeps_requests_whole() {
+    let (cluster, disk) = Shim::cluster(EVENTS);
+    let (mut random, mut stored) = (StdRng::seed_from_u64(7), Vec::new());
+    let stored_now = || cluster.cached(&[]).column("data");
+    for (round, luck) in [0.0, 0.3, 0.7, 0.95, 0.99, 1.0].repeat(2).into_iter().enumerate() {
+        stored.push(format!("acknowledged {round}"));
+        cluster.publish(stored.last());
+        disk.set_stalled(true);
+        let (mut link, torn) = (cluster.link(EVENTS), numbers(0..1000));
+        link.send(add_events(&[], &torn)).unwrap();
+        disk.wait_for_stalled_sync();
+        disk.cut_power(&cluster, luck, &mut random);
+        disk.start(&cluster);
+
+        let found = stored_now();
+        assert!(found == stored || found == [stored, torn].concat(), "with luck {luck} it has {} events", found.len());
+        stored = found;
+    }
+    assert!(stored.len() > 1000 && stored.len() < 12_000, "the test must see both outcomes");
+}
+
+#[test]
+fn while_syncs_fail_changes_are_unavailable_and_then_the_daemon_recovers_unaided() {
+    let (cluster, disk) = Shim::cluster(DIRECTORY);
+    cluster.register("kept", &[]);
+    disk.set_failing(true);
+    cluster.refused(DIRECTORY, request("del-location", &[("component", "kept")]), "unavailable", "journal.db");
+    assert_eq!((cluster.admin(DIRECTORY, "/healthz").0, cluster.admin(DIRECTORY, "/readyz").0), (200, 503));
+    assert_eq!(cluster.find("kept", &[]).children.len(), 1);
+
+    disk.set_failing(false);
+    eventually_equal(|| cluster.admin(DIRECTORY, "/readyz").0, 200);
+    cluster.restart(DIRECTORY);
+    assert_eq!(cluster.find("kept", &[]).children.len(), 1);
+}
+
+/// A tmpfs in a mount namespace of its own, which goes when this is dropped.
+struct SmallDisk {
+    holder: Process,
+    folder: PathBuf,
+}
+
+impl SmallDisk {
+    fn mount(folder: PathBuf) -> Self {
+        fs::create_dir(&folder).unwrap();
+        let script = r#"mount -t tmpfs -o size=6m none "$0" && touch "$0/mounted" && exec sleep 600"#;
+        let holder = Process::spawn(
+            Command::new("unshare").args(["--map-root-user", "--mount", "sh", "-c", script]).arg(&folder),
+        );
+        let disk = Self { holder, folder };
+        eventually("it is mounted", || disk.path("mounted").exists());
+        disk
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        format!("/proc/{}/root{}/{name}", self.holder.0.id(), self.folder.display()).into()
+    }
+
+    fn start(&self, cluster: &Cluster, daemon: &str) {
+        let target = self.holder.0.id().to_string();
+        let mut command = cluster
+            .wrapped_command(daemon, &["nsenter", "--user", "--mount", "--preserve-credentials", "--target", &target]);
+        cluster.start_command(daemon, command.env("SSS_STATE_DIR", self.folder.join(daemon)));
+    }
+}
+
+#[test]
+#[ignore = "needs unshare and nsenter, and the right to make namespaces"]
+fn on_a_full_disk_writes_are_unavailable_reads_go_on_and_nothing_is_deleted() {
+    let cluster = Cluster::builder().configure();
+    let disk = SmallDisk::mount(cluster.folder().join("disk"));
+    let filler = "x".repeat(20_000);
+    let change = |daemon, n: usize| match daemon {
+        DIRECTORY => request(
+            "add-location",
+            &[("component", "pm"), ("host", &format!("h{n}")), ("port", "1"), ("meta", &filler)],
+        ),
+        _ => request("add-event", &[("component", "nsm"), ("msg", "m"), ("data", &n.to_string()), ("body", &filler)]),
+    };
+    let count = |daemon| if daemon == DIRECTORY { cluster.find("pm", &[]) } else { cluster.cached(&[]) }.children.len();
+
+    for daemon in [DIRECTORY, EVENTS] {
+        disk.start(&cluster, daemon);
+        fs::write(disk.path("ballast"), vec![0; 4 << 20]).unwrap();
+        let mut link = cluster.link(daemon);
+        let stored = (0..1000).take_while(|n| link.ask(change(daemon, *n)).name != "error").count();
+        // This takes the last free block, so that not even the smallest write fits.
+        assert_eq!(fs::write(disk.path("crumbs"), vec![0; 1 << 20]).unwrap_err().kind(), ErrorKind::StorageFull);
+        cluster.refused(daemon, change(daemon, stored), "unavailable", "full");
+        assert_eq!((count(daemon), cluster.admin(daemon, "/readyz").0), (stored, 503));
+
+        cluster.kill(daemon);
+        disk.start(&cluster, daemon);
+        assert_eq!(count(daemon), stored);
+        cluster.refused(daemon, change(daemon, stored), "unavailable", "full");
+
+        fs::remove_file(disk.path("ballast")).unwrap();
+        eventually_equal(|| cluster.admin(daemon, "/readyz").0, 200);
+        cluster.ok(daemon, change(daemon, stored));
+        assert!(cluster.terminate(daemon).success());
+        disk.start(&cluster, daemon);
+        assert_eq!((count(daemon), stored > 10), (stored + 1, true));
+        cluster.kill(daemon);
+        fs::remove_dir_all(disk.path(daemon)).unwrap();
+    }
+}
