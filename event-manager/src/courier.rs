@@ -10,9 +10,9 @@ use sss_schemas::{Location, Quoted, limits, reply, xml};
 use sss_wire::internal::{Backoff, Budget, in_order_of_trial};
 use sss_wire::warn_throttled;
 use sss_wire::wire::Connection;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
+use crate::places::{Place, Places};
 use crate::record::Locations;
 use crate::registry::{Duty, Post};
 use crate::state::State;
@@ -24,8 +24,7 @@ struct Depot {
     journal: Journal<State>,
     context: Context,
     budget: Arc<Budget>,
-    /// Connections that may stay open while idle. The other descriptors are left to clients and to busy couriers.
-    idle_places: Arc<Semaphore>,
+    places: Places,
 }
 
 struct Courier {
@@ -33,6 +32,7 @@ struct Courier {
     post: Post,
     link: Option<Link>,
     backoff: Backoff,
+    is_failing: bool,
 }
 
 struct Link {
@@ -40,7 +40,7 @@ struct Link {
     location: Location,
     /// The subscriber's locations when this one was chosen.
     chosen_from: Locations,
-    idle_place: Option<OwnedSemaphorePermit>,
+    place: Place,
 }
 
 enum Failure {
@@ -51,13 +51,19 @@ enum Failure {
 
 /// Gives a courier to every stream that needs one.
 pub(crate) async fn dispatch(journal: Journal<State>, context: Context) {
-    let idle_places = Arc::new(Semaphore::new((sss_daemon::descriptor_limit() / 8 * 5).min(limits::SUBSCRIPTIONS)));
+    let places = Places::within(sss_daemon::descriptor_limit());
     let bell = journal.state().registry.dispatch.bell.clone();
-    let depot = Arc::new(Depot { journal, context, budget: Arc::default(), idle_places });
+    let depot = Arc::new(Depot { journal, context, budget: Arc::default(), places });
     loop {
         let vacant = std::mem::take(&mut depot.journal.state().registry.dispatch.vacant);
         for post in vacant {
-            let courier = Courier { depot: depot.clone(), post, link: None, backoff: Backoff::up_to(LONGEST_PAUSE) };
+            let courier = Courier {
+                depot: depot.clone(),
+                post,
+                link: None,
+                backoff: Backoff::up_to(LONGEST_PAUSE),
+                is_failing: false,
+            };
             depot.context.spawn_with_grace(courier.run());
         }
         bell.notified().await;
@@ -91,16 +97,14 @@ impl Courier {
         }
     }
 
-    /// Waits for the bell, and meanwhile lets go of a connection that the subscriber closes.
+    /// Waits for the bell, and meanwhile lets go of a connection that the subscriber closes or another needs.
     async fn rest(&mut self) {
         let Some(link) = &mut self.link else { return };
-        link.idle_place = link.idle_place.take().or_else(|| self.depot.idle_places.clone().try_acquire_owned().ok());
-        if link.idle_place.is_some() {
-            tokio::select! {
-                biased;
-                () = self.post.bell.notified() => return,
-                _ = link.connection.receive() => {}
-            }
+        tokio::select! {
+            biased;
+            () = self.post.bell.notified() => return,
+            _ = link.connection.receive() => {}
+            () = self.depot.places.demanded() => {}
         }
         self.link = None;
     }
@@ -126,16 +130,19 @@ impl Courier {
         let mut order: Vec<&Location> = locations.iter().filter(|location| Some(*location) != tried.as_ref()).collect();
         in_order_of_trial(&mut order, |location| location);
         for location in order {
-            let connection =
-                match Connection::open(self.depot.context.client().wires(), location, limits::HANDSHAKE_TIME).await {
-                    Ok(connection) => connection.on_budget(self.depot.budget.clone()),
-                    Err(error) => {
-                        self.fail(location, &error.to_string());
-                        continue;
-                    }
-                };
-            let mut link =
-                Link { connection, location: location.clone(), chosen_from: locations.clone(), idle_place: None };
+            let place = self.depot.places.take(self.is_failing).await;
+            let opened = tokio::select! {
+                opened = Connection::open(self.depot.context.client().wires(), location, limits::HANDSHAKE_TIME) => opened.map_err(|error| error.to_string()),
+                () = self.depot.places.patience(limits::DELIVERY_TIME) => Err("no handshake in time".into()),
+            };
+            let connection = match opened {
+                Ok(connection) => connection.on_budget(self.depot.budget.clone()),
+                Err(cause) => {
+                    self.fail(location, &cause);
+                    continue;
+                }
+            };
+            let mut link = Link { connection, location: location.clone(), chosen_from: locations.clone(), place };
             match self.attempt(&mut link).await {
                 Ok(()) => return self.keep(link),
                 Err(Failure::Closed(cause) | Failure::Other(cause)) => self.fail(location, &cause),
@@ -155,24 +162,30 @@ impl Courier {
             drop(payload);
             link.connection.reply().await
         };
-        match timeout(limits::DELIVERY_TIME, exchange).await {
-            Ok(Ok(reply)) => check_acknowledgement(&reply).map_err(Failure::Other)?,
-            Ok(Err(error)) if error.kind() == std::io::ErrorKind::InvalidData => {
+        let reply = tokio::select! {
+            biased;
+            reply = exchange => reply,
+            () = self.depot.places.patience(limits::DELIVERY_TIME) => return Err(Failure::Other("no reply in time".into())),
+        };
+        match reply {
+            Ok(reply) => check_acknowledgement(&reply).map_err(Failure::Other)?,
+            Err(error) if error.kind() == std::io::ErrorKind::InvalidData => {
                 return Err(Failure::Other(error.to_string()));
             }
-            Ok(Err(error)) => return Err(Failure::Closed(error.to_string())),
-            Err(_) => return Err(Failure::Other("no reply within 30 s".into())),
+            Err(error) => return Err(Failure::Closed(error.to_string())),
         }
         self.depot.journal.state().registry.acknowledge(&self.post, receipt, Micros::now());
         Ok(())
     }
 
-    fn keep(&mut self, link: Link) -> bool {
-        self.link = Some(link);
+    fn keep(&mut self, mut link: Link) -> bool {
+        link.place.mark_working();
+        (self.link, self.is_failing) = (Some(link), false);
         true
     }
 
-    fn fail(&self, location: &Location, cause: &str) {
+    fn fail(&mut self, location: &Location, cause: &str) {
+        self.is_failing = true;
         let (subscriber, stream) = (Quoted(&self.post.key.subscriber), self.post.key.name.as_deref());
         warn_throttled!(%subscriber, ?stream, %location, "delivery failed, and will be retried: {cause}");
         self.depot.journal.state().registry.fail(&self.post, Instant::now());

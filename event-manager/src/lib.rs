@@ -18,6 +18,7 @@ mod courier;
 mod locator;
 mod log;
 mod payload;
+mod places;
 mod producers;
 mod query;
 mod record;

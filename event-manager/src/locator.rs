@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use sss_daemon::Micros;
 use sss_daemon::journal::Journal;
-use sss_schemas::{Location, LocationFilter, Quoted};
+use sss_schemas::{Field, Item, Location, LocationField, LocationFilter, Quoted};
 use sss_wire::{Client, Error, warn_throttled};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout_at};
@@ -15,8 +15,8 @@ use crate::record::Locations;
 use crate::registry::{Cause, Verdict};
 use crate::state::{Command, State};
 
-/// Delivery needs only a few of a subscriber's locations.
-const MOST_LOCATIONS: usize = 64;
+/// Bounds what is stored of a subscriber, and one round of attempts.
+const MOST_LOCATIONS: usize = 1024;
 const NAMES_A_REQUEST: usize = 1024;
 const NAME_BYTES_A_REQUEST: usize = 1 << 20;
 /// Lets inquiries gather, when many subscribers fail at once.
@@ -35,7 +35,7 @@ pub(crate) async fn locate(client: &Client, names: &[Name]) -> Result<Vec<Locati
             filters.push(LocationFilter::all().component(name).exact());
         }
         for location in client.get_locations(&filters).await? {
-            found.get_mut(location.component()).into_iter().for_each(|all| all.push(location.clone()));
+            found.get_mut(location.component()).into_iter().for_each(|all| all.extend(without_extensions(&location)));
         }
     }
     let best = |name: &Name| {
@@ -46,6 +46,12 @@ pub(crate) async fn locate(client: &Client, names: &[Name]) -> Result<Vec<Locati
         Locations::from(locations)
     };
     Ok(names.iter().map(best).collect())
+}
+
+/// Delivery has no use for a lease or for `meta`, which may be long.
+fn without_extensions(location: &Location) -> Option<Location> {
+    let values: Vec<_> = LocationField::BASE.iter().filter_map(|field| Some((*field, location.get(*field)?))).collect();
+    Location::from_fields(values.iter().map(|(field, value)| (*field, &**value))).ok()
 }
 
 /// Answers the registry's inquiries, and now and then checks on every subscriber.

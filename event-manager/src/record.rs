@@ -58,6 +58,7 @@ pub(crate) struct StreamKey {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Enrolment {
     pub(crate) stream: StreamKey,
+    /// Empty on all but the first of a subscriber's enrolments in a record.
     pub(crate) locations: Locations,
     pub(crate) selectors: Vec<Arc<Selector>>,
     /// `None` is the end of the log.

@@ -69,10 +69,12 @@ impl EventManager {
         let mut enrolments = by_stream(subscriptions.iter().map(|(subscription, _)| subscription))?;
         let removals = self.journal.state().registry.presence.removals;
         let located = self.locate(&enrolments).await?;
+        let mut unstored = located.clone();
         for (enrolment, _) in &mut enrolments {
-            enrolment.locations = located[&enrolment.stream.subscriber].clone();
+            let subscriber = &enrolment.stream.subscriber;
+            enrolment.locations = unstored.remove(subscriber).unwrap_or_default();
+            self.journal.state().registry.greet(&enrolment.stream, &enrolment.locations);
         }
-        located.iter().for_each(|(name, locations)| self.journal.state().registry.greet(name, locations));
         self.journal.submit(Command::Subscribe { enrolments, at: Micros::now() }).await?;
 
         // A removal that was announced meanwhile may have been about one who was no subscriber yet.
@@ -101,7 +103,7 @@ impl EventManager {
         let matches = self.select(patterns, |matches| matches).await?;
         let removed =
             self.journal.submit(Command::Unsubscribe(matches.iter().map(|(listed, _)| listed.key()).collect())).await?;
-        Ok(search::list_removed(matches, removed))
+        Ok(search::list(search::only_removed(matches, &removed)))
     }
 
     async fn select<T: Send + 'static>(
@@ -138,6 +140,8 @@ impl Daemon for EventManager {
         {
             let mut state = journal.state();
             (state.is_live, state.registry.unsaved.is_kept) = (true, journal.is_durable());
+            let State { registry, log, .. } = &mut *state;
+            registry.recall_removals(log);
         }
         let directory = context.client().with_timeout(LOOK_UP_TIME);
         let timeout = Duration::from_secs(options.subscriber_timeout.get().into());

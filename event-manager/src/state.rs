@@ -87,7 +87,11 @@ impl State {
     ) -> Result<Option<Vec<Enrolment>>, Refusal> {
         let (mut enrolments, mut new) = (Vec::with_capacity(wanted.len()), 0);
         for (enrolment, since) in wanted {
-            let start = since.filter(|since| *since != Since::Now).map(|since| self.log.resolve(since)).transpose()?;
+            let counts = enrolment.moves || draft.removes_subscriptions || !self.registry.has_stream(&enrolment.stream);
+            let start = since
+                .filter(|since| counts && *since != Since::Now)
+                .map(|since| self.log.resolve(since))
+                .transpose()?;
             new += enrolment
                 .selectors
                 .iter()
@@ -140,7 +144,7 @@ impl State {
         self.registry.route(&events, first);
         self.watchers.notify(&self.log, first);
         self.log.evict(0);
-        // An old removal proves nothing about a directory that has no location now.
+        // Old removals are weighed once, when the whole journal has been replayed.
         if self.is_live {
             self.registry.heed_directory(&events);
         }
@@ -233,5 +237,31 @@ impl Machine for State {
         snapshot.producers.into_iter().for_each(|(id, batches)| self.producers.set(id, batches));
         self.registry.restore(snapshot.registry, snapshot.next);
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use sss_schemas::{RefusalKind, Syntax};
+
+    use super::*;
+
+    #[test]
+    fn a_full_registry_refuses_new_subscriptions_and_still_takes_known_ones() {
+        let mut state = State::new(Log::new(1, 10, 1000));
+        let mut subscribe = |data: &str| {
+            let selectors =
+                vec![Arc::new(Selector { values: ["*", "*", data].map(Into::into), syntax: Syntax::Plain })];
+            let stream = StreamKey { subscriber: "qm".into(), name: None };
+            let enrolment = Enrolment { stream, locations: Arc::default(), selectors, start: None, moves: false };
+            let mut draft = Draft { subscriptions: limits::SUBSCRIPTIONS - 1, ..Draft::default() };
+            let planned =
+                state.plan(Command::Subscribe { enrolments: vec![(enrolment, None)], at: Micros(0) }, &mut draft);
+            planned
+                .map(|record| record.map(|record| state.apply(record, 0)))
+                .err()
+                .map(|refusal| refusal.kind().clone())
+        };
+        assert_eq!(["last", "one more", "last"].map(&mut subscribe), [None, Some(RefusalKind::TooLarge), None]);
     }
 }

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use sss_daemon::journal::Journal;
-use sss_daemon::{Context, Daemon, Micros, search};
+use sss_daemon::search::{self, Matches};
+use sss_daemon::{Context, Daemon, Micros};
 use sss_schemas::message::write_list;
 use sss_schemas::pattern::PatternSet;
 use sss_schemas::request::{AddLocations, DirectoryRequest};
-use sss_schemas::{LocationField, SERVICE_DIRECTORY};
+use sss_schemas::{Location, LocationField, SERVICE_DIRECTORY};
 use sss_wire::server::Handler;
 use sss_wire::{Refusal, Reply, Request};
 
@@ -16,6 +17,7 @@ use crate::leases::TICK;
 use crate::relay::relay;
 use crate::state::{Command, Draft, State};
 
+const DELETE_ROUNDS: usize = 4;
 const EXPIRY_RETRY: Duration = Duration::from_secs(1);
 
 /// The service directory.
@@ -67,12 +69,31 @@ impl ServiceDirectory {
         Ok(reply.into())
     }
 
+    /// A location that changes between its match and its removal is spared, and matched again.
     async fn delete(&self, patterns: PatternSet<LocationField>) -> Result<Reply, Refusal> {
+        let mut gone = Vec::new();
+        for _ in 0..DELETE_ROUNDS {
+            match self.delete_matches(patterns.clone(), &mut gone).await {
+                Ok(false) => {}
+                Err(refusal) if gone.is_empty() => return Err(refusal),
+                Ok(true) | Err(_) => break,
+            }
+        }
+        Ok(search::list(gone).into())
+    }
+
+    /// Says whether every match was removed.
+    async fn delete_matches(
+        &self,
+        patterns: PatternSet<LocationField>,
+        gone: &mut Matches<Arc<Location>>,
+    ) -> Result<bool, Refusal> {
         let candidates = |patterns: &_, most| self.journal.state().candidates(patterns, most, false);
         let matches = search::select(patterns, candidates, |matches| matches).await?;
         let locations = matches.iter().map(|(location, _)| location.clone()).collect();
         let removed = self.journal.submit(Command::Remove { locations, at: Micros::now() }).await?.removed;
-        Ok(search::list_removed(matches, removed).into())
+        gone.extend(search::only_removed(matches, &removed));
+        Ok(!removed.contains(&false))
     }
 }
 

@@ -68,7 +68,7 @@ pub(crate) struct Snapshot {
 pub(crate) struct Outcome {
     /// How many locations were not registered before.
     pub(crate) new: usize,
-    /// For each location of a removal, whether it was still there.
+    /// For each location of a removal, whether it was still there and unchanged.
     pub(crate) removed: Vec<bool>,
 }
 
@@ -83,7 +83,11 @@ impl State {
     pub(crate) fn set_fixed(&mut self, locations: &[Location]) -> Locations {
         self.fixed = Table::default();
         locations.iter().for_each(|location| drop(self.fixed.put(Arc::new(location.clone()))));
-        self.fixed.all().filter(|location| self.registered.find(location).is_some()).cloned().collect()
+        self.fixed
+            .all()
+            .filter_map(|location| self.registered.find(location))
+            .map(|id| self.registered.get(id).clone())
+            .collect()
     }
 
     /// The locations that might match, unless there are more than `most`.
@@ -210,7 +214,10 @@ impl State {
 
     fn remove(&mut self, locations: &[Arc<Location>], kind: Kind, at: Micros) -> Outcome {
         let remove_one = |location: &Arc<Location>| {
-            let Some(id) = self.registered.find(location) else { return false };
+            // One that was replaced since it was matched may match no longer.
+            let unchanged =
+                self.registered.find(location).filter(|id| self.registered.get(*id).is_equivalent(location));
+            let Some(id) = unchanged else { return false };
             self.leases.set(id, None);
             let location = self.registered.remove(id);
             self.announce(Change { kind, at, location });
@@ -280,5 +287,21 @@ impl Machine for State {
         snapshot.locations.iter().for_each(|location| drop(self.put(location)));
         self.outbox = snapshot.outbox;
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_directory_refuses_new_locations_and_still_takes_known_ones() {
+        let (mut state, mut draft) = (State::default(), Draft { new: limits::LOCATIONS - 1, ..Draft::default() });
+        let mut add = |host| {
+            let locations = vec![Arc::new(Location::new("pm", host, 1, "basic").unwrap())];
+            let planned = state.plan(Command::Add { locations, exclusive: false, at: Micros(0) }, &mut draft);
+            planned.err().map(|refusal| refusal.kind().clone())
+        };
+        assert_eq!(["last", "one-more", "LAST"].map(&mut add), [None, Some(RefusalKind::TooLarge), None]);
     }
 }

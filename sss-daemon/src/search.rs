@@ -62,9 +62,9 @@ pub fn candidate_ids<F: Field>(
     Some(ids)
 }
 
-/// The reply that lists what a delete removed: those of its `matches` that were still there.
-pub fn list_removed<I: Item>(matches: Matches<I>, removed: Vec<bool>) -> String {
-    list(matches.into_iter().zip(removed).filter_map(|(found, removed)| removed.then_some(found)).collect())
+/// Those of a delete's `matches` that were still there to be `removed`.
+pub fn only_removed<I: Item>(matches: Matches<I>, removed: &[bool]) -> Matches<I> {
+    matches.into_iter().zip(removed).filter_map(|(found, removed)| removed.then_some(found)).collect()
 }
 
 /// The reply that lists `matches`.

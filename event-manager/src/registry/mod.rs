@@ -83,6 +83,10 @@ impl Registry {
         self.subscriptions.len()
     }
 
+    pub(crate) fn has_stream(&self, key: &StreamKey) -> bool {
+        self.find_stream(key).is_some()
+    }
+
     pub(crate) fn contains(&self, stream: &StreamKey, selector: &Selector) -> bool {
         self.find(stream, selector).is_some()
     }
@@ -111,7 +115,9 @@ impl Registry {
         let Enrolment { stream: key, locations, selectors, start, moves } = enrolment;
         let existing = self.find_stream(&key);
         let id = existing.unwrap_or_else(|| self.open_stream(key.clone()));
-        self.set_locations(&key.subscriber, locations);
+        if !locations.is_empty() {
+            self.set_locations(&key.subscriber, locations);
+        }
 
         let mut from = next;
         if existing.is_none() || moves {

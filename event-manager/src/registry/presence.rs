@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use sss_schemas::Event;
 use sss_schemas::request::EventBatch;
+use sss_schemas::{Event, EventField, Item, Location, SERVICE_DIRECTORY};
 use tokio::sync::Notify;
 
-use super::Registry;
+use super::{Registry, Subscriber};
 use crate::Name;
+use crate::log::{Log, Stored};
 use crate::record::{Locations, StreamKey};
 
 /// The subscribers that are to be looked up.
@@ -72,8 +73,8 @@ impl Presence {
 impl Registry {
     /// Takes the directory's events as hints. Anyone can publish one, so the directory itself is asked next.
     pub(crate) fn heed_directory(&mut self, events: &EventBatch) {
-        for event in events.iter().filter(|event| event.component == sss_schemas::SERVICE_DIRECTORY) {
-            let is_removal = matches!(event.msg, Event::LOCATION_REMOVED | Event::LOCATION_EXPIRED);
+        for event in events.iter().filter(|event| event.component == SERVICE_DIRECTORY) {
+            let is_removal = is_removal(event.msg);
             self.presence.removals += u64::from(is_removal);
             if let Some((name, _)) = self.subscribers.get_key_value(event.data) {
                 self.presence.inquire(name, is_removal);
@@ -81,17 +82,40 @@ impl Registry {
         }
     }
 
-    /// Notes that a registered subscriber is subscribing. That cancels any drop, and ends any pause between retries.
-    pub(crate) fn greet(&mut self, name: &Name, locations: &Locations) {
-        let Some(subscriber) = self.subscribers.get_mut(name) else { return };
-        (subscriber.generation, subscriber.absent_since) = (self.presence.next_generation(), None);
-        for id in subscriber.streams.values() {
-            let stream = &mut self.streams[*id as usize];
-            if let (Some(_), Some(bell)) = (stream.failing_since.take(), &stream.bell) {
-                bell.notify_one();
+    /// Asks again about removals that were announced before a restart, and that nothing since has settled.
+    pub(crate) fn recall_removals(&mut self, log: &Log) {
+        let mut last_removed = HashMap::<&Name, Option<Location>>::default();
+        let is_announcement =
+            |event: &Stored<'_>| event.get(EventField::Component).is_some_and(|from| from == SERVICE_DIRECTORY);
+        for event in log.events(0..log.next()).filter(is_announcement) {
+            let field = |field| event.get(field).unwrap_or_default();
+            if let Some((name, _)) = self.subscribers.get_key_value(&*field(EventField::Data)) {
+                let removed =
+                    is_removal(&field(EventField::Msg)).then(|| Location::from_xml(&field(EventField::Body)).ok());
+                last_removed.insert(name, removed.flatten());
             }
         }
-        self.set_locations(name, locations.clone());
+        for (name, Subscriber { locations, .. }) in &self.subscribers {
+            let is_still_known = |removed: &Location| locations.iter().any(|known| known.has_identity_of(removed));
+            if locations.is_empty() || last_removed.get(name).and_then(Option::as_ref).is_some_and(is_still_known) {
+                self.presence.inquire(name, true);
+            }
+        }
+    }
+
+    /// Notes that a registered subscriber is subscribing to a stream. That cancels a drop, and ends a pause between
+    /// retries. `locations` may be empty if they are known already.
+    pub(crate) fn greet(&mut self, key: &StreamKey, locations: &Locations) {
+        let Some(subscriber) = self.subscribers.get_mut(&key.subscriber) else { return };
+        (subscriber.generation, subscriber.absent_since) = (self.presence.next_generation(), None);
+        if let Some(stream) = subscriber.streams.get(&key.name).map(|id| &mut self.streams[*id as usize])
+            && let (Some(_), Some(bell)) = (stream.failing_since.take(), &stream.bell)
+        {
+            bell.notify_one();
+        }
+        if !locations.is_empty() {
+            self.set_locations(&key.subscriber, locations.clone());
+        }
     }
 
     /// Has every subscriber looked up, and returns the streams that have failed for longer than `timeout`.
@@ -167,4 +191,8 @@ impl Registry {
     fn inquiry(&self, name: &Name, after_removal: bool) -> Option<Inquiry> {
         Some(Inquiry { subscriber: name.clone(), after_removal, generation: self.subscribers.get(name)?.generation })
     }
+}
+
+fn is_removal(msg: &str) -> bool {
+    matches!(msg, Event::LOCATION_REMOVED | Event::LOCATION_EXPIRED)
 }

@@ -16,7 +16,7 @@ pub(crate) enum Purpose {
 }
 
 /// The patterns of one request, in order.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct PatternSet<F> {
     patterns: SmallVec<[Pattern<F>; 1]>,
     index: Option<Box<PatternIndex<F>>>,

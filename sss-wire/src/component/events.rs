@@ -5,10 +5,11 @@ use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Instant;
 
 use futures_util::Stream;
 use parking_lot::Mutex;
-use sss_schemas::Epoch;
+use sss_schemas::{Epoch, limits};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -30,6 +31,9 @@ pub struct Events {
     parcels: mpsc::Receiver<Parcel>,
     progress: Arc<Mutex<Progress>>,
     current: Option<Current>,
+    is_resumed: bool,
+    /// How far events have been handled, while the event manager may not know it.
+    unconfirmed: Option<Cursor>,
     keeper: JoinHandle<()>,
     stop_keeper: DropGuard,
 }
@@ -42,6 +46,7 @@ struct Current {
     events: VecDeque<Event>,
     /// The number of the event that the caller has, and has yet to finish with.
     in_hand: Option<u64>,
+    arrived: Instant,
     acknowledge: oneshot::Sender<()>,
 }
 
@@ -71,7 +76,7 @@ impl Events {
             progress: progress.clone(),
             origin: (0, since),
         };
-        keeper.begin(since, lease).await?;
+        let is_resumed = keeper.begin(since, lease).await?;
         let stop = CancellationToken::new();
         let keeper = tokio::spawn(keeper.run(lease, notices, stop.clone()));
         let inboxes = component.inboxes.clone();
@@ -82,9 +87,19 @@ impl Events {
             parcels,
             progress,
             current: None,
+            is_resumed,
+            unconfirmed: None,
             keeper,
             stop_keeper: stop.drop_guard(),
         })
+    }
+
+    /// Whether the stream goes on from an earlier run. If not, it has started at `since`.
+    ///
+    /// A stream is dropped when its component stays away for the subscriber timeout. So if this is not your first
+    /// run, `false` means that you may have missed events.
+    pub fn is_resumed(&self) -> bool {
+        self.is_resumed
     }
 
     /// Marks the previous event as handled and waits for the next. It is safe to cancel.
@@ -97,10 +112,8 @@ impl Events {
     /// Marks the previous event as handled and stops reading. The next run starts with the event after it.
     pub async fn close(mut self) -> Result<(), Error> {
         self.finish_event();
-        let next = self.current.as_ref().and_then(|current| Some((current.log, current.events.front()?.seq()?)));
-        let Some((log, seq)) = next else { return Ok(()) };
-        // Only a whole delivery can be acknowledged. A move keeps its handled part from coming again.
-        let position = Since::Cursor(Cursor::new(log, seq.saturating_sub(1)));
+        // Only a whole delivery can be acknowledged, and only in time. A move keeps the rest from coming again.
+        let Some(position) = self.unconfirmed.map(Since::Cursor) else { return Ok(()) };
         let moved: Vec<_> = self.subscriptions.iter().map(|one| one.clone().moving_to(position)).collect();
         self.client.add_subscriptions(&moved).await
     }
@@ -118,11 +131,15 @@ impl Events {
     fn finish_event(&mut self) {
         let Some(current) = &mut self.current else { return };
         if let Some(seq) = current.in_hand.take() {
-            self.progress.lock().set_handled(current.epoch, Cursor::new(current.log, seq));
+            let handled = *self.unconfirmed.insert(Cursor::new(current.log, seq));
+            self.progress.lock().set_handled(current.epoch, handled);
         }
-        if let Some(finished) = self.current.take_if(|current| current.events.is_empty()) {
-            // If the event manager has stopped waiting, it sends a repeat, which is acknowledged at once.
-            finished.acknowledge.send(()).unwrap_or_default();
+        // If the event manager has stopped waiting, it sends a repeat, which is acknowledged at once.
+        if let Some(finished) = self.current.take_if(|current| current.events.is_empty())
+            && finished.acknowledge.send(()).is_ok()
+            && finished.arrived.elapsed() < limits::DELIVERY_TIME / 2
+        {
+            self.unconfirmed = None;
         }
     }
 }
@@ -144,9 +161,10 @@ impl Stream for Events {
                 None => return Poll::Ready(None),
                 Some(Parcel::NewLog) => {
                     self.progress.lock().reset();
+                    self.unconfirmed = None;
                     return Poll::Ready(Some(Received::Gap(Gap { at_most: None })));
                 }
-                Some(Parcel::Events(delivery, acknowledge)) => {
+                Some(Parcel::Events(delivery, arrived, acknowledge)) => {
                     let repeats = self.progress.lock().repeats_up_to(&delivery);
                     let events = delivery
                         .events
@@ -154,7 +172,7 @@ impl Stream for Events {
                         .filter(|event| event.seq().is_none_or(|seq| seq > repeats))
                         .collect();
                     let (epoch, log) = (delivery.epoch, delivery.cursor.log());
-                    self.current = Some(Current { epoch, log, events, in_hand: None, acknowledge });
+                    self.current = Some(Current { epoch, log, events, in_hand: None, arrived, acknowledge });
                 }
             }
         }

@@ -2,21 +2,22 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use sss_schemas::reply::{ACKNOWLEDGEMENT, Delivery};
 use sss_schemas::{Epoch, Quoted};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::{Cursor, Refusal, RefusalKind, Request, Since};
+use crate::{Cursor, Refusal, RefusalKind, Request};
 
 /// The event manager sends one delivery at a time, so more than one here are its retries.
 const WAITING_PARCELS: usize = 2;
 
 #[derive(Debug)]
 pub(super) enum Parcel {
-    /// A delivery, and the way to acknowledge it.
-    Events(Delivery, oneshot::Sender<()>),
+    /// A delivery, when it came, and the way to acknowledge it.
+    Events(Delivery, Instant, oneshot::Sender<()>),
     /// The event manager has lost the log that the stream was reading.
     NewLog,
 }
@@ -76,7 +77,7 @@ impl Inboxes {
             Refusal::unavailable(format!("the stream {} is not being read just now", Quoted(&delivery.stream)));
         let (acknowledge, acknowledged) = oneshot::channel();
         let inbox = self.0.lock().get(&delivery.stream).map(|inbox| inbox.parcels.clone());
-        if inbox.is_none_or(|inbox| inbox.try_send(Parcel::Events(delivery, acknowledge)).is_err()) {
+        if inbox.is_none_or(|inbox| inbox.try_send(Parcel::Events(delivery, Instant::now(), acknowledge)).is_err()) {
             return Err(not_read);
         }
         tokio::select! {
@@ -92,8 +93,6 @@ impl Progress {
     pub(super) fn repeats_up_to(&self, delivery: &Delivery) -> u64 {
         match self.handled {
             Some((_, cursor)) if cursor.log() != delivery.cursor.log() => 0,
-            // It was overtaken on its way by a delivery from after a move.
-            Some((epoch, _)) if delivery.epoch < epoch => u64::MAX,
             Some((epoch, _)) if delivery.epoch > epoch && delivery.epoch.is_move() => 0,
             Some((_, cursor)) => cursor.seq(),
             None => 0,
@@ -109,7 +108,7 @@ impl Progress {
     }
 
     /// Where the stream must start if it has to be made again in the log `log`.
-    pub(super) fn resume(&self, log: u64) -> Option<Since> {
-        self.handled.map(|(_, cursor)| cursor).filter(|cursor| cursor.log() == log).map(Since::Cursor)
+    pub(super) fn resume(&self, log: u64) -> Option<Cursor> {
+        self.handled.map(|(_, cursor)| cursor).filter(|cursor| cursor.log() == log)
     }
 }

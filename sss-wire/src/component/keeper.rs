@@ -11,7 +11,7 @@ use super::inbox::{Parcel, Progress};
 use crate::backoff::{Backoff, jitter};
 use crate::{
     Client, Cursor, Error, EventFilter, LeaseNotices, Paging, RefusalKind, Since, Subscription, SubscriptionFilter,
-    warn_throttled,
+    SubscriptionStatus, warn_throttled,
 };
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
@@ -19,6 +19,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 /// Repeats a stream's subscriptions, so that a stream that was dropped or lost comes back where it left off.
 pub(super) struct Keeper {
     pub(super) client: Client,
+    /// At least one.
     pub(super) subscriptions: Vec<Subscription>,
     pub(super) parcels: mpsc::WeakSender<Parcel>,
     pub(super) progress: Arc<Mutex<Progress>>,
@@ -27,8 +28,10 @@ pub(super) struct Keeper {
 }
 
 impl Keeper {
-    /// Subscribes for the first time in this run.
-    pub(super) async fn begin(&mut self, since: Since, patience: Duration) -> Result<(), Error> {
+    /// Subscribes for the first time in this run, and says whether the stream was there already.
+    pub(super) async fn begin(&mut self, since: Since, patience: Duration) -> Result<bool, Error> {
+        let stream = whole_stream(&self.subscriptions[0]);
+        let held = self.client.get_subscriptions(std::slice::from_ref(&stream)).await?;
         let end = end_of_log(&self.client).await?;
         self.origin = match since {
             Since::Now => (end.log(), Since::Cursor(end)),
@@ -53,7 +56,7 @@ impl Keeper {
             }
             tokio::time::sleep(backoff.pause()).await;
         }
-        self.remove_leftovers().await
+        self.remove_leftovers(&stream, &held).await.map(|()| !held.is_empty())
     }
 
     pub(super) async fn run(mut self, every: Duration, mut lease: LeaseNotices, stop: CancellationToken) {
@@ -82,8 +85,10 @@ impl Keeper {
     }
 
     async fn repeat(&mut self, stop: &CancellationToken) -> Result<(), Error> {
+        let handled = self.progress.lock().resume(self.origin.0);
         let end = end_of_log(&self.client).await?;
-        if end.log() != self.origin.0 {
+        // A log that was restored from a backup has the same id, and an earlier end.
+        if end.log() != self.origin.0 || handled.is_some_and(|handled| handled.seq() > end.seq()) {
             let Some(parcels) = self.parcels.upgrade() else { return Ok(()) };
             if !matches!(stop.run_until_cancelled(parcels.send(Parcel::NewLog)).await, Some(Ok(()))) {
                 return Ok(());
@@ -95,14 +100,13 @@ impl Keeper {
 
     async fn subscribe(&self) -> Result<(), Error> {
         let (log, start) = self.origin;
-        let since = self.progress.lock().resume(log).unwrap_or(start);
+        let since = self.progress.lock().resume(log).map_or(start, Since::Cursor);
         let subscriptions: Vec<_> = self.subscriptions.iter().map(|one| one.clone().starting(since)).collect();
         self.client.add_subscriptions(&subscriptions).await
     }
 
     /// A stream outlasts its component, so it may still have subscriptions that only an earlier run wanted.
-    async fn remove_leftovers(&self) -> Result<(), Error> {
-        let Some(stream) = self.subscriptions.first().map(whole_stream) else { return Ok(()) };
+    async fn remove_leftovers(&self, stream: &SubscriptionFilter, held: &[SubscriptionStatus]) -> Result<(), Error> {
         let is_wanted = |held: &Subscription| {
             let spelling =
                 |values: [&str; 3]| values.map(|value| if value == "**" { "*".to_owned() } else { value.to_owned() });
@@ -110,7 +114,6 @@ impl Keeper {
                 .iter()
                 .any(|own| own.syntax() == held.syntax() && spelling(own.values()) == spelling(held.values()))
         };
-        let held = self.client.get_subscriptions(std::slice::from_ref(&stream)).await?;
         let leftovers = held.iter().map(|status| &status.subscription).filter(|held| !is_wanted(held)).map(|held| {
             let [component, msg, data] = held.values();
             stream.clone().component(component).msg(msg).data(data).matching(held.syntax().name())

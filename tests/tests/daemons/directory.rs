@@ -197,3 +197,25 @@ fn both_daemons_describe_themselves_and_refuse_each_others_commands() {
         cluster.refused(daemon, request(foreign, &[]), "unknown-command", foreign);
     }
 }
+
+#[test]
+fn a_delete_that_races_a_replacement_removes_only_what_matches_then() {
+    for (pattern, left) in [(("tier", "1"), 1), (("host", "h"), 0)] {
+        let (cluster, disk) = Shim::cluster(DIRECTORY);
+        cluster.register("pm", &[("host", "h"), ("tier", "1")]);
+        eventually("it is announced", || !cluster.announcements("pm").is_empty());
+        disk.set_stalled(true);
+        let (mut adding, mut deleting) = (cluster.link(DIRECTORY), cluster.link(DIRECTORY));
+        let replacement = [("component", "pm"), ("host", "h"), ("port", "1"), ("protocol", "basic"), ("tier", "2")];
+        // One thread serves all connections, so by each later reply it has read the earlier request.
+        for (link, request) in
+            [(&mut adding, request("add-location", &replacement)), (&mut deleting, request("del-location", &[pattern]))]
+        {
+            link.send(request).unwrap();
+            cluster.ok(DIRECTORY, "<get-info/>");
+        }
+        disk.set_stalled(false);
+        assert_eq!(Element::parse(deleting.receive().unwrap()).children.len(), 1 - left);
+        assert_eq!(cluster.find("pm", &[]).children.len(), left);
+    }
+}

@@ -47,7 +47,7 @@ fn since_counts_on_an_existing_stream_only_with_move_which_changes_the_epoch() {
     let subscriber = Subscriber::start(&cluster, "qm");
     cluster.publish(["a"]);
     cluster.subscribe("qm", &[("stream", "s")]);
-    cluster.subscribe("qm", &[("stream", "s"), ("since", "start")]);
+    cluster.subscribe("qm", &[("stream", "s"), ("since", "0000000000000001-7")]);
     cluster.subscribe("qm", &[("stream", "s"), ("since", "start"), ("data", "a")]);
     cluster.publish(["b"]);
     eventually_equal(|| cluster.subscriptions("qm", "delivered"), ["0", "1"]);

@@ -177,3 +177,37 @@ fn a_subscriber_that_stays_absent_or_failing_is_dropped_with_an_event() {
     cluster.restart(EVENTS);
     assert_eq!(cluster.subscriptions("*", "notify"), ["healthy"]);
 }
+
+#[test]
+fn a_removal_that_was_announced_before_a_restart_still_drops_plain_subscriptions() {
+    let (cluster, disk) = Shim::cluster(EVENTS);
+    let subscriber = Subscriber::start(&cluster, "qm");
+    cluster.subscribe("qm", &[]);
+    eventually_equal(|| cluster.announcements("qm").len(), 1);
+    disk.set_stalled(true);
+    subscriber.deregister(&cluster);
+    disk.wait_for_stalled_sync();
+    cluster.kill(DIRECTORY);
+    disk.set_stalled(false);
+    eventually_equal(|| cluster.announcements("qm").len(), 2);
+
+    cluster.restart(EVENTS);
+    assert_eq!(cluster.subscriptions("qm", "data"), ["*"]);
+    cluster.start_daemon(DIRECTORY, &[]);
+    eventually("they are dropped", || cluster.subscriptions("qm", "data").is_empty());
+}
+
+#[test]
+fn subscribing_again_keeps_only_its_own_failing_stream_alive() {
+    let cluster = Cluster::builder().options(&["--subscriber-timeout", "2"]).start();
+    cluster.register("qm", &[]);
+    for stream in ["abandoned", "repeated"] {
+        cluster.subscribe("qm", &[("stream", stream)]);
+    }
+    cluster.publish(["a"]);
+    eventually("one is dropped", || {
+        cluster.subscribe("qm", &[("stream", "repeated")]);
+        cluster.subscriptions("qm", "stream") == ["repeated"]
+    });
+    assert_eq!(cluster.subscriptions("qm", "matches"), ["1"]);
+}

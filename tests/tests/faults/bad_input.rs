@@ -216,3 +216,33 @@ fn mangled_requests_always_get_a_well_formed_reply() {
     }
     assert!((3000..5990).contains(&refused), "{refused} were refused");
 }
+
+#[test]
+fn more_silent_subscribers_than_open_files_lock_out_nobody() {
+    let cluster = Cluster::builder().configure();
+    cluster.start_daemon(DIRECTORY, &[]);
+    cluster.start_command(
+        EVENTS,
+        &mut cluster.wrapped_command(EVENTS, &["sh", "-c", r#"ulimit -n 64 && exec "$0" "$@""#]),
+    );
+    let silent = Subscriber::start(&cluster, "silent");
+    silent.answer(Answer::Silence);
+    for stream in numbers(0..80) {
+        cluster.subscribe("silent", &[("stream", &stream)]);
+    }
+    let healthy = Subscriber::start(&cluster, "healthy");
+    cluster.subscribe("healthy", &[]);
+    cluster.publish(["a"]);
+    eventually_equal(|| healthy.data(), ["a"]);
+    assert_eq!(cluster.subscriptions("healthy", "failures"), ["0"]);
+    assert!(!cluster.log(EVENTS).contains("Too many open files"));
+}
+
+#[test]
+fn a_subscribers_locations_are_stored_once_however_many_streams_it_has() {
+    let cluster = Cluster::start();
+    cluster.register("qm", &[("meta", &"m".repeat(60_000)), ("schema_version", &"v".repeat(60_000))]);
+    let stream = |n| format!("<subscription component='c' msg='m' data='d' notify='qm' stream='{n}'/>");
+    cluster.ok(EVENTS, tag("add-subscription", &[], &(0..2000).map(stream).collect::<String>()));
+    assert!(cluster.peak_mib(EVENTS) < 60, "{} MiB", cluster.peak_mib(EVENTS));
+}

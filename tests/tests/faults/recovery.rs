@@ -119,6 +119,7 @@ async fn events_that_left_the_cache_are_reported_as_a_gap() {
 async fn after_its_own_restart_a_component_goes_on_with_the_first_event_that_it_did_not_handle() {
     let cluster = Cluster::start();
     let (component, mut events) = subscribed(&cluster, 30).await;
+    assert!(!events.is_resumed());
     cluster.publish(["a", "b", "c"]);
     expect(&mut events, &["a"]).await;
     events.close().await.unwrap();
@@ -126,6 +127,7 @@ async fn after_its_own_restart_a_component_goes_on_with_the_first_event_that_it_
     cluster.publish(["while away"]);
 
     let (component, mut events) = subscribed(&cluster, 30).await;
+    assert!(events.is_resumed());
     expect(&mut events, &["b", "c", "while away"]).await;
     // This run ends without finishing the event in hand.
     drop((events, component));
@@ -137,4 +139,24 @@ async fn after_its_own_restart_a_component_goes_on_with_the_first_event_that_it_
         seen.push(next_data(&mut events).await);
     }
     assert!(seen.ends_with(&["while away".into(), "d".into()]) && !seen.contains(&"a".into()), "{seen:?}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_event_manager_that_was_restored_from_a_backup_is_reported_as_a_gap() {
+    let cluster = Cluster::start();
+    let (_component, mut events) = subscribed(&cluster, 1).await;
+    let (journal, backup) = (cluster.folder().join(EVENTS).join("journal.db"), cluster.folder().join("backup"));
+    let copy_while_stopped = |from, to| {
+        assert!(cluster.terminate(EVENTS).success());
+        std::fs::copy(from, to).unwrap();
+        cluster.start_daemon(EVENTS, &[]);
+    };
+    copy_while_stopped(&journal, &backup);
+    cluster.publish(0..20);
+    expect(&mut events, &numbers(0..20).iter().map(String::as_str).collect::<Vec<_>>()).await;
+    copy_while_stopped(&backup, &journal);
+
+    assert!(matches!(within(events.next()).await, Some(Received::Gap(Gap { at_most: None, .. }))));
+    cluster.publish(["new"]);
+    expect(&mut events, &["new"]).await;
 }
