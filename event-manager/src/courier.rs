@@ -1,6 +1,6 @@
 //! Delivery. Each stream that has events gets its own task and connection, so none can hold up another.
 
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,7 @@ use sss_schemas::{Location, Quoted, limits, reply, xml};
 use sss_wire::internal::{Backoff, Budget, in_order_of_trial};
 use sss_wire::warn_throttled;
 use sss_wire::wire::Connection;
-use tokio::time::sleep;
+use tokio::time::{Sleep, sleep};
 
 use crate::places::{Place, Places};
 use crate::record::Locations;
@@ -18,6 +18,9 @@ use crate::registry::{Duty, Post};
 use crate::state::State;
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+/// A delivery costs far more than an event. So while this many couriers are busy, each lets events gather after one.
+const CROWD: usize = 16;
+const GATHER: Duration = Duration::from_millis(4);
 
 /// What all couriers share.
 struct Depot {
@@ -25,6 +28,8 @@ struct Depot {
     context: Context,
     budget: Arc<Budget>,
     places: Places,
+    /// Each courier that is delivering to a working subscriber, or letting events gather, holds a clone.
+    busy: Arc<()>,
 }
 
 struct Courier {
@@ -33,6 +38,7 @@ struct Courier {
     link: Option<Link>,
     backoff: Backoff,
     is_failing: bool,
+    timer: Pin<Box<Sleep>>,
 }
 
 struct Link {
@@ -53,7 +59,7 @@ enum Failure {
 pub(crate) async fn dispatch(journal: Journal<State>, context: Context) {
     let places = Places::within(sss_daemon::descriptor_limit());
     let bell = journal.state().registry.dispatch.bell.clone();
-    let depot = Arc::new(Depot { journal, context, budget: Arc::default(), places });
+    let depot = Arc::new(Depot { journal, context, budget: Arc::default(), places, busy: Arc::default() });
     loop {
         let vacant = std::mem::take(&mut depot.journal.state().registry.dispatch.vacant);
         for post in vacant {
@@ -63,6 +69,7 @@ pub(crate) async fn dispatch(journal: Journal<State>, context: Context) {
                 link: None,
                 backoff: Backoff::up_to(LONGEST_PAUSE),
                 is_failing: false,
+                timer: Box::pin(sleep(limits::DELIVERY_TIME)),
             };
             depot.context.spawn_with_grace(courier.run());
         }
@@ -133,7 +140,7 @@ impl Courier {
             let place = self.depot.places.take(self.is_failing).await;
             let opened = tokio::select! {
                 opened = Connection::open(self.depot.context.client().wires(), location, limits::HANDSHAKE_TIME) => opened.map_err(|error| error.to_string()),
-                () = self.depot.places.patience(limits::DELIVERY_TIME) => Err("no handshake in time".into()),
+                () = self.depot.places.patience(self.timer.as_mut()) => Err("no handshake in time".into()),
             };
             let connection = match opened {
                 Ok(connection) => connection.on_budget(self.depot.budget.clone()),
@@ -157,6 +164,7 @@ impl Courier {
             registry.payload(&self.post, log)
         };
         let Some((payload, receipt)) = next else { return Ok(()) };
+        let (_busy, is_full) = ((!self.is_failing).then(|| self.depot.busy.clone()), payload.is_full());
         let exchange = async {
             link.connection.send_parts(payload.parts()).await?;
             drop(payload);
@@ -165,7 +173,7 @@ impl Courier {
         let reply = tokio::select! {
             biased;
             reply = exchange => reply,
-            () = self.depot.places.patience(limits::DELIVERY_TIME) => return Err(Failure::Other("no reply in time".into())),
+            () = self.depot.places.patience(self.timer.as_mut()) => return Err(Failure::Other("no reply in time".into())),
         };
         match reply {
             Ok(reply) => check_acknowledgement(&reply).map_err(Failure::Other)?,
@@ -175,6 +183,9 @@ impl Courier {
             Err(error) => return Err(Failure::Closed(error.to_string())),
         }
         self.depot.journal.state().registry.acknowledge(&self.post, receipt, Micros::now());
+        if !is_full && Arc::strong_count(&self.depot.busy) > CROWD {
+            sleep(GATHER).await;
+        }
         Ok(())
     }
 

@@ -72,7 +72,7 @@ impl Payload {
         std::iter::once(self.root.as_str()).chain(interleaved).chain([rest]).map(str::as_bytes)
     }
 
-    fn is_full(&self) -> bool {
+    pub(crate) fn is_full(&self) -> bool {
         self.copied.len() + self.shared_bytes >= PAYLOAD_BYTES
     }
 

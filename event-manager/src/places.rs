@@ -1,11 +1,12 @@
 //! The connections that couriers may have open, so that subscribers cannot use up the daemon's open files.
 
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
+use sss_schemas::limits;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, Sleep, timeout};
 
 /// When places are scarce, a subscriber that has been silent for this long loses its own.
 const SCARCE_PATIENCE: Duration = Duration::from_secs(1);
@@ -26,7 +27,7 @@ pub(crate) struct Place {
 impl Places {
     /// Takes five eighths of `descriptors`, which leaves the rest to clients however many subscribers there are.
     pub(crate) fn within(descriptors: usize) -> Self {
-        let count = (descriptors / 8 * 5).clamp(2, sss_schemas::limits::SUBSCRIPTIONS);
+        let count = (descriptors / 8 * 5).clamp(2, limits::SUBSCRIPTIONS);
         Self { all: Semaphore::new(count).into(), for_failing: Semaphore::new(count / 2).into(), demand: Notify::new() }
     }
 
@@ -53,10 +54,13 @@ impl Places {
         }
     }
 
-    /// Completes when a subscriber that is silent should be given up: after `limit`, or sooner if places are scarce.
-    pub(crate) async fn patience(&self, limit: Duration) {
-        sleep(SCARCE_PATIENCE).await;
-        drop(timeout(limit.saturating_sub(SCARCE_PATIENCE), self.demanded()).await);
+    /// Completes when a silent subscriber should be given up: after the delivery time, or sooner if places are scarce.
+    ///
+    /// The caller keeps the `timer`, since moving one on is free, and starting one costs a system call.
+    pub(crate) async fn patience(&self, mut timer: Pin<&mut Sleep>) {
+        timer.as_mut().reset(Instant::now() + SCARCE_PATIENCE);
+        timer.await;
+        drop(timeout(limits::DELIVERY_TIME - SCARCE_PATIENCE, self.demanded()).await);
     }
 }
 

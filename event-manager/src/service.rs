@@ -27,6 +27,8 @@ const LOOK_UP_TIME: Duration = Duration::from_secs(5);
 /// After a crash, what was acknowledged within this time is delivered again.
 const BETWEEN_SAVES: Duration = Duration::from_millis(200);
 
+const SAVES_BETWEEN_TALLIES: u32 = 25;
+
 /// The event manager.
 #[derive(Debug)]
 pub struct EventManager {
@@ -156,7 +158,7 @@ impl Daemon for EventManager {
     }
 
     async fn close(&self) {
-        if let Err(refusal) = self.journal.submit(Command::SaveProgress).await {
+        if let Err(refusal) = self.journal.submit(Command::SaveProgress { with_all_tallies: true }).await {
             tracing::warn!("the latest deliveries will be repeated after the next start: {refusal}");
         }
         self.journal.close().await;
@@ -202,10 +204,10 @@ fn by_stream<'a>(
 
 async fn save_progress(journal: Journal<State>) {
     let bell = journal.state().registry.unsaved.bell.clone();
-    loop {
+    for save in (1..=SAVES_BETWEEN_TALLIES).cycle() {
         bell.notified().await;
         // If it cannot be written, it is marked as unsaved again, and the journal has logged why.
-        drop(journal.submit(Command::SaveProgress).await);
+        drop(journal.submit(Command::SaveProgress { with_all_tallies: save == SAVES_BETWEEN_TALLIES }).await);
         tokio::time::sleep(BETWEEN_SAVES).await;
     }
 }

@@ -39,7 +39,9 @@ pub(crate) enum Command {
         verdict: Verdict,
         at: Micros,
     },
-    SaveProgress,
+    SaveProgress {
+        with_all_tallies: bool,
+    },
 }
 
 #[derive(Default)]
@@ -172,7 +174,9 @@ impl Machine for State {
                 (!keys.is_empty()).then_some(Record::Unsubscribe(keys))
             }
             Command::Drop { verdict, at } => self.plan_drop(&verdict, at, draft)?,
-            Command::SaveProgress => self.registry.take_progress(self.log.next()),
+            Command::SaveProgress { with_all_tallies } => {
+                self.registry.take_progress(self.log.next(), with_all_tallies)
+            }
         })
     }
 

@@ -59,9 +59,6 @@ pub struct Location {
 }
 
 impl Location {
-    /// The fields that tell one location from another.
-    const IDENTITY: [LocationField; 5] = [Component, Host, Port, Protocol, SchemaVersion];
-
     /// A location with the four fields that every one has.
     pub fn new(component: &str, host: &str, port: u16, protocol: &str) -> Result<Self, Refusal> {
         let port = port.to_compact_string();
@@ -70,8 +67,8 @@ impl Location {
 
     /// A location from the text of its fields. A later value replaces an earlier one.
     pub fn from_fields<'v>(fields: impl IntoIterator<Item = (LocationField, &'v str)>) -> Result<Self, Refusal> {
-        let location =
-            fields.into_iter().try_fold(Self { values: Default::default() }, |new, (f, v)| new.with(f, v))?;
+        let mut location = Self { values: Default::default() };
+        fields.into_iter().try_for_each(|(field, value)| location.set(field, value))?;
         match [Component, Host, Port, Protocol].into_iter().find(|field| location.value(*field).is_none()) {
             Some(field) => Err(Refusal::invalid(format!("this location needs the field {}", field.name()))),
             None => Ok(location),
@@ -80,9 +77,11 @@ impl Location {
 
     /// Sets one field.
     pub fn with(mut self, field: LocationField, value: &str) -> Result<Self, Refusal> {
-        check(field, value)?;
-        self.values[field.index()] = Some(value.into());
-        Ok(self)
+        self.set(field, value).map(|()| self)
+    }
+
+    fn set(&mut self, field: LocationField, value: &str) -> Result<(), Refusal> {
+        check(field, value).map(|()| self.values[field.index()] = Some(value.into()))
     }
 
     /// Reads a `<location>` element, such as the `body` of the directory's events.
@@ -150,12 +149,18 @@ impl Location {
 
     /// The values that tell it from other locations, in the form in which they are compared.
     pub fn identity(&self) -> [Cow<'_, str>; 5] {
-        Self::IDENTITY.map(|field| self.normal(field))
+        [
+            self.normal(Component),
+            self.normal(Host),
+            self.normal(Port),
+            self.normal(Protocol),
+            self.normal(SchemaVersion),
+        ]
     }
 
     /// Whether adding `other` would replace this location.
     pub fn has_identity_of(&self, other: &Self) -> bool {
-        self.agrees(other, &Self::IDENTITY)
+        self.agrees(other, &[Component, Host, Port, Protocol, SchemaVersion])
     }
 
     /// Whether the two differ at most in spelling.

@@ -122,6 +122,20 @@ impl<'a, F: Field> Row<'a, F> {
     }
 
     #[inline]
+    fn clear(&mut self) {
+        (self.given, self.unmatched, self.syntax) = (Shape::of(&[]), Shape::of(&[]), None);
+    }
+
+    /// Leaves anything that could be a mistake to [`Row::set`], which says what is wrong.
+    #[inline]
+    fn set_plain(&mut self, name: &str, value: &'a str) -> Option<()> {
+        let field = F::from_name(name).filter(|field| !self.given.has(*field) && value.len() <= field.limit())?;
+        self.given = self.given.with(field);
+        self.values[field.index()] = value.into();
+        Some(())
+    }
+
+    #[inline]
     fn set(&mut self, name: &str, value: Cow<'a, str>, unknown: Unknown) -> Result<(), Refusal> {
         let Some(field) = F::from_name(name) else { return self.set_other(name, &value, unknown) };
         if self.given.has(field) {
@@ -188,13 +202,17 @@ impl<'a> Message<'a> {
     ) -> Result<(), Refusal> {
         let mut row = Row::empty();
         let mut empty = true;
-        while let Some(element) = self.child()? {
-            if element.name != F::ELEMENT {
-                self.unexpected(&element, F::ELEMENT)?;
-                continue;
+        loop {
+            row.clear();
+            if !self.reader.plain_element(F::ELEMENT, |name, value| row.set_plain(name, value)) {
+                let Some(element) = self.child()? else { break };
+                if element.name != F::ELEMENT {
+                    self.unexpected(&element, F::ELEMENT)?;
+                    continue;
+                }
+                self.fill(&mut row, element)?;
             }
             empty = false;
-            self.fill(&mut row, element)?;
             each(&row)?;
         }
         if empty && self.unknown == Unknown::Refuse {
@@ -223,7 +241,7 @@ impl<'a> Message<'a> {
 
     #[inline]
     fn fill<F: Field>(&mut self, row: &mut Row<'a, F>, element: Element<'a>) -> Result<(), Refusal> {
-        (row.given, row.unmatched, row.syntax) = (Shape::of(&[]), Shape::of(&[]), None);
+        row.clear();
         for attribute in element.attributes {
             let (name, value) = attribute?;
             row.set(name, value, self.unknown)?;

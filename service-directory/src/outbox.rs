@@ -11,7 +11,7 @@ use sss_schemas::{Event, Location, LocationField, Refusal, SERVICE_DIRECTORY, li
 /// Room for the removal of every location at once.
 const MOST_CHANGES: usize = limits::LOCATIONS;
 const MOST_BYTES: usize = 128 << 20;
-const BATCH_CHANGES: usize = 2048;
+const BATCH_CHANGES: usize = 4096;
 /// Escaped twice, a value can grow tenfold, and a batch must still fit in a request.
 const BATCH_BYTES: usize = 512 << 10;
 
@@ -106,7 +106,7 @@ impl Sealed {
     pub(crate) fn to_xml(&self) -> Result<String, Refusal> {
         let lost =
             (self.overflowed > 0).then(|| Event::new(SERVICE_DIRECTORY, Event::LOST, self.overflowed.to_string()));
-        let mut out = String::new();
+        let mut out = String::with_capacity(400 * self.changes.len());
         lost.into_iter()
             .chain(self.changes.iter().map(Change::to_event))
             .try_for_each(|event| event.write(&mut out))?;

@@ -11,7 +11,7 @@ use crate::outbox::{Label, Sealed};
 use crate::state::{Command, State};
 
 /// A batch costs a sync in each daemon, so under load changes are left to gather.
-const GATHER: Duration = Duration::from_millis(25);
+const GATHER: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 const TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -48,7 +48,9 @@ pub(crate) async fn relay(journal: Journal<State>, client: Client) {
 
 /// Returns once the event manager has the batch, with the label under which it took it.
 async fn publish(client: &Client, sealed: &Sealed) -> Label {
-    let events = match sealed.to_xml() {
+    // A full batch takes milliseconds to write, for which clients should not wait.
+    let copy = sealed.clone();
+    let events = match tokio::task::spawn_blocking(move || copy.to_xml()).await.unwrap_or_else(|_| sealed.to_xml()) {
         Ok(events) => events,
         Err(refusal) => {
             tracing::error!("cannot announce some changes: {refusal}");

@@ -54,7 +54,7 @@ impl ServiceDirectory {
         let renewed = {
             let mut state = self.journal.state();
             if exclusive {
-                state.check_exclusive(&locations, &Draft::default())?;
+                state.check_exclusive(&locations, &mut Draft::default())?;
             }
             state.renew(locations.iter().map(Arc::as_ref), Instant::now())
         };

@@ -74,8 +74,18 @@ pub(crate) struct Outcome {
 
 #[derive(Default)]
 pub(crate) struct Draft {
-    added: Table,
+    /// Few commands need to search what was added, so it is indexed only for them.
+    unindexed: Locations,
+    indexed: Table,
+    /// At least as many as are new.
     new: usize,
+}
+
+impl Draft {
+    fn added(&mut self) -> &Table {
+        self.unindexed.drain(..).for_each(|location| drop(self.indexed.put(location)));
+        &self.indexed
+    }
 }
 
 impl State {
@@ -120,12 +130,12 @@ impl State {
     }
 
     /// Refuses if a component of `locations` has a location that is not among them.
-    pub(crate) fn check_exclusive(&self, locations: &[Arc<Location>], draft: &Draft) -> Result<(), Refusal> {
+    pub(crate) fn check_exclusive(&self, locations: &[Arc<Location>], draft: &mut Draft) -> Result<(), Refusal> {
         let mut own = Table::default();
         locations.iter().for_each(|location| drop(own.put(location.clone())));
         let components: foldhash::HashSet<&str> = locations.iter().map(|location| location.component()).collect();
         for component in components {
-            let mut all = [&self.fixed, &self.registered, &draft.added]
+            let mut all = [&self.fixed, &self.registered, draft.added()]
                 .into_iter()
                 .flat_map(|table| table.of_component(component));
             if let Some(other) = all.find(|other| own.find(other).is_none()) {
@@ -154,7 +164,9 @@ impl State {
             self.check_exclusive(&locations, draft)?;
         }
         // A component may register the place that sss.conf already gives it, but cannot attach anything to it.
-        let fixed_twin = |location: &Location| self.fixed.find(location).map(|id| self.fixed.get(id));
+        let fixed_twin = |location: &Location| {
+            self.fixed.of_component(location.component()).find(|twin| twin.has_identity_of(location)).cloned()
+        };
         if let Some(location) = locations
             .iter()
             .find(|own| own.meta().is_some() && fixed_twin(own).is_some_and(|twin| twin.meta() != own.meta()))
@@ -164,25 +176,27 @@ impl State {
         }
         locations.retain(|location| fixed_twin(location).is_none());
 
-        let is_new = |location: &&Arc<Location>| {
-            self.registered.find(location).is_none() && draft.added.find(location).is_none()
-        };
-        let new = locations.iter().filter(is_new).count();
+        let mut new = locations.len();
+        if self.registered.len() + draft.new + new > limits::LOCATIONS {
+            let added = draft.added();
+            new =
+                locations.iter().filter(|one| self.registered.find(one).is_none() && added.find(one).is_none()).count();
+        }
         if new > 0 && self.registered.len() + draft.new + new > limits::LOCATIONS {
             return Err(Refusal::too_large(
                 "the directory holds at most 1,000,000 locations; delete some, or give them a ttl",
             ));
         }
         draft.new += new;
-        locations.iter().for_each(|location| drop(draft.added.put(location.clone())));
+        draft.unindexed.extend_from_slice(&locations);
         Ok(locations)
     }
 
-    fn plan_expiry(&mut self, draft: &Draft) -> Locations {
+    fn plan_expiry(&mut self, draft: &mut Draft) -> Locations {
         let ended = std::iter::from_fn(|| self.leases.end_next()).take(EXPIRY_BATCH);
         // One that is being replaced in this group gets a new term when that is applied.
         let (spared, expired): (Vec<_>, Vec<_>) =
-            ended.partition(|id| draft.added.find(self.registered.get(*id)).is_some());
+            ended.partition(|id| draft.added().find(self.registered.get(*id)).is_some());
         spared.into_iter().for_each(|id| self.leases.reprieve(id));
         expired.into_iter().map(|id| self.registered.get(id).clone()).collect()
     }

@@ -32,7 +32,7 @@ impl Table {
 
     /// The location that adding `location` would replace.
     pub(crate) fn find(&self, location: &Location) -> Option<Id> {
-        self.by_identity.ids(self.identity_hash(location)).find(|id| self.get(*id).has_identity_of(location))
+        self.find_under(self.identity_hash(location), location)
     }
 
     pub(crate) fn of_component<'a>(&'a self, component: &'a str) -> impl Iterator<Item = &'a Arc<Location>> {
@@ -42,18 +42,19 @@ impl Table {
 
     /// Adds `location`, and returns its id and the location that it replaced.
     pub(crate) fn put(&mut self, location: Arc<Location>) -> (Id, Option<Arc<Location>>) {
-        if let Some(id) = self.find(&location) {
+        let identity = self.identity_hash(&location);
+        if let Some(id) = self.find_under(identity, &location) {
             return (id, Some(std::mem::replace(&mut self.locations[id as usize], location)));
         }
         let id = self.locations.vacant_key() as Id;
-        self.file(&location, |index, hash| index.insert(hash, id));
+        self.file(&location, identity, |index, hash| index.insert(hash, id));
         self.locations.insert(location);
         (id, None)
     }
 
     pub(crate) fn remove(&mut self, id: Id) -> Arc<Location> {
         let location = self.locations.remove(id as usize);
-        self.file(&location, |index, hash| index.remove(hash, id));
+        self.file(&location, self.identity_hash(&location), |index, hash| index.remove(hash, id));
         location
     }
 
@@ -71,16 +72,16 @@ impl Table {
         Some(())
     }
 
+    fn find_under(&self, identity: u64, location: &Location) -> Option<Id> {
+        self.by_identity.ids(identity).find(|id| self.get(*id).has_identity_of(location))
+    }
+
     fn identity_hash(&self, location: &Location) -> u64 {
         self.by_identity.hash(location.identity())
     }
 
-    fn file(&mut self, location: &Location, mut update: impl FnMut(&mut Postings, u64)) {
-        let hashes = [
-            self.identity_hash(location),
-            self.by_component.hash(location.component()),
-            self.by_host.hash(location.host()),
-        ];
+    fn file(&mut self, location: &Location, identity: u64, mut update: impl FnMut(&mut Postings, u64)) {
+        let hashes = [identity, self.by_component.hash(location.component()), self.by_host.hash(location.host())];
         for (index, hash) in [&mut self.by_identity, &mut self.by_component, &mut self.by_host].into_iter().zip(hashes)
         {
             update(index, hash);

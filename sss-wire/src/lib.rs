@@ -57,6 +57,8 @@ pub mod internal {
     pub use crate::backoff::Backoff;
     pub use crate::budget::{Budget, Charge};
     pub use crate::client::in_order_of_trial;
-    pub use crate::component::route_to_directory;
+    pub use crate::component::{default_host, default_wire, route_to_directory};
+    pub use crate::server::listen;
     pub use crate::throttle::Throttle;
+    pub use crate::wire::tls::{Credentials, explain as explain_tls};
 }

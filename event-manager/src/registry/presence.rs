@@ -73,6 +73,9 @@ impl Presence {
 impl Registry {
     /// Takes the directory's events as hints. Anyone can publish one, so the directory itself is asked next.
     pub(crate) fn heed_directory(&mut self, events: &EventBatch) {
+        if !events.text().contains(SERVICE_DIRECTORY) {
+            return;
+        }
         for event in events.iter().filter(|event| event.component == SERVICE_DIRECTORY) {
             let is_removal = is_removal(event.msg);
             self.presence.removals += u64::from(is_removal);

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use slab::Slab;
+use smallvec::SmallVec;
 use sss_schemas::pattern::{Pattern, PatternIndex};
 use sss_schemas::{EventField, Item, Refusal, Subscription, Syntax};
 
@@ -26,7 +27,7 @@ pub(super) struct Router {
 pub(super) struct Route {
     selector: Arc<Selector>,
     pattern: Pattern<EventField>,
-    pub(super) members: Vec<Member>,
+    pub(super) members: SmallVec<[Member; 2]>,
     /// How many published events it has matched.
     pub(super) matched: u64,
 }
@@ -94,7 +95,7 @@ impl Router {
         };
         self.index.insert(&pattern, id);
         self.ids.insert(selector.clone(), id);
-        self.routes.insert(Route { selector, pattern, members: Vec::with_capacity(1), matched: 0 });
+        self.routes.insert(Route { selector, pattern, members: SmallVec::new(), matched: 0 });
         Ok(id)
     }
 }

@@ -11,6 +11,9 @@ use super::{Backlog, Registry, StreamId};
 use crate::record::{Locations, Record, SavedRegistry, SavedStream, StreamProgress};
 use crate::{Name, Seq};
 
+/// A stream with more changed counters than this saves them only when that is asked for, and its position always.
+const FEW_TALLIES: usize = 32;
+
 /// What has changed without a record.
 #[derive(Default)]
 pub(crate) struct Unsaved {
@@ -37,11 +40,17 @@ impl Unsaved {
 
 impl Registry {
     /// A record of all that is unsaved. `next` is the end of the log.
-    pub(crate) fn take_progress(&mut self, next: Seq) -> Option<Record> {
+    pub(crate) fn take_progress(&mut self, next: Seq, with_all_tallies: bool) -> Option<Record> {
+        let unsaved = std::mem::take(&mut self.unsaved.streams);
         let progress = |id: StreamId| {
             let stream = &mut self.streams[id as usize];
-            let changed =
-                std::mem::take(&mut stream.unsaved).into_iter().map(|id| &self.subscriptions[id as usize].saved);
+            let mut changed = HashSet::default();
+            if with_all_tallies || stream.unsaved.len() <= FEW_TALLIES {
+                changed = std::mem::take(&mut stream.unsaved);
+            } else {
+                self.unsaved.note_stream(id);
+            }
+            let changed = changed.into_iter().map(|id| &self.subscriptions[id as usize].saved);
             StreamProgress {
                 tallies: changed.map(|saved| (saved.selector.clone(), saved.tally)).collect(),
                 stream: stream.key.clone(),
@@ -50,7 +59,7 @@ impl Registry {
                 failures: stream.failures,
             }
         };
-        let streams: Vec<_> = std::mem::take(&mut self.unsaved.streams).into_iter().map(progress).collect();
+        let streams: Vec<_> = unsaved.into_iter().map(progress).collect();
         let located = |name: Name| self.subscribers.get(&name).map(|subscriber| (name, subscriber.locations.clone()));
         let locations: Vec<_> = std::mem::take(&mut self.unsaved.subscribers).into_iter().filter_map(located).collect();
         (!streams.is_empty() || !locations.is_empty()).then_some(Record::Progress { streams, locations })

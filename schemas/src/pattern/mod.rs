@@ -68,7 +68,7 @@ impl FromStr for Syntax {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Pattern<F> {
     /// In the order of the fields. A wildcard needs no test.
-    tests: SmallVec<[(F, Test); 1]>,
+    tests: SmallVec<[(F, Test); 3]>,
     shape: Shape<F>,
 }
 
@@ -137,7 +137,7 @@ impl<F: Field> Pattern<F> {
             Test::Equals(value) => 48 + value.len(),
             Test::Glob(glob) => 48 + glob.weight(),
         });
-        *total += 96 + tests.sum::<usize>();
+        *total += 128 + tests.sum::<usize>();
         if *total > limits::PATTERN_BYTES {
             return Err(Refusal::too_large(
                 "these patterns need more than 128 MiB of memory; send fewer or shorter ones",

@@ -62,7 +62,7 @@ fn declared<'a>(label: &str, bytes: &'a [u8]) -> Result<Cow<'a, str>, SyntaxErro
 }
 
 fn utf8(bytes: &[u8]) -> Result<Cow<'_, str>, SyntaxError> {
-    str::from_utf8(bytes).map(Cow::Borrowed).map_err(|error| {
+    simdutf8::compat::from_utf8(bytes).map(Cow::Borrowed).map_err(|error| {
         let advice = r#"use UTF-8, or declare the encoding as in <?xml version="1.0" encoding="ISO-8859-1"?>"#;
         SyntaxError::new(error.valid_up_to(), format!("the text is not valid UTF-8; {advice}"))
     })

@@ -4,6 +4,7 @@
 
 mod attributes;
 mod encoding;
+mod plain;
 mod reader;
 mod writer;
 

@@ -1,6 +1,7 @@
 //! A pull reader that accepts only well-formed documents.
 
 use std::borrow::Cow;
+use std::io::BufRead;
 
 use quick_xml::escape::resolve_xml_entity;
 use quick_xml::events::{BytesRef, Event};
@@ -81,6 +82,18 @@ impl<'a> Reader<'a> {
                 Event::Eof => Err(self.unclosed("the text ends")),
             };
         }
+    }
+
+    /// Just after a tag, reads a whole element if it is empty, is called `name`, and has nothing to unescape.
+    ///
+    /// `each` gets its attributes, and must give `None` for a name that it does not know or has had.
+    #[inline]
+    pub(crate) fn plain_element(&mut self, name: &str, each: impl FnMut(&'a str, &'a str) -> Option<()>) -> bool {
+        if self.in_empty_element || self.depth == limits::NESTING {
+            return false;
+        }
+        let length = super::plain::read(&self.text[self.offset()..], name, each);
+        length.map(|length| self.tokens.stream().consume(length)).is_some()
     }
 
     /// Reads past the end of the innermost open element, checking all that is in it.

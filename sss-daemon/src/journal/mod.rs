@@ -21,7 +21,7 @@ use tokio::sync::{mpsc, oneshot};
 
 pub use error::OpenError;
 
-use self::committer::{Committer, Job};
+use self::committer::Job;
 
 /// Commands that may wait for the disk. Their senders wait behind them.
 const QUEUED_COMMANDS: usize = 4096;
@@ -98,10 +98,8 @@ impl<M: Machine> Journal<M> {
         let (machine, store, tally) = loaded.map_err(|error| OpenError::unusable(folder, error))??;
 
         let shared = Self::in_memory(machine).shared;
-        let (jobs, queue) = mpsc::channel(QUEUED_COMMANDS);
-        let committer =
-            Committer::new(shared.clone(), store, tally).map_err(|error| OpenError::unusable(folder, error))?;
-        tokio::spawn(committer.run(queue));
+        let jobs =
+            committer::start(shared.clone(), store, tally).map_err(|error| OpenError::unusable(folder, error))?;
         Ok(Self { shared, jobs: Some(jobs) })
     }
 

@@ -16,6 +16,9 @@ const FORMAT_VERSION: i64 = 1;
 const APPLICATION_ID: i64 = 0x5353_534a;
 const SNAPSHOT_PART_BYTES: usize = 1 << 20;
 
+/// A daemon that has written this many groups is busy enough for its log to be given its full size.
+const APPENDS_BEFORE_GROWING: u64 = 100;
+
 const SCHEMA: &str = "
     CREATE TABLE owner (component TEXT NOT NULL);
     CREATE TABLE snapshot (part INTEGER PRIMARY KEY, position INTEGER NOT NULL, crc INTEGER NOT NULL, data BLOB NOT NULL);
@@ -31,6 +34,7 @@ const SETTINGS: &str = "
 pub(super) struct Store {
     connection: Connection,
     path: PathBuf,
+    appends: u64,
     _folder_lock: File,
 }
 
@@ -54,7 +58,7 @@ impl Store {
             }
         }
         let connection = connect(&path).map_err(|error| classify(&path, error))?;
-        let store = Self { connection, path, _folder_lock: folder_lock };
+        let store = Self { connection, path, appends: 0, _folder_lock: folder_lock };
         store.check(component)?;
         Ok(store)
     }
@@ -115,6 +119,12 @@ impl Store {
 
     /// Adds all the entries or none, and syncs.
     pub(super) fn append(&mut self, entries: &[Entry]) -> Result<(), String> {
+        self.appends += 1;
+        if self.appends == APPENDS_BEFORE_GROWING
+            && let Err(error) = wal::grow(&self.path.with_extension("db-wal"))
+        {
+            tracing::debug!("cannot grow the log ahead of its use: {error}");
+        }
         // A write that failed may still have reached the disk, so its position can be taken.
         let sql = "INSERT OR REPLACE INTO journal VALUES (?1, ?2, ?3, ?4)";
         let insert = |connection: &Connection| {

@@ -1,4 +1,4 @@
-//! Tells a torn end of SQLite's write-ahead log from damage in its middle.
+//! SQLite's write-ahead log: growing it early, and telling a torn end from damage in its middle.
 //!
 //! SQLite silently drops everything from the first bad frame on. That is right after a power cut, when only the last
 //! transaction can be torn and it was never acknowledged. But each transaction is synced before the next begins, so
@@ -14,6 +14,16 @@ use super::OpenError;
 const MAGIC: u32 = 0x377f_0682;
 const HEADER_BYTES: usize = 32;
 const FRAME_HEADER_BYTES: usize = 24;
+
+/// SQLite starts the log again from its beginning after a thousand frames.
+const USUAL_BYTES: u64 = 1024 * (FRAME_HEADER_BYTES as u64 + 4096);
+
+/// Fills the log with zeros, which are no frames, up to its usual size. A sync takes twice as long if the file grew.
+pub(super) fn grow(path: &Path) -> io::Result<()> {
+    let mut log = File::options().append(true).open(path)?;
+    let missing = USUAL_BYTES.saturating_sub(log.metadata()?.len());
+    io::copy(&mut io::repeat(0).take(missing), &mut log).map(drop)
+}
 
 pub(super) fn check(path: &Path) -> Result<(), OpenError> {
     match File::open(path).and_then(|file| find_damage(BufReader::new(file))) {

@@ -106,11 +106,7 @@ impl ComponentBuilder {
         };
         let listener = Listener::bind(wires, &wire, self.bind.unwrap_or((address, 0).into()), &[&self.name])?;
 
-        let host = self.host.unwrap_or_else(|| match listener.wire() {
-            // Certificates name hosts, and seldom their addresses.
-            "ssl" if !address.is_loopback() => gethostname::gethostname().to_string_lossy().into_owned(),
-            _ => address.to_string(),
-        });
+        let host = self.host.unwrap_or_else(|| default_host(listener.wire(), address));
         let location = Location::new(&self.name, &host, listener.address().port(), listener.wire())?;
         let location = location.with(LocationField::Ttl, &self.lease.as_secs_f64().ceil().to_string())?;
         let location =
@@ -157,7 +153,17 @@ impl Drop for Dispatcher {
     }
 }
 
-fn default_wire(wires: &Wires) -> Result<String, Error> {
+/// What to register for a listener on `address`.
+pub fn default_host(wire: &str, address: IpAddr) -> String {
+    match wire {
+        // Certificates name hosts, and seldom their addresses.
+        "ssl" if !address.is_loopback() => gethostname::gethostname().to_string_lossy().into_owned(),
+        _ => address.to_string(),
+    }
+}
+
+/// The directory's wire, and one that authenticates if it has several.
+pub fn default_wire(wires: &Wires) -> Result<String, Error> {
     let mut best = Err(Error::NotFound { component: SERVICE_DIRECTORY.into() });
     // An authenticating wire that is broken must not silently give way to an open one.
     let mut broken = None;

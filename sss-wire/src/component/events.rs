@@ -16,7 +16,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::Component;
 use super::inbox::{Inboxes, Opened, Parcel, Progress};
-use super::keeper::{Keeper, whole_stream};
+use super::keeper::{Keeper, Wanted, remove_leftovers, whole_stream};
 use crate::{Client, Cursor, Error, Event, EventFilter, Gap, Received, Refusal, Since, Subscription};
 
 /// The events of one named stream: in order, each once in a run, and with every gap reported.
@@ -26,11 +26,13 @@ use crate::{Client, Cursor, Error, Event, EventFilter, Gap, Received, Refusal, S
 #[derive(Debug)]
 pub struct Events {
     client: Client,
-    subscriptions: Vec<Subscription>,
+    subscriptions: Wanted,
     inboxes: Arc<Inboxes>,
     parcels: mpsc::Receiver<Parcel>,
     progress: Arc<Mutex<Progress>>,
     current: Option<Current>,
+    /// Where the stream starts if it has to be made again before anything was handled.
+    start: Since,
     is_resumed: bool,
     /// How far events have been handled, while the event manager may not know it.
     unconfirmed: Option<Cursor>,
@@ -57,14 +59,7 @@ impl Events {
         filters: &[EventFilter],
         since: Since,
     ) -> Result<Self, Error> {
-        if filters.is_empty() {
-            return Err(Refusal::invalid(
-                "a subscription needs at least one filter; EventFilter::all() takes everything",
-            )
-            .into());
-        }
-        let subscription = |filter| Ok(Subscription::new(component.location().component(), filter)?.on_stream(stream));
-        let subscriptions = filters.iter().map(subscription).collect::<Result<Vec<_>, Refusal>>()?;
+        let subscriptions = Wanted::new(subscriptions(component.location().component(), stream, filters)?.into());
         let Opened { parcels, sender, progress } = component.inboxes.open(stream)?;
         let (client, notices) = (component.client.clone(), component.notices());
         let lease = component.location().ttl().unwrap_or_default();
@@ -77,7 +72,7 @@ impl Events {
             origin: (0, since),
         };
         let is_resumed = keeper.begin(since, lease).await?;
-        let stop = CancellationToken::new();
+        let (start, stop) = (keeper.origin.1, CancellationToken::new());
         let keeper = tokio::spawn(keeper.run(lease, notices, stop.clone()));
         let inboxes = component.inboxes.clone();
         Ok(Self {
@@ -87,6 +82,7 @@ impl Events {
             parcels,
             progress,
             current: None,
+            start,
             is_resumed,
             unconfirmed: None,
             keeper,
@@ -102,6 +98,16 @@ impl Events {
         self.is_resumed
     }
 
+    /// Replaces its filters. The new ones are live when this returns, and the stream keeps its order and position.
+    pub async fn set_filters(&mut self, filters: &[EventFilter]) -> Result<(), Error> {
+        let mut wanted = self.subscriptions.lock().await;
+        let new = subscriptions(wanted[0].notify(), wanted[0].stream().unwrap_or_default(), filters)?;
+        let since = self.progress.lock().position().map_or(self.start, Since::Cursor);
+        self.client.add_subscriptions(&new.iter().map(|one| one.clone().starting(since)).collect::<Vec<_>>()).await?;
+        let old = std::mem::replace(&mut *wanted, new);
+        remove_leftovers(&self.client, &wanted, old.iter()).await
+    }
+
     /// Marks the previous event as handled and waits for the next. It is safe to cancel.
     ///
     /// It gives `None` once the component has shut down.
@@ -114,7 +120,7 @@ impl Events {
         self.finish_event();
         // Only a whole delivery can be acknowledged, and only in time. A move keeps the rest from coming again.
         let Some(position) = self.unconfirmed.map(Since::Cursor) else { return Ok(()) };
-        let moved: Vec<_> = self.subscriptions.iter().map(|one| one.clone().moving_to(position)).collect();
+        let moved: Vec<_> = self.subscriptions.lock().await.iter().map(|one| one.clone().moving_to(position)).collect();
         self.client.add_subscriptions(&moved).await
     }
 
@@ -122,7 +128,7 @@ impl Events {
     pub async fn unsubscribe(self) -> Result<(), Error> {
         drop(self.stop_keeper);
         drop(self.keeper.await);
-        let Some(first) = self.subscriptions.first() else { return Ok(()) };
+        let first = &self.subscriptions.lock().await[0];
         self.inboxes.forget(first.stream().unwrap_or_default());
         self.client.delete_subscriptions(&[whole_stream(first)]).await.map(drop)
     }
@@ -177,4 +183,11 @@ impl Stream for Events {
             }
         }
     }
+}
+
+fn subscriptions(component: &str, stream: &str, filters: &[EventFilter]) -> Result<Vec<Subscription>, Refusal> {
+    if filters.is_empty() {
+        return Err(Refusal::invalid("a subscription needs at least one filter; EventFilter::all() takes everything"));
+    }
+    filters.iter().map(|filter| Ok(Subscription::new(component, filter)?.on_stream(stream))).collect()
 }

@@ -109,6 +109,10 @@ impl Progress {
 
     /// Where the stream must start if it has to be made again in the log `log`.
     pub(super) fn resume(&self, log: u64) -> Option<Cursor> {
-        self.handled.map(|(_, cursor)| cursor).filter(|cursor| cursor.log() == log)
+        self.position().filter(|cursor| cursor.log() == log)
+    }
+
+    pub(super) fn position(&self) -> Option<Cursor> {
+        self.handled.map(|(_, cursor)| cursor)
     }
 }

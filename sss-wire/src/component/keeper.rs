@@ -11,16 +11,18 @@ use super::inbox::{Parcel, Progress};
 use crate::backoff::{Backoff, jitter};
 use crate::{
     Client, Cursor, Error, EventFilter, LeaseNotices, Paging, RefusalKind, Since, Subscription, SubscriptionFilter,
-    SubscriptionStatus, warn_throttled,
+    warn_throttled,
 };
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
+/// A stream's subscriptions, of which there is at least one. It is locked while they are being sent.
+pub(super) type Wanted = Arc<tokio::sync::Mutex<Vec<Subscription>>>;
+
 /// Repeats a stream's subscriptions, so that a stream that was dropped or lost comes back where it left off.
 pub(super) struct Keeper {
     pub(super) client: Client,
-    /// At least one.
-    pub(super) subscriptions: Vec<Subscription>,
+    pub(super) subscriptions: Wanted,
     pub(super) parcels: mpsc::WeakSender<Parcel>,
     pub(super) progress: Arc<Mutex<Progress>>,
     /// The log that the stream is in, and where it starts while nothing of it has been handled.
@@ -30,7 +32,7 @@ pub(super) struct Keeper {
 impl Keeper {
     /// Subscribes for the first time in this run, and says whether the stream was there already.
     pub(super) async fn begin(&mut self, since: Since, patience: Duration) -> Result<bool, Error> {
-        let stream = whole_stream(&self.subscriptions[0]);
+        let stream = whole_stream(&self.subscriptions.lock().await[0]);
         let held = self.client.get_subscriptions(std::slice::from_ref(&stream)).await?;
         let end = end_of_log(&self.client).await?;
         self.origin = match since {
@@ -56,7 +58,10 @@ impl Keeper {
             }
             tokio::time::sleep(backoff.pause()).await;
         }
-        self.remove_leftovers(&stream, &held).await.map(|()| !held.is_empty())
+        let wanted = self.subscriptions.lock().await;
+        remove_leftovers(&self.client, &wanted, held.iter().map(|status| &status.subscription))
+            .await
+            .map(|()| !held.is_empty())
     }
 
     pub(super) async fn run(mut self, every: Duration, mut lease: LeaseNotices, stop: CancellationToken) {
@@ -101,26 +106,27 @@ impl Keeper {
     async fn subscribe(&self) -> Result<(), Error> {
         let (log, start) = self.origin;
         let since = self.progress.lock().resume(log).map_or(start, Since::Cursor);
-        let subscriptions: Vec<_> = self.subscriptions.iter().map(|one| one.clone().starting(since)).collect();
+        let wanted = self.subscriptions.lock().await;
+        let subscriptions: Vec<_> = wanted.iter().map(|one| one.clone().starting(since)).collect();
         self.client.add_subscriptions(&subscriptions).await
     }
+}
 
-    /// A stream outlasts its component, so it may still have subscriptions that only an earlier run wanted.
-    async fn remove_leftovers(&self, stream: &SubscriptionFilter, held: &[SubscriptionStatus]) -> Result<(), Error> {
-        let is_wanted = |held: &Subscription| {
-            let spelling =
-                |values: [&str; 3]| values.map(|value| if value == "**" { "*".to_owned() } else { value.to_owned() });
-            self.subscriptions
-                .iter()
-                .any(|own| own.syntax() == held.syntax() && spelling(own.values()) == spelling(held.values()))
-        };
-        let leftovers = held.iter().map(|status| &status.subscription).filter(|held| !is_wanted(held)).map(|held| {
-            let [component, msg, data] = held.values();
-            stream.clone().component(component).msg(msg).data(data).matching(held.syntax().name())
-        });
-        let leftovers: Vec<_> = leftovers.collect();
-        if leftovers.is_empty() { Ok(()) } else { self.client.delete_subscriptions(&leftovers).await.map(drop) }
-    }
+/// Deletes those of `held` that are not `wanted`. A stream outlasts its component, so an earlier run may have left some.
+pub(super) async fn remove_leftovers(
+    client: &Client,
+    wanted: &[Subscription],
+    held: impl Iterator<Item = &Subscription>,
+) -> Result<(), Error> {
+    let spelling = |one: &Subscription| {
+        (one.syntax(), one.values().map(|value| if value == "**" { "*" } else { value }.to_owned()))
+    };
+    let leftovers = held.filter(|held| wanted.iter().all(|own| spelling(own) != spelling(held))).map(|held| {
+        let [component, msg, data] = held.values();
+        whole_stream(held).component(component).msg(msg).data(data).matching(held.syntax().name())
+    });
+    let leftovers: Vec<_> = leftovers.collect();
+    if leftovers.is_empty() { Ok(()) } else { client.delete_subscriptions(&leftovers).await.map(drop) }
 }
 
 /// Selects every subscription on the stream of `subscription`.

@@ -25,6 +25,8 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
 pub use listener::Listener;
+#[doc(hidden)]
+pub use listener::listen;
 pub use request::{Handler, Reply, Request};
 
 use self::peers::Peers;

@@ -42,7 +42,7 @@ mod connection;
 mod http;
 mod length;
 mod registry;
-mod tls;
+pub(crate) mod tls;
 
 use std::io;
 use std::pin::Pin;
@@ -85,9 +85,15 @@ impl Session {
     pub fn new(stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static, framing: impl Framing) -> Self {
         Self { stream: Box::new(stream), framing: Box::new(framing) }
     }
+
+    /// The authenticated stream, for a protocol that brings its own framing.
+    pub fn into_stream(self) -> Box<dyn Stream> {
+        self.stream
+    }
 }
 
-trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+/// A stream of bytes in both directions.
+pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
 /// How one end of a connection finds and marks the bounds of messages. It does no I/O.

@@ -5,9 +5,12 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::sync::Arc;
 
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::ClientCertVerifier;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{AlertDescription, ClientConfig, RootCertStore, ServerConfig};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
@@ -21,33 +24,53 @@ pub(super) struct Tls {
     acceptor: TlsAcceptor,
 }
 
-impl Tls {
-    pub(super) fn new(config: &Config) -> Result<Self, Error> {
+/// This host's certificate and key, and the authorities that it trusts.
+#[derive(Debug)]
+pub struct Credentials {
+    /// The certificate chain and its key.
+    pub own: Arc<CertifiedKey>,
+    /// Checks a peer's chain.
+    pub verifier: Arc<dyn ClientCertVerifier>,
+    /// The algorithms.
+    pub provider: Arc<CryptoProvider>,
+    roots: Arc<RootCertStore>,
+}
+
+impl Credentials {
+    /// Reads the files of the `ssl` wire.
+    pub fn load(config: &Config) -> Result<Self, ConfigError> {
         let files = config.tls_files()?;
         let bad_ca = |error: &dyn std::error::Error| ConfigError::file(&files.ca, format!("cannot be a CA: {error}"));
-        let bad_pair = |error: rustls::Error| {
-            ConfigError::file(&files.key, format!("does not work with {}: {error}", files.certificate.display()))
-        };
-
         let mut roots = RootCertStore::empty();
         for authority in certificates(&files.ca)? {
             roots.add(authority).map_err(|error| bad_ca(&error))?;
         }
         #[allow(deprecated, reason = "ring lacks post-quantum key exchange, which the docs say, but builds anywhere")]
         let (roots, provider) = (Arc::new(roots), Arc::new(rustls::crypto::ring::default_provider()));
-        let (chain, key) = (certificates(&files.certificate)?, private_key(&files.key)?);
-
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
         let verifier = verifier.build().map_err(|error| bad_ca(&error))?;
-        let server = ServerConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();
-        let server = server.and_then(|server| {
-            server.with_client_cert_verifier(verifier).with_single_cert(chain.clone(), key.clone_key())
-        });
-        let client = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-        let client = client.and_then(|client| client.with_root_certificates(roots).with_client_auth_cert(chain, key));
+
+        let own = CertifiedKey::from_der(certificates(&files.certificate)?, private_key(&files.key)?, &provider);
+        let own = own.map_err(|error| {
+            ConfigError::file(&files.key, format!("does not work with {}: {error}", files.certificate.display()))
+        })?;
+        Ok(Self { own: Arc::new(own), verifier, provider, roots })
+    }
+}
+
+impl Tls {
+    pub(super) fn new(config: &Config) -> Result<Self, Error> {
+        let Credentials { own, verifier, provider, roots } = Credentials::load(config)?;
+        let (own, unusable) =
+            (Arc::new(SingleCertAndKey::from(own)), |error| Error::Local(format!("cannot set up TLS: {error}")));
+        let server = ServerConfig::builder_with_provider(provider.clone())
+            .with_safe_default_protocol_versions()
+            .map_err(unusable)?;
+        let client =
+            ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions().map_err(unusable)?;
         Ok(Self {
-            connector: Arc::new(client.map_err(bad_pair)?).into(),
-            acceptor: Arc::new(server.map_err(bad_pair)?).into(),
+            connector: Arc::new(client.with_root_certificates(roots).with_client_cert_resolver(own.clone())).into(),
+            acceptor: Arc::new(server.with_client_cert_verifier(verifier).with_cert_resolver(own)).into(),
         })
     }
 }
@@ -79,7 +102,7 @@ impl Wire for Tls {
 }
 
 /// Marks a refused certificate as such. Under TLS 1.3 a client learns of its own only when it first reads.
-pub(super) fn explain(error: io::Error) -> io::Error {
+pub fn explain(error: io::Error) -> io::Error {
     use AlertDescription::*;
     let advice = "both sides need a current certificate from the CA in sss.conf";
     match error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {

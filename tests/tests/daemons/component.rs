@@ -135,3 +135,16 @@ async fn a_watch_can_be_resumed_from_its_cursor() {
     let mut resumed = cluster.client().watch(&from_nsm(), Since::Cursor(watch.cursor())).await.unwrap();
     assert!(matches!(within(resumed.next()).await, Ok(Received::Event(event)) if event.data() == "b"));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_streams_filters_can_be_replaced_while_it_is_read() {
+    let cluster = Cluster::start();
+    let component = Component::builder("qm").client(&cluster.client()).start().await.unwrap();
+    let [a, b, c] = ["a", "b", "c"].map(|data| EventFilter::all().data(data));
+    let mut events = component.subscribe("s", &[a, b.clone()], Since::Now).await.unwrap();
+    cluster.publish(["c", "b"]);
+    events.set_filters(&[b, c]).await.unwrap();
+    cluster.publish(["a", "c"]);
+    assert_eq!([next_data(&mut events).await, next_data(&mut events).await], ["b", "c"]);
+    assert_eq!(cluster.subscriptions("qm", "data"), ["b", "c"]);
+}

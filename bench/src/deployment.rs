@@ -1,0 +1,191 @@
+//! The processes of one system, on fresh state in a scratch folder.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::net::{Ipv4Addr, TcpListener, TcpStream};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use sss_wire::{Config, EVENT_MANAGER, SERVICE_DIRECTORY};
+use tempfile::TempDir;
+
+pub(crate) const SECRET: &str = "a secret for the benchmark";
+
+/// The two jobs. A peer does both in one process.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Role {
+    Directory,
+    Events,
+}
+
+pub(crate) struct Deployment {
+    servers: Vec<Server>,
+    folder: TempDir,
+}
+
+struct Server {
+    command: Command,
+    process: Child,
+    port: u16,
+}
+
+pub(crate) fn build_daemons() -> Result<()> {
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."));
+    cargo.args(["build", "--release", "--bin", "sss-service-directory", "--bin", "sss-event-manager"]);
+    // Build scripts watch these, and would run again with the values that cargo set for this program.
+    for (name, _) in std::env::vars_os() {
+        if ["CARGO_PKG_", "CARGO_MANIFEST_"].iter().any(|start| name.to_string_lossy().starts_with(start)) {
+            cargo.env_remove(name);
+        }
+    }
+    ensure!(cargo.status()?.success(), "cannot build the daemons");
+    Ok(())
+}
+
+impl Deployment {
+    /// Starts a peer on a configuration file, which `configuration` makes from a port and a folder.
+    pub(crate) fn peer(mut command: Command, configuration: impl FnOnce(u16, &Path) -> String) -> Result<Self> {
+        let (mut deployment, [port]) = (Self::empty()?, free_ports()?);
+        command.arg(deployment.write("peer.conf", &configuration(port, deployment.folder.path()))?);
+        deployment.servers.push(Server::start(command, port)?);
+        Ok(deployment)
+    }
+
+    /// Starts both daemons on one wire.
+    pub(crate) fn sss(wire: &str, synced: bool) -> Result<Self> {
+        let mut deployment = Self::empty()?;
+        let daemons: Vec<(&str, u16)> =
+            [SERVICE_DIRECTORY, EVENT_MANAGER].into_iter().zip(free_ports::<2>()?).collect();
+        let location = |(name, port): &(&str, u16)| {
+            format!(r#"<location component="{name}" host="127.0.0.1" port="{port}" protocol="{wire}"/>"#)
+        };
+        let config = deployment.write(
+            "sss.conf",
+            &format!("<locations>{}</locations>", daemons.iter().map(location).collect::<String>()),
+        )?;
+        deployment.write("sss.key", SECRET)?;
+        for (name, port) in daemons {
+            let mut command = Command::new(std::env::current_exe()?.with_file_name(format!("sss-{name}")));
+            command
+                .env_clear()
+                .env("SSS_LOG", "error")
+                .env("SSS_CONF", &config)
+                .env("SSS_STATE_DIR", deployment.folder.path().join(name));
+            command
+                .args((!synced).then_some("--durability=memory"))
+                .args((wire == "basic").then_some("--allow-unauthenticated=write"));
+            deployment.servers.push(Server::start(command, port)?);
+        }
+        Ok(deployment)
+    }
+
+    pub(crate) fn config(&self) -> Result<Config> {
+        Ok(Config::load(self.folder.path().join("sss.conf"))?)
+    }
+
+    pub(crate) fn port(&self, role: Role) -> u16 {
+        self.servers[self.place(role)].port
+    }
+
+    /// Kills a server, and returns the seconds until the next one listens.
+    pub(crate) fn restart(&mut self, role: Role) -> Result<f64> {
+        let place = self.place(role);
+        let server = &mut self.servers[place];
+        server.process.kill()?;
+        server.process.wait()?;
+        let started = Instant::now();
+        server.process = server.command.spawn()?;
+        server.wait_until_listening().map(|()| started.elapsed().as_secs_f64())
+    }
+
+    /// The time that its live threads have spent on a processor.
+    pub(crate) fn cpu_seconds(&self, role: Role) -> Result<f64> {
+        let mut nanoseconds = 0.0;
+        for thread in fs::read_dir(self.proc_folder(role).join("task"))? {
+            let line = fs::read_to_string(thread?.path().join("schedstat")).unwrap_or_default();
+            nanoseconds += line.split(' ').next().and_then(|time| time.parse().ok()).unwrap_or(0.0);
+        }
+        ensure!(nanoseconds > 0.0, "this kernel keeps no scheduler statistics");
+        Ok(nanoseconds / 1e9)
+    }
+
+    pub(crate) fn resident_kib(&self, role: Role) -> Result<f64> {
+        self.status(role, "VmRSS:")
+    }
+
+    pub(crate) fn peak_kib(&self, role: Role) -> Result<f64> {
+        self.status(role, "VmHWM:")
+    }
+
+    fn status(&self, role: Role, label: &str) -> Result<f64> {
+        let status = fs::read_to_string(self.proc_folder(role).join("status"))?;
+        Ok(status
+            .split_once(label)
+            .and_then(|(_, rest)| rest.split_whitespace().next())
+            .context("no such status line")?
+            .parse()?)
+    }
+
+    fn proc_folder(&self, role: Role) -> PathBuf {
+        format!("/proc/{}", self.servers[self.place(role)].process.id()).into()
+    }
+
+    fn place(&self, role: Role) -> usize {
+        if role == Role::Directory { 0 } else { self.servers.len() - 1 }
+    }
+
+    /// Beside the program, since the usual temporary folder may be in memory, where a sync costs nothing.
+    fn empty() -> Result<Self> {
+        let folder =
+            tempfile::Builder::new().prefix("bench-").tempdir_in(std::env::current_exe()?.with_file_name(""))?;
+        Ok(Self { servers: Vec::new(), folder })
+    }
+
+    fn write(&self, name: &str, text: &str) -> Result<PathBuf> {
+        let path = self.folder.path().join(name);
+        File::options().write(true).create_new(true).mode(0o600).open(&path)?.write_all(text.as_bytes())?;
+        Ok(path)
+    }
+}
+
+impl Server {
+    fn start(mut command: Command, port: u16) -> Result<Self> {
+        let process = command
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .spawn()
+            .with_context(|| format!("cannot run {command:?}"))?;
+        let mut server = Self { command, process, port };
+        server.wait_until_listening().map(|()| server)
+    }
+
+    fn wait_until_listening(&mut self) -> Result<()> {
+        let deadline = Instant::now() + Duration::from_secs(30);
+        while TcpStream::connect((Ipv4Addr::LOCALHOST, self.port)).is_err() {
+            ensure!(
+                self.process.try_wait()?.is_none() && Instant::now() < deadline,
+                "{:?} does not listen",
+                self.command
+            );
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        drop(self.process.kill());
+        drop(self.process.wait());
+    }
+}
+
+fn free_ports<const N: usize>() -> Result<[u16; N]> {
+    let held = (0..N).map(|_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0))).collect::<Result<Vec<_>, _>>()?;
+    let ports = held.iter().map(|listener| Ok(listener.local_addr()?.port())).collect::<Result<Vec<_>>>()?;
+    Ok(std::array::from_fn(|place| ports[place]))
+}

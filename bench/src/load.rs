@@ -1,0 +1,229 @@
+//! The load generator: closed loops of requests, and subscribers that count what they get.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use memchr::{memchr, memchr_iter};
+use tokio::io::AsyncWriteExt;
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::Notify;
+use tokio::task::{JoinSet, spawn_local};
+
+use crate::deployment::{Deployment, Role};
+use crate::peers::{MARK, Subscribing, System};
+use crate::talk::{Exchange, Reply, Talk};
+
+/// One deployment under load.
+pub(crate) struct Load<'a> {
+    pub(crate) system: &'a dyn System,
+    pub(crate) deployment: Deployment,
+    pub(crate) tally: Rc<Tally>,
+    clients: Cell<usize>,
+}
+
+/// Deliveries: how many are due, and how many have come.
+#[derive(Default)]
+pub(crate) struct Tally {
+    pub(crate) due: Cell<usize>,
+    come: Cell<usize>,
+    progress: Notify,
+}
+
+/// How publishers behave.
+#[derive(Clone, Copy)]
+pub(crate) struct Publishing {
+    pub(crate) publishers: usize,
+    pub(crate) batch: usize,
+    /// The events are about this many nodes, in a scattered order.
+    pub(crate) nodes: usize,
+    /// How many subscribers get each event.
+    pub(crate) copies: usize,
+    /// Publishers wait while more deliveries than this are due. A peer would drop a subscriber that falls far behind.
+    pub(crate) window: usize,
+    pub(crate) synced: bool,
+}
+
+/// A place in a fixed shuffle of `0..count`, so that no system gains from locality.
+pub(crate) fn scatter(step: usize, count: usize) -> usize {
+    const PRIME: usize = 104_729;
+    step * PRIME % count
+}
+
+impl<'a> Load<'a> {
+    pub(crate) async fn start(system: &'a dyn System, synced: bool) -> Result<Self> {
+        let load = Self { system, deployment: system.deploy(synced)?, tally: Rc::default(), clients: Cell::new(0) };
+        let (_, mut talk) = load.connect(Role::Events).await?;
+        for exchange in system.set_up(synced) {
+            talk.ask(&exchange).await?;
+        }
+        Ok(load)
+    }
+
+    /// A new client, and its number.
+    pub(crate) async fn connect(&self, role: Role) -> Result<(usize, Talk)> {
+        let client = self.clients.replace(self.clients.get() + 1);
+        let mut talk = Talk::connect(self.deployment.port(role)).await?;
+        if self.system.challenges() {
+            talk = talk.answer_challenge().await?;
+        }
+        if let Some(greeting) = self.system.greeting(client) {
+            talk.ask(&greeting).await?;
+        }
+        Ok((client, talk))
+    }
+
+    /// Has `clients` each keep one request in flight, and returns how many were answered a second.
+    ///
+    /// `make` gets the client's number, and a step that no other request has.
+    pub(crate) async fn requests(
+        &self,
+        role: Role,
+        clients: usize,
+        duration: Duration,
+        make: impl Fn(usize, usize) -> Option<Exchange>,
+    ) -> Result<f64> {
+        let (steps, talks) = (Cell::new(0), self.connect_many(role, clients).await?);
+        let started = Instant::now();
+        let run = async |(client, mut talk): (usize, Talk)| {
+            while started.elapsed() < duration {
+                talk.ask(&make(client, steps.replace(steps.get() + 1)).context("this system has no such operation")?)
+                    .await?;
+            }
+            Ok(())
+        };
+        all(talks.into_iter().map(run)).await?;
+        Ok(steps.get() as f64 / started.elapsed().as_secs_f64())
+    }
+
+    /// Publishes for `duration`, waits for every delivery, and returns the events published a second.
+    pub(crate) async fn publish(&self, plan: Publishing, duration: Duration) -> Result<f64> {
+        let nodes: Vec<usize> = (0..plan.nodes).map(|step| scatter(step, plan.nodes)).collect();
+        let prepare = |(client, talk)| {
+            (
+                talk,
+                nodes.chunks_exact(plan.batch).map(|nodes| self.system.publish(client, nodes, plan.synced)).collect(),
+            )
+        };
+        let publishers: Vec<(Talk, Vec<Exchange>)> =
+            self.connect_many(Role::Events, plan.publishers).await?.into_iter().map(prepare).collect();
+        let (events, started) = (Cell::new(0), Instant::now());
+        let run = async |(mut talk, batches): (Talk, Vec<Exchange>)| {
+            while started.elapsed() < duration {
+                let batch = events.replace(events.get() + plan.batch) / plan.batch;
+                self.tally.due.update(|due| due + plan.batch * plan.copies);
+                talk.ask(&batches[batch % batches.len()]).await?;
+                self.tally.wait_until_within(plan.window).await;
+            }
+            Ok(())
+        };
+        all(publishers.into_iter().map(run)).await?;
+        self.tally.wait_until_within(0).await;
+        let rate = events.get() as f64 / started.elapsed().as_secs_f64();
+        tokio::time::sleep(Duration::from_millis(20)).await;
+        ensure!(
+            self.tally.come == self.tally.due,
+            "{} deliveries came, and {} were due",
+            self.tally.come.get(),
+            self.tally.due.get()
+        );
+        Ok(rate)
+    }
+
+    /// Adds a subscriber for each list of subjects. Those that are called back share a port, but no connection.
+    pub(crate) async fn subscribe(&self, subscribers: impl IntoIterator<Item = Option<Vec<String>>>) -> Result<()> {
+        let listener = TcpSocket::new_v4()?;
+        listener.bind(([127, 0, 0, 1], 0).into())?;
+        let port = listener.local_addr()?.port();
+        spawn_local(take_calls(listener.listen(65_535)?, self.system.challenges(), self.tally.clone()));
+
+        let ((_, mut directory), (_, mut events)) =
+            (self.connect(Role::Directory).await?, self.connect(Role::Events).await?);
+        for subjects in subscribers {
+            match self.system.subscribe(self.clients.get(), subjects.as_deref()) {
+                Subscribing::InPlace(exchanges) => {
+                    let (_, mut talk) = self.connect(Role::Events).await?;
+                    for exchange in exchanges {
+                        talk.ask(&exchange).await?;
+                    }
+                    spawn_local(count_in_place(talk, self.tally.clone()));
+                }
+                Subscribing::CalledBack { register, subscribe } => {
+                    self.clients.update(|clients| clients + 1);
+                    directory.ask(&register(port)).await?;
+                    events.ask(&subscribe).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn connect_many(&self, role: Role, count: usize) -> Result<Vec<(usize, Talk)>> {
+        let mut talks = Vec::with_capacity(count);
+        for _ in 0..count {
+            talks.push(self.connect(role).await?);
+        }
+        Ok(talks)
+    }
+}
+
+/// Runs all at once, polling only those that are woken.
+pub(crate) async fn all<T>(tasks: impl IntoIterator<Item = impl Future<Output = Result<T>>>) -> Result<Vec<T>> {
+    use futures_util::TryStreamExt;
+    tasks
+        .into_iter()
+        .map(tokio::task::unconstrained)
+        .collect::<futures_util::stream::FuturesUnordered<_>>()
+        .try_collect()
+        .await
+}
+
+impl Tally {
+    pub(crate) async fn wait_until_within(&self, window: usize) {
+        while self.due.get() > self.come.get() + window {
+            self.progress.notified().await;
+        }
+    }
+
+    fn count(&self, bytes: &[u8]) {
+        self.come.update(|come| come + memchr_iter(MARK, bytes).count());
+        self.progress.notify_waiters();
+    }
+}
+
+async fn count_in_place(mut talk: Talk, tally: Rc<Tally>) -> Result<()> {
+    talk.heard = Vec::with_capacity(1 << 16);
+    loop {
+        talk.heard.clear();
+        talk.listen().await?;
+        tally.count(&talk.heard);
+    }
+}
+
+async fn take_calls(listener: TcpListener, challenges: bool, tally: Rc<Tally>) -> Result<()> {
+    let mut calls = JoinSet::new();
+    loop {
+        calls.spawn_local(count_and_acknowledge(listener.accept().await?.0, challenges, tally.clone()));
+    }
+}
+
+async fn count_and_acknowledge(socket: TcpStream, challenges: bool, tally: Rc<Tally>) -> Result<()> {
+    let mut talk = Talk::new(socket)?;
+    if challenges {
+        talk.ask(&Exchange { request: b"42\n".into(), reply: Reply::Lines(1) }).await?;
+        talk.socket.write_all(b"1").await?;
+    }
+    let is_whole = |heard: &[u8]| {
+        let space = memchr(b' ', heard)?;
+        (heard.len() > space + str::from_utf8(&heard[..space]).ok()?.parse::<usize>().ok()?).then_some(())
+    };
+    loop {
+        talk.heard.clear();
+        while is_whole(&talk.heard).is_none() {
+            talk.listen().await?;
+        }
+        tally.count(&talk.heard);
+        talk.socket.write_all(b"11 <event-ok/>").await?;
+    }
+}

@@ -1,0 +1,81 @@
+//! The systems under comparison. Each does the same four operations in the cheapest form that its protocol has.
+
+mod mqtt;
+mod nats;
+mod redis;
+mod sss;
+
+use std::process::{Command, Stdio};
+
+use anyhow::Result;
+
+pub(crate) use self::mqtt::Mosquitto;
+pub(crate) use self::nats::{JetStream, Nats};
+pub(crate) use self::redis::Redis;
+pub(crate) use self::sss::Sss;
+use crate::deployment::Deployment;
+use crate::talk::Exchange;
+
+pub(crate) const SOURCE: &str = "node-state-manager";
+pub(crate) const KIND: &str = "node-state-changed";
+/// Each event carries this, and no protocol has a `^` elsewhere, so deliveries are counted by that byte.
+pub(crate) const STAMP: &str = "2026-12-01T08:00:00^";
+pub(crate) const MARK: u8 = b'^';
+
+pub(crate) trait System {
+    fn name(&self) -> &'static str;
+
+    /// Its version, or `None` if it is not installed.
+    fn version(&self) -> Option<String>;
+
+    /// With `synced`, a write is on disk before it is acknowledged.
+    fn deploy(&self, synced: bool) -> Result<Deployment>;
+
+    /// What is said once to a new deployment.
+    fn set_up(&self, _synced: bool) -> Vec<Exchange> {
+        Vec::new()
+    }
+
+    /// Whether a connection begins with the `challenge` handshake.
+    fn challenges(&self) -> bool {
+        false
+    }
+
+    /// What a client says first. `client` is a number that no other connection has.
+    fn greeting(&self, _client: usize) -> Option<Exchange> {
+        None
+    }
+
+    /// Stores the location of one node, if it has a store.
+    fn register(&self, _client: usize, _node: usize) -> Option<Exchange> {
+        None
+    }
+
+    fn look_up(&self, _client: usize, _node: usize) -> Option<Exchange> {
+        None
+    }
+
+    /// One event about each of `nodes`, with one wait for all.
+    fn publish(&self, client: usize, nodes: &[usize], synced: bool) -> Exchange;
+
+    /// Subscribes to the events about `subjects`, or with `None` to all.
+    fn subscribe(&self, client: usize, subjects: Option<&[String]>) -> Subscribing;
+}
+
+pub(crate) enum Subscribing {
+    /// Events then come on the same connection.
+    InPlace(Vec<Exchange>),
+    /// The subscriber registers the port that it is given, subscribes, and is connected to.
+    CalledBack { register: Box<dyn Fn(u16) -> Exchange>, subscribe: Exchange },
+}
+
+pub(crate) fn node_name(node: usize) -> String {
+    format!("node{node:07}")
+}
+
+/// The first word with a dot in what a program says of itself.
+fn version_of(program: &str, flag: &str) -> Option<String> {
+    let output = Command::new(program).arg(flag).stdin(Stdio::null()).output().ok()?;
+    let said = String::from_utf8_lossy(&output.stdout);
+    Some(said.split_whitespace().find(|word| word.contains('.'))?.trim_start_matches(['v', '=']).into())
+}

@@ -1,0 +1,79 @@
+//! A bare socket, on which every system is driven the same way: write a request, and read until its reply is whole.
+
+use std::net::Ipv4Addr;
+
+use anyhow::{Result, ensure};
+use md5::{Digest, Md5};
+use memchr::{memchr_iter, memmem};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use crate::deployment::SECRET;
+
+pub(crate) struct Exchange {
+    pub(crate) request: Vec<u8>,
+    pub(crate) reply: Reply,
+}
+
+/// How to know a whole and successful reply. Any other runs into the measurement's deadline, or into an error marker.
+pub(crate) enum Reply {
+    /// It has these two texts.
+    Having(String, &'static str),
+    Lines(usize),
+    Bytes(usize),
+}
+
+pub(crate) struct Talk {
+    pub(crate) socket: TcpStream,
+    pub(crate) heard: Vec<u8>,
+}
+
+impl Exchange {
+    pub(crate) fn new(request: impl Into<Vec<u8>>, having: impl Into<String>, ending: &'static str) -> Self {
+        Self { request: request.into(), reply: Reply::Having(having.into(), ending) }
+    }
+}
+
+impl Talk {
+    pub(crate) async fn connect(port: u16) -> Result<Self> {
+        Self::new(TcpStream::connect((Ipv4Addr::LOCALHOST, port)).await?)
+    }
+
+    pub(crate) fn new(socket: TcpStream) -> Result<Self> {
+        socket.set_nodelay(true)?;
+        Ok(Self { socket, heard: Vec::new() })
+    }
+
+    /// The client's side of `challenge`.
+    pub(crate) async fn answer_challenge(mut self) -> Result<Self> {
+        self.ask(&Exchange { request: Vec::new(), reply: Reply::Lines(1) }).await?;
+        let digest = Md5::new().chain_update(self.heard.trim_ascii_end()).chain_update(SECRET).finalize();
+        self.ask(&Exchange::new(format!("{:032x}\n", u128::from_be_bytes(digest.into())), "1", "")).await?;
+        Ok(self)
+    }
+
+    pub(crate) async fn ask(&mut self, exchange: &Exchange) -> Result<()> {
+        self.heard.clear();
+        self.socket.write_all(&exchange.request).await?;
+        loop {
+            self.listen().await?;
+            let has = |text: &str| memmem::find(&self.heard, text.as_bytes()).is_some();
+            let is_whole = match &exchange.reply {
+                Reply::Having(text, ending) => has(ending) && has(text),
+                Reply::Lines(count) => self.heard[0] != b'-' && memchr_iter(b'\n', &self.heard).count() >= *count,
+                Reply::Bytes(count) => self.heard.len() >= *count,
+            };
+            if is_whole {
+                return Ok(());
+            }
+            ensure!(!has("<error") && !has("-ERR"), "refused: {:.300}", String::from_utf8_lossy(&self.heard));
+        }
+    }
+
+    /// Adds what arrives next to `heard`.
+    pub(crate) async fn listen(&mut self) -> Result<()> {
+        self.heard.reserve(self.heard.capacity().clamp(256, 1 << 16));
+        ensure!(self.socket.read_buf(&mut self.heard).await? > 0, "the connection was closed");
+        Ok(())
+    }
+}
