@@ -5,6 +5,6 @@ cd "$(dirname "$0")/.."
 
 # shellcheck source=tests/packages.sh
 source tests/packages.sh
-install_packages libxml2-utils mount openssl util-linux
+install_packages bsdutils libxml2-utils mount openssl util-linux
 
 cargo test --workspace --tests -- --ignored "$@"

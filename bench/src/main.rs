@@ -4,6 +4,7 @@ mod chart;
 mod compare;
 mod deployment;
 mod load;
+mod messages;
 mod peers;
 mod report;
 mod scale;
@@ -17,7 +18,7 @@ use clap::Parser;
 use crate::compare::Workload;
 use crate::report::Report;
 
-/// Measures the SSS daemons at scale, and beside Redis, NATS and Mosquitto if those are on PATH
+/// Measures the SSS daemons at scale, and beside Redis, NATS, Mosquitto and ZeroMQ if those are installed
 #[derive(Debug, Parser)]
 struct Settings {
     /// Run only these workloads and scale cases [default: all]
@@ -45,8 +46,12 @@ impl Settings {
 
 fn main() -> Result<()> {
     let settings = Settings::parse();
-    let known: Vec<&str> =
-        Workload::ALL.iter().map(|workload| workload.name).chain(scale::CASES.map(|(name, _)| name)).collect();
+    let known: Vec<&str> = Workload::ALL
+        .iter()
+        .map(|workload| workload.name)
+        .chain(scale::CASES.map(|(name, _)| name))
+        .chain([messages::NAME])
+        .collect();
     for name in &settings.names {
         ensure!(known.contains(&name.as_str()), "there is no {name:?}; choose from {}", known.join(", "));
     }
@@ -63,6 +68,9 @@ fn main() -> Result<()> {
         let figures = case(&settings)?;
         figures.iter().for_each(|(what, figure)| eprintln!("  {what}: {figure}"));
         report.figures.extend(figures);
+    }
+    if settings.wants(messages::NAME) {
+        report.messages = messages::run(&settings)?;
     }
     report.describe_set_up(&settings);
     println!("{}", report.to_markdown());

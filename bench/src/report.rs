@@ -16,6 +16,7 @@ const END: &str = "<!-- end of figures -->";
 pub(crate) struct Report {
     pub(crate) comparisons: Vec<Comparison>,
     pub(crate) figures: Figures,
+    pub(crate) messages: String,
     set_up: String,
 }
 
@@ -70,7 +71,7 @@ impl Report {
             text += "\n| At scale | Result |\n|---|---|\n";
             text.extend(self.figures.iter().map(|(what, figure)| format!("| {what} | {figure} |\n")));
         }
-        text
+        text + &self.messages
     }
 
     pub(crate) fn write(&self) -> Result<()> {

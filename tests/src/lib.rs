@@ -25,7 +25,7 @@ pub use cluster::{Cluster, ClusterBuilder, SECRET, WIRES};
 pub use commands::{Fields, add_events, numbers, over, request, request_with};
 pub use link::Link;
 pub use program::{Process, command, program};
-pub use proxy::Proxy;
+pub use proxy::{Mishap, Proxy};
 pub use rustix::process::Signal;
 pub use shim::Shim;
 pub use sss_wire::{EVENT_MANAGER as EVENTS, SERVICE_DIRECTORY as DIRECTORY};
@@ -39,5 +39,5 @@ static RUNTIME: LazyLock<tokio::runtime::Runtime> =
 
 /// Compiles the Rust in the guides.
 #[cfg(doctest)]
-#[doc = concat!(include_str!("../../README.md"), include_str!("../../docs/components.md"))]
+#[doc = concat!(include_str!("../../README.md"), include_str!("../../docs/components.md"), include_str!("../../docs/saga.md"))]
 struct Guides;

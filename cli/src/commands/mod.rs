@@ -3,6 +3,7 @@
 mod events;
 mod init;
 mod locations;
+mod msg;
 mod publish;
 mod send;
 mod status;
@@ -54,6 +55,9 @@ pub(crate) enum Command {
 
     /// Send XML to any component, and print its reply as it is
     Send(send::Send),
+    /// Move files and standard input between SAGA message endpoints
+    #[command(subcommand)]
+    Msg(msg::Msg),
 }
 
 impl Command {
@@ -72,6 +76,7 @@ impl Command {
             Self::AddSubscription(command) => command.run(globals).await,
             Self::DelSubscription(command) => command.run(globals).await,
             Self::Send(command) => command.run(globals).await,
+            Self::Msg(command) => command.run(globals).await,
         }
     }
 }

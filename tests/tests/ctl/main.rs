@@ -5,6 +5,7 @@ mod events;
 mod failures;
 mod init;
 mod locations;
+mod msg;
 mod output;
 mod send;
 mod status;

@@ -1,0 +1,159 @@
+//! PublishSubscriber on `sss://`, where the event manager matches channels, orders messages and keeps a cache.
+//!
+//! A small message rides in an event. A large one first travels on the links as a *parcel*, and is announced in an
+//! event only once it has arrived everywhere. So all members deliver in the log's order, and all of them or none.
+
+mod publishing;
+mod pump;
+mod seal;
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use sss_wire::{Client, Component, Cursor, EventFilter, Paging, Since};
+use tokio::sync::{OnceCell, mpsc, oneshot};
+use tokio_util::task::AbortOnDropHandle;
+
+use self::publishing::{Job, Publishing};
+use self::pump::{Order, Pump};
+use self::seal::Seal;
+use crate::core::Core;
+use crate::node::Outgoing;
+use crate::protocol::{Purpose, Ticket};
+use crate::url::{Url, component};
+use crate::{Correctness, Error, Properties, Result, Topology};
+
+/// The most data and attributes that ride in an event. The cache is shared by the whole cluster.
+const RIDING_BYTES: usize = 4 << 10;
+const QUEUED_JOBS: usize = 256;
+const STREAM: &str = "messages";
+
+/// What an event holds.
+#[derive(Serialize, Deserialize)]
+enum Content<'a> {
+    Message { meta: &'a [u8], payload: &'a [u8] },
+    Announcement { origin: u64, number: u64, purpose: Purpose },
+}
+
+/// What names and protects one group's events.
+struct Topic {
+    component: String,
+    group: String,
+    seal: Seal,
+}
+
+impl Topic {
+    fn filter(&self, channel: &str) -> EventFilter {
+        EventFilter::all().component(&self.component).msg(&self.group).data(self.seal.channel_name(channel)).exact()
+    }
+}
+
+pub(crate) struct Bus {
+    topic: Arc<Topic>,
+    client: Client,
+    is_lossy: bool,
+    jobs: mpsc::Sender<Job>,
+    /// Dropping this ends the pump, which then unsubscribes.
+    orders: mpsc::Sender<Order>,
+    _publishing: AbortOnDropHandle<()>,
+}
+
+impl Bus {
+    /// Starts a server's bus with a new key, if its group needs one and has none yet.
+    pub(crate) async fn found(core: &Arc<Core>, properties: Properties, url: &Url) -> Result<Arc<OnceCell<Self>>> {
+        let cell = core.bus();
+        // Until the first peer has settled the properties, nothing is sent and the key's use is not known.
+        let is_settled = properties.negotiate(properties, url.scheme()) == Ok(properties);
+        if let (Url::Named { name, .. }, Topology::PublishSubscriber, true) = (url, properties.topology, is_settled) {
+            cell.get_or_try_init(|| Self::start(core, properties, name, rand::random(), Since::Now)).await?;
+        }
+        Ok(cell)
+    }
+
+    /// Starts a member's bus.
+    pub(crate) async fn join(core: &Arc<Core>, properties: Properties, url: &Url, ticket: &Ticket) -> Result<()> {
+        let Url::Named { name, .. } = url else {
+            return Err(Error::new(
+                crate::ErrorKind::IncorrectUrl,
+                "this group runs through the event manager; connect to its sss:// name",
+            ));
+        };
+        let since = Since::Cursor(ticket.cursor.parse()?);
+        core.bus().get_or_try_init(|| Self::start(core, properties, name, ticket.key, since)).await.map(drop)
+    }
+
+    /// What a new member needs. It must be made before the member is admitted, so that it misses no announcement.
+    pub(crate) async fn ticket(&self) -> Result<Ticket> {
+        Ok(Ticket { key: self.topic.seal.key, cursor: end_of_log(&self.client).await?.to_string() })
+    }
+
+    /// Queues a small message. A large or addressed one is on its way when this returns.
+    pub(crate) async fn send(&self, outgoing: Outgoing) -> Result<()> {
+        let attributes = outgoing.attributes.iter().map(|(name, value)| name.len() + value.len() + 2).sum::<usize>();
+        if outgoing.receiver.is_some() || outgoing.payload.len() > RIDING_BYTES || attributes > RIDING_BYTES {
+            return self.run(|done| Job::OnLinks(outgoing, done)).await;
+        }
+        match self.is_lossy {
+            true if self.jobs.capacity() == 0 => {
+                tokio::task::yield_now().await;
+                self.jobs.try_send(Job::InEvent(outgoing)).or(Ok(()))
+            }
+            _ => self.jobs.send(Job::InEvent(outgoing)).await.map_err(|_| closed()),
+        }
+    }
+
+    /// Waits until every member has had the events that were sent.
+    pub(crate) async fn flush(&self) -> Result<()> {
+        self.run(Job::Flush).await
+    }
+
+    /// Subscribes to a channel, or with `false` ends that.
+    pub(crate) async fn set_joined(&self, channel: Arc<str>, is_joined: bool) -> Result<()> {
+        let (done, outcome) = oneshot::channel();
+        self.orders.send(Order::SetJoined(channel, is_joined, done)).await.map_err(|_| closed())?;
+        outcome.await.map_err(|_| closed())?
+    }
+
+    /// Unsubscribes and deregisters.
+    pub(crate) async fn close(&self) {
+        if self.orders.send(Order::Close).await.is_ok() {
+            self.orders.closed().await;
+        }
+    }
+
+    async fn start(core: &Arc<Core>, properties: Properties, name: &str, key: [u8; 32], since: Since) -> Result<Self> {
+        let (client, id) = (core.settings.session.client()?.clone(), core.node().id);
+        let seal = Seal::new(key, properties.correctness == Correctness::Encrypted);
+        let topic = Arc::new(Topic { component: component(name), group: seal.group_name(), seal });
+        let member = Component::builder(format!("{}#{id:016x}", topic.component))
+            .client(&client)
+            .lease(core.settings.link_timeout)
+            .start()
+            .await?;
+        let events = member.subscribe(STREAM, &[topic.filter("")], since).await?;
+
+        let ((jobs, waiting_jobs), (orders, waiting_orders)) = (mpsc::channel(QUEUED_JOBS), mpsc::channel(8));
+        let publishing = Publishing::new(core.clone(), topic.clone(), member.publisher(), properties);
+        let replay_until =
+            if let (Since::Cursor(cursor), true) = (since, core.settings.replays) { Some(cursor) } else { None };
+        tokio::spawn(
+            Pump::new(core.clone(), topic.clone(), member, events, properties).run(replay_until, waiting_orders),
+        );
+        let publishing = AbortOnDropHandle::new(tokio::spawn(publishing.run(waiting_jobs)));
+        Ok(Self { topic, client, is_lossy: properties.is_lossy(), jobs, orders, _publishing: publishing })
+    }
+
+    async fn run(&self, job: impl FnOnce(oneshot::Sender<Result<()>>) -> Job) -> Result<()> {
+        let (done, outcome) = oneshot::channel();
+        self.jobs.send(job(done)).await.map_err(|_| closed())?;
+        outcome.await.map_err(|_| closed())?
+    }
+}
+
+async fn end_of_log(client: &Client) -> Result<Cursor> {
+    Ok(client.get_events(&[EventFilter::all()], Paging::since(Since::Now)).await?.cursor)
+}
+
+fn closed() -> Error {
+    Error::incorrect_state("the endpoint has closed")
+}

@@ -1,0 +1,91 @@
+//! Joining and leaving channels.
+
+use std::sync::Arc;
+
+use crate::protocol::{NAME_BYTES, Question};
+use crate::{Endpoint, Error, ErrorKind, Result, Topology};
+
+/// The channels of PublishSubscriber. Everyone is in the default one, whose name is empty.
+impl Endpoint {
+    /// Joins a channel. Messages that are sent on it after this returns arrive here.
+    pub async fn join(&self, channel: &str) -> Result<()> {
+        self.set_joined(channel, true).await
+    }
+
+    /// Leaves a channel.
+    pub async fn leave(&self, channel: &str) -> Result<()> {
+        self.set_joined(channel, false).await
+    }
+
+    /// The named channels that have a member, sorted.
+    pub async fn list_channels(&self) -> Result<Vec<String>> {
+        self.check_channel("")?;
+        self.ask(Question::Channels).await
+    }
+
+    /// A member is subscribed for all the time that it gets parcels, so that it misses none of their announcements.
+    async fn set_joined(&self, channel: &str, is_joined: bool) -> Result<()> {
+        self.check_channel(channel)?;
+        let (core, channel, bus) = (self.core(), Arc::<str>::from(channel), self.core().bus());
+        match (channel.is_empty(), is_joined) {
+            (true, true) => Ok(()),
+            (true, false) => Err(Error::bad_parameter("everyone stays in the default channel")),
+            (false, true) => {
+                core.node().group.joined.insert(channel.clone());
+                let joined = async {
+                    futures_util::future::OptionFuture::from(
+                        bus.get().map(|bus| bus.set_joined(channel.clone(), true)),
+                    )
+                    .await
+                    .transpose()?;
+                    self.ask(Question::Join(channel.clone())).await
+                };
+                joined.await.map(drop).inspect_err(|_| _ = core.node().group.joined.remove(&channel))
+            }
+            (false, false) => {
+                if !core.update(|node| node.leave_channel(&channel)) {
+                    return Err(Error::new(
+                        ErrorKind::DoesNotExist,
+                        format!("this endpoint is not in the channel {channel:?}"),
+                    ));
+                }
+                self.ask(Question::Leave(channel.clone())).await?;
+                futures_util::future::OptionFuture::from(bus.get().map(|bus| bus.set_joined(channel, false)))
+                    .await
+                    .unwrap_or(Ok(()))
+            }
+        }
+    }
+
+    async fn ask(&self, question: Question) -> Result<Vec<String>> {
+        let number = self.core().node().ask(question);
+        let answer = |node: &mut crate::node::Node| match node.group.answers.get(&number) {
+            Some(None) => None,
+            _ => Some(
+                node.group
+                    .answers
+                    .remove(&number)
+                    .flatten()
+                    .unwrap_or_else(|| Err(Error::incorrect_state("the endpoint has closed"))),
+            ),
+        };
+        self.core().wait(answer).await
+    }
+
+    pub(super) fn check_channel(&self, channel: &str) -> Result<()> {
+        let node = self.core().node();
+        node.check_open()?;
+        if node.properties.topology != Topology::PublishSubscriber {
+            return Err(Error::incorrect_state(format!(
+                "channels take PublishSubscriber, and this is {}",
+                node.properties.topology
+            )));
+        }
+        if channel.len() > NAME_BYTES
+            || channel.contains(|c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'))
+        {
+            return Err(Error::bad_parameter("the name of a channel has at most 512 bytes, and no control character"));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,168 @@
+//! The application's handle on an endpoint.
+
+mod channels;
+mod exchange;
+mod lifecycle;
+
+use std::fmt;
+use std::sync::Arc;
+
+pub use exchange::Select;
+
+use crate::core::Core;
+use crate::message::{no_attribute, read_only};
+use crate::{
+    Atomicity, Builder, Cookie, Metric, MetricEvent, MetricEvents, Ordering, Properties, Reliability, Result, State,
+    Topology,
+};
+
+const ATTRIBUTES: [&str; 6] = ["State", "Topology", "Reliability", "Atomicity", "Ordering", "Correctness"];
+
+/// One end of a channel for messages. It lives on the tokio runtime on which it opens.
+///
+/// Clones are the same endpoint. Dropping the last one closes it in the background; call [`Endpoint::close`] to know
+/// that all messages arrived.
+#[derive(Clone)]
+pub struct Endpoint(Arc<Owner>);
+
+/// Closes the endpoint when the application lets go of it. The tasks of its links keep only its core.
+struct Owner(Arc<Core>);
+
+/// Making one.
+impl Endpoint {
+    /// Starts to describe an endpoint, which is PointToPoint unless you say otherwise.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    /// The specification's `endpoint_simple`.
+    pub fn point_to_point() -> Builder {
+        Self::builder()
+    }
+
+    /// The specification's `endpoint_multicast`.
+    pub fn multicast() -> Builder {
+        Self::builder().topology(Topology::Multicast)
+    }
+
+    /// The specification's `endpoint_pub_sub`.
+    pub fn publish_subscriber() -> Builder {
+        Self::builder().topology(Topology::PublishSubscriber)
+    }
+
+    /// The specification's `endpoint_peer_to_peer`, which is UnReliable and Unordered unless you say otherwise.
+    pub fn peer_to_peer() -> Builder {
+        let unreliable = Self::builder().reliability(Reliability::UnReliable).atomicity(Atomicity::Any);
+        unreliable.topology(Topology::PeerToPeer).ordering(Ordering::Unordered)
+    }
+
+    pub(crate) fn around(core: Arc<Core>) -> Self {
+        Self(Arc::new(Owner(core)))
+    }
+
+    #[inline]
+    pub(crate) fn core(&self) -> &Arc<Core> {
+        &self.0.0
+    }
+}
+
+/// Inspecting it.
+impl Endpoint {
+    /// Whether it is open.
+    pub fn state(&self) -> State {
+        self.core().node().state()
+    }
+
+    /// Its properties. Each `Any` is replaced when it gets its first peer.
+    pub fn properties(&self) -> Properties {
+        self.core().node().properties
+    }
+
+    /// The URL to connect to, while it serves. Otherwise it is the URL that its peers know it by, or before it opens
+    /// the one that it was given.
+    pub fn url(&self) -> String {
+        let (core, node) = (self.core(), self.core().node());
+        match (core.attachments.lock().listener.as_ref(), node.state()) {
+            (Some(listener), _) => listener.url.to_string(),
+            (None, State::Open) => node.identity.to_string(),
+            (None, State::Closed) => core.settings.url.to_string(),
+        }
+    }
+
+    /// The URLs of the endpoints that it is connected to, and in PublishSubscriber of all other members.
+    pub fn receivers(&self) -> Result<Vec<String>> {
+        let node = self.core().node();
+        node.check_open().map(|()| node.receivers())
+    }
+
+    /// The names of its attributes.
+    pub fn attribute_names(&self) -> impl Iterator<Item = &'static str> + use<> {
+        ATTRIBUTES.into_iter()
+    }
+
+    /// Its state or one of its properties, by name and as text.
+    pub fn attribute(&self, name: &str) -> Result<String> {
+        let Properties { topology, reliability, atomicity, ordering, correctness } = self.properties();
+        let values: [&dyn ToString; 6] = [&self.state(), &topology, &reliability, &atomicity, &ordering, &correctness];
+        ATTRIBUTES
+            .iter()
+            .position(|known| *known == name)
+            .map(|place| values[place].to_string())
+            .ok_or_else(|| no_attribute(name))
+    }
+
+    /// Always fails, as SAGA prescribes: all its attributes are read-only.
+    pub fn set_attribute(&self, name: &str, _value: &str) -> Result<()> {
+        Err(if ATTRIBUTES.contains(&name) { read_only(name) } else { no_attribute(name) })
+    }
+
+    /// The value that a metric had when it last fired. [`Metric::ALL`] lists them.
+    pub fn metric(&self, metric: Metric) -> String {
+        self.core().node().values.get(metric).into()
+    }
+
+    /// Has `callback` called each time that `metric` fires, for as long as it returns `Ok(true)`.
+    ///
+    /// Callbacks run one at a time, on a thread of their own. One for [`Metric::Connect`] runs before the peer is
+    /// admitted, and refuses it by failing, usually with [`crate::ErrorKind::AuthorizationFailed`].
+    pub fn add_callback(
+        &self,
+        metric: Metric,
+        callback: impl FnMut(&MetricEvent) -> Result<bool> + Send + 'static,
+    ) -> Result<Cookie> {
+        self.core().metrics.add_callback(metric, callback)
+    }
+
+    /// Removes a callback.
+    pub fn remove_callback(&self, cookie: Cookie) -> Result<()> {
+        self.core().metrics.remove_callback(cookie)
+    }
+
+    /// Every firing of a metric from now on.
+    pub fn metric_events(&self) -> MetricEvents {
+        self.core().metrics.stream()
+    }
+}
+
+impl fmt::Debug for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Endpoint")
+            .field("url", &self.url())
+            .field("state", &self.state())
+            .field("properties", &self.properties())
+            .finish()
+    }
+}
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        let (core, runtime) = (self.0.clone(), self.0.attachments.lock().runtime.take());
+        if let Some(runtime) = runtime.filter(|_| core.node().state() == State::Open) {
+            runtime.spawn(async move {
+                if let Err(error) = core.close(None, core.settings.link_timeout.into()).await {
+                    tracing::warn!("an endpoint was dropped: {error}");
+                }
+            });
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! What endpoints say to each other inside frames. It is serialised with postcard: add variants only at the end.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::{Correctness, Error, Properties, Result};
+
+/// The most bytes in a message's attributes, or in any other description of a frame.
+pub(crate) const META_BYTES: usize = 1 << 20;
+/// The most bytes in a URL or the name of a channel.
+pub(crate) const NAME_BYTES: usize = 512;
+
+/// A link's name. It is random, so knowing it is the right to resume the link.
+pub(crate) type LinkId = u128;
+/// What a window is kept for: the messages of one sender, or its probes. On links with no relay it is 0.
+pub(crate) type FlowId = u64;
+
+/// The description of a message. Where it is all defaults, as on most links with no relay, it takes no bytes.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Envelope {
+    pub(crate) purpose: Purpose,
+    pub(crate) flow: FlowId,
+    /// The sender, where that need not be the other end of the link.
+    pub(crate) origin: Option<Origin>,
+    pub(crate) receiver: Option<Arc<str>>,
+    pub(crate) channel: Option<Arc<str>>,
+    pub(crate) attributes: BTreeMap<String, String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Origin {
+    pub(crate) url: Arc<str>,
+    pub(crate) id: u64,
+    /// Counts its messages from 1. A 0 is outside the count, and is not passed on.
+    pub(crate) number: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Purpose {
+    #[default]
+    Message,
+    /// Released once it has been passed on and released in turn, which shows that all before it has arrived everywhere.
+    Probe,
+    /// A message that is held until the event manager delivers its announcement.
+    Parcel,
+    /// An empty parcel. Its release shows that every event before its announcement has arrived.
+    Marker,
+}
+
+/// Sent on a link, in order and exactly once.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Control {
+    /// The receiver no longer holds this much of each flow.
+    Release(Vec<(FlowId, u64)>),
+    Goodbye,
+    Ask(u64, Question),
+    Answer(u64, Result<Vec<String>>),
+    /// From the server of a PublishSubscriber group.
+    Joined(Vec<Arc<str>>),
+    /// With the cause, if it was given up.
+    Left(Arc<str>, Option<String>),
+    Undelivered {
+        peer: Arc<str>,
+        count: u64,
+        cause: String,
+    },
+}
+
+/// What a member asks of the server of its group.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Question {
+    Join(Arc<str>),
+    Leave(Arc<str>),
+    Channels,
+}
+
+/// Sent before a link is up.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Greeting {
+    /// In the clear, so that both sides know whether TLS comes next.
+    Open(Correctness),
+    /// The correctness that they will use, and the wire whose handshake comes next.
+    Secure(Correctness, Option<String>),
+    Hello(Hello),
+    Welcome(Welcome),
+    /// With how many frames have arrived so far.
+    Resume(LinkId, u64),
+    Resumed(u64),
+    /// It may have room soon.
+    Later,
+    Declined(Error),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Hello {
+    pub(crate) link: LinkId,
+    pub(crate) url: Arc<str>,
+    pub(crate) properties: Properties,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Welcome {
+    pub(crate) url: Arc<str>,
+    pub(crate) properties: Properties,
+    pub(crate) ticket: Option<Ticket>,
+}
+
+/// What a member needs to take part through the event manager.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Ticket {
+    pub(crate) key: [u8; 32],
+    /// A place in the log from just before it was admitted.
+    pub(crate) cursor: String,
+}
+
+impl std::fmt::Debug for Ticket {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Ticket").field("cursor", &self.cursor).finish_non_exhaustive()
+    }
+}
+
+impl Envelope {
+    /// The envelope, and the signature that follows it.
+    #[inline]
+    pub(crate) fn decode(meta: &[u8]) -> Result<(Self, &[u8])> {
+        if meta.is_empty() {
+            return Ok((Self::default(), meta));
+        }
+        let (envelope, signature): (Self, _) = postcard::take_from_bytes(meta).map_err(unreadable)?;
+        envelope.origin.iter().try_for_each(|origin| check_url(&origin.url))?;
+        Ok((envelope, signature))
+    }
+
+    #[inline]
+    pub(crate) fn encode(&self) -> Vec<u8> {
+        let is_plain = self.purpose == Purpose::Message
+            && self.origin.is_none()
+            && self.receiver.is_none()
+            && self.attributes.is_empty();
+        if is_plain { Vec::new() } else { encode(self).into() }
+    }
+}
+
+pub(crate) fn encode(value: &impl Serialize) -> Bytes {
+    postcard::to_stdvec(value).expect("the protocol is plain data").into()
+}
+
+pub(crate) fn decode<T: DeserializeOwned>(meta: &[u8]) -> Result<T> {
+    postcard::from_bytes(meta).map_err(unreadable)
+}
+
+/// A peer's URL goes into errors and logs, so it must be plain and short.
+pub(crate) fn check_url(url: &str) -> Result<()> {
+    if url.is_empty() || url.len() > NAME_BYTES || url.contains(char::is_control) {
+        return Err(Error::no_success("the peer gave a URL that is empty, too long, or has a control character"));
+    }
+    Ok(())
+}
+
+fn unreadable(error: postcard::Error) -> Error {
+    Error::no_success(format!("the peer sent something unreadable ({error})"))
+}

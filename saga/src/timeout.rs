@@ -1,0 +1,45 @@
+//! SAGA's timeouts.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+/// How long a call may wait. A [`Duration`] converts into one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Timeout {
+    /// As long as it takes.
+    Forever,
+    /// Not at all.
+    Now,
+    /// Up to this long.
+    After(Duration),
+}
+
+impl From<Duration> for Timeout {
+    fn from(time: Duration) -> Self {
+        if time.is_zero() { Self::Now } else { Self::After(time) }
+    }
+}
+
+impl Timeout {
+    pub(crate) fn deadline(self) -> Option<Instant> {
+        match self {
+            Self::Forever => None,
+            Self::Now => Some(Instant::now()),
+            Self::After(time) => Instant::now().checked_add(time),
+        }
+    }
+
+    /// The output of `task`, if it comes in time. A task that is ready at once always does.
+    pub(crate) async fn limit<T>(self, task: impl Future<Output = T>) -> Option<T> {
+        match self {
+            Self::Forever => Some(task.await),
+            Self::Now => {
+                // A caller that polls in a loop must not keep the links' tasks from running.
+                tokio::task::yield_now().await;
+                futures_util::FutureExt::now_or_never(tokio::task::unconstrained(task))
+            }
+            Self::After(time) => tokio::time::timeout(time, task).await.ok(),
+        }
+    }
+}

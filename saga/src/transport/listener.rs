@@ -1,0 +1,229 @@
+//! Listening on an endpoint's URL, and for `sss://` registering it.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use sss_wire::internal::{default_host, route_to_directory};
+use sss_wire::{Lease, Location, LocationField, RefusalKind};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::admission::admit;
+use super::pipe::{Pipe, out_of_turn, wire_for};
+use super::stream::{self, Comeback, Mending};
+use super::{HANDSHAKE_TIME, resolve, udp};
+use crate::bus::Bus;
+use crate::core::Core;
+use crate::node::Role;
+use crate::protocol::{Greeting, LinkId};
+use crate::url::{Scheme, Url, component};
+use crate::{Correctness, Error, ErrorKind, Properties, Result, Session, Topology};
+
+/// What a location of an endpoint has as its protocol.
+pub(super) const PROTOCOL: &str = "saga";
+/// Connections that are still shaking hands. Others wait in the kernel's backlog.
+pub(super) const MOST_NEWCOMERS: usize = 1024;
+
+/// A bound socket, and the task that accepts on it.
+pub(crate) struct Listener {
+    pub(crate) url: Url,
+    task: AbortOnDropHandle<()>,
+}
+
+/// What the accepting task needs. It outlives its owner while endpoints from `serve_once` have links to resume.
+struct Gate {
+    owner: Weak<Core>,
+    url: Url,
+    session: Session,
+    correctness: Correctness,
+    links: Mutex<HashMap<LinkId, mpsc::Sender<Comeback>>>,
+}
+
+impl Listener {
+    pub(crate) async fn close(self) {
+        self.task.abort();
+        drop(self.task.await);
+    }
+}
+
+/// Opens the endpoint for peers, unless it listens already.
+pub(crate) async fn listen(core: &Arc<Core>) -> Result<()> {
+    let (properties, id) = {
+        let node = core.node();
+        match node.role {
+            _ if node.is_listening => return Ok(()),
+            Some(Role::Client) if node.properties.has_one_server() => {
+                return Err(Error::incorrect_state(format!(
+                    "{} has one server, and this endpoint is its client",
+                    node.properties.topology
+                )));
+            }
+            Some(Role::Server) => {
+                return Err(Error::incorrect_state("an endpoint from serve_once has one peer; serve on its parent"));
+            }
+            _ => (node.properties, node.id),
+        }
+    };
+    let (settings, scheme) = (&core.settings, core.settings.url.scheme());
+    properties.check(scheme)?;
+    if core
+        .attachments
+        .lock()
+        .url
+        .as_ref()
+        .is_some_and(|other| (other.scheme() == Scheme::Udp) != (scheme == Scheme::Udp))
+    {
+        return Err(Error::new(ErrorKind::IncorrectUrl, "one endpoint cannot mix udp:// with other back ends"));
+    }
+    let (listener, lease) = match &settings.url {
+        Url::Socket { host, port, .. } => (bind(core, properties, resolve(host, *port).await?[0], host).await?, None),
+        Url::Named { name, .. } => register(core, properties, name, id).await?,
+    };
+    let url = listener.url.clone();
+    {
+        let attachments = &mut *core.attachments.lock();
+        (attachments.listener, attachments.lease, attachments.url) =
+            (Some(Arc::new(listener)), lease, Some(url.clone()));
+        attachments.runtime = Some(tokio::runtime::Handle::current());
+    }
+    core.update(|node| node.open(Role::Server, Some(&url.to_string())));
+    let founded = Bus::found(core, properties, &url).await;
+    core.update(|node| if founded.is_ok() { node.is_listening = true } else { node.shut() });
+    founded.map(drop)
+}
+
+async fn bind(core: &Arc<Core>, properties: Properties, address: SocketAddr, host: &str) -> Result<Listener> {
+    let scheme = core.settings.url.scheme();
+    // Peers need a name that leads here.
+    let host = if address.ip().is_unspecified() { default_host("ssl", address.ip()) } else { host.into() };
+    let failed = |error: io::Error| {
+        let kind = match error.kind() {
+            io::ErrorKind::AddrInUse if properties.has_one_server() => ErrorKind::IncorrectState,
+            io::ErrorKind::PermissionDenied => ErrorKind::PermissionDenied,
+            _ => ErrorKind::NoSuccess,
+        };
+        Error::new(kind, format!("cannot serve on {address}: {error}"))
+    };
+    if scheme == Scheme::Udp {
+        let socket = udp::bind(address).map_err(failed)?;
+        let url = Url::Socket { scheme, host, port: socket.local_addr().map_err(failed)?.port() };
+        return Ok(Listener {
+            task: AbortOnDropHandle::new(tokio::spawn(udp::serve(socket, Arc::downgrade(core), url.clone()))),
+            url,
+        });
+    }
+    let socket = sss_wire::internal::listen(address).map_err(failed)?;
+    let port = socket.local_addr().map_err(failed)?.port();
+    Ok(accept_on(socket, core, properties, Url::Socket { scheme, host, port }))
+}
+
+async fn register(core: &Arc<Core>, properties: Properties, name: &str, id: u64) -> Result<(Listener, Option<Lease>)> {
+    let (session, patience) = (&core.settings.session, core.settings.link_timeout);
+    let (client, wire) =
+        (session.client()?.with_patience(patience), wire_for(Scheme::Sss, properties.correctness, session)?);
+    let address: IpAddr = route_to_directory(client.wires().config()).await?;
+    let socket = sss_wire::internal::listen((address, 0).into()).map_err(Error::no_success)?;
+    let port = socket.local_addr().map_err(Error::no_success)?.port();
+    // With `Any`, the first peer may still ask for TLS, which checks a name.
+    let may_use_tls = properties.correctness == Correctness::Any && session.credentials().is_ok();
+    let host = default_host(if may_use_tls { "ssl" } else { wire.as_deref().unwrap_or_default() }, address);
+
+    let is_shared = properties.topology == Topology::PeerToPeer;
+    let url = Url::Named { name: name.into(), id: is_shared.then(|| format!("{id:016x}")) };
+    let location =
+        Location::new(&component(name), &host, port, PROTOCOL)?.with(LocationField::Meta, &url.to_string())?;
+    let location = location.with(LocationField::Ttl, &patience.as_secs_f64().ceil().min(1e9).to_string())?;
+    let lease = if is_shared { client.hold(location).await } else { client.hold_exclusive(location).await };
+    let lease = lease.map_err(|error| match error.refusal_kind() {
+        Some(RefusalKind::Conflict) => Error::incorrect_state(format!("sss://{name} has its one server: {error}")),
+        _ => error.into(),
+    })?;
+    Ok((accept_on(socket, core, properties, url), Some(lease)))
+}
+
+fn accept_on(socket: TcpListener, core: &Arc<Core>, properties: Properties, url: Url) -> Listener {
+    let (owner, session) = (Arc::downgrade(core), core.settings.session.clone());
+    let gate = Arc::new(Gate {
+        owner,
+        url: url.clone(),
+        session,
+        correctness: properties.correctness,
+        links: Mutex::default(),
+    });
+    let accept_all = async move {
+        let mut newcomers = JoinSet::new();
+        loop {
+            while newcomers.try_join_next().is_some()
+                || newcomers.len() >= MOST_NEWCOMERS && newcomers.join_next().await.is_some()
+            {}
+            match socket.accept().await {
+                Ok((socket, peer)) => drop(newcomers.spawn(greet_or_warn(gate.clone(), socket, peer))),
+                Err(error) => {
+                    sss_wire::warn_throttled!("cannot accept a connection: {error}");
+                    sleep(Duration::from_millis(50)).await;
+                }
+            }
+        }
+    };
+    Listener { url, task: AbortOnDropHandle::new(tokio::spawn(accept_all)) }
+}
+
+async fn greet_or_warn(gate: Arc<Gate>, socket: TcpStream, peer: SocketAddr) {
+    if let Err(error) = greet(&gate, socket).await {
+        sss_wire::warn_throttled!(%peer, "a peer could not connect to {}: {error}", gate.url);
+    }
+}
+
+async fn greet(gate: &Gate, socket: TcpStream) -> Result<()> {
+    let offered = gate.owner.upgrade().map_or(gate.correctness, |owner| owner.node().properties.correctness);
+    let handshake = async {
+        let mut pipe = Pipe::accept(socket, gate.url.scheme(), offered, &gate.session).await?;
+        pipe.hear().await.map(|greeting| (pipe, greeting))
+    };
+    let (mut pipe, greeting) =
+        timeout(HANDSHAKE_TIME, handshake).await.map_err(|_| Error::no_success("its handshake took over 10 s"))??;
+    let decline = |reason| Greeting::Declined(Error::no_success(reason));
+    let refusal = match (greeting, gate.owner.upgrade()) {
+        (Greeting::Resume(id, received), _) => {
+            let link = gate.links.lock().get(&id).cloned();
+            match link.as_ref().map(mpsc::Sender::try_reserve) {
+                Some(Ok(place)) => {
+                    place.send((pipe, received));
+                    return Ok(());
+                }
+                Some(Err(mpsc::error::TrySendError::Full(()))) => return Ok(()),
+                _ => decline("it has closed, or has given this link up"),
+            }
+        }
+        (Greeting::Hello(mut hello), Some(owner)) => {
+            hello.properties.correctness = pipe.correctness;
+            let id = hello.link;
+            match admit(&owner, hello, &gate.url).await {
+                Ok((core, welcome)) => {
+                    let (comebacks, waiting) = mpsc::channel(1);
+                    let mut links = gate.links.lock();
+                    links.retain(|_, link| !link.is_closed());
+                    links.insert(id, comebacks);
+                    core.clone().link_tasks.spawn(async move {
+                        match pipe.say(&Greeting::Welcome(welcome)).await {
+                            Ok(()) => stream::run(core, id, pipe, Mending::Await(waiting)).await,
+                            Err(error) => core.end_link(id, error.message()),
+                        }
+                    });
+                    return Ok(());
+                }
+                Err(refusal) => refusal,
+            }
+        }
+        (Greeting::Hello(_), None) => decline("it has closed"),
+        _ => return Err(out_of_turn()),
+    };
+    pipe.say(&refusal).await
+}

@@ -1,0 +1,158 @@
+//! A connection up to the moment when it carries a link: agreeing on security, and greeting.
+
+use std::io;
+
+use sss_wire::Location;
+use sss_wire::internal::{default_wire, explain_tls};
+use sss_wire::wire::Stream;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use super::frame::{Decoder, Frame, Kind};
+use crate::protocol::{Greeting, decode, encode};
+use crate::url::Scheme;
+use crate::{Correctness, Error, ErrorKind, Result, Session};
+
+/// Starts each side's first words, and holds the version of the protocol.
+const MAGIC: &[u8; 5] = b"SAGA1";
+const MOST_OPENING_BYTES: usize = 1024;
+
+/// An authenticated stream, and the frames that have been read ahead on it.
+pub(super) struct Pipe {
+    pub(super) stream: Box<dyn Stream>,
+    pub(super) decoder: Decoder,
+    /// What both sides agreed on before they authenticated.
+    pub(super) correctness: Correctness,
+}
+
+/// Where a client connects.
+#[derive(Clone, Debug)]
+pub(super) struct Target {
+    pub(super) scheme: Scheme,
+    pub(super) host: String,
+    pub(super) port: u16,
+}
+
+impl Pipe {
+    pub(super) async fn connect(target: &Target, wanted: Correctness, session: &Session) -> Result<Self> {
+        let mut socket =
+            TcpStream::connect(&*super::resolve(&target.host, target.port).await?).await.map_err(failed)?;
+        socket.set_nodelay(true).map_err(failed)?;
+        write_opening(&mut socket, &Greeting::Open(wanted)).await?;
+        let (correctness, wire) = match read_opening(&mut socket).await? {
+            Greeting::Secure(correctness, wire) if correctness.negotiate(wanted) == Ok(correctness) => {
+                (correctness, wire)
+            }
+            Greeting::Declined(error) => return Err(error.told_by("the server")),
+            _ => return Err(out_of_turn()),
+        };
+        // The server's word is not trusted yet, so it may ask for more than this side would, but not for less.
+        let own = wire_for(target.scheme, correctness, session)?;
+        let stream: Box<dyn Stream> = match wire {
+            Some(wire) if own.as_deref() != Some("ssl") || wire == "ssl" => {
+                let location = Location::new("saga", &target.host, target.port, &wire)?;
+                let wire = session.client()?.wires().get(&wire).map_err(unauthenticated)?;
+                if own.is_some() && !wire.authenticates() {
+                    return Err(unauthenticated("the server offers a wire that authenticates nobody"));
+                }
+                wire.connect(socket, &location).await.map_err(failed)?.into_stream()
+            }
+            None if own.is_none() => Box::new(socket),
+            _ => return Err(unauthenticated("the server offers less security than this endpoint needs")),
+        };
+        Ok(Self { stream, decoder: Decoder::new(true, 0), correctness })
+    }
+
+    pub(super) async fn accept(
+        mut socket: TcpStream,
+        scheme: Scheme,
+        offered: Correctness,
+        session: &Session,
+    ) -> Result<Self> {
+        socket.set_nodelay(true).map_err(failed)?;
+        let Greeting::Open(wanted) = read_opening(&mut socket).await? else { return Err(out_of_turn()) };
+        let agreed = offered
+            .negotiate(wanted)
+            .and_then(|correctness| Ok((correctness, wire_for(scheme, correctness, session)?)));
+        write_opening(
+            &mut socket,
+            &agreed.clone().map_or_else(Greeting::Declined, |(level, wire)| Greeting::Secure(level, wire)),
+        )
+        .await?;
+        let (correctness, wire) = agreed?;
+        let stream: Box<dyn Stream> = match wire {
+            Some(wire) => {
+                session.client()?.wires().get(&wire)?.accept(socket, &[]).await.map_err(failed)?.into_stream()
+            }
+            None => Box::new(socket),
+        };
+        Ok(Self { stream, decoder: Decoder::new(true, 0), correctness })
+    }
+
+    pub(super) async fn say(&mut self, greeting: &Greeting) -> Result<()> {
+        let mut bytes = Vec::new();
+        Frame::new(Kind::Control, encode(greeting)).write(true, &mut bytes);
+        self.stream.write_all(&bytes).await.map_err(failed)?;
+        self.stream.flush().await.map_err(failed)
+    }
+
+    pub(super) async fn hear(&mut self) -> Result<Greeting> {
+        loop {
+            if let Some(frame) = self.decoder.frame().map_err(Error::no_success)? {
+                return decode(&frame.meta);
+            }
+            if self.stream.read_buf(&mut self.decoder.space()).await.map_err(failed)? == 0 {
+                return Err(Error::no_success("the peer closed the connection"));
+            }
+        }
+    }
+}
+
+/// The wire whose handshake a link needs, if any.
+pub(super) fn wire_for(scheme: Scheme, correctness: Correctness, session: &Session) -> Result<Option<String>> {
+    if correctness.needs_certificates() {
+        return session.credentials().map(|_| Some("ssl".into()));
+    }
+    if scheme != Scheme::Sss {
+        return Ok(None);
+    }
+    let wires = session.client()?.wires();
+    let name = default_wire(wires).map_err(unauthenticated)?;
+    // A cluster whose directory admits anyone has no credentials to check.
+    Ok(wires.get(&name)?.authenticates().then_some(name))
+}
+
+pub(super) fn out_of_turn() -> Error {
+    Error::no_success("the peer does not follow the protocol")
+}
+
+/// The opening has its length first, so that nothing of the handshake after it is read by mistake.
+async fn write_opening(socket: &mut (impl AsyncWrite + Unpin), greeting: &Greeting) -> Result<()> {
+    let greeting = encode(greeting);
+    socket.write_all(&[&MAGIC[..], &(greeting.len() as u16).to_le_bytes(), &greeting].concat()).await.map_err(failed)
+}
+
+async fn read_opening(socket: &mut (impl AsyncRead + Unpin)) -> Result<Greeting> {
+    let mut start = [0; MAGIC.len() + 2];
+    socket.read_exact(&mut start).await.map_err(failed)?;
+    let length = usize::from(u16::from_le_bytes([start[5], start[6]]));
+    if !start.starts_with(MAGIC) || length > MOST_OPENING_BYTES {
+        return Err(Error::no_success("the peer is no SAGA endpoint of this version"));
+    }
+    let mut greeting = vec![0; length];
+    socket.read_exact(&mut greeting).await.map_err(failed)?;
+    decode(&greeting)
+}
+
+fn failed(error: io::Error) -> Error {
+    let error = explain_tls(error);
+    if error.kind() == io::ErrorKind::PermissionDenied && error.raw_os_error().is_none() {
+        unauthenticated(error)
+    } else {
+        Error::no_success(error)
+    }
+}
+
+fn unauthenticated(cause: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::AuthenticationFailed, cause)
+}

@@ -1,0 +1,325 @@
+//! A link over UDP. Messages are sent once. Only greetings and a link's own control frames are repeated.
+//!
+//! ```text
+//! link id u128 | lane u8 | content
+//! ```
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use bytes::BufMut;
+use foldhash::HashMap;
+use tokio::net::UdpSocket;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, MissedTickBehavior, sleep, timeout};
+
+use super::admission::admit;
+use super::datagram::{self, Reassembly, fragments};
+use super::frame::{Decoder, Frame, Kind};
+use super::listener::MOST_NEWCOMERS;
+use super::pipe::Target;
+use super::resolve;
+use crate::core::Core;
+use crate::protocol::{Control, Greeting, Hello, LinkId, META_BYTES, decode, encode};
+use crate::url::Url;
+use crate::{Correctness, Error, Properties, Result};
+
+pub(crate) const MOST_MESSAGE_BYTES: usize = 8 << 20;
+const HEADER_BYTES: usize = 17;
+const DATAGRAM_BYTES: usize = 64 << 10;
+/// Fits the smallest IPv6 packet, so that no router has to fragment. Loopback has no such limit.
+const FRAGMENT_BYTES: usize = 1232 - HEADER_BYTES - datagram::HEADER_BYTES;
+const LOOPBACK_FRAGMENT_BYTES: usize = 32 << 10;
+/// After this much it pauses, or it would overflow the receiver's socket with a single message.
+const BURST_BYTES: usize = 96 << 10;
+const TICK: Duration = Duration::from_millis(100);
+const TICKS_A_BEAT: u32 = 5;
+const QUEUED_DATAGRAMS: usize = 512;
+
+const GREETING: u8 = 0;
+/// A fragment of a frame.
+const FRAGMENT: u8 = 1;
+/// How many control frames have arrived. It is also the heartbeat.
+const ACK: u8 = 2;
+
+pub(super) fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
+    let socket = std::net::UdpSocket::bind(address)?;
+    socket.set_nonblocking(true)?;
+    // The kernel lowers this to its own limit.
+    socket2::SockRef::from(&socket).set_recv_buffer_size(MOST_MESSAGE_BYTES)?;
+    UdpSocket::from_std(socket)
+}
+
+fn packet(id: LinkId, lane: u8, content: &[u8]) -> Vec<u8> {
+    [&id.to_le_bytes()[..], &[lane], content].concat()
+}
+
+fn unpack(packet: &[u8]) -> Option<(LinkId, u8, &[u8])> {
+    let (id, rest) = packet.split_first_chunk()?;
+    rest.split_first().map(|(lane, content)| (LinkId::from_le_bytes(*id), *lane, content))
+}
+
+/// Says hello until there is an answer.
+pub(super) async fn greet(target: &Target, hello: &Hello) -> Result<(UdpSocket, Greeting)> {
+    let address = resolve(&target.host, target.port).await?[0];
+    let any: IpAddr = if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket =
+        bind((if address.ip().is_loopback() { address.ip() } else { any }, 0).into()).map_err(Error::no_success)?;
+    socket.connect(address).await.map_err(Error::no_success)?;
+    let (request, mut buffer) =
+        (packet(hello.link, GREETING, &encode(&Greeting::Hello(hello.clone()))), vec![0; DATAGRAM_BYTES]);
+    loop {
+        socket.send(&request).await.map_err(Error::no_success)?;
+        let Ok(received) = timeout(2 * TICK, socket.recv(&mut buffer)).await else { continue };
+        if let Some((_, GREETING, answer)) =
+            unpack(&buffer[..received.map_err(Error::no_success)?]).filter(|(id, ..)| *id == hello.link)
+        {
+            return decode(answer).map(|answer| (socket, answer));
+        }
+    }
+}
+
+pub(super) async fn run_client(core: Arc<Core>, id: LinkId, socket: UdpSocket) {
+    let Ok(peer) = socket.peer_addr() else { return core.end_link(id, "its socket is not connected") };
+    let (socket, (packets, incoming), mut buffer) =
+        (Arc::new(socket), mpsc::channel(QUEUED_DATAGRAMS), vec![0; DATAGRAM_BYTES]);
+    let read = async {
+        loop {
+            // An error is the echo of a datagram that nobody took. Silence ends the link, if that goes on.
+            if let Ok(length) = socket.recv(&mut buffer).await {
+                drop(packets.send(buffer[..length].to_vec()).await);
+            }
+        }
+    };
+    tokio::select! {
+        () = Driver::new(core, id, socket.clone(), peer, None).run(incoming) => {}
+        () = read => {}
+    }
+}
+
+/// Sorts a server's datagrams by link, and answers greetings.
+pub(super) async fn serve(socket: UdpSocket, owner: Weak<Core>, url: Url) {
+    let (socket, mut buffer) = (Arc::new(socket), vec![0; DATAGRAM_BYTES]);
+    let (mut links, mut newcomers) =
+        (HashMap::<(LinkId, SocketAddr), mpsc::Sender<Vec<u8>>>::default(), JoinSet::new());
+    loop {
+        let Ok((length, peer)) = socket.recv_from(&mut buffer).await else { continue };
+        let Some((id, lane, content)) = unpack(&buffer[..length]) else { continue };
+        if let Some(link) = links.get(&(id, peer)).filter(|link| !link.is_closed()) {
+            drop(link.try_send(buffer[..length].to_vec()));
+            // Gives the link its turn, so that a burst does not overflow its queue.
+            if link.capacity() < QUEUED_DATAGRAMS / 2 {
+                tokio::task::yield_now().await;
+            }
+            continue;
+        }
+        while newcomers.try_join_next().is_some() {}
+        if let (GREETING, Ok(Greeting::Hello(hello)), Some(owner)) = (lane, decode(content), owner.upgrade())
+            && newcomers.len() < MOST_NEWCOMERS
+        {
+            let (packets, incoming) = mpsc::channel(QUEUED_DATAGRAMS);
+            links.retain(|_, link| !link.is_closed());
+            links.insert((id, peer), packets);
+            let (socket, url) = (socket.clone(), url.clone());
+            newcomers.spawn(async move {
+                match admit(&owner, Hello { link: id, ..hello }, &url).await {
+                    Ok((core, welcome)) => {
+                        let welcome = packet(id, GREETING, &encode(&Greeting::Welcome(welcome)));
+                        core.link_tasks.spawn(Driver::new(core.clone(), id, socket, peer, Some(welcome)).run(incoming));
+                    }
+                    Err(refusal) => drop(socket.send_to(&packet(id, GREETING, &encode(&refusal)), peer).await),
+                }
+            });
+        }
+    }
+}
+
+struct Driver {
+    core: Arc<Core>,
+    id: LinkId,
+    properties: Properties,
+    socket: Arc<UdpSocket>,
+    peer: SocketAddr,
+    /// A server's answer, for as often as the client says hello.
+    welcome: Option<Vec<u8>>,
+    reassembly: Reassembly,
+    last_number: u64,
+    burst: usize,
+    /// Control frames that are not acknowledged yet, how many before them are, and how many have come.
+    controls: VecDeque<Frame>,
+    controls_acknowledged: u64,
+    controls_received: u64,
+}
+
+impl Driver {
+    fn new(core: Arc<Core>, id: LinkId, socket: Arc<UdpSocket>, peer: SocketAddr, welcome: Option<Vec<u8>>) -> Self {
+        let (properties, reassembly) = (core.node().properties, Reassembly::new(2 * (MOST_MESSAGE_BYTES + META_BYTES)));
+        let controls = VecDeque::new();
+        Self {
+            core,
+            id,
+            properties,
+            socket,
+            peer,
+            welcome,
+            reassembly,
+            last_number: 0,
+            burst: 0,
+            controls,
+            controls_acknowledged: 0,
+            controls_received: 0,
+        }
+    }
+
+    async fn run(mut self, mut incoming: mpsc::Receiver<Vec<u8>>) {
+        let Some(bell) = self.core.node().links.get(&self.id).map(|link| link.bell.clone()) else { return };
+        let mut ticks = tokio::time::interval_at(Instant::now() + TICK, TICK);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        self.repeat_welcome().await;
+        let (mut count, mut silent) = (0u32, 0);
+        let cause = loop {
+            let next = self.core.update(|node| {
+                let frame = node.pop_datagram(self.id);
+                node.links.get(&self.id).map(|link| (frame, link.is_leaving))
+            });
+            let Some((frame, is_leaving)) = next else { return };
+            let is_busy = frame.is_some();
+            match frame {
+                Some(frame) => self.send_first_time(frame).await,
+                None if is_leaving && self.controls.is_empty() => break "it hung up".to_owned(),
+                None => {}
+            }
+            tokio::select! {
+                biased;
+                _ = ticks.tick() => {
+                    (count, silent) = (count.wrapping_add(1), silent + 1);
+                    if TICK * silent > self.core.settings.link_timeout {
+                        break "it fell silent".into();
+                    }
+                    self.repeat(count.is_multiple_of(TICKS_A_BEAT)).await;
+                }
+                Some(packet) = incoming.recv() => {
+                    silent = 0;
+                    if let Err(error) = self.take(&packet).await {
+                        break error.message().into();
+                    }
+                }
+                () = std::future::ready(()), if is_busy => {}
+                () = bell.notified() => {}
+            }
+        };
+        self.core.end_link(self.id, cause);
+    }
+
+    async fn take(&mut self, packet: &[u8]) -> Result<()> {
+        match unpack(packet).filter(|(id, ..)| *id == self.id) {
+            Some((_, GREETING, _)) => self.repeat_welcome().await,
+            Some((_, ACK, count)) => {
+                let new = count
+                    .try_into()
+                    .ok()
+                    .and_then(|count| u64::from_le_bytes(count).checked_sub(self.controls_acknowledged));
+                if let Some(new) = new.filter(|new| *new <= self.controls.len() as u64) {
+                    self.controls.drain(..new as usize);
+                    self.controls_acknowledged += new;
+                }
+            }
+            Some((_, FRAGMENT, fragment)) => {
+                let Some(frame) = self.reassembly.add(fragment).and_then(|bytes| self.read_frame(&bytes)) else {
+                    return Ok(());
+                };
+                if frame.kind == Kind::Control {
+                    // Its payload is its number.
+                    let is_next = frame.payload[..] == self.controls_received.to_le_bytes();
+                    self.controls_received += u64::from(is_next);
+                    self.send(&packet_of_count(self.id, self.controls_received)).await;
+                    if !is_next {
+                        return Ok(());
+                    }
+                }
+                let arrival = self.core.examine(frame, self.properties)?;
+                self.core.update(|node| node.receive_datagram(self.id, arrival))?;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// A damaged frame is as good as lost.
+    fn read_frame(&self, mut bytes: &[u8]) -> Option<Frame> {
+        let mut decoder = Decoder::new(self.is_verified(), self.core.settings.most_message_bytes.max(8));
+        while !bytes.is_empty() {
+            let mut space = decoder.space();
+            space.put_slice(bytes.split_off(..space.remaining_mut().min(bytes.len()))?);
+            if let Some(frame) = decoder.frame().ok()? {
+                return Some(frame).filter(|frame| frame.kind != Kind::Ack);
+            }
+        }
+        None
+    }
+
+    async fn send_first_time(&mut self, mut frame: Frame) {
+        if frame.kind == Kind::Control {
+            // There are no windows here.
+            if matches!(decode(&frame.meta), Ok(Control::Release(_))) {
+                return;
+            }
+            frame.payload = (self.controls_acknowledged + self.controls.len() as u64).to_le_bytes().to_vec().into();
+            self.controls.push_back(frame.clone());
+        }
+        self.send_frame(&frame).await;
+    }
+
+    async fn repeat(&mut self, with_beat: bool) {
+        for frame in self.controls.iter().take(32).cloned().collect::<Vec<_>>() {
+            self.send_frame(&frame).await;
+        }
+        if with_beat {
+            self.send(&packet_of_count(self.id, self.controls_received)).await;
+            self.core.update(|node| {
+                node.close_gaps(std::time::Instant::now(), self.core.settings.link_timeout);
+                node.links.get_mut(&self.id).map(crate::node::Link::beat)
+            });
+        }
+        self.burst = 0;
+    }
+
+    async fn repeat_welcome(&mut self) {
+        if let Some(welcome) = self.welcome.clone() {
+            self.send(&welcome).await;
+        }
+    }
+
+    async fn send_frame(&mut self, frame: &Frame) {
+        let mut bytes = Vec::with_capacity(frame.cost() as usize);
+        frame.write(self.is_verified(), &mut bytes);
+        self.last_number += 1;
+        let size = if self.peer.ip().is_loopback() { LOOPBACK_FRAGMENT_BYTES } else { FRAGMENT_BYTES };
+        for fragment in fragments(self.last_number, &bytes, size) {
+            self.send(&packet(self.id, FRAGMENT, &fragment)).await;
+        }
+    }
+
+    /// A datagram that cannot be sent is one more that is lost.
+    async fn send(&mut self, packet: &[u8]) {
+        const KERNEL_OVERHEAD: usize = 768;
+        drop(self.socket.send_to(packet, self.peer).await);
+        self.burst += packet.len() + KERNEL_OVERHEAD;
+        if self.burst >= BURST_BYTES {
+            self.burst = 0;
+            sleep(Duration::from_millis(1)).await;
+        }
+    }
+
+    fn is_verified(&self) -> bool {
+        self.properties.correctness == Correctness::Verified
+    }
+}
+
+fn packet_of_count(id: LinkId, count: u64) -> Vec<u8> {
+    packet(id, ACK, &count.to_le_bytes())
+}

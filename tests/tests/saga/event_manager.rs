@@ -1,0 +1,119 @@
+//! What the daemons add on `sss://`: names, replay, and going on across their restarts.
+
+use std::time::Duration;
+
+use sss_tests::{DIRECTORY, EVENTS};
+
+use crate::support::*;
+
+on_back_ends!([sss]:
+    connect_waits_for_the_name_and_close_frees_it,
+    a_dead_servers_name_is_free_when_its_lease_ends,
+    peers_find_each_other_under_one_name,
+    a_late_joiner_gets_the_cache_and_is_told_what_that_lacks,
+    bulk_data_stays_out_of_the_cache,
+    nothing_is_lost_or_doubled_across_a_restart_of_each_daemon,
+    a_member_that_the_cache_has_left_behind_gets_an_error,
+);
+
+async fn connect_waits_for_the_name_and_close_frees_it(site: &Site) {
+    let [server, client] = [(); 2].map(|()| site.endpoint(PointToPoint).url("sss://simulation").build().unwrap());
+    assert_fails(client.connect("", Duration::from_millis(200)).await, ErrorKind::Timeout, "sss://simulation");
+    assert_eq!(tokio::join!(client.connect("", DEADLINE), server.listen()), (Ok(()), Ok(())));
+    assert_eq!(site.cluster.find("saga/simulation", &[]).children.len(), 1);
+    server.close().await.unwrap();
+    assert_eq!(site.cluster.find("saga/simulation", &[]).children, []);
+}
+
+async fn a_dead_servers_name_is_free_when_its_lease_ends(site: &Site) {
+    let builder = site.endpoint(Multicast).link_timeout(SHORT);
+    drop(Mortal::start(site, &builder, None).await);
+    let [successor, client] = [(); 2].map(|()| builder.clone().build().unwrap());
+    let take_over = async {
+        while successor.listen().await.is_err() {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    };
+    tokio::join!(client.connect("", DEADLINE), take_over).0.unwrap();
+    transfer(&successor, &client, &[1]).await;
+}
+
+async fn peers_find_each_other_under_one_name(site: &Site) {
+    let builder = site.endpoint(PeerToPeer);
+    let peers = [serving(&builder).await, serving(&builder).await, serving(&builder).await];
+    for _ in 0..2 {
+        peers[0].connect("", DEADLINE).await.unwrap();
+    }
+    transfer(&peers[1], &peers[2], &[1]).await;
+}
+
+async fn a_late_joiner_gets_the_cache_and_is_told_what_that_lacks(site: &Site) {
+    let builder = site.endpoint(PublishSubscriber);
+    let server = serving(&builder).await;
+    for (channel, data) in [("", "one"), ("", &"x".repeat(5000)), ("", "two"), ("weather", "rain")] {
+        server.send_on(channel, data).await.unwrap();
+    }
+    server.flush().await.unwrap();
+    let (late, plain) = (connected(&builder.clone().replay(), "").await, connected(&builder, "").await);
+    server.send("live").await.unwrap();
+    assert_eq!([text(&plain).await, text(&late).await], ["live", "one"]);
+    assert_fails(late.recv(DEADLINE).await, ErrorKind::NoSuccess, "more than 4 KiB");
+    assert_eq!([text(&late).await, text(&late).await], ["two", "live"]);
+    late.join("weather").await.unwrap();
+    assert_eq!(text(&late).await, "rain");
+    assert_no_more(&late, &server).await;
+}
+
+async fn bulk_data_stays_out_of_the_cache(site: &Site) {
+    let (server, [member]) = star(&site.endpoint(PublishSubscriber)).await;
+    transfer(&member, &server, &[4096, 4097, MIB]).await;
+    let events = site.events_of(&server).await;
+    assert_eq!(events.iter().filter(|event| event.body().len() > 500).count(), 1);
+}
+
+async fn nothing_is_lost_or_doubled_across_a_restart_of_each_daemon(site: &Site) {
+    let builder = site.endpoint(PublishSubscriber);
+    let (server, [sender, receiver]) = star(&builder).await;
+    let sizes = [[20; 99].as_slice(), &[20_000]].concat().repeat(30);
+    let receive_and_restart = async {
+        for (number, size) in sizes.iter().enumerate() {
+            let message = next(&receiver).await;
+            assert_eq!((message.id(), message.size()), (&*number.to_string(), *size));
+            if number % 500 == 250 {
+                site.cluster.restart([EVENTS, DIRECTORY][number / 500 % 2]);
+            }
+        }
+    };
+    tokio::join!(transfer(&sender, &server, &sizes), receive_and_restart);
+    assert_no_more(&receiver, &sender).await;
+    transfer(&connected(&builder, "").await, &receiver, &[1]).await;
+}
+
+async fn a_member_that_the_cache_has_left_behind_gets_an_error(site: &Site) {
+    site.cluster.kill(EVENTS);
+    site.cluster.start_daemon(EVENTS, &["--cache-events", "10"]);
+    let builder = site.endpoint(PublishSubscriber);
+    let server = serving(&builder).await;
+    let member = Mortal::start(site, &builder, Some(server.url())).await;
+    let thaw = member.freeze();
+    let client = site.cluster.client();
+    let end = async || {
+        client
+            .get_events(&[sss_wire::EventFilter::all()], sss_wire::Paging::since(sss_wire::Since::Now))
+            .await
+            .unwrap()
+            .cursor
+            .seq()
+    };
+    for number in 0..40 {
+        let before = end().await;
+        server.send(number.to_string()).await.unwrap();
+        while end().await == before {}
+    }
+    drop(thaw);
+    let mut outcomes = Vec::new();
+    while outcomes.last().is_none_or(|last| *last != Ok(Bytes::from("39"))) {
+        outcomes.push(member.endpoint.recv(DEADLINE).await.map(Message::into_data));
+    }
+    assert_fails(outcomes.into_iter().collect::<Result<Vec<_>>>(), ErrorKind::NoSuccess, "missing");
+}
