@@ -1,8 +1,8 @@
-//! SAGA's frames, their descriptions, and fragments of datagrams.
+//! SAGA's frames, their descriptions, bundles, and fragments of datagrams.
 #![no_main]
 
 use bytes::BufMut;
-use saga_message::internal::{Decoder, Frame, Kind, Reassembly, fragments, is_readable};
+use saga_message::internal::{Bundle, Decoder, Frame, Kind, Reassembly, fragments, is_readable};
 
 /// The frames in `bytes` when they come `step` at a time, and the error that ends them.
 fn decode(mut bytes: &[u8], step: usize) -> (Vec<Frame>, Option<&'static str>) {
@@ -33,6 +33,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         payload: payload.repeat(usize::from(repeats) / 4).into(),
         ..Frame::new(Kind::Data, meta.to_vec().into())
     };
+    if let Some(bundle) = Bundle::open(frame.clone()) {
+        assert_eq!(bundle.collect::<Vec<_>>().concat(), frame.payload);
+    }
     let mut bytes = Vec::new();
     (0..2).for_each(|_| frame.write(true, &mut bytes));
     let step = 1 + usize::from(step) * usize::from(repeats);

@@ -93,7 +93,7 @@ impl Builder {
     }
 
     /// The largest message to take memory for. A larger one fails its `recv` with "insufficient memory". The default
-    /// is 16 GiB.
+    /// is 16 GiB, and the least is 255 bytes.
     pub fn max_message_size(self, bytes: u64) -> Self {
         Self { most_message_bytes: bytes, ..self }
     }
@@ -115,6 +115,9 @@ impl Builder {
         }
         if !(Duration::from_secs(1)..=Duration::from_secs(365 * 24 * 3600)).contains(&link_timeout) {
             return Err(Error::bad_parameter("the link timeout must be between a second and a year"));
+        }
+        if most_message_bytes < crate::transport::bundle::BUNDLED_BYTES as u64 {
+            return Err(Error::bad_parameter("the largest message must be at least 255 bytes"));
         }
         if replays && !matches!(properties.topology, Topology::PublishSubscriber | Topology::Any) {
             return Err(Error::bad_parameter("only PublishSubscriber has a cache to replay"));

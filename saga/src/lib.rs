@@ -53,6 +53,7 @@ pub use timeout::Timeout;
 /// The parsers, for fuzzing. They are no part of the promised API.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::transport::bundle::Bundle;
     pub use crate::transport::datagram::{Reassembly, fragments};
     pub use crate::transport::frame::{Decoder, Frame, Kind};
 

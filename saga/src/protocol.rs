@@ -16,8 +16,10 @@ pub(crate) const NAME_BYTES: usize = 512;
 
 /// A link's name. It is random, so knowing it is the right to resume the link.
 pub(crate) type LinkId = u128;
-/// What a window is kept for: the messages of one sender, or its probes. On links with no relay it is 0.
+/// What a window is kept for: the messages of one sender, or its probes.
 pub(crate) type FlowId = u64;
+/// The flow of messages on a link with no relay.
+pub(crate) const DIRECT_FLOW: FlowId = 0;
 
 /// The description of a message. Where it is all defaults, as on most links with no relay, it takes no bytes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -1,8 +1,10 @@
 //! Messages that wait for the application, and the reservations that `test` makes on them.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use super::HoldId;
+use crate::transport::bundle::Bundle;
 use crate::{Error, Message, Result, Select};
 
 /// Orders the calls to `test` and `recv` by when they began.
@@ -17,9 +19,11 @@ pub(super) struct Inbox {
     last_turn: Turn,
 }
 
-pub(super) struct Item {
-    pub(super) content: Result<Message>,
-    pub(super) hold: Option<HoldId>,
+struct Item {
+    content: Result<Message>,
+    /// The rest of its bundle, which stays packed until it is asked for.
+    followers: Option<Box<Bundle>>,
+    hold: Option<HoldId>,
     /// Only calls that began after this turn may have it.
     reserved_after: Turn,
 }
@@ -35,20 +39,28 @@ impl Inbox {
 
     #[inline]
     pub(super) fn push(&mut self, message: Message, hold: HoldId) {
-        self.items.push_back(Item { content: Ok(message), hold: Some(hold), reserved_after: 0 });
+        self.items.push_back(Item { content: Ok(message), followers: None, hold: Some(hold), reserved_after: 0 });
+    }
+
+    pub(super) fn push_bundle(&mut self, sender: Arc<str>, bundle: Bundle, hold: HoldId) {
+        self.items.extend(Item::unpack(Some(sender), Box::new(bundle), Some(hold)));
     }
 
     /// Puts an error in the place of what went missing. Any call that reaches it fails with it.
     pub(super) fn push_error(&mut self, error: Error) {
         if self.errors < MOST_ERRORS {
             self.errors += 1;
-            self.items.push_back(Item { content: Err(error), hold: None, reserved_after: 0 });
+            self.items.push_back(Item { content: Err(error), followers: None, hold: None, reserved_after: 0 });
         }
     }
 
     /// The size of the next message, which is reserved for a call that begins later.
     pub(super) fn reserve(&mut self, select: Select<'_>, turn: Turn) -> Option<Result<usize>> {
         let place = self.find(select, turn)?;
+        // Only the first of a bundle is reserved, and another call may have the next.
+        if let Some(next) = self.items[place].split_off() {
+            self.items.insert(place + 1, next);
+        }
         let item = &mut self.items[place];
         self.reserved += usize::from(item.reserved_after == 0);
         item.reserved_after = self.last_turn;
@@ -59,8 +71,13 @@ impl Inbox {
     }
 
     #[inline]
-    pub(super) fn take(&mut self, select: Select<'_>, turn: Turn) -> Option<Item> {
-        self.remove(self.find(select, turn)?)
+    pub(super) fn take(&mut self, select: Select<'_>, turn: Turn) -> Option<(Result<Message>, Option<HoldId>)> {
+        let place = self.find(select, turn)?;
+        let item = match self.items[place].split_off() {
+            Some(next) => std::mem::replace(&mut self.items[place], next),
+            None => self.remove(place)?,
+        };
+        Some((item.content, item.hold))
     }
 
     pub(super) fn clear(&mut self) {
@@ -86,5 +103,21 @@ impl Inbox {
         self.errors -= usize::from(item.content.is_err());
         self.reserved -= usize::from(item.reserved_after > 0);
         Some(item)
+    }
+}
+
+impl Item {
+    #[inline]
+    fn unpack(sender: Option<Arc<str>>, mut bundle: Box<Bundle>, hold: Option<HoldId>) -> Option<Self> {
+        let mut message = Message::new(bundle.next()?);
+        message.sender = sender;
+        Some(Self { content: Ok(message), followers: Some(bundle), hold, reserved_after: 0 })
+    }
+
+    /// Takes its followers away, as an item of their own.
+    #[inline]
+    fn split_off(&mut self) -> Option<Self> {
+        let followers = self.followers.take()?;
+        Self::unpack(self.content.as_ref().ok()?.sender.clone(), followers, self.hold)
     }
 }

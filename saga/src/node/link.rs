@@ -12,7 +12,8 @@ use foldhash::{HashMap, HashSet};
 use tokio::sync::Notify;
 
 use super::HoldId;
-use crate::protocol::{Control, FlowId, encode};
+use crate::protocol::{Control, DIRECT_FLOW, FlowId, encode};
+use crate::transport::bundle::Packer;
 use crate::transport::frame::{Frame, Kind};
 
 /// A sender waits while a peer holds this much of its messages.
@@ -36,6 +37,8 @@ pub(crate) struct Link {
     pub(crate) is_leaving: bool,
 
     queue: VecDeque<Queued>,
+    /// Short messages that come after all of the queue.
+    packer: Packer,
     /// How many frames have left the queue, and how many of those in it have been written.
     acknowledged: u64,
     written: usize,
@@ -72,6 +75,7 @@ impl Link {
             channels: HashSet::default(),
             is_leaving: false,
             queue: VecDeque::new(),
+            packer: Packer::default(),
             acknowledged: 0,
             written: 0,
             controls: 0,
@@ -117,6 +121,25 @@ impl Link {
         self.enqueue(Queued { frame, message_of: is_message.then_some(flow_id) });
     }
 
+    /// Adds a message to the bundle that is written next.
+    #[inline]
+    pub(super) fn pack(&mut self, message: &[u8]) {
+        if self.packer.messages() == 0 && self.written == self.queue.len() {
+            self.bell.notify_one();
+        }
+        if self.packer.add(message) {
+            self.close_bundle();
+        }
+    }
+
+    #[inline]
+    fn close_bundle(&mut self) {
+        if self.packer.messages() > 0 {
+            let bundle = self.packer.take();
+            self.push(bundle, DIRECT_FLOW, true, None);
+        }
+    }
+
     pub(super) fn tell(&mut self, control: &Control) {
         self.controls += 1;
         self.enqueue(Queued { frame: Frame::new(Kind::Control, encode(control)), message_of: None });
@@ -124,6 +147,7 @@ impl Link {
 
     #[inline]
     fn enqueue(&mut self, queued: Queued) {
+        self.close_bundle();
         if self.written == self.queue.len() {
             self.bell.notify_one();
         }
@@ -132,6 +156,7 @@ impl Link {
 
     /// Copies the next frames to write into `batch`. An acknowledgement rides along with any.
     pub(crate) fn next_batch(&mut self, batch: &mut Vec<Frame>) {
+        self.close_bundle();
         if std::mem::take(&mut self.ack_due) || self.written < self.queue.len() {
             batch.push(Frame::new(Kind::Ack, Bytes::copy_from_slice(&self.received.to_le_bytes())));
         }
@@ -218,7 +243,12 @@ impl Link {
     /// How many messages of each flow the peer has not acknowledged.
     pub(super) fn unacknowledged(&self) -> HashMap<FlowId, u64> {
         let mut counts = HashMap::default();
-        self.queue.iter().filter_map(|queued| queued.message_of).for_each(|flow| *counts.entry(flow).or_default() += 1);
+        let queued = self.queue.iter().filter_map(|Queued { frame, message_of }| {
+            message_of.map(|flow| (flow, if frame.kind == Kind::Bundle { frame.meta.len() } else { 1 }))
+        });
+        for (flow, count) in queued.chain([(DIRECT_FLOW, self.packer.messages())]).filter(|(_, count)| *count > 0) {
+            *counts.entry(flow).or_default() += count as u64;
+        }
         counts
     }
 

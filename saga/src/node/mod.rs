@@ -223,9 +223,9 @@ impl Node {
 
     #[inline]
     pub(crate) fn recv(&mut self, select: Select<'_>, turn: Turn) -> Option<Result<Message>> {
-        let Some(item) = self.inbox.take(select, turn) else { return self.check_open().err().map(Err) };
-        item.hold.inspect(|hold| self.let_go(*hold));
-        Some(item.content)
+        let Some((content, hold)) = self.inbox.take(select, turn) else { return self.check_open().err().map(Err) };
+        hold.inspect(|hold| self.let_go(*hold));
+        Some(content)
     }
 
     /// Notes that `count` messages did not reach `peer`.
@@ -282,6 +282,12 @@ impl Node {
                 self.tell_origin(flow, &link.peer, count, cause);
             }
         }
+    }
+
+    /// Whether its links carry bundles. A relay needs each message's origin, and a lossy link drops them one by one.
+    #[inline]
+    fn bundles(&self) -> bool {
+        !self.properties.is_relayed() && !self.properties.is_lossy()
     }
 
     /// Its flow of messages (0), probes (1) or markers (2).

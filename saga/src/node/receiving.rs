@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::{Ending, HoldId, Node, Role};
-use crate::protocol::{Control, Envelope, LinkId, Purpose, decode};
+use crate::protocol::{Control, DIRECT_FLOW, Envelope, LinkId, Purpose, decode};
+use crate::transport::bundle::Bundle;
 use crate::transport::frame::{Frame, Kind};
 use crate::{Error, Message, Metric, Result, Topology};
 
@@ -33,6 +34,9 @@ impl Node {
         }
 
         let (peer, envelope) = (link.peer.clone(), &arrival.envelope);
+        if arrival.frame.kind == Kind::Bundle {
+            return self.receive_bundle(id, peer, arrival.frame);
+        }
         let is_hub = self.properties.topology == Topology::PublishSubscriber && self.role == Some(Role::Server);
         match &envelope.origin {
             None if self.properties.is_relayed() => {
@@ -57,6 +61,17 @@ impl Node {
     pub(crate) fn receive_datagram(&mut self, id: LinkId, arrival: Arrival) -> Result<()> {
         let is_full = self.links.get(&id).is_some_and(super::Link::holds_a_window);
         if is_full && arrival.frame.kind == Kind::Data { Ok(()) } else { self.receive(id, arrival) }
+    }
+
+    fn receive_bundle(&mut self, id: LinkId, sender: Arc<str>, frame: Frame) -> Result<()> {
+        let cost = frame.cost();
+        let bundle = Bundle::open(frame).filter(|_| self.bundles());
+        let bundle = bundle.ok_or_else(|| Error::no_success("the peer sent a bundle that is wrong or out of place"))?;
+        let hold = self.take_hold(Some(id), DIRECT_FLOW, cost, false);
+        self.holds[hold].users = bundle.len();
+        (0..bundle.len()).for_each(|_| self.fire(Metric::Message, &sender, false));
+        self.inbox.push_bundle(sender, bundle, hold);
+        Ok(())
     }
 
     /// Puts it in the inbox if it is a message for this endpoint, and otherwise lets it go.

@@ -9,6 +9,7 @@ use sss_wire::internal::Credentials;
 
 use super::{Link, Node, Role, WINDOW};
 use crate::protocol::{Envelope, META_BYTES, Origin, Purpose};
+use crate::transport::bundle::BUNDLED_BYTES;
 use crate::transport::frame::{Frame, Kind};
 use crate::{Correctness, Error, Result, Topology, signature};
 
@@ -22,6 +23,13 @@ pub(crate) struct Outgoing {
     pub(crate) payload: Bytes,
     /// With the digest of the payload, which is worked out before any lock is taken.
     pub(crate) signer: Option<Box<(Arc<Credentials>, Digest)>>,
+}
+
+impl Outgoing {
+    #[inline]
+    fn fits_a_bundle(&self) -> bool {
+        self.purpose == Purpose::Message && self.attributes.is_empty() && self.payload.len() <= BUNDLED_BYTES
+    }
 }
 
 /// The same with its envelope written, and its number if it has one.
@@ -61,6 +69,11 @@ impl Node {
     /// Queues it on each link that it takes, and returns its number.
     #[inline]
     pub(crate) fn send(&mut self, outgoing: &mut Outgoing) -> Result<u64> {
+        if self.bundles() && outgoing.fits_a_bundle() {
+            let is_for = |link: &&mut Link| !link.is_leaving && link.is_for(outgoing.receiver.as_ref(), None);
+            self.links.values_mut().filter(is_for).for_each(|link| link.pack(&outgoing.payload));
+            return Ok(0);
+        }
         let Stamped { frame, number } = self.stamp(outgoing)?;
         if outgoing.purpose == Purpose::Marker {
             self.mark_events();

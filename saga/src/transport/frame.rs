@@ -25,8 +25,10 @@ pub enum Kind {
     Data = 1,
     /// A link's own business, or a greeting.
     Control = 2,
-    /// How many of the other two have arrived. It is also the heartbeat.
+    /// How many frames of the other kinds have arrived. It is also the heartbeat.
     Ack = 3,
+    /// Short messages with no attributes, on a link with no relay.
+    Bundle = 4,
 }
 
 /// One frame.
@@ -144,14 +146,15 @@ impl Decoder {
         let Some((header, rest)) = input.split_first_chunk::<HEADER_BYTES>() else { return Ok(None) };
         let header = u128::from_le_bytes(*header);
         let (first, length, meta_length) = (header as u32, (header >> 32) as u64, (header as u32 >> 8) as usize);
-        let kind = [Kind::Data, Kind::Control, Kind::Ack].into_iter().find(|kind| *kind as u8 == first as u8);
+        let kind =
+            [Kind::Data, Kind::Control, Kind::Ack, Kind::Bundle].into_iter().find(|kind| *kind as u8 == first as u8);
         let Some(kind) = kind.filter(|_| check(first, length) == (header >> 96) as u32 && meta_length <= META_BYTES)
         else {
             return Err("a frame's header is damaged, or the peer is no SAGA endpoint");
         };
         let Some(meta) = rest.get(..meta_length) else { return Ok(None) };
 
-        if length > SMALL_BYTES as u64 || length > self.most_payload {
+        if length > SMALL_BYTES as u64 || length > self.most_payload && kind != Kind::Bundle {
             let mut crc = Hasher::new();
             crc.update(meta);
             let frame = Frame {

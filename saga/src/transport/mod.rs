@@ -1,6 +1,7 @@
 //! Sockets under links: accepting and making connections, and moving frames over them.
 
 mod admission;
+pub(crate) mod bundle;
 pub(crate) mod datagram;
 mod dial;
 pub(crate) mod frame;

@@ -5,6 +5,7 @@
 #[macro_use]
 mod support;
 
+mod bundles;
 mod connecting;
 mod drafts;
 mod event_manager;
