@@ -82,8 +82,13 @@ impl fmt::Debug for MetricEvents {
 
 type Callback = Arc<Mutex<dyn FnMut(&MetricEvent) -> Result<bool> + Send>>;
 type Callbacks = Arc<Mutex<Vec<(Cookie, Metric, Callback)>>>;
-/// A firing, and the way to answer whether a peer may connect.
-type Job = (MetricEvent, Option<oneshot::Sender<Result<()>>>);
+
+enum Job {
+    /// A bundle's firings take one place in the queue, so that a whole window of messages fits.
+    Tell { event: MetricEvent, times: usize },
+    /// May this peer connect?
+    Ask(MetricEvent, oneshot::Sender<Result<()>>),
+}
 
 /// Callbacks run one at a time on a thread of their own, so they may block, and may use a blocking endpoint.
 #[derive(Default)]
@@ -104,7 +109,7 @@ impl Metrics {
         let mut thread = self.thread.lock();
         if thread.is_none() {
             let ((jobs, queue), callbacks) = (mpsc::sync_channel(QUEUED_FOR_CALLBACKS), self.callbacks.clone());
-            let run = move || queue.into_iter().for_each(|job| call(&callbacks, job));
+            let run = move || queue.into_iter().for_each(|job: Job| job.run(&callbacks));
             std::thread::Builder::new().name("saga-callbacks".into()).spawn(run).map_err(Error::no_success)?;
             *thread = Some(jobs);
         }
@@ -134,15 +139,15 @@ impl Metrics {
     }
 
     #[inline]
-    pub(crate) fn fire(&self, metric: Metric, value: &Arc<str>, dropped: bool) {
+    pub(crate) fn fire(&self, metric: Metric, value: &Arc<str>, dropped: bool, times: usize) {
         if self.heeded.load(Relaxed) & 1 << metric as u8 == 0 {
             return;
         }
         let event = MetricEvent { metric, value: value.clone(), dropped };
-        self.streams.lock().as_ref().map(|streams| streams.send(event.clone()));
+        self.streams.lock().iter().for_each(|streams| (0..times).for_each(|_| drop(streams.send(event.clone()))));
         // Its callbacks have been asked already.
         if metric != Metric::Connect
-            && self.thread.lock().as_ref().is_some_and(|thread| thread.try_send((event, None)).is_err())
+            && self.thread.lock().as_ref().is_some_and(|thread| thread.try_send(Job::Tell { event, times }).is_err())
         {
             sss_wire::warn_throttled!("callbacks are so far behind that they miss firings of {metric}");
         }
@@ -152,9 +157,9 @@ impl Metrics {
     pub(crate) async fn authorize(&self, peer: &Arc<str>) -> Result<()> {
         let (verdict, answer) = oneshot::channel();
         match &*self.thread.lock() {
-            Some(thread) => drop(thread.try_send((
+            Some(thread) => drop(thread.try_send(Job::Ask(
                 MetricEvent { metric: Metric::Connect, value: peer.clone(), dropped: false },
-                Some(verdict),
+                verdict,
             ))),
             None => return Ok(()),
         }
@@ -185,20 +190,32 @@ impl Values {
     }
 }
 
-fn call(callbacks: &Callbacks, (event, answer): Job) {
+impl Job {
+    fn run(self, callbacks: &Callbacks) {
+        match self {
+            Self::Ask(event, answer) => drop(answer.send(call(callbacks, &event))),
+            Self::Tell { event, times } => {
+                for error in (0..times).filter_map(|_| call(callbacks, &event).err()) {
+                    sss_wire::warn_throttled!("a callback for {} failed: {error}", event.metric);
+                }
+            }
+        }
+    }
+}
+
+fn call(callbacks: &Callbacks, event: &MetricEvent) -> Result<()> {
     let due: Vec<_> = callbacks.lock().iter().filter(|(_, metric, _)| *metric == event.metric).cloned().collect();
     let mut verdict = Ok(());
     for (cookie, _, callback) in due {
-        let outcome = catch_unwind(AssertUnwindSafe(|| callback.lock()(&event)));
+        let outcome = catch_unwind(AssertUnwindSafe(|| callback.lock()(event)));
         // A guard that fails in any way must not let a peer in.
         match outcome.unwrap_or_else(|_| Err(Error::no_success("a callback panicked"))) {
             Ok(true) => {}
             Ok(false) => drop(remove(callbacks, cookie)),
-            Err(error) if answer.is_some() => verdict = Err(error),
-            Err(error) => sss_wire::warn_throttled!("a callback for {} failed: {error}", event.metric),
+            Err(error) => verdict = Err(error),
         }
     }
-    answer.map(|answer| answer.send(verdict));
+    verdict
 }
 
 /// The callback is returned, so that it is dropped outside the lock.

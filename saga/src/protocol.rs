@@ -65,11 +65,18 @@ pub(crate) enum Control {
     Joined(Vec<Arc<str>>),
     /// With the cause, if it was given up.
     Left(Arc<str>, Option<String>),
-    Undelivered {
-        peer: Arc<str>,
-        count: u64,
-        cause: String,
-    },
+    Undelivered(Loss),
+}
+
+/// Messages that a relay could not pass on. Word of it goes back the way that they came.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Loss {
+    pub(crate) flow: FlowId,
+    pub(crate) peer: Arc<str>,
+    pub(crate) count: u64,
+    pub(crate) cause: String,
+    /// That way may have become a circle since.
+    pub(crate) hops_left: u8,
 }
 
 /// What a member asks of the server of its group.

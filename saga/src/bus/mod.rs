@@ -65,7 +65,12 @@ impl Bus {
         // Until the first peer has settled the properties, nothing is sent and the key's use is not known.
         let is_settled = properties.negotiate(properties, url.scheme()) == Ok(properties);
         if let (Url::Named { name, .. }, Topology::PublishSubscriber, true) = (url, properties.topology, is_settled) {
-            cell.get_or_try_init(|| Self::start(core, properties, name, rand::random(), Since::Now)).await?;
+            let bus = cell.get_or_try_init(|| Self::start(core, properties, name, rand::random(), Since::Now)).await?;
+            // It may have joined channels while it had no bus.
+            let joined = core.node().group.joined.clone();
+            for channel in joined {
+                bus.set_joined(channel, true).await?;
+            }
         }
         Ok(cell)
     }

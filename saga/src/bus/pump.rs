@@ -84,7 +84,10 @@ impl Pump {
         let is_new = is_joined && !channels.contains_key(&name);
         if is_new {
             channels.insert(name.clone(), (channel.clone(), 0));
-        } else if !is_joined {
+        } else if is_joined {
+            self.core.node().group.joined.insert(channel);
+            return drop(done.send(Ok(())));
+        } else {
             channels.remove(&name);
         }
         let filters: Vec<_> = channels.values().map(|(channel, _)| self.topic.filter(channel)).collect();
@@ -99,6 +102,8 @@ impl Pump {
         let outcome = subscribed.await;
         if outcome.is_ok() {
             self.channels = channels;
+            // Any sooner, and a parcel could be kept whose announcement the subscription misses.
+            self.core.node().group.joined.extend(is_new.then(|| channel.clone()));
         }
         drop(done.send(outcome.clone().map(drop)));
         if let Ok(Some(until)) = outcome {

@@ -31,13 +31,13 @@ impl Endpoint {
             (true, true) => Ok(()),
             (true, false) => Err(Error::bad_parameter("everyone stays in the default channel")),
             (false, true) => {
-                core.node().group.joined.insert(channel.clone());
+                if !bus.initialized() {
+                    core.node().group.joined.insert(channel.clone());
+                }
                 let joined = async {
-                    futures_util::future::OptionFuture::from(
-                        bus.get().map(|bus| bus.set_joined(channel.clone(), true)),
-                    )
-                    .await
-                    .transpose()?;
+                    if let Some(bus) = bus.get() {
+                        bus.set_joined(channel.clone(), true).await?;
+                    }
                     self.ask(Question::Join(channel.clone())).await
                 };
                 joined.await.map(drop).inspect_err(|_| _ = core.node().group.joined.remove(&channel))

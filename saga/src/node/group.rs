@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use foldhash::{HashMap, HashSet};
 
 use super::{Arrival, HoldId, Link, Node, Role, WINDOW};
-use crate::protocol::{Control, FlowId, LinkId, Purpose, Question, check_url};
+use crate::protocol::{Control, FlowId, LinkId, Loss, Purpose, Question, check_url};
 use crate::{Error, Result, Topology};
 
 /// The most named channels that one member may be in.
@@ -142,10 +142,21 @@ impl Node {
         }
     }
 
-    /// Tells the member that `flow` comes from that some of it did not reach `peer`.
+    /// Tells the endpoint that `flow` comes from that some of it did not reach `peer`.
     pub(super) fn tell_origin(&mut self, flow: FlowId, peer: &Arc<str>, count: u64, cause: &str) {
-        if let Some(link) = self.group.sources.get(&flow).and_then(|id| self.links.get_mut(id)) {
-            link.tell(&Control::Undelivered { peer: peer.clone(), count, cause: cause.into() });
+        self.take_loss(Loss { flow, peer: peer.clone(), count, cause: cause.into(), hops_left: u8::MAX });
+    }
+
+    /// Notes a loss of this endpoint's own messages, and passes any other back.
+    pub(super) fn take_loss(&mut self, loss: Loss) {
+        if loss.flow == self.flow(0) {
+            return self.note_failure(&loss.peer, loss.count, &loss.cause);
+        }
+        let source = self.group.sources.get(&loss.flow).copied().or_else(|| self.mesh.source_of(loss.flow));
+        if let (Some(link), Some(hops_left)) =
+            (source.and_then(|id| self.links.get_mut(&id)), loss.hops_left.checked_sub(1))
+        {
+            link.tell(&Control::Undelivered(Loss { hops_left, ..loss }));
         }
     }
 
@@ -198,9 +209,6 @@ impl Node {
                     self.report_unconfirmed(&member, !self.is_settled(Purpose::Marker), &cause);
                 }
                 self.see_off(&member, None);
-            }
-            (Control::Undelivered { peer, count, cause }, Some(Role::Client)) => {
-                check_url(&peer).map(|()| self.note_failure(&peer, count, &cause))?;
             }
             _ => return Err(Error::no_success("the peer said something that this topology has no use for")),
         }

@@ -12,7 +12,7 @@ use foldhash::{HashMap, HashSet};
 use tokio::sync::Notify;
 
 use super::HoldId;
-use crate::protocol::{Control, DIRECT_FLOW, FlowId, encode};
+use crate::protocol::{Control, DIRECT_FLOW, FlowId, Purpose, encode};
 use crate::transport::bundle::Packer;
 use crate::transport::frame::{Frame, Kind};
 
@@ -45,6 +45,9 @@ pub(crate) struct Link {
     controls: usize,
     flows: HashMap<FlowId, Flow>,
     owed: u64,
+    /// How many of this endpoint's own messages no probe follows yet, and how many come before the latest.
+    unprobed: u64,
+    probed: u64,
 
     pub(crate) received: u64,
     ack_due: bool,
@@ -81,6 +84,8 @@ impl Link {
             controls: 0,
             flows: HashMap::default(),
             owed: 0,
+            unprobed: 0,
+            probed: 0,
             received: 0,
             ack_due: false,
             held: 0,
@@ -99,7 +104,7 @@ impl Link {
         self.owed >= WINDOW
     }
 
-    /// Whether so much of what it brought is still held that it should not be read. One huge message always fits.
+    /// Whether so much of what it brought is still held that it should not be read.
     pub(crate) fn is_flooded(&self) -> bool {
         self.held >= MOST_HELD
     }
@@ -119,6 +124,23 @@ impl Link {
         flow.holds.extend(hold.map(|hold| (flow.sent, hold)));
         self.owed += frame.cost();
         self.enqueue(Queued { frame, message_of: is_message.then_some(flow_id) });
+    }
+
+    /// Queues a frame that starts at this endpoint.
+    #[inline]
+    pub(super) fn push_own(&mut self, frame: Frame, flow: FlowId, purpose: Purpose) {
+        let is_message = matches!(purpose, Purpose::Message | Purpose::Parcel);
+        self.unprobed += u64::from(is_message);
+        if purpose == Purpose::Probe {
+            self.probed = self.unconfirmed(flow);
+            self.unprobed = 0;
+        }
+        self.push(frame, flow, is_message, None);
+    }
+
+    /// How many of this endpoint's own messages no probe has come back for.
+    pub(super) fn unconfirmed(&self, probes: FlowId) -> u64 {
+        self.unprobed + if self.owed_of(probes) > 0 { self.probed } else { 0 }
     }
 
     /// Adds a message to the bundle that is written next.
@@ -206,16 +228,17 @@ impl Link {
         }
     }
 
+    /// One huge message counts as just a window, or it would keep the frames behind it from being read.
     #[inline]
     pub(super) fn hold(&mut self, cost: u64) {
-        self.held = self.held.saturating_add(cost);
+        self.held += cost.min(WINDOW);
     }
 
     /// Says whether reading, which had to pause, can go on.
     #[inline]
     pub(super) fn release(&mut self, flow: FlowId, cost: u64, at_once: bool) -> bool {
         let was_flooded = self.is_flooded();
-        self.held = self.held.saturating_sub(cost);
+        self.held = self.held.saturating_sub(cost.min(WINDOW));
         self.released = self.released.saturating_add(cost);
         let gathered = self.releases.entry(flow).or_default();
         *gathered = gathered.saturating_add(cost);

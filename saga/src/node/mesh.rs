@@ -1,6 +1,6 @@
 //! PeerToPeer: every message floods the mesh, and its origin and number tell a repeat from a new one.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,12 +8,14 @@ use foldhash::HashMap;
 
 use super::{Arrival, HoldId, Node};
 use crate::Ordering;
-use crate::protocol::LinkId;
+use crate::protocol::{LinkId, Purpose};
 
 /// Past this many origins, the one that has been quiet the longest is forgotten.
 const MOST_ORIGINS: usize = 16_384;
 /// How far ahead of a missing message an unreliable origin may get before that is given up.
 const MOST_AHEAD: usize = 4096;
+/// As many as a window holds.
+const MOST_OVERTAKEN: usize = 1 << 16;
 
 #[derive(Default)]
 pub(super) struct Mesh {
@@ -24,6 +26,11 @@ pub(super) struct Mesh {
 /// What has come from one origin. A new link is a short cut, on which later messages overtake earlier ones.
 struct Sequence {
     url: Arc<str>,
+    /// The link that brought its latest message.
+    source: LinkId,
+    /// The first number that was heard, and the lower ones that have come since.
+    first: u64,
+    overtaken: BTreeSet<u64>,
     next: u64,
     /// Those past a gap. Where the order matters they wait here, and otherwise only their numbers do.
     ahead: BTreeMap<u64, Option<(LinkId, Arrival, HoldId)>>,
@@ -32,6 +39,10 @@ struct Sequence {
 }
 
 impl Mesh {
+    pub(super) fn source_of(&self, origin: u64) -> Option<LinkId> {
+        self.origins.get(&origin).map(|sequence| sequence.source)
+    }
+
     pub(super) fn knows(&self, url: &str) -> bool {
         self.origins.values().any(|sequence| *sequence.url == *url)
     }
@@ -53,11 +64,29 @@ impl Node {
         let (now, is_lossy, is_ordered) =
             (Instant::now(), self.properties.is_lossy(), self.properties.ordering != Ordering::Unordered);
         // A newcomer starts with whatever it hears first.
-        let new = || Sequence { url: origin.url.clone(), next: origin.number, ahead: BTreeMap::new(), since: now };
+        let new = || Sequence {
+            url: origin.url.clone(),
+            source: from,
+            first: origin.number,
+            overtaken: BTreeSet::new(),
+            next: origin.number,
+            ahead: BTreeMap::new(),
+            since: now,
+        };
         let sequence = self.mesh.origins.entry(origin.id).or_insert_with(new);
+        if origin.number < sequence.first && !is_lossy && !sequence.overtaken.contains(&origin.number) {
+            let has_room = sequence.overtaken.len() < MOST_OVERTAKEN;
+            sequence.overtaken.extend(has_room.then_some(origin.number));
+            return if has_room && !is_ordered {
+                self.spread(from, arrival, hold)
+            } else {
+                self.give_up(from, arrival, hold, has_room)
+            };
+        }
         if origin.number < sequence.next || sequence.ahead.contains_key(&origin.number) {
             return self.let_go(hold);
         }
+        sequence.source = from;
         if sequence.ahead.is_empty() {
             sequence.since = now;
         }
@@ -121,6 +150,22 @@ impl Node {
                 self.spread(from, arrival, hold);
             }
         }
+    }
+
+    /// Reports a message that came after later ones. It is passed on only if a repeat of it would be noticed.
+    fn give_up(&mut self, from: LinkId, arrival: Arrival, hold: HoldId, passes_on: bool) {
+        if let Some(origin) = &arrival.envelope.origin {
+            if passes_on && arrival.fault.is_none() {
+                self.pass_on(from, &arrival, hold, |link| link.peer != origin.url);
+            }
+            if arrival.envelope.purpose == Purpose::Message && self.is_for_me(&arrival.envelope) {
+                self.report_gap(format_args!(
+                    "a message from {} was overtaken by later ones on a new link",
+                    origin.url
+                ));
+            }
+        }
+        self.let_go(hold);
     }
 
     fn spread(&mut self, from: LinkId, arrival: Arrival, hold: HoldId) {

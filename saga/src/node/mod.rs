@@ -275,12 +275,29 @@ impl Node {
             Ending::Goodbye => return,
         };
         self.report_unconfirmed(&link.peer, link.owed_of(self.flow(2)) > 0, cause);
-        for (flow, count) in link.unacknowledged() {
+        let mut lost = link.unacknowledged();
+        // A relay acknowledges a message before it has passed it on, and releases it only after.
+        if matches!(ending, Ending::Dropped(_))
+            && !link.is_leaving
+            && self.peers_relay()
+            && link.owed_of(self.flow(0)) > 0
+        {
+            lost.extend(Some((self.flow(0), link.unconfirmed(self.flow(1)))).filter(|(_, count)| *count > 0));
+        }
+        for (flow, count) in lost {
             if flow == self.flow(0) {
                 self.note_failure(&link.peer, count, cause);
             } else {
                 self.tell_origin(flow, &link.peer, count, cause);
             }
+        }
+    }
+
+    /// Whether the peers on its links pass its messages on.
+    fn peers_relay(&self) -> bool {
+        match self.properties.topology {
+            Topology::PublishSubscriber => self.role == Some(Role::Client),
+            topology => topology == Topology::PeerToPeer,
         }
     }
 
@@ -325,8 +342,13 @@ impl Node {
 
     #[inline]
     fn fire(&mut self, metric: Metric, value: &Arc<str>, dropped: bool) {
+        self.fire_often(metric, value, dropped, 1);
+    }
+
+    #[inline]
+    fn fire_often(&mut self, metric: Metric, value: &Arc<str>, dropped: bool, times: usize) {
         self.values.set(metric, value);
-        self.metrics.fire(metric, value, dropped);
+        self.metrics.fire(metric, value, dropped, times);
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Ending, HoldId, Node, Role};
-use crate::protocol::{Control, DIRECT_FLOW, Envelope, LinkId, Purpose, decode};
+use crate::protocol::{Control, DIRECT_FLOW, Envelope, LinkId, Purpose, check_url, decode};
 use crate::transport::bundle::Bundle;
 use crate::transport::frame::{Frame, Kind};
 use crate::{Error, Message, Metric, Result, Topology};
@@ -69,7 +69,7 @@ impl Node {
         let bundle = bundle.ok_or_else(|| Error::no_success("the peer sent a bundle that is wrong or out of place"))?;
         let hold = self.take_hold(Some(id), DIRECT_FLOW, cost, false);
         self.holds[hold].users = bundle.len();
-        (0..bundle.len()).for_each(|_| self.fire(Metric::Message, &sender, false));
+        self.fire_often(Metric::Message, &sender, false, bundle.len());
         self.inbox.push_bundle(sender, bundle, hold);
         Ok(())
     }
@@ -135,6 +135,7 @@ impl Node {
                 }
                 freed.into_iter().for_each(|hold| self.let_go(hold));
             }
+            Control::Undelivered(loss) if self.peers_relay() => check_url(&loss.peer).map(|()| self.take_loss(loss))?,
             Control::Goodbye => self.end_link(id, &Ending::Goodbye),
             control => self.obey_in_group(id, control)?,
         }

@@ -86,8 +86,8 @@ impl Node {
             links.values_mut().filter(|link| self.takes(link, outgoing) && !(may_drop && link.is_behind()));
         // One gets the frame itself, so a single link costs no copy of its handles.
         if let Some(first) = takers.next() {
-            takers.for_each(|link| link.push(frame.clone(), flow, is_message, None));
-            first.push(frame, flow, is_message, None);
+            takers.for_each(|link| link.push_own(frame.clone(), flow, outgoing.purpose));
+            first.push_own(frame, flow, outgoing.purpose);
         }
         self.links = links;
         Ok(number)
@@ -173,11 +173,7 @@ impl Node {
 
     #[inline]
     fn takes(&self, link: &Link, outgoing: &Outgoing) -> bool {
-        let passes_on = match self.properties.topology {
-            Topology::PublishSubscriber => self.role == Some(Role::Client),
-            Topology::PeerToPeer => !self.goes_direct(outgoing),
-            _ => false,
-        };
+        let passes_on = self.peers_relay() && !self.goes_direct(outgoing);
         !link.is_leaving && (passes_on || link.is_for(outgoing.receiver.as_ref(), outgoing.channel.as_ref()))
     }
 }

@@ -34,6 +34,8 @@ enum Stop {
     Ended,
     /// The connection failed, and another may do.
     Broken(String),
+    /// The same, and half of the link's timeout is used up.
+    Silent,
     /// The peer itself is broken.
     Fatal(Error),
     Replaced(Box<Comeback>),
@@ -53,11 +55,15 @@ pub(super) async fn run(core: Arc<Core>, id: LinkId, mut pipe: Pipe, mut mending
     let properties = core.node().properties;
     let driver = Driver { core, id, properties, heard: false.into(), paused: false.into() };
     let cause = loop {
-        let (mut comeback, patience) = (None, driver.core.settings.link_timeout);
+        let (mut comeback, mut patience) = (None, driver.core.settings.link_timeout);
         let cause = match driver.drive(pipe, &mut mending).await {
             Stop::Ended => return,
             Stop::Fatal(error) => break error.message().to_owned(),
             Stop::Broken(cause) => cause,
+            Stop::Silent => {
+                patience /= 2;
+                "it fell silent".into()
+            }
             Stop::Replaced(next) => {
                 comeback = Some(*next);
                 "the peer connected again".into()
@@ -199,7 +205,7 @@ impl Driver {
                 return Stop::Ended;
             }
         }
-        Stop::Broken("it fell silent".into())
+        Stop::Silent
     }
 
     async fn mend(&self, mending: &mut Mending, mut comeback: Option<Comeback>) -> Result<Pipe> {

@@ -135,3 +135,24 @@ fn a_large_file_shows_a_progress_bar_on_a_terminal() {
     assert!(shown.contains("[==") && shown.contains("/8.58 MiB"), "{shown:?}");
     assert!(!server.exits(0).stderr.contains("MiB"));
 }
+
+#[test]
+fn a_server_gets_the_channel_that_it_joined_before_its_first_peer() {
+    let cluster = Cluster::start();
+    let mut server = cluster.spawn("msg serve sss://room --topology publish-subscriber --channel alarms");
+    eventually("it has joined", || server.printed().stderr.contains("joined"));
+    cluster.feed("msg send sss://room --channel alarms", "fire").exits(0);
+    server.prints("fire");
+}
+
+#[test]
+fn an_idle_sender_holds_up_no_other_in_its_group() {
+    let cluster = Cluster::start();
+    let (folder, (path, data)) = (make_folder(&cluster, "in"), make_file(&cluster, "large", 40_000_000));
+    let (_server, url) = serve(&cluster, "tcp://127.0.0.1 --topology publish-subscriber --into in");
+    let mut idle = Run::start(cluster.command(&format!("msg send {url}")).stdin(Stdio::piped()));
+    idle.process.0.stdin.as_mut().unwrap().write_all(b"begun").unwrap();
+    eventually("it has connected", || !names_in(&folder).is_empty());
+    cluster.run(&format!("msg send {url} {path}"));
+    eventually("it is saved", || fs::read(folder.join("large")).is_ok_and(|saved| saved == data));
+}

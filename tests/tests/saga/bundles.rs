@@ -1,5 +1,8 @@
 //! Short messages with no attributes, which travel many to a frame.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
 use futures_util::FutureExt;
 use sss_tests::Mishap;
 
@@ -10,6 +13,7 @@ on_back_ends!([sss, tcp]:
     a_slow_peer_holds_their_sender_at_its_window,
     each_one_that_is_lost_is_counted,
     one_for_a_single_receiver_reaches_no_other,
+    a_slow_callback_misses_none_of_a_window_of_them,
 );
 
 async fn they_keep_their_place_among_other_messages_through_faults(site: &Site) {
@@ -64,6 +68,24 @@ async fn one_for_a_single_receiver_reaches_no_other(site: &Site) {
     server.send_to(&first.url(), "private").await.unwrap();
     server.send("public").await.unwrap();
     assert_eq!([text(&first).await, text(&first).await, text(&second).await], ["private", "public", "public"]);
+}
+
+async fn a_slow_callback_misses_none_of_a_window_of_them(site: &Site) {
+    let (server, [client]) = star(&site.endpoint(PointToPoint)).await;
+    let ((thaw, thawed), fired) = (std::sync::mpsc::channel::<()>(), Arc::<AtomicUsize>::default());
+    let count = fired.clone();
+    let callback = move |_: &MetricEvent| {
+        thawed.recv().unwrap_or_default();
+        count.fetch_add(1, SeqCst);
+        Ok(true)
+    };
+    server.add_callback(Metric::Message, callback).unwrap();
+    for _ in 0..140_000 {
+        client.send("x").await.unwrap();
+    }
+    client.flush().await.unwrap();
+    drop(thaw);
+    until(|| fired.load(SeqCst) == 140_000).await;
 }
 
 #[test]

@@ -17,6 +17,7 @@ on_back_ends!([sss, tcp]:
     unverified_lets_a_corrupted_byte_through,
     a_slow_peer_holds_the_sender_at_its_window,
     close_reports_what_was_not_acknowledged,
+    a_huge_message_that_nobody_reads_holds_up_no_flush,
 );
 on_back_ends!([sss, tcp, udp]: a_dead_server_is_given_up);
 on_back_ends!([tcp]: strangers_do_not_disturb_a_server);
@@ -78,6 +79,13 @@ async fn a_slow_peer_holds_the_sender_at_its_window(site: &Site) {
         blocked.await.unwrap();
         assert!(text(&server).await.starts_with("last"));
     }
+}
+
+async fn a_huge_message_that_nobody_reads_holds_up_no_flush(site: &Site) {
+    let (server, [client]) = star(&site.endpoint(PointToPoint)).await;
+    client.send(vec![0; 130 * MIB]).await.unwrap();
+    assert_eq!(server.test(DEADLINE).await, Ok(Some(130 * MIB)));
+    client.flush().await.unwrap();
 }
 
 async fn close_reports_what_was_not_acknowledged(site: &Site) {

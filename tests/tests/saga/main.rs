@@ -14,5 +14,6 @@ mod faults;
 mod levels;
 mod messages;
 mod metrics;
+mod relays;
 mod security;
 mod topologies;

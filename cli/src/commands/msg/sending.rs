@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use saga_message::{Endpoint, Message};
+use saga_message::{Endpoint, ErrorKind, Message, Timeout};
 
 use super::{MORE, OFFSET, TOTAL, progress};
 use crate::output::note;
@@ -50,6 +50,20 @@ impl Sending {
     }
 
     pub(super) async fn run(&self, endpoint: &Endpoint, channel: Option<&str>) -> Result<()> {
+        // A sender is a member too, and would hold up the others by leaving their messages unread.
+        let discard = async {
+            while !endpoint.recv(Timeout::Forever).await.is_err_and(|error| error.kind() == ErrorKind::IncorrectState) {
+            }
+            std::future::pending().await
+        };
+        tokio::select! {
+            biased;
+            sent = self.send_all(endpoint, channel) => sent,
+            never = discard => never,
+        }
+    }
+
+    async fn send_all(&self, endpoint: &Endpoint, channel: Option<&str>) -> Result<()> {
         for path in if self.has_files() { self.files.clone() } else { vec!["-".into()] } {
             let sent = async { self.send(Source::open(path.clone()).await?, endpoint, channel).await };
             let name = if is_stdin(&path) { "standard input".into() } else { path.to_string_lossy() };
