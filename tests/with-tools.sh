@@ -5,6 +5,7 @@ cd "$(dirname "$0")/.."
 
 # shellcheck source=tests/packages.sh
 source tests/packages.sh
-install_packages bsdutils libxml2-utils mount openssl util-linux
+install_packages bsdutils chromium chromium-driver clustershell curl dbus dpkg-dev libxml2-utils man-db mount openssl \
+    procps prometheus python3 rpm systemd-container util-linux
 
 cargo test --workspace --tests -- --ignored "$@"

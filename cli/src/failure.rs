@@ -23,6 +23,9 @@ pub(crate) enum Failure {
     /// The reader of the output has had enough, as `head` does. That is no fault.
     #[error("the output was closed")]
     OutputClosed,
+    /// The program under `run` has ended with this status, and has said why itself.
+    #[error("the program ended with status {0}")]
+    Program(u8),
 }
 
 /// Whether `error` means that no answer came, and not that the answer was no.
@@ -40,6 +43,7 @@ pub(crate) fn even_if_unread(printed: anyhow::Result<()>) -> anyhow::Result<()> 
 pub(crate) fn report(error: &anyhow::Error) -> ExitCode {
     let status = match error.downcast_ref() {
         Some(Failure::OutputClosed) => return ExitCode::SUCCESS,
+        Some(Failure::Program(status)) => return (*status).into(),
         Some(Failure::Usage(_)) => WRONG_USAGE,
         _ if is_unreachable(error) => UNREACHABLE,
         _ => FAILED,

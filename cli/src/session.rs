@@ -1,5 +1,6 @@
 //! A client whose calls end within `--timeout`.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -13,6 +14,7 @@ const GRACE: Duration = Duration::from_millis(250);
 
 pub(crate) struct Session {
     client: Client,
+    config: Arc<Config>,
     timeout: Duration,
 }
 
@@ -20,7 +22,7 @@ impl Session {
     /// Loads the configuration. Nothing is connected yet.
     pub(crate) fn new(globals: &Globals) -> Result<Self> {
         let client = Client::new(Config::find(globals.config.as_deref())?).with_timeout(globals.timeout);
-        Ok(Self { client, timeout: globals.timeout })
+        Ok(Self { config: client.wires().config(), client, timeout: globals.timeout })
     }
 
     pub(crate) fn client(&self) -> &Client {
@@ -28,7 +30,7 @@ impl Session {
     }
 
     pub(crate) fn config(&self) -> &Config {
-        self.client.wires().config()
+        &self.config
     }
 
     /// Makes one call to `component`. The client's timeout holds for each try, and this one for them all.

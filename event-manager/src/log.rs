@@ -78,6 +78,10 @@ impl Log {
         self.next
     }
 
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
     pub(crate) fn oldest_position(&self) -> Option<Position> {
         self.segments.front().map(|segment| segment.position)
     }

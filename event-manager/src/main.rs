@@ -1,5 +1,5 @@
 //! The event manager's program.
 
 fn main() -> std::process::ExitCode {
-    sss_daemon::main::<sss_event_manager::EventManager>("sss-event-manager")
+    sss_daemon::main::<sss_event_manager::EventManager>()
 }

@@ -23,6 +23,8 @@ pub(crate) struct Payload {
     /// Each goes in at its offset in `copied`.
     shared: Vec<(usize, Shared)>,
     shared_bytes: usize,
+    /// How many events it reports as lost.
+    pub(crate) lost: u64,
 }
 
 struct Shared {
@@ -78,6 +80,7 @@ impl Payload {
 
     /// On a named stream the notice takes the number of the last event that is gone, which keeps the order.
     fn add_loss(&mut self, count: u64, seq: Option<Seq>) {
+        self.lost = count;
         let (msg, time) = (Event::LOST, Micros::now().to_text());
         let numbered = seq.map(|seq| format!(r#" seq="{seq}" body="""#)).unwrap_or_default();
         self.copied +=

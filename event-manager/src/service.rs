@@ -7,20 +7,19 @@ use std::time::Duration;
 use foldhash::{HashMap, HashSet};
 use sss_daemon::journal::Journal;
 use sss_daemon::search::{self, Matches};
-use sss_daemon::{Context, Daemon, Micros};
+use sss_daemon::{Context, Daemon, Micros, Reading, Verb};
 use sss_schemas::message::{Shape, write_list};
 use sss_schemas::pattern::PatternSet;
 use sss_schemas::request::{AddEvents, EventRequest};
 use sss_schemas::{EVENT_MANAGER, Quoted, RefusalKind, Since, Subscription, SubscriptionField};
-use sss_wire::server::Handler;
-use sss_wire::{Client, Refusal, Reply, Request};
+use sss_wire::{Act, Client, Refusal, Reply, Request};
 
 use crate::log::Log;
 use crate::producers::ProducerId;
 use crate::record::{Enrolment, Locations, Selector, StreamKey};
 use crate::registry::Listed;
 use crate::state::{Command, State};
-use crate::{Name, courier, locator, query};
+use crate::{Name, Seq, courier, locator, query};
 
 /// How long the directory may take to say where a subscriber is.
 const LOOK_UP_TIME: Duration = Duration::from_secs(5);
@@ -35,38 +34,10 @@ pub struct EventManager {
     context: Context,
     journal: Journal<State>,
     directory: Client,
+    first_of_this_run: Seq,
 }
 
 impl EventManager {
-    async fn answer(&self, request: Request) -> Result<Reply, Refusal> {
-        let now = jiff::Timestamp::now();
-        let command = EventRequest::decode(&request.text()?, now)?;
-        let _memory = request.reserve(command.weight())?;
-        if matches!(
-            command,
-            EventRequest::AddEvents(_) | EventRequest::AddSubscriptions(_) | EventRequest::DeleteSubscriptions(_)
-        ) {
-            self.context.allow_change(&request)?;
-        }
-        // The rarer commands are boxed, since every connection has room for the largest.
-        Ok(match command {
-            EventRequest::AddEvents(AddEvents { events, producer, reply }) => {
-                let producer = producer.map(|(id, batch)| (ProducerId::of(&id), batch));
-                self.journal.submit(Command::Publish { events, producer, at: now.into() }).await?;
-                reply.into()
-            }
-            EventRequest::GetEvents(get) => {
-                Reply::from(Box::pin(query::get_events(&self.journal, get, &request)).await?).repeatable()
-            }
-            EventRequest::AddSubscriptions(subscriptions) => Box::pin(self.subscribe(subscriptions)).await?.into(),
-            EventRequest::GetSubscriptions(patterns) => {
-                Reply::from(Box::pin(self.select(patterns, search::list)).await?).repeatable()
-            }
-            EventRequest::DeleteSubscriptions(patterns) => Box::pin(self.unsubscribe(patterns)).await?.into(),
-            EventRequest::Info => Self::info(),
-        })
-    }
-
     async fn subscribe(&self, subscriptions: Vec<(Subscription, Shape<SubscriptionField>)>) -> Result<String, Refusal> {
         let mut enrolments = by_stream(subscriptions.iter().map(|(subscription, _)| subscription))?;
         let removals = self.journal.state().registry.presence.removals;
@@ -101,8 +72,9 @@ impl EventManager {
         Ok(names.into_iter().zip(found).collect())
     }
 
-    async fn unsubscribe(&self, patterns: PatternSet<SubscriptionField>) -> Result<String, Refusal> {
+    async fn unsubscribe(&self, patterns: PatternSet<SubscriptionField>, request: &Request) -> Result<String, Refusal> {
         let matches = self.select(patterns, |matches| matches).await?;
+        self.context.allow(request, Act::Subscribe, matches.iter().map(|(listed, _)| listed.subscriber()))?;
         let removed =
             self.journal.submit(Command::Unsubscribe(matches.iter().map(|(listed, _)| listed.key()).collect())).await?;
         Ok(search::list(search::only_removed(matches, &removed)))
@@ -121,14 +93,9 @@ impl EventManager {
     }
 }
 
-impl Handler for EventManager {
-    async fn handle(&self, request: Request) -> Reply {
-        self.answer(request).await.into()
-    }
-}
-
 impl Daemon for EventManager {
     const NAME: &'static str = EVENT_MANAGER;
+    const PROGRAM: &'static str = "sss-event-manager";
     const ABOUT: &'static str = "The SSS event manager, which stores events and delivers them to subscribers";
     const EXTENSIONS: &'static [&'static str] = &[
         "syntax", "body", "seq", "received", "echo", "producer", "batch", "since", "limit", "wait", "stream", "move",
@@ -150,7 +117,56 @@ impl Daemon for EventManager {
         context.spawn(courier::dispatch(journal.clone(), context.clone()));
         context.spawn(locator::keep_track(journal.clone(), directory.clone(), timeout));
         context.spawn(save_progress(journal.clone()));
-        Ok(Self { context: context.clone(), journal, directory })
+        let first_of_this_run = journal.state().log.next();
+        Ok(Self { context: context.clone(), journal, directory, first_of_this_run })
+    }
+
+    async fn answer(&self, request: Request, verb: &mut Verb) -> Result<Reply, Refusal> {
+        let now = jiff::Timestamp::now();
+        let command = EventRequest::decode(&request.text()?, now)?;
+        *verb = verb_of(&command);
+        let _memory = request.reserve(command.weight())?;
+        // The rarer commands are boxed, since every connection has room for the largest.
+        Ok(match command {
+            EventRequest::AddEvents(AddEvents { events, producer, reply }) => {
+                self.context.allow(&request, Act::Publish, events.iter().map(|event| event.component))?;
+                let producer = producer.map(|(id, batch)| (ProducerId::of(&id), batch));
+                self.journal.submit(Command::Publish { events, producer, at: now.into() }).await?;
+                reply.into()
+            }
+            EventRequest::GetEvents(get) => {
+                Reply::from(Box::pin(query::get_events(&self.journal, get, &request)).await?).repeatable()
+            }
+            EventRequest::AddSubscriptions(wanted) => {
+                self.context.allow(&request, Act::Subscribe, wanted.iter().map(|(one, _)| one.notify()))?;
+                Box::pin(self.subscribe(wanted)).await?.into()
+            }
+            EventRequest::GetSubscriptions(patterns) => {
+                Reply::from(Box::pin(self.select(patterns, search::list)).await?).repeatable()
+            }
+            EventRequest::DeleteSubscriptions(patterns) => {
+                self.context.allow(&request, Act::Subscribe, [])?;
+                Box::pin(self.unsubscribe(patterns, &request)).await?.into()
+            }
+            EventRequest::Info => Self::info(),
+        })
+    }
+
+    /// A subscriber's static locations may have changed.
+    async fn reconfigure(&self) {
+        let (config, registry) = (self.directory.wires().config(), &mut self.journal.state().registry);
+        config.locations().iter().for_each(|location| registry.look_up_again(location.component()));
+    }
+
+    fn readings(&self) -> Vec<Reading> {
+        let State { log, registry, .. } = &*self.journal.state();
+        let mut readings = vec![
+            Reading::new("sss_events_published_total", "Events that were stored.", log.next() - self.first_of_this_run),
+            Reading::new("sss_cache_events", "Events in the cache.", log.next() - log.first()),
+            Reading::new("sss_cache_bytes", "Bytes in the cache.", log.bytes() as u64),
+        ];
+        readings.extend(registry.readings(log));
+        readings
     }
 
     fn fault(&self) -> Option<String> {
@@ -162,6 +178,16 @@ impl Daemon for EventManager {
             tracing::warn!("the latest deliveries will be repeated after the next start: {refusal}");
         }
         self.journal.close().await;
+    }
+}
+
+fn verb_of(command: &EventRequest) -> Verb {
+    match command {
+        EventRequest::AddEvents(_) => Verb::Add,
+        EventRequest::GetEvents(get) if get.paging.wait.is_some() => Verb::Wait,
+        EventRequest::GetEvents(_) => Verb::Get,
+        EventRequest::Info => Verb::Other,
+        _ => Verb::Subscription,
     }
 }
 

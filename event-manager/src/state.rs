@@ -191,6 +191,7 @@ impl Machine for State {
             }
             Record::Drop { streams, notice } => {
                 streams.iter().for_each(|stream| self.registry.remove_stream(stream));
+                self.registry.totals.dropped += u64::from(self.is_live && notice.is_some());
                 notice.into_iter().for_each(|notice| self.publish(notice, position));
                 return vec![true; streams.len()];
             }

@@ -39,7 +39,7 @@ impl Session {
             Error::new(ErrorKind::AuthenticationFailed, format!("Signed and Encrypted need certificates: {cause}"))
         };
         let config = self.client().map_err(|error| missing(error.message()))?.wires().config();
-        let credentials = Credentials::load(config).map_err(|error| missing(&error.to_string()))?;
+        let credentials = Credentials::load(&config).map_err(|error| missing(&error.to_string()))?;
         Ok(self.credentials.get_or_init(|| credentials.into()))
     }
 }

@@ -45,6 +45,19 @@ impl Leases {
         self.reminders.is_empty()
     }
 
+    pub(crate) fn len(&self) -> usize {
+        self.reminders.len()
+    }
+
+    /// The time that a location's lease has left, if it has one.
+    pub(crate) fn left(&self, id: Id) -> Option<Duration> {
+        match self.terms.get(id as usize)? {
+            Term::Unlimited => None,
+            Term::Running { ends, .. } => Some(Duration::from_millis(ends.saturating_sub(self.now()))),
+            Term::Ended => Some(Duration::ZERO),
+        }
+    }
+
     /// Gives a location a fresh term of `ttl`, or with `None` takes its lease away.
     pub(crate) fn set(&mut self, id: Id, ttl: Option<Duration>) {
         let ends = ttl.map(|ttl| self.now() + ttl.as_millis() as Time);

@@ -1,5 +1,5 @@
 //! The service directory's program.
 
 fn main() -> std::process::ExitCode {
-    sss_daemon::main::<sss_service_directory::ServiceDirectory>("sss-service-directory")
+    sss_daemon::main::<sss_service_directory::ServiceDirectory>()
 }

@@ -55,7 +55,9 @@ pub(crate) struct Outbox {
 }
 
 impl Outbox {
-    pub(crate) fn push(&mut self, change: Change) {
+    /// Returns how many of the oldest changes that pushes out.
+    pub(crate) fn push(&mut self, change: Change) -> u64 {
+        let before = self.overflowed;
         self.waiting_bytes += change.location.size();
         self.waiting.push_back(change);
         while self.waiting.len() > MOST_CHANGES || self.waiting_bytes > MOST_BYTES {
@@ -65,6 +67,11 @@ impl Outbox {
                 "the event manager has been away for so long that the oldest location events are lost"
             );
         }
+        self.overflowed - before
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.waiting.len() + self.sealed.as_ref().map_or(0, |sealed| sealed.changes.len())
     }
 
     pub(crate) fn sealed(&self) -> Option<&Sealed> {
@@ -144,7 +151,7 @@ mod tests {
     #[test]
     fn an_overflow_is_counted_and_reported_ahead_of_what_is_left() {
         let (mut outbox, change) = (Outbox::default(), change(""));
-        (0..MOST_CHANGES + 3).for_each(|_| outbox.push(change.clone()));
+        (0..MOST_CHANGES + 3).for_each(|_| _ = outbox.push(change.clone()));
         assert_eq!(outbox.waiting.len(), MOST_CHANGES);
 
         outbox.seal(Label { producer: 1, batch: 1 }, 1);
@@ -164,7 +171,7 @@ mod tests {
         for field in [LocationField::Component, LocationField::Host, LocationField::Tier] {
             let mut outbox = Outbox::default();
             change.location = Arc::new((*change.location).clone().with(field, &worst).unwrap());
-            (0..100).for_each(|_| outbox.push(change.clone()));
+            (0..100).for_each(|_| _ = outbox.push(change.clone()));
             outbox.seal(Label { producer: 1, batch: 1 }, outbox.next_batch_len());
             assert!(outbox.sealed().unwrap().to_xml().unwrap().len() < limits::MESSAGE_BYTES);
         }

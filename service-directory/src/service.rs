@@ -5,17 +5,16 @@ use std::time::{Duration, Instant};
 
 use sss_daemon::journal::Journal;
 use sss_daemon::search::{self, Matches};
-use sss_daemon::{Context, Daemon, Micros};
+use sss_daemon::{Context, Daemon, Listed, Micros, Reading, Verb};
 use sss_schemas::message::write_list;
 use sss_schemas::pattern::PatternSet;
 use sss_schemas::request::{AddLocations, DirectoryRequest};
 use sss_schemas::{Location, LocationField, SERVICE_DIRECTORY};
-use sss_wire::server::Handler;
-use sss_wire::{Refusal, Reply, Request};
+use sss_wire::{Act, Refusal, Reply, Request};
 
 use crate::leases::TICK;
 use crate::relay::relay;
-use crate::state::{Command, Draft, State};
+use crate::state::{Command, Draft, State, Tallies};
 
 const DELETE_ROUNDS: usize = 4;
 const EXPIRY_RETRY: Duration = Duration::from_secs(1);
@@ -28,26 +27,6 @@ pub struct ServiceDirectory {
 }
 
 impl ServiceDirectory {
-    async fn answer(&self, request: Request) -> Result<Reply, Refusal> {
-        let command = DirectoryRequest::decode(&request.text()?, request.wire())?;
-        let _memory = request.reserve(command.weight())?;
-        match command {
-            DirectoryRequest::Get(patterns) => {
-                let candidates = |patterns: &_, most| self.journal.state().candidates(patterns, most, true);
-                Ok(Reply::from(search::select(patterns, candidates, search::list).await?).repeatable())
-            }
-            DirectoryRequest::Add(add) => {
-                self.context.allow_change(&request)?;
-                self.add(add).await
-            }
-            DirectoryRequest::Delete(patterns) => {
-                self.context.allow_change(&request)?;
-                Box::pin(self.delete(patterns)).await
-            }
-            DirectoryRequest::Info => Ok(Self::info()),
-        }
-    }
-
     async fn add(&self, AddLocations { locations, exclusive, count_new }: AddLocations) -> Result<Reply, Refusal> {
         let mut reply = write_list(locations.iter().map(|(location, shape)| (location, *shape)));
         let locations: Vec<_> = locations.into_iter().map(|(location, _)| Arc::new(location)).collect();
@@ -70,10 +49,10 @@ impl ServiceDirectory {
     }
 
     /// A location that changes between its match and its removal is spared, and matched again.
-    async fn delete(&self, patterns: PatternSet<LocationField>) -> Result<Reply, Refusal> {
+    async fn delete(&self, patterns: PatternSet<LocationField>, request: &Request) -> Result<Reply, Refusal> {
         let mut gone = Vec::new();
         for _ in 0..DELETE_ROUNDS {
-            match self.delete_matches(patterns.clone(), &mut gone).await {
+            match self.delete_matches(patterns.clone(), request, &mut gone).await {
                 Ok(false) => {}
                 Err(refusal) if gone.is_empty() => return Err(refusal),
                 Ok(true) | Err(_) => break,
@@ -86,10 +65,12 @@ impl ServiceDirectory {
     async fn delete_matches(
         &self,
         patterns: PatternSet<LocationField>,
+        request: &Request,
         gone: &mut Matches<Arc<Location>>,
     ) -> Result<bool, Refusal> {
         let candidates = |patterns: &_, most| self.journal.state().candidates(patterns, most, false);
         let matches = search::select(patterns, candidates, |matches| matches).await?;
+        self.context.allow(request, Act::Register, matches.iter().map(|(location, _)| location.component()))?;
         let locations = matches.iter().map(|(location, _)| location.clone()).collect();
         let removed = self.journal.submit(Command::Remove { locations, at: Micros::now() }).await?.removed;
         gone.extend(search::only_removed(matches, &removed));
@@ -97,26 +78,58 @@ impl ServiceDirectory {
     }
 }
 
-impl Handler for ServiceDirectory {
-    async fn handle(&self, request: Request) -> Reply {
-        self.answer(request).await.into()
-    }
-}
-
 impl Daemon for ServiceDirectory {
     const NAME: &'static str = SERVICE_DIRECTORY;
+    const PROGRAM: &'static str = "sss-service-directory";
     const ABOUT: &'static str = "The SSS service directory, where components register and find each other";
     const EXTENSIONS: &'static [&'static str] = &["syntax", "ttl", "meta", "exclusive", "count_new"];
 
     async fn open(context: &Context) -> anyhow::Result<Self> {
         let journal = context.open_journal(State::default()).await?;
-        let redundant = journal.state().set_fixed(context.client().wires().config().locations());
-        if let Err(refusal) = journal.submit(Command::Remove { locations: redundant, at: Micros::now() }).await {
+        journal.state().tallies = Tallies::default();
+        let directory = Self { context: context.clone(), journal: journal.clone() };
+        directory.reconfigure().await;
+        context.spawn(expire_leases(journal.clone()));
+        context.spawn(relay(journal, context.client().clone()));
+        Ok(directory)
+    }
+
+    async fn answer(&self, request: Request, verb: &mut Verb) -> Result<Reply, Refusal> {
+        let command = DirectoryRequest::decode(&request.text()?, request.wire())?;
+        let _memory = request.reserve(command.weight())?;
+        match command {
+            DirectoryRequest::Get(patterns) => {
+                *verb = Verb::Get;
+                let candidates = |patterns: &_, most| self.journal.state().candidates(patterns, most, true);
+                Ok(Reply::from(search::select(patterns, candidates, search::list).await?).repeatable())
+            }
+            DirectoryRequest::Add(add) => {
+                *verb = Verb::Add;
+                self.context.allow(&request, Act::Register, add.locations.iter().map(|(one, _)| one.component()))?;
+                self.add(add).await
+            }
+            DirectoryRequest::Delete(patterns) => {
+                *verb = Verb::Delete;
+                self.context.allow(&request, Act::Register, [])?;
+                Box::pin(self.delete(patterns, &request)).await
+            }
+            DirectoryRequest::Info => Ok(Self::info()),
+        }
+    }
+
+    async fn reconfigure(&self) {
+        let redundant = self.journal.state().set_fixed(self.context.client().wires().config().locations());
+        if let Err(refusal) = self.journal.submit(Command::Remove { locations: redundant, at: Micros::now() }).await {
             tracing::warn!("locations that have become static are listed twice: {refusal}");
         }
-        context.spawn(expire_leases(journal.clone()));
-        context.spawn(relay(journal.clone(), context.client().clone()));
-        Ok(Self { context: context.clone(), journal })
+    }
+
+    fn readings(&self) -> Vec<Reading> {
+        self.journal.state().readings()
+    }
+
+    fn locations(&self) -> Option<Vec<Listed>> {
+        Some(self.journal.state().listing())
     }
 
     fn fault(&self) -> Option<String> {

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
-use sss_daemon::Micros;
 use sss_daemon::journal::{Machine, Position};
+use sss_daemon::{Listed, Micros, Reading};
 use sss_schemas::pattern::PatternSet;
 use sss_schemas::{Location, LocationField, Quoted, Refusal, RefusalKind, limits};
 use tokio::sync::Notify;
@@ -26,10 +26,18 @@ pub(crate) struct State {
     registered: Table,
     leases: Leases,
     pub(crate) outbox: Outbox,
+    pub(crate) tallies: Tallies,
     /// Rung when there is a change to publish.
     pub(crate) changed: Arc<Notify>,
     /// Rung when there is a lease to watch.
     pub(crate) leased: Arc<Notify>,
+}
+
+/// What has happened since the start.
+#[derive(Default)]
+pub(crate) struct Tallies {
+    expiries: u64,
+    lost_events: u64,
 }
 
 pub(crate) enum Command {
@@ -112,6 +120,34 @@ impl State {
             self.fixed.candidates(patterns, most, &mut found)?;
         }
         self.registered.candidates(patterns, most, &mut found).map(|()| found)
+    }
+
+    pub(crate) fn listing(&self) -> Vec<Listed> {
+        let registered = self.registered.entries().map(|(id, location)| (location.clone(), self.leases.left(id)));
+        self.fixed.all().map(|location| (location.clone(), None)).chain(registered).collect()
+    }
+
+    pub(crate) fn readings(&self) -> Vec<Reading> {
+        let Tallies { expiries, lost_events } = self.tallies;
+        vec![
+            Reading::new(
+                "sss_locations",
+                "Locations, static ones included.",
+                (self.fixed.len() + self.registered.len()) as u64,
+            ),
+            Reading::new("sss_leases", "Locations that have a lease.", self.leases.len() as u64),
+            Reading::new("sss_lease_expiries_total", "Leases that ran out.", expiries),
+            Reading::new(
+                "sss_outbox_events",
+                "Location events that wait for the event manager.",
+                self.outbox.len() as u64,
+            ),
+            Reading::new(
+                "sss_outbox_lost_events_total",
+                "Location events that were lost while they waited.",
+                lost_events,
+            ),
+        ]
     }
 
     /// Renews the leases of those locations that are registered just so, and says whether that is all of them.
@@ -242,7 +278,8 @@ impl State {
 
     fn announce(&mut self, change: Change) {
         tracing::debug!(component = ?change.location.component(), location = %change.location, "{:?}", change.kind);
-        self.outbox.push(change);
+        self.tallies.expiries += u64::from(change.kind == Kind::Expired);
+        self.tallies.lost_events += self.outbox.push(change);
         self.changed.notify_one();
     }
 }

@@ -30,6 +30,10 @@ impl Table {
         self.locations.iter().map(|(_, location)| location)
     }
 
+    pub(crate) fn entries(&self) -> impl Iterator<Item = (Id, &Arc<Location>)> {
+        self.locations.iter().map(|(id, location)| (id as Id, location))
+    }
+
     /// The location that adding `location` would replace.
     pub(crate) fn find(&self, location: &Location) -> Option<Id> {
         self.find_under(self.identity_hash(location), location)

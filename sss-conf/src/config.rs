@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 
 use sss_schemas::{Field, Location, LocationField};
 
-use crate::{ConfigError, Secret, parse, search};
+use crate::access::Rule;
+use crate::{ConfigError, Rights, Secret, parse, search};
 
 /// Far more than any real file has. It stops a path such as `/dev/zero` from filling memory.
 const MOST_FILE_BYTES: u64 = 64 << 20;
@@ -19,6 +20,7 @@ pub struct Config {
     pub(crate) locations: Vec<Location>,
     /// The attributes of each `<wire>`, by protocol.
     pub(crate) wires: BTreeMap<String, BTreeMap<String, String>>,
+    pub(crate) rules: Vec<Rule>,
 }
 
 /// The files of the `ssl` wire, all in PEM.
@@ -88,6 +90,22 @@ impl Config {
     /// Reads the shared secret.
     pub fn secret(&self) -> Result<Secret, ConfigError> {
         Secret::load(&self.secret_file())
+    }
+
+    /// Where a second secret may be, which servers accept too while the secret is being changed.
+    pub fn second_secret_file(&self) -> PathBuf {
+        self.secret_file().with_added_extension("also")
+    }
+
+    /// Reads the second secret, if there is one.
+    pub fn second_secret(&self) -> Result<Option<Secret>, ConfigError> {
+        let path = self.second_secret_file();
+        path.symlink_metadata().is_ok().then(|| Secret::load(&path)).transpose()
+    }
+
+    /// What the certificate with this common name may do. `None` means anything, since there is no `<access>` rule.
+    pub fn rights_of<'a>(&'a self, certificate: &'a str) -> Option<Rights<'a>> {
+        (!self.rules.is_empty()).then(|| Rights::of(certificate, &self.rules))
     }
 
     /// Where the certificates are.

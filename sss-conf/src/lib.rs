@@ -1,4 +1,4 @@
-//! Reads `sss.conf`: static locations, and where the shared secret and the certificates are.
+//! Reads `sss.conf`: static locations, access rules, and where the shared secret and the certificates are.
 //!
 //! ```
 //! let text = r#"<locations>
@@ -12,12 +12,14 @@
 //! # Ok::<(), sss_conf::ConfigError>(())
 //! ```
 
+mod access;
 mod config;
 mod error;
 mod parse;
 mod search;
 mod secret;
 
+pub use access::{Act, Rights};
 pub use config::{Config, TlsFiles};
 pub use error::ConfigError;
 pub use search::user_config_path;

@@ -6,6 +6,7 @@ use std::path::Path;
 use sss_schemas::xml::{self, Element, Node, Reader, SyntaxError};
 use sss_schemas::{Field, Location, LocationField, Quoted};
 
+use crate::access::Rule;
 use crate::{Config, ConfigError};
 
 /// A cause, and its offset in the text.
@@ -36,7 +37,7 @@ fn read_document(text: &str, path: &Path) -> Result<Config, Mistake> {
     if let Some((name, _)) = root.attributes.clone().next().transpose()? {
         return Err(Mistake(root.offset, format!("<locations> takes no attribute, but has {}", Quoted(name))));
     }
-    let mut config = Config { path: path.to_owned(), locations: Vec::new(), wires: BTreeMap::new() };
+    let mut config = Config { path: path.to_owned(), locations: Vec::new(), wires: BTreeMap::new(), rules: Vec::new() };
     loop {
         let start = reader.offset();
         match reader.node()? {
@@ -55,7 +56,11 @@ fn read_document(text: &str, path: &Path) -> Result<Config, Mistake> {
                 match element.name {
                     "location" => read_location(whole).map(|location| config.locations.push(location)),
                     "wire" => add_wire(&mut config, element, whole),
-                    other => Err(format!("expected <location> or <wire>, not {}", Quoted(other))),
+                    "access" if has_content(whole) => {
+                        Err("the parts of <access> are attributes, so it can have no content".into())
+                    }
+                    "access" => Rule::parse(element.attributes.flatten()).map(|rule| config.rules.push(rule)),
+                    other => Err(format!("expected <location>, <wire> or <access>, not {}", Quoted(other))),
                 }
                 .map_err(|cause| Mistake(start, cause))?;
             }

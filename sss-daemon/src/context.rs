@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use anyhow::{Context as _, Result};
 use serde::{Deserialize, Serialize};
-use sss_wire::{Client, Refusal, RefusalKind, Request};
+use sss_wire::{Act, Client, Refusal, RefusalKind, Request};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::journal::{Journal, Machine};
+use crate::metrics::Metrics;
 use crate::{Access, Durability, Options, default_state_root};
 
 /// A daemon's options, its client, and its background tasks.
@@ -18,6 +19,7 @@ pub struct Context {
     pub(crate) component: &'static str,
     pub(crate) options: Arc<Options>,
     pub(crate) client: Client,
+    pub(crate) metrics: Arc<Metrics>,
     pub(crate) tasks: TaskTracker,
     pub(crate) stop: CancellationToken,
 }
@@ -37,7 +39,9 @@ impl Context {
     pub async fn open_journal<M: Machine>(&self, machine: M) -> Result<Journal<M>> {
         match self.options.durability {
             Durability::Memory => Ok(Journal::in_memory(machine)),
-            Durability::Sync => Ok(Journal::open(&self.state_dir()?, self.component, machine).await?),
+            Durability::Sync => {
+                Ok(Journal::open(&self.state_dir()?, self.component, machine, self.metrics.syncs.clone()).await?)
+            }
         }
     }
 
@@ -61,10 +65,15 @@ impl Context {
         self.stop.cancelled().await;
     }
 
-    /// Refuses a change that came on a wire which may only read.
-    pub fn allow_change(&self, request: &Request) -> Result<(), Refusal> {
+    /// Refuses a change that came on a wire which may only read, or under a name that its certificate may not use.
+    pub fn allow<'c>(
+        &self,
+        request: &Request,
+        act: Act,
+        components: impl IntoIterator<Item = &'c str>,
+    ) -> Result<(), Refusal> {
         if self.options.allow_unauthenticated == Some(Access::Write) || request.is_authenticated() {
-            return Ok(());
+            return request.check_access(act, components);
         }
         let message = format!("the {} wire may only read here; send changes on challenge or ssl", request.wire());
         Err(Refusal::new(RefusalKind::Forbidden, message))

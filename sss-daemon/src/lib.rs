@@ -12,14 +12,17 @@
 mod admin;
 mod context;
 mod listen;
+mod metrics;
 mod options;
 mod process;
+mod reload;
 mod running;
 
 pub mod journal;
 pub mod search;
 
 pub use context::{Context, Micros};
+pub use metrics::{Reading, Verb};
 pub use options::{Access, Address, Durability, Listen, Options, default_state_root};
-pub use process::{Signals, descriptor_limit, init_logging, main, raise_descriptor_limit, run};
-pub use running::{Daemon, Running};
+pub use process::{Signals, command, descriptor_limit, init_logging, main, raise_descriptor_limit, run};
+pub use running::{Daemon, Listed, Running};

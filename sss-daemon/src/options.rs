@@ -6,11 +6,15 @@ use std::str::FromStr;
 
 use clap::{Parser, ValueEnum};
 
+const AFTER_HELP: &str = "\
+SIGHUP reloads the configuration, the secret and the certificates. SIGTERM finishes the requests in hand and exits.
+
+SSS_LOG sets the log's level: error, warn, info (the default), debug or trace.";
 const EVENT_MANAGER_ONLY: &str = "Event manager only";
 
 /// The options of both daemons.
 #[derive(Clone, Debug, Parser)]
-#[command(version, after_help = "SSS_LOG sets the log's level: error, warn, info (the default), debug or trace.")]
+#[command(version, after_help = AFTER_HELP)]
 #[non_exhaustive]
 pub struct Options {
     /// The configuration [default: ~/.config/sss/sss.conf, then /etc/sss.conf]
@@ -33,7 +37,7 @@ pub struct Options {
     #[arg(long, env = "SSS_ALLOW_UNAUTHENTICATED", value_enum, value_name = "ACCESS")]
     pub allow_unauthenticated: Option<Access>,
 
-    /// Serve read-only HTTP with no login here
+    /// Serve the status page, health checks and metrics here, read-only and with no login
     #[arg(long, env = "SSS_ADMIN", value_name = "HOST:PORT")]
     pub admin: Option<Address>,
 

@@ -6,21 +6,26 @@ use std::process::ExitCode;
 use anyhow::{Context as _, Result};
 use clap::{CommandFactory, FromArgMatches};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
 use crate::{Daemon, Options, Running};
 
+/// A daemon's command line.
+pub fn command<D: Daemon>() -> clap::Command {
+    Options::command().name(D::PROGRAM).about(D::ABOUT)
+}
+
 /// The whole of a daemon's `main`.
-pub fn main<D: Daemon>(program: &'static str) -> ExitCode {
-    let matches = Options::command().name(program).about(D::ABOUT).get_matches();
-    let options = Options::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+pub fn main<D: Daemon>() -> ExitCode {
+    let options = Options::from_arg_matches(&command::<D>().get_matches()).unwrap_or_else(|error| error.exit());
     init_logging(LevelFilter::INFO);
     raise_descriptor_limit();
     match run(serve::<D>(options)).flatten() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("{program}: {error:#}");
+            eprintln!("{}: {error:#}", D::PROGRAM);
             ExitCode::FAILURE
         }
     }
@@ -28,13 +33,45 @@ pub fn main<D: Daemon>(program: &'static str) -> ExitCode {
 
 async fn serve<D: Daemon>(options: Options) -> Result<()> {
     let mut signals = Signals::listen()?;
+    let mut hangups = signal(SignalKind::hangup()).context("cannot catch signals")?;
     let running = tokio::select! {
         running = Running::<D>::start(options) => running?,
         () = signals.stop() => return Ok(()),
     };
-    signals.stop().await;
+    tell_systemd(&[NotifyState::Ready]);
+    let reload_on_request = async {
+        while hangups.recv().await.is_some() {
+            reload(&running).await;
+        }
+    };
+    tokio::select! {
+        () = signals.stop() => {}
+        () = reload_on_request => {}
+    }
+    tell_systemd(&[NotifyState::Stopping]);
     running.stop().await;
     Ok(())
+}
+
+async fn reload<D: Daemon>(running: &Running<D>) {
+    match running.reload().await {
+        Ok(()) => {
+            tracing::info!("reloaded the configuration");
+            tell_systemd(&[NotifyState::Status("")]);
+        }
+        Err(error) => {
+            let problem = format!("cannot reload, so the old configuration stays: {error:#}");
+            tracing::error!("{problem}");
+            tell_systemd(&[NotifyState::Status(&problem.replace(char::is_control, " "))]);
+        }
+    }
+}
+
+/// It does nothing unless systemd started the process.
+fn tell_systemd(state: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(state) {
+        tracing::warn!("cannot notify systemd: {error}");
+    }
 }
 
 /// Runs `task` on the runtime that the daemons use: one thread, with the disk and long searches on others.

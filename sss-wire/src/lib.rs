@@ -43,7 +43,7 @@ pub use component::{Component, ComponentBuilder, Events};
 pub use error::{Attempt, Error};
 pub use received::{Gap, Received};
 pub use server::{Reply, Request};
-pub use sss_conf::{Config, ConfigError};
+pub use sss_conf::{Act, Config, ConfigError};
 pub use sss_schemas::reply::Page;
 pub use sss_schemas::request::Paging;
 pub use sss_schemas::{
@@ -60,5 +60,6 @@ pub mod internal {
     pub use crate::component::{default_host, default_wire, route_to_directory};
     pub use crate::server::listen;
     pub use crate::throttle::Throttle;
+    pub use crate::wire::certificate::Certificate;
     pub use crate::wire::tls::{Credentials, explain as explain_tls};
 }

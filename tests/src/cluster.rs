@@ -199,10 +199,15 @@ impl Cluster {
 
     /// The status and the body of a page on a daemon's admin port.
     pub fn admin(&self, daemon: &str, path: &str) -> (u16, String) {
-        let mut socket = TcpStream::connect(self.address(daemon, "admin")).unwrap();
-        write!(socket, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
-        let response = std::io::read_to_string(socket).unwrap();
-        (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.into())
+        crate::http(self.address(daemon, "admin"), &format!("GET {path}"), "")
+    }
+
+    /// The value of one series in a daemon's metrics.
+    #[track_caller]
+    pub fn metric(&self, daemon: &str, series: &str) -> f64 {
+        let (_, text) = self.admin(daemon, "/metrics");
+        let value = text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
+        value.unwrap_or_else(|| panic!("there is no {series} in {text}")).parse().unwrap()
     }
 
     /// All that a daemon has logged.

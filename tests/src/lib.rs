@@ -9,6 +9,7 @@
 
 mod cluster;
 mod commands;
+mod http;
 mod link;
 mod program;
 mod proxy;
@@ -23,6 +24,7 @@ use std::sync::LazyLock;
 
 pub use cluster::{Cluster, ClusterBuilder, SECRET, WIRES};
 pub use commands::{Fields, add_events, numbers, over, request, request_with};
+pub use http::{http, http_as};
 pub use link::Link;
 pub use program::{Process, command, program};
 pub use proxy::{Mishap, Proxy};

@@ -1,18 +1,14 @@
-//! `get-events` and `watch`.
+//! `get-events`.
 
-use std::io::{self, IsTerminal};
 use std::num::NonZeroU64;
 
 use anyhow::Result;
 use clap::Args;
-use futures_util::future::OptionFuture;
-use sss_daemon::Signals;
-use sss_wire::{EVENT_MANAGER, Event, EventFilter, Page, Paging, Received, Since};
+use sss_wire::{EVENT_MANAGER, EventFilter, Page, Paging, Since};
 
-use crate::failure::Failure;
 use crate::filters::Matching;
 use crate::globals::Globals;
-use crate::output::{self, Format, Listing, note};
+use crate::output::{Folding, Listing, note};
 use crate::session::Session;
 
 const PAGE_EVENTS: u64 = 10_000;
@@ -27,6 +23,9 @@ pub(crate) struct Get {
     /// List at most this many, and say where to continue
     #[arg(long, value_name = "N")]
     limit: Option<NonZeroU64>,
+    /// Merge the events that differ only in their time and in a host as their data, as in node[001-128]
+    #[arg(long)]
+    fold: bool,
 }
 
 impl Get {
@@ -36,19 +35,22 @@ impl Get {
         let end = self.page(&session, Since::Now, 1).await?.cursor;
         let limit = self.limit.map_or(u64::MAX, NonZeroU64::get);
         let (mut listing, mut since, mut listed) = (Listing::new(globals.format), self.since, 0);
+        let mut folding = self.fold.then(|| Folding::new("data", &["seq", "time", "received"]));
         let rest = loop {
             let page = self.page(&session, since, PAGE_EVENTS.min(limit - listed)).await?;
             if page.lost > 0 {
                 note(format_args!("up to {} events after {since} left the cache before they were read", page.lost));
             }
-            page.events.iter().try_for_each(|event| listing.push(event))?;
+            page.events.iter().try_for_each(|event| {
+                folding.as_mut().map_or_else(|| listing.push(event), |folding| folding.push(event))
+            })?;
             listed += page.events.len() as u64;
             if !page.more || listed >= limit || page.cursor.seq() >= end.seq() {
                 break (page.more && listed >= limit).then_some(page.cursor);
             }
             since = Since::Cursor(page.cursor);
         };
-        listing.finish()?;
+        folding.map_or_else(|| listing.finish(), |folding| folding.finish(globals.format))?;
         if let Some(cursor) = rest {
             note(format_args!("more events match; continue with --since {cursor}"));
         } else if listed == 0 {
@@ -60,59 +62,6 @@ impl Get {
     async fn page(&self, session: &Session, since: Since, limit: u64) -> Result<Page> {
         let (filters, paging) = ([self.filters.filter()], Paging::since(since).with_limit(limit));
         session.ask(EVENT_MANAGER, async |client| client.get_events(&filters, paging).await).await
-    }
-}
-
-#[derive(Debug, Args)]
-pub(crate) struct Watch {
-    #[command(flatten)]
-    filters: EventFilters,
-    /// Where to start: start, now, or a cursor
-    #[arg(long, value_name = "CURSOR", default_value = "now")]
-    since: Since,
-    /// Stop after this many events
-    #[arg(long, alias = "limit", value_name = "N")]
-    count: Option<NonZeroU64>,
-}
-
-impl Watch {
-    pub(super) async fn run(self, globals: &Globals) -> Result<()> {
-        let filters = [self.filters.filter()];
-        let session = Session::new(globals)?;
-        let watch = session.ask(EVENT_MANAGER, async |client| client.watch(&filters, self.since).await).await?;
-        if globals.format == Format::Table && self.count.is_none() && io::stdout().is_terminal() {
-            note("watching for events; Ctrl-C stops");
-        }
-        // Only XML has an ending to write. Elsewhere a signal keeps its power to end even a blocked write.
-        let mut signals = (globals.format == Format::Xml).then(Signals::listen).transpose()?;
-        let mut listing = Listing::feed(globals.format);
-        tokio::select! {
-            followed = self.follow(watch, &mut listing) => followed?,
-            Some(()) = OptionFuture::from(signals.as_mut().map(Signals::stop)) => {}
-            () = output::closed() => return Err(Failure::OutputClosed.into()),
-        }
-        listing.finish()
-    }
-
-    async fn follow(&self, mut watch: sss_wire::Watch, listing: &mut Listing<Event>) -> Result<()> {
-        let mut left = self.count.map_or(u64::MAX, NonZeroU64::get);
-        while left > 0 {
-            let received = match watch.next_ready() {
-                Some(received) => received,
-                None => {
-                    listing.flush()?;
-                    watch.next().await?
-                }
-            };
-            match received {
-                Received::Event(event) => {
-                    listing.push(&event)?;
-                    left -= 1;
-                }
-                Received::Gap(gap) => note(gap),
-            }
-        }
-        Ok(())
     }
 }
 

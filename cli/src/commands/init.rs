@@ -1,6 +1,5 @@
 //! `init`.
 
-use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -8,7 +7,7 @@ use clap::Args;
 
 use crate::globals::Globals;
 use crate::output::{Format, list, print, printable_lines};
-use crate::setup::{self, CONFIG_FILE, DEFAULT_PORTS, SECRET_FILE, shell};
+use crate::setup::{self, Authority, CONFIG_FILE, DEFAULT_PORTS, NewFile, SECRET_FILE, VALID_DAYS, shell};
 
 #[derive(Debug, Args)]
 pub(crate) struct Init {
@@ -16,21 +15,25 @@ pub(crate) struct Init {
     #[arg(value_name = "DIR")]
     folder: PathBuf,
     /// The name or address by which the cluster reaches the daemons' machine
-    #[arg(long, default_value = "127.0.0.1", value_parser = parse_host)]
+    #[arg(long, default_value = "127.0.0.1", value_parser = setup::parse_host)]
     host: String,
     /// Use the ssl wire, with a new certificate authority and a certificate for the host
     #[arg(long)]
     tls: bool,
+    /// Put the secret and the certificates in this folder, which may be relative to the first [default: the first]
+    #[arg(long, value_name = "DIR")]
+    keys: Option<String>,
 }
 
 impl Init {
     pub(super) fn run(self, globals: &Globals) -> Result<()> {
         let folder = std::path::absolute(&self.folder).context("cannot find the working folder")?;
         let wire = if self.tls { "ssl" } else { "challenge" };
-        let mut files = vec![setup::configuration(&folder.join(CONFIG_FILE), &self.host, DEFAULT_PORTS, wire)?];
-        files.push(setup::secret(&folder));
+        let keys = Path::new(self.keys.as_deref().unwrap_or_default());
+        let mut files = vec![setup::configuration(&folder.join(CONFIG_FILE), keys, &self.host, DEFAULT_PORTS, wire)?];
+        files.push(setup::secret(&folder.join(keys)));
         if self.tls {
-            files.extend(setup::certificates(&folder, &self.host).context("cannot make the certificates")?);
+            files.extend(self.certificates(&folder.join(keys)).context("cannot make the certificates")?);
         }
         setup::create_all(&files)?;
         list(globals.format, &files)?;
@@ -38,6 +41,14 @@ impl Init {
             print(printable_lines(&self.next_steps(&folder)))?;
         }
         Ok(())
+    }
+
+    fn certificates(&self, folder: &Path) -> Result<Vec<NewFile>> {
+        let (authority, key) = Authority::create(folder)?;
+        let loopback = ["localhost", "127.0.0.1", "::1"].map(String::from);
+        let mut files = Vec::from(authority.issue(folder, &self.host, &loopback, VALID_DAYS)?);
+        files.insert(1, key);
+        Ok(files)
     }
 
     fn next_steps(&self, folder: &Path) -> String {
@@ -51,25 +62,12 @@ impl Init {
             );
         }
         let [directory, events] = ["sss-service-directory", "sss-event-manager"].map(shell::program);
-        let credentials = if self.tls { "ca.pem, host.pem and host.key, but not ca.key" } else { SECRET_FILE };
+        let credentials = if self.tls { "its own files from `sss-ctl issue`, but not ca.key" } else { SECRET_FILE };
         format!(
             "\nOn {}, start both daemons and check on them:\n\n  \
              {export}\n  {directory} &\n  {events} &\n  {ctl} status\n\n\
-             Every other machine needs {CONFIG_FILE} and, beside it, {credentials}.\n",
+             Every other machine needs {CONFIG_FILE} and {credentials}.\n",
             self.host
         )
-    }
-}
-
-fn parse_host(text: &str) -> Result<String, &'static str> {
-    let is_label = |label: &str| {
-        (1..64).contains(&label.len())
-            && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
-    };
-    match text.trim_start_matches('[').trim_end_matches(']').parse::<IpAddr>() {
-        Ok(address) if address.is_unspecified() => Err("clients cannot connect to it; give the machine's name"),
-        Ok(address) => Ok(address.to_string()),
-        Err(_) if text.split('.').all(is_label) => Ok(text.to_ascii_lowercase()),
-        Err(_) => Err("expected a host name or an address, with no port"),
     }
 }

@@ -6,12 +6,13 @@ use std::num::NonZeroU32;
 use anyhow::{Context, Result};
 use clap::{Args, value_parser};
 use sss_schemas::message::Shape;
+use sss_schemas::pattern::natural_order;
 use sss_schemas::{Field, Item, Refusal, reply, xml};
 use sss_wire::{Location, LocationField, LocationFilter, SERVICE_DIRECTORY};
 
 use crate::filters::{Matching, Selection};
 use crate::globals::Globals;
-use crate::output::{Format, list, natural_order};
+use crate::output::{Format, list, list_folding};
 use crate::session::Session;
 
 #[derive(Debug, Args)]
@@ -20,6 +21,9 @@ pub(crate) struct Get {
     component: Option<String>,
     #[command(flatten)]
     filters: Filters,
+    /// Merge the rows that differ only in their host, as in node[001-128]
+    #[arg(long)]
+    fold: bool,
 }
 
 impl Get {
@@ -27,7 +31,7 @@ impl Get {
         let filters = [self.filters.select(&self.component).filter];
         let session = Session::new(globals)?;
         let found = session.ask(SERVICE_DIRECTORY, async |client| client.get_locations(&filters).await).await?;
-        show(globals.format, found, "no location matches")
+        show(globals.format, self.fold, found, "no location matches")
     }
 }
 
@@ -44,18 +48,36 @@ pub(crate) struct Add {
     /// Its wire, such as challenge, ssl or http [default: the wire on which this request travels]
     #[arg(long, value_name = "WIRE")]
     protocol: Option<String>,
+    /// Let it expire unless it is added again within this time [default: it stays until it is deleted]
+    #[arg(long, value_name = "SECONDS")]
+    ttl: Option<NonZeroU32>,
+    #[command(flatten)]
+    details: Details,
+}
+
+/// The optional fields of a location that is being registered.
+#[derive(Debug, Args)]
+pub(super) struct Details {
     /// Clients try the lowest tier first [default: 1]
     #[arg(long, allow_negative_numbers = true)]
     tier: Option<String>,
     /// The version of its messages
     #[arg(long, value_name = "VERSION")]
     schema_version: Option<String>,
-    /// Let it expire unless it is added again within this time [default: it stays until it is deleted]
-    #[arg(long, value_name = "SECONDS")]
-    ttl: Option<NonZeroU32>,
     /// Text for other components to read
     #[arg(long, value_name = "TEXT")]
     meta: Option<String>,
+}
+
+impl Details {
+    pub(super) fn get(&self, field: LocationField) -> Option<&str> {
+        match field {
+            LocationField::SchemaVersion => self.schema_version.as_deref(),
+            LocationField::Tier => self.tier.as_deref(),
+            LocationField::Meta => self.meta.as_deref(),
+            _ => None,
+        }
+    }
 }
 
 impl Add {
@@ -102,11 +124,8 @@ impl Item for Add {
             LocationField::Host => Some(self.host.as_str().into()),
             LocationField::Port => Some(self.port.to_string().into()),
             LocationField::Protocol => self.protocol.as_deref().map(Into::into),
-            LocationField::SchemaVersion => self.schema_version.as_deref().map(Into::into),
-            LocationField::Tier => self.tier.as_deref().map(Into::into),
             LocationField::Ttl => self.ttl.map(|ttl| ttl.to_string().into()),
-            LocationField::Meta => self.meta.as_deref().map(Into::into),
-            _ => None,
+            _ => self.details.get(field).map(Into::into),
         }
     }
 }
@@ -121,6 +140,9 @@ pub(crate) struct Delete {
     /// Go ahead even if every filter is a wildcard
     #[arg(long)]
     all: bool,
+    /// Merge the rows that differ only in their host, as in node[001-128]
+    #[arg(long)]
+    fold: bool,
 }
 
 impl Delete {
@@ -128,7 +150,12 @@ impl Delete {
         let filters = [self.filters.select(&self.component).for_delete(self.all)?];
         let session = Session::new(globals)?;
         let removed = session.ask(SERVICE_DIRECTORY, async |client| client.delete_locations(&filters).await).await?;
-        show(globals.format, removed, "nothing was deleted: no location matches, apart from any that sss.conf lists")
+        show(
+            globals.format,
+            self.fold,
+            removed,
+            "nothing was deleted: no location matches, apart from any that sss.conf lists",
+        )
     }
 }
 
@@ -162,12 +189,12 @@ impl Filters {
     }
 }
 
-fn show(format: Format, mut locations: Vec<Location>, if_empty: &str) -> Result<()> {
+pub(super) fn show(format: Format, fold: bool, mut locations: Vec<Location>, if_empty: &str) -> Result<()> {
     if locations.is_empty() {
         format.explain_empty(if_empty);
     }
     locations.sort_by_cached_key(|location| {
         (natural_order(location.component()), location.tier(), natural_order(&location.host()), location.port())
     });
-    list(format, &locations)
+    list_folding(format, &locations, fold.then_some("host"))
 }

@@ -2,13 +2,18 @@
 
 mod events;
 mod init;
+mod issue;
 mod locations;
+mod manuals;
 mod msg;
 mod publish;
+mod run;
 mod send;
 mod status;
 mod subscriptions;
 mod up;
+mod wait;
+mod watch;
 
 use anyhow::Result;
 use clap::Subcommand;
@@ -21,7 +26,9 @@ pub(crate) enum Command {
     Up(up::Up),
     /// Write a new cluster's configuration and secret
     Init(init::Init),
-    /// Show the configuration in use, and whether each daemon answers
+    /// Issue certificates from the cluster's authority
+    Issue(issue::Issue),
+    /// Show the configuration in use and whether each daemon answers, and diagnose mistakes
     Status(status::Status),
 
     /// List where components listen
@@ -33,6 +40,10 @@ pub(crate) enum Command {
     /// Remove registered locations, and list them
     #[command(alias = "del-locations")]
     DelLocation(locations::Delete),
+    /// Run a program, and keep it registered while it lives
+    Run(run::Run),
+    /// Wait, for up to --timeout, until a component has a location
+    Wait(wait::Wait),
 
     /// Publish events
     #[command(alias = "add-events")]
@@ -40,8 +51,8 @@ pub(crate) enum Command {
     /// List cached events, oldest first
     #[command(alias = "get-event")]
     GetEvents(events::Get),
-    /// Print events as they are published
-    Watch(events::Watch),
+    /// Print events as they are published, or run a program for each
+    Watch(watch::Watch),
 
     /// List subscriptions, and how their deliveries are going
     #[command(alias = "get-subscription")]
@@ -58,6 +69,12 @@ pub(crate) enum Command {
     /// Move files and standard input between SAGA message endpoints
     #[command(subcommand)]
     Msg(msg::Msg),
+
+    /// Print a script that completes these commands in a shell
+    Completions(manuals::Completions),
+    /// Write the man pages and completions of all three programs
+    #[command(hide = true)]
+    Manuals(manuals::Manuals),
 }
 
 impl Command {
@@ -65,10 +82,13 @@ impl Command {
         match self {
             Self::Up(command) => command.run(globals).await,
             Self::Init(command) => command.run(globals),
+            Self::Issue(command) => command.run(globals),
             Self::Status(command) => command.run(globals).await,
             Self::GetLocations(command) => command.run(globals).await,
             Self::AddLocation(command) => command.run(globals).await,
             Self::DelLocation(command) => command.run(globals).await,
+            Self::Run(command) => command.run(globals).await,
+            Self::Wait(command) => command.run(globals).await,
             Self::AddEvent(command) => command.run(globals).await,
             Self::GetEvents(command) => command.run(globals).await,
             Self::Watch(command) => command.run(globals).await,
@@ -77,6 +97,8 @@ impl Command {
             Self::DelSubscription(command) => command.run(globals).await,
             Self::Send(command) => command.run(globals).await,
             Self::Msg(command) => command.run(globals).await,
+            Self::Completions(command) => command.run(),
+            Self::Manuals(command) => command.run(),
         }
     }
 }

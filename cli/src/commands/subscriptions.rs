@@ -5,19 +5,23 @@ use std::slice;
 use anyhow::Result;
 use clap::Args;
 use sss_schemas::SubscriptionField;
+use sss_schemas::pattern::natural_order;
 use sss_wire::{EVENT_MANAGER, Since, Subscription, SubscriptionFilter, SubscriptionStatus, Syntax};
 
 use super::events::EventFilters;
 use crate::failure::Failure;
 use crate::filters::{Matching, Selection};
 use crate::globals::Globals;
-use crate::output::{Format, list, natural_order};
+use crate::output::{Format, list, list_folding};
 use crate::session::Session;
 
 #[derive(Debug, Args)]
 pub(crate) struct Get {
     #[command(flatten)]
     filters: Filters,
+    /// Merge the rows that differ only in a host as their data, as in node[001-128]
+    #[arg(long)]
+    fold: bool,
 }
 
 impl Get {
@@ -25,7 +29,7 @@ impl Get {
         let filter = self.filters.select().filter;
         let (session, filters) = (Session::new(globals)?, slice::from_ref(&filter));
         let found = session.ask(EVENT_MANAGER, async |client| client.get_subscriptions(filters).await).await?;
-        show(globals.format, found, &filter)
+        show(globals.format, self.fold, found, &filter)
     }
 }
 
@@ -82,7 +86,7 @@ impl Delete {
         let filter = self.filters.select().for_delete(self.all)?;
         let (session, filters) = (Session::new(globals)?, slice::from_ref(&filter));
         let removed = session.ask(EVENT_MANAGER, async |client| client.delete_subscriptions(filters).await).await?;
-        show(globals.format, removed, &filter)
+        show(globals.format, false, removed, &filter)
     }
 }
 
@@ -119,7 +123,7 @@ impl Filters {
     }
 }
 
-fn show(format: Format, mut statuses: Vec<SubscriptionStatus>, filter: &SubscriptionFilter) -> Result<()> {
+fn show(format: Format, fold: bool, mut statuses: Vec<SubscriptionStatus>, filter: &SubscriptionFilter) -> Result<()> {
     if statuses.is_empty() {
         format.explain_empty(match filter.syntax() {
             Syntax::Glob => "no subscription matches; to name one by its own glob, add --literal",
@@ -130,5 +134,5 @@ fn show(format: Format, mut statuses: Vec<SubscriptionStatus>, filter: &Subscrip
         let [component, msg, data] = subscription.values();
         [subscription.notify(), subscription.stream().unwrap_or_default(), component, msg, data].map(natural_order)
     });
-    list(format, &statuses)
+    list_folding(format, &statuses, fold.then_some("data"))
 }

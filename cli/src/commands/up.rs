@@ -1,13 +1,13 @@
 //! `up`.
 
 use std::env;
-use std::net::{Ipv4Addr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, CommandFactory, FromArgMatches};
 use sss_daemon::journal::OpenError;
-use sss_daemon::{Daemon, Listen, Options, Running, Signals};
+use sss_daemon::{Address, Daemon, Listen, Options, Running, Signals};
 use sss_event_manager::EventManager;
 use sss_service_directory::ServiceDirectory;
 use sss_wire::wire::Wires;
@@ -31,6 +31,9 @@ pub(crate) struct Up {
     /// The folder under which both daemons keep their state [default: ~/.local/state/sss]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
+    /// Serve no status page, which this machine's other users could read
+    #[arg(long)]
+    no_page: bool,
 }
 
 impl Up {
@@ -46,14 +49,20 @@ impl Up {
         check_private(&config)?;
 
         let start_both = async {
-            let directory = start::<ServiceDirectory>(&config, &state).await?;
-            anyhow::Ok((directory, start::<EventManager>(&config, &state).await?))
+            let admin = (!self.no_page).then(|| Address { host: Ipv4Addr::LOCALHOST.to_string(), port: 0 });
+            let directory = start::<ServiceDirectory>(&config, &state, admin).await?;
+            anyhow::Ok((directory, start::<EventManager>(&config, &state, None).await?))
         };
         let (directory, events) = tokio::select! {
             started = start_both => started?,
             () = signals.stop() => return Ok(()),
         };
-        let printed = even_if_unread(print(printable_lines(&welcome(&config, &state, is_usual_config))));
+        let printed = even_if_unread(print(printable_lines(&welcome(
+            &config,
+            &state,
+            directory.admin_address(),
+            is_usual_config,
+        ))));
         if printed.is_ok() {
             signals.stop().await;
         }
@@ -73,7 +82,7 @@ fn own_configuration() -> Result<PathBuf> {
     let path = sss_conf::user_config_path().context("there is no home folder for the configuration; give --config")?;
     if !setup::exists(&path) {
         let ports = free_ports().context("cannot find free ports on 127.0.0.1")?;
-        let mut files = vec![setup::configuration(&path, "127.0.0.1", ports, "challenge")?];
+        let mut files = vec![setup::configuration(&path, Path::new(""), "127.0.0.1", ports, "challenge")?];
         files.extend(path.parent().map(setup::secret).filter(|secret| !setup::exists(secret.path())));
         setup::create_all(&files)?;
     }
@@ -109,12 +118,13 @@ fn check_private(config: &Config) -> Result<()> {
     Ok(())
 }
 
-async fn start<D: Daemon>(config: &Config, state: &Path) -> Result<Running<D>> {
+async fn start<D: Daemon>(config: &Config, state: &Path, admin: Option<Address>) -> Result<Running<D>> {
     // A variable that is meant for a real daemon, such as SSS_LISTEN, must not open these.
     let without_variables = Options::command().mut_args(|argument| argument.env(None));
     let mut options = Options::from_arg_matches(&without_variables.try_get_matches_from([D::NAME])?)?;
     options.config = Some(config.path().into());
     options.state_dir = Some(state.join(D::NAME));
+    options.admin = admin;
     if config.locations_of(D::NAME).next().is_none() {
         // It takes a free port beside the directory, and registers there.
         options.listen.extend(config.locations_of(SERVICE_DIRECTORY).take(1).map(Listen::from));
@@ -131,11 +141,12 @@ async fn start<D: Daemon>(config: &Config, state: &Path) -> Result<Running<D>> {
     })
 }
 
-fn welcome(config: &Config, state: &Path, is_usual_config: bool) -> String {
+fn welcome(config: &Config, state: &Path, page: Option<SocketAddr>, is_usual_config: bool) -> String {
     let mut text = String::from("Both daemons are running. Ctrl-C stops them.\n\n");
     for location in config.locations_of(SERVICE_DIRECTORY).chain(config.locations_of(EVENT_MANAGER)) {
         text += &format!("  {:19}{location}\n", location.component());
     }
+    text.extend(page.map(|address| format!("  {:19}http://{address}/\n", "status page")));
     text += &format!("  {:19}{}\n  {:19}{}\n", "configuration", config.path().display(), "state", state.display());
 
     let mut ctl = shell::program("sss-ctl");

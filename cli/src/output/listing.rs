@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::row::{to_json, to_xml};
 use super::table::Table;
-use super::{Format, Row, print};
+use super::{Folding, Format, Row, print};
 
 /// Text is printed once this much has gathered.
 const STEP_BYTES: usize = 64 << 10;
@@ -18,6 +18,14 @@ pub(crate) fn list<R: Row>(format: Format, rows: &[R]) -> Result<()> {
     let mut listing = Listing::new(format);
     rows.iter().try_for_each(|row| listing.push(row))?;
     listing.finish()
+}
+
+/// Prints a whole list, with the hosts in `field` folded if that is wanted.
+pub(crate) fn list_folding<R: Row>(format: Format, rows: &[R], field: Option<&'static str>) -> Result<()> {
+    let Some(field) = field else { return list(format, rows) };
+    let mut folding = Folding::new(field, &[]);
+    rows.iter().try_for_each(|row| folding.push(row))?;
+    folding.finish(format)
 }
 
 /// A listing of any length, in bounded memory. One that is dropped unfinished does not parse as if it were whole.

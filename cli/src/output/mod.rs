@@ -1,8 +1,8 @@
 //! What is printed: results on standard output, and remarks on standard error.
 
 mod escape;
+mod fold;
 mod listing;
-mod order;
 mod row;
 mod table;
 
@@ -15,9 +15,9 @@ use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::retry_on_intr;
 
 pub(crate) use escape::{printable, printable_lines};
-pub(crate) use listing::{Listing, list};
-pub(crate) use order::natural_order;
-pub(crate) use row::{Fields, Row};
+pub(crate) use fold::Folding;
+pub(crate) use listing::{Listing, list, list_folding};
+pub(crate) use row::{Fields, Row, to_json};
 
 use crate::failure::Failure;
 

@@ -64,7 +64,7 @@ impl<I: Item<Field: Columns>> Row for I {
     }
 }
 
-pub(super) fn to_json(row: &impl Row) -> String {
+pub(crate) fn to_json(row: &impl Row) -> String {
     let member = |(name, text): (&str, Cow<'_, str>)| {
         let number = text.trim_ascii().parse::<u64>().ok().filter(|_| NUMBERS.contains(&name));
         format!("\"{name}\":{}", number.map_or_else(|| Value::from(text), Value::from))

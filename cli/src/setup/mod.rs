@@ -9,9 +9,10 @@ use std::net::IpAddr;
 use std::path::Path;
 
 use anyhow::Result;
+use sss_schemas::xml;
 use sss_wire::{EVENT_MANAGER, Location, SERVICE_DIRECTORY};
 
-pub(crate) use certificates::certificates;
+pub(crate) use certificates::{AUTHORITY_KEY_FILE, Authority, VALID_DAYS};
 pub(crate) use files::{NewFile, create_all, exists};
 
 pub(crate) const CONFIG_FILE: &str = "sss.conf";
@@ -19,15 +20,22 @@ pub(crate) const SECRET_FILE: &str = "sss.key";
 /// The directory's and the event manager's.
 pub(crate) const DEFAULT_PORTS: [u16; 2] = [7000, 7001];
 
-/// A configuration that puts both daemons on `host`.
-pub(crate) fn configuration(path: &Path, host: &str, ports: [u16; 2], wire: &str) -> Result<NewFile> {
+/// A configuration that puts both daemons on `host`. `keys` leads from its folder to the secret and certificates.
+pub(crate) fn configuration(path: &Path, keys: &Path, host: &str, ports: [u16; 2], wire: &str) -> Result<NewFile> {
     let mut text = String::from("<locations>\n");
     for (daemon, port) in [SERVICE_DIRECTORY, EVENT_MANAGER].into_iter().zip(ports) {
         text += &format!("  {}\n", Location::new(daemon, host, port, wire)?.to_xml());
     }
-    text += &format!("  <wire protocol=\"challenge\" secret-file=\"{SECRET_FILE}\"/>\n");
+    let mut add_wire = |protocol: &str, settings: &[&str], files: &[&str]| {
+        text += &format!("  <wire protocol=\"{protocol}\"");
+        for (setting, file) in settings.iter().zip(files) {
+            xml::write_attribute(&mut text, setting, &keys.join(file).to_string_lossy());
+        }
+        text += "/>\n";
+    };
+    add_wire("challenge", &["secret-file"], &[SECRET_FILE]);
     if wire == "ssl" {
-        text += &format!("  {}\n", certificates::WIRE_ELEMENT);
+        add_wire("ssl", &["ca-file", "cert-file", "key-file"], &certificates::FILES);
     }
     Ok(NewFile::public(path.into(), "where the daemons listen", text + "</locations>\n"))
 }
@@ -41,4 +49,18 @@ pub(crate) fn secret(folder: &Path) -> NewFile {
 /// Whether a daemon at `host` is out of other machines' reach. Any other name makes it bind every interface.
 pub(crate) fn is_loopback(host: &str) -> bool {
     host == "localhost" || host.parse().is_ok_and(|address: IpAddr| address.is_loopback())
+}
+
+/// A name or address in the form in which a certificate has it.
+pub(crate) fn parse_host(text: &str) -> Result<String, &'static str> {
+    let is_label = |label: &str| {
+        (1..64).contains(&label.len())
+            && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    };
+    match text.trim_start_matches('[').trim_end_matches(']').parse::<IpAddr>() {
+        Ok(address) if address.is_unspecified() => Err("clients cannot connect to it; give the machine's name"),
+        Ok(address) => Ok(address.to_string()),
+        Err(_) if text.split('.').all(is_label) => Ok(text.to_ascii_lowercase()),
+        Err(_) => Err("expected a host name or an address, with no port"),
+    }
 }

@@ -48,6 +48,7 @@ pub(crate) struct Receipt {
     /// Events before this one were reported as lost.
     first: Seq,
     end: Seq,
+    lost: u64,
 }
 
 impl Dispatch {
@@ -107,7 +108,8 @@ impl Registry {
         stream.backlog.write_off(log.first());
         let (payload, end) =
             Payload::build(log, &stream.backlog, stream.key.name.as_deref().map(|name| (name, stream.epoch)))?;
-        Some((payload, Receipt { epoch: stream.epoch, first: log.first(), end }))
+        let receipt = Receipt { epoch: stream.epoch, first: log.first(), end, lost: payload.lost };
+        Some((payload, receipt))
     }
 
     pub(crate) fn acknowledge(&mut self, post: &Post, receipt: Receipt, at: Micros) {
@@ -116,9 +118,11 @@ impl Registry {
         if stream.epoch != receipt.epoch {
             return;
         }
+        self.totals.lost += receipt.lost;
         stream.backlog.advance(receipt.end, |id, events| {
             let (saved, start) = (&mut self.subscriptions[id as usize].saved, events.start.max(receipt.first));
             if start < events.end {
+                self.totals.delivered += events.end - start;
                 saved.tally.delivered += events.end - start;
                 saved.tally.replayed += events.end.min(saved.counted_from).saturating_sub(start);
                 saved.tally.last = Some(at);
@@ -134,6 +138,7 @@ impl Registry {
     pub(crate) fn fail(&mut self, post: &Post, now: Instant) {
         let Some(stream) = held(&mut self.streams, post) else { return };
         stream.failures += 1;
+        self.totals.failures += 1;
         stream.failing_since.get_or_insert(now);
         self.unsaved.note_stream(post.stream);
         self.presence.inquire(&post.key.subscriber, false);

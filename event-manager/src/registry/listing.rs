@@ -39,6 +39,10 @@ impl Registry {
 }
 
 impl Listed {
+    pub(crate) fn subscriber(&self) -> &str {
+        &self.stream.subscriber
+    }
+
     pub(crate) fn key(&self) -> (StreamKey, Arc<Selector>) {
         (self.stream.clone(), self.saved.selector.clone())
     }

@@ -4,6 +4,7 @@ mod backlog;
 mod delivery;
 mod listing;
 mod presence;
+mod readings;
 mod router;
 mod saving;
 
@@ -25,6 +26,7 @@ pub(crate) use presence::{Cause, Verdict};
 
 use self::delivery::Dispatch;
 use self::presence::Presence;
+use self::readings::Totals;
 use self::router::{Member, RouteId, Router};
 use self::saving::Unsaved;
 use crate::record::{Enrolment, Locations, SavedSubscription, Selector, StreamKey, Tally};
@@ -45,6 +47,7 @@ pub(crate) struct Registry {
     pub(crate) dispatch: Dispatch,
     pub(crate) presence: Presence,
     pub(crate) unsaved: Unsaved,
+    pub(crate) totals: Totals,
 }
 
 #[derive(Default)]
@@ -89,6 +92,13 @@ impl Registry {
 
     pub(crate) fn contains(&self, stream: &StreamKey, selector: &Selector) -> bool {
         self.find(stream, selector).is_some()
+    }
+
+    /// Has the locations of a component checked, if it is a subscriber.
+    pub(crate) fn look_up_again(&mut self, component: &str) {
+        if let Some((name, _)) = self.subscribers.get_key_value(component) {
+            self.presence.inquire(name, false);
+        }
     }
 
     /// Notes which streams are owed each of `events`, the first of which has the number `first`.

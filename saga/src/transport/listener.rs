@@ -128,7 +128,7 @@ async fn register(core: &Arc<Core>, properties: Properties, name: &str, id: u64)
     let (session, patience) = (&core.settings.session, core.settings.link_timeout);
     let (client, wire) =
         (session.client()?.with_patience(patience), wire_for(Scheme::Sss, properties.correctness, session)?);
-    let address: IpAddr = route_to_directory(client.wires().config()).await?;
+    let address: IpAddr = route_to_directory(&client.wires().config()).await?;
     let socket = sss_wire::internal::listen((address, 0).into()).map_err(Error::no_success)?;
     let port = socket.local_addr().map_err(Error::no_success)?.port();
     // With `Any`, the first peer may still ask for TLS, which checks a name.

@@ -1,6 +1,7 @@
 //! Matching items against patterns, without trying every pattern on every item.
 
 mod glob;
+mod hosts;
 mod index;
 mod postings;
 mod range;
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 pub use glob::Glob;
+pub use hosts::{fold_hosts, is_foldable, natural_order};
 pub use index::PatternIndex;
 pub use postings::{Ids, Postings};
 pub use range::{expand_hosts, has_host_range};

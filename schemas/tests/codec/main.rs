@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod globs;
+mod hosts;
 mod index;
 mod locations;
 mod patterns;

@@ -39,6 +39,12 @@ fn a_wrong_entry_is_reported_on_its_line_however_the_file_was_saved() {
         ("<wire protocol='sssrmap' dialect='gold'/>", "gold"),
         ("<wire protocol='basic' dialect='chunked'/>", "dialect"),
         ("<wire protocol='HTTP'/>", "twice"),
+        ("<access as='*'/>", "certificate"),
+        ("<access certificate='a' publsh='b'/>", "publsh"),
+        ("<access certificate='a,b' as='*'/>", "spaces"),
+        ("<access certificate='a' as='x-{name}'/>", "{certificate}"),
+        ("<access certificate='a' as='*-{certificate}'/>", "either"),
+        ("<access certificate='a'><publish>b</publish></access>", "attributes"),
     ] {
         let text = format!("\n<locations>\n  <wire protocol='http'/><!-- é -->\n  {entry}\n  {good}\n</locations>\n");
         as_people_save_it(&text).into_iter().for_each(|file| assert_mistake(file, 4, naming));

@@ -3,7 +3,7 @@
 //! This has a thread of its own, which starts the next group without waiting for the one that serves connections.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use sss_schemas::Refusal;
 use sss_wire::warn_throttled;
@@ -11,6 +11,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::sqlite::Store;
 use super::{Entry, Machine, Position, QUEUED_COMMANDS, Shared, Tally};
+use crate::metrics::Syncs;
 
 /// An entry is closed at this size, so that kept records leave the store in small steps.
 const ENTRY_BYTES: usize = 1 << 20;
@@ -38,6 +39,7 @@ struct Committer<M> {
     shared: Arc<Shared<M>>,
     store: Store,
     tally: Tally,
+    syncs: Syncs,
 }
 
 /// Starts committing the jobs that are sent to the result.
@@ -45,9 +47,10 @@ pub(super) fn start<M: Machine>(
     shared: Arc<Shared<M>>,
     store: Store,
     tally: Tally,
+    syncs: Syncs,
 ) -> std::io::Result<mpsc::Sender<Job<M>>> {
     let ((jobs, queue), (answers, groups)) = (mpsc::channel(QUEUED_COMMANDS), mpsc::channel(4));
-    let committer = Committer { shared: shared.clone(), store, tally };
+    let committer = Committer { shared: shared.clone(), store, tally, syncs };
     std::thread::Builder::new().name("journal".into()).spawn(move || committer.run(queue, answers))?;
     tokio::spawn(hand_out(groups, shared, jobs.downgrade()));
     Ok(jobs)
@@ -136,7 +139,9 @@ impl<M: Machine> Committer<M> {
     }
 
     fn append(&mut self, entries: &[Entry]) -> Result<(), Refusal> {
-        if let Err(cause) = self.store.append(entries) {
+        let (started, written) = (Instant::now(), self.store.append(entries));
+        self.syncs.note(started.elapsed(), written.is_err());
+        if let Err(cause) = written {
             warn_throttled!("refusing changes: {cause}");
             let refusal = Refusal::unavailable(format!("nothing was changed: {cause}; retry once the disk has room"));
             *self.shared.fault.lock() = Some(cause);

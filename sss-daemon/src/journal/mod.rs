@@ -22,6 +22,7 @@ use tokio::sync::{mpsc, oneshot};
 pub use error::OpenError;
 
 use self::committer::Job;
+use crate::metrics::Syncs;
 
 /// Commands that may wait for the disk. Their senders wait behind them.
 const QUEUED_COMMANDS: usize = 4096;
@@ -92,14 +93,19 @@ impl<M: Machine> Journal<M> {
     }
 
     /// Loads the state of `component` from `folder` into `machine`. The folder is created if need be, and locked.
-    pub async fn open(folder: &Path, component: &'static str, machine: M) -> Result<Self, OpenError> {
+    pub(crate) async fn open(
+        folder: &Path,
+        component: &'static str,
+        machine: M,
+        syncs: Syncs,
+    ) -> Result<Self, OpenError> {
         let path = folder.to_owned();
         let loaded = tokio::task::spawn_blocking(move || load::load(&path, component, machine)).await;
         let (machine, store, tally) = loaded.map_err(|error| OpenError::unusable(folder, error))??;
 
         let shared = Self::in_memory(machine).shared;
-        let jobs =
-            committer::start(shared.clone(), store, tally).map_err(|error| OpenError::unusable(folder, error))?;
+        let jobs = committer::start(shared.clone(), store, tally, syncs)
+            .map_err(|error| OpenError::unusable(folder, error))?;
         Ok(Self { shared, jobs: Some(jobs) })
     }
 

@@ -13,7 +13,10 @@ use super::inbox::Inboxes;
 use crate::client::FOREVER;
 use crate::server::{Handler, Listener, Server};
 use crate::wire::Wires;
-use crate::{Client, Config, Error, Location, LocationField, Refusal, RefusalKind, Reply, Request, SERVICE_DIRECTORY};
+use crate::{
+    Act, Client, Config, EVENT_MANAGER, Error, Location, LocationField, Refusal, RefusalKind, Reply, Request,
+    SERVICE_DIRECTORY,
+};
 
 const DEFAULT_LEASE: Duration = Duration::from_secs(30);
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -102,7 +105,7 @@ impl ComponentBuilder {
         let wire = self.wire.map_or_else(|| default_wire(wires), Ok)?;
         let address = match self.bind.map(|bind| bind.ip()).filter(|address| !address.is_unspecified()) {
             Some(address) => address,
-            None => route_to_directory(wires.config()).await?,
+            None => route_to_directory(&wires.config()).await?,
         };
         let listener = Listener::bind(wires, &wire, self.bind.unwrap_or((address, 0).into()), &[&self.name])?;
 
@@ -139,7 +142,11 @@ struct Dispatcher {
 impl Handler for Dispatcher {
     async fn handle(&self, request: Request) -> Reply {
         match (sss_schemas::reply::Delivery::decode(request.body()), &self.handler) {
-            (Some(Ok(delivery)), _) => self.inboxes.deliver(delivery, &request).await.into(),
+            // Whoever may deliver can make up any event.
+            (Some(Ok(delivery)), _) => match request.check_access(Act::Publish, [EVENT_MANAGER]) {
+                Ok(()) => self.inboxes.deliver(delivery, &request).await.into(),
+                Err(refusal) => refusal.into(),
+            },
             (Some(Err(refusal)), _) => refusal.into(),
             (None, Some(handler)) => handler(request).await,
             (None, None) => Refusal::new(RefusalKind::UnknownCommand, "this component answers no requests").into(),

@@ -26,14 +26,21 @@ enum Ending {
 
 pub(super) async fn serve<H: Handler>(socket: TcpStream, seat: Seat, shared: Arc<Shared<H>>) {
     let (peer, service) = (seat.peer.address, &seat.peer.service);
-    let handshake = Connection::accept(&*service.wire, socket, &service.components);
+    let handshake = async {
+        let wire = service.wires.get(&service.wire_name).map_err(io::Error::other)?;
+        Connection::accept(&*wire, socket, &service.components).await
+    };
     let mut connection = match seat.peer.leave.run_until_cancelled(handshake).await {
         Some(Ok(connection)) => connection.on_budget(seat.peer.budget.clone()),
         // Port probes end like this, and are no cause for a warning.
         Some(Err(error)) if is_departure(&error) => return tracing::debug!(%peer, "left during the handshake"),
-        Some(Err(error)) => return warn_throttled!(%peer, wire = service.wire_name, "handshake failed: {error}"),
+        Some(Err(error)) => {
+            shared.peers.note_failed_handshake();
+            return warn_throttled!(%peer, wire = service.wire_name, "handshake failed: {error}");
+        }
         None => return,
     };
+    seat.peer.name.get_or_init(|| connection.take_peer_name());
     let ending = match answer_all(&mut connection, &seat, &shared.handler).await {
         Ok(ending) => ending,
         Err(error) => return tracing::debug!(%peer, "connection failed: {error}"),

@@ -8,7 +8,7 @@ use socket2::{Domain, SockRef, Socket, Type};
 use sss_schemas::Field;
 use tokio::net::TcpListener;
 
-use crate::wire::{Wire, Wires, keep_alive};
+use crate::wire::{Wires, keep_alive};
 use crate::{Error, LocationField};
 
 /// The kernel lowers this to its own limit. A boot storm needs all that it allows.
@@ -23,7 +23,9 @@ pub struct Listener {
 
 pub(super) struct Service {
     pub(super) wire_name: String,
-    pub(super) wire: Arc<dyn Wire>,
+    /// The wire is taken anew for each connection, since its credentials may change.
+    pub(super) wires: Wires,
+    pub(super) authenticates: bool,
     pub(super) components: Vec<String>,
 }
 
@@ -34,7 +36,8 @@ impl Listener {
     pub fn bind(wires: &Wires, wire: &str, address: SocketAddr, components: &[&str]) -> Result<Self, Error> {
         let service = Service {
             wire_name: LocationField::Protocol.normalize(wire).into(),
-            wire: wires.get(wire)?,
+            wires: wires.clone(),
+            authenticates: wires.get(wire)?.authenticates(),
             components: components.iter().map(|name| name.to_string()).collect(),
         };
         let socket = listen(address).map_err(|error| Error::listen(address, &error))?;

@@ -27,6 +27,7 @@ use tokio_util::task::TaskTracker;
 pub use listener::Listener;
 #[doc(hidden)]
 pub use listener::listen;
+pub use peers::Traffic;
 pub use request::{Handler, Reply, Request};
 
 use self::peers::Peers;
@@ -41,6 +42,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 pub struct Server {
     tasks: TaskTracker,
     stop: DropGuard,
+    traffic: Traffic,
 }
 
 struct Shared<H> {
@@ -59,7 +61,12 @@ impl Server {
         for listener in listeners {
             tasks.spawn(stop.clone().run_until_cancelled_owned(accept_all(listener, shared.clone())));
         }
-        Self { tasks, stop: stop.drop_guard() }
+        Self { tasks, stop: stop.drop_guard(), traffic: Traffic(shared.peers.clone()) }
+    }
+
+    /// A view of its connections.
+    pub fn traffic(&self) -> Traffic {
+        self.traffic.clone()
     }
 
     /// Stops accepting, interrupts waiting requests, and finishes those in hand.

@@ -1,8 +1,8 @@
 //! Keeps the number of connections under the limit, by closing the idlest when a new one needs room.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
@@ -25,11 +25,14 @@ pub(super) struct Peers {
     started: Instant,
     seated: Mutex<Slab<Arc<Peer>>>,
     vacancy: Notify,
+    failed_handshakes: AtomicU64,
 }
 
 /// The other end of one connection.
 pub(super) struct Peer {
     pub(super) address: SocketAddr,
+    /// The name that it proved in its handshake, if its wire has names.
+    pub(super) name: OnceLock<Option<Box<str>>>,
     pub(super) service: Arc<Service>,
     pub(super) budget: Arc<Budget>,
     /// Cancelled when the server stops, or needs this connection's place.
@@ -50,7 +53,14 @@ impl Peers {
     pub(super) fn within_descriptor_limit() -> Self {
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         let most = (descriptors / 4 * 3).saturating_sub(16).clamp(4, MOST_CONNECTIONS) as usize;
-        Self { most, budget: Arc::default(), started: Instant::now(), seated: Mutex::default(), vacancy: Notify::new() }
+        Self {
+            most,
+            budget: Arc::default(),
+            started: Instant::now(),
+            seated: Mutex::default(),
+            vacancy: Notify::new(),
+            failed_handshakes: 0.into(),
+        }
     }
 
     /// Waits until the limit is kept. One connection may be over it, since only a newcomer is reason to evict.
@@ -68,6 +78,7 @@ impl Peers {
     pub(super) fn seat(self: &Arc<Self>, address: SocketAddr, service: Arc<Service>, leave: CancellationToken) -> Seat {
         let peer = Arc::new(Peer {
             address,
+            name: OnceLock::new(),
             service,
             budget: self.budget.clone(),
             leave,
@@ -99,8 +110,34 @@ impl Peers {
         }
     }
 
+    pub(super) fn note_failed_handshake(&self) {
+        self.failed_handshakes.fetch_add(1, Relaxed);
+    }
+
     fn now(&self) -> u64 {
         self.started.elapsed().as_millis() as u64
+    }
+}
+
+/// A view of a server's connections, for monitoring.
+#[derive(Clone)]
+pub struct Traffic(pub(super) Arc<Peers>);
+
+impl Traffic {
+    /// How many are open.
+    pub fn connections(&self) -> usize {
+        self.0.seated.lock().len()
+    }
+
+    /// How many have failed their handshake.
+    pub fn failed_handshakes(&self) -> u64 {
+        self.0.failed_handshakes.load(Relaxed)
+    }
+}
+
+impl std::fmt::Debug for Traffic {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Traffic").field("connections", &self.connections()).finish_non_exhaustive()
     }
 }
 

@@ -6,10 +6,11 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use sss_schemas::Quoted;
 
 use super::peers::Peer;
-use crate::Refusal;
 use crate::budget::Charge;
+use crate::{Act, Refusal, RefusalKind, warn_throttled};
 
 /// Answers requests. An async closure that takes a [`Request`] and returns text, bytes or a `Result` of them is one.
 ///
@@ -59,7 +60,28 @@ impl Request {
 
     /// Whether that wire authenticates its clients.
     pub fn is_authenticated(&self) -> bool {
-        self.peer.service.wire.authenticates()
+        self.peer.service.authenticates
+    }
+
+    /// The name that the client proved to have. On `ssl` it is the common name of its certificate.
+    pub fn peer_name(&self) -> Option<&str> {
+        self.peer.name.get()?.as_deref()
+    }
+
+    /// Refuses, and logs that, unless the `<access>` rules let the client do `act` as each of `components`.
+    pub fn check_access<'c>(&self, act: Act, components: impl IntoIterator<Item = &'c str>) -> Result<(), Refusal> {
+        let Some(name) = self.peer_name() else { return Ok(()) };
+        let config = self.peer.service.wires.config();
+        let Some(rights) = config.rights_of(name) else { return Ok(()) };
+        let what = match components.into_iter().find(|component| !rights.allow(act, component)) {
+            Some(component) => format!("{act} as {}", Quoted(component)),
+            None if rights.allow_any(act) => return Ok(()),
+            None => act.to_string(),
+        };
+        let message =
+            format!("the certificate {} may not {what}; see the <access> rules in the server's sss.conf", Quoted(name));
+        warn_throttled!(peer = %self.peer(), "forbidden: {message}");
+        Err(Refusal::new(RefusalKind::Forbidden, message))
     }
 
     /// The client's address.

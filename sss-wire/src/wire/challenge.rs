@@ -19,18 +19,25 @@ const ANSWER_BYTES: usize = 32;
 
 pub(super) struct Challenge {
     secret: Secret,
+    /// A server accepts this one too.
+    second: Option<Secret>,
     secret_file: PathBuf,
 }
 
 impl Challenge {
     pub(super) fn new(config: &Config) -> Result<Self, Error> {
-        Ok(Self { secret: config.secret()?, secret_file: config.secret_file() })
+        Ok(Self { secret: config.secret()?, second: config.second_secret()?, secret_file: config.secret_file() })
     }
 
-    fn answer(&self, number: &[u8]) -> String {
-        let digest = Md5::new().chain_update(number).chain_update(self.secret.expose()).finalize();
-        format!("{:032x}", u128::from_be_bytes(digest.into()))
+    fn accepts(&self, number: &[u8], given: &[u8]) -> bool {
+        let fits = |secret| given.ct_eq(answer(number, secret).as_bytes());
+        self.second.iter().fold(fits(&self.secret), |so_far, second| so_far | fits(second)).into()
     }
+}
+
+fn answer(number: &[u8], secret: &Secret) -> String {
+    let digest = Md5::new().chain_update(number).chain_update(secret.expose()).finalize();
+    format!("{:032x}", u128::from_be_bytes(digest.into()))
 }
 
 impl Wire for Challenge {
@@ -48,7 +55,7 @@ impl Wire for Challenge {
                     "it sent no decimal challenge; is this the right wire?",
                 ));
             }
-            socket.write_all((self.answer(number) + "\n").as_bytes()).await?;
+            socket.write_all((answer(number, &self.secret) + "\n").as_bytes()).await?;
             if socket.read_u8().await? != b'1' {
                 let file = self.secret_file.display();
                 let cause = format!("it refused the secret in {file}; copy the cluster's secret there");
@@ -64,8 +71,7 @@ impl Wire for Challenge {
             socket.write_all(format!("{number}\n").as_bytes()).await?;
             // What follows the first byte of the line ending is left for the framing, which skips white space.
             let mut line = [0; ANSWER_BYTES + 1];
-            let answer = read_line(&mut socket, &mut line).await?;
-            if !bool::from(answer.ct_eq(self.answer(number.as_bytes()).as_bytes())) {
+            if !self.accepts(number.as_bytes(), read_line(&mut socket, &mut line).await?) {
                 socket.write_all(b"0").await?;
                 linger(&mut socket).await;
                 return Err(io::Error::new(ErrorKind::PermissionDenied, "wrong secret, or another wire"));

@@ -163,6 +163,10 @@ impl Connection {
         linger(&mut self.session.stream).await;
     }
 
+    pub(crate) fn take_peer_name(&mut self) -> Option<Box<str>> {
+        self.session.peer_name.take()
+    }
+
     pub(crate) fn closes(&self) -> bool {
         self.session.framing.closes()
     }

@@ -37,6 +37,7 @@
 //! # Ok::<(), sss_wire::Error>(())
 //! ```
 
+pub(crate) mod certificate;
 mod challenge;
 mod connection;
 mod http;
@@ -78,12 +79,18 @@ pub trait Wire: Send + Sync + 'static {
 pub struct Session {
     stream: Box<dyn Stream>,
     framing: Box<dyn Framing>,
+    peer_name: Option<Box<str>>,
 }
 
 impl Session {
     /// Joins a stream and a framing.
     pub fn new(stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static, framing: impl Framing) -> Self {
-        Self { stream: Box::new(stream), framing: Box::new(framing) }
+        Self { stream: Box::new(stream), framing: Box::new(framing), peer_name: None }
+    }
+
+    /// Says which name the client has proved to have. The `<access>` rules of `sss.conf` then apply to it.
+    pub fn with_peer_name(self, name: &str) -> Self {
+        Self { peer_name: Some(name.into()), ..self }
     }
 
     /// The authenticated stream, for a protocol that brings its own framing.

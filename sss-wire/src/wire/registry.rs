@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -12,26 +14,36 @@ use super::http::Http;
 use super::length::Bare;
 use super::tls::Tls;
 use super::{LengthFraming, Wire};
-use crate::{Config, Error, LocationField};
+use crate::{Config, Error, LocationField, warn_throttled};
 
 type Factory = dyn Fn(&Config) -> Result<Arc<dyn Wire>, Error> + Send + Sync;
 
-/// A configuration and the wires made from it. Each is made on first use, which is when its secret or key is read.
+/// A configuration and the wires made from it. Clones share both.
+///
+/// A wire is made on first use, which is when its secret or key is read. A new connection reads those files again if
+/// they have changed, so a component needs no restart for a new secret or certificate.
 #[derive(Clone)]
 pub struct Wires {
-    config: Arc<Config>,
-    entries: Arc<BTreeMap<String, Arc<Entry>>>,
+    factories: Arc<BTreeMap<String, Arc<Factory>>>,
+    current: Arc<Mutex<Generation>>,
+    follows_files: bool,
 }
 
-struct Entry {
-    factory: Box<Factory>,
-    wire: Mutex<Option<Arc<dyn Wire>>>,
+/// What a reload replaces at once.
+#[derive(Clone)]
+struct Generation {
+    config: Arc<Config>,
+    made: BTreeMap<String, (Arc<dyn Wire>, Stamp)>,
 }
+
+/// The inode, size and time of change of each file that a wire was made from.
+type Stamp = Vec<Option<(u64, u64, i64, i64)>>;
 
 impl Wires {
     /// The six built-in wires.
     pub fn new(config: Config) -> Self {
-        Self { config: Arc::new(config), entries: Arc::default() }
+        let current = Generation { config: Arc::new(config), made: BTreeMap::new() };
+        Self { factories: Arc::default(), current: Arc::new(current.into()), follows_files: true }
             .with("basic", |_| Ok(Bare(LengthFraming::default)))
             .with("memfrob", |_| Ok(Bare(LengthFraming::memfrob)))
             .with("challenge", Challenge::new)
@@ -48,35 +60,77 @@ impl Wires {
         name: &str,
         make: impl Fn(&Config) -> Result<W, Error> + Send + Sync + 'static,
     ) -> Self {
-        let entry = Entry { factory: Box::new(move |config| Ok(Arc::new(make(config)?))), wire: Mutex::default() };
-        Arc::make_mut(&mut self.entries).insert(LocationField::Protocol.normalize(name).into(), entry.into());
-        self
+        let (name, mut current) = (LocationField::Protocol.normalize(name), self.current.lock().clone());
+        current.made.remove(&*name);
+        Arc::make_mut(&mut self.factories).insert(name.into(), Arc::new(move |config| Ok(Arc::new(make(config)?))));
+        Self { current: Arc::new(current.into()), ..self }
+    }
+
+    /// Reads secrets and certificates again only on [`Wires::reload`].
+    pub fn pinned(self) -> Self {
+        Self { follows_files: false, ..self }
     }
 
     /// The wire with this name.
     pub fn get(&self, name: &str) -> Result<Arc<dyn Wire>, Error> {
-        let Some(entry) = self.entries.get(&*LocationField::Protocol.normalize(name)) else {
+        let normal = LocationField::Protocol.normalize(name);
+        let Some(factory) = self.factories.get(&*normal) else {
             return Err(Error::UnknownWire { name: name.into(), known: self.names().collect::<Vec<_>>().join(", ") });
         };
-        match &mut *entry.wire.lock() {
-            Some(wire) => Ok(wire.clone()),
-            empty => Ok(empty.insert((entry.factory)(&self.config)?).clone()),
+        let Generation { config, made } = &mut *self.current.lock();
+        let stamp = if self.follows_files { stamp(config, &normal) } else { Stamp::new() };
+        let Some((wire, made_from)) = made.get_mut(&*normal) else {
+            let wire = factory(config)?;
+            made.insert(normal.into(), (wire.clone(), stamp));
+            return Ok(wire);
+        };
+        if *made_from != stamp && self.follows_files {
+            // A certificate and its key are not replaced in the same instant.
+            match factory(config) {
+                Ok(new) => (*wire, *made_from) = (new, stamp),
+                Err(error) => warn_throttled!("keeping the credentials that were read before: {error}"),
+            }
         }
+        Ok(wire.clone())
+    }
+
+    /// Takes on `config`, and makes every wire that is in use anew. If one fails, nothing changes.
+    ///
+    /// Open connections stay. Listeners and clients use the new credentials for each one that they open from now on.
+    pub fn reload(&self, config: Config) -> Result<(), Error> {
+        let in_use: Vec<String> = self.current.lock().made.keys().cloned().collect();
+        let mut made = BTreeMap::new();
+        for (name, factory) in self.factories.iter().filter(|(name, _)| in_use.contains(name)) {
+            let stamp = stamp(&config, name);
+            made.insert(name.clone(), (factory(&config)?, stamp));
+        }
+        *self.current.lock() = Generation { config: Arc::new(config), made };
+        Ok(())
     }
 
     /// The names of all the wires.
     pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.entries.keys().map(String::as_str)
+        self.factories.keys().map(String::as_str)
     }
 
-    /// The configuration.
-    pub fn config(&self) -> &Config {
-        &self.config
+    /// The configuration as it is now.
+    pub fn config(&self) -> Arc<Config> {
+        self.current.lock().config.clone()
     }
 }
 
 impl fmt::Debug for Wires {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Wires").field("config", &self.config.path()).field("names", &self.entries.keys()).finish()
+        f.debug_struct("Wires").field("config", &self.config().path()).field("names", &self.factories.keys()).finish()
     }
+}
+
+fn stamp(config: &Config, wire: &str) -> Stamp {
+    let files: Vec<PathBuf> = match wire {
+        "challenge" => vec![config.secret_file(), config.second_secret_file()],
+        "ssl" => config.tls_files().map(|files| vec![files.ca, files.certificate, files.key]).unwrap_or_default(),
+        _ => Vec::new(),
+    };
+    let stamp = |file: std::fs::Metadata| (file.ino(), file.size(), file.ctime(), file.ctime_nsec());
+    files.iter().map(|path| path.metadata().ok().map(stamp)).collect()
 }

@@ -15,6 +15,7 @@ use rustls::{AlertDescription, ClientConfig, RootCertStore, ServerConfig};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
+use super::certificate::Certificate;
 use super::connection::linger;
 use super::{Handshake, LengthFraming, Session, Wire};
 use crate::{Config, ConfigError, Error, Location};
@@ -91,7 +92,11 @@ impl Wire for Tls {
     fn accept<'a>(&'a self, socket: TcpStream, _: &'a [String]) -> Handshake<'a> {
         Box::pin(async move {
             match self.acceptor.accept(socket).into_fallible().await {
-                Ok(stream) => Ok(Session::new(stream, LengthFraming::default())),
+                Ok(stream) => {
+                    let peer = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+                    let name = peer.and_then(Certificate::parse).map(|peer| peer.name).unwrap_or_default();
+                    Ok(Session::new(stream, LengthFraming::default()).with_peer_name(&name))
+                }
                 Err((error, mut socket)) => {
                     linger(&mut socket).await;
                     Err(explain(error))
@@ -130,11 +135,7 @@ pub fn explain(error: io::Error) -> io::Error {
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
-    match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
-        Ok(found) if found.is_empty() => Err(ConfigError::file(path, "holds no certificate in PEM form")),
-        Ok(found) => Ok(found),
-        Err(error) => Err(ConfigError::file(path, format!("cannot read a certificate: {error}"))),
-    }
+    Ok(Certificate::read_all(path)?.into_iter().map(|certificate| certificate.der).collect())
 }
 
 fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, ConfigError> {

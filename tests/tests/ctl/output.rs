@@ -72,6 +72,7 @@ fn errors_pass_no_control_or_bidirectional_characters() {
     }
 }
 
+/// fd 24: a command panicked when it was piped into `head`.
 #[test]
 fn a_closed_pipe_ends_the_command_quietly() {
     let cluster = Cluster::start();

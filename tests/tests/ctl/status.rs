@@ -1,8 +1,10 @@
 use std::fs;
 
+use rcgen::{CertificateParams, Issuer, KeyPair};
 use serde_json::json;
 use sss_tests::{Cluster, DIRECTORY, EVENTS, Element, WIRES};
 
+use crate::secured::Secured;
 use crate::support::{Terminal, column, configuration, directory};
 
 #[test]
@@ -54,4 +56,52 @@ fn the_wrong_daemon_on_a_port_is_named() {
     let text = configuration(&[(DIRECTORY, address, "challenge"), (EVENTS, address, "challenge")]);
     fs::write(cluster.config_path(), text).unwrap();
     cluster.exits(1, "status").says(&[r#"is "service-directory", not "event-manager""#]);
+}
+
+#[test]
+fn the_wire_that_a_port_really_speaks_is_named() {
+    let cluster = Cluster::builder().wires(&WIRES).start();
+    let ssl = r#"<wire protocol="ssl" ca-file="ca.pem" cert-file="host.pem" key-file="host.key"/></locations>"#;
+    for spoken in WIRES.into_iter().chain(["admin"]) {
+        // The two HTTP wires differ only in their path, which is all that an admin port shows too.
+        let wrong = WIRES.into_iter().filter(|wire| *wire != spoken && (*wire, spoken) != ("sssrmap", "admin"));
+        let places: Vec<_> = wrong.map(|wire| (DIRECTORY, cluster.address(DIRECTORY, spoken), wire)).collect();
+        let events = (EVENTS, cluster.address(EVENTS, "challenge"), "challenge");
+        fs::write(cluster.config_path(), configuration(&[&places[..], &[events]].concat()).replace("</locations>", ssl)).unwrap();
+        let mut rows = cluster.exits(1, "status -o json --timeout 4").json();
+        rows.as_array_mut().unwrap().truncate(places.len());
+        let problems = column(&rows, "problem");
+        let named = if spoken == "admin" { "an admin port".into() } else { format!("that port speaks {spoken}") };
+        assert!(problems.iter().all(|problem| problem.contains(&named)), "{spoken}: {problems:#?}");
+    }
+}
+
+#[test]
+fn an_expired_certificate_or_an_unreadable_key_is_named() {
+    let secured = Secured::start("");
+    let node = secured.issue("node1");
+    let read = |name: &str| fs::read_to_string(secured.0.folder().join("authority").join(name)).unwrap();
+    let authority = Issuer::from_ca_cert_pem(&read("ca.pem"), KeyPair::from_pem(&read("ca.key")).unwrap()).unwrap();
+    let mut expired = CertificateParams::new([secured.0.address(EVENTS, "ssl").ip().to_string()]).unwrap();
+    expired.not_after = rcgen::date_time_ymd(2020, 2, 3);
+    let expired = expired.signed_by(&KeyPair::from_pem(&read("node1/host.key")).unwrap(), &authority).unwrap();
+    fs::write(node.1.join("host.pem"), expired.pem()).unwrap();
+    node.exits(1, "status").says(&["host.pem expired on 2020-02-03", "sss-ctl issue"]);
+
+    let viewer = secured.issue("viewer");
+    secured.adopt(&node, &["host.pem", "host.key"]);
+    secured.0.restart(EVENTS);
+    viewer.exits(1, "status").says(&["\"event-manager\"", "certificate expired"]);
+    fs::remove_file(viewer.1.join("host.key")).unwrap();
+    viewer.exits(1, "status").says(&["host.key: cannot read the key"]);
+}
+
+#[test]
+fn a_certificate_that_expires_soon_draws_a_warning() {
+    let secured = Secured::start("");
+    let folder = secured.0.folder().display();
+    secured.0.run(&format!("issue brief --days 7 --ca-key {folder}/authority/ca.key --into {folder}"));
+    fs::copy(secured.0.config_path(), secured.0.folder().join("brief/sss.conf")).unwrap();
+    secured.0.run(&format!("status --config {folder}/brief/sss.conf")).says(&["\"brief\"", "expires on"]);
+    assert_eq!(secured.0.run("status").stderr, "");
 }

@@ -32,6 +32,25 @@ fn the_same_subscription_spelled_in_other_ways_is_added_once() {
     assert_eq!(cluster.column("get-subscriptions", "matching"), ["plain"]);
 }
 
+/// nats-server 3735: an operator could not see where a consumer was, or move it.
+#[test]
+fn the_table_shows_the_lag_of_a_stream_until_it_is_moved_past_it() {
+    let cluster = Cluster::start();
+    cluster.register("absent", &[]);
+    sss_tests::eventually_equal(|| cluster.announcements("absent").len(), 1);
+    let subscribe = "add-subscription --notify absent --component nsm --stream s";
+    cluster.run(subscribe);
+    cluster.publish(1..=3);
+    let lag = || {
+        let table = cluster.run("get-subscriptions").stdout;
+        let [heading, row] = table.lines().collect::<Vec<_>>()[..] else { panic!("{table}") };
+        row[heading.find("LAG").unwrap()..].to_owned()
+    };
+    assert_eq!(lag(), "3");
+    cluster.run(&format!("{subscribe} --move --since now"));
+    assert_eq!(lag(), "0");
+}
+
 #[test]
 fn a_named_stream_replays_the_cache_and_is_rewound_only_with_move() {
     let cluster = Cluster::start();

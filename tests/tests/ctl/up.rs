@@ -122,3 +122,13 @@ fn an_event_manager_that_the_configuration_leaves_out_is_found_through_the_direc
     eventually("it has registered", || cluster.spawn("status").process.wait().success());
     cluster.run("add-event nsm down node1");
 }
+
+#[test]
+fn it_prints_the_address_of_the_status_page_unless_that_is_unwanted() {
+    let cluster = Cluster::builder().configure();
+    let up = start(&mut cluster.command("up"));
+    let address = up.printed().stdout.split_once("http://").unwrap().1.split_once('/').unwrap().0.parse().unwrap();
+    assert!(sss_tests::http(address, "GET /", "").1.contains("<title>SSS status</title>"));
+    stop(up, Signal::TERM);
+    assert!(!start(&mut cluster.command("up --no-page")).printed().stdout.contains("http://"));
+}

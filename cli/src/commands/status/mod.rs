@@ -1,10 +1,13 @@
 //! `status`.
 
+mod credentials;
+mod sniff;
+
 use std::borrow::Cow;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
 use futures_util::{StreamExt, stream};
 use sss_schemas::{Quoted, reply, request, xml};
@@ -18,6 +21,8 @@ use crate::output::{Fields, Format, Row, list, note, print, printable};
 use crate::session::Session;
 
 const PROBES_AT_ONCE: usize = 32;
+/// With the wrong wire, each side may wait for the other to speak first.
+const STALL: Duration = Duration::from_millis(500);
 
 #[derive(Debug, Args)]
 pub(crate) struct Status {}
@@ -33,6 +38,9 @@ impl Status {
         let (mut probes, more) = tokio::join!(probe(SERVICE_DIRECTORY), probe(EVENT_MANAGER));
         probes.extend(more);
         even_if_unread(list(globals.format, &probes))?;
+        if probes.iter().flat_map(|probe| &probe.location).any(|location| location.protocol() == "ssl") {
+            credentials::remarks(session.config(), SystemTime::now()).into_iter().for_each(note);
+        }
         conclude(probes)
     }
 }
@@ -71,7 +79,7 @@ impl Row for Probe<'_> {
 async fn probe_daemon<'a>(session: &'a Session, daemon: &'static str, timeout: Duration) -> Vec<Probe<'a>> {
     let (config, deadline) = (session.config().path(), Instant::now() + timeout);
     let probe = async |location| {
-        let version = ask_version(session, &location, deadline).await;
+        let version = diagnose(session, &location, deadline).await;
         Probe { config, daemon, location: Some(location), version }
     };
     match find(session, daemon).await {
@@ -86,6 +94,24 @@ async fn find(session: &Session, daemon: &str) -> Result<Vec<Location>> {
     ensure!(!locations.is_empty(), "{daemon:?} has no location; add one to {}", session.config().path().display());
     locations.sort_by_cached_key(|location| (location.tier(), location.host().into_owned(), location.port()));
     Ok(locations)
+}
+
+/// Asks for the version, and if that fails or stalls, finds out whether the port speaks another wire.
+async fn diagnose(session: &Session, location: &Location, deadline: Instant) -> Result<String> {
+    let mut asking = std::pin::pin!(ask_version(session, location, deadline));
+    let failure = match timeout_at(deadline.min(Instant::now() + STALL), &mut asking).await {
+        Ok(Ok(version)) => return Ok(version),
+        Ok(Err(error)) => Some(error),
+        Err(_) => None,
+    };
+    if let Some(spoken) = sniff::wire_at(location).await.filter(|spoken| !spoken.fits(&location.protocol())) {
+        let path = session.config().path().display();
+        bail!("{location} is the wrong wire: that port speaks {spoken}; correct the protocol or the port in {path}");
+    }
+    match failure {
+        Some(error) => Err(error),
+        None => asking.await,
+    }
 }
 
 async fn ask_version(session: &Session, location: &Location, deadline: Instant) -> Result<String> {

@@ -1,0 +1,89 @@
+//! SIGHUP, and changing credentials without downtime.
+
+use std::fs;
+
+use sss_tests::{Cluster, DIRECTORY, EVENTS, SECRET, eventually_equal, tag};
+use sss_wire::wire::{Connection, Wires};
+use sss_wire::{Component, Config};
+
+use crate::secured::{Secured, reload};
+use crate::support::{Home, Terminal};
+
+fn add_static(cluster: &Cluster, component: &str) {
+    let location =
+        tag("location", &[("component", component), ("host", "h"), ("port", "1"), ("protocol", "basic")], "");
+    let text = fs::read_to_string(cluster.config_path()).unwrap();
+    fs::write(cluster.config_path(), text.replace("</locations>", &format!("{location}\n</locations>"))).unwrap();
+}
+
+/// etcd 11555: certificates were reloaded, and the CA was not.
+#[test]
+fn the_authority_the_certificate_and_static_locations_change_together_or_not_at_all() {
+    let secured = Secured::start("");
+    let (cluster, old, new) = (&secured.0, secured.issue("old"), secured.issue_from("successor", "new"));
+    let head = secured.issue_from("successor", "head");
+    add_static(cluster, "printer");
+    secured.adopt(&head, &["ca.pem", "host.pem"]);
+    reload(cluster, "does not work with");
+    assert_eq!(old.column("get-locations printer", "host"), [""; 0]);
+    new.exits(1, "status").says(&["certificate"]);
+    assert_eq!(cluster.metric(EVENTS, "sss_reload_failed"), 1.0);
+
+    secured.adopt(&head, &["host.key"]);
+    reload(cluster, "reloaded");
+    assert_eq!(new.column("get-locations printer", "host"), ["h"]);
+    new.run("status");
+    fs::copy(head.1.join("ca.pem"), old.1.join("ca.pem")).unwrap();
+    old.exits(1, "status").says(&["refused our certificate"]);
+    assert_eq!(cluster.metric(EVENTS, "sss_reload_failed"), 0.0);
+    // The daemons still reach each other.
+    new.run("add-location pm --host h --port 1");
+    eventually_equal(|| new.column("get-events --data pm", "msg"), ["location-added"]);
+}
+
+#[test]
+fn a_mistake_or_an_empty_secret_keeps_the_old_configuration_and_open_connections_stay() {
+    let cluster = Cluster::start();
+    let (good, mut open) = (fs::read(cluster.config_path()).unwrap(), cluster.link(DIRECTORY));
+    add_static(&cluster, "printer");
+    reload(&cluster, "reloaded");
+    fs::write(cluster.config_path(), "<locations>\n<locaton/></locations>").unwrap();
+    reload(&cluster, "line 2");
+    fs::write(cluster.config_path(), good).unwrap();
+    fs::write(cluster.folder().join("sss.key"), "").unwrap();
+    reload(&cluster, "the secret is empty");
+    assert_eq!(cluster.find("printer", &[]).children.len(), 1);
+    fs::write(cluster.folder().join("sss.key"), "new").unwrap();
+    reload(&cluster, "reloaded");
+    assert_eq!(open.ask("<get-location><location component='printer'/></get-location>").children, []);
+}
+
+/// The line endings are for nats-server 1280, where one in a secret's file failed the login.
+#[tokio::test(flavor = "multi_thread")]
+async fn the_secret_changes_with_no_failed_connection_and_no_signal_to_components() {
+    let (cluster, node) = (Cluster::start(), Home::new());
+    node.write("sss.conf", fs::read(cluster.config_path()).unwrap());
+    node.write("sss.key", SECRET);
+    let node_wires = Wires::new(Config::load(node.path().join("sss.conf")).unwrap());
+    let agent =
+        Component::builder("agent").client(&sss_wire::Client::with_wires(node_wires.clone())).start().await.unwrap();
+    let head_wires = Wires::new(cluster.config());
+    let both_ways = async || {
+        let directory = cluster.config().locations()[0].clone();
+        Connection::open(&node_wires, &directory, sss_tests::DEADLINE).await?;
+        Connection::open(&head_wires, agent.location(), sss_tests::DEADLINE).await.map(drop)
+    };
+    for (secret, second) in [(SECRET, Some("new")), ("new", Some(SECRET)), ("new", None)] {
+        for (folder, ending) in [(cluster.folder(), "\r\n"), (node.path(), "\n")] {
+            fs::write(folder.join("sss.key"), [secret, ending].concat()).unwrap();
+            let also = folder.join("sss.key.also");
+            second
+                .map_or_else(|| fs::remove_file(&also), |second| fs::write(&also, [second, ending].concat()))
+                .unwrap();
+            reload(&cluster, "reloaded");
+            both_ways().await.unwrap();
+        }
+    }
+    node.write("sss.key", SECRET);
+    node.exits(1, "status --config sss.conf").says(&["refused the secret"]);
+}

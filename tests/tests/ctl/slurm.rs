@@ -1,0 +1,63 @@
+//! The Slurm hooks, called as Slurm calls them.
+
+use std::path::Path;
+
+use sss_tests::{Cluster, EVENTS, Signal, command, program};
+
+use crate::support::{Printed, Run, Terminal, event_manager};
+
+/// Runs a hook, which must exit 0.
+#[track_caller]
+fn hook(cluster: &Cluster, line: &str, variables: &[(&str, &str)]) -> Printed {
+    let mut words = line.split(' ');
+    let mut hook = command(
+        Path::new(env!("CARGO_MANIFEST_DIR")).join("../packaging/slurm").join(words.next().unwrap()),
+        cluster.folder(),
+    );
+    hook.args(words).env("PATH", program("sss-ctl").parent().unwrap()).env("SSS_CONF", cluster.config_path());
+    hook.envs([
+        ("SLURM_JOB_ID", "42"),
+        ("SLURM_JOB_USER", "$(ann)"),
+        ("SLURM_JOB_NODELIST", "n[1-2]"),
+        ("SSS_HOOK_SECONDS", "40"),
+    ]);
+    Run::start(hook.envs(variables.iter().copied())).exits(0)
+}
+
+#[test]
+fn they_publish_jobs_and_nodes() {
+    let cluster = event_manager(&[]);
+    hook(&cluster, "prolog.sh", &[("SLURM_SCRIPT_CONTEXT", "prolog_slurmctld")]);
+    hook(&cluster, "prolog.sh", &[("SLURM_SCRIPT_CONTEXT", "prolog_slurmd"), ("SLURMD_NODENAME", "n1")]);
+    hook(&cluster, "epilog.sh", &[("SLURM_SCRIPT_CONTEXT", "epilog_slurmd"), ("SLURMD_NODENAME", "n1")]);
+    hook(&cluster, "epilog.sh", &[("SLURM_SCRIPT_CONTEXT", "epilog_slurmctld"), ("SLURM_JOB_EXIT_CODE2", "1:0")]);
+    hook(&cluster, "strigger.sh node-down n[08-09],login", &[]);
+    let events = cluster.json("get-events --component slurm");
+    let lines = events
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|event| ["msg", "data", "body"].map(|field| event[field].as_str().unwrap_or("")).join("|"));
+    let expected = [
+        "job-started|42|user=$(ann) nodes=n[1-2]",
+        "node-job-started|42|user=$(ann) nodes=n1",
+        "node-job-ended|42|user=$(ann) nodes=n1",
+        "job-ended|42|user=$(ann) nodes=n[1-2] exit=1:0",
+        "node-down|n08|",
+        "node-down|n09|",
+        "node-down|login|",
+    ];
+    assert_eq!(lines.collect::<Vec<_>>(), expected);
+}
+
+/// Slurm's manual: a failing or hanging prolog drains the node.
+#[test]
+fn they_exit_0_and_say_why_whether_publishing_fails_or_hangs() {
+    let cluster = event_manager(&[]);
+    cluster.signal(EVENTS, Signal::STOP);
+    for line in ["prolog.sh", "epilog.sh", "strigger.sh node-down n1"] {
+        hook(&cluster, line, &[("SSS_HOOK_SECONDS", "0.3")]).says(&["no answer within 0.3 s"]);
+        hook(&cluster, line, &[("SSS_CONF", "missing.conf")]).says(&["missing.conf"]);
+    }
+    hook(&cluster, "strigger.sh", &[]).says(&["usage"]);
+}
