@@ -1,8 +1,8 @@
 #!/bin/sh
-# As EpilogSlurmctld it publishes job-ended, and as Epilog node-job-ended. The data is the job's id.
+# Publishes job-ended: from slurm as EpilogSlurmctld, and from slurmd as Epilog. The data is the job's id.
 case ${SLURM_SCRIPT_CONTEXT:-} in
-epilog_slurmd) kind=node-job-ended details="nodes=${SLURMD_NODENAME:-}" ;;
-*) kind=job-ended details="nodes=${SLURM_JOB_NODELIST:-} exit=${SLURM_JOB_EXIT_CODE2:-}" ;;
+epilog_slurmd) from=slurmd details="nodes=${SLURMD_NODENAME:-}" ;;
+*) from=slurm details="nodes=${SLURM_JOB_NODELIST:-} exit=${SLURM_JOB_EXIT_CODE2:-}" ;;
 esac
-"${0%/*}/publish.sh" "$kind" --body "user=${SLURM_JOB_USER:-} $details" -- "${SLURM_JOB_ID:-}"
+"${0%/*}/publish.sh" "$from" job-ended --body "user=${SLURM_JOB_USER:-} $details" -- "${SLURM_JOB_ID:-}"
 exit 0

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Publishes an event from "slurm": publish.sh KIND ARGUMENTS-OF-ADD-EVENT...
+# Takes the arguments of `sss-ctl add-event`, which start with the component and the kind of event.
 # A hook that fails or hangs drains its node. So this has a deadline, tells syslog of a failure, and always exits 0.
 
 # Slurm gives its hooks no PATH.
@@ -7,8 +7,8 @@ PATH=${PATH:+$PATH:}/usr/local/bin:/usr/bin:/bin
 export PATH
 deadline=${SSS_HOOK_SECONDS:-3}
 
-if ! problem=$(timeout --kill-after=1 "$deadline" sss-ctl add-event slurm "$@" 2>&1 >/dev/null </dev/null); then
-    problem="the event $1 may not have been published: ${problem:-no answer within $deadline s}"
+if ! problem=$(timeout --kill-after=1 "$deadline" sss-ctl add-event "$@" 2>&1 >/dev/null </dev/null); then
+    problem="the event $2 may not have been published: ${problem:-no answer within $deadline s}"
     printf '%s\n' "$problem" >&2
     timeout --kill-after=1 1 logger --tag sss-slurm --priority daemon.warning -- "$problem" 2>/dev/null
 fi

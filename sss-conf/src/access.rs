@@ -43,9 +43,10 @@ pub struct Rights<'a> {
 }
 
 impl<'a> Rights<'a> {
-    /// The first rule that names the certificate counts.
+    /// The first rule that names the certificate counts. As with hosts, case does not.
     pub(crate) fn of(certificate: &'a str, rules: &'a [Rule]) -> Self {
-        let names_it = |rule: &&Rule| rule.certificates.iter().any(|name| name.matches(certificate, certificate));
+        let lower = certificate.to_ascii_lowercase();
+        let names_it = |rule: &&Rule| rule.certificates.iter().any(|name| name.matches(&lower, &lower));
         Self { certificate, rule: rules.iter().find(names_it) }
     }
 
@@ -75,7 +76,8 @@ impl Rule {
     pub(crate) fn parse<'a>(attributes: impl Iterator<Item = (&'a str, impl AsRef<str>)>) -> Result<Self, String> {
         let mut rule = Self::default();
         for (attribute, value) in attributes {
-            let names: Vec<Name> = value.as_ref().split_whitespace().map(Name::parse).collect::<Result<_, _>>()?;
+            let value = if attribute == "certificate" { value.as_ref().to_ascii_lowercase() } else { value.as_ref().into() };
+            let names: Vec<Name> = value.split_whitespace().map(Name::parse).collect::<Result<_, _>>()?;
             match (attribute, Act::ALL.into_iter().find(|act| act.name() == attribute)) {
                 (_, Some(act)) => rule.components[act as usize].extend(names),
                 ("as", _) => rule.components.iter_mut().for_each(|list| list.extend_from_slice(&names)),

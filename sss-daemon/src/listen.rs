@@ -3,16 +3,24 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 
 use anyhow::{Result, bail};
+use sss_schemas::{Field, LocationField};
 use sss_wire::server::Listener;
 use sss_wire::wire::Wires;
 
 use crate::{Address, Listen, Options};
 
 /// One socket to open, and the host by which it was asked for.
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Plan {
     pub(crate) wire: String,
     pub(crate) host: String,
     address: SocketAddr,
+}
+
+impl Plan {
+    pub(crate) fn socket(&self) -> (SocketAddr, &str) {
+        (self.address, &self.wire)
+    }
 }
 
 /// Decides where to listen, and checks all that can be checked before the state is loaded.
@@ -33,7 +41,7 @@ pub(crate) fn plan(component: &str, options: &Options, wires: &Wires) -> Result<
                     address.port
                 );
             }
-            plans.push(Plan { wire: wire.clone(), host: address.host.clone(), address: local });
+            plans.push(Plan { wire: LocationField::Protocol.normalize(wire).into(), host: address.host.clone(), address: local });
         }
     }
     if plans.is_empty() {

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use sss_schemas::Field;
 use sss_wire::server::{Handler, Listener, Server};
 use sss_wire::wire::Wires;
 use sss_wire::{Client, Config, Info, Lease, Location, LocationField, Refusal, Reply, Request, SERVICE_DIRECTORY};
@@ -74,8 +73,6 @@ pub struct Running<D> {
     context: Context,
     server: Server,
     admin: Option<SocketAddr>,
-    /// The wires that it listens on.
-    listening: Vec<String>,
     reloads: Arc<Reloads>,
 }
 
@@ -95,13 +92,12 @@ impl<D: Daemon> Running<D> {
     pub async fn start(options: Options) -> Result<Self> {
         let client = Client::with_wires(Wires::new(Config::find(options.config.as_deref())?).pinned());
         let plans = listen::plan(D::NAME, &options, client.wires())?;
-        let listening: Vec<String> =
-            plans.iter().map(|plan| LocationField::Protocol.normalize(&plan.wire).into()).collect();
-        let reloads = Arc::new(Reloads::start(D::NAME, &listening, &options, &client.wires().config())?);
+        let options = Arc::new(options);
+        let reloads = Arc::new(Reloads::start(D::NAME, options.clone(), plans.clone(), &client.wires().config())?);
         let (tasks, stop) = (TaskTracker::new(), CancellationToken::new());
         let context = Context {
             component: D::NAME,
-            options: Arc::new(options),
+            options,
             client,
             metrics: Arc::new(Metrics::new()),
             tasks,
@@ -119,14 +115,13 @@ impl<D: Daemon> Running<D> {
         let admin = admin.map(|sockets| {
             admin::serve(sockets, Admin::new(daemon.clone(), context.clone(), server.traffic(), reloads.clone()))
         });
-        Ok(Self { server, daemon, context, admin, listening, reloads })
+        Ok(Self { server, daemon, context, admin, reloads })
     }
 
     /// Reads the configuration, the secret and the certificates again. If any is wrong, all the old ones stay.
     pub async fn reload(&self) -> Result<()> {
-        let (reloads, listening, context) = (self.reloads.clone(), self.listening.clone(), self.context.clone());
-        let reload = move || reloads.reload(D::NAME, &listening, &context.options, context.client.wires());
-        tokio::task::spawn_blocking(reload).await??;
+        let (reloads, wires) = (self.reloads.clone(), self.context.client.wires().clone());
+        tokio::task::spawn_blocking(move || reloads.reload(&wires)).await??;
         self.daemon.reconfigure().await;
         Ok(())
     }

@@ -1,5 +1,6 @@
 //! Keeps a repeating fault from flooding the log.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -26,6 +27,27 @@ impl Throttle {
         }
         *last = Some(Instant::now());
         Some(std::mem::take(held_back))
+    }
+}
+
+/// A throttle for each name, so that one noisy peer does not hide the others. Past 256 at a time, they share one.
+pub(crate) struct Throttles(Mutex<BTreeMap<Box<str>, Throttle>>, Throttle);
+
+impl Throttles {
+    pub(crate) const fn new() -> Self {
+        Self(Mutex::new(BTreeMap::new()), Throttle::new())
+    }
+
+    pub(crate) fn admit(&self, name: &str) -> Option<u64> {
+        const MOST_NAMES: usize = 256;
+        let mut named = self.0.lock();
+        if named.len() >= MOST_NAMES && !named.contains_key(name) {
+            named.retain(|_, throttle| throttle.0.get_mut().0.is_some_and(|last| last.elapsed() < QUIET));
+            if named.len() >= MOST_NAMES {
+                return self.1.admit();
+            }
+        }
+        named.entry(name.into()).or_default().admit()
     }
 }
 

@@ -8,13 +8,15 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::{Args, value_parser};
-use futures_util::stream::{self, Stream, StreamExt};
 use rustix::process::{Pid, Signal, kill_process};
+use signal_hook::iterator::SignalsInfo;
+use signal_hook::iterator::exfiltrator::WithOrigin;
+use signal_hook::low_level::siginfo::Cause;
 use sss_schemas::Field;
 use sss_wire::internal::{Backoff, default_host, default_wire, route_to_directory};
 use sss_wire::{Client, Error, Lease, Location, LocationField};
 use tokio::process::{Child, Command};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
 
 use super::locations::Details;
 use crate::failure::Failure;
@@ -120,25 +122,25 @@ impl Run {
 }
 
 /// One that is ignored, as under `nohup`, is left so, and the program inherits that.
-fn catch_signals() -> Result<impl Stream<Item = Signal> + Unpin> {
+fn catch_signals() -> Result<mpsc::Receiver<Signal>> {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let ignored = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
-    let catch = |which: Signal| {
-        let mut caught = signal(SignalKind::from_raw(which.as_raw())).context("cannot catch signals")?;
-        anyhow::Ok(stream::poll_fn(move |context| caught.poll_recv(context)).map(move |()| which))
-    };
-    let heeded = PASSED_ON.into_iter().filter(|which| ignored.unwrap_or(0) >> (which.as_raw() - 1) & 1 == 0);
-    Ok(stream::select_all(heeded.map(catch).collect::<Result<Vec<_>>>()?))
+    let heeded = PASSED_ON.map(Signal::as_raw).into_iter().filter(|number| ignored.unwrap_or(0) >> (number - 1) & 1 == 0);
+    let mut caught = SignalsInfo::<WithOrigin>::new(heeded).context("cannot catch signals")?;
+    let (sender, signals) = mpsc::channel(PASSED_ON.len());
+    tokio::task::spawn_blocking(move || {
+        // A terminal's Ctrl-C has reached the program already, and a second one often means "do not clean up".
+        let unseen = caught.forever().filter(|origin| origin.cause != Cause::Kernel || origin.signal == Signal::HUP.as_raw());
+        unseen.filter_map(|origin| Signal::from_named_raw(origin.signal)).try_for_each(|which| sender.blocking_send(which))
+    });
+    Ok(signals)
 }
 
-async fn pass_signals_on(
-    mut signals: impl Stream<Item = Signal> + Unpin,
-    child: &mut Child,
-) -> std::io::Result<ExitStatus> {
+async fn pass_signals_on(mut signals: mpsc::Receiver<Signal>, child: &mut Child) -> std::io::Result<ExitStatus> {
     loop {
         tokio::select! {
             status = child.wait() => return status,
-            Some(which) = signals.next() => {
+            Some(which) = signals.recv() => {
                 let process = child.id().and_then(|id| Pid::from_raw(id as i32));
                 if let Some(Err(error)) = process.map(|process| kill_process(process, which)) {
                     note(format_args!("cannot pass a signal on: {error}"));

@@ -5,7 +5,7 @@ use sss_conf::Act::{Publish, Register, Subscribe};
 use crate::parse;
 
 const RULES: &str = "<locations>
-  <access certificate='node013'/>
+  <access certificate='NODE013'/>
   <access certificate='head1 head2' as='*'/>
   <access certificate='node[001-064,128] ?' register='agent' as='own-{certificate}'
           publish='health-*
@@ -16,7 +16,7 @@ const RULES: &str = "<locations>
 fn the_first_rule_for_a_certificate_gives_its_names() {
     let config = parse(RULES).unwrap();
     for (certificate, component, expected) in [
-        ("head2", "scheduler", [true, true, true]),
+        ("Head2", "scheduler", [true, true, true]),
         ("node001", "scheduler", [false, false, false]),
         ("node001", "agent", [true, false, false]),
         ("node128", "health-disk", [false, true, false]),

@@ -10,7 +10,8 @@ use sss_schemas::Quoted;
 
 use super::peers::Peer;
 use crate::budget::Charge;
-use crate::{Act, Refusal, RefusalKind, warn_throttled};
+use crate::throttle::Throttles;
+use crate::{Act, Refusal, RefusalKind};
 
 /// Answers requests. An async closure that takes a [`Request`] and returns text, bytes or a `Result` of them is one.
 ///
@@ -80,7 +81,10 @@ impl Request {
         };
         let message =
             format!("the certificate {} may not {what}; see the <access> rules in the server's sss.conf", Quoted(name));
-        warn_throttled!(peer = %self.peer(), "forbidden: {message}");
+        static THROTTLES: Throttles = Throttles::new();
+        if let Some(similar_held_back) = THROTTLES.admit(name) {
+            tracing::warn!(peer = %self.peer(), similar_held_back, "forbidden: {message}");
+        }
         Err(Refusal::new(RefusalKind::Forbidden, message))
     }
 

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
-use rustls::server::WebPkiClientVerifier;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use rustls::server::danger::ClientCertVerifier;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{AlertDescription, ClientConfig, RootCertStore, ServerConfig};
@@ -56,6 +56,14 @@ impl Credentials {
             ConfigError::file(&files.key, format!("does not work with {}: {error}", files.certificate.display()))
         })?;
         Ok(Self { own: Arc::new(own), verifier, provider, roots })
+    }
+
+    /// Says why peers would refuse this host's certificate now, when they reach it as any of `hosts`.
+    pub fn check_own<'a>(&self, hosts: impl IntoIterator<Item = &'a str>) -> Result<(), rustls::Error> {
+        let (own, issuers) = self.own.cert.split_first().ok_or(rustls::Error::NoCertificatesPresented)?;
+        self.verifier.verify_client_cert(own, issuers, UnixTime::now())?;
+        let (own, mut names) = (ParsedCertificate::try_from(own)?, hosts.into_iter().flat_map(ServerName::try_from));
+        names.try_for_each(|name| rustls::client::verify_server_name(&own, &name))
     }
 }
 

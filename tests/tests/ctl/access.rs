@@ -58,6 +58,8 @@ fn a_certificate_that_no_rule_names_may_only_read_from_the_next_reload_on() {
     ] {
         viewer.exits(1, line).says(&["(forbidden)"]);
     }
+    secured.issue("other").exits(1, "add-event nsm down node1");
+    assert!(["\"viewer\"", "\"other\""].iter().all(|name| secured.0.log(EVENTS).contains(name)));
     assert_eq!(viewer.column("get-events --component nsm", "data"), ["node1"]);
 }
 

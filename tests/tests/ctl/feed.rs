@@ -27,11 +27,11 @@ fn bytes_that_xml_cannot_carry_become_escapes() {
 #[test]
 fn json_lines_give_any_field_and_take_what_watch_prints() {
     let (cluster, mirror) = (event_manager(&[]), event_manager(&[]));
-    let lines = "{\"data\": 7, \"body\": {\"hot\": true}}\n{\"msg\": \"own\", \"data\": \"n[1-2]\", \"time\": \"noon\", \"body\": null}\n";
+    let lines = "{\"data\": 7.10, \"body\": {\"hot\": true}}\n{\"msg\": \"own\", \"data\": \"n[1-2]\", \"time\": \"noon\", \"body\": null}\n";
     cluster.feed("add-event nsm usual --stdin --json --each", lines).exits(0);
     mirror.feed("add-event --stdin", cluster.run("watch --since start --count 3 -o json").stdout).exits(0);
     let events = mirror.json("get-events");
-    assert_eq!([&events[0]["msg"], &events[0]["data"], &events[0]["body"]], ["usual", "7", r#"{"hot":true}"#]);
+    assert_eq!([&events[0]["msg"], &events[0]["data"], &events[0]["body"]], ["usual", "7.10", r#"{"hot": true}"#]);
     assert_eq!([&events[2]["msg"], &events[2]["data"], &events[2]["time"]], ["own", "n2", "noon"]);
 }
 

@@ -102,3 +102,11 @@ fn a_cursor_file_works_for_printing_too() {
     let line = format!("watch --since start --count 1 --cursor-file {}", cluster.folder().join("cursor").display());
     assert_eq!([cluster.json(&line)["data"].take(), cluster.json(&line)["data"].take()], ["a", "b"]);
 }
+
+#[test]
+fn an_event_whose_program_is_stopped_along_with_the_watch_is_not_passed_over() {
+    let cluster = event_manager(&[]);
+    cluster.publish(["a", "b"]);
+    watch(&cluster, "--since start --keep-going", "kill $PPID $$").exits(1).says(&["being stopped"]);
+    assert_eq!(watch(&cluster, "--count 1", ECHO).exits(0).stdout, "a\n");
+}

@@ -6,7 +6,7 @@ use sss_tests::{Cluster, DIRECTORY, EVENTS, SECRET, eventually_equal, tag};
 use sss_wire::wire::{Connection, Wires};
 use sss_wire::{Component, Config};
 
-use crate::secured::{Secured, reload};
+use crate::secured::{Holder, Secured, reload};
 use crate::support::{Home, Terminal};
 
 fn add_static(cluster: &Cluster, component: &str) {
@@ -29,7 +29,13 @@ fn the_authority_the_certificate_and_static_locations_change_together_or_not_at_
     new.exits(1, "status").says(&["certificate"]);
     assert_eq!(cluster.metric(EVENTS, "sss_reload_failed"), 1.0);
 
-    secured.adopt(&head, &["host.key"]);
+    secured.adopt(&old, &["host.pem", "host.key"]);
+    reload(cluster, "UnknownIssuer");
+    secured.adopt(&Holder(cluster, cluster.folder().join("successor")), &["host.pem", "host.key"]);
+    reload(cluster, "not valid for name");
+    old.run("status");
+
+    secured.adopt(&head, &["host.pem", "host.key"]);
     reload(cluster, "reloaded");
     assert_eq!(new.column("get-locations printer", "host"), ["h"]);
     new.run("status");
@@ -49,6 +55,10 @@ fn a_mistake_or_an_empty_secret_keeps_the_old_configuration_and_open_connections
     reload(&cluster, "reloaded");
     fs::write(cluster.config_path(), "<locations>\n<locaton/></locations>").unwrap();
     reload(&cluster, "line 2");
+    fs::write(cluster.config_path(), "<locations/>").unwrap();
+    reload(&cluster, "has no location");
+    fs::write(cluster.config_path(), String::from_utf8_lossy(&good).replace("port=\"2", "port=\"1")).unwrap();
+    reload(&cluster, "takes a restart");
     fs::write(cluster.config_path(), good).unwrap();
     fs::write(cluster.folder().join("sss.key"), "").unwrap();
     reload(&cluster, "the secret is empty");

@@ -1,5 +1,6 @@
 //! `run`.
 
+use std::io::Write;
 use std::process::Stdio;
 
 use sss_tests::{Cluster, DIRECTORY, Signal, command, eventually_equal, program};
@@ -74,4 +75,24 @@ fn a_refusal_or_a_missing_program_leaves_nothing_behind() {
     assert_eq!(ports(&cluster), [""; 0]);
     cluster.register("web", &[]);
     assert_eq!(run(&cluster, "--exclusive", "echo started").exits(1).says(&["conflict"]).stdout, "");
+}
+
+#[test]
+#[ignore = "needs script, from bsdutils"]
+fn a_terminals_ctrl_c_reaches_the_program_once() {
+    let cluster = directory();
+    // The program leaves the terminal's group, so only a forwarded signal could reach it.
+    let traps = "trap 'echo doubled' INT; trap 'echo done; exit' USR1; echo started $PPID; while sleep 0.02; do :; done";
+    std::fs::write(cluster.folder().join("program"), traps).unwrap();
+    let mut terminal = command("script", cluster.folder());
+    let line = format!("exec {} run web --port 80 -- setsid sh program", program("sss-ctl").display());
+    terminal.args(["--quiet", "--command", &line, "/dev/null"]).env("SSS_CONF", cluster.config_path());
+    let mut web = Run::start(terminal.current_dir(cluster.folder()).stdin(Stdio::piped()));
+    web.prints("\n");
+    let wrapper = web.printed().stdout.trim().strip_prefix("started ").unwrap().to_owned();
+    web.process.0.stdin.as_mut().unwrap().write_all(b"\x03").unwrap();
+    web.prints("^C");
+    sss_tests::output(command("kill", cluster.folder()).args(["-USR1", &wrapper]));
+    let printed = web.exits(0).stdout;
+    assert!(printed.contains("done") && !printed.contains("doubled"), "{printed}");
 }

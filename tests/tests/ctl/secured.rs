@@ -12,7 +12,7 @@ use crate::support::Terminal;
 pub struct Secured(pub Cluster);
 
 /// The folder of one certificate, with a copy of the configuration.
-pub struct Holder<'a>(&'a Cluster, pub PathBuf);
+pub struct Holder<'a>(pub &'a Cluster, pub PathBuf);
 
 impl Secured {
     pub fn start(rules: &str) -> Self {

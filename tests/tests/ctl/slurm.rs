@@ -32,20 +32,20 @@ fn they_publish_jobs_and_nodes() {
     hook(&cluster, "epilog.sh", &[("SLURM_SCRIPT_CONTEXT", "epilog_slurmd"), ("SLURMD_NODENAME", "n1")]);
     hook(&cluster, "epilog.sh", &[("SLURM_SCRIPT_CONTEXT", "epilog_slurmctld"), ("SLURM_JOB_EXIT_CODE2", "1:0")]);
     hook(&cluster, "strigger.sh node-down n[08-09],login", &[]);
-    let events = cluster.json("get-events --component slurm");
+    let events = cluster.json("get-events");
     let lines = events
         .as_array()
         .unwrap()
         .iter()
-        .map(|event| ["msg", "data", "body"].map(|field| event[field].as_str().unwrap_or("")).join("|"));
+        .map(|event| ["component", "msg", "data", "body"].map(|field| event[field].as_str().unwrap_or("")).join("|"));
     let expected = [
-        "job-started|42|user=$(ann) nodes=n[1-2]",
-        "node-job-started|42|user=$(ann) nodes=n1",
-        "node-job-ended|42|user=$(ann) nodes=n1",
-        "job-ended|42|user=$(ann) nodes=n[1-2] exit=1:0",
-        "node-down|n08|",
-        "node-down|n09|",
-        "node-down|login|",
+        "slurm|job-started|42|user=$(ann) nodes=n[1-2]",
+        "slurmd|job-started|42|user=$(ann) nodes=n1",
+        "slurmd|job-ended|42|user=$(ann) nodes=n1",
+        "slurm|job-ended|42|user=$(ann) nodes=n[1-2] exit=1:0",
+        "slurm|node-down|n08|",
+        "slurm|node-down|n09|",
+        "slurm|node-down|login|",
     ];
     assert_eq!(lines.collect::<Vec<_>>(), expected);
 }

@@ -1,9 +1,10 @@
 //! From one line of input to its events.
 
+use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use anyhow::{Context, Result, anyhow, bail};
-use serde_json::{Map, Value};
+use serde_json::value::RawValue;
 use sss_schemas::{Quoted, xml};
 use sss_wire::Event;
 
@@ -32,7 +33,7 @@ impl LineReader {
     }
 
     fn read_json(&self, line: &[u8]) -> Result<Vec<Event>> {
-        let object: Map<String, Value> = serde_json::from_slice(line).map_err(|error| {
+        let object: BTreeMap<String, &RawValue> = serde_json::from_slice(line).map_err(|error| {
             anyhow!(
                 "it is no JSON object (at column {}); plain lines need COMPONENT and MSG, and no --json",
                 error.column()
@@ -50,11 +51,9 @@ impl LineReader {
                 "seq" | "received" => continue,
                 _ => bail!("an event has no field {}; it has component, msg, data, time and body", Quoted(&name)),
             };
-            match value {
-                Value::Null => {}
-                Value::String(text) => *field = Some(legible(text.as_bytes())),
-                other => *field = Some(other.to_string()),
-            }
+            // Anything but a string keeps its spelling: the job step 1234.10 is not 1234.1.
+            let text = serde_json::from_str(value.get()).unwrap_or_else(|_| Some(value.get().to_owned()));
+            *field = text.map(|text| legible(text.as_bytes())).or(field.take());
         }
         template.events([&*data.context("it has no data")?], self.each)
     }

@@ -1,10 +1,13 @@
 //! Running a program for an event. No shell sees the event's text.
 
 use std::ffi::OsString;
+use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
 use std::process::Stdio;
 
 use anyhow::{Context, Result, bail};
+use futures_util::FutureExt;
+use rustix::process::Signal;
 use sss_schemas::{EventField, Field, Item};
 use sss_wire::{Cursor, Event};
 use tokio::io::AsyncWriteExt;
@@ -20,7 +23,7 @@ pub(super) struct Handler {
 
 impl Handler {
     /// `cursor` is the place just after the event.
-    pub(super) async fn handle(&self, event: &Event, cursor: Cursor) -> Result<()> {
+    pub(super) async fn handle(&self, event: &Event, cursor: Cursor, stop: impl Future<Output = ()>) -> Result<()> {
         let (mut command, program) = (Command::new(&self.program), self.program.display());
         // A body can be longer than Linux lets a variable be.
         for field in EventField::ALL.iter().filter(|field| **field != EventField::Body) {
@@ -47,6 +50,11 @@ impl Handler {
         }
         let which = event.seq().map_or("the notice of lost events".into(), |seq| format!("event {seq}"));
         let problem = format!("{program} failed on {which} ({status})");
+        // Ctrl-C and systemd signal the program too, and then the failure is not the event's fault.
+        let was_stopped = [Signal::INT, Signal::TERM].iter().any(|signal| status.signal() == Some(signal.as_raw()));
+        if was_stopped || stop.now_or_never().is_some() {
+            bail!("{problem} as it was being stopped; a cursor file stays before it");
+        }
         if !self.keeps_going {
             bail!("{problem}; a cursor file stays before it, and --keep-going passes over such events");
         }

@@ -12,7 +12,6 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 use futures_util::FutureExt;
-use futures_util::future::OptionFuture;
 use sss_daemon::Signals;
 use sss_wire::{EVENT_MANAGER, Error, Event, Gap, Received, RefusalKind, Since};
 
@@ -101,16 +100,15 @@ impl Follower {
     async fn run(mut self, mut left: u64) -> Result<()> {
         let mut closed = std::pin::pin!(output::closed());
         self.save()?;
-        while left > 0 && self.stop().now_or_never().is_none() {
+        while left > 0 && stop(&mut self.signals).now_or_never().is_none() {
             let received = match self.watch.next_ready() {
                 Some(received) => received,
                 None => {
                     self.save()?;
-                    let stop = OptionFuture::from(self.signals.as_mut().map(Signals::stop));
                     tokio::select! {
                         received = self.watch.next() => received?,
                         () = tokio::time::sleep(QUIET_TIME), if self.bookmark.is_some() => continue,
-                        Some(()) = stop => break,
+                        () = stop(&mut self.signals) => break,
                         () = &mut closed, if matches!(self.sink, Sink::Output(_)) => return Err(Failure::OutputClosed.into()),
                     }
                 }
@@ -122,23 +120,16 @@ impl Follower {
         if let Sink::Output(listing) = self.sink { listing.finish() } else { Ok(()) }
     }
 
-    async fn stop(&mut self) {
-        match &mut self.signals {
-            Some(signals) => signals.stop().await,
-            None => std::future::pending().await,
-        }
-    }
-
     async fn take(&mut self, received: Received) -> Result<()> {
         if let Received::Gap(gap) = &received {
             note(gap);
         }
-        let cursor = self.watch.cursor();
+        let (cursor, stop) = (self.watch.cursor(), stop(&mut self.signals));
         match (&mut self.sink, received) {
             (Sink::Output(listing), Received::Event(event)) => return listing.push(&event),
             (Sink::Output(_), Received::Gap(_)) => return Ok(()),
-            (Sink::Program(handler), Received::Event(event)) => handler.handle(&event, cursor).await?,
-            (Sink::Program(handler), Received::Gap(gap)) => handler.handle(&notice_of(gap), cursor).await?,
+            (Sink::Program(handler), Received::Event(event)) => handler.handle(&event, cursor, stop).await?,
+            (Sink::Program(handler), Received::Gap(gap)) => handler.handle(&notice_of(gap), cursor, stop).await?,
         }
         self.save()
     }
@@ -157,4 +148,11 @@ impl Follower {
 fn notice_of(gap: Gap) -> Event {
     let count = gap.at_most.map(|count| count.to_string()).unwrap_or_default();
     Event::new(EVENT_MANAGER, Event::LOST, count).with_body(gap.to_string())
+}
+
+async fn stop(signals: &mut Option<Signals>) {
+    match signals {
+        Some(signals) => signals.stop().await,
+        None => std::future::pending().await,
+    }
 }

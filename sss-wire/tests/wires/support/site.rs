@@ -103,8 +103,7 @@ impl Site {
         Client::with_wires(self.wires(locations))
     }
 
-    /// Serves `components` on a new port.
-    /// The server keeps the credentials that the site has now.
+    /// Serves `components` on a new port, with the credentials that the site has now.
     pub(crate) fn serve(&self, components: &[&str], handler: impl Handler) -> (Server, Location) {
         let wire = self.case.wire();
         let listener = Listener::bind(&self.wires(&[]).pinned(), &wire, ([127, 0, 0, 1], 0).into(), components).unwrap();
