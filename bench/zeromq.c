@@ -65,7 +65,7 @@ int main(int count, char **arguments) {
     checked(zmq_bind(server, "tcp://127.0.0.1:*"));
     checked(zmq_getsockopt(server, ZMQ_LAST_ENDPOINT, address, &address_size));
     checked(zmq_connect(client, address));
-    if (pthread_create(&thread, NULL, serve, server)) return 1;
+    if (pthread_create(&thread, NULL, serve, server)) exit(1);
 
     double started = now();
     for (; sent % stride != 0 || now() - started < seconds; sent++) {
@@ -77,5 +77,6 @@ int main(int count, char **arguments) {
     seconds = now() - started;
     pthread_join(thread, NULL);
     printf("%f\n", (double)sent / seconds);
+    free(data);
     return received_bytes != sent * size;
 }

@@ -24,7 +24,7 @@ check_tools() {
     esac
 }
 
-# Lays out the files that both packages hold.
+# Lays out the files that both packages hold: stage ROOT LIBDIR
 stage() {
     local share=$1/usr/share
     install -D --strip -t "$1/usr/bin" "$programs"/sss-{ctl,service-directory,event-manager}
@@ -33,13 +33,17 @@ stage() {
     install -D -m 644 -t "$share/sss" packaging/prometheus/*
     install -D -m 644 -t "$share/doc/sss" docs/*
     install -d "$1/etc/sss"
+    DESTDIR=$1 SSS_PROGRAMS=$programs ssslib/install.sh /usr "$2"
+    strip --strip-unneeded "$1$2/libsss.so"
+    strip --strip-debug "$1$2/libsss.a"
     "$programs/sss-ctl" manuals "$share"
     gzip -9n "$share"/man/man1/*
 }
 
 build_deb() {
     local root=$scratch/deb needs
-    stage "$root"
+    stage "$root" "/usr/lib/$(dpkg-architecture --query DEB_HOST_MULTIARCH)"
+    install -D -m 644 /dev/stdin "$root/DEBIAN/triggers" <<<"activate-noawait ldconfig"
     mv "$root"/usr/share/zsh/{site-functions,vendor-completions}
     install -D packaging/scripts/after-install.sh "$root/DEBIAN/postinst"
     install packaging/scripts/before-remove.sh "$root/DEBIAN/prerm"
@@ -63,7 +67,7 @@ END
 
 build_rpm() {
     local root=$scratch/rpm
-    stage "$root"
+    stage "$root" "$(rpm --eval '%_libdir')"
     cat >"$scratch/sss.spec" <<END
 Name: sss
 Version: $version

@@ -5,7 +5,8 @@ cd "$(dirname "$0")/.."
 
 # shellcheck source=tests/packages.sh
 source tests/packages.sh
-install_packages bsdutils chromium chromium-driver clustershell curl dbus dpkg-dev libxml2-utils man-db mount openssl \
-    procps prometheus python3 rpm systemd-container util-linux
+install_packages bsdutils chromium chromium-driver clustershell curl dbus default-jdk-headless dpkg-dev g++ \
+    libffi-platypus-perl libjna-java libxml2-utils man-db mount openssl pkg-config procps prometheus python3-venv rpm \
+    systemd-container util-linux valgrind
 
 cargo test --workspace --tests -- --ignored "$@"

@@ -76,7 +76,8 @@ impl Rule {
     pub(crate) fn parse<'a>(attributes: impl Iterator<Item = (&'a str, impl AsRef<str>)>) -> Result<Self, String> {
         let mut rule = Self::default();
         for (attribute, value) in attributes {
-            let value = if attribute == "certificate" { value.as_ref().to_ascii_lowercase() } else { value.as_ref().into() };
+            let value =
+                if attribute == "certificate" { value.as_ref().to_ascii_lowercase() } else { value.as_ref().into() };
             let names: Vec<Name> = value.split_whitespace().map(Name::parse).collect::<Result<_, _>>()?;
             match (attribute, Act::ALL.into_iter().find(|act| act.name() == attribute)) {
                 (_, Some(act)) => rule.components[act as usize].extend(names),

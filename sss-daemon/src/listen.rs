@@ -41,7 +41,11 @@ pub(crate) fn plan(component: &str, options: &Options, wires: &Wires) -> Result<
                     address.port
                 );
             }
-            plans.push(Plan { wire: LocationField::Protocol.normalize(wire).into(), host: address.host.clone(), address: local });
+            plans.push(Plan {
+                wire: LocationField::Protocol.normalize(wire).into(),
+                host: address.host.clone(),
+                address: local,
+            });
         }
     }
     if plans.is_empty() {

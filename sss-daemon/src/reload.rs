@@ -26,7 +26,12 @@ pub(crate) struct Reloads {
 }
 
 impl Reloads {
-    pub(crate) fn start(component: &'static str, options: Arc<Options>, listening: Vec<Plan>, config: &Config) -> Result<Self> {
+    pub(crate) fn start(
+        component: &'static str,
+        options: Arc<Options>,
+        listening: Vec<Plan>,
+        config: &Config,
+    ) -> Result<Self> {
         let reloads = Self { component, options, listening, has_failed: false.into(), expiry: 0.into() };
         Ok(Self { expiry: reloads.check_rules(config)?.into(), ..reloads })
     }
@@ -47,18 +52,27 @@ impl Reloads {
     }
 
     pub(crate) fn readings(&self) -> impl Iterator<Item = Reading> {
-        let failed = Reading::new("sss_reload_failed", "Whether the last reload was refused.", self.has_failed.load(Relaxed).into());
+        let failed = Reading::new(
+            "sss_reload_failed",
+            "Whether the last reload was refused.",
+            self.has_failed.load(Relaxed).into(),
+        );
         let expiry = Some(self.expiry.load(Relaxed)).filter(|expiry| *expiry > 0);
         let help = "When the daemon's certificate expires.";
-        expiry.map(|expiry| Reading::new("sss_certificate_expiry_timestamp_seconds", help, expiry)).into_iter().chain([failed])
+        expiry
+            .map(|expiry| Reading::new("sss_certificate_expiry_timestamp_seconds", help, expiry))
+            .into_iter()
+            .chain([failed])
     }
 
     /// Refuses a change that would cut a working daemon off.
     fn check_reachable(&self, old: &Config, new: &Config) -> Result<()> {
-        let (path, has_directory) = (new.path().display(), |config: &Config| config.locations_of(SERVICE_DIRECTORY).next().is_some());
+        let (path, has_directory) =
+            (new.path().display(), |config: &Config| config.locations_of(SERVICE_DIRECTORY).next().is_some());
         ensure!(has_directory(new) || !has_directory(old), "{path} has no location of {SERVICE_DIRECTORY}");
         let plans = listen::plan(self.component, &self.options, &Wires::new(new.clone()))?;
-        let [before, after] = [&self.listening, &plans].map(|plans| plans.iter().map(Plan::socket).collect::<BTreeSet<_>>());
+        let [before, after] =
+            [&self.listening, &plans].map(|plans| plans.iter().map(Plan::socket).collect::<BTreeSet<_>>());
         ensure!(before == after, "{path} changes where {} listens, which takes a restart", self.component);
         if self.serves_tls() {
             // With --listen, the host need not be the one that clients ask for.
@@ -71,8 +85,12 @@ impl Reloads {
 
     /// Refuses rules that would lock the daemon itself out, and returns when its certificate expires.
     fn check_rules(&self, config: &Config) -> Result<u64> {
-        let takes_changes = |wire: &&str| *wire == "challenge" || *wire != "ssl" && self.options.allow_unauthenticated == Some(Access::Write);
-        if let Some(wire) = self.listening.iter().map(|plan| &*plan.wire).find(takes_changes).filter(|_| config.rights_of("").is_some()) {
+        let takes_changes = |wire: &&str| {
+            *wire == "challenge" || *wire != "ssl" && self.options.allow_unauthenticated == Some(Access::Write)
+        };
+        if let Some(wire) =
+            self.listening.iter().map(|plan| &*plan.wire).find(takes_changes).filter(|_| config.rights_of("").is_some())
+        {
             tracing::warn!("<access> rules hold only on ssl, and clients on {wire} may change anything");
         }
         if !self.serves_tls() {

@@ -95,14 +95,7 @@ impl<D: Daemon> Running<D> {
         let options = Arc::new(options);
         let reloads = Arc::new(Reloads::start(D::NAME, options.clone(), plans.clone(), &client.wires().config())?);
         let (tasks, stop) = (TaskTracker::new(), CancellationToken::new());
-        let context = Context {
-            component: D::NAME,
-            options,
-            client,
-            metrics: Arc::new(Metrics::new()),
-            tasks,
-            stop,
-        };
+        let context = Context { component: D::NAME, options, client, metrics: Arc::new(Metrics::new()), tasks, stop };
         let daemon = Arc::new(D::open(&context).await?);
 
         let admin = context.options.admin.as_ref().map(admin::bind).transpose()?;

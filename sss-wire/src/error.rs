@@ -80,6 +80,15 @@ impl Error {
         if let Self::Refused(refusal) = self { Some(refusal.kind()) } else { None }
     }
 
+    /// What to report when no location has worked: `attempts` got no answer, and another may have had an `objection`.
+    pub(crate) fn gravest(component: &str, attempts: Vec<Attempt>, objection: Option<Self>) -> Self {
+        match objection {
+            Some(refused @ Self::Authentication(_)) => refused,
+            _ if !attempts.is_empty() => Self::Unreachable { component: component.into(), attempts },
+            objection => objection.unwrap_or_else(|| Self::NotFound { component: component.into() }),
+        }
+    }
+
     pub(crate) fn listen(address: SocketAddr, error: &std::io::Error) -> Self {
         let advice = match error.kind() {
             std::io::ErrorKind::AddrInUse => "; stop what listens there, or choose another port",

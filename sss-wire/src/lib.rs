@@ -61,5 +61,6 @@ pub mod internal {
     pub use crate::server::listen;
     pub use crate::throttle::Throttle;
     pub use crate::wire::certificate::Certificate;
+    pub use crate::wire::connection::{is_refused_credential, refusal_in};
     pub use crate::wire::tls::{Credentials, explain as explain_tls};
 }

@@ -26,7 +26,7 @@ pub use cluster::{Cluster, ClusterBuilder, SECRET, WIRES};
 pub use commands::{Fields, add_events, numbers, over, request, request_with};
 pub use http::{http, http_as};
 pub use link::Link;
-pub use program::{Process, command, program};
+pub use program::{Process, command, output, program};
 pub use proxy::{Mishap, Proxy};
 pub use rustix::process::Signal;
 pub use shim::Shim;

@@ -16,7 +16,7 @@ static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
     }
     let mut cargo = Command::new(env!("CARGO"));
     cargo.current_dir(env!("CARGO_MANIFEST_DIR")).args(["build", "--bins", "--message-format=json-render-diagnostics"]);
-    cargo.args(["--workspace", "--examples"]);
+    cargo.args(["--workspace", "--examples", "--lib"]);
     cargo.args((!cfg!(debug_assertions)).then_some("--release"));
     // Build scripts watch these, and would run again with the values that cargo set for this test.
     let set_by_cargo =
@@ -41,6 +41,15 @@ pub fn command(program: impl AsRef<OsStr>, home: &Path) -> Command {
     let mut command = Command::new(program);
     command.env_clear().env("HOME", home).envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
     command
+}
+
+/// What a command prints, which must succeed.
+#[track_caller]
+pub fn output(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    let printed = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    assert!(output.status.success(), "{command:?} failed:\n{printed}");
+    printed
 }
 
 /// A child process that is killed when this is dropped.

@@ -125,13 +125,17 @@ impl Run {
 fn catch_signals() -> Result<mpsc::Receiver<Signal>> {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let ignored = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
-    let heeded = PASSED_ON.map(Signal::as_raw).into_iter().filter(|number| ignored.unwrap_or(0) >> (number - 1) & 1 == 0);
+    let heeded =
+        PASSED_ON.map(Signal::as_raw).into_iter().filter(|number| ignored.unwrap_or(0) >> (number - 1) & 1 == 0);
     let mut caught = SignalsInfo::<WithOrigin>::new(heeded).context("cannot catch signals")?;
     let (sender, signals) = mpsc::channel(PASSED_ON.len());
     tokio::task::spawn_blocking(move || {
         // A terminal's Ctrl-C has reached the program already, and a second one often means "do not clean up".
-        let unseen = caught.forever().filter(|origin| origin.cause != Cause::Kernel || origin.signal == Signal::HUP.as_raw());
-        unseen.filter_map(|origin| Signal::from_named_raw(origin.signal)).try_for_each(|which| sender.blocking_send(which))
+        let unseen =
+            caught.forever().filter(|origin| origin.cause != Cause::Kernel || origin.signal == Signal::HUP.as_raw());
+        unseen
+            .filter_map(|origin| Signal::from_named_raw(origin.signal))
+            .try_for_each(|which| sender.blocking_send(which))
     });
     Ok(signals)
 }

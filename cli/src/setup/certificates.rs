@@ -59,7 +59,8 @@ impl Authority {
         );
         // Not the file itself, which might hold a key too.
         let form = EncodeConfig::new().set_line_ending(LineEnding::LF);
-        let trusted = all.iter().map(|one| pem::encode_config(&Pem::new("CERTIFICATE", one.der.to_vec()), form)).collect();
+        let trusted =
+            all.iter().map(|one| pem::encode_config(&Pem::new("CERTIFICATE", one.der.to_vec()), form)).collect();
         Ok(Self { issuer: Issuer::from_ca_cert_der(&own.der, key)?, trusted })
     }
 

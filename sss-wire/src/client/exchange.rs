@@ -122,11 +122,7 @@ impl Client {
                 break;
             }
         }
-        let refused_credentials = objection.take_if(|error| matches!(error, Error::Authentication(_)));
-        let unreachable =
-            (!attempts.is_empty()).then(|| Error::Unreachable { component: call.component.into(), attempts });
-        let error = refusal.map(Error::Refused).or(refused_credentials).or(unreachable).or(objection);
-        Err(error.unwrap_or_else(|| Error::NotFound { component: call.component.into() }))
+        Err(refusal.map_or_else(|| Error::gravest(call.component, attempts, objection), Error::Refused))
     }
 
     async fn try_location(

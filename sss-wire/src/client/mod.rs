@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use sss_schemas::{reply, request, xml};
+use tokio::time::Instant;
 
 pub use lease::{Lease, LeaseNotice, LeaseNotices};
 pub use publisher::Publisher;
@@ -20,7 +21,7 @@ pub use watch::Watch;
 use self::exchange::{Call, Repeat};
 use self::publisher::Outbox;
 use self::routes::Routes;
-use crate::wire::Wires;
+use crate::wire::{Connection, Wires};
 use crate::{
     Config, EVENT_MANAGER, Error, Event, EventFilter, Info, Location, LocationFilter, Page, Paging, Refusal,
     SERVICE_DIRECTORY, Since, Subscription, SubscriptionFilter, SubscriptionStatus,
@@ -93,6 +94,23 @@ impl Client {
     /// Sends any message to a component, and returns its reply, even if that is an `<error>`.
     pub async fn call(&self, component: &str, message: impl AsRef<[u8]>) -> Result<Bytes, Error> {
         self.exchange(&Call::raw(component, message.as_ref())).await
+    }
+
+    /// Opens a connection of your own to the first of a component's locations that answers.
+    pub async fn connect(&self, component: &str) -> Result<Connection, Error> {
+        let (deadline, locations) = (Instant::now() + self.timeout, self.find(component).await?);
+        let (mut attempts, mut objection) = (Vec::new(), None);
+        for (i, location) in locations.iter().enumerate() {
+            // A silent location must leave time for the next.
+            let share =
+                deadline.saturating_duration_since(Instant::now()) / if i + 1 < locations.len() { 2 } else { 1 };
+            match Connection::open(&self.wires, location, share).await {
+                Ok(connection) => return Ok(connection),
+                Err(Error::Unreachable { attempts: failed, .. }) => attempts.extend(failed),
+                Err(error) => objection = objection.or(Some(error)),
+            }
+        }
+        Err(Error::gravest(component, attempts, objection))
     }
 
     /// Asks a daemon for its version and extensions.

@@ -91,7 +91,7 @@ async fn finish(mut connection: Connection, ending: Ending, seat: &Seat, stoppin
         }
     };
     if let Some(refusal) = refusal {
-        drop(timeout(std::time::Duration::from_secs(1), connection.send_last(refusal.to_xml().as_bytes())).await);
+        connection.turn_away(&refusal).await;
     }
     // An idle peer has sent nothing that would reset the socket, and its place is needed now.
     if !idle {

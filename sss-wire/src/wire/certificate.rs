@@ -5,6 +5,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
+use x509_parser::certificate::X509CertificateParser;
+use x509_parser::nom::Parser;
 use x509_parser::time::ASN1Time;
 
 use crate::ConfigError;
@@ -38,7 +40,7 @@ impl Certificate {
     }
 
     pub(super) fn parse(der: &CertificateDer<'_>) -> Option<Self> {
-        let (_, parsed) = x509_parser::parse_x509_certificate(der).ok()?;
+        let (_, parsed) = X509CertificateParser::new().with_deep_parse_extensions(false).parse(der).ok()?;
         let name = match parsed.subject().iter_common_name().collect::<Vec<_>>()[..] {
             [only] => only.as_str().unwrap_or_default(),
             _ => "",

@@ -167,14 +167,16 @@ impl Connection {
         self.session.peer_name.take()
     }
 
-    pub(crate) fn closes(&self) -> bool {
+    /// Whether the wire wants it closed once the current request has its reply, as plain HTTP/1.0 does.
+    pub fn closes(&self) -> bool {
         self.session.framing.closes()
     }
 
-    /// Sends a message after which this end closes.
-    pub(crate) async fn send_last(&mut self, message: &[u8]) -> io::Result<()> {
+    /// Sends a refusal as its last message, if the peer takes that at once.
+    #[doc(hidden)]
+    pub async fn turn_away(&mut self, refusal: &Refusal) {
         self.session.framing.close_after_next();
-        self.send(message).await
+        drop(timeout(Duration::from_secs(1), self.send(refusal.to_xml().as_bytes())).await);
     }
 
     pub(crate) fn turned_away(&self) -> bool {
@@ -278,11 +280,11 @@ fn refuse(refusal: Refusal) -> io::Error {
 }
 
 /// The refusal that a server owes the client whose input caused `error`.
-pub(crate) fn refusal_in(error: &io::Error) -> Option<&Refusal> {
+pub fn refusal_in(error: &io::Error) -> Option<&Refusal> {
     error.get_ref()?.downcast_ref()
 }
 
 /// A local firewall also gives `PermissionDenied`, but with an error number.
-pub(crate) fn is_refused_credential(error: &io::Error) -> bool {
+pub fn is_refused_credential(error: &io::Error) -> bool {
     error.kind() == ErrorKind::PermissionDenied && error.raw_os_error().is_none()
 }

@@ -39,9 +39,10 @@
 
 pub(crate) mod certificate;
 mod challenge;
-mod connection;
+pub(crate) mod connection;
 mod http;
 mod length;
+mod quiet;
 mod registry;
 pub(crate) mod tls;
 

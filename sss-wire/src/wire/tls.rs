@@ -8,8 +8,8 @@ use std::sync::Arc;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use rustls::server::danger::ClientCertVerifier;
+use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{AlertDescription, ClientConfig, RootCertStore, ServerConfig};
 use tokio::net::TcpStream;
@@ -17,6 +17,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::certificate::Certificate;
 use super::connection::linger;
+use super::quiet::Quiet;
 use super::{Handshake, LengthFraming, Session, Wire};
 use crate::{Config, ConfigError, Error, Location};
 
@@ -92,14 +93,14 @@ impl Wire for Tls {
     fn connect<'a>(&'a self, socket: TcpStream, location: &'a Location) -> Handshake<'a> {
         Box::pin(async move {
             let name = ServerName::try_from(location.host().into_owned()).map_err(io::Error::other)?;
-            let stream = self.connector.connect(name, socket).await.map_err(explain)?;
+            let stream = self.connector.connect(name, Quiet(socket)).await.map_err(explain)?;
             Ok(Session::new(stream, LengthFraming::default()))
         })
     }
 
     fn accept<'a>(&'a self, socket: TcpStream, _: &'a [String]) -> Handshake<'a> {
         Box::pin(async move {
-            match self.acceptor.accept(socket).into_fallible().await {
+            match self.acceptor.accept(Quiet(socket)).into_fallible().await {
                 Ok(stream) => {
                     let peer = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
                     let name = peer.and_then(Certificate::parse).map(|peer| peer.name).unwrap_or_default();

@@ -57,7 +57,7 @@ fn a_mistake_or_an_empty_secret_keeps_the_old_configuration_and_open_connections
     reload(&cluster, "line 2");
     fs::write(cluster.config_path(), "<locations/>").unwrap();
     reload(&cluster, "has no location");
-    fs::write(cluster.config_path(), String::from_utf8_lossy(&good).replace("port=\"2", "port=\"1")).unwrap();
+    fs::write(cluster.config_path(), String::from_utf8_lossy(&good).replace("port='2", "port='1")).unwrap();
     reload(&cluster, "takes a restart");
     fs::write(cluster.config_path(), good).unwrap();
     fs::write(cluster.folder().join("sss.key"), "").unwrap();

@@ -82,7 +82,8 @@ fn a_refusal_or_a_missing_program_leaves_nothing_behind() {
 fn a_terminals_ctrl_c_reaches_the_program_once() {
     let cluster = directory();
     // The program leaves the terminal's group, so only a forwarded signal could reach it.
-    let traps = "trap 'echo doubled' INT; trap 'echo done; exit' USR1; echo started $PPID; while sleep 0.02; do :; done";
+    let traps =
+        "trap 'echo doubled' INT; trap 'echo done; exit' USR1; echo started $PPID; while sleep 0.02; do :; done";
     std::fs::write(cluster.folder().join("program"), traps).unwrap();
     let mut terminal = command("script", cluster.folder());
     let line = format!("exec {} run web --port 80 -- setsid sh program", program("sss-ctl").display());

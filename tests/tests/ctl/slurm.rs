@@ -33,11 +33,10 @@ fn they_publish_jobs_and_nodes() {
     hook(&cluster, "epilog.sh", &[("SLURM_SCRIPT_CONTEXT", "epilog_slurmctld"), ("SLURM_JOB_EXIT_CODE2", "1:0")]);
     hook(&cluster, "strigger.sh node-down n[08-09],login", &[]);
     let events = cluster.json("get-events");
-    let lines = events
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|event| ["component", "msg", "data", "body"].map(|field| event[field].as_str().unwrap_or("")).join("|"));
+    let lines =
+        events.as_array().unwrap().iter().map(|event| {
+            ["component", "msg", "data", "body"].map(|field| event[field].as_str().unwrap_or("")).join("|")
+        });
     let expected = [
         "slurm|job-started|42|user=$(ann) nodes=n[1-2]",
         "slurmd|job-started|42|user=$(ann) nodes=n1",

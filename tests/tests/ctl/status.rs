@@ -67,7 +67,11 @@ fn the_wire_that_a_port_really_speaks_is_named() {
         let wrong = WIRES.into_iter().filter(|wire| *wire != spoken && (*wire, spoken) != ("sssrmap", "admin"));
         let places: Vec<_> = wrong.map(|wire| (DIRECTORY, cluster.address(DIRECTORY, spoken), wire)).collect();
         let events = (EVENTS, cluster.address(EVENTS, "challenge"), "challenge");
-        fs::write(cluster.config_path(), configuration(&[&places[..], &[events]].concat()).replace("</locations>", ssl)).unwrap();
+        fs::write(
+            cluster.config_path(),
+            configuration(&[&places[..], &[events]].concat()).replace("</locations>", ssl),
+        )
+        .unwrap();
         let mut rows = cluster.exits(1, "status -o json --timeout 4").json();
         rows.as_array_mut().unwrap().truncate(places.len());
         let problems = column(&rows, "problem");

@@ -3,10 +3,10 @@
 use std::fs;
 use std::process::Command;
 
-use sss_tests::program;
+use sss_tests::{output, program};
 use tempfile::TempDir;
 
-use crate::{PROJECT, output};
+use crate::PROJECT;
 
 const GUIDE: &str = include_str!("../../../docs/operating.md");
 /// What must hold after the guide.
@@ -29,6 +29,10 @@ mkdir node && cp /etc/sss.conf node/ && cp -r /root/certificates/node007 node/ss
 sss-ctl --config node/sss.conf add-location agent-node007 --host node007 --port 1
 sss-ctl --config node/sss.conf add-event scheduler job 1 && exit 1
 
+cc greeter.c $(pkg-config --cflags --libs sss) -o greeter
+./greeter serve ssl &
+sss-ctl wait greeter && ./greeter ask '<stop/>' | grep hello && wait $!
+
 apt-get remove --yes sss
 pgrep -u sss && exit 1
 test -e /var/lib/sss/event-manager/journal.db
@@ -46,6 +50,7 @@ fn the_guides_commands_work_with_the_deb_under_systemd() {
     let folder = build("deb");
     let commands: String = GUIDE.split("```sh\n").skip(1).map(|block| block.split_once("```").unwrap().0).collect();
     fs::write(folder.path().join("script.sh"), commands + CHECKS + "echo all is well\n").unwrap();
+    fs::copy(format!("{PROJECT}/ssslib/examples/greeter.c"), folder.path().join("greeter.c")).unwrap();
     let booted = Command::new(format!("{PROJECT}/tests/boot.sh")).arg(folder.path()).output().unwrap();
     let log = fs::read_to_string(folder.path().join("log")).unwrap_or_default();
     assert!(log.ends_with("\nall is well\n"), "{log}\n{}", String::from_utf8_lossy(&booted.stderr));

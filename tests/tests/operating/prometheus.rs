@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use serde_json::Value;
 use sss_tests::*;
 
-use crate::{PROJECT, output};
+use crate::PROJECT;
 
 #[test]
 #[ignore = "needs promtool, from prometheus"]

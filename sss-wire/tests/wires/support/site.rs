@@ -106,7 +106,8 @@ impl Site {
     /// Serves `components` on a new port, with the credentials that the site has now.
     pub(crate) fn serve(&self, components: &[&str], handler: impl Handler) -> (Server, Location) {
         let wire = self.case.wire();
-        let listener = Listener::bind(&self.wires(&[]).pinned(), &wire, ([127, 0, 0, 1], 0).into(), components).unwrap();
+        let listener =
+            Listener::bind(&self.wires(&[]).pinned(), &wire, ([127, 0, 0, 1], 0).into(), components).unwrap();
         let location = location(components[0], &wire, listener.address().port());
         (Server::start([listener], handler), location)
     }

@@ -1,0 +1,109 @@
+//! The connection behind one handle, which several threads may use at once.
+
+use sss_schemas::xml;
+use sss_wire::internal::refusal_in;
+use sss_wire::wire::Connection;
+use tokio::sync::{Mutex, Notify};
+use tokio_util::sync::CancellationToken;
+
+use crate::{Cause, Failure, Result};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Side {
+    Client,
+    Server,
+}
+
+pub(crate) struct Channel {
+    pub(crate) side: Side,
+    /// `None` once it has failed or ended.
+    connection: Mutex<Option<Connection>>,
+    /// Lets only one receiver at a time hold the connection, and asks that one to make way for a sender.
+    receiving: Mutex<()>,
+    make_way: Notify,
+    closed: CancellationToken,
+}
+
+impl Channel {
+    pub(crate) fn new(side: Side, connection: Connection) -> Self {
+        let connection = Mutex::new(Some(connection));
+        Self {
+            side,
+            connection,
+            receiving: Mutex::default(),
+            make_way: Notify::new(),
+            closed: CancellationToken::new(),
+        }
+    }
+
+    pub(crate) async fn send(&self, message: &[u8]) -> Result<()> {
+        self.unless_closed(async {
+            let (mut slot, ()) = tokio::join!(biased; self.connection.lock(), async { self.make_way.notify_one() });
+            // It is out of its slot meanwhile, so that no other message can follow half of this one.
+            let mut connection = slot.take().ok_or_else(ended)?;
+            connection.send(message).await?;
+            if self.side == Side::Server && connection.closes() {
+                tokio::spawn(connection.close());
+            } else {
+                *slot = Some(connection);
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// It is safe to cancel.
+    pub(crate) async fn receive(&self) -> Result<Vec<u8>> {
+        self.unless_closed(async {
+            let _turn = self.receiving.lock().await;
+            loop {
+                let mut slot = self.connection.lock().await;
+                let connection = slot.as_mut().ok_or_else(ended)?;
+                let error = tokio::select! {
+                    received = connection.receive() => match received {
+                        Ok(Some(message)) => return as_text(&message),
+                        other => other.err(),
+                    },
+                    () = self.make_way.notified() => continue,
+                };
+                if let Some(refusal) = error.as_ref().and_then(refusal_in).filter(|_| self.side == Side::Server) {
+                    connection.turn_away(refusal).await;
+                }
+                slot.take().map(|connection| tokio::spawn(connection.close()));
+                return Err(
+                    error.map_or_else(|| Failure::new(Cause::Closed, "the peer closed the connection"), Failure::from)
+                );
+            }
+        })
+        .await
+    }
+
+    /// Ends the calls that wait on it. The peer can still read all that was sent.
+    pub(crate) async fn close(&self) {
+        self.closed.cancel();
+        self.connection.lock().await.take().map(|connection| tokio::spawn(connection.close()));
+    }
+
+    async fn unless_closed<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let closed = || Err(Failure::new(Cause::Closed, "another thread closed the handle"));
+        self.closed.run_until_cancelled(work).await.unwrap_or_else(closed)
+    }
+}
+
+fn ended() -> Failure {
+    Failure::new(Cause::Closed, "the connection has ended; close its handle")
+}
+
+/// Bytes that a C string can hold. Real peers end a message with NUL, or send it in UTF-16.
+fn as_text(message: &[u8]) -> Result<Vec<u8>> {
+    let is_plain = str::from_utf8(message).is_ok() && !message.contains(&0);
+    let text = (!is_plain)
+        .then(|| xml::decode(message).ok())
+        .flatten()
+        .map_or_else(|| message.to_vec(), |text| text.into_owned().into());
+    if text.contains(&0) {
+        Err(Failure::new(Cause::Other, "a message had a NUL byte inside, which a string cannot hold"))
+    } else {
+        Ok(text)
+    }
+}

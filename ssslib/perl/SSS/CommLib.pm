@@ -1,0 +1,99 @@
+package SSS::CommLib;
+
+use v5.26;
+use warnings;
+use Encode qw(decode_utf8 encode_utf8);
+use FFI::Platypus 2.00;
+use SSS::Error;
+
+my $ffi = FFI::Platypus->new(api => 2, lib => 'libsss.so');
+$ffi->find_symbol('SSS_Create') or die "cannot load libsss.so; install it, or name its folder in LD_LIBRARY_PATH\n";
+
+my %parameters = (
+    SetTimeout  => ['double'],
+    SDRegister  => [qw(string string int string)],
+    SDRemove    => [qw(string string int string)],
+    ServerInit  => ['int'],
+    ClientInit  => ['string'],
+    ServerClose => ['string'],
+    ClientClose => ['string'],
+    SendMessage => [qw(string string)],
+    RecvMessage => ['string'],
+);
+my %returns_text = map { $_ => 1 } qw(ServerInit ClientInit RecvMessage);
+my %c = map { $_ => $ffi->function("SSS_$_", ['opaque', @{ $parameters{$_} }], $returns_text{$_} ? 'opaque' : 'int') }
+  keys %parameters;
+$c{Create}        = $ffi->function(SSS_Create        => ['string'] => 'opaque');
+$c{Free}          = $ffi->function(SSS_Free          => ['opaque'] => 'int');
+$c{FreeString}    = $ffi->function(SSS_FreeString    => ['opaque'] => 'void');
+$c{LastError}     = $ffi->function(SSS_LastError     => []         => 'string');
+$c{LastErrorCode} = $ffi->function(SSS_LastErrorCode => []         => 'int');
+
+sub new {
+    my ($class, $config) = @_;
+    return bless { sss => $c{Create}->call($config) // _fail() }, $class;
+}
+
+sub SetTimeout  { my ($self, @arguments) = @_; return $self->_call(SetTimeout  => @arguments) }
+sub SDRegister  { my ($self, @arguments) = @_; return $self->_call(SDRegister  => @arguments) }
+sub SDRemove    { my ($self, @arguments) = @_; return $self->_call(SDRemove    => @arguments) }
+sub ClientInit  { my ($self, @arguments) = @_; return $self->_call(ClientInit  => @arguments) }
+sub ClientClose { my ($self, @arguments) = @_; return $self->_call(ClientClose => @arguments) }
+sub ServerClose { my ($self, @arguments) = @_; return $self->_call(ServerClose => @arguments) }
+sub SendMessage { my ($self, @arguments) = @_; return $self->_call(SendMessage => @arguments) }
+sub RecvMessage { my ($self, @arguments) = @_; return $self->_call(RecvMessage => @arguments) }
+
+sub ServerInit {
+    my ($self, $socket) = @_;
+    my $number = defined $socket && $socket =~ /\A\d+\z/ ? $socket : eval { fileno $socket };
+    return $self->_call(ServerInit => $number // -1);
+}
+
+# A new thread gets no copy, whose end would free the object.
+sub CLONE_SKIP { return 1 }
+
+sub DESTROY {
+    my ($self) = @_;
+    $c{Free}->call($self->{sss}) if ${^GLOBAL_PHASE} ne 'DESTRUCT';
+    return;
+}
+
+sub _call {
+    my ($self, $name, @arguments) = @_;
+    my $wanted = @{ $parameters{$name} };
+    SSS::Error->throw(SSS::Error::ARGUMENT, "$name takes $wanted arguments") if @arguments != $wanted;
+    SSS::Error->throw(SSS::Error::ARGUMENT, 'a string has a NUL byte inside') if grep { defined && /\0/ } @arguments;
+    my $result = $c{$name}->call($self->{sss}, map { defined ? encode_utf8($_) : undef } @arguments);
+    return $result == 0 || _fail() if !$returns_text{$name};
+    my $text = decode_utf8($ffi->cast(opaque => 'string', $result // _fail()));
+    $c{FreeString}->call($result);
+    return $text;
+}
+
+sub _fail {
+    return SSS::Error->throw($c{LastErrorCode}->call, decode_utf8($c{LastError}->call));
+}
+
+1;
+
+__END__
+
+=head1 NAME
+
+SSS::CommLib - SSSlib for Perl
+
+=head1 SYNOPSIS
+
+    my $library = SSS::CommLib->new;    # or ->new($path_of_sss_conf)
+    my $handle  = $library->ClientInit('service-directory');
+    $library->SendMessage($handle, '<get-info/>');
+    print $library->RecvMessage($handle);
+    $library->ClientClose($handle);
+
+=head1 DESCRIPTION
+
+The methods are the calls of F<sss.h>: SDRegister, SDRemove, ServerInit, ClientInit, ServerClose, ClientClose,
+SendMessage, RecvMessage and SetTimeout. Text is in characters. ServerInit takes a socket or its number.
+A call that fails dies with an L<SSS::Error>.
+
+=cut

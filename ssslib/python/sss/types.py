@@ -1,0 +1,58 @@
+"""What the directory and the event manager hold."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Location:
+    """Where one instance of a component listens."""
+
+    component: str
+    host: str
+    port: int
+    protocol: str
+    tier: str | None = None
+    schema_version: str | None = None
+    #: The term of its lease, in seconds.
+    ttl: int | None = None
+    meta: str | None = None
+
+    @classmethod
+    def _from_fields(cls, fields: dict[str, str]) -> Location:
+        return cls(
+            fields["component"],
+            fields["host"].strip("[]"),
+            int(fields["port"]),
+            fields["protocol"],
+            fields.get("tier"),
+            fields.get("schema_version"),
+            int(fields["ttl"]) if "ttl" in fields else None,
+            fields.get("meta"),
+        )
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that happened. The event manager sets `seq` and `received`, and a missing `time`."""
+
+    component: str
+    msg: str
+    data: str
+    body: str | None = None
+    time: str | None = None
+    seq: int | None = None
+    received: str | None = None
+
+    @classmethod
+    def _from_fields(cls, fields: dict[str, str]) -> Event:
+        return cls(
+            fields["component"],
+            fields["msg"],
+            fields["data"],
+            fields.get("body"),
+            fields.get("time"),
+            int(fields["seq"]),
+            fields.get("received"),
+        )

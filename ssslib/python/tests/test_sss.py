@@ -1,0 +1,124 @@
+"""The installed package against real daemons, which SSS_CONF leads to. Their cache holds 100 events."""
+
+import os
+import signal
+import socket
+import threading
+import unittest
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import sss
+from sss.ssslib import ConnectError, comm_lib
+
+
+@contextmanager
+def on_alarm(handler):
+    previous = signal.signal(signal.SIGALRM, handler)
+    signal.setitimer(signal.ITIMER_REAL, 0.1)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGALRM, previous)
+
+
+class Package(unittest.TestCase):
+    def setUp(self):
+        self.client, self.name = sss.Client(), self.id()
+
+    def test_an_event_comes_back_whole(self):
+        events = self.client.events(component=self.name)
+        self.client.publish(self.name, "down", "nöde <1>\n", body="x" * 100_000, time="noon")
+        event = next(events)
+        self.assertEqual(
+            event, sss.Event(self.name, "down", "nöde <1>\n", "x" * 100_000, "noon", event.seq, event.received)
+        )
+        self.assertGreater(event.seq, 0)
+
+    def test_filters_are_plain_unless_they_are_globs_and_a_cursor_resumes(self):
+        start = self.client.events().cursor
+        self.client.publish_all(sss.Event(self.name, "m", data) for data in ["n1", "n2", "n3", "*"])
+
+        def data(**options):
+            return [event.data for event in self.client.events(component=self.name, timeout=0, **options)]
+
+        self.assertEqual(
+            [data(since=start, data="*"), data(since=start, data="n[2-9]", glob=True)], [["*"], ["n2", "n3"]]
+        )
+        events = self.client.events(component=self.name, since=start)
+        next(events)
+        self.assertEqual(data(since=events.cursor), ["n2", "n3", "*"])
+
+    def test_a_gap_is_raised_and_the_rest_follows(self):
+        events = self.client.events(component=self.name)
+        self.client.publish_all(sss.Event(self.name, "m", str(number)) for number in range(150))
+        with self.assertRaises(sss.EventsLost) as lost:
+            next(events)
+        self.assertGreaterEqual(lost.exception.at_most, 50)
+        self.assertGreaterEqual(int(next(events).data), 50)
+
+    def test_a_location_lasts_for_its_block_and_gives_its_port_a_wire(self):
+        with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor() as pool:
+            port = listener.getsockname()[1]
+            with self.client.register(self.name, port, protocol="http", meta="é") as location:
+                self.assertEqual(location, sss.Location(self.name, "127.0.0.1", port, "http", ttl=30, meta="é"))
+                self.assertEqual(self.client.find(self.name), [location])
+                with (
+                    self.assertRaisesRegex(sss.RefusedError, "conflict"),
+                    self.client.register(self.name, 1, exclusive=True),
+                ):
+                    pass
+                reply = pool.submit(self.client.call, self.name, b"caf\xe9")
+                with listener.accept()[0] as accepted:
+                    handle = self.client.ServerInit(accepted)
+                self.client.SendMessage(handle, self.client.RecvMessage(handle) + "!")
+                self.assertEqual(reply.result(), "caf\udce9!")
+                self.client.ServerClose(handle)
+        self.assertEqual(self.client.find(self.name), [])
+
+    def test_each_failure_has_its_class(self):
+        library = comm_lib(timeout=None)
+        self.client.SDRegister(self.name, "127.0.0.1", 1, "basic")
+        handle = library.ClientInit("service-directory")
+        library.SetTimeout(0.05)
+        for error, call in [
+            (sss.ConfigError, lambda: sss.Client("missing.conf")),
+            (ConnectError, lambda: self.client.ClientInit("nobody")),
+            (sss.UnreachableError, lambda: self.client.ClientInit(self.name)),
+            (sss.RefusedError, lambda: self.client.publish("event-manager", "m", "d")),
+            (TimeoutError, lambda: library.RecvMessage(handle)),
+            (ValueError, lambda: self.client.RecvMessage(handle)),
+            (ValueError, lambda: self.client.SDRegister("c", "h", 70_000, "basic")),
+            (ValueError, lambda: self.client.events(since="yesterday")),
+            (ValueError, lambda: library.ServerInit(-1)),
+        ]:
+            self.assertRaises(error, call)
+
+    def test_ctrl_c_interrupts_a_wait_and_loses_nothing(self):
+        events, handle = self.client.events(component=self.name), self.client.ClientInit("event-manager")
+        for wait in [lambda: next(events), lambda: self.client.RecvMessage(handle)]:
+            with self.assertRaises(KeyboardInterrupt):
+                # The timer's thread runs only if the wait has released the GIL.
+                threading.Timer(0.1, os.kill, [os.getpid(), signal.SIGINT]).start()
+                wait()
+        self.client.SendMessage(handle, f'<add-event><event component="{self.name}" msg="m" data="d"/></add-event>')
+        self.assertIn("<events>", self.client.RecvMessage(handle))
+        self.assertEqual(next(events).data, "d")
+
+    def test_a_signal_handler_may_use_the_client_that_is_waiting(self):
+        events = self.client.events(component=self.name)
+        with on_alarm(lambda *_: self.client.publish(self.name, "m", "alarm")):
+            self.assertEqual(next(events).data, "alarm")
+
+    def test_a_forked_child_needs_its_own_client_and_leaves_the_parents_working(self):
+        events = self.client.events(component=self.name)
+        if (child := os.fork()) == 0:
+            try:
+                self.assertRaisesRegex(sss.ArgumentError, "fork", self.client.find, "any")
+                del self.client, events
+                sss.Client().publish(self.name, "m", "from the child")
+                os._exit(0)
+            finally:
+                os._exit(1)
+        self.assertEqual(os.waitpid(child, 0)[1], 0)
+        self.assertEqual(next(events).data, "from the child")

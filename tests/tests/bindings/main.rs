@@ -1,0 +1,5 @@
+//! SSSlib in each language, against real daemons and against each other.
+
+mod c;
+mod languages;
+mod toolbox;
