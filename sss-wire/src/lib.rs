@@ -62,5 +62,5 @@ pub mod internal {
     pub use crate::throttle::Throttle;
     pub use crate::wire::certificate::Certificate;
     pub use crate::wire::connection::{is_refused_credential, refusal_in};
-    pub use crate::wire::tls::{Credentials, explain as explain_tls};
+    pub use crate::wire::tls::{Credentials, crypto_provider, explain as explain_tls};
 }

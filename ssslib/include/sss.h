@@ -103,7 +103,8 @@ int SSS_SDRemove(SSS sss, char *service, char *host, int port, char *protocol);
 /**
  * Does the server's handshake on an accepted socket, and returns a handle.
  *
- * The wire is the one that this object last registered for the socket's port, or else the directory's.
+ * The wire is the one that this object last registered for the socket's port, or that of a static location there,
+ * or else the directory's.
  * The library uses a copy of `sock`, and makes it non-blocking. Close your own whenever you like, and do not read it.
  */
 char *SSS_ServerInit(SSS sss, int sock);
@@ -124,7 +125,7 @@ int SSS_ClientClose(SSS sss, char *handle);
 int SSS_ServerClose(SSS sss, char *handle);
 
 /**
- * Sends one message. After a timeout, as after a failed connection, the handle can only be closed.
+ * Sends one message. After a timeout, as after a failed connection, nothing more can be sent.
  */
 int SSS_SendMessage(SSS sss, char *handle, char *message);
 

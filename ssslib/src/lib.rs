@@ -81,7 +81,8 @@ pub unsafe extern "C" fn SSS_SDRemove(
 
 /// Does the server's handshake on an accepted socket, and returns a handle.
 ///
-/// The wire is the one that this object last registered for the socket's port, or else the directory's.
+/// The wire is the one that this object last registered for the socket's port, or that of a static location there,
+/// or else the directory's.
 /// The library uses a copy of `sock`, and makes it non-blocking. Close your own whenever you like, and do not read it.
 #[unsafe(no_mangle)]
 pub extern "C" fn SSS_ServerInit(sss: SSS, sock: c_int) -> *mut c_char {
@@ -112,7 +113,7 @@ pub unsafe extern "C" fn SSS_ServerClose(sss: SSS, handle: *mut c_char) -> c_int
     unsafe { SSS_ClientClose(sss, handle) }
 }
 
-/// Sends one message. After a timeout, as after a failed connection, the handle can only be closed.
+/// Sends one message. After a timeout, as after a failed connection, nothing more can be sent.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn SSS_SendMessage(sss: SSS, handle: *mut c_char, message: *mut c_char) -> c_int {
     status(|| {

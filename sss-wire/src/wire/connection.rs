@@ -11,7 +11,7 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use socket2::{SockRef, TcpKeepalive};
 use sss_schemas::limits;
-use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -36,6 +36,8 @@ pub struct Connection {
     charge: Option<Charge>,
     /// When the message that has begun to arrive must be complete.
     due: Option<Instant>,
+    /// How much may be read while a write waits.
+    ahead_bytes: usize,
 }
 
 impl Connection {
@@ -71,13 +73,19 @@ impl Connection {
     }
 
     fn new(session: Session, limit: usize) -> Self {
-        Self { session, input: BytesMut::new(), output: Vec::new(), limit, charge: None, due: None }
+        Self { session, input: BytesMut::new(), output: Vec::new(), limit, charge: None, due: None, ahead_bytes: 0 }
     }
 
     /// Limits incoming messages to the size of a request, and charges them to `budget`.
     #[doc(hidden)]
     pub fn on_budget(self, budget: Arc<Budget>) -> Self {
         Self { limit: limits::MESSAGE_BYTES, charge: Some(Charge::new(budget)), ..self }
+    }
+
+    /// Reads up to `bytes` while a send waits, for a peer that answers before it has read everything.
+    #[doc(hidden)]
+    pub fn reading_ahead(self, bytes: usize) -> Self {
+        Self { ahead_bytes: bytes, ..self }
     }
 
     /// Sends one message. If this is cancelled, the connection is of no more use.
@@ -229,12 +237,30 @@ impl Connection {
 
     async fn write_output(&mut self) -> io::Result<()> {
         while !self.output.is_empty() {
-            match self.session.stream.write(&self.output).await.map_err(tls::explain)? {
+            match poll_fn(|context| self.poll_drain(context)).await.map_err(tls::explain)? {
                 0 => return Err(ErrorKind::WriteZero.into()),
                 written => drop(self.output.drain(..written)),
             }
         }
-        self.session.stream.flush().await
+        poll_fn(|context| {
+            let flushed = Pin::new(&mut self.session.stream).poll_flush(context);
+            self.read_ahead(flushed, context)
+        })
+        .await
+    }
+
+    fn poll_drain(&mut self, context: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        let written = Pin::new(&mut self.session.stream).poll_write(context, &self.output);
+        self.read_ahead(written, context)
+    }
+
+    #[inline]
+    fn read_ahead<T>(&mut self, written: Poll<T>, context: &mut Context<'_>) -> Poll<T> {
+        while written.is_pending()
+            && self.input.len() < self.ahead_bytes
+            && matches!(self.poll_fill(context), Poll::Ready(Ok(1..)))
+        {}
+        written
     }
 }
 

@@ -47,8 +47,7 @@ impl Credentials {
         for authority in certificates(&files.ca)? {
             roots.add(authority).map_err(|error| bad_ca(&error))?;
         }
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, which the docs say, but builds anywhere")]
-        let (roots, provider) = (Arc::new(roots), Arc::new(rustls::crypto::ring::default_provider()));
+        let (roots, provider) = (Arc::new(roots), crypto_provider());
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
         let verifier = verifier.build().map_err(|error| bad_ca(&error))?;
 
@@ -113,6 +112,12 @@ impl Wire for Tls {
             }
         })
     }
+}
+
+/// The algorithms of every TLS connection.
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, which the docs say, but builds anywhere")]
+pub fn crypto_provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
 }
 
 /// Marks a refused certificate as such. Under TLS 1.3 a client learns of its own only when it first reads.

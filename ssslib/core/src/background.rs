@@ -4,13 +4,21 @@ use std::mem::MaybeUninit;
 use std::time::Duration;
 
 use tokio::runtime::{Builder, Runtime};
+use tokio_util::task::TaskTracker;
 
 use crate::{Cause, Failure, Result};
 
 /// A name look-up that hangs must not keep the object from being freed.
 const PARTING_TIME: Duration = Duration::from_secs(1);
 
-pub(crate) struct Background(Option<Runtime>);
+/// Longer than a connection lingers.
+const CLOSING_TIME: Duration = Duration::from_secs(3);
+
+pub(crate) struct Background {
+    runtime: Option<Runtime>,
+    /// Connections that are closing. Cutting one short could reset it before the peer has read its last message.
+    pub(crate) closings: TaskTracker,
+}
 
 impl Background {
     pub(crate) fn start() -> Result<Self> {
@@ -24,19 +32,20 @@ impl Background {
                 .build()
         });
         started
-            .map(Some)
-            .map(Self)
+            .map(|runtime| Self { runtime: Some(runtime), closings: TaskTracker::new() })
             .map_err(|error| Failure::new(Cause::Other, format_args!("cannot start a background thread: {error}")))
     }
 
     pub(crate) fn block_on<T>(&self, work: impl Future<Output = T>) -> T {
-        self.0.as_ref().expect("it is taken only by `drop`").block_on(work)
+        self.runtime.as_ref().expect("it is taken only by `drop`").block_on(work)
     }
 }
 
 impl Drop for Background {
     fn drop(&mut self) {
-        self.0.take().into_iter().for_each(|runtime| runtime.shutdown_timeout(PARTING_TIME));
+        self.closings.close();
+        drop(self.block_on(async { tokio::time::timeout(CLOSING_TIME, self.closings.wait()).await }));
+        self.runtime.take().into_iter().for_each(|runtime| runtime.shutdown_timeout(PARTING_TIME));
     }
 }
 

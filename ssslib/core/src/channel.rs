@@ -1,12 +1,19 @@
 //! The connection behind one handle, which several threads may use at once.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use sss_schemas::xml;
 use sss_wire::internal::refusal_in;
 use sss_wire::wire::Connection;
 use tokio::sync::{Mutex, Notify};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
 use crate::{Cause, Failure, Result};
+
+/// A receiver has to wait while a send does, so the send reads for it.
+const AHEAD_BYTES: usize = 64 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Side {
@@ -22,31 +29,33 @@ pub(crate) struct Channel {
     receiving: Mutex<()>,
     make_way: Notify,
     closed: CancellationToken,
+    /// A send was cut short, so no other may follow. What has arrived can still be read.
+    is_torn: AtomicBool,
+    closings: TaskTracker,
 }
 
 impl Channel {
-    pub(crate) fn new(side: Side, connection: Connection) -> Self {
-        let connection = Mutex::new(Some(connection));
+    pub(crate) fn new(side: Side, connection: Connection, closings: TaskTracker) -> Self {
+        let connection = Mutex::new(Some(connection.reading_ahead(AHEAD_BYTES)));
         Self {
             side,
             connection,
             receiving: Mutex::default(),
             make_way: Notify::new(),
             closed: CancellationToken::new(),
+            is_torn: false.into(),
+            closings,
         }
     }
 
     pub(crate) async fn send(&self, message: &[u8]) -> Result<()> {
         self.unless_closed(async {
             let (mut slot, ()) = tokio::join!(biased; self.connection.lock(), async { self.make_way.notify_one() });
-            // It is out of its slot meanwhile, so that no other message can follow half of this one.
-            let mut connection = slot.take().ok_or_else(ended)?;
+            let connection = slot.as_mut().filter(|_| !self.is_torn.swap(true, Relaxed)).ok_or_else(ended)?;
             connection.send(message).await?;
-            if self.side == Side::Server && connection.closes() {
-                tokio::spawn(connection.close());
-            } else {
-                *slot = Some(connection);
-            }
+            self.is_torn.store(false, Relaxed);
+            let finished = slot.take_if(|connection| self.side == Side::Server && connection.closes());
+            finished.map(|connection| self.closings.spawn(connection.close()));
             Ok(())
         })
         .await
@@ -69,7 +78,7 @@ impl Channel {
                 if let Some(refusal) = error.as_ref().and_then(refusal_in).filter(|_| self.side == Side::Server) {
                     connection.turn_away(refusal).await;
                 }
-                slot.take().map(|connection| tokio::spawn(connection.close()));
+                slot.take().map(|connection| self.closings.spawn(connection.close()));
                 return Err(
                     error.map_or_else(|| Failure::new(Cause::Closed, "the peer closed the connection"), Failure::from)
                 );
@@ -79,9 +88,15 @@ impl Channel {
     }
 
     /// Ends the calls that wait on it. The peer can still read all that was sent.
-    pub(crate) async fn close(&self) {
+    pub(crate) fn close(self: Arc<Self>) {
         self.closed.cancel();
-        self.connection.lock().await.take().map(|connection| tokio::spawn(connection.close()));
+        // In the background, since a signal handler may have interrupted the very call that holds the connection.
+        self.closings.clone().spawn(async move {
+            let connection = self.connection.lock().await.take();
+            if let Some(connection) = connection {
+                connection.close().await;
+            }
+        });
     }
 
     async fn unless_closed<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
@@ -100,10 +115,15 @@ fn as_text(message: &[u8]) -> Result<Vec<u8>> {
     let text = (!is_plain)
         .then(|| xml::decode(message).ok())
         .flatten()
-        .map_or_else(|| message.to_vec(), |text| text.into_owned().into());
+        .map_or_else(|| message.to_vec(), |text| without_declaration(&text).into());
     if text.contains(&0) {
         Err(Failure::new(Cause::Other, "a message had a NUL byte inside, which a string cannot hold"))
     } else {
         Ok(text)
     }
+}
+
+/// It would name an encoding that the text no longer has.
+fn without_declaration(text: &str) -> &str {
+    text.trim_start().strip_prefix("<?xml ").and_then(|rest| rest.split_once("?>")).map_or(text, |(_, rest)| rest)
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::net::{Shutdown, TcpStream};
+use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpStream};
 use std::os::fd::{FromRawFd, RawFd};
 use std::path::Path;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use sss_schemas::{Quoted, limits};
-use sss_wire::internal::default_wire;
+use sss_wire::internal::{default_host, default_wire};
 use sss_wire::wire::Connection;
 use sss_wire::{Client, Config, Location, LocationFilter};
 use tokio_util::sync::CancellationToken;
@@ -130,12 +130,13 @@ impl Library {
     pub async fn server_init(&self, socket: RawFd) -> Result<String> {
         let unfit = |error| Failure::argument(format_args!("{socket} is not an accepted TCP socket: {error}"));
         let own = duplicate(socket).map_err(unfit)?;
-        let port = own.local_addr().map_err(unfit)?.port();
+        let address = own.local_addr().map_err(unfit)?;
         // A connection that was reset has no peer any more, which is not the caller's mistake.
         own.take_error().map_err(unfit)?.map_or(Ok(()), Err)?;
         own.peer_addr().map_err(unfit)?;
 
-        let (client, registered) = (self.client(), self.state.ports.lock().get(&port).cloned());
+        let (client, registered) = (self.client(), self.state.ports.lock().get(&address.port()).cloned());
+        let registered = registered.or_else(|| static_service(&client.wires().config(), address));
         let (wire, components) =
             registered.map_or_else(|| default_wire(client.wires()).map(|wire| (wire, Vec::new())), Ok)?;
         let wire = client.wires().get(&wire)?;
@@ -167,7 +168,7 @@ impl Library {
     /// Closes a handle of either side.
     pub async fn close(&self, handle: &str) -> Result<()> {
         let channel = self.state.channels.lock().remove(handle).ok_or_else(|| stale(handle))?;
-        channel.close().await;
+        channel.close();
         Ok(())
     }
 
@@ -185,7 +186,10 @@ impl Library {
 
     fn open(&self, side: Side, connection: Connection) -> String {
         let handle = format!("sss-{}", HANDLES.fetch_add(1, Relaxed));
-        self.state.channels.lock().insert(handle.clone(), Arc::new(Channel::new(side, connection)));
+        self.state
+            .channels
+            .lock()
+            .insert(handle.clone(), Arc::new(Channel::new(side, connection, self.state.background.closings.clone())));
         handle
     }
 
@@ -217,6 +221,21 @@ fn location(component: &str, host: &str, port: i64, wire: &str) -> Result<Locati
     let port =
         port.try_into().map_err(|_| Failure::argument(format_args!("the port must be from 1 to 65535, not {port}")))?;
     Ok(Location::new(component, host, port, wire)?)
+}
+
+/// The wire and the components that the configuration puts at this address of this machine.
+fn static_service(config: &Config, address: SocketAddr) -> Option<(String, Vec<String>)> {
+    let (ip, own_name) =
+        (address.ip().to_canonical(), default_host("ssl", Ipv4Addr::UNSPECIFIED.into()).to_lowercase());
+    let is_here = |host: &str| {
+        host == ip.to_string()
+            || host == "localhost" && ip.is_loopback()
+            || host == own_name
+            || own_name.split('.').next() == Some(host)
+    };
+    let here: Vec<&Location> =
+        config.locations().iter().filter(|one| one.port() == address.port() && is_here(&one.host())).collect();
+    Some((here.first()?.protocol().into(), here.iter().map(|one| one.component().into()).collect()))
 }
 
 fn stale(handle: &str) -> Failure {

@@ -38,13 +38,13 @@ class comm_lib:
     def ServerInit(self, socket: socket | int) -> str:
         """Does the server's handshake on an accepted socket, and returns a handle.
 
-        The wire is the one that this object last registered for the socket's port, or else the directory's. The
-        socket stays yours to close, at any time.
+        The wire is the one that this object last registered for the socket's port, or that of a static location
+        there, or else the directory's. The socket stays yours to close, at any time.
         """
         return self._library.server_init(socket if isinstance(socket, int) else socket.fileno())
 
     def SendMessage(self, handle: str, message: str | bytes) -> None:
-        """Sends one message. After a timeout or an interruption the handle can only be closed."""
+        """Sends one message. After a timeout or an interruption nothing more can be sent."""
         self._library.send(handle, _encode(message))
 
     def RecvMessage(self, handle: str) -> str:

@@ -7,6 +7,7 @@ import threading
 import unittest
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from tempfile import NamedTemporaryFile
 
 import sss
 from sss.ssslib import ConnectError, comm_lib
@@ -122,3 +123,40 @@ class Package(unittest.TestCase):
                 os._exit(1)
         self.assertEqual(os.waitpid(child, 0)[1], 0)
         self.assertEqual(next(events).data, "from the child")
+
+    def test_a_signal_handler_may_close_the_handle_that_is_waiting(self):
+        handle = self.client.ClientInit("event-manager")
+        with on_alarm(lambda *_: self.client.ClientClose(handle)):
+            self.assertRaises(sss.ClosedError, self.client.RecvMessage, handle)
+
+    def connect_to_raw_peer(self):
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            self.client.SDRegister(self.name, *listener.getsockname(), "basic")
+            return self.client.ClientInit(self.name), listener.accept()[0]
+
+    def test_a_peer_may_answer_before_it_has_read_everything(self):
+        (handle, peer), message = self.connect_to_raw_peer(), "x" * 15_000_000
+        with peer, ThreadPoolExecutor() as pool:
+            pool.submit(lambda: [peer.sendall(part) for part in iter(lambda: peer.recv(65536), b"")])
+            self.client.SendMessage(handle, message)
+            self.assertTrue(self.client.RecvMessage(handle) == message)
+            self.client.ClientClose(handle)
+
+    def test_last_words_outlast_a_failed_send_and_name_no_stale_encoding(self):
+        handle, peer = self.connect_to_raw_peer()
+        words = '<?xml version="1.0" encoding="ISO-8859-1"?><é/>'.encode("latin-1")
+        with peer:
+            peer.sendall(b"%d %b" % (len(words), words))
+        with self.assertRaises(sss.ClosedError):
+            while True:
+                self.client.SendMessage(handle, "<more/>")
+        self.assertEqual(self.client.RecvMessage(handle), "<é/>")
+
+    def test_a_static_location_gives_its_port_a_wire(self):
+        with socket.create_server(("127.0.0.1", 0)) as listener, NamedTemporaryFile("w") as config:
+            place = f'host="127.0.0.1" port="{listener.getsockname()[1]}"'
+            print(f'<locations><location component="x" {place} protocol="http"/></locations>', file=config, flush=True)
+            library = comm_lib(config.name)
+            library.SendMessage(library.ClientInit("x"), "<a/>")
+            with listener.accept()[0] as accepted:
+                self.assertEqual(library.RecvMessage(library.ServerInit(accepted)), "<a/>")
