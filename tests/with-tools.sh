@@ -8,5 +8,6 @@ source tests/packages.sh
 install_packages bsdutils chromium chromium-driver clustershell curl dbus default-jdk-headless dpkg-dev g++ \
     libffi-platypus-perl libjna-java libxml2-utils man-db mount openssl pkg-config procps prometheus python3-venv rpm \
     systemd-container util-linux valgrind
+install_packages dovecot-pop3d dovecot-submissiond iproute2 opensmtpd
 
 cargo test --workspace --tests -- --ignored "$@"

@@ -54,8 +54,8 @@ pub use timeout::Timeout;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::transport::bundle::Bundle;
-    pub use crate::transport::datagram::{Reassembly, fragments};
     pub use crate::transport::frame::{Decoder, Frame, Kind};
+    pub use sss_datagram::{Reassembly, fragments};
 
     /// Whether a frame's description can be read, as a message's or as any kind of control.
     pub fn is_readable(meta: &[u8]) -> bool {

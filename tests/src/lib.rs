@@ -41,5 +41,5 @@ static RUNTIME: LazyLock<tokio::runtime::Runtime> =
 
 /// Compiles the Rust in the guides.
 #[cfg(doctest)]
-#[doc = concat!(include_str!("../../README.md"), include_str!("../../docs/components.md"), include_str!("../../docs/saga.md"))]
+#[doc = concat!(include_str!("../../README.md"), include_str!("../../docs/components.md"), include_str!("../../docs/saga.md"), include_str!("../../docs/grid.md"))]
 struct Guides;

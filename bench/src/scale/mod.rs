@@ -1,7 +1,8 @@
-//! The daemons alone, with their default settings, at the size of a large cluster.
+//! The suite alone, with their default settings, at the size of a large cluster.
 
 mod cache;
 mod crowd;
+mod grid;
 mod growth;
 mod publishing;
 
@@ -16,7 +17,7 @@ use crate::peers::Sss;
 pub(crate) type Figures = Vec<(String, String)>;
 type Case = fn(&Settings) -> Result<Figures>;
 
-pub(crate) const CASES: [(&str, Case); 7] = [
+pub(crate) const CASES: [(&str, Case); 8] = [
     ("storm", crowd::boot_storm),
     ("idle", crowd::idle),
     ("broadcast", crowd::broadcast),
@@ -24,6 +25,7 @@ pub(crate) const CASES: [(&str, Case); 7] = [
     ("cache", cache::run),
     ("batches", publishing::batches),
     ("library", publishing::library),
+    ("grid", grid::run),
 ];
 
 const LEASE: &str = r#" ttl="3600""#;

@@ -2,7 +2,6 @@
 
 mod admission;
 pub(crate) mod bundle;
-pub(crate) mod datagram;
 mod dial;
 pub(crate) mod frame;
 mod listener;

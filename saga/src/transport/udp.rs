@@ -12,13 +12,13 @@ use std::time::Duration;
 
 use bytes::BufMut;
 use foldhash::HashMap;
+use sss_datagram::{BUFFER_BYTES, Reassembly, fragment_size, fragments};
 use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, sleep, timeout};
 
 use super::admission::admit;
-use super::datagram::{self, Reassembly, fragments};
 use super::frame::{Decoder, Frame, Kind};
 use super::listener::MOST_NEWCOMERS;
 use super::pipe::Target;
@@ -30,10 +30,6 @@ use crate::{Correctness, Error, Properties, Result};
 
 pub(crate) const MOST_MESSAGE_BYTES: usize = 8 << 20;
 const HEADER_BYTES: usize = 17;
-const DATAGRAM_BYTES: usize = 64 << 10;
-/// Fits the smallest IPv6 packet, so that no router has to fragment. Loopback has no such limit.
-const FRAGMENT_BYTES: usize = 1232 - HEADER_BYTES - datagram::HEADER_BYTES;
-const LOOPBACK_FRAGMENT_BYTES: usize = 32 << 10;
 /// After this much it pauses, or it would overflow the receiver's socket with a single message.
 const BURST_BYTES: usize = 96 << 10;
 const TICK: Duration = Duration::from_millis(100);
@@ -47,11 +43,7 @@ const FRAGMENT: u8 = 1;
 const ACK: u8 = 2;
 
 pub(super) fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
-    let socket = std::net::UdpSocket::bind(address)?;
-    socket.set_nonblocking(true)?;
-    // The kernel lowers this to its own limit.
-    socket2::SockRef::from(&socket).set_recv_buffer_size(MOST_MESSAGE_BYTES)?;
-    UdpSocket::from_std(socket)
+    UdpSocket::from_std(sss_datagram::bind(address)?)
 }
 
 fn packet(id: LinkId, lane: u8, content: &[u8]) -> Vec<u8> {
@@ -71,7 +63,7 @@ pub(super) async fn greet(target: &Target, hello: &Hello) -> Result<(UdpSocket, 
         bind((if address.ip().is_loopback() { address.ip() } else { any }, 0).into()).map_err(Error::no_success)?;
     socket.connect(address).await.map_err(Error::no_success)?;
     let (request, mut buffer) =
-        (packet(hello.link, GREETING, &encode(&Greeting::Hello(hello.clone()))), vec![0; DATAGRAM_BYTES]);
+        (packet(hello.link, GREETING, &encode(&Greeting::Hello(hello.clone()))), vec![0; BUFFER_BYTES]);
     loop {
         socket.send(&request).await.map_err(Error::no_success)?;
         let Ok(received) = timeout(2 * TICK, socket.recv(&mut buffer)).await else { continue };
@@ -86,7 +78,7 @@ pub(super) async fn greet(target: &Target, hello: &Hello) -> Result<(UdpSocket, 
 pub(super) async fn run_client(core: Arc<Core>, id: LinkId, socket: UdpSocket) {
     let Ok(peer) = socket.peer_addr() else { return core.end_link(id, "its socket is not connected") };
     let (socket, (packets, incoming), mut buffer) =
-        (Arc::new(socket), mpsc::channel(QUEUED_DATAGRAMS), vec![0; DATAGRAM_BYTES]);
+        (Arc::new(socket), mpsc::channel(QUEUED_DATAGRAMS), vec![0; BUFFER_BYTES]);
     let read = async {
         loop {
             // An error is the echo of a datagram that nobody took. Silence ends the link, if that goes on.
@@ -103,7 +95,7 @@ pub(super) async fn run_client(core: Arc<Core>, id: LinkId, socket: UdpSocket) {
 
 /// Sorts a server's datagrams by link, and answers greetings.
 pub(super) async fn serve(socket: UdpSocket, owner: Weak<Core>, url: Url) {
-    let (socket, mut buffer) = (Arc::new(socket), vec![0; DATAGRAM_BYTES]);
+    let (socket, mut buffer) = (Arc::new(socket), vec![0; BUFFER_BYTES]);
     let (mut links, mut newcomers) =
         (HashMap::<(LinkId, SocketAddr), mpsc::Sender<Vec<u8>>>::default(), JoinSet::new());
     loop {
@@ -298,8 +290,7 @@ impl Driver {
         let mut bytes = Vec::with_capacity(frame.cost() as usize);
         frame.write(self.is_verified(), &mut bytes);
         self.last_number += 1;
-        let size = if self.peer.ip().is_loopback() { LOOPBACK_FRAGMENT_BYTES } else { FRAGMENT_BYTES };
-        for fragment in fragments(self.last_number, &bytes, size) {
+        for fragment in fragments(self.last_number, &bytes, fragment_size(self.peer, HEADER_BYTES)) {
             self.send(&packet(self.id, FRAGMENT, &fragment)).await;
         }
     }

@@ -4,12 +4,12 @@
 //! message number u64 | fragment u16 | fragments u16 | data
 //! ```
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
+
+use crate::Seen;
 
 /// What comes before each fragment's data.
 pub(crate) const HEADER_BYTES: usize = 12;
-/// A repeat is recognised among this many of the latest messages. Anything older is dropped.
-const REMEMBERED: usize = 4096;
 const MOST_INCOMPLETE: usize = 64;
 
 /// The fragments of the message `number`, with at most `size` bytes of it in each. It may not need over 65,535.
@@ -27,7 +27,7 @@ pub struct Reassembly {
     most_bytes: usize,
     incomplete: BTreeMap<u64, Incomplete>,
     held_bytes: usize,
-    finished: BTreeSet<u64>,
+    finished: Seen,
 }
 
 #[derive(Debug)]
@@ -40,23 +40,25 @@ struct Incomplete {
 impl Reassembly {
     /// One that gives up the oldest incomplete messages when it holds more than `most_bytes`.
     pub fn new(most_bytes: usize) -> Self {
-        Self { most_bytes, incomplete: BTreeMap::new(), held_bytes: 0, finished: BTreeSet::new() }
+        Self { most_bytes, incomplete: BTreeMap::new(), held_bytes: 0, finished: Seen::default() }
+    }
+
+    /// Whether this fragment has come before.
+    pub fn is_repeat(&self, fragment: &[u8]) -> bool {
+        parse(fragment).is_some_and(|(number, place, ..)| {
+            self.finished.contains(number)
+                || self.incomplete.get(&number).is_some_and(|message| message.fragments.contains_key(&place))
+        })
     }
 
     /// Takes a fragment, and returns the message that it completes.
     pub fn add(&mut self, fragment: &[u8]) -> Option<Vec<u8>> {
         const OVERHEAD: usize = 64;
-        let (number, rest) = fragment.split_first_chunk()?;
-        let (place, rest) = rest.split_first_chunk()?;
-        let (count, data) = rest.split_first_chunk()?;
-        let (number, place, count) =
-            (u64::from_le_bytes(*number), u16::from_le_bytes(*place), u16::from_le_bytes(*count));
-        let is_too_old =
-            self.finished.len() >= REMEMBERED && self.finished.first().is_some_and(|oldest| number < *oldest);
-        if place >= count || is_too_old || self.finished.contains(&number) {
-            return None;
+        let (number, place, count, data) = parse(fragment).filter(|(number, ..)| !self.finished.contains(*number))?;
+        if count == 1 {
+            self.finished.insert(number);
+            return Some(data.to_vec());
         }
-
         let message =
             self.incomplete.entry(number).or_insert(Incomplete { count, fragments: BTreeMap::new(), bytes: 0 });
         if message.count != count || message.fragments.contains_key(&place) {
@@ -75,9 +77,15 @@ impl Reassembly {
         let message = self.incomplete.remove(&number)?;
         self.held_bytes -= message.bytes;
         self.finished.insert(number);
-        if self.finished.len() > REMEMBERED {
-            self.finished.pop_first();
-        }
         Some(message.fragments.into_values().collect::<Vec<_>>().concat())
     }
+}
+
+/// Its message's number, its place, the count of places, and its data.
+fn parse(fragment: &[u8]) -> Option<(u64, u16, u16, &[u8])> {
+    let (number, rest) = fragment.split_first_chunk()?;
+    let (place, rest) = rest.split_first_chunk()?;
+    let (count, data) = rest.split_first_chunk()?;
+    let (place, count) = (u16::from_le_bytes(*place), u16::from_le_bytes(*count));
+    (place < count).then_some((u64::from_le_bytes(*number), place, count, data))
 }

@@ -1,0 +1,63 @@
+//! What can go wrong.
+
+use crate::Rank;
+
+/// The outcome of a call.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a call failed.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The configuration, the secret or the directory cannot be used.
+    #[error(transparent)]
+    Cluster(#[from] sss_wire::Error),
+    /// A setting is wrong, or a socket cannot be opened.
+    #[error("{0}")]
+    Setup(String),
+    /// A value cannot be serialised, or a message is not of the type that was asked for.
+    #[error("{0}")]
+    Value(String),
+    /// Nothing of the message was sent.
+    #[error("a message of {bytes} bytes is past the limit of {limit} on its transport; send it in parts")]
+    #[non_exhaustive]
+    TooLarge {
+        /// Its size once it is serialised.
+        bytes: usize,
+        /// The most that its transport takes.
+        limit: usize,
+    },
+    /// No other participant has this rank now.
+    #[error("rank {0} is no destination: it has left, has not joined, or is this participant")]
+    NoDestination(Rank),
+    /// There is work to scatter, and nobody to take it.
+    #[error("no other participant has joined; wait for some first")]
+    Alone,
+    /// A mail server failed, or one side has no mail address.
+    #[error("{0}")]
+    Mail(String),
+    /// These participants went while messages for them were unacknowledged.
+    #[error("the ranks {0:?} went before they acknowledged all their messages")]
+    Undelivered(Vec<Rank>),
+    /// A handler takes this participant's messages.
+    #[error("a handler is subscribed, and gets every message; drop its subscription first")]
+    Subscribed,
+    /// This participant is out of the communicator, for the given reason.
+    #[error("this participant is out of the communicator, since {0}; join again for a new rank")]
+    Out(&'static str),
+    /// The reader of changes has fallen behind.
+    #[error("missed {0} changes; read the destinations again")]
+    MissedChanges(u64),
+}
+
+impl From<sss_wire::ConfigError> for Error {
+    fn from(error: sss_wire::ConfigError) -> Self {
+        Self::Cluster(error.into())
+    }
+}
+
+impl From<sss_wire::Refusal> for Error {
+    fn from(refusal: sss_wire::Refusal) -> Self {
+        Self::Setup(refusal.message().into())
+    }
+}

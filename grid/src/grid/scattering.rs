@@ -1,0 +1,60 @@
+//! The calls that send.
+
+use serde::Serialize;
+
+use crate::message::encode;
+use crate::packet::Kind;
+use crate::{Error, Grid, Rank, Result, Status, Transport};
+
+/// Sending. A value can be anything that serde serialises.
+impl Grid {
+    /// The same participant, sending on another transport.
+    pub fn via(&self, transport: Transport) -> Self {
+        Self { transport, ..self.clone() }
+    }
+
+    /// Sends to one participant. It returns once the message is queued, or the SMTP server has taken it.
+    pub async fn send(&self, rank: Rank, value: &(impl Serialize + ?Sized)) -> Result<()> {
+        let status = self.core.send(Kind::Message, vec![(encode(value)?, vec![rank])], self.unicast()).await?;
+        status.failures.into_values().next().map_or(Ok(()), Err)
+    }
+
+    /// Sends one value to every other participant.
+    pub async fn scatter(&self, value: &(impl Serialize + ?Sized)) -> Result<Status> {
+        self.core.send(Kind::Message, vec![(encode(value)?, self.ranks()?)], self.transport).await
+    }
+
+    /// Deals the items out to the others in turn, from the lowest rank on.
+    pub async fn scatter_each(&self, items: impl IntoIterator<Item = impl Serialize>) -> Result<Status> {
+        let (ranks, mut messages, mut assignments) = (self.ranks()?, Vec::new(), Vec::new());
+        for (item, place) in items.into_iter().zip(0usize..) {
+            let rank = ranks[place.checked_rem(ranks.len()).ok_or(Error::Alone)?];
+            messages.push((encode(&item)?, vec![rank]));
+            assignments.push(rank);
+        }
+        Ok(Status { assignments, ..self.core.send(Kind::Message, messages, self.unicast()).await? })
+    }
+
+    /// Waits until each message on UDP is acknowledged or its receiver has gone, and reports those that have gone.
+    pub async fn flush(&self) -> Result<()> {
+        self.core
+            .wait(|state| {
+                let is_done =
+                    state.out.is_some() || !state.links.values().any(|link| link.has_unacknowledged_message());
+                is_done.then(|| match Vec::from_iter(std::mem::take(&mut state.undelivered)) {
+                    ranks if ranks.is_empty() => state.check_in(),
+                    ranks => Err(Error::Undelivered(ranks)),
+                })
+            })
+            .await
+    }
+
+    fn ranks(&self) -> Result<Vec<Rank>> {
+        let state = self.core.state.lock();
+        state.check_in().map(|()| state.links.keys().copied().collect())
+    }
+
+    fn unicast(&self) -> Transport {
+        if self.transport == Transport::Mail { Transport::Mail } else { Transport::Udp }
+    }
+}

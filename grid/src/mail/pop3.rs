@@ -1,0 +1,206 @@
+//! A POP3 client, after RFC 1939, with the STLS of RFC 2595.
+
+use std::io::{self, ErrorKind};
+
+use sss_schemas::Quoted;
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+
+/// The RFC allows a status line 512 bytes. Longer lines of a mail are read in steps of this size.
+const LINE_BYTES: u64 = 8 << 10;
+const HEAD_BYTES: usize = 256 << 10;
+const LISTING_BYTES: usize = 64 << 20;
+
+pub(super) struct Pop3<S>(BufReader<S>);
+
+/// A server's `+OK`, or the text of its `-ERR`, after which the session goes on.
+type Answer = Result<(), String>;
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
+    pub(super) async fn greeted(stream: S) -> io::Result<Self> {
+        let mut session = Self::resumed(stream);
+        session.status().await?.map_err(|text| refused("the connection", &text))?;
+        Ok(session)
+    }
+
+    /// After STLS there is no second greeting.
+    pub(super) fn resumed(stream: S) -> Self {
+        Self(BufReader::new(stream))
+    }
+
+    /// Whatever was sent ahead of the handshake is dropped with the buffer, so that it cannot pass for protected.
+    pub(super) async fn start_tls(mut self) -> io::Result<S> {
+        self.require("STLS", "").await.map(|()| self.0.into_inner())
+    }
+
+    pub(super) async fn log_in(&mut self, user: &str, password: &str) -> io::Result<()> {
+        self.require("USER", user).await?;
+        self.require("PASS", password).await
+    }
+
+    /// Each mail's number, and its lasting id if the server has the optional UIDL.
+    pub(super) async fn list(&mut self) -> io::Result<Vec<(u32, Option<String>)>> {
+        let has_ids = self.ask("UIDL", "").await?.is_ok();
+        if !has_ids {
+            self.require("LIST", "").await?;
+        }
+        let listing =
+            self.lines(LISTING_BYTES).await?.ok_or_else(|| invalid("its list of mails has more than 64 MiB"))?;
+        let entry = |line: &str| {
+            let mut words = line.split_ascii_whitespace();
+            Some((words.next()?.parse().ok()?, words.next().filter(|_| has_ids).map(String::from)))
+        };
+        String::from_utf8_lossy(&listing)
+            .lines()
+            .map(|line| entry(line).ok_or_else(|| invalid("its list of mails is unreadable")))
+            .collect()
+    }
+
+    /// `None` if the server lacks the optional TOP.
+    pub(super) async fn head(&mut self, number: u32) -> io::Result<Option<Vec<u8>>> {
+        match self.ask("TOP", &format!("{number} 0")).await? {
+            Ok(()) => self.lines(HEAD_BYTES).await.map(|head| Some(head.unwrap_or_default())),
+            Err(_) => Ok(None),
+        }
+    }
+
+    /// `None` if it is longer than `most_bytes`.
+    pub(super) async fn retrieve(&mut self, number: u32, most_bytes: usize) -> io::Result<Option<Vec<u8>>> {
+        self.require("RETR", &number.to_string()).await?;
+        self.lines(most_bytes).await
+    }
+
+    /// It only marks the mail, which goes at [`Pop3::quit`].
+    pub(super) async fn delete(&mut self, number: u32) -> io::Result<()> {
+        self.require("DELE", &number.to_string()).await
+    }
+
+    pub(super) async fn quit(mut self) -> io::Result<()> {
+        self.require("QUIT", "").await
+    }
+
+    async fn require(&mut self, command: &str, argument: &str) -> io::Result<()> {
+        self.ask(command, argument).await?.map_err(|text| refused(command, &text))
+    }
+
+    async fn ask(&mut self, command: &str, argument: &str) -> io::Result<Answer> {
+        if argument.contains(['\r', '\n', '\0']) {
+            return Err(io::Error::new(
+                ErrorKind::InvalidInput,
+                format!("the argument of {command} has a line break or a NUL"),
+            ));
+        }
+        self.0
+            .write_all([command, if argument.is_empty() { "" } else { " " }, argument, "\r\n"].concat().as_bytes())
+            .await?;
+        self.0.flush().await?;
+        self.status().await
+    }
+
+    async fn status(&mut self) -> io::Result<Answer> {
+        let mut line = Vec::new();
+        self.step(&mut line).await?;
+        match line.strip_prefix(b"-ERR") {
+            _ if !line.ends_with(b"\n") => Err(invalid("its answer is cut short or too long")),
+            Some(text) => Ok(Err(String::from_utf8_lossy(text).trim().into())),
+            None if line.starts_with(b"+OK") => Ok(Ok(())),
+            None => Err(invalid("it does not speak POP3")),
+        }
+    }
+
+    /// The lines up to a lone dot, less the dots that were stuffed in. Past `most_bytes` they are read and dropped.
+    async fn lines(&mut self, most_bytes: usize) -> io::Result<Option<Vec<u8>>> {
+        let (mut text, mut step, mut is_line_start, mut last) = (Some(Vec::new()), Vec::new(), true, 0);
+        loop {
+            self.step(&mut step).await?;
+            if is_line_start && step == b".\r\n" {
+                return Ok(text);
+            }
+            let content = step.strip_prefix(b".").filter(|_| is_line_start).unwrap_or(&step);
+            text = text.filter(|text| text.len() + content.len() <= most_bytes);
+            text.iter_mut().for_each(|text| text.extend_from_slice(content));
+            // Only CRLF ends a line, and a step may have ended between the two.
+            is_line_start = step.ends_with(b"\r\n") || step == b"\n" && last == b'\r';
+            last = step.last().copied().unwrap_or(0);
+        }
+    }
+
+    async fn step(&mut self, line: &mut Vec<u8>) -> io::Result<()> {
+        line.clear();
+        match (&mut self.0).take(LINE_BYTES).read_until(b'\n', line).await? {
+            0 => Err(io::Error::new(ErrorKind::UnexpectedEof, "it closed the connection")),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn refused(what: &str, text: &str) -> io::Error {
+    io::Error::other(format!("it refused {what} with {}", Quoted(text)))
+}
+
+fn invalid(cause: &str) -> io::Error {
+    io::Error::new(ErrorKind::InvalidData, cause)
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use tokio::io::{Join, join};
+
+    use super::*;
+
+    /// A session with a server that says `script`, `step` bytes at a time.
+    fn session(script: &[u8], step: usize) -> Pop3<Join<&[u8], Vec<u8>>> {
+        Pop3(BufReader::with_capacity(step, join(script, Vec::new())))
+    }
+
+    fn run<T>(step: impl Future<Output = T>) -> T {
+        step.now_or_never().unwrap()
+    }
+
+    fn line() -> impl Strategy<Value = Vec<u8>> {
+        let long = (8189..8194usize).prop_map(|length| vec![b'.'; length]);
+        let short = vec(prop::sample::select(b"..\r\n+-x\xff".to_vec()), 0..6);
+        prop_oneof![1 => long, 8 => short]
+            .prop_filter("a line holds no CRLF", |line| !line.windows(2).any(|pair| pair == b"\r\n"))
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_stuffed_mail_comes_back_exactly_and_never_cut(lines in vec(line(), 0..8), step in 1..50usize, cut: usize) {
+            let mail: Vec<u8> = lines.iter().flat_map(|line| [line, &b"\r\n"[..]].concat()).collect();
+            let stuffed = lines.iter().flat_map(|line| [&b"."[..usize::from(line.starts_with(b"."))], line, b"\r\n"].concat());
+            let answer = [&b"+OK follows\r\n"[..], &stuffed.collect::<Vec<u8>>(), b".\r\n"].concat();
+            let script = [&answer[..], &answer, b"+OK\r\n"].concat();
+            let mut whole = session(&script, step);
+            prop_assert_eq!(run(whole.retrieve(1, mail.len())).unwrap(), Some(mail.clone()));
+            prop_assert_eq!(run(whole.retrieve(1, mail.len().saturating_sub(1))).unwrap().is_some(), mail.is_empty());
+            prop_assert!(run(whole.quit()).is_ok());
+            prop_assert!(run(session(&answer[..cut % answer.len()], step).retrieve(1, usize::MAX)).is_err());
+        }
+
+        #[test]
+        fn only_plus_ok_is_a_success(noise in vec(prop::sample::select(b"+OK-ER \r\n".to_vec()), 0..8)) {
+            prop_assert_eq!(run(session(&noise, 3).delete(1)).is_ok(), noise.starts_with(b"+OK") && noise.contains(&b'\n'));
+        }
+    }
+
+    #[test]
+    fn the_optional_commands_may_be_missing() {
+        let mut plain = session(b"-ERR what\r\n+OK\r\n1 120\r\n3 200\r\n.\r\n-ERR what\r\n", 64);
+        assert_eq!((run(plain.list()).unwrap(), run(plain.head(1)).unwrap()), (vec![(1, None), (3, None)], None));
+        assert_eq!(plain.0.get_ref().writer(), b"UIDL\r\nLIST\r\nTOP 1 0\r\n");
+    }
+
+    #[test]
+    fn a_refused_login_is_named_without_the_password_which_cannot_add_a_command() {
+        let error = run(session(b"+OK\r\n-ERR [AUTH] no\r\n", 64).log_in("ann", "hunter2")).unwrap_err().to_string();
+        assert_eq!(error, r#"it refused PASS with "[AUTH] no""#);
+        let mut injected = session(b"+OK\r\n+OK\r\n", 64);
+        assert!(run(injected.log_in("ann", "x\r\nDELE 1")).is_err());
+        assert_eq!(injected.0.get_ref().writer(), b"USER ann\r\n");
+    }
+}

@@ -1,0 +1,74 @@
+//! A participant, and its form as a location.
+
+use std::net::{SocketAddr, SocketAddrV4};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use sss_wire::{Location, LocationField, Refusal};
+
+use crate::Rank;
+
+pub(crate) const PROTOCOL: &str = "grid";
+
+/// One member of a communicator.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Participant {
+    pub(crate) rank: Rank,
+    pub(crate) parm: String,
+    pub(crate) address: SocketAddr,
+    pub(crate) multicast: Option<SocketAddrV4>,
+    pub(crate) mail: Option<String>,
+}
+
+/// News of another participant.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Change {
+    /// It has become a destination.
+    Joined(Participant),
+    /// It has left, was removed, or its lease ran out.
+    Left(Participant),
+}
+
+impl Participant {
+    /// Its rank.
+    pub fn rank(&self) -> Rank {
+        self.rank
+    }
+
+    /// The text that it joined with.
+    pub fn parm(&self) -> &str {
+        &self.parm
+    }
+
+    /// Where its UDP listener is.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The rank is in `schema_version` too, since that tells apart the locations which share a listener.
+    pub(crate) fn to_location(&self, component: &str, group: u64, lease: Duration) -> Result<Location, Refusal> {
+        let multicast = self.multicast.map_or("-".into(), |address| address.to_string());
+        let details = format!("{group:016x} {} {multicast} {}", self.rank, self.mail.as_deref().unwrap_or("-"));
+        Location::new(component, &self.address.ip().to_string(), self.address.port(), PROTOCOL)?
+            .with(LocationField::SchemaVersion, &details)?
+            .with(LocationField::Tier, &self.rank.to_string())?
+            .with(LocationField::Ttl, &lease.as_secs_f64().ceil().to_string())?
+            .with(LocationField::Meta, &self.parm)
+    }
+
+    /// With the id of its group. `None` if the location is no participant's.
+    pub(crate) fn from_location(location: &Location) -> Option<(u64, Self)> {
+        let [group, rank, multicast, mail] = location.schema_version()?.splitn(4, ' ').collect::<Vec<_>>()[..] else {
+            return None;
+        };
+        let participant = Self {
+            rank: rank.parse().ok()?,
+            parm: location.meta().unwrap_or_default().into(),
+            address: (location.host().parse::<std::net::IpAddr>().ok()?, location.port()).into(),
+            multicast: multicast.parse().ok(),
+            mail: (mail != "-").then(|| mail.into()),
+        };
+        Some((u64::from_str_radix(group, 16).ok()?, participant))
+    }
+}

@@ -1,0 +1,52 @@
+//! Who owes how many answers.
+
+use std::collections::BTreeMap;
+
+use crate::{Error, Rank};
+
+/// What a scatter sent, and so what a gather expects. Gathering counts it down.
+#[derive(Clone, Debug, Default)]
+pub struct Status {
+    /// It holds no 0.
+    pub(crate) expected: BTreeMap<Rank, usize>,
+    pub(crate) failures: BTreeMap<Rank, Error>,
+    pub(crate) assignments: Vec<Rank>,
+}
+
+impl Status {
+    /// Sets how many messages to expect from `rank`.
+    pub fn expect(&mut self, rank: Rank, count: usize) {
+        if count == 0 {
+            self.expected.remove(&rank);
+        } else {
+            self.expected.insert(rank, count);
+        }
+    }
+
+    /// The ranks that still owe answers, and how many each.
+    pub fn missing(&self) -> impl Iterator<Item = (Rank, usize)> {
+        self.expected.iter().map(|(rank, count)| (*rank, *count))
+    }
+
+    /// The ranks that a message could not be sent to, and why. No answer to such a message is expected.
+    pub fn failures(&self) -> impl Iterator<Item = (Rank, &Error)> {
+        self.failures.iter().map(|(rank, error)| (*rank, error))
+    }
+
+    /// The rank that each item of a [`Grid::scatter_each`](crate::Grid::scatter_each) was for, in the items' order.
+    pub fn assignments(&self) -> &[Rank] {
+        &self.assignments
+    }
+
+    /// Whether everything was sent and everything answered.
+    pub fn is_complete(&self) -> bool {
+        self.expected.is_empty() && self.failures.is_empty()
+    }
+
+    pub(crate) fn note(&mut self, rank: Rank, outcome: Result<(), Error>) {
+        match outcome {
+            Ok(()) => *self.expected.entry(rank).or_default() += 1,
+            Err(error) => drop(self.failures.insert(rank, error)),
+        }
+    }
+}

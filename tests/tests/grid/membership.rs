@@ -1,0 +1,107 @@
+//! Ranks, and who comes and goes.
+
+use sss_tests::{Cluster, DIRECTORY, command, output, program};
+
+use crate::support::*;
+
+on_transports!(
+    newcomers_and_leavers_are_announced_and_no_rank_comes_twice,
+    a_removed_participant_is_out_for_everyone_and_is_told,
+    a_crashed_participant_goes_with_its_lease,
+    what_a_leaver_sent_still_arrives,
+    the_group_works_on_while_the_directory_restarts,
+);
+
+/// So long that only an announcement can bring the news within a test.
+const LONG: Duration = Duration::from_secs(3600);
+
+fn ranks(grid: &Grid) -> Vec<Rank> {
+    grid.destinations().iter().map(Participant::rank).collect()
+}
+
+async fn newcomers_and_leavers_are_announced_and_no_rank_comes_twice(site: &Site) {
+    let first = site.builder().lease(LONG).join().await.unwrap();
+    let mut changes = first.changes();
+    let second = site.builder().parm("<gpu/>").join().await.unwrap();
+    assert!(matches!(changes.next().await.unwrap(), Change::Joined(one) if (one.rank(), one.parm()) == (1, "<gpu/>")));
+    assert_eq!(
+        (first.parm(1).as_deref(), first.ranks_with_parm("<gpu/>"), ranks(&second)),
+        (Some("<gpu/>"), vec![1], vec![0])
+    );
+    assert_eq!(site.cluster.find("grid/test", &[("meta", "<gpu/>"), ("ttl", "*")]).column("ttl"), ["15"]);
+    second.leave().await.unwrap();
+    assert!(matches!(changes.next().await.unwrap(), Change::Left(one) if one.rank() == 1));
+    assert_eq!((first.destination_count(), first.parm(1)), (0, None));
+    assert!(matches!(first.scatter_each([1]).await, Err(Error::Alone)));
+
+    let third = site.builder().join().await.unwrap();
+    assert_eq!(third.rank(), 2);
+    assert!(matches!(changes.next().await.unwrap(), Change::Joined(one) if one.rank() == 2));
+    third.leave().await.unwrap();
+    assert!(matches!(changes.next().await.unwrap(), Change::Left(one) if one.rank() == 2));
+    first.leave().await.unwrap();
+    assert_eq!(site.cluster.find("grid/*", &[("syntax", "glob")]).children, []);
+}
+
+async fn a_removed_participant_is_out_for_everyone_and_is_told(site: &Site) {
+    let [judge, culprit, witness] = join_all([(); 3].map(|()| site.builder().lease(LONG))).await;
+    judge.remove(culprit.rank()).await.unwrap();
+    assert!(matches!(culprit.receive().await, Err(Error::Out(_))) && culprit.send(0, "x").await.is_err());
+    until(|| ranks(&witness) == [0]).await;
+    assert_eq!((ranks(&judge), site.cluster.find("grid/test", &[]).children.len()), (vec![2], 2));
+    assert!(matches!(judge.remove(1).await, Err(Error::NoDestination(1))));
+}
+
+async fn a_crashed_participant_goes_with_its_lease(site: &Site) {
+    let brief = || site.builder().lease(Duration::from_secs(3));
+    let root = brief().join().await.unwrap();
+    // Its runtime ends with no goodbye, as a process would.
+    let doomed = brief();
+    let crash =
+        move || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(doomed.join());
+    let _corpse = tokio::task::spawn_blocking(crash).await.unwrap().unwrap();
+    root.wait_for(1).await.unwrap();
+    let mut status = root.scatter("task").await.unwrap();
+    let patience = if site.transport == Transport::Mail { Duration::from_secs(1) } else { LONG };
+    assert!(root.gather(&mut status, patience).await.unwrap().is_empty());
+    assert_eq!(status.missing().collect::<Vec<_>>(), [(1, 1)]);
+    until(|| root.destination_count() == 0).await;
+    if matches!(site.transport, Transport::Udp | Transport::Multicast) {
+        assert!(matches!(root.flush().await, Err(Error::Undelivered(ranks)) if ranks == [1]));
+    }
+}
+
+async fn what_a_leaver_sent_still_arrives(site: &Site) {
+    let root = site.builder().join().await.unwrap();
+    let brief = site.builder().join().await.unwrap();
+    brief.send(root.rank(), "last words").await.unwrap();
+    brief.leave().await.unwrap();
+    assert_eq!(next::<String>(&root).await, "last words");
+}
+
+async fn the_group_works_on_while_the_directory_restarts(site: &Site) {
+    let [first, second] = site.group().await;
+    site.cluster.kill(DIRECTORY);
+    first.send(second.rank(), &1).await.unwrap();
+    assert_eq!(next::<u8>(&second).await, 1);
+    site.cluster.start_daemon(DIRECTORY, &[]);
+    assert_eq!(ranks(&site.builder().join().await.unwrap()), [0, 1]);
+}
+
+#[test]
+fn those_who_join_at_once_get_a_rank_each() {
+    Site::run(Transport::Udp, async |site| {
+        let all = futures_util::future::try_join_all((0..20).map(|_| site.builder().join())).await.unwrap();
+        let mut own: Vec<Rank> = all.iter().map(Grid::rank).collect();
+        own.sort_unstable();
+        assert_eq!(own, Vec::from_iter(0..20));
+        until(|| all.iter().all(|grid| grid.destination_count() == 19)).await;
+    });
+}
+
+#[test]
+fn the_example_survives_the_death_of_a_worker() {
+    let cluster = Cluster::start();
+    let printed = output(command(program("examples/primes"), cluster.folder()).env("SSS_CONF", cluster.config_path()));
+    assert!(printed.contains("did not answer") && printed.contains("78498 primes below 1000000"), "{printed}");
+}

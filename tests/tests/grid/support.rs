@@ -1,0 +1,123 @@
+//! Participants on one transport.
+
+use std::net::TcpStream;
+use std::process::Command;
+pub use std::time::Duration;
+
+pub use sss_grid::*;
+use sss_tests::{Cluster, DIRECTORY, Process, eventually, output};
+pub use sss_tests::{DEADLINE, within};
+
+pub const MIB: usize = 1 << 20;
+const IN_NAMESPACE: &str = "SSS_IN_NAMESPACE";
+
+/// Makes a test of each function for each transport.
+macro_rules! on_transports {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            use super::*;
+            #[test]
+            fn memory() { Site::run(Transport::Memory, super::$test) }
+            #[test]
+            fn udp() { Site::run(Transport::Udp, super::$test) }
+            #[test]
+            #[ignore = "needs root and iproute2, for a network namespace"]
+            fn multicast() { Site::run(Transport::Multicast, super::$test) }
+            #[test]
+            #[ignore = "needs root, dovecot-pop3d and opensmtpd"]
+            fn mail() { Site::run(Transport::Mail, super::$test) }
+        }
+    )+};
+}
+
+pub struct Site {
+    pub transport: Transport,
+    _mail_servers: Option<Process>,
+    pub cluster: Cluster,
+    station: Station,
+}
+
+impl Site {
+    pub fn run(transport: Transport, test: impl AsyncFnOnce(&Self)) {
+        if transport == Transport::Multicast && std::env::var_os(IN_NAMESPACE).is_none() {
+            return run_again_with_only_loopback();
+        }
+        let cluster = Cluster::builder().wires(&["challenge", "ssl"]).configure();
+        cluster.start_daemon(DIRECTORY, &[]);
+        let site = Self {
+            transport,
+            _mail_servers: (transport == Transport::Mail).then(|| start_mail_servers(&cluster)),
+            cluster,
+            station: Station::separate(),
+        };
+        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(within(test(&site)));
+    }
+
+    /// A participant as if in a process of its own, unless the transport is memory.
+    pub fn builder(&self) -> Builder {
+        let builder = Grid::builder("test").client(&self.cluster.client()).station(&Station::separate());
+        match self.transport {
+            Transport::Memory => builder.station(&self.station),
+            Transport::Multicast => builder.multicast("239.1.2.3:7100".parse().unwrap(), 0),
+            Transport::Mail => builder.mail(self.mail(&format!("user{}", rand::random::<u32>()))),
+            _ => builder,
+        }
+    }
+
+    pub fn mail_host(&self) -> String {
+        self.cluster.address(DIRECTORY, "ssl").ip().to_string()
+    }
+
+    pub fn mail(&self, user: &str) -> Mail {
+        let [smtp, pop3] = [10025, 10110].map(|port| MailServer::plaintext(self.mail_host(), port));
+        Mail::new(format!("{user}@mail.test"), smtp, pop3.login(user, "secret")).poll_every(Duration::from_millis(150))
+    }
+
+    /// Participants that all know each other.
+    pub async fn group<const N: usize>(&self) -> [Grid; N] {
+        join_all(std::array::from_fn(|_| self.builder())).await
+    }
+}
+
+pub async fn join_all<const N: usize>(builders: [Builder; N]) -> [Grid; N] {
+    let mut all = Vec::new();
+    for builder in builders {
+        all.push(builder.join().await.unwrap());
+    }
+    for grid in &all {
+        grid.wait_for(N - 1).await.unwrap();
+    }
+    all.try_into().unwrap()
+}
+
+pub async fn next<T: serde::de::DeserializeOwned>(grid: &Grid) -> T {
+    grid.receive().await.unwrap().decode().unwrap()
+}
+
+pub async fn until(mut check: impl FnMut() -> bool) {
+    while !check() {
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+}
+
+fn run_again_with_only_loopback() {
+    let mut unshare = Command::new("unshare");
+    unshare
+        .args(["--net", "sh", "-ec", r#"ip link set lo up multicast on; exec "$@""#, "sh"])
+        .arg(std::env::current_exe().unwrap());
+    unshare.args(["--ignored", "--exact", std::thread::current().name().unwrap()]);
+    let printed = output(unshare.env(IN_NAMESPACE, "1").env("SSS_TEST_PROGRAMS", sss_tests::program("")));
+    assert!(printed.contains(" 1 passed"), "{printed}");
+}
+
+fn start_mail_servers(cluster: &Cluster) -> Process {
+    let (host, log) = (cluster.address(DIRECTORY, "ssl").ip(), cluster.folder().join("mail.log"));
+    let mut script = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/mail-servers.sh"));
+    let mut servers =
+        Process::spawn(script.arg(cluster.folder()).arg(host.to_string()).stderr(std::fs::File::create(&log).unwrap()));
+    eventually("the mail servers listen", || {
+        assert_eq!(servers.status(), None, "{}", std::fs::read_to_string(&log).unwrap());
+        [10025, 10110].iter().all(|port| TcpStream::connect((host, *port)).is_ok())
+    });
+    servers
+}
