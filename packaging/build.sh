@@ -99,7 +99,8 @@ END
 
 (($#)) || set -- deb rpm
 for kind in "$@"; do check_tools "$kind"; done
-[[ -v SSS_PROGRAMS ]] || cargo build --release --locked
+[[ -v SSS_PROGRAMS ]] || command -v protoc >/dev/null || fail "etcd support needs protobuf-compiler and libprotobuf-dev"
+[[ -v SSS_PROGRAMS ]] || cargo build --release --locked --features etcd
 version=$("$programs/sss-ctl" --version | cut -d' ' -f2)
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT

@@ -23,6 +23,7 @@ ssl_cert = <$folder/host.pem
 ssl_key = <$folder/host.key
 disable_plaintext_auth = no
 auth_failure_delay = 0
+pop3_lock_session = yes
 mail_location = maildir:$folder/mail/%u
 passdb {
   driver = static

@@ -13,7 +13,12 @@ impl Seen {
     /// Whether `number` has come, or is too old to tell.
     pub fn contains(&self, number: u64) -> bool {
         self.0.back().is_some_and(|highest| number <= *highest)
-            && self.0.binary_search(&number).map_or_else(|place| place == 0 && self.0.len() >= REMEMBERED, |_| true)
+            && (self.is_too_old(number) || self.0.binary_search(&number).is_ok())
+    }
+
+    /// Whether it is below all that are still remembered.
+    pub fn is_too_old(&self, number: u64) -> bool {
+        self.0.len() >= REMEMBERED && number < self.0[0]
     }
 
     /// Notes a number that it does not contain.

@@ -38,6 +38,21 @@ pub struct EventManager {
 }
 
 impl EventManager {
+    #[inline]
+    fn check_access(&self, command: &EventRequest, request: &Request) -> Result<(), Refusal> {
+        let context = &self.context;
+        match command {
+            EventRequest::AddEvents(add) => {
+                context.allow(request, Act::Publish, add.events.iter().map(|event| event.component))
+            }
+            EventRequest::AddSubscriptions(all) => {
+                context.allow(request, Act::Subscribe, all.iter().map(|(one, _)| one.notify()))
+            }
+            EventRequest::DeleteSubscriptions(_) => context.allow(request, Act::Subscribe, []),
+            _ => Ok(()),
+        }
+    }
+
     async fn subscribe(&self, subscriptions: Vec<(Subscription, Shape<SubscriptionField>)>) -> Result<String, Refusal> {
         let mut enrolments = by_stream(subscriptions.iter().map(|(subscription, _)| subscription))?;
         let removals = self.journal.state().registry.presence.removals;
@@ -48,6 +63,8 @@ impl EventManager {
             enrolment.locations = unstored.remove(subscriber).unwrap_or_default();
             self.journal.state().registry.greet(&enrolment.stream, &enrolment.locations);
         }
+        // One that is there already needs no write, which would show that this replica still leads.
+        self.context.catch_up().await?;
         self.journal.submit(Command::Subscribe { enrolments, at: Micros::now() }).await?;
 
         // A removal that was announced meanwhile may have been about one who was no subscriber yet.
@@ -85,6 +102,7 @@ impl EventManager {
         patterns: PatternSet<SubscriptionField>,
         finish: impl FnOnce(Matches<Listed>) -> T + Send + 'static,
     ) -> Result<T, Refusal> {
+        self.context.catch_up().await?;
         let candidates = |patterns: &_, most| {
             let state = self.journal.state();
             state.registry.candidates(patterns, most, state.log.next())
@@ -106,19 +124,20 @@ impl Daemon for EventManager {
         let options = context.options();
         let log = Log::new(rand::random(), options.cache_events.get(), options.cache_bytes);
         let journal = context.open_journal(State::new(log)).await?;
-        {
-            let mut state = journal.state();
-            (state.is_live, state.registry.unsaved.is_kept) = (true, journal.is_durable());
-            let State { registry, log, .. } = &mut *state;
-            registry.recall_removals(log);
-        }
-        let directory = context.client().with_timeout(LOOK_UP_TIME);
-        let timeout = Duration::from_secs(options.subscriber_timeout.get().into());
+        let (directory, first_of_this_run) = (context.client().with_timeout(LOOK_UP_TIME), journal.state().log.next());
+        Ok(Self { context: context.clone(), journal, directory, first_of_this_run })
+    }
+
+    async fn lead(&self) {
+        let Self { context, journal, directory, .. } = self;
+        let State { registry, log, is_live, .. } = &mut *journal.state();
+        (*is_live, registry.unsaved.is_kept) = (true, journal.is_durable());
+        registry.recall_removals(log);
+        registry.begin_delivering();
+        let timeout = Duration::from_secs(context.options().subscriber_timeout.get().into());
         context.spawn(courier::dispatch(journal.clone(), context.clone()));
         context.spawn(locator::keep_track(journal.clone(), directory.clone(), timeout));
         context.spawn(save_progress(journal.clone()));
-        let first_of_this_run = journal.state().log.next();
-        Ok(Self { context: context.clone(), journal, directory, first_of_this_run })
     }
 
     async fn answer(&self, request: Request, verb: &mut Verb) -> Result<Reply, Refusal> {
@@ -126,29 +145,30 @@ impl Daemon for EventManager {
         let command = EventRequest::decode(&request.text()?, now)?;
         *verb = verb_of(&command);
         let _memory = request.reserve(command.weight())?;
+        self.check_access(&command, &request)?;
+        // Only the leader knows how deliveries are going.
+        if !matches!(command, EventRequest::GetEvents(_) | EventRequest::Info)
+            && let Some(reply) = self.context.pass_on(&request).await?
+        {
+            return Ok(reply);
+        }
         // The rarer commands are boxed, since every connection has room for the largest.
         Ok(match command {
             EventRequest::AddEvents(AddEvents { events, producer, reply }) => {
-                self.context.allow(&request, Act::Publish, events.iter().map(|event| event.component))?;
                 let producer = producer.map(|(id, batch)| (ProducerId::of(&id), batch));
                 self.journal.submit(Command::Publish { events, producer, at: now.into() }).await?;
                 reply.into()
             }
             EventRequest::GetEvents(get) => {
-                Reply::from(Box::pin(query::get_events(&self.journal, get, &request)).await?).repeatable()
+                let read = Box::pin(query::get_events(&self.journal, get, &request));
+                Reply::from(Box::pin(self.context.while_current(read)).await?).repeatable()
             }
-            EventRequest::AddSubscriptions(wanted) => {
-                self.context.allow(&request, Act::Subscribe, wanted.iter().map(|(one, _)| one.notify()))?;
-                Box::pin(self.subscribe(wanted)).await?.into()
-            }
+            EventRequest::AddSubscriptions(wanted) => Box::pin(self.subscribe(wanted)).await?.into(),
             EventRequest::GetSubscriptions(patterns) => {
                 Reply::from(Box::pin(self.select(patterns, search::list)).await?).repeatable()
             }
-            EventRequest::DeleteSubscriptions(patterns) => {
-                self.context.allow(&request, Act::Subscribe, [])?;
-                Box::pin(self.unsubscribe(patterns, &request)).await?.into()
-            }
-            EventRequest::Info => Self::info(),
+            EventRequest::DeleteSubscriptions(patterns) => Box::pin(self.unsubscribe(patterns, &request)).await?.into(),
+            EventRequest::Info => Self::info(&self.context).await?,
         })
     }
 
@@ -174,7 +194,9 @@ impl Daemon for EventManager {
     }
 
     async fn close(&self) {
-        if let Err(refusal) = self.journal.submit(Command::SaveProgress { with_all_tallies: true }).await {
+        if self.context.leads()
+            && let Err(refusal) = self.journal.submit(Command::SaveProgress { with_all_tallies: true }).await
+        {
             tracing::warn!("the latest deliveries will be repeated after the next start: {refusal}");
         }
         self.journal.close().await;

@@ -95,12 +95,14 @@ impl Builder {
         };
         let bind = (interface, self.bind.map_or(0, |bind| bind.port())).into();
         let listener =
-            Listener::share(&station, Binding::Own(bind, self.multicast.map_or(1, |(_, hops)| hops.into())))?;
-        let multicast = self.multicast.map(|(group, _)| match interface {
-            IpAddr::V4(interface) => Listener::share(&station, Binding::Group(group, interface)),
-            IpAddr::V6(_) => Err(Error::Setup(format!("multicast needs an IPv4 address to bind, not {interface}"))),
-        });
-        let multicast = multicast.transpose()?;
+            Listener::share(&station, Binding::Own(bind, self.multicast.map_or(1, |(_, hops)| hops.into()))).await?;
+        let multicast = match (self.multicast, interface) {
+            (None, _) => None,
+            (Some((group, _)), IpAddr::V4(interface)) => {
+                Some(Listener::share(&station, Binding::Group(group, interface)).await?)
+            }
+            _ => return Err(Error::Setup(format!("multicast needs an IPv4 address to bind, not {interface}"))),
+        };
         let post_office = match &self.mail {
             Some(mail) => Some(Box::pin(PostOffice::open(mail, &station)).await?),
             None => None,
@@ -133,7 +135,12 @@ impl Builder {
         door.close().await;
 
         let transport = if core.post_office.is_some() { Transport::Mail } else { Transport::Multicast };
-        let grid = Grid::new(core.clone(), tokio::spawn(keeper::keep(core.clone(), lease, self.lease / 3)), transport);
+        let grid = Grid::new(
+            core.clone(),
+            tokio::spawn(keeper::keep(core.clone(), lease, self.lease / 3)),
+            self.lease,
+            transport,
+        );
         core.announce(&Notice::Joined(core.own.clone()), transport).await;
         Ok(grid)
     }

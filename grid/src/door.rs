@@ -76,6 +76,9 @@ impl Door {
 
     /// Removes the counter of a communicator that nobody is in.
     pub(crate) async fn tidy(client: &Client, component: &str) -> Result<()> {
+        if !client.get_locations(&[named(component)]).await?.is_empty() {
+            return Ok(());
+        }
         let door = Self::open(client, component).await?;
         if door.others.is_empty() {
             client.delete_locations(&[named(&format!("{component}#ranks"))]).await?;

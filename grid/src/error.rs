@@ -36,8 +36,8 @@ pub enum Error {
     /// A mail server failed, or one side has no mail address.
     #[error("{0}")]
     Mail(String),
-    /// These participants went while messages for them were unacknowledged.
-    #[error("the ranks {0:?} went before they acknowledged all their messages")]
+    /// These participants went, or stopped reading, while messages for them were unacknowledged.
+    #[error("the ranks {0:?} have not acknowledged all their messages")]
     Undelivered(Vec<Rank>),
     /// A handler takes this participant's messages.
     #[error("a handler is subscribed, and gets every message; drop its subscription first")]

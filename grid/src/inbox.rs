@@ -1,6 +1,7 @@
 //! Messages that wait for the application.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 
 use foldhash::HashMap;
 
@@ -14,13 +15,14 @@ pub(crate) struct Inbox {
     messages: VecDeque<Message>,
     counts: HashMap<Rank, usize>,
     bytes: usize,
-    /// What a gather waits for. That is let in even past the limit, or the gather could never end.
-    pub(crate) awaited: BTreeMap<Rank, usize>,
+    /// The answers to each scatter or gather that is running. They are let in even past the limit, or it might never end.
+    pub(crate) awaited: Vec<Arc<BTreeMap<Rank, usize>>>,
 }
 
 impl Inbox {
     pub(crate) fn has_room_for(&self, sender: Rank) -> bool {
-        self.bytes < MOST_BYTES || self.awaited.get(&sender).is_some_and(|awaited| self.count(sender) < *awaited)
+        self.bytes < MOST_BYTES
+            || self.count(sender) < self.awaited.iter().filter_map(|counts| counts.get(&sender)).sum()
     }
 
     pub(crate) fn count(&self, sender: Rank) -> usize {

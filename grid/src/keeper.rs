@@ -29,9 +29,7 @@ pub(crate) async fn keep(core: Arc<Core>, lease: Lease, pause: Duration) -> Resu
     core.tick();
     core.group.members.write().remove(&core.own.rank);
     lease.release().await?;
-    if core.state.lock().links.is_empty() {
-        drop(timeout(TIDYING_TIME, Door::tidy(&core.client, &core.component)).await);
-    }
+    drop(timeout(TIDYING_TIME, Door::tidy(&core.client, &core.component)).await);
     Ok(())
 }
 

@@ -26,7 +26,7 @@ pub(crate) struct Link {
     queue: VecDeque<Piece>,
     queued_bytes: usize,
     /// How many pieces have left the queue, and how many of those in it are under way.
-    acknowledged: u64,
+    pub(crate) acknowledged: u64,
     sent: usize,
     sent_bytes: usize,
     repeat_at: Option<Instant>,

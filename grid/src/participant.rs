@@ -46,12 +46,15 @@ impl Participant {
         self.address
     }
 
-    /// The rank is in `schema_version` too, since that tells apart the locations which share a listener.
-    pub(crate) fn to_location(&self, component: &str, group: u64, lease: Duration) -> Result<Location, Refusal> {
+    /// Its `schema_version`. The rank is in it too, since that tells apart the locations which share a listener.
+    pub(crate) fn details(&self, group: u64) -> String {
         let multicast = self.multicast.map_or("-".into(), |address| address.to_string());
-        let details = format!("{group:016x} {} {multicast} {}", self.rank, self.mail.as_deref().unwrap_or("-"));
+        format!("{group:016x} {} {multicast} {}", self.rank, self.mail.as_deref().unwrap_or("-"))
+    }
+
+    pub(crate) fn to_location(&self, component: &str, group: u64, lease: Duration) -> Result<Location, Refusal> {
         Location::new(component, &self.address.ip().to_string(), self.address.port(), PROTOCOL)?
-            .with(LocationField::SchemaVersion, &details)?
+            .with(LocationField::SchemaVersion, &self.details(group))?
             .with(LocationField::Tier, &self.rank.to_string())?
             .with(LocationField::Ttl, &lease.as_secs_f64().ceil().to_string())?
             .with(LocationField::Meta, &self.parm)

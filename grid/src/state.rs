@@ -28,7 +28,8 @@ pub(crate) struct State {
     /// The mail of departed ranks below this is no longer told from a replay.
     mails_forgotten_below: Rank,
     pub(crate) undelivered: BTreeSet<Rank>,
-    pub(crate) changes: broadcast::Sender<Change>,
+    /// `None` once it is out, which its readers then learn.
+    pub(crate) changes: Option<broadcast::Sender<Change>>,
     pub(crate) out: Option<&'static str>,
     pub(crate) is_subscribed: bool,
     /// It has heard from someone whom only the directory can name, or is out.
@@ -40,7 +41,10 @@ pub(crate) struct State {
 pub(crate) enum Fate {
     Repeat,
     Queued,
-    NoRoom,
+    /// It may be a repeat or not, so it is neither queued nor deleted.
+    TooOld,
+    /// It waits for the next look.
+    Later,
 }
 
 impl State {
@@ -54,7 +58,7 @@ impl State {
             mails: BTreeMap::new(),
             mails_forgotten_below: 0,
             undelivered: BTreeSet::new(),
-            changes: broadcast::Sender::new(QUEUED_CHANGES),
+            changes: Some(broadcast::Sender::new(QUEUED_CHANGES)),
             out: None,
             is_subscribed: false,
             needs_keeper: false,
@@ -67,7 +71,11 @@ impl State {
 
     pub(crate) fn go_out(&mut self, reason: &'static str) {
         self.out.get_or_insert(reason);
-        self.needs_keeper = true;
+        (self.needs_keeper, self.changes) = (true, None);
+    }
+
+    fn report(&self, change: Change) {
+        drop(self.changes.as_ref().map(|changes| changes.send(change)));
     }
 
     pub(crate) fn has_departed(&self, rank: Rank) -> bool {
@@ -78,7 +86,7 @@ impl State {
         match notice {
             Notice::Joined(other) if self.has_departed(other.rank) || self.links.contains_key(&other.rank) => {}
             Notice::Joined(other) => {
-                drop(self.changes.send(Change::Joined(other.clone())));
+                self.report(Change::Joined(other.clone()));
                 self.links.insert(other.rank, Link::new(other));
             }
             Notice::Left(rank) if rank == self.rank => self.go_out(REMOVED),
@@ -88,7 +96,7 @@ impl State {
                 if link.has_unacknowledged_message() && self.undelivered.len() < REMEMBERED {
                     self.undelivered.insert(rank);
                 }
-                drop(self.changes.send(Change::Left(link.peer)));
+                self.report(Change::Left(link.peer));
             }
         }
     }
@@ -137,13 +145,16 @@ impl State {
     /// Mail is slow, so it is taken even from a participant that has left, or is not known yet.
     pub(crate) fn take_mail(&mut self, sender: Rank, parcels: &[&Parcel], number: u64) -> Fate {
         let is_forgotten = sender < self.mails_forgotten_below && self.has_departed(sender);
-        if self.mails.get(&sender).map_or(is_forgotten, |seen| seen.contains(number)) {
-            return Fate::Repeat;
+        match self.mails.get(&sender) {
+            None if is_forgotten => return Fate::TooOld,
+            Some(seen) if seen.is_too_old(number) => return Fate::TooOld,
+            Some(seen) if seen.contains(number) => return Fate::Repeat,
+            _ => {}
         }
         if parcels.iter().any(|parcel| parcel.kind != Kind::Notice) && !self.inbox.has_room_for(sender)
             || self.out.is_some()
         {
-            return Fate::NoRoom;
+            return Fate::Later;
         }
         self.mails.entry(sender).or_default().insert(number);
         if self.mails.len() > self.links.len() + REMEMBERED
@@ -161,5 +172,17 @@ impl State {
             Kind::Notice => decode(&bytes).into_iter().for_each(|notice| self.heed(notice)),
             _ => self.inbox.push(Message { sender, transport, bytes }),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mail_that_is_too_old_to_tell_is_not_taken_for_a_repeat() {
+        let mut state = State::new(0, Vec::new());
+        assert!((2..5000).all(|number| state.take_mail(1, &[], number) == Fate::Queued));
+        assert_eq!([1, 4999].map(|number| state.take_mail(1, &[], number)), [Fate::TooOld, Fate::Repeat]);
     }
 }

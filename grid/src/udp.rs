@@ -3,7 +3,7 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use smallvec::SmallVec;
 use socket2::{Domain, SockRef, Socket, Type};
@@ -34,7 +34,7 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
-    pub(crate) fn share(station: &Station, binding: Binding) -> Result<Arc<Self>> {
+    pub(crate) async fn share(station: &Station, binding: Binding) -> Result<Arc<Self>> {
         let start = || {
             let (socket, transport) = match binding {
                 Binding::Own(address, hops) => (bind(address, hops)?, Transport::Udp),
@@ -49,7 +49,15 @@ impl Listener {
             Binding::Group(group, _) => group.into(),
         };
         let failed = |error| Error::Setup(format!("cannot listen for UDP on {address}: {error}"));
-        station.0.listeners.share((Station::runtime(), binding), || start().map_err(failed))
+        let share = || station.0.listeners.share((Station::runtime(), binding), || start().map_err(failed));
+        // A listener that was just dropped keeps its port until the runtime has ended its task.
+        for _ in 0..20 {
+            if let Ok(listener) = share() {
+                return Ok(listener);
+            }
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        share()
     }
 
     /// A datagram that cannot be sent is one more that is lost, and will be repeated.

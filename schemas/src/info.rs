@@ -12,13 +12,17 @@ pub struct Info {
     pub version: String,
     /// The extensions that it knows.
     pub extensions: Vec<String>,
+    /// For a replica, `leader` or `follower`.
+    pub role: Option<String>,
+    /// For a replica, where the leader listens, if there is one just now.
+    pub leader: Option<String>,
 }
 
 impl Info {
     /// Describes a daemon.
     pub fn new<'a>(component: &str, version: &str, extensions: impl IntoIterator<Item = &'a str>) -> Self {
         let extensions = extensions.into_iter().map(Into::into).collect();
-        Self { component: component.into(), version: version.into(), extensions }
+        Self { component: component.into(), version: version.into(), extensions, role: None, leader: None }
     }
 
     /// The `<info>` element.
@@ -27,6 +31,9 @@ impl Info {
         xml::write_attribute(&mut out, "component", &self.component);
         xml::write_attribute(&mut out, "version", &self.version);
         xml::write_attribute(&mut out, "extensions", &self.extensions.join(" "));
+        for (name, value) in [("role", &self.role), ("leader", &self.leader)] {
+            value.iter().for_each(|value| xml::write_attribute(&mut out, name, value));
+        }
         out + "/>"
     }
 }

@@ -43,10 +43,11 @@ pub fn subscriptions(text: &str) -> Result<Vec<SubscriptionStatus>, Refusal> {
 /// Reads `<info>`.
 pub fn info(text: &str) -> Result<Info, Refusal> {
     let message = open(text, "info")?;
-    let values = message.options(["component", "version", "extensions"])?;
+    let [values @ .., role, leader] = message.options(["component", "version", "extensions", "role", "leader"])?;
     message.finish()?;
     let [component, version, extensions] = values.map(Option::unwrap_or_default);
-    Ok(Info::new(&component, &version, extensions.split_ascii_whitespace()))
+    let (role, leader) = (role.map(Into::into), leader.map(Into::into));
+    Ok(Info { role, leader, ..Info::new(&component, &version, extensions.split_ascii_whitespace()) })
 }
 
 /// Checks that `text` is a well-formed reply with this root.

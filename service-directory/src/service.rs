@@ -10,7 +10,7 @@ use sss_schemas::message::write_list;
 use sss_schemas::pattern::PatternSet;
 use sss_schemas::request::{AddLocations, DirectoryRequest};
 use sss_schemas::{Location, LocationField, SERVICE_DIRECTORY};
-use sss_wire::{Act, Refusal, Reply, Request};
+use sss_wire::{Act, Refusal, RefusalKind, Reply, Request};
 
 use crate::leases::TICK;
 use crate::relay::relay;
@@ -27,6 +27,13 @@ pub struct ServiceDirectory {
 }
 
 impl ServiceDirectory {
+    async fn set_static_locations(&self, leads: bool) {
+        let locations = self.journal.state().set_fixed(self.context.client().wires().config().locations());
+        if leads && let Err(refusal) = self.journal.submit(Command::Remove { locations, at: Micros::now() }).await {
+            tracing::warn!("locations that have become static are listed twice: {refusal}");
+        }
+    }
+
     async fn add(&self, AddLocations { locations, exclusive, count_new }: AddLocations) -> Result<Reply, Refusal> {
         let mut reply = write_list(locations.iter().map(|(location, shape)| (location, *shape)));
         let locations: Vec<_> = locations.into_iter().map(|(location, _)| Arc::new(location)).collect();
@@ -38,6 +45,8 @@ impl ServiceDirectory {
             state.renew(locations.iter().map(Arc::as_ref), Instant::now())
         };
         let new = if renewed {
+            // A leader that has just been replaced must not say that a location is there, or its lease renewed.
+            self.context.catch_up().await?;
             0
         } else {
             self.journal.submit(Command::Add { locations, exclusive, at: Micros::now() }).await?.new
@@ -50,11 +59,14 @@ impl ServiceDirectory {
 
     /// A location that changes between its match and its removal is spared, and matched again.
     async fn delete(&self, patterns: PatternSet<LocationField>, request: &Request) -> Result<Reply, Refusal> {
+        self.context.catch_up().await?;
         let mut gone = Vec::new();
         for _ in 0..DELETE_ROUNDS {
             match self.delete_matches(patterns.clone(), request, &mut gone).await {
                 Ok(false) => {}
-                Err(refusal) if gone.is_empty() => return Err(refusal),
+                Err(refusal) if gone.is_empty() || matches!(refusal.kind(), RefusalKind::Other(_)) => {
+                    return Err(refusal);
+                }
                 Ok(true) | Err(_) => break,
             }
         }
@@ -87,11 +99,15 @@ impl Daemon for ServiceDirectory {
     async fn open(context: &Context) -> anyhow::Result<Self> {
         let journal = context.open_journal(State::default()).await?;
         journal.state().tallies = Tallies::default();
-        let directory = Self { context: context.clone(), journal: journal.clone() };
-        directory.reconfigure().await;
-        context.spawn(expire_leases(journal.clone()));
-        context.spawn(relay(journal, context.client().clone()));
-        Ok(directory)
+        journal.state().set_fixed(context.client().wires().config().locations());
+        Ok(Self { context: context.clone(), journal })
+    }
+
+    /// A follower's clock for leases has stood still, so every lease has a whole term from now.
+    async fn lead(&self) {
+        self.set_static_locations(true).await;
+        self.context.spawn(expire_leases(self.journal.clone()));
+        self.context.spawn(relay(self.journal.clone(), self.context.client().clone()));
     }
 
     async fn answer(&self, request: Request, verb: &mut Verb) -> Result<Reply, Refusal> {
@@ -100,28 +116,32 @@ impl Daemon for ServiceDirectory {
         match command {
             DirectoryRequest::Get(patterns) => {
                 *verb = Verb::Get;
+                self.context.catch_up().await?;
                 let candidates = |patterns: &_, most| self.journal.state().candidates(patterns, most, true);
                 Ok(Reply::from(search::select(patterns, candidates, search::list).await?).repeatable())
             }
             DirectoryRequest::Add(add) => {
                 *verb = Verb::Add;
                 self.context.allow(&request, Act::Register, add.locations.iter().map(|(one, _)| one.component()))?;
-                self.add(add).await
+                match self.context.pass_on(&request).await? {
+                    Some(reply) => Ok(reply),
+                    None => self.add(add).await,
+                }
             }
             DirectoryRequest::Delete(patterns) => {
                 *verb = Verb::Delete;
                 self.context.allow(&request, Act::Register, [])?;
-                Box::pin(self.delete(patterns, &request)).await
+                match self.context.pass_on(&request).await? {
+                    Some(reply) => Ok(reply),
+                    None => Box::pin(self.delete(patterns, &request)).await,
+                }
             }
-            DirectoryRequest::Info => Ok(Self::info()),
+            DirectoryRequest::Info => Self::info(&self.context).await,
         }
     }
 
     async fn reconfigure(&self) {
-        let redundant = self.journal.state().set_fixed(self.context.client().wires().config().locations());
-        if let Err(refusal) = self.journal.submit(Command::Remove { locations: redundant, at: Micros::now() }).await {
-            tracing::warn!("locations that have become static are listed twice: {refusal}");
-        }
+        self.set_static_locations(self.context.leads()).await;
     }
 
     fn readings(&self) -> Vec<Reading> {
@@ -129,7 +149,9 @@ impl Daemon for ServiceDirectory {
     }
 
     fn locations(&self) -> Option<Vec<Listed>> {
-        Some(self.journal.state().listing())
+        let (listing, leads) = (self.journal.state().listing(), self.context.leads());
+        // Only the leader hears of renewals.
+        Some(listing.into_iter().map(|(location, left)| (location, left.filter(|_| leads))).collect())
     }
 
     fn fault(&self) -> Option<String> {

@@ -3,15 +3,16 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::{Context as _, Result};
+use anyhow::Result;
 use serde::{Deserialize, Serialize};
-use sss_wire::{Act, Client, Refusal, RefusalKind, Request};
+use sss_wire::{Act, Client, Location, Refusal, RefusalKind, Reply, Request};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::journal::{Journal, Machine};
 use crate::metrics::Metrics;
-use crate::{Access, Durability, Options, default_state_root};
+use crate::replica::{Forwarder, Standing};
+use crate::{Access, Durability, Options};
 
 /// A daemon's options, its client, and its background tasks.
 #[derive(Clone, Debug)]
@@ -22,6 +23,12 @@ pub struct Context {
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) tasks: TaskTracker,
     pub(crate) stop: CancellationToken,
+    /// Where it listens, with the wire that other replicas should use first.
+    #[cfg_attr(not(feature = "etcd"), allow(dead_code))]
+    pub(crate) own_locations: Arc<[Location]>,
+    /// `None` unless it is a replica.
+    pub(crate) standing: Option<Arc<Standing>>,
+    pub(crate) forwarder: Arc<Forwarder>,
 }
 
 impl Context {
@@ -37,12 +44,58 @@ impl Context {
 
     /// Loads the stored state into `machine`, unless the options say to keep it in memory only.
     pub async fn open_journal<M: Machine>(&self, machine: M) -> Result<Journal<M>> {
+        #[cfg(feature = "etcd")]
+        if let Some(standing) = &self.standing {
+            return crate::journal::etcd::open(self, standing, machine).await;
+        }
         match self.options.durability {
             Durability::Memory => Ok(Journal::in_memory(machine)),
             Durability::Sync => {
                 Ok(Journal::open(&self.state_dir()?, self.component, machine, self.metrics.syncs.clone()).await?)
             }
         }
+    }
+
+    /// Whether it is the one that changes the state, as a daemon with no replicas always is.
+    #[inline]
+    pub fn leads(&self) -> bool {
+        self.standing.as_ref().is_none_or(|standing| standing.is_leader())
+    }
+
+    /// Has the leader answer a request. `None` means that this is the leader, and should.
+    #[inline]
+    pub async fn pass_on(&self, request: &Request) -> Result<Option<Reply>, Refusal> {
+        match self.standing.as_ref().filter(|standing| !standing.is_leader()) {
+            Some(standing) => Box::pin(self.forwarder.pass_on(standing, self.client.wires(), request)).await,
+            None => Ok(None),
+        }
+    }
+
+    /// Waits until the state has every change that any replica has acknowledged.
+    #[inline]
+    pub async fn catch_up(&self) -> Result<(), Refusal> {
+        match &self.standing {
+            Some(standing) => Box::pin(standing.catch_up()).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Runs a read that may wait for long, unless the state goes out of date meanwhile.
+    pub async fn while_current<T>(&self, read: impl Future<Output = Result<T, Refusal>>) -> Result<T, Refusal> {
+        let Some(standing) = &self.standing else { return read.await };
+        standing.catch_up().await?;
+        tokio::select! {
+            biased;
+            outcome = read => outcome,
+            refusal = standing.lose_touch() => Err(refusal),
+        }
+    }
+
+    /// For a replica, its role and where the leader listens.
+    pub(crate) fn describe_role(&self) -> (Option<&'static str>, Option<String>) {
+        let leader =
+            self.standing.as_ref().and_then(|standing| standing.view.borrow().leader.first().map(Location::to_string));
+        (self.standing.as_ref().map(|_| if self.leads() { "leader" } else { "follower" }), leader)
     }
 
     /// Runs `task` until the daemon stops.
@@ -79,13 +132,8 @@ impl Context {
         Err(Refusal::new(RefusalKind::Forbidden, message))
     }
 
-    fn state_dir(&self) -> Result<PathBuf> {
-        if let Some(folder) = &self.options.state_dir {
-            return Ok(folder.clone());
-        }
-        let root =
-            if rustix::process::geteuid().is_root() { Some("/var/lib/sss".into()) } else { default_state_root() };
-        Ok(root.context("there is no home folder to keep the state in; use --state-dir")?.join(self.component))
+    pub(crate) fn state_dir(&self) -> Result<PathBuf> {
+        self.options.state_dir_of(self.component)
     }
 }
 

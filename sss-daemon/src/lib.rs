@@ -11,18 +11,22 @@
 
 mod admin;
 mod context;
+mod daemon;
 mod listen;
 mod metrics;
 mod options;
 mod process;
 mod reload;
+mod replica;
 mod running;
+mod terms;
 
 pub mod journal;
 pub mod search;
 
 pub use context::{Context, Micros};
+pub use daemon::{Daemon, Listed};
 pub use metrics::{Reading, Verb};
-pub use options::{Access, Address, Durability, Listen, Options, default_state_root};
+pub use options::{Access, Address, Direction, Durability, Listen, Options, default_state_root};
 pub use process::{Signals, command, descriptor_limit, init_logging, main, raise_descriptor_limit, run};
-pub use running::{Daemon, Listed, Running};
+pub use running::Running;

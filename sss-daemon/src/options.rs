@@ -4,12 +4,14 @@ use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use anyhow::{Context as _, ensure};
 use clap::{Parser, ValueEnum};
 
 const AFTER_HELP: &str = "\
 SIGHUP reloads the configuration, the secret and the certificates. SIGTERM finishes the requests in hand and exits.
 
 SSS_LOG sets the log's level: error, warn, info (the default), debug or trace.";
+const REPLICAS: &str = "Replicas on etcd";
 const EVENT_MANAGER_ONLY: &str = "Event manager only";
 
 /// The options of both daemons.
@@ -54,6 +56,63 @@ pub struct Options {
     #[arg(long, env = "SSS_SUBSCRIBER_TIMEOUT", value_name = "SECONDS", default_value = "600",
         help_heading = EVENT_MANAGER_ONLY)]
     pub subscriber_timeout: NonZeroU32,
+
+    /// Keep the state in etcd, as one of several replicas
+    #[arg(long, env = "SSS_ETCD", value_name = "URL[,URL...]", value_delimiter = ',', help_heading = REPLICAS)]
+    pub etcd: Vec<String>,
+
+    /// What this cluster's keys start with
+    #[arg(long, env = "SSS_ETCD_PREFIX", value_name = "PREFIX", default_value = "/sss", help_heading = REPLICAS)]
+    pub etcd_prefix: String,
+
+    /// The authority of etcd's certificates, in PEM [default: the system's]
+    #[arg(long, env = "SSS_ETCD_CA_FILE", value_name = "FILE", requires = "etcd", help_heading = REPLICAS)]
+    pub etcd_ca_file: Option<PathBuf>,
+
+    /// The certificate to show to etcd, in PEM
+    #[arg(long, env = "SSS_ETCD_CERT_FILE", value_name = "FILE", requires_all = ["etcd", "etcd_key_file"], help_heading = REPLICAS)]
+    pub etcd_cert_file: Option<PathBuf>,
+
+    /// Its key, in PEM
+    #[arg(long, env = "SSS_ETCD_KEY_FILE", value_name = "FILE", requires = "etcd_cert_file", help_heading = REPLICAS)]
+    pub etcd_key_file: Option<PathBuf>,
+
+    /// Copy the whole state between the state folder and etcd, and exit. No daemon may be using either
+    #[arg(long, value_enum, value_name = "DIRECTION", requires = "etcd", help_heading = REPLICAS)]
+    pub copy_state: Option<Direction>,
+}
+
+impl Options {
+    pub(crate) fn state_dir_of(&self, component: &str) -> anyhow::Result<PathBuf> {
+        if let Some(folder) = &self.state_dir {
+            return Ok(folder.clone());
+        }
+        let root =
+            if rustix::process::geteuid().is_root() { Some("/var/lib/sss".into()) } else { default_state_root() };
+        Ok(root.context("there is no home folder to keep the state in; use --state-dir")?.join(component))
+    }
+
+    pub(crate) fn check(&self) -> anyhow::Result<()> {
+        let advice = "use the packages, or build with `--features etcd`, which needs protoc";
+        ensure!(
+            self.etcd.is_empty() || cfg!(feature = "etcd"),
+            "--etcd is given, but this build has no support for etcd; {advice}"
+        );
+        ensure!(
+            self.etcd.is_empty() || self.durability == Durability::Sync,
+            "--durability memory stores nothing, so it cannot go with --etcd"
+        );
+        Ok(())
+    }
+}
+
+/// Which way to copy the state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Direction {
+    /// From the state folder to an unused prefix
+    ToEtcd,
+    /// From etcd to a state folder that has none
+    FromEtcd,
 }
 
 /// What an acknowledgement means.

@@ -32,6 +32,13 @@ pub fn main<D: Daemon>() -> ExitCode {
 }
 
 async fn serve<D: Daemon>(options: Options) -> Result<()> {
+    options.check()?;
+    #[cfg(feature = "etcd")]
+    if let Some(direction) = options.copy_state {
+        crate::journal::etcd::copy_state(direction, &options, D::NAME, &options.state_dir_of(D::NAME)?).await?;
+        tracing::info!("copied the state of {}", D::NAME);
+        return Ok(());
+    }
     let mut signals = Signals::listen()?;
     let mut hangups = signal(SignalKind::hangup()).context("cannot catch signals")?;
     let running = tokio::select! {
@@ -47,6 +54,7 @@ async fn serve<D: Daemon>(options: Options) -> Result<()> {
     tokio::select! {
         () = signals.stop() => {}
         () = reload_on_request => {}
+        error = running.failure() => return Err(error),
     }
     tell_systemd(&[NotifyState::Stopping]);
     running.stop().await;

@@ -1,13 +1,15 @@
 //! Starting and stopping a daemon.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::Result;
-use sss_wire::server::{Handler, Listener, Server};
+use anyhow::{Result, anyhow};
+use sss_wire::internal::{default_host, route_to_directory};
+use sss_wire::server::{Listener, Server};
 use sss_wire::wire::Wires;
-use sss_wire::{Client, Config, Info, Lease, Location, LocationField, Refusal, Reply, Request, SERVICE_DIRECTORY};
+use sss_wire::{Client, Config, Location, LocationField, SERVICE_DIRECTORY};
+use tokio::sync::SetOnce;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -15,108 +17,81 @@ use crate::admin::{self, Admin};
 use crate::listen::{self, Plan};
 use crate::metrics::Metrics;
 use crate::reload::Reloads;
-use crate::{Context, Options, Reading, Verb};
+use crate::terms::{Served, Terms};
+use crate::{Context, Daemon, Options};
 
 /// How long background work, such as a delivery that is under way, may delay a stop.
 const GRACE: Duration = Duration::from_secs(1);
 const OWN_LEASE_SECONDS: &str = "15";
 
-/// One of the two daemons.
-pub trait Daemon: Send + Sync + Sized + 'static {
-    /// Its component name.
-    const NAME: &'static str;
-    /// The name of its program.
-    const PROGRAM: &'static str;
-    /// One line for `--help`.
-    const ABOUT: &'static str;
-    /// The extensions that it lists in `<info>`.
-    const EXTENSIONS: &'static [&'static str];
-
-    /// Loads its whole state, and starts its background tasks.
-    fn open(context: &Context) -> impl Future<Output = Result<Self>>;
-
-    /// Answers one request, and sets `verb` once it has read it.
-    fn answer(&self, request: Request, verb: &mut Verb) -> impl Future<Output = Result<Reply, Refusal>> + Send;
-
-    /// The configuration has been read again.
-    fn reconfigure(&self) -> impl Future<Output = ()> {
-        async {}
-    }
-
-    /// Its own figures for `/metrics`.
-    fn readings(&self) -> Vec<Reading>;
-
-    /// Every location, if it is the daemon that holds them.
-    fn locations(&self) -> Option<Vec<Listed>> {
-        None
-    }
-
-    /// Why it cannot take changes just now, if it cannot.
-    fn fault(&self) -> Option<String>;
-
-    /// Stores what is left to store. No request is under way any more.
-    fn close(&self) -> impl Future<Output = ()>;
-
-    /// The answer to `<get-info/>`.
-    fn info() -> Reply {
-        Info::new(Self::NAME, env!("CARGO_PKG_VERSION"), Self::EXTENSIONS.iter().copied()).to_xml().into()
-    }
-}
-
-/// A location, and the time that its lease has left if that is known.
-pub type Listed = (Arc<Location>, Option<Duration>);
-
 /// A daemon that is serving.
 #[derive(Debug)]
 pub struct Running<D> {
-    daemon: Arc<D>,
-    context: Context,
+    terms: Arc<Terms<D>>,
     server: Server,
     admin: Option<SocketAddr>,
     reloads: Arc<Reloads>,
-}
-
-struct Served<D>(Arc<D>, Arc<Metrics>);
-
-impl<D: Daemon> Handler for Served<D> {
-    async fn handle(&self, request: Request) -> Reply {
-        let (started, mut verb) = (Instant::now(), Verb::Other);
-        let answer = self.0.answer(request, &mut verb).await;
-        self.1.note_request(verb, started, answer.as_ref().err());
-        answer.into()
-    }
+    failure: Arc<SetOnce<String>>,
 }
 
 impl<D: Daemon> Running<D> {
-    /// Loads the state, and only then listens, so that nothing is answered from half of it.
+    /// Loads the state, and only then listens. A replica listens at once, and is `unavailable` until it has loaded.
     pub async fn start(options: Options) -> Result<Self> {
+        options.check()?;
         let client = Client::with_wires(Wires::new(Config::find(options.config.as_deref())?).pinned());
-        let plans = listen::plan(D::NAME, &options, client.wires())?;
-        let options = Arc::new(options);
+        let (plans, options) = (listen::plan(D::NAME, &options, client.wires())?, Arc::new(options));
         let reloads = Arc::new(Reloads::start(D::NAME, options.clone(), plans.clone(), &client.wires().config())?);
-        let (tasks, stop) = (TaskTracker::new(), CancellationToken::new());
-        let context = Context { component: D::NAME, options, client, metrics: Arc::new(Metrics::new()), tasks, stop };
-        let daemon = Arc::new(D::open(&context).await?);
+        let mut context = Context {
+            component: D::NAME,
+            options,
+            client,
+            metrics: Arc::new(Metrics::new()),
+            tasks: TaskTracker::new(),
+            stop: CancellationToken::new(),
+            own_locations: Arc::default(),
+            standing: None,
+            forwarder: Arc::default(),
+        };
+        let alone = if context.options.etcd.is_empty() { Some(Terms::open_alone(&context).await?) } else { None };
 
         let admin = context.options.admin.as_ref().map(admin::bind).transpose()?;
         let listeners = listen::bind(D::NAME, &plans, context.client.wires())?;
+        let places: Vec<(Plan, u16)> =
+            plans.into_iter().zip(listeners.iter().map(Listener::address).map(|address| address.port())).collect();
+        if alone.is_none() {
+            context.own_locations = own_locations(&context, &places).await?.into();
+        }
         if D::NAME != SERVICE_DIRECTORY && context.client.wires().config().locations_of(D::NAME).next().is_none() {
-            plans.into_iter().zip(&listeners).for_each(|(plan, listener)| announce(&context, plan, listener));
+            places.into_iter().for_each(|(plan, port)| announce(&context, plan, port));
         }
         tracing::info!(version = env!("CARGO_PKG_VERSION"), "{} is listening on {listeners:?}", D::NAME);
-        let server = Server::start(listeners, Served(daemon.clone(), context.metrics.clone()));
-        let admin = admin.map(|sockets| {
-            admin::serve(sockets, Admin::new(daemon.clone(), context.clone(), server.traffic(), reloads.clone()))
-        });
-        Ok(Self { server, daemon, context, admin, reloads })
+
+        let (terms, failure) = (Arc::new(Terms::new(context)), Arc::<SetOnce<String>>::default());
+        match (alone, terms.clone(), failure.clone()) {
+            (Some(term), ..) => terms.begin(term),
+            (None, replica, failure) => terms.context.spawn(async move {
+                drop(replica.run_as_replica().await.map_err(|error| failure.set(format!("{error:#}"))));
+            }),
+        }
+        let server = Server::start(listeners, Served(terms.clone()));
+        let admin =
+            admin.map(|sockets| admin::serve(sockets, Admin::new(terms.clone(), server.traffic(), reloads.clone())));
+        Ok(Self { terms, server, admin, reloads, failure })
     }
 
     /// Reads the configuration, the secret and the certificates again. If any is wrong, all the old ones stay.
     pub async fn reload(&self) -> Result<()> {
-        let (reloads, wires) = (self.reloads.clone(), self.context.client.wires().clone());
+        let (reloads, wires) = (self.reloads.clone(), self.terms.context.client.wires().clone());
         tokio::task::spawn_blocking(move || reloads.reload(&wires)).await??;
-        self.daemon.reconfigure().await;
+        if let Ok(term) = self.terms.now() {
+            term.daemon.reconfigure().await;
+        }
         Ok(())
+    }
+
+    /// Completes if a replica finds that it cannot use the state in etcd.
+    pub async fn failure(&self) -> anyhow::Error {
+        anyhow!(self.failure.wait().await.clone())
     }
 
     /// The address of its admin port, if it has one.
@@ -126,20 +101,52 @@ impl<D: Daemon> Running<D> {
 
     /// Finishes the requests in hand, answers waiting ones, and closes the journal.
     pub async fn stop(self) {
-        self.context.stop.cancel();
+        let context = &self.terms.context;
+        context.stop.cancel();
         self.server.shutdown().await;
-        self.context.tasks.close();
-        drop(tokio::time::timeout(GRACE, self.context.tasks.wait()).await);
-        self.daemon.close().await;
+        context.tasks.close();
+        drop(tokio::time::timeout(GRACE, context.tasks.wait()).await);
+        if let Ok(term) = self.terms.now() {
+            term.daemon.close().await;
+            if let Some(standing) = &term.context.standing {
+                standing.retire().await;
+            }
+        }
         tracing::info!("{} has stopped", D::NAME);
     }
 }
 
+/// Those on a wire that authenticates come first.
+async fn own_locations(context: &Context, places: &[(Plan, u16)]) -> Result<Vec<Location>> {
+    let mut locations = Vec::new();
+    for (plan, port) in places {
+        locations.push(location_of(context, plan, *port).await?);
+    }
+    locations.sort_by_key(|location| {
+        !context.client.wires().get(&location.protocol()).is_ok_and(|wire| wire.authenticates())
+    });
+    Ok(locations)
+}
+
+async fn location_of(context: &Context, plan: &Plan, port: u16) -> Result<Location, sss_wire::Error> {
+    let host = match plan.host.parse::<IpAddr>() {
+        Ok(any) if any.is_unspecified() => {
+            default_host(&plan.wire, route_to_directory(&context.client.wires().config()).await?)
+        }
+        _ => plan.host.clone(),
+    };
+    Ok(Location::new(context.component, &host, port, &plan.wire)?)
+}
+
 /// Registers a daemon that the configuration does not list, so that clients can still find it.
-fn announce(context: &Context, plan: Plan, listener: &Listener) {
-    let (context, address) = (context.clone(), listener.address());
+fn announce(context: &Context, plan: Plan, port: u16) {
+    let context = context.clone();
     context.clone().spawn_with_grace(async move {
-        match context.stop.run_until_cancelled(register(&context, plan, address)).await {
+        let register = async {
+            let location = location_of(&context, &plan, port).await?.with(LocationField::Ttl, OWN_LEASE_SECONDS)?;
+            context.client.with_patience(Duration::MAX).hold(location).await
+        };
+        match context.stop.run_until_cancelled(register).await {
             Some(Ok(lease)) => {
                 context.stopping().await;
                 drop(lease.release().await);
@@ -148,15 +155,4 @@ fn announce(context: &Context, plan: Plan, listener: &Listener) {
             None => {}
         }
     });
-}
-
-async fn register(context: &Context, plan: Plan, address: SocketAddr) -> Result<Lease, sss_wire::Error> {
-    let host = match plan.host.parse::<std::net::IpAddr>() {
-        Ok(any) if any.is_unspecified() => {
-            sss_wire::internal::route_to_directory(&context.client.wires().config()).await?.to_string()
-        }
-        _ => plan.host,
-    };
-    let location = Location::new(context.component, &host, address.port(), &plan.wire)?;
-    context.client.with_patience(Duration::MAX).hold(location.with(LocationField::Ttl, OWN_LEASE_SECONDS)?).await
 }

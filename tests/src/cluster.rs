@@ -2,18 +2,16 @@
 
 use std::collections::HashMap;
 use std::fs::{self, File};
-use std::io::Write;
-use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
-use std::os::unix::fs::OpenOptionsExt;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
 
 use parking_lot::Mutex;
-use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair};
 use sss_wire::{Client, Config};
 use tempfile::TempDir;
 
-use crate::{DIRECTORY, EVENTS, Element, Link, Process, Signal, command, eventually, program, tag};
+use crate::network::{CLIENT_HOSTS, Host};
+use crate::{DIRECTORY, EVENTS, Element, Etcd, Link, Process, Signal, command, eventually, program};
 
 /// The secret of every test cluster.
 pub const SECRET: &str = "a secret for tests";
@@ -23,7 +21,7 @@ pub const WIRES: [&str; 6] = ["challenge", "basic", "memfrob", "http", "sssrmap"
 const PORTS_PER_DAEMON: u16 = WIRES.len() as u16 + 1;
 
 /// Describes a [`Cluster`].
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct ClusterBuilder {
     wires: Vec<&'static str>,
     options: Vec<String>,
@@ -32,11 +30,18 @@ pub struct ClusterBuilder {
 /// A configuration, and the daemons that run on it. If the test fails, their logs are printed.
 #[derive(Debug)]
 pub struct Cluster {
-    daemons: Mutex<HashMap<String, Process>>,
+    /// Each daemon, and then its hidden leader if it has one.
+    daemons: Mutex<HashMap<String, Vec<Process>>>,
     folder: TempDir,
     first_address: SocketAddr,
-    wires: Vec<&'static str>,
+    pub(crate) wires: Vec<&'static str>,
     options: Vec<String>,
+    /// The words before a daemon's command, which put it on its host.
+    wrapper: Vec<String>,
+    /// Where the daemons can reach the test.
+    pub(crate) client_host: IpAddr,
+    /// With `SSS_TEST_ON_ETCD`, each daemon is a follower, and has a leader that no client knows.
+    etcd: Option<Etcd>,
 }
 
 impl ClusterBuilder {
@@ -53,16 +58,35 @@ impl ClusterBuilder {
 
     /// Writes the configuration, and starts nothing.
     pub fn configure(self) -> Cluster {
+        let mut cluster = self.at(free_addresses());
+        cluster.write_configuration(&[cluster.client_host]);
+        cluster.etcd = std::env::var_os("SSS_TEST_ON_ETCD").map(|_| Etcd::start(cluster.client_host, None, &[]));
+        cluster
+    }
+
+    pub(crate) fn configure_head(self, hosts: &[Host], place: usize, first: Option<&Cluster>) -> Cluster {
+        let mut cluster = self.at((hosts[place].address, 7000).into());
+        (cluster.wrapper, cluster.client_host) = (hosts[place].wrapper(), CLIENT_HOSTS[0].into());
+        match first {
+            Some(first) => cluster.copy_configuration(first),
+            None => cluster.write_configuration(&hosts.iter().map(|host| host.address.into()).collect::<Vec<_>>()),
+        }
+        cluster
+    }
+
+    fn at(self, first_address: SocketAddr) -> Cluster {
+        let (Self { wires, options }, client_host) = (self, first_address.ip());
         let folder = tempfile::Builder::new().prefix("sss-test-").tempdir().unwrap();
-        let cluster = Cluster {
+        Cluster {
             daemons: Mutex::default(),
             folder,
-            first_address: free_addresses(),
-            wires: self.wires,
-            options: self.options,
-        };
-        cluster.write_configuration();
-        cluster
+            first_address,
+            wires,
+            options,
+            wrapper: Vec::new(),
+            client_host,
+            etcd: None,
+        }
     }
 
     /// Starts both daemons.
@@ -126,8 +150,13 @@ impl Cluster {
 
     /// The same, as the last arguments of a `wrapper` that ends by becoming the daemon.
     pub fn wrapped_command(&self, daemon: &str, wrapper: &[&str]) -> Command {
-        let words: Vec<PathBuf> =
-            wrapper.iter().map(PathBuf::from).chain([program(&format!("sss-{daemon}"))]).collect();
+        let words: Vec<PathBuf> = self
+            .wrapper
+            .iter()
+            .map(PathBuf::from)
+            .chain(wrapper.iter().map(PathBuf::from))
+            .chain([program(&format!("sss-{daemon}"))])
+            .collect();
         let mut command = command(&words[0], self.folder());
         command.args(&words[1..]);
         command.env("SSS_CONF", self.config_path()).env("SSS_STATE_DIR", self.folder().join(daemon));
@@ -135,6 +164,7 @@ impl Cluster {
         if self.wires.iter().any(|wire| !["challenge", "ssl"].contains(wire)) {
             command.env("SSS_ALLOW_UNAUTHENTICATED", "write");
         }
+        command.envs(self.etcd.iter().map(|etcd| ("SSS_ETCD", etcd.urls(0))));
         command.args(&self.options);
         command
     }
@@ -146,13 +176,27 @@ impl Cluster {
 
     /// Starts `command` as a daemon, and waits until it listens.
     pub fn start_command(&self, daemon: &str, command: &mut Command) {
-        let log = File::options().create(true).append(true).open(self.folder().join(format!("{daemon}.log"))).unwrap();
-        let mut process = Process::spawn(command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log));
+        let leader = self.etcd.as_ref().map(|_| self.start_hidden_leader(daemon));
+        let mut process = self.spawn(daemon, command);
         eventually("the daemon listens", || {
             assert_eq!(process.status(), None, "{daemon} has ended");
             self.wires.iter().all(|wire| TcpStream::connect(self.address(daemon, wire)).is_ok())
         });
-        self.daemons.lock().insert(daemon.into(), process);
+        self.daemons.lock().insert(daemon.into(), [process].into_iter().chain(leader).collect());
+    }
+
+    fn start_hidden_leader(&self, daemon: &str) -> Process {
+        let (host, leaderships) = (self.client_host, || self.log(daemon).matches(" leads\n").count());
+        let (mut command, before) = (self.daemon_command(daemon), leaderships());
+        let leader =
+            self.spawn(daemon, command.env_remove("SSS_ADMIN").env("SSS_LISTEN", format!("challenge://{host}:0")));
+        eventually("the hidden replica leads", || leaderships() > before);
+        leader
+    }
+
+    fn spawn(&self, daemon: &str, command: &mut Command) -> Process {
+        let log = File::options().create(true).append(true).open(self.folder().join(format!("{daemon}.log"))).unwrap();
+        Process::spawn(command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log))
     }
 
     /// Runs a daemon that must refuse to start, and returns what it said.
@@ -170,9 +214,12 @@ impl Cluster {
 
     /// Stops a daemon with SIGTERM.
     pub fn terminate(&self, daemon: &str) -> ExitStatus {
-        let mut process = self.daemons.lock().remove(daemon).expect("it is running");
-        process.signal(Signal::TERM);
-        process.wait()
+        let processes = self.daemons.lock().remove(daemon).expect("it is running");
+        let stop = |mut process: Process| {
+            process.signal(Signal::TERM);
+            process.wait()
+        };
+        processes.into_iter().map(stop).collect::<Vec<_>>()[0]
     }
 
     /// Kills a daemon and starts it again.
@@ -183,12 +230,12 @@ impl Cluster {
 
     /// Sends a daemon a signal.
     pub fn signal(&self, daemon: &str, signal: Signal) {
-        self.daemons.lock()[daemon].signal(signal);
+        self.daemons.lock()[daemon].iter().for_each(|process| process.signal(signal));
     }
 
     /// A daemon's process id.
     pub fn pid(&self, daemon: &str) -> u32 {
-        self.daemons.lock()[daemon].0.id()
+        self.daemons.lock()[daemon][0].0.id()
     }
 
     /// The most memory that a daemon has had.
@@ -236,44 +283,6 @@ impl Cluster {
         let reply = self.link(daemon).ask(request);
         assert_eq!((reply.name.as_str(), reply.get("type")), ("error", Some(kind)), "{:?}", reply.attributes);
         assert!(reply.attributes["msg"].contains(naming), "{:?} does not name {naming:?}", reply.attributes["msg"]);
-    }
-
-    fn write_configuration(&self) {
-        let mut entries = Vec::new();
-        for daemon in [DIRECTORY, EVENTS] {
-            for wire in &self.wires {
-                let address = self.address(daemon, wire);
-                let (host, port) = (address.ip().to_string(), address.port().to_string());
-                entries.push(tag(
-                    "location",
-                    &[("component", daemon), ("host", &host), ("port", &port), ("protocol", wire)],
-                    "",
-                ));
-            }
-        }
-        if self.wires.contains(&"ssl") {
-            self.write_certificates();
-            entries.push(r#"<wire protocol="ssl" ca-file="ca.pem" cert-file="host.pem" key-file="host.key"/>"#.into());
-        }
-        self.write("sss.conf", &format!("<locations>\n{}\n</locations>\n", entries.join("\n")));
-        self.write("sss.key", &format!("{SECRET}\n"));
-    }
-
-    fn write_certificates(&self) {
-        let (ca_key, host_key) = (KeyPair::generate().unwrap(), KeyPair::generate().unwrap());
-        let mut ca = CertificateParams::default();
-        ca.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        ca.distinguished_name.push(DnType::CommonName, "test authority");
-        self.write("ca.pem", &ca.self_signed(&ca_key).unwrap().pem());
-        let host =
-            CertificateParams::new([self.first_address.ip().to_string(), "127.0.0.1".into(), "localhost".into()]);
-        self.write("host.pem", &host.unwrap().signed_by(&host_key, &Issuer::new(ca, ca_key)).unwrap().pem());
-        self.write("host.key", &host_key.serialize_pem());
-    }
-
-    fn write(&self, name: &str, text: &str) {
-        let file = File::options().write(true).create_new(true).mode(0o600).open(self.folder().join(name));
-        file.unwrap().write_all(text.as_bytes()).unwrap();
     }
 }
 

@@ -9,8 +9,12 @@
 
 mod cluster;
 mod commands;
+mod configuration;
+mod etcd;
+mod heads;
 mod http;
 mod link;
+mod network;
 mod program;
 mod proxy;
 mod shim;
@@ -24,8 +28,11 @@ use std::sync::LazyLock;
 
 pub use cluster::{Cluster, ClusterBuilder, SECRET, WIRES};
 pub use commands::{Fields, add_events, numbers, over, request, request_with};
+pub use etcd::Etcd;
+pub use heads::Heads;
 pub use http::{http, http_as};
 pub use link::Link;
+pub use network::in_own_network;
 pub use program::{Process, command, output, program};
 pub use proxy::{Mishap, Proxy};
 pub use rustix::process::Signal;

@@ -17,6 +17,7 @@ static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
     let mut cargo = Command::new(env!("CARGO"));
     cargo.current_dir(env!("CARGO_MANIFEST_DIR")).args(["build", "--bins", "--message-format=json-render-diagnostics"]);
     cargo.args(["--workspace", "--examples", "--lib"]);
+    cargo.args(cfg!(feature = "etcd").then_some("--features=etcd"));
     cargo.args((!cfg!(debug_assertions)).then_some("--release"));
     // Build scripts watch these, and would run again with the values that cargo set for this test.
     let set_by_cargo =

@@ -48,7 +48,7 @@ impl Subscriber {
     /// Listens on `wire`, and does not register.
     pub fn listen(cluster: &Cluster, name: &str, wire: &str) -> Self {
         let _runtime = RUNTIME.enter();
-        let host = cluster.address(DIRECTORY, wire).ip();
+        let host = cluster.client_host;
         let listener = Listener::bind(&Wires::new(cluster.config()), wire, (host, 0).into(), &[name]).unwrap();
         let port = listener.address().port().to_string();
         let location =

@@ -30,6 +30,8 @@ pub(crate) struct Post {
 pub(crate) struct Dispatch {
     pub(crate) vacant: Vec<Post>,
     pub(crate) bell: Arc<Notify>,
+    /// Nothing is delivered while the journal is replayed, or followed.
+    is_open: bool,
 }
 
 pub(crate) enum Duty {
@@ -56,6 +58,9 @@ impl Dispatch {
         if let Some(bell) = &stream.bell {
             return bell.notify_one();
         }
+        if !self.is_open {
+            return;
+        }
         let bell = stream.bell.insert(Arc::default()).clone();
         self.vacant.push(Post { key: stream.key.clone(), bell, stream: id });
         self.bell.notify_one();
@@ -63,6 +68,12 @@ impl Dispatch {
 }
 
 impl Registry {
+    pub(crate) fn begin_delivering(&mut self) {
+        self.dispatch.is_open = true;
+        let owed = self.streams.iter_mut().filter(|(_, stream)| !stream.backlog.is_empty());
+        owed.for_each(|(id, stream)| self.dispatch.call(id as StreamId, stream));
+    }
+
     /// A courier that has no connection to keep leaves when there is nothing to do.
     pub(crate) fn duty(&mut self, post: &Post, log: &Log, has_connection: bool) -> Duty {
         let Some(stream) = held(&mut self.streams, post) else { return Duty::Leave };

@@ -116,9 +116,6 @@ impl Registry {
             let stream = &mut self.streams[id as usize];
             (stream.epoch, stream.failures, stream.backlog) =
                 (saved.epoch, saved.failures, Backlog::to_scan(saved.next..next));
-            if !stream.backlog.is_empty() {
-                self.dispatch.call(id, stream);
-            }
             saved.subscriptions.into_iter().for_each(|subscription| self.add(id, subscription));
         }
         self.replay_progress(Vec::new(), saved.locations);

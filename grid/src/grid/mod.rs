@@ -3,7 +3,8 @@
 mod receiving;
 mod scattering;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::broadcast::{self, error::RecvError};
@@ -29,6 +30,7 @@ struct Presence {
     core: Arc<Core>,
     keeper: Mutex<Option<JoinHandle<Result<()>>>>,
     gathering: tokio::sync::Mutex<()>,
+    lease: Duration,
 }
 
 impl Drop for Presence {
@@ -44,8 +46,9 @@ impl Grid {
         Builder::new(communicator.into())
     }
 
-    pub(crate) fn new(core: Arc<Core>, keeper: JoinHandle<Result<()>>, transport: Transport) -> Self {
-        let presence = Presence { core: core.clone(), keeper: Some(keeper).into(), gathering: Default::default() };
+    pub(crate) fn new(core: Arc<Core>, keeper: JoinHandle<Result<()>>, lease: Duration, transport: Transport) -> Self {
+        let presence =
+            Presence { core: core.clone(), keeper: Some(keeper).into(), gathering: Default::default(), lease };
         Self { core, presence: Arc::new(presence), transport }
     }
 
@@ -81,22 +84,32 @@ impl Grid {
 
     /// Who joins and leaves from now on.
     pub fn changes(&self) -> Changes {
-        Changes(self.core.state.lock().changes.subscribe())
+        let news = self
+            .core
+            .state
+            .lock()
+            .changes
+            .as_ref()
+            .map_or_else(|| broadcast::channel(1).1, broadcast::Sender::subscribe);
+        Changes { news, core: Arc::downgrade(&self.core) }
     }
 
     /// Puts another participant out, for everyone. If the directory fails, nothing changes.
     pub async fn remove(&self, rank: Rank) -> Result<()> {
         self.core.state.lock().check_in()?;
-        self.parm(rank).ok_or(Error::NoDestination(rank))?;
-        self.core.client.delete_locations(&[named(&self.core.component).tier(rank)]).await?;
+        let details = self.core.state.lock().links.get(&rank).map(|link| link.peer.details(self.core.group.id));
+        let location = named(&self.core.component).schema_version(details.ok_or(Error::NoDestination(rank))?);
+        self.core.client.delete_locations(&[location]).await?;
         self.core.announce(&Notice::Left(rank), self.transport).await;
         self.core.update(|state| state.heed(Notice::Left(rank)));
         Ok(())
     }
 
     /// Flushes, tells the others, and deregisters. It has left even if this fails.
+    ///
+    /// It waits no longer than its lease for a receiver that takes nothing.
     pub async fn leave(self) -> Result<()> {
-        let flushed = self.flush().await;
+        let flushed = self.flush_while_it_moves().await;
         self.core.announce(&Notice::Left(self.rank()), self.transport).await;
         self.core.update(|state| state.go_out(LEFT));
         let Some(keeper) = self.presence.keeper.lock().take() else { return flushed };
@@ -115,14 +128,17 @@ impl std::fmt::Debug for Grid {
 
 /// News of the other participants, in order.
 #[derive(Debug)]
-pub struct Changes(broadcast::Receiver<Change>);
+pub struct Changes {
+    news: broadcast::Receiver<Change>,
+    core: Weak<Core>,
+}
 
 impl Changes {
     /// Waits for the next. A reader that falls 4,096 behind gets an error, and can then go on.
     pub async fn next(&mut self) -> Result<Change> {
-        self.0.recv().await.map_err(|error| match error {
+        self.news.recv().await.map_err(|error| match error {
             RecvError::Lagged(count) => Error::MissedChanges(count),
-            RecvError::Closed => Error::Out(LEFT),
+            RecvError::Closed => Error::Out(self.core.upgrade().and_then(|core| core.state.lock().out).unwrap_or(LEFT)),
         })
     }
 }

@@ -1,5 +1,6 @@
 //! The calls that receive.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,7 +8,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::core::Core;
 use crate::state::State;
-use crate::{Error, Grid, Message, Result, Status, Transport};
+use crate::{Error, Grid, Message, Rank, Result, Status, Transport};
 
 /// Receiving, from every transport at once. Each call is safe to cancel.
 impl Grid {
@@ -38,7 +39,7 @@ impl Grid {
         let is_by_mail = self.transport == Transport::Mail;
         let arrived = async {
             let _turn = self.presence.gathering.lock().await;
-            let _awaiting = Awaiting::begin(&self.core, status);
+            let _awaiting = Awaiting::begin(&self.core, status.expected.clone());
             let is_over = |state: &mut State| {
                 let is_settled =
                     |(rank, count)| state.inbox.count(rank) >= count || !is_by_mail && state.has_departed(rank);
@@ -79,19 +80,20 @@ fn next(state: &mut State, as_handler: bool) -> Option<Result<Message>> {
     state.inbox.pop().map(Ok).or_else(|| state.check_in().err().map(Err))
 }
 
-/// Keeps the inbox open to a gather's answers until it is dropped.
-struct Awaiting<'a>(&'a Core);
+/// Keeps the inbox open to this many messages from each rank, until it is dropped.
+pub(super) struct Awaiting<'a>(&'a Core, Arc<BTreeMap<Rank, usize>>);
 
 impl<'a> Awaiting<'a> {
-    fn begin(core: &'a Core, status: &Status) -> Self {
-        core.update(|state| state.inbox.awaited.clone_from(&status.expected));
-        Self(core)
+    pub(super) fn begin(core: &'a Core, counts: BTreeMap<Rank, usize>) -> Self {
+        let counts = Arc::new(counts);
+        core.update(|state| state.inbox.awaited.push(counts.clone()));
+        Self(core, counts)
     }
 }
 
 impl Drop for Awaiting<'_> {
     fn drop(&mut self) {
-        self.0.state.lock().inbox.awaited.clear();
+        self.0.state.lock().inbox.awaited.retain(|counts| !Arc::ptr_eq(counts, &self.1));
     }
 }
 

@@ -1,7 +1,10 @@
 //! The calls that send.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 
+use super::receiving::Awaiting;
 use crate::message::encode;
 use crate::packet::Kind;
 use crate::{Error, Grid, Rank, Result, Status, Transport};
@@ -32,6 +35,9 @@ impl Grid {
             messages.push((encode(&item)?, vec![rank]));
             assignments.push(rank);
         }
+        let mut answers = BTreeMap::new();
+        assignments.iter().for_each(|rank| *answers.entry(*rank).or_default() += 1);
+        let _awaiting = Awaiting::begin(&self.core, answers);
         Ok(Status { assignments, ..self.core.send(Kind::Message, messages, self.unicast()).await? })
     }
 
@@ -47,6 +53,27 @@ impl Grid {
                 })
             })
             .await
+    }
+
+    /// Gives up once a whole lease has passed with no acknowledgement.
+    pub(super) async fn flush_while_it_moves(&self) -> Result<()> {
+        let owed = || -> Vec<(Rank, u64)> {
+            let state = self.core.state.lock();
+            let waiting = state.links.values().filter(|link| link.has_unacknowledged_message());
+            waiting.map(|link| (link.peer.rank, link.acknowledged)).collect()
+        };
+        loop {
+            let before = owed();
+            match tokio::time::timeout(self.presence.lease, self.flush()).await {
+                Ok(flushed) => return flushed,
+                Err(_) if owed() == before => {
+                    let mut ranks = std::mem::take(&mut self.core.state.lock().undelivered);
+                    ranks.extend(before.into_iter().map(|(rank, _)| rank));
+                    return Err(Error::Undelivered(ranks.into_iter().collect()));
+                }
+                Err(_) => {}
+            }
+        }
     }
 
     fn ranks(&self) -> Result<Vec<Rank>> {

@@ -2,7 +2,10 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use sss_wire::internal::Backoff;
+use sss_wire::warn_throttled;
 use sss_wire::wire::Stream;
 use tokio_rustls::TlsConnector;
 use tokio_util::task::AbortOnDropHandle;
@@ -12,10 +15,11 @@ use super::{MESSAGE_BYTES, Mail, MailServer, letter};
 use crate::packet::{Parcel, decode};
 use crate::state::Fate;
 use crate::station::Shared;
-use crate::{Result, Station};
+use crate::{Error, Result, Station};
 
 /// Room for the largest message in base64.
 const MAIL_BYTES: usize = 2 * MESSAGE_BYTES;
+const BUSY_TIME: Duration = Duration::from_secs(30);
 
 pub(crate) struct Mailbox {
     _task: AbortOnDropHandle<()>,
@@ -38,12 +42,12 @@ impl Mailbox {
         let (server, pause) = (mail.pop3.clone(), mail.pause);
         let mut reader =
             Reader { connector: server.connector()?, server, station: station.clone(), passed_over: HashSet::new() };
-        reader.server.in_time("POP3", reader.server.pop3_session(reader.connector.as_ref()).await?.quit()).await?;
+        reader.try_login().await?;
         let read_for_good = async move {
             loop {
                 tokio::time::sleep(pause).await;
                 if let Err(error) = reader.read().await {
-                    sss_wire::warn_throttled!("mail waits until the next try: {error}");
+                    warn_throttled!("mail waits until the next try: {error}");
                 }
             }
         };
@@ -63,22 +67,51 @@ impl Reader {
                 continue;
             }
             match self.server.in_time("POP3", self.fetch(&mut session, number)).await? {
-                Some(Fate::Queued | Fate::Repeat) => self.server.in_time("POP3", session.delete(number)).await?,
-                Some(Fate::NoRoom) => {}
-                None => self.passed_over.extend(id),
+                Some(Fate::Queued | Fate::Repeat) => {
+                    let answer = self.server.in_time("POP3", session.delete(number)).await?;
+                    answer.unwrap_or_else(|text| warn_throttled!("the POP3 server will not delete a mail: {text:?}"));
+                }
+                Some(Fate::Later) => {}
+                Some(Fate::TooOld) | None => self.passed_over.extend(id),
             }
         }
         self.server.in_time("POP3", session.quit()).await
     }
 
     async fn fetch(&self, session: &mut Pop3<Box<dyn Stream>>, number: u32) -> std::io::Result<Option<Fate>> {
-        let is_ours =
-            |mail: &Vec<u8>| letter::group_of(mail).is_some_and(|group| self.station.0.groups.get(&group).is_some());
-        if session.head(number).await?.is_some_and(|head| !is_ours(&head)) {
+        if session.head(number).await?.is_some_and(|head| !self.is_ours(&head)) {
             return Ok(None);
         }
-        let mail = session.retrieve(number, MAIL_BYTES).await?.filter(is_ours);
-        Ok(mail.and_then(|mail| take(&self.station.0, &mail)))
+        Ok(match session.retrieve(number, MAIL_BYTES).await? {
+            Ok(mail) => mail.filter(|mail| self.is_ours(mail)).and_then(|mail| take(&self.station.0, &mail)),
+            Err(text) => {
+                warn_throttled!("the POP3 server will not give out a mail: {text:?}");
+                Some(Fate::Later)
+            }
+        })
+    }
+
+    /// Mail for another communicator is counted.
+    fn is_ours(&self, mail: &[u8]) -> bool {
+        let is_known = letter::group_of(mail).map(|group| self.station.0.groups.get(&group).is_some());
+        self.station.0.dropped.lock().foreign += u64::from(is_known == Some(false));
+        is_known == Some(true)
+    }
+
+    /// A server may lock a mailbox for each session, and another process may be in one.
+    async fn try_login(&self) -> Result<()> {
+        let (started, mut backoff) = (Instant::now(), Backoff::up_to(Duration::from_secs(1)));
+        let is_busy = |error: &Error| {
+            ["[in-use]", "[login-delay]", "lock"].iter().any(|sign| error.to_string().to_lowercase().contains(sign))
+        };
+        loop {
+            match self.server.pop3_session(self.connector.as_ref()).await {
+                Err(error) if is_busy(&error) && started.elapsed() < BUSY_TIME => {
+                    tokio::time::sleep(backoff.pause()).await
+                }
+                session => return self.server.in_time("POP3", session?.quit()).await,
+            }
+        }
     }
 }
 
@@ -98,7 +131,7 @@ fn take(station: &Shared, mail: &[u8]) -> Option<Fate> {
     };
     let fate = by_rank.into_iter().filter_map(deliver).max();
     let dropped = &mut station.dropped.lock();
-    dropped.replayed += u64::from(fate == Some(Fate::Repeat));
+    dropped.replayed += u64::from(matches!(fate, Some(Fate::Repeat | Fate::TooOld)));
     dropped.foreign += u64::from(fate.is_none());
     fate
 }

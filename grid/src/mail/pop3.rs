@@ -13,7 +13,7 @@ const LISTING_BYTES: usize = 64 << 20;
 pub(super) struct Pop3<S>(BufReader<S>);
 
 /// A server's `+OK`, or the text of its `-ERR`, after which the session goes on.
-type Answer = Result<(), String>;
+type Answer<T = ()> = Result<T, String>;
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
     pub(super) async fn greeted(stream: S) -> io::Result<Self> {
@@ -64,14 +64,16 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
     }
 
     /// `None` if it is longer than `most_bytes`.
-    pub(super) async fn retrieve(&mut self, number: u32, most_bytes: usize) -> io::Result<Option<Vec<u8>>> {
-        self.require("RETR", &number.to_string()).await?;
-        self.lines(most_bytes).await
+    pub(super) async fn retrieve(&mut self, number: u32, most_bytes: usize) -> io::Result<Answer<Option<Vec<u8>>>> {
+        match self.ask("RETR", &number.to_string()).await? {
+            Ok(()) => self.lines(most_bytes).await.map(Ok),
+            Err(text) => Ok(Err(text)),
+        }
     }
 
     /// It only marks the mail, which goes at [`Pop3::quit`].
-    pub(super) async fn delete(&mut self, number: u32) -> io::Result<()> {
-        self.require("DELE", &number.to_string()).await
+    pub(super) async fn delete(&mut self, number: u32) -> io::Result<Answer> {
+        self.ask("DELE", &number.to_string()).await
     }
 
     pub(super) async fn quit(mut self) -> io::Result<()> {
@@ -176,16 +178,24 @@ mod tests {
             let answer = [&b"+OK follows\r\n"[..], &stuffed.collect::<Vec<u8>>(), b".\r\n"].concat();
             let script = [&answer[..], &answer, b"+OK\r\n"].concat();
             let mut whole = session(&script, step);
-            prop_assert_eq!(run(whole.retrieve(1, mail.len())).unwrap(), Some(mail.clone()));
-            prop_assert_eq!(run(whole.retrieve(1, mail.len().saturating_sub(1))).unwrap().is_some(), mail.is_empty());
+            prop_assert_eq!(run(whole.retrieve(1, mail.len())).unwrap(), Ok(Some(mail.clone())));
+            prop_assert_eq!(run(whole.retrieve(1, mail.len().saturating_sub(1))).unwrap().unwrap().is_some(), mail.is_empty());
             prop_assert!(run(whole.quit()).is_ok());
             prop_assert!(run(session(&answer[..cut % answer.len()], step).retrieve(1, usize::MAX)).is_err());
         }
 
         #[test]
         fn only_plus_ok_is_a_success(noise in vec(prop::sample::select(b"+OK-ER \r\n".to_vec()), 0..8)) {
-            prop_assert_eq!(run(session(&noise, 3).delete(1)).is_ok(), noise.starts_with(b"+OK") && noise.contains(&b'\n'));
+            prop_assert_eq!(run(session(&noise, 3).quit()).is_ok(), noise.starts_with(b"+OK") && noise.contains(&b'\n'));
         }
+    }
+
+    #[test]
+    fn the_session_outlasts_a_mail_that_is_refused() {
+        let mut session = session(b"-ERR unreadable\r\n-ERR kept\r\n+OK\r\n", 64);
+        assert_eq!(run(session.retrieve(1, 100)).unwrap(), Err("unreadable".into()));
+        assert_eq!(run(session.delete(2)).unwrap(), Err("kept".into()));
+        run(session.quit()).unwrap();
     }
 
     #[test]

@@ -20,7 +20,8 @@ use tokio::sync::Semaphore;
 
 use self::tables::Tables;
 use crate::reload::Reloads;
-use crate::{Address, Context, Daemon, listen};
+use crate::terms::Terms;
+use crate::{Address, Daemon, listen};
 
 const MOST_CONNECTIONS: usize = 128;
 const HEAD_TIME: Duration = Duration::from_secs(5);
@@ -28,8 +29,7 @@ const CONNECTION_TIME: Duration = Duration::from_secs(60);
 
 /// What the port reports on.
 pub(crate) struct Admin<D> {
-    daemon: Arc<D>,
-    context: Context,
+    terms: Arc<Terms<D>>,
     traffic: Traffic,
     reloads: Arc<Reloads>,
     tables: Tables,
@@ -38,8 +38,8 @@ pub(crate) struct Admin<D> {
 }
 
 impl<D> Admin<D> {
-    pub(crate) fn new(daemon: Arc<D>, context: Context, traffic: Traffic, reloads: Arc<Reloads>) -> Self {
-        Self { daemon, context, traffic, reloads, tables: Tables::default(), searching: Default::default() }
+    pub(crate) fn new(terms: Arc<Terms<D>>, traffic: Traffic, reloads: Arc<Reloads>) -> Self {
+        Self { terms, traffic, reloads, tables: Tables::default(), searching: Default::default() }
     }
 }
 
@@ -60,7 +60,7 @@ pub(crate) fn bind(address: &Address) -> Result<Sockets> {
 pub(crate) fn serve<D: Daemon>(Sockets(sockets): Sockets, admin: Admin<D>) -> SocketAddr {
     let (admin, first) = (Arc::new(admin), sockets[0].1);
     for (socket, address) in sockets {
-        admin.context.spawn(accept_all(socket, address.ip().is_loopback(), admin.clone()));
+        admin.terms.context.spawn(accept_all(socket, address.ip().is_loopback(), admin.clone()));
     }
     tracing::info!("the status page of {} is at http://{first}/", D::NAME);
     first
@@ -82,7 +82,7 @@ async fn accept_all<D: Daemon>(listener: TcpListener, is_private: bool, admin: A
         http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIME).half_close(true).max_buf_size(16 << 10);
         // With one request a connection, its time limit never cuts a scrape that has just begun.
         let connection = http.keep_alive(false).serve_connection(TokioIo::new(socket), service);
-        admin.context.spawn(async move {
+        admin.terms.context.spawn(async move {
             drop(tokio::time::timeout(CONNECTION_TIME, connection).await);
             drop(place);
         });

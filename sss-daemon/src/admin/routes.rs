@@ -1,6 +1,7 @@
 //! What each path of the admin port answers.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http_body_util::Full;
@@ -12,6 +13,7 @@ use sss_schemas::Quoted;
 use sss_wire::{Client, Error, Refusal, RefusalKind, SERVICE_DIRECTORY};
 
 use super::{Admin, discovery, recent};
+use crate::terms::Term;
 use crate::{Daemon, Reading};
 
 type Response = hyper::Response<Full<Bytes>>;
@@ -52,19 +54,24 @@ impl<D: Daemon> Admin<D> {
             "/page.css" => ok("text/css; charset=utf-8", include_str!("page/page.css")),
             "/page.js" => ok("text/javascript; charset=utf-8", include_str!("page/page.js")),
             "/healthz" => line(StatusCode::OK, "ok"),
-            "/readyz" => match self.daemon.fault() {
+            "/readyz" => match self.terms.fault() {
                 None => line(StatusCode::OK, "ready"),
                 Some(fault) => line(StatusCode::SERVICE_UNAVAILABLE, &fault),
             },
             "/metrics" => respond(StatusCode::OK, prometheus::TEXT_FORMAT, self.metrics()?.into()),
             "/sd/prometheus" if D::NAME == SERVICE_DIRECTORY => {
-                let targets = discovery::targets(|| self.daemon.locations().unwrap_or_default(), query).await?;
+                let term = self.current().await?;
+                let targets = discovery::targets(|| term.daemon.locations().unwrap_or_default(), query).await?;
                 respond(StatusCode::OK, JSON, targets.into())
             }
             "/api/daemon" => {
-                json(json!({"name": D::NAME, "version": env!("CARGO_PKG_VERSION"), "fault": self.daemon.fault()}))
+                let (role, leader) = self.terms.now().map(|term| term.context.describe_role()).unwrap_or_default();
+                let (version, fault) = (env!("CARGO_PKG_VERSION"), self.terms.fault());
+                json(json!({"name": D::NAME, "version": version, "fault": fault, "role": role, "leader": leader}))
             }
-            "/api/locations" => json(self.tables.locations(&*self.daemon, &self.client(), query).await?),
+            "/api/locations" => {
+                json(self.tables.locations(&self.current().await?.daemon, &self.client(), query).await?)
+            }
             "/api/subscriptions" => json(self.tables.subscriptions(&self.client(), query).await?),
             "/api/events" => {
                 let _turn = self.searching.lock().await;
@@ -77,13 +84,21 @@ impl<D: Daemon> Admin<D> {
         })
     }
 
+    async fn current(&self) -> Result<Arc<Term<D>>, Refusal> {
+        let term = self.terms.now()?;
+        term.context.catch_up().await.map(|()| term)
+    }
+
     fn client(&self) -> Client {
-        self.context.client.with_timeout(PATIENCE)
+        self.terms.context.client.with_timeout(PATIENCE)
     }
 
     fn metrics(&self) -> Result<String, Error> {
+        let term = self.terms.now().ok();
+        let leads = term.as_ref().is_some_and(|term| term.context.leads());
         let mut readings = vec![
-            Reading::new("sss_ready", "Whether changes can be stored.", self.daemon.fault().is_none().into()),
+            Reading::new("sss_leader", "Whether it leads its replicas, or has none.", leads.into()),
+            Reading::new("sss_ready", "Whether changes can be stored.", self.terms.fault().is_none().into()),
             Reading::new("sss_connections", "Open connections of clients.", self.traffic.connections() as u64),
             Reading::new(
                 "sss_handshake_failures_total",
@@ -91,8 +106,8 @@ impl<D: Daemon> Admin<D> {
                 self.traffic.failed_handshakes(),
             ),
         ];
-        readings.extend(self.reloads.readings().chain(self.daemon.readings()));
-        self.context.metrics.to_text(D::NAME, readings).map_err(|error| Error::Local(error.to_string()))
+        readings.extend(self.reloads.readings().chain(term.into_iter().flat_map(|term| term.daemon.readings())));
+        self.terms.context.metrics.to_text(D::NAME, readings).map_err(|error| Error::Local(error.to_string()))
     }
 }
 

@@ -9,8 +9,7 @@ use sss_schemas::Refusal;
 use sss_wire::warn_throttled;
 use tokio::sync::{mpsc, oneshot};
 
-use super::sqlite::Store;
-use super::{Entry, Machine, Position, QUEUED_COMMANDS, Shared, Tally};
+use super::{Backing, Entry, Machine, Position, QUEUED_COMMANDS, Shared, Tally, Unwritten};
 use crate::metrics::Syncs;
 
 /// An entry is closed at this size, so that kept records leave the store in small steps.
@@ -35,9 +34,9 @@ struct Planned<M: Machine> {
     answer: Answer<M>,
 }
 
-struct Committer<M> {
+struct Committer<M, B> {
     shared: Arc<Shared<M>>,
-    store: Store,
+    store: B,
     tally: Tally,
     syncs: Syncs,
 }
@@ -45,7 +44,7 @@ struct Committer<M> {
 /// Starts committing the jobs that are sent to the result.
 pub(super) fn start<M: Machine>(
     shared: Arc<Shared<M>>,
-    store: Store,
+    store: impl Backing,
     tally: Tally,
     syncs: Syncs,
 ) -> std::io::Result<mpsc::Sender<Job<M>>> {
@@ -74,7 +73,7 @@ async fn hand_out<M: Machine>(
     }
 }
 
-impl<M: Machine> Committer<M> {
+impl<M: Machine, B: Backing> Committer<M, B> {
     fn run(mut self, mut queue: mpsc::Receiver<Job<M>>, answers: mpsc::Sender<Answers<M>>) {
         let (mut jobs, mut closers) = (Vec::new(), Vec::new());
         while queue.blocking_recv_many(&mut jobs, QUEUED_COMMANDS) > 0 {
@@ -91,8 +90,10 @@ impl<M: Machine> Committer<M> {
             }
             let (planned, entries) = self.plan(commands);
             let written = if entries.is_empty() { Ok(()) } else { self.append(&entries) };
-            drop(answers.blocking_send(self.apply(planned, &written)));
-            if self.tally.wants_snapshot() {
+            let answered = self.apply(planned, &written);
+            self.shared.applied.send_replace(self.tally.last);
+            drop(answers.blocking_send(answered));
+            if self.tally.wants_snapshot(B::SNAPSHOT_AFTER) {
                 self.compact();
             }
         }
@@ -139,15 +140,16 @@ impl<M: Machine> Committer<M> {
     }
 
     fn append(&mut self, entries: &[Entry]) -> Result<(), Refusal> {
-        let (started, written) = (Instant::now(), self.store.append(entries));
+        let mut after = self.tally;
+        entries.iter().for_each(|entry| after.count(entry.position, entry.records.len()));
+        let (started, written) = (Instant::now(), self.store.append(entries, after));
         self.syncs.note(started.elapsed(), written.is_err());
-        if let Err(cause) = written {
+        if let Err(Unwritten { cause, refusal }) = written {
             warn_throttled!("refusing changes: {cause}");
-            let refusal = Refusal::unavailable(format!("nothing was changed: {cause}; retry once the disk has room"));
             *self.shared.fault.lock() = Some(cause);
             return Err(refusal);
         }
-        entries.iter().for_each(|entry| self.tally.count(entry.position, entry.records.len()));
+        self.tally = after;
         if self.shared.fault.lock().take().is_some() {
             tracing::info!("the journal takes changes again");
         }

@@ -29,12 +29,7 @@ pub(super) fn load<M: Machine>(folder: &Path, component: &str, mut machine: M) -
     store.read(snapshot_at + 1..=Position::MAX, |entries| {
         for entry in entries {
             let entry = entry?;
-            if entry.position != tally.last + 1 {
-                return Err(damaged(format!("entry {} is missing", tally.last + 1)));
-            }
-            for (position, record) in decode::<M>(&entry).map_err(damaged)? {
-                machine.apply(record, position);
-            }
+            replay(&mut machine, &entry, tally.last).map_err(damaged)?;
             tally.count(entry.position, entry.records.len());
         }
         Ok(())
@@ -44,7 +39,16 @@ pub(super) fn load<M: Machine>(folder: &Path, component: &str, mut machine: M) -
     Ok((machine, store, tally))
 }
 
-fn decode<M: Machine>(entry: &Entry) -> Result<Vec<(Position, M::Record)>, String> {
+/// Applies the entry that comes after `last`.
+pub(super) fn replay<M: Machine>(machine: &mut M, entry: &Entry, last: Position) -> Result<(), String> {
+    if entry.position != last + 1 {
+        return Err(format!("entry {} is missing", last + 1));
+    }
+    decode::<M>(entry)
+        .map(|records| records.into_iter().for_each(|(position, record)| drop(machine.apply(record, position))))
+}
+
+pub(super) fn decode<M: Machine>(entry: &Entry) -> Result<Vec<(Position, M::Record)>, String> {
     let (mut records, mut rest) = (Vec::new(), entry.records.as_slice());
     while !rest.is_empty() {
         let record;

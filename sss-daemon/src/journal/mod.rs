@@ -6,24 +6,29 @@
 
 mod committer;
 mod error;
+#[cfg(feature = "etcd")]
+pub(crate) mod etcd;
 mod load;
 mod sqlite;
 mod wal;
 
+use std::ops::RangeInclusive;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, MutexGuard};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
-use sss_schemas::Refusal;
-use tokio::sync::{mpsc, oneshot};
+use serde::{Deserialize, Serialize};
+use sss_schemas::{Refusal, RefusalKind};
+use tokio::sync::{mpsc, oneshot, watch};
 
 pub use error::OpenError;
 
 use self::committer::Job;
 use crate::metrics::Syncs;
 
+/// Raise this whenever a store's layout, a record or a snapshot change, and migrate from every earlier version.
+const FORMAT_VERSION: i64 = 1;
 /// Commands that may wait for the disk. Their senders wait behind them.
 const QUEUED_COMMANDS: usize = 4096;
 
@@ -76,20 +81,29 @@ pub trait Machine: Send + 'static {
 /// A [`Machine`] and its store. Clones share both.
 pub struct Journal<M: Machine> {
     shared: Arc<Shared<M>>,
-    /// `None` if nothing is stored.
-    jobs: Option<mpsc::Sender<Job<M>>>,
+    /// `None` if nothing is stored. A replica gets its committer when it is elected.
+    jobs: Option<Arc<OnceLock<mpsc::Sender<Job<M>>>>>,
 }
 
 struct Shared<M> {
     state: Mutex<M>,
     /// Why the last write failed, until one succeeds.
     fault: Mutex<Option<String>>,
+    /// The last entry that the committer has applied.
+    applied: watch::Sender<Position>,
 }
 
 impl<M: Machine> Journal<M> {
     /// A journal that reads and stores nothing.
     pub fn in_memory(machine: M) -> Self {
-        Self { shared: Arc::new(Shared { state: Mutex::new(machine), fault: Mutex::default() }), jobs: None }
+        Self {
+            shared: Arc::new(Shared {
+                state: Mutex::new(machine),
+                fault: Mutex::default(),
+                applied: watch::Sender::default(),
+            }),
+            jobs: None,
+        }
     }
 
     /// Loads the state of `component` from `folder` into `machine`. The folder is created if need be, and locked.
@@ -106,7 +120,7 @@ impl<M: Machine> Journal<M> {
         let shared = Self::in_memory(machine).shared;
         let jobs = committer::start(shared.clone(), store, tally, syncs)
             .map_err(|error| OpenError::unusable(folder, error))?;
-        Ok(Self { shared, jobs: Some(jobs) })
+        Ok(Self { shared, jobs: Some(Arc::new(jobs.into())) })
     }
 
     /// The state, for reading and for changes that need not last.
@@ -122,6 +136,7 @@ impl<M: Machine> Journal<M> {
             return Ok(record.map(|record| state.apply(record, 0)).unwrap_or_default());
         };
         let stopping = || Refusal::unavailable("the daemon is stopping; retry shortly");
+        let jobs = jobs.get().ok_or_else(|| Refusal::unavailable("this replica does not lead; retry shortly"))?;
         let (reply, outcome) = oneshot::channel();
         jobs.send(Job::Commit(command, reply)).await.map_err(|_| stopping())?;
         outcome.await.map_err(|_| stopping())?
@@ -140,7 +155,7 @@ impl<M: Machine> Journal<M> {
     /// Commits what is queued, and closes the store.
     pub async fn close(&self) {
         let (reply, closed) = oneshot::channel();
-        if let Some(jobs) = &self.jobs
+        if let Some(jobs) = self.jobs.as_ref().and_then(|jobs| jobs.get())
             && jobs.send(Job::Close(reply)).await.is_ok()
         {
             closed.await.unwrap_or_default();
@@ -160,6 +175,35 @@ impl<M: Machine> std::fmt::Debug for Journal<M> {
     }
 }
 
+/// The refusal that stands for no answer at all: the change may or may not have been stored.
+pub(crate) fn outcome_unknown(cause: impl ToString) -> Refusal {
+    Refusal::new(RefusalKind::Other("outcome-unknown".into()), cause.to_string())
+}
+
+/// Where the committer writes.
+trait Backing: Send + 'static {
+    /// The least that is written between two snapshots.
+    const SNAPSHOT_AFTER: usize;
+
+    /// Adds all the entries or none, durably. `after` is the tally once they are added.
+    fn append(&mut self, entries: &[Entry], after: Tally) -> Result<(), Unwritten>;
+
+    /// Replaces the snapshot with one that also covers `covered`, and removes entries that are no longer needed.
+    fn compact(
+        &mut self,
+        snapshot: &[u8],
+        covered: RangeInclusive<Position>,
+        oldest_kept: Position,
+    ) -> Result<(), String>;
+}
+
+/// Why an append failed.
+struct Unwritten {
+    cause: String,
+    /// What clients are told.
+    refusal: Refusal,
+}
+
 /// Consecutive records that are all kept, or all not.
 struct Entry {
     position: Position,
@@ -168,7 +212,7 @@ struct Entry {
 }
 
 /// How far the journal reaches, and how much has been written since its snapshot.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 struct Tally {
     last: Position,
     snapshot_at: Position,
@@ -184,7 +228,16 @@ impl Tally {
     }
 
     /// Waiting for twice a snapshot's size bounds both the store and the share of writes that snapshots take.
-    fn wants_snapshot(&self) -> bool {
-        self.bytes_since > (2 * self.snapshot_bytes).max(4 << 20)
+    fn wants_snapshot(&self, least: usize) -> bool {
+        self.bytes_since > (2 * self.snapshot_bytes).max(least)
     }
+}
+
+/// A store checks its own structure, but not what is stored in it.
+fn checksum(position: Position, kept: bool, data: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(&position.to_le_bytes());
+    hasher.update(&[kept.into()]);
+    hasher.update(data);
+    hasher.finalize()
 }

@@ -7,11 +7,11 @@ use std::path::{Path, PathBuf};
 
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags, Row, params};
+use sss_schemas::Refusal;
 
-use super::{Entry, OpenError, Position, wal};
+use super::{Backing, Entry, FORMAT_VERSION, OpenError, Position, Tally, Unwritten, checksum, wal};
 
-/// Raise this whenever the tables, a record or a snapshot change, and migrate from every earlier version.
-const FORMAT_VERSION: i64 = 1;
+pub(super) const FILE: &str = "journal.db";
 /// "SSSJ"
 const APPLICATION_ID: i64 = 0x5353_534a;
 const SNAPSHOT_PART_BYTES: usize = 1 << 20;
@@ -42,7 +42,7 @@ impl Store {
     /// Opens and checks the store, and changes nothing in it. A new one starts with `first_snapshot`.
     pub(super) fn open(folder: &Path, component: &str, first_snapshot: &[u8]) -> Result<Self, OpenError> {
         let folder_lock = lock(folder)?;
-        let (path, wal_path) = (folder.join("journal.db"), folder.join("journal.db-wal"));
+        let (path, wal_path) = (folder.join(FILE), folder.join("journal.db-wal"));
         // SQLite would take a missing or empty file for a new one, and delete the log beside it.
         match path.metadata() {
             Ok(metadata) if metadata.len() == 0 => return Err(OpenError::damaged(&path, "it is empty")),
@@ -118,7 +118,7 @@ impl Store {
     }
 
     /// Adds all the entries or none, and syncs.
-    pub(super) fn append(&mut self, entries: &[Entry]) -> Result<(), String> {
+    pub(super) fn insert(&mut self, entries: &[Entry]) -> Result<(), String> {
         self.appends += 1;
         if self.appends == APPENDS_BEFORE_GROWING
             && let Err(error) = wal::grow(&self.path.with_extension("db-wal"))
@@ -138,21 +138,6 @@ impl Store {
         } else {
             self.transaction(insert)
         }
-    }
-
-    /// Replaces the snapshot with one that also covers `covered`, and removes the entries that are no longer needed.
-    pub(super) fn compact(
-        &mut self,
-        snapshot: &[u8],
-        covered: RangeInclusive<Position>,
-        oldest_kept: Position,
-    ) -> Result<(), String> {
-        self.transaction(|connection| {
-            let range = [signed(*covered.start()), signed(*covered.end())];
-            connection.execute("DELETE FROM journal WHERE position < ?1", [signed(oldest_kept)])?;
-            connection.execute("DELETE FROM journal WHERE position BETWEEN ?1 AND ?2 AND NOT kept", range)?;
-            write_snapshot(connection, *covered.end(), snapshot)
-        })
     }
 
     fn transaction(&mut self, work: impl FnOnce(&Connection) -> rusqlite::Result<()>) -> Result<(), String> {
@@ -185,6 +170,31 @@ impl Store {
 
     fn describe(&self, error: &rusqlite::Error) -> String {
         format!("cannot write {} ({error})", self.path.display())
+    }
+}
+
+impl Backing for Store {
+    const SNAPSHOT_AFTER: usize = 4 << 20;
+
+    fn append(&mut self, entries: &[Entry], _: Tally) -> Result<(), Unwritten> {
+        self.insert(entries).map_err(|cause| Unwritten {
+            refusal: Refusal::unavailable(format!("nothing was changed: {cause}; retry once the disk has room")),
+            cause,
+        })
+    }
+
+    fn compact(
+        &mut self,
+        snapshot: &[u8],
+        covered: RangeInclusive<Position>,
+        oldest_kept: Position,
+    ) -> Result<(), String> {
+        self.transaction(|connection| {
+            let range = [signed(*covered.start()), signed(*covered.end())];
+            connection.execute("DELETE FROM journal WHERE position < ?1", [signed(oldest_kept)])?;
+            connection.execute("DELETE FROM journal WHERE position BETWEEN ?1 AND ?2 AND NOT kept", range)?;
+            write_snapshot(connection, *covered.end(), snapshot)
+        })
     }
 }
 
@@ -240,15 +250,6 @@ fn write_snapshot(connection: &Connection, position: Position, snapshot: &[u8]) 
             .execute("INSERT INTO snapshot VALUES (?1, ?2, ?3, ?4)", params![part, signed(position), crc, data])?;
     }
     Ok(())
-}
-
-/// SQLite checks the structure of its file, but not what is stored in it.
-fn checksum(position: Position, kept: bool, data: &[u8]) -> u32 {
-    let mut hasher = crc32fast::Hasher::new();
-    hasher.update(&position.to_le_bytes());
-    hasher.update(&[kept.into()]);
-    hasher.update(data);
-    hasher.finalize()
 }
 
 fn signed(position: Position) -> i64 {

@@ -17,6 +17,8 @@ use crate::{Attempt, Error, Refusal, RefusalKind, warn_throttled};
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 /// How long a directory may take when its last answer is at hand.
 const REFRESH_TIME: Duration = Duration::from_secs(1);
+/// How long a daemon's replica has at first, before the next is tried. It doubles each time that all have had it.
+const REPLICA_TIME: Duration = Duration::from_secs(4);
 
 /// What a second copy of a request would do.
 #[derive(Clone, Copy, PartialEq)]
@@ -56,13 +58,21 @@ impl Client {
             return Err(Refusal::too_large(format!("the request has {size} bytes, and the limit is 16 MiB")).into());
         }
         let (started, mut backoff) = (Instant::now(), Backoff::up_to(LONGEST_PAUSE));
-        let mut unanswered = None;
+        let (mut unanswered, mut replica_time) = (None, REPLICA_TIME);
         loop {
-            let was_remembered = self.routes.is_trusted(call.component);
-            let error = match self.try_each_location(call, &mut unanswered).await {
+            let (was_remembered, round) = (self.routes.is_trusted(call.component), Instant::now());
+            let error = match self.try_each_location(call, replica_time, &mut unanswered).await {
                 Ok(reply) => return Ok(reply),
                 Err(error) => error,
             };
+            // A failover, or a long listing, may need more time than the replicas were given.
+            let may_repeat = unanswered.is_none() || call.repeat != Repeat::Never;
+            if round.elapsed() >= replica_time && error.is_transient() && may_repeat && self.is_replicated(call) {
+                replica_time = self.timeout.min(2 * replica_time);
+                if started.elapsed() + replica_time < self.timeout {
+                    continue;
+                }
+            }
             // The component may have moved since it was looked up, and the next round asks again.
             if was_remembered && matches!(error, Error::Unreachable { .. }) && started.elapsed() < self.timeout / 2 {
                 continue;
@@ -83,14 +93,20 @@ impl Client {
     }
 
     /// One round. `unanswered` is set once a request that changes something may have arrived.
-    async fn try_each_location(&self, call: &Call<'_>, unanswered: &mut Option<Attempt>) -> Result<Bytes, Error> {
+    async fn try_each_location(
+        &self,
+        call: &Call<'_>,
+        replica_time: Duration,
+        unanswered: &mut Option<Attempt>,
+    ) -> Result<Bytes, Error> {
         let deadline = Instant::now() + self.timeout;
         let places = self.places_of(call.component).await?;
+        let most = if places.len() > 1 && self.is_replicated(call) { replica_time } else { Duration::MAX };
         let (mut attempts, mut objection, mut refusal) = (Vec::new(), None, None);
         for (i, place) in places.iter().enumerate() {
             // A silent location must leave time for the next.
             let left = deadline.saturating_duration_since(Instant::now());
-            let share = if i + 1 < places.len() { left / 2 } else { left };
+            let share = most.min(if i + 1 < places.len() { left / 2 } else { left });
             let reply_time = if call.repeat == Repeat::Never { left } else { share };
             let outcome = self.try_location(call, place, share, reply_time).await;
             place.set_failed(outcome.is_err());
@@ -171,6 +187,10 @@ impl Client {
                 Err(error) => return Err(Error::OutcomeUnknown(Attempt::new(&place.location, error))),
             }
         }
+    }
+
+    fn is_replicated(&self, call: &Call<'_>) -> bool {
+        call.is_command && self.routes.has_replicas(call.component)
     }
 
     async fn places_of(&self, component: &str) -> Result<Vec<Arc<Place>>, Error> {

@@ -64,6 +64,15 @@ impl Routes {
         places
     }
 
+    /// Whether two of its places have the same wire, and so are two processes.
+    pub(super) fn has_replicas(&self, component: &str) -> bool {
+        let mut wires = std::collections::BTreeSet::new();
+        let known = self.known.lock();
+        known
+            .get(component)
+            .is_some_and(|route| !route.places.iter().all(|place| wires.insert(place.location.protocol().into_owned())))
+    }
+
     /// Whether they were looked up just now, and have not all failed since.
     pub(super) fn is_trusted(&self, component: &str) -> bool {
         let is_trusted =

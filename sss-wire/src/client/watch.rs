@@ -8,6 +8,8 @@ use crate::{Client, Cursor, Error, Event, EventFilter, Gap, Page, Paging, Receiv
 
 const PAGE_EVENTS: u64 = 4096;
 const WAIT: Duration = Duration::from_secs(30);
+/// A replica that has frozen is noticed only once the wait is over.
+const WAIT_AT_A_REPLICA: Duration = Duration::from_secs(4);
 
 /// Events in order, as they are published. It rides out restarts of the event manager, and reports any gap.
 #[derive(Debug)]
@@ -41,7 +43,8 @@ impl Watch {
                 return Ok(received);
             }
             let paging = |since| Paging::since(since).with_limit(PAGE_EVENTS);
-            match self.client.get_events(&self.filters, paging(Since::Cursor(self.page_end)).with_wait(WAIT)).await {
+            let wait = if self.client.routes.has_replicas(crate::EVENT_MANAGER) { WAIT_AT_A_REPLICA } else { WAIT };
+            match self.client.get_events(&self.filters, paging(Since::Cursor(self.page_end)).with_wait(wait)).await {
                 Ok(page) => self.take(page),
                 Err(error) if error.refusal_kind() == Some(&RefusalKind::BadCursor) => {
                     let page = self.client.get_events(&self.filters, paging(Since::Start)).await?;

@@ -65,6 +65,9 @@ async fn answer_all(connection: &mut Connection, seat: &Seat, handler: &impl Han
         seat.note_request();
         let mut reply =
             handler.handle(Request { body, peer: seat.peer.clone(), addressee: connection.addressee() }).await;
+        if reply.hangs_up {
+            return Ok(Ending::Answered);
+        }
         if !connection.hold(reply.body.len()) && reply.repeatable {
             reply = Reply::from(Refusal::unavailable("too many large replies are being sent at once; retry shortly"));
             connection.hold(0);

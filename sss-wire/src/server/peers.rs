@@ -33,6 +33,8 @@ pub(super) struct Peer {
     pub(super) address: SocketAddr,
     /// The name that it proved in its handshake, if its wire has names.
     pub(super) name: OnceLock<Option<Box<str>>>,
+    /// The wire and the name of the client that it passes requests on for, if it does.
+    pub(super) principal: OnceLock<Box<(String, Option<String>)>>,
     pub(super) service: Arc<Service>,
     pub(super) budget: Arc<Budget>,
     /// Cancelled when the server stops, or needs this connection's place.
@@ -79,6 +81,7 @@ impl Peers {
         let peer = Arc::new(Peer {
             address,
             name: OnceLock::new(),
+            principal: OnceLock::new(),
             service,
             budget: self.budget.clone(),
             leave,

@@ -56,7 +56,7 @@ impl Request {
 
     /// The name of the wire that it came on.
     pub fn wire(&self) -> &str {
-        &self.peer.service.wire_name
+        self.peer.principal.get().map_or(&self.peer.service.wire_name, |principal| &principal.0)
     }
 
     /// Whether that wire authenticates its clients.
@@ -66,7 +66,19 @@ impl Request {
 
     /// The name that the client proved to have. On `ssl` it is the common name of its certificate.
     pub fn peer_name(&self) -> Option<&str> {
-        self.peer.name.get()?.as_deref()
+        self.peer.principal.get().map_or(self.peer.name.get()?.as_deref(), |principal| principal.1.as_deref())
+    }
+
+    /// Takes every later request on this connection as that of another client. It says whether that is the first time.
+    #[doc(hidden)]
+    pub fn act_for(&self, wire: String, name: Option<String>) -> bool {
+        self.peer.principal.set(Box::new((wire, name))).is_ok()
+    }
+
+    /// Whether [`Request::act_for`] was called on this connection.
+    #[doc(hidden)]
+    pub fn is_passed_on(&self) -> bool {
+        self.peer.principal.get().is_some()
     }
 
     /// Refuses, and logs that, unless the `<access>` rules let the client do `act` as each of `components`.
@@ -120,6 +132,7 @@ impl fmt::Debug for Request {
 pub struct Reply {
     pub(super) body: Bytes,
     pub(super) repeatable: bool,
+    pub(super) hangs_up: bool,
 }
 
 impl Reply {
@@ -127,13 +140,18 @@ impl Reply {
     pub fn repeatable(self) -> Self {
         Self { repeatable: true, ..self }
     }
+
+    /// Closes the connection with no reply. That is how a client is told that the outcome is unknown.
+    pub fn hang_up() -> Self {
+        Self { hangs_up: true, ..Bytes::new().into() }
+    }
 }
 
 macro_rules! reply_from {
     ($($body:ty),+) => {$(
         impl From<$body> for Reply {
             fn from(body: $body) -> Self {
-                Self { body: body.into(), repeatable: false }
+                Self { body: body.into(), repeatable: false, hangs_up: false }
             }
         }
     )+};

@@ -3,6 +3,7 @@
 
 mod check;
 mod diary;
+mod replicated;
 mod schedule;
 mod stage;
 
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 pub use check::{Promise, Violation, check};
 pub use diary::Diary;
+pub use replicated::run_on_replicas;
 pub use schedule::run;
 
 /// Microseconds on the monotonic clock, which all processes share.

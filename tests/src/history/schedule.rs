@@ -10,8 +10,8 @@ use rand::{RngExt, SeedableRng};
 
 use super::check::check_stall;
 use super::stage::{DAEMONS, PUBLISHERS, SUBSCRIBERS, Stage};
-use super::{Change, History, Note, Stall, Time, now};
-use crate::{DEADLINE, DIRECTORY, EVENTS, Signal, eventually};
+use super::{History, Stall, Time, now};
+use crate::{DIRECTORY, EVENTS, Signal, eventually};
 
 const FAULTS_AT_ONCE: usize = 3;
 const FAULTS_BETWEEN_STALLS: usize = 12;
@@ -133,7 +133,7 @@ impl Schedule {
         self.begin(Fault::Stop, subscriber);
         let (mut stall, deadline) =
             (Stall { subscriber: subscriber.into(), during: now()..Time::MAX }, Instant::now() + STALL_DEADLINE);
-        self.wait(deadline, |history| check_stall(history, &stall).is_empty());
+        self.stage.wait(deadline, |history| check_stall(history, &stall).is_empty());
         stall.during.end = now();
         self.stage.history.stalls.push(stall);
         if for_long {
@@ -148,37 +148,11 @@ impl Schedule {
 
     fn finish(mut self) -> History {
         self.heal_down_to(0);
-        PUBLISHERS.into_iter().for_each(|publisher| self.stage.kill(publisher));
-        // The directory announces in order, and streams deliver in order, so these two markers come last.
-        let cluster = &self.stage.cluster;
-        cluster.register("last", &[]);
-        eventually("the directory has announced everything", || !cluster.announcements("last").is_empty());
-        cluster.ok(EVENTS, crate::request("add-event", &[("component", "schedule"), ("msg", "odd"), ("data", "end")]));
-        let is_end = |(_, note): &(Time, Note)| matches!(note, Note::Received(data, _) if data == "end");
-        self.wait(Instant::now() + DEADLINE, |history| {
-            history.streams.values().all(|stream| stream.notes.iter().rev().any(is_end))
-        });
-        self.stage.wait_for_watcher();
-
-        SUBSCRIBERS.into_iter().for_each(|subscriber| self.stage.kill(subscriber));
+        self.stage.drain();
         for daemon in DAEMONS {
             self.stage.cut_power(daemon, 0.0, &mut self.random);
             self.stage.start(daemon);
         }
-        let history = self.stage.into_history();
-        let acknowledged = |notes: &Vec<(Time, Note)>| {
-            notes.iter().any(|(_, note)| matches!(note, Note::Acknowledged(Change::Event(_))))
-        };
-        assert!(history.publishers.values().all(acknowledged), "a history with no event proves nothing");
-        history
-    }
-
-    /// If the deadline passes, the checker says what was missing.
-    fn wait(&mut self, deadline: Instant, done: impl Fn(&History) -> bool) {
-        self.stage.read_diaries();
-        while !done(&self.stage.history) && Instant::now() < deadline {
-            sleep(Duration::from_millis(10));
-            self.stage.read_diaries();
-        }
+        self.stage.into_history()
     }
 }

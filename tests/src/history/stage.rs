@@ -3,14 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use rand::Rng;
 use sss_wire::{Event, EventFilter, Received, Since};
 use tokio::task::JoinHandle;
 
-use super::{Change, Diary, History, Logged, Note, Stream};
+use super::{Change, Diary, History, Logged, Note, Stream, Time};
 use crate::*;
 
 /// Small, so that a stopped subscriber really loses events.
@@ -29,47 +31,68 @@ pub(super) struct Stage {
     watcher: Option<JoinHandle<()>>,
     /// It takes every delivery and answers none, for the whole run.
     _silent: Option<Subscriber>,
-    pub(super) cluster: Cluster,
+    /// The configuration of the actors.
+    config: PathBuf,
+    proxy_host: IpAddr,
+    pub(super) cluster: Arc<Cluster>,
     pub(super) history: History,
 }
 
 impl Stage {
-    pub(super) fn set_up() -> Self {
-        let cache = CACHE_EVENTS.to_string();
-        let cluster =
-            Cluster::builder().options(&["--cache-events", &cache, "--subscriber-timeout", "86400"]).configure();
-        let direct = fs::read_to_string(cluster.config_path()).unwrap();
-        let host = cluster.address(DIRECTORY, "challenge").ip();
-        fs::write(
-            cluster.folder().join("proxied.conf"),
-            direct.replace(&host.to_string(), &proxy_host(host).to_string()),
-        )
-        .unwrap();
+    pub(super) fn builder() -> ClusterBuilder {
+        Cluster::builder().options(&["--cache-events", &CACHE_EVENTS.to_string(), "--subscriber-timeout", "86400"])
+    }
 
-        let mut stage = Self {
+    /// Starts one of each daemon, behind a proxy and on a disk that can fail.
+    pub(super) fn set_up() -> Self {
+        let cluster = Self::builder().configure();
+        let (host, proxy_host) = (cluster.client_host, proxy_host(cluster.client_host));
+        let direct = fs::read_to_string(cluster.config_path()).unwrap();
+        let config = cluster.folder().join("proxied.conf");
+        fs::write(&config, direct.replace(&host.to_string(), &proxy_host.to_string())).unwrap();
+        let mut stage = Self::new(cluster.into(), config, proxy_host);
+        stage.shims = DAEMONS.into_iter().map(|daemon| (daemon, Shim::new(&stage.cluster, daemon))).collect();
+        DAEMONS.into_iter().for_each(|daemon| stage.add_proxy(daemon));
+        DAEMONS.into_iter().for_each(|daemon| stage.start(daemon));
+        stage.with_actors()
+    }
+
+    /// Uses replicas that are running.
+    pub(super) fn on(heads: &Heads) -> Self {
+        Self::new(heads.all[0].clone(), heads.all[0].config_path(), network::CLIENT_HOSTS[1].into()).with_actors()
+    }
+
+    fn new(cluster: Arc<Cluster>, config: PathBuf, proxy_host: IpAddr) -> Self {
+        Self {
             actors: BTreeMap::new(),
             diaries: BTreeMap::new(),
             proxies: BTreeMap::new(),
-            shims: DAEMONS.into_iter().map(|daemon| (daemon, Shim::new(&cluster, daemon))).collect(),
+            shims: BTreeMap::new(),
             watched: Arc::default(),
             watcher: None,
             _silent: None,
+            config,
+            proxy_host,
             cluster,
             history: History::default(),
-        };
-        for name in DAEMONS.into_iter().chain(SUBSCRIBERS) {
-            let address = stage.address(name);
-            stage.proxies.insert(name, Proxy::start((proxy_host(host), address.port()).into(), address));
         }
-        DAEMONS.into_iter().for_each(|daemon| stage.start(daemon));
-        stage.start_watcher();
-        stage.add_subscribers();
-        PUBLISHERS.into_iter().for_each(|publisher| stage.start(publisher));
-        stage
+    }
+
+    fn with_actors(mut self) -> Self {
+        SUBSCRIBERS.into_iter().for_each(|subscriber| self.add_proxy(subscriber));
+        self.start_watcher();
+        self.add_subscribers();
+        PUBLISHERS.into_iter().for_each(|publisher| self.start(publisher));
+        self
+    }
+
+    fn add_proxy(&mut self, name: &'static str) {
+        let address = self.address(name);
+        self.proxies.insert(name, Proxy::start((self.proxy_host, address.port()).into(), address));
     }
 
     pub(super) fn start(&mut self, name: &'static str) {
-        let (folder, proxied) = (self.cluster.folder(), self.cluster.folder().join("proxied.conf"));
+        let (folder, proxied) = (self.cluster.folder(), &self.config);
         if let Some(shim) = self.shims.get(name) {
             let mut command = shim.command(&self.cluster);
             command.env("SSS_CONF", proxied).env("SSS_LISTEN", format!("challenge://{}", self.address(name)));
@@ -80,7 +103,7 @@ impl Stage {
         let mut actor = command(program("examples/actor"), folder);
         actor.env("SSS_CONF", proxied).arg(name).arg(diary);
         if SUBSCRIBERS.contains(&name) {
-            actor.args([self.address(name).to_string(), proxy_host(self.address(name).ip()).to_string()]);
+            actor.args([self.address(name).to_string(), self.proxy_host.to_string()]);
         }
         self.actors.insert(name, Process::spawn(&mut actor));
     }
@@ -136,6 +159,35 @@ impl Stage {
         }
     }
 
+    /// If the deadline passes, the checker says what was missing.
+    pub(super) fn wait(&mut self, deadline: Instant, done: impl Fn(&History) -> bool) {
+        self.read_diaries();
+        while !done(&self.history) && Instant::now() < deadline {
+            std::thread::sleep(std::time::Duration::from_millis(10));
+            self.read_diaries();
+        }
+    }
+
+    /// Ends the publishers, lets everything reach the subscribers, and ends those.
+    pub(super) fn drain(&mut self) {
+        PUBLISHERS.into_iter().for_each(|publisher| self.kill(publisher));
+        // The directory announces in order, and streams deliver in order, so these two markers come last.
+        self.cluster.register("last", &[]);
+        eventually("the directory has announced everything", || !self.cluster.announcements("last").is_empty());
+        self.cluster.ok(EVENTS, request("add-event", &[("component", "schedule"), ("msg", "odd"), ("data", "end")]));
+        let is_end = |(_, note): &(Time, Note)| matches!(note, Note::Received(data, _) if data == "end");
+        self.wait(Instant::now() + DEADLINE, |history| {
+            history.streams.values().all(|stream| stream.notes.iter().rev().any(is_end))
+        });
+        self.wait_for_watcher();
+        SUBSCRIBERS.into_iter().for_each(|subscriber| self.kill(subscriber));
+        let is_event = |(_, note): &(Time, Note)| matches!(note, Note::Acknowledged(Change::Event(_)));
+        assert!(
+            self.history.publishers.values().all(|notes| notes.iter().any(is_event)),
+            "a history with no event proves nothing"
+        );
+    }
+
     /// Adds what the daemons hold now to the history.
     pub(super) fn into_history(mut self) -> History {
         self.read_diaries();
@@ -152,7 +204,7 @@ impl Stage {
     fn address(&self, name: &str) -> SocketAddr {
         match SUBSCRIBERS.iter().position(|subscriber| *subscriber == name) {
             // The ports of the wires that this cluster does not use.
-            Some(place) => self.cluster.address(EVENTS, WIRES[1 + place]),
+            Some(place) => (self.cluster.client_host, self.cluster.address(EVENTS, WIRES[1 + place]).port()).into(),
             None => self.cluster.address(name, "challenge"),
         }
     }

@@ -148,3 +148,10 @@ fn the_log_has_neither_the_secret_nor_a_clients_control_characters() {
         );
     }
 }
+
+#[test]
+#[cfg(not(feature = "etcd"))]
+fn a_build_without_etcd_says_so() {
+    let said = Cluster::builder().configure().failed_start(DIRECTORY, &["--etcd", "http://127.0.0.1:1"]);
+    assert!(said.contains("this build has no support for etcd") && said.contains("--features etcd"), "{said}");
+}

@@ -104,3 +104,29 @@ fn a_slow_receiver_holds_its_sender_back_and_a_gather_still_gets_all_that_it_exp
         });
     }
 }
+
+#[test]
+fn a_scatter_ends_even_if_its_answers_fill_the_inbox_before_the_gather() {
+    Site::run(Transport::Memory, async |site| {
+        let ([root, worker], item) = (site.group().await, "x".repeat(8 * MIB));
+        let echo = async {
+            for _ in 0..20 {
+                worker.send(0, &next::<String>(&worker).await).await.unwrap();
+            }
+        };
+        let round = async { root.gather(&mut root.scatter_each([&item; 20]).await.unwrap(), DEADLINE).await.unwrap() };
+        assert_eq!(tokio::join!(round, echo).0.len(), 20);
+    });
+}
+
+#[test]
+fn a_leaver_gives_up_on_a_receiver_that_takes_nothing_and_names_it() {
+    Site::run(Transport::Udp, async |site| {
+        let [sender, _idle] = join_all([site.builder().lease(Duration::from_secs(3)), site.builder()]).await;
+        let value = "x".repeat(8 * MIB);
+        for _ in 0..9 {
+            sender.send(1, &value).await.unwrap();
+        }
+        assert!(matches!(sender.leave().await, Err(Error::Undelivered(ranks)) if ranks == [1]));
+    });
+}

@@ -129,3 +129,17 @@ fn a_refused_recipient_is_a_failure_for_that_rank_alone_and_udp_still_reaches_it
         assert_eq!(unreachable.receive().await.unwrap().transport(), Transport::Udp);
     });
 }
+
+#[test]
+#[ignore = "needs root, dovecot-pop3d and opensmtpd"]
+fn mail_for_another_communicator_is_counted_once_and_left() {
+    Site::run(Transport::Mail, async |site| {
+        let station = Station::separate();
+        let grid = site.builder().station(&station).mail(site.mail("ann")).join().await.unwrap();
+        post(site, "ann", "X-SSS-Grid: 00000000000000ff\n\nfor others");
+        until(|| station.dropped().foreign > 0).await;
+        site.builder().join().await.unwrap().send(0, "later").await.unwrap();
+        assert_eq!((next::<String>(&grid).await.as_str(), station.dropped().foreign), ("later", 1));
+        assert!(mails(site, "ann").concat().contains("for others"));
+    });
+}

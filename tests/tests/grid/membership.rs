@@ -45,7 +45,9 @@ async fn newcomers_and_leavers_are_announced_and_no_rank_comes_twice(site: &Site
 
 async fn a_removed_participant_is_out_for_everyone_and_is_told(site: &Site) {
     let [judge, culprit, witness] = join_all([(); 3].map(|()| site.builder().lease(LONG))).await;
+    let mut changes = culprit.changes();
     judge.remove(culprit.rank()).await.unwrap();
+    assert!(matches!(changes.next().await, Err(Error::Out(reason)) if reason.contains("removed")));
     assert!(matches!(culprit.receive().await, Err(Error::Out(_))) && culprit.send(0, "x").await.is_err());
     until(|| ranks(&witness) == [0]).await;
     assert_eq!((ranks(&judge), site.cluster.find("grid/test", &[]).children.len()), (vec![2], 2));
@@ -104,4 +106,29 @@ fn the_example_survives_the_death_of_a_worker() {
     let cluster = Cluster::start();
     let printed = output(command(program("examples/primes"), cluster.folder()).env("SSS_CONF", cluster.config_path()));
     assert!(printed.contains("did not answer") && printed.contains("78498 primes below 1000000"), "{printed}");
+}
+
+#[test]
+fn those_who_leave_together_leave_nothing_behind_and_a_fixed_port_is_free_again() {
+    Site::run(Transport::Udp, async |site| {
+        let port = site.cluster.address(DIRECTORY, "basic");
+        for _ in 0..3 {
+            let [one, other] = join_all([site.builder(), site.builder()]).await;
+            tokio::try_join!(one.leave(), other.leave()).unwrap();
+            assert_eq!(site.cluster.find("grid/*", &[("syntax", "glob")]).children, []);
+            site.builder().bind(port).join().await.unwrap().leave().await.unwrap();
+            site.builder().bind(port).join().await.unwrap().leave().await.unwrap();
+        }
+    });
+}
+
+#[test]
+fn a_removal_cannot_reach_into_a_later_group_of_the_same_name() {
+    Site::run(Transport::Udp, async |site| {
+        let [stale, _other] = join_all([(); 2].map(|()| site.builder().lease(LONG))).await;
+        site.cluster.ok(DIRECTORY, sss_tests::request("del-location", &[("component", "grid/test")]));
+        let _later: [Grid; 2] = site.group().await;
+        stale.remove(1).await.unwrap();
+        assert_eq!(site.cluster.find("grid/test", &[]).children.len(), 2);
+    });
 }

@@ -5,11 +5,10 @@ use std::process::Command;
 pub use std::time::Duration;
 
 pub use sss_grid::*;
-use sss_tests::{Cluster, DIRECTORY, Process, eventually, output};
+use sss_tests::{Cluster, DIRECTORY, Process, eventually};
 pub use sss_tests::{DEADLINE, within};
 
 pub const MIB: usize = 1 << 20;
-const IN_NAMESPACE: &str = "SSS_IN_NAMESPACE";
 
 /// Makes a test of each function for each transport.
 macro_rules! on_transports {
@@ -39,9 +38,13 @@ pub struct Site {
 
 impl Site {
     pub fn run(transport: Transport, test: impl AsyncFnOnce(&Self)) {
-        if transport == Transport::Multicast && std::env::var_os(IN_NAMESPACE).is_none() {
-            return run_again_with_only_loopback();
+        match transport {
+            Transport::Multicast => sss_tests::in_own_network(|| Self::run_here(transport, test)),
+            _ => Self::run_here(transport, test),
         }
+    }
+
+    fn run_here(transport: Transport, test: impl AsyncFnOnce(&Self)) {
         let cluster = Cluster::builder().wires(&["challenge", "ssl"]).configure();
         cluster.start_daemon(DIRECTORY, &[]);
         let site = Self {
@@ -98,16 +101,6 @@ pub async fn until(mut check: impl FnMut() -> bool) {
     while !check() {
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
-}
-
-fn run_again_with_only_loopback() {
-    let mut unshare = Command::new("unshare");
-    unshare
-        .args(["--net", "sh", "-ec", r#"ip link set lo up multicast on; exec "$@""#, "sh"])
-        .arg(std::env::current_exe().unwrap());
-    unshare.args(["--ignored", "--exact", std::thread::current().name().unwrap()]);
-    let printed = output(unshare.env(IN_NAMESPACE, "1").env("SSS_TEST_PROGRAMS", sss_tests::program("")));
-    assert!(printed.contains(" 1 passed"), "{printed}");
 }
 
 fn start_mail_servers(cluster: &Cluster) -> Process {

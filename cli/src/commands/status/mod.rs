@@ -51,26 +51,27 @@ struct Probe<'a> {
     daemon: &'static str,
     /// There is none if the daemon could not be found.
     location: Option<Location>,
-    version: Result<String>,
+    info: Result<Info>,
 }
 
 impl Row for Probe<'_> {
     const ELEMENT: &'static str = "daemon";
     const LIST: &'static str = "daemons";
-    const COLUMNS: &'static [&'static str] = &["component", "state", "host", "port", "protocol", "version"];
+    const COLUMNS: &'static [&'static str] = &["component", "state", "role", "host", "port", "protocol", "version"];
 
     fn fields(&self) -> Fields<'_> {
         let mut fields = vec![("component", Cow::from(self.daemon))];
         if let Some(at) = &self.location {
             fields.extend([("host", at.host()), ("port", at.port().to_string().into()), ("protocol", at.protocol())]);
         }
-        fields.extend(match &self.version {
-            Ok(version) => [("state", "up".into()), ("version", version.into())],
+        fields.extend(match &self.info {
+            Ok(info) => [("state", "up".into()), ("version", info.version.as_str().into())],
             Err(error) => {
                 let state = if is_unreachable(error) { "unreachable" } else { "failed" };
                 [("state", state.into()), ("problem", format!("{error:#}").into())]
             }
         });
+        fields.extend(self.info.iter().filter_map(|info| Some(("role", info.role.as_deref()?.into()))));
         fields.push(("config", self.config.to_string_lossy()));
         fields
     }
@@ -79,12 +80,12 @@ impl Row for Probe<'_> {
 async fn probe_daemon<'a>(session: &'a Session, daemon: &'static str, timeout: Duration) -> Vec<Probe<'a>> {
     let (config, deadline) = (session.config().path(), Instant::now() + timeout);
     let probe = async |location| {
-        let version = diagnose(session, &location, deadline).await;
-        Probe { config, daemon, location: Some(location), version }
+        let info = diagnose(session, &location, deadline).await;
+        Probe { config, daemon, location: Some(location), info }
     };
     match find(session, daemon).await {
         Ok(locations) => stream::iter(locations).map(probe).buffered(PROBES_AT_ONCE).collect().await,
-        Err(error) => vec![Probe { config, daemon, location: None, version: Err(error) }],
+        Err(error) => vec![Probe { config, daemon, location: None, info: Err(error) }],
     }
 }
 
@@ -96,11 +97,11 @@ async fn find(session: &Session, daemon: &str) -> Result<Vec<Location>> {
     Ok(locations)
 }
 
-/// Asks for the version, and if that fails or stalls, finds out whether the port speaks another wire.
-async fn diagnose(session: &Session, location: &Location, deadline: Instant) -> Result<String> {
-    let mut asking = std::pin::pin!(ask_version(session, location, deadline));
+/// Asks what the daemon is, and if that fails or stalls, finds out whether the port speaks another wire.
+async fn diagnose(session: &Session, location: &Location, deadline: Instant) -> Result<Info> {
+    let mut asking = std::pin::pin!(ask_info(session, location, deadline));
     let failure = match timeout_at(deadline.min(Instant::now() + STALL), &mut asking).await {
-        Ok(Ok(version)) => return Ok(version),
+        Ok(Ok(info)) => return Ok(info),
         Ok(Err(error)) => Some(error),
         Err(_) => None,
     };
@@ -114,7 +115,7 @@ async fn diagnose(session: &Session, location: &Location, deadline: Instant) -> 
     }
 }
 
-async fn ask_version(session: &Session, location: &Location, deadline: Instant) -> Result<String> {
+async fn ask_info(session: &Session, location: &Location, deadline: Instant) -> Result<Info> {
     let (daemon, time) = (location.component(), deadline.saturating_duration_since(Instant::now()));
     let mut connection = Connection::open(session.client().wires(), location, time).await?;
     let answer = timeout_at(deadline, connection.call(request::GET_INFO.as_bytes())).await;
@@ -128,7 +129,7 @@ async fn ask_version(session: &Session, location: &Location, deadline: Instant) 
     })?;
     let info = read_info(&answer).with_context(|| format!("{location} does not answer as {daemon:?} would"))?;
     ensure!(info.component == daemon, "{location} is {}, not {daemon:?}; correct its port", Quoted(&info.component));
-    Ok(info.version)
+    Ok(info)
 }
 
 fn read_info(answer: &[u8]) -> Result<Info, Refusal> {
@@ -138,9 +139,9 @@ fn read_info(answer: &[u8]) -> Result<Info, Refusal> {
 
 /// Reports every problem, and fails if a daemon has no location that works.
 fn conclude(probes: Vec<Probe<'_>>) -> Result<()> {
-    let up: Vec<&str> = probes.iter().filter(|probe| probe.version.is_ok()).map(|probe| probe.daemon).collect();
+    let up: Vec<&str> = probes.iter().filter(|probe| probe.info.is_ok()).map(|probe| probe.daemon).collect();
     let mut problems: Vec<(bool, anyhow::Error)> =
-        probes.into_iter().filter_map(|probe| Some((!up.contains(&probe.daemon), probe.version.err()?))).collect();
+        probes.into_iter().filter_map(|probe| Some((!up.contains(&probe.daemon), probe.info.err()?))).collect();
     // The gravest comes last, and sets the exit status.
     problems.sort_by_key(|(is_fatal, error)| (*is_fatal, is_unreachable(error)));
     let gravest = problems.pop_if(|(is_fatal, _)| *is_fatal);

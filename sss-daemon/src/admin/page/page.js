@@ -74,8 +74,9 @@ class Panel {
 }
 
 class Daemon extends Panel {
-  show({ name, version, fault }) {
-    this.find(".summary").textContent = `from ${name} ${version} at ${location.host}`;
+  show({ name, version, fault, role, leader }) {
+    const standing = role === "leader" ? ", which leads" : role ? `, which follows ${printable(leader ?? "nobody")}` : "";
+    this.find(".summary").textContent = `from ${name} ${version} at ${location.host}${standing}`;
     this.find(".problem").textContent = fault ? `It refuses changes: ${fault}` : "";
   }
 }

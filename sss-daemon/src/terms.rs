@@ -1,0 +1,124 @@
+//! The daemon that answers now. With no replicas there is only ever one.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::Result;
+use sss_wire::server::Handler;
+use sss_wire::{Refusal, RefusalKind, Reply, Request};
+use tokio::sync::watch;
+
+use crate::replica::{self, HOLD_TIME, Role};
+use crate::{Context, Daemon, Verb};
+
+const LOADING: &str = "this replica is loading its state from etcd";
+
+/// A daemon on one loading of its state, with the tasks that belong to that.
+#[derive(Debug)]
+pub(crate) struct Term<D> {
+    pub(crate) daemon: D,
+    pub(crate) context: Context,
+}
+
+#[derive(Debug)]
+pub(crate) struct Terms<D> {
+    current: watch::Sender<Option<Arc<Term<D>>>>,
+    /// What every term's context is made from.
+    pub(crate) context: Context,
+}
+
+impl<D: Daemon> Terms<D> {
+    pub(crate) fn new(context: Context) -> Self {
+        Self { current: watch::Sender::new(None), context }
+    }
+
+    /// Loads the state of a daemon with no replicas.
+    pub(crate) async fn open_alone(context: &Context) -> Result<Arc<Term<D>>> {
+        let daemon = D::open(context).await?;
+        daemon.lead().await;
+        Ok(Arc::new(Term { daemon, context: context.clone() }))
+    }
+
+    pub(crate) fn begin(&self, term: Arc<Term<D>>) {
+        self.current.send_replace(Some(term));
+    }
+
+    /// Runs one term after another until the daemon stops, which leaves the last one to be closed.
+    pub(crate) async fn run_as_replica(&self) -> Result<()> {
+        loop {
+            let standing = Arc::<replica::Standing>::default();
+            let context = Context {
+                stop: self.context.stop.child_token(),
+                standing: Some(standing.clone()),
+                ..self.context.clone()
+            };
+            let term = Arc::new(Term { daemon: D::open(&context).await?, context });
+            self.begin(term.clone());
+            if standing.until(|view| view.role == Role::Elected).await.role == Role::Elected {
+                term.daemon.lead().await;
+                standing.view.send_modify(|view| view.role = Role::Leader);
+                tracing::info!("this replica of {} leads", D::NAME);
+            }
+            standing.retiring.cancelled().await;
+            self.current.send_replace(None);
+            term.context.stop.cancel();
+            standing.ended.cancelled().await;
+        }
+    }
+
+    pub(crate) fn now(&self) -> Result<Arc<Term<D>>, Refusal> {
+        self.current
+            .borrow()
+            .clone()
+            .ok_or_else(|| Refusal::unavailable(format!("{LOADING}; retry shortly, or try another")))
+    }
+
+    /// Why it cannot take changes just now, if it cannot.
+    pub(crate) fn fault(&self) -> Option<String> {
+        let Ok(term) = self.now() else { return Some(LOADING.into()) };
+        term.context.standing.as_ref().and_then(|standing| standing.problem()).or_else(|| term.daemon.fault())
+    }
+
+    async fn soon(&self, request: &Request) -> Result<Arc<Term<D>>, Refusal> {
+        // A follower that has just passed this on will find the new leader sooner.
+        if !request.is_passed_on() {
+            drop(tokio::time::timeout(HOLD_TIME / 2, self.current.subscribe().wait_for(Option::is_some)).await);
+        }
+        self.now()
+    }
+
+    #[inline]
+    async fn answer(&self, request: Request, verb: &mut Verb) -> Result<Reply, Refusal> {
+        let term = match self.now() {
+            Ok(term) => term,
+            Err(_) => Box::pin(self.soon(&request)).await?,
+        };
+        if let Some(introduced) =
+            term.context.standing.as_ref().and_then(|_| replica::introduce(&term.context, &request))
+        {
+            return introduced;
+        }
+        term.daemon.answer(request, verb).await
+    }
+}
+
+pub(crate) struct Served<D>(pub(crate) Arc<Terms<D>>);
+
+impl<D: Daemon> Handler for Served<D> {
+    async fn handle(&self, request: Request) -> Reply {
+        let (started, mut verb) = (Instant::now(), Verb::Other);
+        let answer = self.0.answer(request, &mut verb).await;
+        self.0.context.metrics.note_request(verb, started, answer.as_ref().err());
+        match answer {
+            // Any error would say that nothing was changed.
+            Err(refusal) if matches!(refusal.kind(), RefusalKind::Other(_)) => {
+                sss_wire::warn_throttled!(
+                    "closing a connection, since the outcome of its request is unknown: {}",
+                    refusal.message()
+                );
+                Reply::hang_up()
+            }
+            answer => answer.into(),
+        }
+    }
+}

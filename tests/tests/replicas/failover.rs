@@ -1,0 +1,101 @@
+//! Losing a leader, or touch with etcd.
+
+use sss_tests::history::{check, run_on_replicas};
+use sss_tests::*;
+
+/// `SSS_ROUNDS` and `SSS_SEED` make the run longer, or another one.
+#[test]
+#[ignore = "needs root, iproute2 and etcd"]
+fn the_promises_hold_under_a_schedule_of_faults() {
+    in_own_network(|| {
+        let setting = |name| std::env::var(name).map_or(1, |value| value.parse().unwrap());
+        let (history, outages) = run_on_replicas(setting("SSS_SEED"), setting("SSS_ROUNDS") as usize);
+        println!("{}\nthe longest waits for service: {outages:#.1?}", history.summary());
+        let violations = check(&history);
+        assert!(
+            violations.is_empty(),
+            "{} violations, first {:#?}",
+            violations.len(),
+            &violations[..violations.len().min(10)]
+        );
+    });
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and etcd"]
+fn cursors_leases_streams_and_batch_numbers_outlast_the_leaders() {
+    in_own_network(|| {
+        let heads = Heads::start();
+        let leaders = [DIRECTORY, EVENTS].map(|daemon| heads.leader(daemon));
+        let head = &heads.all[(0..3).find(|place| !leaders.contains(place)).unwrap()];
+        let batch = |number: &'static str| add_events(&[("producer", "p"), ("batch", number)], [number]);
+        let subscriber = Subscriber::start(head, "qm");
+        head.subscribe("qm", &[("stream", "s")]);
+        head.ok(EVENTS, batch("1"));
+        eventually_equal(|| subscriber.data(), ["1"]);
+        subscriber.answer(Answer::Say("<error type='unavailable' msg='busy'/>"));
+        let cursor = head.cursor();
+        head.ok(EVENTS, batch("2"));
+        head.register("kept", &[("ttl", "600")]);
+        head.register("fleeting", &[("ttl", "2")]);
+
+        heads.all[leaders[0]].kill(DIRECTORY);
+        heads.all[leaders[1]].kill(EVENTS);
+        output(head.ctl().args(["add-event", "ctl", "failed", "over"]));
+        output(head.ctl().args(["add-location", "ctl", "--host", "h", "--port", "1"]));
+        subscriber.answer(Answer::Acknowledge);
+        ["2", "3"].into_iter().for_each(|number| drop(head.ok(EVENTS, batch(number))));
+        assert_eq!(head.cached(&[("since", &cursor)]).column("data"), ["2", "3"]);
+        eventually("the stream goes on", || subscriber.data().ends_with(&["2".into(), "3".into()]));
+        eventually_equal(|| head.announcements("fleeting"), ["location-added", "location-expired"]);
+        assert_eq!(head.find("kept", &[("ttl", "*")]).column("ttl"), ["600"]);
+    });
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and etcd"]
+fn a_paused_leader_writes_nothing_over_its_successor() {
+    in_own_network(|| {
+        let heads = Heads::start();
+        let place = heads.leader(EVENTS);
+        let (old, mut link) = (&heads.all[place], heads.all[place].link(EVENTS));
+        old.publish(["first"]);
+        old.signal(EVENTS, Signal::STOP);
+        link.send(add_events(&[], ["stale"])).unwrap();
+        let new = &heads.all[heads.leader_among(EVENTS, &Heads::others(place))];
+        new.publish(["second"]);
+        old.signal(EVENTS, Signal::CONT);
+
+        // It may pass the request on, refuse it, or hang up.
+        let was_stored = link.receive().is_ok_and(|reply| Element::parse(reply).name == "events");
+        heads.wait_until_ready();
+        let expected = &["first", "second", "stale"][..2 + usize::from(was_stored)];
+        heads.all.iter().for_each(|head| assert_eq!(head.cached(&[]).column("data"), expected));
+        assert_eq!(old.metric(EVENTS, "sss_leader"), 0.0);
+    });
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and etcd"]
+fn a_replica_that_is_cut_off_is_unavailable_and_never_stale_and_comes_back() {
+    in_own_network(|| {
+        let heads = Heads::start();
+        let leader = heads.leader(DIRECTORY);
+        for place in [Heads::others(leader)[0], leader] {
+            let (cut, name, mut watcher) = (&heads.all[place], format!("while-{place}"), heads.all[place].link(EVENTS));
+            watcher
+                .send(request_with("get-event", &[("since", "now"), ("wait", "300")], &[("data", "never")]))
+                .unwrap();
+            heads.set_partitioned(place, true);
+            heads.all[heads.leader_among(DIRECTORY, &Heads::others(place))].register(&name, &[]);
+            cut.refused(DIRECTORY, request("get-location", &[("component", &name)]), "unavailable", "retry");
+            eventually("it is not ready", || cut.admin(DIRECTORY, "/readyz").0 == 503);
+            cut.refused(DIRECTORY, request("del-location", &[("component", &name)]), "unavailable", "retry");
+            let ended = Element::parse(watcher.receive().unwrap());
+            assert!(ended.get("type") == Some("unavailable") || ended.children.is_empty(), "{ended:?}");
+            heads.set_partitioned(place, false);
+            heads.wait_until_ready();
+            assert_eq!(cut.find(&name, &[]).children.len(), 1);
+        }
+    });
+}
