@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs the programs that the ignored tests need, and runs those tests. Arguments select tests by name.
+# Installs the programs that the ignored tests need, and runs those and the tests on etcd. Arguments select tests by name.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -8,6 +8,11 @@ source tests/packages.sh
 install_packages bsdutils chromium chromium-driver clustershell curl dbus default-jdk-headless dpkg-dev g++ \
     libffi-platypus-perl libjna-java libxml2-utils man-db mount openssl pkg-config procps prometheus python3-venv rpm \
     systemd-container util-linux valgrind
-install_packages dovecot-pop3d dovecot-submissiond iproute2 opensmtpd
+install_packages dovecot-pop3d dovecot-submissiond etcd-client etcd-server iproute2 libprotobuf-dev opensmtpd \
+    protobuf-compiler
 
-cargo test --workspace --tests -- --ignored "$@"
+cargo test --workspace --features etcd --tests -- --ignored "$@"
+
+# The daemons' tests again, each through a follower, but for those about a state folder, its disk or having none.
+skipped=(a_state_folder in_memory has_lost_its_state announced_before_a_restart a_start_that_fails docs::)
+SSS_TEST_ON_ETCD=1 cargo test --workspace --features etcd --test daemons -- "${skipped[@]/#/--skip=}" "$@"

@@ -12,6 +12,8 @@ use anyhow::{Context, Result, ensure};
 use sss_wire::{Config, EVENT_MANAGER, SERVICE_DIRECTORY};
 use tempfile::TempDir;
 
+use crate::peers::version_of;
+
 pub(crate) const SECRET: &str = "a secret for the benchmark";
 
 /// The two jobs. A peer does both in one process.
@@ -32,10 +34,16 @@ struct Server {
     port: u16,
 }
 
+/// Whether etcd can be run, and support for it built.
+pub(crate) fn has_etcd() -> bool {
+    ["etcd", "protoc"].iter().all(|program| version_of(program, "--version").is_some())
+}
+
 pub(crate) fn build_daemons() -> Result<()> {
     let mut cargo = Command::new(env!("CARGO"));
     cargo.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."));
     cargo.args(["build", "--release", "--bin", "sss-service-directory", "--bin", "sss-event-manager"]);
+    cargo.args(has_etcd().then_some("--features=etcd"));
     // Build scripts watch these, and would run again with the values that cargo set for this program.
     for (name, _) in std::env::vars_os() {
         if ["CARGO_PKG_", "CARGO_MANIFEST_"].iter().any(|start| name.to_string_lossy().starts_with(start)) {
@@ -58,29 +66,72 @@ impl Deployment {
     /// Starts both daemons on one wire.
     pub(crate) fn sss(wire: &str, synced: bool) -> Result<Self> {
         let mut deployment = Self::empty()?;
-        let daemons: Vec<(&str, u16)> =
-            [SERVICE_DIRECTORY, EVENT_MANAGER].into_iter().zip(free_ports::<2>()?).collect();
+        let daemons: Vec<_> = [SERVICE_DIRECTORY, EVENT_MANAGER].into_iter().zip(free_ports::<2>()?).collect();
+        deployment.configure(&daemons, wire)?;
+        for (name, port) in daemons {
+            deployment.start_daemon(name, port, wire, (!synced).then_some("--durability=memory".into()))?;
+        }
+        Ok(deployment)
+    }
+
+    /// Starts a directory, three etcd members, and three replicas of the event manager. None has [`Role::Events`] yet.
+    pub(crate) fn replicas() -> Result<Self> {
+        let (mut deployment, ports) = (Self::empty()?, free_ports::<10>()?);
+        let daemons: Vec<_> =
+            [SERVICE_DIRECTORY, EVENT_MANAGER, EVENT_MANAGER, EVENT_MANAGER].into_iter().zip(ports).collect();
+        deployment.configure(&daemons, "challenge")?;
+        deployment.start_daemon(SERVICE_DIRECTORY, ports[0], "challenge", None)?;
+        let (client_url, peer_url) = ([4, 5, 6].map(|at| url(ports[at])), [7, 8, 9].map(|at| url(ports[at])));
+        let members = [0, 1, 2].map(|member| format!("m{member}={}", peer_url[member])).join(",");
+        for member in 0..3 {
+            let mut etcd = Command::new("etcd");
+            etcd.current_dir(deployment.folder.path()).stderr(Stdio::null());
+            etcd.args([format!("--name=m{member}"), format!("--initial-cluster={members}")]);
+            etcd.args(["listen", "advertise"].map(|verb| format!("--{verb}-client-urls={}", client_url[member])));
+            etcd.args(["listen", "initial-advertise"].map(|verb| format!("--{verb}-peer-urls={}", peer_url[member])));
+            deployment.servers.push(Server::start(etcd, ports[4 + member])?);
+        }
+        for &(name, port) in &daemons[1..] {
+            deployment.start_daemon(name, port, "challenge", Some(format!("--etcd={}", client_url.join(","))))?;
+        }
+        Ok(deployment)
+    }
+
+    /// Gives [`Role::Events`] to the replica on this port.
+    pub(crate) fn choose_replica(&mut self, port: u16) {
+        self.servers[1..].sort_by_key(|server| server.port == port);
+    }
+
+    /// Kills a server with SIGKILL.
+    pub(crate) fn kill(&mut self, role: Role) -> Result<()> {
+        let place = self.place(role);
+        self.servers[place].process.kill()?;
+        Ok(self.servers[place].process.wait().map(drop)?)
+    }
+
+    fn configure(&self, daemons: &[(&str, u16)], wire: &str) -> Result<()> {
         let location = |(name, port): &(&str, u16)| {
             format!(r#"<location component="{name}" host="127.0.0.1" port="{port}" protocol="{wire}"/>"#)
         };
-        let config = deployment.write(
+        self.write(
             "sss.conf",
             &format!("<locations>{}</locations>", daemons.iter().map(location).collect::<String>()),
         )?;
-        deployment.write("sss.key", SECRET)?;
-        for (name, port) in daemons {
-            let mut command = Command::new(std::env::current_exe()?.with_file_name(format!("sss-{name}")));
-            command
-                .env_clear()
-                .env("SSS_LOG", "error")
-                .env("SSS_CONF", &config)
-                .env("SSS_STATE_DIR", deployment.folder.path().join(name));
-            command
-                .args((!synced).then_some("--durability=memory"))
-                .args((wire == "basic").then_some("--allow-unauthenticated=write"));
-            deployment.servers.push(Server::start(command, port)?);
-        }
-        Ok(deployment)
+        self.write("sss.key", SECRET).map(drop)
+    }
+
+    fn start_daemon(&mut self, name: &str, port: u16, wire: &str, option: Option<String>) -> Result<()> {
+        let (mut command, folder) =
+            (Command::new(std::env::current_exe()?.with_file_name(format!("sss-{name}"))), self.folder.path());
+        command
+            .env_clear()
+            .env("SSS_LOG", "error")
+            .env("SSS_CONF", folder.join("sss.conf"))
+            .env("SSS_STATE_DIR", folder.join(name));
+        command.arg(format!("--listen={wire}://127.0.0.1:{port}")).args(option);
+        command.args((wire == "basic").then_some("--allow-unauthenticated=write"));
+        self.servers.push(Server::start(command, port)?);
+        Ok(())
     }
 
     pub(crate) fn config(&self) -> Result<Config> {
@@ -93,10 +144,9 @@ impl Deployment {
 
     /// Kills a server, and returns the seconds until the next one listens.
     pub(crate) fn restart(&mut self, role: Role) -> Result<f64> {
+        self.kill(role)?;
         let place = self.place(role);
         let server = &mut self.servers[place];
-        server.process.kill()?;
-        server.process.wait()?;
         let started = Instant::now();
         server.process = server.command.spawn()?;
         server.wait_until_listening().map(|()| started.elapsed().as_secs_f64())
@@ -182,6 +232,10 @@ impl Drop for Server {
         drop(self.process.kill());
         drop(self.process.wait());
     }
+}
+
+fn url(port: u16) -> String {
+    format!("http://127.0.0.1:{port}")
 }
 
 fn free_ports<const N: usize>() -> Result<[u16; N]> {

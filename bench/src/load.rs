@@ -53,12 +53,16 @@ pub(crate) fn scatter(step: usize, count: usize) -> usize {
 
 impl<'a> Load<'a> {
     pub(crate) async fn start(system: &'a dyn System, synced: bool) -> Result<Self> {
-        let load = Self { system, deployment: system.deploy(synced)?, tally: Rc::default(), clients: Cell::new(0) };
+        let load = Self::on(system, system.deploy(synced)?);
         let (_, mut talk) = load.connect(Role::Events).await?;
         for exchange in system.set_up(synced) {
             talk.ask(&exchange).await?;
         }
         Ok(load)
+    }
+
+    pub(crate) fn on(system: &'a dyn System, deployment: Deployment) -> Self {
+        Self { system, deployment, tally: Rc::default(), clients: Cell::new(0) }
     }
 
     /// A new client, and its number.

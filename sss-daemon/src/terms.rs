@@ -1,17 +1,18 @@
 //! The daemon that answers now. With no replicas there is only ever one.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use sss_wire::server::Handler;
 use sss_wire::{Refusal, RefusalKind, Reply, Request};
 use tokio::sync::watch;
 
-use crate::replica::{self, HOLD_TIME, Role};
+use crate::replica::{self, Role};
 use crate::{Context, Daemon, Verb};
 
 const LOADING: &str = "this replica is loading its state from etcd";
+const FIRST_LOAD_TIME: Duration = Duration::from_secs(3);
 
 /// A daemon on one loading of its state, with the tasks that belong to that.
 #[derive(Debug)]
@@ -25,11 +26,12 @@ pub(crate) struct Terms<D> {
     current: watch::Sender<Option<Arc<Term<D>>>>,
     /// What every term's context is made from.
     pub(crate) context: Context,
+    started: Instant,
 }
 
 impl<D: Daemon> Terms<D> {
     pub(crate) fn new(context: Context) -> Self {
-        Self { current: watch::Sender::new(None), context }
+        Self { current: watch::Sender::new(None), context, started: Instant::now() }
     }
 
     /// Loads the state of a daemon with no replicas.
@@ -79,11 +81,10 @@ impl<D: Daemon> Terms<D> {
         term.context.standing.as_ref().and_then(|standing| standing.problem()).or_else(|| term.daemon.fault())
     }
 
-    async fn soon(&self, request: &Request) -> Result<Arc<Term<D>>, Refusal> {
-        // A follower that has just passed this on will find the new leader sooner.
-        if !request.is_passed_on() {
-            drop(tokio::time::timeout(HOLD_TIME / 2, self.current.subscribe().wait_for(Option::is_some)).await);
-        }
+    /// Only just after the start is a request held. Otherwise its client is better off at another replica.
+    async fn soon(&self) -> Result<Arc<Term<D>>, Refusal> {
+        let left = FIRST_LOAD_TIME.saturating_sub(self.started.elapsed());
+        drop(tokio::time::timeout(left, self.current.subscribe().wait_for(Option::is_some)).await);
         self.now()
     }
 
@@ -91,7 +92,7 @@ impl<D: Daemon> Terms<D> {
     async fn answer(&self, request: Request, verb: &mut Verb) -> Result<Reply, Refusal> {
         let term = match self.now() {
             Ok(term) => term,
-            Err(_) => Box::pin(self.soon(&request)).await?,
+            Err(_) => Box::pin(self.soon()).await?,
         };
         if let Some(introduced) =
             term.context.standing.as_ref().and_then(|_| replica::introduce(&term.context, &request))

@@ -74,7 +74,7 @@ pub(crate) fn node_name(node: usize) -> String {
 }
 
 /// The first word with a dot in what a program says of itself.
-fn version_of(program: &str, flag: &str) -> Option<String> {
+pub(crate) fn version_of(program: &str, flag: &str) -> Option<String> {
     let output = Command::new(program).arg(flag).stdin(Stdio::null()).output().ok()?;
     let said = String::from_utf8_lossy(&output.stdout);
     Some(said.split_whitespace().find(|word| word.contains('.'))?.trim_start_matches(['v', '=']).into())

@@ -5,6 +5,7 @@ mod crowd;
 mod grid;
 mod growth;
 mod publishing;
+mod replicas;
 
 use anyhow::Result;
 
@@ -17,7 +18,7 @@ use crate::peers::Sss;
 pub(crate) type Figures = Vec<(String, String)>;
 type Case = fn(&Settings) -> Result<Figures>;
 
-pub(crate) const CASES: [(&str, Case); 8] = [
+pub(crate) const CASES: [(&str, Case); 9] = [
     ("storm", crowd::boot_storm),
     ("idle", crowd::idle),
     ("broadcast", crowd::broadcast),
@@ -25,6 +26,7 @@ pub(crate) const CASES: [(&str, Case); 8] = [
     ("cache", cache::run),
     ("batches", publishing::batches),
     ("library", publishing::library),
+    ("replicas", replicas::run),
     ("grid", grid::run),
 ];
 

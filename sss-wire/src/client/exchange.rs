@@ -100,14 +100,16 @@ impl Client {
         unanswered: &mut Option<Attempt>,
     ) -> Result<Bytes, Error> {
         let deadline = Instant::now() + self.timeout;
-        let places = self.places_of(call.component).await?;
+        let places = self.places_of(call).await?;
         let most = if places.len() > 1 && self.is_replicated(call) { replica_time } else { Duration::MAX };
         let (mut attempts, mut objection, mut refusal) = (Vec::new(), None, None);
         for (i, place) in places.iter().enumerate() {
             // A silent location must leave time for the next.
             let left = deadline.saturating_duration_since(Instant::now());
             let share = most.min(if i + 1 < places.len() { left / 2 } else { left });
-            let reply_time = if call.repeat == Repeat::Never { left } else { share };
+            // What cannot be repeated gets longer, and at a replica long enough for an election.
+            let at_length = left.min(most.saturating_mul(2).max(self.timeout / 4));
+            let reply_time = if call.repeat == Repeat::Never { at_length } else { share };
             let outcome = self.try_location(call, place, share, reply_time).await;
             place.set_failed(outcome.is_err());
             match outcome {
@@ -193,8 +195,9 @@ impl Client {
         call.is_command && self.routes.has_replicas(call.component)
     }
 
-    async fn places_of(&self, component: &str) -> Result<Vec<Arc<Place>>, Error> {
-        let known = self.routes.places(component);
+    async fn places_of(&self, &Call { component, is_command, .. }: &Call<'_>) -> Result<Vec<Arc<Place>>, Error> {
+        // With a daemon's replicas, that needs one connection, and a silent one is not met again and again.
+        let known = self.routes.places(component, is_command);
         if !known.is_empty() && self.routes.is_trusted(component) {
             return Ok(known);
         }
@@ -209,7 +212,7 @@ impl Client {
             }
             Err(error) => return Err(error),
         }
-        Ok(self.routes.places(component))
+        Ok(self.routes.places(component, is_command))
     }
 
     /// A look-up is itself a call, and the box ends that recursion of types.

@@ -15,8 +15,9 @@ const MOST_COMPONENTS: usize = 256;
 const MOST_IDLE_CONNECTIONS: usize = 32;
 /// How long the directory's answer is used without asking again.
 const FRESH: Duration = Duration::from_secs(1);
-/// How long a location that failed is tried after all the others.
+/// How long a location that failed is tried after all the others. It doubles with each failure in a row, up to 80 s.
 const PENALTY: Duration = Duration::from_secs(5);
+const MOST_DOUBLINGS: u32 = 4;
 /// Some components close after each reply. A request sent into that close would have an unknown outcome.
 const TIME_TO_CLOSE: Duration = Duration::from_millis(100);
 
@@ -42,7 +43,18 @@ struct Route {
 #[derive(Debug)]
 pub(super) struct Place {
     pub(super) location: Location,
-    failed: Mutex<Option<Instant>>,
+    record: Mutex<Record>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+enum Record {
+    #[default]
+    Untried,
+    Answered,
+    Failed {
+        at: Instant,
+        doublings: u32,
+    },
 }
 
 #[derive(Debug)]
@@ -54,12 +66,15 @@ struct Idle {
 }
 
 impl Routes {
-    /// A component's places in the order in which to try them.
-    pub(super) fn places(&self, component: &str) -> Vec<Arc<Place>> {
+    /// A component's places in the order in which to try them. If it `stays`, one that has answered leads its tier.
+    pub(super) fn places(&self, component: &str, stays: bool) -> Vec<Arc<Place>> {
         let mut places = self.known.lock().get(component).map(|route| route.places.clone()).unwrap_or_default();
         if places.len() > 1 {
             in_order_of_trial(&mut places, |place| &place.location);
-            places.sort_by_cached_key(|place| place.failed_lately());
+            places.sort_by_cached_key(|place| {
+                let has_answered = matches!(*place.record.lock(), Record::Answered);
+                (place.failed_lately(), place.location.tier(), stays && !has_answered)
+            });
         }
         places
     }
@@ -87,7 +102,7 @@ impl Routes {
             old.into_iter().map(|place| (place.location.to_string(), place)).collect();
         let place = |location: Location| match old.get(&location.to_string()) {
             Some(place) if place.location == location => place.clone(),
-            _ => Arc::new(Place { location, failed: Mutex::default() }),
+            _ => Arc::new(Place { location, record: Mutex::default() }),
         };
         if known.len() >= MOST_COMPONENTS {
             let oldest = known.iter().min_by_key(|(_, route)| route.found).map(|(name, _)| name.clone());
@@ -129,10 +144,57 @@ impl Routes {
 
 impl Place {
     pub(super) fn set_failed(&self, failed: bool) {
-        *self.failed.lock() = failed.then(Instant::now);
+        let (is_same_failure, mut record) = (self.failed_lately(), self.record.lock());
+        *record = match *record {
+            _ if !failed => Record::Answered,
+            Record::Failed { doublings, .. } => Record::Failed {
+                at: Instant::now(),
+                doublings: MOST_DOUBLINGS.min(doublings + u32::from(!is_same_failure)),
+            },
+            _ => Record::Failed { at: Instant::now(), doublings: 0 },
+        };
     }
 
     fn failed_lately(&self) -> bool {
-        self.failed.lock().is_some_and(|failed| failed.elapsed() < PENALTY)
+        matches!(*self.record.lock(), Record::Failed { at, doublings } if at.elapsed() < PENALTY * (1 << doublings))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn routes(tiers: [&str; 3]) -> Routes {
+        let at = |port, tier| {
+            Location::new("d", "h", port, "basic").unwrap().with(crate::LocationField::Tier, tier).unwrap()
+        };
+        let routes = Routes::default();
+        routes.remember("d", (1..).zip(tiers).map(|(port, tier)| at(port, tier)).collect());
+        routes
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_client_stays_with_the_replica_that_answers() {
+        let routes = routes(["1"; 3]);
+        let first = || routes.places("d", true).remove(0);
+        first().set_failed(true);
+        let good = first();
+        good.set_failed(false);
+        tokio::time::advance(2 * PENALTY).await;
+        assert!((0..100).all(|_| Arc::ptr_eq(&first(), &good)));
+        assert!((0..100).any(|_| !Arc::ptr_eq(&routes.places("d", false)[0], &good)));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_preferred_location_that_stays_dead_is_tried_less_and_less() {
+        let routes = routes(["1", "2", "2"]);
+        let first = || routes.places("d", true).remove(0);
+        for seconds in [5, 10, 20, 40, 80, 80] {
+            assert_eq!(first().location.port(), 1);
+            first().set_failed(true);
+            tokio::time::advance(Duration::from_secs(seconds - 1)).await;
+            assert_ne!(first().location.port(), 1);
+            tokio::time::advance(Duration::from_secs(1)).await;
+        }
     }
 }

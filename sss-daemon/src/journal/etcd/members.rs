@@ -123,6 +123,7 @@ impl Members {
 fn unreachable_because(url: &str, error: &dyn std::error::Error) -> String {
     let cause = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error).to_string();
     // Under TLS 1.3 a refused certificate often shows only as a closed connection.
-    let advice = if url.starts_with("https://") && !cause.contains("refused") { "; check the certificates" } else { "" };
+    let advice =
+        if url.starts_with("https://") && !cause.contains("refused") { "; check the certificates" } else { "" };
     format!("cannot be reached ({cause}){advice}")
 }
