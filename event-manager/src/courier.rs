@@ -136,13 +136,16 @@ impl Courier {
     async fn deliver_afresh(&mut self, locations: &Locations, tried: Option<Location>) -> bool {
         let mut order: Vec<&Location> = locations.iter().filter(|location| Some(*location) != tried.as_ref()).collect();
         in_order_of_trial(&mut order, |location| location);
-        for location in order {
+        // A replica that has lost its place goes on running, and must begin no delivery from its old state.
+        let context = self.depot.context.clone();
+        for location in order.into_iter().take_while(|_| !context.is_stopping()) {
             let place = self.depot.places.take(self.is_failing).await;
             let opened = tokio::select! {
                 opened = Connection::open(self.depot.context.client().wires(), location, limits::HANDSHAKE_TIME) => opened.map_err(|error| error.to_string()),
                 () = self.depot.places.patience(self.timer.as_mut()) => Err("no handshake in time".into()),
             };
             let connection = match opened {
+                Ok(_) if context.is_stopping() => break,
                 Ok(connection) => connection.on_budget(self.depot.budget.clone()),
                 Err(cause) => {
                     self.fail(location, &cause);

@@ -15,7 +15,7 @@ type Outcome = Result<(), Box<dyn std::error::Error>>;
 async fn main() -> Outcome {
     let name = std::env::args().nth(1);
     let communicator = name.clone().unwrap_or_else(|| format!("primes-{}", std::process::id()));
-    let grid = Grid::builder(&communicator).lease(Duration::from_secs(3)).join().await?;
+    let grid = Grid::builder(&communicator).ttl(Duration::from_secs(3)).join().await?;
     if name.is_some() { work(grid).await } else { coordinate(grid, &communicator).await }
 }
 

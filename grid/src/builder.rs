@@ -27,7 +27,7 @@ pub struct Builder {
     client: Option<Client>,
     station: Station,
     parm: String,
-    lease: Duration,
+    ttl: Duration,
     bind: Option<SocketAddr>,
     multicast: Option<(SocketAddrV4, u8)>,
     mail: Option<Mail>,
@@ -35,17 +35,8 @@ pub struct Builder {
 
 impl Builder {
     pub(crate) fn new(communicator: String) -> Self {
-        let (station, lease) = (Station::default(), Duration::from_secs(15));
-        Self {
-            communicator,
-            client: None,
-            station,
-            parm: String::new(),
-            lease,
-            bind: None,
-            multicast: None,
-            mail: None,
-        }
+        let (station, ttl) = (Station::default(), Duration::from_secs(15));
+        Self { communicator, client: None, station, parm: String::new(), ttl, bind: None, multicast: None, mail: None }
     }
 
     /// Uses this client's configuration and secret, rather than the default configuration.
@@ -64,8 +55,8 @@ impl Builder {
     }
 
     /// Sets how long it stays a destination after a crash, in whole seconds. The default is 15.
-    pub fn lease(self, lease: Duration) -> Self {
-        Self { lease, ..self }
+    pub fn ttl(self, ttl: Duration) -> Self {
+        Self { ttl, ..self }
     }
 
     /// Listens for UDP here. The default is a free port on the interface that leads to the directory.
@@ -115,7 +106,7 @@ impl Builder {
         let (address, mail) = (listener.address, self.mail.map(|mail| mail.address));
         let own =
             Participant { rank, parm: self.parm, address, multicast: self.multicast.map(|(group, _)| group), mail };
-        let location = own.to_location(&component, door.group, self.lease)?;
+        let location = own.to_location(&component, door.group, self.ttl)?;
         let (state, bells) = (State::new(rank, door.others.clone()).into(), Bells::default());
         let core = Arc::new(Core {
             own,
@@ -135,12 +126,8 @@ impl Builder {
         door.close().await;
 
         let transport = if core.post_office.is_some() { Transport::Mail } else { Transport::Multicast };
-        let grid = Grid::new(
-            core.clone(),
-            tokio::spawn(keeper::keep(core.clone(), lease, self.lease / 3)),
-            self.lease,
-            transport,
-        );
+        let grid =
+            Grid::new(core.clone(), tokio::spawn(keeper::keep(core.clone(), lease, self.ttl / 3)), self.ttl, transport);
         core.announce(&Notice::Joined(core.own.clone()), transport).await;
         Ok(grid)
     }
@@ -150,8 +137,8 @@ impl Builder {
             "the name of a communicator must not be empty or hold a #"
         } else if self.parm.len() > PARM_BYTES {
             "a parm may have 16 KiB; send more as a message"
-        } else if !(1..=86_400).contains(&self.lease.as_secs()) {
-            "the lease must be between a second and a day"
+        } else if !(1..=86_400).contains(&self.ttl.as_secs()) {
+            "the ttl must be between a second and a day"
         } else if self.multicast.is_some_and(|(group, _)| !group.ip().is_multicast() || group.port() == 0) {
             "a multicast group needs an address from 224.0.0.0 to 239.255.255.255, and a port"
         } else {

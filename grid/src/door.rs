@@ -25,7 +25,7 @@ pub(crate) struct Door {
 
 impl Door {
     pub(crate) async fn open(client: &Client, component: &str) -> Result<Self> {
-        let lock = marker(component, "door")?.with(LocationField::Ttl, &LOCK_SECONDS.to_string())?;
+        let lock = marker(component, "door")?.with_ttl(Duration::from_secs(LOCK_SECONDS))?;
         let lock = lock.with(LocationField::SchemaVersion, &rand::random::<u64>().to_string())?;
         let (started, mut backoff) = (Instant::now(), Backoff::up_to(Duration::from_millis(500)));
         let (taken, lock) = loop {

@@ -37,14 +37,22 @@ pub enum Error {
     #[error("{0}")]
     Mail(String),
     /// These participants went, or stopped reading, while messages for them were unacknowledged.
-    #[error("the ranks {0:?} have not acknowledged all their messages")]
-    Undelivered(Vec<Rank>),
+    #[error("the ranks {ranks:?} have not acknowledged all their messages")]
+    #[non_exhaustive]
+    Undelivered {
+        /// Their ranks.
+        ranks: Vec<Rank>,
+    },
     /// A handler takes this participant's messages.
     #[error("a handler is subscribed, and gets every message; drop its subscription first")]
     Subscribed,
-    /// This participant is out of the communicator, for the given reason.
-    #[error("this participant is out of the communicator, since {0}; join again for a new rank")]
-    Out(&'static str),
+    /// This participant is out of the communicator.
+    #[error("this participant is out of the communicator, since {reason}; join again for a new rank")]
+    #[non_exhaustive]
+    Out {
+        /// Why, in words.
+        reason: String,
+    },
     /// The reader of changes has fallen behind.
     #[error("missed {0} changes; read the destinations again")]
     MissedChanges(u64),

@@ -1,26 +1,34 @@
 //! Send, scatter and gather among a changing group, over memory, UDP, multicast or mail.
 //!
-//! ```no_run
+//! ```
 //! use std::time::Duration;
 //!
 //! use sss_grid::{Grid, Result};
 //!
-//! async fn coordinator() -> Result<u64> {
-//!     let grid = Grid::builder("squares").join().await?;
+//! async fn coordinate(grid: Grid) -> Result<u64> {
 //!     grid.wait_for(3).await?;
 //!     let mut status = grid.scatter_each(1..=30).await?;
-//!     let answers = grid.gather(&mut status, Duration::from_secs(5)).await?;
+//!     let answers = grid.gather(&mut status, Duration::from_secs(60)).await?;
 //!     status.missing().for_each(|(rank, count)| eprintln!("{rank} owes {count} answers"));
 //!     answers.iter().map(|answer| answer.decode::<u64>()).sum()
 //! }
 //!
-//! async fn worker() -> Result<()> {
-//!     let grid = Grid::builder("squares").join().await?;
+//! async fn work(grid: Grid) -> Result<()> {
 //!     loop {
 //!         let task = grid.receive().await?;
 //!         grid.send(task.sender(), &task.decode::<u64>()?.pow(2)).await?;
 //!     }
 //! }
+//!
+//! # let cluster = sss_tests::Cluster::start();
+//! # let client = cluster.client();
+//! # tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
+//! let squares = Grid::builder("squares").client(&client);
+//! for _ in 0..3 {
+//!     tokio::spawn(work(squares.clone().join().await?));
+//! }
+//! assert_eq!(coordinate(squares.join().await?).await?, 9455);
+//! # Result::<()>::Ok(()) }).unwrap();
 //! ```
 
 mod builder;

@@ -52,11 +52,11 @@ impl Participant {
         format!("{group:016x} {} {multicast} {}", self.rank, self.mail.as_deref().unwrap_or("-"))
     }
 
-    pub(crate) fn to_location(&self, component: &str, group: u64, lease: Duration) -> Result<Location, Refusal> {
+    pub(crate) fn to_location(&self, component: &str, group: u64, ttl: Duration) -> Result<Location, Refusal> {
         Location::new(component, &self.address.ip().to_string(), self.address.port(), PROTOCOL)?
             .with(LocationField::SchemaVersion, &self.details(group))?
             .with(LocationField::Tier, &self.rank.to_string())?
-            .with(LocationField::Ttl, &lease.as_secs_f64().ceil().to_string())?
+            .with_ttl(ttl)?
             .with(LocationField::Meta, &self.parm)
     }
 

@@ -66,7 +66,7 @@ impl State {
     }
 
     pub(crate) fn check_in(&self) -> Result<()> {
-        self.out.map_or(Ok(()), |reason| Err(Error::Out(reason)))
+        self.out.map_or(Ok(()), |reason| Err(Error::Out { reason: reason.into() }))
     }
 
     pub(crate) fn go_out(&mut self, reason: &'static str) {

@@ -79,6 +79,7 @@ named! {
 
 /// The arguments of the drafts' constructor.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Options {
     /// Where credentials come from.
     pub session: Session,
@@ -201,6 +202,17 @@ impl Endpoint {
 
     /// Closes it for good.
     pub async fn close(&self) -> Result<()> {
+        self.begin_closing()?;
+        self.inner.close().await
+    }
+
+    /// The same, waiting no longer than `timeout` for what it has sent to arrive.
+    pub async fn close_within(&self, timeout: impl Into<Timeout>) -> Result<()> {
+        self.begin_closing()?;
+        self.inner.close_within(timeout).await
+    }
+
+    fn begin_closing(&self) -> Result<()> {
         if self.state() != State::Open {
             return Err(Error::incorrect_state(format!(
                 "only an Open endpoint can be closed, and this one is {}",
@@ -208,12 +220,16 @@ impl Endpoint {
             )));
         }
         self.is_closed.store(true, SeqCst);
-        self.inner.close().await
+        Ok(())
     }
 
     /// Sends a message to all its peers. If that has to wait for longer than `timeout`, none of them gets it.
     pub async fn send(&self, timeout: impl Into<Timeout>, message: impl Into<Message>) -> Result<()> {
-        let late = || Err(Error::new(ErrorKind::Timeout, "a receiver is too far behind, so the message was not sent"));
+        let late = || {
+            let peers = self.inner.core().node().peers_without_room();
+            let message = format!("nobody was sent the message, since these are too far behind: {}", peers.join(", "));
+            Err(Error::new(ErrorKind::Timeout, message).with_peers(peers))
+        };
         timeout.into().limit(self.inner.send(message)).await.unwrap_or_else(late)
     }
 

@@ -16,11 +16,13 @@ pub struct Cursor {
 
 impl Cursor {
     /// The place just after the event `seq` of the log with the id `log`.
+    #[doc(hidden)]
     pub fn new(log: u64, seq: u64) -> Self {
         Self { log, seq }
     }
 
     /// The id of its log.
+    #[doc(hidden)]
     pub fn log(self) -> u64 {
         self.log
     }

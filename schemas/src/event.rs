@@ -119,6 +119,7 @@ impl Event {
     }
 
     /// Appends the `<event>` element that publishes it. On an error, part of it may have been appended.
+    #[doc(hidden)]
     pub fn write(&self, out: &mut String) -> Result<(), Refusal> {
         use EventField::*;
         check_publisher(&self.component)?;

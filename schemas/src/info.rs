@@ -20,12 +20,14 @@ pub struct Info {
 
 impl Info {
     /// Describes a daemon.
+    #[doc(hidden)]
     pub fn new<'a>(component: &str, version: &str, extensions: impl IntoIterator<Item = &'a str>) -> Self {
         let extensions = extensions.into_iter().map(Into::into).collect();
         Self { component: component.into(), version: version.into(), extensions, role: None, leader: None }
     }
 
     /// The `<info>` element.
+    #[doc(hidden)]
     pub fn to_xml(&self) -> String {
         let mut out = String::from("<info");
         xml::write_attribute(&mut out, "component", &self.component);

@@ -1,6 +1,6 @@
 //! The messages of the SSS communication layer: types, XML codec and patterns. Nothing here does I/O.
 //!
-//! Component authors get these types through `sss-wire`. The XSD files are in this crate's `xsd/` folder.
+//! Only what `sss-wire` re-exports is promised. The XSD files are in this crate's `xsd/` folder.
 //!
 //! ```
 //! use sss_schemas::request::DirectoryRequest;

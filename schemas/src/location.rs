@@ -66,6 +66,7 @@ impl Location {
     }
 
     /// A location from the text of its fields. A later value replaces an earlier one.
+    #[doc(hidden)]
     pub fn from_fields<'v>(fields: impl IntoIterator<Item = (LocationField, &'v str)>) -> Result<Self, Refusal> {
         let mut location = Self { values: Default::default() };
         fields.into_iter().try_for_each(|(field, value)| location.set(field, value))?;
@@ -78,6 +79,11 @@ impl Location {
     /// Sets one field.
     pub fn with(mut self, field: LocationField, value: &str) -> Result<Self, Refusal> {
         self.set(field, value).map(|()| self)
+    }
+
+    /// Gives it a lease of this term, rounded up to whole seconds.
+    pub fn with_ttl(self, ttl: Duration) -> Result<Self, Refusal> {
+        self.with(LocationField::Ttl, &ttl.as_secs_f64().ceil().min(1e9).to_string())
     }
 
     fn set(&mut self, field: LocationField, value: &str) -> Result<(), Refusal> {
@@ -148,6 +154,7 @@ impl Location {
     }
 
     /// The values that tell it from other locations, in the form in which they are compared.
+    #[doc(hidden)]
     pub fn identity(&self) -> [Cow<'_, str>; 5] {
         [
             self.normal(Component),
@@ -159,11 +166,13 @@ impl Location {
     }
 
     /// Whether adding `other` would replace this location.
+    #[doc(hidden)]
     pub fn has_identity_of(&self, other: &Self) -> bool {
         self.agrees(other, &[Component, Host, Port, Protocol, SchemaVersion])
     }
 
     /// Whether the two differ at most in spelling.
+    #[doc(hidden)]
     pub fn is_equivalent(&self, other: &Self) -> bool {
         self.agrees(other, LocationField::ALL)
     }
@@ -176,6 +185,7 @@ impl Location {
     }
 
     /// The bytes in all its values.
+    #[doc(hidden)]
     pub fn size(&self) -> usize {
         self.values.iter().flatten().map(CompactString::len).sum()
     }

@@ -71,6 +71,7 @@ pub struct Page {
 
 impl Page {
     /// Reads the reply to a `get-event` that had `since`, `limit` or `wait`.
+    #[doc(hidden)]
     pub fn decode(text: &str) -> Result<Self, Refusal> {
         let message = open(text, "events")?;
         let [cursor, more, lost] = message.options(["cursor", "more", "lost"])?;

@@ -66,6 +66,7 @@ pub struct Subscription {
 
 impl Subscription {
     /// The fields of an event that a subscription matches.
+    #[doc(hidden)]
     pub const MATCHED: [EventField; 3] = [EventField::Component, EventField::Msg, EventField::Data];
 
     /// Sends the events that pass `filter` to the component `notify`.

@@ -93,6 +93,7 @@ impl Config {
     }
 
     /// Where a second secret may be, which servers accept too while the secret is being changed.
+    #[doc(hidden)]
     pub fn second_secret_file(&self) -> PathBuf {
         self.secret_file().with_added_extension("also")
     }
@@ -104,6 +105,7 @@ impl Config {
     }
 
     /// What the certificate with this common name may do. `None` means anything, since there is no `<access>` rule.
+    #[doc(hidden)]
     pub fn rights_of<'a>(&'a self, certificate: &'a str) -> Option<Rights<'a>> {
         (!self.rules.is_empty()).then(|| Rights::of(certificate, &self.rules))
     }

@@ -11,12 +11,14 @@ pub enum ConfigError {
         "found no configuration at {}; set SSS_CONF, or create one with `sss-ctl up` or `sss-ctl init DIR`",
         .searched.iter().map(|path| path.display().to_string()).collect::<Vec<_>>().join(" or ")
     )]
+    #[non_exhaustive]
     NotFound {
         /// Where it was looked for.
         searched: Vec<PathBuf>,
     },
     /// A line of the configuration is wrong.
     #[error("{}, line {line}: {cause}", .path.display())]
+    #[non_exhaustive]
     Mistake {
         /// The configuration file.
         path: PathBuf,
@@ -27,6 +29,7 @@ pub enum ConfigError {
     },
     /// A file cannot be read, or does not hold what it should.
     #[error("{}: {cause}", .path.display())]
+    #[non_exhaustive]
     File {
         /// The file.
         path: PathBuf,

@@ -1,5 +1,7 @@
 //! Reads `sss.conf`: static locations, access rules, and where the shared secret and the certificates are.
 //!
+//! Only what `sss-wire` re-exports is promised.
+//!
 //! ```
 //! let text = r#"<locations>
 //!   <location component="service-directory" host="head1" port="7000" protocol="challenge"/>

@@ -14,6 +14,7 @@ pub struct Secret(SecretSlice<u8>);
 
 impl Secret {
     /// Reads a file, without its trailing line ending. A file that everyone can read draws a warning.
+    #[doc(hidden)]
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
         let mut bytes = read_file(path).map_err(|error| {
             let advice = "copy the cluster's secret there, readable by this user";

@@ -1,4 +1,4 @@
-//! What the SSS daemons share: options, journal, signals and admin port.
+//! What the SSS daemons share: options, journal, signals and admin port. It is no part of the promised API.
 //!
 //! A daemon implements [`Daemon`], and its binary is one call to [`main`].
 //!
@@ -10,6 +10,7 @@
 //! ```
 
 mod admin;
+mod announce;
 mod context;
 mod daemon;
 mod listen;

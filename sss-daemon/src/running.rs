@@ -1,19 +1,19 @@
 //! Starting and stopping a daemon.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use sss_wire::internal::{default_host, route_to_directory};
 use sss_wire::server::{Listener, Server};
 use sss_wire::wire::Wires;
-use sss_wire::{Client, Config, Location, LocationField, SERVICE_DIRECTORY};
+use sss_wire::{Client, Config, SERVICE_DIRECTORY};
 use tokio::sync::SetOnce;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::admin::{self, Admin};
+use crate::announce::{announce, own_locations};
 use crate::listen::{self, Plan};
 use crate::metrics::Metrics;
 use crate::reload::Reloads;
@@ -22,7 +22,6 @@ use crate::{Context, Daemon, Options};
 
 /// How long background work, such as a delivery that is under way, may delay a stop.
 const GRACE: Duration = Duration::from_secs(1);
-const OWN_LEASE_SECONDS: &str = "15";
 
 /// A daemon that is serving.
 #[derive(Debug)]
@@ -114,45 +113,4 @@ impl<D: Daemon> Running<D> {
         }
         tracing::info!("{} has stopped", D::NAME);
     }
-}
-
-/// Those on a wire that authenticates come first.
-async fn own_locations(context: &Context, places: &[(Plan, u16)]) -> Result<Vec<Location>> {
-    let mut locations = Vec::new();
-    for (plan, port) in places {
-        locations.push(location_of(context, plan, *port).await?);
-    }
-    locations.sort_by_key(|location| {
-        !context.client.wires().get(&location.protocol()).is_ok_and(|wire| wire.authenticates())
-    });
-    Ok(locations)
-}
-
-async fn location_of(context: &Context, plan: &Plan, port: u16) -> Result<Location, sss_wire::Error> {
-    let host = match plan.host.parse::<IpAddr>() {
-        Ok(any) if any.is_unspecified() => {
-            default_host(&plan.wire, route_to_directory(&context.client.wires().config()).await?)
-        }
-        _ => plan.host.clone(),
-    };
-    Ok(Location::new(context.component, &host, port, &plan.wire)?)
-}
-
-/// Registers a daemon that the configuration does not list, so that clients can still find it.
-fn announce(context: &Context, plan: Plan, port: u16) {
-    let context = context.clone();
-    context.clone().spawn_with_grace(async move {
-        let register = async {
-            let location = location_of(&context, &plan, port).await?.with(LocationField::Ttl, OWN_LEASE_SECONDS)?;
-            context.client.with_patience(Duration::MAX).hold(location).await
-        };
-        match context.stop.run_until_cancelled(register).await {
-            Some(Ok(lease)) => {
-                context.stopping().await;
-                drop(lease.release().await);
-            }
-            Some(Err(error)) => tracing::error!("cannot register {}: {error}", context.component),
-            None => {}
-        }
-    });
 }

@@ -8,7 +8,7 @@ use sss_wire::server::Handler;
 use sss_wire::{Refusal, RefusalKind, Reply, Request};
 use tokio::sync::watch;
 
-use crate::replica::{self, Role};
+use crate::replica::{self, Role, Standing};
 use crate::{Context, Daemon, Verb};
 
 const LOADING: &str = "this replica is loading its state from etcd";
@@ -48,7 +48,7 @@ impl<D: Daemon> Terms<D> {
     /// Runs one term after another until the daemon stops, which leaves the last one to be closed.
     pub(crate) async fn run_as_replica(&self) -> Result<()> {
         loop {
-            let standing = Arc::<replica::Standing>::default();
+            let standing = Arc::<Standing>::default();
             let context = Context {
                 stop: self.context.stop.child_token(),
                 standing: Some(standing.clone()),
@@ -78,7 +78,9 @@ impl<D: Daemon> Terms<D> {
     /// Why it cannot take changes just now, if it cannot.
     pub(crate) fn fault(&self) -> Option<String> {
         let Ok(term) = self.now() else { return Some(LOADING.into()) };
-        term.context.standing.as_ref().and_then(|standing| standing.problem()).or_else(|| term.daemon.fault())
+        let problem =
+            |standing: &Arc<Standing>| standing.problem().or_else(|| term.context.forwarder.problem(standing));
+        term.context.standing.as_ref().and_then(problem).or_else(|| term.daemon.fault())
     }
 
     /// Only just after the start is a request held. Otherwise its client is better off at another replica.
@@ -99,7 +101,13 @@ impl<D: Daemon> Terms<D> {
         {
             return introduced;
         }
-        term.daemon.answer(request, verb).await
+        let answer = term.daemon.answer(request, verb).await;
+        // These may rest on the state, and write nothing that would show whether another replica leads by now.
+        if answer.as_ref().is_err_and(|refusal| matches!(refusal.kind(), RefusalKind::Conflict | RefusalKind::Invalid))
+        {
+            term.context.catch_up().await?;
+        }
+        answer
     }
 }
 

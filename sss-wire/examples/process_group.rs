@@ -22,7 +22,10 @@ async fn main() -> Result<(), Box<dyn Error>> {
     // `Since::Start` replays the cache and carries on live, so it does not matter which side is quicker.
     let about_it = EventFilter::all().component("process-manager").data(id);
     let mut events = queue_manager.subscribe(&format!("group-{id}"), &[about_it], Since::Start).await?;
-    while let Some(Received::Event(event)) = events.next().await {
+    while let Some(received) = events.next().await {
+        let Received::Event(event) = received else {
+            return Err("the end of the process group may have been lost".into());
+        };
         println!("queue-manager: {} {} {}", event.msg(), event.data(), event.body());
         if event.msg() == "process-ended" {
             break;

@@ -77,6 +77,14 @@ impl Client {
         Ok(Lease { inner: Some(self.runtime.block_on(self.inner.hold(location))?), runtime: self.runtime.clone() })
     }
 
+    /// As [`crate::Client::hold_exclusive`].
+    pub fn hold_exclusive(&self, location: Location) -> Result<Lease, Error> {
+        Ok(Lease {
+            inner: Some(self.runtime.block_on(self.inner.hold_exclusive(location))?),
+            runtime: self.runtime.clone(),
+        })
+    }
+
     /// As [`crate::Client::watch`].
     pub fn watch(&self, filters: &[EventFilter], since: Since) -> Result<Watch, Error> {
         Ok(Watch { inner: self.runtime.block_on(self.inner.watch(filters, since))?, runtime: self.runtime.clone() })

@@ -15,13 +15,13 @@ pub enum Error {
     #[error(transparent)]
     Config(#[from] ConfigError),
     /// No wire has this name.
-    #[error("there is no wire named {}; use one of {known}", Quoted(.name))]
+    #[error("there is no wire named {}; use one of {}", Quoted(.name), .known.join(", "))]
     #[non_exhaustive]
     UnknownWire {
         /// The name that was asked for.
         name: String,
         /// The names that are known.
-        known: String,
+        known: Vec<String>,
     },
     /// This process cannot listen, or start a thread.
     #[error("{0}")]
@@ -105,13 +105,17 @@ impl Error {
 #[error("{location} ({cause})")]
 #[non_exhaustive]
 pub struct Attempt {
-    /// Where it was made.
-    pub location: Box<Location>,
+    location: Box<Location>,
     /// How it failed.
     pub cause: String,
 }
 
 impl Attempt {
+    /// Where it was made.
+    pub fn location(&self) -> &Location {
+        &self.location
+    }
+
     pub(crate) fn new(location: &Location, cause: impl ToString) -> Self {
         Self { location: Box::new(location.clone()), cause: cause.to_string() }
     }

@@ -1,5 +1,23 @@
 //! The crate that an SSS component links: a [`Component`], a [`Client`], and the six wires under them.
 //!
+//! Any program can call a component by name. Here the name is in `sss.conf`, and usually it is in the directory:
+//!
+//! ```
+//! use sss_wire::server::{Listener, Server};
+//! use sss_wire::{Client, Config, Request};
+//!
+//! # #[tokio::main] async fn main() -> Result<(), sss_wire::Error> {
+//! # let port = std::net::TcpListener::bind("127.0.0.1:0").and_then(|free| free.local_addr()).unwrap().port();
+//! let text = format!("<locations><location component='clock' host='127.0.0.1' port='{port}' protocol='http'/></locations>");
+//! let client = Client::new(Config::parse(text.as_bytes(), "sss.conf")?);
+//! let listener = Listener::bind(client.wires(), "http", ([127, 0, 0, 1], port).into(), &["clock"])?;
+//! let _server = Server::start([listener], |_: Request| async { "<noon/>" });
+//! assert_eq!(client.call("clock", "<get-time/>").await?, "<noon/>");
+//! # Ok(()) }
+//! ```
+//!
+//! With the daemons running, a [`Component`] registers, answers, publishes and subscribes:
+//!
 //! ```no_run
 //! use sss_wire::{Component, EventFilter, Received, Request, Since};
 //!
@@ -12,8 +30,11 @@
 //!
 //! let endings = EventFilter::all().component("process-manager").msg("process-ended");
 //! let mut events = component.subscribe("jobs", &[endings], Since::Now).await?;
-//! while let Some(Received::Event(event)) = events.next().await {
-//!     println!("process group {} has ended", event.data());
+//! while let Some(received) = events.next().await {
+//!     match received {
+//!         Received::Event(event) => println!("process group {} has ended", event.data()),
+//!         Received::Gap(gap) => println!("checking every process group, since {gap}"),
+//!     }
 //! }
 //! component.shutdown().await
 //! # }
@@ -31,6 +52,7 @@ mod budget;
 mod client;
 mod component;
 mod error;
+mod place;
 mod received;
 mod throttle;
 
@@ -38,17 +60,19 @@ pub mod blocking;
 pub mod server;
 pub mod wire;
 
+pub use bytes::Bytes;
 pub use client::{Client, Lease, LeaseNotice, LeaseNotices, Publisher, Watch};
 pub use component::{Component, ComponentBuilder, Events};
 pub use error::{Attempt, Error};
 pub use received::{Gap, Received};
 pub use server::{Reply, Request};
-pub use sss_conf::{Act, Config, ConfigError};
+pub use sss_conf::{Act, Config, ConfigError, Secret, TlsFiles};
 pub use sss_schemas::reply::Page;
 pub use sss_schemas::request::Paging;
 pub use sss_schemas::{
-    Cursor, EVENT_MANAGER, Event, EventFilter, Info, Location, LocationField, LocationFilter, Refusal, RefusalKind,
-    SERVICE_DIRECTORY, Since, Subscription, SubscriptionFilter, SubscriptionStatus, Syntax,
+    Cursor, EVENT_MANAGER, Event, EventField, EventFilter, Filter, Info, Location, LocationField, LocationFilter,
+    Refusal, RefusalKind, SERVICE_DIRECTORY, Since, Subscription, SubscriptionField, SubscriptionFilter,
+    SubscriptionStatus, Syntax,
 };
 
 /// Shared with the other crates of this workspace, and no part of the promised API.
@@ -57,7 +81,7 @@ pub mod internal {
     pub use crate::backoff::Backoff;
     pub use crate::budget::{Budget, Charge};
     pub use crate::client::in_order_of_trial;
-    pub use crate::component::{default_host, default_wire, route_to_directory};
+    pub use crate::place::{default_host, default_place, default_wire, route_to_directory};
     pub use crate::server::listen;
     pub use crate::throttle::Throttle;
     pub use crate::wire::certificate::Certificate;

@@ -4,7 +4,7 @@ use std::fmt;
 
 use crate::Event;
 
-/// The next thing in a feed: an event, or word that some are missing.
+/// The next thing in a feed: an event, or word that some are missing. There will be no third kind.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Received {
     /// An event that matches.

@@ -75,7 +75,7 @@ fn filters(name: &str) -> Vec<EventFilter> {
 
 async fn library(name: &str, diary: &Diary, client: &Client, listen: SocketAddr, host: &str) -> Result<(), Error> {
     let component =
-        Component::builder(name).client(client).bind(listen).host(host).lease(Duration::from_secs(1)).start().await?;
+        Component::builder(name).client(client).bind(listen).host(host).ttl(Duration::from_secs(1)).start().await?;
     let mut events = component.subscribe("feed", &filters(name), Since::Now).await?;
     diary.write(Note::Started);
     while let Some(received) = events.next().await {

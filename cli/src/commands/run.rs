@@ -13,7 +13,7 @@ use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithOrigin;
 use signal_hook::low_level::siginfo::Cause;
 use sss_schemas::Field;
-use sss_wire::internal::{Backoff, default_host, default_wire, route_to_directory};
+use sss_wire::internal::{Backoff, default_place};
 use sss_wire::{Client, Error, Lease, Location, LocationField};
 use tokio::process::{Child, Command};
 use tokio::sync::mpsc;
@@ -79,11 +79,7 @@ impl Run {
     }
 
     async fn location(&self, client: &Client) -> Result<Location, Error> {
-        let wire = self.protocol.clone().map_or_else(|| default_wire(client.wires()), Ok)?;
-        let host = match &self.host {
-            Some(host) => host.clone(),
-            None => default_host(&wire, route_to_directory(&client.wires().config()).await?),
-        };
+        let (wire, host) = default_place(client.wires(), self.protocol.clone(), self.host.clone()).await?;
         let start =
             Location::new(&self.component, &host, self.port, &wire)?.with(LocationField::Ttl, &self.ttl.to_string())?;
         let mut given = LocationField::ALL.iter().filter_map(|field| Some((*field, self.details.get(*field)?)));

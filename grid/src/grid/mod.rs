@@ -138,7 +138,9 @@ impl Changes {
     pub async fn next(&mut self) -> Result<Change> {
         self.news.recv().await.map_err(|error| match error {
             RecvError::Lagged(count) => Error::MissedChanges(count),
-            RecvError::Closed => Error::Out(self.core.upgrade().and_then(|core| core.state.lock().out).unwrap_or(LEFT)),
+            RecvError::Closed => {
+                Error::Out { reason: self.core.upgrade().and_then(|core| core.state.lock().out).unwrap_or(LEFT).into() }
+            }
         })
     }
 }

@@ -49,7 +49,7 @@ impl Grid {
                     state.out.is_some() || !state.links.values().any(|link| link.has_unacknowledged_message());
                 is_done.then(|| match Vec::from_iter(std::mem::take(&mut state.undelivered)) {
                     ranks if ranks.is_empty() => state.check_in(),
-                    ranks => Err(Error::Undelivered(ranks)),
+                    ranks => Err(Error::Undelivered { ranks }),
                 })
             })
             .await
@@ -69,7 +69,7 @@ impl Grid {
                 Err(_) if owed() == before => {
                     let mut ranks = std::mem::take(&mut self.core.state.lock().undelivered);
                     ranks.extend(before.into_iter().map(|(rank, _)| rank));
-                    return Err(Error::Undelivered(ranks.into_iter().collect()));
+                    return Err(Error::Undelivered { ranks: ranks.into_iter().collect() });
                 }
                 Err(_) => {}
             }

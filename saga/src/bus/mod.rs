@@ -132,7 +132,7 @@ impl Bus {
         let topic = Arc::new(Topic { component: component(name), group: seal.group_name(), seal });
         let member = Component::builder(format!("{}#{id:016x}", topic.component))
             .client(&client)
-            .lease(core.settings.link_timeout)
+            .ttl(core.settings.link_timeout)
             .start()
             .await?;
         let events = member.subscribe(STREAM, &[topic.filter("")], since).await?;

@@ -58,6 +58,11 @@ impl Node {
         Ok(())
     }
 
+    pub(crate) fn peers_without_room(&self) -> Vec<String> {
+        let full = self.links.values().filter(|link| link.owed_of(self.flow(0)) >= WINDOW);
+        full.map(|link| link.peer.to_string()).collect()
+    }
+
     /// Whether every link that it would take has room for it.
     #[inline]
     pub(crate) fn has_room_for(&self, outgoing: &Outgoing) -> bool {

@@ -139,7 +139,7 @@ async fn register(core: &Arc<Core>, properties: Properties, name: &str, id: u64)
     let url = Url::Named { name: name.into(), id: is_shared.then(|| format!("{id:016x}")) };
     let location =
         Location::new(&component(name), &host, port, PROTOCOL)?.with(LocationField::Meta, &url.to_string())?;
-    let location = location.with(LocationField::Ttl, &patience.as_secs_f64().ceil().min(1e9).to_string())?;
+    let location = location.with_ttl(patience)?;
     let lease = if is_shared { client.hold(location).await } else { client.hold_exclusive(location).await };
     let lease = lease.map_err(|error| match error.refusal_kind() {
         Some(RefusalKind::Conflict) => Error::incorrect_state(format!("sss://{name} has its one server: {error}")),

@@ -3,6 +3,7 @@
 //! A connection begins with `<act-for>`, which gives the wire and the name of the client whose requests follow.
 
 use std::collections::VecDeque;
+use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use sss_schemas::xml::{self, Reader};
 use sss_wire::wire::{Connection, Wires};
 use sss_wire::{Act, Error, Location, Refusal, Reply, Request};
 use tokio::sync::Semaphore;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 use super::{HOLD_TIME, Role, Standing};
 use crate::Context;
@@ -19,9 +20,20 @@ use crate::journal::outcome_unknown;
 
 const MOST_CONNECTIONS: usize = 256;
 const CONNECT_TIME: Duration = Duration::from_secs(2);
+/// Longer than the leader's longest search.
+const REPLY_TIME: Duration = Duration::from_secs(15);
+/// How long a failure to reach the leader keeps this replica from being ready.
+const FAILURE_TIME: Duration = Duration::from_secs(10);
 const PAUSE: Duration = Duration::from_millis(50);
 const INTRODUCTION: &str = "<act-for";
 const INTRODUCED: &str = "<acting/>";
+
+#[derive(Clone, Debug)]
+struct Failure {
+    leader: Arc<[Location]>,
+    at: Instant,
+    cause: String,
+}
 
 #[derive(Debug)]
 struct Introduced {
@@ -35,11 +47,12 @@ pub(crate) struct Forwarder {
     /// Oldest first.
     idle: Mutex<VecDeque<Introduced>>,
     places: Semaphore,
+    failure: Mutex<Option<Failure>>,
 }
 
 impl Default for Forwarder {
     fn default() -> Self {
-        Self { idle: Mutex::default(), places: Semaphore::new(MOST_CONNECTIONS) }
+        Self { idle: Mutex::default(), places: Semaphore::new(MOST_CONNECTIONS), failure: Mutex::default() }
     }
 }
 
@@ -62,26 +75,34 @@ impl Forwarder {
                 (Role::Leader, _) => return Ok(None),
                 (_, Some(_)) => return Err(standing.lose_touch().await),
                 (Role::Follower, _) if request.is_passed_on() => break,
+                // It may just have been frozen, which the journal's thread has yet to notice.
+                (Role::Follower, _) if view.touched.is_some_and(|touched| touched.elapsed() >= HOLD_TIME) => {
+                    return Err(standing.out_of_touch());
+                }
                 (Role::Follower, _) if !view.leader.is_empty() => {
                     let deposed = || standing.until(|new| new.leader != view.leader || new.problem.is_some());
                     let connected = tokio::select! {
                         connected = self.connect(wires, &view.leader, &introduction) => connected,
                         _ = deposed() => continue,
+                        () = sleep_until(deadline) => break,
                     };
                     match connected {
+                        Ok(_) if Instant::now() >= deadline => break,
                         Ok(mut connection) => {
                             let reply = tokio::select! {
                                 biased;
                                 reply = connection.call(request.body()) => reply.map_err(outcome_unknown)?,
                                 _ = deposed() => return Err(outcome_unknown("the leader lost its place")),
+                                () = sleep(REPLY_TIME) => return Err(outcome_unknown(self.note_failure(&view.leader, "it does not answer"))),
                             };
                             // A leader that is stopping says this, and closes.
                             if !reply.starts_with(br#"<error type="unavailable" msg="the server"#) {
+                                self.failure.lock().take();
                                 self.keep(Introduced { leader: view.leader, introduction, connection });
                                 return Ok(Some(reply.into()));
                             }
                         }
-                        Err(error) => cause = format!("this replica cannot reach the leader: {error}"),
+                        Err(error) => cause = self.note_failure(&view.leader, error),
                     }
                 }
                 _ => {}
@@ -89,6 +110,19 @@ impl Forwarder {
             sleep(PAUSE).await;
         }
         Err(Refusal::unavailable(format!("{cause}; retry shortly")))
+    }
+
+    /// Why the present leader was out of reach just now, if it was.
+    pub(crate) fn problem(&self, standing: &Standing) -> Option<String> {
+        let failure = self.failure.lock().clone()?;
+        (failure.at.elapsed() < FAILURE_TIME && failure.leader == standing.view.borrow().leader)
+            .then_some(failure.cause)
+    }
+
+    fn note_failure(&self, leader: &Arc<[Location]>, cause: impl Display) -> String {
+        let cause = format!("this replica cannot reach the leader: {cause}");
+        *self.failure.lock() = Some(Failure { leader: leader.clone(), at: Instant::now(), cause: cause.clone() });
+        cause
     }
 
     async fn connect(&self, wires: &Wires, leader: &[Location], introduction: &str) -> Result<Connection, Error> {

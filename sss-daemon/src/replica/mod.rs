@@ -15,8 +15,8 @@ pub(crate) use self::forward::{Forwarder, introduce};
 
 /// A replica that has not heard from etcd for this long has lost touch.
 pub(crate) const TOUCH_TIME: Duration = Duration::from_secs(4);
-/// How long a request is held while the state loads or a leader is elected.
-pub(crate) const HOLD_TIME: Duration = Duration::from_secs(7);
+/// How long a change is held for a leader. After 4 s its client goes elsewhere, and a late copy could undo a deletion.
+pub(crate) const HOLD_TIME: Duration = Duration::from_millis(3500);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) enum Role {
@@ -34,6 +34,8 @@ pub(crate) struct View {
     pub(crate) leader: Arc<[Location]>,
     /// The state has everything that was acknowledged before this ticket was drawn.
     pub(crate) current_for: u64,
+    /// When it last heard from etcd.
+    pub(crate) touched: Option<tokio::time::Instant>,
     /// Why it has lost touch, if it has.
     pub(crate) problem: Option<String>,
 }

@@ -67,7 +67,7 @@ impl Client {
             };
             // A failover, or a long listing, may need more time than the replicas were given.
             let may_repeat = unanswered.is_none() || call.repeat != Repeat::Never;
-            if round.elapsed() >= replica_time && error.is_transient() && may_repeat && self.is_replicated(call) {
+            if round.elapsed() >= replica_time / 2 && error.is_transient() && may_repeat && self.is_replicated(call) {
                 replica_time = self.timeout.min(2 * replica_time);
                 if started.elapsed() + replica_time < self.timeout {
                     continue;

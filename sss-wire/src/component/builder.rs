@@ -1,24 +1,20 @@
 //! Describing and starting a component.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use tokio::net::{UdpSocket, lookup_host};
 
 use super::Component;
 use super::inbox::Inboxes;
 use crate::client::FOREVER;
+use crate::place::{default_host, default_wire, route_to_directory};
 use crate::server::{Handler, Listener, Server};
-use crate::wire::Wires;
-use crate::{
-    Act, Client, Config, EVENT_MANAGER, Error, Location, LocationField, Refusal, RefusalKind, Reply, Request,
-    SERVICE_DIRECTORY,
-};
+use crate::{Act, Client, EVENT_MANAGER, Error, Location, LocationField, Refusal, RefusalKind, Reply, Request};
 
-const DEFAULT_LEASE: Duration = Duration::from_secs(30);
+const DEFAULT_TTL: Duration = Duration::from_secs(30);
 const PATIENCE: Duration = Duration::from_secs(60);
 
 type BoxedHandler = Arc<dyn Fn(Request) -> BoxFuture<'static, Reply> + Send + Sync>;
@@ -31,7 +27,7 @@ pub struct ComponentBuilder {
     wire: Option<String>,
     bind: Option<SocketAddr>,
     host: Option<String>,
-    lease: Duration,
+    ttl: Duration,
     fields: Vec<(LocationField, String)>,
     exclusive: bool,
     handler: Option<BoxedHandler>,
@@ -39,8 +35,8 @@ pub struct ComponentBuilder {
 
 impl ComponentBuilder {
     pub(super) fn new(name: String) -> Self {
-        let (lease, fields) = (DEFAULT_LEASE, Vec::new());
-        Self { name, client: None, wire: None, bind: None, host: None, lease, fields, exclusive: false, handler: None }
+        let (ttl, fields) = (DEFAULT_TTL, Vec::new());
+        Self { name, client: None, wire: None, bind: None, host: None, ttl, fields, exclusive: false, handler: None }
     }
 
     /// Uses this client's configuration, wires and timeout, rather than the default configuration.
@@ -48,7 +44,8 @@ impl ComponentBuilder {
         Self { client: Some(client.clone()), ..self }
     }
 
-    /// Listens on this wire. The default is the directory's, and one that authenticates if it has several.
+    /// Listens on this wire, its location's `protocol`. The default is the directory's, and one that authenticates if it has several.
+    #[doc(alias = "protocol")]
     pub fn wire(self, wire: impl Into<String>) -> Self {
         Self { wire: Some(wire.into()), ..self }
     }
@@ -64,8 +61,8 @@ impl ComponentBuilder {
     }
 
     /// Sets how long its location outlives a crash, in whole seconds. The default is 30.
-    pub fn lease(self, lease: Duration) -> Self {
-        Self { lease, ..self }
+    pub fn ttl(self, ttl: Duration) -> Self {
+        Self { ttl, ..self }
     }
 
     /// Sets its tier. Clients try lower tiers first.
@@ -111,7 +108,7 @@ impl ComponentBuilder {
 
         let host = self.host.unwrap_or_else(|| default_host(listener.wire(), address));
         let location = Location::new(&self.name, &host, listener.address().port(), listener.wire())?;
-        let location = location.with(LocationField::Ttl, &self.lease.as_secs_f64().ceil().to_string())?;
+        let location = location.with_ttl(self.ttl)?;
         let location =
             self.fields.iter().try_fold(location, |location, (field, value)| location.with(*field, value))?;
 
@@ -158,51 +155,4 @@ impl Drop for Dispatcher {
     fn drop(&mut self) {
         self.inboxes.close();
     }
-}
-
-/// What to register for a listener on `address`.
-pub fn default_host(wire: &str, address: IpAddr) -> String {
-    match wire {
-        // Certificates name hosts, and seldom their addresses.
-        "ssl" if !address.is_loopback() => gethostname::gethostname().to_string_lossy().into_owned(),
-        _ => address.to_string(),
-    }
-}
-
-/// The directory's wire, and one that authenticates if it has several.
-pub fn default_wire(wires: &Wires) -> Result<String, Error> {
-    let mut best = Err(Error::NotFound { component: SERVICE_DIRECTORY.into() });
-    // An authenticating wire that is broken must not silently give way to an open one.
-    let mut broken = None;
-    for name in wires.config().locations_of(SERVICE_DIRECTORY).map(Location::protocol) {
-        match wires.get(&name) {
-            Ok(wire) if wire.authenticates() => return Ok(name.into()),
-            Ok(_) => best = best.or(Ok(name.into())),
-            Err(error) => broken = broken.or(Some(error)),
-        }
-    }
-    broken.map_or(best, Err)
-}
-
-/// This machine's address on the interface that leads to the directory, which is one that the cluster can reach.
-pub async fn route_to_directory(config: &Config) -> Result<IpAddr, Error> {
-    let mut error = Error::NotFound { component: SERVICE_DIRECTORY.into() };
-    for location in config.locations_of(SERVICE_DIRECTORY) {
-        match route_to(location).await {
-            Ok(address) => return Ok(address),
-            Err(cause) => error = Error::Local(format!("cannot find a route to the directory at {location}: {cause}")),
-        }
-    }
-    Err(error)
-}
-
-async fn route_to(location: &Location) -> std::io::Result<IpAddr> {
-    let host = location.host();
-    let targets = lookup_host((&*host, location.port())).await?;
-    let target = targets.min_by_key(SocketAddr::is_ipv6).ok_or(std::io::ErrorKind::NotFound)?;
-    let any: IpAddr = if target.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    // Connecting a UDP socket picks a route, and sends nothing.
-    let socket = UdpSocket::bind((any, 0)).await?;
-    socket.connect(target).await?;
-    Ok(socket.local_addr()?.ip())
 }

@@ -7,7 +7,7 @@ mod keeper;
 
 use std::sync::Arc;
 
-pub use builder::{ComponentBuilder, default_host, default_wire, route_to_directory};
+pub use builder::ComponentBuilder;
 pub use events::Events;
 
 use self::inbox::Inboxes;

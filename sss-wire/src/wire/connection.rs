@@ -153,6 +153,7 @@ impl Connection {
     }
 
     /// Whether the peer has, as far as is known, neither closed nor sent anything since the last message.
+    #[doc(hidden)]
     pub fn is_idle(&mut self) -> bool {
         while !self.session.framing.closes() && matches!(self.decode(), Ok(None)) && self.input.is_empty() {
             match self.poll_fill(&mut Context::from_waker(Waker::noop())) {
@@ -176,6 +177,7 @@ impl Connection {
     }
 
     /// Whether the wire wants it closed once the current request has its reply, as plain HTTP/1.0 does.
+    #[doc(hidden)]
     pub fn closes(&self) -> bool {
         self.session.framing.closes()
     }

@@ -75,7 +75,7 @@ impl Wires {
     pub fn get(&self, name: &str) -> Result<Arc<dyn Wire>, Error> {
         let normal = LocationField::Protocol.normalize(name);
         let Some(factory) = self.factories.get(&*normal) else {
-            return Err(Error::UnknownWire { name: name.into(), known: self.names().collect::<Vec<_>>().join(", ") });
+            return Err(Error::UnknownWire { name: name.into(), known: self.names().map(Into::into).collect() });
         };
         let Generation { config, made } = &mut *self.current.lock();
         let stamp = if self.follows_files { stamp(config, &normal) } else { Stamp::new() };

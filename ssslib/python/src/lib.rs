@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use pyo3::prelude::*;
 use sss_schemas::{Field, Item};
-use sss_wire::internal::{default_host, default_wire, route_to_directory};
+use sss_wire::internal::default_place;
 use sss_wire::{Event, EventFilter, Location, LocationField};
 use ssslib_core::Result;
 
@@ -115,14 +115,9 @@ impl Library {
 impl Library {
     /// A location with the wire and the host that a Rust component would default to.
     async fn complete(&self, mut fields: HashMap<String, String>) -> Result<Location> {
-        let client = self.0.client();
-        if !fields.contains_key("protocol") {
-            fields.insert("protocol".into(), default_wire(client.wires())?);
-        }
-        if !fields.contains_key("host") {
-            let address = self.0.limit(route_to_directory(&client.wires().config())).await?;
-            fields.insert("host".into(), default_host(&fields["protocol"], address));
-        }
+        let (wire, host) = (fields.remove("protocol"), fields.remove("host"));
+        let (wire, host) = self.0.limit(default_place(self.0.client().wires(), wire, host)).await?;
+        fields.extend([("protocol".into(), wire), ("host".into(), host)]);
         let given = LocationField::ALL.iter().filter_map(|field| Some((*field, fields.get(field.name())?.as_str())));
         Ok(Location::from_fields(given)?)
     }

@@ -2,13 +2,13 @@
 
     client = sss.Client()
     with client.register("monitor", port=9100, protocol="http"):
-        for event in client.events(msg="node-down"):
+        for event in client.watch(msg="node-down"):
             client.publish("monitor", "paged", event.data)
 
 Every call releases the GIL while it waits, and Ctrl-C interrupts it. After a fork, the child needs its own client.
 """
 
-from sss.client import Client, Events
+from sss.client import Client, Watch
 from sss.errors import (
     ArgumentError,
     AuthenticationError,
@@ -35,7 +35,7 @@ __all__ = [
     "ConnectError",
     "Error",
     "Event",
-    "Events",
+    "Watch",
     "EventsLost",
     "Location",
     "NotFoundError",

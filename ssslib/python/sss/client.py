@@ -12,7 +12,7 @@ from sss.ssslib import _decode, _encode, comm_lib
 from sss.types import Event, Location
 
 
-class Events(Iterator[Event]):
+class Watch(Iterator[Event]):
     """Events in order, as they are published. It rides out restarts of the event manager, and is for one thread.
 
     In the place of a gap it raises `EventsLost`, after which it can go on.
@@ -84,7 +84,7 @@ class Client(comm_lib):
         """Publishes events of up to 16 MiB together: all of them are stored, or none."""
         self._library.publish([(event.component, event.msg, event.data, event.body, event.time) for event in events])
 
-    def events(
+    def watch(
         self,
         *,
         component: str | None = None,
@@ -93,9 +93,9 @@ class Client(comm_lib):
         glob: bool = False,
         since: str = "now",
         timeout: float | None = None,
-    ) -> Events:
+    ) -> Watch:
         """Follows the events that have the given fields, from "now", "start" or a cursor. It is live on return.
 
         With `glob` the values may hold *, ? and host ranges. With `timeout` it ends after so many quiet seconds.
         """
-        return Events(self._library.watch([component, msg, data], glob, since), timeout)
+        return Watch(self._library.watch([component, msg, data], glob, since), timeout)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 
@@ -13,7 +14,8 @@ class Location:
     host: str
     port: int
     protocol: str
-    tier: str | None = None
+    #: Lower tiers are tried first. One that is missing or no number counts as 1.
+    tier: int = 1
     schema_version: str | None = None
     #: The term of its lease, in seconds.
     ttl: int | None = None
@@ -26,7 +28,7 @@ class Location:
             fields["host"].strip("[]"),
             int(fields["port"]),
             fields["protocol"],
-            fields.get("tier"),
+            int(tier) if re.fullmatch(r"[+-]?[0-9]{1,18}", tier := fields.get("tier", "").strip()) else 1,
             fields.get("schema_version"),
             int(fields["ttl"]) if "ttl" in fields else None,
             fields.get("meta"),

@@ -28,7 +28,7 @@ class Package(unittest.TestCase):
         self.client, self.name = sss.Client(), self.id()
 
     def test_an_event_comes_back_whole(self):
-        events = self.client.events(component=self.name)
+        events = self.client.watch(component=self.name)
         self.client.publish(self.name, "down", "nöde <1>\n", body="x" * 100_000, time="noon")
         event = next(events)
         self.assertEqual(
@@ -37,21 +37,21 @@ class Package(unittest.TestCase):
         self.assertGreater(event.seq, 0)
 
     def test_filters_are_plain_unless_they_are_globs_and_a_cursor_resumes(self):
-        start = self.client.events().cursor
+        start = self.client.watch().cursor
         self.client.publish_all(sss.Event(self.name, "m", data) for data in ["n1", "n2", "n3", "*"])
 
         def data(**options):
-            return [event.data for event in self.client.events(component=self.name, timeout=0, **options)]
+            return [event.data for event in self.client.watch(component=self.name, timeout=0, **options)]
 
         self.assertEqual(
             [data(since=start, data="*"), data(since=start, data="n[2-9]", glob=True)], [["*"], ["n2", "n3"]]
         )
-        events = self.client.events(component=self.name, since=start)
+        events = self.client.watch(component=self.name, since=start)
         next(events)
         self.assertEqual(data(since=events.cursor), ["n2", "n3", "*"])
 
     def test_a_gap_is_raised_and_the_rest_follows(self):
-        events = self.client.events(component=self.name)
+        events = self.client.watch(component=self.name)
         self.client.publish_all(sss.Event(self.name, "m", str(number)) for number in range(150))
         with self.assertRaises(sss.EventsLost) as lost:
             next(events)
@@ -61,7 +61,8 @@ class Package(unittest.TestCase):
     def test_a_location_lasts_for_its_block_and_gives_its_port_a_wire(self):
         with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor() as pool:
             port = listener.getsockname()[1]
-            with self.client.register(self.name, port, protocol="http", meta="é") as location:
+            with self.client.register(self.name, port, protocol="http", meta="é", tier=10) as location:
+                self.assertEqual(location.tier, 10)
                 self.assertEqual(location, sss.Location(self.name, "127.0.0.1", port, "http", ttl=30, meta="é"))
                 self.assertEqual(self.client.find(self.name), [location])
                 with (
@@ -90,13 +91,13 @@ class Package(unittest.TestCase):
             (TimeoutError, lambda: library.RecvMessage(handle)),
             (ValueError, lambda: self.client.RecvMessage(handle)),
             (ValueError, lambda: self.client.SDRegister("c", "h", 70_000, "basic")),
-            (ValueError, lambda: self.client.events(since="yesterday")),
+            (ValueError, lambda: self.client.watch(since="yesterday")),
             (ValueError, lambda: library.ServerInit(-1)),
         ]:
             self.assertRaises(error, call)
 
     def test_ctrl_c_interrupts_a_wait_and_loses_nothing(self):
-        events, handle = self.client.events(component=self.name), self.client.ClientInit("event-manager")
+        events, handle = self.client.watch(component=self.name), self.client.ClientInit("event-manager")
         for wait in [lambda: next(events), lambda: self.client.RecvMessage(handle)]:
             with self.assertRaises(KeyboardInterrupt):
                 # The timer's thread runs only if the wait has released the GIL.
@@ -107,12 +108,12 @@ class Package(unittest.TestCase):
         self.assertEqual(next(events).data, "d")
 
     def test_a_signal_handler_may_use_the_client_that_is_waiting(self):
-        events = self.client.events(component=self.name)
+        events = self.client.watch(component=self.name)
         with on_alarm(lambda *_: self.client.publish(self.name, "m", "alarm")):
             self.assertEqual(next(events).data, "alarm")
 
     def test_a_forked_child_needs_its_own_client_and_leaves_the_parents_working(self):
-        events = self.client.events(component=self.name)
+        events = self.client.watch(component=self.name)
         if (child := os.fork()) == 0:
             try:
                 self.assertRaisesRegex(sss.ArgumentError, "fork", self.client.find, "any")

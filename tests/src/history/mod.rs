@@ -107,6 +107,18 @@ pub struct History {
 }
 
 impl History {
+    /// Prints its summary, and fails with the first violations if it has any.
+    pub fn assert_promises_kept(&self) {
+        println!("{}", self.summary());
+        let violations = check(self);
+        assert!(
+            violations.is_empty(),
+            "{} violations, first {:#?}",
+            violations.len(),
+            &violations[..violations.len().min(10)]
+        );
+    }
+
     /// The figures of the run, in one line.
     pub fn summary(&self) -> String {
         let acknowledged = self.publishers.values().flatten().filter(|(_, note)| matches!(note, Note::Acknowledged(_)));

@@ -7,15 +7,7 @@ use sss_tests::history::*;
 #[test]
 fn the_promises_hold_under_a_schedule_of_faults() {
     let setting = |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
-    let history = run(setting("SSS_SEED", 1), setting("SSS_FAULTS", 72) as usize);
-    println!("{}", history.summary());
-    let violations = check(&history);
-    assert!(
-        violations.is_empty(),
-        "{} violations, first {:#?}",
-        violations.len(),
-        &violations[..violations.len().min(10)]
-    );
+    run(setting("SSS_SEED", 1), setting("SSS_FAULTS", 72) as usize).assert_promises_kept();
 }
 
 const SECOND: Time = 1_000_000;

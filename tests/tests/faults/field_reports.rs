@@ -91,7 +91,7 @@ fn setting_the_clock_neither_ends_nor_prolongs_a_lease() {
 async fn a_lost_lease_is_registered_and_subscribed_again_and_its_caller_is_told() {
     let cluster = Cluster::start();
     let component =
-        Component::builder("qm").client(&cluster.client()).lease(Duration::from_secs(2)).start().await.unwrap();
+        Component::builder("qm").client(&cluster.client()).ttl(Duration::from_secs(2)).start().await.unwrap();
     let mut events = component.subscribe("s", &[EventFilter::all().component("nsm")], Since::Now).await.unwrap();
     let mut notices = component.notices();
     cluster.ok(DIRECTORY, request("del-location", &[("component", "qm")]));

@@ -7,7 +7,7 @@ use sss_wire::*;
 
 async fn subscribed(cluster: &Cluster, lease: u64) -> (Component, Events) {
     let component =
-        Component::builder("qm").client(&cluster.client()).lease(Duration::from_secs(lease)).start().await.unwrap();
+        Component::builder("qm").client(&cluster.client()).ttl(Duration::from_secs(lease)).start().await.unwrap();
     let events = component.subscribe("s", &[EventFilter::all().component("nsm")], Since::Now).await.unwrap();
     (component, events)
 }

@@ -122,11 +122,11 @@ fn a_scatter_ends_even_if_its_answers_fill_the_inbox_before_the_gather() {
 #[test]
 fn a_leaver_gives_up_on_a_receiver_that_takes_nothing_and_names_it() {
     Site::run(Transport::Udp, async |site| {
-        let [sender, _idle] = join_all([site.builder().lease(Duration::from_secs(3)), site.builder()]).await;
+        let [sender, _idle] = join_all([site.builder().ttl(Duration::from_secs(3)), site.builder()]).await;
         let value = "x".repeat(8 * MIB);
         for _ in 0..9 {
             sender.send(1, &value).await.unwrap();
         }
-        assert!(matches!(sender.leave().await, Err(Error::Undelivered(ranks)) if ranks == [1]));
+        assert!(matches!(sender.leave().await, Err(Error::Undelivered { ranks, .. }) if ranks == [1]));
     });
 }

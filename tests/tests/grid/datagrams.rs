@@ -29,7 +29,7 @@ async fn capture(relay: &UdpSocket, holding: &str) -> Vec<u8> {
 }
 
 fn lasting(site: &Site, station: &Station) -> Builder {
-    site.builder().station(station).lease(Duration::from_secs(3600))
+    site.builder().station(station).ttl(Duration::from_secs(3600))
 }
 
 #[test]

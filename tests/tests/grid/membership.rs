@@ -20,7 +20,7 @@ fn ranks(grid: &Grid) -> Vec<Rank> {
 }
 
 async fn newcomers_and_leavers_are_announced_and_no_rank_comes_twice(site: &Site) {
-    let first = site.builder().lease(LONG).join().await.unwrap();
+    let first = site.builder().ttl(LONG).join().await.unwrap();
     let mut changes = first.changes();
     let second = site.builder().parm("<gpu/>").join().await.unwrap();
     assert!(matches!(changes.next().await.unwrap(), Change::Joined(one) if (one.rank(), one.parm()) == (1, "<gpu/>")));
@@ -44,18 +44,18 @@ async fn newcomers_and_leavers_are_announced_and_no_rank_comes_twice(site: &Site
 }
 
 async fn a_removed_participant_is_out_for_everyone_and_is_told(site: &Site) {
-    let [judge, culprit, witness] = join_all([(); 3].map(|()| site.builder().lease(LONG))).await;
+    let [judge, culprit, witness] = join_all([(); 3].map(|()| site.builder().ttl(LONG))).await;
     let mut changes = culprit.changes();
     judge.remove(culprit.rank()).await.unwrap();
-    assert!(matches!(changes.next().await, Err(Error::Out(reason)) if reason.contains("removed")));
-    assert!(matches!(culprit.receive().await, Err(Error::Out(_))) && culprit.send(0, "x").await.is_err());
+    assert!(matches!(changes.next().await, Err(Error::Out { reason, .. }) if reason.contains("removed")));
+    assert!(matches!(culprit.receive().await, Err(Error::Out { .. })) && culprit.send(0, "x").await.is_err());
     until(|| ranks(&witness) == [0]).await;
     assert_eq!((ranks(&judge), site.cluster.find("grid/test", &[]).children.len()), (vec![2], 2));
     assert!(matches!(judge.remove(1).await, Err(Error::NoDestination(1))));
 }
 
 async fn a_crashed_participant_goes_with_its_lease(site: &Site) {
-    let brief = || site.builder().lease(Duration::from_secs(3));
+    let brief = || site.builder().ttl(Duration::from_secs(3));
     let root = brief().join().await.unwrap();
     // Its runtime ends with no goodbye, as a process would.
     let doomed = brief();
@@ -69,7 +69,7 @@ async fn a_crashed_participant_goes_with_its_lease(site: &Site) {
     assert_eq!(status.missing().collect::<Vec<_>>(), [(1, 1)]);
     until(|| root.destination_count() == 0).await;
     if matches!(site.transport, Transport::Udp | Transport::Multicast) {
-        assert!(matches!(root.flush().await, Err(Error::Undelivered(ranks)) if ranks == [1]));
+        assert!(matches!(root.flush().await, Err(Error::Undelivered { ranks, .. }) if ranks == [1]));
     }
 }
 
@@ -125,7 +125,7 @@ fn those_who_leave_together_leave_nothing_behind_and_a_fixed_port_is_free_again(
 #[test]
 fn a_removal_cannot_reach_into_a_later_group_of_the_same_name() {
     Site::run(Transport::Udp, async |site| {
-        let [stale, _other] = join_all([(); 2].map(|()| site.builder().lease(LONG))).await;
+        let [stale, _other] = join_all([(); 2].map(|()| site.builder().ttl(LONG))).await;
         site.cluster.ok(DIRECTORY, sss_tests::request("del-location", &[("component", "grid/test")]));
         let _later: [Grid; 2] = site.group().await;
         stale.remove(1).await.unwrap();

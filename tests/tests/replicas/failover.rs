@@ -1,6 +1,6 @@
 //! Losing a leader, or touch with etcd.
 
-use sss_tests::history::{check, run_on_replicas};
+use sss_tests::history::run_on_replicas;
 use sss_tests::*;
 
 /// `SSS_ROUNDS` and `SSS_SEED` make the run longer, or another one.
@@ -10,14 +10,8 @@ fn the_promises_hold_under_a_schedule_of_faults() {
     in_own_network(|| {
         let setting = |name| std::env::var(name).map_or(1, |value| value.parse().unwrap());
         let (history, outages) = run_on_replicas(setting("SSS_SEED"), setting("SSS_ROUNDS") as usize);
-        println!("{}\nthe longest waits for service: {outages:#.1?}", history.summary());
-        let violations = check(&history);
-        assert!(
-            violations.is_empty(),
-            "{} violations, first {:#?}",
-            violations.len(),
-            &violations[..violations.len().min(10)]
-        );
+        println!("the longest waits for service: {outages:#.1?}");
+        history.assert_promises_kept();
     });
 }
 
@@ -98,4 +92,41 @@ fn a_replica_that_is_cut_off_is_unavailable_and_never_stale_and_comes_back() {
             assert_eq!(cut.find(&name, &[]).children.len(), 1);
         }
     });
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and etcd"]
+fn a_frozen_replica_does_not_act_on_what_it_knew_or_was_asked_before() {
+    in_own_network(|| {
+        let heads = Heads::start();
+        let leader = heads.leader(DIRECTORY);
+        let location = |host| [("component", "pm"), ("host", host), ("port", "1")];
+        let add = |host| request_with("add-location", &[("exclusive", "true")], &location(host));
+        for place in [Heads::others(leader)[0], leader] {
+            let (frozen, mut link) = (&heads.all[place], heads.all[place].link(DIRECTORY));
+            frozen.ok(DIRECTORY, add("first"));
+            frozen.signal(DIRECTORY, Signal::STOP);
+            link.send(add("late")).unwrap();
+            // That is how long it takes a client to give up on it.
+            std::thread::sleep(std::time::Duration::from_secs(4));
+            let other = &heads.all[heads.leader_among(DIRECTORY, &Heads::others(place))];
+            other.ok(DIRECTORY, request("del-location", &[("component", "pm")]));
+            frozen.signal(DIRECTORY, Signal::CONT);
+            assert_eq!(Element::parse(link.receive().unwrap()).get("type"), Some("unavailable"));
+            heads.wait_until_ready();
+            assert_eq!(other.find("pm", &[]).children, []);
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn a_follower_that_cannot_reach_its_leader_says_so_and_is_not_ready() {
+    let ((leader, etcd), follower) = (crate::on_loopback(&[]), Cluster::builder().configure());
+    crate::start_replica(&leader, &etcd, DIRECTORY, &[]);
+    std::fs::write(follower.folder().join("sss.key"), "another secret").unwrap();
+    follower.start_daemon(DIRECTORY, &["--etcd", &etcd.urls(0)]);
+    let add = follower.ctl().args(["add-location", "pm", "--host=h", "--port=1"]).output().unwrap();
+    assert!(String::from_utf8_lossy(&add.stderr).contains("cannot reach the leader"), "{add:?}");
+    assert_eq!(follower.admin(DIRECTORY, "/readyz").0, 503);
 }

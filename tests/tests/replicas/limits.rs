@@ -59,11 +59,13 @@ fn etcd_stays_bounded_and_a_follower_that_slept_through_compactions_catches_up()
         let (leader, followers) = (&heads.all[place], Heads::others(place).map(|place| &heads.all[place]));
         followers[0].signal(EVENTS, Signal::STOP);
         for round in 0..64 {
+            if round == 48 {
+                followers[0].signal(EVENTS, Signal::CONT);
+            }
             leader.ok(EVENTS, large(&round.to_string(), 4));
             let in_use = heads.etcd.metric(0, IN_USE).unwrap() as usize / MIB;
             assert!(in_use < 160, "etcd holds {in_use} MiB after {} MiB", 4 * round);
         }
-        followers[0].signal(EVENTS, Signal::CONT);
         eventually("it has loaded again", || followers[0].log(EVENTS).contains("loading the state again"));
         heads.wait_until_ready();
         assert!(all_data(leader).ends_with(&["63".into()]));
@@ -85,10 +87,19 @@ fn past_the_quota_changes_are_refused_and_reads_go_on_until_it_is_raised() {
     assert!(refusal.as_ref().is_some_and(|refusal| refusal.contains("database space exceeded")), "{refusal:?}");
     assert_eq!((all_data(&cluster), cluster.admin(EVENTS, "/readyz").0), (stored.clone(), 503));
 
-    for member in 0..3 {
-        etcd.kill(member);
-        etcd.start_member(member, &[]);
-    }
+    let restart_etcd = |options| {
+        (0..3).for_each(|member| etcd.kill(member));
+        (0..3).for_each(|member| etcd.start_member(member, options));
+        etcd.leader()
+    };
+    // Well past the quota, etcd 3.4 refuses even a transaction that only reads.
+    cluster.kill(EVENTS);
+    restart_etcd(&["--quota-backend-bytes=1000000"]);
+    cluster.start_daemon(EVENTS, &["--etcd", &etcd.urls(0)]);
+    eventually("it has loaded", || cluster.link(EVENTS).ask("<get-info/>").name == "info");
+    assert_eq!(all_data(&cluster), stored);
+
+    restart_etcd(&[]);
     etcd.ctl(&["alarm", "disarm"]);
     eventually("it is ready", || cluster.admin(EVENTS, "/readyz").0 == 200);
     output(cluster.ctl().args(["add-event", "nsm", "m", "after"]));
@@ -110,6 +121,6 @@ fn a_damaged_or_newer_journal_stops_the_start_and_is_named() {
     etcd.ctl(&["put", key, "something else"]);
     assert!(cluster.failed_start(DIRECTORY, &options).contains(&format!("{key} in etcd fails its checksum")));
     // In the head's encoding, this character is the number 50.
-    etcd.ctl(&["put", "/sss/service-directory/head", "d"]);
+    etcd.ctl(&["put", "/sss/service-directory/now/head", "d"]);
     assert!(cluster.failed_start(DIRECTORY, &options).contains("format version 50"));
 }

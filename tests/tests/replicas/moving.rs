@@ -43,6 +43,10 @@ fn the_state_moves_to_etcd_and_back_whole_and_never_over_another() {
     stop();
 
     assert!(cluster.failed_start(EVENTS, &["--etcd", &urls]).contains("--copy-state to-etcd"));
+    start_replica(&cluster, &etcd, EVENTS, &["--state-dir", "on-another-head"]);
+    assert!(cluster.terminate(EVENTS).success());
+    assert!(cluster.failed_start(EVENTS, &["--etcd", &urls]).contains("etcdctl del --prefix /sss/event-manager/"));
+    etcd.ctl(&["del", "--prefix", "/sss/event-manager/"]);
     for daemon in DAEMONS {
         output(cluster.daemon_command(daemon).args(copy("to-etcd")));
         assert!(cluster.failed_start(daemon, &copy("to-etcd")).contains("etcd already has a state"));

@@ -18,17 +18,11 @@ on_back_ends!([sss, tcp]: send_gives_up_at_its_timeout);
 fn endpoint(site: &Site, topology: Topology) -> Endpoint {
     let (url, is_reliable) = (site.endpoint(PointToPoint).build().unwrap().url(), site.scheme != "udp");
     let reliability = if is_reliable { Reliability::Reliable } else { Reliability::Unreliable };
-    let session = site.session.clone();
-    Endpoint::new(Options {
-        session,
-        url,
-        topology,
-        reliability,
-        ordered: is_reliable,
-        verified: true,
-        link_timeout: SHORT,
-    })
-    .unwrap()
+    let mut options = Options::default();
+    (options.session, options.url, options.topology) = (site.session.clone(), url, topology);
+    (options.reliability, options.ordered, options.verified) = (reliability, is_reliable, true);
+    options.link_timeout = SHORT;
+    Endpoint::new(options).unwrap()
 }
 
 async fn serving(site: &Site, topology: Topology) -> Endpoint {
@@ -94,8 +88,12 @@ async fn send_gives_up_at_its_timeout(site: &Site) {
     let server = serving(site, Topology::PointToPoint).await;
     let client = connected(site, Topology::PointToPoint, &server).await;
     client.send(Timeout::Forever, vec![b'x'; 16 * MIB]).await.unwrap();
-    assert_fails(client.send(Duration::from_millis(50), "not sent").await, ErrorKind::Timeout, "too far behind");
+    let late = client.send(Duration::from_millis(50), "not sent").await;
+    assert_eq!(late.as_ref().unwrap_err().peers().len(), 1);
+    assert_fails(late, ErrorKind::Timeout, "too far behind");
     assert_eq!(text(&server).await.len(), 16 * MIB);
     client.send(Timeout::Forever, "sent").await.unwrap();
     assert_eq!(text(&server).await, "sent");
+    client.close_within(Timeout::Forever).await.unwrap();
+    assert_eq!(client.state(), State::Closed);
 }

@@ -20,12 +20,12 @@ pub(crate) async fn copy_state(direction: Direction, options: &Options, componen
         ensure!(folder.join(FILE).exists(), "{} has no state; name the folder with --state-dir", folder.display());
         // The store stays open, and so locked, until the copy is done.
         let store = Store::open(folder, component, &[])?;
-        return remote.create(&read(&store)?).await;
+        return remote.create(&read(&store)?, true).await;
     }
     let head = outline.head.with_context(|| format!("etcd has no state at {place}; check --etcd-prefix"))?;
     let is_taken = [FILE, "journal.db-wal"].iter().any(|name| folder.join(name).exists());
     ensure!(!is_taken, "{} has a state already; move it away first", folder.display());
-    write(&remote.contents(&outline, head).await?, component, folder)
+    write(&remote.contents(&outline, head, &mut Vec::new()).await?, component, folder)
 }
 
 fn read(store: &Store) -> Result<Contents> {

@@ -7,6 +7,7 @@ use etcd_client::{Client, Error};
 use tokio::time::sleep;
 
 use super::Remote;
+use super::layout::ELECTION;
 use super::members::QUICK;
 use super::reading::Outline;
 
@@ -55,7 +56,7 @@ impl Candidate {
         loop {
             let mut client = remote.members.client();
             tokio::select! {
-                campaigned = client.campaign(remote.layout.key("leader"), self.description.clone(), lease) => drop(campaigned),
+                campaigned = client.campaign(remote.layout.key(ELECTION), self.description.clone(), lease) => drop(campaigned),
                 _ = turns.changed() => continue,
             }
             // A member withdraws the key of a campaign that was cut off, possibly after the next has found it there.

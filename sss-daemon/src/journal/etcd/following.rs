@@ -12,20 +12,24 @@ use etcd_client::{KeyValue, WatchOptions};
 use sss_wire::Location;
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::Remote;
 use super::election::Candidate;
-use super::layout::{Head, read_snapshot_mark};
+use super::layout::{Head, NOW, read_snapshot_mark};
 use super::members::Failure;
 use super::reading::Outline;
 use super::writing::Writer;
 use crate::journal::{Entry, Journal, Machine, Position, Tally, committer, load};
 use crate::metrics::Syncs;
-use crate::replica::{Role, Standing, TOUCH_TIME, View};
+use crate::replica::{HOLD_TIME, Role, Standing, TOUCH_TIME, View};
 
 /// It asks this often even if no bell rings.
 const POLL_PAUSE: Duration = Duration::from_millis(500);
+/// Under steady writes it reads many groups at once, which spares etcd. A client's read does not wait for this.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(25);
+/// Requests that waited in its sockets while a follower was frozen have been given up, and are refused in this time.
+const SETTLING_TIME: Duration = Duration::from_millis(400);
 
 pub(super) struct Follower<M: Machine> {
     pub(super) remote: Remote,
@@ -60,9 +64,10 @@ impl<M: Machine> Follower<M> {
     }
 
     async fn follow(&self, last: Position, bell: &Notify) -> Result<()> {
-        let (mut progress, mut touched) = (Progress { last, term: None }, Instant::now());
+        let (mut progress, mut touched, mut settled) = (Progress { last, term: None }, Instant::now(), Instant::now());
         loop {
             let (ticket, asked) = (self.standing.tickets.load(SeqCst), Instant::now());
+            let is_follower = progress.term.is_none();
             let mut step = Box::pin(self.step(&mut progress));
             // A step that is slow is not cut short, but it must not hide that touch is lost.
             let stepped = match timeout(TOUCH_TIME.saturating_sub(touched.elapsed()).max(POLL_PAUSE), &mut step).await {
@@ -74,8 +79,11 @@ impl<M: Machine> Follower<M> {
             };
             match stepped {
                 Ok(leader) => {
-                    touched = asked;
-                    self.standing.view.send_if_modified(|view| update(view, ticket, leader));
+                    if std::mem::replace(&mut touched, asked).elapsed() >= HOLD_TIME && is_follower {
+                        settled = Instant::now() + SETTLING_TIME;
+                    }
+                    let problem = (Instant::now() < settled).then(|| "this replica has just been out of touch".into());
+                    self.standing.view.send_if_modified(|view| update(view, ticket, asked, problem, leader));
                 }
                 Err(error) if error.is::<Failure>() => {
                     if touched.elapsed() >= TOUCH_TIME {
@@ -86,8 +94,12 @@ impl<M: Machine> Follower<M> {
                 }
                 Err(error) => return Err(error),
             }
+            let rung = async {
+                sleep_until(asked + SHORTEST_PAUSE).await;
+                bell.notified().await;
+            };
             tokio::select! {
-                () = bell.notified() => {}
+                () = rung => {}
                 () = self.standing.ticket_drawn.notified() => {}
                 () = sleep(POLL_PAUSE) => {}
             }
@@ -120,7 +132,11 @@ impl<M: Machine> Follower<M> {
                     .try_for_each(|entry| load::replay(&mut *state, entry, *last).map(|()| *last = entry.position))
                     .map_err(|cause| anyhow!(cause))
             };
-            self.remote.read(wanted, outline.revision, TOUCH_TIME, apply).await?;
+            match self.remote.read(wanted, outline.revision, TOUCH_TIME, apply).await {
+                // It must not keep the others from leading.
+                Err(error) if own.is_some() => bail!("it is elected, and cannot catch up: {error}"),
+                read => read?,
+            }
             ensure!(progress.last == head.tally.last, "it has fallen behind what etcd still holds");
             if let Some(own) = own {
                 self.take_over(&outline, head, own.clone())?;
@@ -132,11 +148,11 @@ impl<M: Machine> Follower<M> {
     }
 
     fn take_over(&self, outline: &Outline, head: Head, candidacy: KeyValue) -> Result<()> {
-        let (snapshot_at, snapshot_bytes) = read_snapshot_mark(&outline.snapshot)?;
+        let (snapshot_at, snapshot_bytes) = read_snapshot_mark(outline.snapshot.as_ref())?;
         let bytes_since = if snapshot_at == head.tally.snapshot_at { head.tally.bytes_since } else { 0 };
         let tally = Tally { last: head.tally.last, snapshot_at, snapshot_bytes, bytes_since };
         let (remote, deposed) = (self.remote.clone(), self.standing.retiring.clone());
-        let snapshot_revision = outline.snapshot.first().map_or(0, KeyValue::mod_revision);
+        let snapshot_revision = outline.snapshot.as_ref().map_or(0, KeyValue::mod_revision);
         let writer = Writer {
             remote,
             runtime: Handle::current(),
@@ -160,8 +176,8 @@ impl<M: Machine> Follower<M> {
     async fn ring_on_changes(&self, bell: &Notify) {
         let mut turns = self.remote.members.turn.subscribe();
         let watch = || async {
-            let mut changes = self.remote.members.client().watch(self.remote.layout.key("head"), None).await?;
-            changes.watch(self.remote.layout.key("leader/"), Some(WatchOptions::new().with_prefix())).await?;
+            let (now, all) = (self.remote.layout.key(NOW), WatchOptions::new().with_prefix());
+            let mut changes = self.remote.members.client().watch(now, Some(all)).await?;
             while changes.message().await?.is_some_and(|change| !change.canceled())
                 && self.standing.view.borrow().role == Role::Follower
             {
@@ -180,8 +196,8 @@ impl<M: Machine> Follower<M> {
 }
 
 /// Says whether anything has changed.
-fn update(view: &mut View, ticket: u64, leader: Arc<[Location]>) -> bool {
-    let has_changed = view.current_for != ticket || view.problem.is_some() || view.leader != leader;
-    (view.current_for, view.problem, view.leader) = (ticket, None, leader);
+fn update(view: &mut View, ticket: u64, touched: Instant, problem: Option<String>, leader: Arc<[Location]>) -> bool {
+    let has_changed = view.current_for != ticket || view.problem != problem || view.leader != leader;
+    (view.current_for, view.touched, view.problem, view.leader) = (ticket, Some(touched), problem, leader);
     has_changed
 }

@@ -2,17 +2,23 @@
 //!
 //! | Key | Holds |
 //! |---|---|
-//! | `head` | The format's version, and how far the journal reaches. Nothing past that counts. |
+//! | `now/head` | The format's version, and how far the journal reaches. Nothing past that counts. |
+//! | `now/snapshot` | The position of the snapshot, and its size |
+//! | `now/leader/LEASE` | A candidate of etcd's election, and where it listens |
 //! | `log/POSITION/PART`, `kept/POSITION/PART` | An entry, in parts that fit a request |
-//! | `snapshot` | The position of the snapshot, and its size |
 //! | `snapshots/POSITION/PART` | The snapshot |
-//! | `leader/LEASE` | A candidate of etcd's election, and where it listens |
 
 use anyhow::{Context as _, Result, ensure};
-use etcd_client::{DeleteOptions, GetOptions, KeyValue, TxnOp, TxnOpResponse, TxnResponse};
+use etcd_client::{DeleteOptions, GetOptions, KeyValue, TxnOp};
 use serde::{Deserialize, Serialize};
 
 use crate::journal::{Entry, FORMAT_VERSION, Position, Tally, checksum};
+
+/// The small keys share this prefix, so that one call reads them all.
+pub(super) const NOW: &str = "now/";
+pub(super) const HEAD: &str = "now/head";
+pub(super) const SNAPSHOT_MARK: &str = "now/snapshot";
+pub(super) const ELECTION: &str = "now/leader";
 
 /// etcd's defaults allow a request 1.5 MiB and 128 operations.
 const PART_BYTES: usize = 1 << 20;
@@ -32,7 +38,11 @@ pub(super) struct Layout(String);
 pub(super) struct Head {
     version: i64,
     /// The revision at which its writer stood for election, so that no two leaders write the same head.
-    pub(super) term: i64,
+    term: i64,
+    /// Every transaction raises it, so a delayed copy of one finds another head.
+    step: u64,
+    /// Whether the journal began as a copy of a state folder.
+    pub(super) was_copied: bool,
     pub(super) tally: Tally,
 }
 
@@ -42,8 +52,12 @@ pub(super) struct Head {
 pub(super) struct Unusable(pub(super) String);
 
 impl Head {
-    pub(super) fn new(term: i64, tally: Tally) -> Self {
-        Self { version: FORMAT_VERSION, term, tally }
+    pub(super) fn first(was_copied: bool, tally: Tally) -> Self {
+        Self { version: FORMAT_VERSION, term: 0, step: 0, was_copied, tally }
+    }
+
+    pub(super) fn next(self, term: i64, tally: Tally) -> Self {
+        Self { term, step: self.step + 1, tally, ..self }
     }
 
     pub(super) fn read(stored: &KeyValue) -> Result<Self> {
@@ -73,29 +87,9 @@ impl Layout {
         format!("{}{name}", self.0)
     }
 
-    pub(super) fn get(&self, name: &str) -> TxnOp {
-        TxnOp::get(self.key(name), None)
-    }
-
-    /// The first candidate, which is the leader.
-    pub(super) fn get_leader(&self) -> TxnOp {
-        let oldest =
-            GetOptions::new().with_prefix().with_sort(etcd_client::SortTarget::Create, etcd_client::SortOrder::Ascend);
-        TxnOp::get(self.key("leader/"), Some(oldest.with_limit(1)))
-    }
-
-    /// The parts at the positions `from..to`, as they were at `revision`.
-    pub(super) fn get_range(&self, space: Space, from: Position, to: Position, revision: i64) -> TxnOp {
-        TxnOp::get(
-            self.start(space, from),
-            Some(GetOptions::new().with_range(self.start(space, to)).with_revision(revision)),
-        )
-    }
-
-    /// The first part from this position on.
-    pub(super) fn get_first(&self, space: Space, from: Position, revision: i64) -> TxnOp {
-        let all = GetOptions::new().with_range(self.start(space, Position::MAX)).with_revision(revision);
-        TxnOp::get(self.start(space, from), Some(all.with_limit(1).with_keys_only()))
+    /// The first key, and the options, for the parts at the positions `from..to` as they were at `revision`.
+    pub(super) fn range(&self, space: Space, from: Position, to: Position, revision: i64) -> (String, GetOptions) {
+        (self.start(space, from), GetOptions::new().with_range(self.start(space, to)).with_revision(revision))
     }
 
     pub(super) fn delete_range(&self, space: Space, from: Position, to: Position) -> TxnOp {
@@ -103,7 +97,7 @@ impl Layout {
     }
 
     pub(super) fn put_snapshot_mark(&self, position: Position, bytes: usize) -> TxnOp {
-        TxnOp::put(self.key("snapshot"), format!("{position} {bytes}"), None)
+        TxnOp::put(self.key(SNAPSHOT_MARK), format!("{position} {bytes}"), None)
     }
 
     /// The puts for these values, grouped so that each group fits a request with a few small operations more.
@@ -156,17 +150,8 @@ pub(super) fn assemble(space: Space, parts: &[KeyValue]) -> Result<Vec<Entry>> {
 }
 
 /// The position and the size of the snapshot.
-pub(super) fn read_snapshot_mark(found: &[KeyValue]) -> Result<(Position, usize)> {
-    let mark = found.first().and_then(|mark| mark.value_str().ok()?.split_once(' '));
+pub(super) fn read_snapshot_mark(found: Option<&KeyValue>) -> Result<(Position, usize)> {
+    let mark = found.and_then(|mark| mark.value_str().ok()?.split_once(' '));
     let mark = mark.and_then(|(position, bytes)| position.parse().ok().zip(bytes.parse().ok()));
     mark.context(Unusable("the journal in etcd has lost its snapshot; restore a backup".into()))
-}
-
-/// What each of a transaction's gets found.
-pub(super) fn found<const N: usize>(response: &TxnResponse) -> [Vec<KeyValue>; N] {
-    let mut all = response
-        .op_responses()
-        .into_iter()
-        .map(|one| if let TxnOpResponse::Get(mut got) = one { got.take_kvs() } else { Vec::new() });
-    std::array::from_fn(|_| all.next().unwrap_or_default())
 }

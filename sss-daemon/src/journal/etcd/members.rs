@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
-use etcd_client::{Certificate, Client, ConnectOptions, Error, Identity, TlsOptions, Txn, TxnResponse};
+use etcd_client::{
+    Certificate, Client, ConnectOptions, Error, GetOptions, GetResponse, Identity, TlsOptions, Txn, TxnResponse,
+};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -111,10 +113,24 @@ impl Members {
     }
 
     pub(super) async fn transact(&self, time: Duration, patience: Duration, txn: Txn) -> Result<TxnResponse, Failure> {
-        // A page of entries can be far past the default limit of 4 MiB.
-        let call = |client: Client| {
+        let call = |mut client: Client| {
             let txn = txn.clone();
-            async move { client.kv_client().max_decoding_message_size(usize::MAX).txn(txn).await }
+            async move { client.txn(txn).await }
+        };
+        self.call(time, patience, call).await
+    }
+
+    /// Reads are never transactions, which etcd 3.4 refuses once it is past its quota.
+    pub(super) async fn get(
+        &self,
+        time: Duration,
+        patience: Duration,
+        (key, options): (String, GetOptions),
+    ) -> Result<GetResponse, Failure> {
+        let call = |client: Client| {
+            let (key, options) = (key.clone(), options.clone());
+            // A page of entries can be far past the default limit of 4 MiB.
+            async move { client.kv_client().max_decoding_message_size(usize::MAX).get(key, Some(options)).await }
         };
         self.call(time, patience, call).await
     }

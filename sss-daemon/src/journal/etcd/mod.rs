@@ -18,10 +18,10 @@ use tokio::runtime::{Builder, Handle, Runtime};
 pub(crate) use self::copy::copy_state;
 use self::election::Candidate;
 use self::following::Follower;
-use self::layout::{Head, Layout, Space, Unusable, stored};
+use self::layout::{HEAD, Head, Layout, Space, Unusable, stored};
 use self::members::Members;
 use self::reading::Contents;
-use super::{Journal, Machine, Position, Tally, load};
+use super::{Entry, Journal, Machine, Position, Tally, load};
 use crate::replica::{Standing, TOUCH_TIME};
 use crate::{Context, Options};
 
@@ -50,9 +50,9 @@ pub(crate) async fn open<M: Machine>(
 ) -> Result<Journal<M>> {
     let (loading, first_snapshot) = (context.clone(), postcard::to_stdvec(&machine.snapshot())?);
     let fetch = async move {
-        let remote = Remote::new(&loading.options, loading.component).await?;
+        let (remote, mut read_before) = (Remote::new(&loading.options, loading.component).await?, Vec::new());
         loop {
-            match remote.load(&loading, &first_snapshot).await {
+            match remote.load(&loading, &first_snapshot, &mut read_before).await {
                 Ok(contents) => return anyhow::Ok((remote, contents)),
                 Err(error) if error.is::<Unusable>() => return Err(error),
                 Err(error) => sss_wire::warn_throttled!("cannot load the state yet: {error:#}"),
@@ -101,36 +101,42 @@ impl Remote {
         Ok(Self { members: Members::new(options).await?, layout: Layout::new(&options.etcd_prefix, component) })
     }
 
-    async fn load(&self, context: &Context, first_snapshot: &[u8]) -> Result<Contents> {
+    async fn load(&self, context: &Context, first_snapshot: &[u8], read_before: &mut Vec<Entry>) -> Result<Contents> {
         let outline = self.outline(Duration::ZERO).await?;
-        if let Some(head) = outline.head {
-            return self.contents(&outline, head).await;
-        }
-        if let Some(folder) = context.state_dir().ok().filter(|folder| folder.join(super::sqlite::FILE).exists()) {
-            let advice = "copy it with --copy-state to-etcd, or move the folder away to start empty";
+        if !outline.head.is_some_and(|head| head.was_copied)
+            && let Some(folder) = context.state_dir().ok().filter(|folder| folder.join(super::sqlite::FILE).exists())
+        {
+            let (folder, place) = (folder.display(), self.layout.key(""));
+            let first = outline.head.map(|_| format!("stop all replicas, run `etcdctl del --prefix {place}`, and "));
             bail!(Unusable(format!(
-                "etcd has no state at {}, and {} has one; {advice}",
-                self.layout.key(""),
-                folder.display()
+                "{folder} has a state that was never copied to etcd; {}copy it with --copy-state to-etcd, or move the \
+                 folder away to go on without it",
+                first.unwrap_or_default()
             )));
         }
+        if let Some(head) = outline.head {
+            return self.contents(&outline, head, read_before).await;
+        }
         let empty = Contents { snapshot_at: 0, snapshot: first_snapshot.into(), entries: Vec::new() };
-        self.create(&empty).await.map(|()| empty)
+        self.create(&empty, false).await.map(|()| empty)
     }
 
     /// Stores a whole journal where there is none. It counts once its head is there, which comes last.
-    async fn create(&self, Contents { snapshot_at, snapshot, entries }: &Contents) -> Result<()> {
+    async fn create(&self, Contents { snapshot_at, snapshot, entries }: &Contents, was_copied: bool) -> Result<()> {
         let last = entries.last().map_or(0, |entry| entry.position).max(*snapshot_at);
         let bytes_since =
             entries.iter().filter(|entry| entry.position > *snapshot_at).map(|entry| entry.records.len()).sum();
-        let head = Head::new(0, Tally { last, snapshot_at: *snapshot_at, snapshot_bytes: snapshot.len(), bytes_since });
+        let head = Head::first(
+            was_copied,
+            Tally { last, snapshot_at: *snapshot_at, snapshot_bytes: snapshot.len(), bytes_since },
+        );
         let mut groups = self
             .layout
             .put_all([(Space::Snapshots, *snapshot_at, &snapshot[..])].into_iter().chain(entries.iter().map(stored)));
         let end = groups.len() - 1;
         groups[end].extend([
             self.layout.put_snapshot_mark(*snapshot_at, snapshot.len()),
-            TxnOp::put(self.layout.key("head"), head.to_bytes(), None),
+            TxnOp::put(self.layout.key(HEAD), head.to_bytes(), None),
         ]);
         // An earlier copy may have been cut short.
         groups.insert(
@@ -140,7 +146,7 @@ impl Remote {
                 .into(),
         );
         for group in groups {
-            let txn = Txn::new().when([Compare::version(self.layout.key("head"), CompareOp::Equal, 0)]).and_then(group);
+            let txn = Txn::new().when([Compare::version(self.layout.key(HEAD), CompareOp::Equal, 0)]).and_then(group);
             ensure!(
                 self.members.transact(TOUCH_TIME, TOUCH_TIME, txn).await?.succeeded(),
                 "etcd already has a state at {}",

@@ -1,12 +1,15 @@
 //! Reading the journal. Everything in one reading is as of one revision.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
-use etcd_client::{KeyValue, Txn, TxnOp};
+use etcd_client::{GetOptions, KeyValue, ResponseHeader};
 
 use super::Remote;
-use super::layout::{Head, Space, Unusable, assemble, found, position_of, read_snapshot_mark};
+use super::layout::{
+    ELECTION, HEAD, Head, NOW, SNAPSHOT_MARK, Space, Unusable, assemble, position_of, read_snapshot_mark,
+};
 use super::members::QUICK;
 use crate::journal::{Entry, Position};
 
@@ -19,7 +22,7 @@ const MOST_POSITIONS: u64 = 2048;
 pub(super) struct Outline {
     pub(super) revision: i64,
     pub(super) head: Option<Head>,
-    pub(super) snapshot: Vec<KeyValue>,
+    pub(super) snapshot: Option<KeyValue>,
     pub(super) leader: Option<KeyValue>,
 }
 
@@ -33,50 +36,63 @@ pub(super) struct Contents {
 
 impl Remote {
     pub(super) async fn outline(&self, patience: Duration) -> Result<Outline> {
-        let gets = [self.layout.get("head"), self.layout.get("snapshot"), self.layout.get_leader()];
-        let response = self.members.transact(QUICK, patience, Txn::new().and_then(gets)).await?;
-        let [head, snapshot, mut leader] = found(&response);
-        let revision = response.header().map_or(0, etcd_client::ResponseHeader::revision);
-        Ok(Outline { revision, head: head.first().map(Head::read).transpose()?, snapshot, leader: leader.pop() })
+        let mut response =
+            self.members.get(QUICK, patience, (self.layout.key(NOW), GetOptions::new().with_prefix())).await?;
+        let found = response.take_kvs();
+        let under = |name| {
+            let start = self.layout.key(name);
+            found.iter().filter(move |found| found.key().starts_with(start.as_bytes()))
+        };
+        Ok(Outline {
+            revision: response.header().map_or(0, ResponseHeader::revision),
+            head: under(HEAD).next().map(Head::read).transpose()?,
+            snapshot: under(SNAPSHOT_MARK).next().cloned(),
+            leader: under(ELECTION).min_by_key(|candidate| candidate.create_revision()).cloned(),
+        })
     }
 
-    pub(super) async fn contents(&self, outline: &Outline, head: Head) -> Result<Contents> {
-        let ((snapshot_at, _), revision) = (read_snapshot_mark(&outline.snapshot)?, outline.revision);
-        let gets = [
-            self.layout.get_range(Space::Snapshots, snapshot_at, snapshot_at + 1, revision),
-            self.layout.get_first(Space::Kept, 0, revision),
-        ];
-        let [parts, first_kept] = self.get(gets, PAGE_TIME).await?;
+    /// Entries never change, so what an earlier try left in `entries` is not read again. Under heavy writes, a whole
+    /// cache can take longer to read than etcd keeps one revision.
+    pub(super) async fn contents(&self, outline: &Outline, head: Head, entries: &mut Vec<Entry>) -> Result<Contents> {
+        let ((snapshot_at, _), revision) = (read_snapshot_mark(outline.snapshot.as_ref())?, outline.revision);
+        let parts = self.parts(Space::Snapshots, snapshot_at..snapshot_at + 1, revision, PAGE_TIME).await?;
         let snapshot = assemble(Space::Snapshots, &parts)?
             .pop()
             .context(Unusable("the snapshot in etcd is missing; restore a backup".into()))?;
-        let first = first_kept.first().and_then(position_of).unwrap_or(Position::MAX).min(snapshot_at + 1);
-        let mut entries = Vec::new();
+        let (start, all) = self.layout.range(Space::Kept, 0, Position::MAX, revision);
+        let first_kept = self.members.get(PAGE_TIME, QUICK, (start, all.with_limit(1).with_keys_only())).await?;
+        let first = first_kept.kvs().first().and_then(position_of).unwrap_or(Position::MAX).min(snapshot_at + 1);
+
+        entries.retain(|entry| entry.kept && (first..=snapshot_at).contains(&entry.position));
+        let unread = entries.last().map_or(first, |entry| entry.position + 1)..head.tally.last + 1;
         let take = |page: Vec<Entry>| {
             entries.extend(page.into_iter().filter(|entry| entry.kept || entry.position > snapshot_at));
             Ok(())
         };
-        self.read(first..head.tally.last + 1, revision, PAGE_TIME, take).await?;
-        Ok(Contents { snapshot_at, snapshot: snapshot.records, entries })
+        self.read(unread, revision, PAGE_TIME, take).await?;
+        Ok(Contents { snapshot_at, snapshot: snapshot.records, entries: std::mem::take(entries) })
     }
 
     /// Gives `take` the entries at these positions, in order, and gives each page `time`.
     pub(super) async fn read(
         &self,
-        mut positions: std::ops::Range<Position>,
+        mut positions: Range<Position>,
         revision: i64,
         time: Duration,
         mut take: impl FnMut(Vec<Entry>) -> Result<()>,
     ) -> Result<()> {
-        let mut width = 16;
+        let mut width = 8;
         while !positions.is_empty() {
             let end = positions.end.min(positions.start + width);
-            let [log, kept] = self
-                .get(
-                    [Space::Log, Space::Kept].map(|space| self.layout.get_range(space, positions.start, end, revision)),
-                    time,
-                )
-                .await?;
+            let parts = |space| self.parts(space, positions.start..end, revision, time);
+            let (log, kept) = match tokio::try_join!(parts(Space::Log), parts(Space::Kept)) {
+                // It may have been too large for its time.
+                Err(_) if end > positions.start + 1 => {
+                    width = (end - positions.start).div_ceil(8);
+                    continue;
+                }
+                parts => parts?,
+            };
             let mut page = assemble(Space::Log, &log)?;
             page.extend(assemble(Space::Kept, &kept)?);
             page.sort_by_key(|entry| entry.position);
@@ -88,7 +104,14 @@ impl Remote {
         Ok(())
     }
 
-    async fn get<const N: usize>(&self, gets: [TxnOp; N], time: Duration) -> Result<[Vec<KeyValue>; N]> {
-        Ok(found(&self.members.transact(time, QUICK, Txn::new().and_then(gets)).await?))
+    async fn parts(
+        &self,
+        space: Space,
+        positions: Range<Position>,
+        revision: i64,
+        time: Duration,
+    ) -> Result<Vec<KeyValue>> {
+        let range = self.layout.range(space, positions.start, positions.end, revision);
+        Ok(self.members.get(time, QUICK, range).await?.take_kvs())
     }
 }

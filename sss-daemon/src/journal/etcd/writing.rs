@@ -3,13 +3,13 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use etcd_client::{Client, Compare, CompareOp, KeyValue, Txn, TxnOp};
+use etcd_client::{Client, Compare, CompareOp, KeyValue, ResponseHeader, Txn, TxnOp};
 use sss_schemas::Refusal;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use super::Remote;
-use super::layout::{Head, Space, found, stored};
+use super::layout::{HEAD, Head, Space, stored};
 use super::members::Failure;
 use crate::journal::{Backing, Entry, Position, Tally, Unwritten, outcome_unknown};
 use crate::replica::TOUCH_TIME;
@@ -36,55 +36,48 @@ enum Fault {
 }
 
 impl Writer {
-    /// The condition on the head keeps a delayed copy of a request from landing on later writes.
-    async fn write(&self, operations: Vec<TxnOp>, becomes: Head) -> Result<i64, Fault> {
-        let (head, candidacy) = (self.remote.layout.key("head"), &self.candidacy);
+    /// Carries out `operations` and moves the head on, at most once. It returns a revision that has them.
+    async fn write(&mut self, mut operations: Vec<TxnOp>, tally: Tally) -> Result<i64, Fault> {
+        let (key, term) = (self.remote.layout.key(HEAD), self.candidacy.create_revision());
         let conditions = [
-            Compare::create_revision(candidacy.key(), CompareOp::Equal, candidacy.create_revision()),
-            Compare::value(head, CompareOp::Equal, self.head.to_bytes()),
+            Compare::create_revision(self.candidacy.key(), CompareOp::Equal, term),
+            Compare::value(key.clone(), CompareOp::Equal, self.head.to_bytes()),
         ];
-        let txn = Txn::new().when(conditions).and_then(operations).or_else([self.remote.layout.get("head")]);
-        let response = self.remote.members.transact(WRITE_TIME, TOUCH_TIME, txn).await.map_err(Fault::Failed)?;
-        // An earlier try may have got through.
-        let is_done = || {
-            found::<1>(&response)[0]
-                .first()
-                .is_some_and(|now| now.value() == becomes.to_bytes() && now.value() != self.head.to_bytes())
+        let next = self.head.next(term, tally);
+        operations.push(TxnOp::put(key, next.to_bytes(), None));
+        let txn = Txn::new().when(conditions).and_then(operations);
+        let revision = match self.remote.members.transact(WRITE_TIME, TOUCH_TIME, txn).await {
+            Ok(response) if response.succeeded() => response.header().map_or(0, ResponseHeader::revision),
+            // An earlier try may have got through.
+            Ok(_) => self.revision_with(next, Fault::Fenced).await?,
+            // etcd carries out the write that takes it past its quota, and still reports that as an error.
+            Err(failure) if failure.is_full => self.revision_with(next, Fault::Failed(failure)).await?,
+            Err(failure) => return Err(Fault::Failed(failure)),
         };
-        if response.succeeded() || is_done() {
-            Ok(response.header().map_or(0, etcd_client::ResponseHeader::revision))
-        } else {
-            Err(Fault::Fenced)
-        }
+        self.head = next;
+        Ok(revision)
     }
 
-    async fn add(&mut self, entries: &[Entry], head: Head) -> Result<(), (Fault, bool)> {
-        let (layout, early) = (&self.remote.layout, |fault| (fault, false));
+    async fn revision_with(&self, head: Head, otherwise: Fault) -> Result<i64, Fault> {
+        let outline = self.remote.outline(TOUCH_TIME).await.map_err(|_| Fault::Fenced)?;
+        outline.head.filter(|now| now.to_bytes() == head.to_bytes()).map(|_| outline.revision).ok_or(otherwise)
+    }
+
+    /// A fault comes with whether it struck the write that makes the entries count.
+    async fn add(&mut self, entries: &[Entry], after: Tally) -> Result<(), (Fault, bool)> {
+        let (layout, before, early) = (self.remote.layout.clone(), self.head.tally, |fault| (fault, false));
         if std::mem::replace(&mut self.has_leftovers, true) {
-            let past_head = [Space::Log, Space::Kept]
-                .map(|space| layout.delete_range(space, self.head.tally.last + 1, Position::MAX));
-            self.write(past_head.into(), self.head).await.map_err(early)?;
+            let past_head =
+                [Space::Log, Space::Kept].map(|space| layout.delete_range(space, before.last + 1, Position::MAX));
+            self.write(past_head.into(), before).await.map_err(early)?;
         }
         let mut groups = layout.put_all(entries.iter().map(stored));
-        let mut last = groups.pop().unwrap_or_default();
+        let last = groups.pop().unwrap_or_default();
         for group in groups {
-            self.write(group, self.head).await.map_err(early)?;
+            self.write(group, before).await.map_err(early)?;
         }
-        last.push(TxnOp::put(layout.key("head"), head.to_bytes(), None));
-        match self.write(last, head).await {
-            // etcd carries out the write that takes it past its quota, and still reports that as an error.
-            Err(Fault::Failed(mut full)) if full.is_full => {
-                match self.remote.outline(TOUCH_TIME).await.map(|outline| outline.head) {
-                    Ok(Some(now)) if now.to_bytes() == head.to_bytes() => {}
-                    checked => {
-                        full.is_full = checked.is_ok();
-                        return Err((Fault::Failed(full), true));
-                    }
-                }
-            }
-            written => drop(written.map_err(|fault| (fault, true))?),
-        }
-        (self.head, self.has_leftovers) = (head, false);
+        self.write(last, after).await.map_err(|fault| (fault, true))?;
+        self.has_leftovers = false;
         Ok(())
     }
 
@@ -95,10 +88,11 @@ impl Writer {
         covered: RangeInclusive<Position>,
         oldest_kept: Position,
     ) -> Result<(), Fault> {
-        let (layout, (after_previous, position)) = (&self.remote.layout, covered.into_inner());
-        self.write(vec![layout.delete_range(Space::Snapshots, after_previous, Position::MAX)], self.head).await?;
+        let (layout, tally, (after_previous, position)) =
+            (self.remote.layout.clone(), self.head.tally, covered.into_inner());
+        self.write(vec![layout.delete_range(Space::Snapshots, after_previous, Position::MAX)], tally).await?;
         for group in layout.put_all([(Space::Snapshots, position, snapshot)]) {
-            self.write(group, self.head).await?;
+            self.write(group, tally).await?;
         }
         let switch = vec![
             layout.put_snapshot_mark(position, snapshot.len()),
@@ -106,20 +100,11 @@ impl Writer {
             layout.delete_range(Space::Log, 0, after_previous),
             layout.delete_range(Space::Kept, 0, oldest_kept.min(after_previous)),
         ];
-        // Even past the quota this may have happened, and a second try would then delete the snapshot in use.
-        let revision = self.write(switch, self.head).await.inspect_err(|_| self.deposed.cancel())?;
+        let revision = self.write(switch, tally).await?;
         let forgotten = std::mem::replace(&mut self.snapshot_revision, revision);
+        let compact = |mut client: Client| async move { client.compact(forgotten, None).await };
         // The other daemon may have compacted further already.
-        drop(
-            self.remote
-                .members
-                .call(
-                    WRITE_TIME,
-                    Duration::ZERO,
-                    |mut client: Client| async move { client.compact(forgotten, None).await },
-                )
-                .await,
-        );
+        drop(self.remote.members.call(WRITE_TIME, Duration::ZERO, compact).await);
         Ok(())
     }
 
@@ -136,10 +121,9 @@ impl Backing for Writer {
     const SNAPSHOT_AFTER: usize = 32 << 20;
 
     fn append(&mut self, entries: &[Entry], after: Tally) -> Result<(), Unwritten> {
-        let head = Head::new(self.candidacy.create_revision(), after);
         let added = match self.deposed.is_cancelled() {
             true => Err((Fault::Fenced, false)),
-            false => self.runtime.clone().block_on(self.add(entries, head)),
+            false => self.runtime.clone().block_on(self.add(entries, after)),
         };
         added.map_err(|(fault, was_last)| {
             let cause = self.describe(fault);

@@ -1,7 +1,7 @@
 //! The client for programs without async.
 
 use sss_wire::blocking::Client;
-use sss_wire::{EVENT_MANAGER, Error, Event, LocationField};
+use sss_wire::{EVENT_MANAGER, Error, Event};
 use tokio::runtime::Runtime;
 
 use super::mock::*;
@@ -47,7 +47,7 @@ fn dropping_a_blocking_lease_removes_its_location() {
     let directory = servers.block_on(Mock::directory(&[listing(&[])]));
     let client = Client::wrap(client(&[&directory.location])).unwrap();
 
-    drop(client.hold(own.location.with(LocationField::Ttl, "3600").unwrap()).unwrap());
+    drop(client.hold_exclusive(own.location.with_ttl(std::time::Duration::from_secs(3600)).unwrap()).unwrap());
     let requests = directory.requests();
     assert!(requests[0].starts_with("<add-location") && requests[requests.len() - 1].starts_with("<del-location"));
 }

@@ -36,7 +36,7 @@ async fn a_lost_reply_has_an_unknown_outcome_and_the_request_is_not_sent_again()
             client.call(SERVICE_DIRECTORY, "<anything/>").await.map(drop)
         };
 
-        assert!(matches!(&outcome, Err(Error::OutcomeUnknown(at)) if *at.location == first.location), "{outcome:?}");
+        assert!(matches!(&outcome, Err(Error::OutcomeUnknown(at)) if *at.location() == first.location), "{outcome:?}");
         assert_eq!((first.requests().len(), spare.connections()), (1, 0));
     }
 }
