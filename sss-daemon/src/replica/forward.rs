@@ -175,7 +175,6 @@ pub(crate) fn introduce(context: &Context, request: &Request) -> Option<Result<R
         [Act::Register, Act::Publish, Act::Subscribe]
             .into_iter()
             .try_for_each(|act| context.allow(request, act, [context.component, "*"]))?;
-        // After a quick restart, etcd still names this address for a while.
         if !context.leads() {
             return Err(Refusal::unavailable("the replica there does not lead"));
         }

@@ -143,7 +143,10 @@ impl<M: Machine> Follower<M> {
                 progress.term = Some(own.create_revision());
             }
         }
-        let description = outline.leader.as_ref().and_then(|leader| leader.value_str().ok()).unwrap_or_default();
+        // After a quick restart, etcd names its own predecessor for a while.
+        let is_alive = |description: &&str| own.is_some() || *description != self.candidate.description;
+        let description =
+            outline.leader.as_ref().and_then(|leader| leader.value_str().ok()).filter(is_alive).unwrap_or_default();
         Ok(description.lines().filter_map(|line| Location::from_xml(line).ok()).collect())
     }
 
