@@ -18,6 +18,8 @@ pub(super) fn write(from: &Address, to: &str, group: u64, sealed: &[u8]) -> Resu
     let lines: String = sealed.chunks(54).map(|line| STANDARD.encode(line) + "\r\n").collect();
     let letter = lettre::Message::builder().from(from.clone().into()).to(to.parse().map_err(|error| unfit(&error))?);
     letter
+        // Some servers refuse a mail with no id.
+        .message_id(Some(format!("<{:032x}@{}>", rand::random::<u128>(), from.domain())))
         .subject("SSS grid message")
         .raw_header(HeaderValue::new(HeaderName::new_from_ascii_str(HEADER), format!("{group:016x}")))
         .body(format!("{BEGIN}\r\n{lines}{END}\r\n"))

@@ -67,7 +67,8 @@ fn find_damage(mut log: impl Read) -> io::Result<Option<String>> {
             }
             Some(_) => {}
         }
-        ended_since |= ends_transaction;
+        // Writes whose sync failed overwrite each other, and leave only the tails of transactions.
+        ended_since = ends_transaction || ended_since && is_sound;
     }
     Ok(None)
 }

@@ -63,6 +63,14 @@ impl Credentials {
         let (own, issuers) = self.own.cert.split_first().ok_or(rustls::Error::NoCertificatesPresented)?;
         self.verifier.verify_client_cert(own, issuers, UnixTime::now())?;
         let (own, mut names) = (ParsedCertificate::try_from(own)?, hosts.into_iter().flat_map(ServerName::try_from));
+        let algorithms = self.provider.signature_verification_algorithms.all;
+        rustls::client::verify_server_cert_signed_by_trust_anchor(
+            &own,
+            &self.roots,
+            issuers,
+            UnixTime::now(),
+            algorithms,
+        )?;
         names.try_for_each(|name| rustls::client::verify_server_name(&own, &name))
     }
 }

@@ -97,3 +97,18 @@ async fn the_secret_changes_with_no_failed_connection_and_no_signal_to_component
     node.write("sss.key", SECRET);
     node.exits(1, "status --config sss.conf").says(&["refused the secret"]);
 }
+
+#[test]
+fn a_certificate_that_is_only_for_clients_is_refused() {
+    let secured = Secured::start("");
+    let (cluster, authority) = (&secured.0, secured.0.folder().join("authority"));
+    let read = |name| fs::read_to_string(authority.join(name)).unwrap();
+    let issuer =
+        rcgen::Issuer::from_ca_cert_pem(&read("ca.pem"), rcgen::KeyPair::from_pem(&read("ca.key")).unwrap()).unwrap();
+    let mut wanted = rcgen::CertificateParams::new([cluster.address(DIRECTORY, "ssl").ip().to_string()]).unwrap();
+    wanted.extended_key_usages = vec![rcgen::ExtendedKeyUsagePurpose::ClientAuth];
+    let key = rcgen::KeyPair::from_pem(&read("head/host.key")).unwrap();
+    fs::write(cluster.folder().join("host.pem"), wanted.signed_by(&key, &issuer).unwrap().pem()).unwrap();
+    reload(cluster, "server authentication");
+    cluster.run("status");
+}

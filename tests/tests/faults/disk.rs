@@ -86,6 +86,20 @@ fn while_syncs_fail_changes_are_unavailable_and_then_the_daemon_recovers_unaided
     assert_eq!(cluster.find("kept", &[]).children.len(), 1);
 }
 
+#[test]
+fn the_remains_of_refused_writes_are_not_taken_for_damage() {
+    let (cluster, disk) = Shim::cluster(EVENTS);
+    cluster.publish(["kept"]);
+    disk.set_failing(true);
+    for bytes in [60_000, 40_000, 15_000] {
+        cluster.refused(EVENTS, add_events(&[], ["x".repeat(bytes)]), "unavailable", "journal.db");
+    }
+    disk.set_failing(false);
+    eventually_equal(|| cluster.admin(EVENTS, "/readyz").0, 200);
+    cluster.restart(EVENTS);
+    assert_eq!(cluster.cached(&[]).column("data"), ["kept"]);
+}
+
 /// A tmpfs in a mount namespace of its own, which goes when this is dropped.
 struct SmallDisk {
     holder: Process,

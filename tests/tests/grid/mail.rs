@@ -78,6 +78,7 @@ fn only_what_was_queued_is_deleted_from_a_shared_mailbox() {
             .filter(|line| !line.starts_with("Delivered-To"))
             .map(|line| format!("{line}\n"))
             .collect();
+        assert!(real.contains("@mail.test>\n") && real.contains("\nMessage-ID: <"), "{real}");
         let (head, body) = real.split_once("MESSAGE-----\n").unwrap();
         let forged = format!(
             "{head}MESSAGE-----\n{}{}{}",

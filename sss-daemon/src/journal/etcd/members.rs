@@ -61,6 +61,7 @@ impl Members {
             let settings = ConnectOptions::new()
                 .with_connect_timeout(QUICK)
                 .with_keep_alive(6 * QUICK, 4 * QUICK)
+                .with_keep_alive_while_idle(false)
                 .with_require_leader(true);
             let settings = if is_secure { settings.with_tls(tls.clone()) } else { settings };
             clients.push((
