@@ -103,7 +103,9 @@ fn a_daemon_listens_only_where_the_configuration_puts_it_on_this_machine() {
 #[test]
 fn a_start_that_fails_names_the_cause() {
     let cluster = Cluster::start();
-    let busy = cluster.failed_start(DIRECTORY, &["--durability", "memory"]);
+    let busy = cluster.failed_start(DIRECTORY, &["--state-dir=second"]);
+    assert!(busy.contains(&format!("admin port on {}", cluster.address(DIRECTORY, "admin"))), "{busy}");
+    let busy = cluster.failed_start(DIRECTORY, &["--state-dir=second", "--admin=127.0.0.1:0"]);
     assert!(busy.contains(&cluster.address(DIRECTORY, "challenge").to_string()), "{busy}");
     assert!(
         cluster.failed_start(DIRECTORY, &["--listen", "pigeon://127.0.0.1:0"]).contains("no wire named \"pigeon\"")
