@@ -62,8 +62,7 @@ class Package(unittest.TestCase):
         with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor() as pool:
             port = listener.getsockname()[1]
             with self.client.register(self.name, port, protocol="http", meta="é", tier=10) as location:
-                self.assertEqual(location.tier, 10)
-                self.assertEqual(location, sss.Location(self.name, "127.0.0.1", port, "http", ttl=30, meta="é"))
+                self.assertEqual(location, sss.Location(self.name, "127.0.0.1", port, "http", 10, ttl=30, meta="é"))
                 self.assertEqual(self.client.find(self.name), [location])
                 with (
                     self.assertRaisesRegex(sss.RefusedError, "conflict"),
