@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::process::Stdio;
+use std::sync::Arc;
 
 use sss_tests::{Cluster, DIRECTORY, Signal, command, eventually_equal, program};
 
@@ -34,7 +35,7 @@ fn the_lease_outlasts_its_term_and_ends_with_the_program_whose_status_is_passed_
 #[test]
 fn signals_are_passed_on() {
     // Under nohup the program would inherit that SIGHUP is ignored. It inherits no handler.
-    signal_hook::flag::register(Signal::HUP.as_raw(), Default::default()).unwrap();
+    signal_hook::flag::register(Signal::HUP.as_raw(), Arc::default()).unwrap();
     let cluster = directory();
     let mut web =
         run(&cluster, "", "trap 'echo hup' HUP; trap 'echo usr1' USR1; echo started; while sleep 0.02; do :; done");
