@@ -48,7 +48,7 @@ impl Etcd {
     /// Starts a member, and does not wait for it.
     pub fn start_member(&self, member: usize, options: &[&str]) {
         let mut etcd = command("env", self.folder.path());
-        etcd.args(&self.hosts[member].1).arg("etcd").current_dir(self.folder.path()).args(options);
+        etcd.args(&self.hosts[member].1).arg("etcd").args(options);
         let peers = [0, 1, 2].map(|peer| format!("m{peer}={}", self.url(peer, 1))).join(",");
         etcd.args([format!("--name=m{member}"), format!("--initial-cluster={peers}"), "--pre-vote".into()]);
         let urls = [

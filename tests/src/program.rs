@@ -37,10 +37,10 @@ pub fn program(name: &str) -> PathBuf {
     FOLDER.join(name)
 }
 
-/// A command that has `home` as its home folder, and none of this user's settings.
+/// A command that runs in `home`, has it as its home folder, and has none of this user's settings.
 pub fn command(program: impl AsRef<OsStr>, home: &Path) -> Command {
     let mut command = Command::new(program);
-    command.env_clear().env("HOME", home).envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
+    command.current_dir(home).env_clear().env("HOME", home).envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
     command
 }
 

@@ -25,7 +25,7 @@ impl Toolbox {
 
     pub fn command(&self, program: impl AsRef<Path>) -> Command {
         let mut command = command(program.as_ref(), self.0.folder());
-        command.current_dir(self.0.folder()).env("SSS_CONF", self.0.config_path()).env("LANG", "C.UTF-8");
+        command.env("SSS_CONF", self.0.config_path()).env("LANG", "C.UTF-8");
         command.env("LD_LIBRARY_PATH", self.path("lib")).env("PKG_CONFIG_PATH", self.path("lib/pkgconfig"));
         command
     }

@@ -13,7 +13,7 @@ const ECHO: &str = r#"echo "$SSS_EVENT_DATA""#;
 /// A watch with a cursor file that runs `script` for each event, in the cluster's folder.
 fn watch(cluster: &Cluster, options: &str, script: &str) -> Run {
     let mut command = cluster.command(&format!("watch --cursor-file cursor {options} --exec sh -- -c"));
-    Run::start(command.arg(script).current_dir(cluster.folder()))
+    Run::start(command.arg(script))
 }
 
 #[tokio::test]

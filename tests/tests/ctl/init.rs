@@ -67,7 +67,7 @@ fn with_tls_real_daemons_serve_this_cluster_and_no_other() {
     assert_eq!(["ours/ca.key", "ours/host.key"].map(|key| home.mode(key)), [0o600; 2]);
     let _daemons = [DIRECTORY, EVENTS].map(|daemon| {
         let mut command = command(program(&format!("sss-{daemon}")), home.path());
-        Run::start(command.current_dir(home.path()).args(["--config", "ours/sss.conf", "--state-dir", daemon]))
+        Run::start(command.args(["--config", "ours/sss.conf", "--state-dir", daemon]))
     });
     eventually("both answer", || home.spawn("status --config ours/sss.conf").process.wait().success());
     assert_eq!(home.column("status --config ours/sss.conf", "protocol"), ["ssl", "ssl"]);

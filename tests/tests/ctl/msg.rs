@@ -12,7 +12,7 @@ use crate::support::{Run, Terminal};
 
 /// Starts `msg serve`, and returns it with its URL.
 fn serve(cluster: &Cluster, arguments: &str) -> (Run, String) {
-    let run = Run::start(cluster.command(&format!("msg serve {arguments}")).current_dir(cluster.folder()));
+    let run = Run::start(&mut cluster.command(&format!("msg serve {arguments}")));
     eventually("it serves", || run.printed().stderr.ends_with('\n'));
     let url = run.printed().stderr.trim().strip_prefix("sss-ctl: serving ").expect("it says where it serves").into();
     (run, url)

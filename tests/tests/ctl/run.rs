@@ -91,7 +91,7 @@ fn a_terminals_ctrl_c_reaches_the_program_once() {
     let mut terminal = command("script", cluster.folder());
     let line = format!("exec {} run web --port 80 -- setsid sh program", program("sss-ctl").display());
     terminal.args(["--quiet", "--command", &line, "/dev/null"]).env("SSS_CONF", cluster.config_path());
-    let mut web = Run::start(terminal.current_dir(cluster.folder()).stdin(Stdio::piped()));
+    let mut web = Run::start(terminal.stdin(Stdio::piped()));
     web.prints("\n");
     let wrapper = web.printed().stdout.trim().strip_prefix("started ").unwrap().to_owned();
     web.process.0.stdin.as_mut().unwrap().write_all(b"\x03").unwrap();

@@ -168,9 +168,7 @@ impl Home {
 
 impl Terminal for Home {
     fn bare_command(&self) -> Command {
-        let mut ctl = command(program("sss-ctl"), self.path());
-        ctl.current_dir(self.path());
-        ctl
+        command(program("sss-ctl"), self.path())
     }
 }
 

@@ -89,7 +89,7 @@ fn the_variables_of_real_daemons_do_not_open_it() {
     let cluster = Cluster::builder().configure();
     let (open, admin) = (cluster.address(DIRECTORY, "basic"), cluster.address(DIRECTORY, "admin"));
     let mut command = cluster.command("up --state-dir state");
-    command.current_dir(cluster.folder()).env("SSS_LISTEN", format!("basic://{open}"));
+    command.env("SSS_LISTEN", format!("basic://{open}"));
     command.env("SSS_ALLOW_UNAUTHENTICATED", "write").env("SSS_ADMIN", admin.to_string());
     let _up = start(command.env("SSS_DURABILITY", "memory").env("SSS_CACHE_EVENTS", "nonsense"));
     cluster.run("status");
