@@ -50,18 +50,22 @@ fn find_damage(mut log: impl Read) -> io::Result<Option<String>> {
 
     let mut frame = vec![0; FRAME_HEADER_BYTES + page_size as usize];
     let (mut number, mut first_bad, mut ended_since) = (0, None, false);
+    // What the first bad frame's checksum should have been, in case only the stored one is damaged.
+    let mut mended_sum = None;
     while fill(&mut log, &mut frame)? {
         number += 1;
-        // Frames with another salt are left from before the log was last restarted.
-        let is_current = frame[8..16] == header[16..24];
-        let ends_transaction = is_current && word(&frame, 4) != 0;
         let stored = [word(&frame, 16), word(&frame, 20)];
-        let is_sound = is_current
-            && checksum(checksum(sum, &frame[..8], big_endian), &frame[FRAME_HEADER_BYTES..], big_endian) == stored;
-        sum = stored;
+        let sum_from =
+            |start| checksum(checksum(start, &frame[..8], big_endian), &frame[FRAME_HEADER_BYTES..], big_endian);
+        let computed = sum_from(std::mem::replace(&mut sum, stored));
+        let adds_up = [Some(computed), mended_sum.take().map(sum_from)].contains(&Some(stored));
+        // Frames with another salt are left from before the log was last restarted, and cannot continue a sound one.
+        let has_salt = frame[8..16] == header[16..24];
+        let is_current = has_salt || adds_up && first_bad.is_none();
+        let (is_sound, ends_transaction) = (has_salt && adds_up, is_current && word(&frame, 4) != 0);
         match first_bad {
             None if is_sound => continue,
-            None => first_bad = Some(number),
+            None => (first_bad, mended_sum) = (Some(number), Some(computed)),
             Some(bad) if ended_since && ends_transaction && is_sound => {
                 return Ok(Some(format!("frame {bad} fails its checksum, and later changes follow it")));
             }

@@ -73,7 +73,7 @@ impl Forwarder {
             let view = standing.view.borrow().clone();
             match (view.role, view.problem) {
                 (Role::Leader, _) => return Ok(None),
-                (_, Some(_)) => return Err(standing.lose_touch().await),
+                (_, Some(_)) => return Err(standing.out_of_touch()),
                 (Role::Follower, _) if request.is_passed_on() => break,
                 // It may just have been frozen, which the journal's thread has yet to notice.
                 (Role::Follower, _) if view.touched.is_some_and(|touched| touched.elapsed() >= HOLD_TIME) => {

@@ -90,6 +90,26 @@ fn deeper_damage_stops_the_start_names_the_file_and_changes_nothing() {
 }
 
 #[test]
+fn damage_anywhere_in_the_frame_that_ends_the_last_write_but_one_stops_the_start() {
+    for event_bytes in [10, 6000] {
+        let cluster = Cluster::builder().configure();
+        cluster.start_daemon(EVENTS, &[]);
+        (0..6).for_each(|n| cluster.publish([format!("{n:0event_bytes$}")]));
+        cluster.kill(EVENTS);
+        let path = cluster.folder().join(EVENTS).join("journal.db-wal");
+        let log = fs::read(&path).unwrap();
+        let ends_a_write = |frame: &usize| log[frame + 4..frame + 8] != [0; 4];
+        let frame = (WAL_HEADER..log.len()).step_by(WAL_FRAME).filter(ends_a_write).nth_back(1).unwrap();
+        for place in (0..24).chain([2000]) {
+            edit(&path, |log| log[frame + place] ^= 0x80);
+            let said = cluster.failed_start(EVENTS, &[]);
+            assert!(said.contains("journal.db-wal is damaged"), "byte {place}: {said}");
+            fs::write(&path, &log).unwrap();
+        }
+    }
+}
+
+#[test]
 fn a_log_without_its_main_file_is_not_taken_for_a_new_store() {
     let (cluster, folder) = stopped_event_manager(true);
     fs::remove_file(folder.join("journal.db")).unwrap();

@@ -108,19 +108,3 @@ fn past_the_quota_changes_are_refused_and_reads_go_on_until_it_is_raised() {
     start_replica(&cluster, &etcd, EVENTS, &[]);
     assert_eq!(all_data(&cluster), stored);
 }
-
-#[test]
-#[ignore = "needs etcd"]
-fn a_damaged_or_newer_journal_stops_the_start_and_is_named() {
-    let (cluster, etcd) = on_loopback(&[]);
-    start_replica(&cluster, &etcd, DIRECTORY, &[]);
-    cluster.register("pm", &[]);
-    cluster.kill(DIRECTORY);
-    let keys = etcd.ctl(&["get", "--prefix", "--keys-only", "/sss/service-directory/log/"]);
-    let (key, options) = (keys.lines().next().unwrap(), ["--etcd", &etcd.urls(0)]);
-    etcd.ctl(&["put", key, "something else"]);
-    assert!(cluster.failed_start(DIRECTORY, &options).contains(&format!("{key} in etcd fails its checksum")));
-    // In the head's encoding, this character is the number 50.
-    etcd.ctl(&["put", "/sss/service-directory/now/head", "d"]);
-    assert!(cluster.failed_start(DIRECTORY, &options).contains("format version 50"));
-}

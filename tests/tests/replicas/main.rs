@@ -1,5 +1,6 @@
 //! Replicas on three real etcd members.
 
+mod damage;
 mod failover;
 mod limits;
 mod moving;

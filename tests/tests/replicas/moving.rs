@@ -45,7 +45,8 @@ fn the_state_moves_to_etcd_and_back_whole_and_never_over_another() {
     assert!(cluster.failed_start(EVENTS, &["--etcd", &urls]).contains("--copy-state to-etcd"));
     start_replica(&cluster, &etcd, EVENTS, &["--state-dir", "on-another-head"]);
     assert!(cluster.terminate(EVENTS).success());
-    assert!(cluster.failed_start(EVENTS, &["--etcd", &urls]).contains("etcdctl del --prefix /sss/event-manager/"));
+    let said = cluster.failed_start(EVENTS, &["--etcd", &urls]);
+    assert!(said.contains("To discard etcd's") && said.contains("etcdctl del --prefix /sss/event-manager/"), "{said}");
     etcd.ctl(&["del", "--prefix", "/sss/event-manager/"]);
     for daemon in DAEMONS {
         output(cluster.daemon_command(daemon).args(copy("to-etcd")));

@@ -2,7 +2,7 @@
 //!
 //! | Key | Holds |
 //! |---|---|
-//! | `now/head` | The format's version, and how far the journal reaches. Nothing past that counts. |
+//! | `now/head` | The format's version, how far the journal reaches, and a checksum. Nothing past that counts. |
 //! | `now/snapshot` | The position of the snapshot, and its size |
 //! | `now/leader/LEASE` | A candidate of etcd's election, and where it listens |
 //! | `log/POSITION/PART`, `kept/POSITION/PART` | An entry, in parts that fit a request |
@@ -68,13 +68,14 @@ impl Head {
             );
             ensure!(found <= FORMAT_VERSION, Unusable(problem));
         }
-        postcard::from_bytes(stored.value())
-            .ok()
-            .context(Unusable(format!("{key} in etcd is not the head of an SSS journal")))
+        let head = postcard::from_bytes::<Self>(stored.value()).ok().filter(|head| head.to_bytes() == stored.value());
+        head.ok_or_else(|| fails_its_checksum(stored).into())
     }
 
     pub(super) fn to_bytes(self) -> Vec<u8> {
-        postcard::to_stdvec(&self).expect("a head is plain data")
+        let mut bytes = postcard::to_stdvec(&self).expect("a head is plain data");
+        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+        bytes
     }
 }
 
@@ -118,7 +119,7 @@ impl Layout {
         groups
     }
 
-    fn start(&self, space: Space, position: Position) -> String {
+    pub(super) fn start(&self, space: Space, position: Position) -> String {
         format!("{}{}/{position:020}/", self.0, ["log", "kept", "snapshots"][space as usize])
     }
 }
@@ -140,13 +141,14 @@ pub(super) fn assemble(space: Space, parts: &[KeyValue]) -> Result<Vec<Entry>> {
         records.drain(..size_of::<u32>());
         (crc == checksum(position, kept, &records)).then_some(Entry { position, kept, records })
     };
-    let damaged = |parts: &[KeyValue]| {
-        Unusable(format!("{} in etcd fails its checksum; restore a backup", String::from_utf8_lossy(parts[0].key())))
-    };
     Ok(parts
         .chunk_by(|one, next| position_of(one) == position_of(next))
-        .map(|parts| whole(parts).ok_or_else(|| damaged(parts)))
+        .map(|parts| whole(parts).ok_or_else(|| fails_its_checksum(&parts[0])))
         .collect::<Result<_, _>>()?)
+}
+
+fn fails_its_checksum(stored: &KeyValue) -> Unusable {
+    Unusable(format!("{} in etcd fails its checksum; restore a backup", String::from_utf8_lossy(stored.key())))
 }
 
 /// The position and the size of the snapshot.

@@ -107,12 +107,17 @@ impl Remote {
             && let Some(folder) = context.state_dir().ok().filter(|folder| folder.join(super::sqlite::FILE).exists())
         {
             let (folder, place) = (folder.display(), self.layout.key(""));
-            let first = outline.head.map(|_| format!("stop all replicas, run `etcdctl del --prefix {place}`, and "));
-            bail!(Unusable(format!(
-                "{folder} has a state that was never copied to etcd; {}copy it with --copy-state to-etcd, or move the \
-                 folder away to go on without it",
-                first.unwrap_or_default()
-            )));
+            bail!(Unusable(match outline.head {
+                None => format!(
+                    "{folder} has a state that was never copied to etcd; copy it with --copy-state to-etcd, or move \
+                     the folder away to go on without it"
+                ),
+                Some(_) => format!(
+                    "{folder} has a state, and etcd has another; move the folder away to go on with etcd's. To \
+                     discard etcd's for good instead, stop all replicas, run `etcdctl del --prefix {place}`, and \
+                     copy the folder with --copy-state to-etcd"
+                ),
+            }));
         }
         if let Some(head) = outline.head {
             return self.contents(&outline, head, read_before).await;

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, bail, ensure};
 use etcd_client::{GetOptions, KeyValue, ResponseHeader};
 
 use super::Remote;
@@ -43,10 +43,16 @@ impl Remote {
             let start = self.layout.key(name);
             found.iter().filter(move |found| found.key().starts_with(start.as_bytes()))
         };
+        let (head, snapshot) = (under(HEAD).next().map(Head::read).transpose()?, under(SNAPSHOT_MARK).next().cloned());
+        // The two are created together, so this is no journal that has yet to begin.
+        ensure!(
+            head.is_some() || snapshot.is_none(),
+            Unusable(format!("{} is missing from etcd; restore a backup", self.layout.key(HEAD)))
+        );
         Ok(Outline {
             revision: response.header().map_or(0, ResponseHeader::revision),
-            head: under(HEAD).next().map(Head::read).transpose()?,
-            snapshot: under(SNAPSHOT_MARK).next().cloned(),
+            head,
+            snapshot,
             leader: under(ELECTION).min_by_key(|candidate| candidate.create_revision()).cloned(),
         })
     }
@@ -70,6 +76,11 @@ impl Remote {
             Ok(())
         };
         self.read(unread, revision, PAGE_TIME, take).await?;
+        let mut later = entries.iter().map(|entry| entry.position).filter(|position| *position > snapshot_at);
+        if let Some(missing) = (snapshot_at + 1..=head.tally.last).find(|position| later.next() != Some(*position)) {
+            let [kept, log] = [Space::Kept, Space::Log].map(|space| self.layout.start(space, missing));
+            bail!(Unusable(format!("{kept} or {log} is missing from etcd; restore a backup")));
+        }
         Ok(Contents { snapshot_at, snapshot: snapshot.records, entries: std::mem::take(entries) })
     }
 
