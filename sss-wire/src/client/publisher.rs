@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use sss_schemas::limits;
 use tokio::sync::{Notify, SetOnce};
 
-use crate::{Client, Error, Event, Refusal};
+use crate::{Client, Error, Event, Refusal, RefusalKind};
 
 const BATCH_BYTES: usize = 128 << 10;
 /// Publishing waits while this many batches are queued.
@@ -16,8 +16,13 @@ const MOST_BATCHES: usize = 8;
 const ENVELOPE_BYTES: usize = 256;
 
 type Receipt = Arc<SetOnce<Result<(), Error>>>;
+/// Batches that belong together, and the failure after which no more of them is sent.
+type Series = Arc<SetOnce<Error>>;
 
 /// Publishes events in order without waiting for each one. Call [`Publisher::flush`] to learn that all are stored.
+///
+/// It leaves no hole: when a batch fails, the events queued behind it are not sent. After that error, go on from the
+/// first event that [`Publisher::confirmed`] does not count. With [`Error::OutcomeUnknown`] that may repeat a batch.
 ///
 /// ```no_run
 /// # async fn run(client: sss_wire::Client) -> Result<(), sss_wire::Error> {
@@ -31,38 +36,55 @@ type Receipt = Arc<SetOnce<Result<(), Error>>>;
 #[derive(Debug)]
 pub struct Publisher {
     client: Client,
-    /// The batches that hold its unconfirmed events, oldest first.
-    receipts: VecDeque<Receipt>,
+    series: Series,
+    /// The batches that hold its unconfirmed events, oldest first, and how many each holds.
+    receipts: VecDeque<(Receipt, u64)>,
+    confirmed: u64,
     scratch: String,
 }
 
 impl Publisher {
     pub(super) fn new(client: Client) -> Self {
-        Self { client, receipts: VecDeque::new(), scratch: String::new() }
+        Self { client, series: Series::default(), receipts: VecDeque::new(), confirmed: 0, scratch: String::new() }
     }
 
     /// Queues an event, waiting only while the queue is full.
     ///
     /// On an error this event was not queued. The error is either its own, or that of a batch sent earlier.
     pub async fn send(&mut self, event: &Event) -> Result<(), Error> {
-        while let Some(receipt) = self.receipts.pop_front_if(|receipt| receipt.initialized()) {
-            receipt.wait().await.clone()?;
-        }
+        self.take_receipts()?;
         self.scratch.clear();
         event.write(&mut self.scratch)?;
-        let receipt = enqueue(&self.client, &self.scratch).await;
-        if !self.receipts.back().is_some_and(|last| Arc::ptr_eq(last, &receipt)) {
-            self.receipts.push_back(receipt);
+        let receipt = enqueue(&self.client, &self.scratch, Some(&self.series)).await;
+        match self.receipts.back_mut() {
+            Some((last, count)) if Arc::ptr_eq(last, &receipt) => *count += 1,
+            _ => self.receipts.push_back((receipt, 1)),
         }
         Ok(())
     }
 
     /// Waits until every queued event is stored, or a batch has failed.
     pub async fn flush(&mut self) -> Result<(), Error> {
-        while let Some(receipt) = self.receipts.front() {
-            let outcome = receipt.wait().await.clone();
-            self.receipts.pop_front();
-            outcome?;
+        while let Some((receipt, _)) = self.receipts.front() {
+            receipt.wait().await;
+            self.take_receipts()?;
+        }
+        Ok(())
+    }
+
+    /// How many of its events were known to be stored at the last `send` or `flush`.
+    pub fn confirmed(&self) -> u64 {
+        self.confirmed
+    }
+
+    fn take_receipts(&mut self) -> Result<(), Error> {
+        while let Some((receipt, count)) = self.receipts.pop_front_if(|(receipt, _)| receipt.initialized()) {
+            if let Some(Err(error)) = receipt.get() {
+                self.receipts.clear();
+                self.series = Series::default();
+                return Err(error.clone());
+            }
+            self.confirmed += count;
         }
         Ok(())
     }
@@ -70,7 +92,7 @@ impl Publisher {
 
 impl Drop for Publisher {
     fn drop(&mut self) {
-        if self.receipts.iter().any(|receipt| !matches!(receipt.get(), Some(Ok(())))) {
+        if self.receipts.iter().any(|(receipt, _)| !matches!(receipt.get(), Some(Ok(())))) {
             tracing::warn!("a publisher was dropped before its events were confirmed; call flush first");
         }
     }
@@ -84,7 +106,16 @@ pub(super) async fn publish(client: &Client, events: &[Event]) -> Result<(), Err
             return Err(Refusal::too_large("these events have more than 16 MiB together; publish them in parts").into());
         }
     }
-    if text.is_empty() { Ok(()) } else { enqueue(client, &text).await.wait().await.clone() }
+    if text.is_empty() {
+        return Ok(());
+    }
+    match enqueue(client, &text, None).await.wait().await.clone() {
+        // The event at fault may be another caller's, so these go again alone.
+        Err(error) if error.refusal_kind() == Some(&RefusalKind::Forbidden) => {
+            enqueue(client, &text, Some(&Series::default())).await.wait().await.clone()
+        }
+        outcome => outcome,
+    }
 }
 
 /// The batches of one client, and the numbering that makes them safe to repeat.
@@ -106,33 +137,46 @@ struct Queue {
 #[derive(Debug)]
 struct Batch {
     events: String,
+    /// Callers that each wait for their own events have none, and share a batch.
+    series: Option<Series>,
     receipt: Receipt,
+}
+
+impl Batch {
+    fn settle(&self, outcome: Result<(), Error>) {
+        if let (Some(series), Err(error)) = (&self.series, &outcome) {
+            drop(series.set(error.clone()));
+        }
+        drop(self.receipt.set(outcome));
+    }
 }
 
 impl Drop for Batch {
     fn drop(&mut self) {
         if !self.receipt.initialized() {
-            drop(self.receipt.set(Err(Error::Local("the runtime stopped before the events were confirmed".into()))));
+            self.settle(Err(Error::Local("the runtime stopped before the events were confirmed".into())));
         }
     }
 }
 
-async fn enqueue(client: &Client, events: &str) -> Receipt {
-    if let Some(receipt) = try_enqueue(client, events) {
+async fn enqueue(client: &Client, events: &str, series: Option<&Series>) -> Receipt {
+    if let Some(receipt) = try_enqueue(client, events, series) {
         return receipt;
     }
     loop {
         let room = client.outbox.room.notified();
-        match try_enqueue(client, events) {
+        match try_enqueue(client, events, series) {
             Some(receipt) => return receipt,
             None => room.await,
         }
     }
 }
 
-fn try_enqueue(client: &Client, events: &str) -> Option<Receipt> {
+fn try_enqueue(client: &Client, events: &str, series: Option<&Series>) -> Option<Receipt> {
     let mut queue = client.outbox.queue.lock();
-    if let Some(open) = queue.batches.back_mut().filter(|open| open.events.len() + events.len() <= BATCH_BYTES) {
+    let latest =
+        queue.batches.iter_mut().rfind(|batch| batch.series.as_ref().map(Arc::as_ptr) == series.map(Arc::as_ptr));
+    if let Some(open) = latest.filter(|open| open.events.len() + events.len() <= BATCH_BYTES) {
         open.events.push_str(events);
         return Some(open.receipt.clone());
     }
@@ -140,7 +184,7 @@ fn try_enqueue(client: &Client, events: &str) -> Option<Receipt> {
         return None;
     }
     let receipt = Receipt::default();
-    queue.batches.push_back(Batch { events: events.into(), receipt: receipt.clone() });
+    queue.batches.push_back(Batch { events: events.into(), series: series.cloned(), receipt: receipt.clone() });
     if !std::mem::replace(&mut queue.sending, true) {
         drop(queue);
         tokio::spawn(Sender { client: client.clone(), finished: false }.run());
@@ -157,10 +201,15 @@ struct Sender {
 impl Sender {
     async fn run(mut self) {
         while let Some((batch, (id, last))) = self.next() {
+            if let Some(failure) = batch.series.as_ref().and_then(|series| series.get()) {
+                self.client.outbox.queue.lock().producer = Some((id, last));
+                batch.settle(Err(failure.clone()));
+                continue;
+            }
             let outcome = self.client.publish_batch(&id, last + 1, &batch.events).await;
             // After a failure that number may or may not be taken, so the next batch starts a new id.
             self.client.outbox.queue.lock().producer = outcome.is_ok().then_some((id, last + 1));
-            drop(batch.receipt.set(outcome));
+            batch.settle(outcome);
         }
     }
 

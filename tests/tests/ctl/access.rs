@@ -3,7 +3,7 @@
 use std::fs;
 
 use sss_tests::{DIRECTORY, EVENTS, next_data};
-use sss_wire::{Component, EventFilter, Since};
+use sss_wire::{Component, Event, EventFilter, RefusalKind, Since};
 
 use crate::secured::{Secured, reload};
 use crate::support::{Home, Terminal};
@@ -75,6 +75,38 @@ async fn a_node_cannot_pose_as_the_event_manager_to_a_subscriber() {
     assert!(secured.issue("node1").feed("send scheduler", forged).exits(1).stdout.contains("forbidden"));
     secured.0.run("add-event slurm job real");
     assert_eq!(next_data(&mut events).await, "real");
+}
+
+#[tokio::test]
+async fn a_forbidden_event_fails_no_other_caller_of_its_client() {
+    let secured = Secured::start(RULES);
+    let node = secured.issue("node1");
+    let client = node.client();
+    let [allowed, forbidden] = ["health", "scheduler"].map(|component| Event::new(component, "m", "d"));
+    let mut publisher = client.publisher();
+    publisher.send(&allowed).await.unwrap();
+    let outcomes = tokio::join!(client.publish(&allowed), client.publish(&forbidden), publisher.flush());
+    assert!(matches!(outcomes, (Ok(()), Err(_), Ok(()))), "{outcomes:?}");
+    assert_eq!(node.column("get-events --msg m", "component"), ["health", "health"]);
+}
+
+#[tokio::test]
+async fn a_publisher_leaves_no_hole_and_says_where_to_go_on() {
+    let secured = Secured::start(RULES);
+    let node = secured.issue("node1");
+    let mut publisher = node.client().publisher();
+    // Each is large enough to be a batch.
+    let event = |component, data| Event::new(component, "m", data).with_body("x".repeat(100_000));
+    for (component, data) in [("health", "0"), ("health", "1"), ("scheduler", "2"), ("health", "3"), ("health", "4")] {
+        publisher.send(&event(component, data)).await.unwrap();
+    }
+    assert_eq!(publisher.flush().await.unwrap_err().refusal_kind(), Some(&RefusalKind::Forbidden));
+    assert_eq!(publisher.confirmed(), 2);
+
+    publisher.send(&event("health", "again")).await.unwrap();
+    publisher.flush().await.unwrap();
+    assert_eq!(publisher.confirmed(), 3);
+    assert_eq!(node.column("get-events --msg m", "data"), ["0", "1", "again"]);
 }
 
 #[test]

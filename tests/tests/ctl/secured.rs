@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use sss_tests::{Cluster, DIRECTORY, EVENTS, Signal, eventually};
+use sss_wire::{Client, Config};
 
 use crate::support::Terminal;
 
@@ -54,6 +55,12 @@ impl Secured {
         let kept: Vec<&str> =
             text.lines().filter(|line| line.starts_with("<location") || line.starts_with("<wire")).collect();
         fs::write(self.0.config_path(), format!("{}\n{rules}\n</locations>", kept.join("\n"))).unwrap();
+    }
+}
+
+impl Holder<'_> {
+    pub fn client(&self) -> Client {
+        Client::new(Config::load(self.1.join("sss.conf")).unwrap())
     }
 }
 
