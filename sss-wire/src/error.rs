@@ -66,11 +66,13 @@ pub enum Error {
 }
 
 impl Error {
-    /// Whether the peer is down or busy, so that the same call may work later.
+    /// Whether nothing was done because the peer is down or busy, so that the call is worth repeating.
+    ///
+    /// It is false for [`Error::OutcomeUnknown`], after which a repeat may do the work twice.
     pub fn is_transient(&self) -> bool {
         match self {
             Self::Refused(refusal) => *refusal.kind() == RefusalKind::Unavailable,
-            Self::Unreachable { .. } | Self::OutcomeUnknown(_) => true,
+            Self::Unreachable { .. } => true,
             _ => false,
         }
     }

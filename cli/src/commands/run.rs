@@ -60,7 +60,7 @@ impl Run {
         let client = session.client().with_timeout(globals.timeout.min(DIRECTORY_TIME));
         let location = self.location(&client).await?;
         let mut lease = match self.hold(&client, &location).await {
-            Err(error) if error.is_transient() && !self.exclusive => {
+            Err(error) if (error.is_transient() || matches!(error, Error::OutcomeUnknown(_))) && !self.exclusive => {
                 note(format_args!("starting the program, and registering it later: {error}"));
                 None
             }

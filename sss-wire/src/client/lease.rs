@@ -107,7 +107,8 @@ impl Keeper {
                 Err(error) => {
                     pause = backoff.pause();
                     warn_throttled!(component = ?self.location.component(), "cannot renew the lease: {error}");
-                    let is_news = failing.replace(error.is_transient()) != Some(error.is_transient());
+                    let will_pass = error.is_transient() || matches!(error, Error::OutcomeUnknown(_));
+                    let is_news = failing.replace(will_pass) != Some(will_pass);
                     is_news.then_some(LeaseNotice::RenewalFailed(error))
                 }
             };

@@ -37,6 +37,7 @@ async fn a_lost_reply_has_an_unknown_outcome_and_the_request_is_not_sent_again()
         };
 
         assert!(matches!(&outcome, Err(Error::OutcomeUnknown(at)) if *at.location() == first.location), "{outcome:?}");
+        assert!(!outcome.unwrap_err().is_transient());
         assert_eq!((first.requests().len(), spare.connections()), (1, 0));
     }
 }
