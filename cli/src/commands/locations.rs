@@ -3,11 +3,11 @@
 use std::borrow::Cow;
 use std::num::NonZeroU32;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::{Args, value_parser};
 use sss_schemas::message::Shape;
 use sss_schemas::pattern::natural_order;
-use sss_schemas::{Field, Item, Refusal, reply, xml};
+use sss_schemas::{Field, Item, Refusal};
 use sss_wire::{Location, LocationField, LocationFilter, SERVICE_DIRECTORY};
 
 use crate::filters::{Matching, Selection};
@@ -104,14 +104,7 @@ impl Add {
         let mut request = String::from("<add-location>");
         Shape::of(LocationField::ALL).write(&mut request, self);
         request += "</add-location>";
-        let answer =
-            session.ask(SERVICE_DIRECTORY, async |client| client.call(SERVICE_DIRECTORY, request).await).await?;
-        let unreadable = "cannot read the directory's reply; check that its location names the right port";
-        let answer = xml::decode(&answer).context(unreadable)?;
-        match reply::refusal(&answer) {
-            Some(refusal) => Err(refusal.into()),
-            None => reply::expect(&answer, "locations").context(unreadable),
-        }
+        session.ask(SERVICE_DIRECTORY, async |client| client.add_written_locations(&request).await).await
     }
 }
 

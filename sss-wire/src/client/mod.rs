@@ -165,7 +165,7 @@ impl Client {
         publisher::publish(self, events).await
     }
 
-    /// A way to publish without waiting for each event.
+    /// A way to publish without waiting for each event. Its events are in order with each other, and with no others.
     pub fn publisher(&self) -> Publisher {
         Publisher::new(self.clone())
     }
@@ -205,6 +205,12 @@ impl Client {
     pub async fn publish_batch(&self, producer: &str, batch: u64, events: &str) -> Result<(), Error> {
         let request = [&request::add_event_start(producer, batch), events, request::ADD_EVENT_END].concat();
         self.ask(Call::command(EVENT_MANAGER, &request, Repeat::Safe), |text| reply::expect(text, "events")).await
+    }
+
+    /// Sends an `<add-location>` that the caller wrote, as safely as [`Client::add_locations`] does.
+    #[doc(hidden)]
+    pub async fn add_written_locations(&self, request: &str) -> Result<(), Error> {
+        self.ask(Call::command(SERVICE_DIRECTORY, request, Repeat::Safe), |text| reply::expect(text, "locations")).await
     }
 
     /// Returns how many of the locations were new.

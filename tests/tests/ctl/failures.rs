@@ -102,6 +102,20 @@ fn a_refusal_exits_1_with_its_reason() {
 }
 
 #[test]
+fn a_change_moves_on_from_a_location_that_refuses_it() {
+    let cluster =
+        Cluster::builder().wires(&["basic", "challenge"]).options(&["--allow-unauthenticated", "read"]).start();
+    let locations = ["basic", "challenge"].iter().zip(1..).map(|(wire, tier)| {
+        let port = cluster.address(DIRECTORY, wire).port();
+        format!("<location component='{DIRECTORY}' host='127.0.0.1' port='{port}' protocol='{wire}' tier='{tier}'/>")
+    });
+    std::fs::write(cluster.config_path(), format!("<locations>{}</locations>", locations.collect::<String>())).unwrap();
+    cluster.run("add-location pm --host node1 --port 1");
+    cluster.run("add-location pm --host node2 --port 1 --protocol ssl");
+    assert_eq!(cluster.column("get-locations pm", "protocol"), ["challenge", "ssl"]);
+}
+
+#[test]
 fn a_component_with_no_location_exits_1() {
     directory().feed("send nobody", "<hello/>").exits(1).says(&["nobody", "no location"]);
 }
