@@ -8,7 +8,7 @@
 Every call releases the GIL while it waits, and Ctrl-C interrupts it. After a fork, the child needs its own client.
 """
 
-from sss.client import Client, Watch
+from sss.client import Client, Lease, Watch
 from sss.errors import (
     ArgumentError,
     AuthenticationError,
@@ -35,8 +35,8 @@ __all__ = [
     "ConnectError",
     "Error",
     "Event",
-    "Watch",
     "EventsLost",
+    "Lease",
     "Location",
     "NotFoundError",
     "OtherError",
@@ -44,4 +44,5 @@ __all__ = [
     "RefusedError",
     "TimeoutError",
     "UnreachableError",
+    "Watch",
 ]

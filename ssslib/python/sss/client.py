@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from typing import ClassVar
 
 from sss import _native
 from sss.errors import Error
@@ -34,6 +34,37 @@ class Watch(Iterator[Event]):
         return self._watch.cursor
 
 
+class Lease:
+    """A location that stays registered until `release`, the end of a `with` block, or the end of the program."""
+
+    # A native lease ends when it is dropped, and a caller may not keep what `register` returns.
+    _held: ClassVar[set[Lease]] = set()
+
+    def __init__(self, lease: _native.Lease) -> None:
+        self._lease = lease
+        self._held.add(self)
+
+    @property
+    def location(self) -> Location:
+        """The location that is held. It is also what `with` gives."""
+        return Location._from_fields(self._lease.location)
+
+    def release(self) -> None:
+        """Removes the location. If that fails, the lease still runs out."""
+        self._held.discard(self)
+        self._lease.release()
+
+    def __enter__(self) -> Location:
+        return self.location
+
+    def __exit__(self, *_: object) -> None:
+        try:
+            self.release()
+        except Error as error:
+            # Raising would hide whatever ended the block.
+            warnings.warn(f"the location stays until its lease runs out: {error}", RuntimeWarning, stacklevel=2)
+
+
 class Client(comm_lib):
     """A client of the cluster. It keeps its connections open, and also has the calls of `comm_lib`."""
 
@@ -45,7 +76,6 @@ class Client(comm_lib):
         """Sends any message to a component, and returns its reply, even if that is an `<error>`."""
         return _decode(self._library.call(component, _encode(message)))
 
-    @contextmanager
     def register(
         self,
         component: str,
@@ -58,23 +88,16 @@ class Client(comm_lib):
         schema_version: str | None = None,
         meta: str | None = None,
         exclusive: bool = False,
-    ) -> Iterator[Location]:
-        """Keeps a location registered inside a `with` block. After a crash it goes within `ttl` seconds.
+    ) -> Lease:
+        """Registers a location and keeps renewing it. If the program ends first, it goes within `ttl` seconds.
 
         The defaults are this machine's address towards the directory, and the directory's wire. With `exclusive` it
         is refused if the component has another location.
         """
         fields = dict(component=component, port=port, host=host, protocol=protocol, ttl=ttl, tier=tier, meta=meta)
         fields["schema_version"] = schema_version
-        lease = self._library.hold({name: str(value) for name, value in fields.items() if value is not None}, exclusive)
-        try:
-            yield Location._from_fields(lease.location)
-        finally:
-            try:
-                lease.release()
-            except Error as error:
-                # Raising would hide whatever ended the block.
-                warnings.warn(f"the location stays until its lease runs out: {error}", RuntimeWarning, stacklevel=3)
+        given = {name: str(value) for name, value in fields.items() if value is not None}
+        return Lease(self._library.hold(given, exclusive))
 
     def publish(self, component: str, msg: str, data: str, *, body: str | None = None, time: str | None = None) -> None:
         """Publishes an event, and returns once it is stored."""

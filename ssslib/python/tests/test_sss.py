@@ -77,6 +77,14 @@ class Package(unittest.TestCase):
                 self.client.ServerClose(handle)
         self.assertEqual(self.client.find(self.name), [])
 
+    def test_a_location_needs_no_block_and_no_reference(self):
+        self.client.register(self.name, 1)
+        lease = self.client.register(self.name, 2)
+        self.assertIn(lease.location, self.client.find(self.name))
+        lease.release()
+        lease.release()
+        self.assertEqual([location.port for location in self.client.find(self.name)], [1])
+
     def test_each_failure_has_its_class(self):
         library = comm_lib(timeout=None)
         self.client.SDRegister(self.name, "127.0.0.1", 1, "basic")
