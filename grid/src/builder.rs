@@ -64,7 +64,9 @@ impl Builder {
         Self { bind: Some(address), ..self }
     }
 
-    /// Sends each [`Grid::scatter`] once to this group, across at most `hops` routers, for those who have it too.
+    /// Sends each [`Grid::scatter`] once to this group, for those who have it too.
+    ///
+    /// `hops` is the IP time to live: 0 reaches this host, 1 its subnet, and each further one crosses a router.
     pub fn multicast(self, group: SocketAddrV4, hops: u8) -> Self {
         Self { multicast: Some((group, hops)), ..self }
     }
@@ -141,6 +143,8 @@ impl Builder {
             "the ttl must be between a second and a day"
         } else if self.multicast.is_some_and(|(group, _)| !group.ip().is_multicast() || group.port() == 0) {
             "a multicast group needs an address from 224.0.0.0 to 239.255.255.255, and a port"
+        } else if self.mail.as_ref().is_some_and(|mail| mail.address.contains(' ')) {
+            "a mail address must not hold a space"
         } else {
             return Ok(());
         };

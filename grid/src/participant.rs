@@ -60,9 +60,9 @@ impl Participant {
             .with(LocationField::Meta, &self.parm)
     }
 
-    /// With the id of its group. `None` if the location is no participant's.
+    /// With the id of its group. `None` if the location is no participant's. A later release may add words.
     pub(crate) fn from_location(location: &Location) -> Option<(u64, Self)> {
-        let [group, rank, multicast, mail] = location.schema_version()?.splitn(4, ' ').collect::<Vec<_>>()[..] else {
+        let [group, rank, multicast, mail, ..] = location.schema_version()?.split(' ').collect::<Vec<_>>()[..] else {
             return None;
         };
         let participant = Self {
@@ -73,5 +73,28 @@ impl Participant {
             mail: (mail != "-").then(|| mail.into()),
         };
         Some((u64::from_str_radix(group, 16).ok()?, participant))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::packet::{Notice, encode};
+
+    fn sample() -> Participant {
+        let (address, multicast) = ("10.0.0.1:1".parse().unwrap(), "239.0.0.1:2".parse().ok());
+        Participant { rank: 7, parm: "p".into(), address, multicast, mail: Some("a@b".into()) }
+    }
+
+    #[test]
+    fn words_that_a_later_release_adds_are_passed_over() {
+        let location = sample().to_location("grid/g", 9, Duration::from_secs(1)).unwrap();
+        let later = location.with(LocationField::SchemaVersion, "0000000000000009 7 239.0.0.1:2 a@b more").unwrap();
+        assert_eq!(Participant::from_location(&later), Some((9, sample())));
+    }
+
+    #[test]
+    fn a_notice_has_the_bytes_that_other_releases_read() {
+        assert_eq!(encode(&Notice::Joined(sample())), b"\0\x07\x01p\0\x0a\0\0\x01\x01\x01\xef\0\0\x01\x02\x01\x03a@b");
     }
 }

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 /// The result of any call in this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// SAGA's exceptions, the most specific first.
+/// SAGA's exceptions.
+// Peers send these by their index, so a new one goes last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum ErrorKind {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::url::Scheme;
 use crate::{Error, ErrorKind, Result};
 
-/// Declares an enum that reads and prints as the names of its values.
+/// Declares an enum that reads and prints as the names of its values. Peers send their index, so a new one goes last.
 macro_rules! named {
     ($(#[$doc:meta])* $kind:ident { $($(#[$value_doc:meta])* $value:ident,)+ }) => {
         $(#[$doc])*

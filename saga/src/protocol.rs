@@ -173,3 +173,23 @@ pub(crate) fn check_url(url: &str) -> Result<()> {
 fn unreadable(error: postcard::Error) -> Error {
     Error::no_success(format!("the peer sent something unreadable ({error})"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Atomicity, ErrorKind, Ordering, Reliability, Topology};
+
+    #[test]
+    fn public_types_have_the_bytes_that_other_releases_read() {
+        let properties = Properties {
+            topology: Topology::PeerToPeer,
+            reliability: Reliability::Reliable,
+            atomicity: Atomicity::ExactlyOnce,
+            ordering: Ordering::GloballyOrdered,
+            correctness: Correctness::Encrypted,
+        };
+        let hello = Greeting::Hello(Hello { link: 1, url: "u".into(), properties });
+        assert_eq!(encode(&hello), &b"\x02\x01\x01u\x04\x04\x03\x03\x04"[..]);
+        assert_eq!(encode(&Greeting::Declined(Error::new(ErrorKind::NotImplemented, "m"))), &b"\x07\x0a\x01m\0"[..]);
+    }
+}

@@ -132,3 +132,18 @@ fn a_removal_cannot_reach_into_a_later_group_of_the_same_name() {
         assert_eq!(site.cluster.find("grid/test", &[]).children.len(), 2);
     });
 }
+
+#[tokio::test]
+async fn a_wrong_setting_fails_the_join_by_name() {
+    let server = MailServer::plaintext("127.0.0.1", 1);
+    for (builder, cause) in [
+        (Grid::builder("a#b"), "name of a communicator"),
+        (Grid::builder("g").parm("x".repeat(20_000)), "16 KiB"),
+        (Grid::builder("g").ttl(Duration::ZERO), "ttl"),
+        (Grid::builder("g").multicast("127.0.0.1:1".parse().unwrap(), 0), "multicast group"),
+        (Grid::builder("g").mail(Mail::new("\"a b\"@mail.test", server.clone(), server)), "space"),
+    ] {
+        let error = builder.join().await.unwrap_err().to_string();
+        assert!(error.contains(cause), "{error}");
+    }
+}
