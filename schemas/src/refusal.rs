@@ -26,7 +26,8 @@ pub enum RefusalKind {
     Forbidden,
     /// It cannot be done now, and is worth retrying.
     Unavailable,
-    /// A type that this library does not know.
+    /// A type that this library does not know. A later release may, so compare its [`RefusalKind::name`].
+    #[non_exhaustive]
     Other(String),
 }
 
@@ -47,7 +48,8 @@ impl RefusalKind {
         }
     }
 
-    pub(crate) fn from_name(name: &str) -> Self {
+    /// The kind with this name on the wire, which may be a component's own.
+    pub fn from_name(name: &str) -> Self {
         use RefusalKind::*;
         [Malformed, UnknownCommand, Invalid, UnknownSubscriber, BadCursor, Conflict, TooLarge, Forbidden, Unavailable]
             .into_iter()

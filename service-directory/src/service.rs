@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use sss_daemon::journal::Journal;
+use sss_daemon::journal::{Journal, is_outcome_unknown};
 use sss_daemon::search::{self, Matches};
 use sss_daemon::{Context, Daemon, Listed, Micros, Reading, Verb};
 use sss_schemas::message::write_list;
 use sss_schemas::pattern::PatternSet;
 use sss_schemas::request::{AddLocations, DirectoryRequest};
 use sss_schemas::{Location, LocationField, SERVICE_DIRECTORY};
-use sss_wire::{Act, Refusal, RefusalKind, Reply, Request};
+use sss_wire::{Act, Refusal, Reply, Request};
 
 use crate::leases::TICK;
 use crate::relay::relay;
@@ -64,7 +64,7 @@ impl ServiceDirectory {
         for _ in 0..DELETE_ROUNDS {
             match self.delete_matches(patterns.clone(), request, &mut gone).await {
                 Ok(false) => {}
-                Err(refusal) if gone.is_empty() || matches!(refusal.kind(), RefusalKind::Other(_)) => {
+                Err(refusal) if gone.is_empty() || is_outcome_unknown(&refusal) => {
                     return Err(refusal);
                 }
                 Ok(true) | Err(_) => break,

@@ -8,6 +8,7 @@ use sss_wire::server::Handler;
 use sss_wire::{Refusal, RefusalKind, Reply, Request};
 use tokio::sync::watch;
 
+use crate::journal::is_outcome_unknown;
 use crate::replica::{self, Role, Standing};
 use crate::{Context, Daemon, Verb};
 
@@ -120,7 +121,7 @@ impl<D: Daemon> Handler for Served<D> {
         self.0.context.metrics.note_request(verb, started, answer.as_ref().err());
         match answer {
             // Any error would say that nothing was changed.
-            Err(refusal) if matches!(refusal.kind(), RefusalKind::Other(_)) => {
+            Err(refusal) if is_outcome_unknown(&refusal) => {
                 sss_wire::warn_throttled!(
                     "closing a connection, since the outcome of its request is unknown: {}",
                     refusal.message()

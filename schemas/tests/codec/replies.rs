@@ -22,7 +22,7 @@ fn a_reply_with_the_wrong_root_is_refused() {
 #[test]
 fn an_error_of_an_unknown_type_with_its_message_as_text_is_read_whole() {
     let refusal = reply::refusal("<error type='quota'>used &gt; <![CDATA[<granted>]]></error>");
-    assert_eq!(refusal, Some(Refusal::new(RefusalKind::Other("quota".into()), "used > <granted>")));
+    assert_eq!(refusal, Some(Refusal::new(RefusalKind::from_name("quota"), "used > <granted>")));
     assert_eq!(reply::refusal("<errors/>"), None);
 }
 

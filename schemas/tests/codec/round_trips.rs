@@ -179,7 +179,7 @@ proptest! {
             Malformed, UnknownCommand, Invalid, UnknownSubscriber, BadCursor, Conflict, TooLarge, Forbidden,
             Unavailable,
         ];
-        let refusal = Refusal::new(kinds.get(kind).cloned().unwrap_or(Other(other)), &message);
+        let refusal = Refusal::new(kinds.get(kind).cloned().unwrap_or(RefusalKind::from_name(&other)), &message);
         let text = refusal.to_xml();
 
         let document = roxmltree::Document::parse(&text).unwrap();

@@ -175,9 +175,16 @@ impl<M: Machine> std::fmt::Debug for Journal<M> {
     }
 }
 
+const OUTCOME_UNKNOWN: &str = "outcome-unknown";
+
 /// The refusal that stands for no answer at all: the change may or may not have been stored.
 pub(crate) fn outcome_unknown(cause: impl ToString) -> Refusal {
-    Refusal::new(RefusalKind::Other("outcome-unknown".into()), cause.to_string())
+    Refusal::new(RefusalKind::from_name(OUTCOME_UNKNOWN), cause.to_string())
+}
+
+/// Whether a change that was refused may have been stored all the same.
+pub fn is_outcome_unknown(refusal: &Refusal) -> bool {
+    refusal.kind().name() == OUTCOME_UNKNOWN
 }
 
 /// Where the committer writes.

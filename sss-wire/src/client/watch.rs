@@ -12,6 +12,8 @@ const WAIT: Duration = Duration::from_secs(30);
 const WAIT_AT_A_REPLICA: Duration = Duration::from_secs(4);
 
 /// Events in order, as they are published. It rides out restarts of the event manager, and reports any gap.
+///
+/// The exception is a restore from a backup, if the log grows back past the cursor before the watch reconnects.
 #[derive(Debug)]
 pub struct Watch {
     client: Client,

@@ -23,6 +23,9 @@ use crate::{Client, Cursor, Error, Event, EventFilter, Gap, Received, Refusal, S
 ///
 /// An event counts as handled when you ask for the next one, or call [`Events::close`]. Only then is it acknowledged,
 /// so an event that a crash interrupts comes again in the next run.
+///
+/// An event manager that was restored from a backup uses its numbers again. That gap is reported only if it is noticed
+/// before the log has grown back, so restart subscribers after a restore.
 #[derive(Debug)]
 pub struct Events {
     client: Client,

@@ -85,6 +85,7 @@ impl HttpFraming {
     }
 
     /// The client's end of `sssrmap`, as specified or in the `chunked` dialect of real peers.
+    #[doc(hidden)]
     pub fn sssrmap_client(location: &Location, chunked: bool) -> Self {
         let path = if chunked { "/SSSRMAP3" } else { "/SSSRMAP" }.into();
         Self { chunked, ..Self::new(Role::Client { path, host: location.authority(), turned_away: false }, 1) }
@@ -96,6 +97,7 @@ impl HttpFraming {
     }
 
     /// The server's end of `sssrmap`.
+    #[doc(hidden)]
     pub fn sssrmap_server() -> Self {
         Self::new(Role::Server { paths: Paths::Sssrmap, addressee: 0, status: OK }, 1)
     }
