@@ -15,7 +15,7 @@ pub enum Answer {
     /// Records it, and says `<event-ok/>`.
     #[default]
     Acknowledge,
-    /// Says this, and records it only if that is an acknowledgement by the contract.
+    /// Says this, and records it only if that is an acknowledgement by the protocol.
     Say(&'static str),
     /// Never answers.
     Silence,

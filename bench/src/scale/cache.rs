@@ -53,7 +53,7 @@ async fn scanning(load: &Load<'_>, duration: Duration) -> Result<Figures> {
     let (beside, scans) =
         tokio::try_join!(slow_publish(load, duration), load.requests(Role::Events, 1, duration, |_, _| nothing()))?;
     Ok(vec![
-        ("A glob scans that cache".into(), format!("{:.0} ms", 1000.0 / scans)),
+        ("A glob scans a full cache".into(), format!("{:.0} ms", 1000.0 / scans)),
         (
             "99th percentile of a synced publish: alone, beside constant scans".into(),
             format!("{alone:.2} ms, {beside:.2} ms"),

@@ -1,4 +1,4 @@
-//! The contract of the two daemons, checked on the real programs.
+//! The protocol of the two daemons, checked on the real programs.
 
 mod component;
 mod delivery;
