@@ -106,8 +106,9 @@ fn a_change_moves_on_from_a_location_that_refuses_it() {
     let cluster =
         Cluster::builder().wires(&["basic", "challenge"]).options(&["--allow-unauthenticated", "read"]).start();
     let locations = ["basic", "challenge"].iter().zip(1..).map(|(wire, tier)| {
-        let port = cluster.address(DIRECTORY, wire).port();
-        format!("<location component='{DIRECTORY}' host='127.0.0.1' port='{port}' protocol='{wire}' tier='{tier}'/>")
+        let address = cluster.address(DIRECTORY, wire);
+        let (host, port) = (address.ip(), address.port());
+        format!("<location component='{DIRECTORY}' host='{host}' port='{port}' protocol='{wire}' tier='{tier}'/>")
     });
     std::fs::write(cluster.config_path(), format!("<locations>{}</locations>", locations.collect::<String>())).unwrap();
     cluster.run("add-location pm --host node1 --port 1");
