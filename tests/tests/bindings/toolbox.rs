@@ -43,7 +43,11 @@ impl Toolbox {
         let pip = || Command::new(self.path("venv/bin/pip"));
         let mut build = pip();
         build.args(["wheel", "--quiet", &format!("{SSSLIB}/python"), "--wheel-dir"]).arg(self.path("wheels"));
+        // maturin moves the library about after Cargo has let go of the target folder, so builds take turns.
+        let turn = File::create(program("../python.lock")).unwrap();
+        turn.lock().unwrap();
         output(build.env("MATURIN_PEP517_ARGS", "--profile dev").env("CARGO_TARGET_DIR", program("../python")));
+        drop(turn);
         let wheel = fs::read_dir(self.path("wheels")).unwrap().next().unwrap().unwrap().path();
         assert!(wheel.to_str().unwrap().contains("-cp39-abi3-"), "{wheel:?}");
         output(pip().args(["install", "--quiet", "--no-index"]).arg(wheel));
