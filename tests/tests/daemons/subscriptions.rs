@@ -88,6 +88,8 @@ fn the_syntax_of_a_subscription_decides_what_it_matches() {
 fn counters_belong_to_each_subscription_and_outlast_a_restart() {
     let cluster = Cluster::start();
     let subscriber = Subscriber::start(&cluster, "qm");
+    // An announcement that came later would count in the lag.
+    eventually_equal(|| cluster.announcements("qm").len(), 1);
     cluster.subscribe("qm", &[]);
     cluster.subscribe("qm", &[("data", "b")]);
     assert_eq!(cluster.subscriptions("qm", "last"), ["", ""]);
