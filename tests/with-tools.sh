@@ -14,5 +14,5 @@ install_packages dovecot-pop3d dovecot-submissiond etcd-client etcd-server iprou
 cargo test --workspace --features etcd --tests -- --ignored "$@"
 
 # The daemons' tests again, each through a follower, but for those about a state folder, its disk or having none.
-skipped=(a_state_folder in_memory has_lost_its_state announced_before_a_restart docs::)
+skipped=(a_state_folder in_memory has_lost_its_state docs::)
 SSS_TEST_ON_ETCD=1 cargo test --workspace --features etcd --test daemons -- "${skipped[@]/#/--skip=}" "$@"

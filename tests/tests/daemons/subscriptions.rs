@@ -1,5 +1,7 @@
 //! Adding, listing and dropping subscriptions.
 
+use std::fs;
+
 use sss_tests::*;
 
 const TO_QM: [(&str, &str); 4] = [("component", "*"), ("msg", "*"), ("data", "*"), ("notify", "qm")];
@@ -182,17 +184,20 @@ fn a_subscriber_that_stays_absent_or_failing_is_dropped_with_an_event() {
 
 #[test]
 fn a_removal_that_was_announced_before_a_restart_still_drops_plain_subscriptions() {
-    let (cluster, disk) = Shim::cluster(EVENTS);
+    let cluster = Cluster::start();
     let subscriber = Subscriber::start(&cluster, "qm");
     cluster.subscribe("qm", &[]);
-    eventually_equal(|| cluster.announcements("qm").len(), 1);
-    disk.set_stalled(true);
+    // With a wrong port for the directory, it hears of the removal and cannot confirm it.
+    let config = fs::read_to_string(cluster.config_path()).unwrap();
+    let port = format!("port='{}'", cluster.address(DIRECTORY, "challenge").port());
+    assert!(config.contains(&port), "{config}");
+    fs::write(cluster.config_path(), config.replace(&port, "port='1'")).unwrap();
+    cluster.restart(EVENTS);
     subscriber.deregister(&cluster);
-    disk.wait_for_stalled_sync();
-    cluster.kill(DIRECTORY);
-    disk.set_stalled(false);
     eventually_equal(|| cluster.announcements("qm").len(), 2);
 
+    cluster.kill(DIRECTORY);
+    fs::write(cluster.config_path(), config).unwrap();
     cluster.restart(EVENTS);
     assert_eq!(cluster.subscriptions("qm", "data"), ["*"]);
     cluster.start_daemon(DIRECTORY, &[]);
