@@ -1,14 +1,23 @@
 use std::net::{TcpListener, TcpStream};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixListener};
 use std::process::Command;
 
-use parking_lot::Mutex;
 use sss_tests::{Cluster, DIRECTORY, EVENTS, Signal, eventually, program};
 
 use crate::support::{Home, Run, Terminal, configuration};
 
 const READY: &str = "Try these in a second terminal:";
-/// Held by the tests in which `up` chooses the ports, since each would choose the same.
-static USUAL_PORTS: Mutex<()> = Mutex::new(());
+
+/// A lock for the tests in which `up` chooses the ports. Each would choose the same, in another checkout's run too.
+fn claim_usual_ports() -> UnixListener {
+    let (name, mut claim) = (SocketAddr::from_abstract_name("sss-tests-usual-ports").unwrap(), None);
+    eventually("no other test has the usual ports", || {
+        claim = UnixListener::bind_addr(&name).ok();
+        claim.is_some()
+    });
+    claim.unwrap()
+}
 
 #[track_caller]
 fn start(command: &mut Command) -> Run {
@@ -33,7 +42,7 @@ fn try_suggestions(up: &Run, home: &Home) {
 
 #[test]
 fn with_an_empty_home_folder_its_suggestions_work_and_its_state_lasts() {
-    let (_ports, home) = (USUAL_PORTS.lock(), Home::new());
+    let (_ports, home) = (claim_usual_ports(), Home::new());
     let up = start(&mut home.command("up"));
     try_suggestions(&up, &home);
     assert_eq!(home.column("status", "host"), ["127.0.0.1"; 2]);
@@ -52,7 +61,7 @@ fn with_an_empty_home_folder_its_suggestions_work_and_its_state_lasts() {
 
 #[test]
 fn it_takes_other_ports_if_the_usual_ones_are_taken_and_keeps_a_secret_that_is_there() {
-    let (_ports, home) = (USUAL_PORTS.lock(), Home::new());
+    let (_ports, home) = (claim_usual_ports(), Home::new());
     let _taken = TcpListener::bind("127.0.0.1:7000");
     home.write(".config/sss/sss.key", "mine");
     let _up = start(&mut home.command("up"));
