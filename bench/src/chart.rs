@@ -15,11 +15,20 @@ pub(crate) fn draw(comparisons: &[Comparison]) -> String {
     let mut top = 44;
     for Comparison { workload, rates } in comparisons {
         let fastest = rates.iter().map(|(_, rate)| *rate).fold(1.0, f64::max);
-        shapes += &format!("\n<text x=\"16\" y=\"{}\" font-weight=\"bold\">{workload}</text>", top + 11);
+        shapes += &format!(
+            "\n<text x=\"16\" y=\"{}\" font-weight=\"bold\">{workload}</text>",
+            top + 11
+        );
         for (place, (system, rate)) in rates.iter().enumerate() {
-            let (length, colour, baseline) =
-                ((LONGEST_BAR * rate / fastest).max(1.0), if place == 0 { "#1f6feb" } else { "#aeb6c0" }, top + 11);
-            shapes += &format!("\n<text x=\"{}\" y=\"{baseline}\" text-anchor=\"end\">{system}</text>", BARS_START - 8);
+            let (length, colour, baseline) = (
+                (LONGEST_BAR * rate / fastest).max(1.0),
+                if place == 0 { "#1f6feb" } else { "#aeb6c0" },
+                top + 11,
+            );
+            shapes += &format!(
+                "\n<text x=\"{}\" y=\"{baseline}\" text-anchor=\"end\">{system}</text>",
+                BARS_START - 8
+            );
             shapes += &format!(
                 r#"<rect x="{BARS_START}" y="{top}" width="{length:.0}" height="13" rx="2" fill="{colour}"/>"#
             );

@@ -13,8 +13,14 @@ const NODES: usize = 10_000;
 const CLIENTS: usize = 32;
 
 /// Four publishers with a hundred events a request, to one subscriber.
-pub(crate) const BATCHES: Publishing =
-    Publishing { publishers: 4, batch: 100, nodes: NODES, copies: 1, window: 50_000, synced: false };
+pub(crate) const BATCHES: Publishing = Publishing {
+    publishers: 4,
+    batch: 100,
+    nodes: NODES,
+    copies: 1,
+    window: 50_000,
+    synced: false,
+};
 
 pub(crate) struct Workload {
     pub(crate) name: &'static str,
@@ -44,8 +50,16 @@ const BROKERS: &[&dyn System] = &[&Redis, &Nats, &JetStream, &Mosquitto];
 
 impl Workload {
     pub(crate) const ALL: &[Self] = &[
-        Self { name: "lookup", work: Work::LookUp, peers: STORES },
-        Self { name: "register", work: Work::Register, peers: STORES },
+        Self {
+            name: "lookup",
+            work: Work::LookUp,
+            peers: STORES,
+        },
+        Self {
+            name: "register",
+            work: Work::Register,
+            peers: STORES,
+        },
         Self {
             name: "durable",
             work: Work::Publish(Publishing {
@@ -58,16 +72,33 @@ impl Workload {
             }),
             peers: STORES,
         },
-        Self { name: "stream", work: Work::Publish(BATCHES), peers: BROKERS },
         Self {
-            name: "fanout",
-            work: Work::Publish(Publishing { copies: 100, window: 200_000, ..BATCHES }),
+            name: "stream",
+            work: Work::Publish(BATCHES),
             peers: BROKERS,
         },
-        Self { name: "selective", work: Work::Select(100), peers: &[&Redis, &Nats, &Mosquitto] },
+        Self {
+            name: "fanout",
+            work: Work::Publish(Publishing {
+                copies: 100,
+                window: 200_000,
+                ..BATCHES
+            }),
+            peers: BROKERS,
+        },
+        Self {
+            name: "selective",
+            work: Work::Select(100),
+            peers: &[&Redis, &Nats, &Mosquitto],
+        },
         Self {
             name: "latency",
-            work: Work::Publish(Publishing { publishers: 1, batch: 1, window: 0, ..BATCHES }),
+            work: Work::Publish(Publishing {
+                publishers: 1,
+                batch: 1,
+                window: 0,
+                ..BATCHES
+            }),
             peers: BROKERS,
         },
     ];
@@ -75,8 +106,12 @@ impl Workload {
 
 /// The systems take turns in each round, so that a drifting machine treats them alike.
 pub(crate) fn run(workload: &Workload, settings: &Settings) -> Result<Comparison> {
-    let systems = SYSTEMS[..1].iter().chain(workload.peers).filter(|system| system.version().is_some());
-    let mut rates: Vec<(&dyn System, Vec<f64>)> = systems.map(|system| (*system, Vec::new())).collect();
+    let systems = SYSTEMS[..1]
+        .iter()
+        .chain(workload.peers)
+        .filter(|system| system.version().is_some());
+    let mut rates: Vec<(&dyn System, Vec<f64>)> =
+        systems.map(|system| (*system, Vec::new())).collect();
     for round in 1..=settings.rounds {
         eprint!("{}, round {round} of {}:", workload.name, settings.rounds);
         for (system, rates) in &mut rates {
@@ -89,39 +124,60 @@ pub(crate) fn run(workload: &Workload, settings: &Settings) -> Result<Comparison
     }
     Ok(Comparison {
         workload: workload.name,
-        rates: rates.into_iter().map(|(system, rates)| (system.name(), median(rates))).collect(),
+        rates: rates
+            .into_iter()
+            .map(|(system, rates)| (system.name(), median(rates)))
+            .collect(),
     })
 }
 
 impl Work {
     async fn run(self, system: &dyn System, duration: Duration) -> Result<f64> {
-        let synced = matches!(self, Self::Register | Self::Publish(Publishing { synced: true, .. }));
+        let synced = matches!(
+            self,
+            Self::Register | Self::Publish(Publishing { synced: true, .. })
+        );
         let load = Load::start(system, synced).await?;
         match self {
             Self::LookUp => {
-                let fill = async |((client, mut talk), share): ((usize, crate::talk::Talk), usize)| {
-                    for node in (share..NODES).step_by(CLIENTS) {
-                        talk.ask(&system.register(client, node).context("this system has no store")?).await?;
-                    }
-                    Ok(())
-                };
-                all(load.connect_many(Role::Directory, CLIENTS).await?.into_iter().zip(0..).map(fill)).await?;
+                let fill =
+                    async |((client, mut talk), share): ((usize, crate::talk::Talk), usize)| {
+                        for node in (share..NODES).step_by(CLIENTS) {
+                            talk.ask(
+                                &system
+                                    .register(client, node)
+                                    .context("this system has no store")?,
+                            )
+                            .await?;
+                        }
+                        Ok(())
+                    };
+                all(load
+                    .connect_many(Role::Directory, CLIENTS)
+                    .await?
+                    .into_iter()
+                    .zip(0..)
+                    .map(fill))
+                .await?;
                 load.requests(Role::Directory, CLIENTS, duration, |client, step| {
                     system.look_up(client, scatter(step, NODES))
                 })
                 .await
             }
             Self::Register => {
-                load.requests(Role::Directory, CLIENTS, duration, |client, step| system.register(client, step)).await
+                load.requests(Role::Directory, CLIENTS, duration, |client, step| {
+                    system.register(client, step)
+                })
+                .await
             }
             Self::Publish(plan) => {
                 load.subscribe(vec![None; plan.copies]).await?;
                 Ok(load.publish(plan, duration).await? * plan.copies.max(1) as f64)
             }
             Self::Select(subscribers) => {
-                load.subscribe(
-                    (0..subscribers).map(|share| Some((share..NODES).step_by(subscribers).map(node_name).collect())),
-                )
+                load.subscribe((0..subscribers).map(|share| {
+                    Some((share..NODES).step_by(subscribers).map(node_name).collect())
+                }))
                 .await?;
                 load.publish(BATCHES, duration).await
             }
@@ -133,6 +189,9 @@ impl Comparison {
     /// The fastest peer, and the daemons' rate as a multiple of its rate.
     pub(crate) fn ratio(&self) -> Option<(&'static str, f64)> {
         let ((_, own), peers) = self.rates.split_first()?;
-        peers.iter().max_by(|a, b| a.1.total_cmp(&b.1)).map(|(name, rate)| (*name, own / rate))
+        peers
+            .iter()
+            .max_by(|a, b| a.1.total_cmp(&b.1))
+            .map(|(name, rate)| (*name, own / rate))
     }
 }

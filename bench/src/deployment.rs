@@ -36,17 +36,29 @@ struct Server {
 
 /// Whether etcd can be run, and support for it built.
 pub(crate) fn has_etcd() -> bool {
-    ["etcd", "protoc"].iter().all(|program| version_of(program, "--version").is_some())
+    ["etcd", "protoc"]
+        .iter()
+        .all(|program| version_of(program, "--version").is_some())
 }
 
 pub(crate) fn build_daemons() -> Result<()> {
     let mut cargo = Command::new(env!("CARGO"));
     cargo.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."));
-    cargo.args(["build", "--release", "--bin", "sss-service-directory", "--bin", "sss-event-manager"]);
+    cargo.args([
+        "build",
+        "--release",
+        "--bin",
+        "sss-service-directory",
+        "--bin",
+        "sss-event-manager",
+    ]);
     cargo.args(has_etcd().then_some("--features=etcd"));
     // Build scripts watch these, and would run again with the values that cargo set for this program.
     for (name, _) in std::env::vars_os() {
-        if ["CARGO_PKG_", "CARGO_MANIFEST_"].iter().any(|start| name.to_string_lossy().starts_with(start)) {
+        if ["CARGO_PKG_", "CARGO_MANIFEST_"]
+            .iter()
+            .any(|start| name.to_string_lossy().starts_with(start))
+        {
             cargo.env_remove(name);
         }
     }
@@ -56,7 +68,10 @@ pub(crate) fn build_daemons() -> Result<()> {
 
 impl Deployment {
     /// Starts a peer on a configuration file, which `configuration` makes from a port and a folder.
-    pub(crate) fn peer(mut command: Command, configuration: impl FnOnce(u16, &Path) -> String) -> Result<Self> {
+    pub(crate) fn peer(
+        mut command: Command,
+        configuration: impl FnOnce(u16, &Path) -> String,
+    ) -> Result<Self> {
         let (mut deployment, [port]) = (Self::empty()?, free_ports()?);
         command.arg(deployment.write("peer.conf", &configuration(port, deployment.folder.path()))?);
         deployment.servers.push(Server::start(command, port)?);
@@ -66,10 +81,18 @@ impl Deployment {
     /// Starts both daemons on one wire.
     pub(crate) fn sss(wire: &str, synced: bool) -> Result<Self> {
         let mut deployment = Self::empty()?;
-        let daemons: Vec<_> = [SERVICE_DIRECTORY, EVENT_MANAGER].into_iter().zip(free_ports::<2>()?).collect();
+        let daemons: Vec<_> = [SERVICE_DIRECTORY, EVENT_MANAGER]
+            .into_iter()
+            .zip(free_ports::<2>()?)
+            .collect();
         deployment.configure(&daemons, wire)?;
         for (name, port) in daemons {
-            deployment.start_daemon(name, port, wire, (!synced).then_some("--durability=memory".into()))?;
+            deployment.start_daemon(
+                name,
+                port,
+                wire,
+                (!synced).then_some("--durability=memory".into()),
+            )?;
         }
         Ok(deployment)
     }
@@ -77,22 +100,51 @@ impl Deployment {
     /// Starts a directory, three etcd members, and three replicas of the event manager. None has [`Role::Events`] yet.
     pub(crate) fn replicas() -> Result<Self> {
         let (mut deployment, ports) = (Self::empty()?, free_ports::<10>()?);
-        let daemons: Vec<_> =
-            [SERVICE_DIRECTORY, EVENT_MANAGER, EVENT_MANAGER, EVENT_MANAGER].into_iter().zip(ports).collect();
+        let daemons: Vec<_> = [
+            SERVICE_DIRECTORY,
+            EVENT_MANAGER,
+            EVENT_MANAGER,
+            EVENT_MANAGER,
+        ]
+        .into_iter()
+        .zip(ports)
+        .collect();
         deployment.configure(&daemons, "challenge")?;
         deployment.start_daemon(SERVICE_DIRECTORY, ports[0], "challenge", None)?;
-        let (client_url, peer_url) = ([4, 5, 6].map(|at| url(ports[at])), [7, 8, 9].map(|at| url(ports[at])));
-        let members = [0, 1, 2].map(|member| format!("m{member}={}", peer_url[member])).join(",");
+        let (client_url, peer_url) = (
+            [4, 5, 6].map(|at| url(ports[at])),
+            [7, 8, 9].map(|at| url(ports[at])),
+        );
+        let members = [0, 1, 2]
+            .map(|member| format!("m{member}={}", peer_url[member]))
+            .join(",");
         for member in 0..3 {
             let mut etcd = Command::new("etcd");
-            etcd.current_dir(deployment.folder.path()).stderr(Stdio::null());
-            etcd.args([format!("--name=m{member}"), format!("--initial-cluster={members}")]);
-            etcd.args(["listen", "advertise"].map(|verb| format!("--{verb}-client-urls={}", client_url[member])));
-            etcd.args(["listen", "initial-advertise"].map(|verb| format!("--{verb}-peer-urls={}", peer_url[member])));
-            deployment.servers.push(Server::start(etcd, ports[4 + member])?);
+            etcd.current_dir(deployment.folder.path())
+                .stderr(Stdio::null());
+            etcd.args([
+                format!("--name=m{member}"),
+                format!("--initial-cluster={members}"),
+            ]);
+            etcd.args(
+                ["listen", "advertise"]
+                    .map(|verb| format!("--{verb}-client-urls={}", client_url[member])),
+            );
+            etcd.args(
+                ["listen", "initial-advertise"]
+                    .map(|verb| format!("--{verb}-peer-urls={}", peer_url[member])),
+            );
+            deployment
+                .servers
+                .push(Server::start(etcd, ports[4 + member])?);
         }
         for &(name, port) in &daemons[1..] {
-            deployment.start_daemon(name, port, "challenge", Some(format!("--etcd={}", client_url.join(","))))?;
+            deployment.start_daemon(
+                name,
+                port,
+                "challenge",
+                Some(format!("--etcd={}", client_url.join(","))),
+            )?;
         }
         Ok(deployment)
     }
@@ -111,24 +163,39 @@ impl Deployment {
 
     fn configure(&self, daemons: &[(&str, u16)], wire: &str) -> Result<()> {
         let location = |(name, port): &(&str, u16)| {
-            format!(r#"<location component="{name}" host="127.0.0.1" port="{port}" protocol="{wire}"/>"#)
+            format!(
+                r#"<location component="{name}" host="127.0.0.1" port="{port}" protocol="{wire}"/>"#
+            )
         };
         self.write(
             "sss.conf",
-            &format!("<locations>{}</locations>", daemons.iter().map(location).collect::<String>()),
+            &format!(
+                "<locations>{}</locations>",
+                daemons.iter().map(location).collect::<String>()
+            ),
         )?;
         self.write("sss.key", SECRET).map(drop)
     }
 
-    fn start_daemon(&mut self, name: &str, port: u16, wire: &str, option: Option<String>) -> Result<()> {
-        let (mut command, folder) =
-            (Command::new(std::env::current_exe()?.with_file_name(format!("sss-{name}"))), self.folder.path());
+    fn start_daemon(
+        &mut self,
+        name: &str,
+        port: u16,
+        wire: &str,
+        option: Option<String>,
+    ) -> Result<()> {
+        let (mut command, folder) = (
+            Command::new(std::env::current_exe()?.with_file_name(format!("sss-{name}"))),
+            self.folder.path(),
+        );
         command
             .env_clear()
             .env("SSS_LOG", "error")
             .env("SSS_CONF", folder.join("sss.conf"))
             .env("SSS_STATE_DIR", folder.join(name));
-        command.arg(format!("--listen={wire}://127.0.0.1:{port}")).args(option);
+        command
+            .arg(format!("--listen={wire}://127.0.0.1:{port}"))
+            .args(option);
         command.args((wire == "basic").then_some("--allow-unauthenticated=write"));
         self.servers.push(Server::start(command, port)?);
         Ok(())
@@ -149,7 +216,9 @@ impl Deployment {
         let server = &mut self.servers[place];
         let started = Instant::now();
         server.process = server.command.spawn()?;
-        server.wait_until_listening().map(|()| started.elapsed().as_secs_f64())
+        server
+            .wait_until_listening()
+            .map(|()| started.elapsed().as_secs_f64())
     }
 
     /// The time that its live threads have spent on a processor.
@@ -157,9 +226,16 @@ impl Deployment {
         let mut nanoseconds = 0.0;
         for thread in fs::read_dir(self.proc_folder(role).join("task"))? {
             let line = fs::read_to_string(thread?.path().join("schedstat")).unwrap_or_default();
-            nanoseconds += line.split(' ').next().and_then(|time| time.parse().ok()).unwrap_or(0.0);
+            nanoseconds += line
+                .split(' ')
+                .next()
+                .and_then(|time| time.parse().ok())
+                .unwrap_or(0.0);
         }
-        ensure!(nanoseconds > 0.0, "this kernel keeps no scheduler statistics");
+        ensure!(
+            nanoseconds > 0.0,
+            "this kernel keeps no scheduler statistics"
+        );
         Ok(nanoseconds / 1e9)
     }
 
@@ -185,19 +261,32 @@ impl Deployment {
     }
 
     fn place(&self, role: Role) -> usize {
-        if role == Role::Directory { 0 } else { self.servers.len() - 1 }
+        if role == Role::Directory {
+            0
+        } else {
+            self.servers.len() - 1
+        }
     }
 
     /// Beside the program, since the usual temporary folder may be in memory, where a sync costs nothing.
     fn empty() -> Result<Self> {
-        let folder =
-            tempfile::Builder::new().prefix("bench-").tempdir_in(std::env::current_exe()?.with_file_name(""))?;
-        Ok(Self { servers: Vec::new(), folder })
+        let folder = tempfile::Builder::new()
+            .prefix("bench-")
+            .tempdir_in(std::env::current_exe()?.with_file_name(""))?;
+        Ok(Self {
+            servers: Vec::new(),
+            folder,
+        })
     }
 
     fn write(&self, name: &str, text: &str) -> Result<PathBuf> {
         let path = self.folder.path().join(name);
-        File::options().write(true).create_new(true).mode(0o600).open(&path)?.write_all(text.as_bytes())?;
+        File::options()
+            .write(true)
+            .create_new(true)
+            .mode(0o600)
+            .open(&path)?
+            .write_all(text.as_bytes())?;
         Ok(path)
     }
 }
@@ -209,7 +298,11 @@ impl Server {
             .stdout(Stdio::null())
             .spawn()
             .with_context(|| format!("cannot run {command:?}"))?;
-        let mut server = Self { command, process, port };
+        let mut server = Self {
+            command,
+            process,
+            port,
+        };
         server.wait_until_listening().map(|()| server)
     }
 
@@ -239,7 +332,12 @@ fn url(port: u16) -> String {
 }
 
 fn free_ports<const N: usize>() -> Result<[u16; N]> {
-    let held = (0..N).map(|_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0))).collect::<Result<Vec<_>, _>>()?;
-    let ports = held.iter().map(|listener| Ok(listener.local_addr()?.port())).collect::<Result<Vec<_>>>()?;
+    let held = (0..N)
+        .map(|_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))
+        .collect::<Result<Vec<_>, _>>()?;
+    let ports = held
+        .iter()
+        .map(|listener| Ok(listener.local_addr()?.port()))
+        .collect::<Result<Vec<_>>>()?;
     Ok(std::array::from_fn(|place| ports[place]))
 }

@@ -62,7 +62,12 @@ impl<'a> Load<'a> {
     }
 
     pub(crate) fn on(system: &'a dyn System, deployment: Deployment) -> Self {
-        Self { system, deployment, tally: Rc::default(), clients: Cell::new(0) }
+        Self {
+            system,
+            deployment,
+            tally: Rc::default(),
+            clients: Cell::new(0),
+        }
     }
 
     /// A new client, and its number.
@@ -92,8 +97,11 @@ impl<'a> Load<'a> {
         let started = Instant::now();
         let run = async |(client, mut talk): (usize, Talk)| {
             while started.elapsed() < duration {
-                talk.ask(&make(client, steps.replace(steps.get() + 1)).context("this system has no such operation")?)
-                    .await?;
+                talk.ask(
+                    &make(client, steps.replace(steps.get() + 1))
+                        .context("this system has no such operation")?,
+                )
+                .await?;
             }
             Ok(())
         };
@@ -103,15 +111,24 @@ impl<'a> Load<'a> {
 
     /// Publishes for `duration`, waits for every delivery, and returns the events published a second.
     pub(crate) async fn publish(&self, plan: Publishing, duration: Duration) -> Result<f64> {
-        let nodes: Vec<usize> = (0..plan.nodes).map(|step| scatter(step, plan.nodes)).collect();
+        let nodes: Vec<usize> = (0..plan.nodes)
+            .map(|step| scatter(step, plan.nodes))
+            .collect();
         let prepare = |(client, talk)| {
             (
                 talk,
-                nodes.chunks_exact(plan.batch).map(|nodes| self.system.publish(client, nodes, plan.synced)).collect(),
+                nodes
+                    .chunks_exact(plan.batch)
+                    .map(|nodes| self.system.publish(client, nodes, plan.synced))
+                    .collect(),
             )
         };
-        let publishers: Vec<(Talk, Vec<Exchange>)> =
-            self.connect_many(Role::Events, plan.publishers).await?.into_iter().map(prepare).collect();
+        let publishers: Vec<(Talk, Vec<Exchange>)> = self
+            .connect_many(Role::Events, plan.publishers)
+            .await?
+            .into_iter()
+            .map(prepare)
+            .collect();
         let (events, started) = (Cell::new(0), Instant::now());
         let run = async |(mut talk, batches): (Talk, Vec<Exchange>)| {
             while started.elapsed() < duration {
@@ -136,16 +153,28 @@ impl<'a> Load<'a> {
     }
 
     /// Adds a subscriber for each list of subjects. Those that are called back share a port, but no connection.
-    pub(crate) async fn subscribe(&self, subscribers: impl IntoIterator<Item = Option<Vec<String>>>) -> Result<()> {
+    pub(crate) async fn subscribe(
+        &self,
+        subscribers: impl IntoIterator<Item = Option<Vec<String>>>,
+    ) -> Result<()> {
         let listener = TcpSocket::new_v4()?;
         listener.bind(([127, 0, 0, 1], 0).into())?;
         let port = listener.local_addr()?.port();
-        spawn_local(take_calls(listener.listen(65_535)?, self.system.challenges(), self.tally.clone()));
+        spawn_local(take_calls(
+            listener.listen(65_535)?,
+            self.system.challenges(),
+            self.tally.clone(),
+        ));
 
-        let ((_, mut directory), (_, mut events)) =
-            (self.connect(Role::Directory).await?, self.connect(Role::Events).await?);
+        let ((_, mut directory), (_, mut events)) = (
+            self.connect(Role::Directory).await?,
+            self.connect(Role::Events).await?,
+        );
         for subjects in subscribers {
-            match self.system.subscribe(self.clients.get(), subjects.as_deref()) {
+            match self
+                .system
+                .subscribe(self.clients.get(), subjects.as_deref())
+            {
                 Subscribing::InPlace(exchanges) => {
                     let (_, mut talk) = self.connect(Role::Events).await?;
                     for exchange in exchanges {
@@ -153,7 +182,10 @@ impl<'a> Load<'a> {
                     }
                     spawn_local(count_in_place(talk, self.tally.clone()));
                 }
-                Subscribing::CalledBack { register, subscribe } => {
+                Subscribing::CalledBack {
+                    register,
+                    subscribe,
+                } => {
                     self.clients.update(|clients| clients + 1);
                     directory.ask(&register(port)).await?;
                     events.ask(&subscribe).await?;
@@ -163,7 +195,11 @@ impl<'a> Load<'a> {
         Ok(())
     }
 
-    pub(crate) async fn connect_many(&self, role: Role, count: usize) -> Result<Vec<(usize, Talk)>> {
+    pub(crate) async fn connect_many(
+        &self,
+        role: Role,
+        count: usize,
+    ) -> Result<Vec<(usize, Talk)>> {
         let mut talks = Vec::with_capacity(count);
         for _ in 0..count {
             talks.push(self.connect(role).await?);
@@ -173,7 +209,9 @@ impl<'a> Load<'a> {
 }
 
 /// Runs all at once, polling only those that are woken.
-pub(crate) async fn all<T>(tasks: impl IntoIterator<Item = impl Future<Output = Result<T>>>) -> Result<Vec<T>> {
+pub(crate) async fn all<T>(
+    tasks: impl IntoIterator<Item = impl Future<Output = Result<T>>>,
+) -> Result<Vec<T>> {
     use futures_util::TryStreamExt;
     tasks
         .into_iter()
@@ -191,7 +229,8 @@ impl Tally {
     }
 
     fn count(&self, bytes: &[u8]) {
-        self.come.update(|come| come + memchr_iter(MARK, bytes).count());
+        self.come
+            .update(|come| come + memchr_iter(MARK, bytes).count());
         self.progress.notify_waiters();
     }
 }
@@ -208,19 +247,37 @@ async fn count_in_place(mut talk: Talk, tally: Rc<Tally>) -> Result<()> {
 async fn take_calls(listener: TcpListener, challenges: bool, tally: Rc<Tally>) -> Result<()> {
     let mut calls = JoinSet::new();
     loop {
-        calls.spawn_local(count_and_acknowledge(listener.accept().await?.0, challenges, tally.clone()));
+        calls.spawn_local(count_and_acknowledge(
+            listener.accept().await?.0,
+            challenges,
+            tally.clone(),
+        ));
     }
 }
 
-async fn count_and_acknowledge(socket: TcpStream, challenges: bool, tally: Rc<Tally>) -> Result<()> {
+async fn count_and_acknowledge(
+    socket: TcpStream,
+    challenges: bool,
+    tally: Rc<Tally>,
+) -> Result<()> {
     let mut talk = Talk::new(socket)?;
     if challenges {
-        talk.ask(&Exchange { request: b"42\n".into(), reply: Reply::Lines(1) }).await?;
+        talk.ask(&Exchange {
+            request: b"42\n".into(),
+            reply: Reply::Lines(1),
+        })
+        .await?;
         talk.socket.write_all(b"1").await?;
     }
     let is_whole = |heard: &[u8]| {
         let space = memchr(b' ', heard)?;
-        (heard.len() > space + str::from_utf8(&heard[..space]).ok()?.parse::<usize>().ok()?).then_some(())
+        (heard.len()
+            > space
+                + str::from_utf8(&heard[..space])
+                    .ok()?
+                    .parse::<usize>()
+                    .ok()?)
+        .then_some(())
     };
     loop {
         talk.heard.clear();

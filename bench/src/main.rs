@@ -53,20 +53,35 @@ fn main() -> Result<()> {
         .chain([messages::NAME])
         .collect();
     for name in &settings.names {
-        ensure!(known.contains(&name.as_str()), "there is no {name:?}; choose from {}", known.join(", "));
+        ensure!(
+            known.contains(&name.as_str()),
+            "there is no {name:?}; choose from {}",
+            known.join(", ")
+        );
     }
-    ensure!(!cfg!(debug_assertions), "a debug build measures nothing of use; run with --release");
+    ensure!(
+        !cfg!(debug_assertions),
+        "a debug build measures nothing of use; run with --release"
+    );
     deployment::build_daemons()?;
     sss_daemon::raise_descriptor_limit();
 
     let mut report = Report::default();
-    for workload in Workload::ALL.iter().filter(|workload| settings.wants(workload.name)) {
+    for workload in Workload::ALL
+        .iter()
+        .filter(|workload| settings.wants(workload.name))
+    {
         report.comparisons.push(compare::run(workload, &settings)?);
     }
-    for (name, case) in scale::CASES.into_iter().filter(|(name, _)| settings.wants(name)) {
+    for (name, case) in scale::CASES
+        .into_iter()
+        .filter(|(name, _)| settings.wants(name))
+    {
         eprintln!("{name} ...");
         let figures = case(&settings)?;
-        figures.iter().for_each(|(what, figure)| eprintln!("  {what}: {figure}"));
+        figures
+            .iter()
+            .for_each(|(what, figure)| eprintln!("  {what}: {figure}"));
         report.figures.extend(figures);
     }
     if settings.wants(messages::NAME) {
@@ -74,13 +89,21 @@ fn main() -> Result<()> {
     }
     report.describe_set_up(&settings);
     println!("{}", report.to_markdown());
-    if settings.write { report.write() } else { Ok(()) }
+    if settings.write {
+        report.write()
+    } else {
+        Ok(())
+    }
 }
 
 /// Runs one measurement on a runtime of its own, so that no task outlives it.
 fn measure<T>(task: impl Future<Output = Result<T>>) -> Result<T> {
     const DEADLINE: Duration = Duration::from_secs(180);
-    sss_daemon::run(async { tokio::task::LocalSet::new().run_until(tokio::time::timeout(DEADLINE, task)).await })??
+    sss_daemon::run(async {
+        tokio::task::LocalSet::new()
+            .run_until(tokio::time::timeout(DEADLINE, task))
+            .await
+    })??
 }
 
 fn median(mut values: Vec<f64>) -> f64 {
@@ -89,7 +112,14 @@ fn median(mut values: Vec<f64>) -> f64 {
 }
 
 /// The median of each column over the rounds.
-fn medians<const N: usize>(settings: &Settings, mut round: impl FnMut() -> Result<[f64; N]>) -> Result<[f64; N]> {
-    let rounds = (0..settings.rounds).map(|_| round()).collect::<Result<Vec<_>>>()?;
-    Ok(std::array::from_fn(|column| median(rounds.iter().map(|round| round[column]).collect())))
+fn medians<const N: usize>(
+    settings: &Settings,
+    mut round: impl FnMut() -> Result<[f64; N]>,
+) -> Result<[f64; N]> {
+    let rounds = (0..settings.rounds)
+        .map(|_| round())
+        .collect::<Result<Vec<_>>>()?;
+    Ok(std::array::from_fn(|column| {
+        median(rounds.iter().map(|round| round[column]).collect())
+    }))
 }

@@ -31,10 +31,20 @@ impl Report {
                 .to_owned()
         };
         let cores = std::thread::available_parallelism().map_or(0, usize::from);
-        let kernel = system("sys/kernel/osrelease", "").split('-').next().map(String::from).unwrap_or_default();
+        let kernel = system("sys/kernel/osrelease", "")
+            .split('-')
+            .next()
+            .map(String::from)
+            .unwrap_or_default();
         let versions: Vec<String> = SYSTEMS
             .iter()
-            .map(|system| format!("{} {}", system.name(), system.version().unwrap_or("(not installed)".into())))
+            .map(|system| {
+                format!(
+                    "{} {}",
+                    system.name(),
+                    system.version().unwrap_or("(not installed)".into())
+                )
+            })
             .collect();
         self.set_up = format!(
             "Medians of {} rounds of {} ms, on {cores} cores of {} under Linux {kernel}.\n{}.\n",
@@ -63,13 +73,24 @@ impl Report {
                         .map(|(_, rate)| grouped(*rate))
                         .unwrap_or_default()
                 };
-                let ratio = comparison.ratio().map(|(_, ratio)| format!("{ratio:.2}×")).unwrap_or_default();
-                text += &format!("| `{}` | {} | {ratio} |\n", comparison.workload, names.map(rate).join(" | "));
+                let ratio = comparison
+                    .ratio()
+                    .map(|(_, ratio)| format!("{ratio:.2}×"))
+                    .unwrap_or_default();
+                text += &format!(
+                    "| `{}` | {} | {ratio} |\n",
+                    comparison.workload,
+                    names.map(rate).join(" | ")
+                );
             }
         }
         if !self.figures.is_empty() {
             text += "\n| At scale | Result |\n|---|---|\n";
-            text.extend(self.figures.iter().map(|(what, figure)| format!("| {what} | {figure} |\n")));
+            text.extend(
+                self.figures
+                    .iter()
+                    .map(|(what, figure)| format!("| {what} | {figure} |\n")),
+            );
         }
         text + &self.messages
     }
@@ -77,10 +98,19 @@ impl Report {
     pub(crate) fn write(&self) -> Result<()> {
         let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs");
         let page = fs::read_to_string(docs.join("performance.md"))?;
-        let parts = page.split_once(START).and_then(|(before, rest)| Some((before, rest.split_once(END)?.1)));
-        let (before, after) = parts.context("docs/performance.md has lost the comments that mark its figures")?;
-        fs::write(docs.join("performance.md"), [before, START, &self.to_markdown(), END, after].concat())?;
-        Ok(fs::write(docs.join("performance.svg"), chart::draw(&self.comparisons))?)
+        let parts = page
+            .split_once(START)
+            .and_then(|(before, rest)| Some((before, rest.split_once(END)?.1)));
+        let (before, after) =
+            parts.context("docs/performance.md has lost the comments that mark its figures")?;
+        fs::write(
+            docs.join("performance.md"),
+            [before, START, &self.to_markdown(), END, after].concat(),
+        )?;
+        Ok(fs::write(
+            docs.join("performance.svg"),
+            chart::draw(&self.comparisons),
+        )?)
     }
 }
 

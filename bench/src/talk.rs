@@ -29,8 +29,15 @@ pub(crate) struct Talk {
 }
 
 impl Exchange {
-    pub(crate) fn new(request: impl Into<Vec<u8>>, having: impl Into<String>, ending: &'static str) -> Self {
-        Self { request: request.into(), reply: Reply::Having(having.into(), ending) }
+    pub(crate) fn new(
+        request: impl Into<Vec<u8>>,
+        having: impl Into<String>,
+        ending: &'static str,
+    ) -> Self {
+        Self {
+            request: request.into(),
+            reply: Reply::Having(having.into(), ending),
+        }
     }
 }
 
@@ -41,14 +48,29 @@ impl Talk {
 
     pub(crate) fn new(socket: TcpStream) -> Result<Self> {
         socket.set_nodelay(true)?;
-        Ok(Self { socket, heard: Vec::new() })
+        Ok(Self {
+            socket,
+            heard: Vec::new(),
+        })
     }
 
     /// The client's side of `challenge`.
     pub(crate) async fn answer_challenge(mut self) -> Result<Self> {
-        self.ask(&Exchange { request: Vec::new(), reply: Reply::Lines(1) }).await?;
-        let digest = Md5::new().chain_update(self.heard.trim_ascii_end()).chain_update(SECRET).finalize();
-        self.ask(&Exchange::new(format!("{:032x}\n", u128::from_be_bytes(digest.into())), "1", "")).await?;
+        self.ask(&Exchange {
+            request: Vec::new(),
+            reply: Reply::Lines(1),
+        })
+        .await?;
+        let digest = Md5::new()
+            .chain_update(self.heard.trim_ascii_end())
+            .chain_update(SECRET)
+            .finalize();
+        self.ask(&Exchange::new(
+            format!("{:032x}\n", u128::from_be_bytes(digest.into())),
+            "1",
+            "",
+        ))
+        .await?;
         Ok(self)
     }
 
@@ -60,20 +82,30 @@ impl Talk {
             let has = |text: &str| memmem::find(&self.heard, text.as_bytes()).is_some();
             let is_whole = match &exchange.reply {
                 Reply::Having(text, ending) => has(ending) && has(text),
-                Reply::Lines(count) => self.heard[0] != b'-' && memchr_iter(b'\n', &self.heard).count() >= *count,
+                Reply::Lines(count) => {
+                    self.heard[0] != b'-' && memchr_iter(b'\n', &self.heard).count() >= *count
+                }
                 Reply::Bytes(count) => self.heard.len() >= *count,
             };
             if is_whole {
                 return Ok(());
             }
-            ensure!(!has("<error") && !has("-ERR"), "refused: {:.300}", String::from_utf8_lossy(&self.heard));
+            ensure!(
+                !has("<error") && !has("-ERR"),
+                "refused: {:.300}",
+                String::from_utf8_lossy(&self.heard)
+            );
         }
     }
 
     /// Adds what arrives next to `heard`.
     pub(crate) async fn listen(&mut self) -> Result<()> {
-        self.heard.reserve(self.heard.capacity().clamp(256, 1 << 16));
-        ensure!(self.socket.read_buf(&mut self.heard).await? > 0, "the connection was closed");
+        self.heard
+            .reserve(self.heard.capacity().clamp(256, 1 << 16));
+        ensure!(
+            self.socket.read_buf(&mut self.heard).await? > 0,
+            "the connection was closed"
+        );
         Ok(())
     }
 }

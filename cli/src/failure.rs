@@ -31,13 +31,21 @@ pub(crate) enum Failure {
 /// Whether `error` means that no answer came, and not that the answer was no.
 pub(crate) fn is_unreachable(error: &anyhow::Error) -> bool {
     matches!(error.downcast_ref(), Some(Failure::Unreachable(_)))
-        || matches!(error.downcast_ref(), Some(Error::Unreachable { .. } | Error::OutcomeUnknown(_)))
+        || matches!(
+            error.downcast_ref(),
+            Some(Error::Unreachable { .. } | Error::OutcomeUnknown(_))
+        )
 }
 
 /// Passes over a closed output, for a command that has more to do or to report.
 pub(crate) fn even_if_unread(printed: anyhow::Result<()>) -> anyhow::Result<()> {
-    printed
-        .or_else(|error| if matches!(error.downcast_ref(), Some(Failure::OutputClosed)) { Ok(()) } else { Err(error) })
+    printed.or_else(|error| {
+        if matches!(error.downcast_ref(), Some(Failure::OutputClosed)) {
+            Ok(())
+        } else {
+            Err(error)
+        }
+    })
 }
 
 pub(crate) fn report(error: &anyhow::Error) -> ExitCode {

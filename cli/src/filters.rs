@@ -25,23 +25,31 @@ pub(crate) struct Selection<F> {
 
 impl Matching {
     pub(crate) fn select<F: Field>(&self, terms: &[Term<'_, F>]) -> Selection<F> {
-        let values: Vec<&str> = terms.iter().filter_map(|(value, _)| value.as_deref()).collect();
+        let values: Vec<&str> = terms
+            .iter()
+            .filter_map(|(value, _)| value.as_deref())
+            .collect();
         let start = match self.syntax(&values) {
             Syntax::Glob => Filter::all().glob(),
             Syntax::Exact => Filter::all().exact(),
             _ => Filter::all(),
         };
-        let given = terms.iter().filter_map(|(value, set)| Some((value.as_ref()?, set)));
+        let given = terms
+            .iter()
+            .filter_map(|(value, set)| Some((value.as_ref()?, set)));
         Selection {
             filter: given.fold(start, |filter, (value, set)| set(filter, value.clone())),
-            is_everything: values.iter().all(|value| !self.literal && is_only_wildcards(value)),
+            is_everything: values
+                .iter()
+                .all(|value| !self.literal && is_only_wildcards(value)),
         }
     }
 
     /// The plain syntax wherever it will do: the syntax is part of what tells one subscription from another.
     fn syntax(&self, values: &[&str]) -> Syntax {
         let is_star = |value: &&str| matches!(*value, "*" | "**");
-        let needs_glob = |value: &&str| !is_star(value) && (value.contains(['*', '?']) || has_host_range(value));
+        let needs_glob =
+            |value: &&str| !is_star(value) && (value.contains(['*', '?']) || has_host_range(value));
         match self.literal {
             true if values.iter().any(is_star) => Syntax::Exact,
             false if values.iter().any(needs_glob) => Syntax::Glob,
@@ -54,7 +62,10 @@ impl<F: Field> Selection<F> {
     /// The filter for a delete, which may take everything only if `all` says so.
     pub(crate) fn for_delete(self, all: bool) -> Result<Filter<F>> {
         if self.is_everything && !all {
-            let message = format!("this would delete every {}; narrow it with a filter, or add --all", F::ELEMENT);
+            let message = format!(
+                "this would delete every {}; narrow it with a filter, or add --all",
+                F::ELEMENT
+            );
             return Err(Failure::Usage(message).into());
         }
         Ok(self.filter)

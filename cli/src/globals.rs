@@ -17,7 +17,13 @@ pub(crate) struct Globals {
     pub(crate) config: Option<PathBuf>,
 
     /// How to print results
-    #[arg(short = 'o', long = "output", global = true, value_enum, default_value_t)]
+    #[arg(
+        short = 'o',
+        long = "output",
+        global = true,
+        value_enum,
+        default_value_t
+    )]
     pub(crate) format: Format,
 
     /// How long to wait for each reply
@@ -26,8 +32,12 @@ pub(crate) struct Globals {
 }
 
 fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
-    let time = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    let time =
-        time.filter(|time| !time.is_zero()).ok_or("expected a number of seconds above zero, such as 5 or 0.5")?;
+    let time = text
+        .parse()
+        .ok()
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let time = time
+        .filter(|time| !time.is_zero())
+        .ok_or("expected a number of seconds above zero, such as 5 or 0.5")?;
     Ok(time.min(LONGEST_TIMEOUT))
 }

@@ -21,8 +21,13 @@ pub(crate) struct Session {
 impl Session {
     /// Loads the configuration. Nothing is connected yet.
     pub(crate) fn new(globals: &Globals) -> Result<Self> {
-        let client = Client::new(Config::find(globals.config.as_deref())?).with_timeout(globals.timeout);
-        Ok(Self { config: client.wires().config(), client, timeout: globals.timeout })
+        let client =
+            Client::new(Config::find(globals.config.as_deref())?).with_timeout(globals.timeout);
+        Ok(Self {
+            config: client.wires().config(),
+            client,
+            timeout: globals.timeout,
+        })
     }
 
     pub(crate) fn client(&self) -> &Client {
@@ -42,9 +47,16 @@ impl Session {
         if let Ok(outcome) = tokio::time::timeout(self.timeout + GRACE, call(&self.client)).await {
             return Ok(outcome?);
         }
-        let places: Vec<String> = self.config().locations_of(component).map(|place| format!(" at {place}")).collect();
+        let places: Vec<String> = self
+            .config()
+            .locations_of(component)
+            .map(|place| format!(" at {place}"))
+            .collect();
         let (places, timeout) = (places.join(" or"), self.timeout);
         let advice = "the outcome is unknown, so check before you repeat the request";
-        Err(Failure::Unreachable(format!("got no reply from {component:?}{places} in {timeout:?}; {advice}")).into())
+        Err(Failure::Unreachable(format!(
+            "got no reply from {component:?}{places} in {timeout:?}; {advice}"
+        ))
+        .into())
     }
 }

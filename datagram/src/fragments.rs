@@ -17,7 +17,13 @@ pub fn fragments(number: u64, message: &[u8], size: usize) -> impl Iterator<Item
     let count = message.len().div_ceil(size).max(1);
     (0..count).map(move |place| {
         let data = &message[place * size..message.len().min((place + 1) * size)];
-        [&number.to_le_bytes()[..], &(place as u16).to_le_bytes(), &(count as u16).to_le_bytes(), data].concat()
+        [
+            &number.to_le_bytes()[..],
+            &(place as u16).to_le_bytes(),
+            &(count as u16).to_le_bytes(),
+            data,
+        ]
+        .concat()
     })
 }
 
@@ -40,27 +46,39 @@ struct Incomplete {
 impl Reassembly {
     /// One that gives up the oldest incomplete messages when it holds more than `most_bytes`.
     pub fn new(most_bytes: usize) -> Self {
-        Self { most_bytes, incomplete: BTreeMap::new(), held_bytes: 0, finished: Seen::default() }
+        Self {
+            most_bytes,
+            incomplete: BTreeMap::new(),
+            held_bytes: 0,
+            finished: Seen::default(),
+        }
     }
 
     /// Whether this fragment has come before.
     pub fn is_repeat(&self, fragment: &[u8]) -> bool {
         parse(fragment).is_some_and(|(number, place, ..)| {
             self.finished.contains(number)
-                || self.incomplete.get(&number).is_some_and(|message| message.fragments.contains_key(&place))
+                || self
+                    .incomplete
+                    .get(&number)
+                    .is_some_and(|message| message.fragments.contains_key(&place))
         })
     }
 
     /// Takes a fragment, and returns the message that it completes.
     pub fn add(&mut self, fragment: &[u8]) -> Option<Vec<u8>> {
         const OVERHEAD: usize = 64;
-        let (number, place, count, data) = parse(fragment).filter(|(number, ..)| !self.finished.contains(*number))?;
+        let (number, place, count, data) =
+            parse(fragment).filter(|(number, ..)| !self.finished.contains(*number))?;
         if count == 1 {
             self.finished.insert(number);
             return Some(data.to_vec());
         }
-        let message =
-            self.incomplete.entry(number).or_insert(Incomplete { count, fragments: BTreeMap::new(), bytes: 0 });
+        let message = self.incomplete.entry(number).or_insert(Incomplete {
+            count,
+            fragments: BTreeMap::new(),
+            bytes: 0,
+        });
         if message.count != count || message.fragments.contains_key(&place) {
             return None;
         }

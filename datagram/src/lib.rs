@@ -34,5 +34,9 @@ pub fn prepare(socket: &UdpSocket) -> io::Result<()> {
 /// How much of a message goes in each fragment for `peer`, if the caller adds `overhead` bytes of its own.
 pub fn fragment_size(peer: SocketAddr, overhead: usize) -> usize {
     // That fits the smallest IPv6 packet, so that no router has to fragment. Loopback has no such limit.
-    if peer.ip().is_loopback() { 32 << 10 } else { 1232 - overhead - fragments::HEADER_BYTES }
+    if peer.ip().is_loopback() {
+        32 << 10
+    } else {
+        1232 - overhead - fragments::HEADER_BYTES
+    }
 }

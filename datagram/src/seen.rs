@@ -27,6 +27,13 @@ impl Seen {
             self.0.pop_front();
         }
         let is_highest = self.0.back().is_none_or(|highest| number > *highest);
-        self.0.insert(if is_highest { self.0.len() } else { self.0.partition_point(|seen| *seen < number) }, number);
+        self.0.insert(
+            if is_highest {
+                self.0.len()
+            } else {
+                self.0.partition_point(|seen| *seen < number)
+            },
+            number,
+        );
     }
 }

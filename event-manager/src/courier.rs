@@ -59,7 +59,13 @@ enum Failure {
 pub(crate) async fn dispatch(journal: Journal<State>, context: Context) {
     let places = Places::within(sss_daemon::descriptor_limit());
     let bell = journal.state().registry.dispatch.bell.clone();
-    let depot = Arc::new(Depot { journal, context, budget: Arc::default(), places, busy: Arc::default() });
+    let depot = Arc::new(Depot {
+        journal,
+        context,
+        budget: Arc::default(),
+        places,
+        busy: Arc::default(),
+    });
     loop {
         let vacant = std::mem::take(&mut depot.journal.state().registry.dispatch.vacant);
         for post in vacant {
@@ -134,7 +140,10 @@ impl Courier {
     }
 
     async fn deliver_afresh(&mut self, locations: &Locations, tried: Option<Location>) -> bool {
-        let mut order: Vec<&Location> = locations.iter().filter(|location| Some(*location) != tried.as_ref()).collect();
+        let mut order: Vec<&Location> = locations
+            .iter()
+            .filter(|location| Some(*location) != tried.as_ref())
+            .collect();
         in_order_of_trial(&mut order, |location| location);
         // A replica that has lost its place goes on running, and must begin no delivery from its old state.
         let context = self.depot.context.clone();
@@ -152,7 +161,12 @@ impl Courier {
                     continue;
                 }
             };
-            let mut link = Link { connection, location: location.clone(), chosen_from: locations.clone(), place };
+            let mut link = Link {
+                connection,
+                location: location.clone(),
+                chosen_from: locations.clone(),
+                place,
+            };
             match self.attempt(&mut link).await {
                 Ok(()) => return self.keep(link),
                 Err(Failure::Closed(cause) | Failure::Other(cause)) => self.fail(location, &cause),
@@ -166,8 +180,13 @@ impl Courier {
             let State { registry, log, .. } = &mut *self.depot.journal.state();
             registry.payload(&self.post, log)
         };
-        let Some((payload, receipt)) = next else { return Ok(()) };
-        let (_busy, is_full) = ((!self.is_failing).then(|| self.depot.busy.clone()), payload.is_full());
+        let Some((payload, receipt)) = next else {
+            return Ok(());
+        };
+        let (_busy, is_full) = (
+            (!self.is_failing).then(|| self.depot.busy.clone()),
+            payload.is_full(),
+        );
         let exchange = async {
             link.connection.send_parts(payload.parts()).await?;
             drop(payload);
@@ -185,7 +204,11 @@ impl Courier {
             }
             Err(error) => return Err(Failure::Closed(error.to_string())),
         }
-        self.depot.journal.state().registry.acknowledge(&self.post, receipt, Micros::now());
+        self.depot
+            .journal
+            .state()
+            .registry
+            .acknowledge(&self.post, receipt, Micros::now());
         if !is_full && Arc::strong_count(&self.depot.busy) > CROWD {
             sleep(GATHER).await;
         }
@@ -200,9 +223,16 @@ impl Courier {
 
     fn fail(&mut self, location: &Location, cause: &str) {
         self.is_failing = true;
-        let (subscriber, stream) = (Quoted(&self.post.key.subscriber), self.post.key.name.as_deref());
+        let (subscriber, stream) = (
+            Quoted(&self.post.key.subscriber),
+            self.post.key.name.as_deref(),
+        );
         warn_throttled!(%subscriber, ?stream, %location, "delivery failed, and will be retried: {cause}");
-        self.depot.journal.state().registry.fail(&self.post, Instant::now());
+        self.depot
+            .journal
+            .state()
+            .registry
+            .fail(&self.post, Instant::now());
     }
 }
 
@@ -213,7 +243,9 @@ impl Link {
             return true;
         }
         self.chosen_from = locations.clone();
-        let own = locations.iter().find(|location| location.has_identity_of(&self.location));
+        let own = locations
+            .iter()
+            .find(|location| location.has_identity_of(&self.location));
         own.is_some_and(|own| locations.iter().all(|other| other.tier() >= own.tier()))
     }
 }
@@ -226,5 +258,7 @@ fn check_acknowledgement(bytes: &[u8]) -> Result<(), String> {
     let not_xml = |error: xml::SyntaxError| format!("its reply is not XML: {error}");
     let text = xml::decode(bytes).map_err(not_xml)?;
     xml::root_name(&text).map_err(not_xml)?;
-    reply::refusal(&text).map_or(Ok(()), |refusal| Err(format!("it answered {}", Quoted(&refusal.to_string()))))
+    reply::refusal(&text).map_or(Ok(()), |refusal| {
+        Err(format!("it answered {}", Quoted(&refusal.to_string())))
+    })
 }

@@ -25,17 +25,38 @@ const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 /// The locations of each of `names`, in their order: from the configuration, or fresh from the directory.
 pub(crate) async fn locate(client: &Client, names: &[Name]) -> Result<Vec<Locations>, Error> {
-    let mut found: HashMap<&str, Vec<Location>> =
-        names.iter().map(|name| (&**name, client.wires().config().locations_of(name).cloned().collect())).collect();
-    let mut unlisted: Vec<&str> = found.iter().filter(|(_, fixed)| fixed.is_empty()).map(|(name, _)| *name).collect();
+    let mut found: HashMap<&str, Vec<Location>> = names
+        .iter()
+        .map(|name| {
+            (
+                &**name,
+                client
+                    .wires()
+                    .config()
+                    .locations_of(name)
+                    .cloned()
+                    .collect(),
+            )
+        })
+        .collect();
+    let mut unlisted: Vec<&str> = found
+        .iter()
+        .filter(|(_, fixed)| fixed.is_empty())
+        .map(|(name, _)| *name)
+        .collect();
     while !unlisted.is_empty() {
         let (mut filters, mut bytes) = (Vec::new(), 0);
-        while let Some(name) = unlisted.pop_if(|_| filters.len() < NAMES_A_REQUEST && bytes < NAME_BYTES_A_REQUEST) {
+        while let Some(name) =
+            unlisted.pop_if(|_| filters.len() < NAMES_A_REQUEST && bytes < NAME_BYTES_A_REQUEST)
+        {
             bytes += name.len();
             filters.push(LocationFilter::all().component(name).exact());
         }
         for location in client.get_locations(&filters).await? {
-            found.get_mut(location.component()).into_iter().for_each(|all| all.extend(without_extensions(&location)));
+            found
+                .get_mut(location.component())
+                .into_iter()
+                .for_each(|all| all.extend(without_extensions(&location)));
         }
     }
     let best = |name: &Name| {
@@ -50,7 +71,10 @@ pub(crate) async fn locate(client: &Client, names: &[Name]) -> Result<Vec<Locati
 
 /// Delivery has no use for a lease or for `meta`, which may be long.
 fn without_extensions(location: &Location) -> Option<Location> {
-    let values: Vec<_> = LocationField::BASE.iter().filter_map(|field| Some((*field, location.get(*field)?))).collect();
+    let values: Vec<_> = LocationField::BASE
+        .iter()
+        .filter_map(|field| Some((*field, location.get(*field)?)))
+        .collect();
     Location::from_fields(values.iter().map(|(field, value)| (*field, &**value))).ok()
 }
 
@@ -66,25 +90,35 @@ pub(crate) async fn keep_track(journal: Journal<State>, client: Client, timeout:
             next_sweep = Instant::now() + between_sweeps;
         }
         let inquiries = journal.state().registry.take_inquiries();
-        let names: Vec<Name> = inquiries.iter().map(|inquiry| inquiry.subscriber.clone()).collect();
+        let names: Vec<Name> = inquiries
+            .iter()
+            .map(|inquiry| inquiry.subscriber.clone())
+            .collect();
         let mut settled = match locate(&client, &names).await {
             Ok(answers) => {
                 let registry = &mut journal.state().registry;
                 let answered = inquiries.into_iter().zip(answers);
-                verdicts.extend(
-                    answered.filter_map(|(inquiry, found)| registry.settle(inquiry, found, Instant::now(), timeout)),
-                );
+                verdicts.extend(answered.filter_map(|(inquiry, found)| {
+                    registry.settle(inquiry, found, Instant::now(), timeout)
+                }));
                 true
             }
             Err(error) => {
-                warn_throttled!("cannot look up subscribers, so their last known locations stay in use: {error}");
+                warn_throttled!(
+                    "cannot look up subscribers, so their last known locations stay in use: {error}"
+                );
                 let presence = &mut journal.state().registry.presence;
-                inquiries.iter().for_each(|inquiry| presence.repeat(inquiry));
+                inquiries
+                    .iter()
+                    .for_each(|inquiry| presence.repeat(inquiry));
                 false
             }
         };
         // Side by side, so that they share their syncs.
-        let drops: JoinSet<bool> = verdicts.into_iter().map(|verdict| carry_out(journal.clone(), verdict)).collect();
+        let drops: JoinSet<bool> = verdicts
+            .into_iter()
+            .map(|verdict| carry_out(journal.clone(), verdict))
+            .collect();
         settled &= drops.join_all().await.into_iter().all(|done| done);
         sleep(if settled { GATHER } else { RETRY_PAUSE }).await;
         drop(timeout_at(next_sweep.into(), bell.notified()).await);
@@ -93,7 +127,13 @@ pub(crate) async fn keep_track(journal: Journal<State>, client: Client, timeout:
 
 async fn carry_out(journal: Journal<State>, verdict: Verdict) -> bool {
     let subscriber = Quoted(&verdict.inquiry.subscriber);
-    match journal.submit(Command::Drop { verdict: verdict.clone(), at: Micros::now() }).await {
+    match journal
+        .submit(Command::Drop {
+            verdict: verdict.clone(),
+            at: Micros::now(),
+        })
+        .await
+    {
         Ok(dropped) if dropped.is_empty() => {}
         Ok(_) if verdict.cause == Cause::Deregistered => {
             tracing::debug!(%subscriber, "plain subscriptions went with the last location")

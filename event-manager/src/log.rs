@@ -15,7 +15,12 @@ use crate::Seq;
 /// The unit in which memory is shared with deliveries and searches, and given back.
 const SEGMENT_BYTES: usize = 64 << 10;
 /// What comes before each value of an event's element.
-const LEADS: [&str; 4] = ["<event component=\"", "\" msg=\"", "\" data=\"", "\" time=\""];
+const LEADS: [&str; 4] = [
+    "<event component=\"",
+    "\" msg=\"",
+    "\" data=\"",
+    "\" time=\"",
+];
 const ELEMENT_END: &str = "\"/>";
 
 /// A clone shares the events, and is what a long search works on.
@@ -65,7 +70,15 @@ pub(crate) struct Stored<'a> {
 
 impl Log {
     pub(crate) fn new(id: u64, most_events: usize, most_bytes: usize) -> Self {
-        Self { id, segments: VecDeque::new(), first: 1, next: 1, bytes: 0, most_events, most_bytes }
+        Self {
+            id,
+            segments: VecDeque::new(),
+            first: 1,
+            next: 1,
+            bytes: 0,
+            most_events,
+            most_bytes,
+        }
     }
 
     /// The oldest cached event, which is `next` if there is none.
@@ -102,12 +115,19 @@ impl Log {
             Since::Cursor(cursor) => return Ok(cursor.seq() + 1),
             _ => return Ok(self.first),
         };
-        Err(Refusal::new(RefusalKind::BadCursor, format!("the cursor {since} {problem}; use since start or now")))
+        Err(Refusal::new(
+            RefusalKind::BadCursor,
+            format!("the cursor {since} {problem}; use since start or now"),
+        ))
     }
 
     /// Empties the log, and numbers on from `next`.
     pub(crate) fn restart_at(&mut self, next: Seq) {
-        *self = Self { first: next, next, ..Self::new(self.id, self.most_events, self.most_bytes) };
+        *self = Self {
+            first: next,
+            next,
+            ..Self::new(self.id, self.most_events, self.most_bytes)
+        };
     }
 
     /// Adds events. The cache may be over its limits until [`Log::evict`].
@@ -115,10 +135,16 @@ impl Log {
         let is_escaped = xml::needs_escaping(batch.text());
         let mut events = batch.iter().peekable();
         while let Some(event) = events.peek() {
-            if !self.segments.back().is_some_and(|open| open.has_room_for(event)) {
+            if !self
+                .segments
+                .back()
+                .is_some_and(|open| open.has_room_for(event))
+            {
                 self.open_segment(position);
             }
-            let Some(segment) = self.segments.back_mut().map(Arc::make_mut) else { return };
+            let Some(segment) = self.segments.back_mut().map(Arc::make_mut) else {
+                return;
+            };
             while let Some(event) = events.next_if(|event| segment.has_room_for(event)) {
                 self.bytes += segment.push(&event, received, is_escaped).size();
                 self.next += 1;
@@ -146,22 +172,34 @@ impl Log {
     /// The cached events among `range`, oldest first.
     pub(crate) fn events(&self, range: Range<Seq>) -> impl Iterator<Item = Stored<'_>> {
         self.spans(range).flat_map(|(segment, span)| {
-            let entries = &segment.entries[(span.start - segment.first) as usize..(span.end - segment.first) as usize];
-            entries.iter().zip(span).map(move |(entry, seq)| Stored { seq, segment, entry })
+            let entries = &segment.entries
+                [(span.start - segment.first) as usize..(span.end - segment.first) as usize];
+            entries.iter().zip(span).map(move |(entry, seq)| Stored {
+                seq,
+                segment,
+                entry,
+            })
         })
     }
 
     /// The same, as the part of each segment that is among them.
-    pub(crate) fn spans(&self, range: Range<Seq>) -> impl Iterator<Item = (&Arc<Segment>, Range<Seq>)> {
+    pub(crate) fn spans(
+        &self,
+        range: Range<Seq>,
+    ) -> impl Iterator<Item = (&Arc<Segment>, Range<Seq>)> {
         let start = range.start.max(self.first);
         let from = match self.segments.back() {
             Some(newest) if newest.first <= start => self.segments.len() - 1,
-            _ => self.segments.partition_point(|segment| segment.end() <= start),
+            _ => self
+                .segments
+                .partition_point(|segment| segment.end() <= start),
         };
-        let spans = self
-            .segments
-            .range(from..)
-            .map(move |segment| (segment, start.max(segment.first)..range.end.min(segment.end())));
+        let spans = self.segments.range(from..).map(move |segment| {
+            (
+                segment,
+                start.max(segment.first)..range.end.min(segment.end()),
+            )
+        });
         spans.take_while(|(_, span)| !span.is_empty())
     }
 
@@ -171,7 +209,10 @@ impl Log {
             entries = full.entries.len();
             full.trim();
         }
-        let (elements, entries) = (String::with_capacity(SEGMENT_BYTES), Vec::with_capacity(entries));
+        let (elements, entries) = (
+            String::with_capacity(SEGMENT_BYTES),
+            Vec::with_capacity(entries),
+        );
         self.segments.push_back(Arc::new(Segment {
             first: self.next,
             position,
@@ -227,8 +268,17 @@ impl Segment {
             field(LEADS[3], event.time),
         ];
         self.elements.push_str(ELEMENT_END);
-        let body = event.body.map_or((0, 0), |body| (self.bodies.len() as u32, write(&mut self.bodies, body)));
-        self.entries.push_mut(Entry { start, ends, body, has_body: event.body.is_some(), is_escaped, received })
+        let body = event.body.map_or((0, 0), |body| {
+            (self.bodies.len() as u32, write(&mut self.bodies, body))
+        });
+        self.entries.push_mut(Entry {
+            start,
+            ends,
+            body,
+            has_body: event.body.is_some(),
+            is_escaped,
+            received,
+        })
     }
 
     /// Gives back what a full segment does not use.
@@ -271,7 +321,9 @@ impl Item for Stored<'_> {
     #[inline]
     fn get(&self, field: EventField) -> Option<Cow<'_, str>> {
         let Entry { start, ends, .. } = *self.entry;
-        let value = |after: u32, at: usize| &self.segment.elements[after as usize + LEADS[at].len()..ends[at] as usize];
+        let value = |after: u32, at: usize| {
+            &self.segment.elements[after as usize + LEADS[at].len()..ends[at] as usize]
+        };
         let encoded = match field {
             EventField::Component => value(start, 0),
             EventField::Msg => value(ends[0], 1),
@@ -282,7 +334,11 @@ impl Item for Stored<'_> {
             EventField::Received => return Some(self.entry.received.to_text().into()),
             _ => return None,
         };
-        Some(if self.entry.is_escaped { xml::unescape(encoded) } else { encoded.into() })
+        Some(if self.entry.is_escaped {
+            xml::unescape(encoded)
+        } else {
+            encoded.into()
+        })
     }
 }
 
@@ -293,13 +349,21 @@ pub(crate) mod tests {
     pub(crate) fn batch(data: impl IntoIterator<Item = impl ToString>) -> EventBatch {
         let mut batch = EventBatch::default();
         for data in data {
-            batch.push(&BatchedEvent { component: "c", msg: "m", data: &data.to_string(), time: "t", body: None });
+            batch.push(&BatchedEvent {
+                component: "c",
+                msg: "m",
+                data: &data.to_string(),
+                time: "t",
+                body: None,
+            });
         }
         batch
     }
 
     fn data(log: &Log, range: Range<Seq>) -> Vec<String> {
-        log.events(range).map(|event| event.get(EventField::Data).unwrap().into_owned()).collect()
+        log.events(range)
+            .map(|event| event.get(EventField::Data).unwrap().into_owned())
+            .collect()
     }
 
     #[test]
@@ -310,7 +374,9 @@ pub(crate) mod tests {
         assert!(log.segments.len() > 2);
         assert_eq!((log.first(), log.next()), (2001, 5001));
         for start in 1995..5003 {
-            let expected: Vec<String> = (start.max(2001)..(start + 3).min(5001)).map(|n| n.to_string()).collect();
+            let expected: Vec<String> = (start.max(2001)..(start + 3).min(5001))
+                .map(|n| n.to_string())
+                .collect();
             assert_eq!(data(&log, start..start + 3), expected);
         }
     }
@@ -318,12 +384,19 @@ pub(crate) mod tests {
     #[test]
     fn the_byte_limit_evicts_and_an_empty_log_keeps_counting() {
         let mut log = Log::new(1, usize::MAX, 1000);
-        log.append(&batch(["x".repeat(400), "y".repeat(400), "z".repeat(400)]), Micros(0), 7);
+        log.append(
+            &batch(["x".repeat(400), "y".repeat(400), "z".repeat(400)]),
+            Micros(0),
+            7,
+        );
         log.evict(0);
         assert_eq!((log.first(), log.oldest_position()), (2, Some(7)));
         log.append(&batch(["w".repeat(2000)]), Micros(0), 8);
         log.evict(0);
-        assert_eq!((log.first(), log.next(), log.bytes, log.oldest_position()), (5, 5, 0, None));
+        assert_eq!(
+            (log.first(), log.next(), log.bytes, log.oldest_position()),
+            (5, 5, 0, None)
+        );
     }
 
     #[test]
@@ -333,6 +406,9 @@ pub(crate) mod tests {
         let before = log.clone();
         log.append(&batch(["b"]), Micros(0), 0);
         log.evict(0);
-        assert_eq!((data(&before, 0..9), data(&log, 0..9)), (vec!["<a>\n".to_owned()], vec!["b".to_owned()]));
+        assert_eq!(
+            (data(&before, 0..9), data(&log, 0..9)),
+            (vec!["<a>\n".to_owned()], vec!["b".to_owned()])
+        );
     }
 }

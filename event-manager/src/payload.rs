@@ -35,17 +35,29 @@ struct Shared {
 
 impl Payload {
     /// The start of a backlog, and the number after the last event that it covers.
-    pub(crate) fn build(log: &Log, backlog: &Backlog, named: Option<(&str, Epoch)>) -> Option<(Self, Seq)> {
+    pub(crate) fn build(
+        log: &Log,
+        backlog: &Backlog,
+        named: Option<(&str, Epoch)>,
+    ) -> Option<(Self, Seq)> {
         let (mut payload, mut end) = (Self::default(), None);
-        let gone = backlog.ranges().take_while(|events| events.start < log.first());
-        let lost: u64 = gone.map(|events| events.end.min(log.first()) - events.start).sum();
+        let gone = backlog
+            .ranges()
+            .take_while(|events| events.start < log.first());
+        let lost: u64 = gone
+            .map(|events| events.end.min(log.first()) - events.start)
+            .sum();
         if lost > 0 {
             payload.add_loss(lost, named.map(|_| log.first() - 1));
             end = Some(log.first());
         }
         for events in backlog.ranges() {
-            end = if named.is_some() { payload.add_numbered(log, events) } else { payload.add_plain(log, events) }
-                .or(end);
+            end = if named.is_some() {
+                payload.add_numbered(log, events)
+            } else {
+                payload.add_plain(log, events)
+            }
+            .or(end);
             if payload.is_full() {
                 break;
             }
@@ -54,7 +66,11 @@ impl Payload {
         payload.root.push_str("<events");
         if let Some((stream, epoch)) = named {
             xml::write_attribute(&mut payload.root, "stream", stream);
-            xml::write_attribute(&mut payload.root, "cursor", &log.cursor_before(end).to_string());
+            xml::write_attribute(
+                &mut payload.root,
+                "cursor",
+                &log.cursor_before(end).to_string(),
+            );
             xml::write_attribute(&mut payload.root, "epoch", &epoch.to_string());
         }
         payload.root.push('>');
@@ -71,7 +87,10 @@ impl Payload {
             ]
         });
         let rest = &self.copied[self.shared.last().map_or(0, |(at, _)| *at)..];
-        std::iter::once(self.root.as_str()).chain(interleaved).chain([rest]).map(str::as_bytes)
+        std::iter::once(self.root.as_str())
+            .chain(interleaved)
+            .chain([rest])
+            .map(str::as_bytes)
     }
 
     pub(crate) fn is_full(&self) -> bool {
@@ -82,15 +101,22 @@ impl Payload {
     fn add_loss(&mut self, count: u64, seq: Option<Seq>) {
         self.lost = count;
         let (msg, time) = (Event::LOST, Micros::now().to_text());
-        let numbered = seq.map(|seq| format!(r#" seq="{seq}" body="""#)).unwrap_or_default();
-        self.copied +=
-            &format!(r#"<event component="{EVENT_MANAGER}" msg="{msg}" data="{count}" time="{time}"{numbered}/>"#);
+        let numbered = seq
+            .map(|seq| format!(r#" seq="{seq}" body="""#))
+            .unwrap_or_default();
+        self.copied += &format!(
+            r#"<event component="{EVENT_MANAGER}" msg="{msg}" data="{count}" time="{time}"{numbered}/>"#
+        );
     }
 
     fn add_plain(&mut self, log: &Log, events: Range<Seq>) -> Option<Seq> {
         let mut end = None;
         for (segment, span) in log.spans(events) {
-            self.add(segment, |segment| &segment.elements, segment.element_range(&span));
+            self.add(
+                segment,
+                |segment| &segment.elements,
+                segment.element_range(&span),
+            );
             end = Some(span.end);
             if self.is_full() {
                 break;
@@ -103,7 +129,8 @@ impl Payload {
         let mut end = None;
         for event @ Stored { seq, segment, .. } in log.events(events) {
             self.add(segment, |segment| &segment.elements, event.open_element());
-            self.copied.extend([" seq=\"", itoa::Buffer::new().format(seq), "\" body=\""]);
+            self.copied
+                .extend([" seq=\"", itoa::Buffer::new().format(seq), "\" body=\""]);
             self.add(segment, |segment| &segment.bodies, event.body());
             self.copied.push_str("\"/>");
             end = Some(seq + 1);
@@ -120,6 +147,13 @@ impl Payload {
             return self.copied.push_str(&text(segment)[range]);
         }
         self.shared_bytes += range.len();
-        self.shared.push((self.copied.len(), Shared { segment: segment.clone(), text, range }));
+        self.shared.push((
+            self.copied.len(),
+            Shared {
+                segment: segment.clone(),
+                text,
+                range,
+            },
+        ));
     }
 }

@@ -28,18 +28,29 @@ impl Places {
     /// Takes five eighths of `descriptors`, which leaves the rest to clients however many subscribers there are.
     pub(crate) fn within(descriptors: usize) -> Self {
         let count = (descriptors / 8 * 5).clamp(2, limits::SUBSCRIPTIONS);
-        Self { all: Semaphore::new(count).into(), for_failing: Semaphore::new(count / 2).into(), demand: Notify::new() }
+        Self {
+            all: Semaphore::new(count).into(),
+            for_failing: Semaphore::new(count / 2).into(),
+            demand: Notify::new(),
+        }
     }
 
     pub(crate) async fn take(&self, is_failing: bool) -> Place {
-        let for_failing = if is_failing { self.for_failing.clone().acquire_owned().await.ok() } else { None };
+        let for_failing = if is_failing {
+            self.for_failing.clone().acquire_owned().await.ok()
+        } else {
+            None
+        };
         let mut turn = pin!(self.all.clone().acquire_owned());
         loop {
             if self.all.available_permits() == 0 {
                 self.demand.notify_one();
             }
             if let Ok(any) = timeout(BETWEEN_DEMANDS, &mut turn).await {
-                return Place { _any: any.ok(), for_failing };
+                return Place {
+                    _any: any.ok(),
+                    for_failing,
+                };
             }
         }
     }

@@ -30,14 +30,18 @@ impl ProducerId {
 impl Batches {
     /// What is stored once `batch` is, or `None` if it is a repeat. A new producer may start at any number.
     pub(crate) fn admit(stored: Option<Self>, batch: u64) -> Result<Option<Self>, Refusal> {
-        let Some(Self(first, last)) = stored else { return Ok(Some(Self(batch, batch))) };
+        let Some(Self(first, last)) = stored else {
+            return Ok(Some(Self(batch, batch)));
+        };
         if (first..=last).contains(&batch) {
             Ok(None)
         } else if last.checked_add(1) == Some(batch) {
             Ok(Some(Self(first, batch)))
         } else {
             let next = last.saturating_add(1);
-            Err(Refusal::invalid(format!("batch {batch} is out of order for this producer; the next one is {next}")))
+            Err(Refusal::invalid(format!(
+                "batch {batch} is out of order for this producer; the next one is {next}"
+            )))
         }
     }
 }
@@ -48,7 +52,10 @@ impl Producers {
     }
 
     pub(crate) fn set(&mut self, id: ProducerId, batches: Batches) {
-        let used = self.by_last_use.last_key_value().map_or(0, |(used, _)| used + 1);
+        let used = self
+            .by_last_use
+            .last_key_value()
+            .map_or(0, |(used, _)| used + 1);
         self.by_last_use.insert(used, id);
         if let Some((_, used_before)) = self.known.insert(id, (batches, used)) {
             self.by_last_use.remove(&used_before);
@@ -61,7 +68,10 @@ impl Producers {
 
     /// The least recently used first.
     pub(crate) fn to_vec(&self) -> Vec<(ProducerId, Batches)> {
-        self.by_last_use.values().filter_map(|id| Some((*id, self.get(*id)?))).collect()
+        self.by_last_use
+            .values()
+            .filter_map(|id| Some((*id, self.get(*id)?)))
+            .collect()
     }
 }
 
@@ -79,11 +89,16 @@ mod tests {
 
     #[test]
     fn the_least_recently_used_id_is_forgotten() {
-        let (mut producers, id) = (Producers::default(), |n: usize| ProducerId::of(&n.to_string()));
+        let (mut producers, id) = (Producers::default(), |n: usize| {
+            ProducerId::of(&n.to_string())
+        });
         for n in (0..limits::PRODUCERS).chain([0, limits::PRODUCERS]) {
             producers.set(id(n), Batches(1, 1));
         }
-        assert_eq!([0, 1, 2].map(|n| producers.get(id(n)).is_some()), [true, false, true]);
+        assert_eq!(
+            [0, 1, 2].map(|n| producers.get(id(n)).is_some()),
+            [true, false, true]
+        );
         assert_eq!(producers.to_vec().len(), limits::PRODUCERS);
     }
 }

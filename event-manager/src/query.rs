@@ -41,7 +41,14 @@ pub(crate) async fn get_events(
         .filter(|since| *since != Since::Start)
         .map(|since| journal.state().log.resolve(since))
         .transpose()?;
-    let mut search = Search { patterns, paging, from, events: String::new(), lost: 0, more: false };
+    let mut search = Search {
+        patterns,
+        paging,
+        from,
+        events: String::new(),
+        lost: 0,
+        more: false,
+    };
     let until = Instant::now() + paging.wait.unwrap_or_default();
     loop {
         let cursor;
@@ -49,7 +56,9 @@ pub(crate) async fn get_events(
         if !search.events.is_empty() || search.lost > 0 || Instant::now() >= until {
             return Ok(search.into_reply(cursor));
         }
-        let Some(mut waiting) = Waiting::begin(journal, &search) else { continue };
+        let Some(mut waiting) = Waiting::begin(journal, &search) else {
+            continue;
+        };
         let first_match = tokio::select! {
             biased;
             Ok(seq) = &mut waiting.woken => Some(seq),
@@ -74,7 +83,8 @@ impl Search {
         }
         let turn = Turn::take().await?;
         let log = journal.state().log.clone();
-        turn.run(move |deadline| self.scan(&log, deadline).map(|cursor| (self, cursor))).await
+        turn.run(move |deadline| self.scan(&log, deadline).map(|cursor| (self, cursor)))
+            .await
     }
 
     /// Fills the page, and returns where it ends.
@@ -84,7 +94,9 @@ impl Search {
         let (mut room, mut end) = (self.paging.limit.map_or(u64::MAX, u64::from), log.next());
         for event in log.events(from..log.next()) {
             deadline.check()?;
-            let Some(shape) = self.patterns.first_match(&event) else { continue };
+            let Some(shape) = self.patterns.first_match(&event) else {
+                continue;
+            };
             let before = self.events.len();
             if room > 0 {
                 shape.write(&mut self.events, &event);
@@ -132,14 +144,21 @@ impl<'a> Waiting<'a> {
     /// `None` if the log has grown since the search.
     fn begin(journal: &'a Journal<State>, search: &Search) -> Option<Self> {
         let mut state = journal.state();
-        let (ticket, woken) = (search.from == Some(state.log.next())).then(|| state.watchers.add(&search.patterns))?;
-        Some(Self { journal, ticket, woken })
+        let (ticket, woken) = (search.from == Some(state.log.next()))
+            .then(|| state.watchers.add(&search.patterns))?;
+        Some(Self {
+            journal,
+            ticket,
+            woken,
+        })
     }
 
     /// The event that has just matched after all, or else the end of the log, up to which nothing did.
     fn end(&mut self) -> Result<Seq, Cursor> {
         let state = self.journal.state();
-        self.woken.try_recv().map_err(|_| state.log.cursor_before(state.log.next()))
+        self.woken
+            .try_recv()
+            .map_err(|_| state.log.cursor_before(state.log.next()))
     }
 }
 

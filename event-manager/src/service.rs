@@ -42,18 +42,25 @@ impl EventManager {
     fn check_access(&self, command: &EventRequest, request: &Request) -> Result<(), Refusal> {
         let context = &self.context;
         match command {
-            EventRequest::AddEvents(add) => {
-                context.allow(request, Act::Publish, add.events.iter().map(|event| event.component))
-            }
-            EventRequest::AddSubscriptions(all) => {
-                context.allow(request, Act::Subscribe, all.iter().map(|(one, _)| one.notify()))
-            }
+            EventRequest::AddEvents(add) => context.allow(
+                request,
+                Act::Publish,
+                add.events.iter().map(|event| event.component),
+            ),
+            EventRequest::AddSubscriptions(all) => context.allow(
+                request,
+                Act::Subscribe,
+                all.iter().map(|(one, _)| one.notify()),
+            ),
             EventRequest::DeleteSubscriptions(_) => context.allow(request, Act::Subscribe, []),
             _ => Ok(()),
         }
     }
 
-    async fn subscribe(&self, subscriptions: Vec<(Subscription, Shape<SubscriptionField>)>) -> Result<String, Refusal> {
+    async fn subscribe(
+        &self,
+        subscriptions: Vec<(Subscription, Shape<SubscriptionField>)>,
+    ) -> Result<String, Refusal> {
         let mut enrolments = by_stream(subscriptions.iter().map(|(subscription, _)| subscription))?;
         let removals = self.journal.state().registry.presence.removals;
         let located = self.locate(&enrolments).await?;
@@ -61,39 +68,80 @@ impl EventManager {
         for (enrolment, _) in &mut enrolments {
             let subscriber = &enrolment.stream.subscriber;
             enrolment.locations = unstored.remove(subscriber).unwrap_or_default();
-            self.journal.state().registry.greet(&enrolment.stream, &enrolment.locations);
+            self.journal
+                .state()
+                .registry
+                .greet(&enrolment.stream, &enrolment.locations);
         }
         // One that is there already needs no write, which would show that this replica still leads.
         self.context.catch_up().await?;
-        self.journal.submit(Command::Subscribe { enrolments, at: Micros::now() }).await?;
+        self.journal
+            .submit(Command::Subscribe {
+                enrolments,
+                at: Micros::now(),
+            })
+            .await?;
 
         // A removal that was announced meanwhile may have been about one who was no subscriber yet.
         let presence = &mut self.journal.state().registry.presence;
         if presence.removals != removals {
             located.keys().for_each(|name| presence.inquire(name, true));
         }
-        Ok(write_list(subscriptions.iter().map(|(subscription, shape)| (subscription, *shape))))
+        Ok(write_list(
+            subscriptions
+                .iter()
+                .map(|(subscription, shape)| (subscription, *shape)),
+        ))
     }
 
-    async fn locate(&self, enrolments: &[(Enrolment, Option<Since>)]) -> Result<HashMap<Name, Locations>, Refusal> {
-        let names: HashSet<&Name> = enrolments.iter().map(|(enrolment, _)| &enrolment.stream.subscriber).collect();
+    async fn locate(
+        &self,
+        enrolments: &[(Enrolment, Option<Since>)],
+    ) -> Result<HashMap<Name, Locations>, Refusal> {
+        let names: HashSet<&Name> = enrolments
+            .iter()
+            .map(|(enrolment, _)| &enrolment.stream.subscriber)
+            .collect();
         let names: Vec<Name> = names.into_iter().cloned().collect();
-        let found = locator::locate(&self.directory, &names).await.map_err(|error| {
-            Refusal::unavailable(format!("the directory does not say where {} is: {error}", Quoted(&names[0])))
-        })?;
-        if let Some((name, _)) = names.iter().zip(&found).find(|(_, locations)| locations.is_empty()) {
-            let message =
-                format!("the subscriber {} has no location; register it with the directory first", Quoted(name));
+        let found = locator::locate(&self.directory, &names)
+            .await
+            .map_err(|error| {
+                Refusal::unavailable(format!(
+                    "the directory does not say where {} is: {error}",
+                    Quoted(&names[0])
+                ))
+            })?;
+        if let Some((name, _)) = names
+            .iter()
+            .zip(&found)
+            .find(|(_, locations)| locations.is_empty())
+        {
+            let message = format!(
+                "the subscriber {} has no location; register it with the directory first",
+                Quoted(name)
+            );
             return Err(Refusal::new(RefusalKind::UnknownSubscriber, message));
         }
         Ok(names.into_iter().zip(found).collect())
     }
 
-    async fn unsubscribe(&self, patterns: PatternSet<SubscriptionField>, request: &Request) -> Result<String, Refusal> {
+    async fn unsubscribe(
+        &self,
+        patterns: PatternSet<SubscriptionField>,
+        request: &Request,
+    ) -> Result<String, Refusal> {
         let matches = self.select(patterns, |matches| matches).await?;
-        self.context.allow(request, Act::Subscribe, matches.iter().map(|(listed, _)| listed.subscriber()))?;
-        let removed =
-            self.journal.submit(Command::Unsubscribe(matches.iter().map(|(listed, _)| listed.key()).collect())).await?;
+        self.context.allow(
+            request,
+            Act::Subscribe,
+            matches.iter().map(|(listed, _)| listed.subscriber()),
+        )?;
+        let removed = self
+            .journal
+            .submit(Command::Unsubscribe(
+                matches.iter().map(|(listed, _)| listed.key()).collect(),
+            ))
+            .await?;
         Ok(search::list(search::only_removed(matches, &removed)))
     }
 
@@ -114,29 +162,56 @@ impl EventManager {
 impl Daemon for EventManager {
     const NAME: &'static str = EVENT_MANAGER;
     const PROGRAM: &'static str = "sss-event-manager";
-    const ABOUT: &'static str = "The SSS event manager, which stores events and delivers them to subscribers";
+    const ABOUT: &'static str =
+        "The SSS event manager, which stores events and delivers them to subscribers";
     const EXTENSIONS: &'static [&'static str] = &[
-        "syntax", "body", "seq", "received", "echo", "producer", "batch", "since", "limit", "wait", "stream", "move",
-        "matching", "lag",
+        "syntax", "body", "seq", "received", "echo", "producer", "batch", "since", "limit", "wait",
+        "stream", "move", "matching", "lag",
     ];
 
     async fn open(context: &Context) -> anyhow::Result<Self> {
         let options = context.options();
-        let log = Log::new(rand::random(), options.cache_events.get(), options.cache_bytes);
+        let log = Log::new(
+            rand::random(),
+            options.cache_events.get(),
+            options.cache_bytes,
+        );
         let journal = context.open_journal(State::new(log)).await?;
-        let (directory, first_of_this_run) = (context.client().with_timeout(LOOK_UP_TIME), journal.state().log.next());
-        Ok(Self { context: context.clone(), journal, directory, first_of_this_run })
+        let (directory, first_of_this_run) = (
+            context.client().with_timeout(LOOK_UP_TIME),
+            journal.state().log.next(),
+        );
+        Ok(Self {
+            context: context.clone(),
+            journal,
+            directory,
+            first_of_this_run,
+        })
     }
 
     async fn lead(&self) {
-        let Self { context, journal, directory, .. } = self;
-        let State { registry, log, is_live, .. } = &mut *journal.state();
+        let Self {
+            context,
+            journal,
+            directory,
+            ..
+        } = self;
+        let State {
+            registry,
+            log,
+            is_live,
+            ..
+        } = &mut *journal.state();
         (*is_live, registry.unsaved.is_kept) = (true, journal.is_durable());
         registry.recall_removals(log);
         registry.begin_delivering();
         let timeout = Duration::from_secs(context.options().subscriber_timeout.get().into());
         context.spawn(courier::dispatch(journal.clone(), context.clone()));
-        context.spawn(locator::keep_track(journal.clone(), directory.clone(), timeout));
+        context.spawn(locator::keep_track(
+            journal.clone(),
+            directory.clone(),
+            timeout,
+        ));
         context.spawn(save_progress(journal.clone()));
     }
 
@@ -154,35 +229,63 @@ impl Daemon for EventManager {
         }
         // The rarer commands are boxed, since every connection has room for the largest.
         Ok(match command {
-            EventRequest::AddEvents(AddEvents { events, producer, reply }) => {
+            EventRequest::AddEvents(AddEvents {
+                events,
+                producer,
+                reply,
+            }) => {
                 let producer = producer.map(|(id, batch)| (ProducerId::of(&id), batch));
-                self.journal.submit(Command::Publish { events, producer, at: now.into() }).await?;
+                self.journal
+                    .submit(Command::Publish {
+                        events,
+                        producer,
+                        at: now.into(),
+                    })
+                    .await?;
                 reply.into()
             }
             EventRequest::GetEvents(get) => {
                 let read = Box::pin(query::get_events(&self.journal, get, &request));
                 Reply::from(Box::pin(self.context.while_current(read)).await?).repeatable()
             }
-            EventRequest::AddSubscriptions(wanted) => Box::pin(self.subscribe(wanted)).await?.into(),
+            EventRequest::AddSubscriptions(wanted) => {
+                Box::pin(self.subscribe(wanted)).await?.into()
+            }
             EventRequest::GetSubscriptions(patterns) => {
                 Reply::from(Box::pin(self.select(patterns, search::list)).await?).repeatable()
             }
-            EventRequest::DeleteSubscriptions(patterns) => Box::pin(self.unsubscribe(patterns, &request)).await?.into(),
+            EventRequest::DeleteSubscriptions(patterns) => {
+                Box::pin(self.unsubscribe(patterns, &request)).await?.into()
+            }
             EventRequest::Info => Self::info(&self.context).await?,
         })
     }
 
     /// A subscriber's static locations may have changed.
     async fn reconfigure(&self) {
-        let (config, registry) = (self.directory.wires().config(), &mut self.journal.state().registry);
-        config.locations().iter().for_each(|location| registry.look_up_again(location.component()));
+        let (config, registry) = (
+            self.directory.wires().config(),
+            &mut self.journal.state().registry,
+        );
+        config
+            .locations()
+            .iter()
+            .for_each(|location| registry.look_up_again(location.component()));
     }
 
     fn readings(&self) -> Vec<Reading> {
         let State { log, registry, .. } = &*self.journal.state();
         let mut readings = vec![
-            Reading::new("sss_events_published_total", "Events that were stored.", log.next() - self.first_of_this_run),
-            Reading::new("sss_cache_events", "Events in the cache.", log.next() - log.first()),
+            Reading::new(
+                "sss_events_published_total",
+                "Events that were stored.",
+                log.next() - self.first_of_this_run,
+            ),
+            Reading::new(
+                "sss_cache_events",
+                "Events in the cache.",
+                log.next() - log.first(),
+            ),
             Reading::new("sss_cache_bytes", "Bytes in the cache.", log.bytes() as u64),
         ];
         readings.extend(registry.readings(log));
@@ -195,9 +298,16 @@ impl Daemon for EventManager {
 
     async fn close(&self) {
         if self.context.leads()
-            && let Err(refusal) = self.journal.submit(Command::SaveProgress { with_all_tallies: true }).await
+            && let Err(refusal) = self
+                .journal
+                .submit(Command::SaveProgress {
+                    with_all_tallies: true,
+                })
+                .await
         {
-            tracing::warn!("the latest deliveries will be repeated after the next start: {refusal}");
+            tracing::warn!(
+                "the latest deliveries will be repeated after the next start: {refusal}"
+            );
         }
         self.journal.close().await;
     }
@@ -222,8 +332,10 @@ fn by_stream<'a>(
         let place = match places.entry((subscription.notify(), subscription.stream())) {
             Entry::Occupied(place) => *place.get(),
             Entry::Vacant(place) => {
-                let stream =
-                    StreamKey { subscriber: subscription.notify().into(), name: subscription.stream().map(Into::into) };
+                let stream = StreamKey {
+                    subscriber: subscription.notify().into(),
+                    name: subscription.stream().map(Into::into),
+                };
                 enrolments.push((
                     Enrolment {
                         stream,
@@ -238,14 +350,19 @@ fn by_stream<'a>(
             }
         };
         let (enrolment, since) = &mut enrolments[place];
-        if subscription.since().is_some_and(|own| *since.get_or_insert(own) != own) {
+        if subscription
+            .since()
+            .is_some_and(|own| *since.get_or_insert(own) != own)
+        {
             let stream = Quoted(subscription.stream().unwrap_or_default());
             return Err(Refusal::invalid(format!(
                 "the stream {stream} has one position, but is given two values of since"
             )));
         }
         enrolment.moves |= subscription.moves();
-        enrolment.selectors.push(Arc::new(Selector::of(subscription, &mut weight)?));
+        enrolment
+            .selectors
+            .push(Arc::new(Selector::of(subscription, &mut weight)?));
     }
     Ok(enrolments)
 }
@@ -255,7 +372,13 @@ async fn save_progress(journal: Journal<State>) {
     for save in (1..=SAVES_BETWEEN_TALLIES).cycle() {
         bell.notified().await;
         // If it cannot be written, it is marked as unsaved again, and the journal has logged why.
-        drop(journal.submit(Command::SaveProgress { with_all_tallies: save == SAVES_BETWEEN_TALLIES }).await);
+        drop(
+            journal
+                .submit(Command::SaveProgress {
+                    with_all_tallies: save == SAVES_BETWEEN_TALLIES,
+                })
+                .await,
+        );
         tokio::time::sleep(BETWEEN_SAVES).await;
     }
 }

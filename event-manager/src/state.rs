@@ -70,11 +70,21 @@ impl State {
         at: Micros,
         draft: &mut Draft,
     ) -> Result<Option<Publication>, Refusal> {
-        let mut publication =
-            Publication { first: self.log.next() + draft.events, received: at, producer: None, events };
+        let mut publication = Publication {
+            first: self.log.next() + draft.events,
+            received: at,
+            producer: None,
+            events,
+        };
         if let Some((id, batch)) = producer {
-            let stored = draft.producers.get(&id).copied().or_else(|| self.producers.get(id));
-            let Some(batches) = Batches::admit(stored, batch)? else { return Ok(None) };
+            let stored = draft
+                .producers
+                .get(&id)
+                .copied()
+                .or_else(|| self.producers.get(id));
+            let Some(batches) = Batches::admit(stored, batch)? else {
+                return Ok(None);
+            };
             draft.producers.insert(id, batches);
             publication.producer = Some((id, batches));
         }
@@ -89,7 +99,9 @@ impl State {
     ) -> Result<Option<Vec<Enrolment>>, Refusal> {
         let (mut enrolments, mut new) = (Vec::with_capacity(wanted.len()), 0);
         for (enrolment, since) in wanted {
-            let counts = enrolment.moves || draft.removes_subscriptions || !self.registry.has_stream(&enrolment.stream);
+            let counts = enrolment.moves
+                || draft.removes_subscriptions
+                || !self.registry.has_stream(&enrolment.stream);
             let start = since
                 .filter(|since| counts && *since != Since::Now)
                 .map(|since| self.log.resolve(since))
@@ -108,11 +120,18 @@ impl State {
         }
         draft.subscriptions += new;
         // Components repeat their subscriptions all the time, and that should cost no write.
-        let changes = new > 0 || draft.removes_subscriptions || enrolments.iter().any(|enrolment| enrolment.moves);
+        let changes = new > 0
+            || draft.removes_subscriptions
+            || enrolments.iter().any(|enrolment| enrolment.moves);
         Ok(changes.then_some(enrolments))
     }
 
-    fn plan_drop(&mut self, verdict: &Verdict, at: Micros, draft: &mut Draft) -> Result<Option<Record>, Refusal> {
+    fn plan_drop(
+        &mut self,
+        verdict: &Verdict,
+        at: Micros,
+        draft: &mut Draft,
+    ) -> Result<Option<Record>, Refusal> {
         let streams = self.registry.condemned(verdict);
         if streams.is_empty() {
             return Ok(None);
@@ -120,14 +139,23 @@ impl State {
         draft.removes_subscriptions = true;
         let reason = match &verdict.cause {
             // The directory's own event has already said why.
-            Cause::Deregistered => return Ok(Some(Record::Drop { streams, notice: None })),
+            Cause::Deregistered => {
+                return Ok(Some(Record::Drop {
+                    streams,
+                    notice: None,
+                }));
+            }
             Cause::Absent => "it had no location for the whole subscriber timeout".to_owned(),
             Cause::Failing(None) => "deliveries failed for the whole subscriber timeout".to_owned(),
             Cause::Failing(Some(stream)) => {
                 format!("deliveries to the stream {stream} failed for the whole subscriber timeout")
             }
         };
-        let (mut events, data, time) = (EventBatch::default(), &verdict.inquiry.subscriber, &at.to_text());
+        let (mut events, data, time) = (
+            EventBatch::default(),
+            &verdict.inquiry.subscriber,
+            &at.to_text(),
+        );
         events.push(&BatchedEvent {
             component: EVENT_MANAGER,
             msg: Event::SUBSCRIBER_DROPPED,
@@ -135,10 +163,22 @@ impl State {
             time,
             body: Some(&reason),
         });
-        Ok(Some(Record::Drop { streams, notice: self.plan_publication(events, None, at, draft)? }))
+        Ok(Some(Record::Drop {
+            streams,
+            notice: self.plan_publication(events, None, at, draft)?,
+        }))
     }
 
-    fn publish(&mut self, Publication { first, received, producer, events }: Publication, position: Position) {
+    fn publish(
+        &mut self,
+        Publication {
+            first,
+            received,
+            producer,
+            events,
+        }: Publication,
+        position: Position,
+    ) {
         if let Some((id, batches)) = producer {
             self.producers.set(id, batches);
         }
@@ -163,20 +203,24 @@ impl Machine for State {
 
     fn plan(&mut self, command: Command, draft: &mut Draft) -> Result<Option<Record>, Refusal> {
         Ok(match command {
-            Command::Publish { events, producer, at } => {
-                self.plan_publication(events, producer, at, draft)?.map(Record::Publish)
-            }
-            Command::Subscribe { enrolments, at } => {
-                self.plan_subscriptions(enrolments, draft)?.map(|enrolments| Record::Subscribe { at, enrolments })
-            }
+            Command::Publish {
+                events,
+                producer,
+                at,
+            } => self
+                .plan_publication(events, producer, at, draft)?
+                .map(Record::Publish),
+            Command::Subscribe { enrolments, at } => self
+                .plan_subscriptions(enrolments, draft)?
+                .map(|enrolments| Record::Subscribe { at, enrolments }),
             Command::Unsubscribe(keys) => {
                 draft.removes_subscriptions = true;
                 (!keys.is_empty()).then_some(Record::Unsubscribe(keys))
             }
             Command::Drop { verdict, at } => self.plan_drop(&verdict, at, draft)?,
-            Command::SaveProgress { with_all_tallies } => {
-                self.registry.take_progress(self.log.next(), with_all_tallies)
-            }
+            Command::SaveProgress { with_all_tallies } => self
+                .registry
+                .take_progress(self.log.next(), with_all_tallies),
         })
     }
 
@@ -184,20 +228,31 @@ impl Machine for State {
         match record {
             Record::Publish(publication) => self.publish(publication, position),
             Record::Subscribe { at, enrolments } => {
-                enrolments.into_iter().for_each(|enrolment| self.registry.enrol(enrolment, at, self.log.next()));
+                enrolments
+                    .into_iter()
+                    .for_each(|enrolment| self.registry.enrol(enrolment, at, self.log.next()));
             }
             Record::Unsubscribe(keys) => {
-                return keys.iter().map(|(stream, selector)| self.registry.remove(stream, selector)).collect();
+                return keys
+                    .iter()
+                    .map(|(stream, selector)| self.registry.remove(stream, selector))
+                    .collect();
             }
             Record::Drop { streams, notice } => {
-                streams.iter().for_each(|stream| self.registry.remove_stream(stream));
+                streams
+                    .iter()
+                    .for_each(|stream| self.registry.remove_stream(stream));
                 self.registry.totals.dropped += u64::from(self.is_live && notice.is_some());
-                notice.into_iter().for_each(|notice| self.publish(notice, position));
+                notice
+                    .into_iter()
+                    .for_each(|notice| self.publish(notice, position));
                 return vec![true; streams.len()];
             }
             // It was copied from the live state, which has moved on since.
             Record::Progress { .. } if self.is_live => {}
-            Record::Progress { streams, locations } => self.registry.replay_progress(streams, locations),
+            Record::Progress { streams, locations } => {
+                self.registry.replay_progress(streams, locations)
+            }
         }
         Vec::new()
     }
@@ -218,15 +273,33 @@ impl Machine for State {
 
     fn snapshot(&self) -> Snapshot {
         let (log, first, next) = (self.log.id, self.log.first(), self.log.next());
-        Snapshot { log, first, next, producers: self.producers.to_vec(), registry: self.registry.save(next) }
+        Snapshot {
+            log,
+            first,
+            next,
+            producers: self.producers.to_vec(),
+            registry: self.registry.save(next),
+        }
     }
 
-    fn restore(&mut self, snapshot: Snapshot, kept: impl Iterator<Item = (Position, Record)>) -> Result<(), String> {
+    fn restore(
+        &mut self,
+        snapshot: Snapshot,
+        kept: impl Iterator<Item = (Position, Record)>,
+    ) -> Result<(), String> {
         let missing = |from, to| Err(format!("the events from {from} to {to} are missing"));
         self.log.id = snapshot.log;
         self.log.restart_at(snapshot.first);
         for (position, record) in kept {
-            let Some(Publication { first, received, events, .. }) = record.publication() else { continue };
+            let Some(Publication {
+                first,
+                received,
+                events,
+                ..
+            }) = record.publication()
+            else {
+                continue;
+            };
             // The oldest records also hold events that had already left the cache.
             if *first <= snapshot.first {
                 self.log.restart_at(*first);
@@ -239,7 +312,10 @@ impl Machine for State {
         if self.log.next() != snapshot.next {
             return missing(self.log.next(), snapshot.next - 1);
         }
-        snapshot.producers.into_iter().for_each(|(id, batches)| self.producers.set(id, batches));
+        snapshot
+            .producers
+            .into_iter()
+            .for_each(|(id, batches)| self.producers.set(id, batches));
         self.registry.restore(snapshot.registry, snapshot.next);
         Ok(())
     }
@@ -255,18 +331,40 @@ mod tests {
     fn a_full_registry_refuses_new_subscriptions_and_still_takes_known_ones() {
         let mut state = State::new(Log::new(1, 10, 1000));
         let mut subscribe = |data: &str| {
-            let selectors =
-                vec![Arc::new(Selector { values: ["*", "*", data].map(Into::into), syntax: Syntax::Plain })];
-            let stream = StreamKey { subscriber: "qm".into(), name: None };
-            let enrolment = Enrolment { stream, locations: Arc::default(), selectors, start: None, moves: false };
-            let mut draft = Draft { subscriptions: limits::SUBSCRIPTIONS - 1, ..Draft::default() };
-            let planned =
-                state.plan(Command::Subscribe { enrolments: vec![(enrolment, None)], at: Micros(0) }, &mut draft);
+            let selectors = vec![Arc::new(Selector {
+                values: ["*", "*", data].map(Into::into),
+                syntax: Syntax::Plain,
+            })];
+            let stream = StreamKey {
+                subscriber: "qm".into(),
+                name: None,
+            };
+            let enrolment = Enrolment {
+                stream,
+                locations: Arc::default(),
+                selectors,
+                start: None,
+                moves: false,
+            };
+            let mut draft = Draft {
+                subscriptions: limits::SUBSCRIPTIONS - 1,
+                ..Draft::default()
+            };
+            let planned = state.plan(
+                Command::Subscribe {
+                    enrolments: vec![(enrolment, None)],
+                    at: Micros(0),
+                },
+                &mut draft,
+            );
             planned
                 .map(|record| record.map(|record| state.apply(record, 0)))
                 .err()
                 .map(|refusal| refusal.kind().clone())
         };
-        assert_eq!(["last", "one more", "last"].map(&mut subscribe), [None, Some(RefusalKind::TooLarge), None]);
+        assert_eq!(
+            ["last", "one more", "last"].map(&mut subscribe),
+            [None, Some(RefusalKind::TooLarge), None]
+        );
     }
 }

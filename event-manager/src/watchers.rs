@@ -26,7 +26,10 @@ struct Watcher {
 
 impl Watchers {
     /// The receiver gets the first later event that might match.
-    pub(crate) fn add(&mut self, patterns: &PatternSet<EventField>) -> (Ticket, oneshot::Receiver<Seq>) {
+    pub(crate) fn add(
+        &mut self,
+        patterns: &PatternSet<EventField>,
+    ) -> (Ticket, oneshot::Receiver<Seq>) {
         // Costly patterns stay off the publishers' path: any event wakes their request, which then searches.
         let anything = Pattern::new([], Syntax::Plain);
         let patterns = if patterns.is_cheap() {
@@ -41,7 +44,8 @@ impl Watchers {
             id
         };
         let (patterns, (wake, woken)) = (patterns.iter().map(file).collect(), oneshot::channel());
-        self.waiting.insert(self.last_ticket, Watcher { patterns, wake });
+        self.waiting
+            .insert(self.last_ticket, Watcher { patterns, wake });
         (self.last_ticket, woken)
     }
 
@@ -63,8 +67,10 @@ impl Watchers {
         for event in log.events(first..log.next()) {
             self.index.candidates(&event, &mut candidates);
             for id in &candidates {
-                if let Some(&(_, ticket)) =
-                    self.patterns.get(*id as usize).filter(|(pattern, _)| pattern.matches(&event))
+                if let Some(&(_, ticket)) = self
+                    .patterns
+                    .get(*id as usize)
+                    .filter(|(pattern, _)| pattern.matches(&event))
                 {
                     self.remove(ticket).map(|wake| wake.send(event.seq));
                 }

@@ -6,14 +6,24 @@ use sss_schemas::{Location, Refusal, reply, xml};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     if let Err(refusal) = read(input) {
-        assert_eq!(reply::refusal(&refusal.to_xml()).map(|read| read.kind().clone()).as_ref(), Some(refusal.kind()));
+        assert_eq!(
+            reply::refusal(&refusal.to_xml())
+                .map(|read| read.kind().clone())
+                .as_ref(),
+            Some(refusal.kind())
+        );
     }
 });
 
 fn read(input: &[u8]) -> Result<(), Refusal> {
     drop(reply::Delivery::decode(input));
     let text = xml::decode(input)?;
-    drop((reply::refusal(&text), reply::locations(&text), reply::subscriptions(&text), reply::info(&text)));
+    drop((
+        reply::refusal(&text),
+        reply::locations(&text),
+        reply::subscriptions(&text),
+        reply::info(&text),
+    ));
     drop(reply::Page::decode(&text));
 
     match DirectoryRequest::decode(&text, "basic") {
@@ -28,8 +38,13 @@ fn read(input: &[u8]) -> Result<(), Refusal> {
             if let EventRequest::AddEvents(add) = decode(&text)?
                 && add.reply.starts_with("<events>")
             {
-                let again = format!("<add-{}</add-events>", &add.reply[1..add.reply.len() - "</events>".len()]);
-                assert!(matches!(decode(&again), Ok(EventRequest::AddEvents(echo)) if echo.events == add.events));
+                let again = format!(
+                    "<add-{}</add-events>",
+                    &add.reply[1..add.reply.len() - "</events>".len()]
+                );
+                assert!(
+                    matches!(decode(&again), Ok(EventRequest::AddEvents(echo)) if echo.events == add.events)
+                );
             }
         }
     }

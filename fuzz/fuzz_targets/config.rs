@@ -9,11 +9,17 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         Ok(config) => {
             drop((config.secret_file(), config.tls_files()));
             for location in config.locations() {
-                assert_eq!(Location::from_xml(&location.to_xml()).as_ref(), Ok(location));
+                assert_eq!(
+                    Location::from_xml(&location.to_xml()).as_ref(),
+                    Ok(location)
+                );
             }
         }
         Err(ConfigError::Mistake { line, .. }) => {
-            assert!((1..=1 + input.iter().filter(|byte| b"\r\n".contains(byte)).count()).contains(&line));
+            assert!(
+                (1..=1 + input.iter().filter(|byte| b"\r\n".contains(byte)).count())
+                    .contains(&line)
+            );
         }
         Err(other) => panic!("{other}"),
     }

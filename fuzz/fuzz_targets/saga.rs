@@ -9,8 +9,15 @@ fn decode(mut bytes: &[u8], step: usize) -> (Vec<Frame>, Option<&'static str>) {
     let (mut decoder, mut frames) = (Decoder::new(true, u64::MAX), Vec::new());
     while !bytes.is_empty() {
         let mut space = decoder.space();
-        assert!(space.get_ref().capacity() <= 1 << 20, "an announced size took memory");
-        space.put_slice(bytes.split_off(..step.min(space.remaining_mut()).min(bytes.len())).unwrap());
+        assert!(
+            space.get_ref().capacity() <= 1 << 20,
+            "an announced size took memory"
+        );
+        space.put_slice(
+            bytes
+                .split_off(..step.min(space.remaining_mut()).min(bytes.len()))
+                .unwrap(),
+        );
         loop {
             match decoder.frame() {
                 Ok(Some(frame)) => frames.push(frame),
@@ -23,9 +30,14 @@ fn decode(mut bytes: &[u8], step: usize) -> (Vec<Frame>, Option<&'static str>) {
 }
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let Some((&[step, repeats, cut, flip], rest)) = input.split_first_chunk() else { return };
+    let Some((&[step, repeats, cut, flip], rest)) = input.split_first_chunk() else {
+        return;
+    };
     is_readable(rest);
-    assert_eq!(decode(rest, 1 + usize::from(step)), decode(rest, usize::MAX));
+    assert_eq!(
+        decode(rest, 1 + usize::from(step)),
+        decode(rest, usize::MAX)
+    );
 
     // Random bytes seldom pass the checks, so they also fill real frames, small and large, which are then damaged.
     let (meta, payload) = rest.split_at(usize::from(cut).min(rest.len()));
@@ -45,10 +57,18 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     assert!(matches!(decode(&bytes, step), (frames, Some(_)) if frames.is_empty()));
 
     let mut reassembly = Reassembly::new(1024);
-    rest.chunks(12 + usize::from(cut)).for_each(|fragment| drop(reassembly.add(fragment)));
-    let (mut reassembly, mut parts) = (Reassembly::new(1 << 20), fragments(7, rest, step).collect::<Vec<_>>());
+    rest.chunks(12 + usize::from(cut))
+        .for_each(|fragment| drop(reassembly.add(fragment)));
+    let (mut reassembly, mut parts) = (
+        Reassembly::new(1 << 20),
+        fragments(7, rest, step).collect::<Vec<_>>(),
+    );
     let turn = usize::from(flip) % parts.len();
     parts.rotate_left(turn);
-    let whole: Vec<_> = parts.iter().chain(&parts).filter_map(|part| reassembly.add(part)).collect();
+    let whole: Vec<_> = parts
+        .iter()
+        .chain(&parts)
+        .filter_map(|part| reassembly.add(part))
+        .collect();
     assert_eq!(whole, [rest]);
 });

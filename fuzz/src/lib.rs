@@ -6,7 +6,11 @@ use sss_wire::wire::{Bytes, BytesMut, Framing};
 const LIMIT: usize = 600;
 
 /// Checks that a framing finds the same messages however `input` is cut, and that each survives being written again.
-pub fn check_framing<R: Framing, W: Framing>(input: &[u8], reader: impl Fn() -> R, writer: impl Fn() -> W) {
+pub fn check_framing<R: Framing, W: Framing>(
+    input: &[u8],
+    reader: impl Fn() -> R,
+    writer: impl Fn() -> W,
+) {
     let [step, input @ ..] = input else { return };
     let whole = read(reader(), input, usize::MAX);
     assert_eq!(whole, read(reader(), input, usize::from(step % 16) + 1));

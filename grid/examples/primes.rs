@@ -14,29 +14,48 @@ type Outcome = Result<(), Box<dyn std::error::Error>>;
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Outcome {
     let name = std::env::args().nth(1);
-    let communicator = name.clone().unwrap_or_else(|| format!("primes-{}", std::process::id()));
-    let grid = Grid::builder(&communicator).ttl(Duration::from_secs(3)).join().await?;
-    if name.is_some() { work(grid).await } else { coordinate(grid, &communicator).await }
+    let communicator = name
+        .clone()
+        .unwrap_or_else(|| format!("primes-{}", std::process::id()));
+    let grid = Grid::builder(&communicator)
+        .ttl(Duration::from_secs(3))
+        .join()
+        .await?;
+    if name.is_some() {
+        work(grid).await
+    } else {
+        coordinate(grid, &communicator).await
+    }
 }
 
 async fn coordinate(grid: Grid, communicator: &str) -> Outcome {
-    let start = |_| Command::new(std::env::current_exe()?).arg(communicator).spawn();
+    let start = |_| {
+        Command::new(std::env::current_exe()?)
+            .arg(communicator)
+            .spawn()
+    };
     let mut workers = (0..WORKERS).map(start).collect::<Result<Vec<Child>, _>>()?;
     grid.wait_for(WORKERS).await?;
 
-    let mut tasks: Vec<Range<u64>> = (0..40).map(|number| number * STEP..(number + 1) * STEP).collect();
+    let mut tasks: Vec<Range<u64>> = (0..40)
+        .map(|number| number * STEP..(number + 1) * STEP)
+        .collect();
     let mut primes = 0;
     while !tasks.is_empty() {
         if tasks.len() == 20 {
             workers[0].kill()?;
         }
-        let mut status = grid.scatter_each(tasks.iter().take(WORKERS).map(Some)).await?;
+        let mut status = grid
+            .scatter_each(tasks.iter().take(WORKERS).map(Some))
+            .await?;
         for answer in grid.gather(&mut status, Duration::from_secs(30)).await? {
             // An answer names its task, so one that comes late or twice is counted once.
             let (done, count): (Range<u64>, usize) = answer.decode()?;
             primes += count * tasks.extract_if(.., |task| *task == done).count();
         }
-        status.missing().for_each(|(rank, _)| println!("rank {rank} did not answer, so another gets its task"));
+        status
+            .missing()
+            .for_each(|(rank, _)| println!("rank {rank} did not answer, so another gets its task"));
     }
     println!("there are {primes} primes below {}", 40 * STEP);
 
@@ -44,17 +63,24 @@ async fn coordinate(grid: Grid, communicator: &str) -> Outcome {
     if let Err(error) = grid.leave().await {
         println!("{error}");
     }
-    Ok(workers.iter_mut().try_for_each(|worker| worker.wait().map(drop))?)
+    Ok(workers
+        .iter_mut()
+        .try_for_each(|worker| worker.wait().map(drop))?)
 }
 
 async fn work(grid: Grid) -> Outcome {
     loop {
         let message = grid.receive().await?;
-        let Some(task) = message.decode::<Option<Range<u64>>>()? else { return Ok(grid.leave().await?) };
-        let is_prime =
-            |number: &u64| *number > 1 && (2..=number.isqrt()).all(|divisor| !number.is_multiple_of(divisor));
+        let Some(task) = message.decode::<Option<Range<u64>>>()? else {
+            return Ok(grid.leave().await?);
+        };
+        let is_prime = |number: &u64| {
+            *number > 1 && (2..=number.isqrt()).all(|divisor| !number.is_multiple_of(divisor))
+        };
         // The runtime stays free to renew the lease.
-        let answer = tokio::task::spawn_blocking(move || (task.clone(), task.filter(is_prime).count())).await?;
+        let answer =
+            tokio::task::spawn_blocking(move || (task.clone(), task.filter(is_prime).count()))
+                .await?;
         grid.send(message.sender(), &answer).await?;
     }
 }

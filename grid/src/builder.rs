@@ -36,22 +36,40 @@ pub struct Builder {
 impl Builder {
     pub(crate) fn new(communicator: String) -> Self {
         let (station, ttl) = (Station::default(), Duration::from_secs(15));
-        Self { communicator, client: None, station, parm: String::new(), ttl, bind: None, multicast: None, mail: None }
+        Self {
+            communicator,
+            client: None,
+            station,
+            parm: String::new(),
+            ttl,
+            bind: None,
+            multicast: None,
+            mail: None,
+        }
     }
 
     /// Uses this client's configuration and secret, rather than the default configuration.
     pub fn client(self, client: &Client) -> Self {
-        Self { client: Some(client.clone()), ..self }
+        Self {
+            client: Some(client.clone()),
+            ..self
+        }
     }
 
     /// Shares listeners and memory with this station's participants, rather than the process's.
     pub fn station(self, station: &Station) -> Self {
-        Self { station: station.clone(), ..self }
+        Self {
+            station: station.clone(),
+            ..self
+        }
     }
 
     /// Text of up to 16 KiB for the others to read.
     pub fn parm(self, parm: impl Into<String>) -> Self {
-        Self { parm: parm.into(), ..self }
+        Self {
+            parm: parm.into(),
+            ..self
+        }
     }
 
     /// Sets how long it stays a destination after a crash, in whole seconds. The default is 15.
@@ -61,40 +79,63 @@ impl Builder {
 
     /// Listens for UDP here. The default is a free port on the interface that leads to the directory.
     pub fn bind(self, address: SocketAddr) -> Self {
-        Self { bind: Some(address), ..self }
+        Self {
+            bind: Some(address),
+            ..self
+        }
     }
 
     /// Sends each [`Grid::scatter`] once to this group, for those who have it too.
     ///
     /// `hops` is the IP time to live: 0 reaches this host, 1 its subnet, and each further one crosses a router.
     pub fn multicast(self, group: SocketAddrV4, hops: u8) -> Self {
-        Self { multicast: Some((group, hops)), ..self }
+        Self {
+            multicast: Some((group, hops)),
+            ..self
+        }
     }
 
     /// Sends by mail, unless [`Grid::via`] says otherwise, and reads a mailbox.
     pub fn mail(self, mail: Mail) -> Self {
-        Self { mail: Some(mail), ..self }
+        Self {
+            mail: Some(mail),
+            ..self
+        }
     }
 
     /// Takes the next rank, and tells the others.
     pub async fn join(self) -> Result<Grid> {
         self.check()?;
         let client = self.client.map_or_else(Client::from_default_config, Ok)?;
-        let (config, component, station) =
-            (client.wires().config(), format!("grid/{}", self.communicator), self.station);
-        let interface = match self.bind.map(|bind| bind.ip()).filter(|address| !address.is_unspecified()) {
+        let (config, component, station) = (
+            client.wires().config(),
+            format!("grid/{}", self.communicator),
+            self.station,
+        );
+        let interface = match self
+            .bind
+            .map(|bind| bind.ip())
+            .filter(|address| !address.is_unspecified())
+        {
             Some(address) => address,
             None => route_to_directory(&config).await?,
         };
         let bind = (interface, self.bind.map_or(0, |bind| bind.port())).into();
-        let listener =
-            Listener::share(&station, Binding::Own(bind, self.multicast.map_or(1, |(_, hops)| hops.into()))).await?;
+        let listener = Listener::share(
+            &station,
+            Binding::Own(bind, self.multicast.map_or(1, |(_, hops)| hops.into())),
+        )
+        .await?;
         let multicast = match (self.multicast, interface) {
             (None, _) => None,
             (Some((group, _)), IpAddr::V4(interface)) => {
                 Some(Listener::share(&station, Binding::Group(group, interface)).await?)
             }
-            _ => return Err(Error::Setup(format!("multicast needs an IPv4 address to bind, not {interface}"))),
+            _ => {
+                return Err(Error::Setup(format!(
+                    "multicast needs an IPv4 address to bind, not {interface}"
+                )));
+            }
         };
         let post_office = match &self.mail {
             Some(mail) => Some(Box::pin(PostOffice::open(mail, &station)).await?),
@@ -102,14 +143,23 @@ impl Builder {
         };
 
         let door = Door::open(&client, &component).await?;
-        let group =
-            station.0.groups.share(door.group, || Ok(Group::new(door.group, Keys::load(&config, door.group)?)))?;
+        let group = station.0.groups.share(door.group, || {
+            Ok(Group::new(door.group, Keys::load(&config, door.group)?))
+        })?;
         let rank = door.take_rank(&client, &component).await?;
         let (address, mail) = (listener.address, self.mail.map(|mail| mail.address));
-        let own =
-            Participant { rank, parm: self.parm, address, multicast: self.multicast.map(|(group, _)| group), mail };
+        let own = Participant {
+            rank,
+            parm: self.parm,
+            address,
+            multicast: self.multicast.map(|(group, _)| group),
+            mail,
+        };
         let location = own.to_location(&component, door.group, self.ttl)?;
-        let (state, bells) = (State::new(rank, door.others.clone()).into(), Bells::default());
+        let (state, bells) = (
+            State::new(rank, door.others.clone()).into(),
+            Bells::default(),
+        );
         let core = Arc::new(Core {
             own,
             component,
@@ -122,15 +172,27 @@ impl Builder {
             bells,
         });
         // Messages may come as soon as it is registered.
-        core.group.members.write().insert(rank, Arc::downgrade(&core));
+        core.group
+            .members
+            .write()
+            .insert(rank, Arc::downgrade(&core));
         let lease = core.client.hold(location).await?;
         door.check()?;
         door.close().await;
 
-        let transport = if core.post_office.is_some() { Transport::Mail } else { Transport::Multicast };
-        let grid =
-            Grid::new(core.clone(), tokio::spawn(keeper::keep(core.clone(), lease, self.ttl / 3)), self.ttl, transport);
-        core.announce(&Notice::Joined(core.own.clone()), transport).await;
+        let transport = if core.post_office.is_some() {
+            Transport::Mail
+        } else {
+            Transport::Multicast
+        };
+        let grid = Grid::new(
+            core.clone(),
+            tokio::spawn(keeper::keep(core.clone(), lease, self.ttl / 3)),
+            self.ttl,
+            transport,
+        );
+        core.announce(&Notice::Joined(core.own.clone()), transport)
+            .await;
         Ok(grid)
     }
 
@@ -141,9 +203,16 @@ impl Builder {
             "a parm may have 16 KiB; send more as a message"
         } else if !(1..=86_400).contains(&self.ttl.as_secs()) {
             "the ttl must be between a second and a day"
-        } else if self.multicast.is_some_and(|(group, _)| !group.ip().is_multicast() || group.port() == 0) {
+        } else if self
+            .multicast
+            .is_some_and(|(group, _)| !group.ip().is_multicast() || group.port() == 0)
+        {
             "a multicast group needs an address from 224.0.0.0 to 239.255.255.255, and a port"
-        } else if self.mail.as_ref().is_some_and(|mail| mail.address.contains(' ')) {
+        } else if self
+            .mail
+            .as_ref()
+            .is_some_and(|mail| mail.address.contains(' '))
+        {
             "a mail address must not hold a space"
         } else {
             return Ok(());

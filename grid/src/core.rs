@@ -86,10 +86,14 @@ impl Core {
         let (now, mut outgoing, mut is_idle) = (Instant::now(), Outgoing::new(), true);
         let group = self.own.multicast.filter(|_| to_group);
         for rank in ranks {
-            let Some(link) = state.links.get_mut(&rank) else { continue };
+            let Some(link) = state.links.get_mut(&rank) else {
+                continue;
+            };
             link.transmit(now, is_tick, &mut |peer, piece, target| {
                 outgoing.push((
-                    group.filter(|_| peer.multicast == group).map_or(peer.address, Into::into),
+                    group
+                        .filter(|_| peer.multicast == group)
+                        .map_or(peer.address, Into::into),
                     piece,
                     target,
                 ));
@@ -116,7 +120,12 @@ impl Core {
 
     pub(crate) fn tick(&self) {
         let state = &mut self.state.lock();
-        let busy: Vec<Rank> = state.links.values().filter(|link| !link.is_idle()).map(|link| link.peer.rank).collect();
+        let busy: Vec<Rank> = state
+            .links
+            .values()
+            .filter(|link| !link.is_idle())
+            .map(|link| link.peer.rank)
+            .collect();
         self.bells.is_ticking.store(false, SeqCst);
         self.transmit(state, busy, false, true);
     }
@@ -126,11 +135,17 @@ impl Core {
         let keys = self.group.keys.read();
         for run in outgoing.chunk_by(|one, next| one.0 == next.0) {
             let address = run[0].0;
-            for parcels in pack(run.iter().map(|(_, piece, target)| (piece, *target)), PIECE_BYTES) {
-                for fragment in
-                    fragments(self.next_number(), &packet::encode(&parcels), fragment_size(address, packet::OVERHEAD))
-                {
-                    self.listener.send(&keys.seal(self.own.rank, &fragment), address);
+            for parcels in pack(
+                run.iter().map(|(_, piece, target)| (piece, *target)),
+                PIECE_BYTES,
+            ) {
+                for fragment in fragments(
+                    self.next_number(),
+                    &packet::encode(&parcels),
+                    fragment_size(address, packet::OVERHEAD),
+                ) {
+                    self.listener
+                        .send(&keys.seal(self.own.rank, &fragment), address);
                 }
             }
         }

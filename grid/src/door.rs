@@ -26,37 +26,68 @@ pub(crate) struct Door {
 impl Door {
     pub(crate) async fn open(client: &Client, component: &str) -> Result<Self> {
         let lock = marker(component, "door")?.with_ttl(Duration::from_secs(LOCK_SECONDS))?;
-        let lock = lock.with(LocationField::SchemaVersion, &rand::random::<u64>().to_string())?;
+        let lock = lock.with(
+            LocationField::SchemaVersion,
+            &rand::random::<u64>().to_string(),
+        )?;
         let (started, mut backoff) = (Instant::now(), Backoff::up_to(Duration::from_millis(500)));
         let (taken, lock) = loop {
             match (Instant::now(), client.hold_exclusive(lock.clone()).await) {
                 (_, Err(error))
-                    if error.refusal_kind() == Some(&RefusalKind::Conflict) && started.elapsed() < LONGEST_WAIT =>
+                    if error.refusal_kind() == Some(&RefusalKind::Conflict)
+                        && started.elapsed() < LONGEST_WAIT =>
                 {
                     tokio::time::sleep(backoff.pause()).await;
                 }
                 (taken, held) => break (taken, held?),
             }
         };
-        let found = client.get_locations(&[named(component), named(&format!("{component}#ranks"))]).await?;
-        let members: Vec<_> = found.iter().filter_map(Participant::from_location).collect();
-        let group = members.first().map_or_else(rand::random, |(group, _)| *group);
-        let others: Vec<_> = members.into_iter().filter(|(own, _)| *own == group).map(|(_, other)| other).collect();
+        let found = client
+            .get_locations(&[named(component), named(&format!("{component}#ranks"))])
+            .await?;
+        let members: Vec<_> = found
+            .iter()
+            .filter_map(Participant::from_location)
+            .collect();
+        let group = members
+            .first()
+            .map_or_else(rand::random, |(group, _)| *group);
+        let others: Vec<_> = members
+            .into_iter()
+            .filter(|(own, _)| *own == group)
+            .map(|(_, other)| other)
+            .collect();
         let counted = found
             .iter()
             .filter(|location| location.component() != component)
             .filter_map(|counter| counter.meta()?.parse().ok());
         let past_others = others.iter().map(|other| other.rank.saturating_add(1));
-        let next = if others.is_empty() { 0 } else { counted.chain(past_others).max().unwrap_or(0) };
-        Ok(Self { lock, taken, group, others, next })
+        let next = if others.is_empty() {
+            0
+        } else {
+            counted.chain(past_others).max().unwrap_or(0)
+        };
+        Ok(Self {
+            lock,
+            taken,
+            group,
+            others,
+            next,
+        })
     }
 
     /// Uses up the next rank.
     pub(crate) async fn take_rank(&self, client: &Client, component: &str) -> Result<Rank> {
-        let after =
-            self.next.checked_add(1).ok_or_else(|| Error::Setup("this communicator has used up its ranks".into()))?;
+        let after = self
+            .next
+            .checked_add(1)
+            .ok_or_else(|| Error::Setup("this communicator has used up its ranks".into()))?;
         self.check()?;
-        client.add_locations(&[marker(component, "ranks")?.with(LocationField::Meta, &after.to_string())?]).await?;
+        client
+            .add_locations(&[
+                marker(component, "ranks")?.with(LocationField::Meta, &after.to_string())?
+            ])
+            .await?;
         self.check().map(|()| self.next)
     }
 
@@ -65,7 +96,9 @@ impl Door {
         if self.taken.elapsed().as_secs() < LOCK_SECONDS - 1 {
             return Ok(());
         }
-        Err(Error::Setup("joining took so long that another may have the same rank; join again".into()))
+        Err(Error::Setup(
+            "joining took so long that another may have the same rank; join again".into(),
+        ))
     }
 
     pub(crate) async fn close(self) {
@@ -81,7 +114,9 @@ impl Door {
         }
         let door = Self::open(client, component).await?;
         if door.others.is_empty() {
-            client.delete_locations(&[named(&format!("{component}#ranks"))]).await?;
+            client
+                .delete_locations(&[named(&format!("{component}#ranks"))])
+                .await?;
         }
         door.close().await;
         Ok(())
@@ -94,5 +129,10 @@ pub(crate) fn named(component: &str) -> LocationFilter {
 
 /// A location that only holds a place in the directory.
 fn marker(component: &str, purpose: &str) -> Result<Location> {
-    Ok(Location::new(&format!("{component}#{purpose}"), "localhost", 1, PROTOCOL)?)
+    Ok(Location::new(
+        &format!("{component}#{purpose}"),
+        "localhost",
+        1,
+        PROTOCOL,
+    )?)
 }

@@ -19,7 +19,9 @@ pub enum Error {
     #[error("{0}")]
     Value(String),
     /// Nothing of the message was sent.
-    #[error("a message of {bytes} bytes is past the limit of {limit} on its transport; send it in parts")]
+    #[error(
+        "a message of {bytes} bytes is past the limit of {limit} on its transport; send it in parts"
+    )]
     #[non_exhaustive]
     TooLarge {
         /// Its size once it is serialised.
@@ -47,7 +49,9 @@ pub enum Error {
     #[error("a handler is subscribed, and gets every message; drop its subscription first")]
     Subscribed,
     /// This participant is out of the communicator.
-    #[error("this participant is out of the communicator, since {reason}; join again for a new rank")]
+    #[error(
+        "this participant is out of the communicator, since {reason}; join again for a new rank"
+    )]
     #[non_exhaustive]
     Out {
         /// Why, in words.

@@ -22,7 +22,12 @@ pub(crate) struct Inbox {
 impl Inbox {
     pub(crate) fn has_room_for(&self, sender: Rank) -> bool {
         self.bytes < MOST_BYTES
-            || self.count(sender) < self.awaited.iter().filter_map(|counts| counts.get(&sender)).sum()
+            || self.count(sender)
+                < self
+                    .awaited
+                    .iter()
+                    .filter_map(|counts| counts.get(&sender))
+                    .sum()
     }
 
     pub(crate) fn count(&self, sender: Rank) -> usize {
@@ -36,14 +41,19 @@ impl Inbox {
     }
 
     pub(crate) fn pop(&mut self) -> Option<Message> {
-        self.messages.pop_front().inspect(|message| self.forget(message))
+        self.messages
+            .pop_front()
+            .inspect(|message| self.forget(message))
     }
 
     /// Takes the messages that `expected` counts, in their order, and counts them off. The others stay.
     pub(crate) fn take(&mut self, expected: &mut BTreeMap<Rank, usize>) -> Vec<Message> {
         let mut taken = Vec::with_capacity(expected.len());
         for message in std::mem::take(&mut self.messages) {
-            match expected.get_mut(&message.sender).filter(|count| **count > 0) {
+            match expected
+                .get_mut(&message.sender)
+                .filter(|count| **count > 0)
+            {
                 Some(count) => {
                     *count -= 1;
                     self.forget(&message);

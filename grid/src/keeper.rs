@@ -20,7 +20,12 @@ const TIDYING_TIME: Duration = Duration::from_secs(2);
 pub(crate) async fn keep(core: Arc<Core>, lease: Lease, pause: Duration) -> Result<()> {
     let mut notices = lease.notices();
     // The others may have been told that it has gone, and a rank does not come back.
-    let lost = async { while !matches!(notices.next().await, Some(LeaseNotice::RegisteredAgain) | None) {} };
+    let lost = async {
+        while !matches!(
+            notices.next().await,
+            Some(LeaseNotice::RegisteredAgain) | None
+        ) {}
+    };
     tokio::select! {
         () = lost => core.update(|state| state.go_out(REMOVED)),
         () = follow(&core, pause) => {}
@@ -37,13 +42,22 @@ async fn follow(core: &Core, pause: Duration) {
     let mut wire = core.client.wires().get("challenge").ok();
     let look = async {
         loop {
-            drop(timeout(pause.mul_f64(rand::random_range(0.5..1.0)), core.bells.keeper.notified()).await);
+            drop(
+                timeout(
+                    pause.mul_f64(rand::random_range(0.5..1.0)),
+                    core.bells.keeper.notified(),
+                )
+                .await,
+            );
             if let Err(error) = refresh(core).await {
                 warn_throttled!("going on with the participants that were last known: {error}");
             }
             // That wire is made anew when the secret's files change.
             let current = core.client.wires().get("challenge").ok();
-            if current.as_ref().zip(wire.as_ref()).is_some_and(|(new, old)| !Arc::ptr_eq(new, old))
+            if current
+                .as_ref()
+                .zip(wire.as_ref())
+                .is_some_and(|(new, old)| !Arc::ptr_eq(new, old))
                 && let Ok(keys) = Keys::load(&core.client.wires().config(), core.group.id)
             {
                 (*core.group.keys.write(), wire) = (keys, current);
@@ -61,10 +75,16 @@ async fn follow(core: &Core, pause: Duration) {
 async fn refresh(core: &Core) -> Result<()> {
     let known = core.state.lock().links.keys().copied().collect();
     let locations = core.client.get_locations(&[named(&core.component)]).await?;
-    let listed = locations.iter().filter_map(Participant::from_location).filter(|(group, _)| *group == core.group.id);
+    let listed = locations
+        .iter()
+        .filter_map(Participant::from_location)
+        .filter(|(group, _)| *group == core.group.id);
     core.update(|state| {
         state.reconcile(known, listed.map(|(_, participant)| participant).collect());
-        core.group.reassemblies.lock().retain(|sender, _| !state.has_departed(*sender));
+        core.group
+            .reassemblies
+            .lock()
+            .retain(|sender, _| !state.has_departed(*sender));
     });
     Ok(())
 }

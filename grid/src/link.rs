@@ -79,33 +79,71 @@ impl Link {
     }
 
     /// Adds to `out` what the window allows. A bare acknowledgement goes only if it is urgent, or on a tick.
-    pub(crate) fn transmit(&mut self, now: Instant, is_tick: bool, out: &mut impl FnMut(&Participant, Piece, Target)) {
+    pub(crate) fn transmit(
+        &mut self,
+        now: Instant,
+        is_tick: bool,
+        out: &mut impl FnMut(&Participant, Piece, Target),
+    ) {
         if is_tick && self.repeat_at.take_if(|at| *at <= now).is_some() {
             (self.sent, self.sent_bytes) = (0, 0);
             // Jitter keeps the senders that overflowed one socket together from doing it again.
-            self.pause = self.pause.mul_f32(rand::random_range(1.2..2.0)).min(LONGEST_PAUSE);
+            self.pause = self
+                .pause
+                .mul_f32(rand::random_range(1.2..2.0))
+                .min(LONGEST_PAUSE);
         }
-        let target = |number| Target { rank: self.peer.rank, number, acknowledged: self.received };
-        while let Some(piece) = self.queue.get(self.sent).filter(|_| self.sent_bytes < WINDOW_BYTES) {
-            out(&self.peer, piece.clone(), target(self.acknowledged + self.sent as u64));
+        let target = |number| Target {
+            rank: self.peer.rank,
+            number,
+            acknowledged: self.received,
+        };
+        while let Some(piece) = self
+            .queue
+            .get(self.sent)
+            .filter(|_| self.sent_bytes < WINDOW_BYTES)
+        {
+            out(
+                &self.peer,
+                piece.clone(),
+                target(self.acknowledged + self.sent as u64),
+            );
             (self.sent, self.sent_bytes, self.unanswered_bytes) =
                 (self.sent + 1, self.sent_bytes + cost(&piece.bytes), 0);
             self.repeat_at.get_or_insert(now + self.pause);
         }
         if self.unanswered_bytes >= if is_tick { 1 } else { WINDOW_BYTES / 4 } {
-            out(&self.peer, Piece { id: 0, kind: Kind::Nothing, bytes: Bytes::new() }, target(0));
+            out(
+                &self.peer,
+                Piece {
+                    id: 0,
+                    kind: Kind::Nothing,
+                    bytes: Bytes::new(),
+                },
+                target(0),
+            );
             self.unanswered_bytes = 0;
         }
     }
 
     pub(crate) fn acknowledge(&mut self, count: u64, now: Instant) {
-        let Some(new) = count.checked_sub(self.acknowledged).filter(|new| (1..=self.queue.len() as u64).contains(new))
+        let Some(new) = count
+            .checked_sub(self.acknowledged)
+            .filter(|new| (1..=self.queue.len() as u64).contains(new))
         else {
             return;
         };
-        let bytes: usize = self.queue.drain(..new as usize).map(|piece| cost(&piece.bytes)).sum();
-        (self.acknowledged, self.queued_bytes, self.pause) = (count, self.queued_bytes - bytes, FIRST_PAUSE);
-        (self.sent, self.sent_bytes) = (self.sent.saturating_sub(new as usize), self.sent_bytes.saturating_sub(bytes));
+        let bytes: usize = self
+            .queue
+            .drain(..new as usize)
+            .map(|piece| cost(&piece.bytes))
+            .sum();
+        (self.acknowledged, self.queued_bytes, self.pause) =
+            (count, self.queued_bytes - bytes, FIRST_PAUSE);
+        (self.sent, self.sent_bytes) = (
+            self.sent.saturating_sub(new as usize),
+            self.sent_bytes.saturating_sub(bytes),
+        );
         self.repeat_at = (self.sent > 0).then(|| now + self.pause);
     }
 

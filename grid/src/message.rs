@@ -46,7 +46,11 @@ impl Message {
         let mut reader = rmp_serde::Deserializer::from_read_ref(&self.bytes);
         reader.set_max_depth(128);
         T::deserialize(&mut reader).map_err(|error| {
-            Error::Value(format!("the message from rank {} is no {}: {error}", self.sender, std::any::type_name::<T>()))
+            Error::Value(format!(
+                "the message from rank {} is no {}: {error}",
+                self.sender,
+                std::any::type_name::<T>()
+            ))
         })
     }
 }

@@ -61,13 +61,20 @@ pub(crate) struct Piece {
 }
 
 /// Lists of parcels with about `most_bytes` each, in which a piece for several ranks appears once.
-pub(crate) fn pack<'a>(pieces: impl IntoIterator<Item = (&'a Piece, Target)>, most_bytes: usize) -> Vec<Vec<Parcel>> {
+pub(crate) fn pack<'a>(
+    pieces: impl IntoIterator<Item = (&'a Piece, Target)>,
+    most_bytes: usize,
+) -> Vec<Vec<Parcel>> {
     const TARGET_BYTES: usize = 16;
     let (mut parcels, mut places) = (Vec::<Parcel>::new(), HashMap::default());
     for (Piece { id, kind, bytes }, target) in pieces {
         let place = *places.entry(*id).or_insert(parcels.len());
         if place == parcels.len() {
-            parcels.push(Parcel { kind: *kind, bytes: bytes.clone(), targets: SmallVec::new() });
+            parcels.push(Parcel {
+                kind: *kind,
+                bytes: bytes.clone(),
+                targets: SmallVec::new(),
+            });
         }
         parcels[place].targets.push(target);
     }
@@ -101,17 +108,31 @@ pub(crate) struct Keys {
 impl Keys {
     pub(crate) fn load(config: &Config, group: u64) -> Result<Self> {
         let secrets = [Some(config.secret()?), config.second_secret()?];
-        Ok(Self::new(secrets.iter().flatten().map(|secret| secret.expose()), group))
+        Ok(Self::new(
+            secrets.iter().flatten().map(|secret| secret.expose()),
+            group,
+        ))
     }
 
     fn new<'a>(secrets: impl IntoIterator<Item = &'a [u8]>, group: u64) -> Self {
         let key = |bytes: &[u8]| hmac::Key::new(hmac::HMAC_SHA256, bytes);
-        let derive = |secret| key(hmac::sign(&key(secret), format!("sss-grid 1 {group:016x}").as_bytes()).as_ref());
-        Self { group, keys: secrets.into_iter().map(derive).collect() }
+        let derive = |secret| {
+            key(hmac::sign(&key(secret), format!("sss-grid 1 {group:016x}").as_bytes()).as_ref())
+        };
+        Self {
+            group,
+            keys: secrets.into_iter().map(derive).collect(),
+        }
     }
 
     pub(crate) fn seal(&self, sender: Rank, content: &[u8]) -> Vec<u8> {
-        let mut sealed = [&self.group.to_le_bytes()[..], &sender.to_le_bytes(), content, &[0; TAG_BYTES]].concat();
+        let mut sealed = [
+            &self.group.to_le_bytes()[..],
+            &sender.to_le_bytes(),
+            content,
+            &[0; TAG_BYTES],
+        ]
+        .concat();
         let (signed, tag) = sealed.split_at_mut(HEAD_BYTES + content.len());
         tag.copy_from_slice(&hmac::sign(&self.keys[0], signed).as_ref()[..TAG_BYTES]);
         sealed
@@ -121,8 +142,15 @@ impl Keys {
     pub(crate) fn open<'a>(&self, sealed: &'a [u8]) -> Option<(Rank, &'a [u8])> {
         let (signed, tag) = sealed.split_last_chunk::<TAG_BYTES>()?;
         let (sender, content) = signed.get(8..)?.split_first_chunk()?;
-        let fits = |key| hmac::sign(key, signed).as_ref()[..TAG_BYTES].ct_eq(tag).into();
-        self.keys.iter().any(fits).then_some((Rank::from_le_bytes(*sender), content))
+        let fits = |key| {
+            hmac::sign(key, signed).as_ref()[..TAG_BYTES]
+                .ct_eq(tag)
+                .into()
+        };
+        self.keys
+            .iter()
+            .any(fits)
+            .then_some((Rank::from_le_bytes(*sender), content))
     }
 }
 

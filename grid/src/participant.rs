@@ -48,27 +48,49 @@ impl Participant {
 
     /// Its `schema_version`. The rank is in it too, since that tells apart the locations which share a listener.
     pub(crate) fn details(&self, group: u64) -> String {
-        let multicast = self.multicast.map_or("-".into(), |address| address.to_string());
-        format!("{group:016x} {} {multicast} {}", self.rank, self.mail.as_deref().unwrap_or("-"))
+        let multicast = self
+            .multicast
+            .map_or("-".into(), |address| address.to_string());
+        format!(
+            "{group:016x} {} {multicast} {}",
+            self.rank,
+            self.mail.as_deref().unwrap_or("-")
+        )
     }
 
-    pub(crate) fn to_location(&self, component: &str, group: u64, ttl: Duration) -> Result<Location, Refusal> {
-        Location::new(component, &self.address.ip().to_string(), self.address.port(), PROTOCOL)?
-            .with(LocationField::SchemaVersion, &self.details(group))?
-            .with(LocationField::Tier, &self.rank.to_string())?
-            .with_ttl(ttl)?
-            .with(LocationField::Meta, &self.parm)
+    pub(crate) fn to_location(
+        &self,
+        component: &str,
+        group: u64,
+        ttl: Duration,
+    ) -> Result<Location, Refusal> {
+        Location::new(
+            component,
+            &self.address.ip().to_string(),
+            self.address.port(),
+            PROTOCOL,
+        )?
+        .with(LocationField::SchemaVersion, &self.details(group))?
+        .with(LocationField::Tier, &self.rank.to_string())?
+        .with_ttl(ttl)?
+        .with(LocationField::Meta, &self.parm)
     }
 
     /// With the id of its group. `None` if the location is no participant's. A later release may add words.
     pub(crate) fn from_location(location: &Location) -> Option<(u64, Self)> {
-        let [group, rank, multicast, mail, ..] = location.schema_version()?.split(' ').collect::<Vec<_>>()[..] else {
+        let [group, rank, multicast, mail, ..] =
+            location.schema_version()?.split(' ').collect::<Vec<_>>()[..]
+        else {
             return None;
         };
         let participant = Self {
             rank: rank.parse().ok()?,
             parm: location.meta().unwrap_or_default().into(),
-            address: (location.host().parse::<std::net::IpAddr>().ok()?, location.port()).into(),
+            address: (
+                location.host().parse::<std::net::IpAddr>().ok()?,
+                location.port(),
+            )
+                .into(),
             multicast: multicast.parse().ok(),
             mail: (mail != "-").then(|| mail.into()),
         };
@@ -83,18 +105,34 @@ mod tests {
 
     fn sample() -> Participant {
         let (address, multicast) = ("10.0.0.1:1".parse().unwrap(), "239.0.0.1:2".parse().ok());
-        Participant { rank: 7, parm: "p".into(), address, multicast, mail: Some("a@b".into()) }
+        Participant {
+            rank: 7,
+            parm: "p".into(),
+            address,
+            multicast,
+            mail: Some("a@b".into()),
+        }
     }
 
     #[test]
     fn words_that_a_later_release_adds_are_passed_over() {
-        let location = sample().to_location("grid/g", 9, Duration::from_secs(1)).unwrap();
-        let later = location.with(LocationField::SchemaVersion, "0000000000000009 7 239.0.0.1:2 a@b more").unwrap();
+        let location = sample()
+            .to_location("grid/g", 9, Duration::from_secs(1))
+            .unwrap();
+        let later = location
+            .with(
+                LocationField::SchemaVersion,
+                "0000000000000009 7 239.0.0.1:2 a@b more",
+            )
+            .unwrap();
         assert_eq!(Participant::from_location(&later), Some((9, sample())));
     }
 
     #[test]
     fn a_notice_has_the_bytes_that_other_releases_read() {
-        assert_eq!(encode(&Notice::Joined(sample())), b"\0\x07\x01p\0\x0a\0\0\x01\x01\x01\xef\0\0\x01\x02\x01\x03a@b");
+        assert_eq!(
+            encode(&Notice::Joined(sample())),
+            b"\0\x07\x01p\0\x0a\0\0\x01\x01\x01\xef\0\0\x01\x02\x01\x03a@b"
+        );
     }
 }

@@ -51,7 +51,10 @@ impl State {
     pub(crate) fn new(rank: Rank, others: Vec<Participant>) -> Self {
         Self {
             rank,
-            links: others.into_iter().map(|other| (other.rank, Link::new(other))).collect(),
+            links: others
+                .into_iter()
+                .map(|other| (other.rank, Link::new(other)))
+                .collect(),
             settled_below: rank.saturating_add(1),
             departed: BTreeSet::new(),
             inbox: Inbox::default(),
@@ -66,7 +69,11 @@ impl State {
     }
 
     pub(crate) fn check_in(&self) -> Result<()> {
-        self.out.map_or(Ok(()), |reason| Err(Error::Out { reason: reason.into() }))
+        self.out.map_or(Ok(()), |reason| {
+            Err(Error::Out {
+                reason: reason.into(),
+            })
+        })
     }
 
     pub(crate) fn go_out(&mut self, reason: &'static str) {
@@ -79,12 +86,14 @@ impl State {
     }
 
     pub(crate) fn has_departed(&self, rank: Rank) -> bool {
-        !self.links.contains_key(&rank) && (rank < self.settled_below || self.departed.contains(&rank))
+        !self.links.contains_key(&rank)
+            && (rank < self.settled_below || self.departed.contains(&rank))
     }
 
     pub(crate) fn heed(&mut self, notice: Notice) {
         match notice {
-            Notice::Joined(other) if self.has_departed(other.rank) || self.links.contains_key(&other.rank) => {}
+            Notice::Joined(other)
+                if self.has_departed(other.rank) || self.links.contains_key(&other.rank) => {}
             Notice::Joined(other) => {
                 self.report(Change::Joined(other.clone()));
                 self.links.insert(other.rank, Link::new(other));
@@ -92,7 +101,9 @@ impl State {
             Notice::Left(rank) if rank == self.rank => self.go_out(REMOVED),
             Notice::Left(rank) => {
                 self.departed.insert(rank);
-                let Some(link) = self.links.remove(&rank) else { return };
+                let Some(link) = self.links.remove(&rank) else {
+                    return;
+                };
                 if link.has_unacknowledged_message() && self.undelivered.len() < REMEMBERED {
                     self.undelivered.insert(rank);
                 }
@@ -107,10 +118,17 @@ impl State {
         if !ranks.contains(&self.rank) {
             return self.go_out(REMOVED);
         }
-        known.into_iter().filter(|rank| !ranks.contains(rank)).for_each(|rank| self.heed(Notice::Left(rank)));
-        listed.into_iter().for_each(|one| self.heed(Notice::Joined(one)));
+        known
+            .into_iter()
+            .filter(|rank| !ranks.contains(rank))
+            .for_each(|rank| self.heed(Notice::Left(rank)));
+        listed
+            .into_iter()
+            .for_each(|one| self.heed(Notice::Joined(one)));
         // Ranks are registered in order, so a lower one that is not listed has come and gone.
-        self.settled_below = self.settled_below.max(ranks.last().map_or(0, |last| last.saturating_add(1)));
+        self.settled_below = self
+            .settled_below
+            .max(ranks.last().map_or(0, |last| last.saturating_add(1)));
         self.departed = self.departed.split_off(&self.settled_below);
     }
 
@@ -124,15 +142,21 @@ impl State {
         now: Instant,
     ) {
         if !self.links.contains_key(&sender) {
-            match (parcel.kind == Kind::Notice).then(|| decode(&parcel.bytes)).flatten() {
+            match (parcel.kind == Kind::Notice)
+                .then(|| decode(&parcel.bytes))
+                .flatten()
+            {
                 Some(joined @ Notice::Joined(_)) => self.heed(joined),
                 _ => self.needs_keeper |= !self.has_departed(sender),
             }
         }
-        let Some(link) = self.links.get_mut(&sender) else { return };
+        let Some(link) = self.links.get_mut(&sender) else {
+            return;
+        };
         link.acknowledge(target.acknowledged, now);
-        let is_held_back =
-            parcel.kind != Kind::Notice && link.is_between_messages() && !self.inbox.has_room_for(sender);
+        let is_held_back = parcel.kind != Kind::Notice
+            && link.is_between_messages()
+            && !self.inbox.has_room_for(sender);
         if parcel.kind != Kind::Nothing
             && !is_held_back
             && self.out.is_none()
@@ -151,26 +175,39 @@ impl State {
             Some(seen) if seen.contains(number) => return Fate::Repeat,
             _ => {}
         }
-        if parcels.iter().any(|parcel| parcel.kind != Kind::Notice) && !self.inbox.has_room_for(sender)
+        if parcels.iter().any(|parcel| parcel.kind != Kind::Notice)
+            && !self.inbox.has_room_for(sender)
             || self.out.is_some()
         {
             return Fate::Later;
         }
         self.mails.entry(sender).or_default().insert(number);
         if self.mails.len() > self.links.len() + REMEMBERED
-            && let Some(oldest) = self.mails.keys().copied().find(|rank| self.has_departed(*rank))
+            && let Some(oldest) = self
+                .mails
+                .keys()
+                .copied()
+                .find(|rank| self.has_departed(*rank))
         {
             self.mails.remove(&oldest);
             self.mails_forgotten_below = self.mails_forgotten_below.max(oldest.saturating_add(1));
         }
-        parcels.iter().for_each(|parcel| self.accept(sender, parcel.kind, parcel.bytes.clone(), Transport::Mail));
+        parcels.iter().for_each(|parcel| {
+            self.accept(sender, parcel.kind, parcel.bytes.clone(), Transport::Mail)
+        });
         Fate::Queued
     }
 
     pub(crate) fn accept(&mut self, sender: Rank, kind: Kind, bytes: Bytes, transport: Transport) {
         match kind {
-            Kind::Notice => decode(&bytes).into_iter().for_each(|notice| self.heed(notice)),
-            _ => self.inbox.push(Message { sender, transport, bytes }),
+            Kind::Notice => decode(&bytes)
+                .into_iter()
+                .for_each(|notice| self.heed(notice)),
+            _ => self.inbox.push(Message {
+                sender,
+                transport,
+                bytes,
+            }),
         }
     }
 }
@@ -183,6 +220,9 @@ mod tests {
     fn a_mail_that_is_too_old_to_tell_is_not_taken_for_a_repeat() {
         let mut state = State::new(0, Vec::new());
         assert!((2..5000).all(|number| state.take_mail(1, &[], number) == Fate::Queued));
-        assert_eq!([1, 4999].map(|number| state.take_mail(1, &[], number)), [Fate::TooOld, Fate::Repeat]);
+        assert_eq!(
+            [1, 4999].map(|number| state.take_mail(1, &[], number)),
+            [Fate::TooOld, Fate::Repeat]
+        );
     }
 }

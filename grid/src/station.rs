@@ -65,7 +65,9 @@ impl Default for Station {
 
 impl std::fmt::Debug for Station {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Station").field("dropped", &self.dropped()).finish_non_exhaustive()
+        f.debug_struct("Station")
+            .field("dropped", &self.dropped())
+            .finish_non_exhaustive()
     }
 }
 
@@ -79,7 +81,9 @@ impl Shared {
         let opened = group.keys.read().open(sealed);
         if opened.is_none() {
             self.dropped.lock().forged += 1;
-            sss_wire::warn_throttled!("dropped a grid message that was not made with the cluster's secret");
+            sss_wire::warn_throttled!(
+                "dropped a grid message that was not made with the cluster's secret"
+            );
         }
         opened.map(|(sender, content)| (group, sender, content))
     }
@@ -105,7 +109,9 @@ impl<K: Eq + Hash, V> Registry<K, V> {
             return Ok(found);
         }
         entries.retain(|_, entry| entry.strong_count() > 0);
-        make().map(Arc::new).inspect(|made| drop(entries.insert(key, Arc::downgrade(made))))
+        make()
+            .map(Arc::new)
+            .inspect(|made| drop(entries.insert(key, Arc::downgrade(made))))
     }
 }
 
@@ -119,7 +125,12 @@ pub(crate) struct Group {
 
 impl Group {
     pub(crate) fn new(id: u64, keys: Keys) -> Self {
-        Self { id, keys: keys.into(), members: RwLock::default(), reassemblies: Mutex::default() }
+        Self {
+            id,
+            keys: keys.into(),
+            members: RwLock::default(),
+            reassemblies: Mutex::default(),
+        }
     }
 
     pub(crate) fn member(&self, rank: Rank) -> Option<Arc<Core>> {

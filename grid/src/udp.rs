@@ -40,16 +40,28 @@ impl Listener {
                 Binding::Own(address, hops) => (bind(address, hops)?, Transport::Udp),
                 Binding::Group(group, interface) => (join(group, interface)?, Transport::Multicast),
             };
-            let task =
-                tokio::spawn(listen(tokio::net::UdpSocket::from_std(socket.try_clone()?)?, station.clone(), transport));
-            io::Result::Ok(Self { address: socket.local_addr()?, socket, _task: AbortOnDropHandle::new(task) })
+            let task = tokio::spawn(listen(
+                tokio::net::UdpSocket::from_std(socket.try_clone()?)?,
+                station.clone(),
+                transport,
+            ));
+            io::Result::Ok(Self {
+                address: socket.local_addr()?,
+                socket,
+                _task: AbortOnDropHandle::new(task),
+            })
         };
         let address = match binding {
             Binding::Own(address, _) => address,
             Binding::Group(group, _) => group.into(),
         };
         let failed = |error| Error::Setup(format!("cannot listen for UDP on {address}: {error}"));
-        let share = || station.0.listeners.share((Station::runtime(), binding), || start().map_err(failed));
+        let share = || {
+            station
+                .0
+                .listeners
+                .share((Station::runtime(), binding), || start().map_err(failed))
+        };
         // A listener that was just dropped keeps its port until the runtime has ended its task.
         for _ in 0..20 {
             if let Ok(listener) = share() {
@@ -103,17 +115,26 @@ fn take(station: &Shared, datagram: &[u8], transport: Transport) -> Option<()> {
     let (group, sender, fragment) = station.open(datagram)?;
     let packet = {
         let mut reassemblies = group.reassemblies.lock();
-        let reassembly = reassemblies.entry(sender).or_insert_with(|| Reassembly::new(REASSEMBLY_BYTES));
+        let reassembly = reassemblies
+            .entry(sender)
+            .or_insert_with(|| Reassembly::new(REASSEMBLY_BYTES));
         if reassembly.is_repeat(fragment) {
             station.dropped.lock().replayed += 1;
         }
         reassembly.add(fragment)?
     };
-    let (parcels, now, mut reached) =
-        (decode::<Vec<Parcel>>(&packet)?, Instant::now(), SmallVec::<[Arc<Core>; 1]>::new());
-    for (parcel, target) in parcels.iter().flat_map(|parcel| parcel.targets.iter().map(move |target| (parcel, target)))
+    let (parcels, now, mut reached) = (
+        decode::<Vec<Parcel>>(&packet)?,
+        Instant::now(),
+        SmallVec::<[Arc<Core>; 1]>::new(),
+    );
+    for (parcel, target) in parcels
+        .iter()
+        .flat_map(|parcel| parcel.targets.iter().map(move |target| (parcel, target)))
     {
-        let Some(member) = group.member(target.rank) else { continue };
+        let Some(member) = group.member(target.rank) else {
+            continue;
+        };
         member.update(|state| state.take_datagram(sender, parcel, *target, transport, now));
         reached.push(member);
     }
@@ -121,6 +142,8 @@ fn take(station: &Shared, datagram: &[u8], transport: Transport) -> Option<()> {
     if reached.is_empty() && transport == Transport::Udp {
         station.dropped.lock().foreign += 1;
     }
-    reached.iter().for_each(|member| member.transmit(&mut member.state.lock(), [sender], false, false));
+    reached
+        .iter()
+        .for_each(|member| member.transmit(&mut member.state.lock(), [sender], false, false));
     Some(())
 }

@@ -8,7 +8,9 @@ use saga_message::{Endpoint, Result, Timeout};
 async fn main() -> Result<()> {
     let mut peers = Vec::new();
     for _ in 0..4 {
-        let peer = Endpoint::peer_to_peer().url(std::env::args().nth(1).unwrap_or_default()).build()?;
+        let peer = Endpoint::peer_to_peer()
+            .url(std::env::args().nth(1).unwrap_or_default())
+            .build()?;
         peer.listen().await?;
         peers.push(peer);
     }
@@ -18,7 +20,10 @@ async fn main() -> Result<()> {
 
     peers[0].send("checkpoint now").await?;
     for (number, peer) in peers.iter().enumerate().skip(1) {
-        println!("peer {number} heard {:?}", String::from_utf8_lossy(peer.recv(Timeout::Forever).await?.data()));
+        println!(
+            "peer {number} heard {:?}",
+            String::from_utf8_lossy(peer.recv(Timeout::Forever).await?.data())
+        );
     }
     for peer in peers {
         peer.close().await?;

@@ -6,10 +6,15 @@ use saga_message::{Endpoint, Result, Timeout};
 
 #[tokio::main]
 async fn main() -> Result<()> {
-    let room = Endpoint::publish_subscriber().url(std::env::args().nth(1).unwrap_or_default()).build()?;
+    let room = Endpoint::publish_subscriber()
+        .url(std::env::args().nth(1).unwrap_or_default())
+        .build()?;
     room.listen().await?;
 
-    let (sensor, operator) = (Endpoint::publish_subscriber().build()?, Endpoint::publish_subscriber().build()?);
+    let (sensor, operator) = (
+        Endpoint::publish_subscriber().build()?,
+        Endpoint::publish_subscriber().build()?,
+    );
     sensor.connect(&room.url(), Timeout::Forever).await?;
     operator.connect(&room.url(), Timeout::Forever).await?;
     operator.join("alarms").await?;
@@ -18,7 +23,11 @@ async fn main() -> Result<()> {
     sensor.send_on("alarms", "node017 is at 95 C").await?;
 
     let alarm = operator.recv(Timeout::Forever).await?;
-    println!("the operator got {:?} on {:?}", String::from_utf8_lossy(alarm.data()), alarm.channel());
+    println!(
+        "the operator got {:?} on {:?}",
+        String::from_utf8_lossy(alarm.data()),
+        alarm.channel()
+    );
     sensor.close().await?;
     operator.close().await?;
     room.close().await

@@ -16,11 +16,18 @@ use std::sync::LazyLock;
 
 use tokio::runtime::Runtime;
 
-use crate::{Builder, Cookie, Error, Message, Metric, MetricEvent, Properties, Result, Select, State, Timeout};
+use crate::{
+    Builder, Cookie, Error, Message, Metric, MetricEvent, Properties, Result, Select, State,
+    Timeout,
+};
 
 /// Keeps the links of all blocking endpoints alive between calls.
 static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
-    tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("saga-message").enable_all().build()
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(1)
+        .thread_name("saga-message")
+        .enable_all()
+        .build()
 });
 
 /// A [`crate::Endpoint`] whose calls block. Any number of threads, and its own callbacks, may share it.
@@ -51,15 +58,21 @@ macro_rules! blocking {
 impl Endpoint {
     /// Builds the endpoint that `builder` describes.
     pub fn new(builder: Builder) -> Result<Self> {
-        let runtime = RUNTIME
-            .as_ref()
-            .map_err(|error| Error::no_success(format!("cannot start a background thread: {error}")))?;
-        Ok(Self { inner: builder.build()?, runtime })
+        let runtime = RUNTIME.as_ref().map_err(|error| {
+            Error::no_success(format!("cannot start a background thread: {error}"))
+        })?;
+        Ok(Self {
+            inner: builder.build()?,
+            runtime,
+        })
     }
 
     /// As [`crate::Endpoint::serve_once`].
     pub fn serve_once(&self, timeout: impl Into<Timeout>) -> Result<Self> {
-        Ok(Self { inner: self.runtime.block_on(self.inner.serve_once(timeout))?, runtime: self.runtime })
+        Ok(Self {
+            inner: self.runtime.block_on(self.inner.serve_once(timeout))?,
+            runtime: self.runtime,
+        })
     }
 
     forward! {

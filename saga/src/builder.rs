@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use crate::core::{Core, Settings};
 use crate::node::Edition;
-use crate::{Atomicity, Correctness, Endpoint, Error, Ordering, Properties, Reliability, Result, Session, Topology};
+use crate::{
+    Atomicity, Correctness, Endpoint, Error, Ordering, Properties, Reliability, Result, Session,
+    Topology,
+};
 
 /// Describes an [`Endpoint`]. By default it is PointToPoint, Reliable, ExactlyOnce, Ordered and Verified.
 #[derive(Clone, Debug)]
@@ -36,12 +39,18 @@ impl Default for Builder {
 impl Builder {
     /// Where it serves, and where `connect("")` goes. The default, like `any://`, is a free TCP port on loopback.
     pub fn url(self, url: impl Into<String>) -> Self {
-        Self { url: url.into(), ..self }
+        Self {
+            url: url.into(),
+            ..self
+        }
     }
 
     /// Where its credentials come from. The default is the usual `sss.conf`.
     pub fn session(self, session: &Session) -> Self {
-        Self { session: session.clone(), ..self }
+        Self {
+            session: session.clone(),
+            ..self
+        }
     }
 
     /// Who gets whose messages.
@@ -76,12 +85,17 @@ impl Builder {
 
     /// UnReliable, AtMostOnce and Unordered, which is what `udp://` gives.
     pub fn unreliable(self) -> Self {
-        self.reliability(Reliability::UnReliable).atomicity(Atomicity::AtMostOnce).ordering(Ordering::Unordered)
+        self.reliability(Reliability::UnReliable)
+            .atomicity(Atomicity::AtMostOnce)
+            .ordering(Ordering::Unordered)
     }
 
     /// Leaves all five properties to the first peer.
     pub fn any_properties(self) -> Self {
-        let open = self.topology(Topology::Any).reliability(Reliability::Any).atomicity(Atomicity::Any);
+        let open = self
+            .topology(Topology::Any)
+            .reliability(Reliability::Any)
+            .atomicity(Atomicity::Any);
         open.ordering(Ordering::Any).correctness(Correctness::Any)
     }
 
@@ -89,41 +103,77 @@ impl Builder {
     ///
     /// A link that is silent for half of this counts as broken. On `sss://` it is also the lease.
     pub fn link_timeout(self, link_timeout: Duration) -> Self {
-        Self { link_timeout, ..self }
+        Self {
+            link_timeout,
+            ..self
+        }
     }
 
     /// The largest message to take memory for. A larger one fails its `recv` with "insufficient memory". The default
     /// is 16 GiB, and the least is 255 bytes.
     pub fn max_message_size(self, bytes: u64) -> Self {
-        Self { most_message_bytes: bytes, ..self }
+        Self {
+            most_message_bytes: bytes,
+            ..self
+        }
     }
 
     /// On connecting or joining, first gets what the event manager's cache has of that channel.
     ///
     /// It takes PublishSubscriber on `sss://`.
     pub fn replay(self) -> Self {
-        Self { replays: true, ..self }
+        Self {
+            replays: true,
+            ..self
+        }
     }
 
     /// A closed endpoint. Properties that cannot be given are refused here, with the reason.
     pub fn build(self) -> Result<Endpoint> {
-        let Self { url, session, properties, link_timeout, most_message_bytes, replays, edition } = self;
+        let Self {
+            url,
+            session,
+            properties,
+            link_timeout,
+            most_message_bytes,
+            replays,
+            edition,
+        } = self;
         let url: crate::url::Url = url.parse()?;
         properties.check(url.scheme())?;
         if properties.correctness.needs_certificates() {
             session.credentials()?;
         }
-        if !(Duration::from_secs(1)..=Duration::from_secs(365 * 24 * 3600)).contains(&link_timeout) {
-            return Err(Error::bad_parameter("the link timeout must be between a second and a year"));
+        if !(Duration::from_secs(1)..=Duration::from_secs(365 * 24 * 3600)).contains(&link_timeout)
+        {
+            return Err(Error::bad_parameter(
+                "the link timeout must be between a second and a year",
+            ));
         }
         if most_message_bytes < crate::transport::bundle::BUNDLED_BYTES as u64 {
-            return Err(Error::bad_parameter("the largest message must be at least 255 bytes"));
+            return Err(Error::bad_parameter(
+                "the largest message must be at least 255 bytes",
+            ));
         }
-        if replays && !matches!(properties.topology, Topology::PublishSubscriber | Topology::Any) {
-            return Err(Error::bad_parameter("only PublishSubscriber has a cache to replay"));
+        if replays
+            && !matches!(
+                properties.topology,
+                Topology::PublishSubscriber | Topology::Any
+            )
+        {
+            return Err(Error::bad_parameter(
+                "only PublishSubscriber has a cache to replay",
+            ));
         }
         Ok(Endpoint::around(Core::new(
-            Settings { session, url, link_timeout, most_message_bytes, replays, edition },
+            Settings {
+                session,
+                url,
+                link_timeout,
+                most_message_bytes,
+                replays,
+                edition,
+            },
             properties,
         )))
     }

@@ -119,21 +119,35 @@ impl Core {
     /// Reads a frame's envelope and checks its signature, which takes too long to do under the lock.
     #[inline]
     pub(crate) fn examine(&self, frame: Frame, properties: Properties) -> Result<Arrival> {
-        let (envelope, signature) =
-            if frame.kind == Kind::Data { Envelope::decode(&frame.meta)? } else { Default::default() };
+        let (envelope, signature) = if frame.kind == Kind::Data {
+            Envelope::decode(&frame.meta)?
+        } else {
+            Default::default()
+        };
         let is_signed = properties.correctness.needs_certificates()
             && matches!(envelope.purpose, Purpose::Message | Purpose::Parcel);
         let fault = match &envelope.origin {
-            _ if frame.skipped > 0 => {
-                Some(Error::no_success(format!("insufficient memory for a message of {} bytes", frame.skipped)))
-            }
+            _ if frame.skipped > 0 => Some(Error::no_success(format!(
+                "insufficient memory for a message of {} bytes",
+                frame.skipped
+            ))),
             Some(origin) if is_signed => self
                 .pins
-                .verify(self.settings.session.credentials()?, &origin.url, &frame.meta, signature, &frame.payload)
+                .verify(
+                    self.settings.session.credentials()?,
+                    &origin.url,
+                    &frame.meta,
+                    signature,
+                    &frame.payload,
+                )
                 .err(),
             _ => None,
         };
-        Ok(Arrival { frame, envelope, fault })
+        Ok(Arrival {
+            frame,
+            envelope,
+            fault,
+        })
     }
 
     /// Queues something on the links once they have room, and returns its number.
@@ -141,11 +155,15 @@ impl Core {
     pub(crate) async fn send_on_links(&self, mut outgoing: Outgoing) -> Result<u64> {
         let needs_room = matches!(outgoing.purpose, Purpose::Message | Purpose::Parcel);
         self.wait(|node| {
-            match node
-                .check_open()
-                .and_then(|()| outgoing.receiver.as_ref().map_or(Ok(()), |one| node.check_receiver(one)))
-            {
-                Ok(()) => (!needs_room || node.has_room_for(&outgoing)).then(|| node.send(&mut outgoing)),
+            match node.check_open().and_then(|()| {
+                outgoing
+                    .receiver
+                    .as_ref()
+                    .map_or(Ok(()), |one| node.check_receiver(one))
+            }) {
+                Ok(()) => {
+                    (!needs_room || node.has_room_for(&outgoing)).then(|| node.send(&mut outgoing))
+                }
                 Err(error) => Some(Err(error)),
             }
         })
@@ -159,10 +177,14 @@ impl Core {
         {
             let mut node = self.node();
             if !node.links.is_empty() {
-                node.send(&mut Outgoing { purpose: Purpose::Probe, ..Outgoing::default() })?;
+                node.send(&mut Outgoing {
+                    purpose: Purpose::Probe,
+                    ..Outgoing::default()
+                })?;
             }
         }
-        self.wait(|node| node.is_settled(Purpose::Probe).then_some(Ok(()))).await
+        self.wait(|node| node.is_settled(Purpose::Probe).then_some(Ok(())))
+            .await
     }
 
     /// Waits until all that was sent has arrived everywhere, and reports where it did not.
@@ -182,15 +204,27 @@ impl Core {
             self.update(|node| node.quota = 0);
             self.attachments.lock().adopters.clear();
         }
-        let flushed = timeout.limit(self.flush()).await.unwrap_or_else(|| Err(self.unflushed()));
+        let flushed = timeout
+            .limit(self.flush())
+            .await
+            .unwrap_or_else(|| Err(self.unflushed()));
         let (mut listener, mut lease, mut bus) = (None, None, Arc::default());
         if peer.is_none() {
             let attachments = &mut *self.attachments.lock();
-            (listener, lease, bus) =
-                (attachments.listener.take(), attachments.lease.take(), std::mem::take(&mut attachments.bus));
+            (listener, lease, bus) = (
+                attachments.listener.take(),
+                attachments.lease.take(),
+                std::mem::take(&mut attachments.bus),
+            );
         }
         self.update(|node| node.say_goodbye(peer));
-        drop(tokio::time::timeout(GOODBYE_TIME, self.wait(|node| (!node.has_leaving_links()).then_some(()))).await);
+        drop(
+            tokio::time::timeout(
+                GOODBYE_TIME,
+                self.wait(|node| (!node.has_leaving_links()).then_some(())),
+            )
+            .await,
+        );
         let unacknowledged = self.update(|node| {
             node.end_leaving_links();
             if peer.is_none() {
@@ -210,14 +244,21 @@ impl Core {
     }
 
     /// Frees its port and its name before `close` returns, so that they can be served again at once.
-    async fn wind_up(&self, listener: Option<Arc<Listener>>, lease: Option<Lease>, bus: Option<&Bus>) {
+    async fn wind_up(
+        &self,
+        listener: Option<Arc<Listener>>,
+        lease: Option<Lease>,
+        bus: Option<&Bus>,
+    ) {
         let wound_up = async {
             self.link_tasks.close();
             self.link_tasks.wait().await;
             if let Some(listener) = listener.and_then(Arc::into_inner) {
                 listener.close().await;
             }
-            if let Some(Err(error)) = futures_util::future::OptionFuture::from(lease.map(Lease::release)).await {
+            if let Some(Err(error)) =
+                futures_util::future::OptionFuture::from(lease.map(Lease::release)).await
+            {
                 tracing::warn!("the name stays registered until its lease runs out: {error}");
             }
             futures_util::future::OptionFuture::from(bus.map(Bus::close)).await;
@@ -232,15 +273,28 @@ impl Core {
             .chain(node.unsettled(Purpose::Marker))
             .map(|link| link.peer.to_string())
             .collect();
-        let at = if peers.is_empty() { "the event manager".into() } else { peers[..peers.len().min(8)].join(", ") };
-        Error::new(ErrorKind::Timeout, format!("closed while messages were still unacknowledged by {at}"))
-            .with_peers(peers)
+        let at = if peers.is_empty() {
+            "the event manager".into()
+        } else {
+            peers[..peers.len().min(8)].join(", ")
+        };
+        Error::new(
+            ErrorKind::Timeout,
+            format!("closed while messages were still unacknowledged by {at}"),
+        )
+        .with_peers(peers)
     }
 
     fn detach(&self) -> Attachments {
         self.pins.clear();
         let attachments = &mut *self.attachments.lock();
         let runtime = attachments.runtime.clone();
-        std::mem::replace(attachments, Attachments { runtime, ..Attachments::default() })
+        std::mem::replace(
+            attachments,
+            Attachments {
+                runtime,
+                ..Attachments::default()
+            },
+        )
     }
 }

@@ -53,7 +53,12 @@ struct Details {
 impl Error {
     /// An error of your own, such as the [`ErrorKind::AuthorizationFailed`] with which a callback refuses a peer.
     pub fn new(kind: ErrorKind, message: impl Display) -> Self {
-        Self(Box::new(Details { kind, message: message.to_string(), peers: Vec::new(), is_from_peer: false }))
+        Self(Box::new(Details {
+            kind,
+            message: message.to_string(),
+            peers: Vec::new(),
+            is_from_peer: false,
+        }))
     }
 
     /// Which exception it is.
@@ -78,8 +83,13 @@ impl Error {
 
     /// The same, with a peer's own words made safe to print.
     pub(crate) fn told_by(self, peer: &str) -> Self {
-        let mut error =
-            Self::new(self.kind(), format!("{peer} declined: {:.500}", self.message().replace(char::is_control, " ")));
+        let mut error = Self::new(
+            self.kind(),
+            format!(
+                "{peer} declined: {:.500}",
+                self.message().replace(char::is_control, " ")
+            ),
+        );
         error.0.is_from_peer = true;
         error
     }

@@ -60,6 +60,8 @@ pub mod internal {
     /// Whether a frame's description can be read, as a message's or as any kind of control.
     pub fn is_readable(meta: &[u8]) -> bool {
         use crate::protocol::{Control, Envelope, Greeting, decode};
-        Envelope::decode(meta).is_ok() | decode::<Control>(meta).is_ok() | decode::<Greeting>(meta).is_ok()
+        Envelope::decode(meta).is_ok()
+            | decode::<Control>(meta).is_ok()
+            | decode::<Greeting>(meta).is_ok()
     }
 }

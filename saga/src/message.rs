@@ -47,14 +47,22 @@ impl Default for Data {
 impl Message {
     /// A message whose data the library manages.
     pub fn new(data: impl Into<Bytes>) -> Self {
-        Self { data: Data::Library(data.into()), ..Self::default() }
+        Self {
+            data: Data::Library(data.into()),
+            ..Self::default()
+        }
     }
 
     /// A message in the application's own buffer, for [`Endpoint::recv_into`](crate::Endpoint::recv_into) or to send.
     pub fn with_buffer(bytes: Vec<u8>) -> Self {
         let size = bytes.len();
         Self {
-            data: Data::Application(Box::new(Buffer { bytes, size, filled: size, full_size: size })),
+            data: Data::Application(Box::new(Buffer {
+                bytes,
+                size,
+                filled: size,
+                full_size: size,
+            })),
             ..Self::default()
         }
     }
@@ -115,7 +123,16 @@ impl Message {
     /// Replaces the application's buffer, and returns the old one.
     pub fn set_data(&mut self, bytes: Vec<u8>) -> Result<Vec<u8>> {
         let size = bytes.len();
-        Ok(std::mem::replace(self.own_buffer("data")?, Buffer { bytes, size, filled: size, full_size: size }).bytes)
+        Ok(std::mem::replace(
+            self.own_buffer("data")?,
+            Buffer {
+                bytes,
+                size,
+                filled: size,
+                full_size: size,
+            },
+        )
+        .bytes)
     }
 
     /// Its `ID`, which is empty unless it was set.
@@ -125,9 +142,12 @@ impl Message {
 
     /// The URL of the endpoint that it came from, for answering. A message that was not received has none.
     pub fn sender(&self) -> Result<&str> {
-        self.sender
-            .as_deref()
-            .ok_or_else(|| Error::new(ErrorKind::DoesNotExist, "this message was not received, so it has no sender"))
+        self.sender.as_deref().ok_or_else(|| {
+            Error::new(
+                ErrorKind::DoesNotExist,
+                "this message was not received, so it has no sender",
+            )
+        })
     }
 
     /// The channel that it came on. The default one is empty.
@@ -140,12 +160,20 @@ impl Message {
         match name {
             ID => Ok(self.id()),
             SENDER => Ok(self.sender.as_deref().unwrap_or_default()),
-            _ => self.attributes.get(name).map(String::as_str).ok_or_else(|| no_attribute(name)),
+            _ => self
+                .attributes
+                .get(name)
+                .map(String::as_str)
+                .ok_or_else(|| no_attribute(name)),
         }
     }
 
     /// Sets an attribute, which travels with the message. `Sender` is read-only.
-    pub fn set_attribute(&mut self, name: impl Into<String>, value: impl Into<String>) -> Result<()> {
+    pub fn set_attribute(
+        &mut self,
+        name: impl Into<String>,
+        value: impl Into<String>,
+    ) -> Result<()> {
         let name = name.into();
         if name == SENDER {
             return Err(read_only(&name));
@@ -157,18 +185,25 @@ impl Message {
     /// Removes one of the application's own attributes.
     pub fn remove_attribute(&mut self, name: &str) -> Result<String> {
         match name {
-            ID | SENDER => {
-                Err(Error::new(ErrorKind::PermissionDenied, format!("every message has the attribute {name}")))
-            }
-            _ => self.attributes.remove(name).ok_or_else(|| no_attribute(name)),
+            ID | SENDER => Err(Error::new(
+                ErrorKind::PermissionDenied,
+                format!("every message has the attribute {name}"),
+            )),
+            _ => self
+                .attributes
+                .remove(name)
+                .ok_or_else(|| no_attribute(name)),
         }
     }
 
     /// The names of all its attributes.
     pub fn attribute_names(&self) -> impl Iterator<Item = &str> {
-        [ID, SENDER]
-            .into_iter()
-            .chain(self.attributes.keys().map(String::as_str).filter(|name| ![ID, SENDER].contains(name)))
+        [ID, SENDER].into_iter().chain(
+            self.attributes
+                .keys()
+                .map(String::as_str)
+                .filter(|name| ![ID, SENDER].contains(name)),
+        )
     }
 
     /// Becomes `received`, keeping an own buffer and as much of the data as fits in it.
@@ -223,9 +258,15 @@ impl From<&Message> for Message {
 }
 
 pub(crate) fn no_attribute(name: &str) -> Error {
-    Error::new(ErrorKind::DoesNotExist, format!("there is no attribute {name:?}"))
+    Error::new(
+        ErrorKind::DoesNotExist,
+        format!("there is no attribute {name:?}"),
+    )
 }
 
 pub(crate) fn read_only(name: &str) -> Error {
-    Error::new(ErrorKind::PermissionDenied, format!("the attribute {name} is read-only"))
+    Error::new(
+        ErrorKind::PermissionDenied,
+        format!("the attribute {name} is read-only"),
+    )
 }

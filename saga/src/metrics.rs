@@ -108,31 +108,47 @@ impl Metrics {
     ) -> Result<Cookie> {
         let mut thread = self.thread.lock();
         if thread.is_none() {
-            let ((jobs, queue), callbacks) = (mpsc::sync_channel(QUEUED_FOR_CALLBACKS), self.callbacks.clone());
+            let ((jobs, queue), callbacks) = (
+                mpsc::sync_channel(QUEUED_FOR_CALLBACKS),
+                self.callbacks.clone(),
+            );
             let run = move || queue.into_iter().for_each(|job: Job| job.run(&callbacks));
-            std::thread::Builder::new().name("saga-callbacks".into()).spawn(run).map_err(Error::no_success)?;
+            std::thread::Builder::new()
+                .name("saga-callbacks".into())
+                .spawn(run)
+                .map_err(Error::no_success)?;
             *thread = Some(jobs);
         }
         let cookie = Cookie(rand::random());
-        self.callbacks.lock().push((cookie, metric, Arc::new(Mutex::new(callback))));
+        self.callbacks
+            .lock()
+            .push((cookie, metric, Arc::new(Mutex::new(callback))));
         self.heeded.fetch_or(1 << metric as u8, Relaxed);
         Ok(cookie)
     }
 
     pub(crate) fn remove_callback(&self, cookie: Cookie) -> Result<()> {
-        remove(&self.callbacks, cookie)
-            .map(drop)
-            .ok_or_else(|| Error::new(ErrorKind::DoesNotExist, "there is no callback with this cookie"))
+        remove(&self.callbacks, cookie).map(drop).ok_or_else(|| {
+            Error::new(
+                ErrorKind::DoesNotExist,
+                "there is no callback with this cookie",
+            )
+        })
     }
 
     pub(crate) fn stream(&self) -> MetricEvents {
-        let events = self.streams.lock().get_or_insert_with(|| broadcast::Sender::new(QUEUED_FOR_STREAMS)).subscribe();
+        let events = self
+            .streams
+            .lock()
+            .get_or_insert_with(|| broadcast::Sender::new(QUEUED_FOR_STREAMS))
+            .subscribe();
         self.heeded.store(u8::MAX, Relaxed);
         let next = async |mut events: broadcast::Receiver<MetricEvent>| match events.recv().await {
             Ok(event) => Some((Ok(event), events)),
-            Err(broadcast::error::RecvError::Lagged(count)) => {
-                Some((Err(Error::no_success(format!("missed {count} firings"))), events))
-            }
+            Err(broadcast::error::RecvError::Lagged(count)) => Some((
+                Err(Error::no_success(format!("missed {count} firings"))),
+                events,
+            )),
             Err(broadcast::error::RecvError::Closed) => None,
         };
         MetricEvents(unfold(events, next).boxed())
@@ -143,13 +159,26 @@ impl Metrics {
         if self.heeded.load(Relaxed) & 1 << metric as u8 == 0 {
             return;
         }
-        let event = MetricEvent { metric, value: value.clone(), dropped };
-        self.streams.lock().iter().for_each(|streams| (0..times).for_each(|_| drop(streams.send(event.clone()))));
+        let event = MetricEvent {
+            metric,
+            value: value.clone(),
+            dropped,
+        };
+        self.streams
+            .lock()
+            .iter()
+            .for_each(|streams| (0..times).for_each(|_| drop(streams.send(event.clone()))));
         // Its callbacks have been asked already.
         if metric != Metric::Connect
-            && self.thread.lock().as_ref().is_some_and(|thread| thread.try_send(Job::Tell { event, times }).is_err())
+            && self
+                .thread
+                .lock()
+                .as_ref()
+                .is_some_and(|thread| thread.try_send(Job::Tell { event, times }).is_err())
         {
-            sss_wire::warn_throttled!("callbacks are so far behind that they miss firings of {metric}");
+            sss_wire::warn_throttled!(
+                "callbacks are so far behind that they miss firings of {metric}"
+            );
         }
     }
 
@@ -158,12 +187,18 @@ impl Metrics {
         let (verdict, answer) = oneshot::channel();
         match &*self.thread.lock() {
             Some(thread) => drop(thread.try_send(Job::Ask(
-                MetricEvent { metric: Metric::Connect, value: peer.clone(), dropped: false },
+                MetricEvent {
+                    metric: Metric::Connect,
+                    value: peer.clone(),
+                    dropped: false,
+                },
                 verdict,
             ))),
             None => return Ok(()),
         }
-        answer.await.unwrap_or_else(|_| Err(Error::no_success("its callbacks are too far behind")))
+        answer
+            .await
+            .unwrap_or_else(|_| Err(Error::no_success("its callbacks are too far behind")))
     }
 }
 
@@ -204,7 +239,12 @@ impl Job {
 }
 
 fn call(callbacks: &Callbacks, event: &MetricEvent) -> Result<()> {
-    let due: Vec<_> = callbacks.lock().iter().filter(|(_, metric, _)| *metric == event.metric).cloned().collect();
+    let due: Vec<_> = callbacks
+        .lock()
+        .iter()
+        .filter(|(_, metric, _)| *metric == event.metric)
+        .cloned()
+        .collect();
     let mut verdict = Ok(());
     for (cookie, _, callback) in due {
         let outcome = catch_unwind(AssertUnwindSafe(|| callback.lock()(event)));

@@ -160,26 +160,67 @@ impl Properties {
     /// What a server with these properties and a client with `client` will use.
     pub(crate) fn negotiate(self, client: Self, scheme: Scheme) -> Result<Self> {
         let is_udp = scheme == Scheme::Udp;
-        let default = if is_udp { Reliability::UnReliable } else { Reliability::Reliable };
-        let reliability = agree("reliability", self.reliability, client.reliability, Reliability::Any, default)?;
-        let atomicity =
-            if reliability == Reliability::UnReliable { Atomicity::AtMostOnce } else { Atomicity::ExactlyOnce };
-        let ordering = if is_udp { Ordering::Unordered } else { Ordering::Ordered };
+        let default = if is_udp {
+            Reliability::UnReliable
+        } else {
+            Reliability::Reliable
+        };
+        let reliability = agree(
+            "reliability",
+            self.reliability,
+            client.reliability,
+            Reliability::Any,
+            default,
+        )?;
+        let atomicity = if reliability == Reliability::UnReliable {
+            Atomicity::AtMostOnce
+        } else {
+            Atomicity::ExactlyOnce
+        };
+        let ordering = if is_udp {
+            Ordering::Unordered
+        } else {
+            Ordering::Ordered
+        };
         let agreed = Self {
-            topology: agree("topology", self.topology, client.topology, Topology::Any, Topology::PointToPoint)?,
+            topology: agree(
+                "topology",
+                self.topology,
+                client.topology,
+                Topology::Any,
+                Topology::PointToPoint,
+            )?,
             reliability,
-            atomicity: agree("atomicity", self.atomicity, client.atomicity, Atomicity::Any, atomicity)?,
-            ordering: agree("ordering", self.ordering, client.ordering, Ordering::Any, ordering)?,
+            atomicity: agree(
+                "atomicity",
+                self.atomicity,
+                client.atomicity,
+                Atomicity::Any,
+                atomicity,
+            )?,
+            ordering: agree(
+                "ordering",
+                self.ordering,
+                client.ordering,
+                Ordering::Any,
+                ordering,
+            )?,
             correctness: self.correctness.negotiate(client.correctness)?,
         };
-        agreed.check(scheme).map(|()| agreed).map_err(|error| Error::no_success(error.message()))
+        agreed
+            .check(scheme)
+            .map(|()| agreed)
+            .map_err(|error| Error::no_success(error.message()))
     }
 
     /// Refuses what `scheme`, or any back end, cannot give.
     pub(crate) fn check(self, scheme: Scheme) -> Result<()> {
         use Topology::{Multicast, PeerToPeer};
-        if self.reliability == Reliability::Consistent && matches!(self.topology, Multicast | PeerToPeer) {
-            let reason = "has no relay to finish what a dying sender began, so it cannot be Consistent";
+        if self.reliability == Reliability::Consistent
+            && matches!(self.topology, Multicast | PeerToPeer)
+        {
+            let reason =
+                "has no relay to finish what a dying sender began, so it cannot be Consistent";
             return Err(Error::new(
                 ErrorKind::NotImplemented,
                 format!("{} {reason}; use PublishSubscriber", self.topology),
@@ -191,16 +232,22 @@ impl Properties {
         }
         let (level, reason) = match self {
             _ if scheme != Scheme::Udp => return Ok(()),
-            Self { reliability, .. } if !matches!(reliability, Reliability::Any | Reliability::UnReliable) => {
+            Self { reliability, .. }
+                if !matches!(reliability, Reliability::Any | Reliability::UnReliable) =>
+            {
                 (reliability.to_string(), "sends nothing again")
             }
-            Self { atomicity, .. } if !matches!(atomicity, Atomicity::Any | Atomicity::AtMostOnce) => {
+            Self { atomicity, .. }
+                if !matches!(atomicity, Atomicity::Any | Atomicity::AtMostOnce) =>
+            {
                 (atomicity.to_string(), "sends nothing again")
             }
             Self { ordering, .. } if !matches!(ordering, Ordering::Any | Ordering::Unordered) => {
                 (ordering.to_string(), "holds no message back")
             }
-            Self { correctness, .. } if correctness.needs_certificates() => (correctness.to_string(), "has no TLS"),
+            Self { correctness, .. } if correctness.needs_certificates() => {
+                (correctness.to_string(), "has no TLS")
+            }
             _ => return Ok(()),
         };
         Err(Error::new(
@@ -211,16 +258,23 @@ impl Properties {
 
     /// Whether a message may be dropped to keep its sender from waiting.
     pub(crate) fn is_lossy(self) -> bool {
-        self.reliability == Reliability::UnReliable && matches!(self.atomicity, Atomicity::AtMostOnce | Atomicity::Any)
+        self.reliability == Reliability::UnReliable
+            && matches!(self.atomicity, Atomicity::AtMostOnce | Atomicity::Any)
     }
 
     /// Whether messages pass through endpoints other than their sender and receiver.
     pub(crate) fn is_relayed(self) -> bool {
-        matches!(self.topology, Topology::PublishSubscriber | Topology::PeerToPeer)
+        matches!(
+            self.topology,
+            Topology::PublishSubscriber | Topology::PeerToPeer
+        )
     }
 
     pub(crate) fn has_one_server(self) -> bool {
-        matches!(self.topology, Topology::Multicast | Topology::PublishSubscriber)
+        matches!(
+            self.topology,
+            Topology::Multicast | Topology::PublishSubscriber
+        )
     }
 }
 
@@ -234,12 +288,18 @@ impl Correctness {
     }
 }
 
-fn agree<T: Copy + PartialEq + fmt::Display>(property: &str, server: T, client: T, any: T, default: T) -> Result<T> {
+fn agree<T: Copy + PartialEq + fmt::Display>(
+    property: &str,
+    server: T,
+    client: T,
+    any: T,
+    default: T,
+) -> Result<T> {
     match [server, client].into_iter().find(|value| *value != any) {
         None => Ok(default),
         Some(value) if client == any || client == value => Ok(value),
-        Some(_) => {
-            Err(Error::no_success(format!("the {property} differs: the server has {server}, and the client {client}")))
-        }
+        Some(_) => Err(Error::no_success(format!(
+            "the {property} differs: the server has {server}, and the client {client}"
+        ))),
     }
 }

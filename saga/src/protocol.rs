@@ -128,7 +128,9 @@ pub(crate) struct Ticket {
 
 impl std::fmt::Debug for Ticket {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Ticket").field("cursor", &self.cursor).finish_non_exhaustive()
+        f.debug_struct("Ticket")
+            .field("cursor", &self.cursor)
+            .finish_non_exhaustive()
     }
 }
 
@@ -139,8 +141,12 @@ impl Envelope {
         if meta.is_empty() {
             return Ok((Self::default(), meta));
         }
-        let (envelope, signature): (Self, _) = postcard::take_from_bytes(meta).map_err(unreadable)?;
-        envelope.origin.iter().try_for_each(|origin| check_url(&origin.url))?;
+        let (envelope, signature): (Self, _) =
+            postcard::take_from_bytes(meta).map_err(unreadable)?;
+        envelope
+            .origin
+            .iter()
+            .try_for_each(|origin| check_url(&origin.url))?;
         Ok((envelope, signature))
     }
 
@@ -150,12 +156,18 @@ impl Envelope {
             && self.origin.is_none()
             && self.receiver.is_none()
             && self.attributes.is_empty();
-        if is_plain { Vec::new() } else { encode(self).into() }
+        if is_plain {
+            Vec::new()
+        } else {
+            encode(self).into()
+        }
     }
 }
 
 pub(crate) fn encode(value: &impl Serialize) -> Bytes {
-    postcard::to_stdvec(value).expect("the protocol is plain data").into()
+    postcard::to_stdvec(value)
+        .expect("the protocol is plain data")
+        .into()
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(meta: &[u8]) -> Result<T> {
@@ -165,7 +177,9 @@ pub(crate) fn decode<T: DeserializeOwned>(meta: &[u8]) -> Result<T> {
 /// A peer's URL goes into errors and logs, so it must be plain and short.
 pub(crate) fn check_url(url: &str) -> Result<()> {
     if url.is_empty() || url.len() > NAME_BYTES || url.contains(char::is_control) {
-        return Err(Error::no_success("the peer gave a URL that is empty, too long, or has a control character"));
+        return Err(Error::no_success(
+            "the peer gave a URL that is empty, too long, or has a control character",
+        ));
     }
     Ok(())
 }
@@ -188,8 +202,18 @@ mod tests {
             ordering: Ordering::GloballyOrdered,
             correctness: Correctness::Encrypted,
         };
-        let hello = Greeting::Hello(Hello { link: 1, url: "u".into(), properties });
+        let hello = Greeting::Hello(Hello {
+            link: 1,
+            url: "u".into(),
+            properties,
+        });
         assert_eq!(encode(&hello), &b"\x02\x01\x01u\x04\x04\x03\x03\x04"[..]);
-        assert_eq!(encode(&Greeting::Declined(Error::new(ErrorKind::NotImplemented, "m"))), &b"\x07\x0a\x01m\0"[..]);
+        assert_eq!(
+            encode(&Greeting::Declined(Error::new(
+                ErrorKind::NotImplemented,
+                "m"
+            ))),
+            &b"\x07\x0a\x01m\0"[..]
+        );
     }
 }

@@ -20,7 +20,10 @@ pub struct Session {
 impl Session {
     /// A session on the configuration and the wires of `client`.
     pub fn new(client: Client) -> Self {
-        Self { client: Arc::new(client.into()), credentials: Arc::default() }
+        Self {
+            client: Arc::new(client.into()),
+            credentials: Arc::default(),
+        }
     }
 
     pub(crate) fn client(&self) -> Result<&Client> {
@@ -36,10 +39,18 @@ impl Session {
             return Ok(credentials);
         }
         let missing = |cause: &str| {
-            Error::new(ErrorKind::AuthenticationFailed, format!("Signed and Encrypted need certificates: {cause}"))
+            Error::new(
+                ErrorKind::AuthenticationFailed,
+                format!("Signed and Encrypted need certificates: {cause}"),
+            )
         };
-        let config = self.client().map_err(|error| missing(error.message()))?.wires().config();
-        let credentials = Credentials::load(&config).map_err(|error| missing(&error.to_string()))?;
+        let config = self
+            .client()
+            .map_err(|error| missing(error.message()))?
+            .wires()
+            .config();
+        let credentials =
+            Credentials::load(&config).map_err(|error| missing(&error.to_string()))?;
         Ok(self.credentials.get_or_init(|| credentials.into()))
     }
 }

@@ -15,7 +15,12 @@ use sss_wire::internal::Credentials;
 use crate::protocol::{decode, encode};
 use crate::{Error, ErrorKind, Result};
 
-const SCHEMES: [SignatureScheme; 4] = [ECDSA_NISTP256_SHA256, ECDSA_NISTP384_SHA384, ED25519, RSA_PSS_SHA256];
+const SCHEMES: [SignatureScheme; 4] = [
+    ECDSA_NISTP256_SHA256,
+    ECDSA_NISTP384_SHA384,
+    ED25519,
+    RSA_PSS_SHA256,
+];
 /// Keeps these signatures apart from anything else that the host's key signs.
 const CONTEXT: &[u8] = b"saga-message 1\0";
 const MOST_PINS: usize = 65_536;
@@ -34,12 +39,30 @@ pub(crate) fn digest_of(payload: &[u8]) -> Digest {
 /// Appends a signature to an encoded envelope.
 pub(crate) fn sign(credentials: &Credentials, meta: &mut Vec<u8>, payload: &Digest) -> Result<()> {
     let failed = |cause: &dyn std::fmt::Display| {
-        Error::new(ErrorKind::AuthenticationFailed, format!("cannot sign with the host's key: {cause}"))
+        Error::new(
+            ErrorKind::AuthenticationFailed,
+            format!("cannot sign with the host's key: {cause}"),
+        )
     };
-    let signer = credentials.own.key.choose_scheme(&SCHEMES).ok_or_else(|| failed(&"its type is not supported"))?;
-    let bytes = signer.sign(&[CONTEXT, meta, payload.as_ref()].concat()).map_err(|error| failed(&error))?;
-    let chain = credentials.own.cert.iter().map(|certificate| certificate.to_vec()).collect();
-    meta.extend_from_slice(&encode(&Signature { scheme: signer.scheme().into(), chain, bytes }));
+    let signer = credentials
+        .own
+        .key
+        .choose_scheme(&SCHEMES)
+        .ok_or_else(|| failed(&"its type is not supported"))?;
+    let bytes = signer
+        .sign(&[CONTEXT, meta, payload.as_ref()].concat())
+        .map_err(|error| failed(&error))?;
+    let chain = credentials
+        .own
+        .cert
+        .iter()
+        .map(|certificate| certificate.to_vec())
+        .collect();
+    meta.extend_from_slice(&encode(&Signature {
+        scheme: signer.scheme().into(),
+        chain,
+        bytes,
+    }));
     Ok(())
 }
 
@@ -58,19 +81,42 @@ impl Pins {
         payload: &[u8],
     ) -> Result<()> {
         let failed = |cause: &dyn std::fmt::Display| {
-            Error::new(ErrorKind::AuthenticationFailed, format!("a message in the name of {sender} {cause}"))
+            Error::new(
+                ErrorKind::AuthenticationFailed,
+                format!("a message in the name of {sender} {cause}"),
+            )
         };
-        let signed = [CONTEXT, &meta[..meta.len() - signature.len()], digest_of(payload).as_ref()].concat();
+        let signed = [
+            CONTEXT,
+            &meta[..meta.len() - signature.len()],
+            digest_of(payload).as_ref(),
+        ]
+        .concat();
         let signature: Signature = decode(signature).map_err(|_| failed(&"is not signed"))?;
-        let chain: Vec<CertificateDer<'_>> =
-            signature.chain.iter().map(|certificate| certificate.as_slice().into()).collect();
-        let (own, intermediates) = chain.split_first().ok_or_else(|| failed(&"has no certificate"))?;
+        let chain: Vec<CertificateDer<'_>> = signature
+            .chain
+            .iter()
+            .map(|certificate| certificate.as_slice().into())
+            .collect();
+        let (own, intermediates) = chain
+            .split_first()
+            .ok_or_else(|| failed(&"has no certificate"))?;
 
-        let certificate = webpki::EndEntityCert::try_from(own).map_err(|_| failed(&"has an unreadable certificate"))?;
-        let known = credentials.provider.signature_verification_algorithms.mapping.iter();
-        let mut algorithms =
-            known.filter(|(scheme, _)| u16::from(*scheme) == signature.scheme).flat_map(|(_, algorithms)| *algorithms);
-        if !algorithms.any(|algorithm| certificate.verify_signature(*algorithm, &signed, &signature.bytes).is_ok()) {
+        let certificate = webpki::EndEntityCert::try_from(own)
+            .map_err(|_| failed(&"has an unreadable certificate"))?;
+        let known = credentials
+            .provider
+            .signature_verification_algorithms
+            .mapping
+            .iter();
+        let mut algorithms = known
+            .filter(|(scheme, _)| u16::from(*scheme) == signature.scheme)
+            .flat_map(|(_, algorithms)| *algorithms);
+        if !algorithms.any(|algorithm| {
+            certificate
+                .verify_signature(*algorithm, &signed, &signature.bytes)
+                .is_ok()
+        }) {
             return Err(failed(&"was changed on its way"));
         }
 
@@ -80,8 +126,11 @@ impl Pins {
             Some(_) => return Err(failed(&"has another certificate than its earlier ones")),
             None => {}
         }
-        let trusted = credentials.verifier.verify_client_cert(own, intermediates, UnixTime::now());
-        trusted.map_err(|error| failed(&format!("has a certificate that is not trusted: {error}")))?;
+        let trusted = credentials
+            .verifier
+            .verify_client_cert(own, intermediates, UnixTime::now());
+        trusted
+            .map_err(|error| failed(&format!("has a certificate that is not trusted: {error}")))?;
         if pins.len() >= MOST_PINS {
             pins.clear();
         }

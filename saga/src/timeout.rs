@@ -17,7 +17,11 @@ pub enum Timeout {
 
 impl From<Duration> for Timeout {
     fn from(time: Duration) -> Self {
-        if time.is_zero() { Self::Now } else { Self::After(time) }
+        if time.is_zero() {
+            Self::Now
+        } else {
+            Self::After(time)
+        }
     }
 }
 

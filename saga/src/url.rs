@@ -15,10 +15,7 @@ pub(crate) enum Scheme {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Url {
     /// `sss://NAME`, with `#ID` for one of several peers that serve that name.
-    Named {
-        name: String,
-        id: Option<String>,
-    },
+    Named { name: String, id: Option<String> },
     Socket {
         scheme: Scheme,
         host: String,
@@ -50,19 +47,30 @@ impl FromStr for Url {
                 format!("{text:?} {why}; use sss://NAME, tcp://HOST:PORT or udp://HOST:PORT"),
             )
         };
-        let (scheme, rest) =
-            if text.is_empty() { ("any", "") } else { text.split_once("://").ok_or_else(|| wrong("has no scheme"))? };
+        let (scheme, rest) = if text.is_empty() {
+            ("any", "")
+        } else {
+            text.split_once("://")
+                .ok_or_else(|| wrong("has no scheme"))?
+        };
         let rest = rest.strip_suffix('/').unwrap_or(rest);
         if rest.len() > 255 || rest.contains(|c: char| c.is_control() || c.is_whitespace()) {
-            return Err(wrong("is too long, or has white space or a control character"));
+            return Err(wrong(
+                "is too long, or has white space or a control character",
+            ));
         }
         let scheme = match scheme.to_ascii_lowercase().as_str() {
             "sss" => {
-                let (name, id) = rest.split_once('#').map_or((rest, None), |(name, id)| (name, Some(id.into())));
+                let (name, id) = rest
+                    .split_once('#')
+                    .map_or((rest, None), |(name, id)| (name, Some(id.into())));
                 return if name.is_empty() {
                     Err(wrong("has no name"))
                 } else {
-                    Ok(Self::Named { name: name.into(), id })
+                    Ok(Self::Named {
+                        name: name.into(),
+                        id,
+                    })
                 };
             }
             "tcp" | "any" => Scheme::Tcp,
@@ -71,14 +79,24 @@ impl FromStr for Url {
             _ => return Err(wrong("has an unknown scheme")),
         };
         let (host, port) = match rest.rsplit_once(':').filter(|_| !rest.ends_with(']')) {
-            Some((host, port)) => (host, port.parse().map_err(|_| wrong("has a port that is no number up to 65535"))?),
+            Some((host, port)) => (
+                host,
+                port.parse()
+                    .map_err(|_| wrong("has a port that is no number up to 65535"))?,
+            ),
             None => (rest, 0),
         };
         if host.contains('/') {
             return Err(wrong("has a path"));
         }
-        let host = Some(host.trim_matches(['[', ']'])).filter(|host| !host.is_empty()).unwrap_or("127.0.0.1");
-        Ok(Self::Socket { scheme, host: host.to_lowercase(), port })
+        let host = Some(host.trim_matches(['[', ']']))
+            .filter(|host| !host.is_empty())
+            .unwrap_or("127.0.0.1");
+        Ok(Self::Socket {
+            scheme,
+            host: host.to_lowercase(),
+            port,
+        })
     }
 }
 

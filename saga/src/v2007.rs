@@ -23,7 +23,10 @@ use serde::{Deserialize, Serialize};
 use crate::message::no_attribute;
 use crate::node::Edition;
 use crate::properties::named;
-use crate::{Atomicity, Builder, Cookie, Error, ErrorKind, Message, MetricEvent, Result, Select, Session, Timeout};
+use crate::{
+    Atomicity, Builder, Cookie, Error, ErrorKind, Message, MetricEvent, Result, Select, Session,
+    Timeout,
+};
 
 named! {
     /// The life of an endpoint.
@@ -99,8 +102,11 @@ pub struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        let (reliability, topology, link_timeout) =
-            (Reliability::Reliable, Topology::PointToPoint, std::time::Duration::from_secs(30));
+        let (reliability, topology, link_timeout) = (
+            Reliability::Reliable,
+            Topology::PointToPoint,
+            std::time::Duration::from_secs(30),
+        );
         Self {
             session: Session::default(),
             url: String::new(),
@@ -143,8 +149,16 @@ impl Endpoint {
             })
             .reliability(reliability)
             .atomicity(atomicity)
-            .ordering(if options.ordered { Ordering::Ordered } else { Ordering::Unordered })
-            .correctness(if options.verified { Correctness::Verified } else { Correctness::Unverified });
+            .ordering(if options.ordered {
+                Ordering::Ordered
+            } else {
+                Ordering::Unordered
+            })
+            .correctness(if options.verified {
+                Correctness::Verified
+            } else {
+                Correctness::Unverified
+            });
         builder.edition = Edition::Of2007;
         Ok(Self {
             inner: builder.build()?,
@@ -175,9 +189,13 @@ impl Endpoint {
 
     /// The URL to connect to, once it has begun to serve.
     pub fn url(&self) -> Result<String> {
-        let is_known =
-            self.inner.core().node().is_listening || self.has_served.load(SeqCst) && self.state() == State::Closed;
-        if is_known { Ok(self.inner.url()) } else { Err(Error::incorrect_state("the endpoint does not serve")) }
+        let is_known = self.inner.core().node().is_listening
+            || self.has_served.load(SeqCst) && self.state() == State::Closed;
+        if is_known {
+            Ok(self.inner.url())
+        } else {
+            Err(Error::incorrect_state("the endpoint does not serve"))
+        }
     }
 
     /// The URLs of its peers.
@@ -189,9 +207,15 @@ impl Endpoint {
     pub async fn serve(&self, count: Option<usize>) -> Result<()> {
         self.check_not_closed()?;
         if self.has_served.swap(true, SeqCst) {
-            return Err(Error::incorrect_state("serve has been called on this endpoint before"));
+            return Err(Error::incorrect_state(
+                "serve has been called on this endpoint before",
+            ));
         }
-        self.inner.serve(count, Timeout::Forever).await.map(drop).inspect_err(|_| self.has_served.store(false, SeqCst))
+        self.inner
+            .serve(count, Timeout::Forever)
+            .await
+            .map(drop)
+            .inspect_err(|_| self.has_served.store(false, SeqCst))
     }
 
     /// Connects to one more endpoint.
@@ -224,13 +248,24 @@ impl Endpoint {
     }
 
     /// Sends a message to all its peers. If that has to wait for longer than `timeout`, none of them gets it.
-    pub async fn send(&self, timeout: impl Into<Timeout>, message: impl Into<Message>) -> Result<()> {
+    pub async fn send(
+        &self,
+        timeout: impl Into<Timeout>,
+        message: impl Into<Message>,
+    ) -> Result<()> {
         let late = || {
             let peers = self.inner.core().node().peers_without_room();
-            let message = format!("nobody was sent the message, since these are too far behind: {}", peers.join(", "));
+            let message = format!(
+                "nobody was sent the message, since these are too far behind: {}",
+                peers.join(", ")
+            );
             Err(Error::new(ErrorKind::Timeout, message).with_peers(peers))
         };
-        timeout.into().limit(self.inner.send(message)).await.unwrap_or_else(late)
+        timeout
+            .into()
+            .limit(self.inner.send(message))
+            .await
+            .unwrap_or_else(late)
     }
 
     /// The size of the next message, or `None` if none comes in time.
@@ -256,7 +291,13 @@ impl Endpoint {
             Metric::Message => crate::Metric::Message,
         };
         let applies = move |event: &MetricEvent| metric != Metric::RemoteDropped || event.dropped;
-        self.inner.add_callback(source, move |event| if applies(event) { callback(&event.value) } else { Ok(true) })
+        self.inner.add_callback(source, move |event| {
+            if applies(event) {
+                callback(&event.value)
+            } else {
+                Ok(true)
+            }
+        })
     }
 
     /// Removes a callback.

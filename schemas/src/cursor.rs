@@ -45,11 +45,17 @@ impl FromStr for Cursor {
     fn from_str(text: &str) -> Result<Self, Refusal> {
         let parse = || {
             let (log, seq) = text.split_once('-').filter(|(log, _)| log.len() == 16)?;
-            Some(Self { log: u64::from_str_radix(log, 16).ok()?, seq: seq.parse().ok()? })
+            Some(Self {
+                log: u64::from_str_radix(log, 16).ok()?,
+                seq: seq.parse().ok()?,
+            })
         };
         parse().ok_or_else(|| {
             let advice = "since takes start, now, or a cursor from an earlier reply";
-            Refusal::new(RefusalKind::BadCursor, format!("{} is not a cursor; {advice}", Quoted(text)))
+            Refusal::new(
+                RefusalKind::BadCursor,
+                format!("{} is not a cursor; {advice}", Quoted(text)),
+            )
         })
     }
 }

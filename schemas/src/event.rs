@@ -64,18 +64,36 @@ impl Event {
 
     /// An event from `component`, of the kind `msg`, about `data`.
     pub fn new(component: impl AsRef<str>, msg: impl AsRef<str>, data: impl AsRef<str>) -> Self {
-        let (component, msg, data) = (component.as_ref().into(), msg.as_ref().into(), data.as_ref().into());
-        Self { component, msg, data, time: None, body: None, seq: None, received: None }
+        let (component, msg, data) = (
+            component.as_ref().into(),
+            msg.as_ref().into(),
+            data.as_ref().into(),
+        );
+        Self {
+            component,
+            msg,
+            data,
+            time: None,
+            body: None,
+            seq: None,
+            received: None,
+        }
     }
 
     /// Sets when it happened. Without this the event manager fills in the time of arrival.
     pub fn with_time(self, time: impl AsRef<str>) -> Self {
-        Self { time: Some(time.as_ref().into()), ..self }
+        Self {
+            time: Some(time.as_ref().into()),
+            ..self
+        }
     }
 
     /// Attaches free text of up to 1 MiB.
     pub fn with_body(self, body: impl Into<String>) -> Self {
-        Self { body: Some(body.into()), ..self }
+        Self {
+            body: Some(body.into()),
+            ..self
+        }
     }
 
     /// The component that published it.
@@ -115,7 +133,8 @@ impl Event {
 
     /// If this is the event manager's notice of lost events, the most that were lost.
     pub fn lost_count(&self) -> Option<u64> {
-        (self.component == EVENT_MANAGER && self.msg == Self::LOST).then(|| self.data.parse().ok())?
+        (self.component == EVENT_MANAGER && self.msg == Self::LOST)
+            .then(|| self.data.parse().ok())?
     }
 
     /// Appends the `<event>` element that publishes it. On an error, part of it may have been appended.
@@ -138,10 +157,20 @@ impl Event {
         use EventField::*;
         Ok(Self {
             time: row.value(Time).map(Into::into),
-            body: row.value(Body).filter(|body| !body.is_empty()).map(Into::into),
-            seq: row.value(Seq).map(|seq| parse_number("seq", seq, "a number")).transpose()?,
+            body: row
+                .value(Body)
+                .filter(|body| !body.is_empty())
+                .map(Into::into),
+            seq: row
+                .value(Seq)
+                .map(|seq| parse_number("seq", seq, "a number"))
+                .transpose()?,
             received: row.value(Received).map(Into::into),
-            ..Self::new(row.required(Component)?, row.required(Msg)?, row.required(Data)?)
+            ..Self::new(
+                row.required(Component)?,
+                row.required(Msg)?,
+                row.required(Data)?,
+            )
         })
     }
 }
@@ -168,7 +197,8 @@ pub(crate) fn check_publisher(component: &str) -> Result<(), Refusal> {
     if component != EVENT_MANAGER {
         return Ok(());
     }
-    let message = "only the event manager may publish as event-manager; use your own component's name";
+    let message =
+        "only the event manager may publish as event-manager; use your own component's name";
     Err(Refusal::new(RefusalKind::Forbidden, message))
 }
 

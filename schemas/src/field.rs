@@ -125,7 +125,9 @@ pub(crate) fn check_size<F: Field>(field: F, value: &str) -> Result<(), Refusal>
         return Ok(());
     }
     let (element, name, size, limit) = (F::ELEMENT, field.name(), value.len(), field.limit());
-    Err(Refusal::too_large(format!("the {name} of this {element} has {size} bytes, and the limit is {limit}")))
+    Err(Refusal::too_large(format!(
+        "the {name} of this {element} has {size} bytes, and the limit is {limit}"
+    )))
 }
 
 /// Checks a value that did not come out of an XML document.

@@ -27,17 +27,26 @@ pub struct Filter<F> {
 impl<F: Field> Filter<F> {
     /// Selects everything.
     pub fn all() -> Self {
-        Self { values: Vec::new(), syntax: Syntax::Plain }
+        Self {
+            values: Vec::new(),
+            syntax: Syntax::Plain,
+        }
     }
 
     /// Lets the values hold `*`, `?` and host ranges.
     pub fn glob(self) -> Self {
-        Self { syntax: Syntax::Glob, ..self }
+        Self {
+            syntax: Syntax::Glob,
+            ..self
+        }
     }
 
     /// Makes a value of `*` plain text.
     pub fn exact(self) -> Self {
-        Self { syntax: Syntax::Exact, ..self }
+        Self {
+            syntax: Syntax::Exact,
+            ..self
+        }
     }
 
     /// How its values are read.
@@ -46,7 +55,10 @@ impl<F: Field> Filter<F> {
     }
 
     pub(crate) fn value(&self, field: F) -> Option<&str> {
-        self.values.iter().find(|(given, _)| *given == field).map(|(_, value)| value.as_str())
+        self.values
+            .iter()
+            .find(|(given, _)| *given == field)
+            .map(|(_, value)| value.as_str())
     }
 
     fn with(mut self, field: F, value: String) -> Self {
@@ -57,8 +69,13 @@ impl<F: Field> Filter<F> {
 
     /// Appends a pattern that names every field, so that whole items come back.
     pub(crate) fn write(&self, out: &mut String) -> Result<(), Refusal> {
-        self.values.iter().try_for_each(|(field, value)| check_value(*field, value))?;
-        let fields = F::ALL.iter().filter(|field| !field.is_instruction()).map(|f| (f.name(), self.value(*f)));
+        self.values
+            .iter()
+            .try_for_each(|(field, value)| check_value(*field, value))?;
+        let fields = F::ALL
+            .iter()
+            .filter(|field| !field.is_instruction())
+            .map(|f| (f.name(), self.value(*f)));
         out.extend(["<", F::ELEMENT]);
         if self.syntax == Syntax::Exact && self.values.iter().any(|(_, value)| is_wildcard(value)) {
             // With `*` as plain text, only child elements can still say "anything".

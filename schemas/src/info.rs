@@ -21,9 +21,19 @@ pub struct Info {
 impl Info {
     /// Describes a daemon.
     #[doc(hidden)]
-    pub fn new<'a>(component: &str, version: &str, extensions: impl IntoIterator<Item = &'a str>) -> Self {
+    pub fn new<'a>(
+        component: &str,
+        version: &str,
+        extensions: impl IntoIterator<Item = &'a str>,
+    ) -> Self {
         let extensions = extensions.into_iter().map(Into::into).collect();
-        Self { component: component.into(), version: version.into(), extensions, role: None, leader: None }
+        Self {
+            component: component.into(),
+            version: version.into(),
+            extensions,
+            role: None,
+            leader: None,
+        }
     }
 
     /// The `<info>` element.
@@ -34,7 +44,9 @@ impl Info {
         xml::write_attribute(&mut out, "version", &self.version);
         xml::write_attribute(&mut out, "extensions", &self.extensions.join(" "));
         for (name, value) in [("role", &self.role), ("leader", &self.leader)] {
-            value.iter().for_each(|value| xml::write_attribute(&mut out, name, value));
+            value
+                .iter()
+                .for_each(|value| xml::write_attribute(&mut out, name, value));
         }
         out + "/>"
     }

@@ -62,16 +62,33 @@ impl Location {
     /// A location with the four fields that every one has.
     pub fn new(component: &str, host: &str, port: u16, protocol: &str) -> Result<Self, Refusal> {
         let port = port.to_compact_string();
-        Self::from_fields([(Component, component), (Host, host), (Port, &port), (Protocol, protocol)])
+        Self::from_fields([
+            (Component, component),
+            (Host, host),
+            (Port, &port),
+            (Protocol, protocol),
+        ])
     }
 
     /// A location from the text of its fields. A later value replaces an earlier one.
     #[doc(hidden)]
-    pub fn from_fields<'v>(fields: impl IntoIterator<Item = (LocationField, &'v str)>) -> Result<Self, Refusal> {
-        let mut location = Self { values: Default::default() };
-        fields.into_iter().try_for_each(|(field, value)| location.set(field, value))?;
-        match [Component, Host, Port, Protocol].into_iter().find(|field| location.value(*field).is_none()) {
-            Some(field) => Err(Refusal::invalid(format!("this location needs the field {}", field.name()))),
+    pub fn from_fields<'v>(
+        fields: impl IntoIterator<Item = (LocationField, &'v str)>,
+    ) -> Result<Self, Refusal> {
+        let mut location = Self {
+            values: Default::default(),
+        };
+        fields
+            .into_iter()
+            .try_for_each(|(field, value)| location.set(field, value))?;
+        match [Component, Host, Port, Protocol]
+            .into_iter()
+            .find(|field| location.value(*field).is_none())
+        {
+            Some(field) => Err(Refusal::invalid(format!(
+                "this location needs the field {}",
+                field.name()
+            ))),
             None => Ok(location),
         }
     }
@@ -83,7 +100,10 @@ impl Location {
 
     /// Gives it a lease of this term, rounded up to whole seconds.
     pub fn with_ttl(self, ttl: Duration) -> Result<Self, Refusal> {
-        self.with(LocationField::Ttl, &ttl.as_secs_f64().ceil().min(1e9).to_string())
+        self.with(
+            LocationField::Ttl,
+            &ttl.as_secs_f64().ceil().min(1e9).to_string(),
+        )
     }
 
     fn set(&mut self, field: LocationField, value: &str) -> Result<(), Refusal> {
@@ -95,10 +115,20 @@ impl Location {
         Self::from_row(&Message::open(text, Unknown::Refuse)?.into_row()?, None)
     }
 
-    pub(crate) fn from_row(row: &Row<'_, LocationField>, default_protocol: Option<&str>) -> Result<Self, Refusal> {
+    pub(crate) fn from_row(
+        row: &Row<'_, LocationField>,
+        default_protocol: Option<&str>,
+    ) -> Result<Self, Refusal> {
         row.refuse_pattern_marks()?;
-        let value = |field| row.value(field).or(default_protocol.filter(|_| field == Protocol));
-        Self::from_fields(LocationField::ALL.iter().filter_map(|field| Some((*field, value(*field)?))))
+        let value = |field| {
+            row.value(field)
+                .or(default_protocol.filter(|_| field == Protocol))
+        };
+        Self::from_fields(
+            LocationField::ALL
+                .iter()
+                .filter_map(|field| Some((*field, value(*field)?))),
+        )
     }
 
     /// The component's name.
@@ -144,7 +174,11 @@ impl Location {
     /// `host:port`, with an IPv6 address in brackets.
     pub fn authority(&self) -> String {
         let (host, port) = (self.host(), self.port());
-        if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+        if host.contains(':') {
+            format!("[{host}]:{port}")
+        } else {
+            format!("{host}:{port}")
+        }
     }
 
     /// A field in the form in which it is compared. A missing one is empty.
@@ -191,7 +225,9 @@ impl Location {
     }
 
     fn agrees(&self, other: &Self, fields: &[LocationField]) -> bool {
-        fields.iter().all(|f| self.value(*f) == other.value(*f) || self.normal(*f) == other.normal(*f))
+        fields
+            .iter()
+            .all(|f| self.value(*f) == other.value(*f) || self.normal(*f) == other.normal(*f))
     }
 
     #[inline]
@@ -216,7 +252,12 @@ impl Item for Location {
 /// Shows `wire://host:port`.
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}://{}", self.protocol().escape_debug(), self.authority().escape_debug())
+        write!(
+            f,
+            "{}://{}",
+            self.protocol().escape_debug(),
+            self.authority().escape_debug()
+        )
     }
 }
 
@@ -236,7 +277,9 @@ impl Serialize for Location {
 impl<'de> Deserialize<'de> for Location {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let map = BTreeMap::<CompactString, CompactString>::deserialize(deserializer)?;
-        let known = map.iter().filter_map(|(name, value)| Some((LocationField::from_name(name)?, value.as_str())));
+        let known = map
+            .iter()
+            .filter_map(|(name, value)| Some((LocationField::from_name(name)?, value.as_str())));
         Self::from_fields(known).map_err(de::Error::custom)
     }
 }
@@ -245,23 +288,46 @@ fn check(field: LocationField, value: &str) -> Result<(), Refusal> {
     check_value(field, value)?;
     let problem = match field {
         Meta => return Ok(()),
-        Port => return parse_number::<NonZeroU16>("port", value, "a number from 1 to 65535").map(drop),
-        Ttl => return parse_number::<NonZeroU32>("ttl", value, "a whole number of seconds, at least 1").map(drop),
+        Port => {
+            return parse_number::<NonZeroU16>("port", value, "a number from 1 to 65535").map(drop);
+        }
+        Ttl => {
+            return parse_number::<NonZeroU32>(
+                "ttl",
+                value,
+                "a whole number of seconds, at least 1",
+            )
+            .map(drop);
+        }
         _ if value.trim_ascii().is_empty() => "is empty",
         _ if is_wildcard(value) => "is a wildcard",
-        Host if value.contains(|c: char| c.is_whitespace() || c == '*' || c == '?') => "is not a host name or address",
-        Host if normal_host(value).parse::<IpAddr>().is_ok_and(|address| address.to_canonical().is_unspecified()) => {
+        Host if value.contains(|c: char| c.is_whitespace() || c == '*' || c == '?') => {
+            "is not a host name or address"
+        }
+        Host if normal_host(value)
+            .parse::<IpAddr>()
+            .is_ok_and(|address| address.to_canonical().is_unspecified()) =>
+        {
             "cannot be connected to"
         }
         _ => return Ok(()),
     };
     let name = field.name();
-    Err(Refusal::invalid(format!("the {name} {} {problem}; give the location's real {name}", Quoted(value))))
+    Err(Refusal::invalid(format!(
+        "the {name} {} {problem}; give the location's real {name}",
+        Quoted(value)
+    )))
 }
 
 fn lower_case(value: &str) -> Cow<'_, str> {
-    let changes = value.bytes().fold(false, |found, byte| found | byte.is_ascii_uppercase() | !byte.is_ascii());
-    if changes { value.to_lowercase().into() } else { value.into() }
+    let changes = value.bytes().fold(false, |found, byte| {
+        found | byte.is_ascii_uppercase() | !byte.is_ascii()
+    });
+    if changes {
+        value.to_lowercase().into()
+    } else {
+        value.into()
+    }
 }
 
 fn normal_host(host: &str) -> Cow<'_, str> {
@@ -269,9 +335,19 @@ fn normal_host(host: &str) -> Cow<'_, str> {
         return lower_case(host);
     }
     // A glob may begin and end with a host range, whose brackets stay.
-    let encloses = |inner: &&str| inner.split(']').next().is_some_and(|start| start.contains(':'));
-    let bare = host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).filter(encloses).unwrap_or(host);
-    bare.parse::<Ipv6Addr>().map_or_else(|_| lower_case(bare), |address| address.to_string().into())
+    let encloses = |inner: &&str| {
+        inner
+            .split(']')
+            .next()
+            .is_some_and(|start| start.contains(':'))
+    };
+    let bare = host
+        .strip_prefix('[')
+        .and_then(|rest| rest.strip_suffix(']'))
+        .filter(encloses)
+        .unwrap_or(host);
+    bare.parse::<Ipv6Addr>()
+        .map_or_else(|_| lower_case(bare), |address| address.to_string().into())
 }
 
 fn normal_protocol(protocol: &str) -> Cow<'_, str> {
@@ -285,5 +361,9 @@ fn normal_protocol(protocol: &str) -> Cow<'_, str> {
 
 fn normal_number(text: &str) -> Cow<'_, str> {
     let digits = text.trim_ascii().trim_start_matches(['+', '0']);
-    if !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit()) { digits.into() } else { text.into() }
+    if !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit()) {
+        digits.into()
+    } else {
+        text.into()
+    }
 }

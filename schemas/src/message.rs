@@ -18,13 +18,23 @@ pub struct Shape<F> {
 impl<F: Field> Shape<F> {
     /// These fields, as attributes.
     pub fn of(fields: &[F]) -> Self {
-        fields.iter().fold(Self { fields: 0, as_elements: false, kind: PhantomData }, |shape, field| shape.with(*field))
+        fields.iter().fold(
+            Self {
+                fields: 0,
+                as_elements: false,
+                kind: PhantomData,
+            },
+            |shape, field| shape.with(*field),
+        )
     }
 
     /// The same with one more field.
     #[inline]
     pub fn with(self, field: F) -> Self {
-        Self { fields: self.fields | 1 << field.index(), ..self }
+        Self {
+            fields: self.fields | 1 << field.index(),
+            ..self
+        }
     }
 
     /// Whether the field is among them.
@@ -55,7 +65,11 @@ impl<F: Field> Shape<F> {
                 None => {}
             }
         }
-        if self.as_elements { out.extend(["</", F::ELEMENT, ">"]) } else { out.push_str("/>") }
+        if self.as_elements {
+            out.extend(["</", F::ELEMENT, ">"])
+        } else {
+            out.push_str("/>")
+        }
     }
 }
 
@@ -66,7 +80,9 @@ pub(crate) fn write_element(out: &mut String, name: &str, value: &str) {
 }
 
 /// Writes a whole reply that lists `items`, each in its own shape.
-pub fn write_list<'i, I: Item + 'i>(items: impl IntoIterator<Item = (&'i I, Shape<I::Field>)>) -> String {
+pub fn write_list<'i, I: Item + 'i>(
+    items: impl IntoIterator<Item = (&'i I, Shape<I::Field>)>,
+) -> String {
     let mut out = String::with_capacity(256);
     out.extend(["<", I::Field::LIST, ">"]);
     for (item, shape) in items {
@@ -95,7 +111,12 @@ pub(crate) struct Row<'a, F> {
 impl<'a, F: Field> Row<'a, F> {
     fn empty() -> Self {
         let none = Shape::of(&[]);
-        Self { values: [const { Cow::Borrowed("") }; _], given: none, unmatched: none, syntax: None }
+        Self {
+            values: [const { Cow::Borrowed("") }; _],
+            given: none,
+            unmatched: none,
+            syntax: None,
+        }
     }
 
     #[inline]
@@ -105,8 +126,13 @@ impl<'a, F: Field> Row<'a, F> {
 
     #[inline]
     pub(crate) fn required(&self, field: F) -> Result<&str, Refusal> {
-        self.value(field)
-            .ok_or_else(|| Refusal::invalid(format!("this {} needs the field {}", F::ELEMENT, field.name())))
+        self.value(field).ok_or_else(|| {
+            Refusal::invalid(format!(
+                "this {} needs the field {}",
+                F::ELEMENT,
+                field.name()
+            ))
+        })
     }
 
     /// Refuses `syntax` and `match="false"` on an item that is to be stored.
@@ -116,7 +142,11 @@ impl<'a, F: Field> Row<'a, F> {
             return Ok(());
         }
         Err(Refusal::invalid(match self.unmatched.fields().next() {
-            Some(field) => format!("the {} of a new {} cannot be a wildcard", field.name(), F::ELEMENT),
+            Some(field) => format!(
+                "the {} of a new {} cannot be a wildcard",
+                field.name(),
+                F::ELEMENT
+            ),
             None => format!("syntax belongs on a pattern, not on a new {}", F::ELEMENT),
         }))
     }
@@ -129,7 +159,8 @@ impl<'a, F: Field> Row<'a, F> {
     /// Leaves anything that could be a mistake to [`Row::set`], which says what is wrong.
     #[inline]
     fn set_plain(&mut self, name: &str, value: &'a str) -> Option<()> {
-        let field = F::from_name(name).filter(|field| !self.given.has(*field) && value.len() <= field.limit())?;
+        let field = F::from_name(name)
+            .filter(|field| !self.given.has(*field) && value.len() <= field.limit())?;
         self.given = self.given.with(field);
         self.values[field.index()] = value.into();
         Some(())
@@ -137,9 +168,14 @@ impl<'a, F: Field> Row<'a, F> {
 
     #[inline]
     fn set(&mut self, name: &str, value: Cow<'a, str>, unknown: Unknown) -> Result<(), Refusal> {
-        let Some(field) = F::from_name(name) else { return self.set_other(name, &value, unknown) };
+        let Some(field) = F::from_name(name) else {
+            return self.set_other(name, &value, unknown);
+        };
         if self.given.has(field) {
-            return Err(Refusal::invalid(format!("the field {} is given twice", field.name())));
+            return Err(Refusal::invalid(format!(
+                "the field {} is given twice",
+                field.name()
+            )));
         }
         check_size(field, &value)?;
         self.given = self.given.with(field);
@@ -155,8 +191,16 @@ impl<'a, F: Field> Row<'a, F> {
                 Some(_) => Err(Refusal::invalid("syntax is given twice")),
             },
             _ => {
-                let known = F::ALL.iter().map(|field| field.name()).collect::<Vec<_>>().join(", ");
-                Err(Refusal::invalid(format!("{} has no field {}; its fields are {known}", F::ELEMENT, Quoted(name))))
+                let known = F::ALL
+                    .iter()
+                    .map(|field| field.name())
+                    .collect::<Vec<_>>()
+                    .join(", ");
+                Err(Refusal::invalid(format!(
+                    "{} has no field {}; its fields are {known}",
+                    F::ELEMENT,
+                    Quoted(name)
+                )))
             }
         }
     }
@@ -172,17 +216,29 @@ pub(crate) struct Message<'a> {
 impl<'a> Message<'a> {
     pub(crate) fn open(text: &'a str, unknown: Unknown) -> Result<Self, Refusal> {
         let (reader, root) = Reader::open(text)?;
-        Ok(Self { root, reader, unknown })
+        Ok(Self {
+            root,
+            reader,
+            unknown,
+        })
     }
 
     /// The root's attributes, in the order of `names`.
-    pub(crate) fn options<const N: usize>(&self, names: [&str; N]) -> Result<[Option<Cow<'a, str>>; N], Refusal> {
+    pub(crate) fn options<const N: usize>(
+        &self,
+        names: [&str; N],
+    ) -> Result<[Option<Cow<'a, str>>; N], Refusal> {
         let mut values = [const { None }; N];
         for attribute in self.root.attributes.clone() {
             let (name, value) = attribute?;
             let problem = match names.iter().position(|known| *known == name) {
-                Some(_) if value.len() > crate::limits::FIELD_BYTES && self.unknown == Unknown::Refuse => {
-                    return Err(Refusal::too_large(format!("the option {name} is longer than 64 KiB")));
+                Some(_)
+                    if value.len() > crate::limits::FIELD_BYTES
+                        && self.unknown == Unknown::Refuse =>
+                {
+                    return Err(Refusal::too_large(format!(
+                        "the option {name} is longer than 64 KiB"
+                    )));
                 }
                 Some(at) if values[at].replace(value).is_none() => continue,
                 Some(_) => "is given twice".to_owned(),
@@ -190,7 +246,11 @@ impl<'a> Message<'a> {
                 None if N == 0 => "is unknown; this command has no options".to_owned(),
                 None => format!("is unknown; this command has {}", names.join(", ")),
             };
-            return Err(Refusal::invalid(format!("the option {} of {} {problem}", Quoted(name), self.root.name)));
+            return Err(Refusal::invalid(format!(
+                "the option {} of {} {problem}",
+                Quoted(name),
+                self.root.name
+            )));
         }
         Ok(values)
     }
@@ -204,7 +264,10 @@ impl<'a> Message<'a> {
         let mut empty = true;
         loop {
             row.clear();
-            if !self.reader.plain_element(F::ELEMENT, |name, value| row.set_plain(name, value)) {
+            if !self
+                .reader
+                .plain_element(F::ELEMENT, |name, value| row.set_plain(name, value))
+            {
                 let Some(element) = self.child()? else { break };
                 if element.name != F::ELEMENT {
                     self.unexpected(&element, F::ELEMENT)?;
@@ -216,7 +279,11 @@ impl<'a> Message<'a> {
             each(&row)?;
         }
         if empty && self.unknown == Unknown::Refuse {
-            return Err(Refusal::invalid(format!("{} needs at least one {} element", self.root.name, F::ELEMENT)));
+            return Err(Refusal::invalid(format!(
+                "{} needs at least one {} element",
+                self.root.name,
+                F::ELEMENT
+            )));
         }
         Ok(())
     }
@@ -224,7 +291,11 @@ impl<'a> Message<'a> {
     /// Reads a document whose root is itself an item.
     pub(crate) fn into_row<F: Field>(mut self) -> Result<Row<'a, F>, Refusal> {
         if self.root.name != F::ELEMENT {
-            return Err(Refusal::invalid(format!("expected a {}, but got {}", F::ELEMENT, Quoted(self.root.name))));
+            return Err(Refusal::invalid(format!(
+                "expected a {}, but got {}",
+                F::ELEMENT,
+                Quoted(self.root.name)
+            )));
         }
         let mut row = Row::empty();
         self.fill(&mut row, self.root.clone())?;
@@ -240,7 +311,11 @@ impl<'a> Message<'a> {
     }
 
     #[inline]
-    fn fill<F: Field>(&mut self, row: &mut Row<'a, F>, element: Element<'a>) -> Result<(), Refusal> {
+    fn fill<F: Field>(
+        &mut self,
+        row: &mut Row<'a, F>,
+        element: Element<'a>,
+    ) -> Result<(), Refusal> {
         row.clear();
         for attribute in element.attributes {
             let (name, value) = attribute?;
@@ -252,17 +327,25 @@ impl<'a> Message<'a> {
         Ok(())
     }
 
-    fn field_element<F: Field>(&mut self, element: Element<'a>, row: &mut Row<'a, F>) -> Result<(), Refusal> {
+    fn field_element<F: Field>(
+        &mut self,
+        element: Element<'a>,
+        row: &mut Row<'a, F>,
+    ) -> Result<(), Refusal> {
         let name = element.name;
         let mut matched = None;
         for attribute in element.attributes {
             match attribute? {
-                ("match", _) if matched.is_some() => return Err(Refusal::invalid("match is given twice")),
+                ("match", _) if matched.is_some() => {
+                    return Err(Refusal::invalid("match is given twice"));
+                }
                 ("match", value) => matched = Some(parse_flag("match", Some(&value), true)?),
                 _ if self.unknown == Unknown::Ignore => {}
                 (other, _) => {
                     let (name, other) = (Quoted(name), Quoted(other));
-                    return Err(Refusal::invalid(format!("the field {name} takes only match, not {other}")));
+                    return Err(Refusal::invalid(format!(
+                        "the field {name} takes only match, not {other}"
+                    )));
                 }
             }
         }
@@ -289,10 +372,13 @@ impl<'a> Message<'a> {
             match self.reader.node()? {
                 Node::Open(element) => return Ok(Some(element)),
                 Node::Close => return Ok(None),
-                Node::Text(text) if self.unknown == Unknown::Ignore || text.trim_ascii().is_empty() => {}
+                Node::Text(text)
+                    if self.unknown == Unknown::Ignore || text.trim_ascii().is_empty() => {}
                 Node::Text(text) => {
                     let (root, text) = (self.root.name, Quoted(text.trim_ascii()));
-                    return Err(Refusal::invalid(format!("{root} holds the text {text} outside any field")));
+                    return Err(Refusal::invalid(format!(
+                        "{root} holds the text {text} outside any field"
+                    )));
                 }
             }
         }
@@ -303,7 +389,9 @@ impl<'a> Message<'a> {
             return Ok(self.reader.skip_element()?);
         }
         let (root, found) = (self.root.name, Quoted(element.name));
-        Err(Refusal::invalid(format!("{root} expects {expected} where it has the element {found}")))
+        Err(Refusal::invalid(format!(
+            "{root} expects {expected} where it has the element {found}"
+        )))
     }
 }
 
@@ -312,11 +400,18 @@ pub(crate) fn parse_flag(name: &str, value: Option<&str>, default: bool) -> Resu
         None => Ok(default),
         Some("true" | "1") => Ok(true),
         Some("false" | "0") => Ok(false),
-        Some(other) => Err(Refusal::invalid(format!("{name} must be true or false, not {}", Quoted(other)))),
+        Some(other) => Err(Refusal::invalid(format!(
+            "{name} must be true or false, not {}",
+            Quoted(other)
+        ))),
     }
 }
 
-pub(crate) fn parse_number<T: std::str::FromStr>(name: &str, value: &str, expected: &str) -> Result<T, Refusal> {
+pub(crate) fn parse_number<T: std::str::FromStr>(
+    name: &str,
+    value: &str,
+    expected: &str,
+) -> Result<T, Refusal> {
     value
         .trim_ascii()
         .parse()

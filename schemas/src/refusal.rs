@@ -51,10 +51,20 @@ impl RefusalKind {
     /// The kind with this name on the wire, which may be a component's own.
     pub fn from_name(name: &str) -> Self {
         use RefusalKind::*;
-        [Malformed, UnknownCommand, Invalid, UnknownSubscriber, BadCursor, Conflict, TooLarge, Forbidden, Unavailable]
-            .into_iter()
-            .find(|kind| kind.name() == name)
-            .unwrap_or_else(|| Other(name.to_owned()))
+        [
+            Malformed,
+            UnknownCommand,
+            Invalid,
+            UnknownSubscriber,
+            BadCursor,
+            Conflict,
+            TooLarge,
+            Forbidden,
+            Unavailable,
+        ]
+        .into_iter()
+        .find(|kind| kind.name() == name)
+        .unwrap_or_else(|| Other(name.to_owned()))
     }
 }
 
@@ -73,7 +83,10 @@ struct Reason {
 impl Refusal {
     /// A refusal whose `message` says what is wrong and what to do.
     pub fn new(kind: RefusalKind, message: impl Into<String>) -> Self {
-        Self(Box::new(Reason { kind, message: message.into() }))
+        Self(Box::new(Reason {
+            kind,
+            message: message.into(),
+        }))
     }
 
     /// A refusal of the kind [`RefusalKind::Invalid`].
@@ -105,7 +118,11 @@ impl Refusal {
     pub fn to_xml(&self) -> String {
         let mut out = String::from("<error");
         for (name, value) in [("type", self.kind().name()), ("msg", self.message())] {
-            xml::write_attribute(&mut out, name, &value.replace(|c| !xml::is_legal(c), "\u{fffd}"));
+            xml::write_attribute(
+                &mut out,
+                name,
+                &value.replace(|c| !xml::is_legal(c), "\u{fffd}"),
+            );
         }
         out + "/>"
     }
@@ -113,7 +130,10 @@ impl Refusal {
 
 impl From<SyntaxError> for Refusal {
     fn from(error: SyntaxError) -> Self {
-        Self::new(RefusalKind::Malformed, format!("{error} (at byte {})", error.offset()))
+        Self::new(
+            RefusalKind::Malformed,
+            format!("{error} (at byte {})", error.offset()),
+        )
     }
 }
 
@@ -123,6 +143,14 @@ pub struct Quoted<'a>(pub &'a str);
 impl fmt::Display for Quoted<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let shown = &self.0[..self.0.floor_char_boundary(120)];
-        write!(f, "{shown:?}{}", if shown.len() < self.0.len() { "..." } else { "" })
+        write!(
+            f,
+            "{shown:?}{}",
+            if shown.len() < self.0.len() {
+                "..."
+            } else {
+                ""
+            }
+        )
     }
 }

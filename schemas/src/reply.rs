@@ -2,28 +2,48 @@
 
 use crate::message::{Message, Unknown, parse_flag, parse_number};
 use crate::xml::{self, Node, Reader};
-use crate::{Cursor, Epoch, Event, Info, Location, Quoted, Refusal, RefusalKind, SubscriptionStatus};
+use crate::{
+    Cursor, Epoch, Event, Info, Location, Quoted, Refusal, RefusalKind, SubscriptionStatus,
+};
 
 /// What a subscriber answers to acknowledge a delivery.
 pub const ACKNOWLEDGEMENT: &str = "<event-ok/>";
 
 /// The refusal in `text`, if its root is `<error>`.
 pub fn refusal(text: &str) -> Option<Refusal> {
-    let (mut reader, root) = Reader::open(text).ok().filter(|(_, root)| root.name == "error")?;
-    let option = |name| root.attributes.clone().flatten().find(|(given, _)| *given == name).map(|(_, value)| value);
+    let (mut reader, root) = Reader::open(text)
+        .ok()
+        .filter(|(_, root)| root.name == "error")?;
+    let option = |name| {
+        root.attributes
+            .clone()
+            .flatten()
+            .find(|(given, _)| *given == name)
+            .map(|(_, value)| value)
+    };
     let kind = RefusalKind::from_name(&option("type").unwrap_or("error".into()));
     let message = option("msg").or_else(|| {
         // Entities and CDATA sections cut the text into pieces.
-        let pieces = std::iter::from_fn(|| if let Ok(Node::Text(text)) = reader.node() { Some(text) } else { None });
+        let pieces = std::iter::from_fn(|| {
+            if let Ok(Node::Text(text)) = reader.node() {
+                Some(text)
+            } else {
+                None
+            }
+        });
         pieces.reduce(|text, piece| text + piece)
     });
-    Some(Refusal::new(kind, message.unwrap_or("no reason was given".into())))
+    Some(Refusal::new(
+        kind,
+        message.unwrap_or("no reason was given".into()),
+    ))
 }
 
 /// Reads `<locations>`.
 pub fn locations(text: &str) -> Result<Vec<Location>, Refusal> {
     let mut locations = Vec::new();
-    open(text, "locations")?.rows(|row| Location::from_row(row, None).map(|location| locations.push(location)))?;
+    open(text, "locations")?
+        .rows(|row| Location::from_row(row, None).map(|location| locations.push(location)))?;
     Ok(locations)
 }
 
@@ -36,18 +56,24 @@ pub fn new_locations(text: &str) -> Result<u64, Refusal> {
 /// Reads `<subscriptions>`.
 pub fn subscriptions(text: &str) -> Result<Vec<SubscriptionStatus>, Refusal> {
     let mut all = Vec::new();
-    open(text, "subscriptions")?.rows(|row| SubscriptionStatus::from_row(row).map(|status| all.push(status)))?;
+    open(text, "subscriptions")?
+        .rows(|row| SubscriptionStatus::from_row(row).map(|status| all.push(status)))?;
     Ok(all)
 }
 
 /// Reads `<info>`.
 pub fn info(text: &str) -> Result<Info, Refusal> {
     let message = open(text, "info")?;
-    let [values @ .., role, leader] = message.options(["component", "version", "extensions", "role", "leader"])?;
+    let [values @ .., role, leader] =
+        message.options(["component", "version", "extensions", "role", "leader"])?;
     message.finish()?;
     let [component, version, extensions] = values.map(Option::unwrap_or_default);
     let (role, leader) = (role.map(Into::into), leader.map(Into::into));
-    Ok(Info { role, leader, ..Info::new(&component, &version, extensions.split_ascii_whitespace()) })
+    Ok(Info {
+        role,
+        leader,
+        ..Info::new(&component, &version, extensions.split_ascii_whitespace())
+    })
 }
 
 /// Checks that `text` is a well-formed reply with this root.
@@ -103,12 +129,19 @@ impl Delivery {
     pub fn decode(bytes: &[u8]) -> Option<Result<Self, Refusal>> {
         let text = str::from_utf8(bytes.starts_with(b"<events ").then_some(bytes)?).ok()?;
         let message = open(text, "events").ok()?;
-        let [Some(stream), Some(cursor), Some(epoch)] = message.options(["stream", "cursor", "epoch"]).ok()? else {
+        let [Some(stream), Some(cursor), Some(epoch)] =
+            message.options(["stream", "cursor", "epoch"]).ok()?
+        else {
             return None;
         };
         let read = || {
             let epoch = Epoch(parse_number("epoch", &epoch, "a number")?);
-            Ok(Self { stream: stream.into_owned(), cursor: cursor.parse()?, epoch, events: events(message)? })
+            Ok(Self {
+                stream: stream.into_owned(),
+                cursor: cursor.parse()?,
+                epoch,
+                events: events(message)?,
+            })
         };
         Some(read())
     }
@@ -129,5 +162,8 @@ fn check_root(found: &str, expected: &str) -> Result<(), Refusal> {
     if found == expected {
         return Ok(());
     }
-    Err(Refusal::invalid(format!("expected the element {expected}, but got {}", Quoted(found))))
+    Err(Refusal::invalid(format!(
+        "expected the element {expected}, but got {}",
+        Quoted(found)
+    )))
 }

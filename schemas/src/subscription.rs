@@ -78,27 +78,47 @@ impl Subscription {
         let mut syntax = filter.syntax();
         if syntax == Syntax::Exact && given.contains(&None) {
             if given.into_iter().flatten().any(is_wildcard) {
-                return Err(Refusal::invalid("a subscription to a plain * must give component, msg and data"));
+                return Err(Refusal::invalid(
+                    "a subscription to a plain * must give component, msg and data",
+                ));
             }
             syntax = Syntax::Plain;
         }
         let values = given.map(|value| value.unwrap_or("*").into());
-        Ok(Self { notify: notify.into(), values, syntax, stream: None, since: None, moves: false })
+        Ok(Self {
+            notify: notify.into(),
+            values,
+            syntax,
+            stream: None,
+            since: None,
+            moves: false,
+        })
     }
 
     /// Puts it on a named stream, which has its own position and outlasts its subscriber's restart.
     pub fn on_stream(self, stream: &str) -> Self {
-        Self { stream: Some(stream.into()), ..self }
+        Self {
+            stream: Some(stream.into()),
+            ..self
+        }
     }
 
     /// Sets where its named stream starts, if that stream is new.
     pub fn starting(self, since: Since) -> Self {
-        Self { since: Some(since), moves: false, ..self }
+        Self {
+            since: Some(since),
+            moves: false,
+            ..self
+        }
     }
 
     /// Sets the position of its named stream, new or not.
     pub fn moving_to(self, since: Since) -> Self {
-        Self { since: Some(since), moves: true, ..self }
+        Self {
+            since: Some(since),
+            moves: true,
+            ..self
+        }
     }
 
     /// The component that gets the events.
@@ -133,7 +153,15 @@ impl Subscription {
 
     pub(crate) fn write(&self, out: &mut String) -> Result<(), Refusal> {
         out.push_str("<subscription");
-        for field in [F::Component, F::Msg, F::Data, F::Notify, F::Stream, F::Since, F::Move] {
+        for field in [
+            F::Component,
+            F::Msg,
+            F::Data,
+            F::Notify,
+            F::Stream,
+            F::Since,
+            F::Move,
+        ] {
             if let Some(value) = self.get(field) {
                 check_value(field, &value)?;
                 xml::write_attribute(out, field.name(), &value);
@@ -147,12 +175,27 @@ impl Subscription {
     /// Reads the subscription of an `add-subscription`, and the shape in which to echo it.
     pub(crate) fn from_request(row: &Row<'_, F>) -> Result<(Self, Shape<F>), Refusal> {
         let new = Self::from_row(row, row.syntax.unwrap_or_default())?;
-        let unmatched_instruction = row.unmatched.fields().find(|field| field.index() > F::Data.index());
+        let unmatched_instruction = row
+            .unmatched
+            .fields()
+            .find(|field| field.index() > F::Data.index());
         let problem = if new.notify.is_empty() || is_wildcard(&new.notify) {
-            format!("notify must name one component, not {}", Quoted(&new.notify))
-        } else if let Some(stream) = new.stream().filter(|stream| stream.is_empty() || is_wildcard(stream)) {
-            format!("stream must be a name, not {}; leave it out for a plain subscription", Quoted(stream))
-        } else if let Some(field) = [F::Matching, F::Lag].into_iter().find(|field| row.given.has(*field)) {
+            format!(
+                "notify must name one component, not {}",
+                Quoted(&new.notify)
+            )
+        } else if let Some(stream) = new
+            .stream()
+            .filter(|stream| stream.is_empty() || is_wildcard(stream))
+        {
+            format!(
+                "stream must be a name, not {}; leave it out for a plain subscription",
+                Quoted(stream)
+            )
+        } else if let Some(field) = [F::Matching, F::Lag]
+            .into_iter()
+            .find(|field| row.given.has(*field))
+        {
             format!("{} is set by the event manager; leave it out", field.name())
         } else if let Some(field) = unmatched_instruction {
             format!("{} cannot be a wildcard", field.name())
@@ -170,7 +213,12 @@ impl Subscription {
 
     fn from_row(row: &Row<'_, F>, syntax: Syntax) -> Result<Self, Refusal> {
         Ok(Self {
-            values: [row.required(F::Component)?, row.required(F::Msg)?, row.required(F::Data)?].map(Into::into),
+            values: [
+                row.required(F::Component)?,
+                row.required(F::Msg)?,
+                row.required(F::Data)?,
+            ]
+            .map(Into::into),
             notify: row.required(F::Notify)?.into(),
             syntax,
             stream: row.value(F::Stream).map(Into::into),
@@ -216,8 +264,15 @@ pub struct SubscriptionStatus {
 
 impl SubscriptionStatus {
     pub(crate) fn from_row(row: &Row<'_, F>) -> Result<Self, Refusal> {
-        let count = |field: F| row.value(field).map_or(Ok(0), |value| parse_number(field.name(), value, "a number"));
-        let syntax = row.value(F::Matching).map(str::parse).transpose()?.unwrap_or_default();
+        let count = |field: F| {
+            row.value(field)
+                .map_or(Ok(0), |value| parse_number(field.name(), value, "a number"))
+        };
+        let syntax = row
+            .value(F::Matching)
+            .map(str::parse)
+            .transpose()?
+            .unwrap_or_default();
         Ok(Self {
             subscription: Subscription::from_row(row, syntax)?,
             matches: count(F::Matches)?,

@@ -53,7 +53,9 @@ impl Leases {
     pub(crate) fn left(&self, id: Id) -> Option<Duration> {
         match self.terms.get(id as usize)? {
             Term::Unlimited => None,
-            Term::Running { ends, .. } => Some(Duration::from_millis(ends.saturating_sub(self.now()))),
+            Term::Running { ends, .. } => {
+                Some(Duration::from_millis(ends.saturating_sub(self.now())))
+            }
             Term::Ended => Some(Duration::ZERO),
         }
     }
@@ -65,7 +67,9 @@ impl Leases {
             self.terms.resize(id as usize + 1, Term::Unlimited);
         }
         match (&mut self.terms[id as usize], ends) {
-            (Term::Running { ends, reminder }, Some(later)) if later >= *reminder => return *ends = later,
+            (Term::Running { ends, reminder }, Some(later)) if later >= *reminder => {
+                return *ends = later;
+            }
             (Term::Running { reminder, .. }, _) => drop(self.reminders.remove(&(*reminder, id))),
             _ => {}
         }
@@ -99,7 +103,10 @@ impl Leases {
 
     fn next_due(&mut self) -> Option<Id> {
         loop {
-            let (_, id) = *self.reminders.first().filter(|(reminder, _)| *reminder <= self.now())?;
+            let (_, id) = *self
+                .reminders
+                .first()
+                .filter(|(reminder, _)| *reminder <= self.now())?;
             match self.terms[id as usize] {
                 Term::Running { ends, .. } if ends > self.now() => {
                     self.reminders.pop_first();
@@ -111,7 +118,10 @@ impl Leases {
     }
 
     fn run_until(&mut self, id: Id, ends: Time) {
-        self.terms[id as usize] = Term::Running { ends, reminder: ends };
+        self.terms[id as usize] = Term::Running {
+            ends,
+            reminder: ends,
+        };
         self.reminders.insert((ends, id));
     }
 

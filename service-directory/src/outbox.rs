@@ -71,7 +71,11 @@ impl Outbox {
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.waiting.len() + self.sealed.as_ref().map_or(0, |sealed| sealed.changes.len())
+        self.waiting.len()
+            + self
+                .sealed
+                .as_ref()
+                .map_or(0, |sealed| sealed.changes.len())
     }
 
     pub(crate) fn sealed(&self) -> Option<&Sealed> {
@@ -90,29 +94,38 @@ impl Outbox {
             bytes += change.location.size();
             fits
         };
-        self.waiting.iter().take(BATCH_CHANGES).take_while(has_room).count()
+        self.waiting
+            .iter()
+            .take(BATCH_CHANGES)
+            .take_while(has_room)
+            .count()
     }
 
     /// Forgets the sealed batch, which has been published, and seals the next `count` changes.
     pub(crate) fn seal(&mut self, label: Label, count: usize) {
         let changes: Vec<Change> = (0..count).map_while(|_| self.pop()).collect();
-        self.sealed =
-            (!changes.is_empty()).then(|| Sealed { label, overflowed: std::mem::take(&mut self.overflowed), changes });
+        self.sealed = (!changes.is_empty()).then(|| Sealed {
+            label,
+            overflowed: std::mem::take(&mut self.overflowed),
+            changes,
+        });
         if self.waiting.is_empty() {
             self.waiting.shrink_to(BATCH_CHANGES);
         }
     }
 
     fn pop(&mut self) -> Option<Change> {
-        self.waiting.pop_front().inspect(|change| self.waiting_bytes -= change.location.size())
+        self.waiting
+            .pop_front()
+            .inspect(|change| self.waiting_bytes -= change.location.size())
     }
 }
 
 impl Sealed {
     /// The `<event>` elements.
     pub(crate) fn to_xml(&self) -> Result<String, Refusal> {
-        let lost =
-            (self.overflowed > 0).then(|| Event::new(SERVICE_DIRECTORY, Event::LOST, self.overflowed.to_string()));
+        let lost = (self.overflowed > 0)
+            .then(|| Event::new(SERVICE_DIRECTORY, Event::LOST, self.overflowed.to_string()));
         let mut out = String::with_capacity(400 * self.changes.len());
         lost.into_iter()
             .chain(self.changes.iter().map(Change::to_event))
@@ -133,9 +146,12 @@ impl Change {
         if body.len() > limits::BODY_BYTES {
             // Only several huge fields full of markup get here. These two always fit.
             body.clear();
-            Shape::of(&[LocationField::Component, LocationField::Host]).write(&mut body, &self.location);
+            Shape::of(&[LocationField::Component, LocationField::Host])
+                .write(&mut body, &self.location);
         }
-        Event::new(SERVICE_DIRECTORY, msg, self.location.component()).with_time(self.at.to_text()).with_body(body)
+        Event::new(SERVICE_DIRECTORY, msg, self.location.component())
+            .with_time(self.at.to_text())
+            .with_body(body)
     }
 }
 
@@ -144,8 +160,15 @@ mod tests {
     use super::*;
 
     fn change(meta: &str) -> Change {
-        let location = Location::new("pm", "node1", 7, "basic").unwrap().with(LocationField::Meta, meta).unwrap();
-        Change { kind: Kind::Added, at: Micros(0), location: Arc::new(location) }
+        let location = Location::new("pm", "node1", 7, "basic")
+            .unwrap()
+            .with(LocationField::Meta, meta)
+            .unwrap();
+        Change {
+            kind: Kind::Added,
+            at: Micros(0),
+            location: Arc::new(location),
+        }
     }
 
     #[test]
@@ -154,25 +177,56 @@ mod tests {
         (0..MOST_CHANGES + 3).for_each(|_| _ = outbox.push(change.clone()));
         assert_eq!(outbox.waiting.len(), MOST_CHANGES);
 
-        outbox.seal(Label { producer: 1, batch: 1 }, 1);
+        outbox.seal(
+            Label {
+                producer: 1,
+                batch: 1,
+            },
+            1,
+        );
         let xml = outbox.sealed().unwrap().to_xml().unwrap();
         assert!(
-            xml.starts_with(r#"<event component="service-directory" msg="events-lost" data="3"/><event "#),
+            xml.starts_with(
+                r#"<event component="service-directory" msg="events-lost" data="3"/><event "#
+            ),
             "{xml}"
         );
-        outbox.seal(Label { producer: 1, batch: 2 }, 1);
-        assert!(!outbox.sealed().unwrap().to_xml().unwrap().contains("events-lost"));
+        outbox.seal(
+            Label {
+                producer: 1,
+                batch: 2,
+            },
+            1,
+        );
+        assert!(
+            !outbox
+                .sealed()
+                .unwrap()
+                .to_xml()
+                .unwrap()
+                .contains("events-lost")
+        );
     }
 
     #[test]
     fn a_batch_of_the_worst_locations_fits_in_a_request() {
         let worst = "\"".repeat(limits::FIELD_BYTES);
         let mut change = change(&worst);
-        for field in [LocationField::Component, LocationField::Host, LocationField::Tier] {
+        for field in [
+            LocationField::Component,
+            LocationField::Host,
+            LocationField::Tier,
+        ] {
             let mut outbox = Outbox::default();
             change.location = Arc::new((*change.location).clone().with(field, &worst).unwrap());
             (0..100).for_each(|_| _ = outbox.push(change.clone()));
-            outbox.seal(Label { producer: 1, batch: 1 }, outbox.next_batch_len());
+            outbox.seal(
+                Label {
+                    producer: 1,
+                    batch: 1,
+                },
+                outbox.next_batch_len(),
+            );
             assert!(outbox.sealed().unwrap().to_xml().unwrap().len() < limits::MESSAGE_BYTES);
         }
     }

@@ -18,7 +18,10 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 pub(crate) async fn relay(journal: Journal<State>, client: Client) {
     let client = client.with_timeout(TIMEOUT);
     let changed = journal.state().changed.clone();
-    let mut next = Label { producer: rand::random(), batch: 1 };
+    let mut next = Label {
+        producer: rand::random(),
+        batch: 1,
+    };
     loop {
         let (sealed, waiting) = {
             let outbox = &journal.state().outbox;
@@ -28,7 +31,10 @@ pub(crate) async fn relay(journal: Journal<State>, client: Client) {
             Some(sealed) => {
                 let label = publish(&client, &sealed).await;
                 if sealed.label == next {
-                    next = Label { batch: label.batch + 1, ..label };
+                    next = Label {
+                        batch: label.batch + 1,
+                        ..label
+                    };
                 }
                 if !journal.state().outbox.has_full_batch() {
                     sleep(GATHER).await;
@@ -50,15 +56,25 @@ pub(crate) async fn relay(journal: Journal<State>, client: Client) {
 async fn publish(client: &Client, sealed: &Sealed) -> Label {
     // A full batch takes milliseconds to write, for which clients should not wait.
     let copy = sealed.clone();
-    let events = match tokio::task::spawn_blocking(move || copy.to_xml()).await.unwrap_or_else(|_| sealed.to_xml()) {
+    let events = match tokio::task::spawn_blocking(move || copy.to_xml())
+        .await
+        .unwrap_or_else(|_| sealed.to_xml())
+    {
         Ok(events) => events,
         Err(refusal) => {
             tracing::error!("cannot announce some changes: {refusal}");
-            return Label { producer: rand::random(), batch: 0 };
+            return Label {
+                producer: rand::random(),
+                batch: 0,
+            };
         }
     };
-    let (mut label, mut backoff, mut reported) = (sealed.label, Backoff::up_to(LONGEST_PAUSE), None);
-    while let Err(error) = client.publish_batch(&format!("{:032x}", label.producer), label.batch, &events).await {
+    let (mut label, mut backoff, mut reported) =
+        (sealed.label, Backoff::up_to(LONGEST_PAUSE), None);
+    while let Err(error) = client
+        .publish_batch(&format!("{:032x}", label.producer), label.batch, &events)
+        .await
+    {
         // An event manager that was restored from a backup expects an earlier number.
         if error.refusal_kind() == Some(&RefusalKind::Invalid) {
             label.producer = rand::random();

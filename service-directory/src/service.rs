@@ -28,15 +28,36 @@ pub struct ServiceDirectory {
 
 impl ServiceDirectory {
     async fn set_static_locations(&self, leads: bool) {
-        let locations = self.journal.state().set_fixed(self.context.client().wires().config().locations());
-        if leads && let Err(refusal) = self.journal.submit(Command::Remove { locations, at: Micros::now() }).await {
+        let locations = self
+            .journal
+            .state()
+            .set_fixed(self.context.client().wires().config().locations());
+        if leads
+            && let Err(refusal) = self
+                .journal
+                .submit(Command::Remove {
+                    locations,
+                    at: Micros::now(),
+                })
+                .await
+        {
             tracing::warn!("locations that have become static are listed twice: {refusal}");
         }
     }
 
-    async fn add(&self, AddLocations { locations, exclusive, count_new }: AddLocations) -> Result<Reply, Refusal> {
+    async fn add(
+        &self,
+        AddLocations {
+            locations,
+            exclusive,
+            count_new,
+        }: AddLocations,
+    ) -> Result<Reply, Refusal> {
         let mut reply = write_list(locations.iter().map(|(location, shape)| (location, *shape)));
-        let locations: Vec<_> = locations.into_iter().map(|(location, _)| Arc::new(location)).collect();
+        let locations: Vec<_> = locations
+            .into_iter()
+            .map(|(location, _)| Arc::new(location))
+            .collect();
         let renewed = {
             let mut state = self.journal.state();
             if exclusive {
@@ -49,7 +70,14 @@ impl ServiceDirectory {
             self.context.catch_up().await?;
             0
         } else {
-            self.journal.submit(Command::Add { locations, exclusive, at: Micros::now() }).await?.new
+            self.journal
+                .submit(Command::Add {
+                    locations,
+                    exclusive,
+                    at: Micros::now(),
+                })
+                .await?
+                .new
         };
         if count_new {
             reply.insert_str("<locations".len(), &format!(" new=\"{new}\""));
@@ -58,11 +86,18 @@ impl ServiceDirectory {
     }
 
     /// A location that changes between its match and its removal is spared, and matched again.
-    async fn delete(&self, patterns: PatternSet<LocationField>, request: &Request) -> Result<Reply, Refusal> {
+    async fn delete(
+        &self,
+        patterns: PatternSet<LocationField>,
+        request: &Request,
+    ) -> Result<Reply, Refusal> {
         self.context.catch_up().await?;
         let mut gone = Vec::new();
         for _ in 0..DELETE_ROUNDS {
-            match self.delete_matches(patterns.clone(), request, &mut gone).await {
+            match self
+                .delete_matches(patterns.clone(), request, &mut gone)
+                .await
+            {
                 Ok(false) => {}
                 Err(refusal) if gone.is_empty() || is_outcome_unknown(&refusal) => {
                     return Err(refusal);
@@ -80,11 +115,26 @@ impl ServiceDirectory {
         request: &Request,
         gone: &mut Matches<Arc<Location>>,
     ) -> Result<bool, Refusal> {
-        let candidates = |patterns: &_, most| self.journal.state().candidates(patterns, most, false);
+        let candidates =
+            |patterns: &_, most| self.journal.state().candidates(patterns, most, false);
         let matches = search::select(patterns, candidates, |matches| matches).await?;
-        self.context.allow(request, Act::Register, matches.iter().map(|(location, _)| location.component()))?;
-        let locations = matches.iter().map(|(location, _)| location.clone()).collect();
-        let removed = self.journal.submit(Command::Remove { locations, at: Micros::now() }).await?.removed;
+        self.context.allow(
+            request,
+            Act::Register,
+            matches.iter().map(|(location, _)| location.component()),
+        )?;
+        let locations = matches
+            .iter()
+            .map(|(location, _)| location.clone())
+            .collect();
+        let removed = self
+            .journal
+            .submit(Command::Remove {
+                locations,
+                at: Micros::now(),
+            })
+            .await?
+            .removed;
         gone.extend(search::only_removed(matches, &removed));
         Ok(!removed.contains(&false))
     }
@@ -93,21 +143,29 @@ impl ServiceDirectory {
 impl Daemon for ServiceDirectory {
     const NAME: &'static str = SERVICE_DIRECTORY;
     const PROGRAM: &'static str = "sss-service-directory";
-    const ABOUT: &'static str = "The SSS service directory, where components register and find each other";
-    const EXTENSIONS: &'static [&'static str] = &["syntax", "ttl", "meta", "exclusive", "count_new"];
+    const ABOUT: &'static str =
+        "The SSS service directory, where components register and find each other";
+    const EXTENSIONS: &'static [&'static str] =
+        &["syntax", "ttl", "meta", "exclusive", "count_new"];
 
     async fn open(context: &Context) -> anyhow::Result<Self> {
         let journal = context.open_journal(State::default()).await?;
         journal.state().tallies = Tallies::default();
-        journal.state().set_fixed(context.client().wires().config().locations());
-        Ok(Self { context: context.clone(), journal })
+        journal
+            .state()
+            .set_fixed(context.client().wires().config().locations());
+        Ok(Self {
+            context: context.clone(),
+            journal,
+        })
     }
 
     /// A follower's clock for leases has stood still, so every lease has a whole term from now.
     async fn lead(&self) {
         self.set_static_locations(true).await;
         self.context.spawn(expire_leases(self.journal.clone()));
-        self.context.spawn(relay(self.journal.clone(), self.context.client().clone()));
+        self.context
+            .spawn(relay(self.journal.clone(), self.context.client().clone()));
     }
 
     async fn answer(&self, request: Request, verb: &mut Verb) -> Result<Reply, Refusal> {
@@ -117,12 +175,20 @@ impl Daemon for ServiceDirectory {
             DirectoryRequest::Get(patterns) => {
                 *verb = Verb::Get;
                 self.context.catch_up().await?;
-                let candidates = |patterns: &_, most| self.journal.state().candidates(patterns, most, true);
-                Ok(Reply::from(search::select(patterns, candidates, search::list).await?).repeatable())
+                let candidates =
+                    |patterns: &_, most| self.journal.state().candidates(patterns, most, true);
+                Ok(
+                    Reply::from(search::select(patterns, candidates, search::list).await?)
+                        .repeatable(),
+                )
             }
             DirectoryRequest::Add(add) => {
                 *verb = Verb::Add;
-                self.context.allow(&request, Act::Register, add.locations.iter().map(|(one, _)| one.component()))?;
+                self.context.allow(
+                    &request,
+                    Act::Register,
+                    add.locations.iter().map(|(one, _)| one.component()),
+                )?;
                 match self.context.pass_on(&request).await? {
                     Some(reply) => Ok(reply),
                     None => self.add(add).await,
@@ -151,7 +217,12 @@ impl Daemon for ServiceDirectory {
     fn locations(&self) -> Option<Vec<Listed>> {
         let (listing, leads) = (self.journal.state().listing(), self.context.leads());
         // Only the leader hears of renewals.
-        Some(listing.into_iter().map(|(location, left)| (location, left.filter(|_| leads))).collect())
+        Some(
+            listing
+                .into_iter()
+                .map(|(location, left)| (location, left.filter(|_| leads)))
+                .collect(),
+        )
     }
 
     fn fault(&self) -> Option<String> {

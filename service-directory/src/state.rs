@@ -91,7 +91,9 @@ pub(crate) struct Draft {
 
 impl Draft {
     fn added(&mut self) -> &Table {
-        self.unindexed.drain(..).for_each(|location| drop(self.indexed.put(location)));
+        self.unindexed
+            .drain(..)
+            .for_each(|location| drop(self.indexed.put(location)));
         &self.indexed
     }
 }
@@ -100,7 +102,9 @@ impl State {
     /// Sets the static locations, and returns the registered ones that they make redundant.
     pub(crate) fn set_fixed(&mut self, locations: &[Location]) -> Locations {
         self.fixed = Table::default();
-        locations.iter().for_each(|location| drop(self.fixed.put(Arc::new(location.clone()))));
+        locations
+            .iter()
+            .for_each(|location| drop(self.fixed.put(Arc::new(location.clone()))));
         self.fixed
             .all()
             .filter_map(|location| self.registered.find(location))
@@ -119,23 +123,39 @@ impl State {
         if with_fixed {
             self.fixed.candidates(patterns, most, &mut found)?;
         }
-        self.registered.candidates(patterns, most, &mut found).map(|()| found)
+        self.registered
+            .candidates(patterns, most, &mut found)
+            .map(|()| found)
     }
 
     pub(crate) fn listing(&self) -> Vec<Listed> {
-        let registered = self.registered.entries().map(|(id, location)| (location.clone(), self.leases.left(id)));
-        self.fixed.all().map(|location| (location.clone(), None)).chain(registered).collect()
+        let registered = self
+            .registered
+            .entries()
+            .map(|(id, location)| (location.clone(), self.leases.left(id)));
+        self.fixed
+            .all()
+            .map(|location| (location.clone(), None))
+            .chain(registered)
+            .collect()
     }
 
     pub(crate) fn readings(&self) -> Vec<Reading> {
-        let Tallies { expiries, lost_events } = self.tallies;
+        let Tallies {
+            expiries,
+            lost_events,
+        } = self.tallies;
         vec![
             Reading::new(
                 "sss_locations",
                 "Locations, static ones included.",
                 (self.fixed.len() + self.registered.len()) as u64,
             ),
-            Reading::new("sss_leases", "Locations that have a lease.", self.leases.len() as u64),
+            Reading::new(
+                "sss_leases",
+                "Locations that have a lease.",
+                self.leases.len() as u64,
+            ),
             Reading::new("sss_lease_expiries_total", "Leases that ran out.", expiries),
             Reading::new(
                 "sss_outbox_events",
@@ -153,7 +173,11 @@ impl State {
     /// Renews the leases of those locations that are registered just so, and says whether that is all of them.
     ///
     /// This is the whole of a renewal, so it never waits for the disk.
-    pub(crate) fn renew<'a>(&mut self, locations: impl Iterator<Item = &'a Location>, now: Instant) -> bool {
+    pub(crate) fn renew<'a>(
+        &mut self,
+        locations: impl Iterator<Item = &'a Location>,
+        now: Instant,
+    ) -> bool {
         self.leases.advance(now);
         let mut all = true;
         for location in locations {
@@ -166,16 +190,28 @@ impl State {
     }
 
     /// Refuses if a component of `locations` has a location that is not among them.
-    pub(crate) fn check_exclusive(&self, locations: &[Arc<Location>], draft: &mut Draft) -> Result<(), Refusal> {
+    pub(crate) fn check_exclusive(
+        &self,
+        locations: &[Arc<Location>],
+        draft: &mut Draft,
+    ) -> Result<(), Refusal> {
         let mut own = Table::default();
-        locations.iter().for_each(|location| drop(own.put(location.clone())));
-        let components: foldhash::HashSet<&str> = locations.iter().map(|location| location.component()).collect();
+        locations
+            .iter()
+            .for_each(|location| drop(own.put(location.clone())));
+        let components: foldhash::HashSet<&str> = locations
+            .iter()
+            .map(|location| location.component())
+            .collect();
         for component in components {
             let mut all = [&self.fixed, &self.registered, draft.added()]
                 .into_iter()
                 .flat_map(|table| table.of_component(component));
             if let Some(other) = all.find(|other| own.find(other).is_none()) {
-                let message = format!("{} is already at {other}; stop or delete that one first", Quoted(component));
+                let message = format!(
+                    "{} is already at {other}; stop or delete that one first",
+                    Quoted(component)
+                );
                 return Err(Refusal::new(RefusalKind::Conflict, message));
             }
         }
@@ -195,19 +231,29 @@ impl State {
             .filter(|id| **self.registered.get(*id) == *location && !self.leases.has_ended(*id))
     }
 
-    fn plan_add(&self, mut locations: Locations, exclusive: bool, draft: &mut Draft) -> Result<Locations, Refusal> {
+    fn plan_add(
+        &self,
+        mut locations: Locations,
+        exclusive: bool,
+        draft: &mut Draft,
+    ) -> Result<Locations, Refusal> {
         if exclusive {
             self.check_exclusive(&locations, draft)?;
         }
         // A component may register the place that sss.conf already gives it, but cannot attach anything to it.
         let fixed_twin = |location: &Location| {
-            self.fixed.of_component(location.component()).find(|twin| twin.has_identity_of(location)).cloned()
+            self.fixed
+                .of_component(location.component())
+                .find(|twin| twin.has_identity_of(location))
+                .cloned()
         };
-        if let Some(location) = locations
-            .iter()
-            .find(|own| own.meta().is_some() && fixed_twin(own).is_some_and(|twin| twin.meta() != own.meta()))
-        {
-            let message = format!("{} at {location} is static; set its meta in sss.conf", Quoted(location.component()));
+        if let Some(location) = locations.iter().find(|own| {
+            own.meta().is_some() && fixed_twin(own).is_some_and(|twin| twin.meta() != own.meta())
+        }) {
+            let message = format!(
+                "{} at {location} is static; set its meta in sss.conf",
+                Quoted(location.component())
+            );
             return Err(Refusal::new(RefusalKind::Conflict, message));
         }
         locations.retain(|location| fixed_twin(location).is_none());
@@ -215,8 +261,10 @@ impl State {
         let mut new = locations.len();
         if self.registered.len() + draft.new + new > limits::LOCATIONS {
             let added = draft.added();
-            new =
-                locations.iter().filter(|one| self.registered.find(one).is_none() && added.find(one).is_none()).count();
+            new = locations
+                .iter()
+                .filter(|one| self.registered.find(one).is_none() && added.find(one).is_none())
+                .count();
         }
         if new > 0 && self.registered.len() + draft.new + new > limits::LOCATIONS {
             return Err(Refusal::too_large(
@@ -234,7 +282,10 @@ impl State {
         let (spared, expired): (Vec<_>, Vec<_>) =
             ended.partition(|id| draft.added().find(self.registered.get(*id)).is_some());
         spared.into_iter().for_each(|id| self.leases.reprieve(id));
-        expired.into_iter().map(|id| self.registered.get(id).clone()).collect()
+        expired
+            .into_iter()
+            .map(|id| self.registered.get(id).clone())
+            .collect()
     }
 
     /// Returns the location that it replaced.
@@ -259,21 +310,29 @@ impl State {
             new += usize::from(kind == Kind::Added);
             self.announce(Change { kind, at, location });
         }
-        Outcome { new, ..Outcome::default() }
+        Outcome {
+            new,
+            ..Outcome::default()
+        }
     }
 
     fn remove(&mut self, locations: &[Arc<Location>], kind: Kind, at: Micros) -> Outcome {
         let remove_one = |location: &Arc<Location>| {
             // One that was replaced since it was matched may match no longer.
-            let unchanged =
-                self.registered.find(location).filter(|id| self.registered.get(*id).is_equivalent(location));
+            let unchanged = self
+                .registered
+                .find(location)
+                .filter(|id| self.registered.get(*id).is_equivalent(location));
             let Some(id) = unchanged else { return false };
             self.leases.set(id, None);
             let location = self.registered.remove(id);
             self.announce(Change { kind, at, location });
             true
         };
-        Outcome { removed: locations.iter().map(remove_one).collect(), ..Outcome::default() }
+        Outcome {
+            removed: locations.iter().map(remove_one).collect(),
+            ..Outcome::default()
+        }
     }
 
     fn announce(&mut self, change: Change) {
@@ -292,18 +351,24 @@ impl Machine for State {
     type Snapshot = Snapshot;
 
     fn plan(&mut self, command: Command, draft: &mut Draft) -> Result<Option<Record>, Refusal> {
-        let unless_empty = |locations: Locations| Some(locations).filter(|locations| !locations.is_empty());
+        let unless_empty =
+            |locations: Locations| Some(locations).filter(|locations| !locations.is_empty());
         Ok(match command {
-            Command::Add { locations, exclusive, at } => {
-                unless_empty(self.plan_add(locations, exclusive, draft)?).map(|locations| Record::Add { at, locations })
-            }
+            Command::Add {
+                locations,
+                exclusive,
+                at,
+            } => unless_empty(self.plan_add(locations, exclusive, draft)?)
+                .map(|locations| Record::Add { at, locations }),
             Command::Remove { locations, at } => {
                 unless_empty(locations).map(|locations| Record::Remove { at, locations })
             }
-            Command::Expire { at } => {
-                unless_empty(self.plan_expiry(draft)).map(|locations| Record::Expire { at, locations })
-            }
-            Command::Seal(label) => Some(Record::Seal { label, count: self.outbox.next_batch_len() }),
+            Command::Expire { at } => unless_empty(self.plan_expiry(draft))
+                .map(|locations| Record::Expire { at, locations }),
+            Command::Seal(label) => Some(Record::Seal {
+                label,
+                count: self.outbox.next_batch_len(),
+            }),
         })
     }
 
@@ -330,12 +395,22 @@ impl Machine for State {
     }
 
     fn snapshot(&self) -> Snapshot {
-        Snapshot { locations: self.registered.all().cloned().collect(), outbox: self.outbox.clone() }
+        Snapshot {
+            locations: self.registered.all().cloned().collect(),
+            outbox: self.outbox.clone(),
+        }
     }
 
     /// Renewals are not stored, so every lease gets one fresh term.
-    fn restore(&mut self, snapshot: Snapshot, _: impl Iterator<Item = (Position, Record)>) -> Result<(), String> {
-        snapshot.locations.iter().for_each(|location| drop(self.put(location)));
+    fn restore(
+        &mut self,
+        snapshot: Snapshot,
+        _: impl Iterator<Item = (Position, Record)>,
+    ) -> Result<(), String> {
+        snapshot
+            .locations
+            .iter()
+            .for_each(|location| drop(self.put(location)));
         self.outbox = snapshot.outbox;
         Ok(())
     }
@@ -347,12 +422,28 @@ mod tests {
 
     #[test]
     fn a_full_directory_refuses_new_locations_and_still_takes_known_ones() {
-        let (mut state, mut draft) = (State::default(), Draft { new: limits::LOCATIONS - 1, ..Draft::default() });
+        let (mut state, mut draft) = (
+            State::default(),
+            Draft {
+                new: limits::LOCATIONS - 1,
+                ..Draft::default()
+            },
+        );
         let mut add = |host| {
             let locations = vec![Arc::new(Location::new("pm", host, 1, "basic").unwrap())];
-            let planned = state.plan(Command::Add { locations, exclusive: false, at: Micros(0) }, &mut draft);
+            let planned = state.plan(
+                Command::Add {
+                    locations,
+                    exclusive: false,
+                    at: Micros(0),
+                },
+                &mut draft,
+            );
             planned.err().map(|refusal| refusal.kind().clone())
         };
-        assert_eq!(["last", "one-more", "LAST"].map(&mut add), [None, Some(RefusalKind::TooLarge), None]);
+        assert_eq!(
+            ["last", "one-more", "LAST"].map(&mut add),
+            [None, Some(RefusalKind::TooLarge), None]
+        );
     }
 }

@@ -46,13 +46,22 @@ impl<'a> Rights<'a> {
     /// The first rule that names the certificate counts. As with hosts, case does not.
     pub(crate) fn of(certificate: &'a str, rules: &'a [Rule]) -> Self {
         let lower = certificate.to_ascii_lowercase();
-        let names_it = |rule: &&Rule| rule.certificates.iter().any(|name| name.matches(&lower, &lower));
-        Self { certificate, rule: rules.iter().find(names_it) }
+        let names_it = |rule: &&Rule| {
+            rule.certificates
+                .iter()
+                .any(|name| name.matches(&lower, &lower))
+        };
+        Self {
+            certificate,
+            rule: rules.iter().find(names_it),
+        }
     }
 
     /// Whether it may do `act` as `component`.
     pub fn allow(&self, act: Act, component: &str) -> bool {
-        self.components(act).iter().any(|name| name.matches(component, self.certificate))
+        self.components(act)
+            .iter()
+            .any(|name| name.matches(component, self.certificate))
     }
 
     /// Whether it may do `act` under any name at all.
@@ -73,24 +82,43 @@ pub(crate) struct Rule {
 }
 
 impl Rule {
-    pub(crate) fn parse<'a>(attributes: impl Iterator<Item = (&'a str, impl AsRef<str>)>) -> Result<Self, String> {
+    pub(crate) fn parse<'a>(
+        attributes: impl Iterator<Item = (&'a str, impl AsRef<str>)>,
+    ) -> Result<Self, String> {
         let mut rule = Self::default();
         for (attribute, value) in attributes {
-            let value =
-                if attribute == "certificate" { value.as_ref().to_ascii_lowercase() } else { value.as_ref().into() };
-            let names: Vec<Name> = value.split_whitespace().map(Name::parse).collect::<Result<_, _>>()?;
-            match (attribute, Act::ALL.into_iter().find(|act| act.name() == attribute)) {
+            let value = if attribute == "certificate" {
+                value.as_ref().to_ascii_lowercase()
+            } else {
+                value.as_ref().into()
+            };
+            let names: Vec<Name> = value
+                .split_whitespace()
+                .map(Name::parse)
+                .collect::<Result<_, _>>()?;
+            match (
+                attribute,
+                Act::ALL.into_iter().find(|act| act.name() == attribute),
+            ) {
                 (_, Some(act)) => rule.components[act as usize].extend(names),
-                ("as", _) => rule.components.iter_mut().for_each(|list| list.extend_from_slice(&names)),
+                ("as", _) => rule
+                    .components
+                    .iter_mut()
+                    .for_each(|list| list.extend_from_slice(&names)),
                 ("certificate", _) => rule.certificates = names,
                 _ => {
                     let known = "certificate, register, publish, subscribe and as";
-                    return Err(format!("<access> has no attribute {}; it has {known}", Quoted(attribute)));
+                    return Err(format!(
+                        "<access> has no attribute {}; it has {known}",
+                        Quoted(attribute)
+                    ));
                 }
             }
         }
         if rule.certificates.is_empty() {
-            return Err("<access> needs the attribute certificate, with the names that it is for".into());
+            return Err(
+                "<access> needs the attribute certificate, with the names that it is for".into(),
+            );
         }
         Ok(rule)
     }
@@ -109,10 +137,20 @@ impl Name {
         let glob = Glob::parse(word).map_err(|why| format!("{} {why}", Quoted(word)))?;
         let outside = word.replacen(PLACEHOLDER, "", 1);
         if outside.contains(['{', '}']) || glob.is_some() && outside != word {
-            return Err(format!("{} may have either {PLACEHOLDER} once, or *, ? and host ranges", Quoted(word)));
+            return Err(format!(
+                "{} may have either {PLACEHOLDER} once, or *, ? and host ranges",
+                Quoted(word)
+            ));
         }
-        if outside.split('[').any(|part| part.split_once(']').map_or(part, |(_, after)| after).contains(',')) {
-            return Err(format!("{} has a comma; put spaces between names", Quoted(word)));
+        if outside.split('[').any(|part| {
+            part.split_once(']')
+                .map_or(part, |(_, after)| after)
+                .contains(',')
+        }) {
+            return Err(format!(
+                "{} has a comma; put spaces between names",
+                Quoted(word)
+            ));
         }
         Ok(match (glob, word.split_once(PLACEHOLDER)) {
             (Some(glob), _) => Self::Glob(glob),
@@ -126,7 +164,9 @@ impl Name {
             Self::Exact(name) => name == text,
             Self::Glob(glob) => glob.matches(text),
             Self::Own(before, after) => {
-                text.strip_prefix(before).and_then(|rest| rest.strip_suffix(after)) == Some(certificate)
+                text.strip_prefix(before)
+                    .and_then(|rest| rest.strip_suffix(after))
+                    == Some(certificate)
             }
         }
     }

@@ -46,7 +46,10 @@ impl Config {
         let path = path.as_ref();
         let bytes = read_file(path).map_err(|error| {
             let advice = "give the path of an sss.conf, or create one with `sss-ctl init DIR`";
-            ConfigError::file(path, format!("cannot read the configuration: {error}; {advice}"))
+            ConfigError::file(
+                path,
+                format!("cannot read the configuration: {error}; {advice}"),
+            )
         })?;
         // Secrets are read later, when the working folder may have changed.
         Self::parse(&bytes, std::path::absolute(path).as_deref().unwrap_or(path))
@@ -69,22 +72,29 @@ impl Config {
 
     /// The static locations of one component.
     pub fn locations_of<'a>(&'a self, component: &'a str) -> impl Iterator<Item = &'a Location> {
-        self.locations.iter().filter(move |location| location.component() == component)
+        self.locations
+            .iter()
+            .filter(move |location| location.component() == component)
     }
 
     /// An attribute of the `<wire>` element for `protocol`.
     pub fn wire_option(&self, protocol: &str, name: &str) -> Option<&str> {
-        self.wires.get(&*LocationField::Protocol.normalize(protocol))?.get(name).map(String::as_str)
+        self.wires
+            .get(&*LocationField::Protocol.normalize(protocol))?
+            .get(name)
+            .map(String::as_str)
     }
 
     /// The same, as a path that starts at the configuration's folder.
     pub fn wire_path(&self, protocol: &str, name: &str) -> Option<PathBuf> {
-        self.wire_option(protocol, name).map(|path| self.beside(path))
+        self.wire_option(protocol, name)
+            .map(|path| self.beside(path))
     }
 
     /// Where the shared secret is.
     pub fn secret_file(&self) -> PathBuf {
-        self.wire_path("challenge", "secret-file").unwrap_or_else(|| self.beside("sss.key"))
+        self.wire_path("challenge", "secret-file")
+            .unwrap_or_else(|| self.beside("sss.key"))
     }
 
     /// Reads the shared secret.
@@ -101,7 +111,10 @@ impl Config {
     /// Reads the second secret, if there is one.
     pub fn second_secret(&self) -> Result<Option<Secret>, ConfigError> {
         let path = self.second_secret_file();
-        path.symlink_metadata().is_ok().then(|| Secret::load(&path)).transpose()
+        path.symlink_metadata()
+            .is_ok()
+            .then(|| Secret::load(&path))
+            .transpose()
     }
 
     /// What the certificate with this common name may do. `None` means anything, since there is no `<access>` rule.
@@ -113,10 +126,17 @@ impl Config {
     /// Where the certificates are.
     pub fn tls_files(&self) -> Result<TlsFiles, ConfigError> {
         match ["ca-file", "cert-file", "key-file"].map(|name| self.wire_path("ssl", name)) {
-            [Some(ca), Some(certificate), Some(key)] => Ok(TlsFiles { ca, certificate, key }),
+            [Some(ca), Some(certificate), Some(key)] => Ok(TlsFiles {
+                ca,
+                certificate,
+                key,
+            }),
             _ => {
                 let element = r#"<wire protocol="ssl" ca-file="ca.pem" cert-file="host.pem" key-file="host.key"/>"#;
-                Err(ConfigError::file(&self.path, format!("the ssl wire needs certificates; add {element}")))
+                Err(ConfigError::file(
+                    &self.path,
+                    format!("the ssl wire needs certificates; add {element}"),
+                ))
             }
         }
     }
@@ -139,6 +159,12 @@ impl fmt::Debug for Config {
 
 pub(crate) fn read_file(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    std::fs::File::open(path)?.take(MOST_FILE_BYTES + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > MOST_FILE_BYTES { Err(io::Error::other("it is larger than 64 MiB")) } else { Ok(bytes) }
+    std::fs::File::open(path)?
+        .take(MOST_FILE_BYTES + 1)
+        .read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MOST_FILE_BYTES {
+        Err(io::Error::other("it is larger than 64 MiB"))
+    } else {
+        Ok(bytes)
+    }
 }

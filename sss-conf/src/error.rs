@@ -41,6 +41,9 @@ pub enum ConfigError {
 impl ConfigError {
     /// Says what is wrong with a whole file.
     pub fn file(path: &Path, cause: impl Into<String>) -> Self {
-        Self::File { path: path.to_owned(), cause: cause.into() }
+        Self::File {
+            path: path.to_owned(),
+            cause: cause.into(),
+        }
     }
 }

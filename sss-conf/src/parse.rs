@@ -22,7 +22,11 @@ pub(crate) fn parse(bytes: &[u8], path: &Path) -> Result<Config, ConfigError> {
     let report = |text: &[u8], Mistake(offset, cause)| {
         let before = &text[..offset.min(text.len())];
         let count = |ending: u8| before.iter().filter(|byte| **byte == ending).count();
-        ConfigError::Mistake { path: path.to_owned(), line: 1 + count(b'\n').max(count(b'\r')), cause }
+        ConfigError::Mistake {
+            path: path.to_owned(),
+            line: 1 + count(b'\n').max(count(b'\r')),
+            cause,
+        }
     };
     let text = xml::decode(bytes).map_err(|error| report(bytes, error.into()))?;
     read_document(&text, path).map_err(|mistake| report(text.as_bytes(), mistake))
@@ -32,12 +36,23 @@ fn read_document(text: &str, path: &Path) -> Result<Config, Mistake> {
     xml::root_name(text)?;
     let (mut reader, root) = Reader::open(text)?;
     if root.name != "locations" {
-        return Err(Mistake(root.offset, format!("the root must be <locations>, not {}", Quoted(root.name))));
+        return Err(Mistake(
+            root.offset,
+            format!("the root must be <locations>, not {}", Quoted(root.name)),
+        ));
     }
     if let Some((name, _)) = root.attributes.clone().next().transpose()? {
-        return Err(Mistake(root.offset, format!("<locations> takes no attribute, but has {}", Quoted(name))));
+        return Err(Mistake(
+            root.offset,
+            format!("<locations> takes no attribute, but has {}", Quoted(name)),
+        ));
     }
-    let mut config = Config { path: path.to_owned(), locations: Vec::new(), wires: BTreeMap::new(), rules: Vec::new() };
+    let mut config = Config {
+        path: path.to_owned(),
+        locations: Vec::new(),
+        wires: BTreeMap::new(),
+        rules: Vec::new(),
+    };
     loop {
         let start = reader.offset();
         match reader.node()? {
@@ -47,20 +62,29 @@ fn read_document(text: &str, path: &Path) -> Result<Config, Mistake> {
                 let line = words.trim().lines().next().unwrap_or_default();
                 let start = start + text[start..reader.offset()].rfind(line).unwrap_or(0);
                 let advice = "a comment is written <!-- like this -->";
-                return Err(Mistake(start, format!("unexpected text {}; {advice}", Quoted(line))));
+                return Err(Mistake(
+                    start,
+                    format!("unexpected text {}; {advice}", Quoted(line)),
+                ));
             }
             Node::Open(element) => {
                 let start = element.offset;
                 reader.skip_element()?;
                 let whole = &text[start..reader.offset()];
                 match element.name {
-                    "location" => read_location(whole).map(|location| config.locations.push(location)),
-                    "wire" => add_wire(&mut config, element, whole),
-                    "access" if has_content(whole) => {
-                        Err("the parts of <access> are attributes, so it can have no content".into())
+                    "location" => {
+                        read_location(whole).map(|location| config.locations.push(location))
                     }
-                    "access" => Rule::parse(element.attributes.flatten()).map(|rule| config.rules.push(rule)),
-                    other => Err(format!("expected <location>, <wire> or <access>, not {}", Quoted(other))),
+                    "wire" => add_wire(&mut config, element, whole),
+                    "access" if has_content(whole) => Err(
+                        "the parts of <access> are attributes, so it can have no content".into(),
+                    ),
+                    "access" => Rule::parse(element.attributes.flatten())
+                        .map(|rule| config.rules.push(rule)),
+                    other => Err(format!(
+                        "expected <location>, <wire> or <access>, not {}",
+                        Quoted(other)
+                    )),
                 }
                 .map_err(|cause| Mistake(start, cause))?;
             }
@@ -84,7 +108,10 @@ fn add_wire(config: &mut Config, element: Element<'_>, whole: &str) -> Result<()
         }
         options.insert(name.to_owned(), value.into_owned());
     }
-    let Some(protocol) = options.remove("protocol").or_else(|| options.remove("proto")) else {
+    let Some(protocol) = options
+        .remove("protocol")
+        .or_else(|| options.remove("proto"))
+    else {
         return Err("this wire needs the attribute protocol".into());
     };
     let protocol = LocationField::Protocol.normalize(&protocol).into_owned();
@@ -93,13 +120,18 @@ fn add_wire(config: &mut Config, element: Element<'_>, whole: &str) -> Result<()
         return Err("the settings of a wire are attributes, so it can have no content".into());
     }
     match config.wires.insert(protocol.clone(), options) {
-        Some(_) => Err(format!("the wire {} is configured twice; keep one", Quoted(&protocol))),
+        Some(_) => Err(format!(
+            "the wire {} is configured twice; keep one",
+            Quoted(&protocol)
+        )),
         None => Ok(()),
     }
 }
 
 fn has_content(element: &str) -> bool {
-    let Ok((mut reader, _)) = Reader::open(element) else { return false };
+    let Ok((mut reader, _)) = Reader::open(element) else {
+        return false;
+    };
     loop {
         match reader.node() {
             Ok(Node::Text(text)) if text.trim().is_empty() => {}
@@ -119,14 +151,24 @@ fn check_options(protocol: &str, options: &BTreeMap<String, String>) -> Result<(
     };
     let known = [required, optional].concat();
     if let Some(name) = options.keys().find(|name| !known.contains(&name.as_str())) {
-        let known = if known.is_empty() { "none".into() } else { known.join(", ") };
-        return Err(format!("the {protocol} wire has no setting {}; it has {known}", Quoted(name)));
+        let known = if known.is_empty() {
+            "none".into()
+        } else {
+            known.join(", ")
+        };
+        return Err(format!(
+            "the {protocol} wire has no setting {}; it has {known}",
+            Quoted(name)
+        ));
     }
     if let Some(name) = required.iter().find(|name| !options.contains_key(**name)) {
         return Err(format!("the {protocol} wire needs the attribute {name}"));
     }
     match options.get("dialect").map(String::as_str) {
         None | Some("standard" | "chunked") => Ok(()),
-        Some(other) => Err(format!("dialect must be standard or chunked, not {}", Quoted(other))),
+        Some(other) => Err(format!(
+            "dialect must be standard or chunked, not {}",
+            Quoted(other)
+        )),
     }
 }

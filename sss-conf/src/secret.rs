@@ -24,10 +24,19 @@ impl Secret {
             bytes.pop_if(|byte| *byte == b'\r');
         }
         if bytes.is_empty() {
-            return Err(ConfigError::file(path, "the secret is empty; put the cluster's secret in this file"));
+            return Err(ConfigError::file(
+                path,
+                "the secret is empty; put the cluster's secret in this file",
+            ));
         }
-        if path.metadata().is_ok_and(|metadata| metadata.permissions().mode() & 0o004 != 0) {
-            tracing::warn!("everyone can read the secret in {}; restrict it with chmod o-r", path.display());
+        if path
+            .metadata()
+            .is_ok_and(|metadata| metadata.permissions().mode() & 0o004 != 0)
+        {
+            tracing::warn!(
+                "everyone can read the secret in {}; restrict it with chmod o-r",
+                path.display()
+            );
         }
         Ok(Self(bytes.into()))
     }

@@ -50,23 +50,39 @@ impl Context {
         }
         match self.options.durability {
             Durability::Memory => Ok(Journal::in_memory(machine)),
-            Durability::Sync => {
-                Ok(Journal::open(&self.state_dir()?, self.component, machine, self.metrics.syncs.clone()).await?)
-            }
+            Durability::Sync => Ok(Journal::open(
+                &self.state_dir()?,
+                self.component,
+                machine,
+                self.metrics.syncs.clone(),
+            )
+            .await?),
         }
     }
 
     /// Whether it is the one that changes the state, as a daemon with no replicas always is.
     #[inline]
     pub fn leads(&self) -> bool {
-        self.standing.as_ref().is_none_or(|standing| standing.is_leader())
+        self.standing
+            .as_ref()
+            .is_none_or(|standing| standing.is_leader())
     }
 
     /// Has the leader answer a request. `None` means that this is the leader, and should.
     #[inline]
     pub async fn pass_on(&self, request: &Request) -> Result<Option<Reply>, Refusal> {
-        match self.standing.as_ref().filter(|standing| !standing.is_leader()) {
-            Some(standing) => Box::pin(self.forwarder.pass_on(standing, self.client.wires(), request)).await,
+        match self
+            .standing
+            .as_ref()
+            .filter(|standing| !standing.is_leader())
+        {
+            Some(standing) => {
+                Box::pin(
+                    self.forwarder
+                        .pass_on(standing, self.client.wires(), request),
+                )
+                .await
+            }
             None => Ok(None),
         }
     }
@@ -81,8 +97,13 @@ impl Context {
     }
 
     /// Runs a read that may wait for long, unless the state goes out of date meanwhile.
-    pub async fn while_current<T>(&self, read: impl Future<Output = Result<T, Refusal>>) -> Result<T, Refusal> {
-        let Some(standing) = &self.standing else { return read.await };
+    pub async fn while_current<T>(
+        &self,
+        read: impl Future<Output = Result<T, Refusal>>,
+    ) -> Result<T, Refusal> {
+        let Some(standing) = &self.standing else {
+            return read.await;
+        };
         standing.catch_up().await?;
         tokio::select! {
             biased;
@@ -93,14 +114,26 @@ impl Context {
 
     /// For a replica, its role and where the leader listens.
     pub(crate) fn describe_role(&self) -> (Option<&'static str>, Option<String>) {
-        let leader =
-            self.standing.as_ref().and_then(|standing| standing.view.borrow().leader.first().map(Location::to_string));
-        (self.standing.as_ref().map(|_| if self.leads() { "leader" } else { "follower" }), leader)
+        let leader = self.standing.as_ref().and_then(|standing| {
+            standing
+                .view
+                .borrow()
+                .leader
+                .first()
+                .map(Location::to_string)
+        });
+        (
+            self.standing
+                .as_ref()
+                .map(|_| if self.leads() { "leader" } else { "follower" }),
+            leader,
+        )
     }
 
     /// Runs `task` until the daemon stops.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(task));
+        self.tasks
+            .spawn(self.stop.clone().run_until_cancelled_owned(task));
     }
 
     /// Runs a task that watches [`Context::is_stopping`] itself. A stop gives it a moment to finish.
@@ -128,7 +161,10 @@ impl Context {
         if self.options.allow_unauthenticated == Some(Access::Write) || request.is_authenticated() {
             return request.check_access(act, components);
         }
-        let message = format!("the {} wire may only read here; send changes on challenge or ssl", request.wire());
+        let message = format!(
+            "the {} wire may only read here; send changes on challenge or ssl",
+            request.wire()
+        );
         Err(Refusal::new(RefusalKind::Forbidden, message))
     }
 

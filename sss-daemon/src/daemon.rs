@@ -26,7 +26,11 @@ pub trait Daemon: Send + Sync + Sized + 'static {
     fn lead(&self) -> impl Future<Output = ()> + Send;
 
     /// Answers one request, and sets `verb` once it has read it.
-    fn answer(&self, request: Request, verb: &mut Verb) -> impl Future<Output = Result<Reply, Refusal>> + Send;
+    fn answer(
+        &self,
+        request: Request,
+        verb: &mut Verb,
+    ) -> impl Future<Output = Result<Reply, Refusal>> + Send;
 
     /// The configuration has been read again.
     fn reconfigure(&self) -> impl Future<Output = ()> + Send;
@@ -50,7 +54,11 @@ pub trait Daemon: Send + Sync + Sized + 'static {
         Box::pin(async {
             context.catch_up().await?;
             let (mut info, (role, leader)) = (
-                Info::new(Self::NAME, env!("CARGO_PKG_VERSION"), Self::EXTENSIONS.iter().copied()),
+                Info::new(
+                    Self::NAME,
+                    env!("CARGO_PKG_VERSION"),
+                    Self::EXTENSIONS.iter().copied(),
+                ),
                 context.describe_role(),
             );
             (info.role, info.leader) = (role.map(Into::into), leader);

@@ -29,5 +29,7 @@ pub use context::{Context, Micros};
 pub use daemon::{Daemon, Listed};
 pub use metrics::{Reading, Verb};
 pub use options::{Access, Address, Direction, Durability, Listen, Options, default_state_root};
-pub use process::{Signals, command, descriptor_limit, init_logging, main, raise_descriptor_limit, run};
+pub use process::{
+    Signals, command, descriptor_limit, init_logging, main, raise_descriptor_limit, run,
+};
 pub use running::Running;

@@ -28,10 +28,17 @@ pub(crate) fn plan(component: &str, options: &Options, wires: &Wires) -> Result<
     let config = wires.config();
     let configured: Vec<Listen> = config.locations_of(component).map(Listen::from).collect();
     let mut plans: Vec<Plan> = Vec::new();
-    for Listen { wire, address } in if options.listen.is_empty() { &configured } else { &options.listen } {
+    for Listen { wire, address } in if options.listen.is_empty() {
+        &configured
+    } else {
+        &options.listen
+    } {
         let local = local_addresses(address);
         if local.is_empty() && !options.listen.is_empty() {
-            bail!("--listen names {:?}, which is not a name or address of this machine", address.host);
+            bail!(
+                "--listen names {:?}, which is not a name or address of this machine",
+                address.host
+            );
         }
         for local in local {
             if !wires.get(wire)?.authenticates() && options.allow_unauthenticated.is_none() {
@@ -50,13 +57,25 @@ pub(crate) fn plan(component: &str, options: &Options, wires: &Wires) -> Result<
     }
     if plans.is_empty() {
         let path = config.path().display();
-        bail!("{path} has no location of {component} on this machine; add one, or use --listen WIRE://HOST:PORT");
+        bail!(
+            "{path} has no location of {component} on this machine; add one, or use --listen WIRE://HOST:PORT"
+        );
     }
     Ok(without_overlaps(plans))
 }
 
 pub(crate) fn bind(component: &str, plans: &[Plan], wires: &Wires) -> Result<Vec<Listener>> {
-    plans.iter().map(|plan| Ok(Listener::bind(wires, &plan.wire, plan.address, &[component])?)).collect()
+    plans
+        .iter()
+        .map(|plan| {
+            Ok(Listener::bind(
+                wires,
+                &plan.wire,
+                plan.address,
+                &[component],
+            )?)
+        })
+        .collect()
 }
 
 /// Several names of this machine, or several schema versions, may lead to the same socket.
@@ -66,9 +85,12 @@ fn without_overlaps(mut plans: Vec<Plan>) -> Vec<Plan> {
     for plan in plans {
         let covers = |wide: &Plan| {
             let (ours, theirs) = (plan.address, wide.address);
-            let same_interface =
-                theirs.ip() == ours.ip() || theirs.ip().is_unspecified() && (theirs.is_ipv6() || ours.is_ipv4());
-            wide.wire == plan.wire && theirs.port() == ours.port() && ours.port() != 0 && same_interface
+            let same_interface = theirs.ip() == ours.ip()
+                || theirs.ip().is_unspecified() && (theirs.is_ipv6() || ours.is_ipv4());
+            wide.wire == plan.wire
+                && theirs.port() == ours.port()
+                && ours.port() != 0
+                && same_interface
         };
         if !kept.iter().any(covers) {
             kept.push(plan);
@@ -83,7 +105,9 @@ pub(crate) fn local_addresses(Address { host, port }: &Address) -> Vec<SocketAdd
     let candidates: Vec<IpAddr> = match host.parse() {
         Ok(address) => vec![address],
         Err(_) if host == "localhost" && *port == 0 => vec![Ipv4Addr::LOCALHOST.into()],
-        Err(_) if host == "localhost" => vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()],
+        Err(_) if host == "localhost" => {
+            vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]
+        }
         Err(_) if is_own_name(host) || resolve(host).iter().any(is_local) => {
             [Ipv6Addr::UNSPECIFIED.into(), Ipv4Addr::UNSPECIFIED.into()]
                 .into_iter()
@@ -93,14 +117,26 @@ pub(crate) fn local_addresses(Address { host, port }: &Address) -> Vec<SocketAdd
         }
         Err(_) => Vec::new(),
     };
-    candidates.into_iter().filter(is_local).map(|address| (address, *port).into()).collect()
+    candidates
+        .into_iter()
+        .filter(is_local)
+        .map(|address| (address, *port).into())
+        .collect()
 }
 
 fn is_own_name(host: &str) -> bool {
-    let own = rustix::system::uname().nodename().to_string_lossy().to_lowercase();
+    let own = rustix::system::uname()
+        .nodename()
+        .to_string_lossy()
+        .to_lowercase();
     own == host || own.split('.').next() == Some(host)
 }
 
 fn resolve(host: &str) -> Vec<IpAddr> {
-    (host, 0).to_socket_addrs().into_iter().flatten().map(|address| address.ip()).collect()
+    (host, 0)
+        .to_socket_addrs()
+        .into_iter()
+        .flatten()
+        .map(|address| address.ip())
+        .collect()
 }

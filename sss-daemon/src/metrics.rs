@@ -4,12 +4,15 @@ use std::time::{Duration, Instant};
 
 use prometheus::core::Collector;
 use prometheus::{
-    Counter, Gauge, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, TextEncoder,
+    Counter, Gauge, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts,
+    TextEncoder,
 };
 use sss_wire::{Refusal, RefusalKind};
 
 const DECLARED_RIGHTLY: &str = "the names and labels of metrics are constants";
-const BUCKETS: [f64; 13] = [25e-6, 100e-6, 250e-6, 500e-6, 1e-3, 2.5e-3, 5e-3, 10e-3, 25e-3, 0.1, 0.5, 2.5, 10.0];
+const BUCKETS: [f64; 13] = [
+    25e-6, 100e-6, 250e-6, 500e-6, 1e-3, 2.5e-3, 5e-3, 10e-3, 25e-3, 0.1, 0.5, 2.5, 10.0,
+];
 
 /// The kinds of request that are counted apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,7 +46,11 @@ pub struct Reading {
 impl Reading {
     /// It is a counter if its name ends in `_total`, and otherwise a gauge.
     pub fn new(name: &'static str, help: &'static str, value: u64) -> Self {
-        Self { name, help, value: value as f64 }
+        Self {
+            name,
+            help,
+            value: value as f64,
+        }
     }
 
     fn collector(self) -> Box<dyn Collector> {
@@ -79,9 +86,15 @@ pub(crate) struct Syncs {
 impl Metrics {
     pub(crate) fn new() -> Self {
         use RefusalKind::*;
-        let counters = |name, help, label| IntCounterVec::new(Opts::new(name, help), &[label]).expect(DECLARED_RIGHTLY);
+        let counters = |name, help, label| {
+            IntCounterVec::new(Opts::new(name, help), &[label]).expect(DECLARED_RIGHTLY)
+        };
         let requests = counters("sss_requests_total", "Requests that were answered.", "verb");
-        let refusals = counters("sss_refusals_total", "Requests that were answered with an error.", "type");
+        let refusals = counters(
+            "sss_refusals_total",
+            "Requests that were answered with an error.",
+            "type",
+        );
         // A rate needs the series to exist before its first increase.
         for kind in [
             Malformed,
@@ -97,13 +110,26 @@ impl Metrics {
             refusals.with_label_values(&[kind.name()]);
         }
         let durations = HistogramVec::new(
-            seconds("sss_request_duration_seconds", "Time from a whole request to its reply."),
+            seconds(
+                "sss_request_duration_seconds",
+                "Time from a whole request to its reply.",
+            ),
             &["verb"],
         );
         let durations = durations.expect(DECLARED_RIGHTLY);
-        let by_verb =
-            Verb::LABELS.map(|verb| (requests.with_label_values(&[verb]), durations.with_label_values(&[verb])));
-        Self { requests, durations, by_verb, refusals, syncs: Syncs::default() }
+        let by_verb = Verb::LABELS.map(|verb| {
+            (
+                requests.with_label_values(&[verb]),
+                durations.with_label_values(&[verb]),
+            )
+        });
+        Self {
+            requests,
+            durations,
+            by_verb,
+            refusals,
+            syncs: Syncs::default(),
+        }
     }
 
     #[inline]
@@ -112,20 +138,46 @@ impl Metrics {
         requests.inc();
         durations.observe(started.elapsed().as_secs_f64());
         if let Some(refusal) = refusal {
-            self.refusals.with_label_values(&[refusal.kind().name()]).inc();
+            self.refusals
+                .with_label_values(&[refusal.kind().name()])
+                .inc();
         }
     }
 
     /// All of them and `readings`, in Prometheus's text format.
-    pub(crate) fn to_text(&self, component: &str, readings: Vec<Reading>) -> prometheus::Result<String> {
-        let build = Opts::new("sss_build_info", "Which daemon this is.").const_label("component", component);
+    pub(crate) fn to_text(
+        &self,
+        component: &str,
+        readings: Vec<Reading>,
+    ) -> prometheus::Result<String> {
+        let build = Opts::new("sss_build_info", "Which daemon this is.")
+            .const_label("component", component);
         let build = Gauge::with_opts(build.const_label("version", env!("CARGO_PKG_VERSION")))?;
         build.set(1.0);
-        let Self { requests, durations, refusals, syncs, .. } = self;
-        let own: [&dyn Collector; 6] = [&build, requests, durations, refusals, &syncs.durations, &syncs.failures];
-        let read = readings.into_iter().flat_map(|reading| reading.collector().collect());
-        TextEncoder::new()
-            .encode_to_string(&own.into_iter().flat_map(Collector::collect).chain(read).collect::<Vec<_>>())
+        let Self {
+            requests,
+            durations,
+            refusals,
+            syncs,
+            ..
+        } = self;
+        let own: [&dyn Collector; 6] = [
+            &build,
+            requests,
+            durations,
+            refusals,
+            &syncs.durations,
+            &syncs.failures,
+        ];
+        let read = readings
+            .into_iter()
+            .flat_map(|reading| reading.collector().collect());
+        TextEncoder::new().encode_to_string(
+            &own.into_iter()
+                .flat_map(Collector::collect)
+                .chain(read)
+                .collect::<Vec<_>>(),
+        )
     }
 }
 
@@ -138,11 +190,17 @@ impl Syncs {
 
 impl Default for Syncs {
     fn default() -> Self {
-        let durations = seconds("sss_sync_duration_seconds", "Time to write and sync one group of changes.");
+        let durations = seconds(
+            "sss_sync_duration_seconds",
+            "Time to write and sync one group of changes.",
+        );
         Self {
             durations: Histogram::with_opts(durations).expect(DECLARED_RIGHTLY),
-            failures: IntCounter::new("sss_sync_failures_total", "Writes to the store that failed.")
-                .expect(DECLARED_RIGHTLY),
+            failures: IntCounter::new(
+                "sss_sync_failures_total",
+                "Writes to the store that failed.",
+            )
+            .expect(DECLARED_RIGHTLY),
         }
     }
 }

@@ -32,11 +32,21 @@ pub struct Options {
     pub durability: Durability,
 
     /// Where to listen; may be repeated [default: this daemon's locations on this machine in the configuration]
-    #[arg(long, env = "SSS_LISTEN", value_name = "WIRE://HOST:PORT", value_delimiter = ',')]
+    #[arg(
+        long,
+        env = "SSS_LISTEN",
+        value_name = "WIRE://HOST:PORT",
+        value_delimiter = ','
+    )]
     pub listen: Vec<Listen>,
 
     /// What anyone may do on basic, memfrob, http and sssrmap; needed to listen on those wires
-    #[arg(long, env = "SSS_ALLOW_UNAUTHENTICATED", value_enum, value_name = "ACCESS")]
+    #[arg(
+        long,
+        env = "SSS_ALLOW_UNAUTHENTICATED",
+        value_enum,
+        value_name = "ACCESS"
+    )]
     pub allow_unauthenticated: Option<Access>,
 
     /// Serve the status page, health checks and metrics here, read-only and with no login
@@ -87,9 +97,14 @@ impl Options {
         if let Some(folder) = &self.state_dir {
             return Ok(folder.clone());
         }
-        let root =
-            if rustix::process::geteuid().is_root() { Some("/var/lib/sss".into()) } else { default_state_root() };
-        Ok(root.context("there is no home folder to keep the state in; use --state-dir")?.join(component))
+        let root = if rustix::process::geteuid().is_root() {
+            Some("/var/lib/sss".into())
+        } else {
+            default_state_root()
+        };
+        Ok(root
+            .context("there is no home folder to keep the state in; use --state-dir")?
+            .join(component))
     }
 
     pub(crate) fn check(&self) -> anyhow::Result<()> {
@@ -147,9 +162,20 @@ impl FromStr for Address {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (host, port) = text.rsplit_once(':').filter(|(host, _)| !host.is_empty()).ok_or("expected HOST:PORT")?;
-        let port = port.parse().map_err(|_| format!("the port must be a number up to 65535, not {port:?}"))?;
-        Ok(Self { host: host.trim_start_matches('[').trim_end_matches(']').to_lowercase(), port })
+        let (host, port) = text
+            .rsplit_once(':')
+            .filter(|(host, _)| !host.is_empty())
+            .ok_or("expected HOST:PORT")?;
+        let port = port
+            .parse()
+            .map_err(|_| format!("the port must be a number up to 65535, not {port:?}"))?;
+        Ok(Self {
+            host: host
+                .trim_start_matches('[')
+                .trim_end_matches(']')
+                .to_lowercase(),
+            port,
+        })
     }
 }
 
@@ -166,9 +192,13 @@ impl FromStr for Listen {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (wire, address) =
-            text.split_once("://").ok_or("expected WIRE://HOST:PORT, as in challenge://head1:7000")?;
-        Ok(Self { wire: wire.into(), address: address.parse()? })
+        let (wire, address) = text
+            .split_once("://")
+            .ok_or("expected WIRE://HOST:PORT, as in challenge://head1:7000")?;
+        Ok(Self {
+            wire: wire.into(),
+            address: address.parse()?,
+        })
     }
 }
 
@@ -176,19 +206,31 @@ impl From<&sss_wire::Location> for Listen {
     fn from(location: &sss_wire::Location) -> Self {
         Self {
             wire: location.protocol().into(),
-            address: Address { host: location.host().into(), port: location.port() },
+            address: Address {
+                host: location.host().into(),
+                port: location.port(),
+            },
         }
     }
 }
 
 /// This user's folder for state: `$XDG_STATE_HOME/sss`, by default under `~/.local/state`.
 pub fn default_state_root() -> Option<PathBuf> {
-    let folder = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
-    Some(folder.or_else(|| Some(std::env::home_dir()?.join(".local/state")))?.join("sss"))
+    let folder = std::env::var_os("XDG_STATE_HOME")
+        .map(PathBuf::from)
+        .filter(|folder| folder.is_absolute());
+    Some(
+        folder
+            .or_else(|| Some(std::env::home_dir()?.join(".local/state")))?
+            .join("sss"),
+    )
 }
 
 fn parse_size(text: &str) -> Result<usize, String> {
-    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    let (number, unit) = text.split_at(
+        text.find(|c: char| !c.is_ascii_digit() && c != '.')
+            .unwrap_or(text.len()),
+    );
     let scale: u64 = match unit.trim().to_ascii_lowercase().as_str() {
         "" | "b" => 1,
         "k" | "kib" => 1 << 10,
@@ -199,8 +241,14 @@ fn parse_size(text: &str) -> Result<usize, String> {
         "gb" => 1_000_000_000,
         _ => 0,
     };
-    let bytes = number.parse::<f64>().map_or(0, |number| (number * scale as f64) as usize);
-    if bytes > 0 { Ok(bytes) } else { Err("expected a size above zero, such as 65536, 500MB or 2GiB".into()) }
+    let bytes = number
+        .parse::<f64>()
+        .map_or(0, |number| (number * scale as f64) as usize);
+    if bytes > 0 {
+        Ok(bytes)
+    } else {
+        Err("expected a size above zero, such as 65536, 500MB or 2GiB".into())
+    }
 }
 
 #[cfg(test)]
@@ -209,7 +257,12 @@ mod tests {
 
     #[test]
     fn sizes_take_binary_and_decimal_units() {
-        for (text, bytes) in [("7", 7), ("1K", 1024), ("1.5 MiB", 3 << 19), ("2gb", 2_000_000_000)] {
+        for (text, bytes) in [
+            ("7", 7),
+            ("1K", 1024),
+            ("1.5 MiB", 3 << 19),
+            ("2gb", 2_000_000_000),
+        ] {
             assert_eq!(parse_size(text), Ok(bytes), "{text}");
         }
         for text in ["", "0", "-1", "MiB", "1 parsec", "1.2.3"] {
@@ -219,7 +272,13 @@ mod tests {
 
     #[test]
     fn an_ipv6_address_works_with_and_without_brackets() {
-        let expected = Listen { wire: "ssl".into(), address: Address { host: "::1".into(), port: 7000 } };
+        let expected = Listen {
+            wire: "ssl".into(),
+            address: Address {
+                host: "::1".into(),
+                port: 7000,
+            },
+        };
         assert_eq!("ssl://[::1]:7000".parse(), Ok(expected.clone()));
         assert_eq!("ssl://::1:7000".parse(), Ok(expected));
     }

@@ -19,7 +19,8 @@ pub fn command<D: Daemon>() -> clap::Command {
 
 /// The whole of a daemon's `main`.
 pub fn main<D: Daemon>() -> ExitCode {
-    let options = Options::from_arg_matches(&command::<D>().get_matches()).unwrap_or_else(|error| error.exit());
+    let options = Options::from_arg_matches(&command::<D>().get_matches())
+        .unwrap_or_else(|error| error.exit());
     init_logging(LevelFilter::INFO);
     raise_descriptor_limit();
     match run(serve::<D>(options)).flatten() {
@@ -35,7 +36,13 @@ async fn serve<D: Daemon>(options: Options) -> Result<()> {
     options.check()?;
     #[cfg(feature = "etcd")]
     if let Some(direction) = options.copy_state {
-        crate::journal::etcd::copy_state(direction, &options, D::NAME, &options.state_dir_of(D::NAME)?).await?;
+        crate::journal::etcd::copy_state(
+            direction,
+            &options,
+            D::NAME,
+            &options.state_dir_of(D::NAME)?,
+        )
+        .await?;
         tracing::info!("copied the state of {}", D::NAME);
         return Ok(());
     }
@@ -84,7 +91,10 @@ fn tell_systemd(state: &[NotifyState<'_>]) {
 
 /// Runs `task` on the runtime that the daemons use: one thread, with the disk and long searches on others.
 pub fn run<T>(task: impl Future<Output = T>) -> Result<T> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().context("cannot start")?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .context("cannot start")?;
     let outcome = runtime.block_on(task);
     // A search or a name look-up that nobody waits for any more must not delay the exit.
     runtime.shutdown_background();
@@ -93,12 +103,19 @@ pub fn run<T>(task: impl Future<Output = T>) -> Result<T> {
 
 /// Logs to standard error, at the level in `SSS_LOG` or else at `default`.
 pub fn init_logging(default: LevelFilter) {
-    let wanted = std::env::var("SSS_LOG").ok().filter(|level| !level.is_empty());
+    let wanted = std::env::var("SSS_LOG")
+        .ok()
+        .filter(|level| !level.is_empty());
     let level = wanted.as_deref().map_or(Ok(default), str::parse);
     let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(colour).with_target(false);
+    let log = tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_ansi(colour)
+        .with_target(false);
     // The log may be on the very disk that is full, and reporting that would panic.
-    log.log_internal_errors(false).with_max_level(*level.as_ref().unwrap_or(&default)).init();
+    log.log_internal_errors(false)
+        .with_max_level(*level.as_ref().unwrap_or(&default))
+        .init();
     if level.is_err() {
         tracing::warn!("SSS_LOG is {wanted:?}, but takes error, warn, info, debug or trace");
     }
@@ -107,14 +124,22 @@ pub fn init_logging(default: LevelFilter) {
 /// Takes as many open files as the system allows, since each connection needs one.
 pub fn raise_descriptor_limit() {
     let maximum = getrlimit(Resource::Nofile).maximum;
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+    if let Err(error) = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    ) {
         tracing::warn!("cannot raise the limit on open files: {error}");
     }
 }
 
 /// How many files the process may have open.
 pub fn descriptor_limit() -> usize {
-    getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize)
+    getrlimit(Resource::Nofile)
+        .current
+        .map_or(usize::MAX, |limit| limit as usize)
 }
 
 /// The signals that ask a process to stop. They are caught from the moment that this is made.
@@ -129,8 +154,13 @@ impl Signals {
     pub fn listen() -> Result<Self> {
         let catch = |kind| signal(kind).context("cannot catch signals");
         // Passing a limit on file size must fail the write, as a full disk does, and not end the process.
-        drop(catch(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
-        Ok(Self { terminate: catch(SignalKind::terminate())?, interrupt: catch(SignalKind::interrupt())? })
+        drop(catch(SignalKind::from_raw(
+            rustix::process::Signal::XFSZ.as_raw(),
+        ))?);
+        Ok(Self {
+            terminate: catch(SignalKind::terminate())?,
+            interrupt: catch(SignalKind::interrupt())?,
+        })
     }
 
     /// Waits for SIGTERM or SIGINT.

@@ -32,8 +32,17 @@ impl Reloads {
         listening: Vec<Plan>,
         config: &Config,
     ) -> Result<Self> {
-        let reloads = Self { component, options, listening, has_failed: false.into(), expiry: 0.into() };
-        Ok(Self { expiry: reloads.check_rules(config)?.into(), ..reloads })
+        let reloads = Self {
+            component,
+            options,
+            listening,
+            has_failed: false.into(),
+            expiry: 0.into(),
+        };
+        Ok(Self {
+            expiry: reloads.check_rules(config)?.into(),
+            ..reloads
+        })
     }
 
     /// Reads the configuration again, and changes nothing unless all of it can be used.
@@ -67,18 +76,30 @@ impl Reloads {
 
     /// Refuses a change that would cut a working daemon off.
     fn check_reachable(&self, old: &Config, new: &Config) -> Result<()> {
-        let (path, has_directory) =
-            (new.path().display(), |config: &Config| config.locations_of(SERVICE_DIRECTORY).next().is_some());
-        ensure!(has_directory(new) || !has_directory(old), "{path} has no location of {SERVICE_DIRECTORY}");
+        let (path, has_directory) = (new.path().display(), |config: &Config| {
+            config.locations_of(SERVICE_DIRECTORY).next().is_some()
+        });
+        ensure!(
+            has_directory(new) || !has_directory(old),
+            "{path} has no location of {SERVICE_DIRECTORY}"
+        );
         let plans = listen::plan(self.component, &self.options, &Wires::new(new.clone()))?;
-        let [before, after] =
-            [&self.listening, &plans].map(|plans| plans.iter().map(Plan::socket).collect::<BTreeSet<_>>());
-        ensure!(before == after, "{path} changes where {} listens, which takes a restart", self.component);
+        let [before, after] = [&self.listening, &plans]
+            .map(|plans| plans.iter().map(Plan::socket).collect::<BTreeSet<_>>());
+        ensure!(
+            before == after,
+            "{path} changes where {} listens, which takes a restart",
+            self.component
+        );
         if self.serves_tls() {
             // With --listen, the host need not be the one that clients ask for.
-            let named = plans.iter().filter(|plan| plan.wire == "ssl" && self.options.listen.is_empty());
+            let named = plans
+                .iter()
+                .filter(|plan| plan.wire == "ssl" && self.options.listen.is_empty());
             let checked = Credentials::load(new)?.check_own(named.map(|plan| plan.host.as_str()));
-            checked.context("clients would refuse the new certificate, or its authority is not in the ca-file")?;
+            checked.context(
+                "clients would refuse the new certificate, or its authority is not in the ca-file",
+            )?;
         }
         Ok(())
     }
@@ -86,26 +107,38 @@ impl Reloads {
     /// Refuses rules that would lock the daemon itself out, and returns when its certificate expires.
     fn check_rules(&self, config: &Config) -> Result<u64> {
         let takes_changes = |wire: &&str| {
-            *wire == "challenge" || *wire != "ssl" && self.options.allow_unauthenticated == Some(Access::Write)
+            *wire == "challenge"
+                || *wire != "ssl" && self.options.allow_unauthenticated == Some(Access::Write)
         };
-        if let Some(wire) =
-            self.listening.iter().map(|plan| &*plan.wire).find(takes_changes).filter(|_| config.rights_of("").is_some())
+        if let Some(wire) = self
+            .listening
+            .iter()
+            .map(|plan| &*plan.wire)
+            .find(takes_changes)
+            .filter(|_| config.rights_of("").is_some())
         {
-            tracing::warn!("<access> rules hold only on ssl, and clients on {wire} may change anything");
+            tracing::warn!(
+                "<access> rules hold only on ssl, and clients on {wire} may change anything"
+            );
         }
         if !self.serves_tls() {
             return Ok(0);
         }
         let own = Certificate::read_all(&config.tls_files()?.certificate)?.swap_remove(0);
         ensure!(
-            config.rights_of(&own.name).is_none_or(|rights| rights.allow(Act::Publish, self.component)),
+            config
+                .rights_of(&own.name)
+                .is_none_or(|rights| rights.allow(Act::Publish, self.component)),
             "the <access> rules in {} do not let this daemon's own certificate publish as {}; \
              put <access certificate={} as=\"*\"/> first among them",
             config.path().display(),
             self.component,
             Quoted(&own.name)
         );
-        Ok(own.not_after.duration_since(UNIX_EPOCH).map_or(0, |time| time.as_secs()))
+        Ok(own
+            .not_after
+            .duration_since(UNIX_EPOCH)
+            .map_or(0, |time| time.as_secs()))
     }
 
     fn serves_tls(&self) -> bool {

@@ -37,9 +37,18 @@ impl<D: Daemon> Running<D> {
     /// Loads the state, and only then listens. A replica listens at once, and is `unavailable` until it has loaded.
     pub async fn start(options: Options) -> Result<Self> {
         options.check()?;
-        let client = Client::with_wires(Wires::new(Config::find(options.config.as_deref())?).pinned());
-        let (plans, options) = (listen::plan(D::NAME, &options, client.wires())?, Arc::new(options));
-        let reloads = Arc::new(Reloads::start(D::NAME, options.clone(), plans.clone(), &client.wires().config())?);
+        let client =
+            Client::with_wires(Wires::new(Config::find(options.config.as_deref())?).pinned());
+        let (plans, options) = (
+            listen::plan(D::NAME, &options, client.wires())?,
+            Arc::new(options),
+        );
+        let reloads = Arc::new(Reloads::start(
+            D::NAME,
+            options.clone(),
+            plans.clone(),
+            &client.wires().config(),
+        )?);
         let mut context = Context {
             component: D::NAME,
             options,
@@ -51,36 +60,87 @@ impl<D: Daemon> Running<D> {
             standing: None,
             forwarder: Arc::default(),
         };
-        let alone = if context.options.etcd.is_empty() { Some(Terms::open_alone(&context).await?) } else { None };
+        let alone = if context.options.etcd.is_empty() {
+            Some(Terms::open_alone(&context).await?)
+        } else {
+            None
+        };
 
-        let admin = context.options.admin.as_ref().map(admin::bind).transpose()?;
+        let admin = context
+            .options
+            .admin
+            .as_ref()
+            .map(admin::bind)
+            .transpose()?;
         let listeners = listen::bind(D::NAME, &plans, context.client.wires())?;
-        let places: Vec<(Plan, u16)> =
-            plans.into_iter().zip(listeners.iter().map(Listener::address).map(|address| address.port())).collect();
+        let places: Vec<(Plan, u16)> = plans
+            .into_iter()
+            .zip(
+                listeners
+                    .iter()
+                    .map(Listener::address)
+                    .map(|address| address.port()),
+            )
+            .collect();
         if alone.is_none() {
             context.own_locations = own_locations(&context, &places).await?.into();
         }
-        if D::NAME != SERVICE_DIRECTORY && context.client.wires().config().locations_of(D::NAME).next().is_none() {
-            places.into_iter().for_each(|(plan, port)| announce(&context, plan, port));
+        if D::NAME != SERVICE_DIRECTORY
+            && context
+                .client
+                .wires()
+                .config()
+                .locations_of(D::NAME)
+                .next()
+                .is_none()
+        {
+            places
+                .into_iter()
+                .for_each(|(plan, port)| announce(&context, plan, port));
         }
-        tracing::info!(version = env!("CARGO_PKG_VERSION"), "{} is listening on {listeners:?}", D::NAME);
+        tracing::info!(
+            version = env!("CARGO_PKG_VERSION"),
+            "{} is listening on {listeners:?}",
+            D::NAME
+        );
 
-        let (terms, failure) = (Arc::new(Terms::new(context)), Arc::<SetOnce<String>>::default());
+        let (terms, failure) = (
+            Arc::new(Terms::new(context)),
+            Arc::<SetOnce<String>>::default(),
+        );
         match (alone, terms.clone(), failure.clone()) {
             (Some(term), ..) => terms.begin(term),
             (None, replica, failure) => terms.context.spawn(async move {
-                drop(replica.run_as_replica().await.map_err(|error| failure.set(format!("{error:#}"))));
+                drop(
+                    replica
+                        .run_as_replica()
+                        .await
+                        .map_err(|error| failure.set(format!("{error:#}"))),
+                );
             }),
         }
         let server = Server::start(listeners, Served(terms.clone()));
-        let admin =
-            admin.map(|sockets| admin::serve(sockets, Admin::new(terms.clone(), server.traffic(), reloads.clone())));
-        Ok(Self { terms, server, admin, reloads, failure })
+        let admin = admin.map(|sockets| {
+            admin::serve(
+                sockets,
+                Admin::new(terms.clone(), server.traffic(), reloads.clone()),
+            )
+        });
+        Ok(Self {
+            terms,
+            server,
+            admin,
+            reloads,
+            failure,
+        })
     }
 
     /// Reads the configuration, the secret and the certificates again. If any is wrong, all the old ones stay.
     pub async fn reload(&self) -> Result<()> {
-        let (reloads, wires) = (self.reloads.clone(), self.terms.context.client.wires().clone());
+        let (reloads, wires) = (
+            self.reloads.clone(),
+            self.terms.context.client.wires().clone(),
+        );
         tokio::task::spawn_blocking(move || reloads.reload(&wires)).await??;
         if let Ok(term) = self.terms.now() {
             term.daemon.reconfigure().await;

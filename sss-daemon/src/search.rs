@@ -23,13 +23,18 @@ pub async fn select<I: Item + Send + 'static, T: Send + 'static>(
     candidates: impl Fn(&PatternSet<I::Field>, usize) -> Option<Vec<I>>,
     finish: impl FnOnce(Matches<I>) -> T + Send + 'static,
 ) -> Result<T, Refusal> {
-    if let Some(items) = patterns.is_cheap().then(|| candidates(&patterns, QUICK_ITEMS)).flatten() {
+    if let Some(items) = patterns
+        .is_cheap()
+        .then(|| candidates(&patterns, QUICK_ITEMS))
+        .flatten()
+    {
         return matches(&patterns, items, Deadline::NONE).map(finish);
     }
     Box::pin(async move {
         let turn = Turn::take().await?;
         let items = candidates(&patterns, usize::MAX).unwrap_or_default();
-        turn.run(move |deadline| matches(&patterns, items, deadline).map(finish)).await
+        turn.run(move |deadline| matches(&patterns, items, deadline).map(finish))
+            .await
     })
     .await
 }
@@ -45,8 +50,11 @@ pub fn candidate_ids<F: Field>(
 ) -> Option<Vec<u32>> {
     let (mut ids, mut seen) = (Vec::new(), std::collections::BTreeSet::new());
     for pattern in patterns.patterns() {
-        let usable =
-            indexes.iter().filter_map(|(field, index)| pattern.exact(*field).map(|value| index.get(index.hash(value))));
+        let usable = indexes.iter().filter_map(|(field, index)| {
+            pattern
+                .exact(*field)
+                .map(|value| index.get(index.hash(value)))
+        });
         match usable.min_by_key(|filed| filed.map_or(0, Ids::count)) {
             None => return (all.len() <= most).then(|| all.collect()),
             Some(Some(filed)) if ids.len() + filed.count() > most => return None,
@@ -64,7 +72,11 @@ pub fn candidate_ids<F: Field>(
 
 /// Those of a delete's `matches` that were still there to be `removed`.
 pub fn only_removed<I: Item>(matches: Matches<I>, removed: &[bool]) -> Matches<I> {
-    matches.into_iter().zip(removed).filter_map(|(found, removed)| removed.then_some(found)).collect()
+    matches
+        .into_iter()
+        .zip(removed)
+        .filter_map(|(found, removed)| removed.then_some(found))
+        .collect()
 }
 
 /// The reply that lists `matches`.
@@ -94,7 +106,9 @@ impl Turn {
     pub async fn take() -> Result<Self, Refusal> {
         match tokio::time::timeout(2 * limits::SEARCH_TIME, TURNS.acquire()).await {
             Ok(Ok(permit)) => Ok(Self(permit)),
-            _ => Err(Refusal::unavailable("too many long searches are running; retry shortly, or name a component")),
+            _ => Err(Refusal::unavailable(
+                "too many long searches are running; retry shortly, or name a component",
+            )),
         }
     }
 
@@ -105,7 +119,10 @@ impl Turn {
     ) -> Result<T, Refusal> {
         let work = move || {
             let _turn = self.0;
-            search(Deadline { at: Some(Instant::now() + limits::SEARCH_TIME), checks: 0 })
+            search(Deadline {
+                at: Some(Instant::now() + limits::SEARCH_TIME),
+                checks: 0,
+            })
         };
         tokio::task::spawn_blocking(work)
             .await
@@ -122,7 +139,10 @@ pub struct Deadline {
 
 impl Deadline {
     /// For a search that is known to be short.
-    pub const NONE: Self = Self { at: None, checks: 0 };
+    pub const NONE: Self = Self {
+        at: None,
+        checks: 0,
+    };
 
     /// Call this for each item. It reads the clock only now and then.
     #[inline]

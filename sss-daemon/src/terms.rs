@@ -32,14 +32,21 @@ pub(crate) struct Terms<D> {
 
 impl<D: Daemon> Terms<D> {
     pub(crate) fn new(context: Context) -> Self {
-        Self { current: watch::Sender::new(None), context, started: Instant::now() }
+        Self {
+            current: watch::Sender::new(None),
+            context,
+            started: Instant::now(),
+        }
     }
 
     /// Loads the state of a daemon with no replicas.
     pub(crate) async fn open_alone(context: &Context) -> Result<Arc<Term<D>>> {
         let daemon = D::open(context).await?;
         daemon.lead().await;
-        Ok(Arc::new(Term { daemon, context: context.clone() }))
+        Ok(Arc::new(Term {
+            daemon,
+            context: context.clone(),
+        }))
     }
 
     pub(crate) fn begin(&self, term: Arc<Term<D>>) {
@@ -55,7 +62,10 @@ impl<D: Daemon> Terms<D> {
                 standing: Some(standing.clone()),
                 ..self.context.clone()
             };
-            let term = Arc::new(Term { daemon: D::open(&context).await?, context });
+            let term = Arc::new(Term {
+                daemon: D::open(&context).await?,
+                context,
+            });
             self.begin(term.clone());
             if standing.until(|view| view.role == Role::Elected).await.role == Role::Elected {
                 term.daemon.lead().await;
@@ -70,18 +80,26 @@ impl<D: Daemon> Terms<D> {
     }
 
     pub(crate) fn now(&self) -> Result<Arc<Term<D>>, Refusal> {
-        self.current
-            .borrow()
-            .clone()
-            .ok_or_else(|| Refusal::unavailable(format!("{LOADING}; retry shortly, or try another")))
+        self.current.borrow().clone().ok_or_else(|| {
+            Refusal::unavailable(format!("{LOADING}; retry shortly, or try another"))
+        })
     }
 
     /// Why it cannot take changes just now, if it cannot.
     pub(crate) fn fault(&self) -> Option<String> {
-        let Ok(term) = self.now() else { return Some(LOADING.into()) };
-        let problem =
-            |standing: &Arc<Standing>| standing.problem().or_else(|| term.context.forwarder.problem(standing));
-        term.context.standing.as_ref().and_then(problem).or_else(|| term.daemon.fault())
+        let Ok(term) = self.now() else {
+            return Some(LOADING.into());
+        };
+        let problem = |standing: &Arc<Standing>| {
+            standing
+                .problem()
+                .or_else(|| term.context.forwarder.problem(standing))
+        };
+        term.context
+            .standing
+            .as_ref()
+            .and_then(problem)
+            .or_else(|| term.daemon.fault())
     }
 
     /// Only just after the start is a request held. Otherwise its client is better off at another replica.
@@ -97,15 +115,19 @@ impl<D: Daemon> Terms<D> {
             Ok(term) => term,
             Err(_) => Box::pin(self.soon()).await?,
         };
-        if let Some(introduced) =
-            term.context.standing.as_ref().and_then(|_| replica::introduce(&term.context, &request))
+        if let Some(introduced) = term
+            .context
+            .standing
+            .as_ref()
+            .and_then(|_| replica::introduce(&term.context, &request))
         {
             return introduced;
         }
         let answer = term.daemon.answer(request, verb).await;
         // These may rest on the state, and write nothing that would show whether another replica leads by now.
-        if answer.as_ref().is_err_and(|refusal| matches!(refusal.kind(), RefusalKind::Conflict | RefusalKind::Invalid))
-        {
+        if answer.as_ref().is_err_and(|refusal| {
+            matches!(refusal.kind(), RefusalKind::Conflict | RefusalKind::Invalid)
+        }) {
             term.context.catch_up().await?;
         }
         answer
@@ -118,7 +140,10 @@ impl<D: Daemon> Handler for Served<D> {
     async fn handle(&self, request: Request) -> Reply {
         let (started, mut verb) = (Instant::now(), Verb::Other);
         let answer = self.0.answer(request, &mut verb).await;
-        self.0.context.metrics.note_request(verb, started, answer.as_ref().err());
+        self.0
+            .context
+            .metrics
+            .note_request(verb, started, answer.as_ref().err());
         match answer {
             // Any error would say that nothing was changed.
             Err(refusal) if is_outcome_unknown(&refusal) => {

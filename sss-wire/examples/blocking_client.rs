@@ -14,7 +14,11 @@ fn main() -> Result<(), Error> {
     let mut watch = client.watch(&[EventFilter::all().component("backup")], Since::Now)?;
     client.publish(&Event::new("backup", "finished", "/home").with_body("4,211 files"))?;
     if let Some(Received::Event(event)) = watch.next().transpose()? {
-        println!("read back {:?} with the body {:?}", event.data(), event.body());
+        println!(
+            "read back {:?} with the body {:?}",
+            event.data(),
+            event.body()
+        );
     }
     Ok(())
 }

@@ -7,10 +7,19 @@ use sss_wire::{Component, Error, EventFilter, Received, Request, Since};
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), Error> {
-    let answer = |request: Request| async move { format!("<greeting bytes=\"{}\"/>", request.body().len()) };
+    let answer =
+        |request: Request| async move { format!("<greeting bytes=\"{}\"/>", request.body().len()) };
     let component = Component::builder("greeter").serve(answer).start().await?;
-    let mut failures = component.subscribe("failures", &[EventFilter::all().msg("node-down")], Since::Now).await?;
-    component.publish("started", &component.location().host()).await?;
+    let mut failures = component
+        .subscribe(
+            "failures",
+            &[EventFilter::all().msg("node-down")],
+            Since::Now,
+        )
+        .await?;
+    component
+        .publish("started", &component.location().host())
+        .await?;
 
     loop {
         tokio::select! {

@@ -14,7 +14,10 @@ pub struct Backoff {
 impl Backoff {
     /// Pauses that grow up to `most`.
     pub fn up_to(most: Duration) -> Self {
-        Self { ceiling: FIRST.min(most), most }
+        Self {
+            ceiling: FIRST.min(most),
+            most,
+        }
     }
 
     /// The next pause.

@@ -17,8 +17,8 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::{
-    Config, Cursor, Error, Event, EventFilter, Info, Location, LocationFilter, Page, Paging, Received, Since,
-    Subscription, SubscriptionFilter, SubscriptionStatus,
+    Config, Cursor, Error, Event, EventFilter, Info, Location, LocationFilter, Page, Paging,
+    Received, Since, Subscription, SubscriptionFilter, SubscriptionStatus,
 };
 
 /// A [`crate::Client`] whose calls block. It has one background thread, and any number of threads may share it.
@@ -51,10 +51,17 @@ impl Client {
 
     /// Wraps an async client that has not been used yet, with its wires, timeout and patience.
     pub fn wrap(inner: crate::Client) -> Result<Self, Error> {
-        let runtime =
-            tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("sss-wire").enable_all().build();
-        let runtime = runtime.map_err(|error| Error::Local(format!("cannot start a background thread: {error}")))?;
-        Ok(Self { inner, runtime: Arc::new(runtime) })
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(1)
+            .thread_name("sss-wire")
+            .enable_all()
+            .build();
+        let runtime = runtime
+            .map_err(|error| Error::Local(format!("cannot start a background thread: {error}")))?;
+        Ok(Self {
+            inner,
+            runtime: Arc::new(runtime),
+        })
     }
 
     blocking! {
@@ -74,7 +81,10 @@ impl Client {
 
     /// As [`crate::Client::hold`].
     pub fn hold(&self, location: Location) -> Result<Lease, Error> {
-        Ok(Lease { inner: Some(self.runtime.block_on(self.inner.hold(location))?), runtime: self.runtime.clone() })
+        Ok(Lease {
+            inner: Some(self.runtime.block_on(self.inner.hold(location))?),
+            runtime: self.runtime.clone(),
+        })
     }
 
     /// As [`crate::Client::hold_exclusive`].
@@ -87,7 +97,10 @@ impl Client {
 
     /// As [`crate::Client::watch`].
     pub fn watch(&self, filters: &[EventFilter], since: Since) -> Result<Watch, Error> {
-        Ok(Watch { inner: self.runtime.block_on(self.inner.watch(filters, since))?, runtime: self.runtime.clone() })
+        Ok(Watch {
+            inner: self.runtime.block_on(self.inner.watch(filters, since))?,
+            runtime: self.runtime.clone(),
+        })
     }
 }
 
@@ -105,7 +118,9 @@ impl Lease {
     }
 
     fn remove(&mut self) -> Result<(), Error> {
-        self.inner.take().map_or(Ok(()), |lease| self.runtime.block_on(lease.release()))
+        self.inner
+            .take()
+            .map_or(Ok(()), |lease| self.runtime.block_on(lease.release()))
     }
 }
 
@@ -127,7 +142,10 @@ pub struct Watch {
 impl Watch {
     /// The next event or gap, or `None` if there is none within `time`.
     pub fn next_within(&mut self, time: Duration) -> Result<Option<Received>, Error> {
-        self.runtime.block_on(async { tokio::time::timeout(time, self.inner.next()).await }).ok().transpose()
+        self.runtime
+            .block_on(async { tokio::time::timeout(time, self.inner.next()).await })
+            .ok()
+            .transpose()
     }
 
     /// As [`crate::Watch::cursor`].

@@ -30,20 +30,33 @@ pub struct Charge {
 
 impl Charge {
     pub(crate) fn new(budget: Arc<Budget>) -> Self {
-        Self { budget, bytes: 0, small_up_to: SMALL }
+        Self {
+            budget,
+            bytes: 0,
+            small_up_to: SMALL,
+        }
     }
 
     /// Charges the `bytes` that a message of `length` takes once it is decoded. So few that they are free give `None`.
-    pub(crate) fn for_decoded(budget: &Arc<Budget>, length: usize, bytes: usize) -> Result<Option<Self>, Refusal> {
+    pub(crate) fn for_decoded(
+        budget: &Arc<Budget>,
+        length: usize,
+        bytes: usize,
+    ) -> Result<Option<Self>, Refusal> {
         if bytes <= ALLOWANCE {
             return Ok(None);
         }
-        let mut charge =
-            Self { budget: budget.clone(), bytes: 0, small_up_to: if length <= SMALL { 16 * SMALL } else { 0 } };
+        let mut charge = Self {
+            budget: budget.clone(),
+            bytes: 0,
+            small_up_to: if length <= SMALL { 16 * SMALL } else { 0 },
+        };
         if charge.set(bytes) {
             Ok(Some(charge))
         } else {
-            Err(Refusal::unavailable("too many large requests are being handled at once; retry shortly"))
+            Err(Refusal::unavailable(
+                "too many large requests are being handled at once; retry shortly",
+            ))
         }
     }
 
@@ -85,12 +98,19 @@ mod tests {
     fn large_messages_cannot_take_the_share_of_small_ones() {
         let budget = Arc::new(Budget::default());
         let mut charges: Vec<Charge> = (0..10).map(|_| Charge::new(budget.clone())).collect();
-        let admitted = charges[..9].iter_mut().map(|charge| charge.set(16 << 20)).filter(|fits| *fits).count();
+        let admitted = charges[..9]
+            .iter_mut()
+            .map(|charge| charge.set(16 << 20))
+            .filter(|fits| *fits)
+            .count();
         assert_eq!(admitted, 8);
         assert!(charges[9].set(SMALL));
         assert!(!charges[9].set(SMALL + 1));
 
         charges.drain(..9);
-        assert!(charges[0].set(1 << 30), "a huge listing fits once the others are gone");
+        assert!(
+            charges[0].set(1 << 30),
+            "a huge listing fits once the others are gone"
+        );
     }
 }

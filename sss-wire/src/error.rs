@@ -79,15 +79,28 @@ impl Error {
 
     /// The kind of refusal, if this is one.
     pub fn refusal_kind(&self) -> Option<&RefusalKind> {
-        if let Self::Refused(refusal) = self { Some(refusal.kind()) } else { None }
+        if let Self::Refused(refusal) = self {
+            Some(refusal.kind())
+        } else {
+            None
+        }
     }
 
     /// What to report when no location has worked: `attempts` got no answer, and another may have had an `objection`.
-    pub(crate) fn gravest(component: &str, attempts: Vec<Attempt>, objection: Option<Self>) -> Self {
+    pub(crate) fn gravest(
+        component: &str,
+        attempts: Vec<Attempt>,
+        objection: Option<Self>,
+    ) -> Self {
         match objection {
             Some(refused @ Self::Authentication(_)) => refused,
-            _ if !attempts.is_empty() => Self::Unreachable { component: component.into(), attempts },
-            objection => objection.unwrap_or_else(|| Self::NotFound { component: component.into() }),
+            _ if !attempts.is_empty() => Self::Unreachable {
+                component: component.into(),
+                attempts,
+            },
+            objection => objection.unwrap_or_else(|| Self::NotFound {
+                component: component.into(),
+            }),
         }
     }
 
@@ -119,7 +132,10 @@ impl Attempt {
     }
 
     pub(crate) fn new(location: &Location, cause: impl ToString) -> Self {
-        Self { location: Box::new(location.clone()), cause: cause.to_string() }
+        Self {
+            location: Box::new(location.clone()),
+            cause: cause.to_string(),
+        }
     }
 }
 
@@ -131,7 +147,11 @@ impl fmt::Display for List<'_> {
         for (i, attempt) in self.0.iter().take(SHOWN).enumerate() {
             write!(f, "{}{attempt}", if i == 0 { "" } else { " or " })?;
         }
-        if self.0.len() > SHOWN { write!(f, " or {} more", self.0.len() - SHOWN) } else { Ok(()) }
+        if self.0.len() > SHOWN {
+            write!(f, " or {} more", self.0.len() - SHOWN)
+        } else {
+            Ok(())
+        }
     }
 }
 

@@ -70,8 +70,9 @@ pub use sss_conf::{Act, Config, ConfigError, Secret, TlsFiles};
 pub use sss_schemas::reply::Page;
 pub use sss_schemas::request::Paging;
 pub use sss_schemas::{
-    Cursor, EVENT_MANAGER, Event, EventFilter, Filter, Info, Location, LocationField, LocationFilter, Refusal,
-    RefusalKind, SERVICE_DIRECTORY, Since, Subscription, SubscriptionFilter, SubscriptionStatus, Syntax,
+    Cursor, EVENT_MANAGER, Event, EventFilter, Filter, Info, Location, LocationField,
+    LocationFilter, Refusal, RefusalKind, SERVICE_DIRECTORY, Since, Subscription,
+    SubscriptionFilter, SubscriptionStatus, Syntax,
 };
 
 /// Shared with the other crates of this workspace, and no part of the promised API.

@@ -25,17 +25,25 @@ pub async fn default_place(
 pub fn default_host(wire: &str, address: IpAddr) -> String {
     match wire {
         // Certificates name hosts, and seldom their addresses.
-        "ssl" if !address.is_loopback() => gethostname::gethostname().to_string_lossy().into_owned(),
+        "ssl" if !address.is_loopback() => {
+            gethostname::gethostname().to_string_lossy().into_owned()
+        }
         _ => address.to_string(),
     }
 }
 
 /// The directory's wire, and one that authenticates if it has several.
 pub fn default_wire(wires: &Wires) -> Result<String, Error> {
-    let mut best = Err(Error::NotFound { component: SERVICE_DIRECTORY.into() });
+    let mut best = Err(Error::NotFound {
+        component: SERVICE_DIRECTORY.into(),
+    });
     // An authenticating wire that is broken must not silently give way to an open one.
     let mut broken = None;
-    for name in wires.config().locations_of(SERVICE_DIRECTORY).map(Location::protocol) {
+    for name in wires
+        .config()
+        .locations_of(SERVICE_DIRECTORY)
+        .map(Location::protocol)
+    {
         match wires.get(&name) {
             Ok(wire) if wire.authenticates() => return Ok(name.into()),
             Ok(_) => best = best.or(Ok(name.into())),
@@ -47,15 +55,18 @@ pub fn default_wire(wires: &Wires) -> Result<String, Error> {
 
 /// This machine's address on the interface that leads to the directory, which is one that the cluster can reach.
 pub async fn route_to_directory(config: &Config) -> Result<IpAddr, Error> {
-    let mut best = Err(Error::NotFound { component: SERVICE_DIRECTORY.into() });
+    let mut best = Err(Error::NotFound {
+        component: SERVICE_DIRECTORY.into(),
+    });
     for location in config.locations_of(SERVICE_DIRECTORY) {
         match route_to(location).await {
             // A head node's own name often leads to loopback, and that of another replica does not.
             Ok(address) if address.is_loopback() => best = best.or(Ok(address)),
             Ok(address) => return Ok(address),
             Err(cause) => {
-                best =
-                    best.or(Err(Error::Local(format!("cannot find a route to the directory at {location}: {cause}"))))
+                best = best.or(Err(Error::Local(format!(
+                    "cannot find a route to the directory at {location}: {cause}"
+                ))))
             }
         }
     }
@@ -65,8 +76,14 @@ pub async fn route_to_directory(config: &Config) -> Result<IpAddr, Error> {
 async fn route_to(location: &Location) -> std::io::Result<IpAddr> {
     let host = location.host();
     let targets = lookup_host((&*host, location.port())).await?;
-    let target = targets.min_by_key(SocketAddr::is_ipv6).ok_or(std::io::ErrorKind::NotFound)?;
-    let any: IpAddr = if target.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let target = targets
+        .min_by_key(SocketAddr::is_ipv6)
+        .ok_or(std::io::ErrorKind::NotFound)?;
+    let any: IpAddr = if target.is_ipv4() {
+        Ipv4Addr::UNSPECIFIED.into()
+    } else {
+        Ipv6Addr::UNSPECIFIED.into()
+    };
     // Connecting a UDP socket picks a route, and sends nothing.
     let socket = UdpSocket::bind((any, 0)).await?;
     socket.connect(target).await?;

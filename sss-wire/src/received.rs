@@ -24,8 +24,13 @@ pub struct Gap {
 impl fmt::Display for Gap {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.at_most {
-            Some(count) => write!(f, "up to {count} events left the cache before they were read"),
-            None => f.write_str("the event manager has started a new log, so events may have been missed"),
+            Some(count) => write!(
+                f,
+                "up to {count} events left the cache before they were read"
+            ),
+            None => f.write_str(
+                "the event manager has started a new log, so events may have been missed",
+            ),
         }
     }
 }

@@ -42,7 +42,13 @@ impl Throttles {
         const MOST_NAMES: usize = 256;
         let mut named = self.0.lock();
         if named.len() >= MOST_NAMES && !named.contains_key(name) {
-            named.retain(|_, throttle| throttle.0.get_mut().0.is_some_and(|last| last.elapsed() < QUIET));
+            named.retain(|_, throttle| {
+                throttle
+                    .0
+                    .get_mut()
+                    .0
+                    .is_some_and(|last| last.elapsed() < QUIET)
+            });
             if named.len() >= MOST_NAMES {
                 return self.1.admit();
             }

@@ -27,7 +27,12 @@ pub(crate) fn adopt(library: Library) -> SSS {
 }
 
 pub(crate) fn object(sss: SSS) -> Result<Arc<Library>> {
-    OBJECTS.lock().1.get(&sss.addr()).cloned().ok_or_else(no_object)
+    OBJECTS
+        .lock()
+        .1
+        .get(&sss.addr())
+        .cloned()
+        .ok_or_else(no_object)
 }
 
 pub(crate) fn release(sss: SSS) -> Result<()> {
@@ -40,7 +45,9 @@ pub(crate) fn release(sss: SSS) -> Result<()> {
         }
         library
     };
-    library.map(|library| library.abandon()).ok_or_else(no_object)
+    library
+        .map(|library| library.abandon())
+        .ok_or_else(no_object)
 }
 
 fn no_object() -> Failure {
@@ -58,18 +65,27 @@ pub(crate) unsafe fn bytes<'a>(name: &str, pointer: *const c_char) -> Result<&'a
 
 /// As [`bytes`].
 pub(crate) unsafe fn text<'a>(name: &str, pointer: *const c_char) -> Result<&'a str> {
-    str::from_utf8(unsafe { bytes(name, pointer) }?).map_err(|_| Failure::argument(format_args!("{name} is not UTF-8")))
+    str::from_utf8(unsafe { bytes(name, pointer) }?)
+        .map_err(|_| Failure::argument(format_args!("{name} is not UTF-8")))
 }
 
 /// Runs a call, and keeps its failure for `SSS_LastError`.
 pub(crate) fn guard<T>(call: impl FnOnce() -> Result<T>) -> Option<T> {
-    let panicked = |_| Err(Failure::new(Cause::Other, "the library has a fault, which standard error describes"));
+    let panicked = |_| {
+        Err(Failure::new(
+            Cause::Other,
+            "the library has a fault, which standard error describes",
+        ))
+    };
     let keep = |Failure { cause, message }| {
         let message = CString::new(message.replace('\0', "\\0")).unwrap_or_default();
         // A thread that is ending may have lost its variables already.
         LAST_ERROR.try_with(|last| last.replace(Some((code_of(cause), message))))
     };
-    catch_unwind(AssertUnwindSafe(call)).unwrap_or_else(panicked).map_err(keep).ok()
+    catch_unwind(AssertUnwindSafe(call))
+        .unwrap_or_else(panicked)
+        .map_err(keep)
+        .ok()
 }
 
 pub(crate) fn status(call: impl FnOnce() -> Result<()>) -> c_int {
@@ -81,12 +97,23 @@ pub(crate) fn string<T: AsRef<[u8]>>(call: impl FnOnce() -> Result<T>) -> *mut c
     let copy = |bytes: &[u8]| {
         // SAFETY: `strndup` reads no more than the given length.
         let copy = unsafe { libc::strndup(bytes.as_ptr().cast(), bytes.len()) };
-        if copy.is_null() { Err(Failure::new(Cause::Other, "there is no memory for the message")) } else { Ok(copy) }
+        if copy.is_null() {
+            Err(Failure::new(
+                Cause::Other,
+                "there is no memory for the message",
+            ))
+        } else {
+            Ok(copy)
+        }
     };
     guard(|| copy(call()?.as_ref())).unwrap_or_default()
 }
 
 pub(crate) fn last_error() -> (c_int, *const c_char) {
-    let last = LAST_ERROR.try_with(|last| last.borrow().as_ref().map(|(code, message)| (*code, message.as_ptr())));
+    let last = LAST_ERROR.try_with(|last| {
+        last.borrow()
+            .as_ref()
+            .map(|(code, message)| (*code, message.as_ptr()))
+    });
     last.ok().flatten().unwrap_or((0, c"".as_ptr()))
 }

@@ -7,9 +7,19 @@
 //! puts(reply ? reply : SSS_LastError());
 //! ```
 
-#![allow(non_snake_case, non_camel_case_types, reason = "the specification gives the names")]
-#![allow(clippy::missing_safety_doc, reason = "one rule covers all: a string is null or ends with NUL")]
-#![allow(clippy::undocumented_unsafe_blocks, reason = "each block only passes that rule on")]
+#![allow(
+    non_snake_case,
+    non_camel_case_types,
+    reason = "the specification gives the names"
+)]
+#![allow(
+    clippy::missing_safety_doc,
+    reason = "one rule covers all: a string is null or ends with NUL"
+)]
+#![allow(
+    clippy::undocumented_unsafe_blocks,
+    reason = "each block only passes that rule on"
+)]
 
 mod boundary;
 mod codes;
@@ -33,14 +43,22 @@ pub type SSS = *mut SSS_Object;
 /// Makes an object from the sss.conf at `config`, or with NULL from the one in the usual places.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn SSS_Create(config: *const c_char) -> SSS {
-    let path = unsafe { bytes("config", config) }.ok().map(|path| Path::new(OsStr::from_bytes(path)));
+    let path = unsafe { bytes("config", config) }
+        .ok()
+        .map(|path| Path::new(OsStr::from_bytes(path)));
     guard(|| Library::new(path).map(boundary::adopt)).unwrap_or_default()
 }
 
 /// Closes all its connections, and ends the calls that wait on it. Its locations stay registered. NULL is ignored.
 #[unsafe(no_mangle)]
 pub extern "C" fn SSS_Free(sss: SSS) -> c_int {
-    status(|| if sss.is_null() { Ok(()) } else { boundary::release(sss) })
+    status(|| {
+        if sss.is_null() {
+            Ok(())
+        } else {
+            boundary::release(sss)
+        }
+    })
 }
 
 /// Sets how long each call may wait. The default is 30 seconds, and 0 is no limit.
@@ -59,7 +77,8 @@ pub unsafe extern "C" fn SSS_SDRegister(
     protocol: *mut c_char,
 ) -> c_int {
     status(|| {
-        let (library, [service, host, protocol]) = (object(sss)?, unsafe { place(service, host, protocol) }?);
+        let (library, [service, host, protocol]) =
+            (object(sss)?, unsafe { place(service, host, protocol) }?);
         library.block_on(library.register(service, host, port.into(), protocol))
     })
 }
@@ -74,7 +93,8 @@ pub unsafe extern "C" fn SSS_SDRemove(
     protocol: *mut c_char,
 ) -> c_int {
     status(|| {
-        let (library, [service, host, protocol]) = (object(sss)?, unsafe { place(service, host, protocol) }?);
+        let (library, [service, host, protocol]) =
+            (object(sss)?, unsafe { place(service, host, protocol) }?);
         library.block_on(library.remove(service, host, port.into(), protocol))
     })
 }
@@ -115,9 +135,19 @@ pub unsafe extern "C" fn SSS_ServerClose(sss: SSS, handle: *mut c_char) -> c_int
 
 /// Sends one message. After a timeout, as after a failed connection, nothing more can be sent.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn SSS_SendMessage(sss: SSS, handle: *mut c_char, message: *mut c_char) -> c_int {
+pub unsafe extern "C" fn SSS_SendMessage(
+    sss: SSS,
+    handle: *mut c_char,
+    message: *mut c_char,
+) -> c_int {
     status(|| {
-        let (library, handle, message) = unsafe { (object(sss)?, text("handle", handle)?, bytes("message", message)?) };
+        let (library, handle, message) = unsafe {
+            (
+                object(sss)?,
+                text("handle", handle)?,
+                bytes("message", message)?,
+            )
+        };
         library.block_on(library.send(handle, message))
     })
 }
@@ -154,7 +184,13 @@ unsafe fn place<'a>(
     host: *const c_char,
     protocol: *const c_char,
 ) -> ssslib_core::Result<[&'a str; 3]> {
-    unsafe { Ok([text("service", service)?, text("host", host)?, text("protocol", protocol)?]) }
+    unsafe {
+        Ok([
+            text("service", service)?,
+            text("host", host)?,
+            text("protocol", protocol)?,
+        ])
+    }
 }
 
 #[cfg(test)]
@@ -162,12 +198,20 @@ mod tests {
     #[test]
     fn the_header_is_current() {
         let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
-        let builder = cbindgen::Builder::new().with_config(cbindgen::Config::from_root_or_default(folder));
+        let builder =
+            cbindgen::Builder::new().with_config(cbindgen::Config::from_root_or_default(folder));
         let (mut generated, path) = (Vec::new(), folder.join("include/sss.h"));
-        builder.with_src(folder.join("src/lib.rs")).generate().unwrap().write(&mut generated);
+        builder
+            .with_src(folder.join("src/lib.rs"))
+            .generate()
+            .unwrap()
+            .write(&mut generated);
         if std::env::var_os("SSS_WRITE_HEADER").is_some() {
             std::fs::write(&path, &generated).unwrap();
         }
-        assert!(std::fs::read(path).unwrap() == generated, "run `SSS_WRITE_HEADER=1 cargo test -p ssslib`");
+        assert!(
+            std::fs::read(path).unwrap() == generated,
+            "run `SSS_WRITE_HEADER=1 cargo test -p ssslib`"
+        );
     }
 }

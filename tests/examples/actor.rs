@@ -22,16 +22,28 @@ async fn main() -> Result<(), Error> {
             library(name, &diary, &client, listen.parse().unwrap(), host).await
         }
         [listen, host] => raw(name, diary.into(), &client, listen.parse().unwrap(), host).await,
-        _ => tokio::try_join!(publish(name, &diary, &client), register(name, &diary, &client)).map(drop),
+        _ => tokio::try_join!(
+            publish(name, &diary, &client),
+            register(name, &diary, &client)
+        )
+        .map(drop),
     }
 }
 
 async fn publish(name: &str, diary: &Diary, client: &Client) -> Result<(), Error> {
     loop {
-        let kinds = ["odd", "even", "even", "odd"].into_iter().take(rand::random_range(1..=4)).enumerate();
-        let events: Vec<Event> =
-            kinds.map(|(place, kind)| Event::new(name, kind, format!("{name} {} {place}", now()))).collect();
-        let changes = || events.iter().map(|event| Change::Event(event.data().into()));
+        let kinds = ["odd", "even", "even", "odd"]
+            .into_iter()
+            .take(rand::random_range(1..=4))
+            .enumerate();
+        let events: Vec<Event> = kinds
+            .map(|(place, kind)| Event::new(name, kind, format!("{name} {} {place}", now())))
+            .collect();
+        let changes = || {
+            events
+                .iter()
+                .map(|event| Change::Event(event.data().into()))
+        };
         changes().for_each(|change| diary.write(Note::Asked(change)));
         client.publish_all(&events).await?;
         changes().for_each(|change| diary.write(Note::Acknowledged(change)));
@@ -47,18 +59,25 @@ async fn register(name: &str, diary: &Diary, client: &Client) -> Result<(), Erro
             Note::Acknowledged(change)
         };
         let done = asked(Change::Location(id.clone()));
-        client.add_locations(&[Location::new(&id, "localhost", 1, "basic")?]).await?;
+        client
+            .add_locations(&[Location::new(&id, "localhost", 1, "basic")?])
+            .await?;
         diary.write(done);
 
         if rand::random() {
             let done = asked(Change::Removal(id.clone()));
-            match client.delete_locations(&[LocationFilter::all().component(&id)]).await {
+            match client
+                .delete_locations(&[LocationFilter::all().component(&id)])
+                .await
+            {
                 Err(Error::OutcomeUnknown(_)) => {}
                 removed => removed.map(|_| diary.write(done))?,
             }
         } else {
             let done = asked(Change::Subscription(id.clone()));
-            client.add_subscriptions(&[Subscription::new("silent", &EventFilter::all().data(&id))?]).await?;
+            client
+                .add_subscriptions(&[Subscription::new("silent", &EventFilter::all().data(&id))?])
+                .await?;
             diary.write(done);
         }
         tokio::time::sleep(Duration::from_millis(40)).await;
@@ -73,10 +92,23 @@ fn filters(name: &str) -> Vec<EventFilter> {
         .collect()
 }
 
-async fn library(name: &str, diary: &Diary, client: &Client, listen: SocketAddr, host: &str) -> Result<(), Error> {
-    let component =
-        Component::builder(name).client(client).bind(listen).host(host).ttl(Duration::from_secs(1)).start().await?;
-    let mut events = component.subscribe("feed", &filters(name), Since::Now).await?;
+async fn library(
+    name: &str,
+    diary: &Diary,
+    client: &Client,
+    listen: SocketAddr,
+    host: &str,
+) -> Result<(), Error> {
+    let component = Component::builder(name)
+        .client(client)
+        .bind(listen)
+        .host(host)
+        .ttl(Duration::from_secs(1))
+        .start()
+        .await?;
+    let mut events = component
+        .subscribe("feed", &filters(name), Since::Now)
+        .await?;
     diary.write(Note::Started);
     while let Some(received) = events.next().await {
         diary.write(match received {
@@ -88,12 +120,27 @@ async fn library(name: &str, diary: &Diary, client: &Client, listen: SocketAddr,
 }
 
 /// Notes every delivery as it is on the wire, repeats included.
-async fn raw(name: &str, diary: Arc<Diary>, client: &Client, listen: SocketAddr, host: &str) -> Result<(), Error> {
+async fn raw(
+    name: &str,
+    diary: Arc<Diary>,
+    client: &Client,
+    listen: SocketAddr,
+    host: &str,
+) -> Result<(), Error> {
     let notes = diary.clone();
-    let _server =
-        Server::start([Listener::bind(client.wires(), "challenge", listen, &[name])?], move |request: Request| {
+    let _server = Server::start(
+        [Listener::bind(
+            client.wires(),
+            "challenge",
+            listen,
+            &[name],
+        )?],
+        move |request: Request| {
             for event in Element::parse(request.body()).children {
-                let (data, seq) = (event.attributes["data"].clone(), event.get("seq").map(|seq| seq.parse().unwrap()));
+                let (data, seq) = (
+                    event.attributes["data"].clone(),
+                    event.get("seq").map(|seq| seq.parse().unwrap()),
+                );
                 notes.write(if event.get("msg") == Some(Event::LOST) {
                     Note::Lost(data.parse().unwrap())
                 } else {
@@ -101,11 +148,20 @@ async fn raw(name: &str, diary: Arc<Diary>, client: &Client, listen: SocketAddr,
                 });
             }
             async { "<event-ok/>" }
-        });
-    client.add_locations(&[Location::new(name, host, listen.port(), "challenge")?]).await?;
+        },
+    );
+    client
+        .add_locations(&[Location::new(name, host, listen.port(), "challenge")?])
+        .await?;
     for filter in filters(name) {
         let plain = Subscription::new(name, &filter)?;
-        client.add_subscriptions(&[if name.ends_with("named") { plain.on_stream("feed") } else { plain }]).await?;
+        client
+            .add_subscriptions(&[if name.ends_with("named") {
+                plain.on_stream("feed")
+            } else {
+                plain
+            }])
+            .await?;
     }
     diary.write(Note::Started);
     std::future::pending().await

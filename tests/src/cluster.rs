@@ -11,7 +11,9 @@ use sss_wire::{Client, Config};
 use tempfile::TempDir;
 
 use crate::network::{CLIENT_HOSTS, Host};
-use crate::{DIRECTORY, EVENTS, Element, Etcd, Link, Process, Signal, command, eventually, program};
+use crate::{
+    DIRECTORY, EVENTS, Element, Etcd, Link, Process, Signal, command, eventually, program,
+};
 
 /// The secret of every test cluster.
 pub const SECRET: &str = "a secret for tests";
@@ -47,12 +49,16 @@ pub struct Cluster {
 impl ClusterBuilder {
     /// Has the daemons listen on these wires. The first, which [`Cluster::link`] uses, is `challenge` or `basic`.
     pub fn wires(self, wires: &[&'static str]) -> Self {
-        Self { wires: wires.to_vec(), ..self }
+        Self {
+            wires: wires.to_vec(),
+            ..self
+        }
     }
 
     /// Gives these options to both daemons.
     pub fn options(mut self, options: &[&str]) -> Self {
-        self.options.extend(options.iter().map(|option| option.to_string()));
+        self.options
+            .extend(options.iter().map(|option| option.to_string()));
         self
     }
 
@@ -60,23 +66,37 @@ impl ClusterBuilder {
     pub fn configure(self) -> Cluster {
         let mut cluster = self.at(free_addresses());
         cluster.write_configuration(&[cluster.client_host]);
-        cluster.etcd = std::env::var_os("SSS_TEST_ON_ETCD").map(|_| Etcd::start(cluster.client_host, None, &[]));
+        cluster.etcd = std::env::var_os("SSS_TEST_ON_ETCD")
+            .map(|_| Etcd::start(cluster.client_host, None, &[]));
         cluster
     }
 
-    pub(crate) fn configure_head(self, hosts: &[Host], place: usize, first: Option<&Cluster>) -> Cluster {
+    pub(crate) fn configure_head(
+        self,
+        hosts: &[Host],
+        place: usize,
+        first: Option<&Cluster>,
+    ) -> Cluster {
         let mut cluster = self.at((hosts[place].address, 7000).into());
         (cluster.wrapper, cluster.client_host) = (hosts[place].wrapper(), CLIENT_HOSTS[0].into());
         match first {
             Some(first) => cluster.copy_configuration(first),
-            None => cluster.write_configuration(&hosts.iter().map(|host| host.address.into()).collect::<Vec<_>>()),
+            None => cluster.write_configuration(
+                &hosts
+                    .iter()
+                    .map(|host| host.address.into())
+                    .collect::<Vec<_>>(),
+            ),
         }
         cluster
     }
 
     fn at(self, first_address: SocketAddr) -> Cluster {
         let (Self { wires, options }, client_host) = (self, first_address.ip());
-        let folder = tempfile::Builder::new().prefix("sss-test-").tempdir().unwrap();
+        let folder = tempfile::Builder::new()
+            .prefix("sss-test-")
+            .tempdir()
+            .unwrap();
         Cluster {
             daemons: Mutex::default(),
             folder,
@@ -106,7 +126,10 @@ impl Cluster {
 
     /// Starts to describe another kind of cluster.
     pub fn builder() -> ClusterBuilder {
-        ClusterBuilder { wires: vec!["challenge"], options: Vec::new() }
+        ClusterBuilder {
+            wires: vec!["challenge"],
+            options: Vec::new(),
+        }
     }
 
     /// The folder that holds everything. A daemon's state is in the folder with its name.
@@ -131,8 +154,15 @@ impl Cluster {
 
     /// Where a daemon listens on a wire, or with `"admin"` its admin port.
     pub fn address(&self, daemon: &str, wire: &str) -> SocketAddr {
-        let offset = WIRES.iter().chain(&["admin"]).position(|name| *name == wire).unwrap() as u16;
-        (self.first_address.ip(), self.first_address.port() + u16::from(daemon == EVENTS) * PORTS_PER_DAEMON + offset)
+        let offset = WIRES
+            .iter()
+            .chain(&["admin"])
+            .position(|name| *name == wire)
+            .unwrap() as u16;
+        (
+            self.first_address.ip(),
+            self.first_address.port() + u16::from(daemon == EVENTS) * PORTS_PER_DAEMON + offset,
+        )
             .into()
     }
 
@@ -159,9 +189,15 @@ impl Cluster {
             .collect();
         let mut command = command(&words[0], self.folder());
         command.args(&words[1..]);
-        command.env("SSS_CONF", self.config_path()).env("SSS_STATE_DIR", self.folder().join(daemon));
+        command
+            .env("SSS_CONF", self.config_path())
+            .env("SSS_STATE_DIR", self.folder().join(daemon));
         command.env("SSS_ADMIN", self.address(daemon, "admin").to_string());
-        if self.wires.iter().any(|wire| !["challenge", "ssl"].contains(wire)) {
+        if self
+            .wires
+            .iter()
+            .any(|wire| !["challenge", "ssl"].contains(wire))
+        {
             command.env("SSS_ALLOW_UNAUTHENTICATED", "write");
         }
         command.envs(self.etcd.iter().map(|etcd| ("SSS_ETCD", etcd.urls(0))));
@@ -180,29 +216,52 @@ impl Cluster {
         let mut process = self.spawn(daemon, command);
         eventually("the daemon listens", || {
             assert_eq!(process.status(), None, "{daemon} has ended");
-            self.wires.iter().all(|wire| TcpStream::connect(self.address(daemon, wire)).is_ok())
+            self.wires
+                .iter()
+                .all(|wire| TcpStream::connect(self.address(daemon, wire)).is_ok())
         });
-        self.daemons.lock().insert(daemon.into(), [process].into_iter().chain(leader).collect());
+        self.daemons
+            .lock()
+            .insert(daemon.into(), [process].into_iter().chain(leader).collect());
     }
 
     fn start_hidden_leader(&self, daemon: &str) -> Process {
-        let (host, leaderships) = (self.client_host, || self.log(daemon).matches(" leads\n").count());
+        let (host, leaderships) = (self.client_host, || {
+            self.log(daemon).matches(" leads\n").count()
+        });
         let (mut command, before) = (self.daemon_command(daemon), leaderships());
-        let leader =
-            self.spawn(daemon, command.env_remove("SSS_ADMIN").env("SSS_LISTEN", format!("challenge://{host}:0")));
+        let leader = self.spawn(
+            daemon,
+            command
+                .env_remove("SSS_ADMIN")
+                .env("SSS_LISTEN", format!("challenge://{host}:0")),
+        );
         eventually("the hidden replica leads", || leaderships() > before);
         leader
     }
 
     fn spawn(&self, daemon: &str, command: &mut Command) -> Process {
-        let log = File::options().create(true).append(true).open(self.folder().join(format!("{daemon}.log"))).unwrap();
-        Process::spawn(command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log))
+        let log = File::options()
+            .create(true)
+            .append(true)
+            .open(self.folder().join(format!("{daemon}.log")))
+            .unwrap();
+        Process::spawn(
+            command
+                .stdin(Stdio::null())
+                .stdout(Stdio::null())
+                .stderr(log),
+        )
     }
 
     /// Runs a daemon that must refuse to start, and returns what it said.
     #[track_caller]
     pub fn failed_start(&self, daemon: &str, options: &[&str]) -> String {
-        let mut process = Process::spawn(self.daemon_command(daemon).args(options).stderr(Stdio::piped()));
+        let mut process = Process::spawn(
+            self.daemon_command(daemon)
+                .args(options)
+                .stderr(Stdio::piped()),
+        );
         assert_eq!(process.wait().code(), Some(1));
         std::io::read_to_string(process.0.stderr.take().unwrap()).unwrap()
     }
@@ -230,7 +289,9 @@ impl Cluster {
 
     /// Sends a daemon a signal.
     pub fn signal(&self, daemon: &str, signal: Signal) {
-        self.daemons.lock()[daemon].iter().for_each(|process| process.signal(signal));
+        self.daemons.lock()[daemon]
+            .iter()
+            .for_each(|process| process.signal(signal));
     }
 
     /// A daemon's process id.
@@ -241,7 +302,16 @@ impl Cluster {
     /// The most memory that a daemon has had.
     pub fn peak_mib(&self, daemon: &str) -> usize {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid(daemon))).unwrap();
-        status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap().parse::<usize>().unwrap() / 1024
+        status
+            .split_once("VmHWM:")
+            .unwrap()
+            .1
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse::<usize>()
+            .unwrap()
+            / 1024
     }
 
     /// The status and the body of a page on a daemon's admin port.
@@ -253,8 +323,13 @@ impl Cluster {
     #[track_caller]
     pub fn metric(&self, daemon: &str, series: &str) -> f64 {
         let (_, text) = self.admin(daemon, "/metrics");
-        let value = text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
-        value.unwrap_or_else(|| panic!("there is no {series} in {text}")).parse().unwrap()
+        let value = text
+            .lines()
+            .find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
+        value
+            .unwrap_or_else(|| panic!("there is no {series} in {text}"))
+            .parse()
+            .unwrap()
     }
 
     /// All that a daemon has logged.
@@ -266,7 +341,11 @@ impl Cluster {
     #[track_caller]
     pub fn link(&self, daemon: &str) -> Link {
         let link = Link::connect(self.address(daemon, self.wires[0])).unwrap();
-        if self.wires[0] == "challenge" { link.authenticate().unwrap() } else { link }
+        if self.wires[0] == "challenge" {
+            link.authenticate().unwrap()
+        } else {
+            link
+        }
     }
 
     /// The reply to a request that must succeed.
@@ -281,8 +360,17 @@ impl Cluster {
     #[track_caller]
     pub fn refused(&self, daemon: &str, request: impl AsRef<[u8]>, kind: &str, naming: &str) {
         let reply = self.link(daemon).ask(request);
-        assert_eq!((reply.name.as_str(), reply.get("type")), ("error", Some(kind)), "{:?}", reply.attributes);
-        assert!(reply.attributes["msg"].contains(naming), "{:?} does not name {naming:?}", reply.attributes["msg"]);
+        assert_eq!(
+            (reply.name.as_str(), reply.get("type")),
+            ("error", Some(kind)),
+            "{:?}",
+            reply.attributes
+        );
+        assert!(
+            reply.attributes["msg"].contains(naming),
+            "{:?} does not name {naming:?}",
+            reply.attributes["msg"]
+        );
     }
 }
 
@@ -305,9 +393,15 @@ impl Drop for Cluster {
 /// A loopback address of the cluster's own, so that no other test takes a port while its daemon is down.
 fn free_addresses() -> SocketAddr {
     loop {
-        let host = Ipv4Addr::new(127, rand::random_range(1..255), rand::random(), rand::random_range(1..255));
+        let host = Ipv4Addr::new(
+            127,
+            rand::random_range(1..255),
+            rand::random(),
+            rand::random_range(1..255),
+        );
         let first = rand::random_range(20_000..30_000);
-        if (first..first + 2 * PORTS_PER_DAEMON).all(|port| TcpListener::bind((host, port)).is_ok()) {
+        if (first..first + 2 * PORTS_PER_DAEMON).all(|port| TcpListener::bind((host, port)).is_ok())
+        {
             return (host, first).into();
         }
     }

@@ -12,45 +12,88 @@ pub fn request(command: &str, fields: &Fields<'_>) -> String {
 
 /// The same, with options on its root.
 pub fn request_with(command: &str, options: &Fields<'_>, fields: &Fields<'_>) -> String {
-    tag(command, options, &tag(command.split_once('-').unwrap().1, fields, ""))
+    tag(
+        command,
+        options,
+        &tag(command.split_once('-').unwrap().1, fields, ""),
+    )
 }
 
 /// An `add-event` from the component `nsm`, with one event for each of `data`.
 pub fn add_events(options: &Fields<'_>, data: impl IntoIterator<Item = impl ToString>) -> String {
-    let event =
-        |data: String| tag("event", &[("component", "nsm"), ("msg", "changed"), ("data", &data), ("time", "t")], "");
-    tag("add-event", options, &data.into_iter().map(|data| event(data.to_string())).collect::<String>())
+    let event = |data: String| {
+        tag(
+            "event",
+            &[
+                ("component", "nsm"),
+                ("msg", "changed"),
+                ("data", &data),
+                ("time", "t"),
+            ],
+            "",
+        )
+    };
+    tag(
+        "add-event",
+        options,
+        &data
+            .into_iter()
+            .map(|data| event(data.to_string()))
+            .collect::<String>(),
+    )
 }
 
 /// `defaults`, overridden and extended by `fields`.
 pub fn over<'a>(defaults: &Fields<'a>, fields: &Fields<'a>) -> Vec<(&'a str, &'a str)> {
-    defaults.iter().filter(|(name, _)| fields.iter().all(|(given, _)| given != name)).chain(fields).copied().collect()
+    defaults
+        .iter()
+        .filter(|(name, _)| fields.iter().all(|(given, _)| given != name))
+        .chain(fields)
+        .copied()
+        .collect()
 }
 
 /// Each number as text.
 pub fn numbers(numbers: impl IntoIterator<Item = usize>) -> Vec<String> {
-    numbers.into_iter().map(|number| number.to_string()).collect()
+    numbers
+        .into_iter()
+        .map(|number| number.to_string())
+        .collect()
 }
 
 impl Cluster {
     /// Adds a location of `component`, by default at `basic://localhost:1`.
     #[track_caller]
     pub fn register(&self, component: &str, fields: &Fields<'_>) -> Element {
-        let defaults = [("component", component), ("host", "localhost"), ("port", "1"), ("protocol", "basic")];
+        let defaults = [
+            ("component", component),
+            ("host", "localhost"),
+            ("port", "1"),
+            ("protocol", "basic"),
+        ];
         self.ok(DIRECTORY, request("add-location", &over(&defaults, fields)))
     }
 
     /// Gets the locations of `component` that match `fields`.
     #[track_caller]
     pub fn find(&self, component: &str, fields: &Fields<'_>) -> Element {
-        self.ok(DIRECTORY, request("get-location", &over(&[("component", component)], fields)))
+        self.ok(
+            DIRECTORY,
+            request("get-location", &over(&[("component", component)], fields)),
+        )
     }
 
     /// The `msg` of each event that the directory has published about `component`.
     #[track_caller]
     pub fn announcements(&self, component: &str) -> Vec<String> {
-        self.ok(EVENTS, request("get-event", &[("component", DIRECTORY), ("msg", "*"), ("data", component)]))
-            .column("msg")
+        self.ok(
+            EVENTS,
+            request(
+                "get-event",
+                &[("component", DIRECTORY), ("msg", "*"), ("data", component)],
+            ),
+        )
+        .column("msg")
     }
 
     /// Publishes [`add_events`].
@@ -62,7 +105,10 @@ impl Cluster {
     /// Gets the cached events of `nsm`.
     #[track_caller]
     pub fn cached(&self, options: &Fields<'_>) -> Element {
-        self.ok(EVENTS, request_with("get-event", options, &[("component", "nsm"), ("data", "*")]))
+        self.ok(
+            EVENTS,
+            request_with("get-event", options, &[("component", "nsm"), ("data", "*")]),
+        )
     }
 
     /// The cursor at the end of the log.
@@ -74,16 +120,33 @@ impl Cluster {
     /// Subscribes `notify`, by default to every event of `nsm`.
     #[track_caller]
     pub fn subscribe(&self, notify: &str, fields: &Fields<'_>) -> Element {
-        let defaults = [("component", "nsm"), ("msg", "*"), ("data", "*"), ("notify", notify)];
-        self.ok(EVENTS, request("add-subscription", &over(&defaults, fields)))
+        let defaults = [
+            ("component", "nsm"),
+            ("msg", "*"),
+            ("data", "*"),
+            ("notify", notify),
+        ];
+        self.ok(
+            EVENTS,
+            request("add-subscription", &over(&defaults, fields)),
+        )
     }
 
     /// One field of each subscription of `notify`, sorted. A missing one is empty.
     #[track_caller]
     pub fn subscriptions(&self, notify: &str, field: &str) -> Vec<String> {
-        let reply = self.ok(EVENTS, request("get-subscription", &over(&[(field, "*")], &[("notify", notify)])));
-        let mut values: Vec<String> =
-            reply.children.iter().map(|row| row.get(field).unwrap_or_default().into()).collect();
+        let reply = self.ok(
+            EVENTS,
+            request(
+                "get-subscription",
+                &over(&[(field, "*")], &[("notify", notify)]),
+            ),
+        );
+        let mut values: Vec<String> = reply
+            .children
+            .iter()
+            .map(|row| row.get(field).unwrap_or_default().into())
+            .collect();
         values.sort();
         values
     }

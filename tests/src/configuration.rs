@@ -14,13 +14,19 @@ impl Cluster {
     pub(crate) fn write_configuration(&self, hosts: &[IpAddr]) {
         let mut entries = Vec::new();
         for daemon in [DIRECTORY, EVENTS] {
-            for (host, wire) in
-                hosts.iter().flat_map(|host| self.wires.iter().map(move |wire| (host.to_string(), wire)))
+            for (host, wire) in hosts
+                .iter()
+                .flat_map(|host| self.wires.iter().map(move |wire| (host.to_string(), wire)))
             {
                 let port = self.address(daemon, wire).port().to_string();
                 entries.push(tag(
                     "location",
-                    &[("component", daemon), ("host", &host), ("port", &port), ("protocol", wire)],
+                    &[
+                        ("component", daemon),
+                        ("host", &host),
+                        ("port", &port),
+                        ("protocol", wire),
+                    ],
                     "",
                 ));
             }
@@ -29,7 +35,10 @@ impl Cluster {
             self.write_certificates(hosts);
             entries.push(r#"<wire protocol="ssl" ca-file="ca.pem" cert-file="host.pem" key-file="host.key"/>"#.into());
         }
-        self.write("sss.conf", &format!("<locations>\n{}\n</locations>\n", entries.join("\n")));
+        self.write(
+            "sss.conf",
+            &format!("<locations>\n{}\n</locations>\n", entries.join("\n")),
+        );
         self.write("sss.key", &format!("{SECRET}\n"));
     }
 
@@ -44,17 +53,31 @@ impl Cluster {
         let (ca_key, host_key) = (KeyPair::generate().unwrap(), KeyPair::generate().unwrap());
         let mut ca = CertificateParams::default();
         ca.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        ca.distinguished_name.push(DnType::CommonName, "test authority");
+        ca.distinguished_name
+            .push(DnType::CommonName, "test authority");
         self.write("ca.pem", &ca.self_signed(&ca_key).unwrap().pem());
-        let names: Vec<String> =
-            hosts.iter().map(IpAddr::to_string).chain(["127.0.0.1".into(), "localhost".into()]).collect();
+        let names: Vec<String> = hosts
+            .iter()
+            .map(IpAddr::to_string)
+            .chain(["127.0.0.1".into(), "localhost".into()])
+            .collect();
         let host = CertificateParams::new(names).unwrap();
-        self.write("host.pem", &host.signed_by(&host_key, &Issuer::new(ca, ca_key)).unwrap().pem());
+        self.write(
+            "host.pem",
+            &host
+                .signed_by(&host_key, &Issuer::new(ca, ca_key))
+                .unwrap()
+                .pem(),
+        );
         self.write("host.key", &host_key.serialize_pem());
     }
 
     fn write(&self, name: &str, text: &str) {
-        let file = File::options().write(true).create_new(true).mode(0o600).open(self.folder().join(name));
+        let file = File::options()
+            .write(true)
+            .create_new(true)
+            .mode(0o600)
+            .open(self.folder().join(name));
         file.unwrap().write_all(text.as_bytes()).unwrap();
     }
 }

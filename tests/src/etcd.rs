@@ -30,9 +30,21 @@ impl Etcd {
         Self::start_on([(); 3].map(|()| (host, Vec::new())), certificates, options)
     }
 
-    pub(crate) fn start_on(hosts: [(IpAddr, Vec<String>); 3], certificates: Option<&Path>, options: &[&str]) -> Self {
-        let folder = tempfile::Builder::new().prefix("sss-etcd-").tempdir().unwrap();
-        let etcd = Self { members: Default::default(), hosts, certificates: certificates.map(Into::into), folder };
+    pub(crate) fn start_on(
+        hosts: [(IpAddr, Vec<String>); 3],
+        certificates: Option<&Path>,
+        options: &[&str],
+    ) -> Self {
+        let folder = tempfile::Builder::new()
+            .prefix("sss-etcd-")
+            .tempdir()
+            .unwrap();
+        let etcd = Self {
+            members: Default::default(),
+            hosts,
+            certificates: certificates.map(Into::into),
+            folder,
+        };
         (0..3).for_each(|member| etcd.start_member(member, options));
         eventually("etcd has a leader", || {
             (0..3).all(|member| etcd.metric(member, "etcd_server_has_leader") == Some(1.0))
@@ -42,15 +54,23 @@ impl Etcd {
 
     /// The value for `--etcd`, starting with this member.
     pub fn urls(&self, first: usize) -> String {
-        [0, 1, 2].map(|step| self.url((first + step) % 3, 0)).join(",")
+        [0, 1, 2]
+            .map(|step| self.url((first + step) % 3, 0))
+            .join(",")
     }
 
     /// Starts a member, and does not wait for it.
     pub fn start_member(&self, member: usize, options: &[&str]) {
         let mut etcd = command("env", self.folder.path());
         etcd.args(&self.hosts[member].1).arg("etcd").args(options);
-        let peers = [0, 1, 2].map(|peer| format!("m{peer}={}", self.url(peer, 1))).join(",");
-        etcd.args([format!("--name=m{member}"), format!("--initial-cluster={peers}"), "--pre-vote".into()]);
+        let peers = [0, 1, 2]
+            .map(|peer| format!("m{peer}={}", self.url(peer, 1)))
+            .join(",");
+        etcd.args([
+            format!("--name=m{member}"),
+            format!("--initial-cluster={peers}"),
+            "--pre-vote".into(),
+        ]);
         let urls = [
             ("listen-client", 0),
             ("advertise-client", 0),
@@ -60,8 +80,13 @@ impl Etcd {
         ];
         etcd.args(urls.map(|(name, offset)| format!("--{name}-urls={}", self.url(member, offset))));
         if let Some(folder) = self.certificates.as_deref().map(Path::display) {
-            let files = [("trusted-ca", "ca.pem"), ("cert", "host.pem"), ("key", "host.key")];
-            etcd.arg("--client-cert-auth").args(files.map(|(name, file)| format!("--{name}-file={folder}/{file}")));
+            let files = [
+                ("trusted-ca", "ca.pem"),
+                ("cert", "host.pem"),
+                ("key", "host.key"),
+            ];
+            etcd.arg("--client-cert-auth")
+                .args(files.map(|(name, file)| format!("--{name}-file={folder}/{file}")));
         }
         let log = File::create(self.folder.path().join(format!("m{member}.log"))).unwrap();
         *self.members[member].lock() = Some(Process::spawn(etcd.stderr(log)));
@@ -74,14 +99,19 @@ impl Etcd {
 
     /// Sends a member a signal.
     pub fn signal(&self, member: usize, signal: Signal) {
-        self.members[member].lock().as_ref().expect("it is running").signal(signal);
+        self.members[member]
+            .lock()
+            .as_ref()
+            .expect("it is running")
+            .signal(signal);
     }
 
     /// The member that leads etcd. All must be running.
     pub fn leader(&self) -> usize {
         let mut leader = None;
         eventually("etcd has a leader", || {
-            leader = (0..3).find(|member| self.metric(*member, "etcd_server_is_leader") == Some(1.0));
+            leader =
+                (0..3).find(|member| self.metric(*member, "etcd_server_is_leader") == Some(1.0));
             leader.is_some()
         });
         leader.unwrap()
@@ -89,20 +119,41 @@ impl Etcd {
 
     /// One series of a member's metrics, if it answers.
     pub fn metric(&self, member: usize, series: &str) -> Option<f64> {
-        let (_, text) = http((self.hosts[member].0, port(member, 2)).into(), "GET /metrics", "");
-        text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
+        let (_, text) = http(
+            (self.hosts[member].0, port(member, 2)).into(),
+            "GET /metrics",
+            "",
+        );
+        text.lines()
+            .find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
     }
 
     /// What `etcdctl` prints.
     #[track_caller]
     pub fn ctl(&self, arguments: &[&str]) -> String {
         let mut ctl = Command::new("etcdctl");
-        output(ctl.args(["--command-timeout=40s", "--dial-timeout=40s", "--endpoints", &self.urls(0)]).args(arguments))
+        output(
+            ctl.args([
+                "--command-timeout=40s",
+                "--dial-timeout=40s",
+                "--endpoints",
+                &self.urls(0),
+            ])
+            .args(arguments),
+        )
     }
 
     fn url(&self, member: usize, offset: u16) -> String {
-        let scheme = if offset == 0 && self.certificates.is_some() { "https" } else { "http" };
-        format!("{scheme}://{}:{}", self.hosts[member].0, port(member, offset))
+        let scheme = if offset == 0 && self.certificates.is_some() {
+            "https"
+        } else {
+            "http"
+        };
+        format!(
+            "{scheme}://{}:{}",
+            self.hosts[member].0,
+            port(member, offset)
+        )
     }
 }
 

@@ -26,19 +26,35 @@ impl Heads {
     /// Starts only etcd.
     pub fn configure(builder: ClusterBuilder) -> Self {
         let hosts = network::hosts();
-        let etcd = Etcd::start_on(hosts.each_ref().map(|host| (host.address.into(), host.wrapper())), None, &[]);
+        let etcd = Etcd::start_on(
+            hosts
+                .each_ref()
+                .map(|host| (host.address.into(), host.wrapper())),
+            None,
+            &[],
+        );
         let mut all: Vec<Arc<Cluster>> = Vec::new();
         for place in 0..3 {
             let builder = builder.clone().options(&["--etcd", &etcd.urls(place)]);
-            all.push(builder.configure_head(&hosts, place, all.first().map(Arc::as_ref)).into());
+            all.push(
+                builder
+                    .configure_head(&hosts, place, all.first().map(Arc::as_ref))
+                    .into(),
+            );
         }
-        Self { all: all.try_into().unwrap(), etcd, hosts }
+        Self {
+            all: all.try_into().unwrap(),
+            etcd,
+            hosts,
+        }
     }
 
     /// Starts all six replicas, and waits until they are ready.
     pub fn start_daemons(&self) {
         for head in &self.all {
-            [DIRECTORY, EVENTS].into_iter().for_each(|daemon| head.start_daemon(daemon, &[]));
+            [DIRECTORY, EVENTS]
+                .into_iter()
+                .for_each(|daemon| head.start_daemon(daemon, &[]));
         }
         self.wait_until_ready();
     }
@@ -46,7 +62,11 @@ impl Heads {
     /// Waits until every replica is ready, and each daemon has one leader.
     pub fn wait_until_ready(&self) {
         for daemon in [DIRECTORY, EVENTS] {
-            eventually("all replicas are ready", || self.all.iter().all(|head| head.admin(daemon, "/readyz").0 == 200));
+            eventually("all replicas are ready", || {
+                self.all
+                    .iter()
+                    .all(|head| head.admin(daemon, "/readyz").0 == 200)
+            });
             self.leader(daemon);
         }
     }
@@ -59,7 +79,13 @@ impl Heads {
     /// The same, asking only these.
     pub fn leader_among(&self, daemon: &str, places: &[usize]) -> usize {
         let leads = |place: &usize| {
-            http(self.all[*place].address(daemon, "admin"), "GET /metrics", "").1.contains("\nsss_leader 1")
+            http(
+                self.all[*place].address(daemon, "admin"),
+                "GET /metrics",
+                "",
+            )
+            .1
+            .contains("\nsss_leader 1")
         };
         let mut leaders = Vec::new();
         eventually("one replica leads", || {

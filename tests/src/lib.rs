@@ -43,8 +43,13 @@ pub use wait::{DEADLINE, eventually, eventually_equal, next_data, within};
 pub use xml::{Element, tag};
 
 /// Runs the servers that tests put beside the daemons.
-static RUNTIME: LazyLock<tokio::runtime::Runtime> =
-    LazyLock::new(|| tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap());
+static RUNTIME: LazyLock<tokio::runtime::Runtime> = LazyLock::new(|| {
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(2)
+        .enable_all()
+        .build()
+        .unwrap()
+});
 
 /// Compiles the Rust in the guides.
 #[cfg(doctest)]

@@ -26,10 +26,15 @@ impl Link {
         let mut number = String::new();
         self.0.read_line(&mut number)?;
         let digest = Md5::digest([number.trim_end(), SECRET].concat());
-        self.socket().write_all(format!("{:032x}\n", u128::from_be_bytes(digest.into())).as_bytes())?;
+        self.socket()
+            .write_all(format!("{:032x}\n", u128::from_be_bytes(digest.into())).as_bytes())?;
         let mut verdict = [0];
         self.0.read_exact(&mut verdict)?;
-        if verdict == *b"1" { Ok(self) } else { Err(io::ErrorKind::PermissionDenied.into()) }
+        if verdict == *b"1" {
+            Ok(self)
+        } else {
+            Err(io::ErrorKind::PermissionDenied.into())
+        }
     }
 
     /// The socket, for writing bytes as they are.
@@ -40,15 +45,23 @@ impl Link {
     /// Sends one message.
     pub fn send(&mut self, message: impl AsRef<[u8]>) -> io::Result<()> {
         let message = message.as_ref();
-        self.socket().write_all(&[format!("{} ", message.len()).as_bytes(), message].concat())
+        self.socket()
+            .write_all(&[format!("{} ", message.len()).as_bytes(), message].concat())
     }
 
     /// Receives one message.
     pub fn receive(&mut self) -> io::Result<Vec<u8>> {
         let mut digits = Vec::new();
         self.0.read_until(b' ', &mut digits)?;
-        let digits = digits.strip_suffix(b" ").ok_or(io::ErrorKind::UnexpectedEof)?;
-        let mut message = vec![0; String::from_utf8_lossy(digits).parse().map_err(io::Error::other)?];
+        let digits = digits
+            .strip_suffix(b" ")
+            .ok_or(io::ErrorKind::UnexpectedEof)?;
+        let mut message = vec![
+            0;
+            String::from_utf8_lossy(digits)
+                .parse()
+                .map_err(io::Error::other)?
+        ];
         self.0.read_exact(&mut message)?;
         Ok(message)
     }

@@ -7,7 +7,8 @@ use crate::{Process, eventually, output, program};
 
 const INSIDE: &str = "SSS_IN_NAMESPACE";
 /// The test's own addresses on the bridge.
-pub(crate) const CLIENT_HOSTS: [Ipv4Addr; 2] = [Ipv4Addr::new(10, 9, 0, 100), Ipv4Addr::new(10, 9, 0, 101)];
+pub(crate) const CLIENT_HOSTS: [Ipv4Addr; 2] =
+    [Ipv4Addr::new(10, 9, 0, 100), Ipv4Addr::new(10, 9, 0, 101)];
 
 /// Runs this ignored test again in a namespace that has only loopback, and `test` there.
 pub fn in_own_network(test: impl FnOnce()) {
@@ -16,10 +17,25 @@ pub fn in_own_network(test: impl FnOnce()) {
     }
     let mut unshare = Command::new("unshare");
     unshare
-        .args(["--net", "sh", "-ec", r#"ip link set lo up multicast on; exec "$@""#, "sh"])
+        .args([
+            "--net",
+            "sh",
+            "-ec",
+            r#"ip link set lo up multicast on; exec "$@""#,
+            "sh",
+        ])
         .arg(std::env::current_exe().unwrap());
-    unshare.args(["--ignored", "--nocapture", "--exact", std::thread::current().name().unwrap()]);
-    let printed = output(unshare.env(INSIDE, "1").env("SSS_TEST_PROGRAMS", program("")));
+    unshare.args([
+        "--ignored",
+        "--nocapture",
+        "--exact",
+        std::thread::current().name().unwrap(),
+    ]);
+    let printed = output(
+        unshare
+            .env(INSIDE, "1")
+            .env("SSS_TEST_PROGRAMS", program("")),
+    );
     assert!(printed.contains(" 1 passed"), "{printed}");
     print!("{printed}");
 }
@@ -34,7 +50,10 @@ pub(crate) struct Host {
 
 /// Makes a bridge with `N` hosts on it.
 pub(crate) fn hosts<const N: usize>() -> [Host; N] {
-    assert!(std::env::var_os(INSIDE).is_some(), "only for a test in its own network");
+    assert!(
+        std::env::var_os(INSIDE).is_some(),
+        "only for a test in its own network"
+    );
     let [first, second] = CLIENT_HOSTS;
     shell(
         &[],
@@ -43,14 +62,27 @@ pub(crate) fn hosts<const N: usize>() -> [Host; N] {
         ),
     );
     std::array::from_fn(|place| {
-        let holder = Process::spawn(Command::new("unshare").args(["--net", "cat"]).stdin(Stdio::piped()));
+        let holder = Process::spawn(
+            Command::new("unshare")
+                .args(["--net", "cat"])
+                .stdin(Stdio::piped()),
+        );
         let (pid, address) = (holder.0.id(), Ipv4Addr::new(10, 9, 0, place as u8 + 1));
-        eventually("it has its namespace", || std::fs::read_to_string(format!("/proc/{pid}/comm")).unwrap() == "cat\n");
-        shell(&[], &format!("ip link add name port{place} up master hub type veth peer name eth0 netns {pid}"));
+        eventually("it has its namespace", || {
+            std::fs::read_to_string(format!("/proc/{pid}/comm")).unwrap() == "cat\n"
+        });
+        shell(
+            &[],
+            &format!(
+                "ip link add name port{place} up master hub type veth peer name eth0 netns {pid}"
+            ),
+        );
         let host = Host { address, holder };
         shell(
             &host.wrapper(),
-            &format!("ip link set lo up; ip link set eth0 up; ip address add {address}/24 dev eth0"),
+            &format!(
+                "ip link set lo up; ip link set eth0 up; ip address add {address}/24 dev eth0"
+            ),
         );
         host
     })
@@ -59,16 +91,30 @@ pub(crate) fn hosts<const N: usize>() -> [Host; N] {
 impl Host {
     /// The words before a command that is to run on it.
     pub(crate) fn wrapper(&self) -> Vec<String> {
-        vec!["nsenter".into(), format!("--net=/proc/{}/ns/net", self.holder.0.id())]
+        vec![
+            "nsenter".into(),
+            format!("--net=/proc/{}/ns/net", self.holder.0.id()),
+        ]
     }
 
     /// While it is cut, its packets to `other` go to a hardware address that nobody has.
     pub(crate) fn set_cut(&self, other: &Self, is_cut: bool) {
-        let (verb, to) = if is_cut { ("replace", "lladdr 02:00:00:00:00:00 nud permanent") } else { ("delete", "") };
-        shell(&self.wrapper(), &format!("ip neighbour {verb} {} dev eth0 {to}", other.address));
+        let (verb, to) = if is_cut {
+            ("replace", "lladdr 02:00:00:00:00:00 nud permanent")
+        } else {
+            ("delete", "")
+        };
+        shell(
+            &self.wrapper(),
+            &format!("ip neighbour {verb} {} dev eth0 {to}", other.address),
+        );
     }
 }
 
 fn shell(wrapper: &[String], script: &str) {
-    output(Command::new("env").args(wrapper).args(["sh", "-ec", script]));
+    output(
+        Command::new("env")
+            .args(wrapper)
+            .args(["sh", "-ec", script]),
+    );
 }

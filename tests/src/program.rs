@@ -15,21 +15,43 @@ static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
         return std::path::absolute(folder).unwrap();
     }
     let mut cargo = Command::new(env!("CARGO"));
-    cargo.current_dir(env!("CARGO_MANIFEST_DIR")).args(["build", "--bins", "--message-format=json-render-diagnostics"]);
+    cargo.current_dir(env!("CARGO_MANIFEST_DIR")).args([
+        "build",
+        "--bins",
+        "--message-format=json-render-diagnostics",
+    ]);
     cargo.args(["--workspace", "--examples", "--lib"]);
     cargo.args(cfg!(feature = "etcd").then_some("--features=etcd"));
     cargo.args((!cfg!(debug_assertions)).then_some("--release"));
     // Build scripts watch these, and would run again with the values that cargo set for this test.
-    let set_by_cargo =
-        |name: &str| ["CARGO_PKG_", "CARGO_MANIFEST_", "OUT_DIR"].iter().any(|start| name.starts_with(start));
+    let set_by_cargo = |name: &str| {
+        ["CARGO_PKG_", "CARGO_MANIFEST_", "OUT_DIR"]
+            .iter()
+            .any(|start| name.starts_with(start))
+    };
     for (name, _) in std::env::vars_os().filter(|(name, _)| set_by_cargo(&name.to_string_lossy())) {
         cargo.env_remove(name);
     }
     let output = cargo.output().unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    let mut messages = serde_json::Deserializer::from_slice(&output.stdout).into_iter::<serde_json::Value>().flatten();
-    let built = messages.find(|message| message["target"]["name"] == "sss-ctl" && message["executable"].is_string());
-    Path::new(built.expect("cargo names what it built")["executable"].as_str().unwrap()).parent().unwrap().to_owned()
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+    let mut messages = serde_json::Deserializer::from_slice(&output.stdout)
+        .into_iter::<serde_json::Value>()
+        .flatten();
+    let built = messages.find(|message| {
+        message["target"]["name"] == "sss-ctl" && message["executable"].is_string()
+    });
+    Path::new(
+        built.expect("cargo names what it built")["executable"]
+            .as_str()
+            .unwrap(),
+    )
+    .parent()
+    .unwrap()
+    .to_owned()
 });
 
 /// The path of a program, or of `examples/NAME`: freshly built, or from the folder in `SSS_TEST_PROGRAMS`.
@@ -40,7 +62,11 @@ pub fn program(name: &str) -> PathBuf {
 /// A command that runs in `home`, has it as its home folder, and has none of this user's settings.
 pub fn command(program: impl AsRef<OsStr>, home: &Path) -> Command {
     let mut command = Command::new(program);
-    command.current_dir(home).env_clear().env("HOME", home).envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
+    command
+        .current_dir(home)
+        .env_clear()
+        .env("HOME", home)
+        .envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
     command
 }
 
@@ -60,7 +86,11 @@ pub struct Process(pub Child);
 impl Process {
     /// Starts `command`.
     pub fn spawn(command: &mut Command) -> Self {
-        Self(command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}")))
+        Self(
+            command
+                .spawn()
+                .unwrap_or_else(|error| panic!("cannot run {command:?}: {error}")),
+        )
     }
 
     /// Sends it a signal.

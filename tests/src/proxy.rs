@@ -46,8 +46,14 @@ impl Proxy {
         let _runtime = RUNTIME.enter();
         let listener = std::net::TcpListener::bind(address).unwrap();
         listener.set_nonblocking(true).unwrap();
-        let (address, listener) = (listener.local_addr().unwrap(), TcpListener::from_std(listener).unwrap());
-        let (connections, meddling) = (Arc::new(Mutex::new(JoinSet::new())), Arc::<Mutex<Meddling>>::default());
+        let (address, listener) = (
+            listener.local_addr().unwrap(),
+            TcpListener::from_std(listener).unwrap(),
+        );
+        let (connections, meddling) = (
+            Arc::new(Mutex::new(JoinSet::new())),
+            Arc::<Mutex<Meddling>>::default(),
+        );
         let (open, plan) = (connections.clone(), meddling.clone());
         let acceptor = tokio::spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
@@ -56,7 +62,12 @@ impl Proxy {
                 open.spawn(async move { drop(relay(client, target, &plan).await) });
             }
         });
-        Self { address, connections, meddling, acceptor: acceptor.abort_handle() }
+        Self {
+            address,
+            connections,
+            meddling,
+            acceptor: acceptor.abort_handle(),
+        }
     }
 
     /// Where it listens.
@@ -81,7 +92,11 @@ impl Proxy {
 
     /// Returns what has passed, in both directions, since the last call. The first call starts the recording.
     pub fn record(&self) -> Vec<u8> {
-        self.meddling.lock().recording.replace(Vec::new()).unwrap_or_default()
+        self.meddling
+            .lock()
+            .recording
+            .replace(Vec::new())
+            .unwrap_or_default()
     }
 }
 
@@ -104,12 +119,19 @@ impl Meddling {
     }
 }
 
-async fn relay(mut client: TcpStream, target: SocketAddr, meddling: &Mutex<Meddling>) -> io::Result<((), ())> {
+async fn relay(
+    mut client: TcpStream,
+    target: SocketAddr,
+    meddling: &Mutex<Meddling>,
+) -> io::Result<((), ())> {
     let mut server = TcpStream::connect(target).await?;
     client.set_nodelay(true)?;
     server.set_nodelay(true)?;
     let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());
-    tokio::try_join!(copy(from_client, to_server, meddling, true), copy(from_server, to_client, meddling, false))
+    tokio::try_join!(
+        copy(from_client, to_server, meddling, true),
+        copy(from_server, to_client, meddling, false)
+    )
 }
 
 async fn copy(
@@ -124,8 +146,14 @@ async fn copy(
         if length == 0 {
             return to.shutdown().await;
         }
-        meddling.lock().recording.iter_mut().for_each(|recording| recording.extend_from_slice(&buffer[..length]));
-        let due = is_towards_target.then(|| meddling.lock().due(length)).flatten();
+        meddling
+            .lock()
+            .recording
+            .iter_mut()
+            .for_each(|recording| recording.extend_from_slice(&buffer[..length]));
+        let due = is_towards_target
+            .then(|| meddling.lock().due(length))
+            .flatten();
         match due {
             Some((place, Mishap::Flip)) => buffer[place] ^= 0x10,
             Some((place, mishap)) => {

@@ -24,8 +24,16 @@ impl Shim {
         let folder = cluster.folder().join(format!("{daemon}.shim"));
         fs::create_dir_all(folder.join("synced")).unwrap();
         let mut compile = Command::new("cc");
-        compile.args(["-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", "-o"]).arg(folder.join("shim.so"));
-        assert!(compile.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/src/shim.c")).status().unwrap().success());
+        compile
+            .args(["-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", "-o"])
+            .arg(folder.join("shim.so"));
+        assert!(
+            compile
+                .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/src/shim.c"))
+                .status()
+                .unwrap()
+                .success()
+        );
         Self { folder, daemon }
     }
 
@@ -34,14 +42,23 @@ impl Shim {
         let cluster = Cluster::builder().configure();
         let shim = Self::new(&cluster, daemon);
         shim.start(&cluster);
-        cluster.start_daemon(if daemon == DIRECTORY { EVENTS } else { DIRECTORY }, &[]);
+        cluster.start_daemon(
+            if daemon == DIRECTORY {
+                EVENTS
+            } else {
+                DIRECTORY
+            },
+            &[],
+        );
         (cluster, shim)
     }
 
     /// The command that runs its daemon behind it.
     pub fn command(&self, cluster: &Cluster) -> Command {
         let mut command = cluster.daemon_command(self.daemon);
-        command.env("LD_PRELOAD", self.folder.join("shim.so")).env("SHIM_FOLDER", &self.folder);
+        command
+            .env("LD_PRELOAD", self.folder.join("shim.so"))
+            .env("SHIM_FOLDER", &self.folder);
         command
     }
 
@@ -69,7 +86,10 @@ impl Shim {
 
     /// How many syncs there have been.
     pub fn syncs(&self) -> u64 {
-        self.folder.join("syncs").metadata().map_or(0, |syncs| syncs.len())
+        self.folder
+            .join("syncs")
+            .metadata()
+            .map_or(0, |syncs| syncs.len())
     }
 
     /// Sets the wall clock this many hours ahead.
@@ -88,12 +108,21 @@ impl Shim {
     }
 
     fn tear(&self, path: &Path, luck: f64, random: &mut impl Rng) {
-        let synced_path = self.folder.join("synced").join(path.metadata().unwrap().ino().to_string());
-        let (written, mut on_disk) = (fs::read(path).unwrap(), fs::read(&synced_path).unwrap_or_default());
+        let synced_path = self
+            .folder
+            .join("synced")
+            .join(path.metadata().unwrap().ino().to_string());
+        let (written, mut on_disk) = (
+            fs::read(path).unwrap(),
+            fs::read(&synced_path).unwrap_or_default(),
+        );
         if random.random_bool(luck) {
             on_disk.resize(written.len(), 0);
         }
-        for (old, new) in on_disk.chunks_mut(SECTOR_BYTES).zip(written.chunks(SECTOR_BYTES)) {
+        for (old, new) in on_disk
+            .chunks_mut(SECTOR_BYTES)
+            .zip(written.chunks(SECTOR_BYTES))
+        {
             let length = old.len().min(new.len());
             if old[..length] != new[..length] && random.random_bool(luck) {
                 old[..length].copy_from_slice(&new[..length]);
@@ -105,6 +134,10 @@ impl Shim {
 
     fn set(&self, switch: &str, on: bool) {
         let path = self.folder.join(switch);
-        if on { fs::write(path, "").unwrap() } else { drop(fs::remove_file(path)) }
+        if on {
+            fs::write(path, "").unwrap()
+        } else {
+            drop(fs::remove_file(path))
+        }
     }
 }

@@ -49,14 +49,30 @@ impl Subscriber {
     pub fn listen(cluster: &Cluster, name: &str, wire: &str) -> Self {
         let _runtime = RUNTIME.enter();
         let host = cluster.client_host;
-        let listener = Listener::bind(&Wires::new(cluster.config()), wire, (host, 0).into(), &[name]).unwrap();
+        let listener = Listener::bind(
+            &Wires::new(cluster.config()),
+            wire,
+            (host, 0).into(),
+            &[name],
+        )
+        .unwrap();
         let port = listener.address().port().to_string();
-        let location =
-            vec![("component", name.into()), ("host", host.to_string()), ("port", port), ("protocol", wire.into())];
+        let location = vec![
+            ("component", name.into()),
+            ("host", host.to_string()),
+            ("port", port),
+            ("protocol", wire.into()),
+        ];
         let seen = Arc::new(Mutex::new(Seen::default()));
         let recorder = seen.clone();
-        let server = Server::start([listener], move |request: Request| answer(recorder.clone(), request));
-        Self { location, seen, _server: server }
+        let server = Server::start([listener], move |request: Request| {
+            answer(recorder.clone(), request)
+        });
+        Self {
+            location,
+            seen,
+            _server: server,
+        }
     }
 
     /// Adds its location, with more fields.
@@ -66,7 +82,13 @@ impl Subscriber {
 
     /// Deletes its location.
     pub fn deregister(&self, cluster: &Cluster) {
-        assert_eq!(cluster.ok(DIRECTORY, tag("del-location", &[], &self.location(&[]))).children.len(), 1);
+        assert_eq!(
+            cluster
+                .ok(DIRECTORY, tag("del-location", &[], &self.location(&[])))
+                .children
+                .len(),
+            1
+        );
     }
 
     /// Sets how it answers from now on.
@@ -86,17 +108,32 @@ impl Subscriber {
 
     /// The events in them.
     pub fn events(&self) -> Vec<Element> {
-        self.deliveries().into_iter().flat_map(|delivery| delivery.children).collect()
+        self.deliveries()
+            .into_iter()
+            .flat_map(|delivery| delivery.children)
+            .collect()
     }
 
     /// The `data` of those events.
     pub fn data(&self) -> Vec<String> {
-        self.seen.lock().deliveries.iter().flat_map(|delivery| delivery.column("data")).collect()
+        self.seen
+            .lock()
+            .deliveries
+            .iter()
+            .flat_map(|delivery| delivery.column("data"))
+            .collect()
     }
 
     fn location(&self, more: &[(&str, &str)]) -> String {
-        let own = self.location.iter().map(|(name, value)| (*name, value.as_str()));
-        tag("location", &own.chain(more.iter().copied()).collect::<Vec<_>>(), "")
+        let own = self
+            .location
+            .iter()
+            .map(|(name, value)| (*name, value.as_str()));
+        tag(
+            "location",
+            &own.chain(more.iter().copied()).collect::<Vec<_>>(),
+            "",
+        )
     }
 }
 
@@ -110,7 +147,9 @@ async fn answer(seen: Arc<Mutex<Seen>>, request: Request) -> &'static str {
             Answer::Silence => None,
         };
         if let Some(reply) = reply {
-            if roxmltree::Document::parse(reply).is_ok_and(|reply| reply.root_element().tag_name().name() != "error") {
+            if roxmltree::Document::parse(reply)
+                .is_ok_and(|reply| reply.root_element().tag_name().name() != "error")
+            {
                 seen.deliveries.push(Element::parse(request.body()));
             }
             return reply;

@@ -19,21 +19,29 @@ pub fn eventually(what: &str, mut check: impl FnMut() -> bool) {
 
 /// Waits until `read` gives `expected`.
 #[track_caller]
-pub fn eventually_equal<T: PartialEq<E> + Debug, E: Debug>(mut read: impl FnMut() -> T, expected: E) {
+pub fn eventually_equal<T: PartialEq<E> + Debug, E: Debug>(
+    mut read: impl FnMut() -> T,
+    expected: E,
+) {
     let deadline = Instant::now() + DEADLINE;
     loop {
         let found = read();
         if found == expected {
             return;
         }
-        assert!(Instant::now() < deadline, "gave up waiting for {expected:?}; it is {found:?}");
+        assert!(
+            Instant::now() < deadline,
+            "gave up waiting for {expected:?}; it is {found:?}"
+        );
         std::thread::sleep(POLL);
     }
 }
 
 /// Awaits `future`, up to the deadline.
 pub async fn within<T>(future: impl Future<Output = T>) -> T {
-    tokio::time::timeout(DEADLINE, future).await.expect("the deadline passed")
+    tokio::time::timeout(DEADLINE, future)
+        .await
+        .expect("the deadline passed")
 }
 
 /// The `data` of a stream's next event, which must not be a gap.

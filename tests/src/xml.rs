@@ -20,7 +20,8 @@ impl Element {
     #[track_caller]
     pub fn parse(bytes: impl AsRef<[u8]>) -> Self {
         let text = str::from_utf8(bytes.as_ref()).unwrap();
-        let document = roxmltree::Document::parse(text).unwrap_or_else(|error| panic!("{error} in {text:.500}"));
+        let document = roxmltree::Document::parse(text)
+            .unwrap_or_else(|error| panic!("{error} in {text:.500}"));
         Self::from_node(document.root_element())
     }
 
@@ -31,7 +32,11 @@ impl Element {
                 .attributes()
                 .map(|attribute| (attribute.name().into(), attribute.value().into()))
                 .collect(),
-            children: node.children().filter(roxmltree::Node::is_element).map(Self::from_node).collect(),
+            children: node
+                .children()
+                .filter(roxmltree::Node::is_element)
+                .map(Self::from_node)
+                .collect(),
             text: node.text().unwrap_or_default().into(),
         }
     }
@@ -46,7 +51,12 @@ impl Element {
     pub fn column(&self, name: &str) -> Vec<String> {
         self.children
             .iter()
-            .map(|child| child.get(name).unwrap_or_else(|| panic!("no {name} in {child:?}")).into())
+            .map(|child| {
+                child
+                    .get(name)
+                    .unwrap_or_else(|| panic!("no {name} in {child:?}"))
+                    .into()
+            })
             .collect()
     }
 }
@@ -54,8 +64,20 @@ impl Element {
 /// Writes an element with these attributes around `content`.
 pub fn tag(name: &str, attributes: &[(&str, &str)], content: &str) -> String {
     let escape = |value: &str| -> String {
-        value.chars().map(|c| if "<&'\t\n\r".contains(c) { format!("&#{};", u32::from(c)) } else { c.into() }).collect()
+        value
+            .chars()
+            .map(|c| {
+                if "<&'\t\n\r".contains(c) {
+                    format!("&#{};", u32::from(c))
+                } else {
+                    c.into()
+                }
+            })
+            .collect()
     };
-    let attributes: String = attributes.iter().map(|(name, value)| format!(" {name}='{}'", escape(value))).collect();
+    let attributes: String = attributes
+        .iter()
+        .map(|(name, value)| format!(" {name}='{}'", escape(value)))
+        .collect();
     format!("<{name}{attributes}>{content}</{name}>")
 }

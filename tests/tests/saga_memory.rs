@@ -9,7 +9,16 @@ static ALONE: Mutex<()> = Mutex::const_new(());
 
 fn memory(label: &str) -> usize {
     let status = std::fs::read_to_string("/proc/self/status").unwrap();
-    status.split_once(label).unwrap().1.split_whitespace().next().unwrap().parse::<usize>().unwrap() << 10
+    status
+        .split_once(label)
+        .unwrap()
+        .1
+        .split_whitespace()
+        .next()
+        .unwrap()
+        .parse::<usize>()
+        .unwrap()
+        << 10
 }
 
 async fn server() -> Endpoint {
@@ -23,20 +32,33 @@ async fn server() -> Endpoint {
 async fn a_gigabyte_arrives_intact_with_one_copy_on_each_side() {
     let _alone = ALONE.lock().await;
     let (server, client) = (server().await, Endpoint::point_to_point().build().unwrap());
-    client.connect(&server.url(), Timeout::Forever).await.unwrap();
+    client
+        .connect(&server.url(), Timeout::Forever)
+        .await
+        .unwrap();
     let block: Vec<u8> = (0..1_000_003).map(|_| rand::random()).collect();
     let data = Bytes::from(block.repeat(GIB.div_ceil(block.len()))).slice(..GIB);
     client.send(data.clone()).await.unwrap();
     assert!(server.recv(4 * sss_tests::DEADLINE).await.unwrap().data() == data);
-    assert!(memory("VmHWM:") < 2 * GIB + GIB / 16, "{}", memory("VmHWM:"));
+    assert!(
+        memory("VmHWM:") < 2 * GIB + GIB / 16,
+        "{}",
+        memory("VmHWM:")
+    );
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn an_announced_size_reserves_no_memory() {
     let _alone = ALONE.lock().await;
     let (server, client) = (server().await, Endpoint::point_to_point().build().unwrap());
-    let proxy = Proxy::start(([127, 0, 0, 1], 0).into(), server.url().replace("tcp://", "").parse().unwrap());
-    client.connect(&format!("tcp://{}", proxy.address()), Timeout::Forever).await.unwrap();
+    let proxy = Proxy::start(
+        ([127, 0, 0, 1], 0).into(),
+        server.url().replace("tcp://", "").parse().unwrap(),
+    );
+    client
+        .connect(&format!("tcp://{}", proxy.address()), Timeout::Forever)
+        .await
+        .unwrap();
     // Zeroed pages take address space and nothing else, and address space is what a reservation would show in.
     let data = vec![0; GIB];
     let before = memory("VmSize:");
@@ -44,5 +66,9 @@ async fn an_announced_size_reserves_no_memory() {
     proxy.plan(40 << 20, Mishap::Stall);
     client.send(data).await.unwrap();
     eventually("the start has arrived", || proxy.mishaps_left() == 0);
-    assert!(memory("VmSize:") < before + GIB / 2, "{before} became {}", memory("VmSize:"));
+    assert!(
+        memory("VmSize:") < before + GIB / 2,
+        "{before} became {}",
+        memory("VmSize:")
+    );
 }

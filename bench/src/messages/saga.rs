@@ -13,8 +13,13 @@ pub(super) fn rate(exchange: Exchange) -> Result<f64> {
     let (announce, url) = oneshot::channel();
     let server = std::thread::spawn(move || measure(serve(exchange, announce)));
     let (sent, seconds) = measure(async { send(exchange, &url.await?).await })?;
-    let received = server.join().map_err(|_| anyhow!("the server panicked"))??;
-    ensure!(received == sent * exchange.size as u64, "bytes went missing");
+    let received = server
+        .join()
+        .map_err(|_| anyhow!("the server panicked"))??;
+    ensure!(
+        received == sent * exchange.size as u64,
+        "bytes went missing"
+    );
     Ok(sent as f64 / seconds)
 }
 
@@ -37,7 +42,10 @@ async fn serve(exchange: Exchange, announce: oneshot::Sender<String>) -> Result<
 }
 
 async fn send(exchange: Exchange, url: &str) -> Result<(u64, f64)> {
-    let (client, data) = (Endpoint::point_to_point().build()?, Bytes::from(vec![7; exchange.size]));
+    let (client, data) = (
+        Endpoint::point_to_point().build()?,
+        Bytes::from(vec![7; exchange.size]),
+    );
     client.connect(url, Timeout::Forever).await?;
     let (started, mut sent) = (Instant::now(), 0);
     while sent % exchange.stride() != 0 || started.elapsed() < exchange.duration {

@@ -33,7 +33,10 @@ pub(super) fn rate(exchange: Exchange) -> Result<f64> {
     client.receive()?;
     let seconds = started.elapsed().as_secs_f64();
     ensure!(
-        server.join().map_err(|_| anyhow!("the server panicked"))?? == sent * exchange.size as u64,
+        server
+            .join()
+            .map_err(|_| anyhow!("the server panicked"))??
+            == sent * exchange.size as u64,
         "bytes went missing"
     );
     Ok(sent as f64 / seconds)
@@ -43,7 +46,11 @@ impl Socket {
     fn new(stream: TcpStream, exchange: Exchange) -> Result<Self> {
         stream.set_nodelay(true)?;
         let reader = BufReader::with_capacity(BUFFER_BYTES, stream.try_clone()?);
-        Ok(Self { reader, writer: BufWriter::with_capacity(BUFFER_BYTES, stream), buffer: vec![7; exchange.size] })
+        Ok(Self {
+            reader,
+            writer: BufWriter::with_capacity(BUFFER_BYTES, stream),
+            buffer: vec![7; exchange.size],
+        })
     }
 
     fn serve(mut self, exchange: Exchange) -> Result<u64> {

@@ -66,7 +66,10 @@ pub(crate) enum Subscribing {
     /// Events then come on the same connection.
     InPlace(Vec<Exchange>),
     /// The subscriber registers the port that it is given, subscribes, and is connected to.
-    CalledBack { register: Box<dyn Fn(u16) -> Exchange>, subscribe: Exchange },
+    CalledBack {
+        register: Box<dyn Fn(u16) -> Exchange>,
+        subscribe: Exchange,
+    },
 }
 
 pub(crate) fn node_name(node: usize) -> String {
@@ -75,7 +78,16 @@ pub(crate) fn node_name(node: usize) -> String {
 
 /// The first word with a dot in what a program says of itself.
 pub(crate) fn version_of(program: &str, flag: &str) -> Option<String> {
-    let output = Command::new(program).arg(flag).stdin(Stdio::null()).output().ok()?;
+    let output = Command::new(program)
+        .arg(flag)
+        .stdin(Stdio::null())
+        .output()
+        .ok()?;
     let said = String::from_utf8_lossy(&output.stdout);
-    Some(said.split_whitespace().find(|word| word.contains('.'))?.trim_start_matches(['v', '=']).into())
+    Some(
+        said.split_whitespace()
+            .find(|word| word.contains('.'))?
+            .trim_start_matches(['v', '='])
+            .into(),
+    )
 }

@@ -27,26 +27,43 @@ impl System for Mosquitto {
     fn deploy(&self, _: bool) -> Result<Deployment> {
         let mut command = Command::new("mosquitto");
         command.arg("-c");
-        let settings = "allow_anonymous true\nset_tcp_nodelay true\nmax_queued_messages 0\nlog_dest none\n";
-        Deployment::peer(command, |port, _| format!("listener {port} 127.0.0.1\n{settings}"))
+        let settings =
+            "allow_anonymous true\nset_tcp_nodelay true\nmax_queued_messages 0\nlog_dest none\n";
+        Deployment::peer(command, |port, _| {
+            format!("listener {port} 127.0.0.1\n{settings}")
+        })
     }
 
     fn greeting(&self, client: usize) -> Option<Exchange> {
         let (level, clean_session, no_keep_alive) = (4, 2, 0);
-        let fields =
-            [text("MQTT"), vec![level, clean_session, no_keep_alive, no_keep_alive], text(&format!("c{client}"))];
-        Some(Exchange { request: packet(CONNECT, &fields), reply: Reply::Bytes(4) })
+        let fields = [
+            text("MQTT"),
+            vec![level, clean_session, no_keep_alive, no_keep_alive],
+            text(&format!("c{client}")),
+        ];
+        Some(Exchange {
+            request: packet(CONNECT, &fields),
+            reply: Reply::Bytes(4),
+        })
     }
 
     fn publish(&self, _: usize, nodes: &[usize], _: bool) -> Exchange {
-        let events = nodes.iter().map(|node| packet(PUBLISH, &[topic(&node_name(*node)), STAMP.into()]));
-        Exchange { request: events.chain([packet(PING, &[])]).flatten().collect(), reply: Reply::Bytes(2) }
+        let events = nodes
+            .iter()
+            .map(|node| packet(PUBLISH, &[topic(&node_name(*node)), STAMP.into()]));
+        Exchange {
+            request: events.chain([packet(PING, &[])]).flatten().collect(),
+            reply: Reply::Bytes(2),
+        }
     }
 
     fn subscribe(&self, _: usize, subjects: Option<&[String]>) -> Subscribing {
         let (packet_id, quality) = (vec![0, 1], vec![0]);
         let one = |subject: &String| Exchange {
-            request: packet(SUBSCRIBE, &[packet_id.clone(), topic(subject), quality.clone()]),
+            request: packet(
+                SUBSCRIBE,
+                &[packet_id.clone(), topic(subject), quality.clone()],
+            ),
             reply: Reply::Bytes(5),
         };
         Subscribing::InPlace(subjects.unwrap_or(&["+".into()]).iter().map(one).collect())

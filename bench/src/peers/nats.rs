@@ -25,7 +25,9 @@ impl System for Nats {
     }
 
     fn greeting(&self, client: usize) -> Option<Exchange> {
-        Some(confirmed(format!("CONNECT {{\"verbose\":false,\"headers\":true}}\r\nSUB reply.{client} r\r\n")))
+        Some(confirmed(format!(
+            "CONNECT {{\"verbose\":false,\"headers\":true}}\r\nSUB reply.{client} r\r\n"
+        )))
     }
 
     fn publish(&self, _: usize, nodes: &[usize], _: bool) -> Exchange {
@@ -59,12 +61,23 @@ impl System for JetStream {
     fn set_up(&self, synced: bool) -> Vec<Exchange> {
         let storage = if synced { "file" } else { "memory" };
         let create = |name: &str, subject: &str, limits: &str| {
-            let stream = format!(r#"{{"name":"{name}","subjects":["{subject}.>"],"storage":"{storage}",{limits}}}"#);
-            request(0, &format!("$JS.API.STREAM.CREATE.{name}"), &stream, "\"created\"")
+            let stream = format!(
+                r#"{{"name":"{name}","subjects":["{subject}.>"],"storage":"{storage}",{limits}}}"#
+            );
+            request(
+                0,
+                &format!("$JS.API.STREAM.CREATE.{name}"),
+                &stream,
+                "\"created\"",
+            )
         };
         vec![
             create("events", SOURCE, r#""max_msgs":1000000"#),
-            create("places", "place", r#""max_msgs_per_subject":1,"allow_direct":true"#),
+            create(
+                "places",
+                "place",
+                r#""max_msgs_per_subject":1,"allow_direct":true"#,
+            ),
         ]
     }
 
@@ -82,15 +95,26 @@ impl System for JetStream {
     }
 
     fn look_up(&self, client: usize, node: usize) -> Option<Exchange> {
-        let question = format!("PUB $JS.API.DIRECT.GET.places.place.agent-{node:07} reply.{client} 0\r\n\r\n");
+        let question =
+            format!("PUB $JS.API.DIRECT.GET.places.place.agent-{node:07} reply.{client} 0\r\n\r\n");
         Some(Exchange::new(question, node_name(node), " 1.0 1\r\n"))
     }
 
     /// A stream stores in order, so only the last event asks for an acknowledgement.
     fn publish(&self, client: usize, nodes: &[usize], _: bool) -> Exchange {
-        let reply_to = |place: usize| if place == nodes.len() { format!("reply.{client} ") } else { String::new() };
+        let reply_to = |place: usize| {
+            if place == nodes.len() {
+                format!("reply.{client} ")
+            } else {
+                String::new()
+            }
+        };
         Exchange::new(
-            nodes.iter().zip(1..).map(|(node, place)| event(*node, &reply_to(place))).collect::<String>(),
+            nodes
+                .iter()
+                .zip(1..)
+                .map(|(node, place)| event(*node, &reply_to(place)))
+                .collect::<String>(),
             "\"seq\"",
             "}\r\n",
         )
@@ -98,9 +122,15 @@ impl System for JetStream {
 
     /// It is compared only on workloads in which a subscriber takes everything.
     fn subscribe(&self, client: usize, _: Option<&[String]>) -> Subscribing {
-        let consumer =
-            format!(r#"{{"stream_name":"events","config":{{"deliver_subject":"feed.{client}","ack_policy":"none"}}}}"#);
-        let create = request(client, "$JS.API.CONSUMER.CREATE.events", &consumer, "\"created\"");
+        let consumer = format!(
+            r#"{{"stream_name":"events","config":{{"deliver_subject":"feed.{client}","ack_policy":"none"}}}}"#
+        );
+        let create = request(
+            client,
+            "$JS.API.CONSUMER.CREATE.events",
+            &consumer,
+            "\"created\"",
+        );
         Subscribing::InPlace(vec![confirmed(format!("SUB feed.{client} 1\r\n")), create])
     }
 }
@@ -110,12 +140,19 @@ fn deploy(with_streams: bool) -> Result<Deployment> {
     command.args(["--log", "/dev/null", "--config"]);
     Deployment::peer(command, |port, folder| {
         let streams = format!("jetstream {{ store_dir: {folder:?}, sync_interval: always }}");
-        format!("host: 127.0.0.1\nport: {port}\n{}\n", if with_streams { &streams } else { "" })
+        format!(
+            "host: 127.0.0.1\nport: {port}\n{}\n",
+            if with_streams { &streams } else { "" }
+        )
     })
 }
 
 fn event(node: usize, reply_to: &str) -> String {
-    format!("PUB {SOURCE}.{KIND}.{} {reply_to}{}\r\n{STAMP}\r\n", node_name(node), STAMP.len())
+    format!(
+        "PUB {SOURCE}.{KIND}.{} {reply_to}{}\r\n{STAMP}\r\n",
+        node_name(node),
+        STAMP.len()
+    )
 }
 
 /// The core acknowledges nothing, but answers a ping only after all that came before it.
@@ -124,5 +161,9 @@ fn confirmed(commands: String) -> Exchange {
 }
 
 fn request(client: usize, subject: &str, body: &str, having: &str) -> Exchange {
-    Exchange::new(format!("PUB {subject} reply.{client} {}\r\n{body}\r\n", body.len()), having, "}\r\n")
+    Exchange::new(
+        format!("PUB {subject} reply.{client} {}\r\n{body}\r\n", body.len()),
+        having,
+        "}\r\n",
+    )
 }

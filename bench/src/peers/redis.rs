@@ -20,26 +20,55 @@ impl System for Redis {
     }
 
     fn deploy(&self, synced: bool) -> Result<Deployment> {
-        let log = if synced { "appendonly yes\nappendfsync always\n" } else { "" };
+        let log = if synced {
+            "appendonly yes\nappendfsync always\n"
+        } else {
+            ""
+        };
         Deployment::peer(Command::new("redis-server"), |port, folder| {
             format!("bind 127.0.0.1\nport {port}\ndir {folder:?}\nsave ''\n{log}")
         })
     }
 
     fn register(&self, _: usize, node: usize) -> Option<Exchange> {
-        let fields = format!("host {}.cluster port 7435 protocol challenge schema_version 1.0 tier 1", node_name(node));
-        Some(Exchange::new(encode(&format!("HSET agent-{node:07} {fields}")), ":5", "\r\n"))
+        let fields = format!(
+            "host {}.cluster port 7435 protocol challenge schema_version 1.0 tier 1",
+            node_name(node)
+        );
+        Some(Exchange::new(
+            encode(&format!("HSET agent-{node:07} {fields}")),
+            ":5",
+            "\r\n",
+        ))
     }
 
     fn look_up(&self, _: usize, node: usize) -> Option<Exchange> {
-        Some(Exchange::new(encode(&format!("HGETALL agent-{node:07}")), node_name(node), "tier\r\n$1\r\n1\r\n"))
+        Some(Exchange::new(
+            encode(&format!("HGETALL agent-{node:07}")),
+            node_name(node),
+            "tier\r\n$1\r\n1\r\n",
+        ))
     }
 
     fn publish(&self, _: usize, nodes: &[usize], synced: bool) -> Exchange {
-        let (verb, lines) = if synced { ("XADD events *", 2) } else { ("PUBLISH", 1) };
-        let request: String =
-            nodes.iter().map(|node| encode(&format!("{verb} {SOURCE}.{KIND}.{} {STAMP}", node_name(*node)))).collect();
-        Exchange { request: request.into(), reply: Reply::Lines(lines * nodes.len()) }
+        let (verb, lines) = if synced {
+            ("XADD events *", 2)
+        } else {
+            ("PUBLISH", 1)
+        };
+        let request: String = nodes
+            .iter()
+            .map(|node| {
+                encode(&format!(
+                    "{verb} {SOURCE}.{KIND}.{} {STAMP}",
+                    node_name(*node)
+                ))
+            })
+            .collect();
+        Exchange {
+            request: request.into(),
+            reply: Reply::Lines(lines * nodes.len()),
+        }
     }
 
     fn subscribe(&self, _: usize, subjects: Option<&[String]>) -> Subscribing {
@@ -48,7 +77,10 @@ impl System for Redis {
             reply: Reply::Lines(6),
         };
         Subscribing::InPlace(match subjects {
-            Some(subjects) => subjects.iter().map(|subject| one("SUBSCRIBE", subject)).collect(),
+            Some(subjects) => subjects
+                .iter()
+                .map(|subject| one("SUBSCRIBE", subject))
+                .collect(),
             None => vec![one("PSUBSCRIBE", "*")],
         })
     }
@@ -59,5 +91,7 @@ fn encode(command: &str) -> String {
     let words = command.split(' ');
     words
         .clone()
-        .fold(format!("*{}\r\n", words.count()), |encoded, word| format!("{encoded}${}\r\n{word}\r\n", word.len()))
+        .fold(format!("*{}\r\n", words.count()), |encoded, word| {
+            format!("{encoded}${}\r\n{word}\r\n", word.len())
+        })
 }

@@ -13,7 +13,13 @@ impl Sss {
     pub(crate) const DEFAULT: Self = Self("challenge");
 
     /// A command with `content`, whose reply has `having` and ends with `ending`.
-    pub(crate) fn command(command: &str, options: &str, content: &str, having: &str, ending: &'static str) -> Exchange {
+    pub(crate) fn command(
+        command: &str,
+        options: &str,
+        content: &str,
+        having: &str,
+        ending: &'static str,
+    ) -> Exchange {
         let message = format!("<{command}{options}>{content}</{command}>");
         Exchange::new(format!("{} {message}", message.len()), having, ending)
     }
@@ -61,24 +67,47 @@ impl System for Sss {
         let pattern = format!(
             r#"<location component="agent-{node:07}" host="*" port="*" protocol="*" schema_version="*" tier="*"/>"#
         );
-        Some(Self::command("get-location", "", &pattern, &node_name(node), "</locations>"))
+        Some(Self::command(
+            "get-location",
+            "",
+            &pattern,
+            &node_name(node),
+            "</locations>",
+        ))
     }
 
     fn publish(&self, _: usize, nodes: &[usize], _: bool) -> Exchange {
         let event = |node: &usize| {
-            format!(r#"<event component="{SOURCE}" msg="{KIND}" data="{}" time="{STAMP}"/>"#, node_name(*node))
+            format!(
+                r#"<event component="{SOURCE}" msg="{KIND}" data="{}" time="{STAMP}"/>"#,
+                node_name(*node)
+            )
         };
-        Self::command("add-event", r#" echo="false""#, &nodes.iter().map(event).collect::<String>(), "", "<events/>")
+        Self::command(
+            "add-event",
+            r#" echo="false""#,
+            &nodes.iter().map(event).collect::<String>(),
+            "",
+            "<events/>",
+        )
     }
 
     fn subscribe(&self, client: usize, subjects: Option<&[String]>) -> Subscribing {
         let one = |data: &String| {
-            let syntax = if data.contains('[') { r#" syntax="glob""# } else { "" };
+            let syntax = if data.contains('[') {
+                r#" syntax="glob""#
+            } else {
+                ""
+            };
             format!(
                 r#"<subscription component="{SOURCE}" msg="{KIND}" data="{data}" notify="listener-{client}"{syntax}/>"#
             )
         };
-        let all = subjects.unwrap_or(&["*".into()]).iter().map(one).collect::<String>();
+        let all = subjects
+            .unwrap_or(&["*".into()])
+            .iter()
+            .map(one)
+            .collect::<String>();
         let wire = self.0;
         let register = move |port| {
             let location = format!(

@@ -36,24 +36,46 @@ pub(super) fn run(settings: &Settings) -> Result<Figures> {
 }
 
 async fn fill(load: &Load<'_>, batch: usize, clients: usize) -> Result<()> {
-    let (request, sent) = (Sss::DEFAULT.publish(0, &Vec::from_iter(0..batch), true), Cell::new(0));
+    let (request, sent) = (
+        Sss::DEFAULT.publish(0, &Vec::from_iter(0..batch), true),
+        Cell::new(0),
+    );
     let publish = async |(_, mut talk): (usize, crate::talk::Talk)| {
         while sent.replace(sent.get() + batch) < EVENTS {
             talk.ask(&request).await?;
         }
         Ok(())
     };
-    crate::load::all(load.connect_many(Role::Events, clients).await?.into_iter().map(publish)).await.map(drop)
+    crate::load::all(
+        load.connect_many(Role::Events, clients)
+            .await?
+            .into_iter()
+            .map(publish),
+    )
+    .await
+    .map(drop)
 }
 
 async fn scanning(load: &Load<'_>, duration: Duration) -> Result<Figures> {
-    let nothing =
-        || Some(Sss::command("get-event", "", r#"<event data="*missing*" syntax="glob"/>"#, "", "<events></events>"));
+    let nothing = || {
+        Some(Sss::command(
+            "get-event",
+            "",
+            r#"<event data="*missing*" syntax="glob"/>"#,
+            "",
+            "<events></events>",
+        ))
+    };
     let alone = slow_publish(load, duration).await?;
-    let (beside, scans) =
-        tokio::try_join!(slow_publish(load, duration), load.requests(Role::Events, 1, duration, |_, _| nothing()))?;
+    let (beside, scans) = tokio::try_join!(
+        slow_publish(load, duration),
+        load.requests(Role::Events, 1, duration, |_, _| nothing())
+    )?;
     Ok(vec![
-        ("A glob scans a full cache".into(), format!("{:.0} ms", 1000.0 / scans)),
+        (
+            "A glob scans a full cache".into(),
+            format!("{:.0} ms", 1000.0 / scans),
+        ),
         (
             "99th percentile of a synced publish: alone, beside constant scans".into(),
             format!("{alone:.2} ms, {beside:.2} ms"),
@@ -64,7 +86,11 @@ async fn scanning(load: &Load<'_>, duration: Duration) -> Result<Figures> {
 /// The 99th percentile, in milliseconds.
 async fn slow_publish(load: &Load<'_>, duration: Duration) -> Result<f64> {
     let (client, mut talk) = load.connect(Role::Events).await?;
-    let (request, started, mut times) = (Sss::DEFAULT.publish(client, &[0], true), Instant::now(), Vec::new());
+    let (request, started, mut times) = (
+        Sss::DEFAULT.publish(client, &[0], true),
+        Instant::now(),
+        Vec::new(),
+    );
     while started.elapsed() < duration {
         let sent = Instant::now();
         talk.ask(&request).await?;

@@ -17,8 +17,16 @@ pub(super) fn boot_storm(settings: &Settings) -> Result<Figures> {
     let storm = async || {
         let load = start().await?;
         let boot = async |node| {
-            load.connect(Role::Directory).await?.1.ask(&Sss::add_locations([node], LEASE)).await?;
-            load.connect(Role::Events).await?.1.ask(&Sss::DEFAULT.publish(node, &[node], true)).await
+            load.connect(Role::Directory)
+                .await?
+                .1
+                .ask(&Sss::add_locations([node], LEASE))
+                .await?;
+            load.connect(Role::Events)
+                .await?
+                .1
+                .ask(&Sss::DEFAULT.publish(node, &[node], true))
+                .await
         };
         let started = Instant::now();
         all((0..NODES).map(boot)).await?;
@@ -40,7 +48,8 @@ pub(super) fn idle(_: &Settings) -> Result<Figures> {
             let before = load.deployment.resident_kib(role)?;
             let mut talks = load.connect_many(role, NODES).await?;
             for (_, talk) in &mut talks {
-                talk.ask(&Sss::command("get-info", "", "", "<info", "/>")).await?;
+                talk.ask(&Sss::command("get-info", "", "", "<info", "/>"))
+                    .await?;
             }
             cost.push((load.deployment.resident_kib(role)? - before) / NODES as f64);
         }
@@ -51,8 +60,12 @@ pub(super) fn idle(_: &Settings) -> Result<Figures> {
 
         fill_directory(&load, 100_000).await?;
         tokio::time::sleep(Duration::from_millis(500)).await;
-        let used =
-            || anyhow::Ok([load.deployment.cpu_seconds(Role::Directory)?, load.deployment.cpu_seconds(Role::Events)?]);
+        let used = || {
+            anyhow::Ok([
+                load.deployment.cpu_seconds(Role::Directory)?,
+                load.deployment.cpu_seconds(Role::Events)?,
+            ])
+        };
         let before = used()?;
         tokio::time::sleep(IDLE_TIME).await;
         let after = used()?;

@@ -19,10 +19,21 @@ pub(super) fn run(settings: &Settings) -> Result<Figures> {
     let deployment = Deployment::sss("challenge", true)?;
     let [grid, bare] = medians(settings, || {
         let client = Client::new(deployment.config()?);
-        Ok([measure(on_grid(client, settings.duration()))?, measure(on_bare_sockets(settings.duration()))?])
+        Ok([
+            measure(on_grid(client, settings.duration()))?,
+            measure(on_bare_sockets(settings.duration()))?,
+        ])
     })?;
     let what = "A scatter and gather of 64 bytes each among 64 participants over UDP: `sss-grid`, bare sockets";
-    Ok(vec![(what.into(), format!("{:.0} µs, {:.0} µs ({:.2}×)", grid * 1e6, bare * 1e6, grid / bare))])
+    Ok(vec![(
+        what.into(),
+        format!(
+            "{:.0} µs, {:.0} µs ({:.2}×)",
+            grid * 1e6,
+            bare * 1e6,
+            grid / bare
+        ),
+    )])
 }
 
 /// The seconds that one round takes.
@@ -38,13 +49,20 @@ async fn time(duration: Duration, mut round: impl AsyncFnMut() -> Result<()>) ->
 async fn on_grid(client: Client, duration: Duration) -> Result<f64> {
     // A station each gives them a socket each, and keeps them from using memory.
     let name = format!("bench-{}", std::time::UNIX_EPOCH.elapsed()?.as_nanos());
-    let join = || Grid::builder(&name).client(&client).station(&Station::separate()).join();
+    let join = || {
+        Grid::builder(&name)
+            .client(&client)
+            .station(&Station::separate())
+            .join()
+    };
     let (root, task) = (join().await?, "x".repeat(TASK_BYTES));
     for _ in 0..WORKERS {
         let worker = join().await?;
         tokio::spawn(async move {
             while let Ok(message) = worker.receive().await {
-                worker.send(message.sender(), message.decode::<&str>()?).await?;
+                worker
+                    .send(message.sender(), message.decode::<&str>()?)
+                    .await?;
             }
             anyhow::Ok(())
         });
@@ -54,7 +72,10 @@ async fn on_grid(client: Client, duration: Duration) -> Result<f64> {
         let mut status = root.scatter_each([&task; WORKERS]).await?;
         let answers = root.gather(&mut status, Duration::from_secs(10)).await?;
         ensure!(
-            status.is_complete() && answers.iter().all(|answer| answer.decode::<&str>().is_ok_and(|text| text == task)),
+            status.is_complete()
+                && answers
+                    .iter()
+                    .all(|answer| answer.decode::<&str>().is_ok_and(|text| text == task)),
             "an answer is missing"
         );
         Ok(())
@@ -80,7 +101,10 @@ async fn on_bare_sockets(duration: Duration) -> Result<f64> {
             root.send_to(&[7; TASK_BYTES], worker).await?;
         }
         for _ in &workers {
-            ensure!(root.recv(&mut [0; TASK_BYTES]).await? == TASK_BYTES, "an answer is cut");
+            ensure!(
+                root.recv(&mut [0; TASK_BYTES]).await? == TASK_BYTES,
+                "an answer is cut"
+            );
         }
         Ok(())
     })

@@ -26,14 +26,28 @@ pub(super) fn run(settings: &Settings) -> Result<Figures> {
         ));
     };
 
-    let [look_up, renewal, memory] = at_both_sizes(settings, |size| measure(directory(size, duration)))?;
+    let [look_up, renewal, memory] =
+        at_both_sizes(settings, |size| measure(directory(size, duration)))?;
     add("a look-up among that many locations", "µs", look_up);
     add("a renewal", "µs", renewal);
     add("the directory's memory", "MiB", memory);
-    for (kind, hosts) in [("subscriptions", 1), ("subscriptions by host range", HOSTS_IN_A_RANGE)] {
-        let [event, memory] = at_both_sizes(settings, |size| measure(event_manager(size, hosts, duration)))?;
-        add(&format!("publishing and delivering an event among that many {kind}"), "µs", event);
-        add(&format!("the event manager's memory with those {kind}"), "MiB", memory);
+    for (kind, hosts) in [
+        ("subscriptions", 1),
+        ("subscriptions by host range", HOSTS_IN_A_RANGE),
+    ] {
+        let [event, memory] = at_both_sizes(settings, |size| {
+            measure(event_manager(size, hosts, duration))
+        })?;
+        add(
+            &format!("publishing and delivering an event among that many {kind}"),
+            "µs",
+            event,
+        );
+        add(
+            &format!("the event manager's memory with those {kind}"),
+            "MiB",
+            memory,
+        );
     }
     Ok(figures)
 }
@@ -42,7 +56,10 @@ fn at_both_sizes<const N: usize>(
     settings: &Settings,
     round: impl Fn(usize) -> Result<[f64; N]>,
 ) -> Result<[[f64; 2]; N]> {
-    let (small, large) = (medians(settings, || round(SIZES[0]))?, medians(settings, || round(SIZES[1]))?);
+    let (small, large) = (
+        medians(settings, || round(SIZES[0]))?,
+        medians(settings, || round(SIZES[1]))?,
+    );
     Ok(std::array::from_fn(|column| [small[column], large[column]]))
 }
 
@@ -50,10 +67,12 @@ async fn directory(size: usize, duration: Duration) -> Result<[f64; 3]> {
     let load = start().await?;
     fill_directory(&load, size).await?;
     let memory = load.deployment.resident_kib(Role::Directory)? / 1024.0;
-    let look_ups = load
-        .requests(Role::Directory, CLIENTS, duration, |client, step| Sss::DEFAULT.look_up(client, scatter(step, size)));
-    let renewals = load
-        .requests(Role::Directory, CLIENTS, duration, |_, step| Some(Sss::add_locations([scatter(step, size)], LEASE)));
+    let look_ups = load.requests(Role::Directory, CLIENTS, duration, |client, step| {
+        Sss::DEFAULT.look_up(client, scatter(step, size))
+    });
+    let renewals = load.requests(Role::Directory, CLIENTS, duration, |_, step| {
+        Some(Sss::add_locations([scatter(step, size)], LEASE))
+    });
     Ok([
         cost(&load, Role::Directory, duration, look_ups).await?,
         cost(&load, Role::Directory, duration, renewals).await?,
@@ -68,15 +87,32 @@ async fn event_manager(size: usize, hosts: usize, duration: Duration) -> Result<
         1 => node_name(place),
         _ => format!("node[{:07}-{:07}]", place * hosts, (place + 1) * hosts - 1),
     };
-    load.subscribe((0..SUBSCRIBERS).map(|share| Some((share..size).step_by(SUBSCRIBERS).map(subject).collect())))
-        .await?;
+    load.subscribe(
+        (0..SUBSCRIBERS)
+            .map(|share| Some((share..size).step_by(SUBSCRIBERS).map(subject).collect())),
+    )
+    .await?;
     let memory = load.deployment.resident_kib(Role::Events)? / 1024.0;
-    let publishing = load.publish(Publishing { nodes: size * hosts, ..BATCHES }, duration);
-    Ok([cost(&load, Role::Events, duration, publishing).await?, memory])
+    let publishing = load.publish(
+        Publishing {
+            nodes: size * hosts,
+            ..BATCHES
+        },
+        duration,
+    );
+    Ok([
+        cost(&load, Role::Events, duration, publishing).await?,
+        memory,
+    ])
 }
 
 /// Microseconds for each operation of a load that reports its rate.
-async fn cost(load: &Load<'_>, role: Role, duration: Duration, rate: impl Future<Output = Result<f64>>) -> Result<f64> {
+async fn cost(
+    load: &Load<'_>,
+    role: Role,
+    duration: Duration,
+    rate: impl Future<Output = Result<f64>>,
+) -> Result<f64> {
     let before = load.deployment.cpu_seconds(role)?;
     let operations = rate.await? * duration.as_secs_f64();
     Ok((load.deployment.cpu_seconds(role)? - before) * 1e6 / operations)

@@ -40,12 +40,19 @@ async fn start() -> Result<Load<'static>> {
 async fn fill_directory(load: &Load<'_>, count: usize) -> Result<()> {
     let (_, mut talk) = load.connect(Role::Directory).await?;
     for first in (0..count).step_by(1000) {
-        talk.ask(&Sss::add_locations(first..count.min(first + 1000), LEASE)).await?;
+        talk.ask(&Sss::add_locations(first..count.min(first + 1000), LEASE))
+            .await?;
     }
     let last = format!(r#"<event data="agent-{:07}"/>"#, count - 1);
     load.connect(Role::Events)
         .await?
         .1
-        .ask(&Sss::command("get-event", r#" wait="60""#, &last, "<event ", "</events>"))
+        .ask(&Sss::command(
+            "get-event",
+            r#" wait="60""#,
+            &last,
+            "<event ",
+            "</events>",
+        ))
         .await
 }

@@ -14,28 +14,64 @@ use crate::{Settings, measure, medians};
 
 pub(super) fn batches(settings: &Settings) -> Result<Figures> {
     let one = |(publishers, batch)| {
-        let rate = |synced| measure(raw(Publishing { publishers, batch, synced, ..BATCHES }, settings.duration()));
+        let rate = |synced| {
+            measure(raw(
+                Publishing {
+                    publishers,
+                    batch,
+                    synced,
+                    ..BATCHES
+                },
+                settings.duration(),
+            ))
+        };
         let [synced, memory] = medians(settings, || Ok([rate(true)?, rate(false)?]))?;
         let what = format!(
             "Events a second from {publishers} publishers, {} a request, to one subscriber: synced, in memory",
             grouped(batch as f64)
         );
-        Ok((what, format!("{}, {} ({:.0}%)", grouped(synced), grouped(memory), 100.0 * synced / memory)))
+        Ok((
+            what,
+            format!(
+                "{}, {} ({:.0}%)",
+                grouped(synced),
+                grouped(memory),
+                100.0 * synced / memory
+            ),
+        ))
     };
-    [(4, 100), (32, 100), (4, 1000)].into_iter().map(one).collect()
+    [(4, 100), (32, 100), (4, 1000)]
+        .into_iter()
+        .map(one)
+        .collect()
 }
 
 pub(super) fn library(settings: &Settings) -> Result<Figures> {
     let one = |(synced, mode)| {
         let (plan, duration) = (Publishing { synced, ..BATCHES }, settings.duration());
-        let [library, raw] =
-            medians(settings, || Ok([measure(through_library(plan, duration))?, measure(raw(plan, duration))?]))?;
+        let [library, raw] = medians(settings, || {
+            Ok([
+                measure(through_library(plan, duration))?,
+                measure(raw(plan, duration))?,
+            ])
+        })?;
         let what = format!(
             "Events a second {mode} from 4 publishers: one at a time through `Publisher`, ready-made batches of 100"
         );
-        Ok((what, format!("{}, {} ({:.0}%)", grouped(library), grouped(raw), 100.0 * library / raw)))
+        Ok((
+            what,
+            format!(
+                "{}, {} ({:.0}%)",
+                grouped(library),
+                grouped(raw),
+                100.0 * library / raw
+            ),
+        ))
     };
-    [(true, "synced"), (false, "in memory")].into_iter().map(one).collect()
+    [(true, "synced"), (false, "in memory")]
+        .into_iter()
+        .map(one)
+        .collect()
 }
 
 async fn subscribed(plan: Publishing) -> Result<Load<'static>> {
@@ -56,7 +92,11 @@ async fn through_library(plan: Publishing, duration: Duration) -> Result<f64> {
     let (config, started) = (load.deployment.config()?, Instant::now());
     let publish = async |_| {
         let mut publisher = Client::new(config.clone()).publisher();
-        for batch in events.chunks(plan.batch).cycle().take_while(|_| started.elapsed() < duration) {
+        for batch in events
+            .chunks(plan.batch)
+            .cycle()
+            .take_while(|_| started.elapsed() < duration)
+        {
             for event in batch {
                 publisher.send(event).await?;
             }

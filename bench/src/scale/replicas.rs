@@ -19,23 +19,39 @@ pub(super) fn run(settings: &Settings) -> Result<Figures> {
         eprintln!("  left out: it needs etcd and protoc");
         return Ok(Vec::new());
     }
-    let [at_leader, at_follower, failover] = medians(settings, || measure(round(settings.duration())))?;
+    let [at_leader, at_follower, failover] =
+        medians(settings, || measure(round(settings.duration())))?;
     let rates = "Events a second on three etcd members from 4 publishers, 100 a request: at the leader, at a follower";
     Ok(vec![
-        (rates.into(), format!("{}, {}", grouped(at_leader), grouped(at_follower))),
-        ("From killing that leader to a client's next acknowledgement".into(), format!("{failover:.1} s")),
+        (
+            rates.into(),
+            format!("{}, {}", grouped(at_leader), grouped(at_follower)),
+        ),
+        (
+            "From killing that leader to a client's next acknowledgement".into(),
+            format!("{failover:.1} s"),
+        ),
     ])
 }
 
 async fn round(duration: Duration) -> Result<[f64; 3]> {
-    let (mut load, plan) = (Load::on(&Sss::DEFAULT, Deployment::replicas()?), Publishing { synced: true, ..BATCHES });
-    let (client, event) =
-        (Client::new(load.deployment.config()?).with_patience(Duration::MAX), [Event::new(SOURCE, KIND, "probe")]);
+    let (mut load, plan) = (
+        Load::on(&Sss::DEFAULT, Deployment::replicas()?),
+        Publishing {
+            synced: true,
+            ..BATCHES
+        },
+    );
+    let (client, event) = (
+        Client::new(load.deployment.config()?).with_patience(Duration::MAX),
+        [Event::new(SOURCE, KIND, "probe")],
+    );
     client.publish_all(&event).await?;
     load.subscribe([None]).await?;
     let mut rates = Vec::new();
     for role in ["follower", "leader"] {
-        load.deployment.choose_replica(port_of(client.wires(), role).await?);
+        load.deployment
+            .choose_replica(port_of(client.wires(), role).await?);
         rates.push(load.publish(plan, duration).await?);
     }
     load.deployment.kill(Role::Events)?;
@@ -46,7 +62,10 @@ async fn round(duration: Duration) -> Result<[f64; 3]> {
 
 async fn port_of(wires: &Wires, role: &str) -> Result<u16> {
     for location in wires.config().locations_of(EVENT_MANAGER) {
-        let info = Connection::open(wires, location, Duration::from_secs(10)).await?.call(b"<get-info/>").await?;
+        let info = Connection::open(wires, location, Duration::from_secs(10))
+            .await?
+            .call(b"<get-info/>")
+            .await?;
         if String::from_utf8_lossy(&info).contains(&format!(r#"role="{role}""#)) {
             return Ok(location.port());
         }

@@ -35,14 +35,23 @@ impl Get {
         let end = self.page(&session, Since::Now, 1).await?.cursor;
         let limit = self.limit.map_or(u64::MAX, NonZeroU64::get);
         let (mut listing, mut since, mut listed) = (Listing::new(globals.format), self.since, 0);
-        let mut folding = self.fold.then(|| Folding::new("data", &["seq", "time", "received"]));
+        let mut folding = self
+            .fold
+            .then(|| Folding::new("data", &["seq", "time", "received"]));
         let rest = loop {
-            let page = self.page(&session, since, PAGE_EVENTS.min(limit - listed)).await?;
+            let page = self
+                .page(&session, since, PAGE_EVENTS.min(limit - listed))
+                .await?;
             if page.lost > 0 {
-                note(format_args!("up to {} events after {since} left the cache before they were read", page.lost));
+                note(format_args!(
+                    "up to {} events after {since} left the cache before they were read",
+                    page.lost
+                ));
             }
             page.events.iter().try_for_each(|event| {
-                folding.as_mut().map_or_else(|| listing.push(event), |folding| folding.push(event))
+                folding
+                    .as_mut()
+                    .map_or_else(|| listing.push(event), |folding| folding.push(event))
             })?;
             listed += page.events.len() as u64;
             if !page.more || listed >= limit || page.cursor.seq() >= end.seq() {
@@ -50,9 +59,14 @@ impl Get {
             }
             since = Since::Cursor(page.cursor);
         };
-        folding.map_or_else(|| listing.finish(), |folding| folding.finish(globals.format))?;
+        folding.map_or_else(
+            || listing.finish(),
+            |folding| folding.finish(globals.format),
+        )?;
         if let Some(cursor) = rest {
-            note(format_args!("more events match; continue with --since {cursor}"));
+            note(format_args!(
+                "more events match; continue with --since {cursor}"
+            ));
         } else if listed == 0 {
             globals.format.explain_empty("no cached event matches");
         }
@@ -60,8 +74,15 @@ impl Get {
     }
 
     async fn page(&self, session: &Session, since: Since, limit: u64) -> Result<Page> {
-        let (filters, paging) = ([self.filters.filter()], Paging::since(since).with_limit(limit));
-        session.ask(EVENT_MANAGER, async |client| client.get_events(&filters, paging).await).await
+        let (filters, paging) = (
+            [self.filters.filter()],
+            Paging::since(since).with_limit(limit),
+        );
+        session
+            .ask(EVENT_MANAGER, async |client| {
+                client.get_events(&filters, paging).await
+            })
+            .await
     }
 }
 

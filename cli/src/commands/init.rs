@@ -7,7 +7,9 @@ use clap::Args;
 
 use crate::globals::Globals;
 use crate::output::{Format, list, print, printable_lines};
-use crate::setup::{self, Authority, CONFIG_FILE, DEFAULT_PORTS, NewFile, SECRET_FILE, VALID_DAYS, shell};
+use crate::setup::{
+    self, Authority, CONFIG_FILE, DEFAULT_PORTS, NewFile, SECRET_FILE, VALID_DAYS, shell,
+};
 
 #[derive(Debug, Args)]
 pub(crate) struct Init {
@@ -30,10 +32,19 @@ impl Init {
         let folder = std::path::absolute(&self.folder).context("cannot find the working folder")?;
         let wire = if self.tls { "ssl" } else { "challenge" };
         let keys = Path::new(self.keys.as_deref().unwrap_or_default());
-        let mut files = vec![setup::configuration(&folder.join(CONFIG_FILE), keys, &self.host, DEFAULT_PORTS, wire)?];
+        let mut files = vec![setup::configuration(
+            &folder.join(CONFIG_FILE),
+            keys,
+            &self.host,
+            DEFAULT_PORTS,
+            wire,
+        )?];
         files.push(setup::secret(&folder.join(keys)));
         if self.tls {
-            files.extend(self.certificates(&folder.join(keys)).context("cannot make the certificates")?);
+            files.extend(
+                self.certificates(&folder.join(keys))
+                    .context("cannot make the certificates")?,
+            );
         }
         setup::create_all(&files)?;
         list(globals.format, &files)?;
@@ -53,7 +64,10 @@ impl Init {
 
     fn next_steps(&self, folder: &Path) -> String {
         let ctl = shell::program("sss-ctl");
-        let export = format!("export SSS_CONF={}", shell::quote(&folder.join(CONFIG_FILE)));
+        let export = format!(
+            "export SSS_CONF={}",
+            shell::quote(&folder.join(CONFIG_FILE))
+        );
         if setup::is_loopback(&self.host) {
             return format!(
                 "\nOnly this machine can reach {}; for a cluster, give --host. Run both daemons with:\n\n  \
@@ -61,8 +75,13 @@ impl Init {
                 self.host
             );
         }
-        let [directory, events] = ["sss-service-directory", "sss-event-manager"].map(shell::program);
-        let credentials = if self.tls { "its own files from `sss-ctl issue`, but not ca.key" } else { SECRET_FILE };
+        let [directory, events] =
+            ["sss-service-directory", "sss-event-manager"].map(shell::program);
+        let credentials = if self.tls {
+            "its own files from `sss-ctl issue`, but not ca.key"
+        } else {
+            SECRET_FILE
+        };
         format!(
             "\nOn {}, start both daemons and check on them:\n\n  \
              {export}\n  {directory} &\n  {events} &\n  {ctl} status\n\n\

@@ -37,8 +37,12 @@ impl Issue {
     pub(super) fn run(self, globals: &Globals) -> Result<()> {
         let names = self.names()?;
         let trusted = Config::find(globals.config.as_deref())?.tls_files()?.ca;
-        let authority =
-            Authority::load(&trusted, &self.ca_key.unwrap_or_else(|| trusted.with_file_name(AUTHORITY_KEY_FILE)))?;
+        let authority = Authority::load(
+            &trusted,
+            &self
+                .ca_key
+                .unwrap_or_else(|| trusted.with_file_name(AUTHORITY_KEY_FILE)),
+        )?;
         let mut files = Vec::new();
         for name in &names {
             let issued = authority.issue(&self.into.join(name), name, &self.host, self.days);
@@ -50,14 +54,19 @@ impl Issue {
 
     fn names(&self) -> Result<Vec<String>, Failure> {
         let mut names = Vec::new();
-        for list in self.names.iter().flat_map(|list| super::publish::split_host_list(list)) {
+        for list in self
+            .names
+            .iter()
+            .flat_map(|list| super::publish::split_host_list(list))
+        {
             let expanded = expand_hosts(list, MOST_NAMES.saturating_sub(names.len()));
-            for name in
-                expanded.ok_or_else(|| Failure::Usage("that is more than 200,000 names; issue them in parts".into()))?
-            {
+            for name in expanded.ok_or_else(|| {
+                Failure::Usage("that is more than 200,000 names; issue them in parts".into())
+            })? {
                 names.push(
-                    setup::parse_host(&name)
-                        .map_err(|why| Failure::Usage(format!("{name:?} cannot be a name: {why}")))?,
+                    setup::parse_host(&name).map_err(|why| {
+                        Failure::Usage(format!("{name:?} cannot be a name: {why}"))
+                    })?,
                 );
             }
         }

@@ -30,7 +30,11 @@ impl Get {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
         let filters = [self.filters.select(&self.component).filter];
         let session = Session::new(globals)?;
-        let found = session.ask(SERVICE_DIRECTORY, async |client| client.get_locations(&filters).await).await?;
+        let found = session
+            .ask(SERVICE_DIRECTORY, async |client| {
+                client.get_locations(&filters).await
+            })
+            .await?;
         show(globals.format, self.fold, found, "no location matches")
     }
 }
@@ -86,7 +90,11 @@ impl Add {
         let location = self.location_on(self.protocol.as_deref().unwrap_or("any"))?;
         let session = Session::new(globals)?;
         if self.protocol.is_some() {
-            session.ask(SERVICE_DIRECTORY, async |client| client.add_locations(&[location]).await).await?;
+            session
+                .ask(SERVICE_DIRECTORY, async |client| {
+                    client.add_locations(&[location]).await
+                })
+                .await?;
         } else {
             self.add_without_wire(&session).await?;
         }
@@ -94,9 +102,13 @@ impl Add {
     }
 
     fn location_on(&self, wire: &str) -> Result<Location, Refusal> {
-        let mut given = LocationField::ALL.iter().filter_map(|field| Some((*field, self.get(*field)?)));
+        let mut given = LocationField::ALL
+            .iter()
+            .filter_map(|field| Some((*field, self.get(*field)?)));
         let start = Location::new(&self.component, &self.host, self.port, wire)?;
-        given.try_fold(start, |location, (field, value)| location.with(field, &value))
+        given.try_fold(start, |location, (field, value)| {
+            location.with(field, &value)
+        })
     }
 
     /// A `Location` always has a wire, so the typed call cannot leave it to the directory.
@@ -104,7 +116,11 @@ impl Add {
         let mut request = String::from("<add-location>");
         Shape::of(LocationField::ALL).write(&mut request, self);
         request += "</add-location>";
-        session.ask(SERVICE_DIRECTORY, async |client| client.add_written_locations(&request).await).await
+        session
+            .ask(SERVICE_DIRECTORY, async |client| {
+                client.add_written_locations(&request).await
+            })
+            .await
     }
 }
 
@@ -142,7 +158,11 @@ impl Delete {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
         let filters = [self.filters.select(&self.component).for_delete(self.all)?];
         let session = Session::new(globals)?;
-        let removed = session.ask(SERVICE_DIRECTORY, async |client| client.delete_locations(&filters).await).await?;
+        let removed = session
+            .ask(SERVICE_DIRECTORY, async |client| {
+                client.delete_locations(&filters).await
+            })
+            .await?;
         show(
             globals.format,
             self.fold,
@@ -182,12 +202,22 @@ impl Filters {
     }
 }
 
-pub(super) fn show(format: Format, fold: bool, mut locations: Vec<Location>, if_empty: &str) -> Result<()> {
+pub(super) fn show(
+    format: Format,
+    fold: bool,
+    mut locations: Vec<Location>,
+    if_empty: &str,
+) -> Result<()> {
     if locations.is_empty() {
         format.explain_empty(if_empty);
     }
     locations.sort_by_cached_key(|location| {
-        (natural_order(location.component()), location.tier(), natural_order(&location.host()), location.port())
+        (
+            natural_order(location.component()),
+            location.tier(),
+            natural_order(&location.host()),
+            location.port(),
+        )
     });
     list_folding(format, &locations, fold.then_some("host"))
 }

@@ -32,9 +32,14 @@ pub(crate) struct Manuals {
 
 impl Manuals {
     pub(super) fn run(self) -> Result<()> {
-        let programs =
-            [Arguments::command(), sss_daemon::command::<ServiceDirectory>(), sss_daemon::command::<EventManager>()];
-        let written = programs.into_iter().try_for_each(|program| write(program, &self.share));
+        let programs = [
+            Arguments::command(),
+            sss_daemon::command::<ServiceDirectory>(),
+            sss_daemon::command::<EventManager>(),
+        ];
+        let written = programs
+            .into_iter()
+            .try_for_each(|program| write(program, &self.share));
         written.with_context(|| format!("cannot write to {}", self.share.display()))
     }
 }
@@ -44,7 +49,11 @@ fn write(program: Command, share: &Path) -> std::io::Result<()> {
     let folder = |path: &str| fs::create_dir_all(share.join(path)).map(|()| share.join(path));
     for (shell, path, file) in [
         (Shell::Bash, "bash-completion/completions", name.to_owned()),
-        (Shell::Fish, "fish/vendor_completions.d", format!("{name}.fish")),
+        (
+            Shell::Fish,
+            "fish/vendor_completions.d",
+            format!("{name}.fish"),
+        ),
         (Shell::Zsh, "zsh/site-functions", format!("_{name}")),
     ] {
         fs::write(folder(path)?.join(file), script(shell, program.clone()))?;

@@ -29,9 +29,17 @@ impl Send {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
         let session = Session::new(globals)?;
         let request = read_request(self.file.as_deref().filter(|path| *path != Path::new("-")))?;
-        let answer = session.ask(&self.component, async |client| client.call(&self.component, request).await).await?;
+        let answer = session
+            .ask(&self.component, async |client| {
+                client.call(&self.component, request).await
+            })
+            .await?;
         let text = xml::decode(&answer).unwrap_or_else(|_| String::from_utf8_lossy(&answer));
-        let mut shown = if io::stdout().is_terminal() { printable_lines(&text).into_bytes() } else { answer.to_vec() };
+        let mut shown = if io::stdout().is_terminal() {
+            printable_lines(&text).into_bytes()
+        } else {
+            answer.to_vec()
+        };
         // A zero byte means UTF-16, which one byte more would break.
         if !shown.ends_with(b"\n") && !shown.contains(&0) {
             shown.push(b'\n');
@@ -48,7 +56,9 @@ impl Send {
 fn read_request(file: Option<&Path>) -> Result<String> {
     let name = file.map_or("standard input".into(), Path::to_string_lossy);
     let bytes = read_bounded(file).with_context(|| format!("cannot read {name}"))?;
-    let locate = |text: &[u8], error: SyntaxError| anyhow!("{name}, line {}: {error}", line_at(text, error.offset()));
+    let locate = |text: &[u8], error: SyntaxError| {
+        anyhow!("{name}, line {}: {error}", line_at(text, error.offset()))
+    };
     let text = xml::decode(&bytes).map_err(|error| locate(&bytes, error))?;
     let root = find_root(&text).map_err(|error| locate(text.as_bytes(), error))?;
     Ok(text[root..].into())
@@ -64,7 +74,10 @@ fn read_bounded(file: Option<&Path>) -> Result<Vec<u8>> {
     };
     let mut bytes = Vec::new();
     source.take(MOST_FILE_BYTES + 1).read_to_end(&mut bytes)?;
-    ensure!(bytes.len() as u64 <= MOST_FILE_BYTES, "a request may have 16 MiB; send it in parts");
+    ensure!(
+        bytes.len() as u64 <= MOST_FILE_BYTES,
+        "a request may have 16 MiB; send it in parts"
+    );
     Ok(bytes)
 }
 
@@ -93,6 +106,11 @@ fn depth_of_mistake(mut reader: Reader<'_>) -> usize {
 
 /// Counts lines that end in LF, CRLF or CR.
 fn line_at(text: &[u8], offset: usize) -> usize {
-    let endings = |ending| text.iter().take(offset).filter(|byte| **byte == ending).count();
+    let endings = |ending| {
+        text.iter()
+            .take(offset)
+            .filter(|byte| **byte == ending)
+            .count()
+    };
     1 + endings(b'\n').max(endings(b'\r'))
 }

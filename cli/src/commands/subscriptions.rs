@@ -6,7 +6,9 @@ use anyhow::Result;
 use clap::Args;
 use sss_schemas::SubscriptionField;
 use sss_schemas::pattern::natural_order;
-use sss_wire::{EVENT_MANAGER, Since, Subscription, SubscriptionFilter, SubscriptionStatus, Syntax};
+use sss_wire::{
+    EVENT_MANAGER, Since, Subscription, SubscriptionFilter, SubscriptionStatus, Syntax,
+};
 
 use super::events::EventFilters;
 use crate::failure::Failure;
@@ -28,7 +30,11 @@ impl Get {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
         let filter = self.filters.select().filter;
         let (session, filters) = (Session::new(globals)?, slice::from_ref(&filter));
-        let found = session.ask(EVENT_MANAGER, async |client| client.get_subscriptions(filters).await).await?;
+        let found = session
+            .ask(EVENT_MANAGER, async |client| {
+                client.get_subscriptions(filters).await
+            })
+            .await?;
         show(globals.format, self.fold, found, &filter)
     }
 }
@@ -55,14 +61,20 @@ impl Add {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
         let subscriptions = [self.subscription()?];
         let session = Session::new(globals)?;
-        session.ask(EVENT_MANAGER, async |client| client.add_subscriptions(&subscriptions).await).await?;
+        session
+            .ask(EVENT_MANAGER, async |client| {
+                client.add_subscriptions(&subscriptions).await
+            })
+            .await?;
         list(globals.format, &subscriptions)
     }
 
     fn subscription(&self) -> Result<Subscription> {
         let plain = Subscription::new(&self.notify, &self.filters.filter())
             .map_err(|refusal| Failure::Usage(format!("with --literal, {}", refusal.message())))?;
-        let Some(stream) = &self.stream else { return Ok(plain) };
+        let Some(stream) = &self.stream else {
+            return Ok(plain);
+        };
         let named = plain.on_stream(stream);
         Ok(match self.since {
             Some(since) if self.moves => named.moving_to(since),
@@ -85,7 +97,11 @@ impl Delete {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
         let filter = self.filters.select().for_delete(self.all)?;
         let (session, filters) = (Session::new(globals)?, slice::from_ref(&filter));
-        let removed = session.ask(EVENT_MANAGER, async |client| client.delete_subscriptions(filters).await).await?;
+        let removed = session
+            .ask(EVENT_MANAGER, async |client| {
+                client.delete_subscriptions(filters).await
+            })
+            .await?;
         show(globals.format, false, removed, &filter)
     }
 }
@@ -123,7 +139,12 @@ impl Filters {
     }
 }
 
-fn show(format: Format, fold: bool, mut statuses: Vec<SubscriptionStatus>, filter: &SubscriptionFilter) -> Result<()> {
+fn show(
+    format: Format,
+    fold: bool,
+    mut statuses: Vec<SubscriptionStatus>,
+    filter: &SubscriptionFilter,
+) -> Result<()> {
     if statuses.is_empty() {
         format.explain_empty(match filter.syntax() {
             Syntax::Glob => "no subscription matches; to name one by its own glob, add --literal",
@@ -132,7 +153,14 @@ fn show(format: Format, fold: bool, mut statuses: Vec<SubscriptionStatus>, filte
     }
     statuses.sort_by_cached_key(|SubscriptionStatus { subscription, .. }| {
         let [component, msg, data] = subscription.values();
-        [subscription.notify(), subscription.stream().unwrap_or_default(), component, msg, data].map(natural_order)
+        [
+            subscription.notify(),
+            subscription.stream().unwrap_or_default(),
+            component,
+            msg,
+            data,
+        ]
+        .map(natural_order)
     });
     list_folding(format, &statuses, fold.then_some("data"))
 }

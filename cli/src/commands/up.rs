@@ -41,7 +41,8 @@ impl Up {
         let mut signals = Signals::listen()?;
         sss_daemon::raise_descriptor_limit();
         let state = self.state_dir.or_else(sss_daemon::default_state_root);
-        let state = state.context("there is no home folder to keep the state in; give --state-dir")?;
+        let state =
+            state.context("there is no home folder to keep the state in; give --state-dir")?;
         let named = globals.config.clone().or_else(|| variable("SSS_CONF"));
         // The second terminal may lack this one's variables.
         let is_usual_config = named.is_none() && variable("XDG_CONFIG_HOME").is_none();
@@ -49,9 +50,15 @@ impl Up {
         check_private(&config)?;
 
         let start_both = async {
-            let admin = (!self.no_page).then(|| Address { host: Ipv4Addr::LOCALHOST.to_string(), port: 0 });
+            let admin = (!self.no_page).then(|| Address {
+                host: Ipv4Addr::LOCALHOST.to_string(),
+                port: 0,
+            });
             let directory = start::<ServiceDirectory>(&config, &state, admin).await?;
-            anyhow::Ok((directory, start::<EventManager>(&config, &state, None).await?))
+            anyhow::Ok((
+                directory,
+                start::<EventManager>(&config, &state, None).await?,
+            ))
         };
         let (directory, events) = tokio::select! {
             started = start_both => started?,
@@ -74,16 +81,29 @@ impl Up {
 }
 
 fn variable(name: &str) -> Option<PathBuf> {
-    env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
+    env::var_os(name)
+        .filter(|value| !value.is_empty())
+        .map(PathBuf::from)
 }
 
 /// The path of this user's configuration, which is written if it is missing. `/etc/sss.conf` is a real cluster's.
 fn own_configuration() -> Result<PathBuf> {
-    let path = sss_conf::user_config_path().context("there is no home folder for the configuration; give --config")?;
+    let path = sss_conf::user_config_path()
+        .context("there is no home folder for the configuration; give --config")?;
     if !setup::exists(&path) {
         let ports = free_ports().context("cannot find free ports on 127.0.0.1")?;
-        let mut files = vec![setup::configuration(&path, Path::new(""), "127.0.0.1", ports, "challenge")?];
-        files.extend(path.parent().map(setup::secret).filter(|secret| !setup::exists(secret.path())));
+        let mut files = vec![setup::configuration(
+            &path,
+            Path::new(""),
+            "127.0.0.1",
+            ports,
+            "challenge",
+        )?];
+        files.extend(
+            path.parent()
+                .map(setup::secret)
+                .filter(|secret| !setup::exists(secret.path())),
+        );
         setup::create_all(&files)?;
     }
     Ok(path)
@@ -104,7 +124,10 @@ fn check_private(config: &Config) -> Result<()> {
         config.locations_of(SERVICE_DIRECTORY).next().is_some(),
         "{path} has no location of {SERVICE_DIRECTORY}; add one on 127.0.0.1"
     );
-    for location in config.locations_of(SERVICE_DIRECTORY).chain(config.locations_of(EVENT_MANAGER)) {
+    for location in config
+        .locations_of(SERVICE_DIRECTORY)
+        .chain(config.locations_of(EVENT_MANAGER))
+    {
         let place = format!("{path} puts {} at {location}", location.component());
         ensure!(
             setup::is_loopback(&location.host()),
@@ -118,36 +141,69 @@ fn check_private(config: &Config) -> Result<()> {
     Ok(())
 }
 
-async fn start<D: Daemon>(config: &Config, state: &Path, admin: Option<Address>) -> Result<Running<D>> {
+async fn start<D: Daemon>(
+    config: &Config,
+    state: &Path,
+    admin: Option<Address>,
+) -> Result<Running<D>> {
     // A variable that is meant for a real daemon, such as SSS_LISTEN, must not open these.
     let without_variables = Options::command().mut_args(|argument| argument.env(None));
-    let mut options = Options::from_arg_matches(&without_variables.try_get_matches_from([D::NAME])?)?;
+    let mut options =
+        Options::from_arg_matches(&without_variables.try_get_matches_from([D::NAME])?)?;
     options.config = Some(config.path().into());
     options.state_dir = Some(state.join(D::NAME));
     options.admin = admin;
     if config.locations_of(D::NAME).next().is_none() {
         // It takes a free port beside the directory, and registers there.
-        options.listen.extend(config.locations_of(SERVICE_DIRECTORY).take(1).map(Listen::from));
-        options.listen.iter_mut().for_each(|listen| listen.address.port = 0);
+        options.listen.extend(
+            config
+                .locations_of(SERVICE_DIRECTORY)
+                .take(1)
+                .map(Listen::from),
+        );
+        options
+            .listen
+            .iter_mut()
+            .for_each(|listen| listen.address.port = 0);
     }
-    Running::start(options).await.map_err(|error| match error.downcast_ref() {
-        Some(OpenError::InUse(folder)) => anyhow!(
-            "{} is already running, with its state in {}; use it, or stop it first. \
+    Running::start(options)
+        .await
+        .map_err(|error| match error.downcast_ref() {
+            Some(OpenError::InUse(folder)) => anyhow!(
+                "{} is already running, with its state in {}; use it, or stop it first. \
              A second `up` needs its own --config and --state-dir",
-            D::NAME,
-            folder.display()
-        ),
-        _ => error.context(format!("cannot start the {} of {}", D::NAME, config.path().display())),
-    })
+                D::NAME,
+                folder.display()
+            ),
+            _ => error.context(format!(
+                "cannot start the {} of {}",
+                D::NAME,
+                config.path().display()
+            )),
+        })
 }
 
-fn welcome(config: &Config, state: &Path, page: Option<SocketAddr>, is_usual_config: bool) -> String {
+fn welcome(
+    config: &Config,
+    state: &Path,
+    page: Option<SocketAddr>,
+    is_usual_config: bool,
+) -> String {
     let mut text = String::from("Both daemons are running. Ctrl-C stops them.\n\n");
-    for location in config.locations_of(SERVICE_DIRECTORY).chain(config.locations_of(EVENT_MANAGER)) {
+    for location in config
+        .locations_of(SERVICE_DIRECTORY)
+        .chain(config.locations_of(EVENT_MANAGER))
+    {
         text += &format!("  {:19}{location}\n", location.component());
     }
     text.extend(page.map(|address| format!("  {:19}http://{address}/\n", "status page")));
-    text += &format!("  {:19}{}\n  {:19}{}\n", "configuration", config.path().display(), "state", state.display());
+    text += &format!(
+        "  {:19}{}\n  {:19}{}\n",
+        "configuration",
+        config.path().display(),
+        "state",
+        state.display()
+    );
 
     let mut ctl = shell::program("sss-ctl");
     if !is_usual_config {

@@ -28,14 +28,20 @@ pub(crate) struct Wait {
 impl Wait {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
         let (session, component) = (Session::new(globals)?, &self.component);
-        let mut shortfall = anyhow::Error::from(Failure::Unreachable("no answer came; see `sss-ctl status`".into()));
+        let mut shortfall = anyhow::Error::from(Failure::Unreachable(
+            "no answer came; see `sss-ctl status`".into(),
+        ));
         let poll = async {
             let mut backoff = Backoff::up_to(LONGEST_PAUSE);
             loop {
                 shortfall = match self.find(session.client()).await {
                     Ok(found) if found.len() >= self.count.get() => return Ok(found),
                     Ok(found) => anyhow!("it has {} of {} locations", found.len(), self.count),
-                    Err(error) if error.is_transient() || matches!(error, Error::NotFound { .. }) => error.into(),
+                    Err(error)
+                        if error.is_transient() || matches!(error, Error::NotFound { .. }) =>
+                    {
+                        error.into()
+                    }
                     Err(error) => return Err(error),
                 };
                 tokio::time::sleep(backoff.pause()).await;
@@ -43,9 +49,10 @@ impl Wait {
         };
         match tokio::time::timeout(globals.timeout, poll).await {
             Ok(found) => show(globals.format, false, found?, ""),
-            Err(_) => {
-                Err(shortfall.context(format!("gave up on {component:?} after the --timeout of {:?}", globals.timeout)))
-            }
+            Err(_) => Err(shortfall.context(format!(
+                "gave up on {component:?} after the --timeout of {:?}",
+                globals.timeout
+            ))),
         }
     }
 

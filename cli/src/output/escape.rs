@@ -9,7 +9,13 @@ pub(crate) fn printable(text: &str) -> Cow<'_, str> {
 
 /// The same, but it keeps its lines and tabs.
 pub(crate) fn printable_lines(text: &str) -> String {
-    let escape = |c: char| if c == '\n' || c == '\t' { c.into() } else { c.escape_default().to_string() };
+    let escape = |c: char| {
+        if c == '\n' || c == '\t' {
+            c.into()
+        } else {
+            c.escape_default().to_string()
+        }
+    };
     replace_hazards(&text.replace("\r\n", "\n"), escape).into_owned()
 }
 
@@ -20,7 +26,13 @@ pub(super) fn printable_json(json: &str) -> Cow<'_, str> {
 
 /// One XML tag with the same meaning and no hazardous character.
 pub(super) fn printable_xml(tag: &str) -> Cow<'_, str> {
-    let legal = |c| if sss_schemas::xml::is_legal(c) { c } else { char::REPLACEMENT_CHARACTER };
+    let legal = |c| {
+        if sss_schemas::xml::is_legal(c) {
+            c
+        } else {
+            char::REPLACEMENT_CHARACTER
+        }
+    };
     replace_hazards(tag, |c| format!("&#{};", u32::from(legal(c))))
 }
 
@@ -30,7 +42,11 @@ fn replace_hazards(text: &str, escape: impl Fn(char) -> String) -> Cow<'_, str> 
     }
     let mut safe = String::with_capacity(text.len());
     for c in text.chars() {
-        if is_hazard(c) { safe += &escape(c) } else { safe.push(c) }
+        if is_hazard(c) {
+            safe += &escape(c)
+        } else {
+            safe.push(c)
+        }
     }
     safe.into()
 }

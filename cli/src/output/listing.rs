@@ -21,8 +21,14 @@ pub(crate) fn list<R: Row>(format: Format, rows: &[R]) -> Result<()> {
 }
 
 /// Prints a whole list, with the hosts in `field` folded if that is wanted.
-pub(crate) fn list_folding<R: Row>(format: Format, rows: &[R], field: Option<&'static str>) -> Result<()> {
-    let Some(field) = field else { return list(format, rows) };
+pub(crate) fn list_folding<R: Row>(
+    format: Format,
+    rows: &[R],
+    field: Option<&'static str>,
+) -> Result<()> {
+    let Some(field) = field else {
+        return list(format, rows);
+    };
     let mut folding = Folding::new(field, &[]);
     rows.iter().try_for_each(|row| folding.push(row))?;
     folding.finish(format)
@@ -60,14 +66,21 @@ impl<R: Row> Listing<R> {
             Format::Json => (Form::JsonArray, "[".into()),
             Format::Xml => (Form::Xml, format!("<{}>\n", R::LIST)),
         };
-        Self { form, text, is_empty: true, row: PhantomData }
+        Self {
+            form,
+            text,
+            is_empty: true,
+            row: PhantomData,
+        }
     }
 
     pub(crate) fn push(&mut self, row: &R) -> Result<()> {
         let is_first = std::mem::take(&mut self.is_empty);
         match &mut self.form {
             Form::Table(table) => table.push(&row.fields()),
-            Form::JsonArray => self.text.extend([if is_first { "\n  " } else { ",\n  " }, &to_json(row)]),
+            Form::JsonArray => self
+                .text
+                .extend([if is_first { "\n  " } else { ",\n  " }, &to_json(row)]),
             Form::JsonLines => self.text.extend([&to_json(row), "\n"]),
             Form::Xml => self.text.extend(["  ", &to_xml(row), "\n"]),
         }

@@ -41,10 +41,13 @@ impl Format {
 /// Writes to standard output at once. Unlike `print!` it does not panic when that fails.
 pub(crate) fn print(bytes: impl AsRef<[u8]>) -> Result<()> {
     let mut stdout = io::stdout().lock();
-    stdout.write_all(bytes.as_ref()).and_then(|()| stdout.flush()).map_err(|error| match error.kind() {
-        ErrorKind::BrokenPipe => Failure::OutputClosed.into(),
-        _ => anyhow!("cannot write to standard output: {error}"),
-    })
+    stdout
+        .write_all(bytes.as_ref())
+        .and_then(|()| stdout.flush())
+        .map_err(|error| match error.kind() {
+            ErrorKind::BrokenPipe => Failure::OutputClosed.into(),
+            _ => anyhow!("cannot write to standard output: {error}"),
+        })
 }
 
 /// Writes one line to standard error.
@@ -56,7 +59,8 @@ pub(crate) fn note(message: impl Display) {
 /// Completes when standard output is a pipe that has lost its reader, even if there is nothing to write.
 pub(crate) async fn closed() {
     // Asked for no events, `poll` reports only an error or a hang-up.
-    let wait = || retry_on_intr(|| poll(&mut [PollFd::new(&io::stdout(), PollFlags::empty())], None));
+    let wait =
+        || retry_on_intr(|| poll(&mut [PollFd::new(&io::stdout(), PollFlags::empty())], None));
     if !matches!(tokio::task::spawn_blocking(wait).await, Ok(Ok(_))) {
         std::future::pending().await
     }

@@ -8,7 +8,15 @@ use sss_schemas::{EventField, Field, Item, LocationField, SubscriptionField, xml
 use super::escape::{printable_json, printable_xml};
 
 /// The fields that JSON has as numbers.
-const NUMBERS: [&str; 7] = ["port", "ttl", "seq", "matches", "delivered", "failures", "lag"];
+const NUMBERS: [&str; 7] = [
+    "port",
+    "ttl",
+    "seq",
+    "matches",
+    "delivered",
+    "failures",
+    "lag",
+];
 
 /// Names and values. A field with no value is left out.
 pub(crate) type Fields<'a> = Vec<(&'static str, Cow<'a, str>)>;
@@ -31,7 +39,16 @@ pub(crate) trait Columns {
 }
 
 impl Columns for LocationField {
-    const COLUMNS: &[&str] = &["component", "host", "port", "protocol", "tier", "schema_version", "ttl", "meta"];
+    const COLUMNS: &[&str] = &[
+        "component",
+        "host",
+        "port",
+        "protocol",
+        "tier",
+        "schema_version",
+        "ttl",
+        "meta",
+    ];
 }
 
 impl Columns for EventField {
@@ -60,14 +77,24 @@ impl<I: Item<Field: Columns>> Row for I {
     const COLUMNS: &[&str] = I::Field::COLUMNS;
 
     fn fields(&self) -> Fields<'_> {
-        I::Field::ALL.iter().filter_map(|field| Some((field.name(), self.get(*field)?))).collect()
+        I::Field::ALL
+            .iter()
+            .filter_map(|field| Some((field.name(), self.get(*field)?)))
+            .collect()
     }
 }
 
 pub(crate) fn to_json(row: &impl Row) -> String {
     let member = |(name, text): (&str, Cow<'_, str>)| {
-        let number = text.trim_ascii().parse::<u64>().ok().filter(|_| NUMBERS.contains(&name));
-        format!("\"{name}\":{}", number.map_or_else(|| Value::from(text), Value::from))
+        let number = text
+            .trim_ascii()
+            .parse::<u64>()
+            .ok()
+            .filter(|_| NUMBERS.contains(&name));
+        format!(
+            "\"{name}\":{}",
+            number.map_or_else(|| Value::from(text), Value::from)
+        )
     };
     let members: Vec<String> = row.fields().into_iter().map(member).collect();
     format!("{{{}}}", printable_json(&members.join(",")))
@@ -75,6 +102,8 @@ pub(crate) fn to_json(row: &impl Row) -> String {
 
 pub(super) fn to_xml<R: Row>(row: &R) -> String {
     let mut attributes = String::new();
-    row.fields().iter().for_each(|(name, value)| xml::write_attribute(&mut attributes, name, value));
+    row.fields()
+        .iter()
+        .for_each(|(name, value)| xml::write_attribute(&mut attributes, name, value));
     format!("<{}{}/>", R::ELEMENT, printable_xml(&attributes))
 }

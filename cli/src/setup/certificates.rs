@@ -6,7 +6,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use anyhow::{Context, Result, ensure};
 use pem::{EncodeConfig, LineEnding, Pem};
 use rcgen::{
-    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
+    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
+    KeyUsagePurpose,
 };
 use sss_wire::internal::Certificate;
 
@@ -32,26 +33,49 @@ impl Authority {
     /// A new one, and the file with its key.
     pub(crate) fn create(folder: &Path) -> Result<(Self, NewFile)> {
         // Verifiers find an issuer by its name, so two clusters' authorities must not share one.
-        let mut params = certificate(&format!("SSS authority {:08x}", rand::random::<u32>()), Vec::new(), VALID_DAYS)?;
+        let mut params = certificate(
+            &format!("SSS authority {:08x}", rand::random::<u32>()),
+            Vec::new(),
+            VALID_DAYS,
+        )?;
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
         let key = KeyPair::generate()?;
         let purpose = "the authority's key, needed only to issue certificates";
-        let file = NewFile::private(folder.join(AUTHORITY_KEY_FILE), purpose, key.serialize_pem());
-        Ok((Self { trusted: params.self_signed(&key)?.pem(), issuer: Issuer::new(params, key) }, file))
+        let file = NewFile::private(
+            folder.join(AUTHORITY_KEY_FILE),
+            purpose,
+            key.serialize_pem(),
+        );
+        Ok((
+            Self {
+                trusted: params.self_signed(&key)?.pem(),
+                issuer: Issuer::new(params, key),
+            },
+            file,
+        ))
     }
 
     /// The one in `trusted` that the key belongs to.
     pub(crate) fn load(trusted: &Path, key_file: &Path) -> Result<Self> {
         let (all, shown) = (Certificate::read_all(trusted)?, key_file.display());
         let key = std::fs::read_to_string(key_file);
-        let key = key.with_context(|| format!("cannot read the authority's key {shown}; name it with --ca-key"))?;
+        let key = key.with_context(|| {
+            format!("cannot read the authority's key {shown}; name it with --ca-key")
+        })?;
         // The parser's own message may quote a line of the key.
         let key = KeyPair::from_pem(&key)
             .ok()
             .with_context(|| format!("{shown} holds no unencrypted PKCS #8 key in PEM form"))?;
-        let own = all.iter().find(|authority| authority.public_key == key.public_key_raw());
-        let own = own.with_context(|| format!("{shown} is not the key of an authority in {}", trusted.display()))?;
+        let own = all
+            .iter()
+            .find(|authority| authority.public_key == key.public_key_raw());
+        let own = own.with_context(|| {
+            format!(
+                "{shown} is not the key of an authority in {}",
+                trusted.display()
+            )
+        })?;
         ensure!(
             own.not_after > SystemTime::now(),
             "the authority in {} has expired; make a new one with `init --tls`",
@@ -59,24 +83,48 @@ impl Authority {
         );
         // Not the file itself, which might hold a key too.
         let form = EncodeConfig::new().set_line_ending(LineEnding::LF);
-        let trusted =
-            all.iter().map(|one| pem::encode_config(&Pem::new("CERTIFICATE", one.der.to_vec()), form)).collect();
-        Ok(Self { issuer: Issuer::from_ca_cert_der(&own.der, key)?, trusted })
+        let trusted = all
+            .iter()
+            .map(|one| pem::encode_config(&Pem::new("CERTIFICATE", one.der.to_vec()), form))
+            .collect();
+        Ok(Self {
+            issuer: Issuer::from_ca_cert_der(&own.der, key)?,
+            trusted,
+        })
     }
 
     /// What a host needs to be a client called `name`, and a server under that name and `other_names`.
-    pub(crate) fn issue(&self, folder: &Path, name: &str, other_names: &[String], days: u32) -> Result<[NewFile; 3]> {
-        let names = [name.to_owned()].into_iter().chain(other_names.iter().filter(|other| *other != name).cloned());
+    pub(crate) fn issue(
+        &self,
+        folder: &Path,
+        name: &str,
+        other_names: &[String],
+        days: u32,
+    ) -> Result<[NewFile; 3]> {
+        let names = [name.to_owned()]
+            .into_iter()
+            .chain(other_names.iter().filter(|other| *other != name).cloned());
         let mut params = certificate(name, names.collect(), days)?;
         params.is_ca = IsCa::ExplicitNoCa;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
-        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
+        params.extended_key_usages = vec![
+            ExtendedKeyUsagePurpose::ServerAuth,
+            ExtendedKeyUsagePurpose::ClientAuth,
+        ];
         params.use_authority_key_identifier_extension = true;
         let (key, [authority_file, certificate_file, key_file]) =
             (KeyPair::generate()?, FILES.map(|file| folder.join(file)));
         Ok([
-            NewFile::public(authority_file, "the cluster's certificate authority", self.trusted.clone()),
-            NewFile::public(certificate_file, "the host's certificate", params.signed_by(&key, &self.issuer)?.pem()),
+            NewFile::public(
+                authority_file,
+                "the cluster's certificate authority",
+                self.trusted.clone(),
+            ),
+            NewFile::public(
+                certificate_file,
+                "the host's certificate",
+                params.signed_by(&key, &self.issuer)?.pem(),
+            ),
             NewFile::private(key_file, "its key", key.serialize_pem()),
         ])
     }
@@ -84,7 +132,10 @@ impl Authority {
 
 fn certificate(common_name: &str, names: Vec<String>, days: u32) -> Result<CertificateParams> {
     let mut params = CertificateParams::new(names)?;
-    params.distinguished_name.push(DnType::CommonName, common_name.chars().take(NAME_CHARS).collect::<String>());
+    params.distinguished_name.push(
+        DnType::CommonName,
+        common_name.chars().take(NAME_CHARS).collect::<String>(),
+    );
     let now = rcgen::date_time_ymd(1970, 1, 1) + UNIX_EPOCH.elapsed()?;
     // Starting yesterday allows for nodes whose clocks are behind.
     (params.not_before, params.not_after) = (now - DAY, now + DAY * days);

@@ -19,12 +19,22 @@ pub(crate) struct NewFile {
 
 impl NewFile {
     pub(super) fn public(path: PathBuf, purpose: &'static str, text: String) -> Self {
-        Self { path, purpose, text, mode: 0o644 }
+        Self {
+            path,
+            purpose,
+            text,
+            mode: 0o644,
+        }
     }
 
     /// One that only its owner can read, from the moment that it exists.
     pub(super) fn private(path: PathBuf, purpose: &'static str, text: String) -> Self {
-        Self { path, purpose, text, mode: 0o600 }
+        Self {
+            path,
+            purpose,
+            text,
+            mode: 0o600,
+        }
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -34,7 +44,11 @@ impl NewFile {
     /// Adds its path to `created` as soon as there is something to clean up.
     fn create<'a>(&'a self, created: &mut Vec<&'a Path>) -> io::Result<()> {
         self.path.parent().map_or(Ok(()), fs::create_dir_all)?;
-        let mut file = File::options().write(true).create_new(true).mode(self.mode).open(&self.path)?;
+        let mut file = File::options()
+            .write(true)
+            .create_new(true)
+            .mode(self.mode)
+            .open(&self.path)?;
         created.push(&self.path);
         file.write_all(self.text.as_bytes())?;
         file.sync_all()
@@ -47,7 +61,10 @@ impl Row for NewFile {
     const COLUMNS: &[&str] = &["created", "purpose"];
 
     fn fields(&self) -> Fields<'_> {
-        vec![("created", self.path.to_string_lossy()), ("purpose", self.purpose.into())]
+        vec![
+            ("created", self.path.to_string_lossy()),
+            ("purpose", self.purpose.into()),
+        ]
     }
 }
 
@@ -67,8 +84,13 @@ pub(crate) fn create_all(files: &[NewFile]) -> Result<()> {
     let mut created = Vec::new();
     for file in files.iter().rev() {
         if let Err(error) = file.create(&mut created) {
-            created.into_iter().for_each(|path| drop(fs::remove_file(path)));
-            bail!("cannot write {}: {error}; check that you may write to its folder", file.path.display());
+            created
+                .into_iter()
+                .for_each(|path| drop(fs::remove_file(path)));
+            bail!(
+                "cannot write {}: {error}; check that you may write to its folder",
+                file.path.display()
+            );
         }
     }
     Ok(())

@@ -21,7 +21,13 @@ pub(crate) const SECRET_FILE: &str = "sss.key";
 pub(crate) const DEFAULT_PORTS: [u16; 2] = [7000, 7001];
 
 /// A configuration that puts both daemons on `host`. `keys` leads from its folder to the secret and certificates.
-pub(crate) fn configuration(path: &Path, keys: &Path, host: &str, ports: [u16; 2], wire: &str) -> Result<NewFile> {
+pub(crate) fn configuration(
+    path: &Path,
+    keys: &Path,
+    host: &str,
+    ports: [u16; 2],
+    wire: &str,
+) -> Result<NewFile> {
     let mut text = String::from("<locations>\n");
     for (daemon, port) in [SERVICE_DIRECTORY, EVENT_MANAGER].into_iter().zip(ports) {
         text += &format!("  {}\n", Location::new(daemon, host, port, wire)?.to_xml());
@@ -35,30 +41,53 @@ pub(crate) fn configuration(path: &Path, keys: &Path, host: &str, ports: [u16; 2
     };
     add_wire("challenge", &["secret-file"], &[SECRET_FILE]);
     if wire == "ssl" {
-        add_wire("ssl", &["ca-file", "cert-file", "key-file"], &certificates::FILES);
+        add_wire(
+            "ssl",
+            &["ca-file", "cert-file", "key-file"],
+            &certificates::FILES,
+        );
     }
-    Ok(NewFile::public(path.into(), "where the daemons listen", text + "</locations>\n"))
+    Ok(NewFile::public(
+        path.into(),
+        "where the daemons listen",
+        text + "</locations>\n",
+    ))
 }
 
 /// A secret of 256 random bits.
 pub(crate) fn secret(folder: &Path) -> NewFile {
     let [high, low] = rand::random::<[u128; 2]>();
-    NewFile::private(folder.join(SECRET_FILE), "the secret of the challenge wire", format!("{high:032x}{low:032x}\n"))
+    NewFile::private(
+        folder.join(SECRET_FILE),
+        "the secret of the challenge wire",
+        format!("{high:032x}{low:032x}\n"),
+    )
 }
 
 /// Whether a daemon at `host` is out of other machines' reach. Any other name makes it bind every interface.
 pub(crate) fn is_loopback(host: &str) -> bool {
-    host == "localhost" || host.parse().is_ok_and(|address: IpAddr| address.is_loopback())
+    host == "localhost"
+        || host
+            .parse()
+            .is_ok_and(|address: IpAddr| address.is_loopback())
 }
 
 /// A name or address in the form in which a certificate has it.
 pub(crate) fn parse_host(text: &str) -> Result<String, &'static str> {
     let is_label = |label: &str| {
         (1..64).contains(&label.len())
-            && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+            && label
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
     };
-    match text.trim_start_matches('[').trim_end_matches(']').parse::<IpAddr>() {
-        Ok(address) if address.is_unspecified() => Err("clients cannot connect to it; give the machine's name"),
+    match text
+        .trim_start_matches('[')
+        .trim_end_matches(']')
+        .parse::<IpAddr>()
+    {
+        Ok(address) if address.is_unspecified() => {
+            Err("clients cannot connect to it; give the machine's name")
+        }
         Ok(address) => Ok(address.to_string()),
         Err(_) if text.split('.').all(is_label) => Ok(text.to_ascii_lowercase()),
         Err(_) => Err("expected a host name or an address, with no port"),

@@ -12,8 +12,13 @@ pub(crate) fn quote(path: &Path) -> String {
 
 /// How to run one of the suite's programs: by name if `PATH` leads to the one beside this one, and else by its path.
 pub(crate) fn program(name: &str) -> String {
-    let own =
-        env::current_exe().ok().map(|own| if name == env!("CARGO_BIN_NAME") { own } else { own.with_file_name(name) });
+    let own = env::current_exe().ok().map(|own| {
+        if name == env!("CARGO_BIN_NAME") {
+            own
+        } else {
+            own.with_file_name(name)
+        }
+    });
     match own.and_then(|own| own.canonicalize().ok()) {
         Some(own) if on_path(name).as_ref() != Some(&own) => quote(&own),
         _ => name.into(),

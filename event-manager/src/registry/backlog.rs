@@ -30,7 +30,10 @@ struct Run {
 impl Backlog {
     /// A backlog of whatever matches among `events`.
     pub(super) fn to_scan(events: Range<Seq>) -> Self {
-        Self { runs: VecDeque::new(), unscanned: Some(events).filter(|events| !events.is_empty()) }
+        Self {
+            runs: VecDeque::new(),
+            unscanned: Some(events).filter(|events| !events.is_empty()),
+        }
     }
 
     #[inline]
@@ -40,7 +43,11 @@ impl Backlog {
 
     /// The oldest event that may still have to be delivered.
     pub(super) fn start(&self) -> Option<Seq> {
-        self.runs.front().map(|run| &run.events).or(self.unscanned.as_ref()).map(|events| events.start)
+        self.runs
+            .front()
+            .map(|run| &run.events)
+            .or(self.unscanned.as_ref())
+            .map(|events| events.start)
     }
 
     /// The known events, in order and each once.
@@ -71,23 +78,39 @@ impl Backlog {
     pub(super) fn try_push(&mut self, seq: Seq, subscription: SubscriptionId) -> bool {
         let is_full = self.runs.len() >= MOST_RUNS;
         match self.runs.back_mut() {
-            Some(last) if last.subscription == subscription && last.events.end == seq => last.events.end += 1,
+            Some(last) if last.subscription == subscription && last.events.end == seq => {
+                last.events.end += 1
+            }
             Some(last) if is_full && last.events.end <= seq => return false,
-            _ => self.runs.push_back(Run { events: seq..seq + 1, subscription }),
+            _ => self.runs.push_back(Run {
+                events: seq..seq + 1,
+                subscription,
+            }),
         }
         true
     }
 
     /// Gives up on finding matches before `first`, the oldest cached event. They count as lost.
     pub(super) fn write_off(&mut self, first: Seq) {
-        let Some(lost) = self.unscanned.as_ref().map(|events| events.start..events.end.min(first)) else { return };
+        let Some(lost) = self
+            .unscanned
+            .as_ref()
+            .map(|events| events.start..events.end.min(first))
+        else {
+            return;
+        };
         if lost.is_empty() {
             return;
         }
         self.scanned_to(lost.end);
         match self.runs.back_mut() {
-            Some(last) if last.subscription == UNKNOWN && last.events.end == lost.start => last.events.end = lost.end,
-            _ => self.runs.push_back(Run { events: lost, subscription: UNKNOWN }),
+            Some(last) if last.subscription == UNKNOWN && last.events.end == lost.start => {
+                last.events.end = lost.end
+            }
+            _ => self.runs.push_back(Run {
+                events: lost,
+                subscription: UNKNOWN,
+            }),
         }
     }
 
@@ -97,8 +120,11 @@ impl Backlog {
     }
 
     pub(super) fn scanned_to(&mut self, end: Seq) {
-        self.unscanned =
-            self.unscanned.take().map(|events| events.start.max(end)..events.end).filter(|events| !events.is_empty());
+        self.unscanned = self
+            .unscanned
+            .take()
+            .map(|events| events.start.max(end)..events.end)
+            .filter(|events| !events.is_empty());
     }
 
     /// Removes the events before `end`, and tells `each` whose they were.
@@ -136,7 +162,9 @@ mod tests {
         assert_eq!(events(&backlog), [1, 2, 3, 5]);
 
         let mut counted = Vec::new();
-        backlog.advance(3, |subscription, events| counted.push((subscription, events)));
+        backlog.advance(3, |subscription, events| {
+            counted.push((subscription, events))
+        });
         assert_eq!(counted, [(0, 1..3), (1, 2..3)]);
         assert_eq!(events(&backlog), [3, 5]);
     }
@@ -155,7 +183,12 @@ mod tests {
     #[test]
     fn repeated_write_offs_take_one_run() {
         let mut backlog = Backlog::to_scan(10..100);
-        [5, 20, 30].into_iter().for_each(|first| backlog.write_off(first));
-        assert_eq!((backlog.runs.len(), events(&backlog)), (1, (10..30).collect()));
+        [5, 20, 30]
+            .into_iter()
+            .for_each(|first| backlog.write_off(first));
+        assert_eq!(
+            (backlog.runs.len(), events(&backlog)),
+            (1, (10..30).collect())
+        );
     }
 }

@@ -62,7 +62,11 @@ impl Dispatch {
             return;
         }
         let bell = stream.bell.insert(Arc::default()).clone();
-        self.vacant.push(Post { key: stream.key.clone(), bell, stream: id });
+        self.vacant.push(Post {
+            key: stream.key.clone(),
+            bell,
+            stream: id,
+        });
         self.bell.notify_one();
     }
 }
@@ -70,13 +74,18 @@ impl Dispatch {
 impl Registry {
     pub(crate) fn begin_delivering(&mut self) {
         self.dispatch.is_open = true;
-        let owed = self.streams.iter_mut().filter(|(_, stream)| !stream.backlog.is_empty());
+        let owed = self
+            .streams
+            .iter_mut()
+            .filter(|(_, stream)| !stream.backlog.is_empty());
         owed.for_each(|(id, stream)| self.dispatch.call(id as StreamId, stream));
     }
 
     /// A courier that has no connection to keep leaves when there is nothing to do.
     pub(crate) fn duty(&mut self, post: &Post, log: &Log, has_connection: bool) -> Duty {
-        let Some(stream) = held(&mut self.streams, post) else { return Duty::Leave };
+        let Some(stream) = held(&mut self.streams, post) else {
+            return Duty::Leave;
+        };
         stream.backlog.write_off(log.first());
         if let Some(unscanned) = stream.backlog.due_for_scan() {
             let mut end = unscanned.end.min(unscanned.start + SCAN_STEP);
@@ -87,7 +96,8 @@ impl Registry {
                         .subscriptions
                         .get(&route)
                         .filter(|id| self.subscriptions[**id as usize].saved.from <= event.seq);
-                    has_room = has_room && own.is_none_or(|id| stream.backlog.try_push(event.seq, *id));
+                    has_room =
+                        has_room && own.is_none_or(|id| stream.backlog.try_push(event.seq, *id));
                 });
                 if !has_room {
                     end = event.seq;
@@ -102,7 +112,10 @@ impl Registry {
         }
         if !stream.backlog.is_empty() {
             return Duty::Deliver(
-                self.subscribers.get(&post.key.subscriber).map(|known| known.locations.clone()).unwrap_or_default(),
+                self.subscribers
+                    .get(&post.key.subscriber)
+                    .map(|known| known.locations.clone())
+                    .unwrap_or_default(),
             );
         }
         stream.failing_since = None;
@@ -117,21 +130,34 @@ impl Registry {
     pub(crate) fn payload(&mut self, post: &Post, log: &Log) -> Option<(Payload, Receipt)> {
         let stream = held(&mut self.streams, post)?;
         stream.backlog.write_off(log.first());
-        let (payload, end) =
-            Payload::build(log, &stream.backlog, stream.key.name.as_deref().map(|name| (name, stream.epoch)))?;
-        let receipt = Receipt { epoch: stream.epoch, first: log.first(), end, lost: payload.lost };
+        let (payload, end) = Payload::build(
+            log,
+            &stream.backlog,
+            stream.key.name.as_deref().map(|name| (name, stream.epoch)),
+        )?;
+        let receipt = Receipt {
+            epoch: stream.epoch,
+            first: log.first(),
+            end,
+            lost: payload.lost,
+        };
         Some((payload, receipt))
     }
 
     pub(crate) fn acknowledge(&mut self, post: &Post, receipt: Receipt, at: Micros) {
-        let Some(stream) = held(&mut self.streams, post) else { return };
+        let Some(stream) = held(&mut self.streams, post) else {
+            return;
+        };
         stream.failing_since = None;
         if stream.epoch != receipt.epoch {
             return;
         }
         self.totals.lost += receipt.lost;
         stream.backlog.advance(receipt.end, |id, events| {
-            let (saved, start) = (&mut self.subscriptions[id as usize].saved, events.start.max(receipt.first));
+            let (saved, start) = (
+                &mut self.subscriptions[id as usize].saved,
+                events.start.max(receipt.first),
+            );
             if start < events.end {
                 self.totals.delivered += events.end - start;
                 saved.tally.delivered += events.end - start;
@@ -147,7 +173,9 @@ impl Registry {
 
     /// Counts a failed attempt, and has the subscriber looked up again.
     pub(crate) fn fail(&mut self, post: &Post, now: Instant) {
-        let Some(stream) = held(&mut self.streams, post) else { return };
+        let Some(stream) = held(&mut self.streams, post) else {
+            return;
+        };
         stream.failures += 1;
         self.totals.failures += 1;
         stream.failing_since.get_or_insert(now);
@@ -158,7 +186,10 @@ impl Registry {
 
 /// The stream of `post`, unless it has gone and its id has been given to another.
 fn held<'a>(streams: &'a mut slab::Slab<Stream>, post: &Post) -> Option<&'a mut Stream> {
-    streams
-        .get_mut(post.stream as usize)
-        .filter(|stream| stream.bell.as_ref().is_some_and(|bell| Arc::ptr_eq(bell, &post.bell)))
+    streams.get_mut(post.stream as usize).filter(|stream| {
+        stream
+            .bell
+            .as_ref()
+            .is_some_and(|bell| Arc::ptr_eq(bell, &post.bell))
+    })
 }

@@ -27,14 +27,33 @@ impl Registry {
         most: usize,
         next: Seq,
     ) -> Option<Vec<Listed>> {
-        let indexes = [(SubscriptionField::Notify, &self.by_notify), (SubscriptionField::Data, &self.by_data)];
-        let all = self.subscriptions.iter().map(|(id, _)| id as SubscriptionId);
+        let indexes = [
+            (SubscriptionField::Notify, &self.by_notify),
+            (SubscriptionField::Data, &self.by_data),
+        ];
+        let all = self
+            .subscriptions
+            .iter()
+            .map(|(id, _)| id as SubscriptionId);
         let list = |id: SubscriptionId| {
-            let (stream, saved) = (&self.streams[self.subscriptions[id as usize].stream as usize], self.current(id));
+            let (stream, saved) = (
+                &self.streams[self.subscriptions[id as usize].stream as usize],
+                self.current(id),
+            );
             let failures = stream.failures.saturating_sub(saved.earlier_failures);
-            Listed { stream: stream.key.clone(), saved, failures, lag: next - stream.backlog.start().unwrap_or(next) }
+            Listed {
+                stream: stream.key.clone(),
+                saved,
+                failures,
+                lag: next - stream.backlog.start().unwrap_or(next),
+            }
         };
-        Some(search::candidate_ids(patterns, &indexes, all, most)?.into_iter().map(list).collect())
+        Some(
+            search::candidate_ids(patterns, &indexes, all, most)?
+                .into_iter()
+                .map(list)
+                .collect(),
+        )
     }
 }
 
@@ -53,8 +72,15 @@ impl Item for Listed {
 
     fn get(&self, field: SubscriptionField) -> Option<Cow<'_, str>> {
         use SubscriptionField::*;
-        let (SavedSubscription { selector, matches, tally, .. }, count) =
-            (&self.saved, |n: u64| Some(n.to_string().into()));
+        let (
+            SavedSubscription {
+                selector,
+                matches,
+                tally,
+                ..
+            },
+            count,
+        ) = (&self.saved, |n: u64| Some(n.to_string().into()));
         match field {
             Component | Msg | Data => Some(selector.values[field.index()].as_str().into()),
             Notify => Some(Cow::Borrowed(&self.stream.subscriber)),

@@ -122,7 +122,13 @@ impl Registry {
 
     /// Adds subscriptions to a stream. `next` is the end of the log.
     pub(crate) fn enrol(&mut self, enrolment: Enrolment, at: Micros, next: Seq) {
-        let Enrolment { stream: key, locations, selectors, start, moves } = enrolment;
+        let Enrolment {
+            stream: key,
+            locations,
+            selectors,
+            start,
+            moves,
+        } = enrolment;
         let existing = self.find_stream(&key);
         let id = existing.unwrap_or_else(|| self.open_stream(key.clone()));
         if !locations.is_empty() {
@@ -138,28 +144,52 @@ impl Registry {
         let earlier_failures = self.streams[id as usize].failures;
         for selector in selectors {
             let tally = Tally::default();
-            self.add(id, SavedSubscription { selector, from, counted_from: next, matches: 0, earlier_failures, tally });
+            self.add(
+                id,
+                SavedSubscription {
+                    selector,
+                    from,
+                    counted_from: next,
+                    matches: 0,
+                    earlier_failures,
+                    tally,
+                },
+            );
         }
     }
 
     /// Says whether it was there. A stream goes with its last subscription, and a subscriber with its last stream.
     pub(crate) fn remove(&mut self, stream: &StreamKey, selector: &Selector) -> bool {
-        self.find(stream, selector).map(|id| self.remove_by_id(id)).is_some()
+        self.find(stream, selector)
+            .map(|id| self.remove_by_id(id))
+            .is_some()
     }
 
     pub(crate) fn remove_stream(&mut self, key: &StreamKey) {
-        let Some(stream) = self.find_stream(key).map(|id| &mut self.streams[id as usize]) else { return };
+        let Some(stream) = self
+            .find_stream(key)
+            .map(|id| &mut self.streams[id as usize])
+        else {
+            return;
+        };
         stream.backlog = Backlog::default();
         let ids: Vec<SubscriptionId> = stream.subscriptions.values().copied().collect();
         ids.into_iter().for_each(|id| self.remove_by_id(id));
     }
 
     fn find_stream(&self, key: &StreamKey) -> Option<StreamId> {
-        self.subscribers.get(&key.subscriber)?.streams.get(&key.name).copied()
+        self.subscribers
+            .get(&key.subscriber)?
+            .streams
+            .get(&key.name)
+            .copied()
     }
 
     fn find(&self, stream: &StreamKey, selector: &Selector) -> Option<SubscriptionId> {
-        self.streams[self.find_stream(stream)? as usize].subscriptions.get(&self.router.find(selector)?).copied()
+        self.streams[self.find_stream(stream)? as usize]
+            .subscriptions
+            .get(&self.router.find(selector)?)
+            .copied()
     }
 
     fn open_stream(&mut self, key: StreamKey) -> StreamId {
@@ -168,7 +198,10 @@ impl Registry {
         let subscriber = self
             .subscribers
             .entry(key.subscriber.clone())
-            .or_insert_with(|| Subscriber { generation, ..Subscriber::default() });
+            .or_insert_with(|| Subscriber {
+                generation,
+                ..Subscriber::default()
+            });
         subscriber.streams.insert(key.name.clone(), id);
         self.streams.insert(Stream {
             key,
@@ -199,11 +232,21 @@ impl Registry {
 
     fn add(&mut self, stream_id: StreamId, saved: SavedSubscription) {
         let stream = &mut self.streams[stream_id as usize];
-        if self.router.find(&saved.selector).is_some_and(|route| stream.subscriptions.contains_key(&route)) {
+        if self
+            .router
+            .find(&saved.selector)
+            .is_some_and(|route| stream.subscriptions.contains_key(&route))
+        {
             return;
         }
         let id = self.subscriptions.vacant_key() as SubscriptionId;
-        let (route, place) = match self.router.join(&saved.selector, Member { subscription: id, stream: stream_id }) {
+        let (route, place) = match self.router.join(
+            &saved.selector,
+            Member {
+                subscription: id,
+                stream: stream_id,
+            },
+        ) {
             Ok(joined) => joined,
             Err(refusal) => {
                 return tracing::error!(subscriber = ?stream.key.subscriber, "cannot load a subscription: {refusal}");
@@ -222,7 +265,12 @@ impl Registry {
 
     fn remove_by_id(&mut self, id: SubscriptionId) {
         self.file(id, Postings::remove);
-        let Subscription { stream: stream_id, route, place, .. } = self.subscriptions.remove(id as usize);
+        let Subscription {
+            stream: stream_id,
+            route,
+            place,
+            ..
+        } = self.subscriptions.remove(id as usize);
         if let Some(moved) = self.router.leave(route, place) {
             self.subscriptions[moved as usize].place = place;
         }
@@ -239,7 +287,9 @@ impl Registry {
         let Stream { key, bell, .. } = self.streams.remove(id as usize);
         bell.inspect(|bell| bell.notify_one());
         self.unsaved.streams.remove(&id);
-        let Some(subscriber) = self.subscribers.get_mut(&key.subscriber) else { return };
+        let Some(subscriber) = self.subscribers.get_mut(&key.subscriber) else {
+            return;
+        };
         subscriber.streams.remove(&key.name);
         if subscriber.streams.is_empty() {
             self.subscribers.remove(&key.subscriber);
@@ -250,15 +300,27 @@ impl Registry {
 
     fn file(&mut self, id: SubscriptionId, update: fn(&mut Postings, u64, u32)) {
         let subscription = &self.subscriptions[id as usize];
-        let notify = self.by_notify.hash(&*self.streams[subscription.stream as usize].key.subscriber);
-        let data = self.by_data.hash(SubscriptionField::Data.normalize(&subscription.saved.selector.values[2]));
+        let notify = self
+            .by_notify
+            .hash(&*self.streams[subscription.stream as usize].key.subscriber);
+        let data = self
+            .by_data
+            .hash(SubscriptionField::Data.normalize(&subscription.saved.selector.values[2]));
         update(&mut self.by_notify, notify, id);
         update(&mut self.by_data, data, id);
     }
 
     /// A subscription with its count of matches brought up to date.
     fn current(&self, id: SubscriptionId) -> SavedSubscription {
-        let Subscription { saved, matched_before, route, .. } = &self.subscriptions[id as usize];
-        SavedSubscription { matches: saved.matches + self.router.matched(*route) - matched_before, ..saved.clone() }
+        let Subscription {
+            saved,
+            matched_before,
+            route,
+            ..
+        } = &self.subscriptions[id as usize];
+        SavedSubscription {
+            matches: saved.matches + self.router.matched(*route) - matched_before,
+            ..saved.clone()
+        }
     }
 }

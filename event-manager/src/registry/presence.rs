@@ -76,7 +76,10 @@ impl Registry {
         if !events.text().contains(SERVICE_DIRECTORY) {
             return;
         }
-        for event in events.iter().filter(|event| event.component == SERVICE_DIRECTORY) {
+        for event in events
+            .iter()
+            .filter(|event| event.component == SERVICE_DIRECTORY)
+        {
             let is_removal = is_removal(event.msg);
             self.presence.removals += u64::from(is_removal);
             if let Some((name, _)) = self.subscribers.get_key_value(event.data) {
@@ -88,19 +91,28 @@ impl Registry {
     /// Asks again about removals that were announced before a restart, and that nothing since has settled.
     pub(crate) fn recall_removals(&mut self, log: &Log) {
         let mut last_removed = HashMap::<&Name, Option<Location>>::default();
-        let is_announcement =
-            |event: &Stored<'_>| event.get(EventField::Component).is_some_and(|from| from == SERVICE_DIRECTORY);
+        let is_announcement = |event: &Stored<'_>| {
+            event
+                .get(EventField::Component)
+                .is_some_and(|from| from == SERVICE_DIRECTORY)
+        };
         for event in log.events(0..log.next()).filter(is_announcement) {
             let field = |field| event.get(field).unwrap_or_default();
             if let Some((name, _)) = self.subscribers.get_key_value(&*field(EventField::Data)) {
-                let removed =
-                    is_removal(&field(EventField::Msg)).then(|| Location::from_xml(&field(EventField::Body)).ok());
+                let removed = is_removal(&field(EventField::Msg))
+                    .then(|| Location::from_xml(&field(EventField::Body)).ok());
                 last_removed.insert(name, removed.flatten());
             }
         }
         for (name, Subscriber { locations, .. }) in &self.subscribers {
-            let is_still_known = |removed: &Location| locations.iter().any(|known| known.has_identity_of(removed));
-            if locations.is_empty() || last_removed.get(name).and_then(Option::as_ref).is_some_and(is_still_known) {
+            let is_still_known =
+                |removed: &Location| locations.iter().any(|known| known.has_identity_of(removed));
+            if locations.is_empty()
+                || last_removed
+                    .get(name)
+                    .and_then(Option::as_ref)
+                    .is_some_and(is_still_known)
+            {
                 self.presence.inquire(name, true);
             }
         }
@@ -109,9 +121,14 @@ impl Registry {
     /// Notes that a registered subscriber is subscribing to a stream. That cancels a drop, and ends a pause between
     /// retries. `locations` may be empty if they are known already.
     pub(crate) fn greet(&mut self, key: &StreamKey, locations: &Locations) {
-        let Some(subscriber) = self.subscribers.get_mut(&key.subscriber) else { return };
+        let Some(subscriber) = self.subscribers.get_mut(&key.subscriber) else {
+            return;
+        };
         (subscriber.generation, subscriber.absent_since) = (self.presence.next_generation(), None);
-        if let Some(stream) = subscriber.streams.get(&key.name).map(|id| &mut self.streams[*id as usize])
+        if let Some(stream) = subscriber
+            .streams
+            .get(&key.name)
+            .map(|id| &mut self.streams[*id as usize])
             && let (Some(_), Some(bell)) = (stream.failing_since.take(), &stream.bell)
         {
             bell.notify_one();
@@ -123,18 +140,31 @@ impl Registry {
 
     /// Has every subscriber looked up, and returns the streams that have failed for longer than `timeout`.
     pub(crate) fn sweep(&mut self, now: Instant, timeout: Duration) -> Vec<Verdict> {
-        self.subscribers.keys().for_each(|name| self.presence.inquire(name, false));
-        let hopeless =
-            self.streams.iter().filter(|(_, stream)| stream.failing_since.is_some_and(|since| now - since >= timeout));
+        self.subscribers
+            .keys()
+            .for_each(|name| self.presence.inquire(name, false));
+        let hopeless = self.streams.iter().filter(|(_, stream)| {
+            stream
+                .failing_since
+                .is_some_and(|since| now - since >= timeout)
+        });
         let verdict = |key: &StreamKey| {
-            Some(Verdict { inquiry: self.inquiry(&key.subscriber, false)?, cause: Cause::Failing(key.name.clone()) })
+            Some(Verdict {
+                inquiry: self.inquiry(&key.subscriber, false)?,
+                cause: Cause::Failing(key.name.clone()),
+            })
         };
-        hopeless.filter_map(|(_, stream)| verdict(&stream.key)).collect()
+        hopeless
+            .filter_map(|(_, stream)| verdict(&stream.key))
+            .collect()
     }
 
     pub(crate) fn take_inquiries(&mut self) -> Vec<Inquiry> {
         let wanted = std::mem::take(&mut self.presence.wanted);
-        wanted.iter().filter_map(|(name, after_removal)| self.inquiry(name, *after_removal)).collect()
+        wanted
+            .iter()
+            .filter_map(|(name, after_removal)| self.inquiry(name, *after_removal))
+            .collect()
     }
 
     /// Takes the directory's answer.
@@ -150,7 +180,9 @@ impl Registry {
             self.presence.repeat(&inquiry);
             return None;
         }
-        subscriber.absent_since = found.is_empty().then(|| subscriber.absent_since.unwrap_or(now));
+        subscriber.absent_since = found
+            .is_empty()
+            .then(|| subscriber.absent_since.unwrap_or(now));
         let cause = match subscriber.absent_since {
             Some(since) if now - since >= timeout => Some(Cause::Absent),
             Some(_) if inquiry.after_removal => Some(Cause::Deregistered),
@@ -164,12 +196,17 @@ impl Registry {
 
     /// The streams that `verdict` drops, which are none if it no longer holds.
     pub(crate) fn condemned(&mut self, verdict: &Verdict) -> Vec<StreamKey> {
-        let Some(subscriber) = self.subscribers.get(&verdict.inquiry.subscriber) else { return Vec::new() };
+        let Some(subscriber) = self.subscribers.get(&verdict.inquiry.subscriber) else {
+            return Vec::new();
+        };
         if subscriber.generation != verdict.inquiry.generation {
             self.presence.repeat(&verdict.inquiry);
             return Vec::new();
         }
-        let streams = subscriber.streams.values().map(|id| &self.streams[*id as usize]);
+        let streams = subscriber
+            .streams
+            .values()
+            .map(|id| &self.streams[*id as usize]);
         let condemned = streams.filter(|stream| match &verdict.cause {
             Cause::Deregistered => stream.key.name.is_none(),
             Cause::Absent => true,
@@ -179,7 +216,11 @@ impl Registry {
     }
 
     pub(super) fn set_locations(&mut self, name: &Name, locations: Locations) {
-        let Some(subscriber) = self.subscribers.get_mut(name).filter(|known| known.locations != locations) else {
+        let Some(subscriber) = self
+            .subscribers
+            .get_mut(name)
+            .filter(|known| known.locations != locations)
+        else {
             return;
         };
         subscriber.locations = locations;
@@ -192,7 +233,11 @@ impl Registry {
     }
 
     fn inquiry(&self, name: &Name, after_removal: bool) -> Option<Inquiry> {
-        Some(Inquiry { subscriber: name.clone(), after_removal, generation: self.subscribers.get(name)?.generation })
+        Some(Inquiry {
+            subscriber: name.clone(),
+            after_removal,
+            generation: self.subscribers.get(name)?.generation,
+        })
     }
 }
 

@@ -52,7 +52,11 @@ impl Router {
     }
 
     /// Returns the route, and the member's place in it.
-    pub(super) fn join(&mut self, selector: &Arc<Selector>, member: Member) -> Result<(RouteId, usize), Refusal> {
+    pub(super) fn join(
+        &mut self,
+        selector: &Arc<Selector>,
+        member: Member,
+    ) -> Result<(RouteId, usize), Refusal> {
         let id = match self.find(selector) {
             Some(id) => id,
             None => self.open(selector)?,
@@ -77,7 +81,11 @@ impl Router {
 
     /// Calls `each` with every route that `event` matches.
     #[inline]
-    pub(super) fn route(&mut self, event: &impl Item<Field = EventField>, mut each: impl FnMut(RouteId, &mut Route)) {
+    pub(super) fn route(
+        &mut self,
+        event: &impl Item<Field = EventField>,
+        mut each: impl FnMut(RouteId, &mut Route),
+    ) {
         self.index.candidates(event, &mut self.scratch);
         for id in &self.scratch {
             let route = &mut self.routes[*id as usize];
@@ -95,7 +103,12 @@ impl Router {
         };
         self.index.insert(&pattern, id);
         self.ids.insert(selector.clone(), id);
-        self.routes.insert(Route { selector, pattern, members: SmallVec::new(), matched: 0 });
+        self.routes.insert(Route {
+            selector,
+            pattern,
+            members: SmallVec::new(),
+            matched: 0,
+        });
         Ok(id)
     }
 }
@@ -103,12 +116,20 @@ impl Router {
 impl Selector {
     /// Refuses a glob that is past the limits, alone or with the `weight` of those before it in its request.
     pub(crate) fn of(subscription: &Subscription, weight: &mut usize) -> Result<Self, Refusal> {
-        let selector = Self { values: subscription.values().map(Into::into), syntax: subscription.syntax() };
+        let selector = Self {
+            values: subscription.values().map(Into::into),
+            syntax: subscription.syntax(),
+        };
         selector.pattern()?.weigh(weight).map(|()| selector)
     }
 
     fn pattern(&self) -> Result<Pattern<EventField>, Refusal> {
-        Pattern::new(Subscription::MATCHED.into_iter().zip(self.values.iter().map(AsRef::as_ref)), self.syntax)
+        Pattern::new(
+            Subscription::MATCHED
+                .into_iter()
+                .zip(self.values.iter().map(AsRef::as_ref)),
+            self.syntax,
+        )
     }
 
     /// The same with each wildcard spelled `*`.
@@ -117,7 +138,10 @@ impl Selector {
             return Cow::Borrowed(self);
         }
         Cow::Owned(Self {
-            values: self.values.clone().map(|value| if value == "**" { "*".into() } else { value }),
+            values: self
+                .values
+                .clone()
+                .map(|value| if value == "**" { "*".into() } else { value }),
             ..*self
         })
     }

@@ -50,9 +50,13 @@ impl Registry {
             } else {
                 self.unsaved.note_stream(id);
             }
-            let changed = changed.into_iter().map(|id| &self.subscriptions[id as usize].saved);
+            let changed = changed
+                .into_iter()
+                .map(|id| &self.subscriptions[id as usize].saved);
             StreamProgress {
-                tallies: changed.map(|saved| (saved.selector.clone(), saved.tally)).collect(),
+                tallies: changed
+                    .map(|saved| (saved.selector.clone(), saved.tally))
+                    .collect(),
                 stream: stream.key.clone(),
                 epoch: stream.epoch,
                 next: stream.backlog.start().unwrap_or(next),
@@ -60,26 +64,52 @@ impl Registry {
             }
         };
         let streams: Vec<_> = unsaved.into_iter().map(progress).collect();
-        let located = |name: Name| self.subscribers.get(&name).map(|subscriber| (name, subscriber.locations.clone()));
-        let locations: Vec<_> = std::mem::take(&mut self.unsaved.subscribers).into_iter().filter_map(located).collect();
-        (!streams.is_empty() || !locations.is_empty()).then_some(Record::Progress { streams, locations })
+        let located = |name: Name| {
+            self.subscribers
+                .get(&name)
+                .map(|subscriber| (name, subscriber.locations.clone()))
+        };
+        let locations: Vec<_> = std::mem::take(&mut self.unsaved.subscribers)
+            .into_iter()
+            .filter_map(located)
+            .collect();
+        (!streams.is_empty() || !locations.is_empty())
+            .then_some(Record::Progress { streams, locations })
     }
 
     /// Undoes [`Registry::take_progress`].
-    pub(crate) fn return_progress(&mut self, streams: &[StreamProgress], locations: &[(Name, Locations)]) {
+    pub(crate) fn return_progress(
+        &mut self,
+        streams: &[StreamProgress],
+        locations: &[(Name, Locations)],
+    ) {
         for progress in streams {
-            let Some(id) = self.find_stream(&progress.stream) else { continue };
-            let changed: Vec<_> =
-                progress.tallies.iter().filter_map(|(selector, _)| self.find(&progress.stream, selector)).collect();
+            let Some(id) = self.find_stream(&progress.stream) else {
+                continue;
+            };
+            let changed: Vec<_> = progress
+                .tallies
+                .iter()
+                .filter_map(|(selector, _)| self.find(&progress.stream, selector))
+                .collect();
             self.streams[id as usize].unsaved.extend(changed);
             self.unsaved.note_stream(id);
         }
-        locations.iter().for_each(|(name, _)| self.unsaved.note_subscriber(name));
+        locations
+            .iter()
+            .for_each(|(name, _)| self.unsaved.note_subscriber(name));
     }
 
-    pub(crate) fn replay_progress(&mut self, streams: Vec<StreamProgress>, locations: Vec<(Name, Locations)>) {
+    pub(crate) fn replay_progress(
+        &mut self,
+        streams: Vec<StreamProgress>,
+        locations: Vec<(Name, Locations)>,
+    ) {
         for progress in streams {
-            let Some(stream) = self.find_stream(&progress.stream).map(|id| &mut self.streams[id as usize]) else {
+            let Some(stream) = self
+                .find_stream(&progress.stream)
+                .map(|id| &mut self.streams[id as usize])
+            else {
                 continue;
             };
             // The stream was moved, or made anew, in the same group as this record.
@@ -94,7 +124,9 @@ impl Registry {
                 }
             }
         }
-        locations.into_iter().for_each(|(name, locations)| self.set_locations(&name, locations));
+        locations
+            .into_iter()
+            .for_each(|(name, locations)| self.set_locations(&name, locations));
     }
 
     pub(crate) fn save(&self, next: Seq) -> SavedRegistry {
@@ -103,10 +135,21 @@ impl Registry {
             epoch: stream.epoch,
             next: stream.backlog.start().unwrap_or(next),
             failures: stream.failures,
-            subscriptions: stream.subscriptions.values().map(|id| self.current(*id)).collect(),
+            subscriptions: stream
+                .subscriptions
+                .values()
+                .map(|id| self.current(*id))
+                .collect(),
         });
-        let locations = self.subscribers.iter().map(|(name, subscriber)| (name.clone(), subscriber.locations.clone()));
-        SavedRegistry { last_epoch: self.last_epoch, streams: streams.collect(), locations: locations.collect() }
+        let locations = self
+            .subscribers
+            .iter()
+            .map(|(name, subscriber)| (name.clone(), subscriber.locations.clone()));
+        SavedRegistry {
+            last_epoch: self.last_epoch,
+            streams: streams.collect(),
+            locations: locations.collect(),
+        }
     }
 
     pub(crate) fn restore(&mut self, saved: SavedRegistry, next: Seq) {
@@ -114,9 +157,15 @@ impl Registry {
         for saved in saved.streams {
             let id = self.open_stream(saved.key);
             let stream = &mut self.streams[id as usize];
-            (stream.epoch, stream.failures, stream.backlog) =
-                (saved.epoch, saved.failures, Backlog::to_scan(saved.next..next));
-            saved.subscriptions.into_iter().for_each(|subscription| self.add(id, subscription));
+            (stream.epoch, stream.failures, stream.backlog) = (
+                saved.epoch,
+                saved.failures,
+                Backlog::to_scan(saved.next..next),
+            );
+            saved
+                .subscriptions
+                .into_iter()
+                .for_each(|subscription| self.add(id, subscription));
         }
         self.replay_progress(Vec::new(), saved.locations);
     }

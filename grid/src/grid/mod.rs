@@ -46,10 +46,23 @@ impl Grid {
         Builder::new(communicator.into())
     }
 
-    pub(crate) fn new(core: Arc<Core>, keeper: JoinHandle<Result<()>>, lease: Duration, transport: Transport) -> Self {
-        let presence =
-            Presence { core: core.clone(), keeper: Some(keeper).into(), gathering: Default::default(), lease };
-        Self { core, presence: Arc::new(presence), transport }
+    pub(crate) fn new(
+        core: Arc<Core>,
+        keeper: JoinHandle<Result<()>>,
+        lease: Duration,
+        transport: Transport,
+    ) -> Self {
+        let presence = Presence {
+            core: core.clone(),
+            keeper: Some(keeper).into(),
+            gathering: Default::default(),
+            lease,
+        };
+        Self {
+            core,
+            presence: Arc::new(presence),
+            transport,
+        }
     }
 
     /// Its own rank.
@@ -59,7 +72,13 @@ impl Grid {
 
     /// The other participants, by rank.
     pub fn destinations(&self) -> Vec<Participant> {
-        self.core.state.lock().links.values().map(|link| link.peer.clone()).collect()
+        self.core
+            .state
+            .lock()
+            .links
+            .values()
+            .map(|link| link.peer.clone())
+            .collect()
     }
 
     /// How many others there are.
@@ -69,17 +88,33 @@ impl Grid {
 
     /// The parm of another participant.
     pub fn parm(&self, rank: Rank) -> Option<String> {
-        self.core.state.lock().links.get(&rank).map(|link| link.peer.parm.clone())
+        self.core
+            .state
+            .lock()
+            .links
+            .get(&rank)
+            .map(|link| link.peer.parm.clone())
     }
 
     /// The others that have this parm.
     pub fn ranks_with_parm(&self, parm: &str) -> Vec<Rank> {
-        self.core.state.lock().links.values().filter(|link| link.peer.parm == parm).map(|link| link.peer.rank).collect()
+        self.core
+            .state
+            .lock()
+            .links
+            .values()
+            .filter(|link| link.peer.parm == parm)
+            .map(|link| link.peer.rank)
+            .collect()
     }
 
     /// Waits until there are at least `count` others.
     pub async fn wait_for(&self, count: usize) -> Result<()> {
-        self.core.wait(|state| (state.out.is_some() || state.links.len() >= count).then(|| state.check_in())).await
+        self.core
+            .wait(|state| {
+                (state.out.is_some() || state.links.len() >= count).then(|| state.check_in())
+            })
+            .await
     }
 
     /// Who joins and leaves from now on.
@@ -91,16 +126,28 @@ impl Grid {
             .changes
             .as_ref()
             .map_or_else(|| broadcast::channel(1).1, broadcast::Sender::subscribe);
-        Changes { news, core: Arc::downgrade(&self.core) }
+        Changes {
+            news,
+            core: Arc::downgrade(&self.core),
+        }
     }
 
     /// Puts another participant out, for everyone. If the directory fails, nothing changes.
     pub async fn remove(&self, rank: Rank) -> Result<()> {
         self.core.state.lock().check_in()?;
-        let details = self.core.state.lock().links.get(&rank).map(|link| link.peer.details(self.core.group.id));
-        let location = named(&self.core.component).schema_version(details.ok_or(Error::NoDestination(rank))?);
+        let details = self
+            .core
+            .state
+            .lock()
+            .links
+            .get(&rank)
+            .map(|link| link.peer.details(self.core.group.id));
+        let location =
+            named(&self.core.component).schema_version(details.ok_or(Error::NoDestination(rank))?);
         self.core.client.delete_locations(&[location]).await?;
-        self.core.announce(&Notice::Left(rank), self.transport).await;
+        self.core
+            .announce(&Notice::Left(rank), self.transport)
+            .await;
         self.core.update(|state| state.heed(Notice::Left(rank)));
         Ok(())
     }
@@ -110,9 +157,13 @@ impl Grid {
     /// It waits no longer than its lease for a receiver that takes nothing.
     pub async fn leave(self) -> Result<()> {
         let flushed = self.flush_while_it_moves().await;
-        self.core.announce(&Notice::Left(self.rank()), self.transport).await;
+        self.core
+            .announce(&Notice::Left(self.rank()), self.transport)
+            .await;
         self.core.update(|state| state.go_out(LEFT));
-        let Some(keeper) = self.presence.keeper.lock().take() else { return flushed };
+        let Some(keeper) = self.presence.keeper.lock().take() else {
+            return flushed;
+        };
         flushed.and(keeper.await.unwrap_or(Ok(())))
     }
 }
@@ -138,9 +189,14 @@ impl Changes {
     pub async fn next(&mut self) -> Result<Change> {
         self.news.recv().await.map_err(|error| match error {
             RecvError::Lagged(count) => Error::MissedChanges(count),
-            RecvError::Closed => {
-                Error::Out { reason: self.core.upgrade().and_then(|core| core.state.lock().out).unwrap_or(LEFT).into() }
-            }
+            RecvError::Closed => Error::Out {
+                reason: self
+                    .core
+                    .upgrade()
+                    .and_then(|core| core.state.lock().out)
+                    .unwrap_or(LEFT)
+                    .into(),
+            },
         })
     }
 }

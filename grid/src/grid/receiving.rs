@@ -27,7 +27,12 @@ impl Grid {
     /// A status that expects `count` messages from each of the others.
     pub fn expecting(&self, count: usize) -> Status {
         let mut status = Status::default();
-        self.core.state.lock().links.keys().for_each(|rank| status.expect(*rank, count));
+        self.core
+            .state
+            .lock()
+            .links
+            .keys()
+            .for_each(|rank| status.expect(*rank, count));
         status
     }
 
@@ -41,9 +46,11 @@ impl Grid {
             let _turn = self.presence.gathering.lock().await;
             let _awaiting = Awaiting::begin(&self.core, status.expected.clone());
             let is_over = |state: &mut State| {
-                let is_settled =
-                    |(rank, count)| state.inbox.count(rank) >= count || !is_by_mail && state.has_departed(rank);
-                (state.out.is_some() || state.is_subscribed || status.missing().all(is_settled)).then_some(())
+                let is_settled = |(rank, count)| {
+                    state.inbox.count(rank) >= count || !is_by_mail && state.has_departed(rank)
+                };
+                (state.out.is_some() || state.is_subscribed || status.missing().all(is_settled))
+                    .then_some(())
             };
             self.core.wait(is_over).await;
         };
@@ -57,8 +64,14 @@ impl Grid {
     }
 
     /// Gives every message to `handler`, on a task of its own, until the result is dropped. It should not block.
-    pub fn subscribe(&self, mut handler: impl FnMut(Message) + Send + 'static) -> Result<Subscription> {
-        if self.core.update(|state| std::mem::replace(&mut state.is_subscribed, true)) {
+    pub fn subscribe(
+        &self,
+        mut handler: impl FnMut(Message) + Send + 'static,
+    ) -> Result<Subscription> {
+        if self
+            .core
+            .update(|state| std::mem::replace(&mut state.is_subscribed, true))
+        {
             return Err(Error::Subscribed);
         }
         let core = self.core.clone();
@@ -68,7 +81,10 @@ impl Grid {
                 tokio::task::consume_budget().await;
             }
         });
-        Ok(Subscription { core: self.core.clone(), _task: AbortOnDropHandle::new(task) })
+        Ok(Subscription {
+            core: self.core.clone(),
+            _task: AbortOnDropHandle::new(task),
+        })
     }
 }
 
@@ -77,7 +93,11 @@ fn next(state: &mut State, as_handler: bool) -> Option<Result<Message>> {
     if state.is_subscribed != as_handler {
         return Some(Err(Error::Subscribed));
     }
-    state.inbox.pop().map(Ok).or_else(|| state.check_in().err().map(Err))
+    state
+        .inbox
+        .pop()
+        .map(Ok)
+        .or_else(|| state.check_in().err().map(Err))
 }
 
 /// Keeps the inbox open to this many messages from each rank, until it is dropped.
@@ -93,7 +113,12 @@ impl<'a> Awaiting<'a> {
 
 impl Drop for Awaiting<'_> {
     fn drop(&mut self) {
-        self.0.state.lock().inbox.awaited.retain(|counts| !Arc::ptr_eq(counts, &self.1));
+        self.0
+            .state
+            .lock()
+            .inbox
+            .awaited
+            .retain(|counts| !Arc::ptr_eq(counts, &self.1));
     }
 }
 

@@ -13,15 +13,34 @@ const HEADER: &str = "X-SSS-Grid";
 const BEGIN: &str = "-----BEGIN SSS GRID MESSAGE-----";
 const END: &str = "-----END SSS GRID MESSAGE-----";
 
-pub(super) fn write(from: &Address, to: &str, group: u64, sealed: &[u8]) -> Result<lettre::Message> {
-    let unfit = |error: &dyn std::fmt::Display| Error::Mail(format!("cannot write a mail to {to:?}: {error}"));
-    let lines: String = sealed.chunks(54).map(|line| STANDARD.encode(line) + "\r\n").collect();
-    let letter = lettre::Message::builder().from(from.clone().into()).to(to.parse().map_err(|error| unfit(&error))?);
+pub(super) fn write(
+    from: &Address,
+    to: &str,
+    group: u64,
+    sealed: &[u8],
+) -> Result<lettre::Message> {
+    let unfit = |error: &dyn std::fmt::Display| {
+        Error::Mail(format!("cannot write a mail to {to:?}: {error}"))
+    };
+    let lines: String = sealed
+        .chunks(54)
+        .map(|line| STANDARD.encode(line) + "\r\n")
+        .collect();
+    let letter = lettre::Message::builder()
+        .from(from.clone().into())
+        .to(to.parse().map_err(|error| unfit(&error))?);
     letter
         // Some servers refuse a mail with no id.
-        .message_id(Some(format!("<{:032x}@{}>", rand::random::<u128>(), from.domain())))
+        .message_id(Some(format!(
+            "<{:032x}@{}>",
+            rand::random::<u128>(),
+            from.domain()
+        )))
         .subject("SSS grid message")
-        .raw_header(HeaderValue::new(HeaderName::new_from_ascii_str(HEADER), format!("{group:016x}")))
+        .raw_header(HeaderValue::new(
+            HeaderName::new_from_ascii_str(HEADER),
+            format!("{group:016x}"),
+        ))
         .body(format!("{BEGIN}\r\n{lines}{END}\r\n"))
         .map_err(|error| unfit(&error))
 }
@@ -29,11 +48,30 @@ pub(super) fn write(from: &Address, to: &str, group: u64, sealed: &[u8]) -> Resu
 /// The group that its head names. A bounce, which only quotes such a head, has none.
 pub(super) fn group_of(mail: &[u8]) -> Option<u64> {
     let text = String::from_utf8_lossy(mail);
-    let mut fields = text.lines().take_while(|line| !line.is_empty()).filter_map(|line| line.split_once(':'));
-    u64::from_str_radix(fields.find(|(name, _)| name.eq_ignore_ascii_case(HEADER))?.1.trim(), 16).ok()
+    let mut fields = text
+        .lines()
+        .take_while(|line| !line.is_empty())
+        .filter_map(|line| line.split_once(':'));
+    u64::from_str_radix(
+        fields
+            .find(|(name, _)| name.eq_ignore_ascii_case(HEADER))?
+            .1
+            .trim(),
+        16,
+    )
+    .ok()
 }
 
 pub(super) fn read(mail: &[u8]) -> Option<Vec<u8>> {
     let text = String::from_utf8_lossy(mail);
-    STANDARD.decode(text.split_once(BEGIN)?.1.split_once(END)?.0.split_ascii_whitespace().collect::<String>()).ok()
+    STANDARD
+        .decode(
+            text.split_once(BEGIN)?
+                .1
+                .split_once(END)?
+                .0
+                .split_ascii_whitespace()
+                .collect::<String>(),
+        )
+        .ok()
 }

@@ -40,8 +40,12 @@ impl Mailbox {
             return Ok(shared);
         }
         let (server, pause) = (mail.pop3.clone(), mail.pause);
-        let mut reader =
-            Reader { connector: server.connector()?, server, station: station.clone(), passed_over: HashSet::new() };
+        let mut reader = Reader {
+            connector: server.connector()?,
+            server,
+            station: station.clone(),
+            passed_over: HashSet::new(),
+        };
         reader.try_login().await?;
         let read_for_good = async move {
             loop {
@@ -51,7 +55,11 @@ impl Mailbox {
                 }
             }
         };
-        station.0.mailboxes.share(key, || Ok(Self { _task: AbortOnDropHandle::new(tokio::spawn(read_for_good)) }))
+        station.0.mailboxes.share(key, || {
+            Ok(Self {
+                _task: AbortOnDropHandle::new(tokio::spawn(read_for_good)),
+            })
+        })
     }
 }
 
@@ -66,10 +74,16 @@ impl Reader {
             if id.as_ref().is_some_and(|id| self.passed_over.contains(id)) {
                 continue;
             }
-            match self.server.in_time("POP3", self.fetch(&mut session, number)).await? {
+            match self
+                .server
+                .in_time("POP3", self.fetch(&mut session, number))
+                .await?
+            {
                 Some(Fate::Queued | Fate::Repeat) => {
                     let answer = self.server.in_time("POP3", session.delete(number)).await?;
-                    answer.unwrap_or_else(|text| warn_throttled!("the POP3 server will not delete a mail: {text:?}"));
+                    answer.unwrap_or_else(|text| {
+                        warn_throttled!("the POP3 server will not delete a mail: {text:?}")
+                    });
                 }
                 Some(Fate::Later) => {}
                 Some(Fate::TooOld) | None => self.passed_over.extend(id),
@@ -78,12 +92,22 @@ impl Reader {
         self.server.in_time("POP3", session.quit()).await
     }
 
-    async fn fetch(&self, session: &mut Pop3<Box<dyn Stream>>, number: u32) -> std::io::Result<Option<Fate>> {
-        if session.head(number).await?.is_some_and(|head| !self.is_ours(&head)) {
+    async fn fetch(
+        &self,
+        session: &mut Pop3<Box<dyn Stream>>,
+        number: u32,
+    ) -> std::io::Result<Option<Fate>> {
+        if session
+            .head(number)
+            .await?
+            .is_some_and(|head| !self.is_ours(&head))
+        {
             return Ok(None);
         }
         Ok(match session.retrieve(number, MAIL_BYTES).await? {
-            Ok(mail) => mail.filter(|mail| self.is_ours(mail)).and_then(|mail| take(&self.station.0, &mail)),
+            Ok(mail) => mail
+                .filter(|mail| self.is_ours(mail))
+                .and_then(|mail| take(&self.station.0, &mail)),
             Err(text) => {
                 warn_throttled!("the POP3 server will not give out a mail: {text:?}");
                 Some(Fate::Later)
@@ -93,7 +117,8 @@ impl Reader {
 
     /// Mail for another communicator is counted.
     fn is_ours(&self, mail: &[u8]) -> bool {
-        let is_known = letter::group_of(mail).map(|group| self.station.0.groups.get(&group).is_some());
+        let is_known =
+            letter::group_of(mail).map(|group| self.station.0.groups.get(&group).is_some());
         self.station.0.dropped.lock().foreign += u64::from(is_known == Some(false));
         is_known == Some(true)
     }
@@ -102,7 +127,9 @@ impl Reader {
     async fn try_login(&self) -> Result<()> {
         let (started, mut backoff) = (Instant::now(), Backoff::up_to(Duration::from_secs(1)));
         let is_busy = |error: &Error| {
-            ["[in-use]", "[login-delay]", "lock"].iter().any(|sign| error.to_string().to_lowercase().contains(sign))
+            ["[in-use]", "[login-delay]", "lock"]
+                .iter()
+                .any(|sign| error.to_string().to_lowercase().contains(sign))
         };
         loop {
             match self.server.pop3_session(self.connector.as_ref()).await {
@@ -122,12 +149,24 @@ fn take(station: &Shared, mail: &[u8]) -> Option<Fate> {
         return None;
     };
     let (group, sender, content) = station.open(&sealed)?;
-    let (parcels, mut by_rank) = (decode::<Vec<Parcel>>(content)?, BTreeMap::<_, Vec<&Parcel>>::new());
+    let (parcels, mut by_rank) = (
+        decode::<Vec<Parcel>>(content)?,
+        BTreeMap::<_, Vec<&Parcel>>::new(),
+    );
     for parcel in &parcels {
-        parcel.targets.iter().for_each(|target| by_rank.entry((target.rank, target.number)).or_default().push(parcel));
+        parcel.targets.iter().for_each(|target| {
+            by_rank
+                .entry((target.rank, target.number))
+                .or_default()
+                .push(parcel)
+        });
     }
     let deliver = |((rank, number), parcels): (_, Vec<&Parcel>)| {
-        Some(group.member(rank)?.update(|state| state.take_mail(sender, &parcels, number)))
+        Some(
+            group
+                .member(rank)?
+                .update(|state| state.take_mail(sender, &parcels, number)),
+        )
     };
     let fate = by_rank.into_iter().filter_map(deliver).max();
     let dropped = &mut station.dropped.lock();

@@ -32,13 +32,17 @@ pub(crate) struct PostOffice {
 impl PostOffice {
     /// It logs in to both, so that a mistake shows at once.
     pub(crate) async fn open(mail: &Mail, station: &Station) -> Result<Self> {
-        let address = mail
-            .address
-            .parse()
-            .map_err(|error| Error::Setup(format!("{:?} is no mail address: {error}", mail.address)))?;
+        let address = mail.address.parse().map_err(|error| {
+            Error::Setup(format!("{:?} is no mail address: {error}", mail.address))
+        })?;
         let (smtp, server) = (mail.smtp.smtp_transport()?, mail.smtp.clone());
         server.in_time("SMTP", smtp.test_connection()).await?;
-        Ok(Self { address, smtp, server, _mailbox: Mailbox::share(mail, station).await? })
+        Ok(Self {
+            address,
+            smtp,
+            server,
+            _mailbox: Mailbox::share(mail, station).await?,
+        })
     }
 }
 
@@ -47,27 +51,50 @@ impl Core {
     pub(crate) async fn post(&self, kind: Kind, messages: Vec<Addressed>, status: &mut Status) {
         let mut by_process = BTreeMap::<_, Vec<(Piece, Target)>>::new();
         for (bytes, ranks) in messages {
-            let piece = Piece { id: self.next_number(), kind, bytes };
+            let piece = Piece {
+                id: self.next_number(),
+                kind,
+                bytes,
+            };
             for rank in ranks {
-                match self.state.lock().links.get(&rank).map(|link| (link.peer.mail.clone(), link.peer.address)) {
+                match self
+                    .state
+                    .lock()
+                    .links
+                    .get(&rank)
+                    .map(|link| (link.peer.mail.clone(), link.peer.address))
+                {
                     Some((Some(mail), listener)) => {
-                        by_process
-                            .entry((mail, listener))
-                            .or_default()
-                            .push((piece.clone(), Target { rank, number: piece.id, acknowledged: 0 }));
+                        by_process.entry((mail, listener)).or_default().push((
+                            piece.clone(),
+                            Target {
+                                rank,
+                                number: piece.id,
+                                acknowledged: 0,
+                            },
+                        ));
                     }
-                    Some(_) => {
-                        status.note(rank, Err(Error::Mail(format!("rank {rank} has no mail address; send via UDP"))))
-                    }
+                    Some(_) => status.note(
+                        rank,
+                        Err(Error::Mail(format!(
+                            "rank {rank} has no mail address; send via UDP"
+                        ))),
+                    ),
                     None => status.note(rank, Err(Error::NoDestination(rank))),
                 }
             }
         }
         for ((address, _), pieces) in by_process {
-            for mut parcels in pack(pieces.iter().map(|(piece, target)| (piece, *target)), MESSAGE_BYTES) {
+            for mut parcels in pack(
+                pieces.iter().map(|(piece, target)| (piece, *target)),
+                MESSAGE_BYTES,
+            ) {
                 // A mail is taken or refused whole by each participant, so it has one number.
                 let number = self.next_number();
-                parcels.iter_mut().flat_map(|parcel| &mut parcel.targets).for_each(|target| target.number = number);
+                parcels
+                    .iter_mut()
+                    .flat_map(|parcel| &mut parcel.targets)
+                    .for_each(|target| target.number = number);
                 let outcome = self.send_mail(&address, &parcels).await;
                 parcels
                     .iter()
@@ -82,8 +109,16 @@ impl Core {
             .post_office
             .as_ref()
             .ok_or_else(|| Error::Mail("this participant joined with no mail servers".into()))?;
-        let sealed = self.group.keys.read().seal(self.own.rank, &packet::encode(&parcels));
+        let sealed = self
+            .group
+            .keys
+            .read()
+            .seal(self.own.rank, &packet::encode(&parcels));
         let letter = letter::write(&office.address, to, self.group.id, &sealed)?;
-        office.server.in_time("SMTP", office.smtp.send(letter)).await.map(drop)
+        office
+            .server
+            .in_time("SMTP", office.smtp.send(letter))
+            .await
+            .map(drop)
     }
 }

@@ -18,7 +18,10 @@ type Answer<T = ()> = Result<T, String>;
 impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
     pub(super) async fn greeted(stream: S) -> io::Result<Self> {
         let mut session = Self::resumed(stream);
-        session.status().await?.map_err(|text| refused("the connection", &text))?;
+        session
+            .status()
+            .await?
+            .map_err(|text| refused("the connection", &text))?;
         Ok(session)
     }
 
@@ -43,11 +46,16 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
         if !has_ids {
             self.require("LIST", "").await?;
         }
-        let listing =
-            self.lines(LISTING_BYTES).await?.ok_or_else(|| invalid("its list of mails has more than 64 MiB"))?;
+        let listing = self
+            .lines(LISTING_BYTES)
+            .await?
+            .ok_or_else(|| invalid("its list of mails has more than 64 MiB"))?;
         let entry = |line: &str| {
             let mut words = line.split_ascii_whitespace();
-            Some((words.next()?.parse().ok()?, words.next().filter(|_| has_ids).map(String::from)))
+            Some((
+                words.next()?.parse().ok()?,
+                words.next().filter(|_| has_ids).map(String::from),
+            ))
         };
         String::from_utf8_lossy(&listing)
             .lines()
@@ -58,13 +66,20 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
     /// `None` if the server lacks the optional TOP.
     pub(super) async fn head(&mut self, number: u32) -> io::Result<Option<Vec<u8>>> {
         match self.ask("TOP", &format!("{number} 0")).await? {
-            Ok(()) => self.lines(HEAD_BYTES).await.map(|head| Some(head.unwrap_or_default())),
+            Ok(()) => self
+                .lines(HEAD_BYTES)
+                .await
+                .map(|head| Some(head.unwrap_or_default())),
             Err(_) => Ok(None),
         }
     }
 
     /// `None` if it is longer than `most_bytes`.
-    pub(super) async fn retrieve(&mut self, number: u32, most_bytes: usize) -> io::Result<Answer<Option<Vec<u8>>>> {
+    pub(super) async fn retrieve(
+        &mut self,
+        number: u32,
+        most_bytes: usize,
+    ) -> io::Result<Answer<Option<Vec<u8>>>> {
         match self.ask("RETR", &number.to_string()).await? {
             Ok(()) => self.lines(most_bytes).await.map(Ok),
             Err(text) => Ok(Err(text)),
@@ -81,7 +96,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
     }
 
     async fn require(&mut self, command: &str, argument: &str) -> io::Result<()> {
-        self.ask(command, argument).await?.map_err(|text| refused(command, &text))
+        self.ask(command, argument)
+            .await?
+            .map_err(|text| refused(command, &text))
     }
 
     async fn ask(&mut self, command: &str, argument: &str) -> io::Result<Answer> {
@@ -92,7 +109,16 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
             ));
         }
         self.0
-            .write_all([command, if argument.is_empty() { "" } else { " " }, argument, "\r\n"].concat().as_bytes())
+            .write_all(
+                [
+                    command,
+                    if argument.is_empty() { "" } else { " " },
+                    argument,
+                    "\r\n",
+                ]
+                .concat()
+                .as_bytes(),
+            )
             .await?;
         self.0.flush().await?;
         self.status().await
@@ -111,15 +137,20 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
 
     /// The lines up to a lone dot, less the dots that were stuffed in. Past `most_bytes` they are read and dropped.
     async fn lines(&mut self, most_bytes: usize) -> io::Result<Option<Vec<u8>>> {
-        let (mut text, mut step, mut is_line_start, mut last) = (Some(Vec::new()), Vec::new(), true, 0);
+        let (mut text, mut step, mut is_line_start, mut last) =
+            (Some(Vec::new()), Vec::new(), true, 0);
         loop {
             self.step(&mut step).await?;
             if is_line_start && step == b".\r\n" {
                 return Ok(text);
             }
-            let content = step.strip_prefix(b".").filter(|_| is_line_start).unwrap_or(&step);
+            let content = step
+                .strip_prefix(b".")
+                .filter(|_| is_line_start)
+                .unwrap_or(&step);
             text = text.filter(|text| text.len() + content.len() <= most_bytes);
-            text.iter_mut().for_each(|text| text.extend_from_slice(content));
+            text.iter_mut()
+                .for_each(|text| text.extend_from_slice(content));
             // Only CRLF ends a line, and a step may have ended between the two.
             is_line_start = step.ends_with(b"\r\n") || step == b"\n" && last == b'\r';
             last = step.last().copied().unwrap_or(0);
@@ -128,8 +159,15 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
 
     async fn step(&mut self, line: &mut Vec<u8>) -> io::Result<()> {
         line.clear();
-        match (&mut self.0).take(LINE_BYTES).read_until(b'\n', line).await? {
-            0 => Err(io::Error::new(ErrorKind::UnexpectedEof, "it closed the connection")),
+        match (&mut self.0)
+            .take(LINE_BYTES)
+            .read_until(b'\n', line)
+            .await?
+        {
+            0 => Err(io::Error::new(
+                ErrorKind::UnexpectedEof,
+                "it closed the connection",
+            )),
             _ => Ok(()),
         }
     }
@@ -164,8 +202,9 @@ mod tests {
     fn line() -> impl Strategy<Value = Vec<u8>> {
         let long = (8189..8194usize).prop_map(|length| vec![b'.'; length]);
         let short = vec(prop::sample::select(b"..\r\n+-x\xff".to_vec()), 0..6);
-        prop_oneof![1 => long, 8 => short]
-            .prop_filter("a line holds no CRLF", |line| !line.windows(2).any(|pair| pair == b"\r\n"))
+        prop_oneof![1 => long, 8 => short].prop_filter("a line holds no CRLF", |line| {
+            !line.windows(2).any(|pair| pair == b"\r\n")
+        })
     }
 
     proptest! {
@@ -193,21 +232,32 @@ mod tests {
     #[test]
     fn the_session_outlasts_a_mail_that_is_refused() {
         let mut session = session(b"-ERR unreadable\r\n-ERR kept\r\n+OK\r\n", 64);
-        assert_eq!(run(session.retrieve(1, 100)).unwrap(), Err("unreadable".into()));
+        assert_eq!(
+            run(session.retrieve(1, 100)).unwrap(),
+            Err("unreadable".into())
+        );
         assert_eq!(run(session.delete(2)).unwrap(), Err("kept".into()));
         run(session.quit()).unwrap();
     }
 
     #[test]
     fn the_optional_commands_may_be_missing() {
-        let mut plain = session(b"-ERR what\r\n+OK\r\n1 120\r\n3 200\r\n.\r\n-ERR what\r\n", 64);
-        assert_eq!((run(plain.list()).unwrap(), run(plain.head(1)).unwrap()), (vec![(1, None), (3, None)], None));
+        let mut plain = session(
+            b"-ERR what\r\n+OK\r\n1 120\r\n3 200\r\n.\r\n-ERR what\r\n",
+            64,
+        );
+        assert_eq!(
+            (run(plain.list()).unwrap(), run(plain.head(1)).unwrap()),
+            (vec![(1, None), (3, None)], None)
+        );
         assert_eq!(plain.0.get_ref().writer(), b"UIDL\r\nLIST\r\nTOP 1 0\r\n");
     }
 
     #[test]
     fn a_refused_login_is_named_without_the_password_which_cannot_add_a_command() {
-        let error = run(session(b"+OK\r\n-ERR [AUTH] no\r\n", 64).log_in("ann", "hunter2")).unwrap_err().to_string();
+        let error = run(session(b"+OK\r\n-ERR [AUTH] no\r\n", 64).log_in("ann", "hunter2"))
+            .unwrap_err()
+            .to_string();
         assert_eq!(error, r#"it refused PASS with "[AUTH] no""#);
         let mut injected = session(b"+OK\r\n+OK\r\n", 64);
         assert!(run(injected.log_in("ann", "x\r\nDELE 1")).is_err());

@@ -31,8 +31,15 @@ const STREAM: &str = "messages";
 /// What an event holds.
 #[derive(Serialize, Deserialize)]
 enum Content<'a> {
-    Message { meta: &'a [u8], payload: &'a [u8] },
-    Announcement { origin: u64, number: u64, purpose: Purpose },
+    Message {
+        meta: &'a [u8],
+        payload: &'a [u8],
+    },
+    Announcement {
+        origin: u64,
+        number: u64,
+        purpose: Purpose,
+    },
 }
 
 /// What names and protects one group's events.
@@ -44,7 +51,11 @@ struct Topic {
 
 impl Topic {
     fn filter(&self, channel: &str) -> EventFilter {
-        EventFilter::all().component(&self.component).msg(&self.group).data(self.seal.channel_name(channel)).exact()
+        EventFilter::all()
+            .component(&self.component)
+            .msg(&self.group)
+            .data(self.seal.channel_name(channel))
+            .exact()
     }
 }
 
@@ -60,12 +71,20 @@ pub(crate) struct Bus {
 
 impl Bus {
     /// Starts a server's bus with a new key, if its group needs one and has none yet.
-    pub(crate) async fn found(core: &Arc<Core>, properties: Properties, url: &Url) -> Result<Arc<OnceCell<Self>>> {
+    pub(crate) async fn found(
+        core: &Arc<Core>,
+        properties: Properties,
+        url: &Url,
+    ) -> Result<Arc<OnceCell<Self>>> {
         let cell = core.bus();
         // Until the first peer has settled the properties, nothing is sent and the key's use is not known.
         let is_settled = properties.negotiate(properties, url.scheme()) == Ok(properties);
-        if let (Url::Named { name, .. }, Topology::PublishSubscriber, true) = (url, properties.topology, is_settled) {
-            let bus = cell.get_or_try_init(|| Self::start(core, properties, name, rand::random(), Since::Now)).await?;
+        if let (Url::Named { name, .. }, Topology::PublishSubscriber, true) =
+            (url, properties.topology, is_settled)
+        {
+            let bus = cell
+                .get_or_try_init(|| Self::start(core, properties, name, rand::random(), Since::Now))
+                .await?;
             // It may have joined channels while it had no bus.
             let joined = core.node().group.joined.clone();
             for channel in joined {
@@ -76,7 +95,12 @@ impl Bus {
     }
 
     /// Starts a member's bus.
-    pub(crate) async fn join(core: &Arc<Core>, properties: Properties, url: &Url, ticket: &Ticket) -> Result<()> {
+    pub(crate) async fn join(
+        core: &Arc<Core>,
+        properties: Properties,
+        url: &Url,
+        ticket: &Ticket,
+    ) -> Result<()> {
         let Url::Named { name, .. } = url else {
             return Err(Error::new(
                 crate::ErrorKind::IncorrectUrl,
@@ -84,18 +108,31 @@ impl Bus {
             ));
         };
         let since = Since::Cursor(ticket.cursor.parse()?);
-        core.bus().get_or_try_init(|| Self::start(core, properties, name, ticket.key, since)).await.map(drop)
+        core.bus()
+            .get_or_try_init(|| Self::start(core, properties, name, ticket.key, since))
+            .await
+            .map(drop)
     }
 
     /// What a new member needs. It must be made before the member is admitted, so that it misses no announcement.
     pub(crate) async fn ticket(&self) -> Result<Ticket> {
-        Ok(Ticket { key: self.topic.seal.key, cursor: end_of_log(&self.client).await?.to_string() })
+        Ok(Ticket {
+            key: self.topic.seal.key,
+            cursor: end_of_log(&self.client).await?.to_string(),
+        })
     }
 
     /// Queues a small message. A large or addressed one is on its way when this returns.
     pub(crate) async fn send(&self, outgoing: Outgoing) -> Result<()> {
-        let attributes = outgoing.attributes.iter().map(|(name, value)| name.len() + value.len() + 2).sum::<usize>();
-        if outgoing.receiver.is_some() || outgoing.payload.len() > RIDING_BYTES || attributes > RIDING_BYTES {
+        let attributes = outgoing
+            .attributes
+            .iter()
+            .map(|(name, value)| name.len() + value.len() + 2)
+            .sum::<usize>();
+        if outgoing.receiver.is_some()
+            || outgoing.payload.len() > RIDING_BYTES
+            || attributes > RIDING_BYTES
+        {
             return self.run(|done| Job::OnLinks(outgoing, done)).await;
         }
         match self.is_lossy {
@@ -103,7 +140,11 @@ impl Bus {
                 tokio::task::yield_now().await;
                 self.jobs.try_send(Job::InEvent(outgoing)).or(Ok(()))
             }
-            _ => self.jobs.send(Job::InEvent(outgoing)).await.map_err(|_| closed()),
+            _ => self
+                .jobs
+                .send(Job::InEvent(outgoing))
+                .await
+                .map_err(|_| closed()),
         }
     }
 
@@ -115,7 +156,10 @@ impl Bus {
     /// Subscribes to a channel, or with `false` ends that.
     pub(crate) async fn set_joined(&self, channel: Arc<str>, is_joined: bool) -> Result<()> {
         let (done, outcome) = oneshot::channel();
-        self.orders.send(Order::SetJoined(channel, is_joined, done)).await.map_err(|_| closed())?;
+        self.orders
+            .send(Order::SetJoined(channel, is_joined, done))
+            .await
+            .map_err(|_| closed())?;
         outcome.await.map_err(|_| closed())?
     }
 
@@ -126,10 +170,20 @@ impl Bus {
         }
     }
 
-    async fn start(core: &Arc<Core>, properties: Properties, name: &str, key: [u8; 32], since: Since) -> Result<Self> {
+    async fn start(
+        core: &Arc<Core>,
+        properties: Properties,
+        name: &str,
+        key: [u8; 32],
+        since: Since,
+    ) -> Result<Self> {
         let (client, id) = (core.settings.session.client()?.clone(), core.node().id);
         let seal = Seal::new(key, properties.correctness == Correctness::Encrypted);
-        let topic = Arc::new(Topic { component: component(name), group: seal.group_name(), seal });
+        let topic = Arc::new(Topic {
+            component: component(name),
+            group: seal.group_name(),
+            seal,
+        });
         let member = Component::builder(format!("{}#{id:016x}", topic.component))
             .client(&client)
             .ttl(core.settings.link_timeout)
@@ -137,15 +191,28 @@ impl Bus {
             .await?;
         let events = member.subscribe(STREAM, &[topic.filter("")], since).await?;
 
-        let ((jobs, waiting_jobs), (orders, waiting_orders)) = (mpsc::channel(QUEUED_JOBS), mpsc::channel(8));
-        let publishing = Publishing::new(core.clone(), topic.clone(), member.publisher(), properties);
-        let replay_until =
-            if let (Since::Cursor(cursor), true) = (since, core.settings.replays) { Some(cursor) } else { None };
+        let ((jobs, waiting_jobs), (orders, waiting_orders)) =
+            (mpsc::channel(QUEUED_JOBS), mpsc::channel(8));
+        let publishing =
+            Publishing::new(core.clone(), topic.clone(), member.publisher(), properties);
+        let replay_until = if let (Since::Cursor(cursor), true) = (since, core.settings.replays) {
+            Some(cursor)
+        } else {
+            None
+        };
         tokio::spawn(
-            Pump::new(core.clone(), topic.clone(), member, events, properties).run(replay_until, waiting_orders),
+            Pump::new(core.clone(), topic.clone(), member, events, properties)
+                .run(replay_until, waiting_orders),
         );
         let publishing = AbortOnDropHandle::new(tokio::spawn(publishing.run(waiting_jobs)));
-        Ok(Self { topic, client, is_lossy: properties.is_lossy(), jobs, orders, _publishing: publishing })
+        Ok(Self {
+            topic,
+            client,
+            is_lossy: properties.is_lossy(),
+            jobs,
+            orders,
+            _publishing: publishing,
+        })
     }
 
     async fn run(&self, job: impl FnOnce(oneshot::Sender<Result<()>>) -> Job) -> Result<()> {
@@ -156,7 +223,10 @@ impl Bus {
 }
 
 async fn end_of_log(client: &Client) -> Result<Cursor> {
-    Ok(client.get_events(&[EventFilter::all()], Paging::since(Since::Now)).await?.cursor)
+    Ok(client
+        .get_events(&[EventFilter::all()], Paging::since(Since::Now))
+        .await?
+        .cursor)
 }
 
 fn closed() -> Error {

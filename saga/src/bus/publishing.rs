@@ -34,23 +34,42 @@ pub(super) struct Publishing {
 }
 
 impl Publishing {
-    pub(super) fn new(core: Arc<Core>, topic: Arc<Topic>, publisher: Publisher, properties: Properties) -> Self {
+    pub(super) fn new(
+        core: Arc<Core>,
+        topic: Arc<Topic>,
+        publisher: Publisher,
+        properties: Properties,
+    ) -> Self {
         let id = core.node().id;
-        Self { core, topic, publisher, properties, id, has_addressed: false }
+        Self {
+            core,
+            topic,
+            publisher,
+            properties,
+            id,
+            has_addressed: false,
+        }
     }
 
     pub(super) async fn run(mut self, mut jobs: mpsc::Receiver<Job>) {
         while let Some(job) = self.next_job(&mut jobs).await {
             match job {
-                Job::InEvent(outgoing) => {
-                    self.send_in_event(outgoing).await.unwrap_or_else(|error| self.report(&error))
-                }
+                Job::InEvent(outgoing) => self
+                    .send_in_event(outgoing)
+                    .await
+                    .unwrap_or_else(|error| self.report(&error)),
                 Job::OnLinks(outgoing, done) if outgoing.receiver.is_some() => {
                     drop(done.send(self.send_addressed(outgoing).await))
                 }
-                Job::OnLinks(outgoing, done) => {
-                    drop(done.send(self.send_parcel(Outgoing { purpose: Purpose::Parcel, ..outgoing }).await))
-                }
+                Job::OnLinks(outgoing, done) => drop(
+                    done.send(
+                        self.send_parcel(Outgoing {
+                            purpose: Purpose::Parcel,
+                            ..outgoing
+                        })
+                        .await,
+                    ),
+                ),
                 Job::Flush(done) => drop(done.send(self.flush(false).await)),
             }
         }
@@ -60,14 +79,18 @@ impl Publishing {
         if self.unmarked() > 0 && !self.properties.is_lossy() {
             match tokio::time::timeout(PAUSE, jobs.recv()).await {
                 Ok(job) => return job,
-                Err(_) => self.send_marker().await.unwrap_or_else(|error| self.report(&error)),
+                Err(_) => self
+                    .send_marker()
+                    .await
+                    .unwrap_or_else(|error| self.report(&error)),
             }
         }
         jobs.recv().await
     }
 
     fn report(&self, error: &Error) {
-        self.core.update(|node| node.note_failure(&sss_wire::EVENT_MANAGER.into(), 1, error.message()));
+        self.core
+            .update(|node| node.note_failure(&sss_wire::EVENT_MANAGER.into(), 1, error.message()));
     }
 
     fn unmarked(&self) -> u64 {
@@ -79,8 +102,14 @@ impl Publishing {
             self.probe().await?;
         }
         let Stamped { frame, .. } = self.core.node().stamp(&mut outgoing)?;
-        self.publish(outgoing.channel.as_deref(), &Content::Message { meta: &frame.meta, payload: &frame.payload })
-            .await?;
+        self.publish(
+            outgoing.channel.as_deref(),
+            &Content::Message {
+                meta: &frame.meta,
+                payload: &frame.payload,
+            },
+        )
+        .await?;
         if self.unmarked() >= EVENTS_A_MARKER && !self.properties.is_lossy() {
             self.await_markers().await;
             self.send_marker().await?;
@@ -92,14 +121,23 @@ impl Publishing {
         let (purpose, channel) = (outgoing.purpose, outgoing.channel.clone());
         let number = self.core.send_on_links(outgoing).await?;
         self.probe().await?;
-        self.publish(channel.as_deref(), &Content::Announcement { origin: self.id, number, purpose }).await
+        self.publish(
+            channel.as_deref(),
+            &Content::Announcement {
+                origin: self.id,
+                number,
+                purpose,
+            },
+        )
+        .await
     }
 
     /// It takes the links alone, so the events before it must have arrived first.
     async fn send_addressed(&mut self, outgoing: Outgoing) -> Result<()> {
         if self.properties.ordering != Ordering::Unordered {
             // In one global order, that includes the events of others that this endpoint has seen.
-            self.flush(self.properties.ordering == Ordering::GloballyOrdered).await?;
+            self.flush(self.properties.ordering == Ordering::GloballyOrdered)
+                .await?;
             self.has_addressed = true;
         }
         self.core.send_on_links(outgoing).await.map(drop)
@@ -115,28 +153,56 @@ impl Publishing {
     }
 
     async fn send_marker(&mut self) -> Result<()> {
-        self.send_parcel(Outgoing { purpose: Purpose::Marker, ..Outgoing::default() }).await
+        self.send_parcel(Outgoing {
+            purpose: Purpose::Marker,
+            ..Outgoing::default()
+        })
+        .await
     }
 
     async fn await_markers(&mut self) {
-        self.core.wait(|node| node.is_settled(Purpose::Marker).then_some(())).await;
+        self.core
+            .wait(|node| node.is_settled(Purpose::Marker).then_some(()))
+            .await;
     }
 
     async fn probe(&mut self) -> Result<()> {
         self.has_addressed = false;
         self.core.probe().await?;
         // The server may have gone meanwhile, and then not every member has the parcel.
-        if self.core.node().id == self.id { Ok(()) } else { Err(closed()) }
+        if self.core.node().id == self.id {
+            Ok(())
+        } else {
+            Err(closed())
+        }
     }
 
     async fn publish(&mut self, channel: Option<&str>, content: &Content<'_>) -> Result<()> {
-        let Topic { component, group, seal } = &*self.topic;
-        let body = seal.close(encode(content).into()).ok_or_else(|| Error::no_success("cannot encrypt the message"))?;
-        self.core.node().group.unmarked +=
-            u64::from(!matches!(content, Content::Announcement { purpose: Purpose::Marker, .. }));
+        let Topic {
+            component,
+            group,
+            seal,
+        } = &*self.topic;
+        let body = seal
+            .close(encode(content).into())
+            .ok_or_else(|| Error::no_success("cannot encrypt the message"))?;
+        self.core.node().group.unmarked += u64::from(!matches!(
+            content,
+            Content::Announcement {
+                purpose: Purpose::Marker,
+                ..
+            }
+        ));
         Ok(self
             .publisher
-            .send(&Event::new(component, group, seal.channel_name(channel.unwrap_or_default())).with_body(body))
+            .send(
+                &Event::new(
+                    component,
+                    group,
+                    seal.channel_name(channel.unwrap_or_default()),
+                )
+                .with_body(body),
+            )
             .await?)
     }
 }

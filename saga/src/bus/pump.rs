@@ -44,17 +44,37 @@ impl Pump {
         events: Events,
         properties: Properties,
     ) -> Self {
-        let (id, channels) = (core.node().id, [(topic.seal.channel_name(""), ("".into(), 0))].into_iter().collect());
-        Self { core, topic, member, events, properties, id, channels, last_numbers: HashMap::default() }
+        let (id, channels) = (
+            core.node().id,
+            [(topic.seal.channel_name(""), ("".into(), 0))]
+                .into_iter()
+                .collect(),
+        );
+        Self {
+            core,
+            topic,
+            member,
+            events,
+            properties,
+            id,
+            channels,
+            last_numbers: HashMap::default(),
+        }
     }
 
-    pub(super) async fn run(mut self, replay_until: Option<Cursor>, mut orders: mpsc::Receiver<Order>) {
+    pub(super) async fn run(
+        mut self,
+        replay_until: Option<Cursor>,
+        mut orders: mpsc::Receiver<Order>,
+    ) {
         if let Some(until) = replay_until {
             self.replay("", until).await;
         }
         loop {
             let next = async {
-                self.core.wait(|node| node.has_room_for_events().then_some(())).await;
+                self.core
+                    .wait(|node| node.has_room_for_events().then_some(()))
+                    .await;
                 self.events.next().await
             };
             tokio::select! {
@@ -73,14 +93,25 @@ impl Pump {
                 },
             }
         }
-        let (unsubscribed, deregistered) = (self.events.unsubscribe().await, self.member.shutdown().await);
+        let (unsubscribed, deregistered) = (
+            self.events.unsubscribe().await,
+            self.member.shutdown().await,
+        );
         if let Err(error) = unsubscribed.and(deregistered) {
             tracing::debug!("a member's subscription stays until the subscriber timeout: {error}");
         }
     }
 
-    async fn set_joined(&mut self, channel: Arc<str>, is_joined: bool, done: oneshot::Sender<Result<()>>) {
-        let (name, mut channels) = (self.topic.seal.channel_name(&channel), self.channels.clone());
+    async fn set_joined(
+        &mut self,
+        channel: Arc<str>,
+        is_joined: bool,
+        done: oneshot::Sender<Result<()>>,
+    ) {
+        let (name, mut channels) = (
+            self.topic.seal.channel_name(&channel),
+            self.channels.clone(),
+        );
         let is_new = is_joined && !channels.contains_key(&name);
         if is_new {
             channels.insert(name.clone(), (channel.clone(), 0));
@@ -90,7 +121,10 @@ impl Pump {
         } else {
             channels.remove(&name);
         }
-        let filters: Vec<_> = channels.values().map(|(channel, _)| self.topic.filter(channel)).collect();
+        let filters: Vec<_> = channels
+            .values()
+            .map(|(channel, _)| self.topic.filter(channel))
+            .collect();
         let subscribed = async {
             self.events.set_filters(&filters).await?;
             if is_new && self.core.settings.replays {
@@ -103,7 +137,11 @@ impl Pump {
         if outcome.is_ok() {
             self.channels = channels;
             // Any sooner, and a parcel could be kept whose announcement the subscription misses.
-            self.core.node().group.joined.extend(is_new.then(|| channel.clone()));
+            self.core
+                .node()
+                .group
+                .joined
+                .extend(is_new.then(|| channel.clone()));
         }
         drop(done.send(outcome.clone().map(drop)));
         if let Ok(Some(until)) = outcome {
@@ -115,18 +153,26 @@ impl Pump {
     async fn replay(&mut self, channel: &str, until: Cursor) {
         let (filters, mut since) = ([self.topic.filter(channel)], Since::Start);
         loop {
-            self.core.wait(|node| (node.has_room_for_events() || node.id != self.id).then_some(())).await;
-            let page =
-                match self.member.client().get_events(&filters, Paging::since(since).with_limit(PAGE_EVENTS)).await {
-                    Ok(page) => page,
-                    Err(error) => {
-                        return self
-                            .core
-                            .update(|node| node.report_gap(format_args!("cannot replay the cache: {error}")));
-                    }
-                };
+            self.core
+                .wait(|node| (node.has_room_for_events() || node.id != self.id).then_some(()))
+                .await;
+            let page = match self
+                .member
+                .client()
+                .get_events(&filters, Paging::since(since).with_limit(PAGE_EVENTS))
+                .await
+            {
+                Ok(page) => page,
+                Err(error) => {
+                    return self.core.update(|node| {
+                        node.report_gap(format_args!("cannot replay the cache: {error}"))
+                    });
+                }
+            };
             if page.lost > 0 {
-                self.core.update(|node| node.report_gap("messages left the cache while it was being replayed"));
+                self.core.update(|node| {
+                    node.report_gap("messages left the cache while it was being replayed")
+                });
             }
             page.events
                 .iter()
@@ -137,17 +183,25 @@ impl Pump {
             }
             since = Since::Cursor(page.cursor);
         }
-        self.channels.entry(self.topic.seal.channel_name(channel)).and_modify(|(_, replayed)| *replayed = until.seq());
+        self.channels
+            .entry(self.topic.seal.channel_name(channel))
+            .and_modify(|(_, replayed)| *replayed = until.seq());
     }
 
     fn take(&mut self, event: &Event, is_replay: bool) {
-        if self.channels.get(event.data()).is_none_or(|(_, replayed)| event.seq() <= Some(*replayed))
+        if self
+            .channels
+            .get(event.data())
+            .is_none_or(|(_, replayed)| event.seq() <= Some(*replayed))
             || self.core.node().id != self.id
         {
             return;
         }
         let opened = self.topic.seal.open(event.body());
-        let Some(content) = opened.as_deref().and_then(|content| postcard::from_bytes(content).ok()) else {
+        let Some(content) = opened
+            .as_deref()
+            .and_then(|content| postcard::from_bytes(content).ok())
+        else {
             return sss_wire::warn_throttled!(
                 "dropped an event for {:?} that was not made with the group's key",
                 self.topic.component
@@ -170,22 +224,38 @@ impl Pump {
     }
 
     fn take_message(&mut self, meta: &[u8], payload: &[u8]) {
-        let skipped =
-            if payload.len() as u64 > self.core.settings.most_message_bytes { payload.len() as u64 } else { 0 };
+        let skipped = if payload.len() as u64 > self.core.settings.most_message_bytes {
+            payload.len() as u64
+        } else {
+            0
+        };
         let frame = Frame {
             payload: Bytes::copy_from_slice(payload),
             skipped,
             ..Frame::new(Kind::Data, Bytes::copy_from_slice(meta))
         };
-        let Ok(arrival) = self.core.examine(frame, self.properties) else { return };
-        let Some(origin) = arrival.envelope.origin.clone().filter(|origin| origin.id != self.id) else { return };
+        let Ok(arrival) = self.core.examine(frame, self.properties) else {
+            return;
+        };
+        let Some(origin) = arrival
+            .envelope
+            .origin
+            .clone()
+            .filter(|origin| origin.id != self.id)
+        else {
+            return;
+        };
         if self.last_numbers.len() >= MOST_SENDERS {
             self.last_numbers.clear();
         }
-        let last = self.last_numbers.entry((origin.id, arrival.envelope.channel.clone())).or_default();
+        let last = self
+            .last_numbers
+            .entry((origin.id, arrival.envelope.channel.clone()))
+            .or_default();
         if origin.number > *last {
             *last = origin.number;
-            self.core.update(|node| node.receive_event(origin.url, arrival));
+            self.core
+                .update(|node| node.receive_event(origin.url, arrival));
         }
     }
 }

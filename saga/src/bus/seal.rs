@@ -18,7 +18,10 @@ pub(super) struct Seal {
 impl Seal {
     pub(super) fn new(key: [u8; 32], encrypts: bool) -> Self {
         let derive = |purpose: &str| {
-            hmac::Key::new(HMAC_SHA256, hmac::sign(&hmac::Key::new(HMAC_SHA256, &key), purpose.as_bytes()).as_ref())
+            hmac::Key::new(
+                HMAC_SHA256,
+                hmac::sign(&hmac::Key::new(HMAC_SHA256, &key), purpose.as_bytes()).as_ref(),
+            )
         };
         Self {
             key,
@@ -35,7 +38,11 @@ impl Seal {
 
     /// What a channel is called in events.
     pub(super) fn channel_name(&self, channel: &str) -> String {
-        if self.encryption.is_some() { self.alias(&format!("#{channel}")) } else { format!("#{channel}") }
+        if self.encryption.is_some() {
+            self.alias(&format!("#{channel}"))
+        } else {
+            format!("#{channel}")
+        }
     }
 
     /// The body of an event that holds `content`.
@@ -46,7 +53,8 @@ impl Seal {
         };
         let salt: [u8; TAG_BYTES] = rand::random();
         let (key, nonce) = one_time_key(encryption, &salt)?;
-        key.seal_in_place_append_tag(nonce, Aad::empty(), &mut content).ok()?;
+        key.seal_in_place_append_tag(nonce, Aad::empty(), &mut content)
+            .ok()?;
         Some(BASE64_STANDARD.encode([&salt[..], &content].concat()))
     }
 
@@ -55,19 +63,29 @@ impl Seal {
         let mut bytes = BASE64_STANDARD.decode(body).ok()?;
         let (start, content) = bytes.split_at_mut_checked(TAG_BYTES)?;
         let Some(encryption) = &self.encryption else {
-            return hmac::verify(&self.authentication, content, start).ok().map(|()| content.to_vec());
+            return hmac::verify(&self.authentication, content, start)
+                .ok()
+                .map(|()| content.to_vec());
         };
         let (key, nonce) = one_time_key(encryption, start)?;
-        key.open_in_place(nonce, Aad::empty(), content).ok().map(|plain| plain.to_vec())
+        key.open_in_place(nonce, Aad::empty(), content)
+            .ok()
+            .map(|plain| plain.to_vec())
     }
 
     fn alias(&self, name: &str) -> String {
-        hmac::sign(&self.naming, name.as_bytes()).as_ref()[..16].iter().map(|byte| format!("{byte:02x}")).collect()
+        hmac::sign(&self.naming, name.as_bytes()).as_ref()[..16]
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect()
     }
 }
 
 /// Each event has a key of its own, so that many senders need no shared count of nonces.
 fn one_time_key(encryption: &hmac::Key, salt: &[u8]) -> Option<(LessSafeKey, Nonce)> {
     let key = UnboundKey::new(&CHACHA20_POLY1305, hmac::sign(encryption, salt).as_ref()).ok()?;
-    Some((LessSafeKey::new(key), Nonce::assume_unique_for_key([0; NONCE_LEN])))
+    Some((
+        LessSafeKey::new(key),
+        Nonce::assume_unique_for_key([0; NONCE_LEN]),
+    ))
 }

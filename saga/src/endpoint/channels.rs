@@ -29,7 +29,9 @@ impl Endpoint {
         let (core, channel, bus) = (self.core(), Arc::<str>::from(channel), self.core().bus());
         match (channel.is_empty(), is_joined) {
             (true, true) => Ok(()),
-            (true, false) => Err(Error::bad_parameter("everyone stays in the default channel")),
+            (true, false) => Err(Error::bad_parameter(
+                "everyone stays in the default channel",
+            )),
             (false, true) => {
                 if !bus.initialized() {
                     core.node().group.joined.insert(channel.clone());
@@ -40,7 +42,10 @@ impl Endpoint {
                     }
                     self.ask(Question::Join(channel.clone())).await
                 };
-                joined.await.map(drop).inspect_err(|_| _ = core.node().group.joined.remove(&channel))
+                joined
+                    .await
+                    .map(drop)
+                    .inspect_err(|_| _ = core.node().group.joined.remove(&channel))
             }
             (false, false) => {
                 if !core.update(|node| node.leave_channel(&channel)) {
@@ -50,9 +55,11 @@ impl Endpoint {
                     ));
                 }
                 self.ask(Question::Leave(channel.clone())).await?;
-                futures_util::future::OptionFuture::from(bus.get().map(|bus| bus.set_joined(channel, false)))
-                    .await
-                    .unwrap_or(Ok(()))
+                futures_util::future::OptionFuture::from(
+                    bus.get().map(|bus| bus.set_joined(channel, false)),
+                )
+                .await
+                .unwrap_or(Ok(()))
             }
         }
     }
@@ -84,7 +91,9 @@ impl Endpoint {
         if channel.len() > NAME_BYTES
             || channel.contains(|c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'))
         {
-            return Err(Error::bad_parameter("the name of a channel has at most 512 bytes, and no control character"));
+            return Err(Error::bad_parameter(
+                "the name of a channel has at most 512 bytes, and no control character",
+            ));
         }
         Ok(())
     }

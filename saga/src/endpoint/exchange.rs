@@ -15,11 +15,17 @@ pub struct Select<'a> {
 
 impl<'a> Select<'a> {
     /// All of them.
-    pub const ANY: Self = Self { sender: None, channel: None };
+    pub const ANY: Self = Self {
+        sender: None,
+        channel: None,
+    };
 
     /// Those from one endpoint. The empty URL means any.
     pub fn sender(url: &'a str) -> Self {
-        Self { sender: Some(url).filter(|url| !url.is_empty()), channel: None }
+        Self {
+            sender: Some(url).filter(|url| !url.is_empty()),
+            channel: None,
+        }
     }
 
     /// Those on one channel. The default one is empty.
@@ -29,7 +35,10 @@ impl<'a> Select<'a> {
 
     /// Narrows it to one channel.
     pub fn on(self, channel: &'a str) -> Self {
-        Self { channel: Some(channel), ..self }
+        Self {
+            channel: Some(channel),
+            ..self
+        }
     }
 }
 
@@ -61,9 +70,17 @@ impl Endpoint {
     }
 
     /// As [`Endpoint::test`], for one sender or channel.
-    pub async fn test_matching(&self, select: Select<'_>, timeout: impl Into<Timeout>) -> Result<Option<usize>> {
+    pub async fn test_matching(
+        &self,
+        select: Select<'_>,
+        timeout: impl Into<Timeout>,
+    ) -> Result<Option<usize>> {
         let turn = self.core().node().begin_turn();
-        timeout.into().limit(self.core().wait(|node| node.test(select, turn))).await.transpose()
+        timeout
+            .into()
+            .limit(self.core().wait(|node| node.test(select, turn)))
+            .await
+            .transpose()
     }
 
     /// The next message. It is safe to cancel. After a peer has closed the endpoint, what had arrived comes first.
@@ -74,7 +91,11 @@ impl Endpoint {
 
     /// As [`Endpoint::recv`], for one sender or channel. The other messages stay.
     #[inline]
-    pub async fn recv_matching(&self, select: Select<'_>, timeout: impl Into<Timeout>) -> Result<Message> {
+    pub async fn recv_matching(
+        &self,
+        select: Select<'_>,
+        timeout: impl Into<Timeout>,
+    ) -> Result<Message> {
         let mut turn = None;
         let next = self.core().wait(|node| {
             let turn = *turn.get_or_insert_with(|| node.begin_turn());
@@ -94,12 +115,21 @@ impl Endpoint {
         select: Select<'_>,
         timeout: impl Into<Timeout>,
     ) -> Result<()> {
-        self.recv_matching(select, timeout).await.map(|received| message.fill_from(received))
+        self.recv_matching(select, timeout)
+            .await
+            .map(|received| message.fill_from(received))
     }
 
     #[inline]
-    async fn send_anywhere(&self, mut message: Message, receiver: &str, channel: &str) -> Result<()> {
-        let (core, name) = (self.core(), |name: &str| (!name.is_empty()).then(|| Arc::<str>::from(name)));
+    async fn send_anywhere(
+        &self,
+        mut message: Message,
+        receiver: &str,
+        channel: &str,
+    ) -> Result<()> {
+        let (core, name) = (self.core(), |name: &str| {
+            (!name.is_empty()).then(|| Arc::<str>::from(name))
+        });
         let attributes = std::mem::take(&mut message.attributes);
         let mut outgoing = Outgoing {
             receiver: name(receiver),
@@ -112,12 +142,19 @@ impl Endpoint {
         tokio::task::consume_budget().await;
 
         let properties = self.properties();
-        if properties.is_lossy() && outgoing.payload.len() > transport::MOST_UDP_MESSAGE_BYTES && self.is_on_udp() {
-            return Err(Error::bad_parameter("a message on udp:// may have 8 MiB; use tcp:// or sss://"));
+        if properties.is_lossy()
+            && outgoing.payload.len() > transport::MOST_UDP_MESSAGE_BYTES
+            && self.is_on_udp()
+        {
+            return Err(Error::bad_parameter(
+                "a message on udp:// may have 8 MiB; use tcp:// or sss://",
+            ));
         }
         if properties.is_relayed() && properties.correctness.needs_certificates() {
-            outgoing.signer =
-                Some(Box::new((core.settings.session.credentials()?.clone(), signature::digest_of(&outgoing.payload))));
+            outgoing.signer = Some(Box::new((
+                core.settings.session.credentials()?.clone(),
+                signature::digest_of(&outgoing.payload),
+            )));
         }
         let bus = (properties.topology == Topology::PublishSubscriber).then(|| core.bus());
         let sent = match bus.as_ref().and_then(|bus| bus.get()) {
@@ -128,6 +165,11 @@ impl Endpoint {
     }
 
     fn is_on_udp(&self) -> bool {
-        self.core().attachments.lock().url.as_ref().is_some_and(|url| url.scheme() == Scheme::Udp)
+        self.core()
+            .attachments
+            .lock()
+            .url
+            .as_ref()
+            .is_some_and(|url| url.scheme() == Scheme::Udp)
     }
 }

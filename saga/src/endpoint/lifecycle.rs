@@ -23,10 +23,17 @@ impl Endpoint {
                 node.quota = node.quota.saturating_add(count);
                 node.accepted
             });
-            transport::listen(core).await.inspect_err(|_| core.update(|node| node.quota = 0))?;
+            transport::listen(core)
+                .await
+                .inspect_err(|_| core.update(|node| node.quota = 0))?;
             (core.node().id, before)
         };
-        timeout.into().limit(core.wait(|node| (node.accepted - before >= count || node.id != id).then_some(()))).await;
+        timeout
+            .into()
+            .limit(
+                core.wait(|node| (node.accepted - before >= count || node.id != id).then_some(())),
+            )
+            .await;
         Ok(core.node().accepted - before)
     }
 
@@ -54,9 +61,16 @@ impl Endpoint {
     /// Connects to the endpoint that serves `url`, or with `""` its own URL. An `sss://` name may appear meanwhile.
     pub async fn connect(&self, url: &str, timeout: impl Into<Timeout>) -> Result<()> {
         let core = self.core();
-        let url: Url = if url.is_empty() { core.settings.url.clone() } else { url.parse()? };
+        let url: Url = if url.is_empty() {
+            core.settings.url.clone()
+        } else {
+            url.parse()?
+        };
         if core.settings.replays && url.scheme() != Scheme::Sss {
-            return Err(Error::new(ErrorKind::IncorrectUrl, "only sss:// has a cache to replay"));
+            return Err(Error::new(
+                ErrorKind::IncorrectUrl,
+                "only sss:// has a cache to replay",
+            ));
         }
         transport::connect(core, &url, timeout.into()).await
     }
@@ -78,9 +92,19 @@ impl Endpoint {
 
     /// Flushes, and closes the link to one peer.
     pub async fn close_peer(&self, url: &str) -> Result<()> {
-        if !self.core().node().links.values().any(|link| *link.peer == *url) {
-            return Err(Error::bad_parameter(format!("this endpoint has no link to {url:?}")));
+        if !self
+            .core()
+            .node()
+            .links
+            .values()
+            .any(|link| *link.peer == *url)
+        {
+            return Err(Error::bad_parameter(format!(
+                "this endpoint has no link to {url:?}"
+            )));
         }
-        self.core().close(Some(url), self.core().settings.link_timeout.into()).await
+        self.core()
+            .close(Some(url), self.core().settings.link_timeout.into())
+            .await
     }
 }

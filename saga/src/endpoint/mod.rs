@@ -12,11 +12,18 @@ pub use exchange::Select;
 use crate::core::Core;
 use crate::message::{no_attribute, read_only};
 use crate::{
-    Atomicity, Builder, Cookie, Metric, MetricEvent, MetricEvents, Ordering, Properties, Reliability, Result, State,
-    Topology,
+    Atomicity, Builder, Cookie, Metric, MetricEvent, MetricEvents, Ordering, Properties,
+    Reliability, Result, State, Topology,
 };
 
-const ATTRIBUTES: [&str; 6] = ["State", "Topology", "Reliability", "Atomicity", "Ordering", "Correctness"];
+const ATTRIBUTES: [&str; 6] = [
+    "State",
+    "Topology",
+    "Reliability",
+    "Atomicity",
+    "Ordering",
+    "Correctness",
+];
 
 /// One end of a channel for messages. It lives on the tokio runtime on which it opens.
 ///
@@ -52,8 +59,12 @@ impl Endpoint {
 
     /// The specification's `endpoint_peer_to_peer`, which is UnReliable and Unordered unless you say otherwise.
     pub fn peer_to_peer() -> Builder {
-        let unreliable = Self::builder().reliability(Reliability::UnReliable).atomicity(Atomicity::Any);
-        unreliable.topology(Topology::PeerToPeer).ordering(Ordering::Unordered)
+        let unreliable = Self::builder()
+            .reliability(Reliability::UnReliable)
+            .atomicity(Atomicity::Any);
+        unreliable
+            .topology(Topology::PeerToPeer)
+            .ordering(Ordering::Unordered)
     }
 
     pub(crate) fn around(core: Arc<Core>) -> Self {
@@ -102,8 +113,21 @@ impl Endpoint {
 
     /// Its state or one of its properties, by name and as text.
     pub fn attribute(&self, name: &str) -> Result<String> {
-        let Properties { topology, reliability, atomicity, ordering, correctness } = self.properties();
-        let values: [&dyn ToString; 6] = [&self.state(), &topology, &reliability, &atomicity, &ordering, &correctness];
+        let Properties {
+            topology,
+            reliability,
+            atomicity,
+            ordering,
+            correctness,
+        } = self.properties();
+        let values: [&dyn ToString; 6] = [
+            &self.state(),
+            &topology,
+            &reliability,
+            &atomicity,
+            &ordering,
+            &correctness,
+        ];
         ATTRIBUTES
             .iter()
             .position(|known| *known == name)
@@ -113,7 +137,11 @@ impl Endpoint {
 
     /// Always fails, as SAGA prescribes: all its attributes are read-only.
     pub fn set_attribute(&self, name: &str, _value: &str) -> Result<()> {
-        Err(if ATTRIBUTES.contains(&name) { read_only(name) } else { no_attribute(name) })
+        Err(if ATTRIBUTES.contains(&name) {
+            read_only(name)
+        } else {
+            no_attribute(name)
+        })
     }
 
     /// The value that a metric had when it last fired. [`Metric::ALL`] lists them.

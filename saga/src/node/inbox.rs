@@ -39,18 +39,29 @@ impl Inbox {
 
     #[inline]
     pub(super) fn push(&mut self, message: Message, hold: HoldId) {
-        self.items.push_back(Item { content: Ok(message), followers: None, hold: Some(hold), reserved_after: 0 });
+        self.items.push_back(Item {
+            content: Ok(message),
+            followers: None,
+            hold: Some(hold),
+            reserved_after: 0,
+        });
     }
 
     pub(super) fn push_bundle(&mut self, sender: Arc<str>, bundle: Bundle, hold: HoldId) {
-        self.items.extend(Item::unpack(Some(sender), Box::new(bundle), Some(hold)));
+        self.items
+            .extend(Item::unpack(Some(sender), Box::new(bundle), Some(hold)));
     }
 
     /// Puts an error in the place of what went missing. Any call that reaches it fails with it.
     pub(super) fn push_error(&mut self, error: Error) {
         if self.errors < MOST_ERRORS {
             self.errors += 1;
-            self.items.push_back(Item { content: Err(error), followers: None, hold: None, reserved_after: 0 });
+            self.items.push_back(Item {
+                content: Err(error),
+                followers: None,
+                hold: None,
+                reserved_after: 0,
+            });
         }
     }
 
@@ -71,7 +82,11 @@ impl Inbox {
     }
 
     #[inline]
-    pub(super) fn take(&mut self, select: Select<'_>, turn: Turn) -> Option<(Result<Message>, Option<HoldId>)> {
+    pub(super) fn take(
+        &mut self,
+        select: Select<'_>,
+        turn: Turn,
+    ) -> Option<(Result<Message>, Option<HoldId>)> {
         let place = self.find(select, turn)?;
         let item = match self.items[place].split_off() {
             Some(next) => std::mem::replace(&mut self.items[place], next),
@@ -87,19 +102,38 @@ impl Inbox {
     #[inline]
     fn find(&self, select: Select<'_>, turn: Turn) -> Option<usize> {
         let is_wanted = |message: &Message| {
-            select.sender.is_none_or(|sender| message.sender.as_deref() == Some(sender))
-                && select.channel.is_none_or(|channel| message.channel() == channel)
+            select
+                .sender
+                .is_none_or(|sender| message.sender.as_deref() == Some(sender))
+                && select
+                    .channel
+                    .is_none_or(|channel| message.channel() == channel)
         };
-        let fits = |item: &Item| item.reserved_after < turn && item.content.as_ref().map_or(true, is_wanted);
+        let fits = |item: &Item| {
+            item.reserved_after < turn && item.content.as_ref().map_or(true, is_wanted)
+        };
         // A reserved message is the next one, even if a filter made `test` pass over earlier ones.
-        let reserved = self.items.iter().enumerate().filter(|(_, item)| item.reserved_after > 0).take(self.reserved);
-        let promised = reserved.filter(|(_, item)| fits(item)).max_by_key(|(_, item)| item.reserved_after);
-        promised.map(|(place, _)| place).or_else(|| self.items.iter().position(fits))
+        let reserved = self
+            .items
+            .iter()
+            .enumerate()
+            .filter(|(_, item)| item.reserved_after > 0)
+            .take(self.reserved);
+        let promised = reserved
+            .filter(|(_, item)| fits(item))
+            .max_by_key(|(_, item)| item.reserved_after);
+        promised
+            .map(|(place, _)| place)
+            .or_else(|| self.items.iter().position(fits))
     }
 
     #[inline]
     fn remove(&mut self, place: usize) -> Option<Item> {
-        let item = if place == 0 { self.items.pop_front() } else { self.items.remove(place) }?;
+        let item = if place == 0 {
+            self.items.pop_front()
+        } else {
+            self.items.remove(place)
+        }?;
         self.errors -= usize::from(item.content.is_err());
         self.reserved -= usize::from(item.reserved_after > 0);
         Some(item)
@@ -108,16 +142,29 @@ impl Inbox {
 
 impl Item {
     #[inline]
-    fn unpack(sender: Option<Arc<str>>, mut bundle: Box<Bundle>, hold: Option<HoldId>) -> Option<Self> {
+    fn unpack(
+        sender: Option<Arc<str>>,
+        mut bundle: Box<Bundle>,
+        hold: Option<HoldId>,
+    ) -> Option<Self> {
         let mut message = Message::new(bundle.next()?);
         message.sender = sender;
-        Some(Self { content: Ok(message), followers: Some(bundle), hold, reserved_after: 0 })
+        Some(Self {
+            content: Ok(message),
+            followers: Some(bundle),
+            hold,
+            reserved_after: 0,
+        })
     }
 
     /// Takes its followers away, as an item of their own.
     #[inline]
     fn split_off(&mut self) -> Option<Self> {
         let followers = self.followers.take()?;
-        Self::unpack(self.content.as_ref().ok()?.sender.clone(), followers, self.hold)
+        Self::unpack(
+            self.content.as_ref().ok()?.sender.clone(),
+            followers,
+            self.hold,
+        )
     }
 }

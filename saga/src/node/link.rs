@@ -97,7 +97,9 @@ impl Link {
     /// How much of a flow the peer still holds.
     #[inline]
     pub(super) fn owed_of(&self, flow: FlowId) -> u64 {
-        self.flows.get(&flow).map_or(0, |flow| flow.sent - flow.released)
+        self.flows
+            .get(&flow)
+            .map_or(0, |flow| flow.sent - flow.released)
     }
 
     pub(super) fn is_behind(&self) -> bool {
@@ -118,12 +120,21 @@ impl Link {
     }
 
     #[inline]
-    pub(super) fn push(&mut self, frame: Frame, flow_id: FlowId, is_message: bool, hold: Option<HoldId>) {
+    pub(super) fn push(
+        &mut self,
+        frame: Frame,
+        flow_id: FlowId,
+        is_message: bool,
+        hold: Option<HoldId>,
+    ) {
         let flow = self.flows.entry(flow_id).or_default();
         flow.sent += frame.cost();
         flow.holds.extend(hold.map(|hold| (flow.sent, hold)));
         self.owed += frame.cost();
-        self.enqueue(Queued { frame, message_of: is_message.then_some(flow_id) });
+        self.enqueue(Queued {
+            frame,
+            message_of: is_message.then_some(flow_id),
+        });
     }
 
     /// Queues a frame that starts at this endpoint.
@@ -140,7 +151,12 @@ impl Link {
 
     /// How many of this endpoint's own messages no probe has come back for.
     pub(super) fn unconfirmed(&self, probes: FlowId) -> u64 {
-        self.unprobed + if self.owed_of(probes) > 0 { self.probed } else { 0 }
+        self.unprobed
+            + if self.owed_of(probes) > 0 {
+                self.probed
+            } else {
+                0
+            }
     }
 
     /// Adds a message to the bundle that is written next.
@@ -164,7 +180,10 @@ impl Link {
 
     pub(super) fn tell(&mut self, control: &Control) {
         self.controls += 1;
-        self.enqueue(Queued { frame: Frame::new(Kind::Control, encode(control)), message_of: None });
+        self.enqueue(Queued {
+            frame: Frame::new(Kind::Control, encode(control)),
+            message_of: None,
+        });
     }
 
     #[inline]
@@ -180,11 +199,16 @@ impl Link {
     pub(crate) fn next_batch(&mut self, batch: &mut Vec<Frame>) {
         self.close_bundle();
         if std::mem::take(&mut self.ack_due) || self.written < self.queue.len() {
-            batch.push(Frame::new(Kind::Ack, Bytes::copy_from_slice(&self.received.to_le_bytes())));
+            batch.push(Frame::new(
+                Kind::Ack,
+                Bytes::copy_from_slice(&self.received.to_le_bytes()),
+            ));
         }
         let mut bytes = 0;
-        while let Some(queued) =
-            self.queue.get(self.written).filter(|_| batch.len() < BATCH_FRAMES && bytes < BATCH_BYTES)
+        while let Some(queued) = self
+            .queue
+            .get(self.written)
+            .filter(|_| batch.len() < BATCH_FRAMES && bytes < BATCH_BYTES)
         {
             bytes += queued.frame.cost();
             batch.push(queued.frame.clone());
@@ -201,9 +225,15 @@ impl Link {
 
     /// The peer has had `count` frames. It is an error if that is more than were sent.
     pub(crate) fn acknowledge(&mut self, count: u64) -> Result<(), &'static str> {
-        let new = count.checked_sub(self.acknowledged).filter(|new| *new <= self.queue.len() as u64);
+        let new = count
+            .checked_sub(self.acknowledged)
+            .filter(|new| *new <= self.queue.len() as u64);
         let new = new.ok_or("the peer acknowledges frames that were never sent")? as usize;
-        self.controls -= self.queue.drain(..new).filter(|queued| queued.frame.kind == Kind::Control).count();
+        self.controls -= self
+            .queue
+            .drain(..new)
+            .filter(|queued| queued.frame.kind == Kind::Control)
+            .count();
         (self.acknowledged, self.written) = (count, self.written.saturating_sub(new));
         Ok(())
     }
@@ -216,7 +246,9 @@ impl Link {
 
     /// The peer has released `cost` of a flow. What was held for that is added to `freed`.
     pub(super) fn take_release(&mut self, flow_id: FlowId, cost: u64, freed: &mut Vec<HoldId>) {
-        let Some(flow) = self.flows.get_mut(&flow_id) else { return };
+        let Some(flow) = self.flows.get_mut(&flow_id) else {
+            return;
+        };
         let cost = cost.min(flow.sent - flow.released);
         flow.released += cost;
         self.owed -= cost;
@@ -266,10 +298,25 @@ impl Link {
     /// How many messages of each flow the peer has not acknowledged.
     pub(super) fn unacknowledged(&self) -> HashMap<FlowId, u64> {
         let mut counts = HashMap::default();
-        let queued = self.queue.iter().filter_map(|Queued { frame, message_of }| {
-            message_of.map(|flow| (flow, if frame.kind == Kind::Bundle { frame.meta.len() } else { 1 }))
-        });
-        for (flow, count) in queued.chain([(DIRECT_FLOW, self.packer.messages())]).filter(|(_, count)| *count > 0) {
+        let queued = self
+            .queue
+            .iter()
+            .filter_map(|Queued { frame, message_of }| {
+                message_of.map(|flow| {
+                    (
+                        flow,
+                        if frame.kind == Kind::Bundle {
+                            frame.meta.len()
+                        } else {
+                            1
+                        },
+                    )
+                })
+            });
+        for (flow, count) in queued
+            .chain([(DIRECT_FLOW, self.packer.messages())])
+            .filter(|(_, count)| *count > 0)
+        {
             *counts.entry(flow).or_default() += count as u64;
         }
         counts
@@ -277,6 +324,10 @@ impl Link {
 
     pub(super) fn into_holds(self) -> Vec<HoldId> {
         self.bell.notify_one();
-        self.flows.into_values().flat_map(|flow| flow.holds).map(|(_, hold)| hold).collect()
+        self.flows
+            .into_values()
+            .flat_map(|flow| flow.holds)
+            .map(|(_, hold)| hold)
+            .collect()
     }
 }

@@ -50,19 +50,33 @@ impl Mesh {
 
 impl Node {
     pub(super) fn receive_in_mesh(&mut self, from: LinkId, arrival: Arrival, hold: HoldId) {
-        let Some(origin) = arrival.envelope.origin.clone().filter(|origin| origin.id != self.id) else {
+        let Some(origin) = arrival
+            .envelope
+            .origin
+            .clone()
+            .filter(|origin| origin.id != self.id)
+        else {
             return self.let_go(hold);
         };
         if origin.number == 0 {
             return self.deliver(origin.url, arrival, hold);
         }
         if self.mesh.origins.len() >= MOST_ORIGINS && !self.mesh.origins.contains_key(&origin.id) {
-            let settled = self.mesh.origins.iter().filter(|(_, sequence)| sequence.ahead.is_empty());
-            let quietest = settled.min_by_key(|(_, sequence)| sequence.since).map(|(id, _)| *id);
+            let settled = self
+                .mesh
+                .origins
+                .iter()
+                .filter(|(_, sequence)| sequence.ahead.is_empty());
+            let quietest = settled
+                .min_by_key(|(_, sequence)| sequence.since)
+                .map(|(id, _)| *id);
             quietest.map(|id| self.mesh.origins.remove(&id));
         }
-        let (now, is_lossy, is_ordered) =
-            (Instant::now(), self.properties.is_lossy(), self.properties.ordering != Ordering::Unordered);
+        let (now, is_lossy, is_ordered) = (
+            Instant::now(),
+            self.properties.is_lossy(),
+            self.properties.ordering != Ordering::Unordered,
+        );
         // A newcomer starts with whatever it hears first.
         let new = || Sequence {
             url: origin.url.clone(),
@@ -74,7 +88,10 @@ impl Node {
             since: now,
         };
         let sequence = self.mesh.origins.entry(origin.id).or_insert_with(new);
-        if origin.number < sequence.first && !is_lossy && !sequence.overtaken.contains(&origin.number) {
+        if origin.number < sequence.first
+            && !is_lossy
+            && !sequence.overtaken.contains(&origin.number)
+        {
             let has_room = sequence.overtaken.len() < MOST_OVERTAKEN;
             sequence.overtaken.extend(has_room.then_some(origin.number));
             return if has_room && !is_ordered {
@@ -94,11 +111,16 @@ impl Node {
             sequence.next = origin.number;
         }
         if is_ordered {
-            sequence.ahead.insert(origin.number, Some((from, arrival, hold)));
+            sequence
+                .ahead
+                .insert(origin.number, Some((from, arrival, hold)));
         } else {
             sequence.ahead.insert(origin.number, None);
             if is_lossy && sequence.ahead.len() > MOST_AHEAD {
-                sequence.next = sequence.ahead.first_key_value().map_or(sequence.next, |(number, _)| *number);
+                sequence.next = sequence
+                    .ahead
+                    .first_key_value()
+                    .map_or(sequence.next, |(number, _)| *number);
             }
             self.spread(from, arrival, hold);
         }
@@ -110,13 +132,16 @@ impl Node {
         if !std::mem::take(&mut self.mesh.has_gaps) {
             return;
         }
-        let open = self
-            .mesh
-            .origins
-            .iter()
-            .filter_map(|(id, sequence)| Some((*id, *sequence.ahead.first_key_value()?.0, sequence.since)));
+        let open = self.mesh.origins.iter().filter_map(|(id, sequence)| {
+            Some((*id, *sequence.ahead.first_key_value()?.0, sequence.since))
+        });
         for (id, first, since) in open.collect::<Vec<_>>() {
-            match self.mesh.origins.get_mut(&id).filter(|_| now.saturating_duration_since(since) >= patience) {
+            match self
+                .mesh
+                .origins
+                .get_mut(&id)
+                .filter(|_| now.saturating_duration_since(since) >= patience)
+            {
                 Some(sequence) => {
                     let gap = format!(
                         "{} messages from {} were lost with a peer between",
@@ -169,7 +194,12 @@ impl Node {
     }
 
     fn spread(&mut self, from: LinkId, arrival: Arrival, hold: HoldId) {
-        let Some(sender) = arrival.envelope.origin.as_ref().map(|origin| origin.url.clone()) else {
+        let Some(sender) = arrival
+            .envelope
+            .origin
+            .as_ref()
+            .map(|origin| origin.url.clone())
+        else {
             return self.let_go(hold);
         };
         if arrival.fault.is_none() {

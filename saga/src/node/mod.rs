@@ -113,11 +113,17 @@ impl Node {
     }
 
     pub(crate) fn state(&self) -> State {
-        if self.role.is_some() { State::Open } else { State::Closed }
+        if self.role.is_some() {
+            State::Open
+        } else {
+            State::Closed
+        }
     }
 
     pub(crate) fn check_open(&self) -> Result<()> {
-        self.role.map(drop).ok_or_else(|| Error::incorrect_state("the endpoint is Closed; call serve or connect first"))
+        self.role.map(drop).ok_or_else(|| {
+            Error::incorrect_state("the endpoint is Closed; call serve or connect first")
+        })
     }
 
     /// Opens it, if it is closed. A server is known by `url`.
@@ -131,13 +137,18 @@ impl Node {
 
     /// What a server that it connects to will know it by.
     pub(crate) fn future_identity(&self) -> Arc<str> {
-        if self.role.is_some() { self.identity.clone() } else { assigned_url(self.id) }
+        if self.role.is_some() {
+            self.identity.clone()
+        } else {
+            assigned_url(self.id)
+        }
     }
 
     /// Whether one more link would break its topology.
     pub(crate) fn is_full(&self) -> bool {
         // With no relay, all or none can be promised only to a single peer.
-        let has_one_peer = self.edition == Edition::Rc5 || self.properties.reliability == Reliability::Consistent;
+        let has_one_peer =
+            self.edition == Edition::Rc5 || self.properties.reliability == Reliability::Consistent;
         self.properties.topology == Topology::PointToPoint && has_one_peer && !self.links.is_empty()
     }
 
@@ -157,16 +168,28 @@ impl Node {
     }
 
     pub(crate) fn end_link(&mut self, id: LinkId, ending: &Ending) {
-        let Some(link) = self.links.remove(&id) else { return };
+        let Some(link) = self.links.remove(&id) else {
+            return;
+        };
         let (peer, was_leaving) = (link.peer.clone(), link.is_leaving);
         self.report_unacknowledged(&link, ending);
         // Members must hear of the loss before the release of their markers tells them that all is well.
-        self.see_off(&peer, if let Ending::Dropped(cause) = ending { Some(cause) } else { None });
-        link.into_holds().into_iter().for_each(|hold| self.let_go(hold));
+        self.see_off(
+            &peer,
+            if let Ending::Dropped(cause) = ending {
+                Some(cause)
+            } else {
+                None
+            },
+        );
+        link.into_holds()
+            .into_iter()
+            .for_each(|hold| self.let_go(hold));
         if !was_leaving {
             self.fire(Metric::Closed, &peer, matches!(ending, Ending::Dropped(_)));
         }
-        let still_serves = self.is_listening && (self.quota > 0 || self.properties.topology != Topology::PointToPoint);
+        let still_serves = self.is_listening
+            && (self.quota > 0 || self.properties.topology != Topology::PointToPoint);
         if self.links.is_empty() && !still_serves && self.edition == Edition::Rc5 {
             self.shut();
         }
@@ -174,8 +197,10 @@ impl Node {
 
     /// Tells one peer, or all, goodbye. Their links end when they hang up.
     pub(crate) fn say_goodbye(&mut self, peer: Option<&str>) {
-        for link in
-            self.links.values_mut().filter(|link| !link.is_leaving && peer.is_none_or(|peer| *link.peer == *peer))
+        for link in self
+            .links
+            .values_mut()
+            .filter(|link| !link.is_leaving && peer.is_none_or(|peer| *link.peer == *peer))
         {
             link.is_leaving = true;
             link.tell(&Control::Goodbye);
@@ -184,10 +209,18 @@ impl Node {
 
     /// Ends the links that were told goodbye, whether they have hung up or not.
     pub(crate) fn end_leaving_links(&mut self) {
-        let leaving: Vec<LinkId> = self.links.iter().filter(|(_, link)| link.is_leaving).map(|(id, _)| *id).collect();
-        leaving
-            .into_iter()
-            .for_each(|id| self.end_link(id, &Ending::Dropped("it was closed before they arrived".into())));
+        let leaving: Vec<LinkId> = self
+            .links
+            .iter()
+            .filter(|(_, link)| link.is_leaving)
+            .map(|(id, _)| *id)
+            .collect();
+        leaving.into_iter().for_each(|id| {
+            self.end_link(
+                id,
+                &Ending::Dropped("it was closed before they arrived".into()),
+            )
+        });
     }
 
     pub(crate) fn has_leaving_links(&self) -> bool {
@@ -218,22 +251,31 @@ impl Node {
 
     /// The size of the next message, or `None` if there is none yet.
     pub(crate) fn test(&mut self, select: Select<'_>, turn: Turn) -> Option<Result<usize>> {
-        self.inbox.reserve(select, turn).or_else(|| self.check_open().err().map(Err))
+        self.inbox
+            .reserve(select, turn)
+            .or_else(|| self.check_open().err().map(Err))
     }
 
     #[inline]
     pub(crate) fn recv(&mut self, select: Select<'_>, turn: Turn) -> Option<Result<Message>> {
-        let Some((content, hold)) = self.inbox.take(select, turn) else { return self.check_open().err().map(Err) };
+        let Some((content, hold)) = self.inbox.take(select, turn) else {
+            return self.check_open().err().map(Err);
+        };
         hold.inspect(|hold| self.let_go(*hold));
         Some(content)
     }
 
     /// Notes that `count` messages did not reach `peer`.
     pub(crate) fn note_failure(&mut self, peer: &Arc<str>, count: u64, cause: &str) {
-        if self.properties.is_lossy() || self.failures.len() >= MOST_FAILURES && !self.failures.contains_key(peer) {
+        if self.properties.is_lossy()
+            || self.failures.len() >= MOST_FAILURES && !self.failures.contains_key(peer)
+        {
             return;
         }
-        let (total, _) = self.failures.entry(peer.clone()).or_insert_with(|| (0, cause.replace(char::is_control, " ")));
+        let (total, _) = self
+            .failures
+            .entry(peer.clone())
+            .or_insert_with(|| (0, cause.replace(char::is_control, " ")));
         *total = total.saturating_add(count);
     }
 
@@ -245,21 +287,40 @@ impl Node {
         }
         let failures = std::mem::take(&mut self.failures);
         if self.properties.reliability == Reliability::SemiReliable
-            && self.receivers().iter().any(|peer| !failures.contains_key(&**peer))
+            && self
+                .receivers()
+                .iter()
+                .any(|peer| !failures.contains_key(&**peer))
         {
             return Ok(());
         }
-        let each = failures.iter().take(8).map(|(peer, (count, cause))| format!("{count} for {peer} ({cause:.200})"));
-        let more = if failures.len() > 8 { format!(", and {} more peers", failures.len() - 8) } else { String::new() };
-        let error =
-            Error::no_success(format!("messages were not acknowledged: {}{more}", each.collect::<Vec<_>>().join(", ")));
+        let each = failures
+            .iter()
+            .take(8)
+            .map(|(peer, (count, cause))| format!("{count} for {peer} ({cause:.200})"));
+        let more = if failures.len() > 8 {
+            format!(", and {} more peers", failures.len() - 8)
+        } else {
+            String::new()
+        };
+        let error = Error::no_success(format!(
+            "messages were not acknowledged: {}{more}",
+            each.collect::<Vec<_>>().join(", ")
+        ));
         Err(error.with_peers(failures.keys().map(ToString::to_string).collect()))
     }
 
     /// The endpoints that it is connected to, and the other members of its group.
     pub(crate) fn receivers(&self) -> Vec<String> {
-        let direct = self.links.values().filter(|link| !link.is_leaving).map(|link| &link.peer);
-        direct.chain(&self.group.others).map(ToString::to_string).collect()
+        let direct = self
+            .links
+            .values()
+            .filter(|link| !link.is_leaving)
+            .map(|link| &link.peer);
+        direct
+            .chain(&self.group.others)
+            .map(ToString::to_string)
+            .collect()
     }
 
     fn report_unacknowledged(&mut self, link: &Link, ending: &Ending) {
@@ -282,7 +343,10 @@ impl Node {
             && self.peers_relay()
             && link.owed_of(self.flow(0)) > 0
         {
-            lost.extend(Some((self.flow(0), link.unconfirmed(self.flow(1)))).filter(|(_, count)| *count > 0));
+            lost.extend(
+                Some((self.flow(0), link.unconfirmed(self.flow(1))))
+                    .filter(|(_, count)| *count > 0),
+            );
         }
         for (flow, count) in lost {
             if flow == self.flow(0) {
@@ -310,28 +374,55 @@ impl Node {
     /// Its flow of messages (0), probes (1) or markers (2).
     #[inline]
     fn flow(&self, which: u64) -> FlowId {
-        if self.properties.is_relayed() { self.id + which } else { which }
+        if self.properties.is_relayed() {
+            self.id + which
+        } else {
+            which
+        }
     }
 
     #[inline]
-    fn take_hold(&mut self, link: Option<LinkId>, flow: FlowId, cost: u64, is_urgent: bool) -> HoldId {
+    fn take_hold(
+        &mut self,
+        link: Option<LinkId>,
+        flow: FlowId,
+        cost: u64,
+        is_urgent: bool,
+    ) -> HoldId {
         match link.map(|id| self.links.get_mut(&id)) {
             Some(link) => link.into_iter().for_each(|link| link.hold(cost)),
             None => self.group.held_from_events += cost,
         }
-        self.holds.insert(Hold { link, flow, cost, is_urgent, users: 1 })
+        self.holds.insert(Hold {
+            link,
+            flow,
+            cost,
+            is_urgent,
+            users: 1,
+        })
     }
 
     #[inline]
     fn let_go(&mut self, id: HoldId) {
-        let Some(hold) = self.holds.get_mut(id) else { return };
+        let Some(hold) = self.holds.get_mut(id) else {
+            return;
+        };
         hold.users -= 1;
         if hold.users > 0 {
             return;
         }
-        let Hold { link, flow, cost, is_urgent, .. } = self.holds.remove(id);
+        let Hold {
+            link,
+            flow,
+            cost,
+            is_urgent,
+            ..
+        } = self.holds.remove(id);
         self.has_drained |= match link {
-            Some(id) => self.links.get_mut(&id).is_some_and(|link| link.release(flow, cost, is_urgent)),
+            Some(id) => self
+                .links
+                .get_mut(&id)
+                .is_some_and(|link| link.release(flow, cost, is_urgent)),
             None => {
                 let was_full = self.group.held_from_events >= WINDOW;
                 self.group.held_from_events = self.group.held_from_events.saturating_sub(cost);

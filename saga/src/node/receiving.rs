@@ -20,9 +20,14 @@ impl Node {
     /// Takes the next frame of a link. An error means that the peer is broken.
     #[inline]
     pub(crate) fn receive(&mut self, id: LinkId, arrival: Arrival) -> Result<()> {
-        let Some(link) = self.links.get_mut(&id) else { return Ok(()) };
+        let Some(link) = self.links.get_mut(&id) else {
+            return Ok(());
+        };
         if arrival.frame.kind == Kind::Ack {
-            let count = arrival.frame.meta[..].try_into().map(u64::from_le_bytes).map_err(Error::no_success)?;
+            let count = arrival.frame.meta[..]
+                .try_into()
+                .map(u64::from_le_bytes)
+                .map_err(Error::no_success)?;
             return link.acknowledge(count).map_err(Error::no_success);
         }
         link.received += 1;
@@ -37,7 +42,8 @@ impl Node {
         if arrival.frame.kind == Kind::Bundle {
             return self.receive_bundle(id, peer, arrival.frame);
         }
-        let is_hub = self.properties.topology == Topology::PublishSubscriber && self.role == Some(Role::Server);
+        let is_hub = self.properties.topology == Topology::PublishSubscriber
+            && self.role == Some(Role::Server);
         match &envelope.origin {
             None if self.properties.is_relayed() => {
                 return Err(Error::no_success("the peer sent a message with no origin"));
@@ -60,13 +66,19 @@ impl Node {
     /// As [`Node::receive`], for a transport with no windows: a message for which there is no room is dropped.
     pub(crate) fn receive_datagram(&mut self, id: LinkId, arrival: Arrival) -> Result<()> {
         let is_full = self.links.get(&id).is_some_and(super::Link::holds_a_window);
-        if is_full && arrival.frame.kind == Kind::Data { Ok(()) } else { self.receive(id, arrival) }
+        if is_full && arrival.frame.kind == Kind::Data {
+            Ok(())
+        } else {
+            self.receive(id, arrival)
+        }
     }
 
     fn receive_bundle(&mut self, id: LinkId, sender: Arc<str>, frame: Frame) -> Result<()> {
         let cost = frame.cost();
         let bundle = Bundle::open(frame).filter(|_| self.bundles());
-        let bundle = bundle.ok_or_else(|| Error::no_success("the peer sent a bundle that is wrong or out of place"))?;
+        let bundle = bundle.ok_or_else(|| {
+            Error::no_success("the peer sent a bundle that is wrong or out of place")
+        })?;
         let hold = self.take_hold(Some(id), DIRECT_FLOW, cost, false);
         self.holds[hold].users = bundle.len();
         self.fire_often(Metric::Message, &sender, false, bundle.len());
@@ -76,7 +88,16 @@ impl Node {
 
     /// Puts it in the inbox if it is a message for this endpoint, and otherwise lets it go.
     #[inline]
-    pub(super) fn deliver(&mut self, sender: Arc<str>, Arrival { frame, envelope, fault }: Arrival, hold: HoldId) {
+    pub(super) fn deliver(
+        &mut self,
+        sender: Arc<str>,
+        Arrival {
+            frame,
+            envelope,
+            fault,
+        }: Arrival,
+        hold: HoldId,
+    ) {
         let is_message = matches!(envelope.purpose, Purpose::Message | Purpose::Parcel);
         if !is_message || !self.is_for_me(&envelope) {
             return self.let_go(hold);
@@ -87,7 +108,8 @@ impl Node {
         }
         self.fire(Metric::Message, &sender, false);
         let mut message = Message::new(frame.payload);
-        (message.sender, message.channel, message.attributes) = (Some(sender), envelope.channel, envelope.attributes);
+        (message.sender, message.channel, message.attributes) =
+            (Some(sender), envelope.channel, envelope.attributes);
         self.inbox.push(message, hold);
     }
 
@@ -109,21 +131,40 @@ impl Node {
         let is_message = matches!(arrival.envelope.purpose, Purpose::Message | Purpose::Parcel);
         // A slow receiver of unreliable messages must slow nobody else, so it loses them and holds nothing.
         let may_drop = is_message && self.properties.is_lossy();
-        for (_, link) in self.links.iter_mut().filter(|(id, link)| **id != from && !link.is_leaving && is_wanted(link))
+        for (_, link) in self
+            .links
+            .iter_mut()
+            .filter(|(id, link)| **id != from && !link.is_leaving && is_wanted(link))
         {
             if !may_drop {
                 self.holds[hold].users += 1;
-                link.push(arrival.frame.clone(), arrival.envelope.flow, is_message, Some(hold));
+                link.push(
+                    arrival.frame.clone(),
+                    arrival.envelope.flow,
+                    is_message,
+                    Some(hold),
+                );
             } else if !link.is_behind() {
-                link.push(arrival.frame.clone(), arrival.envelope.flow, is_message, None);
+                link.push(
+                    arrival.frame.clone(),
+                    arrival.envelope.flow,
+                    is_message,
+                    None,
+                );
             }
         }
     }
 
     #[inline]
     pub(super) fn is_for_me(&self, envelope: &Envelope) -> bool {
-        envelope.receiver.as_ref().is_none_or(|receiver| *receiver == self.identity)
-            && envelope.channel.as_ref().is_none_or(|channel| self.group.joined.contains(channel))
+        envelope
+            .receiver
+            .as_ref()
+            .is_none_or(|receiver| *receiver == self.identity)
+            && envelope
+                .channel
+                .as_ref()
+                .is_none_or(|channel| self.group.joined.contains(channel))
     }
 
     fn obey(&mut self, id: LinkId, control: Control) -> Result<()> {
@@ -131,11 +172,15 @@ impl Node {
             Control::Release(flows) => {
                 let mut freed = Vec::new();
                 if let Some(link) = self.links.get_mut(&id) {
-                    flows.into_iter().for_each(|(flow, cost)| link.take_release(flow, cost, &mut freed));
+                    flows
+                        .into_iter()
+                        .for_each(|(flow, cost)| link.take_release(flow, cost, &mut freed));
                 }
                 freed.into_iter().for_each(|hold| self.let_go(hold));
             }
-            Control::Undelivered(loss) if self.peers_relay() => check_url(&loss.peer).map(|()| self.take_loss(loss))?,
+            Control::Undelivered(loss) if self.peers_relay() => {
+                check_url(&loss.peer).map(|()| self.take_loss(loss))?
+            }
             Control::Goodbye => self.end_link(id, &Ending::Goodbye),
             control => self.obey_in_group(id, control)?,
         }

@@ -28,7 +28,9 @@ pub(crate) struct Outgoing {
 impl Outgoing {
     #[inline]
     fn fits_a_bundle(&self) -> bool {
-        self.purpose == Purpose::Message && self.attributes.is_empty() && self.payload.len() <= BUNDLED_BYTES
+        self.purpose == Purpose::Message
+            && self.attributes.is_empty()
+            && self.payload.len() <= BUNDLED_BYTES
     }
 }
 
@@ -46,20 +48,29 @@ impl Node {
         }
         if !self.group.others.contains(receiver) && !self.mesh.knows(receiver) {
             let hint = match (self.properties.topology, self.role) {
-                (Topology::Multicast, Some(Role::Client)) => "a Multicast client reaches only its server",
+                (Topology::Multicast, Some(Role::Client)) => {
+                    "a Multicast client reaches only its server"
+                }
                 _ => "see receivers()",
             };
-            return Err(Error::bad_parameter(format!("{receiver:?} is no peer of this endpoint; {hint}")));
+            return Err(Error::bad_parameter(format!(
+                "{receiver:?} is no peer of this endpoint; {hint}"
+            )));
         }
         if self.properties.correctness == Correctness::Encrypted {
             let reason = "would pass through a relay that could read it; connect to it directly";
-            return Err(Error::bad_parameter(format!("an Encrypted message for {receiver} alone {reason}")));
+            return Err(Error::bad_parameter(format!(
+                "an Encrypted message for {receiver} alone {reason}"
+            )));
         }
         Ok(())
     }
 
     pub(crate) fn peers_without_room(&self) -> Vec<String> {
-        let full = self.links.values().filter(|link| link.owed_of(self.flow(0)) >= WINDOW);
+        let full = self
+            .links
+            .values()
+            .filter(|link| link.owed_of(self.flow(0)) >= WINDOW);
         full.map(|link| link.peer.to_string()).collect()
     }
 
@@ -68,27 +79,38 @@ impl Node {
     pub(crate) fn has_room_for(&self, outgoing: &Outgoing) -> bool {
         let flow = self.flow(0);
         self.properties.is_lossy()
-            || self.links.values().all(|link| link.owed_of(flow) < WINDOW || !self.takes(link, outgoing))
+            || self
+                .links
+                .values()
+                .all(|link| link.owed_of(flow) < WINDOW || !self.takes(link, outgoing))
     }
 
     /// Queues it on each link that it takes, and returns its number.
     #[inline]
     pub(crate) fn send(&mut self, outgoing: &mut Outgoing) -> Result<u64> {
         if self.bundles() && outgoing.fits_a_bundle() {
-            let is_for = |link: &&mut Link| !link.is_leaving && link.is_for(outgoing.receiver.as_ref(), None);
-            self.links.values_mut().filter(is_for).for_each(|link| link.pack(&outgoing.payload));
+            let is_for = |link: &&mut Link| {
+                !link.is_leaving && link.is_for(outgoing.receiver.as_ref(), None)
+            };
+            self.links
+                .values_mut()
+                .filter(is_for)
+                .for_each(|link| link.pack(&outgoing.payload));
             return Ok(0);
         }
         let Stamped { frame, number } = self.stamp(outgoing)?;
         if outgoing.purpose == Purpose::Marker {
             self.mark_events();
         }
-        let (flow, is_message) =
-            (self.flow_for(outgoing.purpose), matches!(outgoing.purpose, Purpose::Message | Purpose::Parcel));
+        let (flow, is_message) = (
+            self.flow_for(outgoing.purpose),
+            matches!(outgoing.purpose, Purpose::Message | Purpose::Parcel),
+        );
         let may_drop = is_message && self.properties.is_lossy();
         let mut links = std::mem::take(&mut self.links);
-        let mut takers =
-            links.values_mut().filter(|link| self.takes(link, outgoing) && !(may_drop && link.is_behind()));
+        let mut takers = links
+            .values_mut()
+            .filter(|link| self.takes(link, outgoing) && !(may_drop && link.is_behind()));
         // One gets the frame itself, so a single link costs no copy of its handles.
         if let Some(first) = takers.next() {
             takers.for_each(|link| link.push_own(frame.clone(), flow, outgoing.purpose));
@@ -101,12 +123,23 @@ impl Node {
     /// Numbers it, writes its envelope, and signs that.
     #[inline]
     pub(crate) fn stamp(&mut self, outgoing: &mut Outgoing) -> Result<Stamped> {
-        let number = if self.properties.is_relayed() && !self.goes_direct(outgoing) { self.last_number + 1 } else { 0 };
+        let number = if self.properties.is_relayed() && !self.goes_direct(outgoing) {
+            self.last_number + 1
+        } else {
+            0
+        };
         let envelope = Envelope {
             purpose: outgoing.purpose,
             flow: self.flow_for(outgoing.purpose),
-            origin: self.properties.is_relayed().then(|| Origin { url: self.identity.clone(), id: self.id, number }),
-            receiver: outgoing.receiver.clone().filter(|_| self.properties.is_relayed()),
+            origin: self.properties.is_relayed().then(|| Origin {
+                url: self.identity.clone(),
+                id: self.id,
+                number,
+            }),
+            receiver: outgoing
+                .receiver
+                .clone()
+                .filter(|_| self.properties.is_relayed()),
             channel: outgoing.channel.clone(),
             attributes: std::mem::take(&mut outgoing.attributes),
         };
@@ -120,9 +153,16 @@ impl Node {
             ));
         }
         self.last_number = self.last_number.max(number);
-        let meta = if meta.is_empty() { Bytes::new() } else { meta.into() };
+        let meta = if meta.is_empty() {
+            Bytes::new()
+        } else {
+            meta.into()
+        };
         Ok(Stamped {
-            frame: Frame { payload: std::mem::take(&mut outgoing.payload), ..Frame::new(Kind::Data, meta) },
+            frame: Frame {
+                payload: std::mem::take(&mut outgoing.payload),
+                ..Frame::new(Kind::Data, meta)
+            },
             number,
         })
     }
@@ -135,7 +175,9 @@ impl Node {
     /// The peers from which one has not.
     pub(crate) fn unsettled(&self, purpose: Purpose) -> impl Iterator<Item = &Link> {
         let flow = self.flow_for(purpose);
-        self.links.values().filter(move |link| link.owed_of(flow) > 0)
+        self.links
+            .values()
+            .filter(move |link| link.owed_of(flow) > 0)
     }
 
     /// Takes a link's next frame for a transport that keeps nothing, and so releases each as it goes.
@@ -143,7 +185,10 @@ impl Node {
         loop {
             let link = self.links.get_mut(&id)?;
             let frame = link.pop()?;
-            let Some((envelope, _)) = Envelope::decode(&frame.meta).ok().filter(|_| frame.kind == Kind::Data) else {
+            let Some((envelope, _)) = Envelope::decode(&frame.meta)
+                .ok()
+                .filter(|_| frame.kind == Kind::Data)
+            else {
                 return Some(frame);
             };
             let mut freed = Vec::new();
@@ -156,7 +201,9 @@ impl Node {
     }
 
     pub(super) fn link_to(&self, peer: &str) -> Option<&Link> {
-        self.links.values().find(|link| *link.peer == *peer && !link.is_leaving)
+        self.links
+            .values()
+            .find(|link| *link.peer == *peer && !link.is_leaving)
     }
 
     #[inline]
@@ -179,7 +226,8 @@ impl Node {
     #[inline]
     fn takes(&self, link: &Link, outgoing: &Outgoing) -> bool {
         let passes_on = self.peers_relay() && !self.goes_direct(outgoing);
-        !link.is_leaving && (passes_on || link.is_for(outgoing.receiver.as_ref(), outgoing.channel.as_ref()))
+        !link.is_leaving
+            && (passes_on || link.is_for(outgoing.receiver.as_ref(), outgoing.channel.as_ref()))
     }
 }
 

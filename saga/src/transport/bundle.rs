@@ -33,7 +33,10 @@ impl Packer {
     /// Empties it.
     pub(crate) fn take(&mut self) -> Frame {
         let copy = |bytes: &mut Vec<u8>| Bytes::copy_from_slice(bytes.drain(..).as_slice());
-        Frame { payload: copy(&mut self.data), ..Frame::new(Kind::Bundle, copy(&mut self.sizes)) }
+        Frame {
+            payload: copy(&mut self.data),
+            ..Frame::new(Kind::Bundle, copy(&mut self.sizes))
+        }
     }
 }
 
@@ -46,7 +49,13 @@ pub struct Bundle {
 
 impl Bundle {
     /// `None` if the frame has no message, or its sizes do not add up to its payload.
-    pub fn open(Frame { meta: sizes, payload: data, .. }: Frame) -> Option<Self> {
+    pub fn open(
+        Frame {
+            meta: sizes,
+            payload: data,
+            ..
+        }: Frame,
+    ) -> Option<Self> {
         let total: usize = sizes.iter().copied().map(usize::from).sum();
         (!sizes.is_empty() && total == data.len()).then_some(Self { sizes, data })
     }

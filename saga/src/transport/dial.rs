@@ -41,12 +41,19 @@ impl From<Error> for Miss {
 pub(crate) async fn connect(core: &Arc<Core>, url: &Url, time: Timeout) -> Result<()> {
     let deadline = time.deadline();
     check_state(core, url)?;
-    let (mut backoff, mut reason) = (Backoff::up_to(LONGEST_PAUSE), "it did not answer".to_owned());
+    let (mut backoff, mut reason) = (
+        Backoff::up_to(LONGEST_PAUSE),
+        "it did not answer".to_owned(),
+    );
     let attempts = async {
         loop {
             let hello = {
                 let node = core.node();
-                Hello { link: rand::random(), url: node.future_identity(), properties: node.properties }
+                Hello {
+                    link: rand::random(),
+                    url: node.future_identity(),
+                    properties: node.properties,
+                }
             };
             match attempt(core, url, &hello).await {
                 Ok((carrier, welcome)) => return Some(Ok((hello, carrier, welcome))),
@@ -65,12 +72,22 @@ pub(crate) async fn connect(core: &Arc<Core>, url: &Url, time: Timeout) -> Resul
         }
     };
     // With no time to wait there is still one attempt.
-    let connected =
-        match deadline.map(|deadline| if time == Timeout::Now { Instant::now() + HANDSHAKE_TIME } else { deadline }) {
-            Some(deadline) => timeout_at(deadline, attempts).await.ok().flatten(),
-            None => attempts.await,
-        };
-    let late = || Err(Error::new(ErrorKind::Timeout, format!("cannot connect to {url} in time: {reason}")));
+    let connected = match deadline.map(|deadline| {
+        if time == Timeout::Now {
+            Instant::now() + HANDSHAKE_TIME
+        } else {
+            deadline
+        }
+    }) {
+        Some(deadline) => timeout_at(deadline, attempts).await.ok().flatten(),
+        None => attempts.await,
+    };
+    let late = || {
+        Err(Error::new(
+            ErrorKind::Timeout,
+            format!("cannot connect to {url} in time: {reason}"),
+        ))
+    };
     let (hello, carrier, welcome) = connected.unwrap_or_else(late)?;
     adopt(core, url, &hello, carrier, welcome).await
 }
@@ -80,19 +97,26 @@ fn check_state(core: &Core, url: &Url) -> Result<()> {
     node.properties.check(url.scheme())?;
     let problem = match node.role {
         _ if node.is_full() => "a PointToPoint endpoint has one peer at a time",
-        Some(Role::Server) if node.properties.has_one_server() => "this endpoint is the one server of its topology",
-        Some(Role::Client) if node.properties.has_one_server() => "this endpoint has its one server already",
-        _ if matches!(url, Url::Socket { port: 0, .. }) => {
-            return Err(Error::new(ErrorKind::IncorrectUrl, format!("{url} has no port to connect to")));
+        Some(Role::Server) if node.properties.has_one_server() => {
+            "this endpoint is the one server of its topology"
         }
-        _ if core
-            .attachments
-            .lock()
-            .url
-            .as_ref()
-            .is_some_and(|other| (other.scheme() == Scheme::Udp) != (url.scheme() == Scheme::Udp)) =>
+        Some(Role::Client) if node.properties.has_one_server() => {
+            "this endpoint has its one server already"
+        }
+        _ if matches!(url, Url::Socket { port: 0, .. }) => {
+            return Err(Error::new(
+                ErrorKind::IncorrectUrl,
+                format!("{url} has no port to connect to"),
+            ));
+        }
+        _ if core.attachments.lock().url.as_ref().is_some_and(|other| {
+            (other.scheme() == Scheme::Udp) != (url.scheme() == Scheme::Udp)
+        }) =>
         {
-            return Err(Error::new(ErrorKind::IncorrectUrl, "one endpoint cannot mix udp:// with other back ends"));
+            return Err(Error::new(
+                ErrorKind::IncorrectUrl,
+                "one endpoint cannot mix udp:// with other back ends",
+            ));
         }
         _ => return Ok(()),
     };
@@ -102,25 +126,51 @@ fn check_state(core: &Core, url: &Url) -> Result<()> {
 async fn attempt(core: &Core, url: &Url, hello: &Hello) -> Result<(Carrier, Welcome), Miss> {
     let (name, id) = match url {
         Url::Socket { scheme, host, port } => {
-            return greet(core, Target { scheme: *scheme, host: host.clone(), port: *port }, hello).await;
+            return greet(
+                core,
+                Target {
+                    scheme: *scheme,
+                    host: host.clone(),
+                    port: *port,
+                },
+                hello,
+            )
+            .await;
         }
         Url::Named { name, id } => (name, id),
     };
-    let locations =
-        core.settings.session.client()?.find(&component(name)).await.map_err(|error| match error.is_transient() {
+    let locations = core
+        .settings
+        .session
+        .client()?
+        .find(&component(name))
+        .await
+        .map_err(|error| match error.is_transient() {
             true => Miss::NotYet(error.to_string()),
             false => Miss::Failed(error.into()),
         })?;
     let (known, wanted) = (core.node().receivers(), url.to_string());
     let is_wanted = |own: &str| {
-        if id.is_some() { own == wanted } else { *own != *hello.url && !known.iter().any(|peer| peer == own) }
+        if id.is_some() {
+            own == wanted
+        } else {
+            *own != *hello.url && !known.iter().any(|peer| peer == own)
+        }
     };
     let mut miss = Miss::NotYet("nobody else serves that name".into());
-    for location in
-        locations.iter().filter(|location| location.protocol() == PROTOCOL && location.meta().is_some_and(is_wanted))
-    {
-        match greet(core, Target { scheme: Scheme::Sss, host: location.host().into(), port: location.port() }, hello)
-            .await
+    for location in locations.iter().filter(|location| {
+        location.protocol() == PROTOCOL && location.meta().is_some_and(is_wanted)
+    }) {
+        match greet(
+            core,
+            Target {
+                scheme: Scheme::Sss,
+                host: location.host().into(),
+                port: location.port(),
+            },
+            hello,
+        )
+        .await
         {
             Ok(welcomed) => return Ok(welcomed),
             Err(other) => miss = other,
@@ -133,11 +183,20 @@ async fn greet(core: &Core, target: Target, hello: &Hello) -> Result<(Carrier, W
     let scheme = target.scheme;
     let exchange = async {
         if scheme == Scheme::Udp {
-            return udp::greet(&target, hello).await.map(|(socket, answer)| (Carrier::Udp(socket), answer));
+            return udp::greet(&target, hello)
+                .await
+                .map(|(socket, answer)| (Carrier::Udp(socket), answer));
         }
-        let mut pipe = Pipe::connect(&target, hello.properties.correctness, &core.settings.session).await?;
+        let mut pipe = Pipe::connect(
+            &target,
+            hello.properties.correctness,
+            &core.settings.session,
+        )
+        .await?;
         pipe.say(&Greeting::Hello(hello.clone())).await?;
-        pipe.hear().await.map(|answer| (Carrier::Tcp(pipe.into(), target), answer))
+        pipe.hear()
+            .await
+            .map(|answer| (Carrier::Tcp(pipe.into(), target), answer))
     };
     // The server's callbacks and daemons take part in its answer, so it gets longer than a handshake alone.
     match timeout(HANDSHAKE_TIME + core.settings.link_timeout, exchange).await {
@@ -146,7 +205,11 @@ async fn greet(core: &Core, target: Target, hello: &Hello) -> Result<(Carrier, W
         Ok(Ok((_, Greeting::Declined(error)))) => Err(error.told_by("it").into()),
         Ok(Ok(_)) => Err(out_of_turn().into()),
         // The location of a server that died stays until its lease runs out, and its successor may be coming.
-        Ok(Err(error)) if scheme == Scheme::Sss && error.kind() == ErrorKind::NoSuccess && !error.is_from_peer() => {
+        Ok(Err(error))
+            if scheme == Scheme::Sss
+                && error.kind() == ErrorKind::NoSuccess
+                && !error.is_from_peer() =>
+        {
             Err(Miss::NotYet(error.message().into()))
         }
         Ok(Err(error)) => Err(error.into()),
@@ -155,9 +218,16 @@ async fn greet(core: &Core, target: Target, hello: &Hello) -> Result<(Carrier, W
 }
 
 /// Makes a welcomed connection a link.
-async fn adopt(core: &Arc<Core>, url: &Url, hello: &Hello, carrier: Carrier, welcome: Welcome) -> Result<()> {
+async fn adopt(
+    core: &Arc<Core>,
+    url: &Url,
+    hello: &Hello,
+    carrier: Carrier,
+    welcome: Welcome,
+) -> Result<()> {
     let (id, properties): (LinkId, _) = (hello.link, welcome.properties);
-    let is_secured = !matches!(&carrier, Carrier::Tcp(pipe, _) if pipe.correctness != properties.correctness);
+    let is_secured =
+        !matches!(&carrier, Carrier::Tcp(pipe, _) if pipe.correctness != properties.correctness);
     if !is_secured || properties.negotiate(hello.properties, url.scheme()) != Ok(properties) {
         return Err(out_of_turn());
     }
@@ -169,7 +239,9 @@ async fn adopt(core: &Arc<Core>, url: &Url, hello: &Hello, carrier: Carrier, wel
     }
     core.update(|node| {
         if node.is_full() || node.future_identity() != hello.url {
-            return Err(Error::incorrect_state("the endpoint got another peer, or closed, while it was connecting"));
+            return Err(Error::incorrect_state(
+                "the endpoint got another peer, or closed, while it was connecting",
+            ));
         }
         node.properties = node.properties.negotiate(properties, url.scheme())?;
         node.open(Role::Client, None);
@@ -178,11 +250,16 @@ async fn adopt(core: &Arc<Core>, url: &Url, hello: &Hello, carrier: Carrier, wel
     })?;
     match carrier {
         Carrier::Tcp(pipe, target) => {
-            core.link_tasks.spawn(stream::run(core.clone(), id, *pipe, Mending::Dial(target)))
+            core.link_tasks
+                .spawn(stream::run(core.clone(), id, *pipe, Mending::Dial(target)))
         }
-        Carrier::Udp(socket) => core.link_tasks.spawn(udp::run_client(core.clone(), id, socket)),
+        Carrier::Udp(socket) => core
+            .link_tasks
+            .spawn(udp::run_client(core.clone(), id, socket)),
     };
-    let Some(ticket) = welcome.ticket else { return Ok(()) };
+    let Some(ticket) = welcome.ticket else {
+        return Ok(());
+    };
 
     // A link with no way to the event manager would hold up the whole group, also if this call is cancelled.
     let mut unfinished = Unfinished(Some((core, id)));
@@ -195,6 +272,8 @@ struct Unfinished<'a>(Option<(&'a Core, LinkId)>);
 
 impl Drop for Unfinished<'_> {
     fn drop(&mut self) {
-        self.0.inspect(|(core, id)| core.end_link(*id, "it could not join through the event manager"));
+        self.0.inspect(|(core, id)| {
+            core.end_link(*id, "it could not join through the event manager")
+        });
     }
 }

@@ -47,7 +47,12 @@ pub struct Frame {
 impl Frame {
     /// A frame with no payload.
     pub fn new(kind: Kind, meta: Bytes) -> Self {
-        Self { kind, meta, payload: Bytes::new(), skipped: 0 }
+        Self {
+            kind,
+            meta,
+            payload: Bytes::new(),
+            skipped: 0,
+        }
     }
 
     /// What it counts against a window: its bytes, and about what it takes to keep them.
@@ -62,13 +67,18 @@ impl Frame {
         let start = out.len() + HEADER_BYTES;
         self.write_start(out);
         out.extend_from_slice(&self.payload);
-        out.put_u32_le(crc32fast::hash(&out[start..out.len() - if verified { 0 } else { self.payload.len() }]));
+        out.put_u32_le(crc32fast::hash(
+            &out[start..out.len() - if verified { 0 } else { self.payload.len() }],
+        ));
     }
 
     /// Appends what comes before its payload.
     #[inline]
     pub(crate) fn write_start(&self, out: &mut Vec<u8>) {
-        let (first, length) = (self.kind as u32 | (self.meta.len() as u32) << 8, self.payload.len() as u64);
+        let (first, length) = (
+            self.kind as u32 | (self.meta.len() as u32) << 8,
+            self.payload.len() as u64,
+        );
         out.put_u32_le(first);
         out.put_u64_le(length);
         out.put_u32_le(check(first, length));
@@ -110,7 +120,14 @@ struct Large {
 impl Decoder {
     /// A decoder that skips payloads longer than `most_payload`.
     pub fn new(verified: bool, most_payload: u64) -> Self {
-        Self { verified, most_payload, buffer: Vec::new(), start: 0, large: None, proven: 0 }
+        Self {
+            verified,
+            most_payload,
+            buffer: Vec::new(),
+            start: 0,
+            large: None,
+            proven: 0,
+        }
     }
 
     pub(crate) fn configure(&mut self, verified: bool, most_payload: u64) {
@@ -119,11 +136,19 @@ impl Decoder {
 
     /// Where to put the next bytes. Call [`Decoder::frame`] until it gives `None` before asking again.
     pub fn space(&mut self) -> bytes::buf::Limit<&mut Vec<u8>> {
-        if let Some(large) = self.large.as_mut().filter(|large| large.missing > 0 && large.frame.skipped == 0) {
+        if let Some(large) = self
+            .large
+            .as_mut()
+            .filter(|large| large.missing > 0 && large.frame.skipped == 0)
+        {
             let step = large.missing.min(STEP_BYTES as u64) as usize;
             large.make_room(step, self.proven);
         }
-        if let Some(large) = self.large.as_mut().filter(|large| large.missing > 0 && large.frame.skipped == 0) {
+        if let Some(large) = self
+            .large
+            .as_mut()
+            .filter(|large| large.missing > 0 && large.frame.skipped == 0)
+        {
             return (&mut large.payload).limit(large.missing.min(STEP_BYTES as u64) as usize);
         }
         self.buffer.drain(..std::mem::take(&mut self.start));
@@ -131,7 +156,11 @@ impl Decoder {
             self.buffer = Vec::new();
         }
         // After a large payload another is likely, and what is read here has to be copied.
-        let step = if self.proven > 0 && self.buffer.is_empty() { 4096 } else { BUFFER_BYTES };
+        let step = if self.proven > 0 && self.buffer.is_empty() {
+            4096
+        } else {
+            BUFFER_BYTES
+        };
         self.buffer.reserve(step);
         (&mut self.buffer).limit(step)
     }
@@ -143,30 +172,54 @@ impl Decoder {
             return self.continue_large();
         }
         let input = &self.buffer[self.start..];
-        let Some((header, rest)) = input.split_first_chunk::<HEADER_BYTES>() else { return Ok(None) };
+        let Some((header, rest)) = input.split_first_chunk::<HEADER_BYTES>() else {
+            return Ok(None);
+        };
         let header = u128::from_le_bytes(*header);
-        let (first, length, meta_length) = (header as u32, (header >> 32) as u64, (header as u32 >> 8) as usize);
-        let kind =
-            [Kind::Data, Kind::Control, Kind::Ack, Kind::Bundle].into_iter().find(|kind| *kind as u8 == first as u8);
-        let Some(kind) = kind.filter(|_| check(first, length) == (header >> 96) as u32 && meta_length <= META_BYTES)
+        let (first, length, meta_length) = (
+            header as u32,
+            (header >> 32) as u64,
+            (header as u32 >> 8) as usize,
+        );
+        let kind = [Kind::Data, Kind::Control, Kind::Ack, Kind::Bundle]
+            .into_iter()
+            .find(|kind| *kind as u8 == first as u8);
+        let Some(kind) = kind
+            .filter(|_| check(first, length) == (header >> 96) as u32 && meta_length <= META_BYTES)
         else {
             return Err("a frame's header is damaged, or the peer is no SAGA endpoint");
         };
-        let Some(meta) = rest.get(..meta_length) else { return Ok(None) };
+        let Some(meta) = rest.get(..meta_length) else {
+            return Ok(None);
+        };
 
         if length > SMALL_BYTES as u64 || length > self.most_payload && kind != Kind::Bundle {
             let mut crc = Hasher::new();
             crc.update(meta);
             let frame = Frame {
-                skipped: if length > self.most_payload { length } else { 0 },
+                skipped: if length > self.most_payload {
+                    length
+                } else {
+                    0
+                },
                 ..Frame::new(kind, Bytes::copy_from_slice(meta))
             };
-            self.large = Some(Large { frame, payload: Vec::new(), counted: 0, missing: length, crc });
+            self.large = Some(Large {
+                frame,
+                payload: Vec::new(),
+                counted: 0,
+                missing: length,
+                crc,
+            });
             self.start += HEADER_BYTES + meta_length;
             return self.continue_large();
         }
-        let Some((content, rest)) = rest.split_at_checked(meta_length + length as usize) else { return Ok(None) };
-        let Some(crc) = rest.first_chunk::<CRC_BYTES>() else { return Ok(None) };
+        let Some((content, rest)) = rest.split_at_checked(meta_length + length as usize) else {
+            return Ok(None);
+        };
+        let Some(crc) = rest.first_chunk::<CRC_BYTES>() else {
+            return Ok(None);
+        };
         if crc32fast::hash(if self.verified { content } else { meta }) != u32::from_le_bytes(*crc) {
             return Err("a frame fails its checksum");
         }
@@ -182,9 +235,12 @@ impl Decoder {
     }
 
     fn continue_large(&mut self) -> Result<Option<Frame>, &'static str> {
-        let Some(large) = &mut self.large else { return Ok(None) };
+        let Some(large) = &mut self.large else {
+            return Ok(None);
+        };
         let (in_place, buffered) = (&large.payload[large.counted..], &self.buffer[self.start..]);
-        let buffered = &buffered[..(buffered.len() as u64).min(large.missing - in_place.len() as u64) as usize];
+        let buffered = &buffered
+            [..(buffered.len() as u64).min(large.missing - in_place.len() as u64) as usize];
         if self.verified {
             large.crc.update(in_place);
             large.crc.update(buffered);
@@ -196,16 +252,24 @@ impl Decoder {
         if large.frame.skipped == 0 {
             large.payload.extend_from_slice(buffered);
         }
-        (large.missing, large.counted) = (large.missing - buffered.len() as u64, large.payload.len());
+        (large.missing, large.counted) =
+            (large.missing - buffered.len() as u64, large.payload.len());
         self.start += buffered.len();
 
-        let Some(crc) = self.buffer[self.start..].first_chunk::<CRC_BYTES>() else { return Ok(None) };
-        let Some(large) = self.large.take_if(|large| large.missing == 0) else { return Ok(None) };
+        let Some(crc) = self.buffer[self.start..].first_chunk::<CRC_BYTES>() else {
+            return Ok(None);
+        };
+        let Some(large) = self.large.take_if(|large| large.missing == 0) else {
+            return Ok(None);
+        };
         if large.crc.finalize() != u32::from_le_bytes(*crc) {
             return Err("a frame fails its checksum");
         }
         (self.start, self.proven) = (self.start + CRC_BYTES, large.payload.len());
-        Ok(Some(Frame { payload: large.payload.into(), ..large.frame }))
+        Ok(Some(Frame {
+            payload: large.payload.into(),
+            ..large.frame
+        }))
     }
 }
 
@@ -215,7 +279,9 @@ impl Large {
         if self.frame.skipped > 0 || self.payload.capacity() - self.payload.len() >= bytes {
             return;
         }
-        let more = self.missing.min(self.payload.len().max(proven).max(STEP_BYTES) as u64) as usize;
+        let more = self
+            .missing
+            .min(self.payload.len().max(proven).max(STEP_BYTES) as u64) as usize;
         if self.payload.try_reserve_exact(more).is_err() {
             self.frame.skipped = self.payload.len() as u64 + self.missing;
             (self.payload, self.counted) = (Vec::new(), 0);

@@ -66,7 +66,9 @@ pub(crate) async fn listen(core: &Arc<Core>) -> Result<()> {
                 )));
             }
             Some(Role::Server) => {
-                return Err(Error::incorrect_state("an endpoint from serve_once has one peer; serve on its parent"));
+                return Err(Error::incorrect_state(
+                    "an endpoint from serve_once has one peer; serve on its parent",
+                ));
             }
             _ => (node.properties, node.id),
         }
@@ -80,10 +82,16 @@ pub(crate) async fn listen(core: &Arc<Core>) -> Result<()> {
         .as_ref()
         .is_some_and(|other| (other.scheme() == Scheme::Udp) != (scheme == Scheme::Udp))
     {
-        return Err(Error::new(ErrorKind::IncorrectUrl, "one endpoint cannot mix udp:// with other back ends"));
+        return Err(Error::new(
+            ErrorKind::IncorrectUrl,
+            "one endpoint cannot mix udp:// with other back ends",
+        ));
     }
     let (listener, lease) = match &settings.url {
-        Url::Socket { host, port, .. } => (bind(core, properties, resolve(host, *port).await?[0], host).await?, None),
+        Url::Socket { host, port, .. } => (
+            bind(core, properties, resolve(host, *port).await?[0], host).await?,
+            None,
+        ),
         Url::Named { name, .. } => register(core, properties, name, id).await?,
     };
     let url = listener.url.clone();
@@ -95,14 +103,29 @@ pub(crate) async fn listen(core: &Arc<Core>) -> Result<()> {
     }
     core.update(|node| node.open(Role::Server, Some(&url.to_string())));
     let founded = Bus::found(core, properties, &url).await;
-    core.update(|node| if founded.is_ok() { node.is_listening = true } else { node.shut() });
+    core.update(|node| {
+        if founded.is_ok() {
+            node.is_listening = true
+        } else {
+            node.shut()
+        }
+    });
     founded.map(drop)
 }
 
-async fn bind(core: &Arc<Core>, properties: Properties, address: SocketAddr, host: &str) -> Result<Listener> {
+async fn bind(
+    core: &Arc<Core>,
+    properties: Properties,
+    address: SocketAddr,
+    host: &str,
+) -> Result<Listener> {
     let scheme = core.settings.url.scheme();
     // Peers need a name that leads here.
-    let host = if address.ip().is_unspecified() { default_host("ssl", address.ip()) } else { host.into() };
+    let host = if address.ip().is_unspecified() {
+        default_host("ssl", address.ip())
+    } else {
+        host.into()
+    };
     let failed = |error: io::Error| {
         let kind = match error.kind() {
             io::ErrorKind::AddrInUse if properties.has_one_server() => ErrorKind::IncorrectState,
@@ -113,36 +136,72 @@ async fn bind(core: &Arc<Core>, properties: Properties, address: SocketAddr, hos
     };
     if scheme == Scheme::Udp {
         let socket = udp::bind(address).map_err(failed)?;
-        let url = Url::Socket { scheme, host, port: socket.local_addr().map_err(failed)?.port() };
+        let url = Url::Socket {
+            scheme,
+            host,
+            port: socket.local_addr().map_err(failed)?.port(),
+        };
         return Ok(Listener {
-            task: AbortOnDropHandle::new(tokio::spawn(udp::serve(socket, Arc::downgrade(core), url.clone()))),
+            task: AbortOnDropHandle::new(tokio::spawn(udp::serve(
+                socket,
+                Arc::downgrade(core),
+                url.clone(),
+            ))),
             url,
         });
     }
     let socket = sss_wire::internal::listen(address).map_err(failed)?;
     let port = socket.local_addr().map_err(failed)?.port();
-    Ok(accept_on(socket, core, properties, Url::Socket { scheme, host, port }))
+    Ok(accept_on(
+        socket,
+        core,
+        properties,
+        Url::Socket { scheme, host, port },
+    ))
 }
 
-async fn register(core: &Arc<Core>, properties: Properties, name: &str, id: u64) -> Result<(Listener, Option<Lease>)> {
+async fn register(
+    core: &Arc<Core>,
+    properties: Properties,
+    name: &str,
+    id: u64,
+) -> Result<(Listener, Option<Lease>)> {
     let (session, patience) = (&core.settings.session, core.settings.link_timeout);
-    let (client, wire) =
-        (session.client()?.with_patience(patience), wire_for(Scheme::Sss, properties.correctness, session)?);
+    let (client, wire) = (
+        session.client()?.with_patience(patience),
+        wire_for(Scheme::Sss, properties.correctness, session)?,
+    );
     let address: IpAddr = route_to_directory(&client.wires().config()).await?;
     let socket = sss_wire::internal::listen((address, 0).into()).map_err(Error::no_success)?;
     let port = socket.local_addr().map_err(Error::no_success)?.port();
     // With `Any`, the first peer may still ask for TLS, which checks a name.
     let may_use_tls = properties.correctness == Correctness::Any && session.credentials().is_ok();
-    let host = default_host(if may_use_tls { "ssl" } else { wire.as_deref().unwrap_or_default() }, address);
+    let host = default_host(
+        if may_use_tls {
+            "ssl"
+        } else {
+            wire.as_deref().unwrap_or_default()
+        },
+        address,
+    );
 
     let is_shared = properties.topology == Topology::PeerToPeer;
-    let url = Url::Named { name: name.into(), id: is_shared.then(|| format!("{id:016x}")) };
-    let location =
-        Location::new(&component(name), &host, port, PROTOCOL)?.with(LocationField::Meta, &url.to_string())?;
+    let url = Url::Named {
+        name: name.into(),
+        id: is_shared.then(|| format!("{id:016x}")),
+    };
+    let location = Location::new(&component(name), &host, port, PROTOCOL)?
+        .with(LocationField::Meta, &url.to_string())?;
     let location = location.with_ttl(patience)?;
-    let lease = if is_shared { client.hold(location).await } else { client.hold_exclusive(location).await };
+    let lease = if is_shared {
+        client.hold(location).await
+    } else {
+        client.hold_exclusive(location).await
+    };
     let lease = lease.map_err(|error| match error.refusal_kind() {
-        Some(RefusalKind::Conflict) => Error::incorrect_state(format!("sss://{name} has its one server: {error}")),
+        Some(RefusalKind::Conflict) => {
+            Error::incorrect_state(format!("sss://{name} has its one server: {error}"))
+        }
         _ => error.into(),
     })?;
     Ok((accept_on(socket, core, properties, url), Some(lease)))
@@ -162,9 +221,12 @@ fn accept_on(socket: TcpListener, core: &Arc<Core>, properties: Properties, url:
         loop {
             while newcomers.try_join_next().is_some()
                 || newcomers.len() >= MOST_NEWCOMERS && newcomers.join_next().await.is_some()
-            {}
+            {
+            }
             match socket.accept().await {
-                Ok((socket, peer)) => drop(newcomers.spawn(greet_or_warn(gate.clone(), socket, peer))),
+                Ok((socket, peer)) => {
+                    drop(newcomers.spawn(greet_or_warn(gate.clone(), socket, peer)))
+                }
                 Err(error) => {
                     sss_wire::warn_throttled!("cannot accept a connection: {error}");
                     sleep(Duration::from_millis(50)).await;
@@ -172,7 +234,10 @@ fn accept_on(socket: TcpListener, core: &Arc<Core>, properties: Properties, url:
             }
         }
     };
-    Listener { url, task: AbortOnDropHandle::new(tokio::spawn(accept_all)) }
+    Listener {
+        url,
+        task: AbortOnDropHandle::new(tokio::spawn(accept_all)),
+    }
 }
 
 async fn greet_or_warn(gate: Arc<Gate>, socket: TcpStream, peer: SocketAddr) {
@@ -182,13 +247,16 @@ async fn greet_or_warn(gate: Arc<Gate>, socket: TcpStream, peer: SocketAddr) {
 }
 
 async fn greet(gate: &Gate, socket: TcpStream) -> Result<()> {
-    let offered = gate.owner.upgrade().map_or(gate.correctness, |owner| owner.node().properties.correctness);
+    let offered = gate.owner.upgrade().map_or(gate.correctness, |owner| {
+        owner.node().properties.correctness
+    });
     let handshake = async {
         let mut pipe = Pipe::accept(socket, gate.url.scheme(), offered, &gate.session).await?;
         pipe.hear().await.map(|greeting| (pipe, greeting))
     };
-    let (mut pipe, greeting) =
-        timeout(HANDSHAKE_TIME, handshake).await.map_err(|_| Error::no_success("its handshake took over 10 s"))??;
+    let (mut pipe, greeting) = timeout(HANDSHAKE_TIME, handshake)
+        .await
+        .map_err(|_| Error::no_success("its handshake took over 10 s"))??;
     let decline = |reason| Greeting::Declined(Error::no_success(reason));
     let refusal = match (greeting, gate.owner.upgrade()) {
         (Greeting::Resume(id, received), _) => {

@@ -24,9 +24,17 @@ const BEATS: u32 = 8;
 
 /// The addresses of a host, with IPv4 first.
 async fn resolve(host: &str, port: u16) -> Result<Vec<SocketAddr>> {
-    let failed = |cause: &dyn std::fmt::Display| Error::no_success(format!("cannot resolve {host:?}: {cause}"));
-    let mut addresses: Vec<SocketAddr> =
-        tokio::net::lookup_host((host, port)).await.map_err(|error| failed(&error))?.collect();
+    let failed = |cause: &dyn std::fmt::Display| {
+        Error::no_success(format!("cannot resolve {host:?}: {cause}"))
+    };
+    let mut addresses: Vec<SocketAddr> = tokio::net::lookup_host((host, port))
+        .await
+        .map_err(|error| failed(&error))?
+        .collect();
     addresses.sort_by_key(SocketAddr::is_ipv6);
-    if addresses.is_empty() { Err(failed(&"it has no address")) } else { Ok(addresses) }
+    if addresses.is_empty() {
+        Err(failed(&"it has no address"))
+    } else {
+        Ok(addresses)
+    }
 }

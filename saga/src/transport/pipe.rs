@@ -34,13 +34,20 @@ pub(super) struct Target {
 }
 
 impl Pipe {
-    pub(super) async fn connect(target: &Target, wanted: Correctness, session: &Session) -> Result<Self> {
-        let mut socket =
-            TcpStream::connect(&*super::resolve(&target.host, target.port).await?).await.map_err(failed)?;
+    pub(super) async fn connect(
+        target: &Target,
+        wanted: Correctness,
+        session: &Session,
+    ) -> Result<Self> {
+        let mut socket = TcpStream::connect(&*super::resolve(&target.host, target.port).await?)
+            .await
+            .map_err(failed)?;
         socket.set_nodelay(true).map_err(failed)?;
         write_opening(&mut socket, &Greeting::Open(wanted)).await?;
         let (correctness, wire) = match read_opening(&mut socket).await? {
-            Greeting::Secure(correctness, wire) if correctness.negotiate(wanted) == Ok(correctness) => {
+            Greeting::Secure(correctness, wire)
+                if correctness.negotiate(wanted) == Ok(correctness) =>
+            {
                 (correctness, wire)
             }
             Greeting::Declined(error) => return Err(error.told_by("the server")),
@@ -51,16 +58,33 @@ impl Pipe {
         let stream: Box<dyn Stream> = match wire {
             Some(wire) if own.as_deref() != Some("ssl") || wire == "ssl" => {
                 let location = Location::new("saga", &target.host, target.port, &wire)?;
-                let wire = session.client()?.wires().get(&wire).map_err(unauthenticated)?;
+                let wire = session
+                    .client()?
+                    .wires()
+                    .get(&wire)
+                    .map_err(unauthenticated)?;
                 if own.is_some() && !wire.authenticates() {
-                    return Err(unauthenticated("the server offers a wire that authenticates nobody"));
+                    return Err(unauthenticated(
+                        "the server offers a wire that authenticates nobody",
+                    ));
                 }
-                wire.connect(socket, &location).await.map_err(failed)?.into_stream()
+                wire.connect(socket, &location)
+                    .await
+                    .map_err(failed)?
+                    .into_stream()
             }
             None if own.is_none() => Box::new(socket),
-            _ => return Err(unauthenticated("the server offers less security than this endpoint needs")),
+            _ => {
+                return Err(unauthenticated(
+                    "the server offers less security than this endpoint needs",
+                ));
+            }
         };
-        Ok(Self { stream, decoder: Decoder::new(true, 0), correctness })
+        Ok(Self {
+            stream,
+            decoder: Decoder::new(true, 0),
+            correctness,
+        })
     }
 
     pub(super) async fn accept(
@@ -70,23 +94,38 @@ impl Pipe {
         session: &Session,
     ) -> Result<Self> {
         socket.set_nodelay(true).map_err(failed)?;
-        let Greeting::Open(wanted) = read_opening(&mut socket).await? else { return Err(out_of_turn()) };
+        let Greeting::Open(wanted) = read_opening(&mut socket).await? else {
+            return Err(out_of_turn());
+        };
         let agreed = offered
             .negotiate(wanted)
             .and_then(|correctness| Ok((correctness, wire_for(scheme, correctness, session)?)));
         write_opening(
             &mut socket,
-            &agreed.clone().map_or_else(Greeting::Declined, |(level, wire)| Greeting::Secure(level, wire)),
+            &agreed
+                .clone()
+                .map_or_else(Greeting::Declined, |(level, wire)| {
+                    Greeting::Secure(level, wire)
+                }),
         )
         .await?;
         let (correctness, wire) = agreed?;
         let stream: Box<dyn Stream> = match wire {
-            Some(wire) => {
-                session.client()?.wires().get(&wire)?.accept(socket, &[]).await.map_err(failed)?.into_stream()
-            }
+            Some(wire) => session
+                .client()?
+                .wires()
+                .get(&wire)?
+                .accept(socket, &[])
+                .await
+                .map_err(failed)?
+                .into_stream(),
             None => Box::new(socket),
         };
-        Ok(Self { stream, decoder: Decoder::new(true, 0), correctness })
+        Ok(Self {
+            stream,
+            decoder: Decoder::new(true, 0),
+            correctness,
+        })
     }
 
     pub(super) async fn say(&mut self, greeting: &Greeting) -> Result<()> {
@@ -101,7 +140,13 @@ impl Pipe {
             if let Some(frame) = self.decoder.frame().map_err(Error::no_success)? {
                 return decode(&frame.meta);
             }
-            if self.stream.read_buf(&mut self.decoder.space()).await.map_err(failed)? == 0 {
+            if self
+                .stream
+                .read_buf(&mut self.decoder.space())
+                .await
+                .map_err(failed)?
+                == 0
+            {
                 return Err(Error::no_success("the peer closed the connection"));
             }
         }
@@ -109,7 +154,11 @@ impl Pipe {
 }
 
 /// The wire whose handshake a link needs, if any.
-pub(super) fn wire_for(scheme: Scheme, correctness: Correctness, session: &Session) -> Result<Option<String>> {
+pub(super) fn wire_for(
+    scheme: Scheme,
+    correctness: Correctness,
+    session: &Session,
+) -> Result<Option<String>> {
     if correctness.needs_certificates() {
         return session.credentials().map(|_| Some("ssl".into()));
     }
@@ -129,7 +178,17 @@ pub(super) fn out_of_turn() -> Error {
 /// The opening has its length first, so that nothing of the handshake after it is read by mistake.
 async fn write_opening(socket: &mut (impl AsyncWrite + Unpin), greeting: &Greeting) -> Result<()> {
     let greeting = encode(greeting);
-    socket.write_all(&[&MAGIC[..], &(greeting.len() as u16).to_le_bytes(), &greeting].concat()).await.map_err(failed)
+    socket
+        .write_all(
+            &[
+                &MAGIC[..],
+                &(greeting.len() as u16).to_le_bytes(),
+                &greeting,
+            ]
+            .concat(),
+        )
+        .await
+        .map_err(failed)
 }
 
 async fn read_opening(socket: &mut (impl AsyncRead + Unpin)) -> Result<Greeting> {
@@ -137,7 +196,9 @@ async fn read_opening(socket: &mut (impl AsyncRead + Unpin)) -> Result<Greeting>
     socket.read_exact(&mut start).await.map_err(failed)?;
     let length = usize::from(u16::from_le_bytes([start[5], start[6]]));
     if !start.starts_with(MAGIC) || length > MOST_OPENING_BYTES {
-        return Err(Error::no_success("the peer is no SAGA endpoint of this version"));
+        return Err(Error::no_success(
+            "the peer is no SAGA endpoint of this version",
+        ));
     }
     let mut greeting = vec![0; length];
     socket.read_exact(&mut greeting).await.map_err(failed)?;

@@ -53,7 +53,13 @@ struct Driver {
 /// Runs a link until it ends.
 pub(super) async fn run(core: Arc<Core>, id: LinkId, mut pipe: Pipe, mut mending: Mending) {
     let properties = core.node().properties;
-    let driver = Driver { core, id, properties, heard: false.into(), paused: false.into() };
+    let driver = Driver {
+        core,
+        id,
+        properties,
+        heard: false.into(),
+        paused: false.into(),
+    };
     let cause = loop {
         let (mut comeback, mut patience) = (None, driver.core.settings.link_timeout);
         let cause = match driver.drive(pipe, &mut mending).await {
@@ -70,7 +76,12 @@ pub(super) async fn run(core: Arc<Core>, id: LinkId, mut pipe: Pipe, mut mending
             }
         };
         tracing::debug!("resuming a link: {cause}");
-        let gone = driver.core.wait(|node| node.links.get(&id).is_none_or(|link| link.is_leaving).then_some(()));
+        let gone = driver.core.wait(|node| {
+            node.links
+                .get(&id)
+                .is_none_or(|link| link.is_leaving)
+                .then_some(())
+        });
         pipe = tokio::select! {
             biased;
             () = gone => break "it hung up".into(),
@@ -85,7 +96,15 @@ pub(super) async fn run(core: Arc<Core>, id: LinkId, mut pipe: Pipe, mut mending
 }
 
 impl Driver {
-    async fn drive(&self, Pipe { stream, mut decoder, .. }: Pipe, mending: &mut Mending) -> Stop {
+    async fn drive(
+        &self,
+        Pipe {
+            stream,
+            mut decoder,
+            ..
+        }: Pipe,
+        mending: &mut Mending,
+    ) -> Stop {
         decoder.configure(self.is_verified(), self.core.settings.most_message_bytes);
         let (reader, writer) = tokio::io::split(stream);
         let comeback = async {
@@ -107,7 +126,12 @@ impl Driver {
         let mut arrivals = Vec::new();
         loop {
             let mut damage = None;
-            while let Some(frame) = decoder.frame().map_err(|cause| damage = Some(cause)).ok().flatten() {
+            while let Some(frame) = decoder
+                .frame()
+                .map_err(|cause| damage = Some(cause))
+                .ok()
+                .flatten()
+            {
                 match self.core.examine(frame, self.properties) {
                     Ok(arrival) => arrivals.push(arrival),
                     Err(error) => return Stop::Fatal(error),
@@ -115,7 +139,9 @@ impl Driver {
             }
             if !arrivals.is_empty() {
                 let is_flooded = self.core.update(|node| {
-                    arrivals.drain(..).try_for_each(|arrival| node.receive(self.id, arrival))?;
+                    arrivals
+                        .drain(..)
+                        .try_for_each(|arrival| node.receive(self.id, arrival))?;
                     Ok(node.links.get(&self.id).map(Link::is_flooded))
                 });
                 match is_flooded {
@@ -139,20 +165,38 @@ impl Driver {
 
     async fn pause(&self) {
         self.paused.store(true, Relaxed);
-        self.core.wait(|node| (!node.links.get(&self.id).is_some_and(Link::is_flooded)).then_some(())).await;
+        self.core
+            .wait(|node| (!node.links.get(&self.id).is_some_and(Link::is_flooded)).then_some(()))
+            .await;
         self.paused.store(false, Relaxed);
     }
 
     async fn write(&self, mut writer: impl AsyncWrite + Unpin) -> Stop {
         let (mut batch, mut buffer) = (Vec::new(), Vec::new());
-        let Some(bell) = self.core.node().links.get(&self.id).map(|link| link.bell.clone()) else { return Stop::Ended };
+        let Some(bell) = self
+            .core
+            .node()
+            .links
+            .get(&self.id)
+            .map(|link| link.bell.clone())
+        else {
+            return Stop::Ended;
+        };
         loop {
-            if self.core.node().links.get_mut(&self.id).map(|link| link.next_batch(&mut batch)).is_none() {
+            if self
+                .core
+                .node()
+                .links
+                .get_mut(&self.id)
+                .map(|link| link.next_batch(&mut batch))
+                .is_none()
+            {
                 return Stop::Ended;
             }
             if batch.is_empty() {
                 bell.notified().await;
-            } else if let Err(error) = self.write_batch(&mut writer, &mut batch, &mut buffer).await {
+            } else if let Err(error) = self.write_batch(&mut writer, &mut batch, &mut buffer).await
+            {
                 // What the peer said last, such as goodbye, may still be there to read.
                 sleep(Duration::from_millis(50)).await;
                 return Stop::Broken(error.to_string());
@@ -196,7 +240,11 @@ impl Driver {
         let pause = (patience / BEATS).min(Duration::from_secs(1));
         while pause * silent < patience / 2 {
             sleep(pause).await;
-            silent = if self.heard.swap(false, Relaxed) || self.paused.load(Relaxed) { 0 } else { silent + 1 };
+            silent = if self.heard.swap(false, Relaxed) || self.paused.load(Relaxed) {
+                0
+            } else {
+                silent + 1
+            };
             let exists = self.core.update(|node| {
                 node.close_gaps(Instant::now(), 2 * patience);
                 node.links.get_mut(&self.id).map(Link::beat).is_some()
@@ -212,7 +260,13 @@ impl Driver {
         let mut backoff = Backoff::up_to(LONGEST_PAUSE);
         self.paused.store(false, Relaxed);
         let gone = || Error::no_success("the link has ended");
-        let received = self.core.node().links.get(&self.id).ok_or_else(gone)?.received;
+        let received = self
+            .core
+            .node()
+            .links
+            .get(&self.id)
+            .ok_or_else(gone)?
+            .received;
         let (pipe, count) = loop {
             match mending {
                 Mending::Await(comebacks) => {
@@ -226,20 +280,33 @@ impl Driver {
                         break (pipe, count);
                     }
                 }
-                Mending::Dial(target) => match timeout(HANDSHAKE_TIME, self.redial(target, received)).await {
-                    Ok(Ok((pipe, Greeting::Resumed(count)))) => break (pipe, count),
-                    Ok(Ok((_, Greeting::Declined(error)))) => return Err(error.told_by("it")),
-                    Ok(Ok(_)) => return Err(out_of_turn()),
-                    _ => sleep(backoff.pause()).await,
-                },
+                Mending::Dial(target) => {
+                    match timeout(HANDSHAKE_TIME, self.redial(target, received)).await {
+                        Ok(Ok((pipe, Greeting::Resumed(count)))) => break (pipe, count),
+                        Ok(Ok((_, Greeting::Declined(error)))) => return Err(error.told_by("it")),
+                        Ok(Ok(_)) => return Err(out_of_turn()),
+                        _ => sleep(backoff.pause()).await,
+                    }
+                }
             }
         };
-        self.core.node().links.get_mut(&self.id).ok_or_else(gone)?.rewind(count).map_err(Error::no_success)?;
+        self.core
+            .node()
+            .links
+            .get_mut(&self.id)
+            .ok_or_else(gone)?
+            .rewind(count)
+            .map_err(Error::no_success)?;
         Ok(pipe)
     }
 
     async fn redial(&self, target: &Target, received: u64) -> Result<(Pipe, Greeting)> {
-        let mut pipe = Pipe::connect(target, self.properties.correctness, &self.core.settings.session).await?;
+        let mut pipe = Pipe::connect(
+            target,
+            self.properties.correctness,
+            &self.core.settings.session,
+        )
+        .await?;
         pipe.say(&Greeting::Resume(self.id, received)).await?;
         pipe.hear().await.map(|answer| (pipe, answer))
     }

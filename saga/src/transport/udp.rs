@@ -52,23 +52,46 @@ fn packet(id: LinkId, lane: u8, content: &[u8]) -> Vec<u8> {
 
 fn unpack(packet: &[u8]) -> Option<(LinkId, u8, &[u8])> {
     let (id, rest) = packet.split_first_chunk()?;
-    rest.split_first().map(|(lane, content)| (LinkId::from_le_bytes(*id), *lane, content))
+    rest.split_first()
+        .map(|(lane, content)| (LinkId::from_le_bytes(*id), *lane, content))
 }
 
 /// Says hello until there is an answer.
 pub(super) async fn greet(target: &Target, hello: &Hello) -> Result<(UdpSocket, Greeting)> {
     let address = resolve(&target.host, target.port).await?[0];
-    let any: IpAddr = if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    let socket =
-        bind((if address.ip().is_loopback() { address.ip() } else { any }, 0).into()).map_err(Error::no_success)?;
+    let any: IpAddr = if address.is_ipv4() {
+        Ipv4Addr::UNSPECIFIED.into()
+    } else {
+        Ipv6Addr::UNSPECIFIED.into()
+    };
+    let socket = bind(
+        (
+            if address.ip().is_loopback() {
+                address.ip()
+            } else {
+                any
+            },
+            0,
+        )
+            .into(),
+    )
+    .map_err(Error::no_success)?;
     socket.connect(address).await.map_err(Error::no_success)?;
-    let (request, mut buffer) =
-        (packet(hello.link, GREETING, &encode(&Greeting::Hello(hello.clone()))), vec![0; BUFFER_BYTES]);
+    let (request, mut buffer) = (
+        packet(
+            hello.link,
+            GREETING,
+            &encode(&Greeting::Hello(hello.clone())),
+        ),
+        vec![0; BUFFER_BYTES],
+    );
     loop {
         socket.send(&request).await.map_err(Error::no_success)?;
-        let Ok(received) = timeout(2 * TICK, socket.recv(&mut buffer)).await else { continue };
-        if let Some((_, GREETING, answer)) =
-            unpack(&buffer[..received.map_err(Error::no_success)?]).filter(|(id, ..)| *id == hello.link)
+        let Ok(received) = timeout(2 * TICK, socket.recv(&mut buffer)).await else {
+            continue;
+        };
+        if let Some((_, GREETING, answer)) = unpack(&buffer[..received.map_err(Error::no_success)?])
+            .filter(|(id, ..)| *id == hello.link)
         {
             return decode(answer).map(|answer| (socket, answer));
         }
@@ -76,9 +99,14 @@ pub(super) async fn greet(target: &Target, hello: &Hello) -> Result<(UdpSocket, 
 }
 
 pub(super) async fn run_client(core: Arc<Core>, id: LinkId, socket: UdpSocket) {
-    let Ok(peer) = socket.peer_addr() else { return core.end_link(id, "its socket is not connected") };
-    let (socket, (packets, incoming), mut buffer) =
-        (Arc::new(socket), mpsc::channel(QUEUED_DATAGRAMS), vec![0; BUFFER_BYTES]);
+    let Ok(peer) = socket.peer_addr() else {
+        return core.end_link(id, "its socket is not connected");
+    };
+    let (socket, (packets, incoming), mut buffer) = (
+        Arc::new(socket),
+        mpsc::channel(QUEUED_DATAGRAMS),
+        vec![0; BUFFER_BYTES],
+    );
     let read = async {
         loop {
             // An error is the echo of a datagram that nobody took. Silence ends the link, if that goes on.
@@ -96,11 +124,17 @@ pub(super) async fn run_client(core: Arc<Core>, id: LinkId, socket: UdpSocket) {
 /// Sorts a server's datagrams by link, and answers greetings.
 pub(super) async fn serve(socket: UdpSocket, owner: Weak<Core>, url: Url) {
     let (socket, mut buffer) = (Arc::new(socket), vec![0; BUFFER_BYTES]);
-    let (mut links, mut newcomers) =
-        (HashMap::<(LinkId, SocketAddr), mpsc::Sender<Vec<u8>>>::default(), JoinSet::new());
+    let (mut links, mut newcomers) = (
+        HashMap::<(LinkId, SocketAddr), mpsc::Sender<Vec<u8>>>::default(),
+        JoinSet::new(),
+    );
     loop {
-        let Ok((length, peer)) = socket.recv_from(&mut buffer).await else { continue };
-        let Some((id, lane, content)) = unpack(&buffer[..length]) else { continue };
+        let Ok((length, peer)) = socket.recv_from(&mut buffer).await else {
+            continue;
+        };
+        let Some((id, lane, content)) = unpack(&buffer[..length]) else {
+            continue;
+        };
         if let Some(link) = links.get(&(id, peer)).filter(|link| !link.is_closed()) {
             drop(link.try_send(buffer[..length].to_vec()));
             // Gives the link its turn, so that a burst does not overflow its queue.
@@ -110,7 +144,8 @@ pub(super) async fn serve(socket: UdpSocket, owner: Weak<Core>, url: Url) {
             continue;
         }
         while newcomers.try_join_next().is_some() {}
-        if let (GREETING, Ok(Greeting::Hello(hello)), Some(owner)) = (lane, decode(content), owner.upgrade())
+        if let (GREETING, Ok(Greeting::Hello(hello)), Some(owner)) =
+            (lane, decode(content), owner.upgrade())
             && newcomers.len() < MOST_NEWCOMERS
         {
             let (packets, incoming) = mpsc::channel(QUEUED_DATAGRAMS);
@@ -121,9 +156,16 @@ pub(super) async fn serve(socket: UdpSocket, owner: Weak<Core>, url: Url) {
                 match admit(&owner, Hello { link: id, ..hello }, &url).await {
                     Ok((core, welcome)) => {
                         let welcome = packet(id, GREETING, &encode(&Greeting::Welcome(welcome)));
-                        core.link_tasks.spawn(Driver::new(core.clone(), id, socket, peer, Some(welcome)).run(incoming));
+                        core.link_tasks.spawn(
+                            Driver::new(core.clone(), id, socket, peer, Some(welcome))
+                                .run(incoming),
+                        );
                     }
-                    Err(refusal) => drop(socket.send_to(&packet(id, GREETING, &encode(&refusal)), peer).await),
+                    Err(refusal) => drop(
+                        socket
+                            .send_to(&packet(id, GREETING, &encode(&refusal)), peer)
+                            .await,
+                    ),
                 }
             });
         }
@@ -148,8 +190,17 @@ struct Driver {
 }
 
 impl Driver {
-    fn new(core: Arc<Core>, id: LinkId, socket: Arc<UdpSocket>, peer: SocketAddr, welcome: Option<Vec<u8>>) -> Self {
-        let (properties, reassembly) = (core.node().properties, Reassembly::new(2 * (MOST_MESSAGE_BYTES + META_BYTES)));
+    fn new(
+        core: Arc<Core>,
+        id: LinkId,
+        socket: Arc<UdpSocket>,
+        peer: SocketAddr,
+        welcome: Option<Vec<u8>>,
+    ) -> Self {
+        let (properties, reassembly) = (
+            core.node().properties,
+            Reassembly::new(2 * (MOST_MESSAGE_BYTES + META_BYTES)),
+        );
         let controls = VecDeque::new();
         Self {
             core,
@@ -168,7 +219,15 @@ impl Driver {
     }
 
     async fn run(mut self, mut incoming: mpsc::Receiver<Vec<u8>>) {
-        let Some(bell) = self.core.node().links.get(&self.id).map(|link| link.bell.clone()) else { return };
+        let Some(bell) = self
+            .core
+            .node()
+            .links
+            .get(&self.id)
+            .map(|link| link.bell.clone())
+        else {
+            return;
+        };
         let mut ticks = tokio::time::interval_at(Instant::now() + TICK, TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         self.repeat_welcome().await;
@@ -176,9 +235,13 @@ impl Driver {
         let cause = loop {
             let next = self.core.update(|node| {
                 let frame = node.pop_datagram(self.id);
-                node.links.get(&self.id).map(|link| (frame, link.is_leaving))
+                node.links
+                    .get(&self.id)
+                    .map(|link| (frame, link.is_leaving))
             });
-            let Some((frame, is_leaving)) = next else { return };
+            let Some((frame, is_leaving)) = next else {
+                return;
+            };
             let is_busy = frame.is_some();
             match frame {
                 Some(frame) => self.send_first_time(frame).await,
@@ -211,30 +274,35 @@ impl Driver {
         match unpack(packet).filter(|(id, ..)| *id == self.id) {
             Some((_, GREETING, _)) => self.repeat_welcome().await,
             Some((_, ACK, count)) => {
-                let new = count
-                    .try_into()
-                    .ok()
-                    .and_then(|count| u64::from_le_bytes(count).checked_sub(self.controls_acknowledged));
+                let new = count.try_into().ok().and_then(|count| {
+                    u64::from_le_bytes(count).checked_sub(self.controls_acknowledged)
+                });
                 if let Some(new) = new.filter(|new| *new <= self.controls.len() as u64) {
                     self.controls.drain(..new as usize);
                     self.controls_acknowledged += new;
                 }
             }
             Some((_, FRAGMENT, fragment)) => {
-                let Some(frame) = self.reassembly.add(fragment).and_then(|bytes| self.read_frame(&bytes)) else {
+                let Some(frame) = self
+                    .reassembly
+                    .add(fragment)
+                    .and_then(|bytes| self.read_frame(&bytes))
+                else {
                     return Ok(());
                 };
                 if frame.kind == Kind::Control {
                     // Its payload is its number.
                     let is_next = frame.payload[..] == self.controls_received.to_le_bytes();
                     self.controls_received += u64::from(is_next);
-                    self.send(&packet_of_count(self.id, self.controls_received)).await;
+                    self.send(&packet_of_count(self.id, self.controls_received))
+                        .await;
                     if !is_next {
                         return Ok(());
                     }
                 }
                 let arrival = self.core.examine(frame, self.properties)?;
-                self.core.update(|node| node.receive_datagram(self.id, arrival))?;
+                self.core
+                    .update(|node| node.receive_datagram(self.id, arrival))?;
             }
             _ => {}
         }
@@ -243,7 +311,10 @@ impl Driver {
 
     /// A damaged frame is as good as lost.
     fn read_frame(&self, mut bytes: &[u8]) -> Option<Frame> {
-        let mut decoder = Decoder::new(self.is_verified(), self.core.settings.most_message_bytes.max(8));
+        let mut decoder = Decoder::new(
+            self.is_verified(),
+            self.core.settings.most_message_bytes.max(8),
+        );
         while !bytes.is_empty() {
             let mut space = decoder.space();
             space.put_slice(bytes.split_off(..space.remaining_mut().min(bytes.len()))?);
@@ -260,7 +331,10 @@ impl Driver {
             if matches!(decode(&frame.meta), Ok(Control::Release(_))) {
                 return;
             }
-            frame.payload = (self.controls_acknowledged + self.controls.len() as u64).to_le_bytes().to_vec().into();
+            frame.payload = (self.controls_acknowledged + self.controls.len() as u64)
+                .to_le_bytes()
+                .to_vec()
+                .into();
             self.controls.push_back(frame.clone());
         }
         self.send_frame(&frame).await;
@@ -271,7 +345,8 @@ impl Driver {
             self.send_frame(&frame).await;
         }
         if with_beat {
-            self.send(&packet_of_count(self.id, self.controls_received)).await;
+            self.send(&packet_of_count(self.id, self.controls_received))
+                .await;
             self.core.update(|node| {
                 node.close_gaps(std::time::Instant::now(), self.core.settings.link_timeout);
                 node.links.get_mut(&self.id).map(crate::node::Link::beat)
@@ -290,7 +365,11 @@ impl Driver {
         let mut bytes = Vec::with_capacity(frame.cost() as usize);
         frame.write(self.is_verified(), &mut bytes);
         self.last_number += 1;
-        for fragment in fragments(self.last_number, &bytes, fragment_size(self.peer, HEADER_BYTES)) {
+        for fragment in fragments(
+            self.last_number,
+            &bytes,
+            fragment_size(self.peer, HEADER_BYTES),
+        ) {
             self.send(&packet(self.id, FRAGMENT, &fragment)).await;
         }
     }

@@ -56,9 +56,15 @@ impl Glob {
         if ranges > limits::GLOB_RANGES {
             return Err(format!("has more than {} host ranges", limits::GLOB_RANGES));
         }
-        if segments.iter().skip(1).any(|s| s.as_text().is_none() && s.fewest_chars > limits::GLOB_FLOATING_CHARS) {
+        if segments
+            .iter()
+            .skip(1)
+            .any(|s| s.as_text().is_none() && s.fewest_chars > limits::GLOB_FLOATING_CHARS)
+        {
             let most = limits::GLOB_FLOATING_CHARS;
-            return Err(format!("has more than {most} characters between two stars, with a ? or a range among them"));
+            return Err(format!(
+                "has more than {most} characters between two stars, with a ? or a range among them"
+            ));
         }
         segments.push(segment);
         Ok(Some(Self { segments }))
@@ -66,27 +72,43 @@ impl Glob {
 
     /// Whether all of `text` matches.
     pub fn matches(&self, text: &str) -> bool {
-        let [first, rest @ ..] = self.segments.as_slice() else { return false };
+        let [first, rest @ ..] = self.segments.as_slice() else {
+            return false;
+        };
         let ends = first.advance(text, smallvec![0]);
-        let [between @ .., last] = rest else { return ends.last() == Some(&text.len()) };
+        let [between @ .., last] = rest else {
+            return ends.last() == Some(&text.len());
+        };
         let rest = ends.first().map(|end| &text[*end..]);
-        let rest = rest.and_then(|rest| between.iter().try_fold(rest, |rest, s| Some(&rest[s.earliest_end(rest)?..])));
+        let rest = rest.and_then(|rest| {
+            between
+                .iter()
+                .try_fold(rest, |rest, s| Some(&rest[s.earliest_end(rest)?..]))
+        });
         rest.is_some_and(|rest| last.ends(rest))
     }
 
     /// About how much memory it takes, with its entries in an index.
     pub(super) fn weight(&self) -> usize {
-        let pieces = self.segments.iter().flat_map(|segment| &segment.pieces).map(|piece| match piece {
-            Piece::Text(text) => 64 + 2 * text.len(),
-            Piece::AnyChars(_) => 64,
-            Piece::Range(range) => 128 + 128 * range.spans.capacity(),
-        });
+        let pieces = self
+            .segments
+            .iter()
+            .flat_map(|segment| &segment.pieces)
+            .map(|piece| match piece {
+                Piece::Text(text) => 64 + 2 * text.len(),
+                Piece::AnyChars(_) => 64,
+                Piece::Range(range) => 128 + 128 * range.spans.capacity(),
+            });
         192 * self.segments.len() + pieces.sum::<usize>()
     }
 
     /// The text that every match starts with, and the range that follows it, if one does.
     pub(super) fn start(&self) -> (&str, Option<&HostRange>) {
-        match self.segments.first().map_or(&[][..], |segment| &segment.pieces) {
+        match self
+            .segments
+            .first()
+            .map_or(&[][..], |segment| &segment.pieces)
+        {
             [Piece::Text(text), Piece::Range(range), ..] => (text, Some(range)),
             [Piece::Range(range), ..] => ("", Some(range)),
             [Piece::Text(text), ..] => (text, None),
@@ -96,7 +118,11 @@ impl Glob {
 
     /// The text that every match ends with.
     pub(super) fn end(&self) -> &str {
-        match self.segments.last().and_then(|segment| segment.pieces.last()) {
+        match self
+            .segments
+            .last()
+            .and_then(|segment| segment.pieces.last())
+        {
             Some(Piece::Text(text)) => text,
             _ => "",
         }
@@ -145,7 +171,8 @@ impl Segment {
                 }),
                 Piece::AnyChars(count) => positions.retain(|at| {
                     let last = text[*at..].char_indices().nth(count - 1);
-                    last.inspect(|(offset, c)| *at += offset + c.len_utf8()).is_some()
+                    last.inspect(|(offset, c)| *at += offset + c.len_utf8())
+                        .is_some()
                 }),
                 Piece::Range(range) => positions = past_range(range, text, &positions),
             }
@@ -164,7 +191,10 @@ impl Segment {
         let mut reach = 2 * self.fewest_chars;
         loop {
             let window = &text[..text.floor_char_boundary(reach)];
-            let end = self.advance(window, window.char_indices().map(|(at, _)| at).collect()).first().copied();
+            let end = self
+                .advance(window, window.char_indices().map(|(at, _)| at).collect())
+                .first()
+                .copied();
             if end.is_some() || window.len() == text.len() {
                 return end;
             }
@@ -176,7 +206,11 @@ impl Segment {
         if let Some(expected) = self.as_text() {
             return text.ends_with(expected);
         }
-        let starts = text.char_indices().rev().take(self.most_chars).skip(self.fewest_chars - 1);
+        let starts = text
+            .char_indices()
+            .rev()
+            .take(self.most_chars)
+            .skip(self.fewest_chars - 1);
         let mut starts: Positions = starts.map(|(at, _)| at).collect();
         starts.reverse();
         self.advance(text, starts).last() == Some(&text.len())
@@ -188,8 +222,13 @@ fn past_range(range: &HostRange, text: &str, starts: &[usize]) -> Positions {
     // Bit `n` stands for the end `n` bytes after the current start. It merges the ends that neighbours share.
     let (mut ends, mut ahead) = (Positions::new(), 0u32);
     for (i, &at) in starts.iter().enumerate() {
-        ahead = range.prefix_lengths(&text.as_bytes()[at..]).fold(ahead, |ahead, length| ahead | 1 << length);
-        let step = starts.get(i + 1).map_or(usize::MAX, |next| next - at).min(MOST_DIGITS);
+        ahead = range
+            .prefix_lengths(&text.as_bytes()[at..])
+            .fold(ahead, |ahead, length| ahead | 1 << length);
+        let step = starts
+            .get(i + 1)
+            .map_or(usize::MAX, |next| next - at)
+            .min(MOST_DIGITS);
         while ahead != 0 && ahead.trailing_zeros() as usize <= step {
             ends.push(at + ahead.trailing_zeros() as usize);
             ahead &= ahead - 1;

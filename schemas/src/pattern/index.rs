@@ -80,7 +80,10 @@ impl<F: Field> PatternIndex<F> {
     pub fn candidates(&self, item: &impl Item<Field = F>, ids: &mut Vec<u32>) {
         ids.clear();
         for recipe in self.recipes.keys() {
-            if let Some(found) = self.hash_item(*recipe, item).and_then(|hash| self.postings.get(hash)) {
+            if let Some(found) = self
+                .hash_item(*recipe, item)
+                .and_then(|hash| self.postings.get(hash))
+            {
                 found.append_to(ids);
             }
         }
@@ -94,34 +97,70 @@ impl<F: Field> PatternIndex<F> {
     fn hash_item(&self, recipe: Recipe, item: &impl Item<Field = F>) -> Option<u64> {
         let mut hasher = self.postings.hasher();
         hasher.write_u16(recipe.exact_fields);
-        for field in F::ALL.iter().filter(|field| recipe.exact_fields & 1 << field.index() != 0) {
+        for field in F::ALL
+            .iter()
+            .filter(|field| recipe.exact_fields & 1 << field.index() != 0)
+        {
             with_normal(item, *field, |value| hasher.write(value.as_bytes()));
         }
         if recipe.part != Part::Nothing {
             let field = F::ALL[usize::from(recipe.glob_field)];
-            with_normal(item, field, |value| recipe.part.key(value.as_bytes()).map(|key| key.hash(&mut hasher)))?;
+            with_normal(item, field, |value| {
+                recipe
+                    .part
+                    .key(value.as_bytes())
+                    .map(|key| key.hash(&mut hasher))
+            })?;
         }
         Some(hasher.finish())
     }
 
     fn keys(&self, pattern: &Pattern<F>) -> SmallVec<[(Recipe, u64); 2]> {
         let exact = || {
-            pattern.tests.iter().filter_map(|(f, test)| if let Test::Equals(v) = test { Some((f, v)) } else { None })
+            pattern.tests.iter().filter_map(|(f, test)| {
+                if let Test::Equals(v) = test {
+                    Some((f, v))
+                } else {
+                    None
+                }
+            })
         };
         let exact_fields = exact().fold(0, |fields, (field, _)| fields | 1 << field.index());
         let mut hasher = self.postings.hasher();
         hasher.write_u16(exact_fields);
         exact().for_each(|(_, value)| hasher.write(value.as_bytes()));
 
-        let telling = |glob: &Glob| (glob.start().1.is_some(), glob.start().0.len().max(glob.end().len()));
-        let best = pattern.globs().filter(|(_, glob)| telling(glob) > (false, 0)).max_by_key(|(_, glob)| telling(glob));
+        let telling = |glob: &Glob| {
+            (
+                glob.start().1.is_some(),
+                glob.start().0.len().max(glob.end().len()),
+            )
+        };
+        let best = pattern
+            .globs()
+            .filter(|(_, glob)| telling(glob) > (false, 0))
+            .max_by_key(|(_, glob)| telling(glob));
         let Some((field, glob)) = best else {
-            return smallvec![(Recipe { exact_fields, glob_field: 0, part: Part::Nothing }, hasher.finish())];
+            return smallvec![(
+                Recipe {
+                    exact_fields,
+                    glob_field: 0,
+                    part: Part::Nothing
+                },
+                hasher.finish()
+            )];
         };
         let finish = |key: Key<'_>| {
             let mut hasher = hasher.clone();
             key.hash(&mut hasher);
-            (Recipe { exact_fields, glob_field: field.index() as u8, part: key.0 }, hasher.finish())
+            (
+                Recipe {
+                    exact_fields,
+                    glob_field: field.index() as u8,
+                    part: key.0,
+                },
+                hasher.finish(),
+            )
         };
         glob_keys(glob).into_iter().map(finish).collect()
     }
@@ -129,7 +168,11 @@ impl<F: Field> PatternIndex<F> {
 
 impl<F> Default for PatternIndex<F> {
     fn default() -> Self {
-        Self { recipes: HashMap::default(), postings: Postings::default(), kind: PhantomData }
+        Self {
+            recipes: HashMap::default(),
+            postings: Postings::default(),
+            kind: PhantomData,
+        }
     }
 }
 
@@ -140,10 +183,20 @@ impl Part {
             Self::Nothing => return None,
             Self::Start(length) => (value.get(..length.into())?, 0),
             Self::End(length) => (&value[value.len().checked_sub(length.into())?..], 0),
-            Self::Number { start, digits, shift } => {
+            Self::Number {
+                start,
+                digits,
+                shift,
+            } => {
                 let (text, rest) = value.split_at_checked(start.into())?;
-                let add = |number: u64, byte: &u8| byte.is_ascii_digit().then(|| number * 10 + u64::from(byte - b'0'));
-                (text, rest.get(..digits.into())?.iter().try_fold(0, add)? >> shift)
+                let add = |number: u64, byte: &u8| {
+                    byte.is_ascii_digit()
+                        .then(|| number * 10 + u64::from(byte - b'0'))
+                };
+                (
+                    text,
+                    rest.get(..digits.into())?.iter().try_fold(0, add)? >> shift,
+                )
             }
         };
         Some((self, text, bucket))
@@ -157,7 +210,11 @@ fn glob_keys(glob: &Glob) -> Vec<Key<'_>> {
         Some(range) if start.len() <= MOST_AFFIX_BYTES => {
             let keys = range.spans.iter().flat_map(|span| {
                 let shift = (span.high - span.low + 1).next_power_of_two().ilog2() as u8;
-                let part = Part::Number { start: start.len() as u8, digits: span.digits as u8, shift };
+                let part = Part::Number {
+                    start: start.len() as u8,
+                    digits: span.digits as u8,
+                    shift,
+                };
                 (span.low >> shift..=span.high >> shift).map(move |bucket| (part, start, bucket))
             });
             keys.collect()

@@ -62,7 +62,12 @@ impl FromStr for Syntax {
         [Self::Plain, Self::Glob, Self::Exact]
             .into_iter()
             .find(|syntax| syntax.name() == name)
-            .ok_or_else(|| Refusal::invalid(format!("syntax must be plain, glob or exact, not {}", Quoted(name))))
+            .ok_or_else(|| {
+                Refusal::invalid(format!(
+                    "syntax must be plain, glob or exact, not {}",
+                    Quoted(name)
+                ))
+            })
     }
 }
 
@@ -82,36 +87,71 @@ enum Test {
 
 impl<F: Field> Pattern<F> {
     /// A pattern that names these fields.
-    pub fn new<'v>(values: impl IntoIterator<Item = (F, &'v str)>, syntax: Syntax) -> Result<Self, Refusal> {
-        let mut pattern = Self { tests: SmallVec::new(), shape: Shape::of(&[]) };
+    pub fn new<'v>(
+        values: impl IntoIterator<Item = (F, &'v str)>,
+        syntax: Syntax,
+    ) -> Result<Self, Refusal> {
+        let mut pattern = Self {
+            tests: SmallVec::new(),
+            shape: Shape::of(&[]),
+        };
         for (field, value) in values {
             pattern.shape = pattern.shape.with(field);
             if syntax != Syntax::Exact && is_wildcard(value) {
                 continue;
             }
             let value = field.normalize(value);
-            let glob = if syntax == Syntax::Glob { Glob::parse(&value) } else { Ok(None) };
-            let glob = glob.map_err(|why| Refusal::too_large(format!("the glob in {} {why}", field.name())))?;
-            pattern
-                .tests
-                .push((field, glob.map_or_else(|| Test::Equals(value.into()), |glob| Test::Glob(glob.into()))));
+            let glob = if syntax == Syntax::Glob {
+                Glob::parse(&value)
+            } else {
+                Ok(None)
+            };
+            let glob = glob
+                .map_err(|why| Refusal::too_large(format!("the glob in {} {why}", field.name())))?;
+            pattern.tests.push((
+                field,
+                glob.map_or_else(
+                    || Test::Equals(value.into()),
+                    |glob| Test::Glob(glob.into()),
+                ),
+            ));
         }
-        pattern.tests.sort_unstable_by_key(|(field, _)| field.index());
+        pattern
+            .tests
+            .sort_unstable_by_key(|(field, _)| field.index());
         Ok(pattern)
     }
 
     fn from_row(row: &Row<'_, F>, purpose: Purpose) -> Result<Self, Refusal> {
         let element = F::ELEMENT;
         if let Some(field) = row.given.fields().find(|field| field.is_instruction()) {
-            return Err(Refusal::invalid(format!("{} belongs in add-{element}, not in a pattern", field.name())));
+            return Err(Refusal::invalid(format!(
+                "{} belongs in add-{element}, not in a pattern",
+                field.name()
+            )));
         }
         if row.given.is_empty() && purpose == Purpose::Delete {
             let advice = "to delete everything, say so with component=\"*\"";
-            return Err(Refusal::invalid(format!("del-{element} needs a field in each pattern; {advice}")));
+            return Err(Refusal::invalid(format!(
+                "del-{element} needs a field in each pattern; {advice}"
+            )));
         }
-        let tested = row.given.fields().filter(|field| !row.unmatched.has(*field));
-        let pattern = Self::new(tested.filter_map(|f| Some((f, row.value(f)?))), row.syntax.unwrap_or_default())?;
-        Ok(Self { shape: if row.given.is_empty() { Shape::of(F::BASE) } else { row.given }, ..pattern })
+        let tested = row
+            .given
+            .fields()
+            .filter(|field| !row.unmatched.has(*field));
+        let pattern = Self::new(
+            tested.filter_map(|f| Some((f, row.value(f)?))),
+            row.syntax.unwrap_or_default(),
+        )?;
+        Ok(Self {
+            shape: if row.given.is_empty() {
+                Shape::of(F::BASE)
+            } else {
+                row.given
+            },
+            ..pattern
+        })
     }
 
     /// Whether `item` passes every test. A field that the item lacks counts as empty.

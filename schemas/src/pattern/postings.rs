@@ -34,7 +34,10 @@ impl Postings {
 
     /// Files `id` under `hash`.
     pub fn insert(&mut self, hash: u64, id: u32) {
-        let ids = self.by_hash.entry(hash).or_insert(Ids { one: id, others: None });
+        let ids = self.by_hash.entry(hash).or_insert(Ids {
+            one: id,
+            others: None,
+        });
         if ids.one != id {
             ids.others.get_or_insert_default().insert(id);
         }
@@ -42,7 +45,9 @@ impl Postings {
 
     /// Undoes [`Postings::insert`].
     pub fn remove(&mut self, hash: u64, id: u32) {
-        let Entry::Occupied(mut entry) = self.by_hash.entry(hash) else { return };
+        let Entry::Occupied(mut entry) = self.by_hash.entry(hash) else {
+            return;
+        };
         let ids = entry.get_mut();
         if ids.one != id {
             ids.others.as_mut().map(|others| others.remove(&id));
@@ -76,7 +81,8 @@ impl Ids {
     /// Each id once.
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = u32> {
-        std::iter::once(self.one).chain(self.others.iter().flat_map(|others| others.iter().copied()))
+        std::iter::once(self.one)
+            .chain(self.others.iter().flat_map(|others| others.iter().copied()))
     }
 
     /// Appends them all.

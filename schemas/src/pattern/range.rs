@@ -36,11 +36,19 @@ impl HostRange {
     /// The lengths of those prefixes of `text` that are in the range.
     pub(super) fn prefix_lengths(&self, text: &[u8]) -> impl Iterator<Item = usize> {
         let mut number = 0;
-        let digits = text.iter().take(self.most_digits()).take_while(|byte| byte.is_ascii_digit());
+        let digits = text
+            .iter()
+            .take(self.most_digits())
+            .take_while(|byte| byte.is_ascii_digit());
         digits.zip(1..).filter_map(move |(digit, digits)| {
             number = number * 10 + u64::from(digit - b'0');
-            let at = self.spans.partition_point(|span| (span.digits, span.high) < (digits, number));
-            self.spans.get(at).is_some_and(|span| span.digits == digits && span.low <= number).then_some(digits)
+            let at = self
+                .spans
+                .partition_point(|span| (span.digits, span.high) < (digits, number));
+            self.spans
+                .get(at)
+                .is_some_and(|span| span.digits == digits && span.low <= number)
+                .then_some(digits)
         })
     }
 
@@ -56,7 +64,10 @@ impl HostRange {
 /// Reads `[…]` into spans, in the order written. Brackets that form no range give `None`.
 fn parse_spans(text: &str) -> Option<(Vec<Span>, &str)> {
     let text = text.strip_prefix('[')?;
-    let (list, rest) = text.split_at(text.bytes().position(|byte| !matches!(byte, b'0'..=b'9' | b'-' | b','))?);
+    let (list, rest) = text.split_at(
+        text.bytes()
+            .position(|byte| !matches!(byte, b'0'..=b'9' | b'-' | b','))?,
+    );
     let rest = rest.strip_prefix(']')?;
     let mut spans = Vec::new();
     for item in list.split(',') {
@@ -68,7 +79,15 @@ fn parse_spans(text: &str) -> Option<(Vec<Span>, &str)> {
         }
         spans.extend((first.len()..=last.len()).map(|digits| {
             let ceiling = 10u64.pow(digits as u32);
-            Span { digits, low: if digits == first.len() { low } else { ceiling / 10 }, high: high.min(ceiling - 1) }
+            Span {
+                digits,
+                low: if digits == first.len() {
+                    low
+                } else {
+                    ceiling / 10
+                },
+                high: high.min(ceiling - 1),
+            }
         }));
     }
     Some((spans, rest))
@@ -76,7 +95,9 @@ fn parse_spans(text: &str) -> Option<(Vec<Span>, &str)> {
 
 /// The text before the first range, that range, and the text after it.
 fn split_at_range(text: &str) -> Option<(&str, Vec<Span>, &str)> {
-    text.match_indices('[').find_map(|(at, _)| parse_spans(&text[at..]).map(|(spans, rest)| (&text[..at], spans, rest)))
+    text.match_indices('[').find_map(|(at, _)| {
+        parse_spans(&text[at..]).map(|(spans, rest)| (&text[..at], spans, rest))
+    })
 }
 
 /// Whether `text` holds a host range. Brackets that form none, as in `[ERROR]`, are plain text.
@@ -93,14 +114,22 @@ pub fn has_host_range(text: &str) -> bool {
 pub fn expand_hosts(text: &str, most: usize) -> Option<Vec<String>> {
     let (mut names, mut rest) = (vec![String::new()], text);
     while let Some((before, spans, after)) = split_at_range(rest) {
-        let count = spans.iter().try_fold(0u64, |count, span| count.checked_add(span.high - span.low + 1))?;
+        let count = spans.iter().try_fold(0u64, |count, span| {
+            count.checked_add(span.high - span.low + 1)
+        })?;
         if count.checked_mul(names.len() as u64)? > most as u64 {
             return None;
         }
-        let numbers = || spans.iter().flat_map(|span| (span.low..=span.high).map(|number| (number, span.digits)));
+        let numbers = || {
+            spans
+                .iter()
+                .flat_map(|span| (span.low..=span.high).map(|number| (number, span.digits)))
+        };
         names = names
             .iter()
-            .flat_map(|name| numbers().map(move |(n, digits)| format!("{name}{before}{n:0digits$}")))
+            .flat_map(|name| {
+                numbers().map(move |(n, digits)| format!("{name}{before}{n:0digits$}"))
+            })
             .collect();
         rest = after;
     }

@@ -35,7 +35,10 @@ impl<F: Field> PatternSet<F> {
         message.rows(|row| {
             let pattern = Pattern::from_row(row, purpose)?;
             // One that can never be the first to match is checked, but not kept.
-            if !patterns.last().is_some_and(|last| last.tests.is_empty() || last.tests == pattern.tests) {
+            if !patterns
+                .last()
+                .is_some_and(|last| last.tests.is_empty() || last.tests == pattern.tests)
+            {
                 pattern.weigh(&mut weight)?;
                 patterns.push(pattern);
             }
@@ -43,10 +46,17 @@ impl<F: Field> PatternSet<F> {
         })?;
         let index = (patterns.len() > FEW).then(|| {
             let mut index = Box::<PatternIndex<F>>::default();
-            patterns.iter().zip(0..).for_each(|(pattern, id)| index.insert(pattern, id));
+            patterns
+                .iter()
+                .zip(0..)
+                .for_each(|(pattern, id)| index.insert(pattern, id));
             index
         });
-        Ok(Self { patterns, index, weight })
+        Ok(Self {
+            patterns,
+            index,
+            weight,
+        })
     }
 
     /// About how much memory it takes.
@@ -57,11 +67,16 @@ impl<F: Field> PatternSet<F> {
     /// The shape of the first pattern that matches `item`.
     #[inline]
     pub fn first_match(&self, item: &impl Item<Field = F>) -> Option<Shape<F>> {
-        let shape_if_matching = |pattern: &Pattern<F>| pattern.matches(item).then_some(pattern.shape);
-        let Some(index) = &self.index else { return self.patterns.iter().find_map(shape_if_matching) };
+        let shape_if_matching =
+            |pattern: &Pattern<F>| pattern.matches(item).then_some(pattern.shape);
+        let Some(index) = &self.index else {
+            return self.patterns.iter().find_map(shape_if_matching);
+        };
         let mut ids = Vec::new();
         index.candidates(item, &mut ids);
-        ids.into_iter().map(|id| &self.patterns[id as usize]).find_map(shape_if_matching)
+        ids.into_iter()
+            .map(|id| &self.patterns[id as usize])
+            .find_map(shape_if_matching)
     }
 
     /// The patterns, in order.
@@ -71,6 +86,11 @@ impl<F: Field> PatternSet<F> {
 
     /// Whether [`PatternSet::first_match`] is sure to be quick.
     pub fn is_cheap(&self) -> bool {
-        self.index.is_none() && self.patterns.iter().flat_map(Pattern::globs).all(|(_, glob)| glob.is_cheap())
+        self.index.is_none()
+            && self
+                .patterns
+                .iter()
+                .flat_map(Pattern::globs)
+                .all(|(_, glob)| glob.is_cheap())
     }
 }

@@ -79,18 +79,38 @@ impl EventBatch {
     /// The events in order.
     pub fn iter(&self) -> impl Iterator<Item = BatchedEvent<'_>> {
         let mut rest = self.text.as_str();
-        let mut last = BatchedEvent { component: "", msg: "", data: "", time: "", body: None };
-        self.lengths.iter().map(move |&[component, msg, data, time, body]| {
-            let mut take = |length: u32| {
-                let value;
-                (value, rest) = rest.split_at_checked(length.checked_sub(1)? as usize)?;
-                Some(value)
-            };
-            let (component, msg) = (take(component).unwrap_or(last.component), take(msg).unwrap_or(last.msg));
-            let (data, time) = (take(data).unwrap_or(last.data), take(time).unwrap_or(last.time));
-            last = BatchedEvent { component, msg, data, time, body: take(body) };
-            last
-        })
+        let mut last = BatchedEvent {
+            component: "",
+            msg: "",
+            data: "",
+            time: "",
+            body: None,
+        };
+        self.lengths
+            .iter()
+            .map(move |&[component, msg, data, time, body]| {
+                let mut take = |length: u32| {
+                    let value;
+                    (value, rest) = rest.split_at_checked(length.checked_sub(1)? as usize)?;
+                    Some(value)
+                };
+                let (component, msg) = (
+                    take(component).unwrap_or(last.component),
+                    take(msg).unwrap_or(last.msg),
+                );
+                let (data, time) = (
+                    take(data).unwrap_or(last.data),
+                    take(time).unwrap_or(last.time),
+                );
+                last = BatchedEvent {
+                    component,
+                    msg,
+                    data,
+                    time,
+                    body: take(body),
+                };
+                last
+            })
     }
 }
 

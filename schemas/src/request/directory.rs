@@ -32,7 +32,11 @@ impl DirectoryRequest {
     /// About how much memory it holds until it is answered, beside the message itself.
     pub fn weight(&self) -> usize {
         match self {
-            Self::Add(add) => add.locations.iter().map(|(location, _)| super::ITEM_WEIGHT + 2 * location.size()).sum(),
+            Self::Add(add) => add
+                .locations
+                .iter()
+                .map(|(location, _)| super::ITEM_WEIGHT + 2 * location.size())
+                .sum(),
             Self::Get(patterns) | Self::Delete(patterns) => patterns.weight(),
             Self::Info => 0,
         }
@@ -47,7 +51,11 @@ impl DirectoryRequest {
             "get-info" => super::read_get_info(message).map(|()| Self::Info),
             _ => {
                 let commands = "add-location, get-location, del-location and get-info";
-                Err(super::unknown_command(&message, "service directory", commands))
+                Err(super::unknown_command(
+                    &message,
+                    "service directory",
+                    commands,
+                ))
             }
         })
     }
@@ -57,8 +65,10 @@ impl AddLocations {
     fn read(message: Message<'_>, wire: &str) -> Result<Self, Refusal> {
         let [exclusive, count_new] = message.options(["exclusive", "count_new"])?;
         let mut locations = Vec::with_capacity(1);
-        message
-            .rows(|row| Location::from_row(row, Some(wire)).map(|location| locations.push((location, row.given))))?;
+        message.rows(|row| {
+            Location::from_row(row, Some(wire))
+                .map(|location| locations.push((location, row.given)))
+        })?;
         Ok(Self {
             locations,
             exclusive: parse_flag("exclusive", exclusive.as_deref(), false)?,

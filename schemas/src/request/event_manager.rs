@@ -60,17 +60,26 @@ pub struct Paging {
 impl Paging {
     /// Starts at `since`.
     pub fn since(since: Since) -> Self {
-        Self { since: Some(since), ..Self::default() }
+        Self {
+            since: Some(since),
+            ..Self::default()
+        }
     }
 
     /// Returns at most `limit` events, and at least one if any matches.
     pub fn with_limit(self, limit: u64) -> Self {
-        Self { limit: NonZeroU64::new(limit.max(1)), ..self }
+        Self {
+            limit: NonZeroU64::new(limit.max(1)),
+            ..self
+        }
     }
 
     /// Waits up to `wait`, or five minutes, for an event to match.
     pub fn with_wait(self, wait: Duration) -> Self {
-        Self { wait: Some(wait.min(limits::WAIT_TIME)), ..self }
+        Self {
+            wait: Some(wait.min(limits::WAIT_TIME)),
+            ..self
+        }
     }
 }
 
@@ -82,9 +91,13 @@ impl EventRequest {
             Self::GetEvents(get) => get.patterns.weight(),
             Self::AddSubscriptions(all) => all
                 .iter()
-                .map(|(one, _)| super::ITEM_WEIGHT + 2 * one.values().map(str::len).iter().sum::<usize>())
+                .map(|(one, _)| {
+                    super::ITEM_WEIGHT + 2 * one.values().map(str::len).iter().sum::<usize>()
+                })
                 .sum(),
-            Self::GetSubscriptions(patterns) | Self::DeleteSubscriptions(patterns) => patterns.weight(),
+            Self::GetSubscriptions(patterns) | Self::DeleteSubscriptions(patterns) => {
+                patterns.weight()
+            }
             Self::Info => 0,
         }
     }
@@ -93,20 +106,27 @@ impl EventRequest {
     pub fn decode(text: &str, now: jiff::Timestamp) -> Result<Self, Refusal> {
         super::decode(text, |command, message| match command {
             "add-event" => AddEvents::read(message, text.len(), now).map(Self::AddEvents),
-            "event-manager-request" => AddEvents::read_older(message, text.len(), now).map(Self::AddEvents),
+            "event-manager-request" => {
+                AddEvents::read_older(message, text.len(), now).map(Self::AddEvents)
+            }
             "get-event" => GetEvents::read(message).map(Self::GetEvents),
             "add-subscription" => {
                 message.options([])?;
                 let mut all = Vec::new();
-                message.rows(|row| Subscription::from_request(row).map(|subscription| all.push(subscription)))?;
+                message.rows(|row| {
+                    Subscription::from_request(row).map(|subscription| all.push(subscription))
+                })?;
                 Ok(Self::AddSubscriptions(all))
             }
-            "get-subscription" => PatternSet::read_command(message, Purpose::Get).map(Self::GetSubscriptions),
-            "del-subscription" => PatternSet::read_command(message, Purpose::Delete).map(Self::DeleteSubscriptions),
+            "get-subscription" => {
+                PatternSet::read_command(message, Purpose::Get).map(Self::GetSubscriptions)
+            }
+            "del-subscription" => {
+                PatternSet::read_command(message, Purpose::Delete).map(Self::DeleteSubscriptions)
+            }
             "get-info" => super::read_get_info(message).map(|()| Self::Info),
             _ => {
-                let commands =
-                    "add-event, get-event, add-subscription, get-subscription, del-subscription and get-info";
+                let commands = "add-event, get-event, add-subscription, get-subscription, del-subscription and get-info";
                 Err(super::unknown_command(&message, "event manager", commands))
             }
         })
@@ -118,10 +138,15 @@ impl AddEvents {
         let [echo, producer, batch] = message.options(["echo", "producer", "batch"])?;
         let producer = match (producer, batch) {
             (None, None) => None,
-            (Some(id), Some(batch)) if !id.is_empty() => {
-                Some((id.into_owned(), parse_number("batch", &batch, "a whole number")?))
+            (Some(id), Some(batch)) if !id.is_empty() => Some((
+                id.into_owned(),
+                parse_number("batch", &batch, "a whole number")?,
+            )),
+            _ => {
+                return Err(Refusal::invalid(
+                    "producer and batch go together, and producer may not be empty",
+                ));
             }
-            _ => return Err(Refusal::invalid("producer and batch go together, and producer may not be empty")),
         };
         if !parse_flag("echo", echo.as_deref(), true)? {
             return Ok(Self {
@@ -131,15 +156,29 @@ impl AddEvents {
             });
         }
         let mut reply = String::with_capacity(size + 64) + "<events>";
-        let events = read_events(message, size, now, |event, shape| shape.write(&mut reply, event))?;
-        Ok(Self { events, producer, reply: reply + "</events>" })
+        let events = read_events(message, size, now, |event, shape| {
+            shape.write(&mut reply, event)
+        })?;
+        Ok(Self {
+            events,
+            producer,
+            reply: reply + "</events>",
+        })
     }
 
-    fn read_older(message: Message<'_>, size: usize, now: jiff::Timestamp) -> Result<Self, Refusal> {
+    fn read_older(
+        message: Message<'_>,
+        size: usize,
+        now: jiff::Timestamp,
+    ) -> Result<Self, Refusal> {
         message.options([])?;
         let events = read_events(message, size, now, |_, _| {})?;
         let each = crate::reply::ACKNOWLEDGEMENT.repeat(events.len());
-        Ok(Self { events, producer: None, reply: format!("<event-manager-responses>{each}</event-manager-responses>") })
+        Ok(Self {
+            events,
+            producer: None,
+            reply: format!("<event-manager-responses>{each}</event-manager-responses>"),
+        })
     }
 }
 
@@ -154,14 +193,22 @@ fn read_events(
     let mut now_text = None;
     message.rows(|row: &Row<'_, EventField>| {
         row.refuse_pattern_marks()?;
-        if let Some(field) = [Seq, Received].into_iter().find(|field| row.given.has(*field)) {
-            return Err(Refusal::invalid(format!("{} is set by the event manager; leave it out", field.name())));
+        if let Some(field) = [Seq, Received]
+            .into_iter()
+            .find(|field| row.given.has(*field))
+        {
+            return Err(Refusal::invalid(format!(
+                "{} is set by the event manager; leave it out",
+                field.name()
+            )));
         }
         let event = BatchedEvent {
             component: row.required(Component)?,
             msg: row.required(Msg)?,
             data: row.required(Data)?,
-            time: row.value(Time).unwrap_or_else(|| now_text.get_or_insert_with(|| crate::format_time(now))),
+            time: row
+                .value(Time)
+                .unwrap_or_else(|| now_text.get_or_insert_with(|| crate::format_time(now))),
             body: row.value(Body),
         };
         crate::event::check_publisher(event.component)?;
@@ -177,18 +224,26 @@ impl GetEvents {
         let [since, limit, wait] = message.options(["since", "limit", "wait"])?;
         let paging = Paging {
             since: since.map(|since| since.parse()).transpose()?,
-            limit: limit.map(|limit| parse_number("limit", &limit, "a whole number, at least 1")).transpose()?,
+            limit: limit
+                .map(|limit| parse_number("limit", &limit, "a whole number, at least 1"))
+                .transpose()?,
             wait: wait.map(|wait| parse_wait(&wait)).transpose()?,
         };
-        Ok(Self { patterns: PatternSet::read(message, Purpose::Get)?, paging })
+        Ok(Self {
+            patterns: PatternSet::read(message, Purpose::Get)?,
+            paging,
+        })
     }
 }
 
 fn parse_wait(text: &str) -> Result<Duration, Refusal> {
     match text.trim_ascii().parse::<f64>() {
-        Ok(seconds) if seconds.is_finite() && seconds >= 0.0 => {
-            Ok(Duration::from_secs_f64(seconds.abs().min(limits::WAIT_TIME.as_secs_f64())))
-        }
-        _ => Err(Refusal::invalid(format!("wait must be a number of seconds, not {}", Quoted(text)))),
+        Ok(seconds) if seconds.is_finite() && seconds >= 0.0 => Ok(Duration::from_secs_f64(
+            seconds.abs().min(limits::WAIT_TIME.as_secs_f64()),
+        )),
+        _ => Err(Refusal::invalid(format!(
+            "wait must be a number of seconds, not {}",
+            Quoted(text)
+        ))),
     }
 }

@@ -8,7 +8,10 @@ mod write;
 pub use batch::{BatchedEvent, EventBatch};
 pub use directory::{AddLocations, DirectoryRequest};
 pub use event_manager::{AddEvents, EventRequest, GetEvents, Paging};
-pub use write::{ADD_EVENT_END, GET_INFO, add_event_start, add_locations, add_subscriptions, delete, get, get_events};
+pub use write::{
+    ADD_EVENT_END, GET_INFO, add_event_start, add_locations, add_subscriptions, delete, get,
+    get_events,
+};
 
 use crate::message::{Message, Unknown};
 use crate::{Quoted, Refusal, RefusalKind, xml};
@@ -17,7 +20,10 @@ use crate::{Quoted, Refusal, RefusalKind, xml};
 const ITEM_WEIGHT: usize = 384;
 
 /// Opens a request and gives `read` the command's name without a final `s`.
-fn decode<T>(text: &str, read: impl FnOnce(&str, Message<'_>) -> Result<T, Refusal>) -> Result<T, Refusal> {
+fn decode<T>(
+    text: &str,
+    read: impl FnOnce(&str, Message<'_>) -> Result<T, Refusal>,
+) -> Result<T, Refusal> {
     let message = Message::open(text, Unknown::Refuse)?;
     let name = message.root.name;
     read(name.strip_suffix('s').unwrap_or(name), message).map_err(|refusal| {
@@ -28,7 +34,10 @@ fn decode<T>(text: &str, read: impl FnOnce(&str, Message<'_>) -> Result<T, Refus
 
 fn unknown_command(message: &Message<'_>, daemon: &str, commands: &str) -> Refusal {
     let name = Quoted(message.root.name);
-    Refusal::new(RefusalKind::UnknownCommand, format!("the {daemon} has no command {name}; it has {commands}"))
+    Refusal::new(
+        RefusalKind::UnknownCommand,
+        format!("the {daemon} has no command {name}; it has {commands}"),
+    )
 }
 
 fn read_get_info(message: Message<'_>) -> Result<(), Refusal> {

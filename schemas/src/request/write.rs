@@ -12,8 +12,14 @@ pub const ADD_EVENT_END: &str = "</add-event>";
 /// An `add-location` whose reply says how many locations were new.
 pub fn add_locations(locations: &[Location], exclusive: bool) -> String {
     let mut out = String::from(r#"<add-location count_new="true""#);
-    out += if exclusive { r#" exclusive="true">"# } else { ">" };
-    locations.iter().for_each(|location| Shape::of(LocationField::ALL).write(&mut out, location));
+    out += if exclusive {
+        r#" exclusive="true">"#
+    } else {
+        ">"
+    };
+    locations
+        .iter()
+        .for_each(|location| Shape::of(LocationField::ALL).write(&mut out, location));
     out + "</add-location>"
 }
 
@@ -28,7 +34,9 @@ pub fn add_event_start(producer: &str, batch: u64) -> String {
 /// An `add-subscription`.
 pub fn add_subscriptions(subscriptions: &[Subscription]) -> Result<String, Refusal> {
     let mut out = String::from("<add-subscription>");
-    subscriptions.iter().try_for_each(|subscription| subscription.write(&mut out))?;
+    subscriptions
+        .iter()
+        .try_for_each(|subscription| subscription.write(&mut out))?;
     Ok(out + "</add-subscription>")
 }
 
@@ -45,7 +53,11 @@ pub fn delete<F: Field>(filters: &[Filter<F>]) -> Result<String, Refusal> {
 /// A `get-event` whose reply is a [`Page`](crate::reply::Page).
 pub fn get_events(filters: &[EventFilter], paging: Paging) -> Result<String, Refusal> {
     let mut options = String::new();
-    xml::write_attribute(&mut options, "since", &paging.since.unwrap_or(crate::Since::Start).to_string());
+    xml::write_attribute(
+        &mut options,
+        "since",
+        &paging.since.unwrap_or(crate::Since::Start).to_string(),
+    );
     if let Some(limit) = paging.limit {
         xml::write_attribute(&mut options, "limit", &limit.to_string());
     }
@@ -55,9 +67,15 @@ pub fn get_events(filters: &[EventFilter], paging: Paging) -> Result<String, Ref
     with_patterns("get-", &options, filters)
 }
 
-fn with_patterns<F: Field>(verb: &str, options: &str, filters: &[Filter<F>]) -> Result<String, Refusal> {
+fn with_patterns<F: Field>(
+    verb: &str,
+    options: &str,
+    filters: &[Filter<F>],
+) -> Result<String, Refusal> {
     let mut out = ["<", verb, F::ELEMENT, options, ">"].concat();
-    filters.iter().try_for_each(|filter| filter.write(&mut out))?;
+    filters
+        .iter()
+        .try_for_each(|filter| filter.write(&mut out))?;
     out.extend(["</", verb, F::ELEMENT, ">"]);
     Ok(out)
 }

@@ -34,7 +34,10 @@ impl<'a> Attributes<'a> {
                 None => return Ok(()),
                 Some((name, _)) if seen.insert(name) => {}
                 Some((name, _)) => {
-                    return Err(SyntaxError::new(offset, format!("the attribute {} is given twice", Quoted(name))));
+                    return Err(SyntaxError::new(
+                        offset,
+                        format!("the attribute {} is given twice", Quoted(name)),
+                    ));
                 }
             }
         }
@@ -46,14 +49,24 @@ impl<'a> Attributes<'a> {
         if std::mem::replace(&mut self.checked, true) {
             return Ok(());
         }
-        Self { rest: from, ..*self }.check().inspect_err(|_| self.rest = "")
+        Self {
+            rest: from,
+            ..*self
+        }
+        .check()
+        .inspect_err(|_| self.rest = "")
     }
 
     /// The next attribute, with the prefix of its name.
     #[inline]
     fn next_qualified(&mut self) -> Result<Option<(&'a str, Cow<'a, str>)>, SyntaxError> {
         let (text, bytes) = (self.rest, self.rest.as_bytes());
-        let skip_space = |from: usize| from + bytes[from..].iter().take_while(|byte| is_space(**byte)).count();
+        let skip_space = |from: usize| {
+            from + bytes[from..]
+                .iter()
+                .take_while(|byte| is_space(**byte))
+                .count()
+        };
 
         let name_start = skip_space(0);
         if name_start == bytes.len() {
@@ -61,7 +74,11 @@ impl<'a> Attributes<'a> {
         }
         let name_end = name_start + name_length(&bytes[name_start..]);
         if name_start == 0 || name_end == name_start {
-            return Err(self.fail(name_start, "expected white space and an attribute name at", &text[name_start..]));
+            return Err(self.fail(
+                name_start,
+                "expected white space and an attribute name at",
+                &text[name_start..],
+            ));
         }
         let name = &text[name_start..name_end];
         let equals = skip_space(name_end);
@@ -77,19 +94,37 @@ impl<'a> Attributes<'a> {
             return Err(self.fail(open, "expected straight quotes around the value of", name));
         };
         let raw = &text[open + 1..open + 1 + length];
-        let value = if self.verbatim { raw.into() } else { self.unescape(name, raw, open)? };
+        let value = if self.verbatim {
+            raw.into()
+        } else {
+            self.unescape(name, raw, open)?
+        };
         self.rest = &text[open + length + 2..];
         Ok(Some((name, value)))
     }
 
-    fn unescape(&mut self, name: &'a str, raw: &'a str, at: usize) -> Result<Cow<'a, str>, SyntaxError> {
+    fn unescape(
+        &mut self,
+        name: &'a str,
+        raw: &'a str,
+        at: usize,
+    ) -> Result<Cow<'a, str>, SyntaxError> {
         if raw.contains('<') {
             return Err(self.fail(at, "write &lt; for < in the value of", name));
         }
-        match (Attribute { key: QName(name), value: raw.into() }).normalized_value(XmlVersion::Explicit1_0) {
+        match (Attribute {
+            key: QName(name),
+            value: raw.into(),
+        })
+        .normalized_value(XmlVersion::Explicit1_0)
+        {
             Ok(value) if find_illegal(&value).is_none() => Ok(value),
             Ok(_) => Err(self.fail(at, "XML does not allow a character in the value of", name)),
-            Err(_) => Err(self.fail(at, "write &amp; for & (or mend the entity) in the value of", name)),
+            Err(_) => Err(self.fail(
+                at,
+                "write &amp; for & (or mend the entity) in the value of",
+                name,
+            )),
         }
     }
 
@@ -126,5 +161,9 @@ impl<'a> Iterator for Attributes<'a> {
 
 #[inline]
 fn is_about_xml(name: &str) -> bool {
-    name.starts_with('x') && (name == "xmlns" || ["xmlns:", "xml:", "xsi:"].iter().any(|start| name.starts_with(start)))
+    name.starts_with('x')
+        && (name == "xmlns"
+            || ["xmlns:", "xml:", "xsi:"]
+                .iter()
+                .any(|start| name.starts_with(start)))
 }

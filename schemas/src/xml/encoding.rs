@@ -11,10 +11,18 @@ use crate::Quoted;
 /// Decodes a document by its byte-order mark or declaration, and drops trailing white space and NUL.
 pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, SyntaxError> {
     const PADDING: [char; 5] = ['\0', ' ', '\t', '\r', '\n'];
-    let after_mark = |length: usize| move |error: SyntaxError| SyntaxError { offset: error.offset + length, ..error };
+    let after_mark = |length: usize| {
+        move |error: SyntaxError| SyntaxError {
+            offset: error.offset + length,
+            ..error
+        }
+    };
     let text = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
-            return Err(SyntaxError::new(0, "the encoding UTF-32 is not supported; use UTF-8"));
+            return Err(SyntaxError::new(
+                0,
+                "the encoding UTF-32 is not supported; use UTF-8",
+            ));
         }
         [0xef, 0xbb, 0xbf, rest @ ..] => utf8(rest).map_err(after_mark(3))?,
         [0xff, 0xfe, rest @ ..] => utf16(UTF_16LE, rest).map_err(after_mark(2))?,
@@ -57,7 +65,10 @@ fn declared<'a>(label: &str, bytes: &'a [u8]) -> Result<Cow<'a, str>, SyntaxErro
         // A declaration that could be read as ASCII is not in UTF-16, whatever it claims.
         Some(encoding) if encoding.output_encoding() == UTF_8 => utf8(bytes),
         Some(encoding) => transcode(encoding, bytes),
-        None => Err(SyntaxError::new(0, format!("the encoding {} is not supported; use UTF-8", Quoted(label)))),
+        None => Err(SyntaxError::new(
+            0,
+            format!("the encoding {} is not supported; use UTF-8", Quoted(label)),
+        )),
     }
 }
 
@@ -78,11 +89,20 @@ fn utf16<'a>(encoding: &'static Encoding, bytes: &'a [u8]) -> Result<Cow<'a, str
 
 fn transcode<'a>(encoding: &'static Encoding, bytes: &[u8]) -> Result<Cow<'a, str>, SyntaxError> {
     let mut decoder = encoding.new_decoder_without_bom_handling();
-    let mut text = String::with_capacity(decoder.max_utf8_buffer_length_without_replacement(bytes.len()).unwrap_or(0));
+    let mut text = String::with_capacity(
+        decoder
+            .max_utf8_buffer_length_without_replacement(bytes.len())
+            .unwrap_or(0),
+    );
     let offset = match decoder.decode_to_string_without_replacement(bytes, &mut text, true) {
         (DecoderResult::InputEmpty, _) => return Ok(text.into()),
-        (DecoderResult::Malformed(bad, after), read) => read.saturating_sub(usize::from(bad + after)),
+        (DecoderResult::Malformed(bad, after), read) => {
+            read.saturating_sub(usize::from(bad + after))
+        }
         (DecoderResult::OutputFull, read) => read,
     };
-    Err(SyntaxError::new(offset, format!("the text is not valid in the encoding {}", encoding.name())))
+    Err(SyntaxError::new(
+        offset,
+        format!("the text is not valid in the encoding {}", encoding.name()),
+    ))
 }

@@ -24,7 +24,10 @@ pub struct SyntaxError {
 impl SyntaxError {
     #[cold]
     fn new(offset: usize, cause: impl Into<Box<str>>) -> Self {
-        Self { cause: cause.into(), offset }
+        Self {
+            cause: cause.into(),
+            offset,
+        }
     }
 
     /// Where the mistake is: in the bytes for [`decode`], otherwise in the decoded text.
@@ -41,8 +44,13 @@ pub fn is_legal(c: char) -> bool {
 /// The first character that XML cannot carry, and its offset.
 pub fn find_illegal(text: &str) -> Option<(usize, char)> {
     // A fold has no early exit, so it compiles to vector instructions. U+FFFE and U+FFFF start with 0xEF.
-    let suspect = |byte: u8| (byte < b' ') & (byte != b'\t') & (byte != b'\n') & (byte != b'\r') | (byte == 0xef);
-    if !text.bytes().fold(false, |found, byte| found | suspect(byte)) {
+    let suspect = |byte: u8| {
+        (byte < b' ') & (byte != b'\t') & (byte != b'\n') & (byte != b'\r') | (byte == 0xef)
+    };
+    if !text
+        .bytes()
+        .fold(false, |found, byte| found | suspect(byte))
+    {
         return None;
     }
     text.char_indices().find(|(_, c)| !is_legal(*c))
@@ -58,17 +66,23 @@ fn name_length(bytes: &[u8]) -> usize {
         let mut table = [true; 256];
         let mut byte = 0u8;
         while byte < 128 {
-            table[byte as usize] = byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b':' | b'-' | b'.');
+            table[byte as usize] =
+                byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b':' | b'-' | b'.');
             byte += 1;
         }
         table
     };
     match bytes.first() {
         Some(b'0'..=b'9' | b'-' | b'.') => 0,
-        _ => bytes.iter().position(|byte| !IN_NAME[usize::from(*byte)]).unwrap_or(bytes.len()),
+        _ => bytes
+            .iter()
+            .position(|byte| !IN_NAME[usize::from(*byte)])
+            .unwrap_or(bytes.len()),
     }
 }
 
 fn local_name(name: &str) -> &str {
-    name.bytes().position(|byte| byte == b':').map_or(name, |colon| &name[colon + 1..])
+    name.bytes()
+        .position(|byte| byte == b':')
+        .map_or(name, |colon| &name[colon + 1..])
 }

@@ -18,7 +18,9 @@ pub(super) fn read<'a>(
     let mut at = 1 + name.len();
     while *bytes.get(at)? == b' ' {
         let equals = find(bytes, at + 1, |word| equal(word, b'='))?;
-        let quote = *bytes.get(equals + 1).filter(|quote| matches!(quote, b'"' | b'\''))?;
+        let quote = *bytes
+            .get(equals + 1)
+            .filter(|quote| matches!(quote, b'"' | b'\''))?;
         let end = find(bytes, equals + 2, |word| {
             equal(word, quote) | equal(word, b'&') | equal(word, b'<') | below(word, b' ')
         })?;

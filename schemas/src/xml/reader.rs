@@ -44,7 +44,10 @@ impl<'a> Reader<'a> {
     /// Reads up to the root element. The document has been checked once [`Reader::node`] has closed the root.
     pub fn open(text: &'a str) -> Result<(Self, Element<'a>), SyntaxError> {
         if let Some((offset, c)) = find_illegal(text) {
-            return Err(SyntaxError::new(offset, format!("XML does not allow the character U+{:04X}", u32::from(c))));
+            return Err(SyntaxError::new(
+                offset,
+                format!("XML does not allow the character U+{:04X}", u32::from(c)),
+            ));
         }
         // quick-xml would skip this mark without counting it, which would shift every offset.
         if text.starts_with('\u{feff}') {
@@ -54,7 +57,13 @@ impl<'a> Reader<'a> {
         tokens.config_mut().check_end_names = false;
         tokens.config_mut().allow_unmatched_ends = true;
         tokens.config_mut().check_comments = true;
-        let mut reader = Self { text, tokens, open: [""; _], depth: 0, in_empty_element: false };
+        let mut reader = Self {
+            text,
+            tokens,
+            open: [""; _],
+            depth: 0,
+            in_empty_element: false,
+        };
         match reader.outside_root(true)? {
             Some(root) => Ok((reader, root)),
             None => Err(reader.fail("there is no XML element")),
@@ -71,13 +80,19 @@ impl<'a> Reader<'a> {
             return match self.token()? {
                 Event::Start(tag) => self.element(tag.len(), false).map(Node::Open),
                 Event::Empty(tag) => self.element(tag.len(), true).map(Node::Open),
-                Event::End(tag) if self.depth > 0 && *tag == *self.open[self.depth - 1] => self.close(),
-                Event::Text(text) if text.contains("]]>") => Err(self.fail("write ]]&gt; for ]]> in text")),
+                Event::End(tag) if self.depth > 0 && *tag == *self.open[self.depth - 1] => {
+                    self.close()
+                }
+                Event::Text(text) if text.contains("]]>") => {
+                    Err(self.fail("write ]]&gt; for ]]> in text"))
+                }
                 Event::Text(text) => Ok(Node::Text(text.xml10_content())),
                 Event::CData(text) => Ok(Node::Text(text.xml10_content())),
                 Event::GeneralRef(entity) => self.entity(&entity).map(Node::Text),
                 Event::Comment(_) | Event::PI(_) => continue,
-                Event::Decl(_) | Event::DocType(_) => Err(self.fail("a declaration must come before the root element")),
+                Event::Decl(_) | Event::DocType(_) => {
+                    Err(self.fail("a declaration must come before the root element"))
+                }
                 Event::End(tag) => Err(self.unclosed(&format!("the end tag {}", Quoted(&tag)))),
                 Event::Eof => Err(self.unclosed("the text ends")),
             };
@@ -88,12 +103,18 @@ impl<'a> Reader<'a> {
     ///
     /// `each` gets its attributes, and must give `None` for a name that it does not know or has had.
     #[inline]
-    pub(crate) fn plain_element(&mut self, name: &str, each: impl FnMut(&'a str, &'a str) -> Option<()>) -> bool {
+    pub(crate) fn plain_element(
+        &mut self,
+        name: &str,
+        each: impl FnMut(&'a str, &'a str) -> Option<()>,
+    ) -> bool {
         if self.in_empty_element || self.depth == limits::NESTING {
             return false;
         }
         let length = super::plain::read(&self.text[self.offset()..], name, each);
-        length.map(|length| self.tokens.stream().consume(length)).is_some()
+        length
+            .map(|length| self.tokens.stream().consume(length))
+            .is_some()
     }
 
     /// Reads past the end of the innermost open element, checking all that is in it.
@@ -116,7 +137,10 @@ impl<'a> Reader<'a> {
     fn token(&mut self) -> Result<Event<'a>, SyntaxError> {
         self.tokens.read_event().map_err(|error| {
             let cause = error.to_string();
-            SyntaxError::new(self.tokens.error_position() as usize, &cause[..cause.floor_char_boundary(200)])
+            SyntaxError::new(
+                self.tokens.error_position() as usize,
+                &cause[..cause.floor_char_boundary(200)],
+            )
         })
     }
 
@@ -133,10 +157,15 @@ impl<'a> Reader<'a> {
                 Event::Decl(_) if before => continue,
                 Event::DocType(text) if before && !declares_anything(&text) => continue,
                 Event::DocType(_) => "a DOCTYPE may not declare anything; remove it",
-                Event::Start(_) | Event::Empty(_) | Event::Decl(_) => "there is more than one root element",
+                Event::Start(_) | Event::Empty(_) | Event::Decl(_) => {
+                    "there is more than one root element"
+                }
                 _ => "expected XML, but there is text outside the root element",
             };
-            let blank = self.text.as_bytes()[start..].iter().take_while(|byte| is_space(**byte)).count();
+            let blank = self.text.as_bytes()[start..]
+                .iter()
+                .take_while(|byte| is_space(**byte))
+                .count();
             return Err(SyntaxError::new(start + blank, cause));
         }
     }
@@ -149,16 +178,33 @@ impl<'a> Reader<'a> {
         let offset = end - length - 1;
         let (name, rest) = tag.split_at(name_length(tag.as_bytes()));
         if name.is_empty() {
-            return Err(SyntaxError::new(offset, format!("{} is not an element name", Quoted(tag))));
+            return Err(SyntaxError::new(
+                offset,
+                format!("{} is not an element name", Quoted(tag)),
+            ));
         }
         let Some(slot) = self.open.get_mut(self.depth) else {
-            return Err(SyntaxError::new(offset, format!("elements are nested more than {} deep", limits::NESTING)));
+            return Err(SyntaxError::new(
+                offset,
+                format!("elements are nested more than {} deep", limits::NESTING),
+            ));
         };
         *slot = name;
         self.depth += 1;
         self.in_empty_element = empty;
-        let verbatim = !rest.bytes().fold(false, |found, byte| found | (byte < b' ') | (byte == b'&') | (byte == b'<'));
-        Ok(Element { name: local_name(name), attributes: Attributes { rest, end, verbatim, checked: false }, offset })
+        let verbatim = !rest.bytes().fold(false, |found, byte| {
+            found | (byte < b' ') | (byte == b'&') | (byte == b'<')
+        });
+        Ok(Element {
+            name: local_name(name),
+            attributes: Attributes {
+                rest,
+                end,
+                verbatim,
+                checked: false,
+            },
+            offset,
+        })
     }
 
     #[inline]
@@ -174,7 +220,10 @@ impl<'a> Reader<'a> {
         match (resolve_xml_entity(entity), entity.resolve_char_ref()) {
             (Some(text), _) => Ok(text.into()),
             (_, Ok(Some(c))) if is_legal(c) => Ok(c.to_string().into()),
-            _ => Err(self.fail(&format!("{} is not an entity or character that XML allows", Quoted(entity)))),
+            _ => Err(self.fail(&format!(
+                "{} is not an entity or character that XML allows",
+                Quoted(entity)
+            ))),
         }
     }
 
@@ -183,7 +232,10 @@ impl<'a> Reader<'a> {
     fn unclosed(&self, found: &str) -> SyntaxError {
         let name = self.open[self.depth.saturating_sub(1)];
         let offset = name.as_ptr().addr() - self.text.as_ptr().addr() - 1;
-        SyntaxError::new(offset, format!("the element {} is not closed before {found}", Quoted(name)))
+        SyntaxError::new(
+            offset,
+            format!("the element {} is not closed before {found}", Quoted(name)),
+        )
     }
 
     #[cold]
@@ -202,5 +254,7 @@ pub fn root_name(text: &str) -> Result<&str, SyntaxError> {
 }
 
 fn declares_anything(doctype: &str) -> bool {
-    doctype.split_once('[').is_some_and(|(_, subset)| subset.trim_ascii() != "]")
+    doctype
+        .split_once('[')
+        .is_some_and(|(_, subset)| subset.trim_ascii() != "]")
 }

@@ -5,7 +5,9 @@ use std::borrow::Cow;
 /// Whether [`escape_into`] would change `text`.
 #[inline]
 pub fn needs_escaping(text: &str) -> bool {
-    text.bytes().fold(false, |found, b| found | (b < b' ') | (b == b'"') | (b == b'&') | (b == b'<') | (b == b'>'))
+    text.bytes().fold(false, |found, b| {
+        found | (b < b' ') | (b == b'"') | (b == b'&') | (b == b'<') | (b == b'>')
+    })
 }
 
 /// Appends `text` escaped. Tabs and line ends are escaped too, since a reader would turn them into spaces.

@@ -29,10 +29,20 @@ fn literal() -> impl Strategy<Value = Part> {
 }
 
 fn range() -> impl Strategy<Value = Part> {
-    let span = (prop_oneof![0..12u32, 95..105u32], 0..12u32, 1..4usize).prop_map(|(low, more, width)| {
-        let names: Vec<String> = (low..=low + more).map(|number| format!("{number:0width$}")).collect();
-        (if more == 0 { names[0].clone() } else { format!("{}-{}", names[0], names[more as usize]) }, names)
-    });
+    let span =
+        (prop_oneof![0..12u32, 95..105u32], 0..12u32, 1..4usize).prop_map(|(low, more, width)| {
+            let names: Vec<String> = (low..=low + more)
+                .map(|number| format!("{number:0width$}"))
+                .collect();
+            (
+                if more == 0 {
+                    names[0].clone()
+                } else {
+                    format!("{}-{}", names[0], names[more as usize])
+                },
+                names,
+            )
+        });
     prop::collection::vec(span, 1..4).prop_map(|spans| {
         let (written, names): (Vec<_>, Vec<_>) = spans.into_iter().unzip();
         Part::OneOf(format!("[{}]", written.join(",")), names.concat())
@@ -54,29 +64,42 @@ pub(crate) fn glob_and_text() -> impl Strategy<Value = (String, String)> {
 fn parts_and_text() -> impl Strategy<Value = (Vec<Part>, String)> {
     let choices = prop::collection::vec((any::<prop::sample::Index>(), "[ab019é]{0,6}", 0..10), 8);
     (parts(), choices).prop_map(|(parts, choices)| {
-        let text = parts.iter().zip(choices).map(|(part, (pick, noise, slip))| match part {
-            Part::AnyChar if slip > 0 => pick.get(&["a", "0", "é"]).to_string(),
-            Part::OneOf(_, texts) if slip > 0 => pick.get(texts).clone(),
-            _ => noise,
-        });
+        let text = parts
+            .iter()
+            .zip(choices)
+            .map(|(part, (pick, noise, slip))| match part {
+                Part::AnyChar if slip > 0 => pick.get(&["a", "0", "é"]).to_string(),
+                Part::OneOf(_, texts) if slip > 0 => pick.get(texts).clone(),
+                _ => noise,
+            });
         let text = text.collect();
         (parts, text)
     })
 }
 
 fn naive_match(parts: &[Part], text: &str) -> bool {
-    let Some((first, rest)) = parts.split_first() else { return text.is_empty() };
+    let Some((first, rest)) = parts.split_first() else {
+        return text.is_empty();
+    };
     match first {
-        Part::Star => (0..=text.len()).filter_map(|at| text.get(at..)).any(|text| naive_match(rest, text)),
-        Part::AnyChar => text.chars().next().is_some_and(|c| naive_match(rest, &text[c.len_utf8()..])),
-        Part::OneOf(_, texts) => {
-            texts.iter().filter_map(|start| text.strip_prefix(start)).any(|text| naive_match(rest, text))
-        }
+        Part::Star => (0..=text.len())
+            .filter_map(|at| text.get(at..))
+            .any(|text| naive_match(rest, text)),
+        Part::AnyChar => text
+            .chars()
+            .next()
+            .is_some_and(|c| naive_match(rest, &text[c.len_utf8()..])),
+        Part::OneOf(_, texts) => texts
+            .iter()
+            .filter_map(|start| text.strip_prefix(start))
+            .any(|text| naive_match(rest, text)),
     }
 }
 
 fn matches(glob: &str, text: &str) -> bool {
-    Glob::parse(glob).unwrap().map_or(glob == text, |glob| glob.matches(text))
+    Glob::parse(glob)
+        .unwrap()
+        .map_or(glob == text, |glob| glob.matches(text))
 }
 
 proptest! {
@@ -116,7 +139,10 @@ proptest! {
 
 #[test]
 fn several_ranges_expand_in_the_order_written() {
-    assert_eq!(expand_hosts("r[2,1]n[09-10].x", 4).unwrap(), ["r2n09.x", "r2n10.x", "r1n09.x", "r1n10.x"]);
+    assert_eq!(
+        expand_hosts("r[2,1]n[09-10].x", 4).unwrap(),
+        ["r2n09.x", "r2n10.x", "r1n09.x", "r1n10.x"]
+    );
 }
 
 #[test]
@@ -143,7 +169,10 @@ fn brackets_that_form_no_range_are_plain_text() {
 #[test]
 fn a_huge_range_is_matched_without_being_expanded() {
     let glob = "n[0-999999999999999999]".repeat(limits::GLOB_RANGES);
-    assert!(matches(&glob, &"n123456789012345678".repeat(limits::GLOB_RANGES)));
+    assert!(matches(
+        &glob,
+        &"n123456789012345678".repeat(limits::GLOB_RANGES)
+    ));
     assert!(!matches(&glob, &"n0123".repeat(limits::GLOB_RANGES)));
     assert_eq!(expand_hosts(&glob, 1_000_000), None);
 }
@@ -164,6 +193,10 @@ fn globs_that_make_a_backtracking_matcher_explode_finish_on_the_longest_values()
         ("[".repeat(size - 1) + "*", false),
     ] {
         assert!(!matches(&glob, &"1".repeat(size)));
-        assert_eq!(matches(&glob, &("1".repeat(size - 1) + "x")), fits, "{glob:.60}");
+        assert_eq!(
+            matches(&glob, &("1".repeat(size - 1) + "x")),
+            fits,
+            "{glob:.60}"
+        );
     }
 }

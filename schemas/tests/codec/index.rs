@@ -12,14 +12,24 @@ use crate::support::seeded;
 /// A pattern, and an event that matches it or nearly does.
 fn pattern_and_event() -> impl Strategy<Value = (Pattern<EventField>, Event)> {
     // Fixed text around a glob, of lengths on both sides of what the index looks at.
-    let affix = || prop::sample::select(&[0, 0, 0, 1, 63, 64, 65, 300][..]).prop_map(|length| "n".repeat(length));
-    let glob = (affix(), glob_and_text(), affix())
-        .prop_map(|(start, (glob, text), end)| (format!("{start}{glob}{end}"), format!("{start}{text}{end}")));
+    let affix = || {
+        prop::sample::select(&[0, 0, 0, 1, 63, 64, 65, 300][..])
+            .prop_map(|length| "n".repeat(length))
+    };
+    let glob = (affix(), glob_and_text(), affix()).prop_map(|(start, (glob, text), end)| {
+        (format!("{start}{glob}{end}"), format!("{start}{text}{end}"))
+    });
     let field = prop_oneof![glob, ("[ab*]?", "[ab*]?"), ("\\*", "[ab]")];
-    let syntax = prop::sample::select(&[Syntax::Glob, Syntax::Glob, Syntax::Plain, Syntax::Exact][..]);
+    let syntax =
+        prop::sample::select(&[Syntax::Glob, Syntax::Glob, Syntax::Plain, Syntax::Exact][..]);
     (prop::array::uniform3(field), syntax).prop_map(|(fields, syntax)| {
-        let values = Subscription::MATCHED.into_iter().zip(fields.iter().map(|(value, _)| value.as_str()));
-        (Pattern::new(values, syntax).unwrap(), Event::new(&fields[0].1, &fields[1].1, &fields[2].1))
+        let values = Subscription::MATCHED
+            .into_iter()
+            .zip(fields.iter().map(|(value, _)| value.as_str()));
+        (
+            Pattern::new(values, syntax).unwrap(),
+            Event::new(&fields[0].1, &fields[1].1, &fields[2].1),
+        )
     })
 }
 
@@ -61,7 +71,12 @@ fn among_thousands_of_patterns_an_event_meets_only_a_few() {
     ];
     for kind in kinds {
         let (mut index, mut found) = (PatternIndex::default(), Vec::new());
-        (0..5000).for_each(|n| index.insert(&Pattern::new([(EventField::Data, &*kind(n))], Syntax::Glob).unwrap(), n));
+        (0..5000).for_each(|n| {
+            index.insert(
+                &Pattern::new([(EventField::Data, &*kind(n))], Syntax::Glob).unwrap(),
+                n,
+            )
+        });
         index.candidates(&Event::new("c", "m", "node12340.r1234"), &mut found);
         assert!(found.contains(&1234) && found.len() <= 3, "{found:?}");
     }

@@ -14,8 +14,11 @@ fn location(host: &str, protocol: &str) -> Location {
 
 #[test]
 fn a_missing_protocol_is_the_wire_of_the_request_and_is_not_echoed() {
-    let request = "<add-location><location component='c' host='H' port='7' sversion='2'/></add-location>";
-    let DirectoryRequest::Add(add) = DirectoryRequest::decode(request, "memfrob").unwrap() else { panic!() };
+    let request =
+        "<add-location><location component='c' host='H' port='7' sversion='2'/></add-location>";
+    let DirectoryRequest::Add(add) = DirectoryRequest::decode(request, "memfrob").unwrap() else {
+        panic!()
+    };
     let (location, shape) = &add.locations[0];
 
     assert_eq!(location.protocol(), "memfrob");
@@ -27,29 +30,56 @@ fn a_missing_protocol_is_the_wire_of_the_request_and_is_not_echoed() {
 
 #[test]
 fn component_host_and_port_are_needed() {
-    for (fields, missing) in
-        [("host='h' port='1'", "component"), ("component='c' port='1'", "host"), ("component='c' host='h'", "port")]
-    {
-        assert_refused(directory(format!("<add-location><location {fields}/></add-location>")), Invalid, missing);
+    for (fields, missing) in [
+        ("host='h' port='1'", "component"),
+        ("component='c' port='1'", "host"),
+        ("component='c' host='h'", "port"),
+    ] {
+        assert_refused(
+            directory(format!("<add-location><location {fields}/></add-location>")),
+            Invalid,
+            missing,
+        );
     }
 }
 
 #[test]
 fn what_nobody_could_connect_to_is_invalid() {
-    let hosts = ["0.0.0.0", "::", "[::]", "0:0::0", "::ffff:0.0.0.0", "node*", "a b", "a\r\nOrigin:b"];
+    let hosts = [
+        "0.0.0.0",
+        "::",
+        "[::]",
+        "0:0::0",
+        "::ffff:0.0.0.0",
+        "node*",
+        "a b",
+        "a\r\nOrigin:b",
+    ];
     let ports = ["0", "65536", "-1", "1.5", "http"];
-    let blanks =
-        [Component, Host, Port, Protocol, SchemaVersion, Tier, Ttl].map(|f| ["", " ", "*", "**"].map(|v| (f, v)));
-    let all = hosts.map(|host| (Host, host)).into_iter().chain(ports.map(|port| (Port, port)));
-    for (field, value) in all.chain([(Ttl, "0"), (Meta, "\u{1}")]).chain(blanks.into_iter().flatten()) {
-        assert_refused(location("h", "basic").with(field, value), Invalid, field.name());
+    let blanks = [Component, Host, Port, Protocol, SchemaVersion, Tier, Ttl]
+        .map(|f| ["", " ", "*", "**"].map(|v| (f, v)));
+    let all = hosts
+        .map(|host| (Host, host))
+        .into_iter()
+        .chain(ports.map(|port| (Port, port)));
+    for (field, value) in all
+        .chain([(Ttl, "0"), (Meta, "\u{1}")])
+        .chain(blanks.into_iter().flatten())
+    {
+        assert_refused(
+            location("h", "basic").with(field, value),
+            Invalid,
+            field.name(),
+        );
     }
 }
 
 #[test]
 fn a_new_location_cannot_be_a_pattern() {
     let add = |rest| {
-        directory(format!("<add-location><location component='c' host='h' port='1' {rest}</location></add-location>"))
+        directory(format!(
+            "<add-location><location component='c' host='h' port='1' {rest}</location></add-location>"
+        ))
     };
     assert_refused(add("syntax='glob'>"), Invalid, "syntax");
     assert_refused(add("><meta match='false'/>"), Invalid, "meta");
@@ -58,11 +88,23 @@ fn a_new_location_cannot_be_a_pattern() {
 #[test]
 fn spelling_does_not_change_a_location() {
     for (one, other) in [
-        (location("Head1.Example", "BASIC"), location("head1.example", "sssbase")),
-        (location("[FE80:0::1]", "SSSChallenge"), location("fe80::1", "challenge")),
-        (location("h", "Pigeon").with(Port, "07000").unwrap(), location("h", "pigeon")),
+        (
+            location("Head1.Example", "BASIC"),
+            location("head1.example", "sssbase"),
+        ),
+        (
+            location("[FE80:0::1]", "SSSChallenge"),
+            location("fe80::1", "challenge"),
+        ),
+        (
+            location("h", "Pigeon").with(Port, "07000").unwrap(),
+            location("h", "pigeon"),
+        ),
     ] {
-        assert!(one.is_equivalent(&other) && one.has_identity_of(&other), "{one:?}");
+        assert!(
+            one.is_equivalent(&other) && one.has_identity_of(&other),
+            "{one:?}"
+        );
         assert_eq!(one.identity(), other.identity());
     }
 }
@@ -72,10 +114,20 @@ fn five_fields_identify_a_location() {
     let original = location("h", "basic");
     for field in sss_schemas::LocationField::ALL {
         let changed = original.clone().with(*field, "2").unwrap();
-        assert_eq!(changed.has_identity_of(&original), [Tier, Ttl, Meta].contains(field), "{field:?}");
+        assert_eq!(
+            changed.has_identity_of(&original),
+            [Tier, Ttl, Meta].contains(field),
+            "{field:?}"
+        );
         assert!(!changed.is_equivalent(&original));
     }
-    assert!(!original.clone().with(Component, "C").unwrap().has_identity_of(&original));
+    assert!(
+        !original
+            .clone()
+            .with(Component, "C")
+            .unwrap()
+            .has_identity_of(&original)
+    );
 }
 
 #[test]
@@ -88,5 +140,8 @@ fn an_ipv6_host_gets_brackets_before_its_port() {
 #[test]
 fn a_missing_or_non_numeric_tier_counts_as_one() {
     assert_eq!(location("h", "basic").tier(), 1);
-    assert_eq!(["gold", "0", "10"].map(|tier| location("h", "basic").with(Tier, tier).unwrap().tier()), [1, 0, 10]);
+    assert_eq!(
+        ["gold", "0", "10"].map(|tier| location("h", "basic").with(Tier, tier).unwrap().tier()),
+        [1, 0, 10]
+    );
 }

@@ -5,30 +5,53 @@ use proptest::prelude::*;
 use sss_schemas::message::{Shape, write_list};
 use sss_schemas::request::{self, DirectoryRequest, EventRequest, Paging};
 use sss_schemas::{
-    Cursor, Event, EventField, EventFilter, Field, Item, Location, LocationField, LocationFilter, Refusal, RefusalKind,
-    Since, Subscription, SubscriptionField, reply, xml,
+    Cursor, Event, EventField, EventFilter, Field, Item, Location, LocationField, LocationFilter,
+    Refusal, RefusalKind, Since, Subscription, SubscriptionField, reply, xml,
 };
 
 use crate::support::*;
 
 fn location() -> impl Strategy<Value = Location> {
     use LocationField::*;
-    let host = prop_oneof!["[a-zA-Zé][a-zA-Z0-9.<&'-]{0,12}", "\\[FE80::[1-9a-f]\\]", "fd00:0::[1-9]"];
-    let optional = (option::of(name()), option::of(name()), option::of("[1-9][0-9]{0,5}"), option::of(legal_text()));
+    let host = prop_oneof![
+        "[a-zA-Zé][a-zA-Z0-9.<&'-]{0,12}",
+        "\\[FE80::[1-9a-f]\\]",
+        "fd00:0::[1-9]"
+    ];
+    let optional = (
+        option::of(name()),
+        option::of(name()),
+        option::of("[1-9][0-9]{0,5}"),
+        option::of(legal_text()),
+    );
     (name(), host, 1u16.., name(), optional).prop_map(
         |(component, host, port, protocol, (version, tier, ttl, meta))| {
-            let more = [(SchemaVersion, version), (Tier, tier), (Ttl, ttl), (Meta, meta)];
+            let more = [
+                (SchemaVersion, version),
+                (Tier, tier),
+                (Ttl, ttl),
+                (Meta, meta),
+            ];
             let location = Location::new(&component, &host, port, &protocol).unwrap();
-            more.into_iter().filter_map(|(f, v)| Some((f, v?))).fold(location, |new, (f, v)| new.with(f, &v).unwrap())
+            more.into_iter()
+                .filter_map(|(f, v)| Some((f, v?)))
+                .fold(location, |new, (f, v)| new.with(f, &v).unwrap())
         },
     )
 }
 
 fn event() -> impl Strategy<Value = Event> {
-    ([legal_text(), legal_text(), legal_text(), legal_text()], option::of(name())).prop_map(|(fields, body)| {
-        let [component, msg, data, time] = fields;
-        body.into_iter().fold(Event::new(component, msg, data).with_time(time), Event::with_body)
-    })
+    (
+        [legal_text(), legal_text(), legal_text(), legal_text()],
+        option::of(name()),
+    )
+        .prop_map(|(fields, body)| {
+            let [component, msg, data, time] = fields;
+            body.into_iter().fold(
+                Event::new(component, msg, data).with_time(time),
+                Event::with_body,
+            )
+        })
 }
 
 fn since() -> impl Strategy<Value = Since> {
@@ -38,10 +61,22 @@ fn since() -> impl Strategy<Value = Since> {
 
 fn subscription() -> impl Strategy<Value = Subscription> {
     let stream = option::of((name(), option::of((since(), any::<bool>()))));
-    (name(), [legal_text(), legal_text(), legal_text()], 0..3usize, stream).prop_map(
-        |(notify, values, syntax, stream)| {
-            let filter = EventFilter::all().component(&values[0]).msg(&values[1]).data(&values[2]);
-            let filter = [std::convert::identity, EventFilter::glob, EventFilter::exact][syntax](filter);
+    (
+        name(),
+        [legal_text(), legal_text(), legal_text()],
+        0..3usize,
+        stream,
+    )
+        .prop_map(|(notify, values, syntax, stream)| {
+            let filter = EventFilter::all()
+                .component(&values[0])
+                .msg(&values[1])
+                .data(&values[2]);
+            let filter = [
+                std::convert::identity,
+                EventFilter::glob,
+                EventFilter::exact,
+            ][syntax](filter);
             let plain = Subscription::new(&notify, &filter).unwrap();
             match stream {
                 None => plain,
@@ -49,16 +84,21 @@ fn subscription() -> impl Strategy<Value = Subscription> {
                 Some((stream, Some((since, false)))) => plain.on_stream(&stream).starting(since),
                 Some((stream, Some((since, true)))) => plain.on_stream(&stream).moving_to(since),
             }
-        },
-    )
+        })
 }
 
 fn fields<I: Item>(item: &I) -> Vec<(String, String)> {
-    I::Field::ALL.iter().filter_map(|field| Some((field.name().into(), item.get(*field)?.into_owned()))).collect()
+    I::Field::ALL
+        .iter()
+        .filter_map(|field| Some((field.name().into(), item.get(*field)?.into_owned())))
+        .collect()
 }
 
 fn borrowed(fields: &[(String, String)]) -> Vec<(&str, &str)> {
-    fields.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect()
+    fields
+        .iter()
+        .map(|(name, value)| (name.as_str(), value.as_str()))
+        .collect()
 }
 
 fn added_subscriptions(request: impl AsRef<[u8]>) -> Vec<(Subscription, Shape<SubscriptionField>)> {

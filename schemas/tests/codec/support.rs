@@ -13,7 +13,10 @@ pub(crate) const NOW: &str = "2002-04-10T15:32:21.000Z";
 
 /// The same cases on every run. `PROPTEST_CASES` and `PROPTEST_RNG_SEED` explore others.
 pub(crate) fn seeded(cases: u32) -> Config {
-    let mut config = Config { failure_persistence: None, ..Config::default() };
+    let mut config = Config {
+        failure_persistence: None,
+        ..Config::default()
+    };
     if std::env::var_os("PROPTEST_CASES").is_none() {
         config.cases = cases;
     }
@@ -53,7 +56,10 @@ pub(crate) fn legal_text() -> impl Strategy<Value = String> {
         "legal in XML",
         |c| matches!(u32::from(*c), 0x9 | 0xa | 0xd | 0x20..=0xd7ff | 0xe000..=0xfffd | 0x10000..),
     );
-    let piece = prop_oneof![prop::sample::select(AWKWARD).prop_map(String::from), legal.prop_map(String::from)];
+    let piece = prop_oneof![
+        prop::sample::select(AWKWARD).prop_map(String::from),
+        legal.prop_map(String::from)
+    ];
     prop::collection::vec(piece, 0..12).prop_map(|pieces| pieces.concat())
 }
 
@@ -85,32 +91,54 @@ enum Encoding {
 }
 
 pub(crate) fn dialect() -> impl Strategy<Value = Dialect> {
-    const STYLES: &[Style] = &[Style::Attributes('"'), Style::Attributes('\''), Style::Elements, Style::Cdata];
-    const LEGACY: &[&str] = &["windows-1252", "ISO-8859-15", "KOI8-R", "Shift_JIS", "EUC-KR", "Big5"];
+    const STYLES: &[Style] = &[
+        Style::Attributes('"'),
+        Style::Attributes('\''),
+        Style::Elements,
+        Style::Cdata,
+    ];
+    const LEGACY: &[&str] = &[
+        "windows-1252",
+        "ISO-8859-15",
+        "KOI8-R",
+        "Shift_JIS",
+        "EUC-KR",
+        "Big5",
+    ];
     let encoding = prop_oneof![
         any::<bool>().prop_map(|mark| Encoding::Utf8 { mark }),
         any::<(bool, bool)>().prop_map(|(mark, big_endian)| Encoding::Utf16 { mark, big_endian }),
         Just(Encoding::Latin1),
         prop::sample::select(LEGACY).prop_map(Encoding::Legacy),
     ];
-    (prop::sample::select(STYLES), encoding).prop_map(|(style, encoding)| Dialect { style, encoding })
+    (prop::sample::select(STYLES), encoding)
+        .prop_map(|(style, encoding)| Dialect { style, encoding })
 }
 
 impl Dialect {
     /// A command that holds one item.
     pub(crate) fn write(self, command: &str, item: &str, fields: &[(&str, &str)]) -> Vec<u8> {
-        let fields: String = fields.iter().map(|(name, value)| self.field(name, value)).collect();
+        let fields: String = fields
+            .iter()
+            .map(|(name, value)| self.field(name, value))
+            .collect();
         let text = match self.style {
             Style::Attributes(_) => format!("<{command}><{item}{fields}/></{command}>"),
             _ => format!("<{command}>\r\n<{item}>{fields}</{item}>\r\n</{command}>"),
         };
         let declared = |label: &str| format!("<?xml version='1.0' encoding='{label}'?>{text}");
         match self.encoding {
-            Encoding::Utf8 { mark } => [if mark { "\u{feff}" } else { "" }, &text].concat().into_bytes(),
-            Encoding::Utf16 { mark, big_endian } => {
-                utf16(&[if mark { "\u{feff}" } else { "" }, &declared("UTF-16")].concat(), big_endian)
-            }
-            Encoding::Latin1 => declared("ISO-8859-1").chars().map(|c| u8::try_from(c).unwrap()).collect(),
+            Encoding::Utf8 { mark } => [if mark { "\u{feff}" } else { "" }, &text]
+                .concat()
+                .into_bytes(),
+            Encoding::Utf16 { mark, big_endian } => utf16(
+                &[if mark { "\u{feff}" } else { "" }, &declared("UTF-16")].concat(),
+                big_endian,
+            ),
+            Encoding::Latin1 => declared("ISO-8859-1")
+                .chars()
+                .map(|c| u8::try_from(c).unwrap())
+                .collect(),
             Encoding::Legacy(label) => legacy(label).encode(&declared(label)).0.into_owned(),
         }
     }
@@ -120,15 +148,27 @@ impl Dialect {
             let reference = |c: char| format!("{}&#x{:X};{}", around[0], u32::from(c), around[1]);
             value
                 .chars()
-                .map(|c| if special.contains(c) || !self.can_encode(c) { reference(c) } else { c.into() })
+                .map(|c| {
+                    if special.contains(c) || !self.can_encode(c) {
+                        reference(c)
+                    } else {
+                        c.into()
+                    }
+                })
                 .collect()
         };
         match self.style {
             Style::Attributes(quote) => {
-                format!(" {name}={quote}{}{quote}", write(&format!("<&\t\n\r{quote}"), ["", ""]))
+                format!(
+                    " {name}={quote}{}{quote}",
+                    write(&format!("<&\t\n\r{quote}"), ["", ""])
+                )
             }
             Style::Elements => format!("\n  <{name}>{}</{name}>", write("<&>\r", ["", ""])),
-            Style::Cdata => format!("<{name}><![CDATA[{}]]></{name}>", write(">\r", ["]]>", "<![CDATA["])),
+            Style::Cdata => format!(
+                "<{name}><![CDATA[{}]]></{name}>",
+                write(">\r", ["]]>", "<![CDATA["])
+            ),
         }
     }
 
@@ -137,7 +177,10 @@ impl Dialect {
             Encoding::Latin1 => u32::from(c) < 256,
             Encoding::Legacy(label) => {
                 let text = c.to_string();
-                legacy(label).decode_without_bom_handling(&legacy(label).encode(&text).0).0 == text
+                legacy(label)
+                    .decode_without_bom_handling(&legacy(label).encode(&text).0)
+                    .0
+                    == text
             }
             _ => true,
         }
@@ -149,16 +192,29 @@ fn legacy(label: &str) -> &'static encoding_rs::Encoding {
 }
 
 pub(crate) fn utf16(text: &str, big_endian: bool) -> Vec<u8> {
-    text.encode_utf16().flat_map(if big_endian { u16::to_be_bytes } else { u16::to_le_bytes }).collect()
+    text.encode_utf16()
+        .flat_map(if big_endian {
+            u16::to_be_bytes
+        } else {
+            u16::to_le_bytes
+        })
+        .collect()
 }
 
 /// The fields of each item of a reply, as an independent parser reads them.
 pub(crate) fn items(reply: &str) -> Vec<Vec<(String, String)>> {
     let document = roxmltree::Document::parse(reply).unwrap();
     let fields = |item: roxmltree::Node<'_, '_>| {
-        let attributes = item.attributes().map(|attribute| (attribute.name(), attribute.value()));
-        let elements = item.children().map(|field| (field.tag_name().name(), field.text().unwrap_or_default()));
-        attributes.chain(elements).map(|(name, value)| (name.to_owned(), value.to_owned())).collect()
+        let attributes = item
+            .attributes()
+            .map(|attribute| (attribute.name(), attribute.value()));
+        let elements = item
+            .children()
+            .map(|field| (field.tag_name().name(), field.text().unwrap_or_default()));
+        attributes
+            .chain(elements)
+            .map(|(name, value)| (name.to_owned(), value.to_owned()))
+            .collect()
     };
     document.root_element().children().map(fields).collect()
 }
@@ -183,16 +239,25 @@ pub(crate) fn add_events(request: impl AsRef<[u8]>) -> AddEvents {
 #[track_caller]
 pub(crate) fn listing(request: impl AsRef<[u8]>, locations: &[Location]) -> String {
     match directory(request) {
-        Ok(DirectoryRequest::Get(patterns) | DirectoryRequest::Delete(patterns)) => {
-            write_list(locations.iter().filter_map(|location| Some((location, patterns.first_match(location)?))))
-        }
+        Ok(DirectoryRequest::Get(patterns) | DirectoryRequest::Delete(patterns)) => write_list(
+            locations
+                .iter()
+                .filter_map(|location| Some((location, patterns.first_match(location)?))),
+        ),
         other => panic!("{other:?}"),
     }
 }
 
 #[track_caller]
-pub(crate) fn assert_refused(outcome: Result<impl Debug, Refusal>, kind: RefusalKind, naming: &str) {
+pub(crate) fn assert_refused(
+    outcome: Result<impl Debug, Refusal>,
+    kind: RefusalKind,
+    naming: &str,
+) {
     let refusal = outcome.expect_err(naming);
     assert_eq!(*refusal.kind(), kind, "{refusal}");
-    assert!(refusal.message().contains(naming), "{refusal} does not name {naming}");
+    assert!(
+        refusal.message().contains(naming),
+        "{refusal} does not name {naming}"
+    );
 }

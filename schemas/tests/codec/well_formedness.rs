@@ -80,7 +80,11 @@ fn our_outline(text: &str) -> String {
     loop {
         match node {
             Node::Open(element) => {
-                outline += &format!("({}{:?}", element.name, element.attributes.flatten().collect::<Vec<_>>());
+                outline += &format!(
+                    "({}{:?}",
+                    element.name,
+                    element.attributes.flatten().collect::<Vec<_>>()
+                );
                 depth += 1;
             }
             Node::Text(text) => outline += &text,
@@ -93,10 +97,21 @@ fn our_outline(text: &str) -> String {
 
 fn their_outline(node: roxmltree::Node<'_, '_>) -> String {
     if !node.is_element() {
-        return node.text().filter(|_| node.is_text()).unwrap_or_default().into();
+        return node
+            .text()
+            .filter(|_| node.is_text())
+            .unwrap_or_default()
+            .into();
     }
-    let attributes: Vec<_> = node.attributes().map(|attribute| (attribute.name(), attribute.value())).collect();
-    format!("({}{attributes:?}{})", node.tag_name().name(), node.children().map(their_outline).collect::<String>())
+    let attributes: Vec<_> = node
+        .attributes()
+        .map(|attribute| (attribute.name(), attribute.value()))
+        .collect();
+    format!(
+        "({}{attributes:?}{})",
+        node.tag_name().name(),
+        node.children().map(their_outline).collect::<String>()
+    )
 }
 
 proptest! {
@@ -142,15 +157,34 @@ fn what_is_harmless_around_the_root_and_in_names_is_let_through() {
         "<undeclared:a/>",
         "<a ×='any non-ASCII character in a name'/>",
     ] {
-        assert!(roxmltree::Document::parse(text).is_err(), "{text} is well-formed");
+        assert!(
+            roxmltree::Document::parse(text).is_err(),
+            "{text} is well-formed"
+        );
         assert_eq!(xml::root_name(text), Ok("a"), "{text}");
     }
 }
 
 #[test]
 fn references_to_what_is_no_character_are_refused() {
-    for reference in ["&#xD800;", "&#x110000;", "&#99999999999;", "&#X41;", "&#+65;", "&#-1;", "&#;", "&#x;", "&;"] {
-        assert!(xml::root_name(&format!("<a>{reference}</a>")).is_err(), "{reference}");
-        assert!(xml::root_name(&format!("<a b='{reference}'/>")).is_err(), "{reference}");
+    for reference in [
+        "&#xD800;",
+        "&#x110000;",
+        "&#99999999999;",
+        "&#X41;",
+        "&#+65;",
+        "&#-1;",
+        "&#;",
+        "&#x;",
+        "&;",
+    ] {
+        assert!(
+            xml::root_name(&format!("<a>{reference}</a>")).is_err(),
+            "{reference}"
+        );
+        assert!(
+            xml::root_name(&format!("<a b='{reference}'/>")).is_err(),
+            "{reference}"
+        );
     }
 }

@@ -23,7 +23,8 @@ fn as_people_save_it(text: &str) -> Vec<Vec<u8>> {
         for mark in ["", "\u{feff}"] {
             let text = [mark, &text.replace('\n', ending)].concat();
             files.extend(
-                [u16::to_le_bytes, u16::to_be_bytes].map(|order| text.encode_utf16().flat_map(order).collect()),
+                [u16::to_le_bytes, u16::to_be_bytes]
+                    .map(|order| text.encode_utf16().flat_map(order).collect()),
             );
             files.push(text.into_bytes());
         }

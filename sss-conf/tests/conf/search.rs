@@ -6,7 +6,8 @@ use std::{env, fs};
 
 use sss_conf::Config;
 
-const THIS_TEST: &str = "search::the_option_comes_before_the_variable_and_that_before_the_users_folder";
+const THIS_TEST: &str =
+    "search::the_option_comes_before_the_variable_and_that_before_the_users_folder";
 /// Set in the child process, to the path given as `--config` or to nothing.
 const OPTION: &str = "SSS_TEST_OPTION";
 
@@ -17,28 +18,50 @@ fn the_option_comes_before_the_variable_and_that_before_the_users_folder() {
         let found = Config::find(Some(Path::new(&option)).filter(|_| !option.is_empty()));
         return eprint!(
             "{}",
-            found.map_or_else(|error| error.to_string(), |config| config.path().display().to_string())
+            found.map_or_else(
+                |error| error.to_string(),
+                |config| config.path().display().to_string()
+            )
         );
     }
     let folder = tempfile::tempdir().unwrap();
     let home = folder.path().canonicalize().unwrap();
     let at = |name: &str| home.join(name).to_str().unwrap().to_owned();
-    for name in ["option.conf", "variable.conf", "xdg/sss/sss.conf", ".config/sss/sss.conf"] {
+    for name in [
+        "option.conf",
+        "variable.conf",
+        "xdg/sss/sss.conf",
+        ".config/sss/sss.conf",
+    ] {
         fs::create_dir_all(home.join(name).parent().unwrap()).unwrap();
         fs::write(home.join(name), "<locations/>").unwrap();
     }
     let find = |option: &str, variable: &str, xdg: &str| {
         let mut child = Command::new(env::current_exe().unwrap());
-        child.args(["--exact", THIS_TEST, "--nocapture"]).current_dir(&home).env("HOME", &home);
-        child.envs([(OPTION, option), ("SSS_CONF", variable), ("XDG_CONFIG_HOME", xdg)]);
+        child
+            .args(["--exact", THIS_TEST, "--nocapture"])
+            .current_dir(&home)
+            .env("HOME", &home);
+        child.envs([
+            (OPTION, option),
+            ("SSS_CONF", variable),
+            ("XDG_CONFIG_HOME", xdg),
+        ]);
         String::from_utf8(child.output().unwrap().stderr).unwrap()
     };
 
-    assert_eq!(find("option.conf", "variable.conf", &at("xdg")), at("option.conf"));
+    assert_eq!(
+        find("option.conf", "variable.conf", &at("xdg")),
+        at("option.conf")
+    );
     assert_eq!(find("", "variable.conf", &at("xdg")), at("variable.conf"));
     assert_eq!(find("", "", &at("xdg")), at("xdg/sss/sss.conf"));
     assert_eq!(find("", "", ""), at(".config/sss/sss.conf"));
-    assert_eq!(find("", "", "xdg"), at(".config/sss/sss.conf"), "a relative XDG folder is ignored");
+    assert_eq!(
+        find("", "", "xdg"),
+        at(".config/sss/sss.conf"),
+        "a relative XDG folder is ignored"
+    );
 
     // A file that was named and is missing is never passed over, since the next may be another cluster's.
     assert!(find("missing.conf", "variable.conf", "").starts_with("missing.conf: cannot read"));

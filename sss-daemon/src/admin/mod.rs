@@ -39,7 +39,13 @@ pub(crate) struct Admin<D> {
 
 impl<D> Admin<D> {
     pub(crate) fn new(terms: Arc<Terms<D>>, traffic: Traffic, reloads: Arc<Reloads>) -> Self {
-        Self { terms, traffic, reloads, tables: Tables::default(), searching: Default::default() }
+        Self {
+            terms,
+            traffic,
+            reloads,
+            tables: Tables::default(),
+            searching: Default::default(),
+        }
     }
 }
 
@@ -48,19 +54,32 @@ pub(crate) struct Sockets(Vec<(TcpListener, SocketAddr)>);
 
 pub(crate) fn bind(address: &Address) -> Result<Sockets> {
     let locals = listen::local_addresses(address);
-    ensure!(!locals.is_empty(), "--admin names {:?}, which is not a name or address of this machine", address.host);
+    ensure!(
+        !locals.is_empty(),
+        "--admin names {:?}, which is not a name or address of this machine",
+        address.host
+    );
     let bind = |local: SocketAddr| {
-        let bound = sss_wire::internal::listen(local).and_then(|socket| socket.local_addr().map(|at| (socket, at)));
+        let bound = sss_wire::internal::listen(local)
+            .and_then(|socket| socket.local_addr().map(|at| (socket, at)));
         bound.with_context(|| format!("cannot open the admin port on {local}"))
     };
-    locals.into_iter().map(bind).collect::<Result<_>>().map(Sockets)
+    locals
+        .into_iter()
+        .map(bind)
+        .collect::<Result<_>>()
+        .map(Sockets)
 }
 
 /// Serves until the daemon stops, and returns the first address.
 pub(crate) fn serve<D: Daemon>(Sockets(sockets): Sockets, admin: Admin<D>) -> SocketAddr {
     let (admin, first) = (Arc::new(admin), sockets[0].1);
     for (socket, address) in sockets {
-        admin.terms.context.spawn(accept_all(socket, address.ip().is_loopback(), admin.clone()));
+        admin.terms.context.spawn(accept_all(
+            socket,
+            address.ip().is_loopback(),
+            admin.clone(),
+        ));
     }
     tracing::info!("the status page of {} is at http://{first}/", D::NAME);
     first
@@ -79,9 +98,14 @@ async fn accept_all<D: Daemon>(listener: TcpListener, is_private: bool, admin: A
             async move { Ok::<_, Infallible>(admin.answer(request, is_private).await) }
         });
         let mut http = http1::Builder::new();
-        http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIME).half_close(true).max_buf_size(16 << 10);
+        http.timer(TokioTimer::new())
+            .header_read_timeout(HEAD_TIME)
+            .half_close(true)
+            .max_buf_size(16 << 10);
         // With one request a connection, its time limit never cuts a scrape that has just begun.
-        let connection = http.keep_alive(false).serve_connection(TokioIo::new(socket), service);
+        let connection = http
+            .keep_alive(false)
+            .serve_connection(TokioIo::new(socket), service);
         admin.terms.context.spawn(async move {
             drop(tokio::time::timeout(CONNECTION_TIME, connection).await);
             drop(place);

@@ -14,17 +14,28 @@ const PAGE_EVENTS: u64 = PAGE_ROWS as u64;
 pub(super) async fn events(client: &Client, query: Query<'_>) -> Result<Value, Error> {
     let [filter, since] = query.read(["filter", "since"])?;
     let (glob, all) = (Sought::parse(filter)?.to_glob(), EventFilter::all().glob());
-    let filters = [all.clone().component(&glob), all.clone().msg(&glob), all.data(&glob)];
-    let end = client.get_events(&filters, Paging::since(Since::Now)).await?.cursor;
+    let filters = [
+        all.clone().component(&glob),
+        all.clone().msg(&glob),
+        all.data(&glob),
+    ];
+    let end = client
+        .get_events(&filters, Paging::since(Since::Now))
+        .await?
+        .cursor;
     let since = since.map(|since| since.parse::<Cursor>()).transpose()?;
     let since = since.filter(|since| since.log() == end.log() && since.seq() <= end.seq());
     let furthest = end.seq() - since.map_or(0, Cursor::seq);
 
     let (mut events, mut fits, mut too_far) = (Vec::new(), 0, None);
     while fits < furthest && events.len() < PAGE_ROWS / 2 && too_far != Some(fits + 1) {
-        let reach = too_far.map_or((8 * fits).max(PAGE_EVENTS).min(furthest), |too_far: u64| too_far.midpoint(fits));
+        let reach = too_far.map_or((8 * fits).max(PAGE_EVENTS).min(furthest), |too_far: u64| {
+            too_far.midpoint(fits)
+        });
         let start = Since::Cursor(Cursor::new(end.log(), end.seq() - reach));
-        let page = client.get_events(&filters, Paging::since(start).with_limit(PAGE_EVENTS)).await?;
+        let page = client
+            .get_events(&filters, Paging::since(start).with_limit(PAGE_EVENTS))
+            .await?;
         if page.more && page.cursor.seq() < end.seq() {
             too_far = Some(reach);
             continue;

@@ -37,13 +37,29 @@ impl Tables {
                 return Ok(own);
             }
             let all = client.get_locations(&[LocationFilter::all()]).await?;
-            Ok(all.into_iter().map(|location| (Arc::new(location), None)).collect())
+            Ok(all
+                .into_iter()
+                .map(|location| (Arc::new(location), None))
+                .collect())
         };
         let sort = |all: &mut [Listed]| {
-            all.sort_by_cached_key(|(one, _)| (natural_order(one.component()), natural_order(&one.host()), one.port()));
+            all.sort_by_cached_key(|(one, _)| {
+                (
+                    natural_order(one.component()),
+                    natural_order(&one.host()),
+                    one.port(),
+                )
+            });
         };
         let passes = |(location, _): &Listed, sought: &Sought| {
-            sought.is_in(&**location, &[LocationField::Component, LocationField::Host, LocationField::Protocol])
+            sought.is_in(
+                &**location,
+                &[
+                    LocationField::Component,
+                    LocationField::Host,
+                    LocationField::Protocol,
+                ],
+            )
         };
         let row = |(location, left): &Listed| {
             let mut row = shown(&**location);
@@ -54,13 +70,28 @@ impl Tables {
     }
 
     /// Those that lag the most come first.
-    pub(super) async fn subscriptions(&self, client: &Client, query: Query<'_>) -> Result<Value, Error> {
+    pub(super) async fn subscriptions(
+        &self,
+        client: &Client,
+        query: Query<'_>,
+    ) -> Result<Value, Error> {
         use SubscriptionField::*;
         let sort = |all: &mut [SubscriptionStatus]| {
-            all.sort_by_cached_key(|one| (Reverse(one.lag), natural_order(one.subscription.notify())));
+            all.sort_by_cached_key(|one| {
+                (Reverse(one.lag), natural_order(one.subscription.notify()))
+            });
         };
-        let all = self.subscriptions.get(client.get_subscriptions(&[SubscriptionFilter::all()]), sort).await?;
-        Ok(page(all, query, |one, sought| sought.is_in(one, &[Notify, Stream, Component, Msg, Data]), shown).await?)
+        let all = self
+            .subscriptions
+            .get(client.get_subscriptions(&[SubscriptionFilter::all()]), sort)
+            .await?;
+        Ok(page(
+            all,
+            query,
+            |one, sought| sought.is_in(one, &[Notify, Stream, Component, Msg, Data]),
+            shown,
+        )
+        .await?)
     }
 }
 
@@ -90,7 +121,10 @@ impl<T: Send + 'static> Listing<T> {
             Ok(rows)
         };
         let rows = Arc::new(Turn::take().await?.run(sorted).await?);
-        *kept = Some((rows.clone(), Instant::now() + (KEPT_FOR * started.elapsed()).min(Duration::from_secs(60))));
+        *kept = Some((
+            rows.clone(),
+            Instant::now() + (KEPT_FOR * started.elapsed()).min(Duration::from_secs(60)),
+        ));
         Ok(rows)
     }
 }
@@ -103,8 +137,9 @@ async fn page<T: Send + Sync + 'static>(
 ) -> Result<Value, Refusal> {
     let [filter, number] = query.read(["filter", "page"])?;
     let sought = Sought::parse(filter)?;
-    let number: usize =
-        number.map_or(Ok(0), |number| number.parse()).map_err(|_| Refusal::invalid("page must be a number"))?;
+    let number: usize = number
+        .map_or(Ok(0), |number| number.parse())
+        .map_err(|_| Refusal::invalid("page must be a number"))?;
     let search = move |mut deadline: crate::search::Deadline| {
         let mut matching = Vec::new();
         for one in all.iter() {
@@ -113,8 +148,15 @@ async fn page<T: Send + Sync + 'static>(
         }
         let pages = matching.len().div_ceil(PAGE_ROWS).max(1);
         let number = number.min(pages - 1);
-        let rows: Vec<_> = matching.iter().skip(number * PAGE_ROWS).take(PAGE_ROWS).map(|one| row(one)).collect();
-        Ok(json!({"total": all.len(), "matching": matching.len(), "page": number, "pages": pages, "rows": rows}))
+        let rows: Vec<_> = matching
+            .iter()
+            .skip(number * PAGE_ROWS)
+            .take(PAGE_ROWS)
+            .map(|one| row(one))
+            .collect();
+        Ok(
+            json!({"total": all.len(), "matching": matching.len(), "page": number, "pages": pages, "rows": rows}),
+        )
     };
     Turn::take().await?.run(search).await
 }
@@ -128,7 +170,8 @@ pub(super) enum Sought {
 impl Sought {
     pub(super) fn parse(filter: Option<String>) -> Result<Self, Refusal> {
         let text = filter.unwrap_or_default().trim().to_owned();
-        let glob = Glob::parse(&text).map_err(|why| Refusal::too_large(format!("the filter {why}")))?;
+        let glob =
+            Glob::parse(&text).map_err(|why| Refusal::too_large(format!("the filter {why}")))?;
         Ok(match glob {
             Some(glob) => Self::Glob(text, glob),
             None => Self::Text(text),
@@ -144,10 +187,13 @@ impl Sought {
     }
 
     fn is_in<I: Item>(&self, item: &I, fields: &[I::Field]) -> bool {
-        fields.iter().filter_map(|field| item.get(*field)).any(|value| match self {
-            Self::Glob(_, glob) => glob.matches(&value),
-            Self::Text(text) => value.contains(text),
-        })
+        fields
+            .iter()
+            .filter_map(|field| item.get(*field))
+            .any(|value| match self {
+                Self::Glob(_, glob) => glob.matches(&value),
+                Self::Text(text) => value.contains(text),
+            })
     }
 }
 
@@ -157,5 +203,8 @@ pub(super) fn shown<I: Item>(item: &I) -> Map<String, Value> {
         end if end < value.len() => format!("{}…", &value[..end]),
         _ => value.into(),
     };
-    I::Field::ALL.iter().filter_map(|field| Some((field.name().into(), cut(&item.get(*field)?).into()))).collect()
+    I::Field::ALL
+        .iter()
+        .filter_map(|field| Some((field.name().into(), cut(&item.get(*field)?).into())))
+        .collect()
 }

@@ -49,8 +49,15 @@ pub(super) fn start<M: Machine>(
     syncs: Syncs,
 ) -> std::io::Result<mpsc::Sender<Job<M>>> {
     let ((jobs, queue), (answers, groups)) = (mpsc::channel(QUEUED_COMMANDS), mpsc::channel(4));
-    let committer = Committer { shared: shared.clone(), store, tally, syncs };
-    std::thread::Builder::new().name("journal".into()).spawn(move || committer.run(queue, answers))?;
+    let committer = Committer {
+        shared: shared.clone(),
+        store,
+        tally,
+        syncs,
+    };
+    std::thread::Builder::new()
+        .name("journal".into())
+        .spawn(move || committer.run(queue, answers))?;
     tokio::spawn(hand_out(groups, shared, jobs.downgrade()));
     Ok(jobs)
 }
@@ -89,7 +96,11 @@ impl<M: Machine, B: Backing> Committer<M, B> {
                 }
             }
             let (planned, entries) = self.plan(commands);
-            let written = if entries.is_empty() { Ok(()) } else { self.append(&entries) };
+            let written = if entries.is_empty() {
+                Ok(())
+            } else {
+                self.append(&entries)
+            };
             let answered = self.apply(planned, &written);
             self.shared.applied.send_replace(self.tally.last);
             drop(answers.blocking_send(answered));
@@ -104,31 +115,43 @@ impl<M: Machine, B: Backing> Committer<M, B> {
     fn plan(&self, commands: Vec<(M::Command, Answer<M>)>) -> (Vec<Planned<M>>, Vec<Entry>) {
         let decided: Vec<_> = {
             let (mut state, mut draft) = (self.shared.state.lock(), M::Draft::default());
-            commands.into_iter().map(|(command, answer)| (state.plan(command, &mut draft), answer)).collect()
+            commands
+                .into_iter()
+                .map(|(command, answer)| (state.plan(command, &mut draft), answer))
+                .collect()
         };
         let mut entries = Vec::<Entry>::new();
         let mut encode = |record: M::Record| {
             let kept = M::is_kept(&record);
             let open = entries.pop_if(|last| last.kept == kept && last.records.len() < ENTRY_BYTES);
             let mut entry = open.unwrap_or_else(|| self.entry_after(&entries, kept));
-            postcard::to_io(&record, &mut entry.records).expect("records are plain data, and a vector takes any write");
+            postcard::to_io(&record, &mut entry.records)
+                .expect("records are plain data, and a vector takes any write");
             (record, entries.push_mut(entry).position)
         };
-        let planned = decided
-            .into_iter()
-            .map(|(plan, answer)| Planned { plan: plan.map(|record| record.map(&mut encode)), answer });
+        let planned = decided.into_iter().map(|(plan, answer)| Planned {
+            plan: plan.map(|record| record.map(&mut encode)),
+            answer,
+        });
         (planned.collect(), entries)
     }
 
     fn apply(&self, planned: Vec<Planned<M>>, written: &Result<(), Refusal>) -> Answers<M> {
         let mut state = self.shared.state.lock();
         let settle = |Planned { plan, answer }| match written {
-            Ok(()) => {
-                (answer, plan.map(|record| record.map(|(record, at)| state.apply(record, at)).unwrap_or_default()))
-            }
+            Ok(()) => (
+                answer,
+                plan.map(|record| {
+                    record
+                        .map(|(record, at)| state.apply(record, at))
+                        .unwrap_or_default()
+                }),
+            ),
             // Even a plan with no record may have counted on the others in its group.
             Err(refusal) => {
-                plan.into_iter().flatten().for_each(|(record, _)| state.abandon(record));
+                plan.into_iter()
+                    .flatten()
+                    .for_each(|(record, _)| state.abandon(record));
                 (answer, Err(refusal.clone()))
             }
         };
@@ -136,12 +159,18 @@ impl<M: Machine, B: Backing> Committer<M, B> {
     }
 
     fn entry_after(&self, entries: &[Entry], kept: bool) -> Entry {
-        Entry { position: self.tally.last + 1 + entries.len() as u64, kept, records: Vec::with_capacity(4096) }
+        Entry {
+            position: self.tally.last + 1 + entries.len() as u64,
+            kept,
+            records: Vec::with_capacity(4096),
+        }
     }
 
     fn append(&mut self, entries: &[Entry]) -> Result<(), Refusal> {
         let mut after = self.tally;
-        entries.iter().for_each(|entry| after.count(entry.position, entry.records.len()));
+        entries
+            .iter()
+            .for_each(|entry| after.count(entry.position, entry.records.len()));
         let (started, written) = (Instant::now(), self.store.append(entries, after));
         self.syncs.note(started.elapsed(), written.is_err());
         if let Err(Unwritten { cause, refusal }) = written {
@@ -157,14 +186,26 @@ impl<M: Machine, B: Backing> Committer<M, B> {
     }
 
     fn compact(&mut self) {
-        let Tally { last, snapshot_at, .. } = self.tally;
+        let Tally {
+            last, snapshot_at, ..
+        } = self.tally;
         let (snapshot, oldest_kept) = {
             let state = self.shared.state.lock();
             (state.snapshot(), state.oldest_kept().unwrap_or(last + 1))
         };
         let bytes = postcard::to_stdvec(&snapshot).expect("snapshots are plain data");
-        match self.store.compact(&bytes, snapshot_at + 1..=last, oldest_kept) {
-            Ok(()) => self.tally = Tally { last, snapshot_at: last, snapshot_bytes: bytes.len(), bytes_since: 0 },
+        match self
+            .store
+            .compact(&bytes, snapshot_at + 1..=last, oldest_kept)
+        {
+            Ok(()) => {
+                self.tally = Tally {
+                    last,
+                    snapshot_at: last,
+                    snapshot_bytes: bytes.len(),
+                    bytes_since: 0,
+                }
+            }
             Err(cause) => {
                 warn_throttled!("cannot compact the journal: {cause}");
                 self.tally.bytes_since /= 2;

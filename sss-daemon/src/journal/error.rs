@@ -50,10 +50,16 @@ pub enum OpenError {
 
 impl OpenError {
     pub(super) fn damaged(path: &Path, cause: impl ToString) -> Self {
-        Self::Damaged { path: path.to_owned(), cause: cause.to_string() }
+        Self::Damaged {
+            path: path.to_owned(),
+            cause: cause.to_string(),
+        }
     }
 
     pub(super) fn unusable(path: &Path, cause: impl ToString) -> Self {
-        Self::Unusable { path: path.to_owned(), cause: cause.to_string() }
+        Self::Unusable {
+            path: path.to_owned(),
+            cause: cause.to_string(),
+        }
     }
 }

@@ -49,7 +49,11 @@ pub trait Machine: Send + 'static {
     type Snapshot: Serialize + DeserializeOwned + Send;
 
     /// Decides what `command` does. `None` means that there is nothing to change.
-    fn plan(&mut self, command: Self::Command, draft: &mut Self::Draft) -> Result<Option<Self::Record>, Refusal>;
+    fn plan(
+        &mut self,
+        command: Self::Command,
+        draft: &mut Self::Draft,
+    ) -> Result<Option<Self::Record>, Refusal>;
 
     /// Carries out a record, which is stored at `position`. Replaying the journal must give the same state.
     fn apply(&mut self, record: Self::Record, position: Position) -> Self::Outcome;
@@ -114,13 +118,18 @@ impl<M: Machine> Journal<M> {
         syncs: Syncs,
     ) -> Result<Self, OpenError> {
         let path = folder.to_owned();
-        let loaded = tokio::task::spawn_blocking(move || load::load(&path, component, machine)).await;
-        let (machine, store, tally) = loaded.map_err(|error| OpenError::unusable(folder, error))??;
+        let loaded =
+            tokio::task::spawn_blocking(move || load::load(&path, component, machine)).await;
+        let (machine, store, tally) =
+            loaded.map_err(|error| OpenError::unusable(folder, error))??;
 
         let shared = Self::in_memory(machine).shared;
         let jobs = committer::start(shared.clone(), store, tally, syncs)
             .map_err(|error| OpenError::unusable(folder, error))?;
-        Ok(Self { shared, jobs: Some(Arc::new(jobs.into())) })
+        Ok(Self {
+            shared,
+            jobs: Some(Arc::new(jobs.into())),
+        })
     }
 
     /// The state, for reading and for changes that need not last.
@@ -133,12 +142,18 @@ impl<M: Machine> Journal<M> {
         let Some(jobs) = &self.jobs else {
             let mut state = self.state();
             let record = state.plan(command, &mut M::Draft::default())?;
-            return Ok(record.map(|record| state.apply(record, 0)).unwrap_or_default());
+            return Ok(record
+                .map(|record| state.apply(record, 0))
+                .unwrap_or_default());
         };
         let stopping = || Refusal::unavailable("the daemon is stopping; retry shortly");
-        let jobs = jobs.get().ok_or_else(|| Refusal::unavailable("this replica does not lead; retry shortly"))?;
+        let jobs = jobs
+            .get()
+            .ok_or_else(|| Refusal::unavailable("this replica does not lead; retry shortly"))?;
         let (reply, outcome) = oneshot::channel();
-        jobs.send(Job::Commit(command, reply)).await.map_err(|_| stopping())?;
+        jobs.send(Job::Commit(command, reply))
+            .await
+            .map_err(|_| stopping())?;
         outcome.await.map_err(|_| stopping())?
     }
 
@@ -165,13 +180,18 @@ impl<M: Machine> Journal<M> {
 
 impl<M: Machine> Clone for Journal<M> {
     fn clone(&self) -> Self {
-        Self { shared: self.shared.clone(), jobs: self.jobs.clone() }
+        Self {
+            shared: self.shared.clone(),
+            jobs: self.jobs.clone(),
+        }
     }
 }
 
 impl<M: Machine> std::fmt::Debug for Journal<M> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Journal").field("durable", &self.is_durable()).finish_non_exhaustive()
+        f.debug_struct("Journal")
+            .field("durable", &self.is_durable())
+            .finish_non_exhaustive()
     }
 }
 

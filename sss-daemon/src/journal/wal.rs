@@ -41,11 +41,17 @@ fn find_damage(mut log: impl Read) -> io::Result<Option<String>> {
     }
     let (big_endian, page_size) = (word(&header, 0) & 1 == 1, word(&header, 8));
     let mut sum = checksum([0, 0], &header[..24], big_endian);
-    if word(&header, 0) & !1 != MAGIC || sum != [word(&header, 24), word(&header, 28)] || page_size > 1 << 16 {
+    if word(&header, 0) & !1 != MAGIC
+        || sum != [word(&header, 24), word(&header, 28)]
+        || page_size > 1 << 16
+    {
         // The header is synced before any frame is written, so only a log with no frame can have a torn one.
         let mut rest = Vec::new();
         log.read_to_end(&mut rest)?;
-        return Ok(rest.iter().any(|byte| *byte != 0).then(|| "its header fails its checksum".into()));
+        return Ok(rest
+            .iter()
+            .any(|byte| *byte != 0)
+            .then(|| "its header fails its checksum".into()));
     }
 
     let mut frame = vec![0; FRAME_HEADER_BYTES + page_size as usize];
@@ -55,19 +61,27 @@ fn find_damage(mut log: impl Read) -> io::Result<Option<String>> {
     while fill(&mut log, &mut frame)? {
         number += 1;
         let stored = [word(&frame, 16), word(&frame, 20)];
-        let sum_from =
-            |start| checksum(checksum(start, &frame[..8], big_endian), &frame[FRAME_HEADER_BYTES..], big_endian);
+        let sum_from = |start| {
+            checksum(
+                checksum(start, &frame[..8], big_endian),
+                &frame[FRAME_HEADER_BYTES..],
+                big_endian,
+            )
+        };
         let computed = sum_from(std::mem::replace(&mut sum, stored));
         let adds_up = [Some(computed), mended_sum.take().map(sum_from)].contains(&Some(stored));
         // Frames with another salt are left from before the log was last restarted, and cannot continue a sound one.
         let has_salt = frame[8..16] == header[16..24];
         let is_current = has_salt || adds_up && first_bad.is_none();
-        let (is_sound, ends_transaction) = (has_salt && adds_up, is_current && word(&frame, 4) != 0);
+        let (is_sound, ends_transaction) =
+            (has_salt && adds_up, is_current && word(&frame, 4) != 0);
         match first_bad {
             None if is_sound => continue,
             None => (first_bad, mended_sum) = (Some(number), Some(computed)),
             Some(bad) if ended_since && ends_transaction && is_sound => {
-                return Ok(Some(format!("frame {bad} fails its checksum, and later changes follow it")));
+                return Ok(Some(format!(
+                    "frame {bad} fails its checksum, and later changes follow it"
+                )));
             }
             Some(_) => {}
         }
@@ -90,9 +104,18 @@ fn word(bytes: &[u8], at: usize) -> u32 {
 }
 
 fn checksum(start: [u32; 2], bytes: &[u8], big_endian: bool) -> [u32; 2] {
-    let read = |pair: &[u8], at| if big_endian { word(pair, at) } else { word(pair, at).swap_bytes() };
+    let read = |pair: &[u8], at| {
+        if big_endian {
+            word(pair, at)
+        } else {
+            word(pair, at).swap_bytes()
+        }
+    };
     bytes.chunks_exact(8).fold(start, |[first, second], pair| {
         let first = first.wrapping_add(read(pair, 0)).wrapping_add(second);
-        [first, second.wrapping_add(read(pair, 4)).wrapping_add(first)]
+        [
+            first,
+            second.wrapping_add(read(pair, 4)).wrapping_add(first),
+        ]
     })
 }

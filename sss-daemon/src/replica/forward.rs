@@ -52,7 +52,11 @@ pub(crate) struct Forwarder {
 
 impl Default for Forwarder {
     fn default() -> Self {
-        Self { idle: Mutex::default(), places: Semaphore::new(MOST_CONNECTIONS), failure: Mutex::default() }
+        Self {
+            idle: Mutex::default(),
+            places: Semaphore::new(MOST_CONNECTIONS),
+            failure: Mutex::default(),
+        }
     }
 }
 
@@ -76,11 +80,16 @@ impl Forwarder {
                 (_, Some(_)) => return Err(standing.out_of_touch()),
                 (Role::Follower, _) if request.is_passed_on() => break,
                 // It may just have been frozen, which the journal's thread has yet to notice.
-                (Role::Follower, _) if view.touched.is_some_and(|touched| touched.elapsed() >= HOLD_TIME) => {
+                (Role::Follower, _)
+                    if view
+                        .touched
+                        .is_some_and(|touched| touched.elapsed() >= HOLD_TIME) =>
+                {
                     return Err(standing.out_of_touch());
                 }
                 (Role::Follower, _) if !view.leader.is_empty() => {
-                    let deposed = || standing.until(|new| new.leader != view.leader || new.problem.is_some());
+                    let deposed =
+                        || standing.until(|new| new.leader != view.leader || new.problem.is_some());
                     let connected = tokio::select! {
                         connected = self.connect(wires, &view.leader, &introduction) => connected,
                         _ = deposed() => continue,
@@ -98,7 +107,11 @@ impl Forwarder {
                             // A leader that is stopping says this, and closes.
                             if !reply.starts_with(br#"<error type="unavailable" msg="the server"#) {
                                 self.failure.lock().take();
-                                self.keep(Introduced { leader: view.leader, introduction, connection });
+                                self.keep(Introduced {
+                                    leader: view.leader,
+                                    introduction,
+                                    connection,
+                                });
                                 return Ok(Some(reply.into()));
                             }
                         }
@@ -121,11 +134,20 @@ impl Forwarder {
 
     fn note_failure(&self, leader: &Arc<[Location]>, cause: impl Display) -> String {
         let cause = format!("this replica cannot reach the leader: {cause}");
-        *self.failure.lock() = Some(Failure { leader: leader.clone(), at: Instant::now(), cause: cause.clone() });
+        *self.failure.lock() = Some(Failure {
+            leader: leader.clone(),
+            at: Instant::now(),
+            cause: cause.clone(),
+        });
         cause
     }
 
-    async fn connect(&self, wires: &Wires, leader: &[Location], introduction: &str) -> Result<Connection, Error> {
+    async fn connect(
+        &self,
+        wires: &Wires,
+        leader: &[Location],
+        introduction: &str,
+    ) -> Result<Connection, Error> {
         while let Some(mut connection) = self.take(leader, introduction) {
             if connection.is_idle() {
                 return Ok(connection);
@@ -133,11 +155,21 @@ impl Forwarder {
         }
         // The leader's places are in order of preference.
         let mut connection = Connection::open(wires, &leader[0], CONNECT_TIME).await?;
-        match timeout_at(Instant::now() + CONNECT_TIME, connection.call(introduction.as_bytes())).await {
+        match timeout_at(
+            Instant::now() + CONNECT_TIME,
+            connection.call(introduction.as_bytes()),
+        )
+        .await
+        {
             Ok(Ok(reply)) if reply == INTRODUCED => Ok(connection),
             Ok(Ok(reply)) => {
-                let refusal = xml::decode(&reply).ok().and_then(|text| sss_schemas::reply::refusal(&text));
-                Err(refusal.map_or_else(|| Error::Local(format!("{} is no replica", leader[0])), Error::from))
+                let refusal = xml::decode(&reply)
+                    .ok()
+                    .and_then(|text| sss_schemas::reply::refusal(&text));
+                Err(refusal.map_or_else(
+                    || Error::Local(format!("{} is no replica", leader[0])),
+                    Error::from,
+                ))
             }
             _ => Err(Error::Local(format!("{} does not answer", leader[0]))),
         }
@@ -145,7 +177,9 @@ impl Forwarder {
 
     fn take(&self, leader: &[Location], introduction: &str) -> Option<Connection> {
         let mut idle = self.idle.lock();
-        let place = idle.iter().rposition(|one| *one.leader == *leader && one.introduction == introduction)?;
+        let place = idle
+            .iter()
+            .rposition(|one| *one.leader == *leader && one.introduction == introduction)?;
         idle.remove(place).map(|one| one.connection)
     }
 
@@ -162,7 +196,10 @@ impl Forwarder {
 fn introduction(wires: &Wires, request: &Request) -> String {
     let mut text = String::from(INTRODUCTION);
     xml::write_attribute(&mut text, "wire", request.wire());
-    if let Some(name) = request.peer_name().filter(|name| wires.config().rights_of(name).is_some()) {
+    if let Some(name) = request
+        .peer_name()
+        .filter(|name| wires.config().rights_of(name).is_some())
+    {
         xml::write_attribute(&mut text, "name", name);
     }
     text + "/>"
@@ -170,22 +207,31 @@ fn introduction(wires: &Wires, request: &Request) -> String {
 
 /// The leader's side. `None` if the request is no introduction.
 pub(crate) fn introduce(context: &Context, request: &Request) -> Option<Result<Reply, Refusal>> {
-    request.body().starts_with(INTRODUCTION.as_bytes()).then(|| {
-        // Only one who may do anything may do it in another's name.
-        [Act::Register, Act::Publish, Act::Subscribe]
-            .into_iter()
-            .try_for_each(|act| context.allow(request, act, [context.component, "*"]))?;
-        if !context.leads() {
-            return Err(Refusal::unavailable("the replica there does not lead"));
-        }
-        let text = request.text()?;
-        let (_, root) = Reader::open(&text)?;
-        let value = |wanted| {
-            root.attributes.clone().flatten().find(|(name, _)| *name == wanted).map(|(_, value)| value.into_owned())
-        };
-        match value("wire").is_some_and(|wire| request.act_for(wire, value("name"))) {
-            true => Ok(INTRODUCED.into()),
-            false => Err(Refusal::invalid("act-for needs a wire, and comes once on a connection")),
-        }
-    })
+    request
+        .body()
+        .starts_with(INTRODUCTION.as_bytes())
+        .then(|| {
+            // Only one who may do anything may do it in another's name.
+            [Act::Register, Act::Publish, Act::Subscribe]
+                .into_iter()
+                .try_for_each(|act| context.allow(request, act, [context.component, "*"]))?;
+            if !context.leads() {
+                return Err(Refusal::unavailable("the replica there does not lead"));
+            }
+            let text = request.text()?;
+            let (_, root) = Reader::open(&text)?;
+            let value = |wanted| {
+                root.attributes
+                    .clone()
+                    .flatten()
+                    .find(|(name, _)| *name == wanted)
+                    .map(|(_, value)| value.into_owned())
+            };
+            match value("wire").is_some_and(|wire| request.act_for(wire, value("name"))) {
+                true => Ok(INTRODUCED.into()),
+                false => Err(Refusal::invalid(
+                    "act-for needs a wire, and comes once on a connection",
+                )),
+            }
+        })
 }

@@ -1,5 +1,8 @@
 //! Where one replica stands among the others. The journal finds that out, and requests go by it.
-#![cfg_attr(not(feature = "etcd"), allow(dead_code, reason = "only the etcd journal changes a standing"))]
+#![cfg_attr(
+    not(feature = "etcd"),
+    allow(dead_code, reason = "only the etcd journal changes a standing")
+)]
 
 mod forward;
 
@@ -58,15 +61,22 @@ impl Standing {
 
     pub(crate) fn problem(&self) -> Option<String> {
         let view = self.view.borrow();
-        view.problem.clone().or_else(|| view.leader.is_empty().then(|| "no replica leads just now".into()))
+        view.problem.clone().or_else(|| {
+            view.leader
+                .is_empty()
+                .then(|| "no replica leads just now".into())
+        })
     }
 
     /// Waits until the state has every change that any replica had acknowledged by now.
     pub(crate) async fn catch_up(&self) -> Result<(), Refusal> {
         let ticket = self.tickets.fetch_add(1, SeqCst) + 1;
         self.ticket_drawn.notify_one();
-        match tokio::time::timeout(TOUCH_TIME, self.until(|view| view.current_for >= ticket || view.problem.is_some()))
-            .await
+        match tokio::time::timeout(
+            TOUCH_TIME,
+            self.until(|view| view.current_for >= ticket || view.problem.is_some()),
+        )
+        .await
         {
             Ok(view) if view.current_for >= ticket => Ok(()),
             _ => Err(self.out_of_touch()),
@@ -82,8 +92,13 @@ impl Standing {
     /// The first view that passes `test`, or the last of all.
     pub(crate) async fn until(&self, test: impl FnMut(&View) -> bool) -> View {
         let mut views = self.view.subscribe();
-        let found = self.ended.run_until_cancelled(async { views.wait_for(test).await.map(|view| view.clone()) }).await;
-        found.and_then(Result::ok).unwrap_or_else(|| self.view.borrow().clone())
+        let found = self
+            .ended
+            .run_until_cancelled(async { views.wait_for(test).await.map(|view| view.clone()) })
+            .await;
+        found
+            .and_then(Result::ok)
+            .unwrap_or_else(|| self.view.borrow().clone())
     }
 
     pub(crate) async fn retire(&self) {
@@ -92,7 +107,12 @@ impl Standing {
     }
 
     fn out_of_touch(&self) -> Refusal {
-        let problem = self.view.borrow().problem.clone().unwrap_or_else(|| "this replica is not up to date".into());
+        let problem = self
+            .view
+            .borrow()
+            .problem
+            .clone()
+            .unwrap_or_else(|| "this replica is not up to date".into());
         Refusal::unavailable(format!("{problem}; retry shortly, or try another replica"))
     }
 }

@@ -43,11 +43,21 @@ pub(super) struct Call<'a> {
 
 impl<'a> Call<'a> {
     pub(super) fn raw(component: &'a str, message: &'a [u8]) -> Self {
-        Self { component, message, repeat: Repeat::Never, is_command: false, wait: Duration::ZERO }
+        Self {
+            component,
+            message,
+            repeat: Repeat::Never,
+            is_command: false,
+            wait: Duration::ZERO,
+        }
     }
 
     pub(super) fn command(component: &'a str, message: &'a str, repeat: Repeat) -> Self {
-        Self { repeat, is_command: true, ..Self::raw(component, message.as_bytes()) }
+        Self {
+            repeat,
+            is_command: true,
+            ..Self::raw(component, message.as_bytes())
+        }
     }
 }
 
@@ -55,26 +65,39 @@ impl Client {
     pub(super) async fn exchange(&self, call: &Call<'_>) -> Result<Bytes, Error> {
         if call.message.len() > limits::MESSAGE_BYTES {
             let size = call.message.len();
-            return Err(Refusal::too_large(format!("the request has {size} bytes, and the limit is 16 MiB")).into());
+            return Err(Refusal::too_large(format!(
+                "the request has {size} bytes, and the limit is 16 MiB"
+            ))
+            .into());
         }
         let (started, mut backoff) = (Instant::now(), Backoff::up_to(LONGEST_PAUSE));
         let (mut unanswered, mut replica_time) = (None, REPLICA_TIME);
         loop {
             let (was_remembered, round) = (self.routes.is_trusted(call.component), Instant::now());
-            let error = match self.try_each_location(call, replica_time, &mut unanswered).await {
+            let error = match self
+                .try_each_location(call, replica_time, &mut unanswered)
+                .await
+            {
                 Ok(reply) => return Ok(reply),
                 Err(error) => error,
             };
             // A failover, or a long listing, may need more time than the replicas were given.
             let may_repeat = unanswered.is_none() || call.repeat != Repeat::Never;
-            if round.elapsed() >= replica_time / 2 && error.is_transient() && may_repeat && self.is_replicated(call) {
+            if round.elapsed() >= replica_time / 2
+                && error.is_transient()
+                && may_repeat
+                && self.is_replicated(call)
+            {
                 replica_time = self.timeout.min(2 * replica_time);
                 if started.elapsed() + replica_time < self.timeout {
                     continue;
                 }
             }
             // The component may have moved since it was looked up, and the next round asks again.
-            if was_remembered && matches!(error, Error::Unreachable { .. }) && started.elapsed() < self.timeout / 2 {
+            if was_remembered
+                && matches!(error, Error::Unreachable { .. })
+                && started.elapsed() < self.timeout / 2
+            {
                 continue;
             }
             // Repeating a safe request is the way to learn its outcome, so it gets that chance even without patience.
@@ -101,7 +124,11 @@ impl Client {
     ) -> Result<Bytes, Error> {
         let deadline = Instant::now() + self.timeout;
         let places = self.places_of(call).await?;
-        let most = if places.len() > 1 && self.is_replicated(call) { replica_time } else { Duration::MAX };
+        let most = if places.len() > 1 && self.is_replicated(call) {
+            replica_time
+        } else {
+            Duration::MAX
+        };
         let (mut attempts, mut objection, mut refusal) = (Vec::new(), None, None);
         for (i, place) in places.iter().enumerate() {
             // A silent location must leave time for the next.
@@ -109,14 +136,23 @@ impl Client {
             let share = most.min(if i + 1 < places.len() { left / 2 } else { left });
             // What cannot be repeated gets longer, and at a replica long enough for an election.
             let at_length = left.min(most.saturating_mul(2).max(self.timeout / 4));
-            let reply_time = if call.repeat == Repeat::Never { at_length } else { share };
+            let reply_time = if call.repeat == Repeat::Never {
+                at_length
+            } else {
+                share
+            };
             let outcome = self.try_location(call, place, share, reply_time).await;
             place.set_failed(outcome.is_err());
             match outcome {
                 Ok(reply) => match refusal_of(call, &reply) {
                     None => return Ok(reply),
                     // Another replica, or a wire that authenticates, may still do it.
-                    Some(refused) if matches!(refused.kind(), RefusalKind::Unavailable | RefusalKind::Forbidden) => {
+                    Some(refused)
+                        if matches!(
+                            refused.kind(),
+                            RefusalKind::Unavailable | RefusalKind::Forbidden
+                        ) =>
+                    {
                         place.set_failed(true);
                         if refusal.is_none() || *refused.kind() == RefusalKind::Unavailable {
                             refusal = Some(refused);
@@ -124,7 +160,9 @@ impl Client {
                     }
                     Some(refused) => return Err(refused.into()),
                 },
-                Err(Error::Unreachable { attempts: failed, .. }) => attempts.extend(failed),
+                Err(Error::Unreachable {
+                    attempts: failed, ..
+                }) => attempts.extend(failed),
                 Err(Error::OutcomeUnknown(attempt)) => {
                     attempts.push(attempt.clone());
                     if call.repeat != Repeat::Read {
@@ -140,7 +178,10 @@ impl Client {
                 break;
             }
         }
-        Err(refusal.map_or_else(|| Error::gravest(call.component, attempts, objection), Error::Refused))
+        Err(refusal.map_or_else(
+            || Error::gravest(call.component, attempts, objection),
+            Error::Refused,
+        ))
     }
 
     async fn try_location(
@@ -161,17 +202,25 @@ impl Client {
             let reused = idle.is_some();
             let mut connection = match idle.take() {
                 Some(connection) => connection,
-                None => match Box::pin(Connection::open(&self.wires, &place.location, connect_time)).await {
-                    Ok(connection) => connection,
-                    Err(error) => return Err(unanswered.map_or(error, Error::OutcomeUnknown)),
-                },
+                None => {
+                    match Box::pin(Connection::open(&self.wires, &place.location, connect_time))
+                        .await
+                    {
+                        Ok(connection) => connection,
+                        Err(error) => return Err(unanswered.map_or(error, Error::OutcomeUnknown)),
+                    }
+                }
             };
             let silence = |_| Err(io::Error::new(io::ErrorKind::TimedOut, "no reply in time"));
-            match timeout_at(deadline, connection.call(call.message)).await.unwrap_or_else(silence) {
+            match timeout_at(deadline, connection.call(call.message))
+                .await
+                .unwrap_or_else(silence)
+            {
                 Ok(reply) => {
                     // A server that stops or needs room says `unavailable` and closes.
                     if !reply.starts_with(br#"<error type="unavailable""#) {
-                        self.routes.put_idle(place, connection, reused || call.is_command);
+                        self.routes
+                            .put_idle(place, connection, reused || call.is_command);
                     }
                     return Ok(reply);
                 }
@@ -180,13 +229,20 @@ impl Client {
                 }
                 Err(error) if connection.turned_away() && unanswered.is_none() => {
                     let attempts = vec![Attempt::new(&place.location, error)];
-                    return Err(Error::Unreachable { component: call.component.into(), attempts });
+                    return Err(Error::Unreachable {
+                        component: call.component.into(),
+                        attempts,
+                    });
                 }
                 // A kept connection may have died unnoticed, which says nothing about its location.
-                Err(error) if reused && call.repeat != Repeat::Never && Instant::now() < deadline => {
+                Err(error)
+                    if reused && call.repeat != Repeat::Never && Instant::now() < deadline =>
+                {
                     unanswered = Some(Attempt::new(&place.location, error));
                 }
-                Err(error) => return Err(Error::OutcomeUnknown(Attempt::new(&place.location, error))),
+                Err(error) => {
+                    return Err(Error::OutcomeUnknown(Attempt::new(&place.location, error)));
+                }
             }
         }
     }
@@ -195,20 +251,38 @@ impl Client {
         call.is_command && self.routes.has_replicas(call.component)
     }
 
-    async fn places_of(&self, &Call { component, is_command, .. }: &Call<'_>) -> Result<Vec<Arc<Place>>, Error> {
+    async fn places_of(
+        &self,
+        &Call {
+            component,
+            is_command,
+            ..
+        }: &Call<'_>,
+    ) -> Result<Vec<Arc<Place>>, Error> {
         // With a daemon's replicas, that needs one connection, and a silent one is not met again and again.
         let known = self.routes.places(component, is_command);
         if !known.is_empty() && self.routes.is_trusted(component) {
             return Ok(known);
         }
         // A silent directory must leave time for the call itself.
-        let timeout = if known.is_empty() { self.timeout } else { REFRESH_TIME.min(self.timeout / 2) };
-        let seeker = Self { timeout, patience: Duration::ZERO, ..self.clone() };
+        let timeout = if known.is_empty() {
+            self.timeout
+        } else {
+            REFRESH_TIME.min(self.timeout / 2)
+        };
+        let seeker = Self {
+            timeout,
+            patience: Duration::ZERO,
+            ..self.clone()
+        };
         match seeker.find_boxed(component).await {
             Ok(locations) => self.routes.remember(component, locations),
             // Components keep working while the directory is down.
             Err(error) if error.is_transient() && !known.is_empty() => {
-                self.routes.remember(component, known.iter().map(|place| place.location.clone()).collect());
+                self.routes.remember(
+                    component,
+                    known.iter().map(|place| place.location.clone()).collect(),
+                );
             }
             Err(error) => return Err(error),
         }
@@ -227,7 +301,9 @@ impl Client {
 fn refusal_of(call: &Call<'_>, reply: &[u8]) -> Option<Refusal> {
     // A look at the start spares a large listing from being decoded twice.
     if !call.is_command
-        || [&b"<events"[..], b"<locations", b"<subscriptions"].iter().any(|root| reply.starts_with(root))
+        || [&b"<events"[..], b"<locations", b"<subscriptions"]
+            .iter()
+            .any(|root| reply.starts_with(root))
     {
         return None;
     }

@@ -40,16 +40,38 @@ pub enum LeaseNotice {
 pub struct LeaseNotices(broadcast::Receiver<LeaseNotice>);
 
 impl Lease {
-    pub(super) async fn take(client: &Client, location: Location, exclusive: bool) -> Result<Self, Error> {
-        let ttl = location.ttl().ok_or_else(|| Refusal::invalid("a location needs a ttl to be held under a lease"))?;
-        client.register(std::slice::from_ref(&location), exclusive).await?;
+    pub(super) async fn take(
+        client: &Client,
+        location: Location,
+        exclusive: bool,
+    ) -> Result<Self, Error> {
+        let ttl = location
+            .ttl()
+            .ok_or_else(|| Refusal::invalid("a location needs a ttl to be held under a lease"))?;
+        client
+            .register(std::slice::from_ref(&location), exclusive)
+            .await?;
 
-        let (notices, release) = (broadcast::Sender::new(QUEUED_NOTICES), CancellationToken::new());
+        let (notices, release) = (
+            broadcast::Sender::new(QUEUED_NOTICES),
+            CancellationToken::new(),
+        );
         let client = client
             .with_patience(Duration::ZERO)
             .with_timeout(client.timeout.min((ttl / 3).max(Duration::from_secs(1))));
-        let keeper = Keeper { client, location: location.clone(), ttl, exclusive, notices: notices.clone() };
-        Ok(Self { location, notices, keeper: tokio::spawn(keeper.run(release.clone())), release: release.drop_guard() })
+        let keeper = Keeper {
+            client,
+            location: location.clone(),
+            ttl,
+            exclusive,
+            notices: notices.clone(),
+        };
+        Ok(Self {
+            location,
+            notices,
+            keeper: tokio::spawn(keeper.run(release.clone())),
+            release: release.drop_guard(),
+        })
     }
 
     /// The location that is held.
@@ -65,7 +87,9 @@ impl Lease {
     /// Removes the location. If that fails, the lease still runs out.
     pub async fn release(self) -> Result<(), Error> {
         drop(self.release);
-        self.keeper.await.map_err(|error| Error::Local(format!("the lease was not released: {error}")))?
+        self.keeper
+            .await
+            .map_err(|error| Error::Local(format!("the lease was not released: {error}")))?
     }
 }
 
@@ -96,18 +120,31 @@ impl Keeper {
         let mut failing: Option<bool> = None;
         let mut pause = jitter(self.ttl / 3);
         // A renewal is never cancelled, or it could arrive after the delete.
-        while release.run_until_cancelled(tokio::time::sleep(pause)).await.is_some() {
-            let notice = match self.client.register(std::slice::from_ref(&self.location), self.exclusive).await {
+        while release
+            .run_until_cancelled(tokio::time::sleep(pause))
+            .await
+            .is_some()
+        {
+            let notice = match self
+                .client
+                .register(std::slice::from_ref(&self.location), self.exclusive)
+                .await
+            {
                 Ok(new) => {
                     backoff.reset();
                     pause = jitter(self.ttl / 3);
                     let recovered = failing.take().map(|_| LeaseNotice::Renewed);
-                    if new > 0 { Some(self.registered_again()) } else { recovered }
+                    if new > 0 {
+                        Some(self.registered_again())
+                    } else {
+                        recovered
+                    }
                 }
                 Err(error) => {
                     pause = backoff.pause();
                     warn_throttled!(component = ?self.location.component(), "cannot renew the lease: {error}");
-                    let will_pass = error.is_transient() || matches!(error, Error::OutcomeUnknown(_));
+                    let will_pass =
+                        error.is_transient() || matches!(error, Error::OutcomeUnknown(_));
                     let is_news = failing.replace(will_pass) != Some(will_pass);
                     is_news.then_some(LeaseNotice::RenewalFailed(error))
                 }
@@ -124,9 +161,13 @@ impl Keeper {
 
     async fn remove(&self) -> Result<(), Error> {
         let location = &self.location;
-        let filter = LocationFilter::all().component(location.component()).host(location.host()).port(location.port());
-        let filter =
-            [filter.protocol(location.protocol()).schema_version(location.schema_version().unwrap_or_default())];
+        let filter = LocationFilter::all()
+            .component(location.component())
+            .host(location.host())
+            .port(location.port());
+        let filter = [filter
+            .protocol(location.protocol())
+            .schema_version(location.schema_version().unwrap_or_default())];
         match self.client.delete_locations(&filter).await {
             // Nobody reads what was removed, so here a delete is safe to repeat.
             Err(Error::OutcomeUnknown(_)) => self.client.delete_locations(&filter).await.map(drop),

@@ -23,8 +23,8 @@ use self::publisher::Outbox;
 use self::routes::Routes;
 use crate::wire::{Connection, Wires};
 use crate::{
-    Config, EVENT_MANAGER, Error, Event, EventFilter, Info, Location, LocationFilter, Page, Paging, Refusal,
-    SERVICE_DIRECTORY, Since, Subscription, SubscriptionFilter, SubscriptionStatus,
+    Config, EVENT_MANAGER, Error, Event, EventFilter, Info, Location, LocationFilter, Page, Paging,
+    Refusal, SERVICE_DIRECTORY, Since, Subscription, SubscriptionFilter, SubscriptionStatus,
 };
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -78,12 +78,20 @@ impl Client {
 
     /// Sets how long one round over a component's locations may take. The default is 30 s.
     pub fn with_timeout(&self, timeout: Duration) -> Self {
-        Self { timeout: timeout.min(FOREVER), outbox: Arc::default(), ..self.clone() }
+        Self {
+            timeout: timeout.min(FOREVER),
+            outbox: Arc::default(),
+            ..self.clone()
+        }
     }
 
     /// Sets how long a call keeps trying while its peer is down or `unavailable`. The default is not at all.
     pub fn with_patience(&self, patience: Duration) -> Self {
-        Self { patience: patience.min(FOREVER), outbox: Arc::default(), ..self.clone() }
+        Self {
+            patience: patience.min(FOREVER),
+            outbox: Arc::default(),
+            ..self.clone()
+        }
     }
 
     /// Its wires and configuration.
@@ -102,11 +110,13 @@ impl Client {
         let (mut attempts, mut objection) = (Vec::new(), None);
         for (i, location) in locations.iter().enumerate() {
             // A silent location must leave time for the next.
-            let share =
-                deadline.saturating_duration_since(Instant::now()) / if i + 1 < locations.len() { 2 } else { 1 };
+            let share = deadline.saturating_duration_since(Instant::now())
+                / if i + 1 < locations.len() { 2 } else { 1 };
             match Connection::open(&self.wires, location, share).await {
                 Ok(connection) => return Ok(connection),
-                Err(Error::Unreachable { attempts: failed, .. }) => attempts.extend(failed),
+                Err(Error::Unreachable {
+                    attempts: failed, ..
+                }) => attempts.extend(failed),
                 Err(error) => objection = objection.or(Some(error)),
             }
         }
@@ -115,14 +125,25 @@ impl Client {
 
     /// Asks a daemon for its version and extensions.
     pub async fn get_info(&self, component: &str) -> Result<Info, Error> {
-        self.ask(Call::command(component, request::GET_INFO, Repeat::Read), reply::info).await
+        self.ask(
+            Call::command(component, request::GET_INFO, Repeat::Read),
+            reply::info,
+        )
+        .await
     }
 
     /// A component's locations, in the order in which to try them: those in `sss.conf`, or else the directory's.
     pub async fn find(&self, component: &str) -> Result<Vec<Location>, Error> {
-        let mut locations: Vec<Location> = self.wires.config().locations_of(component).cloned().collect();
+        let mut locations: Vec<Location> = self
+            .wires
+            .config()
+            .locations_of(component)
+            .cloned()
+            .collect();
         if locations.is_empty() && component != SERVICE_DIRECTORY {
-            locations = self.get_locations(&[LocationFilter::all().component(component).exact()]).await?;
+            locations = self
+                .get_locations(&[LocationFilter::all().component(component).exact()])
+                .await?;
         }
         in_order_of_trial(&mut locations, |location| location);
         Ok(locations)
@@ -130,7 +151,11 @@ impl Client {
 
     /// The directory's locations that pass any of the filters.
     pub async fn get_locations(&self, filters: &[LocationFilter]) -> Result<Vec<Location>, Error> {
-        self.ask(Call::command(SERVICE_DIRECTORY, &request::get(filters)?, Repeat::Read), reply::locations).await
+        self.ask(
+            Call::command(SERVICE_DIRECTORY, &request::get(filters)?, Repeat::Read),
+            reply::locations,
+        )
+        .await
     }
 
     /// Registers locations, or renews their leases. To keep a lease renewed, use [`Client::hold`].
@@ -149,8 +174,15 @@ impl Client {
     }
 
     /// Removes the registered locations that pass any of the filters, and returns them.
-    pub async fn delete_locations(&self, filters: &[LocationFilter]) -> Result<Vec<Location>, Error> {
-        self.ask(Call::command(SERVICE_DIRECTORY, &request::delete(filters)?, Repeat::Never), reply::locations).await
+    pub async fn delete_locations(
+        &self,
+        filters: &[LocationFilter],
+    ) -> Result<Vec<Location>, Error> {
+        self.ask(
+            Call::command(SERVICE_DIRECTORY, &request::delete(filters)?, Repeat::Never),
+            reply::locations,
+        )
+        .await
     }
 
     /// Publishes an event, and returns once it is stored. Concurrent calls share a request.
@@ -173,8 +205,10 @@ impl Client {
     /// One page of the cached events that pass any of the filters.
     pub async fn get_events(&self, filters: &[EventFilter], paging: Paging) -> Result<Page, Error> {
         let request = request::get_events(filters, paging)?;
-        let call =
-            Call { wait: paging.wait.unwrap_or_default(), ..Call::command(EVENT_MANAGER, &request, Repeat::Read) };
+        let call = Call {
+            wait: paging.wait.unwrap_or_default(),
+            ..Call::command(EVENT_MANAGER, &request, Repeat::Read)
+        };
         self.ask(call, Page::decode).await
     }
 
@@ -185,45 +219,95 @@ impl Client {
 
     /// Adds subscriptions. They are live when this returns.
     pub async fn add_subscriptions(&self, subscriptions: &[Subscription]) -> Result<(), Error> {
-        let repeat = if subscriptions.iter().any(Subscription::moves) { Repeat::Never } else { Repeat::Safe };
+        let repeat = if subscriptions.iter().any(Subscription::moves) {
+            Repeat::Never
+        } else {
+            Repeat::Safe
+        };
         let request = request::add_subscriptions(subscriptions)?;
-        self.ask(Call::command(EVENT_MANAGER, &request, repeat), |text| reply::expect(text, "subscriptions")).await
+        self.ask(Call::command(EVENT_MANAGER, &request, repeat), |text| {
+            reply::expect(text, "subscriptions")
+        })
+        .await
     }
 
     /// The subscriptions that pass any of the filters.
-    pub async fn get_subscriptions(&self, filters: &[SubscriptionFilter]) -> Result<Vec<SubscriptionStatus>, Error> {
-        self.ask(Call::command(EVENT_MANAGER, &request::get(filters)?, Repeat::Read), reply::subscriptions).await
+    pub async fn get_subscriptions(
+        &self,
+        filters: &[SubscriptionFilter],
+    ) -> Result<Vec<SubscriptionStatus>, Error> {
+        self.ask(
+            Call::command(EVENT_MANAGER, &request::get(filters)?, Repeat::Read),
+            reply::subscriptions,
+        )
+        .await
     }
 
     /// Removes the subscriptions that pass any of the filters, and returns them.
-    pub async fn delete_subscriptions(&self, filters: &[SubscriptionFilter]) -> Result<Vec<SubscriptionStatus>, Error> {
-        self.ask(Call::command(EVENT_MANAGER, &request::delete(filters)?, Repeat::Never), reply::subscriptions).await
+    pub async fn delete_subscriptions(
+        &self,
+        filters: &[SubscriptionFilter],
+    ) -> Result<Vec<SubscriptionStatus>, Error> {
+        self.ask(
+            Call::command(EVENT_MANAGER, &request::delete(filters)?, Repeat::Never),
+            reply::subscriptions,
+        )
+        .await
     }
 
     /// Publishes `<event>` elements under a producer id and batch number that the caller keeps.
     #[doc(hidden)]
-    pub async fn publish_batch(&self, producer: &str, batch: u64, events: &str) -> Result<(), Error> {
-        let request = [&request::add_event_start(producer, batch), events, request::ADD_EVENT_END].concat();
-        self.ask(Call::command(EVENT_MANAGER, &request, Repeat::Safe), |text| reply::expect(text, "events")).await
+    pub async fn publish_batch(
+        &self,
+        producer: &str,
+        batch: u64,
+        events: &str,
+    ) -> Result<(), Error> {
+        let request = [
+            &request::add_event_start(producer, batch),
+            events,
+            request::ADD_EVENT_END,
+        ]
+        .concat();
+        self.ask(
+            Call::command(EVENT_MANAGER, &request, Repeat::Safe),
+            |text| reply::expect(text, "events"),
+        )
+        .await
     }
 
     /// Sends an `<add-location>` that the caller wrote, as safely as [`Client::add_locations`] does.
     #[doc(hidden)]
     pub async fn add_written_locations(&self, request: &str) -> Result<(), Error> {
-        self.ask(Call::command(SERVICE_DIRECTORY, request, Repeat::Safe), |text| reply::expect(text, "locations")).await
+        self.ask(
+            Call::command(SERVICE_DIRECTORY, request, Repeat::Safe),
+            |text| reply::expect(text, "locations"),
+        )
+        .await
     }
 
     /// Returns how many of the locations were new.
     async fn register(&self, locations: &[Location], exclusive: bool) -> Result<u64, Error> {
         let request = request::add_locations(locations, exclusive);
-        self.ask(Call::command(SERVICE_DIRECTORY, &request, Repeat::Safe), reply::new_locations).await
+        self.ask(
+            Call::command(SERVICE_DIRECTORY, &request, Repeat::Safe),
+            reply::new_locations,
+        )
+        .await
     }
 
-    async fn ask<T>(&self, call: Call<'_>, read: impl FnOnce(&str) -> Result<T, Refusal>) -> Result<T, Error> {
+    async fn ask<T>(
+        &self,
+        call: Call<'_>,
+        read: impl FnOnce(&str) -> Result<T, Refusal>,
+    ) -> Result<T, Error> {
         let bytes = self.exchange(&call).await?;
         xml::decode(&bytes)
             .map_err(Refusal::from)
             .and_then(|text| read(&text))
-            .map_err(|refusal| Error::BadReply { component: call.component.into(), cause: refusal.message().into() })
+            .map_err(|refusal| Error::BadReply {
+                component: call.component.into(),
+                cause: refusal.message().into(),
+            })
     }
 }

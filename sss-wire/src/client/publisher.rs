@@ -45,7 +45,13 @@ pub struct Publisher {
 
 impl Publisher {
     pub(super) fn new(client: Client) -> Self {
-        Self { client, series: Series::default(), receipts: VecDeque::new(), confirmed: 0, scratch: String::new() }
+        Self {
+            client,
+            series: Series::default(),
+            receipts: VecDeque::new(),
+            confirmed: 0,
+            scratch: String::new(),
+        }
     }
 
     /// Queues an event, waiting only while the queue is full.
@@ -78,7 +84,10 @@ impl Publisher {
     }
 
     fn take_receipts(&mut self) -> Result<(), Error> {
-        while let Some((receipt, count)) = self.receipts.pop_front_if(|(receipt, _)| receipt.initialized()) {
+        while let Some((receipt, count)) = self
+            .receipts
+            .pop_front_if(|(receipt, _)| receipt.initialized())
+        {
             if let Some(Err(error)) = receipt.get() {
                 self.receipts.clear();
                 self.series = Series::default();
@@ -92,8 +101,14 @@ impl Publisher {
 
 impl Drop for Publisher {
     fn drop(&mut self) {
-        if self.receipts.iter().any(|(receipt, _)| !matches!(receipt.get(), Some(Ok(())))) {
-            tracing::warn!("a publisher was dropped before its events were confirmed; call flush first");
+        if self
+            .receipts
+            .iter()
+            .any(|(receipt, _)| !matches!(receipt.get(), Some(Ok(()))))
+        {
+            tracing::warn!(
+                "a publisher was dropped before its events were confirmed; call flush first"
+            );
         }
     }
 }
@@ -103,7 +118,10 @@ pub(super) async fn publish(client: &Client, events: &[Event]) -> Result<(), Err
     for event in events {
         event.write(&mut text)?;
         if text.len() > limits::MESSAGE_BYTES - ENVELOPE_BYTES {
-            return Err(Refusal::too_large("these events have more than 16 MiB together; publish them in parts").into());
+            return Err(Refusal::too_large(
+                "these events have more than 16 MiB together; publish them in parts",
+            )
+            .into());
         }
     }
     if text.is_empty() {
@@ -112,7 +130,11 @@ pub(super) async fn publish(client: &Client, events: &[Event]) -> Result<(), Err
     match enqueue(client, &text, None).await.wait().await.clone() {
         // The event at fault may be another caller's, so these go again alone.
         Err(error) if error.refusal_kind() == Some(&RefusalKind::Forbidden) => {
-            enqueue(client, &text, Some(&Series::default())).await.wait().await.clone()
+            enqueue(client, &text, Some(&Series::default()))
+                .await
+                .wait()
+                .await
+                .clone()
         }
         outcome => outcome,
     }
@@ -154,7 +176,9 @@ impl Batch {
 impl Drop for Batch {
     fn drop(&mut self) {
         if !self.receipt.initialized() {
-            self.settle(Err(Error::Local("the runtime stopped before the events were confirmed".into())));
+            self.settle(Err(Error::Local(
+                "the runtime stopped before the events were confirmed".into(),
+            )));
         }
     }
 }
@@ -174,8 +198,10 @@ async fn enqueue(client: &Client, events: &str, series: Option<&Series>) -> Rece
 
 fn try_enqueue(client: &Client, events: &str, series: Option<&Series>) -> Option<Receipt> {
     let mut queue = client.outbox.queue.lock();
-    let latest =
-        queue.batches.iter_mut().rfind(|batch| batch.series.as_ref().map(Arc::as_ptr) == series.map(Arc::as_ptr));
+    let latest = queue
+        .batches
+        .iter_mut()
+        .rfind(|batch| batch.series.as_ref().map(Arc::as_ptr) == series.map(Arc::as_ptr));
     if let Some(open) = latest.filter(|open| open.events.len() + events.len() <= BATCH_BYTES) {
         open.events.push_str(events);
         return Some(open.receipt.clone());
@@ -184,10 +210,20 @@ fn try_enqueue(client: &Client, events: &str, series: Option<&Series>) -> Option
         return None;
     }
     let receipt = Receipt::default();
-    queue.batches.push_back(Batch { events: events.into(), series: series.cloned(), receipt: receipt.clone() });
+    queue.batches.push_back(Batch {
+        events: events.into(),
+        series: series.cloned(),
+        receipt: receipt.clone(),
+    });
     if !std::mem::replace(&mut queue.sending, true) {
         drop(queue);
-        tokio::spawn(Sender { client: client.clone(), finished: false }.run());
+        tokio::spawn(
+            Sender {
+                client: client.clone(),
+                finished: false,
+            }
+            .run(),
+        );
     }
     Some(receipt)
 }
@@ -206,7 +242,10 @@ impl Sender {
                 batch.settle(Err(failure.clone()));
                 continue;
             }
-            let outcome = self.client.publish_batch(&id, last + 1, &batch.events).await;
+            let outcome = self
+                .client
+                .publish_batch(&id, last + 1, &batch.events)
+                .await;
             // After a failure that number may or may not be taken, so the next batch starts a new id.
             self.client.outbox.queue.lock().producer = outcome.is_ok().then_some((id, last + 1));
             batch.settle(outcome);
@@ -218,7 +257,13 @@ impl Sender {
         let batch = queue.batches.pop_front();
         (queue.sending, self.finished) = (batch.is_some(), batch.is_none());
         self.client.outbox.room.notify_waiters();
-        Some((batch?, queue.producer.take().unwrap_or_else(|| (format!("{:032x}", rand::random::<u128>()), 0))))
+        Some((
+            batch?,
+            queue
+                .producer
+                .take()
+                .unwrap_or_else(|| (format!("{:032x}", rand::random::<u128>()), 0)),
+        ))
     }
 }
 

@@ -68,12 +68,21 @@ struct Idle {
 impl Routes {
     /// A component's places in the order in which to try them. If it `stays`, one that has answered leads its tier.
     pub(super) fn places(&self, component: &str, stays: bool) -> Vec<Arc<Place>> {
-        let mut places = self.known.lock().get(component).map(|route| route.places.clone()).unwrap_or_default();
+        let mut places = self
+            .known
+            .lock()
+            .get(component)
+            .map(|route| route.places.clone())
+            .unwrap_or_default();
         if places.len() > 1 {
             in_order_of_trial(&mut places, |place| &place.location);
             places.sort_by_cached_key(|place| {
                 let has_answered = matches!(*place.record.lock(), Record::Answered);
-                (place.failed_lately(), place.location.tier(), stays && !has_answered)
+                (
+                    place.failed_lately(),
+                    place.location.tier(),
+                    stays && !has_answered,
+                )
             });
         }
         places
@@ -83,34 +92,52 @@ impl Routes {
     pub(super) fn has_replicas(&self, component: &str) -> bool {
         let mut wires = std::collections::BTreeSet::new();
         let known = self.known.lock();
-        known
-            .get(component)
-            .is_some_and(|route| !route.places.iter().all(|place| wires.insert(place.location.protocol().into_owned())))
+        known.get(component).is_some_and(|route| {
+            !route
+                .places
+                .iter()
+                .all(|place| wires.insert(place.location.protocol().into_owned()))
+        })
     }
 
     /// Whether they were looked up just now, and have not all failed since.
     pub(super) fn is_trusted(&self, component: &str) -> bool {
-        let is_trusted =
-            |route: &Route| route.found.elapsed() < FRESH && route.places.iter().any(|place| !place.failed_lately());
+        let is_trusted = |route: &Route| {
+            route.found.elapsed() < FRESH && route.places.iter().any(|place| !place.failed_lately())
+        };
         self.known.lock().get(component).is_some_and(is_trusted)
     }
 
     pub(super) fn remember(&self, component: &str, locations: Vec<Location>) {
         let mut known = self.known.lock();
-        let old = known.remove(component).map(|route| route.places).unwrap_or_default();
-        let old: HashMap<String, Arc<Place>> =
-            old.into_iter().map(|place| (place.location.to_string(), place)).collect();
+        let old = known
+            .remove(component)
+            .map(|route| route.places)
+            .unwrap_or_default();
+        let old: HashMap<String, Arc<Place>> = old
+            .into_iter()
+            .map(|place| (place.location.to_string(), place))
+            .collect();
         let place = |location: Location| match old.get(&location.to_string()) {
             Some(place) if place.location == location => place.clone(),
-            _ => Arc::new(Place { location, record: Mutex::default() }),
+            _ => Arc::new(Place {
+                location,
+                record: Mutex::default(),
+            }),
         };
         if known.len() >= MOST_COMPONENTS {
-            let oldest = known.iter().min_by_key(|(_, route)| route.found).map(|(name, _)| name.clone());
+            let oldest = known
+                .iter()
+                .min_by_key(|(_, route)| route.found)
+                .map(|(name, _)| name.clone());
             known.remove(&oldest.unwrap_or_default());
         }
         known.insert(
             component.into(),
-            Route { places: locations.into_iter().map(place).collect(), found: Instant::now() },
+            Route {
+                places: locations.into_iter().map(place).collect(),
+                found: Instant::now(),
+            },
         );
     }
 
@@ -118,8 +145,10 @@ impl Routes {
     pub(super) fn take_idle(&self, place: &Arc<Place>, must_be_proven: bool) -> Option<Connection> {
         let mut idle = self.idle.lock();
         loop {
-            let fits =
-                |idle: &Idle| Arc::ptr_eq(&idle.place, place) && (!must_be_proven || idle.proven <= Instant::now());
+            let fits = |idle: &Idle| {
+                Arc::ptr_eq(&idle.place, place)
+                    && (!must_be_proven || idle.proven <= Instant::now())
+            };
             let at = idle.iter().rposition(fits)?;
             let mut connection = idle.remove(at)?.connection;
             if connection.is_idle() {
@@ -129,7 +158,12 @@ impl Routes {
     }
 
     pub(super) fn put_idle(&self, place: &Arc<Place>, connection: Connection, stays_open: bool) {
-        let proven = Instant::now() + if stays_open { Duration::ZERO } else { TIME_TO_CLOSE };
+        let proven = Instant::now()
+            + if stays_open {
+                Duration::ZERO
+            } else {
+                TIME_TO_CLOSE
+            };
         let mut idle = self.idle.lock();
         if idle.len() >= MOST_IDLE_CONNECTIONS {
             // A burst of unproven connections must not push out the one that is about to be proven.
@@ -138,7 +172,11 @@ impl Routes {
             }
             idle.pop_front();
         }
-        idle.push_back(Idle { place: place.clone(), connection, proven });
+        idle.push_back(Idle {
+            place: place.clone(),
+            connection,
+            proven,
+        });
     }
 }
 
@@ -151,7 +189,10 @@ impl Place {
                 at: Instant::now(),
                 doublings: MOST_DOUBLINGS.min(doublings + u32::from(!is_same_failure)),
             },
-            _ => Record::Failed { at: Instant::now(), doublings: 0 },
+            _ => Record::Failed {
+                at: Instant::now(),
+                doublings: 0,
+            },
         };
     }
 
@@ -166,10 +207,19 @@ mod tests {
 
     fn routes(tiers: [&str; 3]) -> Routes {
         let at = |port, tier| {
-            Location::new("d", "h", port, "basic").unwrap().with(crate::LocationField::Tier, tier).unwrap()
+            Location::new("d", "h", port, "basic")
+                .unwrap()
+                .with(crate::LocationField::Tier, tier)
+                .unwrap()
         };
         let routes = Routes::default();
-        routes.remember("d", (1..).zip(tiers).map(|(port, tier)| at(port, tier)).collect());
+        routes.remember(
+            "d",
+            (1..)
+                .zip(tiers)
+                .map(|(port, tier)| at(port, tier))
+                .collect(),
+        );
         routes
     }
 

@@ -4,7 +4,9 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::FOREVER;
-use crate::{Client, Cursor, Error, Event, EventFilter, Gap, Page, Paging, Received, RefusalKind, Since};
+use crate::{
+    Client, Cursor, Error, Event, EventFilter, Gap, Page, Paging, Received, RefusalKind, Since,
+};
 
 const PAGE_EVENTS: u64 = 4096;
 const WAIT: Duration = Duration::from_secs(30);
@@ -26,11 +28,23 @@ pub struct Watch {
 }
 
 impl Watch {
-    pub(super) async fn start(client: &Client, filters: &[EventFilter], since: Since) -> Result<Self, Error> {
-        let page = client.get_events(filters, Paging::since(since).with_limit(PAGE_EVENTS)).await?;
+    pub(super) async fn start(
+        client: &Client,
+        filters: &[EventFilter],
+        since: Since,
+    ) -> Result<Self, Error> {
+        let page = client
+            .get_events(filters, Paging::since(since).with_limit(PAGE_EVENTS))
+            .await?;
         let (client, filters) = (client.with_patience(FOREVER), filters.to_vec());
-        let mut watch =
-            Self { client, filters, gap: None, events: VecDeque::new(), page_end: page.cursor, cursor: page.cursor };
+        let mut watch = Self {
+            client,
+            filters,
+            gap: None,
+            events: VecDeque::new(),
+            page_end: page.cursor,
+            cursor: page.cursor,
+        };
         watch.take(page);
         if let Since::Cursor(cursor) = since {
             watch.cursor = cursor;
@@ -45,11 +59,25 @@ impl Watch {
                 return Ok(received);
             }
             let paging = |since| Paging::since(since).with_limit(PAGE_EVENTS);
-            let wait = if self.client.routes.has_replicas(crate::EVENT_MANAGER) { WAIT_AT_A_REPLICA } else { WAIT };
-            match self.client.get_events(&self.filters, paging(Since::Cursor(self.page_end)).with_wait(wait)).await {
+            let wait = if self.client.routes.has_replicas(crate::EVENT_MANAGER) {
+                WAIT_AT_A_REPLICA
+            } else {
+                WAIT
+            };
+            match self
+                .client
+                .get_events(
+                    &self.filters,
+                    paging(Since::Cursor(self.page_end)).with_wait(wait),
+                )
+                .await
+            {
                 Ok(page) => self.take(page),
                 Err(error) if error.refusal_kind() == Some(&RefusalKind::BadCursor) => {
-                    let page = self.client.get_events(&self.filters, paging(Since::Start)).await?;
+                    let page = self
+                        .client
+                        .get_events(&self.filters, paging(Since::Start))
+                        .await?;
                     self.take(page);
                     self.gap = Some(Gap { at_most: None });
                 }
@@ -60,7 +88,11 @@ impl Watch {
 
     /// The next event or gap, if one has already arrived.
     pub fn next_ready(&mut self) -> Option<Received> {
-        let received = self.gap.take().map(Received::Gap).or_else(|| self.events.pop_front().map(Received::Event));
+        let received = self
+            .gap
+            .take()
+            .map(Received::Gap)
+            .or_else(|| self.events.pop_front().map(Received::Event));
         self.cursor = self.place_before_next();
         received
     }
@@ -71,7 +103,9 @@ impl Watch {
     }
 
     fn take(&mut self, page: Page) {
-        self.gap = (page.lost > 0).then_some(Gap { at_most: Some(page.lost) });
+        self.gap = (page.lost > 0).then_some(Gap {
+            at_most: Some(page.lost),
+        });
         (self.events, self.page_end) = (page.events.into(), page.cursor);
         if self.gap.is_none() {
             self.cursor = self.place_before_next();
@@ -80,6 +114,8 @@ impl Watch {
 
     fn place_before_next(&self) -> Cursor {
         let next = self.events.front().and_then(Event::seq);
-        next.map_or(self.page_end, |seq| Cursor::new(self.page_end.log(), seq.saturating_sub(1)))
+        next.map_or(self.page_end, |seq| {
+            Cursor::new(self.page_end.log(), seq.saturating_sub(1))
+        })
     }
 }

@@ -12,7 +12,10 @@ use super::inbox::Inboxes;
 use crate::client::FOREVER;
 use crate::place::{default_host, default_wire, route_to_directory};
 use crate::server::{Handler, Listener, Server};
-use crate::{Act, Client, EVENT_MANAGER, Error, Location, LocationField, Refusal, RefusalKind, Reply, Request};
+use crate::{
+    Act, Client, EVENT_MANAGER, Error, Location, LocationField, Refusal, RefusalKind, Reply,
+    Request,
+};
 
 const DEFAULT_TTL: Duration = Duration::from_secs(30);
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -36,28 +39,50 @@ pub struct ComponentBuilder {
 impl ComponentBuilder {
     pub(super) fn new(name: String) -> Self {
         let (ttl, fields) = (DEFAULT_TTL, Vec::new());
-        Self { name, client: None, wire: None, bind: None, host: None, ttl, fields, exclusive: false, handler: None }
+        Self {
+            name,
+            client: None,
+            wire: None,
+            bind: None,
+            host: None,
+            ttl,
+            fields,
+            exclusive: false,
+            handler: None,
+        }
     }
 
     /// Uses this client's configuration, wires and timeout, rather than the default configuration.
     pub fn client(self, client: &Client) -> Self {
-        Self { client: Some(client.clone()), ..self }
+        Self {
+            client: Some(client.clone()),
+            ..self
+        }
     }
 
     /// Listens on this wire, its location's `protocol`. The default is the directory's, and one that authenticates if it has several.
     #[doc(alias = "protocol")]
     pub fn wire(self, wire: impl Into<String>) -> Self {
-        Self { wire: Some(wire.into()), ..self }
+        Self {
+            wire: Some(wire.into()),
+            ..self
+        }
     }
 
     /// Listens on this address. The default is a free port on the interface that leads to the directory.
     pub fn bind(self, address: SocketAddr) -> Self {
-        Self { bind: Some(address), ..self }
+        Self {
+            bind: Some(address),
+            ..self
+        }
     }
 
     /// Registers this host. The default is the address that it listens on, or on `ssl` the machine's name.
     pub fn host(self, host: impl Into<String>) -> Self {
-        Self { host: Some(host.into()), ..self }
+        Self {
+            host: Some(host.into()),
+            ..self
+        }
     }
 
     /// Sets how long its location outlives a crash, in whole seconds. The default is 30.
@@ -82,7 +107,10 @@ impl ComponentBuilder {
 
     /// Refuses to start, with `conflict`, if the component has another location.
     pub fn exclusive(self) -> Self {
-        Self { exclusive: true, ..self }
+        Self {
+            exclusive: true,
+            ..self
+        }
     }
 
     /// Answers requests with `handler`. Without one, every request is an `unknown-command`.
@@ -92,30 +120,72 @@ impl ComponentBuilder {
             let handler = handler.clone();
             Box::pin(async move { handler.handle(request).await })
         });
-        Self { handler: Some(boxed), ..self }
+        Self {
+            handler: Some(boxed),
+            ..self
+        }
     }
 
     /// Listens and registers. It waits up to a minute for a directory that is down.
     pub async fn start(self) -> Result<Component, Error> {
-        let client = self.client.map_or_else(Client::from_default_config, Ok)?.with_patience(PATIENCE);
+        let client = self
+            .client
+            .map_or_else(Client::from_default_config, Ok)?
+            .with_patience(PATIENCE);
         let wires = client.wires();
         let wire = self.wire.map_or_else(|| default_wire(wires), Ok)?;
-        let address = match self.bind.map(|bind| bind.ip()).filter(|address| !address.is_unspecified()) {
+        let address = match self
+            .bind
+            .map(|bind| bind.ip())
+            .filter(|address| !address.is_unspecified())
+        {
             Some(address) => address,
             None => route_to_directory(&wires.config()).await?,
         };
-        let listener = Listener::bind(wires, &wire, self.bind.unwrap_or((address, 0).into()), &[&self.name])?;
+        let listener = Listener::bind(
+            wires,
+            &wire,
+            self.bind.unwrap_or((address, 0).into()),
+            &[&self.name],
+        )?;
 
-        let host = self.host.unwrap_or_else(|| default_host(listener.wire(), address));
-        let location = Location::new(&self.name, &host, listener.address().port(), listener.wire())?;
+        let host = self
+            .host
+            .unwrap_or_else(|| default_host(listener.wire(), address));
+        let location = Location::new(
+            &self.name,
+            &host,
+            listener.address().port(),
+            listener.wire(),
+        )?;
         let location = location.with_ttl(self.ttl)?;
-        let location =
-            self.fields.iter().try_fold(location, |location, (field, value)| location.with(*field, value))?;
+        let location = self
+            .fields
+            .iter()
+            .try_fold(location, |location, (field, value)| {
+                location.with(*field, value)
+            })?;
 
         let inboxes = Arc::new(Inboxes::default());
-        let server = Server::start([listener], Dispatcher { inboxes: inboxes.clone(), handler: self.handler });
-        let lease = if self.exclusive { client.hold_exclusive(location).await } else { client.hold(location).await }?;
-        Ok(Component { publishing: client.with_patience(FOREVER), client, inboxes, lease, server })
+        let server = Server::start(
+            [listener],
+            Dispatcher {
+                inboxes: inboxes.clone(),
+                handler: self.handler,
+            },
+        );
+        let lease = if self.exclusive {
+            client.hold_exclusive(location).await
+        } else {
+            client.hold(location).await
+        }?;
+        Ok(Component {
+            publishing: client.with_patience(FOREVER),
+            client,
+            inboxes,
+            lease,
+            server,
+        })
     }
 
     fn field(mut self, field: LocationField, value: String) -> Self {
@@ -126,7 +196,9 @@ impl ComponentBuilder {
 
 impl fmt::Debug for ComponentBuilder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("ComponentBuilder").field("name", &self.name).finish_non_exhaustive()
+        f.debug_struct("ComponentBuilder")
+            .field("name", &self.name)
+            .finish_non_exhaustive()
     }
 }
 
@@ -138,7 +210,10 @@ struct Dispatcher {
 
 impl Handler for Dispatcher {
     async fn handle(&self, request: Request) -> Reply {
-        match (sss_schemas::reply::Delivery::decode(request.body()), &self.handler) {
+        match (
+            sss_schemas::reply::Delivery::decode(request.body()),
+            &self.handler,
+        ) {
             // Whoever may deliver can make up any event.
             (Some(Ok(delivery)), _) => match request.check_access(Act::Publish, [EVENT_MANAGER]) {
                 Ok(()) => self.inboxes.deliver(delivery, &request).await.into(),
@@ -146,7 +221,11 @@ impl Handler for Dispatcher {
             },
             (Some(Err(refusal)), _) => refusal.into(),
             (None, Some(handler)) => handler(request).await,
-            (None, None) => Refusal::new(RefusalKind::UnknownCommand, "this component answers no requests").into(),
+            (None, None) => Refusal::new(
+                RefusalKind::UnknownCommand,
+                "this component answers no requests",
+            )
+            .into(),
         }
     }
 }

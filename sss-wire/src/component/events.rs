@@ -17,7 +17,9 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use super::Component;
 use super::inbox::{Inboxes, Opened, Parcel, Progress};
 use super::keeper::{Keeper, Wanted, remove_leftovers, whole_stream};
-use crate::{Client, Cursor, Error, Event, EventFilter, Gap, Received, Refusal, Since, Subscription};
+use crate::{
+    Client, Cursor, Error, Event, EventFilter, Gap, Received, Refusal, Since, Subscription,
+};
 
 /// The events of one named stream: in order, each once in a run, and with every gap reported.
 ///
@@ -62,8 +64,13 @@ impl Events {
         filters: &[EventFilter],
         since: Since,
     ) -> Result<Self, Error> {
-        let subscriptions = Wanted::new(subscriptions(component.location().component(), stream, filters)?.into());
-        let Opened { parcels, sender, progress } = component.inboxes.open(stream)?;
+        let subscriptions =
+            Wanted::new(subscriptions(component.location().component(), stream, filters)?.into());
+        let Opened {
+            parcels,
+            sender,
+            progress,
+        } = component.inboxes.open(stream)?;
         let (client, notices) = (component.client.clone(), component.notices());
         let lease = component.location().ttl().unwrap_or_default();
 
@@ -104,9 +111,23 @@ impl Events {
     /// Replaces its filters. The new ones are live when this returns, and the stream keeps its order and position.
     pub async fn set_filters(&mut self, filters: &[EventFilter]) -> Result<(), Error> {
         let mut wanted = self.subscriptions.lock().await;
-        let new = subscriptions(wanted[0].notify(), wanted[0].stream().unwrap_or_default(), filters)?;
-        let since = self.progress.lock().position().map_or(self.start, Since::Cursor);
-        self.client.add_subscriptions(&new.iter().map(|one| one.clone().starting(since)).collect::<Vec<_>>()).await?;
+        let new = subscriptions(
+            wanted[0].notify(),
+            wanted[0].stream().unwrap_or_default(),
+            filters,
+        )?;
+        let since = self
+            .progress
+            .lock()
+            .position()
+            .map_or(self.start, Since::Cursor);
+        self.client
+            .add_subscriptions(
+                &new.iter()
+                    .map(|one| one.clone().starting(since))
+                    .collect::<Vec<_>>(),
+            )
+            .await?;
         let old = std::mem::replace(&mut *wanted, new);
         remove_leftovers(&self.client, &wanted, old.iter()).await
     }
@@ -122,8 +143,16 @@ impl Events {
     pub async fn close(mut self) -> Result<(), Error> {
         self.finish_event();
         // Only a whole delivery can be acknowledged, and only in time. A move keeps the rest from coming again.
-        let Some(position) = self.unconfirmed.map(Since::Cursor) else { return Ok(()) };
-        let moved: Vec<_> = self.subscriptions.lock().await.iter().map(|one| one.clone().moving_to(position)).collect();
+        let Some(position) = self.unconfirmed.map(Since::Cursor) else {
+            return Ok(());
+        };
+        let moved: Vec<_> = self
+            .subscriptions
+            .lock()
+            .await
+            .iter()
+            .map(|one| one.clone().moving_to(position))
+            .collect();
         self.client.add_subscriptions(&moved).await
     }
 
@@ -133,12 +162,17 @@ impl Events {
         drop(self.keeper.await);
         let first = &self.subscriptions.lock().await[0];
         self.inboxes.forget(first.stream().unwrap_or_default());
-        self.client.delete_subscriptions(&[whole_stream(first)]).await.map(drop)
+        self.client
+            .delete_subscriptions(&[whole_stream(first)])
+            .await
+            .map(drop)
     }
 
     /// Records that the event in hand was handled, and acknowledges a delivery that has no more.
     fn finish_event(&mut self) {
-        let Some(current) = &mut self.current else { return };
+        let Some(current) = &mut self.current else {
+            return;
+        };
         if let Some(seq) = current.in_hand.take() {
             let handled = *self.unconfirmed.insert(Cursor::new(current.log, seq));
             self.progress.lock().set_handled(current.epoch, handled);
@@ -163,7 +197,11 @@ impl Stream for Events {
                 && let Some(event) = current.events.pop_front()
             {
                 current.in_hand = event.seq();
-                let gap = event.lost_count().map(|count| Received::Gap(Gap { at_most: Some(count) }));
+                let gap = event.lost_count().map(|count| {
+                    Received::Gap(Gap {
+                        at_most: Some(count),
+                    })
+                });
                 return Poll::Ready(Some(gap.unwrap_or(Received::Event(event))));
             }
             match ready!(self.parcels.poll_recv(context)) {
@@ -181,16 +219,32 @@ impl Stream for Events {
                         .filter(|event| event.seq().is_none_or(|seq| seq > repeats))
                         .collect();
                     let (epoch, log) = (delivery.epoch, delivery.cursor.log());
-                    self.current = Some(Current { epoch, log, events, in_hand: None, arrived, acknowledge });
+                    self.current = Some(Current {
+                        epoch,
+                        log,
+                        events,
+                        in_hand: None,
+                        arrived,
+                        acknowledge,
+                    });
                 }
             }
         }
     }
 }
 
-fn subscriptions(component: &str, stream: &str, filters: &[EventFilter]) -> Result<Vec<Subscription>, Refusal> {
+fn subscriptions(
+    component: &str,
+    stream: &str,
+    filters: &[EventFilter],
+) -> Result<Vec<Subscription>, Refusal> {
     if filters.is_empty() {
-        return Err(Refusal::invalid("a subscription needs at least one filter; EventFilter::all() takes everything"));
+        return Err(Refusal::invalid(
+            "a subscription needs at least one filter; EventFilter::all() takes everything",
+        ));
     }
-    filters.iter().map(|filter| Ok(Subscription::new(component, filter)?.on_stream(stream))).collect()
+    filters
+        .iter()
+        .map(|filter| Ok(Subscription::new(component, filter)?.on_stream(stream)))
+        .collect()
 }

@@ -49,16 +49,28 @@ impl Inboxes {
         let mut inboxes = self.0.lock();
         let progress = match inboxes.get(stream) {
             Some(inbox) if !inbox.parcels.is_closed() => {
-                let message =
-                    format!("the stream {} is already being read; give each feed its own name", Quoted(stream));
+                let message = format!(
+                    "the stream {} is already being read; give each feed its own name",
+                    Quoted(stream)
+                );
                 return Err(Refusal::new(RefusalKind::Conflict, message));
             }
             Some(inbox) => inbox.progress.clone(),
             None => Arc::default(),
         };
         let (sender, parcels) = mpsc::channel(WAITING_PARCELS);
-        let opened = Opened { parcels, sender: sender.downgrade(), progress: progress.clone() };
-        inboxes.insert(stream.into(), Inbox { parcels: sender, progress });
+        let opened = Opened {
+            parcels,
+            sender: sender.downgrade(),
+            progress: progress.clone(),
+        };
+        inboxes.insert(
+            stream.into(),
+            Inbox {
+                parcels: sender,
+                progress,
+            },
+        );
         Ok(opened)
     }
 
@@ -72,12 +84,26 @@ impl Inboxes {
     }
 
     /// Answers a delivery once all its events have been handled.
-    pub(super) async fn deliver(&self, delivery: Delivery, request: &Request) -> Result<&'static str, Refusal> {
-        let not_read =
-            Refusal::unavailable(format!("the stream {} is not being read just now", Quoted(&delivery.stream)));
+    pub(super) async fn deliver(
+        &self,
+        delivery: Delivery,
+        request: &Request,
+    ) -> Result<&'static str, Refusal> {
+        let not_read = Refusal::unavailable(format!(
+            "the stream {} is not being read just now",
+            Quoted(&delivery.stream)
+        ));
         let (acknowledge, acknowledged) = oneshot::channel();
-        let inbox = self.0.lock().get(&delivery.stream).map(|inbox| inbox.parcels.clone());
-        if inbox.is_none_or(|inbox| inbox.try_send(Parcel::Events(delivery, Instant::now(), acknowledge)).is_err()) {
+        let inbox = self
+            .0
+            .lock()
+            .get(&delivery.stream)
+            .map(|inbox| inbox.parcels.clone());
+        if inbox.is_none_or(|inbox| {
+            inbox
+                .try_send(Parcel::Events(delivery, Instant::now(), acknowledge))
+                .is_err()
+        }) {
             return Err(not_read);
         }
         tokio::select! {

@@ -10,8 +10,8 @@ use tokio_util::sync::CancellationToken;
 use super::inbox::{Parcel, Progress};
 use crate::backoff::{Backoff, jitter};
 use crate::{
-    Client, Cursor, Error, EventFilter, LeaseNotices, Paging, RefusalKind, Since, Subscription, SubscriptionFilter,
-    warn_throttled,
+    Client, Cursor, Error, EventFilter, LeaseNotices, Paging, RefusalKind, Since, Subscription,
+    SubscriptionFilter, warn_throttled,
 };
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
@@ -33,7 +33,10 @@ impl Keeper {
     /// Subscribes for the first time in this run, and says whether the stream was there already.
     pub(super) async fn begin(&mut self, since: Since, patience: Duration) -> Result<bool, Error> {
         let stream = whole_stream(&self.subscriptions.lock().await[0]);
-        let held = self.client.get_subscriptions(std::slice::from_ref(&stream)).await?;
+        let held = self
+            .client
+            .get_subscriptions(std::slice::from_ref(&stream))
+            .await?;
         let end = end_of_log(&self.client).await?;
         self.origin = match since {
             Since::Now => (end.log(), Since::Cursor(end)),
@@ -59,12 +62,21 @@ impl Keeper {
             tokio::time::sleep(backoff.pause()).await;
         }
         let wanted = self.subscriptions.lock().await;
-        remove_leftovers(&self.client, &wanted, held.iter().map(|status| &status.subscription))
-            .await
-            .map(|()| !held.is_empty())
+        remove_leftovers(
+            &self.client,
+            &wanted,
+            held.iter().map(|status| &status.subscription),
+        )
+        .await
+        .map(|()| !held.is_empty())
     }
 
-    pub(super) async fn run(mut self, every: Duration, mut lease: LeaseNotices, stop: CancellationToken) {
+    pub(super) async fn run(
+        mut self,
+        every: Duration,
+        mut lease: LeaseNotices,
+        stop: CancellationToken,
+    ) {
         self.client = self.client.with_patience(Duration::ZERO);
         let mut backoff = Backoff::up_to(LONGEST_PAUSE);
         let mut pause = jitter(every);
@@ -94,8 +106,13 @@ impl Keeper {
         let end = end_of_log(&self.client).await?;
         // A log that was restored from a backup has the same id, and an earlier end.
         if end.log() != self.origin.0 || handled.is_some_and(|handled| handled.seq() > end.seq()) {
-            let Some(parcels) = self.parcels.upgrade() else { return Ok(()) };
-            if !matches!(stop.run_until_cancelled(parcels.send(Parcel::NewLog)).await, Some(Ok(()))) {
+            let Some(parcels) = self.parcels.upgrade() else {
+                return Ok(());
+            };
+            if !matches!(
+                stop.run_until_cancelled(parcels.send(Parcel::NewLog)).await,
+                Some(Ok(()))
+            ) {
                 return Ok(());
             }
             self.origin = (end.log(), Since::Start);
@@ -105,9 +122,16 @@ impl Keeper {
 
     async fn subscribe(&self) -> Result<(), Error> {
         let (log, start) = self.origin;
-        let since = self.progress.lock().resume(log).map_or(start, Since::Cursor);
+        let since = self
+            .progress
+            .lock()
+            .resume(log)
+            .map_or(start, Since::Cursor);
         let wanted = self.subscriptions.lock().await;
-        let subscriptions: Vec<_> = wanted.iter().map(|one| one.clone().starting(since)).collect();
+        let subscriptions: Vec<_> = wanted
+            .iter()
+            .map(|one| one.clone().starting(since))
+            .collect();
         self.client.add_subscriptions(&subscriptions).await
     }
 }
@@ -119,21 +143,41 @@ pub(super) async fn remove_leftovers(
     held: impl Iterator<Item = &Subscription>,
 ) -> Result<(), Error> {
     let spelling = |one: &Subscription| {
-        (one.syntax(), one.values().map(|value| if value == "**" { "*" } else { value }.to_owned()))
+        (
+            one.syntax(),
+            one.values()
+                .map(|value| if value == "**" { "*" } else { value }.to_owned()),
+        )
     };
-    let leftovers = held.filter(|held| wanted.iter().all(|own| spelling(own) != spelling(held))).map(|held| {
-        let [component, msg, data] = held.values();
-        whole_stream(held).component(component).msg(msg).data(data).matching(held.syntax().name())
-    });
+    let leftovers = held
+        .filter(|held| wanted.iter().all(|own| spelling(own) != spelling(held)))
+        .map(|held| {
+            let [component, msg, data] = held.values();
+            whole_stream(held)
+                .component(component)
+                .msg(msg)
+                .data(data)
+                .matching(held.syntax().name())
+        });
     let leftovers: Vec<_> = leftovers.collect();
-    if leftovers.is_empty() { Ok(()) } else { client.delete_subscriptions(&leftovers).await.map(drop) }
+    if leftovers.is_empty() {
+        Ok(())
+    } else {
+        client.delete_subscriptions(&leftovers).await.map(drop)
+    }
 }
 
 /// Selects every subscription on the stream of `subscription`.
 pub(super) fn whole_stream(subscription: &Subscription) -> SubscriptionFilter {
-    SubscriptionFilter::all().notify(subscription.notify()).stream(subscription.stream().unwrap_or_default()).exact()
+    SubscriptionFilter::all()
+        .notify(subscription.notify())
+        .stream(subscription.stream().unwrap_or_default())
+        .exact()
 }
 
 async fn end_of_log(client: &Client) -> Result<Cursor, Error> {
-    Ok(client.get_events(&[EventFilter::all()], Paging::since(Since::Now)).await?.cursor)
+    Ok(client
+        .get_events(&[EventFilter::all()], Paging::since(Since::Now))
+        .await?
+        .cursor)
 }

@@ -46,7 +46,8 @@ impl Component {
 
     /// Publishes an event from this component, and returns once it is stored, however long the event manager is down.
     pub async fn publish(&self, msg: &str, data: &str) -> Result<(), Error> {
-        self.publish_event(&Event::new(self.location().component(), msg, data)).await
+        self.publish_event(&Event::new(self.location().component(), msg, data))
+            .await
     }
 
     /// As [`Component::publish`], for an event with a body or a time.
@@ -63,7 +64,12 @@ impl Component {
     ///
     /// `stream` names the feed, and the event manager keeps its position: after a restart of this component it goes
     /// on with the first event that was not handled. `since` says where it starts the first time.
-    pub async fn subscribe(&self, stream: &str, filters: &[EventFilter], since: Since) -> Result<Events, Error> {
+    pub async fn subscribe(
+        &self,
+        stream: &str,
+        filters: &[EventFilter],
+        since: Since,
+    ) -> Result<Events, Error> {
         Events::open(self, stream, filters, since).await
     }
 

@@ -27,13 +27,18 @@ enum Ending {
 pub(super) async fn serve<H: Handler>(socket: TcpStream, seat: Seat, shared: Arc<Shared<H>>) {
     let (peer, service) = (seat.peer.address, &seat.peer.service);
     let handshake = async {
-        let wire = service.wires.get(&service.wire_name).map_err(io::Error::other)?;
+        let wire = service
+            .wires
+            .get(&service.wire_name)
+            .map_err(io::Error::other)?;
         Connection::accept(&*wire, socket, &service.components).await
     };
     let mut connection = match seat.peer.leave.run_until_cancelled(handshake).await {
         Some(Ok(connection)) => connection.on_budget(seat.peer.budget.clone()),
         // Port probes end like this, and are no cause for a warning.
-        Some(Err(error)) if is_departure(&error) => return tracing::debug!(%peer, "left during the handshake"),
+        Some(Err(error)) if is_departure(&error) => {
+            return tracing::debug!(%peer, "left during the handshake");
+        }
         Some(Err(error)) => {
             shared.peers.note_failed_handshake();
             return warn_throttled!(%peer, wire = service.wire_name, "handshake failed: {error}");
@@ -46,10 +51,20 @@ pub(super) async fn serve<H: Handler>(socket: TcpStream, seat: Seat, shared: Arc
         Err(error) => return tracing::debug!(%peer, "connection failed: {error}"),
     };
     // Boxed, so that an idle connection does not carry room for this rare part.
-    Box::pin(finish(connection, ending, &seat, shared.stop.is_cancelled())).await;
+    Box::pin(finish(
+        connection,
+        ending,
+        &seat,
+        shared.stop.is_cancelled(),
+    ))
+    .await;
 }
 
-async fn answer_all(connection: &mut Connection, seat: &Seat, handler: &impl Handler) -> io::Result<Ending> {
+async fn answer_all(
+    connection: &mut Connection,
+    seat: &Seat,
+    handler: &impl Handler,
+) -> io::Result<Ending> {
     let mut leave = pin!(seat.peer.leave.cancelled());
     loop {
         let received = tokio::select! {
@@ -60,16 +75,28 @@ async fn answer_all(connection: &mut Connection, seat: &Seat, handler: &impl Han
         let body = match received {
             Ok(Some(body)) => body,
             Ok(None) => return Ok(Ending::Done),
-            Err(error) => return refusal_in(&error).cloned().map(Ending::Refused).ok_or(error),
+            Err(error) => {
+                return refusal_in(&error)
+                    .cloned()
+                    .map(Ending::Refused)
+                    .ok_or(error);
+            }
         };
         seat.note_request();
-        let mut reply =
-            handler.handle(Request { body, peer: seat.peer.clone(), addressee: connection.addressee() }).await;
+        let mut reply = handler
+            .handle(Request {
+                body,
+                peer: seat.peer.clone(),
+                addressee: connection.addressee(),
+            })
+            .await;
         if reply.hangs_up {
             return Ok(Ending::Answered);
         }
         if !connection.hold(reply.body.len()) && reply.repeatable {
-            reply = Reply::from(Refusal::unavailable("too many large replies are being sent at once; retry shortly"));
+            reply = Reply::from(Refusal::unavailable(
+                "too many large replies are being sent at once; retry shortly",
+            ));
             connection.hold(0);
         }
         timeout(limits::TRANSFER_TIME, connection.send(&reply.body)).await??;
@@ -86,8 +113,12 @@ async fn finish(mut connection: Connection, ending: Ending, seat: &Seat, stoppin
         Ending::Done => return,
         Ending::Dismissed if stopping && idle => return,
         Ending::Answered => None,
-        Ending::Dismissed if stopping => Some(Refusal::unavailable("the server is stopping; retry shortly")),
-        Ending::Dismissed => Some(Refusal::unavailable("the server has too many connections; connect again")),
+        Ending::Dismissed if stopping => Some(Refusal::unavailable(
+            "the server is stopping; retry shortly",
+        )),
+        Ending::Dismissed => Some(Refusal::unavailable(
+            "the server has too many connections; connect again",
+        )),
         Ending::Refused(refusal) => {
             warn_throttled!(peer = %seat.peer.address, "closing a connection: {refusal}");
             Some(refusal)
@@ -104,5 +135,8 @@ async fn finish(mut connection: Connection, ending: Ending, seat: &Seat, stoppin
 
 fn is_departure(error: &io::Error) -> bool {
     use io::ErrorKind::*;
-    matches!(error.kind(), UnexpectedEof | ConnectionReset | BrokenPipe | NotConnected)
+    matches!(
+        error.kind(),
+        UnexpectedEof | ConnectionReset | BrokenPipe | NotConnected
+    )
 }

@@ -33,7 +33,12 @@ impl Listener {
     /// Listens on `address`, from within a tokio runtime. Port 0 takes a free port, and `::` covers IPv4 too.
     ///
     /// On `http` each of `components` has its own path. On other wires every request is for the first.
-    pub fn bind(wires: &Wires, wire: &str, address: SocketAddr, components: &[&str]) -> Result<Self, Error> {
+    pub fn bind(
+        wires: &Wires,
+        wire: &str,
+        address: SocketAddr,
+        components: &[&str],
+    ) -> Result<Self, Error> {
         let service = Service {
             wire_name: LocationField::Protocol.normalize(wire).into(),
             wires: wires.clone(),
@@ -41,8 +46,14 @@ impl Listener {
             components: components.iter().map(|name| name.to_string()).collect(),
         };
         let socket = listen(address).map_err(|error| Error::listen(address, &error))?;
-        let address = socket.local_addr().map_err(|error| Error::listen(address, &error))?;
-        Ok(Self { socket, service: Arc::new(service), address })
+        let address = socket
+            .local_addr()
+            .map_err(|error| Error::listen(address, &error))?;
+        Ok(Self {
+            socket,
+            service: Arc::new(service),
+            address,
+        })
     }
 
     /// The address that it is bound to.

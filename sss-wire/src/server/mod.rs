@@ -57,11 +57,23 @@ impl Server {
     pub fn start(listeners: impl IntoIterator<Item = Listener>, handler: impl Handler) -> Self {
         let (tasks, stop) = (TaskTracker::new(), CancellationToken::new());
         let peers = Arc::new(Peers::within_descriptor_limit());
-        let shared = Arc::new(Shared { handler, peers, tasks: tasks.clone(), stop: stop.clone() });
+        let shared = Arc::new(Shared {
+            handler,
+            peers,
+            tasks: tasks.clone(),
+            stop: stop.clone(),
+        });
         for listener in listeners {
-            tasks.spawn(stop.clone().run_until_cancelled_owned(accept_all(listener, shared.clone())));
+            tasks.spawn(
+                stop.clone()
+                    .run_until_cancelled_owned(accept_all(listener, shared.clone())),
+            );
         }
-        Self { tasks, stop: stop.drop_guard(), traffic: Traffic(shared.peers.clone()) }
+        Self {
+            tasks,
+            stop: stop.drop_guard(),
+            traffic: Traffic(shared.peers.clone()),
+        }
     }
 
     /// A view of its connections.
@@ -73,8 +85,14 @@ impl Server {
     pub async fn shutdown(self) {
         drop(self.stop);
         self.tasks.close();
-        if tokio::time::timeout(GRACE, self.tasks.wait()).await.is_err() {
-            tracing::warn!(connections = self.tasks.len(), "stopped before every request was answered");
+        if tokio::time::timeout(GRACE, self.tasks.wait())
+            .await
+            .is_err()
+        {
+            tracing::warn!(
+                connections = self.tasks.len(),
+                "stopped before every request was answered"
+            );
         }
     }
 }
@@ -84,13 +102,21 @@ async fn accept_all<H: Handler>(listener: Listener, shared: Arc<Shared<H>>) {
         shared.peers.room().await;
         match listener.socket.accept().await {
             Ok((socket, address)) => {
-                let seat = shared.peers.seat(address, listener.service.clone(), shared.stop.child_token());
-                shared.tasks.spawn(conversation::serve(socket, seat, shared.clone()));
+                let seat =
+                    shared
+                        .peers
+                        .seat(address, listener.service.clone(), shared.stop.child_token());
+                shared
+                    .tasks
+                    .spawn(conversation::serve(socket, seat, shared.clone()));
             }
             Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => {}
             // Most likely the descriptors are used up. Trying again at once would spin.
             Err(error) => {
-                warn_throttled!("cannot accept a connection on {}: {error}", listener.address());
+                warn_throttled!(
+                    "cannot accept a connection on {}: {error}",
+                    listener.address()
+                );
                 shared.peers.evict_idlest();
                 tokio::time::sleep(ACCEPT_PAUSE).await;
             }

@@ -54,7 +54,9 @@ impl Peers {
     /// Leaves a quarter of the process's descriptors for its files and outgoing connections.
     pub(super) fn within_descriptor_limit() -> Self {
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        let most = (descriptors / 4 * 3).saturating_sub(16).clamp(4, MOST_CONNECTIONS) as usize;
+        let most = (descriptors / 4 * 3)
+            .saturating_sub(16)
+            .clamp(4, MOST_CONNECTIONS) as usize;
         Self {
             most,
             budget: Arc::default(),
@@ -77,7 +79,12 @@ impl Peers {
         }
     }
 
-    pub(super) fn seat(self: &Arc<Self>, address: SocketAddr, service: Arc<Service>, leave: CancellationToken) -> Seat {
+    pub(super) fn seat(
+        self: &Arc<Self>,
+        address: SocketAddr,
+        service: Arc<Service>,
+        leave: CancellationToken,
+    ) -> Seat {
         let peer = Arc::new(Peer {
             address,
             name: OnceLock::new(),
@@ -89,7 +96,11 @@ impl Peers {
             has_asked: false.into(),
         });
         let key = self.seated.lock().insert(peer.clone());
-        Seat { peer, peers: self.clone(), key }
+        Seat {
+            peer,
+            peers: self.clone(),
+            key,
+        }
     }
 
     /// Asks a sixteenth of the peers to leave, so that the search is not repeated for each newcomer.
@@ -98,14 +109,19 @@ impl Peers {
         let seated = self.seated.lock();
         let rank = |peer: &Peer| {
             let active_at = peer.active_at.load(Relaxed);
-            (peer.has_asked.load(Relaxed) || now < active_at + FIRST_REQUEST_MILLIS, active_at)
+            (
+                peer.has_asked.load(Relaxed) || now < active_at + FIRST_REQUEST_MILLIS,
+                active_at,
+            )
         };
         let staying = seated.iter().filter(|(_, peer)| !peer.leave.is_cancelled());
         let mut ranked: Vec<_> = staying.map(|(key, peer)| (rank(peer), key)).collect();
         let count = ranked.len() / 16;
         if count < ranked.len() {
             ranked.select_nth_unstable(count);
-            ranked[..=count].iter().for_each(|(_, key)| seated[*key].leave.cancel());
+            ranked[..=count]
+                .iter()
+                .for_each(|(_, key)| seated[*key].leave.cancel());
             warn_throttled!(
                 open = seated.len(),
                 "closing the idlest connections to make room; raise the limit on open files"
@@ -140,7 +156,9 @@ impl Traffic {
 
 impl std::fmt::Debug for Traffic {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Traffic").field("connections", &self.connections()).finish_non_exhaustive()
+        f.debug_struct("Traffic")
+            .field("connections", &self.connections())
+            .finish_non_exhaustive()
     }
 }
 

@@ -51,12 +51,19 @@ impl Request {
 
     /// The component that it is for.
     pub fn component(&self) -> &str {
-        self.peer.service.components.get(self.addressee).map_or("", String::as_str)
+        self.peer
+            .service
+            .components
+            .get(self.addressee)
+            .map_or("", String::as_str)
     }
 
     /// The name of the wire that it came on.
     pub fn wire(&self) -> &str {
-        self.peer.principal.get().map_or(&self.peer.service.wire_name, |principal| &principal.0)
+        self.peer
+            .principal
+            .get()
+            .map_or(&self.peer.service.wire_name, |principal| &principal.0)
     }
 
     /// Whether that wire authenticates its clients.
@@ -66,7 +73,12 @@ impl Request {
 
     /// The name that the client proved to have. On `ssl` it is the common name of its certificate.
     pub fn peer_name(&self) -> Option<&str> {
-        self.peer.principal.get().map_or(self.peer.name.get()?.as_deref(), |principal| principal.1.as_deref())
+        self.peer
+            .principal
+            .get()
+            .map_or(self.peer.name.get()?.as_deref(), |principal| {
+                principal.1.as_deref()
+            })
     }
 
     /// Takes every later request on this connection as that of another client. It says whether that is the first time.
@@ -82,17 +94,30 @@ impl Request {
     }
 
     /// Refuses, and logs that, unless the `<access>` rules let the client do `act` as each of `components`.
-    pub fn check_access<'c>(&self, act: Act, components: impl IntoIterator<Item = &'c str>) -> Result<(), Refusal> {
-        let Some(name) = self.peer_name() else { return Ok(()) };
+    pub fn check_access<'c>(
+        &self,
+        act: Act,
+        components: impl IntoIterator<Item = &'c str>,
+    ) -> Result<(), Refusal> {
+        let Some(name) = self.peer_name() else {
+            return Ok(());
+        };
         let config = self.peer.service.wires.config();
-        let Some(rights) = config.rights_of(name) else { return Ok(()) };
-        let what = match components.into_iter().find(|component| !rights.allow(act, component)) {
+        let Some(rights) = config.rights_of(name) else {
+            return Ok(());
+        };
+        let what = match components
+            .into_iter()
+            .find(|component| !rights.allow(act, component))
+        {
             Some(component) => format!("{act} as {}", Quoted(component)),
             None if rights.allow_any(act) => return Ok(()),
             None => act.to_string(),
         };
-        let message =
-            format!("the certificate {} may not {what}; see the <access> rules in the server's sss.conf", Quoted(name));
+        let message = format!(
+            "the certificate {} may not {what}; see the <access> rules in the server's sss.conf",
+            Quoted(name)
+        );
         static THROTTLES: Throttles = Throttles::new();
         if let Some(similar_held_back) = THROTTLES.admit(name) {
             tracing::warn!(peer = %self.peer(), similar_held_back, "forbidden: {message}");
@@ -138,12 +163,18 @@ pub struct Reply {
 impl Reply {
     /// Marks the request as one that changed nothing, so a server that is short of memory may ask for it again.
     pub fn repeatable(self) -> Self {
-        Self { repeatable: true, ..self }
+        Self {
+            repeatable: true,
+            ..self
+        }
     }
 
     /// Closes the connection with no reply. That is how a client is told that the outcome is unknown.
     pub fn hang_up() -> Self {
-        Self { hangs_up: true, ..Bytes::new().into() }
+        Self {
+            hangs_up: true,
+            ..Bytes::new().into()
+        }
     }
 }
 

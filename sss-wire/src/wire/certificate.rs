@@ -29,23 +29,32 @@ pub struct Certificate {
 impl Certificate {
     /// Those in a PEM file, of which there is at least one.
     pub fn read_all(path: &Path) -> Result<Vec<Self>, ConfigError> {
-        let unreadable =
-            |cause: &dyn std::fmt::Display| ConfigError::file(path, format!("cannot read a certificate: {cause}"));
-        let found = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+        let unreadable = |cause: &dyn std::fmt::Display| {
+            ConfigError::file(path, format!("cannot read a certificate: {cause}"))
+        };
+        let found =
+            CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
         let found = found.map_err(|error| unreadable(&error))?;
         if found.is_empty() {
             return Err(ConfigError::file(path, "holds no certificate in PEM form"));
         }
-        found.iter().map(|der| Self::parse(der).ok_or_else(|| unreadable(&"it is not X.509"))).collect()
+        found
+            .iter()
+            .map(|der| Self::parse(der).ok_or_else(|| unreadable(&"it is not X.509")))
+            .collect()
     }
 
     pub(super) fn parse(der: &CertificateDer<'_>) -> Option<Self> {
-        let (_, parsed) = X509CertificateParser::new().with_deep_parse_extensions(false).parse(der).ok()?;
+        let (_, parsed) = X509CertificateParser::new()
+            .with_deep_parse_extensions(false)
+            .parse(der)
+            .ok()?;
         let name = match parsed.subject().iter_common_name().collect::<Vec<_>>()[..] {
             [only] => only.as_str().unwrap_or_default(),
             _ => "",
         };
-        let time = |time: ASN1Time| UNIX_EPOCH + Duration::from_secs(time.timestamp().max(0) as u64);
+        let time =
+            |time: ASN1Time| UNIX_EPOCH + Duration::from_secs(time.timestamp().max(0) as u64);
         Some(Self {
             der: der.clone().into_owned(),
             name: name.into(),

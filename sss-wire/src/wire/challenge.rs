@@ -26,17 +26,27 @@ pub(super) struct Challenge {
 
 impl Challenge {
     pub(super) fn new(config: &Config) -> Result<Self, Error> {
-        Ok(Self { secret: config.secret()?, second: config.second_secret()?, secret_file: config.secret_file() })
+        Ok(Self {
+            secret: config.secret()?,
+            second: config.second_secret()?,
+            secret_file: config.secret_file(),
+        })
     }
 
     fn accepts(&self, number: &[u8], given: &[u8]) -> bool {
         let fits = |secret| given.ct_eq(answer(number, secret).as_bytes());
-        self.second.iter().fold(fits(&self.secret), |so_far, second| so_far | fits(second)).into()
+        self.second
+            .iter()
+            .fold(fits(&self.secret), |so_far, second| so_far | fits(second))
+            .into()
     }
 }
 
 fn answer(number: &[u8], secret: &Secret) -> String {
-    let digest = Md5::new().chain_update(number).chain_update(secret.expose()).finalize();
+    let digest = Md5::new()
+        .chain_update(number)
+        .chain_update(secret.expose())
+        .finalize();
     format!("{:032x}", u128::from_be_bytes(digest.into()))
 }
 
@@ -49,16 +59,20 @@ impl Wire for Challenge {
         Box::pin(async move {
             let mut line = [0; MOST_DIGITS + 2];
             let number = read_line(&mut socket, &mut line).await?;
-            if !(1..=MOST_DIGITS).contains(&number.len()) || !number.iter().all(u8::is_ascii_digit) {
+            if !(1..=MOST_DIGITS).contains(&number.len()) || !number.iter().all(u8::is_ascii_digit)
+            {
                 return Err(io::Error::new(
                     ErrorKind::InvalidData,
                     "it sent no decimal challenge; is this the right wire?",
                 ));
             }
-            socket.write_all((answer(number, &self.secret) + "\n").as_bytes()).await?;
+            socket
+                .write_all((answer(number, &self.secret) + "\n").as_bytes())
+                .await?;
             if socket.read_u8().await? != b'1' {
                 let file = self.secret_file.display();
-                let cause = format!("it refused the secret in {file}; copy the cluster's secret there");
+                let cause =
+                    format!("it refused the secret in {file}; copy the cluster's secret there");
                 return Err(io::Error::new(ErrorKind::PermissionDenied, cause));
             }
             Ok(Session::new(socket, LengthFraming::default()))
@@ -74,7 +88,10 @@ impl Wire for Challenge {
             if !self.accepts(number.as_bytes(), read_line(&mut socket, &mut line).await?) {
                 socket.write_all(b"0").await?;
                 linger(&mut socket).await;
-                return Err(io::Error::new(ErrorKind::PermissionDenied, "wrong secret, or another wire"));
+                return Err(io::Error::new(
+                    ErrorKind::PermissionDenied,
+                    "wrong secret, or another wire",
+                ));
             }
             socket.write_all(b"1").await?;
             Ok(Session::new(socket, LengthFraming::default()))
@@ -87,7 +104,12 @@ async fn read_line<'b>(socket: &mut TcpStream, buffer: &'b mut [u8]) -> io::Resu
     let mut filled = 0;
     while filled < buffer.len() && !buffer[..filled].contains(&b'\n') {
         match socket.read(&mut buffer[filled..]).await? {
-            0 => return Err(io::Error::new(ErrorKind::UnexpectedEof, "the peer closed during the handshake")),
+            0 => {
+                return Err(io::Error::new(
+                    ErrorKind::UnexpectedEof,
+                    "the peer closed during the handshake",
+                ));
+            }
             read => filled += read,
         }
     }

@@ -55,7 +55,9 @@ impl Connection {
         let outcome = timeout(time.min(limits::HANDSHAKE_TIME), connect).await;
         match outcome.unwrap_or_else(|_| Err(io::Error::new(ErrorKind::TimedOut, silence))) {
             Ok(session) => Ok(Self::new(session, REPLY_BYTES)),
-            Err(error) if is_refused_credential(&error) => Err(Error::Authentication(Attempt::new(location, error))),
+            Err(error) if is_refused_credential(&error) => {
+                Err(Error::Authentication(Attempt::new(location, error)))
+            }
             Err(error) => Err(Error::Unreachable {
                 component: location.component().into(),
                 attempts: vec![Attempt::new(location, error)],
@@ -64,28 +66,50 @@ impl Connection {
     }
 
     /// Takes a socket through the server's side of `wire`, for a listener that serves `components`.
-    pub async fn accept(wire: &dyn Wire, socket: TcpStream, components: &[String]) -> io::Result<Self> {
+    pub async fn accept(
+        wire: &dyn Wire,
+        socket: TcpStream,
+        components: &[String],
+    ) -> io::Result<Self> {
         socket.set_nodelay(true)?;
         match timeout(limits::HANDSHAKE_TIME, wire.accept(socket, components)).await {
             Ok(session) => Ok(Self::new(session?, limits::MESSAGE_BYTES)),
-            Err(_) => Err(io::Error::new(ErrorKind::TimedOut, "the handshake took more than 10 s")),
+            Err(_) => Err(io::Error::new(
+                ErrorKind::TimedOut,
+                "the handshake took more than 10 s",
+            )),
         }
     }
 
     fn new(session: Session, limit: usize) -> Self {
-        Self { session, input: BytesMut::new(), output: Vec::new(), limit, charge: None, due: None, ahead_bytes: 0 }
+        Self {
+            session,
+            input: BytesMut::new(),
+            output: Vec::new(),
+            limit,
+            charge: None,
+            due: None,
+            ahead_bytes: 0,
+        }
     }
 
     /// Limits incoming messages to the size of a request, and charges them to `budget`.
     #[doc(hidden)]
     pub fn on_budget(self, budget: Arc<Budget>) -> Self {
-        Self { limit: limits::MESSAGE_BYTES, charge: Some(Charge::new(budget)), ..self }
+        Self {
+            limit: limits::MESSAGE_BYTES,
+            charge: Some(Charge::new(budget)),
+            ..self
+        }
     }
 
     /// Reads up to `bytes` while a send waits, for a peer that answers before it has read everything.
     #[doc(hidden)]
     pub fn reading_ahead(self, bytes: usize) -> Self {
-        Self { ahead_bytes: bytes, ..self }
+        Self {
+            ahead_bytes: bytes,
+            ..self
+        }
     }
 
     /// Sends one message. If this is cancelled, the connection is of no more use.
@@ -94,7 +118,10 @@ impl Connection {
     }
 
     /// Sends one message that is the concatenation of `parts`.
-    pub async fn send_parts<'p>(&mut self, parts: impl Iterator<Item = &'p [u8]> + Clone) -> io::Result<()> {
+    pub async fn send_parts<'p>(
+        &mut self,
+        parts: impl Iterator<Item = &'p [u8]> + Clone,
+    ) -> io::Result<()> {
         let length = parts.clone().map(<[u8]>::len).sum::<usize>();
         self.output.reserve(length.min(STEP_BYTES) + 32);
         self.session.framing.begin(length, &mut self.output);
@@ -125,16 +152,29 @@ impl Connection {
             }
             let read = match self.due {
                 None => poll_fn(|context| self.poll_fill(context)).await?,
-                Some(due) => timeout_at(due, self.prompt_and_fill()).await.map_err(|_| {
-                    refuse(Refusal::too_large("the message took more than 60 s to arrive; send it without pauses"))
-                })??,
+                Some(due) => timeout_at(due, self.prompt_and_fill())
+                    .await
+                    .map_err(|_| {
+                        refuse(Refusal::too_large(
+                            "the message took more than 60 s to arrive; send it without pauses",
+                        ))
+                    })??,
             };
             if read == 0 && self.input.is_empty() {
                 return Ok(None);
             }
             if read == 0 {
-                let cut = || refuse(super::malformed("the connection ended before the announced length had arrived"));
-                return self.session.framing.decode_last(&mut self.input).map(Some).ok_or_else(cut);
+                let cut = || {
+                    refuse(super::malformed(
+                        "the connection ended before the announced length had arrived",
+                    ))
+                };
+                return self
+                    .session
+                    .framing
+                    .decode_last(&mut self.input)
+                    .map(Some)
+                    .ok_or_else(cut);
             }
         }
     }
@@ -155,7 +195,10 @@ impl Connection {
     /// Whether the peer has, as far as is known, neither closed nor sent anything since the last message.
     #[doc(hidden)]
     pub fn is_idle(&mut self) -> bool {
-        while !self.session.framing.closes() && matches!(self.decode(), Ok(None)) && self.input.is_empty() {
+        while !self.session.framing.closes()
+            && matches!(self.decode(), Ok(None))
+            && self.input.is_empty()
+        {
             match self.poll_fill(&mut Context::from_waker(Waker::noop())) {
                 Poll::Pending => return true,
                 Poll::Ready(Ok(1..)) => {}
@@ -186,7 +229,13 @@ impl Connection {
     #[doc(hidden)]
     pub async fn turn_away(&mut self, refusal: &Refusal) {
         self.session.framing.close_after_next();
-        drop(timeout(Duration::from_secs(1), self.send(refusal.to_xml().as_bytes())).await);
+        drop(
+            timeout(
+                Duration::from_secs(1),
+                self.send(refusal.to_xml().as_bytes()),
+            )
+            .await,
+        );
     }
 
     pub(crate) fn turned_away(&self) -> bool {
@@ -199,7 +248,9 @@ impl Connection {
 
     /// Charges the budget for a message of `bytes` beside the buffered input, and says whether there is room.
     pub(crate) fn hold(&mut self, bytes: usize) -> bool {
-        self.charge.as_mut().is_none_or(|charge| charge.set(self.input.len() + bytes))
+        self.charge
+            .as_mut()
+            .is_none_or(|charge| charge.set(self.input.len() + bytes))
     }
 
     fn decode(&mut self) -> io::Result<Option<Bytes>> {
@@ -207,7 +258,11 @@ impl Connection {
             return Ok(None);
         }
         let buffered = self.input.len();
-        let message = self.session.framing.decode(&mut self.input, self.limit).map_err(refuse)?;
+        let message = self
+            .session
+            .framing
+            .decode(&mut self.input, self.limit)
+            .map_err(refuse)?;
         if message.is_some() || self.input.is_empty() {
             self.due = None;
             if buffered > KEPT_BYTES && self.input.len() <= KEPT_BYTES {
@@ -218,9 +273,12 @@ impl Connection {
             return Ok(message);
         }
         if !self.hold(0) {
-            return Err(refuse(Refusal::unavailable("too many large messages are arriving at once; retry shortly")));
+            return Err(refuse(Refusal::unavailable(
+                "too many large messages are arriving at once; retry shortly",
+            )));
         }
-        self.due.get_or_insert_with(|| Instant::now() + limits::TRANSFER_TIME);
+        self.due
+            .get_or_insert_with(|| Instant::now() + limits::TRANSFER_TIME);
         self.session.framing.prompt(&mut self.output);
         Ok(None)
     }
@@ -234,12 +292,17 @@ impl Connection {
 
     /// Reading onto the stack means that a connection holds only the bytes that have really arrived.
     fn poll_fill(&mut self, context: &mut Context<'_>) -> Poll<io::Result<usize>> {
-        poll_read(&mut self.session.stream, context, |bytes| self.input.extend_from_slice(bytes))
+        poll_read(&mut self.session.stream, context, |bytes| {
+            self.input.extend_from_slice(bytes)
+        })
     }
 
     async fn write_output(&mut self) -> io::Result<()> {
         while !self.output.is_empty() {
-            match poll_fn(|context| self.poll_drain(context)).await.map_err(tls::explain)? {
+            match poll_fn(|context| self.poll_drain(context))
+                .await
+                .map_err(tls::explain)?
+            {
                 0 => return Err(ErrorKind::WriteZero.into()),
                 written => drop(self.output.drain(..written)),
             }
@@ -268,7 +331,9 @@ impl Connection {
 
 impl std::fmt::Debug for Connection {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Connection").field("buffered", &self.input.len()).finish_non_exhaustive()
+        f.debug_struct("Connection")
+            .field("buffered", &self.input.len())
+            .finish_non_exhaustive()
     }
 }
 
@@ -281,7 +346,9 @@ fn poll_read(
     let mut scratch = ReadBuf::uninit(&mut scratch);
     match ready!(Pin::new(stream).poll_read(context, &mut scratch)) {
         // TLS peers often close with no close_notify. The framing shows whether anything was cut.
-        Err(error) if error.kind() != ErrorKind::UnexpectedEof => return Poll::Ready(Err(tls::explain(error))),
+        Err(error) if error.kind() != ErrorKind::UnexpectedEof => {
+            return Poll::Ready(Err(tls::explain(error)));
+        }
         _ => take(scratch.filled()),
     }
     Poll::Ready(Ok(scratch.filled().len()))
@@ -299,7 +366,9 @@ pub(super) async fn linger(stream: &mut impl Stream) {
 
 /// Makes the kernel notice within about two minutes that a peer has vanished.
 pub(crate) fn keep_alive(socket: SockRef<'_>) -> io::Result<()> {
-    let probes = TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10));
+    let probes = TcpKeepalive::new()
+        .with_time(Duration::from_secs(60))
+        .with_interval(Duration::from_secs(10));
     socket.set_tcp_keepalive(&probes.with_retries(6))
 }
 

@@ -19,7 +19,10 @@ pub struct LengthFraming {
 impl LengthFraming {
     /// The same with each byte of the message XOR 42.
     pub fn memfrob() -> Self {
-        Self { mask: 42, ..Self::default() }
+        Self {
+            mask: 42,
+            ..Self::default()
+        }
     }
 
     fn apply_mask(&self, bytes: &mut [u8]) {
@@ -36,7 +39,9 @@ impl Framing for LengthFraming {
         for (at, byte) in input.iter().enumerate() {
             match byte {
                 b'0'..=b'9' if at < MOST_DIGITS => {
-                    length = length.saturating_mul(10).saturating_add(usize::from(byte - b'0'));
+                    length = length
+                        .saturating_mul(10)
+                        .saturating_add(usize::from(byte - b'0'));
                     if length > limit {
                         return Err(past_limit(limit));
                     }

@@ -85,13 +85,23 @@ pub struct Session {
 
 impl Session {
     /// Joins a stream and a framing.
-    pub fn new(stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static, framing: impl Framing) -> Self {
-        Self { stream: Box::new(stream), framing: Box::new(framing), peer_name: None }
+    pub fn new(
+        stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+        framing: impl Framing,
+    ) -> Self {
+        Self {
+            stream: Box::new(stream),
+            framing: Box::new(framing),
+            peer_name: None,
+        }
     }
 
     /// Says which name the client has proved to have. The `<access>` rules of `sss.conf` then apply to it.
     pub fn with_peer_name(self, name: &str) -> Self {
-        Self { peer_name: Some(name.into()), ..self }
+        Self {
+            peer_name: Some(name.into()),
+            ..self
+        }
     }
 
     /// The authenticated stream, for a protocol that brings its own framing.
@@ -159,7 +169,10 @@ impl Padding {
 
     #[inline]
     fn skip(&mut self, input: &mut BytesMut) -> Result<(), Refusal> {
-        let length = input.iter().take_while(|byte| byte.is_ascii_whitespace() || **byte == 0).count();
+        let length = input
+            .iter()
+            .take_while(|byte| byte.is_ascii_whitespace() || **byte == 0)
+            .count();
         self.skip_bytes(input, length)
     }
 
@@ -167,7 +180,13 @@ impl Padding {
     fn skip_bytes(&mut self, input: &mut BytesMut, length: usize) -> Result<(), Refusal> {
         bytes::Buf::advance(input, length);
         self.0 += length;
-        if self.0 > Self::MOST { Err(Refusal::too_large("more than 64 KiB came between two messages")) } else { Ok(()) }
+        if self.0 > Self::MOST {
+            Err(Refusal::too_large(
+                "more than 64 KiB came between two messages",
+            ))
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -176,5 +195,7 @@ fn malformed(message: impl Into<String>) -> Refusal {
 }
 
 fn past_limit(limit: usize) -> Refusal {
-    Refusal::too_large(format!("the message is longer than the limit of {limit} bytes; send it in parts"))
+    Refusal::too_large(format!(
+        "the message is longer than the limit of {limit} bytes; send it in parts"
+    ))
 }

@@ -22,7 +22,11 @@ impl AsyncRead for Quiet {
 }
 
 impl AsyncWrite for Quiet {
-    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.0).poll_write(context, bytes)
     }
 
@@ -34,10 +38,9 @@ impl AsyncWrite for Quiet {
         let no_signal = rustix::net::SendFlags::NOSIGNAL.bits() as i32;
         loop {
             std::task::ready!(self.0.poll_write_ready(context))?;
-            match self
-                .0
-                .try_io(Interest::WRITABLE, || SockRef::from(&self.0).send_vectored_with_flags(parts, no_signal))
-            {
+            match self.0.try_io(Interest::WRITABLE, || {
+                SockRef::from(&self.0).send_vectored_with_flags(parts, no_signal)
+            }) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 written => return Poll::Ready(written),
             }

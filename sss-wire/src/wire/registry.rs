@@ -42,16 +42,25 @@ type Stamp = Vec<Option<(u64, u64, i64, i64)>>;
 impl Wires {
     /// The six built-in wires.
     pub fn new(config: Config) -> Self {
-        let current = Generation { config: Arc::new(config), made: BTreeMap::new() };
-        Self { factories: Arc::default(), current: Arc::new(current.into()), follows_files: true }
-            .with("basic", |_| Ok(Bare(LengthFraming::default)))
-            .with("memfrob", |_| Ok(Bare(LengthFraming::memfrob)))
-            .with("challenge", Challenge::new)
-            .with("http", |_| Ok(Http::Plain))
-            .with("sssrmap", |config| {
-                Ok(Http::Sssrmap { chunked: config.wire_option("sssrmap", "dialect") == Some("chunked") })
+        let current = Generation {
+            config: Arc::new(config),
+            made: BTreeMap::new(),
+        };
+        Self {
+            factories: Arc::default(),
+            current: Arc::new(current.into()),
+            follows_files: true,
+        }
+        .with("basic", |_| Ok(Bare(LengthFraming::default)))
+        .with("memfrob", |_| Ok(Bare(LengthFraming::memfrob)))
+        .with("challenge", Challenge::new)
+        .with("http", |_| Ok(Http::Plain))
+        .with("sssrmap", |config| {
+            Ok(Http::Sssrmap {
+                chunked: config.wire_option("sssrmap", "dialect") == Some("chunked"),
             })
-            .with("ssl", Tls::new)
+        })
+        .with("ssl", Tls::new)
     }
 
     /// Adds or replaces a wire. Its settings are in [`Config::wire_option`].
@@ -60,25 +69,44 @@ impl Wires {
         name: &str,
         make: impl Fn(&Config) -> Result<W, Error> + Send + Sync + 'static,
     ) -> Self {
-        let (name, mut current) = (LocationField::Protocol.normalize(name), self.current.lock().clone());
+        let (name, mut current) = (
+            LocationField::Protocol.normalize(name),
+            self.current.lock().clone(),
+        );
         current.made.remove(&*name);
-        Arc::make_mut(&mut self.factories).insert(name.into(), Arc::new(move |config| Ok(Arc::new(make(config)?))));
-        Self { current: Arc::new(current.into()), ..self }
+        Arc::make_mut(&mut self.factories).insert(
+            name.into(),
+            Arc::new(move |config| Ok(Arc::new(make(config)?))),
+        );
+        Self {
+            current: Arc::new(current.into()),
+            ..self
+        }
     }
 
     /// Reads secrets and certificates again only on [`Wires::reload`].
     pub fn pinned(self) -> Self {
-        Self { follows_files: false, ..self }
+        Self {
+            follows_files: false,
+            ..self
+        }
     }
 
     /// The wire with this name.
     pub fn get(&self, name: &str) -> Result<Arc<dyn Wire>, Error> {
         let normal = LocationField::Protocol.normalize(name);
         let Some(factory) = self.factories.get(&*normal) else {
-            return Err(Error::UnknownWire { name: name.into(), known: self.names().map(Into::into).collect() });
+            return Err(Error::UnknownWire {
+                name: name.into(),
+                known: self.names().map(Into::into).collect(),
+            });
         };
         let Generation { config, made } = &mut *self.current.lock();
-        let stamp = if self.follows_files { stamp(config, &normal) } else { Stamp::new() };
+        let stamp = if self.follows_files {
+            stamp(config, &normal)
+        } else {
+            Stamp::new()
+        };
         let Some((wire, made_from)) = made.get_mut(&*normal) else {
             let wire = factory(config)?;
             made.insert(normal.into(), (wire.clone(), stamp));
@@ -88,7 +116,9 @@ impl Wires {
             // A certificate and its key are not replaced in the same instant.
             match factory(config) {
                 Ok(new) => (*wire, *made_from) = (new, stamp),
-                Err(error) => warn_throttled!("keeping the credentials that were read before: {error}"),
+                Err(error) => {
+                    warn_throttled!("keeping the credentials that were read before: {error}")
+                }
             }
         }
         Ok(wire.clone())
@@ -100,11 +130,18 @@ impl Wires {
     pub fn reload(&self, config: Config) -> Result<(), Error> {
         let in_use: Vec<String> = self.current.lock().made.keys().cloned().collect();
         let mut made = BTreeMap::new();
-        for (name, factory) in self.factories.iter().filter(|(name, _)| in_use.contains(name)) {
+        for (name, factory) in self
+            .factories
+            .iter()
+            .filter(|(name, _)| in_use.contains(name))
+        {
             let stamp = stamp(&config, name);
             made.insert(name.clone(), (factory(&config)?, stamp));
         }
-        *self.current.lock() = Generation { config: Arc::new(config), made };
+        *self.current.lock() = Generation {
+            config: Arc::new(config),
+            made,
+        };
         Ok(())
     }
 
@@ -121,16 +158,26 @@ impl Wires {
 
 impl fmt::Debug for Wires {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Wires").field("config", &self.config().path()).field("names", &self.factories.keys()).finish()
+        f.debug_struct("Wires")
+            .field("config", &self.config().path())
+            .field("names", &self.factories.keys())
+            .finish()
     }
 }
 
 fn stamp(config: &Config, wire: &str) -> Stamp {
     let files: Vec<PathBuf> = match wire {
         "challenge" => vec![config.secret_file(), config.second_secret_file()],
-        "ssl" => config.tls_files().map(|files| vec![files.ca, files.certificate, files.key]).unwrap_or_default(),
+        "ssl" => config
+            .tls_files()
+            .map(|files| vec![files.ca, files.certificate, files.key])
+            .unwrap_or_default(),
         _ => Vec::new(),
     };
-    let stamp = |file: std::fs::Metadata| (file.ino(), file.size(), file.ctime(), file.ctime_nsec());
-    files.iter().map(|path| path.metadata().ok().map(stamp)).collect()
+    let stamp =
+        |file: std::fs::Metadata| (file.ino(), file.size(), file.ctime(), file.ctime_nsec());
+    files
+        .iter()
+        .map(|path| path.metadata().ok().map(stamp))
+        .collect()
 }

@@ -20,7 +20,10 @@ async fn challenge_a_client(challenge: String) -> (Result<(), Error>, Vec<u8>) {
             heard.send(raw.rest().await).unwrap();
         }
     });
-    let outcome = Site::new(Case::Challenge).connect(&location.await).await.map(drop);
+    let outcome = Site::new(Case::Challenge)
+        .connect(&location.await)
+        .await
+        .map(drop);
     (outcome, within(hearings.recv()).await.unwrap())
 }
 
@@ -35,11 +38,23 @@ async fn the_client_answers_the_test_vector() {
 
 #[tokio::test]
 async fn the_client_answers_only_a_short_decimal_challenge() {
-    for challenge in
-        ["\n", "12a45\n", "-1\n", "12 45\n", "SSH-2.0-OpenSSH\r\n", &("1".repeat(65) + "\n"), &"1".repeat(5000)]
-    {
+    for challenge in [
+        "\n",
+        "12a45\n",
+        "-1\n",
+        "12 45\n",
+        "SSH-2.0-OpenSSH\r\n",
+        &("1".repeat(65) + "\n"),
+        &"1".repeat(5000),
+    ] {
         let (outcome, sent) = challenge_a_client(challenge.into()).await;
-        assert!(outcome.unwrap_err().to_string().contains("no decimal challenge"), "{challenge}");
+        assert!(
+            outcome
+                .unwrap_err()
+                .to_string()
+                .contains("no decimal challenge"),
+            "{challenge}"
+        );
         assert_eq!(sent, b"");
     }
 }
@@ -48,7 +63,16 @@ async fn the_client_answers_only_a_short_decimal_challenge() {
 async fn each_challenge_is_a_fresh_number_of_128_bits() {
     let (echo, mut numbers) = (Echo::start(Case::Challenge), HashSet::new());
     for _ in 0..50 {
-        assert!(numbers.insert(echo.socket().await.until(b'\n').await.parse::<u128>().unwrap()));
+        assert!(
+            numbers.insert(
+                echo.socket()
+                    .await
+                    .until(b'\n')
+                    .await
+                    .parse::<u128>()
+                    .unwrap()
+            )
+        );
     }
     assert!(numbers.iter().any(|number| number.ilog2() == 127));
 }
@@ -82,9 +106,17 @@ async fn a_wrong_answer_gets_a_zero_and_nothing_is_served() {
 async fn a_refused_secret_is_reported_by_its_file_and_not_shown() {
     let echo = Echo::start(Case::Challenge);
     echo.site.write("sss.key", "hunter2");
-    let error = echo.site.client(std::slice::from_ref(&echo.location)).call("echo", "").await.unwrap_err();
+    let error = echo
+        .site
+        .client(std::slice::from_ref(&echo.location))
+        .call("echo", "")
+        .await
+        .unwrap_err();
 
-    assert!(matches!(error, Error::Authentication(_)) && error.to_string().contains("sss.key"), "{error}");
+    assert!(
+        matches!(error, Error::Authentication(_)) && error.to_string().contains("sss.key"),
+        "{error}"
+    );
     assert!(!format!("{error:?}").contains("hunter2"));
 }
 
@@ -92,16 +124,25 @@ async fn a_refused_secret_is_reported_by_its_file_and_not_shown() {
 async fn a_secret_is_needed_only_by_the_wire_that_uses_it() {
     let echo = Echo::start(Case::Basic);
     echo.site.write("sss.key", "");
-    let client = echo.site.client(&[echo.location.clone(), location("guarded", "challenge", echo.location.port())]);
+    let client = echo.site.client(&[
+        echo.location.clone(),
+        location("guarded", "challenge", echo.location.port()),
+    ]);
 
     assert_eq!(client.call("echo", "hello").await.unwrap(), "hello");
-    assert!(matches!(client.call("guarded", "hello").await, Err(Error::Config(_))));
+    assert!(matches!(
+        client.call("guarded", "hello").await,
+        Err(Error::Config(_))
+    ));
 }
 
 #[tokio::test]
 async fn a_client_gives_a_silent_server_ten_seconds_and_suspects_the_wire() {
-    let (clock, site, (accepted, mut sockets)) =
-        (StoppedClock::new(), Site::new(Case::Challenge), mpsc::unbounded_channel());
+    let (clock, site, (accepted, mut sockets)) = (
+        StoppedClock::new(),
+        Site::new(Case::Challenge),
+        mpsc::unbounded_channel(),
+    );
     let location = Raw::mock(Case::Challenge, "c", move |raw| {
         accepted.send(raw).unwrap();
         async {}
@@ -113,5 +154,12 @@ async fn a_client_gives_a_silent_server_ten_seconds_and_suspects_the_wire() {
     clock.advance(9).await;
     assert!(!connecting.is_finished());
     clock.advance(2).await;
-    assert!(within(connecting).await.unwrap().unwrap_err().to_string().contains("is this the right wire?"));
+    assert!(
+        within(connecting)
+            .await
+            .unwrap()
+            .unwrap_err()
+            .to_string()
+            .contains("is this the right wire?")
+    );
 }

@@ -43,7 +43,10 @@ async fn a_connection_carries_many_requests(case: Case) {
     let mut connection = echo.connect().await;
     for number in 0..500 {
         let message = format!("<request number='{number}'/>");
-        assert_eq!(within(connection.call(message.as_bytes())).await.unwrap(), message);
+        assert_eq!(
+            within(connection.call(message.as_bytes())).await.unwrap(),
+            message
+        );
         assert!(connection.is_idle());
     }
 }
@@ -51,12 +54,24 @@ async fn a_connection_carries_many_requests(case: Case) {
 async fn a_client_calls_a_component_by_name_and_the_handler_learns_how(case: Case) {
     let site = Site::new(case);
     let (_server, location) = site.serve(&["nœud 7/a?b%41"], |request: Request| async move {
-        format!("{} {} {}", request.component(), request.wire(), request.is_authenticated())
+        format!(
+            "{} {} {}",
+            request.component(),
+            request.wire(),
+            request.is_authenticated()
+        )
     });
     let authenticates = [Case::Challenge, Case::Ssl, Case::Outside].contains(&case);
 
-    let reply = site.client(&[location]).call("nœud 7/a?b%41", "").await.unwrap();
-    assert_eq!(reply, format!("nœud 7/a?b%41 {} {authenticates}", case.wire()));
+    let reply = site
+        .client(&[location])
+        .call("nœud 7/a?b%41", "")
+        .await
+        .unwrap();
+    assert_eq!(
+        reply,
+        format!("nœud 7/a?b%41 {} {authenticates}", case.wire())
+    );
 }
 
 async fn any_bytes_travel_unchanged(case: Case) {
@@ -78,10 +93,18 @@ fn patterned(length: usize) -> Vec<u8> {
 async fn messages_around_the_size_of_a_buffer_travel_unchanged(case: Case) {
     let echo = Echo::start(case);
     let mut connection = echo.connect().await;
-    for length in [1 << 10, 16 << 10, 64 << 10].into_iter().flat_map(|size| [size - 6, size - 1, size, size + 1]) {
+    for length in [1 << 10, 16 << 10, 64 << 10]
+        .into_iter()
+        .flat_map(|size| [size - 6, size - 1, size, size + 1])
+    {
         let message = patterned(length);
-        within(connection.send_parts(message.chunks(999))).await.unwrap();
-        assert!(within(connection.reply()).await.unwrap() == message, "{length} bytes");
+        within(connection.send_parts(message.chunks(999)))
+            .await
+            .unwrap();
+        assert!(
+            within(connection.reply()).await.unwrap() == message,
+            "{length} bytes"
+        );
     }
 }
 
@@ -103,7 +126,12 @@ async fn pipelined_requests_are_answered_in_order_after_a_half_close(case: Case)
         request.body().clone()
     });
     let mut raw = Raw::open(&site, location.port()).await;
-    raw.write((0..100).flat_map(|number| raw.frame([number])).collect::<Vec<_>>()).await;
+    raw.write(
+        (0..100)
+            .flat_map(|number| raw.frame([number]))
+            .collect::<Vec<_>>(),
+    )
+    .await;
     raw.half_close().await;
 
     for number in 0..100 {
@@ -115,8 +143,17 @@ async fn pipelined_requests_are_answered_in_order_after_a_half_close(case: Case)
 async fn everything_may_arrive_one_byte_at_a_time(case: Case) {
     let echo = Echo::start(case);
     let port = trickle(echo.location.port()).await.to_string();
-    let mut connection =
-        echo.site.connect(&echo.location.clone().with(LocationField::Port, &port).unwrap()).await.unwrap();
+    let mut connection = echo
+        .site
+        .connect(
+            &echo
+                .location
+                .clone()
+                .with(LocationField::Port, &port)
+                .unwrap(),
+        )
+        .await
+        .unwrap();
     for message in awkward_messages() {
         within(connection.send(&message)).await.unwrap();
     }
@@ -128,7 +165,14 @@ async fn everything_may_arrive_one_byte_at_a_time(case: Case) {
 async fn an_oversized_request_is_refused_by_its_announcement(case: Case) {
     let echo = Echo::start(case);
     let mut raw = echo.raw().await;
-    raw.write([raw.frame("before"), raw.announcement(limits::MESSAGE_BYTES + 1)].concat()).await;
+    raw.write(
+        [
+            raw.frame("before"),
+            raw.announcement(limits::MESSAGE_BYTES + 1),
+        ]
+        .concat(),
+    )
+    .await;
 
     assert_eq!(raw.receive().await, b"before");
     assert_eq!(error_type(&raw.receive().await), RefusalKind::TooLarge);
@@ -139,7 +183,14 @@ async fn an_oversized_request_is_refused_by_its_announcement(case: Case) {
 async fn the_refusal_reaches_a_client_that_sends_its_oversized_request_whole(case: Case) {
     let (echo, _clock) = (Echo::start(case), StoppedClock::new());
     let mut raw = echo.raw().await;
-    raw.write([raw.announcement(limits::MESSAGE_BYTES + 1), vec![b'x'; limits::MESSAGE_BYTES + 1]].concat()).await;
+    raw.write(
+        [
+            raw.announcement(limits::MESSAGE_BYTES + 1),
+            vec![b'x'; limits::MESSAGE_BYTES + 1],
+        ]
+        .concat(),
+    )
+    .await;
     assert_eq!(error_type(&raw.receive().await), RefusalKind::TooLarge);
 }
 
@@ -150,7 +201,11 @@ async fn a_request_that_is_cut_short_never_reaches_the_handler(case: Case) {
         let mut raw = echo.raw().await;
         raw.write(&frame[..length]).await;
         raw.half_close().await;
-        assert_eq!(error_type(&raw.receive().await), RefusalKind::Malformed, "after {length} bytes");
+        assert_eq!(
+            error_type(&raw.receive().await),
+            RefusalKind::Malformed,
+            "after {length} bytes"
+        );
     }
 }
 
@@ -165,7 +220,10 @@ async fn a_request_that_waits_delays_no_other_connection_and_is_answered_at_shut
             request.body().clone()
         }
     });
-    let (mut waiting, mut other) = (Raw::open(&site, location.port()).await, Raw::open(&site, location.port()).await);
+    let (mut waiting, mut other) = (
+        Raw::open(&site, location.port()).await,
+        Raw::open(&site, location.port()).await,
+    );
     waiting.send("wait").await;
     within(arrivals.recv()).await;
     assert_eq!(other.call("quick").await, b"quick");
@@ -186,7 +244,10 @@ async fn a_begun_request_has_sixty_seconds_in_all(case: Case) {
     assert_eq!(raw.receive().await, b"before");
     clock.advance(59).await;
     raw.write([&frame[1..], &begin].concat()).await;
-    assert_eq!([raw.receive().await, raw.receive().await], [&b"slow"[..], b"before"]);
+    assert_eq!(
+        [raw.receive().await, raw.receive().await],
+        [&b"slow"[..], b"before"]
+    );
 
     clock.advance(59).await;
     raw.write(&frame[1..2]).await;
@@ -212,10 +273,19 @@ async fn only_a_handshake_has_ten_seconds(case: Case) {
     echo.raw().await.call("").await;
 
     clock.advance(9).await;
-    assert_eq!(slow.handshake(&echo.site).await.call("in time").await, b"in time");
+    assert_eq!(
+        slow.handshake(&echo.site).await.call("in time").await,
+        b"in time"
+    );
     clock.advance(2).await;
     if [Case::Challenge, Case::Ssl, Case::Outside].contains(&case) {
-        assert!(silent.rest().await.iter().all(|byte| b"0123456789\n".contains(byte)));
+        assert!(
+            silent
+                .rest()
+                .await
+                .iter()
+                .all(|byte| b"0123456789\n".contains(byte))
+        );
     } else {
         assert_eq!(silent.call("late").await, b"late");
     }

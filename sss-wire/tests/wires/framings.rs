@@ -15,24 +15,40 @@ pub(crate) type Make = fn() -> Box<dyn Framing>;
 const BASIC: Make = || Box::new(LengthFraming::default());
 const MEMFROB: Make = || Box::new(LengthFraming::memfrob());
 const HTTP_CLIENT: Make = || Box::new(HttpFraming::client(&location("echo", "http", 1)));
-pub(crate) const SSSRMAP_CLIENT: Make =
-    || Box::new(HttpFraming::sssrmap_client(&location("echo", "sssrmap", 1), false));
+pub(crate) const SSSRMAP_CLIENT: Make = || {
+    Box::new(HttpFraming::sssrmap_client(
+        &location("echo", "sssrmap", 1),
+        false,
+    ))
+};
 pub(crate) const SSSRMAP_SERVER: Make = || Box::new(HttpFraming::sssrmap_server());
 
 /// The client's end and the server's.
 const ENDS: [[Make; 2]; 6] = [
     [BASIC, BASIC],
     [MEMFROB, MEMFROB],
-    [HTTP_CLIENT, || Box::new(HttpFraming::server(&["echo".into()]))],
+    [HTTP_CLIENT, || {
+        Box::new(HttpFraming::server(&["echo".into()]))
+    }],
     [SSSRMAP_CLIENT, SSSRMAP_SERVER],
-    [|| Box::new(HttpFraming::sssrmap_client(&location("echo", "sssrmap", 1), true)), SSSRMAP_SERVER],
+    [
+        || {
+            Box::new(HttpFraming::sssrmap_client(
+                &location("echo", "sssrmap", 1),
+                true,
+            ))
+        },
+        SSSRMAP_SERVER,
+    ],
     [|| Box::new(BinaryFraming), || Box::new(BinaryFraming)],
 ];
 
 fn encode(framing: &mut dyn Framing, message: &[u8]) -> Vec<u8> {
     let mut output = Vec::new();
     framing.begin(message.len(), &mut output);
-    message.chunks(3).for_each(|part| framing.encode(part, &mut output));
+    message
+        .chunks(3)
+        .for_each(|part| framing.encode(part, &mut output));
     framing.end(&mut output);
     output
 }
@@ -57,12 +73,31 @@ pub(crate) fn decode<'a>(
 }
 
 #[track_caller]
-pub(crate) fn assert_decodes_however_it_is_split(make: Make, bytes: &[u8], expected: &[impl AsRef<[u8]>]) {
-    let expected =
-        (expected.iter().map(|message| Bytes::copy_from_slice(message.as_ref())).collect(), Ok(BytesMut::new()));
-    assert_eq!(decode(&mut *make(), bytes.chunks(1)), expected, "byte by byte: {}", bytes.escape_ascii());
+pub(crate) fn assert_decodes_however_it_is_split(
+    make: Make,
+    bytes: &[u8],
+    expected: &[impl AsRef<[u8]>],
+) {
+    let expected = (
+        expected
+            .iter()
+            .map(|message| Bytes::copy_from_slice(message.as_ref()))
+            .collect(),
+        Ok(BytesMut::new()),
+    );
+    assert_eq!(
+        decode(&mut *make(), bytes.chunks(1)),
+        expected,
+        "byte by byte: {}",
+        bytes.escape_ascii()
+    );
     for at in 0..=bytes.len() {
-        assert_eq!(decode(&mut *make(), [&bytes[..at], &bytes[at..]]), expected, "at {at}: {}", bytes.escape_ascii());
+        assert_eq!(
+            decode(&mut *make(), [&bytes[..at], &bytes[at..]]),
+            expected,
+            "at {at}: {}",
+            bytes.escape_ascii()
+        );
     }
 }
 
@@ -70,14 +105,22 @@ pub(crate) fn assert_decodes_however_it_is_split(make: Make, bytes: &[u8], expec
 pub(crate) fn assert_refused(make: Make, bytes: impl AsRef<[u8]>, kind: RefusalKind) {
     let bytes = bytes.as_ref();
     for size in [bytes.len(), 1 + bytes.len() / 500] {
-        let outcome = decode(&mut *make(), bytes.chunks(size)).1.map_err(|refusal| refusal.kind().clone());
-        assert_eq!(outcome.map(drop), Err(kind.clone()), "{:.200}", bytes.escape_ascii().to_string());
+        let outcome = decode(&mut *make(), bytes.chunks(size))
+            .1
+            .map_err(|refusal| refusal.kind().clone());
+        assert_eq!(
+            outcome.map(drop),
+            Err(kind.clone()),
+            "{:.200}",
+            bytes.escape_ascii().to_string()
+        );
     }
 }
 
 /// The requests and the replies of a conversation with an echo.
 fn conversation([client, server]: [Make; 2], messages: &[Vec<u8>]) -> [Vec<u8>; 2] {
-    let (mut client, mut server, mut requests, mut replies) = (client(), server(), Vec::new(), Vec::new());
+    let (mut client, mut server, mut requests, mut replies) =
+        (client(), server(), Vec::new(), Vec::new());
     for message in messages {
         let request = encode(&mut *client, message);
         assert_eq!(decode(&mut *server, [&request[..]]).0, [message]);
@@ -100,14 +143,25 @@ fn every_framing_reads_requests_and_replies_split_at_any_byte() {
 fn every_framing_takes_a_message_of_the_limit_and_refuses_one_byte_more() {
     for [client, server] in ENDS {
         conversation([client, server], &[vec![b'x'; LIMIT]]);
-        assert_refused(server, encode(&mut *client(), &[b'x'; LIMIT + 1]), RefusalKind::TooLarge);
-        assert_refused(client, encode(&mut *server(), &[b'x'; LIMIT + 1]), RefusalKind::TooLarge);
+        assert_refused(
+            server,
+            encode(&mut *client(), &[b'x'; LIMIT + 1]),
+            RefusalKind::TooLarge,
+        );
+        assert_refused(
+            client,
+            encode(&mut *server(), &[b'x'; LIMIT + 1]),
+            RefusalKind::TooLarge,
+        );
     }
 }
 
 #[test]
 fn the_length_counts_bytes_and_stays_clear_under_memfrob() {
-    assert_eq!(encode(&mut *BASIC(), "<é/>".as_bytes()), "5 <é/>".as_bytes());
+    assert_eq!(
+        encode(&mut *BASIC(), "<é/>".as_bytes()),
+        "5 <é/>".as_bytes()
+    );
     assert_eq!(encode(&mut *MEMFROB(), b"<a/>*"), b"5 \x16K\x05\x14\0");
 }
 
@@ -119,7 +173,16 @@ fn white_space_and_nul_before_a_length_are_skipped_but_not_for_ever() {
 
 #[test]
 fn what_is_no_length_is_refused_at_once() {
-    for wrong in ["<", "-", "+", "1\n", "0x", "POST", "\x16\x03\x01", &"0".repeat(21)] {
+    for wrong in [
+        "<",
+        "-",
+        "+",
+        "1\n",
+        "0x",
+        "POST",
+        "\x16\x03\x01",
+        &"0".repeat(21),
+    ] {
         assert_refused(BASIC, wrong, RefusalKind::Malformed);
     }
     assert_refused(BASIC, "18446744073709551617 x", RefusalKind::TooLarge);

@@ -23,29 +23,48 @@ pub(crate) struct Background {
 impl Background {
     pub(crate) fn start() -> Result<Self> {
         // After a fork every child would otherwise draw the same challenges.
-        let started = rand::rng().reseed().map_err(std::io::Error::other).and_then(|()| {
-            Builder::new_multi_thread()
-                .worker_threads(1)
-                .thread_name("ssslib")
-                .on_thread_start(block_signals)
-                .enable_all()
-                .build()
-        });
+        let started = rand::rng()
+            .reseed()
+            .map_err(std::io::Error::other)
+            .and_then(|()| {
+                Builder::new_multi_thread()
+                    .worker_threads(1)
+                    .thread_name("ssslib")
+                    .on_thread_start(block_signals)
+                    .enable_all()
+                    .build()
+            });
         started
-            .map(|runtime| Self { runtime: Some(runtime), closings: TaskTracker::new() })
-            .map_err(|error| Failure::new(Cause::Other, format_args!("cannot start a background thread: {error}")))
+            .map(|runtime| Self {
+                runtime: Some(runtime),
+                closings: TaskTracker::new(),
+            })
+            .map_err(|error| {
+                Failure::new(
+                    Cause::Other,
+                    format_args!("cannot start a background thread: {error}"),
+                )
+            })
     }
 
     pub(crate) fn block_on<T>(&self, work: impl Future<Output = T>) -> T {
-        self.runtime.as_ref().expect("it is taken only by `drop`").block_on(work)
+        self.runtime
+            .as_ref()
+            .expect("it is taken only by `drop`")
+            .block_on(work)
     }
 }
 
 impl Drop for Background {
     fn drop(&mut self) {
         self.closings.close();
-        drop(self.block_on(async { tokio::time::timeout(CLOSING_TIME, self.closings.wait()).await }));
-        self.runtime.take().into_iter().for_each(|runtime| runtime.shutdown_timeout(PARTING_TIME));
+        drop(
+            self.block_on(async { tokio::time::timeout(CLOSING_TIME, self.closings.wait()).await }),
+        );
+        self.runtime
+            .take()
+            .into_iter()
+            .for_each(|runtime| runtime.shutdown_timeout(PARTING_TIME));
     }
 }
 

@@ -50,11 +50,16 @@ impl Channel {
 
     pub(crate) async fn send(&self, message: &[u8]) -> Result<()> {
         self.unless_closed(async {
-            let (mut slot, ()) = tokio::join!(biased; self.connection.lock(), async { self.make_way.notify_one() });
-            let connection = slot.as_mut().filter(|_| !self.is_torn.swap(true, Relaxed)).ok_or_else(ended)?;
+            let (mut slot, ()) =
+                tokio::join!(biased; self.connection.lock(), async { self.make_way.notify_one() });
+            let connection = slot
+                .as_mut()
+                .filter(|_| !self.is_torn.swap(true, Relaxed))
+                .ok_or_else(ended)?;
             connection.send(message).await?;
             self.is_torn.store(false, Relaxed);
-            let finished = slot.take_if(|connection| self.side == Side::Server && connection.closes());
+            let finished =
+                slot.take_if(|connection| self.side == Side::Server && connection.closes());
             finished.map(|connection| self.closings.spawn(connection.close()));
             Ok(())
         })
@@ -75,13 +80,19 @@ impl Channel {
                     },
                     () = self.make_way.notified() => continue,
                 };
-                if let Some(refusal) = error.as_ref().and_then(refusal_in).filter(|_| self.side == Side::Server) {
+                if let Some(refusal) = error
+                    .as_ref()
+                    .and_then(refusal_in)
+                    .filter(|_| self.side == Side::Server)
+                {
                     connection.turn_away(refusal).await;
                 }
-                slot.take().map(|connection| self.closings.spawn(connection.close()));
-                return Err(
-                    error.map_or_else(|| Failure::new(Cause::Closed, "the peer closed the connection"), Failure::from)
-                );
+                slot.take()
+                    .map(|connection| self.closings.spawn(connection.close()));
+                return Err(error.map_or_else(
+                    || Failure::new(Cause::Closed, "the peer closed the connection"),
+                    Failure::from,
+                ));
             }
         })
         .await
@@ -100,8 +111,16 @@ impl Channel {
     }
 
     async fn unless_closed<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let closed = || Err(Failure::new(Cause::Closed, "another thread closed the handle"));
-        self.closed.run_until_cancelled(work).await.unwrap_or_else(closed)
+        let closed = || {
+            Err(Failure::new(
+                Cause::Closed,
+                "another thread closed the handle",
+            ))
+        };
+        self.closed
+            .run_until_cancelled(work)
+            .await
+            .unwrap_or_else(closed)
     }
 }
 
@@ -115,9 +134,15 @@ fn as_text(message: &[u8]) -> Result<Vec<u8>> {
     let text = (!is_plain)
         .then(|| xml::decode(message).ok())
         .flatten()
-        .map_or_else(|| message.to_vec(), |text| without_declaration(&text).into());
+        .map_or_else(
+            || message.to_vec(),
+            |text| without_declaration(&text).into(),
+        );
     if text.contains(&0) {
-        Err(Failure::new(Cause::Other, "a message had a NUL byte inside, which a string cannot hold"))
+        Err(Failure::new(
+            Cause::Other,
+            "a message had a NUL byte inside, which a string cannot hold",
+        ))
     } else {
         Ok(text)
     }
@@ -125,5 +150,8 @@ fn as_text(message: &[u8]) -> Result<Vec<u8>> {
 
 /// It would name an encoding that the text no longer has.
 fn without_declaration(text: &str) -> &str {
-    text.trim_start().strip_prefix("<?xml ").and_then(|rest| rest.split_once("?>")).map_or(text, |(_, rest)| rest)
+    text.trim_start()
+        .strip_prefix("<?xml ")
+        .and_then(|rest| rest.split_once("?>"))
+        .map_or(text, |(_, rest)| rest)
 }

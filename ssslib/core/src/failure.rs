@@ -37,7 +37,10 @@ pub struct Failure {
 impl Failure {
     /// A failure of this kind.
     pub fn new(cause: Cause, message: impl ToString) -> Self {
-        Self { cause, message: message.to_string() }
+        Self {
+            cause,
+            message: message.to_string(),
+        }
     }
 
     /// The caller's own mistake.

@@ -46,7 +46,10 @@ struct State {
 impl Library {
     /// With no path, the configuration is looked for in the usual places.
     pub fn new(config: Option<&Path>) -> Result<Self> {
-        let client = Mutex::new((Client::new(Config::find(config)?).with_timeout(DEFAULT_TIMEOUT), DEFAULT_TIMEOUT));
+        let client = Mutex::new((
+            Client::new(Config::find(config)?).with_timeout(DEFAULT_TIMEOUT),
+            DEFAULT_TIMEOUT,
+        ));
         let state = State {
             client,
             channels: Mutex::default(),
@@ -54,16 +57,29 @@ impl Library {
             freed: CancellationToken::new(),
             background: Background::start()?,
         };
-        Ok(Self { state: Arc::new(state), process: std::process::id() })
+        Ok(Self {
+            state: Arc::new(state),
+            process: std::process::id(),
+        })
     }
 
     /// Runs `work` on this thread.
     pub fn block_on<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         if self.is_inherited() {
-            return Err(Failure::argument("this object was made before a fork; make a new one in the child"));
+            return Err(Failure::argument(
+                "this object was made before a fork; make a new one in the child",
+            ));
         }
-        let freed = || Err(Failure::new(Cause::Closed, "another thread freed the object"));
-        self.state.background.block_on(self.state.freed.run_until_cancelled(work)).unwrap_or_else(freed)
+        let freed = || {
+            Err(Failure::new(
+                Cause::Closed,
+                "another thread freed the object",
+            ))
+        };
+        self.state
+            .background
+            .block_on(self.state.freed.run_until_cancelled(work))
+            .unwrap_or_else(freed)
     }
 
     /// Ends every call that is under way, and fails all later ones.
@@ -80,8 +96,11 @@ impl Library {
         } else {
             Duration::try_from_secs_f64(seconds)
         };
-        let timeout = timeout
-            .map_err(|_| Failure::argument(format_args!("the timeout must be 0 or more seconds, not {seconds}")))?;
+        let timeout = timeout.map_err(|_| {
+            Failure::argument(format_args!(
+                "the timeout must be 0 or more seconds, not {seconds}"
+            ))
+        })?;
         let current = &mut *self.state.client.lock();
         *current = (current.0.with_timeout(timeout), timeout);
         Ok(())
@@ -93,7 +112,10 @@ impl Library {
     }
 
     /// Gives `work` the timeout.
-    pub async fn limit<T, E: Into<Failure>>(&self, work: impl Future<Output = Result<T, E>>) -> Result<T> {
+    pub async fn limit<T, E: Into<Failure>>(
+        &self,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> Result<T> {
         self.within(GRACE, work).await
     }
 
@@ -108,8 +130,15 @@ impl Library {
     /// Removes a location. It is no error if there is none.
     pub async fn remove(&self, component: &str, host: &str, port: i64, wire: &str) -> Result<()> {
         location(component, host, port, wire)?;
-        let filter = LocationFilter::all().exact().component(component).host(host).port(port).protocol(wire);
-        self.limit(self.client().delete_locations(&[filter])).await.map(drop)
+        let filter = LocationFilter::all()
+            .exact()
+            .component(component)
+            .host(host)
+            .port(port)
+            .protocol(wire);
+        self.limit(self.client().delete_locations(&[filter]))
+            .await
+            .map(drop)
     }
 
     /// Has sockets that are accepted on the location's port served on its wire.
@@ -123,28 +152,46 @@ impl Library {
 
     /// Connects to a component, and returns the handle.
     pub async fn client_init(&self, component: &str) -> Result<String> {
-        Ok(self.open(Side::Client, self.limit(self.client().connect(component)).await?))
+        Ok(self.open(
+            Side::Client,
+            self.limit(self.client().connect(component)).await?,
+        ))
     }
 
     /// Takes a copy of an accepted socket through the server's side of its wire, and returns the handle.
     pub async fn server_init(&self, socket: RawFd) -> Result<String> {
-        let unfit = |error| Failure::argument(format_args!("{socket} is not an accepted TCP socket: {error}"));
+        let unfit = |error| {
+            Failure::argument(format_args!(
+                "{socket} is not an accepted TCP socket: {error}"
+            ))
+        };
         let own = duplicate(socket).map_err(unfit)?;
         let address = own.local_addr().map_err(unfit)?;
         // A connection that was reset has no peer any more, which is not the caller's mistake.
         own.take_error().map_err(unfit)?.map_or(Ok(()), Err)?;
         own.peer_addr().map_err(unfit)?;
 
-        let (client, registered) = (self.client(), self.state.ports.lock().get(&address.port()).cloned());
+        let (client, registered) = (
+            self.client(),
+            self.state.ports.lock().get(&address.port()).cloned(),
+        );
         let registered = registered.or_else(|| static_service(&client.wires().config(), address));
-        let (wire, components) =
-            registered.map_or_else(|| default_wire(client.wires()).map(|wire| (wire, Vec::new())), Ok)?;
+        let (wire, components) = registered.map_or_else(
+            || default_wire(client.wires()).map(|wire| (wire, Vec::new())),
+            Ok,
+        )?;
         let wire = client.wires().get(&wire)?;
         own.set_nonblocking(true)?;
-        let accepting = Connection::accept(&*wire, tokio::net::TcpStream::from_std(own.try_clone()?)?, &components);
+        let accepting = Connection::accept(
+            &*wire,
+            tokio::net::TcpStream::from_std(own.try_clone()?)?,
+            &components,
+        );
         // The caller's own descriptor would keep a refused peer waiting.
-        let connection =
-            self.within(Duration::ZERO, accepting).await.inspect_err(|_| drop(own.shutdown(Shutdown::Both)))?;
+        let connection = self
+            .within(Duration::ZERO, accepting)
+            .await
+            .inspect_err(|_| drop(own.shutdown(Shutdown::Both)))?;
         Ok(self.open(Side::Server, connection))
     }
 
@@ -162,12 +209,18 @@ impl Library {
 
     /// The next message, which has no NUL. A timeout or a cancellation loses nothing.
     pub async fn receive(&self, handle: &str) -> Result<Vec<u8>> {
-        self.within(Duration::ZERO, self.channel(handle)?.receive()).await
+        self.within(Duration::ZERO, self.channel(handle)?.receive())
+            .await
     }
 
     /// Closes a handle of either side.
     pub async fn close(&self, handle: &str) -> Result<()> {
-        let channel = self.state.channels.lock().remove(handle).ok_or_else(|| stale(handle))?;
+        let channel = self
+            .state
+            .channels
+            .lock()
+            .remove(handle)
+            .ok_or_else(|| stale(handle))?;
         channel.close();
         Ok(())
     }
@@ -180,21 +233,35 @@ impl Library {
         let timeout = self.state.client.lock().1;
         let outcome = tokio::time::timeout(timeout + grace, work).await;
         outcome
-            .map_err(|_| Failure::new(Cause::Timeout, format_args!("gave up after the timeout of {timeout:?}")))?
+            .map_err(|_| {
+                Failure::new(
+                    Cause::Timeout,
+                    format_args!("gave up after the timeout of {timeout:?}"),
+                )
+            })?
             .map_err(Into::into)
     }
 
     fn open(&self, side: Side, connection: Connection) -> String {
         let handle = format!("sss-{}", HANDLES.fetch_add(1, Relaxed));
-        self.state
-            .channels
-            .lock()
-            .insert(handle.clone(), Arc::new(Channel::new(side, connection, self.state.background.closings.clone())));
+        self.state.channels.lock().insert(
+            handle.clone(),
+            Arc::new(Channel::new(
+                side,
+                connection,
+                self.state.background.closings.clone(),
+            )),
+        );
         handle
     }
 
     fn channel(&self, handle: &str) -> Result<Arc<Channel>> {
-        self.state.channels.lock().get(handle).cloned().ok_or_else(|| stale(handle))
+        self.state
+            .channels
+            .lock()
+            .get(handle)
+            .cloned()
+            .ok_or_else(|| stale(handle))
     }
 
     fn is_inherited(&self) -> bool {
@@ -213,33 +280,47 @@ impl Drop for Library {
 
 impl std::fmt::Debug for Library {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Library").field("process", &self.process).finish_non_exhaustive()
+        f.debug_struct("Library")
+            .field("process", &self.process)
+            .finish_non_exhaustive()
     }
 }
 
 fn location(component: &str, host: &str, port: i64, wire: &str) -> Result<Location> {
-    let port =
-        port.try_into().map_err(|_| Failure::argument(format_args!("the port must be from 1 to 65535, not {port}")))?;
+    let port = port.try_into().map_err(|_| {
+        Failure::argument(format_args!("the port must be from 1 to 65535, not {port}"))
+    })?;
     Ok(Location::new(component, host, port, wire)?)
 }
 
 /// The wire and the components that the configuration puts at this address of this machine.
 fn static_service(config: &Config, address: SocketAddr) -> Option<(String, Vec<String>)> {
-    let (ip, own_name) =
-        (address.ip().to_canonical(), default_host("ssl", Ipv4Addr::UNSPECIFIED.into()).to_lowercase());
+    let (ip, own_name) = (
+        address.ip().to_canonical(),
+        default_host("ssl", Ipv4Addr::UNSPECIFIED.into()).to_lowercase(),
+    );
     let is_here = |host: &str| {
         host == ip.to_string()
             || host == "localhost" && ip.is_loopback()
             || host == own_name
             || own_name.split('.').next() == Some(host)
     };
-    let here: Vec<&Location> =
-        config.locations().iter().filter(|one| one.port() == address.port() && is_here(&one.host())).collect();
-    Some((here.first()?.protocol().into(), here.iter().map(|one| one.component().into()).collect()))
+    let here: Vec<&Location> = config
+        .locations()
+        .iter()
+        .filter(|one| one.port() == address.port() && is_here(&one.host()))
+        .collect();
+    Some((
+        here.first()?.protocol().into(),
+        here.iter().map(|one| one.component().into()).collect(),
+    ))
 }
 
 fn stale(handle: &str) -> Failure {
-    Failure::argument(format_args!("the handle {} is closed, or is not one of this object's", Quoted(handle)))
+    Failure::argument(format_args!(
+        "the handle {} is closed, or is not one of this object's",
+        Quoted(handle)
+    ))
 }
 
 fn duplicate(descriptor: RawFd) -> io::Result<TcpStream> {

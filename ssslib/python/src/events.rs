@@ -29,12 +29,24 @@ impl Watch {
         let time = seconds
             .filter(|seconds| *seconds < 1e9 || seconds.is_nan())
             .map_or(Ok(Duration::MAX), Duration::try_from_secs_f64);
-        let time = time.map_err(|_| raise(py, Failure::argument("the timeout must be 0 or more seconds")))?;
-        let next = async { Ok(tokio::time::timeout(time, self.watch.next()).await.ok().transpose()?) };
+        let time = time.map_err(|_| {
+            raise(
+                py,
+                Failure::argument("the timeout must be 0 or more seconds"),
+            )
+        })?;
+        let next = async {
+            Ok(tokio::time::timeout(time, self.watch.next())
+                .await
+                .ok()
+                .transpose()?)
+        };
         match wait(py, &self.library, next)? {
             Some(Received::Event(event)) => Ok(Some(fields_of(&event))),
             Some(Received::Gap(gap)) => Err(PyErr::from_value(
-                py.import("sss.errors")?.getattr("EventsLost")?.call1((gap.to_string(), gap.at_most))?,
+                py.import("sss.errors")?
+                    .getattr("EventsLost")?
+                    .call1((gap.to_string(), gap.at_most))?,
             )),
             None => Ok(None),
         }

@@ -22,7 +22,10 @@ type Fields = HashMap<&'static str, String>;
 type NewEvent = (String, String, String, Option<String>, Option<String>);
 
 fn fields_of<I: Item>(item: &I) -> Fields {
-    I::Field::ALL.iter().filter_map(|field| Some((field.name(), item.get(*field)?.into_owned()))).collect()
+    I::Field::ALL
+        .iter()
+        .filter_map(|field| Some((field.name(), item.get(*field)?.into_owned())))
+        .collect()
 }
 
 #[pyclass(frozen, module = "sss._native")]
@@ -39,14 +42,30 @@ impl Library {
     }
 
     fn set_timeout(&self, py: Python<'_>, seconds: f64) -> PyResult<()> {
-        self.0.set_timeout(seconds).map_err(|failure| raise(py, failure))
+        self.0
+            .set_timeout(seconds)
+            .map_err(|failure| raise(py, failure))
     }
 
-    fn register(&self, py: Python<'_>, component: String, host: String, port: i64, wire: String) -> PyResult<()> {
+    fn register(
+        &self,
+        py: Python<'_>,
+        component: String,
+        host: String,
+        port: i64,
+        wire: String,
+    ) -> PyResult<()> {
         wait(py, &self.0, self.0.register(&component, &host, port, &wire))
     }
 
-    fn remove(&self, py: Python<'_>, component: String, host: String, port: i64, wire: String) -> PyResult<()> {
+    fn remove(
+        &self,
+        py: Python<'_>,
+        component: String,
+        host: String,
+        port: i64,
+        wire: String,
+    ) -> PyResult<()> {
         wait(py, &self.0, self.0.remove(&component, &host, port, &wire))
     }
 
@@ -71,43 +90,86 @@ impl Library {
     }
 
     fn call(&self, py: Python<'_>, component: String, message: &[u8]) -> PyResult<Vec<u8>> {
-        wait(py, &self.0, async { self.0.limit(self.0.client().call(&component, message)).await }).map(Vec::from)
+        wait(py, &self.0, async {
+            self.0
+                .limit(self.0.client().call(&component, message))
+                .await
+        })
+        .map(Vec::from)
     }
 
     fn find(&self, py: Python<'_>, component: String) -> PyResult<Vec<Fields>> {
-        let found = wait(py, &self.0, async { self.0.limit(self.0.client().find(&component)).await })?;
+        let found = wait(py, &self.0, async {
+            self.0.limit(self.0.client().find(&component)).await
+        })?;
         Ok(found.iter().map(fields_of).collect())
     }
 
-    fn hold(&self, py: Python<'_>, fields: HashMap<String, String>, exclusive: bool) -> PyResult<Lease> {
+    fn hold(
+        &self,
+        py: Python<'_>,
+        fields: HashMap<String, String>,
+        exclusive: bool,
+    ) -> PyResult<Lease> {
         let lease = wait(py, &self.0, async {
             let (client, location) = (self.0.client(), self.complete(fields).await?);
             self.0.note_port(&location);
             self.0
                 .limit(async {
-                    if exclusive { client.hold_exclusive(location).await } else { client.hold(location).await }
+                    if exclusive {
+                        client.hold_exclusive(location).await
+                    } else {
+                        client.hold(location).await
+                    }
                 })
                 .await
         })?;
-        Ok(Lease { location: fields_of(lease.location()), lease: Some(lease), library: self.0.clone() })
+        Ok(Lease {
+            location: fields_of(lease.location()),
+            lease: Some(lease),
+            library: self.0.clone(),
+        })
     }
 
     fn publish(&self, py: Python<'_>, events: Vec<NewEvent>) -> PyResult<()> {
         let event = |(component, msg, data, body, time): NewEvent| {
-            body.into_iter()
-                .fold(time.into_iter().fold(Event::new(component, msg, data), Event::with_time), Event::with_body)
+            body.into_iter().fold(
+                time.into_iter()
+                    .fold(Event::new(component, msg, data), Event::with_time),
+                Event::with_body,
+            )
         };
         let events: Vec<Event> = events.into_iter().map(event).collect();
-        wait(py, &self.0, async { self.0.limit(self.0.client().publish_all(&events)).await })
+        wait(py, &self.0, async {
+            self.0.limit(self.0.client().publish_all(&events)).await
+        })
     }
 
-    fn watch(&self, py: Python<'_>, values: [Option<String>; 3], glob: bool, since: String) -> PyResult<Watch> {
+    fn watch(
+        &self,
+        py: Python<'_>,
+        values: [Option<String>; 3],
+        glob: bool,
+        since: String,
+    ) -> PyResult<Watch> {
         let setters: [fn(EventFilter, String) -> EventFilter; 3] =
             [EventFilter::component, EventFilter::msg, EventFilter::data];
-        let start = if glob { EventFilter::all().glob() } else { EventFilter::all().exact() };
-        let filter =
-            values.into_iter().zip(setters).fold(start, |filter, (value, set)| value.into_iter().fold(filter, set));
-        let watch = wait(py, &self.0, async { self.0.limit(self.0.client().watch(&[filter], since.parse()?)).await })?;
+        let start = if glob {
+            EventFilter::all().glob()
+        } else {
+            EventFilter::all().exact()
+        };
+        let filter = values
+            .into_iter()
+            .zip(setters)
+            .fold(start, |filter, (value, set)| {
+                value.into_iter().fold(filter, set)
+            });
+        let watch = wait(py, &self.0, async {
+            self.0
+                .limit(self.0.client().watch(&[filter], since.parse()?))
+                .await
+        })?;
         Ok(Watch::new(watch, self.0.clone()))
     }
 }
@@ -116,9 +178,14 @@ impl Library {
     /// A location with the wire and the host that a Rust component would default to.
     async fn complete(&self, mut fields: HashMap<String, String>) -> Result<Location> {
         let (wire, host) = (fields.remove("protocol"), fields.remove("host"));
-        let (wire, host) = self.0.limit(default_place(self.0.client().wires(), wire, host)).await?;
+        let (wire, host) = self
+            .0
+            .limit(default_place(self.0.client().wires(), wire, host))
+            .await?;
         fields.extend([("protocol".into(), wire), ("host".into(), host)]);
-        let given = LocationField::ALL.iter().filter_map(|field| Some((*field, fields.get(field.name())?.as_str())));
+        let given = LocationField::ALL
+            .iter()
+            .filter_map(|field| Some((*field, fields.get(field.name())?.as_str())));
         Ok(Location::from_fields(given)?)
     }
 }
@@ -134,7 +201,9 @@ struct Lease {
 #[pymethods]
 impl Lease {
     fn release(&mut self, py: Python<'_>) -> PyResult<()> {
-        let Some(lease) = self.lease.take() else { return Ok(()) };
+        let Some(lease) = self.lease.take() else {
+            return Ok(());
+        };
         wait(py, &self.library, self.library.limit(lease.release()))
     }
 }

@@ -17,7 +17,14 @@ pub(crate) fn wait<T: Send>(
 ) -> PyResult<T> {
     let mut work = pin!(work);
     loop {
-        match py.detach(|| library.block_on(async { tokio::time::timeout(SLICE, &mut work).await.ok().transpose() })) {
+        match py.detach(|| {
+            library.block_on(async {
+                tokio::time::timeout(SLICE, &mut work)
+                    .await
+                    .ok()
+                    .transpose()
+            })
+        }) {
             Ok(Some(outcome)) => return Ok(outcome),
             Ok(None) => py.check_signals()?,
             Err(failure) => return Err(raise(py, failure)),
@@ -27,7 +34,8 @@ pub(crate) fn wait<T: Send>(
 
 /// The class in `sss.errors` that is named after the failure's cause.
 pub(crate) fn raise(py: Python<'_>, Failure { cause, message }: Failure) -> PyErr {
-    let exception =
-        py.import("sss.errors").and_then(|errors| errors.getattr(format!("{cause:?}Error"))?.call1((message,)));
+    let exception = py
+        .import("sss.errors")
+        .and_then(|errors| errors.getattr(format!("{cause:?}Error"))?.call1((message,)));
     exception.map_or_else(|error| error, PyErr::from_value)
 }

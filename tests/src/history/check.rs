@@ -33,9 +33,18 @@ pub fn check(history: &History) -> Vec<Violation> {
     let oldest_cached = history.cached.first().map_or(u64::MAX, |event| event.seq);
     for (name, stream) in &history.streams {
         let violations = check_stream(stream, &log, oldest_cached);
-        found.extend(violations.into_iter().map(|(promise, evidence)| (promise, format!("{name}: {evidence}"))));
+        found.extend(
+            violations
+                .into_iter()
+                .map(|(promise, evidence)| (promise, format!("{name}: {evidence}"))),
+        );
     }
-    found.extend(history.stalls.iter().flat_map(|stall| check_stall(history, stall)));
+    found.extend(
+        history
+            .stalls
+            .iter()
+            .flat_map(|stall| check_stall(history, stall)),
+    );
     found
 }
 
@@ -44,17 +53,34 @@ fn check_log<'a>(history: &'a History, found: &mut Vec<Violation>) -> Vec<&'a Lo
     let mut log = BTreeMap::new();
     for event in history.watched.iter().chain(&history.cached) {
         if let Some(other) = log.insert(event.seq, event).filter(|other| *other != event) {
-            found.push((Promise::Ordered, format!("one number was used for {other:?} and for {event:?}")));
+            found.push((
+                Promise::Ordered,
+                format!("one number was used for {other:?} and for {event:?}"),
+            ));
         }
     }
     for reading in [&history.watched, &history.cached] {
-        for pair in reading.windows(2).filter(|pair| pair[1].seq != pair[0].seq + 1) {
-            let promise = if pair[1].seq > pair[0].seq { Promise::Durable } else { Promise::Ordered };
-            found.push((promise, format!("the log goes from {} to {}", pair[0].seq, pair[1].seq)));
+        for pair in reading
+            .windows(2)
+            .filter(|pair| pair[1].seq != pair[0].seq + 1)
+        {
+            let promise = if pair[1].seq > pair[0].seq {
+                Promise::Durable
+            } else {
+                Promise::Ordered
+            };
+            found.push((
+                promise,
+                format!("the log goes from {} to {}", pair[0].seq, pair[1].seq),
+            ));
         }
     }
-    if history.watched.last().map(|event| event.seq) > history.cached.last().map(|event| event.seq) {
-        found.push((Promise::Durable, "the end of the log was seen, and is gone".into()));
+    if history.watched.last().map(|event| event.seq) > history.cached.last().map(|event| event.seq)
+    {
+        found.push((
+            Promise::Durable,
+            "the end of the log was seen, and is gone".into(),
+        ));
     }
     log.into_values().collect()
 }
@@ -67,28 +93,48 @@ fn check_changes(history: &History, log: &[&Logged], found: &mut Vec<Violation>)
             "location-removed" => Change::Removal,
             _ => Change::Event,
         };
-        logged.entry(change(event.data.clone())).or_default().push(event.seq);
+        logged
+            .entry(change(event.data.clone()))
+            .or_default()
+            .push(event.seq);
     }
     for notes in history.publishers.values() {
         let asked: BTreeSet<&Change> = notes
             .iter()
-            .filter_map(|(_, note)| if let Note::Asked(change) = note { Some(change) } else { None })
+            .filter_map(|(_, note)| {
+                if let Note::Asked(change) = note {
+                    Some(change)
+                } else {
+                    None
+                }
+            })
             .collect();
-        for (change, numbers) in
-            asked.iter().filter_map(|change| logged.get_key_value(*change)).filter(|(_, numbers)| numbers.len() > 1)
+        for (change, numbers) in asked
+            .iter()
+            .filter_map(|change| logged.get_key_value(*change))
+            .filter(|(_, numbers)| numbers.len() > 1)
         {
-            found.push((Promise::Complete, format!("{change:?} is in the log as {numbers:?}")));
+            found.push((
+                Promise::Complete,
+                format!("{change:?} is in the log as {numbers:?}"),
+            ));
         }
         let mut last_event = 0;
         for (_, note) in notes {
-            let Note::Acknowledged(change) = note else { continue };
+            let Note::Acknowledged(change) = note else {
+                continue;
+            };
             let seq = logged.get(change).map(|numbers| numbers[0]);
             let is_kept = match change {
                 Change::Event(_) => seq.is_some(),
                 Change::Location(name) => {
-                    seq.is_some() && (history.held.contains(change) || asked.contains(&Change::Removal(name.clone())))
+                    seq.is_some()
+                        && (history.held.contains(change)
+                            || asked.contains(&Change::Removal(name.clone())))
                 }
-                Change::Removal(name) => seq.is_some() && !history.held.contains(&Change::Location(name.clone())),
+                Change::Removal(name) => {
+                    seq.is_some() && !history.held.contains(&Change::Location(name.clone()))
+                }
                 Change::Subscription(_) => history.held.contains(change),
             };
             if !is_kept {
@@ -110,18 +156,34 @@ fn check_changes(history: &History, log: &[&Logged], found: &mut Vec<Violation>)
 }
 
 fn check_stream(stream: &Stream, log: &[&Logged], oldest_cached: u64) -> Vec<Violation> {
-    let owed: Vec<&Logged> = log.iter().copied().filter(|event| stream.kinds.contains(&event.msg)).collect();
-    let places: HashMap<&str, usize> =
-        owed.iter().enumerate().rev().map(|(place, event)| (&*event.data, place)).collect();
+    let owed: Vec<&Logged> = log
+        .iter()
+        .copied()
+        .filter(|event| stream.kinds.contains(&event.msg))
+        .collect();
+    let places: HashMap<&str, usize> = owed
+        .iter()
+        .enumerate()
+        .rev()
+        .map(|(place, event)| (&*event.data, place))
+        .collect();
     let (mut found, mut last_seen) = (Vec::new(), HashMap::<usize, Time>::new());
     // The first event that is still owed, the same within this run, and the losses reported since.
     let (mut next, mut next_in_run, mut reported) = (0, 0, 0);
     let check_skip = |skipped: &[&Logged], reported: u64| {
         let last = skipped.last().filter(|_| skipped.len() as u64 > reported)?;
-        let promise = if last.seq >= oldest_cached { Promise::Complete } else { Promise::NeverSilent };
+        let promise = if last.seq >= oldest_cached {
+            Promise::Complete
+        } else {
+            Promise::NeverSilent
+        };
         Some((
             promise,
-            format!("{} events up to {} never came, and {reported} were reported lost", skipped.len(), last.seq),
+            format!(
+                "{} events up to {} never came, and {reported} were reported lost",
+                skipped.len(),
+                last.seq
+            ),
         ))
     };
     for (time, note) in &stream.notes {
@@ -138,25 +200,46 @@ fn check_stream(stream: &Stream, log: &[&Logged], oldest_cached: u64) -> Vec<Vio
             Note::Asked(_) | Note::Acknowledged(_) => continue,
         };
         let Some(&place) = places.get(data.as_str()) else {
-            found.push((Promise::Durable, format!("it got {data:?}, which is no match in the log")));
+            found.push((
+                Promise::Durable,
+                format!("it got {data:?}, which is no match in the log"),
+            ));
             continue;
         };
         if seq.is_some_and(|seq| seq != owed[place].seq) {
-            found.push((Promise::Ordered, format!("it got {:?} under the number {seq:?}", owed[place])));
+            found.push((
+                Promise::Ordered,
+                format!("it got {:?} under the number {seq:?}", owed[place]),
+            ));
         }
         match last_seen.insert(place, *time) {
             None if place >= next => {
-                found.extend(check_skip(&owed[next..place], std::mem::take(&mut reported)));
+                found.extend(check_skip(
+                    &owed[next..place],
+                    std::mem::take(&mut reported),
+                ));
                 next = place + 1;
             }
-            None => found.push((Promise::Ordered, format!("{data:?} came after a later event"))),
+            None => found.push((
+                Promise::Ordered,
+                format!("{data:?} came after a later event"),
+            )),
             Some(_) if stream.drops_repeats && place < next_in_run => {
-                found.push((Promise::Complete, format!("{data:?} was handled twice in one run")));
+                found.push((
+                    Promise::Complete,
+                    format!("{data:?} was handled twice in one run"),
+                ));
             }
             Some(before)
-                if !stream.disturbances.iter().any(|fault| fault.start <= *time && before <= fault.end + IN_FLIGHT) =>
+                if !stream
+                    .disturbances
+                    .iter()
+                    .any(|fault| fault.start <= *time && before <= fault.end + IN_FLIGHT) =>
             {
-                found.push((Promise::Complete, format!("{data:?} was repeated with no fault to explain it")));
+                found.push((
+                    Promise::Complete,
+                    format!("{data:?} was repeated with no fault to explain it"),
+                ));
             }
             Some(_) => {}
         }
@@ -170,11 +253,24 @@ fn check_stream(stream: &Stream, log: &[&Logged], oldest_cached: u64) -> Vec<Vio
 pub(super) fn check_stall(history: &History, stall: &Stall) -> Vec<Violation> {
     fn during<'a>(notes: &'a [(Time, Note)], stall: &Stall) -> impl Iterator<Item = &'a Note> {
         let start = notes.partition_point(|(time, _)| *time < stall.during.start);
-        notes[start..].iter().take_while(|(time, _)| *time < stall.during.end).map(|(_, note)| note)
+        notes[start..]
+            .iter()
+            .take_while(|(time, _)| *time < stall.during.end)
+            .map(|(_, note)| note)
     }
-    let asked = history.publishers.values().flat_map(|notes| during(notes, stall));
-    let new: BTreeSet<&String> =
-        asked.filter_map(|note| if let Note::Asked(Change::Event(data)) = note { Some(data) } else { None }).collect();
+    let asked = history
+        .publishers
+        .values()
+        .flat_map(|notes| during(notes, stall));
+    let new: BTreeSet<&String> = asked
+        .filter_map(|note| {
+            if let Note::Asked(Change::Event(data)) = note {
+                Some(data)
+            } else {
+                None
+            }
+        })
+        .collect();
     let got_on = |notes| {
         during(notes, stall).any(|note| matches!(note, Note::Acknowledged(Change::Event(data)) | Note::Received(data, _) if new.contains(data)))
     };
@@ -184,8 +280,17 @@ pub(super) fn check_stall(history: &History, stall: &Stall) -> Vec<Violation> {
         .iter()
         .filter(|(name, _)| **name != stall.subscriber)
         .map(|(name, stream)| (name, &stream.notes));
-    let held_up = history.publishers.iter().chain(others).filter(|(_, notes)| !got_on(notes));
+    let held_up = history
+        .publishers
+        .iter()
+        .chain(others)
+        .filter(|(_, notes)| !got_on(notes));
     held_up
-        .map(|(name, _)| (Promise::Isolated, format!("{name} was held up while {} was stopped", stall.subscriber)))
+        .map(|(name, _)| {
+            (
+                Promise::Isolated,
+                format!("{name} was held up while {} was stopped", stall.subscriber),
+            )
+        })
         .collect()
 }

@@ -16,8 +16,16 @@ pub struct Diary {
 impl Diary {
     /// Opens the file for adding to it, or for reading it from its start.
     pub fn open(path: &Path) -> Self {
-        let file = File::options().read(true).append(true).create(true).open(path).unwrap();
-        Self { file: BufReader::new(file), partial_line: String::new() }
+        let file = File::options()
+            .read(true)
+            .append(true)
+            .create(true)
+            .open(path)
+            .unwrap();
+        Self {
+            file: BufReader::new(file),
+            partial_line: String::new(),
+        }
     }
 
     /// Adds a note. Each starts a new line, since a kill can cut the one before it short.
@@ -28,8 +36,12 @@ impl Diary {
 
     /// Appends the notes that were added since the last call.
     pub fn read_on(&mut self, notes: &mut Vec<(Time, Note)>) {
-        while self.file.read_line(&mut self.partial_line).unwrap() > 0 && self.partial_line.ends_with('\n') {
-            notes.extend(serde_json::from_str::<(Time, Note)>(&std::mem::take(&mut self.partial_line)));
+        while self.file.read_line(&mut self.partial_line).unwrap() > 0
+            && self.partial_line.ends_with('\n')
+        {
+            notes.extend(serde_json::from_str::<(Time, Note)>(&std::mem::take(
+                &mut self.partial_line,
+            )));
         }
     }
 }

@@ -121,14 +121,25 @@ impl History {
 
     /// The figures of the run, in one line.
     pub fn summary(&self) -> String {
-        let acknowledged = self.publishers.values().flatten().filter(|(_, note)| matches!(note, Note::Acknowledged(_)));
-        let notes = || self.streams.values().flat_map(|stream| &stream.notes).map(|(_, note)| note);
+        let acknowledged = self
+            .publishers
+            .values()
+            .flatten()
+            .filter(|(_, note)| matches!(note, Note::Acknowledged(_)));
+        let notes = || {
+            self.streams
+                .values()
+                .flat_map(|stream| &stream.notes)
+                .map(|(_, note)| note)
+        };
         format!(
             "{} faults {:?}; {} changes acknowledged, {} events received, {} losses reported",
             self.faults.values().sum::<usize>(),
             self.faults,
             acknowledged.count(),
-            notes().filter(|note| matches!(note, Note::Received(..))).count(),
+            notes()
+                .filter(|note| matches!(note, Note::Received(..)))
+                .count(),
             notes().filter(|note| matches!(note, Note::Lost(_))).count(),
         )
     }

@@ -15,16 +15,28 @@ use crate::{DEADLINE, DIRECTORY, EVENTS, Heads, Signal, eventually};
 type Fault = fn(&mut Schedule);
 
 const FAULTS: [(&str, Fault); 10] = [
-    ("kill the directory's leader", |schedule| schedule.kill_leader(DIRECTORY)),
-    ("kill the event manager's leader", |schedule| schedule.kill_leader(EVENTS)),
-    ("pause the directory's leader", |schedule| schedule.pause_leader(DIRECTORY)),
-    ("pause the event manager's leader", |schedule| schedule.pause_leader(EVENTS)),
+    ("kill the directory's leader", |schedule| {
+        schedule.kill_leader(DIRECTORY)
+    }),
+    ("kill the event manager's leader", |schedule| {
+        schedule.kill_leader(EVENTS)
+    }),
+    ("pause the directory's leader", |schedule| {
+        schedule.pause_leader(DIRECTORY)
+    }),
+    ("pause the event manager's leader", |schedule| {
+        schedule.pause_leader(EVENTS)
+    }),
     ("restart a replica", Schedule::restart_replica),
     ("kill etcd's leader", Schedule::kill_member),
     ("lose the quorum", Schedule::lose_quorum),
     ("lose a head node", Schedule::lose_head),
-    ("cut off the directory's leader", |schedule| schedule.partition(DIRECTORY)),
-    ("cut off the event manager's leader", |schedule| schedule.partition(EVENTS)),
+    ("cut off the directory's leader", |schedule| {
+        schedule.partition(DIRECTORY)
+    }),
+    ("cut off the event manager's leader", |schedule| {
+        schedule.partition(EVENTS)
+    }),
 ];
 
 struct Schedule {
@@ -39,13 +51,20 @@ struct Schedule {
 pub fn run_on_replicas(seed: u64, rounds: usize) -> (History, BTreeMap<&'static str, Duration>) {
     let heads = Heads::configure(Stage::builder());
     heads.start_daemons();
-    let mut schedule =
-        Schedule { stage: Stage::on(&heads), heads, random: StdRng::seed_from_u64(seed), outage: Duration::ZERO };
+    let mut schedule = Schedule {
+        stage: Stage::on(&heads),
+        heads,
+        random: StdRng::seed_from_u64(seed),
+        outage: Duration::ZERO,
+    };
     let (mut faults, mut outages) = (FAULTS.repeat(rounds), BTreeMap::new());
     faults.shuffle(&mut schedule.random);
     for (name, fault) in faults {
         let outage = schedule.play(name, fault);
-        outages.entry(name).and_modify(|longest| *longest = outage.max(*longest)).or_insert(outage);
+        outages
+            .entry(name)
+            .and_modify(|longest| *longest = outage.max(*longest))
+            .or_insert(outage);
     }
     (schedule.finish(), outages)
 }
@@ -59,7 +78,11 @@ impl Schedule {
         fault(self);
         self.wait_for_service();
         self.heads.wait_until_ready();
-        self.stage.history.streams.values_mut().for_each(|stream| stream.disturbances.push(since..now()));
+        self.stage
+            .history
+            .streams
+            .values_mut()
+            .for_each(|stream| stream.disturbances.push(since..now()));
         *self.stage.history.faults.entry(name).or_default() += 1;
         std::mem::take(&mut self.outage)
     }
@@ -79,8 +102,10 @@ impl Schedule {
     }
 
     fn restart_replica(&mut self) {
-        let (head, daemon) =
-            (&self.heads.all[self.random.random_range(0..3)], DAEMONS.choose(&mut self.random).unwrap());
+        let (head, daemon) = (
+            &self.heads.all[self.random.random_range(0..3)],
+            DAEMONS.choose(&mut self.random).unwrap(),
+        );
         head.restart(daemon);
         assert!(head.terminate(daemon).success());
         head.start_daemon(daemon, &[]);
@@ -95,11 +120,17 @@ impl Schedule {
 
     fn lose_quorum(&mut self) {
         let lost = Heads::others(self.random.random_range(0..3));
-        lost.into_iter().for_each(|member| self.heads.etcd.kill(member));
+        lost.into_iter()
+            .for_each(|member| self.heads.etcd.kill(member));
         for head in &self.heads.all {
-            eventually("it is not ready", || DAEMONS.iter().all(|daemon| head.admin(daemon, "/readyz").0 == 503));
+            eventually("it is not ready", || {
+                DAEMONS
+                    .iter()
+                    .all(|daemon| head.admin(daemon, "/readyz").0 == 503)
+            });
         }
-        lost.into_iter().for_each(|member| self.heads.etcd.start_member(member, &[]));
+        lost.into_iter()
+            .for_each(|member| self.heads.etcd.start_member(member, &[]));
     }
 
     fn lose_head(&mut self) {
@@ -107,7 +138,9 @@ impl Schedule {
         self.stop_head(place);
         self.wait_for_service();
         self.heads.etcd.start_member(place, &[]);
-        DAEMONS.into_iter().for_each(|daemon| self.heads.all[place].start_daemon(daemon, &[]));
+        DAEMONS
+            .into_iter()
+            .for_each(|daemon| self.heads.all[place].start_daemon(daemon, &[]));
     }
 
     fn partition(&mut self, daemon: &str) {
@@ -120,20 +153,32 @@ impl Schedule {
 
     fn stop_head(&self, place: usize) {
         self.heads.etcd.kill(place);
-        DAEMONS.into_iter().for_each(|daemon| self.heads.all[place].kill(daemon));
+        DAEMONS
+            .into_iter()
+            .for_each(|daemon| self.heads.all[place].kill(daemon));
     }
 
     /// Until each publisher has had a new event and a location stored, and each subscriber has got a new event.
     fn wait_for_service(&mut self) {
         let (started, during) = (Instant::now(), now()..Time::MAX);
         let has_registered = |notes: &Vec<(Time, Note)>| {
-            let recent = notes.iter().rev().take_while(|(time, _)| during.contains(time));
+            let recent = notes
+                .iter()
+                .rev()
+                .take_while(|(time, _)| during.contains(time));
             // The first may have been stored before the fault.
-            recent.filter(|(_, note)| matches!(note, Note::Acknowledged(Change::Location(_)))).count() > 1
+            recent
+                .filter(|(_, note)| matches!(note, Note::Acknowledged(Change::Location(_))))
+                .count()
+                > 1
         };
-        let nobody = Stall { subscriber: String::new(), during: during.clone() };
+        let nobody = Stall {
+            subscriber: String::new(),
+            during: during.clone(),
+        };
         let is_back = |history: &History| {
-            history.publishers.values().all(has_registered) && check_stall(history, &nobody).is_empty()
+            history.publishers.values().all(has_registered)
+                && check_stall(history, &nobody).is_empty()
         };
         self.stage.wait(started + DEADLINE, is_back);
         assert!(

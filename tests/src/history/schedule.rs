@@ -42,8 +42,11 @@ struct Schedule {
 
 /// Runs until there have been `faults` faults, and lets everything settle.
 pub fn run(seed: u64, faults: usize) -> History {
-    let mut schedule =
-        Schedule { stage: Stage::set_up(), random: StdRng::seed_from_u64(seed), active: VecDeque::new() };
+    let mut schedule = Schedule {
+        stage: Stage::set_up(),
+        random: StdRng::seed_from_u64(seed),
+        active: VecDeque::new(),
+    };
     for number in 1..=faults {
         if number % FAULTS_BETWEEN_STALLS == 0 {
             schedule.stall_a_subscriber(number / FAULTS_BETWEEN_STALLS % 2 == 1);
@@ -61,9 +64,17 @@ pub fn run(seed: u64, faults: usize) -> History {
 impl Schedule {
     fn inject(&mut self) {
         use Fault::*;
-        let candidates = [&DAEMONS[..], &[EVENTS, EVENTS, DIRECTORY], &PUBLISHERS, &SUBSCRIBERS].concat();
-        let healthy: Vec<&str> =
-            candidates.into_iter().filter(|name| self.active.iter().all(|active| active.target != *name)).collect();
+        let candidates = [
+            &DAEMONS[..],
+            &[EVENTS, EVENTS, DIRECTORY],
+            &PUBLISHERS,
+            &SUBSCRIBERS,
+        ]
+        .concat();
+        let healthy: Vec<&str> = candidates
+            .into_iter()
+            .filter(|name| self.active.iter().all(|active| active.target != *name))
+            .collect();
         let target = *healthy.choose(&mut self.random).unwrap();
         let possible: &[Fault] = match target {
             DIRECTORY | EVENTS => &[Kill, Stop, Cut, Terminate, PowerCut, FailingDisk],
@@ -76,7 +87,11 @@ impl Schedule {
     }
 
     fn begin(&mut self, fault: Fault, target: &'static str) {
-        self.active.push_back(Active { fault, target, since: now() });
+        self.active.push_back(Active {
+            fault,
+            target,
+            since: now(),
+        });
         let name = match fault {
             Fault::Kill => {
                 self.stage.kill(target);
@@ -96,7 +111,10 @@ impl Schedule {
             }
             Fault::PowerCut => {
                 // Its own generator, since how many numbers it draws depends on what was written.
-                let (luck, mut sectors) = (self.random.random_range(0.0..1.0), StdRng::from_rng(&mut self.random));
+                let (luck, mut sectors) = (
+                    self.random.random_range(0.0..1.0),
+                    StdRng::from_rng(&mut self.random),
+                );
                 self.stage.cut_power(target, luck, &mut sectors);
                 "power cut"
             }
@@ -110,14 +128,19 @@ impl Schedule {
 
     fn heal_down_to(&mut self, left: usize) {
         while self.active.len() > left {
-            let Active { fault, target, since } = self.active.pop_front().unwrap();
+            let Active {
+                fault,
+                target,
+                since,
+            } = self.active.pop_front().unwrap();
             match fault {
                 Fault::Kill | Fault::Terminate | Fault::PowerCut => self.stage.start(target),
                 Fault::Stop => self.stage.signal(target, Signal::CONT),
                 Fault::FailingDisk => self.stage.fail_disk(target, false),
                 Fault::Cut => {}
             }
-            let loses_positions = target == EVENTS && matches!(fault, Fault::Kill | Fault::PowerCut);
+            let loses_positions =
+                target == EVENTS && matches!(fault, Fault::Kill | Fault::PowerCut);
             for (name, stream) in &mut self.stage.history.streams {
                 if loses_positions || name == target {
                     stream.disturbances.push(since..now());
@@ -131,9 +154,15 @@ impl Schedule {
         self.heal_down_to(0);
         let subscriber = *SUBSCRIBERS.choose(&mut self.random).unwrap();
         self.begin(Fault::Stop, subscriber);
-        let (mut stall, deadline) =
-            (Stall { subscriber: subscriber.into(), during: now()..Time::MAX }, Instant::now() + STALL_DEADLINE);
-        self.stage.wait(deadline, |history| check_stall(history, &stall).is_empty());
+        let (mut stall, deadline) = (
+            Stall {
+                subscriber: subscriber.into(),
+                during: now()..Time::MAX,
+            },
+            Instant::now() + STALL_DEADLINE,
+        );
+        self.stage
+            .wait(deadline, |history| check_stall(history, &stall).is_empty());
         stall.during.end = now();
         self.stage.history.stalls.push(stall);
         if for_long {

@@ -40,7 +40,12 @@ pub(super) struct Stage {
 
 impl Stage {
     pub(super) fn builder() -> ClusterBuilder {
-        Cluster::builder().options(&["--cache-events", &CACHE_EVENTS.to_string(), "--subscriber-timeout", "86400"])
+        Cluster::builder().options(&[
+            "--cache-events",
+            &CACHE_EVENTS.to_string(),
+            "--subscriber-timeout",
+            "86400",
+        ])
     }
 
     /// Starts one of each daemon, behind a proxy and on a disk that can fail.
@@ -49,17 +54,31 @@ impl Stage {
         let (host, proxy_host) = (cluster.client_host, proxy_host(cluster.client_host));
         let direct = fs::read_to_string(cluster.config_path()).unwrap();
         let config = cluster.folder().join("proxied.conf");
-        fs::write(&config, direct.replace(&host.to_string(), &proxy_host.to_string())).unwrap();
+        fs::write(
+            &config,
+            direct.replace(&host.to_string(), &proxy_host.to_string()),
+        )
+        .unwrap();
         let mut stage = Self::new(cluster.into(), config, proxy_host);
-        stage.shims = DAEMONS.into_iter().map(|daemon| (daemon, Shim::new(&stage.cluster, daemon))).collect();
-        DAEMONS.into_iter().for_each(|daemon| stage.add_proxy(daemon));
+        stage.shims = DAEMONS
+            .into_iter()
+            .map(|daemon| (daemon, Shim::new(&stage.cluster, daemon)))
+            .collect();
+        DAEMONS
+            .into_iter()
+            .for_each(|daemon| stage.add_proxy(daemon));
         DAEMONS.into_iter().for_each(|daemon| stage.start(daemon));
         stage.with_actors()
     }
 
     /// Uses replicas that are running.
     pub(super) fn on(heads: &Heads) -> Self {
-        Self::new(heads.all[0].clone(), heads.all[0].config_path(), network::CLIENT_HOSTS[1].into()).with_actors()
+        Self::new(
+            heads.all[0].clone(),
+            heads.all[0].config_path(),
+            network::CLIENT_HOSTS[1].into(),
+        )
+        .with_actors()
     }
 
     fn new(cluster: Arc<Cluster>, config: PathBuf, proxy_host: IpAddr) -> Self {
@@ -79,27 +98,38 @@ impl Stage {
     }
 
     fn with_actors(mut self) -> Self {
-        SUBSCRIBERS.into_iter().for_each(|subscriber| self.add_proxy(subscriber));
+        SUBSCRIBERS
+            .into_iter()
+            .for_each(|subscriber| self.add_proxy(subscriber));
         self.start_watcher();
         self.add_subscribers();
-        PUBLISHERS.into_iter().for_each(|publisher| self.start(publisher));
+        PUBLISHERS
+            .into_iter()
+            .for_each(|publisher| self.start(publisher));
         self
     }
 
     fn add_proxy(&mut self, name: &'static str) {
         let address = self.address(name);
-        self.proxies.insert(name, Proxy::start((self.proxy_host, address.port()).into(), address));
+        self.proxies.insert(
+            name,
+            Proxy::start((self.proxy_host, address.port()).into(), address),
+        );
     }
 
     pub(super) fn start(&mut self, name: &'static str) {
         let (folder, proxied) = (self.cluster.folder(), &self.config);
         if let Some(shim) = self.shims.get(name) {
             let mut command = shim.command(&self.cluster);
-            command.env("SSS_CONF", proxied).env("SSS_LISTEN", format!("challenge://{}", self.address(name)));
+            command
+                .env("SSS_CONF", proxied)
+                .env("SSS_LISTEN", format!("challenge://{}", self.address(name)));
             return self.cluster.start_command(name, &mut command);
         }
         let diary = folder.join(format!("{name}.diary"));
-        self.diaries.entry(name).or_insert_with(|| Diary::open(&diary));
+        self.diaries
+            .entry(name)
+            .or_insert_with(|| Diary::open(&diary));
         let mut actor = command(program("examples/actor"), folder);
         actor.env("SSS_CONF", proxied).arg(name).arg(diary);
         if SUBSCRIBERS.contains(&name) {
@@ -137,7 +167,8 @@ impl Stage {
     /// Pushes everything out of the cache, no faster than the watcher reads.
     pub(super) fn flush_cache(&self) {
         for _ in 0..4 {
-            self.cluster.publish((0..CACHE_EVENTS / 4).map(|_| "filler"));
+            self.cluster
+                .publish((0..CACHE_EVENTS / 4).map(|_| "filler"));
             self.wait_for_watcher();
         }
     }
@@ -145,7 +176,10 @@ impl Stage {
     pub(super) fn wait_for_watcher(&self) {
         let end: sss_wire::Cursor = self.cluster.cursor().parse().unwrap();
         eventually("the watcher has caught up", || {
-            self.watched.lock().last().is_some_and(|event| event.seq >= end.seq())
+            self.watched
+                .lock()
+                .last()
+                .is_some_and(|event| event.seq >= end.seq())
         });
     }
 
@@ -170,20 +204,40 @@ impl Stage {
 
     /// Ends the publishers, lets everything reach the subscribers, and ends those.
     pub(super) fn drain(&mut self) {
-        PUBLISHERS.into_iter().for_each(|publisher| self.kill(publisher));
+        PUBLISHERS
+            .into_iter()
+            .for_each(|publisher| self.kill(publisher));
         // The directory announces in order, and streams deliver in order, so these two markers come last.
         self.cluster.register("last", &[]);
-        eventually("the directory has announced everything", || !self.cluster.announcements("last").is_empty());
-        self.cluster.ok(EVENTS, request("add-event", &[("component", "schedule"), ("msg", "odd"), ("data", "end")]));
-        let is_end = |(_, note): &(Time, Note)| matches!(note, Note::Received(data, _) if data == "end");
+        eventually("the directory has announced everything", || {
+            !self.cluster.announcements("last").is_empty()
+        });
+        self.cluster.ok(
+            EVENTS,
+            request(
+                "add-event",
+                &[("component", "schedule"), ("msg", "odd"), ("data", "end")],
+            ),
+        );
+        let is_end =
+            |(_, note): &(Time, Note)| matches!(note, Note::Received(data, _) if data == "end");
         self.wait(Instant::now() + DEADLINE, |history| {
-            history.streams.values().all(|stream| stream.notes.iter().rev().any(is_end))
+            history
+                .streams
+                .values()
+                .all(|stream| stream.notes.iter().rev().any(is_end))
         });
         self.wait_for_watcher();
-        SUBSCRIBERS.into_iter().for_each(|subscriber| self.kill(subscriber));
-        let is_event = |(_, note): &(Time, Note)| matches!(note, Note::Acknowledged(Change::Event(_)));
+        SUBSCRIBERS
+            .into_iter()
+            .for_each(|subscriber| self.kill(subscriber));
+        let is_event =
+            |(_, note): &(Time, Note)| matches!(note, Note::Acknowledged(Change::Event(_)));
         assert!(
-            self.history.publishers.values().all(|notes| notes.iter().any(is_event)),
+            self.history
+                .publishers
+                .values()
+                .all(|notes| notes.iter().any(is_event)),
             "a history with no event proves nothing"
         );
     }
@@ -192,25 +246,52 @@ impl Stage {
     pub(super) fn into_history(mut self) -> History {
         self.read_diaries();
         self.history.watched = self.watched.lock().clone();
-        let page =
-            RUNTIME.block_on(self.cluster.client().get_events(&[EventFilter::all()], Default::default())).unwrap();
+        let page = RUNTIME
+            .block_on(
+                self.cluster
+                    .client()
+                    .get_events(&[EventFilter::all()], Default::default()),
+            )
+            .unwrap();
         self.history.cached = page.events.iter().map(logged).collect();
-        let locations = self.cluster.find("*", &[]).column("component").into_iter().map(Change::Location);
-        let subscriptions = self.cluster.subscriptions("silent", "data").into_iter().map(Change::Subscription);
+        let locations = self
+            .cluster
+            .find("*", &[])
+            .column("component")
+            .into_iter()
+            .map(Change::Location);
+        let subscriptions = self
+            .cluster
+            .subscriptions("silent", "data")
+            .into_iter()
+            .map(Change::Subscription);
         self.history.held = locations.chain(subscriptions).collect::<BTreeSet<_>>();
         std::mem::take(&mut self.history)
     }
 
     fn address(&self, name: &str) -> SocketAddr {
-        match SUBSCRIBERS.iter().position(|subscriber| *subscriber == name) {
+        match SUBSCRIBERS
+            .iter()
+            .position(|subscriber| *subscriber == name)
+        {
             // The ports of the wires that this cluster does not use.
-            Some(place) => (self.cluster.client_host, self.cluster.address(EVENTS, WIRES[1 + place]).port()).into(),
+            Some(place) => (
+                self.cluster.client_host,
+                self.cluster.address(EVENTS, WIRES[1 + place]).port(),
+            )
+                .into(),
             None => self.cluster.address(name, "challenge"),
         }
     }
 
     fn start_watcher(&mut self) {
-        let mut watch = RUNTIME.block_on(self.cluster.client().watch(&[EventFilter::all()], Since::Start)).unwrap();
+        let mut watch = RUNTIME
+            .block_on(
+                self.cluster
+                    .client()
+                    .watch(&[EventFilter::all()], Since::Start),
+            )
+            .unwrap();
         let watched = self.watched.clone();
         // A gap shows as a break in the numbers.
         self.watcher = Some(RUNTIME.spawn(async move {
@@ -223,11 +304,17 @@ impl Stage {
     }
 
     fn add_subscribers(&mut self) {
-        let silent = self._silent.insert(Subscriber::start(&self.cluster, "silent"));
+        let silent = self
+            ._silent
+            .insert(Subscriber::start(&self.cluster, "silent"));
         silent.answer(Answer::Silence);
         self.cluster.subscribe("silent", &[("component", "*")]);
         for name in SUBSCRIBERS {
-            let kinds = if name == "library-odd" { &["odd"][..] } else { &["odd", "even"] };
+            let kinds = if name == "library-odd" {
+                &["odd"][..]
+            } else {
+                &["odd", "even"]
+            };
             let stream = Stream {
                 kinds: kinds.iter().map(|kind| kind.to_string()).collect(),
                 drops_repeats: name.starts_with("library"),
@@ -237,7 +324,10 @@ impl Stage {
             self.start(name);
             eventually("it has subscribed", || {
                 self.read_diaries();
-                self.history.streams[name].notes.iter().any(|(_, note)| *note == Note::Started)
+                self.history.streams[name]
+                    .notes
+                    .iter()
+                    .any(|(_, note)| *note == Note::Started)
             });
         }
     }
@@ -250,12 +340,18 @@ impl Drop for Stage {
 }
 
 fn logged(event: &Event) -> Logged {
-    Logged { seq: event.seq().unwrap(), msg: event.msg().into(), data: event.data().into() }
+    Logged {
+        seq: event.seq().unwrap(),
+        msg: event.msg().into(),
+        data: event.data().into(),
+    }
 }
 
 /// Test clusters never have 0 as their second number, so this address is free too.
 fn proxy_host(host: IpAddr) -> IpAddr {
-    let IpAddr::V4(host) = host else { unreachable!("clusters are on IPv4") };
+    let IpAddr::V4(host) = host else {
+        unreachable!("clusters are on IPv4")
+    };
     let [_, _, third, fourth] = host.octets();
     Ipv4Addr::new(127, 0, third.max(1), fourth).into()
 }

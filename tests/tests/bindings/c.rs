@@ -9,7 +9,12 @@ use crate::toolbox::{SSSLIB, Toolbox};
 const SHARED: [&str; 4] = ["-Iinclude", "-Llib", "-lsss", "-pthread"];
 
 fn address(toolbox: &Toolbox) -> SocketAddr {
-    format!("127.0.0.1:{}", toolbox.0.find("greeter", &[("port", "*")]).column("port")[0]).parse().unwrap()
+    format!(
+        "127.0.0.1:{}",
+        toolbox.0.find("greeter", &[("port", "*")]).column("port")[0]
+    )
+    .parse()
+    .unwrap()
 }
 
 #[test]
@@ -25,15 +30,31 @@ fn its_calls_keep_their_rules_on_every_wire() {
 #[test]
 fn a_static_server_takes_the_habits_of_real_clients_and_turns_strangers_away() {
     let toolbox = Toolbox::new();
-    let example =
-        [toolbox.compile("cc", "examples/greeter.c", &["-Iinclude", "lib/libsss.a", "-lpthread", "-lm", "-ldl"])];
+    let example = [toolbox.compile(
+        "cc",
+        "examples/greeter.c",
+        &["-Iinclude", "lib/libsss.a", "-lpthread", "-lm", "-ldl"],
+    )];
     let server = toolbox.serve(&example, "challenge");
     let mut stranger = Link::connect(address(&toolbox)).unwrap();
     stranger.send("x".repeat(40)).unwrap();
-    assert!(std::io::read_to_string(stranger.socket()).unwrap().ends_with("\n0"));
+    assert!(
+        std::io::read_to_string(stranger.socket())
+            .unwrap()
+            .ends_with("\n0")
+    );
     drop(stranger);
-    let mut link = Link::connect(address(&toolbox)).unwrap().authenticate().unwrap();
-    for request in ["<é/>\0".into(), "\u{feff}<é/>".encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>()] {
+    let mut link = Link::connect(address(&toolbox))
+        .unwrap()
+        .authenticate()
+        .unwrap();
+    for request in [
+        "<é/>\0".into(),
+        "\u{feff}<é/>"
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect::<Vec<u8>>(),
+    ] {
         assert_eq!(link.ask(request).children[0].name, "é");
     }
     link.ask("<stop/>");
@@ -42,7 +63,10 @@ fn a_static_server_takes_the_habits_of_real_clients_and_turns_strangers_away() {
 
     let server = toolbox.serve(&example, "http");
     assert_eq!(http(address(&toolbox), "POST /other", "<a/>").0, 404);
-    assert_eq!(http(address(&toolbox), "POST /greeter", "<stop/>"), (200, r#"<hello from="c"><stop/></hello>"#.into()));
+    assert_eq!(
+        http(address(&toolbox), "POST /greeter", "<stop/>"),
+        (200, r#"<hello from="c"><stop/></hello>"#.into())
+    );
     toolbox.await_stop(server);
 }
 
@@ -50,19 +74,46 @@ fn a_static_server_takes_the_habits_of_real_clients_and_turns_strangers_away() {
 #[ignore = "needs valgrind and pkg-config"]
 fn the_example_is_clean_under_valgrind() {
     let toolbox = Toolbox::new();
-    let flags = output(toolbox.command("pkg-config").args(["--cflags", "--libs", "sss"]));
-    let greeter = toolbox.compile("cc", "examples/greeter.c", &flags.split_whitespace().collect::<Vec<_>>());
-    for (wire, suppressions) in [("challenge", "/dev/null".into()), ("ssl", format!("{SSSLIB}/valgrind.supp"))] {
+    let flags = output(
+        toolbox
+            .command("pkg-config")
+            .args(["--cflags", "--libs", "sss"]),
+    );
+    let greeter = toolbox.compile(
+        "cc",
+        "examples/greeter.c",
+        &flags.split_whitespace().collect::<Vec<_>>(),
+    );
+    for (wire, suppressions) in [
+        ("challenge", "/dev/null".into()),
+        ("ssl", format!("{SSSLIB}/valgrind.supp")),
+    ] {
         // The client could pick the directory's ssl location, so the clean run leaves that out.
         let locations = std::fs::read_to_string(toolbox.0.config_path()).unwrap();
-        let only = locations.lines().filter(|line| !line.starts_with("<location ") || line.contains(wire));
+        let only = locations
+            .lines()
+            .filter(|line| !line.starts_with("<location ") || line.contains(wire));
         std::fs::write(toolbox.path(wire), only.collect::<String>()).unwrap();
-        let (config, suppressions) = (format!("SSS_CONF={wire}"), format!("--suppressions={suppressions}"));
-        let example =
-            ["env", &config, "valgrind", "--quiet", "--leak-check=full", "--error-exitcode=9", &suppressions, &greeter]
-                .map(String::from);
+        let (config, suppressions) = (
+            format!("SSS_CONF={wire}"),
+            format!("--suppressions={suppressions}"),
+        );
+        let example = [
+            "env",
+            &config,
+            "valgrind",
+            "--quiet",
+            "--leak-check=full",
+            "--error-exitcode=9",
+            &suppressions,
+            &greeter,
+        ]
+        .map(String::from);
         let server = toolbox.serve(&example, wire);
-        assert_eq!(toolbox.ask(&example, "<stop/>"), "<hello from=\"c\"><stop/></hello>\n");
+        assert_eq!(
+            toolbox.ask(&example, "<stop/>"),
+            "<hello from=\"c\"><stop/></hello>\n"
+        );
         toolbox.await_stop(server);
     }
 }

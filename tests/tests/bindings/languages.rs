@@ -21,13 +21,44 @@ fn examples(toolbox: &Toolbox) -> [(&'static str, Vec<String>); 5] {
         jna,
         &format!("{SSSLIB}/examples/Greeter.java"),
     ]);
-    output(javac.args(fs::read_dir(format!("{SSSLIB}/java/sss")).unwrap().map(|file| file.unwrap().path())));
+    output(
+        javac.args(
+            fs::read_dir(format!("{SSSLIB}/java/sss"))
+                .unwrap()
+                .map(|file| file.unwrap().path()),
+        ),
+    );
     [
-        ("c", vec![toolbox.compile("cc", "examples/greeter.c", &flags)]),
-        ("c++", vec![toolbox.compile("c++", "examples/greeter.cpp", &[&flags[..], &["-std=c++17"]].concat())]),
-        ("python", vec![toolbox.python(), format!("{SSSLIB}/examples/greeter.py")]),
-        ("perl", vec!["/usr/bin/perl".into(), format!("-I{SSSLIB}/perl"), format!("{SSSLIB}/examples/greeter.pl")]),
-        ("java", ["java", "-cp", &format!("classes:{jna}"), "Greeter"].map(String::from).into()),
+        (
+            "c",
+            vec![toolbox.compile("cc", "examples/greeter.c", &flags)],
+        ),
+        (
+            "c++",
+            vec![toolbox.compile(
+                "c++",
+                "examples/greeter.cpp",
+                &[&flags[..], &["-std=c++17"]].concat(),
+            )],
+        ),
+        (
+            "python",
+            vec![toolbox.python(), format!("{SSSLIB}/examples/greeter.py")],
+        ),
+        (
+            "perl",
+            vec![
+                "/usr/bin/perl".into(),
+                format!("-I{SSSLIB}/perl"),
+                format!("{SSSLIB}/examples/greeter.pl"),
+            ],
+        ),
+        (
+            "java",
+            ["java", "-cp", &format!("classes:{jna}"), "Greeter"]
+                .map(String::from)
+                .into(),
+        ),
     ]
 }
 
@@ -37,7 +68,12 @@ fn every_language_serves_every_other_and_reports_a_failure() {
     let toolbox = Toolbox::new();
     let examples = examples(&toolbox);
     for (language, example) in &examples {
-        let failed = toolbox.command(&example[0]).args(&example[1..]).args(["ask", "<a/>"]).output().unwrap();
+        let failed = toolbox
+            .command(&example[0])
+            .args(&example[1..])
+            .args(["ask", "<a/>"])
+            .output()
+            .unwrap();
         let complaint = String::from_utf8_lossy(&failed.stderr);
         assert!(
             !failed.status.success() && complaint.contains(r#""greeter" has no location"#),
@@ -47,7 +83,10 @@ fn every_language_serves_every_other_and_reports_a_failure() {
     // Each server meets each client and each wire.
     for (place, (language, example)) in examples.iter().enumerate() {
         for (turn, wire) in WIRES.into_iter().enumerate() {
-            let (server, (asker, client)) = (toolbox.serve(example, wire), &examples[(place + turn) % examples.len()]);
+            let (server, (asker, client)) = (
+                toolbox.serve(example, wire),
+                &examples[(place + turn) % examples.len()],
+            );
             for request in ["<é>𝄞</é>", "<stop/>"] {
                 let expected = format!("<hello from=\"{language}\">{request}</hello>\n");
                 assert_eq!(toolbox.ask(client, request), expected, "{asker} on {wire}");
@@ -63,12 +102,31 @@ fn every_language_serves_every_other_and_reports_a_failure() {
 fn the_wheel_passes_its_own_tests_in_a_fresh_environment() {
     let toolbox = Toolbox::new();
     let mut unittest = toolbox.command("timeout");
-    unittest.args(["120", &toolbox.python(), "-B", "-m", "unittest", "discover", &format!("{SSSLIB}/python/tests")]);
+    unittest.args([
+        "120",
+        &toolbox.python(),
+        "-B",
+        "-m",
+        "unittest",
+        "discover",
+        &format!("{SSSLIB}/python/tests"),
+    ]);
     let printed = output(unittest.env_remove("LD_LIBRARY_PATH"));
-    assert!(printed.contains("\nOK") && !printed.contains("Ran 0"), "{printed}");
+    assert!(
+        printed.contains("\nOK") && !printed.contains("Ran 0"),
+        "{printed}"
+    );
 
-    let (_, guide) = include_str!("../../../docs/ssslib.md").split_once("```python\n").unwrap();
-    let printed =
-        output(toolbox.command(toolbox.path("venv/bin/python")).args(["-c", guide.split_once("```").unwrap().0]));
-    assert!(printed.contains("port=9100") && printed.ends_with(" node017\n"), "{printed}");
+    let (_, guide) = include_str!("../../../docs/ssslib.md")
+        .split_once("```python\n")
+        .unwrap();
+    let printed = output(
+        toolbox
+            .command(toolbox.path("venv/bin/python"))
+            .args(["-c", guide.split_once("```").unwrap().0]),
+    );
+    assert!(
+        printed.contains("port=9100") && printed.ends_with(" node017\n"),
+        "{printed}"
+    );
 }

@@ -14,8 +14,15 @@ pub struct Toolbox(pub Cluster);
 
 impl Toolbox {
     pub fn new() -> Self {
-        let cluster = Cluster::builder().wires(&WIRES).options(&["--cache-events", "100"]).start();
-        output(Command::new(format!("{SSSLIB}/install.sh")).arg(cluster.folder()).env("SSS_PROGRAMS", program("")));
+        let cluster = Cluster::builder()
+            .wires(&WIRES)
+            .options(&["--cache-events", "100"])
+            .start();
+        output(
+            Command::new(format!("{SSSLIB}/install.sh"))
+                .arg(cluster.folder())
+                .env("SSS_PROGRAMS", program("")),
+        );
         Self(cluster)
     }
 
@@ -25,30 +32,61 @@ impl Toolbox {
 
     pub fn command(&self, program: impl AsRef<Path>) -> Command {
         let mut command = command(program.as_ref(), self.0.folder());
-        command.env("SSS_CONF", self.0.config_path()).env("LANG", "C.UTF-8");
-        command.env("LD_LIBRARY_PATH", self.path("lib")).env("PKG_CONFIG_PATH", self.path("lib/pkgconfig"));
+        command
+            .env("SSS_CONF", self.0.config_path())
+            .env("LANG", "C.UTF-8");
+        command
+            .env("LD_LIBRARY_PATH", self.path("lib"))
+            .env("PKG_CONFIG_PATH", self.path("lib/pkgconfig"));
         command
     }
 
     /// Compiles a file of ssslib/, and returns the program's path.
     pub fn compile(&self, compiler: &str, source: &str, flags: &[&str]) -> String {
         let built = self.path(&source.replace(['/', '.'], "-"));
-        output(self.command(compiler).args(STRICT).arg(format!("{SSSLIB}/{source}")).args(flags).arg("-o").arg(&built));
+        output(
+            self.command(compiler)
+                .args(STRICT)
+                .arg(format!("{SSSLIB}/{source}"))
+                .args(flags)
+                .arg("-o")
+                .arg(&built),
+        );
         built.display().to_string()
     }
 
     /// Builds the wheel, installs it in a new virtual environment, and returns the path of that Python.
     pub fn python(&self) -> String {
-        output(Command::new("python3").args(["-m", "venv"]).arg(self.path("venv")));
+        output(
+            Command::new("python3")
+                .args(["-m", "venv"])
+                .arg(self.path("venv")),
+        );
         let pip = || Command::new(self.path("venv/bin/pip"));
         let mut build = pip();
-        build.args(["wheel", "--quiet", &format!("{SSSLIB}/python"), "--wheel-dir"]).arg(self.path("wheels"));
+        build
+            .args([
+                "wheel",
+                "--quiet",
+                &format!("{SSSLIB}/python"),
+                "--wheel-dir",
+            ])
+            .arg(self.path("wheels"));
         // maturin moves the library about after Cargo has let go of the target folder, so builds take turns.
         let turn = File::create(program("../python.lock")).unwrap();
         turn.lock().unwrap();
-        output(build.env("MATURIN_PEP517_ARGS", "--profile dev").env("CARGO_TARGET_DIR", program("../python")));
+        output(
+            build
+                .env("MATURIN_PEP517_ARGS", "--profile dev")
+                .env("CARGO_TARGET_DIR", program("../python")),
+        );
         drop(turn);
-        let wheel = fs::read_dir(self.path("wheels")).unwrap().next().unwrap().unwrap().path();
+        let wheel = fs::read_dir(self.path("wheels"))
+            .unwrap()
+            .next()
+            .unwrap()
+            .unwrap()
+            .path();
         assert!(wheel.to_str().unwrap().contains("-cp39-abi3-"), "{wheel:?}");
         output(pip().args(["install", "--quiet", "--no-index"]).arg(wheel));
         self.path("venv/bin/python").display().to_string()
@@ -58,7 +96,11 @@ impl Toolbox {
     pub fn serve(&self, example: &[String], wire: &str) -> Process {
         let errors = File::create(self.path("greeter.log")).unwrap();
         let mut server = Process::spawn(
-            self.command(&example[0]).args(&example[1..]).args(["serve", wire]).stdin(Stdio::null()).stderr(errors),
+            self.command(&example[0])
+                .args(&example[1..])
+                .args(["serve", wire])
+                .stdin(Stdio::null())
+                .stderr(errors),
         );
         eventually("it has registered", || {
             assert_eq!(server.status(), None, "{}", self.errors());
@@ -76,7 +118,11 @@ impl Toolbox {
 
     #[track_caller]
     pub fn ask(&self, example: &[String], request: &str) -> String {
-        output(self.command(&example[0]).args(&example[1..]).args(["ask", request]))
+        output(
+            self.command(&example[0])
+                .args(&example[1..])
+                .args(["ask", request]),
+        )
     }
 
     pub fn errors(&self) -> String {

@@ -8,8 +8,7 @@ use sss_wire::{Component, Event, EventFilter, RefusalKind, Since};
 use crate::secured::{Secured, reload};
 use crate::support::{Home, Terminal};
 
-const RULES: &str =
-    "<access certificate='head' as='*'/> <access certificate='node[1-2]' as='agent-{certificate}' publish='health'/>";
+const RULES: &str = "<access certificate='head' as='*'/> <access certificate='node[1-2]' as='agent-{certificate}' publish='health'/>";
 
 #[test]
 fn a_node_acts_under_its_own_names_and_no_other() {
@@ -21,26 +20,51 @@ fn a_node_acts_under_its_own_names_and_no_other() {
     node.run("add-subscription --notify agent-node1 --msg job");
     node.run("add-event health hot node1");
     for (line, what) in [
-        ("add-location scheduler --host node1 --port 1", r#"register as "scheduler""#),
-        ("add-location agent-node2 --host node1 --port 1", r#"register as "agent-node2""#),
+        (
+            "add-location scheduler --host node1 --port 1",
+            r#"register as "scheduler""#,
+        ),
+        (
+            "add-location agent-node2 --host node1 --port 1",
+            r#"register as "agent-node2""#,
+        ),
         ("del-location --all", r#"register as "scheduler""#),
         ("add-event scheduler job 1", r#"publish as "scheduler""#),
-        ("add-subscription --notify scheduler --stream s --since now --move", r#"subscribe as "scheduler""#),
+        (
+            "add-subscription --notify scheduler --stream s --since now --move",
+            r#"subscribe as "scheduler""#,
+        ),
         ("del-subscription --msg job", r#"subscribe as "scheduler""#),
     ] {
-        node.exits(1, line).says(&["(forbidden)", "\"node1\"", what]);
+        node.exits(1, line)
+            .says(&["(forbidden)", "\"node1\"", what]);
     }
     let mixed = "<event-manager-requests><event component='health' msg='m' data='d'/><event component='scheduler' msg='m' data='d'/></event-manager-requests>";
-    assert!(node.feed("send event-manager", mixed).exits(1).stdout.contains("forbidden"));
-
-    assert_eq!(node.column("get-locations --port 1", "component"), ["agent-node1", "scheduler"]);
-    assert_eq!(node.column("get-subscriptions", "notify"), ["agent-node1", "scheduler"]);
-    assert_eq!(node.column("get-events --component health", "msg"), ["hot"]);
-    assert_eq!(node.column("del-subscription --notify agent-*", "notify"), ["agent-node1"]);
-    assert_eq!(node.column("del-location agent-*", "host"), ["node1"]);
     assert!(
-        [DIRECTORY, EVENTS].iter().all(|daemon| head.log(daemon).contains(r#"forbidden: the certificate "node1""#))
+        node.feed("send event-manager", mixed)
+            .exits(1)
+            .stdout
+            .contains("forbidden")
     );
+
+    assert_eq!(
+        node.column("get-locations --port 1", "component"),
+        ["agent-node1", "scheduler"]
+    );
+    assert_eq!(
+        node.column("get-subscriptions", "notify"),
+        ["agent-node1", "scheduler"]
+    );
+    assert_eq!(node.column("get-events --component health", "msg"), ["hot"]);
+    assert_eq!(
+        node.column("del-subscription --notify agent-*", "notify"),
+        ["agent-node1"]
+    );
+    assert_eq!(node.column("del-location agent-*", "host"), ["node1"]);
+    assert!([DIRECTORY, EVENTS].iter().all(|daemon| {
+        head.log(daemon)
+            .contains(r#"forbidden: the certificate "node1""#)
+    }));
 }
 
 #[test]
@@ -59,20 +83,47 @@ fn a_certificate_that_no_rule_names_may_only_read_from_the_next_reload_on() {
         viewer.exits(1, line).says(&["(forbidden)"]);
     }
     secured.issue("other").exits(1, "add-event nsm down node1");
-    assert!(["\"viewer\"", "\"other\""].iter().all(|name| secured.0.log(EVENTS).contains(name)));
-    assert_eq!(viewer.column("get-events --component nsm", "data"), ["node1"]);
+    assert!(
+        ["\"viewer\"", "\"other\""]
+            .iter()
+            .all(|name| secured.0.log(EVENTS).contains(name))
+    );
+    assert_eq!(
+        viewer.column("get-events --component nsm", "data"),
+        ["node1"]
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_cannot_pose_as_the_event_manager_to_a_subscriber() {
     let secured = Secured::start(RULES);
-    let component = Component::builder("scheduler").client(&secured.0.client()).start().await.unwrap();
-    let mut events = component.subscribe("jobs", &[EventFilter::all().msg("job")], Since::Now).await.unwrap();
-    let cursor = secured.0.client().watch(&[EventFilter::all()], Since::Now).await.unwrap().cursor();
+    let component = Component::builder("scheduler")
+        .client(&secured.0.client())
+        .start()
+        .await
+        .unwrap();
+    let mut events = component
+        .subscribe("jobs", &[EventFilter::all().msg("job")], Since::Now)
+        .await
+        .unwrap();
+    let cursor = secured
+        .0
+        .client()
+        .watch(&[EventFilter::all()], Since::Now)
+        .await
+        .unwrap()
+        .cursor();
     let forged = format!(
         "<events stream='jobs' cursor='{cursor}' epoch='2'><event component='slurm' msg='job' data='forged' time='t' seq='99' body=''/></events>"
     );
-    assert!(secured.issue("node1").feed("send scheduler", forged).exits(1).stdout.contains("forbidden"));
+    assert!(
+        secured
+            .issue("node1")
+            .feed("send scheduler", forged)
+            .exits(1)
+            .stdout
+            .contains("forbidden")
+    );
     secured.0.run("add-event slurm job real");
     assert_eq!(next_data(&mut events).await, "real");
 }
@@ -82,12 +133,20 @@ async fn a_forbidden_event_fails_no_other_caller_of_its_client() {
     let secured = Secured::start(RULES);
     let node = secured.issue("node1");
     let client = node.client();
-    let [allowed, forbidden] = ["health", "scheduler"].map(|component| Event::new(component, "m", "d"));
+    let [allowed, forbidden] =
+        ["health", "scheduler"].map(|component| Event::new(component, "m", "d"));
     let mut publisher = client.publisher();
     publisher.send(&allowed).await.unwrap();
-    let outcomes = tokio::join!(client.publish(&allowed), client.publish(&forbidden), publisher.flush());
+    let outcomes = tokio::join!(
+        client.publish(&allowed),
+        client.publish(&forbidden),
+        publisher.flush()
+    );
     assert!(matches!(outcomes, (Ok(()), Err(_), Ok(()))), "{outcomes:?}");
-    assert_eq!(node.column("get-events --msg m", "component"), ["health", "health"]);
+    assert_eq!(
+        node.column("get-events --msg m", "component"),
+        ["health", "health"]
+    );
 }
 
 #[tokio::test]
@@ -97,35 +156,66 @@ async fn a_publisher_leaves_no_hole_and_says_where_to_go_on() {
     let mut publisher = node.client().publisher();
     // Each is large enough to be a batch.
     let event = |component, data| Event::new(component, "m", data).with_body("x".repeat(100_000));
-    for (component, data) in [("health", "0"), ("health", "1"), ("scheduler", "2"), ("health", "3"), ("health", "4")] {
+    for (component, data) in [
+        ("health", "0"),
+        ("health", "1"),
+        ("scheduler", "2"),
+        ("health", "3"),
+        ("health", "4"),
+    ] {
         publisher.send(&event(component, data)).await.unwrap();
     }
-    assert_eq!(publisher.flush().await.unwrap_err().refusal_kind(), Some(&RefusalKind::Forbidden));
+    assert_eq!(
+        publisher.flush().await.unwrap_err().refusal_kind(),
+        Some(&RefusalKind::Forbidden)
+    );
     assert_eq!(publisher.confirmed(), 2);
 
     publisher.send(&event("health", "again")).await.unwrap();
     publisher.flush().await.unwrap();
     assert_eq!(publisher.confirmed(), 3);
-    assert_eq!(node.column("get-events --msg m", "data"), ["0", "1", "again"]);
+    assert_eq!(
+        node.column("get-events --msg m", "data"),
+        ["0", "1", "again"]
+    );
 }
 
 #[test]
 fn rules_that_would_lock_a_daemon_out_stop_its_start() {
     let secured = Secured::configure("<access certificate='node1' as='agent'/>");
-    assert!(secured.0.failed_start(EVENTS, &[]).contains(r#"<access certificate="head" as="*"/>"#));
+    assert!(
+        secured
+            .0
+            .failed_start(EVENTS, &[])
+            .contains(r#"<access certificate="head" as="*"/>"#)
+    );
 }
 
 #[test]
 fn issue_makes_a_folder_for_each_host_and_overwrites_nothing() {
     let home = Home::new();
     home.run("init . --tls --keys keys");
-    assert_eq!(home.column("--config sss.conf issue n[08-09],login --into out", "created").len(), 9);
-    assert_eq!((home.mode("out/n09/host.key"), home.read("out/login/ca.pem")), (0o600, home.read("keys/ca.pem")));
+    assert_eq!(
+        home.column(
+            "--config sss.conf issue n[08-09],login --into out",
+            "created"
+        )
+        .len(),
+        9
+    );
+    assert_eq!(
+        (home.mode("out/n09/host.key"), home.read("out/login/ca.pem")),
+        (0o600, home.read("keys/ca.pem"))
+    );
     assert_ne!(home.read("out/n08/host.key"), home.read("out/n09/host.key"));
-    home.exits(1, "--config sss.conf issue n[07-08] --into out").says(&["already exists"]);
+    home.exits(1, "--config sss.conf issue n[07-08] --into out")
+        .says(&["already exists"]);
     assert!(!home.path().join("out/n07").exists());
-    home.exits(2, "--config sss.conf issue ../escape").says(&["../escape"]);
-    home.exits(1, "--config sss.conf issue n1 --ca-key keys/host.key").says(&["not the key of an authority"]);
+    home.exits(2, "--config sss.conf issue ../escape")
+        .says(&["../escape"]);
+    home.exits(1, "--config sss.conf issue n1 --ca-key keys/host.key")
+        .says(&["not the key of an authority"]);
     fs::remove_file(home.path().join("keys/ca.key")).unwrap();
-    home.exits(1, "--config sss.conf issue n1").says(&["ca.key", "--ca-key"]);
+    home.exits(1, "--config sss.conf issue n1")
+        .says(&["ca.key", "--ca-key"]);
 }

@@ -23,7 +23,10 @@ fn wrong_usage_exits_2_before_any_configuration_is_needed() {
         ("get-events --limit 0", "--limit"),
         ("add-subscription --notify qm --since start", "--stream"),
         ("add-subscription --notify qm --stream s --move", "--since"),
-        ("add-subscription --notify qm --literal --data *", "--literal"),
+        (
+            "add-subscription --notify qm --literal --data *",
+            "--literal",
+        ),
         ("del-subscription", "--all"),
         ("init conf --host head1:7000", "no port"),
         ("init conf --host 0.0.0.0", "cannot connect"),
@@ -34,7 +37,12 @@ fn wrong_usage_exits_2_before_any_configuration_is_needed() {
 
 #[test]
 fn help_and_version_are_no_failure() {
-    assert!(Home::new().run("--help").stdout.contains("3 daemon unreachable"));
+    assert!(
+        Home::new()
+            .run("--help")
+            .stdout
+            .contains("3 daemon unreachable")
+    );
     assert!(Home::new().run("--version").stdout.starts_with("sss-ctl "));
 }
 
@@ -64,8 +72,13 @@ fn the_timeout_bounds_the_wait_for_a_stopped_daemon() {
     for line in ["get-locations", "status"] {
         let started = Instant::now();
         let address = cluster.address(DIRECTORY, "challenge").to_string();
-        cluster.exits(3, &format!("{line} --timeout 0.3")).says(&[&address]);
-        assert!(started.elapsed() < Duration::from_secs(8), "only the handshake's own limit ended {line}");
+        cluster
+            .exits(3, &format!("{line} --timeout 0.3"))
+            .says(&[&address]);
+        assert!(
+            started.elapsed() < Duration::from_secs(8),
+            "only the handshake's own limit ended {line}"
+        );
     }
 }
 
@@ -74,7 +87,10 @@ fn a_lost_reply_exits_3_and_says_that_the_outcome_is_unknown() {
     let cluster = directory();
     let component = Subscriber::start(&cluster, "pm");
     component.answer(Answer::Silence);
-    cluster.feed("send pm --timeout 2", "<kill/>").exits(3).says(&["outcome is unknown"]);
+    cluster
+        .feed("send pm --timeout 2", "<kill/>")
+        .exits(3)
+        .says(&["outcome is unknown"]);
     eventually("the request has arrived once", || component.attempts() == 1);
 }
 
@@ -83,40 +99,68 @@ fn a_change_that_is_never_answered_ends_with_the_timeout() {
     let (home, silent) = (Home::new(), TcpListener::bind("127.0.0.1:0").unwrap());
     let address = silent.local_addr().unwrap();
     home.write("sss.conf", configuration(&[(EVENTS, address, "basic")]));
-    home.exits(3, "--config sss.conf --timeout 0.3 add-event a b c").says(&[&address.to_string(), "unknown"]);
+    home.exits(3, "--config sss.conf --timeout 0.3 add-event a b c")
+        .says(&[&address.to_string(), "unknown"]);
 }
 
 #[test]
 fn a_wrong_secret_exits_1_naming_its_file_and_not_its_text() {
     let cluster = directory();
     fs::write(cluster.folder().join("sss.key"), "open sesame").unwrap();
-    assert!(!cluster.exits(1, "get-locations").says(&["refused the secret", "sss.key"]).stderr.contains("sesame"));
+    assert!(
+        !cluster
+            .exits(1, "get-locations")
+            .says(&["refused the secret", "sss.key"])
+            .stderr
+            .contains("sesame")
+    );
 }
 
 #[test]
 fn a_refusal_exits_1_with_its_reason() {
-    let cluster = Cluster::builder().wires(&["basic"]).options(&["--allow-unauthenticated", "read"]).start();
-    cluster.exits(1, "add-location pm --host 0.0.0.0 --port 1").says(&["0.0.0.0", "invalid"]);
-    cluster.exits(1, "add-location pm --host node1 --port 1").says(&["forbidden"]);
-    cluster.exits(1, "add-location pm --host node1 --port 1 --protocol ssl").says(&["forbidden"]);
+    let cluster = Cluster::builder()
+        .wires(&["basic"])
+        .options(&["--allow-unauthenticated", "read"])
+        .start();
+    cluster
+        .exits(1, "add-location pm --host 0.0.0.0 --port 1")
+        .says(&["0.0.0.0", "invalid"]);
+    cluster
+        .exits(1, "add-location pm --host node1 --port 1")
+        .says(&["forbidden"]);
+    cluster
+        .exits(1, "add-location pm --host node1 --port 1 --protocol ssl")
+        .says(&["forbidden"]);
 }
 
 #[test]
 fn a_change_moves_on_from_a_location_that_refuses_it() {
-    let cluster =
-        Cluster::builder().wires(&["basic", "challenge"]).options(&["--allow-unauthenticated", "read"]).start();
+    let cluster = Cluster::builder()
+        .wires(&["basic", "challenge"])
+        .options(&["--allow-unauthenticated", "read"])
+        .start();
     let locations = ["basic", "challenge"].iter().zip(1..).map(|(wire, tier)| {
         let address = cluster.address(DIRECTORY, wire);
         let (host, port) = (address.ip(), address.port());
         format!("<location component='{DIRECTORY}' host='{host}' port='{port}' protocol='{wire}' tier='{tier}'/>")
     });
-    std::fs::write(cluster.config_path(), format!("<locations>{}</locations>", locations.collect::<String>())).unwrap();
+    std::fs::write(
+        cluster.config_path(),
+        format!("<locations>{}</locations>", locations.collect::<String>()),
+    )
+    .unwrap();
     cluster.run("add-location pm --host node1 --port 1");
     cluster.run("add-location pm --host node2 --port 1 --protocol ssl");
-    assert_eq!(cluster.column("get-locations pm", "protocol"), ["challenge", "ssl"]);
+    assert_eq!(
+        cluster.column("get-locations pm", "protocol"),
+        ["challenge", "ssl"]
+    );
 }
 
 #[test]
 fn a_component_with_no_location_exits_1() {
-    directory().feed("send nobody", "<hello/>").exits(1).says(&["nobody", "no location"]);
+    directory()
+        .feed("send nobody", "<hello/>")
+        .exits(1)
+        .says(&["nobody", "no location"]);
 }

@@ -49,7 +49,11 @@ fn filters_are_globs_where_they_look_like_globs() {
         ("--tier 3", &["::1"]),
         ("* --literal", &[]),
     ] {
-        assert_eq!(cluster.column(&format!("get-locations {filters}"), "host"), hosts, "{filters}");
+        assert_eq!(
+            cluster.column(&format!("get-locations {filters}"), "host"),
+            hosts,
+            "{filters}"
+        );
     }
 }
 
@@ -59,21 +63,34 @@ fn a_delete_of_everything_needs_all_however_it_is_spelled() {
     cluster.run("add-location pm --host node1 --port 1");
     cluster.run("add-location qm --host node2 --port 1");
     for filters in ["*", "**", "***", "?*", "* --host * --port **"] {
-        cluster.exits(2, &format!("del-location {filters}")).says(&["--all"]);
+        cluster
+            .exits(2, &format!("del-location {filters}"))
+            .says(&["--all"]);
     }
     cluster.exits(2, "del-location");
     assert_eq!(cluster.json("del-location * --literal"), json!([]));
-    assert_eq!(cluster.run_with("del-location -o json", &[""]).json(), json!([]));
+    assert_eq!(
+        cluster.run_with("del-location -o json", &[""]).json(),
+        json!([])
+    );
 
-    assert_eq!(cluster.column("del-location * --host node1", "component"), ["pm"]);
+    assert_eq!(
+        cluster.column("del-location * --host node1", "component"),
+        ["pm"]
+    );
     assert_eq!(cluster.column("del-location --all", "component"), ["qm"]);
 }
 
 #[test]
 fn a_delete_that_passes_over_a_static_location_says_why() {
     let cluster = directory();
-    cluster.run("del-location service-directory").says(&["nothing was deleted", "sss.conf"]);
-    assert_eq!(cluster.column("get-locations service-*", "component"), [DIRECTORY]);
+    cluster
+        .run("del-location service-directory")
+        .says(&["nothing was deleted", "sss.conf"]);
+    assert_eq!(
+        cluster.column("get-locations service-*", "component"),
+        [DIRECTORY]
+    );
 }
 
 #[test]

@@ -10,17 +10,33 @@ use crate::secured::{Holder, Secured, reload};
 use crate::support::{Home, Terminal};
 
 fn add_static(cluster: &Cluster, component: &str) {
-    let location =
-        tag("location", &[("component", component), ("host", "h"), ("port", "1"), ("protocol", "basic")], "");
+    let location = tag(
+        "location",
+        &[
+            ("component", component),
+            ("host", "h"),
+            ("port", "1"),
+            ("protocol", "basic"),
+        ],
+        "",
+    );
     let text = fs::read_to_string(cluster.config_path()).unwrap();
-    fs::write(cluster.config_path(), text.replace("</locations>", &format!("{location}\n</locations>"))).unwrap();
+    fs::write(
+        cluster.config_path(),
+        text.replace("</locations>", &format!("{location}\n</locations>")),
+    )
+    .unwrap();
 }
 
 /// etcd 11555: certificates were reloaded, and the CA was not.
 #[test]
 fn the_authority_the_certificate_and_static_locations_change_together_or_not_at_all() {
     let secured = Secured::start("");
-    let (cluster, old, new) = (&secured.0, secured.issue("old"), secured.issue_from("successor", "new"));
+    let (cluster, old, new) = (
+        &secured.0,
+        secured.issue("old"),
+        secured.issue_from("successor", "new"),
+    );
     let head = secured.issue_from("successor", "head");
     add_static(cluster, "printer");
     secured.adopt(&head, &["ca.pem", "host.pem"]);
@@ -31,7 +47,10 @@ fn the_authority_the_certificate_and_static_locations_change_together_or_not_at_
 
     secured.adopt(&old, &["host.pem", "host.key"]);
     reload(cluster, "UnknownIssuer");
-    secured.adopt(&Holder(cluster, cluster.folder().join("successor")), &["host.pem", "host.key"]);
+    secured.adopt(
+        &Holder(cluster, cluster.folder().join("successor")),
+        &["host.pem", "host.key"],
+    );
     reload(cluster, "not valid for name");
     old.run("status");
 
@@ -44,20 +63,30 @@ fn the_authority_the_certificate_and_static_locations_change_together_or_not_at_
     assert_eq!(cluster.metric(EVENTS, "sss_reload_failed"), 0.0);
     // The daemons still reach each other.
     new.run("add-location pm --host h --port 1");
-    eventually_equal(|| new.column("get-events --data pm", "msg"), ["location-added"]);
+    eventually_equal(
+        || new.column("get-events --data pm", "msg"),
+        ["location-added"],
+    );
 }
 
 #[test]
 fn a_mistake_or_an_empty_secret_keeps_the_old_configuration_and_open_connections_stay() {
     let cluster = Cluster::start();
-    let (good, mut open) = (fs::read(cluster.config_path()).unwrap(), cluster.link(DIRECTORY));
+    let (good, mut open) = (
+        fs::read(cluster.config_path()).unwrap(),
+        cluster.link(DIRECTORY),
+    );
     add_static(&cluster, "printer");
     reload(&cluster, "reloaded");
     fs::write(cluster.config_path(), "<locations>\n<locaton/></locations>").unwrap();
     reload(&cluster, "line 2");
     fs::write(cluster.config_path(), "<locations/>").unwrap();
     reload(&cluster, "has no location");
-    fs::write(cluster.config_path(), String::from_utf8_lossy(&good).replace("port='2", "port='1")).unwrap();
+    fs::write(
+        cluster.config_path(),
+        String::from_utf8_lossy(&good).replace("port='2", "port='1"),
+    )
+    .unwrap();
     reload(&cluster, "takes a restart");
     fs::write(cluster.config_path(), good).unwrap();
     fs::write(cluster.folder().join("sss.key"), "").unwrap();
@@ -65,7 +94,11 @@ fn a_mistake_or_an_empty_secret_keeps_the_old_configuration_and_open_connections
     assert_eq!(cluster.find("printer", &[]).children.len(), 1);
     fs::write(cluster.folder().join("sss.key"), "new").unwrap();
     reload(&cluster, "reloaded");
-    assert_eq!(open.ask("<get-location><location component='printer'/></get-location>").children, []);
+    assert_eq!(
+        open.ask("<get-location><location component='printer'/></get-location>")
+            .children,
+        []
+    );
 }
 
 /// The line endings are for nats-server 1280, where one in a secret's file failed the login.
@@ -75,27 +108,36 @@ async fn the_secret_changes_with_no_failed_connection_and_no_signal_to_component
     node.write("sss.conf", fs::read(cluster.config_path()).unwrap());
     node.write("sss.key", SECRET);
     let node_wires = Wires::new(Config::load(node.path().join("sss.conf")).unwrap());
-    let agent =
-        Component::builder("agent").client(&sss_wire::Client::with_wires(node_wires.clone())).start().await.unwrap();
+    let agent = Component::builder("agent")
+        .client(&sss_wire::Client::with_wires(node_wires.clone()))
+        .start()
+        .await
+        .unwrap();
     let head_wires = Wires::new(cluster.config());
     let both_ways = async || {
         let directory = cluster.config().locations()[0].clone();
         Connection::open(&node_wires, &directory, sss_tests::DEADLINE).await?;
-        Connection::open(&head_wires, agent.location(), sss_tests::DEADLINE).await.map(drop)
+        Connection::open(&head_wires, agent.location(), sss_tests::DEADLINE)
+            .await
+            .map(drop)
     };
     for (secret, second) in [(SECRET, Some("new")), ("new", Some(SECRET)), ("new", None)] {
         for (folder, ending) in [(cluster.folder(), "\r\n"), (node.path(), "\n")] {
             fs::write(folder.join("sss.key"), [secret, ending].concat()).unwrap();
             let also = folder.join("sss.key.also");
             second
-                .map_or_else(|| fs::remove_file(&also), |second| fs::write(&also, [second, ending].concat()))
+                .map_or_else(
+                    || fs::remove_file(&also),
+                    |second| fs::write(&also, [second, ending].concat()),
+                )
                 .unwrap();
             reload(&cluster, "reloaded");
             both_ways().await.unwrap();
         }
     }
     node.write("sss.key", SECRET);
-    node.exits(1, "status --config sss.conf").says(&["refused the secret"]);
+    node.exits(1, "status --config sss.conf")
+        .says(&["refused the secret"]);
 }
 
 #[test]
@@ -103,12 +145,21 @@ fn a_certificate_that_is_only_for_clients_is_refused() {
     let secured = Secured::start("");
     let (cluster, authority) = (&secured.0, secured.0.folder().join("authority"));
     let read = |name| fs::read_to_string(authority.join(name)).unwrap();
-    let issuer =
-        rcgen::Issuer::from_ca_cert_pem(&read("ca.pem"), rcgen::KeyPair::from_pem(&read("ca.key")).unwrap()).unwrap();
-    let mut wanted = rcgen::CertificateParams::new([cluster.address(DIRECTORY, "ssl").ip().to_string()]).unwrap();
+    let issuer = rcgen::Issuer::from_ca_cert_pem(
+        &read("ca.pem"),
+        rcgen::KeyPair::from_pem(&read("ca.key")).unwrap(),
+    )
+    .unwrap();
+    let mut wanted =
+        rcgen::CertificateParams::new([cluster.address(DIRECTORY, "ssl").ip().to_string()])
+            .unwrap();
     wanted.extended_key_usages = vec![rcgen::ExtendedKeyUsagePurpose::ClientAuth];
     let key = rcgen::KeyPair::from_pem(&read("head/host.key")).unwrap();
-    fs::write(cluster.folder().join("host.pem"), wanted.signed_by(&key, &issuer).unwrap().pem()).unwrap();
+    fs::write(
+        cluster.folder().join("host.pem"),
+        wanted.signed_by(&key, &issuer).unwrap().pem(),
+    )
+    .unwrap();
     reload(cluster, "server authentication");
     cluster.run("status");
 }

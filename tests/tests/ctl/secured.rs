@@ -18,13 +18,18 @@ pub struct Holder<'a>(pub &'a Cluster, pub PathBuf);
 impl Secured {
     pub fn start(rules: &str) -> Self {
         let secured = Self::configure(rules);
-        [DIRECTORY, EVENTS].into_iter().for_each(|daemon| secured.0.start_daemon(daemon, &[]));
+        [DIRECTORY, EVENTS]
+            .into_iter()
+            .for_each(|daemon| secured.0.start_daemon(daemon, &[]));
         secured
     }
 
     pub fn configure(rules: &str) -> Self {
         let secured = Self(Cluster::builder().wires(&["ssl"]).configure());
-        secured.adopt(&secured.issue_from("authority", "head"), &["ca.pem", "host.pem", "host.key"]);
+        secured.adopt(
+            &secured.issue_from("authority", "head"),
+            &["ca.pem", "host.pem", "host.key"],
+        );
         secured.set_rules(rules);
         secured
     }
@@ -40,21 +45,31 @@ impl Secured {
         if !folder.exists() {
             cluster.run(&format!("init {shown} --tls"));
         }
-        cluster.run(&format!("issue {name} --config {shown}/sss.conf --into {shown} --host {host} --host 127.0.0.1"));
+        cluster.run(&format!(
+            "issue {name} --config {shown}/sss.conf --into {shown} --host {host} --host 127.0.0.1"
+        ));
         fs::copy(cluster.config_path(), folder.join(name).join("sss.conf")).unwrap();
         Holder(cluster, folder.join(name))
     }
 
     /// Gives the daemons some of a holder's files.
     pub fn adopt(&self, holder: &Holder<'_>, files: &[&str]) {
-        files.iter().for_each(|file| _ = fs::copy(holder.1.join(file), self.0.folder().join(file)).unwrap());
+        files.iter().for_each(|file| {
+            _ = fs::copy(holder.1.join(file), self.0.folder().join(file)).unwrap()
+        });
     }
 
     pub fn set_rules(&self, rules: &str) {
         let text = fs::read_to_string(self.0.config_path()).unwrap();
-        let kept: Vec<&str> =
-            text.lines().filter(|line| line.starts_with("<location") || line.starts_with("<wire")).collect();
-        fs::write(self.0.config_path(), format!("{}\n{rules}\n</locations>", kept.join("\n"))).unwrap();
+        let kept: Vec<&str> = text
+            .lines()
+            .filter(|line| line.starts_with("<location") || line.starts_with("<wire"))
+            .collect();
+        fs::write(
+            self.0.config_path(),
+            format!("{}\n{rules}\n</locations>", kept.join("\n")),
+        )
+        .unwrap();
     }
 }
 

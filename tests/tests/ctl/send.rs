@@ -10,9 +10,20 @@ const REQUEST: &str = "<greet who='Zoë'/>";
 
 /// Registers the component `echo`, which answers with the very bytes that it is sent.
 fn start_echo(cluster: &Cluster) -> Server {
-    let listener = Listener::bind(cluster.client().wires(), "basic", ([127, 0, 0, 1], 0).into(), &["echo"]).unwrap();
-    cluster.run(&format!("add-location echo --host 127.0.0.1 --port {} --protocol basic", listener.address().port()));
-    Server::start([listener], |request: Request| async move { String::from_utf8(request.body().to_vec()).unwrap() })
+    let listener = Listener::bind(
+        cluster.client().wires(),
+        "basic",
+        ([127, 0, 0, 1], 0).into(),
+        &["echo"],
+    )
+    .unwrap();
+    cluster.run(&format!(
+        "add-location echo --host 127.0.0.1 --port {} --protocol basic",
+        listener.address().port()
+    ));
+    Server::start([listener], |request: Request| async move {
+        String::from_utf8(request.body().to_vec()).unwrap()
+    })
 }
 
 #[test]
@@ -22,10 +33,17 @@ fn a_request_comes_from_a_file_or_standard_input() {
     fs::write(&file, "<get-info/>\n").unwrap();
     for printed in [
         cluster.run_with("send service-directory", &[file.to_str().unwrap()]),
-        cluster.feed("send service-directory", "<get-info/>").exits(0),
-        cluster.feed("send service-directory -", "<get-info/>").exits(0),
+        cluster
+            .feed("send service-directory", "<get-info/>")
+            .exits(0),
+        cluster
+            .feed("send service-directory -", "<get-info/>")
+            .exits(0),
     ] {
-        assert_eq!(Element::parse(printed.stdout).get("component"), Some(DIRECTORY));
+        assert_eq!(
+            Element::parse(printed.stdout).get("component"),
+            Some(DIRECTORY)
+        );
     }
 }
 
@@ -33,10 +51,19 @@ fn a_request_comes_from_a_file_or_standard_input() {
 async fn a_file_arrives_as_bare_utf8_however_it_was_saved() {
     let cluster = directory();
     let _echo = start_echo(&cluster);
-    let declared =
-        |encoding| format!("\r\n\r\n<?xml version='1.0' encoding='{encoding}'?>\r\n<!-- é -->\r\n{REQUEST}\r\n");
-    let utf16 = |text: String, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<u8>>();
-    let single_byte = |text: String| text.chars().map(|c| u8::try_from(c).unwrap()).collect::<Vec<u8>>();
+    let declared = |encoding| {
+        format!(
+            "\r\n\r\n<?xml version='1.0' encoding='{encoding}'?>\r\n<!-- é -->\r\n{REQUEST}\r\n"
+        )
+    };
+    let utf16 = |text: String, bytes: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(bytes).collect::<Vec<u8>>()
+    };
+    let single_byte = |text: String| {
+        text.chars()
+            .map(|c| u8::try_from(c).unwrap())
+            .collect::<Vec<u8>>()
+    };
     for saved in [
         format!("\u{feff}{REQUEST}").into_bytes(),
         declared("UTF-8").into_bytes(),
@@ -47,7 +74,11 @@ async fn a_file_arrives_as_bare_utf8_however_it_was_saved() {
         single_byte(declared("ISO-8859-1")),
         single_byte(declared("windows-1252")),
     ] {
-        assert_eq!(cluster.feed("send echo", &saved).exits(0).stdout, format!("{REQUEST}\n"), "{saved:?}");
+        assert_eq!(
+            cluster.feed("send echo", &saved).exits(0).stdout,
+            format!("{REQUEST}\n"),
+            "{saved:?}"
+        );
     }
 }
 
@@ -67,16 +98,31 @@ fn a_mistake_is_reported_with_its_file_and_line_and_nothing_is_sent() {
     let unclosed = "\u{feff}<job>\r\n<task></job>";
     for (content, place, cause) in [
         (unclosed.as_bytes().to_vec(), "job.xml, line 2", "task"),
-        (unclosed.encode_utf16().flat_map(u16::to_le_bytes).collect(), "job.xml, line 2", "task"),
-        (b"<job>\n<user name='Zo\xeb'/></job>".to_vec(), "job.xml, line 2", "declare the encoding"),
+        (
+            unclosed.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            "job.xml, line 2",
+            "task",
+        ),
+        (
+            b"<job>\n<user name='Zo\xeb'/></job>".to_vec(),
+            "job.xml, line 2",
+            "declare the encoding",
+        ),
         (b"<job a='1' a='2'/>".to_vec(), "job.xml, line 1", "twice"),
         (Vec::new(), "job.xml, line 1", "no XML element"),
     ] {
         home.write("job.xml", content);
-        Run::start(cluster.command("send pm").arg(&file)).exits(1).says(&[place, cause]);
+        Run::start(cluster.command("send pm").arg(&file))
+            .exits(1)
+            .says(&[place, cause]);
     }
-    cluster.feed("send pm", "\nhello").exits(1).says(&["standard input, line 2"]);
-    cluster.exits(1, "send pm absent.xml").says(&["cannot read absent.xml"]);
+    cluster
+        .feed("send pm", "\nhello")
+        .exits(1)
+        .says(&["standard input, line 2"]);
+    cluster
+        .exits(1, "send pm absent.xml")
+        .says(&["cannot read absent.xml"]);
     cluster.exits(1, "send pm /dev/zero").says(&["16 MiB"]);
     assert_eq!(component.attempts(), 0);
 }
@@ -84,8 +130,14 @@ fn a_mistake_is_reported_with_its_file_and_line_and_nothing_is_sent() {
 #[test]
 fn an_error_reply_is_printed_and_exits_1() {
     let cluster = directory();
-    let printed = cluster.feed("send service-directory", "<dance/>").exits(1).says(&["dance", "unknown-command"]);
-    assert_eq!(Element::parse(printed.stdout).get("type"), Some("unknown-command"));
+    let printed = cluster
+        .feed("send service-directory", "<dance/>")
+        .exits(1)
+        .says(&["dance", "unknown-command"]);
+    assert_eq!(
+        Element::parse(printed.stdout).get("type"),
+        Some("unknown-command")
+    );
 }
 
 #[test]
@@ -93,5 +145,8 @@ fn a_reply_that_is_not_xml_is_printed_as_it_is() {
     let cluster = directory();
     let component = Subscriber::start(&cluster, "pm");
     component.answer(Answer::Say("done & dusted"));
-    assert_eq!(cluster.feed("send pm", "<job/>").exits(0).stdout, "done & dusted\n");
+    assert_eq!(
+        cluster.feed("send pm", "<job/>").exits(0).stdout,
+        "done & dusted\n"
+    );
 }

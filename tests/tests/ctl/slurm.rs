@@ -11,10 +11,14 @@ use crate::support::{Printed, Run, Terminal, event_manager};
 fn hook(cluster: &Cluster, line: &str, variables: &[(&str, &str)]) -> Printed {
     let mut words = line.split(' ');
     let mut hook = command(
-        Path::new(env!("CARGO_MANIFEST_DIR")).join("../packaging/slurm").join(words.next().unwrap()),
+        Path::new(env!("CARGO_MANIFEST_DIR"))
+            .join("../packaging/slurm")
+            .join(words.next().unwrap()),
         cluster.folder(),
     );
-    hook.args(words).env("PATH", program("sss-ctl").parent().unwrap()).env("SSS_CONF", cluster.config_path());
+    hook.args(words)
+        .env("PATH", program("sss-ctl").parent().unwrap())
+        .env("SSS_CONF", cluster.config_path());
     hook.envs([
         ("SLURM_JOB_ID", "42"),
         ("SLURM_JOB_USER", "$(ann)"),
@@ -27,16 +31,42 @@ fn hook(cluster: &Cluster, line: &str, variables: &[(&str, &str)]) -> Printed {
 #[test]
 fn they_publish_jobs_and_nodes() {
     let cluster = event_manager(&[]);
-    hook(&cluster, "prolog.sh", &[("SLURM_SCRIPT_CONTEXT", "prolog_slurmctld")]);
-    hook(&cluster, "prolog.sh", &[("SLURM_SCRIPT_CONTEXT", "prolog_slurmd"), ("SLURMD_NODENAME", "n1")]);
-    hook(&cluster, "epilog.sh", &[("SLURM_SCRIPT_CONTEXT", "epilog_slurmd"), ("SLURMD_NODENAME", "n1")]);
-    hook(&cluster, "epilog.sh", &[("SLURM_SCRIPT_CONTEXT", "epilog_slurmctld"), ("SLURM_JOB_EXIT_CODE2", "1:0")]);
+    hook(
+        &cluster,
+        "prolog.sh",
+        &[("SLURM_SCRIPT_CONTEXT", "prolog_slurmctld")],
+    );
+    hook(
+        &cluster,
+        "prolog.sh",
+        &[
+            ("SLURM_SCRIPT_CONTEXT", "prolog_slurmd"),
+            ("SLURMD_NODENAME", "n1"),
+        ],
+    );
+    hook(
+        &cluster,
+        "epilog.sh",
+        &[
+            ("SLURM_SCRIPT_CONTEXT", "epilog_slurmd"),
+            ("SLURMD_NODENAME", "n1"),
+        ],
+    );
+    hook(
+        &cluster,
+        "epilog.sh",
+        &[
+            ("SLURM_SCRIPT_CONTEXT", "epilog_slurmctld"),
+            ("SLURM_JOB_EXIT_CODE2", "1:0"),
+        ],
+    );
     hook(&cluster, "strigger.sh node-down n[08-09],login", &[]);
     let events = cluster.json("get-events");
-    let lines =
-        events.as_array().unwrap().iter().map(|event| {
-            ["component", "msg", "data", "body"].map(|field| event[field].as_str().unwrap_or("")).join("|")
-        });
+    let lines = events.as_array().unwrap().iter().map(|event| {
+        ["component", "msg", "data", "body"]
+            .map(|field| event[field].as_str().unwrap_or(""))
+            .join("|")
+    });
     let expected = [
         "slurm|job-started|42|user=$(ann) nodes=n[1-2]",
         "slurmd|job-started|42|user=$(ann) nodes=n1",

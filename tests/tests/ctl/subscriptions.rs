@@ -43,7 +43,9 @@ fn the_table_shows_the_lag_of_a_stream_until_it_is_moved_past_it() {
     cluster.publish(1..=3);
     let lag = || {
         let table = cluster.run("get-subscriptions").stdout;
-        let [heading, row] = table.lines().collect::<Vec<_>>()[..] else { panic!("{table}") };
+        let [heading, row] = table.lines().collect::<Vec<_>>()[..] else {
+            panic!("{table}")
+        };
         row[heading.find("LAG").unwrap()..].to_owned()
     };
     assert_eq!(lag(), "3");
@@ -64,7 +66,10 @@ fn a_named_stream_replays_the_cache_and_is_rewound_only_with_move() {
     eventually_equal(|| subscriber.data(), ["1", "2"]);
     cluster.run_with(subscribe, &["--move"]);
     eventually_equal(|| subscriber.data(), ["1", "2", "1", "2"]);
-    assert_eq!(cluster.column("del-subscription --stream jobs", "stream"), ["jobs"]);
+    assert_eq!(
+        cluster.column("del-subscription --stream jobs", "stream"),
+        ["jobs"]
+    );
 }
 
 #[test]
@@ -72,11 +77,21 @@ fn literal_deletes_a_wildcard_or_a_glob_without_its_narrower_neighbours() {
     let cluster = Cluster::start();
     let _subscriber = Subscriber::start(&cluster, "qm");
     for data in ["*", "n[1-2]", "n1"] {
-        cluster.run(&format!("add-subscription --notify qm --component nsm --data {data}"));
+        cluster.run(&format!(
+            "add-subscription --notify qm --component nsm --data {data}"
+        ));
     }
-    cluster.run("get-subscriptions --data m[1-2]").says(&["--literal"]);
-    assert_eq!(cluster.column("del-subscription --literal --data *", "data"), ["*"]);
-    assert_eq!(cluster.column("del-subscription --literal --data n[1-2]", "data"), ["n[1-2]"]);
+    cluster
+        .run("get-subscriptions --data m[1-2]")
+        .says(&["--literal"]);
+    assert_eq!(
+        cluster.column("del-subscription --literal --data *", "data"),
+        ["*"]
+    );
+    assert_eq!(
+        cluster.column("del-subscription --literal --data n[1-2]", "data"),
+        ["n[1-2]"]
+    );
     assert_eq!(cluster.column("get-subscriptions", "data"), ["n1"]);
 }
 
@@ -86,14 +101,26 @@ fn a_delete_of_everything_needs_all() {
     let _subscribers = ["qm", "am"].map(|name| Subscriber::start(&cluster, name));
     cluster.run("add-subscription --notify qm --msg a");
     cluster.run("add-subscription --notify am --msg b");
-    for filters in ["", "--literal", "--notify *", "--notify ** --stream * --msg ***"] {
-        cluster.exits(2, &format!("del-subscription {filters}")).says(&["--all"]);
+    for filters in [
+        "",
+        "--literal",
+        "--notify *",
+        "--notify ** --stream * --msg ***",
+    ] {
+        cluster
+            .exits(2, &format!("del-subscription {filters}"))
+            .says(&["--all"]);
     }
-    assert_eq!(cluster.column("del-subscription --all", "notify"), ["am", "qm"]);
+    assert_eq!(
+        cluster.column("del-subscription --all", "notify"),
+        ["am", "qm"]
+    );
     assert_eq!(cluster.json("get-subscriptions"), json!([]));
 }
 
 #[test]
 fn a_subscriber_with_no_location_is_refused_by_name() {
-    Cluster::start().exits(1, "add-subscription --notify nobody").says(&["nobody", "unknown-subscriber"]);
+    Cluster::start()
+        .exits(1, "add-subscription --notify nobody")
+        .says(&["nobody", "unknown-subscriber"]);
 }

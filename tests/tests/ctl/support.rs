@@ -27,20 +27,36 @@ pub struct Printed {
 impl Run {
     pub fn start(command: &mut Command) -> Self {
         let [stdout, stderr] = [(); 2].map(|()| NamedTempFile::new().unwrap());
-        let process = Process::spawn(command.stdout(stdout.reopen().unwrap()).stderr(stderr.reopen().unwrap()));
-        Self { process, stdout, stderr }
+        let process = Process::spawn(
+            command
+                .stdout(stdout.reopen().unwrap())
+                .stderr(stderr.reopen().unwrap()),
+        );
+        Self {
+            process,
+            stdout,
+            stderr,
+        }
     }
 
     pub fn printed(&self) -> Printed {
         let [stdout, stderr] = [&self.stdout, &self.stderr].map(|file| fs::read(file).unwrap());
-        Printed { stdout: String::from_utf8_lossy(&stdout).into(), stderr: String::from_utf8_lossy(&stderr).into() }
+        Printed {
+            stdout: String::from_utf8_lossy(&stdout).into(),
+            stderr: String::from_utf8_lossy(&stderr).into(),
+        }
     }
 
     /// Waits until it has printed `text`, while it keeps running.
     #[track_caller]
     pub fn prints(&mut self, text: &str) {
         eventually(&format!("it prints {text:?}"), || {
-            assert_eq!(self.process.status(), None, "it has ended: {:?}", self.printed());
+            assert_eq!(
+                self.process.status(),
+                None,
+                "it has ended: {:?}",
+                self.printed()
+            );
             self.printed().stdout.contains(text)
         });
     }
@@ -59,7 +75,13 @@ impl Printed {
     /// Checks that standard error holds each of `parts`.
     #[track_caller]
     pub fn says(self, parts: &[&str]) -> Self {
-        parts.iter().for_each(|part| assert!(self.stderr.contains(part), "{:?} lacks {part:?}", self.stderr));
+        parts.iter().for_each(|part| {
+            assert!(
+                self.stderr.contains(part),
+                "{:?} lacks {part:?}",
+                self.stderr
+            )
+        });
         self
     }
 
@@ -72,7 +94,9 @@ impl Printed {
     #[track_caller]
     pub fn suggestions(&self, heading: &str) -> Vec<&str> {
         let (_, rest) = self.stdout.split_once(heading).unwrap();
-        rest.lines().filter_map(|line| line.strip_prefix("  ")).collect()
+        rest.lines()
+            .filter_map(|line| line.strip_prefix("  "))
+            .collect()
     }
 }
 
@@ -136,7 +160,12 @@ pub struct Home(TempDir);
 
 impl Home {
     pub fn new() -> Self {
-        Self(tempfile::Builder::new().prefix("sss user's home ").tempdir().unwrap())
+        Self(
+            tempfile::Builder::new()
+                .prefix("sss user's home ")
+                .tempdir()
+                .unwrap(),
+        )
     }
 
     pub fn path(&self) -> &Path {
@@ -157,12 +186,22 @@ impl Home {
 
     #[track_caller]
     pub fn mode(&self, name: &str) -> u32 {
-        self.path().join(name).metadata().unwrap().permissions().mode() & 0o777
+        self.path()
+            .join(name)
+            .metadata()
+            .unwrap()
+            .permissions()
+            .mode()
+            & 0o777
     }
 
     /// Runs `script` in a new shell, in another folder.
     pub fn shell(&self, script: &str) -> Run {
-        Run::start(command("sh", self.path()).args(["-ec", script]).current_dir("/"))
+        Run::start(
+            command("sh", self.path())
+                .args(["-ec", script])
+                .current_dir("/"),
+        )
     }
 }
 
@@ -174,16 +213,33 @@ impl Terminal for Home {
 
 #[track_caller]
 pub fn column(rows: &Value, field: &str) -> Vec<String> {
-    rows.as_array().unwrap().iter().map(|row| row[field].as_str().unwrap().into()).collect()
+    rows.as_array()
+        .unwrap()
+        .iter()
+        .map(|row| row[field].as_str().unwrap().into())
+        .collect()
 }
 
 /// The text of a configuration with these components, addresses and wires.
 pub fn configuration(locations: &[(&str, SocketAddr, &str)]) -> String {
     let location = |(component, address, wire): &(&str, SocketAddr, &str)| {
         let (host, port) = (address.ip().to_string(), address.port().to_string());
-        tag("location", &[("component", component), ("host", &host), ("port", &port), ("protocol", wire)], "")
+        tag(
+            "location",
+            &[
+                ("component", component),
+                ("host", &host),
+                ("port", &port),
+                ("protocol", wire),
+            ],
+            "",
+        )
     };
-    tag("locations", &[], &locations.iter().map(location).collect::<String>())
+    tag(
+        "locations",
+        &[],
+        &locations.iter().map(location).collect::<String>(),
+    )
 }
 
 /// A cluster with only its event manager running, so that the directory adds no events of its own.
@@ -202,5 +258,8 @@ pub fn directory() -> Cluster {
 
 /// The cursor at the end of the log.
 pub fn present(cluster: &Cluster) -> String {
-    cluster.ok(EVENTS, "<get-event since='now'><event/></get-event>").attributes["cursor"].clone()
+    cluster
+        .ok(EVENTS, "<get-event since='now'><event/></get-event>")
+        .attributes["cursor"]
+        .clone()
 }

@@ -11,7 +11,10 @@ const READY: &str = "Try these in a second terminal:";
 
 /// A lock for the tests in which `up` chooses the ports. Each would choose the same, in another checkout's run too.
 fn claim_usual_ports() -> UnixListener {
-    let (name, mut claim) = (SocketAddr::from_abstract_name("sss-tests-usual-ports").unwrap(), None);
+    let (name, mut claim) = (
+        SocketAddr::from_abstract_name("sss-tests-usual-ports").unwrap(),
+        None,
+    );
     eventually("no other test has the usual ports", || {
         claim = UnixListener::bind_addr(&name).ok();
         claim.is_some()
@@ -35,8 +38,15 @@ fn stop(up: Run, signal: Signal) {
 /// Pastes what `up` suggests into a new shell, and checks that it did its work.
 #[track_caller]
 fn try_suggestions(up: &Run, home: &Home) {
-    let printed = home.shell(&up.printed().suggestions(READY).join("\n")).exits(0);
-    assert!(["process-manager", "node03"].iter().all(|word| printed.stdout.contains(word)), "{printed:?}");
+    let printed = home
+        .shell(&up.printed().suggestions(READY).join("\n"))
+        .exits(0);
+    assert!(
+        ["process-manager", "node03"]
+            .iter()
+            .all(|word| printed.stdout.contains(word)),
+        "{printed:?}"
+    );
     assert_eq!(printed.stderr, "");
 }
 
@@ -48,13 +58,22 @@ fn with_an_empty_home_folder_its_suggestions_work_and_its_state_lasts() {
     assert_eq!(home.column("status", "host"), ["127.0.0.1"; 2]);
     assert_eq!(home.column("status", "protocol"), ["challenge"; 2]);
     assert_eq!(home.mode(".config/sss/sss.key"), 0o600);
-    assert!([DIRECTORY, EVENTS].iter().all(|daemon| home.path().join(".local/state/sss").join(daemon).is_dir()));
+    assert!(
+        [DIRECTORY, EVENTS].iter().all(|daemon| home
+            .path()
+            .join(".local/state/sss")
+            .join(daemon)
+            .is_dir())
+    );
     stop(up, Signal::INT);
     home.exits(3, "status");
 
     let secret = home.read(".config/sss/sss.key");
     let up = start(&mut home.command("up"));
-    assert_eq!(home.column("get-events --msg node-down", "data"), ["node01", "node02", "node03"]);
+    assert_eq!(
+        home.column("get-events --msg node-down", "data"),
+        ["node01", "node02", "node03"]
+    );
     assert_eq!(home.read(".config/sss/sss.key"), secret);
     stop(up, Signal::TERM);
 }
@@ -79,28 +98,50 @@ fn its_suggestions_name_a_configuration_that_a_second_terminal_would_not_find() 
 #[test]
 fn its_suggestions_use_the_bare_name_when_that_is_on_the_path() {
     let cluster = Cluster::builder().configure();
-    let up = start(cluster.command("up").env("PATH", program("sss-ctl").parent().unwrap()));
-    assert!(up.printed().suggestions(READY).iter().all(|command| command.starts_with("sss-ctl ")));
+    let up = start(
+        cluster
+            .command("up")
+            .env("PATH", program("sss-ctl").parent().unwrap()),
+    );
+    assert!(
+        up.printed()
+            .suggestions(READY)
+            .iter()
+            .all(|command| command.starts_with("sss-ctl "))
+    );
 }
 
 #[test]
 fn a_second_one_says_what_is_in_its_way_and_leaves_the_first_running() {
     let (cluster, other) = (Cluster::builder().configure(), Home::new());
     let _up = start(&mut cluster.command("up"));
-    cluster.exits(1, "up").says(&["already running", ".local/state/sss"]);
+    cluster
+        .exits(1, "up")
+        .says(&["already running", ".local/state/sss"]);
     let address = cluster.address(DIRECTORY, "challenge").to_string();
-    Run::start(cluster.command("up --state-dir").arg(other.path())).exits(1).says(&[&address, "in use"]);
+    Run::start(cluster.command("up --state-dir").arg(other.path()))
+        .exits(1)
+        .says(&[&address, "in use"]);
     cluster.run("status");
 }
 
 #[test]
 fn the_variables_of_real_daemons_do_not_open_it() {
     let cluster = Cluster::builder().configure();
-    let (open, admin) = (cluster.address(DIRECTORY, "basic"), cluster.address(DIRECTORY, "admin"));
+    let (open, admin) = (
+        cluster.address(DIRECTORY, "basic"),
+        cluster.address(DIRECTORY, "admin"),
+    );
     let mut command = cluster.command("up --state-dir state");
     command.env("SSS_LISTEN", format!("basic://{open}"));
-    command.env("SSS_ALLOW_UNAUTHENTICATED", "write").env("SSS_ADMIN", admin.to_string());
-    let _up = start(command.env("SSS_DURABILITY", "memory").env("SSS_CACHE_EVENTS", "nonsense"));
+    command
+        .env("SSS_ALLOW_UNAUTHENTICATED", "write")
+        .env("SSS_ADMIN", admin.to_string());
+    let _up = start(
+        command
+            .env("SSS_DURABILITY", "memory")
+            .env("SSS_CACHE_EVENTS", "nonsense"),
+    );
     cluster.run("status");
     assert!(TcpStream::connect(open).is_err() && TcpStream::connect(admin).is_err());
     assert!(cluster.folder().join("state").join(EVENTS).is_dir());
@@ -110,9 +151,15 @@ fn the_variables_of_real_daemons_do_not_open_it() {
 fn a_configuration_that_would_open_it_is_refused() {
     let home = Home::new();
     home.run("init cluster --host head1.invalid");
-    home.exits(1, "up --config cluster/sss.conf").says(&["head1.invalid", "loopback only", "sss-service-directory"]);
+    home.exits(1, "up --config cluster/sss.conf").says(&[
+        "head1.invalid",
+        "loopback only",
+        "sss-service-directory",
+    ]);
     let unauthenticated = Cluster::builder().wires(&["challenge", "http"]).configure();
-    unauthenticated.exits(1, "up").says(&["http://", "challenge or ssl"]);
+    unauthenticated
+        .exits(1, "up")
+        .says(&["http://", "challenge or ssl"]);
 }
 
 #[test]
@@ -125,10 +172,16 @@ fn a_named_configuration_is_never_created() {
 #[test]
 fn an_event_manager_that_the_configuration_leaves_out_is_found_through_the_directory() {
     let cluster = Cluster::builder().configure();
-    let only_directory = configuration(&[(DIRECTORY, cluster.address(DIRECTORY, "challenge"), "challenge")]);
+    let only_directory = configuration(&[(
+        DIRECTORY,
+        cluster.address(DIRECTORY, "challenge"),
+        "challenge",
+    )]);
     std::fs::write(cluster.config_path(), only_directory).unwrap();
     let _up = start(&mut cluster.command("up"));
-    eventually("it has registered", || cluster.spawn("status").process.wait().success());
+    eventually("it has registered", || {
+        cluster.spawn("status").process.wait().success()
+    });
     cluster.run("add-event nsm down node1");
 }
 
@@ -136,8 +189,27 @@ fn an_event_manager_that_the_configuration_leaves_out_is_found_through_the_direc
 fn it_prints_the_address_of_the_status_page_unless_that_is_unwanted() {
     let cluster = Cluster::builder().configure();
     let up = start(&mut cluster.command("up"));
-    let address = up.printed().stdout.split_once("http://").unwrap().1.split_once('/').unwrap().0.parse().unwrap();
-    assert!(sss_tests::http(address, "GET /", "").1.contains("<title>SSS status</title>"));
+    let address = up
+        .printed()
+        .stdout
+        .split_once("http://")
+        .unwrap()
+        .1
+        .split_once('/')
+        .unwrap()
+        .0
+        .parse()
+        .unwrap();
+    assert!(
+        sss_tests::http(address, "GET /", "")
+            .1
+            .contains("<title>SSS status</title>")
+    );
     stop(up, Signal::TERM);
-    assert!(!start(&mut cluster.command("up --no-page")).printed().stdout.contains("http://"));
+    assert!(
+        !start(&mut cluster.command("up --no-page"))
+            .printed()
+            .stdout
+            .contains("http://")
+    );
 }

@@ -7,7 +7,11 @@ use sss_tests::{EVENTS, Element, Process, Signal, eventually};
 use crate::support::{Printed, Terminal, event_manager, present};
 
 fn data(printed: &Printed) -> Vec<Value> {
-    printed.stdout.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()["data"].clone()).collect()
+    printed
+        .stdout
+        .lines()
+        .map(|line| serde_json::from_str::<Value>(line).unwrap()["data"].clone())
+        .collect()
 }
 
 #[test]
@@ -36,7 +40,10 @@ fn by_default_earlier_events_are_left_out() {
 #[test]
 fn a_table_has_one_line_for_each_event() {
     let cluster = event_manager(&[]);
-    cluster.run_with("add-event nsm down n1 node2 --time noon --body", &["two\nlines"]);
+    cluster.run_with(
+        "add-event nsm down n1 node2 --time noon --body",
+        &["two\nlines"],
+    );
     let lines = "1  noon  nsm  down  n1     two\\nlines\n2  noon  nsm  down  node2  two\\nlines\n";
     assert_eq!(cluster.run("watch --since start --count 2").stdout, lines);
 }
@@ -48,7 +55,9 @@ fn a_restart_loses_and_repeats_nothing() {
     cluster.run("add-event nsm down before");
     watch.prints("before");
     cluster.kill(EVENTS);
-    eventually("the watch says that it is retrying", || watch.printed().stderr.contains("retrying"));
+    eventually("the watch says that it is retrying", || {
+        watch.printed().stderr.contains("retrying")
+    });
     cluster.start_daemon(EVENTS, &[]);
     cluster.run("add-event nsm down after");
     assert_eq!(data(&watch.exits(0)), ["before", "after"]);
@@ -62,7 +71,10 @@ fn a_restart_that_lost_the_log_is_reported() {
     watch.prints("before");
     cluster.restart(EVENTS);
     cluster.run("add-event nsm down after");
-    assert_eq!(data(&watch.exits(0).says(&["may have been missed"])), ["before", "after"]);
+    assert_eq!(
+        data(&watch.exits(0).says(&["may have been missed"])),
+        ["before", "after"]
+    );
 }
 
 #[test]
@@ -70,7 +82,9 @@ fn events_that_left_the_cache_are_reported() {
     let cluster = event_manager(&["--cache-events", "2"]);
     let cursor = present(&cluster);
     cluster.run("add-event nsm down --each n[1-5]");
-    let printed = cluster.run(&format!("watch -o json --count 2 --since {cursor}")).says(&["up to 3 events"]);
+    let printed = cluster
+        .run(&format!("watch -o json --count 2 --since {cursor}"))
+        .says(&["up to 3 events"]);
     assert_eq!(data(&printed), ["n4", "n5"]);
 }
 
@@ -81,15 +95,26 @@ fn xml_is_one_document_even_when_it_is_interrupted() {
     let mut watch = cluster.spawn("watch -o xml --since start");
     watch.prints("n2");
     watch.process.signal(Signal::INT);
-    assert_eq!(Element::parse(watch.exits(0).stdout).column("data"), ["n1", "n2"]);
+    assert_eq!(
+        Element::parse(watch.exits(0).stdout).column("data"),
+        ["n1", "n2"]
+    );
 }
 
 #[test]
 fn it_ends_when_its_reader_does_without_waiting_for_another_event() {
     let cluster = event_manager(&[]);
     cluster.run("add-event nsm down n1");
-    let mut watch = Process::spawn(cluster.command("watch --since start").stdout(Stdio::piped()));
-    let line = BufReader::new(watch.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+    let mut watch = Process::spawn(
+        cluster
+            .command("watch --since start")
+            .stdout(Stdio::piped()),
+    );
+    let line = BufReader::new(watch.0.stdout.take().unwrap())
+        .lines()
+        .next()
+        .unwrap()
+        .unwrap();
     assert!(line.ends_with("n1"), "{line}");
     assert!(watch.wait().success());
 }

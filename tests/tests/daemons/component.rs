@@ -12,14 +12,34 @@ async fn a_component_is_found_called_and_delivered_to_on_every_wire() {
     let cluster = Cluster::builder().wires(&WIRES).start();
     let client = cluster.client();
     for wire in WIRES {
-        let echo = |request: Request| async move { format!("{} {}", request.wire(), request.text().unwrap()) };
-        let component =
-            Component::builder("echo").client(&client).wire(wire).meta("m").tier(3).serve(echo).start().await.unwrap();
-        let [found] = &client.find("echo").await.unwrap()[..] else { panic!("expected one location") };
-        assert_eq!((found, found.meta(), found.tier()), (component.location(), Some("m"), 3));
-        assert_eq!(client.call("echo", "any text").await.unwrap(), format!("{wire} any text"));
+        let echo = |request: Request| async move {
+            format!("{} {}", request.wire(), request.text().unwrap())
+        };
+        let component = Component::builder("echo")
+            .client(&client)
+            .wire(wire)
+            .meta("m")
+            .tier(3)
+            .serve(echo)
+            .start()
+            .await
+            .unwrap();
+        let [found] = &client.find("echo").await.unwrap()[..] else {
+            panic!("expected one location")
+        };
+        assert_eq!(
+            (found, found.meta(), found.tier()),
+            (component.location(), Some("m"), 3)
+        );
+        assert_eq!(
+            client.call("echo", "any text").await.unwrap(),
+            format!("{wire} any text")
+        );
 
-        let mut events = component.subscribe(wire, &[EventFilter::all().component("echo")], Since::Now).await.unwrap();
+        let mut events = component
+            .subscribe(wire, &[EventFilter::all().component("echo")], Since::Now)
+            .await
+            .unwrap();
         component.publish("said", wire).await.unwrap();
         assert_eq!(next_data(&mut events).await, wire);
         events.unsubscribe().await.unwrap();
@@ -32,28 +52,85 @@ async fn a_component_is_found_called_and_delivered_to_on_every_wire() {
 async fn typed_calls_add_list_and_delete() {
     let cluster = Cluster::start();
     let client = cluster.client();
-    let location = Location::new("qm", "localhost", 1, "basic").unwrap().with(LocationField::Meta, "*").unwrap();
-    client.add_locations(&[location.clone(), Location::new("qm", "localhost", 2, "basic").unwrap()]).await.unwrap();
-    assert_eq!(client.get_locations(&[LocationFilter::all().meta("*").exact()]).await.unwrap(), [location]);
+    let location = Location::new("qm", "localhost", 1, "basic")
+        .unwrap()
+        .with(LocationField::Meta, "*")
+        .unwrap();
+    client
+        .add_locations(&[
+            location.clone(),
+            Location::new("qm", "localhost", 2, "basic").unwrap(),
+        ])
+        .await
+        .unwrap();
+    assert_eq!(
+        client
+            .get_locations(&[LocationFilter::all().meta("*").exact()])
+            .await
+            .unwrap(),
+        [location]
+    );
 
-    let subscription = Subscription::new("qm", &EventFilter::all().data("n[1-3]").glob()).unwrap().on_stream("s");
-    client.add_subscriptions(std::slice::from_ref(&subscription)).await.unwrap();
-    client.publish_all(&[Event::new("c", "m", "n2").with_body("b"), Event::new("c", "m", "n4")]).await.unwrap();
-    let page = client.get_events(&[EventFilter::all().component("c")], Paging::default().with_limit(1)).await.unwrap();
-    assert_eq!((page.events[0].data(), page.events[0].body(), page.more), ("n2", "b", true));
+    let subscription = Subscription::new("qm", &EventFilter::all().data("n[1-3]").glob())
+        .unwrap()
+        .on_stream("s");
+    client
+        .add_subscriptions(std::slice::from_ref(&subscription))
+        .await
+        .unwrap();
+    client
+        .publish_all(&[
+            Event::new("c", "m", "n2").with_body("b"),
+            Event::new("c", "m", "n4"),
+        ])
+        .await
+        .unwrap();
+    let page = client
+        .get_events(
+            &[EventFilter::all().component("c")],
+            Paging::default().with_limit(1),
+        )
+        .await
+        .unwrap();
+    assert_eq!(
+        (page.events[0].data(), page.events[0].body(), page.more),
+        ("n2", "b", true)
+    );
 
-    let removed = client.delete_subscriptions(&[SubscriptionFilter::all().notify("qm")]).await.unwrap();
-    assert_eq!((removed.len(), &removed[0].subscription, removed[0].matches), (1, &subscription, 1));
-    assert_eq!(client.delete_locations(&[LocationFilter::all().component("qm")]).await.unwrap().len(), 2);
-    assert!(matches!(client.call("qm", "x").await, Err(Error::NotFound { .. })));
+    let removed = client
+        .delete_subscriptions(&[SubscriptionFilter::all().notify("qm")])
+        .await
+        .unwrap();
+    assert_eq!(
+        (removed.len(), &removed[0].subscription, removed[0].matches),
+        (1, &subscription, 1)
+    );
+    assert_eq!(
+        client
+            .delete_locations(&[LocationFilter::all().component("qm")])
+            .await
+            .unwrap()
+            .len(),
+        2
+    );
+    assert!(matches!(
+        client.call("qm", "x").await,
+        Err(Error::NotFound { .. })
+    ));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_client_that_is_forbidden_on_one_wire_uses_another() {
-    let cluster =
-        Cluster::builder().wires(&["challenge", "basic", "http"]).options(&["--allow-unauthenticated=read"]).start();
+    let cluster = Cluster::builder()
+        .wires(&["challenge", "basic", "http"])
+        .options(&["--allow-unauthenticated=read"])
+        .start();
     for n in 0..12 {
-        cluster.client().publish(&Event::new("nsm", "m", n.to_string())).await.unwrap();
+        cluster
+            .client()
+            .publish(&Event::new("nsm", "m", n.to_string()))
+            .await
+            .unwrap();
     }
     assert_eq!(cluster.cached(&[]).column("data"), numbers(0..12));
 }
@@ -63,9 +140,15 @@ async fn a_publisher_keeps_the_order_and_a_bad_event_harms_no_other() {
     let cluster = Cluster::start();
     let mut publisher = cluster.client().publisher();
     for n in 0..30_000 {
-        publisher.send(&Event::new("nsm", "m", n.to_string())).await.unwrap();
+        publisher
+            .send(&Event::new("nsm", "m", n.to_string()))
+            .await
+            .unwrap();
         if n == 100 {
-            let error = publisher.send(&Event::new("nsm", "m", "\u{1}")).await.unwrap_err();
+            let error = publisher
+                .send(&Event::new("nsm", "m", "\u{1}"))
+                .await
+                .unwrap_err();
             assert!(error.to_string().contains("U+0001"), "{error}");
         }
     }
@@ -76,15 +159,28 @@ async fn a_publisher_keeps_the_order_and_a_bad_event_harms_no_other() {
 #[tokio::test(flavor = "multi_thread")]
 async fn an_event_is_acknowledged_only_once_it_has_been_handled() {
     let cluster = Cluster::start();
-    let component = Component::builder("qm").client(&cluster.client()).start().await.unwrap();
-    let mut events = component.subscribe("s", &from_nsm(), Since::Now).await.unwrap();
+    let component = Component::builder("qm")
+        .client(&cluster.client())
+        .start()
+        .await
+        .unwrap();
+    let mut events = component
+        .subscribe("s", &from_nsm(), Since::Now)
+        .await
+        .unwrap();
     cluster.publish(["a", "b"]);
-    assert_eq!([next_data(&mut events).await, next_data(&mut events).await], ["a", "b"]);
+    assert_eq!(
+        [next_data(&mut events).await, next_data(&mut events).await],
+        ["a", "b"]
+    );
     assert_eq!(cluster.subscriptions("qm", "delivered"), ["0"]);
 
     // Dropped with "b" in hand, as in a panic.
     drop(events);
-    let mut events = component.subscribe("s", &from_nsm(), Since::Now).await.unwrap();
+    let mut events = component
+        .subscribe("s", &from_nsm(), Since::Now)
+        .await
+        .unwrap();
     assert_eq!(next_data(&mut events).await, "b");
     events.close().await.unwrap();
     eventually_equal(|| cluster.subscriptions("qm", "delivered"), ["2"]);
@@ -93,21 +189,41 @@ async fn an_event_is_acknowledged_only_once_it_has_been_handled() {
 #[tokio::test(flavor = "multi_thread")]
 async fn an_operators_rewind_is_handled_again() {
     let cluster = Cluster::start();
-    let component = Component::builder("qm").client(&cluster.client()).start().await.unwrap();
-    let mut events = component.subscribe("s", &from_nsm(), Since::Now).await.unwrap();
+    let component = Component::builder("qm")
+        .client(&cluster.client())
+        .start()
+        .await
+        .unwrap();
+    let mut events = component
+        .subscribe("s", &from_nsm(), Since::Now)
+        .await
+        .unwrap();
     cluster.publish(["a"]);
     assert_eq!(next_data(&mut events).await, "a");
-    cluster.subscribe("qm", &[("stream", "s"), ("since", "start"), ("move", "true")]);
+    cluster.subscribe(
+        "qm",
+        &[("stream", "s"), ("since", "start"), ("move", "true")],
+    );
     assert_eq!(next_data(&mut events).await, "a");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_stream_loses_the_filters_that_only_an_earlier_run_had() {
     let cluster = Cluster::start();
-    let component = Component::builder("qm").client(&cluster.client()).start().await.unwrap();
+    let component = Component::builder("qm")
+        .client(&cluster.client())
+        .start()
+        .await
+        .unwrap();
     let [kept, old] = ["kept", "*"].map(|data| EventFilter::all().data(data));
-    let events = component.subscribe("s", &[kept.clone(), old], Since::Now).await.unwrap();
-    let twice = component.subscribe("s", &from_nsm(), Since::Now).await.unwrap_err();
+    let events = component
+        .subscribe("s", &[kept.clone(), old], Since::Now)
+        .await
+        .unwrap();
+    let twice = component
+        .subscribe("s", &from_nsm(), Since::Now)
+        .await
+        .unwrap_err();
     assert_eq!(twice.refusal_kind(), Some(&RefusalKind::Conflict));
     events.close().await.unwrap();
 
@@ -118,33 +234,65 @@ async fn a_stream_loses_the_filters_that_only_an_earlier_run_had() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_second_exclusive_component_is_refused_until_the_first_is_dropped() {
     let cluster = Cluster::start();
-    let start = || Component::builder("qm").client(&cluster.client()).exclusive().start();
+    let start = || {
+        Component::builder("qm")
+            .client(&cluster.client())
+            .exclusive()
+            .start()
+    };
     let first = start().await.unwrap();
-    assert_eq!(start().await.unwrap_err().refusal_kind(), Some(&RefusalKind::Conflict));
+    assert_eq!(
+        start().await.unwrap_err().refusal_kind(),
+        Some(&RefusalKind::Conflict)
+    );
     drop(first);
-    eventually("it is deregistered", || cluster.find("qm", &[]).children.is_empty());
+    eventually("it is deregistered", || {
+        cluster.find("qm", &[]).children.is_empty()
+    });
     start().await.unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_watch_can_be_resumed_from_its_cursor() {
     let cluster = Cluster::start();
-    let mut watch = cluster.client().watch(&from_nsm(), Since::Now).await.unwrap();
+    let mut watch = cluster
+        .client()
+        .watch(&from_nsm(), Since::Now)
+        .await
+        .unwrap();
     cluster.publish(["a", "b"]);
-    assert!(matches!(within(watch.next()).await, Ok(Received::Event(event)) if event.data() == "a"));
-    let mut resumed = cluster.client().watch(&from_nsm(), Since::Cursor(watch.cursor())).await.unwrap();
-    assert!(matches!(within(resumed.next()).await, Ok(Received::Event(event)) if event.data() == "b"));
+    assert!(
+        matches!(within(watch.next()).await, Ok(Received::Event(event)) if event.data() == "a")
+    );
+    let mut resumed = cluster
+        .client()
+        .watch(&from_nsm(), Since::Cursor(watch.cursor()))
+        .await
+        .unwrap();
+    assert!(
+        matches!(within(resumed.next()).await, Ok(Received::Event(event)) if event.data() == "b")
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_streams_filters_can_be_replaced_while_it_is_read() {
     let cluster = Cluster::start();
-    let component = Component::builder("qm").client(&cluster.client()).start().await.unwrap();
+    let component = Component::builder("qm")
+        .client(&cluster.client())
+        .start()
+        .await
+        .unwrap();
     let [a, b, c] = ["a", "b", "c"].map(|data| EventFilter::all().data(data));
-    let mut events = component.subscribe("s", &[a, b.clone()], Since::Now).await.unwrap();
+    let mut events = component
+        .subscribe("s", &[a, b.clone()], Since::Now)
+        .await
+        .unwrap();
     cluster.publish(["c", "b"]);
     events.set_filters(&[b, c]).await.unwrap();
     cluster.publish(["a", "c"]);
-    assert_eq!([next_data(&mut events).await, next_data(&mut events).await], ["b", "c"]);
+    assert_eq!(
+        [next_data(&mut events).await, next_data(&mut events).await],
+        ["b", "c"]
+    );
     assert_eq!(cluster.subscriptions("qm", "data"), ["b", "c"]);
 }

@@ -14,14 +14,29 @@ fn events_arrive_in_order_on_every_wire_with_no_extension() {
     let text = "a<b>&\"c\"'d'\n\t\r ]]> é😀";
     cluster.ok(
         EVENTS,
-        request("add-event", &[("component", "nsm"), ("msg", "m"), ("data", text), ("time", "t"), ("body", "b")]),
+        request(
+            "add-event",
+            &[
+                ("component", "nsm"),
+                ("msg", "m"),
+                ("data", text),
+                ("time", "t"),
+                ("body", "b"),
+            ],
+        ),
     );
     cluster.publish(0..5000);
     for subscriber in &subscribers {
-        eventually_equal(|| subscriber.data(), [vec![text.to_owned()], numbers(0..5000)].concat());
+        eventually_equal(
+            || subscriber.data(),
+            [vec![text.to_owned()], numbers(0..5000)].concat(),
+        );
         let first = &subscriber.deliveries()[0];
         assert!(first.attributes.is_empty());
-        assert_eq!(first.children[0].attributes.keys().collect::<Vec<_>>(), ["component", "data", "msg", "time"]);
+        assert_eq!(
+            first.children[0].attributes.keys().collect::<Vec<_>>(),
+            ["component", "data", "msg", "time"]
+        );
     }
 }
 
@@ -37,11 +52,14 @@ fn only_a_well_formed_reply_that_is_no_error_acknowledges() {
         let attempts = subscriber.attempts();
         // Subscribing again ends the pause between retries.
         eventually("it is tried twice more", || {
-            cluster.subscribe("qm", &[]).name == "subscriptions" && subscriber.attempts() > attempts + 1
+            cluster.subscribe("qm", &[]).name == "subscriptions"
+                && subscriber.attempts() > attempts + 1
         });
     }
     assert_eq!(cluster.subscriptions("qm", "delivered"), ["0"]);
-    subscriber.answer(Answer::Say("<?xml version='1.0'?>\n<thanks><a b='c'/></thanks>\n"));
+    subscriber.answer(Answer::Say(
+        "<?xml version='1.0'?>\n<thanks><a b='c'/></thanks>\n",
+    ));
     eventually_equal(|| cluster.subscriptions("qm", "delivered"), ["1"]);
 }
 
@@ -92,9 +110,18 @@ fn a_backlog_too_scattered_to_remember_is_found_again_in_the_log() {
     cluster.subscribe("qm", &[("data", "*1"), ("syntax", "glob")]);
     subscriber.answer(Answer::Acknowledge);
     cluster.publish([20_001]);
-    eventually_equal(|| subscriber.data(), numbers((0..20_000).step_by(5).chain([20_001])));
-    eventually_equal(|| cluster.subscriptions("qm", "delivered"), ["1", "199", "2000", "2000"]);
-    assert_eq!(cluster.subscriptions("qm", "matches"), ["1", "199", "2000", "2000"]);
+    eventually_equal(
+        || subscriber.data(),
+        numbers((0..20_000).step_by(5).chain([20_001])),
+    );
+    eventually_equal(
+        || cluster.subscriptions("qm", "delivered"),
+        ["1", "199", "2000", "2000"],
+    );
+    assert_eq!(
+        cluster.subscriptions("qm", "matches"),
+        ["1", "199", "2000", "2000"]
+    );
 }
 
 #[test]
@@ -108,24 +135,39 @@ fn a_deleted_subscription_takes_its_backlog_with_it() {
     cluster.publish(["old", "kept", "old"]);
     cluster.ok(EVENTS, request("del-subscription", &[("data", "old")]));
     let attempts = subscriber.attempts();
-    eventually("any attempt that was under way is over", || subscriber.attempts() > attempts);
+    eventually("any attempt that was under way is over", || {
+        subscriber.attempts() > attempts
+    });
     subscriber.answer(Answer::Acknowledge);
     eventually_equal(|| subscriber.data(), ["kept"]);
 }
 
 #[test]
 fn a_loss_is_reported_first_and_only_to_streams_that_it_touches() {
-    let cluster = Cluster::builder().options(&["--cache-events", "10"]).start();
+    let cluster = Cluster::builder()
+        .options(&["--cache-events", "10"])
+        .start();
     let [behind, untouched] = ["behind", "untouched"].map(|name| Subscriber::start(&cluster, name));
-    cluster.subscribe("behind", &[("data", "1?"), ("syntax", "glob"), ("stream", "s")]);
+    cluster.subscribe(
+        "behind",
+        &[("data", "1?"), ("syntax", "glob"), ("stream", "s")],
+    );
     cluster.subscribe("untouched", &[("data", "24")]);
     eventually_equal(|| cluster.announcements("untouched").len(), 1);
     cluster.publish(0..25);
 
     eventually_equal(|| behind.data(), ["5", "15", "16", "17", "18", "19"]);
     let events = behind.events();
-    assert_eq!((events[0].get("component"), events[0].get("msg")), (Some(EVENTS), Some("events-lost")));
-    assert!(events.iter().map(|event| event.attributes["seq"].parse::<u64>().unwrap()).is_sorted_by(|a, b| a < b));
+    assert_eq!(
+        (events[0].get("component"), events[0].get("msg")),
+        (Some(EVENTS), Some("events-lost"))
+    );
+    assert!(
+        events
+            .iter()
+            .map(|event| event.attributes["seq"].parse::<u64>().unwrap())
+            .is_sorted_by(|a, b| a < b)
+    );
     eventually_equal(|| untouched.data(), ["24"]);
     eventually_equal(|| cluster.subscriptions("behind", "delivered"), ["5"]);
 }

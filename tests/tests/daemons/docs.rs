@@ -22,7 +22,9 @@ fn every_example_gets_its_reply() {
         let expected = expected.strip_prefix("<- ").unwrap();
         let fits = expected
             .split_once('…')
-            .map_or(reply == expected, |(start, end)| reply.starts_with(start) && reply.ends_with(end));
+            .map_or(reply == expected, |(start, end)| {
+                reply.starts_with(start) && reply.ends_with(end)
+            });
         assert!(fits, "{request} got {reply}");
         played += 1;
     }
@@ -37,8 +39,14 @@ fn the_test_vectors_are_what_the_wires_write() {
         ("`basic`", Box::new(LengthFraming::default())),
         ("`memfrob`", Box::new(LengthFraming::memfrob())),
         ("`http`", Box::new(HttpFraming::client(&location))),
-        ("`sssrmap`", Box::new(HttpFraming::sssrmap_client(&location, false))),
-        ("`sssrmap`, chunked", Box::new(HttpFraming::sssrmap_client(&location, true))),
+        (
+            "`sssrmap`",
+            Box::new(HttpFraming::sssrmap_client(&location, false)),
+        ),
+        (
+            "`sssrmap`, chunked",
+            Box::new(HttpFraming::sssrmap_client(&location, true)),
+        ),
     ];
     for (wire, mut framing) in framings {
         let (message, mut bytes) = ("<é/>".as_bytes(), Vec::new());

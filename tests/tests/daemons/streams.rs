@@ -32,13 +32,29 @@ fn a_delivery_has_a_cursor_that_goes_on_after_it() {
     let subscriber = Subscriber::start(&cluster, "qm");
     let body = "<line>\n".repeat(100_000);
     cluster.subscribe("qm", &[("stream", "s"), ("data", "a")]);
-    cluster.ok(EVENTS, request("add-event", &[("component", "nsm"), ("msg", "m"), ("data", "a"), ("body", &body)]));
+    cluster.ok(
+        EVENTS,
+        request(
+            "add-event",
+            &[
+                ("component", "nsm"),
+                ("msg", "m"),
+                ("data", "a"),
+                ("body", &body),
+            ],
+        ),
+    );
     cluster.publish(["b"]);
     eventually_equal(|| subscriber.data(), ["a"]);
 
     let delivery = &subscriber.deliveries()[0];
     assert!(delivery.column("body") == [body]);
-    assert_eq!(cluster.cached(&[("since", &delivery.attributes["cursor"])]).column("data"), ["b"]);
+    assert_eq!(
+        cluster
+            .cached(&[("since", &delivery.attributes["cursor"])])
+            .column("data"),
+        ["b"]
+    );
 }
 
 #[test]
@@ -52,16 +68,27 @@ fn since_counts_on_an_existing_stream_only_with_move_which_changes_the_epoch() {
     cluster.publish(["b"]);
     eventually_equal(|| cluster.subscriptions("qm", "delivered"), ["0", "1"]);
 
-    cluster.subscribe("qm", &[("stream", "s"), ("since", "start"), ("move", "true")]);
+    cluster.subscribe(
+        "qm",
+        &[("stream", "s"), ("since", "start"), ("move", "true")],
+    );
     eventually_equal(|| subscriber.data(), ["b", "a", "b"]);
-    let epochs: Vec<String> =
-        subscriber.deliveries().iter().map(|delivery| delivery.attributes["epoch"].clone()).collect();
+    let epochs: Vec<String> = subscriber
+        .deliveries()
+        .iter()
+        .map(|delivery| delivery.attributes["epoch"].clone())
+        .collect();
     assert_ne!(epochs[0], epochs[1]);
 
     cluster.restart(EVENTS);
     cluster.publish(["c"]);
-    eventually("the stream goes on", || subscriber.data().ends_with(&["c".into()]));
-    assert_eq!(subscriber.deliveries().last().unwrap().attributes["epoch"], epochs[1]);
+    eventually("the stream goes on", || {
+        subscriber.data().ends_with(&["c".into()])
+    });
+    assert_eq!(
+        subscriber.deliveries().last().unwrap().attributes["epoch"],
+        epochs[1]
+    );
 }
 
 #[test]
@@ -85,12 +112,35 @@ fn subscriptions_that_make_a_stream_together_all_replay() {
     let one = |data, since| {
         tag(
             "subscription",
-            &[("component", "*"), ("msg", "*"), ("data", data), ("notify", "qm"), ("stream", "s"), ("since", since)],
+            &[
+                ("component", "*"),
+                ("msg", "*"),
+                ("data", data),
+                ("notify", "qm"),
+                ("stream", "s"),
+                ("since", since),
+            ],
             "",
         )
     };
-    cluster.refused(EVENTS, tag("add-subscription", &[], &(one("a", "start") + &one("c", "now"))), "invalid", "since");
-    cluster.ok(EVENTS, tag("add-subscription", &[], &(one("c", "start") + &one("a", "start"))));
+    cluster.refused(
+        EVENTS,
+        tag(
+            "add-subscription",
+            &[],
+            &(one("a", "start") + &one("c", "now")),
+        ),
+        "invalid",
+        "since",
+    );
+    cluster.ok(
+        EVENTS,
+        tag(
+            "add-subscription",
+            &[],
+            &(one("c", "start") + &one("a", "start")),
+        ),
+    );
     eventually_equal(|| subscriber.data(), ["a", "c"]);
 }
 

@@ -4,14 +4,22 @@ use std::fs;
 
 use sss_tests::*;
 
-const TO_QM: [(&str, &str); 4] = [("component", "*"), ("msg", "*"), ("data", "*"), ("notify", "qm")];
+const TO_QM: [(&str, &str); 4] = [
+    ("component", "*"),
+    ("msg", "*"),
+    ("data", "*"),
+    ("notify", "qm"),
+];
 
 #[test]
 fn a_subscription_matches_no_earlier_event_and_adding_it_again_changes_nothing() {
     let cluster = Cluster::start();
     let subscriber = Subscriber::start(&cluster, "qm");
     cluster.publish(["before"]);
-    assert_eq!(cluster.subscribe("qm", &[("data", "**")]).column("data"), ["**"]);
+    assert_eq!(
+        cluster.subscribe("qm", &[("data", "**")]).column("data"),
+        ["**"]
+    );
     cluster.publish(["first"]);
     cluster.subscribe("qm", &[]);
     cluster.publish(["second"]);
@@ -26,29 +34,65 @@ fn a_subscription_matches_no_earlier_event_and_adding_it_again_changes_nothing()
 fn a_subscriber_is_unknown_only_on_a_fresh_answer_from_the_directory() {
     let cluster = Cluster::start();
     let subscriber = Subscriber::start(&cluster, "qm");
-    let two = tag("subscription", &TO_QM, "") + &tag("subscription", &over(&TO_QM, &[("notify", "nobody")]), "");
-    cluster.refused(EVENTS, tag("add-subscription", &[], &two), "unknown-subscriber", "nobody");
+    let two = tag("subscription", &TO_QM, "")
+        + &tag("subscription", &over(&TO_QM, &[("notify", "nobody")]), "");
+    cluster.refused(
+        EVENTS,
+        tag("add-subscription", &[], &two),
+        "unknown-subscriber",
+        "nobody",
+    );
     assert_eq!(cluster.subscriptions("qm", "data").len(), 0);
 
     cluster.subscribe("qm", &[("stream", "s")]);
     subscriber.deregister(&cluster);
-    cluster.refused(EVENTS, request("add-subscription", &TO_QM), "unknown-subscriber", "qm");
+    cluster.refused(
+        EVENTS,
+        request("add-subscription", &TO_QM),
+        "unknown-subscriber",
+        "qm",
+    );
     cluster.kill(DIRECTORY);
-    cluster.refused(EVENTS, request("add-subscription", &TO_QM), "unavailable", "qm");
+    cluster.refused(
+        EVENTS,
+        request("add-subscription", &TO_QM),
+        "unavailable",
+        "qm",
+    );
 }
 
 #[test]
 fn a_wrong_subscription_is_refused_by_name() {
     let cluster = Cluster::start();
     let _subscriber = Subscriber::start(&cluster, "qm");
-    cluster.refused(EVENTS, request("add-subscription", &TO_QM[..3]), "invalid", "notify");
-    for field in
-        [("notify", "*"), ("since", "start"), ("move", "true"), ("stream", ""), ("syntax", "regex"), ("lag", "0")]
-    {
-        cluster.refused(EVENTS, request("add-subscription", &over(&TO_QM, &[field])), "invalid", field.0);
+    cluster.refused(
+        EVENTS,
+        request("add-subscription", &TO_QM[..3]),
+        "invalid",
+        "notify",
+    );
+    for field in [
+        ("notify", "*"),
+        ("since", "start"),
+        ("move", "true"),
+        ("stream", ""),
+        ("syntax", "regex"),
+        ("lag", "0"),
+    ] {
+        cluster.refused(
+            EVENTS,
+            request("add-subscription", &over(&TO_QM, &[field])),
+            "invalid",
+            field.0,
+        );
     }
     let foreign = [("stream", "s"), ("since", "0000000000000001-0")];
-    cluster.refused(EVENTS, request("add-subscription", &over(&TO_QM, &foreign)), "bad-cursor", "another log");
+    cluster.refused(
+        EVENTS,
+        request("add-subscription", &over(&TO_QM, &foreign)),
+        "bad-cursor",
+        "another log",
+    );
 }
 
 #[test]
@@ -58,8 +102,13 @@ fn an_exact_delete_spares_the_neighbours_of_a_wildcard() {
     for data in ["**", "n1"] {
         cluster.subscribe("qm", &[("data", data)]);
     }
-    let removed =
-        cluster.ok(EVENTS, request("del-subscription", &[("notify", "qm"), ("data", "*"), ("syntax", "exact")]));
+    let removed = cluster.ok(
+        EVENTS,
+        request(
+            "del-subscription",
+            &[("notify", "qm"), ("data", "*"), ("syntax", "exact")],
+        ),
+    );
     assert_eq!(removed.column("data"), ["**"]);
     cluster.publish(["n2", "n1"]);
     eventually_equal(|| subscriber.data(), ["n1"]);
@@ -76,13 +125,19 @@ fn the_syntax_of_a_subscription_decides_what_it_matches() {
     ];
     let subscribers = cases.map(|(syntax, data, _)| {
         let subscriber = Subscriber::start(&cluster, &format!("{syntax} {data}"));
-        cluster.subscribe(&format!("{syntax} {data}"), &[("msg", "changed"), ("data", data), ("syntax", syntax)]);
+        cluster.subscribe(
+            &format!("{syntax} {data}"),
+            &[("msg", "changed"), ("data", data), ("syntax", syntax)],
+        );
         subscriber
     });
     cluster.publish(["node8", "node08", "node11", "node12", "node*", "*"]);
     for ((syntax, data, expected), subscriber) in cases.into_iter().zip(&subscribers) {
         eventually_equal(|| subscriber.data(), expected);
-        assert_eq!(cluster.subscriptions(&format!("{syntax} {data}"), "matching"), [syntax]);
+        assert_eq!(
+            cluster.subscriptions(&format!("{syntax} {data}"), "matching"),
+            [syntax]
+        );
     }
 }
 
@@ -97,17 +152,24 @@ fn counters_belong_to_each_subscription_and_outlast_a_restart() {
     assert_eq!(cluster.subscriptions("qm", "last"), ["", ""]);
     subscriber.answer(Answer::Say("<error type='busy'/>"));
     cluster.publish(["a", "b", "c"]);
-    eventually("an attempt fails", || cluster.subscriptions("qm", "failures")[0] != "0");
+    eventually("an attempt fails", || {
+        cluster.subscriptions("qm", "failures")[0] != "0"
+    });
     assert_eq!(
-        [cluster.subscriptions("qm", "matches"), cluster.subscriptions("qm", "delivered")],
+        [
+            cluster.subscriptions("qm", "matches"),
+            cluster.subscriptions("qm", "delivered")
+        ],
         [["1", "3"], ["0", "0"]]
     );
     assert_eq!(cluster.subscriptions("qm", "lag"), ["3", "3"]);
 
     subscriber.answer(Answer::Acknowledge);
     eventually_equal(|| cluster.subscriptions("qm", "delivered"), ["1", "3"]);
-    let counters =
-        || ["matches", "delivered", "failures", "last", "lag"].map(|field| cluster.subscriptions("qm", field));
+    let counters = || {
+        ["matches", "delivered", "failures", "last", "lag"]
+            .map(|field| cluster.subscriptions("qm", field))
+    };
     let before = counters();
     assert!(before[3][0].ends_with('Z'));
     assert!(cluster.terminate(EVENTS).success());
@@ -120,12 +182,17 @@ fn counters_belong_to_each_subscription_and_outlast_a_restart() {
 #[test]
 fn plain_subscriptions_go_with_the_last_location_and_named_streams_stay() {
     let cluster = Cluster::start();
-    let (first, last) = (Subscriber::start(&cluster, "qm"), Subscriber::start(&cluster, "qm"));
+    let (first, last) = (
+        Subscriber::start(&cluster, "qm"),
+        Subscriber::start(&cluster, "qm"),
+    );
     cluster.subscribe("qm", &[]);
     cluster.subscribe("qm", &[("stream", "jobs")]);
     first.deregister(&cluster);
     drop(first);
-    eventually("the removal is announced", || cluster.announcements("qm").len() == 3);
+    eventually("the removal is announced", || {
+        cluster.announcements("qm").len() == 3
+    });
     cluster.publish(["a"]);
     eventually_equal(|| last.data(), ["a", "a"]);
 
@@ -147,7 +214,9 @@ fn a_directory_that_has_lost_its_state_causes_no_quick_drop() {
     let other = Subscriber::start(&cluster, "other");
     cluster.subscribe("other", &[]);
     other.deregister(&cluster);
-    eventually("the other is dropped", || cluster.subscriptions("other", "data").is_empty());
+    eventually("the other is dropped", || {
+        cluster.subscriptions("other", "data").is_empty()
+    });
 
     subscriber.answer(Answer::Acknowledge);
     eventually_equal(|| subscriber.data(), ["a"]);
@@ -156,20 +225,41 @@ fn a_directory_that_has_lost_its_state_causes_no_quick_drop() {
 #[test]
 fn a_forged_removal_drops_nobody() {
     let cluster = Cluster::start();
-    let (_qm, other) = (Subscriber::start(&cluster, "qm"), Subscriber::start(&cluster, "other"));
+    let (_qm, other) = (
+        Subscriber::start(&cluster, "qm"),
+        Subscriber::start(&cluster, "other"),
+    );
     cluster.subscribe("qm", &[]);
     cluster.subscribe("other", &[]);
-    cluster.ok(EVENTS, request("add-event", &[("component", DIRECTORY), ("msg", "location-removed"), ("data", "qm")]));
+    cluster.ok(
+        EVENTS,
+        request(
+            "add-event",
+            &[
+                ("component", DIRECTORY),
+                ("msg", "location-removed"),
+                ("data", "qm"),
+            ],
+        ),
+    );
     other.deregister(&cluster);
-    eventually("the other is dropped", || cluster.subscriptions("other", "data").is_empty());
+    eventually("the other is dropped", || {
+        cluster.subscriptions("other", "data").is_empty()
+    });
     assert_eq!(cluster.subscriptions("qm", "data"), ["*"]);
 }
 
 #[test]
 fn a_subscriber_that_stays_absent_or_failing_is_dropped_with_an_event() {
-    let cluster = Cluster::builder().options(&["--subscriber-timeout", "1"]).start();
-    let [absent, failing, healthy] = ["absent", "failing", "healthy"].map(|name| Subscriber::start(&cluster, name));
-    cluster.subscribe("healthy", &[("component", EVENTS), ("msg", "subscriber-dropped")]);
+    let cluster = Cluster::builder()
+        .options(&["--subscriber-timeout", "1"])
+        .start();
+    let [absent, failing, healthy] =
+        ["absent", "failing", "healthy"].map(|name| Subscriber::start(&cluster, name));
+    cluster.subscribe(
+        "healthy",
+        &[("component", EVENTS), ("msg", "subscriber-dropped")],
+    );
     cluster.subscribe("absent", &[("stream", "s"), ("data", "never")]);
     cluster.subscribe("failing", &[]);
     failing.answer(Answer::Say("not XML"));
@@ -201,12 +291,16 @@ fn a_removal_that_was_announced_before_a_restart_still_drops_plain_subscriptions
     cluster.restart(EVENTS);
     assert_eq!(cluster.subscriptions("qm", "data"), ["*"]);
     cluster.start_daemon(DIRECTORY, &[]);
-    eventually("they are dropped", || cluster.subscriptions("qm", "data").is_empty());
+    eventually("they are dropped", || {
+        cluster.subscriptions("qm", "data").is_empty()
+    });
 }
 
 #[test]
 fn subscribing_again_keeps_only_its_own_failing_stream_alive() {
-    let cluster = Cluster::builder().options(&["--subscriber-timeout", "2"]).start();
+    let cluster = Cluster::builder()
+        .options(&["--subscriber-timeout", "2"])
+        .start();
     cluster.register("qm", &[]);
     for stream in ["abandoned", "repeated"] {
         cluster.subscribe("qm", &[("stream", stream)]);

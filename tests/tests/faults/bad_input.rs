@@ -21,7 +21,11 @@ fn open_cluster() -> Cluster {
 #[track_caller]
 fn assert_serves_within_the_cap(cluster: &Cluster, daemon: &str) {
     assert_eq!(cluster.ok(daemon, "<get-info/>").name, "info");
-    assert!(cluster.peak_mib(daemon) < CAP_MIB, "{} MiB", cluster.peak_mib(daemon));
+    assert!(
+        cluster.peak_mib(daemon) < CAP_MIB,
+        "{} MiB",
+        cluster.peak_mib(daemon)
+    );
 }
 
 /// Sends `start` and then `filler` without end, until the daemon answers. Returns all that it said.
@@ -29,7 +33,10 @@ fn send_endlessly(cluster: &Cluster, wire: &str, start: &[u8], filler: &[u8]) ->
     let mut socket = TcpStream::connect(cluster.address(DIRECTORY, wire)).unwrap();
     socket.set_read_timeout(Some(DEADLINE)).unwrap();
     socket.write_all(start).unwrap();
-    let (mut writer, block) = (socket.try_clone().unwrap(), filler.repeat(16_384 / filler.len()));
+    let (mut writer, block) = (
+        socket.try_clone().unwrap(),
+        filler.repeat(16_384 / filler.len()),
+    );
     std::thread::scope(|scope| {
         scope.spawn(move || (0..8192).try_for_each(|_| writer.write_all(&block)));
         let mut said = Vec::new();
@@ -49,15 +56,29 @@ fn oversized_and_endless_requests_are_refused_on_every_framing() {
         ("basic", b"", b"9", "too-large"),
         ("basic", b"", b"0", "malformed"),
         ("basic", b"", b" ", "too-large"),
-        ("http", b"POST /service-directory HTTP/1.0\r\nContent-length: 99999999999999999999999\r\n\r\n", b"x", " 413 "),
+        (
+            "http",
+            b"POST /service-directory HTTP/1.0\r\nContent-length: 99999999999999999999999\r\n\r\n",
+            b"x",
+            " 413 ",
+        ),
         ("http", b"POST /", b"x", "too-large"),
-        ("http", b"POST /service-directory HTTP/1.0\r\n", b"A: b\r\n", "too-large"),
+        (
+            "http",
+            b"POST /service-directory HTTP/1.0\r\n",
+            b"A: b\r\n",
+            "too-large",
+        ),
         ("sssrmap", chunked, kilobyte_chunk.as_bytes(), " 413 "),
         ("sssrmap", chunked, b"0", "malformed"),
     ];
     for (wire, start, filler, expected) in cases {
         let said = send_endlessly(&cluster, wire, start, filler);
-        assert!(said.contains(expected), "{} on {wire} got {said:?}", filler.escape_ascii());
+        assert!(
+            said.contains(expected),
+            "{} on {wire} got {said:?}",
+            filler.escape_ascii()
+        );
     }
     assert_serves_within_the_cap(&cluster, DIRECTORY);
 }
@@ -68,22 +89,44 @@ fn hostile_xml_is_refused_and_the_connection_lives() {
     let mut link = cluster.link(EVENTS);
     let event = "<event component='c' msg='m' data='&b;'/>";
     for (request, naming) in [
-        (format!("<add-event>{}", "<event>".repeat(1_000_000)), "nested"),
-        (format!("<!DOCTYPE a [<!ENTITY a 'aaaa'><!ENTITY b '&a;&a;&a;'>]><add-event>{event}</add-event>"), "DOCTYPE"),
+        (
+            format!("<add-event>{}", "<event>".repeat(1_000_000)),
+            "nested",
+        ),
+        (
+            format!(
+                "<!DOCTYPE a [<!ENTITY a 'aaaa'><!ENTITY b '&a;&a;&a;'>]><add-event>{event}</add-event>"
+            ),
+            "DOCTYPE",
+        ),
         (
             format!(
                 "<add-event><event {}/></add-event>",
-                (0..200_000).map(|n| format!("a{n}='' ")).collect::<String>()
+                (0..200_000)
+                    .map(|n| format!("a{n}='' "))
+                    .collect::<String>()
             ),
             "a0",
         ),
-        (format!("<add-event><event><data>{}</data></event></add-event>", "&amp;".repeat(500_000)), "data"),
+        (
+            format!(
+                "<add-event><event><data>{}</data></event></add-event>",
+                "&amp;".repeat(500_000)
+            ),
+            "data",
+        ),
         (format!("<{}/>", "n".repeat(1 << 20)), "no command"),
-        (format!("<add-event>{}", event.replace("&b;", "&#0;")), "data"),
+        (
+            format!("<add-event>{}", event.replace("&b;", "&#0;")),
+            "data",
+        ),
     ] {
         let reply = link.ask(&request);
         let message = reply.get("msg").unwrap();
-        assert!(message.contains(naming) && message.len() < 1000, "{request:.60} got {message:.300}");
+        assert!(
+            message.contains(naming) && message.len() < 1000,
+            "{request:.60} got {message:.300}"
+        );
     }
     assert_serves_within_the_cap(&cluster, EVENTS);
 }
@@ -91,40 +134,80 @@ fn hostile_xml_is_refused_and_the_connection_lives() {
 #[test]
 fn large_requests_that_never_finish_cannot_take_the_share_of_small_ones() {
     let cluster = open_cluster();
-    let almost_all = [b"16000000 <get-location>".as_slice(), &vec![b' '; 15_000_000]].concat();
+    let almost_all = [
+        b"16000000 <get-location>".as_slice(),
+        &vec![b' '; 15_000_000],
+    ]
+    .concat();
     let mut links: Vec<Link> = (0..40).map(|_| cluster.link(DIRECTORY)).collect();
-    links.iter().for_each(|link| drop(link.socket().write_all(&almost_all)));
-    assert_eq!(Element::parse(links[39].receive().unwrap()).get("type"), Some("unavailable"));
+    links
+        .iter()
+        .for_each(|link| drop(link.socket().write_all(&almost_all)));
+    assert_eq!(
+        Element::parse(links[39].receive().unwrap()).get("type"),
+        Some("unavailable")
+    );
 
     cluster.register("pm", &[("meta", &"m".repeat(60_000))]);
     assert_serves_within_the_cap(&cluster, DIRECTORY);
     drop(links);
     let large = format!("<get-info>{}</get-info>", " ".repeat(15_000_000));
     eventually("large requests are taken again", || {
-        cluster.link(DIRECTORY).try_ask(&large).is_ok_and(|reply| reply.name == "info")
+        cluster
+            .link(DIRECTORY)
+            .try_ask(&large)
+            .is_ok_and(|reply| reply.name == "info")
     });
 }
 
 #[test]
 fn clients_that_never_read_large_replies_cannot_exhaust_memory() {
     let cluster = open_cluster();
-    let event = tag("event", &[("component", "c"), ("msg", "m"), ("data", "d"), ("body", &"b".repeat(1 << 20))], "");
-    cluster.ok(EVENTS, tag("add-event", &[("echo", "false")], &event.repeat(15)));
+    let event = tag(
+        "event",
+        &[
+            ("component", "c"),
+            ("msg", "m"),
+            ("data", "d"),
+            ("body", &"b".repeat(1 << 20)),
+        ],
+        "",
+    );
+    cluster.ok(
+        EVENTS,
+        tag("add-event", &[("echo", "false")], &event.repeat(15)),
+    );
     let mut links: Vec<Link> = (0..40).map(|_| cluster.link(EVENTS)).collect();
     for link in &mut links {
         link.send(request("get-event", &[("body", "*")])).unwrap();
         link.socket().peek(&mut [0]).unwrap();
     }
-    assert_eq!(Element::parse(links[39].receive().unwrap()).get("type"), Some("unavailable"));
+    assert_eq!(
+        Element::parse(links[39].receive().unwrap()).get("type"),
+        Some("unavailable")
+    );
     assert_serves_within_the_cap(&cluster, EVENTS);
 }
 
 #[test]
 fn requests_that_swell_when_decoded_count_against_the_same_budget() {
     let cluster = open_cluster();
-    let stars = |n: usize| tag("event", &[("data", &format!("{n}{}", "*a".repeat(30_000))), ("syntax", "glob")], "");
+    let stars = |n: usize| {
+        tag(
+            "event",
+            &[
+                ("data", &format!("{n}{}", "*a".repeat(30_000))),
+                ("syntax", "glob"),
+            ],
+            "",
+        )
+    };
     let waiting = |patterns: usize| {
-        tag("get-event", &[("since", "now"), ("wait", "300")], &(0..patterns).map(stars).collect::<String>())
+        tag(
+            "get-event",
+            &[("since", "now"), ("wait", "300")],
+            &(0..patterns).map(stars).collect::<String>(),
+        )
     };
     cluster.refused(EVENTS, waiting(250), "too-large", "patterns");
 
@@ -133,7 +216,10 @@ fn requests_that_swell_when_decoded_count_against_the_same_budget() {
         link.send(waiting(2)).unwrap();
         cluster.ok(EVENTS, "<get-info/>");
     }
-    assert_eq!(Element::parse(links[99].receive().unwrap()).get("type"), Some("unavailable"));
+    assert_eq!(
+        Element::parse(links[99].receive().unwrap()).get("type"),
+        Some("unavailable")
+    );
     assert_serves_within_the_cap(&cluster, EVENTS);
 }
 
@@ -151,23 +237,47 @@ fn globs_that_would_backtrack_or_expand_without_end_are_answered() {
     }
     cluster.publish(["a".repeat(65_000), "1".repeat(65_000)]);
     for glob in &hostile {
-        assert_eq!(cluster.ok(EVENTS, request("get-event", &[("data", glob), ("syntax", "glob")])).children, []);
+        assert_eq!(
+            cluster
+                .ok(
+                    EVENTS,
+                    request("get-event", &[("data", glob), ("syntax", "glob")])
+                )
+                .children,
+            []
+        );
     }
     assert_eq!(cluster.subscriptions("qm", "matches"), ["0", "0", "0"]);
     let too_many_ranges = [("data", &*"[1-2]".repeat(17)), ("syntax", "glob")];
-    cluster.refused(EVENTS, request("get-event", &too_many_ranges), "too-large", "data");
+    cluster.refused(
+        EVENTS,
+        request("get-event", &too_many_ranges),
+        "too-large",
+        "data",
+    );
 }
 
 #[test]
 fn a_search_that_would_take_minutes_is_cut_short_while_others_are_served() {
     let cluster = open_cluster();
     cluster.publish(0..100_000);
-    let patterns: String = (0..50_000).map(|n| format!("<event data='*x{n}*' syntax='glob'/>")).collect();
+    let patterns: String = (0..50_000)
+        .map(|n| format!("<event data='*x{n}*' syntax='glob'/>"))
+        .collect();
     let mut searcher = cluster.link(EVENTS);
     searcher.send(tag("get-event", &[], &patterns)).unwrap();
     cluster.publish(["meanwhile"]);
-    assert_eq!(cluster.ok(EVENTS, request("get-event", &[("data", "meanwhile")])).children.len(), 1);
-    assert_eq!(Element::parse(searcher.receive().unwrap()).get("type"), Some("too-large"));
+    assert_eq!(
+        cluster
+            .ok(EVENTS, request("get-event", &[("data", "meanwhile")]))
+            .children
+            .len(),
+        1
+    );
+    assert_eq!(
+        Element::parse(searcher.receive().unwrap()).get("type"),
+        Some("too-large")
+    );
 }
 
 #[test]
@@ -177,7 +287,9 @@ fn silent_and_failed_handshakes_are_closed_and_fill_no_log() {
     let silent = ["challenge", "ssl"].map(connect);
     for wire in ["challenge", "ssl"].repeat(200) {
         let link = connect(wire);
-        link.socket().write_all(b"GET / HTTP/1.1\r\nHost: the wrong wire\r\n\r\n").unwrap();
+        link.socket()
+            .write_all(b"GET / HTTP/1.1\r\nHost: the wrong wire\r\n\r\n")
+            .unwrap();
         link.socket().read_to_end(&mut Vec::new()).unwrap();
     }
     assert_serves_within_the_cap(&cluster, DIRECTORY);
@@ -185,7 +297,10 @@ fn silent_and_failed_handshakes_are_closed_and_fill_no_log() {
         link.socket().read_to_end(&mut Vec::new()).unwrap();
     }
     let log = cluster.log(DIRECTORY);
-    assert!(log.contains("handshake failed") && log.lines().count() < 20, "{log}");
+    assert!(
+        log.contains("handshake failed") && log.lines().count() < 20,
+        "{log}"
+    );
 }
 
 #[test]
@@ -207,9 +322,15 @@ fn mangled_requests_always_get_a_well_formed_reply() {
         let (daemon, seed) = seeds.choose(&mut random).unwrap();
         let mut bytes = seed.clone().into_bytes();
         for _ in 0..random.random_range(1..3) {
-            let (at, length) = (random.random_range(0..bytes.len() - 4), random.random_range(0..4));
-            let noise =
-                (0..random.random_range(0..4)).map(|_| *b"<>&'\"/=[]-,*?09 \0\xff\xc3;#!".choose(&mut random).unwrap());
+            let (at, length) = (
+                random.random_range(0..bytes.len() - 4),
+                random.random_range(0..4),
+            );
+            let noise = (0..random.random_range(0..4)).map(|_| {
+                *b"<>&'\"/=[]-,*?09 \0\xff\xc3;#!"
+                    .choose(&mut random)
+                    .unwrap()
+            });
             bytes.splice(at..at + length, noise.collect::<Vec<_>>());
         }
         refused += usize::from(links[usize::from(*daemon == EVENTS)].ask(bytes).name == "error");
@@ -241,8 +362,26 @@ fn more_silent_subscribers_than_open_files_lock_out_nobody() {
 #[test]
 fn a_subscribers_locations_are_stored_once_however_many_streams_it_has() {
     let cluster = Cluster::start();
-    cluster.register("qm", &[("meta", &"m".repeat(60_000)), ("schema_version", &"v".repeat(60_000))]);
-    let stream = |n| format!("<subscription component='c' msg='m' data='d' notify='qm' stream='{n}'/>");
-    cluster.ok(EVENTS, tag("add-subscription", &[], &(0..2000).map(stream).collect::<String>()));
-    assert!(cluster.peak_mib(EVENTS) < 60, "{} MiB", cluster.peak_mib(EVENTS));
+    cluster.register(
+        "qm",
+        &[
+            ("meta", &"m".repeat(60_000)),
+            ("schema_version", &"v".repeat(60_000)),
+        ],
+    );
+    let stream =
+        |n| format!("<subscription component='c' msg='m' data='d' notify='qm' stream='{n}'/>");
+    cluster.ok(
+        EVENTS,
+        tag(
+            "add-subscription",
+            &[],
+            &(0..2000).map(stream).collect::<String>(),
+        ),
+    );
+    assert!(
+        cluster.peak_mib(EVENTS) < 60,
+        "{} MiB",
+        cluster.peak_mib(EVENTS)
+    );
 }

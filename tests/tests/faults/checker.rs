@@ -6,7 +6,8 @@ use sss_tests::history::*;
 /// `SSS_FAULTS` and `SSS_SEED` make the run longer, or another one.
 #[test]
 fn the_promises_hold_under_a_schedule_of_faults() {
-    let setting = |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
+    let setting =
+        |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
     run(setting("SSS_SEED", 1), setting("SSS_FAULTS", 72) as usize).assert_promises_kept();
 }
 
@@ -14,25 +15,46 @@ const SECOND: Time = 1_000_000;
 
 /// Four events, of which the cache still has the last two. `slow` was stopped while `quick` got them all.
 fn sound_history() -> History {
-    let log: Vec<Logged> = (1..=4).map(|seq| Logged { seq, msg: "odd".into(), data: format!("e{seq}") }).collect();
+    let log: Vec<Logged> = (1..=4)
+        .map(|seq| Logged {
+            seq,
+            msg: "odd".into(),
+            data: format!("e{seq}"),
+        })
+        .collect();
     let published = log.iter().flat_map(|event| {
-        [Note::Asked, Note::Acknowledged].map(|note| (event.seq * SECOND, note(Change::Event(event.data.clone()))))
+        [Note::Asked, Note::Acknowledged]
+            .map(|note| (event.seq * SECOND, note(Change::Event(event.data.clone()))))
     });
-    let stream = |notes| Stream { kinds: vec!["odd".into()], notes, ..Stream::default() };
+    let stream = |notes| Stream {
+        kinds: vec!["odd".into()],
+        notes,
+        ..Stream::default()
+    };
     let quick = stream((1..=4).map(|seq| received(seq, seq)).collect());
-    let slow = stream(vec![(10 * SECOND, Note::Lost(2)), received(10, 3), received(10, 4)]);
+    let slow = stream(vec![
+        (10 * SECOND, Note::Lost(2)),
+        received(10, 3),
+        received(10, 4),
+    ]);
     History {
         publishers: [("publisher".into(), published.collect())].into(),
         streams: [("quick".into(), quick), ("slow".into(), slow)].into(),
         cached: log[2..].to_vec(),
         watched: log,
-        stalls: vec![Stall { subscriber: "slow".into(), during: 0..9 * SECOND }],
+        stalls: vec![Stall {
+            subscriber: "slow".into(),
+            during: 0..9 * SECOND,
+        }],
         ..History::default()
     }
 }
 
 fn received(second: Time, seq: u64) -> (Time, Note) {
-    (second * SECOND, Note::Received(format!("e{seq}"), Some(seq)))
+    (
+        second * SECOND,
+        Note::Received(format!("e{seq}"), Some(seq)),
+    )
 }
 
 fn stream<'a>(history: &'a mut History, name: &str) -> &'a mut Stream {
@@ -40,11 +62,19 @@ fn stream<'a>(history: &'a mut History, name: &str) -> &'a mut Stream {
 }
 
 fn acknowledge(history: &mut History, change: Change) {
-    history.publishers.get_mut("publisher").unwrap().push((20 * SECOND, Note::Acknowledged(change)));
+    history
+        .publishers
+        .get_mut("publisher")
+        .unwrap()
+        .push((20 * SECOND, Note::Acknowledged(change)));
 }
 
 fn announce(history: &mut History, msg: &str, data: &str) {
-    history.cached.push(Logged { seq: history.cached.last().unwrap().seq + 1, msg: msg.into(), data: data.into() });
+    history.cached.push(Logged {
+        seq: history.cached.last().unwrap().seq + 1,
+        msg: msg.into(),
+        data: data.into(),
+    });
 }
 
 #[track_caller]
@@ -52,7 +82,8 @@ fn assert_breaks(promises: &[Promise], change: impl FnOnce(&mut History)) {
     let mut history = sound_history();
     change(&mut history);
     let violations = check(&history);
-    let broken: std::collections::BTreeSet<Promise> = violations.iter().map(|(promise, _)| *promise).collect();
+    let broken: std::collections::BTreeSet<Promise> =
+        violations.iter().map(|(promise, _)| *promise).collect();
     assert_eq!(Vec::from_iter(broken), promises, "{violations:?}");
 }
 
@@ -61,16 +92,24 @@ fn the_checker_passes_a_sound_history_and_a_repeat_that_a_fault_explains() {
     assert_breaks(&[], |_| {});
     assert_breaks(&[], |history| {
         stream(history, "quick").notes.push(received(30, 4));
-        stream(history, "quick").disturbances.push(20 * SECOND..21 * SECOND);
+        stream(history, "quick")
+            .disturbances
+            .push(20 * SECOND..21 * SECOND);
     });
 }
 
 #[test]
 fn the_checker_finds_what_was_acknowledged_or_seen_and_is_gone() {
-    assert_breaks(&[Durable], |history| acknowledge(history, Change::Event("e5".into())));
-    assert_breaks(&[Durable], |history| acknowledge(history, Change::Subscription("s".into())));
+    assert_breaks(&[Durable], |history| {
+        acknowledge(history, Change::Event("e5".into()))
+    });
+    assert_breaks(&[Durable], |history| {
+        acknowledge(history, Change::Subscription("s".into()))
+    });
     assert_breaks(&[Durable], |history| drop(history.cached.pop()));
-    assert_breaks(&[Durable], |history| stream(history, "quick").notes.push(received(30, 5)));
+    assert_breaks(&[Durable], |history| {
+        stream(history, "quick").notes.push(received(30, 5))
+    });
     assert_breaks(&[Durable], |history| {
         acknowledge(history, Change::Location("l".into()));
         announce(history, "location-added", "l");
@@ -84,17 +123,31 @@ fn the_checker_finds_what_was_acknowledged_or_seen_and_is_gone() {
 
 #[test]
 fn the_checker_finds_disorder_and_a_number_used_twice() {
-    assert_breaks(&[Ordered, Complete], |history| stream(history, "quick").notes.swap(2, 3));
-    assert_breaks(&[Ordered], |history| history.watched[3].data = "another".into());
-    assert_breaks(&[Ordered], |history| stream(history, "quick").notes[0].1 = Note::Received("e1".into(), Some(9)));
-    assert_breaks(&[Ordered], |history| history.publishers.get_mut("publisher").unwrap().swap(1, 3));
+    assert_breaks(&[Ordered, Complete], |history| {
+        stream(history, "quick").notes.swap(2, 3)
+    });
+    assert_breaks(&[Ordered], |history| {
+        history.watched[3].data = "another".into()
+    });
+    assert_breaks(&[Ordered], |history| {
+        stream(history, "quick").notes[0].1 = Note::Received("e1".into(), Some(9))
+    });
+    assert_breaks(&[Ordered], |history| {
+        history.publishers.get_mut("publisher").unwrap().swap(1, 3)
+    });
 }
 
 #[test]
 fn the_checker_finds_a_missing_event_and_a_needless_repeat() {
-    assert_breaks(&[Complete], |history| drop(stream(history, "quick").notes.remove(2)));
-    assert_breaks(&[Complete], |history| drop(stream(history, "quick").notes.pop()));
-    assert_breaks(&[Complete], |history| stream(history, "quick").notes.push(received(30, 4)));
+    assert_breaks(&[Complete], |history| {
+        drop(stream(history, "quick").notes.remove(2))
+    });
+    assert_breaks(&[Complete], |history| {
+        drop(stream(history, "quick").notes.pop())
+    });
+    assert_breaks(&[Complete], |history| {
+        stream(history, "quick").notes.push(received(30, 4))
+    });
     assert_breaks(&[Complete], |history| announce(history, "even", "e4"));
     assert_breaks(&[Complete], |history| {
         let quick = stream(history, "quick");
@@ -106,14 +159,25 @@ fn the_checker_finds_a_missing_event_and_a_needless_repeat() {
 
 #[test]
 fn the_checker_finds_a_loss_that_is_unreported_understated_or_reported_late() {
-    assert_breaks(&[NeverSilent], |history| drop(stream(history, "slow").notes.remove(0)));
-    assert_breaks(&[NeverSilent], |history| stream(history, "slow").notes[0].1 = Note::Lost(1));
-    assert_breaks(&[NeverSilent], |history| stream(history, "slow").notes.swap(0, 1));
+    assert_breaks(&[NeverSilent], |history| {
+        drop(stream(history, "slow").notes.remove(0))
+    });
+    assert_breaks(&[NeverSilent], |history| {
+        stream(history, "slow").notes[0].1 = Note::Lost(1)
+    });
+    assert_breaks(&[NeverSilent], |history| {
+        stream(history, "slow").notes.swap(0, 1)
+    });
 }
 
 #[test]
 fn the_checker_finds_those_that_a_stalled_subscriber_held_up() {
-    let delay = |notes: &mut Vec<(Time, Note)>| notes.iter_mut().for_each(|(time, _)| *time += 9 * SECOND);
-    assert_breaks(&[Isolated], |history| delay(&mut stream(history, "quick").notes));
-    assert_breaks(&[Isolated], |history| delay(history.publishers.get_mut("publisher").unwrap()));
+    let delay =
+        |notes: &mut Vec<(Time, Note)>| notes.iter_mut().for_each(|(time, _)| *time += 9 * SECOND);
+    assert_breaks(&[Isolated], |history| {
+        delay(&mut stream(history, "quick").notes)
+    });
+    assert_breaks(&[Isolated], |history| {
+        delay(history.publishers.get_mut("publisher").unwrap())
+    });
 }

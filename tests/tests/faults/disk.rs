@@ -21,17 +21,28 @@ fn an_event_is_not_acknowledged_shown_or_delivered_before_its_sync() {
     let (cluster, disk) = Shim::cluster(EVENTS);
     let subscriber = Subscriber::start(&cluster, "qm");
     cluster.subscribe("qm", &[]);
-    eventually("the journal is quiet", || !cluster.announcements("qm").is_empty());
+    eventually("the journal is quiet", || {
+        !cluster.announcements("qm").is_empty()
+    });
 
     disk.set_stalled(true);
     let mut publisher = cluster.link(EVENTS);
     publisher.send(add_events(&[], ["a"])).unwrap();
     disk.wait_for_stalled_sync();
-    assert_eq!((cluster.cached(&[]).children.len(), cluster.subscriptions("qm", "matches")), (0, numbers([0])));
+    assert_eq!(
+        (
+            cluster.cached(&[]).children.len(),
+            cluster.subscriptions("qm", "matches")
+        ),
+        (0, numbers([0]))
+    );
     assert!(has_no_reply_yet(&publisher) && subscriber.attempts() == 0);
 
     disk.set_stalled(false);
-    assert_eq!(Element::parse(publisher.receive().unwrap()).column("data"), ["a"]);
+    assert_eq!(
+        Element::parse(publisher.receive().unwrap()).column("data"),
+        ["a"]
+    );
     eventually_equal(|| subscriber.data(), ["a"]);
 }
 
@@ -40,13 +51,21 @@ fn a_location_is_not_acknowledged_shown_or_announced_before_its_sync() {
     let (cluster, disk) = Shim::cluster(DIRECTORY);
     disk.set_stalled(true);
     let mut component = cluster.link(DIRECTORY);
-    component.send(request("add-location", &[("component", "pm"), ("host", "h"), ("port", "1")])).unwrap();
+    component
+        .send(request(
+            "add-location",
+            &[("component", "pm"), ("host", "h"), ("port", "1")],
+        ))
+        .unwrap();
     disk.wait_for_stalled_sync();
     assert!(cluster.find("pm", &[]).children.is_empty() && cluster.announcements("pm").is_empty());
     assert!(has_no_reply_yet(&component));
 
     disk.set_stalled(false);
-    assert_eq!(Element::parse(component.receive().unwrap()).column("component"), ["pm"]);
+    assert_eq!(
+        Element::parse(component.receive().unwrap()).column("component"),
+        ["pm"]
+    );
 }
 
 #[test]
@@ -54,7 +73,11 @@ fn a_power_cut_in_the_middle_of_a_write_loses_nothing_acknowledged_and_keeps_req
     let (cluster, disk) = Shim::cluster(EVENTS);
     let (mut random, mut stored) = (StdRng::seed_from_u64(7), Vec::new());
     let stored_now = || cluster.cached(&[]).column("data");
-    for (round, luck) in [0.0, 0.3, 0.7, 0.95, 0.99, 1.0].repeat(2).into_iter().enumerate() {
+    for (round, luck) in [0.0, 0.3, 0.7, 0.95, 0.99, 1.0]
+        .repeat(2)
+        .into_iter()
+        .enumerate()
+    {
         stored.push(format!("acknowledged {round}"));
         cluster.publish(stored.last());
         disk.set_stalled(true);
@@ -65,10 +88,17 @@ fn a_power_cut_in_the_middle_of_a_write_loses_nothing_acknowledged_and_keeps_req
         disk.start(&cluster);
 
         let found = stored_now();
-        assert!(found == stored || found == [stored, torn].concat(), "with luck {luck} it has {} events", found.len());
+        assert!(
+            found == stored || found == [stored, torn].concat(),
+            "with luck {luck} it has {} events",
+            found.len()
+        );
         stored = found;
     }
-    assert!(stored.len() > 1000 && stored.len() < 12_000, "the test must see both outcomes");
+    assert!(
+        stored.len() > 1000 && stored.len() < 12_000,
+        "the test must see both outcomes"
+    );
 }
 
 #[test]
@@ -76,8 +106,19 @@ fn while_syncs_fail_changes_are_unavailable_and_then_the_daemon_recovers_unaided
     let (cluster, disk) = Shim::cluster(DIRECTORY);
     cluster.register("kept", &[]);
     disk.set_failing(true);
-    cluster.refused(DIRECTORY, request("del-location", &[("component", "kept")]), "unavailable", "journal.db");
-    assert_eq!((cluster.admin(DIRECTORY, "/healthz").0, cluster.admin(DIRECTORY, "/readyz").0), (200, 503));
+    cluster.refused(
+        DIRECTORY,
+        request("del-location", &[("component", "kept")]),
+        "unavailable",
+        "journal.db",
+    );
+    assert_eq!(
+        (
+            cluster.admin(DIRECTORY, "/healthz").0,
+            cluster.admin(DIRECTORY, "/readyz").0
+        ),
+        (200, 503)
+    );
     assert_eq!(cluster.find("kept", &[]).children.len(), 1);
 
     disk.set_failing(false);
@@ -92,7 +133,12 @@ fn the_remains_of_refused_writes_are_not_taken_for_damage() {
     cluster.publish(["kept"]);
     disk.set_failing(true);
     for bytes in [60_000, 40_000, 15_000] {
-        cluster.refused(EVENTS, add_events(&[], ["x".repeat(bytes)]), "unavailable", "journal.db");
+        cluster.refused(
+            EVENTS,
+            add_events(&[], ["x".repeat(bytes)]),
+            "unavailable",
+            "journal.db",
+        );
     }
     disk.set_failing(false);
     eventually_equal(|| cluster.admin(EVENTS, "/readyz").0, 200);
@@ -109,9 +155,12 @@ struct SmallDisk {
 impl SmallDisk {
     fn mount(folder: PathBuf) -> Self {
         fs::create_dir(&folder).unwrap();
-        let script = r#"mount -t tmpfs -o size=6m none "$0" && touch "$0/mounted" && exec sleep 600"#;
+        let script =
+            r#"mount -t tmpfs -o size=6m none "$0" && touch "$0/mounted" && exec sleep 600"#;
         let holder = Process::spawn(
-            Command::new("unshare").args(["--map-root-user", "--mount", "sh", "-c", script]).arg(&folder),
+            Command::new("unshare")
+                .args(["--map-root-user", "--mount", "sh", "-c", script])
+                .arg(&folder),
         );
         let disk = Self { holder, folder };
         eventually("it is mounted", || disk.path("mounted").exists());
@@ -119,14 +168,31 @@ impl SmallDisk {
     }
 
     fn path(&self, name: &str) -> PathBuf {
-        format!("/proc/{}/root{}/{name}", self.holder.0.id(), self.folder.display()).into()
+        format!(
+            "/proc/{}/root{}/{name}",
+            self.holder.0.id(),
+            self.folder.display()
+        )
+        .into()
     }
 
     fn start(&self, cluster: &Cluster, daemon: &str) {
         let target = self.holder.0.id().to_string();
-        let mut command = cluster
-            .wrapped_command(daemon, &["nsenter", "--user", "--mount", "--preserve-credentials", "--target", &target]);
-        cluster.start_command(daemon, command.env("SSS_STATE_DIR", self.folder.join(daemon)));
+        let mut command = cluster.wrapped_command(
+            daemon,
+            &[
+                "nsenter",
+                "--user",
+                "--mount",
+                "--preserve-credentials",
+                "--target",
+                &target,
+            ],
+        );
+        cluster.start_command(
+            daemon,
+            command.env("SSS_STATE_DIR", self.folder.join(daemon)),
+        );
     }
 }
 
@@ -139,21 +205,52 @@ fn on_a_full_disk_writes_are_unavailable_reads_go_on_and_nothing_is_deleted() {
     let change = |daemon, n: usize| match daemon {
         DIRECTORY => request(
             "add-location",
-            &[("component", "pm"), ("host", &format!("h{n}")), ("port", "1"), ("meta", &filler)],
+            &[
+                ("component", "pm"),
+                ("host", &format!("h{n}")),
+                ("port", "1"),
+                ("meta", &filler),
+            ],
         ),
-        _ => request("add-event", &[("component", "nsm"), ("msg", "m"), ("data", &n.to_string()), ("body", &filler)]),
+        _ => request(
+            "add-event",
+            &[
+                ("component", "nsm"),
+                ("msg", "m"),
+                ("data", &n.to_string()),
+                ("body", &filler),
+            ],
+        ),
     };
-    let count = |daemon| if daemon == DIRECTORY { cluster.find("pm", &[]) } else { cluster.cached(&[]) }.children.len();
+    let count = |daemon| {
+        if daemon == DIRECTORY {
+            cluster.find("pm", &[])
+        } else {
+            cluster.cached(&[])
+        }
+        .children
+        .len()
+    };
 
     for daemon in [DIRECTORY, EVENTS] {
         disk.start(&cluster, daemon);
         fs::write(disk.path("ballast"), vec![0; 4 << 20]).unwrap();
         let mut link = cluster.link(daemon);
-        let stored = (0..1000).take_while(|n| link.ask(change(daemon, *n)).name != "error").count();
+        let stored = (0..1000)
+            .take_while(|n| link.ask(change(daemon, *n)).name != "error")
+            .count();
         // This takes the last free block, so that not even the smallest write fits.
-        assert_eq!(fs::write(disk.path("crumbs"), vec![0; 1 << 20]).unwrap_err().kind(), ErrorKind::StorageFull);
+        assert_eq!(
+            fs::write(disk.path("crumbs"), vec![0; 1 << 20])
+                .unwrap_err()
+                .kind(),
+            ErrorKind::StorageFull
+        );
         cluster.refused(daemon, change(daemon, stored), "unavailable", "full");
-        assert_eq!((count(daemon), cluster.admin(daemon, "/readyz").0), (stored, 503));
+        assert_eq!(
+            (count(daemon), cluster.admin(daemon, "/readyz").0),
+            (stored, 503)
+        );
 
         cluster.kill(daemon);
         disk.start(&cluster, daemon);

@@ -6,9 +6,16 @@ use sss_tests::*;
 use sss_wire::*;
 
 async fn subscribed(cluster: &Cluster, lease: u64) -> (Component, Events) {
-    let component =
-        Component::builder("qm").client(&cluster.client()).ttl(Duration::from_secs(lease)).start().await.unwrap();
-    let events = component.subscribe("s", &[EventFilter::all().component("nsm")], Since::Now).await.unwrap();
+    let component = Component::builder("qm")
+        .client(&cluster.client())
+        .ttl(Duration::from_secs(lease))
+        .start()
+        .await
+        .unwrap();
+    let events = component
+        .subscribe("s", &[EventFilter::all().component("nsm")], Since::Now)
+        .await
+        .unwrap();
     (component, events)
 }
 
@@ -37,7 +44,10 @@ async fn starting_subscribing_and_publishing_wait_for_daemons_that_are_down() {
     let component = within(starting).await.unwrap().unwrap();
     let working = tokio::spawn(async move {
         component.publish("m", "a").await.unwrap();
-        let mut events = component.subscribe("s", &[EventFilter::all().component("nsm")], Since::Start).await.unwrap();
+        let mut events = component
+            .subscribe("s", &[EventFilter::all().component("nsm")], Since::Start)
+            .await
+            .unwrap();
         next_data(&mut events).await
     });
     cluster.start_daemon(EVENTS, &[]);
@@ -50,7 +60,10 @@ async fn a_publisher_stores_each_event_once_through_kills() {
     let (component, _events) = subscribed(&cluster, 30).await;
     let mut publisher = component.publisher();
     for n in 0..20_000 {
-        publisher.send(&Event::new("nsm", "m", n.to_string())).await.unwrap();
+        publisher
+            .send(&Event::new("nsm", "m", n.to_string()))
+            .await
+            .unwrap();
         if n % 4000 == 3999 {
             cluster.restart(EVENTS);
         }
@@ -65,11 +78,17 @@ async fn a_directory_that_lost_its_state_gets_the_registration_again() {
     let (component, mut events) = subscribed(&cluster, 1).await;
     let mut notices = component.notices();
     cluster.kill(DIRECTORY);
-    assert!(matches!(within(notices.next()).await, Some(LeaseNotice::RenewalFailed(_))));
+    assert!(matches!(
+        within(notices.next()).await,
+        Some(LeaseNotice::RenewalFailed(_))
+    ));
     cluster.publish(["a"]);
     expect(&mut events, &["a"]).await;
     cluster.start_daemon(DIRECTORY, &["--durability", "memory"]);
-    assert!(matches!(within(notices.next()).await, Some(LeaseNotice::RegisteredAgain)));
+    assert!(matches!(
+        within(notices.next()).await,
+        Some(LeaseNotice::RegisteredAgain)
+    ));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -78,7 +97,10 @@ async fn a_stream_that_was_dropped_comes_back_where_it_left_off() {
     let (_component, mut events) = subscribed(&cluster, 1).await;
     let drop_stream = || {
         eventually("it is there to delete", || {
-            !cluster.ok(EVENTS, request("del-subscription", &[("notify", "qm")])).children.is_empty()
+            !cluster
+                .ok(EVENTS, request("del-subscription", &[("notify", "qm")]))
+                .children
+                .is_empty()
         })
     };
     drop_stream();
@@ -91,27 +113,49 @@ async fn a_stream_that_was_dropped_comes_back_where_it_left_off() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_event_manager_that_lost_its_log_is_reported_as_a_gap() {
-    let cluster = Cluster::builder().options(&["--durability", "memory"]).start();
+    let cluster = Cluster::builder()
+        .options(&["--durability", "memory"])
+        .start();
     let (_component, mut events) = subscribed(&cluster, 1).await;
-    let mut watch = cluster.client().watch(&[EventFilter::all().component("nsm")], Since::Now).await.unwrap();
+    let mut watch = cluster
+        .client()
+        .watch(&[EventFilter::all().component("nsm")], Since::Now)
+        .await
+        .unwrap();
     cluster.publish(["a", "b"]);
     expect(&mut events, &["a", "b"]).await;
     cluster.restart(EVENTS);
     cluster.publish(["c"]);
 
-    assert!(matches!(within(events.next()).await, Some(Received::Gap(Gap { at_most: None, .. }))));
+    assert!(matches!(
+        within(events.next()).await,
+        Some(Received::Gap(Gap { at_most: None, .. }))
+    ));
     expect(&mut events, &["c"]).await;
-    assert!(matches!(within(watch.next()).await, Ok(Received::Gap(Gap { at_most: None, .. }))));
-    assert!(matches!(within(watch.next()).await, Ok(Received::Event(event)) if event.data() == "c"));
+    assert!(matches!(
+        within(watch.next()).await,
+        Ok(Received::Gap(Gap { at_most: None, .. }))
+    ));
+    assert!(
+        matches!(within(watch.next()).await, Ok(Received::Event(event)) if event.data() == "c")
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn events_that_left_the_cache_are_reported_as_a_gap() {
     let cluster = Cluster::builder().options(&["--cache-events", "2"]).start();
     let (_component, mut events) = subscribed(&cluster, 30).await;
-    eventually("the registration is announced", || !cluster.announcements("qm").is_empty());
+    eventually("the registration is announced", || {
+        !cluster.announcements("qm").is_empty()
+    });
     cluster.publish(0..5);
-    assert!(matches!(within(events.next()).await, Some(Received::Gap(Gap { at_most: Some(3), .. }))));
+    assert!(matches!(
+        within(events.next()).await,
+        Some(Received::Gap(Gap {
+            at_most: Some(3),
+            ..
+        }))
+    ));
     expect(&mut events, &["3", "4"]).await;
 }
 
@@ -138,14 +182,20 @@ async fn after_its_own_restart_a_component_goes_on_with_the_first_event_that_it_
     while seen.last().is_none_or(|data| data != "d") {
         seen.push(next_data(&mut events).await);
     }
-    assert!(seen.ends_with(&["while away".into(), "d".into()]) && !seen.contains(&"a".into()), "{seen:?}");
+    assert!(
+        seen.ends_with(&["while away".into(), "d".into()]) && !seen.contains(&"a".into()),
+        "{seen:?}"
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_event_manager_that_was_restored_from_a_backup_is_reported_as_a_gap() {
     let cluster = Cluster::start();
     let (_component, mut events) = subscribed(&cluster, 1).await;
-    let (journal, backup) = (cluster.folder().join(EVENTS).join("journal.db"), cluster.folder().join("backup"));
+    let (journal, backup) = (
+        cluster.folder().join(EVENTS).join("journal.db"),
+        cluster.folder().join("backup"),
+    );
     let copy_while_stopped = |from, to| {
         assert!(cluster.terminate(EVENTS).success());
         std::fs::copy(from, to).unwrap();
@@ -153,10 +203,20 @@ async fn an_event_manager_that_was_restored_from_a_backup_is_reported_as_a_gap()
     };
     copy_while_stopped(&journal, &backup);
     cluster.publish(0..20);
-    expect(&mut events, &numbers(0..20).iter().map(String::as_str).collect::<Vec<_>>()).await;
+    expect(
+        &mut events,
+        &numbers(0..20)
+            .iter()
+            .map(String::as_str)
+            .collect::<Vec<_>>(),
+    )
+    .await;
     copy_while_stopped(&backup, &journal);
 
-    assert!(matches!(within(events.next()).await, Some(Received::Gap(Gap { at_most: None, .. }))));
+    assert!(matches!(
+        within(events.next()).await,
+        Some(Received::Gap(Gap { at_most: None, .. }))
+    ));
     cluster.publish(["new"]);
     expect(&mut events, &["new"]).await;
 }

@@ -9,11 +9,19 @@ use crate::support::*;
 
 /// Makes those who join from now on send to the result, in the place of the participants that are there.
 async fn intercept(site: &Site) -> (UdpSocket, SocketAddr) {
-    let (client, relay) = (site.cluster.client(), UdpSocket::bind("127.0.0.1:0").await.unwrap());
-    let real = client.delete_locations(&[LocationFilter::all().component("grid/test")]).await.unwrap();
+    let (client, relay) = (
+        site.cluster.client(),
+        UdpSocket::bind("127.0.0.1:0").await.unwrap(),
+    );
+    let real = client
+        .delete_locations(&[LocationFilter::all().component("grid/test")])
+        .await
+        .unwrap();
     let port = relay.local_addr().unwrap().port().to_string();
-    let moved: Vec<_> =
-        real.iter().map(|location| location.clone().with(LocationField::Port, &port).unwrap()).collect();
+    let moved: Vec<_> = real
+        .iter()
+        .map(|location| location.clone().with(LocationField::Port, &port).unwrap())
+        .collect();
     client.add_locations(&moved).await.unwrap();
     (relay, real[0].authority().parse().unwrap())
 }
@@ -29,7 +37,9 @@ async fn capture(relay: &UdpSocket, holding: &str) -> Vec<u8> {
 }
 
 fn lasting(site: &Site, station: &Station) -> Builder {
-    site.builder().station(station).ttl(Duration::from_secs(3600))
+    site.builder()
+        .station(station)
+        .ttl(Duration::from_secs(3600))
 }
 
 #[test]
@@ -39,10 +49,22 @@ fn participants_that_share_a_listener_get_one_datagram() {
         let _neighbours = join_all([(); 3].map(|()| lasting(site, &station))).await;
         let (relay, _) = intercept(site).await;
         let root = site.builder().join().await.unwrap();
-        root.scatter_each(["item-a", "item-b", "item-c"]).await.unwrap();
-        assert_eq!(String::from_utf8_lossy(&capture(&relay, "item-").await).matches("item-").count(), 3);
+        root.scatter_each(["item-a", "item-b", "item-c"])
+            .await
+            .unwrap();
+        assert_eq!(
+            String::from_utf8_lossy(&capture(&relay, "item-").await)
+                .matches("item-")
+                .count(),
+            3
+        );
         root.scatter("for all").await.unwrap();
-        assert_eq!(String::from_utf8_lossy(&capture(&relay, "for all").await).matches("for all").count(), 1);
+        assert_eq!(
+            String::from_utf8_lossy(&capture(&relay, "for all").await)
+                .matches("for all")
+                .count(),
+            1
+        );
     });
 }
 
@@ -53,7 +75,10 @@ fn forged_replayed_and_foreign_datagrams_are_counted_and_dropped() {
         let receiver = lasting(site, &station).join().await.unwrap();
         let (relay, address) = intercept(site).await;
         let sender = site.builder().parm("newcomer").join().await.unwrap();
-        relay.send_to(&capture(&relay, "newcomer").await, address).await.unwrap();
+        relay
+            .send_to(&capture(&relay, "newcomer").await, address)
+            .await
+            .unwrap();
         sender.send(receiver.rank(), "pay 1").await.unwrap();
         let real = capture(&relay, "pay 1").await;
         let (mut forged, mut foreign) = (real.clone(), real.clone());
@@ -63,7 +88,10 @@ fn forged_replayed_and_foreign_datagrams_are_counted_and_dropped() {
             relay.send_to(datagram, address).await.unwrap();
         }
         until(|| station.dropped().replayed == 1).await;
-        assert_eq!((station.dropped().forged, station.dropped().foreign), (1, 2));
+        assert_eq!(
+            (station.dropped().forged, station.dropped().foreign),
+            (1, 2)
+        );
         assert_eq!(next::<String>(&receiver).await, "pay 1");
         assert!(receiver.try_receive().unwrap().is_none());
     });
@@ -83,7 +111,12 @@ fn messages_come_once_and_in_order_through_loss_and_doubling() {
             }
         });
         let sender = site.builder().join().await.unwrap();
-        let value = |number: usize| (number, "x".repeat(if number % 20 == 7 { 100_000 } else { 10 }));
+        let value = |number: usize| {
+            (
+                number,
+                "x".repeat(if number % 20 == 7 { 100_000 } else { 10 }),
+            )
+        };
         for number in 0..60 {
             sender.send(receiver.rank(), &value(number)).await.unwrap();
         }

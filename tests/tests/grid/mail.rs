@@ -10,14 +10,27 @@ fn mails(site: &Site, user: &str) -> Vec<String> {
     let folders = ["new", "cur"]
         .into_iter()
         .flat_map(|part| fs::read_dir(site.cluster.folder().join("mail").join(user).join(part)));
-    folders.flatten().flatten().flat_map(|file| fs::read_to_string(file.path())).collect()
+    folders
+        .flatten()
+        .flatten()
+        .flat_map(|file| fs::read_to_string(file.path()))
+        .collect()
 }
 
 fn post(site: &Site, user: &str, mail: &str) {
     let mut server = BufReader::new(TcpStream::connect((site.mail_host(), 10025)).unwrap());
-    let (recipient, data) =
-        (format!("RCPT TO:<{user}@mail.test>"), format!("{}\r\n.", mail.trim_end().replace('\n', "\r\n")));
-    for line in ["HELO test", "MAIL FROM:<ann@mail.test>", &recipient, "DATA", &data, "QUIT"] {
+    let (recipient, data) = (
+        format!("RCPT TO:<{user}@mail.test>"),
+        format!("{}\r\n.", mail.trim_end().replace('\n', "\r\n")),
+    );
+    for line in [
+        "HELO test",
+        "MAIL FROM:<ann@mail.test>",
+        &recipient,
+        "DATA",
+        &data,
+        "QUIT",
+    ] {
         let mut answer = String::new();
         server.read_line(&mut answer).unwrap();
         assert!(answer.starts_with(['2', '3']), "{answer}");
@@ -31,13 +44,25 @@ fn both_kinds_of_tls_work_and_a_wrong_authority_or_password_fails_the_join() {
     Site::run(Transport::Mail, async |site| {
         let (host, authority) = (site.mail_host(), site.cluster.folder().join("ca.pem"));
         let with = |user: &str, smtp: MailServer, pop3: MailServer, password| {
-            let mail = Mail::new(format!("{user}@mail.test"), smtp.login(user, "secret"), pop3.login(user, password));
-            site.builder().mail(mail.poll_every(Duration::from_millis(150)))
+            let mail = Mail::new(
+                format!("{user}@mail.test"),
+                smtp.login(user, "secret"),
+                pop3.login(user, password),
+            );
+            site.builder()
+                .mail(mail.poll_every(Duration::from_millis(150)))
         };
         let [smtps, pop3s] = [10465, 10995].map(|port| MailServer::tls(&host, port));
-        let [smtp, pop3] = [10587, 10110].map(|port| MailServer::starttls(&host, port).ca_file(&authority));
-        let direct = with("ann", smtps.clone().ca_file(&authority), pop3s.clone().ca_file(&authority), "secret");
-        let [ann, bob] = join_all([direct, with("bob", smtp.clone(), pop3.clone(), "secret")]).await;
+        let [smtp, pop3] =
+            [10587, 10110].map(|port| MailServer::starttls(&host, port).ca_file(&authority));
+        let direct = with(
+            "ann",
+            smtps.clone().ca_file(&authority),
+            pop3s.clone().ca_file(&authority),
+            "secret",
+        );
+        let [ann, bob] =
+            join_all([direct, with("bob", smtp.clone(), pop3.clone(), "secret")]).await;
         for (sender, receiver) in [(&ann, &bob), (&bob, &ann)] {
             sender.send(receiver.rank(), "private").await.unwrap();
             assert_eq!(next::<String>(receiver).await, "private");
@@ -48,7 +73,10 @@ fn both_kinds_of_tls_work_and_a_wrong_authority_or_password_fails_the_join() {
             (with("eve", smtp, pop3, "hunter2"), "refused PASS"),
         ] {
             let error = builder.join().await.unwrap_err().to_string();
-            assert!(error.contains(cause) && !error.contains("hunter2"), "{error}");
+            assert!(
+                error.contains(cause) && !error.contains("hunter2"),
+                "{error}"
+            );
         }
     });
 }
@@ -58,8 +86,19 @@ fn both_kinds_of_tls_work_and_a_wrong_authority_or_password_fails_the_join() {
 fn only_what_was_queued_is_deleted_from_a_shared_mailbox() {
     Site::run(Transport::Mail, async |site| {
         let station = Station::separate();
-        let idle = site.builder().mail(site.mail("shared").poll_every(Duration::from_secs(3600))).join().await.unwrap();
-        let receiver = site.builder().station(&station).mail(site.mail("shared")).join().await.unwrap();
+        let idle = site
+            .builder()
+            .mail(site.mail("shared").poll_every(Duration::from_secs(3600)))
+            .join()
+            .await
+            .unwrap();
+        let receiver = site
+            .builder()
+            .station(&station)
+            .mail(site.mail("shared"))
+            .join()
+            .await
+            .unwrap();
         let sender = site.builder().join().await.unwrap();
         until(|| receiver.destination_count() == 2 && mails(site, "shared").len() == 2).await;
 
@@ -68,7 +107,9 @@ fn only_what_was_queued_is_deleted_from_a_shared_mailbox() {
         sender.send(receiver.rank(), "once").await.unwrap();
         let mut real = None;
         sss_tests::eventually("it is delivered", || {
-            real = mails(site, "shared").into_iter().find(|mail| !others.contains(mail));
+            real = mails(site, "shared")
+                .into_iter()
+                .find(|mail| !others.contains(mail));
             real.is_some()
         });
         // A mail that says where it was delivered would be taken for a loop.
@@ -78,7 +119,10 @@ fn only_what_was_queued_is_deleted_from_a_shared_mailbox() {
             .filter(|line| !line.starts_with("Delivered-To"))
             .map(|line| format!("{line}\n"))
             .collect();
-        assert!(real.contains("@mail.test>\n") && real.contains("\nMessage-ID: <"), "{real}");
+        assert!(
+            real.contains("@mail.test>\n") && real.contains("\nMessage-ID: <"),
+            "{real}"
+        );
         let (head, body) = real.split_once("MESSAGE-----\n").unwrap();
         let forged = format!(
             "{head}MESSAGE-----\n{}{}{}",
@@ -86,12 +130,21 @@ fn only_what_was_queued_is_deleted_from_a_shared_mailbox() {
             if &body[20..21] == "A" { "B" } else { "A" },
             &body[21..]
         );
-        for mail in ["Subject: lunch\n\n..stuffed", &format!("Subject: bounced\n\n{real}"), &forged, &real] {
+        for mail in [
+            "Subject: lunch\n\n..stuffed",
+            &format!("Subject: bounced\n\n{real}"),
+            &forged,
+            &real,
+        ] {
             post(site, "shared", mail);
         }
         assert_eq!(next::<String>(&receiver).await, "once");
-        until(|| station.dropped().replayed == 1 && station.dropped().forged == 1 && mails(site, "shared").len() == 5)
-            .await;
+        until(|| {
+            station.dropped().replayed == 1
+                && station.dropped().forged == 1
+                && mails(site, "shared").len() == 5
+        })
+        .await;
         sender.send(receiver.rank(), "again").await.unwrap();
         assert_eq!(next::<String>(&receiver).await, "again");
         let left = mails(site, "shared");
@@ -101,7 +154,11 @@ fn only_what_was_queued_is_deleted_from_a_shared_mailbox() {
                 && left.concat().contains("bounced")
         );
         assert_eq!(
-            (station.dropped().forged, station.dropped().foreign, idle.try_receive().unwrap().is_none()),
+            (
+                station.dropped().forged,
+                station.dropped().foreign,
+                idle.try_receive().unwrap().is_none()
+            ),
             (1, 2, true)
         );
     });
@@ -115,7 +172,11 @@ fn a_refused_recipient_is_a_failure_for_that_rank_alone_and_udp_still_reaches_it
         let root = site.builder().join().await.unwrap();
         let unreachable = site
             .builder()
-            .mail(Mail::new("bob@elsewhere.test", smtp, pop3.login("bob", "secret")))
+            .mail(Mail::new(
+                "bob@elsewhere.test",
+                smtp,
+                pop3.login("bob", "secret"),
+            ))
             .join()
             .await
             .unwrap();
@@ -123,11 +184,17 @@ fn a_refused_recipient_is_a_failure_for_that_rank_alone_and_udp_still_reaches_it
         root.wait_for(2).await.unwrap();
         let status = root.scatter("task").await.unwrap();
         assert_eq!(
-            (status.failures().map(|(rank, _)| rank).collect(), status.missing().collect()),
+            (
+                status.failures().map(|(rank, _)| rank).collect(),
+                status.missing().collect()
+            ),
             (vec![1], vec![(2, 1)])
         );
         root.via(Transport::Udp).send(1, "task").await.unwrap();
-        assert_eq!(unreachable.receive().await.unwrap().transport(), Transport::Udp);
+        assert_eq!(
+            unreachable.receive().await.unwrap().transport(),
+            Transport::Udp
+        );
     });
 }
 
@@ -136,11 +203,29 @@ fn a_refused_recipient_is_a_failure_for_that_rank_alone_and_udp_still_reaches_it
 fn mail_for_another_communicator_is_counted_once_and_left() {
     Site::run(Transport::Mail, async |site| {
         let station = Station::separate();
-        let grid = site.builder().station(&station).mail(site.mail("ann")).join().await.unwrap();
+        let grid = site
+            .builder()
+            .station(&station)
+            .mail(site.mail("ann"))
+            .join()
+            .await
+            .unwrap();
         post(site, "ann", "X-SSS-Grid: 00000000000000ff\n\nfor others");
         until(|| station.dropped().foreign > 0).await;
-        site.builder().join().await.unwrap().send(0, "later").await.unwrap();
-        assert_eq!((next::<String>(&grid).await.as_str(), station.dropped().foreign), ("later", 1));
+        site.builder()
+            .join()
+            .await
+            .unwrap()
+            .send(0, "later")
+            .await
+            .unwrap();
+        assert_eq!(
+            (
+                next::<String>(&grid).await.as_str(),
+                station.dropped().foreign
+            ),
+            ("later", 1)
+        );
         assert!(mails(site, "ann").concat().contains("for others"));
     });
 }

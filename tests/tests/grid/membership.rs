@@ -23,12 +23,23 @@ async fn newcomers_and_leavers_are_announced_and_no_rank_comes_twice(site: &Site
     let first = site.builder().ttl(LONG).join().await.unwrap();
     let mut changes = first.changes();
     let second = site.builder().parm("<gpu/>").join().await.unwrap();
-    assert!(matches!(changes.next().await.unwrap(), Change::Joined(one) if (one.rank(), one.parm()) == (1, "<gpu/>")));
+    assert!(
+        matches!(changes.next().await.unwrap(), Change::Joined(one) if (one.rank(), one.parm()) == (1, "<gpu/>"))
+    );
     assert_eq!(
-        (first.parm(1).as_deref(), first.ranks_with_parm("<gpu/>"), ranks(&second)),
+        (
+            first.parm(1).as_deref(),
+            first.ranks_with_parm("<gpu/>"),
+            ranks(&second)
+        ),
         (Some("<gpu/>"), vec![1], vec![0])
     );
-    assert_eq!(site.cluster.find("grid/test", &[("meta", "<gpu/>"), ("ttl", "*")]).column("ttl"), ["15"]);
+    assert_eq!(
+        site.cluster
+            .find("grid/test", &[("meta", "<gpu/>"), ("ttl", "*")])
+            .column("ttl"),
+        ["15"]
+    );
     second.leave().await.unwrap();
     assert!(matches!(changes.next().await.unwrap(), Change::Left(one) if one.rank() == 1));
     assert_eq!((first.destination_count(), first.parm(1)), (0, None));
@@ -40,18 +51,35 @@ async fn newcomers_and_leavers_are_announced_and_no_rank_comes_twice(site: &Site
     third.leave().await.unwrap();
     assert!(matches!(changes.next().await.unwrap(), Change::Left(one) if one.rank() == 2));
     first.leave().await.unwrap();
-    assert_eq!(site.cluster.find("grid/*", &[("syntax", "glob")]).children, []);
+    assert_eq!(
+        site.cluster.find("grid/*", &[("syntax", "glob")]).children,
+        []
+    );
 }
 
 async fn a_removed_participant_is_out_for_everyone_and_is_told(site: &Site) {
     let [judge, culprit, witness] = join_all([(); 3].map(|()| site.builder().ttl(LONG))).await;
     let mut changes = culprit.changes();
     judge.remove(culprit.rank()).await.unwrap();
-    assert!(matches!(changes.next().await, Err(Error::Out { reason, .. }) if reason.contains("removed")));
-    assert!(matches!(culprit.receive().await, Err(Error::Out { .. })) && culprit.send(0, "x").await.is_err());
+    assert!(
+        matches!(changes.next().await, Err(Error::Out { reason, .. }) if reason.contains("removed"))
+    );
+    assert!(
+        matches!(culprit.receive().await, Err(Error::Out { .. }))
+            && culprit.send(0, "x").await.is_err()
+    );
     until(|| ranks(&witness) == [0]).await;
-    assert_eq!((ranks(&judge), site.cluster.find("grid/test", &[]).children.len()), (vec![2], 2));
-    assert!(matches!(judge.remove(1).await, Err(Error::NoDestination(1))));
+    assert_eq!(
+        (
+            ranks(&judge),
+            site.cluster.find("grid/test", &[]).children.len()
+        ),
+        (vec![2], 2)
+    );
+    assert!(matches!(
+        judge.remove(1).await,
+        Err(Error::NoDestination(1))
+    ));
 }
 
 async fn a_crashed_participant_goes_with_its_lease(site: &Site) {
@@ -59,17 +87,28 @@ async fn a_crashed_participant_goes_with_its_lease(site: &Site) {
     let root = brief().join().await.unwrap();
     // Its runtime ends with no goodbye, as a process would.
     let doomed = brief();
-    let crash =
-        move || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(doomed.join());
+    let crash = move || {
+        tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .unwrap()
+            .block_on(doomed.join())
+    };
     let _corpse = tokio::task::spawn_blocking(crash).await.unwrap().unwrap();
     root.wait_for(1).await.unwrap();
     let mut status = root.scatter("task").await.unwrap();
-    let patience = if site.transport == Transport::Mail { Duration::from_secs(1) } else { LONG };
+    let patience = if site.transport == Transport::Mail {
+        Duration::from_secs(1)
+    } else {
+        LONG
+    };
     assert!(root.gather(&mut status, patience).await.unwrap().is_empty());
     assert_eq!(status.missing().collect::<Vec<_>>(), [(1, 1)]);
     until(|| root.destination_count() == 0).await;
     if matches!(site.transport, Transport::Udp | Transport::Multicast) {
-        assert!(matches!(root.flush().await, Err(Error::Undelivered { ranks, .. }) if ranks == [1]));
+        assert!(
+            matches!(root.flush().await, Err(Error::Undelivered { ranks, .. }) if ranks == [1])
+        );
     }
 }
 
@@ -93,7 +132,9 @@ async fn the_group_works_on_while_the_directory_restarts(site: &Site) {
 #[test]
 fn those_who_join_at_once_get_a_rank_each() {
     Site::run(Transport::Udp, async |site| {
-        let all = futures_util::future::try_join_all((0..20).map(|_| site.builder().join())).await.unwrap();
+        let all = futures_util::future::try_join_all((0..20).map(|_| site.builder().join()))
+            .await
+            .unwrap();
         let mut own: Vec<Rank> = all.iter().map(Grid::rank).collect();
         own.sort_unstable();
         assert_eq!(own, Vec::from_iter(0..20));
@@ -104,8 +145,14 @@ fn those_who_join_at_once_get_a_rank_each() {
 #[test]
 fn the_example_survives_the_death_of_a_worker() {
     let cluster = Cluster::start();
-    let printed = output(command(program("examples/primes"), cluster.folder()).env("SSS_CONF", cluster.config_path()));
-    assert!(printed.contains("did not answer") && printed.contains("78498 primes below 1000000"), "{printed}");
+    let printed = output(
+        command(program("examples/primes"), cluster.folder())
+            .env("SSS_CONF", cluster.config_path()),
+    );
+    assert!(
+        printed.contains("did not answer") && printed.contains("78498 primes below 1000000"),
+        "{printed}"
+    );
 }
 
 #[test]
@@ -115,9 +162,26 @@ fn those_who_leave_together_leave_nothing_behind_and_a_fixed_port_is_free_again(
         for _ in 0..3 {
             let [one, other] = join_all([site.builder(), site.builder()]).await;
             tokio::try_join!(one.leave(), other.leave()).unwrap();
-            assert_eq!(site.cluster.find("grid/*", &[("syntax", "glob")]).children, []);
-            site.builder().bind(port).join().await.unwrap().leave().await.unwrap();
-            site.builder().bind(port).join().await.unwrap().leave().await.unwrap();
+            assert_eq!(
+                site.cluster.find("grid/*", &[("syntax", "glob")]).children,
+                []
+            );
+            site.builder()
+                .bind(port)
+                .join()
+                .await
+                .unwrap()
+                .leave()
+                .await
+                .unwrap();
+            site.builder()
+                .bind(port)
+                .join()
+                .await
+                .unwrap()
+                .leave()
+                .await
+                .unwrap();
         }
     });
 }
@@ -126,7 +190,10 @@ fn those_who_leave_together_leave_nothing_behind_and_a_fixed_port_is_free_again(
 fn a_removal_cannot_reach_into_a_later_group_of_the_same_name() {
     Site::run(Transport::Udp, async |site| {
         let [stale, _other] = join_all([(); 2].map(|()| site.builder().ttl(LONG))).await;
-        site.cluster.ok(DIRECTORY, sss_tests::request("del-location", &[("component", "grid/test")]));
+        site.cluster.ok(
+            DIRECTORY,
+            sss_tests::request("del-location", &[("component", "grid/test")]),
+        );
         let _later: [Grid; 2] = site.group().await;
         stale.remove(1).await.unwrap();
         assert_eq!(site.cluster.find("grid/test", &[]).children.len(), 2);
@@ -140,8 +207,14 @@ async fn a_wrong_setting_fails_the_join_by_name() {
         (Grid::builder("a#b"), "name of a communicator"),
         (Grid::builder("g").parm("x".repeat(20_000)), "16 KiB"),
         (Grid::builder("g").ttl(Duration::ZERO), "ttl"),
-        (Grid::builder("g").multicast("127.0.0.1:1".parse().unwrap(), 0), "multicast group"),
-        (Grid::builder("g").mail(Mail::new("\"a b\"@mail.test", server.clone(), server)), "space"),
+        (
+            Grid::builder("g").multicast("127.0.0.1:1".parse().unwrap(), 0),
+            "multicast group",
+        ),
+        (
+            Grid::builder("g").mail(Mail::new("\"a b\"@mail.test", server.clone(), server)),
+            "space",
+        ),
     ] {
         let error = builder.join().await.unwrap_err().to_string();
         assert!(error.contains(cause), "{error}");

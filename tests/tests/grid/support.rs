@@ -53,12 +53,18 @@ impl Site {
             cluster,
             station: Station::separate(),
         };
-        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(within(test(&site)));
+        tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .unwrap()
+            .block_on(within(test(&site)));
     }
 
     /// A participant as if in a process of its own, unless the transport is memory.
     pub fn builder(&self) -> Builder {
-        let builder = Grid::builder("test").client(&self.cluster.client()).station(&Station::separate());
+        let builder = Grid::builder("test")
+            .client(&self.cluster.client())
+            .station(&Station::separate());
         match self.transport {
             Transport::Memory => builder.station(&self.station),
             Transport::Multicast => builder.multicast("239.1.2.3:7100".parse().unwrap(), 0),
@@ -73,7 +79,12 @@ impl Site {
 
     pub fn mail(&self, user: &str) -> Mail {
         let [smtp, pop3] = [10025, 10110].map(|port| MailServer::plaintext(self.mail_host(), port));
-        Mail::new(format!("{user}@mail.test"), smtp, pop3.login(user, "secret")).poll_every(Duration::from_millis(150))
+        Mail::new(
+            format!("{user}@mail.test"),
+            smtp,
+            pop3.login(user, "secret"),
+        )
+        .poll_every(Duration::from_millis(150))
     }
 
     /// Participants that all know each other.
@@ -104,13 +115,27 @@ pub async fn until(mut check: impl FnMut() -> bool) {
 }
 
 fn start_mail_servers(cluster: &Cluster) -> Process {
-    let (host, log) = (cluster.address(DIRECTORY, "ssl").ip(), cluster.folder().join("mail.log"));
+    let (host, log) = (
+        cluster.address(DIRECTORY, "ssl").ip(),
+        cluster.folder().join("mail.log"),
+    );
     let mut script = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/mail-servers.sh"));
-    let mut servers =
-        Process::spawn(script.arg(cluster.folder()).arg(host.to_string()).stderr(std::fs::File::create(&log).unwrap()));
+    let mut servers = Process::spawn(
+        script
+            .arg(cluster.folder())
+            .arg(host.to_string())
+            .stderr(std::fs::File::create(&log).unwrap()),
+    );
     eventually("the mail servers listen", || {
-        assert_eq!(servers.status(), None, "{}", std::fs::read_to_string(&log).unwrap());
-        [10025, 10110].iter().all(|port| TcpStream::connect((host, *port)).is_ok())
+        assert_eq!(
+            servers.status(),
+            None,
+            "{}",
+            std::fs::read_to_string(&log).unwrap()
+        );
+        [10025, 10110]
+            .iter()
+            .all(|port| TcpStream::connect((host, *port)).is_ok())
     });
     servers
 }

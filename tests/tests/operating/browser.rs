@@ -14,9 +14,14 @@ pub struct Browser {
 
 impl Browser {
     pub fn open(page: SocketAddr) -> Self {
-        let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+        let address = TcpListener::bind("127.0.0.1:0")
+            .unwrap()
+            .local_addr()
+            .unwrap();
         let driver = Process::spawn(
-            Command::new("chromedriver").arg(format!("--port={}", address.port())).stdout(Stdio::null()),
+            Command::new("chromedriver")
+                .arg(format!("--port={}", address.port()))
+                .stdout(Stdio::null()),
         );
         let mut flags = vec![
             "--headless",
@@ -29,13 +34,25 @@ impl Browser {
             "--disable-sync",
             "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*",
         ];
-        flags.extend(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
+        flags.extend(
+            rustix::process::geteuid()
+                .is_root()
+                .then_some("--no-sandbox"),
+        );
         let wanted = json!({"goog:chromeOptions": {"args": flags}, "goog:loggingPrefs": {"browser": "WARNING"}});
-        eventually("the driver listens", || std::net::TcpStream::connect(address).is_ok());
-        let mut browser = Self { address, session: String::new(), _driver: driver };
+        eventually("the driver listens", || {
+            std::net::TcpStream::connect(address).is_ok()
+        });
+        let mut browser = Self {
+            address,
+            session: String::new(),
+            _driver: driver,
+        };
         browser.session = format!(
             "/{}",
-            browser.post("", json!({"capabilities": {"alwaysMatch": wanted}}))["sessionId"].as_str().unwrap()
+            browser.post("", json!({"capabilities": {"alwaysMatch": wanted}}))["sessionId"]
+                .as_str()
+                .unwrap()
         );
         browser.post("/url", json!({"url": format!("http://{page}/")}));
         browser
@@ -44,7 +61,11 @@ impl Browser {
     /// The text of each element that `selector` finds.
     pub fn texts(&self, selector: &str) -> Vec<String> {
         let script = "return [...document.querySelectorAll(arguments[0])].map((element) => element.textContent)";
-        serde_json::from_value(self.post("/execute/sync", json!({"script": script, "args": [selector]}))).unwrap()
+        serde_json::from_value(self.post(
+            "/execute/sync",
+            json!({"script": script, "args": [selector]}),
+        ))
+        .unwrap()
     }
 
     pub fn click(&self, selector: &str) {
@@ -52,7 +73,10 @@ impl Browser {
     }
 
     pub fn type_into(&self, selector: &str, text: &str) {
-        self.post(&format!("{}/value", self.element(selector)), json!({"text": text}));
+        self.post(
+            &format!("{}/value", self.element(selector)),
+            json!({"text": text}),
+        );
     }
 
     /// Errors of scripts, and whatever the page was not allowed or able to load.
@@ -61,13 +85,30 @@ impl Browser {
     }
 
     fn element(&self, selector: &str) -> String {
-        let found = self.post("/element", json!({"using": "css selector", "value": selector}));
-        format!("/element/{}", found.as_object().unwrap().values().next().unwrap().as_str().unwrap())
+        let found = self.post(
+            "/element",
+            json!({"using": "css selector", "value": selector}),
+        );
+        format!(
+            "/element/{}",
+            found
+                .as_object()
+                .unwrap()
+                .values()
+                .next()
+                .unwrap()
+                .as_str()
+                .unwrap()
+        )
     }
 
     #[track_caller]
     fn post(&self, path: &str, body: Value) -> Value {
-        let (status, answer) = http(self.address, &format!("POST /session{}{path}", self.session), &body.to_string());
+        let (status, answer) = http(
+            self.address,
+            &format!("POST /session{}{path}", self.session),
+            &body.to_string(),
+        );
         assert_eq!(status, 200, "{answer}");
         serde_json::from_str::<Value>(&answer).unwrap()["value"].take()
     }
@@ -75,6 +116,10 @@ impl Browser {
 
 impl Drop for Browser {
     fn drop(&mut self) {
-        http(self.address, &format!("DELETE /session{}", self.session), "");
+        http(
+            self.address,
+            &format!("DELETE /session{}", self.session),
+            "",
+        );
     }
 }

@@ -39,8 +39,16 @@ test -e /var/lib/sss/event-manager/journal.db
 "#;
 
 fn build(kind: &str) -> TempDir {
-    let (folder, mut build) = (tempfile::tempdir().unwrap(), Command::new(format!("{PROJECT}/packaging/build.sh")));
-    output(build.arg(kind).env("SSS_PROGRAMS", program("")).env("SSS_PACKAGES", folder.path()));
+    let (folder, mut build) = (
+        tempfile::tempdir().unwrap(),
+        Command::new(format!("{PROJECT}/packaging/build.sh")),
+    );
+    output(
+        build
+            .arg(kind)
+            .env("SSS_PROGRAMS", program(""))
+            .env("SSS_PACKAGES", folder.path()),
+    );
     folder
 }
 
@@ -48,20 +56,50 @@ fn build(kind: &str) -> TempDir {
 #[ignore = "needs root, dpkg-dev and systemd-container"]
 fn the_guides_commands_work_with_the_deb_under_systemd() {
     let folder = build("deb");
-    let commands: String = GUIDE.split("```sh\n").skip(1).map(|block| block.split_once("```").unwrap().0).collect();
-    fs::write(folder.path().join("script.sh"), commands + CHECKS + "echo all is well\n").unwrap();
-    fs::copy(format!("{PROJECT}/ssslib/examples/greeter.c"), folder.path().join("greeter.c")).unwrap();
-    let booted = Command::new(format!("{PROJECT}/tests/boot.sh")).arg(folder.path()).output().unwrap();
+    let commands: String = GUIDE
+        .split("```sh\n")
+        .skip(1)
+        .map(|block| block.split_once("```").unwrap().0)
+        .collect();
+    fs::write(
+        folder.path().join("script.sh"),
+        commands + CHECKS + "echo all is well\n",
+    )
+    .unwrap();
+    fs::copy(
+        format!("{PROJECT}/ssslib/examples/greeter.c"),
+        folder.path().join("greeter.c"),
+    )
+    .unwrap();
+    let booted = Command::new(format!("{PROJECT}/tests/boot.sh"))
+        .arg(folder.path())
+        .output()
+        .unwrap();
     let log = fs::read_to_string(folder.path().join("log")).unwrap_or_default();
-    assert!(log.ends_with("\nall is well\n"), "{log}\n{}", String::from_utf8_lossy(&booted.stderr));
+    assert!(
+        log.ends_with("\nall is well\n"),
+        "{log}\n{}",
+        String::from_utf8_lossy(&booted.stderr)
+    );
 }
 
 #[test]
 #[ignore = "needs rpm"]
 fn the_rpm_has_the_programs_their_units_and_their_user() {
     let folder = build("rpm");
-    let package = fs::read_dir(&folder).unwrap().next().unwrap().unwrap().path();
-    let query = |what| output(Command::new("rpm").args(["--query", "--package", what]).arg(&package));
+    let package = fs::read_dir(&folder)
+        .unwrap()
+        .next()
+        .unwrap()
+        .unwrap()
+        .path();
+    let query = |what| {
+        output(
+            Command::new("rpm")
+                .args(["--query", "--package", what])
+                .arg(&package),
+        )
+    };
     let files = query("--list");
     for program in ["sss-ctl", "sss-service-directory", "sss-event-manager"] {
         for file in [
@@ -73,5 +111,8 @@ fn the_rpm_has_the_programs_their_units_and_their_user() {
         }
     }
     assert_eq!(files.matches("/usr/lib/systemd/system/sss-").count(), 2);
-    assert!(query("--scripts").contains("useradd --system") && query("--requires").contains("libc.so.6"));
+    assert!(
+        query("--scripts").contains("useradd --system")
+            && query("--requires").contains("libc.so.6")
+    );
 }

@@ -11,17 +11,37 @@ use crate::PROJECT;
 #[test]
 #[ignore = "needs promtool, from prometheus"]
 fn promtool_finds_nothing_wrong_and_the_alerts_use_real_metrics() {
-    let (cluster, mut all) = (Cluster::builder().wires(&["challenge", "ssl"]).start(), String::new());
+    let (cluster, mut all) = (
+        Cluster::builder().wires(&["challenge", "ssl"]).start(),
+        String::new(),
+    );
     for daemon in [DIRECTORY, EVENTS] {
-        let (path, (_, text)) = (cluster.folder().join("metrics"), cluster.admin(daemon, "/metrics"));
-        assert!(text.lines().all(|line| line.starts_with("sss_") || line.starts_with('#')));
+        let (path, (_, text)) = (
+            cluster.folder().join("metrics"),
+            cluster.admin(daemon, "/metrics"),
+        );
+        assert!(
+            text.lines()
+                .all(|line| line.starts_with("sss_") || line.starts_with('#'))
+        );
         fs::write(&path, &text).unwrap();
-        assert_eq!(output(Command::new("promtool").args(["check", "metrics"]).stdin(File::open(path).unwrap())), "");
+        assert_eq!(
+            output(
+                Command::new("promtool")
+                    .args(["check", "metrics"])
+                    .stdin(File::open(path).unwrap())
+            ),
+            ""
+        );
         all += &text;
     }
     let alerts = format!("{PROJECT}/packaging/prometheus/alerts.yml");
     output(Command::new("promtool").args(["check", "rules", &alerts]));
-    for name in fs::read_to_string(alerts).unwrap().split([' ', '(', '[']).filter(|word| word.starts_with("sss_")) {
+    for name in fs::read_to_string(alerts)
+        .unwrap()
+        .split([' ', '(', '['])
+        .filter(|word| word.starts_with("sss_"))
+    {
         assert!(all.contains(&format!("\n{name} ")), "there is no {name}");
     }
 }
@@ -34,7 +54,11 @@ fn prometheus_discovers_both_daemons_and_scrapes_them() {
         let admin = cluster.address(daemon, "admin");
         cluster.register(
             "exporter",
-            &[("host", &admin.ip().to_string()), ("port", &admin.port().to_string()), ("meta", daemon)],
+            &[
+                ("host", &admin.ip().to_string()),
+                ("port", &admin.port().to_string()),
+                ("meta", daemon),
+            ],
         );
     }
     let configuration = format!(
@@ -44,18 +68,29 @@ fn prometheus_discovers_both_daemons_and_scrapes_them() {
         cluster.address(DIRECTORY, "admin")
     );
     fs::write(cluster.folder().join("prometheus.yml"), configuration).unwrap();
-    let (address, mut prometheus) = (cluster.address(DIRECTORY, "http"), Command::new("prometheus"));
+    let (address, mut prometheus) = (
+        cluster.address(DIRECTORY, "http"),
+        Command::new("prometheus"),
+    );
     prometheus.args([
         "--config.file=prometheus.yml",
         "--storage.tsdb.path=data",
         &format!("--web.listen-address={address}"),
     ]);
-    let _prometheus = Process::spawn(prometheus.current_dir(cluster.folder()).stderr(Stdio::null()));
-    for (series, daemon, value) in [("sss_locations", DIRECTORY, "4"), ("sss_events_published_total", EVENTS, "2")] {
+    let _prometheus = Process::spawn(
+        prometheus
+            .current_dir(cluster.folder())
+            .stderr(Stdio::null()),
+    );
+    for (series, daemon, value) in [
+        ("sss_locations", DIRECTORY, "4"),
+        ("sss_events_published_total", EVENTS, "2"),
+    ] {
         let query = || {
-            let answer: Value =
-                serde_json::from_str(&http(address, &format!("GET /api/v1/query?query={series}"), "").1)
-                    .unwrap_or_default();
+            let answer: Value = serde_json::from_str(
+                &http(address, &format!("GET /api/v1/query?query={series}"), "").1,
+            )
+            .unwrap_or_default();
             let found = &answer["data"]["result"][0];
             [found["metric"]["daemon"].clone(), found["value"][1].clone()]
         };

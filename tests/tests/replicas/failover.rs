@@ -9,7 +9,8 @@ use sss_tests::*;
 fn the_promises_hold_under_a_schedule_of_faults() {
     in_own_network(|| {
         let setting = |name| std::env::var(name).map_or(1, |value| value.parse().unwrap());
-        let (history, outages) = run_on_replicas(setting("SSS_SEED"), setting("SSS_ROUNDS") as usize);
+        let (history, outages) =
+            run_on_replicas(setting("SSS_SEED"), setting("SSS_ROUNDS") as usize);
         println!("the longest waits for service: {outages:#.1?}");
         history.assert_promises_kept();
     });
@@ -22,7 +23,8 @@ fn cursors_leases_streams_and_batch_numbers_outlast_the_leaders() {
         let heads = Heads::start();
         let leaders = [DIRECTORY, EVENTS].map(|daemon| heads.leader(daemon));
         let head = &heads.all[(0..3).find(|place| !leaders.contains(place)).unwrap()];
-        let batch = |number: &'static str| add_events(&[("producer", "p"), ("batch", number)], [number]);
+        let batch =
+            |number: &'static str| add_events(&[("producer", "p"), ("batch", number)], [number]);
         let subscriber = Subscriber::start(head, "qm");
         head.subscribe("qm", &[("stream", "s")]);
         head.ok(EVENTS, batch("1"));
@@ -36,12 +38,25 @@ fn cursors_leases_streams_and_batch_numbers_outlast_the_leaders() {
         heads.all[leaders[0]].kill(DIRECTORY);
         heads.all[leaders[1]].kill(EVENTS);
         output(head.ctl().args(["add-event", "ctl", "failed", "over"]));
-        output(head.ctl().args(["add-location", "ctl", "--host", "h", "--port", "1"]));
+        output(
+            head.ctl()
+                .args(["add-location", "ctl", "--host", "h", "--port", "1"]),
+        );
         subscriber.answer(Answer::Acknowledge);
-        ["2", "3"].into_iter().for_each(|number| drop(head.ok(EVENTS, batch(number))));
-        assert_eq!(head.cached(&[("since", &cursor)]).column("data"), ["2", "3"]);
-        eventually("the stream goes on", || subscriber.data().ends_with(&["2".into(), "3".into()]));
-        eventually_equal(|| head.announcements("fleeting"), ["location-added", "location-expired"]);
+        ["2", "3"]
+            .into_iter()
+            .for_each(|number| drop(head.ok(EVENTS, batch(number))));
+        assert_eq!(
+            head.cached(&[("since", &cursor)]).column("data"),
+            ["2", "3"]
+        );
+        eventually("the stream goes on", || {
+            subscriber.data().ends_with(&["2".into(), "3".into()])
+        });
+        eventually_equal(
+            || head.announcements("fleeting"),
+            ["location-added", "location-expired"],
+        );
         assert_eq!(head.find("kept", &[("ttl", "*")]).column("ttl"), ["600"]);
     });
 }
@@ -61,10 +76,15 @@ fn a_paused_leader_writes_nothing_over_its_successor() {
         old.signal(EVENTS, Signal::CONT);
 
         // It may pass the request on, refuse it, or hang up.
-        let was_stored = link.receive().is_ok_and(|reply| Element::parse(reply).name == "events");
+        let was_stored = link
+            .receive()
+            .is_ok_and(|reply| Element::parse(reply).name == "events");
         heads.wait_until_ready();
         let expected = &["first", "second", "stale"][..2 + usize::from(was_stored)];
-        heads.all.iter().for_each(|head| assert_eq!(head.cached(&[]).column("data"), expected));
+        heads
+            .all
+            .iter()
+            .for_each(|head| assert_eq!(head.cached(&[]).column("data"), expected));
         assert_eq!(old.metric(EVENTS, "sss_leader"), 0.0);
     });
 }
@@ -76,17 +96,40 @@ fn a_replica_that_is_cut_off_is_unavailable_and_never_stale_and_comes_back() {
         let heads = Heads::start();
         let leader = heads.leader(DIRECTORY);
         for place in [Heads::others(leader)[0], leader] {
-            let (cut, name, mut watcher) = (&heads.all[place], format!("while-{place}"), heads.all[place].link(EVENTS));
+            let (cut, name, mut watcher) = (
+                &heads.all[place],
+                format!("while-{place}"),
+                heads.all[place].link(EVENTS),
+            );
             watcher
-                .send(request_with("get-event", &[("since", "now"), ("wait", "300")], &[("data", "never")]))
+                .send(request_with(
+                    "get-event",
+                    &[("since", "now"), ("wait", "300")],
+                    &[("data", "never")],
+                ))
                 .unwrap();
             heads.set_partitioned(place, true);
             heads.all[heads.leader_among(DIRECTORY, &Heads::others(place))].register(&name, &[]);
-            cut.refused(DIRECTORY, request("get-location", &[("component", &name)]), "unavailable", "retry");
-            eventually("it is not ready", || cut.admin(DIRECTORY, "/readyz").0 == 503);
-            cut.refused(DIRECTORY, request("del-location", &[("component", &name)]), "unavailable", "retry");
+            cut.refused(
+                DIRECTORY,
+                request("get-location", &[("component", &name)]),
+                "unavailable",
+                "retry",
+            );
+            eventually("it is not ready", || {
+                cut.admin(DIRECTORY, "/readyz").0 == 503
+            });
+            cut.refused(
+                DIRECTORY,
+                request("del-location", &[("component", &name)]),
+                "unavailable",
+                "retry",
+            );
             let ended = Element::parse(watcher.receive().unwrap());
-            assert!(ended.get("type") == Some("unavailable") || ended.children.is_empty(), "{ended:?}");
+            assert!(
+                ended.get("type") == Some("unavailable") || ended.children.is_empty(),
+                "{ended:?}"
+            );
             heads.set_partitioned(place, false);
             heads.wait_until_ready();
             assert_eq!(cut.find(&name, &[]).children.len(), 1);
@@ -112,7 +155,10 @@ fn a_frozen_replica_does_not_act_on_what_it_knew_or_was_asked_before() {
             let other = &heads.all[heads.leader_among(DIRECTORY, &Heads::others(place))];
             other.ok(DIRECTORY, request("del-location", &[("component", "pm")]));
             frozen.signal(DIRECTORY, Signal::CONT);
-            assert_eq!(Element::parse(link.receive().unwrap()).get("type"), Some("unavailable"));
+            assert_eq!(
+                Element::parse(link.receive().unwrap()).get("type"),
+                Some("unavailable")
+            );
             heads.wait_until_ready();
             assert_eq!(other.find("pm", &[]).children, []);
         }
@@ -126,7 +172,14 @@ fn a_follower_that_cannot_reach_its_leader_says_so_and_is_not_ready() {
     crate::start_replica(&leader, &etcd, DIRECTORY, &[]);
     std::fs::write(follower.folder().join("sss.key"), "another secret").unwrap();
     follower.start_daemon(DIRECTORY, &["--etcd", &etcd.urls(0)]);
-    let add = follower.ctl().args(["add-location", "pm", "--host=h", "--port=1"]).output().unwrap();
-    assert!(String::from_utf8_lossy(&add.stderr).contains("cannot reach the leader"), "{add:?}");
+    let add = follower
+        .ctl()
+        .args(["add-location", "pm", "--host=h", "--port=1"])
+        .output()
+        .unwrap();
+    assert!(
+        String::from_utf8_lossy(&add.stderr).contains("cannot reach the leader"),
+        "{add:?}"
+    );
     assert_eq!(follower.admin(DIRECTORY, "/readyz").0, 503);
 }

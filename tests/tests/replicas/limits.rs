@@ -9,8 +9,16 @@ const IN_USE: &str = "etcd_mvcc_db_total_size_in_use_in_bytes";
 
 /// A request of almost this many MiB, with an event for each.
 fn large(name: &str, mebibytes: usize) -> String {
-    let event =
-        tag("event", &[("component", "nsm"), ("msg", "m"), ("data", name), ("body", &"x".repeat(MIB - 200))], "");
+    let event = tag(
+        "event",
+        &[
+            ("component", "nsm"),
+            ("msg", "m"),
+            ("data", name),
+            ("body", &"x".repeat(MIB - 200)),
+        ],
+        "",
+    );
     tag("add-event", &[("echo", "false")], &event.repeat(mebibytes))
 }
 
@@ -35,7 +43,10 @@ fn the_largest_request_is_stored_whole_or_not_at_all() {
     cluster.ok(EVENTS, large("whole", 16));
     cluster.publish(0..1000);
 
-    let (puts, mut link) = (|| etcd.metric(0, "etcd_mvcc_put_total").unwrap(), cluster.link(EVENTS));
+    let (puts, mut link) = (
+        || etcd.metric(0, "etcd_mvcc_put_total").unwrap(),
+        cluster.link(EVENTS),
+    );
     let before = puts();
     link.send(large("cut", 16)).unwrap();
     eventually("its first parts are stored", || puts() > before + 1.0);
@@ -46,7 +57,11 @@ fn the_largest_request_is_stored_whole_or_not_at_all() {
     start_replica(&cluster, &etcd, EVENTS, &[]);
     let data = all_data(&cluster);
     let count = |name| data.iter().filter(|data| *data == name).count();
-    assert!(count("whole") == 16 && [0, 16].contains(&count("cut")) && data.len() == 1017 + count("cut"));
+    assert!(
+        count("whole") == 16
+            && [0, 16].contains(&count("cut"))
+            && data.len() == 1017 + count("cut")
+    );
 }
 
 #[test]
@@ -56,7 +71,10 @@ fn etcd_stays_bounded_and_a_follower_that_slept_through_compactions_catches_up()
         let heads = Heads::configure(Cluster::builder().options(&["--cache-bytes", "8MiB"]));
         heads.start_daemons();
         let place = heads.leader(EVENTS);
-        let (leader, followers) = (&heads.all[place], Heads::others(place).map(|place| &heads.all[place]));
+        let (leader, followers) = (
+            &heads.all[place],
+            Heads::others(place).map(|place| &heads.all[place]),
+        );
         followers[0].signal(EVENTS, Signal::STOP);
         for round in 0..64 {
             if round == 48 {
@@ -64,12 +82,20 @@ fn etcd_stays_bounded_and_a_follower_that_slept_through_compactions_catches_up()
             }
             leader.ok(EVENTS, large(&round.to_string(), 4));
             let in_use = heads.etcd.metric(0, IN_USE).unwrap() as usize / MIB;
-            assert!(in_use < 160, "etcd holds {in_use} MiB after {} MiB", 4 * round);
+            assert!(
+                in_use < 160,
+                "etcd holds {in_use} MiB after {} MiB",
+                4 * round
+            );
         }
-        eventually("it has loaded again", || followers[0].log(EVENTS).contains("loading the state again"));
+        eventually("it has loaded again", || {
+            followers[0].log(EVENTS).contains("loading the state again")
+        });
         heads.wait_until_ready();
         assert!(all_data(leader).ends_with(&["63".into()]));
-        followers.into_iter().for_each(|follower| assert_eq!(all_data(follower), all_data(leader)));
+        followers
+            .into_iter()
+            .for_each(|follower| assert_eq!(all_data(follower), all_data(leader)));
     });
 }
 
@@ -84,8 +110,16 @@ fn past_the_quota_changes_are_refused_and_reads_go_on_until_it_is_raised() {
         stored.extend((reply.name != "error").then(|| number.to_string()));
         reply.get("msg").map(String::from)
     });
-    assert!(refusal.as_ref().is_some_and(|refusal| refusal.contains("database space exceeded")), "{refusal:?}");
-    assert_eq!((all_data(&cluster), cluster.admin(EVENTS, "/readyz").0), (stored.clone(), 503));
+    assert!(
+        refusal
+            .as_ref()
+            .is_some_and(|refusal| refusal.contains("database space exceeded")),
+        "{refusal:?}"
+    );
+    assert_eq!(
+        (all_data(&cluster), cluster.admin(EVENTS, "/readyz").0),
+        (stored.clone(), 503)
+    );
 
     let restart_etcd = |options| {
         (0..3).for_each(|member| etcd.kill(member));
@@ -96,7 +130,9 @@ fn past_the_quota_changes_are_refused_and_reads_go_on_until_it_is_raised() {
     cluster.kill(EVENTS);
     restart_etcd(&["--quota-backend-bytes=1000000"]);
     cluster.start_daemon(EVENTS, &["--etcd", &etcd.urls(0)]);
-    eventually("it has loaded", || cluster.link(EVENTS).ask("<get-info/>").name == "info");
+    eventually("it has loaded", || {
+        cluster.link(EVENTS).ask("<get-info/>").name == "info"
+    });
     assert_eq!(all_data(&cluster), stored);
 
     restart_etcd(&[]);

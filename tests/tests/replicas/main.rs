@@ -11,7 +11,11 @@ use sss_tests::{Cluster, DIRECTORY, Etcd, eventually};
 /// A configuration and an etcd on loopback, with no daemon running yet.
 fn on_loopback(etcd_options: &[&str]) -> (Cluster, Etcd) {
     let cluster = Cluster::builder().configure();
-    let etcd = Etcd::start(cluster.address(DIRECTORY, "challenge").ip(), None, etcd_options);
+    let etcd = Etcd::start(
+        cluster.address(DIRECTORY, "challenge").ip(),
+        None,
+        etcd_options,
+    );
     (cluster, etcd)
 }
 

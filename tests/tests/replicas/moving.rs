@@ -13,15 +13,31 @@ fn work(cluster: &Cluster, round: usize) {
     let name = format!("pm{round}");
     cluster.register(&name, &[("ttl", "600"), ("meta", "<&>")]);
     cluster.subscribe(&name, &[("stream", "s"), ("data", "never")]);
-    cluster.ok(EVENTS, add_events(&[("producer", "p"), ("batch", &round.to_string())], [&name]));
-    let filler =
-        tag("event", &[("component", "filler"), ("msg", "m"), ("data", "d"), ("body", &"x".repeat(1_000_000))], "");
+    cluster.ok(
+        EVENTS,
+        add_events(&[("producer", "p"), ("batch", &round.to_string())], [&name]),
+    );
+    let filler = tag(
+        "event",
+        &[
+            ("component", "filler"),
+            ("msg", "m"),
+            ("data", "d"),
+            ("body", &"x".repeat(1_000_000)),
+        ],
+        "",
+    );
     (0..5).for_each(|_| drop(cluster.ok(EVENTS, tag("add-event", &[("echo", "false")], &filler))));
-    eventually("it is announced", || !cluster.announcements(&name).is_empty());
+    eventually("it is announced", || {
+        !cluster.announcements(&name).is_empty()
+    });
 }
 
 fn state(cluster: &Cluster) -> [Element; 3] {
-    let subscriptions = request("get-subscription", &[("notify", "*"), ("stream", "*"), ("data", "*")]);
+    let subscriptions = request(
+        "get-subscription",
+        &[("notify", "*"), ("stream", "*"), ("data", "*")],
+    );
     [
         cluster.find("*", &[("port", "1"), ("ttl", "*"), ("meta", "*")]),
         cluster.ok(EVENTS, subscriptions),
@@ -35,38 +51,71 @@ fn the_state_moves_to_etcd_and_back_whole_and_never_over_another() {
     let (cluster, etcd) = on_loopback(&[]);
     let urls = etcd.urls(0);
     let copy = |direction| ["--etcd", &urls, "--copy-state", direction];
-    let stop = || DAEMONS.into_iter().for_each(|daemon| assert!(cluster.terminate(daemon).success()));
-    DAEMONS.into_iter().for_each(|daemon| cluster.start_daemon(daemon, &[]));
+    let stop = || {
+        DAEMONS
+            .into_iter()
+            .for_each(|daemon| assert!(cluster.terminate(daemon).success()))
+    };
+    DAEMONS
+        .into_iter()
+        .for_each(|daemon| cluster.start_daemon(daemon, &[]));
     work(&cluster, 1);
     let before = state(&cluster);
-    assert!(cluster.failed_start(EVENTS, &copy("to-etcd")).contains("in use by another daemon"));
+    assert!(
+        cluster
+            .failed_start(EVENTS, &copy("to-etcd"))
+            .contains("in use by another daemon")
+    );
     stop();
 
-    assert!(cluster.failed_start(EVENTS, &["--etcd", &urls]).contains("--copy-state to-etcd"));
+    assert!(
+        cluster
+            .failed_start(EVENTS, &["--etcd", &urls])
+            .contains("--copy-state to-etcd")
+    );
     start_replica(&cluster, &etcd, EVENTS, &["--state-dir", "on-another-head"]);
     assert!(cluster.terminate(EVENTS).success());
     let said = cluster.failed_start(EVENTS, &["--etcd", &urls]);
-    assert!(said.contains("To discard etcd's") && said.contains("etcdctl del --prefix /sss/event-manager/"), "{said}");
+    assert!(
+        said.contains("To discard etcd's")
+            && said.contains("etcdctl del --prefix /sss/event-manager/"),
+        "{said}"
+    );
     etcd.ctl(&["del", "--prefix", "/sss/event-manager/"]);
     for daemon in DAEMONS {
         output(cluster.daemon_command(daemon).args(copy("to-etcd")));
-        assert!(cluster.failed_start(daemon, &copy("to-etcd")).contains("etcd already has a state"));
+        assert!(
+            cluster
+                .failed_start(daemon, &copy("to-etcd"))
+                .contains("etcd already has a state")
+        );
         start_replica(&cluster, &etcd, daemon, &[]);
     }
     assert_eq!(state(&cluster), before);
     work(&cluster, 2);
     let before = state(&cluster);
-    assert!(cluster.failed_start(EVENTS, &copy("from-etcd")).contains("stop them all first"));
+    assert!(
+        cluster
+            .failed_start(EVENTS, &copy("from-etcd"))
+            .contains("stop them all first")
+    );
     stop();
 
     for daemon in DAEMONS {
-        assert!(cluster.failed_start(daemon, &copy("from-etcd")).contains("has a state already"));
+        assert!(
+            cluster
+                .failed_start(daemon, &copy("from-etcd"))
+                .contains("has a state already")
+        );
         fs::remove_dir_all(cluster.folder().join(daemon)).unwrap();
         output(cluster.daemon_command(daemon).args(copy("from-etcd")));
         cluster.start_daemon(daemon, &[]);
     }
     assert_eq!(state(&cluster), before);
-    cluster.ok(EVENTS, add_events(&[("producer", "p"), ("batch", "2")], ["again"]));
+    cluster.ok(
+        EVENTS,
+        add_events(&[("producer", "p"), ("batch", "2")], ["again"]),
+    );
     work(&cluster, 3);
     assert_eq!(cluster.cached(&[]).column("data"), ["pm1", "pm2", "pm3"]);
 }

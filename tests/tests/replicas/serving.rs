@@ -12,7 +12,11 @@ fn a_change_through_any_replica_is_read_at_once_through_every_other() {
         let subscriber = Subscriber::start(&heads.all[1], "qm");
         heads.all[2].subscribe("qm", &[]);
         for round in 0..30 {
-            let (writer, reader, name) = (&heads.all[round % 3], &heads.all[round / 3 % 3], round.to_string());
+            let (writer, reader, name) = (
+                &heads.all[round % 3],
+                &heads.all[round / 3 % 3],
+                round.to_string(),
+            );
             writer.register(&name, &[]);
             assert_eq!(reader.find(&name, &[]).children.len(), 1);
             writer.ok(DIRECTORY, request("del-location", &[("component", &name)]));
@@ -41,11 +45,29 @@ fn followers_serve_look_ups_and_watchers_by_themselves() {
         };
         let (cursor, mut watcher) = (leader.cursor(), follower.link(EVENTS));
         let before = (gets(directory, DIRECTORY), gets(events, EVENTS));
-        watcher.send(request_with("get-event", &[("since", &cursor), ("wait", "40")], &[("data", "news")])).unwrap();
+        watcher
+            .send(request_with(
+                "get-event",
+                &[("since", &cursor), ("wait", "40")],
+                &[("data", "news")],
+            ))
+            .unwrap();
         leader.publish(["news"]);
-        assert_eq!(Element::parse(watcher.receive().unwrap()).column("data"), ["news"]);
-        assert_eq!(heads.all[Heads::others(directory)[0]].find(EVENTS, &[]).children.len(), 3);
-        assert!(!before.1.is_empty() && before == (gets(directory, DIRECTORY), gets(events, EVENTS)), "{before:?}");
+        assert_eq!(
+            Element::parse(watcher.receive().unwrap()).column("data"),
+            ["news"]
+        );
+        assert_eq!(
+            heads.all[Heads::others(directory)[0]]
+                .find(EVENTS, &[])
+                .children
+                .len(),
+            3
+        );
+        assert!(
+            !before.1.is_empty() && before == (gets(directory, DIRECTORY), gets(events, EVENTS)),
+            "{before:?}"
+        );
     });
 }
 
@@ -55,14 +77,34 @@ fn status_and_the_page_say_who_leads() {
     in_own_network(|| {
         let heads = Heads::start();
         let status: serde_json::Value =
-            serde_json::from_str(&output(heads.all[0].ctl().args(["-o", "json", "status"]))).unwrap();
+            serde_json::from_str(&output(heads.all[0].ctl().args(["-o", "json", "status"])))
+                .unwrap();
         for daemon in [DIRECTORY, EVENTS] {
             let leader = heads.leader(daemon);
-            let rows = status.as_array().unwrap().iter().filter(|row| row["component"] == daemon);
-            let roles = [0, 1, 2].map(|place| if place == leader { "leader" } else { "follower" });
-            assert_eq!(rows.map(|row| row["role"].as_str().unwrap()).collect::<Vec<_>>(), roles);
-            let page = heads.all[Heads::others(leader)[0]].admin(daemon, "/api/daemon").1;
-            assert!(page.contains(&heads.all[leader].address(daemon, "challenge").to_string()), "{page}");
+            let rows = status
+                .as_array()
+                .unwrap()
+                .iter()
+                .filter(|row| row["component"] == daemon);
+            let roles = [0, 1, 2].map(|place| {
+                if place == leader {
+                    "leader"
+                } else {
+                    "follower"
+                }
+            });
+            assert_eq!(
+                rows.map(|row| row["role"].as_str().unwrap())
+                    .collect::<Vec<_>>(),
+                roles
+            );
+            let page = heads.all[Heads::others(leader)[0]]
+                .admin(daemon, "/api/daemon")
+                .1;
+            assert!(
+                page.contains(&heads.all[leader].address(daemon, "challenge").to_string()),
+                "{page}"
+            );
         }
     });
 }
@@ -73,13 +115,22 @@ fn access_rules_hold_through_a_follower_and_no_client_can_act_for_another() {
     in_own_network(|| {
         let heads = Heads::configure(Cluster::builder().wires(&["ssl"]));
         let authority = heads.all[0].folder().join("authority");
-        let ctl =
-            |line: &str| output(heads.all[0].ctl().args(line.replace("DIR", authority.to_str().unwrap()).split(' ')));
+        let ctl = |line: &str| {
+            output(
+                heads.all[0]
+                    .ctl()
+                    .args(line.replace("DIR", authority.to_str().unwrap()).split(' ')),
+            )
+        };
         ctl("init DIR --tls");
-        ctl("issue head --config DIR/sss.conf --into DIR --host 10.9.0.1 --host 10.9.0.2 --host 10.9.0.3");
+        ctl(
+            "issue head --config DIR/sss.conf --into DIR --host 10.9.0.1 --host 10.9.0.2 --host 10.9.0.3",
+        );
         ctl("issue node --config DIR/sss.conf --into DIR");
         let rules = "<access certificate='head' as='*'/><access certificate='node' as='agent'/></locations>";
-        let config = fs::read_to_string(heads.all[0].config_path()).unwrap().replace("</locations>", rules);
+        let config = fs::read_to_string(heads.all[0].config_path())
+            .unwrap()
+            .replace("</locations>", rules);
         for head in &heads.all {
             fs::write(head.config_path(), &config).unwrap();
             for file in ["ca.pem", "host.pem", "host.key"] {
@@ -92,7 +143,9 @@ fn access_rules_hold_through_a_follower_and_no_client_can_act_for_another() {
         let leader = heads.leader(DIRECTORY);
         let as_node = |place: usize, line: &str| {
             let host = format!("10.9.0.{}", place + 1);
-            let lines = config.lines().filter(|line| !line.starts_with("<location ") || line.contains(&host));
+            let lines = config
+                .lines()
+                .filter(|line| !line.starts_with("<location ") || line.contains(&host));
             fs::write(authority.join("node/sss.conf"), lines.collect::<String>()).unwrap();
             let printed = heads.all[0]
                 .ctl()
@@ -103,10 +156,22 @@ fn access_rules_hold_through_a_follower_and_no_client_can_act_for_another() {
             String::from_utf8([printed.stdout, printed.stderr].concat()).unwrap()
         };
         let follower = Heads::others(leader)[0];
-        assert!(!as_node(follower, "add-location|agent|--host=node|--port=1").contains("forbidden"));
+        assert!(
+            !as_node(follower, "add-location|agent|--host=node|--port=1").contains("forbidden")
+        );
         assert!(as_node(follower, "del-location|--all").contains(r#"register as "scheduler""#));
-        fs::write(authority.join("act-for"), "<act-for wire='ssl' name='head'/>").unwrap();
-        assert!(as_node(leader, &format!("send|{DIRECTORY}|{}/act-for", authority.display())).contains("forbidden"));
+        fs::write(
+            authority.join("act-for"),
+            "<act-for wire='ssl' name='head'/>",
+        )
+        .unwrap();
+        assert!(
+            as_node(
+                leader,
+                &format!("send|{DIRECTORY}|{}/act-for", authority.display())
+            )
+            .contains("forbidden")
+        );
         assert_eq!(ctl("get-locations --port 1").lines().count(), 3);
     });
 }
@@ -115,19 +180,43 @@ fn access_rules_hold_through_a_follower_and_no_client_can_act_for_another() {
 #[ignore = "needs etcd"]
 fn etcd_can_ask_for_a_certificate() {
     let cluster = Cluster::builder().wires(&["challenge", "ssl"]).configure();
-    let etcd = Etcd::start(cluster.address(DIRECTORY, "ssl").ip(), Some(cluster.folder()), &[]);
+    let etcd = Etcd::start(
+        cluster.address(DIRECTORY, "ssl").ip(),
+        Some(cluster.folder()),
+        &[],
+    );
     let files = [("ca", "ca.pem"), ("cert", "host.pem"), ("key", "host.key")];
-    let files = files.map(|(name, file)| format!("--etcd-{name}-file={}/{file}", cluster.folder().display()));
-    crate::start_replica(&cluster, &etcd, DIRECTORY, &files.each_ref().map(String::as_str));
+    let files = files
+        .map(|(name, file)| format!("--etcd-{name}-file={}/{file}", cluster.folder().display()));
+    crate::start_replica(
+        &cluster,
+        &etcd,
+        DIRECTORY,
+        &files.each_ref().map(String::as_str),
+    );
     cluster.register("pm", &[]);
 
     cluster.start_daemon(EVENTS, &["--etcd", &etcd.urls(0), &files[0]]);
     eventually("it says why it cannot load", || {
-        cluster.log(EVENTS).contains("cannot load the state yet: etcd at https://")
+        cluster
+            .log(EVENTS)
+            .contains("cannot load the state yet: etcd at https://")
     });
-    assert!(cluster.log(EVENTS).to_lowercase().contains("certificate"), "{}", cluster.log(EVENTS));
+    assert!(
+        cluster.log(EVENTS).to_lowercase().contains("certificate"),
+        "{}",
+        cluster.log(EVENTS)
+    );
     assert_eq!(cluster.admin(EVENTS, "/readyz").0, 503);
     cluster.kill(EVENTS);
-    assert!(cluster.failed_start(EVENTS, &["--etcd", "http://127.0.0.1:1", &files[0]]).contains("write https://"));
-    assert!(cluster.failed_start(EVENTS, &["--etcd", "localhost"]).contains("--etcd takes URLs"));
+    assert!(
+        cluster
+            .failed_start(EVENTS, &["--etcd", "http://127.0.0.1:1", &files[0]])
+            .contains("write https://")
+    );
+    assert!(
+        cluster
+            .failed_start(EVENTS, &["--etcd", "localhost"])
+            .contains("--etcd takes URLs")
+    );
 }

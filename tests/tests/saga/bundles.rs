@@ -21,10 +21,16 @@ async fn they_keep_their_place_among_other_messages_through_faults(site: &Site) 
     let server = serving(&builder).await;
     let (proxy, url) = site.proxy(&server).await;
     let client = connected(&builder.max_message_size(300), &url).await;
-    [Mishap::Cut, Mishap::Flip, Mishap::Cut].into_iter().for_each(|mishap| proxy.plan(100_001, mishap));
+    [Mishap::Cut, Mishap::Flip, Mishap::Cut]
+        .into_iter()
+        .for_each(|mishap| proxy.plan(100_001, mishap));
     let message = |number: usize| {
         let plain = Message::new(pattern(number, number % 300));
-        if number.is_multiple_of(1000) { plain.with_id("named") } else { plain }
+        if number.is_multiple_of(1000) {
+            plain.with_id("named")
+        } else {
+            plain
+        }
     };
     for (sender, receiver) in [(&client, &server), (&server, &client)] {
         for number in 0..5000 {
@@ -32,7 +38,11 @@ async fn they_keep_their_place_among_other_messages_through_faults(site: &Site) 
         }
         for number in 0..5000 {
             let (sent, received) = (message(number), next(receiver).await);
-            assert_eq!((received.data(), received.id()), (sent.data(), sent.id()), "message {number}");
+            assert_eq!(
+                (received.data(), received.id()),
+                (sent.data(), sent.id()),
+                "message {number}"
+            );
         }
         assert_no_more(receiver, sender).await;
     }
@@ -42,7 +52,10 @@ async fn they_keep_their_place_among_other_messages_through_faults(site: &Site) 
 async fn a_slow_peer_holds_their_sender_at_its_window(site: &Site) {
     let (server, [client]) = star(&site.endpoint(PointToPoint)).await;
     let try_send = || tokio::task::unconstrained(client.send(vec![7; 255])).now_or_never();
-    let sent = std::iter::from_fn(try_send).take(100_000).map(Result::unwrap).count();
+    let sent = std::iter::from_fn(try_send)
+        .take(100_000)
+        .map(Result::unwrap)
+        .count();
     assert!((15 * MIB..17 * MIB).contains(&(sent * 255)), "{sent}");
     client.flush().await.unwrap();
     assert!(try_send().is_none());
@@ -60,19 +73,29 @@ async fn each_one_that_is_lost_is_counted(site: &Site) {
     for _ in 0..500 {
         server.send(vec![7; 100]).await.unwrap();
     }
-    assert_fails(server.flush().await, ErrorKind::NoSuccess, "500 for saga://");
+    assert_fails(
+        server.flush().await,
+        ErrorKind::NoSuccess,
+        "500 for saga://",
+    );
 }
 
 async fn one_for_a_single_receiver_reaches_no_other(site: &Site) {
     let (server, [first, second]) = star(&site.endpoint(Multicast)).await;
     server.send_to(&first.url(), "private").await.unwrap();
     server.send("public").await.unwrap();
-    assert_eq!([text(&first).await, text(&first).await, text(&second).await], ["private", "public", "public"]);
+    assert_eq!(
+        [text(&first).await, text(&first).await, text(&second).await],
+        ["private", "public", "public"]
+    );
 }
 
 async fn a_slow_callback_misses_none_of_a_window_of_them(site: &Site) {
     let (server, [client]) = star(&site.endpoint(PointToPoint)).await;
-    let ((thaw, thawed), fired) = (std::sync::mpsc::channel::<()>(), Arc::<AtomicUsize>::default());
+    let ((thaw, thawed), fired) = (
+        std::sync::mpsc::channel::<()>(),
+        Arc::<AtomicUsize>::default(),
+    );
     let count = fired.clone();
     let callback = move |_: &MetricEvent| {
         thawed.recv().unwrap_or_default();
@@ -90,5 +113,9 @@ async fn a_slow_callback_misses_none_of_a_window_of_them(site: &Site) {
 
 #[test]
 fn a_limit_on_size_that_they_could_pass_is_refused() {
-    assert_fails(Endpoint::builder().max_message_size(254).build(), ErrorKind::BadParameter, "255 bytes");
+    assert_fails(
+        Endpoint::builder().max_message_size(254).build(),
+        ErrorKind::BadParameter,
+        "255 bytes",
+    );
 }

@@ -36,15 +36,28 @@ async fn connect_must_fail_if_the_properties_differ(site: &Site) {
     let server = serving(&builder).await;
     let mut others = vec![
         ("topology", builder.clone().topology(PointToPoint)),
-        ("correctness", builder.clone().correctness(Correctness::Unverified)),
+        (
+            "correctness",
+            builder.clone().correctness(Correctness::Unverified),
+        ),
     ];
     if site.scheme != "udp" {
-        others.push(("reliability", builder.clone().reliability(Reliability::SemiReliable)));
-        others.push(("atomicity", builder.clone().atomicity(Atomicity::AtLeastOnce)));
+        others.push((
+            "reliability",
+            builder.clone().reliability(Reliability::SemiReliable),
+        ));
+        others.push((
+            "atomicity",
+            builder.clone().atomicity(Atomicity::AtLeastOnce),
+        ));
         others.push(("ordering", builder.clone().ordering(Ordering::Unordered)));
     }
     for (property, other) in others {
-        assert_fails(try_connecting(&other, &server.url()).await, ErrorKind::NoSuccess, property);
+        assert_fails(
+            try_connecting(&other, &server.url()).await,
+            ErrorKind::NoSuccess,
+            property,
+        );
     }
     assert!(server.receivers().unwrap().is_empty());
 }
@@ -52,21 +65,48 @@ async fn connect_must_fail_if_the_properties_differ(site: &Site) {
 async fn attributes_must_show_the_properties_in_use_and_must_stay_constant(site: &Site) {
     let open = site.endpoint(PointToPoint).any_properties();
     let attributes = |endpoint: &Endpoint| {
-        endpoint.attribute_names().map(|name| endpoint.attribute(name).unwrap()).collect::<Vec<_>>().join(" ")
+        endpoint
+            .attribute_names()
+            .map(|name| endpoint.attribute(name).unwrap())
+            .collect::<Vec<_>>()
+            .join(" ")
     };
-    let levels = if site.scheme == "udp" { "UnReliable AtMostOnce Unordered" } else { "Reliable ExactlyOnce Ordered" };
+    let levels = if site.scheme == "udp" {
+        "UnReliable AtMostOnce Unordered"
+    } else {
+        "Reliable ExactlyOnce Ordered"
+    };
 
     let (server, [client]) = star(&open).await;
     assert_eq!(
         [attributes(&server), attributes(&client)],
         [(); 2].map(|()| format!("Open PointToPoint {levels} Verified"))
     );
-    assert_fails(server.set_attribute("Topology", "Multicast"), ErrorKind::PermissionDenied, "read-only");
-    assert_fails(server.attribute("Colour"), ErrorKind::DoesNotExist, "Colour");
+    assert_fails(
+        server.set_attribute("Topology", "Multicast"),
+        ErrorKind::PermissionDenied,
+        "read-only",
+    );
+    assert_fails(
+        server.attribute("Colour"),
+        ErrorKind::DoesNotExist,
+        "Colour",
+    );
 
-    let server = serving(&open.clone().url(site.endpoint(PointToPoint).build().unwrap().url())).await;
+    let server = serving(
+        &open
+            .clone()
+            .url(site.endpoint(PointToPoint).build().unwrap().url()),
+    )
+    .await;
     assert_eq!(attributes(&server), "Open Any Any Any Any Any");
-    let first = connected(&site.endpoint(PublishSubscriber).correctness(Correctness::Unverified), &server.url()).await;
+    let first = connected(
+        &site
+            .endpoint(PublishSubscriber)
+            .correctness(Correctness::Unverified),
+        &server.url(),
+    )
+    .await;
     let second = connected(&open, &server.url()).await;
     assert_fails(
         try_connecting(&site.endpoint(PublishSubscriber), &server.url()).await,
@@ -85,12 +125,23 @@ async fn a_closed_endpoint_refuses_calls_and_can_open_again(site: &Site) {
     let [server, client] = [(); 2].map(|()| site.endpoint(PointToPoint).build().unwrap());
     for _ in 0..2 {
         assert_fails(client.send("").await, ErrorKind::IncorrectState, "Closed");
-        assert_fails(client.recv(Timeout::Forever).await, ErrorKind::IncorrectState, "Closed");
-        assert_fails(client.test(Timeout::Forever).await, ErrorKind::IncorrectState, "Closed");
+        assert_fails(
+            client.recv(Timeout::Forever).await,
+            ErrorKind::IncorrectState,
+            "Closed",
+        );
+        assert_fails(
+            client.test(Timeout::Forever).await,
+            ErrorKind::IncorrectState,
+            "Closed",
+        );
         assert_fails(server.receivers(), ErrorKind::IncorrectState, "Closed");
 
         server.listen().await.unwrap();
-        server.send("with no peer, this is discarded").await.unwrap();
+        server
+            .send("with no peer, this is discarded")
+            .await
+            .unwrap();
         client.connect(&server.url(), DEADLINE).await.unwrap();
         transfer(&server, &client, &[5]).await;
         for endpoint in [&client, &server, &server] {
@@ -102,22 +153,43 @@ async fn a_closed_endpoint_refuses_calls_and_can_open_again(site: &Site) {
 async fn the_quota_outlives_its_timeout_and_later_calls_add_to_it(site: &Site) {
     let builder = site.endpoint(Multicast);
     let server = builder.clone().build().unwrap();
-    assert_eq!(server.serve(Some(1), Duration::from_millis(10)).await, Ok(0));
+    assert_eq!(
+        server.serve(Some(1), Duration::from_millis(10)).await,
+        Ok(0)
+    );
     let url = server.url();
-    assert_fails(try_connecting(&site.endpoint(PeerToPeer), &url).await, ErrorKind::NoSuccess, "topology");
+    assert_fails(
+        try_connecting(&site.endpoint(PeerToPeer), &url).await,
+        ErrorKind::NoSuccess,
+        "topology",
+    );
     let _first = connected(&builder, &url).await;
-    assert_fails(try_connecting(&builder, &url).await, ErrorKind::NoSuccess, "no more peers");
-    let (accepted, _second) = tokio::join!(server.serve(Some(1), Timeout::Forever), connected(&builder, &url));
+    assert_fails(
+        try_connecting(&builder, &url).await,
+        ErrorKind::NoSuccess,
+        "no more peers",
+    );
+    let (accepted, _second) = tokio::join!(
+        server.serve(Some(1), Timeout::Forever),
+        connected(&builder, &url)
+    );
     assert_eq!(accepted, Ok(1));
 }
 
 async fn serve_once_gives_each_peer_an_endpoint_of_its_own(site: &Site) {
     let builder = site.endpoint(PointToPoint);
     let parent = builder.clone().build().unwrap();
-    assert_fails(parent.serve_once(Timeout::Now).await, ErrorKind::Timeout, "no peer");
+    assert_fails(
+        parent.serve_once(Timeout::Now).await,
+        ErrorKind::Timeout,
+        "no peer",
+    );
     let (url, mut pairs) = (parent.url(), Vec::new());
     for _ in 0..2 {
-        pairs.push(tokio::join!(parent.serve_once(Timeout::Forever), connected(&builder, &url)));
+        pairs.push(tokio::join!(
+            parent.serve_once(Timeout::Forever),
+            connected(&builder, &url)
+        ));
     }
     parent.close().await.unwrap();
     for (child, client) in pairs {
@@ -137,7 +209,11 @@ async fn what_has_arrived_can_be_read_after_the_peer_has_closed(site: &Site) {
     client.close().await.unwrap();
     until(|| server.state() == State::Closed).await;
     assert_eq!(text(&server).await, "last words");
-    assert_fails(server.recv(Timeout::Forever).await, ErrorKind::IncorrectState, "Closed");
+    assert_fails(
+        server.recv(Timeout::Forever).await,
+        ErrorKind::IncorrectState,
+        "Closed",
+    );
 }
 
 async fn closing_one_link_leaves_the_others(site: &Site) {
@@ -146,7 +222,11 @@ async fn closing_one_link_leaves_the_others(site: &Site) {
     until(|| leaver.state() == State::Closed).await;
     assert_eq!(server.receivers().unwrap(), [stayer.url()]);
     transfer(&server, &stayer, &[1]).await;
-    assert_fails(server.close_peer("tcp://elsewhere:1").await, ErrorKind::BadParameter, "no link");
+    assert_fails(
+        server.close_peer("tcp://elsewhere:1").await,
+        ErrorKind::BadParameter,
+        "no link",
+    );
 }
 
 async fn dropping_an_endpoint_closes_it(site: &Site) {
@@ -166,10 +246,18 @@ async fn wrong_urls_say_what_is_wrong() {
         ("tcp://host:99999", "65535"),
         ("tcp://a\nb", "control"),
     ] {
-        assert_fails(Endpoint::builder().url(url).build(), ErrorKind::IncorrectUrl, why);
+        assert_fails(
+            Endpoint::builder().url(url).build(),
+            ErrorKind::IncorrectUrl,
+            why,
+        );
     }
     let gone = serving(&Endpoint::builder().url("tcp://127.0.0.77")).await;
     let url = gone.url();
     gone.close().await.unwrap();
-    assert_fails(try_connecting(&Endpoint::builder(), &url).await, ErrorKind::NoSuccess, "refused");
+    assert_fails(
+        try_connecting(&Endpoint::builder(), &url).await,
+        ErrorKind::NoSuccess,
+        "refused",
+    );
 }

@@ -5,7 +5,8 @@ use std::time::Duration;
 use saga_message::v2007::{Endpoint, Metric, Options, Reliability, State, Topology};
 
 use crate::support::{
-    self, DEADLINE, ErrorKind, MIB, Message, Mortal, PointToPoint, SHORT, Site, Timeout, assert_fails, until, within,
+    self, DEADLINE, ErrorKind, MIB, Message, Mortal, PointToPoint, SHORT, Site, Timeout,
+    assert_fails, until, within,
 };
 
 on_back_ends!([sss, tcp, udp]:
@@ -16,8 +17,15 @@ on_back_ends!([sss, tcp, udp]:
 on_back_ends!([sss, tcp]: send_gives_up_at_its_timeout);
 
 fn endpoint(site: &Site, topology: Topology) -> Endpoint {
-    let (url, is_reliable) = (site.endpoint(PointToPoint).build().unwrap().url(), site.scheme != "udp");
-    let reliability = if is_reliable { Reliability::Reliable } else { Reliability::Unreliable };
+    let (url, is_reliable) = (
+        site.endpoint(PointToPoint).build().unwrap().url(),
+        site.scheme != "udp",
+    );
+    let reliability = if is_reliable {
+        Reliability::Reliable
+    } else {
+        Reliability::Unreliable
+    };
     let mut options = Options::default();
     (options.session, options.url, options.topology) = (site.session.clone(), url, topology);
     (options.reliability, options.ordered, options.verified) = (reliability, is_reliable, true);
@@ -35,7 +43,10 @@ async fn serving(site: &Site, topology: Topology) -> Endpoint {
 
 async fn connected(site: &Site, topology: Topology, server: &Endpoint) -> Endpoint {
     let client = endpoint(site, topology);
-    client.connect(DEADLINE, &server.url().unwrap()).await.unwrap();
+    client
+        .connect(DEADLINE, &server.url().unwrap())
+        .await
+        .unwrap();
     client
 }
 
@@ -46,39 +57,81 @@ async fn text(endpoint: &Endpoint) -> String {
 }
 
 async fn an_endpoint_is_new_then_open_then_closed_for_good(site: &Site) {
-    let (server, client) = (serving(site, Topology::PointToPoint).await, endpoint(site, Topology::PointToPoint));
+    let (server, client) = (
+        serving(site, Topology::PointToPoint).await,
+        endpoint(site, Topology::PointToPoint),
+    );
     let url = server.url().unwrap();
     assert_fails(client.close().await, ErrorKind::IncorrectState, "New");
     client.connect(DEADLINE, &url).await.unwrap();
     server.close().await.unwrap();
     until(|| client.receivers().unwrap().is_empty()).await;
-    assert_eq!((client.state(), server.state()), (State::Open, State::Closed));
-    assert_fails(server.serve(None).await, ErrorKind::IncorrectState, "for good");
-    assert_fails(server.connect(DEADLINE, &url).await, ErrorKind::IncorrectState, "for good");
+    assert_eq!(
+        (client.state(), server.state()),
+        (State::Open, State::Closed)
+    );
+    assert_fails(
+        server.serve(None).await,
+        ErrorKind::IncorrectState,
+        "for good",
+    );
+    assert_fails(
+        server.connect(DEADLINE, &url).await,
+        ErrorKind::IncorrectState,
+        "for good",
+    );
 }
 
 async fn point_to_point_has_many_links_and_only_the_bus_relays(site: &Site) {
-    for (topology, expected) in [(Topology::PointToPoint, "from the server"), (Topology::MessageBus, "from a client")] {
+    for (topology, expected) in [
+        (Topology::PointToPoint, "from the server"),
+        (Topology::MessageBus, "from a client"),
+    ] {
         let server = serving(site, topology).await;
-        let (first, second) = (connected(site, topology, &server).await, connected(site, topology, &server).await);
+        let (first, second) = (
+            connected(site, topology, &server).await,
+            connected(site, topology, &server).await,
+        );
         first.send(Timeout::Forever, "from a client").await.unwrap();
         assert_eq!(text(&server).await, "from a client");
-        server.send(Timeout::Forever, "from the server").await.unwrap();
-        assert_eq!([text(&first).await, text(&second).await], ["from the server", expected]);
+        server
+            .send(Timeout::Forever, "from the server")
+            .await
+            .unwrap();
+        assert_eq!(
+            [text(&first).await, text(&second).await],
+            ["from the server", expected]
+        );
     }
 }
 
 async fn a_dropped_peer_fires_one_metric_more(site: &Site) {
-    let (server, (fired, mut firings)) =
-        (serving(site, Topology::PointToPoint).await, tokio::sync::mpsc::unbounded_channel());
-    for metric in [Metric::RemoteConnect, Metric::RemoteDisconnect, Metric::RemoteDropped] {
+    let (server, (fired, mut firings)) = (
+        serving(site, Topology::PointToPoint).await,
+        tokio::sync::mpsc::unbounded_channel(),
+    );
+    for metric in [
+        Metric::RemoteConnect,
+        Metric::RemoteDisconnect,
+        Metric::RemoteDropped,
+    ] {
         let fired = fired.clone();
-        server.add_callback(metric, move |_| Ok(fired.send(metric).is_ok())).unwrap();
+        server
+            .add_callback(metric, move |_| Ok(fired.send(metric).is_ok()))
+            .unwrap();
     }
-    support::connected(&site.endpoint(PointToPoint), &server.url().unwrap()).await.close().await.unwrap();
+    support::connected(&site.endpoint(PointToPoint), &server.url().unwrap())
+        .await
+        .close()
+        .await
+        .unwrap();
     until(|| server.receivers().unwrap().is_empty()).await;
     drop(Mortal::start(site, &site.endpoint(PointToPoint), server.url().ok()).await);
-    for expected in [[Metric::RemoteConnect, Metric::RemoteDisconnect].repeat(2), vec![Metric::RemoteDropped]].concat()
+    for expected in [
+        [Metric::RemoteConnect, Metric::RemoteDisconnect].repeat(2),
+        vec![Metric::RemoteDropped],
+    ]
+    .concat()
     {
         assert_eq!(firings.recv().await, Some(expected));
     }
@@ -87,7 +140,10 @@ async fn a_dropped_peer_fires_one_metric_more(site: &Site) {
 async fn send_gives_up_at_its_timeout(site: &Site) {
     let server = serving(site, Topology::PointToPoint).await;
     let client = connected(site, Topology::PointToPoint, &server).await;
-    client.send(Timeout::Forever, vec![b'x'; 16 * MIB]).await.unwrap();
+    client
+        .send(Timeout::Forever, vec![b'x'; 16 * MIB])
+        .await
+        .unwrap();
     let late = client.send(Duration::from_millis(50), "not sent").await;
     assert_eq!(late.as_ref().unwrap_err().peers().len(), 1);
     assert_fails(late, ErrorKind::Timeout, "too far behind");

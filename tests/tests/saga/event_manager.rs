@@ -17,9 +17,21 @@ on_back_ends!([sss]:
 );
 
 async fn connect_waits_for_the_name_and_close_frees_it(site: &Site) {
-    let [server, client] = [(); 2].map(|()| site.endpoint(PointToPoint).url("sss://simulation").build().unwrap());
-    assert_fails(client.connect("", Duration::from_millis(200)).await, ErrorKind::Timeout, "sss://simulation");
-    assert_eq!(tokio::join!(client.connect("", DEADLINE), server.listen()), (Ok(()), Ok(())));
+    let [server, client] = [(); 2].map(|()| {
+        site.endpoint(PointToPoint)
+            .url("sss://simulation")
+            .build()
+            .unwrap()
+    });
+    assert_fails(
+        client.connect("", Duration::from_millis(200)).await,
+        ErrorKind::Timeout,
+        "sss://simulation",
+    );
+    assert_eq!(
+        tokio::join!(client.connect("", DEADLINE), server.listen()),
+        (Ok(()), Ok(()))
+    );
     assert_eq!(site.cluster.find("saga/simulation", &[]).children.len(), 1);
     server.close().await.unwrap();
     assert_eq!(site.cluster.find("saga/simulation", &[]).children, []);
@@ -34,13 +46,19 @@ async fn a_dead_servers_name_is_free_when_its_lease_ends(site: &Site) {
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
     };
-    tokio::join!(client.connect("", DEADLINE), take_over).0.unwrap();
+    tokio::join!(client.connect("", DEADLINE), take_over)
+        .0
+        .unwrap();
     transfer(&successor, &client, &[1]).await;
 }
 
 async fn peers_find_each_other_under_one_name(site: &Site) {
     let builder = site.endpoint(PeerToPeer);
-    let peers = [serving(&builder).await, serving(&builder).await, serving(&builder).await];
+    let peers = [
+        serving(&builder).await,
+        serving(&builder).await,
+        serving(&builder).await,
+    ];
     for _ in 0..2 {
         peers[0].connect("", DEADLINE).await.unwrap();
     }
@@ -50,14 +68,26 @@ async fn peers_find_each_other_under_one_name(site: &Site) {
 async fn a_late_joiner_gets_the_cache_and_is_told_what_that_lacks(site: &Site) {
     let builder = site.endpoint(PublishSubscriber);
     let server = serving(&builder).await;
-    for (channel, data) in [("", "one"), ("", &"x".repeat(5000)), ("", "two"), ("weather", "rain")] {
+    for (channel, data) in [
+        ("", "one"),
+        ("", &"x".repeat(5000)),
+        ("", "two"),
+        ("weather", "rain"),
+    ] {
         server.send_on(channel, data).await.unwrap();
     }
     server.flush().await.unwrap();
-    let (late, plain) = (connected(&builder.clone().replay(), "").await, connected(&builder, "").await);
+    let (late, plain) = (
+        connected(&builder.clone().replay(), "").await,
+        connected(&builder, "").await,
+    );
     server.send("live").await.unwrap();
     assert_eq!([text(&plain).await, text(&late).await], ["live", "one"]);
-    assert_fails(late.recv(DEADLINE).await, ErrorKind::NoSuccess, "more than 4 KiB");
+    assert_fails(
+        late.recv(DEADLINE).await,
+        ErrorKind::NoSuccess,
+        "more than 4 KiB",
+    );
     assert_eq!([text(&late).await, text(&late).await], ["two", "live"]);
     late.join("weather").await.unwrap();
     assert_eq!(text(&late).await, "rain");
@@ -68,7 +98,13 @@ async fn bulk_data_stays_out_of_the_cache(site: &Site) {
     let (server, [member]) = star(&site.endpoint(PublishSubscriber)).await;
     transfer(&member, &server, &[4096, 4097, MIB]).await;
     let events = site.events_of(&server).await;
-    assert_eq!(events.iter().filter(|event| event.body().len() > 500).count(), 1);
+    assert_eq!(
+        events
+            .iter()
+            .filter(|event| event.body().len() > 500)
+            .count(),
+        1
+    );
 }
 
 async fn nothing_is_lost_or_doubled_across_a_restart_of_each_daemon(site: &Site) {
@@ -78,7 +114,10 @@ async fn nothing_is_lost_or_doubled_across_a_restart_of_each_daemon(site: &Site)
     let receive_and_restart = async {
         for (number, size) in sizes.iter().enumerate() {
             let message = next(&receiver).await;
-            assert_eq!((message.id(), message.size()), (&*number.to_string(), *size));
+            assert_eq!(
+                (message.id(), message.size()),
+                (&*number.to_string(), *size)
+            );
             if number % 500 == 250 {
                 site.cluster.restart([EVENTS, DIRECTORY][number / 500 % 2]);
             }
@@ -99,7 +138,10 @@ async fn a_member_that_the_cache_has_left_behind_gets_an_error(site: &Site) {
     let client = site.cluster.client();
     let end = async || {
         client
-            .get_events(&[sss_wire::EventFilter::all()], sss_wire::Paging::since(sss_wire::Since::Now))
+            .get_events(
+                &[sss_wire::EventFilter::all()],
+                sss_wire::Paging::since(sss_wire::Since::Now),
+            )
             .await
             .unwrap()
             .cursor
@@ -112,8 +154,15 @@ async fn a_member_that_the_cache_has_left_behind_gets_an_error(site: &Site) {
     }
     drop(thaw);
     let mut outcomes = Vec::new();
-    while outcomes.last().is_none_or(|last| *last != Ok(Bytes::from("39"))) {
+    while outcomes
+        .last()
+        .is_none_or(|last| *last != Ok(Bytes::from("39")))
+    {
         outcomes.push(member.endpoint.recv(DEADLINE).await.map(Message::into_data));
     }
-    assert_fails(outcomes.into_iter().collect::<Result<Vec<_>>>(), ErrorKind::NoSuccess, "missing");
+    assert_fails(
+        outcomes.into_iter().collect::<Result<Vec<_>>>(),
+        ErrorKind::NoSuccess,
+        "missing",
+    );
 }

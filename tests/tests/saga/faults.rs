@@ -25,7 +25,9 @@ on_back_ends!([udp]: datagrams_arrive_whole_and_once_or_not_at_all);
 
 async fn survive(site: &Site, mishap: Mishap, places: &[usize]) {
     // On sss:// the proxy has another name, which would be another group.
-    let topologies = TOPOLOGIES.into_iter().filter(|topology| site.scheme == "tcp" || *topology != PublishSubscriber);
+    let topologies = TOPOLOGIES
+        .into_iter()
+        .filter(|topology| site.scheme == "tcp" || *topology != PublishSubscriber);
     join_all(topologies.map(async |topology| {
         let builder = site.endpoint(topology).link_timeout(2 * SHORT);
         let server = serving(&builder).await;
@@ -33,7 +35,10 @@ async fn survive(site: &Site, mishap: Mishap, places: &[usize]) {
         let client = connected(&builder, &url).await;
         places.iter().for_each(|bytes| proxy.plan(*bytes, mishap));
         let sizes = [[100; 500].as_slice(), &[2 * MIB], &[100; 500]].concat();
-        tokio::join!(transfer(&client, &server, &sizes), transfer(&server, &client, &sizes));
+        tokio::join!(
+            transfer(&client, &server, &sizes),
+            transfer(&server, &client, &sizes)
+        );
         assert_eq!(proxy.mishaps_left(), 0);
     }))
     .await;
@@ -52,13 +57,23 @@ async fn a_silent_connection_is_replaced(site: &Site) {
 }
 
 async fn unverified_lets_a_corrupted_byte_through(site: &Site) {
-    let builder = site.endpoint(PointToPoint).correctness(Correctness::Unverified);
+    let builder = site
+        .endpoint(PointToPoint)
+        .correctness(Correctness::Unverified);
     let server = serving(&builder).await;
     let (proxy, url) = site.proxy(&server).await;
     let client = connected(&builder, &url).await;
     proxy.plan(5000, Mishap::Flip);
     client.send(vec![0; 10_000]).await.unwrap();
-    assert_eq!(next(&server).await.data().iter().filter(|byte| **byte != 0).count(), 1);
+    assert_eq!(
+        next(&server)
+            .await
+            .data()
+            .iter()
+            .filter(|byte| **byte != 0)
+            .count(),
+        1
+    );
 }
 
 async fn a_slow_peer_holds_the_sender_at_its_window(site: &Site) {
@@ -94,8 +109,15 @@ async fn close_reports_what_was_not_acknowledged(site: &Site) {
     let frozen = Mortal::start(site, &builder, Some(server.url())).await;
     let _thaw = frozen.freeze();
     server.send("unheard").await.unwrap();
-    let error = assert_fails(server.close_within(Timeout::Now).await, ErrorKind::Timeout, "unacknowledged");
-    assert_eq!((error.peers(), server.state()), ([frozen.endpoint.url()].as_slice(), State::Closed));
+    let error = assert_fails(
+        server.close_within(Timeout::Now).await,
+        ErrorKind::Timeout,
+        "unacknowledged",
+    );
+    assert_eq!(
+        (error.peers(), server.state()),
+        ([frozen.endpoint.url()].as_slice(), State::Closed)
+    );
 }
 
 async fn a_dead_server_is_given_up(site: &Site) {
@@ -104,7 +126,11 @@ async fn a_dead_server_is_given_up(site: &Site) {
     let client = connected(&builder, &server.endpoint.url()).await;
     let mut events = client.metric_events();
     drop(server);
-    assert_fails(client.recv(Timeout::Forever).await, ErrorKind::IncorrectState, "Closed");
+    assert_fails(
+        client.recv(Timeout::Forever).await,
+        ErrorKind::IncorrectState,
+        "Closed",
+    );
     let event = events.next().await.unwrap().unwrap();
     assert_eq!((event.metric, event.dropped), (Metric::Closed, true));
 }
@@ -114,7 +140,11 @@ async fn strangers_do_not_disturb_a_server(site: &Site) {
     let server = serving(&builder).await;
     let address = server.url().replace("tcp://", "");
     let _idle = TcpStream::connect(&address).await.unwrap();
-    for nonsense in [b"GET / HTTP/1.0\r\n\r\n".as_slice(), b"SAGA1\xff\xff", b"SAGA1\x01\x00\xff"] {
+    for nonsense in [
+        b"GET / HTTP/1.0\r\n\r\n".as_slice(),
+        b"SAGA1\xff\xff",
+        b"SAGA1\x01\x00\xff",
+    ] {
         let mut stranger = TcpStream::connect(&address).await.unwrap();
         stranger.write_all(nonsense).await.unwrap();
         assert_eq!(stranger.read(&mut [0]).await.unwrap_or(0), 0);
@@ -143,11 +173,22 @@ async fn mistreat(socket: UdpSocket, target: std::net::SocketAddr, harmed: Arc<A
 
 async fn datagrams_arrive_whole_and_once_or_not_at_all(site: &Site) {
     let (builder, harmed) = (site.endpoint(PointToPoint), Arc::<AtomicUsize>::default());
-    let (server, relay) = (serving(&builder).await, UdpSocket::bind("127.0.0.1:0").await.unwrap());
+    let (server, relay) = (
+        serving(&builder).await,
+        UdpSocket::bind("127.0.0.1:0").await.unwrap(),
+    );
     let url = format!("udp://{}", relay.local_addr().unwrap());
-    tokio::spawn(mistreat(relay, server.url().replace("udp://", "").parse().unwrap(), harmed.clone()));
+    tokio::spawn(mistreat(
+        relay,
+        server.url().replace("udp://", "").parse().unwrap(),
+        harmed.clone(),
+    ));
     let client = connected(&builder, &url).await;
-    assert_fails(client.send(vec![0; 9 * MIB]).await, ErrorKind::BadParameter, "8 MiB");
+    assert_fails(
+        client.send(vec![0; 9 * MIB]).await,
+        ErrorKind::BadParameter,
+        "8 MiB",
+    );
     send_numbered(&client, &[40_000; 35]).await;
     client.close().await.unwrap();
 
@@ -156,6 +197,12 @@ async fn datagrams_arrive_whole_and_once_or_not_at_all(site: &Site) {
         numbers.push(message.id().parse().unwrap());
         assert!(message.data() == pattern(numbers[numbers.len() - 1], 40_000));
     }
-    assert!(numbers.is_sorted_by(|earlier, later| earlier < later), "{numbers:?}");
-    assert!(harmed.load(SeqCst) > 1 && (1..=35 - harmed.load(SeqCst)).contains(&numbers.len()), "{numbers:?}");
+    assert!(
+        numbers.is_sorted_by(|earlier, later| earlier < later),
+        "{numbers:?}"
+    );
+    assert!(
+        harmed.load(SeqCst) > 1 && (1..=35 - harmed.load(SeqCst)).contains(&numbers.len()),
+        "{numbers:?}"
+    );
 }

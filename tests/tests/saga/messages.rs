@@ -39,10 +39,21 @@ fn the_size_of_an_own_buffer_must_be_accessible() {
 #[test]
 fn id_and_sender_must_always_be_available_and_an_unknown_sender_must_not_exist() {
     let mut message = Message::default();
-    assert_eq!((message.attribute("ID"), message.attribute("Sender")), (Ok(""), Ok("")));
+    assert_eq!(
+        (message.attribute("ID"), message.attribute("Sender")),
+        (Ok(""), Ok(""))
+    );
     assert_fails(message.sender(), ErrorKind::DoesNotExist, "no sender");
-    assert_fails(message.set_attribute("Sender", "me"), ErrorKind::PermissionDenied, "read-only");
-    assert_fails(message.remove_attribute("ID"), ErrorKind::PermissionDenied, "ID");
+    assert_fails(
+        message.set_attribute("Sender", "me"),
+        ErrorKind::PermissionDenied,
+        "read-only",
+    );
+    assert_fails(
+        message.remove_attribute("ID"),
+        ErrorKind::PermissionDenied,
+        "ID",
+    );
 }
 
 async fn attributes_must_be_available_on_the_receiving_side(site: &Site) {
@@ -54,12 +65,19 @@ async fn attributes_must_be_available_on_the_receiving_side(site: &Site) {
             message.set_attribute(odd, odd).unwrap();
             client.send(message).await.unwrap();
             let received = next(&server).await;
-            let attributes: Vec<_> =
-                received.attribute_names().map(|name| (name, received.attribute(name).unwrap())).collect();
-            assert_eq!(attributes, [("ID", "step 7"), ("Sender", &client.url()), (odd, odd)]);
+            let attributes: Vec<_> = received
+                .attribute_names()
+                .map(|name| (name, received.attribute(name).unwrap()))
+                .collect();
+            assert_eq!(
+                attributes,
+                [("ID", "step 7"), ("Sender", &client.url()), (odd, odd)]
+            );
         }
         assert_fails(
-            client.send(Message::default().with_id("x".repeat(2 * MIB))).await,
+            client
+                .send(Message::default().with_id("x".repeat(2 * MIB)))
+                .await,
             ErrorKind::BadParameter,
             "1 MiB",
         );
@@ -74,7 +92,11 @@ async fn running_out_of_memory_must_fail_with_insufficient_memory(site: &Site) {
         let client = connected(&builder.max_message_size(1000), &server.url()).await;
         for size in [1001, 100_000] {
             server.send(pattern(0, size)).await.unwrap();
-            assert_fails(client.recv(DEADLINE).await, ErrorKind::NoSuccess, "insufficient memory");
+            assert_fails(
+                client.recv(DEADLINE).await,
+                ErrorKind::NoSuccess,
+                "insufficient memory",
+            );
         }
         transfer(&server, &client, &[1000]).await;
     }
@@ -84,18 +106,36 @@ async fn an_own_buffer_takes_what_fits(site: &Site) {
     let (server, [client]) = star(&site.endpoint(PointToPoint)).await;
     let mut buffer = Message::with_buffer(vec![0; 4]);
     for (sent, kept) in [("ab", "ab"), ("abcdefg", "abcd")] {
-        client.send(Message::with_buffer(sent.into())).await.unwrap();
-        server.recv_into(&mut buffer, Select::ANY, DEADLINE).await.unwrap();
-        assert_eq!((buffer.data(), buffer.full_size(), buffer.has_own_buffer()), (kept.as_bytes(), sent.len(), true));
+        client
+            .send(Message::with_buffer(sent.into()))
+            .await
+            .unwrap();
+        server
+            .recv_into(&mut buffer, Select::ANY, DEADLINE)
+            .await
+            .unwrap();
+        assert_eq!(
+            (buffer.data(), buffer.full_size(), buffer.has_own_buffer()),
+            (kept.as_bytes(), sent.len(), true)
+        );
     }
 }
 
 async fn test_and_recv_must_respect_connections_made_while_they_wait(site: &Site) {
     let builder = site.endpoint(Multicast);
     let server = serving(&builder).await;
-    let newcomer = async |data| connected(&builder, &server.url()).await.send(data).await.unwrap();
+    let newcomer = async |data| {
+        connected(&builder, &server.url())
+            .await
+            .send(data)
+            .await
+            .unwrap()
+    };
     assert_eq!(tokio::join!(text(&server), newcomer("first")).0, "first");
-    assert_eq!(tokio::join!(server.test(DEADLINE), newcomer("second")).0, Ok(Some(6)));
+    assert_eq!(
+        tokio::join!(server.test(DEADLINE), newcomer("second")).0,
+        Ok(Some(6))
+    );
 }
 
 async fn test_must_report_no_size_if_nothing_comes(site: &Site) {
@@ -110,9 +150,15 @@ async fn the_tested_size_must_be_valid_and_must_be_that_of_the_next_recv(site: &
     let (server, [client]) = star(&site.endpoint(PointToPoint)).await;
     send_numbered(&client, &[0, 9, 3]).await;
     for (number, size) in [0, 9, 3].into_iter().enumerate() {
-        assert_eq!([server.test(DEADLINE).await, server.test(Timeout::Now).await], [Ok(Some(size)), Ok(Some(size))]);
+        assert_eq!(
+            [server.test(DEADLINE).await, server.test(Timeout::Now).await],
+            [Ok(Some(size)), Ok(Some(size))]
+        );
         let mut buffer = Message::with_buffer(vec![0; size]);
-        server.recv_into(&mut buffer, Select::ANY, Timeout::Now).await.unwrap();
+        server
+            .recv_into(&mut buffer, Select::ANY, Timeout::Now)
+            .await
+            .unwrap();
         assert_eq!(buffer.data(), pattern(number, size));
     }
 }
@@ -132,11 +178,33 @@ async fn test_for_a_sender_must_ignore_others_and_must_name_the_next_recv(site: 
         let (server, [other, wanted]) = star(&site.endpoint(topology)).await;
         let (other_url, wanted_url) = (other.url(), wanted.url());
         other.send("other").await.unwrap();
-        assert_eq!(server.test_matching(Select::sender(&other_url), DEADLINE).await, Ok(Some(5)));
-        assert_eq!(server.test_matching(Select::sender(&wanted_url), Timeout::Now).await, Ok(None));
+        assert_eq!(
+            server
+                .test_matching(Select::sender(&other_url), DEADLINE)
+                .await,
+            Ok(Some(5))
+        );
+        assert_eq!(
+            server
+                .test_matching(Select::sender(&wanted_url), Timeout::Now)
+                .await,
+            Ok(None)
+        );
         wanted.send("wanted").await.unwrap();
-        assert_eq!(server.test_matching(Select::sender(&wanted_url), DEADLINE).await, Ok(Some(6)));
-        assert_eq!(server.recv_matching(Select::sender(&wanted_url), Timeout::Now).await.unwrap().data(), b"wanted");
+        assert_eq!(
+            server
+                .test_matching(Select::sender(&wanted_url), DEADLINE)
+                .await,
+            Ok(Some(6))
+        );
+        assert_eq!(
+            server
+                .recv_matching(Select::sender(&wanted_url), Timeout::Now)
+                .await
+                .unwrap()
+                .data(),
+            b"wanted"
+        );
         assert_eq!(text(&server).await, "other");
     }
 }
@@ -147,16 +215,32 @@ async fn recv_for_a_sender_must_ignore_others(site: &Site) {
         let url = wanted.url();
         other.send("other").await.unwrap();
         until(|| server.metric(Metric::Message) == other.url()).await;
-        assert_fails(server.recv_matching(Select::sender(&url), Timeout::Now).await, ErrorKind::Timeout, "no message");
+        assert_fails(
+            server
+                .recv_matching(Select::sender(&url), Timeout::Now)
+                .await,
+            ErrorKind::Timeout,
+            "no message",
+        );
         wanted.send("wanted").await.unwrap();
-        assert_eq!(server.recv_matching(Select::sender(&url), DEADLINE).await.unwrap().data(), b"wanted");
+        assert_eq!(
+            server
+                .recv_matching(Select::sender(&url), DEADLINE)
+                .await
+                .unwrap()
+                .data(),
+            b"wanted"
+        );
         assert_eq!(text(&server).await, "other");
     }
 }
 
 async fn a_cancelled_recv_or_test_loses_nothing(site: &Site) {
     let (server, [client]) = star(&site.endpoint(PointToPoint)).await;
-    let (mut recv, mut test) = (Box::pin(server.recv(DEADLINE)), Box::pin(server.test(DEADLINE)));
+    let (mut recv, mut test) = (
+        Box::pin(server.recv(DEADLINE)),
+        Box::pin(server.test(DEADLINE)),
+    );
     assert!((&mut recv).now_or_never().is_none() && (&mut test).now_or_never().is_none());
     client.send("kept").await.unwrap();
     until(|| server.metric(Metric::Message) == client.url()).await;

@@ -13,10 +13,14 @@ on_back_ends!([sss, tcp, udp]:
 
 async fn test_must_succeed_once_the_message_metric_has_fired(site: &Site) {
     for topology in TOPOLOGIES {
-        let ((server, [client]), (fired, mut firings)) =
-            (star(&site.endpoint(topology)).await, mpsc::unbounded_channel());
+        let ((server, [client]), (fired, mut firings)) = (
+            star(&site.endpoint(topology)).await,
+            mpsc::unbounded_channel(),
+        );
         server
-            .add_callback(Metric::Message, move |event| Ok(fired.send(event.remote_id().map(String::from)).is_ok()))
+            .add_callback(Metric::Message, move |event| {
+                Ok(fired.send(event.remote_id().map(String::from)).is_ok())
+            })
             .unwrap();
         client.send("news").await.unwrap();
         assert_eq!(firings.recv().await.unwrap(), Some(client.url()));
@@ -41,7 +45,10 @@ async fn the_stream_tells_an_endpoints_life(site: &Site) {
         (Metric::State, "Closed"),
     ] {
         let event = events.next().await.unwrap().unwrap();
-        assert_eq!(((event.metric, &*event.value), event.dropped), (expected, false));
+        assert_eq!(
+            ((event.metric, &*event.value), event.dropped),
+            (expected, false)
+        );
     }
 }
 
@@ -51,35 +58,59 @@ async fn a_callback_refuses_a_peer(site: &Site) {
         let (server, mut asked) = (builder.clone().build().unwrap(), 0);
         let guard = move |_: &MetricEvent| {
             asked += 1;
-            if asked == 1 { Err(Error::new(ErrorKind::AuthorizationFailed, "not you")) } else { Ok(true) }
+            if asked == 1 {
+                Err(Error::new(ErrorKind::AuthorizationFailed, "not you"))
+            } else {
+                Ok(true)
+            }
         };
         server.add_callback(Metric::Connect, guard).unwrap();
         server.serve(Some(1), Timeout::Now).await.unwrap();
-        assert_fails(try_connecting(&builder, &server.url()).await, ErrorKind::AuthorizationFailed, "not you");
+        assert_fails(
+            try_connecting(&builder, &server.url()).await,
+            ErrorKind::AuthorizationFailed,
+            "not you",
+        );
         transfer(&connected(&builder, &server.url()).await, &server, &[1]).await;
     }
 }
 
 async fn a_callback_ends_when_it_says_so_or_is_removed(site: &Site) {
-    let ((server, [client]), (called, mut calls)) =
-        (star(&site.endpoint(PointToPoint)).await, mpsc::unbounded_channel());
-    let [once, removed, _] = [("once", false), ("removed", true), ("always", true)].map(|(name, stays)| {
-        let called = called.clone();
-        server.add_callback(Metric::Message, move |_| Ok(called.send(name).is_ok() && stays)).unwrap()
-    });
+    let ((server, [client]), (called, mut calls)) = (
+        star(&site.endpoint(PointToPoint)).await,
+        mpsc::unbounded_channel(),
+    );
+    let [once, removed, _] =
+        [("once", false), ("removed", true), ("always", true)].map(|(name, stays)| {
+            let called = called.clone();
+            server
+                .add_callback(Metric::Message, move |_| {
+                    Ok(called.send(name).is_ok() && stays)
+                })
+                .unwrap()
+        });
     server.remove_callback(removed).unwrap();
     transfer(&client, &server, &[1, 1]).await;
     for expected in ["once", "always", "always"] {
         assert_eq!(calls.recv().await, Some(expected));
     }
-    assert_fails(server.remove_callback(once), ErrorKind::DoesNotExist, "cookie");
+    assert_fails(
+        server.remove_callback(once),
+        ErrorKind::DoesNotExist,
+        "cookie",
+    );
 }
 
 #[test]
 fn a_callback_can_answer_on_its_blocking_endpoint() {
-    let [server, client] = [(); 2].map(|()| blocking::Endpoint::new(Endpoint::point_to_point()).unwrap());
+    let [server, client] =
+        [(); 2].map(|()| blocking::Endpoint::new(Endpoint::point_to_point()).unwrap());
     let own = server.clone();
-    server.add_callback(Metric::Message, move |_| own.send(own.recv(Timeout::Now)?).map(|()| false)).unwrap();
+    server
+        .add_callback(Metric::Message, move |_| {
+            own.send(own.recv(Timeout::Now)?).map(|()| false)
+        })
+        .unwrap();
     server.listen().unwrap();
     client.connect(&server.url(), DEADLINE).unwrap();
     client.send("echo").unwrap();

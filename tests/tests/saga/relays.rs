@@ -27,28 +27,43 @@ async fn a_server_that_dies_with_a_message_it_acknowledged_fails_the_flush(site:
     server.endpoint.send("heard").await.unwrap();
     assert_eq!(text(&sender).await, "heard");
     drop(server);
-    assert_fails(sender.flush().await, ErrorKind::NoSuccess, &format!("2 for {url}"));
+    assert_fails(
+        sender.flush().await,
+        ErrorKind::NoSuccess,
+        &format!("2 for {url}"),
+    );
 }
 
 async fn a_loss_further_on_in_a_mesh_is_reported_to_the_sender(site: &Site) {
     let builder = site.endpoint(PeerToPeer).link_timeout(SHORT);
     let (near, far) = (serving(&builder).await, serving(&builder).await);
     near.connect(&far.url(), DEADLINE).await.unwrap();
-    let (sender, dying) =
-        (connected(&builder, &near.url()).await, Mortal::start(site, &builder, Some(far.url())).await);
+    let (sender, dying) = (
+        connected(&builder, &near.url()).await,
+        Mortal::start(site, &builder, Some(far.url())).await,
+    );
     let url = dying.endpoint.url();
     drop(dying);
     let outcome = sender.send("for all").await.and(sender.flush().await);
-    assert_eq!(assert_fails(outcome, ErrorKind::NoSuccess, &url).peers(), [url]);
+    assert_eq!(
+        assert_fails(outcome, ErrorKind::NoSuccess, &url).peers(),
+        [url]
+    );
     assert_eq!(text(&far).await, "for all");
 }
 
 async fn a_message_that_a_new_link_overtakes_is_delivered_or_reported(site: &Site) {
     for ordering in [Ordering::Unordered, Ordering::Ordered] {
-        let builder = site.endpoint(PeerToPeer).ordering(ordering).link_timeout(Duration::from_secs(60));
+        let builder = site
+            .endpoint(PeerToPeer)
+            .ordering(ordering)
+            .link_timeout(Duration::from_secs(60));
         let receiver = serving(&builder).await;
         let relay = Mortal::start(site, &builder, None).await;
-        receiver.connect(&relay.endpoint.url(), DEADLINE).await.unwrap();
+        receiver
+            .connect(&relay.endpoint.url(), DEADLINE)
+            .await
+            .unwrap();
         let sender = connected(&builder, &relay.endpoint.url()).await;
         let thaw = relay.freeze();
         sender.send("first").await.unwrap();
@@ -57,7 +72,11 @@ async fn a_message_that_a_new_link_overtakes_is_delivered_or_reported(site: &Sit
         assert_eq!(text(&receiver).await, "second");
         drop(thaw);
         match ordering {
-            Ordering::Ordered => drop(assert_fails(receiver.recv(DEADLINE).await, ErrorKind::NoSuccess, "overtaken")),
+            Ordering::Ordered => drop(assert_fails(
+                receiver.recv(DEADLINE).await,
+                ErrorKind::NoSuccess,
+                "overtaken",
+            )),
             _ => assert_eq!(text(&receiver).await, "first"),
         }
         assert_no_more(&receiver, &sender).await;

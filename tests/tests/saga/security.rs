@@ -17,7 +17,9 @@ on_back_ends!([sss, tcp]:
 on_back_ends!([sss]: the_event_cache_shows_no_plain_text, a_wrong_secret_is_refused, outsiders_cannot_publish_into_a_group);
 
 fn reveals(bytes: &[u8]) -> bool {
-    bytes.windows(SECRET_TEXT.len()).any(|window| window == SECRET_TEXT.as_bytes())
+    bytes
+        .windows(SECRET_TEXT.len())
+        .any(|window| window == SECRET_TEXT.as_bytes())
 }
 
 async fn a_signed_message_must_not_change_on_its_way(site: &Site) {
@@ -36,16 +38,24 @@ async fn an_encrypted_channel_must_show_no_plain_text(site: &Site) {
         let server = serving(&builder).await;
         let (proxy, url) = site.proxy(&server).await;
         proxy.record();
-        connected(&builder, &url).await.send(Message::new(SECRET_TEXT).with_id(SECRET_TEXT)).await.unwrap();
+        connected(&builder, &url)
+            .await
+            .send(Message::new(SECRET_TEXT).with_id(SECRET_TEXT))
+            .await
+            .unwrap();
         assert_eq!(text(&server).await, SECRET_TEXT);
-        assert_eq!(reveals(&proxy.record()), correctness == Correctness::Verified);
+        assert_eq!(
+            reveals(&proxy.record()),
+            correctness == Correctness::Verified
+        );
     }
 }
 
 async fn signed_and_encrypted_work_through_relays(site: &Site) {
     for topology in [PublishSubscriber, PeerToPeer] {
         for correctness in [Correctness::Signed, Correctness::Encrypted] {
-            let (_server, [first, second]) = star(&site.endpoint(topology).correctness(correctness)).await;
+            let (_server, [first, second]) =
+                star(&site.endpoint(topology).correctness(correctness)).await;
             transfer(&first, &second, &[0, 10, 50_000]).await;
             let reply = second.send_to(&first.url(), "reply").await;
             if correctness == Correctness::Encrypted {
@@ -61,8 +71,9 @@ async fn signed_and_encrypted_work_through_relays(site: &Site) {
 fn with_foreign(site: &Site, files: &[&str]) -> (Session, Cluster) {
     let other = Cluster::builder().wires(&["challenge", "ssl"]).configure();
     std::fs::write(other.folder().join("sss.key"), "another secret").unwrap();
-    for file in
-        ["sss.conf", "sss.key", "ca.pem", "host.pem", "host.key"].into_iter().filter(|file| !files.contains(file))
+    for file in ["sss.conf", "sss.key", "ca.pem", "host.pem", "host.key"]
+        .into_iter()
+        .filter(|file| !files.contains(file))
     {
         std::fs::copy(site.cluster.folder().join(file), other.folder().join(file)).unwrap();
     }
@@ -71,7 +82,10 @@ fn with_foreign(site: &Site, files: &[&str]) -> (Session, Cluster) {
 
 async fn a_certificate_from_another_authority_is_refused(site: &Site) {
     let builder = site.endpoint(PointToPoint).correctness(Correctness::Signed);
-    let (server, (session, _files)) = (serving(&builder).await, with_foreign(site, &["host.pem", "host.key"]));
+    let (server, (session, _files)) = (
+        serving(&builder).await,
+        with_foreign(site, &["host.pem", "host.key"]),
+    );
     assert_fails(
         try_connecting(&builder.session(&session), &server.url()).await,
         ErrorKind::AuthenticationFailed,
@@ -83,7 +97,13 @@ async fn a_certificate_from_another_authority_is_refused(site: &Site) {
 async fn a_wrong_secret_is_refused(site: &Site) {
     let builder = site.endpoint(PointToPoint);
     let (server, (session, _files)) = (serving(&builder).await, with_foreign(site, &["sss.key"]));
-    let location = site.cluster.client().find(&server.url().replace("sss://", "saga/")).await.unwrap().remove(0);
+    let location = site
+        .cluster
+        .client()
+        .find(&server.url().replace("sss://", "saga/"))
+        .await
+        .unwrap()
+        .remove(0);
     let shortcut = format!("tcp://{}:{}", location.host(), location.port());
     assert_fails(
         try_connecting(&builder.session(&session), &shortcut).await,
@@ -97,19 +117,26 @@ async fn a_wrong_secret_is_refused(site: &Site) {
 fn signed_and_encrypted_are_refused_without_certificates() {
     let cluster = Cluster::builder().configure();
     for correctness in [Correctness::Signed, Correctness::Encrypted] {
-        let built = Endpoint::builder().session(&cluster.config().into()).correctness(correctness).build();
+        let built = Endpoint::builder()
+            .session(&cluster.config().into())
+            .correctness(correctness)
+            .build();
         assert_fails(built, ErrorKind::AuthenticationFailed, "need certificates");
     }
 }
 
 async fn the_event_cache_shows_no_plain_text(site: &Site) {
     for correctness in [Correctness::Signed, Correctness::Encrypted] {
-        let (server, [member]) = star(&site.endpoint(PublishSubscriber).correctness(correctness)).await;
+        let (server, [member]) =
+            star(&site.endpoint(PublishSubscriber).correctness(correctness)).await;
         member.join(SECRET_TEXT).await.unwrap();
         server.send_on(SECRET_TEXT, SECRET_TEXT).await.unwrap();
         assert_eq!(text(&member).await, SECRET_TEXT);
         let event = site.events_of(&server).await.remove(0);
-        let shown = [reveals(event.data().as_bytes()), reveals(&BASE64_STANDARD.decode(event.body()).unwrap())];
+        let shown = [
+            reveals(event.data().as_bytes()),
+            reveals(&BASE64_STANDARD.decode(event.body()).unwrap()),
+        ];
         assert_eq!(shown, [correctness == Correctness::Signed; 2]);
     }
 }
@@ -121,10 +148,16 @@ async fn outsiders_cannot_publish_into_a_group(site: &Site) {
     let real = site.events_of(&server).await.remove(0);
     let mut changed = BASE64_STANDARD.decode(real.body()).unwrap();
     *changed.last_mut().unwrap() ^= 1;
-    let forge = |body: &str| sss_wire::Event::new(real.component(), real.msg(), real.data()).with_body(body);
+    let forge = |body: &str| {
+        sss_wire::Event::new(real.component(), real.msg(), real.data()).with_body(body)
+    };
     site.cluster
         .client()
-        .publish_all(&[forge(real.body()), forge(&BASE64_STANDARD.encode(changed)), forge("?")])
+        .publish_all(&[
+            forge(real.body()),
+            forge(&BASE64_STANDARD.encode(changed)),
+            forge("?"),
+        ])
         .await
         .unwrap();
     transfer(&server, &member, &[1]).await;
@@ -136,11 +169,23 @@ fn the_docs_must_name_the_defaults_the_algorithms_and_the_errors() {
     let defaults = Properties::default();
     let defaults = format!(
         "{}, {}, {}, {} and {}",
-        defaults.topology, defaults.reliability, defaults.atomicity, defaults.ordering, defaults.correctness
+        defaults.topology,
+        defaults.reliability,
+        defaults.atomicity,
+        defaults.ordering,
+        defaults.correctness
     );
-    for needed in
-        [&defaults, "127.0.0.1", "CRC-32", "ECDSA", "Ed25519", "RSA-PSS", "ChaCha20-Poly1305", "TLS", "## Errors"]
-    {
+    for needed in [
+        &defaults,
+        "127.0.0.1",
+        "CRC-32",
+        "ECDSA",
+        "Ed25519",
+        "RSA-PSS",
+        "ChaCha20-Poly1305",
+        "TLS",
+        "## Errors",
+    ] {
         assert!(page.contains(needed), "docs/saga.md lacks {needed}");
     }
 }

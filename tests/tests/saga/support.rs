@@ -40,14 +40,22 @@ impl Site {
     pub fn new(scheme: &'static str) -> Self {
         let cluster = Cluster::builder().wires(&["challenge", "ssl"]).configure();
         if scheme == "sss" {
-            [DIRECTORY, EVENTS].into_iter().for_each(|daemon| cluster.start_daemon(daemon, &[]));
+            [DIRECTORY, EVENTS]
+                .into_iter()
+                .for_each(|daemon| cluster.start_daemon(daemon, &[]));
         }
-        Self { scheme, session: Session::new(cluster.client()), cluster }
+        Self {
+            scheme,
+            session: Session::new(cluster.client()),
+            cluster,
+        }
     }
 
     /// An endpoint with the strongest defaults that the back end has, and a URL of its own.
     pub fn endpoint(&self, topology: Topology) -> Builder {
-        let builder = Endpoint::builder().session(&self.session).topology(topology);
+        let builder = Endpoint::builder()
+            .session(&self.session)
+            .topology(topology);
         match self.scheme {
             "sss" => builder.url(format!("sss://test-{}", rand::random::<u32>())),
             "tcp" => builder.url("tcp://127.0.0.1"),
@@ -58,24 +66,50 @@ impl Site {
     /// What the event manager's cache has of a server's group.
     pub async fn events_of(&self, server: &Endpoint) -> Vec<Event> {
         let filter = EventFilter::all().component(server.url().replace("sss://", "saga/"));
-        self.cluster.client().get_events(&[filter], Paging::since(Since::Start)).await.unwrap().events
+        self.cluster
+            .client()
+            .get_events(&[filter], Paging::since(Since::Start))
+            .await
+            .unwrap()
+            .events
     }
 
     /// A proxy in front of `server`, and the URL that leads through it.
     pub async fn proxy(&self, server: &Endpoint) -> (Proxy, String) {
         let start = |target: SocketAddr| Proxy::start((target.ip(), 0).into(), target);
-        let Some(name) =
-            server.url().strip_prefix("sss://").map(|name| format!("saga/{}", name.split('#').next().unwrap()))
+        let Some(name) = server
+            .url()
+            .strip_prefix("sss://")
+            .map(|name| format!("saga/{}", name.split('#').next().unwrap()))
         else {
-            let proxy = start(server.url().strip_prefix("tcp://").unwrap().parse().unwrap());
+            let proxy = start(
+                server
+                    .url()
+                    .strip_prefix("tcp://")
+                    .unwrap()
+                    .parse()
+                    .unwrap(),
+            );
             let url = format!("tcp://{}", proxy.address());
             return (proxy, url);
         };
-        let (client, alias) = (self.cluster.client(), format!("proxy-{}", rand::random::<u32>()));
+        let (client, alias) = (
+            self.cluster.client(),
+            format!("proxy-{}", rand::random::<u32>()),
+        );
         let real = client.find(&name).await.unwrap().remove(0);
         let proxy = start(format!("{}:{}", real.host(), real.port()).parse().unwrap());
-        let location = Location::new(&format!("saga/{alias}"), &real.host(), proxy.address().port(), "saga").unwrap();
-        client.add_locations(&[location.with(LocationField::Meta, &server.url()).unwrap()]).await.unwrap();
+        let location = Location::new(
+            &format!("saga/{alias}"),
+            &real.host(),
+            proxy.address().port(),
+            "saga",
+        )
+        .unwrap();
+        client
+            .add_locations(&[location.with(LocationField::Meta, &server.url()).unwrap()])
+            .await
+            .unwrap();
         (proxy, format!("sss://{alias}"))
     }
 }
@@ -99,13 +133,23 @@ pub async fn star<const N: usize>(builder: &Builder) -> (Endpoint, [Endpoint; N]
         clients.push(connected(builder, &server.url()).await);
     }
     if server.properties().topology == PublishSubscriber {
-        until(|| clients.iter().all(|client| client.receivers().unwrap().len() == N)).await;
+        until(|| {
+            clients
+                .iter()
+                .all(|client| client.receivers().unwrap().len() == N)
+        })
+        .await;
     }
     (server, clients.try_into().unwrap())
 }
 
 pub async fn try_connecting(builder: &Builder, url: &str) -> Result<()> {
-    builder.clone().build().unwrap().connect(url, DEADLINE).await
+    builder
+        .clone()
+        .build()
+        .unwrap()
+        .connect(url, DEADLINE)
+        .await
 }
 
 /// An endpoint on a runtime of its own, which vanishes with no goodbye when this is dropped.
@@ -117,22 +161,34 @@ pub struct Mortal {
 impl Mortal {
     /// With no `url` it serves.
     pub async fn start(site: &Site, builder: &Builder, url: Option<String>) -> Self {
-        let life = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
+        let life = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(1)
+            .enable_all()
+            .build()
+            .unwrap();
         // A session of its own, since its connections to the daemons die with it.
-        let builder = builder.clone().session(&Session::new(site.cluster.client()));
+        let builder = builder
+            .clone()
+            .session(&Session::new(site.cluster.client()));
         let open = async move {
             match url {
                 Some(url) => connected(&builder, &url).await,
                 None => serving(&builder).await,
             }
         };
-        Self { endpoint: life.spawn(open).await.unwrap(), life: Some(life) }
+        Self {
+            endpoint: life.spawn(open).await.unwrap(),
+            life: Some(life),
+        }
     }
 
     /// Stops its thread, with its sockets open, until the result is dropped.
     pub fn freeze(&self) -> mpsc::Sender<()> {
         let ((thaw, thawed), (freezing, frozen)) = (mpsc::channel(), mpsc::channel());
-        self.life.as_ref().unwrap().spawn(async move { freezing.send(()).map(|()| thawed.recv()) });
+        self.life
+            .as_ref()
+            .unwrap()
+            .spawn(async move { freezing.send(()).map(|()| thawed.recv()) });
         frozen.recv().unwrap();
         thaw
     }
@@ -168,7 +224,9 @@ pub async fn assert_no_more(receiver: &Endpoint, sender: &Endpoint) {
 
 /// Bytes in which any shift, swap or change shows.
 pub fn pattern(seed: usize, size: usize) -> Vec<u8> {
-    let block: Vec<u8> = (0..size.min(1021)).map(|place| ((place + 1) * (2 * seed + 1) % 251) as u8).collect();
+    let block: Vec<u8> = (0..size.min(1021))
+        .map(|place| ((place + 1) * (2 * seed + 1) % 251) as u8)
+        .collect();
     let mut bytes = block.repeat(size.div_ceil(1021));
     bytes.truncate(size);
     bytes
@@ -177,7 +235,10 @@ pub fn pattern(seed: usize, size: usize) -> Vec<u8> {
 /// Sends messages of these sizes, each with its number as its ID.
 pub async fn send_numbered(sender: &Endpoint, sizes: &[usize]) {
     for (number, size) in sizes.iter().enumerate() {
-        sender.send(Message::new(pattern(number, *size)).with_id(number.to_string())).await.unwrap();
+        sender
+            .send(Message::new(pattern(number, *size)).with_id(number.to_string()))
+            .await
+            .unwrap();
     }
     sender.flush().await.unwrap();
 }
@@ -186,19 +247,32 @@ pub async fn expect_numbered(receiver: &Endpoint, sizes: &[usize]) {
     for (number, size) in sizes.iter().enumerate() {
         let message = next(receiver).await;
         assert_eq!(message.id(), number.to_string());
-        assert!(message.data() == pattern(number, *size), "message {number} has changed");
+        assert!(
+            message.data() == pattern(number, *size),
+            "message {number} has changed"
+        );
     }
 }
 
 /// Checks that each message arrives once, whole and in order.
 pub async fn transfer(sender: &Endpoint, receiver: &Endpoint, sizes: &[usize]) {
-    tokio::join!(send_numbered(sender, sizes), expect_numbered(receiver, sizes));
+    tokio::join!(
+        send_numbered(sender, sizes),
+        expect_numbered(receiver, sizes)
+    );
     assert_no_more(receiver, sender).await;
 }
 
 #[track_caller]
-pub fn assert_fails<T: std::fmt::Debug>(outcome: Result<T>, kind: ErrorKind, naming: &str) -> Error {
+pub fn assert_fails<T: std::fmt::Debug>(
+    outcome: Result<T>,
+    kind: ErrorKind,
+    naming: &str,
+) -> Error {
     let error = outcome.unwrap_err();
-    assert!(error.kind() == kind && error.message().contains(naming), "expected {kind:?} with {naming:?}, not {error}");
+    assert!(
+        error.kind() == kind && error.message().contains(naming),
+        "expected {kind:?} with {naming:?}, not {error}"
+    );
     error
 }

@@ -16,17 +16,27 @@ on_back_ends!([sss, tcp, udp]:
 );
 
 async fn a_second_connect_in_point_to_point_must_fail(site: &Site) {
-    let ((server, [client]), other) =
-        (star(&site.endpoint(PointToPoint)).await, serving(&site.endpoint(PointToPoint)).await);
+    let ((server, [client]), other) = (
+        star(&site.endpoint(PointToPoint)).await,
+        serving(&site.endpoint(PointToPoint)).await,
+    );
     for endpoint in [server, client].iter() {
-        assert_fails(endpoint.connect(&other.url(), DEADLINE).await, ErrorKind::IncorrectState, "one peer");
+        assert_fails(
+            endpoint.connect(&other.url(), DEADLINE).await,
+            ErrorKind::IncorrectState,
+            "one peer",
+        );
     }
 }
 
 async fn a_second_peer_in_point_to_point_must_be_declined(site: &Site) {
     let builder = site.endpoint(PointToPoint);
     let (server, [client]) = star(&builder).await;
-    assert_fails(try_connecting(&builder, &server.url()).await, ErrorKind::NoSuccess, "has its peer");
+    assert_fails(
+        try_connecting(&builder, &server.url()).await,
+        ErrorKind::NoSuccess,
+        "has its peer",
+    );
     client.close().await.unwrap();
     until(|| server.receivers().unwrap().is_empty()).await;
     transfer(&connected(&builder, &server.url()).await, &server, &[1]).await;
@@ -34,15 +44,26 @@ async fn a_second_peer_in_point_to_point_must_be_declined(site: &Site) {
 
 async fn connect_on_the_one_server_must_fail(site: &Site) {
     for topology in [Multicast, PublishSubscriber] {
-        let (server, other) = (serving(&site.endpoint(topology)).await, serving(&site.endpoint(topology)).await);
-        assert_fails(server.connect(&other.url(), DEADLINE).await, ErrorKind::IncorrectState, "one server");
+        let (server, other) = (
+            serving(&site.endpoint(topology)).await,
+            serving(&site.endpoint(topology)).await,
+        );
+        assert_fails(
+            server.connect(&other.url(), DEADLINE).await,
+            ErrorKind::IncorrectState,
+            "one server",
+        );
     }
 }
 
 async fn a_second_server_must_fail(site: &Site) {
     for topology in [Multicast, PublishSubscriber] {
         let (server, [client]) = star(&site.endpoint(topology)).await;
-        assert_fails(client.listen().await, ErrorKind::IncorrectState, "one server");
+        assert_fails(
+            client.listen().await,
+            ErrorKind::IncorrectState,
+            "one server",
+        );
         let rival = site.endpoint(topology).url(server.url()).build().unwrap();
         assert_fails(rival.listen().await, ErrorKind::IncorrectState, "serve");
         server.close().await.unwrap();
@@ -65,7 +86,10 @@ async fn members_and_peers_reach_all_but_themselves(site: &Site) {
             sender.send(sender.url()).await.unwrap();
             for receiver in all.iter().filter(|receiver| receiver.url() != sender.url()) {
                 let message = next(receiver).await;
-                assert_eq!((message.data(), message.sender()), (sender.url().as_bytes(), Ok(&*sender.url())));
+                assert_eq!(
+                    (message.data(), message.sender()),
+                    (sender.url().as_bytes(), Ok(&*sender.url()))
+                );
             }
         }
         assert_no_more(&all[2], &all[2]).await;
@@ -77,12 +101,21 @@ async fn other_clients_must_not_receive_an_addressed_message(site: &Site) {
         let (server, [chosen, other]) = star(&site.endpoint(topology)).await;
         server.send_to(&chosen.url(), "private").await.unwrap();
         server.send("public").await.unwrap();
-        assert_eq!([text(&chosen).await, text(&chosen).await, text(&other).await], ["private", "public", "public"]);
+        assert_eq!(
+            [text(&chosen).await, text(&chosen).await, text(&other).await],
+            ["private", "public", "public"]
+        );
         if topology != Multicast {
             other.send("hello").await.unwrap();
-            chosen.send_to(next(&chosen).await.sender().unwrap(), "reply").await.unwrap();
+            chosen
+                .send_to(next(&chosen).await.sender().unwrap(), "reply")
+                .await
+                .unwrap();
             chosen.send("done").await.unwrap();
-            assert_eq!([text(&other).await, text(&server).await, text(&server).await], ["reply", "hello", "done"]);
+            assert_eq!(
+                [text(&other).await, text(&server).await, text(&server).await],
+                ["reply", "hello", "done"]
+            );
         }
     }
 }
@@ -90,10 +123,18 @@ async fn other_clients_must_not_receive_an_addressed_message(site: &Site) {
 async fn a_receiver_that_cannot_be_reached_alone_must_be_a_bad_parameter(site: &Site) {
     for topology in TOPOLOGIES {
         let (server, [_client]) = star(&site.endpoint(topology)).await;
-        assert_fails(server.send_to("tcp://stranger:1", "").await, ErrorKind::BadParameter, "no peer");
+        assert_fails(
+            server.send_to("tcp://stranger:1", "").await,
+            ErrorKind::BadParameter,
+            "no peer",
+        );
     }
     let (_server, [first, second]) = star(&site.endpoint(Multicast)).await;
-    assert_fails(first.send_to(&second.url(), "").await, ErrorKind::BadParameter, "only its server");
+    assert_fails(
+        first.send_to(&second.url(), "").await,
+        ErrorKind::BadParameter,
+        "only its server",
+    );
 }
 
 async fn named_channels_reach_only_those_who_joined(site: &Site) {
@@ -103,15 +144,39 @@ async fn named_channels_reach_only_those_who_joined(site: &Site) {
     server.join("wind").await.unwrap();
     assert_eq!(outsider.list_channels().await.unwrap(), [channel, "wind"]);
 
-    for (channel, data) in [(channel, "small"), (channel, &large), ("wind", "gusts"), ("nobody", "lost"), ("", "all")] {
+    for (channel, data) in [
+        (channel, "small"),
+        (channel, &large),
+        ("wind", "gusts"),
+        ("nobody", "lost"),
+        ("", "all"),
+    ] {
         outsider.send_on(channel, data).await.unwrap();
     }
-    assert_eq!(member.recv_matching(Select::channel(""), DEADLINE).await.unwrap().data(), b"all");
+    assert_eq!(
+        member
+            .recv_matching(Select::channel(""), DEADLINE)
+            .await
+            .unwrap()
+            .data(),
+        b"all"
+    );
     assert_eq!(next(&member).await.channel(), channel);
-    assert_eq!([text(&member).await, text(&server).await, text(&server).await], [&large, "gusts", "all"]);
+    assert_eq!(
+        [
+            text(&member).await,
+            text(&server).await,
+            text(&server).await
+        ],
+        [&large, "gusts", "all"]
+    );
 
     member.leave(channel).await.unwrap();
-    assert_fails(member.leave(channel).await, ErrorKind::DoesNotExist, "not in the channel");
+    assert_fails(
+        member.leave(channel).await,
+        ErrorKind::DoesNotExist,
+        "not in the channel",
+    );
     assert_eq!(server.list_channels().await.unwrap(), ["wind"]);
     server.send_on(channel, "too late").await.unwrap();
     transfer(&server, &member, &[1]).await;

@@ -11,7 +11,8 @@ mod sink;
 use anyhow::{Result, anyhow};
 use clap::{Args, Subcommand};
 use saga_message::{
-    Atomicity, Builder, Correctness, Endpoint, ErrorKind, Metric, Ordering, Reliability, Timeout, Topology,
+    Atomicity, Builder, Correctness, Endpoint, ErrorKind, Metric, Ordering, Reliability, Timeout,
+    Topology,
 };
 use sss_daemon::Signals;
 use sss_wire::Config;
@@ -97,8 +98,14 @@ impl Msg {
     }
 
     fn builder(&self, globals: &Globals) -> Result<Builder> {
-        let (Self::Serve { endpoint, .. } | Self::Send { endpoint, .. } | Self::Recv { endpoint, .. }) = self;
-        let topology = if matches!(self, Self::Serve { .. }) { Topology::PointToPoint } else { Topology::Any };
+        let (Self::Serve { endpoint, .. }
+        | Self::Send { endpoint, .. }
+        | Self::Recv { endpoint, .. }) = self;
+        let topology = if matches!(self, Self::Serve { .. }) {
+            Topology::PointToPoint
+        } else {
+            Topology::Any
+        };
         let mut builder = Endpoint::builder()
             .url(&endpoint.url)
             .topology(endpoint.topology.unwrap_or(topology))
@@ -110,7 +117,11 @@ impl Msg {
         if let Some(path) = &globals.config {
             builder = builder.session(&Config::load(path)?.into());
         }
-        Ok(if matches!(self, Self::Recv { replay: true, .. }) { builder.replay() } else { builder })
+        Ok(if matches!(self, Self::Recv { replay: true, .. }) {
+            builder.replay()
+        } else {
+            builder
+        })
     }
 
     async fn work(self, own: &Endpoint, globals: &Globals) -> Result<()> {
@@ -121,25 +132,46 @@ impl Msg {
                 connect().await?;
                 sending.run(own, endpoint.channel.as_deref()).await
             }
-            Self::Recv { endpoint, receiving, .. } => {
+            Self::Recv {
+                endpoint,
+                receiving,
+                ..
+            } => {
                 receiving.check()?;
                 connect().await?;
-                receiving.run(own, endpoint.channel.as_deref(), globals.timeout).await
+                receiving
+                    .run(own, endpoint.channel.as_deref(), globals.timeout)
+                    .await
             }
-            Self::Serve { endpoint, peers, sending, receiving } => {
-                let (sends, is_pair) = (sending.has_files(), own.properties().topology == Topology::PointToPoint);
-                if sends && (receiving.is_asked_for() || endpoint.channel.is_some() || is_pair && peers > Some(1)) {
-                    let problem =
-                        "with FILES, serve takes no --into, --count or --channel, and for several --peers a --topology";
+            Self::Serve {
+                endpoint,
+                peers,
+                sending,
+                receiving,
+            } => {
+                let (sends, is_pair) = (
+                    sending.has_files(),
+                    own.properties().topology == Topology::PointToPoint,
+                );
+                if sends
+                    && (receiving.is_asked_for()
+                        || endpoint.channel.is_some()
+                        || is_pair && peers > Some(1))
+                {
+                    let problem = "with FILES, serve takes no --into, --count or --channel, and for several --peers a --topology";
                     return Err(Failure::Usage(problem.into()).into());
                 }
                 sending.check().and(receiving.check())?;
-                let peers = peers.map(|peers| peers as usize).or((sends || is_pair).then_some(1));
+                let peers = peers
+                    .map(|peers| peers as usize)
+                    .or((sends || is_pair).then_some(1));
                 let mut events = own.metric_events();
                 own.serve(peers, Timeout::Now).await.map_err(classify)?;
                 note(format_args!("serving {}", own.url()));
                 if !sends {
-                    return receiving.run(own, endpoint.channel.as_deref(), globals.timeout).await;
+                    return receiving
+                        .run(own, endpoint.channel.as_deref(), globals.timeout)
+                        .await;
                 }
                 let mut awaited = peers.unwrap_or(1);
                 while awaited > 0

@@ -50,7 +50,12 @@ impl Receiving {
         Sink::open(self.into.as_deref()).map(drop)
     }
 
-    pub(super) async fn run(&self, endpoint: &Endpoint, channel: Option<&str>, patience: Duration) -> Result<()> {
+    pub(super) async fn run(
+        &self,
+        endpoint: &Endpoint,
+        channel: Option<&str>,
+        patience: Duration,
+    ) -> Result<()> {
         if let Some(channel) = channel {
             endpoint.join(channel).await?;
             note(format_args!("joined {channel:?}"));
@@ -59,12 +64,25 @@ impl Receiving {
         let (mut events, mut vanished) = (endpoint.metric_events(), None);
         while self.count.is_none_or(|count| files < count) {
             // On standard output, files must not mix.
-            let only = unfinished.keys().next().filter(|_| self.into.is_none()).cloned().unwrap_or_default();
+            let only = unfinished
+                .keys()
+                .next()
+                .filter(|_| self.into.is_none())
+                .cloned()
+                .unwrap_or_default();
             let lost = find_lost(&unfinished, endpoint, patience);
-            let wait = if lost.is_some() { Timeout::Now } else { CHECK_TIME.into() };
+            let wait = if lost.is_some() {
+                Timeout::Now
+            } else {
+                CHECK_TIME.into()
+            };
             let received = endpoint.recv_matching(Select::sender(&only), wait).await;
             while let Some(Some(event)) = unconstrained(events.next()).now_or_never() {
-                vanished = event.ok().filter(|event| event.dropped).map(|event| event.value).or(vanished);
+                vanished = event
+                    .ok()
+                    .filter(|event| event.dropped)
+                    .map(|event| event.value)
+                    .or(vanished);
             }
             match received {
                 Ok(message) if channel.is_some_and(|channel| message.channel() != channel) => {}
@@ -83,15 +101,30 @@ impl Receiving {
 
     /// Says whether `message` ends a file.
     async fn take(&self, message: Message, unfinished: &mut Unfinished) -> Result<bool> {
-        let number = |name| message.attribute(name).ok().and_then(|value| value.parse::<u64>().ok());
-        let (offset, total, has_more) = (number(OFFSET).unwrap_or(0), number(TOTAL), message.attribute(MORE).is_ok());
+        let number = |name| {
+            message
+                .attribute(name)
+                .ok()
+                .and_then(|value| value.parse::<u64>().ok())
+        };
+        let (offset, total, has_more) = (
+            number(OFFSET).unwrap_or(0),
+            number(TOTAL),
+            message.attribute(MORE).is_ok(),
+        );
         let (sender, name) = (message.sender()?.to_owned(), message.id().to_owned());
         let mut transfer = match unfinished.remove(&sender) {
             Some(transfer) if (&transfer.name, transfer.offset) == (&name, offset) => transfer,
             Some(transfer) => {
-                bail!("a part of {:?} from {sender} is missing after {} bytes", transfer.name, transfer.offset)
+                bail!(
+                    "a part of {:?} from {sender} is missing after {} bytes",
+                    transfer.name,
+                    transfer.offset
+                )
             }
-            None if offset > 0 => bail!("the first {offset} bytes of {name:?} from {sender} are missing"),
+            None if offset > 0 => {
+                bail!("the first {offset} bytes of {name:?} from {sender} are missing")
+            }
             None => Transfer {
                 name,
                 sink: Sink::open(self.into.as_deref())?,
@@ -106,16 +139,33 @@ impl Receiving {
         if !has_more {
             drop(transfer.bar);
             let finish = move || {
-                transfer.sink.finish(&transfer.name).with_context(|| format!("cannot save {:?}", transfer.name))
+                transfer
+                    .sink
+                    .finish(&transfer.name)
+                    .with_context(|| format!("cannot save {:?}", transfer.name))
             };
             return tokio::task::spawn_blocking(finish).await?.map(|()| true);
         }
         // Two bars would overwrite each other.
-        if transfer.offset >= progress::LARGE_BYTES && unfinished.values().all(|other| other.bar.is_none()) {
-            transfer.bar.get_or_insert_with(|| progress::bar(&transfer.name, total)).set_position(transfer.offset);
+        if transfer.offset >= progress::LARGE_BYTES
+            && unfinished.values().all(|other| other.bar.is_none())
+        {
+            transfer
+                .bar
+                .get_or_insert_with(|| progress::bar(&transfer.name, total))
+                .set_position(transfer.offset);
         }
-        ensure!(unfinished.len() < MOST_UNFINISHED, "more than {MOST_UNFINISHED} files are arriving at once");
-        unfinished.insert(sender, Transfer { last_heard: Instant::now(), ..transfer });
+        ensure!(
+            unfinished.len() < MOST_UNFINISHED,
+            "more than {MOST_UNFINISHED} files are arriving at once"
+        );
+        unfinished.insert(
+            sender,
+            Transfer {
+                last_heard: Instant::now(),
+                ..transfer
+            },
+        );
         Ok(false)
     }
 
@@ -126,18 +176,29 @@ impl Receiving {
         if let Some(peer) = vanished {
             bail!("{peer} vanished after {files} files, and may have had more");
         }
-        self.count.map_or(Ok(()), |count| Err(anyhow!("the endpoint closed after {files} of {count} files")))
+        self.count.map_or(Ok(()), |count| {
+            Err(anyhow!(
+                "the endpoint closed after {files} of {count} files"
+            ))
+        })
     }
 }
 
 /// A sender that has left in mid-file. In a mesh only its silence shows that.
 fn find_lost(unfinished: &Unfinished, endpoint: &Endpoint, patience: Duration) -> Option<String> {
     let is_mesh = endpoint.properties().topology == Topology::PeerToPeer;
-    let peers = if unfinished.is_empty() { Vec::new() } else { endpoint.receivers().unwrap_or_default() };
+    let peers = if unfinished.is_empty() {
+        Vec::new()
+    } else {
+        endpoint.receivers().unwrap_or_default()
+    };
     let is_lost = |(sender, transfer): &(&String, &Transfer)| {
         !peers.contains(sender) && (!is_mesh || transfer.last_heard.elapsed() > patience)
     };
-    unfinished.iter().find(is_lost).map(|(sender, _)| sender.clone())
+    unfinished
+        .iter()
+        .find(is_lost)
+        .map(|(sender, _)| sender.clone())
 }
 
 fn cut_short(unfinished: &Unfinished, sender: &str) -> anyhow::Error {

@@ -43,8 +43,14 @@ impl Sending {
     /// Finds a mistyped name before any peer is kept waiting.
     pub(super) fn check(&self) -> Result<()> {
         for path in self.files.iter().filter(|path| !is_stdin(path)) {
-            let metadata = path.metadata().with_context(|| format!("cannot read {}", path.display()))?;
-            ensure!(!metadata.is_dir(), "{} is a folder; pipe it through tar", path.display());
+            let metadata = path
+                .metadata()
+                .with_context(|| format!("cannot read {}", path.display()))?;
+            ensure!(
+                !metadata.is_dir(),
+                "{} is a folder; pipe it through tar",
+                path.display()
+            );
         }
         Ok(())
     }
@@ -52,8 +58,11 @@ impl Sending {
     pub(super) async fn run(&self, endpoint: &Endpoint, channel: Option<&str>) -> Result<()> {
         // A sender is a member too, and would hold up the others by leaving their messages unread.
         let discard = async {
-            while !endpoint.recv(Timeout::Forever).await.is_err_and(|error| error.kind() == ErrorKind::IncorrectState) {
-            }
+            while !endpoint
+                .recv(Timeout::Forever)
+                .await
+                .is_err_and(|error| error.kind() == ErrorKind::IncorrectState)
+            {}
             std::future::pending().await
         };
         tokio::select! {
@@ -64,38 +73,69 @@ impl Sending {
     }
 
     async fn send_all(&self, endpoint: &Endpoint, channel: Option<&str>) -> Result<()> {
-        for path in if self.has_files() { self.files.clone() } else { vec!["-".into()] } {
-            let sent = async { self.send(Source::open(path.clone()).await?, endpoint, channel).await };
-            let name = if is_stdin(&path) { "standard input".into() } else { path.to_string_lossy() };
+        for path in if self.has_files() {
+            self.files.clone()
+        } else {
+            vec!["-".into()]
+        } {
+            let sent = async {
+                self.send(Source::open(path.clone()).await?, endpoint, channel)
+                    .await
+            };
+            let name = if is_stdin(&path) {
+                "standard input".into()
+            } else {
+                path.to_string_lossy()
+            };
             sent.await.with_context(|| format!("cannot send {name}"))?;
         }
         Ok(endpoint.flush().await?)
     }
 
-    async fn send(&self, mut source: Source, endpoint: &Endpoint, channel: Option<&str>) -> Result<()> {
+    async fn send(
+        &self,
+        mut source: Source,
+        endpoint: &Endpoint,
+        channel: Option<&str>,
+    ) -> Result<()> {
         let (part_size, mut offset, mut bar) = (self.part_size, 0, None);
         loop {
             let part;
-            (part, source) = tokio::task::spawn_blocking(move || (source.read(offset, part_size), source)).await?;
+            (part, source) =
+                tokio::task::spawn_blocking(move || (source.read(offset, part_size), source))
+                    .await?;
             let mut message = Message::new(part?).with_id(&source.name);
             let end = offset + message.size() as u64;
             let has_more = source.total.map_or(end > offset, |total| end < total);
             if has_more || offset > 0 {
                 message.set_attribute(OFFSET, offset.to_string())?;
-                source.total.map(|total| message.set_attribute(TOTAL, total.to_string())).transpose()?;
-                has_more.then(|| message.set_attribute(MORE, "true")).transpose()?;
+                source
+                    .total
+                    .map(|total| message.set_attribute(TOTAL, total.to_string()))
+                    .transpose()?;
+                has_more
+                    .then(|| message.set_attribute(MORE, "true"))
+                    .transpose()?;
             }
             // With no peer a message would be discarded.
-            ensure!(!endpoint.receivers().unwrap_or_default().is_empty(), "its receivers have left");
+            ensure!(
+                !endpoint.receivers().unwrap_or_default().is_empty(),
+                "its receivers have left"
+            );
             match channel {
                 Some(channel) => endpoint.send_on(channel, message).await?,
-                None => endpoint.send_to(self.to.as_deref().unwrap_or_default(), message).await?,
+                None => {
+                    endpoint
+                        .send_to(self.to.as_deref().unwrap_or_default(), message)
+                        .await?
+                }
             }
             if !has_more {
                 return Ok(());
             }
             if end >= progress::LARGE_BYTES {
-                bar.get_or_insert_with(|| progress::bar(&source.name, source.total)).set_position(end);
+                bar.get_or_insert_with(|| progress::bar(&source.name, source.total))
+                    .set_position(end);
             }
             offset = end;
         }
@@ -108,14 +148,27 @@ impl Source {
             if io::stdin().is_terminal() {
                 note("type what to send, and end it with Ctrl-D");
             }
-            return Ok(Self { reader: Box::new(io::stdin()), name: String::new(), total: None });
+            return Ok(Self {
+                reader: Box::new(io::stdin()),
+                name: String::new(),
+                total: None,
+            });
         }
-        let name = path.file_name().unwrap_or_default().to_string_lossy().into();
+        let name = path
+            .file_name()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into();
         // Opening a named pipe waits for its writer.
         let file = tokio::task::spawn_blocking(|| File::open(path)).await??;
         // The files in /proc claim to be empty.
-        let total = Some(file.metadata()?).filter(|metadata| metadata.is_file() && metadata.len() > 0);
-        Ok(Self { reader: Box::new(file), name, total: total.map(|metadata| metadata.len()) })
+        let total =
+            Some(file.metadata()?).filter(|metadata| metadata.is_file() && metadata.len() > 0);
+        Ok(Self {
+            reader: Box::new(file),
+            name,
+            total: total.map(|metadata| metadata.len()),
+        })
     }
 
     fn read(&mut self, offset: u64, part_size: u64) -> Result<Vec<u8>> {
@@ -125,7 +178,8 @@ impl Source {
             return Ok(part[..length].to_vec());
         };
         let (size, mut part) = (part_size.min(total - offset), Vec::new());
-        part.try_reserve_exact(size as usize).context("insufficient memory; lower --part-size")?;
+        part.try_reserve_exact(size as usize)
+            .context("insufficient memory; lower --part-size")?;
         ensure!(
             (&mut self.reader).take(size).read_to_end(&mut part)? as u64 == size,
             "it shrank while it was being read"

@@ -21,12 +21,15 @@ pub(super) enum Sink {
 
 impl Sink {
     pub(super) fn open(folder: Option<&Path>) -> Result<Self> {
-        let Some(folder) = folder else { return Ok(Self::StandardOutput) };
+        let Some(folder) = folder else {
+            return Ok(Self::StandardOutput);
+        };
         let file = tempfile::Builder::new()
             .prefix(".incoming-")
             .permissions(Permissions::from_mode(0o666))
             .tempfile_in(folder);
-        file.map(Self::File).with_context(|| format!("cannot write in {}", folder.display()))
+        file.map(Self::File)
+            .with_context(|| format!("cannot write in {}", folder.display()))
     }
 
     pub(super) fn write(&mut self, data: &[u8]) -> Result<()> {
@@ -41,7 +44,9 @@ impl Sink {
 
     /// The sender chooses `name`, so it may not lead elsewhere, hide the file, or replace another.
     pub(super) fn finish(self, name: &str) -> Result<()> {
-        let Self::File(mut file) = self else { return Ok(()) };
+        let Self::File(mut file) = self else {
+            return Ok(());
+        };
         let is_plain = (1..=LONGEST_NAME).contains(&name.len())
             && !name.starts_with(['.', '-'])
             && !name.contains('/')
@@ -52,7 +57,9 @@ impl Sink {
         for number in 1u64.. {
             match file.persist_noclobber(&path) {
                 Ok(_) => break,
-                Err(failure) if failure.error.kind() == ErrorKind::AlreadyExists => file = failure.file,
+                Err(failure) if failure.error.kind() == ErrorKind::AlreadyExists => {
+                    file = failure.file
+                }
                 Err(failure) => return Err(failure.error.into()),
             }
             path.set_file_name(format!("{name}.{number}"));

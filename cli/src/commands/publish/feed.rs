@@ -51,11 +51,22 @@ pub(super) async fn run(arguments: Publish, globals: &Globals) -> Result<()> {
                 None => break true,
             },
         };
-        client.publish_all(&batch.events).await.with_context(|| format!("stopped before line {}", lines + 1))?;
-        (published, lines, wrong) = (published + batch.events.len() as u64, batch.lines, batch.wrong);
+        client
+            .publish_all(&batch.events)
+            .await
+            .with_context(|| format!("stopped before line {}", lines + 1))?;
+        (published, lines, wrong) = (
+            published + batch.events.len() as u64,
+            batch.lines,
+            batch.wrong,
+        );
         if let Some(listing) = &mut listing {
             even_if_unread(
-                batch.events.iter().try_for_each(|event| listing.push(event)).and_then(|()| listing.flush()),
+                batch
+                    .events
+                    .iter()
+                    .try_for_each(|event| listing.push(event))
+                    .and_then(|()| listing.flush()),
             )?;
         }
     };
@@ -68,19 +79,33 @@ pub(super) async fn run(arguments: Publish, globals: &Globals) -> Result<()> {
 
 /// A wrong line is reported and passed over, since it should not end a feed that runs for months.
 fn read(reader: &LineReader, batches: &mpsc::Sender<Batch>) -> io::Result<()> {
-    let text = DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(io::stdin());
-    let (mut input, mut line, mut batch) = (BufReader::with_capacity(BATCH_BYTES, text), Vec::new(), Batch::default());
+    let text = DecodeReaderBytesBuilder::new()
+        .utf8_passthru(true)
+        .strip_bom(true)
+        .build(io::stdin());
+    let (mut input, mut line, mut batch) = (
+        BufReader::with_capacity(BATCH_BYTES, text),
+        Vec::new(),
+        Batch::default(),
+    );
     let hand_over = |batch: &mut Batch| {
-        let next = Batch { lines: batch.lines, wrong: batch.wrong, ..Batch::default() };
-        batches.blocking_send(std::mem::replace(batch, next)).map_err(io::Error::other)
+        let next = Batch {
+            lines: batch.lines,
+            wrong: batch.wrong,
+            ..Batch::default()
+        };
+        batches
+            .blocking_send(std::mem::replace(batch, next))
+            .map_err(io::Error::other)
     };
     while (&mut input).take(LINE_BYTES).read_until(b'\n', &mut line)? > 0 {
-        let outcome = if line.pop_if(|byte| *byte == b'\n').is_none() && line.len() as u64 == LINE_BYTES {
-            input.skip_until(b'\n')?;
-            Err(anyhow!("it is longer than 8 MiB"))
-        } else {
-            reader.events(line.strip_suffix(b"\r").unwrap_or(&line))
-        };
+        let outcome =
+            if line.pop_if(|byte| *byte == b'\n').is_none() && line.len() as u64 == LINE_BYTES {
+                input.skip_until(b'\n')?;
+                Err(anyhow!("it is longer than 8 MiB"))
+            } else {
+                reader.events(line.strip_suffix(b"\r").unwrap_or(&line))
+            };
         match outcome {
             Ok((events, bytes)) => {
                 if batch.bytes + bytes > BATCH_BYTES {
@@ -90,7 +115,10 @@ fn read(reader: &LineReader, batches: &mpsc::Sender<Batch>) -> io::Result<()> {
                 batch.bytes += bytes;
             }
             Err(error) => {
-                note(format_args!("line {} was not published: {error:#}", batch.lines + 1));
+                note(format_args!(
+                    "line {} was not published: {error:#}",
+                    batch.lines + 1
+                ));
                 batch.wrong += 1;
             }
         }

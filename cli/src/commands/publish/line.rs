@@ -22,8 +22,11 @@ impl LineReader {
         if line.trim_ascii().is_empty() {
             return Ok(Default::default());
         }
-        let events =
-            if self.is_json { self.read_json(line) } else { self.template.events([&*legible(line)], self.each) }?;
+        let events = if self.is_json {
+            self.read_json(line)
+        } else {
+            self.template.events([&*legible(line)], self.each)
+        }?;
         let mut written = String::new();
         events
             .iter()
@@ -49,10 +52,14 @@ impl LineReader {
                 "body" => &mut template.body,
                 // `watch` prints these, and the event manager sets them anew.
                 "seq" | "received" => continue,
-                _ => bail!("an event has no field {}; it has component, msg, data, time and body", Quoted(&name)),
+                _ => bail!(
+                    "an event has no field {}; it has component, msg, data, time and body",
+                    Quoted(&name)
+                ),
             };
             // Anything but a string keeps its spelling: the job step 1234.10 is not 1234.1.
-            let text = serde_json::from_str(value.get()).unwrap_or_else(|_| Some(value.get().to_owned()));
+            let text =
+                serde_json::from_str(value.get()).unwrap_or_else(|_| Some(value.get().to_owned()));
             *field = text.map(|text| legible(text.as_bytes())).or(field.take());
         }
         template.events([&*data.context("it has no data")?], self.each)
@@ -62,10 +69,18 @@ impl LineReader {
 /// Logs hold bytes that XML cannot carry. Those become escapes such as `\x1b`, so that the line still gets through.
 fn legible(bytes: &[u8]) -> String {
     let mut text = String::with_capacity(bytes.len());
-    let escape = |text: &mut String, bytes: &[u8]| bytes.iter().for_each(|byte| _ = write!(text, "\\x{byte:02x}"));
+    let escape = |text: &mut String, bytes: &[u8]| {
+        bytes
+            .iter()
+            .for_each(|byte| _ = write!(text, "\\x{byte:02x}"))
+    };
     for chunk in bytes.utf8_chunks() {
         for c in chunk.valid().chars() {
-            if xml::is_legal(c) { text.push(c) } else { escape(&mut text, c.encode_utf8(&mut [0; 4]).as_bytes()) }
+            if xml::is_legal(c) {
+                text.push(c)
+            } else {
+                escape(&mut text, c.encode_utf8(&mut [0; 4]).as_bytes())
+            }
         }
         escape(&mut text, chunk.invalid());
     }

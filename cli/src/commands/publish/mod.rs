@@ -24,7 +24,11 @@ pub(crate) struct Publish {
     #[arg(required_unless_present = "stdin")]
     msg: Option<String>,
     /// What it is about. Each gives one event, and all of them are stored or none
-    #[arg(required_unless_present = "stdin", conflicts_with = "stdin", allow_negative_numbers = true)]
+    #[arg(
+        required_unless_present = "stdin",
+        conflicts_with = "stdin",
+        allow_negative_numbers = true
+    )]
     data: Vec<String>,
     /// Publish each line of standard input as it comes: as DATA, or without COMPONENT and MSG as a JSON object
     #[arg(long)]
@@ -50,8 +54,16 @@ impl Publish {
         }
         let template = self.template();
         let events = template.events(self.data.iter().map(String::as_str), self.each)?;
-        Session::new(globals)?.ask(EVENT_MANAGER, async |client| client.publish_all(&events).await).await?;
-        if globals.format == Format::Table { print_count(events.len() as u64) } else { list(globals.format, &events) }
+        Session::new(globals)?
+            .ask(EVENT_MANAGER, async |client| {
+                client.publish_all(&events).await
+            })
+            .await?;
+        if globals.format == Format::Table {
+            print_count(events.len() as u64)
+        } else {
+            list(globals.format, &events)
+        }
     }
 
     fn template(&self) -> Template {
@@ -65,7 +77,10 @@ impl Publish {
 }
 
 fn print_count(count: u64) -> Result<()> {
-    print(format!("Published {count} {}.\n", if count == 1 { "event" } else { "events" }))
+    print(format!(
+        "Published {count} {}.\n",
+        if count == 1 { "event" } else { "events" }
+    ))
 }
 
 /// All of an event but its data.
@@ -79,18 +94,42 @@ struct Template {
 
 impl Template {
     /// It fails, before they fill the memory, if the events cannot fit in one request.
-    fn events<'a>(&self, data: impl IntoIterator<Item = &'a str>, each: bool) -> Result<Vec<Event>> {
+    fn events<'a>(
+        &self,
+        data: impl IntoIterator<Item = &'a str>,
+        each: bool,
+    ) -> Result<Vec<Event>> {
         let too_many = "these events have more than 16 MiB together, so none was published; publish them in parts";
         let component = self.component.as_ref().context("it has no component")?;
         let msg = self.msg.as_ref().context("it has no msg")?;
-        let options = self.body.iter().chain(&self.time).map(String::len).sum::<usize>();
+        let options = self
+            .body
+            .iter()
+            .chain(&self.time)
+            .map(String::len)
+            .sum::<usize>();
         let shared_bytes = EMPTY_EVENT.len() + component.len() + msg.len() + options;
         let (mut events, mut room) = (Vec::new(), limits::MESSAGE_BYTES);
-        for item in data.into_iter().flat_map(|data| if each { split_host_list(data) } else { vec![data] }) {
+        for item in data.into_iter().flat_map(|data| {
+            if each {
+                split_host_list(data)
+            } else {
+                vec![data]
+            }
+        }) {
             let most = room / (shared_bytes + bytes_outside_ranges(item));
-            for name in if each { expand_hosts(item, most).context(too_many)? } else { vec![item.into()] } {
-                room = room.checked_sub(shared_bytes + name.len()).context(too_many)?;
-                let event = self.time.iter().fold(Event::new(component, msg, name), Event::with_time);
+            for name in if each {
+                expand_hosts(item, most).context(too_many)?
+            } else {
+                vec![item.into()]
+            } {
+                room = room
+                    .checked_sub(shared_bytes + name.len())
+                    .context(too_many)?;
+                let event = self
+                    .time
+                    .iter()
+                    .fold(Event::new(component, msg, name), Event::with_time);
                 events.push(self.body.iter().fold(event, Event::with_body));
             }
         }
@@ -105,7 +144,9 @@ pub(super) fn split_host_list(list: &str) -> Vec<&str> {
         in_brackets = c == '[' || in_brackets && c != ']';
         c == ',' && !in_brackets
     };
-    list.split(is_separator).filter(|item| !item.is_empty()).collect()
+    list.split(is_separator)
+        .filter(|item| !item.is_empty())
+        .collect()
 }
 
 /// The fewest bytes in each of the names that `item` stands for.

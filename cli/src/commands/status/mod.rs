@@ -38,8 +38,14 @@ impl Status {
         let (mut probes, more) = tokio::join!(probe(SERVICE_DIRECTORY), probe(EVENT_MANAGER));
         probes.extend(more);
         even_if_unread(list(globals.format, &probes))?;
-        if probes.iter().flat_map(|probe| &probe.location).any(|location| location.protocol() == "ssl") {
-            credentials::remarks(session.config(), SystemTime::now()).into_iter().for_each(note);
+        if probes
+            .iter()
+            .flat_map(|probe| &probe.location)
+            .any(|location| location.protocol() == "ssl")
+        {
+            credentials::remarks(session.config(), SystemTime::now())
+                .into_iter()
+                .for_each(note);
         }
         conclude(probes)
     }
@@ -57,43 +63,101 @@ struct Probe<'a> {
 impl Row for Probe<'_> {
     const ELEMENT: &'static str = "daemon";
     const LIST: &'static str = "daemons";
-    const COLUMNS: &'static [&'static str] = &["component", "state", "role", "host", "port", "protocol", "version"];
+    const COLUMNS: &'static [&'static str] = &[
+        "component",
+        "state",
+        "role",
+        "host",
+        "port",
+        "protocol",
+        "version",
+    ];
 
     fn fields(&self) -> Fields<'_> {
         let mut fields = vec![("component", Cow::from(self.daemon))];
         if let Some(at) = &self.location {
-            fields.extend([("host", at.host()), ("port", at.port().to_string().into()), ("protocol", at.protocol())]);
+            fields.extend([
+                ("host", at.host()),
+                ("port", at.port().to_string().into()),
+                ("protocol", at.protocol()),
+            ]);
         }
         fields.extend(match &self.info {
-            Ok(info) => [("state", "up".into()), ("version", info.version.as_str().into())],
+            Ok(info) => [
+                ("state", "up".into()),
+                ("version", info.version.as_str().into()),
+            ],
             Err(error) => {
-                let state = if is_unreachable(error) { "unreachable" } else { "failed" };
-                [("state", state.into()), ("problem", format!("{error:#}").into())]
+                let state = if is_unreachable(error) {
+                    "unreachable"
+                } else {
+                    "failed"
+                };
+                [
+                    ("state", state.into()),
+                    ("problem", format!("{error:#}").into()),
+                ]
             }
         });
-        fields.extend(self.info.iter().filter_map(|info| Some(("role", info.role.as_deref()?.into()))));
+        fields.extend(
+            self.info
+                .iter()
+                .filter_map(|info| Some(("role", info.role.as_deref()?.into()))),
+        );
         fields.push(("config", self.config.to_string_lossy()));
         fields
     }
 }
 
-async fn probe_daemon<'a>(session: &'a Session, daemon: &'static str, timeout: Duration) -> Vec<Probe<'a>> {
+async fn probe_daemon<'a>(
+    session: &'a Session,
+    daemon: &'static str,
+    timeout: Duration,
+) -> Vec<Probe<'a>> {
     let (config, deadline) = (session.config().path(), Instant::now() + timeout);
     let probe = async |location| {
         let info = diagnose(session, &location, deadline).await;
-        Probe { config, daemon, location: Some(location), info }
+        Probe {
+            config,
+            daemon,
+            location: Some(location),
+            info,
+        }
     };
     match find(session, daemon).await {
-        Ok(locations) => stream::iter(locations).map(probe).buffered(PROBES_AT_ONCE).collect().await,
-        Err(error) => vec![Probe { config, daemon, location: None, info: Err(error) }],
+        Ok(locations) => {
+            stream::iter(locations)
+                .map(probe)
+                .buffered(PROBES_AT_ONCE)
+                .collect()
+                .await
+        }
+        Err(error) => vec![Probe {
+            config,
+            daemon,
+            location: None,
+            info: Err(error),
+        }],
     }
 }
 
 async fn find(session: &Session, daemon: &str) -> Result<Vec<Location>> {
-    let found = session.ask(SERVICE_DIRECTORY, async |client| client.find(daemon).await).await;
+    let found = session
+        .ask(SERVICE_DIRECTORY, async |client| client.find(daemon).await)
+        .await;
     let mut locations = found.with_context(|| format!("cannot look up {daemon:?}"))?;
-    ensure!(!locations.is_empty(), "{daemon:?} has no location; add one to {}", session.config().path().display());
-    locations.sort_by_cached_key(|location| (location.tier(), location.host().into_owned(), location.port()));
+    ensure!(
+        !locations.is_empty(),
+        "{daemon:?} has no location; add one to {}",
+        session.config().path().display()
+    );
+    locations.sort_by_cached_key(|location| {
+        (
+            location.tier(),
+            location.host().into_owned(),
+            location.port(),
+        )
+    });
     Ok(locations)
 }
 
@@ -105,9 +169,14 @@ async fn diagnose(session: &Session, location: &Location, deadline: Instant) -> 
         Ok(Err(error)) => Some(error),
         Err(_) => None,
     };
-    if let Some(spoken) = sniff::wire_at(location).await.filter(|spoken| !spoken.fits(&location.protocol())) {
+    if let Some(spoken) = sniff::wire_at(location)
+        .await
+        .filter(|spoken| !spoken.fits(&location.protocol()))
+    {
         let path = session.config().path().display();
-        bail!("{location} is the wrong wire: that port speaks {spoken}; correct the protocol or the port in {path}");
+        bail!(
+            "{location} is the wrong wire: that port speaks {spoken}; correct the protocol or the port in {path}"
+        );
     }
     match failure {
         Some(error) => Err(error),
@@ -116,19 +185,32 @@ async fn diagnose(session: &Session, location: &Location, deadline: Instant) -> 
 }
 
 async fn ask_info(session: &Session, location: &Location, deadline: Instant) -> Result<Info> {
-    let (daemon, time) = (location.component(), deadline.saturating_duration_since(Instant::now()));
+    let (daemon, time) = (
+        location.component(),
+        deadline.saturating_duration_since(Instant::now()),
+    );
     let mut connection = Connection::open(session.client().wires(), location, time).await?;
     let answer = timeout_at(deadline, connection.call(request::GET_INFO.as_bytes())).await;
-    let answer = answer.unwrap_or_else(|silence| Err(silence.into())).map_err(|error| {
-        let message = format!("got no reply from {daemon:?} at {location} ({error})");
-        // Under TLS 1.3 this is the moment at which a client learns that its certificate was refused.
-        match error.kind() {
-            std::io::ErrorKind::PermissionDenied => anyhow!(message),
-            _ => Failure::Unreachable(message + "; check that it is running there, on this wire").into(),
-        }
-    })?;
-    let info = read_info(&answer).with_context(|| format!("{location} does not answer as {daemon:?} would"))?;
-    ensure!(info.component == daemon, "{location} is {}, not {daemon:?}; correct its port", Quoted(&info.component));
+    let answer = answer
+        .unwrap_or_else(|silence| Err(silence.into()))
+        .map_err(|error| {
+            let message = format!("got no reply from {daemon:?} at {location} ({error})");
+            // Under TLS 1.3 this is the moment at which a client learns that its certificate was refused.
+            match error.kind() {
+                std::io::ErrorKind::PermissionDenied => anyhow!(message),
+                _ => {
+                    Failure::Unreachable(message + "; check that it is running there, on this wire")
+                        .into()
+                }
+            }
+        })?;
+    let info = read_info(&answer)
+        .with_context(|| format!("{location} does not answer as {daemon:?} would"))?;
+    ensure!(
+        info.component == daemon,
+        "{location} is {}, not {daemon:?}; correct its port",
+        Quoted(&info.component)
+    );
     Ok(info)
 }
 
@@ -139,12 +221,20 @@ fn read_info(answer: &[u8]) -> Result<Info, Refusal> {
 
 /// Reports every problem, and fails if a daemon has no location that works.
 fn conclude(probes: Vec<Probe<'_>>) -> Result<()> {
-    let up: Vec<&str> = probes.iter().filter(|probe| probe.info.is_ok()).map(|probe| probe.daemon).collect();
-    let mut problems: Vec<(bool, anyhow::Error)> =
-        probes.into_iter().filter_map(|probe| Some((!up.contains(&probe.daemon), probe.info.err()?))).collect();
+    let up: Vec<&str> = probes
+        .iter()
+        .filter(|probe| probe.info.is_ok())
+        .map(|probe| probe.daemon)
+        .collect();
+    let mut problems: Vec<(bool, anyhow::Error)> = probes
+        .into_iter()
+        .filter_map(|probe| Some((!up.contains(&probe.daemon), probe.info.err()?)))
+        .collect();
     // The gravest comes last, and sets the exit status.
     problems.sort_by_key(|(is_fatal, error)| (*is_fatal, is_unreachable(error)));
     let gravest = problems.pop_if(|(is_fatal, _)| *is_fatal);
-    problems.iter().for_each(|(_, error)| note(format_args!("{error:#}")));
+    problems
+        .iter()
+        .for_each(|(_, error)| note(format_args!("{error:#}")));
     gravest.map_or(Ok(()), |(_, error)| Err(error))
 }

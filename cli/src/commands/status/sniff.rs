@@ -22,7 +22,11 @@ pub(super) enum Spoken {
 
 impl Spoken {
     pub(super) fn fits(self, wire: &str) -> bool {
-        wire == if let Self::Wire(name) = self { name } else { "sssrmap" }
+        wire == if let Self::Wire(name) = self {
+            name
+        } else {
+            "sssrmap"
+        }
     }
 }
 
@@ -39,16 +43,25 @@ impl fmt::Display for Spoken {
 /// Each wire answers an HTTP request in a way of its own.
 pub(super) async fn wire_at(location: &Location) -> Option<Spoken> {
     let sniff = async {
-        let (mut socket, mut start) = (TcpStream::connect((&*location.host(), location.port())).await.ok()?, [0; 16]);
+        let (mut socket, mut start) = (
+            TcpStream::connect((&*location.host(), location.port()))
+                .await
+                .ok()?,
+            [0; 16],
+        );
         if let Ok(read) = timeout(GREETING_TIME, socket.read_exact(&mut start)).await {
-            return (read.is_ok() && start.iter().all(u8::is_ascii_digit)).then_some(Spoken::Wire("challenge"));
+            return (read.is_ok() && start.iter().all(u8::is_ascii_digit))
+                .then_some(Spoken::Wire("challenge"));
         }
         let head = format!(
             "POST /{} HTTP/1.0\r\nContent-Type: text/xml\r\nContent-Length: {}",
             location.component(),
             GET_INFO.len()
         );
-        socket.write_all(format!("{head}\r\n\r\n{GET_INFO}").as_bytes()).await.ok()?;
+        socket
+            .write_all(format!("{head}\r\n\r\n{GET_INFO}").as_bytes())
+            .await
+            .ok()?;
         let length = socket.read(&mut start).await.ok()?;
         recognise(&start[..length])
     };
@@ -58,12 +71,17 @@ pub(super) async fn wire_at(location: &Location) -> Option<Spoken> {
 fn recognise(answer: &[u8]) -> Option<Spoken> {
     const TLS_ALERT: u8 = 21;
     const FROBBED_BRACKET: u8 = b'<' ^ 42;
-    let digits = answer.iter().take_while(|byte| byte.is_ascii_digit()).count();
+    let digits = answer
+        .iter()
+        .take_while(|byte| byte.is_ascii_digit())
+        .count();
     Some(match &answer[digits..] {
         [b' ', b'<', ..] => Spoken::Wire("basic"),
         [b' ', FROBBED_BRACKET, ..] => Spoken::Wire("memfrob"),
         [TLS_ALERT, 3, ..] => Spoken::Wire("ssl"),
-        head if head.starts_with(b"HTTP/") && head.get(8..12) == Some(b" 200") => Spoken::Wire("http"),
+        head if head.starts_with(b"HTTP/") && head.get(8..12) == Some(b" 200") => {
+            Spoken::Wire("http")
+        }
         head if head.starts_with(b"HTTP/") => Spoken::OtherHttp,
         _ => return None,
     })

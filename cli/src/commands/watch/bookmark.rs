@@ -20,18 +20,32 @@ pub(super) struct Bookmark {
 
 impl Bookmark {
     pub(super) fn lock(path: &Path) -> Result<Self> {
-        let unusable = |error: io::Error| anyhow!("cannot use {} as the cursor file: {error}", path.display());
+        let unusable =
+            |error: io::Error| anyhow!("cannot use {} as the cursor file: {error}", path.display());
         // A save would replace a link, or /dev/null.
-        let path = path.canonicalize().or_else(|_| std::path::absolute(path)).map_err(unusable)?;
+        let path = path
+            .canonicalize()
+            .or_else(|_| std::path::absolute(path))
+            .map_err(unusable)?;
         if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
             return Err(unusable(io::Error::other("it is not a plain file")));
         }
-        let lock =
-            File::options().create(true).append(true).open(path.with_added_extension("lock")).map_err(unusable)?;
+        let lock = File::options()
+            .create(true)
+            .append(true)
+            .open(path.with_added_extension("lock"))
+            .map_err(unusable)?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { path, saved: None, _lock: lock }),
+            Ok(()) => Ok(Self {
+                path,
+                saved: None,
+                _lock: lock,
+            }),
             Err(TryLockError::WouldBlock) => {
-                bail!("another watch is using {}; give each its own cursor file", path.display())
+                bail!(
+                    "another watch is using {}; give each its own cursor file",
+                    path.display()
+                )
             }
             Err(TryLockError::Error(error)) => Err(unusable(error)),
         }
@@ -40,15 +54,22 @@ impl Bookmark {
     /// `None` if the file is missing or empty.
     pub(super) fn read(&self) -> Result<Option<Cursor>> {
         let mut bytes = Vec::new();
-        match File::open(&self.path).and_then(|file| file.take(MOST_BYTES).read_to_end(&mut bytes)) {
+        match File::open(&self.path).and_then(|file| file.take(MOST_BYTES).read_to_end(&mut bytes))
+        {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             read => read.with_context(|| format!("cannot read {}", self.path.display()))?,
         };
         let wrong = || {
-            anyhow!("{} holds no cursor; check its name, or overwrite it with --move and --since", self.path.display())
+            anyhow!(
+                "{} holds no cursor; check its name, or overwrite it with --move and --since",
+                self.path.display()
+            )
         };
         let text = sss_schemas::xml::decode(&bytes).map_err(|_| wrong())?;
-        Some(text.trim()).filter(|text| !text.is_empty()).map(|text| text.parse().map_err(|_| wrong())).transpose()
+        Some(text.trim())
+            .filter(|text| !text.is_empty())
+            .map(|text| text.parse().map_err(|_| wrong()))
+            .transpose()
     }
 
     /// After a power cut the file holds either this cursor or the one before.

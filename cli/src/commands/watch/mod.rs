@@ -70,16 +70,35 @@ struct Follower {
 impl Watch {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
         let (session, filters) = (Session::new(globals)?, [self.filters.filter()]);
-        let bookmark = self.cursor_file.as_deref().map(Bookmark::lock).transpose()?;
-        let saved = bookmark.as_ref().filter(|_| !self.moves).map(Bookmark::read).transpose()?.flatten();
-        let since = saved.map(Since::Cursor).or(self.since).unwrap_or(Since::Now);
-        let watch = session.ask(EVENT_MANAGER, async |client| client.watch(&filters, since).await).await;
-        let watch = watch.map_err(|error| match error.downcast_ref().and_then(Error::refusal_kind) {
-            Some(RefusalKind::BadCursor) if saved.is_some() => {
-                error.context("the cursor file does not fit this log, so give --move too")
-            }
-            _ => error,
-        })?;
+        let bookmark = self
+            .cursor_file
+            .as_deref()
+            .map(Bookmark::lock)
+            .transpose()?;
+        let saved = bookmark
+            .as_ref()
+            .filter(|_| !self.moves)
+            .map(Bookmark::read)
+            .transpose()?
+            .flatten();
+        let since = saved
+            .map(Since::Cursor)
+            .or(self.since)
+            .unwrap_or(Since::Now);
+        let watch = session
+            .ask(EVENT_MANAGER, async |client| {
+                client.watch(&filters, since).await
+            })
+            .await;
+        let watch =
+            watch.map_err(
+                |error| match error.downcast_ref().and_then(Error::refusal_kind) {
+                    Some(RefusalKind::BadCursor) if saved.is_some() => {
+                        error.context("the cursor file does not fit this log, so give --move too")
+                    }
+                    _ => error,
+                },
+            )?;
         if globals.format == Format::Table && self.count.is_none() && io::stdout().is_terminal() {
             note("watching for events; Ctrl-C stops");
         }
@@ -87,12 +106,21 @@ impl Watch {
         let has_ending = globals.format == Format::Xml || self.exec.is_some() || bookmark.is_some();
         let signals = has_ending.then(Signals::listen).transpose()?;
         let sink = match self.exec {
-            Some(program) => {
-                Sink::Program(Handler { program, arguments: self.arguments, keeps_going: self.keep_going })
-            }
+            Some(program) => Sink::Program(Handler {
+                program,
+                arguments: self.arguments,
+                keeps_going: self.keep_going,
+            }),
             None => Sink::Output(Listing::feed(globals.format)),
         };
-        Follower { watch, sink, bookmark, signals }.run(self.count.map_or(u64::MAX, NonZeroU64::get)).await
+        Follower {
+            watch,
+            sink,
+            bookmark,
+            signals,
+        }
+        .run(self.count.map_or(u64::MAX, NonZeroU64::get))
+        .await
     }
 }
 
@@ -117,7 +145,11 @@ impl Follower {
             self.take(received).await?;
         }
         self.save()?;
-        if let Sink::Output(listing) = self.sink { listing.finish() } else { Ok(()) }
+        if let Sink::Output(listing) = self.sink {
+            listing.finish()
+        } else {
+            Ok(())
+        }
     }
 
     async fn take(&mut self, received: Received) -> Result<()> {
@@ -128,8 +160,12 @@ impl Follower {
         match (&mut self.sink, received) {
             (Sink::Output(listing), Received::Event(event)) => return listing.push(&event),
             (Sink::Output(_), Received::Gap(_)) => return Ok(()),
-            (Sink::Program(handler), Received::Event(event)) => handler.handle(&event, cursor, stop).await?,
-            (Sink::Program(handler), Received::Gap(gap)) => handler.handle(&notice_of(gap), cursor, stop).await?,
+            (Sink::Program(handler), Received::Event(event)) => {
+                handler.handle(&event, cursor, stop).await?
+            }
+            (Sink::Program(handler), Received::Gap(gap)) => {
+                handler.handle(&notice_of(gap), cursor, stop).await?
+            }
         }
         self.save()
     }
@@ -140,13 +176,18 @@ impl Follower {
             listing.flush()?;
         }
         let cursor = self.watch.cursor();
-        self.bookmark.as_mut().map_or(Ok(()), |bookmark| bookmark.save(cursor))
+        self.bookmark
+            .as_mut()
+            .map_or(Ok(()), |bookmark| bookmark.save(cursor))
     }
 }
 
 /// What a subscriber would get in the place of the missing events.
 fn notice_of(gap: Gap) -> Event {
-    let count = gap.at_most.map(|count| count.to_string()).unwrap_or_default();
+    let count = gap
+        .at_most
+        .map(|count| count.to_string())
+        .unwrap_or_default();
     Event::new(EVENT_MANAGER, Event::LOST, count).with_body(gap.to_string())
 }
 

@@ -12,30 +12,68 @@ use crate::journal::{Backing, Position};
 use crate::replica::TOUCH_TIME;
 use crate::{Direction, Options};
 
-pub(crate) async fn copy_state(direction: Direction, options: &Options, component: &str, folder: &Path) -> Result<()> {
+pub(crate) async fn copy_state(
+    direction: Direction,
+    options: &Options,
+    component: &str,
+    folder: &Path,
+) -> Result<()> {
     let remote = Remote::new(options, component).await?;
     let (outline, place) = (remote.outline(TOUCH_TIME).await?, remote.layout.key(""));
-    ensure!(outline.leader.is_none(), "replicas are running on {place} in etcd; stop them all first");
+    ensure!(
+        outline.leader.is_none(),
+        "replicas are running on {place} in etcd; stop them all first"
+    );
     if direction == Direction::ToEtcd {
-        ensure!(folder.join(FILE).exists(), "{} has no state; name the folder with --state-dir", folder.display());
+        ensure!(
+            folder.join(FILE).exists(),
+            "{} has no state; name the folder with --state-dir",
+            folder.display()
+        );
         // The store stays open, and so locked, until the copy is done.
         let store = Store::open(folder, component, &[])?;
         return remote.create(&read(&store)?, true).await;
     }
-    let head = outline.head.with_context(|| format!("etcd has no state at {place}; check --etcd-prefix"))?;
-    let is_taken = [FILE, "journal.db-wal"].iter().any(|name| folder.join(name).exists());
-    ensure!(!is_taken, "{} has a state already; move it away first", folder.display());
-    write(&remote.contents(&outline, head, &mut Vec::new()).await?, component, folder)
+    let head = outline
+        .head
+        .with_context(|| format!("etcd has no state at {place}; check --etcd-prefix"))?;
+    let is_taken = [FILE, "journal.db-wal"]
+        .iter()
+        .any(|name| folder.join(name).exists());
+    ensure!(
+        !is_taken,
+        "{} has a state already; move it away first",
+        folder.display()
+    );
+    write(
+        &remote.contents(&outline, head, &mut Vec::new()).await?,
+        component,
+        folder,
+    )
 }
 
 fn read(store: &Store) -> Result<Contents> {
     let ((snapshot_at, snapshot), mut entries) = (store.snapshot()?, Vec::new());
-    store.read(0..=Position::MAX, |all| all.collect::<Result<_, _>>().map(|all| entries = all))?;
-    Ok(Contents { snapshot_at, snapshot, entries })
+    store.read(0..=Position::MAX, |all| {
+        all.collect::<Result<_, _>>().map(|all| entries = all)
+    })?;
+    Ok(Contents {
+        snapshot_at,
+        snapshot,
+        entries,
+    })
 }
 
 /// It is built beside its place, so that a copy which is cut short leaves no state.
-fn write(Contents { snapshot_at, snapshot, entries }: &Contents, component: &str, folder: &Path) -> Result<()> {
+fn write(
+    Contents {
+        snapshot_at,
+        snapshot,
+        entries,
+    }: &Contents,
+    component: &str,
+    folder: &Path,
+) -> Result<()> {
     let draft = folder.join("copying");
     drop(fs::remove_dir_all(&draft));
     let mut store = Store::open(&draft, component, snapshot)?;

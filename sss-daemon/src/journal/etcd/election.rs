@@ -26,8 +26,14 @@ impl Candidate {
     /// Keeps its name in the election. Whether it leads is read from etcd with everything else.
     pub(super) async fn stand(&self, remote: &Remote) {
         loop {
-            let grant = |mut client: Client| async move { client.lease_grant(LEASE_SECONDS, None).await };
-            let Ok(lease) = remote.members.call(QUICK, Duration::ZERO, grant).await.map(|granted| granted.id()) else {
+            let grant =
+                |mut client: Client| async move { client.lease_grant(LEASE_SECONDS, None).await };
+            let Ok(lease) = remote
+                .members
+                .call(QUICK, Duration::ZERO, grant)
+                .await
+                .map(|granted| granted.id())
+            else {
                 sleep(RENEWAL_PAUSE).await;
                 continue;
             };
@@ -45,7 +51,9 @@ impl Candidate {
         drop(
             remote
                 .members
-                .call(QUICK, Duration::ZERO, |mut client: Client| async move { client.lease_revoke(lease).await })
+                .call(QUICK, Duration::ZERO, |mut client: Client| async move {
+                    client.lease_revoke(lease).await
+                })
                 .await,
         );
     }
@@ -60,7 +68,8 @@ impl Candidate {
                 _ = turns.changed() => continue,
             }
             // A member withdraws the key of a campaign that was cut off, possibly after the next has found it there.
-            let is_first = |outline: Outline| outline.leader.is_some_and(|leader| leader.lease() == lease);
+            let is_first =
+                |outline: Outline| outline.leader.is_some_and(|leader| leader.lease() == lease);
             sleep(RENEWAL_PAUSE / 5).await;
             while remote.outline(Duration::ZERO).await.map_or(true, is_first) {
                 sleep(QUICK).await;

@@ -59,18 +59,29 @@ impl<M: Machine> Follower<M> {
             Err(cause) = self.follow(last, &bell) => tracing::warn!("loading the state again: {cause:#}"),
         }
         self.standing.retiring.cancel();
-        self.standing.view.send_modify(|view| view.problem = Some("this replica is loading its state".into()));
+        self.standing
+            .view
+            .send_modify(|view| view.problem = Some("this replica is loading its state".into()));
         self.candidate.withdraw(&self.remote).await;
     }
 
     async fn follow(&self, last: Position, bell: &Notify) -> Result<()> {
-        let (mut progress, mut touched, mut settled) = (Progress { last, term: None }, Instant::now(), Instant::now());
+        let (mut progress, mut touched, mut settled) = (
+            Progress { last, term: None },
+            Instant::now(),
+            Instant::now(),
+        );
         loop {
             let (ticket, asked) = (self.standing.tickets.load(SeqCst), Instant::now());
             let is_follower = progress.term.is_none();
             let mut step = Box::pin(self.step(&mut progress));
             // A step that is slow is not cut short, but it must not hide that touch is lost.
-            let stepped = match timeout(TOUCH_TIME.saturating_sub(touched.elapsed()).max(POLL_PAUSE), &mut step).await {
+            let stepped = match timeout(
+                TOUCH_TIME.saturating_sub(touched.elapsed()).max(POLL_PAUSE),
+                &mut step,
+            )
+            .await
+            {
                 Ok(stepped) => stepped,
                 Err(_) => {
                     self.lose_touch("etcd does not answer")?;
@@ -79,11 +90,15 @@ impl<M: Machine> Follower<M> {
             };
             match stepped {
                 Ok(leader) => {
-                    if std::mem::replace(&mut touched, asked).elapsed() >= HOLD_TIME && is_follower {
+                    if std::mem::replace(&mut touched, asked).elapsed() >= HOLD_TIME && is_follower
+                    {
                         settled = Instant::now() + SETTLING_TIME;
                     }
-                    let problem = (Instant::now() < settled).then(|| "this replica has just been out of touch".into());
-                    self.standing.view.send_if_modified(|view| update(view, ticket, asked, problem, leader));
+                    let problem = (Instant::now() < settled)
+                        .then(|| "this replica has just been out of touch".into());
+                    self.standing
+                        .view
+                        .send_if_modified(|view| update(view, ticket, asked, problem, leader));
                 }
                 Err(error) if error.is::<Failure>() => {
                     if touched.elapsed() >= TOUCH_TIME {
@@ -111,7 +126,9 @@ impl<M: Machine> Follower<M> {
         let problem = format!("this replica has lost touch: {cause}");
         ensure!(self.standing.view.borrow().role == Role::Follower, problem);
         sss_wire::warn_throttled!("{problem}");
-        self.standing.view.send_modify(|view| view.problem = Some(problem));
+        self.standing
+            .view
+            .send_modify(|view| view.problem = Some(problem));
         Ok(())
     }
 
@@ -119,41 +136,83 @@ impl<M: Machine> Follower<M> {
     async fn step(&self, progress: &mut Progress) -> Result<Arc<[Location]>> {
         let outline = self.remote.outline(Duration::ZERO).await?;
         let head = outline.head.context("the journal has vanished from etcd")?;
-        let own = outline.leader.as_ref().filter(|leader| leader.lease() == self.candidate.lease.load(SeqCst));
+        let own = outline
+            .leader
+            .as_ref()
+            .filter(|leader| leader.lease() == self.candidate.lease.load(SeqCst));
         if let Some(term) = progress.term {
-            ensure!(own.is_some_and(|own| own.create_revision() == term), "it no longer leads");
-            drop(self.journal.shared.applied.subscribe().wait_for(|applied| *applied >= head.tally.last).await);
+            ensure!(
+                own.is_some_and(|own| own.create_revision() == term),
+                "it no longer leads"
+            );
+            drop(
+                self.journal
+                    .shared
+                    .applied
+                    .subscribe()
+                    .wait_for(|applied| *applied >= head.tally.last)
+                    .await,
+            );
         } else {
-            ensure!(head.tally.last >= progress.last, "etcd has gone back to an earlier state");
+            ensure!(
+                head.tally.last >= progress.last,
+                "etcd has gone back to an earlier state"
+            );
             let (wanted, last) = (progress.last + 1..head.tally.last + 1, &mut progress.last);
             let apply = |page: Vec<Entry>| {
                 let mut state = self.journal.state();
                 page.iter()
-                    .try_for_each(|entry| load::replay(&mut *state, entry, *last).map(|()| *last = entry.position))
+                    .try_for_each(|entry| {
+                        load::replay(&mut *state, entry, *last).map(|()| *last = entry.position)
+                    })
                     .map_err(|cause| anyhow!(cause))
             };
-            match self.remote.read(wanted, outline.revision, TOUCH_TIME, apply).await {
+            match self
+                .remote
+                .read(wanted, outline.revision, TOUCH_TIME, apply)
+                .await
+            {
                 // It must not keep the others from leading.
                 Err(error) if own.is_some() => bail!("it is elected, and cannot catch up: {error}"),
                 read => read?,
             }
-            ensure!(progress.last == head.tally.last, "it has fallen behind what etcd still holds");
+            ensure!(
+                progress.last == head.tally.last,
+                "it has fallen behind what etcd still holds"
+            );
             if let Some(own) = own {
                 self.take_over(&outline, head, own.clone())?;
                 progress.term = Some(own.create_revision());
             }
         }
         // After a quick restart, etcd names its own predecessor for a while.
-        let is_alive = |description: &&str| own.is_some() || *description != self.candidate.description;
-        let description =
-            outline.leader.as_ref().and_then(|leader| leader.value_str().ok()).filter(is_alive).unwrap_or_default();
-        Ok(description.lines().filter_map(|line| Location::from_xml(line).ok()).collect())
+        let is_alive =
+            |description: &&str| own.is_some() || *description != self.candidate.description;
+        let description = outline
+            .leader
+            .as_ref()
+            .and_then(|leader| leader.value_str().ok())
+            .filter(is_alive)
+            .unwrap_or_default();
+        Ok(description
+            .lines()
+            .filter_map(|line| Location::from_xml(line).ok())
+            .collect())
     }
 
     fn take_over(&self, outline: &Outline, head: Head, candidacy: KeyValue) -> Result<()> {
         let (snapshot_at, snapshot_bytes) = read_snapshot_mark(outline.snapshot.as_ref())?;
-        let bytes_since = if snapshot_at == head.tally.snapshot_at { head.tally.bytes_since } else { 0 };
-        let tally = Tally { last: head.tally.last, snapshot_at, snapshot_bytes, bytes_since };
+        let bytes_since = if snapshot_at == head.tally.snapshot_at {
+            head.tally.bytes_since
+        } else {
+            0
+        };
+        let tally = Tally {
+            last: head.tally.last,
+            snapshot_at,
+            snapshot_bytes,
+            bytes_since,
+        };
         let (remote, deposed) = (self.remote.clone(), self.standing.retiring.clone());
         let snapshot_revision = outline.snapshot.as_ref().map_or(0, KeyValue::mod_revision);
         let writer = Writer {
@@ -167,11 +226,23 @@ impl<M: Machine> Follower<M> {
         };
         self.journal.shared.applied.send_replace(tally.last);
         let _serving = self.serving.enter();
-        let jobs = committer::start(self.journal.shared.clone(), writer, tally, self.syncs.clone())?;
-        if self.journal.jobs.as_ref().is_none_or(|slot| slot.set(jobs).is_err()) {
+        let jobs = committer::start(
+            self.journal.shared.clone(),
+            writer,
+            tally,
+            self.syncs.clone(),
+        )?;
+        if self
+            .journal
+            .jobs
+            .as_ref()
+            .is_none_or(|slot| slot.set(jobs).is_err())
+        {
             bail!("it has led before");
         }
-        self.standing.view.send_modify(|view| view.role = Role::Elected);
+        self.standing
+            .view
+            .send_modify(|view| view.role = Role::Elected);
         Ok(())
     }
 
@@ -179,9 +250,15 @@ impl<M: Machine> Follower<M> {
     async fn ring_on_changes(&self, bell: &Notify) {
         let mut turns = self.remote.members.turn.subscribe();
         let watch = || async {
-            let (now, all) = (self.remote.layout.key(NOW), WatchOptions::new().with_prefix());
+            let (now, all) = (
+                self.remote.layout.key(NOW),
+                WatchOptions::new().with_prefix(),
+            );
             let mut changes = self.remote.members.client().watch(now, Some(all)).await?;
-            while changes.message().await?.is_some_and(|change| !change.canceled())
+            while changes
+                .message()
+                .await?
+                .is_some_and(|change| !change.canceled())
                 && self.standing.view.borrow().role == Role::Follower
             {
                 bell.notify_one();
@@ -199,8 +276,16 @@ impl<M: Machine> Follower<M> {
 }
 
 /// Says whether anything has changed.
-fn update(view: &mut View, ticket: u64, touched: Instant, problem: Option<String>, leader: Arc<[Location]>) -> bool {
-    let has_changed = view.current_for != ticket || view.problem != problem || view.leader != leader;
-    (view.current_for, view.touched, view.problem, view.leader) = (ticket, Some(touched), problem, leader);
+fn update(
+    view: &mut View,
+    ticket: u64,
+    touched: Instant,
+    problem: Option<String>,
+    leader: Arc<[Location]>,
+) -> bool {
+    let has_changed =
+        view.current_for != ticket || view.problem != problem || view.leader != leader;
+    (view.current_for, view.touched, view.problem, view.leader) =
+        (ticket, Some(touched), problem, leader);
     has_changed
 }

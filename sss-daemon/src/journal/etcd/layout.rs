@@ -53,11 +53,22 @@ pub(super) struct Unusable(pub(super) String);
 
 impl Head {
     pub(super) fn first(was_copied: bool, tally: Tally) -> Self {
-        Self { version: FORMAT_VERSION, term: 0, step: 0, was_copied, tally }
+        Self {
+            version: FORMAT_VERSION,
+            term: 0,
+            step: 0,
+            was_copied,
+            tally,
+        }
     }
 
     pub(super) fn next(self, term: i64, tally: Tally) -> Self {
-        Self { term, step: self.step + 1, tally, ..self }
+        Self {
+            term,
+            step: self.step + 1,
+            tally,
+            ..self
+        }
     }
 
     pub(super) fn read(stored: &KeyValue) -> Result<Self> {
@@ -68,7 +79,9 @@ impl Head {
             );
             ensure!(found <= FORMAT_VERSION, Unusable(problem));
         }
-        let head = postcard::from_bytes::<Self>(stored.value()).ok().filter(|head| head.to_bytes() == stored.value());
+        let head = postcard::from_bytes::<Self>(stored.value())
+            .ok()
+            .filter(|head| head.to_bytes() == stored.value());
         head.ok_or_else(|| fails_its_checksum(stored).into())
     }
 
@@ -89,12 +102,26 @@ impl Layout {
     }
 
     /// The first key, and the options, for the parts at the positions `from..to` as they were at `revision`.
-    pub(super) fn range(&self, space: Space, from: Position, to: Position, revision: i64) -> (String, GetOptions) {
-        (self.start(space, from), GetOptions::new().with_range(self.start(space, to)).with_revision(revision))
+    pub(super) fn range(
+        &self,
+        space: Space,
+        from: Position,
+        to: Position,
+        revision: i64,
+    ) -> (String, GetOptions) {
+        (
+            self.start(space, from),
+            GetOptions::new()
+                .with_range(self.start(space, to))
+                .with_revision(revision),
+        )
     }
 
     pub(super) fn delete_range(&self, space: Space, from: Position, to: Position) -> TxnOp {
-        TxnOp::delete(self.start(space, from), Some(DeleteOptions::new().with_range(self.start(space, to))))
+        TxnOp::delete(
+            self.start(space, from),
+            Some(DeleteOptions::new().with_range(self.start(space, to))),
+        )
     }
 
     pub(super) fn put_snapshot_mark(&self, position: Position, bytes: usize) -> TxnOp {
@@ -102,30 +129,48 @@ impl Layout {
     }
 
     /// The puts for these values, grouped so that each group fits a request with a few small operations more.
-    pub(super) fn put_all<'a>(&self, values: impl IntoIterator<Item = (Space, Position, &'a [u8])>) -> Vec<Vec<TxnOp>> {
+    pub(super) fn put_all<'a>(
+        &self,
+        values: impl IntoIterator<Item = (Space, Position, &'a [u8])>,
+    ) -> Vec<Vec<TxnOp>> {
         let (mut groups, mut bytes) = (vec![Vec::new()], 0);
         for (space, position, value) in values {
             let crc = checksum(position, space == Space::Kept, value).to_le_bytes();
             for (part, number) in [&crc, value].concat().chunks(PART_BYTES).zip(0u32..) {
-                if bytes + part.len() > PART_BYTES || groups.last().is_some_and(|group| group.len() >= MOST_OPERATIONS)
+                if bytes + part.len() > PART_BYTES
+                    || groups
+                        .last()
+                        .is_some_and(|group| group.len() >= MOST_OPERATIONS)
                 {
                     (bytes, _) = (0, groups.push(Vec::new()));
                 }
                 bytes += part.len();
                 let last = groups.len() - 1;
-                groups[last].push(TxnOp::put(format!("{}{number:06}", self.start(space, position)), part, None));
+                groups[last].push(TxnOp::put(
+                    format!("{}{number:06}", self.start(space, position)),
+                    part,
+                    None,
+                ));
             }
         }
         groups
     }
 
     pub(super) fn start(&self, space: Space, position: Position) -> String {
-        format!("{}{}/{position:020}/", self.0, ["log", "kept", "snapshots"][space as usize])
+        format!(
+            "{}{}/{position:020}/",
+            self.0,
+            ["log", "kept", "snapshots"][space as usize]
+        )
     }
 }
 
 pub(super) fn stored(entry: &Entry) -> (Space, Position, &[u8]) {
-    (if entry.kept { Space::Kept } else { Space::Log }, entry.position, &entry.records)
+    (
+        if entry.kept { Space::Kept } else { Space::Log },
+        entry.position,
+        &entry.records,
+    )
 }
 
 pub(super) fn position_of(part: &KeyValue) -> Option<Position> {
@@ -136,10 +181,18 @@ pub(super) fn position_of(part: &KeyValue) -> Option<Position> {
 pub(super) fn assemble(space: Space, parts: &[KeyValue]) -> Result<Vec<Entry>> {
     let whole = |parts: &[KeyValue]| {
         let (position, kept) = (position_of(&parts[0])?, space == Space::Kept);
-        let mut records = parts.iter().map(KeyValue::value).collect::<Vec<_>>().concat();
+        let mut records = parts
+            .iter()
+            .map(KeyValue::value)
+            .collect::<Vec<_>>()
+            .concat();
         let crc = u32::from_le_bytes(*records.first_chunk()?);
         records.drain(..size_of::<u32>());
-        (crc == checksum(position, kept, &records)).then_some(Entry { position, kept, records })
+        (crc == checksum(position, kept, &records)).then_some(Entry {
+            position,
+            kept,
+            records,
+        })
     };
     Ok(parts
         .chunk_by(|one, next| position_of(one) == position_of(next))
@@ -148,12 +201,17 @@ pub(super) fn assemble(space: Space, parts: &[KeyValue]) -> Result<Vec<Entry>> {
 }
 
 fn fails_its_checksum(stored: &KeyValue) -> Unusable {
-    Unusable(format!("{} in etcd fails its checksum; restore a backup", String::from_utf8_lossy(stored.key())))
+    Unusable(format!(
+        "{} in etcd fails its checksum; restore a backup",
+        String::from_utf8_lossy(stored.key())
+    ))
 }
 
 /// The position and the size of the snapshot.
 pub(super) fn read_snapshot_mark(found: Option<&KeyValue>) -> Result<(Position, usize)> {
     let mark = found.and_then(|mark| mark.value_str().ok()?.split_once(' '));
     let mark = mark.and_then(|(position, bytes)| position.parse().ok().zip(bytes.parse().ok()));
-    mark.context(Unusable("the journal in etcd has lost its snapshot; restore a backup".into()))
+    mark.context(Unusable(
+        "the journal in etcd has lost its snapshot; restore a backup".into(),
+    ))
 }

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
 use etcd_client::{
-    Certificate, Client, ConnectOptions, Error, GetOptions, GetResponse, Identity, TlsOptions, Txn, TxnResponse,
+    Certificate, Client, ConnectOptions, Error, GetOptions, GetResponse, Identity, TlsOptions, Txn,
+    TxnResponse,
 };
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
@@ -38,7 +39,9 @@ pub(super) struct Failure {
 impl Members {
     /// It connects when it is first used.
     pub(super) async fn new(options: &Options) -> Result<Self> {
-        let read = |path: &Path| std::fs::read(path).with_context(|| format!("cannot read {}", path.display()));
+        let read = |path: &Path| {
+            std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
+        };
         let mut tls = match &options.etcd_ca_file {
             Some(path) => TlsOptions::new().ca_certificate(Certificate::from_pem(read(path)?)),
             None => TlsOptions::new().with_native_roots(),
@@ -48,8 +51,10 @@ impl Members {
         }
         let mut clients = Vec::new();
         for url in &options.etcd {
-            let (is_secure, has_files) =
-                (url.starts_with("https://"), options.etcd_ca_file.is_some() || options.etcd_cert_file.is_some());
+            let (is_secure, has_files) = (
+                url.starts_with("https://"),
+                options.etcd_ca_file.is_some() || options.etcd_cert_file.is_some(),
+            );
             ensure!(
                 is_secure || url.starts_with("http://"),
                 "--etcd takes URLs such as https://head1:2379, not {url:?}"
@@ -63,17 +68,28 @@ impl Members {
                 .with_keep_alive(6 * QUICK, 4 * QUICK)
                 .with_keep_alive_while_idle(false)
                 .with_require_leader(true);
-            let settings = if is_secure { settings.with_tls(tls.clone()) } else { settings };
+            let settings = if is_secure {
+                settings.with_tls(tls.clone())
+            } else {
+                settings
+            };
             clients.push((
                 url.clone(),
-                Client::connect([url], Some(settings)).await.with_context(|| format!("cannot use etcd at {url}"))?,
+                Client::connect([url], Some(settings))
+                    .await
+                    .with_context(|| format!("cannot use etcd at {url}"))?,
             ));
         }
-        Ok(Self { clients: clients.into(), turn: watch::Sender::new(0) })
+        Ok(Self {
+            clients: clients.into(),
+            turn: watch::Sender::new(0),
+        })
     }
 
     pub(super) fn client(&self) -> Client {
-        self.clients[*self.turn.borrow() % self.clients.len()].1.clone()
+        self.clients[*self.turn.borrow() % self.clients.len()]
+            .1
+            .clone()
     }
 
     /// Gives each try `time`, and goes on trying for `patience`. The call must be safe to repeat.
@@ -102,18 +118,32 @@ impl Members {
             // Another member would say the same.
             let is_full = cause.contains("database space exceeded");
             if is_full || cause.contains("has been compacted") {
-                return Err(Failure { url, cause, is_full: is_full && is_first });
+                return Err(Failure {
+                    url,
+                    cause,
+                    is_full: is_full && is_first,
+                });
             }
-            self.turn.send_if_modified(|now| (*now == turn).then(|| *now += 1).is_some());
+            self.turn
+                .send_if_modified(|now| (*now == turn).then(|| *now += 1).is_some());
             if Instant::now() >= deadline {
-                return Err(Failure { url, cause, is_full: false });
+                return Err(Failure {
+                    url,
+                    cause,
+                    is_full: false,
+                });
             }
             is_first = false;
             sleep(PAUSE).await;
         }
     }
 
-    pub(super) async fn transact(&self, time: Duration, patience: Duration, txn: Txn) -> Result<TxnResponse, Failure> {
+    pub(super) async fn transact(
+        &self,
+        time: Duration,
+        patience: Duration,
+        txn: Txn,
+    ) -> Result<TxnResponse, Failure> {
         let call = |mut client: Client| {
             let txn = txn.clone();
             async move { client.txn(txn).await }
@@ -131,16 +161,28 @@ impl Members {
         let call = |client: Client| {
             let (key, options) = (key.clone(), options.clone());
             // A page of entries can be far past the default limit of 4 MiB.
-            async move { client.kv_client().max_decoding_message_size(usize::MAX).get(key, Some(options)).await }
+            async move {
+                client
+                    .kv_client()
+                    .max_decoding_message_size(usize::MAX)
+                    .get(key, Some(options))
+                    .await
+            }
         };
         self.call(time, patience, call).await
     }
 }
 
 fn unreachable_because(url: &str, error: &dyn std::error::Error) -> String {
-    let cause = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error).to_string();
+    let cause = std::iter::successors(Some(error), |error| error.source())
+        .last()
+        .unwrap_or(error)
+        .to_string();
     // Under TLS 1.3 a refused certificate often shows only as a closed connection.
-    let advice =
-        if url.starts_with("https://") && !cause.contains("refused") { "; check the certificates" } else { "" };
+    let advice = if url.starts_with("https://") && !cause.contains("refused") {
+        "; check the certificates"
+    } else {
+        ""
+    };
     format!("cannot be reached ({cause}){advice}")
 }

@@ -8,7 +8,8 @@ use etcd_client::{GetOptions, KeyValue, ResponseHeader};
 
 use super::Remote;
 use super::layout::{
-    ELECTION, HEAD, Head, NOW, SNAPSHOT_MARK, Space, Unusable, assemble, position_of, read_snapshot_mark,
+    ELECTION, HEAD, Head, NOW, SNAPSHOT_MARK, Space, Unusable, assemble, position_of,
+    read_snapshot_mark,
 };
 use super::members::QUICK;
 use crate::journal::{Entry, Position};
@@ -36,52 +37,110 @@ pub(super) struct Contents {
 
 impl Remote {
     pub(super) async fn outline(&self, patience: Duration) -> Result<Outline> {
-        let mut response =
-            self.members.get(QUICK, patience, (self.layout.key(NOW), GetOptions::new().with_prefix())).await?;
+        let mut response = self
+            .members
+            .get(
+                QUICK,
+                patience,
+                (self.layout.key(NOW), GetOptions::new().with_prefix()),
+            )
+            .await?;
         let found = response.take_kvs();
         let under = |name| {
             let start = self.layout.key(name);
-            found.iter().filter(move |found| found.key().starts_with(start.as_bytes()))
+            found
+                .iter()
+                .filter(move |found| found.key().starts_with(start.as_bytes()))
         };
-        let (head, snapshot) = (under(HEAD).next().map(Head::read).transpose()?, under(SNAPSHOT_MARK).next().cloned());
+        let (head, snapshot) = (
+            under(HEAD).next().map(Head::read).transpose()?,
+            under(SNAPSHOT_MARK).next().cloned(),
+        );
         // The two are created together, so this is no journal that has yet to begin.
         ensure!(
             head.is_some() || snapshot.is_none(),
-            Unusable(format!("{} is missing from etcd; restore a backup", self.layout.key(HEAD)))
+            Unusable(format!(
+                "{} is missing from etcd; restore a backup",
+                self.layout.key(HEAD)
+            ))
         );
         Ok(Outline {
             revision: response.header().map_or(0, ResponseHeader::revision),
             head,
             snapshot,
-            leader: under(ELECTION).min_by_key(|candidate| candidate.create_revision()).cloned(),
+            leader: under(ELECTION)
+                .min_by_key(|candidate| candidate.create_revision())
+                .cloned(),
         })
     }
 
     /// Entries never change, so what an earlier try left in `entries` is not read again. Under heavy writes, a whole
     /// cache can take longer to read than etcd keeps one revision.
-    pub(super) async fn contents(&self, outline: &Outline, head: Head, entries: &mut Vec<Entry>) -> Result<Contents> {
-        let ((snapshot_at, _), revision) = (read_snapshot_mark(outline.snapshot.as_ref())?, outline.revision);
-        let parts = self.parts(Space::Snapshots, snapshot_at..snapshot_at + 1, revision, PAGE_TIME).await?;
-        let snapshot = assemble(Space::Snapshots, &parts)?
-            .pop()
-            .context(Unusable("the snapshot in etcd is missing; restore a backup".into()))?;
+    pub(super) async fn contents(
+        &self,
+        outline: &Outline,
+        head: Head,
+        entries: &mut Vec<Entry>,
+    ) -> Result<Contents> {
+        let ((snapshot_at, _), revision) = (
+            read_snapshot_mark(outline.snapshot.as_ref())?,
+            outline.revision,
+        );
+        let parts = self
+            .parts(
+                Space::Snapshots,
+                snapshot_at..snapshot_at + 1,
+                revision,
+                PAGE_TIME,
+            )
+            .await?;
+        let snapshot = assemble(Space::Snapshots, &parts)?.pop().context(Unusable(
+            "the snapshot in etcd is missing; restore a backup".into(),
+        ))?;
         let (start, all) = self.layout.range(Space::Kept, 0, Position::MAX, revision);
-        let first_kept = self.members.get(PAGE_TIME, QUICK, (start, all.with_limit(1).with_keys_only())).await?;
-        let first = first_kept.kvs().first().and_then(position_of).unwrap_or(Position::MAX).min(snapshot_at + 1);
+        let first_kept = self
+            .members
+            .get(
+                PAGE_TIME,
+                QUICK,
+                (start, all.with_limit(1).with_keys_only()),
+            )
+            .await?;
+        let first = first_kept
+            .kvs()
+            .first()
+            .and_then(position_of)
+            .unwrap_or(Position::MAX)
+            .min(snapshot_at + 1);
 
         entries.retain(|entry| entry.kept && (first..=snapshot_at).contains(&entry.position));
         let unread = entries.last().map_or(first, |entry| entry.position + 1)..head.tally.last + 1;
         let take = |page: Vec<Entry>| {
-            entries.extend(page.into_iter().filter(|entry| entry.kept || entry.position > snapshot_at));
+            entries.extend(
+                page.into_iter()
+                    .filter(|entry| entry.kept || entry.position > snapshot_at),
+            );
             Ok(())
         };
         self.read(unread, revision, PAGE_TIME, take).await?;
-        let mut later = entries.iter().map(|entry| entry.position).filter(|position| *position > snapshot_at);
-        if let Some(missing) = (snapshot_at + 1..=head.tally.last).find(|position| later.next() != Some(*position)) {
-            let [kept, log] = [Space::Kept, Space::Log].map(|space| self.layout.start(space, missing));
-            bail!(Unusable(format!("{kept} or {log} is missing from etcd; restore a backup")));
+        let mut later = entries
+            .iter()
+            .map(|entry| entry.position)
+            .filter(|position| *position > snapshot_at);
+        if let Some(missing) =
+            (snapshot_at + 1..=head.tally.last).find(|position| later.next() != Some(*position))
+        {
+            let [kept, log] =
+                [Space::Kept, Space::Log].map(|space| self.layout.start(space, missing));
+            bail!(Unusable(format!(
+                "{kept} or {log} is missing from etcd; restore a backup"
+            )));
         }
-        Ok(Contents { snapshot_at, snapshot: snapshot.records, entries: std::mem::take(entries) })
+        Ok(Contents {
+            snapshot_at,
+            snapshot: snapshot.records,
+            entries: std::mem::take(entries),
+        })
     }
 
     /// Gives `take` the entries at these positions, in order, and gives each page `time`.
@@ -108,8 +167,14 @@ impl Remote {
             page.extend(assemble(Space::Kept, &kept)?);
             page.sort_by_key(|entry| entry.position);
             let is_light = page.iter().map(|entry| entry.records.len()).sum::<usize>() < PAGE_BYTES;
-            (positions.start, width) =
-                (end, if is_light { (2 * width).min(MOST_POSITIONS) } else { width.div_ceil(2) });
+            (positions.start, width) = (
+                end,
+                if is_light {
+                    (2 * width).min(MOST_POSITIONS)
+                } else {
+                    width.div_ceil(2)
+                },
+            );
             take(page)?;
         }
         Ok(())
@@ -122,7 +187,9 @@ impl Remote {
         revision: i64,
         time: Duration,
     ) -> Result<Vec<KeyValue>> {
-        let range = self.layout.range(space, positions.start, positions.end, revision);
+        let range = self
+            .layout
+            .range(space, positions.start, positions.end, revision);
         Ok(self.members.get(time, QUICK, range).await?.take_kvs())
     }
 }

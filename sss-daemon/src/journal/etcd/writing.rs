@@ -38,7 +38,10 @@ enum Fault {
 impl Writer {
     /// Carries out `operations` and moves the head on, at most once. It returns a revision that has them.
     async fn write(&mut self, mut operations: Vec<TxnOp>, tally: Tally) -> Result<i64, Fault> {
-        let (key, term) = (self.remote.layout.key(HEAD), self.candidacy.create_revision());
+        let (key, term) = (
+            self.remote.layout.key(HEAD),
+            self.candidacy.create_revision(),
+        );
         let conditions = [
             Compare::create_revision(self.candidacy.key(), CompareOp::Equal, term),
             Compare::value(key.clone(), CompareOp::Equal, self.head.to_bytes()),
@@ -46,12 +49,21 @@ impl Writer {
         let next = self.head.next(term, tally);
         operations.push(TxnOp::put(key, next.to_bytes(), None));
         let txn = Txn::new().when(conditions).and_then(operations);
-        let revision = match self.remote.members.transact(WRITE_TIME, TOUCH_TIME, txn).await {
-            Ok(response) if response.succeeded() => response.header().map_or(0, ResponseHeader::revision),
+        let revision = match self
+            .remote
+            .members
+            .transact(WRITE_TIME, TOUCH_TIME, txn)
+            .await
+        {
+            Ok(response) if response.succeeded() => {
+                response.header().map_or(0, ResponseHeader::revision)
+            }
             // An earlier try may have got through.
             Ok(_) => self.revision_with(next, Fault::Fenced).await?,
             // etcd carries out the write that takes it past its quota, and still reports that as an error.
-            Err(failure) if failure.is_full => self.revision_with(next, Fault::Failed(failure)).await?,
+            Err(failure) if failure.is_full => {
+                self.revision_with(next, Fault::Failed(failure)).await?
+            }
             Err(failure) => return Err(Fault::Failed(failure)),
         };
         self.head = next;
@@ -59,16 +71,26 @@ impl Writer {
     }
 
     async fn revision_with(&self, head: Head, otherwise: Fault) -> Result<i64, Fault> {
-        let outline = self.remote.outline(TOUCH_TIME).await.map_err(|_| Fault::Fenced)?;
-        outline.head.filter(|now| now.to_bytes() == head.to_bytes()).map(|_| outline.revision).ok_or(otherwise)
+        let outline = self
+            .remote
+            .outline(TOUCH_TIME)
+            .await
+            .map_err(|_| Fault::Fenced)?;
+        outline
+            .head
+            .filter(|now| now.to_bytes() == head.to_bytes())
+            .map(|_| outline.revision)
+            .ok_or(otherwise)
     }
 
     /// A fault comes with whether it struck the write that makes the entries count.
     async fn add(&mut self, entries: &[Entry], after: Tally) -> Result<(), (Fault, bool)> {
-        let (layout, before, early) = (self.remote.layout.clone(), self.head.tally, |fault| (fault, false));
+        let (layout, before, early) = (self.remote.layout.clone(), self.head.tally, |fault| {
+            (fault, false)
+        });
         if std::mem::replace(&mut self.has_leftovers, true) {
-            let past_head =
-                [Space::Log, Space::Kept].map(|space| layout.delete_range(space, before.last + 1, Position::MAX));
+            let past_head = [Space::Log, Space::Kept]
+                .map(|space| layout.delete_range(space, before.last + 1, Position::MAX));
             self.write(past_head.into(), before).await.map_err(early)?;
         }
         let mut groups = layout.put_all(entries.iter().map(stored));
@@ -76,7 +98,9 @@ impl Writer {
         for group in groups {
             self.write(group, before).await.map_err(early)?;
         }
-        self.write(last, after).await.map_err(|fault| (fault, true))?;
+        self.write(last, after)
+            .await
+            .map_err(|fault| (fault, true))?;
         self.has_leftovers = false;
         Ok(())
     }
@@ -88,9 +112,16 @@ impl Writer {
         covered: RangeInclusive<Position>,
         oldest_kept: Position,
     ) -> Result<(), Fault> {
-        let (layout, tally, (after_previous, position)) =
-            (self.remote.layout.clone(), self.head.tally, covered.into_inner());
-        self.write(vec![layout.delete_range(Space::Snapshots, after_previous, Position::MAX)], tally).await?;
+        let (layout, tally, (after_previous, position)) = (
+            self.remote.layout.clone(),
+            self.head.tally,
+            covered.into_inner(),
+        );
+        self.write(
+            vec![layout.delete_range(Space::Snapshots, after_previous, Position::MAX)],
+            tally,
+        )
+        .await?;
         for group in layout.put_all([(Space::Snapshots, position, snapshot)]) {
             self.write(group, tally).await?;
         }
@@ -104,7 +135,12 @@ impl Writer {
         let forgotten = std::mem::replace(&mut self.snapshot_revision, revision);
         let compact = |mut client: Client| async move { client.compact(forgotten, None).await };
         // The other daemon may have compacted further already.
-        drop(self.remote.members.call(WRITE_TIME, Duration::ZERO, compact).await);
+        drop(
+            self.remote
+                .members
+                .call(WRITE_TIME, Duration::ZERO, compact)
+                .await,
+        );
         Ok(())
     }
 
@@ -113,7 +149,11 @@ impl Writer {
         if !matches!(&fault, Fault::Failed(failure) if failure.is_full) {
             self.deposed.cancel();
         }
-        if let Fault::Failed(failure) = fault { failure.to_string() } else { "this replica no longer leads".into() }
+        if let Fault::Failed(failure) = fault {
+            failure.to_string()
+        } else {
+            "this replica no longer leads".into()
+        }
     }
 }
 
@@ -146,7 +186,10 @@ impl Backing for Writer {
         if self.deposed.is_cancelled() || covered.is_empty() {
             return Err(self.describe(Fault::Fenced));
         }
-        let replaced = self.runtime.clone().block_on(self.replace_snapshot(snapshot, covered, oldest_kept));
+        let replaced =
+            self.runtime
+                .clone()
+                .block_on(self.replace_snapshot(snapshot, covered, oldest_kept));
         replaced.map_err(|fault| self.describe(fault))
     }
 }

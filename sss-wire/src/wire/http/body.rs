@@ -38,35 +38,53 @@ enum Chunk {
 impl Body {
     pub(super) fn after(head: &Head) -> Self {
         let extent = match (head.content_length, &head.start) {
-            _ if head.chunked => Extent::Chunks { end: head.length, next: head.length },
+            _ if head.chunked => Extent::Chunks {
+                end: head.length,
+                next: head.length,
+            },
             (Some(length), _) => Extent::Length(length),
             (None, Start::Request { .. }) => Extent::Length(0),
             (None, Start::Response { .. }) => Extent::UntilClose,
         };
-        Self { start: head.length, extent }
+        Self {
+            start: head.length,
+            extent,
+        }
     }
 
     pub(super) fn is_chunked(&self) -> bool {
         matches!(self.extent, Extent::Chunks { .. })
     }
 
-    pub(super) fn read(&mut self, input: &mut BytesMut, limit: usize) -> Result<Option<Bytes>, Refusal> {
+    pub(super) fn read(
+        &mut self,
+        input: &mut BytesMut,
+        limit: usize,
+    ) -> Result<Option<Bytes>, Refusal> {
         let start = self.start;
         match &mut self.extent {
             Extent::Length(length) if *length > limit => Err(past_limit(limit)),
             Extent::Length(length) if input.len() - start < *length => Ok(None),
-            Extent::Length(length) => Ok(Some(take(input, start, start + *length, start + *length))),
+            Extent::Length(length) => {
+                Ok(Some(take(input, start, start + *length, start + *length)))
+            }
             Extent::UntilClose if input.len() - start > limit => Err(past_limit(limit)),
             Extent::UntilClose => Ok(None),
             Extent::Chunks { end, next } => loop {
                 match next_chunk(&input[*next..])? {
                     Chunk::Incomplete => return Ok(None),
-                    Chunk::Last { skip } => return Ok(Some(take(input, start, *end, *next + skip))),
+                    Chunk::Last { skip } => {
+                        return Ok(Some(take(input, start, *end, *next + skip)));
+                    }
                     // The second bound is for chunks so small that their size lines outweigh them.
-                    Chunk::Data { size, .. } if size > limit - (*end - start) || *next - *end > limit.max(1 << 20) => {
+                    Chunk::Data { size, .. }
+                        if size > limit - (*end - start) || *next - *end > limit.max(1 << 20) =>
+                    {
                         return Err(past_limit(limit));
                     }
-                    Chunk::Data { skip, size } if input.len() - (*next + skip) < size => return Ok(None),
+                    Chunk::Data { skip, size } if input.len() - (*next + skip) < size => {
+                        return Ok(None);
+                    }
                     Chunk::Data { skip, size } => {
                         input.copy_within(*next + skip..*next + skip + size, *end);
                         (*end, *next) = (*end + size, *next + skip + size);
@@ -77,7 +95,8 @@ impl Body {
     }
 
     pub(super) fn read_last(self, input: &mut BytesMut) -> Option<Bytes> {
-        matches!(self.extent, Extent::UntilClose).then(|| take(input, self.start, input.len(), input.len()))
+        matches!(self.extent, Extent::UntilClose)
+            .then(|| take(input, self.start, input.len(), input.len()))
     }
 }
 
@@ -100,10 +119,13 @@ fn next_chunk(input: &[u8]) -> Result<Chunk, Refusal> {
         return Err(bad_size());
     }
     match httparse::parse_chunk_size(&line[..line.len().min(MOST_SIZE_LINE_BYTES)]) {
-        Ok(httparse::Status::Complete((length, 0))) => Ok(Chunk::Last { skip: skipped + length }),
-        Ok(httparse::Status::Complete((length, size))) => {
-            Ok(Chunk::Data { skip: skipped + length, size: size.try_into().unwrap_or(usize::MAX) })
-        }
+        Ok(httparse::Status::Complete((length, 0))) => Ok(Chunk::Last {
+            skip: skipped + length,
+        }),
+        Ok(httparse::Status::Complete((length, size))) => Ok(Chunk::Data {
+            skip: skipped + length,
+            size: size.try_into().unwrap_or(usize::MAX),
+        }),
         Ok(httparse::Status::Partial) if line.len() < MOST_SIZE_LINE_BYTES => Ok(Chunk::Incomplete),
         _ if input == b"\r" => Ok(Chunk::Incomplete),
         _ => Err(bad_size()),

@@ -29,39 +29,67 @@ impl Head {
     pub(super) fn request(input: &[u8]) -> Result<Option<Self>, Refusal> {
         // A length and a message would pass for the start of a request line, and wait for its end.
         if input.first().is_some_and(u8::is_ascii_digit) {
-            return Err(malformed("expected an HTTP method, not a number; is this the right wire?"));
+            return Err(malformed(
+                "expected an HTTP method, not a number; is this the right wire?",
+            ));
         }
         let mut headers = [EMPTY_HEADER; MOST_HEADERS];
         let mut request = httparse::Request::new(&mut headers);
-        let Some(length) = complete(request.parse(window(input)), input)? else { return Ok(None) };
-        let start =
-            Start::Request { is_post: request.method == Some("POST"), path: request.path.unwrap_or_default().into() };
+        let Some(length) = complete(request.parse(window(input)), input)? else {
+            return Ok(None);
+        };
+        let start = Start::Request {
+            is_post: request.method == Some("POST"),
+            path: request.path.unwrap_or_default().into(),
+        };
         Self::new(start, length, request.version, request.headers).map(Some)
     }
 
     pub(super) fn response(input: &[u8]) -> Result<Option<Self>, Refusal> {
         let mut headers = [EMPTY_HEADER; MOST_HEADERS];
         let mut response = httparse::Response::new(&mut headers);
-        let Some(length) = complete(response.parse(window(input)), input)? else { return Ok(None) };
-        let start = Start::Response { status: response.code.unwrap_or_default() };
+        let Some(length) = complete(response.parse(window(input)), input)? else {
+            return Ok(None);
+        };
+        let start = Start::Response {
+            status: response.code.unwrap_or_default(),
+        };
         Self::new(start, length, response.version, response.headers).map(Some)
     }
 
-    fn new(start: Start, length: usize, minor_version: Option<u8>, headers: &[Header<'_>]) -> Result<Self, Refusal> {
+    fn new(
+        start: Start,
+        length: usize,
+        minor_version: Option<u8>,
+        headers: &[Header<'_>],
+    ) -> Result<Self, Refusal> {
         let values = |name: &'static str| {
-            let named = headers.iter().filter(move |header| header.name.eq_ignore_ascii_case(name));
-            named.flat_map(|header| header.value.split(|byte| b",;".contains(byte))).map(<[u8]>::trim_ascii)
+            let named = headers
+                .iter()
+                .filter(move |header| header.name.eq_ignore_ascii_case(name));
+            named
+                .flat_map(|header| header.value.split(|byte| b",;".contains(byte)))
+                .map(<[u8]>::trim_ascii)
         };
-        let has = |name, token: &str| values(name).any(|value| value.eq_ignore_ascii_case(token.as_bytes()));
+        let has = |name, token: &str| {
+            values(name).any(|value| value.eq_ignore_ascii_case(token.as_bytes()))
+        };
 
-        let known =
-            |coding: &[u8]| ["", "chunked", "identity"].iter().any(|k| coding.eq_ignore_ascii_case(k.as_bytes()));
+        let known = |coding: &[u8]| {
+            ["", "chunked", "identity"]
+                .iter()
+                .any(|k| coding.eq_ignore_ascii_case(k.as_bytes()))
+        };
         if !values("transfer-encoding").all(known) {
-            return Err(malformed("the only Transfer-Encoding that is supported is chunked"));
+            return Err(malformed(
+                "the only Transfer-Encoding that is supported is chunked",
+            ));
         }
         let mut lengths = values("content-length").map(parse_length);
         let content_length = lengths.next();
-        if content_length.is_some_and(|first| first.is_none() || lengths.any(|other| other != first)) {
+        if content_length
+            .is_some_and(|first| first.is_none() || lengths.any(|other| other != first))
+        {
             return Err(malformed("Content-Length must be one decimal number"));
         }
         let minor_version = minor_version.unwrap_or_default();
@@ -71,7 +99,8 @@ impl Head {
             minor_version,
             content_length: content_length.flatten(),
             chunked: has("transfer-encoding", "chunked"),
-            keep_alive: !has("connection", "close") && (minor_version > 0 || has("connection", "keep-alive")),
+            keep_alive: !has("connection", "close")
+                && (minor_version > 0 || has("connection", "keep-alive")),
             expects_continue: minor_version > 0 && has("expect", "100-continue"),
             has_origin: values("origin").next().is_some(),
         })
@@ -88,7 +117,11 @@ pub(super) fn trailer_length(input: &[u8]) -> Result<Option<usize>, Refusal> {
         Some(_) => Some(0),
         None => None,
     };
-    if length.is_none() && input.len() >= MOST_BYTES { Err(too_long()) } else { Ok(length) }
+    if length.is_none() && input.len() >= MOST_BYTES {
+        Err(too_long())
+    } else {
+        Ok(length)
+    }
 }
 
 fn window(input: &[u8]) -> &[u8] {
@@ -100,7 +133,9 @@ fn complete(parsed: httparse::Result<usize>, input: &[u8]) -> Result<Option<usiz
         Ok(Status::Complete(length)) => Ok(Some(length)),
         Ok(Status::Partial) if input.len() < MOST_BYTES => Ok(None),
         Ok(Status::Partial) | Err(httparse::Error::TooManyHeaders) => Err(too_long()),
-        Err(error) => Err(malformed(format!("this is not HTTP/1 ({error}); is this the right wire?"))),
+        Err(error) => Err(malformed(format!(
+            "this is not HTTP/1 ({error}); is this the right wire?"
+        ))),
     }
 }
 
@@ -110,7 +145,14 @@ fn too_long() -> Refusal {
 
 fn parse_length(digits: &[u8]) -> Option<usize> {
     let add = |length: usize, byte: &u8| {
-        byte.is_ascii_digit().then(|| length.saturating_mul(10).saturating_add(usize::from(byte - b'0')))
+        byte.is_ascii_digit().then(|| {
+            length
+                .saturating_mul(10)
+                .saturating_add(usize::from(byte - b'0'))
+        })
     };
-    digits.iter().try_fold(0, add).filter(|_| !digits.is_empty())
+    digits
+        .iter()
+        .try_fold(0, add)
+        .filter(|_| !digits.is_empty())
 }

@@ -17,7 +17,12 @@ use self::head::{Head, Start};
 use super::{Framing, Handshake, Padding, Session, Wire, malformed};
 use crate::{Location, Refusal, RefusalKind};
 
-const ESCAPED_IN_PATH: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~').remove(b'/');
+const ESCAPED_IN_PATH: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'_')
+    .remove(b'.')
+    .remove(b'~')
+    .remove(b'/');
 const OK: &str = "200 OK";
 const NOT_ALLOWED: &str = "405 Method Not Allowed";
 
@@ -67,8 +72,16 @@ pub struct HttpFraming {
 
 #[derive(Debug)]
 enum Role {
-    Client { path: String, host: String, turned_away: bool },
-    Server { paths: Paths, addressee: usize, status: &'static str },
+    Client {
+        path: String,
+        host: String,
+        turned_away: bool,
+    },
+    Server {
+        paths: Paths,
+        addressee: usize,
+        status: &'static str,
+    },
 }
 
 #[derive(Debug)]
@@ -80,26 +93,60 @@ enum Paths {
 impl HttpFraming {
     /// The client's end of `http`.
     pub fn client(location: &Location) -> Self {
-        let path = format!("/{}", utf8_percent_encode(location.component(), ESCAPED_IN_PATH));
-        Self::new(Role::Client { path, host: location.authority(), turned_away: false }, 0)
+        let path = format!(
+            "/{}",
+            utf8_percent_encode(location.component(), ESCAPED_IN_PATH)
+        );
+        Self::new(
+            Role::Client {
+                path,
+                host: location.authority(),
+                turned_away: false,
+            },
+            0,
+        )
     }
 
     /// The client's end of `sssrmap`, as specified or in the `chunked` dialect of real peers.
     #[doc(hidden)]
     pub fn sssrmap_client(location: &Location, chunked: bool) -> Self {
         let path = if chunked { "/SSSRMAP3" } else { "/SSSRMAP" }.into();
-        Self { chunked, ..Self::new(Role::Client { path, host: location.authority(), turned_away: false }, 1) }
+        Self {
+            chunked,
+            ..Self::new(
+                Role::Client {
+                    path,
+                    host: location.authority(),
+                    turned_away: false,
+                },
+                1,
+            )
+        }
     }
 
     /// The server's end of `http`, with a path for each of `components`.
     pub fn server(components: &[String]) -> Self {
-        Self::new(Role::Server { paths: Paths::Components(components.to_vec()), addressee: 0, status: OK }, 0)
+        Self::new(
+            Role::Server {
+                paths: Paths::Components(components.to_vec()),
+                addressee: 0,
+                status: OK,
+            },
+            0,
+        )
     }
 
     /// The server's end of `sssrmap`.
     #[doc(hidden)]
     pub fn sssrmap_server() -> Self {
-        Self::new(Role::Server { paths: Paths::Sssrmap, addressee: 0, status: OK }, 1)
+        Self::new(
+            Role::Server {
+                paths: Paths::Sssrmap,
+                addressee: 0,
+                status: OK,
+            },
+            1,
+        )
     }
 
     fn new(role: Role, minor_version: u8) -> Self {
@@ -123,7 +170,8 @@ impl HttpFraming {
                 let message = body.read(input, limit)?;
                 if message.is_some() {
                     self.after_chunks = body.is_chunked();
-                    (self.body, self.padding, self.owes_continue) = (None, Padding::default(), false);
+                    (self.body, self.padding, self.owes_continue) =
+                        (None, Padding::default(), false);
                 }
                 return Ok(message);
             }
@@ -136,8 +184,14 @@ impl HttpFraming {
                 }
                 continue;
             }
-            let parse = if let Role::Server { .. } = self.role { Head::request } else { Head::response };
-            let Some(head) = parse(input)? else { return Ok(None) };
+            let parse = if let Role::Server { .. } = self.role {
+                Head::request
+            } else {
+                Head::response
+            };
+            let Some(head) = parse(input)? else {
+                return Ok(None);
+            };
             if let Start::Response { status: 100..200 } = head.start {
                 self.padding.skip_bytes(input, head.length)?;
                 continue;
@@ -153,13 +207,23 @@ impl HttpFraming {
         if let Role::Client { turned_away, .. } = &mut self.role {
             *turned_away = matches!(head.start, Start::Response { status: 400..500 });
         }
-        let (Role::Server { paths, addressee, status }, Start::Request { is_post, path }) =
-            (&mut self.role, &head.start)
+        let (
+            Role::Server {
+                paths,
+                addressee,
+                status,
+            },
+            Start::Request { is_post, path },
+        ) = (&mut self.role, &head.start)
         else {
             return match head.start {
                 Start::Response { status: 200 } => Ok(()),
-                Start::Response { status: 413 } => Err(Refusal::too_large("it answered with HTTP status 413")),
-                Start::Response { status } => Err(malformed(format!("it answered with HTTP status {status}"))),
+                Start::Response { status: 413 } => {
+                    Err(Refusal::too_large("it answered with HTTP status 413"))
+                }
+                Start::Response { status } => {
+                    Err(malformed(format!("it answered with HTTP status {status}")))
+                }
                 Start::Request { .. } => Err(malformed("it answered with a request")),
             };
         };
@@ -167,13 +231,24 @@ impl HttpFraming {
             (head.minor_version, head.chunked, head.expects_continue);
         let refusal;
         (*status, refusal) = match paths.find(path) {
-            _ if head.has_origin => {
-                ("403 Forbidden", Refusal::new(RefusalKind::Forbidden, "a request with an Origin header is refused"))
-            }
-            None => {
-                ("404 Not Found", Refusal::invalid(format!("nothing is served at this path; use {}", paths.example())))
-            }
-            Some(_) if !is_post => (NOT_ALLOWED, Refusal::invalid("only the method POST is served")),
+            _ if head.has_origin => (
+                "403 Forbidden",
+                Refusal::new(
+                    RefusalKind::Forbidden,
+                    "a request with an Origin header is refused",
+                ),
+            ),
+            None => (
+                "404 Not Found",
+                Refusal::invalid(format!(
+                    "nothing is served at this path; use {}",
+                    paths.example()
+                )),
+            ),
+            Some(_) if !is_post => (
+                NOT_ALLOWED,
+                Refusal::invalid("only the method POST is served"),
+            ),
             Some(found) => {
                 *addressee = found;
                 return Ok(());
@@ -185,18 +260,31 @@ impl HttpFraming {
     fn write_head(&self, length: usize, output: &mut Vec<u8>) -> std::io::Result<()> {
         let version = self.minor_version;
         match &self.role {
-            Role::Client { path, host, .. } => write!(output, "POST {path} HTTP/1.{version}\r\nHost: {host}\r\n")?,
-            Role::Server { status: NOT_ALLOWED, .. } => {
-                write!(output, "HTTP/1.{version} {NOT_ALLOWED}\r\nAllow: POST\r\n")?
+            Role::Client { path, host, .. } => {
+                write!(output, "POST {path} HTTP/1.{version}\r\nHost: {host}\r\n")?
             }
+            Role::Server {
+                status: NOT_ALLOWED,
+                ..
+            } => write!(output, "HTTP/1.{version} {NOT_ALLOWED}\r\nAllow: POST\r\n")?,
             Role::Server { status, .. } => write!(output, "HTTP/1.{version} {status}\r\n")?,
         }
-        write!(output, "Connection: {}\r\n", if self.closes { "close" } else { "Keep-Alive" })?;
+        write!(
+            output,
+            "Connection: {}\r\n",
+            if self.closes { "close" } else { "Keep-Alive" }
+        )?;
         // Each form has the letter case that its peers write, in case they compare it.
         if self.chunked {
-            write!(output, "Content-Type: text/xml\r\nTransfer-Encoding: chunked\r\n\r\n{length:X}\r\n")
+            write!(
+                output,
+                "Content-Type: text/xml\r\nTransfer-Encoding: chunked\r\n\r\n{length:X}\r\n"
+            )
         } else {
-            write!(output, "Content-type: text/xml\r\nContent-length: {length}\r\n\r\n")
+            write!(
+                output,
+                "Content-type: text/xml\r\nContent-length: {length}\r\n\r\n"
+            )
         }
     }
 }
@@ -205,22 +293,34 @@ impl Framing for HttpFraming {
     fn decode(&mut self, input: &mut BytesMut, limit: usize) -> Result<Option<Bytes>, Refusal> {
         self.read(input, limit).inspect_err(|refusal| {
             self.closes = true;
-            if let Role::Server { status: status @ OK, .. } = &mut self.role {
-                *status =
-                    if *refusal.kind() == RefusalKind::TooLarge { "413 Content Too Large" } else { "400 Bad Request" };
+            if let Role::Server {
+                status: status @ OK,
+                ..
+            } = &mut self.role
+            {
+                *status = if *refusal.kind() == RefusalKind::TooLarge {
+                    "413 Content Too Large"
+                } else {
+                    "400 Bad Request"
+                };
             }
         })
     }
 
     fn begin(&mut self, length: usize, output: &mut Vec<u8>) {
         self.writing_empty = length == 0;
-        self.write_head(length, output).expect("writing to a vector cannot fail");
+        self.write_head(length, output)
+            .expect("writing to a vector cannot fail");
     }
 
     fn end(&mut self, output: &mut Vec<u8>) {
         if self.chunked {
             // An empty message was itself the last chunk.
-            output.extend_from_slice(if self.writing_empty { b"\r\n" } else { b"\r\n0\r\n\r\n" });
+            output.extend_from_slice(if self.writing_empty {
+                b"\r\n"
+            } else {
+                b"\r\n0\r\n\r\n"
+            });
         }
     }
 
@@ -244,24 +344,38 @@ impl Framing for HttpFraming {
     }
 
     fn turned_away(&self) -> bool {
-        matches!(self.role, Role::Client { turned_away: true, .. })
+        matches!(
+            self.role,
+            Role::Client {
+                turned_away: true,
+                ..
+            }
+        )
     }
 
     fn addressee(&self) -> usize {
-        if let Role::Server { addressee, .. } = self.role { addressee } else { 0 }
+        if let Role::Server { addressee, .. } = self.role {
+            addressee
+        } else {
+            0
+        }
     }
 }
 
 impl Paths {
     fn find(&self, target: &str) -> Option<usize> {
         // A request through a proxy names the whole URL.
-        let path = target.strip_prefix("http://").map_or(Some(target), |url| url.find('/').map(|at| &url[at..]))?;
+        let path = target
+            .strip_prefix("http://")
+            .map_or(Some(target), |url| url.find('/').map(|at| &url[at..]))?;
         let name = path.split('?').next()?.strip_prefix('/')?;
         match self {
             Self::Sssrmap => matches!(name, "SSSRMAP" | "SSSRMAP3").then_some(0),
             Self::Components(components) => {
                 let decoded = percent_decode_str(name).decode_utf8_lossy();
-                components.iter().position(|component| *component == decoded || component == name)
+                components
+                    .iter()
+                    .position(|component| *component == decoded || component == name)
             }
         }
     }

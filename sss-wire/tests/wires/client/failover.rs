@@ -18,25 +18,44 @@ async fn a_request_that_was_never_written_goes_to_the_next_location() {
 #[tokio::test]
 async fn when_all_locations_are_down_the_error_names_each() {
     let downs = [Down::new("c"), Down::new("c")];
-    let error = client(&[&downs[0].location, &downs[1].location]).call("c", "").await.unwrap_err();
+    let error = client(&[&downs[0].location, &downs[1].location])
+        .call("c", "")
+        .await
+        .unwrap_err();
 
     assert!(matches!(error, Error::Unreachable { .. }) && error.is_transient());
-    assert!(downs.iter().all(|down| error.to_string().contains(&down.location.to_string())), "{error}");
+    assert!(
+        downs
+            .iter()
+            .all(|down| error.to_string().contains(&down.location.to_string())),
+        "{error}"
+    );
 }
 
 #[tokio::test]
 async fn a_lost_reply_has_an_unknown_outcome_and_the_request_is_not_sent_again() {
     for is_delete in [false, true] {
-        let (first, spare) =
-            (Mock::directory(&[Act::Close]).await, Mock::start(SERVICE_DIRECTORY, 2, &[listing(&[])]).await);
+        let (first, spare) = (
+            Mock::directory(&[Act::Close]).await,
+            Mock::start(SERVICE_DIRECTORY, 2, &[listing(&[])]).await,
+        );
         let client = client(&[&first.location, &spare.location]).with_patience(DEADLINE);
         let outcome = if is_delete {
-            client.delete_locations(&[LocationFilter::all().component("c")]).await.map(drop)
+            client
+                .delete_locations(&[LocationFilter::all().component("c")])
+                .await
+                .map(drop)
         } else {
-            client.call(SERVICE_DIRECTORY, "<anything/>").await.map(drop)
+            client
+                .call(SERVICE_DIRECTORY, "<anything/>")
+                .await
+                .map(drop)
         };
 
-        assert!(matches!(&outcome, Err(Error::OutcomeUnknown(at)) if *at.location() == first.location), "{outcome:?}");
+        assert!(
+            matches!(&outcome, Err(Error::OutcomeUnknown(at)) if *at.location() == first.location),
+            "{outcome:?}"
+        );
         assert!(!outcome.unwrap_err().is_transient());
         assert_eq!((first.requests().len(), spare.connections()), (1, 0));
     }
@@ -53,25 +72,47 @@ async fn silence_until_the_timeout_is_an_unknown_outcome() {
     clock.advance(29).await;
     assert!(!call.is_finished());
     clock.advance(2).await;
-    assert!(matches!(within(call).await.unwrap(), Err(Error::OutcomeUnknown(_))));
+    assert!(matches!(
+        within(call).await.unwrap(),
+        Err(Error::OutcomeUnknown(_))
+    ));
     assert_eq!(spare.connections(), 0);
 }
 
 #[tokio::test]
 async fn a_request_that_is_safe_to_repeat_fails_over_after_a_lost_reply_or_a_busy_one() {
-    for act in [Act::Close, say(UNAVAILABLE), say("<error type='forbidden' msg='read only'/>")] {
-        let (first, spare) = (Mock::directory(&[act]).await, Mock::start(SERVICE_DIRECTORY, 2, &[listing(&[])]).await);
+    for act in [
+        Act::Close,
+        say(UNAVAILABLE),
+        say("<error type='forbidden' msg='read only'/>"),
+    ] {
+        let (first, spare) = (
+            Mock::directory(&[act]).await,
+            Mock::start(SERVICE_DIRECTORY, 2, &[listing(&[])]).await,
+        );
         let client = || client(&[&first.location, &spare.location]);
-        client().get_locations(&[LocationFilter::all()]).await.unwrap();
-        client().add_locations(&[location("c", "basic", 1)]).await.unwrap();
+        client()
+            .get_locations(&[LocationFilter::all()])
+            .await
+            .unwrap();
+        client()
+            .add_locations(&[location("c", "basic", 1)])
+            .await
+            .unwrap();
 
-        assert_eq!((first.requests().len(), first.requests()), (2, spare.requests()));
+        assert_eq!(
+            (first.requests().len(), first.requests()),
+            (2, spare.requests())
+        );
     }
 }
 
 #[tokio::test]
 async fn a_silent_location_leaves_a_read_time_for_the_next_and_is_avoided_for_a_while() {
-    let (clock, first) = (StoppedClock::new(), Mock::directory(&[Act::Hang, listing(&[])]).await);
+    let (clock, first) = (
+        StoppedClock::new(),
+        Mock::directory(&[Act::Hang, listing(&[])]).await,
+    );
     let spare = Mock::start(SERVICE_DIRECTORY, 2, &[listing(&[])]).await;
     let client = client(&[&first.location, &spare.location]);
     let seeker = client.clone();
@@ -90,18 +131,26 @@ async fn a_silent_location_leaves_a_read_time_for_the_next_and_is_avoided_for_a_
 #[tokio::test]
 async fn a_registration_whose_reply_was_lost_is_repeated_to_learn_its_outcome() {
     let directory = Mock::directory(&[Act::Close, Act::Close, listing(&[])]).await;
-    client(&[&directory.location]).add_locations(&[location("c", "basic", 1)]).await.unwrap();
+    client(&[&directory.location])
+        .add_locations(&[location("c", "basic", 1)])
+        .await
+        .unwrap();
     assert_eq!(directory.requests().len(), 3);
 }
 
 #[tokio::test]
 async fn a_final_refusal_is_an_error_for_a_command_and_a_reply_for_a_raw_call() {
     let refusal = "<error type='conflict' msg='taken'/>";
-    let (first, spare) =
-        (Mock::directory(&[say(refusal)]).await, Mock::start(SERVICE_DIRECTORY, 2, &[listing(&[])]).await);
+    let (first, spare) = (
+        Mock::directory(&[say(refusal)]).await,
+        Mock::start(SERVICE_DIRECTORY, 2, &[listing(&[])]).await,
+    );
     let client = client(&[&first.location, &spare.location]).with_patience(DEADLINE);
 
-    assert_eq!(client.find("c").await.unwrap_err().refusal_kind(), Some(&RefusalKind::Conflict));
+    assert_eq!(
+        client.find("c").await.unwrap_err().refusal_kind(),
+        Some(&RefusalKind::Conflict)
+    );
     assert_eq!(client.call(SERVICE_DIRECTORY, "").await.unwrap(), refusal);
     assert_eq!((first.requests().len(), spare.connections()), (2, 0));
 }
@@ -111,13 +160,22 @@ async fn only_a_patient_client_waits_out_unavailable() {
     let directory = Mock::directory(&[say(UNAVAILABLE), say(UNAVAILABLE), listing(&[])]).await;
     let client = client(&[&directory.location]);
 
-    assert_eq!(client.find("c").await.unwrap_err().refusal_kind(), Some(&RefusalKind::Unavailable));
+    assert_eq!(
+        client.find("c").await.unwrap_err().refusal_kind(),
+        Some(&RefusalKind::Unavailable)
+    );
     assert_eq!(client.with_patience(DEADLINE).find("c").await.unwrap(), []);
 }
 
 #[tokio::test]
 async fn an_oversized_request_is_refused_before_it_is_sent() {
     let component = Mock::start("c", 1, &[say("")]).await;
-    let error = client(&[&component.location]).call("c", vec![0; (16 << 20) + 1]).await.unwrap_err();
-    assert_eq!((error.refusal_kind(), component.connections()), (Some(&RefusalKind::TooLarge), 0));
+    let error = client(&[&component.location])
+        .call("c", vec![0; (16 << 20) + 1])
+        .await
+        .unwrap_err();
+    assert_eq!(
+        (error.refusal_kind(), component.connections()),
+        (Some(&RefusalKind::TooLarge), 0)
+    );
 }

@@ -27,7 +27,10 @@ pub(super) fn say(reply: &str) -> Act {
 }
 
 pub(super) fn listing(locations: &[&Location]) -> Act {
-    Act::Say(format!("<locations>{}</locations>", String::from_iter(locations.iter().map(|at| at.to_xml()))))
+    Act::Say(format!(
+        "<locations>{}</locations>",
+        String::from_iter(locations.iter().map(|at| at.to_xml()))
+    ))
 }
 
 pub(super) struct Mock {
@@ -39,13 +42,21 @@ pub(super) struct Mock {
 impl Mock {
     /// Follows `script` with one act for each request, and then repeats the last.
     pub(super) async fn start(component: &str, tier: u32, script: &[Act]) -> Self {
-        let ((record, requests), connections) = (watch::channel(Vec::new()), Arc::new(AtomicUsize::new(0)));
+        let ((record, requests), connections) =
+            (watch::channel(Vec::new()), Arc::new(AtomicUsize::new(0)));
         let (script, counter) = (Arc::<[Act]>::from(script), connections.clone());
         let location = Raw::mock(Case::Basic, component, move |raw| {
             counter.fetch_add(1, Relaxed);
             follow(raw, script.clone(), record.clone())
         });
-        Self { location: location.await.with(LocationField::Tier, &tier.to_string()).unwrap(), requests, connections }
+        Self {
+            location: location
+                .await
+                .with(LocationField::Tier, &tier.to_string())
+                .unwrap(),
+            requests,
+            connections,
+        }
     }
 
     pub(super) async fn directory(script: &[Act]) -> Self {
@@ -57,7 +68,13 @@ impl Mock {
     }
 
     pub(super) async fn wait_for_requests(&self, count: usize) {
-        within(self.requests.clone().wait_for(|requests| requests.len() >= count)).await.unwrap();
+        within(
+            self.requests
+                .clone()
+                .wait_for(|requests| requests.len() >= count),
+        )
+        .await
+        .unwrap();
     }
 
     pub(super) fn connections(&self) -> usize {
@@ -93,9 +110,14 @@ pub(super) struct Down {
 impl Down {
     pub(super) fn new(component: &str) -> Self {
         let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
-        socket.bind(&std::net::SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
+        socket
+            .bind(&std::net::SocketAddr::from(([127, 0, 0, 1], 0)).into())
+            .unwrap();
         let port = socket.local_addr().unwrap().as_socket().unwrap().port();
-        Self { location: location(component, "basic", port), _port: socket }
+        Self {
+            location: location(component, "basic", port),
+            _port: socket,
+        }
     }
 }
 

@@ -30,7 +30,11 @@ async fn raw_calls_share_a_connection_once_it_has_stayed_open() {
 #[tokio::test]
 async fn a_component_that_closes_after_each_reply_gets_each_request_once() {
     let clock = StoppedClock::new();
-    for (act, pause) in [(Act::SayAndClose("ok"), 0), (Act::SayAndClose("ok"), 1), (Act::SayAndLinger("ok"), 0)] {
+    for (act, pause) in [
+        (Act::SayAndClose("ok"), 0),
+        (Act::SayAndClose("ok"), 1),
+        (Act::SayAndLinger("ok"), 0),
+    ] {
         let component = Mock::start("c", 1, &[act]).await;
         let client = client(&[&component.location]);
         let requests: Vec<String> = (0..50).map(|number| number.to_string()).collect();
@@ -54,9 +58,19 @@ async fn a_read_on_a_connection_that_died_unnoticed_is_repeated_on_a_new_one() {
 #[tokio::test]
 async fn a_delete_is_not_sent_into_the_close_that_follows_unavailable() {
     let directory = Mock::directory(&[Act::SayAndLinger(UNAVAILABLE), listing(&[])]).await;
-    let (client, filters) = (client(&[&directory.location]), [LocationFilter::all().component("c")]);
+    let (client, filters) = (
+        client(&[&directory.location]),
+        [LocationFilter::all().component("c")],
+    );
 
-    assert_eq!(client.delete_locations(&filters).await.unwrap_err().refusal_kind(), Some(&RefusalKind::Unavailable));
+    assert_eq!(
+        client
+            .delete_locations(&filters)
+            .await
+            .unwrap_err()
+            .refusal_kind(),
+        Some(&RefusalKind::Unavailable)
+    );
     assert_eq!(client.delete_locations(&filters).await.unwrap(), []);
 }
 

@@ -14,7 +14,9 @@ pub(super) struct Outside {
 
 impl Outside {
     pub(super) fn new(config: &Config) -> Result<Self, Error> {
-        Ok(Self { password: config.wire_option("Outside", "password").unwrap().into() })
+        Ok(Self {
+            password: config.wire_option("Outside", "password").unwrap().into(),
+        })
     }
 }
 
@@ -48,9 +50,14 @@ pub(crate) struct BinaryFraming;
 
 impl Framing for BinaryFraming {
     fn decode(&mut self, input: &mut BytesMut, limit: usize) -> Result<Option<Bytes>, Refusal> {
-        match input.first_chunk().map(|length| u32::from_be_bytes(*length) as usize) {
+        match input
+            .first_chunk()
+            .map(|length| u32::from_be_bytes(*length) as usize)
+        {
             Some(length) if length > limit => Err(Refusal::too_large("too long")),
-            Some(length) if input.len() >= 4 + length => Ok(Some(input.split_to(4 + length).freeze().slice(4..))),
+            Some(length) if input.len() >= 4 + length => {
+                Ok(Some(input.split_to(4 + length).freeze().slice(4..)))
+            }
             _ => Ok(None),
         }
     }

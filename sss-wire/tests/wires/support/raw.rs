@@ -32,13 +32,18 @@ impl Response {
 
     pub(crate) fn header(&self, name: &str) -> Option<&str> {
         let mut headers = self.head.lines().filter_map(|line| line.split_once(": "));
-        headers.find(|(given, _)| given.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+        headers
+            .find(|(given, _)| given.eq_ignore_ascii_case(name))
+            .map(|(_, value)| value)
     }
 }
 
 impl Raw {
     fn new(case: Case, stream: impl Stream + 'static) -> Self {
-        Self { case, stream: BufReader::new(Box::new(stream)) }
+        Self {
+            case,
+            stream: BufReader::new(Box::new(stream)),
+        }
     }
 
     /// Connects, with no handshake.
@@ -53,12 +58,20 @@ impl Raw {
     }
 
     /// Runs `script` on each connection to a new port, which is the location of `component`.
-    pub(crate) async fn mock<F>(case: Case, component: &str, script: impl Fn(Self) -> F + Send + 'static) -> Location
+    pub(crate) async fn mock<F>(
+        case: Case,
+        component: &str,
+        script: impl Fn(Self) -> F + Send + 'static,
+    ) -> Location
     where
         F: Future<Output = ()> + Send + 'static,
     {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let location = location(component, &case.wire(), listener.local_addr().unwrap().port());
+        let location = location(
+            component,
+            &case.wire(),
+            listener.local_addr().unwrap().port(),
+        );
         tokio::spawn(async move {
             while let Ok((socket, _)) = listener.accept().await {
                 socket.set_nodelay(true).unwrap();
@@ -75,7 +88,12 @@ impl Raw {
                 self.write(answer + "\n").await;
                 assert_eq!(self.take(1).await, b"1");
             }
-            Case::Ssl => return self.tls(site.tls_client(&rustls::version::TLS13, true)).await.unwrap(),
+            Case::Ssl => {
+                return self
+                    .tls(site.tls_client(&rustls::version::TLS13, true))
+                    .await
+                    .unwrap();
+            }
             Case::Outside => self.write(SECRET).await,
             _ => {}
         }
@@ -84,23 +102,32 @@ impl Raw {
 
     pub(crate) async fn answer_to_challenge(&mut self) -> String {
         let number = self.until(b'\n').await;
-        Md5::digest(number + SECRET).iter().map(|byte| format!("{byte:02x}")).collect()
+        Md5::digest(number + SECRET)
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect()
     }
 
     pub(crate) async fn tls(self, config: Arc<ClientConfig>) -> io::Result<Self> {
-        let stream = within(TlsConnector::from(config).connect("127.0.0.1".try_into().unwrap(), self.stream)).await?;
+        let stream = within(
+            TlsConnector::from(config).connect("127.0.0.1".try_into().unwrap(), self.stream),
+        )
+        .await?;
         Ok(Self::new(self.case, stream))
     }
 
     /// What comes before a request of `length` bytes to `echo`.
     pub(crate) fn announcement(&self, length: usize) -> Vec<u8> {
-        let headers = format!("Connection: Keep-Alive\r\nContent-type: text/xml\r\nContent-length: {length}\r\n\r\n");
+        let headers = format!(
+            "Connection: Keep-Alive\r\nContent-type: text/xml\r\nContent-length: {length}\r\n\r\n"
+        );
         match self.case {
             Case::Http => format!("POST /echo HTTP/1.0\r\n{headers}").into(),
             Case::Sssrmap => format!("POST /SSSRMAP HTTP/1.1\r\n{headers}").into(),
-            Case::Chunked => {
-                format!("POST /SSSRMAP3 HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n{length:x}\r\n").into()
-            }
+            Case::Chunked => format!(
+                "POST /SSSRMAP3 HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n{length:x}\r\n"
+            )
+            .into(),
             Case::Outside => u32::try_from(length).unwrap().to_be_bytes().into(),
             _ => format!("{length} ").into(),
         }
@@ -109,8 +136,17 @@ impl Raw {
     /// A whole request to `echo`. On the wires without HTTP it is also a whole reply.
     pub(crate) fn frame(&self, message: impl AsRef<[u8]>) -> Vec<u8> {
         let message = message.as_ref();
-        let ending = if self.case == Case::Chunked && !message.is_empty() { "0\r\n" } else { "" };
-        [self.announcement(message.len()), self.masked(message), ending.into()].concat()
+        let ending = if self.case == Case::Chunked && !message.is_empty() {
+            "0\r\n"
+        } else {
+            ""
+        };
+        [
+            self.announcement(message.len()),
+            self.masked(message),
+            ending.into(),
+        ]
+        .concat()
     }
 
     pub(crate) async fn send(&mut self, message: impl AsRef<[u8]>) {
@@ -134,7 +170,10 @@ impl Raw {
 
     /// An HTTP message. If it is chunked, it must be one chunk with the standard ending.
     pub(crate) async fn http(&mut self) -> Response {
-        let mut message = Response { head: String::new(), body: Vec::new() };
+        let mut message = Response {
+            head: String::new(),
+            body: Vec::new(),
+        };
         while !message.head.ends_with("\r\n\r\n") {
             message.head += &(self.until(b'\n').await + "\n");
         }
@@ -167,14 +206,18 @@ impl Raw {
     /// The text before the next `delimiter`.
     pub(crate) async fn until(&mut self, delimiter: u8) -> String {
         let mut bytes = Vec::new();
-        within(self.stream.read_until(delimiter, &mut bytes)).await.unwrap();
+        within(self.stream.read_until(delimiter, &mut bytes))
+            .await
+            .unwrap();
         assert_eq!(bytes.pop(), Some(delimiter), "the peer closed");
         String::from_utf8(bytes).unwrap()
     }
 
     /// Waits until the peer sends more, and says so, or until it closes.
     pub(crate) async fn has_more(&mut self) -> bool {
-        within(self.stream.fill_buf()).await.is_ok_and(|bytes| !bytes.is_empty())
+        within(self.stream.fill_buf())
+            .await
+            .is_ok_and(|bytes| !bytes.is_empty())
     }
 
     /// All that the peer sends before it closes, in whatever way.
@@ -185,6 +228,10 @@ impl Raw {
     }
 
     fn masked(&self, message: &[u8]) -> Vec<u8> {
-        if self.case == Case::Memfrob { message.iter().map(|byte| byte ^ 42).collect() } else { message.into() }
+        if self.case == Case::Memfrob {
+            message.iter().map(|byte| byte ^ 42).collect()
+        } else {
+            message.into()
+        }
     }
 }

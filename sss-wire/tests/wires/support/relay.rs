@@ -11,10 +11,19 @@ pub(crate) async fn trickle(port: u16) -> u16 {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let own_port = listener.local_addr().unwrap().port();
     tokio::spawn(async move {
-        let sockets = [listener.accept().await?.0, TcpStream::connect(("127.0.0.1", port)).await?];
-        sockets.iter().try_for_each(|socket| socket.set_nodelay(true))?;
-        let [(from_client, to_client), (from_server, to_server)] = sockets.map(TcpStream::into_split);
-        tokio::try_join!(pass_on(from_client, to_server), pass_on(from_server, to_client))
+        let sockets = [
+            listener.accept().await?.0,
+            TcpStream::connect(("127.0.0.1", port)).await?,
+        ];
+        sockets
+            .iter()
+            .try_for_each(|socket| socket.set_nodelay(true))?;
+        let [(from_client, to_client), (from_server, to_server)] =
+            sockets.map(TcpStream::into_split);
+        tokio::try_join!(
+            pass_on(from_client, to_server),
+            pass_on(from_server, to_client)
+        )
     });
     own_port
 }

@@ -31,7 +31,15 @@ pub(crate) enum Case {
 
 impl Case {
     pub(crate) fn wire(self) -> String {
-        format!("{:?}", if self == Self::Chunked { Self::Sssrmap } else { self }).to_lowercase()
+        format!(
+            "{:?}",
+            if self == Self::Chunked {
+                Self::Sssrmap
+            } else {
+                self
+            }
+        )
+        .to_lowercase()
     }
 }
 
@@ -50,7 +58,10 @@ impl Authority {
         let (key, mut parameters) = (KeyPair::generate().unwrap(), CertificateParams::default());
         parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         parameters.distinguished_name.push(DnType::CommonName, name);
-        Self { pem: parameters.self_signed(&key).unwrap().pem(), issuer: Issuer::new(parameters, key) }
+        Self {
+            pem: parameters.self_signed(&key).unwrap().pem(),
+            issuer: Issuer::new(parameters, key),
+        }
     }
 }
 
@@ -62,7 +73,11 @@ pub(crate) struct Site {
 
 impl Site {
     pub(crate) fn new(case: Case) -> Self {
-        let site = Self { case, authority: Authority::new("cluster"), folder: tempfile::tempdir().unwrap() };
+        let site = Self {
+            case,
+            authority: Authority::new("cluster"),
+            folder: tempfile::tempdir().unwrap(),
+        };
         site.write("sss.key", &format!("{SECRET}\n"));
         site.write("ca.pem", &site.authority.pem);
         site.certify(&site.authority, "127.0.0.1", 4000);
@@ -75,14 +90,24 @@ impl Site {
 
     /// Replaces the host's certificate. Wires that are in use keep the old one.
     pub(crate) fn certify(&self, authority: &Authority, host: &str, last_year: i32) {
-        let (key, mut parameters) = (KeyPair::generate().unwrap(), CertificateParams::new([host.into()]).unwrap());
+        let (key, mut parameters) = (
+            KeyPair::generate().unwrap(),
+            CertificateParams::new([host.into()]).unwrap(),
+        );
         parameters.not_after = rcgen::date_time_ymd(last_year, 12, 31);
-        self.write("host.pem", &parameters.signed_by(&key, &authority.issuer).unwrap().pem());
+        self.write(
+            "host.pem",
+            &parameters.signed_by(&key, &authority.issuer).unwrap().pem(),
+        );
         self.write("host.key", &key.serialize_pem());
     }
 
     pub(crate) fn config(&self, locations: &[Location]) -> Config {
-        let dialect = if self.case == Case::Chunked { "chunked" } else { "standard" };
+        let dialect = if self.case == Case::Chunked {
+            "chunked"
+        } else {
+            "standard"
+        };
         let locations: String = locations.iter().map(Location::to_xml).collect();
         let text = format!(
             "<locations>{locations}
@@ -106,8 +131,13 @@ impl Site {
     /// Serves `components` on a new port, with the credentials that the site has now.
     pub(crate) fn serve(&self, components: &[&str], handler: impl Handler) -> (Server, Location) {
         let wire = self.case.wire();
-        let listener =
-            Listener::bind(&self.wires(&[]).pinned(), &wire, ([127, 0, 0, 1], 0).into(), components).unwrap();
+        let listener = Listener::bind(
+            &self.wires(&[]).pinned(),
+            &wire,
+            ([127, 0, 0, 1], 0).into(),
+            components,
+        )
+        .unwrap();
         let location = location(components[0], &wire, listener.address().port());
         (Server::start([listener], handler), location)
     }
@@ -117,18 +147,30 @@ impl Site {
     }
 
     /// The settings of a TLS client that does not go through the product.
-    pub(crate) fn tls_client(&self, version: &'static SupportedProtocolVersion, certified: bool) -> Arc<ClientConfig> {
-        let certificate = |name| CertificateDer::from_pem_file(self.folder.path().join(name)).unwrap();
+    pub(crate) fn tls_client(
+        &self,
+        version: &'static SupportedProtocolVersion,
+        certified: bool,
+    ) -> Arc<ClientConfig> {
+        let certificate =
+            |name| CertificateDer::from_pem_file(self.folder.path().join(name)).unwrap();
         let mut roots = RootCertStore::empty();
         roots.add(certificate("ca.pem")).unwrap();
         #[allow(deprecated, reason = "the provider that the product uses")]
-        let config = ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
-        let config = config.with_protocol_versions(&[version]).unwrap().with_root_certificates(roots);
+        let config =
+            ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+        let config = config
+            .with_protocol_versions(&[version])
+            .unwrap()
+            .with_root_certificates(roots);
         if !certified {
             return config.with_no_client_auth().into();
         }
         let key = PrivateKeyDer::from_pem_file(self.folder.path().join("host.key")).unwrap();
-        config.with_client_auth_cert(vec![certificate("host.pem")], key).unwrap().into()
+        config
+            .with_client_auth_cert(vec![certificate("host.pem")], key)
+            .unwrap()
+            .into()
     }
 }
 
@@ -142,8 +184,14 @@ pub(crate) struct Echo {
 impl Echo {
     pub(crate) fn start(case: Case) -> Self {
         let site = Site::new(case);
-        let (server, location) = site.serve(&["echo"], |request: Request| async move { request.body().clone() });
-        Self { site, location, _server: server }
+        let (server, location) = site.serve(&["echo"], |request: Request| async move {
+            request.body().clone()
+        });
+        Self {
+            site,
+            location,
+            _server: server,
+        }
     }
 
     pub(crate) async fn connect(&self) -> Connection {
