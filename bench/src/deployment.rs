@@ -51,6 +51,8 @@ pub(crate) fn build_daemons() -> Result<()> {
         "sss-service-directory",
         "--bin",
         "sss-event-manager",
+        "--bin",
+        "sss-ctl",
     ]);
     cargo.args(has_etcd().then_some("--features=etcd"));
     // Build scripts watch these, and would run again with the values that cargo set for this program.
@@ -80,6 +82,11 @@ impl Deployment {
 
     /// Starts both daemons on one wire.
     pub(crate) fn sss(wire: &str, synced: bool) -> Result<Self> {
+        Self::sss_with(wire, synced, &[])
+    }
+
+    /// The same, with `options` for the event manager.
+    pub(crate) fn sss_with(wire: &str, synced: bool, options: &[&str]) -> Result<Self> {
         let mut deployment = Self::empty()?;
         let daemons: Vec<_> = [SERVICE_DIRECTORY, EVENT_MANAGER]
             .into_iter()
@@ -87,12 +94,9 @@ impl Deployment {
             .collect();
         deployment.configure(&daemons, wire)?;
         for (name, port) in daemons {
-            deployment.start_daemon(
-                name,
-                port,
-                wire,
-                (!synced).then_some("--durability=memory".into()),
-            )?;
+            let own = options.iter().copied().filter(|_| name == EVENT_MANAGER);
+            let durability = (!synced).then_some("--durability=memory");
+            deployment.start_daemon(name, port, wire, own.chain(durability).map(String::from))?;
         }
         Ok(deployment)
     }
@@ -182,7 +186,7 @@ impl Deployment {
         name: &str,
         port: u16,
         wire: &str,
-        option: Option<String>,
+        options: impl IntoIterator<Item = String>,
     ) -> Result<()> {
         let (mut command, folder) = (
             Command::new(std::env::current_exe()?.with_file_name(format!("sss-{name}"))),
@@ -195,14 +199,29 @@ impl Deployment {
             .env("SSS_STATE_DIR", folder.join(name));
         command
             .arg(format!("--listen={wire}://127.0.0.1:{port}"))
-            .args(option);
+            .args(options);
         command.args((wire == "basic").then_some("--allow-unauthenticated=write"));
         self.servers.push(Server::start(command, port)?);
         Ok(())
     }
 
     pub(crate) fn config(&self) -> Result<Config> {
-        Ok(Config::load(self.folder.path().join("sss.conf"))?)
+        Ok(Config::load(self.config_path())?)
+    }
+
+    pub(crate) fn config_path(&self) -> PathBuf {
+        self.folder.path().join("sss.conf")
+    }
+
+    pub(crate) fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
+    /// An `sss-ctl` that talks to these daemons.
+    pub(crate) fn ctl(&self) -> Result<Command> {
+        let mut command = Command::new(std::env::current_exe()?.with_file_name("sss-ctl"));
+        command.env("SSS_CONF", self.config_path());
+        Ok(command)
     }
 
     pub(crate) fn port(&self, role: Role) -> u16 {

@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use memchr::{memchr, memchr_iter};
+use sss_wire::{Client, EventFilter, Location, Since, Subscription, SubscriptionFilter};
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::Notify;
 use tokio::task::{JoinSet, spawn_local};
 
 use crate::deployment::{Deployment, Role};
-use crate::peers::{MARK, Subscribing, System};
+use crate::peers::{MARK, SOURCE, Subscribing, System};
 use crate::talk::{Exchange, Reply, Talk};
 
 /// One deployment under load.
@@ -111,6 +112,16 @@ impl<'a> Load<'a> {
 
     /// Publishes for `duration`, waits for every delivery, and returns the events published a second.
     pub(crate) async fn publish(&self, plan: Publishing, duration: Duration) -> Result<f64> {
+        self.publish_after(0, plan, duration).await
+    }
+
+    /// The same, but the clock starts only once `warm_up` events have been published.
+    pub(crate) async fn publish_after(
+        &self,
+        warm_up: usize,
+        plan: Publishing,
+        duration: Duration,
+    ) -> Result<f64> {
         let nodes: Vec<usize> = (0..plan.nodes)
             .map(|step| scatter(step, plan.nodes))
             .collect();
@@ -129,9 +140,12 @@ impl<'a> Load<'a> {
             .into_iter()
             .map(prepare)
             .collect();
-        let (events, started) = (Cell::new(0), Instant::now());
+        let (events, started) = (Cell::new(0), Cell::new(Instant::now()));
         let run = async |(mut talk, batches): (Talk, Vec<Exchange>)| {
-            while started.elapsed() < duration {
+            while events.get() <= warm_up || started.get().elapsed() < duration {
+                if events.get() == warm_up {
+                    started.set(Instant::now());
+                }
                 let batch = events.replace(events.get() + plan.batch) / plan.batch;
                 self.tally.due.update(|due| due + plan.batch * plan.copies);
                 talk.ask(&batches[batch % batches.len()]).await?;
@@ -141,7 +155,7 @@ impl<'a> Load<'a> {
         };
         all(publishers.into_iter().map(run)).await?;
         self.tally.wait_until_within(0).await;
-        let rate = events.get() as f64 / started.elapsed().as_secs_f64();
+        let rate = (events.get() - warm_up) as f64 / started.get().elapsed().as_secs_f64();
         tokio::time::sleep(Duration::from_millis(20)).await;
         ensure!(
             self.tally.come == self.tally.due,
@@ -157,15 +171,7 @@ impl<'a> Load<'a> {
         &self,
         subscribers: impl IntoIterator<Item = Option<Vec<String>>>,
     ) -> Result<()> {
-        let listener = TcpSocket::new_v4()?;
-        listener.bind(([127, 0, 0, 1], 0).into())?;
-        let port = listener.local_addr()?.port();
-        spawn_local(take_calls(
-            listener.listen(65_535)?,
-            self.system.challenges(),
-            self.tally.clone(),
-        ));
-
+        let port = self.listen(self.tally.clone())?;
         let ((_, mut directory), (_, mut events)) = (
             self.connect(Role::Directory).await?,
             self.connect(Role::Events).await?,
@@ -193,6 +199,42 @@ impl<'a> Load<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Has a new named stream of the daemons get the oldest `events`, and returns how many came a second.
+    pub(crate) async fn replay(&self, events: usize) -> Result<f64> {
+        let tally = Rc::<Tally>::default();
+        tally.due.set(events);
+        let port = self.listen(tally.clone())?;
+        let name = format!("replay-{port}");
+        let client = Client::new(self.deployment.config()?);
+        client
+            .add_locations(&[Location::new(&name, "127.0.0.1", port, "challenge")?])
+            .await?;
+        let subscription = Subscription::new(&name, &EventFilter::all().component(SOURCE))?;
+        let started = Instant::now();
+        client
+            .add_subscriptions(&[subscription.on_stream("all").starting(Since::Start)])
+            .await?;
+        tally.wait_until_within(0).await;
+        let rate = tally.come.get() as f64 / started.elapsed().as_secs_f64();
+        client
+            .delete_subscriptions(&[SubscriptionFilter::all().notify(name)])
+            .await?;
+        Ok(rate)
+    }
+
+    /// Takes deliveries on a new port.
+    fn listen(&self, tally: Rc<Tally>) -> Result<u16> {
+        let listener = TcpSocket::new_v4()?;
+        listener.bind(([127, 0, 0, 1], 0).into())?;
+        let port = listener.local_addr()?.port();
+        spawn_local(take_calls(
+            listener.listen(65_535)?,
+            self.system.challenges(),
+            tally,
+        ));
+        Ok(port)
     }
 
     pub(crate) async fn connect_many(

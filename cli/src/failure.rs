@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use sss_wire::Error;
+use sss_wire::{Error, Refusal};
 
 use crate::output::{note, printable};
 
@@ -26,6 +26,13 @@ pub(crate) enum Failure {
     /// The program under `run` has ended with this status, and has said why itself.
     #[error("the program ended with status {0}")]
     Program(u8),
+}
+
+impl Failure {
+    /// For an argument that was refused before anything was sent.
+    pub(crate) fn usage(refusal: Refusal) -> Self {
+        Self::Usage(refusal.message().into())
+    }
 }
 
 /// Whether `error` means that no answer came, and not that the answer was no.

@@ -1,66 +1,93 @@
-//! How the filters on a command line are read: as globs where they look like globs.
+//! How the filters on a command line are read: as globs and host lists, where they look like those.
 
 use anyhow::Result;
 use clap::Args;
-use sss_schemas::pattern::has_host_range;
-use sss_schemas::{Field, Filter, Syntax};
+use sss_schemas::pattern::{Combination, Subject, alternatives, combinations};
+use sss_schemas::{Field, Filter, Refusal, Syntax};
 
 use crate::failure::Failure;
 
-/// A filter's value, if one was given, and the way to set it.
-pub(crate) type Term<'a, F> = (&'a Option<String>, fn(Filter<F>, String) -> Filter<F>);
+/// A filter's value if one was given, the way to set it, and what it is compared with.
+pub(crate) type Term<'a, F> = (
+    &'a Option<String>,
+    fn(Filter<F>, String) -> Filter<F>,
+    Subject,
+);
 
 #[derive(Debug, Args)]
 pub(crate) struct Matching {
-    /// Take filters as plain text. Otherwise they may hold *, ? and host ranges such as node[001-128,200]
+    /// Take filters as plain text. Otherwise they may hold * and ?, or be host lists such as node[001-128],login1
     #[arg(long)]
     literal: bool,
 }
 
 /// What some filters select.
 pub(crate) struct Selection<F> {
-    pub(crate) filter: Filter<F>,
+    /// An item is selected if it passes any of these.
+    pub(crate) filters: Vec<Filter<F>>,
     is_everything: bool,
 }
 
 impl Matching {
-    pub(crate) fn select<F: Field>(&self, terms: &[Term<'_, F>]) -> Selection<F> {
-        let values: Vec<&str> = terms
+    pub(crate) fn select<F: Field>(&self, terms: &[Term<'_, F>]) -> Result<Selection<F>, Failure> {
+        let given: Vec<_> = terms
             .iter()
-            .filter_map(|(value, _)| value.as_deref())
+            .filter_map(|(value, set, subject)| Some((value.as_deref()?, set, *subject)))
             .collect();
-        let start = match self.syntax(&values) {
-            Syntax::Glob => Filter::all().glob(),
-            Syntax::Exact => Filter::all().exact(),
-            _ => Filter::all(),
-        };
-        let given = terms
+        let values: Vec<_> = given
             .iter()
-            .filter_map(|(value, set)| Some((value.as_ref()?, set)));
-        Selection {
-            filter: given.fold(start, |filter, (value, set)| set(filter, value.clone())),
-            is_everything: values
+            .map(|(value, _, subject)| (*value, *subject))
+            .collect();
+        let readings = self.read(&values).map_err(|refusal| {
+            Failure::Usage(format!(
+                "{}; for plain text, add --literal",
+                refusal.message()
+            ))
+        })?;
+        let is_everything = !self.literal
+            && readings
                 .iter()
-                .all(|value| !self.literal && is_only_wildcards(value)),
-        }
+                .any(|one| one.values.iter().all(|value| is_only_wildcards(value)));
+        let filter = |Combination { values, syntax }| {
+            let mut filter = match syntax {
+                Syntax::Glob => Filter::all().glob(),
+                Syntax::Exact => Filter::all().exact(),
+                _ => Filter::all(),
+            };
+            for (value, (_, set, _)) in values.into_iter().zip(&given) {
+                filter = set(filter, value);
+            }
+            filter
+        };
+        Ok(Selection {
+            filters: readings.into_iter().map(filter).collect(),
+            is_everything: is_everything || given.is_empty(),
+        })
     }
 
-    /// The plain syntax wherever it will do: the syntax is part of what tells one subscription from another.
-    fn syntax(&self, values: &[&str]) -> Syntax {
-        let is_star = |value: &&str| matches!(*value, "*" | "**");
-        let needs_glob =
-            |value: &&str| !is_star(value) && (value.contains(['*', '?']) || has_host_range(value));
-        match self.literal {
-            true if values.iter().any(is_star) => Syntax::Exact,
-            false if values.iter().any(needs_glob) => Syntax::Glob,
-            _ => Syntax::Plain,
+    fn read(&self, values: &[(&str, Subject)]) -> Result<Vec<Combination>, Refusal> {
+        if !self.literal {
+            let fields = values
+                .iter()
+                .map(|(value, subject)| alternatives(value, *subject));
+            return combinations(&fields.collect::<Result<Vec<_>, _>>()?);
         }
+        // The plain syntax wherever it will do, since it is part of what tells subscriptions apart.
+        let has_star = values.iter().any(|(value, _)| matches!(*value, "*" | "**"));
+        Ok(vec![Combination {
+            values: values.iter().map(|(value, _)| value.to_string()).collect(),
+            syntax: if has_star {
+                Syntax::Exact
+            } else {
+                Syntax::Plain
+            },
+        }])
     }
 }
 
 impl<F: Field> Selection<F> {
-    /// The filter for a delete, which may take everything only if `all` says so.
-    pub(crate) fn for_delete(self, all: bool) -> Result<Filter<F>> {
+    /// The filters for a delete, which may take everything only if `all` says so.
+    pub(crate) fn for_delete(self, all: bool) -> Result<Vec<Filter<F>>> {
         if self.is_everything && !all {
             let message = format!(
                 "this would delete every {}; narrow it with a filter, or add --all",
@@ -68,7 +95,7 @@ impl<F: Field> Selection<F> {
             );
             return Err(Failure::Usage(message).into());
         }
-        Ok(self.filter)
+        Ok(self.filters)
     }
 }
 

@@ -27,11 +27,11 @@ pub(crate) struct Globals {
     pub(crate) format: Format,
 
     /// How long to wait for each reply
-    #[arg(long, global = true, value_name = "SECONDS", default_value = "30", value_parser = parse_timeout)]
+    #[arg(long, global = true, value_name = "SECONDS", default_value = "30", value_parser = parse_seconds)]
     pub(crate) timeout: Duration,
 }
 
-fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
+pub(crate) fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
     let time = text
         .parse()
         .ok()

@@ -5,8 +5,11 @@ mod failure;
 mod filters;
 mod globals;
 mod output;
+mod process;
 mod session;
 mod setup;
+mod text;
+mod when;
 
 use std::process::ExitCode;
 
@@ -36,11 +39,13 @@ fn main() -> ExitCode {
         Ok(arguments) => arguments,
         Err(error) => return failure::report_usage(&error),
     };
-    sss_daemon::init_logging(LevelFilter::WARN);
-    match sss_daemon::run(command.run(&globals)).flatten() {
+    sss_daemon::log::init(LevelFilter::WARN);
+    let status = match sss_daemon::run(command.run(&globals)).flatten() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => failure::report(&error),
-    }
+    };
+    sss_daemon::log::flush();
+    status
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use sss_wire::internal::Retry;
 use sss_wire::{Client, Config, Error};
 
 use crate::failure::Failure;
@@ -36,6 +37,22 @@ impl Session {
 
     pub(crate) fn config(&self) -> &Config {
         &self.config
+    }
+
+    /// As [`Session::ask`], but a daemon that is down has the whole timeout to come up.
+    pub(crate) async fn ask_patiently<T>(
+        &self,
+        component: &str,
+        call: impl AsyncFn(&Client) -> Result<T, Error>,
+    ) -> Result<T> {
+        let mut retry = Retry::within(self.timeout);
+        let repeat = async |client: &Client| loop {
+            match call(client).await {
+                Err(error) if error.is_transient() => retry.pause_or(error).await?,
+                outcome => return outcome,
+            }
+        };
+        self.ask(component, repeat).await
     }
 
     /// Makes one call to `component`. The client's timeout holds for each try, and this one for them all.

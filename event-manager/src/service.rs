@@ -1,162 +1,49 @@
-//! Answers the event manager's requests.
+//! The event manager as a daemon: its start and stop, and which code answers which request.
 
-use std::collections::hash_map::Entry;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::{HashMap, HashSet};
-use sss_daemon::journal::Journal;
-use sss_daemon::search::{self, Matches};
-use sss_daemon::{Context, Daemon, Micros, Reading, Verb};
-use sss_schemas::message::{Shape, write_list};
+use anyhow::Context as _;
+use sss_daemon::backup::{Attachments, Image};
+use sss_daemon::journal::{Journal, check_folder};
+use sss_daemon::{Context, Daemon, Decoded, Handling, Reading, Verb};
 use sss_schemas::pattern::PatternSet;
-use sss_schemas::request::{AddEvents, EventRequest};
-use sss_schemas::{EVENT_MANAGER, Quoted, RefusalKind, Since, Subscription, SubscriptionField};
-use sss_wire::{Act, Client, Refusal, Reply, Request};
+use sss_schemas::request::{EventRequest, GetEvents};
+use sss_schemas::{EVENT_MANAGER, SubscriptionField};
+use sss_wire::{Act, Refusal, Reply, Request};
 
-use crate::log::Log;
-use crate::producers::ProducerId;
-use crate::record::{Enrolment, Locations, Selector, StreamKey};
-use crate::registry::Listed;
-use crate::state::{Command, State};
-use crate::{Name, Seq, courier, locator, query};
-
-/// How long the directory may take to say where a subscriber is.
-const LOOK_UP_TIME: Duration = Duration::from_secs(5);
-/// After a crash, what was acknowledged within this time is delivered again.
-const BETWEEN_SAVES: Duration = Duration::from_millis(200);
-
-const SAVES_BETWEEN_TALLIES: u32 = 25;
+use crate::core::{Core, UNRECORDED_RESTORE};
+use crate::history::{self, History};
+use crate::locator::Locator;
+use crate::options::Options;
+use crate::planner::{Limits, Planner};
+use crate::readings::readings;
+use crate::requests::{self, Publishing, Subscribing};
+use crate::state::State;
+use crate::stored::{CacheLimits, Log, Seq};
+use crate::tasks::Archivist;
+use crate::{senders, tasks};
 
 /// The event manager.
 #[derive(Debug)]
 pub struct EventManager {
     context: Context,
     journal: Journal<State>,
-    directory: Client,
-    first_of_this_run: Seq,
+    history: Option<Arc<History>>,
+    locator: Locator,
+    subscriber_timeout: Duration,
+    first_of_run: Seq,
 }
 
-impl EventManager {
-    #[inline]
-    fn check_access(&self, command: &EventRequest, request: &Request) -> Result<(), Refusal> {
-        let context = &self.context;
-        match command {
-            EventRequest::AddEvents(add) => context.allow(
-                request,
-                Act::Publish,
-                add.events.iter().map(|event| event.component),
-            ),
-            EventRequest::AddSubscriptions(all) => context.allow(
-                request,
-                Act::Subscribe,
-                all.iter().map(|(one, _)| one.notify()),
-            ),
-            EventRequest::DeleteSubscriptions(_) => context.allow(request, Act::Subscribe, []),
-            _ => Ok(()),
-        }
-    }
-
-    async fn subscribe(
-        &self,
-        subscriptions: Vec<(Subscription, Shape<SubscriptionField>)>,
-    ) -> Result<String, Refusal> {
-        let mut enrolments = by_stream(subscriptions.iter().map(|(subscription, _)| subscription))?;
-        let removals = self.journal.state().registry.presence.removals;
-        let located = self.locate(&enrolments).await?;
-        let mut unstored = located.clone();
-        for (enrolment, _) in &mut enrolments {
-            let subscriber = &enrolment.stream.subscriber;
-            enrolment.locations = unstored.remove(subscriber).unwrap_or_default();
-            self.journal
-                .state()
-                .registry
-                .greet(&enrolment.stream, &enrolment.locations);
-        }
-        // One that is there already needs no write, which would show that this replica still leads.
-        self.context.catch_up().await?;
-        self.journal
-            .submit(Command::Subscribe {
-                enrolments,
-                at: Micros::now(),
-            })
-            .await?;
-
-        // A removal that was announced meanwhile may have been about one who was no subscriber yet.
-        let presence = &mut self.journal.state().registry.presence;
-        if presence.removals != removals {
-            located.keys().for_each(|name| presence.inquire(name, true));
-        }
-        Ok(write_list(
-            subscriptions
-                .iter()
-                .map(|(subscription, shape)| (subscription, *shape)),
-        ))
-    }
-
-    async fn locate(
-        &self,
-        enrolments: &[(Enrolment, Option<Since>)],
-    ) -> Result<HashMap<Name, Locations>, Refusal> {
-        let names: HashSet<&Name> = enrolments
-            .iter()
-            .map(|(enrolment, _)| &enrolment.stream.subscriber)
-            .collect();
-        let names: Vec<Name> = names.into_iter().cloned().collect();
-        let found = locator::locate(&self.directory, &names)
-            .await
-            .map_err(|error| {
-                Refusal::unavailable(format!(
-                    "the directory does not say where {} is: {error}",
-                    Quoted(&names[0])
-                ))
-            })?;
-        if let Some((name, _)) = names
-            .iter()
-            .zip(&found)
-            .find(|(_, locations)| locations.is_empty())
-        {
-            let message = format!(
-                "the subscriber {} has no location; register it with the directory first",
-                Quoted(name)
-            );
-            return Err(Refusal::new(RefusalKind::UnknownSubscriber, message));
-        }
-        Ok(names.into_iter().zip(found).collect())
-    }
-
-    async fn unsubscribe(
-        &self,
-        patterns: PatternSet<SubscriptionField>,
-        request: &Request,
-    ) -> Result<String, Refusal> {
-        let matches = self.select(patterns, |matches| matches).await?;
-        self.context.allow(
-            request,
-            Act::Subscribe,
-            matches.iter().map(|(listed, _)| listed.subscriber()),
-        )?;
-        let removed = self
-            .journal
-            .submit(Command::Unsubscribe(
-                matches.iter().map(|(listed, _)| listed.key()).collect(),
-            ))
-            .await?;
-        Ok(search::list(search::only_removed(matches, &removed)))
-    }
-
-    async fn select<T: Send + 'static>(
-        &self,
-        patterns: PatternSet<SubscriptionField>,
-        finish: impl FnOnce(Matches<Listed>) -> T + Send + 'static,
-    ) -> Result<T, Refusal> {
-        self.context.catch_up().await?;
-        let candidates = |patterns: &_, most| {
-            let state = self.journal.state();
-            state.registry.candidates(patterns, most, state.log.next())
-        };
-        search::select(patterns, candidates, finish).await
-    }
+/// A request to the event manager.
+#[derive(Debug)]
+pub enum Action {
+    Publish(Publishing),
+    GetEvents(GetEvents),
+    Subscribe(Subscribing),
+    GetSubscriptions(PatternSet<SubscriptionField>),
+    DeleteSubscriptions(PatternSet<SubscriptionField>),
 }
 
 impl Daemon for EventManager {
@@ -166,26 +53,36 @@ impl Daemon for EventManager {
         "The SSS event manager, which stores events and delivers them to subscribers";
     const EXTENSIONS: &'static [&'static str] = &[
         "syntax", "body", "seq", "received", "echo", "producer", "batch", "since", "limit", "wait",
-        "stream", "move", "matching", "lag",
+        "stream", "move", "matching", "lag", "until", "latest", "time",
     ];
+    const REGISTERS_ITSELF: bool = true;
+    const OUTGOING_PERCENT: usize = 45;
 
-    async fn open(context: &Context) -> anyhow::Result<Self> {
-        let options = context.options();
-        let log = Log::new(
-            rand::random(),
-            options.cache_events.get(),
-            options.cache_bytes,
-        );
-        let journal = context.open_journal(State::new(log)).await?;
-        let (directory, first_of_this_run) = (
-            context.client().with_timeout(LOOK_UP_TIME),
-            journal.state().log.next(),
-        );
+    type Options = Options;
+    type Command = Action;
+
+    fn check_options(common: &sss_daemon::Options, own: &Options) -> anyhow::Result<()> {
+        own.check(common)
+    }
+
+    async fn open(context: &Context, options: &Options) -> anyhow::Result<Self> {
+        let limits = CacheLimits {
+            latest_growth: room_for_latest(context, options),
+            ..options.cache_limits()
+        };
+        let journal = context.open_journal(new_state(limits)).await?;
+        open_history(context, &journal, options).await?;
+        context.spawn(tasks::catch_up(context.clone(), journal.clone()));
+        context.spawn(tasks::wake_watchers(context.clone(), journal.clone()));
+        let first_of_run = journal.state().log().next();
+        let history = journal.state().history.clone();
         Ok(Self {
             context: context.clone(),
             journal,
-            directory,
-            first_of_this_run,
+            history,
+            locator: Locator::new(context),
+            subscriber_timeout: Duration::from_secs(options.subscriber_timeout.get().into()),
+            first_of_run,
         })
     }
 
@@ -193,192 +90,206 @@ impl Daemon for EventManager {
         let Self {
             context,
             journal,
-            directory,
+            locator,
             ..
         } = self;
-        let State {
-            registry,
-            log,
-            is_live,
-            ..
-        } = &mut *journal.state();
-        (*is_live, registry.unsaved.is_kept) = (true, journal.is_durable());
-        registry.recall_removals(log);
-        registry.begin_delivering();
-        let timeout = Duration::from_secs(context.options().subscriber_timeout.get().into());
-        context.spawn(courier::dispatch(journal.clone(), context.clone()));
-        context.spawn(locator::keep_track(
+        tasks::check_origin(context, journal).await;
+        journal.state().with_planner(Planner::lead);
+        context.spawn(senders::dispatch(context.clone(), journal.clone()));
+        context.spawn(tasks::scan(context.clone(), journal.clone()));
+        context.spawn(tasks::keep_saving(journal.clone()));
+        context.spawn(tasks::recall_removals(context.clone(), journal.clone()));
+        context.spawn(tasks::track_subscribers(
             journal.clone(),
-            directory.clone(),
-            timeout,
+            locator.clone(),
+            self.subscriber_timeout,
         ));
-        context.spawn(save_progress(journal.clone()));
     }
 
-    async fn answer(&self, request: Request, verb: &mut Verb) -> Result<Reply, Refusal> {
+    #[inline]
+    fn decode(request: &Request) -> Result<Option<Decoded<Action>>, Refusal> {
         let now = jiff::Timestamp::now();
-        let command = EventRequest::decode(&request.text()?, now)?;
-        *verb = verb_of(&command);
-        let _memory = request.reserve(command.weight())?;
-        self.check_access(&command, &request)?;
-        // Only the leader knows how deliveries are going.
-        if !matches!(command, EventRequest::GetEvents(_) | EventRequest::Info)
-            && let Some(reply) = self.context.pass_on(&request).await?
-        {
-            return Ok(reply);
-        }
-        // The rarer commands are boxed, since every connection has room for the largest.
-        Ok(match command {
-            EventRequest::AddEvents(AddEvents {
-                events,
-                producer,
-                reply,
-            }) => {
-                let producer = producer.map(|(id, batch)| (ProducerId::of(&id), batch));
-                self.journal
-                    .submit(Command::Publish {
-                        events,
-                        producer,
-                        at: now.into(),
-                    })
-                    .await?;
-                reply.into()
+        let decoded = EventRequest::decode(&request.text()?, now)?;
+        let weight = decoded.weight();
+        let (command, verb) = match decoded {
+            EventRequest::AddEvents(add) => (
+                Action::Publish(Publishing {
+                    add,
+                    at: now.into(),
+                }),
+                Verb::Add,
+            ),
+            EventRequest::GetEvents(get) if get.paging.wait.is_some() => {
+                (Action::GetEvents(get), Verb::Wait)
             }
-            EventRequest::GetEvents(get) => {
-                let read = Box::pin(query::get_events(&self.journal, get, &request));
-                Reply::from(Box::pin(self.context.while_current(read)).await?).repeatable()
-            }
-            EventRequest::AddSubscriptions(wanted) => {
-                Box::pin(self.subscribe(wanted)).await?.into()
-            }
+            EventRequest::GetEvents(get) => (Action::GetEvents(get), Verb::Get),
+            EventRequest::AddSubscriptions(all) => (
+                Action::Subscribe(Subscribing::new(&all)?),
+                Verb::Subscription,
+            ),
             EventRequest::GetSubscriptions(patterns) => {
-                Reply::from(Box::pin(self.select(patterns, search::list)).await?).repeatable()
+                (Action::GetSubscriptions(patterns), Verb::Subscription)
             }
             EventRequest::DeleteSubscriptions(patterns) => {
-                Box::pin(self.unsubscribe(patterns, &request)).await?.into()
+                (Action::DeleteSubscriptions(patterns), Verb::Subscription)
             }
-            EventRequest::Info => Self::info(&self.context).await?,
+            EventRequest::Info => return Ok(None),
+        };
+        let handling = match command {
+            Action::GetEvents(_) => Handling::AnyReplica,
+            // Only the leader knows how deliveries are going.
+            _ => Handling::Leader,
+        };
+        Ok(Some(Decoded {
+            command,
+            verb,
+            weight,
+            handling,
+        }))
+    }
+
+    #[inline]
+    fn authorize(context: &Context, action: &Action, request: &Request) -> Result<(), Refusal> {
+        match action {
+            Action::Publish(publishing) => {
+                context.allow(request, Act::Publish, publishing.components())
+            }
+            Action::Subscribe(subscribing) => {
+                context.allow(request, Act::Subscribe, subscribing.subscribers())
+            }
+            // Each match is checked once it is known.
+            Action::DeleteSubscriptions(_) => context.allow(request, Act::Subscribe, []),
+            Action::GetEvents(_) | Action::GetSubscriptions(_) => Ok(()),
+        }
+    }
+
+    async fn execute(&self, action: Action, request: &Request) -> Result<Reply, Refusal> {
+        let Self {
+            context,
+            journal,
+            locator,
+            ..
+        } = self;
+        // The rarer commands are boxed, since every connection has room for the largest.
+        Ok(match action {
+            Action::Publish(publishing) => {
+                let history = self.history.as_deref();
+                publishing.run(journal, history, request).await?.into()
+            }
+            Action::GetEvents(get) => {
+                let page = requests::get_events(context, journal, get, request);
+                Reply::from(Box::pin(page).await?).repeatable()
+            }
+            Action::Subscribe(subscribing) => Box::pin(subscribing.run(context, journal, locator))
+                .await?
+                .into(),
+            Action::GetSubscriptions(patterns) => {
+                let listing = requests::get_subscriptions(context, journal, patterns);
+                Reply::from(Box::pin(listing).await?).repeatable()
+            }
+            Action::DeleteSubscriptions(patterns) => {
+                let removed = requests::delete_subscriptions(context, journal, patterns, request);
+                Box::pin(removed).await?.into()
+            }
         })
+    }
+
+    async fn image(&self) -> Result<Image, Refusal> {
+        self.journal.image().await
+    }
+
+    fn complete_backup(folder: &Path, attachments: Attachments<'_>) -> anyhow::Result<String> {
+        let (archived, missing) = history::write_attachments(folder, attachments)?;
+        // With so small a cache, reading it all back takes little memory.
+        let mut state = new_state(CacheLimits::of(1, usize::MAX));
+        check_folder(folder, Self::NAME, &mut state)?;
+        let subscriptions = state.core().stored.tables().subscription_count();
+        let last = state.log().next() - 1;
+        let mut contents = format!(
+            "subscriptions: {subscriptions}; last event: {last}; in the history: {archived}"
+        );
+        if missing > 0 {
+            contents += &format!("; unreadable, and left out: {missing}");
+        }
+        Ok(contents)
     }
 
     /// A subscriber's static locations may have changed.
     async fn reconfigure(&self) {
-        let (config, registry) = (
-            self.directory.wires().config(),
-            &mut self.journal.state().registry,
-        );
-        config
-            .locations()
-            .iter()
-            .for_each(|location| registry.look_up_again(location.component()));
+        let config = self.context.client().wires().config();
+        self.journal.state().with_planner(|planner, stored| {
+            for location in config.locations() {
+                planner.check_on(stored, location.component());
+            }
+        });
     }
 
     fn readings(&self) -> Vec<Reading> {
-        let State { log, registry, .. } = &*self.journal.state();
-        let mut readings = vec![
-            Reading::new(
-                "sss_events_published_total",
-                "Events that were stored.",
-                log.next() - self.first_of_this_run,
-            ),
-            Reading::new(
-                "sss_cache_events",
-                "Events in the cache.",
-                log.next() - log.first(),
-            ),
-            Reading::new("sss_cache_bytes", "Bytes in the cache.", log.bytes() as u64),
-        ];
-        readings.extend(registry.readings(log));
-        readings
+        readings(&self.journal.state(), self.first_of_run)
     }
 
     fn fault(&self) -> Option<String> {
-        self.journal.fault()
+        let may_be_restored = self.journal.state().core().may_be_restored;
+        self.journal
+            .fault()
+            .or_else(|| may_be_restored.then(|| UNRECORDED_RESTORE.to_owned()))
+            .or_else(|| self.history.as_ref()?.fault.lock().clone())
     }
 
     async fn close(&self) {
-        if self.context.leads()
-            && let Err(refusal) = self
-                .journal
-                .submit(Command::SaveProgress {
-                    with_all_tallies: true,
-                })
-                .await
-        {
-            tracing::warn!(
-                "the latest deliveries will be repeated after the next start: {refusal}"
-            );
+        if self.context.leads() {
+            if let Err(refusal) = tasks::save_everything(&self.journal).await {
+                tracing::warn!(
+                    "the latest deliveries will be repeated after the next start: {refusal}"
+                );
+            }
+            tasks::renew_origin(&self.journal).await;
         }
         self.journal.close().await;
     }
 }
 
-fn verb_of(command: &EventRequest) -> Verb {
-    match command {
-        EventRequest::AddEvents(_) => Verb::Add,
-        EventRequest::GetEvents(get) if get.paging.wait.is_some() => Verb::Wait,
-        EventRequest::GetEvents(_) => Verb::Get,
-        EventRequest::Info => Verb::Other,
-        _ => Verb::Subscription,
-    }
+fn new_state(limits: CacheLimits) -> State {
+    let log = Log::new(rand::random(), limits);
+    let planner = Planner::new(Limits::default(), rand::random());
+    State::new(Core::new(log, planner))
 }
 
-/// Gathers the subscriptions of one request by stream. A `since` on one of them counts for its whole stream.
-fn by_stream<'a>(
-    subscriptions: impl Iterator<Item = &'a Subscription>,
-) -> Result<Vec<(Enrolment, Option<Since>)>, Refusal> {
-    let (mut enrolments, mut places, mut weight) = (Vec::new(), HashMap::default(), 0);
-    for subscription in subscriptions {
-        let place = match places.entry((subscription.notify(), subscription.stream())) {
-            Entry::Occupied(place) => *place.get(),
-            Entry::Vacant(place) => {
-                let stream = StreamKey {
-                    subscriber: subscription.notify().into(),
-                    name: subscription.stream().map(Into::into),
-                };
-                enrolments.push((
-                    Enrolment {
-                        stream,
-                        locations: Locations::default(),
-                        selectors: Vec::new(),
-                        start: None,
-                        moves: false,
-                    },
-                    None,
-                ));
-                *place.insert(enrolments.len() - 1)
-            }
-        };
-        let (enrolment, since) = &mut enrolments[place];
-        if subscription
-            .since()
-            .is_some_and(|own| *since.get_or_insert(own) != own)
-        {
-            let stream = Quoted(subscription.stream().unwrap_or_default());
-            return Err(Refusal::invalid(format!(
-                "the stream {stream} has one position, but is given two values of since"
-            )));
-        }
-        enrolment.moves |= subscription.moves();
-        enrolment
-            .selectors
-            .push(Arc::new(Selector::of(subscription, &mut weight)?));
-    }
-    Ok(enrolments)
-}
-
-async fn save_progress(journal: Journal<State>) {
-    let bell = journal.state().registry.unsaved.bell.clone();
-    for save in (1..=SAVES_BETWEEN_TALLIES).cycle() {
-        bell.notified().await;
-        // If it cannot be written, it is marked as unsaved again, and the journal has logged why.
-        drop(
-            journal
-                .submit(Command::SaveProgress {
-                    with_all_tallies: save == SAVES_BETWEEN_TALLIES,
-                })
-                .await,
+/// A store that has filled its disk is restarted with a smaller cache. If all that leaves the cache
+/// then went to the table of latest events, the snapshot that frees the disk would not fit on it.
+fn room_for_latest(context: &Context, options: &Options) -> usize {
+    /// The store's reserve has room for this much.
+    const MIN_BYTES: usize = 1 << 20;
+    let Some(free) = context.free_disk_bytes() else {
+        return usize::MAX;
+    };
+    let room = usize::try_from(free / 4).map_or(usize::MAX, |room| room.max(MIN_BYTES));
+    if room < options.latest_bytes {
+        tracing::warn!(
+            "the disk is nearly full, so until the next start the latest events grow by at most {room} bytes"
         );
-        tokio::time::sleep(BETWEEN_SAVES).await;
     }
+    room
+}
+
+/// It comes after the journal, whose lock is on the whole folder.
+async fn open_history(
+    context: &Context,
+    journal: &Journal<State>,
+    options: &Options,
+) -> anyhow::Result<()> {
+    let Some(folder) = context.state_folder()? else {
+        return Ok(());
+    };
+    let (journal, retention) = (journal.clone(), options.retention());
+    let open = move || match retention {
+        Some(retention) => Archivist::open(journal, &folder, retention).map(Some),
+        None => history::remove_history(&folder)
+            .with_context(|| format!("cannot remove the history in {}", folder.display()))
+            .map(|()| None),
+    };
+    if let Some(archivist) = tokio::task::spawn_blocking(open).await?? {
+        context.spawn(archivist.run());
+    }
+    Ok(())
 }

@@ -1,7 +1,9 @@
 //! Globs and host ranges: a glob, a line feed, and a text. Matching must agree with expansion and with the index.
 #![no_main]
 
-use sss_schemas::pattern::{Pattern, PatternIndex, expand_hosts};
+use sss_schemas::pattern::{
+    HostList, Pattern, PatternIndex, Subject, alternatives, has_host_range,
+};
 use sss_schemas::{Event, EventField, Syntax};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
@@ -26,7 +28,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     };
 
     let found = matches(text);
-    if let Some(expanded) = expand_hosts(glob, 40) {
+    drop(alternatives(glob, Subject::Text));
+    if let Some(expanded) = expand(glob) {
         assert!(expanded.iter().all(|name| matches(name)));
         assert_eq!(
             found,
@@ -36,6 +39,31 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     index.remove(&pattern, 7);
     assert!(index.is_empty());
 });
+
+/// The globs without ranges that `glob` stands for, if they are few.
+fn expand(glob: &str) -> Option<Vec<String>> {
+    let Some(open) = glob.find('[') else {
+        return Some(vec![glob.into()]);
+    };
+    let close = glob[open..].find(']').map(|length| open + length + 1);
+    let range = close.map(|close| &glob[open..close]);
+    let is_range = |range: &&str| !range[1..].contains('[') && has_host_range(range);
+    let (middles, end) = match range.filter(is_range) {
+        Some(range) => (
+            HostList::parse(range).unwrap().expand(200).ok()?,
+            open + range.len(),
+        ),
+        None => (vec!["[".into()], open + 1),
+    };
+    let endings = expand(&glob[end..]).filter(|endings| endings.len() * middles.len() <= 40)?;
+    let start = &glob[..open];
+    let joined = middles.iter().flat_map(|middle| {
+        endings
+            .iter()
+            .map(move |ending| format!("{start}{middle}{ending}"))
+    });
+    Some(joined.collect())
+}
 
 /// The textbook method, for a glob with no range.
 fn matches_by_table(glob: &str, text: &str) -> bool {

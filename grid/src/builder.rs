@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use sss_wire::Client;
-use sss_wire::internal::route_to_directory;
+use sss_wire::internal::Advertiser;
 
 use crate::core::{Bells, Core};
 use crate::door::Door;
@@ -77,7 +77,8 @@ impl Builder {
         Self { ttl, ..self }
     }
 
-    /// Listens for UDP here. The default is a free port on the interface that leads to the directory.
+    /// Listens for UDP here. The default is a free port at `$SSS_HOST`, or else at the address of
+    /// this machine that the rest of the cluster can reach.
     pub fn bind(self, address: SocketAddr) -> Self {
         Self {
             bind: Some(address),
@@ -112,14 +113,9 @@ impl Builder {
             format!("grid/{}", self.communicator),
             self.station,
         );
-        let interface = match self
-            .bind
-            .map(|bind| bind.ip())
-            .filter(|address| !address.is_unspecified())
-        {
-            Some(address) => address,
-            None => route_to_directory(&config).await?,
-        };
+        let advertiser =
+            Advertiser::new(client.wires(), "udp").bound_to(self.bind.map(|bind| bind.ip()));
+        let interface = client.choose_address(&advertiser).await?;
         let bind = (interface, self.bind.map_or(0, |bind| bind.port())).into();
         let listener = Listener::share(
             &station,

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use sss_wire::internal::has_address;
 use sss_wire::{Lease, LeaseNotice, warn_throttled};
 use tokio::time::{sleep, timeout};
 
@@ -15,6 +16,7 @@ use crate::{Participant, Result};
 /// Strangers' datagrams cause at most one look at the directory in this time.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const TIDYING_TIME: Duration = Duration::from_secs(2);
+const ADDRESS_GONE: &str = "this machine no longer has its address";
 
 /// Runs until the participant is out, and then deregisters it.
 pub(crate) async fn keep(core: Arc<Core>, lease: Lease, pause: Duration) -> Result<()> {
@@ -75,6 +77,11 @@ async fn follow(core: &Core, pause: Duration) {
 async fn refresh(core: &Core) -> Result<()> {
     let known = core.state.lock().links.keys().copied().collect();
     let locations = core.client.get_locations(&[named(&core.component)]).await?;
+    // The machine is on the network again, but elsewhere, and the others know only the old address.
+    if !has_address(core.own.address.ip()) {
+        core.update(|state| state.go_out(ADDRESS_GONE));
+        return Ok(());
+    }
     let listed = locations
         .iter()
         .filter_map(Participant::from_location)

@@ -1,11 +1,17 @@
 groups:
   - name: sss
     rules:
+      - alert: SssDown
+        # A daemon is known by its job, or under any other job by what it has reported before.
+        expr: up{job="sss"} == 0 or (up == 0 and on (job, instance) last_over_time(sss_build_info[7d]))
+        for: 1m
+        annotations:
+          summary: "{{ $labels.instance }} does not answer. The last line of its log says why."
       - alert: SssRefusesChanges
         expr: sss_ready == 0
         for: 1m
         annotations:
-          summary: "{{ $labels.instance }} cannot store changes. Its /readyz says why."
+          summary: "{{ $labels.instance }} is not ready. Its /readyz says why."
       - alert: SssLosesEvents
         expr: sss_streams_overrun > 0 or increase(sss_events_lost_total[10m]) > 0 or increase(sss_outbox_lost_events_total[10m]) > 0
         annotations:
@@ -22,3 +28,7 @@ groups:
         expr: sss_certificate_expiry_timestamp_seconds - time() < 30 * 86400
         annotations:
           summary: The certificate of {{ $labels.instance }} expires within 30 days.
+      - alert: SssEtcdCertificateExpires
+        expr: sss_etcd_certificate_expiry_timestamp_seconds - time() < 30 * 86400
+        annotations:
+          summary: The certificate that {{ $labels.instance }} shows to etcd expires within 30 days. A new one takes a restart.

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use sss_wire::internal::Credentials;
+use sss_wire::internal::{Credentials, Resolver};
 use sss_wire::{Client, Config};
 
 use crate::{Error, ErrorKind, Result};
@@ -15,15 +15,21 @@ use crate::{Error, ErrorKind, Result};
 pub struct Session {
     client: Arc<OnceLock<Client>>,
     credentials: Arc<OnceLock<Arc<Credentials>>>,
+    resolver: Resolver,
 }
 
 impl Session {
     /// A session on the configuration and the wires of `client`.
     pub fn new(client: Client) -> Self {
         Self {
+            resolver: client.wires().resolver().clone(),
             client: Arc::new(client.into()),
             credentials: Arc::default(),
         }
+    }
+
+    pub(crate) fn resolver(&self) -> &Resolver {
+        &self.resolver
     }
 
     pub(crate) fn client(&self) -> Result<&Client> {

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
@@ -51,7 +52,7 @@ impl FromStr for Cursor {
             })
         };
         parse().ok_or_else(|| {
-            let advice = "since takes start, now, or a cursor from an earlier reply";
+            let advice = "since and until take start, now, an RFC 3339 time, or a cursor from an earlier reply";
             Refusal::new(
                 RefusalKind::BadCursor,
                 format!("{} is not a cursor; {advice}", Quoted(text)),
@@ -64,12 +65,14 @@ impl FromStr for Cursor {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Since {
-    /// At the oldest event in the cache.
+    /// At the oldest event that is kept, in the cache or in the history on disk.
     Start,
     /// At the next event to be published.
     Now,
     /// Where an earlier reply or delivery ended.
     Cursor(Cursor),
+    /// At the first event that the event manager received at this time or later.
+    Time(SystemTime),
 }
 
 impl fmt::Display for Since {
@@ -78,6 +81,10 @@ impl fmt::Display for Since {
             Self::Start => f.write_str("start"),
             Self::Now => f.write_str("now"),
             Self::Cursor(cursor) => cursor.fmt(f),
+            Self::Time(time) => {
+                let timestamp = jiff::Timestamp::try_from(*time.max(&UNIX_EPOCH));
+                timestamp.unwrap_or(jiff::Timestamp::MAX).fmt(f)
+            }
         }
     }
 }
@@ -89,9 +96,16 @@ impl FromStr for Since {
         match text {
             "start" => Ok(Self::Start),
             "now" => Ok(Self::Now),
-            _ => text.parse().map(Self::Cursor),
+            _ => text
+                .parse()
+                .map(Self::Cursor)
+                .or_else(|no_cursor| parse_time(text).map(Self::Time).ok_or(no_cursor)),
         }
     }
+}
+
+fn parse_time(text: &str) -> Option<SystemTime> {
+    text.parse::<jiff::Timestamp>().ok()?.try_into().ok()
 }
 
 /// Names one run of a stream through the log. It grows when the stream is made (even) or moved (odd).

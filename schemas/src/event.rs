@@ -61,6 +61,10 @@ impl Event {
     pub const LOCATION_REMOVED: &str = "location-removed";
     /// The same for a location whose lease ran out.
     pub const LOCATION_EXPIRED: &str = "location-expired";
+    /// The same for a location that has gone down, or is down for another reason than before.
+    pub const LOCATION_DOWN: &str = "location-down";
+    /// The same for a location that is no longer down.
+    pub const LOCATION_UP: &str = "location-up";
 
     /// An event from `component`, of the kind `msg`, about `data`.
     pub fn new(component: impl AsRef<str>, msg: impl AsRef<str>, data: impl AsRef<str>) -> Self {
@@ -126,7 +130,7 @@ impl Event {
         self.seq
     }
 
-    /// When the event manager took it (RFC 3339), if it was read from the cache.
+    /// When the event manager took it (RFC 3339), if it was read with `get-event`.
     pub fn received(&self) -> Option<&str> {
         self.received.as_deref()
     }

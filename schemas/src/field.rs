@@ -18,6 +18,8 @@ pub trait Field: Copy + Eq + Debug + Send + Sync + 'static {
     const ALL: &'static [Self];
     /// The fields of the SSS specification. The others are extensions.
     const BASE: &'static [Self];
+    /// A field that hides an item from the `get-` patterns which do not name it.
+    const HIDING: Option<Self> = None;
 
     /// The canonical name.
     fn name(self) -> &'static str;
@@ -67,7 +69,7 @@ macro_rules! fields {
     (
         $(#[$doc:meta])* $kind:ident, $element:literal in $list:literal;
         base { $($(#[$base_doc:meta])* $base:ident = $base_name:literal $(| $alias:literal)?,)+ }
-        extensions { $($(#[$more_doc:meta])* $more:ident = $more_name:literal,)+ }
+        extensions { $($(#[$more_doc:meta])* $more:ident = $more_name:literal,)* }
         $($methods:tt)*
     ) => {
         $(#[$doc])*
@@ -75,7 +77,7 @@ macro_rules! fields {
         #[non_exhaustive]
         pub enum $kind {
             $($(#[$base_doc])* $base,)+
-            $($(#[$more_doc])* $more,)+
+            $($(#[$more_doc])* $more,)*
         }
 
         const _: () = assert!(<$kind as $crate::Field>::ALL.len() <= $crate::field::MOST_FIELDS);
@@ -83,14 +85,14 @@ macro_rules! fields {
         impl $crate::Field for $kind {
             const ELEMENT: &'static str = $element;
             const LIST: &'static str = $list;
-            const ALL: &'static [Self] = &[$(Self::$base,)+ $(Self::$more,)+];
+            const ALL: &'static [Self] = &[$(Self::$base,)+ $(Self::$more,)*];
             const BASE: &'static [Self] = &[$(Self::$base,)+];
 
             #[inline]
             fn name(self) -> &'static str {
                 match self {
                     $(Self::$base => $base_name,)+
-                    $(Self::$more => $more_name,)+
+                    $(Self::$more => $more_name,)*
                 }
             }
 
@@ -98,7 +100,7 @@ macro_rules! fields {
             fn from_name(name: &str) -> Option<Self> {
                 match name {
                     $($base_name $(| $alias)? => Some(Self::$base),)+
-                    $($more_name => Some(Self::$more),)+
+                    $($more_name => Some(Self::$more),)*
                     _ => None,
                 }
             }

@@ -22,6 +22,7 @@ pub type SubscriptionFilter = Filter<SubscriptionField>;
 pub struct Filter<F> {
     values: Vec<(F, String)>,
     syntax: Syntax,
+    includes_hidden: bool,
 }
 
 impl<F: Field> Filter<F> {
@@ -30,6 +31,7 @@ impl<F: Field> Filter<F> {
         Self {
             values: Vec::new(),
             syntax: Syntax::Plain,
+            includes_hidden: false,
         }
     }
 
@@ -75,6 +77,7 @@ impl<F: Field> Filter<F> {
         let fields = F::ALL
             .iter()
             .filter(|field| !field.is_instruction())
+            .filter(|field| F::HIDING != Some(**field) || self.includes_hidden)
             .map(|f| (f.name(), self.value(*f)));
         out.extend(["<", F::ELEMENT]);
         if self.syntax == Syntax::Exact && self.values.iter().any(|(_, value)| is_wildcard(value)) {
@@ -95,6 +98,16 @@ impl<F: Field> Filter<F> {
         }
         out.push_str("/>");
         Ok(())
+    }
+}
+
+impl Filter<LocationField> {
+    /// Selects locations that are down too, each with its reason. A delete takes those in any case.
+    pub fn including_down(self) -> Self {
+        Self {
+            includes_hidden: true,
+            ..self
+        }
     }
 }
 

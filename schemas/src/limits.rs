@@ -21,6 +21,18 @@ pub const GLOB_FLOATING_CHARS: usize = 256;
 pub const PATTERN_BYTES: usize = 128 * MIB;
 /// Registered locations in the directory.
 pub const LOCATIONS: usize = 1_000_000;
+/// Bytes in the values of all registered locations.
+pub const LOCATION_BYTES: usize = 256 * MIB;
+/// Maintenance marks in the directory.
+pub const MARKS: usize = 10_000;
+/// Bytes in the values of all maintenance marks.
+pub const MARK_BYTES: usize = 4 * MIB;
+/// Bytes in the reason of a maintenance mark.
+pub const REASON_BYTES: usize = 256;
+/// Bytes in an owner's token.
+pub const OWNER_BYTES: usize = 256;
+/// Memory for the values of all subscriptions, once they are compiled.
+pub const SUBSCRIPTION_BYTES: usize = 512 * MIB;
 /// Subscriptions in the event manager.
 pub const SUBSCRIPTIONS: usize = 1_000_000;
 /// Producer ids that the event manager remembers.

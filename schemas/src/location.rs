@@ -37,7 +37,11 @@ fields! {
         Ttl = "ttl",
         /// Opaque text.
         Meta = "meta",
+        /// Why nobody should call it just now.
+        Down = "down",
     }
+
+    const HIDING: Option<Self> = Some(Self::Down);
 
     #[inline]
     fn normalize(self, value: &str) -> Cow<'_, str> {
@@ -59,6 +63,19 @@ pub struct Location {
 }
 
 impl Location {
+    /// All but `down`, which clients of the first release would refuse in the body of an event.
+    #[doc(hidden)]
+    pub const FIELDS_IN_EVENTS: &[LocationField] = &[
+        Component,
+        Host,
+        Port,
+        Protocol,
+        SchemaVersion,
+        Tier,
+        Ttl,
+        Meta,
+    ];
+
     /// A location with the four fields that every one has.
     pub fn new(component: &str, host: &str, port: u16, protocol: &str) -> Result<Self, Refusal> {
         let port = port.to_compact_string();
@@ -104,6 +121,14 @@ impl Location {
             LocationField::Ttl,
             &ttl.as_secs_f64().ceil().min(1e9).to_string(),
         )
+    }
+
+    /// Lists it as down for this reason, or with `None` as up.
+    pub fn with_down(mut self, reason: Option<&str>) -> Result<Self, Refusal> {
+        self.values[Down.index()] = None;
+        reason
+            .into_iter()
+            .try_fold(self, |location, reason| location.with(Down, reason))
     }
 
     fn set(&mut self, field: LocationField, value: &str) -> Result<(), Refusal> {
@@ -171,6 +196,11 @@ impl Location {
         self.value(Meta)
     }
 
+    /// Why it is down, if it is. Only a filter with [`including_down`](crate::Filter::including_down) finds it then.
+    pub fn down(&self) -> Option<&str> {
+        self.value(Down)
+    }
+
     /// `host:port`, with an IPv6 address in brackets.
     pub fn authority(&self) -> String {
         let (host, port) = (self.host(), self.port());
@@ -205,10 +235,10 @@ impl Location {
         self.agrees(other, &[Component, Host, Port, Protocol, SchemaVersion])
     }
 
-    /// Whether the two differ at most in spelling.
+    /// Whether the two differ at most in spelling, and in being down.
     #[doc(hidden)]
     pub fn is_equivalent(&self, other: &Self) -> bool {
-        self.agrees(other, LocationField::ALL)
+        self.agrees(other, Self::FIELDS_IN_EVENTS)
     }
 
     /// The `<location>` element.
@@ -300,6 +330,7 @@ fn check(field: LocationField, value: &str) -> Result<(), Refusal> {
             .map(drop);
         }
         _ if value.trim_ascii().is_empty() => "is empty",
+        Down => return Ok(()),
         _ if is_wildcard(value) => "is a wildcard",
         Host if value.contains(|c: char| c.is_whitespace() || c == '*' || c == '?') => {
             "is not a host name or address"

@@ -3,7 +3,8 @@
 use crate::message::{Message, Unknown, parse_flag, parse_number};
 use crate::xml::{self, Node, Reader};
 use crate::{
-    Cursor, Epoch, Event, Info, Location, Quoted, Refusal, RefusalKind, SubscriptionStatus,
+    Cursor, Epoch, Event, Info, Location, Maintenance, Quoted, Refusal, RefusalKind,
+    SubscriptionStatus,
 };
 
 /// What a subscriber answers to acknowledge a delivery.
@@ -47,10 +48,36 @@ pub fn locations(text: &str) -> Result<Vec<Location>, Refusal> {
     Ok(locations)
 }
 
-/// Reads how many locations were new, from the reply to an `add-location` that asked for it.
-pub fn new_locations(text: &str) -> Result<u64, Refusal> {
-    let [new] = open(text, "locations")?.options(["new"])?;
-    new.map_or(Ok(0), |new| parse_number("new", &new, "a number"))
+/// What the reply to an `add-location` with `count_new` says.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Registered {
+    /// How many of the locations were not registered before.
+    pub new: u64,
+    /// For an owner, why its location is in maintenance.
+    pub maintenance: Option<String>,
+}
+
+/// Reads the reply to an `add-location` with `count_new`.
+pub fn registered(text: &str) -> Result<Registered, Refusal> {
+    let [new, maintenance] = open(text, "locations")?.options(["new", "maintenance"])?;
+    Ok(Registered {
+        new: new.map_or(Ok(0), |new| parse_number("new", &new, "a number"))?,
+        maintenance: maintenance.map(Into::into),
+    })
+}
+
+/// Reads `<maintenances>`.
+pub fn maintenance(text: &str) -> Result<Vec<Maintenance>, Refusal> {
+    let mut marks = Vec::new();
+    open(text, "maintenances")?
+        .rows(|row| Maintenance::from_row(row).map(|mark| marks.push(mark)))?;
+    Ok(marks)
+}
+
+/// Reads how many locations the marks of an `add-maintenance` cover.
+pub fn covered_locations(text: &str) -> Result<u64, Refusal> {
+    let [count] = open(text, "maintenances")?.options(["locations"])?;
+    parse_number("locations", &count.unwrap_or_default(), "a number")
 }
 
 /// Reads `<subscriptions>`.
@@ -59,6 +86,11 @@ pub fn subscriptions(text: &str) -> Result<Vec<SubscriptionStatus>, Refusal> {
     open(text, "subscriptions")?
         .rows(|row| SubscriptionStatus::from_row(row).map(|status| all.push(status)))?;
     Ok(all)
+}
+
+/// Reads `<events>`.
+pub fn listed_events(text: &str) -> Result<Vec<Event>, Refusal> {
+    events(open(text, "events")?)
 }
 
 /// Reads `<info>`.
@@ -81,7 +113,7 @@ pub fn expect(text: &str, root: &str) -> Result<(), Refusal> {
     check_root(xml::root_name(text)?, root)
 }
 
-/// One page of the event cache.
+/// One page of events.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Page {
@@ -89,9 +121,9 @@ pub struct Page {
     pub events: Vec<Event>,
     /// Where the next page starts.
     pub cursor: Cursor,
-    /// Whether more events match already.
+    /// Whether there is more to read. A long search of the history may end a page before it has found any.
     pub more: bool,
-    /// How many events after the requested cursor had left the cache, matching or not.
+    /// The most events that may be missing from it, since they are no longer kept.
     pub lost: u64,
 }
 
@@ -114,6 +146,8 @@ impl Page {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Delivery {
+    /// The component that it is for. An event manager of the first release does not say.
+    pub notify: Option<String>,
     /// The stream's name.
     pub stream: String,
     /// The stream's position once this is acknowledged.
@@ -129,14 +163,16 @@ impl Delivery {
     pub fn decode(bytes: &[u8]) -> Option<Result<Self, Refusal>> {
         let text = str::from_utf8(bytes.starts_with(b"<events ").then_some(bytes)?).ok()?;
         let message = open(text, "events").ok()?;
-        let [Some(stream), Some(cursor), Some(epoch)] =
-            message.options(["stream", "cursor", "epoch"]).ok()?
+        let [Some(stream), Some(cursor), Some(epoch), notify] = message
+            .options(["stream", "cursor", "epoch", "notify"])
+            .ok()?
         else {
             return None;
         };
         let read = || {
             let epoch = Epoch(parse_number("epoch", &epoch, "a number")?);
             Ok(Self {
+                notify: notify.map(Into::into),
                 stream: stream.into_owned(),
                 cursor: cursor.parse()?,
                 epoch,

@@ -9,8 +9,8 @@ use sss_schemas::message::Shape;
 use sss_schemas::{Event, Location, LocationField, Refusal, SERVICE_DIRECTORY, limits};
 
 /// Room for the removal of every location at once.
-const MOST_CHANGES: usize = limits::LOCATIONS;
-const MOST_BYTES: usize = 128 << 20;
+const MAX_CHANGES: usize = limits::LOCATIONS;
+const MAX_BYTES: usize = 128 << 20;
 const BATCH_CHANGES: usize = 4096;
 /// Escaped twice, a value can grow tenfold, and a batch must still fit in a request.
 const BATCH_BYTES: usize = 512 << 10;
@@ -21,6 +21,9 @@ pub(crate) enum Kind {
     Changed,
     Removed,
     Expired,
+    /// These two are from format 2 on.
+    Down,
+    Up,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -55,12 +58,16 @@ pub(crate) struct Outbox {
 }
 
 impl Outbox {
+    pub(crate) fn waiting_bytes(&self) -> usize {
+        self.waiting_bytes
+    }
+
     /// Returns how many of the oldest changes that pushes out.
     pub(crate) fn push(&mut self, change: Change) -> u64 {
         let before = self.overflowed;
         self.waiting_bytes += change.location.size();
         self.waiting.push_back(change);
-        while self.waiting.len() > MOST_CHANGES || self.waiting_bytes > MOST_BYTES {
+        while self.waiting.len() > MAX_CHANGES || self.waiting_bytes > MAX_BYTES {
             self.pop();
             self.overflowed += 1;
             sss_wire::warn_throttled!(
@@ -141,8 +148,11 @@ impl Change {
             Kind::Changed => Event::LOCATION_CHANGED,
             Kind::Removed => Event::LOCATION_REMOVED,
             Kind::Expired => Event::LOCATION_EXPIRED,
+            Kind::Down => Event::LOCATION_DOWN,
+            Kind::Up => Event::LOCATION_UP,
         };
-        let mut body = self.location.to_xml();
+        let mut body = String::with_capacity(160);
+        Shape::of(Location::FIELDS_IN_EVENTS).write(&mut body, &self.location);
         if body.len() > limits::BODY_BYTES {
             // Only several huge fields full of markup get here. These two always fit.
             body.clear();
@@ -174,8 +184,8 @@ mod tests {
     #[test]
     fn an_overflow_is_counted_and_reported_ahead_of_what_is_left() {
         let (mut outbox, change) = (Outbox::default(), change(""));
-        (0..MOST_CHANGES + 3).for_each(|_| _ = outbox.push(change.clone()));
-        assert_eq!(outbox.waiting.len(), MOST_CHANGES);
+        (0..MAX_CHANGES + 3).for_each(|_| _ = outbox.push(change.clone()));
+        assert_eq!(outbox.waiting.len(), MAX_CHANGES);
 
         outbox.seal(
             Label {

@@ -12,7 +12,7 @@ use crate::state::{Command, State};
 
 /// A batch costs a sync in each daemon, so under load changes are left to gather.
 const GATHER: Duration = Duration::from_millis(50);
-const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+const MAX_BACKOFF: Duration = Duration::from_secs(1);
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) async fn relay(journal: Journal<State>, client: Client) {
@@ -47,7 +47,7 @@ pub(crate) async fn relay(journal: Journal<State>, client: Client) {
             None => {}
         }
         while journal.submit(Command::Seal(next)).await.is_err() {
-            sleep(LONGEST_PAUSE).await;
+            sleep(MAX_BACKOFF).await;
         }
     }
 }
@@ -69,8 +69,7 @@ async fn publish(client: &Client, sealed: &Sealed) -> Label {
             };
         }
     };
-    let (mut label, mut backoff, mut reported) =
-        (sealed.label, Backoff::up_to(LONGEST_PAUSE), None);
+    let (mut label, mut backoff, mut reported) = (sealed.label, Backoff::up_to(MAX_BACKOFF), None);
     while let Err(error) = client
         .publish_batch(&format!("{:032x}", label.producer), label.batch, &events)
         .await

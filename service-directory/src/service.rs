@@ -1,20 +1,30 @@
 //! Answers the directory's requests.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use sss_daemon::journal::{Journal, is_outcome_unknown};
+use sss_daemon::backup::{Attachments, Image};
+use sss_daemon::journal::{Format, Journal, PartSize, check_folder, is_outcome_unknown};
 use sss_daemon::search::{self, Matches};
-use sss_daemon::{Context, Daemon, Listed, Micros, Reading, Verb};
+use sss_daemon::{Context, Daemon, Decoded, Handling, Micros, Reading, Verb};
 use sss_schemas::message::write_list;
 use sss_schemas::pattern::PatternSet;
-use sss_schemas::request::{AddLocations, DirectoryRequest};
-use sss_schemas::{Location, LocationField, SERVICE_DIRECTORY};
-use sss_wire::{Act, Refusal, Reply, Request};
+use sss_schemas::request::{AddLocations, AddOptions, DirectoryRequest};
+use sss_schemas::{
+    Location, LocationField, Maintenance, MaintenanceField, Quoted, SERVICE_DIRECTORY, xml,
+};
+use sss_wire::{Act, Refusal, RefusalKind, Reply, Request};
 
 use crate::leases::TICK;
+use crate::listing::Searched;
+use crate::maintenance::review_when_needed;
+
+use crate::options::IgnoredOptions;
+use crate::record::Locations;
 use crate::relay::relay;
-use crate::state::{Command, Draft, State, Tallies};
+use crate::state::{Command, Draft, State, Totals};
+use crate::table::{Hold, Owner};
 
 const DELETE_ROUNDS: usize = 4;
 const EXPIRY_RETRY: Duration = Duration::from_secs(1);
@@ -22,67 +32,221 @@ const EXPIRY_RETRY: Duration = Duration::from_secs(1);
 /// The service directory.
 #[derive(Debug)]
 pub struct ServiceDirectory {
-    context: Context,
-    journal: Journal<State>,
+    pub(crate) context: Context,
+    pub(crate) journal: Journal<State>,
+    pub(crate) listed: Searched,
+    /// Changes to the marks are worked out on another thread, so they take turns.
+    pub(crate) editing_marks: tokio::sync::Mutex<()>,
+}
+
+/// A request to the directory.
+#[derive(Debug)]
+pub enum Action {
+    Get(PatternSet<LocationField>),
+    Add(Addition),
+    Delete(PatternSet<LocationField>),
+    DeleteOwned(PatternSet<LocationField>, Owner),
+    AddMaintenance(Vec<Maintenance>),
+    GetMaintenance(PatternSet<MaintenanceField>),
+    DeleteMaintenance(Vec<(String, String)>),
+}
+
+/// An `add-location`, with its reply already written.
+#[derive(Debug)]
+pub struct Addition {
+    locations: Locations,
+    options: AddOptions,
+    count_new: bool,
+    reply: String,
+}
+
+impl From<AddLocations> for Addition {
+    fn from(add: AddLocations) -> Self {
+        Self {
+            reply: write_list(
+                add.locations
+                    .iter()
+                    .map(|(location, shape)| (location, *shape)),
+            ),
+            locations: add
+                .locations
+                .into_iter()
+                .map(|(location, _)| Arc::new(location))
+                .collect(),
+            options: add.options,
+            count_new: add.count_new,
+        }
+    }
 }
 
 impl ServiceDirectory {
     async fn set_static_locations(&self, leads: bool) {
-        let locations = self
-            .journal
-            .state()
-            .set_fixed(self.context.client().wires().config().locations());
-        if leads
-            && let Err(refusal) = self
-                .journal
-                .submit(Command::Remove {
-                    locations,
-                    at: Micros::now(),
-                })
-                .await
+        let config = self.context.client().wires().config();
+        let locations = self.journal.state().set_configured(config.locations());
+        let at = Micros::now();
+        if leads && let Err(refusal) = self.journal.submit(Command::Remove { locations, at }).await
         {
             tracing::warn!("locations that have become static are listed twice: {refusal}");
         }
     }
 
-    async fn add(
-        &self,
-        AddLocations {
+    async fn add(&self, addition: Addition) -> Result<Reply, Refusal> {
+        let Addition {
             locations,
-            exclusive,
+            options,
             count_new,
-        }: AddLocations,
-    ) -> Result<Reply, Refusal> {
-        let mut reply = write_list(locations.iter().map(|(location, shape)| (location, *shape)));
-        let locations: Vec<_> = locations
-            .into_iter()
-            .map(|(location, _)| Arc::new(location))
-            .collect();
-        let renewed = {
-            let mut state = self.journal.state();
-            if exclusive {
-                state.check_exclusive(&locations, &mut Draft::default())?;
+            mut reply,
+        } = addition;
+        if locations.iter().any(|location| location.down().is_some()) {
+            self.require_current_format("down")?;
+        }
+        let mut attributes = String::new();
+        let new = match (options.owner, &locations[..]) {
+            (Some(owner), [location]) => {
+                let new = Box::pin(self.add_owned(location, owner.into(), options.standby)).await?;
+                if let Some(reason) = self.journal.state().marks.reason_for(location) {
+                    xml::write_attribute(&mut attributes, "maintenance", reason);
+                }
+                new
             }
-            state.renew(locations.iter().map(Arc::as_ref), Instant::now())
-        };
-        let new = if renewed {
-            // A leader that has just been replaced must not say that a location is there, or its lease renewed.
-            self.context.catch_up().await?;
-            0
-        } else {
-            self.journal
-                .submit(Command::Add {
-                    locations,
-                    exclusive,
-                    at: Micros::now(),
-                })
-                .await?
-                .new
+            _ if options.exclusive => Box::pin(self.add_exclusive(locations)).await?,
+            _ => self.add_plain(locations).await?,
         };
         if count_new {
-            reply.insert_str("<locations".len(), &format!(" new=\"{new}\""));
+            xml::write_attribute(&mut attributes, "new", &new.to_string());
         }
+        reply.insert_str("<locations".len(), &attributes);
         Ok(reply.into())
+    }
+
+    /// Refuses an extension that a replica of the first release could not follow.
+    pub(crate) fn require_current_format(&self, extension: &str) -> Result<(), Refusal> {
+        if self.journal.format() == Format::FIRST {
+            return Err(Refusal::invalid(format!(
+                "the directory cannot store \"{extension}\" until all its replicas are upgraded"
+            )));
+        }
+        Ok(())
+    }
+
+    async fn add_owned(
+        &self,
+        location: &Arc<Location>,
+        owner: Owner,
+        is_standby: bool,
+    ) -> Result<usize, Refusal> {
+        self.require_current_format("owner")?;
+        let is_renewal = {
+            let mut state = self.journal.state();
+            state.check_claim(location, &owner, is_standby, &mut Draft::default())?;
+            state.renew([&**location].into_iter(), Some(&owner), Instant::now())
+        };
+        if is_renewal {
+            self.context.catch_up().await?;
+            return Ok(0);
+        }
+        let command = Command::AddOwned {
+            location: location.clone(),
+            owner,
+            is_standby,
+            at: Micros::now(),
+        };
+        Ok(self.journal.submit(command).await?.new)
+    }
+
+    /// Only with its token does a delete free the name.
+    async fn delete_owned(
+        &self,
+        patterns: &PatternSet<LocationField>,
+        owner: Owner,
+        request: &Request,
+    ) -> Result<Reply, Refusal> {
+        self.require_current_format("owner")?;
+        self.context.catch_up().await?;
+        let owned: Locations = self.journal.state().owned_by(&owner).cloned().collect();
+        let with_shape = |location: Arc<Location>| {
+            patterns
+                .first_match(&location)
+                .map(|shape| (location, shape))
+        };
+        let matches: Matches<_> = owned.into_iter().filter_map(with_shape).collect();
+        let locations: Locations = search::map_items(&matches, Arc::clone).collect();
+        self.context.allow(
+            request,
+            Act::Register,
+            locations.iter().map(|location| location.component()),
+        )?;
+        let at = Micros::now();
+        let outcome = self
+            .journal
+            .submit(Command::RemoveOwned {
+                locations,
+                owner,
+                at,
+            })
+            .await?;
+        Ok(search::list(search::only_removed(matches, &outcome.removed)).into())
+    }
+
+    /// Returns how many were new.
+    async fn add_plain(&self, locations: Locations) -> Result<usize, Refusal> {
+        if self.renew(&locations).await {
+            // A leader that has just been replaced must not say that a lease is renewed.
+            self.context.catch_up().await?;
+            return Ok(0);
+        }
+        let at = Micros::now();
+        let parts = self
+            .journal
+            .part_size()
+            .split(locations, |location| location.size());
+        let parts = parts
+            .map(|locations| Command::Add { locations, at })
+            .collect();
+        let outcomes = self.journal.submit_parts(parts).await?;
+        Ok(outcomes.iter().map(|outcome| outcome.new).sum())
+    }
+
+    /// It is never split, since nothing may come between its check and its locations.
+    async fn add_exclusive(&self, locations: Locations) -> Result<usize, Refusal> {
+        let format = self.journal.format();
+        let is_renewal = {
+            let mut state = self.journal.state();
+            state.check_exclusive(&locations, &mut Draft::default())?;
+            // A hold from before the format rose is recorded with its next renewal.
+            let is_recorded = format == Format::FIRST || state.are_held(&locations, Hold::Recorded);
+            state.renew(locations.iter().map(Arc::as_ref), None, Instant::now()) && is_recorded
+        };
+        let mut new = 0;
+        if is_renewal {
+            self.context.catch_up().await?;
+        } else {
+            let command = Command::AddExclusive {
+                locations: locations.clone(),
+                format,
+                at: Micros::now(),
+            };
+            new = self.journal.submit(command).await?.new;
+        }
+        if format == Format::FIRST {
+            self.journal.state().raise_holds(&locations, Hold::Granted);
+        }
+        Ok(new)
+    }
+
+    /// Says whether that was all there is to do.
+    async fn renew(&self, locations: &[Arc<Location>]) -> bool {
+        let mut all = true;
+        for (index, part) in locations.chunks(PartSize::USUAL.items).enumerate() {
+            if index > 0 {
+                tokio::task::yield_now().await;
+            }
+            all &= self
+                .journal
+                .state()
+                .renew(part.iter().map(Arc::as_ref), None, Instant::now());
+        }
+        all
     }
 
     /// A location that changes between its match and its removal is spared, and matched again.
@@ -92,6 +256,7 @@ impl ServiceDirectory {
         request: &Request,
     ) -> Result<Reply, Refusal> {
         self.context.catch_up().await?;
+        let patterns = Arc::new(patterns);
         let mut gone = Vec::new();
         for _ in 0..DELETE_ROUNDS {
             match self
@@ -105,36 +270,41 @@ impl ServiceDirectory {
                 Ok(true) | Err(_) => break,
             }
         }
-        Ok(search::list(gone).into())
+        Ok(search::list_aside(gone).await?.into())
     }
 
     /// Says whether every match was removed.
     async fn delete_matches(
         &self,
-        patterns: PatternSet<LocationField>,
+        patterns: Arc<PatternSet<LocationField>>,
         request: &Request,
         gone: &mut Matches<Arc<Location>>,
     ) -> Result<bool, Refusal> {
-        let candidates =
-            |patterns: &_, most| self.journal.state().candidates(patterns, most, false);
-        let matches = search::select(patterns, candidates, |matches| matches).await?;
-        self.context.allow(
-            request,
-            Act::Register,
-            matches.iter().map(|(location, _)| location.component()),
-        )?;
-        let locations = matches
-            .iter()
-            .map(|(location, _)| location.clone())
-            .collect();
-        let removed = self
+        let registered = Searched {
+            journal: self.journal.clone(),
+            with_static: false,
+        };
+        let matches = search::select(&registered, patterns, |matches| matches).await?;
+        let at = Micros::now();
+        let mut parts = Vec::new();
+        let locations = search::map_items(&matches, Arc::clone);
+        for locations in self
             .journal
-            .submit(Command::Remove {
-                locations,
-                at: Micros::now(),
-            })
-            .await?
-            .removed;
+            .part_size()
+            .split(locations, |location| location.size())
+        {
+            let components = locations.iter().map(|location| location.component());
+            self.context.allow(request, Act::Register, components)?;
+            if !parts.is_empty() {
+                tokio::task::yield_now().await;
+            }
+            parts.push(Command::Remove { locations, at });
+        }
+        let outcomes = self.journal.submit_parts(parts).await?;
+        let removed: Vec<bool> = outcomes
+            .into_iter()
+            .flat_map(|outcome| outcome.removed)
+            .collect();
         gone.extend(search::only_removed(matches, &removed));
         Ok(!removed.contains(&false))
     }
@@ -145,17 +315,36 @@ impl Daemon for ServiceDirectory {
     const PROGRAM: &'static str = "sss-service-directory";
     const ABOUT: &'static str =
         "The SSS service directory, where components register and find each other";
-    const EXTENSIONS: &'static [&'static str] =
-        &["syntax", "ttl", "meta", "exclusive", "count_new"];
+    const EXTENSIONS: &'static [&'static str] = &[
+        "syntax",
+        "ttl",
+        "meta",
+        "exclusive",
+        "count_new",
+        "down",
+        "maintenance",
+        "owner",
+        "standby",
+    ];
+    const REGISTERS_ITSELF: bool = false;
+    const OUTGOING_PERCENT: usize = 0;
 
-    async fn open(context: &Context) -> anyhow::Result<Self> {
+    type Options = IgnoredOptions;
+    type Command = Action;
+
+    async fn open(context: &Context, _: &IgnoredOptions) -> anyhow::Result<Self> {
         let journal = context.open_journal(State::default()).await?;
-        journal.state().tallies = Tallies::default();
+        journal.state().totals = Totals::default();
         journal
             .state()
-            .set_fixed(context.client().wires().config().locations());
+            .set_configured(context.client().wires().config().locations());
         Ok(Self {
             context: context.clone(),
+            listed: Searched {
+                journal: journal.clone(),
+                with_static: true,
+            },
+            editing_marks: tokio::sync::Mutex::default(),
             journal,
         })
     }
@@ -163,47 +352,103 @@ impl Daemon for ServiceDirectory {
     /// A follower's clock for leases has stood still, so every lease has a whole term from now.
     async fn lead(&self) {
         self.set_static_locations(true).await;
+        self.context.spawn(review_when_needed(
+            self.context.clone(),
+            self.journal.clone(),
+        ));
         self.context.spawn(expire_leases(self.journal.clone()));
         self.context
             .spawn(relay(self.journal.clone(), self.context.client().clone()));
     }
 
-    async fn answer(&self, request: Request, verb: &mut Verb) -> Result<Reply, Refusal> {
-        let command = DirectoryRequest::decode(&request.text()?, request.wire())?;
-        let _memory = request.reserve(command.weight())?;
-        match command {
+    fn decode(request: &Request) -> Result<Option<Decoded<Action>>, Refusal> {
+        let decoded = DirectoryRequest::decode(&request.text()?, request.wire())?;
+        let weight = decoded.weight();
+        let (command, verb, handling) = match decoded {
             DirectoryRequest::Get(patterns) => {
-                *verb = Verb::Get;
-                self.context.catch_up().await?;
-                let candidates =
-                    |patterns: &_, most| self.journal.state().candidates(patterns, most, true);
-                Ok(
-                    Reply::from(search::select(patterns, candidates, search::list).await?)
-                        .repeatable(),
-                )
+                (Action::Get(patterns), Verb::Get, Handling::AnyReplica)
             }
-            DirectoryRequest::Add(add) => {
-                *verb = Verb::Add;
-                self.context.allow(
-                    &request,
-                    Act::Register,
-                    add.locations.iter().map(|(one, _)| one.component()),
-                )?;
-                match self.context.pass_on(&request).await? {
-                    Some(reply) => Ok(reply),
-                    None => self.add(add).await,
-                }
-            }
+            DirectoryRequest::Add(add) => (Action::Add(add.into()), Verb::Add, Handling::Leader),
             DirectoryRequest::Delete(patterns) => {
-                *verb = Verb::Delete;
-                self.context.allow(&request, Act::Register, [])?;
-                match self.context.pass_on(&request).await? {
-                    Some(reply) => Ok(reply),
-                    None => Box::pin(self.delete(patterns, &request)).await,
-                }
+                (Action::Delete(patterns), Verb::Delete, Handling::Leader)
             }
-            DirectoryRequest::Info => Self::info(&self.context).await,
+            DirectoryRequest::DeleteOwned(patterns, owner) => (
+                Action::DeleteOwned(patterns, owner.into()),
+                Verb::Delete,
+                Handling::Leader,
+            ),
+            DirectoryRequest::AddMaintenance(marks) => {
+                (Action::AddMaintenance(marks), Verb::Add, Handling::Leader)
+            }
+            DirectoryRequest::GetMaintenance(patterns) => (
+                Action::GetMaintenance(patterns),
+                Verb::Get,
+                Handling::AnyReplica,
+            ),
+            DirectoryRequest::DeleteMaintenance(patterns) => (
+                Action::DeleteMaintenance(patterns),
+                Verb::Delete,
+                Handling::Leader,
+            ),
+            DirectoryRequest::Info => return Ok(None),
+        };
+        Ok(Some(Decoded {
+            command,
+            verb,
+            weight,
+            handling,
+        }))
+    }
+
+    fn authorize(context: &Context, action: &Action, request: &Request) -> Result<(), Refusal> {
+        match action {
+            Action::Get(_) | Action::GetMaintenance(_) => Ok(()),
+            Action::Add(Addition { locations, .. }) => {
+                let components = locations.iter().map(|location| location.component());
+                context.allow(request, Act::Register, components)?;
+                check_wires(context, locations, request)
+            }
+            // Each match or mark is checked once it is known.
+            Action::Delete(_)
+            | Action::DeleteOwned(..)
+            | Action::AddMaintenance(_)
+            | Action::DeleteMaintenance(_) => context.allow(request, Act::Register, []),
         }
+    }
+
+    async fn execute(&self, action: Action, request: &Request) -> Result<Reply, Refusal> {
+        match action {
+            Action::Get(patterns) => {
+                let listing = search::select(&self.listed, patterns, search::list).await?;
+                Ok(Reply::from(listing).repeatable())
+            }
+            Action::Add(addition) => self.add(addition).await,
+            Action::Delete(patterns) => Box::pin(self.delete(patterns, request)).await,
+            Action::DeleteOwned(patterns, owner) => {
+                Box::pin(self.delete_owned(&patterns, owner, request)).await
+            }
+            Action::AddMaintenance(marks) => {
+                Ok(Box::pin(self.add_maintenance(marks, request)).await?.into())
+            }
+            Action::GetMaintenance(patterns) => {
+                Ok(Box::pin(self.get_maintenance(patterns)).await?.into())
+            }
+            Action::DeleteMaintenance(patterns) => {
+                Ok(Box::pin(self.delete_maintenance(patterns, request))
+                    .await?
+                    .into())
+            }
+        }
+    }
+
+    async fn image(&self) -> Result<Image, Refusal> {
+        self.journal.image().await
+    }
+
+    fn complete_backup(folder: &Path, _: Attachments<'_>) -> anyhow::Result<String> {
+        let mut state = State::default();
+        check_folder(folder, Self::NAME, &mut state)?;
+        Ok(format!("locations: {}", state.location_count()))
     }
 
     async fn reconfigure(&self) {
@@ -214,17 +459,6 @@ impl Daemon for ServiceDirectory {
         self.journal.state().readings()
     }
 
-    fn locations(&self) -> Option<Vec<Listed>> {
-        let (listing, leads) = (self.journal.state().listing(), self.context.leads());
-        // Only the leader hears of renewals.
-        Some(
-            listing
-                .into_iter()
-                .map(|(location, left)| (location, left.filter(|_| leads)))
-                .collect(),
-        )
-    }
-
     fn fault(&self) -> Option<String> {
         self.journal.fault()
     }
@@ -232,6 +466,31 @@ impl Daemon for ServiceDirectory {
     async fn close(&self) {
         self.journal.close().await;
     }
+}
+
+/// Whoever connects to a `challenge` location answers a challenge with the cluster's secret. Its
+/// owner could pass on one that a daemon has put to it, and so gain every right.
+fn check_wires(
+    context: &Context,
+    locations: &[Arc<Location>],
+    request: &Request,
+) -> Result<(), Refusal> {
+    if context.is_unrestricted(request) {
+        return Ok(());
+    }
+    let Some(location) = locations
+        .iter()
+        .find(|location| location.protocol() == "challenge")
+    else {
+        return Ok(());
+    };
+    let message = format!(
+        "the certificate {} may not register {} on the challenge wire, which takes all rights; register it on ssl",
+        Quoted(request.peer_name().unwrap_or_default()),
+        Quoted(location.component())
+    );
+    sss_wire::warn_throttled!(peer = %request.peer(), "forbidden: {message}");
+    Err(Refusal::new(RefusalKind::Forbidden, message))
 }
 
 async fn expire_leases(journal: Journal<State>) {

@@ -2,129 +2,182 @@
 
 use std::sync::Arc;
 
-use slab::Slab;
-use sss_daemon::search;
+use sss_daemon::table::{Rows, Table};
+use sss_daemon::{id_type, search};
 use sss_schemas::pattern::{PatternSet, Postings};
 use sss_schemas::{Location, LocationField};
 
-pub(crate) type Id = u32;
+id_type! {
+    pub(crate) struct LocationId;
+}
+
+/// The token of a location's owner. It is shared, since few locations have one and all pay for the field.
+pub(crate) type Owner = Arc<String>;
+
+#[derive(Clone)]
+pub(crate) struct Registration {
+    /// As it was given.
+    pub(crate) location: Arc<Location>,
+    /// While a mark covers it, the same with the mark's reason as its `down`.
+    marked: Option<Arc<Location>>,
+    pub(crate) hold: Hold,
+    pub(crate) owner: Option<Owner>,
+    /// Somebody other than its owner has deleted it. It stays only to keep its name taken.
+    pub(crate) is_deleted: bool,
+}
+
+impl Registration {
+    /// What look-ups see of it.
+    #[inline]
+    pub(crate) fn listed(&self) -> Option<&Arc<Location>> {
+        (!self.is_deleted).then(|| self.marked.as_ref().unwrap_or(&self.location))
+    }
+
+    /// The reason of the mark that covers it.
+    pub(crate) fn maintenance(&self) -> Option<&str> {
+        self.marked.as_ref()?.down()
+    }
+
+    pub(crate) fn set_maintenance(&mut self, reason: Option<&str>) {
+        if self.maintenance() != reason {
+            let marked =
+                reason.map(|reason| Location::clone(&self.location).with_down(Some(reason)));
+            self.marked = marked.and_then(Result::ok).map(Arc::new);
+        }
+    }
+}
+
+/// Whether an exclusive request was granted for a location. That lasts as long as the location.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Hold {
+    Shared,
+    /// Only this replica knows, since the first format of the journal has no record for it.
+    Granted,
+    Recorded,
+}
 
 #[derive(Default)]
-pub(crate) struct Table {
-    locations: Slab<Arc<Location>>,
+pub(crate) struct LocationTable {
+    registrations: Table<LocationId, Registration>,
+    /// The size of all values.
+    bytes: usize,
     by_identity: Postings,
     by_component: Postings,
     by_host: Postings,
 }
 
-impl Table {
+impl LocationTable {
     pub(crate) fn len(&self) -> usize {
-        self.locations.len()
+        self.registrations.len()
     }
 
-    pub(crate) fn get(&self, id: Id) -> &Arc<Location> {
-        &self.locations[id as usize]
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes
     }
 
-    pub(crate) fn all(&self) -> impl Iterator<Item = &Arc<Location>> {
-        self.locations.iter().map(|(_, location)| location)
+    pub(crate) fn get(&self, id: LocationId) -> &Arc<Location> {
+        &self.registrations[id].location
     }
 
-    pub(crate) fn entries(&self) -> impl Iterator<Item = (Id, &Arc<Location>)> {
-        self.locations
-            .iter()
-            .map(|(id, location)| (id as Id, location))
+    pub(crate) fn row(&self, id: LocationId) -> &Registration {
+        &self.registrations[id]
+    }
+
+    /// Its location may only be replaced through [`LocationTable::put`].
+    pub(crate) fn row_mut(&mut self, id: LocationId) -> &mut Registration {
+        &mut self.registrations[id]
+    }
+
+    pub(crate) fn rows(&self) -> &Rows<LocationId, Registration> {
+        self.registrations.rows()
     }
 
     /// The location that adding `location` would replace.
-    pub(crate) fn find(&self, location: &Location) -> Option<Id> {
-        self.find_under(self.identity_hash(location), location)
+    pub(crate) fn find(&self, location: &Location) -> Option<LocationId> {
+        self.find_under(self.by_identity.hash(location.identity()), location)
     }
 
     pub(crate) fn of_component<'a>(
         &'a self,
         component: &'a str,
     ) -> impl Iterator<Item = &'a Arc<Location>> {
-        let filed = self
-            .by_component
-            .ids(self.by_component.hash(component))
-            .map(|id| self.get(id));
-        filed.filter(move |location| location.component() == component)
+        let ids = self.by_component.ids(self.by_component.hash(component));
+        ids.map(|id| self.get(id.into()))
+            .filter(move |location| location.component() == component)
     }
 
-    /// Adds `location`, and returns its id and the location that it replaced.
-    pub(crate) fn put(&mut self, location: Arc<Location>) -> (Id, Option<Arc<Location>>) {
-        let identity = self.identity_hash(&location);
+    /// Adds `location`, and returns its id and the registration that it replaced.
+    pub(crate) fn put(&mut self, location: Arc<Location>) -> (LocationId, Option<Registration>) {
+        self.bytes += location.size();
+        let identity = self.by_identity.hash(location.identity());
         if let Some(id) = self.find_under(identity, &location) {
-            return (
-                id,
-                Some(std::mem::replace(
-                    &mut self.locations[id as usize],
-                    location,
-                )),
-            );
+            let row = &mut self.registrations[id];
+            let replaced = row.clone();
+            row.location = location;
+            row.marked = None;
+            row.is_deleted = false;
+            self.bytes -= replaced.location.size();
+            return (id, Some(replaced));
         }
-        let id = self.locations.vacant_key() as Id;
-        self.file(&location, identity, |index, hash| index.insert(hash, id));
-        self.locations.insert(location);
+        let id = self.registrations.insert(Registration {
+            location,
+            marked: None,
+            hold: Hold::Shared,
+            owner: None,
+            is_deleted: false,
+        });
+        self.index(id, identity, Postings::insert);
         (id, None)
     }
 
-    pub(crate) fn remove(&mut self, id: Id) -> Arc<Location> {
-        let location = self.locations.remove(id as usize);
-        self.file(&location, self.identity_hash(&location), |index, hash| {
-            index.remove(hash, id)
-        });
-        location
+    pub(crate) fn remove(&mut self, id: LocationId) -> Registration {
+        let identity = self.by_identity.hash(self.get(id).identity());
+        self.index(id, identity, Postings::remove);
+        let row = self.registrations.remove(id);
+        self.bytes -= row.location.size();
+        row
     }
 
-    /// Appends the locations that might match, unless that would make more than `most`.
+    /// Appends the locations that might match, unless there are more than `max`.
     pub(crate) fn candidates(
         &self,
         patterns: &PatternSet<LocationField>,
-        most: usize,
+        max: usize,
         found: &mut Vec<Arc<Location>>,
     ) -> Option<()> {
         let indexes = [
             (LocationField::Component, &self.by_component),
             (LocationField::Host, &self.by_host),
         ];
-        let all = self.locations.iter().map(|(id, _)| id as Id);
-        let ids = search::candidate_ids(patterns, &indexes, all, most.checked_sub(found.len())?)?;
-        found.extend(ids.into_iter().map(|id| self.get(id).clone()));
+        let all = self.rows().iter().map(|(id, _)| id);
+        let ids = search::candidate_ids(patterns, &indexes, (self.len(), all), max)?;
+        found.extend(
+            ids.into_iter()
+                .filter_map(|id| self.row(id).listed().cloned()),
+        );
         Some(())
     }
 
-    fn find_under(&self, identity: u64, location: &Location) -> Option<Id> {
-        self.by_identity
-            .ids(identity)
-            .find(|id| self.get(*id).has_identity_of(location))
+    fn find_under(&self, identity: u64, location: &Location) -> Option<LocationId> {
+        let mut ids = self.by_identity.ids(identity).map(LocationId::from);
+        ids.find(|id| self.get(*id).has_identity_of(location))
     }
 
-    fn identity_hash(&self, location: &Location) -> u64 {
-        self.by_identity.hash(location.identity())
+    fn index(&mut self, id: LocationId, identity: u64, update: fn(&mut Postings, u64, u32)) {
+        let component = self.by_component.hash(self.get(id).component());
+        let host = self.by_host.hash(self.get(id).host());
+        update(&mut self.by_identity, identity, id.into());
+        update(&mut self.by_component, component, id.into());
+        update(&mut self.by_host, host, id.into());
     }
+}
 
-    fn file(
-        &mut self,
-        location: &Location,
-        identity: u64,
-        mut update: impl FnMut(&mut Postings, u64),
-    ) {
-        let hashes = [
-            identity,
-            self.by_component.hash(location.component()),
-            self.by_host.hash(location.host()),
-        ];
-        for (index, hash) in [
-            &mut self.by_identity,
-            &mut self.by_component,
-            &mut self.by_host,
-        ]
-        .into_iter()
-        .zip(hashes)
-        {
-            update(index, hash);
+impl FromIterator<Arc<Location>> for LocationTable {
+    fn from_iter<T: IntoIterator<Item = Arc<Location>>>(locations: T) -> Self {
+        let mut table = Self::default();
+        for location in locations {
+            table.put(location);
         }
+        table
     }
 }

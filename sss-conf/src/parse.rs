@@ -9,6 +9,8 @@ use sss_schemas::{Field, Location, LocationField, Quoted};
 use crate::access::Rule;
 use crate::{Config, ConfigError};
 
+const BUILT_IN_WIRES: [&str; 6] = ["challenge", "ssl", "sssrmap", "basic", "memfrob", "http"];
+
 /// A cause, and its offset in the text.
 struct Mistake(usize, String);
 
@@ -29,7 +31,33 @@ pub(crate) fn parse(bytes: &[u8], path: &Path) -> Result<Config, ConfigError> {
         }
     };
     let text = xml::decode(bytes).map_err(|error| report(bytes, error.into()))?;
-    read_document(&text, path).map_err(|mistake| report(text.as_bytes(), mistake))
+    let config = read_document(&text, path).map_err(|mistake| report(text.as_bytes(), mistake))?;
+    warn_of_misspelt_wires(&config);
+    Ok(config)
+}
+
+/// It is no error, since a program may bring wires of its own.
+fn warn_of_misspelt_wires(config: &Config) {
+    for (protocol, options) in &config.wires {
+        let is_used = config
+            .locations
+            .iter()
+            .any(|location| location.protocol() == **protocol);
+        if settings_of(protocol).is_some() || is_used {
+            continue;
+        }
+        let is_meant = |built_in: &&str| {
+            strsim::damerau_levenshtein(protocol, built_in) <= 2
+                || !options.is_empty() && check_options(built_in, options).is_ok()
+        };
+        if let Some(meant) = BUILT_IN_WIRES.into_iter().find(is_meant) {
+            tracing::warn!(
+                "{} configures the wire {}, which is not built in; did you mean {meant}?",
+                config.path.display(),
+                Quoted(protocol)
+            );
+        }
+    }
 }
 
 fn read_document(text: &str, path: &Path) -> Result<Config, Mistake> {
@@ -97,6 +125,9 @@ fn read_location(text: &str) -> Result<Location, String> {
     if location.ttl().is_some() {
         return Err("a static location cannot have a ttl; remove it".into());
     }
+    if location.down().is_some() {
+        return Err("a static location cannot be down; remove it instead".into());
+    }
     Ok(location)
 }
 
@@ -140,14 +171,21 @@ fn has_content(element: &str) -> bool {
     }
 }
 
-/// Checks the settings of a built-in wire. Those of any other are its own business.
-fn check_options(protocol: &str, options: &BTreeMap<String, String>) -> Result<(), String> {
-    let (required, optional): (&[&str], &[&str]) = match protocol {
+/// The required and the optional settings of a built-in wire.
+fn settings_of(protocol: &str) -> Option<(&'static [&'static str], &'static [&'static str])> {
+    Some(match protocol {
         "challenge" => (&[], &["secret-file"]),
         "ssl" => (&["ca-file", "cert-file", "key-file"], &[]),
         "sssrmap" => (&[], &["dialect"]),
         "basic" | "memfrob" | "http" => (&[], &[]),
-        _ => return Ok(()),
+        _ => return None,
+    })
+}
+
+/// Checks the settings of a built-in wire. Those of any other are its own business.
+fn check_options(protocol: &str, options: &BTreeMap<String, String>) -> Result<(), String> {
+    let Some((required, optional)) = settings_of(protocol) else {
+        return Ok(());
     };
     let known = [required, optional].concat();
     if let Some(name) = options.keys().find(|name| !known.contains(&name.as_str())) {

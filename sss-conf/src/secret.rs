@@ -38,7 +38,31 @@ impl Secret {
                 path.display()
             );
         }
-        Ok(Self(bytes.into()))
+        let secret = Self(bytes.into());
+        if let Some(oddity) = secret.oddity() {
+            tracing::warn!("the secret in {} {oddity}", path.display());
+        }
+        Ok(secret)
+    }
+
+    /// What an editor seems to have added. It cannot be dropped, since other machines may count it too.
+    #[doc(hidden)]
+    pub fn oddity(&self) -> Option<&'static str> {
+        let bytes = self.expose();
+        let is_text = |bytes: &[u8]| {
+            bytes
+                .iter()
+                .all(|byte| matches!(byte, b' '..=b'~' | b'\t' | b'\r' | b'\n'))
+        };
+        if bytes.strip_prefix(b"\xef\xbb\xbf").is_some_and(is_text) {
+            Some("starts with a byte-order mark that counts as part of it")
+        } else if matches!(bytes, [0xff, 0xfe, _, 0, ..] | [0xfe, 0xff, 0, ..]) {
+            Some("was saved as UTF-16 and so differs from its plain form")
+        } else if is_text(bytes) && bytes.trim_ascii() != bytes {
+            Some("starts or ends with white space that counts as part of it")
+        } else {
+            None
+        }
     }
 
     /// The bytes themselves.

@@ -4,141 +4,141 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Result;
-use serde::{Deserialize, Serialize};
-use sss_wire::{Act, Client, Location, Refusal, RefusalKind, Reply, Request};
+use sss_wire::{Act, Client, Location, Refusal, RefusalKind, Request};
+use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::descriptors::Descriptors;
 use crate::journal::{Journal, Machine};
 use crate::metrics::Metrics;
-use crate::replica::{Forwarder, Standing};
-use crate::{Access, Durability, Options};
+use crate::panics::vital;
+use crate::replica::ReplicaState;
+use crate::{Access, Durability, Options, Pacer};
 
-/// A daemon's options, its client, and its background tasks.
+/// A daemon's client, its background tasks, and its role among its replicas.
 #[derive(Clone, Debug)]
 pub struct Context {
     pub(crate) component: &'static str,
     pub(crate) options: Arc<Options>,
     pub(crate) client: Client,
     pub(crate) metrics: Arc<Metrics>,
+    pub(crate) descriptors: Descriptors,
+    pub(crate) pacer: Arc<Pacer>,
     pub(crate) tasks: TaskTracker,
     pub(crate) stop: CancellationToken,
     /// Where it listens, with the wire that other replicas should use first.
     #[cfg_attr(not(feature = "etcd"), allow(dead_code))]
     pub(crate) own_locations: Arc<[Location]>,
     /// `None` unless it is a replica.
-    pub(crate) standing: Option<Arc<Standing>>,
-    pub(crate) forwarder: Arc<Forwarder>,
+    pub(crate) replica: Option<Arc<ReplicaState>>,
 }
 
 impl Context {
-    /// The options that it was started with.
-    pub fn options(&self) -> &Options {
-        &self.options
-    }
-
-    /// For talking to the other daemon, and to subscribers.
+    /// For talking to other components.
     pub fn client(&self) -> &Client {
         &self.client
     }
 
+    /// What background tasks that come in crowds take turns with.
+    pub fn pacer(&self) -> &Pacer {
+        &self.pacer
+    }
+
+    /// How many connections the daemon may open for its own work.
+    pub fn max_outgoing_connections(&self) -> usize {
+        self.descriptors.outgoing
+    }
+
     /// Loads the stored state into `machine`, unless the options say to keep it in memory only.
     pub async fn open_journal<M: Machine>(&self, machine: M) -> Result<Journal<M>> {
+        let syncs = self.metrics.syncs.clone();
         #[cfg(feature = "etcd")]
-        if let Some(standing) = &self.standing {
-            return crate::journal::etcd::open(self, standing, machine).await;
+        if let Some(replica) = &self.replica {
+            let member = crate::journal::etcd::Participant {
+                component: self.component,
+                options: self.options.clone(),
+                wires: self.client.wires().clone(),
+                own_locations: self.own_locations.clone(),
+                replica: replica.clone(),
+                syncs,
+            };
+            return crate::journal::etcd::open(member, machine).await;
         }
-        match self.options.durability {
-            Durability::Memory => Ok(Journal::in_memory(machine)),
-            Durability::Sync => Ok(Journal::open(
-                &self.state_dir()?,
-                self.component,
-                machine,
-                self.metrics.syncs.clone(),
-            )
-            .await?),
-        }
+        Ok(match self.options.durability {
+            Durability::Memory => Journal::in_memory(machine),
+            Durability::Sync => {
+                crate::journal::open_folder(self.state_dir()?, self.component, machine, syncs)
+                    .await?
+            }
+        })
     }
 
     /// Whether it is the one that changes the state, as a daemon with no replicas always is.
     #[inline]
     pub fn leads(&self) -> bool {
-        self.standing
+        self.replica
             .as_ref()
-            .is_none_or(|standing| standing.is_leader())
-    }
-
-    /// Has the leader answer a request. `None` means that this is the leader, and should.
-    #[inline]
-    pub async fn pass_on(&self, request: &Request) -> Result<Option<Reply>, Refusal> {
-        match self
-            .standing
-            .as_ref()
-            .filter(|standing| !standing.is_leader())
-        {
-            Some(standing) => {
-                Box::pin(
-                    self.forwarder
-                        .pass_on(standing, self.client.wires(), request),
-                )
-                .await
-            }
-            None => Ok(None),
-        }
+            .is_none_or(|replica| replica.is_leader())
     }
 
     /// Waits until the state has every change that any replica has acknowledged.
     #[inline]
     pub async fn catch_up(&self) -> Result<(), Refusal> {
-        match &self.standing {
-            Some(standing) => Box::pin(standing.catch_up()).await,
+        match &self.replica {
+            Some(replica) => Box::pin(replica.catch_up()).await,
             None => Ok(()),
         }
     }
 
-    /// Runs a read that may wait for long, unless the state goes out of date meanwhile.
-    pub async fn while_current<T>(
-        &self,
-        read: impl Future<Output = Result<T, Refusal>>,
-    ) -> Result<T, Refusal> {
-        let Some(standing) = &self.standing else {
-            return read.await;
-        };
-        standing.catch_up().await?;
-        tokio::select! {
-            biased;
-            outcome = read => outcome,
-            refusal = standing.lose_touch() => Err(refusal),
+    /// Completes if the state goes out of date. A read that waits for long should then give up.
+    pub async fn out_of_date(&self) -> Refusal {
+        match &self.replica {
+            Some(replica) => Box::pin(replica.lose_touch()).await,
+            None => std::future::pending().await,
         }
     }
 
-    /// For a replica, its role and where the leader listens.
-    pub(crate) fn describe_role(&self) -> (Option<&'static str>, Option<String>) {
-        let leader = self.standing.as_ref().and_then(|standing| {
-            standing
-                .view
-                .borrow()
-                .leader
-                .first()
-                .map(Location::to_string)
-        });
-        (
-            self.standing
-                .as_ref()
-                .map(|_| if self.leads() { "leader" } else { "follower" }),
-            leader,
-        )
+    /// For a replica, `leader` or `follower`.
+    pub(crate) fn role(&self) -> Option<&'static str> {
+        let replica = self.replica.as_ref()?;
+        Some(if replica.is_leader() {
+            "leader"
+        } else {
+            "follower"
+        })
     }
 
-    /// Runs `task` until the daemon stops.
+    /// For a replica, where the leader listens.
+    pub(crate) fn leader(&self) -> Option<String> {
+        let view = self.replica.as_ref()?.view.borrow();
+        view.leader.first().map(Location::to_string)
+    }
+
+    /// Runs `task` until the daemon stops. If it panics, the process ends.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let stop = self.stop.clone();
         self.tasks
-            .spawn(self.stop.clone().run_until_cancelled_owned(task));
+            .spawn(stop.run_until_cancelled_owned(vital(task)));
     }
 
-    /// Runs a task that watches [`Context::is_stopping`] itself. A stop gives it a moment to finish.
+    /// The same for a task that watches [`Context::is_stopping`] itself. It gets a moment to finish.
     pub fn spawn_with_grace(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.tasks.spawn(task);
+        self.tasks.spawn(vital(task));
+    }
+
+    /// Runs a task that computes for long between its waits, such as reading a huge reply, on a
+    /// thread of its own. The caller bounds how many there are.
+    pub async fn off_thread<T: Send + 'static>(
+        &self,
+        task: impl Future<Output = T> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let runtime = Handle::current();
+        let cancel = self.stop.child_token();
+        let _cancel_if_dropped = cancel.clone().drop_guard();
+        let work = move || runtime.block_on(cancel.run_until_cancelled(task));
+        let outcome = self.tasks.spawn_blocking(work).await.ok().flatten();
+        outcome.ok_or_else(|| Refusal::unavailable("the daemon is stopping; retry shortly"))
     }
 
     /// Whether the daemon has been asked to stop.
@@ -151,7 +151,8 @@ impl Context {
         self.stop.cancelled().await;
     }
 
-    /// Refuses a change that came on a wire which may only read, or under a name that its certificate may not use.
+    /// Refuses a change that came on a wire which may only read, or under a name that its
+    /// certificate may not use.
     pub fn allow<'c>(
         &self,
         request: &Request,
@@ -168,29 +169,40 @@ impl Context {
         Err(Refusal::new(RefusalKind::Forbidden, message))
     }
 
-    pub(crate) fn state_dir(&self) -> Result<PathBuf> {
+    /// Refuses a client that may not do everything, under every name.
+    pub(crate) fn allow_everything(&self, request: &Request) -> Result<(), Refusal> {
+        for act in [Act::Register, Act::Publish, Act::Subscribe] {
+            self.allow(request, act, [self.component, "*"])?;
+        }
+        Ok(())
+    }
+
+    /// Whether the access rules let the sender of `request` do anything under any name.
+    pub fn is_unrestricted(&self, request: &Request) -> bool {
+        let Some(name) = request.peer_name() else {
+            return true;
+        };
+        let config = self.client.wires().config();
+        config.rights_of(name).is_none_or(|rights| {
+            [Act::Register, Act::Publish, Act::Subscribe]
+                .into_iter()
+                .all(|act| rights.allow(act, "*") && rights.allow(act, self.component))
+        })
+    }
+
+    /// The folder that holds its journal, unless that is in memory or in etcd.
+    pub fn state_folder(&self) -> Result<Option<PathBuf>> {
+        let has_folder = self.replica.is_none() && self.options.durability == Durability::Sync;
+        has_folder.then(|| self.state_dir()).transpose()
+    }
+
+    /// The room that is left for that folder, if it exists.
+    pub fn free_disk_bytes(&self) -> Option<u64> {
+        let disk = rustix::fs::statvfs(self.state_folder().ok()??).ok()?;
+        Some(disk.f_bavail.saturating_mul(disk.f_frsize))
+    }
+
+    fn state_dir(&self) -> Result<PathBuf> {
         self.options.state_dir_of(self.component)
-    }
-}
-
-/// A time on the wall clock, in microseconds since 1970. It labels things, and never decides a deadline.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Micros(pub i64);
-
-impl Micros {
-    /// The present.
-    pub fn now() -> Self {
-        jiff::Timestamp::now().into()
-    }
-
-    /// RFC 3339, in UTC.
-    pub fn to_text(self) -> String {
-        sss_schemas::format_time(jiff::Timestamp::from_microsecond(self.0).unwrap_or_default())
-    }
-}
-
-impl From<jiff::Timestamp> for Micros {
-    fn from(time: jiff::Timestamp) -> Self {
-        Self(time.as_microsecond())
     }
 }

@@ -1,14 +1,19 @@
-//! What each of the two daemons provides.
+//! What a daemon provides.
 
-use std::sync::Arc;
-use std::time::Duration;
+use std::ffi::OsString;
+use std::path::Path;
 
 use anyhow::Result;
-use sss_wire::{Info, Location, Refusal, Reply, Request};
+use clap::{ArgMatches, Args, CommandFactory, FromArgMatches};
+use sss_wire::{Refusal, Reply, Request};
 
-use crate::{Context, Reading, Verb};
+use crate::backup::{Attachments, Image};
+use crate::{Context, Options, Reading, Verb};
 
-/// One of the two daemons.
+/// The part of a daemon that is its own.
+///
+/// A request passes through [`Daemon::decode`], [`Daemon::authorize`] and [`Daemon::execute`]. A
+/// replica may forward it to the leader before the last step, where it starts again.
 pub trait Daemon: Send + Sync + Sized + 'static {
     /// Its component name.
     const NAME: &'static str;
@@ -18,19 +23,54 @@ pub trait Daemon: Send + Sync + Sized + 'static {
     const ABOUT: &'static str;
     /// The extensions that it lists in `<info>`.
     const EXTENSIONS: &'static [&'static str];
+    /// Whether it registers where it listens, if the configuration does not list it.
+    const REGISTERS_ITSELF: bool;
+    /// The share of its open files that is for [`Context::max_outgoing_connections`].
+    const OUTGOING_PERCENT: usize;
+
+    /// Its own command-line options.
+    type Options: Args + Send + Sync + 'static;
+    /// A request, once it is decoded.
+    type Command: Send + 'static;
+
+    /// Refuses options that do not go together.
+    fn check_options(_common: &Options, _own: &Self::Options) -> Result<()> {
+        Ok(())
+    }
 
     /// Loads its whole state. A replica is opened anew whenever its state is of no more use.
-    fn open(context: &Context) -> impl Future<Output = Result<Self>> + Send;
+    fn open(
+        context: &Context,
+        options: &Self::Options,
+    ) -> impl Future<Output = Result<Self>> + Send;
 
     /// Starts the work that only one replica may do. A daemon with no replicas does so at once.
     fn lead(&self) -> impl Future<Output = ()> + Send;
 
-    /// Answers one request, and sets `verb` once it has read it.
-    fn answer(
+    /// Reads a request, or returns `None` for `<get-info/>`. A large one is read on another thread,
+    /// so this is the place for all work that needs no state.
+    fn decode(request: &Request) -> Result<Option<Decoded<Self::Command>>, Refusal>;
+
+    /// Refuses a command that its sender may not give.
+    fn authorize(
+        context: &Context,
+        command: &Self::Command,
+        request: &Request,
+    ) -> Result<(), Refusal>;
+
+    /// Carries out a command.
+    fn execute(
         &self,
-        request: Request,
-        verb: &mut Verb,
+        command: Self::Command,
+        request: &Request,
     ) -> impl Future<Output = Result<Reply, Refusal>> + Send;
+
+    /// Takes hold of its whole state, for a backup.
+    fn image(&self) -> impl Future<Output = Result<Image, Refusal>> + Send;
+
+    /// Adds the attachments to a backup whose journal is in `folder`, reads it all back, and says in
+    /// a few words what it holds.
+    fn complete_backup(folder: &Path, attachments: Attachments<'_>) -> Result<String>;
 
     /// The configuration has been read again.
     fn reconfigure(&self) -> impl Future<Output = ()> + Send;
@@ -38,34 +78,64 @@ pub trait Daemon: Send + Sync + Sized + 'static {
     /// Its own figures for `/metrics`.
     fn readings(&self) -> Vec<Reading>;
 
-    /// Every location, if it is the daemon that holds them.
-    fn locations(&self) -> Option<Vec<Listed>> {
-        None
-    }
-
     /// Why it cannot take changes just now, if it cannot.
     fn fault(&self) -> Option<String>;
 
     /// Stores what is left to store. No request is under way any more.
     fn close(&self) -> impl Future<Output = ()> + Send;
+}
 
-    /// The answer to `<get-info/>`.
-    fn info(context: &Context) -> impl Future<Output = Result<Reply, Refusal>> + Send {
-        Box::pin(async {
-            context.catch_up().await?;
-            let (mut info, (role, leader)) = (
-                Info::new(
-                    Self::NAME,
-                    env!("CARGO_PKG_VERSION"),
-                    Self::EXTENSIONS.iter().copied(),
-                ),
-                context.describe_role(),
-            );
-            (info.role, info.leader) = (role.map(Into::into), leader);
-            Ok(info.to_xml().into())
+/// A command, and what the layers around a daemon need to know of it.
+#[derive(Debug)]
+pub struct Decoded<C> {
+    /// The command.
+    pub command: C,
+    /// How it is counted in the metrics.
+    pub verb: Verb,
+    /// About how many bytes it holds until it is answered.
+    pub weight: usize,
+    /// Which replica answers it.
+    pub handling: Handling,
+}
+
+/// Which replica answers a command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Handling {
+    /// Any, once it has every change that was acknowledged before.
+    AnyReplica,
+    /// The leader. A follower forwards it.
+    Leader,
+}
+
+/// All the options of one daemon.
+pub struct CommandLine<D: Daemon> {
+    /// Those that every daemon has.
+    pub common: Options,
+    /// Its own.
+    pub own: D::Options,
+}
+
+impl<D: Daemon> CommandLine<D> {
+    /// Reads `arguments`, which start with the program's name, and no environment variables.
+    pub fn from_arguments(
+        arguments: impl IntoIterator<Item = impl Into<OsString> + Clone>,
+    ) -> Result<Self, clap::Error> {
+        let without_variables = command::<D>().mut_args(|argument| argument.env(None));
+        Self::from_matches(&without_variables.try_get_matches_from(arguments)?)
+    }
+
+    pub(crate) fn from_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        Ok(Self {
+            common: Options::from_arg_matches(matches)?,
+            own: D::Options::from_arg_matches(matches)?,
         })
     }
 }
 
-/// A location, and the time that its lease has left if that is known.
-pub type Listed = (Arc<Location>, Option<Duration>);
+/// A daemon's command line.
+pub fn command<D: Daemon>() -> clap::Command {
+    D::Options::augment_args(Options::command())
+        .name(D::PROGRAM)
+        .about(D::ABOUT)
+        .long_about(None)
+}

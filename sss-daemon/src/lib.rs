@@ -1,35 +1,48 @@
-//! What the SSS daemons share: options, journal, signals and admin port. It is no part of the promised API.
+//! What the SSS daemons share. It is no part of the promised API.
 //!
-//! A daemon implements [`Daemon`], and its binary is one call to [`main`].
+//! A daemon implements [`Daemon`], and its binary is one call to [`main`]. This crate then gives it
+//! a command line, listeners, a [`journal`], replicas, an [`admin`] port and signal handling. It
+//! knows no daemon by name.
 //!
-//! ```
-//! use clap::Parser;
-//!
-//! let options = sss_daemon::Options::parse_from(["daemon", "--durability", "memory", "--cache-bytes", "1GiB"]);
-//! assert_eq!(options.cache_bytes, 1 << 30);
-//! ```
+//! One thread serves all connections, so nothing may keep it for long. Long work either runs on
+//! another thread ([`search`], [`Context::off_thread`]) or in slices that take turns ([`Pacer`]).
 
-mod admin;
-mod announce;
+mod advertise;
+mod certificates;
 mod context;
 mod daemon;
+mod descriptors;
+mod forward;
 mod listen;
 mod metrics;
 mod options;
+mod pacer;
+mod panics;
 mod process;
 mod reload;
 mod replica;
 mod running;
+mod service;
+mod state_folder;
+mod supervisor;
 mod terms;
+mod time;
 
+pub mod admin;
+pub mod backup;
 pub mod journal;
+pub mod log;
 pub mod search;
+pub mod table;
 
-pub use context::{Context, Micros};
-pub use daemon::{Daemon, Listed};
+pub use context::Context;
+pub use daemon::{CommandLine, Daemon, Decoded, Handling, command};
+pub use descriptors::{descriptor_limit, raise_descriptor_limit};
 pub use metrics::{Reading, Verb};
-pub use options::{Access, Address, Direction, Durability, Listen, Options, default_state_root};
-pub use process::{
-    Signals, command, descriptor_limit, init_logging, main, raise_descriptor_limit, run,
-};
+pub use options::{Access, Address, Direction, Durability, Listen, Options, parse_age, parse_size};
+pub use pacer::Pacer;
+pub use panics::ExitOnPanic;
+pub use process::{Signals, main, run};
 pub use running::Running;
+pub use state_folder::default_state_root;
+pub use time::Micros;

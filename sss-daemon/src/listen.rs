@@ -1,13 +1,24 @@
-//! From options and configuration to bound sockets.
+//! From options and configuration to bound sockets, also on addresses that come up late.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
+use futures_util::future::join_all;
 use sss_schemas::{Field, LocationField};
+use sss_wire::internal::{all_interfaces, is_own_name};
 use sss_wire::server::Listener;
 use sss_wire::wire::Wires;
+use sss_wire::{Config, warn_throttled};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::{Address, Listen, Options};
+
+/// A name that takes longer is looked at again, so other head nodes' names delay no start.
+const LOOKUP_TIME: Duration = Duration::from_millis(500);
+/// How long a daemon that has none of its addresses waits for one. It may be on the wrong machine.
+const ADDRESS_TIME: Duration = Duration::from_secs(20);
+const START_PAUSE: Duration = Duration::from_millis(250);
 
 /// One socket to open, and the host by which it was asked for.
 #[derive(Clone, Debug, PartialEq)]
@@ -17,126 +28,177 @@ pub(crate) struct Plan {
     address: SocketAddr,
 }
 
+/// Where a daemon can listen at the moment.
+#[derive(Default)]
+pub(crate) struct Survey {
+    pub(crate) plans: Vec<Plan>,
+    /// What is not on this machine, or not yet.
+    pub(crate) absent: Vec<Listen>,
+    /// Why one of those could not be resolved.
+    unresolved: Option<String>,
+}
+
 impl Plan {
     pub(crate) fn socket(&self) -> (SocketAddr, &str) {
         (self.address, &self.wire)
     }
+
+    pub(crate) fn bind(&self, component: &str, wires: &Wires) -> Result<Listener> {
+        Ok(Listener::bind(
+            wires,
+            &self.wire,
+            self.address,
+            &[component],
+        )?)
+    }
+
+    /// Several names of this machine, or several schema versions, may lead to the same socket.
+    pub(crate) fn covers(&self, other: &Self) -> bool {
+        let (wide, narrow) = (self.address, other.address);
+        let is_same_interface = wide.ip() == narrow.ip()
+            || wide.ip().is_unspecified() && (wide.is_ipv6() || narrow.is_ipv4());
+        self.wire == other.wire
+            && wide.port() == narrow.port()
+            && wide.port() != 0
+            && is_same_interface
+    }
 }
 
-/// Decides where to listen, and checks all that can be checked before the state is loaded.
-pub(crate) fn plan(component: &str, options: &Options, wires: &Wires) -> Result<Vec<Plan>> {
+/// Everywhere that the daemon should listen, on whichever machine.
+pub(crate) fn wanted(component: &str, options: &Options, config: &Config) -> Vec<Listen> {
+    match options.listen.is_empty() {
+        true => config.locations_of(component).map(Listen::from).collect(),
+        false => options.listen.clone(),
+    }
+}
+
+/// Waits until the daemon can listen somewhere, and checks all that can be checked before the
+/// state is loaded.
+pub(crate) async fn plan(component: &str, options: &Options, wires: &Wires) -> Result<Survey> {
     let config = wires.config();
-    let configured: Vec<Listen> = config.locations_of(component).map(Listen::from).collect();
-    let mut plans: Vec<Plan> = Vec::new();
-    for Listen { wire, address } in if options.listen.is_empty() {
-        &configured
-    } else {
-        &options.listen
-    } {
-        let local = local_addresses(address);
-        if local.is_empty() && !options.listen.is_empty() {
-            bail!(
-                "--listen names {:?}, which is not a name or address of this machine",
-                address.host
-            );
+    let wanted = wanted(component, options, &config);
+    let problem = match options.listen.first() {
+        Some(first) => not_here("--listen", &first.address),
+        None => format!(
+            "{} has no location of {component} on this machine; add one, or use --listen WIRE://HOST:PORT",
+            config.path().display()
+        ),
+    };
+    ensure!(!wanted.is_empty(), problem);
+    let started = Instant::now();
+    loop {
+        let survey = survey(&wanted, options, wires).await?;
+        if survey.plans.is_empty() {
+            wait_or_give_up(started, survey.unresolved, &problem).await?;
+            continue;
         }
-        for local in local {
-            if !wires.get(wire)?.authenticates() && options.allow_unauthenticated.is_none() {
-                bail!(
-                    "the {wire} wire on port {} lets in anyone who can reach it, this machine's other users too; \
-                     use challenge or ssl, or accept that with --allow-unauthenticated read or write",
-                    address.port
-                );
-            }
-            plans.push(Plan {
-                wire: LocationField::Protocol.normalize(wire).into(),
-                host: address.host.clone(),
-                address: local,
-            });
+        for absent in survey.absent.iter().filter(|_| !options.listen.is_empty()) {
+            let problem = not_here("--listen", &absent.address);
+            tracing::warn!("{problem}; it is served as soon as that changes");
         }
+        return Ok(survey);
     }
-    if plans.is_empty() {
-        let path = config.path().display();
-        bail!(
-            "{path} has no location of {component} on this machine; add one, or use --listen WIRE://HOST:PORT"
-        );
-    }
-    Ok(without_overlaps(plans))
 }
 
-pub(crate) fn bind(component: &str, plans: &[Plan], wires: &Wires) -> Result<Vec<Listener>> {
-    plans
-        .iter()
-        .map(|plan| {
-            Ok(Listener::bind(
-                wires,
-                &plan.wire,
-                plan.address,
-                &[component],
-            )?)
-        })
-        .collect()
-}
-
-/// Several names of this machine, or several schema versions, may lead to the same socket.
-fn without_overlaps(mut plans: Vec<Plan>) -> Vec<Plan> {
-    plans.sort_by_key(|plan| !plan.address.ip().is_unspecified());
-    let mut kept: Vec<Plan> = Vec::new();
-    for plan in plans {
-        let covers = |wide: &Plan| {
-            let (ours, theirs) = (plan.address, wide.address);
-            let same_interface = theirs.ip() == ours.ip()
-                || theirs.ip().is_unspecified() && (theirs.is_ipv6() || ours.is_ipv4());
-            wide.wire == plan.wire
-                && theirs.port() == ours.port()
-                && ours.port() != 0
-                && same_interface
+/// The same for the admin port.
+pub(crate) async fn admin_addresses(address: &Address, wires: &Wires) -> Result<Vec<SocketAddr>> {
+    let started = Instant::now();
+    loop {
+        let unresolved = match local_addresses(address, wires).await {
+            Ok(local) if !local.is_empty() => return Ok(local),
+            other => other.err(),
         };
-        if !kept.iter().any(covers) {
-            kept.push(plan);
-        }
+        wait_or_give_up(started, unresolved, &not_here("--admin", address)).await?;
     }
-    kept
 }
 
-/// What to bind for `address`, which is nothing if it is on another machine.
-pub(crate) fn local_addresses(Address { host, port }: &Address) -> Vec<SocketAddr> {
-    let is_local = |address: &IpAddr| UdpSocket::bind((*address, 0)).is_ok();
+pub(crate) async fn survey(wanted: &[Listen], options: &Options, wires: &Wires) -> Result<Survey> {
+    let found = join_all(
+        wanted
+            .iter()
+            .map(|one| local_addresses(&one.address, wires)),
+    )
+    .await;
+    let mut survey = Survey::default();
+    let mut plans = Vec::new();
+    for (listen, local) in wanted.iter().zip(found) {
+        let local = local.unwrap_or_else(|cause| {
+            survey.unresolved = Some(cause);
+            Vec::new()
+        });
+        if local.is_empty() {
+            survey.absent.push(listen.clone());
+            continue;
+        }
+        check_wire(listen, options, wires)?;
+        plans.extend(local.into_iter().map(|address| Plan {
+            wire: LocationField::Protocol.normalize(&listen.wire).into(),
+            host: listen.address.host.clone(),
+            address,
+        }));
+    }
+    plans.sort_by_key(|plan| !plan.address.ip().is_unspecified());
+    for plan in plans {
+        if !survey.plans.iter().any(|kept| kept.covers(&plan)) {
+            survey.plans.push(plan);
+        }
+    }
+    Ok(survey)
+}
+
+fn check_wire(Listen { wire, address }: &Listen, options: &Options, wires: &Wires) -> Result<()> {
+    ensure!(
+        wires.get(wire)?.authenticates() || options.allow_unauthenticated.is_some(),
+        "the {wire} wire on port {} lets in anyone who can reach it, this machine's other users too; \
+         use challenge or ssl, or accept that with --allow-unauthenticated read or write",
+        address.port
+    );
+    Ok(())
+}
+
+fn not_here(option: &str, address: &Address) -> String {
+    format!(
+        "{option} names {:?}, which is not a name or address of this machine",
+        address.host
+    )
+}
+
+/// A name that does not resolve may be this machine's, so that is waited for without limit.
+async fn wait_or_give_up(
+    started: Instant,
+    unresolved: Option<String>,
+    problem: &str,
+) -> Result<()> {
+    match unresolved {
+        Some(cause) => warn_throttled!("cannot tell where to listen yet: {cause}"),
+        None if started.elapsed() > ADDRESS_TIME => bail!("{problem}"),
+        None => warn_throttled!("waiting for an address to come up: {problem}"),
+    }
+    sleep(START_PAUSE).await;
+    Ok(())
+}
+
+/// What to bind for `address`, which is nothing if it is on another machine. The error says why
+/// its name does not resolve.
+async fn local_addresses(address: &Address, wires: &Wires) -> Result<Vec<SocketAddr>, String> {
+    let Address { host, port } = address;
+    let can_bind = |address: &IpAddr| UdpSocket::bind((*address, 0)).is_ok();
     let candidates: Vec<IpAddr> = match host.parse() {
         Ok(address) => vec![address],
         Err(_) if host == "localhost" && *port == 0 => vec![Ipv4Addr::LOCALHOST.into()],
         Err(_) if host == "localhost" => {
             vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]
         }
-        Err(_) if is_own_name(host) || resolve(host).iter().any(is_local) => {
-            [Ipv6Addr::UNSPECIFIED.into(), Ipv4Addr::UNSPECIFIED.into()]
-                .into_iter()
-                .find(is_local)
-                .into_iter()
-                .collect()
+        Err(_) if is_own_name(host) => vec![all_interfaces()],
+        Err(_) => {
+            let resolved = timeout(LOOKUP_TIME, wires.resolver().resolve(host, 0))
+                .await
+                .map_err(|_| format!("the name server has not answered for {host:?}"))?
+                .map_err(|error| error.to_string())?;
+            let is_here = resolved.iter().any(|address| can_bind(&address.ip()));
+            Vec::from_iter(is_here.then(all_interfaces))
         }
-        Err(_) => Vec::new(),
     };
-    candidates
-        .into_iter()
-        .filter(is_local)
-        .map(|address| (address, *port).into())
-        .collect()
-}
-
-fn is_own_name(host: &str) -> bool {
-    let own = rustix::system::uname()
-        .nodename()
-        .to_string_lossy()
-        .to_lowercase();
-    own == host || own.split('.').next() == Some(host)
-}
-
-fn resolve(host: &str) -> Vec<IpAddr> {
-    (host, 0)
-        .to_socket_addrs()
-        .into_iter()
-        .flatten()
-        .map(|address| address.ip())
-        .collect()
+    let local = candidates.into_iter().filter(can_bind);
+    Ok(local.map(|address| (address, *port).into()).collect())
 }

@@ -1,20 +1,20 @@
-//! The command line of both daemons.
+//! The options that every daemon has.
 
-use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::time::Duration;
 
-use anyhow::{Context as _, ensure};
+use anyhow::ensure;
 use clap::{Parser, ValueEnum};
 
 const AFTER_HELP: &str = "\
 SIGHUP reloads the configuration, the secret and the certificates. SIGTERM finishes the requests in hand and exits.
 
-SSS_LOG sets the log's level: error, warn, info (the default), debug or trace.";
+SSS_LOG sets the log's level: error, warn, info (the default), debug or trace. SSS_HOST sets the host that a daemon \
+started with --listen gives to others.";
 const REPLICAS: &str = "Replicas on etcd";
-const EVENT_MANAGER_ONLY: &str = "Event manager only";
 
-/// The options of both daemons.
+/// The options that every daemon has.
 #[derive(Clone, Debug, Parser)]
 #[command(version, after_help = AFTER_HELP)]
 #[non_exhaustive]
@@ -23,7 +23,7 @@ pub struct Options {
     #[arg(long, env = "SSS_CONF", value_name = "FILE")]
     pub config: Option<PathBuf>,
 
-    /// The folder for this daemon's state [default: /var/lib/sss/NAME for root, else ~/.local/state/sss/NAME]
+    /// The folder for this daemon's state [default: /var/lib/sss-cluster/NAME for root, else ~/.local/state/sss/NAME]
     #[arg(long, env = "SSS_STATE_DIR", value_name = "DIR")]
     pub state_dir: Option<PathBuf>,
 
@@ -53,19 +53,9 @@ pub struct Options {
     #[arg(long, env = "SSS_ADMIN", value_name = "HOST:PORT")]
     pub admin: Option<Address>,
 
-    /// The most events to cache
-    #[arg(long, env = "SSS_CACHE_EVENTS", value_name = "N", default_value = "1000000", help_heading = EVENT_MANAGER_ONLY)]
-    pub cache_events: NonZeroUsize,
-
-    /// The most bytes of events to cache, such as 500MB or 2GiB
-    #[arg(long, env = "SSS_CACHE_BYTES", value_name = "SIZE", default_value = "256MiB", value_parser = parse_size,
-        help_heading = EVENT_MANAGER_ONLY)]
-    pub cache_bytes: usize,
-
-    /// Drop a subscriber that has been absent or failing for this long
-    #[arg(long, env = "SSS_SUBSCRIBER_TIMEOUT", value_name = "SECONDS", default_value = "600",
-        help_heading = EVENT_MANAGER_ONLY)]
-    pub subscriber_timeout: NonZeroU32,
+    /// Have the daemon with this process id reload, wait for the outcome, and exit
+    #[arg(long, value_name = "PID")]
+    pub reload: Option<u32>,
 
     /// Keep the state in etcd, as one of several replicas
     #[arg(long, env = "SSS_ETCD", value_name = "URL[,URL...]", value_delimiter = ',', help_heading = REPLICAS)]
@@ -90,21 +80,15 @@ pub struct Options {
     /// Copy the whole state between the state folder and etcd, and exit. No daemon may be using either
     #[arg(long, value_enum, value_name = "DIRECTION", requires = "etcd", help_heading = REPLICAS)]
     pub copy_state: Option<Direction>,
+
+    /// How many files it may have open, if it shares the process's limit with another daemon.
+    #[arg(skip)]
+    pub descriptors: Option<usize>,
 }
 
 impl Options {
     pub(crate) fn state_dir_of(&self, component: &str) -> anyhow::Result<PathBuf> {
-        if let Some(folder) = &self.state_dir {
-            return Ok(folder.clone());
-        }
-        let root = if rustix::process::geteuid().is_root() {
-            Some("/var/lib/sss".into())
-        } else {
-            default_state_root()
-        };
-        Ok(root
-            .context("there is no home folder to keep the state in; use --state-dir")?
-            .join(component))
+        crate::state_folder::find(self.state_dir.as_deref(), component)
     }
 
     pub(crate) fn check(&self) -> anyhow::Result<()> {
@@ -214,19 +198,8 @@ impl From<&sss_wire::Location> for Listen {
     }
 }
 
-/// This user's folder for state: `$XDG_STATE_HOME/sss`, by default under `~/.local/state`.
-pub fn default_state_root() -> Option<PathBuf> {
-    let folder = std::env::var_os("XDG_STATE_HOME")
-        .map(PathBuf::from)
-        .filter(|folder| folder.is_absolute());
-    Some(
-        folder
-            .or_else(|| Some(std::env::home_dir()?.join(".local/state")))?
-            .join("sss"),
-    )
-}
-
-fn parse_size(text: &str) -> Result<usize, String> {
+/// Reads a number of bytes, such as `500MB` or `2GiB`.
+pub fn parse_size(text: &str) -> Result<usize, String> {
     let (number, unit) = text.split_at(
         text.find(|c: char| !c.is_ascii_digit() && c != '.')
             .unwrap_or(text.len()),
@@ -236,9 +209,11 @@ fn parse_size(text: &str) -> Result<usize, String> {
         "k" | "kib" => 1 << 10,
         "m" | "mib" => 1 << 20,
         "g" | "gib" => 1 << 30,
+        "t" | "tib" => 1 << 40,
         "kb" => 1_000,
         "mb" => 1_000_000,
         "gb" => 1_000_000_000,
+        "tb" => 1_000_000_000_000,
         _ => 0,
     };
     let bytes = number
@@ -249,6 +224,19 @@ fn parse_size(text: &str) -> Result<usize, String> {
     } else {
         Err("expected a size above zero, such as 65536, 500MB or 2GiB".into())
     }
+}
+
+/// Reads a length of time, such as `90s`, `1h30m` or `30d`. A day has 24 hours.
+pub fn parse_age(text: &str) -> Result<Duration, String> {
+    let span = text.trim().parse::<jiff::Span>().ok();
+    let whole_days = jiff::SpanRelativeTo::days_are_24_hours();
+    let duration = span.and_then(|span| span.to_duration(whole_days).ok());
+    duration
+        .filter(|duration| duration.is_positive())
+        .map(|duration| duration.unsigned_abs())
+        .ok_or_else(|| {
+            "expected a time above zero with its unit, such as 90s, 15m, 12h, 30d or 2w".into()
+        })
 }
 
 #[cfg(test)]
@@ -267,6 +255,21 @@ mod tests {
         }
         for text in ["", "0", "-1", "MiB", "1 parsec", "1.2.3"] {
             assert!(parse_size(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn ages_need_a_unit_of_fixed_length() {
+        for (text, seconds) in [
+            ("90s", 90),
+            ("1h30m", 5400),
+            ("30d", 2_592_000),
+            ("2 weeks", 1_209_600),
+        ] {
+            assert_eq!(parse_age(text), Ok(Duration::from_secs(seconds)), "{text}");
+        }
+        for text in ["", "30", "0s", "-1h", "1mo", "1y", "soon"] {
+            assert!(parse_age(text).is_err(), "{text}");
         }
     }
 

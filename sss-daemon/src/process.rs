@@ -1,44 +1,45 @@
-//! The process around a daemon: log, limits, runtime and signals.
+//! The process around a daemon: its runtime and its signals.
 
-use std::io::IsTerminal;
 use std::process::ExitCode;
 
 use anyhow::{Context as _, Result};
-use clap::{CommandFactory, FromArgMatches};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tracing::Level;
 use tracing::level_filters::LevelFilter;
 
-use crate::{Daemon, Options, Running};
-
-/// A daemon's command line.
-pub fn command<D: Daemon>() -> clap::Command {
-    Options::command().name(D::PROGRAM).about(D::ABOUT)
-}
+use crate::admin::Routes;
+use crate::supervisor::{self, ReloadRequests, notify};
+use crate::{CommandLine, Running, command, log, raise_descriptor_limit};
 
 /// The whole of a daemon's `main`.
-pub fn main<D: Daemon>() -> ExitCode {
-    let options = Options::from_arg_matches(&command::<D>().get_matches())
+pub fn main<D: Routes>() -> ExitCode {
+    let options = CommandLine::from_matches(&command::<D>().get_matches())
         .unwrap_or_else(|error| error.exit());
-    init_logging(LevelFilter::INFO);
+    log::init(LevelFilter::INFO);
     raise_descriptor_limit();
-    match run(serve::<D>(options)).flatten() {
+    let status = match run(serve::<D>(options)).flatten() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("{}: {error:#}", D::PROGRAM);
+            log::write(Level::ERROR, &format!("{}: {error:#}", D::PROGRAM));
             ExitCode::FAILURE
         }
-    }
+    };
+    log::flush();
+    status
 }
 
-async fn serve<D: Daemon>(options: Options) -> Result<()> {
+async fn serve<D: Routes>(command_line: CommandLine<D>) -> Result<()> {
+    let options = &command_line.common;
+    if let Some(process) = options.reload {
+        return supervisor::ask_to_reload(D::PROGRAM, process).await;
+    }
+    D::check_options(options, &command_line.own)?;
     options.check()?;
     #[cfg(feature = "etcd")]
     if let Some(direction) = options.copy_state {
         crate::journal::etcd::copy_state(
             direction,
-            &options,
+            options,
             D::NAME,
             &options.state_dir_of(D::NAME)?,
         )
@@ -48,14 +49,18 @@ async fn serve<D: Daemon>(options: Options) -> Result<()> {
     }
     let mut signals = Signals::listen()?;
     let mut hangups = signal(SignalKind::hangup()).context("cannot catch signals")?;
+    let requests = ReloadRequests::listen(D::PROGRAM);
     let running = tokio::select! {
-        running = Running::<D>::start(options) => running?,
+        running = Running::start(command_line) => running?,
         () = signals.stop() => return Ok(()),
     };
-    tell_systemd(&[NotifyState::Ready]);
+    notify("READY=1");
     let reload_on_request = async {
-        while hangups.recv().await.is_some() {
-            reload(&running).await;
+        loop {
+            tokio::select! {
+                _ = hangups.recv() => drop(reload(&running).await),
+                request = requests.next() => request.answer(reload(&running).await).await,
+            }
         }
     };
     tokio::select! {
@@ -63,29 +68,27 @@ async fn serve<D: Daemon>(options: Options) -> Result<()> {
         () = reload_on_request => {}
         error = running.failure() => return Err(error),
     }
-    tell_systemd(&[NotifyState::Stopping]);
+    notify("STOPPING=1");
     running.stop().await;
     Ok(())
 }
 
-async fn reload<D: Daemon>(running: &Running<D>) {
+async fn reload<D: Routes>(running: &Running<D>) -> Result<(), String> {
     match running.reload().await {
         Ok(()) => {
             tracing::info!("reloaded the configuration");
-            tell_systemd(&[NotifyState::Status("")]);
+            notify("STATUS=");
+            Ok(())
         }
         Err(error) => {
             let problem = format!("cannot reload, so the old configuration stays: {error:#}");
             tracing::error!("{problem}");
-            tell_systemd(&[NotifyState::Status(&problem.replace(char::is_control, " "))]);
+            notify(&format!(
+                "STATUS={}",
+                problem.replace(char::is_control, " ")
+            ));
+            Err(problem)
         }
-    }
-}
-
-/// It does nothing unless systemd started the process.
-fn tell_systemd(state: &[NotifyState<'_>]) {
-    if let Err(error) = sd_notify::notify(state) {
-        tracing::warn!("cannot notify systemd: {error}");
     }
 }
 
@@ -99,47 +102,6 @@ pub fn run<T>(task: impl Future<Output = T>) -> Result<T> {
     // A search or a name look-up that nobody waits for any more must not delay the exit.
     runtime.shutdown_background();
     Ok(outcome)
-}
-
-/// Logs to standard error, at the level in `SSS_LOG` or else at `default`.
-pub fn init_logging(default: LevelFilter) {
-    let wanted = std::env::var("SSS_LOG")
-        .ok()
-        .filter(|level| !level.is_empty());
-    let level = wanted.as_deref().map_or(Ok(default), str::parse);
-    let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-    let log = tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_ansi(colour)
-        .with_target(false);
-    // The log may be on the very disk that is full, and reporting that would panic.
-    log.log_internal_errors(false)
-        .with_max_level(*level.as_ref().unwrap_or(&default))
-        .init();
-    if level.is_err() {
-        tracing::warn!("SSS_LOG is {wanted:?}, but takes error, warn, info, debug or trace");
-    }
-}
-
-/// Takes as many open files as the system allows, since each connection needs one.
-pub fn raise_descriptor_limit() {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    if let Err(error) = setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: maximum,
-            maximum,
-        },
-    ) {
-        tracing::warn!("cannot raise the limit on open files: {error}");
-    }
-}
-
-/// How many files the process may have open.
-pub fn descriptor_limit() -> usize {
-    getrlimit(Resource::Nofile)
-        .current
-        .map_or(usize::MAX, |limit| limit as usize)
 }
 
 /// The signals that ask a process to stop. They are caught from the moment that this is made.

@@ -1,16 +1,17 @@
-//! Taking on a configuration, at the start or on SIGHUP.
+//! Taking on a configuration, at the start or on a reload.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::time::UNIX_EPOCH;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Result, bail, ensure};
+use parking_lot::Mutex;
 use sss_schemas::Quoted;
-use sss_wire::internal::{Certificate, Credentials};
 use sss_wire::wire::Wires;
-use sss_wire::{Act, Config, SERVICE_DIRECTORY};
+use sss_wire::{Act, Config};
+use tokio::task::spawn_blocking;
 
+use crate::certificates::{OwnCertificate, expiry_of};
 use crate::listen::{self, Plan};
 use crate::{Access, Options, Reading};
 
@@ -21,8 +22,10 @@ pub(crate) struct Reloads {
     options: Arc<Options>,
     listening: Vec<Plan>,
     has_failed: AtomicBool,
-    /// When its certificate expires, in seconds since 1970. It is 0 if it serves none.
-    expiry: AtomicU64,
+    /// There is none unless it serves `ssl`.
+    certificate: Mutex<Option<OwnCertificate>>,
+    /// The certificate for etcd is read only at the start.
+    etcd_expiry: Option<u64>,
 }
 
 impl Reloads {
@@ -32,99 +35,137 @@ impl Reloads {
         listening: Vec<Plan>,
         config: &Config,
     ) -> Result<Self> {
+        // Connecting to etcd reports a file that cannot be read.
+        let for_etcd = options.etcd_cert_file.as_deref();
+        let etcd_expiry =
+            for_etcd.and_then(|own| expiry_of(own, options.etcd_ca_file.as_deref()).ok());
         let reloads = Self {
             component,
             options,
             listening,
             has_failed: false.into(),
-            expiry: 0.into(),
+            certificate: Mutex::default(),
+            etcd_expiry,
         };
-        Ok(Self {
-            expiry: reloads.check_rules(config)?.into(),
-            ..reloads
-        })
+        let certificate = reloads.load_certificate(config, &reloads.listening)?;
+        reloads.check_rules(config, certificate.as_ref())?;
+        *reloads.certificate.lock() = certificate;
+        // It starts even so: its other wires work, and a clock that is wrong at boot gets set.
+        if let Some(problem) = reloads.certificate_problem() {
+            tracing::error!("not ready: {problem}");
+        }
+        Ok(reloads)
     }
 
     /// Reads the configuration again, and changes nothing unless all of it can be used.
-    pub(crate) fn reload(&self, wires: &Wires) -> Result<()> {
-        let attempt = || {
-            let config = Config::load(wires.config().path())?;
-            self.check_reachable(&wires.config(), &config)?;
-            let expiry = self.check_rules(&config)?;
-            wires.reload(config)?;
-            self.expiry.store(expiry, Relaxed);
-            Ok(())
+    pub(crate) async fn reload(self: &Arc<Self>, wires: &Wires) -> Result<()> {
+        let attempt = async {
+            let old = wires.config();
+            let path = old.path().to_owned();
+            let new = spawn_blocking(|| Config::load(path)).await??;
+            sss_wire::internal::check_directory_stays(&old, &new)?;
+            let plans = self.check_same_sockets(&new, wires).await?;
+            let (reloads, wires) = (self.clone(), wires.clone());
+            spawn_blocking(move || reloads.adopt(new, &plans, &wires)).await?
         };
-        let outcome = attempt();
+        let outcome = attempt.await;
         self.has_failed.store(outcome.is_err(), Relaxed);
         outcome
     }
 
-    pub(crate) fn readings(&self) -> impl Iterator<Item = Reading> {
-        let failed = Reading::new(
+    /// Why peers would refuse the daemon's certificate at this moment, if they would.
+    pub(crate) fn certificate_problem(&self) -> Option<String> {
+        self.certificate.lock().as_ref()?.problem()
+    }
+
+    pub(crate) fn readings(&self) -> Vec<Reading> {
+        let mut readings = vec![Reading::new(
             "sss_reload_failed",
             "Whether the last reload was refused.",
             self.has_failed.load(Relaxed).into(),
-        );
-        let expiry = Some(self.expiry.load(Relaxed)).filter(|expiry| *expiry > 0);
-        let help = "When the daemon's certificate expires.";
-        expiry
-            .map(|expiry| Reading::new("sss_certificate_expiry_timestamp_seconds", help, expiry))
-            .into_iter()
-            .chain([failed])
+        )];
+        if let Some(certificate) = &*self.certificate.lock() {
+            readings.push(Reading::new(
+                "sss_certificate_expiry_timestamp_seconds",
+                "When the daemon's certificate, or one in its chain, expires.",
+                certificate.expiry,
+            ));
+        }
+        if let Some(expiry) = self.etcd_expiry {
+            readings.push(Reading::new(
+                "sss_etcd_certificate_expiry_timestamp_seconds",
+                "When the certificate that it shows to etcd, or one in its chain, expires.",
+                expiry,
+            ));
+        }
+        readings
     }
 
-    /// Refuses a change that would cut a working daemon off.
-    fn check_reachable(&self, old: &Config, new: &Config) -> Result<()> {
-        let (path, has_directory) = (new.path().display(), |config: &Config| {
-            config.locations_of(SERVICE_DIRECTORY).next().is_some()
-        });
+    /// Refuses a change to where the daemon listens. Returns the plans under their new names.
+    async fn check_same_sockets(&self, new: &Config, wires: &Wires) -> Result<Vec<Plan>> {
+        let wanted_before = listen::wanted(self.component, &self.options, &wires.config());
+        let wanted = listen::wanted(self.component, &self.options, new);
+        if wanted == wanted_before {
+            return Ok(self.listening.clone());
+        }
+        let before = listen::survey(&wanted_before, &self.options, wires)
+            .await?
+            .plans;
+        let after = listen::survey(&wanted, &self.options, wires).await?.plans;
+        let [sockets_before, sockets] =
+            [&before, &after].map(|plans| plans.iter().map(Plan::socket).collect::<BTreeSet<_>>());
         ensure!(
-            has_directory(new) || !has_directory(old),
-            "{path} has no location of {SERVICE_DIRECTORY}"
-        );
-        let plans = listen::plan(self.component, &self.options, &Wires::new(new.clone()))?;
-        let [before, after] = [&self.listening, &plans]
-            .map(|plans| plans.iter().map(Plan::socket).collect::<BTreeSet<_>>());
-        ensure!(
-            before == after,
-            "{path} changes where {} listens, which takes a restart",
+            sockets == sockets_before,
+            "{} changes where {} listens, which takes a restart",
+            new.path().display(),
             self.component
         );
-        if self.serves_tls() {
-            // With --listen, the host need not be the one that clients ask for.
-            let named = plans
-                .iter()
-                .filter(|plan| plan.wire == "ssl" && self.options.listen.is_empty());
-            let checked = Credentials::load(new)?.check_own(named.map(|plan| plan.host.as_str()));
-            checked.context(
-                "clients would refuse the new certificate, or its authority is not in the ca-file",
-            )?;
+        Ok(after)
+    }
+
+    fn adopt(&self, config: Config, plans: &[Plan], wires: &Wires) -> Result<()> {
+        let certificate = self.load_certificate(&config, plans)?;
+        if let Some(problem) = certificate.as_ref().and_then(OwnCertificate::problem) {
+            bail!(problem);
         }
+        self.check_rules(&config, certificate.as_ref())?;
+        wires.reload(config)?;
+        *self.certificate.lock() = certificate;
         Ok(())
     }
 
-    /// Refuses rules that would lock the daemon itself out, and returns when its certificate expires.
-    fn check_rules(&self, config: &Config) -> Result<u64> {
+    fn load_certificate(&self, config: &Config, plans: &[Plan]) -> Result<Option<OwnCertificate>> {
+        let mut hosts: Vec<String> = plans
+            .iter()
+            .filter(|plan| plan.wire == "ssl")
+            .map(|plan| plan.host.clone())
+            .collect();
+        if hosts.is_empty() {
+            return Ok(None);
+        }
+        // With --listen, the host need not be the one that clients ask for.
+        if !self.options.listen.is_empty() {
+            hosts.clear();
+        }
+        OwnCertificate::load(config, hosts).map(Some)
+    }
+
+    /// Refuses rules that would lock the daemon itself out.
+    fn check_rules(&self, config: &Config, certificate: Option<&OwnCertificate>) -> Result<()> {
         let takes_changes = |wire: &&str| {
             *wire == "challenge"
                 || *wire != "ssl" && self.options.allow_unauthenticated == Some(Access::Write)
         };
-        if let Some(wire) = self
-            .listening
-            .iter()
-            .map(|plan| &*plan.wire)
-            .find(takes_changes)
-            .filter(|_| config.rights_of("").is_some())
-        {
+        let has_rules = config.rights_of("").is_some();
+        let mut wires = self.listening.iter().map(|plan| &*plan.wire);
+        if has_rules && let Some(wire) = wires.find(takes_changes) {
             tracing::warn!(
                 "<access> rules hold only on ssl, and clients on {wire} may change anything"
             );
         }
-        if !self.serves_tls() {
-            return Ok(0);
-        }
-        let own = Certificate::read_all(&config.tls_files()?.certificate)?.swap_remove(0);
+        let Some(own) = certificate else {
+            return Ok(());
+        };
         ensure!(
             config
                 .rights_of(&own.name)
@@ -135,13 +176,6 @@ impl Reloads {
             self.component,
             Quoted(&own.name)
         );
-        Ok(own
-            .not_after
-            .duration_since(UNIX_EPOCH)
-            .map_or(0, |time| time.as_secs()))
-    }
-
-    fn serves_tls(&self) -> bool {
-        self.listening.iter().any(|plan| plan.wire == "ssl")
+        Ok(())
     }
 }

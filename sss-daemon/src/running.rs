@@ -5,27 +5,30 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use sss_wire::server::{Listener, Server};
+use sss_wire::server::{LateListeners, Server};
 use sss_wire::wire::Wires;
-use sss_wire::{Client, Config, SERVICE_DIRECTORY};
+use sss_wire::{Client, Config};
 use tokio::sync::SetOnce;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::admin::{self, Admin};
-use crate::announce::{announce, own_locations};
-use crate::listen::{self, Plan};
+use crate::admin::{self, Routes};
+use crate::advertise::{own_locations, register};
+use crate::descriptors::Descriptors;
+use crate::listen::{self, Plan, Survey};
 use crate::metrics::Metrics;
 use crate::reload::Reloads;
-use crate::terms::{Served, Terms};
-use crate::{Context, Daemon, Options};
+use crate::service::Service;
+use crate::terms::{Term, Terms};
+use crate::{CommandLine, Context, Daemon, Listen, Options, Pacer};
 
 /// How long background work, such as a delivery that is under way, may delay a stop.
 const GRACE: Duration = Duration::from_secs(1);
+/// How often a daemon looks whether this machine has got one more of its addresses.
+const ADDRESS_PAUSE: Duration = Duration::from_secs(1);
 
 /// A daemon that is serving.
-#[derive(Debug)]
-pub struct Running<D> {
+pub struct Running<D: Daemon> {
     terms: Arc<Terms<D>>,
     server: Server,
     admin: Option<SocketAddr>,
@@ -33,99 +36,59 @@ pub struct Running<D> {
     failure: Arc<SetOnce<String>>,
 }
 
-impl<D: Daemon> Running<D> {
-    /// Loads the state, and only then listens. A replica listens at once, and is `unavailable` until it has loaded.
-    pub async fn start(options: Options) -> Result<Self> {
-        options.check()?;
-        let client =
-            Client::with_wires(Wires::new(Config::find(options.config.as_deref())?).pinned());
-        let (plans, options) = (
-            listen::plan(D::NAME, &options, client.wires())?,
-            Arc::new(options),
-        );
-        let reloads = Arc::new(Reloads::start(
-            D::NAME,
-            options.clone(),
-            plans.clone(),
-            &client.wires().config(),
-        )?);
-        let mut context = Context {
-            component: D::NAME,
-            options,
-            client,
-            metrics: Arc::new(Metrics::new()),
-            tasks: TaskTracker::new(),
-            stop: CancellationToken::new(),
-            own_locations: Arc::default(),
-            standing: None,
-            forwarder: Arc::default(),
+impl<D: Routes> Running<D> {
+    /// Loads the state, and only then listens. A replica listens at once, and is `unavailable`
+    /// until it has loaded.
+    pub async fn start(CommandLine { common, own }: CommandLine<D>) -> Result<Self> {
+        D::check_options(&common, &own)?;
+        let mut context = new_context::<D>(common)?;
+        let options = context.options.clone();
+        let wires = context.client.wires().clone();
+        let Survey { plans, absent, .. } = listen::plan(D::NAME, &options, &wires).await?;
+        let admin_addresses = match &options.admin {
+            Some(address) => Some(listen::admin_addresses(address, &wires).await?),
+            None => None,
         };
-        let alone = if context.options.etcd.is_empty() {
-            Some(Terms::open_alone(&context).await?)
-        } else {
-            None
+        let reloads = Reloads::start(D::NAME, options.clone(), plans.clone(), &wires.config())?;
+        let reloads = Arc::new(reloads);
+        let alone = match options.etcd.is_empty() {
+            true => Some(Term::open_alone(&context, &own).await?),
+            false => None,
         };
 
-        let admin = context
-            .options
-            .admin
-            .as_ref()
-            .map(admin::bind)
-            .transpose()?;
-        let listeners = listen::bind(D::NAME, &plans, context.client.wires())?;
-        let places: Vec<(Plan, u16)> = plans
-            .into_iter()
-            .zip(
-                listeners
-                    .iter()
-                    .map(Listener::address)
-                    .map(|address| address.port()),
-            )
-            .collect();
+        let admin_sockets = admin_addresses.map(admin::bind).transpose()?;
+        let listeners = plans.iter().map(|plan| plan.bind(D::NAME, &wires));
+        let listeners = listeners.collect::<Result<Vec<_>>>()?;
+        let ports = listeners.iter().map(|listener| listener.address().port());
+        let bound: Vec<(Plan, u16)> = plans.iter().cloned().zip(ports).collect();
         if alone.is_none() {
-            context.own_locations = own_locations(&context, &places).await?.into();
+            context.own_locations = own_locations(&context, &bound).await?.into();
         }
-        if D::NAME != SERVICE_DIRECTORY
-            && context
-                .client
-                .wires()
-                .config()
-                .locations_of(D::NAME)
-                .next()
-                .is_none()
-        {
-            places
-                .into_iter()
-                .for_each(|(plan, port)| announce(&context, plan, port));
+        for (plan, port) in bound {
+            register_if_unlisted::<D>(&context, plan, port);
         }
-        tracing::info!(
-            version = env!("CARGO_PKG_VERSION"),
-            "{} is listening on {listeners:?}",
-            D::NAME
-        );
+        let version = env!("CARGO_PKG_VERSION");
+        tracing::info!(version, "{} is listening on {listeners:?}", D::NAME);
 
-        let (terms, failure) = (
-            Arc::new(Terms::new(context)),
-            Arc::<SetOnce<String>>::default(),
-        );
-        match (alone, terms.clone(), failure.clone()) {
-            (Some(term), ..) => terms.begin(term),
-            (None, replica, failure) => terms.context.spawn(async move {
-                drop(
-                    replica
-                        .run_as_replica()
-                        .await
-                        .map_err(|error| failure.set(format!("{error:#}"))),
-                );
-            }),
+        let max_clients = context.descriptors.clients;
+        let terms = Arc::new(Terms::new(context, own));
+        let failure = Arc::<SetOnce<String>>::default();
+        match alone {
+            Some(term) => terms.begin(term),
+            None => terms
+                .context
+                .spawn(run_replica(terms.clone(), failure.clone())),
         }
-        let server = Server::start(listeners, Served(terms.clone()));
-        let admin = admin.map(|sockets| {
-            admin::serve(
-                sockets,
-                Admin::new(terms.clone(), server.traffic(), reloads.clone()),
-            )
-        });
+        let server = Server::start_limited(listeners, Service(terms.clone()), max_clients);
+        let late = serve_late_addresses::<D>(
+            terms.context.clone(),
+            server.late_listeners(),
+            plans,
+            absent,
+        );
+        terms.context.spawn(late);
+        let admin = admin_sockets
+            .map(|sockets| admin::serve(sockets, terms.clone(), server.traffic(), reloads.clone()));
         Ok(Self {
             terms,
             server,
@@ -135,13 +98,13 @@ impl<D: Daemon> Running<D> {
         })
     }
 
-    /// Reads the configuration, the secret and the certificates again. If any is wrong, all the old ones stay.
+    /// Reads the configuration, the secret and the certificates again. If any is wrong, all the old
+    /// ones stay. Connections that the new ones do not admit are closed.
     pub async fn reload(&self) -> Result<()> {
-        let (reloads, wires) = (
-            self.reloads.clone(),
-            self.terms.context.client.wires().clone(),
-        );
-        tokio::task::spawn_blocking(move || reloads.reload(&wires)).await??;
+        self.reloads
+            .reload(self.terms.context.client.wires())
+            .await?;
+        self.server.review_credentials().await;
         if let Ok(term) = self.terms.now() {
             term.daemon.reconfigure().await;
         }
@@ -162,15 +125,84 @@ impl<D: Daemon> Running<D> {
     pub async fn stop(self) {
         let context = &self.terms.context;
         context.stop.cancel();
+        context.pacer.close();
         self.server.shutdown().await;
         context.tasks.close();
         drop(tokio::time::timeout(GRACE, context.tasks.wait()).await);
         if let Ok(term) = self.terms.now() {
             term.daemon.close().await;
-            if let Some(standing) = &term.context.standing {
-                standing.retire().await;
+            if let Some(replica) = &term.context.replica {
+                replica.retire().await;
             }
         }
         tracing::info!("{} has stopped", D::NAME);
+    }
+}
+
+fn new_context<D: Daemon>(options: Options) -> Result<Context> {
+    options.check()?;
+    let config = Config::find(options.config.as_deref())?;
+    let context = Context {
+        component: D::NAME,
+        descriptors: Descriptors::share_out(&options, D::OUTGOING_PERCENT),
+        options: Arc::new(options),
+        client: Client::with_wires(Wires::new(config).pinned()),
+        metrics: Arc::new(Metrics::new()),
+        pacer: Arc::new(Pacer::new()),
+        tasks: TaskTracker::new(),
+        stop: CancellationToken::new(),
+        own_locations: Arc::default(),
+        replica: None,
+    };
+    let pacer = context.pacer.clone();
+    context.spawn(async move { pacer.refill().await });
+    Ok(context)
+}
+
+fn register_if_unlisted<D: Daemon>(context: &Context, plan: Plan, port: u16) {
+    let config = context.client.wires().config();
+    if D::REGISTERS_ITSELF && config.locations_of(D::NAME).next().is_none() {
+        register(context, plan, port);
+    }
+}
+
+/// Listens on each of `absent` once this machine has it: an interface that comes up late, a
+/// floating address, or a name that did not resolve. The other head nodes' addresses never come.
+async fn serve_late_addresses<D: Daemon>(
+    context: Context,
+    server: LateListeners,
+    mut serving: Vec<Plan>,
+    mut absent: Vec<Listen>,
+) {
+    let wires = context.client.wires();
+    let mut open = Vec::new();
+    while !absent.is_empty() {
+        tokio::time::sleep(ADDRESS_PAUSE).await;
+        let serve_new = async {
+            let survey = listen::survey(&absent, &context.options, wires).await?;
+            for plan in survey.plans {
+                if serving.iter().any(|served| served.covers(&plan)) {
+                    continue;
+                }
+                let listener = plan.bind(D::NAME, wires)?;
+                let port = listener.address().port();
+                tracing::info!("{} is listening on {listener:?} too", D::NAME);
+                open.push(server.add(listener)?);
+                serving.push(plan.clone());
+                register_if_unlisted::<D>(&context, plan, port);
+            }
+            anyhow::Ok(survey.absent)
+        };
+        match serve_new.await {
+            Ok(still_absent) => absent = still_absent,
+            Err(error) => sss_wire::warn_throttled!("cannot serve a new address: {error:#}"),
+        }
+    }
+    context.stopping().await;
+}
+
+async fn run_replica<D: Daemon>(terms: Arc<Terms<D>>, failure: Arc<SetOnce<String>>) {
+    if let Err(error) = terms.run_as_replica().await {
+        drop(failure.set(format!("{error:#}")));
     }
 }

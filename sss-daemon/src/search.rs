@@ -1,82 +1,239 @@
-//! Long searches run on their own threads, a few at a time, so that they stall nobody else.
+//! Searches that stall nobody else.
+//!
+//! Nobody knows beforehand how long a search takes, so each works against a [`Budget`] and moves on
+//! when that is spent:
+//!
+//! 1. It is tried on the serving thread, for a fraction of a millisecond.
+//! 2. It gets another thread in the *quick lane*, for a few hundredths of a second.
+//! 3. It goes on in the *slow lane*, for up to the search time. If that is full, it starts again
+//!    once there is room.
+//!
+//! Each lane runs a few searches at a time, and quick ones never wait behind slow ones.
 
-use std::time::Instant;
+use std::borrow::Borrow;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use sss_schemas::message::Shape;
-use sss_schemas::pattern::{Ids, PatternSet, Postings};
+use sss_schemas::pattern::{Ids, Meter, PatternSet, Postings};
 use sss_schemas::{Field, Item, Refusal, limits};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-/// Up to this many items are searched on the spot.
-const QUICK_ITEMS: usize = 256;
+use crate::table::Id;
 
-static TURNS: Semaphore = Semaphore::const_new(2);
+const INLINE_STEPS: usize = 300_000;
+/// The most items that are copied for a search on the serving thread.
+const INLINE_ITEMS: usize = 256;
+/// The most items that are copied one by one. Past this it is quicker to share a whole table.
+const INDEXED_ITEMS: usize = 16_384;
+const STEPS_BETWEEN_CLOCK_READINGS: usize = 500_000;
+/// What one item costs beside its matching.
+pub const ITEM_STEPS: usize = 50;
+const QUICK_TIME: Duration = Duration::from_millis(25);
+
+static QUICK_LANE: Semaphore = Semaphore::const_new(2);
+static SLOW_LANE: Semaphore = Semaphore::const_new(2);
 
 /// The items that matched, each with the shape of the first pattern that it matched.
 pub type Matches<I> = Vec<(I, Shape<<I as Item>::Field>)>;
 
-/// Matches `patterns` against the items from `candidates`, and gives the result to `finish`.
-///
-/// `candidates` gets the most items that it may return, and answers `None` if there are more.
-pub async fn select<I: Item + Send + 'static, T: Send + 'static>(
-    patterns: PatternSet<I::Field>,
-    candidates: impl Fn(&PatternSet<I::Field>, usize) -> Option<Vec<I>>,
-    finish: impl FnOnce(Matches<I>) -> T + Send + 'static,
-) -> Result<T, Refusal> {
-    if let Some(items) = patterns
-        .is_cheap()
-        .then(|| candidates(&patterns, QUICK_ITEMS))
-        .flatten()
-    {
-        return matches(&patterns, items, Deadline::NONE).map(finish);
-    }
-    Box::pin(async move {
-        let turn = Turn::take().await?;
-        let items = candidates(&patterns, usize::MAX).unwrap_or_default();
-        turn.run(move |deadline| matches(&patterns, items, deadline).map(finish))
-            .await
-    })
-    .await
+/// Why a search ended without a result.
+#[derive(Debug)]
+pub enum Stop {
+    /// It needs a slower lane.
+    OverBudget,
+    /// It cannot be answered in any lane.
+    Refused(Refusal),
 }
 
-/// The ids of the items that might match, unless there are more than `most`.
+impl From<Refusal> for Stop {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+/// How long a search may go on where it runs now.
+#[derive(Debug)]
+pub struct Budget {
+    steps_left: usize,
+    /// `None` on the serving thread.
+    lane: Option<Lane>,
+}
+
+#[derive(Debug)]
+struct Lane {
+    is_slow: bool,
+    until: Instant,
+    _permit: SemaphorePermit<'static>,
+}
+
+impl Budget {
+    /// For a try on the serving thread.
+    pub fn inline() -> Self {
+        Self {
+            steps_left: INLINE_STEPS,
+            lane: None,
+        }
+    }
+
+    #[cold]
+    fn renew(&mut self) -> Result<(), Stop> {
+        let lane = self.lane.as_mut().ok_or(Stop::OverBudget)?;
+        if Instant::now() > lane.until {
+            if lane.is_slow {
+                let message =
+                    "matching these patterns takes more than 10 s; send fewer or simpler globs";
+                return Err(Refusal::too_large(message).into());
+            }
+            let permit = SLOW_LANE.try_acquire().map_err(|_| Stop::OverBudget)?;
+            *lane = Lane::new(true, permit);
+        }
+        self.steps_left = STEPS_BETWEEN_CLOCK_READINGS;
+        Ok(())
+    }
+}
+
+impl Meter for Budget {
+    type Stop = Stop;
+
+    #[inline]
+    fn spend(&mut self, steps: usize) -> Result<(), Stop> {
+        match self.steps_left.checked_sub(steps) {
+            Some(left) => self.steps_left = left,
+            None => self.renew()?,
+        }
+        Ok(())
+    }
+}
+
+impl Lane {
+    fn new(is_slow: bool, permit: SemaphorePermit<'static>) -> Self {
+        let time = if is_slow {
+            limits::SEARCH_TIME
+        } else {
+            QUICK_TIME
+        };
+        Self {
+            is_slow,
+            until: Instant::now() + time,
+            _permit: permit,
+        }
+    }
+}
+
+/// Runs a search on another thread.
 ///
-/// Each index files items under the normal form of one field. `all` is for a pattern that none of them helps.
-pub fn candidate_ids<F: Field>(
+/// `prepare` copies what is to be searched. It is called when a lane has room, which bounds those
+/// copies, and again if the search has to start anew.
+pub async fn run<T, S>(prepare: impl Fn() -> S) -> Result<T, Refusal>
+where
+    T: Send + 'static,
+    S: FnOnce(&mut Budget) -> Result<T, Stop> + Send + 'static,
+{
+    for (is_slow, lane) in [(false, &QUICK_LANE), (true, &SLOW_LANE)] {
+        let waited = tokio::time::timeout(2 * limits::SEARCH_TIME, lane.acquire()).await;
+        let Ok(Ok(permit)) = waited else { break };
+        let search = prepare();
+        let work = move || {
+            search(&mut Budget {
+                steps_left: STEPS_BETWEEN_CLOCK_READINGS,
+                lane: Some(Lane::new(is_slow, permit)),
+            })
+        };
+        match tokio::task::spawn_blocking(work).await {
+            Ok(Ok(found)) => return Ok(found),
+            Ok(Err(Stop::OverBudget)) => {}
+            Ok(Err(Stop::Refused(refusal))) => return Err(refusal),
+            Err(_) => return Err(Refusal::unavailable("the search was cut short")),
+        }
+    }
+    Err(Refusal::unavailable(
+        "too many long searches are running; retry shortly, or name a component",
+    ))
+}
+
+/// The patterns that the items of a [`Source`] are matched against.
+pub type Patterns<S> = PatternSet<<<S as Source>::Item as Item>::Field>;
+
+/// Items that can be searched by pattern.
+pub trait Source: Sync + 'static {
+    /// A copy of one item.
+    type Item: Item + Send + 'static;
+
+    /// The items that might match, unless there are more than `max`.
+    fn candidates(&self, patterns: &Patterns<Self>, max: usize) -> Option<Vec<Self::Item>>;
+
+    /// The bytes of an item's values.
+    fn size(item: &Self::Item) -> usize;
+
+    /// Quickly takes hold of all items. The result copies them out, on another thread.
+    fn all(&self) -> Box<dyn FnOnce() -> Vec<Self::Item> + Send>;
+}
+
+/// Matches `patterns` against the items of `source`, and gives the result to `finish`.
+pub async fn select<S: Source, T: Send + 'static>(
+    source: &S,
+    patterns: impl Borrow<Patterns<S>> + Into<Arc<Patterns<S>>>,
+    finish: impl Fn(Matches<S::Item>) -> T + Clone + Send + 'static,
+) -> Result<T, Refusal> {
+    if let Some(items) = source.candidates(patterns.borrow(), INLINE_ITEMS)
+        && let Ok(found) = matches::<S>(patterns.borrow(), items, &mut Budget::inline())
+    {
+        return Ok(finish(found));
+    }
+    let patterns: Arc<Patterns<S>> = patterns.into();
+    let prepare = || {
+        let items = match source.candidates(&patterns, INDEXED_ITEMS) {
+            Some(items) => Box::new(|| items),
+            None => source.all(),
+        };
+        let patterns = patterns.clone();
+        let finish = finish.clone();
+        move |budget: &mut Budget| matches::<S>(&patterns, items(), budget).map(finish)
+    };
+    Box::pin(run(prepare)).await
+}
+
+/// The ids of the items that might match, unless there are more than `max`.
+///
+/// Each index files items under the normal form of one field. `all` lists the `count` items that
+/// there are, for a pattern that no index helps.
+pub fn candidate_ids<F: Field, I: Id>(
     patterns: &PatternSet<F>,
     indexes: &[(F, &Postings)],
-    all: impl ExactSizeIterator<Item = u32>,
-    most: usize,
-) -> Option<Vec<u32>> {
-    let (mut ids, mut seen) = (Vec::new(), std::collections::BTreeSet::new());
+    (count, all): (usize, impl Iterator<Item = I>),
+    max: usize,
+) -> Option<Vec<I>> {
+    if count == 0 {
+        return Some(Vec::new());
+    }
+    if patterns.patterns().len() > max {
+        return None;
+    }
+    let mut ids = Vec::new();
+    let mut seen = BTreeSet::new();
     for pattern in patterns.patterns() {
         let usable = indexes.iter().filter_map(|(field, index)| {
-            pattern
-                .exact(*field)
-                .map(|value| index.get(index.hash(value)))
+            let value = pattern.exact(*field)?;
+            Some(index.get(index.hash(value)))
         });
-        match usable.min_by_key(|filed| filed.map_or(0, Ids::count)) {
-            None => return (all.len() <= most).then(|| all.collect()),
-            Some(Some(filed)) if ids.len() + filed.count() > most => return None,
-            // Many patterns may lead to the same large set.
-            Some(Some(filed)) if filed.count() == 1 || seen.insert(std::ptr::from_ref(filed)) => {
-                filed.append_to(&mut ids)
-            }
-            Some(_) => {}
+        let Some(smallest) = usable.min_by_key(|filed| filed.map_or(0, Ids::count)) else {
+            return (count <= max).then(|| all.take(count).collect());
+        };
+        let Some(filed) = smallest else { continue };
+        // Many patterns may lead to the same large set.
+        if filed.count() > 1 && !seen.insert(std::ptr::from_ref(filed)) {
+            continue;
         }
+        if ids.len() + filed.count() > max {
+            return None;
+        }
+        filed.append_to(&mut ids);
     }
     ids.sort_unstable();
     ids.dedup();
-    Some(ids)
-}
-
-/// Those of a delete's `matches` that were still there to be `removed`.
-pub fn only_removed<I: Item>(matches: Matches<I>, removed: &[bool]) -> Matches<I> {
-    matches
-        .into_iter()
-        .zip(removed)
-        .filter_map(|(found, removed)| removed.then_some(found))
-        .collect()
+    Some(ids.into_iter().map(I::from).collect())
 }
 
 /// The reply that lists `matches`.
@@ -84,75 +241,40 @@ pub fn list<I: Item>(matches: Matches<I>) -> String {
     sss_schemas::message::write_list(matches.iter().map(|(item, shape)| (item, *shape)))
 }
 
-fn matches<I: Item>(
-    patterns: &PatternSet<I::Field>,
-    items: Vec<I>,
-    mut deadline: Deadline,
-) -> Result<Matches<I>, Refusal> {
-    let mut found = Vec::with_capacity(items.len().min(QUICK_ITEMS));
+/// The items of `matches`, each turned into something else.
+pub fn map_items<I: Item, T>(matches: &Matches<I>, map: fn(&I) -> T) -> impl Iterator<Item = T> {
+    matches.iter().map(move |(item, _)| map(item))
+}
+
+/// Those of a delete's `matches` that were still there to be `removed`.
+pub fn only_removed<I: Item>(mut matches: Matches<I>, removed: &[bool]) -> Matches<I> {
+    let mut removed = removed.iter();
+    matches.retain(|_| removed.next() == Some(&true));
+    matches
+}
+
+/// The reply that lists `matches`, written on another thread if it is long.
+pub async fn list_aside<I: Item + Send + 'static>(matches: Matches<I>) -> Result<String, Refusal> {
+    if matches.len() <= 8 {
+        return Ok(list(matches));
+    }
+    let written = tokio::task::spawn_blocking(|| list(matches)).await;
+    written.map_err(|_| Refusal::unavailable("the reply was cut short"))
+}
+
+fn matches<S: Source>(
+    patterns: &Patterns<S>,
+    items: Vec<S::Item>,
+    budget: &mut Budget,
+) -> Result<Matches<S::Item>, Stop> {
+    let mut found = Vec::with_capacity(items.len().min(INLINE_ITEMS));
     for item in items {
-        deadline.check()?;
-        found.extend(patterns.first_match(&item).map(|shape| (item, shape)));
+        budget.spend(ITEM_STEPS)?;
+        if let Some(shape) = patterns.first_match_metered(&item, budget)? {
+            // The reply repeats the item, which may be long.
+            budget.spend(S::size(&item))?;
+            found.push((item, shape));
+        }
     }
     Ok(found)
-}
-
-/// The right to run one long search. Take it before copying what is to be searched, which bounds those copies.
-#[derive(Debug)]
-pub struct Turn(SemaphorePermit<'static>);
-
-impl Turn {
-    /// Waits for a turn.
-    pub async fn take() -> Result<Self, Refusal> {
-        match tokio::time::timeout(2 * limits::SEARCH_TIME, TURNS.acquire()).await {
-            Ok(Ok(permit)) => Ok(Self(permit)),
-            _ => Err(Refusal::unavailable(
-                "too many long searches are running; retry shortly, or name a component",
-            )),
-        }
-    }
-
-    /// Runs `search` on another thread.
-    pub async fn run<T: Send + 'static>(
-        self,
-        search: impl FnOnce(Deadline) -> Result<T, Refusal> + Send + 'static,
-    ) -> Result<T, Refusal> {
-        let work = move || {
-            let _turn = self.0;
-            search(Deadline {
-                at: Some(Instant::now() + limits::SEARCH_TIME),
-                checks: 0,
-            })
-        };
-        tokio::task::spawn_blocking(work)
-            .await
-            .unwrap_or_else(|_| Err(Refusal::unavailable("the search was cut short")))
-    }
-}
-
-/// When a search must give up.
-#[derive(Clone, Copy, Debug)]
-pub struct Deadline {
-    at: Option<Instant>,
-    checks: u32,
-}
-
-impl Deadline {
-    /// For a search that is known to be short.
-    pub const NONE: Self = Self {
-        at: None,
-        checks: 0,
-    };
-
-    /// Call this for each item. It reads the clock only now and then.
-    #[inline]
-    pub fn check(&mut self) -> Result<(), Refusal> {
-        self.checks = self.checks.wrapping_add(1);
-        if self.checks.is_multiple_of(16) && self.at.is_some_and(|at| Instant::now() > at) {
-            return Err(Refusal::too_large(
-                "matching these patterns takes more than 10 s; send fewer or simpler globs",
-            ));
-        }
-        Ok(())
-    }
 }

@@ -1,16 +1,19 @@
-//! The daemon that answers now. With no replicas there is only ever one.
+//! The daemon that answers now.
+//!
+//! A *term* is one loading of the state. A daemon with no replicas has only one. A replica starts
+//! another whenever its state is of no more use, as when it stops leading.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use sss_wire::server::Handler;
-use sss_wire::{Refusal, RefusalKind, Reply, Request};
+use sss_wire::Refusal;
 use tokio::sync::watch;
 
-use crate::journal::is_outcome_unknown;
-use crate::replica::{self, Role, Standing};
-use crate::{Context, Daemon, Verb};
+use crate::backup::Transfers;
+use crate::forward::Forwarder;
+use crate::replica::{ReplicaState, Role};
+use crate::{Context, Daemon};
 
 const LOADING: &str = "this replica is loading its state from etcd";
 const FIRST_LOAD_TIME: Duration = Duration::from_secs(3);
@@ -22,31 +25,38 @@ pub(crate) struct Term<D> {
     pub(crate) context: Context,
 }
 
-#[derive(Debug)]
-pub(crate) struct Terms<D> {
+impl<D: Daemon> Term<D> {
+    /// Loads the state of a daemon with no replicas.
+    pub(crate) async fn open_alone(context: &Context, options: &D::Options) -> Result<Arc<Self>> {
+        let daemon = D::open(context, options).await?;
+        daemon.lead().await;
+        Ok(Arc::new(Self {
+            daemon,
+            context: context.clone(),
+        }))
+    }
+}
+
+pub(crate) struct Terms<D: Daemon> {
     current: watch::Sender<Option<Arc<Term<D>>>>,
     /// What every term's context is made from.
     pub(crate) context: Context,
+    pub(crate) forwarder: Forwarder,
+    pub(crate) backups: Arc<Transfers>,
+    options: D::Options,
     started: Instant,
 }
 
 impl<D: Daemon> Terms<D> {
-    pub(crate) fn new(context: Context) -> Self {
+    pub(crate) fn new(context: Context, options: D::Options) -> Self {
         Self {
             current: watch::Sender::new(None),
+            forwarder: Forwarder::new(context.descriptors.forwarding),
+            backups: Arc::default(),
             context,
+            options,
             started: Instant::now(),
         }
-    }
-
-    /// Loads the state of a daemon with no replicas.
-    pub(crate) async fn open_alone(context: &Context) -> Result<Arc<Term<D>>> {
-        let daemon = D::open(context).await?;
-        daemon.lead().await;
-        Ok(Arc::new(Term {
-            daemon,
-            context: context.clone(),
-        }))
     }
 
     pub(crate) fn begin(&self, term: Arc<Term<D>>) {
@@ -56,26 +66,26 @@ impl<D: Daemon> Terms<D> {
     /// Runs one term after another until the daemon stops, which leaves the last one to be closed.
     pub(crate) async fn run_as_replica(&self) -> Result<()> {
         loop {
-            let standing = Arc::<Standing>::default();
+            let replica = Arc::<ReplicaState>::default();
             let context = Context {
                 stop: self.context.stop.child_token(),
-                standing: Some(standing.clone()),
+                replica: Some(replica.clone()),
                 ..self.context.clone()
             };
             let term = Arc::new(Term {
-                daemon: D::open(&context).await?,
+                daemon: D::open(&context, &self.options).await?,
                 context,
             });
             self.begin(term.clone());
-            if standing.until(|view| view.role == Role::Elected).await.role == Role::Elected {
+            if replica.until(|view| view.role == Role::Elected).await.role == Role::Elected {
                 term.daemon.lead().await;
-                standing.view.send_modify(|view| view.role = Role::Leader);
+                replica.view.send_modify(|view| view.role = Role::Leader);
                 tracing::info!("this replica of {} leads", D::NAME);
             }
-            standing.retiring.cancelled().await;
+            replica.retiring.cancelled().await;
             self.current.send_replace(None);
             term.context.stop.cancel();
-            standing.ended.cancelled().await;
+            replica.ended.cancelled().await;
         }
     }
 
@@ -90,70 +100,22 @@ impl<D: Daemon> Terms<D> {
         let Ok(term) = self.now() else {
             return Some(LOADING.into());
         };
-        let problem = |standing: &Arc<Standing>| {
-            standing
+        let problem = |replica: &Arc<ReplicaState>| {
+            replica
                 .problem()
-                .or_else(|| term.context.forwarder.problem(standing))
+                .or_else(|| self.forwarder.problem(replica))
         };
         term.context
-            .standing
+            .replica
             .as_ref()
             .and_then(problem)
             .or_else(|| term.daemon.fault())
     }
 
     /// Only just after the start is a request held. Otherwise its client is better off at another replica.
-    async fn soon(&self) -> Result<Arc<Term<D>>, Refusal> {
+    pub(crate) async fn soon(&self) -> Result<Arc<Term<D>>, Refusal> {
         let left = FIRST_LOAD_TIME.saturating_sub(self.started.elapsed());
         drop(tokio::time::timeout(left, self.current.subscribe().wait_for(Option::is_some)).await);
         self.now()
-    }
-
-    #[inline]
-    async fn answer(&self, request: Request, verb: &mut Verb) -> Result<Reply, Refusal> {
-        let term = match self.now() {
-            Ok(term) => term,
-            Err(_) => Box::pin(self.soon()).await?,
-        };
-        if let Some(introduced) = term
-            .context
-            .standing
-            .as_ref()
-            .and_then(|_| replica::introduce(&term.context, &request))
-        {
-            return introduced;
-        }
-        let answer = term.daemon.answer(request, verb).await;
-        // These may rest on the state, and write nothing that would show whether another replica leads by now.
-        if answer.as_ref().is_err_and(|refusal| {
-            matches!(refusal.kind(), RefusalKind::Conflict | RefusalKind::Invalid)
-        }) {
-            term.context.catch_up().await?;
-        }
-        answer
-    }
-}
-
-pub(crate) struct Served<D>(pub(crate) Arc<Terms<D>>);
-
-impl<D: Daemon> Handler for Served<D> {
-    async fn handle(&self, request: Request) -> Reply {
-        let (started, mut verb) = (Instant::now(), Verb::Other);
-        let answer = self.0.answer(request, &mut verb).await;
-        self.0
-            .context
-            .metrics
-            .note_request(verb, started, answer.as_ref().err());
-        match answer {
-            // Any error would say that nothing was changed.
-            Err(refusal) if is_outcome_unknown(&refusal) => {
-                sss_wire::warn_throttled!(
-                    "closing a connection, since the outcome of its request is unknown: {}",
-                    refusal.message()
-                );
-                Reply::hang_up()
-            }
-            answer => answer.into(),
-        }
     }
 }

@@ -2,6 +2,10 @@
 
 use std::time::Duration;
 
+use tokio::time::{Instant, sleep};
+
+use crate::{Error, warn_throttled};
+
 const FIRST: Duration = Duration::from_millis(50);
 
 /// Doubling pauses. Every one is jittered, so that clients that failed together do not return together.
@@ -30,6 +34,34 @@ impl Backoff {
     /// Starts again from the shortest pause.
     pub fn reset(&mut self) {
         *self = Self::up_to(self.most);
+    }
+}
+
+/// Attempts that go on for a limited time.
+#[derive(Debug)]
+pub struct Retry {
+    deadline: Instant,
+    backoff: Backoff,
+}
+
+impl Retry {
+    /// For `time` from now.
+    pub fn within(time: Duration) -> Self {
+        Self {
+            deadline: Instant::now() + time.min(crate::client::FOREVER),
+            backoff: Backoff::up_to(Duration::from_secs(1)),
+        }
+    }
+
+    /// Pauses before the next attempt, or gives `error` back if there is no time for one.
+    pub async fn pause_or(&mut self, error: Error) -> Result<(), Error> {
+        let pause = self.backoff.pause();
+        if Instant::now() + pause >= self.deadline {
+            return Err(error);
+        }
+        warn_throttled!("retrying: {error}");
+        sleep(pause).await;
+        Ok(())
     }
 }
 

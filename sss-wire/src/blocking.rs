@@ -17,8 +17,8 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::{
-    Config, Cursor, Error, Event, EventFilter, Info, Location, LocationFilter, Page, Paging,
-    Received, Since, Subscription, SubscriptionFilter, SubscriptionStatus,
+    Config, Cursor, Error, Event, EventFilter, Info, Location, LocationFilter, Maintenance, Page,
+    Paging, Received, Since, Subscription, SubscriptionFilter, SubscriptionStatus,
 };
 
 /// A [`crate::Client`] whose calls block. It has one background thread, and any number of threads may share it.
@@ -71,6 +71,9 @@ impl Client {
         get_locations(filters: &[LocationFilter]) -> Vec<Location>;
         add_locations(locations: &[Location]) -> ();
         delete_locations(filters: &[LocationFilter]) -> Vec<Location>;
+        add_maintenance(marks: &[Maintenance]) -> u64;
+        get_maintenance() -> Vec<Maintenance>;
+        delete_maintenance(hosts: &[&str], component: &str) -> Vec<Maintenance>;
         publish(event: &Event) -> ();
         publish_all(events: &[Event]) -> ();
         get_events(filters: &[EventFilter], paging: Paging) -> Page;
@@ -81,16 +84,25 @@ impl Client {
 
     /// As [`crate::Client::hold`].
     pub fn hold(&self, location: Location) -> Result<Lease, Error> {
-        Ok(Lease {
-            inner: Some(self.runtime.block_on(self.inner.hold(location))?),
-            runtime: self.runtime.clone(),
-        })
+        self.lease(self.inner.hold(location))
     }
 
     /// As [`crate::Client::hold_exclusive`].
     pub fn hold_exclusive(&self, location: Location) -> Result<Lease, Error> {
+        self.lease(self.inner.hold_exclusive(location))
+    }
+
+    /// As [`crate::Client::hold_in_turn`].
+    pub fn hold_in_turn(&self, location: Location) -> Result<Lease, Error> {
+        self.lease(self.inner.hold_in_turn(location))
+    }
+
+    fn lease(
+        &self,
+        take: impl Future<Output = Result<crate::Lease, Error>>,
+    ) -> Result<Lease, Error> {
         Ok(Lease {
-            inner: Some(self.runtime.block_on(self.inner.hold_exclusive(location))?),
+            inner: Some(self.runtime.block_on(take)?),
             runtime: self.runtime.clone(),
         })
     }
@@ -99,6 +111,16 @@ impl Client {
     pub fn watch(&self, filters: &[EventFilter], since: Since) -> Result<Watch, Error> {
         Ok(Watch {
             inner: self.runtime.block_on(self.inner.watch(filters, since))?,
+            runtime: self.runtime.clone(),
+        })
+    }
+
+    /// As [`crate::Client::watch_latest`].
+    pub fn watch_latest(&self, filters: &[EventFilter], since: Since) -> Result<Watch, Error> {
+        Ok(Watch {
+            inner: self
+                .runtime
+                .block_on(self.inner.watch_latest(filters, since))?,
             runtime: self.runtime.clone(),
         })
     }
@@ -112,6 +134,27 @@ pub struct Lease {
 }
 
 impl Lease {
+    /// As [`crate::Lease::set_down`].
+    pub fn set_down(&self, reason: &str) -> Result<(), Error> {
+        self.inner.as_ref().map_or(Ok(()), |lease| {
+            self.runtime.block_on(lease.set_down(reason))
+        })
+    }
+
+    /// As [`crate::Lease::set_up`].
+    pub fn set_up(&self) -> Result<(), Error> {
+        self.inner
+            .as_ref()
+            .map_or(Ok(()), |lease| self.runtime.block_on(lease.set_up()))
+    }
+
+    /// As [`crate::Lease::turn_ended`], or `None` if the turn outlasts `time`.
+    pub fn turn_ended_within(&self, time: Duration) -> Option<String> {
+        let lease = self.inner.as_ref()?;
+        self.runtime
+            .block_on(async { tokio::time::timeout(time, lease.turn_ended()).await.ok() })
+    }
+
     /// As [`crate::Lease::release`].
     pub fn release(mut self) -> Result<(), Error> {
         self.remove()

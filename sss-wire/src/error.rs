@@ -73,6 +73,8 @@ impl Error {
         match self {
             Self::Refused(refusal) => *refusal.kind() == RefusalKind::Unavailable,
             Self::Unreachable { .. } => true,
+            // An event manager that registers itself has no location while it restarts.
+            Self::NotFound { component } => component == EVENT_MANAGER,
             _ => false,
         }
     }

@@ -51,8 +51,9 @@ mod backoff;
 mod budget;
 mod client;
 mod component;
+mod defaults;
 mod error;
-mod place;
+mod net;
 mod received;
 mod throttle;
 
@@ -71,20 +72,24 @@ pub use sss_schemas::reply::Page;
 pub use sss_schemas::request::Paging;
 pub use sss_schemas::{
     Cursor, EVENT_MANAGER, Event, EventFilter, Filter, Info, Location, LocationField,
-    LocationFilter, Refusal, RefusalKind, SERVICE_DIRECTORY, Since, Subscription,
+    LocationFilter, Maintenance, Refusal, RefusalKind, SERVICE_DIRECTORY, Since, Subscription,
     SubscriptionFilter, SubscriptionStatus, Syntax,
 };
 
 /// Shared with the other crates of this workspace, and no part of the promised API.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::backoff::Backoff;
+    pub use crate::backoff::{Backoff, Retry};
     pub use crate::budget::{Budget, Charge};
-    pub use crate::client::in_order_of_trial;
-    pub use crate::place::{default_host, default_place, default_wire, route_to_directory};
+    pub use crate::client::{
+        Holding, LocalService, Term, in_order_of_trial, lacks_extension, will_pass,
+    };
+    pub use crate::defaults::{check_directory_stays, default_wire};
+    pub use crate::net::*;
     pub use crate::server::listen;
     pub use crate::throttle::Throttle;
     pub use crate::wire::certificate::Certificate;
     pub use crate::wire::connection::{is_refused_credential, refusal_in};
-    pub use crate::wire::tls::{Credentials, crypto_provider, explain as explain_tls};
+    pub use crate::wire::tls::{Credentials, crypto_provider};
+    pub use crate::wire::tls_errors::explain as explain_tls;
 }

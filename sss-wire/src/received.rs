@@ -17,7 +17,7 @@ pub enum Received {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Gap {
-    /// The most that were missed. It is unknown when the event manager has lost its log.
+    /// The most that were missed. It is unknown when the event manager has lost its log, or the end of it.
     pub at_most: Option<u64>,
 }
 
@@ -26,10 +26,10 @@ impl fmt::Display for Gap {
         match self.at_most {
             Some(count) => write!(
                 f,
-                "up to {count} events left the cache before they were read"
+                "up to {count} events left the cache before they were read, and are gone or damaged"
             ),
             None => f.write_str(
-                "the event manager has started a new log, so events may have been missed",
+                "the event manager has started a new log or was restored, so events may have been missed",
             ),
         }
     }

@@ -92,6 +92,8 @@ int SSS_SetTimeout(SSS sss, double seconds);
 
 /**
  * Registers a location, which stays until it is removed.
+ *
+ * A `host` of "" stands for a name or address of this machine that the cluster can reach.
  */
 int SSS_SDRegister(SSS sss, char *service, char *host, int port, char *protocol);
 

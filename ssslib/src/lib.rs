@@ -68,6 +68,8 @@ pub extern "C" fn SSS_SetTimeout(sss: SSS, seconds: f64) -> c_int {
 }
 
 /// Registers a location, which stays until it is removed.
+///
+/// A `host` of "" stands for a name or address of this machine that the cluster can reach.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn SSS_SDRegister(
     sss: SSS,

@@ -11,9 +11,7 @@ use sss_wire::{Client, Config};
 use tempfile::TempDir;
 
 use crate::network::{CLIENT_HOSTS, Host};
-use crate::{
-    DIRECTORY, EVENTS, Element, Etcd, Link, Process, Signal, command, eventually, program,
-};
+use crate::{Build, DIRECTORY, EVENTS, Element, Etcd, Link, Process, Signal, command, eventually};
 
 /// The secret of every test cluster.
 pub const SECRET: &str = "a secret for tests";
@@ -34,6 +32,8 @@ pub struct ClusterBuilder {
 pub struct Cluster {
     /// Each daemon, and then its hidden leader if it has one.
     daemons: Mutex<HashMap<String, Vec<Process>>>,
+    /// The build that daemons are started from.
+    build: Mutex<Build>,
     folder: TempDir,
     first_address: SocketAddr,
     pub(crate) wires: Vec<&'static str>,
@@ -99,6 +99,7 @@ impl ClusterBuilder {
             .unwrap();
         Cluster {
             daemons: Mutex::default(),
+            build: Mutex::new(Build::Current),
             folder,
             first_address,
             wires,
@@ -114,6 +115,11 @@ impl ClusterBuilder {
         let cluster = self.configure();
         cluster.start_daemon(DIRECTORY, &[]);
         cluster.start_daemon(EVENTS, &[]);
+        if cluster.etcd.is_some() {
+            for daemon in [DIRECTORY, EVENTS] {
+                eventually("the format rises", || cluster.has_raised_the_format(daemon));
+            }
+        }
         cluster
     }
 }
@@ -168,7 +174,17 @@ impl Cluster {
 
     /// `sss-ctl` on this cluster.
     pub fn ctl(&self) -> Command {
-        let mut ctl = command(program("sss-ctl"), self.folder());
+        self.ctl_of(Build::Current)
+    }
+
+    /// Has daemons start from `build` from now on.
+    pub fn install(&self, build: Build) {
+        *self.build.lock() = build;
+    }
+
+    /// The `sss-ctl` of `build` on this cluster.
+    pub fn ctl_of(&self, build: Build) -> Command {
+        let mut ctl = command(build.program("sss-ctl"), self.folder());
         ctl.env("SSS_CONF", self.config_path());
         ctl
     }
@@ -185,7 +201,7 @@ impl Cluster {
             .iter()
             .map(PathBuf::from)
             .chain(wrapper.iter().map(PathBuf::from))
-            .chain([program(&format!("sss-{daemon}"))])
+            .chain([self.build.lock().program(&format!("sss-{daemon}"))])
             .collect();
         let mut command = command(&words[0], self.folder());
         command.args(&words[1..]);
@@ -264,6 +280,11 @@ impl Cluster {
         );
         assert_eq!(process.wait().code(), Some(1));
         std::io::read_to_string(process.0.stderr.take().unwrap()).unwrap()
+    }
+
+    /// Whether a daemon has raised its journal in etcd to the current format.
+    pub fn has_raised_the_format(&self, daemon: &str) -> bool {
+        self.log(daemon).contains("the journal has its format now")
     }
 
     /// Kills a daemon with SIGKILL.

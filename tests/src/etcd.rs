@@ -45,11 +45,41 @@ impl Etcd {
             certificates: certificates.map(Into::into),
             folder,
         };
-        (0..3).for_each(|member| etcd.start_member(member, options));
-        eventually("etcd has a leader", || {
-            (0..3).all(|member| etcd.metric(member, "etcd_server_has_leader") == Some(1.0))
-        });
+        etcd.start_all(options);
         etcd
+    }
+
+    fn start_all(&self, options: &[&str]) {
+        for member in 0..3 {
+            self.start_member(member, options);
+        }
+        eventually("etcd has a leader", || {
+            (0..3).all(|member| self.metric(member, "etcd_server_has_leader") == Some(1.0))
+        });
+    }
+
+    /// Saves a snapshot as `file`.
+    pub fn back_up(&self, file: &Path) {
+        let mut ctl = Command::new("etcdctl");
+        output(
+            ctl.args(["--endpoints", &self.url(0, 0), "snapshot", "save"])
+                .arg(file),
+        );
+    }
+
+    /// Replaces all members with ones that start from the snapshot in `file`.
+    pub fn restore(&self, file: &Path) {
+        for member in 0..3 {
+            self.kill(member);
+            std::fs::remove_dir_all(self.folder.path().join(format!("m{member}.etcd"))).unwrap();
+            let mut ctl = command("etcdctl", self.folder.path());
+            output(ctl.args(["snapshot", "restore"]).arg(file).args([
+                format!("--name=m{member}"),
+                format!("--initial-cluster={}", self.peers()),
+                format!("--initial-advertise-peer-urls={}", self.url(member, 1)),
+            ]));
+        }
+        self.start_all(&[]);
     }
 
     /// The value for `--etcd`, starting with this member.
@@ -63,12 +93,10 @@ impl Etcd {
     pub fn start_member(&self, member: usize, options: &[&str]) {
         let mut etcd = command("env", self.folder.path());
         etcd.args(&self.hosts[member].1).arg("etcd").args(options);
-        let peers = [0, 1, 2]
-            .map(|peer| format!("m{peer}={}", self.url(peer, 1)))
-            .join(",");
+
         etcd.args([
             format!("--name=m{member}"),
-            format!("--initial-cluster={peers}"),
+            format!("--initial-cluster={}", self.peers()),
             "--pre-vote".into(),
         ]);
         let urls = [
@@ -141,6 +169,12 @@ impl Etcd {
             ])
             .args(arguments),
         )
+    }
+
+    fn peers(&self) -> String {
+        [0, 1, 2]
+            .map(|peer| format!("m{peer}={}", self.url(peer, 1)))
+            .join(",")
     }
 
     fn url(&self, member: usize, offset: u16) -> String {

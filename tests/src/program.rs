@@ -23,16 +23,7 @@ static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
     cargo.args(["--workspace", "--examples", "--lib"]);
     cargo.args(cfg!(feature = "etcd").then_some("--features=etcd"));
     cargo.args((!cfg!(debug_assertions)).then_some("--release"));
-    // Build scripts watch these, and would run again with the values that cargo set for this test.
-    let set_by_cargo = |name: &str| {
-        ["CARGO_PKG_", "CARGO_MANIFEST_", "OUT_DIR"]
-            .iter()
-            .any(|start| name.starts_with(start))
-    };
-    for (name, _) in std::env::vars_os().filter(|(name, _)| set_by_cargo(&name.to_string_lossy())) {
-        cargo.env_remove(name);
-    }
-    let output = cargo.output().unwrap();
+    let output = without_cargo_variables(&mut cargo).output().unwrap();
     assert!(
         output.status.success(),
         "{}",
@@ -53,6 +44,47 @@ static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
     .unwrap()
     .to_owned()
 });
+
+/// The programs of the released commit. Building them needs the git history.
+static RELEASED_FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+    output(without_cargo_variables(&mut Command::new(
+        root.join("tests/released/build.sh"),
+    )));
+    root.join("target/released/target/debug")
+});
+
+/// Build scripts watch these variables, and would run again with the values that cargo set for this test.
+fn without_cargo_variables(command: &mut Command) -> &mut Command {
+    let set_by_cargo = |name: &str| {
+        ["CARGO_PKG_", "CARGO_MANIFEST_", "OUT_DIR"]
+            .iter()
+            .any(|start| name.starts_with(start))
+    };
+    for (name, _) in std::env::vars_os().filter(|(name, _)| set_by_cargo(&name.to_string_lossy())) {
+        command.env_remove(name);
+    }
+    command
+}
+
+/// Which build of the programs to run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Build {
+    /// The code in this checkout.
+    Current,
+    /// The commit in `tests/released/commit`.
+    Released,
+}
+
+impl Build {
+    /// The path of one of its programs.
+    pub fn program(self, name: &str) -> PathBuf {
+        match self {
+            Self::Current => program(name),
+            Self::Released => RELEASED_FOLDER.join(name),
+        }
+    }
+}
 
 /// The path of a program, or of `examples/NAME`: freshly built, or from the folder in `SSS_TEST_PROGRAMS`.
 pub fn program(name: &str) -> PathBuf {

@@ -2,6 +2,7 @@
  * Files in the folder $SHIM_FOLDER steer it:
  *
  *   stall     while this exists, syncs wait, and say so by creating `stalled`
+ *   pass      lets one waiting sync go on, which removes it
  *   fail      while this exists, syncs fail with EIO
  *   syncs     grows by one byte for each sync
  *   synced/   if this exists, it gets a copy of each file as of its last sync, named by inode
@@ -42,7 +43,8 @@ static void keep_copy(int file) {
     if (!exists("synced") || fstat(file, &status) != 0 || !S_ISREG(status.st_mode)) return;
 
     char name[64], draft[PATH_MAX], path[PATH_MAX];
-    int copy = open(in_folder(draft, "synced/draft"), O_WRONLY | O_CREAT | O_TRUNC, 0600);
+    snprintf(name, sizeof name, "synced/%llu.draft", (unsigned long long)status.st_ino);
+    int copy = open(in_folder(draft, name), O_WRONLY | O_CREAT | O_TRUNC, 0600);
     for (off_t offset = 0; offset < status.st_size;) {
         if (sendfile(copy, file, &offset, status.st_size - offset) <= 0) abort();
     }
@@ -52,8 +54,9 @@ static void keep_copy(int file) {
 }
 
 int fsync(int file) {
+    char path[PATH_MAX];
     if (exists("stall")) append_byte("stalled");
-    while (exists("stall")) usleep(2000);
+    while (exists("stall") && unlink(in_folder(path, "pass")) != 0) usleep(2000);
     if (exists("fail")) {
         errno = EIO;
         return -1;

@@ -79,6 +79,14 @@ impl Shim {
         eventually("a sync is stalled", || self.folder.join("stalled").exists());
     }
 
+    /// Lets the stalled sync go on, and waits until the daemon is stuck in the next.
+    #[track_caller]
+    pub fn pass_one_sync(&self) {
+        self.set("stalled", false);
+        self.set("pass", true);
+        self.wait_for_stalled_sync();
+    }
+
     /// Makes syncs fail, or work again.
     pub fn set_failing(&self, failing: bool) {
         self.set("fail", failing);
@@ -102,12 +110,16 @@ impl Shim {
     pub fn cut_power(&self, cluster: &Cluster, luck: f64, random: &mut impl Rng) {
         cluster.kill(self.daemon);
         self.set_stalled(false);
-        for file in fs::read_dir(cluster.folder().join(self.daemon)).unwrap() {
-            self.tear(&file.unwrap().path(), luck, random);
-        }
+        self.tear(&cluster.folder().join(self.daemon), luck, random);
     }
 
     fn tear(&self, path: &Path, luck: f64, random: &mut impl Rng) {
+        if path.is_dir() {
+            for entry in fs::read_dir(path).unwrap() {
+                self.tear(&entry.unwrap().path(), luck, random);
+            }
+            return;
+        }
         let synced_path = self
             .folder
             .join("synced")

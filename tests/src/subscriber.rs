@@ -1,6 +1,8 @@
 //! A component's listening side that records what it is sent, and answers as it is told.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use sss_wire::Request;
@@ -17,6 +19,8 @@ pub enum Answer {
     Acknowledge,
     /// Says this, and records it only if that is an acknowledgement by the protocol.
     Say(&'static str),
+    /// Records it, and acknowledges after this long for each event.
+    After(Duration),
     /// Never answers.
     Silence,
 }
@@ -26,6 +30,7 @@ pub enum Answer {
 pub struct Subscriber {
     /// The fields of its location.
     location: Vec<(&'static str, String)>,
+    address: SocketAddr,
     seen: Arc<Mutex<Seen>>,
     _server: Server,
 }
@@ -47,20 +52,19 @@ impl Subscriber {
 
     /// Listens on `wire`, and does not register.
     pub fn listen(cluster: &Cluster, name: &str, wire: &str) -> Self {
+        Self::listen_at(cluster, name, wire, (cluster.client_host, 0).into())
+    }
+
+    /// The same at a given address.
+    pub fn listen_at(cluster: &Cluster, name: &str, wire: &str, address: SocketAddr) -> Self {
         let _runtime = RUNTIME.enter();
-        let host = cluster.client_host;
-        let listener = Listener::bind(
-            &Wires::new(cluster.config()),
-            wire,
-            (host, 0).into(),
-            &[name],
-        )
-        .unwrap();
-        let port = listener.address().port().to_string();
+        let listener =
+            Listener::bind(&Wires::new(cluster.config()), wire, address, &[name]).unwrap();
+        let address = listener.address();
         let location = vec![
             ("component", name.into()),
-            ("host", host.to_string()),
-            ("port", port),
+            ("host", address.ip().to_string()),
+            ("port", address.port().to_string()),
             ("protocol", wire.into()),
         ];
         let seen = Arc::new(Mutex::new(Seen::default()));
@@ -70,9 +74,15 @@ impl Subscriber {
         });
         Self {
             location,
+            address,
             seen,
             _server: server,
         }
+    }
+
+    /// Where it listens.
+    pub fn address(&self) -> SocketAddr {
+        self.address
     }
 
     /// Adds its location, with more fields.
@@ -138,23 +148,35 @@ impl Subscriber {
 }
 
 async fn answer(seen: Arc<Mutex<Seen>>, request: Request) -> &'static str {
-    {
+    let mut delay = Duration::ZERO;
+    let reply = {
         let mut seen = seen.lock();
         seen.attempts += 1;
         let reply = match seen.answer {
-            Answer::Acknowledge => Some("<event-ok/>"),
+            Answer::Acknowledge | Answer::After(_) => Some("<event-ok/>"),
             Answer::Say(reply) => Some(reply),
             Answer::Silence => None,
         };
-        if let Some(reply) = reply {
-            if roxmltree::Document::parse(reply)
-                .is_ok_and(|reply| reply.root_element().tag_name().name() != "error")
-            {
-                seen.deliveries.push(Element::parse(request.body()));
+        if reply.is_some_and(is_acknowledgement) {
+            let delivery = Element::parse(request.body());
+            if let Answer::After(each) = seen.answer {
+                delay = each * delivery.children.len() as u32;
             }
-            return reply;
+            seen.deliveries.push(delivery);
         }
+        reply
+    };
+    let Some(reply) = reply else {
+        request.interrupted().await;
+        return "<error type='unavailable' msg='closed'/>";
+    };
+    if !delay.is_zero() {
+        tokio::time::sleep(delay).await;
     }
-    request.interrupted().await;
-    "<error type='unavailable' msg='closed'/>"
+    reply
+}
+
+fn is_acknowledgement(reply: &str) -> bool {
+    roxmltree::Document::parse(reply)
+        .is_ok_and(|reply| reply.root_element().tag_name().name() != "error")
 }

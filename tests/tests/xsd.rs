@@ -376,6 +376,48 @@ fn each_extension_is_valid_under_the_extended_schemas_and_not_under_the_base() {
             "meta",
             "meta",
         ),
+        (
+            DIRECTORY,
+            "add-location",
+            format!("<location {location} down='hung'/>"),
+            "down",
+            "down",
+        ),
+        (
+            DIRECTORY,
+            "add-maintenance",
+            "<maintenance host='h' reason='r'/>".into(),
+            "add-maintenance",
+            "maintenances",
+        ),
+        (
+            DIRECTORY,
+            "add-location exclusive='true' owner='t'",
+            "<location component='owned' host='h' port='1' ttl='600'/>".into(),
+            "owner",
+            "maintenance",
+        ),
+        (
+            DIRECTORY,
+            "del-location owner='t'",
+            "<location component='owned'/>".into(),
+            "owner",
+            "",
+        ),
+        (
+            DIRECTORY,
+            "get-maintenance",
+            "<maintenance/>".into(),
+            "get-maintenance",
+            "maintenances",
+        ),
+        (
+            DIRECTORY,
+            "del-maintenance",
+            "<maintenance host='h'/>".into(),
+            "del-maintenance",
+            "maintenances",
+        ),
         (EVENTS, "get-info", String::new(), "get-info", "info"),
         (
             EVENTS,
@@ -431,6 +473,20 @@ fn each_extension_is_valid_under_the_extended_schemas_and_not_under_the_base() {
             "get-event since='now' wait='0.01'",
             "<event/>".into(),
             "wait",
+            "cursor",
+        ),
+        (
+            EVENTS,
+            "get-event until='2026-12-01T08:00:00Z'",
+            "<event/>".into(),
+            "until",
+            "cursor",
+        ),
+        (
+            EVENTS,
+            "get-event latest='true'",
+            "<event/>".into(),
+            "latest",
             "cursor",
         ),
         (
@@ -561,6 +617,15 @@ async fn make_every_call(client: &Client) -> Result<(), sss_wire::Error> {
         .hold_exclusive(location.with(LocationField::Ttl, "600")?)
         .await?;
     client.find("c").await?;
+    let standby = Location::new("s", "h", 1, "basic")?.with(LocationField::Ttl, "600")?;
+    let standby = client.hold_in_turn(standby).await?;
+    standby.set_down("hung").await?;
+    standby.release().await?;
+    client
+        .add_maintenance(&[sss_wire::Maintenance::new("n[1-2]", "fans")?])
+        .await?;
+    client.get_maintenance().await?;
+    client.delete_maintenance(&["n*"], "*").await?;
     client
         .get_locations(&[
             LocationFilter::all().meta("*").exact(),
@@ -583,6 +648,11 @@ async fn make_every_call(client: &Client) -> Result<(), sss_wire::Error> {
         .with_limit(5)
         .with_wait(Duration::from_millis(10));
     let cursor = client.get_events(&filters, paging).await?.cursor;
+    let span = Paging::since(Since::Time(std::time::UNIX_EPOCH)).with_until(Since::Now);
+    client.get_events(&filters, span).await?;
+    client
+        .get_events(&filters, Paging::default().only_latest())
+        .await?;
     let moved = Subscription::new("c", &filters[1])?
         .on_stream("s")
         .moving_to(Since::Cursor(cursor));

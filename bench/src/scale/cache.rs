@@ -9,6 +9,7 @@ use super::{Figures, start};
 use crate::deployment::Role;
 use crate::load::Load;
 use crate::peers::{Sss, System};
+use crate::talk::Talk;
 use crate::{Settings, measure, median};
 
 /// Half as many again as the cache holds, so that it is also evicting.
@@ -40,7 +41,7 @@ async fn fill(load: &Load<'_>, batch: usize, clients: usize) -> Result<()> {
         Sss::DEFAULT.publish(0, &Vec::from_iter(0..batch), true),
         Cell::new(0),
     );
-    let publish = async |(_, mut talk): (usize, crate::talk::Talk)| {
+    let publish = async |(_, mut talk): (usize, Talk)| {
         while sent.replace(sent.get() + batch) < EVENTS {
             talk.ask(&request).await?;
         }
@@ -83,11 +84,16 @@ async fn scanning(load: &Load<'_>, duration: Duration) -> Result<Figures> {
     ])
 }
 
-/// The 99th percentile, in milliseconds.
-async fn slow_publish(load: &Load<'_>, duration: Duration) -> Result<f64> {
-    let (client, mut talk) = load.connect(Role::Events).await?;
+/// The 99th percentile, in milliseconds. The publisher has its own thread, so that the load does not delay it.
+pub(super) async fn slow_publish(load: &Load<'_>, duration: Duration) -> Result<f64> {
+    let port = load.deployment.port(Role::Events);
+    tokio::task::spawn_blocking(move || sss_daemon::run(publish_for(port, duration))?).await?
+}
+
+async fn publish_for(port: u16, duration: Duration) -> Result<f64> {
+    let mut talk = Talk::connect(port).await?.answer_challenge().await?;
     let (request, started, mut times) = (
-        Sss::DEFAULT.publish(client, &[0], true),
+        Sss::DEFAULT.publish(0, &[0], true),
         Instant::now(),
         Vec::new(),
     );

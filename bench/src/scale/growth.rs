@@ -67,17 +67,21 @@ async fn directory(size: usize, duration: Duration) -> Result<[f64; 3]> {
     let load = start().await?;
     fill_directory(&load, size).await?;
     let memory = load.deployment.resident_kib(Role::Directory)? / 1024.0;
-    let look_ups = load.requests(Role::Directory, CLIENTS, duration, |client, step| {
-        Sss::DEFAULT.look_up(client, scatter(step, size))
-    });
     let renewals = load.requests(Role::Directory, CLIENTS, duration, |_, step| {
         Some(Sss::add_locations([scatter(step, size)], LEASE))
     });
     Ok([
-        cost(&load, Role::Directory, duration, look_ups).await?,
+        look_up_cost(&load, size, duration).await?,
         cost(&load, Role::Directory, duration, renewals).await?,
         memory,
     ])
+}
+
+pub(super) async fn look_up_cost(load: &Load<'_>, size: usize, duration: Duration) -> Result<f64> {
+    let look_ups = load.requests(Role::Directory, CLIENTS, duration, |client, step| {
+        Sss::DEFAULT.look_up(client, scatter(step, size))
+    });
+    cost(load, Role::Directory, duration, look_ups).await
 }
 
 /// Each subscription covers `hosts` nodes, and the events are about all of them.

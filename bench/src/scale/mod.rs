@@ -4,6 +4,10 @@ mod cache;
 mod crowd;
 mod grid;
 mod growth;
+mod health;
+mod history;
+mod latest;
+mod pressure;
 mod publishing;
 mod replicas;
 
@@ -18,12 +22,17 @@ use crate::peers::Sss;
 pub(crate) type Figures = Vec<(String, String)>;
 type Case = fn(&Settings) -> Result<Figures>;
 
-pub(crate) const CASES: [(&str, Case); 9] = [
+pub(crate) const CASES: [(&str, Case); 14] = [
     ("storm", crowd::boot_storm),
     ("idle", crowd::idle),
     ("broadcast", crowd::broadcast),
     ("growth", growth::run),
     ("cache", cache::run),
+    ("pressure", pressure::run),
+    ("restarts", pressure::restarts),
+    ("health", health::run),
+    ("history", history::run),
+    ("latest", latest::run),
     ("batches", publishing::batches),
     ("library", publishing::library),
     ("replicas", replicas::run),

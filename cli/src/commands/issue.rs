@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::{Args, value_parser};
-use sss_schemas::pattern::expand_hosts;
+use sss_schemas::pattern::HostList;
 use sss_wire::Config;
 
 use crate::failure::Failure;
@@ -13,6 +13,7 @@ use crate::output::list;
 use crate::setup::{self, AUTHORITY_KEY_FILE, Authority, VALID_DAYS};
 
 const MOST_NAMES: usize = 200_000;
+const MAX_LIST_BYTES: usize = 16 << 20;
 
 #[derive(Debug, Args)]
 pub(crate) struct Issue {
@@ -54,20 +55,16 @@ impl Issue {
 
     fn names(&self) -> Result<Vec<String>, Failure> {
         let mut names = Vec::new();
-        for list in self
-            .names
-            .iter()
-            .flat_map(|list| super::publish::split_host_list(list))
-        {
-            let expanded = expand_hosts(list, MOST_NAMES.saturating_sub(names.len()));
-            for name in expanded.ok_or_else(|| {
-                Failure::Usage("that is more than 200,000 names; issue them in parts".into())
-            })? {
-                names.push(
-                    setup::parse_host(&name).map_err(|why| {
-                        Failure::Usage(format!("{name:?} cannot be a name: {why}"))
-                    })?,
-                );
+        for list in &self.names {
+            let hosts = HostList::parse(list).and_then(|list| list.expand(MAX_LIST_BYTES));
+            for name in hosts.map_err(Failure::usage)? {
+                let unfit = |why| Failure::Usage(format!("{name:?} cannot be a name: {why}"));
+                names.push(setup::parse_host(&name).map_err(unfit)?);
+            }
+            if names.len() > MOST_NAMES {
+                return Err(Failure::Usage(
+                    "that is more than 200,000 names; issue them in parts".into(),
+                ));
             }
         }
         names.sort();

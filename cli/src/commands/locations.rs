@@ -1,19 +1,25 @@
 //! `get-locations`, `add-location` and `del-location`.
 
 use std::borrow::Cow;
+use std::collections::HashSet;
 use std::num::NonZeroU32;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::{Args, value_parser};
 use sss_schemas::message::Shape;
-use sss_schemas::pattern::natural_order;
-use sss_schemas::{Field, Item, Refusal};
-use sss_wire::{Location, LocationField, LocationFilter, SERVICE_DIRECTORY};
+use sss_schemas::pattern::{HostList, Subject, natural_order};
+use sss_schemas::{Field, Item, Refusal, check_single_host, limits};
+use sss_wire::{EventFilter, Location, LocationField, LocationFilter, SERVICE_DIRECTORY};
 
+use super::follow::Follow;
+use crate::failure::Failure;
 use crate::filters::{Matching, Selection};
 use crate::globals::Globals;
-use crate::output::{Format, list, list_folding};
+use crate::output::{Folding, Format, list, list_folding, render};
 use crate::session::Session;
+
+/// With more, the locations could not fit one request anyway.
+const MAX_HOST_BYTES: usize = 4 << 20;
 
 #[derive(Debug, Args)]
 pub(crate) struct Get {
@@ -24,18 +30,57 @@ pub(crate) struct Get {
     /// Merge the rows that differ only in their host, as in node[001-128]
     #[arg(long)]
     fold: bool,
+    /// List the locations that are down too, each with its reason
+    #[arg(long)]
+    all: bool,
+    #[command(flatten)]
+    follow: Follow,
 }
 
 impl Get {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
-        let filters = [self.filters.select(&self.component).filter];
+        let mut filters = self.filters.select(&self.component)?.filters;
+        if self.all {
+            filters = filters
+                .into_iter()
+                .map(LocationFilter::including_down)
+                .collect();
+        }
         let session = Session::new(globals)?;
+        if self.follow.follow {
+            let components = self.filters.matching.select(&[(
+                &self.component,
+                EventFilter::data,
+                Subject::Text,
+            )])?;
+            let render = |locations| self.render(globals.format, locations);
+            return self
+                .follow
+                .run(session.client(), &filters, &components.filters, render)
+                .await;
+        }
         let found = session
             .ask(SERVICE_DIRECTORY, async |client| {
                 client.get_locations(&filters).await
             })
             .await?;
-        show(globals.format, self.fold, found, "no location matches")
+        let if_empty = match self.all {
+            true => "no location matches",
+            false => "no location matches; --all lists those that are down too",
+        };
+        show(globals.format, self.fold, found, if_empty)
+    }
+
+    fn render(&self, format: Format, mut locations: Vec<Location>) -> Result<String> {
+        sort(&mut locations);
+        if !self.fold {
+            return Ok(render(format, &locations));
+        }
+        let mut folding = Folding::new("host", &[]);
+        locations
+            .iter()
+            .try_for_each(|location| folding.push(location))?;
+        Ok(render(format, &folding.into_rows()))
     }
 }
 
@@ -43,7 +88,7 @@ impl Get {
 pub(crate) struct Add {
     /// The component's name
     component: String,
-    /// The name or address at which others reach it
+    /// The name or address at which others reach it. A host list gives one location for each host
     #[arg(long)]
     host: String,
     /// Its TCP port
@@ -84,57 +129,79 @@ impl Details {
     }
 }
 
+/// What is added for one host. Unlike a `Location`, it may leave its wire to the directory.
+struct Added<'a> {
+    arguments: &'a Add,
+    host: String,
+}
+
 impl Add {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
-        // The stand-in for a missing wire lets the other fields be checked. It is never sent.
-        let location = self.location_on(self.protocol.as_deref().unwrap_or("any"))?;
-        let session = Session::new(globals)?;
-        if self.protocol.is_some() {
-            session
-                .ask(SERVICE_DIRECTORY, async |client| {
-                    client.add_locations(&[location]).await
-                })
-                .await?;
-        } else {
-            self.add_without_wire(&session).await?;
-        }
-        list(globals.format, &[self])
-    }
-
-    fn location_on(&self, wire: &str) -> Result<Location, Refusal> {
-        let mut given = LocationField::ALL
-            .iter()
-            .filter_map(|field| Some((*field, self.get(*field)?)));
-        let start = Location::new(&self.component, &self.host, self.port, wire)?;
-        given.try_fold(start, |location, (field, value)| {
-            location.with(field, &value)
-        })
-    }
-
-    /// A `Location` always has a wire, so the typed call cannot leave it to the directory.
-    async fn add_without_wire(&self, session: &Session) -> Result<()> {
+        let hosts = self.hosts().map_err(Failure::usage)?;
+        let added: Vec<_> = hosts
+            .into_iter()
+            .map(|host| Added {
+                arguments: &self,
+                host,
+            })
+            .collect();
         let mut request = String::from("<add-location>");
-        Shape::of(LocationField::ALL).write(&mut request, self);
+        for one in &added {
+            one.check()?;
+            Shape::of(LocationField::ALL).write(&mut request, one);
+            if request.len() > limits::MESSAGE_BYTES {
+                bail!("these locations have more than 16 MiB together; add them in parts");
+            }
+        }
         request += "</add-location>";
-        session
+        Session::new(globals)?
             .ask(SERVICE_DIRECTORY, async |client| {
                 client.add_written_locations(&request).await
             })
-            .await
+            .await?;
+        list(globals.format, &added)
+    }
+
+    fn hosts(&self) -> Result<Vec<String>, Refusal> {
+        // A port or a URL is the likelier mistake, and the list's complaint would hide it.
+        if self.host.contains(':') && !self.host.contains(',') {
+            check_single_host(&self.host)?;
+        }
+        let mut hosts = HostList::parse(&self.host)?.expand(MAX_HOST_BYTES)?;
+        let mut seen = HashSet::new();
+        hosts.retain(|host| seen.insert(host.clone()));
+        if hosts.is_empty() {
+            return Err(Refusal::invalid("--host names no host"));
+        }
+        hosts.iter().try_for_each(|host| check_single_host(host))?;
+        Ok(hosts)
     }
 }
 
-impl Item for Add {
+impl Added<'_> {
+    fn check(&self) -> Result<(), Refusal> {
+        let given: Vec<_> = LocationField::ALL
+            .iter()
+            .filter_map(|field| Some((*field, self.get(*field)?)))
+            .collect();
+        let given = given.iter().map(|(field, value)| (*field, &**value));
+        // The stand-in for a missing wire lets the other fields be checked.
+        Location::from_fields([(LocationField::Protocol, "any")].into_iter().chain(given)).map(drop)
+    }
+}
+
+impl Item for Added<'_> {
     type Field = LocationField;
 
     fn get(&self, field: LocationField) -> Option<Cow<'_, str>> {
+        let arguments = self.arguments;
         match field {
-            LocationField::Component => Some(self.component.as_str().into()),
+            LocationField::Component => Some(arguments.component.as_str().into()),
             LocationField::Host => Some(self.host.as_str().into()),
-            LocationField::Port => Some(self.port.to_string().into()),
-            LocationField::Protocol => self.protocol.as_deref().map(Into::into),
-            LocationField::Ttl => self.ttl.map(|ttl| ttl.to_string().into()),
-            _ => self.details.get(field).map(Into::into),
+            LocationField::Port => Some(arguments.port.to_string().into()),
+            LocationField::Protocol => arguments.protocol.as_deref().map(Into::into),
+            LocationField::Ttl => arguments.ttl.map(|ttl| ttl.to_string().into()),
+            _ => arguments.details.get(field).map(Into::into),
         }
     }
 }
@@ -156,7 +223,7 @@ pub(crate) struct Delete {
 
 impl Delete {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
-        let filters = [self.filters.select(&self.component).for_delete(self.all)?];
+        let filters = self.filters.select(&self.component)?.for_delete(self.all)?;
         let session = Session::new(globals)?;
         let removed = session
             .ask(SERVICE_DIRECTORY, async |client| {
@@ -191,13 +258,13 @@ struct Filters {
 }
 
 impl Filters {
-    fn select(&self, component: &Option<String>) -> Selection<LocationField> {
+    fn select(&self, component: &Option<String>) -> Result<Selection<LocationField>, Failure> {
         self.matching.select(&[
-            (component, LocationFilter::component),
-            (&self.host, LocationFilter::host),
-            (&self.port, LocationFilter::port),
-            (&self.protocol, LocationFilter::protocol),
-            (&self.tier, LocationFilter::tier),
+            (component, LocationFilter::component, Subject::Text),
+            (&self.host, LocationFilter::host, Subject::Host),
+            (&self.port, LocationFilter::port, Subject::Text),
+            (&self.protocol, LocationFilter::protocol, Subject::Text),
+            (&self.tier, LocationFilter::tier, Subject::Text),
         ])
     }
 }
@@ -211,6 +278,11 @@ pub(super) fn show(
     if locations.is_empty() {
         format.explain_empty(if_empty);
     }
+    sort(&mut locations);
+    list_folding(format, &locations, fold.then_some("host"))
+}
+
+fn sort(locations: &mut [Location]) {
     locations.sort_by_cached_key(|location| {
         (
             natural_order(location.component()),
@@ -219,5 +291,4 @@ pub(super) fn show(
             location.port(),
         )
     });
-    list_folding(format, &locations, fold.then_some("host"))
 }

@@ -1,9 +1,12 @@
 //! The commands. Each is a struct of its arguments, with a method that runs it.
 
+mod backup;
 mod events;
+mod follow;
 mod init;
 mod issue;
 mod locations;
+mod maintenance;
 mod manuals;
 mod msg;
 mod publish;
@@ -30,6 +33,8 @@ pub(crate) enum Command {
     Issue(issue::Issue),
     /// Show the configuration in use and whether each daemon answers, and diagnose mistakes
     Status(status::Status),
+    /// Copy the state of both daemons while they run
+    Backup(backup::Backup),
 
     /// List where components listen
     #[command(alias = "get-location")]
@@ -40,15 +45,22 @@ pub(crate) enum Command {
     /// Remove registered locations, and list them
     #[command(alias = "del-locations")]
     DelLocation(locations::Delete),
-    /// Run a program, and keep it registered while it lives
+    /// Run a program, and keep it registered while it lives and is healthy
     Run(run::Run),
     /// Wait, for up to --timeout, until a component has a location
     Wait(wait::Wait),
 
+    /// Keep the locations on some hosts down, so that nobody calls them
+    AddMaintenance(maintenance::Add),
+    /// List what is in maintenance, and why
+    GetMaintenance(maintenance::Get),
+    /// Bring hosts back from maintenance
+    DelMaintenance(maintenance::Delete),
+
     /// Publish events
     #[command(alias = "add-events")]
     AddEvent(publish::Publish),
-    /// List cached events, oldest first
+    /// List events, oldest first
     #[command(alias = "get-event")]
     GetEvents(events::Get),
     /// Print events as they are published, or run a program for each
@@ -75,6 +87,9 @@ pub(crate) enum Command {
     /// Write the man pages and completions of all three programs
     #[command(hide = true)]
     Manuals(manuals::Manuals),
+    /// End the programs of a `run` or a `watch` that dies
+    #[command(hide = true)]
+    Guard(crate::process::Guard),
 }
 
 impl Command {
@@ -84,11 +99,15 @@ impl Command {
             Self::Init(command) => command.run(globals),
             Self::Issue(command) => command.run(globals),
             Self::Status(command) => command.run(globals).await,
+            Self::Backup(command) => command.run(globals).await,
             Self::GetLocations(command) => command.run(globals).await,
             Self::AddLocation(command) => command.run(globals).await,
             Self::DelLocation(command) => command.run(globals).await,
             Self::Run(command) => command.run(globals).await,
             Self::Wait(command) => command.run(globals).await,
+            Self::AddMaintenance(command) => command.run(globals).await,
+            Self::GetMaintenance(command) => command.run(globals).await,
+            Self::DelMaintenance(command) => command.run(globals).await,
             Self::AddEvent(command) => command.run(globals).await,
             Self::GetEvents(command) => command.run(globals).await,
             Self::Watch(command) => command.run(globals).await,
@@ -99,6 +118,7 @@ impl Command {
             Self::Msg(command) => command.run(globals).await,
             Self::Completions(command) => command.run(),
             Self::Manuals(command) => command.run(),
+            Self::Guard(command) => command.run(),
         }
     }
 }

@@ -1,20 +1,21 @@
 //! `get-subscriptions`, `add-subscription` and `del-subscription`.
 
-use std::slice;
+use std::collections::BTreeSet;
 
 use anyhow::Result;
 use clap::Args;
 use sss_schemas::SubscriptionField;
-use sss_schemas::pattern::natural_order;
+use sss_schemas::pattern::{Subject, alternatives, combinations, natural_order};
 use sss_wire::{
-    EVENT_MANAGER, Since, Subscription, SubscriptionFilter, SubscriptionStatus, Syntax,
+    Client, EVENT_MANAGER, Error, EventFilter, Since, Subscription, SubscriptionFilter,
+    SubscriptionStatus,
 };
 
 use super::events::EventFilters;
 use crate::failure::Failure;
 use crate::filters::{Matching, Selection};
 use crate::globals::Globals;
-use crate::output::{Format, list, list_folding};
+use crate::output::{Format, list, list_folding, note};
 use crate::session::Session;
 
 #[derive(Debug, Args)]
@@ -28,14 +29,14 @@ pub(crate) struct Get {
 
 impl Get {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
-        let filter = self.filters.select().filter;
-        let (session, filters) = (Session::new(globals)?, slice::from_ref(&filter));
+        let filters = &self.filters.select()?.filters;
+        let session = Session::new(globals)?;
         let found = session
             .ask(EVENT_MANAGER, async |client| {
                 client.get_subscriptions(filters).await
             })
             .await?;
-        show(globals.format, self.fold, found, &filter)
+        show(globals.format, self.fold, found)
     }
 }
 
@@ -49,8 +50,8 @@ pub(crate) struct Add {
     /// Deliver on a named stream, which keeps its position while its subscriber restarts
     #[arg(long, value_name = "NAME")]
     stream: Option<String>,
-    /// Where a new stream starts: start, now, or a cursor [default: now]
-    #[arg(long, value_name = "CURSOR", requires = "stream")]
+    /// Where a new stream starts: start, now, a cursor, an age such as 2h, or a time [default: now]
+    #[arg(long, value_name = "WHEN", value_parser = crate::when::parse_start, requires = "stream")]
     since: Option<Since>,
     /// Move the stream to --since even if it exists, to replay or to skip events
     #[arg(long = "move", requires = "since")]
@@ -59,7 +60,9 @@ pub(crate) struct Add {
 
 impl Add {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
-        let subscriptions = [self.subscription()?];
+        let filters = self.filters.select(Subject::Subscribing)?;
+        let subscriptions = filters.iter().map(|filter| self.subscription(filter));
+        let subscriptions = subscriptions.collect::<Result<Vec<_>>>()?;
         let session = Session::new(globals)?;
         session
             .ask(EVENT_MANAGER, async |client| {
@@ -69,8 +72,8 @@ impl Add {
         list(globals.format, &subscriptions)
     }
 
-    fn subscription(&self) -> Result<Subscription> {
-        let plain = Subscription::new(&self.notify, &self.filters.filter())
+    fn subscription(&self, filter: &EventFilter) -> Result<Subscription> {
+        let plain = Subscription::new(&self.notify, filter)
             .map_err(|refusal| Failure::Usage(format!("with --literal, {}", refusal.message())))?;
         let Some(stream) = &self.stream else {
             return Ok(plain);
@@ -95,14 +98,12 @@ pub(crate) struct Delete {
 
 impl Delete {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
-        let filter = self.filters.select().for_delete(self.all)?;
-        let (session, filters) = (Session::new(globals)?, slice::from_ref(&filter));
+        let filters = &self.filters.select()?.for_delete(self.all)?;
+        let session = Session::new(globals)?;
         let removed = session
-            .ask(EVENT_MANAGER, async |client| {
-                client.delete_subscriptions(filters).await
-            })
+            .ask(EVENT_MANAGER, async |client| delete(client, filters).await)
             .await?;
-        show(globals.format, false, removed, &filter)
+        show(globals.format, false, removed)
     }
 }
 
@@ -128,28 +129,94 @@ struct Filters {
 }
 
 impl Filters {
-    fn select(&self) -> Selection<SubscriptionField> {
+    fn select(&self) -> Result<Selection<SubscriptionField>, Failure> {
         self.matching.select(&[
-            (&self.notify, SubscriptionFilter::notify),
-            (&self.component, SubscriptionFilter::component),
-            (&self.msg, SubscriptionFilter::msg),
-            (&self.data, SubscriptionFilter::data),
-            (&self.stream, SubscriptionFilter::stream),
+            (&self.notify, SubscriptionFilter::notify, Subject::Text),
+            (
+                &self.component,
+                SubscriptionFilter::component,
+                Subject::Subscription,
+            ),
+            (&self.msg, SubscriptionFilter::msg, Subject::Subscription),
+            (&self.data, SubscriptionFilter::data, Subject::Subscription),
+            (&self.stream, SubscriptionFilter::stream, Subject::Text),
         ])
     }
 }
 
-fn show(
-    format: Format,
-    fold: bool,
-    mut statuses: Vec<SubscriptionStatus>,
-    filter: &SubscriptionFilter,
-) -> Result<()> {
+/// Two lists that have a host in common share its subscription, which stays while either does.
+async fn delete(
+    client: &Client,
+    filters: &[SubscriptionFilter],
+) -> Result<Vec<SubscriptionStatus>, Error> {
+    if filters.len() == 1 {
+        return client.delete_subscriptions(filters).await;
+    }
+    let matched = client.get_subscriptions(filters).await?;
+    let subscribers: BTreeSet<&str> = matched
+        .iter()
+        .map(|one| one.subscription.notify())
+        .collect();
+    let of_subscriber = |notify: &str| SubscriptionFilter::all().notify(notify).exact();
+    let of_subscribers: Vec<_> = subscribers.into_iter().map(of_subscriber).collect();
+    if of_subscribers.is_empty() {
+        return Ok(Vec::new());
+    }
+    let mut doomed: BTreeSet<Key> = matched
+        .iter()
+        .map(|one| key_of(&one.subscription))
+        .collect();
+    let all = client.get_subscriptions(&of_subscribers).await?;
+    let staying = all
+        .iter()
+        .map(|one| &one.subscription)
+        .filter(|one| !doomed.contains(&key_of(one)));
+    let needed: Vec<Key> = staying.flat_map(parts_of).collect();
+    let spared = needed.iter().filter(|part| doomed.remove(*part)).count();
+    if spared == 0 {
+        return client.delete_subscriptions(filters).await;
+    }
+    note(format_args!(
+        "{spared} of the matches stay, since another host list of the subscriber needs them"
+    ));
+    let exactly = |[notify, stream, component, msg, data]: Key| {
+        of_subscriber(&notify)
+            .stream(stream)
+            .component(component)
+            .msg(msg)
+            .data(data)
+    };
+    match doomed.into_iter().map(exactly).collect::<Vec<_>>() {
+        none if none.is_empty() => Ok(Vec::new()),
+        filters => client.delete_subscriptions(&filters).await,
+    }
+}
+
+/// A subscription's subscriber, its stream and its three values.
+type Key = [String; 5];
+
+fn key_of(subscription: &Subscription) -> Key {
+    key_with(subscription, subscription.values())
+}
+
+fn key_with(subscription: &Subscription, [component, msg, data]: [&str; 3]) -> Key {
+    let stream = subscription.stream().unwrap_or_default();
+    [subscription.notify(), stream, component, msg, data].map(Into::into)
+}
+
+/// Those that `add-subscription` makes for the same values.
+fn parts_of(subscription: &Subscription) -> Vec<Key> {
+    let fields = subscription
+        .values()
+        .map(|value| alternatives(value, Subject::Subscribing).unwrap_or_default());
+    let parts = combinations(&fields).unwrap_or_default();
+    let key = |values: &[String]| key_with(subscription, [&values[0], &values[1], &values[2]]);
+    parts.iter().map(|part| key(&part.values)).collect()
+}
+
+fn show(format: Format, fold: bool, mut statuses: Vec<SubscriptionStatus>) -> Result<()> {
     if statuses.is_empty() {
-        format.explain_empty(match filter.syntax() {
-            Syntax::Glob => "no subscription matches; to name one by its own glob, add --literal",
-            _ => "no subscription matches",
-        });
+        format.explain_empty("no subscription matches");
     }
     statuses.sort_by_cached_key(|SubscriptionStatus { subscription, .. }| {
         let [component, msg, data] = subscription.values();

@@ -5,9 +5,10 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use clap::{Args, CommandFactory, FromArgMatches};
+use clap::Args;
+use sss_daemon::admin::Routes;
 use sss_daemon::journal::OpenError;
-use sss_daemon::{Address, Daemon, Listen, Options, Running, Signals};
+use sss_daemon::{Address, CommandLine, Listen, Running, Signals};
 use sss_event_manager::EventManager;
 use sss_service_directory::ServiceDirectory;
 use sss_wire::wire::Wires;
@@ -54,25 +55,31 @@ impl Up {
                 host: Ipv4Addr::LOCALHOST.to_string(),
                 port: 0,
             });
-            let directory = start::<ServiceDirectory>(&config, &state, admin).await?;
+            let directory = start::<ServiceDirectory>(&config, &state, admin, &[]).await?;
             anyhow::Ok((
                 directory,
-                start::<EventManager>(&config, &state, None).await?,
+                start::<EventManager>(&config, &state, None, &["--history=30d"]).await?,
             ))
         };
         let (directory, events) = tokio::select! {
             started = start_both => started?,
             () = signals.stop() => return Ok(()),
         };
-        let printed = even_if_unread(print(printable_lines(&welcome(
+        let text = printable_lines(&welcome(
             &config,
             &state,
             directory.admin_address(),
             is_usual_config,
-        ))));
-        if printed.is_ok() {
-            signals.stop().await;
-        }
+        ));
+        // The daemons share this thread, so a reader that has stalled must not hold it.
+        let serve = async {
+            even_if_unread(tokio::task::spawn_blocking(|| print(text)).await?)?;
+            std::future::pending().await
+        };
+        let printed = tokio::select! {
+            failed = serve => failed,
+            () = signals.stop() => Ok(()),
+        };
         // In this order the event manager can still give up a location that it registered.
         events.stop().await;
         directory.stop().await;
@@ -141,15 +148,16 @@ fn check_private(config: &Config) -> Result<()> {
     Ok(())
 }
 
-async fn start<D: Daemon>(
+async fn start<D: Routes>(
     config: &Config,
     state: &Path,
     admin: Option<Address>,
+    own_options: &[&str],
 ) -> Result<Running<D>> {
     // A variable that is meant for a real daemon, such as SSS_LISTEN, must not open these.
-    let without_variables = Options::command().mut_args(|argument| argument.env(None));
-    let mut options =
-        Options::from_arg_matches(&without_variables.try_get_matches_from([D::NAME])?)?;
+    let mut command_line = CommandLine::from_arguments([D::NAME].iter().chain(own_options))?;
+    let options = &mut command_line.common;
+    options.descriptors = Some(sss_daemon::descriptor_limit() / 2);
     options.config = Some(config.path().into());
     options.state_dir = Some(state.join(D::NAME));
     options.admin = admin;
@@ -161,12 +169,11 @@ async fn start<D: Daemon>(
                 .take(1)
                 .map(Listen::from),
         );
-        options
-            .listen
-            .iter_mut()
-            .for_each(|listen| listen.address.port = 0);
+        for listen in &mut options.listen {
+            listen.address.port = 0;
+        }
     }
-    Running::start(options)
+    Running::start(command_line)
         .await
         .map_err(|error| match error.downcast_ref() {
             Some(OpenError::InUse(folder)) => anyhow!(

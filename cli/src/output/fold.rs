@@ -66,6 +66,10 @@ impl<R: Row> Folding<R> {
     }
 
     pub(crate) fn finish(self, format: Format) -> Result<()> {
+        list(format, &self.into_rows())
+    }
+
+    pub(crate) fn into_rows(self) -> Vec<impl Row> {
         let fold = |(mut values, hosts): (Values, Vec<String>)| {
             values.extend(
                 (!hosts.is_empty())
@@ -73,10 +77,7 @@ impl<R: Row> Folding<R> {
             );
             Folded::<R>(values, PhantomData)
         };
-        list(
-            format,
-            &self.groups.into_iter().map(fold).collect::<Vec<_>>(),
-        )
+        self.groups.into_iter().map(fold).collect::<Vec<_>>()
     }
 }
 

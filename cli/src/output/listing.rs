@@ -34,6 +34,27 @@ pub(crate) fn list_folding<R: Row>(
     folding.finish(format)
 }
 
+/// A whole list as one of a series: in JSON on one line, and as a table with an empty line after it.
+pub(crate) fn render<R: Row>(format: Format, rows: &[R]) -> String {
+    match format {
+        Format::Json => format!(
+            "[{}]\n",
+            rows.iter().map(to_json).collect::<Vec<_>>().join(",")
+        ),
+        Format::Xml => {
+            let elements: String = rows.iter().map(to_xml).collect();
+            format!("<{0}>{elements}</{0}>\n", R::LIST)
+        }
+        Format::Table => {
+            let mut table = Table::new(R::COLUMNS, true);
+            for row in rows {
+                table.push(&row.fields());
+            }
+            table.take(false).collect::<String>() + "\n"
+        }
+    }
+}
+
 /// A listing of any length, in bounded memory. One that is dropped unfinished does not parse as if it were whole.
 pub(crate) struct Listing<R> {
     form: Form,

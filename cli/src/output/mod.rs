@@ -3,6 +3,7 @@
 mod escape;
 mod fold;
 mod listing;
+pub(crate) mod progress;
 mod row;
 mod table;
 
@@ -13,10 +14,11 @@ use anyhow::{Result, anyhow};
 use clap::ValueEnum;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::retry_on_intr;
+use tracing::Level;
 
 pub(crate) use escape::{printable, printable_lines};
 pub(crate) use fold::Folding;
-pub(crate) use listing::{Listing, list, list_folding};
+pub(crate) use listing::{Listing, list, list_folding, render};
 pub(crate) use row::{Fields, Row, to_json};
 
 use crate::failure::Failure;
@@ -50,10 +52,10 @@ pub(crate) fn print(bytes: impl AsRef<[u8]>) -> Result<()> {
         })
 }
 
-/// Writes one line to standard error.
+/// Writes one line to standard error. If its reader has stalled, the line waits or is dropped.
 pub(crate) fn note(message: impl Display) {
-    let line = format!("sss-ctl: {}\n", printable(&message.to_string()));
-    drop(io::stderr().write_all(line.as_bytes()));
+    let line = format!("sss-ctl: {}", printable(&message.to_string()));
+    sss_daemon::log::write(Level::WARN, &line);
 }
 
 /// Completes when standard output is a pipe that has lost its reader, even if there is nothing to write.

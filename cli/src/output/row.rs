@@ -3,7 +3,9 @@
 use std::borrow::Cow;
 
 use serde_json::Value;
-use sss_schemas::{EventField, Field, Item, LocationField, SubscriptionField, xml};
+use sss_schemas::{
+    EventField, Field, Item, LocationField, MaintenanceField, SubscriptionField, xml,
+};
 
 use super::escape::{printable_json, printable_xml};
 
@@ -47,8 +49,13 @@ impl Columns for LocationField {
         "tier",
         "schema_version",
         "ttl",
+        "down",
         "meta",
     ];
+}
+
+impl Columns for MaintenanceField {
+    const COLUMNS: &[&str] = &["host", "component", "reason"];
 }
 
 impl Columns for EventField {

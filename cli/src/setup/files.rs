@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
@@ -50,6 +50,9 @@ impl NewFile {
             .mode(self.mode)
             .open(&self.path)?;
         created.push(&self.path);
+        // The daemons and every user's components must read a public file, whatever root's umask.
+        // A file system without modes may refuse, and then has no such problem.
+        drop(file.set_permissions(fs::Permissions::from_mode(self.mode)));
         file.write_all(self.text.as_bytes())?;
         file.sync_all()
     }

@@ -11,9 +11,9 @@ use lettre::{AsyncSmtpTransport, Tokio1Executor};
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, RootCertStore};
 use secrecy::{ExposeSecret, SecretString};
-use sss_wire::internal::Certificate;
+use sss_wire::internal::{Certificate, Resolver, connect};
 use sss_wire::wire::Stream;
-use tokio::net::TcpStream;
+
 use tokio_rustls::TlsConnector;
 
 use super::pop3::Pop3;
@@ -206,7 +206,8 @@ impl MailServer {
             .as_ref()
             .ok_or_else(|| Error::Setup("the POP3 server needs a login".into()))?;
         let open = async {
-            let mut socket = TcpStream::connect((&*self.host, self.port)).await?;
+            let addresses = Resolver::default().resolve(&self.host, self.port).await?;
+            let mut socket = connect(&addresses).await?;
             socket.set_nodelay(true)?;
             if self.security == Security::StartTls {
                 socket = Pop3::greeted(socket).await?.start_tls().await?;

@@ -151,17 +151,14 @@ impl Pump {
 
     /// Delivers what the cache has of a channel, up to where its subscription takes over.
     async fn replay(&mut self, channel: &str, until: Cursor) {
-        let (filters, mut since) = ([self.topic.filter(channel)], Since::Start);
+        let filters = [self.topic.filter(channel)];
+        // With no `since`, a history on disk is left alone.
+        let mut paging = Paging::default().with_limit(PAGE_EVENTS);
         loop {
             self.core
                 .wait(|node| (node.has_room_for_events() || node.id != self.id).then_some(()))
                 .await;
-            let page = match self
-                .member
-                .client()
-                .get_events(&filters, Paging::since(since).with_limit(PAGE_EVENTS))
-                .await
-            {
+            let page = match self.member.client().get_events(&filters, paging).await {
                 Ok(page) => page,
                 Err(error) => {
                     return self.core.update(|node| {
@@ -181,7 +178,7 @@ impl Pump {
             if !page.more || page.cursor.seq() >= until.seq() || self.core.node().id != self.id {
                 break;
             }
-            since = Since::Cursor(page.cursor);
+            paging.since = Some(Since::Cursor(page.cursor));
         }
         self.channels
             .entry(self.topic.seal.channel_name(channel))

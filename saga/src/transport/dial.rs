@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use super::listener::PROTOCOL;
 use super::pipe::{Pipe, Target, out_of_turn};
 use super::stream::{self, Mending};
-use super::{HANDSHAKE_TIME, udp};
+use super::{HANDSHAKE_TIME, resolve, udp};
 use crate::bus::Bus;
 use crate::core::Core;
 use crate::node::Role;
@@ -181,9 +181,14 @@ async fn attempt(core: &Core, url: &Url, hello: &Hello) -> Result<(Carrier, Welc
 
 async fn greet(core: &Core, target: Target, hello: &Hello) -> Result<(Carrier, Welcome), Miss> {
     let scheme = target.scheme;
+    // A name that does not resolve yet is a passing fault, as it is at boot.
+    if let Err(error) = resolve(&core.settings.session, &target.host, target.port).await {
+        sss_wire::warn_throttled!("cannot connect yet: {}", error.message());
+        return Err(Miss::NotYet(error.message().into()));
+    }
     let exchange = async {
         if scheme == Scheme::Udp {
-            return udp::greet(&target, hello)
+            return udp::greet(&target, hello, &core.settings.session)
                 .await
                 .map(|(socket, answer)| (Carrier::Udp(socket), answer));
         }

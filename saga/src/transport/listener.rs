@@ -7,12 +7,15 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use sss_wire::internal::{default_host, route_to_directory};
+use sss_wire::internal::{
+    Advertised, Advertiser, Holding, LocalService, all_interfaces, has_address, is_loopback_host,
+    public_name,
+};
 use sss_wire::{Lease, Location, LocationField, RefusalKind};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::admission::admit;
@@ -30,6 +33,9 @@ use crate::{Correctness, Error, ErrorKind, Properties, Result, Session, Topology
 pub(super) const PROTOCOL: &str = "saga";
 /// Connections that are still shaking hands. Others wait in the kernel's backlog.
 pub(super) const MOST_NEWCOMERS: usize = 1024;
+
+/// The socket to accept on, which is replaced when this machine's address changes.
+type Sockets = watch::Receiver<Option<Arc<TcpListener>>>;
 
 /// A bound socket, and the task that accepts on it.
 pub(crate) struct Listener {
@@ -88,10 +94,10 @@ pub(crate) async fn listen(core: &Arc<Core>) -> Result<()> {
         ));
     }
     let (listener, lease) = match &settings.url {
-        Url::Socket { host, port, .. } => (
-            bind(core, properties, resolve(host, *port).await?[0], host).await?,
-            None,
-        ),
+        Url::Socket { host, port, .. } => {
+            let address = address_to_bind(core, host, *port).await?;
+            (bind(core, properties, address, host).await?, None)
+        }
         Url::Named { name, .. } => register(core, properties, name, id).await?,
     };
     let url = listener.url.clone();
@@ -113,6 +119,26 @@ pub(crate) async fn listen(core: &Arc<Core>) -> Result<()> {
     founded.map(drop)
 }
 
+async fn address_to_bind(core: &Core, host: &str, port: u16) -> Result<SocketAddr> {
+    let deadline = Instant::now() + core.settings.link_timeout;
+    let addresses = loop {
+        match resolve(&core.settings.session, host, port).await {
+            Err(error) if Instant::now() < deadline => {
+                sss_wire::warn_throttled!("cannot serve yet: {}", error.message());
+            }
+            resolved => break resolved?,
+        }
+        sleep(Duration::from_millis(250)).await;
+    };
+    let is_loopback = |address: &SocketAddr| address.ip().is_loopback();
+    // Debian maps a machine's own name to loopback, which is not what it means to the peers.
+    if !is_loopback_host(host) && addresses.iter().any(is_loopback) {
+        return Ok((all_interfaces(), port).into());
+    }
+    let own = addresses.iter().find(|address| has_address(address.ip()));
+    Ok(*own.unwrap_or(&addresses[0]))
+}
+
 async fn bind(
     core: &Arc<Core>,
     properties: Properties,
@@ -121,10 +147,9 @@ async fn bind(
 ) -> Result<Listener> {
     let scheme = core.settings.url.scheme();
     // Peers need a name that leads here.
-    let host = if address.ip().is_unspecified() {
-        default_host("ssl", address.ip())
-    } else {
-        host.into()
+    let host = match host.parse::<IpAddr>() {
+        Ok(given) if given.is_unspecified() => public_name()?,
+        _ => host.into(),
     };
     let failed = |error: io::Error| {
         let kind = match error.kind() {
@@ -152,8 +177,9 @@ async fn bind(
     }
     let socket = sss_wire::internal::listen(address).map_err(failed)?;
     let port = socket.local_addr().map_err(failed)?.port();
+    let (_, sockets) = watch::channel(Some(Arc::new(socket)));
     Ok(accept_on(
-        socket,
+        sockets,
         core,
         properties,
         Url::Socket { scheme, host, port },
@@ -171,43 +197,61 @@ async fn register(
         session.client()?.with_patience(patience),
         wire_for(Scheme::Sss, properties.correctness, session)?,
     );
-    let address: IpAddr = route_to_directory(&client.wires().config()).await?;
-    let socket = sss_wire::internal::listen((address, 0).into()).map_err(Error::no_success)?;
-    let port = socket.local_addr().map_err(Error::no_success)?.port();
     // With `Any`, the first peer may still ask for TLS, which checks a name.
     let may_use_tls = properties.correctness == Correctness::Any && session.credentials().is_ok();
-    let host = default_host(
-        if may_use_tls {
-            "ssl"
-        } else {
-            wire.as_deref().unwrap_or_default()
-        },
-        address,
-    );
+    let wire = match may_use_tls {
+        true => "ssl",
+        false => wire.as_deref().unwrap_or_default(),
+    };
+    let advertiser = Advertiser::new(client.wires(), wire);
 
     let is_shared = properties.topology == Topology::PeerToPeer;
     let url = Url::Named {
         name: name.into(),
         id: is_shared.then(|| format!("{id:016x}")),
     };
-    let location = Location::new(&component(name), &host, port, PROTOCOL)?
-        .with(LocationField::Meta, &url.to_string())?;
-    let location = location.with_ttl(patience)?;
-    let lease = if is_shared {
-        client.hold(location).await
-    } else {
-        client.hold_exclusive(location).await
+    let (component, meta) = (component(name), url.to_string());
+    let (current_socket, sockets) = watch::channel(None);
+    let describe = move |choice: &Advertised| {
+        let failed =
+            |error| sss_wire::Error::Local(format!("cannot serve on {}: {error}", choice.listen));
+        let socket = sss_wire::internal::listen((choice.listen, 0).into()).map_err(failed)?;
+        let port = socket.local_addr().map_err(failed)?.port();
+        drop(current_socket.send(Some(Arc::new(socket))));
+        let location = Location::new(&component, &choice.host, port, PROTOCOL)?;
+        Ok(location
+            .with(LocationField::Meta, &meta)?
+            .with_ttl(patience)?)
     };
+    let lease = client
+        .hold_local(
+            LocalService::new(advertiser, describe),
+            Holding::of(!is_shared),
+        )
+        .await;
     let lease = lease.map_err(|error| match error.refusal_kind() {
         Some(RefusalKind::Conflict) => {
             Error::incorrect_state(format!("sss://{name} has its one server: {error}"))
         }
         _ => error.into(),
     })?;
-    Ok((accept_on(socket, core, properties, url), Some(lease)))
+    Ok((accept_on(sockets, core, properties, url), Some(lease)))
 }
 
-fn accept_on(socket: TcpListener, core: &Arc<Core>, properties: Properties, url: Url) -> Listener {
+async fn accept(sockets: &mut Sockets) -> io::Result<(TcpStream, SocketAddr)> {
+    loop {
+        let socket = sockets
+            .borrow_and_update()
+            .clone()
+            .ok_or(io::ErrorKind::NotConnected)?;
+        tokio::select! {
+            accepted = socket.accept() => return accepted,
+            Ok(()) = sockets.changed() => {}
+        }
+    }
+}
+
+fn accept_on(mut sockets: Sockets, core: &Arc<Core>, properties: Properties, url: Url) -> Listener {
     let (owner, session) = (Arc::downgrade(core), core.settings.session.clone());
     let gate = Arc::new(Gate {
         owner,
@@ -223,7 +267,7 @@ fn accept_on(socket: TcpListener, core: &Arc<Core>, properties: Properties, url:
                 || newcomers.len() >= MOST_NEWCOMERS && newcomers.join_next().await.is_some()
             {
             }
-            match socket.accept().await {
+            match accept(&mut sockets).await {
                 Ok((socket, peer)) => {
                     drop(newcomers.spawn(greet_or_warn(gate.clone(), socket, peer)))
                 }

@@ -3,7 +3,7 @@
 use std::io;
 
 use sss_wire::Location;
-use sss_wire::internal::{default_wire, explain_tls};
+use sss_wire::internal::{connect, default_wire, explain_tls};
 use sss_wire::wire::Stream;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -39,9 +39,8 @@ impl Pipe {
         wanted: Correctness,
         session: &Session,
     ) -> Result<Self> {
-        let mut socket = TcpStream::connect(&*super::resolve(&target.host, target.port).await?)
-            .await
-            .map_err(failed)?;
+        let addresses = super::resolve(session, &target.host, target.port).await?;
+        let mut socket = connect(&addresses).await.map_err(failed)?;
         socket.set_nodelay(true).map_err(failed)?;
         write_opening(&mut socket, &Greeting::Open(wanted)).await?;
         let (correctness, wire) = match read_opening(&mut socket).await? {

@@ -26,12 +26,14 @@ use super::resolve;
 use crate::core::Core;
 use crate::protocol::{Control, Greeting, Hello, LinkId, META_BYTES, decode, encode};
 use crate::url::Url;
-use crate::{Correctness, Error, Properties, Result};
+use crate::{Correctness, Error, Properties, Result, Session};
 
 pub(crate) const MOST_MESSAGE_BYTES: usize = 8 << 20;
 const HEADER_BYTES: usize = 17;
 /// After this much it pauses, or it would overflow the receiver's socket with a single message.
 const BURST_BYTES: usize = 96 << 10;
+/// How long one of several addresses may be silent before the next has its turn.
+const ADDRESS_TIME: Duration = Duration::from_secs(2);
 const TICK: Duration = Duration::from_millis(100);
 const TICKS_A_BEAT: u32 = 5;
 const QUEUED_DATAGRAMS: usize = 512;
@@ -56,9 +58,34 @@ fn unpack(packet: &[u8]) -> Option<(LinkId, u8, &[u8])> {
         .map(|(lane, content)| (LinkId::from_le_bytes(*id), *lane, content))
 }
 
-/// Says hello until there is an answer.
-pub(super) async fn greet(target: &Target, hello: &Hello) -> Result<(UdpSocket, Greeting)> {
-    let address = resolve(&target.host, target.port).await?[0];
+/// Says hello at each of the host's addresses in turn, until there is an answer.
+///
+/// The attempts do not overlap, since a server would take two of them for two peers.
+pub(super) async fn greet(
+    target: &Target,
+    hello: &Hello,
+    session: &Session,
+) -> Result<(UdpSocket, Greeting)> {
+    let addresses = resolve(session, &target.host, target.port).await?;
+    let mut sockets = VecDeque::new();
+    let mut failure = Error::no_success("it has no address");
+    for address in addresses {
+        match connect(address).await {
+            Ok(socket) => sockets.push_back(socket),
+            Err(error) => failure = error,
+        }
+    }
+    while let Some(socket) = sockets.pop_front() {
+        match timeout(ADDRESS_TIME, greet_at(&socket, hello)).await {
+            Ok(Ok(answer)) => return Ok((socket, answer)),
+            Ok(Err(error)) => failure = error,
+            Err(_) => sockets.push_back(socket),
+        }
+    }
+    Err(failure)
+}
+
+async fn connect(address: SocketAddr) -> Result<UdpSocket> {
     let any: IpAddr = if address.is_ipv4() {
         Ipv4Addr::UNSPECIFIED.into()
     } else {
@@ -77,6 +104,10 @@ pub(super) async fn greet(target: &Target, hello: &Hello) -> Result<(UdpSocket, 
     )
     .map_err(Error::no_success)?;
     socket.connect(address).await.map_err(Error::no_success)?;
+    Ok(socket)
+}
+
+async fn greet_at(socket: &UdpSocket, hello: &Hello) -> Result<Greeting> {
     let (request, mut buffer) = (
         packet(
             hello.link,
@@ -93,7 +124,7 @@ pub(super) async fn greet(target: &Target, hello: &Hello) -> Result<(UdpSocket, 
         if let Some((_, GREETING, answer)) = unpack(&buffer[..received.map_err(Error::no_success)?])
             .filter(|(id, ..)| *id == hello.link)
         {
-            return decode(answer).map(|answer| (socket, answer));
+            return decode(answer);
         }
     }
 }

@@ -1,32 +1,63 @@
 //! Globs with `*`, `?` and host ranges, matched in time linear in the text.
 //!
-//! The stars cut a glob into segments. The first must match at the start and the last at the end. Each one between
-//! takes the earliest end that it can, which never has to be undone.
+//! The stars cut a glob into segments. The first must match at the start and the last at the end.
+//! Each one between takes the earliest end that it can, which never has to be undone.
+//!
+//! A glob keeps its text once, and its pieces are offsets into that. So it takes at most a dozen
+//! times its own length, whatever it holds.
 
 use smallvec::{SmallVec, smallvec};
 
-use super::range::{HostRange, MOST_DIGITS};
+use super::range::{HostRange, MAX_DIGITS};
 use crate::limits;
 
 /// A value with at least one `*`, `?` or host range.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Glob {
+    text: Box<str>,
+    pieces: Box<[StoredPiece]>,
     /// One more than there are runs of stars.
-    segments: Vec<Segment>,
+    segments: Box<[Extent]>,
+    ranges: Box<[HostRange]>,
+    cost: Cost,
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
-struct Segment {
-    pieces: Vec<Piece>,
-    fewest_chars: usize,
-    most_chars: usize,
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum StoredPiece {
+    Text { start: u32, end: u32 },
+    AnyChars(u32),
+    Range { index: u32 },
 }
 
-#[derive(Clone, Debug, PartialEq)]
-enum Piece {
-    Text(String),
+/// Where a segment ends among the pieces, and how many characters it matches.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+struct Extent {
+    pieces_end: u32,
+    min_chars: u32,
+    max_chars: u32,
+}
+
+/// An estimate of the steps that one match takes at worst.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+struct Cost {
+    fixed: u32,
+    per_byte: u32,
+}
+
+/// A part of a glob that has no star in it.
+#[derive(Clone, Copy)]
+pub(super) struct Segment<'a> {
+    glob: &'a Glob,
+    pieces: &'a [StoredPiece],
+    min_chars: usize,
+    max_chars: usize,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Piece<'a> {
+    Text(&'a str),
     AnyChars(usize),
-    Range(HostRange),
+    Range(&'a HostRange),
 }
 
 /// Byte offsets at which a partial match may go on, in order.
@@ -35,144 +66,219 @@ type Positions = SmallVec<[usize; 8]>;
 impl Glob {
     /// Reads a glob. Plain text gives `None`, and an error says which limit was passed.
     pub fn parse(text: &str) -> Result<Option<Self>, String> {
-        let mut segments = Vec::new();
-        let (mut segment, mut rest, mut ranges) = (Segment::default(), text, 0);
-        while let Some(c) = rest.chars().next() {
-            if let Some((range, after)) = HostRange::parse(rest) {
-                segment.push_range(range);
-                (rest, ranges) = (after, ranges + 1);
-                continue;
-            }
-            match c {
-                '*' if segment.pieces.is_empty() && !segments.is_empty() => {}
-                '*' => segments.push(std::mem::take(&mut segment)),
-                _ => segment.push_char(c),
-            }
-            rest = &rest[c.len_utf8()..];
-        }
-        if segments.is_empty() && segment.as_text().is_some() {
+        if !text.contains(['*', '?', '[']) {
             return Ok(None);
         }
-        if ranges > limits::GLOB_RANGES {
+        let mut glob = Parser::default().parse(text);
+        if glob.segments.len() == 1 && glob.segment(0).as_text().is_some() {
+            return Ok(None);
+        }
+        if glob.ranges.len() > limits::GLOB_RANGES {
             return Err(format!("has more than {} host ranges", limits::GLOB_RANGES));
         }
-        if segments
-            .iter()
-            .skip(1)
-            .any(|s| s.as_text().is_none() && s.fewest_chars > limits::GLOB_FLOATING_CHARS)
-        {
-            let most = limits::GLOB_FLOATING_CHARS;
+        let max = limits::GLOB_FLOATING_CHARS;
+        let is_too_long = |one: Segment<'_>| one.as_text().is_none() && one.min_chars > max;
+        if glob.floating_segments().any(is_too_long) {
             return Err(format!(
-                "has more than {most} characters between two stars, with a ? or a range among them"
+                "has more than {max} characters between two stars, with a ? or a range among them"
             ));
         }
-        segments.push(segment);
-        Ok(Some(Self { segments }))
+        glob.cost = glob.estimate_cost();
+        Ok(Some(glob))
     }
 
     /// Whether all of `text` matches.
     pub fn matches(&self, text: &str) -> bool {
-        let [first, rest @ ..] = self.segments.as_slice() else {
+        let ends = self.segment(0).advance(text, smallvec![0]);
+        if self.segments.len() == 1 {
+            return ends.last() == Some(&text.len());
+        }
+        let Some(&end) = ends.first() else {
             return false;
         };
-        let ends = first.advance(text, smallvec![0]);
-        let [between @ .., last] = rest else {
-            return ends.last() == Some(&text.len());
+        let mut rest = &text[end..];
+        for segment in self.floating_segments() {
+            match segment.earliest_end(rest) {
+                Some(end) => rest = &rest[end..],
+                None => return false,
+            }
+        }
+        self.segment(self.segments.len() - 1).ends(rest)
+    }
+
+    /// About how many steps it takes at worst to match a text of `bytes`.
+    #[inline]
+    pub(super) fn cost(&self, bytes: usize) -> usize {
+        self.cost.fixed as usize + self.cost.per_byte as usize * bytes
+    }
+
+    pub(super) fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// About how much memory the glob `text` takes, with its entries in an index.
+    pub(super) fn weight_of(text: &str) -> usize {
+        let weight = |byte: u8| match byte {
+            b'*' | b'?' => size_of::<Extent>() + size_of::<StoredPiece>(),
+            // Each item of a range may become several spans, and each span two index entries.
+            b'[' | b',' | b'-' => 64,
+            _ => 1,
         };
-        let rest = ends.first().map(|end| &text[*end..]);
-        let rest = rest.and_then(|rest| {
-            between
-                .iter()
-                .try_fold(rest, |rest, s| Some(&rest[s.earliest_end(rest)?..]))
+        size_of::<Self>() + text.bytes().map(weight).sum::<usize>()
+    }
+
+    pub(super) fn segments(&self) -> impl DoubleEndedIterator<Item = Segment<'_>> {
+        (0..self.segments.len()).map(|index| self.segment(index))
+    }
+
+    /// The segments between two stars, which may match anywhere.
+    fn floating_segments(&self) -> impl Iterator<Item = Segment<'_>> {
+        (1..self.segments.len() - 1).map(|index| self.segment(index))
+    }
+
+    #[inline]
+    fn segment(&self, index: usize) -> Segment<'_> {
+        let extent = self.segments[index];
+        let start = match index {
+            0 => 0,
+            _ => self.segments[index - 1].pieces_end,
+        };
+        Segment {
+            glob: self,
+            pieces: &self.pieces[start as usize..extent.pieces_end as usize],
+            min_chars: extent.min_chars as usize,
+            max_chars: extent.max_chars as usize,
+        }
+    }
+
+    fn estimate_cost(&self) -> Cost {
+        // A segment is followed from each position that its ranges leave open.
+        let fixed: usize = self
+            .segments()
+            .map(|one| 16 + (1 + one.max_chars - one.min_chars) * one.steps())
+            .sum();
+        // Floating segments share the text between them, so the slowest sets the pace.
+        let per_byte = self.floating_segments().map(|one| match one.as_text() {
+            Some(_) => 2,
+            None => 2 * one.steps(),
         });
-        rest.is_some_and(|rest| last.ends(rest))
-    }
-
-    /// About how much memory it takes, with its entries in an index.
-    pub(super) fn weight(&self) -> usize {
-        let pieces = self
-            .segments
-            .iter()
-            .flat_map(|segment| &segment.pieces)
-            .map(|piece| match piece {
-                Piece::Text(text) => 64 + 2 * text.len(),
-                Piece::AnyChars(_) => 64,
-                Piece::Range(range) => 128 + 128 * range.spans.capacity(),
-            });
-        192 * self.segments.len() + pieces.sum::<usize>()
-    }
-
-    /// The text that every match starts with, and the range that follows it, if one does.
-    pub(super) fn start(&self) -> (&str, Option<&HostRange>) {
-        match self
-            .segments
-            .first()
-            .map_or(&[][..], |segment| &segment.pieces)
-        {
-            [Piece::Text(text), Piece::Range(range), ..] => (text, Some(range)),
-            [Piece::Range(range), ..] => ("", Some(range)),
-            [Piece::Text(text), ..] => (text, None),
-            _ => ("", None),
+        let saturate = |steps: usize| u32::try_from(steps).unwrap_or(u32::MAX);
+        Cost {
+            fixed: saturate(fixed),
+            per_byte: saturate(per_byte.max().unwrap_or(0)),
         }
-    }
-
-    /// The text that every match ends with.
-    pub(super) fn end(&self) -> &str {
-        match self
-            .segments
-            .last()
-            .and_then(|segment| segment.pieces.last())
-        {
-            Some(Piece::Text(text)) => text,
-            _ => "",
-        }
-    }
-
-    /// Whether matching takes about as long as comparing a short string, however long the text.
-    pub(super) fn is_cheap(&self) -> bool {
-        self.segments.len() <= 2 && self.segments.iter().all(|segment| segment.most_chars <= 64)
     }
 }
 
-impl Segment {
-    fn push_char(&mut self, c: char) {
-        match (self.pieces.last_mut(), c) {
-            (Some(Piece::AnyChars(count)), '?') => *count += 1,
-            (_, '?') => self.pieces.push(Piece::AnyChars(1)),
-            (Some(Piece::Text(text)), _) => text.push(c),
-            _ => self.pieces.push(Piece::Text(c.into())),
+#[derive(Default)]
+struct Parser {
+    pieces: Vec<StoredPiece>,
+    segments: Vec<Extent>,
+    ranges: Vec<HostRange>,
+    /// The segment that is being read.
+    open: Extent,
+}
+
+impl Parser {
+    fn parse(mut self, text: &str) -> Glob {
+        let mut rest = text;
+        while let Some(c) = rest.chars().next() {
+            if let Some((range, after)) = HostRange::parse(rest) {
+                self.push_range(range);
+                rest = after;
+                continue;
+            }
+            let is_repeated_star = self.open.min_chars == 0 && !self.segments.is_empty();
+            match c {
+                '*' if is_repeated_star => {}
+                '*' => self.close_segment(),
+                _ => self.push_char(c, (text.len() - rest.len()) as u32),
+            }
+            rest = &rest[c.len_utf8()..];
         }
-        self.fewest_chars += 1;
-        self.most_chars += 1;
+        self.close_segment();
+        Glob {
+            text: text.into(),
+            pieces: self.pieces.as_slice().into(),
+            segments: self.segments.as_slice().into(),
+            ranges: self.ranges.into(),
+            cost: Cost::default(),
+        }
+    }
+
+    fn push_char(&mut self, c: char, start: u32) {
+        let end = start + c.len_utf8() as u32;
+        let last = self.pieces.last_mut().filter(|_| self.open.min_chars > 0);
+        match (last, c) {
+            (Some(StoredPiece::AnyChars(count)), '?') => *count += 1,
+            (_, '?') => self.pieces.push(StoredPiece::AnyChars(1)),
+            (Some(StoredPiece::Text { end: text_end, .. }), _) => *text_end = end,
+            _ => self.pieces.push(StoredPiece::Text { start, end }),
+        }
+        self.open.min_chars += 1;
+        self.open.max_chars += 1;
     }
 
     fn push_range(&mut self, range: HostRange) {
-        self.fewest_chars += range.fewest_digits();
-        self.most_chars += range.most_digits();
-        self.pieces.push(Piece::Range(range));
+        self.open.min_chars += range.min_digits() as u32;
+        self.open.max_chars += range.max_digits() as u32;
+        let index = self.ranges.len() as u32;
+        self.pieces.push(StoredPiece::Range { index });
+        self.ranges.push(range);
     }
 
-    fn as_text(&self) -> Option<&str> {
-        match self.pieces.as_slice() {
-            [] => Some(""),
-            [Piece::Text(text)] => Some(text),
-            _ => None,
+    fn close_segment(&mut self) {
+        self.open.pieces_end = self.pieces.len() as u32;
+        self.segments.push(std::mem::take(&mut self.open));
+    }
+}
+
+impl<'a> Segment<'a> {
+    #[inline]
+    pub(super) fn pieces(self) -> impl DoubleEndedIterator<Item = Piece<'a>> {
+        self.pieces.iter().map(move |piece| match *piece {
+            StoredPiece::Text { start, end } => {
+                Piece::Text(&self.glob.text[start as usize..end as usize])
+            }
+            StoredPiece::AnyChars(count) => Piece::AnyChars(count as usize),
+            StoredPiece::Range { index } => Piece::Range(&self.glob.ranges[index as usize]),
+        })
+    }
+
+    fn as_text(self) -> Option<&'a str> {
+        match self.pieces().next() {
+            None => Some(""),
+            Some(Piece::Text(text)) if self.pieces.len() == 1 => Some(text),
+            Some(_) => None,
         }
     }
 
-    /// Where the segment can end if it starts at one of `positions`. Following them together avoids backtracking.
-    fn advance(&self, text: &str, mut positions: Positions) -> Positions {
-        for piece in &self.pieces {
+    /// About how many steps it takes to follow it from one position.
+    fn steps(self) -> usize {
+        let steps = self.pieces().map(|piece| match piece {
+            Piece::Text(text) => 4 + text.len() / 8,
+            Piece::AnyChars(count) => 4 + count,
+            Piece::Range(range) => 4 + 6 * range.max_digits(),
+        });
+        steps.sum()
+    }
+
+    /// Where the segment can end if it starts at one of `positions`. Following them together
+    /// avoids backtracking.
+    fn advance(self, text: &str, mut positions: Positions) -> Positions {
+        for piece in self.pieces() {
             match piece {
                 Piece::Text(expected) => positions.retain(|at| {
-                    let found = text[*at..].starts_with(expected.as_str());
+                    let found = text[*at..].starts_with(expected);
                     *at += expected.len();
                     found
                 }),
                 Piece::AnyChars(count) => positions.retain(|at| {
-                    let last = text[*at..].char_indices().nth(count - 1);
-                    last.inspect(|(offset, c)| *at += offset + c.len_utf8())
-                        .is_some()
+                    let Some((offset, last)) = text[*at..].char_indices().nth(count - 1) else {
+                        return false;
+                    };
+                    *at += offset + last.len_utf8();
+                    true
                 }),
                 Piece::Range(range) => positions = past_range(range, text, &positions),
             }
@@ -183,18 +289,17 @@ impl Segment {
         positions
     }
 
-    fn earliest_end(&self, text: &str) -> Option<usize> {
+    fn earliest_end(self, text: &str) -> Option<usize> {
         if let Some(expected) = self.as_text() {
             return text.find(expected).map(|at| at + expected.len());
         }
-        // Doubling keeps the work in proportion to the text that is passed, however many segments follow.
-        let mut reach = 2 * self.fewest_chars;
+        // Doubling keeps the work in proportion to the text that is passed, however many segments
+        // follow.
+        let mut reach = 2 * self.min_chars;
         loop {
             let window = &text[..text.floor_char_boundary(reach)];
-            let end = self
-                .advance(window, window.char_indices().map(|(at, _)| at).collect())
-                .first()
-                .copied();
+            let starts = window.char_indices().map(|(at, _)| at).collect();
+            let end = self.advance(window, starts).first().copied();
             if end.is_some() || window.len() == text.len() {
                 return end;
             }
@@ -202,15 +307,12 @@ impl Segment {
         }
     }
 
-    fn ends(&self, text: &str) -> bool {
+    fn ends(self, text: &str) -> bool {
         if let Some(expected) = self.as_text() {
             return text.ends_with(expected);
         }
-        let starts = text
-            .char_indices()
-            .rev()
-            .take(self.most_chars)
-            .skip(self.fewest_chars - 1);
+        let last_chars = text.char_indices().rev().take(self.max_chars);
+        let starts = last_chars.skip(self.min_chars - 1);
         let mut starts: Positions = starts.map(|(at, _)| at).collect();
         starts.reverse();
         self.advance(text, starts).last() == Some(&text.len())
@@ -228,7 +330,7 @@ fn past_range(range: &HostRange, text: &str, starts: &[usize]) -> Positions {
         let step = starts
             .get(i + 1)
             .map_or(usize::MAX, |next| next - at)
-            .min(MOST_DIGITS);
+            .min(MAX_DIGITS);
         while ahead != 0 && ahead.trailing_zeros() as usize <= step {
             ends.push(at + ahead.trailing_zeros() as usize);
             ahead &= ahead - 1;

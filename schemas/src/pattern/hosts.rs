@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::range::MOST_DIGITS;
+use super::range::MAX_DIGITS;
 
 /// A sort key under which `node9` comes before `node10`, and case does not count.
 pub fn natural_order(name: &str) -> Vec<(usize, Vec<u8>)> {
@@ -38,6 +38,10 @@ pub fn is_foldable(name: &str) -> bool {
 /// assert_eq!(folded, "login,node[1-2],node[09-10]");
 /// ```
 pub fn fold_hosts<'a>(names: impl IntoIterator<Item = &'a str>) -> String {
+    fold_terms(names).join(",")
+}
+
+pub(super) fn fold_terms<'a>(names: impl IntoIterator<Item = &'a str>) -> Vec<String> {
     let (mut families, mut terms) = (BTreeMap::<_, Vec<&str>>::new(), BTreeSet::new());
     for name in names {
         match split_at_last_number(name) {
@@ -62,17 +66,13 @@ pub fn fold_hosts<'a>(names: impl IntoIterator<Item = &'a str>) -> String {
             ));
         }
     }
-    terms
-        .into_iter()
-        .map(|(.., term)| term)
-        .collect::<Vec<_>>()
-        .join(",")
+    terms.into_iter().map(|(.., term)| term).collect()
 }
 
 fn split_at_last_number(name: &str) -> Option<(&str, &str, &str)> {
     let (rest, after) = name.split_at(name.rfind(|c: char| c.is_ascii_digit())? + 1);
     let (before, digits) = rest.split_at(rest.trim_end_matches(|c: char| c.is_ascii_digit()).len());
-    (digits.len() <= MOST_DIGITS).then_some((before, digits, after))
+    (digits.len() <= MAX_DIGITS).then_some((before, digits, after))
 }
 
 /// Width 0 is no padding. A number that fills a width which others are padded to goes with those.

@@ -1,25 +1,34 @@
 //! Matching items against patterns, without trying every pattern on every item.
 
 mod glob;
+mod host_list;
 mod hosts;
 mod index;
+mod keys;
+mod meter;
 mod postings;
 mod range;
 mod set;
+mod typed;
 
+use std::hash::Hash;
 use std::str::FromStr;
+use std::sync::Arc;
 
 use compact_str::CompactString;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 pub use glob::Glob;
+pub use host_list::HostList;
 pub use hosts::{fold_hosts, is_foldable, natural_order};
 pub use index::PatternIndex;
+pub use meter::{Meter, Unmetered};
 pub use postings::{Ids, Postings};
-pub use range::{expand_hosts, has_host_range};
+pub use range::has_host_range;
 pub use set::PatternSet;
 pub(crate) use set::Purpose;
+pub use typed::{Alternative, Combination, Subject, alternatives, combinations, globs_for_hosts};
 
 use crate::field::is_wildcard;
 use crate::message::{Row, Shape};
@@ -45,6 +54,16 @@ impl Syntax {
             Self::Plain => "plain",
             Self::Glob => "glob",
             Self::Exact => "exact",
+        }
+    }
+
+    /// About how much memory `value` takes once it is compiled into a [`Pattern`].
+    #[doc(hidden)]
+    pub fn weight_of(self, value: &str) -> usize {
+        if self == Self::Glob && !is_wildcard(value) && value.contains(['*', '?', '[']) {
+            Glob::weight_of(value)
+        } else {
+            value.len()
         }
     }
 
@@ -77,12 +96,14 @@ pub struct Pattern<F> {
     /// In the order of the fields. A wildcard needs no test.
     tests: SmallVec<[(F, Test); 3]>,
     shape: Shape<F>,
+    /// Whether it passes over items that have the [hiding](Field::HIDING) field.
+    skips_hidden: bool,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Test {
     Equals(CompactString),
-    Glob(Box<Glob>),
+    Glob(Arc<Glob>),
 }
 
 impl<F: Field> Pattern<F> {
@@ -94,6 +115,7 @@ impl<F: Field> Pattern<F> {
         let mut pattern = Self {
             tests: SmallVec::new(),
             shape: Shape::of(&[]),
+            skips_hidden: false,
         };
         for (field, value) in values {
             pattern.shape = pattern.shape.with(field);
@@ -150,6 +172,8 @@ impl<F: Field> Pattern<F> {
             } else {
                 row.given
             },
+            skips_hidden: purpose == Purpose::Get
+                && F::HIDING.is_some_and(|field| !row.given.has(field)),
             ..pattern
         })
     }
@@ -157,12 +181,55 @@ impl<F: Field> Pattern<F> {
     /// Whether `item` passes every test. A field that the item lacks counts as empty.
     #[inline]
     pub fn matches(&self, item: &impl Item<Field = F>) -> bool {
-        self.tests.iter().all(|(field, test)| {
-            with_normal(item, *field, |value| match test {
-                Test::Equals(expected) => expected == value,
-                Test::Glob(glob) => glob.matches(value),
-            })
+        let Ok(matches) = self.matches_metered(item, &mut Unmetered);
+        matches
+    }
+
+    /// The same, charging each test to `meter` before it runs.
+    #[inline]
+    pub fn matches_metered<M: Meter>(
+        &self,
+        item: &impl Item<Field = F>,
+        meter: &mut M,
+    ) -> Result<bool, M::Stop> {
+        if self.skips_hidden && F::HIDING.is_some_and(|field| item.get(field).is_some()) {
+            return Ok(false);
+        }
+        for (field, test) in &self.tests {
+            let passes = with_normal(item, *field, |value| {
+                meter.spend(test.cost(value.len()))?;
+                Ok(test.passes(value))
+            })?;
+            if !passes {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Whether an item could match of which only these values are known.
+    pub fn may_match(&self, known: &[(F, &str)]) -> bool {
+        self.tests.iter().all(|(tested, test)| {
+            let mut values = known.iter().filter(|(field, _)| field == tested);
+            values.all(|(field, value)| test.passes(&field.normalize(value)))
         })
+    }
+
+    /// About how many [steps](Meter) it takes at worst, on an item with the longest values.
+    pub fn worst_cost(&self) -> usize {
+        let costs = self
+            .tests
+            .iter()
+            .map(|(field, test)| test.cost(field.limit()));
+        costs.sum()
+    }
+
+    /// What it asks of an item, without its shape. Patterns with equal conditions match the same.
+    pub fn conditions(&self) -> impl Eq + Hash
+    where
+        F: Hash,
+    {
+        &self.tests
     }
 
     /// The one value, in normal form, that `field` may have.
@@ -177,7 +244,7 @@ impl<F: Field> Pattern<F> {
     pub fn weigh(&self, total: &mut usize) -> Result<(), Refusal> {
         let tests = self.tests.iter().map(|(_, test)| match test {
             Test::Equals(value) => 48 + value.len(),
-            Test::Glob(glob) => 48 + glob.weight(),
+            Test::Glob(glob) => 48 + Glob::weight_of(glob.text()),
         });
         *total += 128 + tests.sum::<usize>();
         if *total > limits::PATTERN_BYTES {
@@ -194,6 +261,30 @@ impl<F: Field> Pattern<F> {
             Test::Equals(_) => None,
         })
     }
+}
+
+impl Test {
+    #[inline]
+    fn passes(&self, value: &str) -> bool {
+        match self {
+            Self::Equals(expected) => expected == value,
+            Self::Glob(glob) => glob.matches(value),
+        }
+    }
+
+    #[inline]
+    fn cost(&self, value_bytes: usize) -> usize {
+        match self {
+            Self::Equals(_) => read_cost(value_bytes),
+            Self::Glob(glob) => read_cost(value_bytes) + glob.cost(value_bytes),
+        }
+    }
+}
+
+/// The steps that it takes to get a value, which may have to be unescaped or put in normal form.
+#[inline]
+fn read_cost(bytes: usize) -> usize {
+    16 + 2 * bytes
 }
 
 #[inline]

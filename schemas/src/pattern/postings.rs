@@ -5,11 +5,20 @@ use std::collections::hash_map::Entry;
 use std::hash::{BuildHasher, Hash};
 
 use foldhash::HashMap;
+use foldhash::fast::RandomState;
+use smallvec::{SmallVec, smallvec};
+
+/// A hash table grows all at once, which for a million keys would stall its caller. So past this
+/// many keys the table is split into shards, which each grow alone.
+const SPLIT_AT: usize = 8192;
+const SHARDS: usize = 64;
 
 /// The ids filed under each key.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Postings {
-    by_hash: HashMap<u64, Ids>,
+    hasher: RandomState,
+    /// One, or `SHARDS`.
+    shards: SmallVec<[HashMap<u64, Ids>; 1]>,
 }
 
 /// A set of ids. Most keys have one, which then needs no allocation.
@@ -24,36 +33,28 @@ impl Postings {
     /// The hash under which `key` is filed.
     #[inline]
     pub fn hash(&self, key: impl Hash) -> u64 {
-        self.by_hash.hasher().hash_one(key)
+        self.hasher.hash_one(key)
     }
 
     #[inline]
     pub(super) fn hasher(&self) -> impl std::hash::Hasher + Clone {
-        self.by_hash.hasher().build_hasher()
+        self.hasher.build_hasher()
     }
 
     /// Files `id` under `hash`.
     pub fn insert(&mut self, hash: u64, id: u32) {
-        let ids = self.by_hash.entry(hash).or_insert(Ids {
-            one: id,
-            others: None,
-        });
-        if ids.one != id {
-            ids.others.get_or_insert_default().insert(id);
+        if self.shards.len() == 1 && self.shards[0].len() >= SPLIT_AT {
+            self.split();
         }
+        let ids = self.shard_mut(hash).entry(hash).or_insert(Ids::of(id));
+        ids.insert(id);
     }
 
     /// Undoes [`Postings::insert`].
     pub fn remove(&mut self, hash: u64, id: u32) {
-        let Entry::Occupied(mut entry) = self.by_hash.entry(hash) else {
-            return;
-        };
-        let ids = entry.get_mut();
-        if ids.one != id {
-            ids.others.as_mut().map(|others| others.remove(&id));
-        } else if let Some(next) = ids.others.as_mut().and_then(|others| others.pop_first()) {
-            ids.one = next;
-        } else {
+        if let Entry::Occupied(mut entry) = self.shard_mut(hash).entry(hash)
+            && !entry.get_mut().remove_unless_last(id)
+        {
             entry.remove();
         }
     }
@@ -61,7 +62,7 @@ impl Postings {
     /// The ids under `hash`.
     #[inline]
     pub fn get(&self, hash: u64) -> Option<&Ids> {
-        self.by_hash.get(&hash)
+        self.shards[self.shard_of(hash)].get(&hash)
     }
 
     /// The ids under `hash`, one by one.
@@ -69,9 +70,72 @@ impl Postings {
     pub fn ids(&self, hash: u64) -> impl Iterator<Item = u32> {
         self.get(hash).into_iter().flat_map(Ids::iter)
     }
+
+    /// How many ids are under `hash`.
+    #[inline]
+    pub fn count(&self, hash: u64) -> usize {
+        self.get(hash).map_or(0, Ids::count)
+    }
+
+    #[inline]
+    fn shard_of(&self, hash: u64) -> usize {
+        hash as usize & (self.shards.len() - 1)
+    }
+
+    fn shard_mut(&mut self, hash: u64) -> &mut HashMap<u64, Ids> {
+        let shard = self.shard_of(hash);
+        &mut self.shards[shard]
+    }
+
+    fn split(&mut self) {
+        let whole = std::mem::replace(&mut self.shards, smallvec![HashMap::default(); SHARDS]);
+        for (hash, ids) in whole.into_iter().flatten() {
+            self.shard_mut(hash).insert(hash, ids);
+        }
+    }
+}
+
+impl Default for Postings {
+    fn default() -> Self {
+        Self {
+            hasher: RandomState::default(),
+            shards: smallvec![HashMap::default()],
+        }
+    }
 }
 
 impl Ids {
+    /// The set of one id.
+    pub fn of(id: u32) -> Self {
+        Self {
+            one: id,
+            others: None,
+        }
+    }
+
+    /// Adds `id`, unless it is there.
+    pub fn insert(&mut self, id: u32) {
+        if self.one != id {
+            self.others.get_or_insert_default().insert(id);
+        }
+    }
+
+    /// Takes out `id`. A set cannot be empty, so this returns `false` if `id` is all that it has.
+    pub fn remove_unless_last(&mut self, id: u32) -> bool {
+        let others = self.others.as_mut();
+        if self.one != id {
+            if let Some(others) = others {
+                others.remove(&id);
+            }
+            return true;
+        }
+        let Some(next) = others.and_then(|others| others.pop_first()) else {
+            return false;
+        };
+        self.one = next;
+        true
+    }
+
     /// How many there are, which is at least one.
     #[inline]
     pub fn count(&self) -> usize {

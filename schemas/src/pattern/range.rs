@@ -1,10 +1,12 @@
-//! Host ranges such as `[001-128,200]`. Zero padding is part of a name.
+//! The host ranges of globs, such as `[001-128,200]`. Zero padding is part of a name.
+//!
+//! The protocol fixes this form. What people type is wider, and `host_list` reads that.
 
 /// A number of 18 digits still fits in 64 bits.
-pub(super) const MOST_DIGITS: usize = 18;
+pub(super) const MAX_DIGITS: usize = 18;
 
 /// The numbers from `low` to `high`, each written with exactly `digits` digits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Span {
     pub(super) digits: usize,
     pub(super) low: u64,
@@ -12,10 +14,10 @@ pub(super) struct Span {
 }
 
 /// A host range, ready for matching.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct HostRange {
     /// Sorted and disjoint.
-    pub(super) spans: Vec<Span>,
+    pub(super) spans: Box<[Span]>,
 }
 
 impl HostRange {
@@ -30,6 +32,7 @@ impl HostRange {
             }
             touches
         });
+        let spans = spans.as_slice().into();
         Some((Self { spans }, rest))
     }
 
@@ -38,7 +41,7 @@ impl HostRange {
         let mut number = 0;
         let digits = text
             .iter()
-            .take(self.most_digits())
+            .take(self.max_digits())
             .take_while(|byte| byte.is_ascii_digit());
         digits.zip(1..).filter_map(move |(digit, digits)| {
             number = number * 10 + u64::from(digit - b'0');
@@ -52,11 +55,11 @@ impl HostRange {
         })
     }
 
-    pub(super) fn fewest_digits(&self) -> usize {
+    pub(super) fn min_digits(&self) -> usize {
         self.spans.first().map_or(0, |span| span.digits)
     }
 
-    pub(super) fn most_digits(&self) -> usize {
+    pub(super) fn max_digits(&self) -> usize {
         self.spans.last().map_or(0, |span| span.digits)
     }
 }
@@ -74,7 +77,7 @@ fn parse_spans(text: &str) -> Option<(Vec<Span>, &str)> {
         let (first, last) = item.split_once('-').unwrap_or((item, item));
         let (low, high) = (first.parse::<u64>().ok()?, last.parse::<u64>().ok()?);
         let pads_differently = last.starts_with('0') && last.len() != first.len();
-        if low > high || last.len() > MOST_DIGITS || last.len() < first.len() || pads_differently {
+        if low > high || last.len() > MAX_DIGITS || last.len() < first.len() || pads_differently {
             return None;
         }
         spans.extend((first.len()..=last.len()).map(|digits| {
@@ -93,45 +96,14 @@ fn parse_spans(text: &str) -> Option<(Vec<Span>, &str)> {
     Some((spans, rest))
 }
 
-/// The text before the first range, that range, and the text after it.
-fn split_at_range(text: &str) -> Option<(&str, Vec<Span>, &str)> {
-    text.match_indices('[').find_map(|(at, _)| {
-        parse_spans(&text[at..]).map(|(spans, rest)| (&text[..at], spans, rest))
-    })
-}
-
 /// Whether `text` holds a host range. Brackets that form none, as in `[ERROR]`, are plain text.
 pub fn has_host_range(text: &str) -> bool {
-    split_at_range(text).is_some()
+    count_host_ranges(text) > 0
 }
 
-/// The names that the host ranges in `text` stand for, in the order written, or `None` if there are more than `most`.
-///
-/// ```
-/// let names = sss_schemas::pattern::expand_hosts("node[08-10]", 100);
-/// assert_eq!(names.unwrap(), ["node08", "node09", "node10"]);
-/// ```
-pub fn expand_hosts(text: &str, most: usize) -> Option<Vec<String>> {
-    let (mut names, mut rest) = (vec![String::new()], text);
-    while let Some((before, spans, after)) = split_at_range(rest) {
-        let count = spans.iter().try_fold(0u64, |count, span| {
-            count.checked_add(span.high - span.low + 1)
-        })?;
-        if count.checked_mul(names.len() as u64)? > most as u64 {
-            return None;
-        }
-        let numbers = || {
-            spans
-                .iter()
-                .flat_map(|span| (span.low..=span.high).map(|number| (number, span.digits)))
-        };
-        names = names
-            .iter()
-            .flat_map(|name| {
-                numbers().map(move |(n, digits)| format!("{name}{before}{n:0digits$}"))
-            })
-            .collect();
-        rest = after;
-    }
-    Some(names.into_iter().map(|name| name + rest).collect())
+pub(super) fn count_host_ranges(text: &str) -> usize {
+    let starts = text.match_indices('[');
+    starts
+        .filter(|(at, _)| parse_spans(&text[*at..]).is_some())
+        .count()
 }

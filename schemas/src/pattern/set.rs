@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use super::{Pattern, PatternIndex};
+use super::{Meter, Pattern, PatternIndex, Unmetered};
 use crate::message::{Message, Shape};
 use crate::{Field, Item, Refusal};
 
@@ -35,28 +35,45 @@ impl<F: Field> PatternSet<F> {
         message.rows(|row| {
             let pattern = Pattern::from_row(row, purpose)?;
             // One that can never be the first to match is checked, but not kept.
-            if !patterns
-                .last()
-                .is_some_and(|last| last.tests.is_empty() || last.tests == pattern.tests)
-            {
+            if !patterns.last().is_some_and(|last| {
+                (last.tests.is_empty() || last.tests == pattern.tests)
+                    && (pattern.skips_hidden || !last.skips_hidden)
+            }) {
                 pattern.weigh(&mut weight)?;
                 patterns.push(pattern);
             }
             Ok(())
         })?;
+        Ok(Self::indexed(patterns, weight))
+    }
+
+    /// It is refused if they take too much memory.
+    pub fn new(
+        given: impl IntoIterator<Item = Result<Pattern<F>, Refusal>>,
+    ) -> Result<Self, Refusal> {
+        let mut patterns = SmallVec::new();
+        let mut weight = 0;
+        for pattern in given {
+            let pattern = pattern?;
+            pattern.weigh(&mut weight)?;
+            patterns.push(pattern);
+        }
+        Ok(Self::indexed(patterns, weight))
+    }
+
+    fn indexed(patterns: SmallVec<[Pattern<F>; 1]>, weight: usize) -> Self {
         let index = (patterns.len() > FEW).then(|| {
             let mut index = Box::<PatternIndex<F>>::default();
-            patterns
-                .iter()
-                .zip(0..)
-                .for_each(|(pattern, id)| index.insert(pattern, id));
+            for (pattern, id) in patterns.iter().zip(0..) {
+                index.insert(pattern, id);
+            }
             index
         });
-        Ok(Self {
+        Self {
             patterns,
             index,
             weight,
-        })
+        }
     }
 
     /// About how much memory it takes.
@@ -67,30 +84,42 @@ impl<F: Field> PatternSet<F> {
     /// The shape of the first pattern that matches `item`.
     #[inline]
     pub fn first_match(&self, item: &impl Item<Field = F>) -> Option<Shape<F>> {
-        let shape_if_matching =
-            |pattern: &Pattern<F>| pattern.matches(item).then_some(pattern.shape);
+        let Ok(shape) = self.first_match_metered(item, &mut Unmetered);
+        shape
+    }
+
+    /// The same, charging the work to `meter` as it goes.
+    #[inline]
+    pub fn first_match_metered<M: Meter>(
+        &self,
+        item: &impl Item<Field = F>,
+        meter: &mut M,
+    ) -> Result<Option<Shape<F>>, M::Stop> {
         let Some(index) = &self.index else {
-            return self.patterns.iter().find_map(shape_if_matching);
+            return first_among(&self.patterns, item, meter);
         };
         let mut ids = Vec::new();
-        index.candidates(item, &mut ids);
-        ids.into_iter()
-            .map(|id| &self.patterns[id as usize])
-            .find_map(shape_if_matching)
+        index.candidates_metered(item, &mut ids, meter)?;
+        let candidates = ids.into_iter().map(|id| &self.patterns[id as usize]);
+        first_among(candidates, item, meter)
     }
 
     /// The patterns, in order.
     pub fn patterns(&self) -> &[Pattern<F>] {
         &self.patterns
     }
+}
 
-    /// Whether [`PatternSet::first_match`] is sure to be quick.
-    pub fn is_cheap(&self) -> bool {
-        self.index.is_none()
-            && self
-                .patterns
-                .iter()
-                .flat_map(Pattern::globs)
-                .all(|(_, glob)| glob.is_cheap())
+#[inline]
+fn first_among<'a, F: Field, M: Meter>(
+    patterns: impl IntoIterator<Item = &'a Pattern<F>>,
+    item: &impl Item<Field = F>,
+    meter: &mut M,
+) -> Result<Option<Shape<F>>, M::Stop> {
+    for pattern in patterns {
+        if pattern.matches_metered(item, meter)? {
+            return Ok(Some(pattern.shape));
+        }
     }
+    Ok(None)
 }

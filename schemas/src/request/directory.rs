@@ -1,8 +1,10 @@
 //! The service directory's commands.
 
-use crate::message::{Message, Shape, parse_flag};
+use std::borrow::Cow;
+
+use crate::message::{Message, Row, Shape, parse_flag};
 use crate::pattern::{PatternSet, Purpose};
-use crate::{Location, LocationField, Refusal};
+use crate::{Location, LocationField, Maintenance, MaintenanceField, Refusal, limits};
 
 /// A request to the service directory.
 #[derive(Debug)]
@@ -13,6 +15,14 @@ pub enum DirectoryRequest {
     Get(PatternSet<LocationField>),
     /// `del-location`
     Delete(PatternSet<LocationField>),
+    /// `del-location` with the token of an owner
+    DeleteOwned(PatternSet<LocationField>, String),
+    /// `add-maintenance`
+    AddMaintenance(Vec<Maintenance>),
+    /// `get-maintenance`
+    GetMaintenance(PatternSet<MaintenanceField>),
+    /// `del-maintenance`, with the globs for the host and the component of each pattern
+    DeleteMaintenance(Vec<(String, String)>),
     /// `get-info`
     Info,
 }
@@ -22,10 +32,21 @@ pub enum DirectoryRequest {
 pub struct AddLocations {
     /// The locations, each with the shape in which it was given.
     pub locations: Vec<(Location, Shape<LocationField>)>,
-    /// Refuse if one of their components has any other location.
-    pub exclusive: bool,
+    /// How they are to be held.
+    pub options: AddOptions,
     /// Say in the reply how many were not registered before.
     pub count_new: bool,
+}
+
+/// How the locations of an `add-location` are to be held.
+#[derive(Clone, Debug, Default)]
+pub struct AddOptions {
+    /// Refuse if one of their components has any other location.
+    pub exclusive: bool,
+    /// The same, and while the lease lasts, refuse every request that lacks this token.
+    pub owner: Option<String>,
+    /// Refuse a new owner whose location would be down for maintenance.
+    pub standby: bool,
 }
 
 impl DirectoryRequest {
@@ -37,7 +58,12 @@ impl DirectoryRequest {
                 .iter()
                 .map(|(location, _)| super::ITEM_WEIGHT + 2 * location.size())
                 .sum(),
-            Self::Get(patterns) | Self::Delete(patterns) => patterns.weight(),
+            Self::Get(patterns) | Self::Delete(patterns) | Self::DeleteOwned(patterns, _) => {
+                patterns.weight()
+            }
+            Self::GetMaintenance(patterns) => patterns.weight(),
+            Self::AddMaintenance(marks) => marks.len() * super::ITEM_WEIGHT,
+            Self::DeleteMaintenance(patterns) => patterns.len() * super::ITEM_WEIGHT,
             Self::Info => 0,
         }
     }
@@ -47,10 +73,25 @@ impl DirectoryRequest {
         super::decode(text, |command, message| match command {
             "get-location" => PatternSet::read_command(message, Purpose::Get).map(Self::Get),
             "add-location" => AddLocations::read(message, wire).map(Self::Add),
-            "del-location" => PatternSet::read_command(message, Purpose::Delete).map(Self::Delete),
+            "del-location" => {
+                let [owner] = message.options(["owner"])?;
+                let patterns = PatternSet::read(message, Purpose::Delete)?;
+                Ok(match read_owner(owner)? {
+                    Some(owner) => Self::DeleteOwned(patterns, owner),
+                    None => Self::Delete(patterns),
+                })
+            }
+            "add-maintenance" => {
+                read_marks(message, Maintenance::from_row).map(Self::AddMaintenance)
+            }
+            "get-maintenance" => {
+                PatternSet::read_command(message, Purpose::Get).map(Self::GetMaintenance)
+            }
+            "del-maintenance" => read_marks(message, read_deletion).map(Self::DeleteMaintenance),
             "get-info" => super::read_get_info(message).map(|()| Self::Info),
             _ => {
-                let commands = "add-location, get-location, del-location and get-info";
+                let commands =
+                    "add-, get- and del-location, the same for maintenance, and get-info";
                 Err(super::unknown_command(
                     &message,
                     "service directory",
@@ -63,16 +104,74 @@ impl DirectoryRequest {
 
 impl AddLocations {
     fn read(message: Message<'_>, wire: &str) -> Result<Self, Refusal> {
-        let [exclusive, count_new] = message.options(["exclusive", "count_new"])?;
+        let [exclusive, count_new, owner, standby] =
+            message.options(["exclusive", "count_new", "owner", "standby"])?;
         let mut locations = Vec::with_capacity(1);
         message.rows(|row| {
             Location::from_row(row, Some(wire))
                 .map(|location| locations.push((location, row.given)))
         })?;
+        let options = AddOptions {
+            exclusive: parse_flag("exclusive", exclusive.as_deref(), false)?,
+            owner: read_owner(owner)?,
+            standby: parse_flag("standby", standby.as_deref(), false)?,
+        };
+        if options.owner.is_some() && !matches!(&locations[..], [(only, _)] if only.ttl().is_some())
+        {
+            return Err(Refusal::invalid(
+                "an owner holds just one location, which needs a ttl",
+            ));
+        }
+        if options.standby && options.owner.is_none() {
+            return Err(Refusal::invalid("the option standby needs an owner"));
+        }
         Ok(Self {
             locations,
-            exclusive: parse_flag("exclusive", exclusive.as_deref(), false)?,
+            options,
             count_new: parse_flag("count_new", count_new.as_deref(), false)?,
         })
     }
+}
+
+fn read_owner(owner: Option<Cow<'_, str>>) -> Result<Option<String>, Refusal> {
+    match owner {
+        Some(owner) if !(1..=limits::OWNER_BYTES).contains(&owner.len()) => Err(Refusal::invalid(
+            "the token of an owner must have 1 to 256 bytes",
+        )),
+        owner => Ok(owner.map(Cow::into_owned)),
+    }
+}
+
+fn read_marks<T>(
+    message: Message<'_>,
+    read: fn(&Row<'_, MaintenanceField>) -> Result<T, Refusal>,
+) -> Result<Vec<T>, Refusal> {
+    message.options([])?;
+    let mut all = Vec::new();
+    message.rows(|row| {
+        if all.len() == limits::MARKS {
+            return Err(Refusal::too_large(
+                "a request may name at most 10,000 marks; use host ranges",
+            ));
+        }
+        all.push(read(row)?);
+        Ok(())
+    })?;
+    Ok(all)
+}
+
+fn read_deletion(row: &Row<'_, MaintenanceField>) -> Result<(String, String), Refusal> {
+    if row
+        .value(MaintenanceField::Reason)
+        .is_some_and(|reason| reason != "*")
+    {
+        return Err(Refusal::invalid(
+            "del-maintenance goes by host and component, and takes no reason",
+        ));
+    }
+    let component = row.value(MaintenanceField::Component).unwrap_or("*");
+    Ok((
+        row.required(MaintenanceField::Host)?.into(),
+        component.into(),
+    ))
 }

@@ -55,6 +55,10 @@ pub struct Paging {
     pub limit: Option<NonZeroU64>,
     /// How long to wait if nothing matches yet.
     pub wait: Option<Duration>,
+    /// Where to stop. The default is the end of the log.
+    pub until: Option<Since>,
+    /// Whether to take only the newest event of each pair of `component` and `data`.
+    pub latest: bool,
 }
 
 impl Paging {
@@ -63,6 +67,22 @@ impl Paging {
         Self {
             since: Some(since),
             ..Self::default()
+        }
+    }
+
+    /// Stops at `until`. Events that were received at that very time are included.
+    pub fn with_until(self, until: Since) -> Self {
+        Self {
+            until: Some(until),
+            ..self
+        }
+    }
+
+    /// Takes the newest event of each pair of `component` and `data`, and then applies the filters.
+    pub fn only_latest(self) -> Self {
+        Self {
+            latest: true,
+            ..self
         }
     }
 
@@ -221,13 +241,16 @@ fn read_events(
 
 impl GetEvents {
     fn read(message: Message<'_>) -> Result<Self, Refusal> {
-        let [since, limit, wait] = message.options(["since", "limit", "wait"])?;
+        let [since, limit, wait, until, latest] =
+            message.options(["since", "limit", "wait", "until", "latest"])?;
         let paging = Paging {
             since: since.map(|since| since.parse()).transpose()?,
             limit: limit
                 .map(|limit| parse_number("limit", &limit, "a whole number, at least 1"))
                 .transpose()?,
             wait: wait.map(|wait| parse_wait(&wait)).transpose()?,
+            until: until.map(|until| until.parse()).transpose()?,
+            latest: parse_flag("latest", latest.as_deref(), false)?,
         };
         Ok(Self {
             patterns: PatternSet::read(message, Purpose::Get)?,

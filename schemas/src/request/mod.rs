@@ -6,11 +6,11 @@ mod event_manager;
 mod write;
 
 pub use batch::{BatchedEvent, EventBatch};
-pub use directory::{AddLocations, DirectoryRequest};
+pub use directory::{AddLocations, AddOptions, DirectoryRequest};
 pub use event_manager::{AddEvents, EventRequest, GetEvents, Paging};
 pub use write::{
-    ADD_EVENT_END, GET_INFO, add_event_start, add_locations, add_subscriptions, delete, get,
-    get_events,
+    ADD_EVENT_END, GET_INFO, GET_MAINTENANCE, add_event_start, add_locations, add_locations_with,
+    add_maintenance, add_subscriptions, delete, delete_maintenance, delete_owned, get, get_events,
 };
 
 use crate::message::{Message, Unknown};

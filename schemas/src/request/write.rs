@@ -1,22 +1,44 @@
 //! Requests as a client writes them.
 
-use super::Paging;
+use std::num::NonZeroU64;
+
+use super::{AddOptions, Paging};
+use crate::field::check_value;
 use crate::message::Shape;
-use crate::{EventFilter, Field, Filter, Location, LocationField, Refusal, Subscription, xml};
+use crate::{
+    EventFilter, Field, Filter, Location, LocationField, Maintenance, MaintenanceField, Refusal,
+    Subscription, xml,
+};
 
 /// Asks a daemon about itself.
 pub const GET_INFO: &str = "<get-info/>";
+/// Asks the directory for all its maintenance marks.
+pub const GET_MAINTENANCE: &str = "<get-maintenance><maintenance/></get-maintenance>";
 /// Ends what [`add_event_start`] began.
 pub const ADD_EVENT_END: &str = "</add-event>";
 
 /// An `add-location` whose reply says how many locations were new.
 pub fn add_locations(locations: &[Location], exclusive: bool) -> String {
-    let mut out = String::from(r#"<add-location count_new="true""#);
-    out += if exclusive {
-        r#" exclusive="true">"#
-    } else {
-        ">"
+    let options = AddOptions {
+        exclusive,
+        ..AddOptions::default()
     };
+    add_locations_with(locations, &options)
+}
+
+/// The same with any options.
+pub fn add_locations_with(locations: &[Location], options: &AddOptions) -> String {
+    let mut out = String::from(r#"<add-location count_new="true""#);
+    if options.exclusive {
+        xml::write_attribute(&mut out, "exclusive", "true");
+    }
+    if let Some(owner) = &options.owner {
+        xml::write_attribute(&mut out, "owner", owner);
+    }
+    if options.standby {
+        xml::write_attribute(&mut out, "standby", "true");
+    }
+    out += ">";
     locations
         .iter()
         .for_each(|location| Shape::of(LocationField::ALL).write(&mut out, location));
@@ -50,15 +72,50 @@ pub fn delete<F: Field>(filters: &[Filter<F>]) -> Result<String, Refusal> {
     with_patterns("del-", "", filters)
 }
 
+/// A `del-location` for those matches that `owner` holds.
+pub fn delete_owned(filters: &[Filter<LocationField>], owner: &str) -> Result<String, Refusal> {
+    let mut options = String::new();
+    xml::write_attribute(&mut options, "owner", owner);
+    with_patterns("del-", &options, filters)
+}
+
+/// An `add-maintenance`.
+pub fn add_maintenance(marks: &[Maintenance]) -> String {
+    let mut out = String::from("<add-maintenance>");
+    for mark in marks {
+        Shape::of(MaintenanceField::ALL).write(&mut out, mark);
+    }
+    out + "</add-maintenance>"
+}
+
+/// A `del-maintenance` for each of the globs `hosts`.
+pub fn delete_maintenance(hosts: &[&str], component: &str) -> Result<String, Refusal> {
+    check_value(MaintenanceField::Component, component)?;
+    let mut out = String::from("<del-maintenance>");
+    for host in hosts {
+        check_value(MaintenanceField::Host, host)?;
+        out += "<maintenance";
+        xml::write_attribute(&mut out, "host", host);
+        xml::write_attribute(&mut out, "component", component);
+        out += "/>";
+    }
+    Ok(out + "</del-maintenance>")
+}
+
 /// A `get-event` whose reply is a [`Page`](crate::reply::Page).
 pub fn get_events(filters: &[EventFilter], paging: Paging) -> Result<String, Refusal> {
     let mut options = String::new();
-    xml::write_attribute(
-        &mut options,
-        "since",
-        &paging.since.unwrap_or(crate::Since::Start).to_string(),
-    );
-    if let Some(limit) = paging.limit {
+    for (name, place) in [("since", paging.since), ("until", paging.until)] {
+        if let Some(place) = place {
+            xml::write_attribute(&mut options, name, &place.to_string());
+        }
+    }
+    if paging.latest {
+        xml::write_attribute(&mut options, "latest", "true");
+    }
+    // Without `since`, it is `limit` that makes the reply a page.
+    let no_limit = paging.since.is_none().then_some(NonZeroU64::MAX);
+    if let Some(limit) = paging.limit.or(no_limit) {
         xml::write_attribute(&mut options, "limit", &limit.to_string());
     }
     if let Some(wait) = paging.wait {

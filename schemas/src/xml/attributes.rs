@@ -12,7 +12,10 @@ use quick_xml::name::QName;
 use super::{SyntaxError, find_illegal, is_space, local_name, name_length};
 use crate::Quoted;
 
-/// Names and unescaped values. Namespace declarations and `xml:` and `xsi:` attributes are passed over.
+const SCHEMA_NAMESPACE: &str = "http://www.w3.org/2001/XMLSchema-instance";
+
+/// Names and unescaped values. Namespace declarations, `xml:` attributes and those of XML Schema
+/// are passed over.
 #[derive(Clone, Debug)]
 pub struct Attributes<'a> {
     pub(super) rest: &'a str,
@@ -22,6 +25,8 @@ pub struct Attributes<'a> {
     pub(super) verbatim: bool,
     /// The rest is known to have no name twice.
     pub(super) checked: bool,
+    /// The prefix that stands for XML Schema's instance namespace here, if that is not `xsi`.
+    pub(super) schema_prefix: Option<&'a str>,
 }
 
 impl<'a> Attributes<'a> {
@@ -41,6 +46,31 @@ impl<'a> Attributes<'a> {
                 }
             }
         }
+    }
+
+    /// The schema's prefix once this tag's own declarations count. Mistakes are reported later.
+    #[cold]
+    pub(super) fn declared_schema_prefix(mut self) -> Option<&'a str> {
+        let mut prefix = self.schema_prefix;
+        while let Ok(Some((name, namespace))) = self.next_qualified() {
+            match name.strip_prefix("xmlns:") {
+                Some(declared) if namespace == SCHEMA_NAMESPACE => prefix = Some(declared),
+                Some(declared) if prefix == Some(declared) => prefix = None,
+                _ => {}
+            }
+        }
+        prefix
+    }
+
+    #[inline]
+    fn is_about_xml(&self, name: &str) -> bool {
+        let has_prefix = |prefix: &str| {
+            name.strip_prefix(prefix)
+                .is_some_and(|rest| rest.starts_with(':'))
+        };
+        name.starts_with('x')
+            && (name == "xmlns" || ["xmlns", "xml", "xsi"].into_iter().any(has_prefix))
+            || self.schema_prefix.is_some_and(has_prefix)
     }
 
     /// Callers refuse a repeat among the attributes that they get. This finds one among those that they never see.
@@ -148,7 +178,7 @@ impl<'a> Iterator for Attributes<'a> {
         loop {
             let from = self.rest;
             return match self.next_qualified().transpose()? {
-                Ok((name, _)) if is_about_xml(name) => match self.check_once(from) {
+                Ok((name, _)) if self.is_about_xml(name) => match self.check_once(from) {
                     Ok(()) => continue,
                     Err(error) => Some(Err(error)),
                 },
@@ -157,13 +187,4 @@ impl<'a> Iterator for Attributes<'a> {
             };
         }
     }
-}
-
-#[inline]
-fn is_about_xml(name: &str) -> bool {
-    name.starts_with('x')
-        && (name == "xmlns"
-            || ["xmlns:", "xml:", "xsi:"]
-                .iter()
-                .any(|start| name.starts_with(start)))
 }

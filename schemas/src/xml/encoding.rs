@@ -2,7 +2,9 @@
 
 use std::borrow::Cow;
 
-use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::{
+    DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_874, WINDOWS_1252, WINDOWS_1254,
+};
 use quick_xml::events::Event;
 
 use super::SyntaxError;
@@ -43,7 +45,23 @@ pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, SyntaxError> {
     })
 }
 
-fn declared_encoding(bytes: &[u8]) -> Option<String> {
+/// Decodes a document whose encoding is known from outside, as from HTTP's `charset`. Only a
+/// byte-order mark comes before that. A declaration is dropped, since it would be wrong now.
+pub fn decode_as(label: &str, bytes: &[u8]) -> Result<String, SyntaxError> {
+    let text = match Encoding::for_label(label.as_bytes()) {
+        _ if Encoding::for_bom(bytes).is_some() => decode(bytes)?,
+        // With no mark, the first character shows the order of the bytes.
+        Some(encoding) if encoding == UTF_16LE || encoding == UTF_16BE => decode(bytes)?,
+        _ => declared(label, bytes)?,
+    };
+    Ok(match text.split_once("?>") {
+        Some((_, rest)) if declared_encoding(text.as_bytes()).is_some() => rest.into(),
+        _ => text.into(),
+    })
+}
+
+/// The encoding that a document's declaration names.
+pub fn declared_encoding(bytes: &[u8]) -> Option<String> {
     let bytes = Some(bytes.trim_ascii_start()).filter(|bytes| bytes.starts_with(b"<?xml"))?;
     let declaration = str::from_utf8(&bytes[..=memchr::memchr(b'>', bytes)?]).ok()?;
     match quick_xml::Reader::from_str(declaration).read_event().ok()? {
@@ -53,15 +71,20 @@ fn declared_encoding(bytes: &[u8]) -> Option<String> {
 }
 
 fn declared<'a>(label: &str, bytes: &'a [u8]) -> Result<Cow<'a, str>, SyntaxError> {
-    // encoding_rs follows the web, where these labels mean windows-1252. In XML they mean what they say.
-    match label.to_ascii_lowercase().as_str() {
-        "us-ascii" | "ascii" => return utf8(bytes),
-        "iso-8859-1" | "iso_8859-1" | "iso8859-1" | "latin1" | "latin-1" => {
-            return Ok(encoding_rs::mem::decode_latin1(bytes));
-        }
-        _ => {}
-    }
+    let lower = label.to_ascii_lowercase();
+    let label = if lower == "latin-1" { "latin1" } else { label };
+    // encoding_rs follows the web, where some ISO labels mean Windows code pages. In XML they mean what they say.
+    let names_code_page = ["windows-", "cp125", "x-cp", "dos-"]
+        .iter()
+        .any(|start| lower.starts_with(start));
     match Encoding::for_label_no_replacement(label.as_bytes()) {
+        _ if matches!(&*lower, "us-ascii" | "ascii" | "ansi_x3.4-1968") => utf8(bytes),
+        Some(encoding)
+            if [WINDOWS_874, WINDOWS_1252, WINDOWS_1254].contains(&encoding)
+                && !names_code_page =>
+        {
+            with_control_codes(encoding, bytes)
+        }
         // A declaration that could be read as ASCII is not in UTF-16, whatever it claims.
         Some(encoding) if encoding.output_encoding() == UTF_8 => utf8(bytes),
         Some(encoding) => transcode(encoding, bytes),
@@ -70,6 +93,19 @@ fn declared<'a>(label: &str, bytes: &'a [u8]) -> Result<Cow<'a, str>, SyntaxErro
             format!("the encoding {} is not supported; use UTF-8", Quoted(label)),
         )),
     }
+}
+
+/// An ISO encoding differs from its code page only in having control codes from 0x80 to 0x9F.
+fn with_control_codes<'a>(
+    code_page: &'static Encoding,
+    bytes: &[u8],
+) -> Result<Cow<'a, str>, SyntaxError> {
+    let text = transcode(code_page, bytes)?;
+    let corrected = text.chars().zip(bytes).map(|(c, byte)| match byte {
+        0x80..=0x9f => char::from(*byte),
+        _ => c,
+    });
+    Ok(corrected.collect())
 }
 
 fn utf8(bytes: &[u8]) -> Result<Cow<'_, str>, SyntaxError> {

@@ -9,7 +9,7 @@ mod reader;
 mod writer;
 
 pub use attributes::Attributes;
-pub use encoding::decode;
+pub use encoding::{declared_encoding, decode, decode_as};
 pub use reader::{Element, Node, Reader, root_name};
 pub use writer::{escape_into, needs_escaping, unescape, write_attribute};
 

@@ -36,6 +36,8 @@ pub struct Reader<'a> {
     text: &'a str,
     tokens: quick_xml::Reader<&'a [u8]>,
     open: [&'a str; limits::NESTING],
+    /// For each open element, the prefix that stands for XML Schema's instance namespace.
+    schema_prefixes: [Option<&'a str>; limits::NESTING],
     depth: usize,
     in_empty_element: bool,
 }
@@ -61,6 +63,7 @@ impl<'a> Reader<'a> {
             text,
             tokens,
             open: [""; _],
+            schema_prefixes: [None; _],
             depth: 0,
             in_empty_element: false,
         };
@@ -190,19 +193,28 @@ impl<'a> Reader<'a> {
             ));
         };
         *slot = name;
-        self.depth += 1;
         self.in_empty_element = empty;
         let verbatim = !rest.bytes().fold(false, |found, byte| {
             found | (byte < b' ') | (byte == b'&') | (byte == b'<')
         });
+        let mut attributes = Attributes {
+            rest,
+            end,
+            verbatim,
+            checked: false,
+            schema_prefix: self
+                .depth
+                .checked_sub(1)
+                .and_then(|parent| self.schema_prefixes[parent]),
+        };
+        if rest.contains("xmlns:") {
+            attributes.schema_prefix = attributes.clone().declared_schema_prefix();
+        }
+        self.schema_prefixes[self.depth] = attributes.schema_prefix;
+        self.depth += 1;
         Ok(Element {
             name: local_name(name),
-            attributes: Attributes {
-                rest,
-                end,
-                verbatim,
-                checked: false,
-            },
+            attributes,
             offset,
         })
     }
@@ -254,7 +266,17 @@ pub fn root_name(text: &str) -> Result<&str, SyntaxError> {
 }
 
 fn declares_anything(doctype: &str) -> bool {
+    // The quoted name of a file may hold a bracket too.
+    let mut quote = None;
+    let starts_subset = |c| {
+        match quote {
+            None if c == '"' || c == '\'' => quote = Some(c),
+            Some(open) if open == c => quote = None,
+            _ => {}
+        }
+        quote.is_none() && c == '['
+    };
     doctype
-        .split_once('[')
+        .split_once(starts_subset)
         .is_some_and(|(_, subset)| subset.trim_ascii() != "]")
 }

@@ -2,7 +2,7 @@
 
 use proptest::prelude::*;
 use sss_schemas::limits;
-use sss_schemas::pattern::{Glob, expand_hosts, has_host_range};
+use sss_schemas::pattern::{Glob, HostList, Subject, alternatives, has_host_range};
 
 use crate::support::seeded;
 
@@ -102,6 +102,10 @@ fn matches(glob: &str, text: &str) -> bool {
         .map_or(glob == text, |glob| glob.matches(text))
 }
 
+fn expand(list: &str, max_bytes: usize) -> Option<Vec<String>> {
+    HostList::parse(list).ok()?.expand(max_bytes).ok()
+}
+
 proptest! {
     #![proptest_config(seeded(5000))]
 
@@ -118,8 +122,8 @@ proptest! {
     #[test]
     fn a_range_matches_exactly_the_names_that_it_expands_to(range in range()) {
         let Part::OneOf(written, names) = range else { unreachable!() };
-        prop_assert_eq!(&expand_hosts(&written, names.len()).unwrap(), &names);
-        prop_assert_eq!(expand_hosts(&written, names.len() - 1), None);
+        prop_assert_eq!(&expand(&written, 1 << 20).unwrap(), &names);
+        prop_assert_eq!(expand(&written, names.concat().len()), None);
 
         let glob = Glob::parse(&written).unwrap().unwrap();
         for name in (0..120).flat_map(|number| (1..5).map(move |width| format!("{number:0width$}"))) {
@@ -128,11 +132,12 @@ proptest! {
     }
 
     #[test]
-    fn any_text_is_a_glob_that_matches_each_name_it_expands_to(
+    fn a_typed_filter_matches_each_name_it_expands_to(
         text in "([\\[\\]0-9,é-]|\\[[0-9]{1,2}-[0-9]{1,3}\\]){0,8}",
     ) {
-        for name in expand_hosts(&text, 300).unwrap_or_default() {
-            prop_assert!(matches(&text, &name), "{}", name);
+        for name in expand(&text, 5000).unwrap_or_default() {
+            let readings = alternatives(&text, Subject::Host).unwrap();
+            prop_assert!(readings.iter().any(|one| matches(&one.to_glob(), &name)), "{}", name);
         }
     }
 }
@@ -140,7 +145,7 @@ proptest! {
 #[test]
 fn several_ranges_expand_in_the_order_written() {
     assert_eq!(
-        expand_hosts("r[2,1]n[09-10].x", 4).unwrap(),
+        expand("r[2,1]n[09-10].x", 100).unwrap(),
         ["r2n09.x", "r2n10.x", "r1n09.x", "r1n10.x"]
     );
 }
@@ -162,7 +167,6 @@ fn brackets_that_form_no_range_are_plain_text() {
     ] {
         assert!(!has_host_range(text), "{text}");
         assert_eq!(Glob::parse(text), Ok(None));
-        assert_eq!(expand_hosts(text, 1).unwrap(), [text]);
     }
 }
 
@@ -174,7 +178,7 @@ fn a_huge_range_is_matched_without_being_expanded() {
         &"n123456789012345678".repeat(limits::GLOB_RANGES)
     ));
     assert!(!matches(&glob, &"n0123".repeat(limits::GLOB_RANGES)));
-    assert_eq!(expand_hosts(&glob, 1_000_000), None);
+    assert_eq!(expand(&glob, usize::MAX / 2), None);
 }
 
 #[test]

@@ -81,3 +81,51 @@ fn among_thousands_of_patterns_an_event_meets_only_a_few() {
         assert!(found.contains(&1234) && found.len() <= 3, "{found:?}");
     }
 }
+
+#[test]
+fn globs_that_share_a_start_or_have_none_are_told_apart_by_the_rest() {
+    let kinds: [fn(u32) -> String; 7] = [
+        |n| format!("*.r{n}-*"),
+        |n| format!("node*.r{n}-*"),
+        |n| format!("node*.r{n}-gpu"),
+        |n| format!("n?de12340.r{n}-*"),
+        |n| format!("*e[{:05}-{:05}].*", n * 10, n * 10 + 9),
+        |n| format!("node[00000-99999].r[{n}]-gpu"),
+        |n| format!("*node12340.r{n}-gpu*"),
+    ];
+    for kind in kinds {
+        let mut index = PatternIndex::default();
+        for n in 0..5000 {
+            let pattern = Pattern::new([(EventField::Data, &*kind(n))], Syntax::Glob).unwrap();
+            index.insert(&pattern, n);
+        }
+        let mut found = Vec::new();
+        index.candidates(&Event::new("c", "m", "node12340.r1234-gpu"), &mut found);
+        assert!(
+            found.contains(&1234) && found.len() <= 100,
+            "{}: {found:?}",
+            kind(0)
+        );
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(300))]
+
+    /// Copies crowd each key of a pattern in turn, so that every way to file it is used.
+    #[test]
+    fn every_filing_of_a_pattern_finds_its_matches((pattern, event) in pattern_and_event()) {
+        let mut index = PatternIndex::default();
+        let ids: Vec<u32> = (0..150).collect();
+        for id in &ids {
+            index.insert(&pattern, *id);
+        }
+        let mut found = Vec::new();
+        index.candidates(&event, &mut found);
+        prop_assert!(!pattern.matches(&event) || found == ids);
+        for id in ids {
+            index.remove(&pattern, id);
+        }
+        prop_assert!(index.is_empty());
+    }
+}

@@ -116,10 +116,11 @@ fn five_fields_identify_a_location() {
         let changed = original.clone().with(*field, "2").unwrap();
         assert_eq!(
             changed.has_identity_of(&original),
-            [Tier, Ttl, Meta].contains(field),
+            [Tier, Ttl, Meta, Down].contains(field),
             "{field:?}"
         );
-        assert!(!changed.is_equivalent(&original));
+        // Going down is announced as such, and not as a change.
+        assert_eq!(changed.is_equivalent(&original), *field == Down);
     }
     assert!(
         !original

@@ -128,7 +128,7 @@ proptest! {
         let request = request::add_locations(std::slice::from_ref(&location), exclusive);
         let DirectoryRequest::Add(add) = directory(request).unwrap() else { panic!() };
 
-        prop_assert_eq!((&add.locations[0].0, add.exclusive, add.count_new), (&location, exclusive, true));
+        prop_assert_eq!((&add.locations[0].0, add.options.exclusive, add.count_new), (&location, exclusive, true));
         prop_assert_eq!(&Location::from_xml(&location.to_xml()).unwrap(), &location);
         let stored = serde_json::to_string(&location).unwrap();
         prop_assert_eq!(serde_json::from_str::<Location>(&stored).unwrap(), location);

@@ -188,3 +188,40 @@ fn references_to_what_is_no_character_are_refused() {
         );
     }
 }
+
+#[test]
+fn what_expat_takes_is_taken_in_the_same_sense() {
+    use sss_schemas::{Location, xml};
+
+    let schema = "http://www.w3.org/2001/XMLSchema-instance";
+    let location = |more: &str| {
+        Location::from_xml(&format!(
+            "<location {more} component='c' host='h' port='1' protocol='p'/>"
+        ))
+    };
+    assert!(location(&format!("i:type='t' xmlns:i='{schema}'")).is_ok());
+    assert!(location("i:type='t' xmlns:i='other'").is_err());
+    let nested =
+        format!("<get-location xmlns:i='{schema}'><location i:nil='false'/></get-location>");
+    assert!(sss_schemas::request::DirectoryRequest::decode(&nested, "basic").is_ok());
+
+    assert_eq!(
+        xml::root_name("<!DOCTYPE a SYSTEM 'a[1].dtd'><a/>"),
+        Ok("a")
+    );
+    assert!(xml::root_name("<!DOCTYPE a SYSTEM 'a[1].dtd' [<!ENTITY b 'c'>]><a/>").is_err());
+
+    for (label, ending) in [
+        ("l1", "\u{80}ð"),
+        ("ISO-8859-9", "\u{80}ğ"),
+        ("windows-1252", "€ð"),
+        ("cp1254", "€ğ"),
+    ] {
+        let bytes = [
+            format!("<?xml version='1.0' encoding='{label}'?>").as_bytes(),
+            b"\x80\xf0",
+        ]
+        .concat();
+        assert!(xml::decode(&bytes).unwrap().ends_with(ending), "{label}");
+    }
+}

@@ -1,6 +1,8 @@
-//! Why a state folder cannot be opened.
+//! Why a state folder cannot be opened, and why a change may have no answer.
 
 use std::path::{Path, PathBuf};
+
+use sss_schemas::{Refusal, RefusalKind};
 
 /// Why a state folder cannot be opened. In no case has anything in it been deleted.
 #[derive(Debug, thiserror::Error)]
@@ -62,4 +64,16 @@ impl OpenError {
             cause: cause.to_string(),
         }
     }
+}
+
+const OUTCOME_UNKNOWN: &str = "outcome-unknown";
+
+/// The refusal that stands for no answer at all: the change may or may not have been stored.
+pub(crate) fn outcome_unknown(cause: impl ToString) -> Refusal {
+    Refusal::new(RefusalKind::from_name(OUTCOME_UNKNOWN), cause.to_string())
+}
+
+/// Whether a change that was refused may have been stored all the same.
+pub fn is_outcome_unknown(refusal: &Refusal) -> bool {
+    refusal.kind().name() == OUTCOME_UNKNOWN
 }

@@ -1,5 +1,6 @@
 //! One request's way to a reply: look-up, failover and retry.
 
+use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,7 +13,7 @@ use super::Client;
 use super::routes::Place;
 use crate::backoff::Backoff;
 use crate::wire::{Connection, is_refused_credential};
-use crate::{Attempt, Error, Refusal, RefusalKind, warn_throttled};
+use crate::{Attempt, Error, Location, Refusal, RefusalKind, warn_throttled};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 /// How long a directory may take when its last answer is at hand.
@@ -123,17 +124,25 @@ impl Client {
         unanswered: &mut Option<Attempt>,
     ) -> Result<Bytes, Error> {
         let deadline = Instant::now() + self.timeout;
-        let places = self.places_of(call).await?;
+        self.refresh_places(call.component).await?;
+        // With a daemon's replicas, staying needs one connection, and meets a silent one only once.
+        let all_places = || self.routes.places(call.component, call.is_command);
+        let sample = self
+            .routes
+            .sample(call.component)
+            .filter(|_| !call.is_command);
+        let mut is_sample = sample.is_some();
+        let mut places = VecDeque::from(sample.unwrap_or_else(all_places));
         let most = if places.len() > 1 && self.is_replicated(call) {
             replica_time
         } else {
             Duration::MAX
         };
         let (mut attempts, mut objection, mut refusal) = (Vec::new(), None, None);
-        for (i, place) in places.iter().enumerate() {
+        while let Some(place) = &places.pop_front() {
             // A silent location must leave time for the next.
             let left = deadline.saturating_duration_since(Instant::now());
-            let share = most.min(if i + 1 < places.len() { left / 2 } else { left });
+            let share = most.min(if places.is_empty() { left } else { left / 2 });
             // What cannot be repeated gets longer, and at a replica long enough for an election.
             let at_length = left.min(most.saturating_mul(2).max(self.timeout / 4));
             let reply_time = if call.repeat == Repeat::Never {
@@ -177,6 +186,10 @@ impl Client {
             if Instant::now() >= deadline {
                 break;
             }
+            if std::mem::take(&mut is_sample) {
+                places = all_places().into();
+                places.retain(|other| !Arc::ptr_eq(other, place));
+            }
         }
         Err(refusal.map_or_else(
             || Error::gravest(call.component, attempts, objection),
@@ -202,14 +215,10 @@ impl Client {
             let reused = idle.is_some();
             let mut connection = match idle.take() {
                 Some(connection) => connection,
-                None => {
-                    match Box::pin(Connection::open(&self.wires, &place.location, connect_time))
-                        .await
-                    {
-                        Ok(connection) => connection,
-                        Err(error) => return Err(unanswered.map_or(error, Error::OutcomeUnknown)),
-                    }
-                }
+                None => match Box::pin(self.open(call, &place.location, connect_time)).await {
+                    Ok(connection) => connection,
+                    Err(error) => return Err(unanswered.map_or(error, Error::OutcomeUnknown)),
+                },
             };
             let silence = |_| Err(io::Error::new(io::ErrorKind::TimedOut, "no reply in time"));
             match timeout_at(deadline, connection.call(call.message))
@@ -247,23 +256,29 @@ impl Client {
         }
     }
 
+    async fn open(
+        &self,
+        call: &Call<'_>,
+        location: &Location,
+        time: Duration,
+    ) -> Result<Connection, Error> {
+        if call.is_command {
+            Connection::open_to_daemon(&self.wires, location, time).await
+        } else {
+            Connection::open(&self.wires, location, time).await
+        }
+    }
+
     fn is_replicated(&self, call: &Call<'_>) -> bool {
         call.is_command && self.routes.has_replicas(call.component)
     }
 
-    async fn places_of(
-        &self,
-        &Call {
-            component,
-            is_command,
-            ..
-        }: &Call<'_>,
-    ) -> Result<Vec<Arc<Place>>, Error> {
-        // With a daemon's replicas, that needs one connection, and a silent one is not met again and again.
-        let known = self.routes.places(component, is_command);
-        if !known.is_empty() && self.routes.is_trusted(component) {
-            return Ok(known);
+    /// Looks a component up, unless that was done just now.
+    async fn refresh_places(&self, component: &str) -> Result<(), Error> {
+        if self.routes.is_trusted(component) {
+            return Ok(());
         }
+        let known = self.routes.places(component, false);
         // A silent directory must leave time for the call itself.
         let timeout = if known.is_empty() {
             self.timeout
@@ -275,25 +290,23 @@ impl Client {
             patience: Duration::ZERO,
             ..self.clone()
         };
-        match seeker.find_boxed(component).await {
-            Ok(locations) => self.routes.remember(component, locations),
+        let locations = match seeker.find_boxed(component).await {
+            Ok(locations) => locations,
             // Components keep working while the directory is down.
             Err(error) if error.is_transient() && !known.is_empty() => {
-                self.routes.remember(
-                    component,
-                    known.iter().map(|place| place.location.clone()).collect(),
-                );
+                known.iter().map(|place| place.location.clone()).collect()
             }
             Err(error) => return Err(error),
-        }
-        Ok(self.routes.places(component, is_command))
+        };
+        self.routes.remember(component, locations);
+        Ok(())
     }
 
     /// A look-up is itself a call, and the box ends that recursion of types.
     fn find_boxed<'a>(
         &'a self,
         component: &'a str,
-    ) -> futures_util::future::BoxFuture<'a, Result<Vec<crate::Location>, Error>> {
+    ) -> futures_util::future::BoxFuture<'a, Result<Vec<Location>, Error>> {
         Box::pin(self.find(component))
     }
 }

@@ -1,11 +1,16 @@
 //! Finding components and talking to them.
 
 mod exchange;
+mod health;
+mod history;
 mod lease;
+mod local_service;
 mod publisher;
+mod resume;
 mod routes;
 mod watch;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,14 +18,19 @@ use bytes::Bytes;
 use sss_schemas::{reply, request, xml};
 use tokio::time::Instant;
 
-pub use lease::{Lease, LeaseNotice, LeaseNotices};
+pub use health::lacks_extension;
+pub use lease::{Holding, Lease, LeaseNotice, LeaseNotices, Term, will_pass};
+pub use local_service::LocalService;
 pub use publisher::Publisher;
 pub use routes::in_order_of_trial;
 pub use watch::Watch;
 
 use self::exchange::{Call, Repeat};
+use self::lease::Subject;
 use self::publisher::Outbox;
 use self::routes::Routes;
+use crate::backoff::Retry;
+use crate::net::Advertiser;
 use crate::wire::{Connection, Wires};
 use crate::{
     Config, EVENT_MANAGER, Error, Event, EventFilter, Info, Location, LocationFilter, Page, Paging,
@@ -149,28 +159,62 @@ impl Client {
         Ok(locations)
     }
 
-    /// The directory's locations that pass any of the filters.
+    /// The directory's locations that pass any of the filters. Those that are down are left out,
+    /// unless a filter is [`including_down`](LocationFilter::including_down).
     pub async fn get_locations(&self, filters: &[LocationFilter]) -> Result<Vec<Location>, Error> {
-        self.ask(
-            Call::command(SERVICE_DIRECTORY, &request::get(filters)?, Repeat::Read),
-            reply::locations,
-        )
-        .await
+        self.ask_directory(&request::get(filters)?, Repeat::Read, reply::locations)
+            .await
     }
 
     /// Registers locations, or renews their leases. To keep a lease renewed, use [`Client::hold`].
     pub async fn add_locations(&self, locations: &[Location]) -> Result<(), Error> {
-        self.register(locations, false).await.map(drop)
+        let request = request::add_locations(locations, false);
+        self.add_written_locations(&request).await
     }
 
     /// Registers a location that has a `ttl`, and keeps it registered until the lease is released or dropped.
     pub async fn hold(&self, location: Location) -> Result<Lease, Error> {
-        Lease::take(self, location, false).await
+        Lease::take(self, Subject::Fixed(location.into()), Holding::Shared).await
     }
 
     /// As [`Client::hold`], but refused with `conflict` if the component has any other location.
     pub async fn hold_exclusive(&self, location: Location) -> Result<Lease, Error> {
-        Lease::take(self, location, true).await
+        Lease::take(self, Subject::Fixed(location.into()), Holding::Exclusive).await
+    }
+
+    /// Waits until the component has no other location, and then holds its name alone.
+    ///
+    /// It takes no turn while its host is in maintenance. [`Lease::turn_ended`] says when to stop.
+    pub async fn hold_in_turn(&self, location: Location) -> Result<Lease, Error> {
+        Lease::take(self, Subject::Fixed(location.into()), Holding::standby()).await
+    }
+
+    /// Holds the location of a service on this machine, and moves it when the machine's address changes.
+    #[doc(hidden)]
+    pub async fn hold_local(
+        &self,
+        service: LocalService,
+        holding: Holding,
+    ) -> Result<Lease, Error> {
+        Lease::take(self, Subject::Local(service.into()), holding).await
+    }
+
+    /// Has `advertiser` choose an address. At boot, the directory's name and network get time to come up.
+    #[doc(hidden)]
+    pub async fn choose_address(&self, advertiser: &Advertiser) -> Result<IpAddr, Error> {
+        let mut retry = Retry::within(self.patience.max(self.timeout));
+        loop {
+            match advertiser.choose_address(self.timeout).await {
+                Err(error) if error.is_transient() => retry.pause_or(error).await?,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// How long one round over a component's locations may take.
+    #[doc(hidden)]
+    pub fn timeout(&self) -> Duration {
+        self.timeout
     }
 
     /// Removes the registered locations that pass any of the filters, and returns them.
@@ -202,19 +246,30 @@ impl Client {
         Publisher::new(self.clone())
     }
 
-    /// One page of the cached events that pass any of the filters.
+    /// One page of the events that pass any of the filters.
     pub async fn get_events(&self, filters: &[EventFilter], paging: Paging) -> Result<Page, Error> {
         let request = request::get_events(filters, paging)?;
         let call = Call {
             wait: paging.wait.unwrap_or_default(),
             ..Call::command(EVENT_MANAGER, &request, Repeat::Read)
         };
-        self.ask(call, Page::decode).await
+        let page = self.ask(call, Page::decode).await;
+        page.map_err(|error| history::explain(error, [paging.since, paging.until]))
     }
 
     /// Follows the events that pass any of the filters. This needs no port and no registration.
     pub async fn watch(&self, filters: &[EventFilter], since: Since) -> Result<Watch, Error> {
-        Watch::start(self, filters, since).await
+        Watch::start(self, filters, Paging::since(since)).await
+    }
+
+    /// Gives the present state and then the changes: of the events from `since` on that are the
+    /// newest of their `component` and `data`, those that pass a filter, and then all new ones that do.
+    pub async fn watch_latest(
+        &self,
+        filters: &[EventFilter],
+        since: Since,
+    ) -> Result<Watch, Error> {
+        Watch::start(self, filters, Paging::since(since).only_latest()).await
     }
 
     /// Adds subscriptions. They are live when this returns.
@@ -229,6 +284,7 @@ impl Client {
             reply::expect(text, "subscriptions")
         })
         .await
+        .map_err(|error| history::explain(error, subscriptions.iter().map(Subscription::since)))
     }
 
     /// The subscriptions that pass any of the filters.
@@ -279,21 +335,17 @@ impl Client {
     /// Sends an `<add-location>` that the caller wrote, as safely as [`Client::add_locations`] does.
     #[doc(hidden)]
     pub async fn add_written_locations(&self, request: &str) -> Result<(), Error> {
-        self.ask(
-            Call::command(SERVICE_DIRECTORY, request, Repeat::Safe),
-            |text| reply::expect(text, "locations"),
-        )
+        self.ask_directory(request, Repeat::Safe, |text| {
+            reply::expect(text, "locations")
+        })
         .await
     }
 
-    /// Returns how many of the locations were new.
-    async fn register(&self, locations: &[Location], exclusive: bool) -> Result<u64, Error> {
-        let request = request::add_locations(locations, exclusive);
-        self.ask(
-            Call::command(SERVICE_DIRECTORY, &request, Repeat::Safe),
-            reply::new_locations,
-        )
-        .await
+    /// Sends a request that changes nothing to a daemon. An `<error>` is a failure.
+    #[doc(hidden)]
+    pub async fn read_from_daemon(&self, daemon: &str, request: &str) -> Result<Bytes, Error> {
+        self.exchange(&Call::command(daemon, request, Repeat::Read))
+            .await
     }
 
     async fn ask<T>(

@@ -13,6 +13,8 @@ use crate::wire::Connection;
 
 const MOST_COMPONENTS: usize = 256;
 const MOST_IDLE_CONNECTIONS: usize = 32;
+/// Of a component with more locations than this, a call first considers only so many.
+const SAMPLE: usize = 32;
 /// How long the directory's answer is used without asking again.
 const FRESH: Duration = Duration::from_secs(1);
 /// How long a location that failed is tried after all the others. It doubles with each failure in a row, up to 80 s.
@@ -36,6 +38,7 @@ pub(super) struct Routes {
 
 #[derive(Debug)]
 struct Route {
+    /// By tier, and at random among equals.
     places: Vec<Arc<Place>>,
     found: Instant,
 }
@@ -66,26 +69,34 @@ struct Idle {
 }
 
 impl Routes {
-    /// A component's places in the order in which to try them. If it `stays`, one that has answered leads its tier.
+    /// A component's places in the order in which to try them. If it `stays`, one that has answered
+    /// leads its tier.
     pub(super) fn places(&self, component: &str, stays: bool) -> Vec<Arc<Place>> {
-        let mut places = self
+        let places = self
             .known
             .lock()
             .get(component)
-            .map(|route| route.places.clone())
-            .unwrap_or_default();
-        if places.len() > 1 {
-            in_order_of_trial(&mut places, |place| &place.location);
-            places.sort_by_cached_key(|place| {
-                let has_answered = matches!(*place.record.lock(), Record::Answered);
-                (
-                    place.failed_lately(),
-                    place.location.tier(),
-                    stays && !has_answered,
-                )
-            });
+            .map(|route| route.places.clone());
+        in_order_of_preference(places.unwrap_or_default(), stays)
+    }
+
+    /// A few good places of a component that has many, so that a call does not sort them all.
+    pub(super) fn sample(&self, component: &str) -> Option<Vec<Arc<Place>>> {
+        let known = self.known.lock();
+        let places = &known.get(component)?.places;
+        if places.len() <= SAMPLE {
+            return None;
         }
-        places
+        let best_tier = places[0].location.tier();
+        let equals = places.partition_point(|place| place.location.tier() == best_tier);
+        // The window starts among the best, and goes on into worse tiers only if those are few.
+        let circle = &places[..equals.max(SAMPLE)];
+        let start = rand::random_range(0..equals);
+        let around = circle[start..].iter().chain(circle).take(SAMPLE);
+        let sample = in_order_of_preference(around.cloned().collect(), false);
+
+        let first = &sample[0];
+        (!first.failed_lately() && first.location.tier() == best_tier).then_some(sample)
     }
 
     /// Whether two of its places have the same wire, and so are two processes.
@@ -108,7 +119,8 @@ impl Routes {
         self.known.lock().get(component).is_some_and(is_trusted)
     }
 
-    pub(super) fn remember(&self, component: &str, locations: Vec<Location>) {
+    pub(super) fn remember(&self, component: &str, mut locations: Vec<Location>) {
+        in_order_of_trial(&mut locations, |location| location);
         let mut known = self.known.lock();
         let old = known
             .remove(component)
@@ -157,6 +169,11 @@ impl Routes {
         }
     }
 
+    /// For when this machine's address has changed, which leaves them dead with no sign of that.
+    pub(super) fn close_idle(&self) {
+        self.idle.lock().clear();
+    }
+
     pub(super) fn put_idle(&self, place: &Arc<Place>, connection: Connection, stays_open: bool) {
         let proven = Instant::now()
             + if stays_open {
@@ -178,6 +195,21 @@ impl Routes {
             proven,
         });
     }
+}
+
+fn in_order_of_preference(mut places: Vec<Arc<Place>>, stays: bool) -> Vec<Arc<Place>> {
+    if places.len() > 1 {
+        places.shuffle(&mut rand::rng());
+        places.sort_by_cached_key(|place| {
+            let has_answered = matches!(*place.record.lock(), Record::Answered);
+            (
+                place.failed_lately(),
+                place.location.tier(),
+                stays && !has_answered,
+            )
+        });
+    }
+    places
 }
 
 impl Place {
@@ -233,6 +265,26 @@ mod tests {
         tokio::time::advance(2 * PENALTY).await;
         assert!((0..100).all(|_| Arc::ptr_eq(&first(), &good)));
         assert!((0..100).any(|_| !Arc::ptr_eq(&routes.places("d", false)[0], &good)));
+    }
+
+    #[test]
+    fn a_sample_of_many_places_is_small_and_reaches_all_of_the_best_tier() {
+        let at = |port: u16| {
+            let tier = if port <= 100 { "1" } else { "2" };
+            let location = Location::new("d", "h", port, "basic").unwrap();
+            location.with(crate::LocationField::Tier, tier).unwrap()
+        };
+        let routes = Routes::default();
+        routes.remember("d", (1..=1000).map(at).collect());
+        assert_eq!(routes.sample("d").unwrap().len(), SAMPLE);
+        let first_port = |_| routes.sample("d").unwrap()[0].location.port();
+        let ports: std::collections::BTreeSet<u16> = (0..5000).map(first_port).collect();
+        assert!(ports.into_iter().eq(1..=100));
+
+        for place in &routes.places("d", false)[..100] {
+            place.set_failed(true);
+        }
+        assert!(routes.sample("d").is_none());
     }
 
     #[tokio::test(start_paused = true)]

@@ -14,8 +14,6 @@ const WAIT: Duration = Duration::from_secs(30);
 const WAIT_AT_A_REPLICA: Duration = Duration::from_secs(4);
 
 /// Events in order, as they are published. It rides out restarts of the event manager, and reports any gap.
-///
-/// The exception is a restore from a backup, if the log grows back past the cursor before the watch reconnects.
 #[derive(Debug)]
 pub struct Watch {
     client: Client,
@@ -25,30 +23,45 @@ pub struct Watch {
     /// Where the next page starts.
     page_end: Cursor,
     cursor: Cursor,
+    /// Whether the next page is still part of the present state.
+    is_in_latest: bool,
+    /// The sum of the gaps so far.
+    reported_loss: u64,
 }
 
 impl Watch {
     pub(super) async fn start(
         client: &Client,
         filters: &[EventFilter],
-        since: Since,
+        paging: Paging,
     ) -> Result<Self, Error> {
-        let page = client
-            .get_events(filters, Paging::since(since).with_limit(PAGE_EVENTS))
-            .await?;
-        let (client, filters) = (client.with_patience(FOREVER), filters.to_vec());
+        let mut paging = paging.with_limit(PAGE_EVENTS);
+        let mut gap = None;
+        let start = match paging.since {
+            Some(Since::Cursor(cursor)) => Some(cursor),
+            _ => None,
+        };
+        let page = match (client.get_events(filters, paging).await, start) {
+            (Err(error), Some(cursor)) if is_lost_by_a_restore(&error) => {
+                paging.since = Some(client.resume_point(cursor).await?);
+                gap = Some(Gap { at_most: None });
+                client.get_events(filters, paging).await?
+            }
+            (page, _) => page?,
+        };
         let mut watch = Self {
-            client,
-            filters,
+            client: client.with_patience(FOREVER),
+            filters: filters.to_vec(),
             gap: None,
             events: VecDeque::new(),
             page_end: page.cursor,
             cursor: page.cursor,
+            is_in_latest: paging.latest,
+            reported_loss: 0,
         };
         watch.take(page);
-        if let Since::Cursor(cursor) = since {
-            watch.cursor = cursor;
-        }
+        watch.gap = gap.or(watch.gap);
+        watch.cursor = start.unwrap_or(watch.cursor);
         Ok(watch)
     }
 
@@ -59,25 +72,26 @@ impl Watch {
                 return Ok(received);
             }
             let paging = |since| Paging::since(since).with_limit(PAGE_EVENTS);
-            let wait = if self.client.routes.has_replicas(crate::EVENT_MANAGER) {
-                WAIT_AT_A_REPLICA
+            let next = paging(Since::Cursor(self.page_end));
+            let next = if self.is_in_latest {
+                next.only_latest()
+            } else if self.client.routes.has_replicas(crate::EVENT_MANAGER) {
+                next.with_wait(WAIT_AT_A_REPLICA)
             } else {
-                WAIT
+                next.with_wait(WAIT)
             };
-            match self
-                .client
-                .get_events(
-                    &self.filters,
-                    paging(Since::Cursor(self.page_end)).with_wait(wait),
-                )
-                .await
-            {
-                Ok(page) => self.take(page),
+            match self.client.get_events(&self.filters, next).await {
+                Ok(mut page) => {
+                    // Each page of the present state repeats what the first has said of its losses.
+                    if self.is_in_latest {
+                        page.lost = page.lost.saturating_sub(self.reported_loss);
+                    }
+                    self.take(page);
+                }
                 Err(error) if error.refusal_kind() == Some(&RefusalKind::BadCursor) => {
-                    let page = self
-                        .client
-                        .get_events(&self.filters, paging(Since::Start))
-                        .await?;
+                    let mut resumed = paging(self.client.resume_point(self.page_end).await?);
+                    resumed.latest = self.is_in_latest;
+                    let page = self.client.get_events(&self.filters, resumed).await?;
                     self.take(page);
                     self.gap = Some(Gap { at_most: None });
                 }
@@ -103,6 +117,8 @@ impl Watch {
     }
 
     fn take(&mut self, page: Page) {
+        self.is_in_latest &= page.more;
+        self.reported_loss = self.reported_loss.saturating_add(page.lost);
         self.gap = (page.lost > 0).then_some(Gap {
             at_most: Some(page.lost),
         });
@@ -118,4 +134,10 @@ impl Watch {
             Cursor::new(self.page_end.log(), seq.saturating_sub(1))
         })
     }
+}
+
+/// Any other cursor that is refused may be a mistake, such as one of another cluster.
+fn is_lost_by_a_restore(error: &Error) -> bool {
+    matches!(error, Error::Refused(refusal)
+        if *refusal.kind() == RefusalKind::BadCursor && refusal.message().contains("restored"))
 }

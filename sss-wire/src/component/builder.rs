@@ -6,11 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use sss_schemas::reply::Delivery;
+use sss_schemas::{Field, Quoted};
 
 use super::Component;
 use super::inbox::Inboxes;
-use crate::client::FOREVER;
-use crate::place::{default_host, default_wire, route_to_directory};
+use crate::client::{FOREVER, Holding, LocalService};
+use crate::defaults::default_wire;
+use crate::net::{Advertised, Advertiser};
 use crate::server::{Handler, Listener, Server};
 use crate::{
     Act, Client, EVENT_MANAGER, Error, Location, LocationField, Refusal, RefusalKind, Reply,
@@ -32,7 +35,7 @@ pub struct ComponentBuilder {
     host: Option<String>,
     ttl: Duration,
     fields: Vec<(LocationField, String)>,
-    exclusive: bool,
+    holding: Holding,
     handler: Option<BoxedHandler>,
 }
 
@@ -47,7 +50,7 @@ impl ComponentBuilder {
             host: None,
             ttl,
             fields,
-            exclusive: false,
+            holding: Holding::Shared,
             handler: None,
         }
     }
@@ -69,7 +72,7 @@ impl ComponentBuilder {
         }
     }
 
-    /// Listens on this address. The default is a free port on the interface that leads to the directory.
+    /// Listens on this address. The default is a free port wherever its host leads.
     pub fn bind(self, address: SocketAddr) -> Self {
         Self {
             bind: Some(address),
@@ -77,7 +80,8 @@ impl ComponentBuilder {
         }
     }
 
-    /// Registers this host. The default is the address that it listens on, or on `ssl` the machine's name.
+    /// Registers this host. The default is `$SSS_HOST`, or else a name or address of this machine
+    /// that the rest of the cluster can reach.
     pub fn host(self, host: impl Into<String>) -> Self {
         Self {
             host: Some(host.into()),
@@ -108,9 +112,23 @@ impl ComponentBuilder {
     /// Refuses to start, with `conflict`, if the component has another location.
     pub fn exclusive(self) -> Self {
         Self {
-            exclusive: true,
+            holding: Holding::Exclusive,
             ..self
         }
+    }
+
+    /// Has [`start`](Self::start) wait until the component has no other location, and then hold its
+    /// name alone. [`Component::turn_ended`] says when it must stop.
+    pub fn standby(self) -> Self {
+        Self {
+            holding: Holding::standby(),
+            ..self
+        }
+    }
+
+    /// Starts as down for this reason, until [`Component::set_up`].
+    pub fn down(self, reason: impl Into<String>) -> Self {
+        self.field(LocationField::Down, reason.into())
     }
 
     /// Answers requests with `handler`. Without one, every request is an `unknown-command`.
@@ -134,51 +152,48 @@ impl ComponentBuilder {
             .with_patience(PATIENCE);
         let wires = client.wires();
         let wire = self.wire.map_or_else(|| default_wire(wires), Ok)?;
-        let address = match self
-            .bind
-            .map(|bind| bind.ip())
-            .filter(|address| !address.is_unspecified())
-        {
-            Some(address) => address,
-            None => route_to_directory(&wires.config()).await?,
+        let bind = {
+            let wires = wires.clone();
+            let (wire, name) = (wire.clone(), self.name.clone());
+            move |address| Listener::bind(&wires, &wire, address, &[&name])
         };
-        let listener = Listener::bind(
-            wires,
-            &wire,
-            self.bind.unwrap_or((address, 0).into()),
-            &[&self.name],
-        )?;
-
-        let host = self
-            .host
-            .unwrap_or_else(|| default_host(listener.wire(), address));
-        let location = Location::new(
-            &self.name,
-            &host,
-            listener.address().port(),
-            listener.wire(),
-        )?;
-        let location = location.with_ttl(self.ttl)?;
-        let location = self
-            .fields
-            .iter()
-            .try_fold(location, |location, (field, value)| {
-                location.with(*field, value)
-            })?;
+        // Mistakes should show at once, and not only when the network is up.
+        let host = self.host.as_deref().unwrap_or("localhost");
+        wires.get(&wire)?;
+        let protocol = LocationField::Protocol.normalize(&wire);
+        let mut template = Location::new(&self.name, host, 1, &protocol)?.with_ttl(self.ttl)?;
+        for (field, value) in &self.fields {
+            template = template.with(*field, value)?;
+        }
+        let fixed = self.bind.map(&bind).transpose()?;
+        let fixed_port = fixed.as_ref().map(|listener| listener.address().port());
 
         let inboxes = Arc::new(Inboxes::default());
-        let server = Server::start(
-            [listener],
-            Dispatcher {
-                inboxes: inboxes.clone(),
-                handler: self.handler,
-            },
-        );
-        let lease = if self.exclusive {
-            client.hold_exclusive(location).await
-        } else {
-            client.hold(location).await
-        }?;
+        let dispatcher = Dispatcher {
+            inboxes: inboxes.clone(),
+            handler: self.handler,
+        };
+        let server = Server::start(fixed, dispatcher);
+        let late_listeners = server.late_listeners();
+        let mut listening = None;
+        let describe = move |choice: &Advertised| {
+            let port = match fixed_port {
+                Some(port) => port,
+                None => {
+                    let listener = bind((choice.listen, 0).into())?;
+                    let port = listener.address().port();
+                    listening.replace(late_listeners.add(listener)?);
+                    port
+                }
+            };
+            let location = template.clone().with(LocationField::Host, &choice.host)?;
+            Ok(location.with(LocationField::Port, &port.to_string())?)
+        };
+        let advertiser = Advertiser::new(wires, &wire)
+            .with_host(self.host)
+            .bound_to(self.bind.map(|address| address.ip()));
+        let service = LocalService::new(advertiser, describe);
+        let lease = client.hold_local(service, self.holding).await?;
         Ok(Component {
             publishing: client.with_patience(FOREVER),
             client,
@@ -210,10 +225,22 @@ struct Dispatcher {
 
 impl Handler for Dispatcher {
     async fn handle(&self, request: Request) -> Reply {
-        match (
-            sss_schemas::reply::Delivery::decode(request.body()),
-            &self.handler,
-        ) {
+        match (Delivery::decode(request.body()), &self.handler) {
+            // This port may have been another component's, whose location has yet to expire.
+            (
+                Some(Ok(Delivery {
+                    notify: Some(notify),
+                    ..
+                })),
+                _,
+            ) if notify != request.component() => {
+                let message = format!(
+                    "this is {}, not {}",
+                    Quoted(request.component()),
+                    Quoted(&notify)
+                );
+                Refusal::unavailable(message).into()
+            }
             // Whoever may deliver can make up any event.
             (Some(Ok(delivery)), _) => match request.check_access(Act::Publish, [EVENT_MANAGER]) {
                 Ok(()) => self.inboxes.deliver(delivery, &request).await.into(),

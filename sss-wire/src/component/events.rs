@@ -26,8 +26,7 @@ use crate::{
 /// An event counts as handled when you ask for the next one, or call [`Events::close`]. Only then is it acknowledged,
 /// so an event that a crash interrupts comes again in the next run.
 ///
-/// An event manager that was restored from a backup uses its numbers again. That gap is reported only if it is noticed
-/// before the log has grown back, so restart subscribers after a restore.
+/// A restore of the event manager from a backup is reported as a gap.
 #[derive(Debug)]
 pub struct Events {
     client: Client,

@@ -104,8 +104,14 @@ impl Keeper {
     async fn repeat(&mut self, stop: &CancellationToken) -> Result<(), Error> {
         let handled = self.progress.lock().resume(self.origin.0);
         let end = end_of_log(&self.client).await?;
-        // A log that was restored from a backup has the same id, and an earlier end.
+        // A log that was restored from a backup has an earlier end, and soon another id.
         if end.log() != self.origin.0 || handled.is_some_and(|handled| handled.seq() > end.seq()) {
+            let start = match (handled, self.origin.1) {
+                (Some(last), _) | (None, Since::Cursor(last)) => {
+                    self.client.resume_point(last).await?
+                }
+                _ => Since::Start,
+            };
             let Some(parcels) = self.parcels.upgrade() else {
                 return Ok(());
             };
@@ -115,7 +121,7 @@ impl Keeper {
             ) {
                 return Ok(());
             }
-            self.origin = (end.log(), Since::Start);
+            self.origin = (end.log(), start);
         }
         self.subscribe().await
     }

@@ -34,7 +34,8 @@ impl Component {
         ComponentBuilder::new(name.into())
     }
 
-    /// Where it is registered.
+    /// Where it was registered. If this machine's address changes, [`Component::notices`] tells
+    /// where it has moved.
     pub fn location(&self) -> &Location {
         self.lease.location()
     }
@@ -71,6 +72,21 @@ impl Component {
         since: Since,
     ) -> Result<Events, Error> {
         Events::open(self, stream, filters, since).await
+    }
+
+    /// As [`Lease::set_down`]. Its events wait until it is up again.
+    pub async fn set_down(&self, reason: &str) -> Result<(), Error> {
+        self.lease.set_down(reason).await
+    }
+
+    /// As [`Lease::set_up`].
+    pub async fn set_up(&self) -> Result<(), Error> {
+        self.lease.set_up().await
+    }
+
+    /// As [`Lease::turn_ended`], for a [standby](ComponentBuilder::standby). Stop its work, and then shut it down.
+    pub async fn turn_ended(&self) -> String {
+        self.lease.turn_ended().await
     }
 
     /// What happens to its lease from now on.

@@ -1,14 +1,19 @@
 //! One connection, from its handshake to its close.
 
+use std::convert::Infallible;
+use std::future::{pending, poll_fn};
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::Poll;
 
 use sss_schemas::limits;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::peers::Seat;
+use super::credentials::{self, Admission};
+use super::peers::{Peer, Seat};
 use super::{Handler, Reply, Request, Shared};
 use crate::wire::{Connection, refusal_in};
 use crate::{Refusal, warn_throttled};
@@ -31,7 +36,16 @@ pub(super) async fn serve<H: Handler>(socket: TcpStream, seat: Seat, shared: Arc
             .wires
             .get(&service.wire_name)
             .map_err(io::Error::other)?;
-        Connection::accept(&*wire, socket, &service.components).await
+        let mut connection = Connection::accept(&*wire, socket, &service.components).await?;
+        if let Some(evidence) = connection.take_evidence() {
+            let wire = Arc::downgrade(&wire);
+            *seat.peer.admission.lock() = Some(Admission { evidence, wire });
+            // A reload during the handshake has passed this peer over.
+            if let Some(current) = service.wires.made(&service.wire_name) {
+                credentials::review_one(&seat.peer, &current);
+            }
+        }
+        io::Result::Ok(connection)
     };
     let mut connection = match seat.peer.leave.run_until_cancelled(handshake).await {
         Some(Ok(connection)) => connection.on_budget(seat.peer.budget.clone()),
@@ -83,13 +97,19 @@ async fn answer_all(
             }
         };
         seat.note_request();
-        let mut reply = handler
-            .handle(Request {
-                body,
-                peer: seat.peer.clone(),
-                addressee: connection.addressee(),
-            })
-            .await;
+        let request_bytes = body.len();
+        let request = Request {
+            body,
+            peer: seat.peer.clone(),
+            principal: seat.peer.principal.lock().clone(),
+            addressee: connection.addressee(),
+        };
+        let mut reply = tokio::select! {
+            biased;
+            reply = handler.handle(request) => reply,
+            never = interrupt_on_departure(connection, &seat.peer, request_bytes) => match never {},
+        };
+        seat.peer.is_waiting.store(false, Relaxed);
         if reply.hangs_up {
             return Ok(Ending::Answered);
         }
@@ -107,6 +127,27 @@ async fn answer_all(
     }
 }
 
+/// Interrupts the request in hand if its handler has asked for that, and the peer goes away.
+async fn interrupt_on_departure(
+    connection: &mut Connection,
+    peer: &Peer,
+    request_bytes: usize,
+) -> Infallible {
+    // No waker is needed: the handler sets the flag in this task, just before this is polled.
+    let is_waiting = || peer.is_waiting.load(Relaxed);
+    poll_fn(|_| {
+        if is_waiting() {
+            Poll::Ready(())
+        } else {
+            Poll::Pending
+        }
+    })
+    .await;
+    Box::pin(connection.departure(request_bytes)).await;
+    peer.leave.cancel();
+    pending().await
+}
+
 async fn finish(mut connection: Connection, ending: Ending, seat: &Seat, stopping: bool) {
     let idle = matches!(ending, Ending::Dismissed) && connection.is_idle();
     let refusal = match ending {
@@ -115,6 +156,9 @@ async fn finish(mut connection: Connection, ending: Ending, seat: &Seat, stoppin
         Ending::Answered => None,
         Ending::Dismissed if stopping => Some(Refusal::unavailable(
             "the server is stopping; retry shortly",
+        )),
+        Ending::Dismissed if seat.peer.is_withdrawn.load(Relaxed) => Some(Refusal::unavailable(
+            "the credentials of this connection are no longer accepted; connect again",
         )),
         Ending::Dismissed => Some(Refusal::unavailable(
             "the server has too many connections; connect again",

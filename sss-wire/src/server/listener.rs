@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 use std::{fmt, io};
 
 use socket2::{Domain, SockRef, Socket, Type};
@@ -82,7 +83,7 @@ pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
         socket.set_only_v6(false)?;
     }
     // Accepted sockets inherit this.
-    keep_alive(SockRef::from(&socket))?;
+    keep_alive(SockRef::from(&socket), Duration::from_secs(60))?;
     socket.bind(&address.into())?;
     socket.listen(BACKLOG)?;
     TcpListener::from_std(socket.into())

@@ -14,6 +14,7 @@
 //! ```
 
 mod conversation;
+mod credentials;
 mod listener;
 mod peers;
 mod request;
@@ -21,6 +22,7 @@ mod request;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::mpsc;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
@@ -31,11 +33,12 @@ pub use peers::Traffic;
 pub use request::{Handler, Reply, Request};
 
 use self::peers::Peers;
-use crate::warn_throttled;
+use crate::{Error, warn_throttled};
 
 /// How long a shutdown waits for requests in hand.
 const GRACE: Duration = Duration::from_secs(8);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+const QUEUED_LISTENERS: usize = 64;
 
 /// A running server. Dropping it stops it without waiting.
 #[derive(Debug)]
@@ -43,7 +46,13 @@ pub struct Server {
     tasks: TaskTracker,
     stop: DropGuard,
     traffic: Traffic,
+    late_listeners: LateListeners,
 }
+
+/// Adds listeners to a server that is running.
+#[doc(hidden)]
+#[derive(Clone, Debug)]
+pub struct LateListeners(mpsc::Sender<(Listener, CancellationToken)>);
 
 struct Shared<H> {
     handler: H,
@@ -55,8 +64,19 @@ struct Shared<H> {
 impl Server {
     /// Serves on the current tokio runtime.
     pub fn start(listeners: impl IntoIterator<Item = Listener>, handler: impl Handler) -> Self {
-        let (tasks, stop) = (TaskTracker::new(), CancellationToken::new());
-        let peers = Arc::new(Peers::within_descriptor_limit());
+        Self::start_limited(listeners, handler, peers::default_max_connections())
+    }
+
+    /// The same, in a process that shares out its open files itself.
+    #[doc(hidden)]
+    pub fn start_limited(
+        listeners: impl IntoIterator<Item = Listener>,
+        handler: impl Handler,
+        max_connections: usize,
+    ) -> Self {
+        let tasks = TaskTracker::new();
+        let stop = CancellationToken::new();
+        let peers = Arc::new(Peers::new(max_connections));
         let shared = Arc::new(Shared {
             handler,
             peers,
@@ -69,11 +89,32 @@ impl Server {
                     .run_until_cancelled_owned(accept_all(listener, shared.clone())),
             );
         }
+        let (late_listeners, arrivals) = mpsc::channel(QUEUED_LISTENERS);
+        let traffic = Traffic(shared.peers.clone());
+        let review = credentials::review_regularly(shared.peers.clone());
+        tasks.spawn(stop.clone().run_until_cancelled_owned(review));
+        tasks.spawn(
+            stop.clone()
+                .run_until_cancelled_owned(serve_late(arrivals, shared)),
+        );
         Self {
             tasks,
             stop: stop.drop_guard(),
-            traffic: Traffic(shared.peers.clone()),
+            traffic,
+            late_listeners: LateListeners(late_listeners),
         }
+    }
+
+    /// A way to serve on an address that this machine gets later.
+    #[doc(hidden)]
+    pub fn late_listeners(&self) -> LateListeners {
+        self.late_listeners.clone()
+    }
+
+    /// Closes the connections that its wires would no longer accept. It does so regularly anyway.
+    #[doc(hidden)]
+    pub async fn review_credentials(&self) {
+        credentials::review(&self.traffic.0).await;
     }
 
     /// A view of its connections.
@@ -94,6 +135,31 @@ impl Server {
                 "stopped before every request was answered"
             );
         }
+    }
+}
+
+impl LateListeners {
+    /// Accepts on `listener` until the result is dropped. Its connections outlast that.
+    pub fn add(&self, listener: Listener) -> Result<DropGuard, Error> {
+        let close = CancellationToken::new();
+        match self.0.try_send((listener, close.clone())) {
+            Ok(()) => Ok(close.drop_guard()),
+            Err(_) => Err(Error::Local(
+                "the server takes no more listeners just now".into(),
+            )),
+        }
+    }
+}
+
+async fn serve_late<H: Handler>(
+    mut arrivals: mpsc::Receiver<(Listener, CancellationToken)>,
+    shared: Arc<Shared<H>>,
+) {
+    while let Some((listener, close)) = arrivals.recv().await {
+        let accept = close.run_until_cancelled_owned(accept_all(listener, shared.clone()));
+        shared
+            .tasks
+            .spawn(shared.stop.clone().run_until_cancelled_owned(accept));
     }
 }
 

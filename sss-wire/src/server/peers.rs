@@ -11,11 +11,12 @@ use tokio::sync::Notify;
 use tokio::time::{Duration, Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
+use super::credentials::Admission;
 use super::listener::Service;
 use crate::budget::Budget;
 use crate::warn_throttled;
 
-const MOST_CONNECTIONS: u64 = 250_000;
+const MAX_CONNECTIONS: usize = 250_000;
 /// A connection that has asked nothing after this many milliseconds is the first to go.
 const FIRST_REQUEST_MILLIS: u64 = 1000;
 
@@ -33,14 +34,35 @@ pub(super) struct Peer {
     pub(super) address: SocketAddr,
     /// The name that it proved in its handshake, if its wire has names.
     pub(super) name: OnceLock<Option<Box<str>>>,
-    /// The wire and the name of the client that it passes requests on for, if it does.
-    pub(super) principal: OnceLock<Box<(String, Option<String>)>>,
+    /// What it showed in its handshake, if its wire can check that again.
+    pub(super) admission: Mutex<Option<Admission>>,
+    /// Whether it has to leave because that is no longer accepted.
+    pub(super) is_withdrawn: AtomicBool,
+    /// The client whose requests it is passing on, if it does that.
+    pub(super) principal: Mutex<Option<Arc<Principal>>>,
+    /// Whether the request in hand is a long poll, which ends if the peer goes away.
+    pub(super) is_waiting: AtomicBool,
     pub(super) service: Arc<Service>,
     pub(super) budget: Arc<Budget>,
     /// Cancelled when the server stops, or needs this connection's place.
     pub(super) leave: CancellationToken,
     active_at: AtomicU64,
     has_asked: AtomicBool,
+}
+
+/// Which connections are closed first when there are too many. Among equals it is the idlest.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum EvictionOrder {
+    NeverAsked,
+    /// Long polls hold more than half of the places, and must not push out those who publish.
+    CrowdOfLongPolls,
+    Other,
+}
+
+/// A client of another server, which passes its requests on to this one.
+pub(super) struct Principal {
+    pub(super) wire: String,
+    pub(super) name: Option<String>,
 }
 
 /// A peer's place, which it holds until this is dropped.
@@ -50,15 +72,16 @@ pub(super) struct Seat {
     key: usize,
 }
 
+/// Leaves a quarter of the process's descriptors for its files and outgoing connections.
+pub(super) fn default_max_connections() -> usize {
+    let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    usize::try_from((descriptors / 4 * 3).saturating_sub(16)).unwrap_or(usize::MAX)
+}
+
 impl Peers {
-    /// Leaves a quarter of the process's descriptors for its files and outgoing connections.
-    pub(super) fn within_descriptor_limit() -> Self {
-        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        let most = (descriptors / 4 * 3)
-            .saturating_sub(16)
-            .clamp(4, MOST_CONNECTIONS) as usize;
+    pub(super) fn new(max_connections: usize) -> Self {
         Self {
-            most,
+            most: max_connections.clamp(4, MAX_CONNECTIONS),
             budget: Arc::default(),
             started: Instant::now(),
             seated: Mutex::default(),
@@ -88,7 +111,10 @@ impl Peers {
         let peer = Arc::new(Peer {
             address,
             name: OnceLock::new(),
-            principal: OnceLock::new(),
+            admission: Mutex::default(),
+            is_withdrawn: false.into(),
+            principal: Mutex::default(),
+            is_waiting: false.into(),
             service,
             budget: self.budget.clone(),
             leave,
@@ -107,26 +133,41 @@ impl Peers {
     pub(super) fn evict_idlest(&self) {
         let now = self.now();
         let seated = self.seated.lock();
+        let is_waiting = |peer: &Peer| peer.is_waiting.load(Relaxed);
+        let waiting = seated.iter().filter(|(_, peer)| is_waiting(peer)).count();
         let rank = |peer: &Peer| {
             let active_at = peer.active_at.load(Relaxed);
-            (
-                peer.has_asked.load(Relaxed) || now < active_at + FIRST_REQUEST_MILLIS,
-                active_at,
-            )
+            let order = if !peer.has_asked.load(Relaxed) && now >= active_at + FIRST_REQUEST_MILLIS
+            {
+                EvictionOrder::NeverAsked
+            } else if is_waiting(peer) && waiting > seated.len() / 2 {
+                EvictionOrder::CrowdOfLongPolls
+            } else {
+                EvictionOrder::Other
+            };
+            (order, active_at)
         };
         let staying = seated.iter().filter(|(_, peer)| !peer.leave.is_cancelled());
         let mut ranked: Vec<_> = staying.map(|(key, peer)| (rank(peer), key)).collect();
         let count = ranked.len() / 16;
         if count < ranked.len() {
             ranked.select_nth_unstable(count);
-            ranked[..=count]
-                .iter()
-                .for_each(|(_, key)| seated[*key].leave.cancel());
+            for (_, key) in &ranked[..=count] {
+                seated[*key].leave.cancel();
+            }
             warn_throttled!(
                 open = seated.len(),
                 "closing the idlest connections to make room; raise the limit on open files"
             );
         }
+    }
+
+    pub(super) fn all(&self) -> Vec<Arc<Peer>> {
+        self.seated
+            .lock()
+            .iter()
+            .map(|(_, peer)| peer.clone())
+            .collect()
     }
 
     pub(super) fn note_failed_handshake(&self) {
@@ -135,6 +176,14 @@ impl Peers {
 
     fn now(&self) -> u64 {
         self.started.elapsed().as_millis() as u64
+    }
+}
+
+impl Peer {
+    pub(super) fn withdraw(&self) {
+        self.is_withdrawn.store(true, Relaxed);
+        self.leave.cancel();
+        warn_throttled!(peer = %self.address, "closing a connection whose credentials are no longer accepted");
     }
 }
 

@@ -4,11 +4,12 @@ use std::borrow::Cow;
 use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use sss_schemas::Quoted;
 
-use super::peers::Peer;
+use super::peers::{Peer, Principal};
 use crate::budget::Charge;
 use crate::throttle::Throttles;
 use crate::{Act, Refusal, RefusalKind};
@@ -35,6 +36,7 @@ where
 pub struct Request {
     pub(super) body: Bytes,
     pub(super) peer: Arc<Peer>,
+    pub(super) principal: Option<Arc<Principal>>,
     pub(super) addressee: usize,
 }
 
@@ -60,10 +62,10 @@ impl Request {
 
     /// The name of the wire that it came on.
     pub fn wire(&self) -> &str {
-        self.peer
-            .principal
-            .get()
-            .map_or(&self.peer.service.wire_name, |principal| &principal.0)
+        match &self.principal {
+            Some(principal) => &principal.wire,
+            None => &self.peer.service.wire_name,
+        }
     }
 
     /// Whether that wire authenticates its clients.
@@ -73,24 +75,33 @@ impl Request {
 
     /// The name that the client proved to have. On `ssl` it is the common name of its certificate.
     pub fn peer_name(&self) -> Option<&str> {
-        self.peer
-            .principal
-            .get()
-            .map_or(self.peer.name.get()?.as_deref(), |principal| {
-                principal.1.as_deref()
-            })
+        match &self.principal {
+            Some(principal) => principal.name.as_deref(),
+            None => self.peer.name.get()?.as_deref(),
+        }
     }
 
-    /// Takes every later request on this connection as that of another client. It says whether that is the first time.
+    /// Takes the later requests on this connection as those of another client.
     #[doc(hidden)]
-    pub fn act_for(&self, wire: String, name: Option<String>) -> bool {
-        self.peer.principal.set(Box::new((wire, name))).is_ok()
+    pub fn act_for(&self, wire: String, name: Option<String>) {
+        *self.peer.principal.lock() = Some(Arc::new(Principal { wire, name }));
+    }
+
+    /// The same request as that of the connection's own peer, whoever that is acting for.
+    #[doc(hidden)]
+    pub fn as_own(&self) -> Self {
+        Self {
+            body: self.body.clone(),
+            peer: self.peer.clone(),
+            principal: None,
+            addressee: self.addressee,
+        }
     }
 
     /// Whether [`Request::act_for`] was called on this connection.
     #[doc(hidden)]
     pub fn is_passed_on(&self) -> bool {
-        self.peer.principal.get().is_some()
+        self.principal.is_some()
     }
 
     /// Refuses, and logs that, unless the `<access>` rules let the client do `act` as each of `components`.
@@ -139,6 +150,13 @@ impl Request {
     /// Completes when the server wants the connection back. A handler that waits for something should then answer.
     pub async fn interrupted(&self) {
         self.peer.leave.cancelled().await;
+    }
+
+    /// The same, and also once the client has closed its connection. Await it in the handler's task.
+    #[doc(hidden)]
+    pub async fn interrupted_or_abandoned(&self) {
+        self.peer.is_waiting.store(true, Relaxed);
+        self.interrupted().await;
     }
 }
 

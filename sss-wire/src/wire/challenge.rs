@@ -10,7 +10,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::connection::linger;
-use super::{Handshake, LengthFraming, Session, Wire};
+use super::{Evidence, Handshake, LengthFraming, Session, Wire};
 use crate::{Config, Error, Location};
 
 /// A server may not have the secret hashed with text of its choice, so only a short number is answered.
@@ -19,26 +19,38 @@ const ANSWER_BYTES: usize = 32;
 
 pub(super) struct Challenge {
     secret: Secret,
-    /// A server accepts this one too.
-    second: Option<Secret>,
+    /// The secret, and a second one while it is being changed.
+    accepted: Vec<(Secret, Evidence)>,
     secret_file: PathBuf,
 }
 
 impl Challenge {
     pub(super) fn new(config: &Config) -> Result<Self, Error> {
+        let secret = config.secret()?;
+        let with_evidence = |secret: Secret| {
+            let evidence = Evidence {
+                parts: [Md5::digest(secret.expose()).to_vec()].into(),
+                expires: None,
+            };
+            (secret, evidence)
+        };
+        let accepted = [secret.clone()].into_iter().chain(config.second_secret()?);
         Ok(Self {
-            secret: config.secret()?,
-            second: config.second_secret()?,
+            secret,
+            accepted: accepted.map(with_evidence).collect(),
             secret_file: config.secret_file(),
         })
     }
 
-    fn accepts(&self, number: &[u8], given: &[u8]) -> bool {
-        let fits = |secret| given.ct_eq(answer(number, secret).as_bytes());
-        self.second
-            .iter()
-            .fold(fits(&self.secret), |so_far, second| so_far | fits(second))
-            .into()
+    /// Which secret `given` proves. All are tried, so that the time tells nothing.
+    fn check(&self, number: &[u8], given: &[u8]) -> Option<&Evidence> {
+        let mut proven = None;
+        for (secret, evidence) in &self.accepted {
+            if bool::from(given.ct_eq(answer(number, secret).as_bytes())) {
+                proven = Some(evidence);
+            }
+        }
+        proven
     }
 }
 
@@ -71,8 +83,14 @@ impl Wire for Challenge {
                 .await?;
             if socket.read_u8().await? != b'1' {
                 let file = self.secret_file.display();
-                let cause =
-                    format!("it refused the secret in {file}; copy the cluster's secret there");
+                let oddity = self
+                    .secret
+                    .oddity()
+                    .map(|oddity| format!(", which {oddity}"));
+                let cause = format!(
+                    "it refused the secret in {file}{}; copy the cluster's secret there",
+                    oddity.unwrap_or_default()
+                );
                 return Err(io::Error::new(ErrorKind::PermissionDenied, cause));
             }
             Ok(Session::new(socket, LengthFraming::default()))
@@ -85,17 +103,24 @@ impl Wire for Challenge {
             socket.write_all(format!("{number}\n").as_bytes()).await?;
             // What follows the first byte of the line ending is left for the framing, which skips white space.
             let mut line = [0; ANSWER_BYTES + 1];
-            if !self.accepts(number.as_bytes(), read_line(&mut socket, &mut line).await?) {
+            let given = read_line(&mut socket, &mut line).await?;
+            let Some(evidence) = self.check(number.as_bytes(), given) else {
                 socket.write_all(b"0").await?;
                 linger(&mut socket).await;
                 return Err(io::Error::new(
                     ErrorKind::PermissionDenied,
                     "wrong secret, or another wire",
                 ));
-            }
+            };
             socket.write_all(b"1").await?;
-            Ok(Session::new(socket, LengthFraming::default()))
+            Ok(Session::new(socket, LengthFraming::default()).with_evidence(evidence.clone()))
         })
+    }
+
+    fn still_accepts(&self, evidence: &Evidence) -> bool {
+        self.accepted
+            .iter()
+            .any(|(_, accepted)| accepted.parts == evidence.parts)
     }
 }
 

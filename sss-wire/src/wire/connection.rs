@@ -1,6 +1,6 @@
 //! Whole messages over one session, on any wire.
 
-use std::future::poll_fn;
+use std::future::{pending, poll_fn};
 use std::io::{self, ErrorKind};
 use std::mem::MaybeUninit;
 use std::pin::Pin;
@@ -13,11 +13,11 @@ use socket2::{SockRef, TcpKeepalive};
 use sss_schemas::limits;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::{Session, Stream, Wire, Wires, tls};
+use super::{Evidence, Session, Stream, Wire, Wires, tls_errors};
 use crate::budget::{Budget, Charge};
-use crate::{Attempt, Error, Location, Refusal};
+use crate::{Attempt, Error, Location, Refusal, net};
 
 /// The most that is read or written in one step.
 const STEP_BYTES: usize = 64 << 10;
@@ -26,6 +26,8 @@ const KEPT_BYTES: usize = 1 << 10;
 /// A listing is whole, so a reply has no limit of its own. This one only guards against a broken peer.
 const REPLY_BYTES: usize = 2 << 30;
 const LINGER_TIME: Duration = Duration::from_secs(2);
+/// The milliseconds before each byte that tests whether a peer is still there to read.
+const PROBE_PAUSES: [u64; 6] = [0, 10, 100, 1000, 10_000, 60_000];
 
 /// One end of an authenticated connection.
 pub struct Connection {
@@ -43,17 +45,54 @@ pub struct Connection {
 impl Connection {
     /// Connects to `location` on its wire, within `time`.
     pub async fn open(wires: &Wires, location: &Location, time: Duration) -> Result<Self, Error> {
+        Self::open_with(wires, location, time, None).await
+    }
+
+    /// The same for requests to a daemon. Dropping the connection resets it, which withdraws a
+    /// request that is still on its way.
+    ///
+    /// After an ordinary close the kernel goes on sending for minutes. A change that was given up
+    /// and repeated elsewhere could then arrive a second time, and undo a later one.
+    #[doc(hidden)]
+    pub async fn open_to_daemon(
+        wires: &Wires,
+        location: &Location,
+        time: Duration,
+    ) -> Result<Self, Error> {
+        Self::open_with(wires, location, time, Some(Duration::ZERO)).await
+    }
+
+    async fn open_with(
+        wires: &Wires,
+        location: &Location,
+        time: Duration,
+        linger: Option<Duration>,
+    ) -> Result<Self, Error> {
         let wire = wires.get(&location.protocol())?;
-        let mut silence = "no answer to the connection";
-        let connect = async {
-            let socket = TcpStream::connect((&*location.host(), location.port())).await?;
-            socket.set_nodelay(true)?;
-            keep_alive(SockRef::from(&socket))?;
-            silence = "no answer to the handshake; is this the right wire?";
-            wire.connect(socket, location).await
+        let mut silence = "the name server does not answer";
+        let open = async {
+            let host = location.host();
+            let addresses = wires.resolver().resolve(&host, location.port()).await?;
+            silence = "no answer to the connection";
+            let connect = async {
+                let socket = net::connect(&addresses).await?;
+                socket.set_nodelay(true)?;
+                keep_alive(SockRef::from(&socket), Duration::from_secs(10))?;
+                if linger.is_some() {
+                    SockRef::from(&socket).set_linger(linger)?;
+                }
+                silence = "no answer to the handshake; is this the right wire?";
+                wire.connect(socket, location).await
+            };
+            // Name servers that fail one after the other may take longer than a handshake may.
+            io::Result::Ok(timeout(limits::HANDSHAKE_TIME, connect).await)
         };
-        let outcome = timeout(time.min(limits::HANDSHAKE_TIME), connect).await;
-        match outcome.unwrap_or_else(|_| Err(io::Error::new(ErrorKind::TimedOut, silence))) {
+        let outcome = match timeout(time, open).await {
+            Ok(Ok(Ok(opened))) => opened,
+            Ok(Err(unresolved)) => Err(unresolved),
+            Ok(Ok(Err(_))) | Err(_) => Err(io::Error::new(ErrorKind::TimedOut, silence)),
+        };
+        match outcome {
             Ok(session) => Ok(Self::new(session, REPLY_BYTES)),
             Err(error) if is_refused_credential(&error) => {
                 Err(Error::Authentication(Attempt::new(location, error)))
@@ -124,6 +163,9 @@ impl Connection {
     ) -> io::Result<()> {
         let length = parts.clone().map(<[u8]>::len).sum::<usize>();
         self.output.reserve(length.min(STEP_BYTES) + 32);
+        self.session
+            .framing
+            .preview(&mut parts.clone().map(|part| -> &[u8] { part }));
         self.session.framing.begin(length, &mut self.output);
         for mut part in parts {
             while self.output.len() + part.len() > STEP_BYTES {
@@ -215,8 +257,45 @@ impl Connection {
         linger(&mut self.session.stream).await;
     }
 
+    /// Completes if the peer turns out to be gone while a request of `request_bytes` is in hand.
+    /// It is safe to cancel.
+    ///
+    /// A peer that has only half-closed still gets its reply, but the end of its input looks the
+    /// same as a close. So the first bytes of the reply go out early, one at a time: a closed
+    /// socket answers with a reset, which fails the next write.
+    pub(crate) async fn departure(&mut self, request_bytes: usize) {
+        loop {
+            if self.input.len() > STEP_BYTES || !self.hold(request_bytes) {
+                return pending().await;
+            }
+            match poll_fn(|context| self.poll_fill(context)).await {
+                Ok(0) => break,
+                Ok(_) => {}
+                Err(_) => return,
+            }
+        }
+        for pause in PROBE_PAUSES {
+            sleep(Duration::from_millis(pause)).await;
+            self.session.framing.write_early_byte(&mut self.output);
+            if self.write_output().await.is_err() {
+                return;
+            }
+        }
+        pending().await
+    }
+
     pub(crate) fn take_peer_name(&mut self) -> Option<Box<str>> {
         self.session.peer_name.take()
+    }
+
+    pub(crate) fn take_evidence(&mut self) -> Option<Evidence> {
+        self.session.evidence.take()
+    }
+
+    /// Whether the last reply was empty on purpose, as with HTTP's status 204.
+    #[doc(hidden)]
+    pub fn had_no_content(&self) -> bool {
+        self.session.framing.had_no_content()
     }
 
     /// Whether the wire wants it closed once the current request has its reply, as plain HTTP/1.0 does.
@@ -301,7 +380,7 @@ impl Connection {
         while !self.output.is_empty() {
             match poll_fn(|context| self.poll_drain(context))
                 .await
-                .map_err(tls::explain)?
+                .map_err(tls_errors::explain)?
             {
                 0 => return Err(ErrorKind::WriteZero.into()),
                 written => drop(self.output.drain(..written)),
@@ -347,7 +426,7 @@ fn poll_read(
     match ready!(Pin::new(stream).poll_read(context, &mut scratch)) {
         // TLS peers often close with no close_notify. The framing shows whether anything was cut.
         Err(error) if error.kind() != ErrorKind::UnexpectedEof => {
-            return Poll::Ready(Err(tls::explain(error)));
+            return Poll::Ready(Err(tls_errors::explain(error)));
         }
         _ => take(scratch.filled()),
     }
@@ -365,11 +444,14 @@ pub(super) async fn linger(stream: &mut impl Stream) {
 }
 
 /// Makes the kernel notice within about two minutes that a peer has vanished.
-pub(crate) fn keep_alive(socket: SockRef<'_>) -> io::Result<()> {
-    let probes = TcpKeepalive::new()
-        .with_time(Duration::from_secs(60))
-        .with_interval(Duration::from_secs(10));
-    socket.set_tcp_keepalive(&probes.with_retries(6))
+///
+/// The first probe goes out after `quiet`. A machine that has taken over the peer's address
+/// answers that with a reset, so a client should not be slow to send it.
+pub(crate) fn keep_alive(socket: SockRef<'_>, quiet: Duration) -> io::Result<()> {
+    const INTERVAL: Duration = Duration::from_secs(10);
+    let retries = (Duration::from_secs(120) - quiet).as_secs() / INTERVAL.as_secs();
+    let probes = TcpKeepalive::new().with_time(quiet).with_interval(INTERVAL);
+    socket.set_tcp_keepalive(&probes.with_retries(retries as u32))
 }
 
 fn refuse(refusal: Refusal) -> io::Error {

@@ -70,6 +70,11 @@ impl Framing for LengthFraming {
         output.push(b' ');
     }
 
+    /// A leading zero leaves the length as it is.
+    fn write_early_byte(&mut self, output: &mut Vec<u8>) {
+        output.push(b'0');
+    }
+
     fn encode(&mut self, part: &[u8], output: &mut Vec<u8>) {
         let start = output.len();
         output.extend_from_slice(part);

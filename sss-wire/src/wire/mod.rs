@@ -42,12 +42,16 @@ mod challenge;
 pub(crate) mod connection;
 mod http;
 mod length;
+mod pem;
 mod quiet;
 mod registry;
 pub(crate) mod tls;
+pub(crate) mod tls_errors;
 
 use std::io;
 use std::pin::Pin;
+use std::sync::Arc;
+use std::time::SystemTime;
 
 pub use bytes::{Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -74,6 +78,21 @@ pub trait Wire: Send + Sync + 'static {
 
     /// The server's side of the handshake, on a listener that serves `components`.
     fn accept<'a>(&'a self, socket: TcpStream, components: &'a [String]) -> Handshake<'a>;
+
+    /// Whether a client that showed `evidence` to an earlier form of this wire would get in now.
+    #[doc(hidden)]
+    fn still_accepts(&self, _evidence: &Evidence) -> bool {
+        true
+    }
+}
+
+/// What a client proved in its handshake with a built-in wire.
+#[doc(hidden)]
+#[derive(Clone)]
+pub struct Evidence {
+    /// A chain of certificates, or the digest of a secret.
+    pub(crate) parts: Arc<[Vec<u8>]>,
+    pub(crate) expires: Option<SystemTime>,
 }
 
 /// What a handshake leaves: a stream of bytes, and the way to cut it into messages.
@@ -81,6 +100,7 @@ pub struct Session {
     stream: Box<dyn Stream>,
     framing: Box<dyn Framing>,
     peer_name: Option<Box<str>>,
+    evidence: Option<Evidence>,
 }
 
 impl Session {
@@ -93,6 +113,7 @@ impl Session {
             stream: Box::new(stream),
             framing: Box::new(framing),
             peer_name: None,
+            evidence: None,
         }
     }
 
@@ -100,6 +121,13 @@ impl Session {
     pub fn with_peer_name(self, name: &str) -> Self {
         Self {
             peer_name: Some(name.into()),
+            ..self
+        }
+    }
+
+    fn with_evidence(self, evidence: Evidence) -> Self {
+        Self {
+            evidence: Some(evidence),
             ..self
         }
     }
@@ -122,6 +150,10 @@ pub trait Framing: Send + 'static {
     /// costs. After an error a server sends the refusal as its last message.
     fn decode(&mut self, input: &mut BytesMut, limit: usize) -> Result<Option<Bytes>, Refusal>;
 
+    /// Shows the next message before it is written, to a framing whose head describes it.
+    #[doc(hidden)]
+    fn preview(&mut self, _parts: &mut dyn Iterator<Item = &[u8]>) {}
+
     /// Writes what comes before a message of `length` bytes.
     fn begin(&mut self, length: usize, output: &mut Vec<u8>);
 
@@ -135,6 +167,10 @@ pub trait Framing: Send + 'static {
 
     /// Writes what the peer waits for before it sends the rest of an incomplete message.
     fn prompt(&mut self, _output: &mut Vec<u8>) {}
+
+    /// Writes one byte of the next reply before that is known, if the framing has one to spare.
+    #[doc(hidden)]
+    fn write_early_byte(&mut self, _output: &mut Vec<u8>) {}
 
     /// Takes a message that the end of the stream completes.
     fn decode_last(&mut self, _input: &mut BytesMut) -> Option<Bytes> {
@@ -151,6 +187,12 @@ pub trait Framing: Send + 'static {
 
     /// Whether the last error was a server's word that it did not take the request at all.
     fn turned_away(&self) -> bool {
+        false
+    }
+
+    /// Whether the last reply was a server's word that all is well and it has nothing to say.
+    #[doc(hidden)]
+    fn had_no_content(&self) -> bool {
         false
     }
 

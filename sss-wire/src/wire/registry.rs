@@ -14,6 +14,7 @@ use super::http::Http;
 use super::length::Bare;
 use super::tls::Tls;
 use super::{LengthFraming, Wire};
+use crate::net::Resolver;
 use crate::{Config, Error, LocationField, warn_throttled};
 
 type Factory = dyn Fn(&Config) -> Result<Arc<dyn Wire>, Error> + Send + Sync;
@@ -27,6 +28,7 @@ pub struct Wires {
     factories: Arc<BTreeMap<String, Arc<Factory>>>,
     current: Arc<Mutex<Generation>>,
     follows_files: bool,
+    resolver: Resolver,
 }
 
 /// What a reload replaces at once.
@@ -50,6 +52,7 @@ impl Wires {
             factories: Arc::default(),
             current: Arc::new(current.into()),
             follows_files: true,
+            resolver: Resolver::default(),
         }
         .with("basic", |_| Ok(Bare(LengthFraming::default)))
         .with("memfrob", |_| Ok(Bare(LengthFraming::memfrob)))
@@ -124,9 +127,19 @@ impl Wires {
         Ok(wire.clone())
     }
 
+    /// The wire with this normal name as it was last made, with no look at its files.
+    pub(crate) fn made(&self, name: &str) -> Option<Arc<dyn Wire>> {
+        self.current
+            .lock()
+            .made
+            .get(name)
+            .map(|(wire, _)| wire.clone())
+    }
+
     /// Takes on `config`, and makes every wire that is in use anew. If one fails, nothing changes.
     ///
-    /// Open connections stay. Listeners and clients use the new credentials for each one that they open from now on.
+    /// Listeners and clients use the new credentials for each connection from now on. Within ten
+    /// seconds, a server closes the connections that would not be accepted any more.
     pub fn reload(&self, config: Config) -> Result<(), Error> {
         let in_use: Vec<String> = self.current.lock().made.keys().cloned().collect();
         let mut made = BTreeMap::new();
@@ -148,6 +161,12 @@ impl Wires {
     /// The names of all the wires.
     pub fn names(&self) -> impl Iterator<Item = &str> {
         self.factories.keys().map(String::as_str)
+    }
+
+    /// What looks up the hosts of its connections.
+    #[doc(hidden)]
+    pub fn resolver(&self) -> &Resolver {
+        &self.resolver
     }
 
     /// The configuration as it is now.

@@ -1,29 +1,32 @@
 //! The `ssl` wire: TLS with a certificate on both sides, and `basic` inside.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::sync::Arc;
 
+use rustls::client::Resumption;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::danger::ClientCertVerifier;
-use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
+use rustls::server::{NoServerSessionStorage, ParsedCertificate, WebPkiClientVerifier};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{AlertDescription, ClientConfig, RootCertStore, ServerConfig};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::certificate::Certificate;
 use super::connection::linger;
 use super::quiet::Quiet;
-use super::{Handshake, LengthFraming, Session, Wire};
+use super::tls_errors::{describe, explain};
+use super::{Evidence, Handshake, LengthFraming, Session, Wire, pem};
 use crate::{Config, ConfigError, Error, Location};
 
 pub(super) struct Tls {
     connector: TlsConnector,
     acceptor: TlsAcceptor,
+    verifier: Arc<dyn ClientCertVerifier>,
 }
 
 /// This host's certificate and key, and the authorities that it trusts.
@@ -46,25 +49,34 @@ impl Credentials {
             ConfigError::file(&files.ca, format!("cannot be a CA: {error}"))
         };
         let mut roots = RootCertStore::empty();
-        for authority in certificates(&files.ca)? {
-            roots.add(authority).map_err(|error| bad_ca(&error))?;
+        for authority in Certificate::read_all(&files.ca)? {
+            roots.add(authority.der).map_err(|error| bad_ca(&error))?;
         }
         let (roots, provider) = (Arc::new(roots), crypto_provider());
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
         let verifier = verifier.build().map_err(|error| bad_ca(&error))?;
 
-        let own = CertifiedKey::from_der(
-            certificates(&files.certificate)?,
-            private_key(&files.key)?,
-            &provider,
-        );
+        let chain = Certificate::read_all(&files.certificate)?;
+        if let Some(flaw) = chain[0].flaw() {
+            return Err(ConfigError::file(
+                &files.certificate,
+                format!("the certificate {flaw}"),
+            ));
+        }
+        let chain = chain
+            .into_iter()
+            .map(|certificate| certificate.der)
+            .collect();
+        let own = CertifiedKey::from_der(chain, private_key(&files.key)?, &provider);
         let own = own.map_err(|error| {
+            let cause = match error {
+                rustls::Error::InconsistentKeys(_) => "it is the key of another certificate",
+                _ => "the key must be P-256, P-384, Ed25519, or RSA of 2048 to 4096 bits",
+            };
+            let certificate = files.certificate.display();
             ConfigError::file(
                 &files.key,
-                format!(
-                    "does not work with {}: {error}",
-                    files.certificate.display()
-                ),
+                format!("does not work with {certificate}: {cause}"),
             )
         })?;
         Ok(Self {
@@ -76,7 +88,13 @@ impl Credentials {
     }
 
     /// Says why peers would refuse this host's certificate now, when they reach it as any of `hosts`.
-    pub fn check_own<'a>(
+    ///
+    /// The error is the end of a sentence about the certificate.
+    pub fn check_own<'a>(&self, hosts: impl IntoIterator<Item = &'a str>) -> Result<(), String> {
+        self.verify_own(hosts).map_err(|error| describe(&error))
+    }
+
+    fn verify_own<'a>(
         &self,
         hosts: impl IntoIterator<Item = &'a str>,
     ) -> Result<(), rustls::Error> {
@@ -111,28 +129,26 @@ impl Tls {
             provider,
             roots,
         } = Credentials::load(config)?;
-        let (own, unusable) = (Arc::new(SingleCertAndKey::from(own)), |error| {
-            Error::Local(format!("cannot set up TLS: {error}"))
-        });
-        let server = ServerConfig::builder_with_provider(provider.clone())
+        let own = Arc::new(SingleCertAndKey::from(own));
+        let unusable = |error| Error::Local(format!("cannot set up TLS: {error}"));
+        let mut server = ServerConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()
-            .map_err(unusable)?;
-        let client = ClientConfig::builder_with_provider(provider)
+            .map_err(unusable)?
+            .with_client_cert_verifier(verifier.clone())
+            .with_cert_resolver(own.clone());
+        let mut client = ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
-            .map_err(unusable)?;
+            .map_err(unusable)?
+            .with_root_certificates(roots)
+            .with_client_cert_resolver(own);
+        // A resumed session checks no certificate, so it would outlast one that has expired.
+        server.session_storage = Arc::new(NoServerSessionStorage {});
+        server.send_tls13_tickets = 0;
+        client.resumption = Resumption::disabled();
         Ok(Self {
-            connector: Arc::new(
-                client
-                    .with_root_certificates(roots)
-                    .with_client_cert_resolver(own.clone()),
-            )
-            .into(),
-            acceptor: Arc::new(
-                server
-                    .with_client_cert_verifier(verifier)
-                    .with_cert_resolver(own),
-            )
-            .into(),
+            connector: Arc::new(client).into(),
+            acceptor: Arc::new(server).into(),
+            verifier,
         })
     }
 }
@@ -159,22 +175,34 @@ impl Wire for Tls {
         Box::pin(async move {
             match self.acceptor.accept(Quiet(socket)).into_fallible().await {
                 Ok(stream) => {
-                    let peer = stream
-                        .get_ref()
-                        .1
-                        .peer_certificates()
-                        .and_then(<[_]>::first);
-                    let name = peer
-                        .and_then(Certificate::parse)
-                        .map(|peer| peer.name)
-                        .unwrap_or_default();
-                    Ok(Session::new(stream, LengthFraming::default()).with_peer_name(&name))
+                    let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
+                    let peer = chain.first().and_then(Certificate::parse);
+                    let evidence = Evidence {
+                        parts: chain.iter().map(|der| der.to_vec()).collect(),
+                        expires: peer.as_ref().map(|peer| peer.not_after),
+                    };
+                    let name = peer.map(|peer| peer.name).unwrap_or_default();
+                    let session = Session::new(stream, LengthFraming::default());
+                    Ok(session.with_peer_name(&name).with_evidence(evidence))
                 }
                 Err((error, mut socket)) => {
                     linger(&mut socket).await;
                     Err(explain(error))
                 }
             }
+        })
+    }
+
+    fn still_accepts(&self, evidence: &Evidence) -> bool {
+        let chain: Vec<_> = evidence
+            .parts
+            .iter()
+            .map(|der| CertificateDer::from(&der[..]))
+            .collect();
+        chain.split_first().is_some_and(|(own, issuers)| {
+            self.verifier
+                .verify_client_cert(own, issuers, UnixTime::now())
+                .is_ok()
         })
     }
 }
@@ -188,46 +216,6 @@ pub fn crypto_provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
-/// Marks a refused certificate as such. Under TLS 1.3 a client learns of its own only when it first reads.
-pub fn explain(error: io::Error) -> io::Error {
-    use AlertDescription::*;
-    let advice = "both sides need a current certificate from the CA in sss.conf";
-    match error
-        .get_ref()
-        .and_then(|inner| inner.downcast_ref::<rustls::Error>())
-    {
-        Some(
-            cause @ (rustls::Error::InvalidCertificate(_) | rustls::Error::NoCertificatesPresented),
-        ) => io::Error::new(ErrorKind::PermissionDenied, format!("{cause}; {advice}")),
-        Some(rustls::Error::AlertReceived(
-            alert @ (BadCertificate
-            | UnsupportedCertificate
-            | CertificateRevoked
-            | CertificateExpired
-            | CertificateUnknown
-            | CertificateRequired
-            | UnknownCA
-            | AccessDenied
-            | DecryptError),
-        )) => io::Error::new(
-            ErrorKind::PermissionDenied,
-            format!("it refused our certificate with {alert:?}; {advice}"),
-        ),
-        Some(rustls::Error::InvalidMessage(_)) => io::Error::new(
-            ErrorKind::InvalidData,
-            "the peer does not speak TLS; is this the right wire?",
-        ),
-        _ => error,
-    }
-}
-
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
-    Ok(Certificate::read_all(path)?
-        .into_iter()
-        .map(|certificate| certificate.der)
-        .collect())
-}
-
 fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, ConfigError> {
     if path
         .metadata()
@@ -238,11 +226,9 @@ fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, ConfigError> {
             path.display()
         );
     }
-    PrivateKeyDer::from_pem_file(path).map_err(|error| match error {
-        rustls::pki_types::pem::Error::Io(error) => {
-            ConfigError::file(path, format!("cannot read the key: {error}"))
-        }
-        // The parser's own message may quote a line of the key.
-        _ => ConfigError::file(path, "holds no unencrypted private key in PEM form"),
-    })
+    let text = pem::read(path)
+        .map_err(|error| ConfigError::file(path, format!("cannot read the key: {error}")))?;
+    // The parser's own message may quote a line of the key.
+    PrivateKeyDer::from_pem_slice(&text)
+        .map_err(|_| ConfigError::file(path, "holds no unencrypted private key in PEM form"))
 }

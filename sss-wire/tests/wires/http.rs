@@ -44,7 +44,7 @@ async fn requests_and_replies_have_the_specified_heads() {
 
         let echo = Echo::start(case);
         let mut raw = echo.raw().await;
-        raw.send("é").await;
+        raw.send("ab").await;
         assert_eq!(
             raw.http().await.head,
             format!("{} 200 OK\r\n{headers}", &start[start.len() - 8..])
@@ -274,6 +274,65 @@ async fn a_server_error_or_a_reply_that_is_cut_short_leaves_the_outcome_unknown(
         assert!(
             matches!(outcome, Err(Error::OutcomeUnknown(_))),
             "{outcome:?}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn every_success_is_a_reply_and_no_body_is_awaited_after_204() {
+    for (status, rest, body) in [
+        ("202 Accepted", "Content-Length: 2\r\n\r\nok", "ok"),
+        ("204 No Content", "\r\n", ""),
+    ] {
+        let location = Raw::mock(Case::Http, "c", move |mut raw| async move {
+            raw.http().await;
+            raw.write(format!("HTTP/1.1 {status}\r\n{rest}")).await;
+            std::future::pending().await
+        });
+        let client = Site::new(Case::Http).client(&[location.await]);
+        assert_eq!(client.call("c", "").await.unwrap(), body);
+    }
+}
+
+#[tokio::test]
+async fn a_charset_comes_before_the_declaration_and_replies_name_theirs() {
+    let echo = Echo::start(Case::Http);
+    for (charset, body, text) in [
+        ("ISO-8859-1", &b"<caf\xe9/>"[..], "<café/>"),
+        ("\"iso-8859-1\"", "<é/>".as_bytes(), "<Ã©/>"),
+        (
+            "utf-8",
+            "<?xml version='1.0' encoding='latin1'?><é/>".as_bytes(),
+            "<é/>",
+        ),
+    ] {
+        let mut raw = echo.raw().await;
+        let length = body.len();
+        raw.write(format!("POST /echo HTTP/1.1\r\nContent-Type: text/xml; charset={charset}\r\nContent-Length: {length}\r\n\r\n")).await;
+        raw.write(body).await;
+        let response = raw.http().await;
+        assert_eq!(response.body, text.as_bytes());
+        assert_eq!(
+            response.header("content-type"),
+            Some("text/xml; charset=utf-8")
+        );
+    }
+}
+
+#[tokio::test]
+async fn two_lengths_end_the_connection_and_head_gets_no_body() {
+    let echo = Echo::start(Case::Http);
+    let both = "POST /echo HTTP/1.1\r\nContent-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\n\r\n";
+    for (request, ending) in [
+        (both, "hi\r\n0\r\n\r\n"),
+        ("HEAD /echo HTTP/1.1\r\n\r\n", "\r\n\r\n"),
+    ] {
+        let mut raw = echo.raw().await;
+        raw.write(request).await;
+        let all = String::from_utf8(raw.rest().await).unwrap();
+        assert!(
+            all.contains("Connection: close") && all.ends_with(ending),
+            "{all}"
         );
     }
 }

@@ -3,6 +3,8 @@
 use rustls::version::{TLS12, TLS13};
 use sss_wire::{Error, LocationField, Request};
 
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
 use crate::support::*;
 
 /// Calls `echo` with the certificate that its site has now.
@@ -76,7 +78,12 @@ async fn a_client_learns_that_its_certificate_was_refused() {
 async fn a_server_with_a_foreign_expired_or_misnamed_certificate_is_sent_nothing() {
     let (site, foreign) = (Site::new(Case::Ssl), Authority::new("foreign"));
     for (authority, host, last_year, cause) in [
-        (&foreign, "127.0.0.1", 4000, "UnknownIssuer"),
+        (
+            &foreign,
+            "127.0.0.1",
+            4000,
+            "not from an authority in the ca-file",
+        ),
         (&site.authority, "127.0.0.1", 2002, "expired"),
         (&site.authority, "head2", 4000, "not valid for name"),
     ] {
@@ -149,5 +156,29 @@ async fn an_unusable_file_is_named_and_a_key_is_never_quoted() {
             "{error}"
         );
         assert!(!format!("{error:?}").contains("hunter2"));
+    }
+}
+
+#[tokio::test]
+async fn no_session_is_resumed() {
+    let echo = Echo::start(Case::Ssl);
+    for version in [&TLS12, &TLS13] {
+        let connector = tokio_rustls::TlsConnector::from(echo.site.tls_client(version, true));
+        for _ in 0..2 {
+            let socket = tokio::net::TcpStream::connect(("127.0.0.1", echo.location.port()))
+                .await
+                .unwrap();
+            let mut stream = connector
+                .connect("127.0.0.1".try_into().unwrap(), socket)
+                .await
+                .unwrap();
+            // A ticket would come before the reply.
+            stream.write_all(b"1 a").await.unwrap();
+            stream.read_exact(&mut [0; 3]).await.unwrap();
+            assert_eq!(
+                stream.get_ref().1.handshake_kind(),
+                Some(rustls::HandshakeKind::Full)
+            );
+        }
     }
 }

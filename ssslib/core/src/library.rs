@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::os::fd::{FromRawFd, RawFd};
 use std::path::Path;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use sss_schemas::{Quoted, limits};
-use sss_wire::internal::{default_host, default_wire};
+use sss_wire::internal::{Advertiser, default_wire, is_own_name};
 use sss_wire::wire::Connection;
 use sss_wire::{Client, Config, Location, LocationFilter};
 use tokio_util::sync::CancellationToken;
@@ -119,9 +119,10 @@ impl Library {
         self.within(GRACE, work).await
     }
 
-    /// Adds a location that stays until it is removed.
+    /// Adds a location that stays until it is removed. An empty `host` means this machine.
     pub async fn register(&self, component: &str, host: &str, port: i64, wire: &str) -> Result<()> {
-        let location = location(component, host, port, wire)?;
+        let host = self.host_or_own(host, wire).await?;
+        let location = location(component, &host, port, wire)?;
         // A client may connect before the directory's reply is here.
         self.note_port(&location);
         self.limit(self.client().add_locations(&[location])).await
@@ -129,7 +130,8 @@ impl Library {
 
     /// Removes a location. It is no error if there is none.
     pub async fn remove(&self, component: &str, host: &str, port: i64, wire: &str) -> Result<()> {
-        location(component, host, port, wire)?;
+        let host = self.host_or_own(host, wire).await?;
+        location(component, &host, port, wire)?;
         let filter = LocationFilter::all()
             .exact()
             .component(component)
@@ -225,6 +227,15 @@ impl Library {
         Ok(())
     }
 
+    async fn host_or_own(&self, host: &str, wire: &str) -> Result<String> {
+        if !host.is_empty() {
+            return Ok(host.into());
+        }
+        let client = self.client();
+        let advertiser = Advertiser::new(client.wires(), wire);
+        Ok(self.limit(advertiser.choose(client.timeout())).await?.host)
+    }
+
     async fn within<T, E: Into<Failure>>(
         &self,
         grace: Duration,
@@ -295,15 +306,9 @@ fn location(component: &str, host: &str, port: i64, wire: &str) -> Result<Locati
 
 /// The wire and the components that the configuration puts at this address of this machine.
 fn static_service(config: &Config, address: SocketAddr) -> Option<(String, Vec<String>)> {
-    let (ip, own_name) = (
-        address.ip().to_canonical(),
-        default_host("ssl", Ipv4Addr::UNSPECIFIED.into()).to_lowercase(),
-    );
+    let ip = address.ip().to_canonical();
     let is_here = |host: &str| {
-        host == ip.to_string()
-            || host == "localhost" && ip.is_loopback()
-            || host == own_name
-            || own_name.split('.').next() == Some(host)
+        host == ip.to_string() || host == "localhost" && ip.is_loopback() || is_own_name(host)
     };
     let here: Vec<&Location> = config
         .locations()

@@ -4,7 +4,12 @@ use v5.26;
 use warnings;
 use Encode qw(decode_utf8 encode_utf8);
 use FFI::Platypus 2.00;
+use List::Util qw(min);
 use SSS::Error;
+use Time::HiRes qw(CLOCK_MONOTONIC clock_gettime);
+
+# Perl runs the handler of a signal only between two calls, so this is how soon it notices one.
+my $SLICE_SECONDS = 0.05;
 
 my $ffi = FFI::Platypus->new(api => 2, lib => 'libsss.so');
 $ffi->find_symbol('SSS_Create') or die "cannot load libsss.so; install it, or name its folder in LD_LIBRARY_PATH\n";
@@ -31,17 +36,34 @@ $c{LastErrorCode} = $ffi->function(SSS_LastErrorCode => []         => 'int');
 
 sub new {
     my ($class, $config) = @_;
-    return bless { sss => $c{Create}->call($config) // _fail() }, $class;
+    return bless { sss => $c{Create}->call($config) // _fail(), timeout => 30 }, $class;
 }
 
-sub SetTimeout  { my ($self, @arguments) = @_; return $self->_call(SetTimeout  => @arguments) }
 sub SDRegister  { my ($self, @arguments) = @_; return $self->_call(SDRegister  => @arguments) }
 sub SDRemove    { my ($self, @arguments) = @_; return $self->_call(SDRemove    => @arguments) }
 sub ClientInit  { my ($self, @arguments) = @_; return $self->_call(ClientInit  => @arguments) }
 sub ClientClose { my ($self, @arguments) = @_; return $self->_call(ClientClose => @arguments) }
 sub ServerClose { my ($self, @arguments) = @_; return $self->_call(ServerClose => @arguments) }
 sub SendMessage { my ($self, @arguments) = @_; return $self->_call(SendMessage => @arguments) }
-sub RecvMessage { my ($self, @arguments) = @_; return $self->_call(RecvMessage => @arguments) }
+
+sub SetTimeout {
+    my ($self, @arguments) = @_;
+    my $result = $self->_call(SetTimeout => @arguments);
+    $self->{timeout} = $arguments[0] // 0;
+    return $result;
+}
+
+sub RecvMessage {
+    my ($self, @arguments) = @_;
+    _check(RecvMessage => @arguments);
+    my $timeout  = $self->{timeout};
+    my $deadline = clock_gettime(CLOCK_MONOTONIC) + ($timeout > 0 ? $timeout : 9**9**9);
+    while ((my $left = $deadline - clock_gettime(CLOCK_MONOTONIC)) > 0) {
+        my $text = $self->_receive_within(min($left, $SLICE_SECONDS), @arguments);
+        return $text if defined $text;
+    }
+    return SSS::Error->throw(SSS::Error::TIMEOUT, "gave up after the timeout of ${timeout}s");
+}
 
 sub ServerInit {
     my ($self, $socket) = @_;
@@ -60,13 +82,46 @@ sub DESTROY {
 
 sub _call {
     my ($self, $name, @arguments) = @_;
+    _check($name, @arguments);
+    my $result = $c{$name}->call($self->{sss}, _encode(@arguments));
+    return $returns_text{$name} ? _take_text($result // _fail()) : $result == 0 || _fail();
+}
+
+# Gives undef if no message comes in time.
+sub _receive_within {
+    my ($self, $seconds, @arguments) = @_;
+    my ($sss, $handle) = ($self->{sss}, _encode(@arguments));
+
+    # Handlers run between statements. With these in one, none finds the short timeout or another call's error.
+    my (undef, $result, $code, $cause) = (
+        $c{SetTimeout}->call($sss, $seconds),
+        scalar $c{RecvMessage}->call($sss, $handle),
+        $c{LastErrorCode}->call,
+        $c{LastError}->call,
+        $c{SetTimeout}->call($sss, $self->{timeout}),
+    );
+    return _take_text($result) if defined $result;
+    return if $code == SSS::Error::TIMEOUT;
+    return SSS::Error->throw($code, decode_utf8($cause));
+}
+
+sub _check {
+    my ($name, @arguments) = @_;
     my $wanted = @{ $parameters{$name} };
     SSS::Error->throw(SSS::Error::ARGUMENT, "$name takes $wanted arguments") if @arguments != $wanted;
     SSS::Error->throw(SSS::Error::ARGUMENT, 'a string has a NUL byte inside') if grep { defined && /\0/ } @arguments;
-    my $result = $c{$name}->call($self->{sss}, map { defined ? encode_utf8($_) : undef } @arguments);
-    return $result == 0 || _fail() if !$returns_text{$name};
-    my $text = decode_utf8($ffi->cast(opaque => 'string', $result // _fail()));
-    $c{FreeString}->call($result);
+    return;
+}
+
+sub _encode {
+    my (@arguments) = @_;
+    return map { defined ? encode_utf8($_) : undef } @arguments;
+}
+
+sub _take_text {
+    my ($pointer) = @_;
+    my $text = decode_utf8($ffi->cast(opaque => 'string', $pointer));
+    $c{FreeString}->call($pointer);
     return $text;
 }
 
@@ -94,6 +149,6 @@ SSS::CommLib - SSSlib for Perl
 
 The methods are the calls of F<sss.h>: SDRegister, SDRemove, ServerInit, ClientInit, ServerClose, ClientClose,
 SendMessage, RecvMessage and SetTimeout. Text is in characters. ServerInit takes a socket or its number.
-A call that fails dies with an L<SSS::Error>.
+A call that fails dies with an L<SSS::Error>. Signal handlers run while RecvMessage waits.
 
 =cut

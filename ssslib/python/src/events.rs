@@ -1,14 +1,32 @@
-//! Following the log.
+//! Selecting events, and following the log.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use pyo3::prelude::*;
-use sss_wire::Received;
-use ssslib_core::{Failure, Library};
+use sss_wire::{EventFilter, Received};
+use ssslib_core::Library;
 
-use crate::waiting::{raise, wait};
+use crate::waiting::{time_limit, wait};
 use crate::{Fields, fields_of};
+
+/// The component, msg and data to match, and whether those are globs.
+pub(crate) type Selection = ([Option<String>; 3], bool);
+
+pub(crate) fn filter_of((values, glob): Selection) -> EventFilter {
+    let setters: [fn(EventFilter, String) -> EventFilter; 3] =
+        [EventFilter::component, EventFilter::msg, EventFilter::data];
+    let start = if glob {
+        EventFilter::all().glob()
+    } else {
+        EventFilter::all().exact()
+    };
+    values
+        .into_iter()
+        .zip(setters)
+        .fold(start, |filter, (value, set)| {
+            value.into_iter().fold(filter, set)
+        })
+}
 
 #[pyclass(module = "sss._native")]
 pub(crate) struct Watch {
@@ -26,15 +44,7 @@ impl Watch {
 impl Watch {
     /// `None` if nothing comes in time. A gap is raised as `EventsLost`.
     fn next(&mut self, py: Python<'_>, seconds: Option<f64>) -> PyResult<Option<Fields>> {
-        let time = seconds
-            .filter(|seconds| *seconds < 1e9 || seconds.is_nan())
-            .map_or(Ok(Duration::MAX), Duration::try_from_secs_f64);
-        let time = time.map_err(|_| {
-            raise(
-                py,
-                Failure::argument("the timeout must be 0 or more seconds"),
-            )
-        })?;
+        let time = time_limit(py, seconds)?;
         let next = async {
             Ok(tokio::time::timeout(time, self.watch.next())
                 .await

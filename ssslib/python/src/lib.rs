@@ -1,6 +1,7 @@
 //! The native module under the Python package `sss`. It deals in plain values, and the package gives them types.
 
 mod events;
+mod lease;
 mod waiting;
 
 use std::collections::HashMap;
@@ -9,11 +10,12 @@ use std::sync::Arc;
 
 use pyo3::prelude::*;
 use sss_schemas::{Field, Item};
-use sss_wire::internal::default_place;
-use sss_wire::{Event, EventFilter, Location, LocationField};
+use sss_wire::internal::{Advertiser, Holding, LocalService, default_wire};
+use sss_wire::{Event, Location, LocationField, LocationFilter, Maintenance, Paging};
 use ssslib_core::Result;
 
-use self::events::Watch;
+use self::events::{Selection, Watch, filter_of};
+use self::lease::Lease;
 use self::waiting::{raise, wait};
 
 /// The fields that an item has, by name.
@@ -105,30 +107,71 @@ impl Library {
         Ok(found.iter().map(fields_of).collect())
     }
 
+    fn find_all(&self, py: Python<'_>, component: String) -> PyResult<Vec<Fields>> {
+        let filter = [LocationFilter::all()
+            .component(component)
+            .exact()
+            .including_down()];
+        let found = wait(py, &self.0, async {
+            self.0.limit(self.0.client().get_locations(&filter)).await
+        })?;
+        Ok(found.iter().map(fields_of).collect())
+    }
+
+    fn add_maintenance(
+        &self,
+        py: Python<'_>,
+        host: String,
+        component: String,
+        reason: String,
+    ) -> PyResult<u64> {
+        wait(py, &self.0, async {
+            let marks = [Maintenance::new(&host, &reason)?.for_component(&component)?];
+            self.0.limit(self.0.client().add_maintenance(&marks)).await
+        })
+    }
+
+    fn get_maintenance(&self, py: Python<'_>) -> PyResult<Vec<Fields>> {
+        let marks = wait(py, &self.0, async {
+            self.0.limit(self.0.client().get_maintenance()).await
+        })?;
+        Ok(marks.iter().map(fields_of).collect())
+    }
+
+    fn delete_maintenance(
+        &self,
+        py: Python<'_>,
+        host: String,
+        component: String,
+    ) -> PyResult<Vec<Fields>> {
+        let removed = wait(py, &self.0, async {
+            self.0
+                .limit(self.0.client().delete_maintenance(&[&host], &component))
+                .await
+        })?;
+        Ok(removed.iter().map(fields_of).collect())
+    }
+
     fn hold(
         &self,
         py: Python<'_>,
         fields: HashMap<String, String>,
         exclusive: bool,
+        standby: bool,
     ) -> PyResult<Lease> {
         let lease = wait(py, &self.0, async {
-            let (client, location) = (self.0.client(), self.complete(fields).await?);
-            self.0.note_port(&location);
-            self.0
-                .limit(async {
-                    if exclusive {
-                        client.hold_exclusive(location).await
-                    } else {
-                        client.hold(location).await
-                    }
-                })
-                .await
+            let service = self.describe(fields)?;
+            let client = self.0.client();
+            match standby {
+                true => Ok(client.hold_local(service, Holding::standby()).await?),
+                false => {
+                    self.0
+                        .limit(client.hold_local(service, Holding::of(exclusive)))
+                        .await
+                }
+            }
         })?;
-        Ok(Lease {
-            location: fields_of(lease.location()),
-            lease: Some(lease),
-            library: self.0.clone(),
-        })
+        Ok(Lease::new(lease, self.0.clone()))
     }
 
     fn publish(&self, py: Python<'_>, events: Vec<NewEvent>) -> PyResult<()> {
@@ -148,63 +191,76 @@ impl Library {
     fn watch(
         &self,
         py: Python<'_>,
-        values: [Option<String>; 3],
-        glob: bool,
+        selection: Selection,
         since: String,
+        latest: bool,
     ) -> PyResult<Watch> {
-        let setters: [fn(EventFilter, String) -> EventFilter; 3] =
-            [EventFilter::component, EventFilter::msg, EventFilter::data];
-        let start = if glob {
-            EventFilter::all().glob()
-        } else {
-            EventFilter::all().exact()
-        };
-        let filter = values
-            .into_iter()
-            .zip(setters)
-            .fold(start, |filter, (value, set)| {
-                value.into_iter().fold(filter, set)
-            });
+        let filters = [filter_of(selection)];
         let watch = wait(py, &self.0, async {
-            self.0
-                .limit(self.0.client().watch(&[filter], since.parse()?))
-                .await
+            let (client, since) = (self.0.client(), since.parse()?);
+            if latest {
+                self.0.limit(client.watch_latest(&filters, since)).await
+            } else {
+                self.0.limit(client.watch(&filters, since)).await
+            }
         })?;
         Ok(Watch::new(watch, self.0.clone()))
+    }
+
+    /// One page: its events, where the next starts if there is one, and how many are lost.
+    fn get_events(
+        &self,
+        py: Python<'_>,
+        selection: Selection,
+        span: [Option<String>; 2],
+        latest: bool,
+    ) -> PyResult<(Vec<Fields>, Option<String>, u64)> {
+        const PAGE_EVENTS: u64 = 4096;
+        let filters = [filter_of(selection)];
+        let page = wait(py, &self.0, async {
+            let [since, until] = span.map(|place| place.map(|place| place.parse()).transpose());
+            let mut paging = Paging::default().with_limit(PAGE_EVENTS);
+            paging.since = since?;
+            paging.until = until?;
+            paging.latest = latest;
+            self.0
+                .limit(self.0.client().get_events(&filters, paging))
+                .await
+        })?;
+        let events = page.events.iter().map(fields_of).collect();
+        Ok((
+            events,
+            page.more.then(|| page.cursor.to_string()),
+            page.lost,
+        ))
     }
 }
 
 impl Library {
-    /// A location with the wire and the host that a Rust component would default to.
-    async fn complete(&self, mut fields: HashMap<String, String>) -> Result<Location> {
-        let (wire, host) = (fields.remove("protocol"), fields.remove("host"));
-        let (wire, host) = self
-            .0
-            .limit(default_place(self.0.client().wires(), wire, host))
-            .await?;
-        fields.extend([("protocol".into(), wire), ("host".into(), host)]);
-        let given = LocationField::ALL
-            .iter()
-            .filter_map(|field| Some((*field, fields.get(field.name())?.as_str())));
-        Ok(Location::from_fields(given)?)
-    }
-}
-
-#[pyclass(module = "sss._native")]
-struct Lease {
-    #[pyo3(get)]
-    location: Fields,
-    lease: Option<sss_wire::Lease>,
-    library: Arc<ssslib_core::Library>,
-}
-
-#[pymethods]
-impl Lease {
-    fn release(&mut self, py: Python<'_>) -> PyResult<()> {
-        let Some(lease) = self.lease.take() else {
-            return Ok(());
+    /// A service with the wire and the host that a Rust component would default to.
+    fn describe(&self, mut fields: HashMap<String, String>) -> Result<LocalService> {
+        let client = self.0.client();
+        let wire = match fields.remove("protocol") {
+            Some(wire) => wire,
+            None => default_wire(client.wires())?,
         };
-        wait(py, &self.library, self.library.limit(lease.release()))
+        let advertiser = Advertiser::new(client.wires(), &wire).with_host(fields.remove("host"));
+        fields.insert("protocol".into(), wire);
+        // The lease lives on the library's runtime, and must not keep the library alive.
+        let library = Arc::downgrade(&self.0);
+        let mut has_noted_port = false;
+        Ok(LocalService::new(advertiser, move |choice| {
+            fields.insert("host".into(), choice.host.clone());
+            let given = LocationField::ALL
+                .iter()
+                .filter_map(|field| Some((*field, fields.get(field.name())?.as_str())));
+            let location = Location::from_fields(given)?;
+            if !has_noted_port && let Some(library) = library.upgrade() {
+                library.note_port(&location);
+                has_noted_port = true;
+            }
+            Ok(location)
+        }))
     }
 }
 

@@ -39,3 +39,12 @@ pub(crate) fn raise(py: Python<'_>, Failure { cause, message }: Failure) -> PyEr
         .and_then(|errors| errors.getattr(format!("{cause:?}Error"))?.call1((message,)));
     exception.map_or_else(|error| error, PyErr::from_value)
 }
+
+/// A `timeout` argument, where `None` sets no limit.
+pub(crate) fn time_limit(py: Python<'_>, seconds: Option<f64>) -> PyResult<Duration> {
+    let wrong = Failure::argument("the timeout must be 0 or more seconds");
+    seconds
+        .filter(|seconds| *seconds < 1e9 || seconds.is_nan())
+        .map_or(Ok(Duration::MAX), Duration::try_from_secs_f64)
+        .map_err(|_| raise(py, wrong))
+}

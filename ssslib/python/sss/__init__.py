@@ -24,7 +24,7 @@ from sss.errors import (
     TimeoutError,
     UnreachableError,
 )
-from sss.types import Event, Location
+from sss.types import Event, Location, Maintenance
 
 __all__ = [
     "ArgumentError",
@@ -38,6 +38,7 @@ __all__ = [
     "EventsLost",
     "Lease",
     "Location",
+    "Maintenance",
     "NotFoundError",
     "OtherError",
     "OutcomeUnknownError",

@@ -20,6 +20,8 @@ class Location:
     #: The term of its lease, in seconds.
     ttl: int | None = None
     meta: str | None = None
+    #: Why nobody should call it, if it is down.
+    down: str | None = None
 
     @classmethod
     def _from_fields(cls, fields: dict[str, str]) -> Location:
@@ -32,7 +34,17 @@ class Location:
             fields.get("schema_version"),
             int(fields["ttl"]) if "ttl" in fields else None,
             fields.get("meta"),
+            fields.get("down"),
         )
+
+
+@dataclass(frozen=True)
+class Maintenance:
+    """A mark that keeps every location down whose host and component match these globs."""
+
+    host: str
+    component: str
+    reason: str
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import threading
 import unittest
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from datetime import datetime, timedelta, timezone
 from tempfile import NamedTemporaryFile
 
 import sss
@@ -50,6 +51,27 @@ class Package(unittest.TestCase):
         next(events)
         self.assertEqual(data(since=events.cursor), ["n2", "n3", "*"])
 
+    def test_the_present_state_outlives_the_cache_and_changes_follow_it(self):
+        for msg, data in [("down", "n1"), ("down", "n2"), ("up", "n1")]:
+            self.client.publish(self.name, msg, data)
+        self.client.publish_all(sss.Event("noise", "m", "same") for _ in range(150))
+        self.assertEqual(list(self.client.get_events(component=self.name)), [])
+        down = self.client.get_events(component=self.name, msg="down", latest=True)
+        self.assertEqual([event.data for event in down], ["n2"])
+        events = self.client.watch(component=self.name, latest=True)
+        self.client.publish(self.name, "up", "n2")
+        self.assertEqual([next(events).msg for _ in range(3)], ["down", "up", "up"])
+
+    def test_events_are_listed_by_time_and_a_lost_span_is_raised(self):
+        self.client.publish_all(sss.Event("noise", "m", "same") for _ in range(150))
+        before = datetime.now()
+        self.client.publish(self.name, "m", "wanted")
+        found = self.client.get_events(component=self.name, since=before, until=datetime.now(timezone.utc))
+        self.assertEqual([event.data for event in found], ["wanted"])
+        events = self.client.get_events(component=self.name, since=before - timedelta(days=1))
+        self.assertRaises(sss.EventsLost, next, events)
+        self.assertEqual([event.data for event in events], ["wanted"])
+
     def test_a_gap_is_raised_and_the_rest_follows(self):
         events = self.client.watch(component=self.name)
         self.client.publish_all(sss.Event(self.name, "m", str(number)) for number in range(150))
@@ -57,6 +79,35 @@ class Package(unittest.TestCase):
             next(events)
         self.assertGreaterEqual(lost.exception.at_most, 50)
         self.assertGreaterEqual(int(next(events).data), 50)
+
+    def test_a_location_goes_down_by_its_own_word_and_for_maintenance(self):
+        lease = self.client.register(self.name, 1, host="n2")
+        lease.set_down("warming up")
+        self.assertEqual(self.client.find(self.name), [])
+        self.assertEqual([it.down for it in self.client.find(self.name, include_down=True)], ["warming up"])
+        lease.set_up()
+        self.assertEqual(self.client.add_maintenance("n[1-2]", "fans", component=self.name), 1)
+        self.assertEqual(self.client.find(self.name), [])
+        self.assertEqual(self.client.delete_maintenance("n2"), [sss.Maintenance("n2", self.name, "fans")])
+        self.assertEqual(self.client.get_maintenance(), [sss.Maintenance("n1", self.name, "fans")])
+        self.assertEqual(self.client.find(self.name), [lease.location])
+        self.client.delete_maintenance("*")
+        lease.release()
+        with self.assertRaisesRegex(sss.ArgumentError, "released"):
+            lease.set_up()
+
+    def test_a_standby_gets_its_turn_when_the_first_has_released_the_name(self):
+        first = self.client.register(self.name, 1, host="m1", ttl=5, standby=True)
+        self.assertIsNone(first.turn_ended(timeout=0))
+        with ThreadPoolExecutor() as pool:
+            second = pool.submit(self.client.register, self.name, 1, host="m2", standby=True)
+            self.client.add_maintenance("m1", "fans", component=self.name)
+            self.assertIn("fans", first.turn_ended())
+            self.assertFalse(second.done())
+            first.release()
+            with second.result() as location:
+                self.assertEqual(self.client.find(self.name), [location])
+        self.client.delete_maintenance("m1")
 
     def test_a_location_lasts_for_its_block_and_gives_its_port_a_wire(self):
         with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor() as pool:

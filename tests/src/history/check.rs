@@ -20,6 +20,8 @@ pub enum Promise {
     NeverSilent,
     /// A stalled subscriber holds up nobody.
     Isolated,
+    /// The latest events are those that a replay of the whole log leaves.
+    Latest,
 }
 
 /// A broken promise, and the evidence.
@@ -30,6 +32,10 @@ pub fn check(history: &History) -> Vec<Violation> {
     let mut found = Vec::new();
     let log = check_log(history, &mut found);
     check_changes(history, &log, &mut found);
+    found.extend(check_latest(history, &log));
+    if history.keeps_everything {
+        found.extend(check_nothing_is_lost(history));
+    }
     let oldest_cached = history.cached.first().map_or(u64::MAX, |event| event.seq);
     for (name, stream) in &history.streams {
         let violations = check_stream(stream, &log, oldest_cached);
@@ -83,6 +89,45 @@ fn check_log<'a>(history: &'a History, found: &mut Vec<Violation>) -> Vec<&'a Lo
         ));
     }
     log.into_values().collect()
+}
+
+fn check_latest(history: &History, log: &[&Logged]) -> Option<Violation> {
+    let by_pair = log
+        .iter()
+        .map(|event| ((&event.component, &event.data), *event));
+    let mut replayed: Vec<&Logged> = HashMap::<_, _>::from_iter(by_pair).into_values().collect();
+    replayed.sort_by_key(|event| event.seq);
+    let places = 0..replayed.len().max(history.latest.len());
+    let (listed, expected) = places
+        .map(|place| (history.latest.get(place), replayed.get(place).copied()))
+        .find(|(listed, expected)| listed != expected)?;
+    Some((
+        Promise::Latest,
+        format!("{listed:?} is listed in the place of {expected:?}"),
+    ))
+}
+
+fn check_nothing_is_lost(history: &History) -> Vec<Violation> {
+    let mut found = Vec::new();
+    if let Some(oldest) = history.cached.first().filter(|oldest| oldest.seq != 1) {
+        found.push((
+            Promise::Durable,
+            format!("the history begins at {}", oldest.seq),
+        ));
+    }
+    for (name, stream) in &history.streams {
+        if stream
+            .notes
+            .iter()
+            .any(|(_, note)| matches!(note, Note::Lost(_)))
+        {
+            found.push((
+                Promise::Complete,
+                format!("{name} has lost events that are kept"),
+            ));
+        }
+    }
+    found
 }
 
 fn check_changes(history: &History, log: &[&Logged], found: &mut Vec<Violation>) {

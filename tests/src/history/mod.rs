@@ -59,6 +59,8 @@ pub enum Note {
 pub struct Logged {
     /// Its number.
     pub seq: u64,
+    /// Its publisher.
+    pub component: String,
     /// Its kind.
     pub msg: String,
     /// Its subject.
@@ -96,8 +98,12 @@ pub struct History {
     pub streams: BTreeMap<String, Stream>,
     /// The log, as a watcher read it during the run.
     pub watched: Vec<Logged>,
-    /// The cache, after a last power cut.
+    /// All that is kept of it, after a last power cut.
     pub cached: Vec<Logged>,
+    /// The newest event of each pair, at the same time.
+    pub latest: Vec<Logged>,
+    /// Whether the event manager has a history on disk, so that nothing may be lost.
+    pub keeps_everything: bool,
     /// The locations and subscriptions, after a last power cut.
     pub held: BTreeSet<Change>,
     /// The tests of isolation.

@@ -41,9 +41,9 @@ struct Schedule {
 }
 
 /// Runs until there have been `faults` faults, and lets everything settle.
-pub fn run(seed: u64, faults: usize) -> History {
+pub fn run(seed: u64, faults: usize, has_history: bool) -> History {
     let mut schedule = Schedule {
-        stage: Stage::set_up(),
+        stage: Stage::set_up(has_history),
         random: StdRng::seed_from_u64(seed),
         active: VecDeque::new(),
     };

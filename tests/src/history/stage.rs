@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 use rand::Rng;
-use sss_wire::{Event, EventFilter, Received, Since};
+use sss_wire::{Event, EventFilter, Paging, Received, Since};
 use tokio::task::JoinHandle;
 
 use super::{Change, Diary, History, Logged, Note, Stream, Time};
@@ -49,8 +49,11 @@ impl Stage {
     }
 
     /// Starts one of each daemon, behind a proxy and on a disk that can fail.
-    pub(super) fn set_up() -> Self {
-        let cluster = Self::builder().configure();
+    pub(super) fn set_up(has_history: bool) -> Self {
+        let history = ["--history=30d"];
+        let cluster = Self::builder()
+            .options(&history[..has_history.into()])
+            .configure();
         let (host, proxy_host) = (cluster.client_host, proxy_host(cluster.client_host));
         let direct = fs::read_to_string(cluster.config_path()).unwrap();
         let config = cluster.folder().join("proxied.conf");
@@ -60,6 +63,7 @@ impl Stage {
         )
         .unwrap();
         let mut stage = Self::new(cluster.into(), config, proxy_host);
+        stage.history.keeps_everything = has_history;
         stage.shims = DAEMONS
             .into_iter()
             .map(|daemon| (daemon, Shim::new(&stage.cluster, daemon)))
@@ -246,14 +250,9 @@ impl Stage {
     pub(super) fn into_history(mut self) -> History {
         self.read_diaries();
         self.history.watched = self.watched.lock().clone();
-        let page = RUNTIME
-            .block_on(
-                self.cluster
-                    .client()
-                    .get_events(&[EventFilter::all()], Default::default()),
-            )
-            .unwrap();
-        self.history.cached = page.events.iter().map(logged).collect();
+        let paging = Paging::since(Since::Start).with_limit(1000);
+        self.history.cached = self.read(paging);
+        self.history.latest = self.read(paging.only_latest());
         let locations = self
             .cluster
             .find("*", &[])
@@ -267,6 +266,20 @@ impl Stage {
             .map(Change::Subscription);
         self.history.held = locations.chain(subscriptions).collect::<BTreeSet<_>>();
         std::mem::take(&mut self.history)
+    }
+
+    fn read(&self, mut paging: Paging) -> Vec<Logged> {
+        let (client, mut events) = (self.cluster.client(), Vec::new());
+        loop {
+            let page = RUNTIME
+                .block_on(client.get_events(&[EventFilter::all()], paging))
+                .unwrap();
+            events.extend(page.events.iter().map(logged));
+            if !page.more {
+                return events;
+            }
+            paging.since = Some(Since::Cursor(page.cursor));
+        }
     }
 
     fn address(&self, name: &str) -> SocketAddr {
@@ -342,6 +355,7 @@ impl Drop for Stage {
 fn logged(event: &Event) -> Logged {
     Logged {
         seq: event.seq().unwrap(),
+        component: event.component().into(),
         msg: event.msg().into(),
         data: event.data().into(),
     }

@@ -130,3 +130,36 @@ fn the_wheel_passes_its_own_tests_in_a_fresh_environment() {
         "{printed}"
     );
 }
+
+#[test]
+#[ignore = "needs libffi-platypus-perl"]
+fn perl_runs_a_signals_handler_while_it_waits_for_a_message() {
+    let script = r#"
+        my $library = SSS::CommLib->new;
+        my $handle = $library->ClientInit('service-directory');
+        $library->SetTimeout(0.2);
+        eval { $library->RecvMessage($handle) };
+        print $@->code, "\n";
+        $library->SetTimeout(0);
+        $SIG{ALRM} = sub { die "interrupted\n" };
+        alarm 1;
+        eval { $library->RecvMessage($handle) };
+        print $@;
+        $library->SDRegister('mine', '', 80, 'http');
+    "#;
+    let toolbox = Toolbox::new();
+    let mut perl = toolbox.command("timeout");
+    perl.args([
+        "40",
+        "/usr/bin/perl",
+        &format!("-I{SSSLIB}/perl"),
+        "-MSSS::CommLib",
+        "-e",
+        script,
+    ]);
+    assert_eq!(output(&mut perl), "7\ninterrupted\n");
+    assert_eq!(
+        toolbox.0.find("mine", &[("host", "*")]).column("host"),
+        ["127.0.0.1"]
+    );
+}

@@ -181,6 +181,64 @@ async fn a_publisher_leaves_no_hole_and_says_where_to_go_on() {
 }
 
 #[test]
+fn a_producer_id_belongs_to_the_certificate_that_used_it() {
+    let secured = Secured::start(RULES);
+    let nodes = [secured.issue("node1"), secured.issue("node2")];
+    for _ in 0..2 {
+        for (node, data) in nodes.iter().zip(["first", "second"]) {
+            let batch = format!(
+                "<add-event producer='same' batch='1'><event component='health' msg='m' data='{data}'/></add-event>"
+            );
+            node.feed("send event-manager", batch).exits(0);
+        }
+        secured.0.restart(EVENTS);
+    }
+    assert_eq!(
+        secured.0.column("get-events --msg m", "data"),
+        ["first", "second"]
+    );
+}
+
+#[test]
+fn only_a_certificate_with_every_right_may_register_on_challenge() {
+    let secured = Secured::start(RULES);
+    let node = secured.issue("node1");
+    for protocol in ["challenge", "CHALLENGE", "ssschallenge"] {
+        let line = format!("add-location agent-node1 --host node1 --port 1 --protocol {protocol}");
+        node.exits(1, &line)
+            .says(&["(forbidden)", "challenge", "ssl"]);
+        secured.0.run(&line);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_rules_in_the_docs_let_a_node_run_a_component_under_its_own_name() {
+    for page in [
+        include_str!("../../../docs/configuration.md"),
+        include_str!("../../../docs/operating.md"),
+    ] {
+        let rules = page
+            .lines()
+            .filter(|line| line.trim().starts_with("<access "));
+        let secured = Secured::start(&rules.collect::<String>().replace("head1", "head"));
+        let node = secured.issue("node001");
+        let agent = Component::builder("agent-node001")
+            .client(&node.client())
+            .start()
+            .await
+            .unwrap();
+        let filters = [EventFilter::all().msg("m")];
+        let mut events = agent.subscribe("s", &filters, Since::Now).await.unwrap();
+        agent.publish("m", "its own").await.unwrap();
+        node.run("add-event health-check m shared");
+        assert_eq!(next_data(&mut events).await, "its own");
+        assert_eq!(next_data(&mut events).await, "shared");
+        node.exits(1, "add-location agent-node002 --host h --port 1")
+            .says(&["(forbidden)"]);
+    }
+}
+
+#[test]
 fn rules_that_would_lock_a_daemon_out_stop_its_start() {
     let secured = Secured::configure("<access certificate='node1' as='agent'/>");
     assert!(

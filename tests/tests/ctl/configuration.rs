@@ -78,3 +78,19 @@ fn it_works_as_a_windows_editor_saves_it() {
         );
     }
 }
+
+#[test]
+fn a_misspelt_wire_and_white_space_in_the_secret_are_named() {
+    let cluster = crate::support::directory();
+    let home = Home::new();
+    let text = std::fs::read_to_string(cluster.config_path()).unwrap();
+    let wires =
+        "<wire protocol='chalenge' secret-file='k'/><wire protocol='pigeon' loft='7'/></locations>";
+    home.write("sss.conf", text.replace("</locations>", wires));
+    home.write("sss.key", format!("{} \n", sss_tests::SECRET));
+    let printed = home.exits(1, "get-locations --config sss.conf").says(&[
+        r#"the wire "chalenge", which is not built in; did you mean challenge?"#,
+        "sss.key, which starts or ends with white space",
+    ]);
+    assert!(!printed.stderr.contains("pigeon"));
+}

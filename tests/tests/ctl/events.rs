@@ -38,8 +38,14 @@ fn each_expands_lists_of_hosts() {
 fn if_one_event_cannot_be_published_none_is() {
     let cluster = event_manager(&[]);
     cluster
-        .exits(1, "add-event nsm down good \u{1}bad")
-        .says(&["U+0001"]);
+        .exits(
+            1,
+            &format!("add-event nsm down good {}", "x".repeat(70_000)),
+        )
+        .says(&["data"]);
+    cluster
+        .exits(1, "add-event nsm down --each good node[1-")
+        .says(&["not closed"]);
     cluster
         .exits(1, "add-event nsm down --each good node[1-999999999999]")
         .says(&["16 MiB", "in parts"]);
@@ -66,8 +72,8 @@ fn brackets_that_form_no_range_are_text_and_literal_makes_everything_text() {
     for (filters, data) in [
         ("--data [ERROR]", &["[ERROR]"][..]),
         ("--data [ERROR]*", &["[ERROR]"]),
-        ("--data n[1-2]", &["n1", "n2"]),
-        ("--data n[1-2] --component log", &["n1"]),
+        ("--data n[1-2]", &["n1", "n[1-2]", "n2"]),
+        ("--data n[1-2] --component log", &["n1", "n[1-2]"]),
         ("--msg no?e", &["n2"]),
         ("--data n[1-2] --literal", &["n[1-2]"]),
         ("--data * --literal", &["*"]),

@@ -1,9 +1,11 @@
 //! `add-event --stdin`.
 
+use std::ffi::OsStr;
 use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
 use std::process::Stdio;
 
-use sss_tests::{EVENTS, eventually, eventually_equal, numbers};
+use sss_tests::{EVENTS, Signal, eventually, eventually_equal, numbers};
 
 use crate::support::{Run, Terminal, event_manager};
 
@@ -108,6 +110,19 @@ fn a_long_input_keeps_its_order() {
 }
 
 #[test]
+fn a_first_line_that_is_shorter_than_a_byte_order_mark_is_not_held_back() {
+    let cluster = event_manager(&[]);
+    let mut feed = Run::start(
+        cluster
+            .command("add-event nsm line --stdin")
+            .stdin(Stdio::piped()),
+    );
+    let input = feed.process.0.stdin.as_mut().unwrap();
+    input.write_all(b"a\n").unwrap();
+    eventually_equal(|| cluster.cached(&[]).column("data"), ["a"]);
+}
+
+#[test]
 fn each_line_is_published_as_it_comes_and_across_a_restart() {
     let cluster = event_manager(&[]);
     let mut feed = Run::start(
@@ -131,4 +146,61 @@ fn each_line_is_published_as_it_comes_and_across_a_restart() {
         .feed("add-event nsm line --stdin --timeout 0.2", "three\n")
         .exits(3)
         .says(&["before line 1"]);
+}
+
+#[test]
+fn arguments_get_the_same_escapes_as_lines() {
+    let cluster = event_manager(&[]);
+    let text = OsStr::from_bytes(b"\x1b[31m91 \xb0C");
+    Run::start(
+        cluster
+            .command("add-event nsm hot --body")
+            .args([text, text]),
+    )
+    .exits(0);
+    for field in ["data", "body"] {
+        assert_eq!(cluster.column("get-events", field), [r"\x1b[31m91 \xb0C"]);
+    }
+}
+
+#[test]
+fn json_may_be_an_array_or_pretty_printed_and_in_any_encoding() {
+    for (input, expected) in [
+        (&br#"[{"data": "a"}, {"data": "b"}]"#[..], ["a", "b"]),
+        (
+            b"[\r  {\r    \"data\": \"a\"\r  },\r  {\"data\": \"b\"}\r]\r",
+            ["a", "b"],
+        ),
+        (
+            b"{\n  \"data\": \"a\",\n  \"body\": {\n  }\n}\n{\n  \"data\": \"b\"\n}",
+            ["a", "b"],
+        ),
+        (
+            b"{\"data\": \"caf\xe9\"}\n{\"data\": \"caf\\udce9\"}",
+            [r"caf\xe9"; 2],
+        ),
+    ] {
+        let cluster = event_manager(&[]);
+        cluster
+            .feed("add-event nsm m --stdin --json", input)
+            .exits(0);
+        assert_eq!(cluster.column("get-events", "data"), expected);
+    }
+    let cluster = event_manager(&[]);
+    let cut = cluster.feed("add-event nsm m --stdin --json", r#"[{"data": "a"},"#);
+    cut.exits(1).says(&["ends within the array"]);
+}
+
+#[test]
+fn a_second_signal_ends_a_feed_that_waits_for_the_event_manager() {
+    let cluster = event_manager(&[]);
+    cluster.kill(EVENTS);
+    let mut feed = cluster.feed("add-event nsm m --stdin --timeout 1000", "a\n");
+    eventually("it retries", || feed.printed().stderr.contains("retrying"));
+    eventually("it ends", || {
+        feed.process.signal(Signal::TERM);
+        feed.process.status().is_some()
+    });
+    feed.exits(1)
+        .says(&["before line 1", "may or may not be stored"]);
 }

@@ -1,14 +1,20 @@
 //! `sss-ctl`, run as a user runs it, against real daemons.
 
 mod access;
+mod backup;
+mod certificates;
 mod configuration;
 mod events;
 mod failures;
 mod feed;
 mod fold;
 mod handlers;
+mod health;
+mod history;
+mod host_lists;
 mod init;
 mod locations;
+mod log;
 mod msg;
 mod output;
 mod reload;
@@ -16,8 +22,11 @@ mod run;
 mod secured;
 mod send;
 mod slurm;
+mod spool;
+mod standby;
 mod status;
 mod subscriptions;
+mod supervision;
 mod support;
 mod up;
 mod wait;

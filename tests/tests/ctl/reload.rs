@@ -2,12 +2,12 @@
 
 use std::fs;
 
-use sss_tests::{Cluster, DIRECTORY, EVENTS, SECRET, eventually_equal, tag};
+use sss_tests::{Cluster, DIRECTORY, EVENTS, SECRET, eventually_equal, tag, within};
 use sss_wire::wire::{Connection, Wires};
 use sss_wire::{Component, Config};
 
 use crate::secured::{Holder, Secured, reload};
-use crate::support::{Home, Terminal};
+use crate::support::{Home, Run, Terminal};
 
 fn add_static(cluster: &Cluster, component: &str) {
     let location = tag(
@@ -46,7 +46,7 @@ fn the_authority_the_certificate_and_static_locations_change_together_or_not_at_
     assert_eq!(cluster.metric(EVENTS, "sss_reload_failed"), 1.0);
 
     secured.adopt(&old, &["host.pem", "host.key"]);
-    reload(cluster, "UnknownIssuer");
+    reload(cluster, "not from an authority in the ca-file");
     secured.adopt(
         &Holder(cluster, cluster.folder().join("successor")),
         &["host.pem", "host.key"],
@@ -93,6 +93,7 @@ fn a_mistake_or_an_empty_secret_keeps_the_old_configuration_and_open_connections
     reload(&cluster, "the secret is empty");
     assert_eq!(cluster.find("printer", &[]).children.len(), 1);
     fs::write(cluster.folder().join("sss.key"), "new").unwrap();
+    fs::write(cluster.folder().join("sss.key.also"), SECRET).unwrap();
     reload(&cluster, "reloaded");
     assert_eq!(
         open.ask("<get-location><location component='printer'/></get-location>")
@@ -162,4 +163,67 @@ fn a_certificate_that_is_only_for_clients_is_refused() {
     .unwrap();
     reload(cluster, "server authentication");
     cluster.run("status");
+}
+
+#[test]
+fn the_reload_option_waits_for_the_outcome_and_withdrawn_secrets_are_cut_off() {
+    let cluster = Cluster::start();
+    let reload = || {
+        Run::start(
+            cluster
+                .daemon_command(EVENTS)
+                .args(["--reload", &cluster.pid(EVENTS).to_string()]),
+        )
+    };
+    let mut open = cluster.link(EVENTS);
+    fs::write(cluster.folder().join("sss.key"), "").unwrap();
+    reload()
+        .exits(1)
+        .says(&["old configuration stays", "the secret is empty"]);
+    assert_eq!(open.ask("<get-info/>").name, "info");
+
+    fs::write(cluster.folder().join("sss.key"), "new").unwrap();
+    reload().exits(0);
+    let last_words = String::from_utf8(open.receive().unwrap()).unwrap();
+    assert!(
+        last_words.contains("no longer accepted") && open.receive().is_err(),
+        "{last_words}"
+    );
+
+    Run::start(
+        cluster
+            .daemon_command(EVENTS)
+            .args(["--reload", &cluster.pid(DIRECTORY).to_string()]),
+    )
+    .exits(1)
+    .says(&["a running sss-event-manager"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_reload_closes_only_the_connections_of_an_authority_that_it_drops() {
+    let secured = Secured::start("");
+    let cluster = &secured.0;
+    let old = secured.issue("old");
+    let new = secured.issue_from("successor", "new");
+    let read = |holder: &Holder<'_>| fs::read_to_string(holder.1.join("ca.pem")).unwrap();
+    let (only_new, both) = (read(&new), read(&old) + &read(&new));
+    for folder in [cluster.folder(), &new.1] {
+        fs::write(folder.join("ca.pem"), &both).unwrap();
+    }
+    reload(cluster, "reloaded");
+    let mut withdrawn = old.client().connect(EVENTS).await.unwrap();
+    let mut kept = new.client().connect(EVENTS).await.unwrap();
+    withdrawn.call(b"<get-info/>").await.unwrap();
+
+    secured.adopt(&new, &["host.pem", "host.key"]);
+    fs::write(cluster.folder().join("ca.pem"), only_new).unwrap();
+    reload(cluster, "reloaded");
+    let last_words = within(withdrawn.reply()).await.unwrap();
+    assert!(String::from_utf8_lossy(&last_words).contains("no longer accepted"));
+    assert!(
+        kept.call(b"<get-info/>")
+            .await
+            .unwrap()
+            .starts_with(b"<info")
+    );
 }

@@ -84,7 +84,9 @@ fn a_signal_that_nohup_ignores_stays_ignored() {
 fn with_the_directory_down_the_program_starts_and_is_registered_later() {
     let cluster = Cluster::builder().configure();
     assert_eq!(
-        run(&cluster, "--exclusive", "echo started").exits(3).stdout,
+        run(&cluster, "--exclusive --timeout 1", "echo started")
+            .exits(3)
+            .stdout,
         ""
     );
     let mut web = run(&cluster, "", "echo started; read line");

@@ -24,6 +24,7 @@ fn hook(cluster: &Cluster, line: &str, variables: &[(&str, &str)]) -> Printed {
         ("SLURM_JOB_USER", "$(ann)"),
         ("SLURM_JOB_NODELIST", "n[1-2]"),
         ("SSS_HOOK_SECONDS", "40"),
+        ("SSS_SPOOL", "spool"),
     ]);
     Run::start(hook.envs(variables.iter().copied())).exits(0)
 }
@@ -60,6 +61,16 @@ fn they_publish_jobs_and_nodes() {
             ("SLURM_JOB_EXIT_CODE2", "1:0"),
         ],
     );
+    let cancelled = [
+        ("JOBID", "9"),
+        ("USERNAME", "ann"),
+        ("NODES", "n1"),
+        ("EXITCODE", "0:15"),
+        ("JOBSTATE", "CANCELLED"),
+        ("ARRAYJOBID", "8"),
+        ("ARRAYTASKID", "1"),
+    ];
+    hook(&cluster, "jobcomp.sh", &cancelled);
     hook(&cluster, "strigger.sh node-down n[08-09],login", &[]);
     let events = cluster.json("get-events");
     let lines = events.as_array().unwrap().iter().map(|event| {
@@ -72,6 +83,7 @@ fn they_publish_jobs_and_nodes() {
         "slurmd|job-started|42|user=$(ann) nodes=n1",
         "slurmd|job-ended|42|user=$(ann) nodes=n1",
         "slurm|job-ended|42|user=$(ann) nodes=n[1-2] exit=1:0",
+        "slurm|job-ended|9|user=ann nodes=n1 exit=0:15 state=CANCELLED array_job=8 array_task=1",
         "slurm|node-down|n08|",
         "slurm|node-down|n09|",
         "slurm|node-down|login|",
@@ -89,4 +101,17 @@ fn they_exit_0_and_say_why_whether_publishing_fails_or_hangs() {
         hook(&cluster, line, &[("SSS_CONF", "missing.conf")]).says(&["missing.conf"]);
     }
     hook(&cluster, "strigger.sh", &[]).says(&["usage"]);
+}
+
+#[test]
+fn what_they_could_not_publish_waits_in_the_spool_and_is_reported_with_its_job() {
+    let cluster = Cluster::builder().configure();
+    std::fs::create_dir(cluster.folder().join("spool")).unwrap();
+    hook(&cluster, "prolog.sh", &[]).says(&["job-started", "n[1-2] -- 42", "events wait"]);
+    cluster.start_daemon(EVENTS, &[]);
+    hook(&cluster, "epilog.sh", &[]);
+    assert_eq!(
+        cluster.column("get-events", "msg"),
+        ["job-started", "job-ended"]
+    );
 }

@@ -17,6 +17,8 @@ fn every_location_of_both_daemons_is_shown_in_every_form() {
     let first = json!({
         "component": DIRECTORY, "host": address.ip().to_string(), "port": address.port(), "protocol": "challenge",
         "state": "up", "version": env!("CARGO_PKG_VERSION"), "config": cluster.config_path(),
+        "registers_as": "127.0.0.1",
+        "registers_because": "the directory is on loopback, so no other machine takes part",
     });
     assert_eq!(rows[0], first);
     assert_eq!(column(&rows, "protocol"), [WIRES, WIRES].concat());
@@ -146,7 +148,7 @@ fn an_expired_certificate_or_an_unreadable_key_is_named() {
     secured.0.restart(EVENTS);
     viewer
         .exits(1, "status")
-        .says(&["\"event-manager\"", "certificate expired"]);
+        .says(&["\"event-manager\"", "certificate has expired"]);
     fs::remove_file(viewer.1.join("host.key")).unwrap();
     viewer
         .exits(1, "status")

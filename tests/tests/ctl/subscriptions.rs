@@ -81,9 +81,10 @@ fn literal_deletes_a_wildcard_or_a_glob_without_its_narrower_neighbours() {
             "add-subscription --notify qm --component nsm --data {data}"
         ));
     }
-    cluster
-        .run("get-subscriptions --data m[1-2]")
-        .says(&["--literal"]);
+    assert_eq!(
+        cluster.column("get-subscriptions --data n[1-2]", "data"),
+        ["n1", "n[1-2]"]
+    );
     assert_eq!(
         cluster.column("del-subscription --literal --data *", "data"),
         ["*"]

@@ -118,3 +118,16 @@ fn it_ends_when_its_reader_does_without_waiting_for_another_event() {
     assert!(line.ends_with("n1"), "{line}");
     assert!(watch.wait().success());
 }
+
+#[test]
+fn a_watch_waits_for_its_first_answer_up_to_the_timeout() {
+    let cluster = sss_tests::Cluster::builder().configure();
+    cluster
+        .exits(3, "watch --timeout 0.3")
+        .says(&["cannot reach"]);
+    let watch = cluster.spawn("watch --since start --count 1");
+    sss_tests::eventually("it retries", || watch.printed().stderr.contains("retrying"));
+    cluster.start_daemon(EVENTS, &[]);
+    cluster.publish(["late"]);
+    assert!(watch.exits(0).stdout.contains("late"));
+}

@@ -171,3 +171,24 @@ fn a_loss_is_reported_first_and_only_to_streams_that_it_touches() {
     eventually_equal(|| untouched.data(), ["24"]);
     eventually_equal(|| cluster.subscriptions("behind", "delivered"), ["5"]);
 }
+
+#[test]
+fn a_web_server_acknowledges_with_no_content() {
+    use std::io::{Read, Write};
+
+    let cluster = Cluster::start();
+    let server = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = server.local_addr().unwrap().port().to_string();
+    cluster.register(
+        "hook",
+        &[("host", "127.0.0.1"), ("port", &port), ("protocol", "http")],
+    );
+    cluster.subscribe("hook", &[]);
+    cluster.publish(["a"]);
+    let (mut socket, _) = server.accept().unwrap();
+    assert!(socket.read(&mut [0; 4096]).unwrap() > 0);
+    socket
+        .write_all(b"HTTP/1.1 204 No Content\r\n\r\n")
+        .unwrap();
+    eventually_equal(|| cluster.subscriptions("hook", "delivered"), ["1"]);
+}

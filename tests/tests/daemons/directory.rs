@@ -240,6 +240,31 @@ fn an_exclusive_location_tolerates_only_itself() {
 }
 
 #[test]
+fn an_exclusive_holder_renews_beside_a_plain_registration_also_after_a_restart() {
+    let cluster = Cluster::start();
+    let hold = |host| {
+        let location = [
+            ("component", "pm"),
+            ("host", host),
+            ("port", "1"),
+            ("ttl", "600"),
+        ];
+        request_with("add-location", &[("exclusive", "true")], &location)
+    };
+    cluster.ok(DIRECTORY, hold("holder"));
+    cluster.register(
+        "pm",
+        &[("host", "plain"), ("protocol", "challenge"), ("ttl", "600")],
+    );
+    for _ in 0..2 {
+        cluster.ok(DIRECTORY, hold("holder"));
+        cluster.refused(DIRECTORY, hold("plain"), "conflict", "pm");
+        cluster.refused(DIRECTORY, hold("rival"), "conflict", "pm");
+        cluster.restart(DIRECTORY);
+    }
+}
+
+#[test]
 fn of_many_rivals_for_an_exclusive_name_exactly_one_wins() {
     let cluster = Cluster::start();
     let mut links: Vec<Link> = (0..32).map(|_| cluster.link(DIRECTORY)).collect();

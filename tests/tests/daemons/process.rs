@@ -216,25 +216,44 @@ fn a_start_that_fails_names_the_cause() {
     );
 }
 
+fn without_a_listed_event_manager() -> Cluster {
+    let cluster = Cluster::builder().configure();
+    let text = fs::read_to_string(cluster.config_path()).unwrap();
+    let kept = text.lines().filter(|line| !line.contains(EVENTS));
+    fs::write(cluster.config_path(), kept.collect::<String>()).unwrap();
+    cluster
+}
+
+fn start_unlisted_event_manager(cluster: &Cluster) {
+    let address = cluster.address(EVENTS, "challenge");
+    cluster.start_daemon(EVENTS, &["--listen", &format!("challenge://{address}")]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_waits_for_an_event_manager_that_has_taken_its_registration_back() {
+    let cluster = without_a_listed_event_manager();
+    cluster.start_daemon(DIRECTORY, &[]);
+    start_unlisted_event_manager(&cluster);
+    let client = cluster.client().with_patience(DEADLINE);
+    let event = |data| sss_wire::Event::new("nsm", "m", data);
+    within(client.publish(&event("before"))).await.unwrap();
+    assert!(cluster.terminate(EVENTS).success());
+
+    let look_ups = || cluster.metric(DIRECTORY, r#"sss_requests_total{verb="get"}"#);
+    let before = look_ups();
+    let publishing = tokio::spawn(async move { client.publish(&event("meanwhile")).await });
+    eventually("it has found none more than once", || {
+        look_ups() >= before + 2.0
+    });
+    start_unlisted_event_manager(&cluster);
+    within(publishing).await.unwrap().unwrap();
+    assert_eq!(cluster.cached(&[]).column("data"), ["before", "meanwhile"]);
+}
+
 #[test]
 fn an_event_manager_that_is_not_in_the_configuration_registers_itself() {
-    let cluster = Cluster::builder().configure();
-    let lines = fs::read_to_string(cluster.config_path()).unwrap();
-    fs::write(
-        cluster.config_path(),
-        lines
-            .lines()
-            .filter(|line| !line.contains(EVENTS))
-            .collect::<String>(),
-    )
-    .unwrap();
-    cluster.start_daemon(
-        EVENTS,
-        &[
-            "--listen",
-            &format!("challenge://{}", cluster.address(EVENTS, "challenge")),
-        ],
-    );
+    let cluster = without_a_listed_event_manager();
+    start_unlisted_event_manager(&cluster);
     cluster.start_daemon(DIRECTORY, &[]);
     eventually_equal(|| cluster.announcements(EVENTS), ["location-added"]);
     assert!(cluster.terminate(EVENTS).success());

@@ -258,11 +258,25 @@ fn globs_that_would_backtrack_or_expand_without_end_are_answered() {
 }
 
 #[test]
+fn a_search_for_many_unanchored_globs_is_answered() {
+    let cluster = open_cluster();
+    cluster.publish(0..100_000);
+    cluster.publish(["box49999y"]);
+    let patterns: String = (0..50_000)
+        .map(|n| format!("<event data='*x{n}y*' syntax='glob'/>"))
+        .collect();
+    let found = cluster.ok(EVENTS, tag("get-event", &[], &patterns));
+    assert_eq!(found.column("data"), ["box49999y"]);
+}
+
+#[test]
 fn a_search_that_would_take_minutes_is_cut_short_while_others_are_served() {
     let cluster = open_cluster();
     cluster.publish(0..100_000);
+    // These all differ, and have no text that an index could file them under.
+    let glob = |n: u32| format!("{n:016b}").replace('0', "?*").replace('1', "??*");
     let patterns: String = (0..50_000)
-        .map(|n| format!("<event data='*x{n}*' syntax='glob'/>"))
+        .map(|n| format!("<event data='{}' syntax='glob'/>", glob(n)))
         .collect();
     let mut searcher = cluster.link(EVENTS);
     searcher.send(tag("get-event", &[], &patterns)).unwrap();

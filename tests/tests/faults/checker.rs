@@ -4,11 +4,25 @@ use sss_tests::history::Promise::*;
 use sss_tests::history::*;
 
 /// `SSS_FAULTS` and `SSS_SEED` make the run longer, or another one.
-#[test]
-fn the_promises_hold_under_a_schedule_of_faults() {
+fn run_schedule(has_history: bool) {
     let setting =
         |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
-    run(setting("SSS_SEED", 1), setting("SSS_FAULTS", 72) as usize).assert_promises_kept();
+    run(
+        setting("SSS_SEED", 1),
+        setting("SSS_FAULTS", 72) as usize,
+        has_history,
+    )
+    .assert_promises_kept();
+}
+
+#[test]
+fn the_promises_hold_under_a_schedule_of_faults() {
+    run_schedule(false);
+}
+
+#[test]
+fn with_a_history_nothing_is_lost_under_a_schedule_of_faults() {
+    run_schedule(true);
 }
 
 const SECOND: Time = 1_000_000;
@@ -18,6 +32,7 @@ fn sound_history() -> History {
     let log: Vec<Logged> = (1..=4)
         .map(|seq| Logged {
             seq,
+            component: "publisher".into(),
             msg: "odd".into(),
             data: format!("e{seq}"),
         })
@@ -72,15 +87,32 @@ fn acknowledge(history: &mut History, change: Change) {
 fn announce(history: &mut History, msg: &str, data: &str) {
     history.cached.push(Logged {
         seq: history.cached.last().unwrap().seq + 1,
+        component: "announcer".into(),
         msg: msg.into(),
         data: data.into(),
     });
+}
+
+/// The last event of each pair.
+fn replay(history: &History) -> Vec<Logged> {
+    let mut latest: Vec<Logged> = Vec::new();
+    for event in history.watched.iter().chain(&history.cached) {
+        let is_same_pair =
+            |other: &Logged| (&other.component, &other.data) == (&event.component, &event.data);
+        latest.retain(|other| other.seq != event.seq && !is_same_pair(other));
+        latest.push(event.clone());
+    }
+    latest.sort_by_key(|event| event.seq);
+    latest
 }
 
 #[track_caller]
 fn assert_breaks(promises: &[Promise], change: impl FnOnce(&mut History)) {
     let mut history = sound_history();
     change(&mut history);
+    if history.latest.is_empty() {
+        history.latest = replay(&history);
+    }
     let violations = check(&history);
     let broken: std::collections::BTreeSet<Promise> =
         violations.iter().map(|(promise, _)| *promise).collect();
@@ -179,5 +211,22 @@ fn the_checker_finds_those_that_a_stalled_subscriber_held_up() {
     });
     assert_breaks(&[Isolated], |history| {
         delay(history.publishers.get_mut("publisher").unwrap())
+    });
+}
+
+#[test]
+fn the_checker_finds_a_missing_or_outdated_latest_event() {
+    assert_breaks(&[Latest], |history| history.latest = history.cached.clone());
+    assert_breaks(&[Latest], |history| {
+        announce(history, "location-added", "l");
+        history.latest = replay(history);
+        announce(history, "location-removed", "l");
+    });
+}
+
+#[test]
+fn the_checker_allows_no_loss_where_there_is_a_history() {
+    assert_breaks(&[Durable, Complete], |history| {
+        history.keeps_everything = true
     });
 }

@@ -102,6 +102,53 @@ fn a_power_cut_in_the_middle_of_a_write_loses_nothing_acknowledged_and_keeps_req
 }
 
 #[test]
+fn a_request_that_is_stored_in_parts_is_whole_or_gone_after_a_crash() {
+    const COUNT: usize = 20_000;
+    for daemon in [DIRECTORY, EVENTS] {
+        let (cluster, disk) = Shim::cluster(daemon);
+        cluster.register("qm", &[]);
+        eventually("the journals are quiet", || {
+            !cluster.announcements("qm").is_empty()
+        });
+        let (command, item): (_, fn(usize) -> String) = match daemon {
+            DIRECTORY => ("add-location", |n| {
+                format!("<location component='pm' host='h{n}' port='1'/>")
+            }),
+            _ => ("add-subscription", |n| {
+                format!("<subscription component='c' msg='m' data='{n}' notify='qm'/>")
+            }),
+        };
+        let large = tag(command, &[], &(0..COUNT).map(item).collect::<String>());
+        let count = || match daemon {
+            DIRECTORY => cluster.find("pm", &[]).children.len(),
+            _ => cluster.subscriptions("qm", "data").len(),
+        };
+        let crash_once = |has_come_far_enough: &dyn Fn() -> bool| {
+            disk.set_stalled(true);
+            let mut link = cluster.link(daemon);
+            link.send(&large).unwrap();
+            disk.wait_for_stalled_sync();
+            while !has_come_far_enough() {
+                disk.pass_one_sync();
+            }
+            assert!(has_no_reply_yet(&link));
+            cluster.kill(daemon);
+            disk.set_stalled(false);
+            disk.start(&cluster);
+        };
+
+        let before = disk.syncs();
+        crash_once(&|| disk.syncs() > before + 3);
+        cluster.register("after", &[]);
+        cluster.subscribe("after", &[]);
+        assert_eq!(count(), 0);
+
+        crash_once(&|| count() > 0);
+        eventually_equal(count, COUNT);
+    }
+}
+
+#[test]
 fn while_syncs_fail_changes_are_unavailable_and_then_the_daemon_recovers_unaided() {
     let (cluster, disk) = Shim::cluster(DIRECTORY);
     cluster.register("kept", &[]);
@@ -153,14 +200,15 @@ struct SmallDisk {
 }
 
 impl SmallDisk {
-    fn mount(folder: PathBuf) -> Self {
+    fn mount(folder: PathBuf, size: &str) -> Self {
         fs::create_dir(&folder).unwrap();
         let script =
-            r#"mount -t tmpfs -o size=6m none "$0" && touch "$0/mounted" && exec sleep 600"#;
+            r#"mount -t tmpfs -o size="$1" none "$0" && touch "$0/mounted" && exec sleep 600"#;
         let holder = Process::spawn(
             Command::new("unshare")
                 .args(["--map-root-user", "--mount", "sh", "-c", script])
-                .arg(&folder),
+                .arg(&folder)
+                .arg(size),
         );
         let disk = Self { holder, folder };
         eventually("it is mounted", || disk.path("mounted").exists());
@@ -176,7 +224,12 @@ impl SmallDisk {
         .into()
     }
 
-    fn start(&self, cluster: &Cluster, daemon: &str) {
+    fn free_bytes(&self) -> u64 {
+        let disk = rustix::fs::statvfs(self.path("")).unwrap();
+        disk.f_bavail * disk.f_frsize
+    }
+
+    fn start(&self, cluster: &Cluster, daemon: &str, options: &[&str]) {
         let target = self.holder.0.id().to_string();
         let mut command = cluster.wrapped_command(
             daemon,
@@ -191,7 +244,9 @@ impl SmallDisk {
         );
         cluster.start_command(
             daemon,
-            command.env("SSS_STATE_DIR", self.folder.join(daemon)),
+            command
+                .env("SSS_STATE_DIR", self.folder.join(daemon))
+                .args(options),
         );
     }
 }
@@ -200,7 +255,7 @@ impl SmallDisk {
 #[ignore = "needs unshare and nsenter, and the right to make namespaces"]
 fn on_a_full_disk_writes_are_unavailable_reads_go_on_and_nothing_is_deleted() {
     let cluster = Cluster::builder().configure();
-    let disk = SmallDisk::mount(cluster.folder().join("disk"));
+    let disk = SmallDisk::mount(cluster.folder().join("disk"), "6m");
     let filler = "x".repeat(20_000);
     let change = |daemon, n: usize| match daemon {
         DIRECTORY => request(
@@ -233,7 +288,7 @@ fn on_a_full_disk_writes_are_unavailable_reads_go_on_and_nothing_is_deleted() {
     };
 
     for daemon in [DIRECTORY, EVENTS] {
-        disk.start(&cluster, daemon);
+        disk.start(&cluster, daemon, &[]);
         fs::write(disk.path("ballast"), vec![0; 4 << 20]).unwrap();
         let mut link = cluster.link(daemon);
         let stored = (0..1000)
@@ -253,7 +308,7 @@ fn on_a_full_disk_writes_are_unavailable_reads_go_on_and_nothing_is_deleted() {
         );
 
         cluster.kill(daemon);
-        disk.start(&cluster, daemon);
+        disk.start(&cluster, daemon, &[]);
         assert_eq!(count(daemon), stored);
         cluster.refused(daemon, change(daemon, stored), "unavailable", "full");
 
@@ -261,9 +316,86 @@ fn on_a_full_disk_writes_are_unavailable_reads_go_on_and_nothing_is_deleted() {
         eventually_equal(|| cluster.admin(daemon, "/readyz").0, 200);
         cluster.ok(daemon, change(daemon, stored));
         assert!(cluster.terminate(daemon).success());
-        disk.start(&cluster, daemon);
+        disk.start(&cluster, daemon, &[]);
         assert_eq!((count(daemon), stored > 10), (stored + 1, true));
         cluster.kill(daemon);
         fs::remove_dir_all(disk.path(daemon)).unwrap();
     }
+}
+
+fn large_event(n: usize) -> String {
+    add_events(&[("echo", "false")], [format!("{n:010000}")])
+}
+
+/// Lets an event manager fill a disk of 24 MiB, and kills it. Returns how many events it stored.
+fn fill_with_events(cluster: &Cluster) -> (SmallDisk, usize) {
+    let disk = SmallDisk::mount(cluster.folder().join("disk"), "24m");
+    disk.start(cluster, EVENTS, &[]);
+    let mut link = cluster.link(EVENTS);
+    let stored = (0..5000)
+        .take_while(|n| link.ask(large_event(*n)).name != "error")
+        .count();
+    assert!((1000..5000).contains(&stored), "{stored} events");
+    assert_eq!(cluster.admin(EVENTS, "/readyz").0, 503);
+    cluster.kill(EVENTS);
+    (disk, stored)
+}
+
+#[test]
+#[ignore = "needs unshare and nsenter, and the right to make namespaces"]
+fn a_store_whose_reserve_was_taken_shrinks_once_there_is_room_again() {
+    let cluster = Cluster::builder().configure();
+    let (disk, _) = fill_with_events(&cluster);
+    fs::remove_file(disk.path(EVENTS).join("reserve")).unwrap();
+    fs::write(disk.path("other"), vec![0; 24 << 20]).unwrap_err();
+    disk.start(&cluster, EVENTS, &["--cache-bytes", "1MiB"]);
+    eventually("it has tried", || {
+        cluster.log(EVENTS).contains("cannot compact the journal")
+    });
+
+    fs::remove_file(disk.path("other")).unwrap();
+    eventually("it has shrunk", || disk.free_bytes() > 10 << 20);
+}
+
+#[test]
+#[ignore = "needs unshare and nsenter, and the right to make namespaces"]
+fn a_store_that_has_filled_its_disk_shrinks_to_a_smaller_cache_and_gives_the_room_back() {
+    let cluster = Cluster::builder().configure();
+    let (disk, stored) = fill_with_events(&cluster);
+    disk.start(&cluster, EVENTS, &["--cache-bytes", "1MiB"]);
+    // Writing to find out would take the very room that the store needs for shrinking.
+    eventually("it has shrunk", || disk.free_bytes() > 10 << 20);
+    eventually_equal(|| cluster.admin(EVENTS, "/readyz").0, 200);
+    fs::write(disk.path("other"), vec![0; 10 << 20]).unwrap();
+    cluster.ok(EVENTS, large_event(stored));
+    let kept = cluster.cached(&[]).column("data");
+    let kept: Vec<usize> = kept.iter().map(|data| data.parse().unwrap()).collect();
+    assert!(kept.len() > 90);
+    assert_eq!(kept, Vec::from_iter(stored + 1 - kept.len()..=stored));
+}
+
+#[test]
+#[ignore = "needs unshare and nsenter, and the right to make namespaces"]
+fn a_full_store_has_room_in_reserve_for_a_large_snapshot() {
+    let cluster = Cluster::builder().configure();
+    let disk = SmallDisk::mount(cluster.folder().join("disk"), "48m");
+    cluster.start_daemon(DIRECTORY, &[]);
+    disk.start(&cluster, EVENTS, &[]);
+    cluster.register("qm", &[]);
+    for n in 0..150 {
+        cluster.subscribe("qm", &[("data", &format!("{n:050000}"))]);
+    }
+    let mut link = cluster.link(EVENTS);
+    let event = add_events(&[("echo", "false")], ["x".repeat(50_000)]);
+    assert!((0..2000).any(|_| link.ask(&event).name == "error"));
+
+    cluster.kill(EVENTS);
+    disk.start(&cluster, EVENTS, &["--cache-bytes", "1MiB"]);
+    let journal = disk.path(EVENTS).join("journal.db");
+    eventually("it has shrunk", || {
+        journal.metadata().unwrap().len() < 20 << 20
+    });
+    eventually_equal(|| cluster.admin(EVENTS, "/readyz").0, 200);
+    cluster.ok(EVENTS, event);
+    assert_eq!(cluster.subscriptions("qm", "matches").len(), 150);
 }

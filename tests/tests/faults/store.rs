@@ -160,18 +160,20 @@ fn a_newer_format_is_refused() {
     );
 }
 
+/// The daemon may be running, so a file may go while this counts.
+fn folder_bytes(cluster: &Cluster, daemon: &str) -> usize {
+    let files = fs::read_dir(cluster.folder().join(daemon)).unwrap();
+    let sizes = files.filter_map(|file| Some(file.ok()?.metadata().ok()?.len() as usize));
+    sizes.sum()
+}
+
 #[test]
 fn the_store_stays_bounded_and_whole_as_everything_churns() {
     const BOUND: usize = 24 << 20;
     let cluster = Cluster::builder()
         .options(&["--cache-events", "20"])
         .start();
-    let size = |daemon: &str| {
-        contents(&cluster.folder().join(daemon))
-            .values()
-            .map(Vec::len)
-            .sum::<usize>()
-    };
+    let size = |daemon| folder_bytes(&cluster, daemon);
     let filler = "x".repeat(60_000);
     cluster.register("qm", &[]);
     cluster.subscribe("qm", &[("data", "never"), ("stream", "s")]);
@@ -219,6 +221,32 @@ fn the_store_stays_bounded_and_whole_as_everything_churns() {
         ),
         (vec!["old".into()], vec!["never".into()])
     );
+}
+
+#[test]
+fn a_store_gives_the_room_back_when_its_state_is_deleted() {
+    let cluster = Cluster::builder()
+        .options(&["--cache-events", "20"])
+        .start();
+    let size = |daemon| folder_bytes(&cluster, daemon);
+    let filler = "x".repeat(60_000);
+    cluster.register("qm", &[]);
+    for n in 0..400 {
+        cluster.register("bulky", &[("host", &format!("h{n}")), ("meta", &filler)]);
+        cluster.subscribe("qm", &[("data", &format!("{n}{filler}"))]);
+    }
+    assert!(size(DIRECTORY) > 20 << 20 && size(EVENTS) > 20 << 20);
+
+    cluster.ok(
+        DIRECTORY,
+        request("del-location", &[("component", "bulky")]),
+    );
+    cluster.ok(EVENTS, request("del-subscription", &[("notify", "qm")]));
+    for daemon in [DIRECTORY, EVENTS] {
+        eventually("it is within 16 MiB of its state and cache", || {
+            size(daemon) < 18 << 20
+        });
+    }
 }
 
 #[test]

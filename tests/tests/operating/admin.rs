@@ -202,3 +202,43 @@ fn the_port_changes_nothing_and_shows_nothing_to_a_web_sites_name() {
     assert_eq!(statuses, [200, 200, 403]);
     assert_eq!(http_as(address, "GET /healthz", "head1").0, 200);
 }
+
+#[test]
+fn discovery_and_the_page_take_host_lists() {
+    let cluster = Cluster::start();
+    let hosts = ["gpu1", "node1", "node2", "node3", "login", "login2"];
+    for host in hosts {
+        cluster.register("exporter", &[("host", host)]);
+    }
+    cluster.publish(hosts);
+    let list = "login,node%5B1-3/2%5D";
+    let targets = get(&cluster, DIRECTORY, &format!("/sd/prometheus?host={list}"));
+    let mut targets: Vec<_> = targets
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|group| group["targets"][0].as_str().unwrap())
+        .collect();
+    targets.sort();
+    assert_eq!(targets, ["login:1", "node1:1", "node3:1"]);
+    let locations = get(
+        &cluster,
+        DIRECTORY,
+        &format!("/api/locations?filter={list}"),
+    );
+    assert_eq!(column(&locations, "host"), ["login", "node1", "node3"]);
+    let events = get(&cluster, EVENTS, &format!("/api/events?filter={list}"));
+    assert_eq!(column(&events, "data"), ["login", "node3", "node1"]);
+    assert_eq!(
+        cluster.admin(DIRECTORY, "/sd/prometheus?host=node%5B1-").0,
+        400
+    );
+}
+
+#[test]
+fn discovery_keeps_a_down_location_with_its_reason() {
+    let cluster = Cluster::start();
+    cluster.register("exporter", &[("down", "hung")]);
+    let found = get(&cluster, DIRECTORY, "/sd/prometheus?component=exporter");
+    assert_eq!(found[0]["labels"]["__meta_sss_down"], "hung");
+}

@@ -61,11 +61,26 @@ impl Browser {
     /// The text of each element that `selector` finds.
     pub fn texts(&self, selector: &str) -> Vec<String> {
         let script = "return [...document.querySelectorAll(arguments[0])].map((element) => element.textContent)";
-        serde_json::from_value(self.post(
+        serde_json::from_value(self.run(script, json!([selector]))).unwrap()
+    }
+
+    /// The `name` attribute of each element that `selector` finds.
+    pub fn attributes(&self, selector: &str, name: &str) -> Vec<String> {
+        let script = "return [...document.querySelectorAll(arguments[0])].map((element) => element.getAttribute(arguments[1]))";
+        serde_json::from_value(self.run(script, json!([selector, name]))).unwrap()
+    }
+
+    /// Gives a field a value. Typing into one for a date depends on the browser's language.
+    pub fn set(&self, selector: &str, value: &str) {
+        let script = "const field = document.querySelector(arguments[0]); field.value = arguments[1]; field.dispatchEvent(new Event('input'))";
+        self.run(script, json!([selector, value]));
+    }
+
+    pub fn run(&self, script: &str, arguments: Value) -> Value {
+        self.post(
             "/execute/sync",
-            json!({"script": script, "args": [selector]}),
-        ))
-        .unwrap()
+            json!({"script": script, "args": arguments}),
+        )
     }
 
     pub fn click(&self, selector: &str) {

@@ -1,14 +1,21 @@
 //! The packages, and the operator's guide run on a booted system.
 
 use std::fs;
+use std::path::Path;
 use std::process::Command;
 
-use sss_tests::{output, program};
+use sss_tests::{Build, output, program};
 use tempfile::TempDir;
 
 use crate::PROJECT;
 
 const GUIDE: &str = include_str!("../../../docs/operating.md");
+/// A hardened site, on which SSSD has its folder.
+const PRELUDE: &str = "
+mkdir -p /var/lib/sss/pipes && touch /var/lib/sss/pipes/nss
+umask 027
+sssd_file=$(stat --format %i /var/lib/sss/pipes/nss)
+";
 /// What must hold after the guide.
 const CHECKS: &str = r#"
 for daemon in service-directory event-manager; do
@@ -22,9 +29,27 @@ man sss-ctl-watch | grep -e --cursor-file
 source /usr/share/bash-completion/completions/sss-ctl
 COMP_WORDS=(sss-ctl get-l) COMP_CWORD=1 && _sss__ctl sss-ctl get-l sss-ctl && test "${COMPREPLY[*]}" = get-locations
 
-test "$(sss-ctl -o json get-events --msg node-down --fold | grep -c -F -e 'node[001-002]' -e 'node[003-006]')" = 2
+test "$(sss-ctl -o json get-events --msg node-down --fold | grep -c -F 'node[001-002]')" = 1
 journalctl --sync && test "$(journalctl -t cluster -o cat)" = $'node001 is down\nnode002 is down'
 test "$(journalctl -u sss-event-manager | grep -c 'cannot reload')" = 0
+test "$(find /var/lib/sss -type f -printf %i)" = "$sssd_file"
+test -d /var/lib/sss-cluster/event-manager/history
+journalctl -u sss-event-manager | grep 'copied or restored'
+test "$(getent passwd sss | cut -d: -f6)" = /var/lib/sss-cluster
+
+echo mistake >>/etc/sss.conf
+systemctl reload sss-event-manager && exit 1
+sed -i '$d' /etc/sss.conf
+systemctl reload sss-event-manager
+journalctl --sync && journalctl -u sss-event-manager --priority err | grep 'cannot reload'
+
+fed() { sss-ctl -o json get-events --component syslog --data "$1" | grep -c syslog || true; }
+feed() { logger --priority err "$1" && until [ "$(fed "$1")" != 0 ]; do sleep 0.2; done; }
+feed before
+systemctl stop feed-journal && logger --priority err meanwhile && systemctl start feed-journal
+feed after
+test "$(fed before) $(fed meanwhile) $(fed after)" = "1 1 1"
+
 mkdir node && cp /etc/sss.conf node/ && cp -r /root/certificates/node007 node/sss
 sss-ctl --config node/sss.conf add-location agent-node007 --host node007 --port 1
 sss-ctl --config node/sss.conf add-event scheduler job 1 && exit 1
@@ -35,7 +60,7 @@ sss-ctl wait greeter && ./greeter ask '<stop/>' | grep hello && wait $!
 
 apt-get remove --yes sss
 pgrep -u sss && exit 1
-test -e /var/lib/sss/event-manager/journal.db
+test -e /var/lib/sss-cluster/event-manager/journal.db
 "#;
 
 fn build(kind: &str) -> TempDir {
@@ -56,26 +81,79 @@ fn build(kind: &str) -> TempDir {
 #[ignore = "needs root, dpkg-dev and systemd-container"]
 fn the_guides_commands_work_with_the_deb_under_systemd() {
     let folder = build("deb");
-    let commands: String = GUIDE
-        .split("```sh\n")
-        .skip(1)
+    let greeter = format!("{PROJECT}/ssslib/examples/greeter.c");
+    fs::copy(greeter, folder.path().join("greeter.c")).unwrap();
+    let commands =
+        guide_commands("## Install", "## Recipes") + &guide_commands("## Monitor", "| You see");
+    run_booted(folder.path(), &[PRELUDE, &commands, CHECKS].concat());
+}
+
+#[test]
+#[ignore = "needs root, dpkg-dev, systemd-container and the git history"]
+fn an_upgrade_finds_the_state_of_the_first_release_where_it_is() {
+    let folder = build("deb");
+    let mut build = Command::new(format!(
+        "{PROJECT}/target/released/source/packaging/build.sh"
+    ));
+    build
+        .arg("deb")
+        .env("SSS_PROGRAMS", Build::Released.program(""));
+    output(build.env("SSS_PACKAGES", folder.path().join("released")));
+    let install = guide_commands("## Install", "## Wire it").replace("./sss_", "./released/sss_");
+    let before = "
+        sss-ctl add-event nsm before upgrade
+        dpkg --install ./sss_*.deb
+        sss-ctl add-event nsm after upgrade
+    ";
+    let after = r#"
+        test "$(sss-ctl -o json get-events --data upgrade | grep -c nsm)" = 2
+        test -e /var/lib/sss/event-manager/journal.db
+        test -d /var/lib/sss/event-manager/history
+        test ! -e /var/lib/sss-cluster/event-manager/journal.db
+        test "$(stat --format %i /var/lib/sss/pipes/nss)" = "$sssd_file"
+        test "$(getent passwd sss | cut -d: -f6)" = /var/lib/sss-cluster
+    "#;
+    let restore = guide_commands("## Back up", "## Upgrade");
+    // The first release did not work under a stricter umask.
+    run_booted(
+        folder.path(),
+        &[PRELUDE, "umask 022\n", &install, before, &restore, after].concat(),
+    );
+}
+
+#[test]
+#[ignore = "needs root, dpkg-dev, systemd-container, jq and Slurm"]
+fn the_guides_recipes_and_hooks_work_with_real_slurm() {
+    let script = [
+        PRELUDE,
+        include_str!("slurm/start.sh"),
+        &guide_commands("## Install", "## Wire it"),
+        &guide_commands("## Recipes", "## Monitor"),
+        include_str!("slurm/check.sh"),
+    ];
+    run_booted(build("deb").path(), &script.concat());
+}
+
+/// The guide's commands between two places in it.
+fn guide_commands(from: &str, to: &str) -> String {
+    let part = GUIDE.split_once(from).unwrap().1.split_once(to).unwrap().0;
+    let blocks = part.split("```sh\n").skip(1);
+    blocks
         .map(|block| block.split_once("```").unwrap().0)
-        .collect();
+        .collect()
+}
+
+fn run_booted(folder: &Path, script: &str) {
     fs::write(
-        folder.path().join("script.sh"),
-        commands + CHECKS + "echo all is well\n",
-    )
-    .unwrap();
-    fs::copy(
-        format!("{PROJECT}/ssslib/examples/greeter.c"),
-        folder.path().join("greeter.c"),
+        folder.join("script.sh"),
+        format!("{script}\necho all is well\n"),
     )
     .unwrap();
     let booted = Command::new(format!("{PROJECT}/tests/boot.sh"))
-        .arg(folder.path())
+        .arg(folder)
         .output()
         .unwrap();
-    let log = fs::read_to_string(folder.path().join("log")).unwrap_or_default();
+    let log = fs::read_to_string(folder.join("log")).unwrap_or_default();
     assert!(
         log.ends_with("\nall is well\n"),
         "{log}\n{}",
@@ -110,7 +188,7 @@ fn the_rpm_has_the_programs_their_units_and_their_user() {
             assert!(files.contains(&format!("/usr/{file}\n")), "{files}");
         }
     }
-    assert_eq!(files.matches("/usr/lib/systemd/system/sss-").count(), 2);
+    assert_eq!(files.matches("/usr/lib/systemd/system/sss-").count(), 6);
     assert!(
         query("--scripts").contains("useradd --system")
             && query("--requires").contains("libc.so.6")

@@ -98,3 +98,105 @@ fn events_and_lag_are_live_and_users_text_stays_text() {
     cluster.start_daemon(DIRECTORY, &[]);
     eventually_equal(|| browser.texts(".stale").len(), 0);
 }
+
+#[test]
+#[ignore = "needs chromium and chromium-driver"]
+fn the_map_has_ten_thousand_hosts_in_order_and_a_click_shows_one() {
+    let cluster = Cluster::builder()
+        .options(&["--cache-events", "100", "--history", "1d"])
+        .start();
+    let ctl = |line: &str| output(cluster.ctl().args(line.split(' ')));
+    ctl("add-event health disk-failing node10");
+    ctl("add-event health node-down node10 node11");
+    ctl("add-event health node-up node11");
+
+    ctl("add-event slurm node-draining node12");
+    ctl("add-location agent --host node[1-10000] --port 1");
+    cluster.register("pm", &[("host", "node2"), ("down", HOSTILE)]);
+    let mark = [("host", "node[10000-10001]"), ("reason", "fans")];
+    cluster.ok(DIRECTORY, request("add-maintenance", &mark));
+
+    let browser = Browser::open(cluster.address(EVENTS, "admin"));
+    // The daemons' own address comes first.
+    let hosts = || browser.attributes(".map button:not(:first-child)", "data-host");
+    eventually_equal(
+        hosts,
+        (1..=10_001)
+            .map(|number| format!("node{number}"))
+            .collect::<Vec<_>>(),
+    );
+    assert_eq!(
+        browser.attributes(".map button:not([data-state=up])", "aria-label"),
+        [
+            "node2: with a location down",
+            "node10: last reported down",
+            "node12: last reported otherwise",
+            "node10000: in maintenance",
+            "node10001: in maintenance",
+        ]
+    );
+
+    browser.click("[data-host=node10]");
+    eventually_equal(
+        || cells(&browser, "host .rows:last-child", 3),
+        ["node-down", "disk-failing"],
+    );
+    assert_eq!(cells(&browser, "host .rows:first-child", 1), ["agent"]);
+    assert_eq!(
+        browser.texts("#host .summary"),
+        ["health last reported node-down"]
+    );
+    const LEFT_8_AND_ENTER: &str =
+        "\u{e012}\u{e012}\u{e012}\u{e012}\u{e012}\u{e012}\u{e012}\u{e012}\u{e007}";
+    browser.type_into("[data-host=node10]", LEFT_8_AND_ENTER);
+    eventually_equal(
+        || browser.texts("#host .summary"),
+        [format!("pm is down: {HOSTILE}")],
+    );
+    assert_eq!(browser.texts("#host .summary *, td *"), [""; 0]);
+
+    browser.click(".legend [data-state=maintenance]");
+    eventually_equal(
+        || browser.texts(".map[data-size=named] button"),
+        ["node10000", "node10001"],
+    );
+    assert_eq!(
+        browser.texts(".legend [data-state=down]"),
+        ["1 with a location down"]
+    );
+    assert_eq!(browser.complaints(), json!([]));
+}
+
+#[test]
+#[ignore = "needs chromium and chromium-driver"]
+fn events_are_searched_by_time_and_the_page_says_when_it_waits() {
+    let cluster = Cluster::builder()
+        .options(&["--cache-events", "10", "--history", "1d"])
+        .start();
+    cluster.publish(0..150);
+    let browser = Browser::open(cluster.address(EVENTS, "admin"));
+    eventually_equal(|| cells(&browser, "events", 5), numbers((140..150).rev()));
+    browser.set("#events .from", "2020-01-01T08:00");
+    eventually_equal(|| cells(&browser, "events", 5), numbers(0..100));
+    browser.click("#events .next");
+    eventually_equal(|| cells(&browser, "events", 5), numbers(100..150));
+    browser.set("#events .to", "2020-01-02T08:00");
+    eventually_equal(
+        || browser.texts("#events .summary"),
+        ["0 found, oldest first"],
+    );
+
+    cluster.signal(EVENTS, Signal::STOP);
+    browser.click("#events .live");
+    assert_eq!(browser.texts("#events .loading"), ["Loading…"]);
+    cluster.signal(EVENTS, Signal::CONT);
+    eventually_equal(|| cells(&browser, "events", 5).len(), 10);
+    assert_eq!(browser.texts("#events .loading"), [""]);
+    assert_eq!(browser.complaints(), json!([]));
+
+    cluster.kill(EVENTS);
+    eventually_equal(
+        || browser.texts("#hosts.stale .problem"),
+        ["The daemon does not answer. Trying again…"],
+    );
+}

@@ -37,13 +37,42 @@ fn promtool_finds_nothing_wrong_and_the_alerts_use_real_metrics() {
     }
     let alerts = format!("{PROJECT}/packaging/prometheus/alerts.yml");
     output(Command::new("promtool").args(["check", "rules", &alerts]));
-    for name in fs::read_to_string(alerts)
-        .unwrap()
-        .split([' ', '(', '['])
-        .filter(|word| word.starts_with("sss_"))
-    {
-        assert!(all.contains(&format!("\n{name} ")), "there is no {name}");
+    let rules = fs::read_to_string(alerts).unwrap();
+    // The replicas' tests see the series for etcd.
+    let is_metric = |word: &&str| word.starts_with("sss_") && !word.starts_with("sss_etcd_");
+    for name in rules.split([' ', '(', '[']).filter(is_metric) {
+        assert!(
+            all.contains(&format!("# TYPE {name} ")),
+            "there is no {name}"
+        );
     }
+}
+
+#[test]
+#[ignore = "needs promtool, from prometheus"]
+fn a_daemon_that_is_down_raises_an_alert_and_another_target_does_not() {
+    let folder = tempfile::tempdir().unwrap();
+    let rules = format!(
+        r#"
+rule_files: [{PROJECT}/packaging/prometheus/alerts.yml]
+tests:
+- interval: 1m
+  input_series:
+  - {{series: 'up{{job="sss", instance="never-started"}}', values: '0+0x20'}}
+  - {{series: 'up{{job="heads", instance="died"}}', values: '1 1 0+0x18'}}
+  - {{series: 'sss_build_info{{job="heads", instance="died"}}', values: '1 1 stale'}}
+  - {{series: 'up{{job="heads", instance="printer"}}', values: '0+0x20'}}
+  promql_expr_test:
+  - expr: count by (instance) (ALERTS{{alertname="SssDown", alertstate="firing"}})
+    eval_time: 15m
+    exp_samples:
+    - {{labels: '{{instance="never-started"}}', value: 1}}
+    - {{labels: '{{instance="died"}}', value: 1}}
+"#
+    );
+    let path = folder.path().join("test.yml");
+    fs::write(&path, rules).unwrap();
+    output(Command::new("promtool").args(["test", "rules"]).arg(path));
 }
 
 #[test]

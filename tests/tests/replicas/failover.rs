@@ -18,11 +18,14 @@ fn the_promises_hold_under_a_schedule_of_faults() {
 
 #[test]
 #[ignore = "needs root, iproute2 and etcd"]
-fn cursors_leases_streams_and_batch_numbers_outlast_the_leaders() {
+fn cursors_leases_marks_streams_and_batch_numbers_outlast_the_leaders() {
     in_own_network(|| {
         let heads = Heads::start();
         let leaders = [DIRECTORY, EVENTS].map(|daemon| heads.leader(daemon));
         let head = &heads.all[(0..3).find(|place| !leaders.contains(place)).unwrap()];
+        eventually("the directory can store marks and owners", || {
+            heads.all[leaders[0]].has_raised_the_format(DIRECTORY)
+        });
         let batch =
             |number: &'static str| add_events(&[("producer", "p"), ("batch", number)], [number]);
         let subscriber = Subscriber::start(head, "qm");
@@ -34,6 +37,24 @@ fn cursors_leases_streams_and_batch_numbers_outlast_the_leaders() {
         head.ok(EVENTS, batch("2"));
         head.register("kept", &[("ttl", "600")]);
         head.register("fleeting", &[("ttl", "2")]);
+        head.ok(
+            DIRECTORY,
+            request("add-maintenance", &[("host", "n1"), ("reason", "fans")]),
+        );
+        let owned = [
+            ("component", "db"),
+            ("host", "n2"),
+            ("port", "1"),
+            ("ttl", "600"),
+        ];
+        let claim = |owner| {
+            request_with(
+                "add-location",
+                &[("exclusive", "true"), ("owner", owner)],
+                &owned,
+            )
+        };
+        head.ok(DIRECTORY, claim("first"));
 
         heads.all[leaders[0]].kill(DIRECTORY);
         heads.all[leaders[1]].kill(EVENTS);
@@ -58,6 +79,13 @@ fn cursors_leases_streams_and_batch_numbers_outlast_the_leaders() {
             ["location-added", "location-expired"],
         );
         assert_eq!(head.find("kept", &[("ttl", "*")]).column("ttl"), ["600"]);
+        head.register("marked", &[("host", "n1")]);
+        assert_eq!(
+            head.find("marked", &[("down", "*")]).column("down"),
+            ["fans"]
+        );
+        head.refused(DIRECTORY, claim("second"), "conflict", "db");
+        head.ok(DIRECTORY, claim("first"));
     });
 }
 
@@ -162,6 +190,41 @@ fn a_frozen_replica_does_not_act_on_what_it_knew_or_was_asked_before() {
             heads.wait_until_ready();
             assert_eq!(other.find("pm", &[]).children, []);
         }
+    });
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and etcd"]
+fn a_change_that_a_partition_held_back_does_not_undo_a_later_one() {
+    in_own_network(|| {
+        let heads = Heads::start();
+        let leader = heads.leader(DIRECTORY);
+        let place = Heads::others(leader)[0];
+        let (leader, follower) = (&heads.all[leader], &heads.all[place]);
+        // This leaves a connection open, so the next request is handed to the kernel.
+        follower.register("first", &[]);
+        heads.set_partitioned(place, true);
+        let mut link = follower.link(DIRECTORY);
+        let late = [("component", "late"), ("host", "h"), ("port", "1")];
+        link.send(request("add-location", &late)).unwrap();
+        assert!(link.receive().is_err(), "its outcome is unknown");
+        leader.register("late", &[("host", "h"), ("port", "1")]);
+        leader.ok(DIRECTORY, request("del-location", &late));
+
+        heads.set_partitioned(place, false);
+        heads.wait_until_ready();
+        let sockets = format!("/proc/{}/net/tcp", follower.pid(DIRECTORY));
+        let to_leader = format!(":{:04X}", leader.address(DIRECTORY, "challenge").port());
+        eventually("no closed connection has data left to send", || {
+            const FIN_WAIT_1: &str = "04";
+            let table = std::fs::read_to_string(&sockets).unwrap();
+            !table.lines().any(|line| {
+                let columns: Vec<&str> = line.split_whitespace().collect();
+                columns[2].ends_with(&to_leader) && columns[3] == FIN_WAIT_1
+            })
+        });
+        leader.register("last", &[]);
+        assert_eq!(leader.find("late", &[]).children, []);
     });
 }
 

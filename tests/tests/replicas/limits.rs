@@ -68,7 +68,8 @@ fn the_largest_request_is_stored_whole_or_not_at_all() {
 #[ignore = "needs root, iproute2 and etcd"]
 fn etcd_stays_bounded_and_a_follower_that_slept_through_compactions_catches_up() {
     in_own_network(|| {
-        let heads = Heads::configure(Cluster::builder().options(&["--cache-bytes", "8MiB"]));
+        let small_state = ["--cache-bytes", "8MiB", "--latest-bytes", "64KiB"];
+        let heads = Heads::configure(Cluster::builder().options(&small_state));
         heads.start_daemons();
         let place = heads.leader(EVENTS);
         let (leader, followers) = (

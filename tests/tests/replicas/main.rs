@@ -4,6 +4,7 @@ mod damage;
 mod failover;
 mod limits;
 mod moving;
+mod restore;
 mod serving;
 
 use sss_tests::{Cluster, DIRECTORY, Etcd, eventually};

@@ -195,6 +195,10 @@ fn etcd_can_ask_for_a_certificate() {
         &files.each_ref().map(String::as_str),
     );
     cluster.register("pm", &[]);
+    assert_eq!(
+        cluster.metric(DIRECTORY, "sss_etcd_certificate_expiry_timestamp_seconds"),
+        cluster.metric(DIRECTORY, "sss_certificate_expiry_timestamp_seconds")
+    );
 
     cluster.start_daemon(EVENTS, &["--etcd", &etcd.urls(0), &files[0]]);
     eventually("it says why it cannot load", || {

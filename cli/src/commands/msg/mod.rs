@@ -3,7 +3,6 @@
 //! A file is a message with its name as the `ID`. A large one, or a stream, is a run of such messages, each with its
 //! [`OFFSET`], and all but the last with [`MORE`].
 
-mod progress;
 mod receiving;
 mod sending;
 mod sink;

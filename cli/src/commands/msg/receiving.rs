@@ -12,8 +12,9 @@ use saga_message::{Endpoint, ErrorKind, Message, Select, Timeout, Topology};
 use tokio::task::unconstrained;
 
 use super::sink::Sink;
-use super::{MORE, OFFSET, TOTAL, progress};
+use super::{MORE, OFFSET, TOTAL};
 use crate::output::note;
+use crate::output::progress;
 
 const MOST_UNFINISHED: usize = 512;
 /// How often to look for senders that have left in mid-file.

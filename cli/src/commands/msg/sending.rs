@@ -8,8 +8,9 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 use saga_message::{Endpoint, ErrorKind, Message, Timeout};
 
-use super::{MORE, OFFSET, TOTAL, progress};
+use super::{MORE, OFFSET, TOTAL};
 use crate::output::note;
+use crate::output::progress;
 
 /// The most that one read of a pipe gives.
 const STREAM_BYTES: u64 = 1 << 20;

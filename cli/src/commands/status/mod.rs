@@ -1,6 +1,8 @@
 //! `status`.
 
+mod cluster;
 mod credentials;
+mod hosts;
 mod sniff;
 
 use std::borrow::Cow;
@@ -11,13 +13,14 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
 use futures_util::{StreamExt, stream};
 use sss_schemas::{Quoted, reply, request, xml};
+use sss_wire::internal::Advertised;
 use sss_wire::wire::Connection;
 use sss_wire::{EVENT_MANAGER, Info, Location, Refusal, SERVICE_DIRECTORY};
 use tokio::time::{Instant, timeout_at};
 
 use crate::failure::{Failure, even_if_unread, is_unreachable};
 use crate::globals::Globals;
-use crate::output::{Fields, Format, Row, list, note, print, printable};
+use crate::output::{Fields, Format, Row, list, note, print, printable, printable_lines};
 use crate::session::Session;
 
 const PROBES_AT_ONCE: usize = 32;
@@ -30,14 +33,44 @@ pub(crate) struct Status {}
 impl Status {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
         let session = Session::new(globals)?;
-        if globals.format == Format::Table {
-            let path = session.config().path().to_string_lossy();
-            even_if_unread(print(format!("Configuration: {}\n\n", printable(&path))))?;
-        }
+        let say = |text: String| match globals.format {
+            Format::Table => even_if_unread(print(printable_lines(&text))),
+            _ => Ok(()),
+        };
+        let path = session.config().path().to_string_lossy();
+        say(format!("Configuration: {}\n", printable(&path)))?;
         let probe = |daemon| probe_daemon(&session, daemon, globals.timeout);
-        let (mut probes, more) = tokio::join!(probe(SERVICE_DIRECTORY), probe(EVENT_MANAGER));
+        let (mut probes, more, choice) = tokio::join!(
+            probe(SERVICE_DIRECTORY),
+            probe(EVENT_MANAGER),
+            hosts::own_choice(session.client()),
+        );
         probes.extend(more);
+        say(match &choice {
+            Ok(choice) => format!(
+                "Registers as:  {}, since {}\n\n",
+                choice.host, choice.reason
+            ),
+            Err(error) => format!(
+                "Registers as:  nothing yet: {}\n\n",
+                printable(&error.to_string())
+            ),
+        })?;
+        for probe in &mut probes {
+            probe.choice = choice.as_ref().ok();
+        }
         even_if_unread(list(globals.format, &probes))?;
+        let [has_directory, has_events] = [SERVICE_DIRECTORY, EVENT_MANAGER].map(|daemon| {
+            let mut its_own = probes.iter().filter(|probe| probe.daemon == daemon);
+            its_own.any(|probe| probe.info.is_ok())
+        });
+        if globals.format == Format::Table && (has_directory || has_events) {
+            let lines = cluster::lines(session.client(), has_directory, has_events).await;
+            say(format!("\n{lines}"))?;
+        }
+        for remark in hosts::remarks(session.client(), has_directory).await {
+            note(remark);
+        }
         if probes
             .iter()
             .flat_map(|probe| &probe.location)
@@ -58,6 +91,8 @@ struct Probe<'a> {
     /// There is none if the daemon could not be found.
     location: Option<Location>,
     info: Result<Info>,
+    /// What this machine would register.
+    choice: Option<&'a Advertised>,
 }
 
 impl Row for Probe<'_> {
@@ -105,6 +140,10 @@ impl Row for Probe<'_> {
                 .filter_map(|info| Some(("role", info.role.as_deref()?.into()))),
         );
         fields.push(("config", self.config.to_string_lossy()));
+        if let Some(choice) = self.choice {
+            fields.push(("registers_as", choice.host.as_str().into()));
+            fields.push(("registers_because", choice.reason.as_str().into()));
+        }
         fields
     }
 }
@@ -122,6 +161,7 @@ async fn probe_daemon<'a>(
             daemon,
             location: Some(location),
             info,
+            choice: None,
         }
     };
     match find(session, daemon).await {
@@ -137,6 +177,7 @@ async fn probe_daemon<'a>(
             daemon,
             location: None,
             info: Err(error),
+            choice: None,
         }],
     }
 }
@@ -169,7 +210,7 @@ async fn diagnose(session: &Session, location: &Location, deadline: Instant) -> 
         Ok(Err(error)) => Some(error),
         Err(_) => None,
     };
-    if let Some(spoken) = sniff::wire_at(location)
+    if let Some(spoken) = sniff::wire_at(location, session.client().wires().resolver())
         .await
         .filter(|spoken| !spoken.fits(&location.protocol()))
     {

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use sss_schemas::request::GET_INFO;
 use sss_wire::Location;
+use sss_wire::internal::{Resolver, connect};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+
 use tokio::time::timeout;
 
 /// Only `challenge` speaks first.
@@ -41,14 +42,14 @@ impl fmt::Display for Spoken {
 }
 
 /// Each wire answers an HTTP request in a way of its own.
-pub(super) async fn wire_at(location: &Location) -> Option<Spoken> {
+pub(super) async fn wire_at(location: &Location, resolver: &Resolver) -> Option<Spoken> {
     let sniff = async {
-        let (mut socket, mut start) = (
-            TcpStream::connect((&*location.host(), location.port()))
-                .await
-                .ok()?,
-            [0; 16],
-        );
+        let addresses = resolver
+            .resolve(&location.host(), location.port())
+            .await
+            .ok()?;
+        let mut socket = connect(&addresses).await.ok()?;
+        let mut start = [0; 16];
         if let Ok(read) = timeout(GREETING_TIME, socket.read_exact(&mut start)).await {
             return (read.is_ok() && start.iter().all(u8::is_ascii_digit))
                 .then_some(Spoken::Wire("challenge"));

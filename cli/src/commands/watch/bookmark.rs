@@ -2,10 +2,15 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Read, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
 use sss_wire::Cursor;
+
+use crate::output::note;
+use crate::process;
 
 /// Far more than a cursor has.
 const MOST_BYTES: u64 = 1024;
@@ -14,8 +19,10 @@ const MOST_BYTES: u64 = 1024;
 pub(super) struct Bookmark {
     path: PathBuf,
     saved: Option<Cursor>,
+    /// Until a cursor has reached this one, none is saved.
+    threshold: Option<Cursor>,
     /// Another file, since each save replaces the cursor's own.
-    _lock: File,
+    lock: File,
 }
 
 impl Bookmark {
@@ -39,7 +46,8 @@ impl Bookmark {
             Ok(()) => Ok(Self {
                 path,
                 saved: None,
-                _lock: lock,
+                threshold: None,
+                lock,
             }),
             Err(TryLockError::WouldBlock) => {
                 bail!(
@@ -49,6 +57,13 @@ impl Bookmark {
             }
             Err(TryLockError::Error(error)) => Err(unusable(error)),
         }
+    }
+
+    /// Waits until the programs of an earlier watch with this file have ended. The guardian holds this lock.
+    pub(super) async fn lock_programs(&self) -> Result<OwnedFd> {
+        let file = self.lock.metadata()?;
+        let name = format!("watch/{}/{}", file.dev(), file.ino());
+        process::lock(&name).await.context("cannot take a lock")
     }
 
     /// `None` if the file is missing or empty.
@@ -66,15 +81,25 @@ impl Bookmark {
             )
         };
         let text = sss_schemas::xml::decode(&bytes).map_err(|_| wrong())?;
-        Some(text.trim())
-            .filter(|text| !text.is_empty())
-            .map(|text| text.parse().map_err(|_| wrong()))
-            .transpose()
+        if text.trim().is_empty() {
+            note(format_args!(
+                "{} is empty, so the watch starts as if it were new",
+                self.path.display()
+            ));
+            return Ok(None);
+        }
+        text.trim().parse().map(Some).map_err(|_| wrong())
+    }
+
+    pub(super) fn save_nothing_before(&mut self, cursor: Cursor) {
+        self.threshold = Some(cursor);
     }
 
     /// After a power cut the file holds either this cursor or the one before.
     pub(super) fn save(&mut self, cursor: Cursor) -> Result<()> {
-        if self.saved.replace(cursor) == Some(cursor) {
+        self.threshold
+            .take_if(|threshold| cursor.seq() >= threshold.seq());
+        if self.threshold.is_some() || self.saved.replace(cursor) == Some(cursor) {
             return Ok(());
         }
         let replace = || {

@@ -1,26 +1,35 @@
 //! `watch`.
 
 mod bookmark;
+mod dispatch;
 mod handler;
+mod queue;
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal};
 use std::num::NonZeroU64;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use anyhow::Result;
-use clap::Args;
+use clap::{Args, value_parser};
 use futures_util::FutureExt;
+use rustix::process::Signal;
 use sss_daemon::Signals;
-use sss_wire::{EVENT_MANAGER, Error, Event, Gap, Received, RefusalKind, Since};
+
+use sss_schemas::pattern::Subject;
+use sss_wire::{Client, EVENT_MANAGER, Error, Event, Paging, Received, RefusalKind, Since};
 
 use self::bookmark::Bookmark;
-use self::handler::Handler;
+use self::dispatch::Dispatcher;
+use self::handler::{Handler, Urgency};
 use super::events::EventFilters;
 use crate::failure::Failure;
-use crate::globals::Globals;
+use crate::globals::{Globals, parse_seconds};
 use crate::output::{self, Format, Listing, note};
+use crate::process::{self, Supervisor};
 use crate::session::Session;
 
 /// While nothing matches, the cursor is still saved this often, or the next run would report the cache's turnover
@@ -31,9 +40,13 @@ const QUIET_TIME: Duration = Duration::from_secs(35);
 pub(crate) struct Watch {
     #[command(flatten)]
     filters: EventFilters,
-    /// Where to start: start, now, or a cursor. A cursor file that exists comes first [default: now]
-    #[arg(long, value_name = "CURSOR")]
+    /// Where to start: start, now, a cursor, an age such as 2h, or a time. A cursor file that exists comes first
+    /// [default: now]
+    #[arg(long, value_name = "WHEN", value_parser = crate::when::parse_start)]
     since: Option<Since>,
+    /// Begin with the present state: the newest event of each component and data, if it passes the filters
+    #[arg(long)]
+    latest: bool,
     /// Stop after this many events
     #[arg(long, alias = "limit", value_name = "N")]
     count: Option<NonZeroU64>,
@@ -43,34 +56,39 @@ pub(crate) struct Watch {
     /// Go to --since even if the cursor file exists, to replay or to skip events
     #[arg(long = "move", requires_all = ["since", "cursor_file"])]
     moves: bool,
-    /// Run PROGRAM for each event in turn, with the event in SSS_EVENT_* variables and as JSON on standard input
+    /// Run PROGRAM for each event, with the event in SSS_EVENT_* variables and as JSON on standard input
     #[arg(long, value_name = "PROGRAM")]
     exec: Option<PathBuf>,
     /// Go on to the next event when PROGRAM fails [default: stop, so that the next run tries that event again]
     #[arg(long, requires = "exec")]
     keep_going: bool,
+    /// End PROGRAM, with all that it has started, once it takes longer. It has then failed
+    #[arg(long, value_name = "SECONDS", value_parser = parse_seconds, requires = "exec")]
+    exec_timeout: Option<Duration>,
+    /// Run PROGRAM again up to N times when it fails, with growing pauses
+    #[arg(long, value_name = "N", default_value = "0", requires = "exec")]
+    retries: u32,
+    /// Run up to N at once. Events with the same data stay in order
+    #[arg(long, value_name = "N", default_value = "1", value_parser = value_parser!(u16).range(1..=512), requires = "exec")]
+    jobs: u16,
     /// Arguments for PROGRAM
     #[arg(last = true, requires = "exec")]
     arguments: Vec<OsString>,
 }
 
-/// Where events go.
-enum Sink {
-    Output(Listing<Event>),
-    Program(Handler),
-}
-
-struct Follower {
+/// Prints events.
+struct Printer {
     watch: sss_wire::Watch,
-    sink: Sink,
+    listing: Listing<Event>,
     bookmark: Option<Bookmark>,
     signals: Option<Signals>,
 }
 
 impl Watch {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
-        let (session, filters) = (Session::new(globals)?, [self.filters.filter()]);
-        let bookmark = self
+        let filters = self.filters.select(Subject::Text)?;
+        let session = Session::new(globals)?;
+        let mut bookmark = self
             .cursor_file
             .as_deref()
             .map(Bookmark::lock)
@@ -81,13 +99,20 @@ impl Watch {
             .map(Bookmark::read)
             .transpose()?
             .flatten();
-        let since = saved
-            .map(Since::Cursor)
-            .or(self.since)
-            .unwrap_or(Since::Now);
+        // A cursor is saved only once the present state is done with, so all after it are changes.
+        let is_latest = self.latest && saved.is_none();
+        let default = if is_latest { Since::Start } else { Since::Now };
+        let since = saved.map(Since::Cursor).or(self.since).unwrap_or(default);
+        if let Some(bookmark) = bookmark.as_mut().filter(|_| is_latest) {
+            let end = async |client: &Client| {
+                client.get_events(&filters, Paging::since(Since::Now)).await
+            };
+            bookmark.save_nothing_before(session.ask_patiently(EVENT_MANAGER, end).await?.cursor);
+        }
         let watch = session
-            .ask(EVENT_MANAGER, async |client| {
-                client.watch(&filters, since).await
+            .ask_patiently(EVENT_MANAGER, async |client| match is_latest {
+                true => client.watch_latest(&filters, since).await,
+                false => client.watch(&filters, since).await,
             })
             .await;
         let watch =
@@ -102,29 +127,42 @@ impl Watch {
         if globals.format == Format::Table && self.count.is_none() && io::stdout().is_terminal() {
             note("watching for events; Ctrl-C stops");
         }
-        // Where there is nothing to finish, a signal keeps its power to end even a blocked write.
-        let has_ending = globals.format == Format::Xml || self.exec.is_some() || bookmark.is_some();
-        let signals = has_ending.then(Signals::listen).transpose()?;
-        let sink = match self.exec {
-            Some(program) => Sink::Program(Handler {
-                program,
-                arguments: self.arguments,
-                keeps_going: self.keep_going,
-            }),
-            None => Sink::Output(Listing::feed(globals.format)),
+        let count = self.count.map_or(u64::MAX, NonZeroU64::get);
+        let Some(program) = self.exec else {
+            // Where there is nothing to finish, a signal keeps its power to end even a blocked write.
+            let has_ending = globals.format == Format::Xml || bookmark.is_some();
+            let printer = Printer {
+                watch,
+                listing: Listing::feed(globals.format),
+                bookmark,
+                signals: has_ending.then(catch_first_signal).transpose()?,
+            };
+            return printer.run(count).await;
         };
-        Follower {
+        let programs_lock = match &bookmark {
+            Some(bookmark) => Some(bookmark.lock_programs().await?),
+            None => None,
+        };
+        let handler = Handler {
+            program,
+            arguments: self.arguments,
+            keeps_going: self.keep_going,
+            time_limit: self.exec_timeout.unwrap_or(Duration::MAX),
+            retries: self.retries,
+            supervisor: Supervisor::start(programs_lock)?,
+            urgency: tokio::sync::watch::Sender::new(Urgency::Running),
+        };
+        let dispatcher = Dispatcher {
             watch,
-            sink,
             bookmark,
-            signals,
-        }
-        .run(self.count.map_or(u64::MAX, NonZeroU64::get))
-        .await
+            signals: process::Signals::catch(&[Signal::INT])?,
+            jobs: self.jobs.into(),
+        };
+        dispatcher.run(&handler, count).await
     }
 }
 
-impl Follower {
+impl Printer {
     async fn run(mut self, mut left: u64) -> Result<()> {
         let mut closed = std::pin::pin!(output::closed());
         self.save()?;
@@ -137,44 +175,25 @@ impl Follower {
                         received = self.watch.next() => received?,
                         () = tokio::time::sleep(QUIET_TIME), if self.bookmark.is_some() => continue,
                         () = stop(&mut self.signals) => break,
-                        () = &mut closed, if matches!(self.sink, Sink::Output(_)) => return Err(Failure::OutputClosed.into()),
+                        () = &mut closed => return Err(Failure::OutputClosed.into()),
                     }
                 }
             };
-            left -= u64::from(matches!(received, Received::Event(_)));
-            self.take(received).await?;
+            match received {
+                Received::Event(event) => {
+                    left -= 1;
+                    self.listing.push(&event)?;
+                }
+                Received::Gap(gap) => note(gap),
+            }
         }
         self.save()?;
-        if let Sink::Output(listing) = self.sink {
-            listing.finish()
-        } else {
-            Ok(())
-        }
+        self.listing.finish()
     }
 
-    async fn take(&mut self, received: Received) -> Result<()> {
-        if let Received::Gap(gap) = &received {
-            note(gap);
-        }
-        let (cursor, stop) = (self.watch.cursor(), stop(&mut self.signals));
-        match (&mut self.sink, received) {
-            (Sink::Output(listing), Received::Event(event)) => return listing.push(&event),
-            (Sink::Output(_), Received::Gap(_)) => return Ok(()),
-            (Sink::Program(handler), Received::Event(event)) => {
-                handler.handle(&event, cursor, stop).await?
-            }
-            (Sink::Program(handler), Received::Gap(gap)) => {
-                handler.handle(&notice_of(gap), cursor, stop).await?
-            }
-        }
-        self.save()
-    }
-
-    /// The cursor is saved only once everything before it has been printed or handled.
+    /// The cursor is saved only once everything before it has been printed.
     fn save(&mut self) -> Result<()> {
-        if let Sink::Output(listing) = &mut self.sink {
-            listing.flush()?;
-        }
+        self.listing.flush()?;
         let cursor = self.watch.cursor();
         self.bookmark
             .as_mut()
@@ -182,13 +201,14 @@ impl Follower {
     }
 }
 
-/// What a subscriber would get in the place of the missing events.
-fn notice_of(gap: Gap) -> Event {
-    let count = gap
-        .at_most
-        .map(|count| count.to_string())
-        .unwrap_or_default();
-    Event::new(EVENT_MANAGER, Event::LOST, count).with_body(gap.to_string())
+/// A second signal ends the process as usual, even while a write is blocked.
+fn catch_first_signal() -> Result<Signals> {
+    let has_come = Arc::new(AtomicBool::new(false));
+    for signal in [Signal::INT, Signal::TERM].map(Signal::as_raw) {
+        signal_hook::flag::register_conditional_default(signal, has_come.clone())?;
+        signal_hook::flag::register(signal, has_come.clone())?;
+    }
+    Signals::listen()
 }
 
 async fn stop(signals: &mut Option<Signals>) {

@@ -5,10 +5,10 @@ use std::path::Path;
 
 use anyhow::{Context as _, Result, anyhow, ensure};
 
-use super::Remote;
 use super::reading::Contents;
-use crate::journal::sqlite::{FILE, Store};
-use crate::journal::{Backing, Position};
+use super::remote::Remote;
+use crate::journal::entry::{Format, Position};
+use crate::journal::sqlite::{FILE, Seed, Store};
 use crate::replica::TOUCH_TIME;
 use crate::{Direction, Options};
 
@@ -31,8 +31,13 @@ pub(crate) async fn copy_state(
             folder.display()
         );
         // The store stays open, and so locked, until the copy is done.
-        let store = Store::open(folder, component, &[])?;
-        return remote.create(&read(&store)?, true).await;
+        let unused = Seed {
+            format: Format::FIRST,
+            position: 0,
+            snapshot: &[],
+        };
+        let store = Store::open(folder, component, &unused)?;
+        return remote.create(&read(&store)?, store.format(), true).await;
     }
     let head = outline
         .head
@@ -47,16 +52,15 @@ pub(crate) async fn copy_state(
     );
     write(
         &remote.contents(&outline, head, &mut Vec::new()).await?,
+        head.format,
         component,
         folder,
     )
 }
 
 fn read(store: &Store) -> Result<Contents> {
-    let ((snapshot_at, snapshot), mut entries) = (store.snapshot()?, Vec::new());
-    store.read(0..=Position::MAX, |all| {
-        all.collect::<Result<_, _>>().map(|all| entries = all)
-    })?;
+    let (snapshot_at, snapshot) = store.snapshot()?;
+    let entries = store.read(0..=Position::MAX, |all| all.collect())?;
     Ok(Contents {
         snapshot_at,
         snapshot,
@@ -71,17 +75,20 @@ fn write(
         snapshot,
         entries,
     }: &Contents,
+    format: Format,
     component: &str,
     folder: &Path,
 ) -> Result<()> {
     let draft = folder.join("copying");
     drop(fs::remove_dir_all(&draft));
-    let mut store = Store::open(&draft, component, snapshot)?;
-    store.begin_writing()?;
-    store
-        .insert(entries)
-        .and_then(|()| store.compact(snapshot, 0..=*snapshot_at, 0))
-        .map_err(|cause| anyhow!(cause))?;
+    let seed = Seed {
+        format,
+        position: *snapshot_at,
+        snapshot,
+    };
+    let mut store = Store::open(&draft, component, &seed)?;
+    store.begin_writing(format)?;
+    store.insert(entries).map_err(|cause| anyhow!(cause))?;
     drop(store);
     ensure!(
         !draft.join("journal.db-wal").exists(),

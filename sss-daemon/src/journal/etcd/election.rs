@@ -1,4 +1,4 @@
-//! Standing in etcd's election, under a lease.
+//! Taking part in etcd's election, under a lease.
 
 use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 use std::time::Duration;
@@ -6,17 +6,17 @@ use std::time::Duration;
 use etcd_client::{Client, Error};
 use tokio::time::sleep;
 
-use super::Remote;
 use super::layout::ELECTION;
 use super::members::QUICK;
 use super::reading::Outline;
+use super::remote::Remote;
 
 /// A leader that dies is replaced this long after its last renewal.
 const LEASE_SECONDS: i64 = 3;
 const RENEWAL_PAUSE: Duration = Duration::from_millis(500);
 
 pub(super) struct Candidate {
-    /// Where it listens, as a `<location>` on each line.
+    /// Where it listens, and which format it knows.
     pub(super) description: String,
     /// 0 while it has none.
     pub(super) lease: AtomicI64,

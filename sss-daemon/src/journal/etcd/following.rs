@@ -1,7 +1,7 @@
-//! Keeping a replica's state and standing up to date.
+//! Keeping a replica's state and role up to date.
 //!
-//! A watch on the head only rings a bell. Entries are read by position, so a watch that falls behind, or is cancelled by
-//! a compaction, loses nothing.
+//! A watch on the head only wakes the follower. Entries are read by position, so a watch that falls
+//! behind, or is cancelled by a compaction, loses nothing.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -14,66 +14,122 @@ use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::Remote;
 use super::election::Candidate;
 use super::layout::{Head, NOW, read_snapshot_mark};
 use super::members::Failure;
 use super::reading::Outline;
+use super::remote::Remote;
+use super::upgrade;
 use super::writing::Writer;
-use crate::journal::{Entry, Journal, Machine, Position, Tally, committer, load};
+use crate::Options;
+use crate::journal::committer::{self, Job, Opened};
+use crate::journal::entry::{Entry, Extent, Format};
+use crate::journal::handle::{self, Committing, Journal};
+use crate::journal::machine::Machine;
+use crate::journal::origin::Origins;
+use crate::journal::replay::Replay;
 use crate::metrics::Syncs;
-use crate::replica::{HOLD_TIME, Role, Standing, TOUCH_TIME, View};
+use crate::replica::{HOLD_TIME, ReplicaState, Role, TOUCH_TIME, View};
+use sss_wire::wire::Wires;
 
-/// It asks this often even if no bell rings.
+/// It asks this often even if nothing wakes it.
 const POLL_PAUSE: Duration = Duration::from_millis(500);
 /// Under steady writes it reads many groups at once, which spares etcd. A client's read does not wait for this.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(25);
 /// Requests that waited in its sockets while a follower was frozen have been given up, and are refused in this time.
 const SETTLING_TIME: Duration = Duration::from_millis(400);
 
+/// The daemon that takes part in a journal.
+pub(crate) struct Participant {
+    pub(crate) component: &'static str,
+    pub(crate) options: Arc<Options>,
+    pub(crate) wires: Wires,
+    pub(crate) own_locations: Arc<[Location]>,
+    pub(crate) replica: Arc<ReplicaState>,
+    pub(crate) syncs: Syncs,
+}
+
+impl Participant {
+    /// The locations of all replicas, as the configuration has them now.
+    fn configured(&self) -> Vec<Location> {
+        self.wires
+            .config()
+            .locations_of(self.component)
+            .cloned()
+            .collect()
+    }
+}
+
 pub(super) struct Follower<M: Machine> {
-    pub(super) remote: Remote,
-    pub(super) journal: Journal<M>,
-    pub(super) standing: Arc<Standing>,
-    pub(super) candidate: Candidate,
-    pub(super) syncs: Syncs,
+    remote: Remote,
+    journal: Journal<M>,
+    replica: Arc<ReplicaState>,
+    participant: Participant,
+    candidate: Candidate,
     /// The runtime that serves requests.
-    pub(super) serving: Handle,
+    serving: Handle,
 }
 
 /// How far it has got.
-struct Progress {
-    last: Position,
-    /// The revision of its candidacy, once it leads.
-    term: Option<i64>,
+struct Progress<M: Machine> {
+    replay: Replay<M>,
+    leadership: Option<Leadership>,
+}
+
+#[derive(Clone, Copy)]
+struct Leadership {
+    /// The revision of its candidacy.
+    term: i64,
+    since: Instant,
 }
 
 impl<M: Machine> Follower<M> {
-    /// Runs until it is asked to retire, or its state is of no more use.
-    pub(super) async fn run(self, last: Position) {
-        let (bell, _ends) = (Notify::new(), self.standing.ended.clone().drop_guard());
-        tokio::select! {
-            () = self.standing.retiring.cancelled() => {}
-            () = self.candidate.stand(&self.remote) => {}
-            () = self.ring_on_changes(&bell) => {}
-            Err(cause) = self.follow(last, &bell) => tracing::warn!("loading the state again: {cause:#}"),
+    /// Call this on the runtime that serves requests.
+    pub(super) fn new(remote: Remote, journal: Journal<M>, participant: Participant) -> Self {
+        Self {
+            remote,
+            journal,
+            replica: participant.replica.clone(),
+            candidate: Candidate {
+                description: upgrade::describe(
+                    &participant.own_locations,
+                    &participant.configured(),
+                ),
+                lease: 0.into(),
+            },
+            participant,
+            serving: Handle::current(),
         }
-        self.standing.retiring.cancel();
-        self.standing
+    }
+
+    /// Runs until it is asked to retire, or its state is of no more use.
+    pub(super) async fn run(self, replay: Replay<M>) {
+        let wakeup = Notify::new();
+        let _ends = self.replica.ended.clone().drop_guard();
+        tokio::select! {
+            () = self.replica.retiring.cancelled() => {}
+            () = self.candidate.stand(&self.remote) => {}
+            () = self.wake_on_changes(&wakeup) => {}
+            Err(cause) = self.follow(replay, &wakeup) => tracing::warn!("loading the state again: {cause:#}"),
+        }
+        self.replica.retiring.cancel();
+        self.replica
             .view
             .send_modify(|view| view.problem = Some("this replica is loading its state".into()));
         self.candidate.withdraw(&self.remote).await;
     }
 
-    async fn follow(&self, last: Position, bell: &Notify) -> Result<()> {
-        let (mut progress, mut touched, mut settled) = (
-            Progress { last, term: None },
-            Instant::now(),
-            Instant::now(),
-        );
+    async fn follow(&self, replay: Replay<M>, wakeup: &Notify) -> Result<()> {
+        let mut progress = Progress {
+            replay,
+            leadership: None,
+        };
+        let mut touched = Instant::now();
+        let mut settled = Instant::now();
         loop {
-            let (ticket, asked) = (self.standing.tickets.load(SeqCst), Instant::now());
-            let is_follower = progress.term.is_none();
+            let read_number = self.replica.last_read.load(SeqCst);
+            let asked = Instant::now();
+            let is_follower = progress.leadership.is_none();
             let mut step = Box::pin(self.step(&mut progress));
             // A step that is slow is not cut short, but it must not hide that touch is lost.
             let stepped = match timeout(
@@ -96,9 +152,9 @@ impl<M: Machine> Follower<M> {
                     }
                     let problem = (Instant::now() < settled)
                         .then(|| "this replica has just been out of touch".into());
-                    self.standing
+                    self.replica
                         .view
-                        .send_if_modified(|view| update(view, ticket, asked, problem, leader));
+                        .send_if_modified(|view| update(view, read_number, asked, problem, leader));
                 }
                 Err(error) if error.is::<Failure>() => {
                     if touched.elapsed() >= TOUCH_TIME {
@@ -109,13 +165,13 @@ impl<M: Machine> Follower<M> {
                 }
                 Err(error) => return Err(error),
             }
-            let rung = async {
+            let woken = async {
                 sleep_until(asked + SHORTEST_PAUSE).await;
-                bell.notified().await;
+                wakeup.notified().await;
             };
             tokio::select! {
-                () = rung => {}
-                () = self.standing.ticket_drawn.notified() => {}
+                () = woken => {}
+                () = self.replica.read_waiting.notified() => {}
                 () = sleep(POLL_PAUSE) => {}
             }
         }
@@ -124,48 +180,51 @@ impl<M: Machine> Follower<M> {
     /// A leader steps down, since another may be delivering events by now.
     fn lose_touch(&self, cause: &str) -> Result<()> {
         let problem = format!("this replica has lost touch: {cause}");
-        ensure!(self.standing.view.borrow().role == Role::Follower, problem);
+        ensure!(self.replica.view.borrow().role == Role::Follower, problem);
         sss_wire::warn_throttled!("{problem}");
-        self.standing
+        self.replica
             .view
             .send_modify(|view| view.problem = Some(problem));
         Ok(())
     }
 
     /// Brings the state up to the head, and returns where the leader listens.
-    async fn step(&self, progress: &mut Progress) -> Result<Arc<[Location]>> {
+    async fn step(&self, progress: &mut Progress<M>) -> Result<Arc<[Location]>> {
         let outline = self.remote.outline(Duration::ZERO).await?;
         let head = outline.head.context("the journal has vanished from etcd")?;
         let own = outline
             .leader
             .as_ref()
             .filter(|leader| leader.lease() == self.candidate.lease.load(SeqCst));
-        if let Some(term) = progress.term {
+        if let Some(Leadership { term, since }) = progress.leadership {
             ensure!(
                 own.is_some_and(|own| own.create_revision() == term),
                 "it no longer leads"
             );
+            self.upgrade_if_safe(&outline, since);
             drop(
                 self.journal
                     .shared
                     .applied
                     .subscribe()
-                    .wait_for(|applied| *applied >= head.tally.last)
+                    .wait_for(|applied| *applied >= head.extent.last)
                     .await,
             );
         } else {
             ensure!(
-                head.tally.last >= progress.last,
+                head.extent.last >= progress.replay.last,
                 "etcd has gone back to an earlier state"
             );
-            let (wanted, last) = (progress.last + 1..head.tally.last + 1, &mut progress.last);
+            self.journal.shared.format.send_replace(head.format);
+            let replay = &mut progress.replay;
+            let wanted = replay.last + 1..head.extent.last + 1;
             let apply = |page: Vec<Entry>| {
-                let mut state = self.journal.state();
-                page.iter()
-                    .try_for_each(|entry| {
-                        load::replay(&mut *state, entry, *last).map(|()| *last = entry.position)
-                    })
-                    .map_err(|cause| anyhow!(cause))
+                for entry in &page {
+                    let items = replay.read(entry).map_err(|cause| anyhow!(cause))?;
+                    let applied = replay.apply_items(&mut self.journal.state(), items);
+                    applied.map_err(|cause| anyhow!(cause))?;
+                }
+                Ok(())
             };
             match self
                 .remote
@@ -177,43 +236,66 @@ impl<M: Machine> Follower<M> {
                 read => read?,
             }
             ensure!(
-                progress.last == head.tally.last,
+                progress.replay.last == head.extent.last,
                 "it has fallen behind what etcd still holds"
             );
             if let Some(own) = own {
-                self.take_over(&outline, head, own.clone())?;
-                progress.term = Some(own.create_revision());
+                self.take_over(&outline, head, own.clone(), &mut progress.replay)
+                    .await?;
+                progress.leadership = Some(Leadership {
+                    term: own.create_revision(),
+                    since: Instant::now(),
+                });
             }
         }
-        // After a quick restart, etcd names its own predecessor for a while.
-        let is_alive =
-            |description: &&str| own.is_some() || *description != self.candidate.description;
         let description = outline
             .leader
             .as_ref()
-            .and_then(|leader| leader.value_str().ok())
-            .filter(is_alive)
-            .unwrap_or_default();
-        Ok(description
-            .lines()
-            .filter_map(|line| Location::from_xml(line).ok())
-            .collect())
+            .and_then(|leader| leader.value_str().ok());
+        let leader: Arc<[Location]> =
+            upgrade::locations_in(description.unwrap_or_default()).collect();
+        // After a quick restart, etcd names its own predecessor for a while.
+        if own.is_none() && leader == self.participant.own_locations {
+            return Ok(Arc::default());
+        }
+        Ok(leader)
     }
 
-    fn take_over(&self, outline: &Outline, head: Head, candidacy: KeyValue) -> Result<()> {
+    fn upgrade_if_safe(&self, outline: &Outline, leads_since: Instant) {
+        let candidates = outline.candidates.iter().map(String::as_str);
+        if self.journal.format() < Format::CURRENT
+            && upgrade::all_are_new(
+                candidates,
+                self.participant.configured().len(),
+                leads_since.elapsed(),
+            )
+            && let Some(committing) = self.journal.committing()
+        {
+            drop(committing.jobs.try_send(Job::Upgrade));
+        }
+    }
+
+    async fn take_over(
+        &self,
+        outline: &Outline,
+        head: Head,
+        candidacy: KeyValue,
+        replay: &mut Replay<M>,
+    ) -> Result<()> {
+        let origins = Origins::Etcd(self.remote.origin().await);
         let (snapshot_at, snapshot_bytes) = read_snapshot_mark(outline.snapshot.as_ref())?;
-        let bytes_since = if snapshot_at == head.tally.snapshot_at {
-            head.tally.bytes_since
+        let bytes_since = if snapshot_at == head.extent.snapshot_at {
+            head.extent.bytes_since
         } else {
             0
         };
-        let tally = Tally {
-            last: head.tally.last,
+        let extent = Extent {
+            last: head.extent.last,
             snapshot_at,
             snapshot_bytes,
             bytes_since,
         };
-        let (remote, deposed) = (self.remote.clone(), self.standing.retiring.clone());
+        let (remote, deposed) = (self.remote.clone(), self.replica.retiring.clone());
         let snapshot_revision = outline.snapshot.as_ref().map_or(0, KeyValue::mod_revision);
         let writer = Writer {
             remote,
@@ -224,30 +306,30 @@ impl<M: Machine> Follower<M> {
             snapshot_revision,
             deposed,
         };
-        self.journal.shared.applied.send_replace(tally.last);
+        self.journal.shared.applied.send_replace(extent.last);
         let _serving = self.serving.enter();
-        let jobs = committer::start(
-            self.journal.shared.clone(),
-            writer,
-            tally,
-            self.syncs.clone(),
-        )?;
-        if self
-            .journal
-            .jobs
-            .as_ref()
-            .is_none_or(|slot| slot.set(jobs).is_err())
-        {
-            bail!("it has led before");
-        }
-        self.standing
+        let opened = Opened {
+            store: writer,
+            extent,
+            unfinished: replay.take_unfinished(),
+        };
+        let syncs = self.participant.syncs.clone();
+        let jobs = committer::start(self.journal.shared.clone(), opened, syncs)?;
+        let handle::Writer::Store(slot) = &*self.journal.writer else {
+            bail!("its journal stores nothing");
+        };
+        ensure!(
+            slot.set(Committing { jobs, origins }).is_ok(),
+            "it has led before"
+        );
+        self.replica
             .view
             .send_modify(|view| view.role = Role::Elected);
         Ok(())
     }
 
     /// A leader has no use for it.
-    async fn ring_on_changes(&self, bell: &Notify) {
+    async fn wake_on_changes(&self, wakeup: &Notify) {
         let mut turns = self.remote.members.turn.subscribe();
         let watch = || async {
             let (now, all) = (
@@ -259,13 +341,13 @@ impl<M: Machine> Follower<M> {
                 .message()
                 .await?
                 .is_some_and(|change| !change.canceled())
-                && self.standing.view.borrow().role == Role::Follower
+                && self.replica.view.borrow().role == Role::Follower
             {
-                bell.notify_one();
+                wakeup.notify_one();
             }
             anyhow::Ok(())
         };
-        while self.standing.view.borrow().role == Role::Follower {
+        while self.replica.view.borrow().role == Role::Follower {
             tokio::select! {
                 _ = watch() => sleep(POLL_PAUSE).await,
                 _ = turns.changed() => {}
@@ -278,14 +360,16 @@ impl<M: Machine> Follower<M> {
 /// Says whether anything has changed.
 fn update(
     view: &mut View,
-    ticket: u64,
+    read_number: u64,
     touched: Instant,
     problem: Option<String>,
     leader: Arc<[Location]>,
 ) -> bool {
     let has_changed =
-        view.current_for != ticket || view.problem != problem || view.leader != leader;
-    (view.current_for, view.touched, view.problem, view.leader) =
-        (ticket, Some(touched), problem, leader);
+        view.current_for != read_number || view.problem != problem || view.leader != leader;
+    view.current_for = read_number;
+    view.touched = Some(touched);
+    view.problem = problem;
+    view.leader = leader;
     has_changed
 }

@@ -12,7 +12,7 @@ use anyhow::{Context as _, Result, ensure};
 use etcd_client::{DeleteOptions, GetOptions, KeyValue, TxnOp};
 use serde::{Deserialize, Serialize};
 
-use crate::journal::{Entry, FORMAT_VERSION, Position, Tally, checksum};
+use crate::journal::entry::{Entry, Extent, Format, Position, checksum};
 
 /// The small keys share this prefix, so that one call reads them all.
 pub(super) const NOW: &str = "now/";
@@ -22,7 +22,7 @@ pub(super) const ELECTION: &str = "now/leader";
 
 /// etcd's defaults allow a request 1.5 MiB and 128 operations.
 const PART_BYTES: usize = 1 << 20;
-const MOST_OPERATIONS: usize = 100;
+const MAX_OPERATIONS: usize = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Space {
@@ -36,14 +36,14 @@ pub(super) struct Layout(String);
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Head {
-    version: i64,
+    pub(super) format: Format,
     /// The revision at which its writer stood for election, so that no two leaders write the same head.
     term: i64,
     /// Every transaction raises it, so a delayed copy of one finds another head.
     step: u64,
     /// Whether the journal began as a copy of a state folder.
     pub(super) was_copied: bool,
-    pub(super) tally: Tally,
+    pub(super) extent: Extent,
 }
 
 /// What a daemon must not start on. Other failures are worth another try.
@@ -52,21 +52,21 @@ pub(super) struct Head {
 pub(super) struct Unusable(pub(super) String);
 
 impl Head {
-    pub(super) fn first(was_copied: bool, tally: Tally) -> Self {
+    pub(super) fn first(format: Format, was_copied: bool, extent: Extent) -> Self {
         Self {
-            version: FORMAT_VERSION,
+            format,
             term: 0,
             step: 0,
             was_copied,
-            tally,
+            extent,
         }
     }
 
-    pub(super) fn next(self, term: i64, tally: Tally) -> Self {
+    pub(super) fn next(self, term: i64, extent: Extent) -> Self {
         Self {
             term,
             step: self.step + 1,
-            tally,
+            extent,
             ..self
         }
     }
@@ -75,9 +75,10 @@ impl Head {
         let key = String::from_utf8_lossy(stored.key());
         if let Ok((found, _)) = postcard::take_from_bytes::<i64>(stored.value()) {
             let problem = format!(
-                "{key} in etcd has format version {found}, and this release reads up to {FORMAT_VERSION}; run a newer release"
+                "{key} in etcd has format version {found}, and this release reads up to {}; run a newer release",
+                Format::CURRENT.0
             );
-            ensure!(found <= FORMAT_VERSION, Unusable(problem));
+            ensure!(Format(found) <= Format::CURRENT, Unusable(problem));
         }
         let head = postcard::from_bytes::<Self>(stored.value())
             .ok()
@@ -140,9 +141,10 @@ impl Layout {
                 if bytes + part.len() > PART_BYTES
                     || groups
                         .last()
-                        .is_some_and(|group| group.len() >= MOST_OPERATIONS)
+                        .is_some_and(|group| group.len() >= MAX_OPERATIONS)
                 {
-                    (bytes, _) = (0, groups.push(Vec::new()));
+                    groups.push(Vec::new());
+                    bytes = 0;
                 }
                 bytes += part.len();
                 let last = groups.len() - 1;

@@ -92,17 +92,17 @@ impl Members {
             .clone()
     }
 
-    /// Gives each try `time`, and goes on trying for `patience`. The call must be safe to repeat.
+    /// Gives each try `time`, and goes on trying for `retry_for`. The call must be safe to repeat.
     pub(super) async fn call<T, F>(
         &self,
         time: Duration,
-        patience: Duration,
+        retry_for: Duration,
         call: impl Fn(Client) -> F,
     ) -> Result<T, Failure>
     where
         F: Future<Output = Result<T, Error>>,
     {
-        let (deadline, mut is_first) = (Instant::now() + patience, true);
+        let (deadline, mut is_first) = (Instant::now() + retry_for, true);
         loop {
             let turn = *self.turn.borrow();
             let (url, client) = self.clients[turn % self.clients.len()].clone();
@@ -141,21 +141,21 @@ impl Members {
     pub(super) async fn transact(
         &self,
         time: Duration,
-        patience: Duration,
+        retry_for: Duration,
         txn: Txn,
     ) -> Result<TxnResponse, Failure> {
         let call = |mut client: Client| {
             let txn = txn.clone();
             async move { client.txn(txn).await }
         };
-        self.call(time, patience, call).await
+        self.call(time, retry_for, call).await
     }
 
     /// Reads are never transactions, which etcd 3.4 refuses once it is past its quota.
     pub(super) async fn get(
         &self,
         time: Duration,
-        patience: Duration,
+        retry_for: Duration,
         (key, options): (String, GetOptions),
     ) -> Result<GetResponse, Failure> {
         let call = |client: Client| {
@@ -169,7 +169,7 @@ impl Members {
                     .await
             }
         };
-        self.call(time, patience, call).await
+        self.call(time, retry_for, call).await
     }
 }
 

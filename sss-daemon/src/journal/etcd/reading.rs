@@ -6,18 +6,18 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, bail, ensure};
 use etcd_client::{GetOptions, KeyValue, ResponseHeader};
 
-use super::Remote;
 use super::layout::{
     ELECTION, HEAD, Head, NOW, SNAPSHOT_MARK, Space, Unusable, assemble, position_of,
     read_snapshot_mark,
 };
 use super::members::QUICK;
-use crate::journal::{Entry, Position};
+use super::remote::Remote;
+use crate::journal::entry::{Entry, Position};
 
 const PAGE_TIME: Duration = Duration::from_secs(20);
 /// Pages grow and shrink, so as to have about this much.
 const PAGE_BYTES: usize = 4 << 20;
-const MOST_POSITIONS: u64 = 2048;
+const MAX_POSITIONS: u64 = 2048;
 
 /// The small keys, read together and up to date.
 pub(super) struct Outline {
@@ -25,6 +25,8 @@ pub(super) struct Outline {
     pub(super) head: Option<Head>,
     pub(super) snapshot: Option<KeyValue>,
     pub(super) leader: Option<KeyValue>,
+    /// What each candidate, the leader too, says of itself.
+    pub(super) candidates: Vec<String>,
 }
 
 /// The whole journal.
@@ -36,12 +38,12 @@ pub(super) struct Contents {
 }
 
 impl Remote {
-    pub(super) async fn outline(&self, patience: Duration) -> Result<Outline> {
+    pub(super) async fn outline(&self, retry_for: Duration) -> Result<Outline> {
         let mut response = self
             .members
             .get(
                 QUICK,
-                patience,
+                retry_for,
                 (self.layout.key(NOW), GetOptions::new().with_prefix()),
             )
             .await?;
@@ -68,6 +70,9 @@ impl Remote {
             revision: response.header().map_or(0, ResponseHeader::revision),
             head,
             snapshot,
+            candidates: under(ELECTION)
+                .map(|candidate| String::from_utf8_lossy(candidate.value()).into())
+                .collect(),
             leader: under(ELECTION)
                 .min_by_key(|candidate| candidate.create_revision())
                 .cloned(),
@@ -114,7 +119,7 @@ impl Remote {
             .min(snapshot_at + 1);
 
         entries.retain(|entry| entry.kept && (first..=snapshot_at).contains(&entry.position));
-        let unread = entries.last().map_or(first, |entry| entry.position + 1)..head.tally.last + 1;
+        let unread = entries.last().map_or(first, |entry| entry.position + 1)..head.extent.last + 1;
         let take = |page: Vec<Entry>| {
             entries.extend(
                 page.into_iter()
@@ -128,7 +133,7 @@ impl Remote {
             .map(|entry| entry.position)
             .filter(|position| *position > snapshot_at);
         if let Some(missing) =
-            (snapshot_at + 1..=head.tally.last).find(|position| later.next() != Some(*position))
+            (snapshot_at + 1..=head.extent.last).find(|position| later.next() != Some(*position))
         {
             let [kept, log] =
                 [Space::Kept, Space::Log].map(|space| self.layout.start(space, missing));
@@ -170,7 +175,7 @@ impl Remote {
             (positions.start, width) = (
                 end,
                 if is_light {
-                    (2 * width).min(MOST_POSITIONS)
+                    (2 * width).min(MAX_POSITIONS)
                 } else {
                     width.div_ceil(2)
                 },

@@ -1,6 +1,6 @@
 //! The leader's writes. Each is a transaction that holds only while its writer leads.
 
-use std::ops::RangeInclusive;
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use etcd_client::{Client, Compare, CompareOp, KeyValue, ResponseHeader, Txn, TxnOp};
@@ -8,10 +8,12 @@ use sss_schemas::Refusal;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
-use super::Remote;
 use super::layout::{HEAD, Head, Space, stored};
 use super::members::Failure;
-use crate::journal::{Backing, Entry, Position, Tally, Unwritten, outcome_unknown};
+use super::remote::Remote;
+use crate::journal::entry::{Entry, Extent, Format, Position};
+use crate::journal::error::outcome_unknown;
+use crate::journal::storage::{NewSnapshot, Progress, Storage, WriteError};
 use crate::replica::TOUCH_TIME;
 
 const WRITE_TIME: Duration = Duration::from_secs(2);
@@ -30,6 +32,13 @@ pub(super) struct Writer {
     pub(super) deposed: CancellationToken,
 }
 
+/// The writes that replace the snapshot. The last makes the new one count.
+pub(super) struct Compaction {
+    transactions: VecDeque<Vec<TxnOp>>,
+    /// etcd may then forget its history before this revision.
+    needless_revision: i64,
+}
+
 enum Fault {
     Fenced,
     Failed(Failure),
@@ -37,7 +46,12 @@ enum Fault {
 
 impl Writer {
     /// Carries out `operations` and moves the head on, at most once. It returns a revision that has them.
-    async fn write(&mut self, mut operations: Vec<TxnOp>, tally: Tally) -> Result<i64, Fault> {
+    async fn write(&mut self, operations: Vec<TxnOp>, extent: Extent) -> Result<i64, Fault> {
+        let next = self.head.next(self.candidacy.create_revision(), extent);
+        self.write_head(operations, next).await
+    }
+
+    async fn write_head(&mut self, mut operations: Vec<TxnOp>, next: Head) -> Result<i64, Fault> {
         let (key, term) = (
             self.remote.layout.key(HEAD),
             self.candidacy.create_revision(),
@@ -46,7 +60,7 @@ impl Writer {
             Compare::create_revision(self.candidacy.key(), CompareOp::Equal, term),
             Compare::value(key.clone(), CompareOp::Equal, self.head.to_bytes()),
         ];
-        let next = self.head.next(term, tally);
+
         operations.push(TxnOp::put(key, next.to_bytes(), None));
         let txn = Txn::new().when(conditions).and_then(operations);
         let revision = match self
@@ -84,8 +98,8 @@ impl Writer {
     }
 
     /// A fault comes with whether it struck the write that makes the entries count.
-    async fn add(&mut self, entries: &[Entry], after: Tally) -> Result<(), (Fault, bool)> {
-        let (layout, before, early) = (self.remote.layout.clone(), self.head.tally, |fault| {
+    async fn add(&mut self, entries: &[Entry], after: Extent) -> Result<(), (Fault, bool)> {
+        let (layout, before, early) = (self.remote.layout.clone(), self.head.extent, |fault| {
             (fault, false)
         });
         if std::mem::replace(&mut self.has_leftovers, true) {
@@ -105,43 +119,37 @@ impl Writer {
         Ok(())
     }
 
-    /// What is deleted lags one snapshot behind, so that a follower has time to read it. So does etcd's history.
-    async fn replace_snapshot(
-        &mut self,
-        snapshot: &[u8],
-        covered: RangeInclusive<Position>,
-        oldest_kept: Position,
-    ) -> Result<(), Fault> {
-        let (layout, tally, (after_previous, position)) = (
-            self.remote.layout.clone(),
-            self.head.tally,
-            covered.into_inner(),
-        );
-        self.write(
-            vec![layout.delete_range(Space::Snapshots, after_previous, Position::MAX)],
-            tally,
-        )
-        .await?;
-        for group in layout.put_all([(Space::Snapshots, position, snapshot)]) {
-            self.write(group, tally).await?;
+    async fn compact(&mut self, compaction: &mut Compaction) -> Result<Progress, Fault> {
+        let Some(operations) = compaction.transactions.pop_front() else {
+            let revision = compaction.needless_revision;
+            let compact = |mut client: Client| async move { client.compact(revision, None).await };
+            // Another daemon may have compacted further already.
+            drop(
+                self.remote
+                    .members
+                    .call(WRITE_TIME, Duration::ZERO, compact)
+                    .await,
+            );
+            return Ok(Progress::Finished);
+        };
+        let revision = self.write(operations, self.head.extent).await?;
+        if !compaction.transactions.is_empty() {
+            return Ok(Progress::Unfinished);
         }
-        let switch = vec![
-            layout.put_snapshot_mark(position, snapshot.len()),
-            layout.delete_range(Space::Snapshots, 0, position),
-            layout.delete_range(Space::Log, 0, after_previous),
-            layout.delete_range(Space::Kept, 0, oldest_kept.min(after_previous)),
-        ];
-        let revision = self.write(switch, tally).await?;
-        let forgotten = std::mem::replace(&mut self.snapshot_revision, revision);
-        let compact = |mut client: Client| async move { client.compact(forgotten, None).await };
-        // The other daemon may have compacted further already.
-        drop(
-            self.remote
-                .members
-                .call(WRITE_TIME, Duration::ZERO, compact)
-                .await,
-        );
-        Ok(())
+        self.snapshot_revision = revision;
+        Ok(Progress::Switched)
+    }
+
+    /// Waits for `work`, unless this replica has stopped leading.
+    fn run<T>(
+        &mut self,
+        work: impl AsyncFnOnce(&mut Self) -> Result<T, Fault>,
+    ) -> Result<T, String> {
+        let outcome = match self.deposed.is_cancelled() {
+            true => Err(Fault::Fenced),
+            false => self.runtime.clone().block_on(work(self)),
+        };
+        outcome.map_err(|fault| self.describe(fault))
     }
 
     /// Steps down, unless all that is wrong is that etcd is full.
@@ -157,10 +165,18 @@ impl Writer {
     }
 }
 
-impl Backing for Writer {
+impl Storage for Writer {
     const SNAPSHOT_AFTER: usize = 32 << 20;
+    const SNAPSHOT_RATIO: usize = 2;
 
-    fn append(&mut self, entries: &[Entry], after: Tally) -> Result<(), Unwritten> {
+    type Compaction = Compaction;
+
+    fn footprint(bytes: usize) -> usize {
+        const KEY_OVERHEAD: usize = 32;
+        bytes + KEY_OVERHEAD
+    }
+
+    fn append(&mut self, entries: &[Entry], after: Extent) -> Result<(), WriteError> {
         let added = match self.deposed.is_cancelled() {
             true => Err((Fault::Fenced, false)),
             false => self.runtime.clone().block_on(self.add(entries, after)),
@@ -173,23 +189,44 @@ impl Backing for Writer {
             } else {
                 Refusal::unavailable(format!("nothing was changed: {cause}; retry shortly"))
             };
-            Unwritten { cause, refusal }
+            WriteError { cause, refusal }
         })
     }
 
-    fn compact(
-        &mut self,
-        snapshot: &[u8],
-        covered: RangeInclusive<Position>,
-        oldest_kept: Position,
-    ) -> Result<(), String> {
-        if self.deposed.is_cancelled() || covered.is_empty() {
-            return Err(self.describe(Fault::Fenced));
+    /// Past its quota, etcd refuses every write, however small.
+    fn probe(&mut self, _: usize) -> Result<(), String> {
+        self.run(async |writer| writer.write(Vec::new(), writer.head.extent).await.map(drop))
+    }
+
+    fn upgrade(&mut self) -> Result<(), String> {
+        let mut next = self
+            .head
+            .next(self.candidacy.create_revision(), self.head.extent);
+        next.format = Format::CURRENT;
+        self.run(async |writer| writer.write_head(Vec::new(), next).await.map(drop))
+    }
+
+    /// What is deleted lags one snapshot behind, so that a follower has time to read it. So does
+    /// etcd's history.
+    fn begin_compaction(&mut self, snapshot: NewSnapshot) -> Compaction {
+        let layout = &self.remote.layout;
+        let (after_previous, position) = snapshot.covered.into_inner();
+        let leftovers = layout.delete_range(Space::Snapshots, after_previous, Position::MAX);
+        let mut transactions = VecDeque::from([vec![leftovers]]);
+        transactions.extend(layout.put_all([(Space::Snapshots, position, &snapshot.bytes[..])]));
+        transactions.push_back(vec![
+            layout.put_snapshot_mark(position, snapshot.bytes.len()),
+            layout.delete_range(Space::Snapshots, 0, position),
+            layout.delete_range(Space::Log, 0, after_previous),
+            layout.delete_range(Space::Kept, 0, snapshot.oldest_kept.min(after_previous)),
+        ]);
+        Compaction {
+            transactions,
+            needless_revision: self.snapshot_revision,
         }
-        let replaced =
-            self.runtime
-                .clone()
-                .block_on(self.replace_snapshot(snapshot, covered, oldest_kept));
-        replaced.map_err(|fault| self.describe(fault))
+    }
+
+    fn continue_compaction(&mut self, compaction: &mut Compaction) -> Result<Progress, String> {
+        self.run(async |writer| writer.compact(compaction).await)
     }
 }

@@ -38,6 +38,7 @@ enum Chunk {
 impl Body {
     pub(super) fn after(head: &Head) -> Self {
         let extent = match (head.content_length, &head.start) {
+            (_, Start::Response { status: 204 }) => Extent::Length(0),
             _ if head.chunked => Extent::Chunks {
                 end: head.length,
                 next: head.length,

@@ -18,11 +18,20 @@ pub(super) struct Head {
     pub(super) keep_alive: bool,
     pub(super) expects_continue: bool,
     pub(super) has_origin: bool,
+    /// The parameter of `Content-Type`.
+    pub(super) charset: Option<String>,
 }
 
 pub(super) enum Start {
-    Request { is_post: bool, path: String },
+    Request { method: Method, path: String },
     Response { status: u16 },
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Method {
+    Post,
+    Head,
+    Other,
 }
 
 impl Head {
@@ -39,7 +48,11 @@ impl Head {
             return Ok(None);
         };
         let start = Start::Request {
-            is_post: request.method == Some("POST"),
+            method: match request.method {
+                Some("POST") => Method::Post,
+                Some("HEAD") => Method::Head,
+                _ => Method::Other,
+            },
             path: request.path.unwrap_or_default().into(),
         };
         Self::new(start, length, request.version, request.headers).map(Some)
@@ -93,13 +106,23 @@ impl Head {
             return Err(malformed("Content-Length must be one decimal number"));
         }
         let minor_version = minor_version.unwrap_or_default();
+        let chunked = has("transfer-encoding", "chunked");
+        // A proxy may have gone by the other of the two, and would take what follows for a request.
+        let is_ambiguous = chunked && content_length.is_some();
+        let charset = values("content-type").find_map(|parameter| {
+            let (name, value) = str::from_utf8(parameter).ok()?.split_once('=')?;
+            let value = value.trim().trim_matches('"');
+            (name.trim().eq_ignore_ascii_case("charset") && !value.is_empty()).then(|| value.into())
+        });
         Ok(Self {
             start,
             length,
             minor_version,
             content_length: content_length.flatten(),
-            chunked: has("transfer-encoding", "chunked"),
-            keep_alive: !has("connection", "close")
+            chunked,
+            charset,
+            keep_alive: !is_ambiguous
+                && !has("connection", "close")
                 && (minor_version > 0 || has("connection", "keep-alive")),
             expects_continue: minor_version > 0 && has("expect", "100-continue"),
             has_origin: values("origin").next().is_some(),

@@ -4,6 +4,7 @@
 //! theirs in ways that hyper rightly refuses.
 
 mod body;
+mod charset;
 mod head;
 
 use std::io::Write;
@@ -13,7 +14,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_perc
 use tokio::net::TcpStream;
 
 use self::body::Body;
-use self::head::{Head, Start};
+use self::head::{Head, Method, Start};
 use super::{Framing, Handshake, Padding, Session, Wire, malformed};
 use crate::{Location, Refusal, RefusalKind};
 
@@ -59,6 +60,12 @@ pub struct HttpFraming {
     role: Role,
     /// The body that is arriving.
     body: Option<Body>,
+    /// What its head says of its encoding.
+    charset: Option<String>,
+    /// The last request was a `HEAD`, whose reply has no body.
+    answers_head: bool,
+    /// The last reply was a 204, or a 202 with no body.
+    had_no_content: bool,
     padding: Padding,
     /// The last body was chunked, so its trailers may still come.
     after_chunks: bool,
@@ -68,6 +75,9 @@ pub struct HttpFraming {
     minor_version: u8,
     chunked: bool,
     writing_empty: bool,
+    writing_utf8: bool,
+    /// How much of the next head has been written ahead of it.
+    early_bytes: usize,
 }
 
 #[derive(Debug)]
@@ -154,6 +164,9 @@ impl HttpFraming {
         Self {
             role,
             body: None,
+            charset: None,
+            answers_head: false,
+            had_no_content: false,
             padding,
             after_chunks: false,
             owes_continue: false,
@@ -161,6 +174,8 @@ impl HttpFraming {
             minor_version,
             chunked: false,
             writing_empty: false,
+            writing_utf8: false,
+            early_bytes: 0,
         }
     }
 
@@ -173,7 +188,9 @@ impl HttpFraming {
                     (self.body, self.padding, self.owes_continue) =
                         (None, Padding::default(), false);
                 }
-                return Ok(message);
+                return message
+                    .map(|body| charset::apply(self.charset.take(), body))
+                    .transpose();
             }
             self.padding.skip(input)?;
             if self.after_chunks {
@@ -198,12 +215,25 @@ impl HttpFraming {
             }
             self.admit(&head)?;
             self.body = Some(Body::after(&head));
+            self.charset = head.charset;
         }
     }
 
     /// Checks what a head asks for, and notes how to answer it.
     fn admit(&mut self, head: &Head) -> Result<(), Refusal> {
         self.closes = !head.keep_alive;
+        self.answers_head = matches!(
+            head.start,
+            Start::Request {
+                method: Method::Head,
+                ..
+            }
+        );
+        self.had_no_content = match head.start {
+            Start::Response { status: 204 } => true,
+            Start::Response { status: 202 } => head.content_length == Some(0),
+            _ => false,
+        };
         if let Role::Client { turned_away, .. } = &mut self.role {
             *turned_away = matches!(head.start, Start::Response { status: 400..500 });
         }
@@ -213,11 +243,11 @@ impl HttpFraming {
                 addressee,
                 status,
             },
-            Start::Request { is_post, path },
+            Start::Request { method, path },
         ) = (&mut self.role, &head.start)
         else {
             return match head.start {
-                Start::Response { status: 200 } => Ok(()),
+                Start::Response { status: 200..300 } => Ok(()),
                 Start::Response { status: 413 } => {
                     Err(Refusal::too_large("it answered with HTTP status 413"))
                 }
@@ -227,8 +257,11 @@ impl HttpFraming {
                 Start::Request { .. } => Err(malformed("it answered with a request")),
             };
         };
-        (self.minor_version, self.chunked, self.owes_continue) =
-            (head.minor_version, head.chunked, head.expects_continue);
+        (self.minor_version, self.chunked, self.owes_continue) = (
+            head.minor_version,
+            head.chunked && !self.answers_head,
+            head.expects_continue,
+        );
         let refusal;
         (*status, refusal) = match paths.find(path) {
             _ if head.has_origin => (
@@ -245,7 +278,7 @@ impl HttpFraming {
                     paths.example()
                 )),
             ),
-            Some(_) if !is_post => (
+            Some(_) if *method != Method::Post => (
                 NOT_ALLOWED,
                 Refusal::invalid("only the method POST is served"),
             ),
@@ -274,16 +307,21 @@ impl HttpFraming {
             "Connection: {}\r\n",
             if self.closes { "close" } else { "Keep-Alive" }
         )?;
+        let charset = if self.writing_utf8 {
+            "; charset=utf-8"
+        } else {
+            ""
+        };
         // Each form has the letter case that its peers write, in case they compare it.
         if self.chunked {
             write!(
                 output,
-                "Content-Type: text/xml\r\nTransfer-Encoding: chunked\r\n\r\n{length:X}\r\n"
+                "Content-Type: text/xml{charset}\r\nTransfer-Encoding: chunked\r\n\r\n{length:X}\r\n"
             )
         } else {
             write!(
                 output,
-                "Content-type: text/xml\r\nContent-length: {length}\r\n\r\n"
+                "Content-type: text/xml{charset}\r\nContent-length: {length}\r\n\r\n"
             )
         }
     }
@@ -307,10 +345,30 @@ impl Framing for HttpFraming {
         })
     }
 
+    fn preview(&mut self, parts: &mut dyn Iterator<Item = &[u8]>) {
+        let is_reply = matches!(self.role, Role::Server { .. });
+        self.writing_utf8 = is_reply && charset::is_utf8_beyond_ascii(parts);
+    }
+
     fn begin(&mut self, length: usize, output: &mut Vec<u8>) {
         self.writing_empty = length == 0;
+        let start = output.len();
         self.write_head(length, output)
             .expect("writing to a vector cannot fail");
+        output.drain(start..start + std::mem::take(&mut self.early_bytes));
+    }
+
+    fn encode(&mut self, part: &[u8], output: &mut Vec<u8>) {
+        if !self.answers_head {
+            output.extend_from_slice(part);
+        }
+    }
+
+    fn write_early_byte(&mut self, output: &mut Vec<u8>) {
+        if let Some(byte) = b"HTTP/1.".get(self.early_bytes) {
+            output.push(*byte);
+            self.early_bytes += 1;
+        }
     }
 
     fn end(&mut self, output: &mut Vec<u8>) {
@@ -332,7 +390,8 @@ impl Framing for HttpFraming {
 
     fn decode_last(&mut self, input: &mut BytesMut) -> Option<Bytes> {
         self.closes = true;
-        self.body.take()?.read_last(input)
+        let body = self.body.take()?.read_last(input)?;
+        Some(charset::apply(self.charset.take(), body.clone()).unwrap_or(body))
     }
 
     fn closes(&self) -> bool {
@@ -351,6 +410,10 @@ impl Framing for HttpFraming {
                 ..
             }
         )
+    }
+
+    fn had_no_content(&self) -> bool {
+        self.had_no_content
     }
 
     fn addressee(&self) -> usize {

@@ -1,0 +1,72 @@
+//! From the bytes of logs and arguments to text that XML can carry.
+
+use std::ffi::OsString;
+use std::fmt::Write;
+use std::io::{self, BufRead, Read};
+use std::os::unix::ffi::OsStrExt;
+
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use sss_schemas::xml;
+
+/// Bytes that XML cannot carry become escapes such as `\x1b`, so that the text still gets through.
+pub(crate) fn legible(bytes: &[u8]) -> String {
+    escape_with(r"\x", bytes)
+}
+
+/// The same for JSON text, whose strings then hold those escapes.
+pub(crate) fn legible_json(bytes: &[u8]) -> String {
+    escape_with(r"\\x", bytes)
+}
+
+/// Reads an argument with [`legible`].
+pub(crate) fn argument() -> impl TypedValueParser<Value = String> {
+    OsStringValueParser::new().map(|argument: OsString| legible(argument.as_bytes()))
+}
+
+fn escape_with(mark: &str, bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    let escape = |text: &mut String, bytes: &[u8]| {
+        for byte in bytes {
+            _ = write!(text, "{mark}{byte:02x}");
+        }
+    };
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            if xml::is_legal(c) {
+                text.push(c)
+            } else {
+                escape(&mut text, c.encode_utf8(&mut [0; 4]).as_bytes())
+            }
+        }
+        escape(&mut text, chunk.invalid());
+    }
+    text
+}
+
+/// Standard input, as UTF-8 if its first bytes show another form of Unicode.
+pub(crate) fn standard_input() -> io::Result<Box<dyn Read>> {
+    // Only what has arrived is looked at. A decoder would wait for more, and hold back a short line.
+    let start = io::stdin().lock().fill_buf()?.to_vec();
+    // Short fields with a NUL after each look like UTF-16 too, but have no line end.
+    let has_line_end = start.contains(&b'\n') || start.contains(&b'\r');
+    let encoding = match start[..] {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
+            return Err(io::Error::other("it is in UTF-32; convert it to UTF-8"));
+        }
+        [0x1f, 0x8b, 8, ..] => {
+            return Err(io::Error::other("it is compressed; unpack it with zcat"));
+        }
+        [0xef | 0xfe | 0xff, ..] => UTF_8,
+        [1..=0x7f, 0, 1..=0x7f, 0, ..] if has_line_end => UTF_16LE,
+        [0, 1..=0x7f, 0, 1..=0x7f, ..] if has_line_end => UTF_16BE,
+        _ => return Ok(Box::new(io::stdin())),
+    };
+    let decoder = DecodeReaderBytesBuilder::new()
+        .encoding(Some(encoding).filter(|encoding| *encoding != UTF_8))
+        .utf8_passthru(true)
+        .strip_bom(true)
+        .build(io::stdin());
+    Ok(Box::new(decoder))
+}

@@ -1,0 +1,105 @@
+//! The history in a backup: an attachment for each block.
+
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context as _, Result, bail};
+use serde::{Deserialize, Serialize};
+use sss_daemon::backup::Attachments;
+use sss_schemas::{Cursor, Refusal};
+
+use super::{History, Writer};
+use crate::stored::{Archive, Block, Lineage, Seq, Stretch};
+
+const BLOCKS_A_SYNC: usize = 256;
+
+#[derive(Serialize, Deserialize)]
+enum Attachment {
+    /// With the id of the log before its first event.
+    Block {
+        log: u64,
+        block: Block,
+    },
+    Hole(Range<Seq>),
+}
+
+/// The attachments for `events`, which are read as they are asked for.
+pub(crate) fn attachments(
+    history: &Arc<History>,
+    mut events: Range<Seq>,
+    lineage: Lineage,
+) -> impl Iterator<Item = Result<Vec<u8>, Refusal>> + use<> {
+    let mut reader = history.reader();
+    std::iter::from_fn(move || {
+        let start = Some(events.start).filter(|start| *start < events.end)?;
+        Some(reader.read(start).map(|stretch| {
+            let attachment = match stretch {
+                Stretch::Block { block, end } => {
+                    events.start = end.min(events.end);
+                    Attachment::Block {
+                        log: lineage.cursor_after(start - 1).log(),
+                        block: block.cut_to(start..events.start),
+                    }
+                }
+                Stretch::Hole { end } => {
+                    events.start = end.min(events.end);
+                    Attachment::Hole(start..events.start)
+                }
+            };
+            postcard::to_stdvec(&attachment).expect("blocks are plain data")
+        }))
+    })
+}
+
+/// Writes the history of a backup, reads it back, and returns how many events it has and lacks.
+pub(crate) fn write_attachments(
+    state_folder: &Path,
+    attachments: Attachments<'_>,
+) -> Result<(u64, u64)> {
+    let mut attachments = attachments.peekable();
+    if attachments.peek().is_none() {
+        return Ok((0, 0));
+    }
+    let mut writer = Writer::create(state_folder)?;
+    let mut written: Vec<Range<Seq>> = Vec::new();
+    let mut blocks = Vec::new();
+    let mut missing = 0;
+    for attachment in attachments {
+        match postcard::from_bytes(&attachment?).context("a block of the history is unreadable")? {
+            Attachment::Block { log, block } => {
+                let seqs = block.seqs();
+                blocks.push((Cursor::new(log, seqs.start.saturating_sub(1)), block));
+                match written.last_mut().filter(|last| last.end == seqs.start) {
+                    Some(last) => last.end = seqs.end,
+                    None => written.push(seqs),
+                }
+            }
+            Attachment::Hole(Range { start, end }) => {
+                missing += end - start;
+                tracing::warn!(
+                    "the backup lacks the events {start} to {}, which are damaged or have just expired",
+                    end - 1
+                );
+            }
+        }
+        if blocks.len() == BLOCKS_A_SYNC {
+            writer.append(blocks.drain(..))?;
+        }
+    }
+    writer.append(blocks.into_iter())?;
+    writer.close();
+
+    let mut reader = writer.history().reader();
+    for events in &written {
+        let mut seq = events.start;
+        while seq < events.end {
+            let Stretch::Block { end, .. } = reader.read(seq)? else {
+                bail!("the event {seq} cannot be read back");
+            };
+            seq = end;
+        }
+    }
+    let count = written.iter().map(|events| events.end - events.start).sum();
+    Ok((count, missing))
+}

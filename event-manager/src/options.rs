@@ -1,0 +1,89 @@
+//! The event manager's own command-line options.
+
+use std::num::{NonZeroU32, NonZeroUsize};
+use std::time::Duration;
+
+use anyhow::ensure;
+use clap::Args;
+use sss_daemon::{Durability, parse_age, parse_size};
+
+use crate::history::Retention;
+use crate::stored::CacheLimits;
+
+const HISTORY_BYTES: u64 = 10 << 30;
+
+/// How much is kept, and how long a subscriber is waited for.
+#[derive(Debug, Args)]
+#[command(about = None, long_about = None)]
+#[group(skip)]
+pub struct Options {
+    /// The most events to cache
+    #[arg(
+        long,
+        env = "SSS_CACHE_EVENTS",
+        value_name = "N",
+        default_value = "1000000"
+    )]
+    pub(crate) cache_events: NonZeroUsize,
+    /// The most bytes of events to cache, such as 500MB or 2GiB
+    #[arg(long, env = "SSS_CACHE_BYTES", value_name = "SIZE", default_value = "256MiB", value_parser = parse_size)]
+    pub(crate) cache_bytes: usize,
+    /// The most bytes for the newest event of each component and data, once it has left the cache; 0 turns --latest off
+    #[arg(long, env = "SSS_LATEST_BYTES", value_name = "SIZE", default_value = "64MiB", value_parser = parse_size_or_zero)]
+    pub(crate) latest_bytes: usize,
+    /// Keep the events that leave the cache on disk for this long, such as 30d. Without it a start removes them
+    #[arg(long, env = "SSS_HISTORY", value_name = "AGE", value_parser = parse_age)]
+    pub(crate) history: Option<Duration>,
+    /// The most bytes of such events. By itself it keeps them to any age [default: 10GiB]
+    #[arg(long, env = "SSS_HISTORY_BYTES", value_name = "SIZE", value_parser = parse_size)]
+    pub(crate) history_bytes: Option<usize>,
+    /// Drop a subscriber that has been absent or failing for this long
+    #[arg(
+        long,
+        env = "SSS_SUBSCRIBER_TIMEOUT",
+        value_name = "SECONDS",
+        default_value = "600"
+    )]
+    pub(crate) subscriber_timeout: NonZeroU32,
+}
+
+impl Options {
+    pub(crate) fn cache_limits(&self) -> CacheLimits {
+        CacheLimits {
+            latest_bytes: self.latest_bytes,
+            has_history: self.retention().is_some(),
+            ..CacheLimits::of(self.cache_events.get(), self.cache_bytes)
+        }
+    }
+
+    /// `None` if no history is kept.
+    pub(crate) fn retention(&self) -> Option<Retention> {
+        (self.history.is_some() || self.history_bytes.is_some()).then(|| Retention {
+            age: self.history.unwrap_or(Duration::MAX),
+            bytes: self
+                .history_bytes
+                .map_or(HISTORY_BYTES, |bytes| bytes as u64),
+        })
+    }
+
+    pub(crate) fn check(&self, common: &sss_daemon::Options) -> anyhow::Result<()> {
+        let given = match (self.history, self.history_bytes) {
+            (Some(_), _) => "--history",
+            (_, Some(_)) => "--history-bytes",
+            _ => return Ok(()),
+        };
+        ensure!(
+            common.etcd.is_empty(),
+            "{given} keeps events in this machine's state folder, so it cannot go with --etcd"
+        );
+        ensure!(
+            common.durability == Durability::Sync,
+            "--durability memory stores nothing, so it cannot go with {given}"
+        );
+        Ok(())
+    }
+}
+
+fn parse_size_or_zero(text: &str) -> Result<usize, String> {
+    if text == "0" { Ok(0) } else { parse_size(text) }
+}

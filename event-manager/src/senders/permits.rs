@@ -1,0 +1,102 @@
+//! How many connections senders may have open, so that subscribers cannot use up the open files.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use sss_schemas::limits;
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, Sleep, timeout};
+
+/// While permits are scarce, this is how long a subscriber may be silent, or keep its connection.
+const TURN: Duration = Duration::from_secs(1);
+
+pub(super) struct Permits {
+    all: Arc<Semaphore>,
+    /// Streams that are failing get only half, so the others never wait behind all of them.
+    for_failing: Arc<Semaphore>,
+    waiting: AtomicUsize,
+    demand: Notify,
+}
+
+/// The right to one connection.
+pub(super) struct Permit {
+    _any: Option<OwnedSemaphorePermit>,
+    for_failing: Option<OwnedSemaphorePermit>,
+    taken: Instant,
+}
+
+/// Counts a sender as waiting until it is dropped.
+struct Waiter<'a>(&'a AtomicUsize);
+
+impl Permits {
+    pub(super) fn new(connections: usize) -> Self {
+        let count = connections.clamp(2, limits::SUBSCRIPTIONS);
+        Self {
+            all: Semaphore::new(count).into(),
+            for_failing: Semaphore::new(count / 2).into(),
+            waiting: AtomicUsize::new(0),
+            demand: Notify::new(),
+        }
+    }
+
+    pub(super) async fn take(&self, is_failing: bool) -> Permit {
+        let mut for_failing = None;
+        if is_failing {
+            for_failing = self.for_failing.clone().acquire_owned().await.ok();
+        }
+        let mut any = self.all.clone().try_acquire_owned().ok();
+        if any.is_none() {
+            self.waiting.fetch_add(1, SeqCst);
+            let _waiter = Waiter(&self.waiting);
+            self.demand.notify_one();
+            any = self.all.clone().acquire_owned().await.ok();
+        }
+        Permit {
+            _any: any,
+            for_failing,
+            taken: Instant::now(),
+        }
+    }
+
+    /// Completes when another sender needs a permit.
+    pub(super) async fn demanded(&self) {
+        while !self.are_scarce() {
+            self.demand.notified().await;
+        }
+    }
+
+    /// Whether a sender that is never idle should let another have its permit.
+    pub(super) fn is_turn_over(&self, permit: &Permit) -> bool {
+        self.are_scarce() && permit.taken.elapsed() > TURN
+    }
+
+    /// Completes when a silent subscriber should be given up: after the delivery time, or sooner if
+    /// permits are scarce.
+    ///
+    /// The caller keeps the `timer`, since moving one on is free, and starting one costs a system call.
+    pub(super) async fn timeout(&self, mut timer: Pin<&mut Sleep>) {
+        timer.as_mut().reset(Instant::now() + TURN);
+        timer.await;
+        drop(timeout(limits::DELIVERY_TIME - TURN, self.demanded()).await);
+    }
+
+    /// Whether a sender waits for a permit.
+    pub(super) fn are_scarce(&self) -> bool {
+        self.waiting.load(SeqCst) > 0
+    }
+}
+
+impl Permit {
+    pub(super) fn mark_working(&mut self) {
+        self.for_failing = None;
+    }
+}
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, SeqCst);
+    }
+}

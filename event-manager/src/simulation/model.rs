@@ -1,0 +1,315 @@
+//! What each stream is owed, worked out in the plainest way: as a set of events.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use sss_daemon::Micros;
+
+use super::vocabulary::Filter;
+use crate::stored::record::Links;
+use crate::stored::{Seq, StreamKey};
+
+#[derive(Clone)]
+pub(super) struct Model {
+    cache_events: u64,
+    /// All there ever were. The first has the number 1.
+    events: Vec<Event>,
+    /// `None` if there is no history.
+    pub(super) expired_before: Option<Seq>,
+    pub(super) damaged: BTreeSet<Seq>,
+    /// How far the reader with a cursor has come.
+    pub(super) read_until: Seq,
+    pub(super) last_batch: u64,
+    pub(super) streams: BTreeMap<StreamKey, Stream>,
+    last_run: u64,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Event {
+    /// Unlike its number, this is never used again after a restore.
+    pub(super) time: String,
+    pub(super) received: Micros,
+    pub(super) component: String,
+    pub(super) msg: String,
+    pub(super) data: String,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Stream {
+    /// Changes when it is made or moved.
+    pub(super) run: u64,
+    pub(super) filters: BTreeSet<Filter>,
+    pub(super) owed: BTreeSet<Seq>,
+    acknowledged: BTreeSet<Seq>,
+    /// What was acknowledged before a crash, and may come again.
+    repeatable: BTreeSet<Seq>,
+    start: Seq,
+    /// No earlier event may be delivered, or counted as lost.
+    position: Seq,
+    /// Whether it has only ever followed new events, so that a loss can be counted exactly.
+    is_undisturbed: bool,
+    /// Whether the subscriptions that are still on their way also count from its start.
+    is_filling: bool,
+}
+
+/// What a request does, once it is written.
+#[derive(Clone, Debug)]
+pub(super) enum Effect {
+    Publish {
+        events: Vec<Event>,
+        batch: Option<u64>,
+    },
+    Subscribe {
+        key: StreamKey,
+        filters: Vec<Filter>,
+        start: Option<Seq>,
+        moves: bool,
+        links: Links,
+    },
+    Unsubscribe {
+        key: StreamKey,
+        filters: Vec<Filter>,
+    },
+    Drop {
+        keys: Vec<StreamKey>,
+        notice: Vec<Event>,
+    },
+    Nothing,
+}
+
+/// A delivery, as the subscriber sees it.
+#[derive(Debug)]
+pub(super) struct Parcel {
+    pub(super) key: StreamKey,
+    pub(super) run: u64,
+    pub(super) lost: u64,
+    pub(super) events: Vec<Seq>,
+    pub(super) end: Seq,
+}
+
+impl Model {
+    pub(super) fn new(cache_events: u64, has_history: bool) -> Self {
+        Self {
+            cache_events,
+            events: Vec::new(),
+            expired_before: has_history.then_some(1),
+            damaged: BTreeSet::new(),
+            read_until: 1,
+            last_batch: 0,
+            streams: BTreeMap::new(),
+            last_run: 0,
+        }
+    }
+
+    pub(super) fn next(&self) -> Seq {
+        self.events.len() as Seq + 1
+    }
+
+    /// The oldest event in the cache.
+    pub(super) fn first(&self) -> Seq {
+        self.next().saturating_sub(self.cache_events).max(1)
+    }
+
+    /// The oldest event that is kept.
+    pub(super) fn oldest(&self) -> Seq {
+        self.expired_before.unwrap_or(self.first())
+    }
+
+    pub(super) fn is_gone(&self, seq: Seq) -> bool {
+        seq < self.oldest() || self.damaged.contains(&seq)
+    }
+
+    pub(super) fn count_gone(&self, events: Range<Seq>) -> u64 {
+        events.filter(|seq| self.is_gone(*seq)).count() as u64
+    }
+
+    pub(super) fn event(&self, seq: Seq) -> Option<&Event> {
+        self.events.get((seq as usize).checked_sub(1)?)
+    }
+
+    pub(super) fn apply(&mut self, effect: Effect) {
+        match effect {
+            Effect::Publish {
+                batch: Some(batch), ..
+            } if batch <= self.last_batch => {
+                cov_mark::hit!(batch_is_repeated);
+            }
+            Effect::Publish { events, batch } => {
+                self.last_batch = batch.unwrap_or(self.last_batch);
+                self.publish(events);
+            }
+            Effect::Subscribe {
+                key,
+                filters,
+                start,
+                moves,
+                links,
+            } => {
+                self.subscribe(key, filters, start, moves, links);
+            }
+            Effect::Unsubscribe { key, filters } => self.unsubscribe(&key, &filters),
+            Effect::Drop { keys, notice } => {
+                self.streams.retain(|key, _| !keys.contains(key));
+                self.publish(notice);
+            }
+            Effect::Nothing => {}
+        }
+    }
+
+    /// `is_crash` says that acknowledgements may not have been saved.
+    pub(super) fn restart(&mut self, is_crash: bool) {
+        for stream in self.streams.values_mut() {
+            stream.is_undisturbed = false;
+            if is_crash {
+                stream.repeatable = stream.acknowledged.clone();
+                stream.position = stream.start;
+            }
+        }
+    }
+
+    /// Panics unless a delivery is right. With `counts_exactly`, the planner has room for all it needs.
+    pub(super) fn check(&self, parcel: &Parcel, counts_exactly: bool) {
+        let stream = &self.streams[&parcel.key];
+        let context = || {
+            format!(
+                "\n{parcel:?}\n{stream:?}\nthe log starts at {}",
+                self.oldest()
+            )
+        };
+        assert!(
+            parcel.lost > 0 || !parcel.events.is_empty(),
+            "empty{}",
+            context()
+        );
+        assert!(
+            parcel.events.is_sorted_by(|one, next| one < next),
+            "out of order{}",
+            context()
+        );
+        assert!(
+            parcel.events.iter().all(|seq| *seq < parcel.end),
+            "past its cursor{}",
+            context()
+        );
+        for seq in parcel
+            .events
+            .iter()
+            .filter(|seq| !stream.owed.contains(seq))
+        {
+            assert!(
+                stream.repeatable.contains(seq),
+                "{seq} is not owed{}",
+                context()
+            );
+            cov_mark::hit!(event_is_repeated_after_a_crash);
+        }
+
+        let mut missing = 0;
+        for seq in stream.owed.range(..parcel.end) {
+            if parcel.events.binary_search(seq).is_err() {
+                assert!(
+                    self.is_gone(*seq),
+                    "{seq} is kept, and was skipped{}",
+                    context()
+                );
+                missing += 1;
+            }
+        }
+        assert!(
+            parcel.lost >= missing,
+            "a loss of {missing} is not reported{}",
+            context()
+        );
+
+        assert!(
+            parcel.lost <= self.count_gone(stream.position..parcel.end),
+            "more is reported lost than is gone{}",
+            context()
+        );
+        if counts_exactly && stream.is_undisturbed && parcel.lost > 0 {
+            assert_eq!(parcel.lost, missing, "the loss is not exact{}", context());
+            cov_mark::hit!(exact_loss_is_reported);
+        }
+    }
+
+    pub(super) fn acknowledge(&mut self, parcel: &Parcel) {
+        let stream = self.streams.get_mut(&parcel.key);
+        let Some(stream) = stream.filter(|stream| stream.run == parcel.run) else {
+            return;
+        };
+        stream.acknowledged.extend(stream.owed.range(..parcel.end));
+        stream.owed.retain(|seq| *seq >= parcel.end);
+        stream.repeatable.retain(|seq| *seq >= parcel.end);
+        stream.position = parcel.end;
+    }
+
+    fn publish(&mut self, events: Vec<Event>) {
+        for event in events {
+            let seq = self.next();
+            for stream in self.streams.values_mut() {
+                if is_wanted(&stream.filters, &event) {
+                    stream.owed.insert(seq);
+                }
+            }
+            self.events.push(event);
+        }
+    }
+
+    fn subscribe(
+        &mut self,
+        key: StreamKey,
+        filters: Vec<Filter>,
+        start: Option<Seq>,
+        moves: bool,
+        links: Links,
+    ) {
+        let next = self.next();
+        let starts_anew = moves || !self.streams.contains_key(&key);
+        let stream = self.streams.entry(key).or_default();
+        stream.filters.extend(&filters);
+        let replayed = if starts_anew {
+            self.last_run += 1;
+            *stream = Stream {
+                run: self.last_run,
+                filters: std::mem::take(&mut stream.filters),
+                start: start.unwrap_or(next),
+                position: start.unwrap_or(next),
+                is_undisturbed: start.is_none(),
+                is_filling: start.is_some() && links.is_continued,
+                ..Stream::default()
+            };
+            stream.filters.clone()
+        } else if links.continues && stream.is_filling {
+            stream.is_filling = links.is_continued;
+            filters.into_iter().collect()
+        } else {
+            return;
+        };
+        let is_replayed = |seq: &Seq| is_wanted(&replayed, &self.events[*seq as usize - 1]);
+        stream.owed.extend((stream.start..next).filter(is_replayed));
+    }
+
+    fn unsubscribe(&mut self, key: &StreamKey, filters: &[Filter]) {
+        let Some(stream) = self.streams.get_mut(key) else {
+            return;
+        };
+        stream.filters.retain(|filter| !filters.contains(filter));
+        stream.is_undisturbed = false;
+        for events in [
+            &mut stream.owed,
+            &mut stream.acknowledged,
+            &mut stream.repeatable,
+        ] {
+            events.retain(|seq| is_wanted(&stream.filters, &self.events[*seq as usize - 1]));
+        }
+        if stream.filters.is_empty() {
+            self.streams.remove(key);
+        }
+    }
+}
+
+fn is_wanted(filters: &BTreeSet<Filter>, event: &Event) -> bool {
+    filters
+        .iter()
+        .any(|filter| filter.matches(&event.msg, &event.data))
+}

@@ -1,0 +1,429 @@
+//! The log: the latest events, in order, and how far the history on disk reaches.
+//!
+//! An event is encoded once, into one log. A stream is a position in that log, so a subscriber that
+//! falls behind costs no copy of its backlog.
+//!
+//! ```text
+//!        oldest()          first_in_memory()      first()               next()
+//!  gone     │   on disk only      │   on its way there  │      the cache      │
+//! ```
+//!
+//! With no history, the first three are the same.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use sss_daemon::Micros;
+use sss_daemon::journal::Position;
+use sss_schemas::request::EventBatch;
+use sss_schemas::{Cursor, Refusal, RefusalKind, Since, xml};
+
+use super::lineage::Lineage;
+use super::retention::{CacheLimits, HistoryExtent};
+use super::segment::{CachedEvent, LoggedEvent, Segment, Seq};
+use super::times::GoneUntil;
+
+/// The cached events. A clone shares them, and is what a long search works on.
+#[derive(Clone)]
+pub(crate) struct Log {
+    pub(super) lineage: Lineage,
+    segments: VecDeque<Arc<Segment>>,
+    /// The oldest segment may still hold events before this one.
+    first: Seq,
+    next: Seq,
+    bytes: usize,
+    /// What the segments take beside the cached events.
+    evicted_bytes: usize,
+    pub(super) evicted_until: GoneUntil,
+    history: Option<HistoryExtent>,
+    pub(super) limits: CacheLimits,
+}
+
+/// Finds segments, and is quickest for events that are asked for in order.
+pub(crate) struct Reader<'l> {
+    log: &'l Log,
+    /// That of the segment which it found last.
+    index: usize,
+}
+
+impl Log {
+    /// An empty log. `id` tells its cursors from those of any other.
+    pub(crate) fn new(id: u64, limits: CacheLimits) -> Self {
+        Self {
+            lineage: Lineage {
+                id,
+                earlier: VecDeque::new(),
+            },
+            segments: VecDeque::new(),
+            first: 1,
+            next: 1,
+            bytes: 0,
+            evicted_bytes: 0,
+            evicted_until: GoneUntil::default(),
+            // Until the history has been opened, nothing is given up.
+            history: limits
+                .has_history
+                .then(|| HistoryExtent::starting_at(1, None, 1)),
+            limits,
+        }
+    }
+
+    /// The oldest cached event, which is `next` if there is none.
+    pub(crate) fn first(&self) -> Seq {
+        self.first
+    }
+
+    /// The oldest event that can still be read, in the cache or in the history.
+    #[inline]
+    pub(crate) fn oldest(&self) -> Seq {
+        self.history
+            .map_or(self.first, |history| history.first.min(self.first))
+    }
+
+    /// The oldest event that can be read without the disk.
+    #[inline]
+    pub(crate) fn first_in_memory(&self) -> Seq {
+        let held = self
+            .segments
+            .front()
+            .map_or(self.next, |oldest| oldest.seqs().start);
+        held.max(self.oldest())
+    }
+
+    /// Whether an event that was received at `time` or later may have left the cache.
+    pub(crate) fn has_evicted_since(&self, time: Micros) -> bool {
+        self.evicted_until.reaches(time)
+    }
+
+    /// Whether such an event may be gone altogether.
+    pub(crate) fn has_lost_since(&self, time: Micros) -> bool {
+        let gone_until = self
+            .history
+            .map_or(self.evicted_until, |history| history.gone_until);
+        self.has_evicted_since(time) && gone_until.plausibly_reaches(time)
+    }
+
+    pub(crate) fn lineage(&self) -> &Lineage {
+        &self.lineage
+    }
+
+    /// Whether `cursor` stands for a place in this log.
+    pub(crate) fn has_cursor(&self, cursor: Cursor) -> bool {
+        self.lineage.problem_with(cursor, self.next).is_none()
+    }
+
+    /// The segments that wait for the history to take them, oldest first.
+    #[inline]
+    pub(crate) fn evicted_segments(&self) -> impl Iterator<Item = &Arc<Segment>> {
+        let all = self.segments.iter();
+        all.take_while(|segment| segment.seqs().end <= self.first)
+    }
+
+    /// About how much memory those take.
+    pub(crate) fn evicted_bytes(&self) -> usize {
+        self.evicted_bytes
+    }
+
+    /// The extent of a history that has nothing on disk.
+    pub(crate) fn extent_of_memory(&self) -> HistoryExtent {
+        let first = self.first_in_memory();
+        let oldest = self.events(first..self.next).next();
+        HistoryExtent::starting_at(first, oldest.map(|event| event.received()), first)
+    }
+
+    /// The number that the next event gets.
+    pub(crate) fn next(&self) -> Seq {
+        self.next
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// Where the journal has the oldest event that is in memory.
+    pub(crate) fn oldest_position(&self) -> Option<Position> {
+        self.segments.front().map(|segment| segment.position())
+    }
+
+    /// The cursor just before the event `seq`.
+    pub(crate) fn cursor_before(&self, seq: Seq) -> Cursor {
+        self.lineage.cursor_after(seq - 1)
+    }
+
+    /// The first event after `seq` whose cursor has another id, if there is one.
+    pub(crate) fn next_fork(&self, seq: Seq) -> Option<Seq> {
+        self.lineage.next_fork(seq)
+    }
+
+    /// The first event to read. It may be gone. For a time that lies in the history, it is merely
+    /// no later than that event.
+    pub(crate) fn resolve(&self, since: Since) -> Result<Seq, Refusal> {
+        let cursor = match since {
+            Since::Now => return Ok(self.next),
+            Since::Cursor(cursor) => cursor,
+            Since::Time(time) => return Ok(self.first_since(time.into())),
+            _ => return Ok(self.oldest()),
+        };
+        match self.lineage.problem_with(cursor, self.next) {
+            None => Ok(cursor.seq() + 1),
+            Some(problem) => Err(Refusal::new(
+                RefusalKind::BadCursor,
+                format!("the cursor {since} {problem}; use since start or now"),
+            )),
+        }
+    }
+
+    /// The events among `range` that are in memory, oldest first.
+    pub(crate) fn events(&self, range: Range<Seq>) -> impl Iterator<Item = CachedEvent<'_>> {
+        self.spans(range)
+            .flat_map(|(segment, span)| segment.events(span))
+    }
+
+    /// The same, as the part of each segment that is among them.
+    pub(crate) fn spans(
+        &self,
+        range: Range<Seq>,
+    ) -> impl Iterator<Item = (&Arc<Segment>, Range<Seq>)> {
+        let start = range.start.max(self.first_in_memory());
+        let spans = self
+            .segments
+            .range(self.index_of(start)..)
+            .map(move |segment| {
+                let seqs = segment.seqs();
+                (segment, start.max(seqs.start)..range.end.min(seqs.end))
+            });
+        spans.take_while(|(_, span)| !span.is_empty())
+    }
+
+    /// The segment that has the event `seq`, even if that event no longer counts as cached.
+    pub(crate) fn segment_with(&self, seq: Seq) -> Option<&Arc<Segment>> {
+        self.reader().segment_with(seq)
+    }
+
+    /// It starts at the end, since nearly all reading is of the latest events.
+    pub(crate) fn reader(&self) -> Reader<'_> {
+        Reader {
+            log: self,
+            index: self.segments.len().saturating_sub(1),
+        }
+    }
+
+    /// Empties the log, and numbers on from `next`.
+    pub(super) fn restart_at(&mut self, next: Seq) {
+        self.segments.clear();
+        self.first = next;
+        self.next = next;
+        self.bytes = 0;
+        self.evicted_bytes = 0;
+    }
+
+    /// Adds events. The cache may be over its limits until [`Log::evict`].
+    pub(super) fn append(&mut self, batch: &EventBatch, received: Micros, position: Position) {
+        let is_escaped = xml::needs_escaping(batch.text());
+        let max_bytes = self.limits.segment_bytes;
+        let mut events = batch.iter().peekable();
+        while let Some(event) = events.peek() {
+            if !self
+                .segments
+                .back()
+                .is_some_and(|open| open.has_room_for(event, max_bytes))
+            {
+                self.open_segment(position);
+            }
+            let Some(segment) = self.segments.back_mut().map(Arc::make_mut) else {
+                return;
+            };
+            while let Some(event) = events.next_if(|event| segment.has_room_for(event, max_bytes)) {
+                self.bytes += segment.push(&event, received, is_escaped);
+                self.next += 1;
+            }
+        }
+    }
+
+    /// Takes the oldest events out of the cache until the limits are kept, and in any case those before
+    /// `keep_from`. Their memory stays until it is [released](Log::release).
+    #[inline]
+    pub(super) fn evict(&mut self, keep_from: Seq) {
+        let index = match self.history {
+            Some(_) => self.index_of(self.first),
+            None => 0,
+        };
+        let mut last_received = None;
+        for segment in self.segments.range(index..) {
+            for event in segment.events(self.first..self.next) {
+                let is_within_limits = self.next - self.first <= self.limits.events as u64
+                    && self.bytes <= self.limits.bytes;
+                if is_within_limits && self.first >= keep_from {
+                    return;
+                }
+                self.bytes -= event.size();
+                self.evicted_bytes += event.size();
+                if last_received.replace(event.received()) != Some(event.received()) {
+                    self.evicted_until.add(event.received());
+                }
+                self.first += 1;
+            }
+        }
+    }
+
+    /// Takes out a segment that is needed no more, if there is one.
+    #[inline]
+    pub(super) fn release(&mut self) -> Option<Arc<Segment>> {
+        let needed = self
+            .history
+            .map_or(self.first, |history| history.end.min(self.first));
+        let segment = self
+            .segments
+            .pop_front_if(|oldest| oldest.seqs().end <= needed)?;
+        self.evicted_bytes -= segment.bytes();
+        Some(segment)
+    }
+
+    pub(super) fn set_history(&mut self, extent: HistoryExtent) {
+        self.history = Some(extent);
+    }
+
+    /// Its segments, for a copy of the journal.
+    pub(super) fn into_segments(self) -> VecDeque<Arc<Segment>> {
+        self.segments
+    }
+
+    fn first_since(&self, time: Micros) -> Seq {
+        if self.has_lost_since(time) {
+            // The reader is then told of a loss, with an upper bound.
+            return 1;
+        }
+        if self.history.is_some() && self.has_evicted_since(time) {
+            return self.oldest();
+        }
+        let spans = self.spans(self.first..self.next);
+        spans
+            .filter(|(segment, _)| segment.times().latest >= time)
+            .flat_map(|(segment, span)| segment.events(span))
+            .find(|event| event.received() >= time)
+            .map_or(self.next, |event| event.seq)
+    }
+
+    /// The index of the first segment that ends after the event `seq`.
+    #[inline]
+    fn index_of(&self, seq: Seq) -> usize {
+        self.segments
+            .partition_point(|segment| segment.seqs().end <= seq)
+    }
+
+    fn open_segment(&mut self, position: Position) {
+        let mut expected_events = 0;
+        if let Some(full) = self.segments.back_mut().map(Arc::make_mut) {
+            expected_events = full.seqs().count();
+            full.trim();
+        }
+        let segment = Segment::new(
+            self.next,
+            position,
+            expected_events,
+            self.limits.segment_bytes,
+        );
+        self.segments.push_back(Arc::new(segment));
+    }
+}
+
+impl<'l> Reader<'l> {
+    /// As [`Log::segment_with`].
+    #[inline]
+    pub(crate) fn segment_with(&mut self, seq: Seq) -> Option<&'l Arc<Segment>> {
+        let Self { log, index: last } = *self;
+        let mut try_index = |index| {
+            self.index = index;
+            log.segments
+                .get(index)
+                .filter(|segment| segment.seqs().contains(&seq))
+        };
+        try_index(last)
+            .or_else(|| try_index(last + 1))
+            .or_else(|| try_index(log.index_of(seq)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use sss_schemas::request::BatchedEvent;
+    use sss_schemas::{EventField, Item};
+
+    use super::*;
+
+    fn log_of(events: usize, bytes: usize) -> Log {
+        Log::new(1, CacheLimits::of(events, bytes))
+    }
+
+    fn evict(log: &mut Log) {
+        log.evict(0);
+        while log.release().is_some() {}
+    }
+
+    fn batch(data: impl IntoIterator<Item = impl ToString>) -> EventBatch {
+        let mut batch = EventBatch::default();
+        for data in data {
+            batch.push(&BatchedEvent {
+                component: "c",
+                msg: "m",
+                data: &data.to_string(),
+                time: "t",
+                body: None,
+            });
+        }
+        batch
+    }
+
+    fn data(log: &Log, range: Range<Seq>) -> Vec<String> {
+        log.events(range)
+            .map(|event| event.get(EventField::Data).unwrap().into_owned())
+            .collect()
+    }
+
+    #[test]
+    fn every_range_reads_the_same_across_segments_and_the_edge_of_the_cache() {
+        let mut log = log_of(3000, usize::MAX);
+        log.append(&batch(1..=5000), Micros(0), 0);
+        evict(&mut log);
+        assert!(log.segments.len() > 2);
+        assert_eq!((log.first(), log.next()), (2001, 5001));
+        for start in 1995..5003 {
+            let expected: Vec<String> = (start.max(2001)..(start + 3).min(5001))
+                .map(|n| n.to_string())
+                .collect();
+            assert_eq!(data(&log, start..start + 3), expected);
+        }
+    }
+
+    #[test]
+    fn the_byte_limit_evicts_and_an_empty_log_keeps_counting() {
+        let mut log = log_of(usize::MAX, 1000);
+        log.append(
+            &batch(["x".repeat(400), "y".repeat(400), "z".repeat(400)]),
+            Micros(0),
+            7,
+        );
+        evict(&mut log);
+        assert_eq!((log.first(), log.oldest_position()), (2, Some(7)));
+        log.append(&batch(["w".repeat(2000)]), Micros(0), 8);
+        evict(&mut log);
+        assert_eq!(
+            (log.first(), log.next(), log.bytes, log.oldest_position()),
+            (5, 5, 0, None)
+        );
+    }
+
+    #[test]
+    fn a_clone_is_untouched_by_later_events() {
+        let mut log = log_of(1, usize::MAX);
+        log.append(&batch(["<a>\n"]), Micros(0), 0);
+        let before = log.clone();
+        log.append(&batch(["b"]), Micros(0), 0);
+        evict(&mut log);
+        assert_eq!(
+            (data(&before, 0..9), data(&log, 0..9)),
+            (vec!["<a>\n".to_owned()], vec!["b".to_owned()])
+        );
+    }
+}

@@ -1,0 +1,99 @@
+//! Noticing that the journal was restored from a backup, and forking the log if it was.
+
+use std::time::Duration;
+
+use sss_daemon::journal::{Examination, Format, Journal};
+use sss_daemon::{Context, Micros};
+use sss_schemas::Refusal;
+use sss_wire::warn_throttled;
+
+use crate::core::Command;
+use crate::state::State;
+use crate::stored::record::Fork;
+
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+
+/// Returns once events may be taken, or are being refused until the fork can be stored.
+pub(crate) async fn check_origin(context: &Context, journal: &Journal<State>) {
+    let mut unrecorded = None;
+    if journal.format() > Format::FIRST {
+        match examine(journal).await {
+            Ok(None) => return,
+            Ok(Some(found)) if found.is_restored && record(journal, found).await.is_ok() => return,
+            Ok(found) => unrecorded = found,
+            Err(_) => {}
+        }
+    }
+    context.spawn(keep_trying(journal.clone(), unrecorded));
+}
+
+/// Makes a backup that was taken during this run look like one, even among this run's own files.
+pub(crate) async fn renew_origin(journal: &Journal<State>) {
+    if journal.format() == Format::FIRST {
+        return;
+    }
+    if let Ok(Some(found)) = examine(journal).await {
+        drop(record(journal, found).await);
+    }
+}
+
+async fn keep_trying(journal: Journal<State>, mut unrecorded: Option<Examination>) {
+    journal.upgraded().await;
+    loop {
+        if unrecorded.is_none() {
+            match examine(&journal).await {
+                Ok(None) => return,
+                Ok(found) => unrecorded = found,
+                Err(error) => {
+                    warn_throttled!("cannot tell whether the journal is a backup: {error}")
+                }
+            }
+        }
+        if let Some(found) = unrecorded
+            && record(&journal, found).await.is_ok()
+        {
+            return;
+        }
+        tokio::time::sleep(RETRY_PAUSE).await;
+    }
+}
+
+async fn examine(journal: &Journal<State>) -> std::io::Result<Option<Examination>> {
+    let (origin, last_change) = {
+        let state = journal.state();
+        let stored = &state.core().stored;
+        (stored.origin(), stored.last_change())
+    };
+    let found = journal.examine_origin(origin, last_change).await;
+    let may_be_restored = match &found {
+        Ok(found) => found.is_some_and(|found| found.is_restored),
+        Err(_) => true,
+    };
+    journal
+        .state()
+        .change(|core| core.may_be_restored = may_be_restored);
+    found
+}
+
+async fn record(journal: &Journal<State>, found: Examination) -> Result<(), Refusal> {
+    let Examination {
+        origin,
+        is_restored,
+    } = found;
+    if !is_restored && journal.state().core().stored.origin() == Some(origin) {
+        return Ok(());
+    }
+    let fork = is_restored.then(|| Fork {
+        log: rand::random(),
+        at: Micros::now(),
+    });
+    journal.submit(Command::SetOrigin { origin, fork }).await?;
+    if is_restored {
+        tracing::info!(
+            "the journal was copied or restored, so cursors from after the copy are refused"
+        );
+        journal.state().change(|core| core.may_be_restored = false);
+    }
+    journal.forget_origins_before(origin).await;
+    Ok(())
+}

@@ -1,0 +1,187 @@
+//! What the admin port answers.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use http_body_util::Full;
+use hyper::body::{Bytes, Incoming};
+use hyper::header::{self, HeaderValue};
+use hyper::{Method, Request, StatusCode};
+use serde_json::json;
+use sss_wire::server::Traffic;
+use sss_wire::{Error, RefusalKind};
+
+use super::routes::{Content, Query, Routes, Visit};
+use crate::Reading;
+use crate::reload::Reloads;
+use crate::terms::Terms;
+
+type Response = hyper::Response<Full<Bytes>>;
+
+/// Should a user's text ever get into the page as markup, it could still run and load nothing.
+const POLICY: &str =
+    "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:";
+const TEXT: &str = "text/plain; charset=utf-8";
+
+/// What the port reports on.
+pub(super) struct Port<D: Routes> {
+    pub(super) terms: Arc<Terms<D>>,
+    pub(super) traffic: Traffic,
+    pub(super) reloads: Arc<Reloads>,
+    pub(super) memory: D::Memory,
+}
+
+impl<D: Routes> Port<D> {
+    pub(super) async fn answer(&self, request: Request<Incoming>, is_private: bool) -> Response {
+        if !matches!(*request.method(), Method::GET | Method::HEAD) {
+            let mut response = line(StatusCode::METHOD_NOT_ALLOWED, "this port is read-only");
+            response
+                .headers_mut()
+                .insert(header::ALLOW, HeaderValue::from_static("GET, HEAD"));
+            return response;
+        }
+        let shows_names = ["/api/", "/sd/"]
+            .iter()
+            .any(|start| request.uri().path().starts_with(start));
+        if is_private && shows_names && !names_loopback(&request) {
+            return line(
+                StatusCode::FORBIDDEN,
+                "this port is on loopback, so ask for it as localhost or by its address",
+            );
+        }
+        let query = Query(request.uri().query().unwrap_or_default());
+        self.route(request.uri().path(), query)
+            .await
+            .unwrap_or_else(|error| match error.refusal_kind() {
+                Some(RefusalKind::Invalid | RefusalKind::TooLarge) => {
+                    line(StatusCode::BAD_REQUEST, &error.to_string())
+                }
+                _ => line(StatusCode::SERVICE_UNAVAILABLE, &error.to_string()),
+            })
+    }
+
+    async fn route(&self, path: &str, query: Query<'_>) -> Result<Response, Error> {
+        let content = match path {
+            "/healthz" => return Ok(line(StatusCode::OK, "ok")),
+            "/readyz" => {
+                return Ok(match self.fault() {
+                    None => line(StatusCode::OK, "ready"),
+                    Some(fault) => line(StatusCode::SERVICE_UNAVAILABLE, &fault),
+                });
+            }
+            "/metrics" => Some(Content::new(prometheus::TEXT_FORMAT, self.metrics()?)),
+            "/api/daemon" => Some(self.describe()),
+            _ => {
+                let terms = &*self.terms;
+                D::route(&self.memory, &Visit { path, query, terms }).await?
+            }
+        };
+        Ok(match content {
+            Some(content) => respond(StatusCode::OK, content.media_type, content.body),
+            None => {
+                let paths = [D::PATHS, &["/healthz", "/readyz", "/metrics"]].concat();
+                line(
+                    StatusCode::NOT_FOUND,
+                    &format!("this port has {}", paths.join(", ")),
+                )
+            }
+        })
+    }
+
+    /// Why the daemon is not ready, if it is not.
+    fn fault(&self) -> Option<String> {
+        self.terms
+            .fault()
+            .or_else(|| self.reloads.certificate_problem())
+    }
+
+    fn describe(&self) -> Content {
+        let term = self.terms.now().ok();
+        let context = term.as_ref().map(|term| &term.context);
+        let description = json!({
+            "name": D::NAME,
+            "version": env!("CARGO_PKG_VERSION"),
+            "fault": self.fault(),
+            "role": context.and_then(|context| context.role()),
+            "leader": context.and_then(|context| context.leader()),
+        });
+        Content::json(description.to_string())
+    }
+
+    fn metrics(&self) -> Result<String, Error> {
+        let term = self.terms.now().ok();
+        let leads = term.as_ref().is_some_and(|term| term.context.leads());
+        let mut readings = vec![
+            Reading::new(
+                "sss_leader",
+                "Whether it leads its replicas, or has none.",
+                leads.into(),
+            ),
+            Reading::new(
+                "sss_ready",
+                "Whether changes can be stored, and its certificate works.",
+                self.fault().is_none().into(),
+            ),
+            Reading::new(
+                "sss_connections",
+                "Open connections of clients.",
+                self.traffic.connections() as u64,
+            ),
+            Reading::new(
+                "sss_handshake_failures_total",
+                "Connections that failed to authenticate.",
+                self.traffic.failed_handshakes(),
+            ),
+            Reading::new(
+                "sss_log_lines_dropped_total",
+                "Log lines that standard error did not take.",
+                crate::log::dropped_lines(),
+            ),
+        ];
+        readings.extend(
+            self.reloads
+                .readings()
+                .into_iter()
+                .chain(term.into_iter().flat_map(|term| term.daemon.readings())),
+        );
+        self.terms
+            .context
+            .metrics
+            .to_text(D::NAME, readings)
+            .map_err(|error| Error::Local(error.to_string()))
+    }
+}
+
+/// A web page can point its own name at 127.0.0.1 and so read a port there, but it cannot hide that name.
+fn names_loopback(request: &Request<Incoming>) -> bool {
+    let Some(host) = request.headers().get(header::HOST) else {
+        return true;
+    };
+    hyper::http::uri::Authority::try_from(host.as_bytes()).is_ok_and(|authority| {
+        authority.host().eq_ignore_ascii_case("localhost")
+            || authority
+                .host()
+                .trim_matches(['[', ']'])
+                .parse::<IpAddr>()
+                .is_ok()
+    })
+}
+
+fn line(status: StatusCode, text: &str) -> Response {
+    respond(status, TEXT, format!("{text}\n").into())
+}
+
+fn respond(status: StatusCode, kind: &'static str, body: Bytes) -> Response {
+    let mut response = Response::new(Full::new(body));
+    *response.status_mut() = status;
+    let headers = [
+        (header::CONTENT_TYPE, kind),
+        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CACHE_CONTROL, "no-store"),
+    ];
+    response
+        .headers_mut()
+        .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+}

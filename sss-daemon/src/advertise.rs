@@ -1,0 +1,79 @@
+//! Telling others where this daemon listens.
+
+use std::time::Duration;
+
+use sss_wire::internal::{Advertised, Advertiser, Holding, LocalService, Retry};
+use sss_wire::{Error, Location};
+
+use crate::Context;
+use crate::listen::Plan;
+
+const OWN_TTL: Duration = Duration::from_secs(15);
+
+/// For the other replicas. Those on a wire that authenticates come first.
+pub(crate) async fn own_locations(
+    context: &Context,
+    bound: &[(Plan, u16)],
+) -> Result<Vec<Location>, Error> {
+    let mut locations = Vec::new();
+    for (plan, port) in bound {
+        let choice = choose_patiently(&advertiser(context, plan), context).await?;
+        locations.push(Location::new(
+            context.component,
+            &choice.host,
+            *port,
+            &plan.wire,
+        )?);
+    }
+    let wires = context.client.wires();
+    locations.sort_by_key(|location| {
+        !wires
+            .get(&location.protocol())
+            .is_ok_and(|wire| wire.authenticates())
+    });
+    Ok(locations)
+}
+
+/// Registers a daemon that the configuration does not list, so that clients can still find it.
+pub(crate) fn register(context: &Context, plan: Plan, port: u16) {
+    let context = context.clone();
+    let component = context.component;
+    let service = LocalService::new(advertiser(&context, &plan), move |choice| {
+        Ok(Location::new(component, &choice.host, port, &plan.wire)?.with_ttl(OWN_TTL)?)
+    });
+    context.clone().spawn_with_grace(async move {
+        let client = context.client.with_patience(Duration::MAX);
+        match context
+            .stop
+            .run_until_cancelled(client.hold_local(service, Holding::Shared))
+            .await
+        {
+            Some(Ok(lease)) => {
+                context.stopping().await;
+                drop(lease.release().await);
+            }
+            Some(Err(error)) => tracing::error!("cannot register {component}: {error}"),
+            None => {}
+        }
+    });
+}
+
+/// A host in `sss.conf` is how others know the daemon. One in `--listen` is only where it listens,
+/// so `SSS_HOST` comes before that.
+fn advertiser(context: &Context, plan: &Plan) -> Advertiser {
+    let advertiser = Advertiser::new(context.client.wires(), &plan.wire);
+    if context.options.listen.is_empty() {
+        return advertiser.with_host(Some(plan.host.clone()));
+    }
+    advertiser.listening_as(&plan.host)
+}
+
+async fn choose_patiently(advertiser: &Advertiser, context: &Context) -> Result<Advertised, Error> {
+    let mut retry = Retry::within(Duration::MAX);
+    loop {
+        match advertiser.choose(context.client.timeout()).await {
+            Err(error) if error.is_transient() => retry.pause_or(error).await?,
+            outcome => return outcome,
+        }
+    }
+}

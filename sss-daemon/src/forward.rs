@@ -1,0 +1,244 @@
+//! Passing a follower's requests on to the leader.
+//!
+//! A connection is *introduced* with `<act-for>`, which gives the wire and the name of the client
+//! whose requests follow. It is introduced again when it is used for another client.
+
+use std::collections::VecDeque;
+use std::fmt::Display;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use sss_schemas::xml::{self, Reader};
+use sss_wire::wire::{Connection, Wires};
+use sss_wire::{Error, Location, Refusal, Reply, Request};
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+
+use crate::Context;
+use crate::journal::outcome_unknown;
+use crate::replica::{HOLD_TIME, ReplicaState, Role};
+
+const CONNECT_TIME: Duration = Duration::from_secs(2);
+/// Longer than the leader's longest search.
+const REPLY_TIME: Duration = Duration::from_secs(15);
+/// How long a failure to reach the leader keeps this replica from being ready.
+const FAILURE_TIME: Duration = Duration::from_secs(10);
+const PAUSE: Duration = Duration::from_millis(50);
+const INTRODUCTION: &str = "<act-for";
+const INTRODUCED: &str = "<acting/>";
+
+#[derive(Clone, Debug)]
+struct Failure {
+    leader: Arc<[Location]>,
+    at: Instant,
+    cause: String,
+}
+
+#[derive(Debug)]
+struct Introduced {
+    leader: Arc<[Location]>,
+    introduction: String,
+    connection: Connection,
+}
+
+#[derive(Debug)]
+pub(crate) struct Forwarder {
+    /// Oldest first. A connection is opened only while this is empty, so `permits` bounds these too.
+    idle: Mutex<VecDeque<Introduced>>,
+    permits: Semaphore,
+    failure: Mutex<Option<Failure>>,
+}
+
+impl Forwarder {
+    pub(crate) fn new(max_connections: usize) -> Self {
+        Self {
+            idle: Mutex::default(),
+            permits: Semaphore::new(max_connections),
+            failure: Mutex::default(),
+        }
+    }
+
+    /// The leader's reply, or `None` if this replica leads, now or after an election that the request has waited for.
+    pub(crate) async fn forward(
+        &self,
+        replica: &ReplicaState,
+        wires: &Wires,
+        request: &Request,
+    ) -> Result<Option<Reply>, Refusal> {
+        let deadline = Instant::now() + HOLD_TIME;
+        let introduction = introduction(request);
+        let _permit = timeout_at(deadline, self.permits.acquire())
+            .await
+            .map_err(|_| Refusal::unavailable("the leader is too busy; retry shortly"))?;
+        let mut cause = "no replica leads just now".to_owned();
+        while Instant::now() < deadline && !replica.ended.is_cancelled() {
+            let view = replica.view.borrow().clone();
+            match (view.role, view.problem) {
+                (Role::Leader, _) => return Ok(None),
+                (_, Some(_)) => return Err(replica.out_of_touch()),
+                (Role::Follower, _) if request.is_passed_on() => break,
+                // It may just have been frozen, which the journal's thread has yet to notice.
+                (Role::Follower, _)
+                    if view
+                        .touched
+                        .is_some_and(|touched| touched.elapsed() >= HOLD_TIME) =>
+                {
+                    return Err(replica.out_of_touch());
+                }
+                (Role::Follower, _) if !view.leader.is_empty() => {
+                    let deposed =
+                        || replica.until(|new| new.leader != view.leader || new.problem.is_some());
+                    let connected = tokio::select! {
+                        connected = self.connect(wires, &view.leader, &introduction) => connected,
+                        _ = deposed() => continue,
+                        () = sleep_until(deadline) => break,
+                    };
+                    match connected {
+                        Ok(_) if Instant::now() >= deadline => break,
+                        Ok(_) if is_given_up(request).await => break,
+                        Ok(mut connection) => {
+                            let reply = tokio::select! {
+                                biased;
+                                reply = connection.call(request.body()) => reply.map_err(outcome_unknown)?,
+                                _ = deposed() => return Err(outcome_unknown("the leader was deposed")),
+                                () = sleep(REPLY_TIME) => return Err(outcome_unknown(self.note_failure(&view.leader, "it does not answer"))),
+                            };
+                            // A leader that is stopping says this, and closes.
+                            if !reply.starts_with(br#"<error type="unavailable" msg="the server"#) {
+                                self.failure.lock().take();
+                                self.idle.lock().push_back(Introduced {
+                                    leader: view.leader,
+                                    introduction,
+                                    connection,
+                                });
+                                return Ok(Some(reply.into()));
+                            }
+                        }
+                        Err(error) => cause = self.note_failure(&view.leader, error),
+                    }
+                }
+                _ => {}
+            }
+            sleep(PAUSE).await;
+        }
+        Err(Refusal::unavailable(format!("{cause}; retry shortly")))
+    }
+
+    /// Why the present leader was out of reach just now, if it was.
+    pub(crate) fn problem(&self, replica: &ReplicaState) -> Option<String> {
+        let failure = self.failure.lock().clone()?;
+        (failure.at.elapsed() < FAILURE_TIME && failure.leader == replica.view.borrow().leader)
+            .then_some(failure.cause)
+    }
+
+    fn note_failure(&self, leader: &Arc<[Location]>, cause: impl Display) -> String {
+        let cause = format!("this replica cannot reach the leader: {cause}");
+        *self.failure.lock() = Some(Failure {
+            leader: leader.clone(),
+            at: Instant::now(),
+            cause: cause.clone(),
+        });
+        cause
+    }
+
+    async fn connect(
+        &self,
+        wires: &Wires,
+        leader: &[Location],
+        introduction: &str,
+    ) -> Result<Connection, Error> {
+        if let Some(mut kept) = self.take(leader, introduction) {
+            // A leader of the first release takes only one introduction on a connection.
+            if kept.introduction == introduction
+                || introduce(&mut kept.connection, &leader[0], introduction)
+                    .await
+                    .is_ok()
+            {
+                return Ok(kept.connection);
+            }
+        }
+        // The leader's locations are in order of preference.
+        let mut connection = Connection::open_to_daemon(wires, &leader[0], CONNECT_TIME).await?;
+        introduce(&mut connection, &leader[0], introduction).await?;
+        Ok(connection)
+    }
+
+    /// An open connection to `leader`, if possible one that has this introduction.
+    fn take(&self, leader: &[Location], introduction: &str) -> Option<Introduced> {
+        let mut idle = self.idle.lock();
+        loop {
+            let same = idle
+                .iter()
+                .rposition(|kept| kept.introduction == introduction);
+            let mut kept = idle.remove(same.unwrap_or(0))?;
+            if *kept.leader == *leader && kept.connection.is_idle() {
+                return Some(kept);
+            }
+        }
+    }
+}
+
+/// Whether the client has reset its connection, as it does before it turns to another replica. This
+/// one may have been frozen since the request arrived.
+async fn is_given_up(request: &Request) -> bool {
+    tokio::select! {
+        biased;
+        () = request.interrupted_or_abandoned() => true,
+        // The connection is looked at in between.
+        () = tokio::task::yield_now() => false,
+    }
+}
+
+async fn introduce(
+    connection: &mut Connection,
+    leader: &Location,
+    introduction: &str,
+) -> Result<(), Error> {
+    let call = connection.call(introduction.as_bytes());
+    let Ok(Ok(reply)) = timeout_at(Instant::now() + CONNECT_TIME, call).await else {
+        return Err(Error::Local(format!("{leader} does not answer")));
+    };
+    if reply == INTRODUCED {
+        return Ok(());
+    }
+    let refusal = xml::decode(&reply)
+        .ok()
+        .and_then(|text| sss_schemas::reply::refusal(&text));
+    Err(refusal.map_or_else(
+        || Error::Local(format!("{leader} is no replica")),
+        Error::from,
+    ))
+}
+
+fn introduction(request: &Request) -> String {
+    let mut text = String::from(INTRODUCTION);
+    xml::write_attribute(&mut text, "wire", request.wire());
+    if let Some(name) = request.peer_name() {
+        xml::write_attribute(&mut text, "name", name);
+    }
+    text + "/>"
+}
+
+pub(crate) fn is_introduction(request: &Request) -> bool {
+    request.body().starts_with(INTRODUCTION.as_bytes())
+}
+
+/// The leader's side of an introduction.
+pub(crate) fn accept_introduction(context: &Context, request: &Request) -> Result<Reply, Refusal> {
+    // Only one who may do anything may do it in another's name.
+    context.allow_everything(&request.as_own())?;
+    if !context.leads() {
+        return Err(Refusal::unavailable("the replica there does not lead"));
+    }
+    let text = request.text()?;
+    let (_, root) = Reader::open(&text)?;
+    let value = |wanted| {
+        let mut attributes = root.attributes.clone().flatten();
+        let (_, value) = attributes.find(|(name, _)| *name == wanted)?;
+        Some(value.into_owned())
+    };
+    let wire = value("wire").ok_or_else(|| Refusal::invalid("act-for needs a wire"))?;
+    request.act_for(wire, value("name"));
+    Ok(INTRODUCED.into())
+}

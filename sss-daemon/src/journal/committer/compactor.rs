@@ -1,0 +1,165 @@
+//! Replacing the snapshot while changes go on.
+
+use parking_lot::Mutex;
+use sss_wire::warn_throttled;
+use tokio::sync::mpsc;
+
+use super::jobs::Job;
+use crate::ExitOnPanic;
+use crate::journal::entry::{Extent, Position};
+use crate::journal::machine::Machine;
+use crate::journal::storage::{NewSnapshot, Progress, Storage};
+
+pub(super) struct Compactor<M: Machine, S: Storage> {
+    jobs: mpsc::WeakSender<Job<M>>,
+    phase: Phase<S::Compaction>,
+    /// Whether to ask the store if a compaction is worthwhile before its time.
+    should_ask_store: bool,
+    /// The most that the state has weighed since the last snapshot.
+    peak_weight: usize,
+}
+
+enum Phase<C> {
+    Idle,
+    /// Another thread encodes the state as it was at `taken`.
+    Encoding {
+        taken: Extent,
+        oldest_kept: Position,
+    },
+    Writing {
+        taken: Extent,
+        snapshot_bytes: usize,
+        work: C,
+    },
+}
+
+impl<M: Machine, S: Storage> Compactor<M, S> {
+    pub(super) fn new(jobs: mpsc::WeakSender<Job<M>>, extent: Extent) -> Self {
+        Self {
+            jobs,
+            phase: Phase::Idle,
+            should_ask_store: false,
+            // A weight leaves out some of what a snapshot holds.
+            peak_weight: extent.snapshot_bytes / 2,
+        }
+    }
+
+    pub(super) fn has_work(&self) -> bool {
+        matches!(self.phase, Phase::Writing { .. })
+    }
+
+    /// For a start, when the cache may have been made smaller, and for a disk that has just filled.
+    pub(super) fn consider_shrinking(&mut self) {
+        self.should_ask_store = true;
+    }
+
+    /// A compaction may stop at any point. The next one removes what it left.
+    pub(super) fn cancel(&mut self) {
+        self.phase = Phase::Idle;
+    }
+
+    pub(super) fn begin_if_due(&mut self, store: &mut S, state: &Mutex<M>, extent: Extent) {
+        if !matches!(self.phase, Phase::Idle) {
+            return;
+        }
+        let interval = S::snapshot_interval(extent.snapshot_bytes);
+        let is_due = extent.bytes_since > interval || self.has_shrunk(state, extent);
+        if !is_due && !self.should_ask_store {
+            return;
+        }
+        let oldest_kept = state.lock().oldest_kept().unwrap_or(extent.last + 1);
+        let will_shrink = std::mem::take(&mut self.should_ask_store)
+            && store.prepare_to_shrink(extent, oldest_kept);
+        if !is_due && !will_shrink {
+            return;
+        }
+        // What the machine needs may only have become less since it was asked.
+        let snapshot = {
+            let state = state.lock();
+            self.peak_weight = state.weight();
+            state.snapshot()
+        };
+        let jobs = self.jobs.clone();
+        let encode = move || {
+            let _guard = ExitOnPanic;
+            let bytes = snapshot();
+            if let Some(jobs) = jobs.upgrade() {
+                drop(jobs.blocking_send(Job::SnapshotEncoded(bytes)));
+            }
+        };
+        match std::thread::Builder::new()
+            .name("snapshot".into())
+            .spawn(encode)
+        {
+            Ok(_) => {
+                self.phase = Phase::Encoding {
+                    taken: extent,
+                    oldest_kept,
+                }
+            }
+            Err(error) => warn_throttled!("cannot compact the journal: {error}"),
+        }
+    }
+
+    /// Whether a large state has lost a quarter of its weight, which it can do with very few writes.
+    fn has_shrunk(&mut self, state: &Mutex<M>, extent: Extent) -> bool {
+        if extent.snapshot_bytes + extent.bytes_since <= S::SNAPSHOT_AFTER {
+            return false;
+        }
+        let weight = state.lock().weight();
+        self.peak_weight = self.peak_weight.max(weight);
+        self.peak_weight > S::SNAPSHOT_AFTER / 2 && weight < self.peak_weight / 4 * 3
+    }
+
+    pub(super) fn begin_writing(&mut self, store: &mut S, bytes: Vec<u8>) {
+        let Phase::Encoding { taken, oldest_kept } = self.phase else {
+            return;
+        };
+        self.phase = Phase::Writing {
+            taken,
+            snapshot_bytes: bytes.len(),
+            work: store.begin_compaction(NewSnapshot {
+                bytes,
+                covered: taken.snapshot_at + 1..=taken.last,
+                oldest_kept,
+            }),
+        };
+    }
+
+    pub(super) fn advance(
+        &mut self,
+        store: &mut S,
+        extent: &mut Extent,
+        steps: usize,
+    ) -> Result<(), String> {
+        for _ in 0..steps {
+            let Phase::Writing {
+                taken,
+                snapshot_bytes,
+                work,
+            } = &mut self.phase
+            else {
+                break;
+            };
+            match store.continue_compaction(work) {
+                Ok(Progress::Unfinished) => {}
+                Ok(Progress::Switched) => {
+                    extent.snapshot_at = taken.last;
+                    extent.snapshot_bytes = *snapshot_bytes;
+                    extent.bytes_since -= taken.bytes_since;
+                }
+                Ok(Progress::Finished) => self.phase = Phase::Idle,
+                Err(cause) => {
+                    // It is tried again once some more has been written.
+                    extent.bytes_since = extent
+                        .bytes_since
+                        .min(S::snapshot_interval(extent.snapshot_bytes))
+                        / 2;
+                    self.phase = Phase::Idle;
+                    return Err(cause);
+                }
+            }
+        }
+        Ok(())
+    }
+}

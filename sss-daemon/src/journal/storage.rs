@@ -1,0 +1,79 @@
+//! What the committer needs of a store.
+
+use std::ops::RangeInclusive;
+
+use sss_schemas::Refusal;
+
+use super::entry::{Entry, Extent, Position};
+
+/// Where the committer writes.
+pub(super) trait Storage: Send + 'static {
+    /// The least that is written between two snapshots.
+    const SNAPSHOT_AFTER: usize;
+
+    /// How many times a snapshot's size is written before the next. That bounds both the store and
+    /// the share of writes that snapshots take.
+    const SNAPSHOT_RATIO: usize;
+
+    /// How far a compaction has got.
+    type Compaction: Send;
+
+    /// How much is written after a snapshot of `snapshot_bytes`, before the next is due.
+    fn snapshot_interval(snapshot_bytes: usize) -> usize {
+        Self::SNAPSHOT_AFTER.max(Self::SNAPSHOT_RATIO * snapshot_bytes)
+    }
+
+    /// The room that an entry of `bytes` takes.
+    fn footprint(bytes: usize) -> usize;
+
+    /// Adds all the entries or none, durably. `after` is the extent once they are added.
+    fn append(&mut self, entries: &[Entry], after: Extent) -> Result<(), WriteError>;
+
+    /// Finds out whether an append of `bytes` would succeed, and could be followed by more.
+    fn probe(&mut self, bytes: usize) -> Result<(), String>;
+
+    /// Whether there is reason to probe before the first append.
+    fn is_in_doubt(&self) -> bool {
+        false
+    }
+
+    /// Raises the store to the current format.
+    fn upgrade(&mut self) -> Result<(), String>;
+
+    /// If a compaction would now give much room back, prepares for one and says so.
+    fn prepare_to_shrink(&mut self, _extent: Extent, _oldest_kept: Position) -> bool {
+        false
+    }
+
+    /// Plans the work of replacing the snapshot, and of removing what that makes needless.
+    fn begin_compaction(&mut self, snapshot: NewSnapshot) -> Self::Compaction;
+
+    /// Does a short piece of that work. Appends go on between the pieces.
+    fn continue_compaction(
+        &mut self,
+        compaction: &mut Self::Compaction,
+    ) -> Result<Progress, String>;
+}
+
+pub(super) struct NewSnapshot {
+    pub(super) bytes: Vec<u8>,
+    /// The entries that it covers and the old one did not.
+    pub(super) covered: RangeInclusive<Position>,
+    /// Kept entries before this one are no longer needed.
+    pub(super) oldest_kept: Position,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Progress {
+    Unfinished,
+    /// The new snapshot counts from now on, and there is more to do.
+    Switched,
+    Finished,
+}
+
+/// Why an append failed.
+pub(super) struct WriteError {
+    pub(super) cause: String,
+    /// What clients are told.
+    pub(super) refusal: Refusal,
+}

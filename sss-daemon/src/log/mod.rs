@@ -1,0 +1,97 @@
+//! The log on standard error, which never holds the program up.
+
+mod queue;
+
+use std::io::{self, IsTerminal, Write};
+use std::sync::LazyLock;
+
+use tracing::level_filters::LevelFilter;
+use tracing::{Level, Metadata};
+use tracing_subscriber::fmt::MakeWriter;
+
+pub(crate) use self::queue::dropped_lines;
+pub use self::queue::flush;
+
+/// Whether standard error leads to systemd's journal. Children inherit the variable without the
+/// stream, so it names the device and the inode.
+static IS_JOURNAL: LazyLock<bool> = LazyLock::new(|| {
+    let own =
+        rustix::fs::fstat(io::stderr()).map(|file| format!("{}:{}", file.st_dev, file.st_ino));
+    own.is_ok_and(|own| std::env::var("JOURNAL_STREAM") == Ok(own))
+});
+
+/// Logs at the level in `SSS_LOG`, or else at `default`. Call [`flush`] before the process ends.
+pub fn init(default: LevelFilter) {
+    let wanted = std::env::var("SSS_LOG")
+        .ok()
+        .filter(|level| !level.is_empty());
+    let level = wanted.as_deref().map_or(Ok(default), str::parse);
+    let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+    tracing_subscriber::fmt()
+        .with_writer(Log)
+        .with_ansi(colour)
+        .with_target(false)
+        .log_internal_errors(false)
+        .with_max_level(*level.as_ref().unwrap_or(&default))
+        .init();
+    // The usual hook writes to standard error itself, and would wait for its reader.
+    std::panic::set_hook(Box::new(|panic| {
+        let thread = std::thread::current();
+        let name = thread.name().unwrap_or("unnamed");
+        let trace = std::backtrace::Backtrace::capture();
+        write(
+            Level::ERROR,
+            &format!("thread '{name}' {panic}\nbacktrace: {trace}"),
+        );
+    }));
+    if level.is_err() {
+        tracing::warn!("SSS_LOG is {wanted:?}, but takes error, warn, info, debug or trace");
+    }
+}
+
+/// Writes `text` as it is, whatever the log's level.
+pub fn write(level: Level, text: &str) {
+    queue::push(lines(level, text));
+}
+
+/// For the journal, each line starts with its syslog priority.
+fn lines(level: Level, text: &str) -> String {
+    let priority = match level {
+        _ if !*IS_JOURNAL => "",
+        Level::ERROR => "<3>",
+        Level::WARN => "<4>",
+        Level::INFO => "<6>",
+        _ => "<7>",
+    };
+    text.lines()
+        .flat_map(|line| [priority, line, "\n"])
+        .collect()
+}
+
+struct Log;
+
+/// `tracing` writes each event in one call.
+struct EventWriter(Level);
+
+impl MakeWriter<'_> for Log {
+    type Writer = EventWriter;
+
+    fn make_writer(&self) -> EventWriter {
+        EventWriter(Level::INFO)
+    }
+
+    fn make_writer_for(&self, event: &Metadata<'_>) -> EventWriter {
+        EventWriter(*event.level())
+    }
+}
+
+impl Write for EventWriter {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        write(self.0, &String::from_utf8_lossy(bytes));
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

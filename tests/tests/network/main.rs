@@ -1,0 +1,8 @@
+//! Several machines, each with its own name, interfaces, hosts file and name servers.
+
+mod addresses;
+mod certificates;
+mod machine;
+mod name_server;
+mod names;
+mod site;
