@@ -53,7 +53,7 @@ pub(crate) fn register(context: &Context, plan: Plan, port: u16) {
                 drop(lease.release().await);
             }
             Some(Err(error)) => tracing::error!("cannot register {component}: {error}"),
-            None => {}
+            None => client.finish_cancelled_holds().await,
         }
     });
 }

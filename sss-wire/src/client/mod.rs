@@ -17,6 +17,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use sss_schemas::{reply, request, xml};
 use tokio::time::Instant;
+use tokio_util::task::TaskTracker;
 
 pub use health::lacks_extension;
 pub use lease::{Holding, Lease, LeaseNotice, LeaseNotices, Term, will_pass};
@@ -60,6 +61,8 @@ pub struct Client {
     wires: Wires,
     routes: Arc<Routes>,
     outbox: Arc<Outbox>,
+    /// The first registrations of leases, which outlive a caller that gives up.
+    registrations: TaskTracker,
     timeout: Duration,
     patience: Duration,
 }
@@ -81,6 +84,7 @@ impl Client {
             wires,
             routes: Arc::default(),
             outbox: Arc::default(),
+            registrations: TaskTracker::new(),
             timeout: DEFAULT_TIMEOUT,
             patience: Duration::ZERO,
         }
@@ -197,6 +201,13 @@ impl Client {
         holding: Holding,
     ) -> Result<Lease, Error> {
         Lease::take(self, Subject::Local(service.into()), holding).await
+    }
+
+    /// Waits until each `hold` that was cancelled has taken back what it may have registered.
+    #[doc(hidden)]
+    pub async fn finish_cancelled_holds(&self) {
+        self.registrations.close();
+        self.registrations.wait().await;
     }
 
     /// Has `advertiser` choose an address. At boot, the directory's name and network get time to come up.

@@ -296,3 +296,23 @@ async fn a_streams_filters_can_be_replaced_while_it_is_read() {
     );
     assert_eq!(cluster.subscriptions("qm", "data"), ["b", "c"]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_hold_that_is_cancelled_on_its_way_takes_its_location_back() {
+    let cluster = Cluster::start();
+    let client = cluster.client();
+    // With a connection open, the request goes out although the directory is frozen.
+    client.find("pm").await.unwrap();
+    cluster.signal(DIRECTORY, Signal::STOP);
+    let location = Location::new("pm", "node1", 1, "basic").unwrap();
+    let location = location.with(LocationField::Ttl, "3600").unwrap();
+    let moment = std::time::Duration::from_millis(200);
+    let held = tokio::time::timeout(moment, client.hold(location)).await;
+    cluster.signal(DIRECTORY, Signal::CONT);
+    // The signal may have come too late, and then the lease is dropped here.
+    drop(held);
+    eventually_equal(
+        || cluster.announcements("pm"),
+        ["location-added", "location-removed"],
+    );
+}

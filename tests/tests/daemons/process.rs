@@ -255,7 +255,13 @@ fn an_event_manager_that_is_not_in_the_configuration_registers_itself() {
     let cluster = without_a_listed_event_manager();
     start_unlisted_event_manager(&cluster);
     cluster.start_daemon(DIRECTORY, &[]);
-    eventually_equal(|| cluster.announcements(EVENTS), ["location-added"]);
+    // On etcd each of its replicas registers.
+    let announced = || {
+        let mut announcements = cluster.announcements(EVENTS);
+        announcements.dedup();
+        announcements
+    };
+    eventually_equal(announced, ["location-added"]);
     assert!(cluster.terminate(EVENTS).success());
     assert_eq!(cluster.find(EVENTS, &[]).children, []);
 }

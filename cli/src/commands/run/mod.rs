@@ -48,6 +48,8 @@ const PASSED_ON: [Signal; 6] = [
 const INTERRUPTED: u8 = 128 + Signal::INT.as_raw() as u8;
 /// How long a silent directory may delay the program's start, and the exit after its end.
 const DIRECTORY_TIME: Duration = Duration::from_secs(3);
+/// How long a signal waits for a registration that was on its way, in order to take it back.
+const WITHDRAWAL_TIME: Duration = Duration::from_millis(500);
 /// A wrapper that has just been killed may hold its lock for this long.
 const DYING_TIME: Duration = Duration::from_millis(250);
 /// A standby that has given up its turn waits this long, so that another can take it.
@@ -114,18 +116,18 @@ impl Run {
         let client = session
             .client()
             .with_timeout(globals.timeout.min(DIRECTORY_TIME));
+        let outcome = self.take_turns(&client, globals.timeout).await;
+        drop(timeout(WITHDRAWAL_TIME, client.finish_cancelled_holds()).await);
+        outcome
+    }
+
+    async fn take_turns(&self, client: &Client, patience: Duration) -> Result<()> {
         let reaper = Reaper::start()?;
         let mut signals = Signals::catch(&PASSED_ON)?;
         let starting_time = StartingTime::default();
         loop {
             let cause = match self
-                .take_turn(
-                    &client,
-                    globals.timeout,
-                    &reaper,
-                    &mut signals,
-                    &starting_time,
-                )
+                .take_turn(client, patience, &reaper, &mut signals, &starting_time)
                 .await?
             {
                 Ending::Exited(0) => return Ok(()),

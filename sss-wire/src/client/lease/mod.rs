@@ -106,7 +106,7 @@ impl Lease {
             let missing = || Refusal::invalid("a location needs a ttl to be held under a lease");
             let ttl = location.ttl().ok_or_else(missing)?;
             let sent = Instant::now();
-            match holding.register(&impatient, &location).await {
+            match register_or_withdraw(&impatient, &holding, &location).await {
                 // So late an answer says nothing about who holds the name now.
                 Ok(_) if matches!(holding, Holding::Owned { .. }) && sent.elapsed() > ttl / 3 => {}
                 Ok(_) => return Ok(Self::keep(client, location, subject, holding, ttl, sent)),
@@ -257,6 +257,29 @@ impl LeaseNotices {
             }
         }
     }
+}
+
+/// The first registration of a lease. It is safe to cancel: a request that is on its way may still
+/// be carried out, so a task of its own waits for the answer, and then takes the location back.
+async fn register_or_withdraw(
+    client: &Client,
+    holding: &Holding,
+    location: &Location,
+) -> Result<(), Error> {
+    let (answer, outcome) = oneshot::channel();
+    let (accept, accepted) = oneshot::channel::<()>();
+    let (client, holding, location) = (client.clone(), holding.clone(), location.clone());
+    client.registrations.clone().spawn(async move {
+        let registered = holding.register(&client, &location).await.map(drop);
+        let is_registered = registered.is_ok();
+        drop(answer.send(registered));
+        if is_registered && accepted.await.is_err() {
+            drop(holding.remove(&client, &location).await);
+        }
+    });
+    let outcome = outcome.await;
+    _ = accept.send(());
+    outcome.unwrap_or_else(|_| Err(Error::Local("the runtime is shutting down".into())))
 }
 
 /// Whether a request that is safe to repeat may yet work. For that, a lost reply is one more passing fault.
