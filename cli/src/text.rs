@@ -1,48 +1,17 @@
 //! From the bytes of logs and arguments to text that XML can carry.
 
 use std::ffi::OsString;
-use std::fmt::Write;
 use std::io::{self, BufRead, Read};
 use std::os::unix::ffi::OsStrExt;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
-use sss_schemas::xml;
-
-/// Bytes that XML cannot carry become escapes such as `\x1b`, so that the text still gets through.
-pub(crate) fn legible(bytes: &[u8]) -> String {
-    escape_with(r"\x", bytes)
-}
-
-/// The same for JSON text, whose strings then hold those escapes.
-pub(crate) fn legible_json(bytes: &[u8]) -> String {
-    escape_with(r"\\x", bytes)
-}
+use sss_wire::legible;
 
 /// Reads an argument with [`legible`].
 pub(crate) fn argument() -> impl TypedValueParser<Value = String> {
-    OsStringValueParser::new().map(|argument: OsString| legible(argument.as_bytes()))
-}
-
-fn escape_with(mark: &str, bytes: &[u8]) -> String {
-    let mut text = String::with_capacity(bytes.len());
-    let escape = |text: &mut String, bytes: &[u8]| {
-        for byte in bytes {
-            _ = write!(text, "{mark}{byte:02x}");
-        }
-    };
-    for chunk in bytes.utf8_chunks() {
-        for c in chunk.valid().chars() {
-            if xml::is_legal(c) {
-                text.push(c)
-            } else {
-                escape(&mut text, c.encode_utf8(&mut [0; 4]).as_bytes())
-            }
-        }
-        escape(&mut text, chunk.invalid());
-    }
-    text
+    OsStringValueParser::new().map(|argument: OsString| legible(argument.as_bytes()).into())
 }
 
 /// Standard input, as UTF-8 if its first bytes show another form of Unicode.

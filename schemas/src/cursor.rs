@@ -1,5 +1,6 @@
 //! Positions in the event manager's log.
 
+use std::cmp::Ordering;
 use std::fmt;
 use std::str::FromStr;
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -31,6 +32,13 @@ impl Cursor {
     /// The number of the last event before it.
     pub fn seq(self) -> u64 {
         self.seq
+    }
+}
+
+/// The later place is the greater. Places in different logs have no order.
+impl PartialOrd for Cursor {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        (self.log == other.log).then(|| self.seq.cmp(&other.seq))
     }
 }
 

@@ -40,6 +40,11 @@ pub trait Field: Copy + Eq + Debug + Send + Sync + 'static {
         limits::FIELD_BYTES
     }
 
+    /// Whether its value is a host, so that a filter on it must be a glob or a host list.
+    fn is_host(self) -> bool {
+        false
+    }
+
     /// Whether the field tells a command what to do, and so cannot be part of a pattern.
     fn is_instruction(self) -> bool {
         false

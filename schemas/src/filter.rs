@@ -2,7 +2,8 @@
 
 use crate::field::{check_value, is_wildcard};
 use crate::message::write_element;
-use crate::{EventField, Field, LocationField, Refusal, SubscriptionField, Syntax, xml};
+use crate::pattern::{Combination, Pattern, PatternSet, Subject, alternatives, combinations};
+use crate::{EventField, Field, Item, LocationField, Refusal, SubscriptionField, Syntax, xml};
 
 /// Selects locations.
 pub type LocationFilter = Filter<LocationField>;
@@ -10,6 +11,11 @@ pub type LocationFilter = Filter<LocationField>;
 pub type EventFilter = Filter<EventField>;
 /// Selects subscriptions.
 pub type SubscriptionFilter = Filter<SubscriptionField>;
+
+/// Tells which locations pass some filters.
+pub type LocationMatcher = Matcher<LocationField>;
+/// Tells which events pass some filters.
+pub type EventMatcher = Matcher<EventField>;
 
 /// Selects the items whose fields have the given values. A field that is not given matches anything.
 ///
@@ -49,6 +55,36 @@ impl<F: Field> Filter<F> {
             syntax: Syntax::Exact,
             ..self
         }
+    }
+
+    /// Reads its values as `sss-ctl` reads what people type: as globs, and as host lists such as
+    /// `node[001-128],login1`. The protocol has no lists, so that may take several filters.
+    ///
+    /// ```
+    /// use sss_schemas::{Event, EventFilter, EventMatcher};
+    ///
+    /// let filters = EventFilter::all().data("node[1-8],login*").expand_host_lists()?;
+    /// let matcher = EventMatcher::new(&filters)?;
+    /// assert!(matcher.matches(&Event::new("monitor", "hot", "login2")));
+    /// assert!(!matcher.matches(&Event::new("monitor", "hot", "node9")));
+    /// # Ok::<(), sss_schemas::Refusal>(())
+    /// ```
+    pub fn expand_host_lists(&self) -> Result<Vec<Self>, Refusal> {
+        let mut readings = Vec::new();
+        for (field, value) in &self.values {
+            let subject = match field.is_host() {
+                true => Subject::Host,
+                false => Subject::Text,
+            };
+            readings.push(alternatives(value, subject)?);
+        }
+        let fields = || self.values.iter().map(|(field, _)| *field);
+        let filter = |Combination { values, syntax }| Self {
+            values: fields().zip(values).collect(),
+            syntax,
+            includes_hidden: self.includes_hidden,
+        };
+        Ok(combinations(&readings)?.into_iter().map(filter).collect())
     }
 
     /// How its values are read.
@@ -109,6 +145,37 @@ impl Filter<LocationField> {
             ..self
         }
     }
+
+    /// Selects by the reason for being down.
+    pub fn down(self, reason: impl ToString) -> Self {
+        self.including_down()
+            .with(LocationField::Down, reason.to_string())
+    }
+}
+
+/// Applies filters in this process, as a daemon would. With it, one watch can feed many readers.
+///
+/// It goes by values alone, so a location that is down passes as any other does.
+#[derive(Clone, Debug)]
+pub struct Matcher<F>(PatternSet<F>);
+
+impl<F: Field> Matcher<F> {
+    /// It refuses the globs that a daemon would refuse.
+    pub fn new(filters: &[Filter<F>]) -> Result<Self, Refusal> {
+        let patterns = filters.iter().map(|filter| {
+            let values = filter.values.iter();
+            Pattern::new(
+                values.map(|(field, value)| (*field, &**value)),
+                filter.syntax,
+            )
+        });
+        PatternSet::new(patterns).map(Self)
+    }
+
+    /// Whether `item` passes any of the filters.
+    pub fn matches(&self, item: &impl Item<Field = F>) -> bool {
+        self.0.first_match(item).is_some()
+    }
 }
 
 macro_rules! setters {
@@ -125,7 +192,7 @@ macro_rules! setters {
 }
 
 setters!(LocationField: component = Component, host = Host, port = Port, protocol = Protocol,
-    schema_version = SchemaVersion, tier = Tier, meta = Meta);
+    schema_version = SchemaVersion, tier = Tier, ttl = Ttl, meta = Meta);
 setters!(EventField: component = Component, msg = Msg, data = Data);
 setters!(SubscriptionField: component = Component, msg = Msg, data = Data, notify = Notify, stream = Stream,
     matching = Matching);

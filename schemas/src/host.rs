@@ -6,7 +6,7 @@ use crate::{Quoted, Refusal};
 
 /// Refuses a URL, a host with a port, and a list of hosts.
 ///
-/// The directory itself stores any of these, since it cannot know what another wire calls a host.
+/// Use it on a host that somebody has typed. The directory itself stores any of these, since it cannot know what another wire calls a host.
 pub fn check_single_host(text: &str) -> Result<(), Refusal> {
     let problem = if is_ipv6_address(text) {
         return Ok(());

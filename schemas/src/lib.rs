@@ -35,7 +35,9 @@ pub mod xml;
 pub use cursor::{Cursor, Epoch, Since};
 pub use event::{Event, EventField, format_time};
 pub use field::{Field, Item};
-pub use filter::{EventFilter, Filter, LocationFilter, SubscriptionFilter};
+pub use filter::{
+    EventFilter, EventMatcher, Filter, LocationFilter, LocationMatcher, Matcher, SubscriptionFilter,
+};
 pub use host::{check_single_host, is_ipv6_address};
 pub use info::Info;
 pub use location::{Location, LocationField};

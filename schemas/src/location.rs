@@ -13,6 +13,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::field::{check_value, fields, is_wildcard};
 use crate::message::{Message, Row, Shape, Unknown, parse_number};
+use crate::pattern::natural_order;
 use crate::{Field, Item, Quoted, Refusal};
 
 fields! {
@@ -42,6 +43,10 @@ fields! {
     }
 
     const HIDING: Option<Self> = Some(Self::Down);
+
+    fn is_host(self) -> bool {
+        self == Self::Host
+    }
 
     #[inline]
     fn normalize(self, value: &str) -> Cow<'_, str> {
@@ -211,6 +216,18 @@ impl Location {
         }
     }
 
+    /// Sorts a list for people to read: by component, tier, host and port, with `node9` before `node10`.
+    pub fn sort(locations: &mut [Self]) {
+        locations.sort_by_cached_key(|location| {
+            (
+                natural_order(location.component()),
+                location.tier(),
+                natural_order(&location.host()),
+                location.port(),
+            )
+        });
+    }
+
     /// A field in the form in which it is compared. A missing one is empty.
     #[inline]
     fn normal(&self, field: LocationField) -> Cow<'_, str> {
@@ -260,8 +277,9 @@ impl Location {
             .all(|f| self.value(*f) == other.value(*f) || self.normal(*f) == other.normal(*f))
     }
 
+    /// One field as it was given, if it has a value.
     #[inline]
-    fn value(&self, field: LocationField) -> Option<&str> {
+    pub fn value(&self, field: LocationField) -> Option<&str> {
         self.values[field.index()].as_deref()
     }
 

@@ -1,11 +1,14 @@
 //! Keeping an eye on a daemon's own certificates.
 
 use std::path::Path;
+use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use anyhow::Result;
+use rustls::ServerConfig;
+use rustls::sign::SingleCertAndKey;
 use sss_wire::Config;
-use sss_wire::internal::{Certificate, Credentials};
+use sss_wire::internal::{Certificate, Credentials, certified_key, crypto_provider};
 
 /// The certificate that a daemon serves with.
 #[derive(Debug)]
@@ -41,6 +44,30 @@ impl OwnCertificate {
         Some(format!(
             "peers refuse this daemon's certificate, which {cause}"
         ))
+    }
+}
+
+/// What a server of HTTPS shows. It asks for no certificate in return.
+#[derive(Debug)]
+pub struct ServerCertificate {
+    /// The settings that serve with it.
+    pub tls: Arc<ServerConfig>,
+    /// When the first in its chain expires, in seconds since 1970.
+    pub expiry: u64,
+}
+
+impl ServerCertificate {
+    /// Reads a chain and its key.
+    pub fn load(chain: &Path, key: &Path) -> Result<Self> {
+        let own = SingleCertAndKey::from(certified_key(chain, key)?);
+        let tls = ServerConfig::builder_with_provider(crypto_provider())
+            .with_safe_default_protocol_versions()?
+            .with_no_client_auth()
+            .with_cert_resolver(Arc::new(own));
+        Ok(Self {
+            tls: Arc::new(tls),
+            expiry: expiry_of(chain, None)?,
+        })
     }
 }
 

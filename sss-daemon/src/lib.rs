@@ -2,7 +2,8 @@
 //!
 //! A daemon implements [`Daemon`], and its binary is one call to [`main`]. This crate then gives it
 //! a command line, listeners, a [`journal`], replicas, an [`admin`] port and signal handling. It
-//! knows no daemon by name.
+//! knows no daemon by name. The gateway has no journal, and takes only what makes a server process:
+//! [`supervise`], the [`log`], listening sockets and metrics.
 //!
 //! One thread serves all connections, so nothing may keep it for long. Long work either runs on
 //! another thread ([`search`], [`Context::off_thread`]) or in slices that take turns ([`Pacer`]).
@@ -35,14 +36,17 @@ pub mod log;
 pub mod search;
 pub mod table;
 
+pub use certificates::ServerCertificate;
 pub use context::Context;
 pub use daemon::{CommandLine, Daemon, Decoded, Handling, command};
 pub use descriptors::{descriptor_limit, raise_descriptor_limit};
-pub use metrics::{Reading, Verb};
+pub use listen::{addresses_for, bind_tcp};
+pub use metrics::{Reading, Verb, metrics_text};
 pub use options::{Access, Address, Direction, Durability, Listen, Options, parse_age, parse_size};
 pub use pacer::Pacer;
-pub use panics::ExitOnPanic;
-pub use process::{Signals, main, run};
+pub use panics::{ExitOnPanic, vital};
+pub use process::{Signals, Supervised, main, run, run_server, supervise};
 pub use running::Running;
 pub use state_folder::default_state_root;
+pub use supervisor::ask_to_reload;
 pub use time::Micros;

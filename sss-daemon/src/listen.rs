@@ -3,13 +3,14 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context as _, Result, bail, ensure};
 use futures_util::future::join_all;
 use sss_schemas::{Field, LocationField};
 use sss_wire::internal::{all_interfaces, is_own_name};
 use sss_wire::server::Listener;
 use sss_wire::wire::Wires;
 use sss_wire::{Config, warn_throttled};
+use tokio::net::TcpListener;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::{Address, Listen, Options};
@@ -100,16 +101,27 @@ pub(crate) async fn plan(component: &str, options: &Options, wires: &Wires) -> R
     }
 }
 
-/// The same for the admin port.
-pub(crate) async fn admin_addresses(address: &Address, wires: &Wires) -> Result<Vec<SocketAddr>> {
+/// The same for the `address` of another `option`, such as `--admin`. There is at least one.
+pub async fn addresses_for(
+    option: &str,
+    address: &Address,
+    wires: &Wires,
+) -> Result<Vec<SocketAddr>> {
     let started = Instant::now();
     loop {
         let unresolved = match local_addresses(address, wires).await {
             Ok(local) if !local.is_empty() => return Ok(local),
             other => other.err(),
         };
-        wait_or_give_up(started, unresolved, &not_here("--admin", address)).await?;
+        wait_or_give_up(started, unresolved, &not_here(option, address)).await?;
     }
+}
+
+/// Opens a socket that is for no wire, and gives its address. `purpose` names it in an error.
+pub fn bind_tcp(purpose: &str, local: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
+    let socket = sss_wire::internal::listen(local);
+    let bound = socket.and_then(|socket| socket.local_addr().map(|at| (socket, at)));
+    bound.with_context(|| format!("cannot open the {purpose} port on {local}"))
 }
 
 pub(crate) async fn survey(wanted: &[Listen], options: &Options, wires: &Wires) -> Result<Survey> {

@@ -150,10 +150,6 @@ impl Metrics {
         component: &str,
         readings: Vec<Reading>,
     ) -> prometheus::Result<String> {
-        let build = Opts::new("sss_build_info", "Which daemon this is.")
-            .const_label("component", component);
-        let build = Gauge::with_opts(build.const_label("version", env!("CARGO_PKG_VERSION")))?;
-        build.set(1.0);
         let Self {
             requests,
             durations,
@@ -161,24 +157,37 @@ impl Metrics {
             syncs,
             ..
         } = self;
-        let own: [&dyn Collector; 6] = [
-            &build,
+        let own: [&dyn Collector; 5] = [
             requests,
             durations,
             refusals,
             &syncs.durations,
             &syncs.failures,
         ];
-        let read = readings
-            .into_iter()
-            .flat_map(|reading| reading.collector().collect());
-        TextEncoder::new().encode_to_string(
-            &own.into_iter()
-                .flat_map(Collector::collect)
-                .chain(read)
-                .collect::<Vec<_>>(),
-        )
+        metrics_text(component, &own, readings)
     }
+}
+
+/// A server's metrics, with those that every server has, in Prometheus's text format.
+pub fn metrics_text(
+    component: &str,
+    collectors: &[&dyn Collector],
+    mut readings: Vec<Reading>,
+) -> prometheus::Result<String> {
+    let build = Opts::new("sss_build_info", "Which daemon this is.")
+        .const_label("component", component)
+        .const_label("version", env!("CARGO_PKG_VERSION"));
+    let build = Gauge::with_opts(build)?;
+    build.set(1.0);
+    readings.push(Reading::new(
+        "sss_log_lines_dropped_total",
+        "Log lines that standard error did not take.",
+        crate::log::dropped_lines(),
+    ));
+    let mut families = build.collect();
+    families.extend(collectors.iter().flat_map(|one| one.collect()));
+    families.extend(readings.iter().flat_map(|one| one.collector().collect()));
+    TextEncoder::new().encode_to_string(&families)
 }
 
 impl Syncs {

@@ -20,7 +20,7 @@ impl Drop for ExitOnPanic {
 }
 
 /// Runs `task`, and ends the process if it panics.
-pub(crate) async fn vital<T>(task: impl Future<Output = T>) -> T {
+pub async fn vital<T>(task: impl Future<Output = T>) -> T {
     let _guard = ExitOnPanic;
     task.await
 }

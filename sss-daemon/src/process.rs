@@ -1,4 +1,4 @@
-//! The process around a daemon: its runtime and its signals.
+//! The process around a server: its runtime, its signals and its exit status.
 
 use std::process::ExitCode;
 
@@ -11,16 +11,50 @@ use crate::admin::Routes;
 use crate::supervisor::{self, ReloadRequests, notify};
 use crate::{CommandLine, Running, command, log, raise_descriptor_limit};
 
+/// A server that has started, and that signals control.
+#[allow(async_fn_in_trait, reason = "only the main task calls these")]
+pub trait Supervised {
+    /// Reads its files again. On an error it goes on as it was.
+    async fn reload(&self) -> Result<()>;
+
+    /// Completes if it cannot go on.
+    async fn failure(&self) -> anyhow::Error {
+        std::future::pending().await
+    }
+
+    /// Finishes the requests in hand.
+    async fn stop(self);
+}
+
+impl<D: Routes> Supervised for Running<D> {
+    async fn reload(&self) -> Result<()> {
+        Running::reload(self).await
+    }
+
+    async fn failure(&self) -> anyhow::Error {
+        Running::failure(self).await
+    }
+
+    async fn stop(self) {
+        Running::stop(self).await
+    }
+}
+
 /// The whole of a daemon's `main`.
 pub fn main<D: Routes>() -> ExitCode {
     let options = CommandLine::from_matches(&command::<D>().get_matches())
         .unwrap_or_else(|error| error.exit());
+    run_server(D::PROGRAM, serve::<D>(options))
+}
+
+/// Runs `task` as the server called `program`, with a log that ends with the cause of any failure.
+pub fn run_server(program: &str, task: impl Future<Output = Result<()>>) -> ExitCode {
     log::init(LevelFilter::INFO);
     raise_descriptor_limit();
-    let status = match run(serve::<D>(options)).flatten() {
+    let status = match run(task).flatten() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            log::write(Level::ERROR, &format!("{}: {error:#}", D::PROGRAM));
+            log::write(Level::ERROR, &format!("{program}: {error:#}"));
             ExitCode::FAILURE
         }
     };
@@ -47,11 +81,19 @@ async fn serve<D: Routes>(command_line: CommandLine<D>) -> Result<()> {
         tracing::info!("copied the state of {}", D::NAME);
         return Ok(());
     }
+    supervise(D::PROGRAM, Running::start(command_line)).await
+}
+
+/// Starts a server, tells systemd, reloads it on request, and stops it on SIGTERM or SIGINT.
+pub async fn supervise(
+    program: &str,
+    start: impl Future<Output = Result<impl Supervised>>,
+) -> Result<()> {
     let mut signals = Signals::listen()?;
     let mut hangups = signal(SignalKind::hangup()).context("cannot catch signals")?;
-    let requests = ReloadRequests::listen(D::PROGRAM);
+    let requests = ReloadRequests::listen(program);
     let running = tokio::select! {
-        running = Running::start(command_line) => running?,
+        running = start => running?,
         () = signals.stop() => return Ok(()),
     };
     notify("READY=1");
@@ -73,7 +115,7 @@ async fn serve<D: Routes>(command_line: CommandLine<D>) -> Result<()> {
     Ok(())
 }
 
-async fn reload<D: Routes>(running: &Running<D>) -> Result<(), String> {
+async fn reload(running: &impl Supervised) -> Result<(), String> {
     match running.reload().await {
         Ok(()) => {
             tracing::info!("reloaded the configuration");

@@ -46,7 +46,7 @@ impl<D: Routes> Running<D> {
         let wires = context.client.wires().clone();
         let Survey { plans, absent, .. } = listen::plan(D::NAME, &options, &wires).await?;
         let admin_addresses = match &options.admin {
-            Some(address) => Some(listen::admin_addresses(address, &wires).await?),
+            Some(address) => Some(listen::addresses_for("--admin", address, &wires).await?),
             None => None,
         };
         let reloads = Reloads::start(D::NAME, options.clone(), plans.clone(), &wires.config())?;

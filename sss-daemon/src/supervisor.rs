@@ -82,7 +82,7 @@ impl ReloadRequest {
 }
 
 /// Has the running `program` with this process id reload, and fails if it keeps its old configuration.
-pub(crate) async fn ask_to_reload(program: &str, process: u32) -> Result<()> {
+pub async fn ask_to_reload(program: &str, process: u32) -> Result<()> {
     let ask = async {
         let stream = UnixStream::connect(socket_name(program, process)).await?;
         // Anyone can take a name among the abstract sockets.

@@ -70,10 +70,11 @@ pub use server::{Reply, Request};
 pub use sss_conf::{Act, Config, ConfigError, Secret, TlsFiles};
 pub use sss_schemas::reply::Page;
 pub use sss_schemas::request::Paging;
+pub use sss_schemas::xml::legible;
 pub use sss_schemas::{
-    Cursor, EVENT_MANAGER, Event, EventFilter, Filter, Info, Location, LocationField,
-    LocationFilter, Maintenance, Refusal, RefusalKind, SERVICE_DIRECTORY, Since, Subscription,
-    SubscriptionFilter, SubscriptionStatus, Syntax,
+    Cursor, EVENT_MANAGER, Event, EventFilter, EventMatcher, Filter, Info, Location, LocationField,
+    LocationFilter, LocationMatcher, Maintenance, Matcher, Refusal, RefusalKind, SERVICE_DIRECTORY,
+    Since, Subscription, SubscriptionFilter, SubscriptionStatus, Syntax, check_single_host,
 };
 
 /// Shared with the other crates of this workspace, and no part of the promised API.
@@ -84,12 +85,12 @@ pub mod internal {
     pub use crate::client::{
         Holding, LocalService, Term, in_order_of_trial, lacks_extension, will_pass,
     };
-    pub use crate::defaults::{check_directory_stays, default_wire};
+    pub use crate::defaults::check_directory_stays;
     pub use crate::net::*;
     pub use crate::server::listen;
     pub use crate::throttle::Throttle;
     pub use crate::wire::certificate::Certificate;
     pub use crate::wire::connection::{is_refused_credential, refusal_in};
-    pub use crate::wire::tls::{Credentials, crypto_provider};
+    pub use crate::wire::tls::{Credentials, certified_key, crypto_provider};
     pub use crate::wire::tls_errors::explain as explain_tls;
 }

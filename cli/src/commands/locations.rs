@@ -7,7 +7,7 @@ use std::num::NonZeroU32;
 use anyhow::{Result, bail};
 use clap::{Args, value_parser};
 use sss_schemas::message::Shape;
-use sss_schemas::pattern::{HostList, Subject, natural_order};
+use sss_schemas::pattern::{HostList, Subject};
 use sss_schemas::{Field, Item, Refusal, check_single_host, limits};
 use sss_wire::{EventFilter, Location, LocationField, LocationFilter, SERVICE_DIRECTORY};
 
@@ -72,7 +72,7 @@ impl Get {
     }
 
     fn render(&self, format: Format, mut locations: Vec<Location>) -> Result<String> {
-        sort(&mut locations);
+        Location::sort(&mut locations);
         if !self.fold {
             return Ok(render(format, &locations));
         }
@@ -278,17 +278,6 @@ pub(super) fn show(
     if locations.is_empty() {
         format.explain_empty(if_empty);
     }
-    sort(&mut locations);
+    Location::sort(&mut locations);
     list_folding(format, &locations, fold.then_some("host"))
-}
-
-fn sort(locations: &mut [Location]) {
-    locations.sort_by_cached_key(|location| {
-        (
-            natural_order(location.component()),
-            location.tier(),
-            natural_order(&location.host()),
-            location.port(),
-        )
-    });
 }

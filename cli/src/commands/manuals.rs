@@ -36,6 +36,7 @@ impl Manuals {
             Arguments::command(),
             sss_daemon::command::<ServiceDirectory>(),
             sss_daemon::command::<EventManager>(),
+            sss_gateway::Options::command(),
         ];
         let written = programs
             .into_iter()

@@ -14,6 +14,7 @@ mod run;
 mod send;
 mod status;
 mod subscriptions;
+mod token;
 mod up;
 mod wait;
 mod watch;
@@ -25,12 +26,14 @@ use crate::globals::Globals;
 
 #[derive(Debug, Subcommand)]
 pub(crate) enum Command {
-    /// Run both daemons in this process, on loopback, with no set-up
+    /// Run both daemons and the gateway in this process, on loopback, with no set-up
     Up(up::Up),
     /// Write a new cluster's configuration and secret
     Init(init::Init),
     /// Issue certificates from the cluster's authority
     Issue(issue::Issue),
+    /// Make a token for the gateway, and print it
+    Token(token::Token),
     /// Show the configuration in use and whether each daemon answers, and diagnose mistakes
     Status(status::Status),
     /// Copy the state of both daemons while they run
@@ -84,7 +87,7 @@ pub(crate) enum Command {
 
     /// Print a script that completes these commands in a shell
     Completions(manuals::Completions),
-    /// Write the man pages and completions of all three programs
+    /// Write the man pages and completions of all four programs
     #[command(hide = true)]
     Manuals(manuals::Manuals),
     /// End the programs of a `run` or a `watch` that dies
@@ -98,6 +101,7 @@ impl Command {
             Self::Up(command) => command.run(globals).await,
             Self::Init(command) => command.run(globals),
             Self::Issue(command) => command.run(globals),
+            Self::Token(command) => command.run(globals),
             Self::Status(command) => command.run(globals).await,
             Self::Backup(command) => command.run(globals).await,
             Self::GetLocations(command) => command.run(globals).await,

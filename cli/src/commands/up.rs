@@ -8,8 +8,9 @@ use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
 use sss_daemon::admin::Routes;
 use sss_daemon::journal::OpenError;
-use sss_daemon::{Address, CommandLine, Listen, Running, Signals};
+use sss_daemon::{Address, CommandLine, Listen, Running, Signals, Supervised};
 use sss_event_manager::EventManager;
+use sss_gateway::Gateway;
 use sss_service_directory::ServiceDirectory;
 use sss_wire::wire::Wires;
 use sss_wire::{Config, EVENT_MANAGER, SERVICE_DIRECTORY};
@@ -26,13 +27,19 @@ const THINGS_TO_TRY: [&str; 5] = [
     "add-event node-monitor node-down --each 'node[01-03]'",
     "get-events --msg 'node-*'",
 ];
+const EVENT_TO_POST: &str = r#"{"component": "node-monitor", "msg": "node-up", "data": "node01"}"#;
+/// The gateway takes these where they are free.
+const USUAL_HTTP_PORT: u16 = 7090;
+const USUAL_DNS_PORT: u16 = 7053;
+/// Each daemon gets two such parts of the open files, and the gateway one.
+const DESCRIPTOR_PARTS: usize = 5;
 
 #[derive(Debug, Args)]
 pub(crate) struct Up {
     /// The folder under which both daemons keep their state [default: ~/.local/state/sss]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
-    /// Serve no status page, which this machine's other users could read
+    /// Serve neither the status page nor DNS, which this machine's other users could read
     #[arg(long)]
     no_page: bool,
 }
@@ -50,25 +57,22 @@ impl Up {
         let config = Config::load(named.map_or_else(own_configuration, Ok)?)?;
         check_private(&config)?;
 
-        let start_both = async {
-            let admin = (!self.no_page).then(|| Address {
-                host: Ipv4Addr::LOCALHOST.to_string(),
-                port: 0,
-            });
+        let start_all = async {
+            let admin = (!self.no_page).then(|| on_loopback(0));
             let directory = start::<ServiceDirectory>(&config, &state, admin, &[]).await?;
-            anyhow::Ok((
-                directory,
-                start::<EventManager>(&config, &state, None, &["--history=30d"]).await?,
-            ))
+            let events = start::<EventManager>(&config, &state, None, &["--history=30d"]).await?;
+            let gateway = start_gateway(&config, !self.no_page).await?;
+            anyhow::Ok((directory, events, gateway))
         };
-        let (directory, events) = tokio::select! {
-            started = start_both => started?,
+        let (directory, events, gateway) = tokio::select! {
+            started = start_all => started?,
             () = signals.stop() => return Ok(()),
         };
         let text = printable_lines(&welcome(
             &config,
             &state,
             directory.admin_address(),
+            &gateway,
             is_usual_config,
         ));
         // The daemons share this thread, so a reader that has stalled must not hold it.
@@ -80,7 +84,8 @@ impl Up {
             failed = serve => failed,
             () = signals.stop() => Ok(()),
         };
-        // In this order the event manager can still give up a location that it registered.
+        // In this order each can still give up the locations that it registered.
+        gateway.stop().await;
         events.stop().await;
         directory.stop().await;
         printed
@@ -157,7 +162,7 @@ async fn start<D: Routes>(
     // A variable that is meant for a real daemon, such as SSS_LISTEN, must not open these.
     let mut command_line = CommandLine::from_arguments([D::NAME].iter().chain(own_options))?;
     let options = &mut command_line.common;
-    options.descriptors = Some(sss_daemon::descriptor_limit() / 2);
+    options.descriptors = Some(sss_daemon::descriptor_limit() / DESCRIPTOR_PARTS * 2);
     options.config = Some(config.path().into());
     options.state_dir = Some(state.join(D::NAME));
     options.admin = admin;
@@ -190,10 +195,36 @@ async fn start<D: Routes>(
         })
 }
 
+async fn start_gateway(config: &Config, serves_dns: bool) -> Result<Gateway> {
+    let start_on = |http_port, dns_port| {
+        Gateway::start(sss_gateway::Options {
+            config: Some(config.path().into()),
+            http: Some(on_loopback(http_port)),
+            dns: serves_dns.then(|| on_loopback(dns_port)),
+            has_temporary_token: true,
+            descriptors: Some(sss_daemon::descriptor_limit() / DESCRIPTOR_PARTS),
+            ..sss_gateway::Options::default()
+        })
+    };
+    let started = match start_on(USUAL_HTTP_PORT, USUAL_DNS_PORT).await {
+        Err(_) => start_on(0, 0).await,
+        started => started,
+    };
+    started.context("cannot start the gateway")
+}
+
+fn on_loopback(port: u16) -> Address {
+    Address {
+        host: Ipv4Addr::LOCALHOST.to_string(),
+        port,
+    }
+}
+
 fn welcome(
     config: &Config,
     state: &Path,
     page: Option<SocketAddr>,
+    gateway: &Gateway,
     is_usual_config: bool,
 ) -> String {
     let mut text = String::from("Both daemons are running. Ctrl-C stops them.\n\n");
@@ -203,6 +234,9 @@ fn welcome(
     {
         text += &format!("  {:19}{location}\n", location.component());
     }
+    let (http, dns) = (gateway.address("http"), gateway.address("dns"));
+    text.extend(http.map(|address| format!("  {:19}{address} (HTTP)\n", "gateway")));
+    text.extend(dns.map(|address| format!("  {:19}{address} (DNS)\n", "gateway")));
     text.extend(page.map(|address| format!("  {:19}http://{address}/\n", "status page")));
     text += &format!(
         "  {:19}{}\n  {:19}{}\n",
@@ -218,5 +252,13 @@ fn welcome(
     }
     text += "\nTry these in a second terminal:\n\n";
     text.extend(THINGS_TO_TRY.map(|command| format!("  {ctl} {command}\n")));
+    if let (Some(address), Some(token)) = (http, gateway.temporary_token()) {
+        // Unlike a header, a password is hidden from `ps` by curl.
+        text += &format!("  curl --user up:{token} {address}/v1/events --data '{EVENT_TO_POST}'\n");
+    }
+    if let Some(address) = dns {
+        let (host, port) = (address.ip(), address.port());
+        text += &format!("  dig @{host} -p {port} +short _{SERVICE_DIRECTORY}._tcp.sss SRV\n");
+    }
     text + "\nThe command `watch` follows events as they come, and `--help` lists the rest.\n"
 }

@@ -2,23 +2,11 @@
 
 use std::borrow::Cow;
 
-use serde_json::Value;
 use sss_schemas::{
     EventField, Field, Item, LocationField, MaintenanceField, SubscriptionField, xml,
 };
 
-use super::escape::{printable_json, printable_xml};
-
-/// The fields that JSON has as numbers.
-const NUMBERS: [&str; 7] = [
-    "port",
-    "ttl",
-    "seq",
-    "matches",
-    "delivered",
-    "failures",
-    "lag",
-];
+use super::escape::printable_xml;
 
 /// Names and values. A field with no value is left out.
 pub(crate) type Fields<'a> = Vec<(&'static str, Cow<'a, str>)>;
@@ -92,19 +80,7 @@ impl<I: Item<Field: Columns>> Row for I {
 }
 
 pub(crate) fn to_json(row: &impl Row) -> String {
-    let member = |(name, text): (&str, Cow<'_, str>)| {
-        let number = text
-            .trim_ascii()
-            .parse::<u64>()
-            .ok()
-            .filter(|_| NUMBERS.contains(&name));
-        format!(
-            "\"{name}\":{}",
-            number.map_or_else(|| Value::from(text), Value::from)
-        )
-    };
-    let members: Vec<String> = row.fields().into_iter().map(member).collect();
-    format!("{{{}}}", printable_json(&members.join(",")))
+    sss_json::to_json(row.fields())
 }
 
 pub(super) fn to_xml<R: Row>(row: &R) -> String {

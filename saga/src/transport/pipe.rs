@@ -3,7 +3,7 @@
 use std::io;
 
 use sss_wire::Location;
-use sss_wire::internal::{connect, default_wire, explain_tls};
+use sss_wire::internal::{connect, explain_tls};
 use sss_wire::wire::Stream;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -165,7 +165,7 @@ pub(super) fn wire_for(
         return Ok(None);
     }
     let wires = session.client()?.wires();
-    let name = default_wire(wires).map_err(unauthenticated)?;
+    let name = wires.default_wire().map_err(unauthenticated)?;
     // A cluster whose directory admits anyone has no credentials to check.
     Ok(wires.get(&name)?.authenticates().then_some(name))
 }

@@ -8,6 +8,9 @@ mod plain;
 mod reader;
 mod writer;
 
+use std::borrow::Cow;
+use std::fmt::Write;
+
 pub use attributes::Attributes;
 pub use encoding::{declared_encoding, decode, decode_as};
 pub use reader::{Element, Node, Reader, root_name};
@@ -39,6 +42,39 @@ impl SyntaxError {
 /// Whether XML 1.0 can carry this character, escaped or not.
 pub fn is_legal(c: char) -> bool {
     matches!(c, '\t' | '\n' | '\r' | ' '..='\u{fffd}' | '\u{10000}'..)
+}
+
+/// Any bytes as text that an event or a location can hold.
+///
+/// Bytes that are not UTF-8, and characters that XML cannot carry, become escapes.
+///
+/// ```
+/// # use sss_schemas::xml::legible;
+/// assert_eq!(legible(b"\x1b[1mcaf\xe9"), r"\x1b[1mcaf\xe9");
+/// ```
+pub fn legible(bytes: &[u8]) -> Cow<'_, str> {
+    if let Ok(text) = str::from_utf8(bytes)
+        && find_illegal(text).is_none()
+    {
+        return text.into();
+    }
+    let mut text = String::with_capacity(bytes.len());
+    let escape = |text: &mut String, bytes: &[u8]| {
+        for byte in bytes {
+            _ = write!(text, r"\x{byte:02x}");
+        }
+    };
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            if is_legal(c) {
+                text.push(c)
+            } else {
+                escape(&mut text, c.encode_utf8(&mut [0; 4]).as_bytes())
+            }
+        }
+        escape(&mut text, chunk.invalid());
+    }
+    text.into()
 }
 
 /// The first character that XML cannot carry, and its offset.

@@ -132,11 +132,6 @@ impl<D: Routes> Port<D> {
                 "Connections that failed to authenticate.",
                 self.traffic.failed_handshakes(),
             ),
-            Reading::new(
-                "sss_log_lines_dropped_total",
-                "Log lines that standard error did not take.",
-                crate::log::dropped_lines(),
-            ),
         ];
         readings.extend(
             self.reloads

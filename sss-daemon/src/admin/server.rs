@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result};
+use anyhow::Result;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -15,6 +15,7 @@ use tokio::sync::Semaphore;
 
 use super::port::Port;
 use super::routes::Routes;
+use crate::listen::bind_tcp;
 use crate::reload::Reloads;
 use crate::terms::Terms;
 
@@ -25,14 +26,9 @@ const CONNECTION_TIME: Duration = Duration::from_secs(60);
 pub(crate) struct Sockets(Vec<(TcpListener, SocketAddr)>);
 
 pub(crate) fn bind(locals: Vec<SocketAddr>) -> Result<Sockets> {
-    let bind = |local: SocketAddr| {
-        let bound = sss_wire::internal::listen(local)
-            .and_then(|socket| socket.local_addr().map(|at| (socket, at)));
-        bound.with_context(|| format!("cannot open the admin port on {local}"))
-    };
     locals
         .into_iter()
-        .map(bind)
+        .map(|local| bind_tcp("admin", local))
         .collect::<Result<_>>()
         .map(Sockets)
 }

@@ -10,7 +10,8 @@ mod resume;
 mod routes;
 mod watch;
 
-use std::net::IpAddr;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -208,6 +209,23 @@ impl Client {
     pub async fn finish_cancelled_holds(&self) {
         self.registrations.close();
         self.registrations.wait().await;
+    }
+
+    /// The address at which the rest of the cluster reaches this machine. `SSS_HOST` overrides it.
+    ///
+    /// A server that is no [`Component`](crate::Component) can register it with [`Client::hold`].
+    pub async fn own_address(&self) -> Result<IpAddr, Error> {
+        let advertiser = Advertiser::new(&self.wires, &self.wires.default_wire()?);
+        self.choose_address(&advertiser).await
+    }
+
+    /// The addresses of a host, for talking to a location in a protocol of your own.
+    ///
+    /// Answers are cached, and an old one stands in while the name server gives none.
+    pub async fn resolve(&self, host: &str) -> io::Result<Vec<IpAddr>> {
+        let resolving = self.wires.resolver().resolve(host, 0);
+        let addresses = tokio::time::timeout(self.timeout, resolving).await??;
+        Ok(addresses.iter().map(SocketAddr::ip).collect())
     }
 
     /// Has `advertiser` choose an address. At boot, the directory's name and network get time to come up.

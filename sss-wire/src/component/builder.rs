@@ -12,7 +12,6 @@ use sss_schemas::{Field, Quoted};
 use super::Component;
 use super::inbox::Inboxes;
 use crate::client::{FOREVER, Holding, LocalService};
-use crate::defaults::default_wire;
 use crate::net::{Advertised, Advertiser};
 use crate::server::{Handler, Listener, Server};
 use crate::{
@@ -151,7 +150,7 @@ impl ComponentBuilder {
             .map_or_else(Client::from_default_config, Ok)?
             .with_patience(PATIENCE);
         let wires = client.wires();
-        let wire = self.wire.map_or_else(|| default_wire(wires), Ok)?;
+        let wire = self.wire.map_or_else(|| wires.default_wire(), Ok)?;
         let bind = {
             let wires = wires.clone();
             let (wire, name) = (wire.clone(), self.name.clone());

@@ -56,29 +56,7 @@ impl Credentials {
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
         let verifier = verifier.build().map_err(|error| bad_ca(&error))?;
 
-        let chain = Certificate::read_all(&files.certificate)?;
-        if let Some(flaw) = chain[0].flaw() {
-            return Err(ConfigError::file(
-                &files.certificate,
-                format!("the certificate {flaw}"),
-            ));
-        }
-        let chain = chain
-            .into_iter()
-            .map(|certificate| certificate.der)
-            .collect();
-        let own = CertifiedKey::from_der(chain, private_key(&files.key)?, &provider);
-        let own = own.map_err(|error| {
-            let cause = match error {
-                rustls::Error::InconsistentKeys(_) => "it is the key of another certificate",
-                _ => "the key must be P-256, P-384, Ed25519, or RSA of 2048 to 4096 bits",
-            };
-            let certificate = files.certificate.display();
-            ConfigError::file(
-                &files.key,
-                format!("does not work with {certificate}: {cause}"),
-            )
-        })?;
+        let own = certified_key(&files.certificate, &files.key)?;
         Ok(Self {
             own: Arc::new(own),
             verifier,
@@ -214,6 +192,30 @@ impl Wire for Tls {
 )]
 pub fn crypto_provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
+}
+
+/// Reads a certificate chain and its key.
+pub fn certified_key(certificate: &Path, key: &Path) -> Result<CertifiedKey, ConfigError> {
+    let chain = Certificate::read_all(certificate)?;
+    if let Some(flaw) = chain[0].flaw() {
+        return Err(ConfigError::file(
+            certificate,
+            format!("the certificate {flaw}"),
+        ));
+    }
+    let chain = chain
+        .into_iter()
+        .map(|certificate| certificate.der)
+        .collect();
+    let own = CertifiedKey::from_der(chain, private_key(key)?, &crypto_provider());
+    own.map_err(|error| {
+        let cause = match error {
+            rustls::Error::InconsistentKeys(_) => "it is the key of another certificate",
+            _ => "the key must be P-256, P-384, Ed25519, or RSA of 2048 to 4096 bits",
+        };
+        let certificate = certificate.display();
+        ConfigError::file(key, format!("does not work with {certificate}: {cause}"))
+    })
 }
 
 fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, ConfigError> {

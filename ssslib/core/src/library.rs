@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use sss_schemas::{Quoted, limits};
-use sss_wire::internal::{Advertiser, default_wire, is_own_name};
+use sss_wire::internal::{Advertiser, is_own_name};
 use sss_wire::wire::Connection;
 use sss_wire::{Client, Config, Location, LocationFilter};
 use tokio_util::sync::CancellationToken;
@@ -179,7 +179,7 @@ impl Library {
         );
         let registered = registered.or_else(|| static_service(&client.wires().config(), address));
         let (wire, components) = registered.map_or_else(
-            || default_wire(client.wires()).map(|wire| (wire, Vec::new())),
+            || client.wires().default_wire().map(|wire| (wire, Vec::new())),
             Ok,
         )?;
         let wire = client.wires().get(&wire)?;

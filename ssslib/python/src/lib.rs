@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use pyo3::prelude::*;
 use sss_schemas::{Field, Item};
-use sss_wire::internal::{Advertiser, Holding, LocalService, default_wire};
+use sss_wire::internal::{Advertiser, Holding, LocalService};
 use sss_wire::{Event, Location, LocationField, LocationFilter, Maintenance, Paging};
 use ssslib_core::Result;
 
@@ -242,7 +242,7 @@ impl Library {
         let client = self.0.client();
         let wire = match fields.remove("protocol") {
             Some(wire) => wire,
-            None => default_wire(client.wires())?,
+            None => client.wires().default_wire()?,
         };
         let advertiser = Advertiser::new(client.wires(), &wire).with_host(fields.remove("host"));
         fields.insert("protocol".into(), wire);

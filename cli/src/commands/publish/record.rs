@@ -1,16 +1,11 @@
 //! From one record of input to its events.
 
-use std::collections::BTreeMap;
-
 use anyhow::{Context, Result, anyhow, bail};
-use serde::de::{Deserializer, Visitor};
-use serde_json::value::RawValue;
-use sss_schemas::Quoted;
-use sss_wire::Event;
+use sss_json::{EventFields, Object, legible_json};
+use sss_wire::{Event, legible};
 
 use super::Template;
 use super::split::Record;
-use crate::text::{legible, legible_json};
 
 pub(super) struct RecordReader {
     pub(super) template: Template,
@@ -43,27 +38,16 @@ impl RecordReader {
         if !text.starts_with('{') {
             bail!("it is no JSON object; plain lines need COMPONENT and MSG, and no --json");
         }
-        let object: BTreeMap<String, &RawValue> =
-            serde_json::from_str(text).map_err(|error| describe(&error, first_line))?;
-        let mut template = self.template.clone();
-        let mut data = None;
-        for (name, value) in object {
-            let field = match name.as_str() {
-                "component" => &mut template.component,
-                "msg" => &mut template.msg,
-                "data" => &mut data,
-                "time" => &mut template.time,
-                "body" => &mut template.body,
-                // `watch` prints these, and the event manager sets them anew.
-                "seq" | "received" => continue,
-                _ => bail!(
-                    "an event has no field {}; it has component, msg, data, time and body",
-                    Quoted(&name)
-                ),
-            };
-            *field = text_of(value)?.or(field.take());
-        }
-        template.events([&*data.context("it has no data")?], self.each)
+        let object = Object::parse(text).map_err(|error| describe(&error, first_line))?;
+        let given = EventFields::read(&object).map_err(anyhow::Error::msg)?;
+        let defaults = self.template.clone();
+        let template = Template {
+            component: given.component.or(defaults.component),
+            msg: given.msg.or(defaults.msg),
+            time: given.time.or(defaults.time),
+            body: given.body.or(defaults.body),
+        };
+        template.events([&*given.data.context("it has no data")?], self.each)
     }
 }
 
@@ -78,44 +62,4 @@ fn describe(error: &serde_json::Error, first_line: u64) -> anyhow::Error {
     let cause = message.split(" at line ").next().unwrap_or_default();
     let line = first_line + error.line().saturating_sub(1) as u64;
     anyhow!("it is no JSON object: {cause} on line {line}")
-}
-
-/// Anything but a string keeps its spelling: the job step 1234.10 is not 1234.1.
-fn text_of(value: &RawValue) -> Result<Option<String>> {
-    Ok(match value.get() {
-        "null" => None,
-        string if string.starts_with('"') => {
-            Some(serde_json::Deserializer::from_str(string).deserialize_bytes(LenientString)?)
-        }
-        other => Some(other.into()),
-    })
-}
-
-/// Reads a JSON string that may hold lone surrogates.
-struct LenientString;
-
-impl Visitor<'_> for LenientString {
-    type Value = String;
-
-    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("a string")
-    }
-
-    /// Python writes a byte that is not UTF-8 as a surrogate from U+DC80 on. It becomes that byte again.
-    fn visit_bytes<E>(self, mut rest: &[u8]) -> Result<String, E> {
-        let mut bytes = Vec::with_capacity(rest.len());
-        loop {
-            rest = match rest {
-                [0xed, high @ (0xb2 | 0xb3), low, rest @ ..] => {
-                    bytes.push(high << 6 | low & 0x3f);
-                    rest
-                }
-                [byte, rest @ ..] => {
-                    bytes.push(*byte);
-                    rest
-                }
-                [] => return Ok(legible(&bytes)),
-            };
-        }
-    }
 }

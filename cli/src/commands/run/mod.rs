@@ -20,8 +20,8 @@ use clap::Args;
 use rustix::process::Signal;
 use sss_schemas::{Field, check_single_host};
 use sss_wire::internal::{
-    Advertised, Advertiser, Backoff, Holding, LocalService, all_interfaces, default_wire,
-    host_from_environment, will_pass,
+    Advertised, Advertiser, Backoff, Holding, LocalService, all_interfaces, host_from_environment,
+    will_pass,
 };
 use sss_wire::{Client, Error, Lease, Location, LocationField};
 use tokio::sync::SetOnce;
@@ -240,7 +240,7 @@ impl Run {
         let wire = self
             .protocol
             .clone()
-            .map_or_else(|| default_wire(client.wires()), Ok)?;
+            .map_or_else(|| client.wires().default_wire(), Ok)?;
         let mut location = Location::new(&self.component, &host, port, &wire)?
             .with(LocationField::Ttl, &self.ttl.to_string())?
             .with_down(has_check.then_some(UNCHECKED))?;

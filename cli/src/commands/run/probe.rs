@@ -10,6 +10,7 @@ use hyper::body::Bytes;
 use hyper::{Request, Uri, header};
 use hyper_util::rt::TokioIo;
 use sss_wire::internal::{Resolver, connect, crypto_provider};
+use sss_wire::legible;
 use sss_wire::wire::Stream;
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
@@ -20,7 +21,6 @@ use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
 use crate::output::printable;
 use crate::process::Supervisor;
-use crate::text::legible;
 
 const MAX_OUTPUT_BYTES: usize = 200;
 
@@ -162,7 +162,7 @@ async fn run_script(
     let status = timeout(Duration::ZERO, group.status()).await;
     group.kill().await;
     let Ok(status) = status else { return Ok(None) };
-    match legible(output.trim_ascii()) {
+    match legible(output.trim_ascii()).into_owned() {
         _ if status.success() => Ok(Some(())),
         output if output.is_empty() => bail!("{status}"),
         output => bail!("{output} ({status})"),

@@ -1,9 +1,10 @@
-//! The last lines of `status`: what is down, who lags, and how far back events reach.
+//! The last lines of `status`: the gateways, what is down, who lags, and how far back events reach.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::{Timestamp, ZonedDateTime};
+use sss_gateway::GATEWAY;
 use sss_schemas::Quoted;
 use sss_schemas::pattern::{fold_hosts, is_foldable};
 use sss_wire::{
@@ -28,8 +29,11 @@ pub(super) async fn lines(client: &Client, has_directory: bool, has_events: bool
             let all = [LocationFilter::all().including_down()];
             let locations = ask(client, has_directory, client.get_locations(&all)).await;
             let known_marks = marks.as_ref().and_then(|marks| marks.as_deref().ok());
+            let known_locations = locations.as_ref().and_then(|all| all.as_deref().ok());
+            let gateways = known_locations.map(|all| Ok(gateways(all)));
             let down = locations.map(|all| Ok(down(&all?, known_marks.unwrap_or_default())));
             [
+                ("Gateways", gateways),
                 ("Down", down),
                 ("Maintenance", marks.map(|marks| Ok(maintenance(&marks?)))),
             ]
@@ -65,6 +69,20 @@ async fn ask<T>(
     }
     let answer = timeout(client.timeout(), question).await;
     Some(answer.unwrap_or_else(|_| Err(Error::Local("no reply in time".into()))))
+}
+
+/// Each gateway holds a lease on every port that it serves.
+fn gateways(locations: &[Location]) -> String {
+    let mut by_host = BTreeMap::<String, BTreeSet<String>>::new();
+    for location in locations.iter().filter(|one| one.component() == GATEWAY) {
+        let of_host = by_host.entry(location.host().into()).or_default();
+        of_host.insert(location.to_string());
+    }
+    join(
+        by_host
+            .into_values()
+            .map(|urls| Vec::from_iter(urls).join(" ")),
+    )
 }
 
 /// Those that a mark keeps down are left to the next line.

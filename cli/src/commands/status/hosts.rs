@@ -5,11 +5,10 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use sss_gateway::GATEWAY;
 use sss_schemas::pattern::{fold_hosts, is_foldable};
 use sss_schemas::{Quoted, check_single_host};
-use sss_wire::internal::{
-    Advertised, Advertiser, default_wire, is_link_local, is_loopback_host, is_own_name,
-};
+use sss_wire::internal::{Advertised, Advertiser, is_link_local, is_loopback_host, is_own_name};
 use sss_wire::{Client, Error, Location, LocationFilter, SERVICE_DIRECTORY};
 use tokio::time::timeout;
 
@@ -19,7 +18,7 @@ const MAX_LOOKUPS: usize = 256;
 const MAX_SHOWN: usize = 8;
 
 pub(super) async fn own_choice(client: &Client) -> Result<Advertised, Error> {
-    let wire = default_wire(client.wires())?;
+    let wire = client.wires().default_wire()?;
     Advertiser::new(client.wires(), &wire)
         .choose(client.timeout())
         .await
@@ -39,7 +38,8 @@ pub(super) async fn remarks(client: &Client, is_directory_up: bool) -> Vec<Strin
 
     let mut problems = BTreeMap::<&str, Vec<&Location>>::new();
     let mut named = BTreeMap::<String, Vec<&Location>>::new();
-    for location in &locations {
+    // A gateway is often meant only for the programs on its own machine.
+    for location in locations.iter().filter(|one| one.component() != GATEWAY) {
         let host = location.host();
         match evident_problem(&host, is_one_machine) {
             Some(problem) => problems.entry(problem).or_default().push(location),

@@ -16,7 +16,7 @@ use tokio::net::TcpStream;
 use self::body::Body;
 use self::head::{Head, Method, Start};
 use super::{Framing, Handshake, Padding, Session, Wire, malformed};
-use crate::{Location, Refusal, RefusalKind};
+use crate::{EVENT_MANAGER, Location, Refusal, RefusalKind, SERVICE_DIRECTORY};
 
 const ESCAPED_IN_PATH: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
@@ -26,6 +26,7 @@ const ESCAPED_IN_PATH: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'/');
 const OK: &str = "200 OK";
 const NOT_ALLOWED: &str = "405 Method Not Allowed";
+const GATEWAY_HINT: &str = "this port takes only XML, so send JSON to sss-gateway";
 
 pub(super) enum Http {
     Plain,
@@ -46,10 +47,12 @@ impl Wire for Http {
     }
 
     fn accept<'a>(&'a self, socket: TcpStream, components: &'a [String]) -> Handshake<'a> {
-        let framing = match self {
+        let mut framing = match self {
             Self::Plain => HttpFraming::server(components),
             Self::Sssrmap { .. } => HttpFraming::sssrmap_server(),
         };
+        framing.serves_daemon =
+            matches!(components, [only] if [SERVICE_DIRECTORY, EVENT_MANAGER].contains(&&**only));
         Box::pin(async { Ok(Session::new(socket, framing)) })
     }
 }
@@ -58,6 +61,8 @@ impl Wire for Http {
 #[derive(Debug)]
 pub struct HttpFraming {
     role: Role,
+    /// A daemon takes only XML. Other components may take anything.
+    serves_daemon: bool,
     /// The body that is arriving.
     body: Option<Body>,
     /// What its head says of its encoding.
@@ -163,6 +168,7 @@ impl HttpFraming {
         let padding = Padding::default();
         Self {
             role,
+            serves_daemon: false,
             body: None,
             charset: None,
             answers_head: false,
@@ -188,9 +194,11 @@ impl HttpFraming {
                     (self.body, self.padding, self.owes_continue) =
                         (None, Padding::default(), false);
                 }
-                return message
-                    .map(|body| charset::apply(self.charset.take(), body))
-                    .transpose();
+                let Some(message) = message else {
+                    return Ok(None);
+                };
+                self.refuse_json(&message)?;
+                return charset::apply(self.charset.take(), message).map(Some);
             }
             self.padding.skip(input)?;
             if self.after_chunks {
@@ -216,6 +224,17 @@ impl HttpFraming {
             self.admit(&head)?;
             self.body = Some(Body::after(&head));
             self.charset = head.charset;
+        }
+    }
+
+    /// A sender of JSON reads only the status, and would take the usual 200 for a success.
+    fn refuse_json(&mut self, body: &[u8]) -> Result<(), Refusal> {
+        match &mut self.role {
+            Role::Server { status, .. } if self.serves_daemon && looks_like_json(body) => {
+                *status = "415 Unsupported Media Type";
+                Err(malformed(GATEWAY_HINT))
+            }
+            _ => Ok(()),
         }
     }
 
@@ -271,13 +290,14 @@ impl HttpFraming {
                     "a request with an Origin header is refused",
                 ),
             ),
-            None => (
-                "404 Not Found",
-                Refusal::invalid(format!(
-                    "nothing is served at this path; use {}",
-                    paths.example()
-                )),
-            ),
+            None => {
+                let mut message =
+                    format!("nothing is served at this path; use {}", paths.example());
+                if self.serves_daemon {
+                    message = format!("{message}; {GATEWAY_HINT}");
+                }
+                ("404 Not Found", Refusal::invalid(message))
+            }
             Some(_) if *method != Method::Post => (
                 NOT_ALLOWED,
                 Refusal::invalid("only the method POST is served"),
@@ -449,4 +469,11 @@ impl Paths {
             Self::Components(components) => format!("/{}", components.join(" or /")),
         }
     }
+}
+
+/// An object or an array in any form of Unicode, or anything in gzip. No XML starts like these.
+fn looks_like_json(body: &[u8]) -> bool {
+    const SPACES_AND_MARKS: &[u8] = b" \t\r\n\0\xef\xbb\xbf\xfe\xff";
+    let first = body.iter().find(|byte| !SPACES_AND_MARKS.contains(byte));
+    matches!(first, Some(b'{' | b'[')) || body.starts_with(b"\x1f\x8b")
 }

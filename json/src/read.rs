@@ -1,0 +1,167 @@
+//! Reading JSON as people and their programs write it.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
+use serde_json::Value;
+use serde_json::value::RawValue;
+use sss_wire::legible;
+
+/// As [`legible`], for JSON text. Its strings then hold the escapes.
+pub fn legible_json(bytes: &[u8]) -> Cow<'_, str> {
+    if let Cow::Borrowed(text) = legible(bytes) {
+        return text.into();
+    }
+    // In the parts between them, every backslash of the result is one that was added.
+    let parts: Vec<String> = bytes
+        .split(|byte| *byte == b'\\')
+        .map(|part| legible(part).replace('\\', r"\\"))
+        .collect();
+    parts.join(r"\").into()
+}
+
+/// A sender's text inside an error: quoted, short, and free of control characters.
+pub fn quoted(text: &str) -> String {
+    format!("{:?}", format!("{text:.120}"))
+}
+
+/// A value as text, or `None` for `null`.
+///
+/// Anything but a string keeps its spelling: the job step 1234.10 is not 1234.1.
+pub fn text_of(value: &RawValue) -> Option<String> {
+    match value.get() {
+        "null" => None,
+        string if string.starts_with('"') => serde_json::Deserializer::from_str(string)
+            .deserialize_bytes(LenientString)
+            .ok(),
+        other => Some(other.into()),
+    }
+}
+
+/// A JSON object whose members are in their order, and whose values are not parsed yet.
+#[derive(Debug, Default)]
+pub struct Object<'a>(Vec<(String, &'a RawValue)>);
+
+impl<'a> Object<'a> {
+    /// Reads `text`, which holds nothing else.
+    pub fn parse(text: &'a str) -> serde_json::Result<Self> {
+        serde_json::from_str(text)
+    }
+
+    /// Its names and values.
+    pub fn members(&self) -> impl DoubleEndedIterator<Item = (&str, &'a RawValue)> {
+        self.0.iter().map(|(name, value)| (&**name, *value))
+    }
+
+    /// The value with this name. Of several, the last counts.
+    pub fn get(&self, name: &str) -> Option<&'a RawValue> {
+        let found = self.members().rfind(|(given, _)| *given == name);
+        found.map(|(_, value)| value)
+    }
+
+    /// The same as [text](text_of).
+    pub fn text(&self, name: &str) -> Option<String> {
+        text_of(self.get(name)?)
+    }
+
+    /// As JSON again, less the members with this name.
+    pub fn without(&self, unwanted: &str) -> String {
+        let members: Vec<String> = self
+            .members()
+            .filter(|(name, _)| *name != unwanted)
+            .map(|(name, value)| format!("{}:{value}", Value::from(name)))
+            .collect();
+        format!("{{{}}}", members.join(","))
+    }
+}
+
+impl<'a> Deserialize<'a> for Object<'a> {
+    fn deserialize<D: Deserializer<'a>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Members)
+    }
+}
+
+/// The fields of an event that an object gives.
+#[derive(Debug, Default)]
+#[allow(missing_docs, reason = "these are the fields of `Event`")]
+pub struct EventFields {
+    pub component: Option<String>,
+    pub msg: Option<String>,
+    pub data: Option<String>,
+    pub time: Option<String>,
+    pub body: Option<String>,
+}
+
+impl EventFields {
+    /// Refuses a field that events do not have, since it is most likely a mistyped one.
+    pub fn read(object: &Object<'_>) -> Result<Self, String> {
+        let mut fields = Self::default();
+        for (name, value) in object.members() {
+            let field = match name {
+                "component" => &mut fields.component,
+                "msg" => &mut fields.msg,
+                "data" => &mut fields.data,
+                "time" => &mut fields.time,
+                "body" => &mut fields.body,
+                // Listings have these, and the event manager sets them anew.
+                "seq" | "received" => continue,
+                _ => {
+                    return Err(format!(
+                        "an event has no field {}; it has component, msg, data, time and body",
+                        quoted(name)
+                    ));
+                }
+            };
+            *field = text_of(value);
+        }
+        Ok(fields)
+    }
+}
+
+struct Members;
+
+impl<'a> Visitor<'a> for Members {
+    type Value = Object<'a>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<M: MapAccess<'a>>(self, mut map: M) -> Result<Object<'a>, M::Error> {
+        let mut members = Vec::new();
+        while let Some(member) = map.next_entry()? {
+            members.push(member);
+        }
+        Ok(Object(members))
+    }
+}
+
+/// Reads a JSON string that may hold lone surrogates.
+struct LenientString;
+
+impl Visitor<'_> for LenientString {
+    type Value = String;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a string")
+    }
+
+    /// Python writes a byte that is not UTF-8 as a surrogate from U+DC80 on. It becomes that byte again.
+    fn visit_bytes<E>(self, mut rest: &[u8]) -> Result<String, E> {
+        let mut bytes = Vec::with_capacity(rest.len());
+        loop {
+            rest = match rest {
+                [0xed, high @ (0xb2 | 0xb3), low, rest @ ..] => {
+                    bytes.push(high << 6 | low & 0x3f);
+                    rest
+                }
+                [byte, rest @ ..] => {
+                    bytes.push(*byte);
+                    rest
+                }
+                [] => return Ok(legible(&bytes).into()),
+            };
+        }
+    }
+}
