@@ -27,7 +27,7 @@ check_tools() {
 # Lays out the files that both packages hold: stage ROOT LIBDIR
 stage() {
     local share=$1/usr/share
-    install -D --strip -t "$1/usr/bin" "$programs"/sss-{ctl,service-directory,event-manager}
+    install -D --strip -t "$1/usr/bin" "$programs"/sss-{ctl,service-directory,event-manager,gateway}
     install -D -m 644 -t "$1/usr/lib/systemd/system" packaging/systemd/*
     install -D -t "$share/sss/slurm" packaging/slurm/*
     install -D -m 644 -t "$share/sss" packaging/prometheus/*

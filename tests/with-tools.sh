@@ -10,6 +10,7 @@ install_packages bsdutils chromium chromium-driver clustershell curl dbus defaul
     systemd-container util-linux valgrind
 install_packages dovecot-pop3d dovecot-submissiond etcd-client etcd-server iproute2 libprotobuf-dev opensmtpd \
     jq munge protobuf-compiler slurm-client slurmctld slurmd
+install_packages bind9-dnsutils dnsmasq-base prometheus-alertmanager slurm-wlm-elasticsearch-plugin unbound
 
 cargo test --workspace --features etcd --tests -- --ignored "$@"
 

@@ -21,6 +21,14 @@ pub(crate) const BATCHES: Publishing = Publishing {
     window: 50_000,
     synced: false,
 };
+pub(crate) const DURABLE: Publishing = Publishing {
+    publishers: CLIENTS,
+    batch: 1,
+    nodes: 1000,
+    copies: 0,
+    synced: true,
+    ..BATCHES
+};
 
 pub(crate) struct Workload {
     pub(crate) name: &'static str,
@@ -62,14 +70,7 @@ impl Workload {
         },
         Self {
             name: "durable",
-            work: Work::Publish(Publishing {
-                publishers: CLIENTS,
-                batch: 1,
-                nodes: 1000,
-                copies: 0,
-                synced: true,
-                ..BATCHES
-            }),
+            work: Work::Publish(DURABLE),
             peers: STORES,
         },
         Self {

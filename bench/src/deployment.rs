@@ -24,6 +24,8 @@ pub(crate) enum Role {
 }
 
 pub(crate) struct Deployment {
+    /// Servers that have no [`Role`], such as a gateway.
+    companions: Vec<Server>,
     servers: Vec<Server>,
     folder: TempDir,
 }
@@ -53,6 +55,8 @@ pub(crate) fn build_daemons() -> Result<()> {
         "sss-event-manager",
         "--bin",
         "sss-ctl",
+        "--bin",
+        "sss-gateway",
     ]);
     cargo.args(has_etcd().then_some("--features=etcd"));
     // Build scripts watch these, and would run again with the values that cargo set for this program.
@@ -156,6 +160,13 @@ impl Deployment {
     /// Gives [`Role::Events`] to the replica on this port.
     pub(crate) fn choose_replica(&mut self, port: u16) {
         self.servers[1..].sort_by_key(|server| server.port == port);
+    }
+
+    /// Starts another server beside these on a free port, which `command` gets, and returns that.
+    pub(crate) fn start_companion(&mut self, command: impl FnOnce(u16) -> Command) -> Result<u16> {
+        let [port] = free_ports()?;
+        self.companions.push(Server::start(command(port), port)?);
+        Ok(port)
     }
 
     /// Kills a server with SIGKILL.
@@ -293,6 +304,7 @@ impl Deployment {
             .prefix("bench-")
             .tempdir_in(std::env::current_exe()?.with_file_name(""))?;
         Ok(Self {
+            companions: Vec::new(),
             servers: Vec::new(),
             folder,
         })

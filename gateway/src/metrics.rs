@@ -20,6 +20,7 @@ const RESPONSE_CODES: [(ResponseCode, &str); 4] = [
 pub(crate) struct Metrics {
     requests: IntCounterVec,
     pub(crate) events: IntCounter,
+    pub(crate) refused_posts: IntCounter,
     answers: IntCounterVec,
     /// One for each of [`RESPONSE_CODES`], so that a query looks up no label.
     answers_by_code: [IntCounter; RESPONSE_CODES.len()],
@@ -48,6 +49,10 @@ impl Metrics {
                 "sss_gateway_events_total",
                 "Events that were posted and stored.",
             )?,
+            refused_posts: IntCounter::new(
+                "sss_gateway_refused_posts_total",
+                "POST requests that got a 4xx status.",
+            )?,
             answers_by_code: RESPONSE_CODES.map(|(_, name)| answers.with_label_values(&[name])),
             other_answers: answers.with_label_values(&["other"]),
             answers,
@@ -65,7 +70,12 @@ impl Metrics {
         }
     }
 
-    pub(crate) fn collectors(&self) -> [&dyn Collector; 3] {
-        [&self.requests, &self.events, &self.answers]
+    pub(crate) fn collectors(&self) -> [&dyn Collector; 4] {
+        [
+            &self.requests,
+            &self.events,
+            &self.refused_posts,
+            &self.answers,
+        ]
     }
 }

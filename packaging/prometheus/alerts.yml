@@ -32,3 +32,12 @@ groups:
         expr: sss_etcd_certificate_expiry_timestamp_seconds - time() < 30 * 86400
         annotations:
           summary: The certificate that {{ $labels.instance }} shows to etcd expires within 30 days. A new one takes a restart.
+      - alert: SssGatewayRefusesSenders
+        # Most senders drop what is refused, and tell nobody.
+        expr: increase(sss_gateway_refused_posts_total[10m]) > 0
+        annotations:
+          summary: "{{ $labels.instance }} has refused what somebody posted. Its log has the sender and the cause."
+      - alert: SssGatewayZoneIsStale
+        expr: sss_gateway_zone_age_seconds > 120
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach the directory, so its DNS answers may be out of date."

@@ -14,7 +14,7 @@ done
 running=
 if [ -d /run/systemd/system ]; then
     systemctl daemon-reload
-    for unit in sss-service-directory sss-event-manager; do
+    for unit in sss-service-directory sss-event-manager sss-gateway; do
         if systemctl is-active --quiet $unit; then
             running="$running $unit"
             systemctl stop $unit || true

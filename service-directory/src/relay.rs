@@ -5,7 +5,7 @@ use std::time::Duration;
 use sss_daemon::journal::Journal;
 use sss_wire::internal::Backoff;
 use sss_wire::{Client, RefusalKind};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use crate::outbox::{Label, Sealed};
 use crate::state::{Command, State};
@@ -13,6 +13,8 @@ use crate::state::{Command, State};
 /// A batch costs a sync in each daemon, so under load changes are left to gather.
 const GATHER: Duration = Duration::from_millis(50);
 const MAX_BACKOFF: Duration = Duration::from_secs(1);
+/// The daemons start and stop in either order, so a short wait for the other is no news.
+const QUIET_TIME: Duration = Duration::from_secs(2);
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) async fn relay(journal: Journal<State>, client: Client) {
@@ -70,6 +72,7 @@ async fn publish(client: &Client, sealed: &Sealed) -> Label {
         }
     };
     let (mut label, mut backoff, mut reported) = (sealed.label, Backoff::up_to(MAX_BACKOFF), None);
+    let started = Instant::now();
     while let Err(error) = client
         .publish_batch(&format!("{:032x}", label.producer), label.batch, &events)
         .await
@@ -79,10 +82,10 @@ async fn publish(client: &Client, sealed: &Sealed) -> Label {
             label.producer = rand::random();
         }
         let cause = error.to_string();
-        if reported.as_ref() != Some(&cause) {
-            sss_wire::warn_throttled!("location events wait in the journal: {cause}");
+        if started.elapsed() >= QUIET_TIME && reported.as_ref() != Some(&cause) {
+            tracing::warn!("location events wait in the journal: {cause}");
+            reported = Some(cause);
         }
-        reported = Some(cause);
         sleep(backoff.pause()).await;
     }
     if reported.is_some() {

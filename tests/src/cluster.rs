@@ -343,14 +343,7 @@ impl Cluster {
     /// The value of one series in a daemon's metrics.
     #[track_caller]
     pub fn metric(&self, daemon: &str, series: &str) -> f64 {
-        let (_, text) = self.admin(daemon, "/metrics");
-        let value = text
-            .lines()
-            .find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
-        value
-            .unwrap_or_else(|| panic!("there is no {series} in {text}"))
-            .parse()
-            .unwrap()
+        value_of_series(&self.admin(daemon, "/metrics").1, series)
     }
 
     /// All that a daemon has logged.
@@ -409,6 +402,17 @@ impl Drop for Cluster {
             }
         }
     }
+}
+
+#[track_caller]
+pub(crate) fn value_of_series(text: &str, series: &str) -> f64 {
+    let value = text
+        .lines()
+        .find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
+    value
+        .unwrap_or_else(|| panic!("there is no {series} in {text}"))
+        .parse()
+        .unwrap()
 }
 
 /// A loopback address of the cluster's own, so that no other test takes a port while its daemon is down.

@@ -10,9 +10,14 @@ const INSIDE: &str = "SSS_IN_NAMESPACE";
 pub(crate) const CLIENT_HOSTS: [Ipv4Addr; 2] =
     [Ipv4Addr::new(10, 9, 0, 100), Ipv4Addr::new(10, 9, 0, 101)];
 
+/// Whether this is the second run of a test, which [`in_own_network`] has started.
+pub fn is_in_own_network() -> bool {
+    std::env::var_os(INSIDE).is_some()
+}
+
 /// Runs this ignored test again in a namespace that has only loopback, and `test` there.
 pub fn in_own_network(test: impl FnOnce()) {
-    if std::env::var_os(INSIDE).is_some() {
+    if is_in_own_network() {
         return test();
     }
     let mut unshare = Command::new("unshare");
@@ -50,10 +55,7 @@ pub(crate) struct Host {
 
 /// Makes a bridge with `N` hosts on it.
 pub(crate) fn hosts<const N: usize>() -> [Host; N] {
-    assert!(
-        std::env::var_os(INSIDE).is_some(),
-        "only for a test in its own network"
-    );
+    assert!(is_in_own_network(), "only for a test in its own network");
     let [first, second] = CLIENT_HOSTS;
     shell(
         &[],

@@ -2,6 +2,7 @@
 
 mod cache;
 mod crowd;
+mod gateway;
 mod grid;
 mod growth;
 mod health;
@@ -22,7 +23,7 @@ use crate::peers::Sss;
 pub(crate) type Figures = Vec<(String, String)>;
 type Case = fn(&Settings) -> Result<Figures>;
 
-pub(crate) const CASES: [(&str, Case); 14] = [
+pub(crate) const CASES: [(&str, Case); 15] = [
     ("storm", crowd::boot_storm),
     ("idle", crowd::idle),
     ("broadcast", crowd::broadcast),
@@ -36,6 +37,7 @@ pub(crate) const CASES: [(&str, Case); 14] = [
     ("batches", publishing::batches),
     ("library", publishing::library),
     ("replicas", replicas::run),
+    ("gateway", gateway::run),
     ("grid", grid::run),
 ];
 

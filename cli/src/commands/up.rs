@@ -252,6 +252,7 @@ fn welcome(
     }
     text += "\nTry these in a second terminal:\n\n";
     text.extend(THINGS_TO_TRY.map(|command| format!("  {ctl} {command}\n")));
+    text += "\nThe gateway serves programs that know nothing of SSS:\n\n";
     if let (Some(address), Some(token)) = (http, gateway.temporary_token()) {
         // Unlike a header, a password is hidden from `ps` by curl.
         text += &format!("  curl --user up:{token} {address}/v1/events --data '{EVENT_TO_POST}'\n");

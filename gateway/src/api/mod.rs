@@ -59,6 +59,7 @@ impl Handler for Api {
         let response = self.route(request, peer).await.unwrap_or_else(|problem| {
             // Most senders drop what was refused, and keep the reason to themselves.
             if is_post && problem.status.is_client_error() {
+                self.0.metrics.refused_posts.inc();
                 let status = problem.status.as_u16();
                 warn_throttled!(peer = %peer.address, status, "refused a POST: {}", problem.detail);
             }

@@ -24,8 +24,6 @@ const MEDIA_TYPE: &str = "text/event-stream";
 const PARAMETERS: [&str; 5] = ["component", "msg", "data", "since", "latest"];
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(15);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
-/// A part of a backlog ends after the event that takes it past this size.
-const MAX_PART_BYTES: usize = 1 << 20;
 const STATE_PAGE_EVENTS: u64 = 4096;
 const CLOCK_SKEW: Duration = Duration::from_secs(60);
 const NEW_LOG: &str = "the event manager has started a new log, so events may have been missed";
@@ -80,9 +78,8 @@ pub(super) async fn open(
         frames: Frames::default(),
     };
     // Only now can a failure still have a status.
-    stream.advance().await?;
+    let first = stream.advance().await?;
     stream.is_resuming = true;
-    let first = context.stream_budget.try_hold(stream.frames.take())?;
 
     let parts = futures_util::stream::unfold((stream, caller), async |(mut stream, caller)| {
         let context = stream.context.clone();
@@ -127,37 +124,40 @@ impl Stream {
     /// There is none if the event manager refuses for good. The client learns why when it resumes.
     async fn next_part(&mut self) -> Option<Bytes> {
         let quiet_until = Instant::now() + KEEP_ALIVE_INTERVAL;
-        while self.frames.is_empty() {
+        while Instant::now() < quiet_until {
             let before = self.source;
             match timeout_at(quiet_until, self.advance()).await {
-                Ok(Ok(())) if before.reads_log_up_to(self.source) => sleep(REREAD_PAUSE).await,
-                Ok(Ok(())) => {}
+                Ok(Ok(part)) if !part.is_empty() => return Some(part),
+                Ok(Ok(_)) if before.reads_log_up_to(self.source) => sleep(REREAD_PAUSE).await,
                 Ok(Err(problem)) if problem.status.is_server_error() => sleep(RETRY_PAUSE).await,
                 Ok(Err(_)) => return None,
-                Err(_) => {}
-            }
-            if self.frames.is_empty() && Instant::now() >= quiet_until {
-                self.frames.keep_alive();
-                // After events that did not match, a resume has that much less to search.
-                if let Source::Feed(cursor) = self.source {
-                    self.frames.position(cursor);
-                }
+                Ok(Ok(_)) | Err(_) => {}
             }
         }
-        Some(self.context.stream_budget.hold(self.frames.take()).await)
+        self.frames.keep_alive();
+        // After events that did not match, a resume has that much less to search.
+        if let Source::Feed(cursor) = self.source {
+            self.frames.position(cursor);
+        }
+        Some(self.frames.take().into())
     }
 
-    /// Takes one step, which may find nothing to send. It is safe to cancel.
-    async fn advance(&mut self) -> Result<(), Problem> {
+    /// Takes one step, and gives what that has to send, which may be nothing. After an error, or
+    /// if it is cancelled, the stream is where it was.
+    async fn advance(&mut self) -> Result<Bytes, Problem> {
         let context = self.context.clone();
+        let before = (self.source, self.lost_from_state, self.frames.clone());
         match self.source {
-            Source::State(since) => context.list(self.read_state(since)).await,
-            Source::Log(since) => context.list(self.read_log(since)).await,
-            Source::Feed(cursor) => {
-                self.read_feed(cursor).await;
-                Ok(())
-            }
+            Source::State(since) => context.list(self.read_state(since)).await?,
+            Source::Log(since) => context.list(self.read_log(since)).await?,
+            Source::Feed(cursor) => self.read_feed(cursor).await,
         }
+        // A part that waited for room would take the memory that it was waiting for.
+        let part = context.stream_budget.try_hold(self.frames.take());
+        if part.is_err() {
+            (self.source, self.lost_from_state, self.frames) = before;
+        }
+        part
     }
 
     /// These events have no id, so a client that loses the stream among them starts again.
@@ -197,9 +197,7 @@ impl Stream {
             }
             watch => watch?,
         };
-        while self.frames.len() < MAX_PART_BYTES
-            && let Some(received) = watch.next_ready()
-        {
+        while let Some(received) = watch.next_ready() {
             let cursor = watch.cursor();
             match received {
                 Received::Event(event) => self.frames.event(&event_to_json(&event), Some(cursor)),

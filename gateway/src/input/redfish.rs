@@ -34,11 +34,12 @@ pub(super) fn read(message: &Object<'_>, sender: IpAddr, batch: &mut Batch) -> R
 /// outlasts a firmware update.
 fn without_version(id: &str) -> String {
     let parts: Vec<&str> = id.split('.').collect();
-    let is_number = |part: &&str| part.bytes().all(|byte| byte.is_ascii_digit());
-    match &parts[..] {
-        [registry, version @ .., key] if version.iter().all(is_number) => {
-            format!("{registry}.{key}")
-        }
-        _ => id.into(),
-    }
+    let is_number = |part: &&&str| part.bytes().all(|byte| byte.is_ascii_digit());
+    // The key may have dots, and its end may be a number too.
+    let [registry, middle @ .., end] = &parts[..] else {
+        return id.into();
+    };
+    let key = middle.iter().skip_while(is_number).chain([end]);
+    let kept: Vec<&str> = [registry].into_iter().chain(key).copied().collect();
+    kept.join(".")
 }

@@ -14,13 +14,15 @@ use sss_json::event_to_json;
 use sss_wire::{Client, Cursor, Error, Event, EventFilter, EventMatcher, Received, Since};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, watch};
 
+use crate::limits::SMALL_BYTES;
 use crate::problem::Problem;
 
 /// Counting events only. Their JSON takes about as much again.
 const MAX_BYTES: usize = 32 << 20;
-/// A reader looks at so many events, and takes about so much text, before others have their turn.
+/// A reader looks at so many events before others have their turn.
 const TURN_EVENTS: usize = 4096;
-const TURN_BYTES: usize = 256 << 10;
+/// It takes about so much in a turn, so ordinary events need no room in the budget for large parts.
+const TURN_BYTES: usize = SMALL_BYTES / 2;
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 pub(crate) struct Feed {

@@ -6,7 +6,7 @@ use serde_json::json;
 use sss_wire::{Cursor, Gap};
 
 /// Messages that wait to be sent on one stream.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Frames {
     text: String,
     /// Where the client would resume, once it has all that was written.
@@ -41,14 +41,6 @@ impl Frames {
     /// Keeps proxies from closing a quiet stream, and shows whether the client is still there.
     pub(crate) fn keep_alive(&mut self) {
         self.text += ":\n\n";
-    }
-
-    pub(crate) fn len(&self) -> usize {
-        self.text.len()
-    }
-
-    pub(crate) fn is_empty(&self) -> bool {
-        self.text.is_empty()
     }
 
     pub(crate) fn take(&mut self) -> String {

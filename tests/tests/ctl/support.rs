@@ -95,7 +95,8 @@ impl Printed {
     pub fn suggestions(&self, heading: &str) -> Vec<&str> {
         let (_, rest) = self.stdout.split_once(heading).unwrap();
         rest.lines()
-            .filter_map(|line| line.strip_prefix("  "))
+            .skip_while(|line| !line.starts_with("  "))
+            .map_while(|line| line.strip_prefix("  "))
             .collect()
     }
 }

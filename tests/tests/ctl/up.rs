@@ -213,3 +213,32 @@ fn it_prints_the_address_of_the_status_page_unless_that_is_unwanted() {
             .contains("http://")
     );
 }
+
+#[test]
+#[ignore = "needs curl and dig"]
+fn its_curl_and_dig_lines_work_also_beside_another() {
+    let clusters = [(); 2].map(|()| Cluster::builder().configure());
+    let ups = clusters
+        .each_ref()
+        .map(|cluster| start(&mut cluster.command("up")));
+    for (cluster, up) in clusters.iter().zip(ups) {
+        let lines = up.printed().suggestions("The gateway serves").join("\n");
+        let printed = Home::new().shell(&lines).exits(0).stdout;
+        let port = cluster.address(DIRECTORY, "challenge").port();
+        assert!(
+            printed.starts_with(&format!("{{\"stored\":1}}\n1 1 {port} ")),
+            "{printed}"
+        );
+        assert_eq!(
+            cluster.column("get-events --msg node-up", "data"),
+            ["node01"]
+        );
+        assert!(
+            cluster
+                .run("status")
+                .stdout
+                .contains("Gateways:      dns://127.0.0.1:")
+        );
+        stop(up, Signal::TERM);
+    }
+}

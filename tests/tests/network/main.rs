@@ -2,6 +2,7 @@
 
 mod addresses;
 mod certificates;
+mod gateway;
 mod machine;
 mod name_server;
 mod names;

@@ -10,6 +10,7 @@ use tempfile::TempDir;
 use crate::PROJECT;
 
 const GUIDE: &str = include_str!("../../../docs/operating.md");
+const GATEWAY_GUIDE: &str = include_str!("../../../docs/gateway.md");
 /// A hardened site, on which SSSD has its folder.
 const PRELUDE: &str = "
 mkdir -p /var/lib/sss/pipes && touch /var/lib/sss/pipes/nss
@@ -129,14 +130,33 @@ fn the_guides_recipes_and_hooks_work_with_real_slurm() {
         include_str!("slurm/start.sh"),
         &guide_commands("## Install", "## Wire it"),
         &guide_commands("## Recipes", "## Monitor"),
+        include_str!("slurm/functions.sh"),
         include_str!("slurm/check.sh"),
     ];
     run_booted(build("deb").path(), &script.concat());
 }
 
-/// The guide's commands between two places in it.
+#[test]
+#[ignore = "needs root, dpkg-dev, systemd-container, dig, jq, and Slurm with jobcomp/elasticsearch"]
+fn the_gateways_recipes_work_from_the_deb_with_real_slurm() {
+    let script = [
+        PRELUDE,
+        include_str!("slurm/start.sh"),
+        &guide_commands("## Install", "## Wire it"),
+        &commands_in(GATEWAY_GUIDE, "## On a cluster", "## Routes"),
+        include_str!("slurm/functions.sh"),
+        include_str!("slurm/gateway.sh"),
+    ];
+    run_booted(build("deb").path(), &script.concat());
+}
+
+/// The operator's guide's commands between two places in it.
 fn guide_commands(from: &str, to: &str) -> String {
-    let part = GUIDE.split_once(from).unwrap().1.split_once(to).unwrap().0;
+    commands_in(GUIDE, from, to)
+}
+
+fn commands_in(page: &str, from: &str, to: &str) -> String {
+    let part = page.split_once(from).unwrap().1.split_once(to).unwrap().0;
     let blocks = part.split("```sh\n").skip(1);
     blocks
         .map(|block| block.split_once("```").unwrap().0)
@@ -179,7 +199,12 @@ fn the_rpm_has_the_programs_their_units_and_their_user() {
         )
     };
     let files = query("--list");
-    for program in ["sss-ctl", "sss-service-directory", "sss-event-manager"] {
+    for program in [
+        "sss-ctl",
+        "sss-service-directory",
+        "sss-event-manager",
+        "sss-gateway",
+    ] {
         for file in [
             format!("bin/{program}"),
             format!("share/man/man1/{program}.1.gz"),
@@ -188,7 +213,7 @@ fn the_rpm_has_the_programs_their_units_and_their_user() {
             assert!(files.contains(&format!("/usr/{file}\n")), "{files}");
         }
     }
-    assert_eq!(files.matches("/usr/lib/systemd/system/sss-").count(), 6);
+    assert_eq!(files.matches("/usr/lib/systemd/system/sss-").count(), 7);
     assert!(
         query("--scripts").contains("useradd --system")
             && query("--requires").contains("libc.so.6")

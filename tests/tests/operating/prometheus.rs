@@ -15,11 +15,11 @@ fn promtool_finds_nothing_wrong_and_the_alerts_use_real_metrics() {
         Cluster::builder().wires(&["challenge", "ssl"]).start(),
         String::new(),
     );
-    for daemon in [DIRECTORY, EVENTS] {
-        let (path, (_, text)) = (
-            cluster.folder().join("metrics"),
-            cluster.admin(daemon, "/metrics"),
-        );
+    let gateway = cluster.gateway();
+    let daemons = [DIRECTORY, EVENTS].map(|daemon| cluster.address(daemon, "admin"));
+    for admin in daemons.into_iter().chain([gateway.admin]) {
+        let path = cluster.folder().join("metrics");
+        let (_, text) = http(admin, "GET /metrics", "");
         assert!(
             text.lines()
                 .all(|line| line.starts_with("sss_") || line.starts_with('#'))

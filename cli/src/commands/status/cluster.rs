@@ -30,7 +30,7 @@ pub(super) async fn lines(client: &Client, has_directory: bool, has_events: bool
             let locations = ask(client, has_directory, client.get_locations(&all)).await;
             let known_marks = marks.as_ref().and_then(|marks| marks.as_deref().ok());
             let known_locations = locations.as_ref().and_then(|all| all.as_deref().ok());
-            let gateways = known_locations.map(|all| Ok(gateways(all)));
+            let gateways = known_locations.and_then(gateways).map(Ok);
             let down = locations.map(|all| Ok(down(&all?, known_marks.unwrap_or_default())));
             [
                 ("Gateways", gateways),
@@ -72,17 +72,16 @@ async fn ask<T>(
 }
 
 /// Each gateway holds a lease on every port that it serves.
-fn gateways(locations: &[Location]) -> String {
+fn gateways(locations: &[Location]) -> Option<String> {
     let mut by_host = BTreeMap::<String, BTreeSet<String>>::new();
     for location in locations.iter().filter(|one| one.component() == GATEWAY) {
         let of_host = by_host.entry(location.host().into()).or_default();
         of_host.insert(location.to_string());
     }
-    join(
-        by_host
-            .into_values()
-            .map(|urls| Vec::from_iter(urls).join(" ")),
-    )
+    let lists = by_host
+        .into_values()
+        .map(|urls| Vec::from_iter(urls).join(" "));
+    (lists.len() > 0).then(|| join(lists))
 }
 
 /// Those that a mark keeps down are left to the next line.

@@ -1,0 +1,60 @@
+//! The gateway on a head node with several addresses, Debian's hosts file and a silent name server.
+
+use sss_tests::{eventually, eventually_equal};
+
+use crate::name_server::NameServer;
+use crate::site::{HEAD, NODE, Site};
+
+#[test]
+#[ignore = "needs root, iproute2 and dig"]
+fn nodes_get_addresses_that_they_can_use_from_whichever_address_they_ask() {
+    const SECOND: &str = "192.0.2.2";
+    let site = Site::new();
+    site.head
+        .set_hosts(&["127.0.1.1 head1", "192.0.2.11 node001"]);
+    let _silent = NameServer::start(&site.head, "127.0.0.2", &[]);
+    site.head.set_name_servers(&["127.0.0.2"]);
+    site.head.add_address(SECOND, "cluster");
+    site.head.add_address("2001:db8::1", "cluster");
+    site.node.add_address("2001:db8::11", "cluster");
+    let _directory = site.start_directory();
+    site.run(&site.head, "sss-ctl token me");
+    let mut gateway = site.spawn(&site.head, "sss-gateway --dns head1:7053 --http head1:7090");
+    gateway.says("tokens cross the network unencrypted");
+    for (component, hosts) in [("lost", "gone[1-100].example"), ("web", "head1,node001")] {
+        site.run(
+            &site.node,
+            &format!("sss-ctl add-location {component} --host {hosts} --port 80"),
+        );
+    }
+
+    let dig = |server: &str, question: &str| {
+        let mut dig = site.node.command("dig");
+        dig.args([
+            &format!("@{server}"),
+            "-p",
+            "7053",
+            "+short",
+            "+time=1",
+            "+tries=1",
+        ]);
+        let printed = dig.args(question.split(' ')).output().unwrap().stdout;
+        let mut lines: Vec<String> = String::from_utf8_lossy(&printed)
+            .lines()
+            .map(Into::into)
+            .collect();
+        lines.sort();
+        lines
+    };
+    for server in [HEAD, SECOND, "2001:db8::1"] {
+        eventually_equal(|| dig(server, "web.sss"), [HEAD, NODE]);
+    }
+    assert_eq!(
+        dig(HEAD, "_web._tcp.sss SRV"),
+        ["1 1 80 head1.host.sss.", "1 1 80 node001.host.sss."]
+    );
+    assert_eq!(dig(HEAD, "_lost._tcp.sss SRV")[0], "1 1 80 gone1.example.");
+    eventually("it is listed where the nodes reach it", || {
+        site.hosts_of(&site.node, "sss-gateway") == [HEAD; 2]
+    });
+}
