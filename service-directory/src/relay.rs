@@ -83,7 +83,7 @@ async fn publish(client: &Client, sealed: &Sealed) -> Label {
         }
         let cause = error.to_string();
         if started.elapsed() >= QUIET_TIME && reported.as_ref() != Some(&cause) {
-            tracing::warn!("location events wait in the journal: {cause}");
+            sss_wire::warn_throttled!("location events wait in the journal: {cause}");
             reported = Some(cause);
         }
         sleep(backoff.pause()).await;
