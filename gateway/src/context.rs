@@ -16,7 +16,8 @@ use crate::problem::Problem;
 use crate::tokens::Tokens;
 use crate::watched::Watched;
 
-/// Each may bring a page of 16 MiB.
+/// For each daemon, so that one that hangs does not keep the other from being read. Each listing
+/// may bring 16 MiB.
 const MAX_LISTINGS: usize = 8;
 const MAX_COMPUTATIONS: usize = 2;
 
@@ -29,7 +30,8 @@ pub(crate) struct Context {
     pub(crate) reply_budget: Budget,
     pub(crate) stream_budget: Budget,
     pub(crate) stop: CancellationToken,
-    listings: Semaphore,
+    location_listings: Semaphore,
+    event_listings: Semaphore,
     computations: Arc<Semaphore>,
 }
 
@@ -50,7 +52,8 @@ impl Context {
             reply_budget: Budget::new(limits::REPLY_BUDGET),
             stream_budget: Budget::new(limits::REPLY_BUDGET),
             stop,
-            listings: Semaphore::new(MAX_LISTINGS),
+            location_listings: Semaphore::new(MAX_LISTINGS),
+            event_listings: Semaphore::new(MAX_LISTINGS),
             computations: Semaphore::new(MAX_COMPUTATIONS).into(),
         }
     }
@@ -72,16 +75,20 @@ impl Context {
         Err(problem)
     }
 
-    /// The same for a call whose reply may be large. Only a few are under way at a time.
-    pub(crate) async fn list<T>(
+    /// The same for a call whose reply lists locations. Only a few are under way at a time.
+    pub(crate) async fn list_locations<T>(
         &self,
         call: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Problem> {
-        self.ask(async {
-            let _turn = self.listings.acquire().await;
-            call.await
-        })
-        .await
+        self.ask(in_turn(&self.location_listings, call)).await
+    }
+
+    /// The same for events.
+    pub(crate) async fn list_events<T>(
+        &self,
+        call: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Problem> {
+        self.ask(in_turn(&self.event_listings, call)).await
     }
 
     /// Runs `work` on another thread, so that it holds up no other request.
@@ -103,4 +110,9 @@ impl Context {
             .await
             .map_err(|error| Problem::unavailable(format!("the gateway has failed: {error}")))?
     }
+}
+
+async fn in_turn<T>(turns: &Semaphore, call: impl Future<Output = T>) -> T {
+    let _turn = turns.acquire().await;
+    call.await
 }

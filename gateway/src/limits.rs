@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use sss_wire::Event;
+
 const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
 
@@ -35,6 +37,16 @@ pub(crate) const WAIT_TIME: Duration = Duration::from_secs(300);
 pub(crate) const UDP_BYTES: u16 = 1232;
 /// Answers of more than 512 bytes that one UDP socket gives in a second.
 pub(crate) const LARGE_ANSWERS: u32 = 1000;
+
+/// The bytes in an event's values, which is what the bounds on events count.
+pub(crate) fn text_bytes(event: &Event) -> usize {
+    let time = event.time().unwrap_or_default();
+    event.component().len()
+        + event.msg().len()
+        + event.data().len()
+        + time.len()
+        + event.body().len()
+}
 
 /// How many of each may be open at once.
 #[derive(Clone, Copy, Debug)]

@@ -61,7 +61,7 @@ pub(super) async fn list(
     };
     loop {
         let page = context
-            .list(context.client.get_events(&filters, paging))
+            .list_events(context.client.get_events(&filters, paging))
             .await?;
         let has_news = !page.events.is_empty() || page.more || page.lost > 0;
         let Some(reader) = reader

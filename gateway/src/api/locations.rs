@@ -29,7 +29,9 @@ const FILTERS: [(&str, Setter); LOCATION_FIELDS.len()] = [
 pub(super) async fn list(context: &Context, request: Request) -> Result<Response, Problem> {
     let query = read_query(&request)?;
     let filters = filters_in(context, &query, query.flag("all")?).await?;
-    let found = context.list(context.client.get_locations(&filters)).await?;
+    let found = context
+        .list_locations(context.client.get_locations(&filters))
+        .await?;
     let body = context
         .reply_budget
         .try_hold(to_array(context, found).await?)?;
@@ -70,7 +72,9 @@ pub(super) async fn delete(
     let mut filters = filters_in(context, &query, true).await?;
     if !caller.rights.may_register_all() {
         // Only those that were checked go, and not another's that is added meanwhile.
-        let found = context.list(context.client.get_locations(&filters)).await?;
+        let found = context
+            .list_locations(context.client.get_locations(&filters))
+            .await?;
         caller.rights.check_registering(&found)?;
         filters = found.iter().map(only).collect();
     }
@@ -78,7 +82,7 @@ pub(super) async fn delete(
         true => Vec::new(),
         false => {
             context
-                .list(context.client.delete_locations(&filters))
+                .list_locations(context.client.delete_locations(&filters))
                 .await?
         }
     };

@@ -148,8 +148,8 @@ impl Stream {
         let context = self.context.clone();
         let before = (self.source, self.lost_from_state, self.frames.clone());
         match self.source {
-            Source::State(since) => context.list(self.read_state(since)).await?,
-            Source::Log(since) => context.list(self.read_log(since)).await?,
+            Source::State(since) => context.list_events(self.read_state(since)).await?,
+            Source::Log(since) => context.list_events(self.read_log(since)).await?,
             Source::Feed(cursor) => self.read_feed(cursor).await,
         }
         // A part that waited for room would take the memory that it was waiting for.

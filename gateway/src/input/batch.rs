@@ -2,7 +2,7 @@
 
 use sss_wire::Event;
 
-use crate::limits::BODY_BYTES;
+use crate::limits::{BODY_BYTES, text_bytes};
 use crate::problem::Problem;
 
 /// What the XML around an event's values takes, at least.
@@ -17,15 +17,7 @@ pub(super) struct Batch {
 
 impl Batch {
     pub(super) fn push(&mut self, event: Event) -> Result<(), Problem> {
-        let time = event.time().unwrap_or_default();
-        let values = [
-            event.component(),
-            event.msg(),
-            event.data(),
-            time,
-            event.body(),
-        ];
-        self.bytes += MARKUP_BYTES + values.map(str::len).iter().sum::<usize>();
+        self.bytes += MARKUP_BYTES + text_bytes(&event);
         if self.bytes > BODY_BYTES {
             return Err(Problem::too_large(
                 "these events have more than 16 MiB together; send them in parts",

@@ -14,7 +14,7 @@ use sss_json::event_to_json;
 use sss_wire::{Client, Cursor, Error, Event, EventFilter, EventMatcher, Received, Since};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, watch};
 
-use crate::limits::SMALL_BYTES;
+use crate::limits::{SMALL_BYTES, text_bytes};
 use crate::problem::Problem;
 
 /// Counting events only. Their JSON takes about as much again.
@@ -161,16 +161,7 @@ impl Entry {
     }
 
     fn size(&self) -> usize {
-        let event = &self.event;
-        let time = event.time().unwrap_or_default();
-        let values = [
-            event.component(),
-            event.msg(),
-            event.data(),
-            time,
-            event.body(),
-        ];
-        size_of::<Self>() + values.map(str::len).iter().sum::<usize>()
+        size_of::<Self>() + text_bytes(&self.event)
     }
 }
 

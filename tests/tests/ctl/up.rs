@@ -206,11 +206,10 @@ fn it_prints_the_address_of_the_status_page_unless_that_is_unwanted() {
             .contains("<title>SSS status</title>")
     );
     stop(up, Signal::TERM);
+    let private = start(&mut cluster.command("up --no-page")).printed().stdout;
     assert!(
-        !start(&mut cluster.command("up --no-page"))
-            .printed()
-            .stdout
-            .contains("http://")
+        !private.contains("http://") && !private.contains("DNS"),
+        "{private}"
     );
 }
 

@@ -225,6 +225,34 @@ fn a_sender_is_told_to_retry_while_a_daemon_is_dead_or_frozen() {
 }
 
 #[test]
+fn requests_that_wait_for_a_frozen_directory_hold_up_no_events() {
+    let cluster = Cluster::start();
+    let gateway = cluster.gateway();
+    cluster.signal(DIRECTORY, Signal::STOP);
+    let ask = |_| {
+        let mut socket = gateway.connect();
+        write!(
+            socket,
+            "GET /v1/locations HTTP/1.0\r\n{}\r\n\r\n",
+            gateway.authorization()
+        )
+        .unwrap();
+        socket
+    };
+    let waiting: Vec<_> = (0..50).map(ask).collect();
+    assert_eq!(gateway.call("POST /v1/events", HOT).0, 201);
+    assert_eq!(
+        column(&gateway.get("/v1/events?component=nsm")["events"], "msg"),
+        ["hot"]
+    );
+    // All of them are still waiting, or they would have been told to retry.
+    cluster.signal(DIRECTORY, Signal::CONT);
+    for socket in waiting {
+        assert_eq!(HttpReply::read(socket).status, 200);
+    }
+}
+
+#[test]
 fn the_daemons_point_json_to_the_gateway_and_still_take_xml_under_its_label() {
     let cluster = Cluster::builder()
         .wires(&["challenge", "http", "sssrmap"])
