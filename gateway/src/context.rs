@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use sss_daemon::log::warn_throttled;
-use sss_wire::{Client, Error};
+use sss_wire::{Client, EVENT_MANAGER, Error, SERVICE_DIRECTORY};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
@@ -61,15 +61,14 @@ impl Context {
     /// Awaits a call to a daemon, for no longer than a sender can be kept waiting.
     pub(crate) async fn ask<T>(
         &self,
+        daemon: &str,
         call: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Problem> {
         let problem = match timeout(limits::DAEMON_TIME, call).await {
             Ok(Ok(answer)) => return Ok(answer),
             Ok(Err(Error::Refused(refusal))) => return Err(refusal.into()),
             Ok(Err(error)) => error.into(),
-            Err(_) => Problem::unavailable(
-                "the daemon has not answered in time, so the outcome is unknown",
-            ),
+            Err(_) => Problem::unavailable(format!("{daemon} has not answered in time")),
         };
         warn_throttled!("{}", problem.detail);
         Err(problem)
@@ -80,7 +79,8 @@ impl Context {
         &self,
         call: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Problem> {
-        self.ask(in_turn(&self.location_listings, call)).await
+        self.ask(SERVICE_DIRECTORY, in_turn(&self.location_listings, call))
+            .await
     }
 
     /// The same for events.
@@ -88,7 +88,8 @@ impl Context {
         &self,
         call: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Problem> {
-        self.ask(in_turn(&self.event_listings, call)).await
+        self.ask(EVENT_MANAGER, in_turn(&self.event_listings, call))
+            .await
     }
 
     /// Runs `work` on another thread, so that it holds up no other request.

@@ -30,8 +30,8 @@ const CALL_TIME: Duration = Duration::from_secs(8);
 /// A daemon's restart is ridden out, since some senders drop a batch after any error.
 const PATIENCE: Duration = Duration::from_secs(3);
 /// How long the first queries wait for the first zone, in place of a SERVFAIL.
-const FIRST_ZONE_TIME: Duration = Duration::from_millis(500);
-const DEREGISTRATION_TIME: Duration = Duration::from_secs(1);
+const FIRST_ZONE_TIME: Duration = Duration::from_secs(1);
+const DEREGISTRATION_TIME: Duration = Duration::from_secs(3);
 
 /// A running gateway. Dropping it stops it without waiting.
 pub struct Gateway {

@@ -9,6 +9,8 @@ use anyhow::Result;
 use tokio::sync::{Mutex, watch};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// A file that has just changed may be half written, and gets this long to be finished.
+const WRITING_TIME: Duration = Duration::from_millis(100);
 
 /// The inode, size and time of change of each file.
 type Stamp = Vec<Option<(u64, u64, i64, i64)>>;
@@ -57,7 +59,10 @@ impl<T: Reread> Watched<T> {
             if now == *stamp && old.problem().is_none() {
                 return;
             }
-            *stamp = now;
+            if now != *stamp {
+                std::thread::sleep(WRITING_TIME);
+            }
+            *stamp = stamp_of(&old.paths());
             let new = old.reread();
             if let Some(problem) = new.problem()
                 && new.problem() != old.problem()

@@ -3,10 +3,13 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
+use serde::de::{Deserialize, Deserializer, Error as _, MapAccess, Visitor};
 use serde_json::Value;
 use serde_json::value::RawValue;
 use sss_wire::legible;
+
+/// A member takes many times the memory of its text.
+const MAX_MEMBERS: usize = 10_000;
 
 /// As [`legible`], for JSON text. Its strings then hold the escapes.
 pub fn legible_json(bytes: &[u8]) -> Cow<'_, str> {
@@ -131,6 +134,10 @@ impl<'a> Visitor<'a> for Members {
     fn visit_map<M: MapAccess<'a>>(self, mut map: M) -> Result<Object<'a>, M::Error> {
         let mut members = Vec::new();
         while let Some(member) = map.next_entry()? {
+            if members.len() == MAX_MEMBERS {
+                let cause = format!("an object has more than {MAX_MEMBERS} members");
+                return Err(M::Error::custom(cause));
+            }
             members.push(member);
         }
         Ok(Object(members))

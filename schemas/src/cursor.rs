@@ -35,7 +35,8 @@ impl Cursor {
     }
 }
 
-/// The later place is the greater. Places in different logs have no order.
+/// The later place is the greater. Places in different logs have no order, and a restore
+/// begins a new log.
 impl PartialOrd for Cursor {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         (self.log == other.log).then(|| self.seq.cmp(&other.seq))

@@ -54,6 +54,9 @@ pub(super) async fn authenticate(
     let token = token_in(headers).ok_or_else(|| {
         unauthorized("send a token, as `Authorization: Bearer TOKEN` or as the password of Basic")
     })?;
+    if token.0.is_empty() {
+        return Err(unauthorized("the password is empty, and must be the token"));
+    }
     let hash = token.hash();
     if context.tokens.get().rights_of(&hash).is_none() {
         // It may have been made a moment ago.

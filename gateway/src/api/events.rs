@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use hyper::StatusCode;
 use sss_json::event_to_json;
-use sss_wire::{Cursor, EventFilter, EventMatcher, Page, Paging, Since};
+use sss_wire::{Cursor, EVENT_MANAGER, EventFilter, EventMatcher, Page, Paging, Since};
 use tokio::time::{Instant, timeout_at};
 
 use super::access::Caller;
@@ -35,11 +35,14 @@ pub(super) async fn publish(
     format: Format,
     request: Request,
 ) -> Result<Response, Problem> {
+    caller.rights.check_publishing_any()?;
     let sender = caller.address;
     let read = move |headers: &_, body: &_| format.read(headers, body, sender);
     let (events, _charge) = read_body(context, request, read).await?;
     caller.rights.check_publishing(&events)?;
-    context.ask(context.client.publish_all(&events)).await?;
+    context
+        .ask(EVENT_MANAGER, context.client.publish_all(&events))
+        .await?;
     context.metrics.events.inc_by(events.len() as u64);
     let body = format!("{{\"stored\":{}}}\n", events.len());
     Ok(respond(StatusCode::CREATED, "application/json", body))

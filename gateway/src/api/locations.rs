@@ -2,7 +2,7 @@
 
 use hyper::StatusCode;
 use sss_json::to_json;
-use sss_wire::{Location, LocationFilter};
+use sss_wire::{Location, LocationFilter, SERVICE_DIRECTORY};
 
 use super::access::Caller;
 use super::posting::read_body;
@@ -50,7 +50,7 @@ pub(super) async fn add(
     caller.rights.check_registering(&locations)?;
     if !locations.is_empty() {
         context
-            .ask(context.client.add_locations(&locations))
+            .ask(SERVICE_DIRECTORY, context.client.add_locations(&locations))
             .await?;
     }
     report_change(context, StatusCode::CREATED, locations).await
@@ -62,12 +62,7 @@ pub(super) async fn delete(
     request: Request,
 ) -> Result<Response, Problem> {
     let query = read_query(&request)?;
-    query.flag("all")?;
-    if FILTERS.iter().all(|(name, _)| query.get(name).is_none()) {
-        return Err(Problem::bad_request(
-            "this would delete every location; give a parameter such as component or host",
-        ));
-    }
+    check_deleting(&query)?;
     caller.rights.check_registering_any()?;
     let mut filters = filters_in(context, &query, true).await?;
     if !caller.rights.may_register_all() {
@@ -87,6 +82,27 @@ pub(super) async fn delete(
         }
     };
     report_change(context, StatusCode::OK, removed).await
+}
+
+/// Refuses the mistakes that would empty the directory.
+fn check_deleting(query: &Query) -> Result<(), Problem> {
+    let mut values = Vec::new();
+    for (name, _) in FILTERS {
+        // A script's variable that is not set would select all that lack the field.
+        if query.get(name) == Some("") {
+            return Err(Problem::bad_request(format!("{name} is empty")));
+        }
+        values.extend(query.get(name));
+    }
+    let is_wildcard = |value: &&str| value.contains('*') && value.chars().all(|c| "*?".contains(c));
+    let is_confirmed = query.flag("all")? && !values.is_empty();
+    if values.iter().all(is_wildcard) && !is_confirmed {
+        return Err(Problem::bad_request(
+            "this would delete every location; narrow it with a parameter such as component or \
+             host, or give component=*&all=true",
+        ));
+    }
+    Ok(())
 }
 
 fn read_query(request: &Request) -> Result<Query, Problem> {

@@ -47,8 +47,10 @@ impl Body {
             charge.grow_to(bytes.len() + data.len())?;
             bytes.extend_from_slice(&data);
         }
+        // The body of a binary CloudEvent may be any file, and is not ours to unpack.
+        let looks_gzip = bytes.starts_with(GZIP_MAGIC) && !headers.contains_key("ce-specversion");
         Ok(Self {
-            is_gzip: says_gzip || bytes.starts_with(GZIP_MAGIC),
+            is_gzip: says_gzip || looks_gzip,
             bytes,
             charge,
         })

@@ -7,6 +7,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hyper::StatusCode;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -22,6 +23,7 @@ use super::connections::{Connections, Slot};
 use super::response::Response;
 use crate::certificate::Certificate;
 use crate::limits::{HEAD_BYTES, IDLE_TIME, WRITE_TIME};
+use crate::problem::Problem;
 use crate::watched::Watched;
 
 /// How long a client may go on sending after the last reply.
@@ -103,7 +105,10 @@ impl<H: Handler> Server<H> {
         peer: &Peer,
     ) -> hyper::Result<()> {
         let service = service_fn(|request| async move {
-            Ok::<_, Infallible>(self.handler.answer(request, peer).await)
+            Ok::<_, Infallible>(match check_head(&request) {
+                Ok(()) => self.handler.answer(request, peer).await,
+                Err(problem) => problem.into(),
+            })
         });
         let mut connection = pin!(
             http1::Builder::new()
@@ -118,4 +123,21 @@ impl<H: Handler> Server<H> {
         connection.as_mut().graceful_shutdown();
         connection.await
     }
+}
+
+/// hyper bounds its buffer, which lets a head of up to twice that size through.
+fn check_head(request: &Request) -> Result<(), Problem> {
+    let target = request.uri().path_and_query();
+    let mut bytes = target.map_or(0, |target| target.as_str().len());
+    for (name, value) in request.headers() {
+        bytes += name.as_str().len() + value.len();
+    }
+    if bytes <= HEAD_BYTES {
+        return Ok(());
+    }
+    let status = StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE;
+    Err(Problem::new(
+        status,
+        "the path and the headers have more than 32 KiB",
+    ))
 }

@@ -39,7 +39,15 @@ pub(super) fn from_binary(headers: &HeaderMap, body: &[u8]) -> Result<Event, Pro
         let bytes: Vec<u8> = percent_decode(value.as_bytes()).collect();
         (!bytes.is_empty()).then(|| legible(&bytes).into())
     };
-    from_attributes(attribute, Some(legible(&to_utf8(headers, body)).into()))
+    let media_type = content_type(headers);
+    let is_text = ["json", "text/", "charset="]
+        .iter()
+        .any(|sign| media_type.contains(sign));
+    let body = match is_text {
+        true => to_utf8(headers, body),
+        false => body.into(),
+    };
+    from_attributes(attribute, Some(legible(&body).into()))
 }
 
 fn from_attributes(

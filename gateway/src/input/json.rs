@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use hyper::{HeaderMap, header};
+use serde::Deserialize;
 use serde_json::Deserializer;
 use serde_json::value::RawValue;
 use sss_json::{Object, legible_json};
@@ -22,33 +23,41 @@ pub(super) fn for_each_object(
     if text.trim_ascii().is_empty() {
         return Err(Problem::bad_request("the body is empty; send JSON"));
     }
-    let mut items = Vec::new();
+    let mut count = 0;
     for value in Deserializer::from_str(&text).into_iter::<&RawValue>() {
         let value = value.map_err(|error| not_json(&error))?;
-        match value.get().starts_with('[') {
-            true => items.extend(array(value)?),
-            false => items.push(value),
+        let listed = items_of(value);
+        let is_listed = listed.is_some();
+        let alone = (!is_listed).then_some(value);
+        for item in listed.into_iter().flatten().chain(alone) {
+            count += 1;
+            let taken = object(item).and_then(|object| take(&object));
+            taken.map_err(|problem| match is_listed || count > 1 {
+                true => problem.at(format_args!("item {count}")),
+                false => problem,
+            })?;
         }
-    }
-    for (item, number) in items.iter().zip(1..) {
-        let taken = object(item).and_then(|object| take(&object));
-        taken.map_err(|problem| match items.len() {
-            1 => problem,
-            _ => problem.at(format_args!("item {number}")),
-        })?;
     }
     Ok(())
 }
 
 pub(super) fn object(value: &RawValue) -> Result<Object<'_>, Problem> {
-    Object::parse(value.get()).map_err(|error| match error.is_data() {
-        true => Problem::bad_request("expected a JSON object"),
-        false => not_json(&error),
-    })
+    if !value.get().starts_with('{') {
+        return Err(Problem::bad_request("expected a JSON object"));
+    }
+    Object::parse(value.get()).map_err(|error| Problem::bad_request(error.to_string()))
 }
 
-pub(super) fn array(value: &RawValue) -> Result<Vec<&RawValue>, Problem> {
-    serde_json::from_str(value.get()).map_err(|_| Problem::bad_request("expected a JSON array"))
+/// The items of an array, one at a time, since a list of millions would take far more than their text.
+fn items_of(value: &RawValue) -> Option<impl Iterator<Item = &RawValue>> {
+    let mut rest = value.get().strip_prefix('[')?;
+    // A raw value is valid JSON, so this ends only at the closing bracket.
+    Some(std::iter::from_fn(move || {
+        let item = <&RawValue>::deserialize(&mut Deserializer::from_str(rest)).ok()?;
+        let after = rest.trim_ascii_start()[item.get().len()..].trim_ascii_start();
+        rest = after.strip_prefix(',').unwrap_or(after);
+        Some(item)
+    }))
 }
 
 /// Gives `take` each item of the array called `name`, as an object and as its text.
@@ -58,8 +67,8 @@ pub(super) fn for_each_in(
     mut take: impl FnMut(&Object<'_>, &str) -> Result<(), Problem>,
 ) -> Result<(), Problem> {
     let items = parent.get(name).ok_or_else(|| missing(name))?;
-    let items = array(items).map_err(|problem| problem.at(name))?;
-    for (index, item) in items.into_iter().enumerate() {
+    let not_array = || Problem::bad_request("expected a JSON array").at(name);
+    for (index, item) in items_of(items).ok_or_else(not_array)?.enumerate() {
         let taken = object(item).and_then(|object| take(&object, item.get()));
         taken.map_err(|problem| problem.at(format_args!("{name}[{index}]")))?;
     }

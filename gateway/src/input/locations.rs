@@ -37,7 +37,11 @@ fn read(object: &Object<'_>, default_wire: &str) -> Result<Location, Problem> {
     // A mistyped name says more than the field that is missing because of it.
     let mut values = Vec::new();
     for (name, value) in object.members() {
-        values.push((field_called(name)?, text_of(value)));
+        let field = field_called(name)?;
+        // Any text in `down` is a reason, but nobody means that by `false`.
+        if field != LocationField::Down || value.get() != "false" {
+            values.push((field, text_of(value)));
+        }
     }
     let component = required(object, "component")?;
     let host = required(object, "host")?;

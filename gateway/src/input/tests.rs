@@ -37,6 +37,7 @@ fn objects_may_come_in_any_grouping_and_encoding() {
     };
     let bodies = [
         two.clone().into_bytes(),
+        format!("[ {HOT}\t,\r\n {HOT} ] [ ]").into_bytes(),
         format!("\u{feff}{HOT}\r\n\r\n{HOT}\r\n").into_bytes(),
         format!("{HOT}{HOT}\0").into_bytes(),
         format!("[{HOT}]\n[]\n{}", HOT.replace(',', ",\n  ")).into_bytes(),
@@ -112,6 +113,11 @@ fn each_mistake_is_named() {
             r#"{"specversion":"1.0","source":"s"}"#,
             "has no type",
         ),
+        (
+            Events,
+            &format!("{{{}}}", [r#""a":1"#; 10_001].join(",")),
+            "more than 10000 members",
+        ),
         (Alertmanager, "{}", "the field alerts is missing"),
         (
             Alertmanager,
@@ -164,6 +170,17 @@ fn cloud_events_are_the_same_in_each_mode() {
         read_with(Format::Events, &headers[..5], b"text"),
         Ok(vec![expected])
     );
+}
+
+#[test]
+fn the_bytes_of_a_binary_cloud_event_are_not_taken_for_text() {
+    let headers = [
+        ("ce-specversion", "1.0"),
+        ("ce-source", "s"),
+        ("ce-type", "t"),
+    ];
+    let events = read_with(Format::Events, &headers, b"\xff\xfeab").unwrap();
+    assert_eq!(events[0].body(), r"\xff\xfeab");
 }
 
 #[test]

@@ -52,6 +52,8 @@ pub(crate) struct Entry {
 pub(crate) struct Reader {
     recent: watch::Receiver<Recent>,
     generation: u64,
+    /// Its cursor and the feed's end, when they were last found to be of different logs.
+    last_mismatch: Option<(Cursor, Cursor)>,
     matcher: EventMatcher,
     _permit: OwnedSemaphorePermit,
 }
@@ -85,6 +87,7 @@ impl Feed {
         Ok(Reader {
             recent: self.recent.subscribe(),
             generation: self.recent.borrow().generation,
+            last_mismatch: None,
             matcher,
             _permit: permit,
         })
@@ -117,9 +120,12 @@ impl Feed {
             let mut next = Some(watch.next().await?);
             self.recent.send_modify(|recent| {
                 while let Some(received) = next {
+                    let cursor = watch.cursor();
+                    // After a restore, cursors name a new log though the events go on.
+                    let follows_on = recent.start.is_some_and(|start| start <= cursor);
                     match received {
-                        Received::Event(event) => recent.push(event, watch.cursor()),
-                        Received::Gap(_) => recent.restart(Some(watch.cursor())),
+                        Received::Event(event) if follows_on => recent.push(event, cursor),
+                        _ => recent.restart(Some(cursor)),
                     }
                     next = watch.next_ready();
                 }
@@ -185,9 +191,15 @@ impl Reader {
         if std::mem::replace(&mut self.generation, recent.generation) != recent.generation {
             return Some(News::Behind);
         }
-        // With no order, the reader has seen a new log that the feed is about to see.
-        if start.partial_cmp(&cursor)? == Ordering::Greater {
-            return Some(News::Behind);
+        match start.partial_cmp(&cursor) {
+            Some(Ordering::Greater) => return Some(News::Behind),
+            Some(_) => {}
+            // They name different logs. Asking is of use again only once either has moved on.
+            None => {
+                let end = recent.entries.back().map_or(start, |entry| entry.cursor);
+                let has_moved = self.last_mismatch.replace((cursor, end)) != Some((cursor, end));
+                return has_moved.then_some(News::Behind);
+            }
         }
         let is_seen = |entry: &Arc<Entry>| entry.event.seq() <= Some(cursor.seq());
         let unseen = recent

@@ -149,19 +149,28 @@ impl Rights {
         }
     }
 
-    /// Refuses a token that may register under no name at all.
+    /// Refuses a token that may publish under no name at all, before its body costs anything.
+    pub(crate) fn check_publishing_any(&self) -> Result<(), Problem> {
+        self.check_any("publish", &self.grant.publish)
+    }
+
+    /// The same for locations.
     pub(crate) fn check_registering_any(&self) -> Result<(), Problem> {
-        if !self.grant.register.is_empty() {
-            return Ok(());
-        }
-        let name = quoted(&self.grant.name);
-        Err(Problem::forbidden(format!(
-            "the token {name} may change no location; make it again with --register"
-        )))
+        self.check_any("register", &self.grant.register)
     }
 
     pub(crate) fn may_register_all(&self) -> bool {
         self.grant.register.iter().any(|glob| glob == "*")
+    }
+
+    fn check_any(&self, act: &str, globs: &[String]) -> Result<(), Problem> {
+        if !globs.is_empty() {
+            return Ok(());
+        }
+        let name = quoted(&self.grant.name);
+        Err(Problem::forbidden(format!(
+            "the token {name} may not {act} under any name; make it again with --{act}"
+        )))
     }
 
     fn refuse(&self, act: &str, component: &str) -> Problem {

@@ -236,18 +236,23 @@ struct Sender {
 
 impl Sender {
     async fn run(mut self) {
-        while let Some((batch, (id, last))) = self.next() {
+        while let Some((batch, (mut id, last))) = self.next() {
             if let Some(failure) = batch.series.as_ref().and_then(|series| series.get()) {
                 self.client.outbox.queue.lock().producer = Some((id, last));
                 batch.settle(Err(failure.clone()));
                 continue;
             }
-            let outcome = self
-                .client
-                .publish_batch(&id, last + 1, &batch.events)
-                .await;
+            let mut number = last + 1;
+            let mut outcome = self.client.publish_batch(&id, number, &batch.events).await;
+            // An event manager that was restored from a backup expects an earlier number.
+            let refusal = outcome.as_ref().err().and_then(Error::refusal_kind);
+            if last > 0 && refusal == Some(&RefusalKind::Invalid) {
+                id = new_producer_id();
+                number = 1;
+                outcome = self.client.publish_batch(&id, number, &batch.events).await;
+            }
             // After a failure that number may or may not be taken, so the next batch starts a new id.
-            self.client.outbox.queue.lock().producer = outcome.is_ok().then_some((id, last + 1));
+            self.client.outbox.queue.lock().producer = outcome.is_ok().then_some((id, number));
             batch.settle(outcome);
         }
     }
@@ -262,7 +267,7 @@ impl Sender {
             queue
                 .producer
                 .take()
-                .unwrap_or_else(|| (format!("{:032x}", rand::random::<u128>()), 0)),
+                .unwrap_or_else(|| (new_producer_id(), 0)),
         ))
     }
 }
@@ -275,4 +280,8 @@ impl Drop for Sender {
             self.client.outbox.room.notify_waiters();
         }
     }
+}
+
+fn new_producer_id() -> String {
+    format!("{:032x}", rand::random::<u128>())
 }

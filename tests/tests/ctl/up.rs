@@ -232,12 +232,12 @@ fn its_curl_and_dig_lines_work_also_beside_another() {
             cluster.column("get-events --msg node-up", "data"),
             ["node01"]
         );
-        assert!(
+        eventually("status shows the gateway", || {
             cluster
                 .run("status")
                 .stdout
                 .contains("Gateways:      dns://127.0.0.1:")
-        );
+        });
         stop(up, Signal::TERM);
     }
 }

@@ -42,8 +42,10 @@ fn a_body_past_the_limit_is_refused_however_it_comes() {
     let bomb = gzip(&vec![b' '; MIB]).repeat(1000);
     let reply = gateway.send("POST /v1/events", &[&gateway.authorization()], &bomb);
     assert_problem((reply.status, reply.json()), 413, "16 MiB");
-    let padding = format!("Padding: {}", "x".repeat(100_000));
-    assert_eq!(gateway.send("GET /v1/events", &[&padding], b"").status, 431);
+    for bytes in [33_000, 100_000] {
+        let padding = format!("Padding: {}", "x".repeat(bytes));
+        assert_eq!(gateway.send("GET /v1/events", &[&padding], b"").status, 431);
+    }
 
     let job = json!({"jobid": 1, "state": "FAILED", "script": "#".repeat(5 * MIB)});
     assert_eq!(gateway.call("POST /v1/from/slurm", job).0, 201);
@@ -89,15 +91,13 @@ fn large_bodies_in_hand_refuse_more_of_their_kind_but_no_small_one() {
     let cluster = Cluster::start();
     let gateway = cluster.gateway();
     let large = format!("[{}]", " ".repeat(10 * MIB));
-    let mut held: Vec<_> = (0..4)
-        .map(|_| start_post(&gateway, &format!("Content-Length: {}", 16 * MIB)))
-        .collect();
-    for _ in 0..15 {
-        for socket in &mut held {
-            socket.write_all(&large.as_bytes()[..MIB]).unwrap();
-        }
-    }
+    let unfinished = vec![b' '; 15 * MIB];
+    let mut held = Vec::new();
     eventually("there is no room", || {
+        // One of these may itself be the one that finds no room.
+        let mut socket = start_post(&gateway, &format!("Content-Length: {}", 16 * MIB));
+        drop(socket.write_all(&unfinished));
+        held.push(socket);
         // Each would be cut off after a long pause.
         held.iter_mut()
             .for_each(|socket| drop(socket.write_all(b" ")));

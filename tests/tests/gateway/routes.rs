@@ -23,7 +23,7 @@ fn locations_are_listed_as_sss_ctl_lists_them_and_found_by_each_field() {
     let gateway = cluster.gateway();
     let added = json!([
         {"component": "pm", "host": "Node10", "port": "7435", "tier": 2, "ttl": 600, "meta": {"a": 1}},
-        {"component": "pm", "host": "node9", "port": 1, "tier": 2, "protocol": "http", "schema_version": 3},
+        {"component": "pm", "host": "node9", "port": 1, "tier": 2, "protocol": "http", "schema_version": 3, "down": false},
         {"component": "pm", "host": "login1", "port": 2, "down": "hung", "meta": null},
     ]);
     let (status, stored) = gateway.call("POST /v1/locations", added);
@@ -53,6 +53,13 @@ fn locations_are_listed_as_sss_ctl_lists_them_and_found_by_each_field() {
         cluster.find("pm", &[("host", "*")]).column("host"),
         ["Node10"]
     );
+    assert_eq!(
+        gateway
+            .call("DELETE /v1/locations?component=*&all=true", "")
+            .0,
+        200
+    );
+    assert_eq!(cluster.find("pm", &[]).children, []);
 }
 
 #[test]
@@ -99,6 +106,12 @@ fn a_wrong_request_names_its_cause_and_changes_nothing() {
         ("GET /v1/events?latest=maybe", 400, "latest is"),
         ("GET /v1/locations?host=node[2-", 400, "["),
         ("DELETE /v1/locations?all=true", 400, "every location"),
+        (
+            "DELETE /v1/locations?component=*&host=?*",
+            400,
+            "every location",
+        ),
+        ("DELETE /v1/locations?meta=", 400, "meta is empty"),
         ("GET /v2/events", 404, "openapi.json"),
         ("DELETE /v1/events", 405, "GET, HEAD, POST"),
     ] {

@@ -158,25 +158,41 @@ fn a_stream_rides_out_a_restart_and_reports_a_new_log() {
 }
 
 #[test]
-fn a_stream_reports_a_restore_and_repeats_nothing_from_before_the_backup() {
+fn after_a_restore_posts_are_stored_and_streams_report_the_gap_and_go_on() {
     let cluster = Cluster::start();
     let gateway = cluster.gateway();
+    let post = |data: &str| {
+        let event = json!({"component": "nsm", "msg": "m", "data": data});
+        assert_eq!(
+            gateway.call("POST /v1/events", event),
+            (201, json!({"stored": 1}))
+        );
+    };
     let mut stream = Stream::open(&gateway, "component=nsm");
-    cluster.publish(["kept"]);
+    post("kept");
+    assert_eq!(stream.take(1), ["kept"]);
+    let before_backup = stream.last_id.clone();
     output(cluster.ctl().args(["backup", "backup"]));
-    cluster.publish(["lost"]);
-    assert_eq!(stream.take(2), ["kept", "lost"]);
+    post("lost");
+    assert_eq!(stream.take(1), ["lost"]);
     cluster.kill(EVENTS);
-    fs::remove_dir_all(cluster.folder().join(EVENTS)).unwrap();
-    copy_folder(
-        &cluster.folder().join("backup").join(EVENTS),
-        &cluster.folder().join(EVENTS),
-    );
+    let folder = cluster.folder().join(EVENTS);
+    fs::remove_dir_all(&folder).unwrap();
+    copy_folder(&cluster.folder().join("backup").join(EVENTS), &folder);
     cluster.start_daemon(EVENTS, &[]);
-    cluster.publish(["new"]);
-    assert_eq!(stream.take(2), ["gap", "new"]);
-    cluster.publish(["newer"]);
-    assert_eq!(stream.take(1), ["newer"]);
+    assert_eq!(stream.take(1), ["gap"]);
+
+    let mut streams = vec![
+        stream,
+        Stream::resume(&gateway, "component=nsm", &before_backup),
+    ];
+    for data in numbers(0..5) {
+        streams.push(Stream::open(&gateway, "component=nsm"));
+        post(&data);
+        for stream in &mut streams {
+            assert_eq!(stream.take(1), [&*data]);
+        }
+    }
 }
 
 #[test]
