@@ -84,10 +84,16 @@ impl Up {
             failed = serve => failed,
             () = signals.stop() => Ok(()),
         };
-        // In this order each can still give up the locations that it registered.
         gateway.stop().await;
-        events.stop().await;
-        directory.stop().await;
+        if config.locations_of(EVENT_MANAGER).next().is_some() {
+            // The directory is still announcing that the gateway has gone, and would warn of the cut.
+            directory.stop().await;
+            events.stop().await;
+        } else {
+            // The event manager has a location to give up first.
+            events.stop().await;
+            directory.stop().await;
+        }
         printed
     }
 }
