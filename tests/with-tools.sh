@@ -9,7 +9,7 @@ install_packages bsdutils chromium chromium-driver clustershell curl dbus defaul
     libffi-platypus-perl libjna-java libxml2-utils man-db mount openssl pkg-config procps prometheus python3-venv rpm \
     systemd-container util-linux valgrind
 install_packages dovecot-pop3d dovecot-submissiond etcd-client etcd-server iproute2 libprotobuf-dev opensmtpd \
-    jq munge protobuf-compiler slurm-client slurmctld slurmd
+    faketime jq munge protobuf-compiler slurm-client slurmctld slurmd
 install_packages bind9-dnsutils dnsmasq-base prometheus-alertmanager slurm-wlm-elasticsearch-plugin unbound
 
 cargo test --workspace --features etcd --tests -- --ignored "$@"

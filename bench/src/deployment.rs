@@ -9,6 +9,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use rustix::process::{Pid, Signal, kill_process};
 use sss_wire::{Config, EVENT_MANAGER, SERVICE_DIRECTORY};
 use tempfile::TempDir;
 
@@ -103,6 +104,31 @@ impl Deployment {
             deployment.start_daemon(name, port, wire, own.chain(durability).map(String::from))?;
         }
         Ok(deployment)
+    }
+
+    /// Starts a directory on `ssl`, or on `munge` with the munged at `socket`.
+    pub(crate) fn secured_directory(wire: &str, socket: &Path) -> Result<Self> {
+        let (mut deployment, [port]) = (Self::empty()?, free_ports()?);
+        let mut init = deployment.ctl()?;
+        init.args(["init", "--tls"])
+            .arg(deployment.folder().join("keys"));
+        ensure!(init.output()?.status.success(), "cannot make certificates");
+        let (socket, uid) = (socket.display(), rustix::process::geteuid().as_raw());
+        let configuration = format!(
+            r#"<locations>
+                 <location component="{SERVICE_DIRECTORY}" host="127.0.0.1" port="{port}" protocol="{wire}"/>
+                 <wire protocol="ssl" ca-file="keys/ca.pem" cert-file="keys/host.pem" key-file="keys/host.key"/>
+                 <wire protocol="munge" socket="{socket}" daemon-user="{uid}"/>
+               </locations>"#
+        );
+        deployment.write("sss.conf", &configuration)?;
+        deployment.start_daemon(SERVICE_DIRECTORY, port, wire, None)?;
+        Ok(deployment)
+    }
+
+    pub(crate) fn signal(&self, role: Role, signal: Signal) -> Result<()> {
+        let process = &self.servers[self.place(role)].process;
+        Ok(kill_process(Pid::from_child(process), signal)?)
     }
 
     /// Starts a directory, three etcd members, and three replicas of the event manager. None has [`Role::Events`] yet.

@@ -53,7 +53,14 @@ impl Core {
         draft: &mut Draft,
     ) -> Result<Option<Record>, Refusal> {
         Ok(match command {
-            Command::Publish(publish) => self.plan_publish(publish, draft)?.map(Record::Publish),
+            Command::Publish(publish) => {
+                let user = publish.user;
+                self.plan_publish(publish, draft)?
+                    .map(|publication| match user {
+                        Some(user) => Record::UserPublish { user, publication },
+                        None => Record::Publish(publication),
+                    })
+            }
             Command::Subscribe(part) => self.stored.plan_subscribe(part, draft)?,
             Command::Unsubscribe(keys) => Some(self.stored.plan_unsubscribe(keys)),
             Command::Drop { verdict, at } => self.plan_drop(&verdict, at, draft)?,
@@ -158,6 +165,7 @@ impl Core {
                 Publish {
                     events,
                     batch: None,
+                    user: None,
                     at,
                 },
                 draft,

@@ -222,7 +222,9 @@ fn best(mut locations: Vec<Location>) -> Locations {
 
 /// Delivery has no use for `meta` or for the reason of a `down`, which may be long.
 fn without_meta(location: &Location) -> Option<Location> {
-    let fields = LocationField::BASE.iter().chain(&[LocationField::Ttl]);
+    let fields = LocationField::BASE
+        .iter()
+        .chain(&[LocationField::Ttl, LocationField::User]);
     let values: Vec<_> = fields
         .filter_map(|field| Some((*field, location.get(*field)?)))
         .collect();

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use anyhow::Context as _;
 use sss_daemon::backup::{Attachments, Image};
-use sss_daemon::journal::{Journal, check_folder};
-use sss_daemon::{Context, Daemon, Decoded, Handling, Reading, Verb};
+use sss_daemon::journal::{Format, Journal, check_folder};
+use sss_daemon::{Account, Context, Daemon, Decoded, Handling, Reading, Verb};
 use sss_schemas::pattern::PatternSet;
 use sss_schemas::request::{EventRequest, GetEvents};
 use sss_schemas::{EVENT_MANAGER, SubscriptionField};
@@ -44,6 +44,20 @@ pub enum Action {
     Subscribe(Subscribing),
     GetSubscriptions(PatternSet<SubscriptionField>),
     DeleteSubscriptions(PatternSet<SubscriptionField>),
+}
+
+impl EventManager {
+    /// Counts a request against its sender's quota, and returns the sender if it has one.
+    #[inline]
+    fn charge(&self, request: &Request) -> Result<Option<Account>, Refusal> {
+        let account = self.context.charge(request)?;
+        if account.is_some() && self.journal.format() == Format::FIRST {
+            return Err(Refusal::unavailable(
+                "the event manager cannot keep users to their quotas until all its replicas are upgraded",
+            ));
+        }
+        Ok(account)
+    }
 }
 
 impl Daemon for EventManager {
@@ -174,15 +188,18 @@ impl Daemon for EventManager {
         Ok(match action {
             Action::Publish(publishing) => {
                 let history = self.history.as_deref();
-                publishing.run(journal, history, request).await?.into()
+                let account = self.charge(request)?;
+                let published = publishing.run(journal, history, request, account);
+                published.await?.into()
             }
             Action::GetEvents(get) => {
                 let page = requests::get_events(context, journal, get, request);
                 Reply::from(Box::pin(page).await?).repeatable()
             }
-            Action::Subscribe(subscribing) => Box::pin(subscribing.run(context, journal, locator))
-                .await?
-                .into(),
+            Action::Subscribe(subscribing) => {
+                let subscribed = subscribing.run(context, journal, locator, self.charge(request)?);
+                Box::pin(subscribed).await?.into()
+            }
             Action::GetSubscriptions(patterns) => {
                 let listing = requests::get_subscriptions(context, journal, patterns);
                 Reply::from(Box::pin(listing).await?).repeatable()

@@ -4,15 +4,15 @@ use std::net::{IpAddr, SocketAddr, SocketAddrV4};
 use std::sync::Arc;
 use std::time::Duration;
 
-use sss_wire::Client;
 use sss_wire::internal::Advertiser;
+use sss_wire::{Client, LocationField};
 
 use crate::core::{Bells, Core};
-use crate::door::Door;
+use crate::entry::Entry;
+use crate::handover::KeyServer;
 use crate::mail::PostOffice;
-use crate::packet::{Keys, Notice};
+use crate::packet::Notice;
 use crate::state::State;
-use crate::station::Group;
 use crate::udp::{Binding, Listener};
 use crate::{Error, Grid, Mail, Participant, Result, Station, Transport, keeper};
 
@@ -108,11 +108,8 @@ impl Builder {
     pub async fn join(self) -> Result<Grid> {
         self.check()?;
         let client = self.client.map_or_else(Client::from_default_config, Ok)?;
-        let (config, component, station) = (
-            client.wires().config(),
-            format!("grid/{}", self.communicator),
-            self.station,
-        );
+        let component = format!("grid/{}", self.communicator);
+        let station = self.station;
         let advertiser =
             Advertiser::new(client.wires(), "udp").bound_to(self.bind.map(|bind| bind.ip()));
         let interface = client.choose_address(&advertiser).await?;
@@ -138,10 +135,13 @@ impl Builder {
             None => None,
         };
 
-        let door = Door::open(&client, &component).await?;
-        let group = station.0.groups.share(door.group, || {
-            Ok(Group::new(door.group, Keys::load(&config, door.group)?))
-        })?;
+        let Entry { door, group, user } = Entry::gain(&client, &component, &station).await?;
+        let share_key_server = |key| {
+            let start = || KeyServer::start(&client, interface, group.id, key);
+            let place = (Station::runtime(), group.id, interface);
+            station.0.key_servers.share(place, start)
+        };
+        let key_server = group.own_key.map(share_key_server).transpose()?;
         let rank = door.take_rank(&client, &component).await?;
         let (address, mail) = (listener.address, self.mail.map(|mail| mail.address));
         let own = Participant {
@@ -151,11 +151,15 @@ impl Builder {
             multicast: self.multicast.map(|(group, _)| group),
             mail,
         };
-        let location = own.to_location(&component, door.group, self.ttl)?;
-        let (state, bells) = (
-            State::new(rank, door.others.clone()).into(),
-            Bells::default(),
-        );
+        let key_port = key_server.as_ref().map(|server| server.port);
+        let mut location = own.to_location(&component, door.group, key_port, self.ttl)?;
+        if let Some(uid) = user {
+            location = location.with(LocationField::User, &uid.to_string())?;
+        }
+        let others = door.others.iter();
+        let others = others.filter(|(_, theirs)| user.is_none() || *theirs == user);
+        let state = State::new(rank, others.map(|(other, _)| other.clone()).collect()).into();
+        let bells = Bells::default();
         let core = Arc::new(Core {
             own,
             component,
@@ -163,6 +167,8 @@ impl Builder {
             group,
             listener,
             _multicast: multicast,
+            user,
+            _key_server: key_server,
             post_office,
             state,
             bells,

@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use sss_datagram::{fragment_size, fragments};
-use sss_wire::Client;
+use sss_wire::{Client, Location};
 use tokio::sync::Notify;
 
+use crate::handover::KeyServer;
 use crate::link::PIECE_BYTES;
 use crate::mail::PostOffice;
 use crate::packet::{self, Piece, Target, pack};
@@ -29,6 +30,9 @@ pub(crate) struct Core {
     pub(crate) listener: Arc<Listener>,
     /// Held so that it goes on listening.
     pub(crate) _multicast: Option<Arc<Listener>>,
+    /// On `munge`, the user whom the communicator belongs to.
+    pub(crate) user: Option<u32>,
+    pub(crate) _key_server: Option<Arc<KeyServer>>,
     pub(crate) post_office: Option<PostOffice>,
     pub(crate) state: Mutex<State>,
     pub(crate) bells: Bells,
@@ -48,6 +52,13 @@ pub(crate) struct Bells {
 pub(crate) type Outgoing = Vec<(SocketAddr, Piece, Target)>;
 
 impl Core {
+    /// The participant that `location` stands for, if that is one of this communicator.
+    pub(crate) fn participant_at(&self, location: &Location) -> Option<Participant> {
+        let (group, participant) = Participant::from_location(location)?;
+        let has_same_user = self.user.is_none_or(|uid| location.user() == Some(uid));
+        (group == self.group.id && has_same_user).then_some(participant)
+    }
+
     /// Changes the state, and wakes whoever waits on it.
     pub(crate) fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state.lock();

@@ -2,6 +2,7 @@
 //!
 //! Beside `grid/NAME`, the directory has a lock `grid/NAME#door` while someone joins, and a counter `grid/NAME#ranks`.
 
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use sss_wire::internal::Backoff;
@@ -11,7 +12,7 @@ use crate::participant::PROTOCOL;
 use crate::{Error, Participant, Rank, Result};
 
 const LOCK_SECONDS: u64 = 10;
-const LONGEST_WAIT: Duration = Duration::from_secs(120);
+pub(crate) const LONGEST_WAIT: Duration = Duration::from_secs(120);
 
 /// The lock, and what was read under it.
 pub(crate) struct Door {
@@ -19,7 +20,10 @@ pub(crate) struct Door {
     taken: Instant,
     /// New each time that the communicator starts from empty, so that nothing of an earlier one is mistaken for its own.
     pub(crate) group: u64,
-    pub(crate) others: Vec<Participant>,
+    /// Each with the user who registered it.
+    pub(crate) others: Vec<(Participant, Option<u32>)>,
+    /// Where they hand out the key, if they do, and as which users.
+    pub(crate) key_servers: Vec<(SocketAddr, Option<u32>)>,
     next: Rank,
 }
 
@@ -47,21 +51,23 @@ impl Door {
             .await?;
         let members: Vec<_> = found
             .iter()
-            .filter_map(Participant::from_location)
+            .filter_map(|location| Some((Participant::from_location(location)?, location)))
             .collect();
         let group = members
             .first()
-            .map_or_else(rand::random, |(group, _)| *group);
-        let others: Vec<_> = members
-            .into_iter()
-            .filter(|(own, _)| *own == group)
-            .map(|(_, other)| other)
-            .collect();
+            .map_or_else(rand::random, |((group, _), _)| *group);
+        let mut others = Vec::new();
+        let mut key_servers = Vec::new();
+        for ((_, other), location) in members.into_iter().filter(|((own, _), _)| *own == group) {
+            let server = Participant::key_server_of(location);
+            key_servers.extend(server.map(|server| (server, location.user())));
+            others.push((other, location.user()));
+        }
         let counted = found
             .iter()
             .filter(|location| location.component() != component)
             .filter_map(|counter| counter.meta()?.parse().ok());
-        let past_others = others.iter().map(|other| other.rank.saturating_add(1));
+        let past_others = others.iter().map(|(other, _)| other.rank.saturating_add(1));
         let next = if others.is_empty() {
             0
         } else {
@@ -72,6 +78,7 @@ impl Door {
             taken,
             group,
             others,
+            key_servers,
             next,
         })
     }

@@ -7,11 +7,11 @@ use sss_wire::internal::has_address;
 use sss_wire::{Lease, LeaseNotice, warn_throttled};
 use tokio::time::{sleep, timeout};
 
+use crate::Result;
 use crate::core::Core;
 use crate::door::{Door, named};
 use crate::packet::Keys;
 use crate::state::REMOVED;
-use crate::{Participant, Result};
 
 /// Strangers' datagrams cause at most one look at the directory in this time.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
@@ -41,7 +41,11 @@ pub(crate) async fn keep(core: Arc<Core>, lease: Lease, pause: Duration) -> Resu
 }
 
 async fn follow(core: &Core, pause: Duration) {
-    let mut wire = core.client.wires().get("challenge").ok();
+    let challenge_wire = || match core.user {
+        Some(_) => None,
+        None => core.client.wires().get("challenge").ok(),
+    };
+    let mut wire = challenge_wire();
     let look = async {
         loop {
             drop(
@@ -55,7 +59,7 @@ async fn follow(core: &Core, pause: Duration) {
                 warn_throttled!("going on with the participants that were last known: {error}");
             }
             // That wire is made anew when the secret's files change.
-            let current = core.client.wires().get("challenge").ok();
+            let current = challenge_wire();
             if current
                 .as_ref()
                 .zip(wire.as_ref())
@@ -84,10 +88,9 @@ async fn refresh(core: &Core) -> Result<()> {
     }
     let listed = locations
         .iter()
-        .filter_map(Participant::from_location)
-        .filter(|(group, _)| *group == core.group.id);
+        .filter_map(|location| core.participant_at(location));
     core.update(|state| {
-        state.reconcile(known, listed.map(|(_, participant)| participant).collect());
+        state.reconcile(known, listed.collect());
         core.group
             .reassemblies
             .lock()

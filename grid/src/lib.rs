@@ -34,8 +34,10 @@
 mod builder;
 mod core;
 mod door;
+mod entry;
 mod error;
 mod grid;
+mod handover;
 mod inbox;
 mod keeper;
 mod link;

@@ -114,7 +114,7 @@ impl Keys {
         ))
     }
 
-    fn new<'a>(secrets: impl IntoIterator<Item = &'a [u8]>, group: u64) -> Self {
+    pub(crate) fn new<'a>(secrets: impl IntoIterator<Item = &'a [u8]>, group: u64) -> Self {
         let key = |bytes: &[u8]| hmac::Key::new(hmac::HMAC_SHA256, bytes);
         let derive = |secret| {
             key(hmac::sign(&key(secret), format!("sss-grid 1 {group:016x}").as_bytes()).as_ref())

@@ -46,34 +46,42 @@ impl Participant {
         self.address
     }
 
-    /// Its `schema_version`. The rank is in it too, since that tells apart the locations which share a listener.
-    pub(crate) fn details(&self, group: u64) -> String {
-        let multicast = self
-            .multicast
-            .map_or("-".into(), |address| address.to_string());
-        format!(
-            "{group:016x} {} {multicast} {}",
-            self.rank,
-            self.mail.as_deref().unwrap_or("-")
-        )
-    }
-
+    /// Its `schema_version` has the rank too, since that tells apart the locations which share a listener.
+    /// `key_port` is where it hands out the communicator's key, if it does.
     pub(crate) fn to_location(
         &self,
         component: &str,
         group: u64,
+        key_port: Option<u16>,
         ttl: Duration,
     ) -> Result<Location, Refusal> {
+        let multicast = self
+            .multicast
+            .map_or("-".into(), |address| address.to_string());
+        let mail = self.mail.as_deref().unwrap_or("-");
+        let mut details = format!("{group:016x} {} {multicast} {mail}", self.rank);
+        if let Some(port) = key_port {
+            details += &format!(" {port}");
+        }
         Location::new(
             component,
             &self.address.ip().to_string(),
             self.address.port(),
             PROTOCOL,
         )?
-        .with(LocationField::SchemaVersion, &self.details(group))?
+        .with(LocationField::SchemaVersion, &details)?
         .with(LocationField::Tier, &self.rank.to_string())?
         .with_ttl(ttl)?
         .with(LocationField::Meta, &self.parm)
+    }
+
+    /// Where the participant at `location` hands out the communicator's key, if it does.
+    pub(crate) fn key_server_of(location: &Location) -> Option<SocketAddr> {
+        let port = location.schema_version()?.split(' ').nth(4)?;
+        Some(SocketAddr::new(
+            location.host().parse().ok()?,
+            port.parse().ok()?,
+        ))
     }
 
     /// With the id of its group. `None` if the location is no participant's. A later release may add words.
@@ -117,7 +125,7 @@ mod tests {
     #[test]
     fn words_that_a_later_release_adds_are_passed_over() {
         let location = sample()
-            .to_location("grid/g", 9, Duration::from_secs(1))
+            .to_location("grid/g", 9, None, Duration::from_secs(1))
             .unwrap();
         let later = location
             .with(

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::hash::Hash;
+use std::net::IpAddr;
 use std::sync::{Arc, LazyLock, Weak};
 
 use parking_lot::{Mutex, RwLock};
@@ -9,6 +10,7 @@ use sss_datagram::Reassembly;
 use tokio::runtime::{Handle, Id};
 
 use crate::core::Core;
+use crate::handover::{Key, KeyServer};
 use crate::mail::Mailbox;
 use crate::packet::{Keys, group_of};
 use crate::udp::{Binding, Listener};
@@ -26,6 +28,7 @@ pub(crate) struct Shared {
     /// A listener's task ends with its runtime, so each runtime has its own.
     pub(crate) listeners: Registry<(Id, Binding), Listener>,
     pub(crate) mailboxes: Registry<(Id, String), Mailbox>,
+    pub(crate) key_servers: Registry<(Id, u64, IpAddr), KeyServer>,
     pub(crate) dropped: Mutex<Dropped>,
 }
 
@@ -33,7 +36,7 @@ pub(crate) struct Shared {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Dropped {
-    /// Those that were damaged, or not made with the cluster's secret.
+    /// Those that were damaged, or not made with the communicator's key.
     pub forged: u64,
     /// Those that had come before.
     pub replayed: u64,
@@ -82,7 +85,7 @@ impl Shared {
         if opened.is_none() {
             self.dropped.lock().forged += 1;
             sss_wire::warn_throttled!(
-                "dropped a grid message that was not made with the cluster's secret"
+                "dropped a grid message that was not made with the communicator's key"
             );
         }
         opened.map(|(sender, content)| (group, sender, content))
@@ -119,15 +122,18 @@ impl<K: Eq + Hash, V> Registry<K, V> {
 pub(crate) struct Group {
     pub(crate) id: u64,
     pub(crate) keys: RwLock<Keys>,
+    /// What `keys` are made from, if that is not the cluster's secret.
+    pub(crate) own_key: Option<Key>,
     pub(crate) members: RwLock<BTreeMap<Rank, Weak<Core>>>,
     pub(crate) reassemblies: Mutex<BTreeMap<Rank, Reassembly>>,
 }
 
 impl Group {
-    pub(crate) fn new(id: u64, keys: Keys) -> Self {
+    pub(crate) fn new(id: u64, keys: Keys, own_key: Option<Key>) -> Self {
         Self {
             id,
             keys: keys.into(),
+            own_key,
             members: RwLock::default(),
             reassemblies: Mutex::default(),
         }

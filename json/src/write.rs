@@ -6,9 +6,10 @@ use serde_json::Value;
 use sss_wire::Event;
 
 /// The fields that JSON has as numbers.
-const NUMBERS: [&str; 7] = [
+const NUMBERS: [&str; 8] = [
     "port",
     "ttl",
+    "user",
     "seq",
     "matches",
     "delivered",

@@ -1,16 +1,18 @@
 //! Being told what happens to an endpoint, by callback or as a stream.
 
 use std::fmt;
+use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::str::FromStr;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::task::{Context, Poll};
 
 use futures_util::stream::{BoxStream, Stream, StreamExt, unfold};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use sss_wire::internal::Identity;
 use tokio::sync::{broadcast, oneshot};
 
 use crate::properties::named;
@@ -43,12 +45,50 @@ pub struct MetricEvent {
     pub value: Arc<str>,
     /// For [`Metric::Closed`]: the peer vanished, and did not say goodbye.
     pub dropped: bool,
+    applicant: Option<Arc<Applicant>>,
+}
+
+/// A peer that wants to connect.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Applicant {
+    address: SocketAddr,
+    identity: Option<Identity>,
+    is_admitted: OnceLock<()>,
+}
+
+impl Applicant {
+    pub(crate) fn new(address: SocketAddr, identity: Option<Identity>) -> Self {
+        Self {
+            address: (address.ip().to_canonical(), address.port()).into(),
+            identity,
+            is_admitted: OnceLock::new(),
+        }
+    }
 }
 
 impl MetricEvent {
     /// The `RemoteID` of SAGA's context: the URL of the peer that it is about, if it is about one.
     pub fn remote_id(&self) -> Option<&str> {
         (self.metric != Metric::State).then_some(&self.value)
+    }
+
+    /// In a `Connect` callback, the name that the peer has proved to have: its user on the `munge`
+    /// wire, or that in its certificate.
+    pub fn peer_name(&self) -> Option<&str> {
+        Some(self.applicant.as_ref()?.identity.as_ref()?.name())
+    }
+
+    /// In a `Connect` callback, where the peer is.
+    pub fn peer_address(&self) -> Option<SocketAddr> {
+        Some(self.applicant.as_ref()?.address)
+    }
+
+    /// In a `Connect` callback, lets the peer in although it runs as another user. A callback that
+    /// returns an error still refuses it.
+    pub fn admit(&self) {
+        if let Some(applicant) = &self.applicant {
+            applicant.is_admitted.get_or_init(|| ());
+        }
     }
 }
 
@@ -163,6 +203,7 @@ impl Metrics {
             metric,
             value: value.clone(),
             dropped,
+            applicant: None,
         };
         self.streams
             .lock()
@@ -182,18 +223,31 @@ impl Metrics {
         }
     }
 
-    /// Asks the `Connect` callbacks whether `peer` may connect.
-    pub(crate) async fn authorize(&self, peer: &Arc<str>) -> Result<()> {
+    /// Refuses a peer that a `Connect` callback refuses, and another user that none admits.
+    pub(crate) async fn authorize(&self, url: &Arc<str>, applicant: Applicant) -> Result<()> {
+        let applicant = Arc::new(applicant);
+        self.ask_callbacks(MetricEvent {
+            metric: Metric::Connect,
+            value: url.clone(),
+            dropped: false,
+            applicant: Some(applicant.clone()),
+        })
+        .await?;
+        match &applicant.identity {
+            Some(other) if other.is_other_user() && applicant.is_admitted.get().is_none() => {
+                Err(Error::new(
+                    ErrorKind::AuthorizationFailed,
+                    format!("it belongs to another user, and does not admit {other}"),
+                ))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    async fn ask_callbacks(&self, event: MetricEvent) -> Result<()> {
         let (verdict, answer) = oneshot::channel();
         match &*self.thread.lock() {
-            Some(thread) => drop(thread.try_send(Job::Ask(
-                MetricEvent {
-                    metric: Metric::Connect,
-                    value: peer.clone(),
-                    dropped: false,
-                },
-                verdict,
-            ))),
+            Some(thread) => drop(thread.try_send(Job::Ask(event, verdict))),
             None => return Ok(()),
         }
         answer

@@ -20,6 +20,8 @@ pub trait Field: Copy + Eq + Debug + Send + Sync + 'static {
     const BASE: &'static [Self];
     /// A field that hides an item from the `get-` patterns which do not name it.
     const HIDING: Option<Self> = None;
+    /// A field that a filter asks for only if it is told to, since the first release refuses it.
+    const ON_REQUEST: Option<Self> = None;
 
     /// The canonical name.
     fn name(self) -> &'static str;

@@ -29,6 +29,7 @@ pub struct Filter<F> {
     values: Vec<(F, String)>,
     syntax: Syntax,
     includes_hidden: bool,
+    asks_for_all_fields: bool,
 }
 
 impl<F: Field> Filter<F> {
@@ -38,6 +39,7 @@ impl<F: Field> Filter<F> {
             values: Vec::new(),
             syntax: Syntax::Plain,
             includes_hidden: false,
+            asks_for_all_fields: false,
         }
     }
 
@@ -82,7 +84,7 @@ impl<F: Field> Filter<F> {
         let filter = |Combination { values, syntax }| Self {
             values: fields().zip(values).collect(),
             syntax,
-            includes_hidden: self.includes_hidden,
+            ..*self
         };
         Ok(combinations(&readings)?.into_iter().map(filter).collect())
     }
@@ -114,6 +116,7 @@ impl<F: Field> Filter<F> {
             .iter()
             .filter(|field| !field.is_instruction())
             .filter(|field| F::HIDING != Some(**field) || self.includes_hidden)
+            .filter(|field| F::ON_REQUEST != Some(**field) || self.asks_for_all_fields)
             .map(|f| (f.name(), self.value(*f)));
         out.extend(["<", F::ELEMENT]);
         if self.syntax == Syntax::Exact && self.values.iter().any(|(_, value)| is_wildcard(value)) {
@@ -144,6 +147,21 @@ impl Filter<LocationField> {
             includes_hidden: true,
             ..self
         }
+    }
+
+    /// Has each location come back with its `user`.
+    #[doc(hidden)]
+    pub fn showing_user(self) -> Self {
+        Self {
+            asks_for_all_fields: true,
+            ..self
+        }
+    }
+
+    /// Selects by the uid of its user.
+    pub fn user(self, uid: impl ToString) -> Self {
+        self.showing_user()
+            .with(LocationField::User, uid.to_string())
     }
 
     /// Selects by the reason for being down.

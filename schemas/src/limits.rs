@@ -47,3 +47,14 @@ pub const DELIVERY_TIME: Duration = Duration::from_secs(30);
 pub const WAIT_TIME: Duration = Duration::from_secs(300);
 /// Time that one request may spend on matching its patterns.
 pub const SEARCH_TIME: Duration = Duration::from_secs(10);
+
+/// The part of a limit on locations, marks or subscriptions that users with a quota may fill. The
+/// rest is kept for the system.
+pub const fn open_to_users(limit: usize) -> usize {
+    limit / 10 * 9
+}
+
+/// How many locations or subscriptions one of this size counts as in a user's quota.
+pub const fn quota_units(bytes: usize) -> usize {
+    1 + bytes / KIB
+}

@@ -40,9 +40,12 @@ fields! {
         Meta = "meta",
         /// Why nobody should call it just now.
         Down = "down",
+        /// The uid of the user who runs it, which the directory records on the `munge` wire.
+        User = "user",
     }
 
     const HIDING: Option<Self> = Some(Self::Down);
+    const ON_REQUEST: Option<Self> = Some(Self::User);
 
     fn is_host(self) -> bool {
         self == Self::Host
@@ -53,7 +56,7 @@ fields! {
         match self {
             Self::Host => normal_host(value),
             Self::Protocol => normal_protocol(value),
-            Self::Port | Self::Ttl => normal_number(value),
+            Self::Port | Self::Ttl | Self::User => normal_number(value),
             _ => value.into(),
         }
     }
@@ -68,7 +71,7 @@ pub struct Location {
 }
 
 impl Location {
-    /// All but `down`, which clients of the first release would refuse in the body of an event.
+    /// All but `down` and `user`, which clients of the first release would refuse in the body of an event.
     #[doc(hidden)]
     pub const FIELDS_IN_EVENTS: &[LocationField] = &[
         Component,
@@ -206,6 +209,11 @@ impl Location {
         self.value(Down)
     }
 
+    /// The uid of the user who runs it. On the `munge` wire, a call goes to no other user.
+    pub fn user(&self) -> Option<u32> {
+        self.number(User)
+    }
+
     /// `host:port`, with an IPv6 address in brackets.
     pub fn authority(&self) -> String {
         let (host, port) = (self.host(), self.port());
@@ -252,7 +260,7 @@ impl Location {
         self.agrees(other, &[Component, Host, Port, Protocol, SchemaVersion])
     }
 
-    /// Whether the two differ at most in spelling, and in being down.
+    /// Whether the two differ at most in spelling, in being down, and in their user.
     #[doc(hidden)]
     pub fn is_equivalent(&self, other: &Self) -> bool {
         self.agrees(other, Self::FIELDS_IN_EVENTS)
@@ -347,6 +355,11 @@ fn check(field: LocationField, value: &str) -> Result<(), Refusal> {
             )
             .map(drop);
         }
+        // To MUNGE, the largest number means anybody.
+        User => match parse_number::<u32>("user", value, "a uid, which is a number")? {
+            u32::MAX => "is no uid",
+            _ => return Ok(()),
+        },
         _ if value.trim_ascii().is_empty() => "is empty",
         Down => return Ok(()),
         _ if is_wildcard(value) => "is a wildcard",

@@ -21,6 +21,7 @@ mod marks;
 mod options;
 mod outbox;
 mod record;
+mod registration;
 mod relay;
 mod service;
 mod state;

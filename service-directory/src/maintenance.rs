@@ -105,10 +105,11 @@ impl ServiceDirectory {
                     .allow(request, Act::Register, names.iter().map(String::as_str))?;
             }
         }
+        let has_quota = self.context.charge(request)?.is_some();
         let marks = self.journal.state().marks.clone();
         let edit = self
             .context
-            .off_thread(async move { marks.check(&edit).map(|()| edit) })
+            .off_thread(async move { marks.check(&edit, has_quota).map(|()| edit) })
             .await??;
         self.journal.submit(Command::EditMarks(edit)).await?;
         if review(&self.context, &self.journal).await.is_err() {

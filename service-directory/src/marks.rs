@@ -105,15 +105,22 @@ impl Marks {
     }
 
     /// Refuses an `edit` with a glob that cannot be read, or that makes the marks too many.
-    pub(crate) fn check(&self, edit: &Edit) -> Result<(), Refusal> {
+    pub(crate) fn check(&self, edit: &Edit, has_quota: bool) -> Result<(), Refusal> {
         for maintenance in &edit.added {
             maintenance.pattern()?;
         }
         let after = self.edited(edit);
         let size =
             |one: &Maintenance| one.host().len() + one.component().len() + one.reason().len();
-        if after.len() > limits::MARKS || after.iter().map(size).sum::<usize>() > limits::MARK_BYTES
-        {
+        let bytes: usize = after.iter().map(size).sum();
+        let is_nearly_full = after.len() > limits::open_to_users(limits::MARKS)
+            || bytes > limits::open_to_users(limits::MARK_BYTES);
+        if has_quota && is_nearly_full && !edit.added.is_empty() {
+            return Err(Refusal::too_large(
+                "the directory keeps the last tenth of its maintenance marks for the system; delete some",
+            ));
+        }
+        if after.len() > limits::MARKS || bytes > limits::MARK_BYTES {
             return Err(Refusal::too_large(
                 "the directory holds at most 10,000 maintenance marks, of 4 MiB together; delete some, or use host ranges",
             ));

@@ -11,10 +11,8 @@ use sss_daemon::{Context, Daemon, Decoded, Handling, Micros, Reading, Verb};
 use sss_schemas::message::write_list;
 use sss_schemas::pattern::PatternSet;
 use sss_schemas::request::{AddLocations, AddOptions, DirectoryRequest};
-use sss_schemas::{
-    Location, LocationField, Maintenance, MaintenanceField, Quoted, SERVICE_DIRECTORY, xml,
-};
-use sss_wire::{Act, Refusal, RefusalKind, Reply, Request};
+use sss_schemas::{Location, LocationField, Maintenance, MaintenanceField, SERVICE_DIRECTORY, xml};
+use sss_wire::{Act, Refusal, Reply, Request};
 
 use crate::leases::TICK;
 use crate::listing::Searched;
@@ -22,6 +20,7 @@ use crate::maintenance::review_when_needed;
 
 use crate::options::IgnoredOptions;
 use crate::record::Locations;
+use crate::registration::{check_registration, uid_of_sender};
 use crate::relay::relay;
 use crate::state::{Command, Draft, State, Totals};
 use crate::table::{Hold, Owner};
@@ -60,22 +59,25 @@ pub struct Addition {
     reply: String,
 }
 
-impl From<AddLocations> for Addition {
-    fn from(add: AddLocations) -> Self {
-        Self {
-            reply: write_list(
-                add.locations
-                    .iter()
-                    .map(|(location, shape)| (location, *shape)),
-            ),
-            locations: add
-                .locations
-                .into_iter()
-                .map(|(location, _)| Arc::new(location))
-                .collect(),
+impl Addition {
+    /// On `munge`, the sender becomes the user of each location that names none.
+    fn new(add: AddLocations, request: &Request) -> Result<Self, Refusal> {
+        let given = add.locations.iter();
+        let reply = write_list(given.map(|(location, shape)| (location, *shape)));
+        let sender = uid_of_sender(request).map(|uid| uid.to_string());
+        let with_user = |(location, _): (Location, _)| match &sender {
+            Some(uid) if location.user().is_none() => {
+                location.with(LocationField::User, uid).map(Arc::new)
+            }
+            _ => Ok(Arc::new(location)),
+        };
+        let locations = add.locations.into_iter().map(with_user);
+        Ok(Self {
+            locations: locations.collect::<Result<_, _>>()?,
             options: add.options,
             count_new: add.count_new,
-        }
+            reply,
+        })
     }
 }
 
@@ -90,7 +92,7 @@ impl ServiceDirectory {
         }
     }
 
-    async fn add(&self, addition: Addition) -> Result<Reply, Refusal> {
+    async fn add(&self, addition: Addition, request: &Request) -> Result<Reply, Refusal> {
         let Addition {
             locations,
             options,
@@ -103,14 +105,16 @@ impl ServiceDirectory {
         let mut attributes = String::new();
         let new = match (options.owner, &locations[..]) {
             (Some(owner), [location]) => {
-                let new = Box::pin(self.add_owned(location, owner.into(), options.standby)).await?;
+                let new =
+                    Box::pin(self.add_owned(location, owner.into(), options.standby, request))
+                        .await?;
                 if let Some(reason) = self.journal.state().marks.reason_for(location) {
                     xml::write_attribute(&mut attributes, "maintenance", reason);
                 }
                 new
             }
-            _ if options.exclusive => Box::pin(self.add_exclusive(locations)).await?,
-            _ => self.add_plain(locations).await?,
+            _ if options.exclusive => Box::pin(self.add_exclusive(locations, request)).await?,
+            _ => self.add_plain(locations, request).await?,
         };
         if count_new {
             xml::write_attribute(&mut attributes, "new", &new.to_string());
@@ -134,6 +138,7 @@ impl ServiceDirectory {
         location: &Arc<Location>,
         owner: Owner,
         is_standby: bool,
+        request: &Request,
     ) -> Result<usize, Refusal> {
         self.require_current_format("owner")?;
         let is_renewal = {
@@ -149,6 +154,7 @@ impl ServiceDirectory {
             location: location.clone(),
             owner,
             is_standby,
+            account: self.context.charge(request)?,
             at: Micros::now(),
         };
         Ok(self.journal.submit(command).await?.new)
@@ -189,26 +195,35 @@ impl ServiceDirectory {
     }
 
     /// Returns how many were new.
-    async fn add_plain(&self, locations: Locations) -> Result<usize, Refusal> {
+    async fn add_plain(&self, locations: Locations, request: &Request) -> Result<usize, Refusal> {
         if self.renew(&locations).await {
             // A leader that has just been replaced must not say that a lease is renewed.
             self.context.catch_up().await?;
             return Ok(0);
         }
+        let account = self.context.charge(request)?;
         let at = Micros::now();
         let parts = self
             .journal
             .part_size()
             .split(locations, |location| location.size());
         let parts = parts
-            .map(|locations| Command::Add { locations, at })
+            .map(|locations| Command::Add {
+                locations,
+                account: account.clone(),
+                at,
+            })
             .collect();
         let outcomes = self.journal.submit_parts(parts).await?;
         Ok(outcomes.iter().map(|outcome| outcome.new).sum())
     }
 
     /// It is never split, since nothing may come between its check and its locations.
-    async fn add_exclusive(&self, locations: Locations) -> Result<usize, Refusal> {
+    async fn add_exclusive(
+        &self,
+        locations: Locations,
+        request: &Request,
+    ) -> Result<usize, Refusal> {
         let format = self.journal.format();
         let is_renewal = {
             let mut state = self.journal.state();
@@ -224,6 +239,7 @@ impl ServiceDirectory {
             let command = Command::AddExclusive {
                 locations: locations.clone(),
                 format,
+                account: self.context.charge(request)?,
                 at: Micros::now(),
             };
             new = self.journal.submit(command).await?.new;
@@ -325,6 +341,7 @@ impl Daemon for ServiceDirectory {
         "maintenance",
         "owner",
         "standby",
+        "user",
     ];
     const REGISTERS_ITSELF: bool = false;
     const OUTGOING_PERCENT: usize = 0;
@@ -368,7 +385,11 @@ impl Daemon for ServiceDirectory {
             DirectoryRequest::Get(patterns) => {
                 (Action::Get(patterns), Verb::Get, Handling::AnyReplica)
             }
-            DirectoryRequest::Add(add) => (Action::Add(add.into()), Verb::Add, Handling::Leader),
+            DirectoryRequest::Add(add) => (
+                Action::Add(Addition::new(add, request)?),
+                Verb::Add,
+                Handling::Leader,
+            ),
             DirectoryRequest::Delete(patterns) => {
                 (Action::Delete(patterns), Verb::Delete, Handling::Leader)
             }
@@ -406,7 +427,7 @@ impl Daemon for ServiceDirectory {
             Action::Add(Addition { locations, .. }) => {
                 let components = locations.iter().map(|location| location.component());
                 context.allow(request, Act::Register, components)?;
-                check_wires(context, locations, request)
+                check_registration(context, locations, request)
             }
             // Each match or mark is checked once it is known.
             Action::Delete(_)
@@ -422,7 +443,7 @@ impl Daemon for ServiceDirectory {
                 let listing = search::select(&self.listed, patterns, search::list).await?;
                 Ok(Reply::from(listing).repeatable())
             }
-            Action::Add(addition) => self.add(addition).await,
+            Action::Add(addition) => self.add(addition, request).await,
             Action::Delete(patterns) => Box::pin(self.delete(patterns, request)).await,
             Action::DeleteOwned(patterns, owner) => {
                 Box::pin(self.delete_owned(&patterns, owner, request)).await
@@ -466,31 +487,6 @@ impl Daemon for ServiceDirectory {
     async fn close(&self) {
         self.journal.close().await;
     }
-}
-
-/// Whoever connects to a `challenge` location answers a challenge with the cluster's secret. Its
-/// owner could pass on one that a daemon has put to it, and so gain every right.
-fn check_wires(
-    context: &Context,
-    locations: &[Arc<Location>],
-    request: &Request,
-) -> Result<(), Refusal> {
-    if context.is_unrestricted(request) {
-        return Ok(());
-    }
-    let Some(location) = locations
-        .iter()
-        .find(|location| location.protocol() == "challenge")
-    else {
-        return Ok(());
-    };
-    let message = format!(
-        "the certificate {} may not register {} on the challenge wire, which takes all rights; register it on ssl",
-        Quoted(request.peer_name().unwrap_or_default()),
-        Quoted(location.component())
-    );
-    sss_wire::warn_throttled!(peer = %request.peer(), "forbidden: {message}");
-    Err(Refusal::new(RefusalKind::Forbidden, message))
 }
 
 async fn expire_leases(journal: Journal<State>) {

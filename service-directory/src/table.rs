@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use sss_daemon::table::{Rows, Table};
 use sss_daemon::{id_type, search};
 use sss_schemas::pattern::{PatternSet, Postings};
-use sss_schemas::{Location, LocationField};
+use sss_schemas::{Location, LocationField, limits};
 
 id_type! {
     pub(crate) struct LocationId;
@@ -61,6 +62,8 @@ pub(crate) struct LocationTable {
     registrations: Table<LocationId, Registration>,
     /// The size of all values.
     bytes: usize,
+    /// What the locations of each user count as in a quota.
+    units_by_user: HashMap<u32, usize>,
     by_identity: Postings,
     by_component: Postings,
     by_host: Postings,
@@ -73,6 +76,10 @@ impl LocationTable {
 
     pub(crate) fn bytes(&self) -> usize {
         self.bytes
+    }
+
+    pub(crate) fn units_of(&self, uid: u32) -> usize {
+        self.units_by_user.get(&uid).copied().unwrap_or(0)
     }
 
     pub(crate) fn get(&self, id: LocationId) -> &Arc<Location> {
@@ -108,7 +115,7 @@ impl LocationTable {
 
     /// Adds `location`, and returns its id and the registration that it replaced.
     pub(crate) fn put(&mut self, location: Arc<Location>) -> (LocationId, Option<Registration>) {
-        self.bytes += location.size();
+        self.count(&location);
         let identity = self.by_identity.hash(location.identity());
         if let Some(id) = self.find_under(identity, &location) {
             let row = &mut self.registrations[id];
@@ -116,7 +123,7 @@ impl LocationTable {
             row.location = location;
             row.marked = None;
             row.is_deleted = false;
-            self.bytes -= replaced.location.size();
+            self.discount(&replaced.location);
             return (id, Some(replaced));
         }
         let id = self.registrations.insert(Registration {
@@ -134,7 +141,7 @@ impl LocationTable {
         let identity = self.by_identity.hash(self.get(id).identity());
         self.index(id, identity, Postings::remove);
         let row = self.registrations.remove(id);
-        self.bytes -= row.location.size();
+        self.discount(&row.location);
         row
     }
 
@@ -156,6 +163,23 @@ impl LocationTable {
                 .filter_map(|id| self.row(id).listed().cloned()),
         );
         Some(())
+    }
+
+    fn count(&mut self, location: &Location) {
+        self.bytes += location.size();
+        if let Some(uid) = location.user() {
+            *self.units_by_user.entry(uid).or_default() += limits::quota_units(location.size());
+        }
+    }
+
+    fn discount(&mut self, location: &Location) {
+        self.bytes -= location.size();
+        if let Some(uid) = location.user() {
+            match self.units_of(uid) - limits::quota_units(location.size()) {
+                0 => self.units_by_user.remove(&uid),
+                left => self.units_by_user.insert(uid, left),
+            };
+        }
     }
 
     fn find_under(&self, identity: u64, location: &Location) -> Option<LocationId> {

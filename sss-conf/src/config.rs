@@ -117,10 +117,33 @@ impl Config {
             .transpose()
     }
 
-    /// What the certificate with this common name may do. `None` means anything, since there is no `<access>` rule.
+    /// What the certificate with this common name may do.
     #[doc(hidden)]
-    pub fn rights_of<'a>(&'a self, certificate: &'a str) -> Option<Rights<'a>> {
-        (!self.rules.is_empty()).then(|| Rights::of(certificate, &self.rules))
+    pub fn rights_of<'a>(&'a self, certificate: &'a str) -> Rights<'a> {
+        Rights::of_certificate(certificate, &self.rules)
+    }
+
+    /// Whether it has `<access>` rules for certificates.
+    #[doc(hidden)]
+    pub fn has_rules(&self) -> bool {
+        !self.rules.is_empty()
+    }
+
+    /// Whether it has a `<wire>` for `protocol`, or a location on that.
+    #[doc(hidden)]
+    pub fn mentions_wire(&self, protocol: &str) -> bool {
+        let is_on_it = |location: &Location| location.protocol() == protocol;
+        self.wires.contains_key(protocol) || self.locations.iter().any(is_on_it)
+    }
+
+    /// Refuses settings that the built-in wire `protocol` does not have.
+    #[doc(hidden)]
+    pub fn check_wire_options(&self, protocol: &str) -> Result<(), ConfigError> {
+        let Some(options) = self.wires.get(protocol) else {
+            return Ok(());
+        };
+        parse::check_options(protocol, options)
+            .map_err(|cause| ConfigError::file(&self.path, cause))
     }
 
     /// Where the certificates are.

@@ -1,4 +1,5 @@
 //! Reads `sss.conf`: static locations, access rules, and where the shared secret and the certificates are.
+//! It also reads the rules for users.
 //!
 //! Only what `sss-wire` re-exports is promised.
 //!
@@ -16,13 +17,16 @@
 
 mod access;
 mod config;
+mod document;
 mod error;
 mod parse;
 mod search;
 mod secret;
+mod users;
 
 pub use access::{Act, Rights};
 pub use config::{Config, TlsFiles};
 pub use error::ConfigError;
 pub use search::user_config_path;
 pub use secret::Secret;
+pub use users::{Quota, User, UserRules};

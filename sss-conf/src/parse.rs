@@ -3,37 +3,54 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use sss_schemas::xml::{self, Element, Node, Reader, SyntaxError};
+use sss_schemas::xml::Element;
 use sss_schemas::{Field, Location, LocationField, Quoted};
 
-use crate::access::Rule;
+use crate::access::{Holder, Rule};
+use crate::document::{self, has_content};
 use crate::{Config, ConfigError};
 
-const BUILT_IN_WIRES: [&str; 6] = ["challenge", "ssl", "sssrmap", "basic", "memfrob", "http"];
-
-/// A cause, and its offset in the text.
-struct Mistake(usize, String);
-
-impl From<SyntaxError> for Mistake {
-    fn from(error: SyntaxError) -> Self {
-        Self(error.offset(), error.to_string())
-    }
-}
+const BUILT_IN_WIRES: [&str; 7] = [
+    "challenge",
+    "ssl",
+    "munge",
+    "sssrmap",
+    "basic",
+    "memfrob",
+    "http",
+];
 
 pub(crate) fn parse(bytes: &[u8], path: &Path) -> Result<Config, ConfigError> {
-    let report = |text: &[u8], Mistake(offset, cause)| {
-        let before = &text[..offset.min(text.len())];
-        let count = |ending: u8| before.iter().filter(|byte| **byte == ending).count();
-        ConfigError::Mistake {
-            path: path.to_owned(),
-            line: 1 + count(b'\n').max(count(b'\r')),
-            cause,
-        }
+    let mut config = Config {
+        path: path.to_owned(),
+        locations: Vec::new(),
+        wires: BTreeMap::new(),
+        rules: Vec::new(),
     };
-    let text = xml::decode(bytes).map_err(|error| report(bytes, error.into()))?;
-    let config = read_document(&text, path).map_err(|mistake| report(text.as_bytes(), mistake))?;
+    document::read(bytes, path, "locations", |element, whole| {
+        add_element(&mut config, element, whole)
+    })?;
     warn_of_misspelt_wires(&config);
     Ok(config)
+}
+
+fn add_element(config: &mut Config, element: Element<'_>, whole: &str) -> Result<(), String> {
+    match element.name {
+        "location" => config.locations.push(read_location(whole)?),
+        "wire" => add_wire(config, element, whole)?,
+        "access" => {
+            document::check_access_is_empty(whole)?;
+            let rule = Rule::parse(Holder::Certificate, element.attributes.flatten())?;
+            config.rules.push(rule);
+        }
+        other => {
+            return Err(format!(
+                "expected <location>, <wire> or <access>, not {}",
+                Quoted(other)
+            ));
+        }
+    }
+    Ok(())
 }
 
 /// It is no error, since a program may bring wires of its own.
@@ -56,66 +73,6 @@ fn warn_of_misspelt_wires(config: &Config) {
                 config.path.display(),
                 Quoted(protocol)
             );
-        }
-    }
-}
-
-fn read_document(text: &str, path: &Path) -> Result<Config, Mistake> {
-    xml::root_name(text)?;
-    let (mut reader, root) = Reader::open(text)?;
-    if root.name != "locations" {
-        return Err(Mistake(
-            root.offset,
-            format!("the root must be <locations>, not {}", Quoted(root.name)),
-        ));
-    }
-    if let Some((name, _)) = root.attributes.clone().next().transpose()? {
-        return Err(Mistake(
-            root.offset,
-            format!("<locations> takes no attribute, but has {}", Quoted(name)),
-        ));
-    }
-    let mut config = Config {
-        path: path.to_owned(),
-        locations: Vec::new(),
-        wires: BTreeMap::new(),
-        rules: Vec::new(),
-    };
-    loop {
-        let start = reader.offset();
-        match reader.node()? {
-            Node::Close => return Ok(config),
-            Node::Text(words) if words.trim().is_empty() => {}
-            Node::Text(words) => {
-                let line = words.trim().lines().next().unwrap_or_default();
-                let start = start + text[start..reader.offset()].rfind(line).unwrap_or(0);
-                let advice = "a comment is written <!-- like this -->";
-                return Err(Mistake(
-                    start,
-                    format!("unexpected text {}; {advice}", Quoted(line)),
-                ));
-            }
-            Node::Open(element) => {
-                let start = element.offset;
-                reader.skip_element()?;
-                let whole = &text[start..reader.offset()];
-                match element.name {
-                    "location" => {
-                        read_location(whole).map(|location| config.locations.push(location))
-                    }
-                    "wire" => add_wire(&mut config, element, whole),
-                    "access" if has_content(whole) => Err(
-                        "the parts of <access> are attributes, so it can have no content".into(),
-                    ),
-                    "access" => Rule::parse(element.attributes.flatten())
-                        .map(|rule| config.rules.push(rule)),
-                    other => Err(format!(
-                        "expected <location>, <wire> or <access>, not {}",
-                        Quoted(other)
-                    )),
-                }
-                .map_err(|cause| Mistake(start, cause))?;
-            }
         }
     }
 }
@@ -146,7 +103,11 @@ fn add_wire(config: &mut Config, element: Element<'_>, whole: &str) -> Result<()
         return Err("this wire needs the attribute protocol".into());
     };
     let protocol = LocationField::Protocol.normalize(&protocol).into_owned();
-    check_options(&protocol, &options)?;
+    // A program of the first release may bring a wire of this name, with settings of its own. So
+    // the built-in one checks them when it is used.
+    if protocol != "munge" {
+        check_options(&protocol, &options)?;
+    }
     if has_content(whole) {
         return Err("the settings of a wire are attributes, so it can have no content".into());
     }
@@ -159,23 +120,12 @@ fn add_wire(config: &mut Config, element: Element<'_>, whole: &str) -> Result<()
     }
 }
 
-fn has_content(element: &str) -> bool {
-    let Ok((mut reader, _)) = Reader::open(element) else {
-        return false;
-    };
-    loop {
-        match reader.node() {
-            Ok(Node::Text(text)) if text.trim().is_empty() => {}
-            other => return !matches!(other, Ok(Node::Close)),
-        }
-    }
-}
-
 /// The required and the optional settings of a built-in wire.
 fn settings_of(protocol: &str) -> Option<(&'static [&'static str], &'static [&'static str])> {
     Some(match protocol {
         "challenge" => (&[], &["secret-file"]),
         "ssl" => (&["ca-file", "cert-file", "key-file"], &[]),
+        "munge" => (&[], &["daemon-user", "rules-file", "socket"]),
         "sssrmap" => (&[], &["dialect"]),
         "basic" | "memfrob" | "http" => (&[], &[]),
         _ => return None,
@@ -183,7 +133,10 @@ fn settings_of(protocol: &str) -> Option<(&'static [&'static str], &'static [&'s
 }
 
 /// Checks the settings of a built-in wire. Those of any other are its own business.
-fn check_options(protocol: &str, options: &BTreeMap<String, String>) -> Result<(), String> {
+pub(crate) fn check_options(
+    protocol: &str,
+    options: &BTreeMap<String, String>,
+) -> Result<(), String> {
     let Some((required, optional)) = settings_of(protocol) else {
         return Ok(());
     };

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Instant;
 
 use anyhow::Result;
 use sss_wire::{Act, Client, Location, Refusal, RefusalKind, Request};
@@ -13,6 +14,7 @@ use crate::descriptors::Descriptors;
 use crate::journal::{Journal, Machine};
 use crate::metrics::Metrics;
 use crate::panics::vital;
+use crate::quota::{Account, Rates};
 use crate::replica::ReplicaState;
 use crate::{Access, Durability, Options, Pacer};
 
@@ -25,6 +27,7 @@ pub struct Context {
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) descriptors: Descriptors,
     pub(crate) pacer: Arc<Pacer>,
+    pub(crate) rates: Arc<Rates>,
     pub(crate) tasks: TaskTracker,
     pub(crate) stop: CancellationToken,
     /// Where it listens, with the wire that other replicas should use first.
@@ -152,7 +155,7 @@ impl Context {
     }
 
     /// Refuses a change that came on a wire which may only read, or under a name that its
-    /// certificate may not use.
+    /// certificate or user may not use.
     pub fn allow<'c>(
         &self,
         request: &Request,
@@ -163,7 +166,7 @@ impl Context {
             return request.check_access(act, components);
         }
         let message = format!(
-            "the {} wire may only read here; send changes on challenge or ssl",
+            "the {} wire may only read here; send changes on challenge, ssl or munge",
             request.wire()
         );
         Err(Refusal::new(RefusalKind::Forbidden, message))
@@ -179,15 +182,24 @@ impl Context {
 
     /// Whether the access rules let the sender of `request` do anything under any name.
     pub fn is_unrestricted(&self, request: &Request) -> bool {
-        let Some(name) = request.peer_name() else {
-            return true;
+        request
+            .identity()
+            .is_none_or(|identity| identity.is_unrestricted(self.client.wires()))
+    }
+
+    /// Counts a request that is about to be stored against its sender's rate, and refuses one past
+    /// that. Returns the sender, if that is a user with a quota.
+    #[inline]
+    pub fn charge(&self, request: &Request) -> Result<Option<Account>, Refusal> {
+        let identity = request.identity();
+        let Some((user, quota)) = identity.and_then(|one| one.quota(self.client.wires())) else {
+            return Ok(None);
         };
-        let config = self.client.wires().config();
-        config.rights_of(name).is_none_or(|rights| {
-            [Act::Register, Act::Publish, Act::Subscribe]
-                .into_iter()
-                .all(|act| rights.allow(act, "*") && rights.allow(act, self.component))
-        })
+        let user = user.clone();
+        let account = Account { user, quota };
+        self.rates
+            .charge(&account, request.body().len(), Instant::now())?;
+        Ok(Some(account))
     }
 
     /// The folder that holds its journal, unless that is in memory or in etcd.

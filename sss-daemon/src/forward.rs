@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use sss_schemas::xml::{self, Reader};
+use sss_wire::internal::{Identity, User};
 use sss_wire::wire::{Connection, Wires};
 use sss_wire::{Error, Location, Refusal, Reply, Request};
 use tokio::sync::Semaphore;
@@ -27,6 +28,9 @@ const FAILURE_TIME: Duration = Duration::from_secs(10);
 const PAUSE: Duration = Duration::from_millis(50);
 const INTRODUCTION: &str = "<act-for";
 const INTRODUCED: &str = "<acting/>";
+/// A leader of the first release never says this. It would take a user's name for a certificate's.
+const USER_INTRODUCED: &str = "<acting-for-user/>";
+const UID_ATTRIBUTE: &str = " uid=\"";
 
 #[derive(Clone, Debug)]
 struct Failure {
@@ -199,7 +203,12 @@ async fn introduce(
     let Ok(Ok(reply)) = timeout_at(Instant::now() + CONNECT_TIME, call).await else {
         return Err(Error::Local(format!("{leader} does not answer")));
     };
-    if reply == INTRODUCED {
+    if reply == INTRODUCED && introduction.contains(UID_ATTRIBUTE) {
+        return Err(Error::Local(format!(
+            "{leader} is too old to know users; upgrade it"
+        )));
+    }
+    if reply == INTRODUCED || reply == USER_INTRODUCED {
         return Ok(());
     }
     let refusal = xml::decode(&reply)
@@ -216,6 +225,11 @@ fn introduction(request: &Request) -> String {
     xml::write_attribute(&mut text, "wire", request.wire());
     if let Some(name) = request.peer_name() {
         xml::write_attribute(&mut text, "name", name);
+    }
+    if let Some(user) = request.identity().and_then(Identity::user) {
+        xml::write_attribute(&mut text, "uid", &user.uid().to_string());
+        let is_administrator = user.is_administrator().to_string();
+        xml::write_attribute(&mut text, "administrator", &is_administrator);
     }
     text + "/>"
 }
@@ -239,6 +253,19 @@ pub(crate) fn accept_introduction(context: &Context, request: &Request) -> Resul
         Some(value.into_owned())
     };
     let wire = value("wire").ok_or_else(|| Refusal::invalid("act-for needs a wire"))?;
-    request.act_for(wire, value("name"));
-    Ok(INTRODUCED.into())
+    let name = value("name");
+    let Some(uid) = value("uid") else {
+        request.act_for(wire, name.map(|name| Identity::Certificate(name.into())));
+        return Ok(INTRODUCED.into());
+    };
+    let uid = uid
+        .parse()
+        .map_err(|_| Refusal::invalid("the uid of act-for must be a number"))?;
+    let is_administrator = value("administrator").is_some_and(|flag| flag == "true");
+    let identity = Identity::User {
+        user: User::new(uid, name.as_deref(), is_administrator),
+        is_own: false,
+    };
+    request.act_for(wire, Some(identity));
+    Ok(USER_INTRODUCED.into())
 }

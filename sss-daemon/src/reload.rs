@@ -7,13 +7,14 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use anyhow::{Result, bail, ensure};
 use parking_lot::Mutex;
 use sss_schemas::Quoted;
+use sss_wire::internal::MUNGE;
 use sss_wire::wire::Wires;
 use sss_wire::{Act, Config};
 use tokio::task::spawn_blocking;
 
 use crate::certificates::{OwnCertificate, expiry_of};
 use crate::listen::{self, Plan};
-use crate::{Access, Options, Reading};
+use crate::{Access, Options, Reading, daemon_user};
 
 /// What a new configuration must fit, and how taking one on has gone.
 #[derive(Debug)]
@@ -65,12 +66,21 @@ impl Reloads {
             let new = spawn_blocking(|| Config::load(path)).await??;
             sss_wire::internal::check_directory_stays(&old, &new)?;
             let plans = self.check_same_sockets(&new, wires).await?;
+            self.check_daemon_user(&new).await?;
             let (reloads, wires) = (self.clone(), wires.clone());
             spawn_blocking(move || reloads.adopt(new, &plans, &wires)).await?
         };
         let outcome = attempt.await;
         self.has_failed.store(outcome.is_err(), Relaxed);
         outcome
+    }
+
+    /// Refuses a configuration under which it could not serve on `munge`, if it does that.
+    pub(crate) async fn check_daemon_user(&self, config: &Config) -> Result<()> {
+        match self.listening.iter().any(|plan| plan.wire == MUNGE) {
+            true => daemon_user::check(config, self.component).await,
+            false => Ok(()),
+        }
     }
 
     /// Why peers would refuse the daemon's certificate at this moment, if they would.
@@ -150,26 +160,32 @@ impl Reloads {
         OwnCertificate::load(config, hosts).map(Some)
     }
 
-    /// Refuses rules that would lock the daemon itself out.
-    fn check_rules(&self, config: &Config, certificate: Option<&OwnCertificate>) -> Result<()> {
-        let takes_changes = |wire: &&str| {
-            *wire == "challenge"
-                || *wire != "ssl" && self.options.allow_unauthenticated == Some(Access::Write)
+    fn warn_of_ways_around_rules(&self, config: &Config) {
+        let has_no_rules = |wire: &&str| match *wire {
+            "ssl" | MUNGE => false,
+            "challenge" => true,
+            _ => self.options.allow_unauthenticated == Some(Access::Write),
         };
-        let has_rules = config.rights_of("").is_some();
-        let mut wires = self.listening.iter().map(|plan| &*plan.wire);
-        if has_rules && let Some(wire) = wires.find(takes_changes) {
+        let wires = || self.listening.iter().map(|plan| &*plan.wire);
+        if (config.has_rules() || wires().any(|wire| wire == MUNGE))
+            && let Some(wire) = wires().find(has_no_rules)
+        {
             tracing::warn!(
-                "<access> rules hold only on ssl, and clients on {wire} may change anything"
+                "<access> rules hold only on ssl and munge, and clients on {wire} may change anything"
             );
         }
+    }
+
+    /// Refuses rules that would lock the daemon itself out.
+    fn check_rules(&self, config: &Config, certificate: Option<&OwnCertificate>) -> Result<()> {
+        self.warn_of_ways_around_rules(config);
         let Some(own) = certificate else {
             return Ok(());
         };
         ensure!(
             config
                 .rights_of(&own.name)
-                .is_none_or(|rights| rights.allow(Act::Publish, self.component)),
+                .allow(Act::Publish, self.component),
             "the <access> rules in {} do not let this daemon's own certificate publish as {}; \
              put <access certificate={} as=\"*\"/> first among them",
             config.path().display(),

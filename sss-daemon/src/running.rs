@@ -50,6 +50,7 @@ impl<D: Routes> Running<D> {
             None => None,
         };
         let reloads = Reloads::start(D::NAME, options.clone(), plans.clone(), &wires.config())?;
+        reloads.check_daemon_user(&wires.config()).await?;
         let reloads = Arc::new(reloads);
         let alone = match options.etcd.is_empty() {
             true => Some(Term::open_alone(&context, &own).await?),
@@ -149,6 +150,7 @@ fn new_context<D: Daemon>(options: Options) -> Result<Context> {
         client: Client::with_wires(Wires::new(config).pinned()),
         metrics: Arc::new(Metrics::new()),
         pacer: Arc::new(Pacer::new()),
+        rates: Arc::default(),
         tasks: TaskTracker::new(),
         stop: CancellationToken::new(),
         own_locations: Arc::default(),

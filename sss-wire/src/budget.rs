@@ -9,15 +9,64 @@ use crate::Refusal;
 const ALLOWANCE: usize = 2 << 10;
 /// Messages up to this size are small.
 const SMALL: usize = 64 << 10;
-const TOTAL: usize = 192 << 20;
-/// Large messages stop here, and leave the rest to small ones.
-const LARGE_SHARE: usize = 128 << 20;
+/// Large messages have a pool of their own, so that they leave room for small ones.
+const SERVER_POOLS: Pools<usize> = Pools {
+    small: 64 << 20,
+    large: 128 << 20,
+};
+/// The part of those that one user with a quota may take. The largest request fits.
+const USER_POOLS: Pools<usize> = Pools {
+    small: 16 << 20,
+    large: 40 << 20,
+};
+
+#[derive(Debug, Default)]
+struct Pools<T> {
+    small: T,
+    large: T,
+}
+
+impl<T> Pools<T> {
+    fn get(&self, is_small: bool) -> &T {
+        if is_small { &self.small } else { &self.large }
+    }
+}
 
 /// Counts the bytes of messages that connections hold.
 #[derive(Debug, Default)]
 pub struct Budget {
-    small: AtomicUsize,
-    large: AtomicUsize,
+    used: Pools<AtomicUsize>,
+    /// For one user's budget, the server's, which counts the same bytes too.
+    whole: Option<Arc<Budget>>,
+}
+
+impl Budget {
+    /// A part of this one, for all the connections of one user.
+    pub(crate) fn for_user(self: &Arc<Self>) -> Arc<Self> {
+        Arc::new(Self {
+            used: Pools::default(),
+            whole: Some(self.clone()),
+        })
+    }
+
+    /// Counts `bytes` in any case, and says whether there was room for them.
+    fn take(&self, is_small: bool, bytes: usize) -> bool {
+        let (pools, fits_whole) = match &self.whole {
+            Some(whole) => (USER_POOLS, whole.take(is_small, bytes)),
+            None => (SERVER_POOLS, true),
+        };
+        let pool = *pools.get(is_small);
+        let used = self.used.get(is_small).fetch_add(bytes, Relaxed);
+        // A listing may outgrow the whole pool. It counts as half here, so that it can be sent on a quiet server.
+        fits_whole && used + bytes.min(pool / 2) <= pool
+    }
+
+    fn give_back(&self, is_small: bool, bytes: usize) {
+        self.used.get(is_small).fetch_sub(bytes, Relaxed);
+        if let Some(whole) = &self.whole {
+            whole.give_back(is_small, bytes);
+        }
+    }
 }
 
 /// One connection's draw on a budget.
@@ -60,27 +109,14 @@ impl Charge {
         }
     }
 
-    fn share(&self, bytes: usize) -> (&AtomicUsize, usize) {
-        if bytes <= self.small_up_to {
-            (&self.budget.small, TOTAL - LARGE_SHARE)
-        } else {
-            (&self.budget.large, LARGE_SHARE)
-        }
-    }
-
     /// Records that the connection now holds `bytes`, and says whether the budget has room for them.
     #[inline]
     pub(crate) fn set(&mut self, bytes: usize) -> bool {
         let held = std::mem::replace(&mut self.bytes, bytes);
         if held > ALLOWANCE {
-            self.share(held).0.fetch_sub(held, Relaxed);
+            self.budget.give_back(held <= self.small_up_to, held);
         }
-        if bytes <= ALLOWANCE {
-            return true;
-        }
-        let (used, share) = self.share(bytes);
-        // A listing may outgrow the whole share. It counts as half here, so that it can be sent on a quiet server.
-        used.fetch_add(bytes, Relaxed) + bytes.min(share / 2) <= share
+        bytes <= ALLOWANCE || self.budget.take(bytes <= self.small_up_to, bytes)
     }
 }
 
@@ -93,6 +129,21 @@ impl Drop for Charge {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn one_user_gets_only_a_part_of_the_budget() {
+        let whole = Arc::new(Budget::default());
+        let fill = |budget: Arc<Budget>| -> Vec<Charge> {
+            let one = || Some(Charge::new(budget.clone()));
+            std::iter::from_fn(one)
+                .map_while(|mut charge| charge.set(16 << 20).then_some(charge))
+                .collect()
+        };
+        let of_user = fill(whole.for_user());
+        assert_eq!((of_user.len(), fill(whole.clone()).len()), (2, 6));
+        drop(of_user);
+        assert_eq!(fill(whole).len(), 8);
+    }
 
     #[test]
     fn large_messages_cannot_take_the_share_of_small_ones() {

@@ -1,4 +1,4 @@
-//! The crate that an SSS component links: a [`Component`], a [`Client`], and the six wires under them.
+//! The crate that an SSS component links: a [`Component`], a [`Client`], and the wires under them.
 //!
 //! Any program can call a component by name. Here the name is in `sss.conf`, and usually it is in the directory:
 //!
@@ -53,6 +53,7 @@ mod client;
 mod component;
 mod defaults;
 mod error;
+mod identity;
 mod net;
 mod received;
 mod throttle;
@@ -80,17 +81,21 @@ pub use sss_schemas::{
 /// Shared with the other crates of this workspace, and no part of the promised API.
 #[doc(hidden)]
 pub mod internal {
+    pub use sss_conf::{Quota, User};
+
     pub use crate::backoff::{Backoff, Retry};
     pub use crate::budget::{Budget, Charge};
     pub use crate::client::{
         Holding, LocalService, Term, in_order_of_trial, lacks_extension, will_pass,
     };
     pub use crate::defaults::check_directory_stays;
+    pub use crate::identity::Identity;
     pub use crate::net::*;
     pub use crate::server::listen;
     pub use crate::throttle::Throttle;
     pub use crate::wire::certificate::Certificate;
     pub use crate::wire::connection::{is_refused_credential, refusal_in};
+    pub use crate::wire::munge::{MUNGE, Munge, message as munge_message, uid_of};
     pub use crate::wire::tls::{Credentials, certified_key, crypto_provider};
     pub use crate::wire::tls_errors::explain as explain_tls;
 }

@@ -42,6 +42,7 @@ public final class Greeter {
 
     private static void answerUntilStop(CommLib library, String handle) throws SssException {
         try {
+            System.out.printf("serving '%s' at %s%n", library.PeerName(handle), library.PeerAddress(handle));
             for (String request = ""; !request.equals("<stop/>"); ) {
                 request = library.RecvMessage(handle);
                 library.SendMessage(handle, "<hello from=\"java\">" + request + "</hello>");

@@ -13,6 +13,11 @@ static int fail(void) {
 
 /* Answers one client until it leaves, and says whether it asked for a stop. */
 static int answer(SSS sss, char *handle) {
+    char *name = SSS_PeerName(sss, handle), *address = SSS_PeerAddress(sss, handle);
+    if (name && address) printf("serving '%s' at %s\n", name, address);
+    SSS_FreeString(name);
+    SSS_FreeString(address);
+
     int stop = 0;
     for (char *request; !stop && (request = SSS_RecvMessage(sss, handle)); SSS_FreeString(request)) {
         char reply[1024];

@@ -9,6 +9,7 @@
 
 // Answers one client until it leaves, and says whether it asked for a stop.
 static bool answer(sss::Connection client) {
+    std::cout << "serving '" << client.peer_name() << "' at " << client.peer_address() << '\n';
     while (auto request = client.next()) {
         client.send("<hello from=\"c++\">" + *request + "</hello>");
         if (*request == "<stop/>") return true;

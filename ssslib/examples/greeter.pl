@@ -10,6 +10,7 @@ use SSS::CommLib;
 sub answer {
     my ($library, $client) = @_;
     my ($handle, $request) = ($library->ServerInit($client), '');
+    printf "serving '%s' at %s\n", encode_utf8($library->PeerName($handle)), $library->PeerAddress($handle);
     while ($request ne '<stop/>' && defined(my $next = eval { $library->RecvMessage($handle) })) {
         $request = $next;
         $library->SendMessage($handle, qq{<hello from="perl">$request</hello>});

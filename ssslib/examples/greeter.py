@@ -11,6 +11,7 @@ def answer(library: comm_lib, client: socket.socket) -> bool:
     """Answers one client until it leaves, and says whether it asked for a stop."""
     handle = library.ServerInit(client)
     try:
+        print(f"serving '{library.PeerName(handle)}' at {library.PeerAddress(handle)}")
         request = ""
         while request != "<stop/>":
             request = library.RecvMessage(handle)

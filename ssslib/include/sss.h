@@ -112,6 +112,18 @@ int SSS_SDRemove(SSS sss, char *service, char *host, int port, char *protocol);
 char *SSS_ServerInit(SSS sss, int sock);
 
 /**
+ * For a handle from `SSS_ServerInit`, who the client is: its user on munge, and on ssl the name in its certificate.
+ *
+ * On the other wires it is "".
+ */
+char *SSS_PeerName(SSS sss, char *handle);
+
+/**
+ * For a handle from `SSS_ServerInit`, where the client is, as "10.0.0.7:40312" or "[fd00::7]:40312".
+ */
+char *SSS_PeerAddress(SSS sss, char *handle);
+
+/**
  * Finds a component by name, connects to it on its wire, and returns a handle.
  */
 char *SSS_ClientInit(SSS sss, char *service);
@@ -133,6 +145,8 @@ int SSS_SendMessage(SSS sss, char *handle, char *message);
 
 /**
  * Waits for one message. A timeout loses nothing, and the end of the connection is `SSS_ERROR_CLOSED`.
+ *
+ * On a server, the library itself refuses events from a client that the access rules do not let deliver them.
  */
 char *SSS_RecvMessage(SSS sss, char *handle);
 

@@ -68,6 +68,10 @@ public:
         return detail::take(message);
     }
 
+    // On a server, as SSS_PeerName and SSS_PeerAddress.
+    std::string peer_name() { return detail::take(SSS_PeerName(object_.get(), handle_.data())); }
+    std::string peer_address() { return detail::take(SSS_PeerAddress(object_.get(), handle_.data())); }
+
     // Also ends another thread's receive.
     void close() noexcept {
         if (object_) SSS_ClientClose(object_.get(), handle_.data());

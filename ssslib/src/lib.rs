@@ -111,6 +111,26 @@ pub extern "C" fn SSS_ServerInit(sss: SSS, sock: c_int) -> *mut c_char {
     string(|| object(sss).and_then(|library| library.block_on(library.server_init(sock))))
 }
 
+/// For a handle from `SSS_ServerInit`, who the client is: its user on munge, and on ssl the name in its certificate.
+///
+/// On the other wires it is "".
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn SSS_PeerName(sss: SSS, handle: *mut c_char) -> *mut c_char {
+    string(|| {
+        let library = object(sss)?;
+        library.block_on(library.peer_name(unsafe { text("handle", handle) }?))
+    })
+}
+
+/// For a handle from `SSS_ServerInit`, where the client is, as "10.0.0.7:40312" or "[fd00::7]:40312".
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn SSS_PeerAddress(sss: SSS, handle: *mut c_char) -> *mut c_char {
+    string(|| {
+        let library = object(sss)?;
+        library.block_on(library.peer_address(unsafe { text("handle", handle) }?))
+    })
+}
+
 /// Finds a component by name, connects to it on its wire, and returns a handle.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn SSS_ClientInit(sss: SSS, service: *mut c_char) -> *mut c_char {
@@ -155,6 +175,8 @@ pub unsafe extern "C" fn SSS_SendMessage(
 }
 
 /// Waits for one message. A timeout loses nothing, and the end of the connection is `SSS_ERROR_CLOSED`.
+///
+/// On a server, the library itself refuses events from a client that the access rules do not let deliver them.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn SSS_RecvMessage(sss: SSS, handle: *mut c_char) -> *mut c_char {
     string(|| {

@@ -11,14 +11,16 @@ use sss_wire::{Client, Config};
 use tempfile::TempDir;
 
 use crate::network::{CLIENT_HOSTS, Host};
-use crate::{Build, DIRECTORY, EVENTS, Element, Etcd, Link, Process, Signal, command, eventually};
+use crate::{
+    Build, DIRECTORY, EVENTS, Element, Etcd, Link, Munged, Process, Signal, command, eventually,
+};
 
 /// The secret of every test cluster.
 pub const SECRET: &str = "a secret for tests";
-/// The built-in wires.
+/// The built-in wires that need no other program. A cluster can have `munge` too.
 pub const WIRES: [&str; 6] = ["challenge", "basic", "memfrob", "http", "sssrmap", "ssl"];
 /// A port for each wire, and the admin port.
-const PORTS_PER_DAEMON: u16 = WIRES.len() as u16 + 1;
+const PORTS_PER_DAEMON: u16 = WIRES.len() as u16 + 2;
 
 /// Describes a [`Cluster`].
 #[derive(Clone, Debug)]
@@ -44,6 +46,7 @@ pub struct Cluster {
     pub(crate) client_host: IpAddr,
     /// With `SSS_TEST_ON_ETCD`, each daemon is a follower, and has a leader that no client knows.
     etcd: Option<Etcd>,
+    pub(crate) munged: Option<Munged>,
 }
 
 impl ClusterBuilder {
@@ -102,6 +105,9 @@ impl ClusterBuilder {
             build: Mutex::new(Build::Current),
             folder,
             first_address,
+            munged: wires
+                .contains(&"munge")
+                .then(|| Munged::start(1, None, &[])),
             wires,
             options,
             wrapper: Vec::new(),
@@ -162,7 +168,7 @@ impl Cluster {
     pub fn address(&self, daemon: &str, wire: &str) -> SocketAddr {
         let offset = WIRES
             .iter()
-            .chain(&["admin"])
+            .chain(&["admin", "munge"])
             .position(|name| *name == wire)
             .unwrap() as u16;
         (
@@ -212,7 +218,7 @@ impl Cluster {
         if self
             .wires
             .iter()
-            .any(|wire| !["challenge", "ssl"].contains(wire))
+            .any(|wire| !["challenge", "ssl", "munge"].contains(wire))
         {
             command.env("SSS_ALLOW_UNAUTHENTICATED", "write");
         }

@@ -35,6 +35,15 @@ impl Cluster {
             self.write_certificates(hosts);
             entries.push(r#"<wire protocol="ssl" ca-file="ca.pem" cert-file="host.pem" key-file="host.key"/>"#.into());
         }
+        if let Some(munged) = &self.munged {
+            let uid = rustix::process::geteuid().as_raw().to_string();
+            let settings = [
+                ("protocol", "munge"),
+                ("daemon-user", &uid),
+                ("socket", munged.socket.to_str().unwrap()),
+            ];
+            entries.push(tag("wire", &settings, ""));
+        }
         self.write(
             "sss.conf",
             &format!("<locations>\n{}\n</locations>\n", entries.join("\n")),

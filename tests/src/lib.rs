@@ -15,6 +15,7 @@ mod gateway;
 mod heads;
 mod http;
 mod link;
+mod munged;
 mod network;
 mod program;
 mod proxy;
@@ -35,7 +36,8 @@ pub use gateway::{Gateway, HttpReply};
 pub use heads::Heads;
 pub use http::{http, http_as};
 pub use link::Link;
-pub use network::{in_own_network, is_in_own_network};
+pub use munged::Munged;
+pub use network::{in_own_mounts_and_network, in_own_network, is_in_own_network};
 pub use program::{Build, Process, command, output, program};
 pub use proxy::{Mishap, Proxy};
 pub use restore::{check_backup_under_load, check_restore, copy_folder};
@@ -57,5 +59,5 @@ static RUNTIME: LazyLock<tokio::runtime::Runtime> = LazyLock::new(|| {
 
 /// Compiles the Rust in the guides.
 #[cfg(doctest)]
-#[doc = concat!(include_str!("../../README.md"), include_str!("../../docs/components.md"), include_str!("../../docs/saga.md"), include_str!("../../docs/grid.md"))]
+#[doc = concat!(include_str!("../../README.md"), include_str!("../../docs/components.md"), include_str!("../../docs/saga.md"), include_str!("../../docs/grid.md"), include_str!("../../docs/users.md"))]
 struct Guides;

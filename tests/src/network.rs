@@ -17,13 +17,22 @@ pub fn is_in_own_network() -> bool {
 
 /// Runs this ignored test again in a namespace that has only loopback, and `test` there.
 pub fn in_own_network(test: impl FnOnce()) {
+    in_namespaces(&["--net"], test);
+}
+
+/// The same, where it may also mount over system paths.
+pub fn in_own_mounts_and_network(test: impl FnOnce()) {
+    in_namespaces(&["--net", "--mount"], test);
+}
+
+fn in_namespaces(kinds: &[&str], test: impl FnOnce()) {
     if is_in_own_network() {
         return test();
     }
     let mut unshare = Command::new("unshare");
     unshare
+        .args(kinds)
         .args([
-            "--net",
             "sh",
             "-ec",
             r#"ip link set lo up multicast on; exec "$@""#,

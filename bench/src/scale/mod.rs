@@ -5,6 +5,7 @@ mod crowd;
 mod gateway;
 mod grid;
 mod growth;
+mod handshakes;
 mod health;
 mod history;
 mod latest;
@@ -23,8 +24,9 @@ use crate::peers::Sss;
 pub(crate) type Figures = Vec<(String, String)>;
 type Case = fn(&Settings) -> Result<Figures>;
 
-pub(crate) const CASES: [(&str, Case); 15] = [
+pub(crate) const CASES: [(&str, Case); 16] = [
     ("storm", crowd::boot_storm),
+    ("handshakes", handshakes::run),
     ("idle", crowd::idle),
     ("broadcast", crowd::broadcast),
     ("growth", growth::run),

@@ -4,12 +4,17 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::Args;
+use sss_wire::internal::uid_of;
 
 use crate::globals::Globals;
 use crate::output::{Format, list, print, printable_lines};
 use crate::setup::{
-    self, Authority, CONFIG_FILE, DEFAULT_PORTS, NewFile, SECRET_FILE, VALID_DAYS, shell,
+    self, Authority, CONFIG_FILE, DEFAULT_PORTS, NewFile, RULES_FILE, SECRET_FILE, VALID_DAYS,
+    shell,
 };
+
+/// The user that the packages run the daemons as.
+const PACKAGED_USER: &str = "sss";
 
 #[derive(Debug, Args)]
 pub(crate) struct Init {
@@ -22,6 +27,12 @@ pub(crate) struct Init {
     /// Use the ssl wire, with a new certificate authority and a certificate for the host
     #[arg(long)]
     tls: bool,
+    /// Use the munge wire, which needs no secret and lets every user in under names of their own
+    #[arg(long, conflicts_with_all = ["tls", "keys"])]
+    munge: bool,
+    /// With --munge, the name or uid of the user that the daemons run as [default: for root sss, if there is such a user, and otherwise you]
+    #[arg(long, value_name = "USER", requires = "munge", value_parser = parse_user)]
+    daemon_user: Option<String>,
     /// Put the secret and the certificates in this folder, which may be relative to the first [default: the first]
     #[arg(long, value_name = "DIR")]
     keys: Option<String>,
@@ -30,6 +41,19 @@ pub(crate) struct Init {
 impl Init {
     pub(super) fn run(self, globals: &Globals) -> Result<()> {
         let folder = std::path::absolute(&self.folder).context("cannot find the working folder")?;
+        let files = match self.munge {
+            true => setup::munge_configuration(&folder, &self.host, &self.daemon_user())?,
+            false => self.files_with_keys(&folder)?,
+        };
+        setup::create_all(&files)?;
+        list(globals.format, &files)?;
+        if globals.format == Format::Table {
+            print(printable_lines(&self.next_steps(&folder)))?;
+        }
+        Ok(())
+    }
+
+    fn files_with_keys(&self, folder: &Path) -> Result<Vec<NewFile>> {
         let wire = if self.tls { "ssl" } else { "challenge" };
         let keys = Path::new(self.keys.as_deref().unwrap_or_default());
         let mut files = vec![setup::configuration(
@@ -46,12 +70,19 @@ impl Init {
                     .context("cannot make the certificates")?,
             );
         }
-        setup::create_all(&files)?;
-        list(globals.format, &files)?;
-        if globals.format == Format::Table {
-            print(printable_lines(&self.next_steps(&folder)))?;
+        Ok(files)
+    }
+
+    fn daemon_user(&self) -> String {
+        if let Some(user) = &self.daemon_user {
+            return user.clone();
         }
-        Ok(())
+        let uid = rustix::process::geteuid();
+        if !uid.is_root() {
+            return uid.as_raw().to_string();
+        }
+        let is_packaged = matches!(uid_of(PACKAGED_USER), Ok(Some(_)));
+        if is_packaged { PACKAGED_USER } else { "root" }.into()
     }
 
     fn certificates(&self, folder: &Path) -> Result<Vec<NewFile>> {
@@ -68,9 +99,13 @@ impl Init {
             "export SSS_CONF={}",
             shell::quote(&folder.join(CONFIG_FILE))
         );
+        let who = match self.munge {
+            true => format!(" as the user {}", self.daemon_user()),
+            false => String::new(),
+        };
         if setup::is_loopback(&self.host) {
             return format!(
-                "\nOnly this machine can reach {}; for a cluster, give --host. Run both daemons with:\n\n  \
+                "\nOnly this machine can reach {}; for a cluster, give --host. Run both daemons{who} with:\n\n  \
                  {export}\n  {ctl} up\n",
                 self.host
             );
@@ -79,14 +114,25 @@ impl Init {
             ["sss-service-directory", "sss-event-manager"].map(shell::program);
         let credentials = if self.tls {
             "its own files from `sss-ctl issue`, but not ca.key"
+        } else if self.munge {
+            RULES_FILE
         } else {
             SECRET_FILE
         };
         format!(
-            "\nOn {}, start both daemons and check on them:\n\n  \
+            "\nOn {}{who}, start both daemons and check on them:\n\n  \
              {export}\n  {directory} &\n  {events} &\n  {ctl} status\n\n\
              Every other machine needs {CONFIG_FILE} and {credentials}.\n",
             self.host
         )
+    }
+}
+
+/// It goes into a list in the rules, where it must not be read as two users or as a glob.
+fn parse_user(text: &str) -> Result<String, &'static str> {
+    let is_plain = |c: char| c.is_alphanumeric() || "-_.@$".contains(c);
+    match !text.is_empty() && text.chars().all(is_plain) {
+        true => Ok(text.into()),
+        false => Err("expected the name of one user, or a uid"),
     }
 }

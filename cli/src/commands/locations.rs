@@ -9,6 +9,7 @@ use clap::{Args, value_parser};
 use sss_schemas::message::Shape;
 use sss_schemas::pattern::{HostList, Subject};
 use sss_schemas::{Field, Item, Refusal, check_single_host, limits};
+use sss_wire::internal::uid_of;
 use sss_wire::{EventFilter, Location, LocationField, LocationFilter, SERVICE_DIRECTORY};
 
 use super::follow::Follow;
@@ -116,6 +117,14 @@ pub(super) struct Details {
     /// Text for other components to read
     #[arg(long, value_name = "TEXT")]
     meta: Option<String>,
+    /// The name or uid of the user that it runs as, for callers on munge [default: the one who registers it]
+    #[arg(long, value_parser = parse_user)]
+    user: Option<String>,
+}
+
+fn parse_user(user: &str) -> Result<String, String> {
+    let uid = uid_of(user)?.ok_or("this machine has no such user; give the uid")?;
+    Ok(uid.to_string())
 }
 
 impl Details {
@@ -124,6 +133,7 @@ impl Details {
             LocationField::SchemaVersion => self.schema_version.as_deref(),
             LocationField::Tier => self.tier.as_deref(),
             LocationField::Meta => self.meta.as_deref(),
+            LocationField::User => self.user.as_deref(),
             _ => None,
         }
     }
@@ -253,6 +263,9 @@ struct Filters {
     /// Only in this tier
     #[arg(long, allow_negative_numbers = true)]
     tier: Option<String>,
+    /// Only those of the user with this name or uid, on munge
+    #[arg(long, value_parser = parse_user)]
+    user: Option<String>,
     #[command(flatten)]
     matching: Matching,
 }
@@ -265,6 +278,7 @@ impl Filters {
             (&self.port, LocationFilter::port, Subject::Text),
             (&self.protocol, LocationFilter::protocol, Subject::Text),
             (&self.tier, LocationFilter::tier, Subject::Text),
+            (&self.user, LocationFilter::user, Subject::Text),
         ])
     }
 }

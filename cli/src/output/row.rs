@@ -37,6 +37,7 @@ impl Columns for LocationField {
         "tier",
         "schema_version",
         "ttl",
+        "user",
         "down",
         "meta",
     ];

@@ -10,6 +10,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use sss_schemas::xml;
+use sss_wire::internal::MUNGE;
 use sss_wire::{EVENT_MANAGER, Location, SERVICE_DIRECTORY};
 
 pub(crate) use certificates::{AUTHORITY_KEY_FILE, Authority, VALID_DAYS};
@@ -17,6 +18,7 @@ pub(crate) use files::{NewFile, create_all, exists};
 
 pub(crate) const CONFIG_FILE: &str = "sss.conf";
 pub(crate) const SECRET_FILE: &str = "sss.key";
+pub(crate) const RULES_FILE: &str = "sss-users.xml";
 /// The directory's and the event manager's.
 pub(crate) const DEFAULT_PORTS: [u16; 2] = [7000, 7001];
 
@@ -28,30 +30,72 @@ pub(crate) fn configuration(
     ports: [u16; 2],
     wire: &str,
 ) -> Result<NewFile> {
+    let in_keys = |file: &str| keys.join(file).to_string_lossy().into_owned();
+    let mut wires = wire_element("challenge", [("secret-file", in_keys(SECRET_FILE))]);
+    if wire == "ssl" {
+        let settings = ["ca-file", "cert-file", "key-file"].into_iter();
+        wires += &wire_element("ssl", settings.zip(certificates::FILES.map(in_keys)));
+    }
+    configuration_with(path, host, ports, wire, &wires)
+}
+
+/// The same for `munge`, with the rules beside it.
+pub(crate) fn munge_configuration(
+    folder: &Path,
+    host: &str,
+    daemon_user: &str,
+) -> Result<Vec<NewFile>> {
+    let settings = [("daemon-user", daemon_user), ("rules-file", RULES_FILE)];
+    let wire = wire_element(MUNGE, settings);
+    let path = folder.join(CONFIG_FILE);
+    let mut administrators = String::new();
+    let users = match daemon_user {
+        "root" => "root".into(),
+        other => format!("root {other}"),
+    };
+    xml::write_attribute(&mut administrators, "user", &users);
+    let rules = format!(
+        r#"<!-- The first rule that matches a user counts. Everyone may read everything. -->
+<rules>
+  <access{administrators} as="*"/>
+  <access user="slurm" publish="slurm slurmd" quota="none"/>
+  <access user="*" as="{{user}}/* saga/{{user}}/* grid/{{user}}/*"/>
+</rules>
+"#
+    );
+    Ok(vec![
+        configuration_with(&path, host, DEFAULT_PORTS, MUNGE, &wire)?,
+        NewFile::public(folder.join(RULES_FILE), "what each user may do", rules),
+    ])
+}
+
+fn configuration_with(
+    path: &Path,
+    host: &str,
+    ports: [u16; 2],
+    wire: &str,
+    wire_elements: &str,
+) -> Result<NewFile> {
     let mut text = String::from("<locations>\n");
     for (daemon, port) in [SERVICE_DIRECTORY, EVENT_MANAGER].into_iter().zip(ports) {
         text += &format!("  {}\n", Location::new(daemon, host, port, wire)?.to_xml());
     }
-    let mut add_wire = |protocol: &str, settings: &[&str], files: &[&str]| {
-        text += &format!("  <wire protocol=\"{protocol}\"");
-        for (setting, file) in settings.iter().zip(files) {
-            xml::write_attribute(&mut text, setting, &keys.join(file).to_string_lossy());
-        }
-        text += "/>\n";
-    };
-    add_wire("challenge", &["secret-file"], &[SECRET_FILE]);
-    if wire == "ssl" {
-        add_wire(
-            "ssl",
-            &["ca-file", "cert-file", "key-file"],
-            &certificates::FILES,
-        );
-    }
     Ok(NewFile::public(
         path.into(),
         "where the daemons listen",
-        text + "</locations>\n",
+        text + wire_elements + "</locations>\n",
     ))
+}
+
+fn wire_element<'a>(
+    protocol: &str,
+    settings: impl IntoIterator<Item = (&'a str, impl AsRef<str>)>,
+) -> String {
+    let mut text = format!("  <wire protocol=\"{protocol}\"");
+    for (name, value) in settings {
+        xml::write_attribute(&mut text, name, value.as_ref());
+    }
+    text + "/>\n"
 }
 
 /// A secret of 256 random bits.

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use sss_daemon::Micros;
 use sss_daemon::journal::{Format, Journal};
+use sss_daemon::{Account, Micros};
 use sss_schemas::request::{AddEvents, EventBatch};
 use sss_schemas::{Refusal, SERVICE_DIRECTORY};
 use sss_wire::Request;
@@ -37,6 +37,7 @@ impl Publishing {
         journal: &Journal<State>,
         history: Option<&History>,
         request: &Request,
+        account: Option<Account>,
     ) -> Result<String, Refusal> {
         if let Some(history) = history
             && is_history_behind(journal)
@@ -62,6 +63,7 @@ impl Publishing {
             .submit(Command::Publish(Publish {
                 events,
                 batch,
+                user: account.map(|account| account.user.uid()),
                 at: self.at,
             }))
             .await?;

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use foldhash::HashMap;
 use sss_daemon::journal::{Journal, PartSize};
-use sss_daemon::{Context, Micros};
+use sss_daemon::{Account, Context, Micros};
 use sss_schemas::message::{Shape, write_list};
 use sss_schemas::{Quoted, Refusal, RefusalKind, Since, Subscription, SubscriptionField};
 use tokio::task::yield_now;
@@ -92,6 +92,7 @@ impl Subscribing {
         context: &Context,
         journal: &Journal<State>,
         locator: &Locator,
+        account: Option<Account>,
     ) -> Result<String, Refusal> {
         self.find_times(journal).await?;
         let removals = journal.state().core().planner.removals_heard();
@@ -105,7 +106,8 @@ impl Subscribing {
             if !commands.is_empty() {
                 yield_now().await;
             }
-            commands.push(Command::Subscribe(part));
+            let account = account.clone();
+            commands.push(Command::Subscribe(SubscribePart { account, ..part }));
         }
         journal.submit_parts(commands).await?;
 
@@ -247,7 +249,12 @@ pub(crate) fn into_parts(
             continues,
             is_continued: rest.is_some(),
         };
-        (!wanted.is_empty()).then_some(SubscribePart { wanted, links, at })
+        (!wanted.is_empty()).then_some(SubscribePart {
+            wanted,
+            links,
+            account: None,
+            at,
+        })
     })
 }
 

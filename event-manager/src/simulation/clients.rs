@@ -67,6 +67,7 @@ impl World {
         };
         let producer = ProducerId::of("producer");
         let publish = Publish {
+            user: None,
             events,
             batch: number.map(|number| NumberedBatch {
                 producer,

@@ -13,7 +13,7 @@ use super::log::Log;
 use super::producers::Producers;
 use super::record::{
     Counters, Enrolment, Fork, Links, Locations, Progress, Publication, Record, StreamKey,
-    SubscriptionKey, Tally,
+    SubscriptionKey, Tally, Uid,
 };
 use super::retention::HistoryExtent;
 use super::segment::{Segment, Seq};
@@ -166,14 +166,27 @@ impl Stored {
         let mut removed = Vec::new();
         match record {
             Record::Publish(publication) => self.publish(&publication, position, observe),
+            Record::UserPublish { user, publication } => {
+                if let Some(latest) = &mut self.latest {
+                    let first = self.log.next();
+                    latest.note_user(user, first..first + publication.events.len() as u64);
+                }
+                self.publish(&publication, position, observe);
+            }
+            Record::UserSubscribe {
+                user,
+                at,
+                enrolments,
+                links,
+            } => self.subscribe(enrolments, links, Some(user), at, observe),
             Record::Subscribe { at, enrolments } => {
-                self.subscribe(enrolments, Links::default(), at, observe)
+                self.subscribe(enrolments, Links::default(), None, at, observe)
             }
             Record::SubscribePart {
                 at,
                 enrolments,
                 links,
-            } => self.subscribe(enrolments, links, at, observe),
+            } => self.subscribe(enrolments, links, None, at, observe),
             Record::Unsubscribe(keys) => {
                 removed.extend(keys.iter().map(|key| self.unsubscribe(key, observe)));
             }
@@ -256,6 +269,7 @@ impl Stored {
         selector: Arc<Selector>,
         from: Seq,
         added: Generation,
+        user: Option<Uid>,
         observe: Observer<'_>,
     ) -> Option<SubscriptionId> {
         if self.tables.find_subscription(stream, &selector).is_some() {
@@ -275,6 +289,7 @@ impl Stored {
             pattern,
             added,
             from,
+            user,
         });
         observe(self, Change::SubscriptionAdded(id));
         Some(id)
@@ -319,6 +334,7 @@ impl Stored {
         &mut self,
         enrolments: Vec<Enrolment>,
         links: Links,
+        user: Option<Uid>,
         at: Micros,
         observe: Observer<'_>,
     ) {
@@ -329,11 +345,18 @@ impl Stored {
                 continues: links.continues && index == 0,
                 is_continued: links.is_continued && index + 1 == count,
             };
-            self.enrol(enrolment, links, at, observe);
+            self.enrol(enrolment, links, user, at, observe);
         }
     }
 
-    fn enrol(&mut self, enrolment: Enrolment, links: Links, at: Micros, observe: Observer<'_>) {
+    fn enrol(
+        &mut self,
+        enrolment: Enrolment,
+        links: Links,
+        user: Option<Uid>,
+        at: Micros,
+        observe: Observer<'_>,
+    ) {
         let Enrolment {
             stream: key,
             locations,
@@ -369,7 +392,7 @@ impl Stored {
             {
                 self.tables.extend_back(id, from);
             }
-            self.add_subscription(stream, selector, from, self.generation, observe);
+            self.add_subscription(stream, selector, from, self.generation, user, observe);
         }
         if is_filled_further && !links.is_continued {
             cov_mark::hit!(held_stream_is_released);

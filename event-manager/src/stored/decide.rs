@@ -5,13 +5,15 @@
 
 use std::collections::BTreeMap;
 
-use sss_daemon::Micros;
+use sss_daemon::{Account, Micros};
 use sss_schemas::request::EventBatch;
 use sss_schemas::{Refusal, Since, limits};
 
 use super::apply::Stored;
 use super::producers::{Batches, ProducerId};
-use super::record::{Enrolment, Links, Locations, Publication, Record, StreamKey, SubscriptionKey};
+use super::record::{
+    Enrolment, Links, Locations, Publication, Record, StreamKey, SubscriptionKey, Uid,
+};
 use super::tables::weight_of;
 
 /// What records that are planned and not yet applied will change.
@@ -21,6 +23,7 @@ pub(crate) struct Draft {
     producers: BTreeMap<ProducerId, Batches>,
     subscriptions: usize,
     weight: usize,
+    units_by_user: BTreeMap<Uid, usize>,
     /// The last part may have left a stream held, so the next must be written to release it.
     is_continued: bool,
 }
@@ -29,6 +32,8 @@ pub(crate) struct Draft {
 pub(crate) struct Publish {
     pub(crate) events: EventBatch,
     pub(crate) batch: Option<NumberedBatch>,
+    /// Their sender, if that is a user with a quota.
+    pub(crate) user: Option<Uid>,
     pub(crate) at: Micros,
 }
 
@@ -44,6 +49,8 @@ pub(crate) struct NumberedBatch {
 pub(crate) struct SubscribePart {
     pub(crate) wanted: Vec<Wanted>,
     pub(crate) links: Links,
+    /// Its sender, if that is a user with a quota.
+    pub(crate) account: Option<Account>,
     pub(crate) at: Micros,
 }
 
@@ -109,11 +116,17 @@ impl Stored {
         part: SubscribePart,
         draft: &mut Draft,
     ) -> Result<Option<Record>, Refusal> {
-        let SubscribePart { wanted, links, at } = part;
+        let SubscribePart {
+            wanted,
+            links,
+            account,
+            at,
+        } = part;
         let may_lose_some = self.planned_removals > 0;
         let mut has_effect = may_lose_some || draft.is_continued;
         let mut new_count = 0;
         let mut new_weight = 0;
+        let mut new_units = 0;
         let mut enrolments = Vec::with_capacity(wanted.len());
         for Wanted {
             mut enrolment,
@@ -137,28 +150,40 @@ impl Stored {
                     .is_none()
                 {
                     new_count += 1;
-                    new_weight += weight_of(&enrolment.stream, selector);
+                    let weight = weight_of(&enrolment.stream, selector);
+                    new_weight += weight;
+                    new_units += limits::quota_units(weight);
                 }
             }
             has_effect |= enrolment.moves;
             enrolments.push(enrolment);
         }
         if new_count > 0 {
-            self.check_room(draft.subscriptions + new_count, draft.weight + new_weight)?;
+            let count = self.tables.subscription_count() + draft.subscriptions + new_count;
+            let weight = self.tables.weight() + draft.weight + new_weight;
+            check_room(count, weight, account.is_some())?;
+            if let Some(account) = &account {
+                self.take_from_quota(account, new_units, draft)?;
+            }
         } else if !has_effect {
             return Ok(None);
         }
         draft.subscriptions += new_count;
         draft.weight += new_weight;
         draft.is_continued = links.is_continued;
-        Ok(Some(if links == Links::default() {
-            Record::Subscribe { at, enrolments }
-        } else {
-            Record::SubscribePart {
+        Ok(Some(match account {
+            Some(account) => Record::UserSubscribe {
+                user: account.user.uid(),
                 at,
                 enrolments,
                 links,
-            }
+            },
+            None if links == Links::default() => Record::Subscribe { at, enrolments },
+            None => Record::SubscribePart {
+                at,
+                enrolments,
+                links,
+            },
         }))
     }
 
@@ -176,18 +201,36 @@ impl Stored {
         Record::Drop { streams, notice }
     }
 
-    fn check_room(&self, count: usize, weight: usize) -> Result<(), Refusal> {
-        if self.tables.subscription_count() + count > limits::SUBSCRIPTIONS {
-            let message =
-                "the event manager holds at most 1,000,000 subscriptions; use globs or host ranges";
-            return Err(Refusal::too_large(message));
+    fn take_from_quota(
+        &self,
+        account: &Account,
+        units: usize,
+        draft: &mut Draft,
+    ) -> Result<(), Refusal> {
+        let (uid, limit) = (account.user.uid(), account.quota.subscriptions);
+        let planned = draft.units_by_user.entry(uid).or_default();
+        if self.tables.units_of(uid) + *planned + units > limit {
+            return Err(account.past_limit("subscriptions", limit));
         }
-        if self.tables.weight() + weight > limits::SUBSCRIPTION_BYTES {
-            let message = "the event manager holds at most 512 MiB of subscriptions; delete some, or use shorter values";
-            return Err(Refusal::too_large(message));
-        }
+        *planned += units;
         Ok(())
     }
+}
+
+/// Refuses to have so many subscriptions in all.
+fn check_room(count: usize, weight: usize, has_quota: bool) -> Result<(), Refusal> {
+    let is_nearly_full = count > limits::open_to_users(limits::SUBSCRIPTIONS)
+        || weight > limits::open_to_users(limits::SUBSCRIPTION_BYTES);
+    let message = if has_quota && is_nearly_full {
+        "the event manager is nearly full of subscriptions, and keeps its last tenth for the system; delete some"
+    } else if count > limits::SUBSCRIPTIONS {
+        "the event manager holds at most 1,000,000 subscriptions; use globs or host ranges"
+    } else if weight > limits::SUBSCRIPTION_BYTES {
+        "the event manager holds at most 512 MiB of subscriptions; delete some, or use shorter values"
+    } else {
+        return Ok(());
+    };
+    Err(Refusal::too_large(message))
 }
 
 #[cfg(test)]
@@ -226,6 +269,7 @@ mod tests {
                     since: None,
                 }],
                 links: Links::default(),
+                account: None,
                 at: Micros(0),
             };
             match stored.plan_subscribe(part, &mut draft()) {

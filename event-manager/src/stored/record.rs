@@ -17,6 +17,8 @@ use super::selector::Selector;
 
 /// The name of a subscriber or a stream.
 pub(crate) type Name = Arc<str>;
+/// A user who has a quota.
+pub(crate) type Uid = u32;
 /// Where a subscriber listens, lowest tier first.
 pub(crate) type Locations = Arc<[Location]>;
 
@@ -43,6 +45,18 @@ pub(crate) enum Record {
     Origin {
         origin: Origin,
         fork: Option<Fork>,
+    },
+    /// Since format 2: a `Publish` of a user who has a quota.
+    UserPublish {
+        user: Uid,
+        publication: Publication,
+    },
+    /// Since format 2: a `SubscribePart` of such a user.
+    UserSubscribe {
+        user: Uid,
+        at: Micros,
+        enrolments: Vec<Enrolment>,
+        links: Links,
     },
 }
 
@@ -135,7 +149,7 @@ pub(crate) struct Fork {
 impl Record {
     pub(crate) fn publication(&self) -> Option<&Publication> {
         match self {
-            Self::Publish(publication) => Some(publication),
+            Self::Publish(publication) | Self::UserPublish { publication, .. } => Some(publication),
             Self::Drop { notice, .. } => notice.as_ref(),
             _ => None,
         }

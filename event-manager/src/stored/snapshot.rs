@@ -11,10 +11,10 @@ use sss_daemon::table::Rows;
 use sss_schemas::Epoch;
 
 use super::apply::{Change, Filling, Observer, Stored};
-use super::latest::{self, LatestView};
+use super::latest::{self, Latest};
 use super::lineage::Branch;
 use super::producers::{Batches, ProducerId};
-use super::record::{Counters, Locations, Name, Progress, Record, StreamKey};
+use super::record::{Counters, Locations, Name, Progress, Record, StreamKey, Uid};
 use super::segment::Seq;
 use super::selector::Selector;
 use super::subscriptions::{
@@ -74,6 +74,8 @@ struct Extension {
     filling: Option<Filling>,
     /// For the streams that have one, by their index in [`Base::streams`].
     pasts: BTreeMap<usize, Past>,
+    /// In the same way, the user of each subscription of a stream.
+    users: BTreeMap<usize, Vec<Option<Uid>>>,
     latest: Option<latest::Saved>,
     evicted_until: GoneUntil,
 }
@@ -109,6 +111,7 @@ impl Stored {
             generation: self.generation,
             filling: self.filling.clone(),
             pasts: BTreeMap::new(),
+            users: BTreeMap::new(),
             latest: None,
             evicted_until: self.log.evicted_until,
         };
@@ -116,9 +119,9 @@ impl Stored {
         let streams = self.tables.streams().clone();
         let subscriptions = self.tables.subscriptions().clone();
         let min_epoch = self.min_epoch;
-        let latest = self.latest().map(|latest| latest.view().clone());
+        let latest = self.latest().map(Latest::take_hold);
         Box::new(move || {
-            extension.latest = latest.as_ref().map(LatestView::save);
+            extension.latest = latest.map(|save| save());
             let mut ids: Vec<_> = subscriptions
                 .iter()
                 .map(|(id, row)| (row.stream, id))
@@ -134,6 +137,10 @@ impl Stored {
                 let StreamState { position, failures } = delivery.stream(id);
                 if let Some(past) = Past::of(stream, position, own.clone(), &subscriptions) {
                     extension.pasts.insert(base.streams.len(), past);
+                }
+                let users = own.clone().map(|id| subscriptions[id].user);
+                if users.clone().any(|user| user.is_some()) {
+                    extension.users.insert(base.streams.len(), users.collect());
                 }
                 let save = |id| SavedSubscription {
                     selector: subscriptions[id].selector.clone(),
@@ -182,7 +189,8 @@ impl Stored {
         self.filling = extension.filling;
         for (index, stream) in base.streams.into_iter().enumerate() {
             let past = extension.pasts.remove(&index).unwrap_or_default();
-            self.restore_stream(stream, past, observe)?;
+            let users = extension.users.remove(&index).unwrap_or_default();
+            self.restore_stream(stream, past, users, observe)?;
         }
         let locations = Progress {
             streams: Vec::new(),
@@ -235,6 +243,7 @@ impl Stored {
         &mut self,
         saved: SavedStream,
         past: Past,
+        users: Vec<Option<Uid>>,
         observe: Observer<'_>,
     ) -> Result<(), String> {
         let stream = self.add_stream(saved.key, observe);
@@ -264,6 +273,7 @@ impl Stored {
         );
 
         let mut generations = past.added.into_iter();
+        let mut users = users.into_iter();
         for SavedSubscription {
             selector,
             from,
@@ -271,7 +281,8 @@ impl Stored {
         } in saved.subscriptions
         {
             let added = generations.next().unwrap_or_default();
-            if let Some(id) = self.add_subscription(stream, selector, from, added, observe) {
+            let user = users.next().flatten();
+            if let Some(id) = self.add_subscription(stream, selector, from, added, user, observe) {
                 observe(self, Change::SavedCounters(id, counters));
             }
         }

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use sss_daemon::id_type;
 use sss_schemas::Epoch;
 
-use super::record::{Locations, Name, StreamKey};
+use super::record::{Locations, Name, StreamKey, Uid};
 use super::segment::Seq;
 use super::selector::{EventPattern, Selector};
 
@@ -68,6 +68,8 @@ pub(crate) struct Subscription {
     pub(crate) added: Generation,
     /// Read it with [`Stream::start_of`].
     pub(super) from: Seq,
+    /// The user in whose quota it counts.
+    pub(super) user: Option<Uid>,
 }
 
 /// A removed subscription, whose matches may still be owed through another.

@@ -5,12 +5,13 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use sss_daemon::search;
 use sss_daemon::table::{Id, Rows, Table};
 use sss_schemas::pattern::{PatternSet, Postings};
-use sss_schemas::{Epoch, Field, SubscriptionField};
+use sss_schemas::{Epoch, Field, SubscriptionField, limits};
 
-use super::record::{Locations, Name, StreamKey};
+use super::record::{Locations, Name, StreamKey, Uid};
 use super::segment::Seq;
 use super::selector::Selector;
 use super::subscriptions::{
@@ -41,6 +42,8 @@ pub(crate) struct Tables {
     subscription_count: usize,
     weight: usize,
     retired_bytes: usize,
+    /// What the rows of each user count as in a quota, until they are cleared away.
+    units_by_user: HashMap<Uid, usize>,
 }
 
 /// Reading.
@@ -68,6 +71,10 @@ impl Tables {
     /// What all subscriptions count against the limit in bytes.
     pub(crate) fn weight(&self) -> usize {
         self.weight
+    }
+
+    pub(super) fn units_of(&self, user: Uid) -> usize {
+        self.units_by_user.get(&user).copied().unwrap_or(0)
     }
 
     pub(crate) fn find_subscriber(&self, name: &str) -> Option<SubscriberId> {
@@ -198,6 +205,9 @@ impl Tables {
         stream.weight += weight;
         self.weight += weight;
         self.subscription_count += 1;
+        if let Some(user) = subscription.user {
+            *self.units_by_user.entry(user).or_default() += limits::quota_units(weight);
+        }
         let id = self.subscriptions.insert(subscription);
         self.update_indexes(id, Postings::insert);
         id
@@ -207,11 +217,17 @@ impl Tables {
         self.update_indexes(id, Postings::remove);
         let subscription = self.subscriptions.remove(id);
         let stream = &mut self.streams[subscription.stream];
+        let weight = weight_of(&stream.key, &subscription.selector);
         if !stream.is_dropped {
-            let weight = weight_of(&stream.key, &subscription.selector);
             stream.weight -= weight;
             self.weight -= weight;
             self.subscription_count -= 1;
+        }
+        if let Some(user) = subscription.user {
+            match self.units_of(user) - limits::quota_units(weight) {
+                0 => self.units_by_user.remove(&user),
+                left => self.units_by_user.insert(user, left),
+            };
         }
         subscription
     }

@@ -24,6 +24,7 @@ const FILTERS: [(&str, Setter); LOCATION_FIELDS.len()] = [
     ("ttl", LocationFilter::ttl),
     ("meta", LocationFilter::meta),
     ("down", LocationFilter::down),
+    ("user", LocationFilter::user),
 ];
 
 pub(super) async fn list(context: &Context, request: Request) -> Result<Response, Problem> {

@@ -8,7 +8,7 @@ use super::json::{for_each_object, optional, required};
 use crate::problem::Problem;
 
 /// In the order in which they are listed.
-pub(crate) const LOCATION_FIELDS: [(&str, LocationField); 9] = [
+pub(crate) const LOCATION_FIELDS: [(&str, LocationField); 10] = [
     ("component", LocationField::Component),
     ("host", LocationField::Host),
     ("port", LocationField::Port),
@@ -18,6 +18,7 @@ pub(crate) const LOCATION_FIELDS: [(&str, LocationField); 9] = [
     ("ttl", LocationField::Ttl),
     ("meta", LocationField::Meta),
     ("down", LocationField::Down),
+    ("user", LocationField::User),
 ];
 
 pub(crate) fn read_locations(
@@ -38,6 +39,12 @@ fn read(object: &Object<'_>, default_wire: &str) -> Result<Location, Problem> {
     let mut values = Vec::new();
     for (name, value) in object.members() {
         let field = field_called(name)?;
+        // The directory would take the gateway's word, and callers would send that user credentials.
+        if field == LocationField::User {
+            return Err(Problem::bad_request(
+                "only the directory sets the user of a location; leave it out",
+            ));
+        }
         // Any text in `down` is a reason, but nobody means that by `false`.
         if field != LocationField::Down || value.get() != "false" {
             values.push((field, text_of(value)));

@@ -135,16 +135,22 @@ impl Grid {
     /// Puts another participant out, for everyone. If the directory fails, nothing changes.
     pub async fn remove(&self, rank: Rank) -> Result<()> {
         self.core.state.lock().check_in()?;
-        let details = self
+        if !self.core.state.lock().links.contains_key(&rank) {
+            return Err(Error::NoDestination(rank));
+        }
+        let with_rank = named(&self.core.component).tier(rank);
+        let listed = self
             .core
-            .state
-            .lock()
-            .links
-            .get(&rank)
-            .map(|link| link.peer.details(self.core.group.id));
-        let location =
-            named(&self.core.component).schema_version(details.ok_or(Error::NoDestination(rank))?);
-        self.core.client.delete_locations(&[location]).await?;
+            .client
+            .get_locations(std::slice::from_ref(&with_rank))
+            .await?;
+        for location in listed {
+            if self.core.participant_at(&location).is_some() {
+                let details = location.schema_version().unwrap_or_default();
+                let only = with_rank.clone().schema_version(details);
+                self.core.client.delete_locations(&[only]).await?;
+            }
+        }
         self.core
             .announce(&Notice::Left(rank), self.transport)
             .await;

@@ -10,6 +10,7 @@ mod seal;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use sss_wire::internal::MUNGE;
 use sss_wire::{Client, Component, Cursor, EventFilter, Paging, Since};
 use tokio::sync::{OnceCell, mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
@@ -20,6 +21,7 @@ use self::seal::Seal;
 use crate::core::Core;
 use crate::node::Outgoing;
 use crate::protocol::{Purpose, Ticket};
+use crate::transport::wire_for;
 use crate::url::{Url, component};
 use crate::{Correctness, Error, Properties, Result, Topology};
 
@@ -82,9 +84,12 @@ impl Bus {
         if let (Url::Named { name, .. }, Topology::PublishSubscriber, true) =
             (url, properties.topology, is_settled)
         {
-            let bus = cell
-                .get_or_try_init(|| Self::start(core, properties, name, rand::random(), Since::Now))
-                .await?;
+            let start = async || {
+                let wire = wire_for(url.scheme(), properties.correctness, &core.settings.session)?;
+                let seal = new_seal(rand::random(), properties, wire.as_deref() == Some(MUNGE));
+                Self::start(core, properties, name, seal, Since::Now).await
+            };
+            let bus = cell.get_or_try_init(start).await?;
             // It may have joined channels while it had no bus.
             let joined = core.node().group.joined.clone();
             for channel in joined {
@@ -100,6 +105,7 @@ impl Bus {
         properties: Properties,
         url: &Url,
         ticket: &Ticket,
+        is_on_munge: bool,
     ) -> Result<()> {
         let Url::Named { name, .. } = url else {
             return Err(Error::new(
@@ -108,8 +114,9 @@ impl Bus {
             ));
         };
         let since = Since::Cursor(ticket.cursor.parse()?);
+        let seal = new_seal(ticket.key, properties, is_on_munge);
         core.bus()
-            .get_or_try_init(|| Self::start(core, properties, name, ticket.key, since))
+            .get_or_try_init(|| Self::start(core, properties, name, seal, since))
             .await
             .map(drop)
     }
@@ -174,11 +181,10 @@ impl Bus {
         core: &Arc<Core>,
         properties: Properties,
         name: &str,
-        key: [u8; 32],
+        seal: Seal,
         since: Since,
     ) -> Result<Self> {
         let (client, id) = (core.settings.session.client()?.clone(), core.node().id);
-        let seal = Seal::new(key, properties.correctness == Correctness::Encrypted);
         let topic = Arc::new(Topic {
             component: component(name),
             group: seal.group_name(),
@@ -220,6 +226,12 @@ impl Bus {
         self.jobs.send(job(done)).await.map_err(|_| closed())?;
         outcome.await.map_err(|_| closed())?
     }
+}
+
+/// On `munge` every user may read events, and the group is for one of them alone.
+fn new_seal(key: [u8; 32], properties: Properties, is_on_munge: bool) -> Seal {
+    let encrypts = is_on_munge || properties.correctness == Correctness::Encrypted;
+    Seal::new(key, encrypts)
 }
 
 async fn end_of_log(client: &Client) -> Result<Cursor> {

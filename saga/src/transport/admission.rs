@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use crate::bus::Bus;
 use crate::core::Core;
+use crate::metrics::Applicant;
 use crate::node::{Node, Role};
 use crate::protocol::{Greeting, Hello, Welcome, check_url};
 use crate::url::{Scheme, Url};
@@ -17,6 +18,7 @@ const ADOPTION_TIME: Duration = Duration::from_secs(2);
 pub(super) async fn admit(
     owner: &Arc<Core>,
     hello: Hello,
+    applicant: Applicant,
     url: &Url,
 ) -> Result<(Arc<Core>, Welcome), Greeting> {
     check_url(&hello.url).map_err(Greeting::Declined)?;
@@ -40,7 +42,7 @@ pub(super) async fn admit(
     let is_adopted = place.map_err(Greeting::Declined)?;
     owner
         .metrics
-        .authorize(&hello.url)
+        .authorize(&hello.url, applicant)
         .await
         .map_err(Greeting::Declined)?;
 

@@ -132,6 +132,7 @@ async fn attempt(core: &Core, url: &Url, hello: &Hello) -> Result<(Carrier, Welc
                     scheme: *scheme,
                     host: host.clone(),
                     port: *port,
+                    user: None,
                 },
                 hello,
             )
@@ -167,6 +168,7 @@ async fn attempt(core: &Core, url: &Url, hello: &Hello) -> Result<(Carrier, Welc
                 scheme: Scheme::Sss,
                 host: location.host().into(),
                 port: location.port(),
+                user: location.user(),
             },
             hello,
         )
@@ -237,6 +239,7 @@ async fn adopt(
         return Err(out_of_turn());
     }
     check_url(&welcome.url)?;
+    let is_on_munge = matches!(&carrier, Carrier::Tcp(pipe, _) if pipe.is_on_munge);
     {
         let attachments = &mut *core.attachments.lock();
         attachments.url.get_or_insert_with(|| url.clone());
@@ -268,7 +271,7 @@ async fn adopt(
 
     // A link with no way to the event manager would hold up the whole group, also if this call is cancelled.
     let mut unfinished = Unfinished(Some((core, id)));
-    Bus::join(core, properties, url, &ticket).await?;
+    Bus::join(core, properties, url, &ticket, is_on_munge).await?;
     unfinished.0 = None;
     Ok(())
 }

@@ -8,10 +8,10 @@ use std::time::Duration;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use sss_wire::internal::{
-    Advertised, Advertiser, Holding, LocalService, all_interfaces, has_address, is_loopback_host,
-    public_name,
+    Advertised, Advertiser, Holding, Identity, LocalService, MUNGE, Retry, all_interfaces,
+    has_address, is_loopback_host, public_name,
 };
-use sss_wire::{Lease, Location, LocationField, RefusalKind};
+use sss_wire::{Client, Lease, Location, LocationField, RefusalKind};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
@@ -24,6 +24,7 @@ use super::stream::{self, Comeback, Mending};
 use super::{HANDSHAKE_TIME, resolve, udp};
 use crate::bus::Bus;
 use crate::core::Core;
+use crate::metrics::Applicant;
 use crate::node::Role;
 use crate::protocol::{Greeting, LinkId};
 use crate::url::{Scheme, Url, component};
@@ -49,7 +50,14 @@ struct Gate {
     url: Url,
     session: Session,
     correctness: Correctness,
-    links: Mutex<HashMap<LinkId, mpsc::Sender<Comeback>>>,
+    links: Mutex<HashMap<LinkId, Resumable>>,
+}
+
+/// The way back into a link whose connection has broken.
+struct Resumable {
+    comebacks: mpsc::Sender<Comeback>,
+    /// Only the user who made the link may resume it.
+    uid: Option<u32>,
 }
 
 impl Listener {
@@ -197,6 +205,11 @@ async fn register(
         session.client()?.with_patience(patience),
         wire_for(Scheme::Sss, properties.correctness, session)?,
     );
+    // The registration may travel on another wire, where the directory would record no user.
+    let user = match wire.as_deref() {
+        Some(MUNGE) => Some(own_uid(&client, patience).await?.to_string()),
+        _ => None,
+    };
     // With `Any`, the first peer may still ask for TLS, which checks a name.
     let may_use_tls = properties.correctness == Correctness::Any && session.credentials().is_ok();
     let wire = match may_use_tls {
@@ -218,7 +231,10 @@ async fn register(
         let socket = sss_wire::internal::listen((choice.listen, 0).into()).map_err(failed)?;
         let port = socket.local_addr().map_err(failed)?.port();
         drop(current_socket.send(Some(Arc::new(socket))));
-        let location = Location::new(&component, &choice.host, port, PROTOCOL)?;
+        let mut location = Location::new(&component, &choice.host, port, PROTOCOL)?;
+        if let Some(uid) = &user {
+            location = location.with(LocationField::User, uid)?;
+        }
         Ok(location
             .with(LocationField::Meta, &meta)?
             .with_ttl(patience)?)
@@ -236,6 +252,16 @@ async fn register(
         _ => error.into(),
     })?;
     Ok((accept_on(sockets, core, properties, url), Some(lease)))
+}
+
+async fn own_uid(client: &Client, patience: Duration) -> Result<u32> {
+    let (munge, mut retry) = (client.wires().munge()?, Retry::within(patience));
+    loop {
+        match munge.own_uid().await {
+            Err(error) if error.is_transient() => retry.pause_or(error).await?,
+            outcome => return Ok(outcome?),
+        }
+    }
 }
 
 async fn accept(sockets: &mut Sockets) -> io::Result<(TcpStream, SocketAddr)> {
@@ -285,12 +311,12 @@ fn accept_on(mut sockets: Sockets, core: &Arc<Core>, properties: Properties, url
 }
 
 async fn greet_or_warn(gate: Arc<Gate>, socket: TcpStream, peer: SocketAddr) {
-    if let Err(error) = greet(&gate, socket).await {
+    if let Err(error) = greet(&gate, socket, peer).await {
         sss_wire::warn_throttled!(%peer, "a peer could not connect to {}: {error}", gate.url);
     }
 }
 
-async fn greet(gate: &Gate, socket: TcpStream) -> Result<()> {
+async fn greet(gate: &Gate, socket: TcpStream, peer: SocketAddr) -> Result<()> {
     let offered = gate.owner.upgrade().map_or(gate.correctness, |owner| {
         owner.node().properties.correctness
     });
@@ -301,10 +327,17 @@ async fn greet(gate: &Gate, socket: TcpStream) -> Result<()> {
     let (mut pipe, greeting) = timeout(HANDSHAKE_TIME, handshake)
         .await
         .map_err(|_| Error::no_success("its handshake took over 10 s"))??;
+    let user = pipe.identity.as_ref().and_then(Identity::user);
+    let uid = user.map(|user| user.uid());
     let decline = |reason| Greeting::Declined(Error::no_success(reason));
     let refusal = match (greeting, gate.owner.upgrade()) {
         (Greeting::Resume(id, received), _) => {
-            let link = gate.links.lock().get(&id).cloned();
+            let link = gate
+                .links
+                .lock()
+                .get(&id)
+                .filter(|link| link.uid == uid)
+                .map(|link| link.comebacks.clone());
             match link.as_ref().map(mpsc::Sender::try_reserve) {
                 Some(Ok(place)) => {
                     place.send((pipe, received));
@@ -317,12 +350,13 @@ async fn greet(gate: &Gate, socket: TcpStream) -> Result<()> {
         (Greeting::Hello(mut hello), Some(owner)) => {
             hello.properties.correctness = pipe.correctness;
             let id = hello.link;
-            match admit(&owner, hello, &gate.url).await {
+            let applicant = Applicant::new(peer, pipe.identity.clone());
+            match admit(&owner, hello, applicant, &gate.url).await {
                 Ok((core, welcome)) => {
                     let (comebacks, waiting) = mpsc::channel(1);
                     let mut links = gate.links.lock();
-                    links.retain(|_, link| !link.is_closed());
-                    links.insert(id, comebacks);
+                    links.retain(|_, link| !link.comebacks.is_closed());
+                    links.insert(id, Resumable { comebacks, uid });
                     core.clone().link_tasks.spawn(async move {
                         match pipe.say(&Greeting::Welcome(welcome)).await {
                             Ok(()) => stream::run(core, id, pipe, Mending::Await(waiting)).await,

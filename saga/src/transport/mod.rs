@@ -14,6 +14,7 @@ use std::time::Duration;
 
 pub(crate) use dial::connect;
 pub(crate) use listener::{Listener, listen};
+pub(crate) use pipe::wire_for;
 pub(crate) use udp::MOST_MESSAGE_BYTES as MOST_UDP_MESSAGE_BYTES;
 
 use crate::{Error, Result, Session};

@@ -2,9 +2,9 @@
 
 use std::io;
 
-use sss_wire::Location;
-use sss_wire::internal::{connect, explain_tls};
+use sss_wire::internal::{Identity, MUNGE, connect, explain_tls};
 use sss_wire::wire::Stream;
+use sss_wire::{Location, LocationField};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
@@ -23,6 +23,9 @@ pub(super) struct Pipe {
     pub(super) decoder: Decoder,
     /// What both sides agreed on before they authenticated.
     pub(super) correctness: Correctness,
+    pub(super) is_on_munge: bool,
+    /// On the server's side, who the client has proved to be.
+    pub(super) identity: Option<Identity>,
 }
 
 /// Where a client connects.
@@ -31,6 +34,8 @@ pub(super) struct Target {
     pub(super) scheme: Scheme,
     pub(super) host: String,
     pub(super) port: u16,
+    /// The user who has registered it.
+    pub(super) user: Option<u32>,
 }
 
 impl Pipe {
@@ -54,9 +59,14 @@ impl Pipe {
         };
         // The server's word is not trusted yet, so it may ask for more than this side would, but not for less.
         let own = wire_for(target.scheme, correctness, session)?;
+        let required = own.as_deref().filter(|own| ["ssl", MUNGE].contains(own));
+        let is_on_munge = wire.as_deref() == Some(MUNGE);
         let stream: Box<dyn Stream> = match wire {
-            Some(wire) if own.as_deref() != Some("ssl") || wire == "ssl" => {
-                let location = Location::new("saga", &target.host, target.port, &wire)?;
+            Some(wire) if required.is_none_or(|required| wire == required) => {
+                let mut location = Location::new("saga", &target.host, target.port, &wire)?;
+                if let Some(uid) = target.user {
+                    location = location.with(LocationField::User, &uid.to_string())?;
+                }
                 let wire = session
                     .client()?
                     .wires()
@@ -83,6 +93,8 @@ impl Pipe {
             stream,
             decoder: Decoder::new(true, 0),
             correctness,
+            is_on_munge,
+            identity: None,
         })
     }
 
@@ -109,21 +121,21 @@ impl Pipe {
         )
         .await?;
         let (correctness, wire) = agreed?;
-        let stream: Box<dyn Stream> = match wire {
-            Some(wire) => session
-                .client()?
-                .wires()
-                .get(&wire)?
-                .accept(socket, &[])
-                .await
-                .map_err(failed)?
-                .into_stream(),
-            None => Box::new(socket),
+        let (stream, identity): (Box<dyn Stream>, _) = match &wire {
+            Some(name) => {
+                let wire = session.client()?.wires().get(name)?;
+                let accepted = wire.accept(socket, &[]).await.map_err(failed)?;
+                let identity = accepted.identity().cloned();
+                (accepted.into_stream(), identity)
+            }
+            None => (Box::new(socket), None),
         };
         Ok(Self {
             stream,
             decoder: Decoder::new(true, 0),
             correctness,
+            is_on_munge: wire.as_deref() == Some(MUNGE),
+            identity,
         })
     }
 
@@ -153,7 +165,7 @@ impl Pipe {
 }
 
 /// The wire whose handshake a link needs, if any.
-pub(super) fn wire_for(
+pub(crate) fn wire_for(
     scheme: Scheme,
     correctness: Correctness,
     session: &Session,

@@ -24,6 +24,7 @@ use super::listener::MOST_NEWCOMERS;
 use super::pipe::Target;
 use super::resolve;
 use crate::core::Core;
+use crate::metrics::Applicant;
 use crate::protocol::{Control, Greeting, Hello, LinkId, META_BYTES, decode, encode};
 use crate::url::Url;
 use crate::{Correctness, Error, Properties, Result, Session};
@@ -184,7 +185,8 @@ pub(super) async fn serve(socket: UdpSocket, owner: Weak<Core>, url: Url) {
             links.insert((id, peer), packets);
             let (socket, url) = (socket.clone(), url.clone());
             newcomers.spawn(async move {
-                match admit(&owner, Hello { link: id, ..hello }, &url).await {
+                let hello = Hello { link: id, ..hello };
+                match admit(&owner, hello, Applicant::new(peer, None), &url).await {
                     Ok((core, welcome)) => {
                         let welcome = packet(id, GREETING, &encode(&Greeting::Welcome(welcome)));
                         core.link_tasks.spawn(

@@ -5,14 +5,15 @@
 
 mod changes;
 mod exclusion;
+mod room;
 
 use std::sync::Arc;
 use std::time::Instant;
 
 use foldhash::HashMap;
 use sss_daemon::journal::{self, Format, Machine, Position};
-use sss_daemon::{Micros, Reading};
-use sss_schemas::{Location, Quoted, Refusal, RefusalKind, limits};
+use sss_daemon::{Account, Micros, Reading};
+use sss_schemas::{Location, Quoted, Refusal, RefusalKind};
 use tokio::sync::Notify;
 
 use crate::leases::Leases;
@@ -50,15 +51,18 @@ pub(crate) struct Totals {
     lost_events: u64,
 }
 
+/// An `account` is the sender, if that is a user with a quota.
 pub(crate) enum Command {
     Add {
         locations: Locations,
+        account: Option<Account>,
         at: Micros,
     },
     /// Refused if a component of `locations` has others, unless these are held exclusively already.
     AddExclusive {
         locations: Locations,
         format: Format,
+        account: Option<Account>,
         at: Micros,
     },
     Remove {
@@ -70,6 +74,7 @@ pub(crate) enum Command {
         location: Arc<Location>,
         owner: Owner,
         is_standby: bool,
+        account: Option<Account>,
         at: Micros,
     },
     RemoveOwned {
@@ -110,6 +115,8 @@ pub(crate) struct Draft {
     new: usize,
     /// At least as many as are added.
     bytes: usize,
+    /// At least what is added to each user's quota.
+    units_by_user: HashMap<u32, usize>,
 }
 
 impl Draft {
@@ -235,7 +242,12 @@ impl State {
         })
     }
 
-    fn plan_add(&self, mut locations: Locations, draft: &mut Draft) -> Result<Locations, Refusal> {
+    fn plan_add(
+        &self,
+        mut locations: Locations,
+        account: Option<Account>,
+        draft: &mut Draft,
+    ) -> Result<Locations, Refusal> {
         // A component may register the location that sss.conf gives it, but cannot attach anything to it.
         let static_twin = |location: &Location| {
             self.configured
@@ -255,46 +267,9 @@ impl State {
         }
         locations.retain(|location| static_twin(location).is_none());
 
-        self.check_room(&locations, draft)?;
+        self.check_room(&locations, account.as_ref(), draft)?;
         draft.unindexed.extend_from_slice(&locations);
         Ok(locations)
-    }
-
-    /// A state that is past a limit still takes whatever does not make it grow.
-    fn check_room(&self, locations: &[Arc<Location>], draft: &mut Draft) -> Result<(), Refusal> {
-        let room = limits::LOCATIONS.saturating_sub(self.registered.len() + draft.new);
-        let room_in_bytes =
-            limits::LOCATION_BYTES.saturating_sub(self.registered.bytes() + draft.bytes);
-        let mut new = locations.len();
-        let mut bytes: usize = locations.iter().map(|location| location.size()).sum();
-        if new > room || bytes > room_in_bytes {
-            let added = draft.added();
-            let replaced = |location: &Location| {
-                let mut tables = [added, &self.registered].into_iter();
-                tables.find_map(|table| Some(table.get(table.find(location)?).size()))
-            };
-            new = locations
-                .iter()
-                .filter(|one| replaced(one).is_none())
-                .count();
-            bytes = locations
-                .iter()
-                .map(|one| one.size().saturating_sub(replaced(one).unwrap_or(0)))
-                .sum();
-        }
-        if new > room {
-            return Err(Refusal::too_large(
-                "the directory holds at most 1,000,000 locations; delete some, or give them a ttl",
-            ));
-        }
-        if bytes > room_in_bytes {
-            return Err(Refusal::too_large(
-                "the directory holds at most 256 MiB of locations; delete some, or shorten their meta",
-            ));
-        }
-        draft.new += new;
-        draft.bytes += bytes;
-        Ok(())
     }
 
     fn plan_removal(&self, locations: &[Arc<Location>], draft: &mut Draft) {
@@ -331,19 +306,24 @@ impl Machine for State {
         let unless_empty =
             |locations: Locations| Some(locations).filter(|locations| !locations.is_empty());
         Ok(match command {
-            Command::Add { locations, at } => {
+            Command::Add {
+                locations,
+                account,
+                at,
+            } => {
                 self.check_unowned(&locations, draft)?;
-                unless_empty(self.plan_add(locations, draft)?)
+                unless_empty(self.plan_add(locations, account, draft)?)
                     .map(|locations| Record::Add { at, locations })
             }
             Command::AddOwned {
                 location,
                 owner,
                 is_standby,
+                account,
                 at,
             } => {
                 self.check_claim(&location, &owner, is_standby, draft)?;
-                self.plan_add(vec![location.clone()], draft)?;
+                self.plan_add(vec![location.clone()], account, draft)?;
                 draft.claims.insert(
                     location.component().into(),
                     (location.clone(), owner.clone()),
@@ -373,14 +353,17 @@ impl Machine for State {
             Command::AddExclusive {
                 locations,
                 format,
+                account,
                 at,
             } => {
                 self.check_unowned(&locations, draft)?;
                 self.check_exclusive(&locations, draft)?;
-                unless_empty(self.plan_add(locations, draft)?).map(|locations| match format {
-                    Format::FIRST => Record::Add { at, locations },
-                    _ => Record::AddExclusive { at, locations },
-                })
+                unless_empty(self.plan_add(locations, account, draft)?).map(
+                    |locations| match format {
+                        Format::FIRST => Record::Add { at, locations },
+                        _ => Record::AddExclusive { at, locations },
+                    },
+                )
             }
             Command::Remove { locations, at } => {
                 self.plan_removal(&locations, draft);
@@ -509,43 +492,5 @@ impl Machine for State {
         self.marks = Marks::default().edited(&marks).into();
         self.outbox = outbox;
         Ok(())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn refusals(mut draft: Draft, hosts: [&str; 3]) -> [Option<RefusalKind>; 3] {
-        let mut state = State::default();
-        hosts.map(|host| {
-            let locations = vec![Arc::new(Location::new("pm", host, 1, "basic").unwrap())];
-            let planned = state.plan(
-                Command::Add {
-                    locations,
-                    at: Micros(0),
-                },
-                &mut draft,
-            );
-            planned.err().map(|refusal| refusal.kind().clone())
-        })
-    }
-
-    #[test]
-    fn a_full_directory_refuses_new_locations_and_still_takes_known_ones() {
-        let by_count = Draft {
-            new: limits::LOCATIONS - 1,
-            ..Draft::default()
-        };
-        let by_bytes = Draft {
-            bytes: limits::LOCATION_BYTES - 20,
-            ..Draft::default()
-        };
-        for draft in [by_count, by_bytes] {
-            assert_eq!(
-                refusals(draft, ["last", "one-more", "LAST"]),
-                [None, Some(RefusalKind::TooLarge), None]
-            );
-        }
     }
 }

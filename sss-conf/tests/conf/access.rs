@@ -29,7 +29,7 @@ fn the_first_rule_for_a_certificate_gives_its_names() {
         ("*", "own-x", [false, false, false]),
         ("*", "own-*", [true, true, true]),
     ] {
-        let rights = config.rights_of(certificate).unwrap();
+        let rights = config.rights_of(certificate);
         assert_eq!(
             [Register, Publish, Subscribe].map(|act| rights.allow(act, component)),
             expected,
@@ -40,5 +40,10 @@ fn the_first_rule_for_a_certificate_gives_its_names() {
 
 #[test]
 fn without_rules_nothing_is_limited() {
-    assert!(parse("<locations/>").unwrap().rights_of("anyone").is_none());
+    assert!(
+        parse("<locations/>")
+            .unwrap()
+            .rights_of("anyone")
+            .are_unrestricted()
+    );
 }

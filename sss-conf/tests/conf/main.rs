@@ -7,6 +7,7 @@ mod format;
 mod mistakes;
 mod search;
 mod secrets;
+mod users;
 
 use sss_conf::{Config, ConfigError};
 

@@ -33,6 +33,7 @@ use self::publisher::Outbox;
 use self::routes::Routes;
 use crate::backoff::Retry;
 use crate::net::Advertiser;
+use crate::wire::munge::MUNGE;
 use crate::wire::{Connection, Wires};
 use crate::{
     Config, EVENT_MANAGER, Error, Event, EventFilter, Info, Location, LocationFilter, Page, Paging,
@@ -167,8 +168,22 @@ impl Client {
     /// The directory's locations that pass any of the filters. Those that are down are left out,
     /// unless a filter is [`including_down`](LocationFilter::including_down).
     pub async fn get_locations(&self, filters: &[LocationFilter]) -> Result<Vec<Location>, Error> {
-        self.ask_directory(&request::get(filters)?, Repeat::Read, reply::locations)
-            .await
+        let get = async |filters: &[LocationFilter]| {
+            self.ask_directory(&request::get(filters)?, Repeat::Read, reply::locations)
+                .await
+        };
+        // Only a caller on `munge` needs the users, and the first release does not know them.
+        if !self.wires.config().mentions_wire(MUNGE) {
+            let found = get(filters).await?;
+            if found.iter().all(|location| location.protocol() != MUNGE) {
+                return Ok(found);
+            }
+        }
+        let showing_user = filters.iter().cloned().map(LocationFilter::showing_user);
+        match get(&showing_user.collect::<Vec<_>>()).await {
+            Err(error) if lacks_extension(&error, "user") => get(filters).await,
+            outcome => outcome,
+        }
     }
 
     /// Registers locations, or renews their leases. To keep a lease renewed, use [`Client::hold`].

@@ -14,10 +14,7 @@ use super::inbox::Inboxes;
 use crate::client::{FOREVER, Holding, LocalService};
 use crate::net::{Advertised, Advertiser};
 use crate::server::{Handler, Listener, Server};
-use crate::{
-    Act, Client, EVENT_MANAGER, Error, Location, LocationField, Refusal, RefusalKind, Reply,
-    Request,
-};
+use crate::{Client, Error, Location, LocationField, Refusal, RefusalKind, Reply, Request};
 
 const DEFAULT_TTL: Duration = Duration::from_secs(30);
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -224,6 +221,9 @@ struct Dispatcher {
 
 impl Handler for Dispatcher {
     async fn handle(&self, request: Request) -> Reply {
+        if let Err(refusal) = request.check_delivering() {
+            return refusal.into();
+        }
         match (Delivery::decode(request.body()), &self.handler) {
             // This port may have been another component's, whose location has yet to expire.
             (
@@ -240,11 +240,7 @@ impl Handler for Dispatcher {
                 );
                 Refusal::unavailable(message).into()
             }
-            // Whoever may deliver can make up any event.
-            (Some(Ok(delivery)), _) => match request.check_access(Act::Publish, [EVENT_MANAGER]) {
-                Ok(()) => self.inboxes.deliver(delivery, &request).await.into(),
-                Err(refusal) => refusal.into(),
-            },
+            (Some(Ok(delivery)), _) => self.inboxes.deliver(delivery, &request).await.into(),
             (Some(Err(refusal)), _) => refusal.into(),
             (None, Some(handler)) => handler(request).await,
             (None, None) => Refusal::new(

@@ -36,7 +36,8 @@ pub(super) async fn serve<H: Handler>(socket: TcpStream, seat: Seat, shared: Arc
             .wires
             .get(&service.wire_name)
             .map_err(io::Error::other)?;
-        let mut connection = Connection::accept(&*wire, socket, &service.components).await?;
+        let accepting = Connection::accept(&*wire, socket, &service.components);
+        let mut connection = service.wires.in_turns(&*wire, accepting).await?;
         if let Some(evidence) = connection.take_evidence() {
             let wire = Arc::downgrade(&wire);
             *seat.peer.admission.lock() = Some(Admission { evidence, wire });
@@ -48,7 +49,7 @@ pub(super) async fn serve<H: Handler>(socket: TcpStream, seat: Seat, shared: Arc
         io::Result::Ok(connection)
     };
     let mut connection = match seat.peer.leave.run_until_cancelled(handshake).await {
-        Some(Ok(connection)) => connection.on_budget(seat.peer.budget.clone()),
+        Some(Ok(connection)) => connection,
         // Port probes end like this, and are no cause for a warning.
         Some(Err(error)) if is_departure(&error) => {
             return tracing::debug!(%peer, "left during the handshake");
@@ -59,10 +60,17 @@ pub(super) async fn serve<H: Handler>(socket: TcpStream, seat: Seat, shared: Arc
         }
         None => return,
     };
-    seat.peer.name.get_or_init(|| connection.take_peer_name());
-    let ending = match answer_all(&mut connection, &seat, &shared.handler).await {
-        Ok(ending) => ending,
-        Err(error) => return tracing::debug!(%peer, "connection failed: {error}"),
+    let admitted = match connection.take_identity() {
+        Some(identity) => seat.identify(identity),
+        None => Ok(()),
+    };
+    connection = connection.on_budget(seat.peer.budget().clone());
+    let ending = match admitted {
+        Ok(()) => match answer_all(&mut connection, &seat, &shared.handler).await {
+            Ok(ending) => ending,
+            Err(error) => return tracing::debug!(%peer, "connection failed: {error}"),
+        },
+        Err(refusal) => Ending::Refused(refusal),
     };
     // Boxed, so that an idle connection does not carry room for this rare part.
     Box::pin(finish(

@@ -18,6 +18,7 @@ mod credentials;
 mod listener;
 mod peers;
 mod request;
+mod shares;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,6 +34,7 @@ pub use peers::Traffic;
 pub use request::{Handler, Reply, Request};
 
 use self::peers::Peers;
+use self::shares::Shares;
 use crate::{Error, warn_throttled};
 
 /// How long a shutdown waits for requests in hand.
@@ -64,19 +66,29 @@ struct Shared<H> {
 impl Server {
     /// Serves on the current tokio runtime.
     pub fn start(listeners: impl IntoIterator<Item = Listener>, handler: impl Handler) -> Self {
-        Self::start_limited(listeners, handler, peers::default_max_connections())
+        let peers = Peers::new(peers::default_max_connections(), None);
+        Self::start_with(listeners, handler, peers)
     }
 
-    /// The same, in a process that shares out its open files itself.
+    /// The same for a daemon, which shares out its open files itself, and holds users to their quotas.
     #[doc(hidden)]
     pub fn start_limited(
         listeners: impl IntoIterator<Item = Listener>,
         handler: impl Handler,
         max_connections: usize,
     ) -> Self {
+        let peers = Peers::new(max_connections, Some(Shares::default()));
+        Self::start_with(listeners, handler, peers)
+    }
+
+    fn start_with(
+        listeners: impl IntoIterator<Item = Listener>,
+        handler: impl Handler,
+        peers: Peers,
+    ) -> Self {
         let tasks = TaskTracker::new();
         let stop = CancellationToken::new();
-        let peers = Arc::new(Peers::new(max_connections));
+        let peers = Arc::new(peers);
         let shared = Arc::new(Shared {
             handler,
             peers,

@@ -13,8 +13,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::credentials::Admission;
 use super::listener::Service;
+use super::shares::{Share, Shares};
 use crate::budget::Budget;
-use crate::warn_throttled;
+use crate::identity::Identity;
+use crate::{Refusal, warn_throttled};
 
 const MAX_CONNECTIONS: usize = 250_000;
 /// A connection that has asked nothing after this many milliseconds is the first to go.
@@ -23,6 +25,8 @@ const FIRST_REQUEST_MILLIS: u64 = 1000;
 pub(super) struct Peers {
     most: usize,
     budget: Arc<Budget>,
+    /// `None` on a server that holds users to no quota.
+    shares: Option<Shares>,
     started: Instant,
     seated: Mutex<Slab<Arc<Peer>>>,
     vacancy: Notify,
@@ -32,8 +36,10 @@ pub(super) struct Peers {
 /// The other end of one connection.
 pub(super) struct Peer {
     pub(super) address: SocketAddr,
-    /// The name that it proved in its handshake, if its wire has names.
-    pub(super) name: OnceLock<Option<Box<str>>>,
+    /// Who it proved to be in its handshake, if its wire has names.
+    pub(super) identity: OnceLock<Identity>,
+    /// Only a user with a quota has one.
+    share: OnceLock<Arc<Share>>,
     /// What it showed in its handshake, if its wire can check that again.
     pub(super) admission: Mutex<Option<Admission>>,
     /// Whether it has to leave because that is no longer accepted.
@@ -43,7 +49,7 @@ pub(super) struct Peer {
     /// Whether the request in hand is a long poll, which ends if the peer goes away.
     pub(super) is_waiting: AtomicBool,
     pub(super) service: Arc<Service>,
-    pub(super) budget: Arc<Budget>,
+    budget: Arc<Budget>,
     /// Cancelled when the server stops, or needs this connection's place.
     pub(super) leave: CancellationToken,
     active_at: AtomicU64,
@@ -54,6 +60,8 @@ pub(super) struct Peer {
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum EvictionOrder {
     NeverAsked,
+    /// Users with a quota hold more than half of the places, and must not push out the system.
+    CrowdOfUsers,
     /// Long polls hold more than half of the places, and must not push out those who publish.
     CrowdOfLongPolls,
     Other,
@@ -62,7 +70,7 @@ enum EvictionOrder {
 /// A client of another server, which passes its requests on to this one.
 pub(super) struct Principal {
     pub(super) wire: String,
-    pub(super) name: Option<String>,
+    pub(super) identity: Option<Identity>,
 }
 
 /// A peer's place, which it holds until this is dropped.
@@ -79,10 +87,11 @@ pub(super) fn default_max_connections() -> usize {
 }
 
 impl Peers {
-    pub(super) fn new(max_connections: usize) -> Self {
+    pub(super) fn new(max_connections: usize, shares: Option<Shares>) -> Self {
         Self {
             most: max_connections.clamp(4, MAX_CONNECTIONS),
             budget: Arc::default(),
+            shares,
             started: Instant::now(),
             seated: Mutex::default(),
             vacancy: Notify::new(),
@@ -110,7 +119,8 @@ impl Peers {
     ) -> Seat {
         let peer = Arc::new(Peer {
             address,
-            name: OnceLock::new(),
+            identity: OnceLock::new(),
+            share: OnceLock::new(),
             admission: Mutex::default(),
             is_withdrawn: false.into(),
             principal: Mutex::default(),
@@ -135,11 +145,15 @@ impl Peers {
         let seated = self.seated.lock();
         let is_waiting = |peer: &Peer| peer.is_waiting.load(Relaxed);
         let waiting = seated.iter().filter(|(_, peer)| is_waiting(peer)).count();
+        let has_quota = |peer: &Peer| peer.share.get().is_some();
+        let of_users = seated.iter().filter(|(_, peer)| has_quota(peer)).count();
         let rank = |peer: &Peer| {
             let active_at = peer.active_at.load(Relaxed);
             let order = if !peer.has_asked.load(Relaxed) && now >= active_at + FIRST_REQUEST_MILLIS
             {
                 EvictionOrder::NeverAsked
+            } else if has_quota(peer) && of_users > seated.len() / 2 {
+                EvictionOrder::CrowdOfUsers
             } else if is_waiting(peer) && waiting > seated.len() / 2 {
                 EvictionOrder::CrowdOfLongPolls
             } else {
@@ -180,6 +194,11 @@ impl Peers {
 }
 
 impl Peer {
+    /// What its messages are charged to.
+    pub(super) fn budget(&self) -> &Arc<Budget> {
+        self.share.get().map_or(&self.budget, |share| &share.budget)
+    }
+
     pub(super) fn withdraw(&self) {
         self.is_withdrawn.store(true, Relaxed);
         self.leave.cancel();
@@ -212,6 +231,19 @@ impl std::fmt::Debug for Traffic {
 }
 
 impl Seat {
+    /// Notes who the peer is, and refuses a user who has too many connections.
+    pub(super) fn identify(&self, identity: Identity) -> Result<(), Refusal> {
+        let Self { peer, peers, .. } = self;
+        let identity = peer.identity.get_or_init(|| identity);
+        if let Some(shares) = &peers.shares
+            && let Some((user, quota)) = identity.quota(&peer.service.wires)
+        {
+            let share = shares.admit(user, quota, peers.most, &peers.budget)?;
+            peer.share.get_or_init(|| share);
+        }
+        Ok(())
+    }
+
     pub(super) fn note_request(&self) {
         self.peer.active_at.store(self.peers.now(), Relaxed);
         self.peer.has_asked.store(true, Relaxed);

@@ -7,12 +7,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use sss_schemas::Quoted;
 
 use super::peers::{Peer, Principal};
 use crate::budget::Charge;
-use crate::throttle::Throttles;
-use crate::{Act, Refusal, RefusalKind};
+use crate::identity::Identity;
+use crate::{Act, Refusal};
 
 /// Answers requests. An async closure that takes a [`Request`] and returns text, bytes or a `Result` of them is one.
 ///
@@ -73,18 +72,25 @@ impl Request {
         self.peer.service.authenticates
     }
 
-    /// The name that the client proved to have. On `ssl` it is the common name of its certificate.
+    /// The name that the client proved to have: on `ssl` the common name of its certificate, and on
+    /// `munge` its user's name, or else its uid. [`Request::wire`] tells which it is.
     pub fn peer_name(&self) -> Option<&str> {
+        self.identity().map(Identity::name)
+    }
+
+    /// The same with all that is known of it.
+    #[doc(hidden)]
+    pub fn identity(&self) -> Option<&Identity> {
         match &self.principal {
-            Some(principal) => principal.name.as_deref(),
-            None => self.peer.name.get()?.as_deref(),
+            Some(principal) => principal.identity.as_ref(),
+            None => self.peer.identity.get(),
         }
     }
 
     /// Takes the later requests on this connection as those of another client.
     #[doc(hidden)]
-    pub fn act_for(&self, wire: String, name: Option<String>) {
-        *self.peer.principal.lock() = Some(Arc::new(Principal { wire, name }));
+    pub fn act_for(&self, wire: String, identity: Option<Identity>) {
+        *self.peer.principal.lock() = Some(Arc::new(Principal { wire, identity }));
     }
 
     /// The same request as that of the connection's own peer, whoever that is acting for.
@@ -110,30 +116,18 @@ impl Request {
         act: Act,
         components: impl IntoIterator<Item = &'c str>,
     ) -> Result<(), Refusal> {
-        let Some(name) = self.peer_name() else {
+        let Some(identity) = self.identity() else {
             return Ok(());
         };
-        let config = self.peer.service.wires.config();
-        let Some(rights) = config.rights_of(name) else {
+        identity.check_access(&self.peer.service.wires, self.peer(), act, components)
+    }
+
+    /// Refuses a delivery from a client that may not deliver.
+    pub(crate) fn check_delivering(&self) -> Result<(), Refusal> {
+        let Some(identity) = self.identity() else {
             return Ok(());
         };
-        let what = match components
-            .into_iter()
-            .find(|component| !rights.allow(act, component))
-        {
-            Some(component) => format!("{act} as {}", Quoted(component)),
-            None if rights.allow_any(act) => return Ok(()),
-            None => act.to_string(),
-        };
-        let message = format!(
-            "the certificate {} may not {what}; see the <access> rules in the server's sss.conf",
-            Quoted(name)
-        );
-        static THROTTLES: Throttles = Throttles::new();
-        if let Some(similar_held_back) = THROTTLES.admit(name) {
-            tracing::warn!(peer = %self.peer(), similar_held_back, "forbidden: {message}");
-        }
-        Err(Refusal::new(RefusalKind::Forbidden, message))
+        identity.check_delivering(&self.peer.service.wires, self.peer(), &self.body)
     }
 
     /// The client's address.
@@ -144,7 +138,7 @@ impl Request {
     /// Counts the `bytes` that it takes once decoded against the server's budget, until the result is dropped.
     #[doc(hidden)]
     pub fn reserve(&self, bytes: usize) -> Result<Option<Charge>, Refusal> {
-        Charge::for_decoded(&self.peer.budget, self.body.len(), bytes)
+        Charge::for_decoded(self.peer.budget(), self.body.len(), bytes)
     }
 
     /// Completes when the server wants the connection back. A handler that waits for something should then answer.

@@ -42,6 +42,10 @@ impl Challenge {
         })
     }
 
+    pub(super) fn files(config: &Config) -> Vec<PathBuf> {
+        vec![config.secret_file(), config.second_secret_file()]
+    }
+
     /// Which secret `given` proves. All are tried, so that the time tells nothing.
     fn check(&self, number: &[u8], given: &[u8]) -> Option<&Evidence> {
         let mut proven = None;

@@ -17,6 +17,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::{Evidence, Session, Stream, Wire, Wires, tls_errors};
 use crate::budget::{Budget, Charge};
+use crate::identity::Identity;
 use crate::{Attempt, Error, Location, Refusal, net};
 
 /// The most that is read or written in one step.
@@ -82,7 +83,7 @@ impl Connection {
                     SockRef::from(&socket).set_linger(linger)?;
                 }
                 silence = "no answer to the handshake; is this the right wire?";
-                wire.connect(socket, location).await
+                wires.in_turns(&*wire, wire.connect(socket, location)).await
             };
             // Name servers that fail one after the other may take longer than a handshake may.
             io::Result::Ok(timeout(limits::HANDSHAKE_TIME, connect).await)
@@ -97,9 +98,13 @@ impl Connection {
             Err(error) if is_refused_credential(&error) => {
                 Err(Error::Authentication(Attempt::new(location, error)))
             }
-            Err(error) => Err(Error::Unreachable {
-                component: location.component().into(),
-                attempts: vec![Attempt::new(location, error)],
+            Err(error) => Err(match refusal_in(&error) {
+                // The peer is there, and the cause says all.
+                Some(refusal) => refusal.clone().into(),
+                None => Error::Unreachable {
+                    component: location.component().into(),
+                    attempts: vec![Attempt::new(location, error)],
+                },
             }),
         }
     }
@@ -284,8 +289,10 @@ impl Connection {
         pending().await
     }
 
-    pub(crate) fn take_peer_name(&mut self) -> Option<Box<str>> {
-        self.session.peer_name.take()
+    /// Who the client has proved to be, on the server's side.
+    #[doc(hidden)]
+    pub fn take_identity(&mut self) -> Option<Identity> {
+        self.session.identity.take()
     }
 
     pub(crate) fn take_evidence(&mut self) -> Option<Evidence> {
@@ -458,7 +465,7 @@ fn refuse(refusal: Refusal) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, refusal)
 }
 
-/// The refusal that a server owes the client whose input caused `error`.
+/// The refusal behind `error`: one that a server owes its client, or that ended a handshake.
 pub fn refusal_in(error: &io::Error) -> Option<&Refusal> {
     error.get_ref()?.downcast_ref()
 }

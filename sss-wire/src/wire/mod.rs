@@ -42,11 +42,13 @@ mod challenge;
 pub(crate) mod connection;
 mod http;
 mod length;
+pub(crate) mod munge;
 mod pem;
 mod quiet;
 mod registry;
 pub(crate) mod tls;
 pub(crate) mod tls_errors;
+mod turns;
 
 use std::io;
 use std::pin::Pin;
@@ -63,6 +65,8 @@ pub use http::HttpFraming;
 pub use length::LengthFraming;
 pub use registry::Wires;
 
+use self::munge::Munge;
+use crate::identity::Identity;
 use crate::{Location, Refusal};
 
 /// A handshake under way. It fails with [`io::ErrorKind::PermissionDenied`] if credentials are refused.
@@ -84,6 +88,12 @@ pub trait Wire: Send + Sync + 'static {
     fn still_accepts(&self, _evidence: &Evidence) -> bool {
         true
     }
+
+    /// The built-in `munge` wire is asked about users outside its handshakes too.
+    #[doc(hidden)]
+    fn as_munge(&self) -> Option<&Munge> {
+        None
+    }
 }
 
 /// What a client proved in its handshake with a built-in wire.
@@ -99,7 +109,7 @@ pub struct Evidence {
 pub struct Session {
     stream: Box<dyn Stream>,
     framing: Box<dyn Framing>,
-    peer_name: Option<Box<str>>,
+    identity: Option<Identity>,
     evidence: Option<Evidence>,
 }
 
@@ -112,17 +122,27 @@ impl Session {
         Self {
             stream: Box::new(stream),
             framing: Box::new(framing),
-            peer_name: None,
+            identity: None,
             evidence: None,
         }
     }
 
     /// Says which name the client has proved to have. The `<access>` rules of `sss.conf` then apply to it.
     pub fn with_peer_name(self, name: &str) -> Self {
+        self.with_identity(Identity::Certificate(name.into()))
+    }
+
+    fn with_identity(self, identity: Identity) -> Self {
         Self {
-            peer_name: Some(name.into()),
+            identity: Some(identity),
             ..self
         }
+    }
+
+    /// Who the client has proved to be, on the server's side.
+    #[doc(hidden)]
+    pub fn identity(&self) -> Option<&Identity> {
+        self.identity.as_ref()
     }
 
     fn with_evidence(self, evidence: Evidence) -> Self {

@@ -12,12 +12,22 @@ use sss_schemas::Field;
 use super::challenge::Challenge;
 use super::http::Http;
 use super::length::Bare;
+use super::munge::{MUNGE, Munge};
 use super::tls::Tls;
+use super::turns::Turns;
 use super::{LengthFraming, Wire};
 use crate::net::Resolver;
 use crate::{Config, Error, LocationField, warn_throttled};
 
 type Factory = dyn Fn(&Config) -> Result<Arc<dyn Wire>, Error> + Send + Sync;
+/// Lists the files that a wire is made from.
+type Files = fn(&Config) -> Vec<PathBuf>;
+
+#[derive(Clone)]
+struct Recipe {
+    make: Arc<Factory>,
+    files: Files,
+}
 
 /// A configuration and the wires made from it. Clones share both.
 ///
@@ -25,10 +35,11 @@ type Factory = dyn Fn(&Config) -> Result<Arc<dyn Wire>, Error> + Send + Sync;
 /// they have changed, so a component needs no restart for a new secret or certificate.
 #[derive(Clone)]
 pub struct Wires {
-    factories: Arc<BTreeMap<String, Arc<Factory>>>,
+    recipes: Arc<BTreeMap<String, Recipe>>,
     current: Arc<Mutex<Generation>>,
     follows_files: bool,
     resolver: Resolver,
+    turns: Turns,
 }
 
 /// What a reload replaces at once.
@@ -42,45 +53,55 @@ struct Generation {
 type Stamp = Vec<Option<(u64, u64, i64, i64)>>;
 
 impl Wires {
-    /// The six built-in wires.
+    /// The built-in wires.
     pub fn new(config: Config) -> Self {
         let current = Generation {
             config: Arc::new(config),
             made: BTreeMap::new(),
         };
         Self {
-            factories: Arc::default(),
+            recipes: Arc::default(),
             current: Arc::new(current.into()),
             follows_files: true,
             resolver: Resolver::default(),
+            turns: Turns::new(),
         }
         .with("basic", |_| Ok(Bare(LengthFraming::default)))
         .with("memfrob", |_| Ok(Bare(LengthFraming::memfrob)))
-        .with("challenge", Challenge::new)
+        .with_files("challenge", Challenge::new, Challenge::files)
         .with("http", |_| Ok(Http::Plain))
         .with("sssrmap", |config| {
             Ok(Http::Sssrmap {
                 chunked: config.wire_option("sssrmap", "dialect") == Some("chunked"),
             })
         })
-        .with("ssl", Tls::new)
+        .with_files("ssl", Tls::new, Tls::files)
+        .with_files(MUNGE, Munge::new, Munge::files)
     }
 
     /// Adds or replaces a wire. Its settings are in [`Config::wire_option`].
     pub fn with<W: Wire>(
+        self,
+        name: &str,
+        make: impl Fn(&Config) -> Result<W, Error> + Send + Sync + 'static,
+    ) -> Self {
+        self.with_files(name, make, |_| Vec::new())
+    }
+
+    /// The same for a wire that is made anew when any of its `files` changes.
+    fn with_files<W: Wire>(
         mut self,
         name: &str,
         make: impl Fn(&Config) -> Result<W, Error> + Send + Sync + 'static,
+        files: Files,
     ) -> Self {
         let (name, mut current) = (
             LocationField::Protocol.normalize(name),
             self.current.lock().clone(),
         );
         current.made.remove(&*name);
-        Arc::make_mut(&mut self.factories).insert(
-            name.into(),
-            Arc::new(move |config| Ok(Arc::new(make(config)?))),
-        );
+        let make: Arc<Factory> = Arc::new(move |config| Ok(Arc::new(make(config)?)));
+        Arc::make_mut(&mut self.recipes).insert(name.into(), Recipe { make, files });
         Self {
             current: Arc::new(current.into()),
             ..self
@@ -98,7 +119,7 @@ impl Wires {
     /// The wire with this name.
     pub fn get(&self, name: &str) -> Result<Arc<dyn Wire>, Error> {
         let normal = LocationField::Protocol.normalize(name);
-        let Some(factory) = self.factories.get(&*normal) else {
+        let Some(Recipe { make, files }) = self.recipes.get(&*normal) else {
             return Err(Error::UnknownWire {
                 name: name.into(),
                 known: self.names().map(Into::into).collect(),
@@ -106,18 +127,18 @@ impl Wires {
         };
         let Generation { config, made } = &mut *self.current.lock();
         let stamp = if self.follows_files {
-            stamp(config, &normal)
+            stamp(&files(config))
         } else {
             Stamp::new()
         };
         let Some((wire, made_from)) = made.get_mut(&*normal) else {
-            let wire = factory(config)?;
+            let wire = make(config)?;
             made.insert(normal.into(), (wire.clone(), stamp));
             return Ok(wire);
         };
         if *made_from != stamp && self.follows_files {
             // A certificate and its key are not replaced in the same instant.
-            match factory(config) {
+            match make(config) {
                 Ok(new) => (*wire, *made_from) = (new, stamp),
                 Err(error) => {
                     warn_throttled!("keeping the credentials that were read before: {error}")
@@ -136,6 +157,28 @@ impl Wires {
             .map(|(wire, _)| wire.clone())
     }
 
+    /// The built-in `munge` wire as it was last made.
+    #[doc(hidden)]
+    pub fn munge(&self) -> Result<Munge, Error> {
+        let wire = self.made(MUNGE).map_or_else(|| self.get(MUNGE), Ok)?;
+        let replaced = || Error::Local("this program has a munge wire of its own".into());
+        wire.as_munge().cloned().ok_or_else(replaced)
+    }
+
+    /// Runs a handshake of `wire` so that it takes turns with this process's others.
+    pub(crate) async fn in_turns<T>(
+        &self,
+        wire: &dyn Wire,
+        handshake: impl Future<Output = T>,
+    ) -> T {
+        // Boxed, or each connection would have room for its handshake twice.
+        let handshake = Box::pin(handshake);
+        match wire.authenticates() {
+            true => self.turns.run(handshake).await,
+            false => handshake.await,
+        }
+    }
+
     /// Takes on `config`, and makes every wire that is in use anew. If one fails, nothing changes.
     ///
     /// Listeners and clients use the new credentials for each connection from now on. Within ten
@@ -143,13 +186,13 @@ impl Wires {
     pub fn reload(&self, config: Config) -> Result<(), Error> {
         let in_use: Vec<String> = self.current.lock().made.keys().cloned().collect();
         let mut made = BTreeMap::new();
-        for (name, factory) in self
-            .factories
+        for (name, Recipe { make, files }) in self
+            .recipes
             .iter()
             .filter(|(name, _)| in_use.contains(name))
         {
-            let stamp = stamp(&config, name);
-            made.insert(name.clone(), (factory(&config)?, stamp));
+            let stamp = stamp(&files(&config));
+            made.insert(name.clone(), (make(&config)?, stamp));
         }
         *self.current.lock() = Generation {
             config: Arc::new(config),
@@ -160,7 +203,7 @@ impl Wires {
 
     /// The names of all the wires.
     pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.factories.keys().map(String::as_str)
+        self.recipes.keys().map(String::as_str)
     }
 
     /// What looks up the hosts of its connections.
@@ -179,20 +222,12 @@ impl fmt::Debug for Wires {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Wires")
             .field("config", &self.config().path())
-            .field("names", &self.factories.keys())
+            .field("names", &self.recipes.keys())
             .finish()
     }
 }
 
-fn stamp(config: &Config, wire: &str) -> Stamp {
-    let files: Vec<PathBuf> = match wire {
-        "challenge" => vec![config.secret_file(), config.second_secret_file()],
-        "ssl" => config
-            .tls_files()
-            .map(|files| vec![files.ca, files.certificate, files.key])
-            .unwrap_or_default(),
-        _ => Vec::new(),
-    };
+fn stamp(files: &[PathBuf]) -> Stamp {
     let stamp =
         |file: std::fs::Metadata| (file.ino(), file.size(), file.ctime(), file.ctime_nsec());
     files

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustls::client::Resumption;
@@ -100,6 +100,11 @@ impl Credentials {
 }
 
 impl Tls {
+    pub(super) fn files(config: &Config) -> Vec<PathBuf> {
+        let files = config.tls_files();
+        files.map_or(Vec::new(), |tls| vec![tls.ca, tls.certificate, tls.key])
+    }
+
     pub(super) fn new(config: &Config) -> Result<Self, Error> {
         let Credentials {
             own,

@@ -11,6 +11,12 @@ macro_rules! over_every_wire {
         mod $test {
             over_every_wire!(@each $test: basic = Basic, memfrob = Memfrob, challenge = Challenge, http = Http,
                 sssrmap = Sssrmap, chunked_sssrmap = Chunked, ssl = Ssl, outside = Outside);
+
+            #[tokio::test]
+            #[ignore = "needs munge"]
+            async fn munge() {
+                super::$test(super::Case::Munge).await;
+            }
         }
     )+};
     (@each $test:ident: $($name:ident = $case:ident),+) => {$(
@@ -61,7 +67,7 @@ async fn a_client_calls_a_component_by_name_and_the_handler_learns_how(case: Cas
             request.is_authenticated()
         )
     });
-    let authenticates = [Case::Challenge, Case::Ssl, Case::Outside].contains(&case);
+    let authenticates = case.authenticates();
 
     let reply = site
         .client(&[location])
@@ -278,7 +284,7 @@ async fn only_a_handshake_has_ten_seconds(case: Case) {
         b"in time"
     );
     clock.advance(2).await;
-    if [Case::Challenge, Case::Ssl, Case::Outside].contains(&case) {
+    if case.authenticates() {
         assert!(
             silent
                 .rest()

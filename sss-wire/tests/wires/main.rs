@@ -7,6 +7,7 @@ mod client;
 mod every_wire;
 mod framings;
 mod http;
+mod munge;
 mod sssrmap;
 mod support;
 mod tls;

@@ -1,11 +1,13 @@
 //! The connection behind one handle, which several threads may use at once.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use sss_schemas::xml;
-use sss_wire::internal::refusal_in;
-use sss_wire::wire::Connection;
+use sss_wire::Refusal;
+use sss_wire::internal::{Identity, refusal_in};
+use sss_wire::wire::{Connection, Wires};
 use tokio::sync::{Mutex, Notify};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -15,14 +17,17 @@ use crate::{Cause, Failure, Result};
 /// A receiver has to wait while a send does, so the send reads for it.
 const AHEAD_BYTES: usize = 64 << 20;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Side {
-    Client,
-    Server,
+/// The client at the other end of a server's connection.
+pub(crate) struct Caller {
+    pub(crate) address: SocketAddr,
+    pub(crate) identity: Option<Identity>,
+    /// They have the access rules.
+    pub(crate) wires: Wires,
 }
 
 pub(crate) struct Channel {
-    pub(crate) side: Side,
+    /// `None` on a client's side.
+    pub(crate) caller: Option<Caller>,
     /// `None` once it has failed or ended.
     connection: Mutex<Option<Connection>>,
     /// Lets only one receiver at a time hold the connection, and asks that one to make way for a sender.
@@ -35,10 +40,14 @@ pub(crate) struct Channel {
 }
 
 impl Channel {
-    pub(crate) fn new(side: Side, connection: Connection, closings: TaskTracker) -> Self {
+    pub(crate) fn new(
+        caller: Option<Caller>,
+        connection: Connection,
+        closings: TaskTracker,
+    ) -> Self {
         let connection = Mutex::new(Some(connection.reading_ahead(AHEAD_BYTES)));
         Self {
-            side,
+            caller,
             connection,
             receiving: Mutex::default(),
             make_way: Notify::new(),
@@ -58,16 +67,37 @@ impl Channel {
                 .ok_or_else(ended)?;
             connection.send(message).await?;
             self.is_torn.store(false, Relaxed);
-            let finished =
-                slot.take_if(|connection| self.side == Side::Server && connection.closes());
+            let finished = slot.take_if(|connection| self.caller.is_some() && connection.closes());
             finished.map(|connection| self.closings.spawn(connection.close()));
             Ok(())
         })
         .await
     }
 
-    /// It is safe to cancel.
+    /// It is safe to cancel. A delivery from a caller who may not deliver is refused here, and the
+    /// program never sees it.
     pub(crate) async fn receive(&self) -> Result<Vec<u8>> {
+        loop {
+            let message = self.receive_any().await?;
+            match self.check_access(&message) {
+                Ok(()) => return Ok(message),
+                Err(refusal) => self.send(refusal.to_xml().as_bytes()).await?,
+            }
+        }
+    }
+
+    fn check_access(&self, message: &[u8]) -> Result<(), Refusal> {
+        match &self.caller {
+            Some(Caller {
+                address,
+                identity: Some(identity),
+                wires,
+            }) => identity.check_delivering(wires, *address, message),
+            _ => Ok(()),
+        }
+    }
+
+    async fn receive_any(&self) -> Result<Vec<u8>> {
         self.unless_closed(async {
             let _turn = self.receiving.lock().await;
             loop {
@@ -83,7 +113,7 @@ impl Channel {
                 if let Some(refusal) = error
                     .as_ref()
                     .and_then(refusal_in)
-                    .filter(|_| self.side == Side::Server)
+                    .filter(|_| self.caller.is_some())
                 {
                     connection.turn_away(refusal).await;
                 }

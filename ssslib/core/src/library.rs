@@ -11,13 +11,13 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use sss_schemas::{Quoted, limits};
-use sss_wire::internal::{Advertiser, is_own_name};
+use sss_wire::internal::{Advertiser, Identity, is_own_name};
 use sss_wire::wire::Connection;
 use sss_wire::{Client, Config, Location, LocationFilter};
 use tokio_util::sync::CancellationToken;
 
 use crate::background::Background;
-use crate::channel::{Channel, Side};
+use crate::channel::{Caller, Channel};
 use crate::{Cause, Failure, Result};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -154,10 +154,8 @@ impl Library {
 
     /// Connects to a component, and returns the handle.
     pub async fn client_init(&self, component: &str) -> Result<String> {
-        Ok(self.open(
-            Side::Client,
-            self.limit(self.client().connect(component)).await?,
-        ))
+        let connection = self.limit(self.client().connect(component)).await?;
+        Ok(self.open(None, connection))
     }
 
     /// Takes a copy of an accepted socket through the server's side of its wire, and returns the handle.
@@ -171,7 +169,7 @@ impl Library {
         let address = own.local_addr().map_err(unfit)?;
         // A connection that was reset has no peer any more, which is not the caller's mistake.
         own.take_error().map_err(unfit)?.map_or(Ok(()), Err)?;
-        own.peer_addr().map_err(unfit)?;
+        let peer = own.peer_addr().map_err(unfit)?;
 
         let (client, registered) = (
             self.client(),
@@ -190,17 +188,35 @@ impl Library {
             &components,
         );
         // The caller's own descriptor would keep a refused peer waiting.
-        let connection = self
+        let mut connection = self
             .within(Duration::ZERO, accepting)
             .await
             .inspect_err(|_| drop(own.shutdown(Shutdown::Both)))?;
-        Ok(self.open(Side::Server, connection))
+        let caller = Caller {
+            address: (peer.ip().to_canonical(), peer.port()).into(),
+            identity: connection.take_identity(),
+            wires: client.wires().clone(),
+        };
+        Ok(self.open(Some(caller), connection))
+    }
+
+    /// The user or the certificate name of a server's client. It is empty on a wire without names.
+    pub async fn peer_name(&self, handle: &str) -> Result<String> {
+        self.describe_caller(handle, |caller| {
+            let identity = caller.identity.as_ref();
+            identity.map_or("", Identity::name).into()
+        })
+    }
+
+    /// The address and the port of a server's client.
+    pub async fn peer_address(&self, handle: &str) -> Result<String> {
+        self.describe_caller(handle, |caller| caller.address.to_string())
     }
 
     /// Sends one message. After a failure the connection is of no more use.
     pub async fn send(&self, handle: &str, message: &[u8]) -> Result<()> {
         let channel = self.channel(handle)?;
-        if channel.side == Side::Client && message.len() > limits::MESSAGE_BYTES {
+        if channel.caller.is_none() && message.len() > limits::MESSAGE_BYTES {
             return Err(Failure::argument(format_args!(
                 "the request has {} bytes, and the limit is 16 MiB",
                 message.len()
@@ -253,17 +269,22 @@ impl Library {
             .map_err(Into::into)
     }
 
-    fn open(&self, side: Side, connection: Connection) -> String {
+    fn open(&self, caller: Option<Caller>, connection: Connection) -> String {
         let handle = format!("sss-{}", HANDLES.fetch_add(1, Relaxed));
         self.state.channels.lock().insert(
             handle.clone(),
             Arc::new(Channel::new(
-                side,
+                caller,
                 connection,
                 self.state.background.closings.clone(),
             )),
         );
         handle
+    }
+
+    fn describe_caller(&self, handle: &str, describe: fn(&Caller) -> String) -> Result<String> {
+        let caller = self.channel(handle)?.caller.as_ref().map(describe);
+        caller.ok_or_else(|| Failure::argument("only a handle from ServerInit knows its peer"))
     }
 
     fn channel(&self, handle: &str) -> Result<Arc<Channel>> {

@@ -42,6 +42,16 @@ public final class CommLib implements AutoCloseable {
         return take(C.SSS_ServerInit(sss, Descriptors.of(socket)));
     }
 
+    /** For a handle from {@link #ServerInit}, the client's user or certificate name, or else "". */
+    public String PeerName(String handle) throws SssException {
+        return take(C.SSS_PeerName(sss, whole(handle)));
+    }
+
+    /** For a handle from {@link #ServerInit}, the client's address and port. */
+    public String PeerAddress(String handle) throws SssException {
+        return take(C.SSS_PeerAddress(sss, whole(handle)));
+    }
+
     /** Finds a component by name, connects to it, and returns a handle. */
     public String ClientInit(String component) throws SssException {
         return take(C.SSS_ClientInit(sss, whole(component)));

@@ -21,6 +21,10 @@ interface LibSss extends Library {
 
     Pointer SSS_ServerInit(Pointer sss, int sock);
 
+    Pointer SSS_PeerName(Pointer sss, String handle);
+
+    Pointer SSS_PeerAddress(Pointer sss, String handle);
+
     Pointer SSS_ClientInit(Pointer sss, String service);
 
     int SSS_ServerClose(Pointer sss, String handle);

@@ -19,13 +19,15 @@ my %parameters = (
     SDRegister  => [qw(string string int string)],
     SDRemove    => [qw(string string int string)],
     ServerInit  => ['int'],
+    PeerName    => ['string'],
+    PeerAddress => ['string'],
     ClientInit  => ['string'],
     ServerClose => ['string'],
     ClientClose => ['string'],
     SendMessage => [qw(string string)],
     RecvMessage => ['string'],
 );
-my %returns_text = map { $_ => 1 } qw(ServerInit ClientInit RecvMessage);
+my %returns_text = map { $_ => 1 } qw(ServerInit PeerName PeerAddress ClientInit RecvMessage);
 my %c = map { $_ => $ffi->function("SSS_$_", ['opaque', @{ $parameters{$_} }], $returns_text{$_} ? 'opaque' : 'int') }
   keys %parameters;
 $c{Create}        = $ffi->function(SSS_Create        => ['string'] => 'opaque');
@@ -41,6 +43,8 @@ sub new {
 
 sub SDRegister  { my ($self, @arguments) = @_; return $self->_call(SDRegister  => @arguments) }
 sub SDRemove    { my ($self, @arguments) = @_; return $self->_call(SDRemove    => @arguments) }
+sub PeerName    { my ($self, @arguments) = @_; return $self->_call(PeerName    => @arguments) }
+sub PeerAddress { my ($self, @arguments) = @_; return $self->_call(PeerAddress => @arguments) }
 sub ClientInit  { my ($self, @arguments) = @_; return $self->_call(ClientInit  => @arguments) }
 sub ClientClose { my ($self, @arguments) = @_; return $self->_call(ClientClose => @arguments) }
 sub ServerClose { my ($self, @arguments) = @_; return $self->_call(ServerClose => @arguments) }
@@ -147,8 +151,9 @@ SSS::CommLib - SSSlib for Perl
 
 =head1 DESCRIPTION
 
-The methods are the calls of F<sss.h>: SDRegister, SDRemove, ServerInit, ClientInit, ServerClose, ClientClose,
-SendMessage, RecvMessage and SetTimeout. Text is in characters. ServerInit takes a socket or its number.
+The methods are the calls of F<sss.h>: SDRegister, SDRemove, ServerInit, PeerName, PeerAddress, ClientInit,
+ServerClose, ClientClose, SendMessage, RecvMessage and SetTimeout. Text is in characters.
+ServerInit takes a socket or its number.
 A call that fails dies with an L<SSS::Error>. Signal handlers run while RecvMessage waits.
 
 =cut

@@ -79,6 +79,14 @@ impl Library {
         wait(py, &self.0, self.0.server_init(socket))
     }
 
+    fn peer_name(&self, py: Python<'_>, handle: String) -> PyResult<String> {
+        wait(py, &self.0, self.0.peer_name(&handle))
+    }
+
+    fn peer_address(&self, py: Python<'_>, handle: String) -> PyResult<String> {
+        wait(py, &self.0, self.0.peer_address(&handle))
+    }
+
     fn send(&self, py: Python<'_>, handle: String, message: &[u8]) -> PyResult<()> {
         wait(py, &self.0, self.0.send(&handle, message))
     }

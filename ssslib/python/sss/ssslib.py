@@ -43,6 +43,14 @@ class comm_lib:
         """
         return self._library.server_init(socket if isinstance(socket, int) else socket.fileno())
 
+    def PeerName(self, handle: str) -> str:
+        """For a handle from `ServerInit`, the client's user on munge, its certificate's name on ssl, or else ""."""
+        return self._library.peer_name(handle)
+
+    def PeerAddress(self, handle: str) -> str:
+        """For a handle from `ServerInit`, the client's address and port, as "10.0.0.7:40312"."""
+        return self._library.peer_address(handle)
+
     def SendMessage(self, handle: str, message: str | bytes) -> None:
         """Sends one message. After a timeout or an interruption nothing more can be sent."""
         self._library.send(handle, _encode(message))

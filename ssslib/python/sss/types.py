@@ -22,6 +22,8 @@ class Location:
     meta: str | None = None
     #: Why nobody should call it, if it is down.
     down: str | None = None
+    #: The uid of the user who runs it, if it was registered on munge.
+    user: int | None = None
 
     @classmethod
     def _from_fields(cls, fields: dict[str, str]) -> Location:
@@ -35,6 +37,7 @@ class Location:
             int(fields["ttl"]) if "ttl" in fields else None,
             fields.get("meta"),
             fields.get("down"),
+            int(fields["user"]) if "user" in fields else None,
         )
 
 

@@ -63,9 +63,10 @@ fn examples(toolbox: &Toolbox) -> [(&'static str, Vec<String>); 5] {
 }
 
 #[test]
-#[ignore = "needs g++, python3-venv, libffi-platypus-perl, a JDK and libjna-java"]
+#[ignore = "needs g++, python3-venv, libffi-platypus-perl, a JDK, libjna-java, munge and root"]
 fn every_language_serves_every_other_and_reports_a_failure() {
-    let toolbox = Toolbox::new();
+    let wires = [&WIRES[..], &["munge"]].concat();
+    let toolbox = Toolbox::on(&wires);
     let examples = examples(&toolbox);
     for (language, example) in &examples {
         let failed = toolbox
@@ -82,7 +83,7 @@ fn every_language_serves_every_other_and_reports_a_failure() {
     }
     // Each server meets each client and each wire.
     for (place, (language, example)) in examples.iter().enumerate() {
-        for (turn, wire) in WIRES.into_iter().enumerate() {
+        for (turn, wire) in wires.iter().copied().enumerate() {
             let (server, (asker, client)) = (
                 toolbox.serve(example, wire),
                 &examples[(place + turn) % examples.len()],
@@ -93,6 +94,18 @@ fn every_language_serves_every_other_and_reports_a_failure() {
             }
             toolbox.await_stop(server);
             assert_eq!(toolbox.errors(), "", "{language} on {wire}");
+            let name = match wire {
+                "munge" => "root",
+                "ssl" => "rcgen self signed cert",
+                _ => "",
+            };
+            let printed = fs::read_to_string(toolbox.path("greeter.out")).unwrap();
+            let greeting = format!("serving '{name}' at 127.0.0.1:");
+            assert_eq!(
+                printed.matches(&greeting).count(),
+                2,
+                "{language}: {printed}"
+            );
         }
     }
 }

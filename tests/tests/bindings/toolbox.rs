@@ -14,8 +14,12 @@ pub struct Toolbox(pub Cluster);
 
 impl Toolbox {
     pub fn new() -> Self {
+        Self::on(&WIRES)
+    }
+
+    pub fn on(wires: &[&'static str]) -> Self {
         let cluster = Cluster::builder()
-            .wires(&WIRES)
+            .wires(wires)
             .options(&["--cache-events", "100"])
             .start();
         output(
@@ -100,6 +104,7 @@ impl Toolbox {
                 .args(&example[1..])
                 .args(["serve", wire])
                 .stdin(Stdio::null())
+                .stdout(File::create(self.path("greeter.out")).unwrap())
                 .stderr(errors),
         );
         eventually("it has registered", || {

@@ -10,6 +10,7 @@ use tempfile::TempDir;
 use crate::PROJECT;
 
 const GUIDE: &str = include_str!("../../../docs/operating.md");
+const USERS_GUIDE: &str = include_str!("../../../docs/users.md");
 const GATEWAY_GUIDE: &str = include_str!("../../../docs/gateway.md");
 /// A hardened site, on which SSSD has its folder.
 const PRELUDE: &str = "
@@ -84,9 +85,14 @@ fn the_guides_commands_work_with_the_deb_under_systemd() {
     let folder = build("deb");
     let greeter = format!("{PROJECT}/ssslib/examples/greeter.c");
     fs::copy(greeter, folder.path().join("greeter.c")).unwrap();
-    let commands =
-        guide_commands("## Install", "## Recipes") + &guide_commands("## Monitor", "| You see");
-    run_booted(folder.path(), &[PRELUDE, &commands, CHECKS].concat());
+    let script = [
+        PRELUDE,
+        &guide_commands("## Install", "### On a Slurm"),
+        &guide_commands("## Wire it", "## Recipes"),
+        &guide_commands("## Monitor", "| You see"),
+        CHECKS,
+    ];
+    run_booted(folder.path(), &script.concat());
 }
 
 #[test]
@@ -100,7 +106,8 @@ fn an_upgrade_finds_the_state_of_the_first_release_where_it_is() {
         .arg("deb")
         .env("SSS_PROGRAMS", Build::Released.program(""));
     output(build.env("SSS_PACKAGES", folder.path().join("released")));
-    let install = guide_commands("## Install", "## Wire it").replace("./sss_", "./released/sss_");
+    let install =
+        guide_commands("## Install", "### On a Slurm").replace("./sss_", "./released/sss_");
     let before = "
         sss-ctl add-event nsm before upgrade
         dpkg --install ./sss_*.deb
@@ -128,7 +135,7 @@ fn the_guides_recipes_and_hooks_work_with_real_slurm() {
     let script = [
         PRELUDE,
         include_str!("slurm/start.sh"),
-        &guide_commands("## Install", "## Wire it"),
+        &guide_commands("## Install", "### On a Slurm"),
         &guide_commands("## Recipes", "## Monitor"),
         include_str!("slurm/functions.sh"),
         include_str!("slurm/check.sh"),
@@ -142,12 +149,29 @@ fn the_gateways_recipes_work_from_the_deb_with_real_slurm() {
     let script = [
         PRELUDE,
         include_str!("slurm/start.sh"),
-        &guide_commands("## Install", "## Wire it"),
+        &guide_commands("## Install", "### On a Slurm"),
         &commands_in(GATEWAY_GUIDE, "## On a cluster", "## Routes"),
         include_str!("slurm/functions.sh"),
         include_str!("slurm/gateway.sh"),
     ];
     run_booted(build("deb").path(), &script.concat());
+}
+
+#[test]
+#[ignore = "needs root, dpkg-dev, systemd-container, jq and Slurm"]
+fn on_munge_a_user_with_no_key_sends_a_file_within_a_real_slurm_job() {
+    let folder = build("deb");
+    let job = commands_in(USERS_GUIDE, "## In a job", "## Rules");
+    fs::write(folder.path().join("session.sh"), job).unwrap();
+    let script = [
+        PRELUDE,
+        include_str!("slurm/start.sh"),
+        &guide_commands("### On a Slurm", "## Wire it"),
+        &guide_commands("## Slurm", "## Monitor"),
+        include_str!("slurm/functions.sh"),
+        include_str!("slurm/users.sh"),
+    ];
+    run_booted(folder.path(), &script.concat());
 }
 
 /// The operator's guide's commands between two places in it.

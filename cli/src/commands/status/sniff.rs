@@ -17,26 +17,27 @@ const WHOLE_TIME: Duration = Duration::from_millis(1500);
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Spoken {
     Wire(&'static str),
+    Tls,
     /// HTTP that is not the `http` wire of this component.
     OtherHttp,
 }
 
 impl Spoken {
     pub(super) fn fits(self, wire: &str) -> bool {
-        wire == if let Self::Wire(name) = self {
-            name
-        } else {
-            "sssrmap"
+        match self {
+            Self::Wire(name) => wire == name,
+            Self::Tls => wire == "ssl" || wire == "munge",
+            Self::OtherHttp => wire == "sssrmap",
         }
     }
 }
 
 impl fmt::Display for Spoken {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if let Self::Wire(name) = self {
-            name
-        } else {
-            "sssrmap, or is an admin port or another web server"
+        f.write_str(match self {
+            Self::Wire(name) => name,
+            Self::Tls => "ssl or munge",
+            Self::OtherHttp => "sssrmap, or is an admin port or another web server",
         })
     }
 }
@@ -79,7 +80,7 @@ fn recognise(answer: &[u8]) -> Option<Spoken> {
     Some(match &answer[digits..] {
         [b' ', b'<', ..] => Spoken::Wire("basic"),
         [b' ', FROBBED_BRACKET, ..] => Spoken::Wire("memfrob"),
-        [TLS_ALERT, 3, ..] => Spoken::Wire("ssl"),
+        [TLS_ALERT, 3, ..] => Spoken::Tls,
         head if head.starts_with(b"HTTP/") && head.get(8..12) == Some(b" 200") => {
             Spoken::Wire("http")
         }

@@ -3,7 +3,8 @@
 //! While such an event is cached, only its number is kept, so a pair that is published again and
 //! again costs one look-up and one bit. If it is still the newest when it leaves the cache, it is
 //! copied to a table, as a *survivor*. When that is full, the largest group of one *kind*, which is
-//! a `component` and a `msg`, gives up its oldest.
+//! a `component` and a `msg`, gives up its oldest. Users with a quota have groups of their own, which
+//! go before the system's.
 //!
 //! New events are only hashed at first, and are *filed* in the index thousands at a time. Among other
 //! work, each look-up would wait for memory. They are filed before anything depends on them.
@@ -14,6 +15,7 @@ mod groups;
 mod index;
 mod losses;
 mod saved;
+mod sources;
 mod superseded;
 mod survivors;
 
@@ -26,10 +28,12 @@ use self::groups::Groups;
 use self::index::{Hasher, Index, PairKey};
 use self::losses::Losses;
 pub(super) use self::saved::Saved;
+use self::sources::Sources;
 use self::superseded::Superseded;
 use self::survivors::{Survivor, Survivors};
 use super::block::ArchivedEvent;
 use super::log::Log;
+use super::record::Uid;
 use super::segment::{LoggedEvent, Seq};
 
 /// Look-ups of this many pairs are made in one go, so that their cache misses overlap.
@@ -44,6 +48,7 @@ pub(crate) struct Latest {
     hasher: Hasher,
     index: Index,
     groups: Groups,
+    sources: Sources,
     /// The oldest cached event.
     first_cached: Seq,
     /// The pairs of the events from `first_unfiled` on.
@@ -68,6 +73,7 @@ impl Latest {
             hasher: Hasher::random(),
             index: Index::default(),
             groups: Groups::default(),
+            sources: Sources::default(),
             first_cached,
             unfiled: Vec::new(),
             first_unfiled: first_cached,
@@ -108,6 +114,11 @@ impl Latest {
         }
     }
 
+    /// Notes that the next events are from a user with a quota.
+    pub(super) fn note_user(&mut self, user: Uid, events: Range<Seq>) {
+        self.sources.note(user, events);
+    }
+
     /// Brings the index and the view up to date. When that is done makes no difference to the result.
     pub(super) fn file(&mut self) {
         let mut unfiled = std::mem::take(&mut self.unfiled);
@@ -143,11 +154,15 @@ impl Latest {
             && let Some(segment) = reader.segment_with(seq)
         {
             let event = segment.event(seq);
-            event.with_values(|values| self.keep(values, &event));
+            event.with_values(|values| {
+                let user = self.sources.user_of(seq, values);
+                self.keep(values, &event, user);
+            });
             self.first_cached = seq + 1;
         }
         self.first_cached = self.first_cached.max(log.first());
         self.view.superseded.forget_before(self.first_cached);
+        self.sources.forget_before(self.first_cached);
     }
 
     #[inline]
@@ -159,8 +174,8 @@ impl Latest {
         }
     }
 
-    fn keep(&mut self, values: &BatchedEvent<'_>, event: &impl LoggedEvent) {
-        let kind = self.groups.kind_of(&self.hasher, values);
+    fn keep(&mut self, values: &BatchedEvent<'_>, event: &impl LoggedEvent, user: Option<Uid>) {
+        let kind = self.groups.kind_of(&self.hasher, values, user);
         let survivor = Survivor::new(kind, values, event);
         self.groups.add(&survivor);
         self.view.survivors.push(survivor);
@@ -174,7 +189,7 @@ impl Latest {
         let target = self.max_bytes - self.max_bytes / SHARE_FREED_AT_ONCE;
         let mut dropped = Vec::new();
         while self.groups.bytes() > target
-            && let Some(oldest) = self.groups.oldest_of_largest()
+            && let Some(oldest) = self.groups.next_to_go()
             && let Some(survivor) = self.remove_survivor(oldest)
         {
             cov_mark::hit!(survivor_is_given_up);

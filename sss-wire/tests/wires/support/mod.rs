@@ -1,6 +1,7 @@
 //! What the tests share.
 
 mod clock;
+mod munge;
 mod outside;
 mod raw;
 mod relay;
@@ -9,6 +10,7 @@ mod site;
 use std::time::Duration;
 
 pub(crate) use clock::StoppedClock;
+pub(crate) use munge::payload;
 pub(crate) use outside::BinaryFraming;
 pub(crate) use raw::{Raw, Response};
 pub(crate) use relay::trickle;

@@ -8,8 +8,9 @@ use rustls::ClientConfig;
 use sss_wire::Location;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
-use tokio_rustls::TlsConnector;
+use tokio_rustls::{TlsAcceptor, TlsConnector};
 
+use super::munge::{EXPORTER_LABEL, own_uid, payload, tunnel_client, tunnel_server};
 use super::{Case, SECRET, Site, location, within};
 
 trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -94,6 +95,20 @@ impl Raw {
                     .await
                     .unwrap();
             }
+            Case::Munge => {
+                let (mut tunnel, binding) = self.open_tunnel().await;
+                let (uid, munged) = (own_uid(), site.munged());
+                let restriction = format!("--restrict-uid={uid}");
+                let own = munged.encode(uid, &[&restriction], &payload("caller", &binding));
+                tunnel.write_item(b'C', &own).await;
+                let (kind, answer) = tunnel.read_item().await;
+                assert_eq!(kind, b'C');
+                assert_eq!(
+                    munged.decode(uid, &answer),
+                    (0, payload("server", &binding))
+                );
+                return tunnel;
+            }
             Case::Outside => self.write(SECRET).await,
             _ => {}
         }
@@ -114,6 +129,37 @@ impl Raw {
         )
         .await?;
         Ok(Self::new(self.case, stream))
+    }
+
+    /// The caller's side of the TLS of `munge`, and the keying material.
+    pub(crate) async fn open_tunnel(self) -> (Self, [u8; 32]) {
+        let connector = TlsConnector::from(tunnel_client());
+        let opening = connector.connect("127.0.0.1".try_into().unwrap(), self.stream);
+        let stream = within(opening).await.unwrap();
+        let (_, tls) = stream.get_ref();
+        let binding = tls.export_keying_material([0; 32], EXPORTER_LABEL, None);
+        (Self::new(self.case, stream), binding.unwrap())
+    }
+
+    /// The server's side.
+    pub(crate) async fn accept_tunnel(self) -> (Self, [u8; 32]) {
+        let accepting = TlsAcceptor::from(tunnel_server()).accept(self.stream);
+        let stream = within(accepting).await.unwrap();
+        let (_, tls) = stream.get_ref();
+        let binding = tls.export_keying_material([0; 32], EXPORTER_LABEL, None);
+        (Self::new(self.case, stream), binding.unwrap())
+    }
+
+    /// One message of the `munge` handshake.
+    pub(crate) async fn write_item(&mut self, kind: u8, text: &[u8]) {
+        let length = u16::try_from(text.len()).unwrap().to_be_bytes();
+        self.write([&[kind], &length[..], text].concat()).await;
+    }
+
+    pub(crate) async fn read_item(&mut self) -> (u8, Vec<u8>) {
+        let head = self.take(3).await;
+        let length = u16::from_be_bytes([head[1], head[2]]);
+        (head[0], self.take(length.into()).await)
     }
 
     /// What comes before a request of `length` bytes to `echo`.

@@ -1,5 +1,6 @@
 //! A host's configuration, secret and certificates, and servers that run on them.
 
+use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair};
@@ -11,6 +12,7 @@ use sss_wire::wire::{Connection, Wires};
 use sss_wire::{Client, Config, Error, Location, Request};
 use tempfile::TempDir;
 
+use super::munge::{Munged, own_uid};
 use super::outside::Outside;
 use super::{DEADLINE, Raw};
 
@@ -26,10 +28,15 @@ pub(crate) enum Case {
     Sssrmap,
     Chunked,
     Ssl,
+    Munge,
     Outside,
 }
 
 impl Case {
+    pub(crate) fn authenticates(self) -> bool {
+        [Self::Challenge, Self::Ssl, Self::Munge, Self::Outside].contains(&self)
+    }
+
     pub(crate) fn wire(self) -> String {
         format!(
             "{:?}",
@@ -68,20 +75,29 @@ impl Authority {
 pub(crate) struct Site {
     pub(crate) case: Case,
     pub(crate) authority: Authority,
+    munged: Option<Munged>,
     folder: TempDir,
 }
 
 impl Site {
     pub(crate) fn new(case: Case) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        // Other users need munged's socket.
+        std::fs::set_permissions(&folder, std::fs::Permissions::from_mode(0o755)).unwrap();
         let site = Self {
             case,
             authority: Authority::new("cluster"),
-            folder: tempfile::tempdir().unwrap(),
+            munged: (case == Case::Munge).then(|| Munged::start(folder.path())),
+            folder,
         };
         site.write("sss.key", &format!("{SECRET}\n"));
         site.write("ca.pem", &site.authority.pem);
         site.certify(&site.authority, "127.0.0.1", 4000);
         site
+    }
+
+    pub(crate) fn munged(&self) -> &Munged {
+        self.munged.as_ref().unwrap()
     }
 
     pub(crate) fn write(&self, name: &str, text: &str) {
@@ -109,10 +125,12 @@ impl Site {
             "standard"
         };
         let locations: String = locations.iter().map(Location::to_xml).collect();
+        let uid = own_uid();
         let text = format!(
             "<locations>{locations}
                <wire protocol='ssl' ca-file='ca.pem' cert-file='host.pem' key-file='host.key'/>
                <wire protocol='sssrmap' dialect='{dialect}'/>
+               <wire protocol='munge' socket='munge.socket' daemon-user='{uid}'/>
                <wire protocol='Outside' password='{SECRET}'/>
              </locations>"
         );

@@ -1,0 +1,99 @@
+//! The shape that the configuration files share: a root that holds a flat list of elements.
+
+use std::path::Path;
+
+use sss_schemas::Quoted;
+use sss_schemas::xml::{self, Element, Node, Reader, SyntaxError};
+
+use crate::ConfigError;
+
+/// A cause, and its offset in the text.
+struct Mistake(usize, String);
+
+impl From<SyntaxError> for Mistake {
+    fn from(error: SyntaxError) -> Self {
+        Self(error.offset(), error.to_string())
+    }
+}
+
+/// Gives each child of `root` and its whole text to `each`, whose error is reported with its line.
+pub(crate) fn read(
+    bytes: &[u8],
+    path: &Path,
+    root: &str,
+    each: impl FnMut(Element<'_>, &str) -> Result<(), String>,
+) -> Result<(), ConfigError> {
+    let report = |text: &[u8], Mistake(offset, cause)| {
+        let before = &text[..offset.min(text.len())];
+        let count = |ending: u8| before.iter().filter(|byte| **byte == ending).count();
+        ConfigError::Mistake {
+            path: path.to_owned(),
+            line: 1 + count(b'\n').max(count(b'\r')),
+            cause,
+        }
+    };
+    let text = xml::decode(bytes).map_err(|error| report(bytes, error.into()))?;
+    read_children(&text, root, each).map_err(|mistake| report(text.as_bytes(), mistake))
+}
+
+fn read_children(
+    text: &str,
+    root_name: &str,
+    mut each: impl FnMut(Element<'_>, &str) -> Result<(), String>,
+) -> Result<(), Mistake> {
+    xml::root_name(text)?;
+    let (mut reader, root) = Reader::open(text)?;
+    if root.name != root_name {
+        return Err(Mistake(
+            root.offset,
+            format!("the root must be <{root_name}>, not {}", Quoted(root.name)),
+        ));
+    }
+    if let Some((name, _)) = root.attributes.clone().next().transpose()? {
+        return Err(Mistake(
+            root.offset,
+            format!("<{root_name}> takes no attribute, but has {}", Quoted(name)),
+        ));
+    }
+    loop {
+        let start = reader.offset();
+        match reader.node()? {
+            Node::Close => return Ok(()),
+            Node::Text(words) if words.trim().is_empty() => {}
+            Node::Text(words) => {
+                let line = words.trim().lines().next().unwrap_or_default();
+                let start = start + text[start..reader.offset()].rfind(line).unwrap_or(0);
+                let advice = "a comment is written <!-- like this -->";
+                return Err(Mistake(
+                    start,
+                    format!("unexpected text {}; {advice}", Quoted(line)),
+                ));
+            }
+            Node::Open(element) => {
+                let start = element.offset;
+                reader.skip_element()?;
+                each(element, &text[start..reader.offset()])
+                    .map_err(|cause| Mistake(start, cause))?;
+            }
+        }
+    }
+}
+
+pub(crate) fn check_access_is_empty(element: &str) -> Result<(), String> {
+    match has_content(element) {
+        true => Err("the parts of <access> are attributes, so it can have no content".into()),
+        false => Ok(()),
+    }
+}
+
+pub(crate) fn has_content(element: &str) -> bool {
+    let Ok((mut reader, _)) = Reader::open(element) else {
+        return false;
+    };
+    loop {
+        match reader.node() {
+            Ok(Node::Text(text)) if text.trim().is_empty() => {}
+            other => return !matches!(other, Ok(Node::Close)),
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! Looking up users' names and numbers, so that a slow LDAP server delays only those who need it.
+//!
+//! The system's look-up blocks and cannot be cancelled, so each has a thread, and goes on after its
+//! caller has given up. The next caller joins it, or finds its answer.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use nix::unistd::{Uid, User};
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, watch};
+use tokio::time::timeout;
+
+/// How long an answer is used without asking again.
+const FRESH_TIME: Duration = Duration::from_secs(60);
+/// The same for a failure, and for a user who does not exist.
+const RETRY_TIME: Duration = Duration::from_secs(1);
+/// How long an old answer stands in. While its server is away, the system may also deny a user.
+const STALE_TIME: Duration = Duration::from_secs(3600);
+/// It is well within the time for a handshake, so that the peer can be told the cause.
+const LOOKUP_TIME: Duration = Duration::from_secs(3);
+const MAX_LOOKUPS: usize = 32;
+const MAX_ENTRIES: usize = 65_536;
+
+/// What the system says, which is `None` for a user who does not exist, or why it does not.
+type Answer<V> = Result<Option<V>, String>;
+
+pub(super) struct Accounts {
+    names: Cache<u32, String>,
+    uids: Cache<String, u32>,
+}
+
+impl Accounts {
+    pub(super) fn new() -> Self {
+        Self {
+            names: Cache::new(|uid| {
+                let user = User::from_uid(Uid::from_raw(*uid)).map_err(|error| error.desc())?;
+                Ok(user.map(|user| user.name))
+            }),
+            uids: Cache::new(|name| uid_of(name)),
+        }
+    }
+
+    /// root needs no look-up, so that it can get in to mend them.
+    pub(super) async fn name_of(&self, uid: u32) -> Answer<String> {
+        match uid {
+            0 => Ok(Some("root".into())),
+            _ => self.names.get(uid).await,
+        }
+    }
+
+    /// `user` is a name or a number.
+    pub(super) async fn uid_of(&self, user: &str) -> Answer<u32> {
+        match without_lookup(user) {
+            Some(uid) => Ok(Some(uid)),
+            None => self.uids.get(user.into()).await,
+        }
+    }
+}
+
+/// The uid of `user`, which is a name or a number. It blocks while the system looks.
+pub fn uid_of(user: &str) -> Result<Option<u32>, String> {
+    if let Some(uid) = without_lookup(user) {
+        return Ok(Some(uid));
+    }
+    let found = User::from_name(user).map_err(|error| error.desc())?;
+    Ok(found.map(|user| user.uid.as_raw()))
+}
+
+fn without_lookup(user: &str) -> Option<u32> {
+    user.parse().ok().or((user == "root").then_some(0))
+}
+
+struct Cache<K, V> {
+    entries: Arc<Mutex<HashMap<K, Entry<V>>>>,
+    threads: Arc<Semaphore>,
+    ask_system: fn(&K) -> Answer<V>,
+}
+
+struct Entry<V> {
+    /// The last answer that found the user.
+    found: Option<(V, Instant)>,
+    last: Option<(Answer<V>, Instant)>,
+    /// Its sender is dropped when the look-up that is under way ends.
+    lookup: Option<watch::Receiver<()>>,
+}
+
+impl<K: Clone + Eq + Hash + Send + 'static, V: Clone + Send + 'static> Cache<K, V> {
+    fn new(ask_system: fn(&K) -> Answer<V>) -> Self {
+        Self {
+            entries: Arc::default(),
+            threads: Arc::new(Semaphore::new(MAX_LOOKUPS)),
+            ask_system,
+        }
+    }
+
+    async fn get(&self, key: K) -> Answer<V> {
+        let answer = async {
+            let mut thread = self.threads.clone().try_acquire_owned().ok();
+            loop {
+                let lookup = {
+                    let mut entries = self.entries.lock();
+                    if entries.len() >= MAX_ENTRIES {
+                        entries.retain(|_, entry| entry.lookup.is_some());
+                    }
+                    let entry = entries.entry(key.clone()).or_insert_with(Entry::new);
+                    if let Some(thread) = thread.take().filter(|_| entry.is_due()) {
+                        entry.lookup = Some(self.start(key.clone(), thread)?);
+                    }
+                    if let Some(answer) = entry.answer() {
+                        return answer;
+                    }
+                    entry.lookup.clone()
+                };
+                match lookup {
+                    Some(mut ended) => drop(ended.changed().await),
+                    None => thread = self.threads.clone().acquire_owned().await.ok(),
+                }
+            }
+        };
+        let answer = timeout(LOOKUP_TIME, answer).await;
+        answer.unwrap_or_else(|_| Err("the user database does not answer".into()))
+    }
+
+    fn start(&self, key: K, permit: impl Send + 'static) -> Result<watch::Receiver<()>, String> {
+        let (under_way, ended) = watch::channel(());
+        let (entries, ask_system) = (self.entries.clone(), self.ask_system);
+        let look_up = move || {
+            let answer = ask_system(&key);
+            if let Some(entry) = entries.lock().get_mut(&key) {
+                entry.record(answer);
+            }
+            drop((under_way, permit));
+        };
+        let thread = std::thread::Builder::new().name("user-lookup".into());
+        thread.spawn(look_up).map_err(|error| error.to_string())?;
+        Ok(ended)
+    }
+}
+
+impl<V: Clone> Entry<V> {
+    fn new() -> Self {
+        Self {
+            found: None,
+            last: None,
+            lookup: None,
+        }
+    }
+
+    fn is_due(&self) -> bool {
+        self.lookup.is_none() && self.fresh().is_none()
+    }
+
+    fn fresh(&self) -> Option<&Answer<V>> {
+        let (answer, at) = self.last.as_ref()?;
+        let lifetime = match answer {
+            Ok(Some(_)) => FRESH_TIME,
+            _ => RETRY_TIME,
+        };
+        (at.elapsed() < lifetime).then_some(answer)
+    }
+
+    /// What can be said without waiting.
+    fn answer(&self) -> Option<Answer<V>> {
+        match &self.found {
+            Some((value, at)) if at.elapsed() < STALE_TIME => Some(Ok(Some(value.clone()))),
+            _ => self.fresh().cloned(),
+        }
+    }
+
+    fn record(&mut self, answer: Answer<V>) {
+        if let Ok(Some(value)) = &answer {
+            self.found = Some((value.clone(), Instant::now()));
+        }
+        self.last = Some((answer, Instant::now()));
+        self.lookup = None;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_that_was_known_outlasts_a_failure_and_a_denial() {
+        let mut entry = Entry::new();
+        entry.record(Err("down".into()));
+        assert_eq!(entry.answer(), Some(Err("down".into())));
+        entry.record(Ok(Some("ada")));
+        for later in [Err("down".into()), Ok(None)] {
+            entry.record(later);
+            assert_eq!(entry.answer(), Some(Ok(Some("ada"))));
+        }
+    }
+
+    #[tokio::test]
+    async fn more_users_than_threads_all_get_their_own_answer() {
+        let cache = Cache::new(|uid: &u32| Ok(Some(uid + 1)));
+        let answers = futures_util::future::join_all((0..500).map(|uid| cache.get(uid))).await;
+        assert!(answers.into_iter().eq((1..=500).map(|uid| Ok(Some(uid)))));
+    }
+}

@@ -1,0 +1,134 @@
+//! Asking this machine's munged, so that a slow or dead one delays only handshakes.
+
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::UnixStream;
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::{sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::message::{self, Decoded, Failure, HEADER_BYTES, Operation};
+
+/// munged has two threads by default, and Slurm needs them too.
+const MAX_REQUESTS: usize = 8;
+/// It is well within the time for a handshake, so that the peer can be told the cause.
+const REPLY_TIME: Duration = Duration::from_secs(3);
+const BUSY_PAUSE: Duration = Duration::from_millis(10);
+
+/// Clones share their limit on requests.
+#[derive(Clone, Debug)]
+pub(super) struct Munged(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    socket: PathBuf,
+    permits: Semaphore,
+    /// Notified when a request times out. Those that wait for their turn then fail too.
+    silence: Notify,
+}
+
+/// Why munged gave no result.
+#[derive(Debug)]
+pub(super) enum MungedError {
+    /// It did not answer, for this reason.
+    Down(String),
+    Failed(Failure),
+}
+
+impl From<Failure> for MungedError {
+    fn from(failure: Failure) -> Self {
+        Self::Failed(failure)
+    }
+}
+
+impl Munged {
+    pub(super) fn new(socket: PathBuf) -> Self {
+        Self(Arc::new(Shared {
+            socket,
+            permits: Semaphore::new(MAX_REQUESTS),
+            silence: Notify::new(),
+        }))
+    }
+
+    /// A credential of this process's user, which only `reader` can decode.
+    pub(super) async fn encode(&self, reader: u32, payload: &[u8]) -> Result<Vec<u8>, MungedError> {
+        let request = message::encode_request(reader, payload);
+        let reply = self.ask(Operation::Encode, request).await?;
+        Ok(message::read_credential(&reply)?)
+    }
+
+    pub(super) async fn decode(&self, credential: &[u8]) -> Result<Decoded, MungedError> {
+        let request = message::decode_request(credential);
+        let reply = self.ask(Operation::Decode, request).await?;
+        Ok(message::read_decoded(&reply)?)
+    }
+
+    /// A connection holds one of munged's threads until its request is written. So it has a task of
+    /// its own, which does not wait for the turns that handshakes take.
+    async fn ask(&self, operation: Operation, request: Vec<u8>) -> Result<Vec<u8>, MungedError> {
+        let shared = self.0.clone();
+        let task = tokio::spawn(async move { shared.ask_in_turn(operation, &request).await });
+        let outcome = AbortOnDropHandle::new(task).await;
+        outcome.unwrap_or_else(|_| Err(MungedError::Down("this program is stopping".into())))
+    }
+}
+
+impl Shared {
+    async fn ask_in_turn(
+        &self,
+        operation: Operation,
+        request: &[u8],
+    ) -> Result<Vec<u8>, MungedError> {
+        let socket = self.socket.display();
+        let silent = || {
+            MungedError::Down(format!(
+                "munged does not answer at {socket}; restart it, or give it more threads"
+            ))
+        };
+        let _permit = tokio::select! {
+            biased;
+            () = self.silence.notified() => return Err(silent()),
+            permit = self.permits.acquire() => permit,
+        };
+        match timeout(REPLY_TIME, exchange(&self.socket, operation, request)).await {
+            Ok(Ok(reply)) => Ok(reply?),
+            Ok(Err(error)) => Err(MungedError::Down(match error.kind() {
+                ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
+                    format!("munged is not running at {socket}; start it")
+                }
+                _ => format!("cannot talk to munged at {socket}: {error}"),
+            })),
+            Err(_) => {
+                self.silence.notify_waiters();
+                Err(silent())
+            }
+        }
+    }
+}
+
+async fn exchange(
+    socket: &Path,
+    operation: Operation,
+    request: &[u8],
+) -> io::Result<Result<Vec<u8>, Failure>> {
+    let mut stream = loop {
+        match UnixStream::connect(socket).await {
+            // Its backlog is full.
+            Err(error) if error.kind() == ErrorKind::WouldBlock => sleep(BUSY_PAUSE).await,
+            connected => break connected?,
+        }
+    };
+    stream.write_all(request).await?;
+    let mut header = [0; HEADER_BYTES];
+    stream.read_exact(&mut header).await?;
+    let mut body = match message::body_length(operation, &header) {
+        Ok(length) => vec![0; length],
+        Err(failure) => return Ok(Err(failure)),
+    };
+    stream.read_exact(&mut body).await?;
+    Ok(Ok(body))
+}
