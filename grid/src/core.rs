@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use sss_datagram::{fragment_size, fragments};
+use sss_messaging::datagram::{fragment_size, fragments};
 use sss_wire::{Client, Location};
 use tokio::sync::Notify;
 

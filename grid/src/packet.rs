@@ -163,7 +163,7 @@ pub(crate) fn group_of(sealed: &[u8]) -> Option<u64> {
 mod tests {
     use proptest::collection::vec;
     use proptest::prelude::*;
-    use sss_datagram::{Reassembly, fragments};
+    use sss_messaging::datagram::{Reassembly, fragments};
 
     use super::*;
 

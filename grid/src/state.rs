@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
 use bytes::Bytes;
-use sss_datagram::Seen;
+use sss_messaging::datagram::Seen;
 use tokio::sync::broadcast;
 
 use crate::inbox::Inbox;

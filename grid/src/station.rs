@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::sync::{Arc, LazyLock, Weak};
 
 use parking_lot::{Mutex, RwLock};
-use sss_datagram::Reassembly;
+use sss_messaging::datagram::Reassembly;
 use tokio::runtime::{Handle, Id};
 
 use crate::core::Core;

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use smallvec::SmallVec;
 use socket2::{Domain, SockRef, Socket, Type};
-use sss_datagram::{BUFFER_BYTES, Reassembly};
+use sss_messaging::datagram::{BUFFER_BYTES, Reassembly};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::core::Core;
@@ -83,7 +83,7 @@ impl Listener {
 }
 
 fn bind(address: SocketAddr, hops: u32) -> io::Result<UdpSocket> {
-    let socket = sss_datagram::bind(address)?;
+    let socket = sss_messaging::datagram::bind(address)?;
     if let IpAddr::V4(interface) = address.ip() {
         SockRef::from(&socket).set_multicast_if_v4(&interface)?;
         socket.set_multicast_ttl_v4(hops)?;
@@ -98,7 +98,7 @@ fn join(group: SocketAddrV4, interface: Ipv4Addr) -> io::Result<UdpSocket> {
     socket.bind(&group.into())?;
     socket.join_multicast_v4(group.ip(), &interface)?;
     let socket = socket.into();
-    sss_datagram::prepare(&socket).map(|()| socket)
+    sss_messaging::datagram::prepare(&socket).map(|()| socket)
 }
 
 async fn listen(socket: tokio::net::UdpSocket, station: Station, transport: Transport) {

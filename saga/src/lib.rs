@@ -55,7 +55,7 @@ pub use timeout::Timeout;
 pub mod internal {
     pub use crate::transport::bundle::Bundle;
     pub use crate::transport::frame::{Decoder, Frame, Kind};
-    pub use sss_datagram::{Reassembly, fragments};
+    pub use sss_messaging::datagram::{Reassembly, fragments};
 
     /// Whether a frame's description can be read, as a message's or as any kind of control.
     pub fn is_readable(meta: &[u8]) -> bool {

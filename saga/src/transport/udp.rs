@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use bytes::BufMut;
 use foldhash::HashMap;
-use sss_datagram::{BUFFER_BYTES, Reassembly, fragment_size, fragments};
+use sss_messaging::datagram::{BUFFER_BYTES, Reassembly, fragment_size, fragments};
 use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
@@ -46,7 +46,7 @@ const FRAGMENT: u8 = 1;
 const ACK: u8 = 2;
 
 pub(super) fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
-    UdpSocket::from_std(sss_datagram::bind(address)?)
+    UdpSocket::from_std(sss_messaging::datagram::bind(address)?)
 }
 
 fn packet(id: LinkId, lane: u8, content: &[u8]) -> Vec<u8> {

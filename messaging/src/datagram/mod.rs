@@ -1,8 +1,10 @@
-//! Messages of any size in UDP datagrams, for `saga-message` and `sss-grid`. It is no part of the promised API.
+//! Messages of any size in UDP datagrams.
 //!
 //! ```
-//! let mut reassembly = sss_datagram::Reassembly::new(1024);
-//! let whole: Vec<_> = sss_datagram::fragments(1, b"hello", 2).filter_map(|part| reassembly.add(&part)).collect();
+//! use sss_messaging::datagram::{Reassembly, fragments};
+//!
+//! let mut reassembly = Reassembly::new(1024);
+//! let whole: Vec<_> = fragments(1, b"hello", 2).filter_map(|part| reassembly.add(&part)).collect();
 //! assert_eq!(whole, [b"hello"]);
 //! ```
 
