@@ -6,7 +6,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::Seen;
+use super::Seen;
 
 /// What comes before each fragment's data.
 pub(crate) const HEADER_BYTES: usize = 12;

@@ -61,6 +61,12 @@ impl Pipe {
         let own = wire_for(target.scheme, correctness, session)?;
         let required = own.as_deref().filter(|own| ["ssl", MUNGE].contains(own));
         let is_on_munge = wire.as_deref() == Some(MUNGE);
+        // With no user to restrict it to, a credential would be made for the daemons' user.
+        if is_on_munge && target.user.is_none() {
+            return Err(unauthenticated(
+                "the server asks for a MUNGE credential; connect to its sss:// name",
+            ));
+        }
         let stream: Box<dyn Stream> = match wire {
             Some(wire) if required.is_none_or(|required| wire == required) => {
                 let mut location = Location::new("saga", &target.host, target.port, &wire)?;

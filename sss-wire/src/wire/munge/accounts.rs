@@ -19,6 +19,8 @@ const FRESH_TIME: Duration = Duration::from_secs(60);
 const RETRY_TIME: Duration = Duration::from_secs(1);
 /// How long an old answer stands in. While its server is away, the system may also deny a user.
 const STALE_TIME: Duration = Duration::from_secs(3600);
+/// How long a new answer is waited for, where an old one can stand in.
+const REFRESH_TIME: Duration = Duration::from_millis(200);
 /// It is well within the time for a handshake, so that the peer can be told the cause.
 const LOOKUP_TIME: Duration = Duration::from_secs(3);
 const MAX_LOOKUPS: usize = 32;
@@ -120,8 +122,15 @@ impl<K: Clone + Eq + Hash + Send + 'static, V: Clone + Send + 'static> Cache<K, 
                 }
             }
         };
-        let answer = timeout(LOOKUP_TIME, answer).await;
-        answer.unwrap_or_else(|_| Err("the user database does not answer".into()))
+        let known = self.entries.lock().get(&key).and_then(Entry::known);
+        match known {
+            Some(known) => timeout(REFRESH_TIME, answer)
+                .await
+                .unwrap_or(Ok(Some(known))),
+            None => timeout(LOOKUP_TIME, answer)
+                .await
+                .unwrap_or_else(|_| Err("the user database does not answer".into())),
+        }
     }
 
     fn start(&self, key: K, permit: impl Send + 'static) -> Result<watch::Receiver<()>, String> {
@@ -162,12 +171,16 @@ impl<V: Clone> Entry<V> {
         (at.elapsed() < lifetime).then_some(answer)
     }
 
-    /// What can be said without waiting.
+    /// The last answer that found the user, while it may stand in.
+    fn known(&self) -> Option<V> {
+        let (value, at) = self.found.as_ref()?;
+        (at.elapsed() < STALE_TIME).then(|| value.clone())
+    }
+
+    /// What can be said without asking again.
     fn answer(&self) -> Option<Answer<V>> {
-        match &self.found {
-            Some((value, at)) if at.elapsed() < STALE_TIME => Some(Ok(Some(value.clone()))),
-            _ => self.fresh().cloned(),
-        }
+        let fresh = self.fresh()?;
+        Some(self.known().map_or_else(|| fresh.clone(), |known| Ok(Some(known))))
     }
 
     fn record(&mut self, answer: Answer<V>) {
@@ -193,6 +206,19 @@ mod tests {
             entry.record(later);
             assert_eq!(entry.answer(), Some(Ok(Some("ada"))));
         }
+    }
+
+    #[tokio::test]
+    async fn an_old_name_gives_way_to_the_new_one() {
+        let cache = Cache::new(|_: &u32| Ok(Some("renamed")));
+        let entry = Entry {
+            found: Some(("ada", Instant::now())),
+            ..Entry::new()
+        };
+        assert_eq!(entry.answer(), None);
+        cache.entries.lock().insert(7, entry);
+        while cache.get(7).await == Ok(Some("ada")) {}
+        assert_eq!(cache.get(7).await, Ok(Some("renamed")));
     }
 
     #[tokio::test]

@@ -9,7 +9,7 @@
 //! Each is one byte for its kind, two for its length, and then its text.
 //!
 //! The binding keeps a credential from being relayed or replayed, and the role from being reflected.
-//! The restriction keeps it from any other service that would take a credential of that user. So
+//! The restriction keeps it from the services of every other user, which may ignore its payload. So
 //! the caller must know the server's user beforehand, and the server has proof of the caller's.
 
 use std::io::{self, ErrorKind};
@@ -116,7 +116,7 @@ pub(super) async fn answer(
         let caller = check(munge, &credential, Role::Caller, binding).await?;
         let identity = Identity::User {
             user: munge.user(caller.uid).await?,
-            is_own: caller.uid == caller.reader,
+            is_own: is_own(munge, &caller).await?,
         };
         let payload = payload(Role::Server, binding);
         Ok((identity, munge.0.munged.encode(caller.uid, &payload).await?))
@@ -133,6 +133,15 @@ pub(super) async fn answer(
     drop(write(tunnel, kind, cause.as_bytes()).await);
     linger(tunnel).await;
     Err(objection.into())
+}
+
+/// Whether the caller is the user of this process.
+async fn is_own(munge: &Munge, caller: &Decoded) -> Result<bool, MungedError> {
+    if caller.uid != caller.reader {
+        return Ok(false);
+    }
+    // munged can be built to let root decode what is restricted to others.
+    Ok(caller.uid == 0 || munge.0.munged.own_uid().await? == caller.uid)
 }
 
 /// The user that a server must run as.

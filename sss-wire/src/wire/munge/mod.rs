@@ -8,7 +8,7 @@ mod tunnel;
 
 use std::fmt;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use sss_conf::{User, UserRules};
 use sss_schemas::Quoted;
@@ -28,6 +28,9 @@ pub const MUNGE: &str = "munge";
 const DEFAULT_SOCKET: &str = "/run/munge/munge.socket.2";
 const DEFAULT_DAEMON_USER: &str = "root";
 
+/// One for the process, so that a reload keeps the names that it knows while their server is away.
+static ACCOUNTS: LazyLock<Accounts> = LazyLock::new(Accounts::new);
+
 /// The wire. Clones share everything.
 #[derive(Clone)]
 pub struct Munge(Arc<Shared>);
@@ -35,7 +38,6 @@ pub struct Munge(Arc<Shared>);
 struct Shared {
     tunnels: Tunnels,
     munged: Munged,
-    accounts: Accounts,
     daemon_user: String,
     rules: UserRules,
 }
@@ -57,7 +59,6 @@ impl Munge {
             tunnels: tunnels
                 .map_err(|error| Error::Local(format!("cannot set up TLS: {error}")))?,
             munged: Munged::new(socket.unwrap_or_else(|| DEFAULT_SOCKET.into())),
-            accounts: Accounts::new(),
             daemon_user: daemon_user.into(),
             rules: rules.transpose()?.unwrap_or_default(),
         })))
@@ -74,11 +75,7 @@ impl Munge {
 
     /// This process's uid as munged sees it, which in a container is not what the process sees.
     pub async fn own_uid(&self) -> Result<u32, Error> {
-        // Anybody could decode this one, but it never leaves the process.
-        let munged = &self.0.munged;
-        let credential = munged.encode(ANYBODY, b"sss-munge/1 self").await;
-        let decoded = munged.decode(&credential.map_err(Objection::from)?).await;
-        Ok(decoded.map_err(Objection::from)?.uid)
+        Ok(self.0.munged.own_uid().await.map_err(Objection::from)?)
     }
 
     /// The user whom the daemons must run as.
@@ -89,7 +86,7 @@ impl Munge {
     async fn user(&self, uid: u32) -> Result<User, Objection> {
         let administrator =
             async { Ok::<_, Objection>(uid == 0 || self.daemon_uid().await? == Some(uid)) };
-        let (name, is_administrator) = tokio::join!(self.0.accounts.name_of(uid), administrator);
+        let (name, is_administrator) = tokio::join!(ACCOUNTS.name_of(uid), administrator);
         let name = name.map_err(|cause| {
             Objection::Unavailable(format!(
                 "the name of uid {uid} cannot be looked up: {cause}"
@@ -100,7 +97,7 @@ impl Munge {
 
     async fn daemon_uid(&self) -> Result<Option<u32>, Objection> {
         let name = &self.0.daemon_user;
-        self.0.accounts.uid_of(name).await.map_err(|cause| {
+        ACCOUNTS.uid_of(name).await.map_err(|cause| {
             let name = Quoted(name);
             Objection::Unavailable(format!(
                 "the daemon-user {name} cannot be looked up: {cause}"

@@ -11,7 +11,7 @@ use tokio::sync::{Notify, Semaphore};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::message::{self, Decoded, Failure, HEADER_BYTES, Operation};
+use super::message::{self, ANYBODY, Decoded, Failure, HEADER_BYTES, Operation};
 
 /// munged has two threads by default, and Slurm needs them too.
 const MAX_REQUESTS: usize = 8;
@@ -65,6 +65,13 @@ impl Munged {
         let request = message::decode_request(credential);
         let reply = self.ask(Operation::Decode, request).await?;
         Ok(message::read_decoded(&reply)?)
+    }
+
+    /// The uid that munged takes this process to have.
+    pub(super) async fn own_uid(&self) -> Result<u32, MungedError> {
+        // Anybody could decode this one, but it never leaves the process.
+        let credential = self.encode(ANYBODY, b"sss-munge/1 self").await?;
+        Ok(self.decode(&credential).await?.uid)
     }
 
     /// A connection holds one of munged's threads until its request is written. So it has a task of
