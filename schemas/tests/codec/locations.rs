@@ -116,7 +116,7 @@ fn five_fields_identify_a_location() {
         let changed = original.clone().with(*field, "2").unwrap();
         assert_eq!(
             changed.has_identity_of(&original),
-            [Tier, Ttl, Meta, Down].contains(field),
+            [Tier, Ttl, Meta, Down, User].contains(field),
             "{field:?}"
         );
         // Going down is announced as such, and not as a change.

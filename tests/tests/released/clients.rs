@@ -200,3 +200,17 @@ fn todays_client_says_what_the_released_daemons_lack() {
         );
     }
 }
+
+#[test]
+#[ignore = "needs the git history and munge"]
+fn the_released_client_works_with_daemons_that_have_munge_too() {
+    let cluster = Cluster::builder().wires(&["challenge", "munge"]).start();
+    output(cluster.ctl_of(Build::Released).arg("status"));
+    let protocols = column(
+        &cluster,
+        Build::Released,
+        "get-locations event-manager",
+        "protocol",
+    );
+    assert!(protocols.contains(&"challenge".into()), "{protocols:?}");
+}
