@@ -53,9 +53,9 @@ async fn coordinate(grid: Grid, communicator: &str) -> Outcome {
             let (done, count): (Range<u64>, usize) = answer.decode()?;
             primes += count * tasks.extract_if(.., |task| *task == done).count();
         }
-        status
-            .missing()
-            .for_each(|(rank, _)| println!("rank {rank} did not answer, so another gets its task"));
+        for (rank, _) in status.missing() {
+            println!("rank {rank} did not answer, so another gets its task");
+        }
     }
     println!("there are {primes} primes below {}", 40 * STEP);
 
@@ -77,10 +77,7 @@ async fn work(grid: Grid) -> Outcome {
         let is_prime = |number: &u64| {
             *number > 1 && (2..=number.isqrt()).all(|divisor| !number.is_multiple_of(divisor))
         };
-        // The runtime stays free to renew the lease.
-        let answer =
-            tokio::task::spawn_blocking(move || (task.clone(), task.filter(is_prime).count()))
-                .await?;
+        let answer = (task.clone(), task.filter(is_prime).count());
         grid.send(message.sender(), &answer).await?;
     }
 }

@@ -4,20 +4,46 @@ use std::net::{IpAddr, SocketAddr, SocketAddrV4};
 use std::sync::Arc;
 use std::time::Duration;
 
+use sss_wire::Client;
 use sss_wire::internal::Advertiser;
-use sss_wire::{Client, LocationField};
 
-use crate::core::{Bells, Core};
-use crate::entry::Entry;
-use crate::handover::KeyServer;
-use crate::mail::PostOffice;
-use crate::packet::Notice;
-use crate::state::State;
+use crate::admission::Admission;
+use crate::deadline::Deadline;
+use crate::directory::listing::Listing;
+use crate::directory::registration::Registration;
+use crate::error::{Error, Result};
+use crate::grid::{Grid, GridInner};
+use crate::mail::{Mail, MailSender};
+use crate::member::Member;
+use crate::membership::Membership;
+use crate::participant::Participant;
+use crate::protocol::limits::Limits;
+use crate::protocol::notice::{Notice, Peer, VERSION};
+use crate::protocol::state::State;
+use crate::sender::Sender;
+use crate::station::Station;
 use crate::udp::{Binding, Listener};
-use crate::{Error, Grid, Mail, Participant, Result, Station, Transport, keeper};
 
 /// So that a newcomer's notice fits one piece.
-const PARM_BYTES: usize = 16 << 10;
+const MAX_PARM_BYTES: usize = 16 << 10;
+const DEFAULT_TTL: Duration = Duration::from_secs(15);
+
+/// Joining.
+impl Grid {
+    /// Starts to describe a participant in this communicator.
+    pub fn builder(communicator: impl Into<String>) -> Builder {
+        Builder {
+            communicator: communicator.into(),
+            client: None,
+            station: Station::default(),
+            parm: String::new(),
+            ttl: DEFAULT_TTL,
+            bind: None,
+            multicast: None,
+            mail: None,
+        }
+    }
+}
 
 /// Describes a participant. Every setting has a default.
 #[derive(Clone, Debug)]
@@ -34,20 +60,6 @@ pub struct Builder {
 }
 
 impl Builder {
-    pub(crate) fn new(communicator: String) -> Self {
-        let (station, ttl) = (Station::default(), Duration::from_secs(15));
-        Self {
-            communicator,
-            client: None,
-            station,
-            parm: String::new(),
-            ttl,
-            bind: None,
-            multicast: None,
-            mail: None,
-        }
-    }
-
     /// Uses this client's configuration and secret, rather than the default configuration.
     pub fn client(self, client: &Client) -> Self {
         Self {
@@ -105,103 +117,117 @@ impl Builder {
     }
 
     /// Takes the next rank, and tells the others.
-    pub async fn join(self) -> Result<Grid> {
+    pub async fn join(mut self) -> Result<Grid> {
         self.check()?;
-        let client = self.client.map_or_else(Client::from_default_config, Ok)?;
-        let component = format!("grid/{}", self.communicator);
-        let station = self.station;
-        let advertiser =
-            Advertiser::new(client.wires(), "udp").bound_to(self.bind.map(|bind| bind.ip()));
+        let client = self
+            .client
+            .take()
+            .map_or_else(Client::from_default_config, Ok)?;
+        let shared = &self.station.0;
+        let advertiser = Advertiser::new(client.wires(), "udp");
+        let advertiser = advertiser.bound_to(self.bind.map(|bind| bind.ip()));
         let interface = client.choose_address(&advertiser).await?;
-        let bind = (interface, self.bind.map_or(0, |bind| bind.port())).into();
-        let listener = Listener::share(
-            &station,
-            Binding::Own(bind, self.multicast.map_or(1, |(_, hops)| hops.into())),
-        )
-        .await?;
-        let multicast = match (self.multicast, interface) {
-            (None, _) => None,
-            (Some((group, _)), IpAddr::V4(interface)) => {
-                Some(Listener::share(&station, Binding::Group(group, interface)).await?)
-            }
-            _ => {
-                return Err(Error::Setup(format!(
-                    "multicast needs an IPv4 address to bind, not {interface}"
-                )));
-            }
-        };
-        let post_office = match &self.mail {
-            Some(mail) => Some(Box::pin(PostOffice::open(mail, &station)).await?),
-            None => None,
-        };
-
-        let Entry { door, group, user } = Entry::gain(&client, &component, &station).await?;
-        let share_key_server = |key| {
-            let start = || KeyServer::start(&client, interface, group.id, key);
-            let place = (Station::runtime(), group.id, interface);
-            station.0.key_servers.share(place, start)
-        };
-        let key_server = group.own_key.map(share_key_server).transpose()?;
-        let rank = door.take_rank(&client, &component).await?;
-        let (address, mail) = (listener.address, self.mail.map(|mail| mail.address));
-        let own = Participant {
-            rank,
-            parm: self.parm,
-            address,
-            multicast: self.multicast.map(|(group, _)| group),
-            mail,
-        };
-        let key_port = key_server.as_ref().map(|server| server.port);
-        let mut location = own.to_location(&component, door.group, key_port, self.ttl)?;
-        if let Some(uid) = user {
-            location = location.with(LocationField::User, &uid.to_string())?;
+        let listener = self.listen(interface).await?;
+        let multicast_listener = self.listen_for_multicast(interface).await?;
+        let mut mail_sender = None;
+        let mut mailbox = None;
+        if let Some(mail) = &self.mail {
+            mail_sender = Some(Box::pin(MailSender::open(mail)).await?);
+            mailbox = Some(Box::pin(shared.mailbox(mail)).await?);
         }
-        let others = door.others.iter();
-        let others = others.filter(|(_, theirs)| user.is_none() || *theirs == user);
-        let state = State::new(rank, others.map(|(other, _)| other.clone()).collect()).into();
-        let bells = Bells::default();
-        let core = Arc::new(Core {
-            own,
-            component,
-            client,
-            group,
-            listener,
-            _multicast: multicast,
-            user,
-            _key_server: key_server,
-            post_office,
-            state,
-            bells,
-        });
-        // Messages may come as soon as it is registered.
-        core.group
-            .members
-            .write()
-            .insert(rank, Arc::downgrade(&core));
-        let lease = core.client.hold(location).await?;
-        door.check()?;
-        door.close().await;
 
-        let transport = if core.post_office.is_some() {
-            Transport::Mail
-        } else {
-            Transport::Multicast
+        let component = format!("grid/{}", self.communicator);
+        let Admission { lock, group, user } =
+            Admission::acquire(&client, &component, &shared.router.groups).await?;
+        let key_server = shared.key_server(&client, &group, interface)?;
+        let participant = Participant {
+            rank: lock.take_rank(&client, &component).await?,
+            parm: self.parm,
+            address: listener.address(),
+            multicast: self.multicast.map(|(group, _)| group),
+            mail: self.mail.map(|mail| mail.address),
         };
-        let grid = Grid::new(
-            core.clone(),
-            tokio::spawn(keeper::keep(core.clone(), lease, self.ttl / 3)),
-            self.ttl,
-            transport,
-        );
-        core.announce(&Notice::Joined(core.own.clone()), transport)
+        let own = Registration {
+            group: group.id,
+            peer: Peer {
+                participant: participant.clone(),
+                version: VERSION,
+                lease: Some(self.ttl),
+            },
+            key_port: key_server.as_ref().map(|server| server.port),
+            user,
+        };
+        let location = own.to_location(&component)?;
+        let listing = Listing {
+            component,
+            group: group.id,
+            user,
+        };
+        let others = lock.others.iter().filter(|other| listing.includes(other));
+        let others = others.map(|other| other.peer.clone()).collect();
+        let state = State::new(&own.peer, others, Limits::default(), rand::random());
+        let member = Arc::new(Member::new(
+            participant,
+            state,
+            group.keys.clone(),
+            listener,
+        ));
+        let membership = Membership {
+            member: member.clone(),
+            group: group.clone(),
+            listing: listing.clone(),
+            mailbox,
+            _multicast_listener: multicast_listener,
+            _key_server: key_server,
+        };
+        // From here on, a failure or a cancellation drops this, which deregisters.
+        let mut inner = GridInner {
+            sender: Sender {
+                member,
+                group,
+                mail: mail_sender,
+            },
+            client,
+            listing,
+            lease: self.ttl,
+            membership_task: Default::default(),
+            gather_lock: Default::default(),
+        };
+        inner.membership_task = Some(membership.start(&inner.client, location).await?).into();
+        lock.check_held()?;
+        lock.release().await;
+
+        let grid = Grid::new(inner);
+        grid.announce(&Notice::Joined(own.peer), Deadline::after(None))
             .await;
         Ok(grid)
+    }
+
+    async fn listen(&self, interface: IpAddr) -> Result<Arc<Listener>> {
+        let binding = Binding::Unicast {
+            address: SocketAddr::new(interface, self.bind.map_or(0, |bind| bind.port())),
+            hops: self.multicast.map_or(1, |(_, hops)| hops),
+        };
+        self.station.0.listener(binding).await
+    }
+
+    async fn listen_for_multicast(&self, interface: IpAddr) -> Result<Option<Arc<Listener>>> {
+        let Some((group, _)) = self.multicast else {
+            return Ok(None);
+        };
+        let IpAddr::V4(interface) = interface else {
+            return Err(Error::Setup(format!(
+                "multicast needs an IPv4 address to bind, not {interface}"
+            )));
+        };
+        let binding = Binding::Multicast { group, interface };
+        self.station.0.listener(binding).await.map(Some)
     }
 
     fn check(&self) -> Result<()> {
         let problem = if self.communicator.is_empty() || self.communicator.contains('#') {
             "the name of a communicator must not be empty or hold a #"
-        } else if self.parm.len() > PARM_BYTES {
+        } else if self.parm.len() > MAX_PARM_BYTES {
             "a parm may have 16 KiB; send more as a message"
         } else if !(1..=86_400).contains(&self.ttl.as_secs()) {
             "the ttl must be between a second and a day"

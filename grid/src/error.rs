@@ -1,6 +1,6 @@
 //! What can go wrong.
 
-use crate::Rank;
+use crate::participant::Rank;
 
 /// The outcome of a call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -20,7 +20,8 @@ pub enum Error {
     Value(String),
     /// Nothing of the message was sent.
     #[error(
-        "a message of {bytes} bytes is past the limit of {limit} on its transport; send it in parts"
+        "a message of {bytes} bytes is past the limit of {limit} on its transport; send it in parts{}",
+        unpacked_for.map(explain_unpacking).unwrap_or_default()
     )]
     #[non_exhaustive]
     TooLarge {
@@ -28,6 +29,8 @@ pub enum Error {
         bytes: usize,
         /// The most that its transport takes.
         limit: usize,
+        /// The receiver whose release needs two bytes for each one above 127, if that is the cause.
+        unpacked_for: Option<Rank>,
     },
     /// No other participant has this rank now.
     #[error("rank {0} is no destination: it has left, has not joined, or is this participant")]
@@ -60,6 +63,18 @@ pub enum Error {
     /// The reader of changes has fallen behind.
     #[error("missed {0} changes; read the destinations again")]
     MissedChanges(u64),
+    /// The time that [`Grid::with_timeout`](crate::Grid::with_timeout) allows has passed.
+    #[error("timed out, since {0}")]
+    TimedOut(String),
+    /// At this place among the messages from this rank, its sending of one or more timed out.
+    #[error(
+        "missed messages from rank {0}, which timed out while this participant's inbox was full"
+    )]
+    MissedMessages(Rank),
+}
+
+fn explain_unpacking(rank: Rank) -> String {
+    format!(", or upgrade rank {rank}, whose release needs two bytes for each one above 127")
 }
 
 impl From<sss_wire::ConfigError> for Error {

@@ -9,7 +9,9 @@
 //!     grid.wait_for(3).await?;
 //!     let mut status = grid.scatter_each(1..=30).await?;
 //!     let answers = grid.gather(&mut status, Duration::from_secs(60)).await?;
-//!     status.missing().for_each(|(rank, count)| eprintln!("{rank} owes {count} answers"));
+//!     for (rank, count) in status.missing() {
+//!         eprintln!("{rank} owes {count} answers");
+//!     }
 //!     answers.iter().map(|answer| answer.decode::<u64>()).sum()
 //! }
 //!
@@ -30,35 +32,60 @@
 //! assert_eq!(coordinate(squares.join().await?).await?, 9455);
 //! # Result::<()>::Ok(()) }).unwrap();
 //! ```
+//!
+//! A background thread keeps each participant in its communicator, so the application may compute
+//! for as long as it likes. [`blocking`] has the same calls without async.
 
-mod builder;
-mod core;
-mod door;
-mod entry;
+// Each module uses only those in its own block and the blocks above it, and none in a circle.
+
+// Plain data.
+mod encoding;
 mod error;
-mod grid;
-mod handover;
-mod inbox;
-mod keeper;
-mod link;
-mod mail;
 mod message;
-mod packet;
 mod participant;
-mod sending;
-mod state;
-mod station;
 mod status;
+
+// Decisions, with no I/O.
+mod protocol;
+
+// Ways to the outside, which know of no member.
+mod background;
+mod deadline;
+mod directory;
+mod key_exchange;
+mod registry;
 mod udp;
 
+// Members, and what arrives for them.
+mod group;
+mod member;
+mod router;
+
+// What works for a member.
+mod admission;
+mod mail;
+mod membership;
+mod sender;
+mod station;
+
+// The application's calls.
+pub mod blocking;
+mod builder;
+mod changes;
+mod grid;
+mod subscription;
+
 pub use builder::Builder;
+pub use changes::Changes;
 pub use error::{Error, Result};
-pub use grid::{Changes, Grid, Subscription};
+pub use grid::Grid;
 pub use mail::{Mail, MailServer};
-pub use message::{Message, Rank, Transport};
-pub use participant::{Change, Participant};
-pub use station::{Dropped, Station};
+pub use message::{Message, Transport};
+pub use participant::{Change, Participant, Rank};
+pub use router::Dropped;
+pub use station::Station;
 pub use status::Status;
+pub use subscription::Subscription;
 
 #[cfg(test)]
 fn seeded() -> proptest::test_runner::Config {

@@ -1,12 +1,13 @@
 //! What arrives, from whom, and how.
 
+use std::sync::OnceLock;
+
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
-use crate::{Error, Result};
-
-/// A participant's number. All participants agree on it, and it is not given again while the communicator has any.
-pub type Rank = u32;
+use crate::encoding;
+use crate::error::{Error, Result};
+use crate::participant::Rank;
 
 /// How a message travels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,9 +26,12 @@ pub enum Transport {
 /// A value from another participant.
 #[derive(Clone, Debug)]
 pub struct Message {
-    pub(crate) sender: Rank,
-    pub(crate) transport: Transport,
-    pub(crate) bytes: Bytes,
+    sender: Rank,
+    transport: Transport,
+    /// `None` if it only marks a gap.
+    encoded: Option<Bytes>,
+    /// A decoded value may borrow from this, so it is kept.
+    unpacked: OnceLock<Bytes>,
 }
 
 impl Message {
@@ -43,9 +47,7 @@ impl Message {
 
     /// Its value. It describes itself, so the wrong type is an error, after which another may be tried.
     pub fn decode<'a, T: Deserialize<'a>>(&'a self) -> Result<T> {
-        let mut reader = rmp_serde::Deserializer::from_read_ref(&self.bytes);
-        reader.set_max_depth(128);
-        T::deserialize(&mut reader).map_err(|error| {
+        encoding::decode(self.plain()?).map_err(|error| {
             Error::Value(format!(
                 "the message from rank {} is no {}: {error}",
                 self.sender,
@@ -53,10 +55,50 @@ impl Message {
             ))
         })
     }
-}
 
-pub(crate) fn encode(value: &(impl Serialize + ?Sized)) -> Result<Bytes> {
-    rmp_serde::to_vec_named(value)
-        .map(Bytes::from)
-        .map_err(|error| Error::Value(format!("cannot serialise the message: {error}")))
+    fn plain(&self) -> Result<&[u8]> {
+        let Some(encoded) = &self.encoded else {
+            return Err(Error::MissedMessages(self.sender));
+        };
+        if !encoding::is_packed(encoded) {
+            return Ok(encoded);
+        }
+        if let Some(plain) = self.unpacked.get() {
+            return Ok(plain);
+        }
+        let plain = encoding::unpack(encoded)?;
+        Ok(self.unpacked.get_or_init(|| plain.into()))
+    }
+
+    pub(crate) fn new(sender: Rank, transport: Transport, encoded: Bytes) -> Self {
+        Self {
+            encoded: Some(encoded),
+            ..Self::gap(sender, transport)
+        }
+    }
+
+    /// Stands for messages that `sender` gave up on.
+    pub(crate) fn gap(sender: Rank, transport: Transport) -> Self {
+        Self {
+            sender,
+            transport,
+            encoded: None,
+            unpacked: OnceLock::new(),
+        }
+    }
+
+    pub(crate) fn is_gap(&self) -> bool {
+        self.encoded.is_none()
+    }
+
+    pub(crate) fn unless_gap(self) -> Result<Self> {
+        if self.is_gap() {
+            return Err(Error::MissedMessages(self.sender));
+        }
+        Ok(self)
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        self.encoded.as_ref().map_or(0, Bytes::len)
+    }
 }

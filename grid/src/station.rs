@@ -1,48 +1,31 @@
-//! What the participants of one process share.
+//! What the participants of one process share: sockets, mailboxes and key servers.
+//!
+//! Each is made on the background thread for the first who needs it, and ends with the last.
 
-use std::collections::{BTreeMap, HashMap};
-use std::hash::Hash;
 use std::net::IpAddr;
-use std::sync::{Arc, LazyLock, Weak};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
-use sss_messaging::datagram::Reassembly;
-use tokio::runtime::{Handle, Id};
+use sss_wire::Client;
 
-use crate::core::Core;
-use crate::handover::{Key, KeyServer};
-use crate::mail::Mailbox;
-use crate::packet::{Keys, group_of};
+use crate::background;
+use crate::error::{Error, Result};
+use crate::group::Group;
+use crate::key_exchange::KeyServer;
+use crate::mail::{Mail, Mailbox, MailboxReader};
+use crate::message::Transport;
+use crate::registry::Registry;
+use crate::router::{Dropped, Router};
 use crate::udp::{Binding, Listener};
-use crate::{Rank, Result};
 
-static OF_PROCESS: LazyLock<Station> = LazyLock::new(Station::separate);
+const MAX_BIND_RETRIES: usize = 20;
+const BIND_BACKOFF: Duration = Duration::from_millis(10);
+
+static PROCESS_WIDE: LazyLock<Station> = LazyLock::new(Station::separate);
 
 /// Listeners, and the memory through which participants reach each other. The default is the process's own.
 #[derive(Clone)]
-pub struct Station(pub(crate) Arc<Shared>);
-
-#[derive(Default)]
-pub(crate) struct Shared {
-    pub(crate) groups: Registry<u64, Group>,
-    /// A listener's task ends with its runtime, so each runtime has its own.
-    pub(crate) listeners: Registry<(Id, Binding), Listener>,
-    pub(crate) mailboxes: Registry<(Id, String), Mailbox>,
-    pub(crate) key_servers: Registry<(Id, u64, IpAddr), KeyServer>,
-    pub(crate) dropped: Mutex<Dropped>,
-}
-
-/// How many datagrams and mails a station's listeners have dropped.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Dropped {
-    /// Those that were damaged, or not made with the communicator's key.
-    pub forged: u64,
-    /// Those that had come before.
-    pub replayed: u64,
-    /// Those for no communicator or participant here.
-    pub foreign: u64,
-}
+pub struct Station(pub(crate) Arc<SharedResources>);
 
 impl Station {
     /// One that shares nothing with the rest of the process, as if it were another.
@@ -52,17 +35,13 @@ impl Station {
 
     /// What its listeners have dropped.
     pub fn dropped(&self) -> Dropped {
-        *self.0.dropped.lock()
-    }
-
-    pub(crate) fn runtime() -> Id {
-        Handle::current().id()
+        *self.0.router.dropped.lock()
     }
 }
 
 impl Default for Station {
     fn default() -> Self {
-        OF_PROCESS.clone()
+        PROCESS_WIDE.clone()
     }
 }
 
@@ -74,72 +53,74 @@ impl std::fmt::Debug for Station {
     }
 }
 
-impl Shared {
-    /// The group, the sender and the content of what is authentic. Anything else is counted.
-    pub(crate) fn open<'a>(&self, sealed: &'a [u8]) -> Option<(Arc<Group>, Rank, &'a [u8])> {
-        let Some(group) = group_of(sealed).and_then(|id| self.groups.get(&id)) else {
-            self.dropped.lock().foreign += 1;
-            return None;
+#[derive(Default)]
+pub(crate) struct SharedResources {
+    pub(crate) router: Arc<Router>,
+    listeners: Registry<Binding, Listener>,
+    /// By account.
+    mailboxes: Registry<String, Mailbox>,
+    /// By group and interface.
+    key_servers: Registry<(u64, IpAddr), KeyServer>,
+}
+
+impl SharedResources {
+    pub(crate) async fn listener(self: &Arc<Self>, binding: Binding) -> Result<Arc<Listener>> {
+        let shared = self.clone();
+        background::run(async move {
+            // A listener that was just dropped keeps its port until this thread has ended its task.
+            for _ in 0..MAX_BIND_RETRIES {
+                if let Ok(listener) = shared.try_listener(binding) {
+                    return Ok(listener);
+                }
+                tokio::time::sleep(BIND_BACKOFF).await;
+            }
+            shared.try_listener(binding)
+        })
+        .await
+    }
+
+    fn try_listener(&self, binding: Binding) -> Result<Arc<Listener>> {
+        let transport = match binding {
+            Binding::Unicast { .. } => Transport::Udp,
+            Binding::Multicast { .. } => Transport::Multicast,
         };
-        let opened = group.keys.read().open(sealed);
-        if opened.is_none() {
-            self.dropped.lock().forged += 1;
-            sss_wire::warn_throttled!(
-                "dropped a grid message that was not made with the communicator's key"
-            );
+        let router = self.router.clone();
+        let receive = move |datagram: &[u8]| router.route_datagram(datagram, transport);
+        self.listeners.get_or_make(binding, || {
+            Listener::start(binding, receive).map_err(|error| {
+                let address = binding.address();
+                Error::Setup(format!("cannot listen for UDP on {address}: {error}"))
+            })
+        })
+    }
+
+    /// The first to ask for a mailbox logs in, so that a mistake shows at once.
+    pub(crate) async fn mailbox(&self, mail: &Mail) -> Result<Arc<Mailbox>> {
+        let account = mail.account();
+        match self.mailboxes.get(&account) {
+            Some(mailbox) if mailbox.is_refused() => self.mailboxes.remove(&account),
+            Some(mailbox) => return Ok(mailbox),
+            None => {}
         }
-        opened.map(|(sender, content)| (group, sender, content))
-    }
-}
-
-/// Things that last while any participant holds them.
-pub(crate) struct Registry<K, V>(Mutex<HashMap<K, Weak<V>, foldhash::fast::RandomState>>);
-
-impl<K, V> Default for Registry<K, V> {
-    fn default() -> Self {
-        Self(Mutex::default())
-    }
-}
-
-impl<K: Eq + Hash, V> Registry<K, V> {
-    pub(crate) fn get(&self, key: &K) -> Option<Arc<V>> {
-        self.0.lock().get(key)?.upgrade()
+        let reader = MailboxReader::new(mail, self.router.clone())?;
+        reader.check_login().await?;
+        self.mailboxes
+            .get_or_make(account, || Mailbox::start(reader))
     }
 
-    pub(crate) fn share(&self, key: K, make: impl FnOnce() -> Result<V>) -> Result<Arc<V>> {
-        let mut entries = self.0.lock();
-        if let Some(found) = entries.get(&key).and_then(Weak::upgrade) {
-            return Ok(found);
-        }
-        entries.retain(|_, entry| entry.strong_count() > 0);
-        make()
-            .map(Arc::new)
-            .inspect(|made| drop(entries.insert(key, Arc::downgrade(made))))
-    }
-}
-
-/// The part of one communicator that is at a station.
-pub(crate) struct Group {
-    pub(crate) id: u64,
-    pub(crate) keys: RwLock<Keys>,
-    /// What `keys` are made from, if that is not the cluster's secret.
-    pub(crate) own_key: Option<Key>,
-    pub(crate) members: RwLock<BTreeMap<Rank, Weak<Core>>>,
-    pub(crate) reassemblies: Mutex<BTreeMap<Rank, Reassembly>>,
-}
-
-impl Group {
-    pub(crate) fn new(id: u64, keys: Keys, own_key: Option<Key>) -> Self {
-        Self {
-            id,
-            keys: keys.into(),
-            own_key,
-            members: RwLock::default(),
-            reassemblies: Mutex::default(),
-        }
-    }
-
-    pub(crate) fn member(&self, rank: Rank) -> Option<Arc<Core>> {
-        self.members.read().get(&rank)?.upgrade()
+    /// `None` if the group's keys come from the cluster's secret.
+    pub(crate) fn key_server(
+        &self,
+        client: &Client,
+        group: &Group,
+        interface: IpAddr,
+    ) -> Result<Option<Arc<KeyServer>>> {
+        let Some(key) = group.own_key else {
+            return Ok(None);
+        };
+        let start = || KeyServer::start(client, interface, group.id, key);
+        self.key_servers
+            .get_or_make((group.id, interface), start)
+            .map(Some)
     }
 }

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::{Error, Rank};
+use crate::error::Error;
+use crate::participant::Rank;
 
 /// What a scatter sent, and so what a gather expects. Gathering counts it down.
 #[derive(Clone, Debug, Default)]
@@ -29,6 +30,8 @@ impl Status {
     }
 
     /// The ranks that a message could not be sent to, and why. No answer to such a message is expected.
+    ///
+    /// A gather adds the ranks that timed out sending to this participant.
     pub fn failures(&self) -> impl Iterator<Item = (Rank, &Error)> {
         self.failures.iter().map(|(rank, error)| (*rank, error))
     }
@@ -43,10 +46,18 @@ impl Status {
         self.expected.is_empty() && self.failures.is_empty()
     }
 
-    pub(crate) fn note(&mut self, rank: Rank, outcome: Result<(), Error>) {
+    pub(crate) fn record(&mut self, rank: Rank, outcome: Result<(), Error>) {
         match outcome {
             Ok(()) => *self.expected.entry(rank).or_default() += 1,
-            Err(error) => drop(self.failures.insert(rank, error)),
+            Err(error) => {
+                self.failures.insert(rank, error);
+            }
         }
+    }
+
+    /// Adds the outcome of sending to other ranks.
+    pub(crate) fn merge(&mut self, other: Self) {
+        self.expected.extend(other.expected);
+        self.failures.extend(other.failures);
     }
 }

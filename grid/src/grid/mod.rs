@@ -1,208 +1,158 @@
-//! A participant's handle.
+//! A participant's handle, and the application's calls on it.
+//!
+//! The calls run on the caller's thread, and wait on the member's state. Each takes its deadline
+//! from the handle when it starts.
 
+mod leaving;
 mod receiving;
-mod scattering;
+mod sending;
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::broadcast::{self, error::RecvError};
+use sss_wire::Client;
 use tokio::task::JoinHandle;
 
-pub use self::receiving::Subscription;
-use crate::core::Core;
-use crate::door::named;
-use crate::packet::Notice;
-use crate::{Builder, Change, Error, Participant, Rank, Result, Transport};
-
-const LEFT: &str = "it has left";
+use crate::changes::Changes;
+use crate::deadline::Deadline;
+use crate::directory::listing::Listing;
+use crate::error::Result;
+use crate::member::Member;
+use crate::message::Transport;
+use crate::participant::{Participant, Rank};
+use crate::protocol::notice::Notice;
+use crate::protocol::state::LEFT;
+use crate::sender::Sender;
 
 /// A participant in a communicator. Clones are the same participant, which leaves unannounced when the last is dropped.
 #[derive(Clone)]
 pub struct Grid {
-    core: Arc<Core>,
-    presence: Arc<Presence>,
+    inner: Arc<GridInner>,
     transport: Transport,
+    timeout: Option<Duration>,
 }
 
-struct Presence {
-    core: Arc<Core>,
-    keeper: Mutex<Option<JoinHandle<Result<()>>>>,
-    gathering: tokio::sync::Mutex<()>,
-    lease: Duration,
+/// What the clones share.
+pub(crate) struct GridInner {
+    pub(crate) sender: Sender,
+    pub(crate) client: Client,
+    pub(crate) listing: Listing,
+    pub(crate) lease: Duration,
+    /// The first to leave takes it, and waits for it.
+    pub(crate) membership_task: Mutex<Option<JoinHandle<Result<()>>>>,
+    /// Gathers take turns, or each would count the same answers as its own.
+    pub(crate) gather_lock: tokio::sync::Mutex<()>,
 }
 
-impl Drop for Presence {
+impl Drop for GridInner {
     fn drop(&mut self) {
-        self.core.update(|state| state.go_out(LEFT));
+        self.sender.member.update(|state| state.go_out(LEFT));
     }
 }
 
-/// Joining, leaving, and who else is there.
+/// Who else is there.
 impl Grid {
-    /// Starts to describe a participant in this communicator.
-    pub fn builder(communicator: impl Into<String>) -> Builder {
-        Builder::new(communicator.into())
-    }
-
-    pub(crate) fn new(
-        core: Arc<Core>,
-        keeper: JoinHandle<Result<()>>,
-        lease: Duration,
-        transport: Transport,
-    ) -> Self {
-        let presence = Presence {
-            core: core.clone(),
-            keeper: Some(keeper).into(),
-            gathering: Default::default(),
-            lease,
-        };
-        Self {
-            core,
-            presence: Arc::new(presence),
-            transport,
-        }
-    }
-
     /// Its own rank.
     pub fn rank(&self) -> Rank {
-        self.core.own.rank
+        self.member().own.rank
     }
 
     /// The other participants, by rank.
     pub fn destinations(&self) -> Vec<Participant> {
-        self.core
-            .state
-            .lock()
-            .links
-            .values()
-            .map(|link| link.peer.clone())
-            .collect()
+        self.member().lock().participants().cloned().collect()
     }
 
     /// How many others there are.
     pub fn destination_count(&self) -> usize {
-        self.core.state.lock().links.len()
+        self.member().lock().participants().len()
     }
 
     /// The parm of another participant.
     pub fn parm(&self, rank: Rank) -> Option<String> {
-        self.core
-            .state
-            .lock()
-            .links
-            .get(&rank)
-            .map(|link| link.peer.parm.clone())
+        let state = self.member().lock();
+        state.peer(rank).map(|peer| peer.participant.parm.clone())
     }
 
     /// The others that have this parm.
     pub fn ranks_with_parm(&self, parm: &str) -> Vec<Rank> {
-        self.core
-            .state
-            .lock()
-            .links
-            .values()
-            .filter(|link| link.peer.parm == parm)
-            .map(|link| link.peer.rank)
-            .collect()
+        let state = self.member().lock();
+        let matching = state.participants().filter(|other| other.parm == parm);
+        matching.map(Participant::rank).collect()
     }
 
     /// Waits until there are at least `count` others.
     pub async fn wait_for(&self, count: usize) -> Result<()> {
-        self.core
-            .wait(|state| {
-                (state.out.is_some() || state.links.len() >= count).then(|| state.check_in())
-            })
+        let enough = self.member().wait(|state| {
+            (state.is_out() || state.participants().len() >= count).then(|| state.check_in())
+        });
+        self.deadline()
+            .try_run("too few others have joined", enough)
             .await
     }
 
     /// Who joins and leaves from now on.
     pub fn changes(&self) -> Changes {
-        let news = self
-            .core
-            .state
-            .lock()
-            .changes
-            .as_ref()
-            .map_or_else(|| broadcast::channel(1).1, broadcast::Sender::subscribe);
-        Changes {
-            news,
-            core: Arc::downgrade(&self.core),
+        Changes::new(self.member(), self.timeout)
+    }
+}
+
+/// Handles with other settings.
+impl Grid {
+    /// The same participant, sending on another transport.
+    pub fn via(&self, transport: Transport) -> Self {
+        Self {
+            transport,
+            ..self.clone()
         }
     }
 
-    /// Puts another participant out, for everyone. If the directory fails, nothing changes.
-    pub async fn remove(&self, rank: Rank) -> Result<()> {
-        self.core.state.lock().check_in()?;
-        if !self.core.state.lock().links.contains_key(&rank) {
-            return Err(Error::NoDestination(rank));
-        }
-        let with_rank = named(&self.core.component).tier(rank);
-        let listed = self
-            .core
-            .client
-            .get_locations(std::slice::from_ref(&with_rank))
-            .await?;
-        for location in listed {
-            if self.core.participant_at(&location).is_some() {
-                let details = location.schema_version().unwrap_or_default();
-                let only = with_rank.clone().schema_version(details);
-                self.core.client.delete_locations(&[only]).await?;
-            }
-        }
-        self.core
-            .announce(&Notice::Left(rank), self.transport)
-            .await;
-        self.core.update(|state| state.heed(Notice::Left(rank)));
-        Ok(())
-    }
-
-    /// Flushes, tells the others, and deregisters. It has left even if this fails.
+    /// The same participant, whose calls each wait no longer than `timeout`. The default is no limit.
     ///
-    /// It waits no longer than its lease for a receiver that takes nothing.
-    pub async fn leave(self) -> Result<()> {
-        let flushed = self.flush_while_it_moves().await;
-        self.core
-            .announce(&Notice::Left(self.rank()), self.transport)
-            .await;
-        self.core.update(|state| state.go_out(LEFT));
-        let Some(keeper) = self.presence.keeper.lock().take() else {
-            return flushed;
+    /// A call then fails with [`Error::TimedOut`](crate::Error::TimedOut). A scatter has that as the
+    /// failure of each rank that it waited for, and a flush names those ranks. A gather has its own time.
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self {
+            timeout: Some(timeout),
+            ..self.clone()
+        }
+    }
+}
+
+impl Grid {
+    pub(crate) fn new(inner: GridInner) -> Self {
+        let transport = match inner.sender.mail {
+            Some(_) => Transport::Mail,
+            None => Transport::Multicast,
         };
-        flushed.and(keeper.await.unwrap_or(Ok(())))
+        Self {
+            inner: Arc::new(inner),
+            transport,
+            timeout: None,
+        }
+    }
+
+    pub(crate) fn member(&self) -> &Arc<Member> {
+        &self.inner.sender.member
+    }
+
+    pub(crate) async fn announce(&self, notice: &Notice, deadline: Deadline) {
+        self.inner
+            .sender
+            .announce(notice, self.transport, deadline)
+            .await;
+    }
+
+    fn deadline(&self) -> Deadline {
+        Deadline::after(self.timeout)
     }
 }
 
 impl std::fmt::Debug for Grid {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Grid")
-            .field("component", &self.core.component)
-            .field("own", &self.core.own)
+            .field("component", &self.inner.listing.component)
+            .field("own", &self.member().own)
             .finish_non_exhaustive()
-    }
-}
-
-/// News of the other participants, in order.
-#[derive(Debug)]
-pub struct Changes {
-    news: broadcast::Receiver<Change>,
-    core: Weak<Core>,
-}
-
-impl Changes {
-    /// Waits for the next. A reader that falls 4,096 behind gets an error, and can then go on.
-    pub async fn next(&mut self) -> Result<Change> {
-        self.news.recv().await.map_err(|error| match error {
-            RecvError::Lagged(count) => Error::MissedChanges(count),
-            RecvError::Closed => Error::Out {
-                reason: self
-                    .core
-                    .upgrade()
-                    .and_then(|core| core.state.lock().out)
-                    .unwrap_or(LEFT)
-                    .into(),
-            },
-        })
     }
 }

@@ -5,8 +5,10 @@ use base64::engine::general_purpose::STANDARD;
 use lettre::Address;
 use lettre::message::header::{HeaderName, HeaderValue};
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
+/// In base64 that is under the 10 MB which mail servers often allow.
+pub(crate) const MAX_MESSAGE_BYTES: usize = 4 << 20;
 /// Names the group, so that the head of a mail shows whether it is worth fetching.
 const HEADER: &str = "X-SSS-Grid";
 /// Servers may add a banner or a footer.
@@ -62,16 +64,20 @@ pub(super) fn group_of(mail: &[u8]) -> Option<u64> {
     .ok()
 }
 
+/// The sealed packet in a mail.
+///
+/// A server that adds a footer may write the body in another transfer encoding, or make it one part of several.
 pub(super) fn read(mail: &[u8]) -> Option<Vec<u8>> {
-    let text = String::from_utf8_lossy(mail);
-    STANDARD
-        .decode(
-            text.split_once(BEGIN)?
-                .1
-                .split_once(END)?
-                .0
-                .split_ascii_whitespace()
-                .collect::<String>(),
-        )
-        .ok()
+    let mail = mailparse::parse_mail(mail).ok()?;
+    mail.parts()
+        .filter(|part| part.subparts.is_empty())
+        .find_map(|part| between_markers(&part.get_body_raw().ok()?))
+}
+
+fn between_markers(body: &[u8]) -> Option<Vec<u8>> {
+    let text = String::from_utf8_lossy(body);
+    let (_, rest) = text.split_once(BEGIN)?;
+    let (lines, _) = rest.split_once(END)?;
+    let base64: String = lines.split_ascii_whitespace().collect();
+    STANDARD.decode(base64).ok()
 }

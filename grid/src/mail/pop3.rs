@@ -5,10 +5,10 @@ use std::io::{self, ErrorKind};
 use sss_schemas::Quoted;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 
-/// The RFC allows a status line 512 bytes. Longer lines of a mail are read in steps of this size.
-const LINE_BYTES: u64 = 8 << 10;
-const HEAD_BYTES: usize = 256 << 10;
-const LISTING_BYTES: usize = 64 << 20;
+/// The RFC allows a status line 512 bytes. Longer lines of a mail are read in chunks of this size.
+const MAX_LINE_BYTES: u64 = 8 << 10;
+const MAX_HEAD_BYTES: usize = 256 << 10;
+const MAX_LISTING_BYTES: usize = 64 << 20;
 
 pub(super) struct Pop3<S>(BufReader<S>);
 
@@ -16,8 +16,8 @@ pub(super) struct Pop3<S>(BufReader<S>);
 type Answer<T = ()> = Result<T, String>;
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
-    pub(super) async fn greeted(stream: S) -> io::Result<Self> {
-        let mut session = Self::resumed(stream);
+    pub(super) async fn after_greeting(stream: S) -> io::Result<Self> {
+        let mut session = Self::without_greeting(stream);
         session
             .status()
             .await?
@@ -26,7 +26,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
     }
 
     /// After STLS there is no second greeting.
-    pub(super) fn resumed(stream: S) -> Self {
+    pub(super) fn without_greeting(stream: S) -> Self {
         Self(BufReader::new(stream))
     }
 
@@ -47,7 +47,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
             self.require("LIST", "").await?;
         }
         let listing = self
-            .lines(LISTING_BYTES)
+            .lines(MAX_LISTING_BYTES)
             .await?
             .ok_or_else(|| invalid("its list of mails has more than 64 MiB"))?;
         let entry = |line: &str| {
@@ -67,21 +67,21 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
     pub(super) async fn head(&mut self, number: u32) -> io::Result<Option<Vec<u8>>> {
         match self.ask("TOP", &format!("{number} 0")).await? {
             Ok(()) => self
-                .lines(HEAD_BYTES)
+                .lines(MAX_HEAD_BYTES)
                 .await
                 .map(|head| Some(head.unwrap_or_default())),
             Err(_) => Ok(None),
         }
     }
 
-    /// `None` if it is longer than `most_bytes`.
+    /// `None` if it is longer than `max_bytes`.
     pub(super) async fn retrieve(
         &mut self,
         number: u32,
-        most_bytes: usize,
+        max_bytes: usize,
     ) -> io::Result<Answer<Option<Vec<u8>>>> {
         match self.ask("RETR", &number.to_string()).await? {
-            Ok(()) => self.lines(most_bytes).await.map(Ok),
+            Ok(()) => self.lines(max_bytes).await.map(Ok),
             Err(text) => Ok(Err(text)),
         }
     }
@@ -108,25 +108,18 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
                 format!("the argument of {command} has a line break or a NUL"),
             ));
         }
-        self.0
-            .write_all(
-                [
-                    command,
-                    if argument.is_empty() { "" } else { " " },
-                    argument,
-                    "\r\n",
-                ]
-                .concat()
-                .as_bytes(),
-            )
-            .await?;
+        let line = match argument {
+            "" => format!("{command}\r\n"),
+            _ => format!("{command} {argument}\r\n"),
+        };
+        self.0.write_all(line.as_bytes()).await?;
         self.0.flush().await?;
         self.status().await
     }
 
     async fn status(&mut self) -> io::Result<Answer> {
         let mut line = Vec::new();
-        self.step(&mut line).await?;
+        self.read_chunk(&mut line).await?;
         match line.strip_prefix(b"-ERR") {
             _ if !line.ends_with(b"\n") => Err(invalid("its answer is cut short or too long")),
             Some(text) => Ok(Err(String::from_utf8_lossy(text).trim().into())),
@@ -135,32 +128,35 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
         }
     }
 
-    /// The lines up to a lone dot, less the dots that were stuffed in. Past `most_bytes` they are read and dropped.
-    async fn lines(&mut self, most_bytes: usize) -> io::Result<Option<Vec<u8>>> {
-        let (mut text, mut step, mut is_line_start, mut last) =
-            (Some(Vec::new()), Vec::new(), true, 0);
+    /// The lines up to a lone dot, less the dots that were stuffed in. Past `max_bytes` they are read and dropped.
+    async fn lines(&mut self, max_bytes: usize) -> io::Result<Option<Vec<u8>>> {
+        let mut text = Some(Vec::new());
+        let mut chunk = Vec::new();
+        let mut is_line_start = true;
+        let mut is_after_cr = false;
         loop {
-            self.step(&mut step).await?;
-            if is_line_start && step == b".\r\n" {
-                return Ok(text);
+            self.read_chunk(&mut chunk).await?;
+            let content = match chunk.strip_prefix(b".") {
+                Some(b"\r\n") if is_line_start => return Ok(text),
+                Some(unstuffed) if is_line_start => unstuffed,
+                _ => &chunk,
+            };
+            match &mut text {
+                Some(text) if text.len() + content.len() <= max_bytes => {
+                    text.extend_from_slice(content)
+                }
+                _ => text = None,
             }
-            let content = step
-                .strip_prefix(b".")
-                .filter(|_| is_line_start)
-                .unwrap_or(&step);
-            text = text.filter(|text| text.len() + content.len() <= most_bytes);
-            text.iter_mut()
-                .for_each(|text| text.extend_from_slice(content));
-            // Only CRLF ends a line, and a step may have ended between the two.
-            is_line_start = step.ends_with(b"\r\n") || step == b"\n" && last == b'\r';
-            last = step.last().copied().unwrap_or(0);
+            // Only CRLF ends a line, and a chunk may have ended between the two.
+            is_line_start = chunk.ends_with(b"\r\n") || (is_after_cr && chunk == b"\n");
+            is_after_cr = chunk.ends_with(b"\r");
         }
     }
 
-    async fn step(&mut self, line: &mut Vec<u8>) -> io::Result<()> {
+    async fn read_chunk(&mut self, line: &mut Vec<u8>) -> io::Result<()> {
         line.clear();
         match (&mut self.0)
-            .take(LINE_BYTES)
+            .take(MAX_LINE_BYTES)
             .read_until(b'\n', line)
             .await?
         {
@@ -173,8 +169,49 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
     }
 }
 
+/// Whether the server has answered `[AUTH]`. The system gives that kind too, as for a firewall's rule.
+pub(super) fn is_wrong_login(error: &io::Error) -> bool {
+    error.kind() == ErrorKind::PermissionDenied
+        && error.get_ref().is_some_and(|cause| cause.is::<Refusal>())
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("it refused {what} with {}", Quoted(text))]
+struct Refusal {
+    what: String,
+    text: String,
+}
+
+/// Its kind says what to do: `ResourceBusy` will pass, and `PermissionDenied` must not be tried again.
 fn refused(what: &str, text: &str) -> io::Error {
-    io::Error::other(format!("it refused {what} with {}", Quoted(text)))
+    let refusal = Refusal {
+        what: what.into(),
+        text: text.into(),
+    };
+    io::Error::new(kind_of_refusal(text), refusal)
+}
+
+/// Goes by the response code of RFC 2449 and RFC 3206, and by the words only if there is none.
+fn kind_of_refusal(text: &str) -> ErrorKind {
+    let text = text.to_ascii_lowercase();
+    if let Some(code) = text.strip_prefix('[') {
+        return match code.split(['/', ']']).next() {
+            Some("in-use" | "login-delay") => ErrorKind::ResourceBusy,
+            Some("auth") => ErrorKind::PermissionDenied,
+            _ if code.starts_with("sys/temp") && speaks_of_a_lock(code) => ErrorKind::ResourceBusy,
+            _ => ErrorKind::Other,
+        };
+    }
+    if speaks_of_a_lock(&text) {
+        return ErrorKind::ResourceBusy;
+    }
+    ErrorKind::Other
+}
+
+/// As in "maildrop already locked" of RFC 1939, and not as in "account locked" or "blocked".
+fn speaks_of_a_lock(text: &str) -> bool {
+    let words = || text.split(|letter: char| !letter.is_ascii_alphabetic());
+    words().any(|word| word.starts_with("lock")) && !words().any(|word| word == "account")
 }
 
 fn invalid(cause: &str) -> io::Error {
@@ -238,6 +275,32 @@ mod tests {
         );
         assert_eq!(run(session.delete(2)).unwrap(), Err("kept".into()));
         run(session.quit()).unwrap();
+    }
+
+    #[test]
+    fn a_refusal_is_judged_by_its_code_before_its_words() {
+        for (text, kind) in [
+            (
+                "[IN-USE] Do you have another session?",
+                ErrorKind::ResourceBusy,
+            ),
+            ("[LOGIN-DELAY] wait", ErrorKind::ResourceBusy),
+            (
+                "[SYS/TEMP] cannot lock the mailbox",
+                ErrorKind::ResourceBusy,
+            ),
+            ("maildrop already locked", ErrorKind::ResourceBusy),
+            ("[AUTH] Account is blocked", ErrorKind::PermissionDenied),
+            (
+                "[auth/more] locked, and not [IN-USE]",
+                ErrorKind::PermissionDenied,
+            ),
+            ("[SYS/PERM] no lock folder", ErrorKind::Other),
+            ("Account locked", ErrorKind::Other),
+            ("you are blocked", ErrorKind::Other),
+        ] {
+            assert_eq!(kind_of_refusal(text), kind, "{text}");
+        }
     }
 
     #[test]

@@ -38,6 +38,16 @@ fn post(site: &Site, user: &str, mail: &str) {
     }
 }
 
+/// The server admits one session at a time to a mailbox.
+fn lock_mailbox(site: &Site, user: &str) -> TcpStream {
+    let mut server = TcpStream::connect((site.mail_host(), 10110)).unwrap();
+    write!(server, "USER {user}\r\nPASS secret\r\n").unwrap();
+    for answer in BufReader::new(&server).lines().take(3).map(Result::unwrap) {
+        assert!(answer.starts_with("+OK"), "{answer}");
+    }
+    server
+}
+
 #[test]
 #[ignore = "needs root, dovecot-pop3d and opensmtpd"]
 fn both_kinds_of_tls_work_and_a_wrong_authority_or_password_fails_the_join() {
@@ -102,7 +112,8 @@ fn only_what_was_queued_is_deleted_from_a_shared_mailbox() {
         let sender = site.builder().join().await.unwrap();
         until(|| receiver.destination_count() == 2 && mails(site, "shared").len() == 2).await;
 
-        // The receiver shares this thread, so it cannot take the mail before it is copied.
+        // This keeps the receiver from taking the mail before it is copied.
+        let lock = lock_mailbox(site, "shared");
         let others = mails(site, "shared");
         sender.send(receiver.rank(), "once").await.unwrap();
         let mut real = None;
@@ -112,6 +123,7 @@ fn only_what_was_queued_is_deleted_from_a_shared_mailbox() {
                 .find(|mail| !others.contains(mail));
             real.is_some()
         });
+        drop(lock);
         // A mail that says where it was delivered would be taken for a loop.
         let real: String = real
             .unwrap()

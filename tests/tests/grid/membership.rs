@@ -12,9 +12,6 @@ on_transports!(
     the_group_works_on_while_the_directory_restarts,
 );
 
-/// So long that only an announcement can bring the news within a test.
-const LONG: Duration = Duration::from_secs(3600);
-
 fn ranks(grid: &Grid) -> Vec<Rank> {
     grid.destinations().iter().map(Participant::rank).collect()
 }
@@ -45,7 +42,7 @@ async fn newcomers_and_leavers_are_announced_and_no_rank_comes_twice(site: &Site
     assert_eq!((first.destination_count(), first.parm(1)), (0, None));
     assert!(matches!(first.scatter_each([1]).await, Err(Error::Alone)));
 
-    let third = site.builder().join().await.unwrap();
+    let third = site.builder().ttl(LONG).join().await.unwrap();
     assert_eq!(third.rank(), 2);
     assert!(matches!(changes.next().await.unwrap(), Change::Joined(one) if one.rank() == 2));
     third.leave().await.unwrap();
@@ -83,29 +80,25 @@ async fn a_removed_participant_is_out_for_everyone_and_is_told(site: &Site) {
 }
 
 async fn a_crashed_participant_goes_with_its_lease(site: &Site) {
-    let brief = || site.builder().ttl(Duration::from_secs(3));
-    let root = brief().join().await.unwrap();
-    // Its runtime ends with no goodbye, as a process would.
-    let doomed = brief();
-    let crash = move || {
-        tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()
-            .unwrap()
-            .block_on(doomed.join())
-    };
-    let _corpse = tokio::task::spawn_blocking(crash).await.unwrap().unwrap();
+    let root = site
+        .builder()
+        .ttl(Duration::from_secs(3))
+        .join()
+        .await
+        .unwrap();
+    let doomed = site.spawn_participant(3, &[]);
     root.wait_for(1).await.unwrap();
+    drop(doomed);
     let mut status = root.scatter("task").await.unwrap();
-    let patience = if site.transport == Transport::Mail {
+    let time = if site.transport == Transport::Mail {
         Duration::from_secs(1)
     } else {
         LONG
     };
-    assert!(root.gather(&mut status, patience).await.unwrap().is_empty());
+    assert!(root.gather(&mut status, time).await.unwrap().is_empty());
     assert_eq!(status.missing().collect::<Vec<_>>(), [(1, 1)]);
     until(|| root.destination_count() == 0).await;
-    if matches!(site.transport, Transport::Udp | Transport::Multicast) {
+    if site.transport != Transport::Mail {
         assert!(
             matches!(root.flush().await, Err(Error::Undelivered { ranks, .. }) if ranks == [1])
         );
@@ -127,6 +120,35 @@ async fn the_group_works_on_while_the_directory_restarts(site: &Site) {
     assert_eq!(next::<u8>(&second).await, 1);
     site.cluster.start_daemon(DIRECTORY, &[]);
     assert_eq!(ranks(&site.builder().join().await.unwrap()), [0, 1]);
+}
+
+#[test]
+fn a_crashed_participant_goes_with_its_own_lease_however_long_those_of_the_others() {
+    Site::run(Transport::Udp, async |site| {
+        // One learns of that lease from the notice, and one from the directory.
+        let earlier = site.builder().ttl(LONG).join().await.unwrap();
+        let mut changes = earlier.changes();
+        let doomed = site.spawn_participant(2, &[]);
+        assert!(matches!(changes.next().await, Ok(Change::Joined(one)) if one.rank() == 1));
+        let later = site.builder().ttl(LONG).join().await.unwrap();
+        assert!(matches!(changes.next().await, Ok(Change::Joined(one)) if one.rank() == 2));
+        assert_eq!(ranks(&later), [0, 1]);
+        drop(doomed);
+        assert!(matches!(changes.next().await, Ok(Change::Left(one)) if one.rank() == 1));
+        until(|| ranks(&later) == [0]).await;
+    });
+}
+
+#[test]
+fn a_fixed_port_can_be_joined_from_again_while_a_handle_that_is_out_remains() {
+    Site::run(Transport::Udp, async |site| {
+        let builder = site
+            .builder()
+            .bind(site.cluster.address(DIRECTORY, "basic"));
+        let out = builder.clone().join().await.unwrap();
+        out.clone().leave().await.unwrap();
+        builder.join().await.unwrap();
+    });
 }
 
 #[test]

@@ -1,14 +1,18 @@
 //! Participants on one transport.
 
+use std::io::{BufRead, BufReader};
 use std::net::TcpStream;
-use std::process::Command;
+use std::process::{Command, Stdio};
 pub use std::time::Duration;
 
 pub use sss_grid::*;
-use sss_tests::{Cluster, DIRECTORY, Process, eventually};
+use sss_tests::{Cluster, DIRECTORY, Process, command, eventually, program};
 pub use sss_tests::{DEADLINE, within};
 
 pub const MIB: usize = 1 << 20;
+/// So long that only an announcement can bring the news within a test.
+pub const LONG: Duration = Duration::from_secs(3600);
+const MULTICAST_GROUP: &str = "239.1.2.3:7100";
 
 /// Makes a test of each function for each transport.
 macro_rules! on_transports {
@@ -67,10 +71,28 @@ impl Site {
             .station(&Station::separate());
         match self.transport {
             Transport::Memory => builder.station(&self.station),
-            Transport::Multicast => builder.multicast("239.1.2.3:7100".parse().unwrap(), 0),
+            Transport::Multicast => builder.multicast(MULTICAST_GROUP.parse().unwrap(), 0),
             Transport::Mail => builder.mail(self.mail(&format!("user{}", rand::random::<u32>()))),
             _ => builder,
         }
+    }
+
+    /// Starts the example `participant` with this lease, and waits until it has joined.
+    pub fn spawn_participant(&self, ttl_seconds: u32, options: &[&str]) -> Process {
+        let mut participant = command(program("examples/participant"), self.cluster.folder());
+        participant.env("SSS_CONF", self.cluster.config_path());
+        participant
+            .args(["test", &ttl_seconds.to_string()])
+            .args(options);
+        match self.transport {
+            Transport::Multicast => participant.args(["--multicast", MULTICAST_GROUP]),
+            Transport::Mail => participant.args(["--mail", &self.mail_host()]),
+            _ => &mut participant,
+        };
+        let mut process = Process::spawn(participant.stdout(Stdio::piped()));
+        let mut printed = BufReader::new(process.0.stdout.take().unwrap()).lines();
+        assert_eq!(printed.next().unwrap().unwrap(), "joined");
+        process
     }
 
     pub fn mail_host(&self) -> String {
@@ -138,4 +160,13 @@ fn start_mail_servers(cluster: &Cluster) -> Process {
             .all(|port| TcpStream::connect((host, *port)).is_ok())
     });
     servers
+}
+
+/// Runs `work` on a runtime that ends with it.
+pub fn on_a_brief_runtime<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> T {
+    let run = || {
+        let mut runtime = tokio::runtime::Builder::new_current_thread();
+        runtime.enable_all().build().unwrap().block_on(work)
+    };
+    std::thread::spawn(run).join().unwrap()
 }

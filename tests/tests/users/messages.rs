@@ -1,5 +1,7 @@
 //! SAGA and Grid between users' programs.
 
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
 use std::sync::mpsc;
 
 use saga_message::{Endpoint, ErrorKind, Metric, Session, Timeout};
@@ -110,6 +112,8 @@ fn a_user_moves_a_file_and_another_cannot_take_it() {
     });
 }
 
+/// The background thread is the user of the thread that starts it, so only the first user who joins
+/// in a test's process can be a member.
 async fn join(client: &Client, name: &str) -> sss_grid::Result<Grid> {
     let builder = Grid::builder(name).client(client);
     let builder = builder.ttl(std::time::Duration::from_secs(3));
@@ -184,11 +188,28 @@ fn a_communicator_needs_no_secret_and_keeps_other_users_out() {
 
 #[test]
 #[ignore = "needs root and munge"]
-fn a_communicator_whose_participants_have_all_crashed_starts_anew() {
+fn a_participant_hands_out_the_key_while_it_computes() {
     Site::running(|_| {
         run_as(ALICE, async |client| {
-            std::mem::forget(join(&client, "alice/g").await.unwrap())
+            let _computing = join(&client, "alice/g").await.unwrap();
+            // This blocks the thread of the first until the second has joined.
+            let rank = run_as(ALICE, async |client| {
+                join(&client, "alice/g").await.unwrap().rank()
+            });
+            assert_eq!(rank, 1);
         });
+    });
+}
+
+#[test]
+#[ignore = "needs root and munge"]
+fn a_communicator_whose_participants_have_all_crashed_starts_anew() {
+    Site::running(|_| {
+        let mut participant = as_user(ALICE, "examples/participant");
+        let mut doomed = Process::spawn(participant.args(["alice/g", "3"]).stdout(Stdio::piped()));
+        let mut printed = BufReader::new(doomed.0.stdout.take().unwrap()).lines();
+        assert_eq!(printed.next().unwrap().unwrap(), "joined");
+        drop(doomed);
         assert_eq!(ok(ALICE, "get-locations grid/alice/g").len(), 1);
         let rank = run_as(ALICE, async |client| {
             join(&client, "alice/g").await.unwrap().rank()

@@ -14,12 +14,13 @@ use sss_wire::wire::Connection;
 use sss_wire::{Client, Location, LocationField, Refusal, RefusalKind, Reply, Request};
 use tokio::time::timeout;
 
-use crate::{Error, Result};
+use crate::background;
+use crate::error::{Error, Result};
 
 /// Some of those that are listed may have crashed, so a newcomer asks several.
-const ASKED_AT_ONCE: usize = 3;
-/// A newcomer holds the door's lock meanwhile.
-const ANSWER_TIME: Duration = Duration::from_secs(4);
+const MAX_SERVERS_ASKED: usize = 3;
+/// A newcomer holds the join lock meanwhile.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(4);
 const COMPONENT: &str = "grid";
 
 pub(crate) type Key = [u8; 32];
@@ -32,6 +33,8 @@ pub(crate) struct KeyServer {
 
 impl KeyServer {
     pub(crate) fn start(client: &Client, address: IpAddr, group: u64, key: Key) -> Result<Self> {
+        // A newcomer needs its answer even while this participant computes.
+        let _context = background::runtime()?.enter();
         let listener = Listener::bind(client.wires(), MUNGE, (address, 0).into(), &[COMPONENT])?;
         let port = listener.address().port();
         let answer = move |request: Request| async move {
@@ -59,11 +62,13 @@ pub(crate) async fn fetch_key(
     group: u64,
     uid: u32,
 ) -> Result<Key> {
-    let chosen: Vec<_> = servers.sample(&mut rand::rng(), ASKED_AT_ONCE).collect();
+    let chosen: Vec<_> = servers
+        .sample(&mut rand::rng(), MAX_SERVERS_ASKED)
+        .collect();
     let asking = chosen
         .into_iter()
         .map(|server| Box::pin(ask(client, *server, group, uid)));
-    match timeout(ANSWER_TIME, select_ok(asking)).await {
+    match timeout(ANSWER_TIMEOUT, select_ok(asking)).await {
         Ok(answered) => answered.map(|(key, _)| key),
         Err(_) => Err(Error::Setup("none of them answers".into())),
     }
@@ -72,7 +77,7 @@ pub(crate) async fn fetch_key(
 async fn ask(client: &Client, server: SocketAddr, group: u64, uid: u32) -> Result<Key> {
     let location = Location::new(COMPONENT, &server.ip().to_string(), server.port(), MUNGE)?
         .with(LocationField::User, &uid.to_string())?;
-    let mut connection = Connection::open(client.wires(), &location, ANSWER_TIME).await?;
+    let mut connection = Connection::open(client.wires(), &location, ANSWER_TIMEOUT).await?;
     let reply = connection.call(request_for(group).as_bytes()).await;
     let reply = reply.map_err(|error| Error::Setup(format!("{location} failed: {error}")))?;
     Key::try_from(&reply[..]).map_err(|_| Error::Setup(format!("{location} does not have it")))

@@ -1,25 +1,20 @@
-//! What travels in datagrams and mails. Nothing here does I/O.
+//! The content of datagrams and mails.
 //!
-//! ```text
-//! group u64 | sender's rank u32 | content | the first 16 bytes of an HMAC-SHA256 over all that
-//! ```
-//! A mail's content is a list of parcels, and a datagram's is a fragment of one.
+//! A packet is a list of parcels. A mail holds one packet, and a datagram holds a fragment of one.
+//! All of it is written with postcard, and every release must be able to read it: a new [`Kind`]
+//! or field would make an older one drop the whole packet.
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use ring::hmac;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
-use sss_wire::Config;
-use subtle::ConstantTimeEq;
 
-use crate::{Participant, Rank, Result};
+use crate::participant::Rank;
 
-const HEAD_BYTES: usize = 12;
-const TAG_BYTES: usize = 16;
-pub(crate) const OVERHEAD: usize = HEAD_BYTES + TAG_BYTES;
+/// About what a [`Target`] takes up in a packet.
+const TARGET_BYTES: usize = 16;
 
-/// What a piece of a stream is. Serialised with postcard, as all here: add variants only at the end.
+/// What a piece of a stream is.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Kind {
     /// It only acknowledges.
@@ -28,12 +23,6 @@ pub(crate) enum Kind {
     Part,
     Message,
     Notice,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Notice {
-    Joined(Participant),
-    Left(Rank),
 }
 
 /// One piece, for any number of the participants at an address.
@@ -47,8 +36,9 @@ pub(crate) struct Parcel {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Target {
     pub(crate) rank: Rank,
-    /// Its place among the pieces for this rank, and how many have come from that rank.
+    /// The piece's position in the stream to this rank.
     pub(crate) number: u64,
+    /// How many pieces have come from this rank.
     pub(crate) acknowledged: u64,
 }
 
@@ -60,30 +50,42 @@ pub(crate) struct Piece {
     pub(crate) bytes: Bytes,
 }
 
-/// Lists of parcels with about `most_bytes` each, in which a piece for several ranks appears once.
+/// A whole message or notice, and the ranks that it is for.
+#[derive(Debug)]
+pub(crate) struct Addressed {
+    pub(crate) bytes: Bytes,
+    pub(crate) ranks: Vec<Rank>,
+}
+
+/// Makes packets of about `max_bytes` each, in which a piece for several ranks appears once.
 pub(crate) fn pack<'a>(
     pieces: impl IntoIterator<Item = (&'a Piece, Target)>,
-    most_bytes: usize,
+    max_bytes: usize,
 ) -> Vec<Vec<Parcel>> {
-    const TARGET_BYTES: usize = 16;
-    let (mut parcels, mut places) = (Vec::<Parcel>::new(), HashMap::default());
-    for (Piece { id, kind, bytes }, target) in pieces {
-        let place = *places.entry(*id).or_insert(parcels.len());
-        if place == parcels.len() {
+    let mut parcels = Vec::new();
+    let mut indexes = HashMap::default();
+    for (piece, target) in pieces {
+        let index = *indexes.entry(piece.id).or_insert(parcels.len());
+        if index == parcels.len() {
             parcels.push(Parcel {
-                kind: *kind,
-                bytes: bytes.clone(),
+                kind: piece.kind,
+                bytes: piece.bytes.clone(),
                 targets: SmallVec::new(),
             });
         }
-        parcels[place].targets.push(target);
+        parcels[index].targets.push(target);
     }
-    let (mut packets, mut room) = (Vec::<Vec<Parcel>>::new(), 0);
+
+    let mut packets = Vec::<Vec<Parcel>>::new();
+    let mut room = 0;
     for parcel in parcels {
         let size = parcel.bytes.len() + TARGET_BYTES * parcel.targets.len();
-        match packets.last_mut().filter(|_| size <= room) {
-            Some(open) => open.push(parcel),
-            None => (room, _) = (most_bytes, packets.push(vec![parcel])),
+        match packets.last_mut() {
+            Some(open) if size <= room => open.push(parcel),
+            _ => {
+                packets.push(vec![parcel]);
+                room = max_bytes;
+            }
         }
         room = room.saturating_sub(size);
     }
@@ -91,72 +93,11 @@ pub(crate) fn pack<'a>(
 }
 
 pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
-    postcard::to_extend(value, Vec::with_capacity(128)).expect("the protocol is plain data")
+    postcard::to_io(value, Vec::with_capacity(128)).expect("the protocol is plain data")
 }
 
 pub(crate) fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {
     postcard::from_bytes(bytes).ok()
-}
-
-/// One group's keys: the first signs, and any verifies.
-#[derive(Debug)]
-pub(crate) struct Keys {
-    group: u64,
-    keys: Vec<hmac::Key>,
-}
-
-impl Keys {
-    pub(crate) fn load(config: &Config, group: u64) -> Result<Self> {
-        let secrets = [Some(config.secret()?), config.second_secret()?];
-        Ok(Self::new(
-            secrets.iter().flatten().map(|secret| secret.expose()),
-            group,
-        ))
-    }
-
-    pub(crate) fn new<'a>(secrets: impl IntoIterator<Item = &'a [u8]>, group: u64) -> Self {
-        let key = |bytes: &[u8]| hmac::Key::new(hmac::HMAC_SHA256, bytes);
-        let derive = |secret| {
-            key(hmac::sign(&key(secret), format!("sss-grid 1 {group:016x}").as_bytes()).as_ref())
-        };
-        Self {
-            group,
-            keys: secrets.into_iter().map(derive).collect(),
-        }
-    }
-
-    pub(crate) fn seal(&self, sender: Rank, content: &[u8]) -> Vec<u8> {
-        let mut sealed = [
-            &self.group.to_le_bytes()[..],
-            &sender.to_le_bytes(),
-            content,
-            &[0; TAG_BYTES],
-        ]
-        .concat();
-        let (signed, tag) = sealed.split_at_mut(HEAD_BYTES + content.len());
-        tag.copy_from_slice(&hmac::sign(&self.keys[0], signed).as_ref()[..TAG_BYTES]);
-        sealed
-    }
-
-    /// The sender and the content, unless it is forged.
-    pub(crate) fn open<'a>(&self, sealed: &'a [u8]) -> Option<(Rank, &'a [u8])> {
-        let (signed, tag) = sealed.split_last_chunk::<TAG_BYTES>()?;
-        let (sender, content) = signed.get(8..)?.split_first_chunk()?;
-        let fits = |key| {
-            hmac::sign(key, signed).as_ref()[..TAG_BYTES]
-                .ct_eq(tag)
-                .into()
-        };
-        self.keys
-            .iter()
-            .any(fits)
-            .then_some((Rank::from_le_bytes(*sender), content))
-    }
-}
-
-/// The group that it claims to be for.
-pub(crate) fn group_of(sealed: &[u8]) -> Option<u64> {
-    sealed.first_chunk().copied().map(u64::from_le_bytes)
 }
 
 #[cfg(test)]
@@ -166,6 +107,7 @@ mod tests {
     use sss_messaging::datagram::{Reassembly, fragments};
 
     use super::*;
+    use crate::protocol::keys::Keys;
 
     proptest! {
         #![proptest_config(crate::seeded())]

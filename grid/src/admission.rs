@@ -1,0 +1,102 @@
+//! The first step of joining: getting the join lock and the communicator's key together.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use sss_wire::Client;
+use sss_wire::internal::{Backoff, MUNGE};
+
+use crate::directory::join_lock::{JOIN_TIMEOUT, JoinLock};
+use crate::directory::registration::Registration;
+use crate::error::{Error, Result};
+use crate::group::Group;
+use crate::key_exchange::{Key, fetch_key};
+use crate::registry::Registry;
+
+const MAX_BACKOFF: Duration = Duration::from_secs(1);
+
+/// A newcomer who holds the join lock, and has the key.
+pub(crate) struct Admission {
+    pub(crate) lock: JoinLock,
+    pub(crate) group: Arc<Group>,
+    /// On `munge`, the user whom the communicator belongs to.
+    pub(crate) user: Option<u32>,
+}
+
+/// Why a newcomer has no key.
+enum KeyError {
+    /// The participants may have crashed. Once their leases have run out, it starts anew.
+    NoAnswer(Error),
+    Fatal(Error),
+}
+
+impl<E: Into<Error>> From<E> for KeyError {
+    fn from(error: E) -> Self {
+        Self::Fatal(error.into())
+    }
+}
+
+impl Admission {
+    pub(crate) async fn acquire(
+        client: &Client,
+        component: &str,
+        groups: &Registry<u64, Group>,
+    ) -> Result<Self> {
+        let started = Instant::now();
+        let mut backoff = Backoff::up_to(MAX_BACKOFF);
+        loop {
+            let lock = JoinLock::acquire(client, component).await?;
+            let error = match find_group(&lock, client, groups).await {
+                Ok((group, user)) => return Ok(Self { lock, group, user }),
+                Err(error) => error,
+            };
+            lock.release().await;
+            match error {
+                KeyError::Fatal(error) => return Err(error),
+                KeyError::NoAnswer(error) if started.elapsed() > JOIN_TIMEOUT => {
+                    return Err(Error::Setup(format!(
+                        "cannot get the key from the other participants: {error}"
+                    )));
+                }
+                KeyError::NoAnswer(_) => tokio::time::sleep(backoff.pause()).await,
+            }
+        }
+    }
+}
+
+/// The group and its user. The first participant decides where the key comes from, and the others follow.
+async fn find_group(
+    lock: &JoinLock,
+    client: &Client,
+    groups: &Registry<u64, Group>,
+) -> Result<(Arc<Group>, Option<u32>), KeyError> {
+    let id = lock.group;
+    let is_on_munge = if lock.others.is_empty() {
+        client
+            .wires()
+            .default_wire()
+            .is_ok_and(|wire| wire == MUNGE)
+    } else {
+        lock.others.iter().any(|other| other.key_port.is_some())
+    };
+    if !is_on_munge {
+        let from_secret = || Group::from_secret(id, &client.wires().config());
+        return Ok((groups.get_or_make(id, from_secret)?, None));
+    }
+    let uid = client.wires().munge()?.own_uid().await?;
+    let of_this_user = lock.others.iter().filter(|other| other.user == Some(uid));
+    let servers: Vec<_> = of_this_user.filter_map(Registration::key_server).collect();
+    let key: Key = if lock.others.is_empty() {
+        rand::random()
+    } else if servers.is_empty() {
+        let problem = "this communicator belongs to another user; choose another name";
+        return Err(Error::Setup(problem.into()).into());
+    } else if let Some(key) = groups.get(&id).and_then(|group| group.own_key) {
+        key
+    } else {
+        let fetched = fetch_key(client, &servers, id, uid).await;
+        fetched.map_err(KeyError::NoAnswer)?
+    };
+    let group = groups.get_or_make(id, || Ok(Group::from_key(id, key)))?;
+    Ok((group, Some(uid)))
+}

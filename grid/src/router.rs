@@ -1,0 +1,142 @@
+//! The way from a datagram or mail to the members that it is for.
+//!
+//! Listeners and mailboxes call it, on the background thread. Only what is authentic gets as far as
+//! a member, and all that is dropped on the way is counted.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+use sss_messaging::datagram::Reassembly;
+
+use crate::group::Group;
+use crate::member::Member;
+use crate::message::Transport;
+use crate::participant::Rank;
+use crate::protocol::keys::group_of;
+use crate::protocol::mail_history::MailOutcome;
+use crate::protocol::packet::{Parcel, decode};
+use crate::registry::Registry;
+
+/// For each sender's incomplete packets.
+const MAX_REASSEMBLY_BYTES: usize = 1 << 20;
+
+/// How many datagrams and mails a station's listeners have dropped.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Dropped {
+    /// Those that were damaged, or not made with the communicator's key.
+    pub forged: u64,
+    /// Those that had come before.
+    pub replayed: u64,
+    /// Those for no communicator or participant here.
+    pub foreign: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct Router {
+    pub(crate) groups: Registry<u64, Group>,
+    pub(crate) dropped: Mutex<Dropped>,
+}
+
+/// What an authentic datagram or mail holds.
+struct Opened<'a> {
+    group: Arc<Group>,
+    sender: Rank,
+    content: &'a [u8],
+}
+
+impl Router {
+    pub(crate) fn route_datagram(&self, datagram: &[u8], transport: Transport) {
+        let Some(opened) = self.open(datagram) else {
+            return;
+        };
+        let Some(parcels) = self.reassemble(&opened) else {
+            return;
+        };
+        let Opened { group, sender, .. } = opened;
+        let now = Instant::now();
+        let mut reached = SmallVec::<[Arc<Member>; 1]>::new();
+        for parcel in &parcels {
+            for target in &parcel.targets {
+                if let Some(member) = group.member(target.rank) {
+                    member
+                        .update(|state| state.take_parcel(sender, parcel, *target, transport, now));
+                    reached.push(member);
+                }
+            }
+        }
+        // A multicast goes to every process, its sender's too.
+        if reached.is_empty() && transport == Transport::Udp {
+            self.dropped.lock().foreign += 1;
+        }
+        for member in reached {
+            member.transmit(&mut member.lock(), &[sender], None);
+        }
+    }
+
+    /// `None` if it is not for anyone here.
+    pub(crate) fn route_mail(&self, sealed: &[u8]) -> Option<MailOutcome> {
+        let Opened {
+            group,
+            sender,
+            content,
+        } = self.open(sealed)?;
+        let parcels: Vec<Parcel> = decode(content)?;
+        let mut by_target = BTreeMap::<_, Vec<&Parcel>>::new();
+        for parcel in &parcels {
+            for target in &parcel.targets {
+                by_target
+                    .entry((target.rank, target.number))
+                    .or_default()
+                    .push(parcel);
+            }
+        }
+        let mut outcome = None;
+        for ((rank, number), parcels) in by_target {
+            if let Some(member) = group.member(rank) {
+                let taken = member.update(|state| state.take_mail(sender, &parcels, number));
+                outcome = outcome.max(Some(taken));
+            }
+        }
+        match outcome {
+            None => self.dropped.lock().foreign += 1,
+            Some(MailOutcome::Repeat | MailOutcome::TooOld) => self.dropped.lock().replayed += 1,
+            Some(MailOutcome::Queued | MailOutcome::Deferred) => {}
+        }
+        outcome
+    }
+
+    fn open<'a>(&self, sealed: &'a [u8]) -> Option<Opened<'a>> {
+        let Some(group) = group_of(sealed).and_then(|id| self.groups.get(&id)) else {
+            self.dropped.lock().foreign += 1;
+            return None;
+        };
+        let Some((sender, content)) = group.keys.read().open(sealed) else {
+            self.dropped.lock().forged += 1;
+            sss_wire::warn_throttled!(
+                "dropped a grid message that was not made with the communicator's key"
+            );
+            return None;
+        };
+        Some(Opened {
+            group,
+            sender,
+            content,
+        })
+    }
+
+    /// The packet that this fragment completes.
+    fn reassemble(&self, fragment: &Opened) -> Option<Vec<Parcel>> {
+        let mut reassemblies = fragment.group.reassemblies.lock();
+        let reassembly = reassemblies
+            .entry(fragment.sender)
+            .or_insert_with(|| Reassembly::new(MAX_REASSEMBLY_BYTES));
+        if reassembly.is_repeat(fragment.content) {
+            self.dropped.lock().replayed += 1;
+        }
+        decode(&reassembly.add(fragment.content)?)
+    }
+}
