@@ -29,10 +29,10 @@ const QUIT_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) struct SmtpClient {
     server: MailServer,
-    tls: Tls,
+    tls: Encryption,
 }
 
-enum Tls {
+enum Encryption {
     None,
     FromTheStart(TlsConnector),
     StartTls(TlsParameters),
@@ -42,9 +42,9 @@ impl SmtpClient {
     /// It logs in once, so that a mistake shows now.
     pub(super) async fn open(server: &MailServer) -> Result<Self> {
         let tls = match server.security {
-            Security::None => Tls::None,
-            Security::Tls => Tls::FromTheStart(server.tls_connector()?),
-            Security::StartTls => Tls::StartTls(tls_parameters(server)?),
+            Security::None => Encryption::None,
+            Security::Tls => Encryption::FromTheStart(server.tls_connector()?),
+            Security::StartTls => Encryption::StartTls(tls_parameters(server)?),
         };
         let client = Self {
             server: server.clone(),
@@ -70,12 +70,12 @@ impl SmtpClient {
         let socket = self.server.connect().await?;
         let peer = socket.peer_addr()?;
         let mut connection = match &self.tls {
-            Tls::FromTheStart(connector) => {
+            Encryption::FromTheStart(connector) => {
                 say_hello(self.server.handshake(connector, socket).await?, peer).await?
             }
-            Tls::None | Tls::StartTls(_) => say_hello(socket, peer).await?,
+            Encryption::None | Encryption::StartTls(_) => say_hello(socket, peer).await?,
         };
-        if let Tls::StartTls(parameters) = &self.tls {
+        if let Encryption::StartTls(parameters) = &self.tls {
             let name = ClientId::default();
             step(connection.starttls(parameters.clone(), &name)).await?;
         }

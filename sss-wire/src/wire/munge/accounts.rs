@@ -180,7 +180,10 @@ impl<V: Clone> Entry<V> {
     /// What can be said without asking again.
     fn answer(&self) -> Option<Answer<V>> {
         let fresh = self.fresh()?;
-        Some(self.known().map_or_else(|| fresh.clone(), |known| Ok(Some(known))))
+        Some(
+            self.known()
+                .map_or_else(|| fresh.clone(), |known| Ok(Some(known))),
+        )
     }
 
     fn record(&mut self, answer: Answer<V>) {
