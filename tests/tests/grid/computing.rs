@@ -38,7 +38,7 @@ fn messages_and_news_flow_both_ways_while_a_thread_is_blocked() {
         let worker = site.spawn_participant(2, &[]);
         grid.wait_for(1).await.unwrap();
         // It is larger than the window, so most of it goes after the call has returned.
-        let task = vec![1u8; MIB];
+        let task = vec![0xff_u8; MIB];
         grid.send(1, &task).await.unwrap();
         sss_tests::eventually("the answer has come", || {
             let answer = grid.try_receive().unwrap();
