@@ -12,23 +12,13 @@
 //! # Ok::<(), saga_message::Error>(())
 //! ```
 
-use std::sync::LazyLock;
-
+use sss_messaging::background_runtime;
 use tokio::runtime::Runtime;
 
 use crate::{
     Builder, Cookie, Error, Message, Metric, MetricEvent, Properties, Result, Select, State,
     Timeout,
 };
-
-/// Keeps the links of all blocking endpoints alive between calls.
-static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
-    tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(1)
-        .thread_name("saga-message")
-        .enable_all()
-        .build()
-});
 
 /// A [`crate::Endpoint`] whose calls block. Any number of threads, and its own callbacks, may share it.
 #[derive(Clone, Debug)]
@@ -58,9 +48,8 @@ macro_rules! blocking {
 impl Endpoint {
     /// Builds the endpoint that `builder` describes.
     pub fn new(builder: Builder) -> Result<Self> {
-        let runtime = RUNTIME.as_ref().map_err(|error| {
-            Error::no_success(format!("cannot start a background thread: {error}"))
-        })?;
+        // It keeps the links alive between calls.
+        let runtime = background_runtime().map_err(Error::no_success)?;
         Ok(Self {
             inner: builder.build()?,
             runtime,

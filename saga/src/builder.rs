@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use crate::core::{Core, Settings};
+use crate::core::{Core, Owner};
 use crate::node::Edition;
+use crate::shared::Settings;
 use crate::{
     Atomicity, Correctness, Endpoint, Error, Ordering, Properties, Reliability, Result, Session,
     Topology,
@@ -17,9 +18,43 @@ pub struct Builder {
     session: Session,
     properties: Properties,
     link_timeout: Duration,
-    most_message_bytes: u64,
+    max_message_bytes: u64,
     replays: bool,
     pub(crate) edition: Edition,
+    pub(crate) label: String,
+}
+
+/// Making one.
+impl Endpoint {
+    /// Starts to describe an endpoint, which is PointToPoint unless you say otherwise.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    /// The specification's `endpoint_simple`.
+    pub fn point_to_point() -> Builder {
+        Self::builder()
+    }
+
+    /// The specification's `endpoint_multicast`.
+    pub fn multicast() -> Builder {
+        Self::builder().topology(Topology::Multicast)
+    }
+
+    /// The specification's `endpoint_pub_sub`.
+    pub fn publish_subscriber() -> Builder {
+        Self::builder().topology(Topology::PublishSubscriber)
+    }
+
+    /// The specification's `endpoint_peer_to_peer`, which is UnReliable and Unordered unless you say otherwise.
+    pub fn peer_to_peer() -> Builder {
+        let unreliable = Self::builder()
+            .reliability(Reliability::UnReliable)
+            .atomicity(Atomicity::Any);
+        unreliable
+            .topology(Topology::PeerToPeer)
+            .ordering(Ordering::Unordered)
+    }
 }
 
 impl Default for Builder {
@@ -29,9 +64,10 @@ impl Default for Builder {
             session: Session::default(),
             properties: Properties::default(),
             link_timeout: Duration::from_secs(30),
-            most_message_bytes: 16 << 30,
+            max_message_bytes: 16 << 30,
             replays: false,
             edition: Edition::Rc5,
+            label: String::new(),
         }
     }
 }
@@ -101,7 +137,8 @@ impl Builder {
 
     /// How long a broken link may take to resume before its peer is given up. The default is 30 s, and the least 1 s.
     ///
-    /// A link that is silent for half of this counts as broken. On `sss://` it is also the lease.
+    /// A link that is silent for half of this counts as broken. On `sss://` it is also the lease. It is also
+    /// how long `send` waits for a receiver that takes nothing, if that holds up others.
     pub fn link_timeout(self, link_timeout: Duration) -> Self {
         Self {
             link_timeout,
@@ -109,11 +146,11 @@ impl Builder {
         }
     }
 
-    /// The largest message to take memory for. A larger one fails its `recv` with "insufficient memory". The default
-    /// is 16 GiB, and the least is 255 bytes.
+    /// The largest message to take memory for. A larger one fails its `recv` with "insufficient memory", and its
+    /// sender is told. The default is 16 GiB, and the least is 255 bytes.
     pub fn max_message_size(self, bytes: u64) -> Self {
         Self {
-            most_message_bytes: bytes,
+            max_message_bytes: bytes,
             ..self
         }
     }
@@ -135,9 +172,10 @@ impl Builder {
             session,
             properties,
             link_timeout,
-            most_message_bytes,
+            max_message_bytes,
             replays,
             edition,
+            label,
         } = self;
         let url: crate::url::Url = url.parse()?;
         properties.check(url.scheme())?;
@@ -150,7 +188,7 @@ impl Builder {
                 "the link timeout must be between a second and a year",
             ));
         }
-        if most_message_bytes < crate::transport::bundle::BUNDLED_BYTES as u64 {
+        if max_message_bytes < crate::protocol::bundle::BUNDLED_BYTES as u64 {
             return Err(Error::bad_parameter(
                 "the largest message must be at least 255 bytes",
             ));
@@ -165,16 +203,15 @@ impl Builder {
                 "only PublishSubscriber has a cache to replay",
             ));
         }
-        Ok(Endpoint::around(Core::new(
-            Settings {
-                session,
-                url,
-                link_timeout,
-                most_message_bytes,
-                replays,
-                edition,
-            },
-            properties,
-        )))
+        let settings = Settings {
+            session,
+            url,
+            link_timeout,
+            max_message_bytes,
+            replays,
+            edition,
+            label,
+        };
+        Ok(Endpoint::new(Owner(Core::new(settings, properties))))
     }
 }

@@ -1,190 +1,120 @@
-//! What an endpoint's handle and its background tasks share.
+//! An endpoint as a whole: its node, and what runs beside that while it is open.
+//!
+//! Whenever the node closes, by a call or because its last peer has left, its attachments are
+//! taken away and wound up in the background. `close` and the next `serve` wait for that, so the
+//! port and the name are free again. The node's lock is always taken before that of the attachments.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use sss_wire::Lease;
-use tokio::sync::{Notify, oneshot};
-use tokio_util::task::TaskTracker;
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, OnceCell, oneshot};
+use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use crate::bus::Bus;
-use crate::metrics::Metrics;
-use crate::node::{Arrival, Edition, Ending, Node, Outgoing};
-use crate::protocol::{Envelope, LinkId, Purpose};
-use crate::signature::Pins;
-use crate::transport::Listener;
-use crate::transport::frame::{Frame, Kind};
-use crate::url::Url;
-use crate::{Endpoint, Error, ErrorKind, Properties, Result, Session, State};
+use crate::node::Node;
+use crate::protocol::Purpose;
+use crate::shared::{Settings, Shared};
+use crate::timeout::GRACE_TIME;
+use crate::url::{Scheme, Url};
+use crate::{Error, ErrorKind, Properties, Result, State, Timeout};
 
 /// How long a peer has to hang up after it is told goodbye.
 const GOODBYE_TIME: Duration = Duration::from_secs(2);
-
-#[derive(Clone, Debug)]
-pub(crate) struct Settings {
-    pub(crate) session: Session,
-    pub(crate) url: Url,
-    /// How long a peer may be silent or unreachable.
-    pub(crate) link_timeout: Duration,
-    pub(crate) most_message_bytes: u64,
-    pub(crate) replays: bool,
-    pub(crate) edition: Edition,
-}
+/// How long the daemons have to take back a name and a subscription.
+const WIND_UP_TIME: Duration = Duration::from_secs(4);
 
 pub(crate) struct Core {
-    pub(crate) settings: Settings,
-    node: Mutex<Node>,
-    changed: Notify,
-    pub(crate) metrics: Arc<Metrics>,
+    pub(crate) shared: Arc<Shared>,
     pub(crate) attachments: Mutex<Attachments>,
     /// Held while it opens or closes, so that those do not overlap.
     pub(crate) lifecycle: tokio::sync::Mutex<()>,
-    pub(crate) link_tasks: TaskTracker,
-    probing: tokio::sync::Mutex<()>,
-    pins: Pins,
+    /// Tells a call that is still opening it to give up.
+    pub(crate) closing: Notify,
+    winding_up: TaskTracker,
 }
 
-/// What an open endpoint has running beside its links. Dropping it stops it all.
+/// What an open endpoint has running beside its node. Dropping it stops all but its links.
 #[derive(Default)]
 pub(crate) struct Attachments {
     /// An endpoint from `serve_once` has its parent's, since a broken link is resumed there.
     pub(crate) listener: Option<Arc<Listener>>,
     pub(crate) lease: Option<Lease>,
-    pub(crate) bus: Arc<tokio::sync::OnceCell<Bus>>,
+    pub(crate) bus: Arc<OnceCell<Bus>>,
     /// The calls to `serve_once` that wait, and whether there has been one.
-    pub(crate) adopters: Vec<oneshot::Sender<Endpoint>>,
+    pub(crate) adopters: Vec<oneshot::Sender<Owner>>,
     pub(crate) has_adopted: bool,
-    /// What it serves, or else what it connected to.
-    pub(crate) url: Option<Url>,
-    pub(crate) runtime: Option<tokio::runtime::Handle>,
+    pub(crate) is_on_udp: Option<bool>,
+    runtime: Option<Handle>,
+    clock: Option<AbortOnDropHandle<()>>,
+    link_tasks: TaskTracker,
 }
+
+/// A bound socket, and the task that accepts on it.
+pub(crate) struct Listener {
+    pub(crate) url: Url,
+    pub(crate) task: AbortOnDropHandle<()>,
+}
+
+/// Closes the endpoint when the application lets go of it.
+pub(crate) struct Owner(pub(crate) Arc<Core>);
 
 impl Core {
     pub(crate) fn new(settings: Settings, properties: Properties) -> Arc<Self> {
-        let metrics = Arc::<Metrics>::default();
-        Arc::new(Self {
-            node: Mutex::new(Node::new(properties, settings.edition, metrics.clone())),
-            settings,
-            changed: Notify::new(),
-            metrics,
-            attachments: Mutex::default(),
-            lifecycle: tokio::sync::Mutex::default(),
-            link_tasks: TaskTracker::new(),
-            probing: tokio::sync::Mutex::default(),
-            pins: Pins::default(),
+        Arc::new_cyclic(|core: &Weak<Self>| {
+            let core = core.clone();
+            let on_close = move || {
+                if let Some(core) = core.upgrade() {
+                    core.detach();
+                }
+            };
+            let winding_up = TaskTracker::new();
+            // Waiting on it then ends whenever it has no task.
+            winding_up.close();
+            Self {
+                shared: Arc::new(Shared::new(settings, properties, on_close)),
+                attachments: Mutex::default(),
+                lifecycle: tokio::sync::Mutex::default(),
+                closing: Notify::new(),
+                winding_up,
+            }
         })
     }
 
-    /// For reading, and for changes that nobody waits for.
-    #[inline]
-    pub(crate) fn node(&self) -> MutexGuard<'_, Node> {
-        self.node.lock()
-    }
-
-    /// Changes the node, and wakes whoever waits on it.
-    pub(crate) fn update<T>(&self, change: impl FnOnce(&mut Node) -> T) -> T {
-        let mut node = self.node.lock();
-        let was_open = node.state() == State::Open;
-        let outcome = change(&mut node);
-        let stale = (was_open && node.state() == State::Closed).then(|| self.detach());
-        drop((node, stale));
-        self.changed.notify_waiters();
-        outcome
-    }
-
-    /// Waits until `check` has a result. It is safe to cancel.
-    #[inline]
-    pub(crate) async fn wait<T>(&self, mut check: impl FnMut(&mut Node) -> Option<T>) -> T {
-        loop {
-            let changed = self.changed.notified();
-            let (found, has_drained) = {
-                let mut node = self.node.lock();
-                (check(&mut node), std::mem::take(&mut node.has_drained))
-            };
-            if has_drained {
-                self.changed.notify_waiters();
-            }
-            match found {
-                Some(found) => return found,
-                None => changed.await,
-            }
-        }
-    }
-
-    pub(crate) fn bus(&self) -> Arc<tokio::sync::OnceCell<Bus>> {
+    pub(crate) fn bus(&self) -> Arc<OnceCell<Bus>> {
         self.attachments.lock().bus.clone()
     }
 
-    /// Reads a frame's envelope and checks its signature, which takes too long to do under the lock.
-    #[inline]
-    pub(crate) fn examine(&self, frame: Frame, properties: Properties) -> Result<Arrival> {
-        let (envelope, signature) = if frame.kind == Kind::Data {
-            Envelope::decode(&frame.meta)?
-        } else {
-            Default::default()
-        };
-        let is_signed = properties.correctness.needs_certificates()
-            && matches!(envelope.purpose, Purpose::Message | Purpose::Parcel);
-        let fault = match &envelope.origin {
-            _ if frame.skipped > 0 => Some(Error::no_success(format!(
-                "insufficient memory for a message of {} bytes",
-                frame.skipped
-            ))),
-            Some(origin) if is_signed => self
-                .pins
-                .verify(
-                    self.settings.session.credentials()?,
-                    &origin.url,
-                    &frame.meta,
-                    signature,
-                    &frame.payload,
-                )
-                .err(),
-            _ => None,
-        };
-        Ok(Arrival {
-            frame,
-            envelope,
-            fault,
-        })
-    }
-
-    /// Queues something on the links once they have room, and returns its number.
-    #[inline]
-    pub(crate) async fn send_on_links(&self, mut outgoing: Outgoing) -> Result<u64> {
-        let needs_room = matches!(outgoing.purpose, Purpose::Message | Purpose::Parcel);
-        self.wait(|node| {
-            match node.check_open().and_then(|()| {
-                outgoing
-                    .receiver
-                    .as_ref()
-                    .map_or(Ok(()), |one| node.check_receiver(one))
-            }) {
-                Ok(()) => {
-                    (!needs_room || node.has_room_for(&outgoing)).then(|| node.send(&mut outgoing))
-                }
-                Err(error) => Some(Err(error)),
-            }
-        })
-        .await
-    }
-
-    /// Waits until all that was sent on links has arrived everywhere, or cannot any more.
-    pub(crate) async fn probe(&self) -> Result<()> {
-        // One at a time, or a steady stream of probes could keep any caller from seeing them all come back.
-        let _turn = self.probing.lock().await;
-        {
-            let mut node = self.node();
-            if !node.links.is_empty() {
-                node.send(&mut Outgoing {
-                    purpose: Purpose::Probe,
-                    ..Outgoing::default()
-                })?;
-            }
+    /// Refuses a back end that cannot be used beside the one that it has.
+    pub(crate) fn check_back_end(&self, scheme: Scheme) -> Result<()> {
+        match self.attachments.lock().is_on_udp {
+            Some(is_on_udp) if is_on_udp != (scheme == Scheme::Udp) => Err(Error::new(
+                ErrorKind::IncorrectUrl,
+                "one endpoint cannot mix udp:// with other back ends",
+            )),
+            _ => Ok(()),
         }
-        self.wait(|node| node.is_settled(Purpose::Probe).then_some(Ok(())))
-            .await
+    }
+
+    /// Makes the current runtime its home. Call it as the node opens, under its lock.
+    pub(crate) fn attach(&self, scheme: Scheme) {
+        let attachments = &mut *self.attachments.lock();
+        attachments.is_on_udp = Some(scheme == Scheme::Udp);
+        attachments.runtime = Some(Handle::current());
+        let start = || AbortOnDropHandle::new(tokio::spawn(self.shared.clone().keep_time()));
+        attachments.clock.get_or_insert_with(start);
+    }
+
+    pub(crate) fn spawn_link(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let tasks = self.attachments.lock().link_tasks.clone();
+        tasks.spawn(task);
+    }
+
+    /// Waits until what it had running when it was last open has stopped.
+    pub(crate) async fn wound_up(&self) {
+        self.winding_up.wait().await;
     }
 
     /// Waits until all that was sent has arrived everywhere, and reports where it did not.
@@ -193,39 +123,33 @@ impl Core {
             Some(bus) => bus.flush().await,
             None => Ok(()),
         };
-        self.probe().await?;
-        self.node().take_failures().and(flushed)
+        self.shared.probe().await?;
+        self.shared.node().take_failures().and(flushed)
     }
 
     /// Closes the link to one peer, or with `None` the whole endpoint. It is closed even if this fails.
-    pub(crate) async fn close(&self, peer: Option<&str>, timeout: crate::Timeout) -> Result<()> {
-        let _lifecycle = self.lifecycle.lock().await;
+    pub(crate) async fn close(&self, peer: Option<&str>, timeout: Timeout) -> Result<()> {
+        let shared = &self.shared;
+        let deadline = timeout.deadline();
         if peer.is_none() {
-            self.update(|node| node.quota = 0);
+            self.closing.notify_waiters();
+        }
+        let _lifecycle = timeout.limit(self.lifecycle.lock()).await;
+        if peer.is_none() {
+            shared.update(|node| node.quota = 0);
             self.attachments.lock().adopters.clear();
         }
-        let flushed = timeout
-            .limit(self.flush())
-            .await
-            .unwrap_or_else(|| Err(self.unflushed()));
-        let (mut listener, mut lease, mut bus) = (None, None, Arc::default());
-        if peer.is_none() {
-            let attachments = &mut *self.attachments.lock();
-            (listener, lease, bus) = (
-                attachments.listener.take(),
-                attachments.lease.take(),
-                std::mem::take(&mut attachments.bus),
-            );
-        }
-        self.update(|node| node.say_goodbye(peer));
-        drop(
-            tokio::time::timeout(
-                GOODBYE_TIME,
-                self.wait(|node| (!node.has_leaving_links()).then_some(())),
-            )
-            .await,
-        );
-        let unacknowledged = self.update(|node| {
+        let flushed = Timeout::until(deadline).limit(self.flush()).await;
+        let flushed = flushed.unwrap_or_else(|| Err(unflushed(&shared.node())));
+
+        let grace = Timeout::until(deadline).at_least(GRACE_TIME).deadline();
+        shared.update(|node| node.say_goodbye(peer));
+        let hung_up = shared.wait(|node| (!node.has_leaving_links()).then_some(()));
+        Timeout::until(grace)
+            .at_most(GOODBYE_TIME)
+            .limit(hung_up)
+            .await;
+        let unacknowledged = shared.update(|node| {
             node.end_leaving_links();
             if peer.is_none() {
                 node.shut();
@@ -233,68 +157,75 @@ impl Core {
             }
             node.take_failures()
         });
-        if peer.is_none() {
-            self.wind_up(listener, lease, bus.get()).await;
-        }
+        Timeout::until(grace)
+            .at_least(GRACE_TIME / 4)
+            .limit(self.wound_up())
+            .await;
         flushed.and(unacknowledged)
     }
 
-    pub(crate) fn end_link(&self, id: LinkId, cause: impl ToString) {
-        self.update(|node| node.end_link(id, &Ending::Dropped(cause.to_string())));
+    fn detach(&self) {
+        let attachments = std::mem::take(&mut *self.attachments.lock());
+        if let Some(runtime) = attachments.runtime.clone() {
+            let wind_up = async { tokio::time::timeout(WIND_UP_TIME, attachments.wind_up()).await };
+            self.winding_up.spawn_on(wind_up, &runtime);
+        }
     }
+}
 
-    /// Frees its port and its name before `close` returns, so that they can be served again at once.
-    async fn wind_up(
-        &self,
-        listener: Option<Arc<Listener>>,
-        lease: Option<Lease>,
-        bus: Option<&Bus>,
-    ) {
-        let wound_up = async {
+impl Attachments {
+    async fn wind_up(mut self) {
+        self.adopters.clear();
+        self.clock = None;
+        let free_port = async {
+            // The links on udp:// use the listener's socket.
             self.link_tasks.close();
             self.link_tasks.wait().await;
-            if let Some(listener) = listener.and_then(Arc::into_inner) {
-                listener.close().await;
+            if let Some(listener) = self.listener.and_then(Arc::into_inner) {
+                listener.task.abort();
+                drop(listener.task.await);
             }
-            if let Some(Err(error)) =
-                futures_util::future::OptionFuture::from(lease.map(Lease::release)).await
+        };
+        let free_name = async {
+            if let Some(lease) = self.lease
+                && let Err(error) = lease.release().await
             {
                 tracing::warn!("the name stays registered until its lease runs out: {error}");
             }
-            futures_util::future::OptionFuture::from(bus.map(Bus::close)).await;
         };
-        drop(tokio::time::timeout(2 * GOODBYE_TIME, wound_up).await);
-    }
-
-    fn unflushed(&self) -> Error {
-        let node = self.node();
-        let peers: Vec<String> = node
-            .unsettled(Purpose::Probe)
-            .chain(node.unsettled(Purpose::Marker))
-            .map(|link| link.peer.to_string())
-            .collect();
-        let at = if peers.is_empty() {
-            "the event manager".into()
-        } else {
-            peers[..peers.len().min(8)].join(", ")
+        let unsubscribe = async {
+            if let Some(bus) = self.bus.get() {
+                bus.close().await;
+            }
         };
-        Error::new(
-            ErrorKind::Timeout,
-            format!("closed while messages were still unacknowledged by {at}"),
-        )
-        .with_peers(peers)
+        tokio::join!(free_port, free_name, unsubscribe);
     }
+}
 
-    fn detach(&self) -> Attachments {
-        self.pins.clear();
-        let attachments = &mut *self.attachments.lock();
-        let runtime = attachments.runtime.clone();
-        std::mem::replace(
-            attachments,
-            Attachments {
-                runtime,
-                ..Attachments::default()
-            },
-        )
+impl Drop for Owner {
+    fn drop(&mut self) {
+        let core = self.0.clone();
+        let runtime = core.attachments.lock().runtime.clone();
+        if let Some(runtime) = runtime.filter(|_| core.shared.node().state() == State::Open) {
+            runtime.spawn(async move {
+                let timeout = core.shared.settings.link_timeout.into();
+                if let Err(error) = core.close(None, timeout).await {
+                    tracing::warn!("an endpoint was dropped: {error}");
+                }
+            });
+        }
     }
+}
+
+fn unflushed(node: &Node) -> Error {
+    let links = node
+        .unsettled(Purpose::Probe)
+        .chain(node.unsettled(Purpose::Marker));
+    let peers: Vec<String> = links.map(|link| link.peer.to_string()).collect();
+    let at = match peers.len() {
+        0 => "the event manager".into(),
+        count => peers[..count.min(8)].join(", "),
+    };
+    let text = format!("closed while messages were still unacknowledged by {at}");
+    Error::new(ErrorKind::Timeout, text).with_peers(peers)
 }

@@ -29,9 +29,12 @@ mod error;
 mod message;
 mod metrics;
 mod node;
+mod opening;
 mod properties;
 mod protocol;
+mod select;
 mod session;
+mod shared;
 mod signature;
 mod timeout;
 mod transport;
@@ -42,20 +45,33 @@ pub mod v2007;
 
 pub use builder::Builder;
 pub use bytes::Bytes;
-pub use endpoint::{Endpoint, Select};
+pub use endpoint::Endpoint;
 pub use error::{Error, ErrorKind, Result};
 pub use message::Message;
 pub use metrics::{Cookie, Metric, MetricEvent, MetricEvents};
 pub use properties::{Atomicity, Correctness, Ordering, Properties, Reliability, State, Topology};
+pub use select::Select;
 pub use session::Session;
 pub use timeout::Timeout;
 
-/// The parsers, for fuzzing. They are no part of the promised API.
+/// The parsers for fuzzing, and what `sss-ctl msg` needs. They are no part of the promised API.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::transport::bundle::Bundle;
-    pub use crate::transport::frame::{Decoder, Frame, Kind};
+    pub use crate::protocol::bundle::Bundle;
+    pub use crate::protocol::frame::{Decoder, Frame, Kind};
     pub use sss_messaging::datagram::{Reassembly, fragments};
+
+    /// Has an endpoint tell the peers on its links what it is, in at most 512 bytes.
+    pub fn with_label(mut builder: crate::Builder, label: String) -> crate::Builder {
+        builder.label = label;
+        builder
+    }
+
+    /// The label of a peer to which `endpoint` has a link. It is empty if the peer has none.
+    pub fn label_of(endpoint: &crate::Endpoint, peer: &str) -> Option<String> {
+        let node = endpoint.shared().node();
+        node.link_to(peer).map(|link| link.extension.label.clone())
+    }
 
     /// Whether a frame's description can be read, as a message's or as any kind of control.
     pub fn is_readable(meta: &[u8]) -> bool {

@@ -30,7 +30,8 @@ named! {
         Connect,
         /// A peer has closed its connection, or has been given up. The value is its URL.
         Closed,
-        /// A message has arrived, so that `test` will find one. The value is its sender.
+        /// `recv` has something more to give: a message, or an error in the place of some. The value
+        /// is their sender, or empty if that is not known.
         Message,
     }
 }
@@ -69,7 +70,7 @@ impl Applicant {
 impl MetricEvent {
     /// The `RemoteID` of SAGA's context: the URL of the peer that it is about, if it is about one.
     pub fn remote_id(&self) -> Option<&str> {
-        (self.metric != Metric::State).then_some(&self.value)
+        (self.metric != Metric::State && !self.value.is_empty()).then_some(&self.value)
     }
 
     /// In a `Connect` callback, the name that the peer has proved to have: its user on the `munge`
@@ -134,7 +135,7 @@ enum Job {
 #[derive(Default)]
 pub(crate) struct Metrics {
     /// A bit for each metric that anyone has ever listened to.
-    heeded: AtomicU8,
+    listened_to: AtomicU8,
     callbacks: Callbacks,
     thread: Mutex<Option<mpsc::SyncSender<Job>>>,
     streams: Mutex<Option<broadcast::Sender<MetricEvent>>>,
@@ -163,7 +164,7 @@ impl Metrics {
         self.callbacks
             .lock()
             .push((cookie, metric, Arc::new(Mutex::new(callback))));
-        self.heeded.fetch_or(1 << metric as u8, Relaxed);
+        self.listened_to.fetch_or(1 << metric as u8, Relaxed);
         Ok(cookie)
     }
 
@@ -182,7 +183,7 @@ impl Metrics {
             .lock()
             .get_or_insert_with(|| broadcast::Sender::new(QUEUED_FOR_STREAMS))
             .subscribe();
-        self.heeded.store(u8::MAX, Relaxed);
+        self.listened_to.store(u8::MAX, Relaxed);
         let next = async |mut events: broadcast::Receiver<MetricEvent>| match events.recv().await {
             Ok(event) => Some((Ok(event), events)),
             Err(broadcast::error::RecvError::Lagged(count)) => Some((
@@ -196,7 +197,7 @@ impl Metrics {
 
     #[inline]
     pub(crate) fn fire(&self, metric: Metric, value: &Arc<str>, dropped: bool, times: usize) {
-        if self.heeded.load(Relaxed) & 1 << metric as u8 == 0 {
+        if self.listened_to.load(Relaxed) & 1 << metric as u8 == 0 {
             return;
         }
         let event = MetricEvent {

@@ -75,7 +75,7 @@ named! {
         Any,
         /// They may not. `send` never waits, and passes over a peer that is behind.
         UnReliable,
-        /// At all receivers or at none, even if the sender dies.
+        /// At all receivers or at none, even if the sender dies, unless that is the server.
         Consistent,
         /// At one receiver at least.
         SemiReliable,
@@ -215,16 +215,11 @@ impl Properties {
 
     /// Refuses what `scheme`, or any back end, cannot give.
     pub(crate) fn check(self, scheme: Scheme) -> Result<()> {
-        use Topology::{Multicast, PeerToPeer};
-        if self.reliability == Reliability::Consistent
-            && matches!(self.topology, Multicast | PeerToPeer)
-        {
-            let reason =
-                "has no relay to finish what a dying sender began, so it cannot be Consistent";
-            return Err(Error::new(
-                ErrorKind::NotImplemented,
-                format!("{} {reason}; use PublishSubscriber", self.topology),
-            ));
+        use Topology::PeerToPeer;
+        if self.reliability == Reliability::Consistent && self.topology == PeerToPeer {
+            let reason = "PeerToPeer has no relay that is sure to finish what a dying sender began, \
+                so it cannot be Consistent; use PublishSubscriber";
+            return Err(Error::new(ErrorKind::NotImplemented, reason));
         }
         if self.ordering == Ordering::GloballyOrdered && self.topology == PeerToPeer {
             let reason = "PeerToPeer has no sequencer, so it cannot be GloballyOrdered; use PublishSubscriber";
@@ -242,7 +237,7 @@ impl Properties {
             {
                 (atomicity.to_string(), "sends nothing again")
             }
-            Self { ordering, .. } if !matches!(ordering, Ordering::Any | Ordering::Unordered) => {
+            Self { ordering, .. } if ordering == Ordering::GloballyOrdered => {
                 (ordering.to_string(), "holds no message back")
             }
             Self { correctness, .. } if correctness.needs_certificates() => {

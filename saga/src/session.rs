@@ -1,5 +1,6 @@
 //! Where an endpoint's credentials come from.
 
+use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 
 use sss_wire::internal::{Credentials, Resolver};
@@ -28,8 +29,12 @@ impl Session {
         }
     }
 
-    pub(crate) fn resolver(&self) -> &Resolver {
-        &self.resolver
+    /// The addresses of a host, with IPv4 first.
+    pub(crate) async fn resolve(&self, host: &str, port: u16) -> Result<Vec<SocketAddr>> {
+        let resolved = self.resolver.resolve(host, port).await;
+        let mut addresses = resolved.map_err(Error::no_success)?;
+        addresses.sort_by_key(SocketAddr::is_ipv6);
+        Ok(addresses)
     }
 
     pub(crate) fn client(&self) -> Result<&Client> {

@@ -23,7 +23,7 @@ const SCHEMES: [SignatureScheme; 4] = [
 ];
 /// Keeps these signatures apart from anything else that the host's key signs.
 const CONTEXT: &[u8] = b"saga-message 1\0";
-const MOST_PINS: usize = 65_536;
+const MAX_PINS: usize = 65_536;
 
 #[derive(Serialize, Deserialize)]
 struct Signature {
@@ -131,7 +131,7 @@ impl Pins {
             .verify_client_cert(own, intermediates, UnixTime::now());
         trusted
             .map_err(|error| failed(&format!("has a certificate that is not trusted: {error}")))?;
-        if pins.len() >= MOST_PINS {
+        if pins.len() >= MAX_PINS {
             pins.clear();
         }
         pins.insert(sender.clone(), fingerprint);

@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+/// What opening and closing get however short their timeout is, since neither can be done at once.
+pub(crate) const GRACE_TIME: Duration = Duration::from_secs(1);
+
 /// How long a call may wait. A [`Duration`] converts into one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Timeout {
@@ -31,6 +34,30 @@ impl Timeout {
             Self::Forever => None,
             Self::Now => Some(Instant::now()),
             Self::After(time) => Instant::now().checked_add(time),
+        }
+    }
+
+    /// What is left until `deadline`.
+    pub(crate) fn until(deadline: Option<Instant>) -> Self {
+        match deadline {
+            Some(deadline) => deadline.saturating_duration_since(Instant::now()).into(),
+            None => Self::Forever,
+        }
+    }
+
+    pub(crate) fn at_least(self, least: Duration) -> Self {
+        match self {
+            Self::Forever => self,
+            Self::Now => least.into(),
+            Self::After(time) => time.max(least).into(),
+        }
+    }
+
+    pub(crate) fn at_most(self, most: Duration) -> Self {
+        match self {
+            Self::Forever => most.into(),
+            Self::Now => self,
+            Self::After(time) => time.min(most).into(),
         }
     }
 

@@ -55,7 +55,7 @@ named! {
     Reliability {
         /// At all receivers, once.
         Reliable,
-        /// At all receivers or none, at most once. With no relay that takes a single peer.
+        /// At most once. As the drafts allow, it is served by delivering reliably.
         Atomic,
         /// At all receivers, at least once.
         SemiReliable,
@@ -134,6 +134,9 @@ impl Endpoint {
         use crate::{Correctness, Ordering, Reliability as Rc5};
         let (reliability, atomicity) = match options.reliability {
             Reliability::Reliable => (Rc5::Reliable, Atomicity::ExactlyOnce),
+            Reliability::Atomic if options.topology == Topology::MessageBus => {
+                (Rc5::Reliable, Atomicity::AtMostOnce)
+            }
             Reliability::Atomic => (Rc5::Consistent, Atomicity::AtMostOnce),
             Reliability::SemiReliable => (Rc5::Reliable, Atomicity::AtLeastOnce),
             Reliability::Unreliable => (Rc5::UnReliable, Atomicity::AtMostOnce),
@@ -189,7 +192,7 @@ impl Endpoint {
 
     /// The URL to connect to, once it has begun to serve.
     pub fn url(&self) -> Result<String> {
-        let is_known = self.inner.core().node().is_listening
+        let is_known = self.inner.shared().node().is_listening
             || self.has_served.load(SeqCst) && self.state() == State::Closed;
         if is_known {
             Ok(self.inner.url())
@@ -254,7 +257,7 @@ impl Endpoint {
         message: impl Into<Message>,
     ) -> Result<()> {
         let late = || {
-            let peers = self.inner.core().node().peers_without_room();
+            let peers = self.inner.shared().node().peers_without_room();
             let message = format!(
                 "nobody was sent the message, since these are too far behind: {}",
                 peers.join(", ")

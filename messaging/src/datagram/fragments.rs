@@ -99,6 +99,11 @@ impl Reassembly {
     }
 }
 
+/// The number of the message that a fragment belongs to.
+pub fn message_number(fragment: &[u8]) -> Option<u64> {
+    parse(fragment).map(|(number, ..)| number)
+}
+
 /// Its message's number, its place, the count of places, and its data.
 fn parse(fragment: &[u8]) -> Option<(u64, u16, u16, &[u8])> {
     let (number, rest) = fragment.split_first_chunk()?;

@@ -14,7 +14,7 @@ mod seen;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 
-pub use fragments::{Reassembly, fragments};
+pub use fragments::{Reassembly, fragments, message_number};
 pub use seen::Seen;
 
 /// Room for any datagram.

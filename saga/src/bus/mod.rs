@@ -6,21 +6,22 @@
 mod publishing;
 mod pump;
 mod seal;
+mod topic;
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
 use sss_wire::internal::MUNGE;
-use sss_wire::{Client, Component, Cursor, EventFilter, Paging, Since};
+use sss_wire::{Client, Component, Since};
 use tokio::sync::{OnceCell, mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
 use self::publishing::{Job, Publishing};
 use self::pump::{Order, Pump};
 use self::seal::Seal;
-use crate::core::Core;
+use self::topic::{Topic, end_of_log};
 use crate::node::Outgoing;
-use crate::protocol::{Purpose, Ticket};
+use crate::protocol::Ticket;
+use crate::shared::{Shared, closed};
 use crate::transport::wire_for;
 use crate::url::{Url, component};
 use crate::{Correctness, Error, Properties, Result, Topology};
@@ -30,38 +31,8 @@ const RIDING_BYTES: usize = 4 << 10;
 const QUEUED_JOBS: usize = 256;
 const STREAM: &str = "messages";
 
-/// What an event holds.
-#[derive(Serialize, Deserialize)]
-enum Content<'a> {
-    Message {
-        meta: &'a [u8],
-        payload: &'a [u8],
-    },
-    Announcement {
-        origin: u64,
-        number: u64,
-        purpose: Purpose,
-    },
-}
-
-/// What names and protects one group's events.
-struct Topic {
-    component: String,
-    group: String,
-    seal: Seal,
-}
-
-impl Topic {
-    fn filter(&self, channel: &str) -> EventFilter {
-        EventFilter::all()
-            .component(&self.component)
-            .msg(&self.group)
-            .data(self.seal.channel_name(channel))
-            .exact()
-    }
-}
-
 pub(crate) struct Bus {
+    shared: Arc<Shared>,
     topic: Arc<Topic>,
     client: Client,
     is_lossy: bool,
@@ -74,34 +45,39 @@ pub(crate) struct Bus {
 impl Bus {
     /// Starts a server's bus with a new key, if its group needs one and has none yet.
     pub(crate) async fn found(
-        core: &Arc<Core>,
+        cell: &OnceCell<Self>,
+        shared: &Arc<Shared>,
         properties: Properties,
         url: &Url,
-    ) -> Result<Arc<OnceCell<Self>>> {
-        let cell = core.bus();
+    ) -> Result<()> {
         // Until the first peer has settled the properties, nothing is sent and the key's use is not known.
         let is_settled = properties.negotiate(properties, url.scheme()) == Ok(properties);
         if let (Url::Named { name, .. }, Topology::PublishSubscriber, true) =
             (url, properties.topology, is_settled)
         {
             let start = async || {
-                let wire = wire_for(url.scheme(), properties.correctness, &core.settings.session)?;
+                let wire = wire_for(
+                    url.scheme(),
+                    properties.correctness,
+                    &shared.settings.session,
+                )?;
                 let seal = new_seal(rand::random(), properties, wire.as_deref() == Some(MUNGE));
-                Self::start(core, properties, name, seal, Since::Now).await
+                Self::start(shared, properties, name, seal, Since::Now).await
             };
             let bus = cell.get_or_try_init(start).await?;
             // It may have joined channels while it had no bus.
-            let joined = core.node().group.joined.clone();
+            let joined = shared.node().group.joined.clone();
             for channel in joined {
                 bus.set_joined(channel, true).await?;
             }
         }
-        Ok(cell)
+        Ok(())
     }
 
     /// Starts a member's bus.
     pub(crate) async fn join(
-        core: &Arc<Core>,
+        cell: &OnceCell<Self>,
+        shared: &Arc<Shared>,
         properties: Properties,
         url: &Url,
         ticket: &Ticket,
@@ -115,8 +91,7 @@ impl Bus {
         };
         let since = Since::Cursor(ticket.cursor.parse()?);
         let seal = new_seal(ticket.key, properties, is_on_munge);
-        core.bus()
-            .get_or_try_init(|| Self::start(core, properties, name, seal, since))
+        cell.get_or_try_init(|| Self::start(shared, properties, name, seal, since))
             .await
             .map(drop)
     }
@@ -142,17 +117,19 @@ impl Bus {
         {
             return self.run(|done| Job::OnLinks(outgoing, done)).await;
         }
-        match self.is_lossy {
-            true if self.jobs.capacity() == 0 => {
-                tokio::task::yield_now().await;
-                self.jobs.try_send(Job::InEvent(outgoing)).or(Ok(()))
-            }
-            _ => self
-                .jobs
-                .send(Job::InEvent(outgoing))
-                .await
-                .map_err(|_| closed()),
+        if self.is_lossy && self.jobs.capacity() == 0 {
+            tokio::task::yield_now().await;
         }
+        let room = match self.jobs.try_reserve() {
+            Ok(room) => room,
+            Err(_) if self.is_lossy => return Ok(()),
+            Err(_) => self.jobs.reserve().await.map_err(|_| closed())?,
+        };
+        let mut node = self.shared.node();
+        node.check_open()?;
+        node.group.unpublished += 1;
+        room.send(Job::InEvent(outgoing));
+        Ok(())
     }
 
     /// Waits until every member has had the events that were sent.
@@ -178,13 +155,14 @@ impl Bus {
     }
 
     async fn start(
-        core: &Arc<Core>,
+        shared: &Arc<Shared>,
         properties: Properties,
         name: &str,
         seal: Seal,
         since: Since,
     ) -> Result<Self> {
-        let (client, id) = (core.settings.session.client()?.clone(), core.node().id);
+        let client = shared.settings.session.client()?.clone();
+        let id = shared.node().id;
         let topic = Arc::new(Topic {
             component: component(name),
             group: seal.group_name(),
@@ -192,26 +170,26 @@ impl Bus {
         });
         let member = Component::builder(format!("{}#{id:016x}", topic.component))
             .client(&client)
-            .ttl(core.settings.link_timeout)
+            .ttl(shared.settings.link_timeout)
             .start()
             .await?;
         let events = member.subscribe(STREAM, &[topic.filter("")], since).await?;
 
-        let ((jobs, waiting_jobs), (orders, waiting_orders)) =
-            (mpsc::channel(QUEUED_JOBS), mpsc::channel(8));
-        let publishing =
-            Publishing::new(core.clone(), topic.clone(), member.publisher(), properties);
-        let replay_until = if let (Since::Cursor(cursor), true) = (since, core.settings.replays) {
+        let (jobs, waiting_jobs) = mpsc::channel(QUEUED_JOBS);
+        let (orders, waiting_orders) = mpsc::channel(8);
+        let publishing = Publishing::new(shared.clone(), topic.clone(), &member, properties);
+        let replay_until = if let (Since::Cursor(cursor), true) = (since, shared.settings.replays) {
             Some(cursor)
         } else {
             None
         };
         tokio::spawn(
-            Pump::new(core.clone(), topic.clone(), member, events, properties)
+            Pump::new(shared.clone(), topic.clone(), member, events, properties)
                 .run(replay_until, waiting_orders),
         );
         let publishing = AbortOnDropHandle::new(tokio::spawn(publishing.run(waiting_jobs)));
         Ok(Self {
+            shared: shared.clone(),
             topic,
             client,
             is_lossy: properties.is_lossy(),
@@ -232,15 +210,4 @@ impl Bus {
 fn new_seal(key: [u8; 32], properties: Properties, is_on_munge: bool) -> Seal {
     let encrypts = is_on_munge || properties.correctness == Correctness::Encrypted;
     Seal::new(key, encrypts)
-}
-
-async fn end_of_log(client: &Client) -> Result<Cursor> {
-    Ok(client
-        .get_events(&[EventFilter::all()], Paging::since(Since::Now))
-        .await?
-        .cursor)
-}
-
-fn closed() -> Error {
-    Error::incorrect_state("the endpoint has closed")
 }

@@ -3,19 +3,22 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use sss_wire::{Event, Publisher};
+use foldhash::HashSet;
+use sss_wire::{Client, Component, Cursor, Event, Publisher};
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Content, Topic, closed};
-use crate::core::Core;
+use super::topic::{Content, Topic, end_of_log};
 use crate::node::{Outgoing, Stamped};
 use crate::protocol::{Purpose, encode};
+use crate::shared::{Shared, closed};
 use crate::{Error, Ordering, Properties, Result};
 
 /// A marker follows this many events, and the one before it must have come back. That is the window on this path.
 const EVENTS_A_MARKER: u64 = 1024;
 /// One also follows a pause, or a member that died much later would be blamed for events that it had.
 const PAUSE: Duration = Duration::from_secs(1);
+/// Past this many channels, it forgets which ones the server has been told of.
+const MAX_USED_CHANNELS: usize = 65_536;
 
 pub(super) enum Job {
     InEvent(Outgoing),
@@ -24,9 +27,12 @@ pub(super) enum Job {
 }
 
 pub(super) struct Publishing {
-    core: Arc<Core>,
+    shared: Arc<Shared>,
     topic: Arc<Topic>,
     publisher: Publisher,
+    client: Client,
+    /// Those that it has published a message on.
+    used_channels: HashSet<Arc<str>>,
     properties: Properties,
     id: u64,
     /// An addressed message is on the links, and a later event could overtake it.
@@ -35,16 +41,18 @@ pub(super) struct Publishing {
 
 impl Publishing {
     pub(super) fn new(
-        core: Arc<Core>,
+        shared: Arc<Shared>,
         topic: Arc<Topic>,
-        publisher: Publisher,
+        member: &Component,
         properties: Properties,
     ) -> Self {
-        let id = core.node().id;
+        let id = shared.node().id;
         Self {
-            core,
+            shared,
             topic,
-            publisher,
+            publisher: member.publisher(),
+            client: member.client().clone(),
+            used_channels: HashSet::default(),
             properties,
             id,
             has_addressed: false,
@@ -52,26 +60,27 @@ impl Publishing {
     }
 
     pub(super) async fn run(mut self, mut jobs: mpsc::Receiver<Job>) {
-        while let Some(job) = self.next_job(&mut jobs).await {
-            match job {
-                Job::InEvent(outgoing) => self
-                    .send_in_event(outgoing)
-                    .await
-                    .unwrap_or_else(|error| self.report(&error)),
-                Job::OnLinks(outgoing, done) if outgoing.receiver.is_some() => {
-                    drop(done.send(self.send_addressed(outgoing).await))
+        while let Some(job) = self.next_job(&mut jobs).await
+            && self.shared.node().id == self.id
+        {
+            let (outcome, done) = match job {
+                Job::InEvent(outgoing) => {
+                    if let Err(error) = self.send_in_event(outgoing).await {
+                        self.report(&error);
+                    }
+                    continue;
                 }
-                Job::OnLinks(outgoing, done) => drop(
-                    done.send(
-                        self.send_parcel(Outgoing {
-                            purpose: Purpose::Parcel,
-                            ..outgoing
-                        })
-                        .await,
-                    ),
-                ),
-                Job::Flush(done) => drop(done.send(self.flush(false).await)),
-            }
+                Job::OnLinks(outgoing, done) if outgoing.receiver.is_some() => {
+                    (self.send_addressed(outgoing).await, done)
+                }
+                Job::OnLinks(mut outgoing, done) => {
+                    outgoing.purpose = Purpose::Parcel;
+                    self.note_use_of(outgoing.channel.clone()).await;
+                    (self.send_parcel(outgoing).await, done)
+                }
+                Job::Flush(done) => (self.flush(false).await, done),
+            };
+            drop(done.send(outcome));
         }
     }
 
@@ -88,20 +97,48 @@ impl Publishing {
         jobs.recv().await
     }
 
+    /// What was left when the endpoint closed has been reported by its node.
     fn report(&self, error: &Error) {
-        self.core
-            .update(|node| node.note_failure(&sss_wire::EVENT_MANAGER.into(), 1, error.message()));
+        let mut node = self.shared.node();
+        if node.id == self.id {
+            node.note_failure(&sss_wire::EVENT_MANAGER.into(), 1, error.message());
+        }
+    }
+
+    /// Tells the server where a channel's events begin, so that a replay can tell if it is whole.
+    async fn note_use_of(&mut self, channel: Option<Arc<str>>) {
+        if self.used_channels.len() >= MAX_USED_CHANNELS {
+            self.used_channels.clear();
+        }
+        let channel = channel.unwrap_or_default();
+        if !self.properties.is_lossy() && self.used_channels.insert(channel.clone()) {
+            // One that is too early can only make a replay doubt itself.
+            let cursor = end_of_log(&self.client).await.unwrap_or(Cursor::new(0, 0));
+            self.shared
+                .node()
+                .announce_first_event(channel, cursor.to_string());
+        }
     }
 
     fn unmarked(&self) -> u64 {
-        self.core.node().group.unmarked
+        self.shared.node().group.unmarked
     }
 
     async fn send_in_event(&mut self, mut outgoing: Outgoing) -> Result<()> {
         if self.has_addressed {
             self.probe().await?;
         }
-        let Stamped { frame, .. } = self.core.node().stamp(&mut outgoing)?;
+        self.note_use_of(outgoing.channel.clone()).await;
+        let Stamped { frame, .. } = {
+            let mut node = self.shared.node();
+            if node.id != self.id {
+                return Err(closed());
+            }
+            node.group.unpublished = node.group.unpublished.saturating_sub(1);
+            let stamped = node.stamp(&mut outgoing)?;
+            node.group.unmarked += 1;
+            stamped
+        };
         self.publish(
             outgoing.channel.as_deref(),
             &Content::Message {
@@ -118,9 +155,11 @@ impl Publishing {
     }
 
     async fn send_parcel(&mut self, outgoing: Outgoing) -> Result<()> {
-        let (purpose, channel) = (outgoing.purpose, outgoing.channel.clone());
-        let number = self.core.send_on_links(outgoing).await?;
+        let purpose = outgoing.purpose;
+        let channel = outgoing.channel.clone();
+        let number = self.shared.send_on_links(outgoing).await?;
         self.probe().await?;
+        self.shared.node().group.unmarked += u64::from(purpose != Purpose::Marker);
         self.publish(
             channel.as_deref(),
             &Content::Announcement {
@@ -140,7 +179,7 @@ impl Publishing {
                 .await?;
             self.has_addressed = true;
         }
-        self.core.send_on_links(outgoing).await.map(drop)
+        self.shared.send_on_links(outgoing).await.map(drop)
     }
 
     async fn flush(&mut self, even_if_none_sent: bool) -> Result<()> {
@@ -161,16 +200,16 @@ impl Publishing {
     }
 
     async fn await_markers(&mut self) {
-        self.core
-            .wait(|node| node.is_settled(Purpose::Marker).then_some(()))
+        self.shared
+            .wait(|node| node.finish_markers().then_some(()))
             .await;
     }
 
     async fn probe(&mut self) -> Result<()> {
         self.has_addressed = false;
-        self.core.probe().await?;
+        self.shared.probe().await?;
         // The server may have gone meanwhile, and then not every member has the parcel.
-        if self.core.node().id == self.id {
+        if self.shared.node().id == self.id {
             Ok(())
         } else {
             Err(closed())
@@ -186,13 +225,6 @@ impl Publishing {
         let body = seal
             .close(encode(content).into())
             .ok_or_else(|| Error::no_success("cannot encrypt the message"))?;
-        self.core.node().group.unmarked += u64::from(!matches!(
-            content,
-            Content::Announcement {
-                purpose: Purpose::Marker,
-                ..
-            }
-        ));
         Ok(self
             .publisher
             .send(

@@ -1,22 +1,21 @@
 //! A member's stream of events, on its way into the inbox.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use sss_wire::{Component, Cursor, Event, Events, Paging, Received, Since};
+use sss_wire::{Component, Cursor, Event, EventFilter, Events, Paging, Received, Since};
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Content, Topic, end_of_log};
-use crate::core::Core;
-use crate::protocol::Purpose;
-use crate::transport::frame::{Frame, Kind};
+use super::topic::{Content, Topic, end_of_log};
+use crate::protocol::frame::{Frame, Kind};
+use crate::protocol::{Purpose, Question};
+use crate::shared::Shared;
 use crate::{Properties, Result};
 
 const PAGE_EVENTS: u64 = 1024;
 /// Past this many pairs of sender and channel, the record of their last numbers starts afresh.
-const MOST_SENDERS: usize = 1 << 18;
+const MAX_SENDERS: usize = 1 << 18;
 
 pub(super) enum Order {
     SetJoined(Arc<str>, bool, oneshot::Sender<Result<()>>),
@@ -24,7 +23,7 @@ pub(super) enum Order {
 }
 
 pub(super) struct Pump {
-    core: Arc<Core>,
+    shared: Arc<Shared>,
     topic: Arc<Topic>,
     member: Component,
     events: Events,
@@ -38,20 +37,20 @@ pub(super) struct Pump {
 
 impl Pump {
     pub(super) fn new(
-        core: Arc<Core>,
+        shared: Arc<Shared>,
         topic: Arc<Topic>,
         member: Component,
         events: Events,
         properties: Properties,
     ) -> Self {
         let (id, channels) = (
-            core.node().id,
+            shared.node().id,
             [(topic.seal.channel_name(""), ("".into(), 0))]
                 .into_iter()
                 .collect(),
         );
         Self {
-            core,
+            shared,
             topic,
             member,
             events,
@@ -72,7 +71,7 @@ impl Pump {
         }
         loop {
             let next = async {
-                self.core
+                self.shared
                     .wait(|node| node.has_room_for_events().then_some(()))
                     .await;
                 self.events.next().await
@@ -85,9 +84,8 @@ impl Pump {
                 },
                 received = next => match received {
                     Some(Received::Event(event)) => self.take(&event, false),
-                    Some(Received::Gap(gap)) => self.core.update(|node| {
-                        node.drop_all_parcels();
-                        node.report_gap(format_args!("messages are missing: {gap}"));
+                    Some(Received::Gap(gap)) => self.shared.update(|node| {
+                        node.note_gap_in_events(format_args!("messages are missing: {gap}"));
                     }),
                     None => break,
                 },
@@ -116,7 +114,7 @@ impl Pump {
         if is_new {
             channels.insert(name.clone(), (channel.clone(), 0));
         } else if is_joined {
-            self.core.node().group.joined.insert(channel);
+            self.shared.node().group.joined.insert(channel);
             return drop(done.send(Ok(())));
         } else {
             channels.remove(&name);
@@ -127,7 +125,7 @@ impl Pump {
             .collect();
         let subscribed = async {
             self.events.set_filters(&filters).await?;
-            if is_new && self.core.settings.replays {
+            if is_new && self.shared.settings.replays {
                 end_of_log(self.member.client()).await.map(Some)
             } else {
                 Ok(None)
@@ -137,7 +135,7 @@ impl Pump {
         if outcome.is_ok() {
             self.channels = channels;
             // Any sooner, and a parcel could be kept whose announcement the subscription misses.
-            self.core
+            self.shared
                 .node()
                 .group
                 .joined
@@ -155,27 +153,38 @@ impl Pump {
         // With no `since`, a history on disk is left alone.
         let mut paging = Paging::default().with_limit(PAGE_EVENTS);
         loop {
-            self.core
+            self.shared
                 .wait(|node| (node.has_room_for_events() || node.id != self.id).then_some(()))
                 .await;
-            let page = match self.member.client().get_events(&filters, paging).await {
-                Ok(page) => page,
+            let read = async {
+                let page = self.member.client().get_events(&filters, paging).await?;
+                let is_cut = paging.since.is_none() && self.has_lost_start(channel).await?;
+                Result::<_>::Ok((page, is_cut))
+            };
+            let (page, is_cut) = match read.await {
+                Ok(read) => read,
                 Err(error) => {
-                    return self.core.update(|node| {
-                        node.report_gap(format_args!("cannot replay the cache: {error}"))
-                    });
+                    let cause = error.message();
+                    return self.report_gap(channel, &format!("cannot replay the cache: {cause}"));
                 }
             };
-            if page.lost > 0 {
-                self.core.update(|node| {
-                    node.report_gap("messages left the cache while it was being replayed")
-                });
+            if is_cut {
+                self.report_gap(
+                    channel,
+                    "the first messages are missing: they have left the cache",
+                );
+            } else if page.lost > 0 {
+                self.report_gap(
+                    channel,
+                    "messages left the cache while it was being replayed",
+                );
             }
-            page.events
-                .iter()
-                .filter(|event| event.seq() <= Some(until.seq()))
-                .for_each(|event| self.take(event, true));
-            if !page.more || page.cursor.seq() >= until.seq() || self.core.node().id != self.id {
+            for event in &page.events {
+                if event.seq() <= Some(until.seq()) {
+                    self.take(event, true);
+                }
+            }
+            if !page.more || page.cursor.seq() >= until.seq() || self.shared.node().id != self.id {
                 break;
             }
             paging.since = Some(Since::Cursor(page.cursor));
@@ -185,13 +194,40 @@ impl Pump {
             .and_modify(|(_, replayed)| *replayed = until.seq());
     }
 
+    /// Whether the cache begins after the first event on `channel`.
+    async fn has_lost_start(&self, channel: &str) -> Result<bool> {
+        let answer = self
+            .shared
+            .ask(Question::FirstEvent(channel.into()))
+            .await?;
+        let Some(cursor) = answer.first() else {
+            return Ok(false);
+        };
+        let before_first: Cursor = cursor.parse()?;
+        let paging = Paging::default().with_limit(1);
+        let page = self
+            .member
+            .client()
+            .get_events(&[EventFilter::all()], paging)
+            .await?;
+        let oldest = page.events.first().and_then(Event::seq);
+        let last_gone = oldest.map_or(page.cursor.seq(), |seq| seq.saturating_sub(1));
+        Ok(last_gone > before_first.seq() || page.cursor.seq() < before_first.seq())
+    }
+
+    fn report_gap(&self, channel: &str, what: &str) {
+        self.shared.update(|node| {
+            if node.id == self.id {
+                node.report_gap(None, Some(channel), what);
+            }
+        });
+    }
+
     fn take(&mut self, event: &Event, is_replay: bool) {
-        if self
-            .channels
-            .get(event.data())
-            .is_none_or(|(_, replayed)| event.seq() <= Some(*replayed))
-            || self.core.node().id != self.id
-        {
+        let Some((channel, replayed)) = self.channels.get(event.data()) else {
+            return;
+        };
+        if event.seq() <= Some(*replayed) || self.shared.node().id != self.id {
             return;
         }
         let opened = self.topic.seal.open(event.body());
@@ -207,21 +243,23 @@ impl Pump {
         match content {
             Content::Message { meta, payload } => self.take_message(meta, payload),
             Content::Announcement { origin, .. } if origin == self.id => {}
-            Content::Announcement { origin, number, purpose } => self.core.update(|node| {
+            Content::Announcement {
+                origin,
+                number,
+                purpose,
+            } => {
+                let is_here = self.shared.update(|node| node.open_parcel(origin, number));
                 // Outside a replay, a parcel that is not here was sent before this endpoint joined.
-                if !node.open_parcel(origin, number) && is_replay && purpose == Purpose::Parcel {
-                    node.report_gap("a message from before joining had more than 4 KiB, so the cache does not hold it");
+                if !is_here && is_replay && purpose == Purpose::Parcel {
+                    let what = "a message from before joining had more than 4 KiB, so the cache does not hold it";
+                    self.report_gap(channel, what);
                 }
-                node.drop_orphans(
-                    Instant::now(),
-                    Duration::max(4 * self.core.settings.link_timeout, Duration::from_secs(600)),
-                );
-            }),
+            }
         }
     }
 
     fn take_message(&mut self, meta: &[u8], payload: &[u8]) {
-        let skipped = if payload.len() as u64 > self.core.settings.most_message_bytes {
+        let skipped = if payload.len() as u64 > self.shared.settings.max_message_bytes {
             payload.len() as u64
         } else {
             0
@@ -231,7 +269,7 @@ impl Pump {
             skipped,
             ..Frame::new(Kind::Data, Bytes::copy_from_slice(meta))
         };
-        let Ok(arrival) = self.core.examine(frame, self.properties) else {
+        let Ok(arrival) = self.shared.examine(frame, self.properties) else {
             return;
         };
         let Some(origin) = arrival
@@ -242,7 +280,7 @@ impl Pump {
         else {
             return;
         };
-        if self.last_numbers.len() >= MOST_SENDERS {
+        if self.last_numbers.len() >= MAX_SENDERS {
             self.last_numbers.clear();
         }
         let last = self
@@ -251,7 +289,7 @@ impl Pump {
             .or_default();
         if origin.number > *last {
             *last = origin.number;
-            self.core
+            self.shared
                 .update(|node| node.receive_event(origin.url, arrival));
         }
     }

@@ -20,13 +20,15 @@ impl Endpoint {
     /// The named channels that have a member, sorted.
     pub async fn list_channels(&self) -> Result<Vec<String>> {
         self.check_channel("")?;
-        self.ask(Question::Channels).await
+        self.shared().ask(Question::Channels).await
     }
 
     /// A member is subscribed for all the time that it gets parcels, so that it misses none of their announcements.
     async fn set_joined(&self, channel: &str, is_joined: bool) -> Result<()> {
         self.check_channel(channel)?;
-        let (core, channel, bus) = (self.core(), Arc::<str>::from(channel), self.core().bus());
+        let shared = self.shared();
+        let channel = Arc::<str>::from(channel);
+        let bus = self.core().bus();
         match (channel.is_empty(), is_joined) {
             (true, true) => Ok(()),
             (true, false) => Err(Error::bad_parameter(
@@ -34,53 +36,37 @@ impl Endpoint {
             )),
             (false, true) => {
                 if !bus.initialized() {
-                    core.node().group.joined.insert(channel.clone());
+                    shared.node().group.joined.insert(channel.clone());
                 }
                 let joined = async {
                     if let Some(bus) = bus.get() {
                         bus.set_joined(channel.clone(), true).await?;
                     }
-                    self.ask(Question::Join(channel.clone())).await
+                    self.shared().ask(Question::Join(channel.clone())).await
                 };
                 joined
                     .await
                     .map(drop)
-                    .inspect_err(|_| _ = core.node().group.joined.remove(&channel))
+                    .inspect_err(|_| _ = shared.node().group.joined.remove(&channel))
             }
             (false, false) => {
-                if !core.update(|node| node.leave_channel(&channel)) {
+                if !shared.update(|node| node.leave_channel(&channel)) {
                     return Err(Error::new(
                         ErrorKind::DoesNotExist,
                         format!("this endpoint is not in the channel {channel:?}"),
                     ));
                 }
-                self.ask(Question::Leave(channel.clone())).await?;
-                futures_util::future::OptionFuture::from(
-                    bus.get().map(|bus| bus.set_joined(channel, false)),
-                )
-                .await
-                .unwrap_or(Ok(()))
+                self.shared().ask(Question::Leave(channel.clone())).await?;
+                match bus.get() {
+                    Some(bus) => bus.set_joined(channel, false).await,
+                    None => Ok(()),
+                }
             }
         }
     }
 
-    async fn ask(&self, question: Question) -> Result<Vec<String>> {
-        let number = self.core().node().ask(question);
-        let answer = |node: &mut crate::node::Node| match node.group.answers.get(&number) {
-            Some(None) => None,
-            _ => Some(
-                node.group
-                    .answers
-                    .remove(&number)
-                    .flatten()
-                    .unwrap_or_else(|| Err(Error::incorrect_state("the endpoint has closed"))),
-            ),
-        };
-        self.core().wait(answer).await
-    }
-
     pub(super) fn check_channel(&self, channel: &str) -> Result<()> {
-        let node = self.core().node();
+        let node = self.shared().node();
         node.check_open()?;
         if node.properties.topology != Topology::PublishSubscriber {
             return Err(Error::incorrect_state(format!(

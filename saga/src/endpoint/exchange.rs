@@ -3,50 +3,16 @@
 use std::sync::Arc;
 
 use crate::node::Outgoing;
-use crate::url::Scheme;
-use crate::{Endpoint, Error, ErrorKind, Message, Result, Timeout, Topology, signature, transport};
-
-/// Which messages a `test` or a `recv` is about.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Select<'a> {
-    pub(crate) sender: Option<&'a str>,
-    pub(crate) channel: Option<&'a str>,
-}
-
-impl<'a> Select<'a> {
-    /// All of them.
-    pub const ANY: Self = Self {
-        sender: None,
-        channel: None,
-    };
-
-    /// Those from one endpoint. The empty URL means any.
-    pub fn sender(url: &'a str) -> Self {
-        Self {
-            sender: Some(url).filter(|url| !url.is_empty()),
-            channel: None,
-        }
-    }
-
-    /// Those on one channel. The default one is empty.
-    pub fn channel(name: &'a str) -> Self {
-        Self::ANY.on(name)
-    }
-
-    /// Narrows it to one channel.
-    pub fn on(self, channel: &'a str) -> Self {
-        Self {
-            channel: Some(channel),
-            ..self
-        }
-    }
-}
+use crate::{
+    Endpoint, Error, ErrorKind, Message, Result, Select, Timeout, Topology, signature, transport,
+};
 
 /// Sending and receiving.
 impl Endpoint {
     /// Sends a message to everyone that the topology reaches. With no peer it is discarded.
     ///
     /// Unless it is unreliable, this waits while a receiver is 16 MiB behind, and returns once the message is queued.
+    /// A receiver that takes nothing for the link timeout, and so holds up others, is passed over.
     /// An error with [`Error::peers`] says that *earlier* messages did not reach those; the others still get this one.
     #[inline]
     pub async fn send(&self, message: impl Into<Message>) -> Result<()> {
@@ -75,10 +41,10 @@ impl Endpoint {
         select: Select<'_>,
         timeout: impl Into<Timeout>,
     ) -> Result<Option<usize>> {
-        let turn = self.core().node().begin_turn();
+        let turn = self.shared().node().begin_turn();
         timeout
             .into()
-            .limit(self.core().wait(|node| node.test(select, turn)))
+            .limit(self.shared().wait(|node| node.test(select, turn)))
             .await
             .transpose()
     }
@@ -97,7 +63,7 @@ impl Endpoint {
         timeout: impl Into<Timeout>,
     ) -> Result<Message> {
         let mut turn = None;
-        let next = self.core().wait(|node| {
+        let next = self.shared().wait(|node| {
             let turn = *turn.get_or_insert_with(|| node.begin_turn());
             node.recv(select, turn)
         });
@@ -127,9 +93,8 @@ impl Endpoint {
         receiver: &str,
         channel: &str,
     ) -> Result<()> {
-        let (core, name) = (self.core(), |name: &str| {
-            (!name.is_empty()).then(|| Arc::<str>::from(name))
-        });
+        let shared = self.shared();
+        let name = |name: &str| (!name.is_empty()).then(|| Arc::<str>::from(name));
         let attributes = std::mem::take(&mut message.attributes);
         let mut outgoing = Outgoing {
             receiver: name(receiver),
@@ -143,8 +108,8 @@ impl Endpoint {
 
         let properties = self.properties();
         if properties.is_lossy()
-            && outgoing.payload.len() > transport::MOST_UDP_MESSAGE_BYTES
-            && self.is_on_udp()
+            && outgoing.payload.len() > transport::MAX_UDP_MESSAGE_BYTES
+            && self.core().attachments.lock().is_on_udp == Some(true)
         {
             return Err(Error::bad_parameter(
                 "a message on udp:// may have 8 MiB; use tcp:// or sss://",
@@ -152,24 +117,15 @@ impl Endpoint {
         }
         if properties.is_relayed() && properties.correctness.needs_certificates() {
             outgoing.signer = Some(Box::new((
-                core.settings.session.credentials()?.clone(),
+                shared.settings.session.credentials()?.clone(),
                 signature::digest_of(&outgoing.payload),
             )));
         }
-        let bus = (properties.topology == Topology::PublishSubscriber).then(|| core.bus());
+        let bus = (properties.topology == Topology::PublishSubscriber).then(|| self.core().bus());
         let sent = match bus.as_ref().and_then(|bus| bus.get()) {
             Some(bus) => Box::pin(bus.send(outgoing)).await,
-            None => core.send_on_links(outgoing).await.map(drop),
+            None => shared.send_on_links(outgoing).await.map(drop),
         };
-        core.node().take_failures().and(sent)
-    }
-
-    fn is_on_udp(&self) -> bool {
-        self.core()
-            .attachments
-            .lock()
-            .url
-            .as_ref()
-            .is_some_and(|url| url.scheme() == Scheme::Udp)
+        shared.node().take_failures().and(sent)
     }
 }

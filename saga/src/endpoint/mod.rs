@@ -7,14 +7,10 @@ mod lifecycle;
 use std::fmt;
 use std::sync::Arc;
 
-pub use exchange::Select;
-
-use crate::core::Core;
+use crate::core::{Core, Owner};
 use crate::message::{no_attribute, read_only};
-use crate::{
-    Atomicity, Builder, Cookie, Metric, MetricEvent, MetricEvents, Ordering, Properties,
-    Reliability, Result, State, Topology,
-};
+use crate::shared::Shared;
+use crate::{Cookie, Metric, MetricEvent, MetricEvents, Properties, Result, State};
 
 const ATTRIBUTES: [&str; 6] = [
     "State",
@@ -32,48 +28,19 @@ const ATTRIBUTES: [&str; 6] = [
 #[derive(Clone)]
 pub struct Endpoint(Arc<Owner>);
 
-/// Closes the endpoint when the application lets go of it. The tasks of its links keep only its core.
-struct Owner(Arc<Core>);
-
-/// Making one.
 impl Endpoint {
-    /// Starts to describe an endpoint, which is PointToPoint unless you say otherwise.
-    pub fn builder() -> Builder {
-        Builder::default()
-    }
-
-    /// The specification's `endpoint_simple`.
-    pub fn point_to_point() -> Builder {
-        Self::builder()
-    }
-
-    /// The specification's `endpoint_multicast`.
-    pub fn multicast() -> Builder {
-        Self::builder().topology(Topology::Multicast)
-    }
-
-    /// The specification's `endpoint_pub_sub`.
-    pub fn publish_subscriber() -> Builder {
-        Self::builder().topology(Topology::PublishSubscriber)
-    }
-
-    /// The specification's `endpoint_peer_to_peer`, which is UnReliable and Unordered unless you say otherwise.
-    pub fn peer_to_peer() -> Builder {
-        let unreliable = Self::builder()
-            .reliability(Reliability::UnReliable)
-            .atomicity(Atomicity::Any);
-        unreliable
-            .topology(Topology::PeerToPeer)
-            .ordering(Ordering::Unordered)
-    }
-
-    pub(crate) fn around(core: Arc<Core>) -> Self {
-        Self(Arc::new(Owner(core)))
+    pub(crate) fn new(owner: Owner) -> Self {
+        Self(Arc::new(owner))
     }
 
     #[inline]
-    pub(crate) fn core(&self) -> &Arc<Core> {
+    fn core(&self) -> &Arc<Core> {
         &self.0.0
+    }
+
+    #[inline]
+    pub(crate) fn shared(&self) -> &Shared {
+        &self.core().shared
     }
 }
 
@@ -81,28 +48,31 @@ impl Endpoint {
 impl Endpoint {
     /// Whether it is open.
     pub fn state(&self) -> State {
-        self.core().node().state()
+        self.shared().node().state()
     }
 
     /// Its properties. Each `Any` is replaced when it gets its first peer.
     pub fn properties(&self) -> Properties {
-        self.core().node().properties
+        self.shared().node().properties
     }
 
     /// The URL to connect to, while it serves. Otherwise it is the URL that its peers know it by, or before it opens
     /// the one that it was given.
     pub fn url(&self) -> String {
-        let (core, node) = (self.core(), self.core().node());
-        match (core.attachments.lock().listener.as_ref(), node.state()) {
+        let node = self.shared().node();
+        match (
+            self.core().attachments.lock().listener.as_ref(),
+            node.state(),
+        ) {
             (Some(listener), _) => listener.url.to_string(),
             (None, State::Open) => node.identity.to_string(),
-            (None, State::Closed) => core.settings.url.to_string(),
+            (None, State::Closed) => self.shared().settings.url.to_string(),
         }
     }
 
     /// The URLs of the endpoints that it is connected to, and in PublishSubscriber of all other members.
     pub fn receivers(&self) -> Result<Vec<String>> {
-        let node = self.core().node();
+        let node = self.shared().node();
         node.check_open().map(|()| node.receivers())
     }
 
@@ -146,7 +116,7 @@ impl Endpoint {
 
     /// The value that a metric had when it last fired. [`Metric::ALL`] lists them.
     pub fn metric(&self, metric: Metric) -> String {
-        self.core().node().values.get(metric).into()
+        self.shared().node().values.get(metric).into()
     }
 
     /// Has `callback` called each time that `metric` fires, for as long as it returns `Ok(true)`.
@@ -158,17 +128,17 @@ impl Endpoint {
         metric: Metric,
         callback: impl FnMut(&MetricEvent) -> Result<bool> + Send + 'static,
     ) -> Result<Cookie> {
-        self.core().metrics.add_callback(metric, callback)
+        self.shared().metrics.add_callback(metric, callback)
     }
 
     /// Removes a callback.
     pub fn remove_callback(&self, cookie: Cookie) -> Result<()> {
-        self.core().metrics.remove_callback(cookie)
+        self.shared().metrics.remove_callback(cookie)
     }
 
     /// Every firing of a metric from now on.
     pub fn metric_events(&self) -> MetricEvents {
-        self.core().metrics.stream()
+        self.shared().metrics.stream()
     }
 }
 
@@ -179,18 +149,5 @@ impl fmt::Debug for Endpoint {
             .field("state", &self.state())
             .field("properties", &self.properties())
             .finish()
-    }
-}
-
-impl Drop for Owner {
-    fn drop(&mut self) {
-        let (core, runtime) = (self.0.clone(), self.0.attachments.lock().runtime.take());
-        if let Some(runtime) = runtime.filter(|_| core.node().state() == State::Open) {
-            runtime.spawn(async move {
-                if let Err(error) = core.close(None, core.settings.link_timeout.into()).await {
-                    tracing::warn!("an endpoint was dropped: {error}");
-                }
-            });
-        }
     }
 }

@@ -1,15 +1,29 @@
-//! An endpoint's whole state, and all its decisions. It does no I/O: transports bring it frames and take others away.
+//! An endpoint's whole state, and all its decisions.
+//!
+//! It does no I/O and reads no clock. Transports bring it frames and take others away, and a timer
+//! calls [`Node::tick`]. Unless the endpoint is lossy, it keeps to this rule, which `simulation` checks:
+//!
+//! - Each message reaches each of its receivers, or its sender is told which one it missed, by the
+//!   time that its next probe comes back (`losses`).
+//! - A receiver gets an error at each gap (`inbox`).
+//! - No wait depends for good on a peer that is dead, or takes nothing while others wait (`stalls`).
 
 mod group;
 mod inbox;
 mod link;
+mod losses;
 mod mesh;
 mod receiving;
 mod sending;
+#[cfg(test)]
+mod simulation;
+mod stalls;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
+use foldhash::HashSet;
 use slab::Slab;
 
 pub(crate) use link::{Link, WINDOW};
@@ -18,15 +32,12 @@ pub(crate) use sending::{Outgoing, Stamped};
 
 use self::group::Group;
 use self::inbox::{Inbox, Turn};
+use self::link::HoldId;
+use self::losses::Failures;
 use self::mesh::Mesh;
 use crate::metrics::{Metrics, Values};
-use crate::protocol::{Control, FlowId, LinkId};
-use crate::{Error, Message, Metric, Properties, Reliability, Result, Select, State, Topology};
-
-/// The most peers that one error names.
-const MOST_FAILURES: usize = 1024;
-
-type HoldId = usize;
+use crate::protocol::{Control, DIRECT_FLOW, Extension, FlowId, LinkId};
+use crate::{Error, Message, Metric, Properties, Result, Select, State, Topology};
 
 /// Part of a peer's window that is in use until the inbox, and every link that it was passed on to, are done with it.
 struct Hold {
@@ -62,10 +73,15 @@ pub(crate) enum Ending {
 pub(crate) struct Node {
     /// New each time that it opens. Its three flows are this and the next two numbers.
     pub(crate) id: u64,
-    /// What its peers know it by. It is fixed while it is open.
+    /// What its peers know it by. While it is open, it changes only if it begins to serve.
     pub(crate) identity: Arc<str>,
+    /// Its identity while it does not serve, which it goes on answering to.
+    assigned_url: Arc<str>,
     pub(crate) properties: Properties,
     edition: Edition,
+    link_timeout: Duration,
+    /// The sum of its ticks. It stands still while this process does, which no peer is blamed for.
+    now: Duration,
     /// How it opened, while it is open.
     pub(crate) role: Option<Role>,
     /// How many more peers it accepts. `usize::MAX` is no limit.
@@ -76,9 +92,15 @@ pub(crate) struct Node {
     pub(crate) links: BTreeMap<LinkId, Link>,
     holds: Slab<Hold>,
     inbox: Inbox,
+    /// The numbers of its last relayed frame, of its last probe, and of the last that has come back.
     last_number: u64,
-    /// How many messages did not reach each peer, and why. It is reported once.
-    failures: BTreeMap<Arc<str>, (u64, String)>,
+    probed_number: u64,
+    confirmed_number: u64,
+    failures: Failures,
+    /// Whether a call has had to wait for a receiver since the last tick.
+    is_waiting: bool,
+    /// The flows whose stalls it has passed on since the last tick.
+    stalls_passed_on: HashSet<FlowId>,
     pub(crate) group: Group,
     mesh: Mesh,
     pub(crate) metrics: Arc<Metrics>,
@@ -88,13 +110,21 @@ pub(crate) struct Node {
 }
 
 impl Node {
-    pub(crate) fn new(properties: Properties, edition: Edition, metrics: Arc<Metrics>) -> Self {
+    pub(crate) fn new(
+        properties: Properties,
+        edition: Edition,
+        link_timeout: Duration,
+        metrics: Arc<Metrics>,
+    ) -> Self {
         let id = new_id();
         Self {
             id,
             identity: assigned_url(id),
+            assigned_url: assigned_url(id),
             properties,
             edition,
+            link_timeout,
+            now: Duration::ZERO,
             role: None,
             quota: 0,
             is_listening: false,
@@ -103,7 +133,11 @@ impl Node {
             holds: Slab::new(),
             inbox: Inbox::default(),
             last_number: 0,
-            failures: BTreeMap::new(),
+            probed_number: 0,
+            confirmed_number: 0,
+            failures: Failures::new(),
+            is_waiting: false,
+            stalls_passed_on: HashSet::default(),
             group: Group::default(),
             mesh: Mesh::default(),
             metrics,
@@ -126,35 +160,66 @@ impl Node {
         })
     }
 
+    /// Lets time pass.
+    pub(crate) fn tick(&mut self, elapsed: Duration) {
+        self.now += elapsed;
+        self.close_gaps(2 * self.link_timeout);
+        self.expire_in_group();
+        self.watch_for_stalls(elapsed);
+    }
+
     /// Opens it, if it is closed. A server is known by `url`.
     pub(crate) fn open(&mut self, role: Role, url: Option<&str>) {
         if self.role.is_none() {
             self.role = Some(role);
-            self.identity = url.map_or_else(|| assigned_url(self.id), Into::into);
+            self.identity = url.map_or_else(|| self.assigned_url.clone(), Into::into);
             self.fire(Metric::State, &State::Open.to_string().into(), false);
+        } else if let Some(url) = url {
+            self.rename(url);
+        }
+    }
+
+    /// Goes by the URL that it has begun to serve, unless a peer of revision 0 would not follow.
+    fn rename(&mut self, url: &str) {
+        if self.identity != self.assigned_url || self.links.values().any(Link::is_legacy) {
+            return;
+        }
+        self.identity = url.into();
+        for link in self.links.values_mut() {
+            link.tell(&Control::Renamed(self.identity.clone()));
         }
     }
 
     /// What a server that it connects to will know it by.
     pub(crate) fn future_identity(&self) -> Arc<str> {
-        if self.role.is_some() {
-            self.identity.clone()
-        } else {
-            assigned_url(self.id)
+        match self.role {
+            Some(_) => self.identity.clone(),
+            None => self.assigned_url.clone(),
         }
+    }
+
+    /// Whether `url` is one that it goes by, or has gone by since it opened.
+    #[inline]
+    pub(crate) fn is_called(&self, url: &str) -> bool {
+        *self.future_identity() == *url || *self.assigned_url == *url
     }
 
     /// Whether one more link would break its topology.
     pub(crate) fn is_full(&self) -> bool {
-        // With no relay, all or none can be promised only to a single peer.
-        let has_one_peer =
-            self.edition == Edition::Rc5 || self.properties.reliability == Reliability::Consistent;
-        self.properties.topology == Topology::PointToPoint && has_one_peer && !self.links.is_empty()
+        self.properties.topology == Topology::PointToPoint
+            && self.edition == Edition::Rc5
+            && !self.links.is_empty()
     }
 
-    pub(crate) fn add_link(&mut self, id: LinkId, peer: Arc<str>, accepted: bool) {
-        let mut link = Link::new(peer.clone());
-        if accepted {
+    pub(crate) fn add_link(
+        &mut self,
+        id: LinkId,
+        peer: Arc<str>,
+        extension: Extension,
+        is_accepted: bool,
+    ) {
+        let mut link = Link::new(peer.clone(), extension, self.last_number);
+        if is_accepted {
             self.accepted += 1;
             self.introduce(&mut link);
             self.fire(Metric::Connect, &peer, false);
@@ -168,25 +233,22 @@ impl Node {
     }
 
     pub(crate) fn end_link(&mut self, id: LinkId, ending: &Ending) {
-        let Some(link) = self.links.remove(&id) else {
+        let Some(mut link) = self.links.remove(&id) else {
             return;
         };
-        let (peer, was_leaving) = (link.peer.clone(), link.is_leaving);
-        self.report_unacknowledged(&link, ending);
+        link.close_bundle();
+        self.report_ended_link(&link, ending);
+        let cause = match ending {
+            Ending::Dropped(cause) => Some(cause),
+            Ending::Goodbye => None,
+        };
         // Members must hear of the loss before the release of their markers tells them that all is well.
-        self.see_off(
-            &peer,
-            if let Ending::Dropped(cause) = ending {
-                Some(cause)
-            } else {
-                None
-            },
-        );
-        link.into_holds()
-            .into_iter()
-            .for_each(|hold| self.let_go(hold));
-        if !was_leaving {
-            self.fire(Metric::Closed, &peer, matches!(ending, Ending::Dropped(_)));
+        self.remove_member(&link.peer, cause);
+        if !link.is_leaving {
+            self.fire(Metric::Closed, &link.peer, cause.is_some());
+        }
+        for hold in link.into_holds() {
+            self.release_hold(hold);
         }
         let still_serves = self.is_listening
             && (self.quota > 0 || self.properties.topology != Topology::PointToPoint);
@@ -197,30 +259,31 @@ impl Node {
 
     /// Tells one peer, or all, goodbye. Their links end when they hang up.
     pub(crate) fn say_goodbye(&mut self, peer: Option<&str>) {
-        for link in self
-            .links
-            .values_mut()
-            .filter(|link| !link.is_leaving && peer.is_none_or(|peer| *link.peer == *peer))
-        {
-            link.is_leaving = true;
-            link.tell(&Control::Goodbye);
+        let is_meant = |link: &Link| peer.is_none_or(|peer| link.leads_to(peer));
+        let leaving = self.link_ids(|link| !link.is_leaving && is_meant(link));
+        if self.properties.is_relayed() && !self.properties.is_lossy() {
+            self.report_end_of_relaying(&leaving);
+        }
+        for id in leaving {
+            if let Some(link) = self.links.get_mut(&id) {
+                link.is_leaving = true;
+                link.send_reports();
+                link.tell(&Control::Goodbye);
+            }
         }
     }
 
     /// Ends the links that were told goodbye, whether they have hung up or not.
     pub(crate) fn end_leaving_links(&mut self) {
-        let leaving: Vec<LinkId> = self
-            .links
-            .iter()
-            .filter(|(_, link)| link.is_leaving)
-            .map(|(id, _)| *id)
-            .collect();
-        leaving.into_iter().for_each(|id| {
-            self.end_link(
-                id,
-                &Ending::Dropped("it was closed before they arrived".into()),
-            )
-        });
+        let ending = Ending::Dropped("it was closed before they arrived".into());
+        for id in self.link_ids(|link| link.is_leaving) {
+            self.end_link(id, &ending);
+        }
+    }
+
+    fn link_ids(&self, is_wanted: impl Fn(&Link) -> bool) -> Vec<LinkId> {
+        let wanted = self.links.iter().filter(|(_, link)| is_wanted(link));
+        wanted.map(|(id, _)| *id).collect()
     }
 
     pub(crate) fn has_leaving_links(&self) -> bool {
@@ -232,10 +295,15 @@ impl Node {
         if self.role.take().is_none() {
             return;
         }
-        (self.quota, self.is_listening, self.id, self.last_number) = (0, false, new_id(), 0);
-        self.flush_mesh();
-        self.drop_parcels(|_| true);
-        (self.group, self.mesh) = Default::default();
+        self.shut_mesh();
+        self.shut_group();
+        self.quota = 0;
+        self.is_listening = false;
+        self.id = new_id();
+        self.assigned_url = assigned_url(self.id);
+        self.last_number = 0;
+        self.probed_number = 0;
+        self.confirmed_number = 0;
         self.fire(Metric::State, &State::Closed.to_string().into(), false);
     }
 
@@ -261,53 +329,10 @@ impl Node {
         let Some((content, hold)) = self.inbox.take(select, turn) else {
             return self.check_open().err().map(Err);
         };
-        hold.inspect(|hold| self.let_go(*hold));
+        if let Some(hold) = hold {
+            self.release_hold(hold);
+        }
         Some(content)
-    }
-
-    /// Notes that `count` messages did not reach `peer`.
-    pub(crate) fn note_failure(&mut self, peer: &Arc<str>, count: u64, cause: &str) {
-        if self.properties.is_lossy()
-            || self.failures.len() >= MOST_FAILURES && !self.failures.contains_key(peer)
-        {
-            return;
-        }
-        let (total, _) = self
-            .failures
-            .entry(peer.clone())
-            .or_insert_with(|| (0, cause.replace(char::is_control, " ")));
-        *total = total.saturating_add(count);
-    }
-
-    /// Reports, once, the peers that messages did not reach.
-    #[inline]
-    pub(crate) fn take_failures(&mut self) -> Result<()> {
-        if self.failures.is_empty() {
-            return Ok(());
-        }
-        let failures = std::mem::take(&mut self.failures);
-        if self.properties.reliability == Reliability::SemiReliable
-            && self
-                .receivers()
-                .iter()
-                .any(|peer| !failures.contains_key(&**peer))
-        {
-            return Ok(());
-        }
-        let each = failures
-            .iter()
-            .take(8)
-            .map(|(peer, (count, cause))| format!("{count} for {peer} ({cause:.200})"));
-        let more = if failures.len() > 8 {
-            format!(", and {} more peers", failures.len() - 8)
-        } else {
-            String::new()
-        };
-        let error = Error::no_success(format!(
-            "messages were not acknowledged: {}{more}",
-            each.collect::<Vec<_>>().join(", ")
-        ));
-        Err(error.with_peers(failures.keys().map(ToString::to_string).collect()))
     }
 
     /// The endpoints that it is connected to, and the other members of its group.
@@ -323,38 +348,15 @@ impl Node {
             .collect()
     }
 
-    fn report_unacknowledged(&mut self, link: &Link, ending: &Ending) {
-        let cause = match ending {
-            Ending::Dropped(cause) => cause,
-            Ending::Goodbye
-                if self.properties.topology == Topology::PointToPoint
-                    || self.role == Some(Role::Client) && self.properties.has_one_server() =>
-            {
-                "it closed first"
-            }
-            // One that leaves a group is owed nothing more.
-            Ending::Goodbye => return,
-        };
-        self.report_unconfirmed(&link.peer, link.owed_of(self.flow(2)) > 0, cause);
-        let mut lost = link.unacknowledged();
-        // A relay acknowledges a message before it has passed it on, and releases it only after.
-        if matches!(ending, Ending::Dropped(_))
-            && !link.is_leaving
-            && self.peers_relay()
-            && link.owed_of(self.flow(0)) > 0
-        {
-            lost.extend(
-                Some((self.flow(0), link.unconfirmed(self.flow(1))))
-                    .filter(|(_, count)| *count > 0),
-            );
-        }
-        for (flow, count) in lost {
-            if flow == self.flow(0) {
-                self.note_failure(&link.peer, count, cause);
-            } else {
-                self.tell_origin(flow, &link.peer, count, cause);
-            }
-        }
+    pub(crate) fn link_to(&self, peer: &str) -> Option<&Link> {
+        let mut links = self.links.values();
+        links.find(|link| link.leads_to(peer) && !link.is_leaving)
+    }
+
+    /// Whether it is the server of a PublishSubscriber group.
+    #[inline]
+    fn is_hub(&self) -> bool {
+        self.properties.topology == Topology::PublishSubscriber && self.role == Some(Role::Server)
     }
 
     /// Whether the peers on its links pass its messages on.
@@ -371,14 +373,22 @@ impl Node {
         !self.properties.is_relayed() && !self.properties.is_lossy()
     }
 
-    /// Its flow of messages (0), probes (1) or markers (2).
     #[inline]
-    fn flow(&self, which: u64) -> FlowId {
-        if self.properties.is_relayed() {
-            self.id + which
-        } else {
-            which
+    fn message_flow(&self) -> FlowId {
+        match self.properties.is_relayed() {
+            true => self.id,
+            false => DIRECT_FLOW,
         }
+    }
+
+    #[inline]
+    fn probe_flow(&self) -> FlowId {
+        self.message_flow() + 1
+    }
+
+    #[inline]
+    fn marker_flow(&self) -> FlowId {
+        self.message_flow() + 2
     }
 
     #[inline]
@@ -390,7 +400,8 @@ impl Node {
         is_urgent: bool,
     ) -> HoldId {
         match link.map(|id| self.links.get_mut(&id)) {
-            Some(link) => link.into_iter().for_each(|link| link.hold(cost)),
+            Some(Some(link)) => link.hold(cost),
+            Some(None) => {}
             None => self.group.held_from_events += cost,
         }
         self.holds.insert(Hold {
@@ -403,7 +414,7 @@ impl Node {
     }
 
     #[inline]
-    fn let_go(&mut self, id: HoldId) {
+    fn release_hold(&mut self, id: HoldId) {
         let Some(hold) = self.holds.get_mut(id) else {
             return;
         };

@@ -8,9 +8,9 @@ use ring::digest::Digest;
 use sss_wire::internal::Credentials;
 
 use super::{Link, Node, Role, WINDOW};
+use crate::protocol::bundle::BUNDLED_BYTES;
+use crate::protocol::frame::{Frame, Kind};
 use crate::protocol::{Envelope, META_BYTES, Origin, Purpose};
-use crate::transport::bundle::BUNDLED_BYTES;
-use crate::transport::frame::{Frame, Kind};
 use crate::{Correctness, Error, Result, Topology, signature};
 
 /// Something to send.
@@ -57,7 +57,10 @@ impl Node {
                 "{receiver:?} is no peer of this endpoint; {hint}"
             )));
         }
-        if self.properties.correctness == Correctness::Encrypted {
+        // The server of a group holds the key to all else that its members say, and a peer in a mesh does not.
+        if self.properties.correctness == Correctness::Encrypted
+            && self.properties.topology == Topology::PeerToPeer
+        {
             let reason = "would pass through a relay that could read it; connect to it directly";
             return Err(Error::bad_parameter(format!(
                 "an Encrypted message for {receiver} alone {reason}"
@@ -70,54 +73,88 @@ impl Node {
         let full = self
             .links
             .values()
-            .filter(|link| link.owed_of(self.flow(0)) >= WINDOW);
+            .filter(|link| link.owed_of(self.message_flow()) >= WINDOW);
         full.map(|link| link.peer.to_string()).collect()
     }
 
-    /// Whether every link that it would take has room for it.
+    /// Whether every link that it would take has room for it. If not, the caller is taken to wait.
     #[inline]
-    pub(crate) fn has_room_for(&self, outgoing: &Outgoing) -> bool {
-        let flow = self.flow(0);
-        self.properties.is_lossy()
-            || self
-                .links
-                .values()
-                .all(|link| link.owed_of(flow) < WINDOW || !self.takes(link, outgoing))
+    pub(crate) fn has_room_for(&mut self, outgoing: &Outgoing) -> bool {
+        let flow = self.message_flow();
+        let has_room = |link: &Link| link.owed_of(flow) < WINDOW || !self.takes(link, outgoing);
+        let has_room = self.properties.is_lossy() || self.links.values().all(has_room);
+        self.is_waiting |= !has_room;
+        has_room
     }
 
     /// Queues it on each link that it takes, and returns its number.
     #[inline]
     pub(crate) fn send(&mut self, outgoing: &mut Outgoing) -> Result<u64> {
         if self.bundles() && outgoing.fits_a_bundle() {
-            let is_for = |link: &&mut Link| {
-                !link.is_leaving && link.is_for(outgoing.receiver.as_ref(), None)
-            };
-            self.links
-                .values_mut()
-                .filter(is_for)
-                .for_each(|link| link.pack(&outgoing.payload));
+            let receiver = outgoing.receiver.as_ref();
+            for link in self.links.values_mut() {
+                if !link.is_leaving && link.is_for(receiver, None) {
+                    link.pack(&outgoing.payload, receiver.is_some());
+                }
+            }
             return Ok(0);
         }
         let Stamped { frame, number } = self.stamp(outgoing)?;
-        if outgoing.purpose == Purpose::Marker {
+        let purpose = outgoing.purpose;
+        let receiver = outgoing.receiver.as_ref();
+        if purpose == Purpose::Marker {
             self.mark_events();
         }
-        let (flow, is_message) = (
-            self.flow_for(outgoing.purpose),
-            matches!(outgoing.purpose, Purpose::Message | Purpose::Parcel),
-        );
-        let may_drop = is_message && self.properties.is_lossy();
+        if let Some(receiver) = receiver.filter(|_| number > 0) {
+            self.await_receipt(receiver);
+        }
+        let flow = self.flow_for(purpose);
+        let may_drop = purpose.is_message() && self.properties.is_lossy();
         let mut links = std::mem::take(&mut self.links);
         let mut takers = links
             .values_mut()
             .filter(|link| self.takes(link, outgoing) && !(may_drop && link.is_behind()));
         // One gets the frame itself, so a single link costs no copy of its handles.
         if let Some(first) = takers.next() {
-            takers.for_each(|link| link.push_own(frame.clone(), flow, outgoing.purpose));
-            first.push_own(frame, flow, outgoing.purpose);
+            for link in takers {
+                link.push(frame.clone(), flow, purpose, receiver, None);
+            }
+            first.push(frame, flow, purpose, receiver, None);
         }
         self.links = links;
         Ok(number)
+    }
+
+    /// Sends a probe after all that it has sent or passed on.
+    pub(crate) fn begin_probe(&mut self) -> Result<()> {
+        self.mesh.note_probe();
+        if !self.links.is_empty() {
+            self.probed_number = self.send(&mut Outgoing {
+                purpose: Purpose::Probe,
+                ..Outgoing::default()
+            })?;
+        }
+        for link in self.links.values_mut() {
+            link.note_flush();
+        }
+        Ok(())
+    }
+
+    /// Whether its probes have all come back. If so, each loss before them is among its failures.
+    pub(crate) fn finish_probe(&mut self) -> bool {
+        let is_back = self.is_settled(Purpose::Probe);
+        if is_back {
+            self.confirmed_number = self.probed_number;
+            self.report_missing_receipts();
+        }
+        is_back
+    }
+
+    /// Whether its markers have all come back. If not, the caller is taken to wait.
+    pub(crate) fn finish_markers(&mut self) -> bool {
+        let are_back = self.is_settled(Purpose::Marker);
+        self.is_waiting |= !are_back;
+        are_back
     }
 
     /// Numbers it, writes its envelope, and signs that.
@@ -168,7 +205,7 @@ impl Node {
     }
 
     /// Whether every probe, or every marker, has come back.
-    pub(crate) fn is_settled(&self, purpose: Purpose) -> bool {
+    pub(super) fn is_settled(&self, purpose: Purpose) -> bool {
         self.unsettled(purpose).next().is_none()
     }
 
@@ -193,26 +230,22 @@ impl Node {
             };
             let mut freed = Vec::new();
             link.take_release(envelope.flow, frame.cost(), &mut freed);
-            freed.into_iter().for_each(|hold| self.let_go(hold));
+            for hold in freed {
+                self.release_hold(hold);
+            }
             if envelope.purpose != Purpose::Probe {
                 return Some(frame);
             }
         }
     }
 
-    pub(super) fn link_to(&self, peer: &str) -> Option<&Link> {
-        self.links
-            .values()
-            .find(|link| *link.peer == *peer && !link.is_leaving)
-    }
-
     #[inline]
     fn flow_for(&self, purpose: Purpose) -> u64 {
-        self.flow(match purpose {
-            Purpose::Message | Purpose::Parcel => 0,
-            Purpose::Probe => 1,
-            Purpose::Marker => 2,
-        })
+        match purpose {
+            Purpose::Message | Purpose::Parcel => self.message_flow(),
+            Purpose::Probe => self.probe_flow(),
+            Purpose::Marker => self.marker_flow(),
+        }
     }
 
     /// In a mesh even an addressed message floods, which keeps it in order, unless the others must not read it.
@@ -231,11 +264,34 @@ impl Node {
     }
 }
 
-impl Link {
-    /// Whether its peer is among those that a message is for.
-    #[inline]
-    pub(super) fn is_for(&self, receiver: Option<&Arc<str>>, channel: Option<&Arc<str>>) -> bool {
-        receiver.is_none_or(|receiver| *receiver == self.peer)
-            && channel.is_none_or(|channel| self.channels.contains(channel))
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::Properties;
+    use crate::node::Edition;
+    use crate::protocol::Extension;
+
+    #[test]
+    fn all_links_share_one_copy_of_a_message() {
+        let properties = Properties {
+            topology: Topology::Multicast,
+            ..Properties::default()
+        };
+        let mut node = Node::new(properties, Edition::Rc5, Duration::MAX, Arc::default());
+        node.open(Role::Server, None);
+        for id in 0..100 {
+            node.add_link(id, id.to_string().into(), Extension::default(), true);
+        }
+        let payload = Bytes::from(vec![0; 1 << 20]);
+        let mut outgoing = Outgoing {
+            payload: payload.clone(),
+            ..Outgoing::default()
+        };
+        node.send(&mut outgoing).unwrap();
+        for link in node.links.values_mut() {
+            assert_eq!(link.pop().unwrap().payload.as_ptr(), payload.as_ptr());
+        }
     }
 }

@@ -1,6 +1,7 @@
 //! A connection up to the moment when it carries a link: agreeing on security, and greeting.
 
 use std::io;
+use std::time::Duration;
 
 use sss_wire::internal::{Identity, MUNGE, connect, explain_tls};
 use sss_wire::wire::Stream;
@@ -8,44 +9,62 @@ use sss_wire::{Location, LocationField};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::frame::{Decoder, Frame, Kind};
+use crate::protocol::frame::{Decoder, Frame, Kind};
 use crate::protocol::{Greeting, decode, encode};
 use crate::url::Scheme;
 use crate::{Correctness, Error, ErrorKind, Result, Session};
 
+pub(crate) const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 /// Starts each side's first words, and holds the version of the protocol.
 const MAGIC: &[u8; 5] = b"SAGA1";
-const MOST_OPENING_BYTES: usize = 1024;
+const MAX_OPENING_BYTES: usize = 1024;
 
 /// An authenticated stream, and the frames that have been read ahead on it.
-pub(super) struct Pipe {
-    pub(super) stream: Box<dyn Stream>,
-    pub(super) decoder: Decoder,
+pub(crate) struct Pipe {
+    pub(crate) stream: Box<dyn Stream>,
+    pub(crate) decoder: Decoder,
     /// What both sides agreed on before they authenticated.
-    pub(super) correctness: Correctness,
-    pub(super) is_on_munge: bool,
+    pub(crate) correctness: Correctness,
+    pub(crate) is_on_munge: bool,
     /// On the server's side, who the client has proved to be.
-    pub(super) identity: Option<Identity>,
+    pub(crate) identity: Option<Identity>,
 }
 
 /// Where a client connects.
 #[derive(Clone, Debug)]
-pub(super) struct Target {
-    pub(super) scheme: Scheme,
-    pub(super) host: String,
-    pub(super) port: u16,
+pub(crate) struct Target {
+    pub(crate) scheme: Scheme,
+    pub(crate) host: String,
+    pub(crate) port: u16,
     /// The user who has registered it.
-    pub(super) user: Option<u32>,
+    pub(crate) user: Option<u32>,
+}
+
+impl Target {
+    /// Where the server that has registered `location` is.
+    pub(crate) fn at(location: &Location) -> Self {
+        Self {
+            scheme: Scheme::Sss,
+            host: location.host().into(),
+            port: location.port(),
+            user: location.user(),
+        }
+    }
+
+    pub(crate) async fn dial(&self, session: &Session) -> Result<TcpStream> {
+        let addresses = session.resolve(&self.host, self.port).await?;
+        connect(&addresses).await.map_err(failed)
+    }
 }
 
 impl Pipe {
-    pub(super) async fn connect(
+    /// The client's side, on a `socket` that leads to `target`.
+    pub(crate) async fn connect(
+        mut socket: TcpStream,
         target: &Target,
         wanted: Correctness,
         session: &Session,
     ) -> Result<Self> {
-        let addresses = super::resolve(session, &target.host, target.port).await?;
-        let mut socket = connect(&addresses).await.map_err(failed)?;
         socket.set_nodelay(true).map_err(failed)?;
         write_opening(&mut socket, &Greeting::Open(wanted)).await?;
         let (correctness, wire) = match read_opening(&mut socket).await? {
@@ -104,7 +123,7 @@ impl Pipe {
         })
     }
 
-    pub(super) async fn accept(
+    pub(crate) async fn accept(
         mut socket: TcpStream,
         scheme: Scheme,
         offered: Correctness,
@@ -145,14 +164,14 @@ impl Pipe {
         })
     }
 
-    pub(super) async fn say(&mut self, greeting: &Greeting) -> Result<()> {
+    pub(crate) async fn say(&mut self, greeting: &Greeting) -> Result<()> {
         let mut bytes = Vec::new();
         Frame::new(Kind::Control, encode(greeting)).write(true, &mut bytes);
         self.stream.write_all(&bytes).await.map_err(failed)?;
         self.stream.flush().await.map_err(failed)
     }
 
-    pub(super) async fn hear(&mut self) -> Result<Greeting> {
+    pub(crate) async fn hear(&mut self) -> Result<Greeting> {
         loop {
             if let Some(frame) = self.decoder.frame().map_err(Error::no_success)? {
                 return decode(&frame.meta);
@@ -188,7 +207,7 @@ pub(crate) fn wire_for(
     Ok(wires.get(&name)?.authenticates().then_some(name))
 }
 
-pub(super) fn out_of_turn() -> Error {
+pub(crate) fn out_of_turn() -> Error {
     Error::no_success("the peer does not follow the protocol")
 }
 
@@ -212,7 +231,7 @@ async fn read_opening(socket: &mut (impl AsyncRead + Unpin)) -> Result<Greeting>
     let mut start = [0; MAGIC.len() + 2];
     socket.read_exact(&mut start).await.map_err(failed)?;
     let length = usize::from(u16::from_le_bytes([start[5], start[6]]));
-    if !start.starts_with(MAGIC) || length > MOST_OPENING_BYTES {
+    if !start.starts_with(MAGIC) || length > MAX_OPENING_BYTES {
         return Err(Error::no_success(
             "the peer is no SAGA endpoint of this version",
         ));

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crc32fast::Hasher;
 use sss_wire::internal::Backoff;
@@ -10,23 +10,22 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 
-use super::frame::{Decoder, Frame, SMALL_BYTES, STEP_BYTES};
-use super::pipe::{Pipe, Target, out_of_turn};
-use super::{BEATS, HANDSHAKE_TIME};
-use crate::core::Core;
+use super::pipe::{HANDSHAKE_TIME, Pipe, Target, out_of_turn};
 use crate::node::Link;
+use crate::protocol::frame::{Decoder, Frame, SMALL_BYTES, STEP_BYTES};
 use crate::protocol::{Greeting, LinkId};
+use crate::shared::Shared;
 use crate::{Correctness, Error, Properties, Result};
 
-const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+const MAX_BACKOFF: Duration = Duration::from_secs(1);
 
 /// A client that has connected again, and how many frames it has had.
-pub(super) type Comeback = (Pipe, u64);
+pub(crate) type Reconnection = (Pipe, u64);
 
 /// How a broken connection is replaced.
-pub(super) enum Mending {
+pub(crate) enum Resumption {
     Dial(Target),
-    Await(mpsc::Receiver<Comeback>),
+    Await(mpsc::Receiver<Reconnection>),
 }
 
 enum Stop {
@@ -38,11 +37,11 @@ enum Stop {
     Silent,
     /// The peer itself is broken.
     Fatal(Error),
-    Replaced(Box<Comeback>),
+    Replaced(Box<Reconnection>),
 }
 
 struct Driver {
-    core: Arc<Core>,
+    shared: Arc<Shared>,
     id: LinkId,
     properties: Properties,
     /// Whether any byte has come since the last beat, or reading has paused of its own accord.
@@ -51,32 +50,38 @@ struct Driver {
 }
 
 /// Runs a link until it ends.
-pub(super) async fn run(core: Arc<Core>, id: LinkId, mut pipe: Pipe, mut mending: Mending) {
-    let properties = core.node().properties;
+pub(crate) async fn run(
+    shared: Arc<Shared>,
+    id: LinkId,
+    mut pipe: Pipe,
+    mut resumption: Resumption,
+) {
+    let properties = shared.node().properties;
     let driver = Driver {
-        core,
+        shared,
         id,
         properties,
         heard: false.into(),
         paused: false.into(),
     };
     let cause = loop {
-        let (mut comeback, mut patience) = (None, driver.core.settings.link_timeout);
-        let cause = match driver.drive(pipe, &mut mending).await {
+        let mut reconnection = None;
+        let mut time_left = driver.shared.settings.link_timeout;
+        let cause = match driver.drive(pipe, &mut resumption).await {
             Stop::Ended => return,
             Stop::Fatal(error) => break error.message().to_owned(),
             Stop::Broken(cause) => cause,
             Stop::Silent => {
-                patience /= 2;
+                time_left /= 2;
                 "it fell silent".into()
             }
             Stop::Replaced(next) => {
-                comeback = Some(*next);
+                reconnection = Some(*next);
                 "the peer connected again".into()
             }
         };
         tracing::debug!("resuming a link: {cause}");
-        let gone = driver.core.wait(|node| {
+        let gone = driver.shared.wait(|node| {
             node.links
                 .get(&id)
                 .is_none_or(|link| link.is_leaving)
@@ -85,14 +90,14 @@ pub(super) async fn run(core: Arc<Core>, id: LinkId, mut pipe: Pipe, mut mending
         pipe = tokio::select! {
             biased;
             () = gone => break "it hung up".into(),
-            mended = timeout(patience, driver.mend(&mut mending, comeback)) => match mended {
+            resumed = timeout(time_left, driver.resume(&mut resumption, reconnection)) => match resumed {
                 Ok(Ok(pipe)) => pipe,
                 Ok(Err(error)) => break error.message().to_owned(),
-                Err(_) => break format!("{cause}, and it did not come back within {patience:?}"),
+                Err(_) => break format!("{cause}, and it did not come back within {time_left:?}"),
             },
         };
     };
-    driver.core.end_link(id, cause);
+    driver.shared.end_link(id, cause);
 }
 
 impl Driver {
@@ -103,22 +108,23 @@ impl Driver {
             mut decoder,
             ..
         }: Pipe,
-        mending: &mut Mending,
+        resumption: &mut Resumption,
     ) -> Stop {
-        decoder.configure(self.is_verified(), self.core.settings.most_message_bytes);
+        decoder.configure(self.is_verified(), self.shared.settings.max_message_bytes);
         let (reader, writer) = tokio::io::split(stream);
-        let comeback = async {
-            match mending {
-                Mending::Await(comebacks) => comebacks.recv().await,
-                Mending::Dial(_) => None,
+        let reconnection = async {
+            match resumption {
+                Resumption::Await(reconnections) => reconnections.recv().await,
+                Resumption::Dial(_) => None,
             }
         };
         tokio::select! {
             biased;
-            stop = self.read(reader, decoder) => stop,
+            // A release must not wait behind the reading of the messages that it makes room after.
             stop = self.write(writer) => stop,
+            stop = self.read(reader, decoder) => stop,
             stop = self.beat() => stop,
-            Some(comeback) = comeback => Stop::Replaced(comeback.into()),
+            Some(reconnection) = reconnection => Stop::Replaced(reconnection.into()),
         }
     }
 
@@ -132,19 +138,24 @@ impl Driver {
                 .ok()
                 .flatten()
             {
-                match self.core.examine(frame, self.properties) {
+                match self.shared.examine(frame, self.properties) {
                     Ok(arrival) => arrivals.push(arrival),
                     Err(error) => return Stop::Fatal(error),
                 }
             }
             if !arrivals.is_empty() {
-                let is_flooded = self.core.update(|node| {
+                let has_large = arrivals
+                    .iter()
+                    .any(|one| one.frame.payload.len() > STEP_BYTES);
+                let is_flooded = self.shared.update(|node| {
                     arrivals
                         .drain(..)
                         .try_for_each(|arrival| node.receive(self.id, arrival))?;
                     Ok(node.links.get(&self.id).map(Link::is_flooded))
                 });
                 match is_flooded {
+                    // The application can then free it, and the next one has the same memory.
+                    Ok(Some(false)) if has_large => tokio::task::yield_now().await,
                     Ok(Some(false)) => {}
                     Ok(Some(true)) => self.pause().await,
                     Ok(None) => return Stop::Ended,
@@ -165,7 +176,7 @@ impl Driver {
 
     async fn pause(&self) {
         self.paused.store(true, Relaxed);
-        self.core
+        self.shared
             .wait(|node| (!node.links.get(&self.id).is_some_and(Link::is_flooded)).then_some(()))
             .await;
         self.paused.store(false, Relaxed);
@@ -173,18 +184,18 @@ impl Driver {
 
     async fn write(&self, mut writer: impl AsyncWrite + Unpin) -> Stop {
         let (mut batch, mut buffer) = (Vec::new(), Vec::new());
-        let Some(bell) = self
-            .core
+        let Some(wakeup) = self
+            .shared
             .node()
             .links
             .get(&self.id)
-            .map(|link| link.bell.clone())
+            .map(|link| link.wakeup.clone())
         else {
             return Stop::Ended;
         };
         loop {
             if self
-                .core
+                .shared
                 .node()
                 .links
                 .get_mut(&self.id)
@@ -194,7 +205,7 @@ impl Driver {
                 return Stop::Ended;
             }
             if batch.is_empty() {
-                bell.notified().await;
+                wakeup.notified().await;
             } else if let Err(error) = self.write_batch(&mut writer, &mut batch, &mut buffer).await
             {
                 // What the peer said last, such as goodbye, may still be there to read.
@@ -235,44 +246,44 @@ impl Driver {
 
     /// Counting beats, and not time, keeps this process's own stall from being held against the peer.
     async fn beat(&self) -> Stop {
-        let (patience, mut silent) = (self.core.settings.link_timeout, 0);
-        // The peer may have a shorter timeout, so a beat is never more than a second away.
-        let pause = (patience / BEATS).min(Duration::from_secs(1));
-        while pause * silent < patience / 2 {
+        let pause = self.shared.settings.beat_time();
+        let mut silent = 0;
+        while pause * silent < self.shared.settings.link_timeout / 2 {
             sleep(pause).await;
             silent = if self.heard.swap(false, Relaxed) || self.paused.load(Relaxed) {
                 0
             } else {
                 silent + 1
             };
-            let exists = self.core.update(|node| {
-                node.close_gaps(Instant::now(), 2 * patience);
-                node.links.get_mut(&self.id).map(Link::beat).is_some()
-            });
-            if !exists {
-                return Stop::Ended;
+            match self.shared.node().links.get_mut(&self.id) {
+                Some(link) => link.beat(),
+                None => return Stop::Ended,
             }
         }
         Stop::Silent
     }
 
-    async fn mend(&self, mending: &mut Mending, mut comeback: Option<Comeback>) -> Result<Pipe> {
-        let mut backoff = Backoff::up_to(LONGEST_PAUSE);
+    async fn resume(
+        &self,
+        resumption: &mut Resumption,
+        mut reconnection: Option<Reconnection>,
+    ) -> Result<Pipe> {
+        let mut backoff = Backoff::up_to(MAX_BACKOFF);
         self.paused.store(false, Relaxed);
         let gone = || Error::no_success("the link has ended");
         let received = self
-            .core
+            .shared
             .node()
             .links
             .get(&self.id)
             .ok_or_else(gone)?
             .received;
         let (pipe, count) = loop {
-            match mending {
-                Mending::Await(comebacks) => {
-                    let (mut pipe, count) = match comeback.take() {
-                        Some(comeback) => comeback,
-                        None => comebacks.recv().await.ok_or_else(gone)?,
+            match resumption {
+                Resumption::Await(reconnections) => {
+                    let (mut pipe, count) = match reconnection.take() {
+                        Some(reconnection) => reconnection,
+                        None => reconnections.recv().await.ok_or_else(gone)?,
                     };
                     if pipe.correctness == self.properties.correctness
                         && pipe.say(&Greeting::Resumed(received)).await.is_ok()
@@ -280,7 +291,7 @@ impl Driver {
                         break (pipe, count);
                     }
                 }
-                Mending::Dial(target) => {
+                Resumption::Dial(target) => {
                     match timeout(HANDSHAKE_TIME, self.redial(target, received)).await {
                         Ok(Ok((pipe, Greeting::Resumed(count)))) => break (pipe, count),
                         Ok(Ok((_, Greeting::Declined(error)))) => return Err(error.told_by("it")),
@@ -290,7 +301,7 @@ impl Driver {
                 }
             }
         };
-        self.core
+        self.shared
             .node()
             .links
             .get_mut(&self.id)
@@ -301,12 +312,9 @@ impl Driver {
     }
 
     async fn redial(&self, target: &Target, received: u64) -> Result<(Pipe, Greeting)> {
-        let mut pipe = Pipe::connect(
-            target,
-            self.properties.correctness,
-            &self.core.settings.session,
-        )
-        .await?;
+        let session = &self.shared.settings.session;
+        let socket = target.dial(session).await?;
+        let mut pipe = Pipe::connect(socket, target, self.properties.correctness, session).await?;
         pipe.say(&Greeting::Resume(self.id, received)).await?;
         pipe.hear().await.map(|answer| (pipe, answer))
     }

@@ -5,31 +5,24 @@
 //! ```
 
 use std::collections::VecDeque;
-use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::BufMut;
-use foldhash::HashMap;
-use sss_messaging::datagram::{BUFFER_BYTES, Reassembly, fragment_size, fragments};
+use sss_messaging::datagram::{BUFFER_BYTES, Reassembly, fragment_size, fragments, message_number};
 use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
-use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, sleep, timeout};
 
-use super::admission::admit;
-use super::frame::{Decoder, Frame, Kind};
-use super::listener::MOST_NEWCOMERS;
 use super::pipe::Target;
-use super::resolve;
-use crate::core::Core;
-use crate::metrics::Applicant;
+use super::udp_socket::{self, Path, bind};
+use crate::protocol::frame::{Decoder, Frame, Kind};
 use crate::protocol::{Control, Greeting, Hello, LinkId, META_BYTES, decode, encode};
-use crate::url::Url;
-use crate::{Correctness, Error, Properties, Result, Session};
+use crate::shared::Shared;
+use crate::{Correctness, Error, Ordering, Properties, Result, Session};
 
-pub(crate) const MOST_MESSAGE_BYTES: usize = 8 << 20;
+pub(crate) const MAX_MESSAGE_BYTES: usize = 8 << 20;
 const HEADER_BYTES: usize = 17;
 /// After this much it pauses, or it would overflow the receiver's socket with a single message.
 const BURST_BYTES: usize = 96 << 10;
@@ -37,7 +30,7 @@ const BURST_BYTES: usize = 96 << 10;
 const ADDRESS_TIME: Duration = Duration::from_secs(2);
 const TICK: Duration = Duration::from_millis(100);
 const TICKS_A_BEAT: u32 = 5;
-const QUEUED_DATAGRAMS: usize = 512;
+pub(crate) const QUEUED_DATAGRAMS: usize = 512;
 
 const GREETING: u8 = 0;
 /// A fragment of a frame.
@@ -45,12 +38,24 @@ const FRAGMENT: u8 = 1;
 /// How many control frames have arrived. It is also the heartbeat.
 const ACK: u8 = 2;
 
-pub(super) fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
-    UdpSocket::from_std(sss_messaging::datagram::bind(address)?)
-}
-
 fn packet(id: LinkId, lane: u8, content: &[u8]) -> Vec<u8> {
     [&id.to_le_bytes()[..], &[lane], content].concat()
+}
+
+pub(crate) fn greeting_packet(id: LinkId, greeting: &Greeting) -> Vec<u8> {
+    packet(id, GREETING, &encode(greeting))
+}
+
+pub(crate) fn link_of(packet: &[u8]) -> Option<LinkId> {
+    unpack(packet).map(|(id, ..)| id)
+}
+
+pub(crate) fn read_hello(packet: &[u8]) -> Option<Hello> {
+    let (link, _, content) = unpack(packet).filter(|(_, lane, _)| *lane == GREETING)?;
+    match decode(content) {
+        Ok(Greeting::Hello(hello)) => Some(Hello { link, ..hello }),
+        _ => None,
+    }
 }
 
 fn unpack(packet: &[u8]) -> Option<(LinkId, u8, &[u8])> {
@@ -62,12 +67,12 @@ fn unpack(packet: &[u8]) -> Option<(LinkId, u8, &[u8])> {
 /// Says hello at each of the host's addresses in turn, until there is an answer.
 ///
 /// The attempts do not overlap, since a server would take two of them for two peers.
-pub(super) async fn greet(
+pub(crate) async fn greet(
     target: &Target,
     hello: &Hello,
     session: &Session,
 ) -> Result<(UdpSocket, Greeting)> {
-    let addresses = resolve(session, &target.host, target.port).await?;
+    let addresses = session.resolve(&target.host, target.port).await?;
     let mut sockets = VecDeque::new();
     let mut failure = Error::no_success("it has no address");
     for address in addresses {
@@ -109,14 +114,8 @@ async fn connect(address: SocketAddr) -> Result<UdpSocket> {
 }
 
 async fn greet_at(socket: &UdpSocket, hello: &Hello) -> Result<Greeting> {
-    let (request, mut buffer) = (
-        packet(
-            hello.link,
-            GREETING,
-            &encode(&Greeting::Hello(hello.clone())),
-        ),
-        vec![0; BUFFER_BYTES],
-    );
+    let request = greeting_packet(hello.link, &Greeting::Hello(hello.clone()));
+    let mut buffer = vec![0; BUFFER_BYTES];
     loop {
         socket.send(&request).await.map_err(Error::no_success)?;
         let Ok(received) = timeout(2 * TICK, socket.recv(&mut buffer)).await else {
@@ -130,15 +129,14 @@ async fn greet_at(socket: &UdpSocket, hello: &Hello) -> Result<Greeting> {
     }
 }
 
-pub(super) async fn run_client(core: Arc<Core>, id: LinkId, socket: UdpSocket) {
+pub(crate) async fn run_client(shared: Arc<Shared>, id: LinkId, socket: UdpSocket) {
     let Ok(peer) = socket.peer_addr() else {
-        return core.end_link(id, "its socket is not connected");
+        return shared.end_link(id, "its socket is not connected");
     };
-    let (socket, (packets, incoming), mut buffer) = (
-        Arc::new(socket),
-        mpsc::channel(QUEUED_DATAGRAMS),
-        vec![0; BUFFER_BYTES],
-    );
+    let path = Path { peer, local: None };
+    let socket = Arc::new(socket);
+    let (packets, incoming) = mpsc::channel(QUEUED_DATAGRAMS);
+    let mut buffer = vec![0; BUFFER_BYTES];
     let read = async {
         loop {
             // An error is the echo of a datagram that nobody took. Silence ends the link, if that goes on.
@@ -148,73 +146,23 @@ pub(super) async fn run_client(core: Arc<Core>, id: LinkId, socket: UdpSocket) {
         }
     };
     tokio::select! {
-        () = Driver::new(core, id, socket.clone(), peer, None).run(incoming) => {}
+        () = Driver::new(shared, id, socket.clone(), path, None).run(incoming) => {}
         () = read => {}
     }
 }
 
-/// Sorts a server's datagrams by link, and answers greetings.
-pub(super) async fn serve(socket: UdpSocket, owner: Weak<Core>, url: Url) {
-    let (socket, mut buffer) = (Arc::new(socket), vec![0; BUFFER_BYTES]);
-    let (mut links, mut newcomers) = (
-        HashMap::<(LinkId, SocketAddr), mpsc::Sender<Vec<u8>>>::default(),
-        JoinSet::new(),
-    );
-    loop {
-        let Ok((length, peer)) = socket.recv_from(&mut buffer).await else {
-            continue;
-        };
-        let Some((id, lane, content)) = unpack(&buffer[..length]) else {
-            continue;
-        };
-        if let Some(link) = links.get(&(id, peer)).filter(|link| !link.is_closed()) {
-            drop(link.try_send(buffer[..length].to_vec()));
-            // Gives the link its turn, so that a burst does not overflow its queue.
-            if link.capacity() < QUEUED_DATAGRAMS / 2 {
-                tokio::task::yield_now().await;
-            }
-            continue;
-        }
-        while newcomers.try_join_next().is_some() {}
-        if let (GREETING, Ok(Greeting::Hello(hello)), Some(owner)) =
-            (lane, decode(content), owner.upgrade())
-            && newcomers.len() < MOST_NEWCOMERS
-        {
-            let (packets, incoming) = mpsc::channel(QUEUED_DATAGRAMS);
-            links.retain(|_, link| !link.is_closed());
-            links.insert((id, peer), packets);
-            let (socket, url) = (socket.clone(), url.clone());
-            newcomers.spawn(async move {
-                let hello = Hello { link: id, ..hello };
-                match admit(&owner, hello, Applicant::new(peer, None), &url).await {
-                    Ok((core, welcome)) => {
-                        let welcome = packet(id, GREETING, &encode(&Greeting::Welcome(welcome)));
-                        core.link_tasks.spawn(
-                            Driver::new(core.clone(), id, socket, peer, Some(welcome))
-                                .run(incoming),
-                        );
-                    }
-                    Err(refusal) => drop(
-                        socket
-                            .send_to(&packet(id, GREETING, &encode(&refusal)), peer)
-                            .await,
-                    ),
-                }
-            });
-        }
-    }
-}
-
-struct Driver {
-    core: Arc<Core>,
+pub(crate) struct Driver {
+    shared: Arc<Shared>,
     id: LinkId,
     properties: Properties,
     socket: Arc<UdpSocket>,
-    peer: SocketAddr,
+    path: Path,
     /// A server's answer, for as often as the client says hello.
     welcome: Option<Vec<u8>>,
     reassembly: Reassembly,
+    /// The numbers of the last frame that was sent, and of the latest message that has come.
     last_number: u64,
+    latest_received: u64,
     burst: usize,
     /// Control frames that are not acknowledged yet, how many before them are, and how many have come.
     controls: VecDeque<Frame>,
@@ -223,27 +171,26 @@ struct Driver {
 }
 
 impl Driver {
-    fn new(
-        core: Arc<Core>,
+    pub(crate) fn new(
+        shared: Arc<Shared>,
         id: LinkId,
         socket: Arc<UdpSocket>,
-        peer: SocketAddr,
+        path: Path,
         welcome: Option<Vec<u8>>,
     ) -> Self {
-        let (properties, reassembly) = (
-            core.node().properties,
-            Reassembly::new(2 * (MOST_MESSAGE_BYTES + META_BYTES)),
-        );
+        let properties = shared.node().properties;
+        let reassembly = Reassembly::new(2 * (MAX_MESSAGE_BYTES + META_BYTES));
         let controls = VecDeque::new();
         Self {
-            core,
+            shared,
             id,
             properties,
             socket,
-            peer,
+            path,
             welcome,
             reassembly,
             last_number: 0,
+            latest_received: 0,
             burst: 0,
             controls,
             controls_acknowledged: 0,
@@ -251,13 +198,13 @@ impl Driver {
         }
     }
 
-    async fn run(mut self, mut incoming: mpsc::Receiver<Vec<u8>>) {
-        let Some(bell) = self
-            .core
+    pub(crate) async fn run(mut self, mut incoming: mpsc::Receiver<Vec<u8>>) {
+        let Some(wakeup) = self
+            .shared
             .node()
             .links
             .get(&self.id)
-            .map(|link| link.bell.clone())
+            .map(|link| link.wakeup.clone())
         else {
             return;
         };
@@ -266,7 +213,7 @@ impl Driver {
         self.repeat_welcome().await;
         let (mut count, mut silent) = (0u32, 0);
         let cause = loop {
-            let next = self.core.update(|node| {
+            let next = self.shared.update(|node| {
                 let frame = node.pop_datagram(self.id);
                 node.links
                     .get(&self.id)
@@ -284,8 +231,9 @@ impl Driver {
             tokio::select! {
                 biased;
                 _ = ticks.tick() => {
-                    (count, silent) = (count.wrapping_add(1), silent + 1);
-                    if TICK * silent > self.core.settings.link_timeout {
+                    count = count.wrapping_add(1);
+                    silent += 1;
+                    if TICK * silent > self.shared.settings.link_timeout {
                         break "it fell silent".into();
                     }
                     self.repeat(count.is_multiple_of(TICKS_A_BEAT)).await;
@@ -297,10 +245,10 @@ impl Driver {
                     }
                 }
                 () = std::future::ready(()), if is_busy => {}
-                () = bell.notified() => {}
+                () = wakeup.notified() => {}
             }
         };
-        self.core.end_link(self.id, cause);
+        self.shared.end_link(self.id, cause);
     }
 
     async fn take(&mut self, packet: &[u8]) -> Result<()> {
@@ -332,9 +280,15 @@ impl Driver {
                     if !is_next {
                         return Ok(());
                     }
+                } else if self.properties.ordering == Ordering::Ordered {
+                    let number = message_number(fragment).unwrap_or_default();
+                    if number < self.latest_received {
+                        return Ok(());
+                    }
+                    self.latest_received = number;
                 }
-                let arrival = self.core.examine(frame, self.properties)?;
-                self.core
+                let arrival = self.shared.examine(frame, self.properties)?;
+                self.shared
                     .update(|node| node.receive_datagram(self.id, arrival))?;
             }
             _ => {}
@@ -346,7 +300,7 @@ impl Driver {
     fn read_frame(&self, mut bytes: &[u8]) -> Option<Frame> {
         let mut decoder = Decoder::new(
             self.is_verified(),
-            self.core.settings.most_message_bytes.max(8),
+            self.shared.settings.max_message_bytes.max(8),
         );
         while !bytes.is_empty() {
             let mut space = decoder.space();
@@ -380,10 +334,9 @@ impl Driver {
         if with_beat {
             self.send(&packet_of_count(self.id, self.controls_received))
                 .await;
-            self.core.update(|node| {
-                node.close_gaps(std::time::Instant::now(), self.core.settings.link_timeout);
-                node.links.get_mut(&self.id).map(crate::node::Link::beat)
-            });
+            if let Some(link) = self.shared.node().links.get_mut(&self.id) {
+                link.beat();
+            }
         }
         self.burst = 0;
     }
@@ -401,7 +354,7 @@ impl Driver {
         for fragment in fragments(
             self.last_number,
             &bytes,
-            fragment_size(self.peer, HEADER_BYTES),
+            fragment_size(self.path.peer, HEADER_BYTES),
         ) {
             self.send(&packet(self.id, FRAGMENT, &fragment)).await;
         }
@@ -410,7 +363,7 @@ impl Driver {
     /// A datagram that cannot be sent is one more that is lost.
     async fn send(&mut self, packet: &[u8]) {
         const KERNEL_OVERHEAD: usize = 768;
-        drop(self.socket.send_to(packet, self.peer).await);
+        drop(udp_socket::send(&self.socket, packet, self.path).await);
         self.burst += packet.len() + KERNEL_OVERHEAD;
         if self.burst >= BURST_BYTES {
             self.burst = 0;

@@ -256,7 +256,11 @@ async fn wrong_urls_say_what_is_wrong() {
     let url = gone.url();
     gone.close().await.unwrap();
     assert_fails(
-        try_connecting(&Endpoint::builder(), &url).await,
+        Endpoint::builder()
+            .build()
+            .unwrap()
+            .connect(&url, Timeout::Now)
+            .await,
         ErrorKind::NoSuccess,
         "refused",
     );

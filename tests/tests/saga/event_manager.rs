@@ -165,4 +165,5 @@ async fn a_member_that_the_cache_has_left_behind_gets_an_error(site: &Site) {
         ErrorKind::NoSuccess,
         "missing",
     );
+    assert_eq!(peers_missed(&server, []).await, [member.endpoint.url()]);
 }

@@ -11,7 +11,10 @@ on_back_ends!([sss, tcp]:
     a_consistent_message_must_arrive_at_all_clients_if_at_one,
     everyone_sees_one_global_order_in_which_answers_follow_questions,
     unreliable_with_exactly_once_is_delivered_reliably,
+    a_consistent_multicast_reaches_all_clients,
+    an_atomic_endpoint_of_2007_reaches_several_peers,
 );
+on_back_ends!([udp]: ordered_drops_a_datagram_that_comes_after_a_later_one);
 on_back_ends!([sss, tcp, udp]: an_unreliable_sender_never_waits_and_a_slow_receiver_holds_a_window_at_most);
 
 async fn reliable_messages_must_arrive_at_all_clients(site: &Site) {
@@ -188,18 +191,96 @@ async fn an_unreliable_sender_never_waits_and_a_slow_receiver_holds_a_window_at_
     assert!((1..=18 * MIB).contains(&held), "{held}");
 }
 
+async fn a_consistent_multicast_reaches_all_clients(site: &Site) {
+    let (server, [first, second]) = star(
+        &site
+            .endpoint(Multicast)
+            .reliability(Reliability::Consistent),
+    )
+    .await;
+    let sizes = [10, MIB];
+    tokio::join!(
+        transfer(&server, &first, &sizes),
+        expect_numbered(&second, &sizes)
+    );
+}
+
+async fn an_atomic_endpoint_of_2007_reaches_several_peers(site: &Site) {
+    for topology in v2007::Topology::ALL {
+        let mut options = v2007::Options::default();
+        options.session = site.session.clone();
+        options.url = site.endpoint(PointToPoint).build().unwrap().url();
+        options.reliability = v2007::Reliability::Atomic;
+        options.topology = *topology;
+        let [server, first, second] =
+            [(); 3].map(|()| v2007::Endpoint::new(options.clone()).unwrap());
+        let connect_both = async {
+            until(|| server.url().is_ok()).await;
+            for peer in [&first, &second] {
+                peer.connect(DEADLINE, &server.url().unwrap())
+                    .await
+                    .unwrap();
+            }
+        };
+        tokio::join!(server.serve(Some(2)), connect_both).0.unwrap();
+        server.send(DEADLINE, "both").await.unwrap();
+        for peer in [first, second] {
+            assert_eq!(peer.test(DEADLINE).await, Ok(Some(4)));
+        }
+    }
+}
+
+/// Relays one client's datagrams, and holds the one of 1,000 bytes or more back until one of 500 has passed.
+async fn swap_two(socket: tokio::net::UdpSocket, target: std::net::SocketAddr) {
+    let (mut buffer, mut client, mut held) = (vec![0; 1 << 16], target, Vec::new());
+    while let Ok((length, from)) = socket.recv_from(&mut buffer).await {
+        let datagram = &buffer[..length];
+        if from == target {
+            socket.send_to(datagram, client).await.unwrap();
+            continue;
+        }
+        client = from;
+        if length >= 1000 {
+            held = datagram.to_vec();
+            continue;
+        }
+        socket.send_to(datagram, target).await.unwrap();
+        if length >= 500 {
+            socket.send_to(&held, target).await.unwrap();
+        }
+    }
+}
+
+async fn ordered_drops_a_datagram_that_comes_after_a_later_one(site: &Site) {
+    for (ordering, expected) in [
+        (Ordering::Ordered, &[500, 1][..]),
+        (Ordering::Unordered, &[500, 1000, 1]),
+    ] {
+        let builder = site.endpoint(PointToPoint).ordering(ordering);
+        let server = serving(&builder).await;
+        let relay = tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("udp://{}", relay.local_addr().unwrap());
+        tokio::spawn(swap_two(
+            relay,
+            server.url().replace("udp://", "").parse().unwrap(),
+        ));
+        let client = connected(&builder, &url).await;
+        send_numbered(&client, &[1000, 500, 1]).await;
+        for size in expected {
+            assert_eq!(next(&server).await.size(), *size);
+        }
+    }
+}
+
 #[test]
 fn levels_that_cannot_be_given_are_refused_with_the_reason() {
-    for topology in [Multicast, PeerToPeer] {
-        assert_fails(
-            Endpoint::builder()
-                .topology(topology)
-                .reliability(Reliability::Consistent)
-                .build(),
-            ErrorKind::NotImplemented,
-            "no relay",
-        );
-    }
+    assert_fails(
+        Endpoint::peer_to_peer()
+            .reliability(Reliability::Consistent)
+            .build(),
+        ErrorKind::NotImplemented,
+        "no relay",
+    );
     assert_fails(
         Endpoint::peer_to_peer()
             .ordering(Ordering::GloballyOrdered)
@@ -211,7 +292,7 @@ fn levels_that_cannot_be_given_are_refused_with_the_reason() {
     for (builder, level) in [
         (udp().reliability(Reliability::Reliable), "Reliable"),
         (udp().atomicity(Atomicity::AtLeastOnce), "AtLeastOnce"),
-        (udp().ordering(Ordering::Ordered), "Ordered"),
+        (udp().ordering(Ordering::GloballyOrdered), "GloballyOrdered"),
         (udp().correctness(Correctness::Signed), "Signed"),
     ] {
         assert_fails(builder.build(), ErrorKind::IncorrectUrl, level);

@@ -91,7 +91,8 @@ async fn running_out_of_memory_must_fail_with_insufficient_memory(site: &Site) {
         let server = serving(&builder).await;
         let client = connected(&builder.max_message_size(1000), &server.url()).await;
         for size in [1001, 100_000] {
-            server.send(pattern(0, size)).await.unwrap();
+            let missed = peers_missed(&server, [pattern(0, size)]).await;
+            assert_eq!(missed.len(), usize::from(site.scheme != "udp"));
             assert_fails(
                 client.recv(DEADLINE).await,
                 ErrorKind::NoSuccess,

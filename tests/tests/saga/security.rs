@@ -54,14 +54,16 @@ async fn an_encrypted_channel_must_show_no_plain_text(site: &Site) {
 async fn signed_and_encrypted_work_through_relays(site: &Site) {
     for topology in [PublishSubscriber, PeerToPeer] {
         for correctness in [Correctness::Signed, Correctness::Encrypted] {
-            let (_server, [first, second]) =
+            let (server, [first, second]) =
                 star(&site.endpoint(topology).correctness(correctness)).await;
             transfer(&first, &second, &[0, 10, 50_000]).await;
             let reply = second.send_to(&first.url(), "reply").await;
-            if correctness == Correctness::Encrypted {
+            if (topology, correctness) == (PeerToPeer, Correctness::Encrypted) {
                 assert_fails(reply, ErrorKind::BadParameter, "could read it");
             } else {
                 assert_eq!((reply, text(&first).await), (Ok(()), "reply".into()));
+                expect_numbered(&server, &[0, 10, 50_000]).await;
+                assert_no_more(&server, &second).await;
             }
         }
     }

@@ -276,3 +276,32 @@ pub fn assert_fails<T: std::fmt::Debug>(
     );
     error
 }
+
+/// Sends these messages and flushes, and returns the peers that any of those calls named.
+pub async fn peers_missed(
+    sender: &Endpoint,
+    messages: impl IntoIterator<Item = Vec<u8>>,
+) -> Vec<String> {
+    let mut outcomes = Vec::new();
+    for message in messages {
+        outcomes.push(sender.send(message).await);
+    }
+    outcomes.push(sender.flush().await);
+    let mut peers = Vec::new();
+    for error in outcomes.into_iter().filter_map(Result::err) {
+        assert!(
+            error.kind() == ErrorKind::NoSuccess && !error.peers().is_empty(),
+            "{error}"
+        );
+        peers.extend_from_slice(error.peers());
+    }
+    peers.sort();
+    peers.dedup();
+    peers
+}
+
+pub fn sorted_urls<const N: usize>(endpoints: [&Endpoint; N]) -> Vec<String> {
+    let mut urls = endpoints.map(Endpoint::url).to_vec();
+    urls.sort();
+    urls
+}

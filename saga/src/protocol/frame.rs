@@ -29,6 +29,8 @@ pub enum Kind {
     Ack = 3,
     /// Short messages with no attributes, on a link with no relay.
     Bundle = 4,
+    /// The envelope of a message that a relay could not pass on. Since revision 1.
+    Lost = 5,
 }
 
 /// One frame.
@@ -98,7 +100,7 @@ fn check(first: u32, length: u64) -> u32 {
 #[derive(Debug)]
 pub struct Decoder {
     verified: bool,
-    most_payload: u64,
+    max_payload: u64,
     buffer: Vec<u8>,
     start: usize,
     large: Option<Large>,
@@ -118,11 +120,11 @@ struct Large {
 }
 
 impl Decoder {
-    /// A decoder that skips payloads longer than `most_payload`.
-    pub fn new(verified: bool, most_payload: u64) -> Self {
+    /// A decoder that skips payloads longer than `max_payload`.
+    pub fn new(verified: bool, max_payload: u64) -> Self {
         Self {
             verified,
-            most_payload,
+            max_payload,
             buffer: Vec::new(),
             start: 0,
             large: None,
@@ -130,8 +132,8 @@ impl Decoder {
         }
     }
 
-    pub(crate) fn configure(&mut self, verified: bool, most_payload: u64) {
-        (self.verified, self.most_payload) = (verified, most_payload);
+    pub(crate) fn configure(&mut self, verified: bool, max_payload: u64) {
+        (self.verified, self.max_payload) = (verified, max_payload);
     }
 
     /// Where to put the next bytes. Call [`Decoder::frame`] until it gives `None` before asking again.
@@ -181,9 +183,15 @@ impl Decoder {
             (header >> 32) as u64,
             (header as u32 >> 8) as usize,
         );
-        let kind = [Kind::Data, Kind::Control, Kind::Ack, Kind::Bundle]
-            .into_iter()
-            .find(|kind| *kind as u8 == first as u8);
+        let kind = [
+            Kind::Data,
+            Kind::Control,
+            Kind::Ack,
+            Kind::Bundle,
+            Kind::Lost,
+        ]
+        .into_iter()
+        .find(|kind| *kind as u8 == first as u8);
         let Some(kind) = kind
             .filter(|_| check(first, length) == (header >> 96) as u32 && meta_length <= META_BYTES)
         else {
@@ -193,15 +201,11 @@ impl Decoder {
             return Ok(None);
         };
 
-        if length > SMALL_BYTES as u64 || length > self.most_payload && kind != Kind::Bundle {
+        if length > SMALL_BYTES as u64 || length > self.max_payload && kind != Kind::Bundle {
             let mut crc = Hasher::new();
             crc.update(meta);
             let frame = Frame {
-                skipped: if length > self.most_payload {
-                    length
-                } else {
-                    0
-                },
+                skipped: if length > self.max_payload { length } else { 0 },
                 ..Frame::new(kind, Bytes::copy_from_slice(meta))
             };
             self.large = Some(Large {

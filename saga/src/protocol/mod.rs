@@ -1,11 +1,18 @@
-//! What endpoints say to each other inside frames. It is serialised with postcard: add variants only at the end.
+//! What endpoints say to each other inside frames.
+//!
+//! It is serialised with postcard, so a new variant goes last. A peer ends a link on which it reads
+//! a variant that it does not know, so send one only to a peer whose [`Extension::revision`] has it.
+
+pub(crate) mod bundle;
+pub(crate) mod frame;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::{Correctness, Error, Properties, Result};
 
@@ -13,6 +20,9 @@ use crate::{Correctness, Error, Properties, Result};
 pub(crate) const META_BYTES: usize = 1 << 20;
 /// The most bytes in a URL or the name of a channel.
 pub(crate) const NAME_BYTES: usize = 512;
+
+/// The revision of the protocol that this build speaks. The first release's is 0.
+const REVISION: u8 = 1;
 
 /// A link's name. It is random, so knowing it is the right to resume the link.
 pub(crate) type LinkId = u128;
@@ -53,6 +63,14 @@ pub(crate) enum Purpose {
     Marker,
 }
 
+impl Purpose {
+    /// Whether the application gets it.
+    #[inline]
+    pub(crate) fn is_message(self) -> bool {
+        matches!(self, Self::Message | Self::Parcel)
+    }
+}
+
 /// Sent on a link, in order and exactly once.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Control {
@@ -65,17 +83,67 @@ pub(crate) enum Control {
     Joined(Vec<Arc<str>>),
     /// With the cause, if it was given up.
     Left(Arc<str>, Option<String>),
+    /// What revision 0 has for a report.
     Undelivered(Loss),
+
+    // Revision 1 added the rest.
+    Report(Report),
+    Stall(Stall),
+    /// Before a goodbye in a mesh: the other peers, to which it will pass nothing on any more.
+    LeavesBehind(Vec<Arc<str>>),
+    /// It has begun to serve, and goes by this URL from now on.
+    Renamed(Arc<str>),
+    /// To the server of a group: its first event on a channel comes after this cursor.
+    Publishes(Arc<str>, String),
 }
 
-/// Messages that a relay could not pass on. Word of it goes back the way that they came.
+/// What became of some messages at one peer. It goes back to their sender the way that they came.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Report {
+    pub(crate) flow: FlowId,
+    pub(crate) peer: Arc<str>,
+    pub(crate) count: u64,
+    pub(crate) outcome: Outcome,
+    /// That way may have become a circle since.
+    pub(crate) hops_left: u8,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Outcome {
+    /// It has them. This is said only of addressed messages in a mesh.
+    Received,
+    /// It may not have them, for this reason.
+    Lost(String),
+    /// A relay has closed without passing them on. Another way may lead there.
+    Unrelayed,
+}
+
+impl Outcome {
+    /// Why the messages are lost, if they are.
+    pub(crate) fn cause(&self) -> Option<&str> {
+        match self {
+            Self::Received => None,
+            Self::Lost(cause) => Some(cause),
+            Self::Unrelayed => Some("its relay closed"),
+        }
+    }
+}
+
+/// The sender of `flow` has waited for its whole link timeout. It follows the messages that hold it up.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Stall {
+    pub(crate) flow: FlowId,
+    pub(crate) timeout: Duration,
+    pub(crate) hops_left: u8,
+}
+
+/// A [`Report`] of a loss, as revision 0 has it.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Loss {
     pub(crate) flow: FlowId,
     pub(crate) peer: Arc<str>,
     pub(crate) count: u64,
     pub(crate) cause: String,
-    /// That way may have become a circle since.
     pub(crate) hops_left: u8,
 }
 
@@ -85,6 +153,8 @@ pub(crate) enum Question {
     Join(Arc<str>),
     Leave(Arc<str>),
     Channels,
+    /// A cursor from before the first event on a channel, if there was one. Since revision 1.
+    FirstEvent(Arc<str>),
 }
 
 /// Sent before a link is up.
@@ -109,6 +179,8 @@ pub(crate) struct Hello {
     pub(crate) link: LinkId,
     pub(crate) url: Arc<str>,
     pub(crate) properties: Properties,
+    #[serde(deserialize_with = "or_default")]
+    pub(crate) extension: Extension,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -116,6 +188,31 @@ pub(crate) struct Welcome {
     pub(crate) url: Arc<str>,
     pub(crate) properties: Properties,
     pub(crate) ticket: Option<Ticket>,
+    #[serde(deserialize_with = "or_default")]
+    pub(crate) extension: Extension,
+}
+
+/// Ends a hello or a welcome. Revision 0 sends none, and passes over it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Extension {
+    pub(crate) revision: u8,
+    /// What the program says of itself, as `sss-ctl msg` does.
+    pub(crate) label: String,
+}
+
+impl Extension {
+    pub(crate) fn current(label: &str) -> Self {
+        Self {
+            revision: REVISION,
+            label: label.into(),
+        }
+    }
+}
+
+fn or_default<'de, D: Deserializer<'de>>(input: D) -> Result<Extension, D::Error> {
+    let extension = Extension::deserialize(input).ok();
+    let fitting = extension.filter(|extension| extension.label.len() <= NAME_BYTES);
+    Ok(fitting.unwrap_or_default())
 }
 
 /// What a member needs to take part through the event manager.
@@ -206,8 +303,14 @@ mod tests {
             link: 1,
             url: "u".into(),
             properties,
+            extension: Extension::current("l"),
         });
-        assert_eq!(encode(&hello), &b"\x02\x01\x01u\x04\x04\x03\x03\x04"[..]);
+        let released = b"\x02\x01\x01u\x04\x04\x03\x03\x04";
+        assert_eq!(encode(&hello), [released, &b"\x01\x01l"[..]].concat());
+        assert!(matches!(
+            decode(released),
+            Ok(Greeting::Hello(hello)) if hello.extension.revision == 0
+        ));
         assert_eq!(
             encode(&Greeting::Declined(Error::new(
                 ErrorKind::NotImplemented,

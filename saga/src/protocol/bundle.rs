@@ -59,6 +59,11 @@ impl Bundle {
         let total: usize = sizes.iter().copied().map(usize::from).sum();
         (!sizes.is_empty() && total == data.len()).then_some(Self { sizes, data })
     }
+
+    /// The bytes of the messages that are left.
+    pub(crate) fn bytes(&self) -> usize {
+        self.data.len()
+    }
 }
 
 impl Iterator for Bundle {
