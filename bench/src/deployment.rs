@@ -44,6 +44,16 @@ pub(crate) fn has_etcd() -> bool {
         .all(|program| version_of(program, "--version").is_some())
 }
 
+/// One line of the `status` in a process's folder under `/proc`.
+pub(crate) fn status_kib(process: &Path, label: &str) -> Result<f64> {
+    let status = fs::read_to_string(process.join("status"))?;
+    Ok(status
+        .split_once(label)
+        .and_then(|(_, rest)| rest.split_whitespace().next())
+        .context("no such status line")?
+        .parse()?)
+}
+
 pub(crate) fn build_daemons() -> Result<()> {
     let mut cargo = Command::new(env!("CARGO"));
     cargo.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."));
@@ -296,20 +306,11 @@ impl Deployment {
     }
 
     pub(crate) fn resident_kib(&self, role: Role) -> Result<f64> {
-        self.status(role, "VmRSS:")
+        status_kib(&self.proc_folder(role), "VmRSS:")
     }
 
     pub(crate) fn peak_kib(&self, role: Role) -> Result<f64> {
-        self.status(role, "VmHWM:")
-    }
-
-    fn status(&self, role: Role, label: &str) -> Result<f64> {
-        let status = fs::read_to_string(self.proc_folder(role).join("status"))?;
-        Ok(status
-            .split_once(label)
-            .and_then(|(_, rest)| rest.split_whitespace().next())
-            .context("no such status line")?
-            .parse()?)
+        status_kib(&self.proc_folder(role), "VmHWM:")
     }
 
     fn proc_folder(&self, role: Role) -> PathBuf {

@@ -7,6 +7,7 @@ use clap::Args;
 
 use crate::output::Format;
 
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 #[derive(Debug, Args)]
@@ -26,9 +27,15 @@ pub(crate) struct Globals {
     )]
     pub(crate) format: Format,
 
-    /// How long to wait for each reply
-    #[arg(long, global = true, value_name = "SECONDS", default_value = "30", value_parser = parse_seconds)]
-    pub(crate) timeout: Duration,
+    /// How long to wait for each reply [default: 30]
+    #[arg(long = "timeout", global = true, value_name = "SECONDS", value_parser = parse_seconds)]
+    pub(crate) given_timeout: Option<Duration>,
+}
+
+impl Globals {
+    pub(crate) fn timeout(&self) -> Duration {
+        self.given_timeout.unwrap_or(DEFAULT_TIMEOUT)
+    }
 }
 
 pub(crate) fn parse_seconds(text: &str) -> Result<Duration, &'static str> {

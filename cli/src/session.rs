@@ -23,11 +23,11 @@ impl Session {
     /// Loads the configuration. Nothing is connected yet.
     pub(crate) fn new(globals: &Globals) -> Result<Self> {
         let client =
-            Client::new(Config::find(globals.config.as_deref())?).with_timeout(globals.timeout);
+            Client::new(Config::find(globals.config.as_deref())?).with_timeout(globals.timeout());
         Ok(Self {
             config: client.wires().config(),
             client,
-            timeout: globals.timeout,
+            timeout: globals.timeout(),
         })
     }
 

@@ -1,4 +1,4 @@
-//! A round of scatter and gather over UDP, beside the same exchange on bare sockets. Each has one thread.
+//! A round of scatter and gather over UDP, beside the same exchange on bare sockets.
 
 use std::time::{Duration, Instant};
 

@@ -2,6 +2,7 @@
 
 mod cache;
 mod crowd;
+mod file;
 mod gateway;
 mod grid;
 mod growth;
@@ -24,7 +25,7 @@ use crate::peers::Sss;
 pub(crate) type Figures = Vec<(String, String)>;
 type Case = fn(&Settings) -> Result<Figures>;
 
-pub(crate) const CASES: [(&str, Case); 16] = [
+pub(crate) const CASES: [(&str, Case); 17] = [
     ("storm", crowd::boot_storm),
     ("handshakes", handshakes::run),
     ("idle", crowd::idle),
@@ -41,6 +42,7 @@ pub(crate) const CASES: [(&str, Case); 16] = [
     ("replicas", replicas::run),
     ("gateway", gateway::run),
     ("grid", grid::run),
+    ("file", file::run),
 ];
 
 const LEASE: &str = r#" ttl="3600""#;

@@ -47,11 +47,11 @@ impl Wait {
                 tokio::time::sleep(backoff.pause()).await;
             }
         };
-        match tokio::time::timeout(globals.timeout, poll).await {
+        match tokio::time::timeout(globals.timeout(), poll).await {
             Ok(found) => show(globals.format, false, found?, ""),
             Err(_) => Err(shortfall.context(format!(
                 "gave up on {component:?} after the --timeout of {:?}",
-                globals.timeout
+                globals.timeout()
             ))),
         }
     }

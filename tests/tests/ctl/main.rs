@@ -16,6 +16,8 @@ mod init;
 mod locations;
 mod log;
 mod msg;
+mod msg_folders;
+mod msg_receipts;
 mod output;
 mod reload;
 mod run;

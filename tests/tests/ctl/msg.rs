@@ -11,7 +11,7 @@ use sss_tests::{Cluster, DEADLINE, Signal, command, eventually, program};
 use crate::support::{Run, Terminal};
 
 /// Starts `msg serve`, and returns it with its URL.
-fn serve(cluster: &Cluster, arguments: &str) -> (Run, String) {
+pub fn serve(cluster: &Cluster, arguments: &str) -> (Run, String) {
     let run = Run::start(&mut cluster.command(&format!("msg serve {arguments}")));
     eventually("it serves", || run.printed().stderr.ends_with('\n'));
     let url = run
@@ -24,20 +24,20 @@ fn serve(cluster: &Cluster, arguments: &str) -> (Run, String) {
     (run, url)
 }
 
-fn make_file(cluster: &Cluster, name: &str, size: usize) -> (String, Vec<u8>) {
+pub fn make_file(cluster: &Cluster, name: &str, size: usize) -> (String, Vec<u8>) {
     let (path, mut data) = (cluster.folder().join(name), vec![0; size]);
     rand::fill(&mut data[..]);
     fs::write(&path, &data).unwrap();
     (path.display().to_string(), data)
 }
 
-fn make_folder(cluster: &Cluster, name: &str) -> std::path::PathBuf {
+pub fn make_folder(cluster: &Cluster, name: &str) -> std::path::PathBuf {
     fs::create_dir(cluster.folder().join(name))
         .map(|()| cluster.folder().join(name))
         .unwrap()
 }
 
-fn names_in(folder: &Path) -> Vec<String> {
+pub fn names_in(folder: &Path) -> Vec<String> {
     let mut names: Vec<_> = fs::read_dir(folder)
         .unwrap()
         .map(|entry| entry.unwrap().file_name().into_string().unwrap())

@@ -1,31 +1,27 @@
 //! `msg serve`, `msg send` and `msg recv`.
-//!
-//! A file is a message with its name as the `ID`. A large one, or a stream, is a run of such messages, each with its
-//! [`OFFSET`], and all but the last with [`MORE`].
 
+mod protocol;
+mod receivers;
 mod receiving;
 mod sending;
 mod sink;
+mod source;
 
 use anyhow::{Result, anyhow};
 use clap::{Args, Subcommand};
+use saga_message::internal::with_label;
 use saga_message::{
-    Atomicity, Builder, Correctness, Endpoint, ErrorKind, Metric, Ordering, Reliability, Timeout,
-    Topology,
+    Atomicity, Builder, Correctness, Endpoint, ErrorKind, Ordering, Reliability, Timeout, Topology,
 };
 use sss_daemon::Signals;
 use sss_wire::Config;
 
+use self::protocol::{OTHER_LABEL, RECEIVER_LABEL, own_host};
 use self::receiving::Receiving;
-use self::sending::Sending;
+use self::sending::{Arrivals, Sender, Sending};
 use crate::failure::Failure;
 use crate::globals::Globals;
 use crate::output::note;
-
-const OFFSET: &str = "Offset";
-const MORE: &str = "More";
-/// The size of the whole file, where that is known.
-const TOTAL: &str = "Total";
 
 #[derive(Debug, Subcommand)]
 pub(crate) enum Msg {
@@ -84,26 +80,94 @@ pub(crate) struct Description {
     channel: Option<String>,
 }
 
+/// Which end of a transfer a command is.
+enum Side<'a> {
+    Sending(&'a Sending),
+    Receiving(&'a Receiving),
+}
+
 impl Msg {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
         let endpoint = self.builder(globals)?.build().map_err(classify)?;
+        self.check_usage(&endpoint)?;
+        let channel = self.description().channel.as_deref();
         let mut signals = Signals::listen()?;
-        let (outcome, patience) = tokio::select! {
-            outcome = self.work(&endpoint, globals) => (outcome, globals.timeout.into()),
-            () = signals.stop() => (Err(anyhow!("stopped by a signal")), Timeout::Now),
+        let mut closing_time = globals.timeout().into();
+        let stopped = async {
+            signals.stop().await;
+            closing_time = Timeout::Now;
+            Err(anyhow!("stopped by a signal"))
         };
-        let closed = endpoint.close_within(patience).await;
-        outcome.and(closed.map_err(Into::into))
+        match self.side() {
+            Side::Sending(options) => {
+                let sender = Sender::new(options, &endpoint, channel)?;
+                let outcome = tokio::select! {
+                    outcome = self.send(&sender, &endpoint, globals) => outcome,
+                    outcome = stopped => outcome,
+                };
+                if let Err(cause) = &outcome {
+                    sender.abort(cause).await;
+                }
+                let closed = endpoint.close_within(closing_time).await;
+                outcome.and(closed.map_err(Into::into))
+            }
+            Side::Receiving(options) => {
+                options.check()?;
+                let receive = async {
+                    self.open(&endpoint, globals).await?;
+                    options.run(&endpoint, channel, globals.timeout()).await
+                };
+                let outcome = tokio::select! {
+                    outcome = receive => outcome,
+                    outcome = stopped => outcome,
+                };
+                // It has sent only receipts, and a sender that misses one fails by itself.
+                drop(endpoint.close_within(closing_time).await);
+                outcome
+            }
+        }
     }
 
-    fn builder(&self, globals: &Globals) -> Result<Builder> {
+    fn description(&self) -> &Description {
         let (Self::Serve { endpoint, .. }
         | Self::Send { endpoint, .. }
         | Self::Recv { endpoint, .. }) = self;
-        let topology = if matches!(self, Self::Serve { .. }) {
-            Topology::PointToPoint
-        } else {
-            Topology::Any
+        endpoint
+    }
+
+    fn side(&self) -> Side<'_> {
+        match self {
+            Self::Serve { sending, .. } if sending.has_files() => Side::Sending(sending),
+            Self::Send { sending, .. } => Side::Sending(sending),
+            Self::Serve { receiving, .. } | Self::Recv { receiving, .. } => {
+                Side::Receiving(receiving)
+            }
+        }
+    }
+
+    fn check_usage(&self, own: &Endpoint) -> Result<()> {
+        if let Self::Serve {
+            endpoint,
+            peers,
+            sending,
+            receiving,
+        } = self
+            && sending.has_files()
+            && (receiving.is_asked_for()
+                || endpoint.channel.is_some()
+                || is_pair(own) && *peers > Some(1))
+        {
+            let problem = "with FILES, serve takes no --into, --count or --channel, and for several --peers a --topology";
+            return Err(Failure::Usage(problem.into()).into());
+        }
+        Ok(())
+    }
+
+    fn builder(&self, globals: &Globals) -> Result<Builder> {
+        let endpoint = self.description();
+        let topology = match self {
+            Self::Serve { .. } => Topology::PointToPoint,
+            _ => Topology::Any,
         };
         let mut builder = Endpoint::builder()
             .url(&endpoint.url)
@@ -116,72 +180,47 @@ impl Msg {
         if let Some(path) = &globals.config {
             builder = builder.session(&Config::load(path)?.into());
         }
-        Ok(if matches!(self, Self::Recv { replay: true, .. }) {
-            builder.replay()
-        } else {
-            builder
-        })
+        if matches!(self, Self::Recv { replay: true, .. }) {
+            builder = builder.replay();
+        }
+        let label = match (self.side(), &endpoint.channel) {
+            (Side::Receiving(_), None) => format!("{RECEIVER_LABEL}{}", own_host()),
+            _ => OTHER_LABEL.into(),
+        };
+        Ok(with_label(builder, label))
     }
 
-    async fn work(self, own: &Endpoint, globals: &Globals) -> Result<()> {
-        let connect = async || own.connect("", globals.timeout).await.map_err(classify);
-        match self {
-            Self::Send { endpoint, sending } => {
-                sending.check()?;
-                connect().await?;
-                sending.run(own, endpoint.channel.as_deref()).await
-            }
-            Self::Recv {
-                endpoint,
-                receiving,
-                ..
-            } => {
-                receiving.check()?;
-                connect().await?;
-                receiving
-                    .run(own, endpoint.channel.as_deref(), globals.timeout)
-                    .await
-            }
-            Self::Serve {
-                endpoint,
-                peers,
-                sending,
-                receiving,
-            } => {
-                let (sends, is_pair) = (
-                    sending.has_files(),
-                    own.properties().topology == Topology::PointToPoint,
-                );
-                if sends
-                    && (receiving.is_asked_for()
-                        || endpoint.channel.is_some()
-                        || is_pair && peers > Some(1))
-                {
-                    let problem = "with FILES, serve takes no --into, --count or --channel, and for several --peers a --topology";
-                    return Err(Failure::Usage(problem.into()).into());
-                }
-                sending.check().and(receiving.check())?;
-                let peers = peers
-                    .map(|peers| peers as usize)
-                    .or((sends || is_pair).then_some(1));
-                let mut events = own.metric_events();
-                own.serve(peers, Timeout::Now).await.map_err(classify)?;
-                note(format_args!("serving {}", own.url()));
-                if !sends {
-                    return receiving
-                        .run(own, endpoint.channel.as_deref(), globals.timeout)
-                        .await;
-                }
-                let mut awaited = peers.unwrap_or(1);
-                while awaited > 0
-                    && let Some(event) = events.next().await
-                {
-                    awaited -= usize::from(event?.metric == Metric::Connect);
-                }
-                sending.run(own, None).await
-            }
-        }
+    async fn open(&self, own: &Endpoint, globals: &Globals) -> Result<()> {
+        let Self::Serve { peers, sending, .. } = self else {
+            return own.connect("", globals.timeout()).await.map_err(classify);
+        };
+        let default = (sending.has_files() || is_pair(own)).then_some(1);
+        let peers = peers.map(|peers| peers as usize).or(default);
+        // With a timeout, it outwaits the lease of a server that has died.
+        own.serve(Some(0), globals.timeout())
+            .await
+            .map_err(classify)?;
+        own.serve(peers, Timeout::Now).await.map_err(classify)?;
+        note(format_args!("serving {}", own.url()));
+        Ok(())
     }
+
+    async fn send(&self, sender: &Sender<'_>, own: &Endpoint, globals: &Globals) -> Result<()> {
+        let Self::Serve { peers, .. } = self else {
+            self.open(own, globals).await?;
+            return sender.run(globals.timeout()).await;
+        };
+        let arrivals = Arrivals::watch(own)?;
+        self.open(own, globals).await?;
+        let count = peers.unwrap_or(1) as usize;
+        sender
+            .serve(arrivals, count, globals.given_timeout, globals.timeout())
+            .await
+    }
+}
+
+fn is_pair(endpoint: &Endpoint) -> bool {
+    endpoint.properties().topology == Topology::PointToPoint
 }
 
 /// Gives a failure to open its exit status.

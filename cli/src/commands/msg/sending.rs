@@ -1,23 +1,35 @@
-//! From files and standard input to messages.
+//! Sending a transfer, and collecting its receipts.
 
-use std::fs::File;
-use std::io::{self, IsTerminal, Read};
-use std::path::{Path, PathBuf};
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeSet, HashMap};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
-use saga_message::{Endpoint, ErrorKind, Message, Timeout};
+use saga_message::internal::label_of;
+use saga_message::{
+    Endpoint, Error, ErrorKind, Message, Metric, MetricEvents, Reliability, Timeout, Topology,
+};
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
 
-use super::{MORE, OFFSET, TOTAL};
-use crate::output::note;
-use crate::output::progress;
+use super::protocol::{Kind, Part, RECEIVER_LABEL, abort_message};
+use super::receivers::Receivers;
+use super::source::{self, Source};
+use crate::output::{note, progress};
 
-/// The most that one read of a pipe gives.
-const STREAM_BYTES: u64 = 1 << 20;
+/// How long a peer behind a relay has to show that it sends receipts, once it has all the data.
+const FIRST_RECEIPT_TIME: Duration = Duration::from_secs(2);
+/// How often to look for receivers that have left.
+const CHECK_TIME: Duration = Duration::from_millis(100);
+/// A receiver with no room for word of an abort has an unfinished transfer to tell it.
+const ABORT_TIME: Duration = Duration::from_millis(200);
 
 #[derive(Debug, Args)]
 pub(crate) struct Sending {
-    /// The files to send; - is standard input
+    /// The files and folders to send; - is standard input
     files: Vec<PathBuf>,
     /// The most bytes in one message; a larger file goes in parts
     #[arg(long, value_name = "BYTES", default_value = "4194304", value_parser = clap::value_parser!(u64).range(1..))]
@@ -27,168 +39,326 @@ pub(crate) struct Sending {
     to: Option<String>,
 }
 
-/// A file that is being read.
-struct Source {
-    reader: Box<dyn Read + Send>,
-    /// Empty for standard input.
-    name: String,
-    /// `None` for a stream, whose bytes are sent as they come.
-    total: Option<u64>,
+/// One transfer, from its start to its last receipt.
+pub(super) struct Sender<'a> {
+    options: &'a Sending,
+    endpoint: &'a Endpoint,
+    channel: Option<&'a str>,
+    sources: Vec<Source>,
+    receivers: RefCell<Receivers>,
+    has_sent_all: Cell<bool>,
+}
+
+/// The peers of a server as they connect.
+pub(super) struct Arrivals {
+    events: MetricEvents,
+    /// Their addresses by URL, or `None` once it is too late to connect.
+    addresses: Arc<Mutex<Option<HashMap<String, String>>>>,
 }
 
 impl Sending {
     pub(super) fn has_files(&self) -> bool {
         !self.files.is_empty()
     }
+}
 
-    /// Finds a mistyped name before any peer is kept waiting.
-    pub(super) fn check(&self) -> Result<()> {
-        for path in self.files.iter().filter(|path| !is_stdin(path)) {
-            let metadata = path
-                .metadata()
-                .with_context(|| format!("cannot read {}", path.display()))?;
-            ensure!(
-                !metadata.is_dir(),
-                "{} is a folder; pipe it through tar",
-                path.display()
-            );
+impl Arrivals {
+    /// Call it before the endpoint serves.
+    pub(super) fn watch(endpoint: &Endpoint) -> Result<Self> {
+        let addresses = Arc::new(Mutex::new(Some(HashMap::new())));
+        let known = addresses.clone();
+        endpoint.add_callback(Metric::Connect, move |event| {
+            let mut known = known.lock().ok();
+            let Some(known) = known.as_deref_mut().and_then(Option::as_mut) else {
+                return Err(Error::new(ErrorKind::NoSuccess, "the transfer has begun"));
+            };
+            let address = event.peer_address().map(|address| address.ip().to_string());
+            known.extend(address.map(|address| (event.value.to_string(), address)));
+            Ok(true)
+        })?;
+        Ok(Self {
+            events: endpoint.metric_events(),
+            addresses,
+        })
+    }
+
+    /// The URL and the address of the next peer.
+    async fn next(&mut self) -> Result<(Arc<str>, Option<String>)> {
+        loop {
+            let event = self
+                .events
+                .next()
+                .await
+                .context("the endpoint has closed")??;
+            if event.metric == Metric::Connect {
+                let known = self.addresses.lock().ok();
+                let address = known.and_then(|mut known| known.as_mut()?.remove(&*event.value));
+                return Ok((event.value, address));
+            }
         }
+    }
+}
+
+impl Drop for Arrivals {
+    fn drop(&mut self) {
+        if let Ok(mut addresses) = self.addresses.lock() {
+            *addresses = None;
+        }
+    }
+}
+
+impl<'a> Sender<'a> {
+    pub(super) fn new(
+        options: &'a Sending,
+        endpoint: &'a Endpoint,
+        channel: Option<&'a str>,
+    ) -> Result<Self> {
+        let stdin = ["-".into()];
+        Ok(Self {
+            options,
+            endpoint,
+            channel,
+            sources: source::list(if options.has_files() {
+                &options.files
+            } else {
+                &stdin
+            })?,
+            receivers: RefCell::default(),
+            has_sent_all: Cell::new(false),
+        })
+    }
+
+    /// Waits for `count` peers, or until `wait` is over, and sends to those that came.
+    pub(super) async fn serve(
+        &self,
+        mut arrivals: Arrivals,
+        count: usize,
+        wait: Option<Duration>,
+        receipt_time: Duration,
+    ) -> Result<()> {
+        let mut urls = Vec::new();
+        let all_have_come = async {
+            while urls.len() < count {
+                let (url, address) = arrivals.next().await?;
+                self.add_receiver(&url, address);
+                urls.push(url);
+            }
+            anyhow::Ok(())
+        };
+        let wait = wait.unwrap_or(Duration::MAX);
+        timeout(wait, all_have_come).await.unwrap_or(Ok(()))?;
+        drop(arrivals);
+        let present = self.present();
+        for url in urls
+            .iter()
+            .filter(|url| self.is_for(url) && !present.contains(&***url))
+        {
+            self.receivers
+                .borrow_mut()
+                .fail(url, "it left before the transfer");
+        }
+        if urls.len() == count {
+            return self.run(receipt_time).await;
+        }
+        let shortfall = format!("only {} of {count} peers came within {wait:?}", urls.len());
+        ensure!(!urls.is_empty(), shortfall);
+        note(format_args!("{shortfall}; sending to those"));
+        self.run(receipt_time).await.context(shortfall.clone())?;
+        Err(anyhow!(shortfall))
+    }
+
+    /// Sends everything. A receiver that then says nothing for `receipt_time` has failed.
+    pub(super) async fn run(&self, receipt_time: Duration) -> Result<()> {
+        // This also keeps a sender in a group from holding up the others with their unread messages.
+        let take_receipts = async {
+            while self.take_receipt(Timeout::Forever).await {}
+            std::future::pending().await
+        };
+        let sent = tokio::select! {
+            biased;
+            sent = self.send_all() => sent,
+            never = take_receipts => never,
+        };
+        if let Err(error) = sent {
+            // The receivers may have said why they left.
+            let present = self.present();
+            while self.take_receipt(Timeout::Now).await {}
+            let mut receivers = self.receivers.borrow_mut();
+            receivers.fail_absent(&present, Instant::now(), None);
+            return match receivers.check() {
+                Err(summary) if receivers.have_all_failed() => Err(summary),
+                Err(summary) => Err(error.context(summary)),
+                Ok(()) => Err(error),
+            };
+        }
+        self.await_receipts(receipt_time).await;
+        let mut receivers = self.receivers.borrow_mut();
+        if self
+            .sources
+            .iter()
+            .any(|source| source.entry.kind == Kind::Folder)
+        {
+            receivers.fail_silent("no receipt came, and an older sss-ctl cannot take a folder");
+        }
+        receivers.check()?;
+        receivers.note_missing_receipts();
         Ok(())
     }
 
-    pub(super) async fn run(&self, endpoint: &Endpoint, channel: Option<&str>) -> Result<()> {
-        // A sender is a member too, and would hold up the others by leaving their messages unread.
-        let discard = async {
-            while !endpoint
-                .recv(Timeout::Forever)
-                .await
-                .is_err_and(|error| error.kind() == ErrorKind::IncorrectState)
-            {}
-            std::future::pending().await
+    /// Tells the receivers that can hear it why the rest will not come, if anything was left.
+    pub(super) async fn abort(&self, cause: &anyhow::Error) {
+        let (Ok(message), false) = (
+            abort_message(&format!("{cause:#}")),
+            self.has_sent_all.get(),
+        ) else {
+            return;
         };
-        tokio::select! {
-            biased;
-            sent = self.send_all(endpoint, channel) => sent,
-            never = discard => never,
+        let hears = |url: &String| {
+            label_of(self.endpoint, url).is_some_and(|label| label.starts_with(RECEIVER_LABEL))
+        };
+        let urls = self.present();
+        let urls = urls.iter().filter(|url| self.is_for(url) && hears(url));
+        let tell_all = urls.map(|url| self.endpoint.send_to(url, &message));
+        drop(timeout(ABORT_TIME, futures_util::future::join_all(tell_all)).await);
+    }
+
+    fn is_for(&self, url: &str) -> bool {
+        self.options.to.as_ref().is_none_or(|to| to == url)
+    }
+
+    fn add_receiver(&self, url: &str, address: Option<String>) {
+        if self.is_for(url) {
+            let is_meant = self.channel.is_none();
+            self.receivers
+                .borrow_mut()
+                .add(self.endpoint, url, address, is_meant);
         }
     }
 
-    async fn send_all(&self, endpoint: &Endpoint, channel: Option<&str>) -> Result<()> {
-        for path in if self.has_files() {
-            self.files.clone()
-        } else {
-            vec!["-".into()]
-        } {
-            let sent = async {
-                self.send(Source::open(path.clone()).await?, endpoint, channel)
-                    .await
-            };
-            let name = if is_stdin(&path) {
-                "standard input".into()
-            } else {
-                path.to_string_lossy()
-            };
-            sent.await.with_context(|| format!("cannot send {name}"))?;
+    fn add_present_receivers(&self) {
+        for url in self.present() {
+            self.add_receiver(&url, None);
         }
-        Ok(endpoint.flush().await?)
     }
 
-    async fn send(
-        &self,
-        mut source: Source,
-        endpoint: &Endpoint,
-        channel: Option<&str>,
-    ) -> Result<()> {
-        let (part_size, mut offset, mut bar) = (self.part_size, 0, None);
+    fn present(&self) -> BTreeSet<String> {
+        self.endpoint.receivers().into_iter().flatten().collect()
+    }
+
+    /// Says whether more may come without waiting longer.
+    async fn take_receipt(&self, wait: Timeout) -> bool {
+        match self.endpoint.recv(wait).await {
+            Ok(message) => self.receivers.borrow_mut().take(&message),
+            Err(error) => {
+                return !matches!(error.kind(), ErrorKind::Timeout | ErrorKind::IncorrectState);
+            }
+        }
+        true
+    }
+
+    async fn await_receipts(&self, receipt_time: Duration) {
+        let start = Instant::now();
+        let properties = self.endpoint.properties();
+        let is_mesh = properties.topology == Topology::PeerToPeer;
+        // A lone receiver may take its time, as the reader of a pipe may, so long as it lives.
+        let is_watched = !is_mesh && properties.reliability != Reliability::UnReliable;
+        let is_alone = is_watched && self.receivers.borrow().len() == 1;
         loop {
-            let part;
-            (part, source) =
-                tokio::task::spawn_blocking(move || (source.read(offset, part_size), source))
-                    .await?;
-            let mut message = Message::new(part?).with_id(&source.name);
-            let end = offset + message.size() as u64;
-            let has_more = source.total.map_or(end > offset, |total| end < total);
-            if has_more || offset > 0 {
-                message.set_attribute(OFFSET, offset.to_string())?;
-                source
-                    .total
-                    .map(|total| message.set_attribute(TOTAL, total.to_string()))
-                    .transpose()?;
-                has_more
-                    .then(|| message.set_attribute(MORE, "true"))
-                    .transpose()?;
+            let present = self.present();
+            while self.take_receipt(Timeout::Now).await {}
+            let is_over = {
+                let mut receivers = self.receivers.borrow_mut();
+                receivers.fail_absent(&present, start, Some(receipt_time).filter(|_| !is_alone));
+                let may_have_more = (is_mesh || receivers.may_have_more()) && !present.is_empty();
+                !receivers.owe_receipts()
+                    && (!may_have_more || start.elapsed() >= FIRST_RECEIPT_TIME)
+            };
+            if is_over {
+                return;
             }
-            // With no peer a message would be discarded.
-            ensure!(
-                !endpoint.receivers().unwrap_or_default().is_empty(),
-                "its receivers have left"
-            );
-            match channel {
-                Some(channel) => endpoint.send_on(channel, message).await?,
-                None => {
-                    endpoint
-                        .send_to(self.to.as_deref().unwrap_or_default(), message)
-                        .await?
-                }
+            if !self.take_receipt(CHECK_TIME.into()).await && present.is_empty() {
+                tokio::time::sleep(CHECK_TIME).await;
             }
+        }
+    }
+
+    async fn send_all(&self) -> Result<()> {
+        self.add_present_receivers();
+        if self.endpoint.properties().topology == Topology::PublishSubscriber {
+            // By then the server has named the other members.
+            self.note_losses(self.endpoint.flush().await)?;
+            self.add_present_receivers();
+        }
+        for (index, source) in self.sources.iter().enumerate() {
+            let sent = self.send_entry(index, source).await;
+            sent.with_context(|| format!("cannot send {}", source.describe()))?;
+        }
+        self.has_sent_all.set(true);
+        self.note_losses(self.endpoint.flush().await)
+    }
+
+    async fn send_entry(&self, index: usize, source: &Source) -> Result<()> {
+        let part_size = self.options.part_size;
+        let opened = source.clone();
+        let mut reader = spawn_blocking(move || opened.open()).await??;
+        let mut offset = 0;
+        let mut bar = None;
+        loop {
+            let data;
+            (data, reader) =
+                spawn_blocking(move || (reader.read(offset, part_size), reader)).await?;
+            let data = data?;
+            let end = offset + data.len() as u64;
+            let has_more = reader.total.map_or(end > offset, |total| end < total);
+            let part = Part {
+                entry: source.entry.clone(),
+                index: Some(index as u64),
+                offset,
+                total: reader.total,
+                has_more,
+                ends_transfer: !has_more && index + 1 == self.sources.len(),
+            };
+            self.send(part.to_message(data)?).await?;
             if !has_more {
                 return Ok(());
             }
             if end >= progress::LARGE_BYTES {
-                bar.get_or_insert_with(|| progress::bar(&source.name, source.total))
-                    .set_position(end);
+                let new = || progress::bar(&source.entry.name.to_string_lossy(), reader.total);
+                bar.get_or_insert_with(new).set_position(end);
             }
             offset = end;
         }
     }
-}
 
-impl Source {
-    async fn open(path: PathBuf) -> Result<Self> {
-        if is_stdin(&path) {
-            if io::stdin().is_terminal() {
-                note("type what to send, and end it with Ctrl-D");
-            }
-            return Ok(Self {
-                reader: Box::new(io::stdin()),
-                name: String::new(),
-                total: None,
-            });
-        }
-        let name = path
-            .file_name()
-            .unwrap_or_default()
-            .to_string_lossy()
-            .into();
-        // Opening a named pipe waits for its writer.
-        let file = tokio::task::spawn_blocking(|| File::open(path)).await??;
-        // The files in /proc claim to be empty.
-        let total =
-            Some(file.metadata()?).filter(|metadata| metadata.is_file() && metadata.len() > 0);
-        Ok(Self {
-            reader: Box::new(file),
-            name,
-            total: total.map(|metadata| metadata.len()),
+    async fn send(&self, message: Message) -> Result<()> {
+        // With no peer a message would be discarded.
+        let has_peer = self
+            .endpoint
+            .receivers()
+            .is_ok_and(|peers| !peers.is_empty());
+        ensure!(
+            has_peer && !self.receivers.borrow().have_all_failed(),
+            "its receivers have left"
+        );
+        let to = self.options.to.as_deref().unwrap_or_default();
+        self.note_losses(match self.channel {
+            Some(channel) => self.endpoint.send_on(channel, message).await,
+            None => self.endpoint.send_to(to, message).await,
         })
     }
 
-    fn read(&mut self, offset: u64, part_size: u64) -> Result<Vec<u8>> {
-        let Some(total) = self.total else {
-            let mut part = vec![0; part_size.min(STREAM_BYTES) as usize];
-            let length = self.reader.read(&mut part)?;
-            return Ok(part[..length].to_vec());
-        };
-        let (size, mut part) = (part_size.min(total - offset), Vec::new());
-        part.try_reserve_exact(size as usize)
-            .context("insufficient memory; lower --part-size")?;
-        ensure!(
-            (&mut self.reader).take(size).read_to_end(&mut part)? as u64 == size,
-            "it shrank while it was being read"
-        );
-        Ok(part)
+    /// An error that names peers concerns those alone.
+    fn note_losses(&self, outcome: saga_message::Result<()>) -> Result<()> {
+        match outcome {
+            Err(error) if !error.peers().is_empty() => {
+                for url in error.peers() {
+                    self.receivers
+                        .borrow_mut()
+                        .fail(url, "it died, left or took nothing");
+                }
+                Ok(())
+            }
+            outcome => Ok(outcome?),
+        }
     }
-}
-
-fn is_stdin(path: &Path) -> bool {
-    path == Path::new("-")
 }

@@ -1,71 +1,292 @@
-//! Where a received file goes.
+//! Where a received transfer goes.
+//!
+//! The sender chooses the names, so none is ever used as a path. Each is one step from a folder
+//! that is held open, and no link is followed. An entry gets its name only once it is whole and synced.
 
+use std::ffi::{OsStr, OsString};
 use std::fs::{File, Permissions};
-use std::io::{self, ErrorKind, IsTerminal, Write};
-use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::io::{self, IsTerminal, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use anyhow::{Context, Result};
-use tempfile::NamedTempFile;
+use anyhow::{Context, Result, bail, ensure};
+use rustix::fs::{
+    AtFlags, Mode, OFlags, RenameFlags, linkat, mkdirat, openat, renameat, renameat_with,
+    symlinkat, unlinkat,
+};
+use rustix::io::Errno;
 
+use super::protocol::{Entry, Kind, MAX_DEPTH, stays_inside};
 use crate::output::{note, print, printable, printable_lines};
 
 /// Leaves room for a number after it.
-const LONGEST_NAME: usize = 240;
+const MAX_NAME_BYTES: usize = 240;
+/// What an entry is saved as, whose name cannot be used.
+const FALLBACK_NAME: &str = "message";
+/// A file is synced in steps of this size, so that no single sync keeps its sender waiting for long.
+const SYNC_BYTES: usize = 64 << 20;
+const SET_GROUP_ID: u32 = 0o2000;
 
-pub(super) enum Sink {
-    StandardOutput,
-    /// It gets its name once it is whole, and is removed if it never is.
-    File(NamedTempFile),
+pub(super) struct Sink {
+    /// `None` is standard output.
+    into: Option<PathBuf>,
+    replaces: bool,
+    /// `into`, and then each folder that the current entry is in.
+    folders: Vec<Folder>,
+    file: Option<Incoming>,
+}
+
+struct Folder {
+    handle: Arc<File>,
+    /// For messages alone.
+    path: PathBuf,
+    /// It gets this once it is full, since it may forbid writing.
+    mode: Option<u32>,
+}
+
+struct Incoming {
+    file: File,
+    temporary: Temporary,
+    unsynced_bytes: usize,
+}
+
+/// A hidden name, which is removed when this is dropped.
+struct Temporary {
+    folder: Arc<File>,
+    name: String,
 }
 
 impl Sink {
-    pub(super) fn open(folder: Option<&Path>) -> Result<Self> {
-        let Some(folder) = folder else {
-            return Ok(Self::StandardOutput);
+    pub(super) fn new(into: Option<&Path>, replaces: bool) -> Self {
+        Self {
+            into: into.map(Into::into),
+            replaces,
+            folders: Vec::new(),
+            file: None,
+        }
+    }
+
+    /// Makes room for an entry's data.
+    pub(super) fn begin(&mut self, entry: &Entry) -> Result<()> {
+        let Some(into) = self.into.clone() else {
+            ensure!(entry.kind == Kind::File, "a folder is coming; give --into");
+            return Ok(());
         };
-        let file = tempfile::Builder::new()
-            .prefix(".incoming-")
-            .permissions(Permissions::from_mode(0o666))
-            .tempfile_in(folder);
-        file.map(Self::File)
-            .with_context(|| format!("cannot write in {}", folder.display()))
+        let unwritable = || format!("cannot write in {}", into.display());
+        if entry.depth == 0 {
+            self.finish()?;
+            self.folders.push(Folder {
+                handle: File::open(&into).with_context(unwritable)?.into(),
+                path: into.clone(),
+                mode: None,
+            });
+        }
+        ensure!(
+            entry.depth < self.folders.len() && entry.depth <= MAX_DEPTH,
+            "the sender has not named the folder of {:?}",
+            entry.name
+        );
+        self.leave_folders(entry.depth + 1)?;
+        if entry.kind == Kind::File {
+            let temporary = Temporary::new(self.folder()?);
+            // Until a file has its own mode, nobody else may open it.
+            let mode = Mode::from(if entry.mode.is_some() { 0o600 } else { 0o666 });
+            let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+            let file = openat(&temporary.folder, &temporary.name, flags, mode);
+            self.file = Some(Incoming {
+                file: file.with_context(unwritable)?.into(),
+                temporary,
+                unsynced_bytes: 0,
+            });
+        }
+        Ok(())
     }
 
     pub(super) fn write(&mut self, data: &[u8]) -> Result<()> {
-        match self {
-            Self::StandardOutput if io::stdout().is_terminal() => {
+        match &mut self.file {
+            None if data.is_empty() => Ok(()),
+            None if self.into.is_some() => bail!("a folder or a link came with data"),
+            None if io::stdout().is_terminal() => {
                 print(printable_lines(&String::from_utf8_lossy(data)))
             }
-            Self::StandardOutput => print(data),
-            Self::File(file) => Ok(file.write_all(data)?),
+            None => print(data),
+            Some(incoming) => {
+                incoming.file.write_all(data)?;
+                incoming.unsynced_bytes += data.len();
+                if incoming.unsynced_bytes >= SYNC_BYTES {
+                    incoming.file.sync_data()?;
+                    incoming.unsynced_bytes = 0;
+                }
+                Ok(())
+            }
         }
     }
 
-    /// The sender chooses `name`, so it may not lead elsewhere, hide the file, or replace another.
-    pub(super) fn finish(self, name: &str) -> Result<()> {
-        let Self::File(mut file) = self else {
+    /// Gives a whole entry its name.
+    pub(super) fn save(&mut self, entry: &Entry) -> Result<()> {
+        if self.into.is_none() {
             return Ok(());
-        };
-        let is_plain = (1..=LONGEST_NAME).contains(&name.len())
-            && !name.starts_with(['.', '-'])
-            && !name.contains('/')
-            && printable(name) == name;
-        let name = if is_plain { name } else { "message" };
-        file.as_file().sync_all()?;
-        let mut path = file.path().with_file_name(name);
-        for number in 1u64.. {
-            match file.persist_noclobber(&path) {
-                Ok(_) => break,
-                Err(failure) if failure.error.kind() == ErrorKind::AlreadyExists => {
-                    file = failure.file
-                }
-                Err(failure) => return Err(failure.error.into()),
-            }
-            path.set_file_name(format!("{name}.{number}"));
         }
-        File::open(path.with_file_name("."))?.sync_all()?;
-        note(format_args!("saved {}", path.display()));
+        let (name, replaces) = self.name_for(entry)?;
+        let incoming = self.file.take();
+        let folder = self.folder()?;
+        let name = match (&entry.kind, incoming) {
+            (Kind::Link(target), _) => {
+                ensure!(
+                    stays_inside(target, entry.depth),
+                    "the link may lead outside its folder"
+                );
+                let temporary = Temporary::new(folder);
+                symlinkat(target, &temporary.folder, &temporary.name)?;
+                temporary.rename(name, replaces)?
+            }
+            (
+                _,
+                Some(Incoming {
+                    file, temporary, ..
+                }),
+            ) => {
+                if let Some(mode) = entry.mode {
+                    file.set_permissions(Permissions::from_mode(mode))?;
+                }
+                file.sync_all()?;
+                temporary.rename(name, replaces)?
+            }
+            (_, None) => {
+                let child = folder.make_child(name, replaces, entry.mode)?;
+                self.folders.push(child);
+                return Ok(());
+            }
+        };
+        // The names in a folder of the transfer are synced when that is left.
+        if entry.depth == 0 {
+            folder.handle.sync_all()?;
+            note(format_args!("saved {}", folder.path.join(name).display()));
+        }
         Ok(())
+    }
+
+    /// Syncs the folders that are still open.
+    pub(super) fn finish(&mut self) -> Result<()> {
+        self.leave_folders(1)?;
+        self.folders.clear();
+        Ok(())
+    }
+
+    fn folder(&self) -> Result<&Folder> {
+        self.folders.last().context("no entry has begun")
+    }
+
+    fn leave_folders(&mut self, kept: usize) -> Result<()> {
+        while self.folders.len() > kept
+            && let Some(folder) = self.folders.pop()
+        {
+            let shown = folder.path.display();
+            folder
+                .complete()
+                .with_context(|| format!("cannot save {shown}"))?;
+            if let [into] = &self.folders[..] {
+                into.handle.sync_all()?;
+                note(format_args!("saved {shown}"));
+            }
+        }
+        Ok(())
+    }
+
+    /// The name to use, and whether it may replace another. Without `--replace`, the sender is not
+    /// trusted to put a hidden file into `--into` itself, or one whose name looks like an option.
+    fn name_for<'a>(&self, entry: &'a Entry) -> Result<(&'a OsStr, bool)> {
+        let bytes = entry.name.as_bytes();
+        let is_one_step =
+            !matches!(bytes, b"" | b"." | b"..") && !bytes.contains(&b'/') && !bytes.contains(&0);
+        let text = entry.name.to_string_lossy();
+        let is_plain = bytes.len() <= MAX_NAME_BYTES
+            && !text.starts_with(['.', '-'])
+            && printable(&text) == text;
+        if is_one_step && (is_plain || self.replaces || entry.depth > 0) {
+            return Ok((&entry.name, self.replaces));
+        }
+        ensure!(entry.depth == 0, "that is no name of a file");
+        Ok((FALLBACK_NAME.as_ref(), false))
+    }
+}
+
+impl Folder {
+    /// With `merges`, a folder that is there already is used.
+    fn make_child(&self, name: &OsStr, merges: bool, mode: Option<u32>) -> Result<Self> {
+        let name = first_free(name, |name| match mkdirat(&self.handle, name, Mode::RWXU) {
+            Err(Errno::EXIST) if merges => Ok(()),
+            made => made,
+        })?;
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let handle = openat(&self.handle, &name, flags, Mode::empty());
+        let handle = File::from(handle.context("what has that name is no folder")?);
+        let present_mode = handle.metadata()?.mode();
+        if present_mode & 0o700 != 0o700 {
+            handle.set_permissions(Permissions::from_mode(present_mode | 0o700))?;
+        }
+        Ok(Self {
+            handle: handle.into(),
+            path: self.path.join(name),
+            // That bit comes from the receiver's own folder, to share what is in it with a group.
+            mode: mode.map(|mode| mode | present_mode & SET_GROUP_ID),
+        })
+    }
+
+    fn complete(&self) -> io::Result<()> {
+        let present_mode = self.handle.metadata()?.mode() & 0o7777;
+        if let Some(mode) = self.mode.filter(|mode| *mode != present_mode) {
+            self.handle.set_permissions(Permissions::from_mode(mode))?;
+        }
+        self.handle.sync_all()
+    }
+}
+
+impl Temporary {
+    fn new(folder: &Folder) -> Self {
+        Self {
+            folder: folder.handle.clone(),
+            name: format!(".incoming-{:016x}", rand::random::<u64>()),
+        }
+    }
+
+    /// Returns the name that it got.
+    fn rename(self, name: &OsStr, replaces: bool) -> Result<OsString> {
+        let folder = &self.folder;
+        first_free(name, |name| {
+            if replaces {
+                return renameat(folder, &self.name, folder, name);
+            }
+            match renameat_with(folder, &self.name, folder, name, RenameFlags::NOREPLACE) {
+                // NFS has no such rename.
+                Err(Errno::INVAL | Errno::NOSYS) => {
+                    linkat(folder, &self.name, folder, name, AtFlags::empty())
+                }
+                renamed => renamed,
+            }
+        })
+    }
+}
+
+impl Drop for Temporary {
+    fn drop(&mut self) {
+        // After a rename there is nothing to remove.
+        _ = unlinkat(&self.folder, &self.name, AtFlags::empty());
+    }
+}
+
+/// Tries `name`, `name.1`, `name.2` and so on, until `take` finds one free.
+fn first_free(name: &OsStr, take: impl Fn(&OsStr) -> rustix::io::Result<()>) -> Result<OsString> {
+    let mut candidate = name.to_owned();
+    let mut number = 0u64;
+    loop {
+        match take(&candidate) {
+            Err(Errno::EXIST) => number += 1,
+            taken => return Ok(taken.map(|()| candidate)?),
+        }
+        candidate = name.to_owned();
+        candidate.push(format!(".{number}"));
     }
 }

@@ -64,7 +64,7 @@ pub(super) async fn run(arguments: Publish, globals: &Globals) -> Result<()> {
     let spooled = Notify::new();
     let mut feed = Feed {
         // It outlasts a restart of the event manager.
-        client: session.client().with_patience(globals.timeout),
+        client: session.client().with_patience(globals.timeout()),
         spool: spool.as_ref(),
         listing: (globals.format != Format::Table).then(|| Listing::feed(globals.format)),
         published: 0,

@@ -115,8 +115,8 @@ impl Run {
         let session = Session::new(globals)?;
         let client = session
             .client()
-            .with_timeout(globals.timeout.min(DIRECTORY_TIME));
-        let outcome = self.take_turns(&client, globals.timeout).await;
+            .with_timeout(globals.timeout().min(DIRECTORY_TIME));
+        let outcome = self.take_turns(&client, globals.timeout()).await;
         drop(timeout(WITHDRAWAL_TIME, client.finish_cancelled_holds()).await);
         outcome
     }

@@ -39,7 +39,7 @@ impl Status {
         };
         let path = session.config().path().to_string_lossy();
         say(format!("Configuration: {}\n", printable(&path)))?;
-        let probe = |daemon| probe_daemon(&session, daemon, globals.timeout);
+        let probe = |daemon| probe_daemon(&session, daemon, globals.timeout());
         let (mut probes, more, choice) = tokio::join!(
             probe(SERVICE_DIRECTORY),
             probe(EVENT_MANAGER),

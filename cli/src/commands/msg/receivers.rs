@@ -1,0 +1,240 @@
+//! What a sender knows of each receiver, and the summary that it ends with.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use saga_message::internal::label_of;
+use saga_message::{Endpoint, Message};
+use sss_schemas::pattern::fold_hosts;
+
+use super::protocol::{OTHER_LABEL, RECEIVER_LABEL, Receipt};
+use crate::output::note;
+
+/// Past this many, a summary gives no more causes.
+const MAX_CAUSES: usize = 8;
+/// Receipts from further peers are passed over.
+const MAX_RECEIVERS: usize = 1 << 20;
+
+#[derive(Default)]
+pub(super) struct Receivers(BTreeMap<String, Receiver>);
+
+struct Receiver {
+    /// Its URL, where nothing better is known.
+    host: String,
+    state: State,
+    last_heard: Instant,
+    /// Whether the endpoint has listed it. If not, it is further away in a mesh.
+    is_listed: bool,
+}
+
+#[derive(Clone, PartialEq)]
+enum State {
+    /// It sends receipts, and owes the last one.
+    Working,
+    Done,
+    Failed(String),
+    /// It sends none: it is of the first release, or another program.
+    Silent,
+    /// It is behind a relay, and may send receipts.
+    Unknown,
+    /// It may not be among those whom the files are for.
+    Bystander,
+}
+
+impl Receivers {
+    /// Adds a peer of `endpoint`, unless it is known. `is_meant` says that the files are sure to go there.
+    pub(super) fn add(
+        &mut self,
+        endpoint: &Endpoint,
+        url: &str,
+        address: Option<String>,
+        is_meant: bool,
+    ) {
+        let label = label_of(endpoint, url);
+        let host = label
+            .as_ref()
+            .and_then(|label| label.strip_prefix(RECEIVER_LABEL));
+        let state = match label.as_deref() {
+            _ if !is_meant => State::Bystander,
+            _ if host.is_some() => State::Working,
+            Some(OTHER_LABEL) => State::Bystander,
+            Some(_) => State::Silent,
+            None => State::Unknown,
+        };
+        let host = host.map(String::from).or(address);
+        self.0.entry(url.into()).or_insert_with(|| Receiver {
+            host: host.unwrap_or_else(|| url.into()),
+            state,
+            last_heard: Instant::now(),
+            is_listed: true,
+        });
+    }
+
+    /// Takes a receipt, and passes over any other message.
+    pub(super) fn take(&mut self, message: &Message) {
+        let (Some((receipt, host)), Ok(url)) = (Receipt::of(message), message.sender()) else {
+            return;
+        };
+        let Some(receiver) = self.find_or_add(url) else {
+            return;
+        };
+        receiver.host = format!("{host:.255}");
+        receiver.last_heard = Instant::now();
+        match receipt {
+            Receipt::Done => receiver.state = State::Done,
+            Receipt::Failed(cause) => receiver.state = State::Failed(cause),
+            Receipt::Progress if receiver.is_settled() => {}
+            Receipt::Progress => receiver.state = State::Working,
+        }
+    }
+
+    /// Notes a failure, unless the receiver's own word is in.
+    pub(super) fn fail(&mut self, url: &str, cause: &str) {
+        if let Some(receiver) = self
+            .find_or_add(url)
+            .filter(|receiver| !receiver.is_settled())
+        {
+            receiver.state = State::Failed(cause.into());
+        }
+    }
+
+    /// Fails those that owe a receipt, and are not `present` or have said nothing for `timeout` since `start`.
+    pub(super) fn fail_absent(
+        &mut self,
+        present: &BTreeSet<String>,
+        start: Instant,
+        timeout: Option<Duration>,
+    ) {
+        for (url, receiver) in self
+            .0
+            .iter_mut()
+            .filter(|(_, one)| one.state == State::Working)
+        {
+            let silence = receiver.last_heard.max(start).elapsed();
+            if receiver.is_listed && !present.contains(url) {
+                receiver.state = State::Failed("it died or left before it had everything".into());
+            } else if let Some(timeout) = timeout.filter(|timeout| silence > *timeout) {
+                receiver.state = State::Failed(format!("no receipt came for {timeout:?}"));
+            }
+        }
+    }
+
+    /// Fails those that send no receipts.
+    pub(super) fn fail_silent(&mut self, cause: &str) {
+        for receiver in self.0.values_mut().filter(|one| one.state == State::Silent) {
+            receiver.state = State::Failed(cause.into());
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(super) fn owe_receipts(&self) -> bool {
+        self.states().any(|state| *state == State::Working)
+    }
+
+    /// Whether a peer that has not answered yet may still do so.
+    pub(super) fn may_have_more(&self) -> bool {
+        self.states()
+            .any(|state| matches!(state, State::Unknown | State::Bystander))
+    }
+
+    pub(super) fn have_all_failed(&self) -> bool {
+        !self.0.is_empty() && self.states().all(|state| matches!(state, State::Failed(_)))
+    }
+
+    /// Fails if a receiver has, naming the hosts for each cause.
+    pub(super) fn check(&self) -> Result<()> {
+        let mut hosts_by_cause = BTreeMap::<&str, Vec<&str>>::new();
+        for receiver in self.0.values() {
+            if let State::Failed(cause) = &receiver.state {
+                let has_room =
+                    hosts_by_cause.len() < MAX_CAUSES || hosts_by_cause.contains_key(&**cause);
+                let cause = if has_room { cause } else { "other causes" };
+                hosts_by_cause
+                    .entry(cause)
+                    .or_default()
+                    .push(&receiver.host);
+            }
+        }
+        if hosts_by_cause.is_empty() {
+            return Ok(());
+        }
+        let failed: usize = hosts_by_cause.values().map(Vec::len).sum();
+        let all = self
+            .states()
+            .filter(|state| **state != State::Bystander)
+            .count();
+        let describe = |(cause, hosts)| format!("{} ({cause})", fold_hosts(hosts));
+        let causes: Vec<String> = hosts_by_cause.into_iter().map(describe).collect();
+        bail!("{failed} of {all} receivers failed: {}", causes.join("; "))
+    }
+
+    /// Says which receivers have not vouched for the files.
+    pub(super) fn note_missing_receipts(&self) {
+        let is_silent = |one: &&Receiver| matches!(one.state, State::Silent | State::Unknown);
+        let silent: Vec<&str> = self
+            .0
+            .values()
+            .filter(is_silent)
+            .map(|one| &*one.host)
+            .collect();
+        if !silent.is_empty() {
+            note(format_args!(
+                "no receipt from {}, which may be an older sss-ctl or another program; \
+                 the data reached it, and may not have been saved",
+                fold_hosts(silent)
+            ));
+        } else if !self.states().any(|state| *state == State::Done) {
+            note("no receipt came from anyone");
+        }
+    }
+
+    fn states(&self) -> impl Iterator<Item = &State> {
+        self.0.values().map(|receiver| &receiver.state)
+    }
+
+    fn find_or_add(&mut self, url: &str) -> Option<&mut Receiver> {
+        if self.0.len() < MAX_RECEIVERS {
+            self.0.entry(url.into()).or_insert_with(|| Receiver {
+                host: url.into(),
+                state: State::Unknown,
+                last_heard: Instant::now(),
+                is_listed: false,
+            });
+        }
+        self.0.get_mut(url)
+    }
+}
+
+impl Receiver {
+    fn is_settled(&self) -> bool {
+        matches!(self.state, State::Done | State::Failed(_))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_summary_folds_the_hosts_of_each_cause() {
+        let mut receivers = Receivers::default();
+        for number in 1..=12 {
+            let receiver = receivers.find_or_add(&number.to_string()).unwrap();
+            receiver.host = format!("node{number:02}");
+            receiver.state = match number {
+                3..=5 | 9 => State::Failed("disk full".into()),
+                12 => State::Failed("died".into()),
+                _ => State::Done,
+            };
+        }
+        receivers.fail("1", "its own word counts");
+        assert_eq!(
+            receivers.check().unwrap_err().to_string(),
+            "5 of 12 receivers failed: node12 (died); node[03-05,09] (disk full)"
+        );
+    }
+}
