@@ -212,7 +212,9 @@ impl Pump {
             .await?;
         let oldest = page.events.first().and_then(Event::seq);
         let last_gone = oldest.map_or(page.cursor.seq(), |seq| seq.saturating_sub(1));
-        Ok(last_gone > before_first.seq() || page.cursor.seq() < before_first.seq())
+        // A log that has become shorter was lost, or restored from a backup.
+        let end = end_of_log(self.member.client()).await?;
+        Ok(last_gone > before_first.seq() || end.seq() < before_first.seq())
     }
 
     fn report_gap(&self, channel: &str, what: &str) {

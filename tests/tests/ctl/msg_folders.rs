@@ -10,6 +10,7 @@ use saga_message::{Endpoint, Message, blocking};
 use sss_tests::{Cluster, DEADLINE};
 
 use crate::msg::{make_folder, names_in, serve};
+use crate::support::Terminal;
 
 fn transfer(cluster: &Cluster, files: &str, options: &str) {
     let (receiver, url) = serve(cluster, &format!("any:// {options}"));

@@ -7,6 +7,7 @@ use saga_message::{Endpoint, blocking};
 use sss_tests::{Cluster, DEADLINE, Signal, eventually, output};
 
 use crate::msg::{make_file, make_folder, names_in, serve};
+use crate::support::Terminal;
 
 /// A named pipe, at which a sender waits until it is written to.
 fn make_pipe(cluster: &Cluster) -> std::path::PathBuf {

@@ -197,6 +197,10 @@ async fn a_replay_says_first_what_has_left_the_cache(site: &Site) {
     for (sender, channel) in [(&server, ""), (&member, "named")] {
         for number in 0..200 {
             sender.send_on(channel, number.to_string()).await.unwrap();
+            // The members that are there must not fall behind so small a cache.
+            if number % 20 == 0 {
+                sender.flush().await.unwrap();
+            }
         }
         sender.flush().await.unwrap();
         let late = connected(&builder.clone().replay(), "").await;

@@ -71,13 +71,15 @@ async fn a_message_that_a_new_link_overtakes_is_delivered_or_reported(site: &Sit
         sender.send("second").await.unwrap();
         assert_eq!(text(&receiver).await, "second");
         drop(thaw);
-        match ordering {
-            Ordering::Ordered => drop(assert_fails(
+        if ordering == Ordering::Ordered {
+            assert_fails(
                 receiver.recv(DEADLINE).await,
                 ErrorKind::NoSuccess,
                 "overtaken",
-            )),
-            _ => assert_eq!(text(&receiver).await, "first"),
+            );
+            assert!(peers_missed(&sender, []).await.contains(&receiver.url()));
+        } else {
+            assert_eq!(text(&receiver).await, "first");
         }
         assert_no_more(&receiver, &sender).await;
     }
