@@ -153,8 +153,8 @@ impl Shared {
         // One at a time, or a steady stream of probes could keep any caller from seeing them all come back.
         let _turn = self.probing.lock().await;
         self.node().begin_probe()?;
-        self.wait(|node| node.finish_probe().then_some(Ok(())))
-            .await
+        let finish = |node: &mut Node| node.finish_probe().map(|is_back| is_back.then_some(()));
+        self.wait(|node| finish(node).transpose()).await
     }
 
     /// Asks the server of its group, which may be this endpoint.

@@ -235,7 +235,16 @@ impl Link {
         })
     }
 
-    /// The same for each flow. `is_flushed` says that this endpoint's own last probe has come back.
+    /// The flows of messages whose probes the peer has not released.
+    pub(super) fn flows_being_probed(&self) -> Vec<FlowId> {
+        // An endpoint's id is a multiple of four, and its probes have the next flow.
+        let probes = self.flows.keys().filter(|id| *id % 4 == 1);
+        let mut flows: Vec<FlowId> = probes.map(|id| id - 1).collect();
+        flows.sort_unstable();
+        flows
+    }
+
+    /// [`Link::unconfirmed`] for each flow. `is_flushed` says that this endpoint's own last probe has come back.
     pub(super) fn all_unconfirmed(&self, is_flushed: bool) -> BTreeMap<FlowId, u64> {
         let count = |(id, flow): (&FlowId, &Flow)| match is_flushed {
             true => (*id, self.unconfirmed(*id).min(flow.unflushed)),

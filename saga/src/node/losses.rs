@@ -70,7 +70,9 @@ impl Node {
 
     /// Tells the sender of `flow`, who may be this endpoint, what became of messages at `peer`.
     pub(super) fn report(&mut self, flow: FlowId, peer: &Arc<str>, count: u64, outcome: Outcome) {
-        self.take_report(new_report(flow, peer, count, outcome));
+        let report = new_report(flow, peer, count, outcome);
+        self.mesh.remember(&report);
+        self.take_report(report);
     }
 
     /// Tells the sender what became of messages here. `came_on` is their link, if they had one.
@@ -82,6 +84,7 @@ impl Node {
         outcome: Outcome,
     ) {
         let report = new_report(flow, &self.identity, count, outcome);
+        self.mesh.remember(&report);
         let link = self.link_to_sender(flow).or(came_on);
         self.pass_report_back(link, report);
     }
@@ -92,6 +95,9 @@ impl Node {
             return self.pass_report_back(self.link_to_sender(report.flow), report);
         }
         match report.outcome.cause() {
+            None if matches!(report.outcome, Outcome::ProbeLost) => {
+                self.mesh.must_probe_again = true
+            }
             None => self.mesh.note_receipt(&report.peer, report.count),
             Some(_) if self.is_called(&report.peer) => {}
             Some(_)
@@ -103,6 +109,11 @@ impl Node {
 
     /// Reports what the end of a link keeps from its peer, and from those behind it.
     pub(super) fn report_ended_link(&mut self, link: &Link, ending: &Ending) {
+        if self.properties.topology == Topology::PeerToPeer && !self.properties.is_lossy() {
+            for flow in link.flows_being_probed() {
+                self.report(flow, &link.peer, 1, Outcome::ProbeLost);
+            }
+        }
         let is_only_peer = self.properties.topology == Topology::PointToPoint
             || self.role == Some(Role::Client) && self.properties.has_one_server();
         let cause = match ending {

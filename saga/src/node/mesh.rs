@@ -11,7 +11,7 @@ use foldhash::HashMap;
 
 use super::{Arrival, HoldId, Link, Node, assigned_url};
 use crate::protocol::frame::Kind;
-use crate::protocol::{FlowId, LinkId, Origin, Outcome, Purpose};
+use crate::protocol::{FlowId, LinkId, Origin, Outcome, Purpose, REPEAT, Report};
 use crate::{Error, Ordering, Topology};
 
 /// Past this many origins, the one that has been quiet the longest is forgotten.
@@ -20,6 +20,8 @@ const MAX_ORIGINS: usize = 16_384;
 const MAX_AHEAD: usize = 4096;
 /// As many as a window holds.
 const MAX_OVERTAKEN: usize = 1 << 16;
+/// The most peers whose losses are remembered for one origin.
+const MAX_REMEMBERED: usize = 1024;
 /// Past this many peers that owe receipts, they are all reported.
 const MAX_AWAITED: usize = 65_536;
 
@@ -27,6 +29,8 @@ const MAX_AWAITED: usize = 65_536;
 pub(super) struct Mesh {
     origins: HashMap<u64, Sequence>,
     has_gaps: bool,
+    /// A peer has gone with a probe of this endpoint.
+    pub(super) must_probe_again: bool,
     /// This endpoint's addressed messages that have no receipt yet, by receiver.
     awaited: BTreeMap<Arc<str>, Awaited>,
 }
@@ -46,6 +50,10 @@ struct Sequence {
     ahead: BTreeMap<u64, Option<(LinkId, Arrival, HoldId)>>,
     /// When `next` last moved, or a gap opened.
     since: Duration,
+    /// The losses that this endpoint has reported to it since its last probe, and before that
+    /// since the one before, by peer. A repeated probe asks for them again.
+    recent_losses: BTreeMap<Arc<str>, Report>,
+    earlier_losses: BTreeMap<Arc<str>, Report>,
 }
 
 /// How many messages come before the last probe, and how many after it.
@@ -59,6 +67,33 @@ impl Mesh {
     pub(super) fn knows(&self, url: &str) -> bool {
         let mut origins = self.origins.iter();
         origins.any(|(id, sequence)| *sequence.url == *url || *assigned_url(*id) == *url)
+    }
+
+    pub(super) fn remember(&mut self, report: &Report) {
+        if report.outcome.cause().is_some()
+            && let Some(sequence) = self.origins.get_mut(&report.flow)
+            && sequence.recent_losses.len() < MAX_REMEMBERED
+        {
+            sequence
+                .recent_losses
+                .insert(report.peer.clone(), report.clone());
+        }
+    }
+
+    /// The reports to send again for a probe of `origin`.
+    fn losses_to_repeat(&mut self, origin: u64, is_repeat: bool) -> Vec<Report> {
+        let Some(sequence) = self.origins.get_mut(&origin) else {
+            return Vec::new();
+        };
+        if !is_repeat {
+            sequence.earlier_losses = std::mem::take(&mut sequence.recent_losses);
+            return Vec::new();
+        }
+        let losses = sequence
+            .earlier_losses
+            .values()
+            .chain(sequence.recent_losses.values());
+        losses.cloned().collect()
     }
 
     pub(super) fn note_probe(&mut self) {
@@ -99,6 +134,8 @@ impl Mesh {
             next: origin.number,
             ahead: BTreeMap::new(),
             since: now,
+            recent_losses: BTreeMap::new(),
+            earlier_losses: BTreeMap::new(),
         })
     }
 }
@@ -292,6 +329,13 @@ impl Node {
             return self.release_hold(hold);
         };
         if envelope.purpose == Purpose::Probe {
+            let is_repeat = envelope.attributes.contains_key(REPEAT);
+            for report in self
+                .mesh
+                .losses_to_repeat(envelope.flow.wrapping_sub(1), is_repeat)
+            {
+                self.take_report(report);
+            }
             for link in self.links.values_mut() {
                 link.send_reports();
             }

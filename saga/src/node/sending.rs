@@ -10,7 +10,7 @@ use sss_wire::internal::Credentials;
 use super::{Link, Node, Role, WINDOW};
 use crate::protocol::bundle::BUNDLED_BYTES;
 use crate::protocol::frame::{Frame, Kind};
-use crate::protocol::{Envelope, META_BYTES, Origin, Purpose};
+use crate::protocol::{Envelope, META_BYTES, Origin, Purpose, REPEAT};
 use crate::{Correctness, Error, Result, Topology, signature};
 
 /// Something to send.
@@ -128,9 +128,11 @@ impl Node {
     /// Sends a probe after all that it has sent or passed on.
     pub(crate) fn begin_probe(&mut self) -> Result<()> {
         self.mesh.note_probe();
+        let is_repeat = std::mem::take(&mut self.mesh.must_probe_again);
         if !self.links.is_empty() {
             self.probed_number = self.send(&mut Outgoing {
                 purpose: Purpose::Probe,
+                attributes: BTreeMap::from_iter(is_repeat.then(|| (REPEAT.into(), String::new()))),
                 ..Outgoing::default()
             })?;
         }
@@ -141,13 +143,16 @@ impl Node {
     }
 
     /// Whether its probes have all come back. If so, each loss before them is among its failures.
-    pub(crate) fn finish_probe(&mut self) -> bool {
+    pub(crate) fn finish_probe(&mut self) -> Result<bool> {
+        if self.mesh.must_probe_again && self.is_settled(Purpose::Probe) {
+            self.begin_probe()?;
+        }
         let is_back = self.is_settled(Purpose::Probe);
         if is_back {
             self.confirmed_number = self.probed_number;
             self.report_missing_receipts();
         }
-        is_back
+        Ok(is_back)
     }
 
     /// Whether its markers have all come back. If not, the caller is taken to wait.

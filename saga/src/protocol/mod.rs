@@ -24,6 +24,9 @@ pub(crate) const NAME_BYTES: usize = 512;
 /// The revision of the protocol that this build speaks. The first release's is 0.
 const REVISION: u8 = 1;
 
+/// The attribute of a probe that is sent because another was lost.
+pub(crate) const REPEAT: &str = "Repeat";
+
 /// A link's name. It is random, so knowing it is the right to resume the link.
 pub(crate) type LinkId = u128;
 /// What a window is kept for: the messages of one sender, or its probes.
@@ -98,7 +101,7 @@ pub(crate) enum Control {
 }
 
 /// What became of some messages at one peer. It goes back to their sender the way that they came.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Report {
     pub(crate) flow: FlowId,
     pub(crate) peer: Arc<str>,
@@ -116,13 +119,16 @@ pub(crate) enum Outcome {
     Lost(String),
     /// A relay has closed without passing them on. Another way may lead there.
     Unrelayed,
+    /// In a mesh, it has gone with a probe. Reports from behind it may have gone too, so the sender
+    /// must repeat the probe, which has them sent again by another way.
+    ProbeLost,
 }
 
 impl Outcome {
     /// Why the messages are lost, if they are.
     pub(crate) fn cause(&self) -> Option<&str> {
         match self {
-            Self::Received => None,
+            Self::Received | Self::ProbeLost => None,
             Self::Lost(cause) => Some(cause),
             Self::Unrelayed => Some("its relay closed"),
         }

@@ -230,7 +230,7 @@ impl World {
         let Member { node, call, .. } = &mut self.members[member];
         match *call {
             Some(Call::Send { receiver, size }) => self.try_sending(member, receiver, size),
-            Some(Call::Flush { then_closes }) if node.finish_probe() => {
+            Some(Call::Flush { then_closes }) if node.finish_probe().unwrap() => {
                 *call = then_closes.then_some(Call::Goodbye);
                 self.note_errors(member);
                 for message in self
