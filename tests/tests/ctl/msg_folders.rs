@@ -147,3 +147,29 @@ fn no_name_or_link_leads_outside_the_folder() {
         [[""; 0]; 2]
     );
 }
+
+#[test]
+fn replace_opens_nothing_up_and_loses_no_file_to_a_twin() {
+    let cluster = Cluster::builder().configure();
+    let [tree, other, into] = ["tree", "other", "in"].map(|name| make_folder(&cluster, name));
+    for (folder, content) in [(&tree, "first"), (&other, "second")] {
+        write(&folder.join("twin"), content, 0o644);
+    }
+    fs::create_dir(into.join("tree")).unwrap();
+    fs::set_permissions(into.join("tree"), Permissions::from_mode(0o1777)).unwrap();
+    write(&into.join("pipe"), "old", 0o600);
+    let pipe = cluster.folder().join("pipe");
+    sss_tests::output(std::process::Command::new("mkfifo").arg(&pipe));
+    std::thread::spawn(|| fs::write(pipe, "has no mode"));
+    transfer(
+        &cluster,
+        "tree/twin other/twin tree pipe",
+        "--into in --replace",
+    );
+    let twins = ["twin", "twin.1"].map(|name| fs::read_to_string(into.join(name)).unwrap());
+    assert_eq!(twins, ["first", "second"]);
+    assert_eq!(
+        [mode(&into.join("tree")), mode(&into.join("pipe"))],
+        [mode(&tree) | 0o1000, 0o600]
+    );
+}

@@ -121,3 +121,36 @@ fn another_program_gets_only_the_files_and_the_sender_says_that_no_receipt_came(
         saga_message::ErrorKind::IncorrectState
     );
 }
+
+#[test]
+fn a_peer_that_sends_no_receipts_gets_no_folder_and_fails_by_leaving_early() {
+    let cluster = Cluster::builder().configure();
+    make_folder(&cluster, "tree");
+    make_file(&cluster, "a", 10);
+    let pipe = make_pipe(&cluster);
+    for (files, cause) in [("tree", "cannot take a folder"), ("a pipe", "left before")] {
+        let (sender, url) = serve(
+            &cluster,
+            &format!("any:// {files} --topology multicast --peers 2"),
+        );
+        let receiver = cluster.spawn(&format!("msg recv {url} --into ."));
+        let program = blocking::Endpoint::new(Endpoint::multicast()).unwrap();
+        program.connect(&url, DEADLINE).unwrap();
+        assert_eq!(program.recv(DEADLINE).is_ok(), files != "tree");
+        program.close().unwrap();
+        if files != "tree" {
+            fs::write(&pipe, "").unwrap();
+        }
+        receiver.exits(0);
+        sender.exits(1).says(&["1 of 2", "127.0.0.1", cause]);
+    }
+}
+
+#[test]
+fn two_senders_that_meet_do_not_both_succeed() {
+    let cluster = Cluster::builder().configure();
+    make_file(&cluster, "a", 10);
+    let (server, url) = serve(&cluster, "any:// a");
+    cluster.exits(1, &format!("msg send {url} a"));
+    server.exits(1);
+}

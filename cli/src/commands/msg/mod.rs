@@ -1,5 +1,6 @@
 //! `msg serve`, `msg send` and `msg recv`.
 
+mod arrivals;
 mod protocol;
 mod receivers;
 mod receiving;
@@ -16,9 +17,10 @@ use saga_message::{
 use sss_daemon::Signals;
 use sss_wire::Config;
 
+use self::arrivals::Arrivals;
 use self::protocol::{OTHER_LABEL, RECEIVER_LABEL, own_host};
 use self::receiving::Receiving;
-use self::sending::{Arrivals, Sender, Sending};
+use self::sending::{Sender, Sending};
 use crate::failure::Failure;
 use crate::globals::Globals;
 use crate::output::note;
@@ -100,7 +102,7 @@ impl Msg {
         };
         match self.side() {
             Side::Sending(options) => {
-                let sender = Sender::new(options, &endpoint, channel)?;
+                let sender = Sender::new(options, &endpoint, channel, globals.given_timeout)?;
                 let outcome = tokio::select! {
                     outcome = self.send(&sender, &endpoint, globals) => outcome,
                     outcome = stopped => outcome,
@@ -213,9 +215,7 @@ impl Msg {
         let arrivals = Arrivals::watch(own)?;
         self.open(own, globals).await?;
         let count = peers.unwrap_or(1) as usize;
-        sender
-            .serve(arrivals, count, globals.given_timeout, globals.timeout())
-            .await
+        sender.serve(arrivals, count, globals.timeout()).await
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use saga_message::internal::label_of;
-use saga_message::{Endpoint, Message};
+use saga_message::{Endpoint, Message, Topology};
 use sss_schemas::pattern::fold_hosts;
 
 use super::protocol::{OTHER_LABEL, RECEIVER_LABEL, Receipt};
@@ -55,10 +55,13 @@ impl Receivers {
         let host = label
             .as_ref()
             .and_then(|label| label.strip_prefix(RECEIVER_LABEL));
+        let topology = endpoint.properties().topology;
+        let is_group = matches!(topology, Topology::PublishSubscriber | Topology::PeerToPeer);
         let state = match label.as_deref() {
             _ if !is_meant => State::Bystander,
             _ if host.is_some() => State::Working,
-            Some(OTHER_LABEL) => State::Bystander,
+            Some(OTHER_LABEL) if is_group => State::Bystander,
+            Some(OTHER_LABEL) => State::Failed("it is sending too".into()),
             Some(_) => State::Silent,
             None => State::Unknown,
         };
@@ -120,11 +123,10 @@ impl Receivers {
         }
     }
 
-    /// Fails those that send no receipts.
-    pub(super) fn fail_silent(&mut self, cause: &str) {
-        for receiver in self.0.values_mut().filter(|one| one.state == State::Silent) {
-            receiver.state = State::Failed(cause.into());
-        }
+    /// The URLs of those that send no receipts.
+    pub(super) fn silent(&self) -> Vec<String> {
+        let silent = self.0.iter().filter(|(_, one)| one.state == State::Silent);
+        silent.map(|(url, _)| url.clone()).collect()
     }
 
     pub(super) fn len(&self) -> usize {
@@ -184,7 +186,7 @@ impl Receivers {
         if !silent.is_empty() {
             note(format_args!(
                 "no receipt from {}, which may be an older sss-ctl or another program; \
-                 the data reached it, and may not have been saved",
+                 it may not have saved the files, or their modes",
                 fold_hosts(silent)
             ));
         } else if !self.states().any(|state| *state == State::Done) {

@@ -1,27 +1,27 @@
 //! Sending a transfer, and collecting its receipts.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
 use saga_message::internal::label_of;
-use saga_message::{
-    Endpoint, Error, ErrorKind, Message, Metric, MetricEvents, Reliability, Timeout, Topology,
-};
+use saga_message::{Endpoint, ErrorKind, Message, Reliability, Timeout, Topology};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::protocol::{Kind, Part, RECEIVER_LABEL, abort_message};
+use super::arrivals::Arrivals;
+use super::protocol::{Entry, Kind, Part, RECEIVER_LABEL, abort_message};
 use super::receivers::Receivers;
 use super::source::{self, Source};
 use crate::output::{note, progress};
 
 /// How long a peer behind a relay has to show that it sends receipts, once it has all the data.
 const FIRST_RECEIPT_TIME: Duration = Duration::from_secs(2);
+/// Time enough for the endpoint to go on without a receiver that holds up others.
+const PASSING_OVER_TIME: Duration = Duration::from_secs(40);
 /// How often to look for receivers that have left.
 const CHECK_TIME: Duration = Duration::from_millis(100);
 /// A receiver with no room for word of an abort has an unfinished transfer to tell it.
@@ -44,16 +44,11 @@ pub(super) struct Sender<'a> {
     options: &'a Sending,
     endpoint: &'a Endpoint,
     channel: Option<&'a str>,
+    /// Without one, it waits for its peers, and for the last of its receivers, as long as it takes.
+    given_timeout: Option<Duration>,
     sources: Vec<Source>,
     receivers: RefCell<Receivers>,
     has_sent_all: Cell<bool>,
-}
-
-/// The peers of a server as they connect.
-pub(super) struct Arrivals {
-    events: MetricEvents,
-    /// Their addresses by URL, or `None` once it is too late to connect.
-    addresses: Arc<Mutex<Option<HashMap<String, String>>>>,
 }
 
 impl Sending {
@@ -62,62 +57,19 @@ impl Sending {
     }
 }
 
-impl Arrivals {
-    /// Call it before the endpoint serves.
-    pub(super) fn watch(endpoint: &Endpoint) -> Result<Self> {
-        let addresses = Arc::new(Mutex::new(Some(HashMap::new())));
-        let known = addresses.clone();
-        endpoint.add_callback(Metric::Connect, move |event| {
-            let mut known = known.lock().ok();
-            let Some(known) = known.as_deref_mut().and_then(Option::as_mut) else {
-                return Err(Error::new(ErrorKind::NoSuccess, "the transfer has begun"));
-            };
-            let address = event.peer_address().map(|address| address.ip().to_string());
-            known.extend(address.map(|address| (event.value.to_string(), address)));
-            Ok(true)
-        })?;
-        Ok(Self {
-            events: endpoint.metric_events(),
-            addresses,
-        })
-    }
-
-    /// The URL and the address of the next peer.
-    async fn next(&mut self) -> Result<(Arc<str>, Option<String>)> {
-        loop {
-            let event = self
-                .events
-                .next()
-                .await
-                .context("the endpoint has closed")??;
-            if event.metric == Metric::Connect {
-                let known = self.addresses.lock().ok();
-                let address = known.and_then(|mut known| known.as_mut()?.remove(&*event.value));
-                return Ok((event.value, address));
-            }
-        }
-    }
-}
-
-impl Drop for Arrivals {
-    fn drop(&mut self) {
-        if let Ok(mut addresses) = self.addresses.lock() {
-            *addresses = None;
-        }
-    }
-}
-
 impl<'a> Sender<'a> {
     pub(super) fn new(
         options: &'a Sending,
         endpoint: &'a Endpoint,
         channel: Option<&'a str>,
+        given_timeout: Option<Duration>,
     ) -> Result<Self> {
         let stdin = ["-".into()];
         Ok(Self {
             options,
             endpoint,
             channel,
+            given_timeout,
             sources: source::list(if options.has_files() {
                 &options.files
             } else {
@@ -128,12 +80,11 @@ impl<'a> Sender<'a> {
         })
     }
 
-    /// Waits for `count` peers, or until `wait` is over, and sends to those that came.
+    /// Waits for `count` peers, or until the timeout, and sends to those that came.
     pub(super) async fn serve(
         &self,
         mut arrivals: Arrivals,
         count: usize,
-        wait: Option<Duration>,
         receipt_time: Duration,
     ) -> Result<()> {
         let mut urls = Vec::new();
@@ -145,7 +96,7 @@ impl<'a> Sender<'a> {
             }
             anyhow::Ok(())
         };
-        let wait = wait.unwrap_or(Duration::MAX);
+        let wait = self.given_timeout.unwrap_or(Duration::MAX);
         timeout(wait, all_have_come).await.unwrap_or(Ok(()))?;
         drop(arrivals);
         let present = self.present();
@@ -192,14 +143,7 @@ impl<'a> Sender<'a> {
             };
         }
         self.await_receipts(receipt_time).await;
-        let mut receivers = self.receivers.borrow_mut();
-        if self
-            .sources
-            .iter()
-            .any(|source| source.entry.kind == Kind::Folder)
-        {
-            receivers.fail_silent("no receipt came, and an older sss-ctl cannot take a folder");
-        }
+        let receivers = self.receivers.borrow();
         receivers.check()?;
         receivers.note_missing_receipts();
         Ok(())
@@ -289,12 +233,42 @@ impl<'a> Sender<'a> {
             self.note_losses(self.endpoint.flush().await)?;
             self.add_present_receivers();
         }
+        if self
+            .sources
+            .iter()
+            .any(|source| source.entry.kind == Kind::Folder)
+        {
+            self.drop_silent_receivers().await;
+        }
         for (index, source) in self.sources.iter().enumerate() {
             let sent = self.send_entry(index, source).await;
             sent.with_context(|| format!("cannot send {}", source.describe()))?;
         }
         self.has_sent_all.set(true);
         self.note_losses(self.endpoint.flush().await)
+    }
+
+    /// The first release would spill a folder's files side by side, for everyone to read.
+    async fn drop_silent_receivers(&self) {
+        let silent = self.receivers.borrow().silent();
+        for url in silent {
+            let cause = "it sends no receipts, and an older sss-ctl cannot take a folder";
+            self.receivers.borrow_mut().fail(&url, cause);
+            drop(self.endpoint.close_peer(&url).await);
+        }
+    }
+
+    /// One that sends no receipts has surely failed if it is gone before the last part.
+    fn fail_silent_leavers(&self) {
+        let present = self.present();
+        let mut receivers = self.receivers.borrow_mut();
+        for url in receivers
+            .silent()
+            .iter()
+            .filter(|url| !present.contains(*url))
+        {
+            receivers.fail(url, "it left before it had everything");
+        }
     }
 
     async fn send_entry(&self, index: usize, source: &Source) -> Result<()> {
@@ -311,13 +285,19 @@ impl<'a> Sender<'a> {
             let end = offset + data.len() as u64;
             let has_more = reader.total.map_or(end > offset, |total| end < total);
             let part = Part {
-                entry: source.entry.clone(),
+                entry: Entry {
+                    mode: reader.mode,
+                    ..source.entry.clone()
+                },
                 index: Some(index as u64),
                 offset,
                 total: reader.total,
                 has_more,
                 ends_transfer: !has_more && index + 1 == self.sources.len(),
             };
+            if part.ends_transfer {
+                self.fail_silent_leavers();
+            }
             self.send(part.to_message(data)?).await?;
             if !has_more {
                 return Ok(());
@@ -341,10 +321,17 @@ impl<'a> Sender<'a> {
             "its receivers have left"
         );
         let to = self.options.to.as_deref().unwrap_or_default();
-        self.note_losses(match self.channel {
-            Some(channel) => self.endpoint.send_on(channel, message).await,
-            None => self.endpoint.send_to(to, message).await,
-        })
+        let send = async {
+            match self.channel {
+                Some(channel) => self.endpoint.send_on(channel, message).await,
+                None => self.endpoint.send_to(to, message).await,
+            }
+        };
+        let limit = self
+            .given_timeout
+            .map_or(Duration::MAX, |given| given + PASSING_OVER_TIME);
+        let sent = timeout(limit, send).await;
+        self.note_losses(sent.map_err(|_| anyhow!("no receiver has taken anything for {limit:?}"))?)
     }
 
     /// An error that names peers concerns those alone.

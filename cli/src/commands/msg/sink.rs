@@ -1,8 +1,9 @@
 //! Where a received transfer goes.
 //!
 //! The sender chooses the names, so none is ever used as a path. Each is one step from a folder
-//! that is held open, and no link is followed. An entry gets its name only once it is whole and synced.
+//! that is held open, and no link is followed. A file gets its name only once it is whole and synced.
 
+use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
 use std::fs::{File, Permissions};
 use std::io::{self, IsTerminal, Write};
@@ -13,12 +14,12 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{
-    AtFlags, Mode, OFlags, RenameFlags, linkat, mkdirat, openat, renameat, renameat_with,
-    symlinkat, unlinkat,
+    AtFlags, FileType, Mode, OFlags, RenameFlags, linkat, mkdirat, openat, renameat, renameat_with,
+    statat, symlinkat, unlinkat,
 };
 use rustix::io::Errno;
 
-use super::protocol::{Entry, Kind, MAX_DEPTH, stays_inside};
+use super::protocol::{Entry, Kind, MAX_DEPTH, PERMISSION_BITS, stays_inside};
 use crate::output::{note, print, printable, printable_lines};
 
 /// Leaves room for a number after it.
@@ -27,12 +28,17 @@ const MAX_NAME_BYTES: usize = 240;
 const FALLBACK_NAME: &str = "message";
 /// A file is synced in steps of this size, so that no single sync keeps its sender waiting for long.
 const SYNC_BYTES: usize = 64 << 20;
-const SET_GROUP_ID: u32 = 0o2000;
+/// Set-group-id and sticky, which a folder at the receiver keeps if it has them.
+const FOLDER_BITS: u32 = 0o3000;
+/// The most files and folders that one transfer may replace in `--into` itself.
+const MAX_TOP_NAMES: usize = 1 << 20;
 
 pub(super) struct Sink {
     /// `None` is standard output.
     into: Option<PathBuf>,
     replaces: bool,
+    /// The names that it has replaced in `into`. A second entry of that name gets a number.
+    top_names: HashSet<OsString>,
     /// `into`, and then each folder that the current entry is in.
     folders: Vec<Folder>,
     file: Option<Incoming>,
@@ -63,6 +69,7 @@ impl Sink {
         Self {
             into: into.map(Into::into),
             replaces,
+            top_names: HashSet::new(),
             folders: Vec::new(),
             file: None,
         }
@@ -129,7 +136,14 @@ impl Sink {
         if self.into.is_none() {
             return Ok(());
         }
-        let (name, replaces) = self.name_for(entry)?;
+        let (name, mut replaces) = self.name_for(entry)?;
+        if replaces && entry.depth == 0 {
+            ensure!(
+                self.top_names.len() < MAX_TOP_NAMES,
+                "there are too many files"
+            );
+            replaces = self.top_names.insert(name.into());
+        }
         let incoming = self.file.take();
         let folder = self.folder()?;
         let name = match (&entry.kind, incoming) {
@@ -148,7 +162,8 @@ impl Sink {
                     file, temporary, ..
                 }),
             ) => {
-                if let Some(mode) = entry.mode {
+                let kept_mode = || folder.mode_of_file(name).filter(|_| replaces);
+                if let Some(mode) = entry.mode.or_else(kept_mode) {
                     file.set_permissions(Permissions::from_mode(mode))?;
                 }
                 file.sync_all()?;
@@ -224,15 +239,25 @@ impl Folder {
         let handle = openat(&self.handle, &name, flags, Mode::empty());
         let handle = File::from(handle.context("what has that name is no folder")?);
         let present_mode = handle.metadata()?.mode();
-        if present_mode & 0o700 != 0o700 {
-            handle.set_permissions(Permissions::from_mode(present_mode | 0o700))?;
+        // While it is being filled, it lets in nobody whom either mode keeps out.
+        let interim_mode = present_mode & (mode.unwrap_or(PERMISSION_BITS) | FOLDER_BITS) | 0o700;
+        if interim_mode != present_mode & 0o7777 {
+            handle.set_permissions(Permissions::from_mode(interim_mode))?;
         }
         Ok(Self {
             handle: handle.into(),
             path: self.path.join(name),
-            // That bit comes from the receiver's own folder, to share what is in it with a group.
-            mode: mode.map(|mode| mode | present_mode & SET_GROUP_ID),
+            mode: mode.map(|mode| mode | present_mode & FOLDER_BITS),
         })
+    }
+
+    fn mode_of_file(&self, name: &OsStr) -> Option<u32> {
+        let mode = statat(&self.handle, name, AtFlags::SYMLINK_NOFOLLOW)
+            .ok()?
+            .st_mode;
+        FileType::from_raw_mode(mode)
+            .is_file()
+            .then_some(mode & PERMISSION_BITS)
     }
 
     fn complete(&self) -> io::Result<()> {

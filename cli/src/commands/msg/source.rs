@@ -6,6 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use rustix::fs::{Mode, OFlags};
 
 use super::protocol::{Entry, Kind, MAX_DEPTH, PERMISSION_BITS, stays_inside};
 use crate::output::note;
@@ -25,6 +26,8 @@ pub(super) struct Reader {
     input: Box<dyn Read + Send>,
     /// `None` for a stream, whose bytes are sent as they come.
     pub(super) total: Option<u64>,
+    /// That of the file as it was opened, which may be long after it was listed.
+    pub(super) mode: Option<u32>,
 }
 
 /// All entries, in the order of sending. It finds what cannot be sent before any peer is kept waiting.
@@ -61,14 +64,13 @@ fn add(path: &Path, depth: usize, sources: &mut Vec<Source>) -> Result<()> {
         Some(name) => name.into(),
         None => path.canonicalize()?.file_name().unwrap_or_default().into(),
     };
-    let has_mode = metadata.is_file() || metadata.is_dir();
     sources.push(Source {
         path: path.into(),
         entry: Entry {
             name,
             depth,
             kind: kind_of(path, &metadata, depth)?,
-            mode: has_mode.then(|| metadata.mode() & PERMISSION_BITS),
+            mode: metadata.is_dir().then(|| metadata.mode() & PERMISSION_BITS),
         },
     });
     if metadata.is_dir() {
@@ -113,21 +115,26 @@ impl Source {
 
     /// It blocks, at a named pipe until that has a writer.
     pub(super) fn open(&self) -> Result<Reader> {
-        let reader = |input, total| Ok(Reader { input, total });
+        let reader = |input, total, mode| Ok(Reader { input, total, mode });
         if self.entry.kind != Kind::File {
-            return reader(Box::new(io::empty()), Some(0));
+            return reader(Box::new(io::empty()), Some(0), self.entry.mode);
         }
         if is_stdin(&self.path) {
             if io::stdin().is_terminal() {
                 note("type what to send, and end it with Ctrl-D");
             }
-            return reader(Box::new(io::stdin()), None);
+            return reader(Box::new(io::stdin()), None, None);
         }
-        let file = File::open(&self.path)?;
+        let mut flags = OFlags::RDONLY | OFlags::CLOEXEC;
+        flags.set(OFlags::NOFOLLOW, self.entry.depth > 0);
+        let file = File::from(rustix::fs::open(&self.path, flags, Mode::empty())?);
         let metadata = file.metadata()?;
         // The files in /proc claim to be empty.
         let has_size = metadata.is_file() && metadata.len() > 0;
-        reader(Box::new(file), has_size.then_some(metadata.len()))
+        let mode = metadata
+            .is_file()
+            .then(|| metadata.mode() & PERMISSION_BITS);
+        reader(Box::new(file), has_size.then_some(metadata.len()), mode)
     }
 }
 
