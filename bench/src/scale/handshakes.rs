@@ -1,5 +1,7 @@
 //! Ten thousand TLS handshakes in the same instant, and what that does to a connection that is open.
 
+use std::cell::Cell;
+use std::io;
 use std::path::Path;
 use std::process::Stdio;
 use std::task::Poll;
@@ -9,7 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, ensure};
 use futures_util::future::{poll_fn, try_join_all};
 use rustix::process::Signal;
-use sss_wire::wire::{Connection, Wires};
+use sss_wire::wire::{Connection, Handshake, Stream, Wires};
 use sss_wire::{Config, Location};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
@@ -34,21 +36,21 @@ pub(super) fn run(settings: &Settings) -> Result<Figures> {
             continue;
         }
         let mut worst: f64 = 0.0;
-        let [seconds, wait] = medians(settings, || {
-            measure(storm(wire)).inspect(|[_, wait]| worst = worst.max(*wait))
+        let [seconds, retries, wait] = medians(settings, || {
+            measure(storm(wire)).inspect(|[.., wait]| worst = worst.max(*wait))
         })?;
         figures.push((
             format!(
-                "10,000 nodes at once shake hands on `{wire}` and register: the time; the longest wait of a look-up on an open connection, and that in the worst round"
+                "10,000 nodes at once shake hands on `{wire}` and register: the time, and the handshakes that were repeated; the longest wait of a look-up on an open connection, and that in the worst round"
             ),
-            format!("{seconds:.1} s, no failure; {wait:.0} ms, {worst:.0} ms"),
+            format!("{seconds:.1} s, {retries:.0}; {wait:.0} ms, {worst:.0} ms"),
         ));
     }
     Ok(figures)
 }
 
-/// The seconds that it takes, and the longest wait in milliseconds.
-async fn storm(wire: &str) -> Result<[f64; 2]> {
+/// The seconds that it takes, how many handshakes were repeated, and the longest wait in milliseconds.
+async fn storm(wire: &str) -> Result<[f64; 3]> {
     let folder = tempfile::tempdir()?;
     let socket = folder.path().join("socket");
     let _munged = match wire {
@@ -81,26 +83,42 @@ async fn storm(wire: &str) -> Result<[f64; 2]> {
     let started = Instant::now();
     is_raging.send(true)?;
 
-    let boot = handshakes.into_iter().enumerate().map(async |(node, handshake)| {
-        let mut stream = handshake.await?.into_stream();
-        let request = format!(
-            r#"<add-location><location component="agent" host="node{node}" port="1" ttl="60"/></add-location>"#
-        );
-        stream.write_all(format!("{} {request}", request.len()).as_bytes()).await?;
-        stream.flush().await?;
-        let mut start = [0; 32];
-        stream.read_exact(&mut start).await?;
-        let start = String::from_utf8_lossy(&start);
-        ensure!(start.contains("<locations>"), "the directory said {start}");
-        Ok(stream)
-    });
+    let retries = Cell::new(0.0);
+    let boot = async |(node, first)| {
+        let mut outcome = register(node, first).await;
+        // The daemon gives a handshake 10 s, and a node whose time ran out tries again.
+        while outcome.as_ref().is_err_and(anyhow::Error::is::<io::Error>) {
+            retries.set(retries.get() + 1.0);
+            let socket = TcpStream::connect(("127.0.0.1", location.port())).await?;
+            socket.set_nodelay(true)?;
+            outcome = register(node, wire.connect(socket, &location)).await;
+        }
+        outcome
+    };
+    let boot = handshakes.into_iter().enumerate().map(boot);
     let _open = try_join_all(boot).await?;
     let seconds = started.elapsed().as_secs_f64();
     is_raging.send(false)?;
     let wait = probe
         .join()
         .map_err(|_| anyhow!("the probe has panicked"))??;
-    Ok([seconds, wait.as_secs_f64() * 1000.0])
+    Ok([seconds, retries.get(), wait.as_secs_f64() * 1000.0])
+}
+
+async fn register(node: usize, handshake: Handshake<'_>) -> Result<Box<dyn Stream>> {
+    let mut stream = handshake.await?.into_stream();
+    let request = format!(
+        r#"<add-location><location component="agent" host="node{node}" port="1" ttl="60"/></add-location>"#
+    );
+    stream
+        .write_all(format!("{} {request}", request.len()).as_bytes())
+        .await?;
+    stream.flush().await?;
+    let mut start = [0; 32];
+    stream.read_exact(&mut start).await?;
+    let start = String::from_utf8_lossy(&start);
+    ensure!(start.contains("<locations>"), "the directory said {start}");
+    Ok(stream)
 }
 
 /// It has a thread of its own, so that making the load does not delay it. It asks while the flag is set.

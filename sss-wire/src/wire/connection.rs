@@ -116,12 +116,14 @@ impl Connection {
         components: &[String],
     ) -> io::Result<Self> {
         socket.set_nodelay(true)?;
-        match timeout(limits::HANDSHAKE_TIME, wire.accept(socket, components)).await {
-            Ok(session) => Ok(Self::new(session?, limits::MESSAGE_BYTES)),
-            Err(_) => Err(io::Error::new(
+        tokio::select! {
+            // An overloaded server must spend nothing on a handshake whose time is over.
+            biased;
+            () = tokio::time::sleep(limits::HANDSHAKE_TIME) => Err(io::Error::new(
                 ErrorKind::TimedOut,
                 "the handshake took more than 10 s",
             )),
+            session = wire.accept(socket, components) => Ok(Self::new(session?, limits::MESSAGE_BYTES)),
         }
     }
 

@@ -196,7 +196,12 @@ impl Wire for Tls {
     reason = "ring lacks post-quantum key exchange, which the docs say, but builds anywhere"
 )]
 pub fn crypto_provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+    let mut provider = rustls::crypto::ring::default_provider();
+    // Some versions of rustls put P-384 first, which costs each side milliseconds a handshake.
+    provider
+        .kx_groups
+        .sort_by_key(|group| group.name() != rustls::NamedGroup::X25519);
+    Arc::new(provider)
 }
 
 /// Reads a certificate chain and its key.
@@ -238,4 +243,13 @@ fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, ConfigError> {
     // The parser's own message may quote a line of the key.
     PrivateKeyDer::from_pem_slice(&text)
         .map_err(|_| ConfigError::file(path, "holds no unencrypted private key in PEM form"))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_cheapest_key_exchange_is_offered_first() {
+        let first = super::crypto_provider().kx_groups[0];
+        assert_eq!(first.name(), rustls::NamedGroup::X25519);
+    }
 }
