@@ -40,7 +40,7 @@ impl Authority {
         )?;
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-        let key = KeyPair::generate()?;
+        let key = new_key()?;
         let purpose = "the authority's key, needed only to issue certificates";
         let file = NewFile::private(
             folder.join(AUTHORITY_KEY_FILE),
@@ -113,7 +113,7 @@ impl Authority {
         ];
         params.use_authority_key_identifier_extension = true;
         let (key, [authority_file, certificate_file, key_file]) =
-            (KeyPair::generate()?, FILES.map(|file| folder.join(file)));
+            (new_key()?, FILES.map(|file| folder.join(file)));
         Ok([
             NewFile::public(
                 authority_file,
@@ -140,4 +140,9 @@ fn certificate(common_name: &str, names: Vec<String>, days: u32) -> Result<Certi
     // Starting yesterday allows for nodes whose clocks are behind.
     (params.not_before, params.not_after) = (now - DAY, now + DAY * days);
     Ok(params)
+}
+
+/// rcgen's default is P-384, on which each side of a handshake would compute for milliseconds.
+fn new_key() -> Result<KeyPair, rcgen::Error> {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
 }
