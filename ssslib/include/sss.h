@@ -119,7 +119,7 @@ char *SSS_ServerInit(SSS sss, int sock);
 char *SSS_PeerName(SSS sss, char *handle);
 
 /**
- * For a handle from `SSS_ServerInit`, where the client is, as "10.0.0.7:40312" or "[fd00::7]:40312".
+ * For a handle from `SSS_ServerInit`, where the client is, as "10.0.0.7:40312" or `[fd00::7]:40312`.
  */
 char *SSS_PeerAddress(SSS sss, char *handle);
 

@@ -122,7 +122,7 @@ pub unsafe extern "C" fn SSS_PeerName(sss: SSS, handle: *mut c_char) -> *mut c_c
     })
 }
 
-/// For a handle from `SSS_ServerInit`, where the client is, as "10.0.0.7:40312" or "[fd00::7]:40312".
+/// For a handle from `SSS_ServerInit`, where the client is, as "10.0.0.7:40312" or `[fd00::7]:40312`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn SSS_PeerAddress(sss: SSS, handle: *mut c_char) -> *mut c_char {
     string(|| {
