@@ -197,10 +197,11 @@ impl Wire for Tls {
 )]
 pub fn crypto_provider() -> Arc<CryptoProvider> {
     let mut provider = rustls::crypto::ring::default_provider();
-    // Some versions of rustls put P-384 first, which costs each side milliseconds a handshake.
+    // rustls picks P-384 for the key exchange wherever both sides have it, which costs each of them
+    // milliseconds. X25519 and P-256 are left, and every TLS 1.3 peer has one of those.
     provider
         .kx_groups
-        .sort_by_key(|group| group.name() != rustls::NamedGroup::X25519);
+        .retain(|group| group.name() != rustls::NamedGroup::secp384r1);
     Arc::new(provider)
 }
 
@@ -248,8 +249,10 @@ fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, ConfigError> {
 #[cfg(test)]
 mod tests {
     #[test]
-    fn the_cheapest_key_exchange_is_offered_first() {
-        let first = super::crypto_provider().kx_groups[0];
-        assert_eq!(first.name(), rustls::NamedGroup::X25519);
+    fn only_cheap_key_exchanges_are_offered() {
+        use rustls::NamedGroup::{X25519, secp256r1};
+        let provider = super::crypto_provider();
+        let groups = provider.kx_groups.iter().map(|group| group.name());
+        assert!(groups.eq([X25519, secp256r1]));
     }
 }
