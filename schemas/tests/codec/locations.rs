@@ -119,8 +119,11 @@ fn five_fields_identify_a_location() {
             [Tier, Ttl, Meta, Down, User].contains(field),
             "{field:?}"
         );
-        // Going down is announced as such, and not as a change.
-        assert_eq!(changed.is_equivalent(&original), *field == Down);
+        // Going down is announced as such, and not as a change. Announcements leave out the user.
+        assert_eq!(
+            changed.is_equivalent(&original),
+            [Down, User].contains(field)
+        );
     }
     assert!(
         !original

@@ -174,9 +174,7 @@ impl Site {
             |name| CertificateDer::from_pem_file(self.folder.path().join(name)).unwrap();
         let mut roots = RootCertStore::empty();
         roots.add(certificate("ca.pem")).unwrap();
-        #[allow(deprecated, reason = "the provider that the product uses")]
-        let config =
-            ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+        let config = ClientConfig::builder_with_provider(sss_wire::internal::crypto_provider());
         let config = config
             .with_protocol_versions(&[version])
             .unwrap()
