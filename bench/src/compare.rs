@@ -6,7 +6,9 @@ use anyhow::{Context, Result};
 
 use crate::deployment::Role;
 use crate::load::{Load, Publishing, all, scatter};
-use crate::peers::{JetStream, Mosquitto, Nats, Redis, Sss, System, node_name};
+use crate::peers::{
+    Consul, Etcd, JetStream, Mosquitto, Nats, REDIS, Sss, System, VALKEY, node_name,
+};
 use crate::{Settings, measure, median};
 
 const NODES: usize = 10_000;
@@ -52,26 +54,35 @@ pub(crate) struct Comparison {
     pub(crate) rates: Vec<(&'static str, f64)>,
 }
 
-pub(crate) const SYSTEMS: [&dyn System; 5] = [&Sss("basic"), &Redis, &Nats, &JetStream, &Mosquitto];
-const STORES: &[&dyn System] = &[&Redis, &JetStream];
-const BROKERS: &[&dyn System] = &[&Redis, &Nats, &JetStream, &Mosquitto];
+pub(crate) const SYSTEMS: [&dyn System; 8] = [
+    &Sss("basic"),
+    &REDIS,
+    &VALKEY,
+    &Nats,
+    &JetStream,
+    &Mosquitto,
+    &Consul,
+    &Etcd,
+];
+const DIRECTORIES: &[&dyn System] = &[&REDIS, &VALKEY, &JetStream, &Consul, &Etcd];
+const BROKERS: &[&dyn System] = &[&REDIS, &VALKEY, &Nats, &JetStream, &Mosquitto];
 
 impl Workload {
     pub(crate) const ALL: &[Self] = &[
         Self {
             name: "lookup",
             work: Work::LookUp,
-            peers: STORES,
+            peers: DIRECTORIES,
         },
         Self {
             name: "register",
             work: Work::Register,
-            peers: STORES,
+            peers: DIRECTORIES,
         },
         Self {
             name: "durable",
             work: Work::Publish(DURABLE),
-            peers: STORES,
+            peers: &[&REDIS, &VALKEY, &JetStream],
         },
         Self {
             name: "stream",
@@ -90,7 +101,7 @@ impl Workload {
         Self {
             name: "selective",
             work: Work::Select(100),
-            peers: &[&Redis, &Nats, &Mosquitto],
+            peers: &[&REDIS, &VALKEY, &Nats, &Mosquitto],
         },
         Self {
             name: "latency",

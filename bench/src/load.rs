@@ -13,7 +13,7 @@ use tokio::sync::Notify;
 use tokio::task::{JoinSet, spawn_local};
 
 use crate::deployment::{Deployment, Role};
-use crate::peers::{MARK, SOURCE, Subscribing, System};
+use crate::peers::{Broker, MARK, SOURCE, Subscribing, System};
 use crate::talk::{Exchange, Reply, Talk};
 
 /// One deployment under load.
@@ -74,13 +74,7 @@ impl<'a> Load<'a> {
     /// A new client, and its number.
     pub(crate) async fn connect(&self, role: Role) -> Result<(usize, Talk)> {
         let client = self.clients.replace(self.clients.get() + 1);
-        let mut talk = Talk::connect(self.deployment.port(role)).await?;
-        if self.system.challenges() {
-            talk = talk.answer_challenge().await?;
-        }
-        if let Some(greeting) = self.system.greeting(client) {
-            talk.ask(&greeting).await?;
-        }
+        let talk = greet(self.system, self.deployment.port(role), client).await?;
         Ok((client, talk))
     }
 
@@ -125,12 +119,13 @@ impl<'a> Load<'a> {
         let nodes: Vec<usize> = (0..plan.nodes)
             .map(|step| scatter(step, plan.nodes))
             .collect();
+        let broker = self.broker()?;
         let prepare = |(client, talk)| {
             (
                 talk,
                 nodes
                     .chunks_exact(plan.batch)
-                    .map(|nodes| self.system.publish(client, nodes, plan.synced))
+                    .map(|nodes| broker.publish(client, nodes, plan.synced))
                     .collect(),
             )
         };
@@ -178,7 +173,7 @@ impl<'a> Load<'a> {
         );
         for subjects in subscribers {
             match self
-                .system
+                .broker()?
                 .subscribe(self.clients.get(), subjects.as_deref())
             {
                 Subscribing::InPlace(exchanges) => {
@@ -224,6 +219,10 @@ impl<'a> Load<'a> {
         Ok(rate)
     }
 
+    fn broker(&self) -> Result<&'a dyn Broker> {
+        self.system.as_broker().context("this system has no events")
+    }
+
     /// Takes deliveries on a new port.
     fn listen(&self, tally: Rc<Tally>) -> Result<u16> {
         let listener = TcpSocket::new_v4()?;
@@ -248,6 +247,18 @@ impl<'a> Load<'a> {
         }
         Ok(talks)
     }
+}
+
+/// Connects as the client with this number.
+pub(crate) async fn greet(system: &dyn System, port: u16, client: usize) -> Result<Talk> {
+    let mut talk = Talk::connect(port).await?;
+    if system.challenges() {
+        talk = talk.answer_challenge().await?;
+    }
+    if let Some(greeting) = system.greeting(client) {
+        talk.ask(&greeting).await?;
+    }
+    Ok(talk)
 }
 
 /// Runs all at once, polling only those that are woken.

@@ -8,6 +8,7 @@ mod messages;
 mod peers;
 mod report;
 mod scale;
+mod tails;
 mod talk;
 
 use std::time::Duration;
@@ -18,7 +19,7 @@ use clap::Parser;
 use crate::compare::Workload;
 use crate::report::Report;
 
-/// Measures the SSS daemons at scale, and beside Redis, NATS, Mosquitto and ZeroMQ if those are installed
+/// Measures the SSS daemons at scale, and beside whichever peers are installed
 #[derive(Debug, Parser)]
 struct Settings {
     /// Run only these workloads and scale cases [default: all]
@@ -50,7 +51,7 @@ fn main() -> Result<()> {
         .iter()
         .map(|workload| workload.name)
         .chain(scale::CASES.map(|(name, _)| name))
-        .chain([messages::NAME])
+        .chain([tails::NAME, messages::NAME])
         .collect();
     for name in &settings.names {
         ensure!(
@@ -72,6 +73,9 @@ fn main() -> Result<()> {
         .filter(|workload| settings.wants(workload.name))
     {
         report.comparisons.push(compare::run(workload, &settings)?);
+    }
+    if settings.wants(tails::NAME) {
+        report.tails = tails::run(&settings)?;
     }
     for (name, case) in scale::CASES
         .into_iter()

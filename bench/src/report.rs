@@ -15,6 +15,7 @@ const END: &str = "<!-- end of figures -->";
 #[derive(Default)]
 pub(crate) struct Report {
     pub(crate) comparisons: Vec<Comparison>,
+    pub(crate) tails: String,
     pub(crate) figures: Figures,
     pub(crate) messages: String,
     set_up: String,
@@ -84,6 +85,7 @@ impl Report {
                 );
             }
         }
+        text += &self.tails;
         if !self.figures.is_empty() {
             text += "\n| At scale | Result |\n|---|---|\n";
             text.extend(

@@ -10,6 +10,10 @@ use tokio::net::TcpStream;
 
 use crate::deployment::SECRET;
 
+const ERROR_MARKERS: [&str; 3] = ["<error", "-ERR", "HTTP/1.1 5"];
+/// How far into a reply they are looked for.
+const ERROR_BYTES: usize = 4096;
+
 pub(crate) struct Exchange {
     pub(crate) request: Vec<u8>,
     pub(crate) reply: Reply,
@@ -19,6 +23,10 @@ pub(crate) struct Exchange {
 pub(crate) enum Reply {
     /// It has these two texts.
     Having(String, &'static str),
+    /// It has all these parts.
+    Binary(Vec<Vec<u8>>),
+    /// It is long, so only its end is looked at.
+    Ending(&'static str),
     Lines(usize),
     Bytes(usize),
 }
@@ -82,6 +90,10 @@ impl Talk {
             let has = |text: &str| memmem::find(&self.heard, text.as_bytes()).is_some();
             let is_whole = match &exchange.reply {
                 Reply::Having(text, ending) => has(ending) && has(text),
+                Reply::Binary(parts) => parts
+                    .iter()
+                    .all(|part| memmem::find(&self.heard, part).is_some()),
+                Reply::Ending(ending) => self.heard.ends_with(ending.as_bytes()),
                 Reply::Lines(count) => {
                     self.heard[0] != b'-' && memchr_iter(b'\n', &self.heard).count() >= *count
                 }
@@ -90,8 +102,10 @@ impl Talk {
             if is_whole {
                 return Ok(());
             }
+            let start = &self.heard[..self.heard.len().min(ERROR_BYTES)];
+            let is_error = |marker: &&str| memmem::find(start, marker.as_bytes()).is_some();
             ensure!(
-                !has("<error") && !has("-ERR"),
+                !ERROR_MARKERS.iter().any(is_error),
                 "refused: {:.300}",
                 String::from_utf8_lossy(&self.heard)
             );

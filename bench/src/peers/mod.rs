@@ -1,5 +1,7 @@
-//! The systems under comparison. Each does the same four operations in the cheapest form that its protocol has.
+//! The systems under comparison. Each does its operations in the cheapest form that its protocol has.
 
+mod consul;
+mod etcd;
 mod mqtt;
 mod nats;
 mod redis;
@@ -9,9 +11,11 @@ use std::process::{Command, Stdio};
 
 use anyhow::Result;
 
+pub(crate) use self::consul::Consul;
+pub(crate) use self::etcd::Etcd;
 pub(crate) use self::mqtt::Mosquitto;
 pub(crate) use self::nats::{JetStream, Nats};
-pub(crate) use self::redis::Redis;
+pub(crate) use self::redis::{REDIS, VALKEY};
 pub(crate) use self::sss::Sss;
 use crate::deployment::Deployment;
 use crate::talk::Exchange;
@@ -22,7 +26,7 @@ pub(crate) const KIND: &str = "node-state-changed";
 pub(crate) const STAMP: &str = "2026-12-01T08:00:00^";
 pub(crate) const MARK: u8 = b'^';
 
-pub(crate) trait System {
+pub(crate) trait System: Sync {
     fn name(&self) -> &'static str;
 
     /// Its version, or `None` if it is not installed.
@@ -55,11 +59,28 @@ pub(crate) trait System {
         None
     }
 
+    /// `None` for a system that is only compared as a directory.
+    fn as_broker(&self) -> Option<&dyn Broker> {
+        None
+    }
+}
+
+/// A system that delivers events.
+pub(crate) trait Broker {
     /// One event about each of `nodes`, with one wait for all.
     fn publish(&self, client: usize, nodes: &[usize], synced: bool) -> Exchange;
 
     /// Subscribes to the events about `subjects`, or with `None` to all.
     fn subscribe(&self, client: usize, subjects: Option<&[String]>) -> Subscribing;
+}
+
+/// A system that stores events, and can list them again.
+pub(crate) trait EventStore: System {
+    /// Stores one event that carries `text`.
+    fn store(&self, client: usize, text: &str) -> Exchange;
+
+    /// Lists the oldest `count` events with their texts.
+    fn read_oldest(&self, client: usize, count: usize) -> Exchange;
 }
 
 pub(crate) enum Subscribing {

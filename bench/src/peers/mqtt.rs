@@ -4,7 +4,7 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use super::{KIND, SOURCE, STAMP, Subscribing, System, node_name, version_of};
+use super::{Broker, KIND, SOURCE, STAMP, Subscribing, System, node_name, version_of};
 use crate::deployment::Deployment;
 use crate::talk::{Exchange, Reply};
 
@@ -47,6 +47,12 @@ impl System for Mosquitto {
         })
     }
 
+    fn as_broker(&self) -> Option<&dyn Broker> {
+        Some(self)
+    }
+}
+
+impl Broker for Mosquitto {
     fn publish(&self, _: usize, nodes: &[usize], _: bool) -> Exchange {
         let events = nodes
             .iter()

@@ -4,9 +4,9 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use super::{KIND, SOURCE, STAMP, Subscribing, System, node_name, version_of};
+use super::{Broker, EventStore, KIND, SOURCE, STAMP, Subscribing, System, node_name, version_of};
 use crate::deployment::Deployment;
-use crate::talk::Exchange;
+use crate::talk::{Exchange, Reply};
 
 pub(crate) struct Nats;
 pub(crate) struct JetStream;
@@ -30,6 +30,12 @@ impl System for Nats {
         )))
     }
 
+    fn as_broker(&self) -> Option<&dyn Broker> {
+        Some(self)
+    }
+}
+
+impl Broker for Nats {
     fn publish(&self, _: usize, nodes: &[usize], _: bool) -> Exchange {
         confirmed(nodes.iter().map(|node| event(*node, "")).collect())
     }
@@ -72,7 +78,11 @@ impl System for JetStream {
             )
         };
         vec![
-            create("events", SOURCE, r#""max_msgs":1000000"#),
+            create(
+                "events",
+                SOURCE,
+                r#""max_msgs":1000000,"allow_direct":true"#,
+            ),
             create(
                 "places",
                 "place",
@@ -100,6 +110,12 @@ impl System for JetStream {
         Some(Exchange::new(question, node_name(node), " 1.0 1\r\n"))
     }
 
+    fn as_broker(&self) -> Option<&dyn Broker> {
+        Some(self)
+    }
+}
+
+impl Broker for JetStream {
     /// A stream stores in order, so only the last event asks for an acknowledgement.
     fn publish(&self, client: usize, nodes: &[usize], _: bool) -> Exchange {
         let reply_to = |place: usize| {
@@ -132,6 +148,21 @@ impl System for JetStream {
             "\"created\"",
         );
         Subscribing::InPlace(vec![confirmed(format!("SUB feed.{client} 1\r\n")), create])
+    }
+}
+
+impl EventStore for JetStream {
+    fn store(&self, client: usize, text: &str) -> Exchange {
+        request(client, &format!("{SOURCE}.{KIND}.node"), text, "\"seq\"")
+    }
+
+    /// A message with no body ends the batch.
+    fn read_oldest(&self, client: usize, count: usize) -> Exchange {
+        let batch = format!(r#"{{"seq":1,"batch":{count}}}"#);
+        Exchange {
+            reply: Reply::Ending("\r\n\r\n\r\n"),
+            ..request(client, "$JS.API.DIRECT.GET.events", &batch, "")
+        }
     }
 }
 

@@ -1,22 +1,35 @@
-//! Redis: a hash for each location, a stream for synced events, and pub/sub for the rest.
+//! Redis and Valkey: a hash for each location, a stream for synced events, and pub/sub for the rest.
 
 use std::process::Command;
 
 use anyhow::Result;
 
-use super::{KIND, SOURCE, STAMP, Subscribing, System, node_name, version_of};
+use super::{Broker, EventStore, KIND, SOURCE, STAMP, Subscribing, System, node_name, version_of};
 use crate::deployment::Deployment;
 use crate::talk::{Exchange, Reply};
 
-pub(crate) struct Redis;
+pub(crate) const REDIS: Redis = Redis {
+    name: "Redis",
+    program: "redis-server",
+};
+pub(crate) const VALKEY: Redis = Redis {
+    name: "Valkey",
+    program: "valkey-server",
+};
+
+/// A server of the Redis protocol.
+pub(crate) struct Redis {
+    name: &'static str,
+    program: &'static str,
+}
 
 impl System for Redis {
     fn name(&self) -> &'static str {
-        "Redis"
+        self.name
     }
 
     fn version(&self) -> Option<String> {
-        version_of("redis-server", "--version")
+        version_of(self.program, "--version")
     }
 
     fn deploy(&self, synced: bool) -> Result<Deployment> {
@@ -25,7 +38,7 @@ impl System for Redis {
         } else {
             ""
         };
-        Deployment::peer(Command::new("redis-server"), |port, folder| {
+        Deployment::peer(Command::new(self.program), |port, folder| {
             format!("bind 127.0.0.1\nport {port}\ndir {folder:?}\nsave ''\n{log}")
         })
     }
@@ -50,6 +63,12 @@ impl System for Redis {
         ))
     }
 
+    fn as_broker(&self) -> Option<&dyn Broker> {
+        Some(self)
+    }
+}
+
+impl Broker for Redis {
     fn publish(&self, _: usize, nodes: &[usize], synced: bool) -> Exchange {
         let (verb, lines) = if synced {
             ("XADD events *", 2)
@@ -83,6 +102,23 @@ impl System for Redis {
                 .collect(),
             None => vec![one("PSUBSCRIBE", "*")],
         })
+    }
+}
+
+impl EventStore for Redis {
+    fn store(&self, _: usize, text: &str) -> Exchange {
+        Exchange {
+            request: encode(&format!("XADD events * {SOURCE}.{KIND}.node {text}")).into(),
+            reply: Reply::Lines(2),
+        }
+    }
+
+    fn read_oldest(&self, _: usize, count: usize) -> Exchange {
+        let read = encode(&format!("XRANGE events - + COUNT {count}"));
+        Exchange {
+            request: (read + &encode("PING")).into(),
+            reply: Reply::Ending("+PONG\r\n"),
+        }
     }
 }
 

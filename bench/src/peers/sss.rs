@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 
-use super::{KIND, SOURCE, STAMP, Subscribing, System, node_name};
+use super::{Broker, EventStore, KIND, SOURCE, STAMP, Subscribing, System, node_name};
 use crate::deployment::Deployment;
-use crate::talk::Exchange;
+use crate::talk::{Exchange, Reply};
 
 /// The daemons on one wire. The peers run with no authentication, so the comparison uses `basic`.
 pub(crate) struct Sss(pub(crate) &'static str);
@@ -76,6 +76,12 @@ impl System for Sss {
         ))
     }
 
+    fn as_broker(&self) -> Option<&dyn Broker> {
+        Some(self)
+    }
+}
+
+impl Broker for Sss {
     fn publish(&self, _: usize, nodes: &[usize], _: bool) -> Exchange {
         let event = |node: &usize| {
             format!(
@@ -118,6 +124,23 @@ impl System for Sss {
         Subscribing::CalledBack {
             register: Box::new(register),
             subscribe: Self::command("add-subscription", "", &all, "", "</subscriptions>"),
+        }
+    }
+}
+
+impl EventStore for Sss {
+    fn store(&self, _: usize, text: &str) -> Exchange {
+        let event =
+            format!(r#"<event component="{SOURCE}" msg="{KIND}" data="node" body="{text}"/>"#);
+        Self::command("add-event", r#" echo="false""#, &event, "", "<events/>")
+    }
+
+    fn read_oldest(&self, _: usize, count: usize) -> Exchange {
+        let options = format!(r#" since="start" limit="{count}""#);
+        let pattern = format!(r#"<event component="{SOURCE}" msg="*" data="*" body="*"/>"#);
+        Exchange {
+            reply: Reply::Ending("</events>"),
+            ..Self::command("get-event", &options, &pattern, "", "")
         }
     }
 }

@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::{Figures, start};
 use crate::deployment::Role;
 use crate::load::Load;
-use crate::peers::{Sss, System};
+use crate::peers::{Broker, Sss};
 use crate::talk::Talk;
 use crate::{Settings, measure, median};
 

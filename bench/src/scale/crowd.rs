@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::{Figures, LEASE, fill_directory, start};
 use crate::deployment::Role;
 use crate::load::all;
-use crate::peers::{Sss, System};
+use crate::peers::{Broker, Sss};
 use crate::{Settings, measure, medians};
 
 const NODES: usize = 10_000;

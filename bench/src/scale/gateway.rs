@@ -13,7 +13,7 @@ use super::Figures;
 use crate::compare::DURABLE;
 use crate::deployment::{Deployment, Role};
 use crate::load::{Load, all, scatter};
-use crate::peers::{SOURCE, Sss, System, version_of};
+use crate::peers::{Broker, SOURCE, Sss, System, version_of};
 use crate::report::grouped;
 use crate::talk::{Exchange, Talk};
 use crate::{Settings, measure, medians};

@@ -13,7 +13,7 @@ use super::cache::slow_publish;
 use super::pressure::Probe;
 use crate::deployment::{Deployment, Role};
 use crate::load::{Load, all, scatter};
-use crate::peers::{SOURCE, Sss, System, node_name};
+use crate::peers::{Broker, SOURCE, Sss, node_name};
 use crate::report::grouped;
 use crate::talk::{Exchange, Talk};
 use crate::{Settings, measure, median, medians};

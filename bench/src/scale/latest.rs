@@ -7,7 +7,7 @@ use super::history::list;
 use crate::compare::BATCHES;
 use crate::deployment::{Deployment, Role};
 use crate::load::{Load, Publishing};
-use crate::peers::{SOURCE, Sss, System};
+use crate::peers::{Broker, SOURCE, Sss};
 use crate::report::grouped;
 use crate::{Settings, measure, medians};
 

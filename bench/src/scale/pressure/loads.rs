@@ -9,7 +9,7 @@ use super::{Strain, strain};
 use crate::deployment::Role;
 use crate::load::Load;
 use crate::measure;
-use crate::peers::{KIND, SOURCE, Sss, System, node_name};
+use crate::peers::{Broker, KIND, SOURCE, Sss, node_name};
 use crate::scale::start;
 use crate::talk::Exchange;
 
