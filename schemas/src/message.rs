@@ -257,7 +257,7 @@ impl<'a> Message<'a> {
 
     /// Reads the rest of the message, and gives each item to `each`.
     pub(crate) fn rows<F: Field>(
-        mut self,
+        &mut self,
         mut each: impl FnMut(&Row<'a, F>) -> Result<(), Refusal>,
     ) -> Result<(), Refusal> {
         let mut row = Row::empty();
@@ -303,7 +303,7 @@ impl<'a> Message<'a> {
     }
 
     /// Reads the rest of a message that has no items.
-    pub(crate) fn finish(mut self) -> Result<(), Refusal> {
+    pub(crate) fn finish(&mut self) -> Result<(), Refusal> {
         while let Some(element) = self.child()? {
             self.unexpected(&element, "no element")?;
         }

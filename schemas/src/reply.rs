@@ -95,7 +95,7 @@ pub fn listed_events(text: &str) -> Result<Vec<Event>, Refusal> {
 
 /// Reads `<info>`.
 pub fn info(text: &str) -> Result<Info, Refusal> {
-    let message = open(text, "info")?;
+    let mut message = open(text, "info")?;
     let [values @ .., role, leader] =
         message.options(["component", "version", "extensions", "role", "leader"])?;
     message.finish()?;
@@ -183,7 +183,7 @@ impl Delivery {
     }
 }
 
-fn events(message: Message<'_>) -> Result<Vec<Event>, Refusal> {
+fn events(mut message: Message<'_>) -> Result<Vec<Event>, Refusal> {
     let mut events = Vec::new();
     message.rows(|row| Event::from_row(row).map(|event| events.push(event)))?;
     Ok(events)

@@ -15,6 +15,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use smallvec::SmallVec;
 use sss_schemas::message::Shape;
 use sss_schemas::pattern::{Ids, Meter, PatternSet, Postings};
 use sss_schemas::{Field, Item, Refusal, limits};
@@ -37,6 +38,9 @@ static SLOW_LANE: Semaphore = Semaphore::const_new(2);
 
 /// The items that matched, each with the shape of the first pattern that it matched.
 pub type Matches<I> = Vec<(I, Shape<<I as Item>::Field>)>;
+
+/// Most searches name one item, and then these take no allocation.
+pub type CandidateIds<I> = SmallVec<[I; 4]>;
 
 /// Why a search ended without a result.
 #[derive(Debug)]
@@ -204,14 +208,14 @@ pub fn candidate_ids<F: Field, I: Id>(
     indexes: &[(F, &Postings)],
     (count, all): (usize, impl Iterator<Item = I>),
     max: usize,
-) -> Option<Vec<I>> {
+) -> Option<CandidateIds<I>> {
     if count == 0 {
-        return Some(Vec::new());
+        return Some(SmallVec::new());
     }
     if patterns.patterns().len() > max {
         return None;
     }
-    let mut ids = Vec::new();
+    let mut ids = CandidateIds::new();
     let mut seen = BTreeSet::new();
     for pattern in patterns.patterns() {
         let usable = indexes.iter().filter_map(|(field, index)| {

@@ -2,6 +2,7 @@
 //!
 //! This is the only place that knows both a daemon and its replicas, so no command has to.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -41,7 +42,8 @@ impl<D: Daemon> Handler for Service<D> {
         let started = Instant::now();
         let span = tracing::debug_span!("request", peer = %request.peer());
         let mut verb = Verb::Other;
-        let answer = self.answer(request, &mut verb).instrument(span).await;
+        // Pinned first, so that the span does not copy it.
+        let answer = pin!(self.answer(request, &mut verb)).instrument(span).await;
         let metrics = &self.0.context.metrics;
         metrics.note_request(verb, started, answer.as_ref().err());
         match answer {

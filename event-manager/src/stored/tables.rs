@@ -115,7 +115,7 @@ impl Tables {
         &self,
         patterns: &PatternSet<SubscriptionField>,
         max: usize,
-    ) -> Option<Vec<SubscriptionId>> {
+    ) -> Option<search::CandidateIds<SubscriptionId>> {
         let indexes = [
             (SubscriptionField::Notify, &self.by_notify),
             (SubscriptionField::Stream, &self.by_stream_name),

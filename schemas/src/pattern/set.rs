@@ -25,12 +25,15 @@ pub struct PatternSet<F> {
 
 impl<F: Field> PatternSet<F> {
     /// Reads a command that has patterns and no options.
-    pub(crate) fn read_command(message: Message<'_>, purpose: Purpose) -> Result<Self, Refusal> {
+    pub(crate) fn read_command(
+        message: &mut Message<'_>,
+        purpose: Purpose,
+    ) -> Result<Self, Refusal> {
         message.options([])?;
         Self::read(message, purpose)
     }
 
-    pub(crate) fn read(message: Message<'_>, purpose: Purpose) -> Result<Self, Refusal> {
+    pub(crate) fn read(message: &mut Message<'_>, purpose: Purpose) -> Result<Self, Refusal> {
         let (mut patterns, mut weight) = (SmallVec::<[Pattern<F>; 1]>::new(), 0);
         message.rows(|row| {
             let pattern = Pattern::from_row(row, purpose)?;

@@ -93,7 +93,7 @@ impl DirectoryRequest {
                 let commands =
                     "add-, get- and del-location, the same for maintenance, and get-info";
                 Err(super::unknown_command(
-                    &message,
+                    message,
                     "service directory",
                     commands,
                 ))
@@ -103,7 +103,7 @@ impl DirectoryRequest {
 }
 
 impl AddLocations {
-    fn read(message: Message<'_>, wire: &str) -> Result<Self, Refusal> {
+    fn read(message: &mut Message<'_>, wire: &str) -> Result<Self, Refusal> {
         let [exclusive, count_new, owner, standby] =
             message.options(["exclusive", "count_new", "owner", "standby"])?;
         let mut locations = Vec::with_capacity(1);
@@ -143,7 +143,7 @@ fn read_owner(owner: Option<Cow<'_, str>>) -> Result<Option<String>, Refusal> {
 }
 
 fn read_marks<T>(
-    message: Message<'_>,
+    message: &mut Message<'_>,
     read: fn(&Row<'_, MaintenanceField>) -> Result<T, Refusal>,
 ) -> Result<Vec<T>, Refusal> {
     message.options([])?;

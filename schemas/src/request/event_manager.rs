@@ -147,14 +147,14 @@ impl EventRequest {
             "get-info" => super::read_get_info(message).map(|()| Self::Info),
             _ => {
                 let commands = "add-event, get-event, add-subscription, get-subscription, del-subscription and get-info";
-                Err(super::unknown_command(&message, "event manager", commands))
+                Err(super::unknown_command(message, "event manager", commands))
             }
         })
     }
 }
 
 impl AddEvents {
-    fn read(message: Message<'_>, size: usize, now: jiff::Timestamp) -> Result<Self, Refusal> {
+    fn read(message: &mut Message<'_>, size: usize, now: jiff::Timestamp) -> Result<Self, Refusal> {
         let [echo, producer, batch] = message.options(["echo", "producer", "batch"])?;
         let producer = match (producer, batch) {
             (None, None) => None,
@@ -187,7 +187,7 @@ impl AddEvents {
     }
 
     fn read_older(
-        message: Message<'_>,
+        message: &mut Message<'_>,
         size: usize,
         now: jiff::Timestamp,
     ) -> Result<Self, Refusal> {
@@ -203,7 +203,7 @@ impl AddEvents {
 }
 
 fn read_events(
-    message: Message<'_>,
+    message: &mut Message<'_>,
     size: usize,
     now: jiff::Timestamp,
     mut echo: impl FnMut(&BatchedEvent<'_>, Shape<EventField>),
@@ -240,7 +240,7 @@ fn read_events(
 }
 
 impl GetEvents {
-    fn read(message: Message<'_>) -> Result<Self, Refusal> {
+    fn read(message: &mut Message<'_>) -> Result<Self, Refusal> {
         let [since, limit, wait, until, latest] =
             message.options(["since", "limit", "wait", "until", "latest"])?;
         let paging = Paging {

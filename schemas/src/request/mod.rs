@@ -22,11 +22,11 @@ const ITEM_WEIGHT: usize = 384;
 /// Opens a request and gives `read` the command's name without a final `s`.
 fn decode<T>(
     text: &str,
-    read: impl FnOnce(&str, Message<'_>) -> Result<T, Refusal>,
+    read: impl FnOnce(&str, &mut Message<'_>) -> Result<T, Refusal>,
 ) -> Result<T, Refusal> {
-    let message = Message::open(text, Unknown::Refuse)?;
+    let mut message = Message::open(text, Unknown::Refuse)?;
     let name = message.root.name;
-    read(name.strip_suffix('s').unwrap_or(name), message).map_err(|refusal| {
+    read(name.strip_suffix('s').unwrap_or(name), &mut message).map_err(|refusal| {
         // Reading stops at the first mistake, but broken XML further on is the more basic one.
         xml::root_name(text).err().map_or(refusal, Refusal::from)
     })
@@ -40,7 +40,7 @@ fn unknown_command(message: &Message<'_>, daemon: &str, commands: &str) -> Refus
     )
 }
 
-fn read_get_info(message: Message<'_>) -> Result<(), Refusal> {
+fn read_get_info(message: &mut Message<'_>) -> Result<(), Refusal> {
     message.options([])?;
     message.finish()
 }

@@ -3,6 +3,7 @@
 //! quick-xml finds the tags. This module adds the well-formedness rules that it leaves to its caller.
 
 mod attributes;
+mod bytes;
 mod encoding;
 mod plain;
 mod reader;
@@ -10,6 +11,8 @@ mod writer;
 
 use std::borrow::Cow;
 use std::fmt::Write;
+
+use self::bytes::{ByteSet, byte_set};
 
 pub use attributes::Attributes;
 pub use encoding::{declared_encoding, decode, decode_as};
@@ -79,14 +82,12 @@ pub fn legible(bytes: &[u8]) -> Cow<'_, str> {
 
 /// The first character that XML cannot carry, and its offset.
 pub fn find_illegal(text: &str) -> Option<(usize, char)> {
-    // A fold has no early exit, so it compiles to vector instructions. U+FFFE and U+FFFF start with 0xEF.
-    let suspect = |byte: u8| {
+    // U+FFFE and U+FFFF start with 0xEF.
+    const fn is_suspect(byte: u8) -> bool {
         (byte < b' ') & (byte != b'\t') & (byte != b'\n') & (byte != b'\r') | (byte == 0xef)
-    };
-    if !text
-        .bytes()
-        .fold(false, |found, byte| found | suspect(byte))
-    {
+    }
+    static SUSPECT: ByteSet = byte_set!(is_suspect);
+    if !SUSPECT.occurs_in(text, is_suspect) {
         return None;
     }
     text.char_indices().find(|(_, c)| !is_legal(*c))
@@ -98,21 +99,17 @@ fn is_space(byte: u8) -> bool {
 
 /// The length of the XML name at the start of `bytes`. Any non-ASCII character may be part of one.
 fn name_length(bytes: &[u8]) -> usize {
-    const IN_NAME: [bool; 256] = {
-        let mut table = [true; 256];
-        let mut byte = 0u8;
-        while byte < 128 {
-            table[byte as usize] =
-                byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b':' | b'-' | b'.');
-            byte += 1;
-        }
-        table
-    };
+    const fn is_in_name(byte: u8) -> bool {
+        !byte.is_ascii()
+            || byte.is_ascii_alphanumeric()
+            || matches!(byte, b'_' | b':' | b'-' | b'.')
+    }
+    static IN_NAME: ByteSet = byte_set!(is_in_name);
     match bytes.first() {
         Some(b'0'..=b'9' | b'-' | b'.') => 0,
         _ => bytes
             .iter()
-            .position(|byte| !IN_NAME[usize::from(*byte)])
+            .position(|byte| !IN_NAME.has(*byte))
             .unwrap_or(bytes.len()),
     }
 }

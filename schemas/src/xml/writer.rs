@@ -2,22 +2,37 @@
 
 use std::borrow::Cow;
 
+use super::bytes::{ByteSet, byte_set};
+
+static SPECIAL: ByteSet = byte_set!(is_special);
+
+const fn is_special(byte: u8) -> bool {
+    (byte < b' ') | (byte == b'"') | (byte == b'&') | (byte == b'<') | (byte == b'>')
+}
+
 /// Whether [`escape_into`] would change `text`.
 #[inline]
 pub fn needs_escaping(text: &str) -> bool {
-    text.bytes().fold(false, |found, b| {
-        found | (b < b' ') | (b == b'"') | (b == b'&') | (b == b'<') | (b == b'>')
-    })
+    SPECIAL.occurs_in(text, is_special)
 }
 
 /// Appends `text` escaped. Tabs and line ends are escaped too, since a reader would turn them into spaces.
 #[inline]
 pub fn escape_into(out: &mut String, text: &str) {
-    if !needs_escaping(text) {
-        return out.push_str(text);
+    if needs_escaping(text) {
+        push_escaped(out, text);
+    } else {
+        out.push_str(text);
     }
+}
+
+fn push_escaped(out: &mut String, text: &str) {
     let mut written = 0;
-    for (at, byte) in text.bytes().enumerate() {
+    let special = text
+        .bytes()
+        .enumerate()
+        .filter(|(_, byte)| SPECIAL.has(*byte));
+    for (at, byte) in special {
         let entity = match byte {
             b'"' => "&quot;",
             b'&' => "&amp;",

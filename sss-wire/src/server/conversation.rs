@@ -10,7 +10,7 @@ use std::task::Poll;
 
 use sss_schemas::limits;
 use tokio::net::TcpStream;
-use tokio::time::timeout;
+use tokio::time::sleep;
 
 use super::credentials::{self, Admission};
 use super::peers::{Peer, Seat};
@@ -112,10 +112,14 @@ async fn answer_all(
             principal: seat.peer.principal.lock().clone(),
             addressee: connection.addressee(),
         };
-        let mut reply = tokio::select! {
-            biased;
-            reply = handler.handle(request) => reply,
-            never = interrupt_on_departure(connection, &seat.peer, request_bytes) => match never {},
+        let mut reply = {
+            // Pinned first, or `select!` would copy these kilobytes twice for each request.
+            let handling = pin!(handler.handle(request));
+            tokio::select! {
+                biased;
+                reply = handling => reply,
+                never = interrupt_on_departure(connection, &seat.peer, request_bytes) => match never {},
+            }
         };
         seat.peer.is_waiting.store(false, Relaxed);
         if reply.hangs_up {
@@ -127,11 +131,21 @@ async fn answer_all(
             ));
             connection.hold(0);
         }
-        timeout(limits::TRANSFER_TIME, connection.send(&reply.body)).await??;
+        send_in_time(connection, &reply.body).await?;
         connection.hold(0);
         if connection.closes() {
             return Ok(Ending::Answered);
         }
+    }
+}
+
+async fn send_in_time(connection: &mut Connection, reply: &[u8]) -> io::Result<()> {
+    // Nearly every reply goes out at once, and then the timer is never made.
+    let time_is_up = async { sleep(limits::TRANSFER_TIME).await };
+    tokio::select! {
+        biased;
+        sent = connection.send(reply) => sent,
+        () = time_is_up => Err(io::ErrorKind::TimedOut.into()),
     }
 }
 

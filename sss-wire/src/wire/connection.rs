@@ -22,6 +22,8 @@ use crate::{Attempt, Error, Location, Refusal, net};
 
 /// The most that is read or written in one step.
 const STEP_BYTES: usize = 64 << 10;
+/// What is read in one step while messages are short.
+const SHORT_STEP_BYTES: usize = 2 << 10;
 /// An idle connection keeps buffers up to this size.
 const KEPT_BYTES: usize = 1 << 10;
 /// A listing is whole, so a reply has no limit of its own. This one only guards against a broken peer.
@@ -41,6 +43,8 @@ pub struct Connection {
     due: Option<Instant>,
     /// How much may be read while a write waits.
     ahead_bytes: usize,
+    /// Whether the last read would have filled a short step.
+    reads_much: bool,
 }
 
 impl Connection {
@@ -136,6 +140,7 @@ impl Connection {
             charge: None,
             due: None,
             ahead_bytes: 0,
+            reads_much: false,
         }
     }
 
@@ -380,9 +385,15 @@ impl Connection {
 
     /// Reading onto the stack means that a connection holds only the bytes that have really arrived.
     fn poll_fill(&mut self, context: &mut Context<'_>) -> Poll<io::Result<usize>> {
-        poll_read(&mut self.session.stream, context, |bytes| {
-            self.input.extend_from_slice(bytes)
-        })
+        let stream = &mut self.session.stream;
+        let keep = |bytes: &[u8]| self.input.extend_from_slice(bytes);
+        // Each page of a large buffer on the stack is touched on every call, even if nothing has arrived.
+        let read = ready!(match self.reads_much {
+            true => poll_read::<STEP_BYTES>(stream, context, keep),
+            false => poll_read::<SHORT_STEP_BYTES>(stream, context, keep),
+        })?;
+        self.reads_much = read >= SHORT_STEP_BYTES;
+        Poll::Ready(Ok(read))
     }
 
     async fn write_output(&mut self) -> io::Result<()> {
@@ -425,12 +436,14 @@ impl std::fmt::Debug for Connection {
     }
 }
 
-fn poll_read(
+// Inlined, the largest buffer would be on the stack of every caller.
+#[inline(never)]
+fn poll_read<const BYTES: usize>(
     stream: &mut (impl AsyncRead + Unpin),
     context: &mut Context<'_>,
     take: impl FnOnce(&[u8]),
 ) -> Poll<io::Result<usize>> {
-    let mut scratch = [MaybeUninit::uninit(); STEP_BYTES];
+    let mut scratch = [MaybeUninit::uninit(); BYTES];
     let mut scratch = ReadBuf::uninit(&mut scratch);
     match ready!(Pin::new(stream).poll_read(context, &mut scratch)) {
         // TLS peers often close with no close_notify. The framing shows whether anything was cut.
@@ -446,7 +459,7 @@ fn poll_read(
 pub(super) async fn linger(stream: &mut impl Stream) {
     let drain = async {
         stream.shutdown().await?;
-        while poll_fn(|context| poll_read(stream, context, |_| {})).await? > 0 {}
+        while poll_fn(|context| poll_read::<STEP_BYTES>(stream, context, |_| {})).await? > 0 {}
         io::Result::Ok(())
     };
     drop(timeout(LINGER_TIME, drain).await);
