@@ -11,6 +11,7 @@ use crate::history::Retention;
 use crate::stored::CacheLimits;
 
 const HISTORY_BYTES: u64 = 10 << 30;
+const ETCD_DEFAULT_QUOTA: usize = 2 << 30;
 
 /// How much is kept, and how long a subscriber is waited for.
 #[derive(Debug, Args)]
@@ -25,7 +26,7 @@ pub struct Options {
         default_value = "1000000"
     )]
     pub(crate) cache_events: NonZeroUsize,
-    /// The most bytes of events to cache, such as 500MB or 2GiB
+    /// The most bytes of events to cache, such as 500MB or 1GiB
     #[arg(long, env = "SSS_CACHE_BYTES", value_name = "SIZE", default_value = "256MiB", value_parser = parse_size)]
     pub(crate) cache_bytes: usize,
     /// The most bytes for the newest event of each component and data, once it has left the cache; 0 turns --latest off
@@ -64,6 +65,34 @@ impl Options {
                 .history_bytes
                 .map_or(HISTORY_BYTES, |bytes| bytes as u64),
         })
+    }
+
+    /// etcd does not tell its quota, so this can only warn.
+    pub(crate) fn warn_if_too_large_for_etcd(&self) {
+        let bytes = self.bytes_in_etcd();
+        if bytes > ETCD_DEFAULT_QUOTA {
+            tracing::warn!(
+                "the cache and the latest events can take {} MiB in etcd, whose default quota is {} MiB; lower \
+                 --cache-bytes or --latest-bytes, unless etcd has a larger --quota-backend-bytes",
+                bytes >> 20,
+                ETCD_DEFAULT_QUOTA >> 20
+            );
+        }
+    }
+
+    /// About the most that etcd holds: the cache, two snapshots, and three spans between snapshots.
+    fn bytes_in_etcd(&self) -> usize {
+        /// An event that comes alone has a key of its own.
+        const KEY_BYTES: usize = 128;
+        const SMALL_EVENT_BYTES: usize = 100;
+        const SHORTEST_SPAN: usize = 32 << 20;
+        let events = (self.cache_bytes / SMALL_EVENT_BYTES).min(self.cache_events.get());
+        let snapshots = self.latest_bytes.saturating_mul(2);
+        let spans = snapshots.max(SHORTEST_SPAN).saturating_mul(3);
+        let keys = events.saturating_mul(KEY_BYTES);
+        [keys, snapshots, spans]
+            .into_iter()
+            .fold(self.cache_bytes, usize::saturating_add)
     }
 
     pub(crate) fn check(&self, common: &sss_daemon::Options) -> anyhow::Result<()> {

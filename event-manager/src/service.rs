@@ -76,6 +76,9 @@ impl Daemon for EventManager {
     type Command = Action;
 
     fn check_options(common: &sss_daemon::Options, own: &Options) -> anyhow::Result<()> {
+        if !common.etcd.is_empty() {
+            own.warn_if_too_large_for_etcd();
+        }
         own.check(common)
     }
 

@@ -32,6 +32,11 @@ groups:
         expr: sss_etcd_certificate_expiry_timestamp_seconds - time() < 30 * 86400
         annotations:
           summary: The certificate that {{ $labels.instance }} shows to etcd expires within 30 days. A new one takes a restart.
+      - alert: SssCannotCompactEtcd
+        # It is tried only once for each snapshot, which may be hours apart.
+        expr: increase(sss_etcd_compaction_failures_total[6h]) > 0
+        annotations:
+          summary: "{{ $labels.instance }} could not compact etcd's history, so etcd may grow to its quota. Its log says why."
       - alert: SssGatewayRefusesSenders
         # Most senders drop what is refused, and tell nobody.
         expr: increase(sss_gateway_refused_posts_total[10m]) > 0

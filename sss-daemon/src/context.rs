@@ -65,6 +65,7 @@ impl Context {
                 own_locations: self.own_locations.clone(),
                 replica: replica.clone(),
                 syncs,
+                compaction_failures: self.metrics.etcd_compaction_failures.clone(),
             };
             return crate::journal::etcd::open(member, machine).await;
         }

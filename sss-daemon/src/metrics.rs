@@ -1,5 +1,7 @@
 //! What `/metrics` reports. No label holds a user's text, so the number of series is fixed.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
 
 use prometheus::core::Collector;
@@ -74,6 +76,8 @@ pub(crate) struct Metrics {
     by_verb: [(IntCounter, Histogram); Verb::LABELS.len()],
     refusals: IntCounterVec,
     pub(crate) syncs: Syncs,
+    /// Only a replica reports it.
+    pub(crate) etcd_compaction_failures: Arc<AtomicU64>,
 }
 
 /// The journal's writes.
@@ -81,6 +85,7 @@ pub(crate) struct Metrics {
 pub(crate) struct Syncs {
     durations: Histogram,
     failures: IntCounter,
+    snapshots: IntCounter,
 }
 
 impl Metrics {
@@ -129,6 +134,7 @@ impl Metrics {
             by_verb,
             refusals,
             syncs: Syncs::default(),
+            etcd_compaction_failures: Arc::default(),
         }
     }
 
@@ -157,12 +163,13 @@ impl Metrics {
             syncs,
             ..
         } = self;
-        let own: [&dyn Collector; 5] = [
+        let own: [&dyn Collector; 6] = [
             requests,
             durations,
             refusals,
             &syncs.durations,
             &syncs.failures,
+            &syncs.snapshots,
         ];
         metrics_text(component, &own, readings)
     }
@@ -195,6 +202,10 @@ impl Syncs {
         self.durations.observe(time.as_secs_f64());
         self.failures.inc_by(has_failed.into());
     }
+
+    pub(crate) fn note_snapshot(&self) {
+        self.snapshots.inc();
+    }
 }
 
 impl Default for Syncs {
@@ -210,6 +221,8 @@ impl Default for Syncs {
                 "Writes to the store that failed.",
             )
             .expect(DECLARED_RIGHTLY),
+            snapshots: IntCounter::new("sss_snapshots_total", "Snapshots that it has stored.")
+                .expect(DECLARED_RIGHTLY),
         }
     }
 }

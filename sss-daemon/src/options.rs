@@ -65,6 +65,11 @@ pub struct Options {
     #[arg(long, env = "SSS_ETCD_PREFIX", value_name = "PREFIX", default_value = "/sss", help_heading = REPLICAS)]
     pub etcd_prefix: String,
 
+    /// Who compacts etcd's history, which is shared by all that use that etcd
+    #[arg(long, env = "SSS_ETCD_COMPACTION", value_enum, value_name = "WHO", default_value_t, help_heading = REPLICAS)]
+    #[cfg_attr(not(feature = "etcd"), allow(dead_code))]
+    pub(crate) etcd_compaction: EtcdCompaction,
+
     /// The authority of etcd's certificates, in PEM [default: the system's]
     #[arg(long, env = "SSS_ETCD_CA_FILE", value_name = "FILE", requires = "etcd", help_heading = REPLICAS)]
     pub etcd_ca_file: Option<PathBuf>,
@@ -103,6 +108,16 @@ impl Options {
         );
         Ok(())
     }
+}
+
+/// Who compacts etcd's history.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+pub(crate) enum EtcdCompaction {
+    /// The leading replica, after each snapshot
+    #[default]
+    Daemon,
+    /// etcd itself, which needs its --auto-compaction-retention
+    Etcd,
 }
 
 /// Which way to copy the state.

@@ -1,7 +1,7 @@
 //! Three real etcd members.
 
 use std::fs::File;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -87,6 +87,11 @@ impl Etcd {
         [0, 1, 2]
             .map(|step| self.url((first + step) % 3, 0))
             .join(",")
+    }
+
+    /// Where a member listens for clients.
+    pub fn address(&self, member: usize) -> SocketAddr {
+        (self.hosts[member].0, port(member, 0)).into()
     }
 
     /// Starts a member, and does not wait for it.

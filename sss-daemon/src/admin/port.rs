@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use http_body_util::Full;
 use hyper::body::{Bytes, Incoming};
@@ -133,14 +134,21 @@ impl<D: Routes> Port<D> {
                 self.traffic.failed_handshakes(),
             ),
         ];
+        let context = &self.terms.context;
+        if !context.options.etcd.is_empty() {
+            readings.push(Reading::new(
+                "sss_etcd_compaction_failures_total",
+                "Compactions of etcd's history that etcd refused or did not answer.",
+                context.metrics.etcd_compaction_failures.load(Relaxed),
+            ));
+        }
         readings.extend(
             self.reloads
                 .readings()
                 .into_iter()
                 .chain(term.into_iter().flat_map(|term| term.daemon.readings())),
         );
-        self.terms
-            .context
+        context
             .metrics
             .to_text(D::NAME, readings)
             .map_err(|error| Error::Local(error.to_string()))

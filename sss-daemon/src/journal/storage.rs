@@ -15,6 +15,10 @@ pub(super) trait Storage: Send + 'static {
     /// the share of writes that snapshots take.
     const SNAPSHOT_RATIO: usize;
 
+    /// Whether changes wait for a compaction that [shrinks](Storage::prepare_to_shrink) the store,
+    /// since they could take the room that it needs.
+    const SHRINKS_FIRST: bool = false;
+
     /// How far a compaction has got.
     type Compaction: Send;
 
@@ -43,6 +47,16 @@ pub(super) trait Storage: Send + 'static {
     /// If a compaction would now give much room back, prepares for one and says so.
     fn prepare_to_shrink(&mut self, _extent: Extent, _oldest_kept: Position) -> bool {
         false
+    }
+
+    /// Whether a snapshot may be taken at `extent`.
+    fn can_replace_snapshot(&self, _extent: Extent) -> bool {
+        true
+    }
+
+    /// What is left of a compaction that stopped after its snapshot had begun to count.
+    fn unfinished_compaction(&self) -> Option<Self::Compaction> {
+        None
     }
 
     /// Plans the work of replacing the snapshot, and of removing what that makes needless.

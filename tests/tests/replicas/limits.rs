@@ -8,7 +8,7 @@ const MIB: usize = 1 << 20;
 const IN_USE: &str = "etcd_mvcc_db_total_size_in_use_in_bytes";
 
 /// A request of almost this many MiB, with an event for each.
-fn large(name: &str, mebibytes: usize) -> String {
+pub fn large(name: &str, mebibytes: usize) -> String {
     let event = tag(
         "event",
         &[
@@ -23,7 +23,7 @@ fn large(name: &str, mebibytes: usize) -> String {
 }
 
 /// The `data` of every cached event, page by page.
-fn all_data(cluster: &Cluster) -> Vec<String> {
+pub fn all_data(cluster: &Cluster) -> Vec<String> {
     let (mut data, mut since) = (Vec::new(), "start".to_owned());
     loop {
         let page = cluster.cached(&[("since", &since)]);

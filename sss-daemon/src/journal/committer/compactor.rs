@@ -9,9 +9,11 @@ use crate::ExitOnPanic;
 use crate::journal::entry::{Extent, Position};
 use crate::journal::machine::Machine;
 use crate::journal::storage::{NewSnapshot, Progress, Storage};
+use crate::metrics::Syncs;
 
 pub(super) struct Compactor<M: Machine, S: Storage> {
     jobs: mpsc::WeakSender<Job<M>>,
+    syncs: Syncs,
     phase: Phase<S::Compaction>,
     /// Whether to ask the store if a compaction is worthwhile before its time.
     should_ask_store: bool,
@@ -30,13 +32,37 @@ enum Phase<C> {
         taken: Extent,
         snapshot_bytes: usize,
         work: C,
+        /// Whether it runs to its end with no changes in between.
+        is_urgent: bool,
     },
 }
 
+impl<C> Phase<C> {
+    fn writing(
+        store: &mut impl Storage<Compaction = C>,
+        bytes: Vec<u8>,
+        taken: Extent,
+        oldest_kept: Position,
+        is_urgent: bool,
+    ) -> Self {
+        Self::Writing {
+            taken,
+            snapshot_bytes: bytes.len(),
+            work: store.begin_compaction(NewSnapshot {
+                bytes,
+                covered: taken.snapshot_at + 1..=taken.last,
+                oldest_kept,
+            }),
+            is_urgent,
+        }
+    }
+}
+
 impl<M: Machine, S: Storage> Compactor<M, S> {
-    pub(super) fn new(jobs: mpsc::WeakSender<Job<M>>, extent: Extent) -> Self {
+    pub(super) fn new(jobs: mpsc::WeakSender<Job<M>>, extent: Extent, syncs: Syncs) -> Self {
         Self {
             jobs,
+            syncs,
             phase: Phase::Idle,
             should_ask_store: false,
             // A weight leaves out some of what a snapshot holds.
@@ -62,6 +88,22 @@ impl<M: Machine, S: Storage> Compactor<M, S> {
         if !matches!(self.phase, Phase::Idle) {
             return;
         }
+        if store.can_replace_snapshot(extent) {
+            self.take_snapshot_if_due(store, state, extent);
+        }
+        if matches!(self.phase, Phase::Idle)
+            && let Some(work) = store.unfinished_compaction()
+        {
+            self.phase = Phase::Writing {
+                taken: extent,
+                snapshot_bytes: extent.snapshot_bytes,
+                work,
+                is_urgent: false,
+            };
+        }
+    }
+
+    fn take_snapshot_if_due(&mut self, store: &mut S, state: &Mutex<M>, extent: Extent) {
         let interval = S::snapshot_interval(extent.snapshot_bytes);
         let is_due = extent.bytes_since > interval || self.has_shrunk(state, extent);
         if !is_due && !self.should_ask_store {
@@ -79,6 +121,11 @@ impl<M: Machine, S: Storage> Compactor<M, S> {
             self.peak_weight = state.weight();
             state.snapshot()
         };
+        if will_shrink && S::SHRINKS_FIRST {
+            tracing::info!("deleting the events that have left the cache, before any change");
+            self.phase = Phase::writing(store, snapshot(), extent, oldest_kept, true);
+            return;
+        }
         let jobs = self.jobs.clone();
         let encode = move || {
             let _guard = ExitOnPanic;
@@ -115,15 +162,7 @@ impl<M: Machine, S: Storage> Compactor<M, S> {
         let Phase::Encoding { taken, oldest_kept } = self.phase else {
             return;
         };
-        self.phase = Phase::Writing {
-            taken,
-            snapshot_bytes: bytes.len(),
-            work: store.begin_compaction(NewSnapshot {
-                bytes,
-                covered: taken.snapshot_at + 1..=taken.last,
-                oldest_kept,
-            }),
-        };
+        self.phase = Phase::writing(store, bytes, taken, oldest_kept, false);
     }
 
     pub(super) fn advance(
@@ -132,21 +171,23 @@ impl<M: Machine, S: Storage> Compactor<M, S> {
         extent: &mut Extent,
         steps: usize,
     ) -> Result<(), String> {
-        for _ in 0..steps {
-            let Phase::Writing {
-                taken,
-                snapshot_bytes,
-                work,
-            } = &mut self.phase
-            else {
-                break;
-            };
+        let mut steps_done = 0;
+        while let Phase::Writing {
+            taken,
+            snapshot_bytes,
+            work,
+            is_urgent,
+        } = &mut self.phase
+            && (*is_urgent || steps_done < steps)
+        {
+            steps_done += 1;
             match store.continue_compaction(work) {
                 Ok(Progress::Unfinished) => {}
                 Ok(Progress::Switched) => {
                     extent.snapshot_at = taken.last;
                     extent.snapshot_bytes = *snapshot_bytes;
                     extent.bytes_since -= taken.bytes_since;
+                    self.syncs.note_snapshot();
                 }
                 Ok(Progress::Finished) => self.phase = Phase::Idle,
                 Err(cause) => {

@@ -4,11 +4,12 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use etcd_client::{Compare, CompareOp, Txn, TxnOp};
+use etcd_client::{Compare, CompareOp, Txn, TxnOp, TxnResponse};
 
-use super::layout::{HEAD, Head, Space, Unusable, stored};
+use super::layout::{HEAD, Head, Needless, Space, Unusable, stored};
 use super::reading::Contents;
 use super::remote::Remote;
+use super::sweep::{Sweep, deleted_by};
 use crate::journal::entry::{Entry, Extent, Format, Position};
 use crate::journal::sqlite::FILE;
 use crate::replica::TOUCH_TIME;
@@ -93,28 +94,34 @@ impl Remote {
         let end = groups.len() - 1;
         groups[end].extend([
             self.layout.put_snapshot_mark(*snapshot_at, snapshot.len()),
+            self.layout.put_needless(Needless::default()),
             TxnOp::put(self.layout.key(HEAD), head.to_bytes(), None),
         ]);
         // An earlier copy may have been cut short.
-        groups.insert(
-            0,
-            [Space::Log, Space::Kept, Space::Snapshots]
-                .map(|space| self.layout.delete_range(space, 0, Position::MAX))
-                .into(),
-        );
+        for space in [Space::Log, Space::Kept, Space::Snapshots] {
+            let mut sweep = Sweep::new(space, 0..Position::MAX);
+            while let Some(step) = sweep.next_step(self).await? {
+                let delete = self.layout.delete_range(space, step.clone());
+                let response = self.transact_if_unused(vec![delete]).await?;
+                sweep.pass(step, deleted_by(&response));
+            }
+        }
         for group in groups {
-            let txn = Txn::new()
-                .when([Compare::version(self.layout.key(HEAD), CompareOp::Equal, 0)])
-                .and_then(group);
-            ensure!(
-                self.members
-                    .transact(TOUCH_TIME, TOUCH_TIME, txn)
-                    .await?
-                    .succeeded(),
-                "etcd already has a state at {}",
-                self.layout.key("")
-            );
+            self.transact_if_unused(group).await?;
         }
         Ok(())
+    }
+
+    async fn transact_if_unused(&self, operations: Vec<TxnOp>) -> Result<TxnResponse> {
+        let txn = Txn::new()
+            .when([Compare::version(self.layout.key(HEAD), CompareOp::Equal, 0)])
+            .and_then(operations);
+        let response = self.members.transact(TOUCH_TIME, TOUCH_TIME, txn).await?;
+        ensure!(
+            response.succeeded(),
+            "etcd already has a state at {}",
+            self.layout.key("")
+        );
+        Ok(response)
     }
 }

@@ -3,11 +3,11 @@
 use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 use std::time::Duration;
 
-use etcd_client::{Client, Error};
-use tokio::time::sleep;
+use etcd_client::{Client, Error, LeaseKeepAliveStream, LeaseKeeper};
+use tokio::time::{sleep, timeout};
 
 use super::layout::ELECTION;
-use super::members::QUICK;
+use super::members::{Members, QUICK};
 use super::reading::Outline;
 use super::remote::Remote;
 
@@ -39,7 +39,7 @@ impl Candidate {
             };
             self.lease.store(lease, SeqCst);
             tokio::select! {
-                () = renew(remote, lease) => {}
+                () = renew(&remote.members, lease) => {}
                 () = self.campaign(remote, lease) => {}
             }
         }
@@ -79,18 +79,44 @@ impl Candidate {
 }
 
 /// Returns when the lease has run out.
-async fn renew(remote: &Remote, lease: i64) {
-    let renewal = |mut client: Client| async move {
+async fn renew(members: &Members, lease: i64) {
+    // Opening a stream renews the lease once.
+    let open = |mut client: Client| async move {
         match client.lease_keep_alive(lease).await {
-            Err(Error::LeaseKeepAliveError(cause)) if cause.contains("not found") => Ok(false),
-            renewed => renewed.map(|_| true),
+            Err(Error::LeaseKeepAliveError(cause)) if cause.contains("not found") => Ok(None),
+            opened => opened.map(Some),
         }
     };
     loop {
-        match remote.members.call(QUICK, QUICK, renewal).await {
-            Ok(true) => sleep(RENEWAL_PAUSE).await,
-            Ok(false) => return,
+        match members.call(QUICK, QUICK, open).await {
+            Ok(Some((requests, replies))) => renew_on_stream(members, requests, replies).await,
+            Ok(None) => return,
             Err(_) => sleep(RENEWAL_PAUSE / 5).await,
+        }
+    }
+}
+
+/// etcd counts each stream that its client drops as a failed call. So one is kept until it fails,
+/// the lease has run out, or the calls move on to another member.
+async fn renew_on_stream(
+    members: &Members,
+    mut requests: LeaseKeeper,
+    mut replies: LeaseKeepAliveStream,
+) {
+    let turn = *members.turn.borrow();
+    loop {
+        sleep(RENEWAL_PAUSE).await;
+        if *members.turn.borrow() != turn {
+            return;
+        }
+        let renewal = async {
+            requests.keep_alive().await?;
+            replies.message().await
+        };
+        match timeout(QUICK, renewal).await {
+            Ok(Ok(Some(reply))) if reply.ttl() > 0 => {}
+            Ok(Ok(Some(_))) => return,
+            _ => return members.move_on_from(turn),
         }
     }
 }

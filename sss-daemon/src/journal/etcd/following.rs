@@ -4,7 +4,7 @@
 //! behind, or is cancelled by a compaction, loses nothing.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
@@ -14,8 +14,10 @@ use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
+use super::compacting::Upkeep;
 use super::election::Candidate;
-use super::layout::{Head, NOW, read_snapshot_mark};
+use super::history::History;
+use super::layout::{Head, NOW, Needless, read_snapshot_mark};
 use super::members::Failure;
 use super::reading::Outline;
 use super::remote::Remote;
@@ -23,7 +25,7 @@ use super::upgrade;
 use super::writing::Writer;
 use crate::Options;
 use crate::journal::committer::{self, Job, Opened};
-use crate::journal::entry::{Entry, Extent, Format};
+use crate::journal::entry::{Entry, Extent, Format, Position};
 use crate::journal::handle::{self, Committing, Journal};
 use crate::journal::machine::Machine;
 use crate::journal::origin::Origins;
@@ -47,6 +49,7 @@ pub(crate) struct Participant {
     pub(crate) own_locations: Arc<[Location]>,
     pub(crate) replica: Arc<ReplicaState>,
     pub(crate) syncs: Syncs,
+    pub(crate) compaction_failures: Arc<AtomicU64>,
 }
 
 impl Participant {
@@ -73,6 +76,8 @@ pub(super) struct Follower<M: Machine> {
 /// How far it has got.
 struct Progress<M: Machine> {
     replay: Replay<M>,
+    /// The last entry that it loaded, before it began to follow.
+    loaded: Position,
     leadership: Option<Leadership>,
 }
 
@@ -121,6 +126,7 @@ impl<M: Machine> Follower<M> {
 
     async fn follow(&self, replay: Replay<M>, wakeup: &Notify) -> Result<()> {
         let mut progress = Progress {
+            loaded: replay.last,
             replay,
             leadership: None,
         };
@@ -240,7 +246,7 @@ impl<M: Machine> Follower<M> {
                 "it has fallen behind what etcd still holds"
             );
             if let Some(own) = own {
-                self.take_over(&outline, head, own.clone(), &mut progress.replay)
+                self.take_over(&outline, head, own.clone(), progress)
                     .await?;
                 progress.leadership = Some(Leadership {
                     term: own.create_revision(),
@@ -280,7 +286,7 @@ impl<M: Machine> Follower<M> {
         outline: &Outline,
         head: Head,
         candidacy: KeyValue,
-        replay: &mut Replay<M>,
+        progress: &mut Progress<M>,
     ) -> Result<()> {
         let origins = Origins::Etcd(self.remote.origin().await);
         let (snapshot_at, snapshot_bytes) = read_snapshot_mark(outline.snapshot.as_ref())?;
@@ -296,14 +302,20 @@ impl<M: Machine> Follower<M> {
             bytes_since,
         };
         let (remote, deposed) = (self.remote.clone(), self.replica.retiring.clone());
-        let snapshot_revision = outline.snapshot.as_ref().map_or(0, KeyValue::mod_revision);
+        let history = History {
+            compaction: self.participant.options.etcd_compaction,
+            failures: self.participant.compaction_failures.clone(),
+        };
+        let needless = Needless::read(outline.needless.as_ref(), snapshot_at);
+        // The cache's limits change only with a restart of all, so a failover need not wait for room.
+        let is_first_to_write = progress.loaded == extent.last;
         let writer = Writer {
             remote,
             runtime: Handle::current(),
             candidacy,
             head,
             has_leftovers: true,
-            snapshot_revision,
+            upkeep: Upkeep::new(history, needless, outline.revision, is_first_to_write),
             deposed,
         };
         self.journal.shared.applied.send_replace(extent.last);
@@ -311,7 +323,7 @@ impl<M: Machine> Follower<M> {
         let opened = Opened {
             store: writer,
             extent,
-            unfinished: replay.take_unfinished(),
+            unfinished: progress.replay.take_unfinished(),
         };
         let syncs = self.participant.syncs.clone();
         let jobs = committer::start(self.journal.shared.clone(), opened, syncs)?;

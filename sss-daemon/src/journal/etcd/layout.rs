@@ -4,9 +4,14 @@
 //! |---|---|
 //! | `now/head` | The format's version, how far the journal reaches, and a checksum. Nothing past that counts. |
 //! | `now/snapshot` | The position of the snapshot, and its size |
+//! | `now/needless` | Before which positions `log/` and `kept/` are to be deleted. The first release ignores it. |
 //! | `now/leader/LEASE` | A candidate of etcd's election, and where it listens |
 //! | `log/POSITION/PART`, `kept/POSITION/PART` | An entry, in parts that fit a request |
 //! | `snapshots/POSITION/PART` | The snapshot |
+//! | `reserve/PIECE/PART` | Zeros, which keep room for emptying a full etcd |
+
+use std::ops::Range;
+use std::str::FromStr;
 
 use anyhow::{Context as _, Result, ensure};
 use etcd_client::{DeleteOptions, GetOptions, KeyValue, TxnOp};
@@ -18,6 +23,7 @@ use crate::journal::entry::{Entry, Extent, Format, Position, checksum};
 pub(super) const NOW: &str = "now/";
 pub(super) const HEAD: &str = "now/head";
 pub(super) const SNAPSHOT_MARK: &str = "now/snapshot";
+pub(super) const NEEDLESS: &str = "now/needless";
 pub(super) const ELECTION: &str = "now/leader";
 
 /// etcd's defaults allow a request 1.5 MiB and 128 operations.
@@ -29,6 +35,7 @@ pub(super) enum Space {
     Log,
     Kept,
     Snapshots,
+    Reserve,
 }
 
 #[derive(Clone)]
@@ -39,11 +46,18 @@ pub(super) struct Head {
     pub(super) format: Format,
     /// The revision at which its writer stood for election, so that no two leaders write the same head.
     term: i64,
-    /// Every transaction raises it, so a delayed copy of one finds another head.
+    /// Every write raises it, so a delayed copy of one finds another head.
     step: u64,
     /// Whether the journal began as a copy of a state folder.
     pub(super) was_copied: bool,
     pub(super) extent: Extent,
+}
+
+/// The entries before these positions may be deleted, since the snapshot stands for them.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Needless {
+    pub(super) log: Position,
+    pub(super) kept: Position,
 }
 
 /// What a daemon must not start on. Other failures are worth another try.
@@ -93,6 +107,15 @@ impl Head {
     }
 }
 
+impl Needless {
+    /// Without a note that fits the snapshot, nothing is deleted until the next one.
+    pub(super) fn read(stored: Option<&KeyValue>, snapshot_at: Position) -> Self {
+        let pair: Option<(Position, Position)> = stored.and_then(read_pair);
+        pair.filter(|(log, kept)| *log.max(kept) <= snapshot_at + 1)
+            .map_or_else(Self::default, |(log, kept)| Self { log, kept })
+    }
+}
+
 impl Layout {
     pub(super) fn new(prefix: &str, component: &str) -> Self {
         Self(format!("{}/{component}/", prefix.trim_end_matches('/')))
@@ -102,27 +125,31 @@ impl Layout {
         format!("{}{name}", self.0)
     }
 
-    /// The first key, and the options, for the parts at the positions `from..to` as they were at `revision`.
+    /// The first key, and the options, for the parts at `positions`: as they were at `revision`, or are now.
     pub(super) fn range(
         &self,
         space: Space,
-        from: Position,
-        to: Position,
-        revision: i64,
+        positions: Range<Position>,
+        revision: Option<i64>,
     ) -> (String, GetOptions) {
         (
-            self.start(space, from),
+            self.start(space, positions.start),
             GetOptions::new()
-                .with_range(self.start(space, to))
-                .with_revision(revision),
+                .with_range(self.start(space, positions.end))
+                .with_revision(revision.unwrap_or(0)),
         )
     }
 
-    pub(super) fn delete_range(&self, space: Space, from: Position, to: Position) -> TxnOp {
+    /// A range that may have many keys needs a [`Sweep`](super::sweep::Sweep).
+    pub(super) fn delete_range(&self, space: Space, positions: Range<Position>) -> TxnOp {
         TxnOp::delete(
-            self.start(space, from),
-            Some(DeleteOptions::new().with_range(self.start(space, to))),
+            self.start(space, positions.start),
+            Some(DeleteOptions::new().with_range(self.start(space, positions.end))),
         )
+    }
+
+    pub(super) fn put_needless(&self, Needless { log, kept }: Needless) -> TxnOp {
+        TxnOp::put(self.key(NEEDLESS), format!("{log} {kept}"), None)
     }
 
     pub(super) fn put_snapshot_mark(&self, position: Position, bytes: usize) -> TxnOp {
@@ -162,7 +189,7 @@ impl Layout {
         format!(
             "{}{}/{position:020}/",
             self.0,
-            ["log", "kept", "snapshots"][space as usize]
+            ["log", "kept", "snapshots", "reserve"][space as usize]
         )
     }
 }
@@ -211,9 +238,12 @@ fn fails_its_checksum(stored: &KeyValue) -> Unusable {
 
 /// The position and the size of the snapshot.
 pub(super) fn read_snapshot_mark(found: Option<&KeyValue>) -> Result<(Position, usize)> {
-    let mark = found.and_then(|mark| mark.value_str().ok()?.split_once(' '));
-    let mark = mark.and_then(|(position, bytes)| position.parse().ok().zip(bytes.parse().ok()));
-    mark.context(Unusable(
+    found.and_then(read_pair).context(Unusable(
         "the journal in etcd has lost its snapshot; restore a backup".into(),
     ))
+}
+
+fn read_pair<A: FromStr, B: FromStr>(stored: &KeyValue) -> Option<(A, B)> {
+    let (first, second) = stored.value_str().ok()?.split_once(' ')?;
+    first.parse().ok().zip(second.parse().ok())
 }

@@ -36,6 +36,18 @@ pub(super) struct Failure {
     pub(super) is_full: bool,
 }
 
+impl Failure {
+    /// Whether the call named a revision that etcd has forgotten.
+    pub(super) fn is_compacted(&self) -> bool {
+        self.cause.contains("has been compacted")
+    }
+
+    /// Whether another member would say the same.
+    fn is_final(&self) -> bool {
+        self.is_full || self.is_compacted() || self.cause.contains("etcdserver: permission denied")
+    }
+}
+
 impl Members {
     /// It connects when it is first used.
     pub(super) async fn new(options: &Options) -> Result<Self> {
@@ -105,37 +117,66 @@ impl Members {
         let (deadline, mut is_first) = (Instant::now() + retry_for, true);
         loop {
             let turn = *self.turn.borrow();
-            let (url, client) = self.clients[turn % self.clients.len()].clone();
-            let cause = match timeout(time, call(client)).await {
-                Ok(Ok(answer)) => return Ok(answer),
-                Ok(Err(Error::GRpcStatus(status))) => match std::error::Error::source(&status) {
-                    Some(source) => unreachable_because(&url, source),
-                    None => format!("says {:?}", status.message()),
-                },
-                Ok(Err(error)) => format!("fails with {error}"),
-                Err(_) => format!("does not answer within {time:?}"),
+            let mut failure = match self.try_at(turn, time, &call).await {
+                Ok(answer) => return Ok(answer),
+                Err(failure) => failure,
             };
-            // Another member would say the same.
-            let is_full = cause.contains("database space exceeded");
-            if is_full || cause.contains("has been compacted") {
-                return Err(Failure {
-                    url,
-                    cause,
-                    is_full: is_full && is_first,
-                });
+            if failure.is_final() {
+                failure.is_full &= is_first;
+                return Err(failure);
             }
-            self.turn
-                .send_if_modified(|now| (*now == turn).then(|| *now += 1).is_some());
+            self.move_on_from(turn);
             if Instant::now() >= deadline {
-                return Err(Failure {
-                    url,
-                    cause,
-                    is_full: false,
-                });
+                return Err(failure);
             }
             is_first = false;
             sleep(PAUSE).await;
         }
+    }
+
+    /// One try, whose failure has no bearing on which member other calls use.
+    pub(super) async fn call_once<T, F>(
+        &self,
+        time: Duration,
+        call: impl Fn(Client) -> F,
+    ) -> Result<T, Failure>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        let turn = *self.turn.borrow();
+        self.try_at(turn, time, &call).await
+    }
+
+    /// Has all calls use the next member, unless they have left the one of `turn` already.
+    pub(super) fn move_on_from(&self, turn: usize) {
+        self.turn
+            .send_if_modified(|now| (*now == turn).then(|| *now += 1).is_some());
+    }
+
+    async fn try_at<T, F>(
+        &self,
+        turn: usize,
+        time: Duration,
+        call: &impl Fn(Client) -> F,
+    ) -> Result<T, Failure>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        let (url, client) = self.clients[turn % self.clients.len()].clone();
+        let cause = match timeout(time, call(client)).await {
+            Ok(Ok(answer)) => return Ok(answer),
+            Ok(Err(Error::GRpcStatus(status))) => match std::error::Error::source(&status) {
+                Some(source) => unreachable_because(&url, source),
+                None => format!("says {:?}", status.message()),
+            },
+            Ok(Err(error)) => format!("fails with {error}"),
+            Err(_) => format!("does not answer within {time:?}"),
+        };
+        Err(Failure {
+            url,
+            is_full: cause.contains("database space exceeded"),
+            cause,
+        })
     }
 
     pub(super) async fn transact(

@@ -7,12 +7,13 @@ use anyhow::{Context as _, Result, bail, ensure};
 use etcd_client::{GetOptions, KeyValue, ResponseHeader};
 
 use super::layout::{
-    ELECTION, HEAD, Head, NOW, SNAPSHOT_MARK, Space, Unusable, assemble, position_of,
+    ELECTION, HEAD, Head, NEEDLESS, NOW, SNAPSHOT_MARK, Space, Unusable, assemble, position_of,
     read_snapshot_mark,
 };
-use super::members::QUICK;
+use super::members::{Failure, QUICK};
 use super::remote::Remote;
 use crate::journal::entry::{Entry, Position};
+use crate::replica::TOUCH_TIME;
 
 const PAGE_TIME: Duration = Duration::from_secs(20);
 /// Pages grow and shrink, so as to have about this much.
@@ -24,6 +25,7 @@ pub(super) struct Outline {
     pub(super) revision: i64,
     pub(super) head: Option<Head>,
     pub(super) snapshot: Option<KeyValue>,
+    pub(super) needless: Option<KeyValue>,
     pub(super) leader: Option<KeyValue>,
     /// What each candidate, the leader too, says of itself.
     pub(super) candidates: Vec<String>,
@@ -70,6 +72,7 @@ impl Remote {
             revision: response.header().map_or(0, ResponseHeader::revision),
             head,
             snapshot,
+            needless: under(NEEDLESS).next().cloned(),
             candidates: under(ELECTION)
                 .map(|candidate| String::from_utf8_lossy(candidate.value()).into())
                 .collect(),
@@ -102,19 +105,9 @@ impl Remote {
         let snapshot = assemble(Space::Snapshots, &parts)?.pop().context(Unusable(
             "the snapshot in etcd is missing; restore a backup".into(),
         ))?;
-        let (start, all) = self.layout.range(Space::Kept, 0, Position::MAX, revision);
-        let first_kept = self
-            .members
-            .get(
-                PAGE_TIME,
-                QUICK,
-                (start, all.with_limit(1).with_keys_only()),
-            )
-            .await?;
-        let first = first_kept
-            .kvs()
-            .first()
-            .and_then(position_of)
+        let first = self
+            .first_in(Space::Kept, 0..Position::MAX, Some(revision))
+            .await?
             .unwrap_or(Position::MAX)
             .min(snapshot_at + 1);
 
@@ -146,6 +139,19 @@ impl Remote {
             snapshot: snapshot.records,
             entries: std::mem::take(entries),
         })
+    }
+
+    /// The first of `positions` that has a key. Despite the limit, etcd walks the keys of them all.
+    pub(super) async fn first_in(
+        &self,
+        space: Space,
+        positions: Range<Position>,
+        revision: Option<i64>,
+    ) -> Result<Option<Position>, Failure> {
+        let (start, all) = self.layout.range(space, positions, revision);
+        let first = (start, all.with_limit(1).with_keys_only());
+        let found = self.members.get(PAGE_TIME, TOUCH_TIME, first).await?;
+        Ok(found.kvs().first().and_then(position_of))
     }
 
     /// Gives `take` the entries at these positions, in order, and gives each page `time`.
@@ -192,9 +198,7 @@ impl Remote {
         revision: i64,
         time: Duration,
     ) -> Result<Vec<KeyValue>> {
-        let range = self
-            .layout
-            .range(space, positions.start, positions.end, revision);
+        let range = self.layout.range(space, positions, Some(revision));
         Ok(self.members.get(time, QUICK, range).await?.take_kvs())
     }
 }

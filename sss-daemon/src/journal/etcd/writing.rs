@@ -1,16 +1,18 @@
 //! The leader's writes. Each is a transaction that holds only while its writer leads.
 
-use std::collections::VecDeque;
+use std::ops::Range;
 use std::time::Duration;
 
-use etcd_client::{Client, Compare, CompareOp, KeyValue, ResponseHeader, Txn, TxnOp};
+use etcd_client::{Compare, CompareOp, KeyValue, ResponseHeader, Txn, TxnOp, TxnResponse};
 use sss_schemas::Refusal;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
+use super::compacting::{Compaction, Upkeep};
 use super::layout::{HEAD, Head, Space, stored};
 use super::members::Failure;
 use super::remote::Remote;
+use super::sweep::{Sweep, deleted_by};
 use crate::journal::entry::{Entry, Extent, Format, Position};
 use crate::journal::error::outcome_unknown;
 use crate::journal::storage::{NewSnapshot, Progress, Storage, WriteError};
@@ -26,49 +28,58 @@ pub(super) struct Writer {
     pub(super) head: Head,
     /// Whether there may be parts past the head, from a write that did not end.
     pub(super) has_leftovers: bool,
-    /// The revision at which the last snapshot was written.
-    pub(super) snapshot_revision: i64,
+    pub(super) upkeep: Upkeep,
     /// Cancelled when it can no longer tell what the journal holds, and so must stop leading.
     pub(super) deposed: CancellationToken,
 }
 
-/// The writes that replace the snapshot. The last makes the new one count.
-pub(super) struct Compaction {
-    transactions: VecDeque<Vec<TxnOp>>,
-    /// etcd may then forget its history before this revision.
-    needless_revision: i64,
+pub(super) struct Deletion {
+    pub(super) keys: i64,
+    /// A revision that lacks them.
+    pub(super) revision: i64,
 }
 
-enum Fault {
+pub(super) enum Fault {
     Fenced,
     Failed(Failure),
 }
 
+impl From<Failure> for Fault {
+    fn from(failure: Failure) -> Self {
+        Self::Failed(failure)
+    }
+}
+
 impl Writer {
+    /// Carries out `operations` if this replica leads, and the head is where it left it.
+    async fn transact(&self, operations: Vec<TxnOp>) -> Result<TxnResponse, Failure> {
+        let head = self.remote.layout.key(HEAD);
+        let term = self.candidacy.create_revision();
+        let conditions = [
+            Compare::create_revision(self.candidacy.key(), CompareOp::Equal, term),
+            Compare::value(head, CompareOp::Equal, self.head.to_bytes()),
+        ];
+        let txn = Txn::new().when(conditions).and_then(operations);
+        self.remote
+            .members
+            .transact(WRITE_TIME, TOUCH_TIME, txn)
+            .await
+    }
+
     /// Carries out `operations` and moves the head on, at most once. It returns a revision that has them.
-    async fn write(&mut self, operations: Vec<TxnOp>, extent: Extent) -> Result<i64, Fault> {
+    pub(super) async fn write(
+        &mut self,
+        operations: Vec<TxnOp>,
+        extent: Extent,
+    ) -> Result<i64, Fault> {
         let next = self.head.next(self.candidacy.create_revision(), extent);
         self.write_head(operations, next).await
     }
 
     async fn write_head(&mut self, mut operations: Vec<TxnOp>, next: Head) -> Result<i64, Fault> {
-        let (key, term) = (
-            self.remote.layout.key(HEAD),
-            self.candidacy.create_revision(),
-        );
-        let conditions = [
-            Compare::create_revision(self.candidacy.key(), CompareOp::Equal, term),
-            Compare::value(key.clone(), CompareOp::Equal, self.head.to_bytes()),
-        ];
-
+        let key = self.remote.layout.key(HEAD);
         operations.push(TxnOp::put(key, next.to_bytes(), None));
-        let txn = Txn::new().when(conditions).and_then(operations);
-        let revision = match self
-            .remote
-            .members
-            .transact(WRITE_TIME, TOUCH_TIME, txn)
-            .await
-        {
+        let revision = match self.transact(operations).await {
             Ok(response) if response.succeeded() => {
                 response.header().map_or(0, ResponseHeader::revision)
             }
@@ -97,15 +108,42 @@ impl Writer {
             .ok_or(otherwise)
     }
 
+    /// It leaves the head as it is, since etcd takes no put once it is past its quota, but does take
+    /// deletes. One is safe to repeat until the next write.
+    pub(super) async fn delete(
+        &self,
+        space: Space,
+        positions: Range<Position>,
+    ) -> Result<Deletion, Fault> {
+        let delete = self.remote.layout.delete_range(space, positions);
+        let response = self.transact(vec![delete]).await?;
+        if !response.succeeded() {
+            return Err(Fault::Fenced);
+        }
+        Ok(Deletion {
+            keys: deleted_by(&response),
+            revision: response.header().map_or(0, ResponseHeader::revision),
+        })
+    }
+
+    async fn delete_past_head(&self) -> Result<(), Fault> {
+        for space in [Space::Log, Space::Kept] {
+            let mut sweep = Sweep::new(space, self.head.extent.last + 1..Position::MAX);
+            while let Some(step) = sweep.next_step(&self.remote).await? {
+                let deletion = self.delete(space, step.clone()).await?;
+                sweep.pass(step, deletion.keys);
+            }
+        }
+        Ok(())
+    }
+
     /// A fault comes with whether it struck the write that makes the entries count.
     async fn add(&mut self, entries: &[Entry], after: Extent) -> Result<(), (Fault, bool)> {
         let (layout, before, early) = (self.remote.layout.clone(), self.head.extent, |fault| {
             (fault, false)
         });
         if std::mem::replace(&mut self.has_leftovers, true) {
-            let past_head = [Space::Log, Space::Kept]
-                .map(|space| layout.delete_range(space, before.last + 1, Position::MAX));
-            self.write(past_head.into(), before).await.map_err(early)?;
+            self.delete_past_head().await.map_err(early)?;
         }
         let mut groups = layout.put_all(entries.iter().map(stored));
         let last = groups.pop().unwrap_or_default();
@@ -117,27 +155,6 @@ impl Writer {
             .map_err(|fault| (fault, true))?;
         self.has_leftovers = false;
         Ok(())
-    }
-
-    async fn compact(&mut self, compaction: &mut Compaction) -> Result<Progress, Fault> {
-        let Some(operations) = compaction.transactions.pop_front() else {
-            let revision = compaction.needless_revision;
-            let compact = |mut client: Client| async move { client.compact(revision, None).await };
-            // Another daemon may have compacted further already.
-            drop(
-                self.remote
-                    .members
-                    .call(WRITE_TIME, Duration::ZERO, compact)
-                    .await,
-            );
-            return Ok(Progress::Finished);
-        };
-        let revision = self.write(operations, self.head.extent).await?;
-        if !compaction.transactions.is_empty() {
-            return Ok(Progress::Unfinished);
-        }
-        self.snapshot_revision = revision;
-        Ok(Progress::Switched)
     }
 
     /// Waits for `work`, unless this replica has stopped leading.
@@ -168,6 +185,7 @@ impl Writer {
 impl Storage for Writer {
     const SNAPSHOT_AFTER: usize = 32 << 20;
     const SNAPSHOT_RATIO: usize = 2;
+    const SHRINKS_FIRST: bool = true;
 
     type Compaction = Compaction;
 
@@ -206,24 +224,23 @@ impl Storage for Writer {
         self.run(async |writer| writer.write_head(Vec::new(), next).await.map(drop))
     }
 
-    /// What is deleted lags one snapshot behind, so that a follower has time to read it. So does
-    /// etcd's history.
+    fn prepare_to_shrink(&mut self, _: Extent, oldest_kept: Position) -> bool {
+        self.run(async |writer| writer.must_make_room(oldest_kept).await)
+            .inspect_err(|cause| tracing::warn!("cannot look for old events to delete: {cause}"))
+            .unwrap_or(false)
+    }
+
+    /// A snapshot's keys are named after its position, and the old one must stay whole meanwhile.
+    fn can_replace_snapshot(&self, extent: Extent) -> bool {
+        extent.last > extent.snapshot_at
+    }
+
     fn begin_compaction(&mut self, snapshot: NewSnapshot) -> Compaction {
-        let layout = &self.remote.layout;
-        let (after_previous, position) = snapshot.covered.into_inner();
-        let leftovers = layout.delete_range(Space::Snapshots, after_previous, Position::MAX);
-        let mut transactions = VecDeque::from([vec![leftovers]]);
-        transactions.extend(layout.put_all([(Space::Snapshots, position, &snapshot.bytes[..])]));
-        transactions.push_back(vec![
-            layout.put_snapshot_mark(position, snapshot.bytes.len()),
-            layout.delete_range(Space::Snapshots, 0, position),
-            layout.delete_range(Space::Log, 0, after_previous),
-            layout.delete_range(Space::Kept, 0, snapshot.oldest_kept.min(after_previous)),
-        ]);
-        Compaction {
-            transactions,
-            needless_revision: self.snapshot_revision,
-        }
+        self.plan_compaction(snapshot)
+    }
+
+    fn unfinished_compaction(&self) -> Option<Compaction> {
+        self.upkeep.unfinished()
     }
 
     fn continue_compaction(&mut self, compaction: &mut Compaction) -> Result<Progress, String> {

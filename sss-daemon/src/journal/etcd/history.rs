@@ -1,0 +1,38 @@
+//! Compacting etcd's history, in which deleted keys still take up room.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use etcd_client::Client;
+use sss_wire::warn_throttled;
+
+use super::members::Members;
+use crate::options::EtcdCompaction;
+
+const COMPACT_TIME: Duration = Duration::from_secs(5);
+
+pub(super) struct History {
+    pub(super) compaction: EtcdCompaction,
+    pub(super) failures: Arc<AtomicU64>,
+}
+
+impl History {
+    /// The journal is whole even if this fails, so the leader stays, and so do its calls to etcd.
+    pub(super) async fn forget_before(&self, members: &Members, revision: i64) {
+        if self.compaction == EtcdCompaction::Etcd {
+            return;
+        }
+        let compact = |mut client: Client| async move { client.compact(revision, None).await };
+        // The other daemon may have compacted further already.
+        if let Err(failure) = members.call_once(COMPACT_TIME, compact).await
+            && !failure.is_compacted()
+        {
+            self.failures.fetch_add(1, Relaxed);
+            warn_throttled!(
+                "cannot compact etcd's history, which will fill its quota: {failure}; give this user \
+                 etcd's role root, or have etcd compact by itself and set --etcd-compaction etcd"
+            );
+        }
+    }
+}

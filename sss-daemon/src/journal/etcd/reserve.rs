@@ -1,0 +1,34 @@
+//! Keys that only take up room, which an operator deletes when etcd is full.
+//!
+//! No event may go before a snapshot without it is stored. An etcd that events alone have filled has
+//! no room for that, or even for an election, however it is compacted.
+
+use super::layout::Space;
+use super::writing::{Fault, Writer};
+use crate::journal::entry::Position;
+
+/// Each write makes etcd copy several of its latest values, which may have 1 MiB each.
+const PIECES: Position = 16;
+const PIECE_BYTES: usize = 1_000_000;
+
+impl Writer {
+    /// Adds one piece, and says whether any was missing. They are added from the last to the first.
+    pub(super) async fn add_to_reserve(&mut self) -> Result<bool, Fault> {
+        let first = self
+            .remote
+            .first_in(Space::Reserve, 0..PIECES, None)
+            .await?;
+        let Some(missing) = first.unwrap_or(PIECES).checked_sub(1) else {
+            return Ok(false);
+        };
+        let zeros = vec![0; PIECE_BYTES];
+        for group in self
+            .remote
+            .layout
+            .put_all([(Space::Reserve, missing, &zeros[..])])
+        {
+            self.write(group, self.head.extent).await?;
+        }
+        Ok(true)
+    }
+}
