@@ -7,8 +7,8 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use sss_tests::Element;
 use sss_tests::history::{Change, Diary, Note, now};
+use sss_tests::{Element, tag};
 use sss_wire::server::{Listener, Server};
 use sss_wire::*;
 
@@ -53,34 +53,57 @@ async fn publish(name: &str, diary: &Diary, client: &Client) -> Result<(), Error
 
 async fn register(name: &str, diary: &Diary, client: &Client) -> Result<(), Error> {
     loop {
-        let id = format!("{name} {}", now());
-        let asked = |change: Change| {
+        let id = format!("{name}-{}", now());
+        let location = Location::new(&id, &id, 1, "basic")?;
+        let sequels = [
+            Change::Removal,
+            Change::Subscription,
+            Change::Down,
+            Change::Mark,
+            Change::Ownership,
+        ];
+        let sequel = sequels[rand::random_range(0..sequels.len())];
+        for change in [Change::Location(id.clone()), sequel(id)] {
             diary.write(Note::Asked(change.clone()));
-            Note::Acknowledged(change)
-        };
-        let done = asked(Change::Location(id.clone()));
-        client
-            .add_locations(&[Location::new(&id, "localhost", 1, "basic")?])
-            .await?;
-        diary.write(done);
-
-        if rand::random() {
-            let done = asked(Change::Removal(id.clone()));
-            match client
-                .delete_locations(&[LocationFilter::all().component(&id)])
-                .await
-            {
-                Err(Error::OutcomeUnknown(_)) => {}
-                removed => removed.map(|_| diary.write(done))?,
+            match ask_for(&change, location.clone(), client).await {
+                Err(Error::OutcomeUnknown(_)) if matches!(change, Change::Removal(_)) => {}
+                outcome => outcome.map(|()| diary.write(Note::Acknowledged(change)))?,
             }
-        } else {
-            let done = asked(Change::Subscription(id.clone()));
-            client
-                .add_subscriptions(&[Subscription::new("silent", &EventFilter::all().data(&id))?])
-                .await?;
-            diary.write(done);
         }
         tokio::time::sleep(Duration::from_millis(40)).await;
+    }
+}
+
+async fn ask_for(change: &Change, location: Location, client: &Client) -> Result<(), Error> {
+    match change {
+        Change::Location(_) => client.add_locations(&[location]).await,
+        Change::Removal(id) => {
+            let filter = LocationFilter::all().component(id);
+            client.delete_locations(&[filter]).await.map(drop)
+        }
+        Change::Subscription(id) => {
+            let subscription = Subscription::new("silent", &EventFilter::all().data(id))?;
+            client.add_subscriptions(&[subscription]).await
+        }
+        Change::Down(_) => {
+            client
+                .add_locations(&[location.with_down(Some("ill"))?])
+                .await
+        }
+        Change::Mark(id) => client
+            .add_maintenance(&[Maintenance::new(id, "fans")?])
+            .await
+            .map(drop),
+        Change::Ownership(id) => {
+            let leased = location.with_ttl(Duration::from_secs(86_400))?.to_xml();
+            let request = tag(
+                "add-location",
+                &[("exclusive", "true"), ("owner", id)],
+                &leased,
+            );
+            client.add_written_locations(&request).await
+        }
+        Change::Event(_) => unreachable!("events have a loop of their own"),
     }
 }
 

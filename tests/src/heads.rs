@@ -25,13 +25,18 @@ impl Heads {
 
     /// Starts only etcd.
     pub fn configure(builder: ClusterBuilder) -> Self {
+        Self::configure_with_etcd(builder, &[])
+    }
+
+    /// The same, with more options for etcd.
+    pub(crate) fn configure_with_etcd(builder: ClusterBuilder, etcd_options: &[&str]) -> Self {
         let hosts = network::hosts();
         let etcd = Etcd::start_on(
             hosts
                 .each_ref()
                 .map(|host| (host.address.into(), host.wrapper())),
             None,
-            &[],
+            etcd_options,
         );
         let mut all: Vec<Arc<Cluster>> = Vec::new();
         for place in 0..3 {

@@ -26,6 +26,7 @@ mod wait;
 mod xml;
 
 pub mod history;
+pub mod soak;
 
 use std::sync::LazyLock;
 

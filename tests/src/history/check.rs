@@ -136,6 +136,7 @@ fn check_changes(history: &History, log: &[&Logged], found: &mut Vec<Violation>)
         let change = match event.msg.as_str() {
             "location-added" => Change::Location,
             "location-removed" => Change::Removal,
+            "location-down" => Change::Down,
             _ => Change::Event,
         };
         logged
@@ -180,7 +181,14 @@ fn check_changes(history: &History, log: &[&Logged], found: &mut Vec<Violation>)
                 Change::Removal(name) => {
                     seq.is_some() && !history.held.contains(&Change::Location(name.clone()))
                 }
-                Change::Subscription(_) => history.held.contains(change),
+                Change::Subscription(_) | Change::Ownership(_) => history.held.contains(change),
+                Change::Down(_) => seq.is_some() && history.held.contains(change),
+                Change::Mark(name) => {
+                    let down = Change::Down(name.clone());
+                    history.held.contains(change)
+                        && history.held.contains(&down)
+                        && logged.contains_key(&down)
+                }
             };
             if !is_kept {
                 found.push((

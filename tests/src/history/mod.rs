@@ -37,6 +37,12 @@ pub enum Change {
     Removal(String),
     /// A subscription to this `data`.
     Subscription(String),
+    /// That location's report that it is down.
+    Down(String),
+    /// A maintenance mark on its host, which has the component's name.
+    Mark(String),
+    /// Its exclusive hold on that name.
+    Ownership(String),
 }
 
 /// What one process saw.
@@ -104,7 +110,7 @@ pub struct History {
     pub latest: Vec<Logged>,
     /// Whether the event manager has a history on disk, so that nothing may be lost.
     pub keeps_everything: bool,
-    /// The locations and subscriptions, after a last power cut.
+    /// What the daemons hold beside events, after a last power cut.
     pub held: BTreeSet<Change>,
     /// The tests of isolation.
     pub stalls: Vec<Stall>,

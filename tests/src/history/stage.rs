@@ -77,6 +77,13 @@ impl Stage {
 
     /// Uses replicas that are running.
     pub(super) fn on(heads: &Heads) -> Self {
+        // Until then, the directory refuses marks and owners.
+        eventually("the format rises", || {
+            heads
+                .all
+                .iter()
+                .any(|head| head.has_raised_the_format(DIRECTORY))
+        });
         Self::new(
             heads.all[0].clone(),
             heads.all[0].config_path(),
@@ -253,19 +260,40 @@ impl Stage {
         let paging = Paging::since(Since::Start).with_limit(1000);
         self.history.cached = self.read(paging);
         self.history.latest = self.read(paging.only_latest());
-        let locations = self
-            .cluster
-            .find("*", &[])
-            .column("component")
-            .into_iter()
-            .map(Change::Location);
-        let subscriptions = self
-            .cluster
-            .subscriptions("silent", "data")
-            .into_iter()
-            .map(Change::Subscription);
-        self.history.held = locations.chain(subscriptions).collect::<BTreeSet<_>>();
+        self.history.held = self.held();
         std::mem::take(&mut self.history)
+    }
+
+    fn held(&self) -> BTreeSet<Change> {
+        let subscriptions = self.cluster.subscriptions("silent", "data");
+        let mut held: BTreeSet<Change> = subscriptions
+            .into_iter()
+            .map(Change::Subscription)
+            .collect();
+        let mut directory = self.cluster.link(DIRECTORY);
+        let marks = directory.ask(request("get-maintenance", &[]));
+        held.extend(marks.column("host").into_iter().map(Change::Mark));
+        for location in self
+            .cluster
+            .find("*", &[("down", "*"), ("ttl", "*")])
+            .children
+        {
+            let name = &location.attributes["component"];
+            held.insert(Change::Location(name.clone()));
+            held.extend(location.get("down").map(|_| Change::Down(name.clone())));
+            // An owner shows only in that it keeps others out.
+            let rival = [
+                ("component", name.as_str()),
+                ("host", "rival"),
+                ("port", "1"),
+            ];
+            if location.get("ttl").is_some()
+                && directory.ask(request("add-location", &rival)).get("type") == Some("conflict")
+            {
+                held.insert(Change::Ownership(name.clone()));
+            }
+        }
+        held
     }
 
     fn read(&self, mut paging: Paging) -> Vec<Logged> {

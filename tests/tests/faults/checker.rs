@@ -3,16 +3,26 @@
 use sss_tests::history::Promise::*;
 use sss_tests::history::*;
 
-/// `SSS_FAULTS` and `SSS_SEED` make the run longer, or another one.
+/// The checker holds a whole history in memory, and the table of latest events must have room for all of it.
+const MOST_FAULTS_A_SCHEDULE: u64 = 1000;
+
+/// `SSS_FAULTS` and `SSS_SEED` make the run longer, or another one. A long run goes on with the next seeds.
 fn run_schedule(has_history: bool) {
     let setting =
         |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
-    run(
-        setting("SSS_SEED", 1),
-        setting("SSS_FAULTS", 72) as usize,
-        has_history,
-    )
-    .assert_promises_kept();
+    let mut seed = setting("SSS_SEED", 1);
+    let mut left = setting("SSS_FAULTS", 72);
+    while left > 0 {
+        let faults = left.min(MOST_FAULTS_A_SCHEDULE);
+        let history = run(seed, faults as usize, has_history);
+        print!(
+            "seed {seed}, {} a history: ",
+            if has_history { "with" } else { "without" }
+        );
+        history.assert_promises_kept();
+        seed += 1;
+        left -= faults;
+    }
 }
 
 #[test]
@@ -151,6 +161,23 @@ fn the_checker_finds_what_was_acknowledged_or_seen_and_is_gone() {
         announce(history, "location-removed", "l");
         history.held.insert(Change::Location("l".into()));
     });
+}
+
+#[test]
+fn the_checker_finds_a_lost_report_mark_or_owner() {
+    for change in [Change::Down, Change::Mark, Change::Ownership] {
+        for (is_held, promises) in [(true, &[][..]), (false, &[Durable])] {
+            assert_breaks(promises, |history| {
+                acknowledge(history, change("l".into()));
+                announce(history, "location-down", "l");
+                if is_held {
+                    history
+                        .held
+                        .extend([change("l".into()), Change::Down("l".into())]);
+                }
+            });
+        }
+    }
 }
 
 #[test]

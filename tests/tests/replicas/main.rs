@@ -1,11 +1,16 @@
 //! Replicas on three real etcd members.
 
+mod compaction;
 mod damage;
 mod failover;
+mod gate;
+mod keys;
+mod lease;
 mod limits;
 mod moving;
 mod restore;
 mod serving;
+mod soak;
 
 use sss_tests::{Cluster, DIRECTORY, Etcd, eventually};
 
