@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use sss_wire::internal::Retry;
+use sss_net::Retry;
 use sss_wire::{Client, Config, Error};
 
 use crate::failure::Failure;

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use sss_net::Backoff;
 use sss_wire::Client;
-use sss_wire::internal::{Backoff, MUNGE};
+use sss_wire::wire::MUNGE;
 
 use crate::directory::join_lock::{JOIN_TIMEOUT, JoinLock};
 use crate::directory::registration::Registration;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use sss_wire::Client;
-use sss_wire::internal::Advertiser;
+use sss_wire::advertise::Advertiser;
 
 use crate::admission::Admission;
 use crate::deadline::Deadline;

@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use futures_util::future::select_ok;
 use rand::seq::IndexedRandom;
-use sss_wire::internal::MUNGE;
 use sss_wire::server::{Listener, Server};
 use sss_wire::wire::Connection;
+use sss_wire::wire::MUNGE;
 use sss_wire::{Client, Location, LocationField, Refusal, RefusalKind, Reply, Request};
 use tokio::time::timeout;
 

@@ -8,9 +8,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use sss_wire::internal::has_address;
+use sss_net::machine::has_address;
+use sss_net::warn_throttled;
 use sss_wire::wire::Wire;
-use sss_wire::{Client, Lease, LeaseNotice, Location, warn_throttled};
+use sss_wire::{Client, Lease, LeaseNotice, Location};
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep_until, timeout};

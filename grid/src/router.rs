@@ -116,7 +116,7 @@ impl Router {
         };
         let Some((sender, content)) = group.keys.read().open(sealed) else {
             self.dropped.lock().forged += 1;
-            sss_wire::warn_throttled!(
+            sss_net::warn_throttled!(
                 "dropped a grid message that was not made with the communicator's key"
             );
             return None;

@@ -54,6 +54,6 @@ impl Subscriber {
 pub(crate) fn call_handler(handler: &mut impl FnMut(Message), message: Message) {
     let sender = message.sender();
     if catch_unwind(AssertUnwindSafe(|| handler(message))).is_err() {
-        sss_wire::warn_throttled!("the handler panicked on a message from rank {sender}");
+        sss_net::warn_throttled!("the handler panicked on a message from rank {sender}");
     }
 }

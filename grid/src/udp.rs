@@ -64,7 +64,7 @@ impl Listener {
         if let Err(error) = self.socket.send_to(datagram, address)
             && error.kind() != io::ErrorKind::WouldBlock
         {
-            sss_wire::warn_throttled!("cannot send a datagram to {address}: {error}");
+            sss_net::warn_throttled!("cannot send a datagram to {address}: {error}");
         }
     }
 }

@@ -12,7 +12,7 @@ use std::task::{Context, Poll};
 use futures_util::stream::{BoxStream, Stream, StreamExt, unfold};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use sss_wire::internal::Identity;
+use sss_wire::wire::Identity;
 use tokio::sync::{broadcast, oneshot};
 
 use crate::properties::named;
@@ -218,7 +218,7 @@ impl Metrics {
                 .as_ref()
                 .is_some_and(|thread| thread.try_send(Job::Tell { event, times }).is_err())
         {
-            sss_wire::warn_throttled!(
+            sss_net::warn_throttled!(
                 "callbacks are so far behind that they miss firings of {metric}"
             );
         }
@@ -286,7 +286,7 @@ impl Job {
             Self::Ask(event, answer) => drop(answer.send(call(callbacks, &event))),
             Self::Tell { event, times } => {
                 for error in (0..times).filter_map(|_| call(callbacks, &event).err()) {
-                    sss_wire::warn_throttled!("a callback for {} failed: {error}", event.metric);
+                    sss_net::warn_throttled!("a callback for {} failed: {error}", event.metric);
                 }
             }
         }

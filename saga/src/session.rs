@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 
-use sss_wire::internal::{Credentials, Resolver};
+use sss_net::Resolver;
+use sss_net::tls::Credentials;
 use sss_wire::{Client, Config};
 
 use crate::{Error, ErrorKind, Result};

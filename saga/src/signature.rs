@@ -10,7 +10,7 @@ use ring::digest::{Digest, SHA256, digest};
 use rustls::SignatureScheme::{self, *};
 use rustls::pki_types::{CertificateDer, UnixTime};
 use serde::{Deserialize, Serialize};
-use sss_wire::internal::Credentials;
+use sss_net::tls::Credentials;
 
 use crate::protocol::{decode, encode};
 use crate::{Error, ErrorKind, Result};

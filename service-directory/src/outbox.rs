@@ -70,7 +70,7 @@ impl Outbox {
         while self.waiting.len() > MAX_CHANGES || self.waiting_bytes > MAX_BYTES {
             self.pop();
             self.overflowed += 1;
-            sss_wire::warn_throttled!(
+            sss_net::warn_throttled!(
                 "the event manager has been away for so long that the oldest location events are lost"
             );
         }

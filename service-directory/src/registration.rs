@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use sss_daemon::Context;
 use sss_schemas::{EVENT_MANAGER, Location, Quoted, SERVICE_DIRECTORY};
-use sss_wire::internal::MUNGE;
+use sss_wire::wire::MUNGE;
 use sss_wire::{Refusal, RefusalKind, Request};
 
 /// The user who sent `request`, if it came on `munge`.
@@ -51,7 +51,7 @@ pub(crate) fn check_registration(
         .map_or("this client".into(), ToString::to_string);
     let component = Quoted(location.component());
     let message = format!("{who} may not register {component} {objection}");
-    sss_wire::warn_throttled!(peer = %request.peer(), "forbidden: {message}");
+    sss_net::warn_throttled!(peer = %request.peer(), "forbidden: {message}");
     Err(Refusal::new(RefusalKind::Forbidden, message))
 }
 

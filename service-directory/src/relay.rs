@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use sss_daemon::journal::Journal;
-use sss_wire::internal::Backoff;
+use sss_net::Backoff;
 use sss_wire::{Client, RefusalKind};
 use tokio::time::{Instant, sleep};
 
@@ -83,7 +83,7 @@ async fn publish(client: &Client, sealed: &Sealed) -> Label {
         }
         let cause = error.to_string();
         if started.elapsed() >= QUIET_TIME && reported.as_ref() != Some(&cause) {
-            sss_wire::warn_throttled!("location events wait in the journal: {cause}");
+            sss_net::warn_throttled!("location events wait in the journal: {cause}");
             reported = Some(cause);
         }
         sleep(backoff.pause()).await;

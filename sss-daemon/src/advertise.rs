@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use sss_wire::internal::{Advertised, Advertiser, Holding, LocalService, Retry};
+use sss_net::Retry;
+use sss_wire::Holding;
+use sss_wire::advertise::{Advertised, Advertiser, LocalService};
 use sss_wire::{Error, Location};
 
 use crate::Context;

@@ -7,8 +7,8 @@ use std::time::UNIX_EPOCH;
 use anyhow::Result;
 use rustls::ServerConfig;
 use rustls::sign::SingleCertAndKey;
+use sss_net::tls::{Certificate, Credentials, certified_key, crypto_provider};
 use sss_wire::Config;
-use sss_wire::internal::{Certificate, Credentials, certified_key, crypto_provider};
 
 /// The certificate that a daemon serves with.
 #[derive(Debug)]

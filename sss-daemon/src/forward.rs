@@ -10,7 +10,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use sss_schemas::xml::{self, Reader};
-use sss_wire::internal::{Identity, User};
+use sss_wire::internal::User;
+use sss_wire::wire::Identity;
 use sss_wire::wire::{Connection, Wires};
 use sss_wire::{Error, Location, Refusal, Reply, Request};
 use tokio::sync::Semaphore;

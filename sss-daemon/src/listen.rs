@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail, ensure};
 use futures_util::future::join_all;
+use sss_net::machine::{all_interfaces, is_own_name};
+use sss_net::warn_throttled;
 use sss_schemas::{Field, LocationField};
-use sss_wire::internal::{all_interfaces, is_own_name};
+use sss_wire::Config;
 use sss_wire::server::Listener;
 use sss_wire::wire::Wires;
-use sss_wire::{Config, warn_throttled};
 use tokio::net::TcpListener;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -119,7 +120,7 @@ pub async fn addresses_for(
 
 /// Opens a socket that is for no wire, and gives its address. `purpose` names it in an error.
 pub fn bind_tcp(purpose: &str, local: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
-    let socket = sss_wire::internal::listen(local);
+    let socket = sss_net::listen(local);
     let bound = socket.and_then(|socket| socket.local_addr().map(|at| (socket, at)));
     bound.with_context(|| format!("cannot open the {purpose} port on {local}"))
 }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use anyhow::{Result, bail, ensure};
 use parking_lot::Mutex;
 use sss_schemas::Quoted;
-use sss_wire::internal::MUNGE;
+use sss_wire::wire::MUNGE;
 use sss_wire::wire::Wires;
 use sss_wire::{Act, Config};
 use tokio::task::spawn_blocking;

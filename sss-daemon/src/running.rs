@@ -197,7 +197,7 @@ async fn serve_late_addresses<D: Daemon>(
         };
         match serve_new.await {
             Ok(still_absent) => absent = still_absent,
-            Err(error) => sss_wire::warn_throttled!("cannot serve a new address: {error:#}"),
+            Err(error) => sss_net::warn_throttled!("cannot serve a new address: {error:#}"),
         }
     }
     context.stopping().await;

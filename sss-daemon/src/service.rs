@@ -6,7 +6,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Instant;
 
-use sss_wire::internal::Charge;
+use sss_net::Charge;
 use sss_wire::server::Handler;
 use sss_wire::{Info, Refusal, RefusalKind, Reply, Request};
 use tokio::sync::Semaphore;
@@ -49,7 +49,7 @@ impl<D: Daemon> Handler for Service<D> {
         match answer {
             // Any error would say that nothing was changed.
             Err(refusal) if is_outcome_unknown(&refusal) => {
-                sss_wire::warn_throttled!(
+                sss_net::warn_throttled!(
                     "closing a connection, since the outcome of its request is unknown: {}",
                     refusal.message()
                 );

@@ -79,6 +79,13 @@ impl Error {
         }
     }
 
+    /// Whether a call that does no harm when done twice is worth repeating.
+    ///
+    /// Unlike [`Error::is_transient`], it is true for [`Error::OutcomeUnknown`].
+    pub fn is_transient_or_unknown(&self) -> bool {
+        self.is_transient() || matches!(self, Self::OutcomeUnknown(_))
+    }
+
     /// The kind of refusal, if this is one.
     pub fn refusal_kind(&self) -> Option<&RefusalKind> {
         if let Self::Refused(refusal) = self {

@@ -5,16 +5,19 @@ use std::net::SocketAddr;
 use sss_conf::{Quota, Rights, User};
 use sss_schemas::{Quoted, xml};
 
-use crate::throttle::Throttles;
 use crate::wire::Wires;
 use crate::{Act, EVENT_MANAGER, Refusal, RefusalKind};
+use sss_net::Throttles;
 
 /// What a client has proved in its handshake, on a wire that has names.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Identity {
     /// The name in its certificate, or one that a wire from outside has given.
+    #[doc(hidden)]
     Certificate(Box<str>),
     /// Its user, on `munge`.
+    #[doc(hidden)]
     User {
         /// The user.
         user: User,
@@ -32,7 +35,13 @@ impl Identity {
         }
     }
 
+    /// The client's uid, on `munge`.
+    pub fn uid(&self) -> Option<u32> {
+        self.user().map(User::uid)
+    }
+
     /// Its user, if it is one.
+    #[doc(hidden)]
     pub fn user(&self) -> Option<&User> {
         match self {
             Self::Certificate(_) => None,
@@ -41,11 +50,13 @@ impl Identity {
     }
 
     /// Whether it is a user, and not the one that this process runs as.
+    #[doc(hidden)]
     pub fn is_other_user(&self) -> bool {
         matches!(self, Self::User { is_own: false, .. })
     }
 
     /// Refuses, and logs that, unless the rules let it do `act` as each of `components`.
+    #[doc(hidden)]
     pub fn check_access<'c>(
         &self,
         wires: &Wires,
@@ -80,6 +91,7 @@ impl Identity {
 
     /// Refuses a `message` that a subscriber could take for a delivery, unless it may publish as the
     /// event manager. Whoever may deliver can make up any event.
+    #[doc(hidden)]
     pub fn check_delivering(
         &self,
         wires: &Wires,
@@ -94,11 +106,13 @@ impl Identity {
     }
 
     /// Whether the rules let it do anything under any name.
+    #[doc(hidden)]
     pub fn is_unrestricted(&self, wires: &Wires) -> bool {
         self.with_rights(wires, |rights| rights.are_unrestricted()) == Ok(true)
     }
 
     /// Its user and that user's quota, if it has one.
+    #[doc(hidden)]
     pub fn quota(&self, wires: &Wires) -> Option<(&User, Quota)> {
         let user = self.user()?;
         Some((user, wires.munge().ok()?.rules().quota_of(user)?))

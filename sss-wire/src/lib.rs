@@ -45,25 +45,23 @@
 //! | register, answer requests, publish and subscribe | [`Component`] |
 //! | find and call components, publish, and read or watch events | [`Client`], [`blocking::Client`] |
 //! | serve without registering, or on several wires | [`server`] |
+//! | register a server that has sockets of its own | [`advertise`] |
 //! | add a wire, or hold a connection yourself | [`wire`] |
 
-mod backoff;
-mod budget;
 mod client;
 mod component;
 mod defaults;
 mod error;
 mod identity;
-mod net;
 mod received;
-mod throttle;
 
+pub mod advertise;
 pub mod blocking;
 pub mod server;
 pub mod wire;
 
 pub use bytes::Bytes;
-pub use client::{Client, Lease, LeaseNotice, LeaseNotices, Publisher, Watch};
+pub use client::{Client, Holding, Lease, LeaseNotice, LeaseNotices, Publisher, Watch};
 pub use component::{Component, ComponentBuilder, Events};
 pub use error::{Attempt, Error};
 pub use received::{Gap, Received};
@@ -78,24 +76,12 @@ pub use sss_schemas::{
     Since, Subscription, SubscriptionFilter, SubscriptionStatus, Syntax, check_single_host,
 };
 
-/// Shared with the other crates of this workspace, and no part of the promised API.
+/// What only the daemons need. It is no part of the promised API.
 #[doc(hidden)]
 pub mod internal {
     pub use sss_conf::{Quota, User};
 
-    pub use crate::backoff::{Backoff, Retry};
-    pub use crate::budget::{Budget, Charge};
-    pub use crate::client::{
-        Holding, LocalService, Term, in_order_of_trial, lacks_extension, will_pass,
-    };
+    pub use crate::client::lacks_extension;
     pub use crate::defaults::check_directory_stays;
-    pub use crate::identity::Identity;
-    pub use crate::net::*;
-    pub use crate::server::listen;
-    pub use crate::throttle::Throttle;
-    pub use crate::wire::certificate::Certificate;
-    pub use crate::wire::connection::{is_refused_credential, refusal_in};
-    pub use crate::wire::munge::{MUNGE, Munge, message as munge_message, uid_of};
-    pub use crate::wire::tls::{Credentials, certified_key, crypto_provider};
-    pub use crate::wire::tls_errors::explain as explain_tls;
+    pub use crate::wire::munge::{Munge, message as munge_message};
 }

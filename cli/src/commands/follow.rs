@@ -12,9 +12,8 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 use rustix::process::Signal;
-use sss_wire::{
-    Client, EventFilter, Location, LocationFilter, SERVICE_DIRECTORY, Since, warn_throttled,
-};
+use sss_net::warn_throttled;
+use sss_wire::{Client, EventFilter, Location, LocationFilter, SERVICE_DIRECTORY, Since};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 

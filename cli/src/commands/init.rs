@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::Args;
-use sss_wire::internal::uid_of;
+use sss_net::uid_of;
 
 use crate::globals::Globals;
 use crate::output::{Format, list, print, printable_lines};

@@ -6,10 +6,10 @@ use std::num::NonZeroU32;
 
 use anyhow::{Result, bail};
 use clap::{Args, value_parser};
+use sss_net::uid_of;
 use sss_schemas::message::Shape;
 use sss_schemas::pattern::{HostList, Subject};
 use sss_schemas::{Field, Item, Refusal, check_single_host, limits};
-use sss_wire::internal::uid_of;
 use sss_wire::{EventFilter, Location, LocationField, LocationFilter, SERVICE_DIRECTORY};
 
 use super::follow::Follow;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use clap::Args;
-use sss_wire::internal::Backoff;
+use sss_net::Backoff;
 use sss_wire::{Client, EVENT_MANAGER, Error, Location, SERVICE_DIRECTORY};
 
 use super::locations::show;

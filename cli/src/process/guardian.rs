@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use rustix::process::Pid;
-use sss_wire::warn_throttled;
+use sss_net::warn_throttled;
 use tokio::sync::SetOnce;
 use tokio::time::sleep;
 

@@ -9,7 +9,7 @@ use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
     KeyUsagePurpose,
 };
-use sss_wire::internal::Certificate;
+use sss_net::tls::Certificate;
 
 use super::NewFile;
 

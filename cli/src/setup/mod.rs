@@ -10,7 +10,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use sss_schemas::xml;
-use sss_wire::internal::MUNGE;
+use sss_wire::wire::MUNGE;
 use sss_wire::{EVENT_MANAGER, Location, SERVICE_DIRECTORY};
 
 pub(crate) use certificates::{AUTHORITY_KEY_FILE, Authority, VALID_DAYS};

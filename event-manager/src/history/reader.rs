@@ -4,8 +4,8 @@ use std::cell::Cell;
 use std::sync::Arc;
 
 use rusqlite::ErrorCode;
+use sss_net::warn_throttled;
 use sss_schemas::Refusal;
-use sss_wire::warn_throttled;
 
 use super::History;
 use super::file::HistoryFile;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use sss_daemon::journal::Journal;
 use sss_daemon::{ExitOnPanic, Micros};
-use sss_wire::warn_throttled;
+use sss_net::warn_throttled;
 use tokio::time::{sleep, timeout};
 
 use crate::history::{Retention, Writer};

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use sss_daemon::journal::{Examination, Format, Journal};
 use sss_daemon::{Context, Micros};
+use sss_net::warn_throttled;
 use sss_schemas::Refusal;
-use sss_wire::warn_throttled;
 
 use crate::core::Command;
 use crate::state::State;

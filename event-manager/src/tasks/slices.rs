@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use sss_daemon::journal::Journal;
 use sss_daemon::{Context, ExitOnPanic};
-use sss_wire::warn_throttled;
+use sss_net::warn_throttled;
 use tokio::task::yield_now;
 use tokio::time::sleep;
 

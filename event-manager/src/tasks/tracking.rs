@@ -5,8 +5,9 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use sss_daemon::journal::Journal;
 use sss_daemon::{Context, Micros};
+use sss_net::warn_throttled;
 use sss_schemas::{EventField, Item, Location, Quoted, SERVICE_DIRECTORY};
-use sss_wire::{Error, warn_throttled};
+use sss_wire::Error;
 use tokio::task::{JoinSet, yield_now};
 use tokio::time::{sleep, timeout_at};
 

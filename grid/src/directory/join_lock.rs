@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use sss_wire::internal::Backoff;
+use sss_net::Backoff;
 use sss_wire::{Client, Lease, Location, LocationField, RefusalKind};
 
 use super::listing::named;

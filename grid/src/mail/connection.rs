@@ -11,7 +11,8 @@ use std::time::Duration;
 
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, RootCertStore};
-use sss_wire::internal::{Certificate, Resolver, connect, crypto_provider};
+use sss_net::tls::{Certificate, crypto_provider};
+use sss_net::{Resolver, connect};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_io_timeout::TimeoutStream;

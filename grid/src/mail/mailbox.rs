@@ -9,8 +9,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use secrecy::ExposeSecret;
-use sss_wire::internal::Backoff;
-use sss_wire::warn_throttled;
+use sss_net::Backoff;
+use sss_net::warn_throttled;
 use sss_wire::wire::Stream;
 use tokio_rustls::TlsConnector;
 use tokio_util::sync::CancellationToken;

@@ -10,7 +10,7 @@ mod topic;
 
 use std::sync::Arc;
 
-use sss_wire::internal::MUNGE;
+use sss_wire::wire::MUNGE;
 use sss_wire::{Client, Component, Since};
 use tokio::sync::{OnceCell, mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;

@@ -237,7 +237,7 @@ impl Pump {
             .as_deref()
             .and_then(|content| postcard::from_bytes(content).ok())
         else {
-            return sss_wire::warn_throttled!(
+            return sss_net::warn_throttled!(
                 "dropped an event for {:?} that was not made with the group's key",
                 self.topic.component
             );

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use ring::digest::Digest;
-use sss_wire::internal::Credentials;
+use sss_net::tls::Credentials;
 
 use super::{Link, Node, Role, WINDOW};
 use crate::protocol::bundle::BUNDLED_BYTES;

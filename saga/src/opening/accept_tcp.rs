@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use sss_wire::internal::Identity;
+use sss_wire::wire::Identity;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
@@ -80,7 +80,7 @@ pub(super) fn accept_on(
                     drop(newcomers.spawn(greet_or_warn(acceptor.clone(), socket, peer)))
                 }
                 Err(error) => {
-                    sss_wire::warn_throttled!("cannot accept a connection: {error}");
+                    sss_net::warn_throttled!("cannot accept a connection: {error}");
                     sleep(Duration::from_millis(50)).await;
                 }
             }
@@ -94,7 +94,7 @@ pub(super) fn accept_on(
 
 async fn greet_or_warn(acceptor: Arc<Acceptor>, socket: TcpStream, peer: SocketAddr) {
     if let Err(error) = greet(&acceptor, socket, peer).await {
-        sss_wire::warn_throttled!(%peer, "a peer could not connect to {}: {error}", acceptor.url);
+        sss_net::warn_throttled!(%peer, "a peer could not connect to {}: {error}", acceptor.url);
     }
 }
 
@@ -113,8 +113,7 @@ async fn greet(acceptor: &Acceptor, socket: TcpStream, peer: SocketAddr) -> Resu
     let (mut pipe, greeting) = timeout(HANDSHAKE_TIME, handshake)
         .await
         .map_err(|_| Error::no_success("its handshake took over 10 s"))??;
-    let user = pipe.identity.as_ref().and_then(Identity::user);
-    let uid = user.map(|user| user.uid());
+    let uid = pipe.identity.as_ref().and_then(Identity::uid);
     let decline = |reason| Greeting::Declined(Error::no_success(reason));
     let refusal = match (greeting, acceptor.owner.upgrade()) {
         (Greeting::Resume(id, received), _) => {

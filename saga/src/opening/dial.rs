@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use sss_wire::internal::Backoff;
+use sss_net::Backoff;
 use tokio::time::{sleep, timeout};
 
 use super::name::PROTOCOL;
@@ -181,7 +181,7 @@ async fn greet(core: &Core, target: Target, hello: &Hello) -> Result<(Carrier, W
     let scheme = target.scheme;
     // A name that does not resolve yet is a passing fault, as it is at boot.
     if let Err(error) = session.resolve(&target.host, target.port).await {
-        sss_wire::warn_throttled!("cannot connect yet: {}", error.message());
+        sss_net::warn_throttled!("cannot connect yet: {}", error.message());
         return Err(Miss::NotYet(error.message().into()));
     }
     let exchange = async {

@@ -5,7 +5,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use sss_wire::internal::{all_interfaces, has_address, is_loopback_host, public_name};
+use sss_net::machine::{all_interfaces, has_address, is_loopback_host};
+use sss_wire::advertise::public_name;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
@@ -132,7 +133,7 @@ async fn address_to_bind(core: &Core, host: &str, port: u16) -> Result<SocketAdd
     let addresses = loop {
         match core.shared.settings.session.resolve(host, port).await {
             Err(error) if Instant::now() < deadline => {
-                sss_wire::warn_throttled!("cannot serve yet: {}", error.message());
+                sss_net::warn_throttled!("cannot serve yet: {}", error.message());
             }
             resolved => break resolved?,
         }
@@ -183,7 +184,7 @@ async fn bind(
             url,
         });
     }
-    let socket = sss_wire::internal::listen(address).map_err(failed)?;
+    let socket = sss_net::listen(address).map_err(failed)?;
     let port = socket.local_addr().map_err(failed)?.port();
     let (_, sockets) = watch::channel(Some(Arc::new(socket)));
     Ok(accept_on(

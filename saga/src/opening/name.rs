@@ -3,7 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use sss_wire::internal::{Advertised, Advertiser, Holding, LocalService, MUNGE, Retry};
+use sss_net::Retry;
+use sss_wire::Holding;
+use sss_wire::advertise::{Advertised, Advertiser, LocalService};
+use sss_wire::wire::MUNGE;
 use sss_wire::{Client, Lease, Location, LocationField, RefusalKind};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
@@ -110,7 +113,7 @@ async fn register_once(
     let describe = move |choice: &Advertised| {
         let failed =
             |error| sss_wire::Error::Local(format!("cannot serve on {}: {error}", choice.listen));
-        let socket = sss_wire::internal::listen((choice.listen, 0).into()).map_err(failed)?;
+        let socket = sss_net::listen((choice.listen, 0).into()).map_err(failed)?;
         let port = socket.local_addr().map_err(failed)?.port();
         drop(current_socket.send(Some(Arc::new(socket))));
         let mut location = Location::new(&component, &choice.host, port, PROTOCOL)?;

@@ -3,8 +3,10 @@
 use std::io;
 use std::time::Duration;
 
-use sss_wire::internal::{Identity, MUNGE, connect, explain_tls};
+use sss_net::connect;
+use sss_net::tls::explain_tls;
 use sss_wire::wire::Stream;
+use sss_wire::wire::{Identity, MUNGE};
 use sss_wire::{Location, LocationField};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use crc32fast::Hasher;
-use sss_wire::internal::Backoff;
+use sss_net::Backoff;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
@@ -163,7 +163,7 @@ impl Driver {
                 }
             }
             if let Some(cause) = damage {
-                sss_wire::warn_throttled!("{cause}; asking for it again");
+                sss_net::warn_throttled!("{cause}; asking for it again");
                 return Stop::Broken(cause.into());
             }
             match reader.read_buf(&mut decoder.space()).await {

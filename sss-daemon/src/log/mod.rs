@@ -11,7 +11,7 @@ use tracing_subscriber::fmt::MakeWriter;
 
 pub(crate) use self::queue::dropped_lines;
 pub use self::queue::flush;
-pub use sss_wire::warn_throttled;
+pub use sss_net::warn_throttled;
 
 /// Whether standard error leads to systemd's journal. Children inherit the variable without the
 /// stream, so it names the device and the inode.

@@ -11,9 +11,11 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Client;
 use super::routes::Place;
-use crate::backoff::Backoff;
-use crate::wire::{Connection, is_refused_credential};
-use crate::{Attempt, Error, Location, Refusal, RefusalKind, warn_throttled};
+use crate::wire::Connection;
+use crate::{Attempt, Error, Location, Refusal, RefusalKind};
+use sss_net::Backoff;
+use sss_net::is_refused_credential;
+use sss_net::warn_throttled;
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 /// How long a directory may take when its last answer is at hand.

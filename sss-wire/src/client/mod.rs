@@ -4,7 +4,6 @@ mod exchange;
 mod health;
 mod history;
 mod lease;
-mod local_service;
 mod publisher;
 mod resume;
 mod routes;
@@ -21,28 +20,25 @@ use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 
 pub use health::lacks_extension;
-pub use lease::{Holding, Lease, LeaseNotice, LeaseNotices, Term, will_pass};
-pub use local_service::LocalService;
+pub use lease::{Holding, Lease, LeaseNotice, LeaseNotices};
 pub use publisher::Publisher;
-pub use routes::in_order_of_trial;
+use routes::in_order_of_trial;
 pub use watch::Watch;
 
 use self::exchange::{Call, Repeat};
 use self::lease::Subject;
 use self::publisher::Outbox;
 use self::routes::Routes;
-use crate::backoff::Retry;
-use crate::net::Advertiser;
+use crate::advertise::{Advertiser, LocalService};
 use crate::wire::munge::MUNGE;
 use crate::wire::{Connection, Wires};
 use crate::{
     Config, EVENT_MANAGER, Error, Event, EventFilter, Info, Location, LocationFilter, Page, Paging,
     Refusal, SERVICE_DIRECTORY, Since, Subscription, SubscriptionFilter, SubscriptionStatus,
 };
+use sss_net::{FOREVER, Retry};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
-/// Stands for "no limit" in a way that can still be added to the present time.
-pub(crate) const FOREVER: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
 /// Finds components by name and talks to them. Clones share their connections.
 ///
@@ -210,7 +206,6 @@ impl Client {
     }
 
     /// Holds the location of a service on this machine, and moves it when the machine's address changes.
-    #[doc(hidden)]
     pub async fn hold_local(
         &self,
         service: LocalService,

@@ -24,7 +24,7 @@ const MOST_DOUBLINGS: u32 = 4;
 const TIME_TO_CLOSE: Duration = Duration::from_millis(100);
 
 /// Sorts by lowest tier, and at random among equals.
-pub fn in_order_of_trial<T>(items: &mut [T], location: impl Fn(&T) -> &Location) {
+pub(super) fn in_order_of_trial<T>(items: &mut [T], location: impl Fn(&T) -> &Location) {
     items.shuffle(&mut rand::rng());
     items.sort_by_cached_key(|item| location(item).tier());
 }

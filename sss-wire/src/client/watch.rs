@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::FOREVER;
 use crate::{
     Client, Cursor, Error, Event, EventFilter, Gap, Page, Paging, Received, RefusalKind, Since,
 };
+use sss_net::FOREVER;
 
 const PAGE_EVENTS: u64 = 4096;
 const WAIT: Duration = Duration::from_secs(30);

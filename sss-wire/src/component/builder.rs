@@ -11,10 +11,12 @@ use sss_schemas::{Field, Quoted};
 
 use super::Component;
 use super::inbox::Inboxes;
-use crate::client::{FOREVER, Holding, LocalService};
-use crate::net::{Advertised, Advertiser};
+use crate::advertise::LocalService;
+use crate::advertise::{Advertised, Advertiser};
+use crate::client::Holding;
 use crate::server::{Handler, Listener, Server};
 use crate::{Client, Error, Location, LocationField, Refusal, RefusalKind, Reply, Request};
+use sss_net::FOREVER;
 
 const DEFAULT_TTL: Duration = Duration::from_secs(30);
 const PATIENCE: Duration = Duration::from_secs(60);

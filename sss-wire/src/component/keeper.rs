@@ -8,11 +8,12 @@ use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 use super::inbox::{Parcel, Progress};
-use crate::backoff::{Backoff, jitter};
 use crate::{
     Client, Cursor, Error, EventFilter, LeaseNotices, Paging, RefusalKind, Since, Subscription,
-    SubscriptionFilter, warn_throttled,
+    SubscriptionFilter,
 };
+use sss_net::warn_throttled;
+use sss_net::{Backoff, jitter};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 

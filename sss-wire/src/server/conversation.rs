@@ -15,8 +15,10 @@ use tokio::time::sleep;
 use super::credentials::{self, Admission};
 use super::peers::{Peer, Seat};
 use super::{Handler, Reply, Request, Shared};
-use crate::wire::{Connection, refusal_in};
-use crate::{Refusal, warn_throttled};
+use crate::Refusal;
+use crate::wire::Connection;
+use sss_net::refusal_in;
+use sss_net::warn_throttled;
 
 /// Why a conversation ends.
 enum Ending {

@@ -1,19 +1,15 @@
 //! A bound socket, and what is served on it.
 
+use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
-use std::{fmt, io};
 
-use socket2::{Domain, SockRef, Socket, Type};
+use sss_net::listen;
 use sss_schemas::Field;
 use tokio::net::TcpListener;
 
-use crate::wire::{Wires, keep_alive};
+use crate::wire::Wires;
 use crate::{Error, LocationField};
-
-/// The kernel lowers this to its own limit. A boot storm needs all that it allows.
-const BACKLOG: i32 = 65_535;
 
 /// A socket that listens on one wire.
 pub struct Listener {
@@ -72,19 +68,4 @@ impl fmt::Debug for Listener {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}://{}", self.wire(), self.address)
     }
-}
-
-/// A socket that listens with the longest backlog, and whose connections keep alive.
-pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-    socket.set_reuse_address(true)?;
-    socket.set_nonblocking(true)?;
-    if address.is_ipv6() {
-        socket.set_only_v6(false)?;
-    }
-    // Accepted sockets inherit this.
-    keep_alive(SockRef::from(&socket), Duration::from_secs(60))?;
-    socket.bind(&address.into())?;
-    socket.listen(BACKLOG)?;
-    TcpListener::from_std(socket.into())
 }

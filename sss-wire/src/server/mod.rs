@@ -28,14 +28,13 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
 pub use listener::Listener;
-#[doc(hidden)]
-pub use listener::listen;
 pub use peers::Traffic;
 pub use request::{Handler, Reply, Request};
 
 use self::peers::Peers;
 use self::shares::Shares;
-use crate::{Error, warn_throttled};
+use crate::Error;
+use sss_net::warn_throttled;
 
 /// How long a shutdown waits for requests in hand.
 const GRACE: Duration = Duration::from_secs(8);

@@ -14,9 +14,10 @@ use tokio_util::sync::CancellationToken;
 use super::credentials::Admission;
 use super::listener::Service;
 use super::shares::{Share, Shares};
-use crate::budget::Budget;
+use crate::Refusal;
 use crate::identity::Identity;
-use crate::{Refusal, warn_throttled};
+use sss_net::Budget;
+use sss_net::warn_throttled;
 
 const MAX_CONNECTIONS: usize = 250_000;
 /// A connection that has asked nothing after this many milliseconds is the first to go.

@@ -9,9 +9,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 
 use super::peers::{Peer, Principal};
-use crate::budget::Charge;
 use crate::identity::Identity;
 use crate::{Act, Refusal};
+use sss_net::Charge;
 
 /// Answers requests. An async closure that takes a [`Request`] and returns text, bytes or a `Result` of them is one.
 ///
@@ -78,8 +78,7 @@ impl Request {
         self.identity().map(Identity::name)
     }
 
-    /// The same with all that is known of it.
-    #[doc(hidden)]
+    /// Who the client has proved to be, on a wire that has names.
     pub fn identity(&self) -> Option<&Identity> {
         match &self.principal {
             Some(principal) => principal.identity.as_ref(),

@@ -8,7 +8,7 @@ use sss_conf::{Quota, User};
 use sss_schemas::Quoted;
 
 use crate::Refusal;
-use crate::budget::Budget;
+use sss_net::Budget;
 
 /// Whatever its quota, one user gets at most one in this many of the server's connections.
 const FRACTION: usize = 4;

@@ -9,16 +9,18 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use socket2::{SockRef, TcpKeepalive};
+use socket2::SockRef;
+use sss_net::tls::explain_tls;
+use sss_net::{connect, is_refused_credential, keep_alive, refusal_in};
 use sss_schemas::limits;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::{Evidence, Session, Stream, Wire, Wires, tls_errors};
-use crate::budget::{Budget, Charge};
+use super::{Evidence, Session, Stream, Wire, Wires};
 use crate::identity::Identity;
-use crate::{Attempt, Error, Location, Refusal, net};
+use crate::{Attempt, Error, Location, Refusal};
+use sss_net::{Budget, Charge};
 
 /// The most that is read or written in one step.
 const STEP_BYTES: usize = 64 << 10;
@@ -80,7 +82,7 @@ impl Connection {
             let addresses = wires.resolver().resolve(&host, location.port()).await?;
             silence = "no answer to the connection";
             let connect = async {
-                let socket = net::connect(&addresses).await?;
+                let socket = connect(&addresses).await?;
                 socket.set_nodelay(true)?;
                 keep_alive(SockRef::from(&socket), Duration::from_secs(10))?;
                 if linger.is_some() {
@@ -400,7 +402,7 @@ impl Connection {
         while !self.output.is_empty() {
             match poll_fn(|context| self.poll_drain(context))
                 .await
-                .map_err(tls_errors::explain)?
+                .map_err(explain_tls)?
             {
                 0 => return Err(ErrorKind::WriteZero.into()),
                 written => drop(self.output.drain(..written)),
@@ -448,7 +450,7 @@ fn poll_read<const BYTES: usize>(
     match ready!(Pin::new(stream).poll_read(context, &mut scratch)) {
         // TLS peers often close with no close_notify. The framing shows whether anything was cut.
         Err(error) if error.kind() != ErrorKind::UnexpectedEof => {
-            return Poll::Ready(Err(tls_errors::explain(error)));
+            return Poll::Ready(Err(explain_tls(error)));
         }
         _ => take(scratch.filled()),
     }
@@ -465,27 +467,6 @@ pub(super) async fn linger(stream: &mut impl Stream) {
     drop(timeout(LINGER_TIME, drain).await);
 }
 
-/// Makes the kernel notice within about two minutes that a peer has vanished.
-///
-/// The first probe goes out after `quiet`. A machine that has taken over the peer's address
-/// answers that with a reset, so a client should not be slow to send it.
-pub(crate) fn keep_alive(socket: SockRef<'_>, quiet: Duration) -> io::Result<()> {
-    const INTERVAL: Duration = Duration::from_secs(10);
-    let retries = (Duration::from_secs(120) - quiet).as_secs() / INTERVAL.as_secs();
-    let probes = TcpKeepalive::new().with_time(quiet).with_interval(INTERVAL);
-    socket.set_tcp_keepalive(&probes.with_retries(retries as u32))
-}
-
 fn refuse(refusal: Refusal) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, refusal)
-}
-
-/// The refusal behind `error`: one that a server owes its client, or that ended a handshake.
-pub fn refusal_in(error: &io::Error) -> Option<&Refusal> {
-    error.get_ref()?.downcast_ref()
-}
-
-/// A local firewall also gives `PermissionDenied`, but with an error number.
-pub fn is_refused_credential(error: &io::Error) -> bool {
-    error.kind() == ErrorKind::PermissionDenied && error.raw_os_error().is_none()
 }

@@ -37,17 +37,14 @@
 //! # Ok::<(), sss_wire::Error>(())
 //! ```
 
-pub(crate) mod certificate;
 mod challenge;
 pub(crate) mod connection;
 mod http;
 mod length;
 pub(crate) mod munge;
-mod pem;
 mod quiet;
 mod registry;
-pub(crate) mod tls;
-pub(crate) mod tls_errors;
+mod tls;
 mod turns;
 
 use std::io;
@@ -59,14 +56,14 @@ pub use bytes::{Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 
+pub use crate::identity::Identity;
 pub use connection::Connection;
-pub(crate) use connection::{is_refused_credential, keep_alive, refusal_in};
 pub use http::HttpFraming;
 pub use length::LengthFraming;
+pub use munge::MUNGE;
 pub use registry::Wires;
 
 use self::munge::Munge;
-use crate::identity::Identity;
 use crate::{Location, Refusal};
 
 /// A handshake under way. It fails with [`io::ErrorKind::PermissionDenied`] if credentials are refused.
@@ -140,7 +137,6 @@ impl Session {
     }
 
     /// Who the client has proved to be, on the server's side.
-    #[doc(hidden)]
     pub fn identity(&self) -> Option<&Identity> {
         self.identity.as_ref()
     }

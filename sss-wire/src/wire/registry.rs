@@ -16,8 +16,9 @@ use super::munge::{MUNGE, Munge};
 use super::tls::Tls;
 use super::turns::Turns;
 use super::{LengthFraming, Wire};
-use crate::net::Resolver;
-use crate::{Config, Error, LocationField, warn_throttled};
+use crate::{Config, Error, LocationField};
+use sss_net::Resolver;
+use sss_net::warn_throttled;
 
 type Factory = dyn Fn(&Config) -> Result<Arc<dyn Wire>, Error> + Send + Sync;
 /// Lists the files that a wire is made from.

@@ -4,9 +4,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use sss_net::refusal_in;
 use sss_schemas::xml;
 use sss_wire::Refusal;
-use sss_wire::internal::{Identity, refusal_in};
+use sss_wire::wire::Identity;
 use sss_wire::wire::{Connection, Wires};
 use tokio::sync::{Mutex, Notify};
 use tokio_util::sync::CancellationToken;

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 
-use sss_wire::internal::is_refused_credential;
+use sss_net::is_refused_credential;
 use sss_wire::{ConfigError, Error, Refusal};
 
 /// The outcome of a call.

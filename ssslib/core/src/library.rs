@@ -10,9 +10,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use sss_net::machine::is_own_name;
 use sss_schemas::{Quoted, limits};
-use sss_wire::internal::{Advertiser, Identity, is_own_name};
+use sss_wire::advertise::Advertiser;
 use sss_wire::wire::Connection;
+use sss_wire::wire::Identity;
 use sss_wire::{Client, Config, Location, LocationFilter};
 use tokio_util::sync::CancellationToken;
 

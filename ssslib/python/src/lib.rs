@@ -10,7 +10,8 @@ use std::sync::Arc;
 
 use pyo3::prelude::*;
 use sss_schemas::{Field, Item};
-use sss_wire::internal::{Advertiser, Holding, LocalService};
+use sss_wire::Holding;
+use sss_wire::advertise::{Advertiser, LocalService};
 use sss_wire::{Event, Location, LocationField, LocationFilter, Maintenance, Paging};
 use ssslib_core::Result;
 

@@ -161,7 +161,7 @@ fn a_restarting_directory_never_answers_from_half_its_state() {
 #[test]
 fn every_pause_between_attempts_is_jittered_and_bounded() {
     let most = Duration::from_secs(10);
-    let mut clients = vec![sss_wire::internal::Backoff::up_to(most); 100];
+    let mut clients = vec![sss_net::Backoff::up_to(most); 100];
     for attempt in 0..20 {
         let pauses: HashSet<Duration> = clients.iter_mut().map(|client| client.pause()).collect();
         let (shortest, longest) = (*pauses.iter().min().unwrap(), *pauses.iter().max().unwrap());

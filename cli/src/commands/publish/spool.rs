@@ -18,7 +18,6 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use rustix::fs::OFlags;
 use sss_schemas::{Quoted, limits, reply};
-use sss_wire::internal::will_pass;
 use sss_wire::{Client, Error, Event};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
@@ -110,7 +109,7 @@ impl Spool {
             };
             match obstacle {
                 Some(obstacle) => {
-                    sss_wire::warn_throttled!("events wait in the spool: {obstacle}");
+                    sss_net::warn_throttled!("events wait in the spool: {obstacle}");
                     sleep(RESEND_PAUSE).await;
                 }
                 None => added.notified().await,
@@ -169,7 +168,7 @@ impl Spool {
                         self.published.fetch_add(entry.events, Ordering::Relaxed);
                         remove(&path).map_err(unusable)?;
                     }
-                    Err(error) if will_pass(&error) => {
+                    Err(error) if error.is_transient_or_unknown() => {
                         sent.obstacle = Some(error.to_string());
                         return Ok(sent);
                     }

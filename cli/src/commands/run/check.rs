@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 use parking_lot::Mutex;
+use sss_net::Resolver;
 use sss_wire::Lease;
-use sss_wire::internal::Resolver;
 use tokio::time::{Instant, sleep_until};
 
 use super::probe::Probe;

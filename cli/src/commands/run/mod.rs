@@ -18,11 +18,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use clap::Args;
 use rustix::process::Signal;
+use sss_net::Backoff;
+use sss_net::machine::all_interfaces;
 use sss_schemas::{Field, check_single_host};
-use sss_wire::internal::{
-    Advertised, Advertiser, Backoff, Holding, LocalService, all_interfaces, host_from_environment,
-    will_pass,
-};
+use sss_wire::Holding;
+use sss_wire::advertise::{Advertised, Advertiser, LocalService, host_from_environment};
 use sss_wire::{Client, Error, Lease, Location, LocationField};
 use tokio::sync::SetOnce;
 use tokio::time::{sleep, timeout};
@@ -306,7 +306,7 @@ impl Registration {
         );
         let lease = match self.holding {
             Holding::Shared => match self.hold(&self.client).await {
-                Err(error) if will_pass(&error) => {
+                Err(error) if error.is_transient_or_unknown() => {
                     note(format_args!(
                         "starting the program, and registering it later: {error}"
                     ));
@@ -337,7 +337,7 @@ impl Registration {
             sleep(backoff.pause()).await;
             match self.hold(&self.client).await {
                 Ok(held) => drop(lease.set(held)),
-                Err(error) => sss_wire::warn_throttled!("cannot register yet: {error}"),
+                Err(error) => sss_net::warn_throttled!("cannot register yet: {error}"),
             }
         }
         std::future::pending().await

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, SystemTime};
 
+use sss_net::tls::Certificate;
 use sss_schemas::Quoted;
 use sss_wire::Config;
-use sss_wire::internal::Certificate;
 
 const NOTICE: Duration = Duration::from_secs(30 * 24 * 3600);
 

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use sss_gateway::GATEWAY;
+use sss_net::machine::{is_link_local, is_loopback_host, is_own_name};
 use sss_schemas::pattern::{fold_hosts, is_foldable};
 use sss_schemas::{Quoted, check_single_host};
-use sss_wire::internal::{Advertised, Advertiser, is_link_local, is_loopback_host, is_own_name};
+use sss_wire::advertise::{Advertised, Advertiser};
 use sss_wire::{Client, Error, Location, LocationFilter, SERVICE_DIRECTORY};
 use tokio::time::timeout;
 

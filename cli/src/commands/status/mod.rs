@@ -13,7 +13,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
 use futures_util::{StreamExt, stream};
 use sss_schemas::{Quoted, reply, request, xml};
-use sss_wire::internal::Advertised;
+use sss_wire::advertise::Advertised;
 use sss_wire::wire::Connection;
 use sss_wire::{EVENT_MANAGER, Info, Location, Refusal, SERVICE_DIRECTORY};
 use tokio::time::{Instant, timeout_at};

@@ -3,9 +3,9 @@
 use std::fmt;
 use std::time::Duration;
 
+use sss_net::{Resolver, connect};
 use sss_schemas::request::GET_INFO;
 use sss_wire::Location;
-use sss_wire::internal::{Resolver, connect};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use tokio::time::timeout;

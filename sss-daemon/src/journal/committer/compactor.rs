@@ -1,7 +1,7 @@
 //! Replacing the snapshot while changes go on.
 
 use parking_lot::Mutex;
-use sss_wire::warn_throttled;
+use sss_net::warn_throttled;
 use tokio::sync::mpsc;
 
 use super::jobs::Job;

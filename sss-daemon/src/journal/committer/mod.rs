@@ -13,8 +13,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use sss_net::warn_throttled;
 use sss_schemas::Refusal;
-use sss_wire::warn_throttled;
 use tokio::sync::{mpsc, oneshot};
 
 use self::compactor::Compactor;

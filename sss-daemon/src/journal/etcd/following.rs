@@ -187,7 +187,7 @@ impl<M: Machine> Follower<M> {
     fn lose_touch(&self, cause: &str) -> Result<()> {
         let problem = format!("this replica has lost touch: {cause}");
         ensure!(self.replica.view.borrow().role == Role::Follower, problem);
-        sss_wire::warn_throttled!("{problem}");
+        sss_net::warn_throttled!("{problem}");
         self.replica
             .view
             .send_modify(|view| view.problem = Some(problem));

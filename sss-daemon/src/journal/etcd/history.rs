@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use etcd_client::Client;
-use sss_wire::warn_throttled;
+use sss_net::warn_throttled;
 
 use super::members::Members;
 use crate::options::EtcdCompaction;

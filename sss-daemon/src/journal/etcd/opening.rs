@@ -64,7 +64,7 @@ async fn fetch(
         {
             Ok((contents, format)) => return Ok((remote, contents, format)),
             Err(error) if error.is::<Unusable>() => return Err(error),
-            Err(error) => sss_wire::warn_throttled!("cannot load the state yet: {error:#}"),
+            Err(error) => sss_net::warn_throttled!("cannot load the state yet: {error:#}"),
         }
         tokio::time::sleep(RETRY_PAUSE).await;
     }

@@ -12,6 +12,7 @@ use crate::{Client, Error, Location, LocationFilter};
 
 /// How a lease holds its component's name.
 #[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
 pub enum Holding {
     /// With any others.
     Shared,

@@ -8,11 +8,12 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::holding::Holding;
-use super::{LATE, LeaseNotice, TURN_SHARE, Term, will_pass};
-use crate::backoff::{Backoff, jitter};
-use crate::client::LocalService;
+use super::{LATE, LeaseNotice, TURN_SHARE, Term};
+use crate::advertise::LocalService;
 use crate::client::health::lacks_extension;
-use crate::{Client, Error, Location, RefusalKind, warn_throttled};
+use crate::{Client, Error, Location, RefusalKind};
+use sss_net::warn_throttled;
+use sss_net::{Backoff, jitter};
 
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
 const MAX_RELOCATION_TIME: Duration = Duration::from_secs(1);
@@ -152,7 +153,7 @@ impl Keeper {
             Err(error) if lacks_extension(&error, "down") => None,
             Err(error) => {
                 warn_throttled!(?component, "cannot renew the lease: {error}");
-                let will_pass = will_pass(&error);
+                let will_pass = error.is_transient_or_unknown();
                 let is_news = news.failing.replace(will_pass) != Some(will_pass);
                 is_news.then_some(LeaseNotice::RenewalFailed(error))
             }

@@ -12,9 +12,10 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 pub use self::holding::Holding;
 use self::keeper::{HealthChange, Keeper};
-use super::LocalService;
-use crate::backoff::{Retry, jitter};
-use crate::{Client, Error, Location, Refusal, RefusalKind, warn_throttled};
+use crate::advertise::LocalService;
+use crate::{Client, Error, Location, Refusal, RefusalKind};
+use sss_net::warn_throttled;
+use sss_net::{Retry, jitter};
 
 const QUEUED_NOTICES: usize = 64;
 /// How often a standby asks whether it is its turn.
@@ -117,11 +118,13 @@ impl Lease {
                     tracing::debug!("standing by: {error}");
                     sleep(jitter(STANDBY_PAUSE)).await;
                 }
-                Err(error) if holding.is_standby() && will_pass(&error) => {
+                Err(error) if holding.is_standby() && error.is_transient_or_unknown() => {
                     warn_throttled!("retrying: {error}");
                     sleep(jitter(STANDBY_PAUSE)).await;
                 }
-                Err(error) if will_pass(&error) => registering.pause_or(error).await?,
+                Err(error) if error.is_transient_or_unknown() => {
+                    registering.pause_or(error).await?
+                }
                 Err(error) => return Err(error),
             }
         }
@@ -280,9 +283,4 @@ async fn register_or_withdraw(
     let outcome = outcome.await;
     _ = accept.send(());
     outcome.unwrap_or_else(|_| Err(Error::Local("the runtime is shutting down".into())))
-}
-
-/// Whether a request that is safe to repeat may yet work. For that, a lost reply is one more passing fault.
-pub fn will_pass(error: &Error) -> bool {
-    error.is_transient() || matches!(error, Error::OutcomeUnknown(_))
 }

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use nix::unistd::{Uid, User};
 use parking_lot::Mutex;
+use sss_net::{uid_of, uid_without_lookup};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 
@@ -55,24 +56,11 @@ impl Accounts {
 
     /// `user` is a name or a number.
     pub(super) async fn uid_of(&self, user: &str) -> Answer<u32> {
-        match without_lookup(user) {
+        match uid_without_lookup(user) {
             Some(uid) => Ok(Some(uid)),
             None => self.uids.get(user.into()).await,
         }
     }
-}
-
-/// The uid of `user`, which is a name or a number. It blocks while the system looks.
-pub fn uid_of(user: &str) -> Result<Option<u32>, String> {
-    if let Some(uid) = without_lookup(user) {
-        return Ok(Some(uid));
-    }
-    let found = User::from_name(user).map_err(|error| error.desc())?;
-    Ok(found.map(|user| user.uid.as_raw()))
-}
-
-fn without_lookup(user: &str) -> Option<u32> {
-    user.parse().ok().or((user == "root").then_some(0))
 }
 
 struct Cache<K, V> {

@@ -15,7 +15,6 @@ use sss_schemas::Quoted;
 use tokio::net::TcpStream;
 
 use self::accounts::Accounts;
-pub use self::accounts::uid_of;
 use self::handshake::{Expected, Objection};
 use self::message::ANYBODY;
 use self::munged::Munged;

@@ -21,7 +21,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
 use crate::wire::connection::linger;
 use crate::wire::quiet::Quiet;
-use crate::wire::tls::crypto_provider;
+use sss_net::tls::crypto_provider;
 
 /// Names the protocol inside, and its version.
 const ALPN: &[u8] = b"sss-munge/1";

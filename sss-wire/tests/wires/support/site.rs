@@ -174,7 +174,7 @@ impl Site {
             |name| CertificateDer::from_pem_file(self.folder.path().join(name)).unwrap();
         let mut roots = RootCertStore::empty();
         roots.add(certificate("ca.pem")).unwrap();
-        let config = ClientConfig::builder_with_provider(sss_wire::internal::crypto_provider());
+        let config = ClientConfig::builder_with_provider(sss_net::tls::crypto_provider());
         let config = config
             .with_protocol_versions(&[version])
             .unwrap()

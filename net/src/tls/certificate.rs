@@ -7,14 +7,13 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::server::ParsedCertificate;
+use sss_conf::ConfigError;
 use x509_parser::certificate::X509CertificateParser;
 use x509_parser::extensions::{GeneralName, SubjectAlternativeName};
 use x509_parser::nom::Parser;
 use x509_parser::oid_registry::{OID_NIST_EC_P521, OID_X509_EXT_SUBJECT_ALT_NAME};
 use x509_parser::prelude::{FromDer, X509Version};
 use x509_parser::time::ASN1Time;
-
-use crate::ConfigError;
 
 /// One certificate, which has not been verified.
 #[derive(Clone, Debug)]
@@ -100,7 +99,8 @@ impl Certificate {
         }
     }
 
-    pub(super) fn parse(der: &CertificateDer<'_>) -> Option<Self> {
+    /// Reads one certificate, or gives `None` if it is malformed.
+    pub fn parse(der: &CertificateDer<'_>) -> Option<Self> {
         // Parsing every extension builds a table that is never freed, which valgrind shows to C programs.
         let mut parser = X509CertificateParser::new().with_deep_parse_extensions(false);
         let (_, parsed) = parser.parse(der).ok()?;

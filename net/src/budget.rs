@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::Refusal;
+use sss_schemas::Refusal;
 
 /// What one connection may hold without drawing on the budget, so that the smallest requests always fit.
 const ALLOWANCE: usize = 2 << 10;
@@ -42,7 +42,7 @@ pub struct Budget {
 
 impl Budget {
     /// A part of this one, for all the connections of one user.
-    pub(crate) fn for_user(self: &Arc<Self>) -> Arc<Self> {
+    pub fn for_user(self: &Arc<Self>) -> Arc<Self> {
         Arc::new(Self {
             used: Pools::default(),
             whole: Some(self.clone()),
@@ -78,7 +78,8 @@ pub struct Charge {
 }
 
 impl Charge {
-    pub(crate) fn new(budget: Arc<Budget>) -> Self {
+    /// A charge of no bytes so far.
+    pub fn new(budget: Arc<Budget>) -> Self {
         Self {
             budget,
             bytes: 0,
@@ -87,7 +88,7 @@ impl Charge {
     }
 
     /// Charges the `bytes` that a message of `length` takes once it is decoded. So few that they are free give `None`.
-    pub(crate) fn for_decoded(
+    pub fn for_decoded(
         budget: &Arc<Budget>,
         length: usize,
         bytes: usize,
@@ -111,7 +112,7 @@ impl Charge {
 
     /// Records that the connection now holds `bytes`, and says whether the budget has room for them.
     #[inline]
-    pub(crate) fn set(&mut self, bytes: usize) -> bool {
+    pub fn set(&mut self, bytes: usize) -> bool {
         let held = std::mem::replace(&mut self.bytes, bytes);
         if held > ALLOWANCE {
             self.budget.give_back(held <= self.small_up_to, held);

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use super::machine::{host_name, is_loopback_host, leads_only_here, short};
 use crate::wire::Wires;
-use crate::wire::certificate::Certificate;
+use sss_net::machine::{host_name, is_loopback_host, leads_only_here, short};
+use sss_net::tls::Certificate;
 
 const LOOKUP_TIME: Duration = Duration::from_millis(500);
 

@@ -10,12 +10,12 @@ const LOCAL_BRIDGES: [&str; 5] = ["docker", "virbr", "podman", "lxdbr", "cni"];
 const ELSEWHERE: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 254);
 
 /// In lower case.
-pub(super) fn host_name() -> String {
+pub fn host_name() -> String {
     gethostname::gethostname().to_string_lossy().to_lowercase()
 }
 
 /// A name without its domain.
-pub(super) fn short(name: &str) -> &str {
+pub fn short(name: &str) -> &str {
     name.split('.').next().unwrap_or(name)
 }
 
@@ -73,7 +73,7 @@ pub fn all_interfaces() -> IpAddr {
 }
 
 /// The address from which this machine would send to `target`.
-pub(super) fn source_for(target: SocketAddr) -> io::Result<IpAddr> {
+pub fn source_for(target: SocketAddr) -> io::Result<IpAddr> {
     let any: IpAddr = match target {
         SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
         SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
@@ -86,7 +86,7 @@ pub(super) fn source_for(target: SocketAddr) -> io::Result<IpAddr> {
 
 /// `address`, unless it is one of IPv6's temporary ones, which change daily. Then it is the lasting
 /// address with the same prefix.
-pub(super) fn lasting(address: IpAddr) -> IpAddr {
+pub fn lasting(address: IpAddr) -> IpAddr {
     const TEMPORARY: u32 = 0x01;
     let IpAddr::V6(own) = address else {
         return address;
@@ -112,7 +112,7 @@ pub(super) fn lasting(address: IpAddr) -> IpAddr {
 }
 
 /// The addresses at which other machines might reach this one.
-pub(super) fn outward_addresses() -> Vec<IpAddr> {
+pub fn outward_addresses() -> Vec<IpAddr> {
     let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
     interfaces
         .iter()
@@ -129,7 +129,7 @@ pub(super) fn outward_addresses() -> Vec<IpAddr> {
 
 /// A guess at the address on the cluster's network, which is usually private, and is not the way
 /// to the outside. `named` are those that this machine's name leads to.
-pub(super) fn likeliest_address(named: &[IpAddr]) -> Option<IpAddr> {
+pub fn likeliest_address(named: &[IpAddr]) -> Option<IpAddr> {
     let outside = source_for((ELSEWHERE, 1).into()).ok();
     outward_addresses().into_iter().min_by_key(|address| {
         let is_private = match address {
@@ -149,7 +149,7 @@ pub(super) fn likeliest_address(named: &[IpAddr]) -> Option<IpAddr> {
 }
 
 /// The address at which most other machines are connected to `port` here, or just have been.
-pub(super) fn address_most_called(port: u16) -> Option<IpAddr> {
+pub fn address_most_called(port: u16) -> Option<IpAddr> {
     let own = outward_addresses();
     let mut callers = HashMap::<IpAddr, usize>::new();
     for table in ["/proc/net/tcp", "/proc/net/tcp6"] {

@@ -31,14 +31,17 @@ impl Throttle {
 }
 
 /// A throttle for each name, so that one noisy peer does not hide the others. Past 256 at a time, they share one.
-pub(crate) struct Throttles(Mutex<BTreeMap<Box<str>, Throttle>>, Throttle);
+#[derive(Debug, Default)]
+pub struct Throttles(Mutex<BTreeMap<Box<str>, Throttle>>, Throttle);
 
 impl Throttles {
-    pub(crate) const fn new() -> Self {
+    /// Throttles that let the first line of each name through.
+    pub const fn new() -> Self {
         Self(Mutex::new(BTreeMap::new()), Throttle::new())
     }
 
-    pub(crate) fn admit(&self, name: &str) -> Option<u64> {
+    /// As [`Throttle::admit`], for the lines about `name`.
+    pub fn admit(&self, name: &str) -> Option<u64> {
         const MOST_NAMES: usize = 256;
         let mut named = self.0.lock();
         if named.len() >= MOST_NAMES && !named.contains_key(name) {
@@ -58,11 +61,10 @@ impl Throttles {
 }
 
 /// Logs a warning, at most once every five seconds from one place, and counts those held back.
-#[doc(hidden)]
 #[macro_export]
 macro_rules! warn_throttled {
     ($($line:tt)+) => {{
-        static THROTTLE: $crate::internal::Throttle = $crate::internal::Throttle::new();
+        static THROTTLE: $crate::Throttle = $crate::Throttle::new();
         match THROTTLE.admit() {
             Some(0) => tracing::warn!($($line)+),
             Some(similar_held_back) => tracing::warn!(similar_held_back, $($line)+),

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 const PATH: &str = "/etc/hosts";
 
 /// With port 0. There are none if the file does not list `host`, or cannot be read.
-pub(super) async fn addresses_of(host: &str) -> Vec<SocketAddr> {
+pub(crate) async fn addresses_of(host: &str) -> Vec<SocketAddr> {
     // A crowd of callers reads it in turn, or they would fill the runtime's threads.
     static TURN: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
     let _turn = TURN.lock().await;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::net::{Advertised, Advertiser};
+use super::{Advertised, Advertiser};
 use crate::{Error, Location};
 
 type Describe = Box<dyn FnMut(&Advertised) -> Result<Location, Error> + Send + Sync>;
@@ -30,13 +30,13 @@ impl LocalService {
     }
 
     /// Chooses afresh, as is right until the first registration has worked.
-    pub(super) async fn locate(&mut self, time: Duration) -> Result<Location, Error> {
+    pub(crate) async fn locate(&mut self, time: Duration) -> Result<Location, Error> {
         let choice = self.advertiser.choose(time).await?;
         self.adopt(choice)
     }
 
     /// Its location, if there was reason to think about that again.
-    pub(super) async fn relocate(
+    pub(crate) async fn relocate(
         &mut self,
         is_failing: bool,
         time: Duration,

@@ -6,7 +6,7 @@ use rustls::{AlertDescription, CertificateError, Error};
 use sss_schemas::Quoted;
 
 /// Marks a refused certificate as such. Under TLS 1.3 a client learns of its own only when it first reads.
-pub fn explain(error: io::Error) -> io::Error {
+pub fn explain_tls(error: io::Error) -> io::Error {
     let refused = |message: String| io::Error::new(ErrorKind::PermissionDenied, message);
     match error
         .get_ref()

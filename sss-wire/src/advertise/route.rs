@@ -7,12 +7,12 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::connect::connect;
-use super::machine::{
-    has_address, is_link_local, is_loopback_host, is_own_name, lasting, leads_only_here, source_for,
-};
 use crate::wire::Wires;
 use crate::{Attempt, Error, Location, SERVICE_DIRECTORY};
+use sss_net::connect;
+use sss_net::machine::{
+    has_address, is_link_local, is_loopback_host, is_own_name, lasting, leads_only_here, source_for,
+};
 
 /// Once one of the directory's names has resolved, the others get this much longer.
 const STRAGGLER_TIME: Duration = Duration::from_millis(300);

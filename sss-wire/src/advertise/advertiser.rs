@@ -9,13 +9,14 @@ use std::time::Duration;
 use sss_schemas::{Field, LocationField, check_single_host};
 
 use super::certified::{any_host_in, host_name_in, own_certificate};
-use super::machine::{
+use super::route::{Proof, Route};
+use crate::Error;
+use crate::wire::Wires;
+use sss_net::machine::{
     address_most_called, all_interfaces, has_address, host_name, is_loopback_host,
     likeliest_address, outward_addresses,
 };
-use super::route::{Proof, Route};
-use crate::wire::Wires;
-use crate::{Error, warn_throttled};
+use sss_net::warn_throttled;
 
 const VARIABLE: &str = "SSS_HOST";
 

@@ -1,11 +1,14 @@
 //! Pauses between attempts.
 
+use std::fmt::Display;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use crate::{Error, warn_throttled};
+use crate::warn_throttled;
 
+/// Stands for no limit, and can still be added to an instant.
+pub const FOREVER: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 const FIRST: Duration = Duration::from_millis(50);
 
 /// Doubling pauses. Every one is jittered, so that clients that failed together do not return together.
@@ -48,13 +51,13 @@ impl Retry {
     /// For `time` from now.
     pub fn within(time: Duration) -> Self {
         Self {
-            deadline: Instant::now() + time.min(crate::client::FOREVER),
+            deadline: Instant::now() + time.min(FOREVER),
             backoff: Backoff::up_to(Duration::from_secs(1)),
         }
     }
 
     /// Pauses before the next attempt, or gives `error` back if there is no time for one.
-    pub async fn pause_or(&mut self, error: Error) -> Result<(), Error> {
+    pub async fn pause_or<E: Display>(&mut self, error: E) -> Result<(), E> {
         let pause = self.backoff.pause();
         if Instant::now() + pause >= self.deadline {
             return Err(error);
@@ -66,6 +69,6 @@ impl Retry {
 }
 
 /// Between half of `most` and all of it.
-pub(crate) fn jitter(most: Duration) -> Duration {
+pub fn jitter(most: Duration) -> Duration {
     most.mul_f64(rand::random_range(0.5..=1.0))
 }

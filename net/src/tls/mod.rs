@@ -1,0 +1,10 @@
+//! Certificates and keys from PEM files, and what is wrong with them in plain words.
+
+mod certificate;
+mod credentials;
+mod errors;
+mod pem;
+
+pub use certificate::Certificate;
+pub use credentials::{Credentials, certified_key, crypto_provider};
+pub use errors::explain_tls;
