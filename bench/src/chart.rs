@@ -1,11 +1,11 @@
 //! The comparison as an SVG chart: a group of bars for each workload, scaled to its fastest system.
 
 use crate::compare::Comparison;
-use crate::report::grouped;
+use crate::number::grouped;
 
 const WIDTH: usize = 760;
 const BARS_START: usize = 190;
-const LONGEST_BAR: f64 = 470.0;
+const MAX_BAR_WIDTH: f64 = 470.0;
 const ROW: usize = 17;
 
 pub(crate) fn draw(comparisons: &[Comparison]) -> String {
@@ -20,11 +20,9 @@ pub(crate) fn draw(comparisons: &[Comparison]) -> String {
             top + 11
         );
         for (place, (system, rate)) in rates.iter().enumerate() {
-            let (length, colour, baseline) = (
-                (LONGEST_BAR * rate / fastest).max(1.0),
-                if place == 0 { "#1f6feb" } else { "#aeb6c0" },
-                top + 11,
-            );
+            let length = (MAX_BAR_WIDTH * rate / fastest).max(1.0);
+            let colour = if place == 0 { "#1f6feb" } else { "#aeb6c0" };
+            let baseline = top + 11;
             shapes += &format!(
                 "\n<text x=\"{}\" y=\"{baseline}\" text-anchor=\"end\">{system}</text>",
                 BARS_START - 8

@@ -152,18 +152,21 @@ impl Work {
         let load = Load::start(system, synced).await?;
         match self {
             Self::LookUp => {
-                let fill =
-                    async |((client, mut talk), share): ((usize, crate::talk::Talk), usize)| {
-                        for node in (share..NODES).step_by(CLIENTS) {
-                            talk.ask(
+                let fill = async |((client, mut connection), share): (
+                    (usize, crate::connection::Connection),
+                    usize,
+                )| {
+                    for node in (share..NODES).step_by(CLIENTS) {
+                        connection
+                            .ask(
                                 &system
                                     .register(client, node)
                                     .context("this system has no store")?,
                             )
                             .await?;
-                        }
-                        Ok(())
-                    };
+                    }
+                    Ok(())
+                };
                 all(load
                     .connect_many(Role::Directory, CLIENTS)
                     .await?

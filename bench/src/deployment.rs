@@ -13,8 +13,6 @@ use rustix::process::{Pid, Signal, kill_process};
 use sss_wire::{Config, EVENT_MANAGER, SERVICE_DIRECTORY};
 use tempfile::TempDir;
 
-use crate::peers::version_of;
-
 pub(crate) const SECRET: &str = "a secret for the benchmark";
 
 /// The two jobs. A peer does both in one process.
@@ -123,7 +121,8 @@ impl Deployment {
         init.args(["init", "--tls"])
             .arg(deployment.folder().join("keys"));
         ensure!(init.output()?.status.success(), "cannot make certificates");
-        let (socket, uid) = (socket.display(), rustix::process::geteuid().as_raw());
+        let socket = socket.display();
+        let uid = rustix::process::geteuid().as_raw();
         let configuration = format!(
             r#"<locations>
                  <location component="{SERVICE_DIRECTORY}" host="127.0.0.1" port="{port}" protocol="{wire}"/>
@@ -143,7 +142,8 @@ impl Deployment {
 
     /// Starts a directory, three etcd members, and three replicas of the event manager. None has [`Role::Events`] yet.
     pub(crate) fn replicas() -> Result<Self> {
-        let (mut deployment, ports) = (Self::empty()?, free_ports::<10>()?);
+        let mut deployment = Self::empty()?;
+        let ports = free_ports::<10>()?;
         let daemons: Vec<_> = [
             SERVICE_DIRECTORY,
             EVENT_MANAGER,
@@ -155,10 +155,8 @@ impl Deployment {
         .collect();
         deployment.configure(&daemons, "challenge")?;
         deployment.start_daemon(SERVICE_DIRECTORY, ports[0], "challenge", None)?;
-        let (client_url, peer_url) = (
-            [4, 5, 6].map(|at| url(ports[at])),
-            [7, 8, 9].map(|at| url(ports[at])),
-        );
+        let client_url = [4, 5, 6].map(|at| url(ports[at]));
+        let peer_url = [7, 8, 9].map(|at| url(ports[at]));
         let members = [0, 1, 2]
             .map(|member| format!("m{member}={}", peer_url[member]))
             .join(",");
@@ -235,10 +233,9 @@ impl Deployment {
         wire: &str,
         options: impl IntoIterator<Item = String>,
     ) -> Result<()> {
-        let (mut command, folder) = (
-            Command::new(std::env::current_exe()?.with_file_name(format!("sss-{name}"))),
-            self.folder.path(),
-        );
+        let mut command =
+            Command::new(std::env::current_exe()?.with_file_name(format!("sss-{name}")));
+        let folder = self.folder.path();
         command
             .env_clear()
             .env("SSS_LOG", "error")
@@ -398,4 +395,20 @@ pub(crate) fn free_ports<const N: usize>() -> Result<[u16; N]> {
         .map(|listener| Ok(listener.local_addr()?.port()))
         .collect::<Result<Vec<_>>>()?;
     Ok(std::array::from_fn(|place| ports[place]))
+}
+
+/// The first word with a dot in what a program says of itself.
+pub(crate) fn version_of(program: &str, flag: &str) -> Option<String> {
+    let output = Command::new(program)
+        .arg(flag)
+        .stdin(Stdio::null())
+        .output()
+        .ok()?;
+    let said = String::from_utf8_lossy(&output.stdout);
+    Some(
+        said.split_whitespace()
+            .find(|word| word.contains('.'))?
+            .trim_start_matches(['v', '='])
+            .into(),
+    )
 }

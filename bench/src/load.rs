@@ -12,9 +12,9 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::Notify;
 use tokio::task::{JoinSet, spawn_local};
 
+use crate::connection::{Connection, Exchange, Reply};
 use crate::deployment::{Deployment, Role};
 use crate::peers::{Broker, MARK, SOURCE, Subscribing, System};
-use crate::talk::{Exchange, Reply, Talk};
 
 /// One deployment under load.
 pub(crate) struct Load<'a> {
@@ -55,9 +55,9 @@ pub(crate) fn scatter(step: usize, count: usize) -> usize {
 impl<'a> Load<'a> {
     pub(crate) async fn start(system: &'a dyn System, synced: bool) -> Result<Self> {
         let load = Self::on(system, system.deploy(synced)?);
-        let (_, mut talk) = load.connect(Role::Events).await?;
+        let (_, mut connection) = load.connect(Role::Events).await?;
         for exchange in system.set_up(synced) {
-            talk.ask(&exchange).await?;
+            connection.ask(&exchange).await?;
         }
         Ok(load)
     }
@@ -72,10 +72,10 @@ impl<'a> Load<'a> {
     }
 
     /// A new client, and its number.
-    pub(crate) async fn connect(&self, role: Role) -> Result<(usize, Talk)> {
+    pub(crate) async fn connect(&self, role: Role) -> Result<(usize, Connection)> {
         let client = self.clients.replace(self.clients.get() + 1);
-        let talk = greet(self.system, self.deployment.port(role), client).await?;
-        Ok((client, talk))
+        let connection = open_connection(self.system, self.deployment.port(role), client).await?;
+        Ok((client, connection))
     }
 
     /// Has `clients` each keep one request in flight, and returns how many were answered a second.
@@ -88,19 +88,21 @@ impl<'a> Load<'a> {
         duration: Duration,
         make: impl Fn(usize, usize) -> Option<Exchange>,
     ) -> Result<f64> {
-        let (steps, talks) = (Cell::new(0), self.connect_many(role, clients).await?);
+        let steps = Cell::new(0);
+        let connections = self.connect_many(role, clients).await?;
         let started = Instant::now();
-        let run = async |(client, mut talk): (usize, Talk)| {
+        let run = async |(client, mut connection): (usize, Connection)| {
             while started.elapsed() < duration {
-                talk.ask(
-                    &make(client, steps.replace(steps.get() + 1))
-                        .context("this system has no such operation")?,
-                )
-                .await?;
+                connection
+                    .ask(
+                        &make(client, steps.replace(steps.get() + 1))
+                            .context("this system has no such operation")?,
+                    )
+                    .await?;
             }
             Ok(())
         };
-        all(talks.into_iter().map(run)).await?;
+        all(connections.into_iter().map(run)).await?;
         Ok(steps.get() as f64 / started.elapsed().as_secs_f64())
     }
 
@@ -120,30 +122,31 @@ impl<'a> Load<'a> {
             .map(|step| scatter(step, plan.nodes))
             .collect();
         let broker = self.broker()?;
-        let prepare = |(client, talk)| {
+        let prepare = |(client, connection)| {
             (
-                talk,
+                connection,
                 nodes
                     .chunks_exact(plan.batch)
                     .map(|nodes| broker.publish(client, nodes, plan.synced))
                     .collect(),
             )
         };
-        let publishers: Vec<(Talk, Vec<Exchange>)> = self
+        let publishers: Vec<(Connection, Vec<Exchange>)> = self
             .connect_many(Role::Events, plan.publishers)
             .await?
             .into_iter()
             .map(prepare)
             .collect();
-        let (events, started) = (Cell::new(0), Cell::new(Instant::now()));
-        let run = async |(mut talk, batches): (Talk, Vec<Exchange>)| {
+        let events = Cell::new(0);
+        let started = Cell::new(Instant::now());
+        let run = async |(mut connection, batches): (Connection, Vec<Exchange>)| {
             while events.get() <= warm_up || started.get().elapsed() < duration {
                 if events.get() == warm_up {
                     started.set(Instant::now());
                 }
                 let batch = events.replace(events.get() + plan.batch) / plan.batch;
                 self.tally.due.update(|due| due + plan.batch * plan.copies);
-                talk.ask(&batches[batch % batches.len()]).await?;
+                connection.ask(&batches[batch % batches.len()]).await?;
                 self.tally.wait_until_within(plan.window).await;
             }
             Ok(())
@@ -177,11 +180,11 @@ impl<'a> Load<'a> {
                 .subscribe(self.clients.get(), subjects.as_deref())
             {
                 Subscribing::InPlace(exchanges) => {
-                    let (_, mut talk) = self.connect(Role::Events).await?;
+                    let (_, mut connection) = self.connect(Role::Events).await?;
                     for exchange in exchanges {
-                        talk.ask(&exchange).await?;
+                        connection.ask(&exchange).await?;
                     }
-                    spawn_local(count_in_place(talk, self.tally.clone()));
+                    spawn_local(count_in_place(connection, self.tally.clone()));
                 }
                 Subscribing::CalledBack {
                     register,
@@ -240,25 +243,29 @@ impl<'a> Load<'a> {
         &self,
         role: Role,
         count: usize,
-    ) -> Result<Vec<(usize, Talk)>> {
-        let mut talks = Vec::with_capacity(count);
+    ) -> Result<Vec<(usize, Connection)>> {
+        let mut connections = Vec::with_capacity(count);
         for _ in 0..count {
-            talks.push(self.connect(role).await?);
+            connections.push(self.connect(role).await?);
         }
-        Ok(talks)
+        Ok(connections)
     }
 }
 
 /// Connects as the client with this number.
-pub(crate) async fn greet(system: &dyn System, port: u16, client: usize) -> Result<Talk> {
-    let mut talk = Talk::connect(port).await?;
+pub(crate) async fn open_connection(
+    system: &dyn System,
+    port: u16,
+    client: usize,
+) -> Result<Connection> {
+    let mut connection = Connection::connect(port).await?;
     if system.challenges() {
-        talk = talk.answer_challenge().await?;
+        connection = connection.answer_challenge().await?;
     }
     if let Some(greeting) = system.greeting(client) {
-        talk.ask(&greeting).await?;
+        connection.ask(&greeting).await?;
     }
-    Ok(talk)
+    Ok(connection)
 }
 
 /// Runs all at once, polling only those that are woken.
@@ -288,12 +295,12 @@ impl Tally {
     }
 }
 
-async fn count_in_place(mut talk: Talk, tally: Rc<Tally>) -> Result<()> {
-    talk.heard = Vec::with_capacity(1 << 16);
+async fn count_in_place(mut connection: Connection, tally: Rc<Tally>) -> Result<()> {
+    connection.received = Vec::with_capacity(1 << 16);
     loop {
-        talk.heard.clear();
-        talk.listen().await?;
-        tally.count(&talk.heard);
+        connection.received.clear();
+        connection.listen().await?;
+        tally.count(&connection.received);
     }
 }
 
@@ -313,17 +320,18 @@ async fn count_and_acknowledge(
     challenges: bool,
     tally: Rc<Tally>,
 ) -> Result<()> {
-    let mut talk = Talk::new(socket)?;
+    let mut connection = Connection::new(socket)?;
     if challenges {
-        talk.ask(&Exchange {
-            request: b"42\n".into(),
-            reply: Reply::Lines(1),
-        })
-        .await?;
-        talk.socket.write_all(b"1").await?;
+        connection
+            .ask(&Exchange {
+                request: b"42\n".into(),
+                reply: Reply::Lines(1),
+            })
+            .await?;
+        connection.socket.write_all(b"1").await?;
     }
     let is_whole = |heard: &[u8]| {
-        let space = memchr(b' ', heard)?;
+        let space = memchr(b' ', received)?;
         (heard.len()
             > space
                 + str::from_utf8(&heard[..space])
@@ -333,11 +341,11 @@ async fn count_and_acknowledge(
         .then_some(())
     };
     loop {
-        talk.heard.clear();
-        while is_whole(&talk.heard).is_none() {
-            talk.listen().await?;
+        connection.received.clear();
+        while is_whole(&connection.received).is_none() {
+            connection.listen().await?;
         }
-        tally.count(&talk.heard);
-        talk.socket.write_all(b"11 <event-ok/>").await?;
+        tally.count(&connection.received);
+        connection.socket.write_all(b"11 <event-ok/>").await?;
     }
 }

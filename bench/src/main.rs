@@ -2,14 +2,15 @@
 
 mod chart;
 mod compare;
+mod connection;
 mod deployment;
 mod load;
 mod messages;
+mod number;
 mod peers;
 mod report;
 mod scale;
 mod tails;
-mod talk;
 
 use std::time::Duration;
 
@@ -83,9 +84,9 @@ fn main() -> Result<()> {
     {
         eprintln!("{name} ...");
         let figures = case(&settings)?;
-        figures
-            .iter()
-            .for_each(|(what, figure)| eprintln!("  {what}: {figure}"));
+        for (what, figure) in &figures {
+            eprintln!("  {what}: {figure}");
+        }
         report.figures.extend(figures);
     }
     if settings.wants(messages::NAME) {

@@ -14,11 +14,11 @@ use anyhow::{Context, Result, anyhow, ensure};
 use tokio::sync::Semaphore;
 use tokio::time::{interval, timeout};
 
+use crate::connection::Connection;
 use crate::deployment::Role;
-use crate::load::{Load, all, greet};
+use crate::load::{Load, all, open_connection};
+use crate::number::grouped;
 use crate::peers::{EventStore, JetStream, REDIS, Sss, VALKEY};
-use crate::report::grouped;
-use crate::talk::Talk;
 use crate::{Settings, measure};
 
 pub(crate) const NAME: &str = "tails";
@@ -81,9 +81,9 @@ impl Tail {
         let load = Load::start(store, true).await?;
         let text = "x".repeat(TEXT_BYTES);
         let mut publishers = load.connect_many(Role::Events, PUBLISHERS).await?;
-        let fill_page = async |(client, talk): &mut (usize, Talk)| {
+        let fill_page = async |(client, connection): &mut (usize, Connection)| {
             for _ in 0..PAGE.div_ceil(PUBLISHERS) {
-                talk.ask(&store.store(*client, &text)).await?;
+                connection.ask(&store.store(*client, &text)).await?;
             }
             Ok(())
         };
@@ -131,7 +131,7 @@ async fn publish_at(
     duration: Duration,
     store: &dyn EventStore,
     text: &str,
-    publishers: Vec<(usize, Talk)>,
+    publishers: Vec<(usize, Connection)>,
 ) -> Result<Vec<Duration>> {
     let due_since = RefCell::new(VecDeque::new());
     let due = Semaphore::new(0);
@@ -149,7 +149,7 @@ async fn publish_at(
         // Each publisher then finds that nothing is left.
         due.add_permits(PUBLISHERS);
     };
-    let publish = async |(client, mut talk): (usize, Talk)| {
+    let publish = async |(client, mut connection): (usize, Connection)| {
         let exchange = store.store(client, text);
         let mut waits = Vec::new();
         loop {
@@ -157,7 +157,7 @@ async fn publish_at(
             let Some(since) = due_since.borrow_mut().pop_front() else {
                 return Ok(waits);
             };
-            talk.ask(&exchange).await?;
+            connection.ask(&exchange).await?;
             waits.push(since.elapsed());
         }
     };
@@ -172,13 +172,13 @@ async fn read_until(
     port: u16,
     client: usize,
 ) -> Result<usize> {
-    let mut talk = greet(store, port, client).await?;
+    let mut connection = open_connection(store, port, client).await?;
     let page = store.read_oldest(client, PAGE);
     let mut events = 0;
     while !stop.load(Relaxed) {
-        timeout(10 * GRACE, talk.ask(&page)).await??;
+        timeout(10 * GRACE, connection.ask(&page)).await??;
         ensure!(
-            talk.heard.len() > PAGE * TEXT_BYTES,
+            connection.received.len() > PAGE * TEXT_BYTES,
             "a page of events is short"
         );
         events += PAGE;

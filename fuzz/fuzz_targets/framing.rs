@@ -7,10 +7,8 @@ use sss_wire::wire::{HttpFraming, LengthFraming};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let location = Location::new("pm", "localhost", 1, "http").unwrap();
-    let (client, server) = (
-        || HttpFraming::client(&location),
-        || HttpFraming::server(&["pm".into()]),
-    );
+    let client = || HttpFraming::client(&location);
+    let server = || HttpFraming::server(&["pm".into()]);
     check_framing(input, LengthFraming::default, LengthFraming::default);
     check_framing(input, LengthFraming::memfrob, LengthFraming::memfrob);
     check_framing(input, server, client);

@@ -19,7 +19,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut index = PatternIndex::default();
     index.insert(&pattern, 7);
     let matches = |text: &str| {
-        let (event, mut candidates) = (Event::new("c", "m", text), Vec::new());
+        let event = Event::new("c", "m", text);
+        let mut candidates = Vec::new();
         index.candidates(&event, &mut candidates);
         pattern
             .matches(&event)

@@ -6,7 +6,8 @@ use saga_message::internal::{Bundle, Decoder, Frame, Kind, Reassembly, fragments
 
 /// The frames in `bytes` when they come `step` at a time, and the error that ends them.
 fn decode(mut bytes: &[u8], step: usize) -> (Vec<Frame>, Option<&'static str>) {
-    let (mut decoder, mut frames) = (Decoder::new(true, u64::MAX), Vec::new());
+    let mut decoder = Decoder::new(true, u64::MAX);
+    let mut frames = Vec::new();
     while !bytes.is_empty() {
         let mut space = decoder.space();
         assert!(
@@ -59,10 +60,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut reassembly = Reassembly::new(1024);
     rest.chunks(12 + usize::from(cut))
         .for_each(|fragment| drop(reassembly.add(fragment)));
-    let (mut reassembly, mut parts) = (
-        Reassembly::new(1 << 20),
-        fragments(7, rest, step).collect::<Vec<_>>(),
-    );
+    let mut reassembly = Reassembly::new(1 << 20);
+    let mut parts = fragments(7, rest, step).collect::<Vec<_>>();
     let turn = usize::from(flip) % parts.len();
     parts.rotate_left(turn);
     let whole: Vec<_> = parts

@@ -16,7 +16,8 @@ pub fn check_framing<R: Framing, W: Framing>(
     assert_eq!(whole, read(reader(), input, usize::from(step % 16) + 1));
     for message in whole.0 {
         assert!(message.len() <= LIMIT);
-        let (mut writer, mut written) = (writer(), Vec::new());
+        let mut writer = writer();
+        let mut written = Vec::new();
         writer.begin(message.len(), &mut written);
         writer.encode(&message, &mut written);
         writer.end(&mut written);
@@ -26,7 +27,8 @@ pub fn check_framing<R: Framing, W: Framing>(
 
 /// The messages, and whether a refusal followed them.
 fn read(mut framing: impl Framing, input: &[u8], step: usize) -> (Vec<Bytes>, bool) {
-    let (mut buffer, mut messages) = (BytesMut::new(), Vec::new());
+    let mut buffer = BytesMut::new();
+    let mut messages = Vec::new();
     for piece in input.chunks(step) {
         buffer.extend_from_slice(piece);
         loop {

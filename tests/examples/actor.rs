@@ -15,7 +15,8 @@ use sss_wire::*;
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), Error> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
-    let (name, diary) = (&arguments[0], Diary::open(Path::new(&arguments[1])));
+    let name = &arguments[0];
+    let diary = Diary::open(Path::new(&arguments[1]));
     let client = Client::from_default_config()?.with_patience(Duration::MAX);
     match &arguments[2..] {
         [listen, host] if name.starts_with("library") => {
@@ -160,10 +161,8 @@ async fn raw(
         )?],
         move |request: Request| {
             for event in Element::parse(request.body()).children {
-                let (data, seq) = (
-                    event.attributes["data"].clone(),
-                    event.get("seq").map(|seq| seq.parse().unwrap()),
-                );
+                let data = event.attributes["data"].clone();
+                let seq = event.get("seq").map(|seq| seq.parse().unwrap());
                 notes.write(if event.get("msg") == Some(Event::LOST) {
                     Note::Lost(data.parse().unwrap())
                 } else {

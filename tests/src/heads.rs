@@ -28,8 +28,14 @@ impl Heads {
         Self::configure_with_etcd(builder, &[])
     }
 
-    /// The same, with more options for etcd.
-    pub(crate) fn configure_with_etcd(builder: ClusterBuilder, etcd_options: &[&str]) -> Self {
+    /// Starts only etcd, for a test that writes so much that a busy machine could cost a leader its lease.
+    ///
+    /// A longer election timeout also lengthens etcd's shortest lease.
+    pub fn configure_for_heavy_load(builder: ClusterBuilder) -> Self {
+        Self::configure_with_etcd(builder, &["--election-timeout=4000"])
+    }
+
+    fn configure_with_etcd(builder: ClusterBuilder, etcd_options: &[&str]) -> Self {
         let hosts = network::hosts();
         let etcd = Etcd::start_on(
             hosts

@@ -31,7 +31,8 @@ async fn server() -> Endpoint {
 #[ignore = "needs over 2 GiB of memory"]
 async fn a_gigabyte_arrives_intact_with_one_copy_on_each_side() {
     let _alone = ALONE.lock().await;
-    let (server, client) = (server().await, Endpoint::point_to_point().build().unwrap());
+    let server = server().await;
+    let client = Endpoint::point_to_point().build().unwrap();
     client
         .connect(&server.url(), Timeout::Forever)
         .await
@@ -50,7 +51,8 @@ async fn a_gigabyte_arrives_intact_with_one_copy_on_each_side() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn an_announced_size_reserves_no_memory() {
     let _alone = ALONE.lock().await;
-    let (server, client) = (server().await, Endpoint::point_to_point().build().unwrap());
+    let server = server().await;
+    let client = Endpoint::point_to_point().build().unwrap();
     let proxy = Proxy::start(
         ([127, 0, 0, 1], 0).into(),
         server.url().replace("tcp://", "").parse().unwrap(),

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use self::zeromq::ZeroMq;
-use crate::report::grouped;
+use crate::number::grouped;
 use crate::{Settings, medians};
 
 pub(crate) const NAME: &str = "messages";

@@ -24,7 +24,8 @@ pub(super) fn rate(exchange: Exchange) -> Result<f64> {
 }
 
 async fn serve(exchange: Exchange, announce: oneshot::Sender<String>) -> Result<u64> {
-    let (server, mut bytes) = (Endpoint::point_to_point().build()?, 0);
+    let server = Endpoint::point_to_point().build()?;
+    let mut bytes = 0;
     server.listen().await?;
     drop(announce.send(server.url()));
     loop {
@@ -42,12 +43,11 @@ async fn serve(exchange: Exchange, announce: oneshot::Sender<String>) -> Result<
 }
 
 async fn send(exchange: Exchange, url: &str) -> Result<(u64, f64)> {
-    let (client, data) = (
-        Endpoint::point_to_point().build()?,
-        Bytes::from(vec![7; exchange.size]),
-    );
+    let client = Endpoint::point_to_point().build()?;
+    let data = Bytes::from(vec![7; exchange.size]);
     client.connect(url, Timeout::Forever).await?;
-    let (started, mut sent) = (Instant::now(), 0);
+    let started = Instant::now();
+    let mut sent = 0;
     while sent % exchange.stride() != 0 || started.elapsed() < exchange.duration {
         client.send(data.clone()).await?;
         if exchange.is_echoed {

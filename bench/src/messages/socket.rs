@@ -21,7 +21,8 @@ pub(super) fn rate(exchange: Exchange) -> Result<f64> {
     let mut client = Socket::new(TcpStream::connect(listener.local_addr()?)?, exchange)?;
     let server = Socket::new(listener.accept()?.0, exchange)?;
     let server = std::thread::spawn(move || server.serve(exchange));
-    let (started, mut sent) = (Instant::now(), 0);
+    let started = Instant::now();
+    let mut sent = 0;
     while sent % exchange.stride() != 0 || started.elapsed() < exchange.duration {
         client.send(exchange.size)?;
         if exchange.is_echoed {

@@ -14,10 +14,8 @@ pub(super) struct ZeroMq {
 
 impl ZeroMq {
     pub(super) fn build() -> Result<Self> {
-        let (source, program) = (
-            concat!(env!("CARGO_MANIFEST_DIR"), "/zeromq.c"),
-            std::env::current_exe()?.with_file_name("sss-bench-zeromq"),
-        );
+        let source = concat!(env!("CARGO_MANIFEST_DIR"), "/zeromq.c");
+        let program = std::env::current_exe()?.with_file_name("sss-bench-zeromq");
         let compiled = Command::new("cc")
             .args(["-O2", source, "-lzmq", "-pthread", "-o"])
             .arg(&program)

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-use super::{System, node_name, version_of};
-use crate::deployment::{Deployment, Role, free_ports};
-use crate::talk::Exchange;
+use super::{System, node_name};
+use crate::connection::Exchange;
+use crate::deployment::{Deployment, Role, free_ports, version_of};
 
 const ELECTION_TIME: Duration = Duration::from_secs(30);
 

@@ -9,9 +9,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Result;
 
-use super::{System, node_name, version_of};
-use crate::deployment::{Deployment, free_ports};
-use crate::talk::{Exchange, Reply};
+use super::{System, node_name};
+use crate::connection::{Exchange, Reply};
+use crate::deployment::{Deployment, free_ports, version_of};
 
 const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 

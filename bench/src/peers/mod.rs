@@ -7,8 +7,6 @@ mod nats;
 mod redis;
 mod sss;
 
-use std::process::{Command, Stdio};
-
 use anyhow::Result;
 
 pub(crate) use self::consul::Consul;
@@ -17,8 +15,8 @@ pub(crate) use self::mqtt::Mosquitto;
 pub(crate) use self::nats::{JetStream, Nats};
 pub(crate) use self::redis::{REDIS, VALKEY};
 pub(crate) use self::sss::Sss;
+use crate::connection::Exchange;
 use crate::deployment::Deployment;
-use crate::talk::Exchange;
 
 pub(crate) const SOURCE: &str = "node-state-manager";
 pub(crate) const KIND: &str = "node-state-changed";
@@ -95,20 +93,4 @@ pub(crate) enum Subscribing {
 
 pub(crate) fn node_name(node: usize) -> String {
     format!("node{node:07}")
-}
-
-/// The first word with a dot in what a program says of itself.
-pub(crate) fn version_of(program: &str, flag: &str) -> Option<String> {
-    let output = Command::new(program)
-        .arg(flag)
-        .stdin(Stdio::null())
-        .output()
-        .ok()?;
-    let said = String::from_utf8_lossy(&output.stdout);
-    Some(
-        said.split_whitespace()
-            .find(|word| word.contains('.'))?
-            .trim_start_matches(['v', '='])
-            .into(),
-    )
 }

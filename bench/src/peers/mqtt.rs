@@ -4,9 +4,9 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use super::{Broker, KIND, SOURCE, STAMP, Subscribing, System, node_name, version_of};
-use crate::deployment::Deployment;
-use crate::talk::{Exchange, Reply};
+use super::{Broker, KIND, SOURCE, STAMP, Subscribing, System, node_name};
+use crate::connection::{Exchange, Reply};
+use crate::deployment::{Deployment, version_of};
 
 const CONNECT: u8 = 0x10;
 const PUBLISH: u8 = 0x30;
@@ -35,7 +35,9 @@ impl System for Mosquitto {
     }
 
     fn greeting(&self, client: usize) -> Option<Exchange> {
-        let (level, clean_session, no_keep_alive) = (4, 2, 0);
+        let level = 4;
+        let clean_session = 2;
+        let no_keep_alive = 0;
         let fields = [
             text("MQTT"),
             vec![level, clean_session, no_keep_alive, no_keep_alive],
@@ -64,7 +66,8 @@ impl Broker for Mosquitto {
     }
 
     fn subscribe(&self, _: usize, subjects: Option<&[String]>) -> Subscribing {
-        let (packet_id, quality) = (vec![0, 1], vec![0]);
+        let packet_id = vec![0, 1];
+        let quality = vec![0];
         let one = |subject: &String| Exchange {
             request: packet(
                 SUBSCRIBE,

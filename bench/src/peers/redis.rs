@@ -4,9 +4,9 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use super::{Broker, EventStore, KIND, SOURCE, STAMP, Subscribing, System, node_name, version_of};
-use crate::deployment::Deployment;
-use crate::talk::{Exchange, Reply};
+use super::{Broker, EventStore, KIND, SOURCE, STAMP, Subscribing, System, node_name};
+use crate::connection::{Exchange, Reply};
+use crate::deployment::{Deployment, version_of};
 
 pub(crate) const REDIS: Redis = Redis {
     name: "Redis",

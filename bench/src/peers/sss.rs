@@ -3,8 +3,8 @@
 use anyhow::Result;
 
 use super::{Broker, EventStore, KIND, SOURCE, STAMP, Subscribing, System, node_name};
+use crate::connection::{Exchange, Reply};
 use crate::deployment::Deployment;
-use crate::talk::{Exchange, Reply};
 
 /// The daemons on one wire. The peers run with no authentication, so the comparison uses `basic`.
 pub(crate) struct Sss(pub(crate) &'static str);

@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use super::{Figures, start};
+use crate::connection::Connection;
 use crate::deployment::Role;
 use crate::load::Load;
 use crate::peers::{Broker, Sss};
-use crate::talk::Talk;
 use crate::{Settings, measure, median};
 
 /// Half as many again as the cache holds, so that it is also evicting.
@@ -37,13 +37,11 @@ pub(super) fn run(settings: &Settings) -> Result<Figures> {
 }
 
 async fn fill(load: &Load<'_>, batch: usize, clients: usize) -> Result<()> {
-    let (request, sent) = (
-        Sss::DEFAULT.publish(0, &Vec::from_iter(0..batch), true),
-        Cell::new(0),
-    );
-    let publish = async |(_, mut talk): (usize, Talk)| {
+    let request = Sss::DEFAULT.publish(0, &Vec::from_iter(0..batch), true);
+    let sent = Cell::new(0);
+    let publish = async |(_, mut connection): (usize, Connection)| {
         while sent.replace(sent.get() + batch) < EVENTS {
-            talk.ask(&request).await?;
+            connection.ask(&request).await?;
         }
         Ok(())
     };
@@ -91,15 +89,13 @@ pub(super) async fn slow_publish(load: &Load<'_>, duration: Duration) -> Result<
 }
 
 async fn publish_for(port: u16, duration: Duration) -> Result<f64> {
-    let mut talk = Talk::connect(port).await?.answer_challenge().await?;
-    let (request, started, mut times) = (
-        Sss::DEFAULT.publish(0, &[0], true),
-        Instant::now(),
-        Vec::new(),
-    );
+    let mut connection = Connection::connect(port).await?.answer_challenge().await?;
+    let request = Sss::DEFAULT.publish(0, &[0], true);
+    let started = Instant::now();
+    let mut times = Vec::new();
     while started.elapsed() < duration {
         let sent = Instant::now();
-        talk.ask(&request).await?;
+        connection.ask(&request).await?;
         times.push(sent.elapsed());
     }
     times.sort();

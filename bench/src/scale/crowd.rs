@@ -42,13 +42,15 @@ pub(super) fn boot_storm(settings: &Settings) -> Result<Figures> {
 /// Memory and idle time hardly vary, so this is measured once.
 pub(super) fn idle(_: &Settings) -> Result<Figures> {
     measure(async {
-        let (load, mut figures) = (start().await?, Figures::new());
+        let load = start().await?;
+        let mut figures = Figures::new();
         let mut cost = Vec::new();
         for role in [Role::Directory, Role::Events] {
             let before = load.deployment.resident_kib(role)?;
-            let mut talks = load.connect_many(role, NODES).await?;
-            for (_, talk) in &mut talks {
-                talk.ask(&Sss::command("get-info", "", "", "<info", "/>"))
+            let mut connections = load.connect_many(role, NODES).await?;
+            for (_, connection) in &mut connections {
+                connection
+                    .ask(&Sss::command("get-info", "", "", "<info", "/>"))
                     .await?;
             }
             cost.push((load.deployment.resident_kib(role)? - before) / NODES as f64);
@@ -83,15 +85,18 @@ pub(super) fn broadcast(_: &Settings) -> Result<Figures> {
     measure(async {
         let load = start().await?;
         load.subscribe(vec![None; NODES]).await?;
-        let (client, mut talk) = load.connect(Role::Events).await?;
+        let (client, mut connection) = load.connect(Role::Events).await?;
         let mut broadcast = async || {
             let started = Instant::now();
             load.tally.due.update(|due| due + NODES);
-            talk.ask(&Sss::DEFAULT.publish(client, &[0], true)).await?;
+            connection
+                .ask(&Sss::DEFAULT.publish(client, &[0], true))
+                .await?;
             load.tally.wait_until_within(0).await;
             anyhow::Ok(started.elapsed().as_secs_f64())
         };
-        let (first, next) = (broadcast().await?, broadcast().await?);
+        let first = broadcast().await?;
+        let next = broadcast().await?;
         Ok(vec![(
             "One event reaches 10,000 subscribers: connecting first, already connected".into(),
             format!("{first:.2} s, {next:.2} s"),

@@ -11,11 +11,11 @@ use sss_wire::{Client, Location};
 
 use super::Figures;
 use crate::compare::DURABLE;
-use crate::deployment::{Deployment, Role};
+use crate::connection::{Connection, Exchange};
+use crate::deployment::{Deployment, Role, version_of};
 use crate::load::{Load, all, scatter};
-use crate::peers::{Broker, SOURCE, Sss, System, version_of};
-use crate::report::grouped;
-use crate::talk::{Exchange, Talk};
+use crate::number::grouped;
+use crate::peers::{Broker, SOURCE, Sss, System};
 use crate::{Settings, measure, medians};
 
 static BASIC: Sss = Sss("basic");
@@ -194,17 +194,17 @@ async fn post(duration: Duration) -> Result<f64> {
         Exchange::new(request, " 201 ", "{\"stored\":1}\n")
     };
     let exchanges: Vec<Exchange> = (0..DURABLE.nodes).map(exchange).collect();
-    let talks = all((0..DURABLE.publishers).map(|_| Talk::connect(port))).await?;
+    let connections = all((0..DURABLE.publishers).map(|_| Connection::connect(port))).await?;
     let sent = std::cell::Cell::new(0);
     let started = Instant::now();
-    let run = async |mut talk: Talk| {
+    let run = async |mut connection: Connection| {
         while started.elapsed() < duration {
             let step = sent.replace(sent.get() + 1);
-            talk.ask(&exchanges[step % exchanges.len()]).await?;
+            connection.ask(&exchanges[step % exchanges.len()]).await?;
         }
         Ok(())
     };
-    all(talks.into_iter().map(run)).await?;
+    all(connections.into_iter().map(run)).await?;
     Ok(sent.get() as f64 / started.elapsed().as_secs_f64())
 }
 
@@ -217,7 +217,7 @@ async fn cost_of_streams(count: usize) -> Result<f64> {
     let opening = Exchange::new(request, " 200 ", "\n\n");
     let mut streams = Vec::new();
     for _ in 0..count {
-        let mut stream = Talk::connect(port).await?;
+        let mut stream = Connection::connect(port).await?;
         stream.ask(&opening).await?;
         streams.push(stream);
     }
@@ -228,8 +228,8 @@ async fn cost_of_streams(count: usize) -> Result<f64> {
         pace.tick().await;
         publisher.ask(&event).await?;
         for stream in &mut streams {
-            stream.heard.clear();
-            while memmem::find(&stream.heard, b"}\n\n").is_none() {
+            stream.received.clear();
+            while memmem::find(&stream.received, b"}\n\n").is_none() {
                 stream.listen().await?;
             }
         }

@@ -38,7 +38,8 @@ pub(super) fn run(settings: &Settings) -> Result<Figures> {
 
 /// The seconds that one round takes.
 async fn time(duration: Duration, mut round: impl AsyncFnMut() -> Result<()>) -> Result<f64> {
-    let (started, mut rounds) = (Instant::now(), 0.0);
+    let started = Instant::now();
+    let mut rounds = 0.0;
     while started.elapsed() < duration {
         round().await?;
         rounds += 1.0;
@@ -55,7 +56,8 @@ async fn on_grid(client: Client, duration: Duration) -> Result<f64> {
             .station(&Station::separate())
             .join()
     };
-    let (root, task) = (join().await?, "x".repeat(TASK_BYTES));
+    let root = join().await?;
+    let task = "x".repeat(TASK_BYTES);
     for _ in 0..WORKERS {
         let worker = join().await?;
         tokio::spawn(async move {
@@ -84,7 +86,8 @@ async fn on_grid(client: Client, duration: Duration) -> Result<f64> {
 }
 
 async fn on_bare_sockets(duration: Duration) -> Result<f64> {
-    let (root, mut workers) = (UdpSocket::bind("127.0.0.1:0").await?, Vec::new());
+    let root = UdpSocket::bind("127.0.0.1:0").await?;
+    let mut workers = Vec::new();
     for _ in 0..WORKERS {
         let worker = UdpSocket::bind("127.0.0.1:0").await?;
         workers.push(worker.local_addr()?);

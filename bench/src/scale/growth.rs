@@ -56,10 +56,8 @@ fn at_both_sizes<const N: usize>(
     settings: &Settings,
     round: impl Fn(usize) -> Result<[f64; N]>,
 ) -> Result<[[f64; 2]; N]> {
-    let (small, large) = (
-        medians(settings, || round(SIZES[0]))?,
-        medians(settings, || round(SIZES[1]))?,
-    );
+    let small = medians(settings, || round(SIZES[0]))?;
+    let large = medians(settings, || round(SIZES[1]))?;
     Ok(std::array::from_fn(|column| [small[column], large[column]]))
 }
 

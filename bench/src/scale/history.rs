@@ -11,11 +11,11 @@ use sss_wire::{Client, Cursor, EVENT_MANAGER, EventFilter, Paging, Since};
 use super::Figures;
 use super::cache::slow_publish;
 use super::pressure::Probe;
+use crate::connection::{Connection, Exchange};
 use crate::deployment::{Deployment, Role};
 use crate::load::{Load, all, scatter};
+use crate::number::grouped;
 use crate::peers::{Broker, SOURCE, Sss, node_name};
-use crate::report::grouped;
-use crate::talk::{Exchange, Talk};
 use crate::{Settings, measure, median, medians};
 
 const SIZES: [usize; 2] = [5_000_000, 50_000_000];
@@ -111,16 +111,16 @@ async fn fill(load: &Load<'_>, events: usize) -> Result<()> {
         .map(|nodes| Sss::DEFAULT.publish(0, nodes, true))
         .collect();
     let sent = Cell::new(0);
-    let publish = async |(_, mut talk): (usize, Talk)| {
+    let publish = async |(_, mut connection): (usize, Connection)| {
         while let number = sent.replace(sent.get() + 1)
             && number < events / BATCH
         {
-            talk.ask(&batches[number % batches.len()]).await?;
+            connection.ask(&batches[number % batches.len()]).await?;
         }
         Ok(())
     };
-    let talks = load.connect_many(Role::Events, 4).await?;
-    all(talks.into_iter().map(publish)).await.map(drop)
+    let connections = load.connect_many(Role::Events, 4).await?;
+    all(connections.into_iter().map(publish)).await.map(drop)
 }
 
 fn history_files(load: &Load<'_>) -> Result<Vec<File>> {
@@ -175,7 +175,9 @@ pub(super) fn list(load: &Load<'_>, arguments: &[&str], at_least: usize) -> Resu
 /// The rates in pages and to a stream, and the 99th percentile of a publish alone and beside the latter, with its rate then.
 async fn replays(load: &Load<'_>, settings: &Settings) -> Result<[f64; 5]> {
     let client = Client::new(load.deployment.config()?);
-    let (started, mut read, mut since) = (Instant::now(), 0, Since::Start);
+    let started = Instant::now();
+    let mut read = 0;
+    let mut since = Since::Start;
     while read < REPLAYED / 4 {
         let paging = Paging::since(since).with_limit(10_000);
         let page = client.get_events(&[EventFilter::all()], paging).await?;

@@ -7,8 +7,8 @@ use super::history::list;
 use crate::compare::BATCHES;
 use crate::deployment::{Deployment, Role};
 use crate::load::{Load, Publishing};
+use crate::number::grouped;
 use crate::peers::{Broker, SOURCE, Sss};
-use crate::report::grouped;
 use crate::{Settings, measure, medians};
 
 const NODES: usize = 100_000;
@@ -24,7 +24,8 @@ pub(super) fn run(settings: &Settings) -> Result<Figures> {
     ] {
         let rate = |options| measure(stream(nodes, options, settings));
         let [without, with, share] = medians(settings, || {
-            let (without, with) = (rate(&["--latest-bytes=0"])?, rate(&[])?);
+            let without = rate(&["--latest-bytes=0"])?;
+            let with = rate(&[])?;
             Ok([without, with, with / without])
         })?;
         figures.push((
@@ -50,9 +51,11 @@ fn listing(settings: &Settings) -> Result<(String, String)> {
         medians(settings, || Ok([list(&load, &arguments, NODES)?]))
     };
     measure(async {
-        let (_, mut talk) = load.connect(Role::Events).await?;
+        let (_, mut connection) = load.connect(Role::Events).await?;
         for nodes in nodes.chunks(1000).cycle().take(CACHE_EVENTS / 1000) {
-            talk.ask(&Sss::DEFAULT.publish(0, nodes, true)).await?;
+            connection
+                .ask(&Sss::DEFAULT.publish(0, nodes, true))
+                .await?;
         }
         Ok(())
     })?;
@@ -60,9 +63,9 @@ fn listing(settings: &Settings) -> Result<(String, String)> {
     measure(async {
         let noise = r#"<event component="noise" msg="m" data="d"/>"#.repeat(1000);
         let noise = Sss::command("add-event", r#" echo="false""#, &noise, "", "<events/>");
-        let (_, mut talk) = load.connect(Role::Events).await?;
+        let (_, mut connection) = load.connect(Role::Events).await?;
         for _ in 0..CACHE_EVENTS / 1000 {
-            talk.ask(&noise).await?;
+            connection.ask(&noise).await?;
         }
         Ok(())
     })?;

@@ -53,9 +53,10 @@ async fn start() -> Result<Load<'static>> {
 
 /// Registers `count` leased locations, and waits until the event manager has heard of the last.
 async fn fill_directory(load: &Load<'_>, count: usize) -> Result<()> {
-    let (_, mut talk) = load.connect(Role::Directory).await?;
+    let (_, mut connection) = load.connect(Role::Directory).await?;
     for first in (0..count).step_by(1000) {
-        talk.ask(&Sss::add_locations(first..count.min(first + 1000), LEASE))
+        connection
+            .ask(&Sss::add_locations(first..count.min(first + 1000), LEASE))
             .await?;
     }
     let last = format!(r#"<event data="agent-{:07}"/>"#, count - 1);

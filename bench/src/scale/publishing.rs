@@ -8,8 +8,8 @@ use sss_wire::{Client, Event};
 use super::Figures;
 use crate::compare::BATCHES;
 use crate::load::{Load, Publishing, all, scatter};
+use crate::number::grouped;
 use crate::peers::{KIND, SOURCE, STAMP, Sss, node_name};
-use crate::report::grouped;
 use crate::{Settings, measure, medians};
 
 pub(super) fn batches(settings: &Settings) -> Result<Figures> {
@@ -48,7 +48,8 @@ pub(super) fn batches(settings: &Settings) -> Result<Figures> {
 
 pub(super) fn library(settings: &Settings) -> Result<Figures> {
     let one = |(synced, mode)| {
-        let (plan, duration) = (Publishing { synced, ..BATCHES }, settings.duration());
+        let plan = Publishing { synced, ..BATCHES };
+        let duration = settings.duration();
         let [library, raw] = medians(settings, || {
             Ok([
                 measure(through_library(plan, duration))?,
@@ -89,7 +90,8 @@ async fn through_library(plan: Publishing, duration: Duration) -> Result<f64> {
     let events: Vec<Event> = (0..plan.nodes)
         .map(|step| Event::new(SOURCE, KIND, node_name(scatter(step, plan.nodes))).with_time(STAMP))
         .collect();
-    let (config, started) = (load.deployment.config()?, Instant::now());
+    let config = load.deployment.config()?;
+    let started = Instant::now();
     let publish = async |_| {
         let mut publisher = Client::new(config.clone()).publisher();
         for batch in events

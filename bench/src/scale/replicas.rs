@@ -10,8 +10,8 @@ use super::Figures;
 use crate::compare::BATCHES;
 use crate::deployment::{Deployment, Role, has_etcd};
 use crate::load::{Load, Publishing};
+use crate::number::grouped;
 use crate::peers::{KIND, SOURCE, Sss};
-use crate::report::grouped;
 use crate::{Settings, measure, medians};
 
 pub(super) fn run(settings: &Settings) -> Result<Figures> {
@@ -35,17 +35,13 @@ pub(super) fn run(settings: &Settings) -> Result<Figures> {
 }
 
 async fn round(duration: Duration) -> Result<[f64; 3]> {
-    let (mut load, plan) = (
-        Load::on(&Sss::DEFAULT, Deployment::replicas()?),
-        Publishing {
-            synced: true,
-            ..BATCHES
-        },
-    );
-    let (client, event) = (
-        Client::new(load.deployment.config()?).with_patience(Duration::MAX),
-        [Event::new(SOURCE, KIND, "probe")],
-    );
+    let mut load = Load::on(&Sss::DEFAULT, Deployment::replicas()?);
+    let plan = Publishing {
+        synced: true,
+        ..BATCHES
+    };
+    let client = Client::new(load.deployment.config()?).with_patience(Duration::MAX);
+    let event = [Event::new(SOURCE, KIND, "probe")];
     client.publish_all(&event).await?;
     load.subscribe([None]).await?;
     let mut rates = Vec::new();

@@ -220,9 +220,12 @@ fn check_stream(stream: &Stream, log: &[&Logged], oldest_cached: u64) -> Vec<Vio
         .rev()
         .map(|(place, event)| (&*event.data, place))
         .collect();
-    let (mut found, mut last_seen) = (Vec::new(), HashMap::<usize, Time>::new());
+    let mut found = Vec::new();
+    let mut last_seen = HashMap::<usize, Time>::new();
     // The first event that is still owed, the same within this run, and the losses reported since.
-    let (mut next, mut next_in_run, mut reported) = (0, 0, 0);
+    let mut next = 0;
+    let mut next_in_run = 0;
+    let mut reported = 0;
     let check_skip = |skipped: &[&Logged], reported: u64| {
         let last = skipped.last().filter(|_| skipped.len() as u64 > reported)?;
         let promise = if last.seq >= oldest_cached {

@@ -57,7 +57,8 @@ pub fn run_on_replicas(seed: u64, rounds: usize) -> (History, BTreeMap<&'static 
         random: StdRng::seed_from_u64(seed),
         outage: Duration::ZERO,
     };
-    let (mut faults, mut outages) = (FAULTS.repeat(rounds), BTreeMap::new());
+    let mut faults = FAULTS.repeat(rounds);
+    let mut outages = BTreeMap::new();
     faults.shuffle(&mut schedule.random);
     for (name, fault) in faults {
         let outage = schedule.play(name, fault);
@@ -72,7 +73,8 @@ pub fn run_on_replicas(seed: u64, rounds: usize) -> (History, BTreeMap<&'static 
 impl Schedule {
     fn play(&mut self, name: &'static str, fault: Fault) -> Duration {
         eprintln!("{name}");
-        let (since, subscriber) = (now(), *SUBSCRIBERS.choose(&mut self.random).unwrap());
+        let since = now();
+        let subscriber = *SUBSCRIBERS.choose(&mut self.random).unwrap();
         self.stage.kill(subscriber);
         self.stage.start(subscriber);
         fault(self);
@@ -102,10 +104,8 @@ impl Schedule {
     }
 
     fn restart_replica(&mut self) {
-        let (head, daemon) = (
-            &self.heads.all[self.random.random_range(0..3)],
-            DAEMONS.choose(&mut self.random).unwrap(),
-        );
+        let head = &self.heads.all[self.random.random_range(0..3)];
+        let daemon = DAEMONS.choose(&mut self.random).unwrap();
         head.restart(daemon);
         assert!(head.terminate(daemon).success());
         head.start_daemon(daemon, &[]);
@@ -160,7 +160,8 @@ impl Schedule {
 
     /// Until each publisher has had a new event and a location stored, and each subscriber has got a new event.
     fn wait_for_service(&mut self) {
-        let (started, during) = (Instant::now(), now()..Time::MAX);
+        let started = Instant::now();
+        let during = now()..Time::MAX;
         let has_registered = |notes: &Vec<(Time, Note)>| {
             let recent = notes
                 .iter()

@@ -111,10 +111,8 @@ impl Schedule {
             }
             Fault::PowerCut => {
                 // Its own generator, since how many numbers it draws depends on what was written.
-                let (luck, mut sectors) = (
-                    self.random.random_range(0.0..1.0),
-                    StdRng::from_rng(&mut self.random),
-                );
+                let luck = self.random.random_range(0.0..1.0);
+                let mut sectors = StdRng::from_rng(&mut self.random);
                 self.stage.cut_power(target, luck, &mut sectors);
                 "power cut"
             }
@@ -154,13 +152,11 @@ impl Schedule {
         self.heal_down_to(0);
         let subscriber = *SUBSCRIBERS.choose(&mut self.random).unwrap();
         self.begin(Fault::Stop, subscriber);
-        let (mut stall, deadline) = (
-            Stall {
-                subscriber: subscriber.into(),
-                during: now()..Time::MAX,
-            },
-            Instant::now() + STALL_DEADLINE,
-        );
+        let mut stall = Stall {
+            subscriber: subscriber.into(),
+            during: now()..Time::MAX,
+        };
+        let deadline = Instant::now() + STALL_DEADLINE;
         self.stage
             .wait(deadline, |history| check_stall(history, &stall).is_empty());
         stall.during.end = now();

@@ -54,7 +54,8 @@ impl Stage {
         let cluster = Self::builder()
             .options(&history[..has_history.into()])
             .configure();
-        let (host, proxy_host) = (cluster.client_host, proxy_host(cluster.client_host));
+        let host = cluster.client_host;
+        let proxy_host = proxy_host(cluster.client_host);
         let direct = fs::read_to_string(cluster.config_path()).unwrap();
         let config = cluster.folder().join("proxied.conf");
         fs::write(
@@ -129,7 +130,8 @@ impl Stage {
     }
 
     pub(super) fn start(&mut self, name: &'static str) {
-        let (folder, proxied) = (self.cluster.folder(), &self.config);
+        let folder = self.cluster.folder();
+        let proxied = &self.config;
         if let Some(shim) = self.shims.get(name) {
             let mut command = shim.command(&self.cluster);
             command
@@ -297,7 +299,8 @@ impl Stage {
     }
 
     fn read(&self, mut paging: Paging) -> Vec<Logged> {
-        let (client, mut events) = (self.cluster.client(), Vec::new());
+        let client = self.cluster.client();
+        let mut events = Vec::new();
         loop {
             let page = RUNTIME
                 .block_on(client.get_events(&[EventFilter::all()], paging))

@@ -63,7 +63,8 @@ impl Load {
     pub(super) async fn run(self: Arc<Self>) -> Figures {
         let hold = |port| self.client.hold(location("held", port, LEASE));
         let leases = join_all((1..=HELD_LEASES).map(hold)).await;
-        let (stayer, returner) = (self.join("stayer").await, self.join("returner").await);
+        let stayer = self.join("stayer").await;
+        let returner = self.join("returner").await;
         let (slowest, stayed, returned, visited) = tokio::join!(
             self.publish(),
             self.stay(stayer),

@@ -18,8 +18,8 @@ use self::site::Site;
 use crate::{DIRECTORY, EVENTS, RUNTIME, eventually_equal};
 
 const SAMPLES: u64 = 120;
-const FEWEST_TURNOVERS: f64 = 5.0;
-const FEWEST_SNAPSHOTS: f64 = 5.0;
+const MIN_TURNOVERS: f64 = 5.0;
+const MIN_SNAPSHOTS: f64 = 5.0;
 
 /// Soaks one of each daemon, on state folders.
 pub fn on_sqlite() {
@@ -60,7 +60,7 @@ fn run(name: &str, site: &Site, plan: Plan) {
     println!("{report}{gauges}");
 
     assert_eq!(site.elections(), elections, "a leader has changed");
-    assert!(turnovers >= FEWEST_TURNOVERS && snapshots >= FEWEST_SNAPSHOTS);
+    assert!(turnovers >= MIN_TURNOVERS && snapshots >= MIN_SNAPSHOTS);
     assert_eq!(gauges.growing(), [""; 0], "these do not level off");
     for cluster in site.all() {
         load.check_cache(cluster);

@@ -24,10 +24,12 @@ impl Site {
     }
 
     pub(super) fn replicated(plan: &Plan) -> Self {
-        // The short form shares its machine with other tests. This also lengthens etcd's shortest lease.
-        let patience = ["--election-timeout=4000"];
-        let etcd_options = if plan.is_long { &[][..] } else { &patience };
-        let heads = Heads::configure_with_etcd(Cluster::builder(), etcd_options);
+        // The short form shares its machine with other tests.
+        let heads = if plan.is_long {
+            Heads::configure(Cluster::builder())
+        } else {
+            Heads::configure_for_heavy_load(Cluster::builder())
+        };
         seed(&heads.all[0], plan.seeds);
         for head in &heads.all {
             head.start_daemon(DIRECTORY, &[]);

@@ -94,10 +94,8 @@ fn the_example_is_clean_under_valgrind() {
             .lines()
             .filter(|line| !line.starts_with("<location ") || line.contains(wire));
         std::fs::write(toolbox.path(wire), only.collect::<String>()).unwrap();
-        let (config, suppressions) = (
-            format!("SSS_CONF={wire}"),
-            format!("--suppressions={suppressions}"),
-        );
+        let config = format!("SSS_CONF={wire}");
+        let suppressions = format!("--suppressions={suppressions}");
         let example = [
             "env",
             &config,

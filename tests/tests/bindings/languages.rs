@@ -8,7 +8,8 @@ use crate::toolbox::{SSSLIB, Toolbox};
 
 /// The command of each language's example, by the name that it answers with.
 fn examples(toolbox: &Toolbox) -> [(&'static str, Vec<String>); 5] {
-    let (flags, jna) = (["-Iinclude", "-Llib", "-lsss"], "/usr/share/java/jna.jar");
+    let flags = ["-Iinclude", "-Llib", "-lsss"];
+    let jna = "/usr/share/java/jna.jar";
     let mut javac = toolbox.command("javac");
     javac.args([
         "-Xlint:all",

@@ -13,7 +13,8 @@ const RULES: &str = "<access certificate='head' as='*'/> <access certificate='no
 #[test]
 fn a_node_acts_under_its_own_names_and_no_other() {
     let secured = Secured::start(RULES);
-    let (head, node) = (&secured.0, secured.issue("node1"));
+    let head = &secured.0;
+    let node = secured.issue("node1");
     head.run("add-location scheduler --host head --port 1");
     head.run("add-subscription --notify scheduler --msg job");
     node.run("add-location agent-node1 --host node1 --port 1");

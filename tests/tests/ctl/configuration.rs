@@ -15,7 +15,8 @@ fn the_option_comes_before_the_variable_and_that_before_the_users_file() {
     ] {
         home.write(name, "<locations/>");
     }
-    let (xdg, variable) = (("XDG_CONFIG_HOME", "xdg"), ("SSS_CONF", "variable.conf"));
+    let xdg = ("XDG_CONFIG_HOME", "xdg");
+    let variable = ("SSS_CONF", "variable.conf");
     for (line, variables, expected) in [
         (
             "--config option.conf status",
@@ -62,7 +63,8 @@ fn a_mistake_is_reported_with_its_path_and_line() {
 
 #[test]
 fn it_works_as_a_windows_editor_saves_it() {
-    let (cluster, home) = (directory(), Home::new());
+    let cluster = directory();
+    let home = Home::new();
     let plain = std::fs::read_to_string(cluster.config_path()).unwrap();
     let text = format!("\u{feff}\n<?xml version='1.0' encoding='UTF-16'?>\n<!-- tête -->\n{plain}")
         .replace('\n', "\r\n");

@@ -97,7 +97,8 @@ fn a_lost_reply_exits_3_and_says_that_the_outcome_is_unknown() {
 
 #[test]
 fn a_change_that_is_never_answered_ends_with_the_timeout() {
-    let (home, silent) = (Home::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let home = Home::new();
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = silent.local_addr().unwrap();
     home.write("sss.conf", configuration(&[(EVENTS, address, "basic")]));
     home.exits(3, "--config sss.conf --timeout 0.3 add-event a b c")
@@ -142,7 +143,8 @@ fn a_change_moves_on_from_a_location_that_refuses_it() {
         .start();
     let locations = ["basic", "challenge"].iter().zip(1..).map(|(wire, tier)| {
         let address = cluster.address(DIRECTORY, wire);
-        let (host, port) = (address.ip(), address.port());
+        let host = address.ip();
+        let port = address.port();
         format!("<location component='{DIRECTORY}' host='{host}' port='{port}' protocol='{wire}' tier='{tier}'/>")
     });
     std::fs::write(

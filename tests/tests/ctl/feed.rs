@@ -45,7 +45,8 @@ fn bytes_that_xml_cannot_carry_become_escapes() {
 
 #[test]
 fn json_lines_give_any_field_and_take_what_watch_prints() {
-    let (cluster, mirror) = (event_manager(&[]), event_manager(&[]));
+    let cluster = event_manager(&[]);
+    let mirror = event_manager(&[]);
     let lines = "{\"data\": 7.10, \"body\": {\"hot\": true}}\n{\"msg\": \"own\", \"data\": \"n[1-2]\", \"time\": \"noon\", \"body\": null}\n";
     cluster
         .feed("add-event nsm usual --stdin --json --each", lines)
@@ -102,7 +103,8 @@ fn a_wrong_line_is_named_and_the_others_are_published() {
 
 #[test]
 fn a_long_input_keeps_its_order() {
-    let (cluster, lines) = (event_manager(&[]), numbers(0..20_000));
+    let cluster = event_manager(&[]);
+    let lines = numbers(0..20_000);
     cluster
         .feed("add-event nsm count --stdin", lines.join("\n"))
         .exits(0);

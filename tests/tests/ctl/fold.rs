@@ -45,10 +45,8 @@ fn events_and_subscriptions_fold_their_data() {
 #[test]
 #[ignore = "needs nodeset, from clustershell"]
 fn nodeset_expands_a_folded_list_to_the_same_names() {
-    let (cluster, mut names) = (
-        event_manager(&[]),
-        Vec::from(["login", "10.0.0.1", "10.0.0.2", "7", "8"].map(String::from)),
-    );
+    let cluster = event_manager(&[]);
+    let mut names = Vec::from(["login", "10.0.0.1", "10.0.0.2", "7", "8"].map(String::from));
     for (before, after) in [("n", ""), ("r01n", "-ib"), ("gpu-", ".example.org")] {
         for (width, number) in (0..4).flat_map(|width| {
             [0, 1, 2, 9, 10, 11, 99, 100, 101, 1000].map(|number| (width, number))

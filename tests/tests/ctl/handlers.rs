@@ -21,10 +21,8 @@ fn watch(cluster: &Cluster, options: &str, script: &str) -> Run {
 #[tokio::test]
 async fn an_event_reaches_the_program_as_text_however_hostile_or_long() {
     let cluster = event_manager(&[]);
-    let (data, body) = (
-        "$(touch pwned); `touch pwned` 'é\"\n-x",
-        "b".repeat(1 << 20),
-    );
+    let data = "$(touch pwned); `touch pwned` 'é\"\n-x";
+    let body = "b".repeat(1 << 20);
     cluster
         .client()
         .publish(
@@ -84,10 +82,8 @@ fn each_event_is_handled_once_across_restarts_and_replayed_only_on_request() {
 
 #[test]
 fn an_event_that_the_program_fails_on_comes_again_unless_it_keeps_going() {
-    let (cluster, picky) = (
-        event_manager(&[]),
-        format!(r#"{ECHO}; test "$SSS_EVENT_DATA" != b"#),
-    );
+    let cluster = event_manager(&[]);
+    let picky = format!(r#"{ECHO}; test "$SSS_EVENT_DATA" != b"#);
     cluster.publish(["a", "b", "c"]);
     assert_eq!(
         watch(&cluster, "--since start", &picky)
@@ -110,10 +106,8 @@ fn an_event_that_the_program_fails_on_comes_again_unless_it_keeps_going() {
 
 #[test]
 fn sigterm_lets_the_program_finish_and_a_kill_repeats_its_event() {
-    let (cluster, slow) = (
-        event_manager(&[]),
-        format!("{ECHO}; until test -e go; do sleep 0.02; done"),
-    );
+    let cluster = event_manager(&[]);
+    let slow = format!("{ECHO}; until test -e go; do sleep 0.02; done");
     cluster.publish(["a", "b"]);
     let mut killed = watch(&cluster, "--since start", &slow);
     killed.prints("a");
@@ -144,7 +138,8 @@ fn the_program_is_told_of_a_gap() {
 
 #[test]
 fn a_cursor_file_that_is_busy_foreign_or_something_else_is_refused_and_kept() {
-    let (cluster, other) = (event_manager(&[]), event_manager(&[]));
+    let cluster = event_manager(&[]);
+    let other = event_manager(&[]);
     let path = cluster.folder().join("cursor");
     let first = watch(&cluster, "", ECHO);
     eventually("it has a position", || path.exists());

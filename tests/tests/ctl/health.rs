@@ -146,7 +146,8 @@ fn a_mark_needs_the_right_to_every_name_that_it_could_cover() {
     let secured = Secured::start(
         "<access certificate='head' as='*'/> <access certificate='node1' as='agent-*'/>",
     );
-    let (head, node) = (&secured.0, secured.issue("node1"));
+    let head = &secured.0;
+    let node = secured.issue("node1");
     head.run("add-maintenance 10.0.0.1 --reason fans");
     for line in [
         "add-maintenance 10.0.0.2 --reason r",

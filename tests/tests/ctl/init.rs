@@ -86,7 +86,8 @@ fn the_steps_that_it_prints_start_the_daemons() {
 
 #[test]
 fn with_tls_real_daemons_serve_this_cluster_and_no_other() {
-    let (home, host) = (Home::new(), own_host());
+    let home = Home::new();
+    let host = own_host();
     home.run(&format!("init ours --tls --host {host}"));
     assert_eq!(
         ["ours/ca.key", "ours/host.key"].map(|key| home.mode(key)),

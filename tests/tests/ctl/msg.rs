@@ -25,7 +25,8 @@ pub fn serve(cluster: &Cluster, arguments: &str) -> (Run, String) {
 }
 
 pub fn make_file(cluster: &Cluster, name: &str, size: usize) -> (String, Vec<u8>) {
-    let (path, mut data) = (cluster.folder().join(name), vec![0; size]);
+    let path = cluster.folder().join(name);
+    let mut data = vec![0; size];
     rand::fill(&mut data[..]);
     fs::write(&path, &data).unwrap();
     (path.display().to_string(), data)

@@ -32,11 +32,9 @@ fn add_static(cluster: &Cluster, component: &str) {
 #[test]
 fn the_authority_the_certificate_and_static_locations_change_together_or_not_at_all() {
     let secured = Secured::start("");
-    let (cluster, old, new) = (
-        &secured.0,
-        secured.issue("old"),
-        secured.issue_from("successor", "new"),
-    );
+    let cluster = &secured.0;
+    let old = secured.issue("old");
+    let new = secured.issue_from("successor", "new");
     let head = secured.issue_from("successor", "head");
     add_static(cluster, "printer");
     secured.adopt(&head, &["ca.pem", "host.pem"]);
@@ -72,10 +70,8 @@ fn the_authority_the_certificate_and_static_locations_change_together_or_not_at_
 #[test]
 fn a_mistake_or_an_empty_secret_keeps_the_old_configuration_and_open_connections_stay() {
     let cluster = Cluster::start();
-    let (good, mut open) = (
-        fs::read(cluster.config_path()).unwrap(),
-        cluster.link(DIRECTORY),
-    );
+    let good = fs::read(cluster.config_path()).unwrap();
+    let mut open = cluster.link(DIRECTORY);
     add_static(&cluster, "printer");
     reload(&cluster, "reloaded");
     fs::write(cluster.config_path(), "<locations>\n<locaton/></locations>").unwrap();
@@ -105,7 +101,8 @@ fn a_mistake_or_an_empty_secret_keeps_the_old_configuration_and_open_connections
 /// The line endings are for nats-server 1280, where one in a secret's file failed the login.
 #[tokio::test(flavor = "multi_thread")]
 async fn the_secret_changes_with_no_failed_connection_and_no_signal_to_components() {
-    let (cluster, node) = (Cluster::start(), Home::new());
+    let cluster = Cluster::start();
+    let node = Home::new();
     node.write("sss.conf", fs::read(cluster.config_path()).unwrap());
     node.write("sss.key", SECRET);
     let node_wires = Wires::new(Config::load(node.path().join("sss.conf")).unwrap());
@@ -144,7 +141,8 @@ async fn the_secret_changes_with_no_failed_connection_and_no_signal_to_component
 #[test]
 fn a_certificate_that_is_only_for_clients_is_refused() {
     let secured = Secured::start("");
-    let (cluster, authority) = (&secured.0, secured.0.folder().join("authority"));
+    let cluster = &secured.0;
+    let authority = secured.0.folder().join("authority");
     let read = |name| fs::read_to_string(authority.join(name)).unwrap();
     let issuer = rcgen::Issuer::from_ca_cert_pem(
         &read("ca.pem"),
@@ -206,7 +204,8 @@ async fn a_reload_closes_only_the_connections_of_an_authority_that_it_drops() {
     let old = secured.issue("old");
     let new = secured.issue_from("successor", "new");
     let read = |holder: &Holder<'_>| fs::read_to_string(holder.1.join("ca.pem")).unwrap();
-    let (only_new, both) = (read(&new), read(&old) + &read(&new));
+    let only_new = read(&new);
+    let both = read(&old) + &read(&new);
     for folder in [cluster.folder(), &new.1] {
         fs::write(folder.join("ca.pem"), &both).unwrap();
     }

@@ -40,8 +40,10 @@ impl Secured {
 
     /// The authority is made if it is new.
     pub fn issue_from(&self, authority: &str, name: &str) -> Holder<'_> {
-        let (cluster, folder) = (&self.0, self.0.folder().join(authority));
-        let (shown, host) = (folder.display(), cluster.address(EVENTS, "ssl").ip());
+        let cluster = &self.0;
+        let folder = self.0.folder().join(authority);
+        let shown = folder.display();
+        let host = cluster.address(EVENTS, "ssl").ip();
         if !folder.exists() {
             cluster.run(&format!("init {shown} --tls"));
         }

@@ -92,7 +92,8 @@ async fn other_components_may_be_sent_deeper_nesting_than_the_daemons_take() {
 
 #[test]
 fn a_mistake_is_reported_with_its_file_and_line_and_nothing_is_sent() {
-    let (cluster, home) = (directory(), Home::new());
+    let cluster = directory();
+    let home = Home::new();
     let component = Subscriber::start(&cluster, "pm");
     let file = home.path().join("job.xml");
     let unclosed = "\u{feff}<job>\r\n<task></job>";

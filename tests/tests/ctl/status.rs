@@ -10,10 +10,8 @@ use crate::support::{Terminal, column, configuration, directory};
 #[test]
 fn every_location_of_both_daemons_is_shown_in_every_form() {
     let cluster = Cluster::builder().wires(&WIRES).start();
-    let (rows, address) = (
-        cluster.json("status"),
-        cluster.address(DIRECTORY, "challenge"),
-    );
+    let rows = cluster.json("status");
+    let address = cluster.address(DIRECTORY, "challenge");
     let first = json!({
         "component": DIRECTORY, "host": address.ip().to_string(), "port": address.port(), "protocol": "challenge",
         "state": "up", "version": env!("CARGO_PKG_VERSION"), "config": cluster.config_path(),

@@ -224,7 +224,8 @@ pub fn column(rows: &Value, field: &str) -> Vec<String> {
 /// The text of a configuration with these components, addresses and wires.
 pub fn configuration(locations: &[(&str, SocketAddr, &str)]) -> String {
     let location = |(component, address, wire): &(&str, SocketAddr, &str)| {
-        let (host, port) = (address.ip().to_string(), address.port().to_string());
+        let host = address.ip().to_string();
+        let port = address.port().to_string();
         tag(
             "location",
             &[

@@ -11,10 +11,8 @@ const READY: &str = "Try these in a second terminal:";
 
 /// A lock for the tests in which `up` chooses the ports. Each would choose the same, in another checkout's run too.
 fn claim_usual_ports() -> UnixListener {
-    let (name, mut claim) = (
-        SocketAddr::from_abstract_name("sss-tests-usual-ports").unwrap(),
-        None,
-    );
+    let name = SocketAddr::from_abstract_name("sss-tests-usual-ports").unwrap();
+    let mut claim = None;
     eventually("no other test has the usual ports", || {
         claim = UnixListener::bind_addr(&name).ok();
         claim.is_some()
@@ -52,7 +50,8 @@ fn try_suggestions(up: &Run, home: &Home) {
 
 #[test]
 fn with_an_empty_home_folder_its_suggestions_work_and_its_state_lasts() {
-    let (_ports, home) = (claim_usual_ports(), Home::new());
+    let _ports = claim_usual_ports();
+    let home = Home::new();
     let up = start(&mut home.command("up"));
     try_suggestions(&up, &home);
     assert_eq!(home.column("status", "host"), ["127.0.0.1"; 2]);
@@ -80,7 +79,8 @@ fn with_an_empty_home_folder_its_suggestions_work_and_its_state_lasts() {
 
 #[test]
 fn it_takes_other_ports_if_the_usual_ones_are_taken_and_keeps_a_secret_that_is_there() {
-    let (_ports, home) = (claim_usual_ports(), Home::new());
+    let _ports = claim_usual_ports();
+    let home = Home::new();
     let _taken = TcpListener::bind("127.0.0.1:7000");
     home.write(".config/sss/sss.key", "mine");
     let _up = start(&mut home.command("up"));
@@ -91,7 +91,8 @@ fn it_takes_other_ports_if_the_usual_ones_are_taken_and_keeps_a_secret_that_is_t
 #[test]
 fn its_suggestions_name_a_configuration_that_a_second_terminal_would_not_find() {
     let cluster = Cluster::builder().configure();
-    let (up, elsewhere) = (start(&mut cluster.command("up")), Home::new());
+    let up = start(&mut cluster.command("up"));
+    let elsewhere = Home::new();
     try_suggestions(&up, &elsewhere);
 }
 
@@ -113,7 +114,8 @@ fn its_suggestions_use_the_bare_name_when_that_is_on_the_path() {
 
 #[test]
 fn a_second_one_says_what_is_in_its_way_and_leaves_the_first_running() {
-    let (cluster, other) = (Cluster::builder().configure(), Home::new());
+    let cluster = Cluster::builder().configure();
+    let other = Home::new();
     let _up = start(&mut cluster.command("up"));
     cluster
         .exits(1, "up")
@@ -128,10 +130,8 @@ fn a_second_one_says_what_is_in_its_way_and_leaves_the_first_running() {
 #[test]
 fn the_variables_of_real_daemons_do_not_open_it() {
     let cluster = Cluster::builder().configure();
-    let (open, admin) = (
-        cluster.address(DIRECTORY, "basic"),
-        cluster.address(DIRECTORY, "admin"),
-    );
+    let open = cluster.address(DIRECTORY, "basic");
+    let admin = cluster.address(DIRECTORY, "admin");
     let mut command = cluster.command("up --state-dir state");
     command.env("SSS_LISTEN", format!("basic://{open}"));
     command

@@ -7,10 +7,8 @@ use crate::support::{Terminal, column, directory};
 #[test]
 fn it_outwaits_a_directory_that_is_down_and_lists_what_it_found() {
     let cluster = Cluster::builder().configure();
-    let (pair, events) = (
-        cluster.spawn("wait pm --count 2 -o json"),
-        cluster.spawn("wait event-manager"),
-    );
+    let pair = cluster.spawn("wait pm --count 2 -o json");
+    let events = cluster.spawn("wait event-manager");
     cluster.start_daemon(DIRECTORY, &[]);
     ["a", "b"]
         .into_iter()

@@ -71,7 +71,8 @@ fn delivery_prefers_the_lowest_tier_and_moves_on_and_back() {
         subscriber.register(&cluster, &[("tier", tier)]);
         subscriber
     };
-    let (second, first) = (at_tier("2"), at_tier("not a number"));
+    let second = at_tier("2");
+    let first = at_tier("not a number");
     cluster.subscribe("qm", &[]);
     cluster.publish(["a"]);
     eventually_equal(|| cluster.subscriptions("qm", "delivered"), ["1"]);

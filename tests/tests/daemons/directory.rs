@@ -201,7 +201,8 @@ fn a_delete_returns_what_it_removed_and_passes_over_static_locations() {
 fn registering_a_static_location_leaves_it_listed_once() {
     let cluster = Cluster::start();
     let address = cluster.address(EVENTS, "challenge");
-    let (host, port) = (address.ip().to_string(), address.port().to_string());
+    let host = address.ip().to_string();
+    let port = address.port().to_string();
     let own = [
         ("component", EVENTS),
         ("host", &host),
@@ -401,7 +402,8 @@ fn a_delete_that_races_a_replacement_removes_only_what_matches_then() {
             !cluster.announcements("pm").is_empty()
         });
         disk.set_stalled(true);
-        let (mut adding, mut deleting) = (cluster.link(DIRECTORY), cluster.link(DIRECTORY));
+        let mut adding = cluster.link(DIRECTORY);
+        let mut deleting = cluster.link(DIRECTORY);
         let replacement = [
             ("component", "pm"),
             ("host", "h"),

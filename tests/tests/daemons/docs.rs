@@ -49,7 +49,8 @@ fn the_test_vectors_are_what_the_wires_write() {
         ),
     ];
     for (wire, mut framing) in framings {
-        let (message, mut bytes) = ("<é/>".as_bytes(), Vec::new());
+        let message = "<é/>".as_bytes();
+        let mut bytes = Vec::new();
         framing.begin(message.len(), &mut bytes);
         framing.encode(message, &mut bytes);
         framing.end(&mut bytes);

@@ -38,7 +38,8 @@ fn a_time_is_kept_as_it_is_and_a_missing_one_is_filled_in() {
 #[test]
 fn a_bad_event_fails_the_whole_request() {
     let cluster = Cluster::start();
-    let (long, longer) = ("x".repeat(65_537), "x".repeat((1 << 20) + 1));
+    let long = "x".repeat(65_537);
+    let longer = "x".repeat((1 << 20) + 1);
     for (field, kind, naming) in [
         (("component", EVENTS), "forbidden", EVENTS),
         (("seq", "7"), "invalid", "seq"),
@@ -162,7 +163,9 @@ fn pages_cover_the_cache_once_and_say_when_more_match() {
         EVENTS,
         request("add-event", &over(&EVENT, &[("component", "other")])),
     );
-    let (mut since, mut seen, mut more) = ("start".to_owned(), Vec::new(), Vec::new());
+    let mut since = "start".to_owned();
+    let mut seen = Vec::new();
+    let mut more = Vec::new();
     for _ in 0..4 {
         let page = cluster.cached(&[("since", &since), ("limit", "3000")]);
         seen.extend(page.column("data"));

@@ -138,7 +138,8 @@ fn a_component_that_registers_the_port_of_a_dead_one_is_not_sent_its_events() {
     });
 
     // It acknowledges whatever it is sent, as components that are not ours do.
-    let (host, port) = (address.ip().to_string(), address.port().to_string());
+    let host = address.ip().to_string();
+    let port = address.port().to_string();
     cluster.register(
         "successor",
         &[("host", &host), ("port", &port), ("protocol", "challenge")],
@@ -164,7 +165,8 @@ fn the_port_of_a_dead_subscriber_that_was_never_tried_is_passed_over_too() {
     // Nothing is sent before it registers, so it may listen from the start.
     let successor = Subscriber::listen(&cluster, "successor", "challenge");
     let address = successor.address();
-    let (host, port) = (address.ip().to_string(), address.port().to_string());
+    let host = address.ip().to_string();
+    let port = address.port().to_string();
     cluster.register(
         "qm",
         &[

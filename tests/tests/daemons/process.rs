@@ -54,7 +54,8 @@ fn in_memory_nothing_is_read_or_stored() {
 #[test]
 fn sigterm_answers_waiting_requests_and_exits_0() {
     let cluster = Cluster::start();
-    let (_idle, mut waiting) = (cluster.link(EVENTS), cluster.link(EVENTS));
+    let _idle = cluster.link(EVENTS);
+    let mut waiting = cluster.link(EVENTS);
     waiting
         .send(request_with(
             "get-event",

@@ -182,10 +182,8 @@ fn counters_belong_to_each_subscription_and_outlast_a_restart() {
 #[test]
 fn plain_subscriptions_go_with_the_last_location_and_named_streams_stay() {
     let cluster = Cluster::start();
-    let (first, last) = (
-        Subscriber::start(&cluster, "qm"),
-        Subscriber::start(&cluster, "qm"),
-    );
+    let first = Subscriber::start(&cluster, "qm");
+    let last = Subscriber::start(&cluster, "qm");
     cluster.subscribe("qm", &[]);
     cluster.subscribe("qm", &[("stream", "jobs")]);
     first.deregister(&cluster);
@@ -225,10 +223,8 @@ fn a_directory_that_has_lost_its_state_causes_no_quick_drop() {
 #[test]
 fn a_forged_removal_drops_nobody() {
     let cluster = Cluster::start();
-    let (_qm, other) = (
-        Subscriber::start(&cluster, "qm"),
-        Subscriber::start(&cluster, "other"),
-    );
+    let _qm = Subscriber::start(&cluster, "qm");
+    let other = Subscriber::start(&cluster, "other");
     cluster.subscribe("qm", &[]);
     cluster.subscribe("other", &[]);
     cluster.ok(

@@ -33,10 +33,8 @@ fn send_endlessly(cluster: &Cluster, wire: &str, start: &[u8], filler: &[u8]) ->
     let mut socket = TcpStream::connect(cluster.address(DIRECTORY, wire)).unwrap();
     socket.set_read_timeout(Some(DEADLINE)).unwrap();
     socket.write_all(start).unwrap();
-    let (mut writer, block) = (
-        socket.try_clone().unwrap(),
-        filler.repeat(16_384 / filler.len()),
-    );
+    let mut writer = socket.try_clone().unwrap();
+    let block = filler.repeat(16_384 / filler.len());
     std::thread::scope(|scope| {
         scope.spawn(move || (0..8192).try_for_each(|_| writer.write_all(&block)));
         let mut said = Vec::new();
@@ -330,16 +328,15 @@ fn mangled_requests_always_get_a_well_formed_reply() {
         (EVENTS, request_with("get-event", &[("since", &cursor), ("limit", "18446744073709551615")], &[("seq", "*")])),
         (EVENTS, request("add-subscription", &[("component", "*"), ("msg", "?"), ("data", "[1-2]"), ("notify", "q"), ("stream", "s")])),
     ];
-    let (mut random, mut refused) = (StdRng::seed_from_u64(3), 0);
+    let mut random = StdRng::seed_from_u64(3);
+    let mut refused = 0;
     let mut links = [DIRECTORY, EVENTS].map(|daemon| cluster.link(daemon));
     for _ in 0..6000 {
         let (daemon, seed) = seeds.choose(&mut random).unwrap();
         let mut bytes = seed.clone().into_bytes();
         for _ in 0..random.random_range(1..3) {
-            let (at, length) = (
-                random.random_range(0..bytes.len() - 4),
-                random.random_range(0..4),
-            );
+            let at = random.random_range(0..bytes.len() - 4);
+            let length = random.random_range(0..4);
             let noise = (0..random.random_range(0..4)).map(|_| {
                 *b"<>&'\"/=[]-,*?09 \0\xff\xc3;#!"
                     .choose(&mut random)

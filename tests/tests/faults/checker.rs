@@ -4,7 +4,7 @@ use sss_tests::history::Promise::*;
 use sss_tests::history::*;
 
 /// The checker holds a whole history in memory, and the table of latest events must have room for all of it.
-const MOST_FAULTS_A_SCHEDULE: u64 = 1000;
+const MAX_FAULTS_PER_SCHEDULE: u64 = 1000;
 
 /// `SSS_FAULTS` and `SSS_SEED` make the run longer, or another one. A long run goes on with the next seeds.
 fn run_schedule(has_history: bool) {
@@ -13,7 +13,7 @@ fn run_schedule(has_history: bool) {
     let mut seed = setting("SSS_SEED", 1);
     let mut left = setting("SSS_FAULTS", 72);
     while left > 0 {
-        let faults = left.min(MOST_FAULTS_A_SCHEDULE);
+        let faults = left.min(MAX_FAULTS_PER_SCHEDULE);
         let history = run(seed, faults as usize, has_history);
         print!(
             "seed {seed}, {} a history: ",

@@ -71,7 +71,8 @@ fn a_location_is_not_acknowledged_shown_or_announced_before_its_sync() {
 #[test]
 fn a_power_cut_in_the_middle_of_a_write_loses_nothing_acknowledged_and_keeps_requests_whole() {
     let (cluster, disk) = Shim::cluster(EVENTS);
-    let (mut random, mut stored) = (StdRng::seed_from_u64(7), Vec::new());
+    let mut random = StdRng::seed_from_u64(7);
+    let mut stored = Vec::new();
     let stored_now = || cluster.cached(&[]).column("data");
     for (round, luck) in [0.0, 0.3, 0.7, 0.95, 0.99, 1.0]
         .repeat(2)
@@ -81,7 +82,8 @@ fn a_power_cut_in_the_middle_of_a_write_loses_nothing_acknowledged_and_keeps_req
         stored.push(format!("acknowledged {round}"));
         cluster.publish(stored.last());
         disk.set_stalled(true);
-        let (mut link, torn) = (cluster.link(EVENTS), numbers(0..1000));
+        let mut link = cluster.link(EVENTS);
+        let torn = numbers(0..1000);
         link.send(add_events(&[], &torn)).unwrap();
         disk.wait_for_stalled_sync();
         disk.cut_power(&cluster, luck, &mut random);

@@ -29,7 +29,8 @@ fn renewals_do_not_wait_for_a_stalled_disk() {
     cluster.register("renewing", &[("ttl", "3")]);
     cluster.register("dead", &[("ttl", "3")]);
     disk.set_stalled(true);
-    let (mut writer, stalled) = (cluster.link(DIRECTORY), Instant::now());
+    let mut writer = cluster.link(DIRECTORY);
+    let stalled = Instant::now();
     writer.send(many_locations(1, "")).unwrap();
     disk.wait_for_stalled_sync();
     let renewed = || cluster.register("renewing", &[("ttl", "3")]).name == "locations";
@@ -164,7 +165,8 @@ fn every_pause_between_attempts_is_jittered_and_bounded() {
     let mut clients = vec![sss_net::Backoff::up_to(most); 100];
     for attempt in 0..20 {
         let pauses: HashSet<Duration> = clients.iter_mut().map(|client| client.pause()).collect();
-        let (shortest, longest) = (*pauses.iter().min().unwrap(), *pauses.iter().max().unwrap());
+        let shortest = *pauses.iter().min().unwrap();
+        let longest = *pauses.iter().max().unwrap();
         assert!(
             pauses.len() > 90 && longest > shortest * 3 / 2 && longest <= most,
             "attempt {attempt}"
@@ -225,7 +227,8 @@ fn subscribers_that_never_read_block_nobody_and_cost_no_copy_of_their_backlog() 
 fn the_first_event_after_subscribing_arrives() {
     let cluster = Cluster::start();
     let subscriber = Subscriber::start(&cluster, "qm");
-    let (mut subscribing, mut publishing) = (cluster.link(EVENTS), cluster.link(EVENTS));
+    let mut subscribing = cluster.link(EVENTS);
+    let mut publishing = cluster.link(EVENTS);
     for n in numbers(0..200) {
         subscribing.ask(request(
             "add-subscription",
@@ -323,10 +326,8 @@ fn an_empty_log_and_a_crash_do_not_reset_the_numbers() {
 #[test]
 fn delivery_gives_up_on_a_stopped_subscriber_and_moves_on() {
     let cluster = Cluster::start();
-    let (address, diary) = (
-        cluster.address(EVENTS, "basic"),
-        cluster.folder().join("diary"),
-    );
+    let address = cluster.address(EVENTS, "basic");
+    let diary = cluster.folder().join("diary");
     let mut actor = command(program("examples/actor"), cluster.folder());
     actor
         .env("SSS_CONF", cluster.config_path())

@@ -89,7 +89,8 @@ fn outlast_the_journal(cluster: &Cluster) {
 
 /// The data of `nsm`'s events, and how many events are reported lost.
 fn read(cluster: &Cluster, options: &Fields<'_>) -> (Vec<String>, u64) {
-    let (mut data, mut lost) = (Vec::new(), 0);
+    let mut data = Vec::new();
+    let mut lost = 0;
     let mut page = cluster.cached(options);
     loop {
         data.extend(page.column("data"));

@@ -192,10 +192,8 @@ async fn after_its_own_restart_a_component_goes_on_with_the_first_event_that_it_
 async fn an_event_manager_that_was_restored_from_a_backup_is_reported_as_a_gap() {
     let cluster = Cluster::start();
     let (_component, mut events) = subscribed(&cluster, 1).await;
-    let (journal, backup) = (
-        cluster.folder().join(EVENTS).join("journal.db"),
-        cluster.folder().join("backup"),
-    );
+    let journal = cluster.folder().join(EVENTS).join("journal.db");
+    let backup = cluster.folder().join("backup");
     let copy_while_stopped = |from, to| {
         assert!(cluster.terminate(EVENTS).success());
         std::fs::copy(from, to).unwrap();

@@ -100,7 +100,8 @@ async fn a_gather_says_who_did_not_answer_and_leaves_other_messages(site: &Site)
     for _ in 0..2 {
         keen.send(root.rank(), "keen").await.unwrap();
     }
-    let (mut status, mut answers) = (root.expecting(1), Vec::new());
+    let mut status = root.expecting(1);
+    let mut answers = Vec::new();
     while answers.is_empty() {
         answers = root
             .gather(&mut status, Duration::from_millis(100))

@@ -9,10 +9,8 @@ use crate::support::*;
 
 /// Makes those who join from now on send to the result, in the place of the participants that are there.
 async fn intercept(site: &Site) -> (UdpSocket, SocketAddr) {
-    let (client, relay) = (
-        site.cluster.client(),
-        UdpSocket::bind("127.0.0.1:0").await.unwrap(),
-    );
+    let client = site.cluster.client();
+    let relay = UdpSocket::bind("127.0.0.1:0").await.unwrap();
     let real = client
         .delete_locations(&[LocationFilter::all().component("grid/test")])
         .await
@@ -81,7 +79,8 @@ fn forged_replayed_and_foreign_datagrams_are_counted_and_dropped() {
             .unwrap();
         sender.send(receiver.rank(), "pay 1").await.unwrap();
         let real = capture(&relay, "pay 1").await;
-        let (mut forged, mut foreign) = (real.clone(), real.clone());
+        let mut forged = real.clone();
+        let mut foreign = real.clone();
         forged[real.windows(5).position(|text| text == b"pay 1").unwrap() + 4] = b'9';
         foreign[0] ^= 1;
         for datagram in [&forged, &foreign, &b"noise".to_vec(), &real, &real] {

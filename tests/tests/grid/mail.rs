@@ -19,10 +19,8 @@ fn mails(site: &Site, user: &str) -> Vec<String> {
 
 fn post(site: &Site, user: &str, mail: &str) {
     let mut server = BufReader::new(TcpStream::connect((site.mail_host(), 10025)).unwrap());
-    let (recipient, data) = (
-        format!("RCPT TO:<{user}@mail.test>"),
-        format!("{}\r\n.", mail.trim_end().replace('\n', "\r\n")),
-    );
+    let recipient = format!("RCPT TO:<{user}@mail.test>");
+    let data = format!("{}\r\n.", mail.trim_end().replace('\n', "\r\n"));
     for line in [
         "HELO test",
         "MAIL FROM:<ann@mail.test>",
@@ -52,7 +50,8 @@ fn lock_mailbox(site: &Site, user: &str) -> TcpStream {
 #[ignore = "needs root, dovecot-pop3d and opensmtpd"]
 fn both_kinds_of_tls_work_and_a_wrong_authority_or_password_fails_the_join() {
     Site::run(Transport::Mail, async |site| {
-        let (host, authority) = (site.mail_host(), site.cluster.folder().join("ca.pem"));
+        let host = site.mail_host();
+        let authority = site.cluster.folder().join("ca.pem");
         let with = |user: &str, smtp: MailServer, pop3: MailServer, password| {
             let mail = Mail::new(
                 format!("{user}@mail.test"),

@@ -137,10 +137,8 @@ pub async fn until(mut check: impl FnMut() -> bool) {
 }
 
 fn start_mail_servers(cluster: &Cluster) -> Process {
-    let (host, log) = (
-        cluster.address(DIRECTORY, "ssl").ip(),
-        cluster.folder().join("mail.log"),
-    );
+    let host = cluster.address(DIRECTORY, "ssl").ip();
+    let log = cluster.folder().join("mail.log");
     let mut script = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/mail-servers.sh"));
     let mut servers = Process::spawn(
         script

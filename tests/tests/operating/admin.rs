@@ -53,10 +53,8 @@ fn the_directorys_metrics_count_what_happened_since_its_start() {
     );
 
     cluster.restart(DIRECTORY);
-    let (_open, mut stranger) = (
-        cluster.link(DIRECTORY),
-        Link::connect(cluster.address(DIRECTORY, "challenge")).unwrap(),
-    );
+    let _open = cluster.link(DIRECTORY);
+    let mut stranger = Link::connect(cluster.address(DIRECTORY, "challenge")).unwrap();
     stranger.send("x".repeat(40)).unwrap();
     eventually_equal(
         || {
@@ -76,11 +74,10 @@ fn the_event_managers_metrics_show_lag_failures_and_losses_with_a_fixed_set_of_s
     let cluster = Cluster::builder()
         .options(&["--cache-events", "10"])
         .start();
-    let (metric, lines) = (
-        |series| cluster.metric(EVENTS, series),
-        || cluster.admin(EVENTS, "/metrics").1.lines().count(),
-    );
-    let (at_first, subscriber) = (lines(), Subscriber::start(&cluster, "qm"));
+    let metric = |series| cluster.metric(EVENTS, series);
+    let lines = || cluster.admin(EVENTS, "/metrics").1.lines().count();
+    let at_first = lines();
+    let subscriber = Subscriber::start(&cluster, "qm");
     eventually_equal(|| metric("sss_events_published_total"), 1.0);
     subscriber.answer(Answer::Say("<error/>"));
     cluster.subscribe("qm", &[]);

@@ -66,10 +66,8 @@ test -e /var/lib/sss-cluster/event-manager/journal.db
 "#;
 
 fn build(kind: &str) -> TempDir {
-    let (folder, mut build) = (
-        tempfile::tempdir().unwrap(),
-        Command::new(format!("{PROJECT}/packaging/build.sh")),
-    );
+    let folder = tempfile::tempdir().unwrap();
+    let mut build = Command::new(format!("{PROJECT}/packaging/build.sh"));
     output(
         build
             .arg(kind)

@@ -11,10 +11,8 @@ use crate::PROJECT;
 #[test]
 #[ignore = "needs promtool, from prometheus"]
 fn promtool_finds_nothing_wrong_and_the_alerts_use_real_metrics() {
-    let (cluster, mut all) = (
-        Cluster::builder().wires(&["challenge", "ssl"]).start(),
-        String::new(),
-    );
+    let cluster = Cluster::builder().wires(&["challenge", "ssl"]).start();
+    let mut all = String::new();
     let gateway = cluster.gateway();
     let daemons = [DIRECTORY, EVENTS].map(|daemon| cluster.address(daemon, "admin"));
     for admin in daemons.into_iter().chain([gateway.admin]) {
@@ -97,10 +95,8 @@ fn prometheus_discovers_both_daemons_and_scrapes_them() {
         cluster.address(DIRECTORY, "admin")
     );
     fs::write(cluster.folder().join("prometheus.yml"), configuration).unwrap();
-    let (address, mut prometheus) = (
-        cluster.address(DIRECTORY, "http"),
-        Command::new("prometheus"),
-    );
+    let address = cluster.address(DIRECTORY, "http");
+    let mut prometheus = Command::new("prometheus");
     prometheus.args([
         "--config.file=prometheus.yml",
         "--storage.tsdb.path=data",

@@ -12,7 +12,7 @@ use crate::limits::{all_data, large};
 use crate::{on_loopback, start_replica};
 
 const LONE_EVENTS: u64 = 4500;
-const MOST_KEYS_A_DELETE: u64 = 2000;
+const MAX_KEYS_PER_DELETE: u64 = 2000;
 const FAILURES: &str = "sss_etcd_compaction_failures_total";
 const SMALL_STATE: [&str; 2] = ["--cache-bytes=2MiB", "--latest-bytes=0"];
 
@@ -39,7 +39,7 @@ fn assert_deleted_in_steps(etcd: &Etcd, start: u64, left: u64) {
         let after = keys(etcd, "kept/", revision);
         if after.count < before.count {
             assert!(
-                before.count - after.count <= MOST_KEYS_A_DELETE,
+                before.count - after.count <= MAX_KEYS_PER_DELETE,
                 "{before:?} {after:?}"
             );
             assert!(
@@ -77,7 +77,8 @@ fn lone_events_go_in_steps_after_the_mark_and_the_next_leader_finishes() {
     // The first leader gets no further than its first delete of events.
     let is_armed = Arc::new(AtomicBool::new(false));
     let gate = Gate::before(etcd.address(0), {
-        let (etcd, is_armed) = (etcd.clone(), is_armed.clone());
+        let etcd = etcd.clone();
+        let is_armed = is_armed.clone();
         move |method| {
             method == "Txn"
                 && is_armed.load(SeqCst)
@@ -135,7 +136,9 @@ fn a_refused_compaction_is_reported_and_one_that_is_done_already_is_not() {
     let is_refusing = Arc::new(AtomicBool::new(false));
     let calls = Arc::new(Mutex::new(Vec::new()));
     let gates = [0, 1].map(|member| {
-        let (etcd, is_refusing, calls) = (etcd.clone(), is_refusing.clone(), calls.clone());
+        let etcd = etcd.clone();
+        let is_refusing = is_refusing.clone();
+        let calls = calls.clone();
         Gate::before(etcd.address(member), move |method| {
             calls.lock().push((member, method.to_owned()));
             let is_refused = method == "Compact" && is_refusing.load(SeqCst);

@@ -95,7 +95,8 @@ fn a_paused_leader_writes_nothing_over_its_successor() {
     in_own_network(|| {
         let heads = Heads::start();
         let place = heads.leader(EVENTS);
-        let (old, mut link) = (&heads.all[place], heads.all[place].link(EVENTS));
+        let old = &heads.all[place];
+        let mut link = heads.all[place].link(EVENTS);
         old.publish(["first"]);
         old.signal(EVENTS, Signal::STOP);
         link.send(add_events(&[], ["stale"])).unwrap();
@@ -124,11 +125,9 @@ fn a_replica_that_is_cut_off_is_unavailable_and_never_stale_and_comes_back() {
         let heads = Heads::start();
         let leader = heads.leader(DIRECTORY);
         for place in [Heads::others(leader)[0], leader] {
-            let (cut, name, mut watcher) = (
-                &heads.all[place],
-                format!("while-{place}"),
-                heads.all[place].link(EVENTS),
-            );
+            let cut = &heads.all[place];
+            let name = format!("while-{place}");
+            let mut watcher = heads.all[place].link(EVENTS);
             watcher
                 .send(request_with(
                     "get-event",
@@ -174,7 +173,8 @@ fn a_frozen_replica_does_not_act_on_what_it_knew_or_was_asked_before() {
         let location = |host| [("component", "pm"), ("host", host), ("port", "1")];
         let add = |host| request_with("add-location", &[("exclusive", "true")], &location(host));
         for place in [Heads::others(leader)[0], leader] {
-            let (frozen, mut link) = (&heads.all[place], heads.all[place].link(DIRECTORY));
+            let frozen = &heads.all[place];
+            let mut link = heads.all[place].link(DIRECTORY);
             frozen.ok(DIRECTORY, add("first"));
             frozen.signal(DIRECTORY, Signal::STOP);
             link.send(add("late")).unwrap();
@@ -200,7 +200,8 @@ fn a_change_that_a_partition_held_back_does_not_undo_a_later_one() {
         let heads = Heads::start();
         let leader = heads.leader(DIRECTORY);
         let place = Heads::others(leader)[0];
-        let (leader, follower) = (&heads.all[leader], &heads.all[place]);
+        let leader = &heads.all[leader];
+        let follower = &heads.all[place];
         // This leaves a connection open, so the next request is handed to the kernel.
         follower.register("first", &[]);
         heads.set_partitioned(place, true);

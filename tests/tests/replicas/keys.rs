@@ -44,7 +44,8 @@ pub fn snapshot_position(etcd: &Etcd) -> u64 {
 }
 
 fn get(etcd: &Etcd, name: &str, revision: u64) -> Value {
-    let (revision, start) = (format!("--rev={revision}"), format!("{PREFIX}{name}"));
+    let revision = format!("--rev={revision}");
+    let start = format!("{PREFIX}{name}");
     let options = ["--prefix", "--keys-only", "--limit=1", "--write-out=json"];
     serde_json::from_str(&etcd.ctl(&[&["get", &start, &revision], &options[..]].concat())).unwrap()
 }

@@ -24,7 +24,8 @@ pub fn large(name: &str, mebibytes: usize) -> String {
 
 /// The `data` of every cached event, page by page.
 pub fn all_data(cluster: &Cluster) -> Vec<String> {
-    let (mut data, mut since) = (Vec::new(), "start".to_owned());
+    let mut data = Vec::new();
+    let mut since = "start".to_owned();
     loop {
         let page = cluster.cached(&[("since", &since)]);
         if page.children.is_empty() {
@@ -43,10 +44,8 @@ fn the_largest_request_is_stored_whole_or_not_at_all() {
     cluster.ok(EVENTS, large("whole", 16));
     cluster.publish(0..1000);
 
-    let (puts, mut link) = (
-        || etcd.metric(0, "etcd_mvcc_put_total").unwrap(),
-        cluster.link(EVENTS),
-    );
+    let puts = || etcd.metric(0, "etcd_mvcc_put_total").unwrap();
+    let mut link = cluster.link(EVENTS);
     let before = puts();
     link.send(large("cut", 16)).unwrap();
     eventually("its first parts are stored", || puts() > before + 1.0);
@@ -69,13 +68,11 @@ fn the_largest_request_is_stored_whole_or_not_at_all() {
 fn etcd_stays_bounded_and_a_follower_that_slept_through_compactions_catches_up() {
     in_own_network(|| {
         let small_state = ["--cache-bytes", "8MiB", "--latest-bytes", "64KiB"];
-        let heads = Heads::configure(Cluster::builder().options(&small_state));
+        let heads = Heads::configure_for_heavy_load(Cluster::builder().options(&small_state));
         heads.start_daemons();
         let place = heads.leader(EVENTS);
-        let (leader, followers) = (
-            &heads.all[place],
-            Heads::others(place).map(|place| &heads.all[place]),
-        );
+        let leader = &heads.all[place];
+        let followers = Heads::others(place).map(|place| &heads.all[place]);
         followers[0].signal(EVENTS, Signal::STOP);
         for round in 0..64 {
             if round == 48 {
@@ -105,7 +102,8 @@ fn etcd_stays_bounded_and_a_follower_that_slept_through_compactions_catches_up()
 fn past_the_quota_changes_are_refused_and_reads_go_on_until_it_is_raised() {
     let (cluster, etcd) = on_loopback(&["--quota-backend-bytes=8000000"]);
     start_replica(&cluster, &etcd, EVENTS, &[]);
-    let (mut link, mut stored) = (cluster.link(EVENTS), Vec::new());
+    let mut link = cluster.link(EVENTS);
+    let mut stored = Vec::new();
     let refusal = (0..40).find_map(|number| {
         let reply = link.ask(large(&number.to_string(), 1));
         stored.extend((reply.name != "error").then(|| number.to_string()));

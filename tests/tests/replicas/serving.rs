@@ -12,11 +12,9 @@ fn a_change_through_any_replica_is_read_at_once_through_every_other() {
         let subscriber = Subscriber::start(&heads.all[1], "qm");
         heads.all[2].subscribe("qm", &[]);
         for round in 0..30 {
-            let (writer, reader, name) = (
-                &heads.all[round % 3],
-                &heads.all[round / 3 % 3],
-                round.to_string(),
-            );
+            let writer = &heads.all[round % 3];
+            let reader = &heads.all[round / 3 % 3];
+            let name = round.to_string();
             writer.register(&name, &[]);
             assert_eq!(reader.find(&name, &[]).children.len(), 1);
             writer.ok(DIRECTORY, request("del-location", &[("component", &name)]));
@@ -34,7 +32,8 @@ fn followers_serve_look_ups_and_watchers_by_themselves() {
     in_own_network(|| {
         let heads = Heads::start();
         let [directory, events] = [DIRECTORY, EVENTS].map(|daemon| heads.leader(daemon));
-        let (leader, follower) = (&heads.all[events], &heads.all[Heads::others(events)[0]]);
+        let leader = &heads.all[events];
+        let follower = &heads.all[Heads::others(events)[0]];
         let gets = |place: usize, daemon| {
             heads.all[place]
                 .admin(daemon, "/metrics")
@@ -43,7 +42,8 @@ fn followers_serve_look_ups_and_watchers_by_themselves() {
                 .filter(|line| line.starts_with("sss_requests_total") && line.contains("get"))
                 .collect::<String>()
         };
-        let (cursor, mut watcher) = (leader.cursor(), follower.link(EVENTS));
+        let cursor = leader.cursor();
+        let mut watcher = follower.link(EVENTS);
         let before = (gets(directory, DIRECTORY), gets(events, EVENTS));
         watcher
             .send(request_with(

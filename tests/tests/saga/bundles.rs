@@ -37,7 +37,8 @@ async fn they_keep_their_place_among_other_messages_through_faults(site: &Site) 
             sender.send(message(number)).await.unwrap();
         }
         for number in 0..5000 {
-            let (sent, received) = (message(number), next(receiver).await);
+            let sent = message(number);
+            let received = next(receiver).await;
             assert_eq!(
                 (received.data(), received.id()),
                 (sent.data(), sent.id()),

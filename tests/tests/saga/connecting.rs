@@ -184,7 +184,8 @@ async fn serve_once_gives_each_peer_an_endpoint_of_its_own(site: &Site) {
         ErrorKind::Timeout,
         "no peer",
     );
-    let (url, mut pairs) = (parent.url(), Vec::new());
+    let url = parent.url();
+    let mut pairs = Vec::new();
     for _ in 0..2 {
         pairs.push(tokio::join!(
             parent.serve_once(Timeout::Forever),

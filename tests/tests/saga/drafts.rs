@@ -17,18 +17,20 @@ on_back_ends!([sss, tcp, udp]:
 on_back_ends!([sss, tcp]: send_gives_up_at_its_timeout);
 
 fn endpoint(site: &Site, topology: Topology) -> Endpoint {
-    let (url, is_reliable) = (
-        site.endpoint(PointToPoint).build().unwrap().url(),
-        site.scheme != "udp",
-    );
+    let url = site.endpoint(PointToPoint).build().unwrap().url();
+    let is_reliable = site.scheme != "udp";
     let reliability = if is_reliable {
         Reliability::Reliable
     } else {
         Reliability::Unreliable
     };
     let mut options = Options::default();
-    (options.session, options.url, options.topology) = (site.session.clone(), url, topology);
-    (options.reliability, options.ordered, options.verified) = (reliability, is_reliable, true);
+    options.session = site.session.clone();
+    options.url = url;
+    options.topology = topology;
+    options.reliability = reliability;
+    options.ordered = is_reliable;
+    options.verified = true;
     options.link_timeout = SHORT;
     Endpoint::new(options).unwrap()
 }
@@ -57,10 +59,8 @@ async fn text(endpoint: &Endpoint) -> String {
 }
 
 async fn an_endpoint_is_new_then_open_then_closed_for_good(site: &Site) {
-    let (server, client) = (
-        serving(site, Topology::PointToPoint).await,
-        endpoint(site, Topology::PointToPoint),
-    );
+    let server = serving(site, Topology::PointToPoint).await;
+    let client = endpoint(site, Topology::PointToPoint);
     let url = server.url().unwrap();
     assert_fails(client.close().await, ErrorKind::IncorrectState, "New");
     client.connect(DEADLINE, &url).await.unwrap();
@@ -88,10 +88,8 @@ async fn point_to_point_has_many_links_and_only_the_bus_relays(site: &Site) {
         (Topology::MessageBus, "from a client"),
     ] {
         let server = serving(site, topology).await;
-        let (first, second) = (
-            connected(site, topology, &server).await,
-            connected(site, topology, &server).await,
-        );
+        let first = connected(site, topology, &server).await;
+        let second = connected(site, topology, &server).await;
         first.send(Timeout::Forever, "from a client").await.unwrap();
         assert_eq!(text(&server).await, "from a client");
         server

@@ -77,10 +77,8 @@ async fn a_late_joiner_gets_the_cache_and_is_told_what_that_lacks(site: &Site) {
         server.send_on(channel, data).await.unwrap();
     }
     server.flush().await.unwrap();
-    let (late, plain) = (
-        connected(&builder.clone().replay(), "").await,
-        connected(&builder, "").await,
-    );
+    let late = connected(&builder.clone().replay(), "").await;
+    let plain = connected(&builder, "").await;
     server.send("live").await.unwrap();
     assert_eq!([text(&plain).await, text(&late).await], ["live", "one"]);
     assert_fails(

@@ -154,14 +154,17 @@ async fn strangers_do_not_disturb_a_server(site: &Site) {
 
 /// Relays one client's datagrams. Of those towards `target` it drops some, damages some and doubles the rest.
 async fn mistreat(socket: UdpSocket, target: std::net::SocketAddr, harmed: Arc<AtomicUsize>) {
-    let (mut buffer, mut client, mut fragments) = (vec![0; 1 << 16], target, 0);
+    let mut buffer = vec![0; 1 << 16];
+    let mut client = target;
+    let mut fragments = 0;
     while let Ok((length, from)) = socket.recv_from(&mut buffer).await {
         let datagram = &mut buffer[..length];
         if from == target {
             socket.send_to(datagram, client).await.unwrap();
             continue;
         }
-        (client, fragments) = (from, fragments + usize::from(length > 1000));
+        client = from;
+        fragments = fragments + usize::from(length > 1000);
         let is_harmed = length > 1000 && fragments % 7 == 0;
         harmed.fetch_add(is_harmed.into(), SeqCst);
         datagram[length - 10] ^= u8::from(is_harmed);
@@ -172,11 +175,10 @@ async fn mistreat(socket: UdpSocket, target: std::net::SocketAddr, harmed: Arc<A
 }
 
 async fn datagrams_arrive_whole_and_once_or_not_at_all(site: &Site) {
-    let (builder, harmed) = (site.endpoint(PointToPoint), Arc::<AtomicUsize>::default());
-    let (server, relay) = (
-        serving(&builder).await,
-        UdpSocket::bind("127.0.0.1:0").await.unwrap(),
-    );
+    let builder = site.endpoint(PointToPoint);
+    let harmed = Arc::<AtomicUsize>::default();
+    let server = serving(&builder).await;
+    let relay = UdpSocket::bind("127.0.0.1:0").await.unwrap();
     let url = format!("udp://{}", relay.local_addr().unwrap());
     tokio::spawn(mistreat(
         relay,

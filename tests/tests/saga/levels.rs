@@ -70,10 +70,8 @@ async fn semi_reliable_messages_must_arrive_at_one_client_at_least(site: &Site) 
         .reliability(Reliability::SemiReliable)
         .link_timeout(SHORT);
     let server = serving(&builder).await;
-    let (first, last) = (
-        Mortal::start(site, &builder, Some(server.url())).await,
-        Mortal::start(site, &builder, Some(server.url())).await,
-    );
+    let first = Mortal::start(site, &builder, Some(server.url())).await;
+    let last = Mortal::start(site, &builder, Some(server.url())).await;
     drop(first);
     transfer(&server, &last.endpoint, &[1]).await;
     drop(last);
@@ -232,7 +230,9 @@ async fn an_atomic_endpoint_of_2007_reaches_several_peers(site: &Site) {
 
 /// Relays one client's datagrams, and holds the one of 1,000 bytes or more back until one of 500 has passed.
 async fn swap_two(socket: tokio::net::UdpSocket, target: std::net::SocketAddr) {
-    let (mut buffer, mut client, mut held) = (vec![0; 1 << 16], target, Vec::new());
+    let mut buffer = vec![0; 1 << 16];
+    let mut client = target;
+    let mut held = Vec::new();
     while let Ok((length, from)) = socket.recv_from(&mut buffer).await {
         let datagram = &buffer[..length];
         if from == target {

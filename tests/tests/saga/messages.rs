@@ -177,7 +177,8 @@ async fn a_recv_in_operation_must_not_get_a_tested_message(site: &Site) {
 async fn test_for_a_sender_must_ignore_others_and_must_name_the_next_recv(site: &Site) {
     for topology in [Multicast, PublishSubscriber, PeerToPeer] {
         let (server, [other, wanted]) = star(&site.endpoint(topology)).await;
-        let (other_url, wanted_url) = (other.url(), wanted.url());
+        let other_url = other.url();
+        let wanted_url = wanted.url();
         other.send("other").await.unwrap();
         assert_eq!(
             server
@@ -238,10 +239,8 @@ async fn recv_for_a_sender_must_ignore_others(site: &Site) {
 
 async fn a_cancelled_recv_or_test_loses_nothing(site: &Site) {
     let (server, [client]) = star(&site.endpoint(PointToPoint)).await;
-    let (mut recv, mut test) = (
-        Box::pin(server.recv(DEADLINE)),
-        Box::pin(server.test(DEADLINE)),
-    );
+    let mut recv = Box::pin(server.recv(DEADLINE));
+    let mut test = Box::pin(server.test(DEADLINE));
     assert!((&mut recv).now_or_never().is_none() && (&mut test).now_or_never().is_none());
     client.send("kept").await.unwrap();
     until(|| server.metric(Metric::Message) == client.url()).await;

@@ -55,7 +55,8 @@ async fn the_stream_tells_an_endpoints_life(site: &Site) {
 async fn a_callback_refuses_a_peer(site: &Site) {
     for topology in TOPOLOGIES {
         let builder = site.endpoint(topology);
-        let (server, mut asked) = (builder.clone().build().unwrap(), 0);
+        let server = builder.clone().build().unwrap();
+        let mut asked = 0;
         let guard = move |_: &MetricEvent| {
             asked += 1;
             if asked == 1 {

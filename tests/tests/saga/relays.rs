@@ -36,12 +36,11 @@ async fn a_server_that_dies_with_a_message_it_acknowledged_fails_the_flush(site:
 
 async fn a_loss_further_on_in_a_mesh_is_reported_to_the_sender(site: &Site) {
     let builder = site.endpoint(PeerToPeer).link_timeout(SHORT);
-    let (near, far) = (serving(&builder).await, serving(&builder).await);
+    let near = serving(&builder).await;
+    let far = serving(&builder).await;
     near.connect(&far.url(), DEADLINE).await.unwrap();
-    let (sender, dying) = (
-        connected(&builder, &near.url()).await,
-        Mortal::start(site, &builder, Some(far.url())).await,
-    );
+    let sender = connected(&builder, &near.url()).await;
+    let dying = Mortal::start(site, &builder, Some(far.url())).await;
     let url = dying.endpoint.url();
     drop(dying);
     let outcome = sender.send("for all").await.and(sender.flush().await);

@@ -93,10 +93,8 @@ impl Site {
             let url = format!("tcp://{}", proxy.address());
             return (proxy, url);
         };
-        let (client, alias) = (
-            self.cluster.client(),
-            format!("proxy-{}", rand::random::<u32>()),
-        );
+        let client = self.cluster.client();
+        let alias = format!("proxy-{}", rand::random::<u32>());
         let real = client.find(&name).await.unwrap().remove(0);
         let proxy = start(format!("{}:{}", real.host(), real.port()).parse().unwrap());
         let location = Location::new(
@@ -128,7 +126,8 @@ pub async fn connected(builder: &Builder, url: &str) -> Endpoint {
 
 /// A server, and clients that are connected to it.
 pub async fn star<const N: usize>(builder: &Builder) -> (Endpoint, [Endpoint; N]) {
-    let (server, mut clients) = (serving(builder).await, Vec::new());
+    let server = serving(builder).await;
+    let mut clients = Vec::new();
     for _ in 0..N {
         clients.push(connected(builder, &server.url()).await);
     }

@@ -44,10 +44,8 @@ async fn a_second_peer_in_point_to_point_must_be_declined(site: &Site) {
 
 async fn connect_on_the_one_server_must_fail(site: &Site) {
     for topology in [Multicast, PublishSubscriber] {
-        let (server, other) = (
-            serving(&site.endpoint(topology)).await,
-            serving(&site.endpoint(topology)).await,
-        );
+        let server = serving(&site.endpoint(topology)).await;
+        let other = serving(&site.endpoint(topology)).await;
         assert_fails(
             server.connect(&other.url(), DEADLINE).await,
             ErrorKind::IncorrectState,
@@ -139,7 +137,8 @@ async fn a_receiver_that_cannot_be_reached_alone_must_be_a_bad_parameter(site: &
 
 async fn named_channels_reach_only_those_who_joined(site: &Site) {
     let (server, [member, outsider]) = star(&site.endpoint(PublishSubscriber)).await;
-    let (channel, large) = ("<rain> & 'node[1-2]*'", "x".repeat(5000));
+    let channel = "<rain> & 'node[1-2]*'";
+    let large = "x".repeat(5000);
     member.join(channel).await.unwrap();
     server.join("wind").await.unwrap();
     assert_eq!(outsider.list_channels().await.unwrap(), [channel, "wind"]);

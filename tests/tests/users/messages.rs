@@ -41,7 +41,8 @@ fn an_endpoint_admits_its_own_user_and_those_whom_its_callback_admits() {
             ready.send(()).unwrap();
             steps.recv().await;
             let callback = move |event: &saga_message::MetricEvent| {
-                let (name, address) = (event.peer_name().unwrap(), event.peer_address().unwrap());
+                let name = event.peer_name().unwrap();
+                let address = event.peer_address().unwrap();
                 seen.send(format!("{name} {}", address.ip())).unwrap();
                 if name == "bob" {
                     event.admit();
@@ -158,7 +159,8 @@ fn a_communicator_needs_no_secret_and_keeps_other_users_out() {
                 .unwrap()
                 .split(' ')
                 .collect();
-            let (group, port) = (details[0], details[4].parse().unwrap());
+            let group = details[0];
+            let port = details[4].parse().unwrap();
             let at = sss_wire::Location::new("grid/g", "127.0.0.1", port, "munge").unwrap();
             let hers = at
                 .clone()

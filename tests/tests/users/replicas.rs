@@ -13,10 +13,8 @@ fn rules_and_quotas_hold_through_a_follower_and_after_it_takes_over() {
         let urls = format!("--etcd={}", etcd.urls(0));
         // No client knows the leaders.
         for (daemon, port) in [(DIRECTORY, 7010), (EVENTS, 7011)] {
-            let (name, listen) = (
-                format!("{daemon}-leader"),
-                format!("munge://127.0.0.1:{port}"),
-            );
+            let name = format!("{daemon}-leader");
+            let listen = format!("munge://127.0.0.1:{port}");
             let mut leader = as_user(SSS, &format!("sss-{daemon}"));
             site.spawn(&name, leader.args([&urls, "--listen", &listen]), port);
             eventually("it leads", || site.log(&name).contains(" leads\n"));

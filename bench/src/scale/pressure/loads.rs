@@ -6,12 +6,12 @@ use anyhow::Result;
 use tokio::io::AsyncWriteExt;
 
 use super::{Strain, strain};
+use crate::connection::Exchange;
 use crate::deployment::Role;
 use crate::load::Load;
 use crate::measure;
 use crate::peers::{Broker, KIND, SOURCE, Sss, node_name};
 use crate::scale::start;
-use crate::talk::Exchange;
 
 type Measurement = fn() -> Result<Strain>;
 
@@ -171,8 +171,8 @@ async fn abandoned_polls() -> Result<Strain> {
     let poll = Sss::command("get-event", r#" since="now" wait="300""#, &patterns, "", "");
     strain(&load, Role::Events, async {
         for _ in 0..100 {
-            let (_, mut talk) = load.connect(Role::Events).await?;
-            talk.socket.write_all(&poll.request).await?;
+            let (_, mut connection) = load.connect(Role::Events).await?;
+            connection.socket.write_all(&poll.request).await?;
         }
         Ok(())
     })
@@ -221,9 +221,9 @@ async fn ask(
     role: Role,
     requests: impl IntoIterator<Item = Exchange>,
 ) -> Result<()> {
-    let (_, mut talk) = load.connect(role).await?;
+    let (_, mut connection) = load.connect(role).await?;
     for request in requests {
-        talk.ask(&request).await?;
+        connection.ask(&request).await?;
     }
     Ok(())
 }

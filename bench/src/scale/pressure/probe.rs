@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 
+use crate::connection::{Connection, Exchange};
 use crate::deployment::{Deployment, Role};
 use crate::peers::Sss;
-use crate::talk::{Exchange, Talk};
 
 const PAUSE: Duration = Duration::from_millis(2);
 
@@ -57,12 +57,12 @@ async fn longest_wait(
     request: impl Fn(usize) -> Exchange,
 ) -> Result<Duration> {
     let connecting = Instant::now();
-    let mut talk = Talk::connect(port).await?.answer_challenge().await?;
+    let mut connection = Connection::connect(port).await?.answer_challenge().await?;
     let mut longest = connecting.elapsed();
     for number in (0..).take_while(|_| !is_stopped.load(Ordering::Relaxed)) {
         let exchange = request(number);
         let sent = Instant::now();
-        talk.ask(&exchange).await?;
+        connection.ask(&exchange).await?;
         longest = longest.max(sent.elapsed());
         tokio::time::sleep(PAUSE).await;
     }

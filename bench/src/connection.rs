@@ -31,9 +31,9 @@ pub(crate) enum Reply {
     Bytes(usize),
 }
 
-pub(crate) struct Talk {
+pub(crate) struct Connection {
     pub(crate) socket: TcpStream,
-    pub(crate) heard: Vec<u8>,
+    pub(crate) received: Vec<u8>,
 }
 
 impl Exchange {
@@ -49,7 +49,7 @@ impl Exchange {
     }
 }
 
-impl Talk {
+impl Connection {
     pub(crate) async fn connect(port: u16) -> Result<Self> {
         Self::new(TcpStream::connect((Ipv4Addr::LOCALHOST, port)).await?)
     }
@@ -58,7 +58,7 @@ impl Talk {
         socket.set_nodelay(true)?;
         Ok(Self {
             socket,
-            heard: Vec::new(),
+            received: Vec::new(),
         })
     }
 
@@ -70,7 +70,7 @@ impl Talk {
         })
         .await?;
         let digest = Md5::new()
-            .chain_update(self.heard.trim_ascii_end())
+            .chain_update(self.received.trim_ascii_end())
             .chain_update(SECRET)
             .finalize();
         self.ask(&Exchange::new(
@@ -83,41 +83,41 @@ impl Talk {
     }
 
     pub(crate) async fn ask(&mut self, exchange: &Exchange) -> Result<()> {
-        self.heard.clear();
+        self.received.clear();
         self.socket.write_all(&exchange.request).await?;
         loop {
             self.listen().await?;
-            let has = |text: &str| memmem::find(&self.heard, text.as_bytes()).is_some();
+            let has = |text: &str| memmem::find(&self.received, text.as_bytes()).is_some();
             let is_whole = match &exchange.reply {
                 Reply::Having(text, ending) => has(ending) && has(text),
                 Reply::Binary(parts) => parts
                     .iter()
-                    .all(|part| memmem::find(&self.heard, part).is_some()),
-                Reply::Ending(ending) => self.heard.ends_with(ending.as_bytes()),
+                    .all(|part| memmem::find(&self.received, part).is_some()),
+                Reply::Ending(ending) => self.received.ends_with(ending.as_bytes()),
                 Reply::Lines(count) => {
-                    self.heard[0] != b'-' && memchr_iter(b'\n', &self.heard).count() >= *count
+                    self.received[0] != b'-' && memchr_iter(b'\n', &self.received).count() >= *count
                 }
-                Reply::Bytes(count) => self.heard.len() >= *count,
+                Reply::Bytes(count) => self.received.len() >= *count,
             };
             if is_whole {
                 return Ok(());
             }
-            let start = &self.heard[..self.heard.len().min(ERROR_BYTES)];
+            let start = &self.received[..self.received.len().min(ERROR_BYTES)];
             let is_error = |marker: &&str| memmem::find(start, marker.as_bytes()).is_some();
             ensure!(
                 !ERROR_MARKERS.iter().any(is_error),
                 "refused: {:.300}",
-                String::from_utf8_lossy(&self.heard)
+                String::from_utf8_lossy(&self.received)
             );
         }
     }
 
     /// Adds what arrives next to `heard`.
     pub(crate) async fn listen(&mut self) -> Result<()> {
-        self.heard
-            .reserve(self.heard.capacity().clamp(256, 1 << 16));
+        self.received
+            .reserve(self.received.capacity().clamp(256, 1 << 16));
         ensure!(
-            self.socket.read_buf(&mut self.heard).await? > 0,
+            self.socket.read_buf(&mut self.received).await? > 0,
             "the connection was closed"
         );
         Ok(())
