@@ -216,7 +216,7 @@ fn only_a_certificate_with_every_right_may_register_on_challenge() {
 async fn the_rules_in_the_docs_let_a_node_run_a_component_under_its_own_name() {
     for page in [
         include_str!("../../../docs/configuration.md"),
-        include_str!("../../../docs/operating.md"),
+        include_str!("../../../docs/security.md"),
     ] {
         let rules = page
             .lines()

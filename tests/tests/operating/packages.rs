@@ -10,6 +10,10 @@ use tempfile::TempDir;
 use crate::PROJECT;
 
 const GUIDE: &str = include_str!("../../../docs/operating.md");
+const RECIPES: &str = include_str!("../../../docs/recipes.md");
+const SLURM_GUIDE: &str = include_str!("../../../docs/slurm.md");
+const MONITORING_GUIDE: &str = include_str!("../../../docs/monitoring.md");
+const SECURITY_GUIDE: &str = include_str!("../../../docs/security.md");
 const USERS_GUIDE: &str = include_str!("../../../docs/users.md");
 const GATEWAY_GUIDE: &str = include_str!("../../../docs/gateway.md");
 /// A hardened site, on which SSSD has its folder.
@@ -86,8 +90,11 @@ fn the_guides_commands_work_with_the_deb_under_systemd() {
     let script = [
         PRELUDE,
         &guide_commands("## Install", "### On a Slurm"),
-        &guide_commands("## Wire it", "## Recipes"),
-        &guide_commands("## Monitor", "| You see"),
+        &commands_in(RECIPES, "## Register a service", "## List a service"),
+        &all_commands(MONITORING_GUIDE),
+        &all_commands(SECURITY_GUIDE),
+        &guide_commands("## Back up", "### From the first release"),
+        &guide_commands("## Troubleshoot", "| Symptom"),
         CHECKS,
     ];
     run_booted(folder.path(), &script.concat());
@@ -106,7 +113,9 @@ fn an_upgrade_finds_the_state_of_the_first_release_where_it_is() {
     output(build.env("SSS_PACKAGES", folder.path().join("released")));
     let install =
         guide_commands("## Install", "### On a Slurm").replace("./sss_", "./released/sss_");
+    let backup = guide_commands("### From the first release", "## Uninstall");
     let before = "
+        tar --list --file /root/sss-format-1.tar var/lib/sss/event-manager/journal.db
         sss-ctl add-event nsm before upgrade
         dpkg --install ./sss_*.deb
         sss-ctl add-event nsm after upgrade
@@ -121,10 +130,9 @@ fn an_upgrade_finds_the_state_of_the_first_release_where_it_is() {
     "#;
     let restore = guide_commands("## Back up", "## Upgrade");
     // The first release did not work under a stricter umask.
-    run_booted(
-        folder.path(),
-        &[PRELUDE, "umask 022\n", &install, before, &restore, after].concat(),
-    );
+    let umask = "umask 022\n";
+    let script = [PRELUDE, umask, &install, &backup, before, &restore, after];
+    run_booted(folder.path(), &script.concat());
 }
 
 #[test]
@@ -134,7 +142,8 @@ fn the_guides_recipes_and_hooks_work_with_real_slurm() {
         PRELUDE,
         include_str!("slurm/start.sh"),
         &guide_commands("## Install", "### On a Slurm"),
-        &guide_commands("## Recipes", "## Monitor"),
+        &all_commands(RECIPES.split_once("## List a service").unwrap().1),
+        &all_commands(SLURM_GUIDE),
         include_str!("slurm/functions.sh"),
         include_str!("slurm/check.sh"),
     ];
@@ -164,8 +173,8 @@ fn on_munge_a_user_with_no_key_sends_a_file_within_a_real_slurm_job() {
     let script = [
         PRELUDE,
         include_str!("slurm/start.sh"),
-        &guide_commands("### On a Slurm", "## Wire it"),
-        &guide_commands("## Slurm", "## Monitor"),
+        &guide_commands("### On a Slurm", "## Back up"),
+        &all_commands(SLURM_GUIDE),
         include_str!("slurm/functions.sh"),
         include_str!("slurm/users.sh"),
     ];
@@ -179,7 +188,11 @@ fn guide_commands(from: &str, to: &str) -> String {
 
 fn commands_in(page: &str, from: &str, to: &str) -> String {
     let part = page.split_once(from).unwrap().1.split_once(to).unwrap().0;
-    let blocks = part.split("```sh\n").skip(1);
+    all_commands(part)
+}
+
+fn all_commands(text: &str) -> String {
+    let blocks = text.split("```sh\n").skip(1);
     blocks
         .map(|block| block.split_once("```").unwrap().0)
         .collect()
