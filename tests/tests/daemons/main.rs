@@ -12,3 +12,4 @@ mod pressure;
 mod process;
 mod streams;
 mod subscriptions;
+mod tutorial;
