@@ -331,7 +331,7 @@ async fn count_and_acknowledge(
         connection.socket.write_all(b"1").await?;
     }
     let is_whole = |heard: &[u8]| {
-        let space = memchr(b' ', received)?;
+        let space = memchr(b' ', heard)?;
         (heard.len()
             > space
                 + str::from_utf8(&heard[..space])
