@@ -29,7 +29,8 @@ CARGO_PROFILE_RELEASE_OPT_LEVEL=0 CARGO_PROFILE_RELEASE_DEBUG=false \
 target/tools/bin/cargo-semver-checks semver-checks --baseline-root $released/source --release-type minor \
     --package sss-wire --package saga-message --package sss-grid
 
-cargo build --locked --workspace --lib
+# The tests build the same targets, so this replaces no file that a running test uses.
+cargo build --locked --workspace --bins --examples --lib
 symbols() { nm --dynamic --defined-only --format=just-symbols "$1/debug/libsss.so"; }
 check_kept "C symbols" <(symbols $released/target) <(symbols target)
 declarations() { cc -fpreprocessed -dD -E -P "$1/ssslib/include/sss.h" | tr -s ' '; }
