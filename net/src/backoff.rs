@@ -7,40 +7,44 @@ use tokio::time::{Instant, sleep};
 
 use crate::warn_throttled;
 
-/// Stands for no limit, and can still be added to an instant.
+/// A duration that stands for "no limit". Unlike `Duration::MAX`, it can be added to an `Instant`
+/// without overflow.
 pub const FOREVER: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
-const FIRST: Duration = Duration::from_millis(50);
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
 
-/// Doubling pauses. Every one is jittered, so that clients that failed together do not return together.
+/// Exponential backoff: a series of pauses that double up to a maximum.
+///
+/// Each pause is jittered, so that clients that failed together do not retry together.
 #[derive(Clone, Debug)]
 pub struct Backoff {
+    /// The next pause before jitter is applied.
     ceiling: Duration,
-    most: Duration,
+    max: Duration,
 }
 
 impl Backoff {
-    /// Pauses that grow up to `most`.
-    pub fn up_to(most: Duration) -> Self {
+    /// Creates a backoff whose pauses start at 50 ms and grow up to `max`.
+    pub fn up_to(max: Duration) -> Self {
         Self {
-            ceiling: FIRST.min(most),
-            most,
+            ceiling: FIRST_PAUSE.min(max),
+            max,
         }
     }
 
-    /// The next pause.
+    /// Returns the next pause. The caller does the sleeping.
     pub fn pause(&mut self) -> Duration {
         let pause = jitter(self.ceiling);
-        self.ceiling = (self.ceiling * 2).min(self.most);
+        self.ceiling = (self.ceiling * 2).min(self.max);
         pause
     }
 
     /// Starts again from the shortest pause.
     pub fn reset(&mut self) {
-        *self = Self::up_to(self.most);
+        *self = Self::up_to(self.max);
     }
 }
 
-/// Attempts that go on for a limited time.
+/// Paces the attempts of a retry loop, and ends them at a deadline.
 #[derive(Debug)]
 pub struct Retry {
     deadline: Instant,
@@ -48,7 +52,7 @@ pub struct Retry {
 }
 
 impl Retry {
-    /// For `time` from now.
+    /// Allows retries for `time` from now.
     pub fn within(time: Duration) -> Self {
         Self {
             deadline: Instant::now() + time.min(FOREVER),
@@ -56,7 +60,8 @@ impl Retry {
         }
     }
 
-    /// Pauses before the next attempt, or gives `error` back if there is no time for one.
+    /// Logs `error` and sleeps until the next attempt is due. If that would be past the deadline,
+    /// it returns `error` at once.
     pub async fn pause_or<E: Display>(&mut self, error: E) -> Result<(), E> {
         let pause = self.backoff.pause();
         if Instant::now() + pause >= self.deadline {
@@ -68,7 +73,7 @@ impl Retry {
     }
 }
 
-/// Between half of `most` and all of it.
-pub fn jitter(most: Duration) -> Duration {
-    most.mul_f64(rand::random_range(0.5..=1.0))
+/// Returns a random duration between half of `max` and `max`.
+pub fn jitter(max: Duration) -> Duration {
+    max.mul_f64(rand::random_range(0.5..=1.0))
 }

@@ -1,20 +1,24 @@
-//! The memory that all connections of a server share.
+//! Bounding the memory that a server's connections hold in messages.
+//!
+//! A server has one [`Budget`], and each connection keeps a [`Charge`] on it up to date. Bytes are
+//! counted even when they do not fit, because they are already in memory. The connection that is
+//! told so must refuse its message and lower its charge.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use sss_schemas::Refusal;
 
-/// What one connection may hold without drawing on the budget, so that the smallest requests always fit.
-const ALLOWANCE: usize = 2 << 10;
-/// Messages up to this size are small.
-const SMALL: usize = 64 << 10;
+/// A connection may hold this much without being charged, so the smallest requests always fit.
+const FREE_BYTES: usize = 2 << 10;
+/// Messages up to this size are charged to the pool for small messages.
+const MAX_SMALL_BYTES: usize = 64 << 10;
 /// Large messages have a pool of their own, so that they leave room for small ones.
 const SERVER_POOLS: Pools<usize> = Pools {
     small: 64 << 20,
     large: 128 << 20,
 };
-/// The part of those that one user with a quota may take. The largest request fits.
+/// How much of the server's pools one user with a quota may take. The largest request still fits.
 const USER_POOLS: Pools<usize> = Pools {
     small: 16 << 20,
     large: 40 << 20,
@@ -26,9 +30,18 @@ struct Pools<T> {
     large: T,
 }
 
+#[derive(Clone, Copy)]
+enum SizeClass {
+    Small,
+    Large,
+}
+
 impl<T> Pools<T> {
-    fn get(&self, is_small: bool) -> &T {
-        if is_small { &self.small } else { &self.large }
+    fn get(&self, class: SizeClass) -> &T {
+        match class {
+            SizeClass::Small => &self.small,
+            SizeClass::Large => &self.large,
+        }
     }
 }
 
@@ -36,70 +49,79 @@ impl<T> Pools<T> {
 #[derive(Debug, Default)]
 pub struct Budget {
     used: Pools<AtomicUsize>,
-    /// For one user's budget, the server's, which counts the same bytes too.
-    whole: Option<Arc<Budget>>,
+    /// If this is one user's budget, the server's budget, which is charged for the same bytes.
+    parent: Option<Arc<Budget>>,
 }
 
 impl Budget {
-    /// A part of this one, for all the connections of one user.
+    /// Creates a smaller budget within this one, for all the connections of one user.
     pub fn for_user(self: &Arc<Self>) -> Arc<Self> {
         Arc::new(Self {
             used: Pools::default(),
-            whole: Some(self.clone()),
+            parent: Some(self.clone()),
         })
     }
 
-    /// Counts `bytes` in any case, and says whether there was room for them.
-    fn take(&self, is_small: bool, bytes: usize) -> bool {
-        let (pools, fits_whole) = match &self.whole {
-            Some(whole) => (USER_POOLS, whole.take(is_small, bytes)),
+    /// Counts `bytes` whether or not they fit, and returns whether they do.
+    fn take(&self, class: SizeClass, bytes: usize) -> bool {
+        let (pools, fits_parent) = match &self.parent {
+            Some(parent) => (USER_POOLS, parent.take(class, bytes)),
             None => (SERVER_POOLS, true),
         };
-        let pool = *pools.get(is_small);
-        let used = self.used.get(is_small).fetch_add(bytes, Relaxed);
-        // A listing may outgrow the whole pool. It counts as half here, so that it can be sent on a quiet server.
-        fits_whole && used + bytes.min(pool / 2) <= pool
+        let pool = *pools.get(class);
+        let used = self.used.get(class).fetch_add(bytes, Relaxed);
+        // A listing may be larger than the whole pool. Here it counts as at most half of the pool,
+        // so that a quiet server can still send it.
+        fits_parent && used + bytes.min(pool / 2) <= pool
     }
 
-    fn give_back(&self, is_small: bool, bytes: usize) {
-        self.used.get(is_small).fetch_sub(bytes, Relaxed);
-        if let Some(whole) = &self.whole {
-            whole.give_back(is_small, bytes);
+    fn release(&self, class: SizeClass, bytes: usize) {
+        self.used.get(class).fetch_sub(bytes, Relaxed);
+        if let Some(parent) = &self.parent {
+            parent.release(class, bytes);
         }
     }
 }
 
-/// One connection's draw on a budget.
+/// The bytes that one connection or request holds of a [`Budget`]. Dropping it releases them.
 #[derive(Debug)]
 pub struct Charge {
     budget: Arc<Budget>,
     bytes: usize,
+    /// The largest charge that goes to the pool for small messages.
     small_up_to: usize,
 }
 
 impl Charge {
-    /// A charge of no bytes so far.
+    /// Creates a charge of zero bytes.
     pub fn new(budget: Arc<Budget>) -> Self {
         Self {
             budget,
             bytes: 0,
-            small_up_to: SMALL,
+            small_up_to: MAX_SMALL_BYTES,
         }
     }
 
-    /// Charges the `bytes` that a message of `length` takes once it is decoded. So few that they are free give `None`.
+    /// Charges the `bytes` that a message of `length` bytes takes once it is decoded.
+    ///
+    /// Returns `None` if the amount is too small to be charged, and a refusal if it does not fit.
     pub fn for_decoded(
         budget: &Arc<Budget>,
         length: usize,
         bytes: usize,
     ) -> Result<Option<Self>, Refusal> {
-        if bytes <= ALLOWANCE {
+        if bytes <= FREE_BYTES {
             return Ok(None);
         }
+        // A small message stays in the small pool, unless decoding has inflated it enormously.
         let mut charge = Self {
             budget: budget.clone(),
             bytes: 0,
-            small_up_to: if length <= SMALL { 16 * SMALL } else { 0 },
+            small_up_to: if length <= MAX_SMALL_BYTES {
+                16 * MAX_SMALL_BYTES
+            } else {
+                0
+            },
         };
         if charge.set(bytes) {
             Ok(Some(charge))
@@ -110,14 +132,26 @@ impl Charge {
         }
     }
 
-    /// Records that the connection now holds `bytes`, and says whether the budget has room for them.
+    /// Replaces the charge with `bytes`, and returns whether the budget has room for them.
     #[inline]
     pub fn set(&mut self, bytes: usize) -> bool {
-        let held = std::mem::replace(&mut self.bytes, bytes);
-        if held > ALLOWANCE {
-            self.budget.give_back(held <= self.small_up_to, held);
+        let previous = std::mem::replace(&mut self.bytes, bytes);
+        if previous > FREE_BYTES {
+            self.budget.release(self.class_of(previous), previous);
         }
-        bytes <= ALLOWANCE || self.budget.take(bytes <= self.small_up_to, bytes)
+        if bytes <= FREE_BYTES {
+            return true;
+        }
+        self.budget.take(self.class_of(bytes), bytes)
+    }
+
+    #[inline]
+    fn class_of(&self, bytes: usize) -> SizeClass {
+        if bytes <= self.small_up_to {
+            SizeClass::Small
+        } else {
+            SizeClass::Large
+        }
     }
 }
 
@@ -133,17 +167,18 @@ mod tests {
 
     #[test]
     fn one_user_gets_only_a_part_of_the_budget() {
-        let whole = Arc::new(Budget::default());
+        let server = Arc::new(Budget::default());
         let fill = |budget: Arc<Budget>| -> Vec<Charge> {
             let one = || Some(Charge::new(budget.clone()));
             std::iter::from_fn(one)
                 .map_while(|mut charge| charge.set(16 << 20).then_some(charge))
                 .collect()
         };
-        let of_user = fill(whole.for_user());
-        assert_eq!((of_user.len(), fill(whole.clone()).len()), (2, 6));
+        let of_user = fill(server.for_user());
+        assert_eq!(of_user.len(), 2);
+        assert_eq!(fill(server.clone()).len(), 6);
         drop(of_user);
-        assert_eq!(fill(whole).len(), 8);
+        assert_eq!(fill(server).len(), 8);
     }
 
     #[test]
@@ -156,8 +191,8 @@ mod tests {
             .filter(|fits| *fits)
             .count();
         assert_eq!(admitted, 8);
-        assert!(charges[9].set(SMALL));
-        assert!(!charges[9].set(SMALL + 1));
+        assert!(charges[9].set(MAX_SMALL_BYTES));
+        assert!(!charges[9].set(MAX_SMALL_BYTES + 1));
 
         charges.drain(..9);
         assert!(

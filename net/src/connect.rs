@@ -11,38 +11,44 @@ use socket2::SockRef;
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::timeout;
 
-/// How long one address has before the next is tried beside it.
-const HEAD_START: Duration = Duration::from_millis(250);
+/// How long an attempt runs before the next address is tried in parallel.
+const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
 const MAX_ADDRESSES: usize = 16;
 
-/// Tries `addresses` in order, overlapping. The caller sets the deadline.
+/// Connects to the first of `addresses` that answers. Attempts start in order and overlap.
+///
+/// It has no timeout of its own, so the caller must set one.
 pub async fn connect(addresses: &[SocketAddr]) -> io::Result<TcpStream> {
     if let [only] = addresses {
         return connect_to(*only).await;
     }
-    let mut waiting = alternate_families(addresses);
-    let mut running = FuturesUnordered::new();
+    let mut untried = alternate_families(addresses);
+    let mut attempts = FuturesUnordered::new();
     let mut failure: Option<io::Error> = None;
     loop {
-        running.extend(waiting.pop_front().map(connect_to));
-        let ended = match waiting.is_empty() {
-            true => Ok(running.next().await),
-            false => timeout(HEAD_START, running.next()).await,
+        if let Some(address) = untried.pop_front() {
+            attempts.push(connect_to(address));
+        }
+        let ended = match untried.is_empty() {
+            true => Ok(attempts.next().await),
+            false => timeout(ATTEMPT_DELAY, attempts.next()).await,
         };
         match ended {
             Ok(Some(Ok(socket))) => return Ok(socket),
-            // A refusal says more than that one family has no route.
+            // "Connection refused" is more useful to report than a missing route for one family.
             Ok(Some(Err(error))) if error.kind() == ErrorKind::ConnectionRefused => {
                 failure = Some(error);
             }
             Ok(Some(Err(error))) => failure = failure.or(Some(error)),
             Ok(None) => return Err(failure.unwrap_or(ErrorKind::AddrNotAvailable.into())),
+            // The attempts are slow, so another one joins them.
             Err(_) => {}
         }
     }
 }
 
-/// A family that is broken as a whole then costs one head start, however many addresses it has.
+/// Interleaves IPv4 and IPv6 addresses. A family that does not work at all then delays the
+/// connection only once, however many addresses it has.
 fn alternate_families(addresses: &[SocketAddr]) -> VecDeque<SocketAddr> {
     let starts_with_ipv4 = addresses.first().is_some_and(SocketAddr::is_ipv4);
     let (mut preferred, mut others): (VecDeque<SocketAddr>, VecDeque<SocketAddr>) = addresses
@@ -66,7 +72,7 @@ async fn connect_to(address: SocketAddr) -> io::Result<TcpStream> {
     // to start.
     socket.set_reuseaddr(true)?;
     let stream = socket.connect(address).await?;
-    // If it gets the very port that it calls, TCP connects it to itself.
+    // If the kernel picks the very port that is being called, TCP connects the socket to itself.
     let own = stream.local_addr()?;
     if own.port() == address.port() && stream.peer_addr()? == own {
         SockRef::from(&stream).set_linger(Some(Duration::ZERO))?;

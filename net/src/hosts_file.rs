@@ -4,17 +4,16 @@ use std::net::{IpAddr, SocketAddr};
 
 const PATH: &str = "/etc/hosts";
 
-/// With port 0. There are none if the file does not list `host`, or cannot be read.
+/// Returns the addresses that the file lists for `host`, with port 0. An unreadable file lists
+/// none.
 pub(crate) async fn addresses_of(host: &str) -> Vec<SocketAddr> {
-    // A crowd of callers reads it in turn, or they would fill the runtime's threads.
-    static TURN: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
-    let _turn = TURN.lock().await;
+    // Callers read one at a time, or a burst of them would use up the runtime's blocking threads.
+    static READING: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+    let _guard = READING.lock().await;
     let host = host.to_owned();
     let read = move || {
-        find(
-            &String::from_utf8_lossy(&std::fs::read(PATH).unwrap_or_default()),
-            &host,
-        )
+        let bytes = std::fs::read(PATH).unwrap_or_default();
+        find(&String::from_utf8_lossy(&bytes), &host)
     };
     tokio::task::spawn_blocking(read).await.unwrap_or_default()
 }

@@ -1,28 +1,31 @@
-//! This machine's name, addresses and routes, as they are at the moment.
+//! This machine's name, addresses and routes.
+//!
+//! Nothing is cached, since all of these can change while a program runs. No function sends a
+//! packet.
 
 use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
-/// Bridges of container and virtual-machine tools, which lead to no other machine.
+/// Name prefixes of the bridges that container and VM tools create. They lead to no other machine.
 const LOCAL_BRIDGES: [&str; 5] = ["docker", "virbr", "podman", "lxdbr", "cni"];
-/// No network has a route of its own to this address (RFC 5737), so it takes the default one.
-const ELSEWHERE: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 254);
+/// An address reserved for documentation (RFC 5737), which only the default route covers.
+const EXTERNAL_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 254);
 
-/// In lower case.
+/// Returns this machine's host name in lower case.
 pub fn host_name() -> String {
     gethostname::gethostname().to_string_lossy().to_lowercase()
 }
 
-/// A name without its domain.
-pub fn short(name: &str) -> &str {
+/// Returns `name` without its domain.
+pub fn short_name(name: &str) -> &str {
     name.split('.').next().unwrap_or(name)
 }
 
 /// Whether `host` is this machine's host name, or the short form of that.
 pub fn is_own_name(host: &str) -> bool {
     let own = host_name();
-    own == host || short(&own) == host
+    own == host || short_name(&own) == host
 }
 
 /// Whether `host` means loopback on every machine.
@@ -36,17 +39,19 @@ pub fn is_loopback_host(host: &str) -> bool {
     ];
     match host.parse::<IpAddr>() {
         Ok(address) => address.to_canonical().is_loopback(),
-        Err(_) => NAMES.contains(&short(host)) || host.ends_with(".localhost"),
+        Err(_) => NAMES.contains(&short_name(host)) || host.ends_with(".localhost"),
     }
 }
 
-/// Whether `address` is an IPv6 one that means nothing without an interface of the caller's.
+/// Whether `address` is a link-local IPv6 address, which is useless without an interface name.
 pub fn is_link_local(address: IpAddr) -> bool {
     matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
 }
 
-/// Whether an interface has `address`. Binding it would not tell, since sites with floating
-/// addresses allow binding any.
+/// Whether one of this machine's interfaces has `address`.
+///
+/// Trying to bind the address would not tell, since sites with floating addresses allow binding
+/// any.
 pub fn has_address(address: IpAddr) -> bool {
     let address = address.to_canonical();
     if address.is_loopback() {
@@ -54,13 +59,13 @@ pub fn has_address(address: IpAddr) -> bool {
     }
     match if_addrs::get_if_addrs() {
         Ok(interfaces) => interfaces.iter().any(|interface| interface.ip() == address),
-        // A sandbox may forbid listing them.
+        // A sandbox may forbid listing the interfaces.
         Err(_) => UdpSocket::bind((address, 0)).is_ok(),
     }
 }
 
-/// Whether all the addresses of a name are this machine's.
-pub fn leads_only_here(addresses: &[SocketAddr]) -> bool {
+/// Whether every one of `addresses` belongs to this machine.
+pub fn are_all_local(addresses: &[SocketAddr]) -> bool {
     addresses.iter().all(|address| has_address(address.ip()))
 }
 
@@ -81,34 +86,28 @@ pub fn source_for(target: SocketAddr) -> io::Result<IpAddr> {
     // Connecting a UDP socket picks a route, and sends nothing.
     let socket = UdpSocket::bind((any, 0))?;
     socket.connect(target)?;
-    Ok(lasting(socket.local_addr()?.ip()))
+    Ok(stable_address(socket.local_addr()?.ip()))
 }
 
-/// `address`, unless it is one of IPv6's temporary ones, which change daily. Then it is the lasting
-/// address with the same prefix.
-pub fn lasting(address: IpAddr) -> IpAddr {
-    const TEMPORARY: u32 = 0x01;
+/// Replaces a temporary IPv6 address, which changes daily, with the stable address that has the
+/// same prefix. Any other address is returned as it is.
+pub fn stable_address(address: IpAddr) -> IpAddr {
     let IpAddr::V6(own) = address else {
         return address;
     };
     let table = std::fs::read_to_string("/proc/net/if_inet6").unwrap_or_default();
-    // A line has the address, the interface, the prefix's length, the scope and the flags.
-    let parse = |line: &str| {
-        let words: Vec<&str> = line.split_ascii_whitespace().collect();
-        let flags = u32::from_str_radix(words.get(4)?, 16).ok()?;
-        Some((
-            u128::from_str_radix(words[0], 16).ok()?,
-            flags & TEMPORARY != 0,
-        ))
-    };
-    let all: Vec<(u128, bool)> = table.lines().filter_map(parse).collect();
-    if !all.contains(&(own.to_bits(), true)) {
+    let entries: Vec<Ipv6Entry> = table.lines().filter_map(Ipv6Entry::parse).collect();
+    let is_temporary = entries
+        .iter()
+        .any(|entry| entry.is_temporary && entry.bits == own.to_bits());
+    if !is_temporary {
         return address;
     }
-    let sibling = all
+    let prefix = own.to_bits() >> 64;
+    let stable = entries
         .iter()
-        .find(|(bits, is_temporary)| !is_temporary && bits >> 64 == own.to_bits() >> 64);
-    sibling.map_or(address, |(bits, _)| Ipv6Addr::from_bits(*bits).into())
+        .find(|entry| !entry.is_temporary && entry.bits >> 64 == prefix);
+    stable.map_or(address, |entry| Ipv6Addr::from_bits(entry.bits).into())
 }
 
 /// The addresses at which other machines might reach this one.
@@ -123,35 +122,39 @@ pub fn outward_addresses() -> Vec<IpAddr> {
         })
         .map(if_addrs::Interface::ip)
         .filter(|address| !address.is_loopback() && !is_link_local(*address))
-        .filter(|address| lasting(*address) == *address)
+        .filter(|address| stable_address(*address) == *address)
         .collect()
 }
 
-/// A guess at the address on the cluster's network, which is usually private, and is not the way
-/// to the outside. `named` are those that this machine's name leads to.
-pub fn likeliest_address(named: &[IpAddr]) -> Option<IpAddr> {
-    let outside = source_for((ELSEWHERE, 1).into()).ok();
+/// Guesses which of this machine's addresses is on the cluster's network.
+///
+/// That network is usually private, and does not carry the default route. `named` lists the
+/// addresses that this machine's name resolves to.
+pub fn guess_cluster_address(named: &[IpAddr]) -> Option<IpAddr> {
+    let outside = source_for((EXTERNAL_ADDRESS, 1).into()).ok();
     outward_addresses().into_iter().min_by_key(|address| {
         let is_private = match address {
             IpAddr::V4(address) => address.is_private(),
             IpAddr::V6(address) => address.is_unique_local(),
         };
         let is_named = named.contains(address);
-        let is_inward = outside != Some(*address);
+        let has_default_route = outside == Some(*address);
+        // The most important criterion is first, and `false` wins.
         (
             !(is_named && is_private),
             address.is_ipv6(),
             !is_private,
-            !is_inward,
+            has_default_route,
             !is_named,
         )
     })
 }
 
-/// The address at which most other machines are connected to `port` here, or just have been.
-pub fn address_most_called(port: u16) -> Option<IpAddr> {
+/// Returns the local address on which `port` has the most connections from other machines, counting
+/// those that have just closed.
+pub fn address_with_most_clients(port: u16) -> Option<IpAddr> {
     let own = outward_addresses();
-    let mut callers = HashMap::<IpAddr, usize>::new();
+    let mut clients = HashMap::<IpAddr, usize>::new();
     for table in ["/proc/net/tcp", "/proc/net/tcp6"] {
         let Ok(table) = std::fs::File::open(table) else {
             continue;
@@ -164,17 +167,18 @@ pub fn address_most_called(port: u16) -> Option<IpAddr> {
                 && own.contains(&local.ip())
                 && !own.contains(&remote.ip())
             {
-                *callers.entry(local.ip()).or_default() += 1;
+                *clients.entry(local.ip()).or_default() += 1;
             }
         }
     }
-    let most = callers
+    let busiest = clients
         .into_iter()
         .max_by_key(|(address, count)| (*count, *address));
-    most.map(|(address, _)| address)
+    busiest.map(|(address, _)| address)
 }
 
-/// The kernel prints an address as words of 32 bits in its own byte order, and then the port.
+/// Parses an `ADDRESS:PORT` of `/proc/net/tcp`. The kernel prints the address as 32-bit hexadecimal
+/// words in the machine's byte order.
 fn parse_socket(text: &str) -> Option<SocketAddr> {
     let (words, port) = text.split_once(':')?;
     let mut bytes = Vec::new();
@@ -190,4 +194,23 @@ fn parse_socket(text: &str) -> Option<SocketAddr> {
         Err(_) => IpAddr::from(<[u8; 16]>::try_from(bytes).ok()?),
     };
     Some((address.to_canonical(), u16::from_str_radix(port, 16).ok()?).into())
+}
+
+/// One line of `/proc/net/if_inet6`.
+struct Ipv6Entry {
+    bits: u128,
+    is_temporary: bool,
+}
+
+impl Ipv6Entry {
+    /// The columns are the address, the interface, the prefix length, the scope and the flags.
+    fn parse(line: &str) -> Option<Self> {
+        const TEMPORARY: u32 = 0x01;
+        let columns: Vec<&str> = line.split_ascii_whitespace().collect();
+        let flags = u32::from_str_radix(columns.get(4)?, 16).ok()?;
+        Some(Self {
+            bits: u128::from_str_radix(columns[0], 16).ok()?,
+            is_temporary: flags & TEMPORARY != 0,
+        })
+    }
 }

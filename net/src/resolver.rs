@@ -1,8 +1,9 @@
 //! Looking names up, so that a slow name server delays only those who need its answer.
 //!
 //! The system's resolver does the work, since sites keep hosts in LDAP and NIS too. It blocks and
-//! cannot be cancelled, so each look-up has a thread, and goes on after its caller has given up.
-//! The next caller joins it, or finds its answer.
+//! cannot be cancelled, so each look-up runs on a thread of its own and continues after its caller
+//! has given up. The next caller waits for that look-up, or finds its answer in the cache. A name
+//! never has two look-ups at once.
 
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
@@ -16,17 +17,17 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 
 use super::hosts_file;
 
-/// How long an answer is used without asking again. The system does not tell its time to live.
-const FRESH_TIME: Duration = Duration::from_secs(5);
-/// The same for a failure.
-const FAILURE_TIME: Duration = Duration::from_secs(1);
-/// How long an old answer stands in while the name server gives none.
-const STALE_TIME: Duration = Duration::from_secs(3600);
+/// How long an answer is used without asking again. The system's resolver does not report DNS TTLs.
+const ANSWER_TTL: Duration = Duration::from_secs(5);
+/// How long a failure is remembered without asking again.
+const FAILURE_TTL: Duration = Duration::from_secs(1);
+/// How long an old answer is used while the name server gives no new one.
+const STALE_ANSWER_TTL: Duration = Duration::from_secs(3600);
 /// How long a caller who has an old answer waits for a new one.
-const REFRESH_WAIT: Duration = Duration::from_millis(200);
+const REFRESH_TIMEOUT: Duration = Duration::from_millis(200);
 const MAX_LOOKUPS: usize = 512;
-/// Names that failed last time have threads of their own, so they never crowd out the others.
-const MAX_RETRIES: usize = 64;
+/// Names that failed last time have a separate limit, so they cannot starve the other look-ups.
+const MAX_RETRY_LOOKUPS: usize = 64;
 const MAX_NAMES: usize = 65_536;
 const MAX_NAME_BYTES: usize = 254;
 
@@ -35,17 +36,18 @@ const MAX_NAME_BYTES: usize = 254;
 pub struct Resolver(Arc<Shared>);
 
 struct Shared {
-    names: Mutex<HashMap<Box<str>, Name>>,
-    lookups: Arc<Semaphore>,
-    retries: Arc<Semaphore>,
+    names: Mutex<HashMap<Box<str>, Entry>>,
+    lookup_permits: Arc<Semaphore>,
+    retry_permits: Arc<Semaphore>,
     ask_system: fn(&str) -> io::Result<Vec<SocketAddr>>,
 }
 
 /// What is known of one name. Its addresses have port 0, and may have an IPv6 scope.
 #[derive(Default)]
-struct Name {
+struct Entry {
+    /// The addresses from the last look-up that succeeded, and when they arrived.
     answer: Option<(Vec<SocketAddr>, Instant)>,
-    /// Why the last look-up failed, if it did.
+    /// Why and when the last look-up failed, if it did.
     failure: Option<(String, Instant)>,
     lookup: Option<Lookup>,
 }
@@ -53,14 +55,14 @@ struct Name {
 #[derive(Clone)]
 struct Lookup {
     started: Instant,
-    /// Its sender is dropped when the look-up ends.
+    /// Closes when the look-up ends. No value is ever sent.
     ended: watch::Receiver<()>,
 }
 
 impl Resolver {
-    /// The addresses of `host`, of which there is at least one, in the system's order of preference.
+    /// Returns the addresses of `host`, at least one, in the system's order of preference.
     ///
-    /// It takes as long as the name servers do, and is safe to cancel.
+    /// It has no timeout of its own, and is safe to cancel.
     pub async fn resolve(&self, host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
         if let Ok(address) = host.parse::<IpAddr>() {
             return Ok(vec![(address, port).into()]);
@@ -86,52 +88,56 @@ impl Resolver {
         }
         let mut permit = None;
         loop {
-            let (stale, lookup, threads) = {
+            let (stale, lookup, permits) = {
                 let mut names = self.0.names.lock();
-                let name = entry(&mut names, host);
+                let name = entry_for(&mut names, host);
                 if let Some(outcome) = name.recent_outcome() {
                     return outcome;
                 }
-                let threads = match name.failure {
-                    Some(_) => &self.0.retries,
-                    None => &self.0.lookups,
+                let permits = match name.failure {
+                    Some(_) => &self.0.retry_permits,
+                    None => &self.0.lookup_permits,
                 };
                 if name.running_lookup().is_none() {
                     let free = permit.take();
-                    let free = free.or_else(|| threads.clone().try_acquire_owned().ok());
+                    let free = free.or_else(|| permits.clone().try_acquire_owned().ok());
                     name.lookup = free.map(|permit| self.start(host, permit));
                 }
-                (name.stale_answer(), name.lookup.clone(), threads.clone())
+                (name.stale_answer(), name.lookup.clone(), permits.clone())
             };
             permit = None;
             match (stale, lookup) {
                 (Some(stale), None) => return Ok(stale),
                 (Some(stale), Some(mut lookup)) => {
-                    let time = REFRESH_WAIT.saturating_sub(lookup.started.elapsed());
-                    if tokio::time::timeout(time, lookup.end()).await.is_err() {
+                    let time = REFRESH_TIMEOUT.saturating_sub(lookup.started.elapsed());
+                    if tokio::time::timeout(time, lookup.wait()).await.is_err() {
                         return Ok(stale);
                     }
                 }
-                (None, Some(mut lookup)) => lookup.end().await,
-                // Every thread waits for a name server, which a name in the hosts file does not need.
+                (None, Some(mut lookup)) => lookup.wait().await,
+                // All threads are waiting for name servers, but the hosts file may have the name.
                 (None, None) => match hosts_file::addresses_of(host).await {
-                    listed if listed.is_empty() => permit = threads.acquire_owned().await.ok(),
+                    listed if listed.is_empty() => permit = permits.acquire_owned().await.ok(),
                     listed => return Ok(listed),
                 },
             }
         }
     }
 
+    /// Starts a look-up thread, which holds `permit` until it has recorded its outcome.
     fn start(&self, host: &str, permit: OwnedSemaphorePermit) -> Lookup {
         let (end, ended) = watch::channel(());
         let shared = self.0.clone();
         let host: Arc<str> = host.into();
-        // A thread inherits the signal mask of its parent. The runtime's threads have the right
-        // one, and the caller's may be that of a program which only hosts this library.
+        // The thread is spawned from a task because it inherits its parent's signal mask. The
+        // runtime's threads have the right mask, while the caller's thread may belong to a program
+        // that only links this library.
         tokio::spawn(async move {
             let end = Arc::new(end);
             let work = {
-                let (shared, host, end) = (shared.clone(), host.clone(), end.clone());
+                let shared = shared.clone();
+                let host = host.clone();
+                let end = end.clone();
                 move || {
                     shared.record(&host, (shared.ask_system)(&host));
                     drop((permit, end));
@@ -159,8 +165,8 @@ impl Default for Shared {
     fn default() -> Self {
         Self {
             names: Mutex::default(),
-            lookups: Semaphore::new(MAX_LOOKUPS).into(),
-            retries: Semaphore::new(MAX_RETRIES).into(),
+            lookup_permits: Semaphore::new(MAX_LOOKUPS).into(),
+            retry_permits: Semaphore::new(MAX_RETRY_LOOKUPS).into(),
             ask_system: |host| Ok((host, 0).to_socket_addrs()?.collect()),
         }
     }
@@ -169,7 +175,7 @@ impl Default for Shared {
 impl Shared {
     fn record(&self, host: &str, outcome: io::Result<Vec<SocketAddr>>) {
         let mut names = self.names.lock();
-        let name = entry(&mut names, host);
+        let name = entry_for(&mut names, host);
         let cause = match outcome {
             Ok(addresses) if !addresses.is_empty() => {
                 name.answer = Some((addresses, Instant::now()));
@@ -184,14 +190,14 @@ impl Shared {
     }
 }
 
-impl Name {
-    /// The answer, unless it is time to ask again.
+impl Entry {
+    /// Returns the cached outcome, or `None` if it is time to ask again.
     fn recent_outcome(&self) -> Option<Result<Vec<SocketAddr>, String>> {
         match (&self.failure, &self.answer) {
-            (Some((cause, at)), _) if at.elapsed() < FAILURE_TIME => {
+            (Some((cause, at)), _) if at.elapsed() < FAILURE_TTL => {
                 Some(self.stale_answer().ok_or_else(|| cause.clone()))
             }
-            (None, Some((addresses, at))) if at.elapsed() < FRESH_TIME => {
+            (None, Some((addresses, at))) if at.elapsed() < ANSWER_TTL => {
                 Some(Ok(addresses.clone()))
             }
             _ => None,
@@ -200,7 +206,7 @@ impl Name {
 
     fn stale_answer(&self) -> Option<Vec<SocketAddr>> {
         let (addresses, at) = self.answer.as_ref()?;
-        (at.elapsed() < STALE_TIME).then(|| addresses.clone())
+        (at.elapsed() < STALE_ANSWER_TTL).then(|| addresses.clone())
     }
 
     fn running_lookup(&self) -> Option<&Lookup> {
@@ -210,13 +216,14 @@ impl Name {
 }
 
 impl Lookup {
-    async fn end(&mut self) {
+    async fn wait(&mut self) {
         drop(self.ended.changed().await);
     }
 }
 
-/// A full cache starts again, which costs each name one more look-up.
-fn entry<'a>(names: &'a mut HashMap<Box<str>, Name>, host: &str) -> &'a mut Name {
+/// Finds or creates the entry for `host`. A full cache is first emptied of all but the running
+/// look-ups, which costs each name one more look-up.
+fn entry_for<'a>(names: &'a mut HashMap<Box<str>, Entry>, host: &str) -> &'a mut Entry {
     if names.len() >= MAX_NAMES && !names.contains_key(host) {
         names.retain(|_, name| name.running_lookup().is_some());
     }
@@ -259,8 +266,9 @@ mod tests {
     #[tokio::test]
     async fn an_old_answer_stands_in_for_a_failure() {
         let resolver = resolver(|_| Err(io::Error::other("no answer")));
-        let long_ago = Instant::now() - 2 * FRESH_TIME;
-        entry(&mut resolver.0.names.lock(), "known").answer = Some((vec![address(0)], long_ago));
+        let long_ago = Instant::now() - 2 * ANSWER_TTL;
+        entry_for(&mut resolver.0.names.lock(), "known").answer =
+            Some((vec![address(0)], long_ago));
         assert_eq!(resolver.resolve("known", 7).await.unwrap(), [address(7)]);
         let error = resolver.resolve("new", 7).await.unwrap_err();
         assert_eq!(error.to_string(), r#"cannot resolve "new": no answer"#);
@@ -270,7 +278,7 @@ mod tests {
     fn the_cache_is_bounded() {
         let mut names = HashMap::new();
         for number in 0..MAX_NAMES + 10 {
-            entry(&mut names, &number.to_string());
+            entry_for(&mut names, &number.to_string());
         }
         assert_eq!(names.len(), 10);
     }

@@ -6,61 +6,82 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-const QUIET: Duration = Duration::from_secs(5);
+/// The shortest time between two lines that pass one throttle.
+const MIN_INTERVAL: Duration = Duration::from_secs(5);
+const MAX_NAMES: usize = 256;
 
 /// Lets one log line through every five seconds.
 #[derive(Debug, Default)]
-pub struct Throttle(Mutex<(Option<Instant>, u64)>);
+pub struct Throttle(Mutex<State>);
+
+#[derive(Debug, Default)]
+struct State {
+    last_admitted: Option<Instant>,
+    held_back: u64,
+}
 
 impl Throttle {
-    /// A throttle that lets the first line through.
+    /// Creates a throttle that lets the first line through.
     pub const fn new() -> Self {
-        Self(Mutex::new((None, 0)))
+        Self(Mutex::new(State {
+            last_admitted: None,
+            held_back: 0,
+        }))
     }
 
-    /// If a line may be logged now, how many were held back before it.
+    /// Returns `None` if this line must be held back. Otherwise it returns how many were held back
+    /// since the last line that passed.
     pub fn admit(&self) -> Option<u64> {
-        let (last, held_back) = &mut *self.0.lock();
-        if last.is_some_and(|last| last.elapsed() < QUIET) {
-            *held_back += 1;
+        let mut state = self.0.lock();
+        if state.is_blocking() {
+            state.held_back += 1;
             return None;
         }
-        *last = Some(Instant::now());
-        Some(std::mem::take(held_back))
+        state.last_admitted = Some(Instant::now());
+        Some(std::mem::take(&mut state.held_back))
     }
 }
 
-/// A throttle for each name, so that one noisy peer does not hide the others. Past 256 at a time, they share one.
+impl State {
+    fn is_blocking(&self) -> bool {
+        self.last_admitted
+            .is_some_and(|last| last.elapsed() < MIN_INTERVAL)
+    }
+}
+
+/// A [`Throttle`] for each name, so that one noisy peer does not hide the others.
 #[derive(Debug, Default)]
-pub struct Throttles(Mutex<BTreeMap<Box<str>, Throttle>>, Throttle);
+pub struct Throttles {
+    by_name: Mutex<BTreeMap<Box<str>, Throttle>>,
+    /// Shared by the names that find `by_name` full.
+    overflow: Throttle,
+}
 
 impl Throttles {
-    /// Throttles that let the first line of each name through.
+    /// Creates throttles that let the first line about each name through.
     pub const fn new() -> Self {
-        Self(Mutex::new(BTreeMap::new()), Throttle::new())
+        Self {
+            by_name: Mutex::new(BTreeMap::new()),
+            overflow: Throttle::new(),
+        }
     }
 
-    /// As [`Throttle::admit`], for the lines about `name`.
+    /// Like [`Throttle::admit`], for the lines about `name`.
     pub fn admit(&self, name: &str) -> Option<u64> {
-        const MOST_NAMES: usize = 256;
-        let mut named = self.0.lock();
-        if named.len() >= MOST_NAMES && !named.contains_key(name) {
-            named.retain(|_, throttle| {
-                throttle
-                    .0
-                    .get_mut()
-                    .0
-                    .is_some_and(|last| last.elapsed() < QUIET)
-            });
-            if named.len() >= MOST_NAMES {
-                return self.1.admit();
+        let mut by_name = self.by_name.lock();
+        if by_name.len() >= MAX_NAMES && !by_name.contains_key(name) {
+            by_name.retain(|_, throttle| throttle.0.get_mut().is_blocking());
+            if by_name.len() >= MAX_NAMES {
+                return self.overflow.admit();
             }
         }
-        named.entry(name.into()).or_default().admit()
+        by_name.entry(name.into()).or_default().admit()
     }
 }
 
-/// Logs a warning, at most once every five seconds from one place, and counts those held back.
+/// Like `tracing::warn!`, but each call site warns at most once every five seconds.
+///
+/// The lines in between are logged at debug level, and the next warning says how many there were.
 #[macro_export]
 macro_rules! warn_throttled {
     ($($line:tt)+) => {{

@@ -2,7 +2,9 @@
 
 use nix::unistd::User;
 
-/// The uid of `user`, which is a name or a number. It blocks while the system looks.
+/// Returns the uid of `user`, which is a name or a number, or `None` if there is no such user.
+///
+/// It blocks while the system's user database is asked.
 pub fn uid_of(user: &str) -> Result<Option<u32>, String> {
     if let Some(uid) = uid_without_lookup(user) {
         return Ok(Some(uid));

@@ -1,4 +1,4 @@
-//! What a certificate says of itself.
+//! The fields of an X.509 certificate that the project's programs look at.
 
 use std::net::IpAddr;
 use std::path::Path;
@@ -18,11 +18,11 @@ use x509_parser::time::ASN1Time;
 /// One certificate, which has not been verified.
 #[derive(Clone, Debug)]
 pub struct Certificate {
-    /// All of it.
+    /// The whole certificate in DER form.
     pub der: CertificateDer<'static>,
-    /// Its common name, which `<access>` rules go by. It is empty unless there is just one.
+    /// The common name, which `<access>` rules match. It is empty unless there is exactly one.
     pub name: String,
-    /// The names and addresses in its subjectAltName, which are all that TLS clients go by.
+    /// The names and addresses in the subjectAltName. TLS clients check only these.
     pub hosts: Vec<String>,
     /// Its subject's public key, without the algorithm.
     pub public_key: Vec<u8>,
@@ -37,7 +37,7 @@ pub struct Certificate {
 }
 
 impl Certificate {
-    /// Those in a PEM file, of which there is at least one.
+    /// Reads every certificate in a PEM file. A file with none is an error.
     pub fn read_all(path: &Path) -> Result<Vec<Self>, ConfigError> {
         let unreadable = |cause: &dyn std::fmt::Display| {
             ConfigError::file(path, format!("cannot read a certificate: {cause}"))
@@ -54,13 +54,15 @@ impl Certificate {
             .collect()
     }
 
-    /// When the chain in the file `own` ends, together with its authority in the file `trusted`.
+    /// Returns the earliest expiry in the chain in the file `own`, including its authority in the
+    /// file `trusted`.
     pub fn end_of_chain(own: &Path, trusted: Option<&Path>) -> Result<SystemTime, ConfigError> {
         let chain = Self::read_all(own)?;
         let authorities = trusted.map(Self::read_all).transpose()?.unwrap_or_default();
         let mut link = &chain[0];
         let mut end = link.not_after;
-        // A renewed authority has the subject of the old one, and either will do.
+        // A renewed authority has the same subject as the old one, so the later expiry counts. The
+        // loop is bounded in case certificates have issued each other.
         for _ in 0..chain.len() + authorities.len() {
             let issuers = chain
                 .iter()
@@ -75,7 +77,7 @@ impl Certificate {
         Ok(end)
     }
 
-    /// Whether a TLS client that asks for `host` would take it.
+    /// Whether a TLS client that connects to `host` would accept this certificate's names.
     pub fn is_valid_for(&self, host: &str) -> bool {
         match (
             ParsedCertificate::try_from(&self.der),
@@ -86,7 +88,8 @@ impl Certificate {
         }
     }
 
-    /// Why it cannot be a link in a chain, whoever issued it.
+    /// Says why TLS cannot use this certificate whoever issued it, in words that follow "the
+    /// certificate".
     pub(super) fn flaw(&self) -> Option<&'static str> {
         if !self.is_version_3 {
             Some(
@@ -101,7 +104,8 @@ impl Certificate {
 
     /// Reads one certificate, or gives `None` if it is malformed.
     pub fn parse(der: &CertificateDer<'_>) -> Option<Self> {
-        // Parsing every extension builds a table that is never freed, which valgrind shows to C programs.
+        // Parsing every extension builds a table that is never freed, which valgrind shows to C
+        // programs.
         let mut parser = X509CertificateParser::new().with_deep_parse_extensions(false);
         let (_, parsed) = parser.parse(der).ok()?;
         let name = match parsed.subject().iter_common_name().collect::<Vec<_>>()[..] {

@@ -1,4 +1,4 @@
-//! This host's certificate and key, and the authorities that it trusts.
+//! Loading this host's certificate and key, and the authorities that it trusts.
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
@@ -24,14 +24,14 @@ pub struct Credentials {
     pub own: Arc<CertifiedKey>,
     /// Checks a peer's chain.
     pub verifier: Arc<dyn ClientCertVerifier>,
-    /// The algorithms.
+    /// The cryptographic algorithms, from [`crypto_provider`].
     pub provider: Arc<CryptoProvider>,
-    /// The authorities.
+    /// The trusted authorities.
     pub roots: Arc<RootCertStore>,
 }
 
 impl Credentials {
-    /// Reads the files of the `ssl` wire.
+    /// Reads the files that `config` names for the `ssl` wire.
     pub fn load(config: &Config) -> Result<Self, ConfigError> {
         let files = config.tls_files()?;
         let bad_ca = |error: &dyn std::error::Error| {
@@ -41,7 +41,8 @@ impl Credentials {
         for authority in Certificate::read_all(&files.ca)? {
             roots.add(authority.der).map_err(|error| bad_ca(&error))?;
         }
-        let (roots, provider) = (Arc::new(roots), crypto_provider());
+        let roots = Arc::new(roots);
+        let provider = crypto_provider();
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
         let verifier = verifier.build().map_err(|error| bad_ca(&error))?;
 
@@ -54,9 +55,9 @@ impl Credentials {
         })
     }
 
-    /// Says why peers would refuse this host's certificate now, when they reach it as any of `hosts`.
+    /// Checks that peers would accept this host's certificate now, under each of the names `hosts`.
     ///
-    /// The error is the end of a sentence about the certificate.
+    /// The error is worded to follow "the certificate".
     pub fn check_own<'a>(&self, hosts: impl IntoIterator<Item = &'a str>) -> Result<(), String> {
         self.verify_own(hosts).map_err(|error| describe(&error))
     }
@@ -72,10 +73,7 @@ impl Credentials {
             .ok_or(rustls::Error::NoCertificatesPresented)?;
         self.verifier
             .verify_client_cert(own, issuers, UnixTime::now())?;
-        let (own, mut names) = (
-            ParsedCertificate::try_from(own)?,
-            hosts.into_iter().flat_map(ServerName::try_from),
-        );
+        let own = ParsedCertificate::try_from(own)?;
         let algorithms = self.provider.signature_verification_algorithms.all;
         rustls::client::verify_server_cert_signed_by_trust_anchor(
             &own,
@@ -84,11 +82,14 @@ impl Credentials {
             UnixTime::now(),
             algorithms,
         )?;
-        names.try_for_each(|name| rustls::client::verify_server_name(&own, &name))
+        for name in hosts.into_iter().flat_map(ServerName::try_from) {
+            rustls::client::verify_server_name(&own, &name)?;
+        }
+        Ok(())
     }
 }
 
-/// The algorithms of every TLS connection.
+/// Returns the cryptographic algorithms that every TLS connection of the project uses.
 #[allow(
     deprecated,
     reason = "ring lacks post-quantum key exchange, which the docs say, but builds anywhere"
@@ -128,10 +129,10 @@ pub fn certified_key(certificate: &Path, key: &Path) -> Result<CertifiedKey, Con
 }
 
 fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, ConfigError> {
-    if path
+    let is_world_readable = path
         .metadata()
-        .is_ok_and(|metadata| metadata.permissions().mode() & 0o004 != 0)
-    {
+        .is_ok_and(|metadata| metadata.permissions().mode() & 0o004 != 0);
+    if is_world_readable {
         tracing::warn!(
             "everyone can read the key in {}; restrict it with chmod o-r",
             path.display()
@@ -139,7 +140,7 @@ fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, ConfigError> {
     }
     let text = pem::read(path)
         .map_err(|error| ConfigError::file(path, format!("cannot read the key: {error}")))?;
-    // The parser's own message may quote a line of the key.
+    // The parser's error is dropped, because it may quote a line of the key.
     PrivateKeyDer::from_pem_slice(&text)
         .map_err(|_| ConfigError::file(path, "holds no unencrypted private key in PEM form"))
 }

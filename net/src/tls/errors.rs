@@ -5,7 +5,11 @@ use std::io::{self, ErrorKind};
 use rustls::{AlertDescription, CertificateError, Error};
 use sss_schemas::Quoted;
 
-/// Marks a refused certificate as such. Under TLS 1.3 a client learns of its own only when it first reads.
+/// Rewrites a rustls error as advice for an administrator. Other errors pass unchanged.
+///
+/// A certificate that either side refuses becomes `PermissionDenied`. Apply this to reads and
+/// writes as well as handshakes: under TLS 1.3, a client learns that its certificate was refused
+/// only when it first reads.
 pub fn explain_tls(error: io::Error) -> io::Error {
     let refused = |message: String| io::Error::new(ErrorKind::PermissionDenied, message);
     match error
@@ -30,7 +34,7 @@ pub fn explain_tls(error: io::Error) -> io::Error {
     }
 }
 
-/// What is wrong with a certificate, as the end of a sentence about it.
+/// Says what is wrong with a certificate, in words that follow "the certificate".
 pub(super) fn describe(error: &Error) -> String {
     use CertificateError::*;
     let Error::InvalidCertificate(cause) = error else {
@@ -75,6 +79,7 @@ pub(super) fn describe(error: &Error) -> String {
     text.into()
 }
 
+/// Says why the peer refused our certificate, or returns `None` if `alert` is about something else.
 fn describe_alert(alert: AlertDescription) -> Option<&'static str> {
     use AlertDescription::*;
     Some(match alert {

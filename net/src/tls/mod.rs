@@ -1,4 +1,5 @@
-//! Certificates and keys from PEM files, and what is wrong with them in plain words.
+//! Reading certificates and keys from PEM files, and explaining in plain words what is wrong with
+//! them.
 
 mod certificate;
 mod credentials;

@@ -1,4 +1,4 @@
-//! PEM files as editors and mail programs leave them.
+//! Reading PEM files, despite what editors and mail programs do to them.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -7,7 +7,8 @@ use std::path::Path;
 const MAX_BYTES: u64 = 16 << 20;
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
-/// The file's lines, each ending with LF, and without the white space around them.
+/// Reads the file and normalises it: lines end with LF, and byte-order marks, blank lines and the
+/// white space around each line are removed.
 pub(super) fn read(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     File::open(path)?.take(MAX_BYTES).read_to_end(&mut bytes)?;
