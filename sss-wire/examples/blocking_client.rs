@@ -1,4 +1,4 @@
-//! A client with no async in it: it lists the directory, publishes an event, and reads it back.
+//! A client without async. It lists the directory, publishes an event, and reads that event back.
 //!
 //! With `sss-ctl up` running: `cargo run --example blocking_client`.
 

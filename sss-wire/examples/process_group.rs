@@ -1,4 +1,5 @@
-//! A queue manager starts a process group that ends before it can subscribe, and still learns of the end.
+//! A queue manager starts a process group that ends before it can subscribe, and still learns of
+//! the end.
 //!
 //! With `sss-ctl up` running: `cargo run --example process_group`.
 
@@ -28,10 +29,11 @@ async fn main() -> Result<(), Box<dyn Error>> {
         .ok_or(reply)?;
     println!("queue-manager: started process group {id}, and subscribes only now");
 
-    // `Since::Start` replays the cache and carries on live, so it does not matter which side is quicker.
-    let about_it = EventFilter::all().component("process-manager").data(id);
+    // `Since::Start` replays the cache and carries on live, so it does not matter which side is
+    // quicker.
+    let about_group = EventFilter::all().component("process-manager").data(id);
     let mut events = queue_manager
-        .subscribe(&format!("group-{id}"), &[about_it], Since::Start)
+        .subscribe(&format!("group-{id}"), &[about_group], Since::Start)
         .await?;
     while let Some(received) = events.next().await {
         let Received::Event(event) = received else {

@@ -1,4 +1,6 @@
-//! The client for programs without async. Do not use it from inside an async runtime.
+//! The client for programs without async.
+//!
+//! Its methods block, so they must not be called from inside an async runtime.
 //!
 //! ```no_run
 //! use sss_wire::{Event, blocking::Client};
@@ -21,7 +23,8 @@ use crate::{
     Paging, Received, Since, Subscription, SubscriptionFilter, SubscriptionStatus,
 };
 
-/// A [`crate::Client`] whose calls block. It has one background thread, and any number of threads may share it.
+/// A [`crate::Client`] whose calls block. It has one background thread, and any number of threads
+/// may share it.
 #[derive(Clone, Debug)]
 pub struct Client {
     inner: crate::Client,
@@ -31,7 +34,7 @@ pub struct Client {
 /// Forwards methods to `self.inner`, and waits for them.
 macro_rules! blocking {
     ($($name:ident($($argument:ident: $type:ty),*) -> $output:ty;)+) => {$(
-        #[doc = concat!("As [`crate::Client::", stringify!($name), "`].")]
+        #[doc = concat!("The blocking form of [`crate::Client::", stringify!($name), "`].")]
         pub fn $name(&self, $($argument: $type),*) -> Result<$output, Error> {
             self.runtime.block_on(self.inner.$name($($argument),*))
         }
@@ -39,17 +42,18 @@ macro_rules! blocking {
 }
 
 impl Client {
-    /// As [`crate::Client::from_default_config`].
+    /// See [`crate::Client::from_default_config`].
     pub fn from_default_config() -> Result<Self, Error> {
         Self::wrap(crate::Client::from_default_config()?)
     }
 
-    /// As [`crate::Client::new`].
+    /// See [`crate::Client::new`].
     pub fn new(config: Config) -> Result<Self, Error> {
         Self::wrap(crate::Client::new(config))
     }
 
-    /// Wraps an async client that has not been used yet, with its wires, timeout and patience.
+    /// Wraps an async client, keeping its wires, timeout and patience. That client must not have
+    /// been used yet, since its connections would belong to another runtime.
     pub fn wrap(inner: crate::Client) -> Result<Self, Error> {
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(1)
@@ -82,17 +86,17 @@ impl Client {
         delete_subscriptions(filters: &[SubscriptionFilter]) -> Vec<SubscriptionStatus>;
     }
 
-    /// As [`crate::Client::hold`].
+    /// The blocking form of [`crate::Client::hold`].
     pub fn hold(&self, location: Location) -> Result<Lease, Error> {
         self.lease(self.inner.hold(location))
     }
 
-    /// As [`crate::Client::hold_exclusive`].
+    /// The blocking form of [`crate::Client::hold_exclusive`].
     pub fn hold_exclusive(&self, location: Location) -> Result<Lease, Error> {
         self.lease(self.inner.hold_exclusive(location))
     }
 
-    /// As [`crate::Client::hold_in_turn`].
+    /// The blocking form of [`crate::Client::hold_in_turn`].
     pub fn hold_in_turn(&self, location: Location) -> Result<Lease, Error> {
         self.lease(self.inner.hold_in_turn(location))
     }
@@ -107,7 +111,7 @@ impl Client {
         })
     }
 
-    /// As [`crate::Client::watch`].
+    /// The blocking form of [`crate::Client::watch`].
     pub fn watch(&self, filters: &[EventFilter], since: Since) -> Result<Watch, Error> {
         Ok(Watch {
             inner: self.runtime.block_on(self.inner.watch(filters, since))?,
@@ -115,7 +119,7 @@ impl Client {
         })
     }
 
-    /// As [`crate::Client::watch_latest`].
+    /// The blocking form of [`crate::Client::watch_latest`].
     pub fn watch_latest(&self, filters: &[EventFilter], since: Since) -> Result<Watch, Error> {
         Ok(Watch {
             inner: self
@@ -129,41 +133,45 @@ impl Client {
 /// A [`crate::Lease`] that the background thread renews. Dropping it removes the location.
 #[derive(Debug)]
 pub struct Lease {
+    /// `None` once the lease has been released.
     inner: Option<crate::Lease>,
     runtime: Arc<tokio::runtime::Runtime>,
 }
 
 impl Lease {
-    /// As [`crate::Lease::set_down`].
+    /// The blocking form of [`crate::Lease::set_down`].
     pub fn set_down(&self, reason: &str) -> Result<(), Error> {
-        self.inner.as_ref().map_or(Ok(()), |lease| {
-            self.runtime.block_on(lease.set_down(reason))
-        })
+        match &self.inner {
+            Some(lease) => self.runtime.block_on(lease.set_down(reason)),
+            None => Ok(()),
+        }
     }
 
-    /// As [`crate::Lease::set_up`].
+    /// The blocking form of [`crate::Lease::set_up`].
     pub fn set_up(&self) -> Result<(), Error> {
-        self.inner
-            .as_ref()
-            .map_or(Ok(()), |lease| self.runtime.block_on(lease.set_up()))
+        match &self.inner {
+            Some(lease) => self.runtime.block_on(lease.set_up()),
+            None => Ok(()),
+        }
     }
 
-    /// As [`crate::Lease::turn_ended`], or `None` if the turn outlasts `time`.
+    /// Waits up to `time` for [`crate::Lease::turn_ended`]. Returns `None` if the turn goes on.
     pub fn turn_ended_within(&self, time: Duration) -> Option<String> {
         let lease = self.inner.as_ref()?;
         self.runtime
             .block_on(async { tokio::time::timeout(time, lease.turn_ended()).await.ok() })
     }
 
-    /// As [`crate::Lease::release`].
+    /// The blocking form of [`crate::Lease::release`].
     pub fn release(mut self) -> Result<(), Error> {
         self.remove()
     }
 
     fn remove(&mut self) -> Result<(), Error> {
-        self.inner
-            .take()
-            .map_or(Ok(()), |lease| self.runtime.block_on(lease.release()))
+        match self.inner.take() {
+            Some(lease) => self.runtime.block_on(lease.release()),
+            None => Ok(()),
+        }
     }
 }
 
@@ -183,7 +191,7 @@ pub struct Watch {
 }
 
 impl Watch {
-    /// The next event or gap, or `None` if there is none within `time`.
+    /// Waits up to `time` for the next event or gap. Returns `None` if none has come.
     pub fn next_within(&mut self, time: Duration) -> Result<Option<Received>, Error> {
         self.runtime
             .block_on(async { tokio::time::timeout(time, self.inner.next()).await })
@@ -191,7 +199,7 @@ impl Watch {
             .transpose()
     }
 
-    /// As [`crate::Watch::cursor`].
+    /// See [`crate::Watch::cursor`].
     pub fn cursor(&self) -> Cursor {
         self.inner.cursor()
     }

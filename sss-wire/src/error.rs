@@ -1,4 +1,4 @@
-//! What can go wrong, grouped by who is at fault.
+//! The crate's error type. Its variants are grouped by who is at fault.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -8,6 +8,9 @@ use sss_schemas::{EVENT_MANAGER, Quoted, SERVICE_DIRECTORY};
 use crate::{ConfigError, Location, Refusal, RefusalKind};
 
 /// Why a call failed. Each message says what failed, where, and what to do next.
+///
+/// To decide whether to try again, use [`Error::is_transient`] or
+/// [`Error::is_transient_or_unknown`].
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -23,7 +26,7 @@ pub enum Error {
         /// The names that are known.
         known: Vec<String>,
     },
-    /// This process cannot listen, or start a thread.
+    /// Something failed in this process, such as listening on a port or starting a thread.
     #[error("{0}")]
     Local(String),
     /// The request was refused, by the peer or before it was sent. Nothing of it was carried out.
@@ -37,7 +40,7 @@ pub enum Error {
         component: String,
     },
     /// No location of the component answered. Nothing was changed.
-    #[error("cannot reach {} at {}; check that it is running there", Quoted(.component), List(.attempts))]
+    #[error("cannot reach {} at {}; check that it is running there", Quoted(.component), AttemptList(.attempts))]
     #[non_exhaustive]
     Unreachable {
         /// The component.
@@ -66,9 +69,9 @@ pub enum Error {
 }
 
 impl Error {
-    /// Whether nothing was done because the peer is down or busy, so that the call is worth repeating.
+    /// Whether the peer was down or busy and did nothing, so that any call is worth repeating.
     ///
-    /// It is false for [`Error::OutcomeUnknown`], after which a repeat may do the work twice.
+    /// It is false for [`Error::OutcomeUnknown`], after which a repeat might do the work twice.
     pub fn is_transient(&self) -> bool {
         match self {
             Self::Refused(refusal) => *refusal.kind() == RefusalKind::Unavailable,
@@ -79,9 +82,12 @@ impl Error {
         }
     }
 
-    /// Whether a call that does no harm when done twice is worth repeating.
+    /// Whether an idempotent call is worth repeating: the error [is
+    /// transient](Error::is_transient), or is [`Error::OutcomeUnknown`].
     ///
-    /// Unlike [`Error::is_transient`], it is true for [`Error::OutcomeUnknown`].
+    /// Use it in the retry loop of a call that does no harm if it is carried out twice, such as
+    /// [`Client::add_locations`](crate::Client::add_locations). Do not use it for
+    /// [`Client::publish`](crate::Client::publish), where a second call stores a second event.
     pub fn is_transient_or_unknown(&self) -> bool {
         self.is_transient() || matches!(self, Self::OutcomeUnknown(_))
     }
@@ -95,19 +101,22 @@ impl Error {
         }
     }
 
-    /// What to report when no location has worked: `attempts` got no answer, and another may have had an `objection`.
-    pub(crate) fn gravest(
+    /// Chooses the error to report when none of a component's locations has worked.
+    ///
+    /// `attempts` are the locations that did not answer, and `other_error` is the first failure of
+    /// another kind. Refused credentials come first, since waiting will not mend them.
+    pub(crate) fn from_failed_attempts(
         component: &str,
         attempts: Vec<Attempt>,
-        objection: Option<Self>,
+        other_error: Option<Self>,
     ) -> Self {
-        match objection {
-            Some(refused @ Self::Authentication(_)) => refused,
+        match other_error {
+            Some(error @ Self::Authentication(_)) => error,
             _ if !attempts.is_empty() => Self::Unreachable {
                 component: component.into(),
                 attempts,
             },
-            objection => objection.unwrap_or_else(|| Self::NotFound {
+            other_error => other_error.unwrap_or_else(|| Self::NotFound {
                 component: component.into(),
             }),
         }
@@ -130,12 +139,12 @@ impl Error {
 #[non_exhaustive]
 pub struct Attempt {
     location: Box<Location>,
-    /// How it failed.
+    /// How the attempt failed.
     pub cause: String,
 }
 
 impl Attempt {
-    /// Where it was made.
+    /// The location that was tried.
     pub fn location(&self) -> &Location {
         &self.location
     }
@@ -148,16 +157,16 @@ impl Attempt {
     }
 }
 
-struct List<'a>(&'a [Attempt]);
+struct AttemptList<'a>(&'a [Attempt]);
 
-impl fmt::Display for List<'_> {
+impl fmt::Display for AttemptList<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const SHOWN: usize = 8;
-        for (i, attempt) in self.0.iter().take(SHOWN).enumerate() {
+        const MAX_SHOWN: usize = 8;
+        for (i, attempt) in self.0.iter().take(MAX_SHOWN).enumerate() {
             write!(f, "{}{attempt}", if i == 0 { "" } else { " or " })?;
         }
-        if self.0.len() > SHOWN {
-            write!(f, " or {} more", self.0.len() - SHOWN)
+        if self.0.len() > MAX_SHOWN {
+            write!(f, " or {} more", self.0.len() - MAX_SHOWN)
         } else {
             Ok(())
         }

@@ -1,22 +1,22 @@
 //! The crate that an SSS component links: a [`Component`], a [`Client`], and the wires under them.
 //!
-//! Any program can call a component by name. Here the name is in `sss.conf`, and usually it is in the directory:
+//! SSS connects the programs that run a compute cluster, which it calls *components*. Two daemons
+//! serve them. The *service directory* stores each component's [`Location`]: its host, its port and
+//! its *wire*, the protocol that it speaks. The *event manager* stores each [`Event`] that is
+//! published, and delivers it to subscribers. The file `sss.conf` says where the directory is.
 //!
-//! ```
-//! use sss_wire::server::{Listener, Server};
-//! use sss_wire::{Client, Config, Request};
+//! | To | Use |
+//! |---|---|
+//! | register, answer requests, publish and subscribe | [`Component`] |
+//! | find and call components, publish, and read or watch events | [`Client`] |
+//! | do that without async | [`blocking::Client`] |
+//! | serve without registering, or on several wires | [`server`] |
+//! | register a server that has sockets of its own | [`advertise`] |
+//! | add a wire, or hold a connection yourself | [`wire`] |
 //!
-//! # #[tokio::main] async fn main() -> Result<(), sss_wire::Error> {
-//! # let port = std::net::TcpListener::bind("127.0.0.1:0").and_then(|free| free.local_addr()).unwrap().port();
-//! let text = format!("<locations><location component='clock' host='127.0.0.1' port='{port}' protocol='http'/></locations>");
-//! let client = Client::new(Config::parse(text.as_bytes(), "sss.conf")?);
-//! let listener = Listener::bind(client.wires(), "http", ([127, 0, 0, 1], port).into(), &["clock"])?;
-//! let _server = Server::start([listener], |_: Request| async { "<noon/>" });
-//! assert_eq!(client.call("clock", "<get-time/>").await?, "<noon/>");
-//! # Ok(()) }
-//! ```
+//! # A component
 //!
-//! With the daemons running, a [`Component`] registers, answers, publishes and subscribes:
+//! With the daemons running, this registers, answers requests, publishes and subscribes:
 //!
 //! ```no_run
 //! use sss_wire::{Component, EventFilter, Received, Request, Since};
@@ -40,20 +40,56 @@
 //! # }
 //! ```
 //!
-//! | To | Use |
-//! |---|---|
-//! | register, answer requests, publish and subscribe | [`Component`] |
-//! | find and call components, publish, and read or watch events | [`Client`], [`blocking::Client`] |
-//! | serve without registering, or on several wires | [`server`] |
-//! | register a server that has sockets of its own | [`advertise`] |
-//! | add a wire, or hold a connection yourself | [`wire`] |
+//! # A call by name
+//!
+//! Any program can call a component by its name. The client usually asks the directory for the
+//! location. Here the location is in the configuration, so the example needs no daemon:
+//!
+//! ```
+//! use sss_wire::server::{Listener, Server};
+//! use sss_wire::{Client, Config, Request};
+//!
+//! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let port = std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?.port();
+//! let text = format!(
+//!     "<locations>
+//!        <location component='clock' host='127.0.0.1' port='{port}' protocol='http'/>
+//!      </locations>"
+//! );
+//! let client = Client::new(Config::parse(text.as_bytes(), "sss.conf")?);
+//!
+//! let address = ([127, 0, 0, 1], port).into();
+//! let listener = Listener::bind(client.wires(), "http", address, &["clock"])?;
+//! let _server = Server::start([listener], |_: Request| async { "<noon/>" });
+//!
+//! assert_eq!(client.call("clock", "<get-time/>").await?, "<noon/>");
+//! # Ok(()) }
+//! ```
+//!
+//! # Reading the source
+//!
+//! Each layer uses only those listed before it, and all of them use `error.rs`.
+//!
+//! | Module | Job | Start at |
+//! |---|---|---|
+//! | `wire/` | Handshakes, framings and single connections | `mod.rs` |
+//! | `access.rs` | Applying the access rules to a client | |
+//! | `server/` | Accepting connections, and passing requests to a handler | `connection_task.rs` |
+//! | `advertise/` | Choosing the host to register | `advertiser.rs` |
+//! | `client/` | Look-up, failover and retries; leases; publishing; watching | `exchange.rs` |
+//! | `component/` | A server, a client and a lease together, with subscriptions | `builder.rs` |
+//! | `blocking.rs` | The client without async | |
+//!
+//! An event leaves a program through `client/outbox.rs`. Its way into a subscriber is described in
+//! `component/mod.rs`. The messages themselves are defined in `sss-schemas`, the configuration in
+//! `sss-conf`, and names, sockets and certificates in `sss-net`.
 
+mod access;
 mod client;
 mod component;
-mod defaults;
 mod error;
-mod identity;
 mod received;
+mod reload;
 
 pub mod advertise;
 pub mod blocking;
@@ -76,12 +112,12 @@ pub use sss_schemas::{
     Since, Subscription, SubscriptionFilter, SubscriptionStatus, Syntax, check_single_host,
 };
 
-/// What only the daemons need. It is no part of the promised API.
+/// Items that only this project's own crates use. They are not part of the promised API.
 #[doc(hidden)]
 pub mod internal {
     pub use sss_conf::{Quota, User};
 
     pub use crate::client::lacks_extension;
-    pub use crate::defaults::check_directory_stays;
+    pub use crate::reload::check_directory_stays;
     pub use crate::wire::munge::{Munge, message as munge_message};
 }

@@ -1,23 +1,27 @@
-//! What a feed of events yields.
+//! The items that a subscription or a watch yields.
 
 use std::fmt;
 
 use crate::Event;
 
-/// The next thing in a feed: an event, or word that some are missing. There will be no third kind.
+/// The next item from [`Events`](crate::Events) or a [`Watch`](crate::Watch): an event, or notice
+/// that events are missing.
+///
+/// No variant will be added, so a `match` needs no wildcard.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Received {
-    /// An event that matches.
+    /// An event that matches the filters.
     Event(Event),
-    /// Events that might have matched are gone. Rebuild whatever you derive from them.
+    /// Events that might have matched are lost. Rebuild any state that you derive from events.
     Gap(Gap),
 }
 
-/// Events that can no longer be delivered.
+/// A run of events that can no longer be delivered. It displays as an explanation for a log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Gap {
-    /// The most that were missed. It is unknown when the event manager has lost its log, or the end of it.
+    /// An upper bound on how many were missed. It is `None` if the event manager has lost its log,
+    /// or was restored from a backup.
     pub at_most: Option<u64>,
 }
 

@@ -1,51 +1,56 @@
-//! Choosing the host under which a service on this machine is registered, and where it listens.
-//!
-//! Every machine of the cluster reaches the directory. So a node takes its address on the way
-//! there, and the directory's own machine takes the name by which the others know it.
+//! The rules for choosing a host, which the parent module's documentation lists in order.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
-use sss_schemas::{Field, LocationField, check_single_host};
-
-use super::certified::{any_host_in, host_name_in, own_certificate};
-use super::route::{Proof, Route};
-use crate::Error;
-use crate::wire::Wires;
 use sss_net::machine::{
-    address_most_called, all_interfaces, has_address, host_name, is_loopback_host,
-    likeliest_address, outward_addresses,
+    address_with_most_clients, all_interfaces, guess_cluster_address, has_address, host_name,
+    is_loopback_host, outward_addresses,
 };
 use sss_net::warn_throttled;
+use sss_schemas::{Field, LocationField, check_single_host};
 
-const VARIABLE: &str = "SSS_HOST";
+use super::certificate_names::{any_host_in, host_name_in, own_certificate};
+use super::route::{Probe, Route};
+use crate::Error;
+use crate::wire::Wires;
 
-/// Makes the choice for one service.
+const HOST_VARIABLE: &str = "SSS_HOST";
+
+/// Chooses the host to register for one service. The [module's documentation](super) gives the
+/// rules.
 #[derive(Clone, Debug)]
 pub struct Advertiser {
     wires: Wires,
     uses_tls: bool,
+    /// The host that the user asked to register.
     host: Option<String>,
     /// The host that the service was told to listen on.
     listening_as: Option<String>,
+    /// The specific address that the service is bound to.
     bound: Option<IpAddr>,
 }
 
-/// A choice.
+/// The choice that an [`Advertiser`] has made.
 #[derive(Clone, Debug)]
 pub struct Advertised {
-    /// What to register.
+    /// The name or address to register.
     pub host: String,
-    /// What to bind, so that the service can be reached as `host`.
+    /// The address to bind so that the service can be reached as `host`. It is the unspecified
+    /// address if the service must listen on every interface.
     pub listen: IpAddr,
-    /// Why, as a sentence for an administrator.
+    /// Why this host was chosen, in words for an administrator.
     pub reason: String,
-    /// There is none if the choice was the user's.
+    /// The route that led to this choice. Without one, the choice is fixed and is never
+    /// reconsidered.
     route: Option<Route>,
 }
 
 impl Advertiser {
-    /// For a service on `wire`.
+    /// Creates an advertiser for a service that speaks `wire`.
+    ///
+    /// `wires` supplies the configuration, which says where the directory is. `wire` can be any
+    /// protocol's name, and only `ssl` affects the choice.
     pub fn new(wires: &Wires, wire: &str) -> Self {
         Self {
             wires: wires.clone(),
@@ -56,12 +61,13 @@ impl Advertiser {
         }
     }
 
-    /// Takes `host`, if the user gave one, over every other choice.
+    /// Registers `host`, overriding every other rule. `None` leaves the choice open.
     pub fn with_host(self, host: Option<String>) -> Self {
         Self { host, ..self }
     }
 
-    /// For a service that listens on `address`, if the user gave one.
+    /// Says that the service is bound to `address`. `None` or an unspecified address leaves the
+    /// choice open.
     pub fn bound_to(self, address: Option<IpAddr>) -> Self {
         Self {
             bound: address.filter(|address| !address.is_unspecified()),
@@ -69,7 +75,10 @@ impl Advertiser {
         }
     }
 
-    /// For a service that was told to listen on `host`. Only `SSS_HOST` comes before that.
+    /// Says that the service was told to listen on `host`, which is a name or an address.
+    ///
+    /// That host is then registered as it is written. `$SSS_HOST` overrides it, unless it is on
+    /// loopback. An unspecified address leaves the choice open.
     pub fn listening_as(self, host: &str) -> Self {
         match host.parse::<IpAddr>() {
             Ok(address) if address.is_unspecified() => self,
@@ -81,22 +90,26 @@ impl Advertiser {
         }
     }
 
-    /// Chooses within `time`. While the directory's name or network is missing, the error is transient.
+    /// Makes the choice. `time` bounds the look-up of the directory's names.
+    ///
+    /// If those names do not resolve or have no route, as early in a boot, the error [is
+    /// transient](Error::is_transient).
     pub async fn choose(&self, time: Duration) -> Result<Advertised, Error> {
-        if let Some(given) = self.given()? {
-            return Ok(given);
+        if let Some(choice) = self.explicit_choice()? {
+            return Ok(choice);
         }
         if let Some(address) = self.bound {
             let choice = Advertised::at(address, "the service listens there".into());
-            return Ok(self.certify(choice, Some(address)).await);
+            return Ok(self.fit_to_certificate(choice, Some(address)).await);
         }
-        let route = Route::find(&self.wires, Proof::IfAmbiguous, time).await?;
-        Ok(self.follow(route).await)
+        let route = Route::find(&self.wires, Probe::IfAmbiguous, time).await?;
+        Ok(self.choose_for_route(route).await)
     }
 
-    /// A new choice, if the network has changed so that `current` is wrong.
+    /// Chooses again if the network may have changed since `current` was chosen. Returns `None` to
+    /// keep it.
     ///
-    /// `is_failing` says that the directory does not answer, which is reason to look closer.
+    /// `is_failing` says that the directory is not answering, which forces a new choice.
     pub(crate) async fn reconsider(
         &self,
         current: &Advertised,
@@ -104,16 +117,17 @@ impl Advertiser {
         time: Duration,
     ) -> Option<Advertised> {
         let route = current.route.as_ref()?;
-        if route.holds() && !is_failing {
+        if route.is_unchanged() && !is_failing {
             return None;
         }
-        // While a link is down, the default route must not draw the service to the outside.
-        let route = Route::find(&self.wires, Proof::Always, time).await.ok()?;
-        Some(self.follow(route).await)
+        // The route must be shown to work. Otherwise, while the cluster's link is down, the service
+        // would move to the address of the default route.
+        let route = Route::find(&self.wires, Probe::Always, time).await.ok()?;
+        Some(self.choose_for_route(route).await)
     }
 
-    /// Chooses an address of this machine, for a protocol whose peers take no names.
-    pub async fn choose_address(&self, time: Duration) -> Result<IpAddr, Error> {
+    /// Chooses an IP address of this machine, for a protocol whose peers cannot use names.
+    pub(crate) async fn choose_address(&self, time: Duration) -> Result<IpAddr, Error> {
         if let Some(address) = self.bound {
             return Ok(address);
         }
@@ -125,11 +139,15 @@ impl Advertiser {
             }) => (addresses, port),
             _ => return self.own_address_of(&choice.host, time).await,
         };
-        let called = tokio::task::spawn_blocking(move || address_most_called(port)).await;
-        let guess = called.ok().flatten().or_else(|| likeliest_address(&named));
+        let busiest = tokio::task::spawn_blocking(move || address_with_most_clients(port)).await;
+        let guess = busiest
+            .ok()
+            .flatten()
+            .or_else(|| guess_cluster_address(&named));
         Ok(guess.unwrap_or(Ipv4Addr::LOCALHOST.into()))
     }
 
+    /// Resolves a given `host` to one of this machine's addresses, avoiding loopback if it can.
     async fn own_address_of(&self, host: &str, time: Duration) -> Result<IpAddr, Error> {
         let resolved = tokio::time::timeout(time, self.wires.resolver().resolve(host, 0)).await;
         let addresses = resolved.ok().and_then(Result::ok).unwrap_or_default();
@@ -138,21 +156,24 @@ impl Advertiser {
             .map(|address| address.ip())
             .filter(|ip| has_address(*ip));
         match own.min_by_key(|address| (address.is_loopback(), address.is_ipv6())) {
-            Some(address) if address.is_loopback() => Ok(likeliest_address(&[]).unwrap_or(address)),
+            Some(address) if address.is_loopback() => {
+                Ok(guess_cluster_address(&[]).unwrap_or(address))
+            }
             Some(address) => Ok(address),
             None => Err(Error::Local(format!(
-                "{VARIABLE} is {host:?}, which leads to no address of this machine; give an address"
+                "{HOST_VARIABLE} is {host:?}, which leads to no address of this machine; give an address"
             ))),
         }
     }
 
-    fn given(&self) -> Result<Option<Advertised>, Error> {
+    /// The choice that the user has made through a setting or `SSS_HOST`, if any.
+    fn explicit_choice(&self) -> Result<Option<Advertised>, Error> {
         let (host, reason) = match &self.host {
             Some(host) => (host.clone(), "it was given".to_owned()),
             // No other name could lead to a socket on loopback.
             None if self.bound.is_some_and(|address| address.is_loopback()) => return Ok(None),
             None => match (host_from_environment()?, &self.listening_as) {
-                (Some(host), _) => (host, format!("{VARIABLE} says so")),
+                (Some(host), _) => (host, format!("{HOST_VARIABLE} says so")),
                 (None, Some(host)) => (host.clone(), "the service listens there".to_owned()),
                 (None, None) => return Ok(None),
             },
@@ -171,7 +192,7 @@ impl Advertiser {
         }))
     }
 
-    async fn follow(&self, route: Route) -> Advertised {
+    async fn choose_for_route(&self, route: Route) -> Advertised {
         let at = |address, reason: &str| (Advertised::at(address, reason.into()), Some(address));
         let (choice, address) = match &route {
             Route::Loopback(address) => at(
@@ -205,19 +226,18 @@ impl Advertiser {
         };
         Advertised {
             route: Some(route),
-            ..self.certify(choice, address).await
+            ..self.fit_to_certificate(choice, address).await
         }
     }
 
-    /// On TLS, changes `choice` to a host that the certificate is valid for.
+    /// On `ssl`, changes `choice` to a host that this machine's certificate is valid for.
     ///
-    /// `address` is the choice's host, if that is no name.
-    async fn certify(&self, choice: Advertised, address: Option<IpAddr>) -> Advertised {
-        let Some(certificate) = self
-            .uses_tls
-            .then(|| own_certificate(&self.wires))
-            .flatten()
-        else {
+    /// `address` is the choice's host if that is an address, and `None` if it is a name.
+    async fn fit_to_certificate(&self, choice: Advertised, address: Option<IpAddr>) -> Advertised {
+        if !self.uses_tls {
+            return choice;
+        }
+        let Some(certificate) = own_certificate(&self.wires) else {
             return choice;
         };
         let is_valid = certificate.is_valid_for(&choice.host);
@@ -262,7 +282,8 @@ impl Advertised {
         }
     }
 
-    /// Nobody here knows to which interface a name leads on other machines.
+    /// Chooses a name. The service must listen everywhere, since other machines may resolve the
+    /// name to any of this machine's addresses.
     fn named(host: String, reason: String) -> Self {
         Self {
             host,
@@ -272,27 +293,33 @@ impl Advertised {
         }
     }
 
-    /// Whether a service would have to do nothing to change from one to the other.
-    pub(crate) fn is_same_place(&self, other: &Self) -> bool {
+    /// Whether both choices register the same host and bind the same address.
+    pub(crate) fn has_same_addresses(&self, other: &Self) -> bool {
         self.host == other.host && self.listen == other.listen
     }
 }
 
-/// What others should call this machine, where there is no directory to go by.
+/// Returns what other machines should call this one, without consulting the directory's location.
+///
+/// That is `$SSS_HOST` if it is set, and otherwise the host name. If the host name is one like
+/// `localhost`, it is a guess at the machine's address on the cluster's network.
 pub fn public_name() -> Result<String, Error> {
     if let Some(host) = host_from_environment()? {
         return Ok(LocationField::Host.normalize(&host).into());
     }
     let name = host_name();
-    let address = is_loopback_host(&name)
-        .then(|| likeliest_address(&[]))
-        .flatten();
-    Ok(address.map_or(name, |address| address.to_string()))
+    if is_loopback_host(&name)
+        && let Some(address) = guess_cluster_address(&[])
+    {
+        return Ok(address.to_string());
+    }
+    Ok(name)
 }
 
-/// The value of `SSS_HOST`, if it has one.
+/// Returns `$SSS_HOST`, or `None` if it is unset or blank. It fails if the value is not a single
+/// valid host.
 pub fn host_from_environment() -> Result<Option<String>, Error> {
-    let host = std::env::var_os(VARIABLE).unwrap_or_default();
+    let host = std::env::var_os(HOST_VARIABLE).unwrap_or_default();
     let host = host.to_string_lossy().trim().to_owned();
     if host.is_empty() {
         return Ok(None);
@@ -302,7 +329,7 @@ pub fn host_from_environment() -> Result<Option<String>, Error> {
     match checked {
         Ok(_) => Ok(Some(host)),
         Err(refusal) => Err(Error::Local(format!(
-            "{VARIABLE} is wrong: {}",
+            "{HOST_VARIABLE} is wrong: {}",
             refusal.message()
         ))),
     }

@@ -1,29 +1,32 @@
-//! Where the directory is, seen from this machine. That tells which network the cluster is on.
+//! Finding how this machine reaches the service directory, which shows what network the cluster
+//! uses.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use sss_net::connect;
+use sss_net::machine::{
+    are_all_local, has_address, is_link_local, is_loopback_host, is_own_name, source_for,
+    stable_address,
+};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::wire::Wires;
 use crate::{Attempt, Error, Location, SERVICE_DIRECTORY};
-use sss_net::connect;
-use sss_net::machine::{
-    has_address, is_link_local, is_loopback_host, is_own_name, lasting, leads_only_here, source_for,
-};
 
 /// Once one of the directory's names has resolved, the others get this much longer.
-const STRAGGLER_TIME: Duration = Duration::from_millis(300);
-const PROBE_TIME: Duration = Duration::from_secs(1);
+const STRAGGLER_TIMEOUT: Duration = Duration::from_millis(300);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// Where the directory is, as seen from this machine.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Route {
     /// The directory is on this machine, and the cluster reaches it by `name`.
     OwnName {
         name: String,
-        /// What the name means here, which may be loopback.
+        /// What the name resolves to on this machine, which may be loopback.
         addresses: Vec<IpAddr>,
         port: u16,
     },
@@ -35,19 +38,32 @@ pub(super) enum Route {
     Loopback(IpAddr),
 }
 
-/// Whether a route to another machine must be shown to work.
+/// When a route to another machine is tested with a connection.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Proof {
-    /// The directory may be down, and a guess is better than nothing.
+pub(super) enum Probe {
+    /// Only if there are several source addresses to choose from. If the test fails, the first
+    /// route is used anyway, since the directory may just be down.
     IfAmbiguous,
+    /// In every case. A route that fails the test is not used.
     Always,
 }
 
+/// A remote address, and the local address from which the kernel would send to it.
+#[derive(Clone, Copy)]
+struct Path {
+    source: IpAddr,
+    target: SocketAddr,
+}
+
+/// One of the directory's locations, with the addresses of its host.
 type Resolved<'a> = (&'a Location, Vec<SocketAddr>);
 
 impl Route {
-    /// It fails as an unreachable directory does, since names and networks come up late at boot.
-    pub(super) async fn find(wires: &Wires, proof: Proof, time: Duration) -> Result<Self, Error> {
+    /// Finds the route to the directory's locations in the configuration.
+    ///
+    /// A missing name or network is reported as an unreachable directory, which is a transient
+    /// error, since both come up late in a boot.
+    pub(super) async fn find(wires: &Wires, probe: Probe, time: Duration) -> Result<Self, Error> {
         let config = wires.config();
         let locations: Vec<&Location> = config.locations_of(SERVICE_DIRECTORY).collect();
         let own_name = locations
@@ -66,23 +82,29 @@ impl Route {
         if let Some(own) = resolved.iter().find_map(Self::to_this_machine) {
             return Ok(own);
         }
-        let routes = usable_routes(&resolved, &mut attempts);
-        if let Some((target, source)) = best_of(&routes, proof).await {
+        let paths = usable_paths(&resolved, &mut attempts);
+        if let Some(Path { source, target }) = best_of(&paths, probe).await {
             return Ok(Self::Remote { source, target });
         }
-        // A service that others can reach does not retreat to loopback while they are away.
-        if (proof == Proof::IfAmbiguous || on_loopback.len() == locations.len())
-            && let Some((_, source)) = usable_routes(&on_loopback, &mut attempts).first()
+        // A service that is already registered must not move to loopback just because the remote
+        // directories are unreachable for now.
+        if (probe == Probe::IfAmbiguous || on_loopback.len() == locations.len())
+            && let Some(path) = usable_paths(&on_loopback, &mut attempts).first()
         {
-            return Ok(Self::Loopback(*source));
+            return Ok(Self::Loopback(path.source));
         }
-        Err(Error::gravest(SERVICE_DIRECTORY, attempts, None))
+        Err(Error::from_failed_attempts(
+            SERVICE_DIRECTORY,
+            attempts,
+            None,
+        ))
     }
 
-    /// Whether it is sure to be the same if it is found again. This asks no name server.
-    pub(super) fn holds(&self) -> bool {
+    /// Whether finding the route again would surely give the same result. This asks no name server.
+    pub(super) fn is_unchanged(&self) -> bool {
         match self {
-            // A floating name may have moved away, and a remote directory may have come within reach.
+            // A floating name may have moved away, and a remote directory may have come within
+            // reach.
             Self::OwnName { .. } | Self::Loopback(_) => false,
             Self::OwnAddress(address) => has_address(*address),
             Self::Remote { source, target } => source_for(*target).is_ok_and(|now| now == *source),
@@ -97,11 +119,13 @@ impl Route {
         }
     }
 
+    /// Returns the route to a location if it is on this machine.
     fn to_this_machine((location, addresses): &Resolved<'_>) -> Option<Self> {
-        if location.host().parse::<IpAddr>().is_err() && leads_only_here(addresses) {
+        if location.host().parse::<IpAddr>().is_err() && are_all_local(addresses) {
             return Some(Self::own_name(location, addresses));
         }
-        // A name that several head nodes share would lead to the others too.
+        // A name that several head nodes share would lead to the others too, so the address is
+        // used.
         let own = addresses
             .iter()
             .map(SocketAddr::ip)
@@ -110,7 +134,8 @@ impl Route {
     }
 }
 
-/// Those that resolve in time, in their order, and why the others do not.
+/// Resolves the hosts of `locations` in parallel. Returns those that resolved within `time`, in
+/// their original order, and a failed attempt for each of the others.
 async fn resolve_all<'a>(
     wires: &Wires,
     locations: &[&'a Location],
@@ -126,7 +151,7 @@ async fn resolve_all<'a>(
     let mut deadline = Instant::now() + time;
     while let Ok(Some((index, outcome))) = timeout_at(deadline, lookups.next()).await {
         if outcome.is_ok() && !is_loopback_host(&locations[index].host()) {
-            deadline = deadline.min(Instant::now() + STRAGGLER_TIME);
+            deadline = deadline.min(Instant::now() + STRAGGLER_TIMEOUT);
         }
         outcomes[index] = outcome.map_err(|error| error.to_string());
     }
@@ -141,12 +166,10 @@ async fn resolve_all<'a>(
     (resolved, attempts)
 }
 
-/// Each target that has a route, with its source. IPv4 comes first, since more machines have it.
-fn usable_routes(
-    resolved: &[Resolved<'_>],
-    attempts: &mut Vec<Attempt>,
-) -> Vec<(SocketAddr, IpAddr)> {
-    let mut routes = Vec::new();
+/// Returns a path to each address that has a route, and adds the others to `attempts`. IPv4 comes
+/// first, since more machines have it.
+fn usable_paths(resolved: &[Resolved<'_>], attempts: &mut Vec<Attempt>) -> Vec<Path> {
+    let mut paths = Vec::new();
     for (location, targets) in resolved {
         for target in targets {
             match source_for(*target) {
@@ -156,31 +179,35 @@ fn usable_routes(
                         "this machine has only a link-local address there",
                     ));
                 }
-                Ok(source) => routes.push((*target, source)),
+                Ok(source) => paths.push(Path {
+                    source,
+                    target: *target,
+                }),
                 Err(error) => attempts.push(Attempt::new(location, error)),
             }
         }
     }
-    routes.sort_by_key(|(target, _)| target.is_ipv6());
-    routes
+    paths.sort_by_key(|path| path.target.is_ipv6());
+    paths
 }
 
-/// A route may exist and lead nowhere, as a default one does. Only a connection tells.
-async fn best_of(routes: &[(SocketAddr, IpAddr)], proof: Proof) -> Option<(SocketAddr, IpAddr)> {
-    let first = *routes.first()?;
-    let is_ambiguous = routes.iter().any(|(_, source)| *source != first.1);
-    if !is_ambiguous && proof == Proof::IfAmbiguous {
-        return Some(first);
+/// Picks one of `paths`. A route can exist and still lead nowhere, as a default route often does,
+/// so only a connection proves one.
+async fn best_of(paths: &[Path], probe: Probe) -> Option<Path> {
+    let first = *paths.first()?;
+    let is_ambiguous = paths.iter().any(|path| path.source != first.source);
+    match probe {
+        Probe::IfAmbiguous if !is_ambiguous => Some(first),
+        Probe::IfAmbiguous => first_to_connect(paths).await.or(Some(first)),
+        Probe::Always => first_to_connect(paths).await,
     }
-    let targets: Vec<SocketAddr> = routes.iter().map(|(target, _)| *target).collect();
-    let probe = async {
-        let socket = timeout(PROBE_TIME, connect(&targets)).await.ok()?.ok()?;
-        Some((
-            socket.peer_addr().ok()?,
-            lasting(socket.local_addr().ok()?.ip()),
-        ))
-    };
-    probe
-        .await
-        .or((proof == Proof::IfAmbiguous).then_some(first))
+}
+
+async fn first_to_connect(paths: &[Path]) -> Option<Path> {
+    let targets: Vec<SocketAddr> = paths.iter().map(|path| path.target).collect();
+    let socket = timeout(PROBE_TIMEOUT, connect(&targets)).await.ok()?.ok()?;
+    Some(Path {
+        target: socket.peer_addr().ok()?,
+        source: stable_address(socket.local_addr().ok()?.ip()),
+    })
 }

@@ -1,9 +1,23 @@
-//! Finding components and talking to them.
+//! The [`Client`]: finding components and talking to them.
+//!
+//! This file has the public methods. Most of them write a request with `sss_schemas::request`, and
+//! pass it on to `exchange`.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `exchange` | Takes one request to its reply, with failover and retries. Start here. |
+//! | `routes` | Caches locations, their failures and idle connections. |
+//! | `lease` | Keeps a location registered. |
+//! | `outbox`, `publisher` | Gather published events into batches, and send those. |
+//! | `watch`, `resume` | Follow the event log by long polling. |
+//! | `compat` | Recognises older daemons. |
+//! | `internal` | Has the methods that only this project's crates use. |
 
+mod compat;
 mod exchange;
-mod health;
-mod history;
+mod internal;
 mod lease;
+mod outbox;
 mod publisher;
 mod resume;
 mod routes;
@@ -15,35 +29,33 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use sss_schemas::{reply, request, xml};
+use sss_net::FOREVER;
+use sss_schemas::{reply, request};
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 
-pub use health::lacks_extension;
+use self::compat::explain_old_event_manager;
+use self::exchange::{Call, Idempotence};
+use self::lease::Registrant;
+use self::outbox::Outbox;
+use self::routes::{Routes, sort_by_tier};
+use crate::advertise::{Advertiser, LocalService};
+use crate::wire::{Connection, MUNGE, Wires};
+use crate::{
+    Config, EVENT_MANAGER, Error, Event, EventFilter, Info, Location, LocationFilter, Maintenance,
+    Page, Paging, SERVICE_DIRECTORY, Since, Subscription, SubscriptionFilter, SubscriptionStatus,
+};
+
+pub use compat::lacks_extension;
 pub use lease::{Holding, Lease, LeaseNotice, LeaseNotices};
 pub use publisher::Publisher;
-use routes::in_order_of_trial;
 pub use watch::Watch;
-
-use self::exchange::{Call, Repeat};
-use self::lease::Subject;
-use self::publisher::Outbox;
-use self::routes::Routes;
-use crate::advertise::{Advertiser, LocalService};
-use crate::wire::munge::MUNGE;
-use crate::wire::{Connection, Wires};
-use crate::{
-    Config, EVENT_MANAGER, Error, Event, EventFilter, Info, Location, LocationFilter, Page, Paging,
-    Refusal, SERVICE_DIRECTORY, Since, Subscription, SubscriptionFilter, SubscriptionStatus,
-};
-use sss_net::{FOREVER, Retry};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Finds components by name and talks to them. Clones share their connections.
+/// Finds components by name and talks to them, and to the two daemons.
 ///
-/// A component's locations are tried by lowest tier, and calls spread over equals. A call moves on to another
-/// location if nothing was sent yet, or if it is safe to repeat; otherwise a lost reply is [`Error::OutcomeUnknown`].
+/// Clones are cheap, and share their connections.
 ///
 /// ```no_run
 /// use sss_wire::{Client, Event};
@@ -54,29 +66,42 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 /// client.publish(&Event::new("health-check", "node-down", "node017")).await?;
 /// # Ok(()) }
 /// ```
+///
+/// # Failover and retries
+///
+/// A call tries a component's locations starting with the lowest tier, and calls spread over the
+/// locations of one tier. It moves on to the next location if nothing has been sent yet, or if the
+/// request is safe to repeat. Otherwise a lost reply is [`Error::OutcomeUnknown`].
+///
+/// One pass over the locations is a *round*, and the [timeout](Client::with_timeout) bounds it. The
+/// client's [*patience*](Client::with_patience) is how long it keeps starting new rounds while the
+/// component is down.
 #[derive(Clone, Debug)]
 pub struct Client {
     wires: Wires,
     routes: Arc<Routes>,
     outbox: Arc<Outbox>,
-    /// The first registrations of leases, which outlive a caller that gives up.
+    /// The tasks that make the first registration of a lease. They outlive a caller that is
+    /// cancelled.
     registrations: TaskTracker,
     timeout: Duration,
     patience: Duration,
 }
 
+/// # Setting up
 impl Client {
-    /// A client for the configuration in `$SSS_CONF`, the user's configuration folder or `/etc/sss.conf`.
+    /// Creates a client for the configuration in `$SSS_CONF`, the user's configuration folder or
+    /// `/etc/sss.conf`.
     pub fn from_default_config() -> Result<Self, Error> {
         Ok(Self::new(Config::find(None)?))
     }
 
-    /// A client with the built-in wires. It connects when it is first used.
+    /// Creates a client with the built-in wires. It connects only when it is first used.
     pub fn new(config: Config) -> Self {
         Self::with_wires(Wires::new(config))
     }
 
-    /// A client that also knows wires of your own.
+    /// Creates a client that uses `wires`, which can include [wires of your own](crate::wire).
     pub fn with_wires(wires: Wires) -> Self {
         Self {
             wires,
@@ -88,7 +113,8 @@ impl Client {
         }
     }
 
-    /// Sets how long one round over a component's locations may take. The default is 30 s.
+    /// Returns a client on which one round over a component's locations may take `timeout`. The
+    /// default is 30 s.
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         Self {
             timeout: timeout.min(FOREVER),
@@ -97,7 +123,8 @@ impl Client {
         }
     }
 
-    /// Sets how long a call keeps trying while its peer is down or `unavailable`. The default is not at all.
+    /// Returns a client whose calls keep retrying for `patience` while the peer is down or answers
+    /// `unavailable`. The default is zero.
     pub fn with_patience(&self, patience: Duration) -> Self {
         Self {
             patience: patience.min(FOREVER),
@@ -106,45 +133,63 @@ impl Client {
         }
     }
 
-    /// Its wires and configuration.
+    /// The client's wires, which also hold its configuration.
     pub fn wires(&self) -> &Wires {
         &self.wires
     }
+}
 
-    /// Sends any message to a component, and returns its reply, even if that is an `<error>`.
+/// # Calling components
+impl Client {
+    /// Sends any message to a component and returns its reply, even if the reply is an `<error>`.
+    ///
+    /// The client cannot know whether the message is safe to repeat, so it never sends it again
+    /// once it may have been handled.
     pub async fn call(&self, component: &str, message: impl AsRef<[u8]>) -> Result<Bytes, Error> {
         self.exchange(&Call::raw(component, message.as_ref())).await
     }
 
     /// Opens a connection of your own to the first of a component's locations that answers.
     pub async fn connect(&self, component: &str) -> Result<Connection, Error> {
-        let (deadline, locations) = (Instant::now() + self.timeout, self.find(component).await?);
-        let (mut attempts, mut objection) = (Vec::new(), None);
-        for (i, location) in locations.iter().enumerate() {
-            // A silent location must leave time for the next.
-            let share = deadline.saturating_duration_since(Instant::now())
-                / if i + 1 < locations.len() { 2 } else { 1 };
-            match Connection::open(&self.wires, location, share).await {
+        let deadline = Instant::now() + self.timeout;
+        let locations = self.find(component).await?;
+        let mut attempts = Vec::new();
+        let mut other_error = None;
+        for (index, location) in locations.iter().enumerate() {
+            // A location that does not answer must leave time for the next.
+            let left = deadline.saturating_duration_since(Instant::now());
+            let is_last = index + 1 == locations.len();
+            let time = if is_last { left } else { left / 2 };
+            match Connection::open(&self.wires, location, time).await {
                 Ok(connection) => return Ok(connection),
                 Err(Error::Unreachable {
                     attempts: failed, ..
                 }) => attempts.extend(failed),
-                Err(error) => objection = objection.or(Some(error)),
+                Err(error) => other_error = other_error.or(Some(error)),
             }
         }
-        Err(Error::gravest(component, attempts, objection))
+        Err(Error::from_failed_attempts(
+            component,
+            attempts,
+            other_error,
+        ))
     }
 
     /// Asks a daemon for its version and extensions.
     pub async fn get_info(&self, component: &str) -> Result<Info, Error> {
-        self.ask(
-            Call::command(component, request::GET_INFO, Repeat::Read),
+        self.command(
+            Call::command(component, request::GET_INFO, Idempotence::ReadOnly),
             reply::info,
         )
         .await
     }
+}
 
-    /// A component's locations, in the order in which to try them: those in `sss.conf`, or else the directory's.
+/// # Locations
+impl Client {
+    /// Returns a component's locations, in the order in which to try them.
+    ///
+    /// If `sss.conf` has any for the component, the directory is not asked.
     pub async fn find(&self, component: &str) -> Result<Vec<Location>, Error> {
         let mut locations: Vec<Location> = self
             .wires
@@ -157,18 +202,25 @@ impl Client {
                 .get_locations(&[LocationFilter::all().component(component).exact()])
                 .await?;
         }
-        in_order_of_trial(&mut locations, |location| location);
+        sort_by_tier(&mut locations, |location| location);
         Ok(locations)
     }
 
-    /// The directory's locations that pass any of the filters. Those that are down are left out,
-    /// unless a filter is [`including_down`](LocationFilter::including_down).
+    /// Returns the registered locations that pass any of the filters.
+    ///
+    /// Locations that are down are left out, unless the filter is
+    /// [`including_down`](LocationFilter::including_down).
     pub async fn get_locations(&self, filters: &[LocationFilter]) -> Result<Vec<Location>, Error> {
         let get = async |filters: &[LocationFilter]| {
-            self.ask_directory(&request::get(filters)?, Repeat::Read, reply::locations)
-                .await
+            self.directory_command(
+                &request::get(filters)?,
+                Idempotence::ReadOnly,
+                reply::locations,
+            )
+            .await
         };
-        // Only a caller on `munge` needs the users, and the first release does not know them.
+        // Only a caller on `munge` needs each location's user. Others do not ask for it, since a
+        // directory of the first release would refuse that.
         if !self.wires.config().mentions_wire(MUNGE) {
             let found = get(filters).await?;
             if found.iter().all(|location| location.protocol() != MUNGE) {
@@ -188,121 +240,158 @@ impl Client {
         self.add_written_locations(&request).await
     }
 
-    /// Registers a location that has a `ttl`, and keeps it registered until the lease is released or dropped.
-    pub async fn hold(&self, location: Location) -> Result<Lease, Error> {
-        Lease::take(self, Subject::Fixed(location.into()), Holding::Shared).await
-    }
-
-    /// As [`Client::hold`], but refused with `conflict` if the component has any other location.
-    pub async fn hold_exclusive(&self, location: Location) -> Result<Lease, Error> {
-        Lease::take(self, Subject::Fixed(location.into()), Holding::Exclusive).await
-    }
-
-    /// Waits until the component has no other location, and then holds its name alone.
-    ///
-    /// It takes no turn while its host is in maintenance. [`Lease::turn_ended`] says when to stop.
-    pub async fn hold_in_turn(&self, location: Location) -> Result<Lease, Error> {
-        Lease::take(self, Subject::Fixed(location.into()), Holding::standby()).await
-    }
-
-    /// Holds the location of a service on this machine, and moves it when the machine's address changes.
-    pub async fn hold_local(
-        &self,
-        service: LocalService,
-        holding: Holding,
-    ) -> Result<Lease, Error> {
-        Lease::take(self, Subject::Local(service.into()), holding).await
-    }
-
-    /// Waits until each `hold` that was cancelled has taken back what it may have registered.
-    #[doc(hidden)]
-    pub async fn finish_cancelled_holds(&self) {
-        self.registrations.close();
-        self.registrations.wait().await;
-    }
-
-    /// The address at which the rest of the cluster reaches this machine. `SSS_HOST` overrides it.
-    ///
-    /// A server that is no [`Component`](crate::Component) can register it with [`Client::hold`].
-    pub async fn own_address(&self) -> Result<IpAddr, Error> {
-        let advertiser = Advertiser::new(&self.wires, &self.wires.default_wire()?);
-        self.choose_address(&advertiser).await
-    }
-
-    /// The addresses of a host, for talking to a location in a protocol of your own.
-    ///
-    /// Answers are cached, and an old one stands in while the name server gives none.
-    pub async fn resolve(&self, host: &str) -> io::Result<Vec<IpAddr>> {
-        let resolving = self.wires.resolver().resolve(host, 0);
-        let addresses = tokio::time::timeout(self.timeout, resolving).await??;
-        Ok(addresses.iter().map(SocketAddr::ip).collect())
-    }
-
-    /// Has `advertiser` choose an address. At boot, the directory's name and network get time to come up.
-    #[doc(hidden)]
-    pub async fn choose_address(&self, advertiser: &Advertiser) -> Result<IpAddr, Error> {
-        let mut retry = Retry::within(self.patience.max(self.timeout));
-        loop {
-            match advertiser.choose_address(self.timeout).await {
-                Err(error) if error.is_transient() => retry.pause_or(error).await?,
-                outcome => return outcome,
-            }
-        }
-    }
-
-    /// How long one round over a component's locations may take.
-    #[doc(hidden)]
-    pub fn timeout(&self) -> Duration {
-        self.timeout
-    }
-
     /// Removes the registered locations that pass any of the filters, and returns them.
     pub async fn delete_locations(
         &self,
         filters: &[LocationFilter],
     ) -> Result<Vec<Location>, Error> {
-        self.ask(
-            Call::command(SERVICE_DIRECTORY, &request::delete(filters)?, Repeat::Never),
+        self.command(
+            Call::command(
+                SERVICE_DIRECTORY,
+                &request::delete(filters)?,
+                Idempotence::NotIdempotent,
+            ),
             reply::locations,
         )
         .await
     }
 
-    /// Publishes an event, and returns once it is stored. Concurrent calls share a request.
+    /// Registers a location, and keeps renewing it until the returned [`Lease`] is released or
+    /// dropped. The location must have a `ttl`.
+    pub async fn hold(&self, location: Location) -> Result<Lease, Error> {
+        Lease::acquire(self, Registrant::Fixed(location.into()), Holding::Shared).await
+    }
+
+    /// Like [`Client::hold`], but it is refused with `conflict` if the component has any other
+    /// location.
+    pub async fn hold_exclusive(&self, location: Location) -> Result<Lease, Error> {
+        Lease::acquire(self, Registrant::Fixed(location.into()), Holding::Exclusive).await
+    }
+
+    /// Waits as a standby until the component has no other location, and then holds its name alone.
     ///
-    /// Retries never store it twice. To publish many from one task without waiting for each, use a [`Publisher`].
+    /// The time for which it holds the name is its *turn*, and [`Lease::turn_ended`] says when that
+    /// is over. No turn starts while the location's host is in maintenance.
+    pub async fn hold_in_turn(&self, location: Location) -> Result<Lease, Error> {
+        Lease::acquire(self, Registrant::Fixed(location.into()), Holding::standby()).await
+    }
+
+    /// Like [`Client::hold`], for a service on this machine. It chooses the host, and moves the
+    /// location when the machine's address changes.
+    ///
+    /// See [`advertise`](crate::advertise) for an example.
+    pub async fn hold_local(
+        &self,
+        service: LocalService,
+        holding: Holding,
+    ) -> Result<Lease, Error> {
+        Lease::acquire(self, Registrant::Local(service.into()), holding).await
+    }
+
+    /// Returns the address at which the rest of the cluster reaches this machine. `$SSS_HOST`
+    /// overrides it.
+    ///
+    /// A server that is not a [`Component`](crate::Component) can register that address with
+    /// [`Client::hold`].
+    pub async fn own_address(&self) -> Result<IpAddr, Error> {
+        let advertiser = Advertiser::new(&self.wires, &self.wires.default_wire()?);
+        self.choose_address(&advertiser).await
+    }
+
+    /// Returns the addresses of a host, for talking to a location in a protocol of your own.
+    ///
+    /// Answers are cached, and an old answer is used while the name server gives no new one.
+    pub async fn resolve(&self, host: &str) -> io::Result<Vec<IpAddr>> {
+        let resolving = self.wires.resolver().resolve(host, 0);
+        let addresses = tokio::time::timeout(self.timeout, resolving).await??;
+        Ok(addresses.iter().map(SocketAddr::ip).collect())
+    }
+}
+
+/// # Maintenance
+impl Client {
+    /// Stores marks that keep matching locations down. Returns how many locations they cover now.
+    ///
+    /// A mark's host is compared with the host that was registered, which is often an address.
+    pub async fn add_maintenance(&self, marks: &[Maintenance]) -> Result<u64, Error> {
+        let request = request::add_maintenance(marks);
+        self.directory_command(&request, Idempotence::Idempotent, reply::covered_locations)
+            .await
+    }
+
+    /// Returns all the maintenance marks, oldest first.
+    pub async fn get_maintenance(&self) -> Result<Vec<Maintenance>, Error> {
+        self.directory_command(
+            request::GET_MAINTENANCE,
+            Idempotence::ReadOnly,
+            reply::maintenance,
+        )
+        .await
+    }
+
+    /// Ends maintenance for the hosts that match any of the globs `hosts`, in the marks whose
+    /// component matches the glob `component`.
+    ///
+    /// A mark can cover many hosts, so this returns only the parts of marks that were removed.
+    pub async fn delete_maintenance(
+        &self,
+        hosts: &[&str],
+        component: &str,
+    ) -> Result<Vec<Maintenance>, Error> {
+        let request = request::delete_maintenance(hosts, component)?;
+        self.directory_command(&request, Idempotence::NotIdempotent, reply::maintenance)
+            .await
+    }
+}
+
+/// # Events
+impl Client {
+    /// Publishes an event, and returns once the event manager has stored it.
+    ///
+    /// The client's own retries never store it twice. Concurrent calls share a request. To publish
+    /// many events from one task without waiting for each, use a [`Publisher`].
     pub async fn publish(&self, event: &Event) -> Result<(), Error> {
         self.publish_all(std::slice::from_ref(event)).await
     }
 
-    /// Publishes events of up to 16 MiB together: all of them are stored, or none.
+    /// Publishes events atomically: all of them are stored, or none. Together they may take up to
+    /// 16 MiB.
     pub async fn publish_all(&self, events: &[Event]) -> Result<(), Error> {
-        publisher::publish(self, events).await
+        outbox::publish(self, events).await
     }
 
-    /// A way to publish without waiting for each event. Its events are in order with each other, and with no others.
+    /// Creates a [`Publisher`], which does not wait for each event.
+    ///
+    /// Its events keep their order among themselves, but not relative to events published in other
+    /// ways.
     pub fn publisher(&self) -> Publisher {
         Publisher::new(self.clone())
     }
 
-    /// One page of the events that pass any of the filters.
+    /// Returns one page of the stored events that pass any of the filters.
     pub async fn get_events(&self, filters: &[EventFilter], paging: Paging) -> Result<Page, Error> {
         let request = request::get_events(filters, paging)?;
         let call = Call {
             wait: paging.wait.unwrap_or_default(),
-            ..Call::command(EVENT_MANAGER, &request, Repeat::Read)
+            ..Call::command(EVENT_MANAGER, &request, Idempotence::ReadOnly)
         };
-        let page = self.ask(call, Page::decode).await;
-        page.map_err(|error| history::explain(error, [paging.since, paging.until]))
+        let page = self.command(call, Page::decode).await;
+        page.map_err(|error| explain_old_event_manager(error, [paging.since, paging.until]))
     }
 
-    /// Follows the events that pass any of the filters. This needs no port and no registration.
+    /// Follows the events that pass any of the filters, starting at `since`.
+    ///
+    /// A watch needs no port and no registration, but the event manager does not remember its
+    /// position. For that, use [`Component::subscribe`](crate::Component::subscribe).
     pub async fn watch(&self, filters: &[EventFilter], since: Since) -> Result<Watch, Error> {
         Watch::start(self, filters, Paging::since(since)).await
     }
 
-    /// Gives the present state and then the changes: of the events from `since` on that are the
-    /// newest of their `component` and `data`, those that pass a filter, and then all new ones that do.
+    /// Like [`Client::watch`], but it gives the present state first, and then the changes.
+    ///
+    /// The present state is the *latest events*: the newest event for each pair of `component` and
+    /// `data`. The watch yields those that pass a filter and are not older than `since`, and then
+    /// every new event that passes.
     pub async fn watch_latest(
         &self,
         filters: &[EventFilter],
@@ -310,29 +399,43 @@ impl Client {
     ) -> Result<Watch, Error> {
         Watch::start(self, filters, Paging::since(since).only_latest()).await
     }
+}
 
+/// # Subscriptions
+///
+/// These manage subscriptions by hand. A component receives events with
+/// [`Component::subscribe`](crate::Component::subscribe).
+impl Client {
     /// Adds subscriptions. They are live when this returns.
     pub async fn add_subscriptions(&self, subscriptions: &[Subscription]) -> Result<(), Error> {
-        let repeat = if subscriptions.iter().any(Subscription::moves) {
-            Repeat::Never
+        // Moving a stream a second time would rewind it.
+        let idempotence = if subscriptions.iter().any(Subscription::moves) {
+            Idempotence::NotIdempotent
         } else {
-            Repeat::Safe
+            Idempotence::Idempotent
         };
         let request = request::add_subscriptions(subscriptions)?;
-        self.ask(Call::command(EVENT_MANAGER, &request, repeat), |text| {
-            reply::expect(text, "subscriptions")
-        })
+        self.command(
+            Call::command(EVENT_MANAGER, &request, idempotence),
+            |text| reply::expect(text, "subscriptions"),
+        )
         .await
-        .map_err(|error| history::explain(error, subscriptions.iter().map(Subscription::since)))
+        .map_err(|error| {
+            explain_old_event_manager(error, subscriptions.iter().map(Subscription::since))
+        })
     }
 
-    /// The subscriptions that pass any of the filters.
+    /// Returns the subscriptions that pass any of the filters.
     pub async fn get_subscriptions(
         &self,
         filters: &[SubscriptionFilter],
     ) -> Result<Vec<SubscriptionStatus>, Error> {
-        self.ask(
-            Call::command(EVENT_MANAGER, &request::get(filters)?, Repeat::Read),
+        self.command(
+            Call::command(
+                EVENT_MANAGER,
+                &request::get(filters)?,
+                Idempotence::ReadOnly,
+            ),
             reply::subscriptions,
         )
         .await
@@ -343,62 +446,14 @@ impl Client {
         &self,
         filters: &[SubscriptionFilter],
     ) -> Result<Vec<SubscriptionStatus>, Error> {
-        self.ask(
-            Call::command(EVENT_MANAGER, &request::delete(filters)?, Repeat::Never),
+        self.command(
+            Call::command(
+                EVENT_MANAGER,
+                &request::delete(filters)?,
+                Idempotence::NotIdempotent,
+            ),
             reply::subscriptions,
         )
         .await
-    }
-
-    /// Publishes `<event>` elements under a producer id and batch number that the caller keeps.
-    #[doc(hidden)]
-    pub async fn publish_batch(
-        &self,
-        producer: &str,
-        batch: u64,
-        events: &str,
-    ) -> Result<(), Error> {
-        let request = [
-            &request::add_event_start(producer, batch),
-            events,
-            request::ADD_EVENT_END,
-        ]
-        .concat();
-        self.ask(
-            Call::command(EVENT_MANAGER, &request, Repeat::Safe),
-            |text| reply::expect(text, "events"),
-        )
-        .await
-    }
-
-    /// Sends an `<add-location>` that the caller wrote, as safely as [`Client::add_locations`] does.
-    #[doc(hidden)]
-    pub async fn add_written_locations(&self, request: &str) -> Result<(), Error> {
-        self.ask_directory(request, Repeat::Safe, |text| {
-            reply::expect(text, "locations")
-        })
-        .await
-    }
-
-    /// Sends a request that changes nothing to a daemon. An `<error>` is a failure.
-    #[doc(hidden)]
-    pub async fn read_from_daemon(&self, daemon: &str, request: &str) -> Result<Bytes, Error> {
-        self.exchange(&Call::command(daemon, request, Repeat::Read))
-            .await
-    }
-
-    async fn ask<T>(
-        &self,
-        call: Call<'_>,
-        read: impl FnOnce(&str) -> Result<T, Refusal>,
-    ) -> Result<T, Error> {
-        let bytes = self.exchange(&call).await?;
-        xml::decode(&bytes)
-            .map_err(Refusal::from)
-            .and_then(|text| read(&text))
-            .map_err(|refusal| Error::BadReply {
-                component: call.component.into(),
-                cause: refusal.message().into(),
-            })
     }
 }

@@ -1,12 +1,13 @@
-//! Where a reader goes on once the event manager refuses its cursor.
+//! Finding where a reader can continue after the event manager has refused its cursor.
 
 use crate::{Client, Cursor, Error, EventFilter, Paging, RefusalKind, Since};
 
 impl Client {
-    /// The last place up to `cursor` that the log still has.
+    /// Returns the last position at or before `cursor` that the event manager still accepts, by
+    /// binary search.
     ///
-    /// After a restore that is the point of the backup, so the reader repeats nothing older. A log
-    /// that is new altogether is read from its start.
+    /// After a restore that is the point of the backup, so the reader repeats nothing older. If the
+    /// log is entirely new, it is the log's start.
     pub(crate) async fn resume_point(&self, cursor: Cursor) -> Result<Since, Error> {
         let mut known = Since::Start;
         let mut untried = 0..cursor.seq().saturating_add(1);

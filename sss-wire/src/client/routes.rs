@@ -1,6 +1,10 @@
-//! What a client remembers of each component: its locations, which of them failed, and idle connections.
+//! What a client caches about each component: its locations, which of them have failed, and idle
+//! connections.
+//!
+//! `exchange` asks here which location to try next, and reports how each try went. Clones of a
+//! client share one [`Routes`], and everything in it is bounded.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,46 +15,46 @@ use tokio::time::Instant;
 use crate::Location;
 use crate::wire::Connection;
 
-const MOST_COMPONENTS: usize = 256;
-const MOST_IDLE_CONNECTIONS: usize = 32;
-/// Of a component with more locations than this, a call first considers only so many.
-const SAMPLE: usize = 32;
+const MAX_COMPONENTS: usize = 256;
+const MAX_IDLE_CONNECTIONS: usize = 32;
+/// If a component has more locations than this, a call first chooses among only this many.
+const SAMPLE_SIZE: usize = 32;
 /// How long the directory's answer is used without asking again.
-const FRESH: Duration = Duration::from_secs(1);
-/// How long a location that failed is tried after all the others. It doubles with each failure in a row, up to 80 s.
+const LOCATIONS_TTL: Duration = Duration::from_secs(1);
+/// For this long after a failure, a location is tried after all the others. The time doubles with
+/// each failure in a row, up to 80 s.
 const PENALTY: Duration = Duration::from_secs(5);
-const MOST_DOUBLINGS: u32 = 4;
-/// Some components close after each reply. A request sent into that close would have an unknown outcome.
-const TIME_TO_CLOSE: Duration = Duration::from_millis(100);
-
-/// Sorts by lowest tier, and at random among equals.
-pub(super) fn in_order_of_trial<T>(items: &mut [T], location: impl Fn(&T) -> &Location) {
-    items.shuffle(&mut rand::rng());
-    items.sort_by_cached_key(|item| location(item).tier());
-}
+const MAX_DOUBLINGS: u32 = 4;
+/// How long a connection must stay open after its first reply before it is *proven* and can be
+/// reused.
+///
+/// Some components close after each reply, and a request sent into that close would have an unknown
+/// outcome.
+const PROBATION_TIME: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Default)]
 pub(super) struct Routes {
     known: Mutex<HashMap<String, Route>>,
     /// Oldest first.
-    idle: Mutex<VecDeque<Idle>>,
+    idle: Mutex<VecDeque<IdleConnection>>,
 }
 
 #[derive(Debug)]
 struct Route {
-    /// By tier, and at random among equals.
-    places: Vec<Arc<Place>>,
-    found: Instant,
+    /// Sorted by tier, and in random order within a tier.
+    targets: Vec<Arc<Target>>,
+    looked_up_at: Instant,
 }
 
+/// One location of a component, and how the last try there went.
 #[derive(Debug)]
-pub(super) struct Place {
+pub(super) struct Target {
     pub(super) location: Location,
-    record: Mutex<Record>,
+    last_outcome: Mutex<LastOutcome>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-enum Record {
+enum LastOutcome {
     #[default]
     Untried,
     Answered,
@@ -61,105 +65,132 @@ enum Record {
 }
 
 #[derive(Debug)]
-struct Idle {
-    place: Arc<Place>,
+struct IdleConnection {
+    target: Arc<Target>,
     connection: Connection,
-    /// When it will be clear that the peer keeps connections open.
-    proven: Instant,
+    /// When the connection's probation ends.
+    proven_at: Instant,
+}
+
+/// How calls choose among the locations of one tier.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Selection {
+    /// At random, which spreads the load.
+    Spread,
+    /// A location that has already answered comes first.
+    Sticky,
 }
 
 impl Routes {
-    /// A component's places in the order in which to try them. If it `stays`, one that has answered
-    /// leads its tier.
-    pub(super) fn places(&self, component: &str, stays: bool) -> Vec<Arc<Place>> {
-        let places = self
+    /// Returns a component's cached targets, in the order in which to try them.
+    pub(super) fn targets(&self, component: &str, selection: Selection) -> Vec<Arc<Target>> {
+        let targets = self
             .known
             .lock()
             .get(component)
-            .map(|route| route.places.clone());
-        in_order_of_preference(places.unwrap_or_default(), stays)
+            .map(|route| route.targets.clone());
+        sort_by_preference(targets.unwrap_or_default(), selection)
     }
 
-    /// A few good places of a component that has many, so that a call does not sort them all.
-    pub(super) fn sample(&self, component: &str) -> Option<Vec<Arc<Place>>> {
+    /// Returns a few good targets of a component that has many, so that a call need not sort them
+    /// all. Returns `None` if the component has few, or if the sample has no healthy target of the
+    /// best tier.
+    pub(super) fn sample(&self, component: &str) -> Option<Vec<Arc<Target>>> {
         let known = self.known.lock();
-        let places = &known.get(component)?.places;
-        if places.len() <= SAMPLE {
+        let targets = &known.get(component)?.targets;
+        if targets.len() <= SAMPLE_SIZE {
             return None;
         }
-        let best_tier = places[0].location.tier();
-        let equals = places.partition_point(|place| place.location.tier() == best_tier);
-        // The window starts among the best, and goes on into worse tiers only if those are few.
-        let circle = &places[..equals.max(SAMPLE)];
+        let best_tier = targets[0].location.tier();
+        let equals = targets.partition_point(|target| target.location.tier() == best_tier);
+        // The window starts in the best tier and wraps around. It reaches worse tiers only if the
+        // best one is small.
+        let candidates = &targets[..equals.max(SAMPLE_SIZE)];
         let start = rand::random_range(0..equals);
-        let around = circle[start..].iter().chain(circle).take(SAMPLE);
-        let sample = in_order_of_preference(around.cloned().collect(), false);
+        let window = candidates[start..]
+            .iter()
+            .chain(candidates)
+            .take(SAMPLE_SIZE);
+        let sample = sort_by_preference(window.cloned().collect(), Selection::Spread);
 
         let first = &sample[0];
-        (!first.failed_lately() && first.location.tier() == best_tier).then_some(sample)
+        let is_good = !first.is_penalized() && first.location.tier() == best_tier;
+        is_good.then_some(sample)
     }
 
-    /// Whether two of its places have the same wire, and so are two processes.
+    /// Whether two of the component's locations have the same wire, and so must be two processes.
     pub(super) fn has_replicas(&self, component: &str) -> bool {
-        let mut wires = std::collections::BTreeSet::new();
         let known = self.known.lock();
-        known.get(component).is_some_and(|route| {
-            !route
-                .places
-                .iter()
-                .all(|place| wires.insert(place.location.protocol().into_owned()))
-        })
-    }
-
-    /// Whether they were looked up just now, and have not all failed since.
-    pub(super) fn is_trusted(&self, component: &str) -> bool {
-        let is_trusted = |route: &Route| {
-            route.found.elapsed() < FRESH && route.places.iter().any(|place| !place.failed_lately())
+        let Some(route) = known.get(component) else {
+            return false;
         };
-        self.known.lock().get(component).is_some_and(is_trusted)
+        let mut wires = BTreeSet::new();
+        for target in &route.targets {
+            let is_new = wires.insert(target.location.protocol());
+            if !is_new {
+                return true;
+            }
+        }
+        false
     }
 
+    /// Whether the component was looked up recently, and not all of its locations have failed.
+    pub(super) fn is_fresh(&self, component: &str) -> bool {
+        let is_fresh = |route: &Route| {
+            route.looked_up_at.elapsed() < LOCATIONS_TTL
+                && route.targets.iter().any(|target| !target.is_penalized())
+        };
+        self.known.lock().get(component).is_some_and(is_fresh)
+    }
+
+    /// Caches the result of a look-up. A location that was already known keeps its record of
+    /// failures, and its idle connections.
     pub(super) fn remember(&self, component: &str, mut locations: Vec<Location>) {
-        in_order_of_trial(&mut locations, |location| location);
+        sort_by_tier(&mut locations, |location| location);
         let mut known = self.known.lock();
         let old = known
             .remove(component)
-            .map(|route| route.places)
+            .map(|route| route.targets)
             .unwrap_or_default();
-        let old: HashMap<String, Arc<Place>> = old
+        let old: HashMap<String, Arc<Target>> = old
             .into_iter()
-            .map(|place| (place.location.to_string(), place))
+            .map(|target| (target.location.to_string(), target))
             .collect();
-        let place = |location: Location| match old.get(&location.to_string()) {
-            Some(place) if place.location == location => place.clone(),
-            _ => Arc::new(Place {
+        let target = |location: Location| match old.get(&location.to_string()) {
+            Some(target) if target.location == location => target.clone(),
+            _ => Arc::new(Target {
                 location,
-                record: Mutex::default(),
+                last_outcome: Mutex::default(),
             }),
         };
-        if known.len() >= MOST_COMPONENTS {
+        if known.len() >= MAX_COMPONENTS {
             let oldest = known
                 .iter()
-                .min_by_key(|(_, route)| route.found)
+                .min_by_key(|(_, route)| route.looked_up_at)
                 .map(|(name, _)| name.clone());
             known.remove(&oldest.unwrap_or_default());
         }
         known.insert(
             component.into(),
             Route {
-                places: locations.into_iter().map(place).collect(),
-                found: Instant::now(),
+                targets: locations.into_iter().map(target).collect(),
+                looked_up_at: Instant::now(),
             },
         );
     }
 
-    /// An open connection to `place`. With `must_be_proven`, only one that its peer is not about to close.
-    pub(super) fn take_idle(&self, place: &Arc<Place>, must_be_proven: bool) -> Option<Connection> {
+    /// Takes an idle connection to `target` that is still open. With `must_be_proven`, it takes
+    /// only one whose probation is over.
+    pub(super) fn take_idle(
+        &self,
+        target: &Arc<Target>,
+        must_be_proven: bool,
+    ) -> Option<Connection> {
         let mut idle = self.idle.lock();
         loop {
-            let fits = |idle: &Idle| {
-                Arc::ptr_eq(&idle.place, place)
-                    && (!must_be_proven || idle.proven <= Instant::now())
+            let fits = |idle: &IdleConnection| {
+                Arc::ptr_eq(&idle.target, target)
+                    && (!must_be_proven || idle.proven_at <= Instant::now())
             };
             let at = idle.iter().rposition(fits)?;
             let mut connection = idle.remove(at)?.connection;
@@ -169,68 +200,85 @@ impl Routes {
         }
     }
 
-    /// For when this machine's address has changed, which leaves them dead with no sign of that.
+    /// Closes all idle connections. A change of this machine's address kills them without any sign.
     pub(super) fn close_idle(&self) {
         self.idle.lock().clear();
     }
 
-    pub(super) fn put_idle(&self, place: &Arc<Place>, connection: Connection, stays_open: bool) {
-        let proven = Instant::now()
-            + if stays_open {
-                Duration::ZERO
-            } else {
-                TIME_TO_CLOSE
-            };
+    /// Keeps a connection for reuse. Unless the peer is known to keep connections open, its
+    /// probation starts now.
+    pub(super) fn put_idle(&self, target: &Arc<Target>, connection: Connection, stays_open: bool) {
+        let probation = if stays_open {
+            Duration::ZERO
+        } else {
+            PROBATION_TIME
+        };
+        let proven_at = Instant::now() + probation;
         let mut idle = self.idle.lock();
-        if idle.len() >= MOST_IDLE_CONNECTIONS {
+        if idle.len() >= MAX_IDLE_CONNECTIONS {
             // A burst of unproven connections must not push out the one that is about to be proven.
-            if !stays_open && idle.iter().any(|idle| Arc::ptr_eq(&idle.place, place)) {
+            if !stays_open && idle.iter().any(|idle| Arc::ptr_eq(&idle.target, target)) {
                 return;
             }
             idle.pop_front();
         }
-        idle.push_back(Idle {
-            place: place.clone(),
+        idle.push_back(IdleConnection {
+            target: target.clone(),
             connection,
-            proven,
+            proven_at,
         });
     }
 }
 
-fn in_order_of_preference(mut places: Vec<Arc<Place>>, stays: bool) -> Vec<Arc<Place>> {
-    if places.len() > 1 {
-        places.shuffle(&mut rand::rng());
-        places.sort_by_cached_key(|place| {
-            let has_answered = matches!(*place.record.lock(), Record::Answered);
-            (
-                place.failed_lately(),
-                place.location.tier(),
-                stays && !has_answered,
-            )
-        });
+impl Target {
+    pub(super) fn record_answer(&self) {
+        *self.last_outcome.lock() = LastOutcome::Answered;
     }
-    places
-}
 
-impl Place {
-    pub(super) fn set_failed(&self, failed: bool) {
-        let (is_same_failure, mut record) = (self.failed_lately(), self.record.lock());
-        *record = match *record {
-            _ if !failed => Record::Answered,
-            Record::Failed { doublings, .. } => Record::Failed {
-                at: Instant::now(),
-                doublings: MOST_DOUBLINGS.min(doublings + u32::from(!is_same_failure)),
-            },
-            _ => Record::Failed {
-                at: Instant::now(),
-                doublings: 0,
-            },
+    pub(super) fn record_failure(&self) {
+        // Failures during one penalty count as one, so that concurrent calls do not each double it.
+        let is_new_failure = !self.is_penalized();
+        let mut last_outcome = self.last_outcome.lock();
+        let doublings = match *last_outcome {
+            LastOutcome::Failed { doublings, .. } => {
+                MAX_DOUBLINGS.min(doublings + u32::from(is_new_failure))
+            }
+            LastOutcome::Untried | LastOutcome::Answered => 0,
+        };
+        *last_outcome = LastOutcome::Failed {
+            at: Instant::now(),
+            doublings,
         };
     }
 
-    fn failed_lately(&self) -> bool {
-        matches!(*self.record.lock(), Record::Failed { at, doublings } if at.elapsed() < PENALTY * (1 << doublings))
+    fn is_penalized(&self) -> bool {
+        match *self.last_outcome.lock() {
+            LastOutcome::Failed { at, doublings } => at.elapsed() < PENALTY * (1 << doublings),
+            LastOutcome::Untried | LastOutcome::Answered => false,
+        }
     }
+}
+
+/// Sorts with the lowest tier first, and in random order within a tier.
+pub(super) fn sort_by_tier<T>(items: &mut [T], location: impl Fn(&T) -> &Location) {
+    items.shuffle(&mut rand::rng());
+    items.sort_by_cached_key(|item| location(item).tier());
+}
+
+/// Sorts by tier, but with the targets that have failed recently at the end.
+fn sort_by_preference(mut targets: Vec<Arc<Target>>, selection: Selection) -> Vec<Arc<Target>> {
+    if targets.len() > 1 {
+        targets.shuffle(&mut rand::rng());
+        targets.sort_by_cached_key(|target| {
+            let has_answered = matches!(*target.last_outcome.lock(), LastOutcome::Answered);
+            (
+                target.is_penalized(),
+                target.location.tier(),
+                selection == Selection::Sticky && !has_answered,
+            )
+        });
+    }
+    targets
 }
 
 #[cfg(test)]
@@ -258,17 +306,17 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_client_stays_with_the_replica_that_answers() {
         let routes = routes(["1"; 3]);
-        let first = || routes.places("d", true).remove(0);
-        first().set_failed(true);
+        let first = || routes.targets("d", Selection::Sticky).remove(0);
+        first().record_failure();
         let good = first();
-        good.set_failed(false);
+        good.record_answer();
         tokio::time::advance(2 * PENALTY).await;
         assert!((0..100).all(|_| Arc::ptr_eq(&first(), &good)));
-        assert!((0..100).any(|_| !Arc::ptr_eq(&routes.places("d", false)[0], &good)));
+        assert!((0..100).any(|_| !Arc::ptr_eq(&routes.targets("d", Selection::Spread)[0], &good)));
     }
 
     #[test]
-    fn a_sample_of_many_places_is_small_and_reaches_all_of_the_best_tier() {
+    fn a_sample_of_many_targets_is_small_and_reaches_all_of_the_best_tier() {
         let at = |port: u16| {
             let tier = if port <= 100 { "1" } else { "2" };
             let location = Location::new("d", "h", port, "basic").unwrap();
@@ -276,13 +324,13 @@ mod tests {
         };
         let routes = Routes::default();
         routes.remember("d", (1..=1000).map(at).collect());
-        assert_eq!(routes.sample("d").unwrap().len(), SAMPLE);
+        assert_eq!(routes.sample("d").unwrap().len(), SAMPLE_SIZE);
         let first_port = |_| routes.sample("d").unwrap()[0].location.port();
-        let ports: std::collections::BTreeSet<u16> = (0..5000).map(first_port).collect();
+        let ports: BTreeSet<u16> = (0..5000).map(first_port).collect();
         assert!(ports.into_iter().eq(1..=100));
 
-        for place in &routes.places("d", false)[..100] {
-            place.set_failed(true);
+        for target in &routes.targets("d", Selection::Spread)[..100] {
+            target.record_failure();
         }
         assert!(routes.sample("d").is_none());
     }
@@ -290,10 +338,10 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_preferred_location_that_stays_dead_is_tried_less_and_less() {
         let routes = routes(["1", "2", "2"]);
-        let first = || routes.places("d", true).remove(0);
+        let first = || routes.targets("d", Selection::Sticky).remove(0);
         for seconds in [5, 10, 20, 40, 80, 80] {
             assert_eq!(first().location.port(), 1);
-            first().set_failed(true);
+            first().record_failure();
             tokio::time::advance(Duration::from_secs(seconds - 1)).await;
             assert_ne!(first().location.port(), 1);
             tokio::time::advance(Duration::from_secs(1)).await;

@@ -1,31 +1,51 @@
-//! Following the log by asking for it.
+//! Following the event log by long polling.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use sss_net::FOREVER;
+
 use crate::{
     Client, Cursor, Error, Event, EventFilter, Gap, Page, Paging, Received, RefusalKind, Since,
 };
-use sss_net::FOREVER;
 
-const PAGE_EVENTS: u64 = 4096;
-const WAIT: Duration = Duration::from_secs(30);
-/// A replica that has frozen is noticed only once the wait is over.
-const WAIT_AT_A_REPLICA: Duration = Duration::from_secs(4);
+const MAX_PAGE_EVENTS: u64 = 4096;
+const LONG_POLL_TIMEOUT: Duration = Duration::from_secs(30);
+/// This is shorter because a frozen replica is noticed only when the poll times out.
+const REPLICA_LONG_POLL_TIMEOUT: Duration = Duration::from_secs(4);
 
-/// Events in order, as they are published. It rides out restarts of the event manager, and reports any gap.
+/// A feed of events, in the order in which they were stored. [`Client::watch`] starts one.
+///
+/// It keeps waiting while the event manager restarts, and reports every gap. To continue in a later
+/// run, save [`Watch::cursor`].
+///
+/// ```no_run
+/// use sss_wire::{EventFilter, Received, Since};
+///
+/// # async fn run(client: sss_wire::Client) -> Result<(), sss_wire::Error> {
+/// let mut watch = client.watch(&[EventFilter::all().msg("node-down")], Since::Now).await?;
+/// loop {
+///     match watch.next().await? {
+///         Received::Event(event) => println!("{} is down", event.data()),
+///         Received::Gap(gap) => println!("{gap}"),
+///     }
+/// }
+/// # }
+/// ```
 #[derive(Debug)]
 pub struct Watch {
     client: Client,
     filters: Vec<EventFilter>,
+    /// A gap to report before `events`.
     gap: Option<Gap>,
+    /// The rest of the current page.
     events: VecDeque<Event>,
     /// Where the next page starts.
     page_end: Cursor,
     cursor: Cursor,
-    /// Whether the next page is still part of the present state.
-    is_in_latest: bool,
-    /// The sum of the gaps so far.
+    /// Whether the next page still holds latest events, which come before the live ones.
+    is_reading_latest: bool,
+    /// The total size of the gaps so far.
     reported_loss: u64,
 }
 
@@ -35,7 +55,7 @@ impl Watch {
         filters: &[EventFilter],
         paging: Paging,
     ) -> Result<Self, Error> {
-        let mut paging = paging.with_limit(PAGE_EVENTS);
+        let mut paging = paging.with_limit(MAX_PAGE_EVENTS);
         let mut gap = None;
         let start = match paging.since {
             Some(Since::Cursor(cursor)) => Some(cursor),
@@ -56,10 +76,10 @@ impl Watch {
             events: VecDeque::new(),
             page_end: page.cursor,
             cursor: page.cursor,
-            is_in_latest: paging.latest,
+            is_reading_latest: paging.latest,
             reported_loss: 0,
         };
-        watch.take(page);
+        watch.load_page(page);
         watch.gap = gap.or(watch.gap);
         watch.cursor = start.unwrap_or(watch.cursor);
         Ok(watch)
@@ -71,28 +91,28 @@ impl Watch {
             if let Some(received) = self.next_ready() {
                 return Ok(received);
             }
-            let paging = |since| Paging::since(since).with_limit(PAGE_EVENTS);
+            let paging = |since| Paging::since(since).with_limit(MAX_PAGE_EVENTS);
             let next = paging(Since::Cursor(self.page_end));
-            let next = if self.is_in_latest {
+            let next = if self.is_reading_latest {
                 next.only_latest()
             } else if self.client.routes.has_replicas(crate::EVENT_MANAGER) {
-                next.with_wait(WAIT_AT_A_REPLICA)
+                next.with_wait(REPLICA_LONG_POLL_TIMEOUT)
             } else {
-                next.with_wait(WAIT)
+                next.with_wait(LONG_POLL_TIMEOUT)
             };
             match self.client.get_events(&self.filters, next).await {
                 Ok(mut page) => {
-                    // Each page of the present state repeats what the first has said of its losses.
-                    if self.is_in_latest {
+                    // Every page of latest events repeats the loss that the first one reported.
+                    if self.is_reading_latest {
                         page.lost = page.lost.saturating_sub(self.reported_loss);
                     }
-                    self.take(page);
+                    self.load_page(page);
                 }
                 Err(error) if error.refusal_kind() == Some(&RefusalKind::BadCursor) => {
                     let mut resumed = paging(self.client.resume_point(self.page_end).await?);
-                    resumed.latest = self.is_in_latest;
+                    resumed.latest = self.is_reading_latest;
                     let page = self.client.get_events(&self.filters, resumed).await?;
-                    self.take(page);
+                    self.load_page(page);
                     self.gap = Some(Gap { at_most: None });
                 }
                 Err(error) => return Err(error),
@@ -100,35 +120,38 @@ impl Watch {
         }
     }
 
-    /// The next event or gap, if one has already arrived.
+    /// Returns the next event or gap if one has already arrived, without waiting.
     pub fn next_ready(&mut self) -> Option<Received> {
         let received = self
             .gap
             .take()
             .map(Received::Gap)
             .or_else(|| self.events.pop_front().map(Received::Event));
-        self.cursor = self.place_before_next();
+        self.cursor = self.cursor_before_next();
         received
     }
 
-    /// The place just after what was last returned. A new watch from here repeats nothing and misses nothing.
+    /// The position just after the last item returned. A new watch from here repeats nothing and
+    /// misses nothing.
     pub fn cursor(&self) -> Cursor {
         self.cursor
     }
 
-    fn take(&mut self, page: Page) {
-        self.is_in_latest &= page.more;
+    fn load_page(&mut self, page: Page) {
+        self.is_reading_latest &= page.more;
         self.reported_loss = self.reported_loss.saturating_add(page.lost);
         self.gap = (page.lost > 0).then_some(Gap {
             at_most: Some(page.lost),
         });
-        (self.events, self.page_end) = (page.events.into(), page.cursor);
+        self.events = page.events.into();
+        self.page_end = page.cursor;
+        // The cursor must not pass a gap that has yet to be reported.
         if self.gap.is_none() {
-            self.cursor = self.place_before_next();
+            self.cursor = self.cursor_before_next();
         }
     }
 
-    fn place_before_next(&self) -> Cursor {
+    fn cursor_before_next(&self) -> Cursor {
         let next = self.events.front().and_then(Event::seq);
         next.map_or(self.page_end, |seq| {
             Cursor::new(self.page_end.log(), seq.saturating_sub(1))
@@ -136,7 +159,8 @@ impl Watch {
     }
 }
 
-/// Any other cursor that is refused may be a mistake, such as one of another cluster.
+/// Whether a cursor was refused because the log was restored from a backup. Any other refused
+/// cursor may be the caller's mistake, such as a cursor of another cluster.
 fn is_lost_by_a_restore(error: &Error) -> bool {
     matches!(error, Error::Refused(refusal)
         if *refusal.kind() == RefusalKind::BadCursor && refusal.message().contains("restored"))

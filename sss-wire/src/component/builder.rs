@@ -5,25 +5,21 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
-use sss_schemas::reply::Delivery;
-use sss_schemas::{Field, Quoted};
+use sss_schemas::Field;
 
-use super::Component;
-use super::inbox::Inboxes;
-use crate::advertise::LocalService;
-use crate::advertise::{Advertised, Advertiser};
-use crate::client::Holding;
-use crate::server::{Handler, Listener, Server};
-use crate::{Client, Error, Location, LocationField, Refusal, RefusalKind, Reply, Request};
 use sss_net::FOREVER;
 
+use super::Component;
+use super::dispatcher::{BoxedHandler, Dispatcher};
+use super::inbox::Inboxes;
+use crate::advertise::{Advertised, Advertiser, LocalService};
+use crate::server::{Handler, Listener, Server};
+use crate::{Client, Error, Holding, Location, LocationField};
+
 const DEFAULT_TTL: Duration = Duration::from_secs(30);
-const PATIENCE: Duration = Duration::from_secs(60);
+const CLIENT_PATIENCE: Duration = Duration::from_secs(60);
 
-type BoxedHandler = Arc<dyn Fn(Request) -> BoxFuture<'static, Reply> + Send + Sync>;
-
-/// Describes a [`Component`]. Every setting has a default.
+/// Configures and starts a [`Component`]. Every setting has a default.
 #[must_use]
 pub struct ComponentBuilder {
     name: String,
@@ -32,6 +28,7 @@ pub struct ComponentBuilder {
     bind: Option<SocketAddr>,
     host: Option<String>,
     ttl: Duration,
+    /// The optional fields of the location. They are validated in `start`.
     fields: Vec<(LocationField, String)>,
     holding: Holding,
     handler: Option<BoxedHandler>,
@@ -39,15 +36,14 @@ pub struct ComponentBuilder {
 
 impl ComponentBuilder {
     pub(super) fn new(name: String) -> Self {
-        let (ttl, fields) = (DEFAULT_TTL, Vec::new());
         Self {
             name,
             client: None,
             wire: None,
             bind: None,
             host: None,
-            ttl,
-            fields,
+            ttl: DEFAULT_TTL,
+            fields: Vec::new(),
             holding: Holding::Shared,
             handler: None,
         }
@@ -61,7 +57,8 @@ impl ComponentBuilder {
         }
     }
 
-    /// Listens on this wire, its location's `protocol`. The default is the directory's, and one that authenticates if it has several.
+    /// Sets the wire to listen on, which is the `protocol` of the component's location. The default
+    /// is [`Wires::default_wire`](crate::wire::Wires::default_wire).
     #[doc(alias = "protocol")]
     pub fn wire(self, wire: impl Into<String>) -> Self {
         Self {
@@ -70,7 +67,8 @@ impl ComponentBuilder {
         }
     }
 
-    /// Listens on this address. The default is a free port wherever its host leads.
+    /// Sets the address to listen on. The default is a free port, on an address that suits the
+    /// registered host.
     pub fn bind(self, address: SocketAddr) -> Self {
         Self {
             bind: Some(address),
@@ -78,8 +76,8 @@ impl ComponentBuilder {
         }
     }
 
-    /// Registers this host. The default is `$SSS_HOST`, or else a name or address of this machine
-    /// that the rest of the cluster can reach.
+    /// Sets the host to register. The default is `$SSS_HOST`, or else a [name or
+    /// address](crate::advertise) of this machine that the rest of the cluster can reach.
     pub fn host(self, host: impl Into<String>) -> Self {
         Self {
             host: Some(host.into()),
@@ -87,27 +85,28 @@ impl ComponentBuilder {
         }
     }
 
-    /// Sets how long its location outlives a crash, in whole seconds. The default is 30.
+    /// Sets how long the location stays registered after a crash, in whole seconds. The default is
+    /// 30 s.
     pub fn ttl(self, ttl: Duration) -> Self {
         Self { ttl, ..self }
     }
 
-    /// Sets its tier. Clients try lower tiers first.
+    /// Sets the location's tier. Clients try lower tiers first.
     pub fn tier(self, tier: i64) -> Self {
         self.field(LocationField::Tier, tier.to_string())
     }
 
-    /// Sets the version of its messages.
+    /// Sets the version of the component's messages, which clients can see in its location.
     pub fn schema_version(self, version: impl Into<String>) -> Self {
         self.field(LocationField::SchemaVersion, version.into())
     }
 
-    /// Leaves text in its location for other components to read.
+    /// Stores free text in the location, for other components to read.
     pub fn meta(self, meta: impl Into<String>) -> Self {
         self.field(LocationField::Meta, meta.into())
     }
 
-    /// Refuses to start, with `conflict`, if the component has another location.
+    /// Makes [`start`](Self::start) fail with `conflict` if the component has another location.
     pub fn exclusive(self) -> Self {
         Self {
             holding: Holding::Exclusive,
@@ -115,8 +114,8 @@ impl ComponentBuilder {
         }
     }
 
-    /// Has [`start`](Self::start) wait until the component has no other location, and then hold its
-    /// name alone. [`Component::turn_ended`] says when it must stop.
+    /// Makes [`start`](Self::start) wait until the component has no other location, and then hold
+    /// its name alone. [`Component::turn_ended`] says when it must stop.
     pub fn standby(self) -> Self {
         Self {
             holding: Holding::standby(),
@@ -124,12 +123,12 @@ impl ComponentBuilder {
         }
     }
 
-    /// Starts as down for this reason, until [`Component::set_up`].
+    /// Registers the component as down for `reason`, until [`Component::set_up`] is called.
     pub fn down(self, reason: impl Into<String>) -> Self {
         self.field(LocationField::Down, reason.into())
     }
 
-    /// Answers requests with `handler`. Without one, every request is an `unknown-command`.
+    /// Answers requests with `handler`. Without one, every request is refused as `unknown-command`.
     pub fn serve(self, handler: impl Handler) -> Self {
         let handler = Arc::new(handler);
         let boxed: BoxedHandler = Arc::new(move |request| {
@@ -142,20 +141,23 @@ impl ComponentBuilder {
         }
     }
 
-    /// Listens and registers. It waits up to a minute for a directory that is down.
+    /// Starts to listen, and registers the component. It waits up to a minute for a directory that
+    /// is down.
     pub async fn start(self) -> Result<Component, Error> {
         let client = self
             .client
             .map_or_else(Client::from_default_config, Ok)?
-            .with_patience(PATIENCE);
+            .with_patience(CLIENT_PATIENCE);
         let wires = client.wires();
         let wire = self.wire.map_or_else(|| wires.default_wire(), Ok)?;
         let bind = {
             let wires = wires.clone();
-            let (wire, name) = (wire.clone(), self.name.clone());
+            let wire = wire.clone();
+            let name = self.name.clone();
             move |address| Listener::bind(&wires, &wire, address, &[&name])
         };
-        // Mistakes should show at once, and not only when the network is up.
+        // The settings are validated now, on a location with a placeholder host and port, so that a
+        // mistake shows even while the network is down.
         let host = self.host.as_deref().unwrap_or("localhost");
         wires.get(&wire)?;
         let protocol = LocationField::Protocol.normalize(&wire);
@@ -163,24 +165,28 @@ impl ComponentBuilder {
         for (field, value) in &self.fields {
             template = template.with(*field, value)?;
         }
-        let fixed = self.bind.map(&bind).transpose()?;
-        let fixed_port = fixed.as_ref().map(|listener| listener.address().port());
+        let fixed_listener = self.bind.map(&bind).transpose()?;
+        let fixed_port = fixed_listener
+            .as_ref()
+            .map(|listener| listener.address().port());
 
         let inboxes = Arc::new(Inboxes::default());
         let dispatcher = Dispatcher {
             inboxes: inboxes.clone(),
             handler: self.handler,
         };
-        let server = Server::start(fixed, dispatcher);
+        let server = Server::start(fixed_listener, dispatcher);
         let late_listeners = server.late_listeners();
-        let mut listening = None;
+        // Without a fixed address, each choice of host gets a new listener, which replaces the
+        // last.
+        let mut listener_guard = None;
         let describe = move |choice: &Advertised| {
             let port = match fixed_port {
                 Some(port) => port,
                 None => {
                     let listener = bind((choice.listen, 0).into())?;
                     let port = listener.address().port();
-                    listening.replace(late_listeners.add(listener)?);
+                    listener_guard.replace(late_listeners.add(listener)?);
                     port
                 }
             };
@@ -212,50 +218,5 @@ impl fmt::Debug for ComponentBuilder {
         f.debug_struct("ComponentBuilder")
             .field("name", &self.name)
             .finish_non_exhaustive()
-    }
-}
-
-/// Sends deliveries to their streams, and everything else to the author's handler.
-struct Dispatcher {
-    inboxes: Arc<Inboxes>,
-    handler: Option<BoxedHandler>,
-}
-
-impl Handler for Dispatcher {
-    async fn handle(&self, request: Request) -> Reply {
-        if let Err(refusal) = request.check_delivering() {
-            return refusal.into();
-        }
-        match (Delivery::decode(request.body()), &self.handler) {
-            // This port may have been another component's, whose location has yet to expire.
-            (
-                Some(Ok(Delivery {
-                    notify: Some(notify),
-                    ..
-                })),
-                _,
-            ) if notify != request.component() => {
-                let message = format!(
-                    "this is {}, not {}",
-                    Quoted(request.component()),
-                    Quoted(&notify)
-                );
-                Refusal::unavailable(message).into()
-            }
-            (Some(Ok(delivery)), _) => self.inboxes.deliver(delivery, &request).await.into(),
-            (Some(Err(refusal)), _) => refusal.into(),
-            (None, Some(handler)) => handler(request).await,
-            (None, None) => Refusal::new(
-                RefusalKind::UnknownCommand,
-                "this component answers no requests",
-            )
-            .into(),
-        }
-    }
-}
-
-impl Drop for Dispatcher {
-    fn drop(&mut self) {
-        self.inboxes.close();
     }
 }

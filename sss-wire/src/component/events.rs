@@ -1,4 +1,4 @@
-//! A subscription as its component reads it.
+//! [`Events`], the reading end of a stream.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -15,43 +15,48 @@ use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::Component;
-use super::inbox::{Inboxes, Opened, Parcel, Progress};
-use super::keeper::{Keeper, Wanted, remove_leftovers, whole_stream};
+use super::inbox::{InboxItem, Inboxes, OpenedInbox, Progress};
+use super::resubscriber::{
+    Resubscriber, SharedSubscriptions, delete_unwanted, starting_at, whole_stream,
+};
 use crate::{
     Client, Cursor, Error, Event, EventFilter, Gap, Received, Refusal, Since, Subscription,
 };
 
-/// The events of one named stream: in order, each once in a run, and with every gap reported.
+/// The events of one stream. [`Component::subscribe`] returns it.
 ///
-/// An event counts as handled when you ask for the next one, or call [`Events::close`]. Only then is it acknowledged,
-/// so an event that a crash interrupts comes again in the next run.
+/// Events come in order, each once within one run of the component, and every gap is reported. That
+/// includes a restore of the event manager from a backup. Read them with [`Events::next`], or as a
+/// [`Stream`].
 ///
-/// A restore of the event manager from a backup is reported as a gap.
+/// An event counts as handled when you ask for the next one, or call [`Events::close`]. Only then
+/// is it acknowledged. So if the component crashes while it handles an event, that event comes
+/// again in the next run, possibly with some that were handled just before it.
 #[derive(Debug)]
 pub struct Events {
     client: Client,
-    subscriptions: Wanted,
+    subscriptions: SharedSubscriptions,
     inboxes: Arc<Inboxes>,
-    parcels: mpsc::Receiver<Parcel>,
+    items: mpsc::Receiver<InboxItem>,
     progress: Arc<Mutex<Progress>>,
-    current: Option<Current>,
-    /// Where the stream starts if it has to be made again before anything was handled.
+    current: Option<CurrentDelivery>,
+    /// Where the stream starts if it must be created again before any event was handled.
     start: Since,
     is_resumed: bool,
-    /// How far events have been handled, while the event manager may not know it.
+    /// The last handled event, as long as the event manager may not know that it was handled.
     unconfirmed: Option<Cursor>,
-    keeper: JoinHandle<()>,
-    stop_keeper: DropGuard,
+    resubscriber: JoinHandle<()>,
+    stop_resubscriber: DropGuard,
 }
 
-/// The delivery that is being worked through.
+/// The delivery whose events are being handed out.
 #[derive(Debug)]
-struct Current {
+struct CurrentDelivery {
     epoch: Epoch,
     log: u64,
     events: VecDeque<Event>,
-    /// The number of the event that the caller has, and has yet to finish with.
-    in_hand: Option<u64>,
+    /// The sequence number of the event that the caller is handling.
+    returned_seq: Option<u64>,
     arrived: Instant,
     acknowledge: oneshot::Sender<()>,
 }
@@ -63,54 +68,60 @@ impl Events {
         filters: &[EventFilter],
         since: Since,
     ) -> Result<Self, Error> {
-        let subscriptions =
-            Wanted::new(subscriptions(component.location().component(), stream, filters)?.into());
-        let Opened {
-            parcels,
+        let subscriptions = SharedSubscriptions::new(
+            subscriptions_for(component.location().component(), stream, filters)?.into(),
+        );
+        let OpenedInbox {
+            items,
             sender,
             progress,
         } = component.inboxes.open(stream)?;
-        let (client, notices) = (component.client.clone(), component.notices());
-        let lease = component.location().ttl().unwrap_or_default();
+        let client = component.client.clone();
+        let notices = component.notices();
+        let ttl = component.location().ttl().unwrap_or_default();
 
-        let mut keeper = Keeper {
+        let mut resubscriber = Resubscriber {
             client: client.clone(),
             subscriptions: subscriptions.clone(),
-            parcels: sender,
+            inbox: sender,
             progress: progress.clone(),
-            origin: (0, since),
+            log: 0,
+            start: since,
         };
-        let is_resumed = keeper.begin(since, lease).await?;
-        let (start, stop) = (keeper.origin.1, CancellationToken::new());
-        let keeper = tokio::spawn(keeper.run(lease, notices, stop.clone()));
+        let is_resumed = resubscriber.subscribe_first(since, ttl).await?;
+        let start = resubscriber.start;
+        let stop = CancellationToken::new();
+        let resubscriber = tokio::spawn(resubscriber.run(ttl, notices, stop.clone()));
         let inboxes = component.inboxes.clone();
         Ok(Self {
             client,
             subscriptions,
             inboxes,
-            parcels,
+            items,
             progress,
             current: None,
             start,
             is_resumed,
             unconfirmed: None,
-            keeper,
-            stop_keeper: stop.drop_guard(),
+            resubscriber,
+            stop_resubscriber: stop.drop_guard(),
         })
     }
 
-    /// Whether the stream goes on from an earlier run. If not, it has started at `since`.
+    /// Whether the stream continues from an earlier run. If not, it has started at `since`.
     ///
-    /// A stream is dropped when its component stays away for the subscriber timeout. So if this is not your first
-    /// run, `false` means that you may have missed events.
+    /// The event manager drops a stream whose component stays away for longer than its subscriber
+    /// timeout. So unless this is the component's first run, `false` means that events may have
+    /// been missed.
     pub fn is_resumed(&self) -> bool {
         self.is_resumed
     }
 
-    /// Replaces its filters. The new ones are live when this returns, and the stream keeps its order and position.
+    /// Replaces the stream's filters. The new ones are live when this returns, and the stream keeps
+    /// its order and position.
     pub async fn set_filters(&mut self, filters: &[EventFilter]) -> Result<(), Error> {
         let mut wanted = self.subscriptions.lock().await;
-        let new = subscriptions(
+        let new = subscriptions_for(
             wanted[0].notify(),
             wanted[0].stream().unwrap_or_default(),
             filters,
@@ -121,27 +132,25 @@ impl Events {
             .position()
             .map_or(self.start, Since::Cursor);
         self.client
-            .add_subscriptions(
-                &new.iter()
-                    .map(|one| one.clone().starting(since))
-                    .collect::<Vec<_>>(),
-            )
+            .add_subscriptions(&starting_at(&new, since))
             .await?;
         let old = std::mem::replace(&mut *wanted, new);
-        remove_leftovers(&self.client, &wanted, old.iter()).await
+        delete_unwanted(&self.client, &wanted, old.iter()).await
     }
 
     /// Marks the previous event as handled and waits for the next. It is safe to cancel.
     ///
-    /// It gives `None` once the component has shut down.
+    /// Returns `None` once the component has shut down.
     pub async fn next(&mut self) -> Option<Received> {
         poll_fn(|context| Pin::new(&mut *self).poll_next(context)).await
     }
 
-    /// Marks the previous event as handled and stops reading. The next run starts with the event after it.
+    /// Marks the previous event as handled and stops reading. The next run starts with the event
+    /// after it.
     pub async fn close(mut self) -> Result<(), Error> {
         self.finish_event();
-        // Only a whole delivery can be acknowledged, and only in time. A move keeps the rest from coming again.
+        // An acknowledgement covers only a whole delivery, and only if it comes in time. Otherwise
+        // the stream must be moved, or the handled events would come again.
         let Some(position) = self.unconfirmed.map(Since::Cursor) else {
             return Ok(());
         };
@@ -150,15 +159,15 @@ impl Events {
             .lock()
             .await
             .iter()
-            .map(|one| one.clone().moving_to(position))
+            .map(|subscription| subscription.clone().moving_to(position))
             .collect();
         self.client.add_subscriptions(&moved).await
     }
 
-    /// Deletes the stream and its position.
+    /// Deletes the stream from the event manager, with its subscriptions and its position.
     pub async fn unsubscribe(self) -> Result<(), Error> {
-        drop(self.stop_keeper);
-        drop(self.keeper.await);
+        drop(self.stop_resubscriber);
+        drop(self.resubscriber.await);
         let first = &self.subscriptions.lock().await[0];
         self.inboxes.forget(first.stream().unwrap_or_default());
         self.client
@@ -167,20 +176,24 @@ impl Events {
             .map(drop)
     }
 
-    /// Records that the event in hand was handled, and acknowledges a delivery that has no more.
+    /// Records that the caller has handled its event, and acknowledges the delivery if that was the
+    /// last.
     fn finish_event(&mut self) {
         let Some(current) = &mut self.current else {
             return;
         };
-        if let Some(seq) = current.in_hand.take() {
-            let handled = *self.unconfirmed.insert(Cursor::new(current.log, seq));
+        if let Some(seq) = current.returned_seq.take() {
+            let handled = Cursor::new(current.log, seq);
+            self.unconfirmed = Some(handled);
             self.progress.lock().set_handled(current.epoch, handled);
         }
-        // If the event manager has stopped waiting, it sends a repeat, which is acknowledged at once.
-        if let Some(finished) = self.current.take_if(|current| current.events.is_empty())
-            && finished.acknowledge.send(()).is_ok()
-            && finished.arrived.elapsed() < limits::DELIVERY_TIME / 2
-        {
+        let Some(finished) = self.current.take_if(|current| current.events.is_empty()) else {
+            return;
+        };
+        // If the event manager has stopped waiting, it repeats the delivery, and the repeat is
+        // acknowledged at once.
+        let is_sent = finished.acknowledge.send(()).is_ok();
+        if is_sent && finished.arrived.elapsed() < limits::DELIVERY_TIME / 2 {
             self.unconfirmed = None;
         }
     }
@@ -195,34 +208,39 @@ impl Stream for Events {
             if let Some(current) = &mut self.current
                 && let Some(event) = current.events.pop_front()
             {
-                current.in_hand = event.seq();
-                let gap = event.lost_count().map(|count| {
-                    Received::Gap(Gap {
+                current.returned_seq = event.seq();
+                // The event manager reports a gap as a special event.
+                let received = match event.lost_count() {
+                    Some(count) => Received::Gap(Gap {
                         at_most: Some(count),
-                    })
-                });
-                return Poll::Ready(Some(gap.unwrap_or(Received::Event(event))));
+                    }),
+                    None => Received::Event(event),
+                };
+                return Poll::Ready(Some(received));
             }
-            match ready!(self.parcels.poll_recv(context)) {
+            match ready!(self.items.poll_recv(context)) {
                 None => return Poll::Ready(None),
-                Some(Parcel::NewLog) => {
+                Some(InboxItem::NewLog) => {
                     self.progress.lock().reset();
                     self.unconfirmed = None;
                     return Poll::Ready(Some(Received::Gap(Gap { at_most: None })));
                 }
-                Some(Parcel::Events(delivery, arrived, acknowledge)) => {
-                    let repeats = self.progress.lock().repeats_up_to(&delivery);
+                Some(InboxItem::Delivery {
+                    delivery,
+                    arrived,
+                    acknowledge,
+                }) => {
+                    let last_handled = self.progress.lock().last_handled_seq(&delivery);
                     let events = delivery
                         .events
                         .into_iter()
-                        .filter(|event| event.seq().is_none_or(|seq| seq > repeats))
+                        .filter(|event| event.seq().is_none_or(|seq| seq > last_handled))
                         .collect();
-                    let (epoch, log) = (delivery.epoch, delivery.cursor.log());
-                    self.current = Some(Current {
-                        epoch,
-                        log,
+                    self.current = Some(CurrentDelivery {
+                        epoch: delivery.epoch,
+                        log: delivery.cursor.log(),
                         events,
-                        in_hand: None,
+                        returned_seq: None,
                         arrived,
                         acknowledge,
                     });
@@ -232,7 +250,7 @@ impl Stream for Events {
     }
 }
 
-fn subscriptions(
+fn subscriptions_for(
     component: &str,
     stream: &str,
     filters: &[EventFilter],

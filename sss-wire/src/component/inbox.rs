@@ -1,4 +1,7 @@
-//! Where deliveries wait for the component's author, and what has been handled of each stream.
+//! The queues in which deliveries wait for the component's author, one for each stream.
+//!
+//! The dispatcher puts a delivery in, and withholds its reply until `Events` acknowledges the
+//! delivery. So the event manager never counts an event as delivered before it has been handled.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -11,44 +14,54 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::{Cursor, Refusal, RefusalKind, Request};
 
-/// The event manager sends one delivery at a time, so more than one here are its retries.
-const WAITING_PARCELS: usize = 2;
+/// The event manager sends one delivery at a time, so any more in an inbox are its retries.
+const INBOX_CAPACITY: usize = 2;
 
 #[derive(Debug)]
-pub(super) enum Parcel {
-    /// A delivery, when it came, and the way to acknowledge it.
-    Events(Delivery, Instant, oneshot::Sender<()>),
+pub(super) enum InboxItem {
+    Delivery {
+        delivery: Delivery,
+        arrived: Instant,
+        /// Sending on this makes the dispatcher reply with an acknowledgement.
+        acknowledge: oneshot::Sender<()>,
+    },
     /// The event manager has lost the log that the stream was reading.
     NewLog,
 }
 
-/// The streams of one component.
+/// The inboxes of one component, by the name of their stream.
 #[derive(Debug, Default)]
 pub(super) struct Inboxes(Mutex<HashMap<String, Inbox>>);
 
 #[derive(Debug)]
 struct Inbox {
-    parcels: mpsc::Sender<Parcel>,
+    items: mpsc::Sender<InboxItem>,
     progress: Arc<Mutex<Progress>>,
 }
 
-/// How far a stream has been handled in this run.
+/// How far a stream has been handled in this run of the component. It is used to drop repeated
+/// events.
 #[derive(Debug, Default)]
 pub(super) struct Progress {
+    /// The last event that was handled, and the epoch of its delivery.
     handled: Option<(Epoch, Cursor)>,
 }
 
-pub(super) struct Opened {
-    pub(super) parcels: mpsc::Receiver<Parcel>,
-    pub(super) sender: mpsc::WeakSender<Parcel>,
+/// The reading end of an inbox.
+pub(super) struct OpenedInbox {
+    pub(super) items: mpsc::Receiver<InboxItem>,
+    /// This is weak so that the stream still ends when the inbox is closed.
+    pub(super) sender: mpsc::WeakSender<InboxItem>,
     pub(super) progress: Arc<Mutex<Progress>>,
 }
 
 impl Inboxes {
-    pub(super) fn open(&self, stream: &str) -> Result<Opened, Refusal> {
+    /// Opens the inbox of `stream`, unless it already has a reader. A reopened stream keeps its
+    /// progress.
+    pub(super) fn open(&self, stream: &str) -> Result<OpenedInbox, Refusal> {
         let mut inboxes = self.0.lock();
         let progress = match inboxes.get(stream) {
-            Some(inbox) if !inbox.parcels.is_closed() => {
+            Some(inbox) if !inbox.items.is_closed() => {
                 let message = format!(
                     "the stream {} is already being read; give each feed its own name",
                     Quoted(stream)
@@ -58,16 +71,16 @@ impl Inboxes {
             Some(inbox) => inbox.progress.clone(),
             None => Arc::default(),
         };
-        let (sender, parcels) = mpsc::channel(WAITING_PARCELS);
-        let opened = Opened {
-            parcels,
+        let (sender, items) = mpsc::channel(INBOX_CAPACITY);
+        let opened = OpenedInbox {
+            items,
             sender: sender.downgrade(),
             progress: progress.clone(),
         };
         inboxes.insert(
             stream.into(),
             Inbox {
-                parcels: sender,
+                items: sender,
                 progress,
             },
         );
@@ -83,7 +96,7 @@ impl Inboxes {
         self.0.lock().clear();
     }
 
-    /// Answers a delivery once all its events have been handled.
+    /// Queues a delivery, and returns the acknowledgement once all of its events have been handled.
     pub(super) async fn deliver(
         &self,
         delivery: Delivery,
@@ -98,12 +111,19 @@ impl Inboxes {
             .0
             .lock()
             .get(&delivery.stream)
-            .map(|inbox| inbox.parcels.clone());
-        if inbox.is_none_or(|inbox| {
-            inbox
-                .try_send(Parcel::Events(delivery, Instant::now(), acknowledge))
-                .is_err()
-        }) {
+            .map(|inbox| inbox.items.clone());
+        let Some(inbox) = inbox else {
+            return Err(not_read);
+        };
+        let item = InboxItem::Delivery {
+            delivery,
+            arrived: Instant::now(),
+            acknowledge,
+        };
+        let is_queued = inbox.try_send(item).is_ok();
+        // A sender that is held while waiting would keep the stream open after a shutdown.
+        drop(inbox);
+        if !is_queued {
             return Err(not_read);
         }
         tokio::select! {
@@ -115,8 +135,10 @@ impl Inboxes {
 }
 
 impl Progress {
-    /// The number up to which the events of `delivery` are repeats.
-    pub(super) fn repeats_up_to(&self, delivery: &Delivery) -> u64 {
+    /// The sequence number up to which the events of `delivery` are repeats, or 0 if none are.
+    ///
+    /// Nothing is a repeat in another log, or after the stream was moved on purpose.
+    pub(super) fn last_handled_seq(&self, delivery: &Delivery) -> u64 {
         match self.handled {
             Some((_, cursor)) if cursor.log() != delivery.cursor.log() => 0,
             Some((epoch, _)) if delivery.epoch > epoch && delivery.epoch.is_move() => 0,
@@ -133,8 +155,8 @@ impl Progress {
         self.handled = None;
     }
 
-    /// Where the stream must start if it has to be made again in the log `log`.
-    pub(super) fn resume(&self, log: u64) -> Option<Cursor> {
+    /// The position after the last handled event, if that event is in the log `log`.
+    pub(super) fn position_in(&self, log: u64) -> Option<Cursor> {
         self.position().filter(|cursor| cursor.log() == log)
     }
 

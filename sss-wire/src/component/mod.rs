@@ -1,9 +1,22 @@
-//! A running component: it listens, is registered, publishes and subscribes.
+//! A [`Component`]: a server, a client and a lease together, with subscriptions.
+//!
+//! This is how an event reaches a subscriber:
+//!
+//! 1. `Component::subscribe` opens an inbox for the stream, and sends its subscriptions to the
+//!    event manager. A `resubscriber` task keeps sending them again, in case they get lost.
+//! 2. The event manager connects to the component's port, and sends a *delivery*: a request that
+//!    holds the stream's next events.
+//! 3. The `dispatcher`, which is the server's handler, passes the delivery to the stream's `inbox`.
+//! 4. `events` hands out the events one by one. When the author has handled the last, the
+//!    dispatcher's reply acknowledges the delivery, and the event manager sends the next.
+//!
+//! `builder` sets all this up.
 
 mod builder;
+mod dispatcher;
 mod events;
 mod inbox;
-mod keeper;
+mod resubscriber;
 
 use std::sync::Arc;
 
@@ -14,14 +27,15 @@ use self::inbox::Inboxes;
 use crate::server::Server;
 use crate::{Client, Error, Event, EventFilter, Lease, LeaseNotices, Location, Publisher, Since};
 
-/// A component that is listening and registered under a lease.
+/// A running component, which listens on a port and is registered in the service directory.
 ///
-/// It renews the lease, registers and subscribes again when it must, and rides out restarts of either daemon.
-/// See the [crate's example](crate).
+/// It renews its registration, and registers and subscribes again whenever that is needed, so it
+/// survives restarts of either daemon. Start one with [`Component::builder`], as in the [crate's
+/// example](crate#a-component).
 #[derive(Debug)]
 pub struct Component {
     client: Client,
-    /// The same client, with no limit to its patience.
+    /// The same client with unlimited patience.
     publishing: Client,
     inboxes: Arc<Inboxes>,
     lease: Lease,
@@ -29,42 +43,47 @@ pub struct Component {
 }
 
 impl Component {
-    /// Starts to describe the component `name`.
+    /// Returns a builder for a component called `name`.
     pub fn builder(name: impl Into<String>) -> ComponentBuilder {
         ComponentBuilder::new(name.into())
     }
 
-    /// Where it was registered. If this machine's address changes, [`Component::notices`] tells
-    /// where it has moved.
+    /// The location at which the component was first registered. If this machine's address changes,
+    /// [`Component::notices`] reports the new one.
     pub fn location(&self) -> &Location {
         self.lease.location()
     }
 
-    /// A client for calling other components. It waits up to a minute for one that is down.
+    /// A client for calling other components. It retries for up to a minute while one is down.
     pub fn client(&self) -> &Client {
         &self.client
     }
 
-    /// Publishes an event from this component, and returns once it is stored, however long the event manager is down.
+    /// Publishes an event from this component, and returns once it is stored.
+    ///
+    /// `msg` says what has happened, and `data` what it has happened to. If the event manager is
+    /// down, this waits for it without limit.
     pub async fn publish(&self, msg: &str, data: &str) -> Result<(), Error> {
         self.publish_event(&Event::new(self.location().component(), msg, data))
             .await
     }
 
-    /// As [`Component::publish`], for an event with a body or a time.
+    /// Like [`Component::publish`], for an event with a body or a time.
     pub async fn publish_event(&self, event: &Event) -> Result<(), Error> {
         self.publishing.publish(event).await
     }
 
-    /// A way to publish without waiting for each event, and with the same patience.
+    /// Creates a [`Publisher`], which does not wait for each event. It too retries without limit.
     pub fn publisher(&self) -> Publisher {
         self.publishing.publisher()
     }
 
-    /// Subscribes to the events that pass any of the filters. The subscription is live when this returns.
+    /// Subscribes to the events that pass any of the filters. The subscription is live when this
+    /// returns.
     ///
-    /// `stream` names the feed, and the event manager keeps its position: after a restart of this component it goes
-    /// on with the first event that was not handled. `since` says where it starts the first time.
+    /// `stream` is a name of your choice for this feed, under which the event manager stores its
+    /// position. After a restart of this component, the same stream continues with the first event
+    /// that was not handled. `since` says where a new stream starts.
     pub async fn subscribe(
         &self,
         stream: &str,
@@ -74,27 +93,30 @@ impl Component {
         Events::open(self, stream, filters, since).await
     }
 
-    /// As [`Lease::set_down`]. Its events wait until it is up again.
+    /// Marks the component as down, as [`Lease::set_down`] does. Its events are held back until it
+    /// is up again.
     pub async fn set_down(&self, reason: &str) -> Result<(), Error> {
         self.lease.set_down(reason).await
     }
 
-    /// As [`Lease::set_up`].
+    /// Undoes [`Component::set_down`].
     pub async fn set_up(&self) -> Result<(), Error> {
         self.lease.set_up().await
     }
 
-    /// As [`Lease::turn_ended`], for a [standby](ComponentBuilder::standby). Stop its work, and then shut it down.
+    /// Completes when a [standby](ComponentBuilder::standby) must stop its work, and returns the
+    /// cause. Stop the work, and then shut the component down. See [`Lease::turn_ended`].
     pub async fn turn_ended(&self) -> String {
         self.lease.turn_ended().await
     }
 
-    /// What happens to its lease from now on.
+    /// Returns a feed of what happens to the component's registration from now on.
     pub fn notices(&self) -> LeaseNotices {
         self.lease.notices()
     }
 
-    /// Deregisters, and finishes the requests in hand. Its streams stay, for its next run.
+    /// Deregisters the component, and finishes the requests that it is handling. The event manager
+    /// keeps its streams for its next run.
     pub async fn shutdown(self) -> Result<(), Error> {
         self.inboxes.close();
         let released = self.lease.release().await;

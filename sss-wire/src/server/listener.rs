@@ -11,25 +11,28 @@ use tokio::net::TcpListener;
 use crate::wire::Wires;
 use crate::{Error, LocationField};
 
-/// A socket that listens on one wire.
+/// A socket that listens on one wire. Give it to [`Server::start`](super::Server::start).
 pub struct Listener {
     pub(super) socket: TcpListener,
     pub(super) service: Arc<Service>,
     address: SocketAddr,
 }
 
+/// What is served on one listener. Each of its connections refers to this.
 pub(super) struct Service {
     pub(super) wire_name: String,
-    /// The wire is taken anew for each connection, since its credentials may change.
+    /// Each new connection gets its wire from here, since the wire's credentials may change.
     pub(super) wires: Wires,
     pub(super) authenticates: bool,
     pub(super) components: Vec<String>,
 }
 
 impl Listener {
-    /// Listens on `address`, from within a tokio runtime. Port 0 takes a free port, and `::` covers IPv4 too.
+    /// Listens on `address` with the wire named `wire`. It must be called within a tokio runtime.
     ///
-    /// On `http` each of `components` has its own path. On other wires every request is for the first.
+    /// Port 0 takes a free port, and the address `::` accepts IPv4 too. `components` are the names
+    /// that are served here. On `http`, each has its own path. On the other built-in wires, every
+    /// request is for the first.
     pub fn bind(
         wires: &Wires,
         wire: &str,
@@ -53,12 +56,12 @@ impl Listener {
         })
     }
 
-    /// The address that it is bound to.
+    /// The address that the listener is bound to, with its actual port.
     pub fn address(&self) -> SocketAddr {
         self.address
     }
 
-    /// The name of its wire.
+    /// The name of the listener's wire.
     pub fn wire(&self) -> &str {
         &self.service.wire_name
     }

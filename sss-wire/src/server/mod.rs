@@ -1,4 +1,8 @@
-//! Answering requests on any number of listeners, within the limits on memory, time and connections.
+//! A server that answers requests on any number of listeners.
+//!
+//! A [`Component`](crate::Component) runs one for you. Use this module directly to serve without
+//! registering, or on several wires. Bind a [`Listener`] for each address, and start a [`Server`]
+//! with a [`Handler`]:
 //!
 //! ```
 //! use sss_wire::server::{Listener, Server};
@@ -8,21 +12,34 @@
 //! # #[tokio::main] async fn main() -> Result<(), sss_wire::Error> {
 //! let wires = Wires::new(Config::parse(b"<locations/>", "sss.conf")?);
 //! let listener = Listener::bind(&wires, "http", ([127, 0, 0, 1], 0).into(), &["left", "right"])?;
-//! let server = Server::start([listener], |request: Request| async move { format!("this is {}", request.component()) });
+//! let server = Server::start([listener], |request: Request| async move {
+//!     format!("this is {}", request.component())
+//! });
 //! server.shutdown().await;
 //! # Ok(()) }
 //! ```
+//!
+//! The server protects itself without any setting:
+//!
+//! - A handshake has 10 s. A request has 60 s to arrive once it has begun, and at most 16 MiB.
+//! - All connections share one memory budget. A request that does not fit is refused as
+//!   `unavailable`.
+//! - When connections near the process's limit on open files, the idlest are closed.
+//! - A connection is closed when its secret or certificate is no longer accepted.
 
-mod conversation;
-mod credentials;
+// A request's way: `accept_loop` below adds the connection to `peers`, and spawns a
+// `connection_task`, which passes each `request` to the handler.
+mod connection_task;
+mod credential_review;
 mod listener;
 mod peers;
 mod request;
-mod shares;
+mod user_shares;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use sss_net::warn_throttled;
 use tokio::sync::mpsc;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
@@ -32,16 +49,15 @@ pub use peers::Traffic;
 pub use request::{Handler, Reply, Request};
 
 use self::peers::Peers;
-use self::shares::Shares;
+use self::user_shares::UserShares;
 use crate::Error;
-use sss_net::warn_throttled;
 
-/// How long a shutdown waits for requests in hand.
-const GRACE: Duration = Duration::from_secs(8);
-const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
-const QUEUED_LISTENERS: usize = 64;
+/// How long a shutdown waits for the requests that are being handled.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(8);
+const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(50);
+const MAX_QUEUED_LISTENERS: usize = 64;
 
-/// A running server. Dropping it stops it without waiting.
+/// A running server. Dropping it starts a shutdown, but does not wait for it.
 #[derive(Debug)]
 pub struct Server {
     tasks: TaskTracker,
@@ -55,6 +71,7 @@ pub struct Server {
 #[derive(Clone, Debug)]
 pub struct LateListeners(mpsc::Sender<(Listener, CancellationToken)>);
 
+/// What the tasks of one server share.
 struct Shared<H> {
     handler: H,
     peers: Arc<Peers>,
@@ -63,20 +80,21 @@ struct Shared<H> {
 }
 
 impl Server {
-    /// Serves on the current tokio runtime.
+    /// Starts to serve on the current tokio runtime, and returns at once.
     pub fn start(listeners: impl IntoIterator<Item = Listener>, handler: impl Handler) -> Self {
         let peers = Peers::new(peers::default_max_connections(), None);
         Self::start_with(listeners, handler, peers)
     }
 
-    /// The same for a daemon, which shares out its open files itself, and holds users to their quotas.
+    /// Like [`Server::start`], for a daemon. It takes an explicit limit on connections, and
+    /// enforces users' quotas.
     #[doc(hidden)]
     pub fn start_limited(
         listeners: impl IntoIterator<Item = Listener>,
         handler: impl Handler,
         max_connections: usize,
     ) -> Self {
-        let peers = Peers::new(max_connections, Some(Shares::default()));
+        let peers = Peers::new(max_connections, Some(UserShares::default()));
         Self::start_with(listeners, handler, peers)
     }
 
@@ -95,19 +113,12 @@ impl Server {
             stop: stop.clone(),
         });
         for listener in listeners {
-            tasks.spawn(
-                stop.clone()
-                    .run_until_cancelled_owned(accept_all(listener, shared.clone())),
-            );
+            shared.spawn_until_stopped(accept_loop(listener, shared.clone()));
         }
-        let (late_listeners, arrivals) = mpsc::channel(QUEUED_LISTENERS);
+        let (late_listeners, arrivals) = mpsc::channel(MAX_QUEUED_LISTENERS);
         let traffic = Traffic(shared.peers.clone());
-        let review = credentials::review_regularly(shared.peers.clone());
-        tasks.spawn(stop.clone().run_until_cancelled_owned(review));
-        tasks.spawn(
-            stop.clone()
-                .run_until_cancelled_owned(serve_late(arrivals, shared)),
-        );
+        shared.spawn_until_stopped(credential_review::review_regularly(shared.peers.clone()));
+        shared.spawn_until_stopped(serve_late_listeners(arrivals, shared.clone()));
         Self {
             tasks,
             stop: stop.drop_guard(),
@@ -116,28 +127,32 @@ impl Server {
         }
     }
 
-    /// A way to serve on an address that this machine gets later.
+    /// Returns a handle for adding listeners later, as when this machine gets a new address.
     #[doc(hidden)]
     pub fn late_listeners(&self) -> LateListeners {
         self.late_listeners.clone()
     }
 
-    /// Closes the connections that its wires would no longer accept. It does so regularly anyway.
+    /// Closes the connections whose credentials are no longer accepted, without waiting for the
+    /// regular review.
     #[doc(hidden)]
     pub async fn review_credentials(&self) {
-        credentials::review(&self.traffic.0).await;
+        credential_review::review(&self.traffic.0).await;
     }
 
-    /// A view of its connections.
+    /// Returns a handle for reading the server's connection counts.
     pub fn traffic(&self) -> Traffic {
         self.traffic.clone()
     }
 
-    /// Stops accepting, interrupts waiting requests, and finishes those in hand.
+    /// Stops accepting connections, and waits up to eight seconds for the requests that are being
+    /// handled.
+    ///
+    /// Handlers learn of the shutdown through [`Request::interrupted`].
     pub async fn shutdown(self) {
         drop(self.stop);
         self.tasks.close();
-        if tokio::time::timeout(GRACE, self.tasks.wait())
+        if tokio::time::timeout(SHUTDOWN_TIMEOUT, self.tasks.wait())
             .await
             .is_err()
         {
@@ -150,7 +165,8 @@ impl Server {
 }
 
 impl LateListeners {
-    /// Accepts on `listener` until the result is dropped. Its connections outlast that.
+    /// Accepts on `listener` until the returned guard is dropped. Connections that are open by then
+    /// stay open.
     pub fn add(&self, listener: Listener) -> Result<DropGuard, Error> {
         let close = CancellationToken::new();
         match self.0.try_send((listener, close.clone())) {
@@ -162,30 +178,35 @@ impl LateListeners {
     }
 }
 
-async fn serve_late<H: Handler>(
+impl<H> Shared<H> {
+    fn spawn_until_stopped(&self, task: impl Future<Output: Send> + Send + 'static) {
+        self.tasks
+            .spawn(self.stop.clone().run_until_cancelled_owned(task));
+    }
+}
+
+async fn serve_late_listeners<H: Handler>(
     mut arrivals: mpsc::Receiver<(Listener, CancellationToken)>,
     shared: Arc<Shared<H>>,
 ) {
     while let Some((listener, close)) = arrivals.recv().await {
-        let accept = close.run_until_cancelled_owned(accept_all(listener, shared.clone()));
-        shared
-            .tasks
-            .spawn(shared.stop.clone().run_until_cancelled_owned(accept));
+        let accept = close.run_until_cancelled_owned(accept_loop(listener, shared.clone()));
+        shared.spawn_until_stopped(accept);
     }
 }
 
-async fn accept_all<H: Handler>(listener: Listener, shared: Arc<Shared<H>>) {
+async fn accept_loop<H: Handler>(listener: Listener, shared: Arc<Shared<H>>) {
     loop {
-        shared.peers.room().await;
+        shared.peers.wait_for_room().await;
         match listener.socket.accept().await {
             Ok((socket, address)) => {
-                let seat =
+                let guard =
                     shared
                         .peers
-                        .seat(address, listener.service.clone(), shared.stop.child_token());
+                        .add(address, listener.service.clone(), shared.stop.child_token());
                 shared
                     .tasks
-                    .spawn(conversation::serve(socket, seat, shared.clone()));
+                    .spawn(connection_task::serve(socket, guard, shared.clone()));
             }
             Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => {}
             // Most likely the descriptors are used up. Trying again at once would spin.
@@ -195,7 +216,7 @@ async fn accept_all<H: Handler>(listener: Listener, shared: Arc<Shared<H>>) {
                     listener.address()
                 );
                 shared.peers.evict_idlest();
-                tokio::time::sleep(ACCEPT_PAUSE).await;
+                tokio::time::sleep(ACCEPT_RETRY_INTERVAL).await;
             }
         }
     }

@@ -1,110 +1,129 @@
-//! Keeps the number of connections under the limit, by closing the idlest when a new one needs room.
+//! The table of a server's open connections, and the eviction that keeps it within its limit.
+//!
+//! The accept loop adds each connection and gets a [`PeerGuard`], which the connection's task holds
+//! until it ends. Nothing here closes a socket: eviction cancels the peer's `interrupt` token, and
+//! that task then answers and closes.
 
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
 use slab::Slab;
+use sss_net::{Budget, warn_throttled};
 use tokio::sync::Notify;
 use tokio::time::{Duration, Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::credentials::Admission;
 use super::listener::Service;
-use super::shares::{Share, Shares};
+use super::user_shares::{UserShare, UserShares};
 use crate::Refusal;
-use crate::identity::Identity;
-use sss_net::Budget;
-use sss_net::warn_throttled;
+use crate::wire::{Evidence, Identity, Wire};
 
 const MAX_CONNECTIONS: usize = 250_000;
-/// A connection that has asked nothing after this many milliseconds is the first to go.
-const FIRST_REQUEST_MILLIS: u64 = 1000;
+/// A connection that has sent no request in this time is the first to be evicted.
+const FIRST_REQUEST_GRACE_MS: u64 = 1000;
 
+/// The open connections of one server.
 pub(super) struct Peers {
-    most: usize,
+    max_connections: usize,
     budget: Arc<Budget>,
-    /// `None` on a server that holds users to no quota.
-    shares: Option<Shares>,
+    /// `None` on a server that enforces no quotas.
+    user_shares: Option<UserShares>,
     started: Instant,
-    seated: Mutex<Slab<Arc<Peer>>>,
+    connected: Mutex<Slab<Arc<Peer>>>,
+    /// Notified when a connection ends.
     vacancy: Notify,
     failed_handshakes: AtomicU64,
 }
 
-/// The other end of one connection.
+/// The state of one connection that its task, its requests and the server share.
 pub(super) struct Peer {
     pub(super) address: SocketAddr,
-    /// Who it proved to be in its handshake, if its wire has names.
-    pub(super) identity: OnceLock<Identity>,
-    /// Only a user with a quota has one.
-    share: OnceLock<Arc<Share>>,
-    /// What it showed in its handshake, if its wire can check that again.
-    pub(super) admission: Mutex<Option<Admission>>,
-    /// Whether it has to leave because that is no longer accepted.
-    pub(super) is_withdrawn: AtomicBool,
-    /// The client whose requests it is passing on, if it does that.
-    pub(super) principal: Mutex<Option<Arc<Principal>>>,
-    /// Whether the request in hand is a long poll, which ends if the peer goes away.
-    pub(super) is_waiting: AtomicBool,
     pub(super) service: Arc<Service>,
+    /// Who the client proved to be in its handshake, if the wire has names.
+    pub(super) identity: OnceLock<Identity>,
+    /// The client's credential, if the wire can check it again later.
+    pub(super) admission: Mutex<Option<Admission>>,
+    /// Whether the connection is closing because that credential is no longer accepted.
+    pub(super) is_revoked: AtomicBool,
+    /// Set if this peer is a server that forwards the requests of one of its own clients.
+    pub(super) forwarded_client: Mutex<Option<Arc<ForwardedClient>>>,
+    /// Whether the current request is a long poll, which should end if the client goes away.
+    pub(super) is_long_polling: AtomicBool,
+    /// Cancelled when the connection must close: on shutdown, eviction or revocation, or when the
+    /// client has abandoned a long poll.
+    pub(super) interrupt: CancellationToken,
+    /// Set if the client is a user with a quota.
+    share: OnceLock<Arc<UserShare>>,
+    /// The server's budget.
     budget: Arc<Budget>,
-    /// Cancelled when the server stops, or needs this connection's place.
-    pub(super) leave: CancellationToken,
-    active_at: AtomicU64,
-    has_asked: AtomicBool,
+    /// When the connection opened or last sent a request, by [`Peers::now_ms`].
+    last_active_ms: AtomicU64,
+    has_sent_request: AtomicBool,
 }
 
-/// Which connections are closed first when there are too many. Among equals it is the idlest.
+/// The credential that a client showed in its handshake, and the wire that last accepted it.
+pub(super) struct Admission {
+    pub(super) evidence: Evidence,
+    pub(super) wire: Weak<dyn Wire>,
+}
+
+/// The order in which connections are evicted. Within each class, the one that has been idle
+/// longest goes first.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum EvictionOrder {
-    NeverAsked,
-    /// Users with a quota hold more than half of the places, and must not push out the system.
-    CrowdOfUsers,
-    /// Long polls hold more than half of the places, and must not push out those who publish.
-    CrowdOfLongPolls,
+    NeverSentRequest,
+    /// A user with a quota, while such users have most of the connections. They must not push out
+    /// system components.
+    MajorityOfUsers,
+    /// A long poll, while long polls are most of the connections. They must not push out
+    /// publishers.
+    MajorityOfLongPolls,
     Other,
 }
 
-/// A client of another server, which passes its requests on to this one.
-pub(super) struct Principal {
+/// A client of another replica, whose requests that replica forwards to this server.
+pub(super) struct ForwardedClient {
     pub(super) wire: String,
     pub(super) identity: Option<Identity>,
 }
 
-/// A peer's place, which it holds until this is dropped.
-pub(super) struct Seat {
+/// Keeps a peer in the table until it is dropped.
+pub(super) struct PeerGuard {
     pub(super) peer: Arc<Peer>,
     peers: Arc<Peers>,
     key: usize,
 }
 
-/// Leaves a quarter of the process's descriptors for its files and outgoing connections.
+/// A limit that leaves a quarter of the process's descriptors for files and outgoing connections.
 pub(super) fn default_max_connections() -> usize {
     let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     usize::try_from((descriptors / 4 * 3).saturating_sub(16)).unwrap_or(usize::MAX)
 }
 
 impl Peers {
-    pub(super) fn new(max_connections: usize, shares: Option<Shares>) -> Self {
+    pub(super) fn new(max_connections: usize, user_shares: Option<UserShares>) -> Self {
         Self {
-            most: max_connections.clamp(4, MAX_CONNECTIONS),
+            max_connections: max_connections.clamp(4, MAX_CONNECTIONS),
             budget: Arc::default(),
-            shares,
+            user_shares,
             started: Instant::now(),
-            seated: Mutex::default(),
+            connected: Mutex::default(),
             vacancy: Notify::new(),
             failed_handshakes: 0.into(),
         }
     }
 
-    /// Waits until the limit is kept. One connection may be over it, since only a newcomer is reason to evict.
-    pub(super) async fn room(&self) {
+    /// Evicts until the server is within its limit.
+    ///
+    /// The newest connection may exceed the limit by one, so that nobody is evicted before a
+    /// newcomer has really arrived.
+    pub(super) async fn wait_for_room(&self) {
         loop {
             let vacancy = self.vacancy.notified();
-            if self.seated.lock().len() <= self.most {
+            if self.connected.lock().len() <= self.max_connections {
                 return;
             }
             self.evict_idlest();
@@ -112,112 +131,124 @@ impl Peers {
         }
     }
 
-    pub(super) fn seat(
+    pub(super) fn add(
         self: &Arc<Self>,
         address: SocketAddr,
         service: Arc<Service>,
-        leave: CancellationToken,
-    ) -> Seat {
+        interrupt: CancellationToken,
+    ) -> PeerGuard {
         let peer = Arc::new(Peer {
             address,
             identity: OnceLock::new(),
             share: OnceLock::new(),
             admission: Mutex::default(),
-            is_withdrawn: false.into(),
-            principal: Mutex::default(),
-            is_waiting: false.into(),
+            is_revoked: false.into(),
+            forwarded_client: Mutex::default(),
+            is_long_polling: false.into(),
             service,
             budget: self.budget.clone(),
-            leave,
-            active_at: self.now().into(),
-            has_asked: false.into(),
+            interrupt,
+            last_active_ms: self.now_ms().into(),
+            has_sent_request: false.into(),
         });
-        let key = self.seated.lock().insert(peer.clone());
-        Seat {
+        let key = self.connected.lock().insert(peer.clone());
+        PeerGuard {
             peer,
             peers: self.clone(),
             key,
         }
     }
 
-    /// Asks a sixteenth of the peers to leave, so that the search is not repeated for each newcomer.
+    /// Interrupts the idlest sixteenth of the peers, so that the ranking is not repeated for each
+    /// newcomer.
     pub(super) fn evict_idlest(&self) {
-        let now = self.now();
-        let seated = self.seated.lock();
-        let is_waiting = |peer: &Peer| peer.is_waiting.load(Relaxed);
-        let waiting = seated.iter().filter(|(_, peer)| is_waiting(peer)).count();
+        let now_ms = self.now_ms();
+        let connected = self.connected.lock();
+        let is_long_polling = |peer: &Peer| peer.is_long_polling.load(Relaxed);
+        let long_polls = connected
+            .iter()
+            .filter(|(_, peer)| is_long_polling(peer))
+            .count();
         let has_quota = |peer: &Peer| peer.share.get().is_some();
-        let of_users = seated.iter().filter(|(_, peer)| has_quota(peer)).count();
+        let with_quota = connected.iter().filter(|(_, peer)| has_quota(peer)).count();
         let rank = |peer: &Peer| {
-            let active_at = peer.active_at.load(Relaxed);
-            let order = if !peer.has_asked.load(Relaxed) && now >= active_at + FIRST_REQUEST_MILLIS
+            let last_active_ms = peer.last_active_ms.load(Relaxed);
+            let order = if !peer.has_sent_request.load(Relaxed)
+                && now_ms >= last_active_ms + FIRST_REQUEST_GRACE_MS
             {
-                EvictionOrder::NeverAsked
-            } else if has_quota(peer) && of_users > seated.len() / 2 {
-                EvictionOrder::CrowdOfUsers
-            } else if is_waiting(peer) && waiting > seated.len() / 2 {
-                EvictionOrder::CrowdOfLongPolls
+                EvictionOrder::NeverSentRequest
+            } else if has_quota(peer) && with_quota > connected.len() / 2 {
+                EvictionOrder::MajorityOfUsers
+            } else if is_long_polling(peer) && long_polls > connected.len() / 2 {
+                EvictionOrder::MajorityOfLongPolls
             } else {
                 EvictionOrder::Other
             };
-            (order, active_at)
+            (order, last_active_ms)
         };
-        let staying = seated.iter().filter(|(_, peer)| !peer.leave.is_cancelled());
+        let staying = connected
+            .iter()
+            .filter(|(_, peer)| !peer.interrupt.is_cancelled());
         let mut ranked: Vec<_> = staying.map(|(key, peer)| (rank(peer), key)).collect();
         let count = ranked.len() / 16;
         if count < ranked.len() {
             ranked.select_nth_unstable(count);
             for (_, key) in &ranked[..=count] {
-                seated[*key].leave.cancel();
+                connected[*key].interrupt.cancel();
             }
             warn_throttled!(
-                open = seated.len(),
+                open = connected.len(),
                 "closing the idlest connections to make room; raise the limit on open files"
             );
         }
     }
 
     pub(super) fn all(&self) -> Vec<Arc<Peer>> {
-        self.seated
+        self.connected
             .lock()
             .iter()
             .map(|(_, peer)| peer.clone())
             .collect()
     }
 
-    pub(super) fn note_failed_handshake(&self) {
+    pub(super) fn record_failed_handshake(&self) {
         self.failed_handshakes.fetch_add(1, Relaxed);
     }
 
-    fn now(&self) -> u64 {
+    /// The milliseconds since the server started.
+    fn now_ms(&self) -> u64 {
         self.started.elapsed().as_millis() as u64
     }
 }
 
 impl Peer {
-    /// What its messages are charged to.
+    /// The budget that this peer's messages are charged to.
     pub(super) fn budget(&self) -> &Arc<Budget> {
         self.share.get().map_or(&self.budget, |share| &share.budget)
     }
 
-    pub(super) fn withdraw(&self) {
-        self.is_withdrawn.store(true, Relaxed);
-        self.leave.cancel();
-        warn_throttled!(peer = %self.address, "closing a connection whose credentials are no longer accepted");
+    pub(super) fn revoke(&self) {
+        self.is_revoked.store(true, Relaxed);
+        self.interrupt.cancel();
+        warn_throttled!(
+            peer = %self.address,
+            "closing a connection whose credentials are no longer accepted"
+        );
     }
 }
 
-/// A view of a server's connections, for monitoring.
+/// Live counts of a server's connections, for monitoring.
+/// [`Server::traffic`](super::Server::traffic) returns one.
 #[derive(Clone)]
 pub struct Traffic(pub(super) Arc<Peers>);
 
 impl Traffic {
-    /// How many are open.
+    /// How many connections are open now.
     pub fn connections(&self) -> usize {
-        self.0.seated.lock().len()
+        self.0.connected.lock().len()
     }
 
-    /// How many have failed their handshake.
+    /// How many handshakes have failed since the server started.
     pub fn failed_handshakes(&self) -> u64 {
         self.0.failed_handshakes.load(Relaxed)
     }
@@ -231,29 +262,29 @@ impl std::fmt::Debug for Traffic {
     }
 }
 
-impl Seat {
-    /// Notes who the peer is, and refuses a user who has too many connections.
+impl PeerGuard {
+    /// Records who the client is. It refuses a user who already has too many connections.
     pub(super) fn identify(&self, identity: Identity) -> Result<(), Refusal> {
         let Self { peer, peers, .. } = self;
         let identity = peer.identity.get_or_init(|| identity);
-        if let Some(shares) = &peers.shares
+        if let Some(user_shares) = &peers.user_shares
             && let Some((user, quota)) = identity.quota(&peer.service.wires)
         {
-            let share = shares.admit(user, quota, peers.most, &peers.budget)?;
+            let share = user_shares.admit(user, quota, peers.max_connections, &peers.budget)?;
             peer.share.get_or_init(|| share);
         }
         Ok(())
     }
 
-    pub(super) fn note_request(&self) {
-        self.peer.active_at.store(self.peers.now(), Relaxed);
-        self.peer.has_asked.store(true, Relaxed);
+    pub(super) fn record_request(&self) {
+        self.peer.last_active_ms.store(self.peers.now_ms(), Relaxed);
+        self.peer.has_sent_request.store(true, Relaxed);
     }
 }
 
-impl Drop for Seat {
+impl Drop for PeerGuard {
     fn drop(&mut self) {
-        self.peers.seated.lock().remove(self.key);
+        self.peers.connected.lock().remove(self.key);
         self.peers.vacancy.notify_waiters();
     }
 }

@@ -1,4 +1,5 @@
-//! What a handler gets, and what it gives back.
+//! The [`Handler`] trait, with the [`Request`] that a handler gets and the [`Reply`] that it
+//! returns.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -7,15 +8,30 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-
-use super::peers::{Peer, Principal};
-use crate::identity::Identity;
-use crate::{Act, Refusal};
 use sss_net::Charge;
 
-/// Answers requests. An async closure that takes a [`Request`] and returns text, bytes or a `Result` of them is one.
+use super::peers::{ForwardedClient, Peer};
+use crate::wire::Identity;
+use crate::{Act, Refusal};
+
+/// Answers requests.
 ///
-/// Requests on one connection are handled in order, and those on different connections concurrently.
+/// It is implemented for every closure that takes a [`Request`] and returns a future of anything
+/// that converts into a [`Reply`]:
+///
+/// ```
+/// use sss_wire::{Component, Refusal, Request};
+///
+/// async fn answer(request: Request) -> Result<String, Refusal> {
+///     let text = request.text()?;
+///     Ok(format!("<length bytes=\"{}\"/>", text.len()))
+/// }
+///
+/// let builder = Component::builder("counter").serve(answer);
+/// ```
+///
+/// Requests on one connection are handled in order, and those on different connections
+/// concurrently.
 pub trait Handler: Send + Sync + 'static {
     /// Answers one request.
     fn handle(&self, request: Request) -> impl Future<Output = Reply> + Send;
@@ -31,11 +47,12 @@ where
     }
 }
 
-/// One message from a client.
+/// One message from a client, with what is known about that client.
 pub struct Request {
     pub(super) body: Bytes,
     pub(super) peer: Arc<Peer>,
-    pub(super) principal: Option<Arc<Principal>>,
+    pub(super) forwarded_client: Option<Arc<ForwardedClient>>,
+    /// The index of the request's component among those of the listener.
     pub(super) addressee: usize,
 }
 
@@ -45,12 +62,13 @@ impl Request {
         &self.body
     }
 
-    /// The message as text, decoded by its byte-order mark or XML declaration, without trailing white space or NUL.
+    /// The message as text, decoded by its byte-order mark or XML declaration, without trailing
+    /// white space or NUL.
     pub fn text(&self) -> Result<Cow<'_, str>, Refusal> {
         Ok(sss_schemas::xml::decode(&self.body)?)
     }
 
-    /// The component that it is for.
+    /// The name of the component that the request is for.
     pub fn component(&self) -> &str {
         self.peer
             .service
@@ -59,46 +77,50 @@ impl Request {
             .map_or("", String::as_str)
     }
 
-    /// The name of the wire that it came on.
+    /// The name of the wire that the request came on.
     pub fn wire(&self) -> &str {
-        match &self.principal {
-            Some(principal) => &principal.wire,
+        match &self.forwarded_client {
+            Some(client) => &client.wire,
             None => &self.peer.service.wire_name,
         }
     }
 
-    /// Whether that wire authenticates its clients.
+    /// Whether the request came on a wire that authenticates its clients.
     pub fn is_authenticated(&self) -> bool {
         self.peer.service.authenticates
     }
 
-    /// The name that the client proved to have: on `ssl` the common name of its certificate, and on
-    /// `munge` its user's name, or else its uid. [`Request::wire`] tells which it is.
+    /// The name that the client has proved, if its wire has names.
+    ///
+    /// On `ssl` that is the common name of its certificate. On `munge` it is its user's name, or
+    /// the uid of a user without one. [`Request::wire`] tells which it is.
     pub fn peer_name(&self) -> Option<&str> {
         self.identity().map(Identity::name)
     }
 
     /// Who the client has proved to be, on a wire that has names.
     pub fn identity(&self) -> Option<&Identity> {
-        match &self.principal {
-            Some(principal) => principal.identity.as_ref(),
+        match &self.forwarded_client {
+            Some(client) => client.identity.as_ref(),
             None => self.peer.identity.get(),
         }
     }
 
-    /// Takes the later requests on this connection as those of another client.
+    /// Treats later requests on this connection as coming from another client, on `wire`. A
+    /// follower uses this to forward its client's requests to the leader.
     #[doc(hidden)]
     pub fn act_for(&self, wire: String, identity: Option<Identity>) {
-        *self.peer.principal.lock() = Some(Arc::new(Principal { wire, identity }));
+        *self.peer.forwarded_client.lock() = Some(Arc::new(ForwardedClient { wire, identity }));
     }
 
-    /// The same request as that of the connection's own peer, whoever that is acting for.
+    /// Returns this request as coming from the connection's own peer, ignoring
+    /// [`Request::act_for`].
     #[doc(hidden)]
     pub fn as_own(&self) -> Self {
         Self {
             body: self.body.clone(),
             peer: self.peer.clone(),
-            principal: None,
+            forwarded_client: None,
             addressee: self.addressee,
         }
     }
@@ -106,10 +128,14 @@ impl Request {
     /// Whether [`Request::act_for`] was called on this connection.
     #[doc(hidden)]
     pub fn is_passed_on(&self) -> bool {
-        self.principal.is_some()
+        self.forwarded_client.is_some()
     }
 
-    /// Refuses, and logs that, unless the `<access>` rules let the client do `act` as each of `components`.
+    /// Checks that the `<access>` rules let the client do `act` as each of `components`, and logs a
+    /// refusal.
+    ///
+    /// A client with no [identity](Request::identity) always passes, because rules apply only to
+    /// names.
     pub fn check_access<'c>(
         &self,
         act: Act,
@@ -134,21 +160,26 @@ impl Request {
         self.peer.address
     }
 
-    /// Counts the `bytes` that it takes once decoded against the server's budget, until the result is dropped.
+    /// Charges the server's budget for the `bytes` that this request takes once decoded, until the
+    /// result is dropped.
     #[doc(hidden)]
     pub fn reserve(&self, bytes: usize) -> Result<Option<Charge>, Refusal> {
         Charge::for_decoded(self.peer.budget(), self.body.len(), bytes)
     }
 
-    /// Completes when the server wants the connection back. A handler that waits for something should then answer.
+    /// Completes when the server wants to close the connection, for example because it is stopping
+    /// or needs room.
+    ///
+    /// A handler that waits for a long time should wait for this too, and then answer at once.
     pub async fn interrupted(&self) {
-        self.peer.leave.cancelled().await;
+        self.peer.interrupt.cancelled().await;
     }
 
-    /// The same, and also once the client has closed its connection. Await it in the handler's task.
+    /// Like [`Request::interrupted`], but it also completes when the client has closed its
+    /// connection. It must be awaited in the handler's own task.
     #[doc(hidden)]
     pub async fn interrupted_or_abandoned(&self) {
-        self.peer.is_waiting.store(true, Relaxed);
+        self.peer.is_long_polling.store(true, Relaxed);
         self.interrupted().await;
     }
 }
@@ -163,7 +194,10 @@ impl fmt::Debug for Request {
     }
 }
 
-/// The answer to a request. A [`Refusal`] becomes an `<error>`.
+/// The answer to a request.
+///
+/// It converts from text, from bytes, from a [`Refusal`], which is sent as an `<error>`, and from a
+/// `Result` of those.
 #[derive(Clone, Debug)]
 pub struct Reply {
     pub(super) body: Bytes,
@@ -172,7 +206,8 @@ pub struct Reply {
 }
 
 impl Reply {
-    /// Marks the request as one that changed nothing, so a server that is short of memory may ask for it again.
+    /// Declares that the request changed nothing. A server that is short of memory may then drop
+    /// this reply, and tell the client to retry.
     pub fn repeatable(self) -> Self {
         Self {
             repeatable: true,
@@ -180,7 +215,8 @@ impl Reply {
         }
     }
 
-    /// Closes the connection with no reply. That is how a client is told that the outcome is unknown.
+    /// Closes the connection instead of replying, which tells the client that the outcome is
+    /// unknown.
     pub fn hang_up() -> Self {
         Self {
             hangs_up: true,

@@ -1,4 +1,11 @@
-//! The `challenge` wire: the client proves that it knows the secret, and then it is `basic`.
+//! The `challenge` wire: the client proves that it knows the cluster's secret, and the rest is
+//! `basic`.
+//!
+//! ```text
+//! server → client   a random decimal number, and a line feed
+//! client → server   the MD5 digest of that number and the secret in hex, and a line feed
+//! server → client   "1" if the digest is right, or else "0"
+//! ```
 
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
@@ -9,17 +16,19 @@ use subtle::ConstantTimeEq;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::connection::linger;
+use super::stream::linger;
 use super::{Evidence, Handshake, LengthFraming, Session, Wire};
 use crate::{Config, Error, Location};
 
-/// A server may not have the secret hashed with text of its choice, so only a short number is answered.
-const MOST_DIGITS: usize = 64;
+/// A client answers only a short number, so that a server cannot have the secret hashed with text
+/// of its choice.
+const MAX_DIGITS: usize = 64;
 const ANSWER_BYTES: usize = 32;
 
 pub(super) struct Challenge {
+    /// The secret that this process proves as a client.
     secret: Secret,
-    /// The secret, and a second one while it is being changed.
+    /// The secrets that it accepts as a server. There are two while the secret is being changed.
     accepted: Vec<(Secret, Evidence)>,
     secret_file: PathBuf,
 }
@@ -46,7 +55,8 @@ impl Challenge {
         vec![config.secret_file(), config.second_secret_file()]
     }
 
-    /// Which secret `given` proves. All are tried, so that the time tells nothing.
+    /// Returns the evidence for the secret that the answer `given` proves, if any. Every secret is
+    /// tried, so that the timing reveals nothing.
     fn check(&self, number: &[u8], given: &[u8]) -> Option<&Evidence> {
         let mut proven = None;
         for (secret, evidence) in &self.accepted {
@@ -58,14 +68,6 @@ impl Challenge {
     }
 }
 
-fn answer(number: &[u8], secret: &Secret) -> String {
-    let digest = Md5::new()
-        .chain_update(number)
-        .chain_update(secret.expose())
-        .finalize();
-    format!("{:032x}", u128::from_be_bytes(digest.into()))
-}
-
 impl Wire for Challenge {
     fn authenticates(&self) -> bool {
         true
@@ -73,10 +75,9 @@ impl Wire for Challenge {
 
     fn connect<'a>(&'a self, mut socket: TcpStream, _: &'a Location) -> Handshake<'a> {
         Box::pin(async move {
-            let mut line = [0; MOST_DIGITS + 2];
+            let mut line = [0; MAX_DIGITS + 2];
             let number = read_line(&mut socket, &mut line).await?;
-            if !(1..=MOST_DIGITS).contains(&number.len()) || !number.iter().all(u8::is_ascii_digit)
-            {
+            if !(1..=MAX_DIGITS).contains(&number.len()) || !number.iter().all(u8::is_ascii_digit) {
                 return Err(io::Error::new(
                     ErrorKind::InvalidData,
                     "it sent no decimal challenge; is this the right wire?",
@@ -105,7 +106,8 @@ impl Wire for Challenge {
         Box::pin(async move {
             let number = rand::random::<u128>().to_string();
             socket.write_all(format!("{number}\n").as_bytes()).await?;
-            // What follows the first byte of the line ending is left for the framing, which skips white space.
+            // The buffer has room for one byte of the line ending. Any more is left for the
+            // framing, which skips white space.
             let mut line = [0; ANSWER_BYTES + 1];
             let given = read_line(&mut socket, &mut line).await?;
             let Some(evidence) = self.check(number.as_bytes(), given) else {
@@ -126,6 +128,14 @@ impl Wire for Challenge {
             .iter()
             .any(|(_, accepted)| accepted.parts == evidence.parts)
     }
+}
+
+fn answer(number: &[u8], secret: &Secret) -> String {
+    let digest = Md5::new()
+        .chain_update(number)
+        .chain_update(secret.expose())
+        .finalize();
+    format!("{:032x}", u128::from_be_bytes(digest.into()))
 }
 
 /// Reads until a line feed or until `buffer` is full, and drops the line ending.

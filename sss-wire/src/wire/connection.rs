@@ -1,62 +1,75 @@
-//! Whole messages over one session, on any wire.
+//! Sending and receiving whole messages over a session, on any wire.
+//!
+//! A [`Connection`] owns the buffers, and applies the timeouts and the memory budget, so that no
+//! wire has to. Clients and servers both use it. Two things must stay true:
+//!
+//! - An idle connection holds next to no memory, since a server may have 250,000 of them.
+//! - `receive` is safe to cancel, because all of its progress is stored in the connection.
 
 use std::future::{pending, poll_fn};
 use std::io::{self, ErrorKind};
-use std::mem::MaybeUninit;
+
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use socket2::SockRef;
 use sss_net::tls::explain_tls;
-use sss_net::{connect, is_refused_credential, keep_alive, refusal_in};
+use sss_net::{Budget, Charge};
 use sss_schemas::limits;
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::io::AsyncWrite;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::{Evidence, Session, Stream, Wire, Wires};
-use crate::identity::Identity;
-use crate::{Attempt, Error, Location, Refusal};
-use sss_net::{Budget, Charge};
+use super::dial::{OnDrop, dial};
+use super::framing::malformed;
+use super::stream::{STEP_BYTES, linger, poll_read};
+use super::{Evidence, Identity, Session, Wire, Wires};
+use crate::{Error, Location, Refusal};
 
-/// The most that is read or written in one step.
-const STEP_BYTES: usize = 64 << 10;
-/// What is read in one step while messages are short.
+/// How much is read in one step while messages are short.
 const SHORT_STEP_BYTES: usize = 2 << 10;
 /// An idle connection keeps buffers up to this size.
-const KEPT_BYTES: usize = 1 << 10;
-/// A listing is whole, so a reply has no limit of its own. This one only guards against a broken peer.
-const REPLY_BYTES: usize = 2 << 30;
-const LINGER_TIME: Duration = Duration::from_secs(2);
-/// The milliseconds before each byte that tests whether a peer is still there to read.
-const PROBE_PAUSES: [u64; 6] = [0, 10, 100, 1000, 10_000, 60_000];
+const MAX_IDLE_BUFFER_BYTES: usize = 1 << 10;
+/// Listings are sent whole, so the protocol sets no limit on a reply. This one guards against a
+/// broken peer.
+const MAX_REPLY_BYTES: usize = 2 << 30;
+const TURN_AWAY_TIMEOUT: Duration = Duration::from_secs(1);
+/// The delay before each byte that [`Connection::peer_gone`] sends.
+const PROBE_DELAYS_MS: [u64; 6] = [0, 10, 100, 1000, 10_000, 60_000];
 
-/// One end of an authenticated connection.
+/// One end of a connection that has completed its handshake. It sends and receives whole messages.
+///
+/// Most programs leave connections to a [`Client`](crate::Client) or a
+/// [`Server`](crate::server::Server). To hold one yourself, use
+/// [`Client::connect`](crate::Client::connect) or [`Connection::open`].
 pub struct Connection {
     session: Session,
     input: BytesMut,
     output: Vec<u8>,
+    /// The size of the largest message that may be received.
     limit: usize,
+    /// This connection's share of a memory budget, if it is on one.
     charge: Option<Charge>,
     /// When the message that has begun to arrive must be complete.
-    due: Option<Instant>,
-    /// How much may be read while a write waits.
-    ahead_bytes: usize,
-    /// Whether the last read would have filled a short step.
-    reads_much: bool,
+    message_deadline: Option<Instant>,
+    /// How much input may be buffered while a write is blocked.
+    read_ahead_bytes: usize,
+    /// Whether the last read returned at least `SHORT_STEP_BYTES`, so that more is likely to
+    /// follow.
+    uses_long_reads: bool,
 }
 
 impl Connection {
-    /// Connects to `location` on its wire, within `time`.
+    /// Connects to `location` and performs the handshake of its wire, all within `time`.
     pub async fn open(wires: &Wires, location: &Location, time: Duration) -> Result<Self, Error> {
-        Self::open_with(wires, location, time, None).await
+        let session = dial(wires, location, time, OnDrop::Close).await?;
+        Ok(Self::new(session, MAX_REPLY_BYTES))
     }
 
-    /// The same for requests to a daemon. Dropping the connection resets it, which withdraws a
-    /// request that is still on its way.
+    /// Like [`Connection::open`], but dropping the connection resets it, which discards a request
+    /// that is still on its way.
     ///
     /// After an ordinary close the kernel goes on sending for minutes. A change that was given up
     /// and repeated elsewhere could then arrive a second time, and undo a later one.
@@ -66,56 +79,12 @@ impl Connection {
         location: &Location,
         time: Duration,
     ) -> Result<Self, Error> {
-        Self::open_with(wires, location, time, Some(Duration::ZERO)).await
+        let session = dial(wires, location, time, OnDrop::Reset).await?;
+        Ok(Self::new(session, MAX_REPLY_BYTES))
     }
 
-    async fn open_with(
-        wires: &Wires,
-        location: &Location,
-        time: Duration,
-        linger: Option<Duration>,
-    ) -> Result<Self, Error> {
-        let wire = wires.get(&location.protocol())?;
-        let mut silence = "the name server does not answer";
-        let open = async {
-            let host = location.host();
-            let addresses = wires.resolver().resolve(&host, location.port()).await?;
-            silence = "no answer to the connection";
-            let connect = async {
-                let socket = connect(&addresses).await?;
-                socket.set_nodelay(true)?;
-                keep_alive(SockRef::from(&socket), Duration::from_secs(10))?;
-                if linger.is_some() {
-                    SockRef::from(&socket).set_linger(linger)?;
-                }
-                silence = "no answer to the handshake; is this the right wire?";
-                wires.in_turns(&*wire, wire.connect(socket, location)).await
-            };
-            // Name servers that fail one after the other may take longer than a handshake may.
-            io::Result::Ok(timeout(limits::HANDSHAKE_TIME, connect).await)
-        };
-        let outcome = match timeout(time, open).await {
-            Ok(Ok(Ok(opened))) => opened,
-            Ok(Err(unresolved)) => Err(unresolved),
-            Ok(Ok(Err(_))) | Err(_) => Err(io::Error::new(ErrorKind::TimedOut, silence)),
-        };
-        match outcome {
-            Ok(session) => Ok(Self::new(session, REPLY_BYTES)),
-            Err(error) if is_refused_credential(&error) => {
-                Err(Error::Authentication(Attempt::new(location, error)))
-            }
-            Err(error) => Err(match refusal_in(&error) {
-                // The peer is there, and the cause says all.
-                Some(refusal) => refusal.clone().into(),
-                None => Error::Unreachable {
-                    component: location.component().into(),
-                    attempts: vec![Attempt::new(location, error)],
-                },
-            }),
-        }
-    }
-
-    /// Takes a socket through the server's side of `wire`, for a listener that serves `components`.
+    /// Performs the server's side of `wire`'s handshake on `socket`, within ten seconds.
+    /// `components` are the names that the listener serves.
     pub async fn accept(
         wire: &dyn Wire,
         socket: TcpStream,
@@ -129,7 +98,9 @@ impl Connection {
                 ErrorKind::TimedOut,
                 "the handshake took more than 10 s",
             )),
-            session = wire.accept(socket, components) => Ok(Self::new(session?, limits::MESSAGE_BYTES)),
+            session = wire.accept(socket, components) => {
+                Ok(Self::new(session?, limits::MESSAGE_BYTES))
+            }
         }
     }
 
@@ -140,9 +111,9 @@ impl Connection {
             output: Vec::new(),
             limit,
             charge: None,
-            due: None,
-            ahead_bytes: 0,
-            reads_much: false,
+            message_deadline: None,
+            read_ahead_bytes: 0,
+            uses_long_reads: false,
         }
     }
 
@@ -156,16 +127,17 @@ impl Connection {
         }
     }
 
-    /// Reads up to `bytes` while a send waits, for a peer that answers before it has read everything.
+    /// Reads up to `bytes` while a send waits, for a peer that answers before it has read
+    /// everything.
     #[doc(hidden)]
     pub fn reading_ahead(self, bytes: usize) -> Self {
         Self {
-            ahead_bytes: bytes,
+            read_ahead_bytes: bytes,
             ..self
         }
     }
 
-    /// Sends one message. If this is cancelled, the connection is of no more use.
+    /// Sends one message. If this future is cancelled, the connection must not be used again.
     pub async fn send(&mut self, message: &[u8]) -> io::Result<()> {
         self.send_parts([message].into_iter()).await
     }
@@ -183,8 +155,8 @@ impl Connection {
         self.session.framing.begin(length, &mut self.output);
         for mut part in parts {
             while self.output.len() + part.len() > STEP_BYTES {
-                let step;
-                (step, part) = part.split_at(STEP_BYTES.saturating_sub(self.output.len()));
+                let (step, rest) = part.split_at(STEP_BYTES.saturating_sub(self.output.len()));
+                part = rest;
                 self.session.framing.encode(step, &mut self.output);
                 self.write_output().await?;
             }
@@ -192,45 +164,29 @@ impl Connection {
         }
         self.session.framing.end(&mut self.output);
         self.write_output().await?;
-        if self.output.capacity() > KEPT_BYTES {
+        if self.output.capacity() > MAX_IDLE_BUFFER_BYTES {
             self.output = Vec::new();
         }
         Ok(())
     }
 
-    /// The next message, or `None` if the peer closed between messages. It is safe to cancel.
+    /// Waits for the next message. Returns `None` if the peer has closed between messages.
     ///
-    /// A message that has begun must be complete within a minute.
+    /// It is safe to cancel. It waits for ever for a message to begin, but then the message must be
+    /// complete within a minute.
     pub async fn receive(&mut self) -> io::Result<Option<Bytes>> {
         loop {
             if let Some(message) = self.decode()? {
                 return Ok(Some(message));
             }
-            let read = match self.due {
+            let read = match self.message_deadline {
                 None => poll_fn(|context| self.poll_fill(context)).await?,
-                Some(due) => timeout_at(due, self.prompt_and_fill())
+                Some(deadline) => timeout_at(deadline, self.prompt_and_fill())
                     .await
-                    .map_err(|_| {
-                        refuse(Refusal::too_large(
-                            "the message took more than 60 s to arrive; send it without pauses",
-                        ))
-                    })??,
+                    .map_err(|_| message_too_slow())??,
             };
-            if read == 0 && self.input.is_empty() {
-                return Ok(None);
-            }
             if read == 0 {
-                let cut = || {
-                    refuse(super::malformed(
-                        "the connection ended before the announced length had arrived",
-                    ))
-                };
-                return self
-                    .session
-                    .framing
-                    .decode_last(&mut self.input)
-                    .map(Some)
-                    .ok_or_else(cut);
+                return self.decode_at_end_of_stream();
             }
         }
     }
@@ -241,14 +197,16 @@ impl Connection {
         self.reply().await
     }
 
-    /// Waits for the reply to a request that was sent.
+    /// Waits for the reply to a request that has been sent. Unlike [`Connection::receive`], it
+    /// treats a close as an error.
     pub async fn reply(&mut self) -> io::Result<Bytes> {
         let reply = self.receive().await?;
-        self.hold(0);
+        self.set_charge(0);
         reply.ok_or_else(|| io::Error::new(ErrorKind::UnexpectedEof, "it closed the connection"))
     }
 
-    /// Whether the peer has, as far as is known, neither closed nor sent anything since the last message.
+    /// Whether the connection can take a new request: as far as is known without waiting, the peer
+    /// has neither closed nor sent anything since the last message.
     #[doc(hidden)]
     pub fn is_idle(&mut self) -> bool {
         while !self.session.framing.closes()
@@ -264,22 +222,22 @@ impl Connection {
         false
     }
 
-    /// Closes in a way that lets the peer read all that was sent.
+    /// Closes gracefully, so that the peer can read all that was sent. It takes up to two seconds.
     pub async fn close(mut self) {
         self.input = BytesMut::new();
-        self.hold(0);
+        self.set_charge(0);
         linger(&mut self.session.stream).await;
     }
 
-    /// Completes if the peer turns out to be gone while a request of `request_bytes` is in hand.
-    /// It is safe to cancel.
+    /// Completes if the client goes away while its request of `request_bytes` is being handled. It
+    /// is safe to cancel.
     ///
-    /// A peer that has only half-closed still gets its reply, but the end of its input looks the
-    /// same as a close. So the first bytes of the reply go out early, one at a time: a closed
-    /// socket answers with a reset, which fails the next write.
-    pub(crate) async fn departure(&mut self, request_bytes: usize) {
+    /// A client that has only half-closed must still get its reply, but to a reader that looks the
+    /// same as a full close. So once the input ends, the first bytes of the reply are sent early,
+    /// one at a time. A fully closed socket answers with a reset, which fails the next write.
+    pub(crate) async fn peer_gone(&mut self, request_bytes: usize) {
         loop {
-            if self.input.len() > STEP_BYTES || !self.hold(request_bytes) {
+            if self.input.len() > STEP_BYTES || !self.set_charge(request_bytes) {
                 return pending().await;
             }
             match poll_fn(|context| self.poll_fill(context)).await {
@@ -288,7 +246,7 @@ impl Connection {
                 Err(_) => return,
             }
         }
-        for pause in PROBE_PAUSES {
+        for pause in PROBE_DELAYS_MS {
             sleep(Duration::from_millis(pause)).await;
             self.session.framing.write_early_byte(&mut self.output);
             if self.write_output().await.is_err() {
@@ -298,7 +256,7 @@ impl Connection {
         pending().await
     }
 
-    /// Who the client has proved to be, on the server's side.
+    /// Takes the identity that the client has proved, on the server's side.
     #[doc(hidden)]
     pub fn take_identity(&mut self) -> Option<Identity> {
         self.session.identity.take()
@@ -314,23 +272,19 @@ impl Connection {
         self.session.framing.had_no_content()
     }
 
-    /// Whether the wire wants it closed once the current request has its reply, as plain HTTP/1.0 does.
+    /// Whether the connection must close once the current request has its reply, as in plain
+    /// HTTP/1.0.
     #[doc(hidden)]
     pub fn closes(&self) -> bool {
         self.session.framing.closes()
     }
 
-    /// Sends a refusal as its last message, if the peer takes that at once.
+    /// Sends `refusal` as the connection's last message. It gives up after a second.
     #[doc(hidden)]
     pub async fn turn_away(&mut self, refusal: &Refusal) {
         self.session.framing.close_after_next();
-        drop(
-            timeout(
-                Duration::from_secs(1),
-                self.send(refusal.to_xml().as_bytes()),
-            )
-            .await,
-        );
+        let message = refusal.to_xml();
+        drop(timeout(TURN_AWAY_TIMEOUT, self.send(message.as_bytes())).await);
     }
 
     pub(crate) fn turned_away(&self) -> bool {
@@ -341,13 +295,16 @@ impl Connection {
         self.session.framing.addressee()
     }
 
-    /// Charges the budget for a message of `bytes` beside the buffered input, and says whether there is room.
-    pub(crate) fn hold(&mut self, bytes: usize) -> bool {
+    /// Charges the budget for the buffered input plus a message of `bytes`, in place of the
+    /// previous charge. Returns whether the budget has room for them.
+    pub(crate) fn set_charge(&mut self, bytes: usize) -> bool {
         self.charge
             .as_mut()
             .is_none_or(|charge| charge.set(self.input.len() + bytes))
     }
 
+    /// Takes a complete message from the input, if there is one, and updates the deadline and the
+    /// charge.
     fn decode(&mut self) -> io::Result<Option<Bytes>> {
         if self.input.is_empty() {
             return Ok(None);
@@ -357,25 +314,37 @@ impl Connection {
             .session
             .framing
             .decode(&mut self.input, self.limit)
-            .map_err(refuse)?;
+            .map_err(to_io_error)?;
         if message.is_some() || self.input.is_empty() {
-            self.due = None;
-            if buffered > KEPT_BYTES && self.input.len() <= KEPT_BYTES {
-                // What is left would keep the whole allocation alive.
+            self.message_deadline = None;
+            if buffered > MAX_IDLE_BUFFER_BYTES && self.input.len() <= MAX_IDLE_BUFFER_BYTES {
+                // Copy the remainder, or it would keep the whole large allocation alive.
                 self.input = BytesMut::from(&self.input[..]);
             }
-            self.hold(message.as_ref().map_or(0, Bytes::len));
+            self.set_charge(message.as_ref().map_or(0, Bytes::len));
             return Ok(message);
         }
-        if !self.hold(0) {
-            return Err(refuse(Refusal::unavailable(
+        if !self.set_charge(0) {
+            return Err(to_io_error(Refusal::unavailable(
                 "too many large messages are arriving at once; retry shortly",
             )));
         }
-        self.due
+        self.message_deadline
             .get_or_insert_with(|| Instant::now() + limits::TRANSFER_TIME);
         self.session.framing.prompt(&mut self.output);
         Ok(None)
+    }
+
+    fn decode_at_end_of_stream(&mut self) -> io::Result<Option<Bytes>> {
+        if self.input.is_empty() {
+            return Ok(None);
+        }
+        match self.session.framing.decode_last(&mut self.input) {
+            Some(message) => Ok(Some(message)),
+            None => Err(to_io_error(malformed(
+                "the connection ended before the announced length had arrived",
+            ))),
+        }
     }
 
     async fn prompt_and_fill(&mut self) -> io::Result<usize> {
@@ -385,28 +354,32 @@ impl Connection {
         poll_fn(|context| self.poll_fill(context)).await
     }
 
-    /// Reading onto the stack means that a connection holds only the bytes that have really arrived.
+    /// Appends to the input whatever has arrived, and returns its length, which is 0 at the end of
+    /// the stream.
+    ///
+    /// It reads onto the stack, so the connection allocates only for bytes that have really
+    /// arrived.
     fn poll_fill(&mut self, context: &mut Context<'_>) -> Poll<io::Result<usize>> {
         let stream = &mut self.session.stream;
         let keep = |bytes: &[u8]| self.input.extend_from_slice(bytes);
-        // Each page of a large buffer on the stack is touched on every call, even if nothing has arrived.
-        let read = ready!(match self.reads_much {
+        // A large stack buffer costs time on every call, even when nothing has arrived.
+        let read = ready!(match self.uses_long_reads {
             true => poll_read::<STEP_BYTES>(stream, context, keep),
             false => poll_read::<SHORT_STEP_BYTES>(stream, context, keep),
         })?;
-        self.reads_much = read >= SHORT_STEP_BYTES;
+        self.uses_long_reads = read >= SHORT_STEP_BYTES;
         Poll::Ready(Ok(read))
     }
 
     async fn write_output(&mut self) -> io::Result<()> {
         while !self.output.is_empty() {
-            match poll_fn(|context| self.poll_drain(context))
+            let written = poll_fn(|context| self.poll_drain(context))
                 .await
-                .map_err(explain_tls)?
-            {
-                0 => return Err(ErrorKind::WriteZero.into()),
-                written => drop(self.output.drain(..written)),
+                .map_err(explain_tls)?;
+            if written == 0 {
+                return Err(ErrorKind::WriteZero.into());
             }
+            self.output.drain(..written);
         }
         poll_fn(|context| {
             let flushed = Pin::new(&mut self.session.stream).poll_flush(context);
@@ -420,12 +393,15 @@ impl Connection {
         self.read_ahead(written, context)
     }
 
+    /// Reads while the write that gave `written` is blocked, so that two peers that both write
+    /// cannot deadlock.
     #[inline]
     fn read_ahead<T>(&mut self, written: Poll<T>, context: &mut Context<'_>) -> Poll<T> {
-        while written.is_pending()
-            && self.input.len() < self.ahead_bytes
-            && matches!(self.poll_fill(context), Poll::Ready(Ok(1..)))
-        {}
+        while written.is_pending() && self.input.len() < self.read_ahead_bytes {
+            let Poll::Ready(Ok(1..)) = self.poll_fill(context) else {
+                break;
+            };
+        }
         written
     }
 }
@@ -438,35 +414,13 @@ impl std::fmt::Debug for Connection {
     }
 }
 
-// Inlined, the largest buffer would be on the stack of every caller.
-#[inline(never)]
-fn poll_read<const BYTES: usize>(
-    stream: &mut (impl AsyncRead + Unpin),
-    context: &mut Context<'_>,
-    take: impl FnOnce(&[u8]),
-) -> Poll<io::Result<usize>> {
-    let mut scratch = [MaybeUninit::uninit(); BYTES];
-    let mut scratch = ReadBuf::uninit(&mut scratch);
-    match ready!(Pin::new(stream).poll_read(context, &mut scratch)) {
-        // TLS peers often close with no close_notify. The framing shows whether anything was cut.
-        Err(error) if error.kind() != ErrorKind::UnexpectedEof => {
-            return Poll::Ready(Err(explain_tls(error)));
-        }
-        _ => take(scratch.filled()),
-    }
-    Poll::Ready(Ok(scratch.filled().len()))
+fn message_too_slow() -> io::Error {
+    to_io_error(Refusal::too_large(
+        "the message took more than 60 s to arrive; send it without pauses",
+    ))
 }
 
-/// Closing a socket that has unread input resets it, and a reset can destroy the last reply. So read on for a while.
-pub(super) async fn linger(stream: &mut impl Stream) {
-    let drain = async {
-        stream.shutdown().await?;
-        while poll_fn(|context| poll_read::<STEP_BYTES>(stream, context, |_| {})).await? > 0 {}
-        io::Result::Ok(())
-    };
-    drop(timeout(LINGER_TIME, drain).await);
-}
-
-fn refuse(refusal: Refusal) -> io::Error {
+/// Wraps `refusal` so that [`sss_net::refusal_in`] can find it again.
+fn to_io_error(refusal: Refusal) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, refusal)
 }

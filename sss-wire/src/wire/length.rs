@@ -3,21 +3,26 @@
 use bytes::{Buf, Bytes, BytesMut};
 use tokio::net::TcpStream;
 
-use super::{Framing, Handshake, Padding, Session, Wire, malformed, past_limit};
+use super::framing::{Framing, Padding, exceeds_limit, malformed};
+use super::{Handshake, Session, Wire};
 use crate::{Location, Refusal};
 
 /// Enough for any 64-bit length.
-const MOST_DIGITS: usize = 20;
+const MAX_DIGITS: usize = 20;
 
-/// The framing of `basic`, `memfrob`, `challenge` and `ssl`.
+/// A framing that writes each message as its length in decimal, a space, and its bytes: `4 <a/>`.
+///
+/// White space and NUL bytes between messages are skipped. All built-in wires use it, except `http`
+/// and `sssrmap`.
 #[derive(Debug, Default)]
 pub struct LengthFraming {
+    /// Each byte of a message is XORed with this.
     mask: u8,
     padding: Padding,
 }
 
 impl LengthFraming {
-    /// The same with each byte of the message XOR 42.
+    /// The framing of `memfrob`, in which each byte of the message is XORed with 42.
     pub fn memfrob() -> Self {
         Self {
             mask: 42,
@@ -27,7 +32,9 @@ impl LengthFraming {
 
     fn apply_mask(&self, bytes: &mut [u8]) {
         if self.mask != 0 {
-            bytes.iter_mut().for_each(|byte| *byte ^= self.mask);
+            for byte in bytes {
+                *byte ^= self.mask;
+            }
         }
     }
 }
@@ -38,12 +45,12 @@ impl Framing for LengthFraming {
         let mut length = 0usize;
         for (at, byte) in input.iter().enumerate() {
             match byte {
-                b'0'..=b'9' if at < MOST_DIGITS => {
+                b'0'..=b'9' if at < MAX_DIGITS => {
                     length = length
                         .saturating_mul(10)
                         .saturating_add(usize::from(byte - b'0'));
                     if length > limit {
-                        return Err(past_limit(limit));
+                        return Err(exceeds_limit(limit));
                     }
                 }
                 b' ' if input.len() - (at + 1) < length => break,
@@ -70,7 +77,7 @@ impl Framing for LengthFraming {
         output.push(b' ');
     }
 
-    /// A leading zero leaves the length as it is.
+    /// A leading zero does not change the length that follows.
     fn write_early_byte(&mut self, output: &mut Vec<u8>) {
         output.push(b'0');
     }
@@ -82,10 +89,10 @@ impl Framing for LengthFraming {
     }
 }
 
-/// A wire with no handshake.
-pub(super) struct Bare(pub(super) fn() -> LengthFraming);
+/// A wire with no handshake. It holds the function that makes each connection's framing.
+pub(super) struct NoHandshake(pub(super) fn() -> LengthFraming);
 
-impl Wire for Bare {
+impl Wire for NoHandshake {
     fn authenticates(&self) -> bool {
         false
     }

@@ -1,15 +1,39 @@
 //! Wire protocols: how a connection is authenticated, and how messages are framed on it.
 //!
-//! A wire is a handshake that turns a socket into a [`Session`]: a stream and a [`Framing`]. To add one, implement
-//! [`Wire`] and give it a name with [`Wires::with`].
+//! A *wire* is what the `protocol` of a [`Location`] names. It has two parts:
+//!
+//! - A [`Wire`] performs the handshake on a new TCP socket. The result is a [`Session`].
+//! - The session's [`Framing`] cuts the byte stream into messages, and does no I/O itself.
+//!
+//! [`Wires`] maps names to wires. A [`Connection`] sends and receives whole messages over a
+//! session, and applies the same size limits and timeouts to every wire.
+//!
+//! | Built-in wire | Authenticates with | Framing | Source, in `sss-wire/src/wire/` |
+//! |---|---|---|---|
+//! | `basic`, `memfrob` | nothing | [`LengthFraming`] | `length.rs` |
+//! | `http`, `sssrmap` | nothing | [`HttpFraming`] | `http/` |
+//! | `challenge` | a shared secret | [`LengthFraming`] | `challenge.rs` |
+//! | `ssl` | certificates on both sides | [`LengthFraming`] | `tls.rs` |
+//! | `munge` | MUNGE, inside TLS | [`LengthFraming`] | `munge/` |
+//!
+//! # Adding a wire in your own program
+//!
+//! 1. Implement [`Wire`]. Use one of the framings above, or implement [`Framing`] too.
+//! 2. Give it a name with [`Wires::with`]. Its settings are the attributes of
+//!    `<wire protocol="NAME"/>` in `sss.conf`, which [`Config::wire_option`] reads.
+//! 3. To call on it, pass the wires to [`Client::with_wires`]. To serve on it, pass them to
+//!    [`Listener::bind`], or give a component that [client] and the [wire's name].
 //!
 //! ```
+//! use std::io::ErrorKind;
+//!
+//! use sss_wire::server::{Listener, Server};
 //! use sss_wire::wire::{Handshake, LengthFraming, Session, Wire, Wires};
-//! use sss_wire::{Client, Config, Location};
+//! use sss_wire::{Client, Config, Location, Request};
 //! use tokio::io::{AsyncReadExt, AsyncWriteExt};
 //! use tokio::net::TcpStream;
 //!
-//! /// As `basic`, after a version byte from the client.
+//! /// Like `basic`, but the client first sends a version byte.
 //! struct Versioned;
 //!
 //! impl Wire for Versioned {
@@ -26,74 +50,144 @@
 //!
 //!     fn accept<'a>(&'a self, mut socket: TcpStream, _: &'a [String]) -> Handshake<'a> {
 //!         Box::pin(async {
-//!             socket.read_u8().await?;
-//!             Ok(Session::new(socket, LengthFraming::default()))
+//!             match socket.read_u8().await? {
+//!                 1 => Ok(Session::new(socket, LengthFraming::default())),
+//!                 _ => Err(ErrorKind::InvalidData.into()),
+//!             }
 //!         })
 //!     }
 //! }
 //!
-//! let config = Config::parse(b"<locations/>", "sss.conf")?;
-//! let client = Client::with_wires(Wires::new(config).with("versioned", |_config| Ok(Versioned)));
-//! # Ok::<(), sss_wire::Error>(())
+//! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let port = std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?.port();
+//! let clock = Location::new("clock", "127.0.0.1", port, "versioned")?;
+//! let text = format!("<locations>{}</locations>", clock.to_xml());
+//! let config = Config::parse(text.as_bytes(), "sss.conf")?;
+//! let wires = Wires::new(config).with("versioned", |_config| Ok(Versioned));
+//!
+//! let listener = Listener::bind(&wires, "versioned", ([127, 0, 0, 1], port).into(), &["clock"])?;
+//! let _server = Server::start([listener], |_: Request| async { "<noon/>" });
+//!
+//! let client = Client::with_wires(wires);
+//! assert_eq!(client.call("clock", "<get-time/>").await?, "<noon/>");
+//! # Ok(()) }
 //! ```
+//!
+//! Only the programs that add such a wire can speak it. The service directory stores locations with
+//! any wire's name, but the daemons, `sss-ctl` and the language bindings know only the built-in
+//! wires. So the event manager cannot deliver to a component on your wire. That component can still
+//! publish, and follow events with [`Client::watch`].
+//!
+//! For a wire with a setting and a framing of its own, see
+//! `sss-wire/tests/wires/support/outside.rs`.
+//!
+//! # Adding a built-in wire
+//!
+//! Paths here start at the root of the repository.
+//!
+//! 1. Implement [`Wire`] in a new module of `sss-wire/src/wire/`. `challenge.rs` is a short model.
+//! 2. Add a line to [`Wires::new`], in `registry.rs`. If the wire reads a secret or a key, use
+//!    `with_files`, so that a changed file is read again. Every program that links this crate can
+//!    now speak the wire, the daemons included.
+//! 3. Add it to both lists in `sss-conf` that `git grep memfrob sss-conf` finds: the names of the
+//!    built-in wires, and their settings. Mistakes in its `<wire>` element are then reported.
+//! 4. Run the common test suite on it, in `sss-wire/tests/wires/`: add a `Case` in
+//!    `support/site.rs`, its handshake and framing in `support/raw.rs`, and its name in
+//!    `every_wire.rs`. A new framing also goes into `framings.rs`, and into
+//!    `fuzz/fuzz_targets/framing.rs`.
+//! 5. Update the other places that list wires, which `git grep memfrob` finds: the docs, the help
+//!    of `--allow-unauthenticated`, the wire detection of `sss-ctl status`, and the list of wires
+//!    that the tests in `tests/` run on.
+//! 6. If the wire authenticates, also read the code that `git grep -E '"(challenge|ssl)"'` finds.
+//!    A few places tell the authenticating wires apart by name, such as the daemons' warning about
+//!    wires without access rules, and the wire that a SAGA endpoint requires of its peers.
+//!
+//! [`Config::wire_option`]: crate::Config::wire_option
+//! [`Client::with_wires`]: crate::Client::with_wires
+//! [`Client::watch`]: crate::Client::watch
+//! [`Listener::bind`]: crate::server::Listener::bind
+//! [client]: crate::ComponentBuilder::client
+//! [wire's name]: crate::ComponentBuilder::wire
 
+// What all wires share.
+mod connection;
+mod dial;
+mod framing;
+mod handshake_limiter;
+mod identity;
+mod no_sigpipe;
+mod registry;
+mod stream;
+
+// The built-in wires.
 mod challenge;
-pub(crate) mod connection;
 mod http;
 mod length;
 pub(crate) mod munge;
-mod quiet;
-mod registry;
 mod tls;
-mod turns;
 
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-pub use bytes::{Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 
-pub use crate::identity::Identity;
+use self::munge::Munge;
+use crate::Location;
+
+pub use bytes::{Bytes, BytesMut};
 pub use connection::Connection;
+pub use framing::Framing;
 pub use http::HttpFraming;
+pub use identity::Identity;
 pub use length::LengthFraming;
 pub use munge::MUNGE;
 pub use registry::Wires;
+pub use stream::Stream;
 
-use self::munge::Munge;
-use crate::{Location, Refusal};
-
-/// A handshake under way. It fails with [`io::ErrorKind::PermissionDenied`] if credentials are refused.
+/// A handshake in progress. Make one with `Box::pin(async { ... })`.
+///
+/// If either side refuses the other's credentials, fail with [`io::ErrorKind::PermissionDenied`],
+/// which a client reports as [`Error::Authentication`](crate::Error::Authentication). Other errors
+/// count as an unreachable location.
 pub type Handshake<'a> = Pin<Box<dyn Future<Output = io::Result<Session>> + Send + 'a>>;
 
-/// One wire protocol. Its caller sets the deadline of each handshake.
+/// One wire protocol: the two sides of its handshake. See the [module's guide](self) to adding one.
+///
+/// One value serves all of a process's connections on that wire. The caller gives each handshake
+/// ten seconds, so an implementation needs no timeout of its own. Messages may follow the handshake
+/// at once, so read no further than its end, or else put the buffered reader into the [`Session`].
 pub trait Wire: Send + Sync + 'static {
     /// Whether a client that completes the handshake has proved that it belongs to the cluster.
+    ///
+    /// Handlers see this as [`Request::is_authenticated`](crate::Request::is_authenticated).
     fn authenticates(&self) -> bool;
 
-    /// The client's side of the handshake, on a socket connected to `location`.
+    /// Performs the client's side of the handshake, on a socket that is connected to `location`.
     fn connect<'a>(&'a self, socket: TcpStream, location: &'a Location) -> Handshake<'a>;
 
-    /// The server's side of the handshake, on a listener that serves `components`.
+    /// Performs the server's side of the handshake. `components` are the names that the listener
+    /// serves.
     fn accept<'a>(&'a self, socket: TcpStream, components: &'a [String]) -> Handshake<'a>;
 
-    /// Whether a client that showed `evidence` to an earlier form of this wire would get in now.
+    /// Whether a client that showed `evidence` before this wire's credentials were reloaded would
+    /// still be accepted. If not, the server closes that client's connection.
     #[doc(hidden)]
     fn still_accepts(&self, _evidence: &Evidence) -> bool {
         true
     }
 
-    /// The built-in `munge` wire is asked about users outside its handshakes too.
+    /// Downcasts to the built-in `munge` wire, which also answers questions about users.
     #[doc(hidden)]
     fn as_munge(&self) -> Option<&Munge> {
         None
     }
 }
 
-/// What a client proved in its handshake with a built-in wire.
+/// The credential that a client showed to a built-in wire, kept so that the server can check it
+/// again.
 #[doc(hidden)]
 #[derive(Clone)]
 pub struct Evidence {
@@ -102,7 +196,7 @@ pub struct Evidence {
     pub(crate) expires: Option<SystemTime>,
 }
 
-/// What a handshake leaves: a stream of bytes, and the way to cut it into messages.
+/// The result of a handshake: a byte stream, and the [`Framing`] that cuts it into messages.
 pub struct Session {
     stream: Box<dyn Stream>,
     framing: Box<dyn Framing>,
@@ -111,7 +205,7 @@ pub struct Session {
 }
 
 impl Session {
-    /// Joins a stream and a framing.
+    /// Creates a session. `stream` is the socket itself, or a layer on top of it such as TLS.
     pub fn new(
         stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
         framing: impl Framing,
@@ -124,7 +218,10 @@ impl Session {
         }
     }
 
-    /// Says which name the client has proved to have. The `<access>` rules of `sss.conf` then apply to it.
+    /// Records the name that the client has proved, on the server's side.
+    ///
+    /// The `<access>` rules of `sss.conf` then apply to that name as to a certificate's. No rules
+    /// apply to a client without a name.
     pub fn with_peer_name(self, name: &str) -> Self {
         self.with_identity(Identity::Certificate(name.into()))
     }
@@ -136,7 +233,8 @@ impl Session {
         }
     }
 
-    /// Who the client has proved to be, on the server's side.
+    /// Who the client has proved to be. It is `None` on the client's side, and on wires without
+    /// names.
     pub fn identity(&self) -> Option<&Identity> {
         self.identity.as_ref()
     }
@@ -148,112 +246,9 @@ impl Session {
         }
     }
 
-    /// The authenticated stream, for a protocol that brings its own framing.
+    /// Gives up the framing and returns the authenticated stream, for a protocol that brings its
+    /// own.
     pub fn into_stream(self) -> Box<dyn Stream> {
         self.stream
     }
-}
-
-/// A stream of bytes in both directions.
-pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
-
-/// How one end of a connection finds and marks the bounds of messages. It does no I/O.
-pub trait Framing: Send + 'static {
-    /// Takes the next message, of at most `limit` bytes, off the front of `input`.
-    ///
-    /// An incomplete message stays in `input`, which is how the connection knows that one has begun and what it
-    /// costs. After an error a server sends the refusal as its last message.
-    fn decode(&mut self, input: &mut BytesMut, limit: usize) -> Result<Option<Bytes>, Refusal>;
-
-    /// Shows the next message before it is written, to a framing whose head describes it.
-    #[doc(hidden)]
-    fn preview(&mut self, _parts: &mut dyn Iterator<Item = &[u8]>) {}
-
-    /// Writes what comes before a message of `length` bytes.
-    fn begin(&mut self, length: usize, output: &mut Vec<u8>);
-
-    /// Writes the next part of the message.
-    fn encode(&mut self, part: &[u8], output: &mut Vec<u8>) {
-        output.extend_from_slice(part);
-    }
-
-    /// Writes what comes after the message.
-    fn end(&mut self, _output: &mut Vec<u8>) {}
-
-    /// Writes what the peer waits for before it sends the rest of an incomplete message.
-    fn prompt(&mut self, _output: &mut Vec<u8>) {}
-
-    /// Writes one byte of the next reply before that is known, if the framing has one to spare.
-    #[doc(hidden)]
-    fn write_early_byte(&mut self, _output: &mut Vec<u8>) {}
-
-    /// Takes a message that the end of the stream completes.
-    fn decode_last(&mut self, _input: &mut BytesMut) -> Option<Bytes> {
-        None
-    }
-
-    /// Whether the connection must close once the current request has its reply.
-    fn closes(&self) -> bool {
-        false
-    }
-
-    /// Notes that the next message is the connection's last, for a framing that can tell the peer so.
-    fn close_after_next(&mut self) {}
-
-    /// Whether the last error was a server's word that it did not take the request at all.
-    fn turned_away(&self) -> bool {
-        false
-    }
-
-    /// Whether the last reply was a server's word that all is well and it has nothing to say.
-    #[doc(hidden)]
-    fn had_no_content(&self) -> bool {
-        false
-    }
-
-    /// The position, among the listener's components, of the one that the last request was for.
-    fn addressee(&self) -> usize {
-        0
-    }
-}
-
-/// White space and NUL between messages, counted so that it cannot go on for ever.
-#[derive(Debug, Default)]
-struct Padding(usize);
-
-impl Padding {
-    const MOST: usize = 64 << 10;
-
-    #[inline]
-    fn skip(&mut self, input: &mut BytesMut) -> Result<(), Refusal> {
-        let length = input
-            .iter()
-            .take_while(|byte| byte.is_ascii_whitespace() || **byte == 0)
-            .count();
-        self.skip_bytes(input, length)
-    }
-
-    #[inline]
-    fn skip_bytes(&mut self, input: &mut BytesMut, length: usize) -> Result<(), Refusal> {
-        bytes::Buf::advance(input, length);
-        self.0 += length;
-        if self.0 > Self::MOST {
-            Err(Refusal::too_large(
-                "more than 64 KiB came between two messages",
-            ))
-        } else {
-            Ok(())
-        }
-    }
-}
-
-fn malformed(message: impl Into<String>) -> Refusal {
-    Refusal::new(crate::RefusalKind::Malformed, message)
-}
-
-fn past_limit(limit: usize) -> Refusal {
-    Refusal::too_large(format!(
-        "the message is longer than the limit of {limit} bytes; send it in parts"
-    ))
 }

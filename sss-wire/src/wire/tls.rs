@@ -12,10 +12,11 @@ use rustls::sign::SingleCertAndKey;
 use rustls::{ClientConfig, ServerConfig};
 use sss_net::tls::{Certificate, Credentials, explain_tls};
 use tokio::net::TcpStream;
+use tokio_rustls::server::TlsStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use super::connection::linger;
-use super::quiet::Quiet;
+use super::no_sigpipe::NoSigpipe;
+use super::stream::linger;
 use super::{Evidence, Handshake, LengthFraming, Session, Wire};
 use crate::{Config, Error, Location};
 
@@ -50,7 +51,7 @@ impl Tls {
             .map_err(unusable)?
             .with_root_certificates(roots)
             .with_client_cert_resolver(own);
-        // A resumed session checks no certificate, so it would outlast one that has expired.
+        // Resuming a session checks no certificate, so it would admit one that has since expired.
         server.session_storage = Arc::new(NoServerSessionStorage {});
         server.send_tls13_tickets = 0;
         client.resumption = Resumption::disabled();
@@ -73,7 +74,7 @@ impl Wire for Tls {
                 ServerName::try_from(location.host().into_owned()).map_err(io::Error::other)?;
             let stream = self
                 .connector
-                .connect(name, Quiet(socket))
+                .connect(name, NoSigpipe(socket))
                 .await
                 .map_err(explain_tls)?;
             Ok(Session::new(stream, LengthFraming::default()))
@@ -82,23 +83,18 @@ impl Wire for Tls {
 
     fn accept<'a>(&'a self, socket: TcpStream, _: &'a [String]) -> Handshake<'a> {
         Box::pin(async move {
-            match self.acceptor.accept(Quiet(socket)).into_fallible().await {
-                Ok(stream) => {
-                    let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
-                    let peer = chain.first().and_then(Certificate::parse);
-                    let evidence = Evidence {
-                        parts: chain.iter().map(|der| der.to_vec()).collect(),
-                        expires: peer.as_ref().map(|peer| peer.not_after),
-                    };
-                    let name = peer.map(|peer| peer.name).unwrap_or_default();
-                    let session = Session::new(stream, LengthFraming::default());
-                    Ok(session.with_peer_name(&name).with_evidence(evidence))
-                }
-                Err((error, mut socket)) => {
-                    linger(&mut socket).await;
-                    Err(explain_tls(error))
-                }
-            }
+            let stream = accept_tls(&self.acceptor, socket)
+                .await
+                .map_err(explain_tls)?;
+            let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
+            let peer = chain.first().and_then(Certificate::parse);
+            let evidence = Evidence {
+                parts: chain.iter().map(|der| der.to_vec()).collect(),
+                expires: peer.as_ref().map(|peer| peer.not_after),
+            };
+            let name = peer.map(|peer| peer.name).unwrap_or_default();
+            let session = Session::new(stream, LengthFraming::default());
+            Ok(session.with_peer_name(&name).with_evidence(evidence))
         })
     }
 
@@ -113,5 +109,20 @@ impl Wire for Tls {
                 .verify_client_cert(own, issuers, UnixTime::now())
                 .is_ok()
         })
+    }
+}
+
+/// Performs the server's side of a TLS handshake. If that fails, it closes gracefully, so that the
+/// client can read the alert that says why.
+pub(super) async fn accept_tls(
+    acceptor: &TlsAcceptor,
+    socket: TcpStream,
+) -> io::Result<TlsStream<NoSigpipe>> {
+    match acceptor.accept(NoSigpipe(socket)).into_fallible().await {
+        Ok(stream) => Ok(stream),
+        Err((error, mut socket)) => {
+            linger(&mut socket).await;
+            Err(error)
+        }
     }
 }

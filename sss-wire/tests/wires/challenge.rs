@@ -9,22 +9,23 @@ use crate::support::*;
 
 /// Connects to a server that starts with `challenge`, and gives all that the client sent to it.
 async fn challenge_a_client(challenge: String) -> (Result<(), Error>, Vec<u8>) {
-    let (heard, mut hearings) = mpsc::unbounded_channel();
+    let (sender, mut received) = mpsc::unbounded_channel();
     let location = Raw::mock(Case::Challenge, "c", move |mut raw| {
-        let (challenge, heard) = (challenge.clone(), heard.clone());
+        let challenge = challenge.clone();
+        let sender = sender.clone();
         async move {
             raw.write(challenge).await;
             if raw.has_more().await {
                 raw.write("1").await;
             }
-            heard.send(raw.rest().await).unwrap();
+            sender.send(raw.rest().await).unwrap();
         }
     });
     let outcome = Site::new(Case::Challenge)
         .connect(&location.await)
         .await
         .map(drop);
-    (outcome, within(hearings.recv()).await.unwrap())
+    (outcome, within(received.recv()).await.unwrap())
 }
 
 #[tokio::test]
@@ -61,7 +62,8 @@ async fn the_client_answers_only_a_short_decimal_challenge() {
 
 #[tokio::test]
 async fn each_challenge_is_a_fresh_number_of_128_bits() {
-    let (echo, mut numbers) = (Echo::start(Case::Challenge), HashSet::new());
+    let echo = Echo::start(Case::Challenge);
+    let mut numbers = HashSet::new();
     for _ in 0..50 {
         assert!(
             numbers.insert(
@@ -138,11 +140,9 @@ async fn a_secret_is_needed_only_by_the_wire_that_uses_it() {
 
 #[tokio::test]
 async fn a_client_gives_a_silent_server_ten_seconds_and_suspects_the_wire() {
-    let (clock, site, (accepted, mut sockets)) = (
-        StoppedClock::new(),
-        Site::new(Case::Challenge),
-        mpsc::unbounded_channel(),
-    );
+    let clock = StoppedClock::new();
+    let site = Site::new(Case::Challenge);
+    let (accepted, mut sockets) = mpsc::unbounded_channel();
     let location = Raw::mock(Case::Challenge, "c", move |raw| {
         accepted.send(raw).unwrap();
         async {}

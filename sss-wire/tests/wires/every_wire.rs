@@ -1,4 +1,11 @@
 //! One suite, run over every wire.
+//!
+//! To include a new wire:
+//!
+//! 1. In `support/site.rs`, add a `Case` with the wire's name, and its `<wire>` settings if it has
+//!    any. If it authenticates, list it in `Case::authenticates`.
+//! 2. In `support/raw.rs`, teach `Raw` its handshake and framing, unless they are those of `basic`.
+//! 3. Add the case to the list in `over_every_wire!` below.
 
 use sss_schemas::limits;
 use sss_wire::{LocationField, RefusalKind, Request};
@@ -9,8 +16,16 @@ use crate::support::*;
 macro_rules! over_every_wire {
     ($($test:ident),+ $(,)?) => {$(
         mod $test {
-            over_every_wire!(@each $test: basic = Basic, memfrob = Memfrob, challenge = Challenge, http = Http,
-                sssrmap = Sssrmap, chunked_sssrmap = Chunked, ssl = Ssl, outside = Outside);
+            over_every_wire!(@each $test:
+                basic = Basic,
+                memfrob = Memfrob,
+                challenge = Challenge,
+                http = Http,
+                sssrmap = Sssrmap,
+                chunked_sssrmap = Chunked,
+                ssl = Ssl,
+                outside = Outside
+            );
 
             #[tokio::test]
             #[ignore = "needs munge"]
@@ -82,7 +97,8 @@ async fn a_client_calls_a_component_by_name_and_the_handler_learns_how(case: Cas
 
 async fn any_bytes_travel_unchanged(case: Case) {
     let echo = Echo::start(case);
-    let (mut connection, mut raw) = (echo.connect().await, echo.raw().await);
+    let mut connection = echo.connect().await;
+    let mut raw = echo.raw().await;
     for message in awkward_messages() {
         assert_eq!(within(connection.call(&message)).await.unwrap(), message);
         assert_eq!(raw.call(&message).await, message);
@@ -115,7 +131,8 @@ async fn messages_around_the_size_of_a_buffer_travel_unchanged(case: Case) {
 }
 
 async fn a_message_of_exactly_the_limit_is_served(case: Case) {
-    let (echo, message) = (Echo::start(case), patterned(limits::MESSAGE_BYTES));
+    let echo = Echo::start(case);
+    let message = patterned(limits::MESSAGE_BYTES);
     let mut connection = echo.connect().await;
 
     assert!(within(connection.call(&message)).await.unwrap() == message);
@@ -187,7 +204,8 @@ async fn an_oversized_request_is_refused_by_its_announcement(case: Case) {
 }
 
 async fn the_refusal_reaches_a_client_that_sends_its_oversized_request_whole(case: Case) {
-    let (echo, _clock) = (Echo::start(case), StoppedClock::new());
+    let echo = Echo::start(case);
+    let _clock = StoppedClock::new();
     let mut raw = echo.raw().await;
     raw.write(
         [
@@ -216,7 +234,8 @@ async fn a_request_that_is_cut_short_never_reaches_the_handler(case: Case) {
 }
 
 async fn a_request_that_waits_delays_no_other_connection_and_is_answered_at_shutdown(case: Case) {
-    let (site, (arrived, mut arrivals)) = (Site::new(case), mpsc::unbounded_channel());
+    let site = Site::new(case);
+    let (arrived, mut arrivals) = mpsc::unbounded_channel();
     let (server, location) = site.serve(&["echo"], move |request: Request| {
         arrived.send(()).unwrap();
         async move {
@@ -226,10 +245,8 @@ async fn a_request_that_waits_delays_no_other_connection_and_is_answered_at_shut
             request.body().clone()
         }
     });
-    let (mut waiting, mut other) = (
-        Raw::open(&site, location.port()).await,
-        Raw::open(&site, location.port()).await,
-    );
+    let mut waiting = Raw::open(&site, location.port()).await;
+    let mut other = Raw::open(&site, location.port()).await;
     waiting.send("wait").await;
     within(arrivals.recv()).await;
     assert_eq!(other.call("quick").await, b"quick");
@@ -240,7 +257,8 @@ async fn a_request_that_waits_delays_no_other_connection_and_is_answered_at_shut
 }
 
 async fn a_begun_request_has_sixty_seconds_in_all(case: Case) {
-    let (echo, clock) = (Echo::start(case), StoppedClock::new());
+    let echo = Echo::start(case);
+    let clock = StoppedClock::new();
     let mut raw = echo.raw().await;
     let frame = raw.frame("slow");
     // The reply to the request before it shows that the server has seen the start of a slow one.
@@ -264,7 +282,8 @@ async fn a_begun_request_has_sixty_seconds_in_all(case: Case) {
 }
 
 async fn an_idle_connection_has_no_deadline(case: Case) {
-    let (echo, clock) = (Echo::start(case), StoppedClock::new());
+    let echo = Echo::start(case);
+    let clock = StoppedClock::new();
     let mut connection = echo.connect().await;
     for _ in 0..2 {
         assert_eq!(within(connection.call(b"hello")).await.unwrap(), "hello");
@@ -273,8 +292,10 @@ async fn an_idle_connection_has_no_deadline(case: Case) {
 }
 
 async fn only_a_handshake_has_ten_seconds(case: Case) {
-    let (echo, clock) = (Echo::start(case), StoppedClock::new());
-    let (slow, mut silent) = (echo.socket().await, echo.socket().await);
+    let echo = Echo::start(case);
+    let clock = StoppedClock::new();
+    let slow = echo.socket().await;
+    let mut silent = echo.socket().await;
     // Connections are accepted in order, so after this the two above have been.
     echo.raw().await.call("").await;
 

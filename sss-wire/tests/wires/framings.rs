@@ -10,21 +10,21 @@ use crate::support::{BinaryFraming, awkward_messages, location};
 
 const LIMIT: usize = 1000;
 
-pub(crate) type Make = fn() -> Box<dyn Framing>;
+pub(crate) type MakeFraming = fn() -> Box<dyn Framing>;
 
-const BASIC: Make = || Box::new(LengthFraming::default());
-const MEMFROB: Make = || Box::new(LengthFraming::memfrob());
-const HTTP_CLIENT: Make = || Box::new(HttpFraming::client(&location("echo", "http", 1)));
-pub(crate) const SSSRMAP_CLIENT: Make = || {
+const BASIC: MakeFraming = || Box::new(LengthFraming::default());
+const MEMFROB: MakeFraming = || Box::new(LengthFraming::memfrob());
+const HTTP_CLIENT: MakeFraming = || Box::new(HttpFraming::client(&location("echo", "http", 1)));
+pub(crate) const SSSRMAP_CLIENT: MakeFraming = || {
     Box::new(HttpFraming::sssrmap_client(
         &location("echo", "sssrmap", 1),
         false,
     ))
 };
-pub(crate) const SSSRMAP_SERVER: Make = || Box::new(HttpFraming::sssrmap_server());
+pub(crate) const SSSRMAP_SERVER: MakeFraming = || Box::new(HttpFraming::sssrmap_server());
 
 /// The client's end and the server's.
-const ENDS: [[Make; 2]; 6] = [
+const ENDS: [[MakeFraming; 2]; 6] = [
     [BASIC, BASIC],
     [MEMFROB, MEMFROB],
     [HTTP_CLIENT, || {
@@ -46,9 +46,9 @@ const ENDS: [[Make; 2]; 6] = [
 fn encode(framing: &mut dyn Framing, message: &[u8]) -> Vec<u8> {
     let mut output = Vec::new();
     framing.begin(message.len(), &mut output);
-    message
-        .chunks(3)
-        .for_each(|part| framing.encode(part, &mut output));
+    for part in message.chunks(3) {
+        framing.encode(part, &mut output);
+    }
     framing.end(&mut output);
     output
 }
@@ -58,7 +58,8 @@ pub(crate) fn decode<'a>(
     framing: &mut dyn Framing,
     parts: impl IntoIterator<Item = &'a [u8]>,
 ) -> (Vec<Bytes>, Result<BytesMut, Refusal>) {
-    let (mut input, mut messages) = (BytesMut::new(), Vec::new());
+    let mut input = BytesMut::new();
+    let mut messages = Vec::new();
     for part in parts {
         input.extend_from_slice(part);
         loop {
@@ -74,7 +75,7 @@ pub(crate) fn decode<'a>(
 
 #[track_caller]
 pub(crate) fn assert_decodes_however_it_is_split(
-    make: Make,
+    make: MakeFraming,
     bytes: &[u8],
     expected: &[impl AsRef<[u8]>],
 ) {
@@ -102,7 +103,7 @@ pub(crate) fn assert_decodes_however_it_is_split(
 }
 
 #[track_caller]
-pub(crate) fn assert_refused(make: Make, bytes: impl AsRef<[u8]>, kind: RefusalKind) {
+pub(crate) fn assert_refused(make: MakeFraming, bytes: impl AsRef<[u8]>, kind: RefusalKind) {
     let bytes = bytes.as_ref();
     for size in [bytes.len(), 1 + bytes.len() / 500] {
         let outcome = decode(&mut *make(), bytes.chunks(size))
@@ -118,9 +119,11 @@ pub(crate) fn assert_refused(make: Make, bytes: impl AsRef<[u8]>, kind: RefusalK
 }
 
 /// The requests and the replies of a conversation with an echo.
-fn conversation([client, server]: [Make; 2], messages: &[Vec<u8>]) -> [Vec<u8>; 2] {
-    let (mut client, mut server, mut requests, mut replies) =
-        (client(), server(), Vec::new(), Vec::new());
+fn conversation([client, server]: [MakeFraming; 2], messages: &[Vec<u8>]) -> [Vec<u8>; 2] {
+    let mut client = client();
+    let mut server = server();
+    let mut requests = Vec::new();
+    let mut replies = Vec::new();
     for message in messages {
         let request = encode(&mut *client, message);
         assert_eq!(decode(&mut *server, [&request[..]]).0, [message]);
@@ -190,7 +193,10 @@ fn what_is_no_length_is_refused_at_once() {
 
 proptest! {
     #![proptest_config(ProptestConfig {
-        cases: 3000, failure_persistence: None, rng_seed: RngSeed::Fixed(2002), ..ProptestConfig::default()
+        cases: 3000,
+        failure_persistence: None,
+        rng_seed: RngSeed::Fixed(2002),
+        ..ProptestConfig::default()
     })]
 
     #[test]
@@ -205,7 +211,9 @@ proptest! {
             let at = at.index(bytes.len());
             bytes.splice(at..(at + removed).min(bytes.len()), inserted.bytes());
         }
-        let [whole, split] = [bytes.len(), size].map(|size| decode(&mut *ends[1 - side](), bytes.chunks(size)));
+        let receiver = ends[1 - side];
+        let whole = decode(&mut *receiver(), bytes.chunks(bytes.len()));
+        let split = decode(&mut *receiver(), bytes.chunks(size));
         prop_assert_eq!(whole, split);
     }
 }

@@ -1,4 +1,7 @@
-//! The wires, the server and the client, on real loopback sockets.
+//! Tests of the wires, the server and the client, on real loopback sockets.
+//!
+//! `every_wire` is the suite that each wire must pass, and says how to add one. `framings` tests
+//! the framings without I/O. The other modules cover what is special to one wire, or the client.
 
 #![allow(clippy::unwrap_used)]
 

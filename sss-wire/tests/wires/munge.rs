@@ -33,7 +33,8 @@ async fn verdict(echo: &Echo, make: impl AsyncFnOnce(&[u8]) -> Vec<u8>) -> Strin
 #[tokio::test]
 #[ignore = "needs root and munge"]
 async fn a_server_takes_only_a_fresh_credential_that_was_made_for_this_connection() {
-    let (echo, elsewhere) = (Echo::start(Case::Munge), Site::new(Case::Munge));
+    let echo = Echo::start(Case::Munge);
+    let elsewhere = Site::new(Case::Munge);
     let munged = echo.site.munged();
     let of_alice = |options: &[&str], role, binding: &[u8]| {
         munged.encode(ALICE, options, &payload(role, binding))

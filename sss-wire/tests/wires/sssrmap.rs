@@ -87,7 +87,8 @@ fn wrong_and_endless_chunks_are_refused() {
 
 #[tokio::test]
 async fn a_peer_that_waits_after_any_ending_is_answered_in_exactly_one_chunk() {
-    let (echo, body) = (Echo::start(Case::Sssrmap), "<Envelope/>".repeat(20_000));
+    let echo = Echo::start(Case::Sssrmap);
+    let body = "<Envelope/>".repeat(20_000);
     let mut raw = echo.raw().await;
     for ending in ENDINGS.repeat(2) {
         raw.write(message(REQUEST, &body, ending)).await;
@@ -107,10 +108,8 @@ async fn a_client_in_the_dialect_posts_one_chunk_and_reads_every_ending_on_one_c
     let location = Raw::mock(Case::Chunked, "bank", |mut raw| async move {
         for ending in ENDINGS.repeat(2) {
             let request = raw.http().await;
-            let (start, coding) = (
-                request.head.lines().next().unwrap(),
-                request.header("transfer-encoding").unwrap(),
-            );
+            let start = request.head.lines().next().unwrap();
+            let coding = request.header("transfer-encoding").unwrap();
             raw.write(message(
                 REPLY,
                 &format!("{start} {coding} {}", request.body.escape_ascii()),

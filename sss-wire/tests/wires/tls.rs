@@ -58,7 +58,8 @@ async fn a_client_with_no_certificate_or_a_foreign_one_is_not_served() {
 #[tokio::test]
 async fn a_client_learns_that_its_certificate_was_refused() {
     let echo = Echo::start(Case::Ssl);
-    let (foreign, namesake) = (Authority::new("foreign"), Authority::new("cluster"));
+    let foreign = Authority::new("foreign");
+    let namesake = Authority::new("cluster");
     for (authority, last_year) in [
         (&foreign, 4000),
         (&namesake, 4000),
@@ -76,7 +77,8 @@ async fn a_client_learns_that_its_certificate_was_refused() {
 
 #[tokio::test]
 async fn a_server_with_a_foreign_expired_or_misnamed_certificate_is_sent_nothing() {
-    let (site, foreign) = (Site::new(Case::Ssl), Authority::new("foreign"));
+    let site = Site::new(Case::Ssl);
+    let foreign = Authority::new("foreign");
     for (authority, host, last_year, cause) in [
         (
             &foreign,
@@ -121,7 +123,8 @@ async fn the_name_that_is_checked_is_the_host_of_the_location() {
 
 #[tokio::test]
 async fn a_peer_on_another_wire_is_told_apart_from_a_refused_certificate() {
-    let (basic, ssl) = (Echo::start(Case::Basic), Echo::start(Case::Ssl));
+    let basic = Echo::start(Case::Basic);
+    let ssl = Echo::start(Case::Ssl);
     let error = basic
         .site
         .connect(&location("echo", "ssl", basic.location.port()))

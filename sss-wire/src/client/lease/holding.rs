@@ -6,29 +6,45 @@ use sss_schemas::reply::Registered;
 use sss_schemas::request::AddOptions;
 use sss_schemas::{reply, request};
 
-use crate::client::exchange::Repeat;
-use crate::client::health::lacks_extension;
+use crate::client::compat::lacks_extension;
+use crate::client::exchange::Idempotence;
 use crate::{Client, Error, Location, LocationFilter};
 
-/// How a lease holds its component's name.
+/// Whether a lease shares its component's name with other locations.
+///
+/// [`Client::hold_local`] takes one. The other ways to take a lease each have theirs built in:
+///
+/// | Value | Same as | If the component has another location |
+/// |---|---|---|
+/// | [`Holding::Shared`] | [`Client::hold`] | Both are registered. |
+/// | [`Holding::Exclusive`] | [`Client::hold_exclusive`] | It is refused with `conflict`. |
+/// | [`Holding::standby()`] | [`Client::hold_in_turn`] | It waits until that one has gone. |
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Holding {
-    /// With any others.
+    /// The component may have any number of other locations.
     Shared,
-    /// Alone at first. Others may join it by registering plainly.
+    /// The component must have no other location when this one is registered. That does not stop
+    /// others from joining it later with a shared registration.
     Exclusive,
-    /// Alone, for as long as the lease lasts.
+    /// The component has no other location for as long as the lease lasts, since the directory
+    /// refuses them. [`Lease::turn_ended`](crate::Lease::turn_ended) says when the holder can no
+    /// longer rely on that.
+    ///
+    /// A directory of the first release does not know owners, and gets an exclusive registration
+    /// instead.
     Owned {
-        /// Whoever has this token may take the lease over.
+        /// A token that identifies the holder. A process that has the same token may take the lease
+        /// over, so it must be unique to one instance of the service.
         owner: String,
-        /// Whether it takes no turn, and ends the one that it has, during maintenance.
+        /// Whether to wait for the name instead of failing with `conflict`. A standby also gives
+        /// the name up, and does not take it, while its host is in maintenance.
         is_standby: bool,
     },
 }
 
 impl Holding {
-    /// Exclusive or shared.
+    /// Returns [`Holding::Exclusive`] if `is_exclusive`, and otherwise [`Holding::Shared`].
     pub fn of(is_exclusive: bool) -> Self {
         if is_exclusive {
             Self::Exclusive
@@ -37,7 +53,7 @@ impl Holding {
         }
     }
 
-    /// As a standby with a token of its own.
+    /// Returns a [`Holding::Owned`] for a standby, with a new random token.
     pub fn standby() -> Self {
         Self::Owned {
             owner: format!("{:032x}", rand::random::<u128>()),
@@ -45,7 +61,8 @@ impl Holding {
         }
     }
 
-    /// The longest pause between renewals. An owner must stop before its lease ends, so it keeps more in hand.
+    /// The longest time between renewals. An owner must stop work before its lease ends, so it
+    /// renews more often.
     pub(super) fn renewal_interval(&self, ttl: Duration) -> Duration {
         match self {
             Self::Owned { .. } => ttl / 5,
@@ -70,7 +87,7 @@ impl Holding {
         }
     }
 
-    /// A directory that knows no owners gets a plain exclusive request.
+    /// Registers or renews `location`.
     pub(super) async fn register(
         &self,
         client: &Client,
@@ -79,7 +96,7 @@ impl Holding {
         let send = async |options: AddOptions| {
             let request = request::add_locations_with(std::slice::from_ref(location), &options);
             client
-                .ask_directory(&request, Repeat::Safe, reply::registered)
+                .directory_command(&request, Idempotence::Idempotent, reply::registered)
                 .await
         };
         let plain = AddOptions {
@@ -100,6 +117,7 @@ impl Holding {
         }
     }
 
+    /// Deletes `location` from the directory. An owner deletes it only if it still owns it.
     pub(super) async fn remove(&self, client: &Client, location: &Location) -> Result<(), Error> {
         let filter = [LocationFilter::all()
             .component(location.component())
@@ -107,10 +125,11 @@ impl Holding {
             .port(location.port())
             .protocol(location.protocol())
             .schema_version(location.schema_version().unwrap_or_default())];
-        // Nobody reads what was removed, so here a delete is safe to repeat.
+        // A repeated delete differs only in its reply, which is ignored here, so one repeat is
+        // safe.
         let send = async |request: String| {
             let once = || {
-                client.ask_directory(&request, Repeat::Never, |text| {
+                client.directory_command(&request, Idempotence::NotIdempotent, |text| {
                     reply::expect(text, "locations")
                 })
             };

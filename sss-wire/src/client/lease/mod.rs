@@ -1,85 +1,65 @@
 //! Keeping a location registered.
+//!
+//! [`Lease::acquire`] makes the first registration. It then spawns a `renewer` task, for which the
+//! [`Lease`] is the handle. The task reports back through the types in `state`. `holding` writes
+//! the requests for each way of holding a name.
 
 mod holding;
-mod keeper;
+mod renewer;
+mod state;
 
 use std::time::Duration;
 
+use sss_net::{Retry, jitter, warn_throttled};
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 pub use self::holding::Holding;
-use self::keeper::{HealthChange, Keeper};
+use self::renewer::{HealthChange, Renewer};
+pub use self::state::LeaseNotice;
+use self::state::{LeaseState, RENEWAL_TOO_LATE, TURN_FRACTION_OF_TTL};
 use crate::advertise::LocalService;
 use crate::{Client, Error, Location, Refusal, RefusalKind};
-use sss_net::warn_throttled;
-use sss_net::{Retry, jitter};
 
-const QUEUED_NOTICES: usize = 64;
-/// How often a standby asks whether it is its turn.
-const STANDBY_PAUSE: Duration = Duration::from_millis(400);
-/// An owner's turn ends this far into a term with no renewal, which leaves it time to stop.
-const TURN_SHARE: f64 = 0.7;
-const LATE: &str = "its lease could not be renewed in time";
+const MAX_QUEUED_NOTICES: usize = 64;
+/// How often a standby asks whether the name is free.
+const STANDBY_POLL_INTERVAL: Duration = Duration::from_millis(400);
 
-/// A location that stays registered: it is renewed, and registered again if it was lost.
+/// Keeps a location registered. [`Client::hold`] and its variants return one.
 ///
-/// Dropping it removes the location in the background. If the process ends first, the lease runs out.
+/// A background task renews the location before its `ttl` runs out, and registers it again if it
+/// was lost. Dropping the lease removes the location in the background. If the process ends first,
+/// the location expires.
 #[derive(Debug)]
 pub struct Lease {
     location: Location,
     holding: Holding,
     notices: broadcast::Sender<LeaseNotice>,
     changes: mpsc::Sender<HealthChange>,
-    term: watch::Receiver<Term>,
-    keeper: JoinHandle<Result<(), Error>>,
+    state: watch::Receiver<LeaseState>,
+    renewer: JoinHandle<Result<(), Error>>,
+    /// Dropping this tells the renewer to remove the location and end.
     release: DropGuard,
 }
 
-/// How a lease stands.
-#[derive(Clone, Debug)]
-pub struct Term {
-    /// When the last renewal that worked was sent. The lease lasts for its ttl from then, at least.
-    pub renewed: Instant,
-    /// The host that is registered.
-    pub host: String,
-    /// Why an owner must stop, once the directory has said so.
-    ended_by: Option<String>,
-    /// Whether somebody else has the name.
-    pub is_lost: bool,
-}
-
-/// Something that happened to a lease. None of it needs an answer.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub enum LeaseNotice {
-    /// Renewing has begun to fail, or now fails for good, as when another instance took an exclusive name.
-    RenewalFailed(Error),
-    /// Renewing works again, and the location was registered all along.
-    Renewed,
-    /// The location had expired or been deleted, and is registered again. For a while nobody could find it.
-    RegisteredAgain,
-    /// This machine's address has changed, so a component whose host was left open is here now.
-    Moved(Box<Location>),
-}
-
-/// The notices of one lease. A reader that falls 64 behind misses the oldest.
+/// A feed of one lease's notices. A reader that falls more than 64 behind misses the oldest.
 #[derive(Debug)]
 pub struct LeaseNotices(broadcast::Receiver<LeaseNotice>);
 
-/// What a lease is taken for.
-pub(super) enum Subject {
+/// What a lease registers.
+pub(super) enum Registrant {
     Fixed(Box<Location>),
     Local(Box<LocalService>),
 }
 
 impl Lease {
-    /// A standby waits for its turn without limit.
-    pub(super) async fn take(
+    /// Registers the location, retrying for as long as the client's patience lasts, and starts to
+    /// renew it. A standby waits without limit.
+    pub(super) async fn acquire(
         client: &Client,
-        mut subject: Subject,
+        mut registrant: Registrant,
         holding: Holding,
     ) -> Result<Self, Error> {
         let patience = if holding.is_standby() {
@@ -90,12 +70,13 @@ impl Lease {
         // At boot, the directory's name and network get time to come up even without patience.
         let mut locating = Retry::within(patience.max(client.timeout));
         let mut registering = Retry::within(patience);
-        // The network that comes up between two tries may be the one to register on.
-        let impatient = client.with_patience(Duration::ZERO);
+        // The retries happen here and not in the client, so that each one chooses the host again. A
+        // network that has just come up may be the right one.
+        let without_retries = client.with_patience(Duration::ZERO);
         loop {
-            let located = match &mut subject {
-                Subject::Fixed(location) => Ok(Location::clone(location)),
-                Subject::Local(service) => service.locate(client.timeout).await,
+            let located = match &mut registrant {
+                Registrant::Fixed(location) => Ok(Location::clone(location)),
+                Registrant::Local(service) => service.locate(client.timeout).await,
             };
             let location = match located {
                 Err(error) if error.is_transient() => {
@@ -107,20 +88,24 @@ impl Lease {
             let missing = || Refusal::invalid("a location needs a ttl to be held under a lease");
             let ttl = location.ttl().ok_or_else(missing)?;
             let sent = Instant::now();
-            match register_or_withdraw(&impatient, &holding, &location).await {
-                // So late an answer says nothing about who holds the name now.
+            match register_or_withdraw(&without_retries, &holding, &location).await {
+                // An answer this late does not prove who holds the name now, so ask again.
                 Ok(_) if matches!(holding, Holding::Owned { .. }) && sent.elapsed() > ttl / 3 => {}
-                Ok(_) => return Ok(Self::keep(client, location, subject, holding, ttl, sent)),
+                Ok(_) => {
+                    return Ok(Self::start_renewing(
+                        client, location, registrant, holding, ttl, sent,
+                    ));
+                }
                 Err(error)
                     if holding.is_standby()
                         && error.refusal_kind() == Some(&RefusalKind::Conflict) =>
                 {
                     tracing::debug!("standing by: {error}");
-                    sleep(jitter(STANDBY_PAUSE)).await;
+                    sleep(jitter(STANDBY_POLL_INTERVAL)).await;
                 }
                 Err(error) if holding.is_standby() && error.is_transient_or_unknown() => {
                     warn_throttled!("retrying: {error}");
-                    sleep(jitter(STANDBY_PAUSE)).await;
+                    sleep(jitter(STANDBY_POLL_INTERVAL)).await;
                 }
                 Err(error) if error.is_transient_or_unknown() => {
                     registering.pause_or(error).await?
@@ -130,17 +115,17 @@ impl Lease {
         }
     }
 
-    fn keep(
+    fn start_renewing(
         client: &Client,
         location: Location,
-        subject: Subject,
+        registrant: Registrant,
         holding: Holding,
         ttl: Duration,
         renewed: Instant,
     ) -> Self {
-        let notices = broadcast::Sender::new(QUEUED_NOTICES);
-        let (changes, wishes) = mpsc::channel(1);
-        let (term_sender, term) = watch::channel(Term {
+        let notices = broadcast::Sender::new(MAX_QUEUED_NOTICES);
+        let (changes, change_receiver) = mpsc::channel(1);
+        let (state_sender, state) = watch::channel(LeaseState {
             renewed,
             host: location.host().into(),
             ended_by: None,
@@ -148,45 +133,47 @@ impl Lease {
         });
         let release = CancellationToken::new();
         let timeout = holding.renewal_interval(ttl).max(Duration::from_secs(1));
-        let keeper = Keeper {
+        let renewer = Renewer {
             client: client
                 .with_patience(Duration::ZERO)
                 .with_timeout(client.timeout.min(timeout)),
             location: location.clone(),
-            service: match subject {
-                Subject::Fixed(_) => None,
-                Subject::Local(service) => Some(*service),
+            service: match registrant {
+                Registrant::Fixed(_) => None,
+                Registrant::Local(service) => Some(*service),
             },
             ttl,
             holding: holding.clone(),
             notices: notices.clone(),
-            term: term_sender,
+            state: state_sender,
         };
         Self {
             location,
             holding,
             notices,
             changes,
-            term,
-            keeper: tokio::spawn(keeper.run(wishes, release.clone())),
+            state,
+            renewer: tokio::spawn(renewer.run(change_receiver, release.clone())),
             release: release.drop_guard(),
         }
     }
 
-    /// The location that is held, until a [`LeaseNotice::Moved`] gives another.
+    /// The location as it was first registered. A [`LeaseNotice::Moved`] reports any later one.
     pub fn location(&self) -> &Location {
         &self.location
     }
 
-    /// What happens to the lease from now on.
+    /// Returns a feed of what happens to the lease from now on.
     pub fn notices(&self) -> LeaseNotices {
         LeaseNotices(self.notices.subscribe())
     }
 
-    /// Has the location listed as down for this reason, so that nobody calls it.
+    /// Marks the location as down for `reason`, so that clients do not call it. It stays
+    /// registered.
     ///
-    /// If the directory is away this fails, and the change still goes with the next renewal.
+    /// If the directory is unreachable this fails, but the next renewal still carries the change.
     pub async fn set_down(&self, reason: &str) -> Result<(), Error> {
+        // This only checks that the reason is valid.
         self.location.clone().with_down(Some(reason))?;
         self.change_health(Some(reason.into())).await
     }
@@ -196,54 +183,56 @@ impl Lease {
         self.change_health(None).await
     }
 
-    /// Completes, with the cause, when a holder from [`Client::hold_in_turn`] must stop its work.
+    /// Completes when the holder of an owned name must stop its work, and returns the cause.
     ///
-    /// That is when another has the name, when its host goes into maintenance, or when 70% of its
-    /// ttl has passed with no renewal. Stop within the rest of that time, and then release the
-    /// lease. For any other lease it never completes.
+    /// This is for a lease from [`Client::hold_in_turn`] or with [`Holding::Owned`]. For any other
+    /// lease it never completes. The turn ends when:
+    ///
+    /// - another process has taken the name,
+    /// - a standby's host goes into maintenance, or
+    /// - 70% of the ttl has passed without a renewal.
+    ///
+    /// Stop within the remaining 30% of the ttl, and then release the lease.
     pub async fn turn_ended(&self) -> String {
-        let Some(ttl) = self
-            .location
-            .ttl()
-            .filter(|_| matches!(self.holding, Holding::Owned { .. }))
-        else {
+        let is_owned = matches!(self.holding, Holding::Owned { .. });
+        let Some(ttl) = self.location.ttl().filter(|_| is_owned) else {
             return std::future::pending().await;
         };
-        let mut term = self.term.clone();
+        let mut state = self.state.clone();
         loop {
-            let Term {
+            let LeaseState {
                 renewed, ended_by, ..
-            } = term.borrow_and_update().clone();
+            } = state.borrow_and_update().clone();
             if let Some(cause) = ended_by {
                 return cause;
             }
             tokio::select! {
                 biased;
-                Ok(()) = term.changed() => {}
-                () = sleep_until(renewed + ttl.mul_f64(TURN_SHARE)) => {
-                    return LATE.into();
+                Ok(()) = state.changed() => {}
+                () = sleep_until(renewed + ttl.mul_f64(TURN_FRACTION_OF_TTL)) => {
+                    return RENEWAL_TOO_LATE.into();
                 }
             }
         }
     }
 
-    /// How it stands, for a supervisor that enforces its end.
+    /// Returns a view of the lease's state, for a supervisor that enforces its end.
     #[doc(hidden)]
-    pub fn term(&self) -> watch::Receiver<Term> {
-        self.term.clone()
+    pub fn term(&self) -> watch::Receiver<LeaseState> {
+        self.state.clone()
     }
 
-    /// Removes the location. If that fails, the lease still runs out.
+    /// Removes the location, and waits until that is done. If it fails, the location still expires.
     pub async fn release(self) -> Result<(), Error> {
         drop(self.release);
-        self.keeper
+        self.renewer
             .await
             .map_err(|error| Error::Local(format!("the lease was not released: {error}")))?
     }
 
     async fn change_health(&self, down: Option<String>) -> Result<(), Error> {
         let (answer, outcome) = oneshot::channel();
-        drop(self.changes.send((down, answer)).await);
+        drop(self.changes.send(HealthChange { down, answer }).await);
         outcome
             .await
             .unwrap_or_else(|_| Err(Error::Local("the lease has been lost".into())))
@@ -251,7 +240,7 @@ impl Lease {
 }
 
 impl LeaseNotices {
-    /// The next notice, or `None` once the lease has ended.
+    /// Waits for the next notice. Returns `None` once the lease has ended.
     pub async fn next(&mut self) -> Option<LeaseNotice> {
         loop {
             match self.0.recv().await {
@@ -262,8 +251,10 @@ impl LeaseNotices {
     }
 }
 
-/// The first registration of a lease. It is safe to cancel: a request that is on its way may still
-/// be carried out, so a task of its own waits for the answer, and then takes the location back.
+/// Makes the first registration of a lease, in a way that is safe to cancel.
+///
+/// A request that is on its way may be carried out after the caller has gone. So a separate task
+/// waits for the answer, and removes the location unless the caller accepts it.
 async fn register_or_withdraw(
     client: &Client,
     holding: &Holding,
@@ -271,7 +262,9 @@ async fn register_or_withdraw(
 ) -> Result<(), Error> {
     let (answer, outcome) = oneshot::channel();
     let (accept, accepted) = oneshot::channel::<()>();
-    let (client, holding, location) = (client.clone(), holding.clone(), location.clone());
+    let client = client.clone();
+    let holding = holding.clone();
+    let location = location.clone();
     client.registrations.clone().spawn(async move {
         let registered = holding.register(&client, &location).await.map(drop);
         let is_registered = registered.is_ok();

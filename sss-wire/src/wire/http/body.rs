@@ -1,15 +1,16 @@
-//! Bodies, with the endings that real SSSRMAP peers use.
+//! Parsing HTTP bodies, including the non-standard endings of real SSSRMAP peers.
 //!
-//! After a chunk's data the standard has `CRLF 0 CRLF CRLF`. Real peers send `0 CRLF`, `CRLF 0 CRLF` or `CRLF NUL`,
-//! and then wait. So the `CRLF` after data is optional, and a body is complete at `0 CRLF` or at a NUL.
+//! After a chunk's data the standard has `CRLF 0 CRLF CRLF`. Real peers send `0 CRLF`,
+//! `CRLF 0 CRLF` or `CRLF NUL`, and then wait. So the `CRLF` after data is optional, and a body is
+//! complete at `0 CRLF` or at a NUL.
 
 use bytes::{Buf, Bytes, BytesMut};
 
 use super::head::{Head, Start};
 use crate::Refusal;
-use crate::wire::{malformed, past_limit};
+use crate::wire::framing::{exceeds_limit, malformed};
 
-const MOST_SIZE_LINE_BYTES: usize = 1024;
+const MAX_SIZE_LINE_BYTES: usize = 1024;
 
 /// A body that is arriving. Offsets count from the start of its head, which stays in the input.
 #[derive(Debug)]
@@ -18,17 +19,20 @@ pub(super) struct Body {
     extent: Extent,
 }
 
+/// How the end of a body is found.
 #[derive(Debug)]
 enum Extent {
     Length(usize),
     UntilClose,
-    /// The data so far has been moved together and ends at `end`. The next chunk starts at `next`.
+    /// The data of the chunks so far has been made contiguous, and ends at `end`. The next chunk
+    /// starts at `next`.
     Chunks {
         end: usize,
         next: usize,
     },
 }
 
+/// What the next size line says. `skip` is the number of bytes up to the end of that line.
 enum Chunk {
     Incomplete,
     Data { skip: usize, size: usize },
@@ -36,6 +40,7 @@ enum Chunk {
 }
 
 impl Body {
+    /// Starts the body that follows `head`.
     pub(super) fn after(head: &Head) -> Self {
         let extent = match (head.content_length, &head.start) {
             (_, Start::Response { status: 204 }) => Extent::Length(0),
@@ -57,6 +62,7 @@ impl Body {
         matches!(self.extent, Extent::Chunks { .. })
     }
 
+    /// Once the body is complete, removes it and its head from `input`, and returns the body.
     pub(super) fn read(
         &mut self,
         input: &mut BytesMut,
@@ -64,12 +70,12 @@ impl Body {
     ) -> Result<Option<Bytes>, Refusal> {
         let start = self.start;
         match &mut self.extent {
-            Extent::Length(length) if *length > limit => Err(past_limit(limit)),
+            Extent::Length(length) if *length > limit => Err(exceeds_limit(limit)),
             Extent::Length(length) if input.len() - start < *length => Ok(None),
             Extent::Length(length) => {
                 Ok(Some(take(input, start, start + *length, start + *length)))
             }
-            Extent::UntilClose if input.len() - start > limit => Err(past_limit(limit)),
+            Extent::UntilClose if input.len() - start > limit => Err(exceeds_limit(limit)),
             Extent::UntilClose => Ok(None),
             Extent::Chunks { end, next } => loop {
                 match next_chunk(&input[*next..])? {
@@ -81,23 +87,27 @@ impl Body {
                     Chunk::Data { size, .. }
                         if size > limit - (*end - start) || *next - *end > limit.max(1 << 20) =>
                     {
-                        return Err(past_limit(limit));
+                        return Err(exceeds_limit(limit));
                     }
                     Chunk::Data { skip, size } if input.len() - (*next + skip) < size => {
                         return Ok(None);
                     }
                     Chunk::Data { skip, size } => {
                         input.copy_within(*next + skip..*next + skip + size, *end);
-                        (*end, *next) = (*end + size, *next + skip + size);
+                        *end += size;
+                        *next += skip + size;
                     }
                 }
             },
         }
     }
 
+    /// Like [`Body::read`], after the stream has ended.
     pub(super) fn read_last(self, input: &mut BytesMut) -> Option<Bytes> {
-        matches!(self.extent, Extent::UntilClose)
-            .then(|| take(input, self.start, input.len(), input.len()))
+        match self.extent {
+            Extent::UntilClose => Some(take(input, self.start, input.len(), input.len())),
+            Extent::Length(_) | Extent::Chunks { .. } => None,
+        }
     }
 }
 
@@ -119,7 +129,7 @@ fn next_chunk(input: &[u8]) -> Result<Chunk, Refusal> {
     if line.first().is_some_and(|byte| !byte.is_ascii_hexdigit()) && input != b"\r" {
         return Err(bad_size());
     }
-    match httparse::parse_chunk_size(&line[..line.len().min(MOST_SIZE_LINE_BYTES)]) {
+    match httparse::parse_chunk_size(&line[..line.len().min(MAX_SIZE_LINE_BYTES)]) {
         Ok(httparse::Status::Complete((length, 0))) => Ok(Chunk::Last {
             skip: skipped + length,
         }),
@@ -127,7 +137,7 @@ fn next_chunk(input: &[u8]) -> Result<Chunk, Refusal> {
             skip: skipped + length,
             size: size.try_into().unwrap_or(usize::MAX),
         }),
-        Ok(httparse::Status::Partial) if line.len() < MOST_SIZE_LINE_BYTES => Ok(Chunk::Incomplete),
+        Ok(httparse::Status::Partial) if line.len() < MAX_SIZE_LINE_BYTES => Ok(Chunk::Incomplete),
         _ if input == b"\r" => Ok(Chunk::Incomplete),
         _ => Err(bad_size()),
     }

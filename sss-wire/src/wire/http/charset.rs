@@ -1,17 +1,18 @@
-//! The `charset` of `Content-Type`, which comes before an XML declaration (RFC 7303).
+//! The `charset` parameter of `Content-Type`, which overrides an XML declaration (RFC 7303).
 
 use bytes::Bytes;
 use sss_schemas::xml;
 
 use crate::Refusal;
-use crate::wire::malformed;
+use crate::wire::framing::malformed;
 
-/// `body` in a form that needs no `charset` to be read rightly.
+/// Converts `body` so that it can be decoded correctly without knowing `charset`.
 pub(super) fn apply(charset: Option<String>, body: Bytes) -> Result<Bytes, Refusal> {
     let Some(charset) = charset.filter(|_| !body.is_ascii()) else {
         return Ok(body);
     };
-    // Clients add this one by habit, so where it cannot be true the declaration counts after all.
+    // Clients claim UTF-8 by habit. If the body is not valid UTF-8, its XML declaration decides
+    // after all.
     let says_utf8 = ["utf-8", "utf8"]
         .iter()
         .any(|label| charset.eq_ignore_ascii_case(label));
@@ -26,7 +27,7 @@ pub(super) fn apply(charset: Option<String>, body: Bytes) -> Result<Bytes, Refus
 
 /// Whether a message needs `charset=utf-8`. Some clients take text without one for Latin-1.
 ///
-/// Plain ASCII goes without, for peers that compare the whole header.
+/// Plain ASCII is sent without a charset, for peers that compare the whole header.
 pub(super) fn is_utf8_beyond_ascii(parts: &mut dyn Iterator<Item = &[u8]>) -> bool {
     let mut parts = parts.peekable();
     if parts

@@ -1,16 +1,16 @@
-//! The start line and the headers that matter.
+//! Parsing the head of an HTTP message: its start line, and the few headers that matter here.
 
 use httparse::{EMPTY_HEADER, Header, Status};
 
 use crate::Refusal;
-use crate::wire::malformed;
+use crate::wire::framing::malformed;
 
-const MOST_BYTES: usize = 16 << 10;
-const MOST_HEADERS: usize = 100;
+const MAX_HEAD_BYTES: usize = 16 << 10;
+const MAX_HEADERS: usize = 100;
 
 pub(super) struct Head {
     pub(super) start: Start,
-    /// Its bytes, with the blank line.
+    /// The size of the head in bytes, including the blank line.
     pub(super) length: usize,
     pub(super) minor_version: u8,
     pub(super) content_length: Option<usize>,
@@ -18,7 +18,7 @@ pub(super) struct Head {
     pub(super) keep_alive: bool,
     pub(super) expects_continue: bool,
     pub(super) has_origin: bool,
-    /// The parameter of `Content-Type`.
+    /// The `charset` parameter of `Content-Type`.
     pub(super) charset: Option<String>,
 }
 
@@ -35,16 +35,17 @@ pub(super) enum Method {
 }
 
 impl Head {
+    /// Parses the request head at the start of `input`, or returns `None` if it is incomplete.
     pub(super) fn request(input: &[u8]) -> Result<Option<Self>, Refusal> {
-        // A length and a message would pass for the start of a request line, and wait for its end.
+        // A `basic` message would pass for the start of a request line, whose end would never come.
         if input.first().is_some_and(u8::is_ascii_digit) {
             return Err(malformed(
                 "expected an HTTP method, not a number; is this the right wire?",
             ));
         }
-        let mut headers = [EMPTY_HEADER; MOST_HEADERS];
+        let mut headers = [EMPTY_HEADER; MAX_HEADERS];
         let mut request = httparse::Request::new(&mut headers);
-        let Some(length) = complete(request.parse(window(input)), input)? else {
+        let Some(length) = length_if_complete(request.parse(window(input)), input)? else {
             return Ok(None);
         };
         let start = Start::Request {
@@ -58,10 +59,11 @@ impl Head {
         Self::new(start, length, request.version, request.headers).map(Some)
     }
 
+    /// Like [`Head::request`], for a response.
     pub(super) fn response(input: &[u8]) -> Result<Option<Self>, Refusal> {
-        let mut headers = [EMPTY_HEADER; MOST_HEADERS];
+        let mut headers = [EMPTY_HEADER; MAX_HEADERS];
         let mut response = httparse::Response::new(&mut headers);
-        let Some(length) = complete(response.parse(window(input)), input)? else {
+        let Some(length) = length_if_complete(response.parse(window(input)), input)? else {
             return Ok(None);
         };
         let start = Start::Response {
@@ -107,7 +109,8 @@ impl Head {
         }
         let minor_version = minor_version.unwrap_or_default();
         let chunked = has("transfer-encoding", "chunked");
-        // A proxy may have gone by the other of the two, and would take what follows for a request.
+        // With both headers, a proxy may have seen a different end of the body than we do. Closing
+        // afterwards prevents request smuggling.
         let is_ambiguous = chunked && content_length.is_some();
         let charset = values("content-type").find_map(|parameter| {
             let (name, value) = str::from_utf8(parameter).ok()?.split_once('=')?;
@@ -130,9 +133,11 @@ impl Head {
     }
 }
 
-/// The length of the trailer line at the start of `input`: 0 if a start line is there, `None` if it is too soon to say.
+/// Returns the length of the trailer line at the start of `input`. That is 0 if a start line is
+/// there instead, and `None` if it is too soon to say.
 ///
-/// A chunked body counts as complete without its closing blank line, so trailers come before the next head.
+/// A chunked body counts as complete without its closing blank line, so trailers come before the
+/// next head.
 pub(super) fn trailer_length(input: &[u8]) -> Result<Option<usize>, Refusal> {
     let seen = window(input);
     let length = match memchr::memchr3(b':', b' ', b'\n', seen) {
@@ -140,21 +145,25 @@ pub(super) fn trailer_length(input: &[u8]) -> Result<Option<usize>, Refusal> {
         Some(_) => Some(0),
         None => None,
     };
-    if length.is_none() && input.len() >= MOST_BYTES {
+    if length.is_none() && input.len() >= MAX_HEAD_BYTES {
         Err(too_long())
     } else {
         Ok(length)
     }
 }
 
+/// The part of `input` in which a head must end.
 fn window(input: &[u8]) -> &[u8] {
-    &input[..input.len().min(MOST_BYTES)]
+    &input[..input.len().min(MAX_HEAD_BYTES)]
 }
 
-fn complete(parsed: httparse::Result<usize>, input: &[u8]) -> Result<Option<usize>, Refusal> {
+fn length_if_complete(
+    parsed: httparse::Result<usize>,
+    input: &[u8],
+) -> Result<Option<usize>, Refusal> {
     match parsed {
         Ok(Status::Complete(length)) => Ok(Some(length)),
-        Ok(Status::Partial) if input.len() < MOST_BYTES => Ok(None),
+        Ok(Status::Partial) if input.len() < MAX_HEAD_BYTES => Ok(None),
         Ok(Status::Partial) | Err(httparse::Error::TooManyHeaders) => Err(too_long()),
         Err(error) => Err(malformed(format!(
             "this is not HTTP/1 ({error}); is this the right wire?"

@@ -1,7 +1,8 @@
 //! Looking up users' names and numbers, so that a slow LDAP server delays only those who need it.
 //!
-//! The system's look-up blocks and cannot be cancelled, so each has a thread, and goes on after its
-//! caller has given up. The next caller joins it, or finds its answer.
+//! The system's look-up blocks and cannot be cancelled, so each runs on a thread of its own and
+//! continues after its caller has given up. The next caller waits for that look-up, or finds its
+//! answer in the cache.
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -15,19 +16,20 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 
 /// How long an answer is used without asking again.
-const FRESH_TIME: Duration = Duration::from_secs(60);
-/// The same for a failure, and for a user who does not exist.
-const RETRY_TIME: Duration = Duration::from_secs(1);
-/// How long an old answer stands in. While its server is away, the system may also deny a user.
-const STALE_TIME: Duration = Duration::from_secs(3600);
-/// How long a new answer is waited for, where an old one can stand in.
-const REFRESH_TIME: Duration = Duration::from_millis(200);
-/// It is well within the time for a handshake, so that the peer can be told the cause.
-const LOOKUP_TIME: Duration = Duration::from_secs(3);
+const ANSWER_TTL: Duration = Duration::from_secs(60);
+/// How long a failure, or the answer that a user does not exist, is used without asking again.
+const FAILURE_TTL: Duration = Duration::from_secs(1);
+/// How long an old answer overrides a newer failure. It also overrides "no such user", which the
+/// system may report while its LDAP server is down.
+const STALE_ANSWER_TTL: Duration = Duration::from_secs(3600);
+/// How long a caller who has an old answer waits for a new one.
+const REFRESH_TIMEOUT: Duration = Duration::from_millis(200);
+/// This is well within the handshake's timeout, so that the peer can be told the cause.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_LOOKUPS: usize = 32;
 const MAX_ENTRIES: usize = 65_536;
 
-/// What the system says, which is `None` for a user who does not exist, or why it does not.
+/// The result of a look-up: `Ok(None)` if the user does not exist, and `Err` if the look-up failed.
 type Answer<V> = Result<Option<V>, String>;
 
 pub(super) struct Accounts {
@@ -46,7 +48,8 @@ impl Accounts {
         }
     }
 
-    /// root needs no look-up, so that it can get in to mend them.
+    /// Returns the name of `uid`. root needs no look-up, so it can still get in while look-ups are
+    /// broken.
     pub(super) async fn name_of(&self, uid: u32) -> Answer<String> {
         match uid {
             0 => Ok(Some("root".into())),
@@ -54,7 +57,7 @@ impl Accounts {
         }
     }
 
-    /// `user` is a name or a number.
+    /// Returns the uid of `user`, which is a name or a number.
     pub(super) async fn uid_of(&self, user: &str) -> Answer<u32> {
         match uid_without_lookup(user) {
             Some(uid) => Ok(Some(uid)),
@@ -65,15 +68,16 @@ impl Accounts {
 
 struct Cache<K, V> {
     entries: Arc<Mutex<HashMap<K, Entry<V>>>>,
-    threads: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
     ask_system: fn(&K) -> Answer<V>,
 }
 
 struct Entry<V> {
     /// The last answer that found the user.
     found: Option<(V, Instant)>,
+    /// The result of the last look-up, whatever it was.
     last: Option<(Answer<V>, Instant)>,
-    /// Its sender is dropped when the look-up that is under way ends.
+    /// Closes when the running look-up ends. No value is ever sent.
     lookup: Option<watch::Receiver<()>>,
 }
 
@@ -81,14 +85,14 @@ impl<K: Clone + Eq + Hash + Send + 'static, V: Clone + Send + 'static> Cache<K, 
     fn new(ask_system: fn(&K) -> Answer<V>) -> Self {
         Self {
             entries: Arc::default(),
-            threads: Arc::new(Semaphore::new(MAX_LOOKUPS)),
+            permits: Arc::new(Semaphore::new(MAX_LOOKUPS)),
             ask_system,
         }
     }
 
     async fn get(&self, key: K) -> Answer<V> {
         let answer = async {
-            let mut thread = self.threads.clone().try_acquire_owned().ok();
+            let mut permit = self.permits.clone().try_acquire_owned().ok();
             loop {
                 let lookup = {
                     let mut entries = self.entries.lock();
@@ -96,8 +100,8 @@ impl<K: Clone + Eq + Hash + Send + 'static, V: Clone + Send + 'static> Cache<K, 
                         entries.retain(|_, entry| entry.lookup.is_some());
                     }
                     let entry = entries.entry(key.clone()).or_insert_with(Entry::new);
-                    if let Some(thread) = thread.take().filter(|_| entry.is_due()) {
-                        entry.lookup = Some(self.start(key.clone(), thread)?);
+                    if let Some(permit) = permit.take().filter(|_| entry.needs_lookup()) {
+                        entry.lookup = Some(self.start(key.clone(), permit)?);
                     }
                     if let Some(answer) = entry.answer() {
                         return answer;
@@ -106,16 +110,16 @@ impl<K: Clone + Eq + Hash + Send + 'static, V: Clone + Send + 'static> Cache<K, 
                 };
                 match lookup {
                     Some(mut ended) => drop(ended.changed().await),
-                    None => thread = self.threads.clone().acquire_owned().await.ok(),
+                    None => permit = self.permits.clone().acquire_owned().await.ok(),
                 }
             }
         };
         let known = self.entries.lock().get(&key).and_then(Entry::known);
         match known {
-            Some(known) => timeout(REFRESH_TIME, answer)
+            Some(known) => timeout(REFRESH_TIMEOUT, answer)
                 .await
                 .unwrap_or(Ok(Some(known))),
-            None => timeout(LOOKUP_TIME, answer)
+            None => timeout(LOOKUP_TIMEOUT, answer)
                 .await
                 .unwrap_or_else(|_| Err("the user database does not answer".into())),
         }
@@ -123,7 +127,8 @@ impl<K: Clone + Eq + Hash + Send + 'static, V: Clone + Send + 'static> Cache<K, 
 
     fn start(&self, key: K, permit: impl Send + 'static) -> Result<watch::Receiver<()>, String> {
         let (under_way, ended) = watch::channel(());
-        let (entries, ask_system) = (self.entries.clone(), self.ask_system);
+        let entries = self.entries.clone();
+        let ask_system = self.ask_system;
         let look_up = move || {
             let answer = ask_system(&key);
             if let Some(entry) = entries.lock().get_mut(&key) {
@@ -146,26 +151,27 @@ impl<V: Clone> Entry<V> {
         }
     }
 
-    fn is_due(&self) -> bool {
+    fn needs_lookup(&self) -> bool {
         self.lookup.is_none() && self.fresh().is_none()
     }
 
+    /// The result of the last look-up, unless it has expired.
     fn fresh(&self) -> Option<&Answer<V>> {
         let (answer, at) = self.last.as_ref()?;
         let lifetime = match answer {
-            Ok(Some(_)) => FRESH_TIME,
-            _ => RETRY_TIME,
+            Ok(Some(_)) => ANSWER_TTL,
+            _ => FAILURE_TTL,
         };
         (at.elapsed() < lifetime).then_some(answer)
     }
 
-    /// The last answer that found the user, while it may stand in.
+    /// The last answer that found the user, unless it is too old even as a fallback.
     fn known(&self) -> Option<V> {
         let (value, at) = self.found.as_ref()?;
-        (at.elapsed() < STALE_TIME).then(|| value.clone())
+        (at.elapsed() < STALE_ANSWER_TTL).then(|| value.clone())
     }
 
-    /// What can be said without asking again.
+    /// The answer for a caller, or `None` if a new look-up is needed.
     fn answer(&self) -> Option<Answer<V>> {
         let fresh = self.fresh()?;
         Some(

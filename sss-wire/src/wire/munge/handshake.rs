@@ -6,11 +6,12 @@
 //!                   or else why there is none
 //! ```
 //!
-//! Each is one byte for its kind, two for its length, and then its text.
+//! Each item is one byte for its kind, two for its length, and then its text.
 //!
-//! The binding keeps a credential from being relayed or replayed, and the role from being reflected.
-//! The restriction keeps it from the services of every other user, which may ignore its payload. So
-//! the caller must know the server's user beforehand, and the server has proof of the caller's.
+//! The binding prevents relaying or replaying a credential, and the role prevents reflecting it
+//! back. The restriction makes it useless at other users' services, which may ignore its payload.
+//! To restrict its credential, the caller must know the server's user beforehand. The server learns
+//! the caller's user from that credential.
 
 use std::io::{self, ErrorKind};
 
@@ -20,16 +21,17 @@ use super::Munge;
 use super::message::{ANYBODY, Decoded, Failure, printable};
 use super::munged::MungedError;
 use super::tunnel::{Binding, Tunnel};
-use crate::identity::Identity;
-use crate::wire::connection::linger;
+use crate::wire::Identity;
+use crate::wire::stream::linger;
 use crate::{Location, Refusal};
 
+// The kinds of item.
 const CREDENTIAL: u8 = b'C';
 const REFUSED: u8 = b'R';
-/// It is refused because the server does not run as the user that the caller expects.
+/// A refusal because the server does not run as the user that the caller expects.
 const WRONG_USER: u8 = b'W';
 const UNAVAILABLE: u8 = b'U';
-/// A credential takes about 200.
+/// A credential takes about 200 bytes.
 const MAX_TEXT_BYTES: usize = 1024;
 
 #[derive(Clone, Copy)]
@@ -38,16 +40,17 @@ enum Role {
     Server,
 }
 
-/// Why a side does not go on.
+/// Why one side ends the handshake.
 #[derive(Debug)]
-pub(super) enum Objection {
+pub(super) enum HandshakeError {
     Refused(String),
+    /// The credential is restricted to another user than the one who tried to decode it.
     WrongUser,
-    /// It cannot decide just now.
+    /// munged or the user database is not answering, so a later attempt may work.
     Unavailable(String),
 }
 
-impl From<MungedError> for Objection {
+impl From<MungedError> for HandshakeError {
     fn from(error: MungedError) -> Self {
         match error {
             MungedError::Down(cause) => Self::Unavailable(cause),
@@ -60,60 +63,69 @@ impl From<MungedError> for Objection {
     }
 }
 
-impl From<Objection> for io::Error {
-    fn from(objection: Objection) -> Self {
-        match objection {
-            Objection::Refused(cause) => Self::new(ErrorKind::PermissionDenied, cause),
-            Objection::WrongUser => Self::new(
+impl From<HandshakeError> for io::Error {
+    fn from(error: HandshakeError) -> Self {
+        match error {
+            HandshakeError::Refused(cause) => Self::new(ErrorKind::PermissionDenied, cause),
+            HandshakeError::WrongUser => Self::new(
                 ErrorKind::PermissionDenied,
                 Failure::WrongReader.to_string(),
             ),
-            Objection::Unavailable(cause) => Self::other(Refusal::unavailable(cause)),
+            HandshakeError::Unavailable(cause) => Self::other(Refusal::unavailable(cause)),
         }
     }
 }
 
 /// The caller's side. `expected` is the user that the server at `location` must run as.
-pub(super) async fn call(
+pub(super) async fn connect(
     munge: &Munge,
     tunnel: &mut Tunnel,
     binding: &Binding,
     location: &Location,
-    expected: &Expected,
+    expected: &ExpectedUser,
 ) -> io::Result<()> {
     let payload = payload(Role::Caller, binding);
     let credential = munge.0.munged.encode(expected.uid, &payload).await;
-    write(tunnel, CREDENTIAL, &credential.map_err(Objection::from)?).await?;
+    write_item(
+        tunnel,
+        CREDENTIAL,
+        &credential.map_err(HandshakeError::from)?,
+    )
+    .await?;
 
-    let wrong_user = || Objection::Refused(expected.describe_mismatch());
-    let objection = match read(tunnel).await? {
-        (CREDENTIAL, credential) => match check(munge, &credential, Role::Server, binding).await {
-            Ok(server) if server.uid == expected.uid => return Ok(()),
-            Ok(_) => wrong_user(),
-            Err(objection) => objection,
-        },
+    let wrong_user = || HandshakeError::Refused(expected.describe_mismatch());
+    let error = match read_item(tunnel).await? {
+        (CREDENTIAL, credential) => {
+            match verify_credential(munge, &credential, Role::Server, binding).await {
+                Ok(server) if server.uid == expected.uid => return Ok(()),
+                Ok(_) => wrong_user(),
+                Err(error) => error,
+            }
+        }
         (WRONG_USER, _) => wrong_user(),
-        (UNAVAILABLE, cause) => Objection::Unavailable(format!(
+        (UNAVAILABLE, cause) => HandshakeError::Unavailable(format!(
             "on the machine of {location}, {}",
             printable(&cause)
         )),
-        (_, cause) => Objection::Refused(printable(&cause)),
+        (_, cause) => HandshakeError::Refused(printable(&cause)),
     };
-    Err(objection.into())
+    Err(error.into())
 }
 
-/// The server's side, which gives the caller.
-pub(super) async fn answer(
+/// The server's side. Returns who the caller is.
+pub(super) async fn accept(
     munge: &Munge,
     tunnel: &mut Tunnel,
     binding: &Binding,
 ) -> io::Result<Identity> {
-    let (kind, credential) = read(tunnel).await?;
+    let (kind, credential) = read_item(tunnel).await?;
     let admit = async {
         if kind != CREDENTIAL {
-            return Err(Objection::Refused("the caller sent no credential".into()));
+            return Err(HandshakeError::Refused(
+                "the caller sent no credential".into(),
+            ));
         }
-        let caller = check(munge, &credential, Role::Caller, binding).await?;
+        let caller = verify_credential(munge, &credential, Role::Caller, binding).await?;
         let identity = Identity::User {
             user: munge.user(caller.uid).await?,
             is_own: is_own(munge, &caller).await?,
@@ -121,21 +133,24 @@ pub(super) async fn answer(
         let payload = payload(Role::Server, binding);
         Ok((identity, munge.0.munged.encode(caller.uid, &payload).await?))
     };
-    let objection = match admit.await {
-        Ok((identity, own)) => return write(tunnel, CREDENTIAL, &own).await.map(|()| identity),
-        Err(objection) => objection,
+    let error = match admit.await {
+        Ok((identity, own_credential)) => {
+            write_item(tunnel, CREDENTIAL, &own_credential).await?;
+            return Ok(identity);
+        }
+        Err(error) => error,
     };
-    let (kind, cause) = match &objection {
-        Objection::Refused(cause) => (REFUSED, cause.as_str()),
-        Objection::WrongUser => (WRONG_USER, ""),
-        Objection::Unavailable(cause) => (UNAVAILABLE, cause.as_str()),
+    let (kind, cause) = match &error {
+        HandshakeError::Refused(cause) => (REFUSED, cause.as_str()),
+        HandshakeError::WrongUser => (WRONG_USER, ""),
+        HandshakeError::Unavailable(cause) => (UNAVAILABLE, cause.as_str()),
     };
-    drop(write(tunnel, kind, cause.as_bytes()).await);
+    drop(write_item(tunnel, kind, cause.as_bytes()).await);
     linger(tunnel).await;
-    Err(objection.into())
+    Err(error.into())
 }
 
-/// Whether the caller is the user of this process.
+/// Whether the caller is the same user as this process.
 async fn is_own(munge: &Munge, caller: &Decoded) -> Result<bool, MungedError> {
     if caller.uid != caller.reader {
         return Ok(false);
@@ -145,13 +160,13 @@ async fn is_own(munge: &Munge, caller: &Decoded) -> Result<bool, MungedError> {
 }
 
 /// The user that a server must run as.
-pub(super) struct Expected {
+pub(super) struct ExpectedUser {
     pub(super) uid: u32,
-    /// Whether that is `daemon-user`, and not the user of its location.
+    /// Whether the uid comes from `daemon-user`, rather than from the server's location.
     pub(super) is_daemon_user: bool,
 }
 
-impl Expected {
+impl ExpectedUser {
     fn describe_mismatch(&self) -> String {
         let reason = match self.is_daemon_user {
             true => "which is daemon-user here; that must be the same uid on every machine",
@@ -161,15 +176,18 @@ impl Expected {
     }
 }
 
-/// Decodes a credential that the peer must have made, in `role`, for this connection and this user.
-async fn check(
+/// Decodes the peer's credential, and checks that it was made in `role`, for this connection, and
+/// for one user only.
+async fn verify_credential(
     munge: &Munge,
     credential: &[u8],
     role: Role,
     binding: &Binding,
-) -> Result<Decoded, Objection> {
+) -> Result<Decoded, HandshakeError> {
     if credential.is_empty() {
-        return Err(Objection::Refused("the MUNGE credential is empty".into()));
+        return Err(HandshakeError::Refused(
+            "the MUNGE credential is empty".into(),
+        ));
     }
     let decoded = munge.0.munged.decode(credential).await?;
     let problem = if decoded.payload != payload(role, binding) {
@@ -181,7 +199,7 @@ async fn check(
     } else {
         return Ok(decoded);
     };
-    Err(Objection::Refused(format!(
+    Err(HandshakeError::Refused(format!(
         "the MUNGE credential {problem}"
     )))
 }
@@ -194,7 +212,7 @@ fn payload(role: Role, binding: &Binding) -> Vec<u8> {
     [role, binding].concat()
 }
 
-async fn write(tunnel: &mut Tunnel, kind: u8, text: &[u8]) -> io::Result<()> {
+async fn write_item(tunnel: &mut Tunnel, kind: u8, text: &[u8]) -> io::Result<()> {
     let text = &text[..text.len().min(MAX_TEXT_BYTES)];
     let length = (text.len() as u16).to_be_bytes();
     tunnel
@@ -203,7 +221,7 @@ async fn write(tunnel: &mut Tunnel, kind: u8, text: &[u8]) -> io::Result<()> {
     tunnel.flush().await
 }
 
-async fn read(tunnel: &mut Tunnel) -> io::Result<(u8, Vec<u8>)> {
+async fn read_item(tunnel: &mut Tunnel) -> io::Result<(u8, Vec<u8>)> {
     let closed = |error: io::Error| match error.kind() {
         ErrorKind::UnexpectedEof => {
             io::Error::new(error.kind(), "the peer closed during the handshake")

@@ -12,24 +12,24 @@ const MAGIC: u32 = 0x0060_6d4b;
 const VERSION: u8 = 4;
 /// Far more than the reply to any credential that a handshake carries.
 const MAX_BODY_BYTES: usize = 64 << 10;
-/// As a uid or gid that may decode.
+/// The uid or gid that lets anybody decode a credential.
 pub(super) const ANYBODY: u32 = u32::MAX;
 
 /// What munged is asked to do. The type of its reply is one higher.
 #[derive(Clone, Copy, Debug)]
 pub enum Operation {
-    /// To make a credential.
+    /// Make a credential.
     Encode = 2,
-    /// To check one.
+    /// Check a credential, and say what it holds.
     Decode = 4,
 }
 
 /// What a valid credential says.
 #[derive(Debug, PartialEq)]
 pub struct Decoded {
-    /// Who made it.
+    /// The user who made the credential.
     pub uid: u32,
-    /// Who may decode it.
+    /// The user who may decode it.
     pub reader: u32,
     /// What its maker put in it.
     pub payload: Vec<u8>,
@@ -40,7 +40,7 @@ pub struct Decoded {
 pub enum Failure {
     /// The credential was made too long ago, or in the future, by the decoder's clock.
     OutOfTime {
-        /// Between the two clocks' readings.
+        /// The difference between the two clocks.
         seconds: u32,
     },
     /// The credential has been decoded before.
@@ -49,9 +49,9 @@ pub enum Failure {
     WrongReader,
     /// The credential was made with another key, or changed on its way.
     WrongKey,
-    /// It is no credential, for this reason of munged's.
+    /// The text is not a credential. The string is munged's explanation.
     NoCredential(String),
-    /// munged failed in this way, which says nothing about the credential.
+    /// munged itself failed, which says nothing about the credential.
     Broken(String),
 }
 
@@ -83,7 +83,8 @@ impl From<bytes::TryGetError> for Failure {
 pub(super) fn encode_request(reader: u32, payload: &[u8]) -> Vec<u8> {
     /// munged's own choice of cipher, MAC and compression, and no realm.
     const DEFAULTS: [u8; 4] = [1, 1, 1, 0];
-    /// It is also how far the clocks may be apart, so it is the same as for Slurm.
+    /// 0 selects munged's default. The lifetime is also the tolerated clock skew, so the default
+    /// keeps that the same as for Slurm.
     const DEFAULT_LIFETIME: u32 = 0;
     let mut body = DEFAULTS.to_vec();
     body.put_u32(DEFAULT_LIFETIME);
@@ -99,7 +100,7 @@ pub(super) fn decode_request(credential: &[u8]) -> Vec<u8> {
     with_header(Operation::Decode, &body)
 }
 
-/// The length of the reply to `operation` that follows `header`.
+/// Checks the `header` of a reply to `operation`, and returns the length of its body.
 pub fn body_length(operation: Operation, mut header: &[u8]) -> Result<usize, Failure> {
     let magic = header.try_get_u32()?;
     let version = header.try_get_u8()?;
@@ -133,7 +134,8 @@ pub fn read_credential(mut body: &[u8]) -> Result<Vec<u8>, Failure> {
 
 /// Reads the reply to an [`Operation::Decode`].
 ///
-/// One about an expired or replayed credential has a uid and a payload too, so the status decides.
+/// The reply about an expired or replayed credential also has a uid and a payload, so only the
+/// status shows that it is valid.
 pub fn read_decoded(mut body: &[u8]) -> Result<Decoded, Failure> {
     let (status, text) = take_status(&mut body)?;
     let _algorithms = take(&mut body, 3)?;
@@ -178,7 +180,7 @@ fn with_header(operation: Operation, body: &[u8]) -> Vec<u8> {
     message.put_u32(MAGIC);
     message.put_u8(VERSION);
     message.put_u8(operation as u8);
-    // munged lets a request that calls itself a retry decode a credential a second time.
+    // The retry count must be 0, since munged lets a retry decode a credential a second time.
     message.put_u8(0);
     put_counted(&mut message, body);
     message
@@ -193,6 +195,7 @@ fn take_status(body: &mut &[u8]) -> Result<(u8, String), Failure> {
     Ok((body.try_get_u8()?, printable(take_short(body)?)))
 }
 
+/// Takes a field that follows a length of one byte.
 fn take_short<'a>(body: &mut &'a [u8]) -> Result<&'a [u8], Failure> {
     let length = body.try_get_u8()?;
     take(body, length.into())

@@ -1,4 +1,14 @@
-//! The `munge` wire: TLS, in which MUNGE tells each side which user the other is, and then `basic`.
+//! The `munge` wire, on which each side learns which Unix user the other is.
+//!
+//! The two sides open a TLS tunnel, exchange MUNGE credentials that are bound to it, and then speak
+//! `basic` inside it.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `tunnel` | TLS with a throw-away key |
+//! | `handshake` | The exchange of credentials. Start here. |
+//! | `munged`, `message` | Having this machine's munged make and check credentials |
+//! | `accounts` | Looking up users' names and uids |
 
 mod accounts;
 mod handshake;
@@ -15,22 +25,26 @@ use sss_schemas::Quoted;
 use tokio::net::TcpStream;
 
 use self::accounts::Accounts;
-use self::handshake::{Expected, Objection};
+use self::handshake::{ExpectedUser, HandshakeError};
 use self::message::ANYBODY;
 use self::munged::Munged;
 use self::tunnel::Tunnels;
 use super::{Handshake, LengthFraming, Session, Wire};
 use crate::{Config, ConfigError, EVENT_MANAGER, Error, Location, Refusal, SERVICE_DIRECTORY};
 
-/// The wire's name.
+/// The name of the built-in `munge` wire, on which each side proves its Unix user through MUNGE.
+///
+/// Compare it with [`Location::protocol`] or [`Request::wire`](crate::Request::wire), or pass it
+/// wherever a wire's name is expected.
 pub const MUNGE: &str = "munge";
 const DEFAULT_SOCKET: &str = "/run/munge/munge.socket.2";
 const DEFAULT_DAEMON_USER: &str = "root";
 
-/// One for the process, so that a reload keeps the names that it knows while their server is away.
+/// The cache is global so that it survives a reload, which may happen while the user database is
+/// down.
 static ACCOUNTS: LazyLock<Accounts> = LazyLock::new(Accounts::new);
 
-/// The wire. Clones share everything.
+/// The `munge` wire, with its settings and its rules for users. Clones share everything.
 #[derive(Clone)]
 pub struct Munge(Arc<Shared>);
 
@@ -67,14 +81,20 @@ impl Munge {
         config.wire_path(MUNGE, "rules-file").into_iter().collect()
     }
 
-    /// What users may do.
+    /// The access rules and quotas from `rules-file`.
     pub fn rules(&self) -> &UserRules {
         &self.0.rules
     }
 
-    /// This process's uid as munged sees it, which in a container is not what the process sees.
+    /// This process's uid as munged sees it. In a container, that can differ from what the process
+    /// sees.
     pub async fn own_uid(&self) -> Result<u32, Error> {
-        Ok(self.0.munged.own_uid().await.map_err(Objection::from)?)
+        Ok(self
+            .0
+            .munged
+            .own_uid()
+            .await
+            .map_err(HandshakeError::from)?)
     }
 
     /// The user whom the daemons must run as.
@@ -82,43 +102,44 @@ impl Munge {
         Ok(self.user(self.required_daemon_uid().await?).await?)
     }
 
-    async fn user(&self, uid: u32) -> Result<User, Objection> {
+    async fn user(&self, uid: u32) -> Result<User, HandshakeError> {
         let administrator =
-            async { Ok::<_, Objection>(uid == 0 || self.daemon_uid().await? == Some(uid)) };
+            async { Ok::<_, HandshakeError>(uid == 0 || self.daemon_uid().await? == Some(uid)) };
         let (name, is_administrator) = tokio::join!(ACCOUNTS.name_of(uid), administrator);
         let name = name.map_err(|cause| {
-            Objection::Unavailable(format!(
+            HandshakeError::Unavailable(format!(
                 "the name of uid {uid} cannot be looked up: {cause}"
             ))
         })?;
         Ok(User::new(uid, name.as_deref(), is_administrator?))
     }
 
-    async fn daemon_uid(&self) -> Result<Option<u32>, Objection> {
+    async fn daemon_uid(&self) -> Result<Option<u32>, HandshakeError> {
         let name = &self.0.daemon_user;
         ACCOUNTS.uid_of(name).await.map_err(|cause| {
             let name = Quoted(name);
-            Objection::Unavailable(format!(
+            HandshakeError::Unavailable(format!(
                 "the daemon-user {name} cannot be looked up: {cause}"
             ))
         })
     }
 
-    async fn required_daemon_uid(&self) -> Result<u32, Objection> {
+    async fn required_daemon_uid(&self) -> Result<u32, HandshakeError> {
         let uid = self.daemon_uid().await?.filter(|uid| *uid != ANYBODY);
         uid.ok_or_else(|| {
-            Objection::Refused(format!(
+            HandshakeError::Refused(format!(
                 "the daemon-user {} does not exist on this machine; add it, or give its uid in sss.conf",
                 Quoted(&self.0.daemon_user)
             ))
         })
     }
 
-    /// A daemon runs as `daemon-user`, whoever has registered it, and so does a location with no user.
-    async fn expected_at(&self, location: &Location) -> Result<Expected, Objection> {
+    /// Returns the user that the server at `location` must run as. That is the location's recorded
+    /// user, or `daemon-user` for a daemon and for a location that has none.
+    async fn expected_at(&self, location: &Location) -> Result<ExpectedUser, HandshakeError> {
         let is_daemon = [SERVICE_DIRECTORY, EVENT_MANAGER].contains(&location.component());
         let recorded = location.user().filter(|_| !is_daemon);
-        Ok(Expected {
+        Ok(ExpectedUser {
             uid: match recorded {
                 Some(uid) => uid,
                 None => self.required_daemon_uid().await?,
@@ -137,7 +158,7 @@ impl Wire for Munge {
         Box::pin(async move {
             let expected = self.expected_at(location).await?;
             let (mut tunnel, binding) = self.0.tunnels.connect(socket).await?;
-            handshake::call(self, &mut tunnel, &binding, location, &expected).await?;
+            handshake::connect(self, &mut tunnel, &binding, location, &expected).await?;
             Ok(Session::new(tunnel, LengthFraming::default()))
         })
     }
@@ -145,7 +166,7 @@ impl Wire for Munge {
     fn accept<'a>(&'a self, socket: TcpStream, _: &'a [String]) -> Handshake<'a> {
         Box::pin(async move {
             let (mut tunnel, binding) = self.0.tunnels.accept(socket).await?;
-            let caller = handshake::answer(self, &mut tunnel, &binding).await?;
+            let caller = handshake::accept(self, &mut tunnel, &binding).await?;
             Ok(Session::new(tunnel, LengthFraming::default()).with_identity(caller))
         })
     }
@@ -163,10 +184,10 @@ impl fmt::Debug for Munge {
     }
 }
 
-impl From<Objection> for Error {
-    fn from(objection: Objection) -> Self {
-        match objection {
-            Objection::Unavailable(cause) => Refusal::unavailable(cause).into(),
+impl From<HandshakeError> for Error {
+    fn from(error: HandshakeError) -> Self {
+        match error {
+            HandshakeError::Unavailable(cause) => Refusal::unavailable(cause).into(),
             other => Self::Local(std::io::Error::from(other).to_string()),
         }
     }

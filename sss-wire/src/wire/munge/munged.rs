@@ -15,11 +15,11 @@ use super::message::{self, ANYBODY, Decoded, Failure, HEADER_BYTES, Operation};
 
 /// munged has two threads by default, and Slurm needs them too.
 const MAX_REQUESTS: usize = 8;
-/// It is well within the time for a handshake, so that the peer can be told the cause.
-const REPLY_TIME: Duration = Duration::from_secs(3);
-const BUSY_PAUSE: Duration = Duration::from_millis(10);
+/// This is well within the handshake's timeout, so that the peer can be told the cause.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(3);
+const BUSY_RETRY_INTERVAL: Duration = Duration::from_millis(10);
 
-/// Clones share their limit on requests.
+/// A client of munged. Clones share one limit on concurrent requests.
 #[derive(Clone, Debug)]
 pub(super) struct Munged(Arc<Shared>);
 
@@ -27,15 +27,16 @@ pub(super) struct Munged(Arc<Shared>);
 struct Shared {
     socket: PathBuf,
     permits: Semaphore,
-    /// Notified when a request times out. Those that wait for their turn then fail too.
-    silence: Notify,
+    /// Notified when a request times out, so that the requests that wait for a permit fail too.
+    timed_out: Notify,
 }
 
 /// Why munged gave no result.
 #[derive(Debug)]
 pub(super) enum MungedError {
-    /// It did not answer, for this reason.
+    /// munged could not be reached, or did not answer.
     Down(String),
+    /// munged answered with an error.
     Failed(Failure),
 }
 
@@ -50,11 +51,11 @@ impl Munged {
         Self(Arc::new(Shared {
             socket,
             permits: Semaphore::new(MAX_REQUESTS),
-            silence: Notify::new(),
+            timed_out: Notify::new(),
         }))
     }
 
-    /// A credential of this process's user, which only `reader` can decode.
+    /// Makes a credential for this process's user, which only the user `reader` can decode.
     pub(super) async fn encode(&self, reader: u32, payload: &[u8]) -> Result<Vec<u8>, MungedError> {
         let request = message::encode_request(reader, payload);
         let reply = self.ask(Operation::Encode, request).await?;
@@ -74,34 +75,36 @@ impl Munged {
         Ok(self.decode(&credential).await?.uid)
     }
 
-    /// A connection holds one of munged's threads until its request is written. So it has a task of
-    /// its own, which does not wait for the turns that handshakes take.
+    /// Sends `request` from a task of its own, and returns the body of the reply.
+    ///
+    /// A connection occupies one of munged's threads until its request is written, so it must not
+    /// be delayed by the limiter that the calling handshake runs under.
     async fn ask(&self, operation: Operation, request: Vec<u8>) -> Result<Vec<u8>, MungedError> {
         let shared = self.0.clone();
-        let task = tokio::spawn(async move { shared.ask_in_turn(operation, &request).await });
+        let task = tokio::spawn(async move { shared.ask_with_permit(operation, &request).await });
         let outcome = AbortOnDropHandle::new(task).await;
         outcome.unwrap_or_else(|_| Err(MungedError::Down("this program is stopping".into())))
     }
 }
 
 impl Shared {
-    async fn ask_in_turn(
+    async fn ask_with_permit(
         &self,
         operation: Operation,
         request: &[u8],
     ) -> Result<Vec<u8>, MungedError> {
         let socket = self.socket.display();
-        let silent = || {
+        let no_answer = || {
             MungedError::Down(format!(
                 "munged does not answer at {socket}; restart it, or give it more threads"
             ))
         };
         let _permit = tokio::select! {
             biased;
-            () = self.silence.notified() => return Err(silent()),
+            () = self.timed_out.notified() => return Err(no_answer()),
             permit = self.permits.acquire() => permit,
         };
-        match timeout(REPLY_TIME, exchange(&self.socket, operation, request)).await {
+        match timeout(REPLY_TIMEOUT, exchange(&self.socket, operation, request)).await {
             Ok(Ok(reply)) => Ok(reply?),
             Ok(Err(error)) => Err(MungedError::Down(match error.kind() {
                 ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
@@ -110,8 +113,8 @@ impl Shared {
                 _ => format!("cannot talk to munged at {socket}: {error}"),
             })),
             Err(_) => {
-                self.silence.notify_waiters();
-                Err(silent())
+                self.timed_out.notify_waiters();
+                Err(no_answer())
             }
         }
     }
@@ -124,8 +127,8 @@ async fn exchange(
 ) -> io::Result<Result<Vec<u8>, Failure>> {
     let mut stream = loop {
         match UnixStream::connect(socket).await {
-            // Its backlog is full.
-            Err(error) if error.kind() == ErrorKind::WouldBlock => sleep(BUSY_PAUSE).await,
+            // munged's backlog is full.
+            Err(error) if error.kind() == ErrorKind::WouldBlock => sleep(BUSY_RETRY_INTERVAL).await,
             connected => break connected?,
         }
     };

@@ -1,5 +1,7 @@
-//! TLS 1.3 with a throw-away key. It proves nothing about the peer, but gives both ends a value that
-//! no other connection has, to which the credentials are then bound.
+//! TLS 1.3 with a throw-away key.
+//!
+//! The tunnel proves nothing about the peer. It encrypts, and it gives both ends a [`Binding`] that
+//! no other connection has, which the MUNGE credentials then include.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -16,21 +18,23 @@ use rustls::version::TLS13;
 use rustls::{
     ClientConfig, ConnectionCommon, DigitallySignedStruct, ServerConfig, SignatureScheme,
 };
+use sss_net::tls::crypto_provider;
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
-use crate::wire::connection::linger;
-use crate::wire::quiet::Quiet;
-use sss_net::tls::crypto_provider;
+use crate::wire::no_sigpipe::NoSigpipe;
+use crate::wire::tls::accept_tls;
 
 /// Names the protocol inside, and its version.
 const ALPN: &[u8] = b"sss-munge/1";
 const EXPORTER_LABEL: &[u8] = b"EXPORTER-sss-munge";
 
-pub(super) type Tunnel = TlsStream<Quiet>;
-/// Keying material that is exported from one connection. With a relay between two ends, theirs differ.
+pub(super) type Tunnel = TlsStream<NoSigpipe>;
+/// Keying material exported from one TLS connection. If a relay sits between two ends, they get
+/// different values.
 pub(super) type Binding = [u8; 32];
 
+/// Opens tunnels, as a client or as a server.
 pub(super) struct Tunnels {
     connector: TlsConnector,
     acceptor: TlsAcceptor,
@@ -69,25 +73,18 @@ impl Tunnels {
     }
 
     pub(super) async fn connect(&self, socket: TcpStream) -> io::Result<(Tunnel, Binding)> {
-        // With an address in the place of a name, none is sent.
+        // Given an address instead of a name, rustls sends no server name.
         let name = ServerName::from(socket.peer_addr()?.ip());
-        let stream = self.connector.connect(name, Quiet(socket)).await;
+        let stream = self.connector.connect(name, NoSigpipe(socket)).await;
         let stream = stream.map_err(explain)?;
         let binding = binding_of(stream.get_ref().1)?;
         Ok((stream.into(), binding))
     }
 
     pub(super) async fn accept(&self, socket: TcpStream) -> io::Result<(Tunnel, Binding)> {
-        match self.acceptor.accept(Quiet(socket)).into_fallible().await {
-            Ok(stream) => {
-                let binding = binding_of(stream.get_ref().1)?;
-                Ok((stream.into(), binding))
-            }
-            Err((error, mut socket)) => {
-                linger(&mut socket).await;
-                Err(explain(error))
-            }
-        }
+        let stream = accept_tls(&self.acceptor, socket).await.map_err(explain)?;
+        let binding = binding_of(stream.get_ref().1)?;
+        Ok((stream.into(), binding))
     }
 }
 
@@ -100,7 +97,8 @@ fn binding_of<Side>(connection: &ConnectionCommon<Side>) -> io::Result<Binding> 
         .map_err(io::Error::other)
 }
 
-/// Any key will do, so TLS fails only with a peer that speaks something else.
+/// Rewords a TLS error. Any key is accepted, so TLS fails only with a peer that speaks another
+/// protocol.
 fn explain(error: io::Error) -> io::Error {
     let inner = error.get_ref();
     match inner.and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
@@ -116,7 +114,7 @@ fn wrong_wire(cause: impl std::fmt::Display) -> io::Error {
     )
 }
 
-/// Takes any key that the server can sign with. Its MUNGE credential says who it is.
+/// Accepts any key that the server can sign with. The server's MUNGE credential proves who it is.
 #[derive(Debug)]
 struct AnyKey(WebPkiSupportedAlgorithms);
 

@@ -33,14 +33,12 @@ fn threads_share_a_blocking_client_and_each_gets_its_own_replies() {
 #[test]
 fn a_blocking_publish_repeats_the_same_batch_after_a_lost_reply() {
     let servers = Runtime::new().unwrap();
-    let (events, down) = (
-        servers.block_on(Mock::start(
-            EVENT_MANAGER,
-            1,
-            &[Act::Close, say("<events/>")],
-        )),
-        Down::new("c"),
-    );
+    let events = servers.block_on(Mock::start(
+        EVENT_MANAGER,
+        1,
+        &[Action::Close, say("<events/>")],
+    ));
+    let down = Down::new("c");
     let client = Client::wrap(client(&[&events.location, &down.location])).unwrap();
 
     client
@@ -60,7 +58,8 @@ fn a_blocking_publish_repeats_the_same_batch_after_a_lost_reply() {
 
 #[test]
 fn dropping_a_blocking_lease_removes_its_location() {
-    let (servers, own) = (Runtime::new().unwrap(), Down::new("c"));
+    let servers = Runtime::new().unwrap();
+    let own = Down::new("c");
     let directory = servers.block_on(Mock::directory(&[listing(&[])]));
     let client = Client::wrap(client(&[&directory.location])).unwrap();
 

@@ -7,7 +7,8 @@ use crate::support::{DEADLINE, StoppedClock, location, within};
 
 #[tokio::test]
 async fn a_request_that_was_never_written_goes_to_the_next_location() {
-    let (down, spare) = (Down::new("c"), Mock::start("c", 2, &[say("spare")]).await);
+    let down = Down::new("c");
+    let spare = Mock::start("c", 2, &[say("spare")]).await;
     let unknown_wire = location("c", "pigeon", down.location.port());
     let client = client(&[&down.location, &unknown_wire, &spare.location]);
 
@@ -35,10 +36,8 @@ async fn when_all_locations_are_down_the_error_names_each() {
 #[tokio::test]
 async fn a_lost_reply_has_an_unknown_outcome_and_the_request_is_not_sent_again() {
     for is_delete in [false, true] {
-        let (first, spare) = (
-            Mock::directory(&[Act::Close]).await,
-            Mock::start(SERVICE_DIRECTORY, 2, &[listing(&[])]).await,
-        );
+        let first = Mock::directory(&[Action::Close]).await;
+        let spare = Mock::start(SERVICE_DIRECTORY, 2, &[listing(&[])]).await;
         let client = client(&[&first.location, &spare.location]).with_patience(DEADLINE);
         let outcome = if is_delete {
             client
@@ -63,7 +62,8 @@ async fn a_lost_reply_has_an_unknown_outcome_and_the_request_is_not_sent_again()
 
 #[tokio::test]
 async fn silence_until_the_timeout_is_an_unknown_outcome() {
-    let (clock, silent) = (StoppedClock::new(), Mock::start("c", 1, &[Act::Hang]).await);
+    let clock = StoppedClock::new();
+    let silent = Mock::start("c", 1, &[Action::Hang]).await;
     let spare = Mock::start("c", 2, &[say("")]).await;
     let client = client(&[&silent.location, &spare.location]);
     let call = tokio::spawn(async move { client.call("c", "").await });
@@ -81,15 +81,13 @@ async fn silence_until_the_timeout_is_an_unknown_outcome() {
 
 #[tokio::test]
 async fn a_request_that_is_safe_to_repeat_fails_over_after_a_lost_reply_or_a_busy_one() {
-    for act in [
-        Act::Close,
+    for action in [
+        Action::Close,
         say(UNAVAILABLE),
         say("<error type='forbidden' msg='read only'/>"),
     ] {
-        let (first, spare) = (
-            Mock::directory(&[act]).await,
-            Mock::start(SERVICE_DIRECTORY, 2, &[listing(&[])]).await,
-        );
+        let first = Mock::directory(&[action]).await;
+        let spare = Mock::start(SERVICE_DIRECTORY, 2, &[listing(&[])]).await;
         let client = || client(&[&first.location, &spare.location]);
         client()
             .get_locations(&[LocationFilter::all()])
@@ -109,14 +107,12 @@ async fn a_request_that_is_safe_to_repeat_fails_over_after_a_lost_reply_or_a_bus
 
 #[tokio::test]
 async fn a_silent_location_leaves_a_read_time_for_the_next_and_is_avoided_for_a_while() {
-    let (clock, first) = (
-        StoppedClock::new(),
-        Mock::directory(&[Act::Hang, listing(&[])]).await,
-    );
+    let clock = StoppedClock::new();
+    let first = Mock::directory(&[Action::Hang, listing(&[])]).await;
     let spare = Mock::start(SERVICE_DIRECTORY, 2, &[listing(&[])]).await;
     let client = client(&[&first.location, &spare.location]);
-    let seeker = client.clone();
-    let read = tokio::spawn(async move { seeker.find("c").await });
+    let reader = client.clone();
+    let read = tokio::spawn(async move { reader.find("c").await });
     first.wait_for_requests(1).await;
     clock.advance(16).await;
     within(read).await.unwrap().unwrap();
@@ -130,7 +126,7 @@ async fn a_silent_location_leaves_a_read_time_for_the_next_and_is_avoided_for_a_
 
 #[tokio::test]
 async fn a_registration_whose_reply_was_lost_is_repeated_to_learn_its_outcome() {
-    let directory = Mock::directory(&[Act::Close, Act::Close, listing(&[])]).await;
+    let directory = Mock::directory(&[Action::Close, Action::Close, listing(&[])]).await;
     client(&[&directory.location])
         .add_locations(&[location("c", "basic", 1)])
         .await
@@ -141,10 +137,8 @@ async fn a_registration_whose_reply_was_lost_is_repeated_to_learn_its_outcome() 
 #[tokio::test]
 async fn a_final_refusal_is_an_error_for_a_command_and_a_reply_for_a_raw_call() {
     let refusal = "<error type='conflict' msg='taken'/>";
-    let (first, spare) = (
-        Mock::directory(&[say(refusal)]).await,
-        Mock::start(SERVICE_DIRECTORY, 2, &[listing(&[])]).await,
-    );
+    let first = Mock::directory(&[say(refusal)]).await;
+    let spare = Mock::start(SERVICE_DIRECTORY, 2, &[listing(&[])]).await;
     let client = client(&[&first.location, &spare.location]).with_patience(DEADLINE);
 
     assert_eq!(

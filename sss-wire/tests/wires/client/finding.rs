@@ -9,14 +9,10 @@ use crate::support::{StoppedClock, within};
 
 #[tokio::test]
 async fn the_directory_is_asked_only_about_components_with_no_static_location() {
-    let (fixed, moved) = (
-        Mock::start("a", 9, &[say("fixed")]).await,
-        Mock::start("b", 1, &[say("found")]).await,
-    );
-    let (directory, down) = (
-        Mock::directory(&[listing(&[&moved.location])]).await,
-        Down::new("c"),
-    );
+    let fixed = Mock::start("a", 9, &[say("fixed")]).await;
+    let moved = Mock::start("b", 1, &[say("found")]).await;
+    let directory = Mock::directory(&[listing(&[&moved.location])]).await;
+    let down = Down::new("c");
     let client = client(&[&directory.location, &fixed.location, &down.location]);
 
     assert_eq!(client.call("a", "").await.unwrap(), "fixed");
@@ -72,10 +68,8 @@ async fn calls_spread_over_the_lowest_tier_and_leave_the_others_alone() {
 #[tokio::test]
 async fn an_answer_of_the_directory_is_kept_for_a_moment_and_then_checked() {
     let clock = StoppedClock::new();
-    let (old, new) = (
-        Mock::start("c", 1, &[say("old")]).await,
-        Mock::start("c", 1, &[say("new")]).await,
-    );
+    let old = Mock::start("c", 1, &[say("old")]).await;
+    let new = Mock::start("c", 1, &[say("new")]).await;
     let directory = Mock::directory(&[listing(&[&old.location]), listing(&[&new.location])]).await;
     let client = client(&[&directory.location]);
 
@@ -92,7 +86,8 @@ async fn an_answer_of_the_directory_is_kept_for_a_moment_and_then_checked() {
 
 #[tokio::test]
 async fn a_location_that_failed_is_looked_up_again_at_once() {
-    let (down, new) = (Down::new("c"), Mock::start("c", 1, &[say("new")]).await);
+    let down = Down::new("c");
+    let new = Mock::start("c", 1, &[say("new")]).await;
     let directory = Mock::directory(&[listing(&[&down.location]), listing(&[&new.location])]).await;
     let client = client(&[&directory.location]).with_patience(crate::support::DEADLINE);
 
@@ -102,11 +97,12 @@ async fn a_location_that_failed_is_looked_up_again_at_once() {
 
 #[tokio::test]
 async fn known_components_are_still_called_while_the_directory_fails() {
-    let (clock, component) = (StoppedClock::new(), Mock::start("c", 1, &[say("up")]).await);
+    let clock = StoppedClock::new();
+    let component = Mock::start("c", 1, &[say("up")]).await;
     let directory = Mock::directory(&[
         listing(&[&component.location]),
         say(UNAVAILABLE),
-        Act::Close,
+        Action::Close,
     ])
     .await;
     let client = client(&[&directory.location]);
@@ -123,8 +119,9 @@ async fn known_components_are_still_called_while_the_directory_fails() {
 
 #[tokio::test]
 async fn a_silent_directory_does_not_use_up_a_short_timeout() {
-    let (clock, component) = (StoppedClock::new(), Mock::start("c", 1, &[say("up")]).await);
-    let directory = Mock::directory(&[listing(&[&component.location]), Act::Hang]).await;
+    let clock = StoppedClock::new();
+    let component = Mock::start("c", 1, &[say("up")]).await;
+    let directory = Mock::directory(&[listing(&[&component.location]), Action::Hang]).await;
     let client = client(&[&directory.location]).with_timeout(Duration::from_secs(1));
     client.call("c", "").await.unwrap();
     clock.advance(2).await;

@@ -13,21 +13,22 @@ pub(super) const UNAVAILABLE: &str = r#"<error type="unavailable" msg="busy"/>"#
 
 /// What a mock does with a request.
 #[derive(Clone)]
-pub(super) enum Act {
+pub(super) enum Action {
     Say(String),
     SayAndClose(&'static str),
-    /// Answers, and closes only when it is sent more, as a close that is still on its way would look.
+    /// Answers, and closes only when it is sent more, as a close that is still on its way would
+    /// look.
     SayAndLinger(&'static str),
     Close,
     Hang,
 }
 
-pub(super) fn say(reply: &str) -> Act {
-    Act::Say(reply.into())
+pub(super) fn say(reply: &str) -> Action {
+    Action::Say(reply.into())
 }
 
-pub(super) fn listing(locations: &[&Location]) -> Act {
-    Act::Say(format!(
+pub(super) fn listing(locations: &[&Location]) -> Action {
+    Action::Say(format!(
         "<locations>{}</locations>",
         String::from_iter(locations.iter().map(|at| at.to_xml()))
     ))
@@ -40,11 +41,12 @@ pub(super) struct Mock {
 }
 
 impl Mock {
-    /// Follows `script` with one act for each request, and then repeats the last.
-    pub(super) async fn start(component: &str, tier: u32, script: &[Act]) -> Self {
-        let ((record, requests), connections) =
-            (watch::channel(Vec::new()), Arc::new(AtomicUsize::new(0)));
-        let (script, counter) = (Arc::<[Act]>::from(script), connections.clone());
+    /// Follows `script` with one action for each request, and then repeats the last.
+    pub(super) async fn start(component: &str, tier: u32, script: &[Action]) -> Self {
+        let (record, requests) = watch::channel(Vec::new());
+        let connections = Arc::new(AtomicUsize::new(0));
+        let script = Arc::<[Action]>::from(script);
+        let counter = connections.clone();
         let location = Raw::mock(Case::Basic, component, move |raw| {
             counter.fetch_add(1, Relaxed);
             follow(raw, script.clone(), record.clone())
@@ -59,7 +61,7 @@ impl Mock {
         }
     }
 
-    pub(super) async fn directory(script: &[Act]) -> Self {
+    pub(super) async fn directory(script: &[Action]) -> Self {
         Self::start(SERVICE_DIRECTORY, 1, script).await
     }
 
@@ -82,21 +84,24 @@ impl Mock {
     }
 }
 
-async fn follow(mut raw: Raw, script: Arc<[Act]>, record: watch::Sender<Vec<String>>) {
+async fn follow(mut raw: Raw, script: Arc<[Action]>, record: watch::Sender<Vec<String>>) {
     while raw.has_more().await {
         let request = String::from_utf8(raw.receive().await).unwrap();
         record.send_modify(|requests| requests.push(request));
         let step = record.borrow().len().min(script.len()) - 1;
         match &script[step] {
-            Act::Say(reply) => raw.send(reply).await,
-            Act::SayAndClose(reply) => return raw.send(reply).await,
-            Act::SayAndLinger(reply) => {
+            Action::Say(reply) => raw.send(reply).await,
+            Action::SayAndClose(reply) => {
+                raw.send(reply).await;
+                return;
+            }
+            Action::SayAndLinger(reply) => {
                 raw.send(reply).await;
                 raw.has_more().await;
                 return;
             }
-            Act::Close => return,
-            Act::Hang => std::future::pending().await,
+            Action::Close => return,
+            Action::Hang => std::future::pending().await,
         }
     }
 }

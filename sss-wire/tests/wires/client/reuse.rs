@@ -17,7 +17,8 @@ async fn commands_share_one_connection_among_clones() {
 
 #[tokio::test]
 async fn raw_calls_share_a_connection_once_it_has_stayed_open() {
-    let (clock, component) = (StoppedClock::new(), Mock::start("c", 1, &[say("")]).await);
+    let clock = StoppedClock::new();
+    let component = Mock::start("c", 1, &[say("")]).await;
     let client = client(&[&component.location]);
     client.call("c", "").await.unwrap();
     clock.advance(1).await;
@@ -30,12 +31,12 @@ async fn raw_calls_share_a_connection_once_it_has_stayed_open() {
 #[tokio::test]
 async fn a_component_that_closes_after_each_reply_gets_each_request_once() {
     let clock = StoppedClock::new();
-    for (act, pause) in [
-        (Act::SayAndClose("ok"), 0),
-        (Act::SayAndClose("ok"), 1),
-        (Act::SayAndLinger("ok"), 0),
+    for (action, pause) in [
+        (Action::SayAndClose("ok"), 0),
+        (Action::SayAndClose("ok"), 1),
+        (Action::SayAndLinger("ok"), 0),
     ] {
-        let component = Mock::start("c", 1, &[act]).await;
+        let component = Mock::start("c", 1, &[action]).await;
         let client = client(&[&component.location]);
         let requests: Vec<String> = (0..50).map(|number| number.to_string()).collect();
         for request in &requests {
@@ -48,7 +49,7 @@ async fn a_component_that_closes_after_each_reply_gets_each_request_once() {
 
 #[tokio::test]
 async fn a_read_on_a_connection_that_died_unnoticed_is_repeated_on_a_new_one() {
-    let directory = Mock::directory(&[Act::SayAndLinger("<locations/>")]).await;
+    let directory = Mock::directory(&[Action::SayAndLinger("<locations/>")]).await;
     let client = client(&[&directory.location]);
     for _ in 0..3 {
         assert_eq!(client.find("c").await.unwrap(), []);
@@ -57,11 +58,9 @@ async fn a_read_on_a_connection_that_died_unnoticed_is_repeated_on_a_new_one() {
 
 #[tokio::test]
 async fn a_delete_is_not_sent_into_the_close_that_follows_unavailable() {
-    let directory = Mock::directory(&[Act::SayAndLinger(UNAVAILABLE), listing(&[])]).await;
-    let (client, filters) = (
-        client(&[&directory.location]),
-        [LocationFilter::all().component("c")],
-    );
+    let directory = Mock::directory(&[Action::SayAndLinger(UNAVAILABLE), listing(&[])]).await;
+    let client = client(&[&directory.location]);
+    let filters = [LocationFilter::all().component("c")];
 
     assert_eq!(
         client
@@ -76,7 +75,7 @@ async fn a_delete_is_not_sent_into_the_close_that_follows_unavailable() {
 
 #[tokio::test]
 async fn the_reply_to_a_cancelled_call_is_never_taken_for_the_next() {
-    let directory = Mock::directory(&[listing(&[]), Act::Hang, listing(&[])]).await;
+    let directory = Mock::directory(&[listing(&[]), Action::Hang, listing(&[])]).await;
     let client = client(&[&directory.location]);
     client.find("first").await.unwrap();
     tokio::select! {

@@ -5,8 +5,11 @@ use std::time::Duration;
 
 use super::DEADLINE;
 
-/// Tokio moves a paused clock on whenever its tasks wait for sockets, unless a blocking task runs. This keeps one
-/// running, up to the deadline, after which a test that hangs runs into its timeouts.
+/// Pauses tokio's clock until a test advances it.
+///
+/// Tokio advances a paused clock by itself whenever all tasks wait for sockets, unless a blocking
+/// task is running. So this keeps one running until `DEADLINE`. After that, a test that hangs runs
+/// into its timeouts.
 pub(crate) struct StoppedClock {
     _running: mpsc::Sender<()>,
 }

@@ -1,4 +1,5 @@
-//! A real munged, and the `munge` handshake by the protocol's description, with MUNGE's own programs.
+//! A real munged, and the `munge` handshake by the protocol's description, with MUNGE's own
+//! programs.
 
 use std::io::Write;
 use std::os::unix::net::UnixStream;
@@ -46,7 +47,8 @@ impl Munged {
             command.arg(folder.join(format!("munge.{file}")));
         }
         let process = command.stderr(Stdio::null()).spawn().unwrap();
-        let (munged, started) = (Self { process, socket }, Instant::now());
+        let munged = Self { process, socket };
+        let started = Instant::now();
         while UnixStream::connect(&munged.socket).is_err() {
             assert!(started.elapsed() < DEADLINE, "munged does not listen");
             std::thread::sleep(Duration::from_millis(5));

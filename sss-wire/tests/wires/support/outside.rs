@@ -7,7 +7,8 @@ use sss_wire::{Config, Error, Location, Refusal};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-/// The client starts with the password from `sss.conf`.
+/// A wire whose client starts by sending the password from `sss.conf`. A real wire should neither
+/// send a secret in the clear nor compare it with `==`.
 pub(super) struct Outside {
     password: Vec<u8>,
 }

@@ -1,4 +1,5 @@
-//! A peer that writes and reads each wire's bytes by the protocol's description, with none of the product's code.
+//! A peer that writes and reads each wire's bytes by the protocol's description, with none of the
+//! product's code.
 
 use std::io;
 use std::sync::Arc;
@@ -97,7 +98,8 @@ impl Raw {
             }
             Case::Munge => {
                 let (mut tunnel, binding) = self.open_tunnel().await;
-                let (uid, munged) = (own_uid(), site.munged());
+                let uid = own_uid();
+                let munged = site.munged();
                 let restriction = format!("--restrict-uid={uid}");
                 let own = munged.encode(uid, &[&restriction], &payload("caller", &binding));
                 tunnel.write_item(b'C', &own).await;
@@ -259,7 +261,7 @@ impl Raw {
         String::from_utf8(bytes).unwrap()
     }
 
-    /// Waits until the peer sends more, and says so, or until it closes.
+    /// Waits until the peer sends more or closes, and returns whether it has sent more.
     pub(crate) async fn has_more(&mut self) -> bool {
         within(self.stream.fill_buf())
             .await

@@ -15,9 +15,9 @@ pub(crate) async fn trickle(port: u16) -> u16 {
             listener.accept().await?.0,
             TcpStream::connect(("127.0.0.1", port)).await?,
         ];
-        sockets
-            .iter()
-            .try_for_each(|socket| socket.set_nodelay(true))?;
+        for socket in &sockets {
+            socket.set_nodelay(true)?;
+        }
         let [(from_client, to_client), (from_server, to_server)] =
             sockets.map(TcpStream::into_split);
         tokio::try_join!(
@@ -31,7 +31,8 @@ pub(crate) async fn trickle(port: u16) -> u16 {
 async fn pass_on(mut from: OwnedReadHalf, mut to: OwnedWriteHalf) -> io::Result<()> {
     while let Ok(byte) = from.read_u8().await {
         to.write_u8(byte).await?;
-        // The reader is on this thread. One turn finds its socket ready, and the next lets it take the byte.
+        // The reader is on this thread. One turn finds its socket ready, and the next lets it take
+        // the byte.
         tokio::task::yield_now().await;
         tokio::task::yield_now().await;
     }

@@ -18,7 +18,7 @@ use super::{DEADLINE, Raw};
 
 pub(crate) const SECRET: &str = "foo";
 
-/// A wire, or a dialect of one.
+/// A wire, or a dialect of one. The variant's name in lower case is the wire's name.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Case {
     Basic,
@@ -26,9 +26,11 @@ pub(crate) enum Case {
     Challenge,
     Http,
     Sssrmap,
+    /// `sssrmap` in its chunked dialect.
     Chunked,
     Ssl,
     Munge,
+    /// The wire of `outside.rs`, which is not built in.
     Outside,
 }
 
@@ -38,15 +40,10 @@ impl Case {
     }
 
     pub(crate) fn wire(self) -> String {
-        format!(
-            "{:?}",
-            if self == Self::Chunked {
-                Self::Sssrmap
-            } else {
-                self
-            }
-        )
-        .to_lowercase()
+        match self {
+            Self::Chunked => "sssrmap".into(),
+            other => format!("{other:?}").to_lowercase(),
+        }
     }
 }
 
@@ -62,7 +59,8 @@ pub(crate) struct Authority {
 
 impl Authority {
     pub(crate) fn new(name: &str) -> Self {
-        let (key, mut parameters) = (KeyPair::generate().unwrap(), CertificateParams::default());
+        let key = KeyPair::generate().unwrap();
+        let mut parameters = CertificateParams::default();
         parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         parameters.distinguished_name.push(DnType::CommonName, name);
         Self {
@@ -72,6 +70,7 @@ impl Authority {
     }
 }
 
+/// One host's files in a temporary folder, from which clients and servers on `case` are made.
 pub(crate) struct Site {
     pub(crate) case: Case,
     pub(crate) authority: Authority,
@@ -106,10 +105,8 @@ impl Site {
 
     /// Replaces the host's certificate. Wires that are in use keep the old one.
     pub(crate) fn certify(&self, authority: &Authority, host: &str, last_year: i32) {
-        let (key, mut parameters) = (
-            KeyPair::generate().unwrap(),
-            CertificateParams::new([host.into()]).unwrap(),
-        );
+        let key = KeyPair::generate().unwrap();
+        let mut parameters = CertificateParams::new([host.into()]).unwrap();
         parameters.not_after = rcgen::date_time_ymd(last_year, 12, 31);
         self.write(
             "host.pem",

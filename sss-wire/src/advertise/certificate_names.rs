@@ -1,15 +1,15 @@
-//! Which of this machine's names its certificate is valid for. TLS clients check the host that was
-//! registered, letter by letter.
+//! Finding a name of this machine that its certificate is valid for. TLS clients compare the
+//! certificate with the registered host exactly.
 
 use std::time::Duration;
 
+use sss_net::machine::{are_all_local, host_name, is_loopback_host, short_name};
+use sss_net::tls::Certificate;
 use tokio::time::timeout;
 
 use crate::wire::Wires;
-use sss_net::machine::{host_name, is_loopback_host, leads_only_here, short};
-use sss_net::tls::Certificate;
 
-const LOOKUP_TIME: Duration = Duration::from_millis(500);
+const LOOKUP_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// This machine's certificate, if it has one that can be read.
 pub(super) fn own_certificate(wires: &Wires) -> Option<Certificate> {
@@ -17,11 +17,11 @@ pub(super) fn own_certificate(wires: &Wires) -> Option<Certificate> {
     Certificate::read_all(&path).ok()?.into_iter().next()
 }
 
-/// The host name in a form that `certificate` is valid for: as it is, without its domain, or with
-/// one that the certificate gives.
+/// Returns the machine's host name in a form that `certificate` is valid for: as it is, without its
+/// domain, or with a domain from the certificate.
 pub(super) fn host_name_in(certificate: &Certificate) -> Option<String> {
     let full = host_name();
-    let short = short(&full);
+    let short = short_name(&full);
     let qualified = certificate.hosts.iter().filter_map(|host| {
         let (first, domain) = host.split_once('.')?;
         (first == short || first == "*").then(|| format!("{short}.{domain}"))
@@ -32,8 +32,8 @@ pub(super) fn host_name_in(certificate: &Certificate) -> Option<String> {
         .find(|name| !is_loopback_host(name) && certificate.is_valid_for(name))
 }
 
-/// Any host in `certificate`, for a machine that does not know its own name. One that leads here
-/// is the best.
+/// Returns some host from `certificate`, preferring one that resolves to this machine. It is the
+/// fallback when the certificate does not cover the machine's host name.
 pub(super) async fn any_host_in(certificate: &Certificate, wires: &Wires) -> Option<String> {
     let hosts: Vec<&String> = certificate
         .hosts
@@ -41,8 +41,8 @@ pub(super) async fn any_host_in(certificate: &Certificate, wires: &Wires) -> Opt
         .filter(|host| !is_loopback_host(host) && !host.starts_with('*'))
         .collect();
     for host in &hosts {
-        let addresses = timeout(LOOKUP_TIME, wires.resolver().resolve(host, 0)).await;
-        if matches!(addresses, Ok(Ok(addresses)) if leads_only_here(&addresses)) {
+        let addresses = timeout(LOOKUP_TIMEOUT, wires.resolver().resolve(host, 0)).await;
+        if matches!(addresses, Ok(Ok(addresses)) if are_all_local(&addresses)) {
             return Some((*host).clone());
         }
     }

@@ -1,47 +1,61 @@
 //! The task that renews one lease.
+//!
+//! After the first registration, only this task sends requests about the location, one at a time.
+//! So a renewal can never overtake the final delete.
 
 use std::time::Duration;
 
+use sss_net::{Backoff, jitter, warn_throttled};
 use sss_schemas::reply::Registered;
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::holding::Holding;
-use super::{LATE, LeaseNotice, TURN_SHARE, Term};
+use super::state::{LeaseNotice, LeaseState, RENEWAL_TOO_LATE, TURN_FRACTION_OF_TTL};
 use crate::advertise::LocalService;
-use crate::client::health::lacks_extension;
+use crate::client::compat::lacks_extension;
 use crate::{Client, Error, Location, RefusalKind};
-use sss_net::warn_throttled;
-use sss_net::{Backoff, jitter};
 
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
-const MAX_RELOCATION_TIME: Duration = Duration::from_secs(1);
+const RELOCATION_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// A wish to be listed as down for this reason, or as up.
-pub(super) type HealthChange = (Option<String>, oneshot::Sender<Result<(), Error>>);
+/// A request from the [`Lease`](super::Lease) to list its location as down or up.
+pub(super) struct HealthChange {
+    /// The reason for being down, or `None` for up.
+    pub(super) down: Option<String>,
+    pub(super) answer: oneshot::Sender<Result<(), Error>>,
+}
 
-pub(super) struct Keeper {
+pub(super) struct Renewer {
     pub(super) client: Client,
-    /// As it is to be registered, with its `down`.
+    /// The location to register, including whether it is down.
     pub(super) location: Location,
-    /// There is none if the location is fixed.
+    /// The service whose address is followed, or `None` if the location is fixed.
     pub(super) service: Option<LocalService>,
     pub(super) ttl: Duration,
     pub(super) holding: Holding,
     pub(super) notices: broadcast::Sender<LeaseNotice>,
-    pub(super) term: watch::Sender<Term>,
+    pub(super) state: watch::Sender<LeaseState>,
 }
 
-/// What the next notice depends on.
+/// What must be remembered to send each notice only once.
 #[derive(Default)]
-struct News {
-    /// Whether the failure that was last reported was transient.
-    failing: Option<bool>,
+struct NoticeState {
+    /// The failure that was last reported, until a renewal works again.
+    failure: Option<Failure>,
+    /// Whether the location has moved since the last successful renewal.
     has_moved: bool,
 }
 
-impl Keeper {
+#[derive(Clone, Copy, PartialEq)]
+enum Failure {
+    Transient,
+    Permanent,
+}
+
+impl Renewer {
+    /// Renews the lease until `release` is cancelled, and then removes the location.
     pub(super) async fn run(
         mut self,
         mut changes: mpsc::Receiver<HealthChange>,
@@ -49,10 +63,11 @@ impl Keeper {
     ) -> Result<(), Error> {
         let interval = self.holding.renewal_interval(self.ttl);
         let mut backoff = Backoff::up_to(MAX_BACKOFF.min(interval));
-        let mut news = News::default();
+        let mut notice_state = NoticeState::default();
         let mut pause = jitter(interval);
         loop {
-            // A renewal is never cancelled, or it could arrive after the delete.
+            // The renewal is outside the `select!`. If it were cancelled, it could still arrive
+            // after the delete.
             let change = tokio::select! {
                 biased;
                 () = release.cancelled() => break,
@@ -60,13 +75,15 @@ impl Keeper {
                 () = sleep(pause) => None,
             };
             let outcome = match change {
-                Some((down, answer)) => {
+                Some(HealthChange { down, answer }) => {
                     let outcome = self.change_health(down).await;
                     drop(answer.send(outcome.clone().map(drop)));
                     outcome
                 }
                 None => {
-                    news.has_moved |= self.follow_address(news.failing.is_some()).await;
+                    let is_failing = notice_state.failure.is_some();
+                    let has_moved = self.follow_address(is_failing).await;
+                    notice_state.has_moved |= has_moved;
                     self.renew().await
                 }
             };
@@ -77,50 +94,53 @@ impl Keeper {
                 }
                 Err(_) => backoff.pause(),
             };
-            if let Some(notice) = self.notice_of(outcome, &mut news) {
+            if let Some(notice) = self.notice_for(outcome, &mut notice_state) {
                 drop(self.notices.send(notice));
             }
-            // Taking the name again later would go unnoticed by whoever has stopped, and deleting
-            // the location might hit the new holder's.
-            if self.term.borrow().is_lost {
+            // Another owner has the name. The holder has been told to stop, and would not notice if
+            // the name were taken again. Deleting the location might delete the new owner's.
+            if self.state.borrow().is_lost {
                 return Ok(());
             }
         }
         self.holding.remove(&self.client, &self.location).await
     }
 
+    /// Registers the location again, and publishes the result in the lease's state.
     async fn renew(&self) -> Result<Registered, Error> {
         let sent = Instant::now();
         let outcome = self.holding.register(&self.client, &self.location).await;
         let is_owned = matches!(self.holding, Holding::Owned { .. });
-        self.term.send_modify(|term| match &outcome {
+        self.state.send_modify(|state| match &outcome {
             Ok(registered) => {
-                // A turn that has ended stays so, even if nobody took the name meanwhile.
-                if is_owned && term.renewed.elapsed() > self.ttl.mul_f64(TURN_SHARE) {
-                    term.ended_by.get_or_insert(LATE.into());
+                // A turn that has run out stays ended, even if nobody else took the name meanwhile.
+                if is_owned && state.renewed.elapsed() > self.ttl.mul_f64(TURN_FRACTION_OF_TTL) {
+                    state.ended_by.get_or_insert(RENEWAL_TOO_LATE.into());
                 }
-                term.renewed = sent;
-                term.host = self.location.host().into();
+                state.renewed = sent;
+                state.host = self.location.host().into();
                 if self.holding.is_standby()
                     && let Some(reason) = &registered.maintenance
                 {
-                    term.ended_by
+                    state
+                        .ended_by
                         .get_or_insert(format!("its host is in maintenance: {reason}"));
                 }
             }
             Err(error) if is_owned && error.refusal_kind() == Some(&RefusalKind::Conflict) => {
-                term.ended_by.get_or_insert(error.to_string());
-                term.is_lost = true;
+                state.ended_by.get_or_insert(error.to_string());
+                state.is_lost = true;
             }
             Err(_) => {}
         });
         outcome
     }
 
-    /// The wish stays if the directory is away, but not if it can never be met.
+    /// Renews with a new `down`. If the directory is unreachable, later renewals carry the change.
+    /// If the directory is too old to know `down`, the change is undone.
     async fn change_health(&mut self, down: Option<String>) -> Result<Registered, Error> {
-        let wanted = self.location.clone().with_down(down.as_deref())?;
-        let before = std::mem::replace(&mut self.location, wanted);
+        let changed = self.location.clone().with_down(down.as_deref())?;
+        let before = std::mem::replace(&mut self.location, changed);
         let outcome = self.renew().await;
         if outcome
             .as_ref()
@@ -131,16 +151,18 @@ impl Keeper {
         outcome
     }
 
-    fn notice_of(
+    /// Returns the notice that the `outcome` of a renewal calls for, if any.
+    fn notice_for(
         &self,
         outcome: Result<Registered, Error>,
-        news: &mut News,
+        notice_state: &mut NoticeState,
     ) -> Option<LeaseNotice> {
         let component = self.location.component();
         match outcome {
             Ok(registered) => {
-                let recovered = news.failing.take().map(|_| LeaseNotice::Renewed);
-                if std::mem::take(&mut news.has_moved) {
+                let recovered = notice_state.failure.take().map(|_| LeaseNotice::Renewed);
+                if notice_state.has_moved {
+                    notice_state.has_moved = false;
                     return Some(LeaseNotice::Moved(self.location.clone().into()));
                 }
                 if registered.new > 0 {
@@ -149,24 +171,28 @@ impl Keeper {
                 }
                 recovered
             }
-            // Whoever asked has been told, and the next renewal will work.
+            // The caller of `set_down` has got this error, and the next renewal will work.
             Err(error) if lacks_extension(&error, "down") => None,
             Err(error) => {
                 warn_throttled!(?component, "cannot renew the lease: {error}");
-                let will_pass = error.is_transient_or_unknown();
-                let is_news = news.failing.replace(will_pass) != Some(will_pass);
-                is_news.then_some(LeaseNotice::RenewalFailed(error))
+                let failure = if error.is_transient_or_unknown() {
+                    Failure::Transient
+                } else {
+                    Failure::Permanent
+                };
+                let previous = notice_state.failure.replace(failure);
+                (previous != Some(failure)).then_some(LeaseNotice::RenewalFailed(error))
             }
         }
     }
 
-    /// Changes the location if this machine's address has changed, and says whether it did.
+    /// Moves the location if this machine's address has changed, and returns whether it did.
     async fn follow_address(&mut self, is_failing: bool) -> bool {
         let Some(service) = &mut self.service else {
             return false;
         };
-        // A silent name server must leave time for the renewal.
-        let time = MAX_RELOCATION_TIME.min(self.ttl / 6);
+        // A name server that does not answer must leave time for the renewal.
+        let time = RELOCATION_TIMEOUT.min(self.ttl / 6);
         let relocated = service.relocate(is_failing, time).await.and_then(|new| {
             let down = self.location.down();
             Ok(new.map(|new| new.with_down(down)).transpose()?)
@@ -182,8 +208,9 @@ impl Keeper {
         let old = std::mem::replace(&mut self.location, new);
         tracing::warn!(component = ?old.component(), "moving from {old} to {}", self.location);
         self.client.routes.close_idle();
-        // A component with no location loses its plain subscriptions, so the new one comes first
-        // where it may. If either step fails, the next renewal or the old lease's end makes up for it.
+        // A component that has no location loses its plain subscriptions, so the new location is
+        // registered first, unless the old one would conflict with it. If either step fails, the
+        // next renewal or the old lease's expiry makes up for it.
         if self.holding != Holding::Exclusive {
             drop(self.holding.register(&self.client, &self.location).await);
         }

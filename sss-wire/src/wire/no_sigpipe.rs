@@ -8,10 +8,11 @@ use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
-/// A plain write already asks for no signal, but a vectored one, as TLS makes, does not.
-pub(super) struct Quiet(pub(super) TcpStream);
+/// A `TcpStream` whose vectored writes pass `MSG_NOSIGNAL`. The standard library passes it only for
+/// plain writes, and TLS makes vectored ones.
+pub(super) struct NoSigpipe(pub(super) TcpStream);
 
-impl AsyncRead for Quiet {
+impl AsyncRead for NoSigpipe {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -21,7 +22,7 @@ impl AsyncRead for Quiet {
     }
 }
 
-impl AsyncWrite for Quiet {
+impl AsyncWrite for NoSigpipe {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,

@@ -1,61 +1,21 @@
-//! Who a client has proved to be, and what the access rules let it do.
+//! Applying the `<access>` rules to a client's [`Identity`].
+//!
+//! The rules for certificates are in `sss.conf`, and those for users are in the `munge` wire's
+//! `rules-file`. `sss-conf` parses and matches both. This module picks the right set, and words and
+//! logs a refusal. Servers call it through [`Request::check_access`](crate::Request::check_access).
 
 use std::net::SocketAddr;
 
 use sss_conf::{Quota, Rights, User};
+use sss_net::Throttles;
 use sss_schemas::{Quoted, xml};
 
-use crate::wire::Wires;
+use crate::wire::{Identity, Wires};
 use crate::{Act, EVENT_MANAGER, Refusal, RefusalKind};
-use sss_net::Throttles;
-
-/// What a client has proved in its handshake, on a wire that has names.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Identity {
-    /// The name in its certificate, or one that a wire from outside has given.
-    #[doc(hidden)]
-    Certificate(Box<str>),
-    /// Its user, on `munge`.
-    #[doc(hidden)]
-    User {
-        /// The user.
-        user: User,
-        /// Whether this process runs as that user too.
-        is_own: bool,
-    },
-}
 
 impl Identity {
-    /// The name of the certificate or the user.
-    pub fn name(&self) -> &str {
-        match self {
-            Self::Certificate(name) => name,
-            Self::User { user, .. } => user.name(),
-        }
-    }
-
-    /// The client's uid, on `munge`.
-    pub fn uid(&self) -> Option<u32> {
-        self.user().map(User::uid)
-    }
-
-    /// Its user, if it is one.
-    #[doc(hidden)]
-    pub fn user(&self) -> Option<&User> {
-        match self {
-            Self::Certificate(_) => None,
-            Self::User { user, .. } => Some(user),
-        }
-    }
-
-    /// Whether it is a user, and not the one that this process runs as.
-    #[doc(hidden)]
-    pub fn is_other_user(&self) -> bool {
-        matches!(self, Self::User { is_own: false, .. })
-    }
-
-    /// Refuses, and logs that, unless the rules let it do `act` as each of `components`.
+    /// Checks that the rules let this client do `act` as each of `components`. A refusal is also
+    /// logged, with the client's `address`.
     #[doc(hidden)]
     pub fn check_access<'c>(
         &self,
@@ -64,7 +24,7 @@ impl Identity {
         act: Act,
         components: impl IntoIterator<Item = &'c str>,
     ) -> Result<(), Refusal> {
-        let objection = |rights: Rights<'_>| match rights.first_refused(act, components) {
+        let describe_forbidden = |rights: Rights<'_>| match rights.first_refused(act, components) {
             Some(component) => Some(format!(
                 "{act} as {}{}",
                 Quoted(component),
@@ -73,7 +33,7 @@ impl Identity {
             None if rights.allow_any(act) => None,
             None => Some(act.to_string()),
         };
-        let Some(what) = self.with_rights(wires, objection)? else {
+        let Some(what) = self.with_rights(wires, describe_forbidden)? else {
             return Ok(());
         };
         let file = match self {
@@ -89,8 +49,8 @@ impl Identity {
         Err(Refusal::new(RefusalKind::Forbidden, message))
     }
 
-    /// Refuses a `message` that a subscriber could take for a delivery, unless it may publish as the
-    /// event manager. Whoever may deliver can make up any event.
+    /// Refuses a `message` that a subscriber could mistake for a delivery of events, unless this
+    /// client may publish as the event manager. Anyone who can deliver can forge any event.
     #[doc(hidden)]
     pub fn check_delivering(
         &self,
@@ -105,13 +65,13 @@ impl Identity {
         self.check_access(wires, address, Act::Publish, [EVENT_MANAGER])
     }
 
-    /// Whether the rules let it do anything under any name.
+    /// Whether the rules let this client do anything under any name.
     #[doc(hidden)]
     pub fn is_unrestricted(&self, wires: &Wires) -> bool {
         self.with_rights(wires, |rights| rights.are_unrestricted()) == Ok(true)
     }
 
-    /// Its user and that user's quota, if it has one.
+    /// Returns this client's user and quota, if it is a user who has one.
     #[doc(hidden)]
     pub fn quota(&self, wires: &Wires) -> Option<(&User, Quota)> {
         let user = self.user()?;
@@ -134,7 +94,8 @@ impl Identity {
         })
     }
 
-    /// Users have not written the rules, and may not know which names are theirs.
+    /// Lists the names that a user may use for `act`, as the end of a refusal. Users have not
+    /// written the rules, and may not know which names are theirs.
     fn describe_own_names(&self, rights: Rights<'_>, act: Act) -> String {
         let names = rights.own_names(act);
         match self.user().is_some() && !names.is_empty() {
@@ -144,16 +105,8 @@ impl Identity {
     }
 }
 
-impl std::fmt::Display for Identity {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Certificate(name) => write!(f, "the certificate {}", Quoted(name)),
-            Self::User { user, .. } => write!(f, "the user {}", Quoted(user.name())),
-        }
-    }
-}
-
-/// The subscriber's parser may be more lenient than ours, so text that ours refuses counts too.
+/// Whether any XML parser might read `message` as a delivery. The subscriber's parser may be more
+/// lenient than ours, so malformed text counts too.
 fn could_be_delivery(message: &[u8]) -> bool {
     const ROOTS: [&str; 2] = ["events", "event"];
     let has_tag = |text: &[u8]| memchr::memmem::find(text, b"<event").is_some();
