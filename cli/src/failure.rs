@@ -1,11 +1,11 @@
-//! From an error to a message and an exit status.
+//! Turns an error into a message on standard error and an exit status.
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use sss_wire::{Error, Refusal};
 
-use crate::output::{note, printable};
+use crate::output::{OutputClosed, note, printable};
 
 const FAILED: u8 = 1;
 const WRONG_USAGE: u8 = 2;
@@ -20,16 +20,13 @@ pub(crate) enum Failure {
     /// A daemon gave no answer.
     #[error("{0}")]
     Unreachable(String),
-    /// The reader of the output has had enough, as `head` does. That is no fault.
-    #[error("the output was closed")]
-    OutputClosed,
-    /// The program under `run` has ended with this status, and has said why itself.
+    /// The program under `run` ended with this status. It has reported its own error.
     #[error("the program ended with status {0}")]
     Program(u8),
 }
 
 impl Failure {
-    /// For an argument that was refused before anything was sent.
+    /// A usage error for an argument that was refused before anything was sent.
     pub(crate) fn usage(refusal: Refusal) -> Self {
         Self::Usage(refusal.message().into())
     }
@@ -44,20 +41,20 @@ pub(crate) fn is_unreachable(error: &anyhow::Error) -> bool {
         )
 }
 
-/// Passes over a closed output, for a command that has more to do or to report.
-pub(crate) fn even_if_unread(printed: anyhow::Result<()>) -> anyhow::Result<()> {
-    printed.or_else(|error| {
-        if matches!(error.downcast_ref(), Some(Failure::OutputClosed)) {
-            Ok(())
-        } else {
-            Err(error)
-        }
-    })
+/// Treats a closed output as success, for a command that has more to do or to report.
+pub(crate) fn ignore_closed_output(printed: anyhow::Result<()>) -> anyhow::Result<()> {
+    match printed {
+        Err(error) if error.is::<OutputClosed>() => Ok(()),
+        other => other,
+    }
 }
 
+/// Prints `error`, if it needs a message, and returns its exit status.
 pub(crate) fn report(error: &anyhow::Error) -> ExitCode {
+    if error.is::<OutputClosed>() {
+        return ExitCode::SUCCESS;
+    }
     let status = match error.downcast_ref() {
-        Some(Failure::OutputClosed) => return ExitCode::SUCCESS,
         Some(Failure::Program(status)) => return (*status).into(),
         Some(Failure::Usage(_)) => WRONG_USAGE,
         _ if is_unreachable(error) => UNREACHABLE,
@@ -67,13 +64,13 @@ pub(crate) fn report(error: &anyhow::Error) -> ExitCode {
     status.into()
 }
 
-/// Prints the parser's complaint, or the help or version that was asked for.
+/// Prints the parser's error, or the help or version that was asked for.
 pub(crate) fn report_usage(error: &clap::Error) -> ExitCode {
     if !error.use_stderr() {
         drop(error.print());
         return ExitCode::SUCCESS;
     }
-    // The complaint quotes arguments, which a script may have taken from anywhere.
+    // The error quotes arguments, which a script may have taken from untrusted input.
     for line in error.to_string().lines() {
         drop(writeln!(io::stderr(), "{}", printable(line)));
     }

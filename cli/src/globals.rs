@@ -8,7 +8,7 @@ use clap::Args;
 use crate::output::Format;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
-const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
+const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Global options")]
@@ -33,18 +33,20 @@ pub(crate) struct Globals {
 }
 
 impl Globals {
+    /// How long to wait for each reply.
     pub(crate) fn timeout(&self) -> Duration {
         self.given_timeout.unwrap_or(DEFAULT_TIMEOUT)
     }
 }
 
+/// Parses a positive number of seconds. It is capped, so that adding it to a time cannot overflow.
 pub(crate) fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
-    let time = text
+    let duration = text
         .parse()
         .ok()
         .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    let time = time
-        .filter(|time| !time.is_zero())
-        .ok_or("expected a number of seconds above zero, such as 5 or 0.5")?;
-    Ok(time.min(LONGEST_TIMEOUT))
+    match duration {
+        Some(duration) if !duration.is_zero() => Ok(duration.min(MAX_TIMEOUT)),
+        _ => Err("expected a number of seconds above zero, such as 5 or 0.5"),
+    }
 }

@@ -10,8 +10,8 @@ use sss_wire::{Client, Config, Error};
 use crate::failure::Failure;
 use crate::globals::Globals;
 
-/// Lets the client's own deadline come first, since its error says more.
-const GRACE: Duration = Duration::from_millis(250);
+/// Added to `--timeout` so that the client's own deadline comes first, since its error says more.
+const TIMEOUT_MARGIN: Duration = Duration::from_millis(250);
 
 pub(crate) struct Session {
     client: Client,
@@ -22,8 +22,8 @@ pub(crate) struct Session {
 impl Session {
     /// Loads the configuration. Nothing is connected yet.
     pub(crate) fn new(globals: &Globals) -> Result<Self> {
-        let client =
-            Client::new(Config::find(globals.config.as_deref())?).with_timeout(globals.timeout());
+        let config = Config::find(globals.config.as_deref())?;
+        let client = Client::new(config).with_timeout(globals.timeout());
         Ok(Self {
             config: client.wires().config(),
             client,
@@ -39,8 +39,8 @@ impl Session {
         &self.config
     }
 
-    /// As [`Session::ask`], but a daemon that is down has the whole timeout to come up.
-    pub(crate) async fn ask_patiently<T>(
+    /// Like [`Session::ask`], but retries until the timeout while the daemon is down.
+    pub(crate) async fn ask_with_retries<T>(
         &self,
         component: &str,
         call: impl AsyncFn(&Client) -> Result<T, Error>,
@@ -55,24 +55,27 @@ impl Session {
         self.ask(component, repeat).await
     }
 
-    /// Makes one call to `component`. The client's timeout holds for each try, and this one for them all.
+    /// Makes one call to `component`. The client limits each attempt, and this limits them
+    /// together.
     pub(crate) async fn ask<T>(
         &self,
         component: &str,
         call: impl AsyncFnOnce(&Client) -> Result<T, Error>,
     ) -> Result<T> {
-        if let Ok(outcome) = tokio::time::timeout(self.timeout + GRACE, call(&self.client)).await {
+        let timeout = self.timeout;
+        let reply = tokio::time::timeout(timeout + TIMEOUT_MARGIN, call(&self.client)).await;
+        if let Ok(outcome) = reply {
             return Ok(outcome?);
         }
-        let places: Vec<String> = self
+        let locations: Vec<String> = self
             .config()
             .locations_of(component)
-            .map(|place| format!(" at {place}"))
+            .map(|location| format!(" at {location}"))
             .collect();
-        let (places, timeout) = (places.join(" or"), self.timeout);
+        let locations = locations.join(" or");
         let advice = "the outcome is unknown, so check before you repeat the request";
         Err(Failure::Unreachable(format!(
-            "got no reply from {component:?}{places} in {timeout:?}; {advice}"
+            "got no reply from {component:?}{locations} in {timeout:?}; {advice}"
         ))
         .into())
     }

@@ -1,4 +1,4 @@
-//! The values of `--since` and `--until`.
+//! Parses the values of `--since` and `--until`.
 
 use std::time::{Duration, SystemTime};
 
@@ -7,15 +7,16 @@ use jiff::{Timestamp, ZonedDateTime};
 use sss_daemon::parse_age;
 use sss_wire::Since;
 
-const FORMS: &str = "expected an age such as 90s, 15m, 2h or 7d, a time such as today, yesterday, \
+const EXPECTED_FORMS: &str = "expected an age such as 90s, 15m, 2h or 7d, a time such as today, yesterday, \
     2026-12-01 or '2026-12-01 08:00', start, now, or a cursor";
 
-/// Reads a place in the log. A time with no offset is local.
+/// Parses a position in the event log. A time with no offset is local.
 pub(crate) fn parse(text: &str) -> Result<Since, String> {
     parse_at(text, &ZonedDateTime::now())
 }
 
-/// The same for where a watch or a stream starts. That is a place in the log, which a time to come has not got yet.
+/// Parses where a watch or a stream starts. A future time is refused, since the log has no position
+/// for it yet.
 pub(crate) fn parse_start(text: &str) -> Result<Since, String> {
     const CLOCK_SKEW: Duration = Duration::from_secs(60);
     match parse(text)? {
@@ -31,13 +32,14 @@ fn parse_at(text: &str, now: &ZonedDateTime) -> Result<Since, String> {
     if let Ok(since) = text.parse() {
         return Ok(since);
     }
-    let time = time_of(text, now).ok_or(FORMS)?;
-    let time = SystemTime::try_from(time.max(Timestamp::UNIX_EPOCH)).map_err(|_| FORMS)?;
+    let time = parse_time(text, now).ok_or(EXPECTED_FORMS)?;
+    let time = SystemTime::try_from(time.max(Timestamp::UNIX_EPOCH)).map_err(|_| EXPECTED_FORMS)?;
     Ok(Since::Time(time))
 }
 
-fn time_of(text: &str, now: &ZonedDateTime) -> Option<Timestamp> {
-    // Only the words may have any case, or 6M would be six minutes.
+/// Parses an age, `today`, `yesterday`, or a local date with an optional time.
+fn parse_time(text: &str, now: &ZonedDateTime) -> Option<Timestamp> {
+    // Only the keywords ignore case. Otherwise 6M would be read as six minutes.
     let local = match text.to_ascii_lowercase().as_str() {
         "today" => now.date().into(),
         "yesterday" => now.date().yesterday().ok()?.into(),

@@ -1,4 +1,4 @@
-//! `backup`.
+//! `backup`: copies the state of both running daemons into folders that they can start from.
 
 use std::fs::{self, DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
@@ -24,10 +24,11 @@ pub(crate) struct Backup {
     folder: PathBuf,
 }
 
-/// One daemon's state folder.
-struct Written {
+/// The backup of one daemon, as it is listed at the end.
+struct DaemonBackup {
     daemon: &'static str,
     folder: PathBuf,
+    /// A summary of what the backup holds.
     contents: String,
 }
 
@@ -35,31 +36,34 @@ impl Backup {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
         let mut signals = Signals::listen()?;
         let session = Session::new(globals)?;
-        let drafts = self.prepare()?;
-        // In this order, the event manager has every event that the directory has sent and forgotten.
-        let take_both = async {
+        let staging = self.create_staging_folder()?;
+        // The directory goes first. It forgets an event once the event manager has it, so in the
+        // other order an event could be in neither copy.
+        let back_up_both = async {
             anyhow::Ok([
-                self.take::<ServiceDirectory>(session.client(), &drafts)
+                self.back_up::<ServiceDirectory>(session.client(), &staging)
                     .await?,
-                self.take::<EventManager>(session.client(), &drafts).await?,
+                self.back_up::<EventManager>(session.client(), &staging)
+                    .await?,
             ])
         };
-        let written = tokio::select! {
-            written = take_both => written?,
+        let backups = tokio::select! {
+            backups = back_up_both => backups?,
             () = signals.stop() => bail!("interrupted, so no backup was made"),
         };
-        for Written { daemon, folder, .. } in &written {
-            let name = || {
-                fs::rename(drafts.path().join(daemon), folder)?;
+        for DaemonBackup { daemon, folder, .. } in &backups {
+            let move_into_place = || {
+                fs::rename(staging.path().join(daemon), folder)?;
                 File::open(&self.folder)?.sync_all()
             };
-            name().with_context(|| format!("cannot write {}", folder.display()))?;
+            move_into_place().with_context(|| format!("cannot write {}", folder.display()))?;
         }
-        list(globals.format, &written)
+        list(globals.format, &backups)
     }
 
-    /// Makes a hidden folder to work in, so that what is cut short is never taken for a backup.
-    fn prepare(&self) -> Result<TempDir> {
+    /// Makes a hidden folder to work in, so that an unfinished backup is never mistaken for a whole
+    /// one.
+    fn create_staging_folder(&self) -> Result<TempDir> {
         for daemon in [SERVICE_DIRECTORY, EVENT_MANAGER] {
             let folder = self.folder.join(daemon);
             ensure!(
@@ -80,14 +84,16 @@ impl Backup {
         create(&self.folder).with_context(|| format!("cannot write to {}", self.folder.display()))
     }
 
-    async fn take<D: Daemon>(&self, client: &Client, drafts: &TempDir) -> Result<Written> {
-        let (client, draft) = (client.clone(), drafts.path().join(D::NAME));
+    async fn back_up<D: Daemon>(&self, client: &Client, staging: &TempDir) -> Result<DaemonBackup> {
+        let client = client.clone();
+        let staged = staging.path().join(D::NAME);
         let bar = progress::bar(D::NAME, None);
-        let shown = bar.clone();
-        let take =
-            move || sss_daemon::backup::take::<D>(&client, &draft, &|bytes| shown.inc(bytes));
+        let progress_bar = bar.clone();
+        let take = move || {
+            sss_daemon::backup::take::<D>(&client, &staged, &|bytes| progress_bar.inc(bytes))
+        };
         let contents = tokio::task::spawn_blocking(take).await?;
-        Ok(Written {
+        Ok(DaemonBackup {
             daemon: D::NAME,
             folder: self.folder.join(D::NAME),
             contents: contents.with_context(|| format!("cannot back up {:?}", D::NAME))?,
@@ -95,7 +101,7 @@ impl Backup {
     }
 }
 
-impl Row for Written {
+impl Row for DaemonBackup {
     const ELEMENT: &'static str = "backup";
     const LIST: &'static str = "backups";
     const COLUMNS: &'static [&'static str] = &["component", "folder", "contents"];

@@ -1,4 +1,4 @@
-//! `get-events`.
+//! `get-events`: lists events from the cache or the history, a page at a time.
 
 use std::num::NonZeroU64;
 use std::time::{Duration, Instant};
@@ -10,22 +10,23 @@ use sss_schemas::pattern::Subject;
 use sss_wire::{Cursor, EVENT_MANAGER, EventFilter, Page, Paging, Since};
 
 use crate::failure::Failure;
-use crate::filters::Matching;
+use crate::filters::EventFilters;
 use crate::globals::Globals;
 use crate::output::{Folding, Listing, note, progress};
 use crate::session::Session;
 use crate::when;
 
 const PAGE_EVENTS: u64 = 10_000;
-/// A listing that takes longer shows how far it has got.
-const QUICK_TIME: Duration = Duration::from_millis(500);
+/// A listing gets a progress bar once it has taken this long.
+const PROGRESS_DELAY: Duration = Duration::from_millis(500);
 
 #[derive(Debug, Args)]
 pub(crate) struct Get {
     #[command(flatten)]
     filters: EventFilters,
-    /// Where to start: start, now, a cursor, an age such as 15m or 7d, today, yesterday, or a local time such as
-    /// '2026-12-01 08:00'. This also searches the history on disk [default: the start of the cache]
+    /// Where to start: start, now, a cursor, an age such as 15m or 7d, today, yesterday, or a local
+    /// time such as '2026-12-01 08:00'. This also searches the history on disk [default: the start
+    /// of the cache]
     #[arg(long, value_name = "WHEN", value_parser = when::parse)]
     since: Option<Since>,
     /// Where to stop, in the same forms
@@ -37,7 +38,8 @@ pub(crate) struct Get {
     /// List at most this many, and say where to continue
     #[arg(long, value_name = "N")]
     limit: Option<NonZeroU64>,
-    /// Merge the events that differ only in their time and in a host as their data, as in node[001-128]
+    /// Merge the events that differ only in their time and in a host as their data, as in
+    /// node[001-128]
     #[arg(long)]
     fold: bool,
 }
@@ -45,8 +47,9 @@ pub(crate) struct Get {
 /// How far a long listing has got.
 struct Progress {
     started: Instant,
-    /// The bar, and the event at which it starts.
-    shown: Option<(ProgressBar, u64)>,
+    bar: Option<ProgressBar>,
+    /// The sequence number that the listing had reached when the bar appeared.
+    bar_start: u64,
     end: Cursor,
 }
 
@@ -64,24 +67,30 @@ impl Get {
         let mut folding = self
             .fold
             .then(|| Folding::new("data", &["seq", "time", "received"]));
-        let mut progress = Progress::towards(end);
+        let mut progress = Progress::new(end);
         let mut listed = 0;
-        let mut has_lost = false;
-        let rest = loop {
+        let mut has_reported_loss = false;
+        let continuation = loop {
             paging = paging.with_limit(PAGE_EVENTS.min(limit - listed));
             let page = read_page(&session, &filters, paging).await?;
-            progress.aside(|| {
-                // Each page of the latest events repeats the loss.
-                if page.lost > 0 && !(self.latest && std::mem::replace(&mut has_lost, true)) {
+            progress.with_bar_hidden(|| {
+                // With --latest, every page reports the same loss.
+                let is_repeat = self.latest && has_reported_loss;
+                if page.lost > 0 && !is_repeat {
                     note(describe_loss(page.lost, &paging));
+                    has_reported_loss = true;
                 }
-                page.events.iter().try_for_each(|event| match &mut folding {
-                    Some(folding) => folding.push(event),
-                    None => listing.push(event),
-                })
+                for event in &page.events {
+                    match &mut folding {
+                        Some(folding) => folding.push(event)?,
+                        None => listing.push(event)?,
+                    }
+                }
+                anyhow::Ok(())
             })?;
             listed += page.events.len() as u64;
-            // A pair that changes meanwhile moves past that end, and must not be left out.
+            // With --latest, a pair that changes during the listing moves past `end`, and must
+            // still be listed.
             let is_at_end = page.cursor.seq() >= end.seq() && !self.latest;
             if !page.more || listed >= limit || is_at_end {
                 break (page.more && listed >= limit).then_some(page.cursor);
@@ -90,11 +99,11 @@ impl Get {
             paging.since = Some(Since::Cursor(page.cursor));
         };
         drop(progress);
-        folding.map_or_else(
-            || listing.finish(),
-            |folding| folding.finish(globals.format),
-        )?;
-        if let Some(cursor) = rest {
+        match folding {
+            Some(folding) => folding.finish(globals.format)?,
+            None => listing.finish()?,
+        }
+        if let Some(cursor) = continuation {
             note(format_args!(
                 "more events match; continue with --since {cursor}"
             ));
@@ -114,7 +123,7 @@ impl Get {
             return Err(Failure::Usage("--until is earlier than --since".into()));
         }
         let mut paging = Paging::default();
-        // Whoever names only the end means everything before it.
+        // --until alone means everything before that point, including the history.
         paging.since = self.since.or(self.until.map(|_| Since::Start));
         paging.until = self.until;
         paging.latest = self.latest;
@@ -123,30 +132,32 @@ impl Get {
 }
 
 impl Progress {
-    fn towards(end: Cursor) -> Self {
+    fn new(end: Cursor) -> Self {
         Self {
             started: Instant::now(),
-            shown: None,
+            bar: None,
+            bar_start: 0,
             end,
         }
     }
 
     fn advance(&mut self, to: Cursor, found: u64) {
-        if self.started.elapsed() < QUICK_TIME {
+        if self.started.elapsed() < PROGRESS_DELAY {
             return;
         }
-        let total = self.end.seq().saturating_sub(to.seq());
-        let (bar, start) = self
-            .shown
-            .get_or_insert_with(|| (progress::search_bar(total), to.seq()));
+        if self.bar.is_none() {
+            self.bar_start = to.seq();
+        }
+        let total = self.end.seq().saturating_sub(self.bar_start);
+        let bar = self.bar.get_or_insert_with(|| progress::search_bar(total));
         bar.set_prefix(found.to_string());
-        bar.set_position(to.seq().saturating_sub(*start));
+        bar.set_position(to.seq().saturating_sub(self.bar_start));
     }
 
     /// Takes the bar off the terminal while `print` runs.
-    fn aside<T>(&self, print: impl FnOnce() -> T) -> T {
-        match &self.shown {
-            Some((bar, _)) => bar.suspend(print),
+    fn with_bar_hidden<T>(&self, print: impl FnOnce() -> T) -> T {
+        match &self.bar {
+            Some(bar) => bar.suspend(print),
             None => print(),
         }
     }
@@ -172,31 +183,4 @@ async fn read_page(session: &Session, filters: &[EventFilter], paging: Paging) -
             client.get_events(filters, paging).await
         })
         .await
-}
-
-/// The filters that select events, for a listing or a subscription.
-#[derive(Debug, Args)]
-pub(super) struct EventFilters {
-    /// Only events from this component
-    #[arg(long)]
-    component: Option<String>,
-    /// Only events of this kind
-    #[arg(long)]
-    msg: Option<String>,
-    /// Only events about this
-    #[arg(long, allow_negative_numbers = true)]
-    data: Option<String>,
-    #[command(flatten)]
-    matching: Matching,
-}
-
-impl EventFilters {
-    pub(super) fn select(&self, subject: Subject) -> Result<Vec<EventFilter>, Failure> {
-        let selection = self.matching.select(&[
-            (&self.component, EventFilter::component, subject),
-            (&self.msg, EventFilter::msg, subject),
-            (&self.data, EventFilter::data, subject),
-        ])?;
-        Ok(selection.filters)
-    }
 }

@@ -1,4 +1,5 @@
-//! `init`.
+//! `init`: writes a new cluster's configuration, with its secret and certificates or its access
+//! rules.
 
 use std::path::{Path, PathBuf};
 
@@ -30,10 +31,12 @@ pub(crate) struct Init {
     /// Use the munge wire, which needs no secret and lets every user in under names of their own
     #[arg(long, conflicts_with_all = ["tls", "keys"])]
     munge: bool,
-    /// With --munge, the name or uid of the user that the daemons run as [default: for root sss, if there is such a user, and otherwise you]
+    /// With --munge, the name or uid of the user that the daemons run as [default: for root sss, if
+    /// there is such a user, and otherwise you]
     #[arg(long, value_name = "USER", requires = "munge", value_parser = parse_user)]
     daemon_user: Option<String>,
-    /// Put the secret and the certificates in this folder, which may be relative to the first [default: the first]
+    /// Put the secret and the certificates in this folder, which may be relative to the first
+    /// [default: the first]
     #[arg(long, value_name = "DIR")]
     keys: Option<String>,
 }
@@ -41,9 +44,10 @@ pub(crate) struct Init {
 impl Init {
     pub(super) fn run(self, globals: &Globals) -> Result<()> {
         let folder = std::path::absolute(&self.folder).context("cannot find the working folder")?;
-        let files = match self.munge {
-            true => setup::munge_configuration(&folder, &self.host, &self.daemon_user())?,
-            false => self.files_with_keys(&folder)?,
+        let files = if self.munge {
+            setup::munge_configuration(&folder, &self.host, &self.daemon_user())?
+        } else {
+            self.files_with_keys(&folder)?
         };
         setup::create_all(&files)?;
         list(globals.format, &files)?;
@@ -53,22 +57,19 @@ impl Init {
         Ok(())
     }
 
+    /// The files for the `challenge` wire, or with `--tls` for `ssl`.
     fn files_with_keys(&self, folder: &Path) -> Result<Vec<NewFile>> {
         let wire = if self.tls { "ssl" } else { "challenge" };
         let keys = Path::new(self.keys.as_deref().unwrap_or_default());
-        let mut files = vec![setup::configuration(
-            &folder.join(CONFIG_FILE),
-            keys,
-            &self.host,
-            DEFAULT_PORTS,
-            wire,
-        )?];
-        files.push(setup::secret(&folder.join(keys)));
+        let config_path = folder.join(CONFIG_FILE);
+        let keys_folder = folder.join(keys);
+        let mut files = vec![
+            setup::configuration(&config_path, keys, &self.host, DEFAULT_PORTS, wire)?,
+            setup::secret(&keys_folder),
+        ];
         if self.tls {
-            files.extend(
-                self.certificates(&folder.join(keys))
-                    .context("cannot make the certificates")?,
-            );
+            let certificates = self.certificates(&keys_folder);
+            files.extend(certificates.context("cannot make the certificates")?);
         }
         Ok(files)
     }
@@ -89,23 +90,26 @@ impl Init {
         let (authority, key) = Authority::create(folder)?;
         let loopback = ["localhost", "127.0.0.1", "::1"].map(String::from);
         let mut files = Vec::from(authority.issue(folder, &self.host, &loopback, VALID_DAYS)?);
+        // The authority's key is listed right after its certificate.
         files.insert(1, key);
         Ok(files)
     }
 
+    /// The commands to run next, as text for a person.
     fn next_steps(&self, folder: &Path) -> String {
         let ctl = shell::program("sss-ctl");
         let export = format!(
             "export SSS_CONF={}",
             shell::quote(&folder.join(CONFIG_FILE))
         );
-        let who = match self.munge {
-            true => format!(" as the user {}", self.daemon_user()),
-            false => String::new(),
+        let as_user = if self.munge {
+            format!(" as the user {}", self.daemon_user())
+        } else {
+            String::new()
         };
         if setup::is_loopback(&self.host) {
             return format!(
-                "\nOnly this machine can reach {}; for a cluster, give --host. Run both daemons{who} with:\n\n  \
+                "\nOnly this machine can reach {}; for a cluster, give --host. Run both daemons{as_user} with:\n\n  \
                  {export}\n  {ctl} up\n",
                 self.host
             );
@@ -120,7 +124,7 @@ impl Init {
             SECRET_FILE
         };
         format!(
-            "\nOn {}{who}, start both daemons and check on them:\n\n  \
+            "\nOn {}{as_user}, start both daemons and check on them:\n\n  \
              {export}\n  {directory} &\n  {events} &\n  {ctl} status\n\n\
              Every other machine needs {CONFIG_FILE} and {credentials}.\n",
             self.host
@@ -128,11 +132,12 @@ impl Init {
     }
 }
 
-/// It goes into a list in the rules, where it must not be read as two users or as a glob.
+/// Checks a user's name. It goes into a list in the rules, where it must not be read as two users
+/// or as a glob.
 fn parse_user(text: &str) -> Result<String, &'static str> {
     let is_plain = |c: char| c.is_alphanumeric() || "-_.@$".contains(c);
-    match !text.is_empty() && text.chars().all(is_plain) {
-        true => Ok(text.into()),
-        false => Err("expected the name of one user, or a uid"),
+    if text.is_empty() || !text.chars().all(is_plain) {
+        return Err("expected the name of one user, or a uid");
     }
+    Ok(text.into())
 }

@@ -1,4 +1,4 @@
-//! `issue`.
+//! `issue`: makes certificates for hosts and users, signed by the cluster's authority.
 
 use std::path::PathBuf;
 
@@ -12,12 +12,13 @@ use crate::globals::Globals;
 use crate::output::list;
 use crate::setup::{self, AUTHORITY_KEY_FILE, Authority, VALID_DAYS};
 
-const MOST_NAMES: usize = 200_000;
+const MAX_NAMES: usize = 200_000;
 const MAX_LIST_BYTES: usize = 16 << 20;
 
 #[derive(Debug, Args)]
 pub(crate) struct Issue {
-    /// The hosts or users to issue for, such as node[001-128]. Access rules know a certificate by this name
+    /// The hosts or users to issue for, such as node[001-128]. Access rules know a certificate by
+    /// this name
     #[arg(required = true, value_name = "NAME")]
     names: Vec<String>,
     /// Each gets a folder in this one, with ca.pem, host.pem and host.key. Nothing is overwritten
@@ -38,12 +39,10 @@ impl Issue {
     pub(super) fn run(self, globals: &Globals) -> Result<()> {
         let names = self.names()?;
         let trusted = Config::find(globals.config.as_deref())?.tls_files()?.ca;
-        let authority = Authority::load(
-            &trusted,
-            &self
-                .ca_key
-                .unwrap_or_else(|| trusted.with_file_name(AUTHORITY_KEY_FILE)),
-        )?;
+        let key_file = self
+            .ca_key
+            .unwrap_or_else(|| trusted.with_file_name(AUTHORITY_KEY_FILE));
+        let authority = Authority::load(&trusted, &key_file)?;
         let mut files = Vec::new();
         for name in &names {
             let issued = authority.issue(&self.into.join(name), name, &self.host, self.days);
@@ -53,15 +52,16 @@ impl Issue {
         list(globals.format, &files)
     }
 
+    /// Expands the host lists into sorted, distinct names.
     fn names(&self) -> Result<Vec<String>, Failure> {
         let mut names = Vec::new();
         for list in &self.names {
             let hosts = HostList::parse(list).and_then(|list| list.expand(MAX_LIST_BYTES));
             for name in hosts.map_err(Failure::usage)? {
-                let unfit = |why| Failure::Usage(format!("{name:?} cannot be a name: {why}"));
-                names.push(setup::parse_host(&name).map_err(unfit)?);
+                let invalid = |why| Failure::Usage(format!("{name:?} cannot be a name: {why}"));
+                names.push(setup::parse_host(&name).map_err(invalid)?);
             }
-            if names.len() > MOST_NAMES {
+            if names.len() > MAX_NAMES {
                 return Err(Failure::Usage(
                     "that is more than 200,000 names; issue them in parts".into(),
                 ));

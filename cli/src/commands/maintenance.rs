@@ -18,8 +18,8 @@ use crate::output::{Format, list, note};
 use crate::session::Session;
 
 const MAX_LIST_BYTES: usize = 16 << 20;
-const LOOKUPS_AT_ONCE: usize = 64;
-const LOOKUP_TIME: Duration = Duration::from_secs(10);
+const MAX_CONCURRENT_LOOKUPS: usize = 64;
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Args)]
 pub(crate) struct Add {
@@ -38,12 +38,11 @@ impl Add {
         let session = Session::new(globals)?;
         let mark =
             |hosts: &str| Maintenance::new(hosts, &self.reason)?.for_component(&self.component);
+        // A placeholder host lets --reason and --component be checked before any slow name lookups.
         mark("any").map_err(Failure::usage)?;
         check_one_component(&self.component)?;
-        let globs = Hosts::read(&self.hosts)
-            .map_err(Failure::usage)?
-            .with_addresses(&session)
-            .await;
+        let hosts = Hosts::parse(&self.hosts).map_err(Failure::usage)?;
+        let globs = hosts.into_globs(&session).await;
         let marks = globs
             .iter()
             .map(|glob| mark(glob))
@@ -88,10 +87,8 @@ pub(crate) struct Delete {
 impl Delete {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
         let session = Session::new(globals)?;
-        let globs = Hosts::read(&self.hosts)
-            .map_err(Failure::usage)?
-            .with_addresses(&session)
-            .await;
+        let hosts = Hosts::parse(&self.hosts).map_err(Failure::usage)?;
+        let globs = hosts.into_globs(&session).await;
         check_one_component(&self.component)?;
         let globs: Vec<&str> = globs.iter().map(String::as_str).collect();
         let delete = async |client: &sss_wire::Client| {
@@ -108,21 +105,23 @@ impl Delete {
     }
 }
 
-/// What was typed for the hosts.
+/// The hosts on the command line, split into single names and globs.
 struct Hosts {
     names: Vec<String>,
     wildcards: Vec<String>,
 }
 
 impl Hosts {
-    fn read(text: &str) -> Result<Self, Refusal> {
+    fn parse(text: &str) -> Result<Self, Refusal> {
         let (list, wildcards) = HostList::parse(text)?.without_wildcards()?;
         let names: Vec<String> = list
             .expand(MAX_LIST_BYTES)?
             .iter()
             .map(|name| name.to_lowercase())
             .collect();
-        names.iter().try_for_each(|name| check_single_host(name))?;
+        for name in &names {
+            check_single_host(name)?;
+        }
         if names.is_empty() && wildcards.is_empty() {
             return Err(Refusal::invalid("the list names no host"));
         }
@@ -130,10 +129,11 @@ impl Hosts {
         Ok(Self { names, wildcards })
     }
 
-    /// Globs for the hosts and for their addresses, since that is what most programs register.
-    async fn with_addresses(self, session: &Session) -> Vec<String> {
+    /// Returns globs for the hosts and for their addresses, since most programs register an
+    /// address.
+    async fn into_globs(self, session: &Session) -> Vec<String> {
         let resolver = session.client().wires().resolver();
-        let deadline = Instant::now() + LOOKUP_TIME.min(session.client().timeout());
+        let deadline = Instant::now() + LOOKUP_TIMEOUT.min(session.client().timeout());
         let names = self
             .names
             .iter()
@@ -141,15 +141,17 @@ impl Hosts {
         let lookups = names.map(|name| async move {
             (name, timeout_at(deadline, resolver.resolve(name, 0)).await)
         });
-        let mut answers = stream::iter(lookups).buffer_unordered(LOOKUPS_AT_ONCE);
+        let mut answers = stream::iter(lookups).buffer_unordered(MAX_CONCURRENT_LOOKUPS);
         let mut addresses = BTreeSet::new();
         let mut unresolved = 0;
         while let Some((name, answer)) = answers.next().await {
             let found = answer.ok().and_then(Result::ok).unwrap_or_default();
-            unresolved += usize::from(found.is_empty());
+            if found.is_empty() {
+                unresolved += 1;
+            }
             // A machine's own name may map to loopback, which is not what it registers.
-            let is_meant = |address: &IpAddr| !address.is_loopback() || name == "localhost";
-            addresses.extend(found.iter().map(|at| at.ip()).filter(is_meant));
+            let is_relevant = |address: &IpAddr| !address.is_loopback() || name == "localhost";
+            addresses.extend(found.iter().map(|socket| socket.ip()).filter(is_relevant));
         }
         drop(answers);
         if unresolved > 0 {
@@ -167,7 +169,8 @@ impl Hosts {
     }
 }
 
-/// Filters take lists, but in a mark one would be a single name that nothing has.
+/// Refuses a list of components. Filters take lists, but a mark would read one as a single name
+/// that matches nothing.
 fn check_one_component(glob: &str) -> Result<(), Failure> {
     let mut outside_ranges = glob.split(['[', ']']).step_by(2);
     if outside_ranges.any(|text| text.contains(',')) {

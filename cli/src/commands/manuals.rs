@@ -1,4 +1,5 @@
-//! `completions`, and the `manuals` that packages are built with.
+//! `completions`, and the hidden command `manuals`, which writes man pages and completions for the
+//! packages.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -9,7 +10,6 @@ use clap_complete::Shell;
 use sss_event_manager::EventManager;
 use sss_service_directory::ServiceDirectory;
 
-use crate::Arguments;
 use crate::output::print;
 
 #[derive(Debug, Args)]
@@ -19,8 +19,8 @@ pub(crate) struct Completions {
 }
 
 impl Completions {
-    pub(super) fn run(self) -> Result<()> {
-        print(script(self.shell, Arguments::command()))
+    pub(super) fn run(self, sss_ctl: Command) -> Result<()> {
+        print(completion_script(self.shell, sss_ctl))
     }
 }
 
@@ -31,23 +31,28 @@ pub(crate) struct Manuals {
 }
 
 impl Manuals {
-    pub(super) fn run(self) -> Result<()> {
+    pub(super) fn run(self, sss_ctl: Command) -> Result<()> {
         let programs = [
-            Arguments::command(),
+            sss_ctl,
             sss_daemon::command::<ServiceDirectory>(),
             sss_daemon::command::<EventManager>(),
             sss_gateway::Options::command(),
         ];
-        let written = programs
-            .into_iter()
-            .try_for_each(|program| write(program, &self.share));
-        written.with_context(|| format!("cannot write to {}", self.share.display()))
+        for program in programs {
+            write_manuals(program, &self.share)
+                .with_context(|| format!("cannot write to {}", self.share.display()))?;
+        }
+        Ok(())
     }
 }
 
-fn write(program: Command, share: &Path) -> std::io::Result<()> {
+fn write_manuals(program: Command, share: &Path) -> std::io::Result<()> {
     let name = program.get_name();
-    let folder = |path: &str| fs::create_dir_all(share.join(path)).map(|()| share.join(path));
+    let create_folder = |path: &str| {
+        let folder = share.join(path);
+        fs::create_dir_all(&folder)?;
+        std::io::Result::Ok(folder)
+    };
     for (shell, path, file) in [
         (Shell::Bash, "bash-completion/completions", name.to_owned()),
         (
@@ -57,13 +62,17 @@ fn write(program: Command, share: &Path) -> std::io::Result<()> {
         ),
         (Shell::Zsh, "zsh/site-functions", format!("_{name}")),
     ] {
-        fs::write(folder(path)?.join(file), script(shell, program.clone()))?;
+        fs::write(
+            create_folder(path)?.join(file),
+            completion_script(shell, program.clone()),
+        )?;
     }
-    clap_mangen::generate_to(program, folder("man/man1")?)
+    clap_mangen::generate_to(program, create_folder("man/man1")?)
 }
 
-fn script(shell: Shell, mut program: Command) -> Vec<u8> {
-    let (name, mut script) = (program.get_name().to_owned(), Vec::new());
+fn completion_script(shell: Shell, mut program: Command) -> Vec<u8> {
+    let name = program.get_name().to_owned();
+    let mut script = Vec::new();
     clap_complete::generate(shell, &mut program, name, &mut script);
     script
 }

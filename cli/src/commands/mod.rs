@@ -1,8 +1,11 @@
-//! The commands. Each is a struct of its arguments, with a method that runs it.
+//! The commands of `sss-ctl`.
+//!
+//! Each command is a struct of its arguments with a `run` method. To add one, write such a struct,
+//! and give it a variant of [`Command`] and an arm in [`Command::run`]. The variant's doc comment
+//! is the command's line in `--help`.
 
 mod backup;
 mod events;
-mod follow;
 mod init;
 mod issue;
 mod locations;
@@ -20,9 +23,24 @@ mod wait;
 mod watch;
 
 use anyhow::Result;
-use clap::Subcommand;
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::globals::Globals;
+
+const AFTER_HELP: &str = "\
+To try it out, run `sss-ctl up`. Singular and plural command names both work.
+
+Exit status: 0 done (an empty result too), 1 refused or failed, 2 wrong usage, 3 daemon unreachable.";
+
+/// Shows and changes what the SSS service directory and event manager hold
+#[derive(Debug, Parser)]
+#[command(name = "sss-ctl", version, after_help = AFTER_HELP, max_term_width = 120)]
+pub(crate) struct Arguments {
+    #[command(subcommand)]
+    pub(crate) command: Command,
+    #[command(flatten)]
+    pub(crate) globals: Globals,
+}
 
 #[derive(Debug, Subcommand)]
 pub(crate) enum Command {
@@ -120,8 +138,8 @@ impl Command {
             Self::DelSubscription(command) => command.run(globals).await,
             Self::Send(command) => command.run(globals).await,
             Self::Msg(command) => command.run(globals).await,
-            Self::Completions(command) => command.run(),
-            Self::Manuals(command) => command.run(),
+            Self::Completions(command) => command.run(Arguments::command()),
+            Self::Manuals(command) => command.run(Arguments::command()),
             Self::Guard(command) => command.run(),
         }
     }

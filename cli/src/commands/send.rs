@@ -1,4 +1,4 @@
-//! `send`.
+//! `send`: sends one XML request to any component, and prints the reply.
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
@@ -9,13 +9,13 @@ use clap::Args;
 use sss_schemas::xml::{self, Node, Reader, SyntaxError};
 use sss_schemas::{Quoted, limits, reply};
 
-use crate::failure::even_if_unread;
+use crate::failure::ignore_closed_output;
 use crate::globals::Globals;
 use crate::output::{note, print, printable_lines};
 use crate::session::Session;
 
-/// The largest request, in UTF-16 with a byte-order mark.
-const MOST_FILE_BYTES: u64 = 2 * limits::MESSAGE_BYTES as u64 + 2;
+/// The size of the largest request when it is in UTF-16 with a byte-order mark.
+const MAX_FILE_BYTES: u64 = 2 * limits::MESSAGE_BYTES as u64 + 2;
 
 #[derive(Debug, Args)]
 pub(crate) struct Send {
@@ -29,22 +29,22 @@ impl Send {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
         let session = Session::new(globals)?;
         let request = read_request(self.file.as_deref().filter(|path| *path != Path::new("-")))?;
-        let answer = session
+        let response = session
             .ask(&self.component, async |client| {
                 client.call(&self.component, request).await
             })
             .await?;
-        let text = xml::decode(&answer).unwrap_or_else(|_| String::from_utf8_lossy(&answer));
-        let mut shown = if io::stdout().is_terminal() {
+        let text = xml::decode(&response).unwrap_or_else(|_| String::from_utf8_lossy(&response));
+        let mut output = if io::stdout().is_terminal() {
             printable_lines(&text).into_bytes()
         } else {
-            answer.to_vec()
+            response.to_vec()
         };
-        // A zero byte means UTF-16, which one byte more would break.
-        if !shown.ends_with(b"\n") && !shown.contains(&0) {
-            shown.push(b'\n');
+        // A zero byte means UTF-16, which an added one-byte newline would corrupt.
+        if !output.ends_with(b"\n") && !output.contains(&0) {
+            output.push(b'\n');
         }
-        even_if_unread(print(shown))?;
+        ignore_closed_output(print(output))?;
         match reply::refusal(&text) {
             Some(refusal) => bail!("{} refused the request: {refusal}", Quoted(&self.component)),
             None => Ok(()),
@@ -52,7 +52,8 @@ impl Send {
     }
 }
 
-/// The document in `file` or on standard input, in UTF-8 and from its root on, so with no stale declaration.
+/// Reads the document in `file` or on standard input, and converts it to UTF-8. Everything before
+/// the root element is dropped, since a declaration there may name the old encoding.
 fn read_request(file: Option<&Path>) -> Result<String> {
     let name = file.map_or("standard input".into(), Path::to_string_lossy);
     let bytes = read_bounded(file).with_context(|| format!("cannot read {name}"))?;
@@ -73,9 +74,9 @@ fn read_bounded(file: Option<&Path>) -> Result<Vec<u8>> {
         None => Box::new(io::stdin()),
     };
     let mut bytes = Vec::new();
-    source.take(MOST_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
     ensure!(
-        bytes.len() as u64 <= MOST_FILE_BYTES,
+        bytes.len() as u64 <= MAX_FILE_BYTES,
         "a request may have 16 MiB; send it in parts"
     );
     Ok(bytes)
@@ -85,13 +86,15 @@ fn read_bounded(file: Option<&Path>) -> Result<Vec<u8>> {
 fn find_root(text: &str) -> Result<usize, SyntaxError> {
     let (reader, root) = Reader::open(text)?;
     match xml::root_name(text) {
-        // Only the daemons limit nesting. What is too deep for their reader is left for its recipient to judge.
-        Err(error) if depth_of_mistake(reader) < limits::NESTING => Err(error),
+        // Only the daemons limit nesting, so a document that is just too deep for this parser is
+        // sent anyway.
+        Err(error) if depth_of_first_error(reader) < limits::NESTING => Err(error),
         _ => Ok(root.offset),
     }
 }
 
-fn depth_of_mistake(mut reader: Reader<'_>) -> usize {
+/// How many elements are open where parsing fails. `reader` has read the root's start tag.
+fn depth_of_first_error(mut reader: Reader<'_>) -> usize {
     let mut depth = 1;
     while depth > 0 {
         match reader.node() {
@@ -104,7 +107,7 @@ fn depth_of_mistake(mut reader: Reader<'_>) -> usize {
     depth
 }
 
-/// Counts lines that end in LF, CRLF or CR.
+/// The number of the line that holds `offset`. Lines may end in LF, CRLF or CR.
 fn line_at(text: &[u8], offset: usize) -> usize {
     let endings = |ending| {
         text.iter()

@@ -11,9 +11,8 @@ use sss_wire::{
     SubscriptionStatus,
 };
 
-use super::events::EventFilters;
 use crate::failure::Failure;
-use crate::filters::{Matching, Selection};
+use crate::filters::{EventFilters, Matching, Selection};
 use crate::globals::Globals;
 use crate::output::{Format, list, list_folding, note};
 use crate::session::Session;
@@ -36,7 +35,7 @@ impl Get {
                 client.get_subscriptions(filters).await
             })
             .await?;
-        show(globals.format, self.fold, found)
+        show(globals.format, self.fold.then_some("data"), found)
     }
 }
 
@@ -103,7 +102,7 @@ impl Delete {
         let removed = session
             .ask(EVENT_MANAGER, async |client| delete(client, filters).await)
             .await?;
-        show(globals.format, false, removed)
+        show(globals.format, None, removed)
     }
 }
 
@@ -144,7 +143,10 @@ impl Filters {
     }
 }
 
-/// Two lists that have a host in common share its subscription, which stays while either does.
+/// Deletes the subscriptions that `filters` match, except for those that another host list needs.
+///
+/// `add-subscription` turns one host list into several subscriptions. Two lists with a host in
+/// common share that host's subscription, which must stay for as long as either list does.
 async fn delete(
     client: &Client,
     filters: &[SubscriptionFilter],
@@ -155,66 +157,92 @@ async fn delete(
     let matched = client.get_subscriptions(filters).await?;
     let subscribers: BTreeSet<&str> = matched
         .iter()
-        .map(|one| one.subscription.notify())
+        .map(|status| status.subscription.notify())
         .collect();
-    let of_subscriber = |notify: &str| SubscriptionFilter::all().notify(notify).exact();
-    let of_subscribers: Vec<_> = subscribers.into_iter().map(of_subscriber).collect();
-    if of_subscribers.is_empty() {
+    let subscriber_filter = |notify: &str| SubscriptionFilter::all().notify(notify).exact();
+    let subscriber_filters: Vec<_> = subscribers.into_iter().map(subscriber_filter).collect();
+    if subscriber_filters.is_empty() {
         return Ok(Vec::new());
     }
-    let mut doomed: BTreeSet<Key> = matched
+    let mut to_delete: BTreeSet<Key> = matched
         .iter()
-        .map(|one| key_of(&one.subscription))
+        .map(|status| Key::of(&status.subscription))
         .collect();
-    let all = client.get_subscriptions(&of_subscribers).await?;
-    let staying = all
+    let all = client.get_subscriptions(&subscriber_filters).await?;
+    let kept = all
         .iter()
-        .map(|one| &one.subscription)
-        .filter(|one| !doomed.contains(&key_of(one)));
-    let needed: Vec<Key> = staying.flat_map(parts_of).collect();
-    let spared = needed.iter().filter(|part| doomed.remove(*part)).count();
+        .map(|status| &status.subscription)
+        .filter(|subscription| !to_delete.contains(&Key::of(subscription)));
+    let needed: BTreeSet<Key> = kept.flat_map(parts_of).collect();
+    let spared = to_delete.intersection(&needed).count();
     if spared == 0 {
         return client.delete_subscriptions(filters).await;
     }
     note(format_args!(
         "{spared} of the matches stay, since another host list of the subscriber needs them"
     ));
-    let exactly = |[notify, stream, component, msg, data]: Key| {
-        of_subscriber(&notify)
-            .stream(stream)
-            .component(component)
-            .msg(msg)
-            .data(data)
-    };
-    match doomed.into_iter().map(exactly).collect::<Vec<_>>() {
-        none if none.is_empty() => Ok(Vec::new()),
-        filters => client.delete_subscriptions(&filters).await,
+    to_delete.retain(|key| !needed.contains(key));
+    if to_delete.is_empty() {
+        return Ok(Vec::new());
+    }
+    let exact_filters: Vec<_> = to_delete.into_iter().map(Key::into_filter).collect();
+    client.delete_subscriptions(&exact_filters).await
+}
+
+/// The fields that tell one subscription from another.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Key {
+    notify: String,
+    /// Empty if the subscription is on no named stream.
+    stream: String,
+    component: String,
+    msg: String,
+    data: String,
+}
+
+impl Key {
+    fn of(subscription: &Subscription) -> Self {
+        Self::with_values(subscription, subscription.values())
+    }
+
+    /// The key of a subscription with the same subscriber and stream, but other values.
+    fn with_values(subscription: &Subscription, [component, msg, data]: [&str; 3]) -> Self {
+        Self {
+            notify: subscription.notify().into(),
+            stream: subscription.stream().unwrap_or_default().into(),
+            component: component.into(),
+            msg: msg.into(),
+            data: data.into(),
+        }
+    }
+
+    fn into_filter(self) -> SubscriptionFilter {
+        SubscriptionFilter::all()
+            .notify(self.notify)
+            .exact()
+            .stream(self.stream)
+            .component(self.component)
+            .msg(self.msg)
+            .data(self.data)
     }
 }
 
-/// A subscription's subscriber, its stream and its three values.
-type Key = [String; 5];
-
-fn key_of(subscription: &Subscription) -> Key {
-    key_with(subscription, subscription.values())
-}
-
-fn key_with(subscription: &Subscription, [component, msg, data]: [&str; 3]) -> Key {
-    let stream = subscription.stream().unwrap_or_default();
-    [subscription.notify(), stream, component, msg, data].map(Into::into)
-}
-
-/// Those that `add-subscription` makes for the same values.
+/// The keys of all the subscriptions that `add-subscription` would make for the values of this one.
 fn parts_of(subscription: &Subscription) -> Vec<Key> {
     let fields = subscription
         .values()
         .map(|value| alternatives(value, Subject::Subscribing).unwrap_or_default());
     let parts = combinations(&fields).unwrap_or_default();
-    let key = |values: &[String]| key_with(subscription, [&values[0], &values[1], &values[2]]);
+    let key =
+        |values: &[String]| Key::with_values(subscription, [&values[0], &values[1], &values[2]]);
     parts.iter().map(|part| key(&part.values)).collect()
 }
 
-fn show(format: Format, fold: bool, mut statuses: Vec<SubscriptionStatus>) -> Result<()> {
+fn show(
+    format: Format,
+    folded_field: Option<&'static str>,
+    mut statuses: Vec<SubscriptionStatus>,
+) -> Result<()> {
     if statuses.is_empty() {
         format.explain_empty("no subscription matches");
     }
@@ -229,5 +257,5 @@ fn show(format: Format, fold: bool, mut statuses: Vec<SubscriptionStatus>) -> Re
         ]
         .map(natural_order)
     });
-    list_folding(format, &statuses, fold.then_some("data"))
+    list_folding(format, &statuses, folded_field)
 }

@@ -1,4 +1,4 @@
-//! `token`.
+//! `token`: makes a bearer token for the gateway.
 
 use std::path::PathBuf;
 
@@ -54,13 +54,13 @@ impl Token {
             note(format_args!("the earlier token of {name} no longer works"));
         }
         match globals.format {
-            // Nothing else is printed, so that a script can take it as it is.
+            // Only the token is printed, so that a script can use the output as it is.
             Format::Table => print(token + "\n"),
             format => list(format, &[Issued { name, token }]),
         }
     }
 
-    /// Each of those in `lists` and in `--as`.
+    /// The globs in `lists`, followed by those in `--as`.
     fn globs(&self, lists: &[String]) -> Vec<String> {
         let words = lists
             .iter()

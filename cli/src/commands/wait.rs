@@ -1,4 +1,4 @@
-//! `wait`.
+//! `wait`: polls the directory until a component has enough locations.
 
 use std::num::NonZeroUsize;
 use std::time::Duration;
@@ -13,8 +13,8 @@ use crate::failure::Failure;
 use crate::globals::Globals;
 use crate::session::Session;
 
-/// Ten thousand nodes that wait for one component then ask about as many times a second.
-const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+/// At this interval, ten thousand waiting nodes send about ten thousand requests a second.
+const MAX_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Args)]
 pub(crate) struct Wait {
@@ -27,14 +27,15 @@ pub(crate) struct Wait {
 
 impl Wait {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
-        let (session, component) = (Session::new(globals)?, &self.component);
-        let mut shortfall = anyhow::Error::from(Failure::Unreachable(
+        let session = Session::new(globals)?;
+        let component = &self.component;
+        let mut last_problem = anyhow::Error::from(Failure::Unreachable(
             "no answer came; see `sss-ctl status`".into(),
         ));
         let poll = async {
-            let mut backoff = Backoff::up_to(LONGEST_PAUSE);
+            let mut backoff = Backoff::up_to(MAX_POLL_INTERVAL);
             loop {
-                shortfall = match self.find(session.client()).await {
+                last_problem = match self.find(session.client()).await {
                     Ok(found) if found.len() >= self.count.get() => return Ok(found),
                     Ok(found) => anyhow!("it has {} of {} locations", found.len(), self.count),
                     Err(error)
@@ -48,8 +49,8 @@ impl Wait {
             }
         };
         match tokio::time::timeout(globals.timeout(), poll).await {
-            Ok(found) => show(globals.format, false, found?, ""),
-            Err(_) => Err(shortfall.context(format!(
+            Ok(found) => show(globals.format, None, found?, ""),
+            Err(_) => Err(last_problem.context(format!(
                 "gave up on {component:?} after the --timeout of {:?}",
                 globals.timeout()
             ))),
@@ -57,6 +58,8 @@ impl Wait {
     }
 
     async fn find(&self, client: &Client) -> Result<Vec<Location>, Error> {
+        // A daemon's location may come from the configuration, so it does not show that the daemon
+        // is up.
         if [SERVICE_DIRECTORY, EVENT_MANAGER].contains(&self.component.as_str()) {
             client.get_info(&self.component).await?;
         }

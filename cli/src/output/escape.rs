@@ -1,4 +1,4 @@
-//! Keeps other people's text from driving the terminal.
+//! Escapes control characters, so that text from other programs cannot drive the terminal.
 
 use std::borrow::Cow;
 
@@ -9,7 +9,7 @@ pub(crate) fn printable(text: &str) -> Cow<'_, str> {
     replace_hazards(text, |c| c.escape_default().to_string())
 }
 
-/// The same, but it keeps its lines and tabs.
+/// Like [`printable`], but keeps line breaks and tabs.
 pub(crate) fn printable_lines(text: &str) -> String {
     let escape = |c: char| {
         if c == '\n' || c == '\t' {
@@ -21,7 +21,7 @@ pub(crate) fn printable_lines(text: &str) -> String {
     replace_hazards(&text.replace("\r\n", "\n"), escape).into_owned()
 }
 
-/// One XML tag with the same meaning and no hazardous character.
+/// Writes the hazardous characters of an XML tag as character references, which keeps its meaning.
 pub(super) fn printable_xml(tag: &str) -> Cow<'_, str> {
     let legal = |c| {
         if sss_schemas::xml::is_legal(c) {

@@ -4,37 +4,27 @@ use std::marker::PhantomData;
 
 use anyhow::Result;
 
-use super::row::{to_json, to_xml};
-use super::table::Table;
-use super::{Folding, Format, Row, print};
+use super::format::Format;
+use super::row::{Row, to_json, to_xml};
+use super::stdio::print;
+use super::table::{Heading, Part, Table};
 
 /// Text is printed once this much has gathered.
-const STEP_BYTES: usize = 64 << 10;
+const FLUSH_BYTES: usize = 64 << 10;
 /// A table is aligned as a whole up to this size, and beyond it part by part.
-const TABLE_BYTES: usize = 32 << 20;
+const TABLE_FLUSH_BYTES: usize = 32 << 20;
 
 /// Prints a whole list.
 pub(crate) fn list<R: Row>(format: Format, rows: &[R]) -> Result<()> {
     let mut listing = Listing::new(format);
-    rows.iter().try_for_each(|row| listing.push(row))?;
+    for row in rows {
+        listing.push(row)?;
+    }
     listing.finish()
 }
 
-/// Prints a whole list, with the hosts in `field` folded if that is wanted.
-pub(crate) fn list_folding<R: Row>(
-    format: Format,
-    rows: &[R],
-    field: Option<&'static str>,
-) -> Result<()> {
-    let Some(field) = field else {
-        return list(format, rows);
-    };
-    let mut folding = Folding::new(field, &[]);
-    rows.iter().try_for_each(|row| folding.push(row))?;
-    folding.finish(format)
-}
-
-/// A whole list as one of a series: in JSON on one line, and as a table with an empty line after it.
+/// Formats a whole list as one of a series, for `--follow`. JSON and XML take one line, and a table
+/// ends with an empty line.
 pub(crate) fn render<R: Row>(format: Format, rows: &[R]) -> String {
     match format {
         Format::Json => format!(
@@ -46,18 +36,22 @@ pub(crate) fn render<R: Row>(format: Format, rows: &[R]) -> String {
             format!("<{0}>{elements}</{0}>\n", R::LIST)
         }
         Format::Table => {
-            let mut table = Table::new(R::COLUMNS, true);
+            let mut table = Table::new(R::COLUMNS, Heading::Shown);
             for row in rows {
                 table.push(&row.fields());
             }
-            table.take(false).collect::<String>() + "\n"
+            table.take_lines(Part::Last).collect::<String>() + "\n"
         }
     }
 }
 
-/// A listing of any length, in bounded memory. One that is dropped unfinished does not parse as if it were whole.
+/// Prints a list of any length in bounded memory.
+///
+/// Only [`Listing::finish`] closes the JSON array or the XML element, so output that an error cuts
+/// short does not parse as a whole list.
 pub(crate) struct Listing<R> {
     form: Form,
+    /// Output that is not printed yet. A table holds its own rows.
     text: String,
     is_empty: bool,
     row: PhantomData<R>,
@@ -76,14 +70,21 @@ impl<R: Row> Listing<R> {
     }
 
     /// A listing that is read while it grows, so it has one line for each row and no heading.
-    pub(crate) fn feed(format: Format) -> Self {
+    pub(crate) fn live(format: Format) -> Self {
         Self::start(format, true)
     }
 
-    fn start(format: Format, is_feed: bool) -> Self {
+    fn start(format: Format, is_live: bool) -> Self {
         let (form, text) = match format {
-            Format::Table => (Form::Table(Table::new(R::COLUMNS, !is_feed)), String::new()),
-            Format::Json if is_feed => (Form::JsonLines, String::new()),
+            Format::Table => {
+                let heading = if is_live {
+                    Heading::Hidden
+                } else {
+                    Heading::Shown
+                };
+                (Form::Table(Table::new(R::COLUMNS, heading)), String::new())
+            }
+            Format::Json if is_live => (Form::JsonLines, String::new()),
             Format::Json => (Form::JsonArray, "[".into()),
             Format::Xml => (Form::Xml, format!("<{}>\n", R::LIST)),
         };
@@ -96,25 +97,24 @@ impl<R: Row> Listing<R> {
     }
 
     pub(crate) fn push(&mut self, row: &R) -> Result<()> {
-        let is_first = std::mem::take(&mut self.is_empty);
+        let separator = if self.is_empty { "\n  " } else { ",\n  " };
+        self.is_empty = false;
         match &mut self.form {
             Form::Table(table) => table.push(&row.fields()),
-            Form::JsonArray => self
-                .text
-                .extend([if is_first { "\n  " } else { ",\n  " }, &to_json(row)]),
+            Form::JsonArray => self.text.extend([separator, &to_json(row)]),
             Form::JsonLines => self.text.extend([&to_json(row), "\n"]),
             Form::Xml => self.text.extend(["  ", &to_xml(row), "\n"]),
         }
         let is_full = match &self.form {
-            Form::Table(table) => table.held_bytes() >= TABLE_BYTES,
-            _ => self.text.len() >= STEP_BYTES,
+            Form::Table(table) => table.held_bytes() >= TABLE_FLUSH_BYTES,
+            _ => self.text.len() >= FLUSH_BYTES,
         };
         if is_full { self.flush() } else { Ok(()) }
     }
 
     /// Prints the rows so far.
     pub(crate) fn flush(&mut self) -> Result<()> {
-        self.print(true)
+        self.print(Part::NotLast)
     }
 
     /// Prints the rest.
@@ -124,12 +124,12 @@ impl<R: Row> Listing<R> {
             Form::JsonArray => self.text += if self.is_empty { "]\n" } else { "\n]\n" },
             Form::Xml => self.text.extend(["</", R::LIST, ">\n"]),
         }
-        self.print(false)
+        self.print(Part::Last)
     }
 
-    fn print(&mut self, more_to_come: bool) -> Result<()> {
+    fn print(&mut self, part: Part) -> Result<()> {
         if let Form::Table(table) = &mut self.form {
-            self.text.extend(table.take(more_to_come));
+            self.text.extend(table.take_lines(part));
         }
         print(std::mem::take(&mut self.text))
     }

@@ -2,10 +2,10 @@
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::printable;
+use super::escape::printable;
 
-/// A transfer gets a bar once this much of it has passed.
-pub(crate) const LARGE_BYTES: u64 = 4 << 20;
+/// A transfer gets a bar once this many of its bytes have passed.
+pub(crate) const MIN_BYTES_FOR_BAR: u64 = 4 << 20;
 
 /// A bar for a transfer in parts. It is cleared when it is dropped.
 pub(crate) fn bar(name: &str, total: Option<u64>) -> ProgressBar {

@@ -1,4 +1,4 @@
-//! The things that are listed, and the form of one in JSON and in XML.
+//! The [`Row`] trait for anything that is listed, and how a row is written in JSON and in XML.
 
 use std::borrow::Cow;
 
@@ -13,9 +13,9 @@ pub(crate) type Fields<'a> = Vec<(&'static str, Cow<'a, str>)>;
 
 /// One entry of a listing.
 pub(crate) trait Row {
-    /// Its XML element.
+    /// The name of a row's XML element.
     const ELEMENT: &'static str;
-    /// The XML element around a list of them.
+    /// The name of the XML element around the rows.
     const LIST: &'static str;
     /// The fields that a table shows, from left to right.
     const COLUMNS: &'static [&'static str];
@@ -23,7 +23,10 @@ pub(crate) trait Row {
     fn fields(&self) -> Fields<'_>;
 }
 
-/// How a table shows one of the protocol's kinds of item. Free text comes last, where its length does no harm.
+/// The table columns for one of the protocol's kinds of item.
+///
+/// JSON and XML show every field, but a table shows only those that are named here. Free text comes
+/// last, where its length does no harm.
 pub(crate) trait Columns {
     const COLUMNS: &'static [&'static str];
 }
@@ -86,8 +89,8 @@ pub(crate) fn to_json(row: &impl Row) -> String {
 
 pub(super) fn to_xml<R: Row>(row: &R) -> String {
     let mut attributes = String::new();
-    row.fields()
-        .iter()
-        .for_each(|(name, value)| xml::write_attribute(&mut attributes, name, value));
+    for (name, value) in row.fields() {
+        xml::write_attribute(&mut attributes, name, &value);
+    }
     format!("<{}{}/>", R::ELEMENT, printable_xml(&attributes))
 }

@@ -4,11 +4,12 @@ use std::iter::repeat_n;
 
 use unicode_width::UnicodeWidthStr;
 
-use super::{Fields, printable};
+use super::escape::printable;
+use super::row::Fields;
 
 /// A cell wider than this pushes the rest of its own row aside, and widens no other row.
-const WIDEST_COLUMN: usize = 72;
-const GAP: usize = 2;
+const MAX_COLUMN_WIDTH: usize = 72;
+const COLUMN_SPACING: usize = 2;
 const NO_VALUE: &str = "-";
 
 /// Holds rows until they are taken. Columns only ever widen, so a long table can be taken in parts.
@@ -19,6 +20,19 @@ pub(super) struct Table {
     needs_heading: bool,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Heading {
+    Shown,
+    Hidden,
+}
+
+/// Whether more rows may follow those that are being taken.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Part {
+    NotLast,
+    Last,
+}
+
 struct Column {
     name: &'static str,
     width: usize,
@@ -26,7 +40,8 @@ struct Column {
 }
 
 impl Table {
-    pub(super) fn new(names: &[&'static str], with_heading: bool) -> Self {
+    pub(super) fn new(names: &[&'static str], heading: Heading) -> Self {
+        let with_heading = heading == Heading::Shown;
         let column = |&name| Column {
             name,
             width: if with_heading { str::len(name) } else { 0 },
@@ -44,10 +59,10 @@ impl Table {
         let row: Vec<_> = self
             .columns
             .iter_mut()
-            .map(|column| column.admit(fields))
+            .map(|column| column.make_cell(fields))
             .collect();
-        self.held_bytes +=
-            size_of_val(&row[..]) + row.iter().flatten().map(String::len).sum::<usize>();
+        let text_bytes: usize = row.iter().flatten().map(String::len).sum();
+        self.held_bytes += size_of_val(&row[..]) + text_bytes;
         self.rows.push(row);
     }
 
@@ -55,29 +70,30 @@ impl Table {
         self.held_bytes
     }
 
-    /// The lines of the rows that it holds. An unused column is left out, unless rows that may use it are to come.
-    pub(super) fn take(&mut self, more_to_come: bool) -> impl Iterator<Item = String> {
-        self.columns
-            .iter_mut()
-            .for_each(|column| column.is_shown |= more_to_come);
-        let heading =
-            (!self.rows.is_empty() && std::mem::take(&mut self.needs_heading)).then(|| {
-                self.columns
-                    .iter()
-                    .map(|column| Some(column.name.to_uppercase()))
-                    .collect()
-            });
+    /// Removes the rows, and returns them as lines. A column that no row has used is left out,
+    /// unless later rows may use it.
+    pub(super) fn take_lines(&mut self, part: Part) -> impl Iterator<Item = String> {
+        if part == Part::NotLast {
+            for column in &mut self.columns {
+                column.is_shown = true;
+            }
+        }
+        if self.needs_heading && !self.rows.is_empty() {
+            let names = self
+                .columns
+                .iter()
+                .map(|column| Some(column.name.to_uppercase()));
+            self.rows.insert(0, names.collect());
+            self.needs_heading = false;
+        }
         self.held_bytes = 0;
-        heading
-            .into_iter()
-            .chain(self.rows.drain(..))
-            .map(|row| line(&self.columns, &row))
+        self.rows.drain(..).map(|row| line(&self.columns, &row))
     }
 }
 
 impl Column {
-    /// Makes room for this column's value among `fields`, and gives the cell.
-    fn admit(&mut self, fields: &Fields<'_>) -> Option<String> {
+    /// Returns this column's cell for a row with `fields`, and widens the column to fit it.
+    fn make_cell(&mut self, fields: &Fields<'_>) -> Option<String> {
         let (_, value) = fields.iter().find(|(name, _)| *name == self.name)?;
         let cell = if value.is_empty() {
             r#""""#.into()
@@ -85,19 +101,21 @@ impl Column {
             printable(value).into_owned()
         };
         self.is_shown = true;
-        if cell.width() <= WIDEST_COLUMN {
+        if cell.width() <= MAX_COLUMN_WIDTH {
             self.width = self.width.max(cell.width());
         }
         Some(cell)
     }
 }
 
+/// Formats one row. Empty cells at its end are left out.
 fn line(columns: &[Column], row: &[Option<String>]) -> String {
     let filled = row
         .iter()
         .rposition(Option::is_some)
         .map_or(0, |last| last + 1);
-    let (mut line, mut padding) = (String::new(), 0);
+    let mut line = String::new();
+    let mut padding = 0;
     for (column, cell) in columns
         .iter()
         .zip(&row[..filled])
@@ -106,7 +124,7 @@ fn line(columns: &[Column], row: &[Option<String>]) -> String {
         let cell = cell.as_deref().unwrap_or(NO_VALUE);
         line.extend(repeat_n(' ', padding));
         line += cell;
-        padding = column.width.saturating_sub(cell.width()) + GAP;
+        padding = column.width.saturating_sub(cell.width()) + COLUMN_SPACING;
     }
     line + "\n"
 }

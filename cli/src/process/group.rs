@@ -1,4 +1,4 @@
-//! A program, with all that it has started.
+//! Starts a program in a process group, and signals, awaits and ends that group.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -16,28 +16,32 @@ use tokio::net::unix::pipe;
 use tokio::sync::SetOnce;
 use tokio::time::{sleep, timeout};
 
-use super::guardian::own_program;
+use super::guardian::{Guardian, guard_command};
+use super::reaper::Reaper;
 use super::terminal::is_interactive;
-use super::{Guardian, Reaper};
 
-const ENDING_PAUSE: Duration = Duration::from_millis(10);
-/// A process that waits for a dead file server outlasts SIGKILL, but it will run no more code.
-const KILLING_TIME: Duration = Duration::from_secs(5);
+const EXIT_POLL_INTERVAL: Duration = Duration::from_millis(10);
+/// How long to wait after SIGKILL. A process that is stuck on a dead file server outlasts that
+/// signal, but it will run no more code.
+const KILL_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Starts programs.
+/// Starts programs, and makes each known to the reaper and the guardian.
 #[derive(Clone)]
 pub(crate) struct Supervisor {
     pub(crate) reaper: Reaper,
     pub(crate) guardian: Guardian,
 }
 
-/// Once its program has ended, dropping it leaves any other processes alone.
+/// A program and all the processes that it has started.
+///
+/// Dropping a group after its program has ended leaves the other processes alone. If it is dropped
+/// earlier, the guardian ends them all when this process exits.
 pub(crate) struct Group {
     supervisor: Supervisor,
-    id: Pid,
+    group_id: Pid,
     program: Pid,
     status: Arc<SetOnce<ExitStatus>>,
-    pub(crate) child: Child,
+    child: Child,
 }
 
 impl Supervisor {
@@ -51,10 +55,10 @@ impl Supervisor {
     /// Starts a short-lived program, as the leader of its group.
     pub(crate) fn spawn(&self, command: &mut Command) -> io::Result<Group> {
         let child = command.process_group(0).spawn()?;
-        Ok(self.adopt(Pid::from_child(&child), child))
+        Ok(self.track(Pid::from_child(&child), child))
     }
 
-    /// The same with `input` on its standard input, which it need not read.
+    /// Like [`Supervisor::spawn`], with `input` on standard input. The program need not read it.
     pub(crate) fn spawn_with_input(&self, command: &mut Command, input: String) -> Result<Group> {
         let mut group = self.spawn(command.stdin(Stdio::piped())).with_context(|| {
             let program = command.get_program().display();
@@ -73,36 +77,47 @@ impl Supervisor {
         Ok(group)
     }
 
-    /// Starts a service, which gets the terminal at once if it is interactive, and else when it needs it.
+    /// Starts a long-lived program. It gets the terminal at once if this process is interactive,
+    /// and otherwise when it first uses the terminal.
     ///
-    /// Its group is founded by a process that ends at once. So the guardian knows of the group
-    /// before the program runs, and the program is no leader, which `setsid` would refuse.
+    /// The group's leader is a helper process that exits at once. That way the guardian knows the
+    /// group before the program runs, and the program may call `setsid`, which a leader may not.
     pub(crate) fn spawn_service(&self, command: &mut Command) -> io::Result<Group> {
-        let id = Pid::from_child(&own_program().spawn()?);
-        self.guardian.watch(id);
-        let child = command.process_group(id.as_raw_nonzero().get()).spawn();
-        let group = self.adopt(id, child.inspect_err(|_| self.guardian.forget(id))?);
-        if let Some(terminal) = self.reaper.terminal.as_ref().filter(|_| is_interactive()) {
-            terminal.hand_to(id);
+        let group_id = Pid::from_child(&guard_command().spawn()?);
+        self.guardian.watch(group_id);
+        command.process_group(group_id.as_raw_nonzero().get());
+        let child = match command.spawn() {
+            Ok(child) => child,
+            Err(error) => {
+                self.guardian.forget(group_id);
+                return Err(error);
+            }
+        };
+        let group = self.track(group_id, child);
+        if let Some(terminal) = &self.reaper.terminal
+            && is_interactive()
+        {
+            terminal.hand_to(group_id);
         }
         Ok(group)
     }
 
-    fn adopt(&self, id: Pid, child: Child) -> Group {
+    fn track(&self, group_id: Pid, child: Child) -> Group {
         let program = Pid::from_child(&child);
+        // The program may make itself the leader of a new group, which then has this id.
         self.guardian.watch(program);
         Group {
             supervisor: self.clone(),
-            id,
+            group_id,
             program,
-            status: self.reaper.expect(program, id),
+            status: self.reaper.register(program, group_id),
             child,
         }
     }
 }
 
 impl Group {
-    /// Waits for the program itself.
+    /// Waits for the program itself, but not for the processes that it has started.
     pub(crate) async fn status(&self) -> ExitStatus {
         *self.status.wait().await
     }
@@ -110,8 +125,11 @@ impl Group {
     /// Waits until no process is left.
     pub(crate) async fn ended(&self) -> ExitStatus {
         let status = self.status().await;
-        while self.ids().any(|id| test_kill_process_group(id).is_ok()) {
-            sleep(ENDING_PAUSE).await;
+        while self
+            .group_ids()
+            .any(|group_id| test_kill_process_group(group_id).is_ok())
+        {
+            sleep(EXIT_POLL_INTERVAL).await;
         }
         status
     }
@@ -122,16 +140,16 @@ impl Group {
         }
     }
 
-    /// A stopped process is continued, so that it can act on the signal.
+    /// Signals every process. A stopped one is continued, so that it can act on the signal.
     pub(crate) fn signal_all(&self, signal: Signal) {
-        let has_joined_another =
-            getpgid(Some(self.program)).is_ok_and(|its| self.ids().all(|id| id != its));
-        if has_joined_another {
+        let has_joined_another_group = getpgid(Some(self.program))
+            .is_ok_and(|current| self.group_ids().all(|group_id| group_id != current));
+        if has_joined_another_group {
             self.signal_program(signal);
         }
-        for id in self.ids() {
-            let _ = kill_process_group(id, signal);
-            let _ = kill_process_group(id, Signal::CONT);
+        for group_id in self.group_ids() {
+            let _ = kill_process_group(group_id, signal);
+            let _ = kill_process_group(group_id, Signal::CONT);
         }
     }
 
@@ -145,26 +163,26 @@ impl Group {
 
     pub(crate) async fn kill(&self) {
         self.signal_all(Signal::KILL);
-        drop(timeout(KILLING_TIME, self.ended()).await);
+        drop(timeout(KILL_TIMEOUT, self.ended()).await);
     }
 
-    /// Its own, and the one that the program has if it has made itself a leader.
-    fn ids(&self) -> impl Iterator<Item = Pid> {
-        [self.id]
+    /// The group that the program started in, and the one that it has if it made itself a leader.
+    fn group_ids(&self) -> impl Iterator<Item = Pid> {
+        [self.group_id]
             .into_iter()
-            .chain((self.program != self.id).then_some(self.program))
+            .chain((self.program != self.group_id).then_some(self.program))
     }
 }
 
 impl Drop for Group {
     fn drop(&mut self) {
-        for id in self.ids() {
-            // One that is dropped while it runs is left to the guardian.
+        for group_id in self.group_ids() {
+            // A program that is still running is left for the guardian to end.
             if self.status.initialized() {
-                self.supervisor.guardian.forget(id);
+                self.supervisor.guardian.forget(group_id);
             }
             if let Some(terminal) = &self.supervisor.reaper.terminal {
-                terminal.take_back_from(id);
+                terminal.take_back_from(group_id);
             }
         }
     }

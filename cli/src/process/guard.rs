@@ -1,7 +1,13 @@
-//! The guardian's own process, `sss-ctl guard`.
+//! `sss-ctl guard`: the guardian process, which ends the programs of a supervisor that has died.
 //!
-//! It reads lines from a pipe: `watch GROUP`, `forget GROUP`, and `deadline MILLISECONDS`, on the
-//! clock that counts from the boot. At the end of the pipe, the supervisor has died.
+//! The supervisor's side is in `guardian.rs`. It writes these lines to this process's standard
+//! input:
+//!
+//! - `watch GROUP` and `forget GROUP` add and remove a process group.
+//! - `deadline MILLISECONDS` has all groups killed when [`uptime`] reaches that value, unless
+//!   another deadline replaces it first.
+//!
+//! The end of the input means that the supervisor has gone.
 
 use std::collections::HashSet;
 use std::io;
@@ -14,25 +20,26 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, Signal, kill_process_group, test_kill_process_group};
 use rustix::time::{ClockId, clock_gettime};
 
-/// What a group gets between SIGTERM and SIGKILL once its supervisor has died.
-const GRACE: Duration = Duration::from_secs(5);
-const ENDING_PAUSE: Duration = Duration::from_millis(20);
-/// Timers stand still while the machine is suspended, so the clock is read this often.
-const CLOCK_PAUSE: Duration = Duration::from_millis(100);
+/// The time between SIGTERM and SIGKILL once the supervisor has died.
+const KILL_GRACE: Duration = Duration::from_secs(5);
+const EXIT_POLL_INTERVAL: Duration = Duration::from_millis(20);
+/// Timers stand still while the machine is suspended, so the deadline is checked this often.
+const CLOCK_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The guardian's own command line.
 #[derive(Debug, Args)]
 pub(crate) struct Guard {}
 
 #[derive(Default)]
-struct Charge {
+struct WatchedGroups {
     groups: HashSet<Pid>,
     deadline: Option<Duration>,
 }
 
 impl Guard {
     pub(crate) fn run(self) -> Result<()> {
-        // A service manager may signal every process of the service.
+        // A service manager may signal every process of the service, and this one must outlive the
+        // rest.
         for signal in [
             Signal::HUP,
             Signal::INT,
@@ -43,24 +50,26 @@ impl Guard {
         ] {
             signal_hook::flag::register(signal.as_raw(), Arc::default())?;
         }
-        let mut charge = Charge::default();
-        let outcome = charge.follow_orders();
-        charge.end_groups();
+        let mut watched = WatchedGroups::default();
+        let outcome = watched.serve_commands();
+        watched.end_groups();
         Ok(outcome?)
     }
 }
 
-impl Charge {
-    fn follow_orders(&mut self) -> io::Result<()> {
+impl WatchedGroups {
+    /// Applies commands and enforces the deadline, until the input ends.
+    fn serve_commands(&mut self) -> io::Result<()> {
         let input = io::stdin();
-        let mut text = Vec::new();
+        let mut pending = Vec::new();
         loop {
-            let left = self
+            let remaining = self
                 .deadline
                 .map(|deadline| deadline.saturating_sub(uptime()));
-            let pause = left.and_then(|left| Timespec::try_from(left.min(CLOCK_PAUSE)).ok());
-            match poll(&mut [PollFd::new(&input, PollFlags::IN)], pause.as_ref()) {
-                Ok(0) if left == Some(Duration::ZERO) => {
+            let timeout = remaining
+                .and_then(|remaining| Timespec::try_from(remaining.min(CLOCK_POLL_INTERVAL)).ok());
+            match poll(&mut [PollFd::new(&input, PollFlags::IN)], timeout.as_ref()) {
+                Ok(0) if remaining == Some(Duration::ZERO) => {
                     self.signal(Signal::KILL);
                     self.deadline = None;
                 }
@@ -72,36 +81,43 @@ impl Charge {
                     if length == 0 {
                         return Ok(());
                     }
-                    text.extend_from_slice(&bytes[..length]);
-                    while let Some(end) = text.iter().position(|byte| *byte == b'\n') {
-                        let line: Vec<u8> = text.drain(..=end).collect();
-                        self.obey(String::from_utf8_lossy(&line).trim_end());
+                    pending.extend_from_slice(&bytes[..length]);
+                    while let Some(end) = pending.iter().position(|byte| *byte == b'\n') {
+                        let line: Vec<u8> = pending.drain(..=end).collect();
+                        self.apply_command(String::from_utf8_lossy(&line).trim_end());
                     }
                 }
             }
         }
     }
 
-    fn obey(&mut self, line: &str) -> Option<()> {
-        let (order, number) = line.split_once(' ')?;
+    /// Returns `None` for a malformed line, which has no effect.
+    fn apply_command(&mut self, line: &str) -> Option<()> {
+        let (command, number) = line.split_once(' ')?;
+        // Signalling the group 1 would signal every process.
         let group = || Pid::from_raw(number.parse().ok().filter(|id| *id > 1)?);
-        match order {
-            "watch" => drop(self.groups.insert(group()?)),
-            "forget" => drop(self.groups.remove(&group()?)),
+        match command {
+            "watch" => {
+                self.groups.insert(group()?);
+            }
+            "forget" => {
+                self.groups.remove(&group()?);
+            }
             _ => self.deadline = Some(Duration::from_millis(number.parse().ok()?)),
         }
         Some(())
     }
 
+    /// Sends SIGTERM, and later SIGKILL. Returns once no process is left.
     fn end_groups(&mut self) {
-        let deadline = (uptime() + GRACE).min(self.deadline.unwrap_or(Duration::MAX));
+        let deadline = (uptime() + KILL_GRACE).min(self.deadline.unwrap_or(Duration::MAX));
         self.signal(Signal::TERM);
         self.signal(Signal::CONT);
         while !self.groups.is_empty() {
             if uptime() >= deadline {
                 self.signal(Signal::KILL);
             }
-            std::thread::sleep(ENDING_PAUSE);
+            std::thread::sleep(EXIT_POLL_INTERVAL);
             self.groups.retain(|group| has_live_member(*group));
         }
     }
@@ -113,7 +129,8 @@ impl Charge {
     }
 }
 
-/// A zombie still counts for `kill`, and with the supervisor gone, nobody may collect it.
+/// Whether `group` has a process that is not a zombie. `kill` counts zombies too, and with the
+/// supervisor gone they may never be collected.
 fn has_live_member(group: Pid) -> bool {
     if test_kill_process_group(group).is_err() {
         return false;
@@ -122,12 +139,15 @@ fn has_live_member(group: Pid) -> bool {
         let stat = std::fs::read_to_string(process.path().join("stat")).ok()?;
         let mut fields = stat.rsplit_once(") ")?.1.split(' ');
         let state = fields.next()?;
-        Some(state != "Z" && fields.nth(1)?.parse() == Ok(group.as_raw_nonzero()))
+        let _parent = fields.next()?;
+        let process_group = fields.next()?;
+        Some(state != "Z" && process_group.parse() == Ok(group.as_raw_nonzero()))
     };
     let processes = std::fs::read_dir("/proc").into_iter().flatten().flatten();
     processes.filter_map(is_live_member).any(|is_live| is_live)
 }
 
+/// The time since boot, including suspends. It is the same clock in both processes.
 pub(super) fn uptime() -> Duration {
     clock_gettime(ClockId::Boottime)
         .try_into()

@@ -1,4 +1,7 @@
-//! Keeping a second process that ends the supervised groups if the supervisor cannot.
+//! The supervisor's handle on its guardian: the second process, which ends the supervised groups if
+//! the supervisor cannot. `guard.rs` is that process, and describes the commands that it takes.
+//!
+//! A guardian that is killed is replaced, and the new one is told everything again.
 
 use std::collections::HashSet;
 use std::io::{self, PipeWriter, Write};
@@ -15,87 +18,91 @@ use sss_net::warn_throttled;
 use tokio::sync::SetOnce;
 use tokio::time::sleep;
 
-use super::Reaper;
 use super::guard::uptime;
+use super::reaper::Reaper;
 
-const RESTART_PAUSE: Duration = Duration::from_millis(100);
+const RESTART_DELAY: Duration = Duration::from_millis(100);
 
-/// The supervisor's end. Once all clones are dropped, the guardian ends what it still watches.
+/// Once all clones are dropped, the guardian process ends the groups that it still watches.
 #[derive(Clone)]
-pub(crate) struct Guardian(Arc<Mutex<Orders>>);
+pub(crate) struct Guardian(Arc<Mutex<State>>);
 
-/// The pipe to the guardian, and what a new one would have to be told.
+/// The pipe to the guardian, and everything that a replacement must be told.
 #[derive(Default)]
-struct Orders {
+struct State {
     pipe: Option<PipeWriter>,
-    held: Option<OwnedFd>,
+    lock: Option<OwnedFd>,
     groups: HashSet<Pid>,
     deadline: Option<Duration>,
 }
 
 impl Guardian {
-    /// The guardian keeps `held` open until its groups have ended.
-    pub(crate) fn start(reaper: &Reaper, held: Option<OwnedFd>) -> Result<Self> {
-        let mut orders = Orders {
-            held,
-            ..Orders::default()
+    /// Starts the guardian process, which keeps `lock` taken until its groups have ended.
+    pub(crate) fn start(reaper: &Reaper, lock: Option<OwnedFd>) -> Result<Self> {
+        let mut state = State {
+            lock,
+            ..State::default()
         };
-        let status = orders
+        let status = state
             .start_guardian(reaper)
             .context("cannot start the process that guards the program")?;
-        let orders = Arc::new(Mutex::new(orders));
+        let state = Arc::new(Mutex::new(state));
         tokio::spawn(replace_when_killed(
             status,
-            Arc::downgrade(&orders),
+            Arc::downgrade(&state),
             reaper.clone(),
         ));
-        Ok(Self(orders))
+        Ok(Self(state))
     }
 
     pub(super) fn watch(&self, group: Pid) {
-        let mut orders = self.0.lock();
-        orders.groups.insert(group);
-        orders.tell("watch", group);
+        let mut state = self.0.lock();
+        state.groups.insert(group);
+        state.send("watch", group);
     }
 
     pub(super) fn forget(&self, group: Pid) {
-        let mut orders = self.0.lock();
-        orders.groups.remove(&group);
-        orders.tell("forget", group);
+        let mut state = self.0.lock();
+        state.groups.remove(&group);
+        state.send("forget", group);
     }
 
-    /// Has all groups killed after `time`, unless this is called again before.
-    pub(crate) fn kill_after(&self, time: Duration) {
-        let deadline = uptime() + time;
-        let mut orders = self.0.lock();
-        orders.deadline = Some(deadline);
-        orders.tell("deadline", deadline.as_millis());
+    /// Has all groups killed after `delay`. Another call replaces that deadline.
+    pub(crate) fn kill_after(&self, delay: Duration) {
+        let deadline = uptime() + delay;
+        let mut state = self.0.lock();
+        state.deadline = Some(deadline);
+        state.send("deadline", deadline.as_millis());
     }
 }
 
-impl Orders {
-    /// Returns where its exit status will be.
+impl State {
+    /// Starts a guardian process, and returns the cell that will get its exit status.
     fn start_guardian(&mut self, reaper: &Reaper) -> io::Result<Arc<SetOnce<ExitStatus>>> {
         let (input, pipe) = io::pipe()?;
         // A guardian that is stopped must not hold the supervisor up.
         rustix::io::ioctl_fionbio(&pipe, true)?;
-        let held = self.held.as_ref().map(OwnedFd::try_clone).transpose()?;
-        let output = held.map_or(Stdio::null(), Stdio::from);
-        let id = Pid::from_child(&own_program().stdin(input).stdout(output).spawn()?);
+        let lock = self.lock.as_ref().map(OwnedFd::try_clone).transpose()?;
+        // The guardian never writes. Its standard output only serves to keep the lock open.
+        let output = lock.map_or(Stdio::null(), Stdio::from);
+        let child = guard_command().stdin(input).stdout(output).spawn()?;
+        let id = Pid::from_child(&child);
         self.pipe = Some(pipe);
         for group in &self.groups {
-            self.tell("watch", group);
+            self.send("watch", group);
         }
         if let Some(deadline) = self.deadline {
-            self.tell("deadline", deadline.as_millis());
+            self.send("deadline", deadline.as_millis());
         }
-        Ok(reaper.expect(id, id))
+        Ok(reaper.register(id, id))
     }
 
-    fn tell(&self, order: &str, number: impl std::fmt::Display) {
-        if let Some(mut pipe) = self.pipe.as_ref()
-            && let Err(error) = pipe.write_all(format!("{order} {number}\n").as_bytes())
-        {
+    fn send(&self, command: &str, number: impl std::fmt::Display) {
+        let Some(mut pipe) = self.pipe.as_ref() else {
+            return;
+        };
+        let line = format!("{command} {number}\n");
+        if let Err(error) = pipe.write_all(line.as_bytes()) {
             warn_throttled!("the process that guards the program is gone or stuck: {error}");
         }
     }
@@ -103,27 +110,29 @@ impl Orders {
 
 async fn replace_when_killed(
     mut status: Arc<SetOnce<ExitStatus>>,
-    orders: Weak<Mutex<Orders>>,
+    state: Weak<Mutex<State>>,
     reaper: Reaper,
 ) {
     loop {
         status.wait().await;
-        let start = |orders: Arc<Mutex<Orders>>| orders.lock().start_guardian(&reaper);
-        match orders.upgrade().map(start) {
+        match state.upgrade() {
             None => return,
-            Some(Ok(next)) => status = next,
-            Some(Err(error)) => {
-                warn_throttled!("cannot replace the process that guards the program: {error}")
-            }
+            Some(state) => match state.lock().start_guardian(&reaper) {
+                Ok(next) => status = next,
+                Err(error) => {
+                    warn_throttled!("cannot replace the process that guards the program: {error}")
+                }
+            },
         }
-        sleep(RESTART_PAUSE).await;
+        sleep(RESTART_DELAY).await;
     }
 }
 
-/// A guardian in a group of its own. With no input it ends at once.
+/// The command for `sss-ctl guard` in a new process group. Unless it is given an input, it exits at
+/// once.
 ///
-/// The link still leads to this program after a package has replaced its file.
-pub(super) fn own_program() -> Command {
+/// `/proc/self/exe` leads to this program even after a package upgrade has replaced its file.
+pub(super) fn guard_command() -> Command {
     let mut command = Command::new("/proc/self/exe");
     command.arg0("sss-ctl").arg("guard").process_group(0);
     command

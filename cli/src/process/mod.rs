@@ -1,8 +1,15 @@
-//! Supervising other programs, for `run` and `--exec`.
+//! Supervises other programs, for `run` and `--exec`.
 //!
-//! Each program gets a process group of its own, so that whatever it starts can be ended with it.
-//! The [`Reaper`] collects every child of this process. The [`Guardian`] is a second process, which
-//! ends the groups if this one dies or freezes.
+//! A [`Supervisor`] starts each program in a process [`Group`] of its own, so that whatever the
+//! program starts can be ended with it. Two things must stay true:
+//!
+//! - Only the [`Reaper`] waits for children of this process. Any other `wait` would race with it.
+//! - No running program outlives this process for long, even after a SIGKILL. The [`Guardian`] sees
+//!   to that. It is the handle of a second process, the hidden command [`Guard`], which ends the
+//!   groups if this process dies, or misses a deadline because it is frozen.
+//!
+//! `terminal` does job control, `signals` catches the signals to pass on, and `lock` keeps two
+//! processes on one machine from running the same thing.
 
 mod group;
 mod guard;

@@ -1,7 +1,7 @@
-//! Collecting the children of this process, also the orphans that it inherits.
+//! Collects the exit statuses of this process's children, and of the orphans that it inherits.
 //!
-//! Nothing else may wait for a child. Programs are started on the runtime's one thread, so none
-//! can be collected before it is known here.
+//! Nothing else may wait for a child. Programs are started on the runtime's only thread, so none
+//! can be collected before it is registered here.
 
 use std::collections::HashMap;
 use std::os::unix::process::ExitStatusExt;
@@ -16,7 +16,7 @@ use tokio::sync::SetOnce;
 
 use super::terminal::{Terminal, is_interactive};
 
-/// Clones share what they know.
+/// A handle on the task that collects children. Clones share that task.
 #[derive(Clone)]
 pub(crate) struct Reaper {
     programs: Arc<Mutex<HashMap<Pid, Program>>>,
@@ -26,46 +26,48 @@ pub(crate) struct Reaper {
 struct Program {
     group: Pid,
     status: Arc<SetOnce<ExitStatus>>,
-    /// Whether job control has stopped it.
+    /// Whether job control has stopped the program.
     is_stopped: bool,
 }
 
 impl Reaper {
     pub(crate) fn start() -> Result<Self> {
-        // A handler also undoes a parent's ignoring of SIGCHLD, under which no status is kept.
-        let mut changes = signal(SignalKind::child()).context("cannot catch signals")?;
-        let mut resumptions =
+        // Installing a handler also undoes an inherited SIG_IGN, under which no status is kept.
+        let mut child_signals = signal(SignalKind::child()).context("cannot catch signals")?;
+        let mut continue_signals =
             signal(SignalKind::from_raw(Signal::CONT.as_raw())).context("cannot catch signals")?;
-        // An orphan that nobody collects would keep its group alive, as in a container with no init.
+        // An orphan that nobody collects would keep its group alive, as in a container with no
+        // init.
         let _ = set_child_subreaper(Some(getpid()));
         let reaper = Self {
             programs: Arc::default(),
             terminal: Terminal::open().map(Arc::new),
         };
-        let own = reaper.clone();
+        let reaper_task = reaper.clone();
         tokio::spawn(async move {
             loop {
                 tokio::select! {
-                    _ = changes.recv() => own.collect(),
-                    _ = resumptions.recv() => own.resume_stopped(),
+                    _ = child_signals.recv() => reaper_task.collect(),
+                    _ = continue_signals.recv() => reaper_task.resume_stopped(),
                 }
             }
         });
         Ok(reaper)
     }
 
-    /// Call it when a Ctrl-C has ended a service. If that had the terminal, nobody else got the signal.
-    pub(crate) fn share_interrupt(&self) {
+    /// Repeats a Ctrl-C that has ended a program, for this process and its job. While the program
+    /// had the terminal, only its own group got the signal.
+    pub(crate) fn propagate_interrupt(&self) {
         if let Some(terminal) = &self.terminal
             && is_interactive()
-            && terminal.is_ours()
+            && terminal.is_foreground()
         {
             terminal.interrupt_job();
         }
     }
 
-    /// Where the status of `program` will be.
-    pub(super) fn expect(&self, program: Pid, group: Pid) -> Arc<SetOnce<ExitStatus>> {
+    /// Returns the cell that will get the exit status of `program`.
+    pub(super) fn register(&self, program: Pid, group: Pid) -> Arc<SetOnce<ExitStatus>> {
         let status = Arc::<SetOnce<ExitStatus>>::default();
         let entry = Program {
             group,
@@ -78,27 +80,28 @@ impl Reaper {
 
     fn collect(&self) {
         while let Ok(Some((child, status))) = wait(WaitOptions::NOHANG | WaitOptions::UNTRACED) {
-            match status.stopping_signal() {
-                Some(signal) => self.note_stop(child, signal),
-                None => {
-                    if let Some(program) = self.programs.lock().remove(&child) {
-                        drop(program.status.set(ExitStatus::from_raw(status.as_raw())));
-                    }
-                }
+            if let Some(signal) = status.stopping_signal() {
+                self.handle_stop(child, signal);
+                continue;
+            }
+            let program = self.programs.lock().remove(&child);
+            if let Some(program) = program {
+                drop(program.status.set(ExitStatus::from_raw(status.as_raw())));
             }
         }
     }
 
-    /// The shell knows only this process, so a stop of the program has to become one of its own.
-    fn note_stop(&self, child: Pid, signal: i32) {
+    /// Handles a program that job control has stopped. If it only needs the terminal and this
+    /// process has that, it gets it. Otherwise this process stops too, since the shell watches only
+    /// this one.
+    fn handle_stop(&self, child: Pid, signal: i32) {
         let wants_terminal = [Signal::TTIN, Signal::TTOU]
             .map(Signal::as_raw)
             .contains(&signal);
-        let Some(terminal) = self
-            .terminal
-            .as_ref()
-            .filter(|_| wants_terminal || signal == Signal::TSTP.as_raw())
-        else {
+        if !wants_terminal && signal != Signal::TSTP.as_raw() {
+            return;
+        }
+        let Some(terminal) = &self.terminal else {
             return;
         };
         let group = {
@@ -110,10 +113,10 @@ impl Reaper {
             program.group
         };
         terminal.take_back_from(group);
-        if !wants_terminal || !terminal.is_ours() {
+        if !wants_terminal || !terminal.is_foreground() {
             terminal.suspend_job();
         }
-        if terminal.is_ours() {
+        if terminal.is_foreground() {
             self.resume_stopped();
         }
     }
@@ -123,7 +126,8 @@ impl Reaper {
             return;
         };
         for program in self.programs.lock().values_mut() {
-            if std::mem::take(&mut program.is_stopped) {
+            if program.is_stopped {
+                program.is_stopped = false;
                 terminal.hand_to(program.group);
             }
         }

@@ -1,4 +1,4 @@
-//! Writing a set of new files: all of them or none, and never over another.
+//! Writes a set of new files: all of them or none, and never over an existing one.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -27,7 +27,7 @@ impl NewFile {
         }
     }
 
-    /// One that only its owner can read, from the moment that it exists.
+    /// A file that only its owner can read, from the moment that it exists.
     pub(super) fn private(path: PathBuf, purpose: &'static str, text: String) -> Self {
         Self {
             path,
@@ -41,9 +41,11 @@ impl NewFile {
         &self.path
     }
 
-    /// Adds its path to `created` as soon as there is something to clean up.
+    /// Writes the file. Its path is added to `created` as soon as there is something to clean up.
     fn create<'a>(&'a self, created: &mut Vec<&'a Path>) -> io::Result<()> {
-        self.path.parent().map_or(Ok(()), fs::create_dir_all)?;
+        if let Some(folder) = self.path.parent() {
+            fs::create_dir_all(folder)?;
+        }
         let mut file = File::options()
             .write(true)
             .create_new(true)
@@ -71,12 +73,13 @@ impl Row for NewFile {
     }
 }
 
-/// Whether anything has this name, a broken link included.
+/// Whether anything is at `path`, even a broken link.
 pub(crate) fn exists(path: &Path) -> bool {
     path.symlink_metadata().is_ok()
 }
 
-/// Writes the first file last, so that the others are complete by the time that it can be found.
+/// Writes all `files` or none. The first one is written last, so that a program which finds the
+/// configuration also finds the files that it names.
 pub(crate) fn create_all(files: &[NewFile]) -> Result<()> {
     if let Some(taken) = files.iter().find(|file| exists(&file.path)) {
         bail!(
@@ -87,9 +90,9 @@ pub(crate) fn create_all(files: &[NewFile]) -> Result<()> {
     let mut created = Vec::new();
     for file in files.iter().rev() {
         if let Err(error) = file.create(&mut created) {
-            created
-                .into_iter()
-                .for_each(|path| drop(fs::remove_file(path)));
+            for path in created {
+                drop(fs::remove_file(path));
+            }
             bail!(
                 "cannot write {}: {error}; check that you may write to its folder",
                 file.path.display()

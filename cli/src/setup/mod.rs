@@ -1,4 +1,7 @@
-//! What a new cluster needs: its configuration, its secret and its certificates.
+//! Makes the files that a new cluster needs, for `init`, `issue` and `up`.
+//!
+//! The functions here only build [`NewFile`] values. Nothing is written until [`create_all`] gets
+//! the whole set, so a failure leaves no half-made cluster behind.
 
 mod certificates;
 mod files;
@@ -19,27 +22,28 @@ pub(crate) use files::{NewFile, create_all, exists};
 pub(crate) const CONFIG_FILE: &str = "sss.conf";
 pub(crate) const SECRET_FILE: &str = "sss.key";
 pub(crate) const RULES_FILE: &str = "sss-users.xml";
-/// The directory's and the event manager's.
+/// The ports of the service directory and the event manager, in that order.
 pub(crate) const DEFAULT_PORTS: [u16; 2] = [7000, 7001];
 
-/// A configuration that puts both daemons on `host`. `keys` leads from its folder to the secret and certificates.
+/// A configuration that puts both daemons on `host`. `keys_folder` holds the secret and the
+/// certificates, and may be relative to the configuration's folder.
 pub(crate) fn configuration(
     path: &Path,
-    keys: &Path,
+    keys_folder: &Path,
     host: &str,
     ports: [u16; 2],
     wire: &str,
 ) -> Result<NewFile> {
-    let in_keys = |file: &str| keys.join(file).to_string_lossy().into_owned();
-    let mut wires = wire_element("challenge", [("secret-file", in_keys(SECRET_FILE))]);
+    let key_path = |file: &str| keys_folder.join(file).to_string_lossy().into_owned();
+    let mut wires = wire_element("challenge", [("secret-file", key_path(SECRET_FILE))]);
     if wire == "ssl" {
         let settings = ["ca-file", "cert-file", "key-file"].into_iter();
-        wires += &wire_element("ssl", settings.zip(certificates::FILES.map(in_keys)));
+        wires += &wire_element("ssl", settings.zip(certificates::HOST_FILES.map(key_path)));
     }
     configuration_with(path, host, ports, wire, &wires)
 }
 
-/// The same for `munge`, with the rules beside it.
+/// A configuration for the `munge` wire, and a file of access rules to go beside it.
 pub(crate) fn munge_configuration(
     folder: &Path,
     host: &str,
@@ -108,7 +112,8 @@ pub(crate) fn secret(folder: &Path) -> NewFile {
     )
 }
 
-/// Whether a daemon at `host` is out of other machines' reach. Any other name makes it bind every interface.
+/// Whether a daemon at `host` is out of other machines' reach. Any name but `localhost` makes a
+/// daemon bind every interface.
 pub(crate) fn is_loopback(host: &str) -> bool {
     host == "localhost"
         || host
@@ -116,7 +121,7 @@ pub(crate) fn is_loopback(host: &str) -> bool {
             .is_ok_and(|address: IpAddr| address.is_loopback())
 }
 
-/// A name or address in the form in which a certificate has it.
+/// Parses a host name or an address into the form that a certificate needs.
 pub(crate) fn parse_host(text: &str) -> Result<String, &'static str> {
     let is_label = |label: &str| {
         (1..64).contains(&label.len())
@@ -124,11 +129,8 @@ pub(crate) fn parse_host(text: &str) -> Result<String, &'static str> {
                 .bytes()
                 .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
     };
-    match text
-        .trim_start_matches('[')
-        .trim_end_matches(']')
-        .parse::<IpAddr>()
-    {
+    let unbracketed = text.trim_start_matches('[').trim_end_matches(']');
+    match unbracketed.parse::<IpAddr>() {
         Ok(address) if address.is_unspecified() => {
             Err("clients cannot connect to it; give the machine's name")
         }

@@ -1,4 +1,4 @@
-//! Learning who connects to a server that is going to send.
+//! Reports the peers that connect to a server which is going to send.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -9,12 +9,18 @@ use saga_message::{Endpoint, Error, ErrorKind, Metric, MetricEvents};
 /// The peers of a server as they connect. Once this is dropped, later ones are refused.
 pub(super) struct Arrivals {
     events: MetricEvents,
-    /// Their addresses by URL, or `None` once it is too late to connect.
+    /// The IP addresses of the peers by URL, or `None` once it is too late to connect.
     addresses: Arc<Mutex<Option<HashMap<String, String>>>>,
 }
 
+/// A peer that has connected.
+pub(super) struct Arrival {
+    pub(super) url: Arc<str>,
+    pub(super) address: Option<String>,
+}
+
 impl Arrivals {
-    /// Call it before the endpoint serves.
+    /// Starts to watch `endpoint`, which must not be serving yet.
     pub(super) fn watch(endpoint: &Endpoint) -> Result<Self> {
         let addresses = Arc::new(Mutex::new(Some(HashMap::new())));
         let known = addresses.clone();
@@ -23,8 +29,9 @@ impl Arrivals {
             let Some(known) = known.as_deref_mut().and_then(Option::as_mut) else {
                 return Err(Error::new(ErrorKind::NoSuccess, "the transfer has begun"));
             };
-            let address = event.peer_address().map(|address| address.ip().to_string());
-            known.extend(address.map(|address| (event.value.to_string(), address)));
+            if let Some(address) = event.peer_address() {
+                known.insert(event.value.to_string(), address.ip().to_string());
+            }
             Ok(true)
         })?;
         Ok(Self {
@@ -33,8 +40,8 @@ impl Arrivals {
         })
     }
 
-    /// The URL and the address of the next peer.
-    pub(super) async fn next(&mut self) -> Result<(Arc<str>, Option<String>)> {
+    /// Waits for the next peer.
+    pub(super) async fn next(&mut self) -> Result<Arrival> {
         loop {
             let event = self
                 .events
@@ -44,7 +51,10 @@ impl Arrivals {
             if event.metric == Metric::Connect {
                 let known = self.addresses.lock().ok();
                 let address = known.and_then(|mut known| known.as_mut()?.remove(&*event.value));
-                return Ok((event.value, address));
+                return Ok(Arrival {
+                    url: event.value,
+                    address,
+                });
             }
         }
     }

@@ -1,4 +1,14 @@
-//! `msg serve`, `msg send` and `msg recv`.
+//! `msg serve`, `msg send` and `msg recv`: move files between SAGA message endpoints.
+//!
+//! This file opens the endpoint, and decides whether the command sends or receives. [`protocol`]
+//! describes the messages between the two sides.
+//!
+//! - [`sending`] reads entries from a [`source`], and tracks the receipts in [`receivers`]. A
+//!   server first waits for its peers with [`arrivals`].
+//! - [`receiving`] has one [`transfer`] for each sender, which writes to a [`sink`].
+//!
+//! A sender's exit status must say whether the files arrived, so a receiver confirms a transfer
+//! only once all of it is synced to disk.
 
 mod arrivals;
 mod protocol;
@@ -7,6 +17,7 @@ mod receiving;
 mod sending;
 mod sink;
 mod source;
+mod transfer;
 
 use anyhow::{Result, anyhow};
 use clap::{Args, Subcommand};
@@ -18,9 +29,9 @@ use sss_daemon::Signals;
 use sss_wire::Config;
 
 use self::arrivals::Arrivals;
-use self::protocol::{OTHER_LABEL, RECEIVER_LABEL, own_host};
-use self::receiving::Receiving;
-use self::sending::{Sender, Sending};
+use self::protocol::{OTHER_LABEL, RECEIVER_LABEL, local_host_name};
+use self::receiving::ReceiveOptions;
+use self::sending::{SendOptions, Sender};
 use crate::failure::Failure;
 use crate::globals::Globals;
 use crate::output::note;
@@ -30,28 +41,28 @@ pub(crate) enum Msg {
     /// Serve a URL, and send FILES to the peers that connect, or with none write out what they send
     Serve {
         #[command(flatten)]
-        endpoint: Description,
+        endpoint: EndpointOptions,
         /// How many peers to accept [default: 1, or any number when receiving from a group]
         #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
         peers: Option<u32>,
         #[command(flatten)]
-        sending: Sending,
+        sending: SendOptions,
         #[command(flatten)]
-        receiving: Receiving,
+        receiving: ReceiveOptions,
     },
     /// Connect to a URL, and send FILES or standard input
     Send {
         #[command(flatten)]
-        endpoint: Description,
+        endpoint: EndpointOptions,
         #[command(flatten)]
-        sending: Sending,
+        sending: SendOptions,
     },
     /// Connect to a URL, and write out what arrives
     Recv {
         #[command(flatten)]
-        endpoint: Description,
+        endpoint: EndpointOptions,
         #[command(flatten)]
-        receiving: Receiving,
+        receiving: ReceiveOptions,
         /// First get what the event manager's cache has
         #[arg(long)]
         replay: bool,
@@ -59,10 +70,11 @@ pub(crate) enum Msg {
 }
 
 #[derive(Debug, Args)]
-pub(crate) struct Description {
+pub(crate) struct EndpointOptions {
     /// sss://NAME, tcp://HOST:PORT or udp://HOST:PORT
     url: String,
-    /// point-to-point, multicast, publish-subscriber or peer-to-peer [default: the server's, or point-to-point]
+    /// point-to-point, multicast, publish-subscriber or peer-to-peer [default: the server's, or
+    /// point-to-point]
     #[arg(long)]
     topology: Option<Topology>,
     /// unreliable, consistent, semi-reliable or reliable
@@ -84,24 +96,24 @@ pub(crate) struct Description {
 
 /// Which end of a transfer a command is.
 enum Side<'a> {
-    Sending(&'a Sending),
-    Receiving(&'a Receiving),
+    Sender(&'a SendOptions),
+    Receiver(&'a ReceiveOptions),
 }
 
 impl Msg {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
-        let endpoint = self.builder(globals)?.build().map_err(classify)?;
+        let endpoint = self.builder(globals)?.build().map_err(with_exit_status)?;
         self.check_usage(&endpoint)?;
-        let channel = self.description().channel.as_deref();
+        let channel = self.endpoint_options().channel.as_deref();
         let mut signals = Signals::listen()?;
-        let mut closing_time = globals.timeout().into();
+        let mut close_timeout = globals.timeout().into();
         let stopped = async {
             signals.stop().await;
-            closing_time = Timeout::Now;
+            close_timeout = Timeout::Now;
             Err(anyhow!("stopped by a signal"))
         };
         match self.side() {
-            Side::Sending(options) => {
+            Side::Sender(options) => {
                 let sender = Sender::new(options, &endpoint, channel, globals.given_timeout)?;
                 let outcome = tokio::select! {
                     outcome = self.send(&sender, &endpoint, globals) => outcome,
@@ -110,11 +122,11 @@ impl Msg {
                 if let Err(cause) = &outcome {
                     sender.abort(cause).await;
                 }
-                let closed = endpoint.close_within(closing_time).await;
+                let closed = endpoint.close_within(close_timeout).await;
                 outcome.and(closed.map_err(Into::into))
             }
-            Side::Receiving(options) => {
-                options.check()?;
+            Side::Receiver(options) => {
+                options.check_folder()?;
                 let receive = async {
                     self.open(&endpoint, globals).await?;
                     options.run(&endpoint, channel, globals.timeout()).await
@@ -123,14 +135,14 @@ impl Msg {
                     outcome = receive => outcome,
                     outcome = stopped => outcome,
                 };
-                // It has sent only receipts, and a sender that misses one fails by itself.
-                drop(endpoint.close_within(closing_time).await);
+                // A receiver sends only receipts, and a sender that misses one reports that itself.
+                drop(endpoint.close_within(close_timeout).await);
                 outcome
             }
         }
     }
 
-    fn description(&self) -> &Description {
+    fn endpoint_options(&self) -> &EndpointOptions {
         let (Self::Serve { endpoint, .. }
         | Self::Send { endpoint, .. }
         | Self::Recv { endpoint, .. }) = self;
@@ -139,25 +151,27 @@ impl Msg {
 
     fn side(&self) -> Side<'_> {
         match self {
-            Self::Serve { sending, .. } if sending.has_files() => Side::Sending(sending),
-            Self::Send { sending, .. } => Side::Sending(sending),
+            Self::Serve { sending, .. } if sending.has_files() => Side::Sender(sending),
+            Self::Send { sending, .. } => Side::Sender(sending),
             Self::Serve { receiving, .. } | Self::Recv { receiving, .. } => {
-                Side::Receiving(receiving)
+                Side::Receiver(receiving)
             }
         }
     }
 
-    fn check_usage(&self, own: &Endpoint) -> Result<()> {
-        if let Self::Serve {
-            endpoint,
+    fn check_usage(&self, endpoint: &Endpoint) -> Result<()> {
+        let Self::Serve {
+            endpoint: options,
             peers,
             sending,
             receiving,
         } = self
-            && sending.has_files()
-            && (receiving.is_asked_for()
-                || endpoint.channel.is_some()
-                || is_pair(own) && *peers > Some(1))
+        else {
+            return Ok(());
+        };
+        let has_too_many_peers = is_point_to_point(endpoint) && *peers > Some(1);
+        if sending.has_files()
+            && (receiving.is_any_given() || options.channel.is_some() || has_too_many_peers)
         {
             let problem = "with FILES, serve takes no --into, --count or --channel, and for several --peers a --topology";
             return Err(Failure::Usage(problem.into()).into());
@@ -166,65 +180,79 @@ impl Msg {
     }
 
     fn builder(&self, globals: &Globals) -> Result<Builder> {
-        let endpoint = self.description();
-        let topology = match self {
+        let options = self.endpoint_options();
+        let default_topology = match self {
             Self::Serve { .. } => Topology::PointToPoint,
             _ => Topology::Any,
         };
         let mut builder = Endpoint::builder()
-            .url(&endpoint.url)
-            .topology(endpoint.topology.unwrap_or(topology))
-            .reliability(endpoint.reliability)
-            .atomicity(endpoint.atomicity)
-            .ordering(endpoint.ordering)
-            .correctness(endpoint.correctness);
-        // Otherwise the usual places are searched only if the back end needs them.
+            .url(&options.url)
+            .topology(options.topology.unwrap_or(default_topology))
+            .reliability(options.reliability)
+            .atomicity(options.atomicity)
+            .ordering(options.ordering)
+            .correctness(options.correctness);
+        // Without --config, the configuration is looked for only if the URL needs one.
         if let Some(path) = &globals.config {
             builder = builder.session(&Config::load(path)?.into());
         }
         if matches!(self, Self::Recv { replay: true, .. }) {
             builder = builder.replay();
         }
-        let label = match (self.side(), &endpoint.channel) {
-            (Side::Receiving(_), None) => format!("{RECEIVER_LABEL}{}", own_host()),
+        let label = match (self.side(), &options.channel) {
+            (Side::Receiver(_), None) => format!("{RECEIVER_LABEL}{}", local_host_name()),
             _ => OTHER_LABEL.into(),
         };
         Ok(with_label(builder, label))
     }
 
-    async fn open(&self, own: &Endpoint, globals: &Globals) -> Result<()> {
+    /// Connects to the URL, or for `serve` starts to accept peers there.
+    async fn open(&self, endpoint: &Endpoint, globals: &Globals) -> Result<()> {
         let Self::Serve { peers, sending, .. } = self else {
-            return own.connect("", globals.timeout()).await.map_err(classify);
+            return endpoint
+                .connect("", globals.timeout())
+                .await
+                .map_err(with_exit_status);
         };
-        let default = (sending.has_files() || is_pair(own)).then_some(1);
+        let default = (sending.has_files() || is_point_to_point(endpoint)).then_some(1);
         let peers = peers.map(|peers| peers as usize).or(default);
-        // With a timeout, it outwaits the lease of a server that has died.
-        own.serve(Some(0), globals.timeout())
+        // The first call accepts nobody. It only takes the URL, and may have to wait until the
+        // lease of a dead server has expired.
+        endpoint
+            .serve(Some(0), globals.timeout())
             .await
-            .map_err(classify)?;
-        own.serve(peers, Timeout::Now).await.map_err(classify)?;
-        note(format_args!("serving {}", own.url()));
+            .map_err(with_exit_status)?;
+        endpoint
+            .serve(peers, Timeout::Now)
+            .await
+            .map_err(with_exit_status)?;
+        note(format_args!("serving {}", endpoint.url()));
         Ok(())
     }
 
-    async fn send(&self, sender: &Sender<'_>, own: &Endpoint, globals: &Globals) -> Result<()> {
+    async fn send(
+        &self,
+        sender: &Sender<'_>,
+        endpoint: &Endpoint,
+        globals: &Globals,
+    ) -> Result<()> {
         let Self::Serve { peers, .. } = self else {
-            self.open(own, globals).await?;
+            self.open(endpoint, globals).await?;
             return sender.run(globals.timeout()).await;
         };
-        let arrivals = Arrivals::watch(own)?;
-        self.open(own, globals).await?;
+        let arrivals = Arrivals::watch(endpoint)?;
+        self.open(endpoint, globals).await?;
         let count = peers.unwrap_or(1) as usize;
         sender.serve(arrivals, count, globals.timeout()).await
     }
 }
 
-fn is_pair(endpoint: &Endpoint) -> bool {
+fn is_point_to_point(endpoint: &Endpoint) -> bool {
     endpoint.properties().topology == Topology::PointToPoint
 }
 
-/// Gives a failure to open its exit status.
-fn classify(error: saga_message::Error) -> anyhow::Error {
+/// Converts an error from opening the endpoint into one with the right exit status.
+fn with_exit_status(error: saga_message::Error) -> anyhow::Error {
     match error.kind() {
         ErrorKind::IncorrectUrl | ErrorKind::NotImplemented | ErrorKind::BadParameter => {
             Failure::Usage(error.message().into()).into()

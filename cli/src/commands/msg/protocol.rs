@@ -1,4 +1,4 @@
-//! What the two ends of a transfer say, in the attributes of their messages.
+//! The messages of a file transfer, and their attributes.
 //!
 //! A transfer is a run of *entries*: files, and the folders and links in a folder, each folder
 //! before what is in it. An entry is one message with its name as the `ID`, or for a large file or
@@ -14,15 +14,16 @@ use anyhow::Result;
 use percent_encoding::{CONTROLS, percent_decode_str, percent_encode};
 use saga_message::Message;
 
-/// Starts the label of an endpoint that sends receipts. Its host follows.
+/// The start of the label of an endpoint that sends receipts. The name of its host follows.
 pub(super) const RECEIVER_LABEL: &str = "receives files on ";
 /// The label of an endpoint that sends files, or takes them on one channel alone.
 pub(super) const OTHER_LABEL: &str = "sss-ctl msg";
-/// The bits of a mode that travel. Set-user-id, set-group-id and sticky do not.
+/// The bits of a mode that are sent. Set-user-id, set-group-id and sticky are not.
 pub(super) const PERMISSION_BITS: u32 = 0o777;
-/// Each level takes an open file at the receiver.
+/// The deepest nesting of folders. The receiver keeps a file open for each level.
 pub(super) const MAX_DEPTH: usize = 256;
 
+/// A file, a folder or a link in a transfer.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Entry {
     /// Empty for standard input.
@@ -41,7 +42,7 @@ pub(super) enum Kind {
     Link(PathBuf),
 }
 
-/// What a message says of its data.
+/// The attributes of a message that carries an entry, or a part of one.
 pub(super) struct Part {
     pub(super) entry: Entry,
     /// The entry's number, from 0. A sender that gives it wants receipts, and marks its last part.
@@ -53,10 +54,10 @@ pub(super) struct Part {
     pub(super) ends_transfer: bool,
 }
 
-/// A receiver's word to a sender.
+/// A receiver's report to a sender.
 pub(super) enum Receipt {
     Progress,
-    /// It has the whole transfer, synced.
+    /// The whole transfer is synced to disk.
     Done,
     Failed(String),
 }
@@ -100,28 +101,29 @@ impl Part {
         Ok(message)
     }
 
-    pub(super) fn of(message: &Message) -> Self {
-        let index = number(message, "Index");
-        // Another program's attributes may have the same names, and other meanings.
-        let own = |name| message.attribute(name).ok().filter(|_| index.is_some());
-        let kind = match (own("Link"), own("Folder")) {
+    pub(super) fn from_message(message: &Message) -> Self {
+        let index = numeric_attribute(message, "Index");
+        // A message with no `Index` may be from another program, whose attributes mean other
+        // things.
+        let ours = |name| message.attribute(name).ok().filter(|_| index.is_some());
+        let kind = match (ours("Link"), ours("Folder")) {
             (Some(target), _) => Kind::Link(decode(target).into()),
             (_, Some(_)) => Kind::Folder,
             _ => Kind::File,
         };
-        let mode = own("Mode").and_then(|mode| u32::from_str_radix(mode, 8).ok());
+        let mode = ours("Mode").and_then(|mode| u32::from_str_radix(mode, 8).ok());
         Self {
             entry: Entry {
-                name: own("Name").map_or_else(|| message.id().into(), decode),
-                depth: index.and(number(message, "Depth")).unwrap_or(0),
+                name: ours("Name").map_or_else(|| message.id().into(), decode),
+                depth: index.and(numeric_attribute(message, "Depth")).unwrap_or(0),
                 kind,
                 mode: mode.map(|mode| mode & PERMISSION_BITS),
             },
             index,
-            offset: number(message, "Offset").unwrap_or(0),
-            total: number(message, "Total"),
+            offset: numeric_attribute(message, "Offset").unwrap_or(0),
+            total: numeric_attribute(message, "Total"),
             has_more: message.attribute("More").is_ok(),
-            ends_transfer: own("Last").is_some(),
+            ends_transfer: ours("Last").is_some(),
         }
     }
 }
@@ -139,8 +141,8 @@ impl Receipt {
         Ok(message)
     }
 
-    /// With the host that it comes from.
-    pub(super) fn of(message: &Message) -> Option<(Self, &str)> {
+    /// Parses a receipt, and the name of the host that sent it.
+    pub(super) fn from_message(message: &Message) -> Option<(Self, &str)> {
         let receipt = match message.attribute("Receipt").ok()? {
             "done" => Self::Done,
             "failed" => Self::Failed(format!("{:.300}", String::from_utf8_lossy(message.data()))),
@@ -150,7 +152,7 @@ impl Receipt {
     }
 }
 
-/// A sender's word that it will not finish.
+/// The message with which a sender says that it will not finish.
 pub(super) fn abort_message(cause: &str) -> Result<Message> {
     let mut message = Message::default();
     message.set_attribute("TransferAborted", cause)?;
@@ -170,20 +172,20 @@ pub(super) fn stays_inside(target: &Path, depth: usize) -> bool {
             .components()
             .filter(|step| *step != Component::CurDir)
     };
-    let ups = steps()
+    let levels_up = steps()
         .take_while(|step| *step == Component::ParentDir)
         .count();
-    ups < depth
+    levels_up < depth
         && steps()
-            .skip(ups)
+            .skip(levels_up)
             .all(|step| matches!(step, Component::Normal(_)))
 }
 
-pub(super) fn own_host() -> String {
+pub(super) fn local_host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into()
 }
 
-fn number<T: FromStr>(message: &Message, name: &str) -> Option<T> {
+fn numeric_attribute<T: FromStr>(message: &Message, name: &str) -> Option<T> {
     message.attribute(name).ok()?.parse().ok()
 }
 

@@ -1,4 +1,4 @@
-//! What a sender knows of each receiver, and the summary that it ends with.
+//! Tracks the state of each receiver for a sender, and sums up which ones failed.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
@@ -11,16 +11,17 @@ use sss_schemas::pattern::fold_hosts;
 use super::protocol::{OTHER_LABEL, RECEIVER_LABEL, Receipt};
 use crate::output::note;
 
-/// Past this many, a summary gives no more causes.
+/// The most causes that a summary names. The rest are counted together.
 const MAX_CAUSES: usize = 8;
-/// Receipts from further peers are passed over.
+/// Receipts from further peers are ignored.
 const MAX_RECEIVERS: usize = 1 << 20;
 
+/// The receivers by URL.
 #[derive(Default)]
 pub(super) struct Receivers(BTreeMap<String, Receiver>);
 
 struct Receiver {
-    /// Its URL, where nothing better is known.
+    /// The name of its host, or failing that its address or its URL.
     host: String,
     state: State,
     last_heard: Instant,
@@ -30,26 +31,27 @@ struct Receiver {
 
 #[derive(Clone, PartialEq)]
 enum State {
-    /// It sends receipts, and owes the last one.
+    /// The receiver sends receipts, and has not sent its last one.
     Working,
     Done,
     Failed(String),
-    /// It sends none: it is of the first release, or another program.
-    Silent,
-    /// It is behind a relay, and may send receipts.
+    /// The receiver sends no receipts, since it is of the first release or is another program.
+    NoReceipts,
+    /// The receiver is behind a relay, so it is not known whether it sends receipts.
     Unknown,
-    /// It may not be among those whom the files are for.
-    Bystander,
+    /// The peer may not get the files at all, so no receipt is expected.
+    Optional,
 }
 
 impl Receivers {
-    /// Adds a peer of `endpoint`, unless it is known. `is_meant` says that the files are sure to go there.
+    /// Adds a peer of `endpoint`, unless it is known. If the files go on a `channel`, there is no
+    /// telling whether the peer has joined that.
     pub(super) fn add(
         &mut self,
         endpoint: &Endpoint,
         url: &str,
         address: Option<String>,
-        is_meant: bool,
+        channel: Option<&str>,
     ) {
         let label = label_of(endpoint, url);
         let host = label
@@ -58,11 +60,11 @@ impl Receivers {
         let topology = endpoint.properties().topology;
         let is_group = matches!(topology, Topology::PublishSubscriber | Topology::PeerToPeer);
         let state = match label.as_deref() {
-            _ if !is_meant => State::Bystander,
+            _ if channel.is_some() => State::Optional,
             _ if host.is_some() => State::Working,
-            Some(OTHER_LABEL) if is_group => State::Bystander,
+            Some(OTHER_LABEL) if is_group => State::Optional,
             Some(OTHER_LABEL) => State::Failed("it is sending too".into()),
-            Some(_) => State::Silent,
+            Some(_) => State::NoReceipts,
             None => State::Unknown,
         };
         let host = host.map(String::from).or(address);
@@ -74,9 +76,10 @@ impl Receivers {
         });
     }
 
-    /// Takes a receipt, and passes over any other message.
-    pub(super) fn take(&mut self, message: &Message) {
-        let (Some((receipt, host)), Ok(url)) = (Receipt::of(message), message.sender()) else {
+    /// Applies a receipt, and ignores any other message.
+    pub(super) fn record_receipt(&mut self, message: &Message) {
+        let (Some((receipt, host)), Ok(url)) = (Receipt::from_message(message), message.sender())
+        else {
             return;
         };
         let Some(receiver) = self.find_or_add(url) else {
@@ -87,33 +90,32 @@ impl Receivers {
         match receipt {
             Receipt::Done => receiver.state = State::Done,
             Receipt::Failed(cause) => receiver.state = State::Failed(cause),
-            Receipt::Progress if receiver.is_settled() => {}
+            Receipt::Progress if receiver.has_finished() => {}
             Receipt::Progress => receiver.state = State::Working,
         }
     }
 
-    /// Notes a failure, unless the receiver's own word is in.
+    /// Records a failure, unless the receiver already has a result.
     pub(super) fn fail(&mut self, url: &str, cause: &str) {
-        if let Some(receiver) = self
-            .find_or_add(url)
-            .filter(|receiver| !receiver.is_settled())
+        if let Some(receiver) = self.find_or_add(url)
+            && !receiver.has_finished()
         {
             receiver.state = State::Failed(cause.into());
         }
     }
 
-    /// Fails those that owe a receipt, and are not `present` or have said nothing for `timeout` since `start`.
+    /// Fails each working receiver that is no longer `present`, or that has sent nothing for
+    /// `timeout` since `start`.
     pub(super) fn fail_absent(
         &mut self,
         present: &BTreeSet<String>,
         start: Instant,
         timeout: Option<Duration>,
     ) {
-        for (url, receiver) in self
-            .0
-            .iter_mut()
-            .filter(|(_, one)| one.state == State::Working)
-        {
+        for (url, receiver) in &mut self.0 {
+            if receiver.state != State::Working {
+                continue;
+            }
             let silence = receiver.last_heard.max(start).elapsed();
             if receiver.is_listed && !present.contains(url) {
                 receiver.state = State::Failed("it died or left before it had everything".into());
@@ -123,31 +125,34 @@ impl Receivers {
         }
     }
 
-    /// The URLs of those that send no receipts.
-    pub(super) fn silent(&self) -> Vec<String> {
-        let silent = self.0.iter().filter(|(_, one)| one.state == State::Silent);
-        silent.map(|(url, _)| url.clone()).collect()
+    /// The URLs of the receivers that send no receipts.
+    pub(super) fn without_receipts(&self) -> Vec<String> {
+        self.0
+            .iter()
+            .filter(|(_, receiver)| receiver.state == State::NoReceipts)
+            .map(|(url, _)| url.clone())
+            .collect()
     }
 
     pub(super) fn len(&self) -> usize {
         self.0.len()
     }
 
-    pub(super) fn owe_receipts(&self) -> bool {
+    pub(super) fn are_any_working(&self) -> bool {
         self.states().any(|state| *state == State::Working)
     }
 
     /// Whether a peer that has not answered yet may still do so.
-    pub(super) fn may_have_more(&self) -> bool {
+    pub(super) fn may_any_still_answer(&self) -> bool {
         self.states()
-            .any(|state| matches!(state, State::Unknown | State::Bystander))
+            .any(|state| matches!(state, State::Unknown | State::Optional))
     }
 
     pub(super) fn have_all_failed(&self) -> bool {
         !self.0.is_empty() && self.states().all(|state| matches!(state, State::Failed(_)))
     }
 
-    /// Fails if a receiver has, naming the hosts for each cause.
+    /// Returns an error if any receiver has failed, with the hosts for each cause.
     pub(super) fn check(&self) -> Result<()> {
         let mut hosts_by_cause = BTreeMap::<&str, Vec<&str>>::new();
         for receiver in self.0.values() {
@@ -167,27 +172,28 @@ impl Receivers {
         let failed: usize = hosts_by_cause.values().map(Vec::len).sum();
         let all = self
             .states()
-            .filter(|state| **state != State::Bystander)
+            .filter(|state| **state != State::Optional)
             .count();
         let describe = |(cause, hosts)| format!("{} ({cause})", fold_hosts(hosts));
         let causes: Vec<String> = hosts_by_cause.into_iter().map(describe).collect();
         bail!("{failed} of {all} receivers failed: {}", causes.join("; "))
     }
 
-    /// Says which receivers have not vouched for the files.
+    /// Prints a note about the receivers that have not confirmed the files.
     pub(super) fn note_missing_receipts(&self) {
-        let is_silent = |one: &&Receiver| matches!(one.state, State::Silent | State::Unknown);
-        let silent: Vec<&str> = self
+        let lacks_receipt =
+            |receiver: &&Receiver| matches!(receiver.state, State::NoReceipts | State::Unknown);
+        let unconfirmed: Vec<&str> = self
             .0
             .values()
-            .filter(is_silent)
-            .map(|one| &*one.host)
+            .filter(lacks_receipt)
+            .map(|receiver| &*receiver.host)
             .collect();
-        if !silent.is_empty() {
+        if !unconfirmed.is_empty() {
             note(format_args!(
                 "no receipt from {}, which may be an older sss-ctl or another program; \
                  it may not have saved the files, or their modes",
-                fold_hosts(silent)
+                fold_hosts(unconfirmed)
             ));
         } else if !self.states().any(|state| *state == State::Done) {
             note("no receipt came from anyone");
@@ -212,7 +218,7 @@ impl Receivers {
 }
 
 impl Receiver {
-    fn is_settled(&self) -> bool {
+    fn has_finished(&self) -> bool {
         matches!(self.state, State::Done | State::Failed(_))
     }
 }

@@ -1,29 +1,30 @@
-//! From messages back to files, with a receipt for each sender that wants one.
+//! The receiving side: routes each message to its sender's [`Transfer`], and sends the receipts.
+//!
+//! The first failure ends the command, and every sender that is still at work is told why.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
 use futures_util::FutureExt;
-use indicatif::ProgressBar;
-use saga_message::{Endpoint, ErrorKind, Message, Select, Topology};
-use tokio::task::{spawn_blocking, unconstrained};
+use saga_message::{Endpoint, ErrorKind, Message, MetricEvents, Select, Topology};
+use tokio::task::unconstrained;
 
-use super::protocol::{Entry, Kind, Part, Receipt, abort_cause, own_host};
+use super::protocol::{Entry, Kind, Part, Receipt, abort_cause, local_host_name};
 use super::sink::Sink;
-use crate::output::{note, progress};
+use super::transfer::Transfer;
+use crate::output::note;
 
 const MAX_TRANSFERS: usize = 512;
-/// How often to look for senders that have left before their end.
-const CHECK_TIME: Duration = Duration::from_millis(500);
-/// How often a sender hears that its files are being written.
-const PROGRESS_TIME: Duration = Duration::from_millis(250);
+/// How often to look for senders that have left in the middle of a transfer.
+const PEER_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Debug, Args)]
-pub(crate) struct Receiving {
-    /// Save each file and folder in this folder, under its own name [default: write all to standard output]
+pub(crate) struct ReceiveOptions {
+    /// Save each file and folder in this folder, under its own name [default: write all to standard
+    /// output]
     #[arg(long, value_name = "DIR")]
     into: Option<PathBuf>,
     /// Replace a file that has the same name, in one step [default: add a number to the new one's]
@@ -35,41 +36,29 @@ pub(crate) struct Receiving {
 }
 
 struct Receiver<'a> {
-    options: &'a Receiving,
+    options: &'a ReceiveOptions,
     endpoint: &'a Endpoint,
     host: String,
-    /// Those that have begun and not ended, by sender.
+    /// The transfers that have begun and not ended, by their sender's URL.
     transfers: HashMap<String, Transfer>,
+    /// How many files are complete.
     files: u64,
-    /// Why a peer that has gone may have had more to send.
-    doubt: Option<String>,
+    /// The error to end with, if a peer left between transfers and may have had more to send.
+    possible_loss: Option<String>,
 }
 
-/// One sender's entries. For a sender that wants no receipts, each file is a transfer.
-struct Transfer {
-    /// It is away while it is being written to.
-    sink: Option<Sink>,
-    wants_receipts: bool,
-    /// How many entries are whole.
-    entries: u64,
-    /// The entry whose parts are arriving, and how many of its bytes have.
-    unfinished: Option<(Entry, u64)>,
-    bar: Option<ProgressBar>,
-    last_heard: Instant,
-    last_receipt: Option<Instant>,
-}
-
-impl Receiving {
-    pub(super) fn is_asked_for(&self) -> bool {
+impl ReceiveOptions {
+    pub(super) fn is_any_given(&self) -> bool {
         self.into.is_some() || self.count.is_some()
     }
 
-    /// Finds a folder that cannot be written in before any peer is kept waiting.
-    pub(super) fn check(&self) -> Result<()> {
+    /// Checks that `--into` can be written to, before any peer is kept waiting.
+    pub(super) fn check_folder(&self) -> Result<()> {
         self.sink().begin(&Entry::default())
     }
 
-    /// In a mesh, a sender that says nothing for `timeout` before its end has failed.
+    /// Receives until the endpoint closes or `--count` is reached. In a mesh, a sender has failed
+    /// if it is silent for `timeout` in the middle of a transfer.
     pub(super) async fn run(
         &self,
         endpoint: &Endpoint,
@@ -83,10 +72,10 @@ impl Receiving {
         let mut receiver = Receiver {
             options: self,
             endpoint,
-            host: own_host(),
+            host: local_host_name(),
             transfers: HashMap::new(),
             files: 0,
-            doubt: None,
+            possible_loss: None,
         };
         let outcome = receiver.receive_all(channel, timeout).await;
         let cause = match &outcome {
@@ -95,16 +84,17 @@ impl Receiving {
         };
         for (sender, transfer) in &receiver.transfers {
             if transfer.wants_receipts {
-                receiver.tell(sender, &Receipt::Failed(cause.clone())).await;
+                receiver
+                    .send_receipt(sender, &Receipt::Failed(cause.clone()))
+                    .await;
             }
         }
         outcome?;
-        // With --count it may stop inside a folder.
-        let mut sinks = receiver
-            .transfers
-            .into_values()
-            .filter_map(|transfer| transfer.sink);
-        sinks.try_for_each(|mut sink| sink.finish())
+        // With --count, it may have stopped inside a folder.
+        for transfer in receiver.transfers.into_values() {
+            transfer.finish()?;
+        }
+        Ok(())
     }
 
     fn sink(&self) -> Sink {
@@ -116,107 +106,127 @@ impl Receiver<'_> {
     async fn receive_all(&mut self, channel: Option<&str>, timeout: Duration) -> Result<()> {
         let mut events = self.endpoint.metric_events();
         while self.options.count.is_none_or(|count| self.files < count) {
-            // On standard output, files must not mix.
-            let mut transfers = self
-                .transfers
-                .iter()
-                .filter(|_| self.options.into.is_none());
-            let writing = transfers.find(|(_, transfer)| transfer.unfinished.is_some());
-            let only = writing
-                .map(|(sender, _)| sender.clone())
-                .unwrap_or_default();
-            // It must have left before the inbox is found empty.
-            let absent = self.find_absent(&only, timeout);
+            let required_sender = self.sender_using_stdout().unwrap_or_default();
+            // This comes before the receive. A transfer is cut short only if its sender had already
+            // left when the inbox was found empty.
+            let absent = self.find_absent_sender(&required_sender, timeout);
             let received = self
                 .endpoint
-                .recv_matching(Select::sender(&only), CHECK_TIME)
+                .recv_matching(Select::sender(&required_sender), PEER_CHECK_INTERVAL)
                 .await;
-            while let Some(Some(event)) = unconstrained(events.next()).now_or_never() {
-                if let Some(event) = event.ok().filter(|event| event.dropped) {
-                    let (peer, files) = (event.value, self.files);
-                    self.doubt = Some(format!(
-                        "{peer} vanished after {files} files, and may have had more"
-                    ));
+            self.record_dropped_peers(&mut events);
+            match received {
+                Ok(message) => {
+                    if channel.is_none_or(|channel| message.channel() == channel) {
+                        self.handle_message(message).await?;
+                    }
                 }
-            }
-            match (received, absent) {
-                (Ok(message), _) if channel.is_some_and(|channel| message.channel() != channel) => {
+                Err(error) if error.kind() == ErrorKind::Timeout => {
+                    if let Some(sender) = absent {
+                        return Err(self.transfers[&sender].incomplete_error(&sender));
+                    }
                 }
-                (Ok(message), _) => self.take(message).await?,
-                (Err(error), None) if error.kind() == ErrorKind::Timeout => {}
-                (Err(error), Some(sender)) if error.kind() == ErrorKind::Timeout => {
-                    return Err(self.cut_short(&sender));
+                Err(error) if error.kind() == ErrorKind::IncorrectState => {
+                    return self.outcome_after_close();
                 }
-                (Err(error), _) if error.kind() == ErrorKind::IncorrectState => {
-                    return self.conclude();
-                }
-                (Err(error), _) => return Err(error.into()),
+                Err(error) => return Err(error.into()),
             }
         }
         Ok(())
     }
 
-    async fn take(&mut self, message: Message) -> Result<()> {
+    /// The sender that is in the middle of a file on standard output, where files must not mix.
+    fn sender_using_stdout(&self) -> Option<String> {
+        if self.options.into.is_some() {
+            return None;
+        }
+        self.transfers
+            .iter()
+            .find(|(_, transfer)| transfer.has_partial_entry())
+            .map(|(sender, _)| sender.clone())
+    }
+
+    /// Reads the endpoint's pending events, without waiting for more.
+    fn record_dropped_peers(&mut self, events: &mut MetricEvents) {
+        // Without `unconstrained`, tokio's budget could hide an event that is ready.
+        while let Some(Some(event)) = unconstrained(events.next()).now_or_never() {
+            if let Ok(event) = event
+                && event.dropped
+            {
+                self.possible_loss = Some(format!(
+                    "{} vanished after {} files, and may have had more",
+                    event.value, self.files
+                ));
+            }
+        }
+    }
+
+    async fn handle_message(&mut self, message: Message) -> Result<()> {
         let sender = message.sender()?.to_owned();
         if let Some(cause) = abort_cause(&message) {
             let cause = format!("{sender} gave up: {cause:.300}");
-            if self.transfers.contains_key(&sender) {
-                return Err(anyhow!(cause).context(self.cut_short(&sender)));
+            if let Some(transfer) = self.transfers.get(&sender) {
+                return Err(anyhow!(cause).context(transfer.incomplete_error(&sender)));
             }
-            self.doubt = Some(cause);
+            self.possible_loss = Some(cause);
             return Ok(());
         }
-        let part = Part::of(&message);
+        let part = Part::from_message(&message);
         // Two bars would overwrite each other.
         let may_show_bar = self
             .transfers
             .iter()
-            .all(|(other, transfer)| *other == sender || transfer.bar.is_none());
+            .all(|(other, transfer)| *other == sender || !transfer.has_bar());
         let count = self.transfers.len();
-        let new = || Transfer::new(self.options.sink(), part.index.is_some());
-        let transfer = self.transfers.entry(sender.clone()).or_insert_with(new);
+        let new_transfer = || Transfer::new(self.options.sink(), &part);
+        let transfer = self
+            .transfers
+            .entry(sender.clone())
+            .or_insert_with(new_transfer);
         ensure!(
             count <= MAX_TRANSFERS,
             "more than {MAX_TRANSFERS} senders are at work at once"
         );
         transfer.check_order(&part, &sender)?;
-        if transfer.is_receipt_due() {
-            self.tell(&sender, &Receipt::Progress).await;
+        if transfer.take_due_receipt() {
+            self.send_receipt(&sender, &Receipt::Progress).await;
         }
 
         let ends_transfer = part.ends_transfer || part.index.is_none();
-        let (is_whole, is_file) = (!part.has_more, part.entry.kind == Kind::File);
+        let ends_entry = !part.has_more;
+        let is_file = part.entry.kind == Kind::File;
         let transfer = self
             .transfers
             .get_mut(&sender)
             .context("the transfer has ended")?;
         transfer.write(part, message, may_show_bar).await?;
-        self.files += u64::from(is_whole && is_file);
-        if is_whole
-            && ends_transfer
-            && self
-                .transfers
-                .remove(&sender)
-                .is_some_and(|transfer| transfer.wants_receipts)
-        {
-            self.tell(&sender, &Receipt::Done).await;
+        if ends_entry && is_file {
+            self.files += 1;
+        }
+        if ends_entry && ends_transfer {
+            let wants_receipts = transfer.wants_receipts;
+            self.transfers.remove(&sender);
+            if wants_receipts {
+                self.send_receipt(&sender, &Receipt::Done).await;
+            }
         }
         Ok(())
     }
 
-    /// A sender that cannot be told fails by itself, or has long gone and is being replayed.
-    async fn tell(&self, sender: &str, receipt: &Receipt) {
+    /// Errors are ignored. A sender that misses a receipt reports that itself, and the sender of a
+    /// replayed message may be long gone.
+    async fn send_receipt(&self, sender: &str, receipt: &Receipt) {
         if let Ok(message) = receipt.to_message(&self.host) {
             drop(self.endpoint.send_to(sender, message).await);
         }
     }
 
-    fn conclude(&self) -> Result<()> {
-        if let Some(sender) = self.transfers.keys().next() {
-            return Err(self.cut_short(sender));
+    fn outcome_after_close(&self) -> Result<()> {
+        if let Some((sender, transfer)) = self.transfers.iter().next() {
+            return Err(transfer.incomplete_error(sender));
         }
-        if let Some(doubt) = &self.doubt {
-            bail!("{doubt}");
+        if let Some(possible_loss) = &self.possible_loss {
+            bail!("{possible_loss}");
         }
         match self.options.count {
             Some(count) => bail!("the endpoint closed after {} of {count} files", self.files),
@@ -224,116 +234,29 @@ impl Receiver<'_> {
         }
     }
 
-    /// A sender, `only` that one unless it is empty, that has left before its end. In a mesh only its silence shows that.
-    fn find_absent(&self, only: &str, timeout: Duration) -> Option<String> {
+    /// Finds a sender that has left in the middle of its transfer. Unless `required_sender` is
+    /// empty, only that one is considered.
+    fn find_absent_sender(&self, required_sender: &str, timeout: Duration) -> Option<String> {
+        // In a mesh the sender need not be a direct peer, so only a long silence shows that it
+        // left.
         let is_mesh = self.endpoint.properties().topology == Topology::PeerToPeer;
+        let max_silence = if is_mesh {
+            timeout
+        } else {
+            PEER_CHECK_INTERVAL
+        };
+        // This runs for every message, so the peers are listed only when that is needed.
         let mut peers = None;
-        let is_absent = |(sender, transfer): &(&String, &Transfer)| {
-            let silence = transfer.last_heard.elapsed();
-            (only.is_empty() || only == *sender)
-                && silence > if is_mesh { timeout } else { CHECK_TIME }
-                && !peers
-                    .get_or_insert_with(|| self.endpoint.receivers().unwrap_or_default())
-                    .contains(*sender)
-        };
-        self.transfers
-            .iter()
-            .find(is_absent)
-            .map(|(sender, _)| sender.clone())
-    }
-
-    fn cut_short(&self, sender: &str) -> anyhow::Error {
-        let transfer = &self.transfers[sender];
-        match &transfer.unfinished {
-            Some((Entry { name, .. }, bytes)) => {
-                anyhow!("{sender} left after {bytes} bytes of {name:?}, so that file is incomplete")
+        for (sender, transfer) in &self.transfers {
+            let is_considered = required_sender.is_empty() || required_sender == sender;
+            if !is_considered || transfer.last_heard.elapsed() <= max_silence {
+                continue;
             }
-            None => anyhow!(
-                "{sender} left after {} files, so its transfer is incomplete",
-                transfer.entries
-            ),
-        }
-    }
-}
-
-impl Transfer {
-    fn new(sink: Sink, wants_receipts: bool) -> Self {
-        Self {
-            sink: Some(sink),
-            wants_receipts,
-            entries: 0,
-            unfinished: None,
-            bar: None,
-            last_heard: Instant::now(),
-            last_receipt: None,
-        }
-    }
-
-    fn check_order(&self, part: &Part, sender: &str) -> Result<()> {
-        let Part { entry, offset, .. } = part;
-        let name = &entry.name;
-        let is_next = part.index.is_none_or(|index| index == self.entries);
-        match &self.unfinished {
-            Some((own, bytes)) if !is_next || (&own.name, bytes) != (name, offset) => {
-                bail!(
-                    "a part of {:?} from {sender} is missing after {bytes} bytes",
-                    own.name
-                )
+            let peers = peers.get_or_insert_with(|| self.endpoint.receivers().unwrap_or_default());
+            if !peers.contains(sender) {
+                return Some(sender.clone());
             }
-            None if *offset > 0 => {
-                bail!("the first {offset} bytes of {name:?} from {sender} are missing")
-            }
-            None if !is_next => bail!("files from {sender} are missing before {name:?}"),
-            _ => Ok(()),
         }
-    }
-
-    fn is_receipt_due(&mut self) -> bool {
-        let is_due = self.wants_receipts
-            && self
-                .last_receipt
-                .is_none_or(|at| at.elapsed() >= PROGRESS_TIME);
-        if is_due {
-            self.last_receipt = Some(Instant::now());
-        }
-        is_due
-    }
-
-    async fn write(&mut self, part: Part, message: Message, may_show_bar: bool) -> Result<()> {
-        let end = part.offset + message.size() as u64;
-        // The first part says what the entry is.
-        let (entry, is_new) = match self.unfinished.take() {
-            Some((entry, _)) => (entry, false),
-            None => (part.entry, true),
-        };
-        let mut sink = self.sink.take().context("an earlier write has failed")?;
-        let write = move || {
-            let unsaved = || format!("cannot save {:?}", entry.name);
-            if is_new {
-                sink.begin(&entry)?;
-            }
-            sink.write(message.data())?;
-            if !part.has_more {
-                sink.save(&entry).with_context(unsaved)?;
-            }
-            if part.ends_transfer && !part.has_more {
-                sink.finish()?;
-            }
-            anyhow::Ok((sink, entry))
-        };
-        let (sink, entry) = spawn_blocking(write).await??;
-        self.sink = Some(sink);
-        self.last_heard = Instant::now();
-        if !part.has_more {
-            self.entries += 1;
-            self.bar = None;
-            return Ok(());
-        }
-        if end >= progress::LARGE_BYTES && may_show_bar {
-            let new = || progress::bar(&entry.name.to_string_lossy(), part.total);
-            self.bar.get_or_insert_with(new).set_position(end);
-        }
-        self.unfinished = Some((entry, end));
-        Ok(())
+        None
     }
 }

@@ -1,4 +1,6 @@
-//! Sending a transfer, and collecting its receipts.
+//! The sending side: sends the entries of a transfer, and collects the receipts.
+//!
+//! A receiver that fails does not stop the others. The failures are reported together at the end.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
@@ -12,23 +14,25 @@ use saga_message::{Endpoint, ErrorKind, Message, Reliability, Timeout, Topology}
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::arrivals::Arrivals;
+use super::arrivals::{Arrival, Arrivals};
 use super::protocol::{Entry, Kind, Part, RECEIVER_LABEL, abort_message};
 use super::receivers::Receivers;
 use super::source::{self, Source};
 use crate::output::{note, progress};
 
 /// How long a peer behind a relay has to show that it sends receipts, once it has all the data.
-const FIRST_RECEIPT_TIME: Duration = Duration::from_secs(2);
-/// Time enough for the endpoint to go on without a receiver that holds up others.
-const PASSING_OVER_TIME: Duration = Duration::from_secs(40);
+const FIRST_RECEIPT_TIMEOUT: Duration = Duration::from_secs(2);
+/// Added to `--timeout` for each send, so that the endpoint first has time to drop a receiver that
+/// holds up the others.
+const SEND_TIMEOUT_MARGIN: Duration = Duration::from_secs(40);
 /// How often to look for receivers that have left.
-const CHECK_TIME: Duration = Duration::from_millis(100);
-/// A receiver with no room for word of an abort has an unfinished transfer to tell it.
-const ABORT_TIME: Duration = Duration::from_millis(200);
+const PEER_CHECK_INTERVAL: Duration = Duration::from_millis(100);
+/// How long to try to announce an abort. A receiver that misses it still sees an unfinished
+/// transfer.
+const ABORT_TIMEOUT: Duration = Duration::from_millis(200);
 
 #[derive(Debug, Args)]
-pub(crate) struct Sending {
+pub(crate) struct SendOptions {
     /// The files and folders to send; - is standard input
     files: Vec<PathBuf>,
     /// The most bytes in one message; a larger file goes in parts
@@ -41,17 +45,17 @@ pub(crate) struct Sending {
 
 /// One transfer, from its start to its last receipt.
 pub(super) struct Sender<'a> {
-    options: &'a Sending,
+    options: &'a SendOptions,
     endpoint: &'a Endpoint,
     channel: Option<&'a str>,
-    /// Without one, it waits for its peers, and for the last of its receivers, as long as it takes.
+    /// The value of `--timeout`. Without it, there is no limit on waiting for peers or on a send.
     given_timeout: Option<Duration>,
     sources: Vec<Source>,
     receivers: RefCell<Receivers>,
     has_sent_all: Cell<bool>,
 }
 
-impl Sending {
+impl SendOptions {
     pub(super) fn has_files(&self) -> bool {
         !self.files.is_empty()
     }
@@ -59,22 +63,23 @@ impl Sending {
 
 impl<'a> Sender<'a> {
     pub(super) fn new(
-        options: &'a Sending,
+        options: &'a SendOptions,
         endpoint: &'a Endpoint,
         channel: Option<&'a str>,
         given_timeout: Option<Duration>,
     ) -> Result<Self> {
         let stdin = ["-".into()];
+        let paths: &[PathBuf] = if options.has_files() {
+            &options.files
+        } else {
+            &stdin
+        };
         Ok(Self {
             options,
             endpoint,
             channel,
             given_timeout,
-            sources: source::list(if options.has_files() {
-                &options.files
-            } else {
-                &stdin
-            })?,
+            sources: source::list(paths)?,
             receivers: RefCell::default(),
             has_sent_all: Cell::new(false),
         })
@@ -85,55 +90,53 @@ impl<'a> Sender<'a> {
         &self,
         mut arrivals: Arrivals,
         count: usize,
-        receipt_time: Duration,
+        receipt_timeout: Duration,
     ) -> Result<()> {
         let mut urls = Vec::new();
-        let all_have_come = async {
+        let wait_for_peers = async {
             while urls.len() < count {
-                let (url, address) = arrivals.next().await?;
+                let Arrival { url, address } = arrivals.next().await?;
                 self.add_receiver(&url, address);
                 urls.push(url);
             }
             anyhow::Ok(())
         };
         let wait = self.given_timeout.unwrap_or(Duration::MAX);
-        timeout(wait, all_have_come).await.unwrap_or(Ok(()))?;
+        timeout(wait, wait_for_peers).await.unwrap_or(Ok(()))?;
         drop(arrivals);
-        let present = self.present();
-        for url in urls
-            .iter()
-            .filter(|url| self.is_for(url) && !present.contains(&***url))
-        {
-            self.receivers
-                .borrow_mut()
-                .fail(url, "it left before the transfer");
+        let present = self.present_peers();
+        for url in &urls {
+            if self.is_addressed(url) && !present.contains(&**url) {
+                self.fail_receiver(url, "it left before the transfer");
+            }
         }
         if urls.len() == count {
-            return self.run(receipt_time).await;
+            return self.run(receipt_timeout).await;
         }
         let shortfall = format!("only {} of {count} peers came within {wait:?}", urls.len());
         ensure!(!urls.is_empty(), shortfall);
         note(format_args!("{shortfall}; sending to those"));
-        self.run(receipt_time).await.context(shortfall.clone())?;
+        self.run(receipt_timeout).await.context(shortfall.clone())?;
         Err(anyhow!(shortfall))
     }
 
-    /// Sends everything. A receiver that then says nothing for `receipt_time` has failed.
-    pub(super) async fn run(&self, receipt_time: Duration) -> Result<()> {
-        // This also keeps a sender in a group from holding up the others with their unread messages.
-        let take_receipts = async {
-            while self.take_receipt(Timeout::Forever).await {}
+    /// Sends everything. A receiver that then says nothing for `receipt_timeout` has failed.
+    pub(super) async fn run(&self, receipt_timeout: Duration) -> Result<()> {
+        // Receiving also drains the messages of other senders in a group, which would otherwise
+        // block.
+        let receive_receipts = async {
+            while self.receive_receipt(Timeout::Forever).await {}
             std::future::pending().await
         };
         let sent = tokio::select! {
             biased;
             sent = self.send_all() => sent,
-            never = take_receipts => never,
+            never = receive_receipts => never,
         };
         if let Err(error) = sent {
             // The receivers may have said why they left.
-            let present = self.present();
-            while self.take_receipt(Timeout::Now).await {}
+            let present = self.present_peers();
+            self.receive_pending_receipts().await;
             let mut receivers = self.receivers.borrow_mut();
             receivers.fail_absent(&present, Instant::now(), None);
             return match receivers.check() {
@@ -142,86 +145,107 @@ impl<'a> Sender<'a> {
                 Ok(()) => Err(error),
             };
         }
-        self.await_receipts(receipt_time).await;
+        self.await_receipts(receipt_timeout).await;
         let receivers = self.receivers.borrow();
         receivers.check()?;
         receivers.note_missing_receipts();
         Ok(())
     }
 
-    /// Tells the receivers that can hear it why the rest will not come, if anything was left.
+    /// Tells the receivers why the rest of the transfer will not come, unless all of it was sent.
     pub(super) async fn abort(&self, cause: &anyhow::Error) {
-        let (Ok(message), false) = (
-            abort_message(&format!("{cause:#}")),
-            self.has_sent_all.get(),
-        ) else {
+        if self.has_sent_all.get() {
+            return;
+        }
+        let Ok(message) = abort_message(&format!("{cause:#}")) else {
             return;
         };
-        let hears = |url: &String| {
+        // Any other receiver would save the message as a file.
+        let understands_abort = |url: &String| {
             label_of(self.endpoint, url).is_some_and(|label| label.starts_with(RECEIVER_LABEL))
         };
-        let urls = self.present();
-        let urls = urls.iter().filter(|url| self.is_for(url) && hears(url));
-        let tell_all = urls.map(|url| self.endpoint.send_to(url, &message));
-        drop(timeout(ABORT_TIME, futures_util::future::join_all(tell_all)).await);
+        let urls = self.present_peers();
+        let sends = urls
+            .iter()
+            .filter(|url| self.is_addressed(url) && understands_abort(url))
+            .map(|url| self.endpoint.send_to(url, &message));
+        drop(timeout(ABORT_TIMEOUT, futures_util::future::join_all(sends)).await);
     }
 
-    fn is_for(&self, url: &str) -> bool {
+    /// Whether `--to` includes this peer.
+    fn is_addressed(&self, url: &str) -> bool {
         self.options.to.as_ref().is_none_or(|to| to == url)
     }
 
     fn add_receiver(&self, url: &str, address: Option<String>) {
-        if self.is_for(url) {
-            let is_meant = self.channel.is_none();
+        if self.is_addressed(url) {
             self.receivers
                 .borrow_mut()
-                .add(self.endpoint, url, address, is_meant);
+                .add(self.endpoint, url, address, self.channel);
         }
     }
 
+    fn fail_receiver(&self, url: &str, cause: &str) {
+        self.receivers.borrow_mut().fail(url, cause);
+    }
+
     fn add_present_receivers(&self) {
-        for url in self.present() {
+        for url in self.present_peers() {
             self.add_receiver(&url, None);
         }
     }
 
-    fn present(&self) -> BTreeSet<String> {
+    fn present_peers(&self) -> BTreeSet<String> {
         self.endpoint.receivers().into_iter().flatten().collect()
     }
 
-    /// Says whether more may come without waiting longer.
-    async fn take_receipt(&self, wait: Timeout) -> bool {
+    /// Receives one message. Returns false if none came in time, or the endpoint has closed.
+    async fn receive_receipt(&self, wait: Timeout) -> bool {
         match self.endpoint.recv(wait).await {
-            Ok(message) => self.receivers.borrow_mut().take(&message),
-            Err(error) => {
-                return !matches!(error.kind(), ErrorKind::Timeout | ErrorKind::IncorrectState);
+            Ok(message) => {
+                self.receivers.borrow_mut().record_receipt(&message);
+                true
             }
+            Err(error) => !matches!(error.kind(), ErrorKind::Timeout | ErrorKind::IncorrectState),
         }
-        true
     }
 
-    async fn await_receipts(&self, receipt_time: Duration) {
+    async fn receive_pending_receipts(&self) {
+        while self.receive_receipt(Timeout::Now).await {}
+    }
+
+    /// Waits until every receiver has finished or failed.
+    async fn await_receipts(&self, receipt_timeout: Duration) {
         let start = Instant::now();
         let properties = self.endpoint.properties();
         let is_mesh = properties.topology == Topology::PeerToPeer;
-        // A lone receiver may take its time, as the reader of a pipe may, so long as it lives.
-        let is_watched = !is_mesh && properties.reliability != Reliability::UnReliable;
-        let is_alone = is_watched && self.receivers.borrow().len() == 1;
+        // A single receiver may take any time, like the reader of a pipe, if its death would be
+        // noticed.
+        let notices_departures = !is_mesh && properties.reliability != Reliability::UnReliable;
+        let is_alone = notices_departures && self.receivers.borrow().len() == 1;
+        let timeout = if is_alone {
+            None
+        } else {
+            Some(receipt_timeout)
+        };
         loop {
-            let present = self.present();
-            while self.take_receipt(Timeout::Now).await {}
+            // The peers are listed first, so that the last receipt of one that has left is counted.
+            let present = self.present_peers();
+            self.receive_pending_receipts().await;
             let is_over = {
                 let mut receivers = self.receivers.borrow_mut();
-                receivers.fail_absent(&present, start, Some(receipt_time).filter(|_| !is_alone));
-                let may_have_more = (is_mesh || receivers.may_have_more()) && !present.is_empty();
-                !receivers.owe_receipts()
-                    && (!may_have_more || start.elapsed() >= FIRST_RECEIPT_TIME)
+                receivers.fail_absent(&present, start, timeout);
+                let may_have_more =
+                    (is_mesh || receivers.may_any_still_answer()) && !present.is_empty();
+                !receivers.are_any_working()
+                    && (!may_have_more || start.elapsed() >= FIRST_RECEIPT_TIMEOUT)
             };
             if is_over {
                 return;
             }
-            if !self.take_receipt(CHECK_TIME.into()).await && present.is_empty() {
-                tokio::time::sleep(CHECK_TIME).await;
+            let has_received = self.receive_receipt(PEER_CHECK_INTERVAL.into()).await;
+            if !has_received && present.is_empty() {
+                tokio::time::sleep(PEER_CHECK_INTERVAL).await;
             }
         }
     }
@@ -229,45 +253,44 @@ impl<'a> Sender<'a> {
     async fn send_all(&self) -> Result<()> {
         self.add_present_receivers();
         if self.endpoint.properties().topology == Topology::PublishSubscriber {
-            // By then the server has named the other members.
-            self.note_losses(self.endpoint.flush().await)?;
+            // After a flush, the server has named the other members.
+            self.record_lost_peers(self.endpoint.flush().await)?;
             self.add_present_receivers();
         }
-        if self
+        let has_folder = self
             .sources
             .iter()
-            .any(|source| source.entry.kind == Kind::Folder)
-        {
-            self.drop_silent_receivers().await;
+            .any(|source| source.entry.kind == Kind::Folder);
+        if has_folder {
+            self.drop_receivers_without_receipts().await;
         }
         for (index, source) in self.sources.iter().enumerate() {
             let sent = self.send_entry(index, source).await;
             sent.with_context(|| format!("cannot send {}", source.describe()))?;
         }
         self.has_sent_all.set(true);
-        self.note_losses(self.endpoint.flush().await)
+        self.record_lost_peers(self.endpoint.flush().await)
     }
 
-    /// The first release would spill a folder's files side by side, for everyone to read.
-    async fn drop_silent_receivers(&self) {
-        let silent = self.receivers.borrow().silent();
-        for url in silent {
+    /// Disconnects the receivers that may be of the first release, which would save a folder's
+    /// files side by side and without their modes.
+    async fn drop_receivers_without_receipts(&self) {
+        let urls = self.receivers.borrow().without_receipts();
+        for url in urls {
             let cause = "it sends no receipts, and an older sss-ctl cannot take a folder";
-            self.receivers.borrow_mut().fail(&url, cause);
+            self.fail_receiver(&url, cause);
             drop(self.endpoint.close_peer(&url).await);
         }
     }
 
-    /// One that sends no receipts has surely failed if it is gone before the last part.
-    fn fail_silent_leavers(&self) {
-        let present = self.present();
+    /// Fails the receivers that send no receipts and are gone. This is called before the last part.
+    fn fail_departed_without_receipts(&self) {
+        let present = self.present_peers();
         let mut receivers = self.receivers.borrow_mut();
-        for url in receivers
-            .silent()
-            .iter()
-            .filter(|url| !present.contains(*url))
-        {
-            receivers.fail(url, "it left before it had everything");
+        for url in receivers.without_receipts() {
+            if !present.contains(&url) {
+                receivers.fail(&url, "it left before it had everything");
+            }
         }
     }
 
@@ -278,12 +301,18 @@ impl<'a> Sender<'a> {
         let mut offset = 0;
         let mut bar = None;
         loop {
-            let data;
-            (data, reader) =
-                spawn_blocking(move || (reader.read(offset, part_size), reader)).await?;
-            let data = data?;
+            let read = move || {
+                let data = reader.read(offset, part_size)?;
+                anyhow::Ok((reader, data))
+            };
+            let (returned_reader, data) = spawn_blocking(read).await??;
+            reader = returned_reader;
             let end = offset + data.len() as u64;
-            let has_more = reader.total.map_or(end > offset, |total| end < total);
+            let has_more = match reader.total {
+                Some(total) => end < total,
+                // A stream ends with an empty part.
+                None => !data.is_empty(),
+            };
             let part = Part {
                 entry: Entry {
                     mode: reader.mode,
@@ -296,15 +325,15 @@ impl<'a> Sender<'a> {
                 ends_transfer: !has_more && index + 1 == self.sources.len(),
             };
             if part.ends_transfer {
-                self.fail_silent_leavers();
+                self.fail_departed_without_receipts();
             }
             self.send(part.to_message(data)?).await?;
             if !has_more {
                 return Ok(());
             }
-            if end >= progress::LARGE_BYTES {
-                let new = || progress::bar(&source.entry.name.to_string_lossy(), reader.total);
-                bar.get_or_insert_with(new).set_position(end);
+            if end >= progress::MIN_BYTES_FOR_BAR {
+                let new_bar = || progress::bar(&source.entry.name.to_string_lossy(), reader.total);
+                bar.get_or_insert_with(new_bar).set_position(end);
             }
             offset = end;
         }
@@ -329,19 +358,18 @@ impl<'a> Sender<'a> {
         };
         let limit = self
             .given_timeout
-            .map_or(Duration::MAX, |given| given + PASSING_OVER_TIME);
+            .map_or(Duration::MAX, |given| given + SEND_TIMEOUT_MARGIN);
         let sent = timeout(limit, send).await;
-        self.note_losses(sent.map_err(|_| anyhow!("no receiver has taken anything for {limit:?}"))?)
+        let sent = sent.map_err(|_| anyhow!("no receiver has taken anything for {limit:?}"))?;
+        self.record_lost_peers(sent)
     }
 
-    /// An error that names peers concerns those alone.
-    fn note_losses(&self, outcome: saga_message::Result<()>) -> Result<()> {
+    /// If an error names peers, fails only those, so that the transfer goes on for the others.
+    fn record_lost_peers(&self, outcome: saga_message::Result<()>) -> Result<()> {
         match outcome {
             Err(error) if !error.peers().is_empty() => {
                 for url in error.peers() {
-                    self.receivers
-                        .borrow_mut()
-                        .fail(url, "it died, left or took nothing");
+                    self.fail_receiver(url, "it died, left or took nothing");
                 }
                 Ok(())
             }

@@ -1,7 +1,8 @@
-//! Where a received transfer goes.
+//! Writes a received transfer to a folder or to standard output.
 //!
 //! The sender chooses the names, so none is ever used as a path. Each is one step from a folder
-//! that is held open, and no link is followed. A file gets its name only once it is whole and synced.
+//! that is held open, and no link is followed. A file gets its name only once it is whole and
+//! synced.
 
 use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
@@ -22,12 +23,13 @@ use rustix::io::Errno;
 use super::protocol::{Entry, Kind, MAX_DEPTH, PERMISSION_BITS, stays_inside};
 use crate::output::{note, print, printable, printable_lines};
 
-/// Leaves room for a number after it.
+/// The longest name that leaves room for a number after it.
 const MAX_NAME_BYTES: usize = 240;
-/// What an entry is saved as, whose name cannot be used.
+/// The name for an entry whose own name cannot be used.
 const FALLBACK_NAME: &str = "message";
-/// A file is synced in steps of this size, so that no single sync keeps its sender waiting for long.
-const SYNC_BYTES: usize = 64 << 20;
+/// A file is synced in steps of this size, so that no single sync keeps its sender waiting for
+/// long.
+const MAX_UNSYNCED_BYTES: usize = 64 << 20;
 /// Set-group-id and sticky, which a folder at the receiver keeps if it has them.
 const FOLDER_BITS: u32 = 0o3000;
 /// The most files and folders that one transfer may replace in `--into` itself.
@@ -41,27 +43,35 @@ pub(super) struct Sink {
     top_names: HashSet<OsString>,
     /// `into`, and then each folder that the current entry is in.
     folders: Vec<Folder>,
-    file: Option<Incoming>,
+    file: Option<IncomingFile>,
 }
 
 struct Folder {
     handle: Arc<File>,
-    /// For messages alone.
+    /// This is used only in messages.
     path: PathBuf,
-    /// It gets this once it is full, since it may forbid writing.
+    /// The folder gets this mode only once it is complete, since the mode may forbid writing.
     mode: Option<u32>,
 }
 
-struct Incoming {
+/// The file that is being written.
+struct IncomingFile {
     file: File,
-    temporary: Temporary,
+    temporary: TemporaryName,
     unsynced_bytes: usize,
 }
 
 /// A hidden name, which is removed when this is dropped.
-struct Temporary {
+struct TemporaryName {
     folder: Arc<File>,
     name: String,
+}
+
+/// The name under which an entry is saved.
+struct Target<'a> {
+    name: &'a OsStr,
+    /// Whether it replaces an existing entry of that name. Otherwise it gets a number.
+    replaces: bool,
 }
 
 impl Sink {
@@ -75,7 +85,8 @@ impl Sink {
         }
     }
 
-    /// Makes room for an entry's data.
+    /// Closes the folders that `entry` is not in, and for a file creates a temporary one to write
+    /// to.
     pub(super) fn begin(&mut self, entry: &Entry) -> Result<()> {
         let Some(into) = self.into.clone() else {
             ensure!(entry.kind == Kind::File, "a folder is coming; give --into");
@@ -95,14 +106,14 @@ impl Sink {
             "the sender has not named the folder of {:?}",
             entry.name
         );
-        self.leave_folders(entry.depth + 1)?;
+        self.close_folders(entry.depth + 1)?;
         if entry.kind == Kind::File {
-            let temporary = Temporary::new(self.folder()?);
+            let temporary = TemporaryName::new(self.folder()?);
             // Until a file has its own mode, nobody else may open it.
             let mode = Mode::from(if entry.mode.is_some() { 0o600 } else { 0o666 });
             let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
             let file = openat(&temporary.folder, &temporary.name, flags, mode);
-            self.file = Some(Incoming {
+            self.file = Some(IncomingFile {
                 file: file.with_context(unwritable)?.into(),
                 temporary,
                 unsynced_bytes: 0,
@@ -122,7 +133,7 @@ impl Sink {
             Some(incoming) => {
                 incoming.file.write_all(data)?;
                 incoming.unsynced_bytes += data.len();
-                if incoming.unsynced_bytes >= SYNC_BYTES {
+                if incoming.unsynced_bytes >= MAX_UNSYNCED_BYTES {
                     incoming.file.sync_data()?;
                     incoming.unsynced_bytes = 0;
                 }
@@ -131,12 +142,12 @@ impl Sink {
         }
     }
 
-    /// Gives a whole entry its name.
+    /// Gives a complete file its name, or creates a link or a folder.
     pub(super) fn save(&mut self, entry: &Entry) -> Result<()> {
         if self.into.is_none() {
             return Ok(());
         }
-        let (name, mut replaces) = self.name_for(entry)?;
+        let Target { name, mut replaces } = self.target_for(entry)?;
         if replaces && entry.depth == 0 {
             ensure!(
                 self.top_names.len() < MAX_TOP_NAMES,
@@ -152,13 +163,13 @@ impl Sink {
                     stays_inside(target, entry.depth),
                     "the link may lead outside its folder"
                 );
-                let temporary = Temporary::new(folder);
+                let temporary = TemporaryName::new(folder);
                 symlinkat(target, &temporary.folder, &temporary.name)?;
                 temporary.rename(name, replaces)?
             }
             (
                 _,
-                Some(Incoming {
+                Some(IncomingFile {
                     file, temporary, ..
                 }),
             ) => {
@@ -175,7 +186,7 @@ impl Sink {
                 return Ok(());
             }
         };
-        // The names in a folder of the transfer are synced when that is left.
+        // A folder of the transfer is synced later, when it is closed.
         if entry.depth == 0 {
             folder.handle.sync_all()?;
             note(format_args!("saved {}", folder.path.join(name).display()));
@@ -185,7 +196,7 @@ impl Sink {
 
     /// Syncs the folders that are still open.
     pub(super) fn finish(&mut self) -> Result<()> {
-        self.leave_folders(1)?;
+        self.close_folders(1)?;
         self.folders.clear();
         Ok(())
     }
@@ -194,7 +205,8 @@ impl Sink {
         self.folders.last().context("no entry has begun")
     }
 
-    fn leave_folders(&mut self, kept: usize) -> Result<()> {
+    /// Completes and syncs the innermost folders, until only `kept` are open.
+    fn close_folders(&mut self, kept: usize) -> Result<()> {
         while self.folders.len() > kept
             && let Some(folder) = self.folders.pop()
         {
@@ -210,9 +222,9 @@ impl Sink {
         Ok(())
     }
 
-    /// The name to use, and whether it may replace another. Without `--replace`, the sender is not
-    /// trusted to put a hidden file into `--into` itself, or one whose name looks like an option.
-    fn name_for<'a>(&self, entry: &'a Entry) -> Result<(&'a OsStr, bool)> {
+    /// Chooses the name for `entry`. Without `--replace`, the sender is not trusted to put a hidden
+    /// file into `--into` itself, or one whose name looks like an option.
+    fn target_for<'a>(&self, entry: &'a Entry) -> Result<Target<'a>> {
         let bytes = entry.name.as_bytes();
         let is_one_step =
             !matches!(bytes, b"" | b"." | b"..") && !bytes.contains(&b'/') && !bytes.contains(&0);
@@ -221,33 +233,39 @@ impl Sink {
             && !text.starts_with(['.', '-'])
             && printable(&text) == text;
         if is_one_step && (is_plain || self.replaces || entry.depth > 0) {
-            return Ok((&entry.name, self.replaces));
+            return Ok(Target {
+                name: &entry.name,
+                replaces: self.replaces,
+            });
         }
         ensure!(entry.depth == 0, "that is no name of a file");
-        Ok((FALLBACK_NAME.as_ref(), false))
+        Ok(Target {
+            name: FALLBACK_NAME.as_ref(),
+            replaces: false,
+        })
     }
 }
 
 impl Folder {
-    /// With `merges`, a folder that is there already is used.
+    /// Creates and opens a subfolder. With `merges`, an existing one of that name is used.
     fn make_child(&self, name: &OsStr, merges: bool, mode: Option<u32>) -> Result<Self> {
-        let name = first_free(name, |name| match mkdirat(&self.handle, name, Mode::RWXU) {
+        let name = claim_free_name(name, |name| match mkdirat(&self.handle, name, Mode::RWXU) {
             Err(Errno::EXIST) if merges => Ok(()),
             made => made,
         })?;
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         let handle = openat(&self.handle, &name, flags, Mode::empty());
         let handle = File::from(handle.context("what has that name is no folder")?);
-        let present_mode = handle.metadata()?.mode();
+        let current_mode = handle.metadata()?.mode();
         // While it is being filled, it lets in nobody whom either mode keeps out.
-        let interim_mode = present_mode & (mode.unwrap_or(PERMISSION_BITS) | FOLDER_BITS) | 0o700;
-        if interim_mode != present_mode & 0o7777 {
+        let interim_mode = (current_mode & (mode.unwrap_or(PERMISSION_BITS) | FOLDER_BITS)) | 0o700;
+        if interim_mode != current_mode & 0o7777 {
             handle.set_permissions(Permissions::from_mode(interim_mode))?;
         }
         Ok(Self {
             handle: handle.into(),
             path: self.path.join(name),
-            mode: mode.map(|mode| mode | present_mode & FOLDER_BITS),
+            mode: mode.map(|mode| mode | (current_mode & FOLDER_BITS)),
         })
     }
 
@@ -261,15 +279,15 @@ impl Folder {
     }
 
     fn complete(&self) -> io::Result<()> {
-        let present_mode = self.handle.metadata()?.mode() & 0o7777;
-        if let Some(mode) = self.mode.filter(|mode| *mode != present_mode) {
+        let current_mode = self.handle.metadata()?.mode() & 0o7777;
+        if let Some(mode) = self.mode.filter(|mode| *mode != current_mode) {
             self.handle.set_permissions(Permissions::from_mode(mode))?;
         }
         self.handle.sync_all()
     }
 }
 
-impl Temporary {
+impl TemporaryName {
     fn new(folder: &Folder) -> Self {
         Self {
             folder: folder.handle.clone(),
@@ -277,10 +295,10 @@ impl Temporary {
         }
     }
 
-    /// Returns the name that it got.
+    /// Gives the file its real name, and returns that, since it may have got a number.
     fn rename(self, name: &OsStr, replaces: bool) -> Result<OsString> {
         let folder = &self.folder;
-        first_free(name, |name| {
+        claim_free_name(name, |name| {
             if replaces {
                 return renameat(folder, &self.name, folder, name);
             }
@@ -295,21 +313,25 @@ impl Temporary {
     }
 }
 
-impl Drop for Temporary {
+impl Drop for TemporaryName {
     fn drop(&mut self) {
         // After a rename there is nothing to remove.
         _ = unlinkat(&self.folder, &self.name, AtFlags::empty());
     }
 }
 
-/// Tries `name`, `name.1`, `name.2` and so on, until `take` finds one free.
-fn first_free(name: &OsStr, take: impl Fn(&OsStr) -> rustix::io::Result<()>) -> Result<OsString> {
+/// Tries `name`, `name.1`, `name.2` and so on, until `claim` finds one free.
+fn claim_free_name(
+    name: &OsStr,
+    claim: impl Fn(&OsStr) -> rustix::io::Result<()>,
+) -> Result<OsString> {
     let mut candidate = name.to_owned();
     let mut number = 0u64;
     loop {
-        match take(&candidate) {
+        match claim(&candidate) {
             Err(Errno::EXIST) => number += 1,
-            taken => return Ok(taken.map(|()| candidate)?),
+            Err(error) => return Err(error.into()),
+            Ok(()) => return Ok(candidate),
         }
         candidate = name.to_owned();
         candidate.push(format!(".{number}"));

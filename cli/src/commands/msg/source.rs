@@ -1,4 +1,4 @@
-//! Finding and reading what is to be sent.
+//! Lists and reads the files, folders and links that are to be sent.
 
 use std::fs::{self, File, Metadata};
 use std::io::{self, IsTerminal, Read};
@@ -11,8 +11,8 @@ use rustix::fs::{Mode, OFlags};
 use super::protocol::{Entry, Kind, MAX_DEPTH, PERMISSION_BITS, stays_inside};
 use crate::output::note;
 
-/// The most that one read of a pipe gives.
-const STREAM_BYTES: u64 = 1 << 20;
+/// The most that is read from a stream at once.
+const MAX_STREAM_READ_BYTES: u64 = 1 << 20;
 
 /// An entry, and where it is on this machine.
 #[derive(Clone)]
@@ -26,11 +26,12 @@ pub(super) struct Reader {
     input: Box<dyn Read + Send>,
     /// `None` for a stream, whose bytes are sent as they come.
     pub(super) total: Option<u64>,
-    /// That of the file as it was opened, which may be long after it was listed.
+    /// The file's mode when it was opened, which may be long after it was listed.
     pub(super) mode: Option<u32>,
 }
 
-/// All entries, in the order of sending. It finds what cannot be sent before any peer is kept waiting.
+/// Lists all entries in the order of sending. What cannot be sent fails here, before any peer is
+/// kept waiting.
 pub(super) fn list(paths: &[PathBuf]) -> Result<Vec<Source>> {
     let mut sources = Vec::new();
     for path in paths {
@@ -40,13 +41,13 @@ pub(super) fn list(paths: &[PathBuf]) -> Result<Vec<Source>> {
                 entry: Entry::default(),
             });
         } else {
-            add(path, 0, &mut sources)?;
+            add_tree(path, 0, &mut sources)?;
         }
     }
     Ok(sources)
 }
 
-fn add(path: &Path, depth: usize, sources: &mut Vec<Source>) -> Result<()> {
+fn add_tree(path: &Path, depth: usize, sources: &mut Vec<Source>) -> Result<()> {
     let shown = path.display();
     let unreadable = || format!("cannot read {shown}");
     // A link that is named on the command line is followed.
@@ -81,7 +82,7 @@ fn add(path: &Path, depth: usize, sources: &mut Vec<Source>) -> Result<()> {
             .with_context(unreadable)?;
         children.sort();
         for child in children {
-            add(&child, depth + 1, sources)?;
+            add_tree(&child, depth + 1, sources)?;
         }
     }
     Ok(())
@@ -107,13 +108,14 @@ fn kind_of(path: &Path, metadata: &Metadata, depth: usize) -> Result<Kind> {
 
 impl Source {
     pub(super) fn describe(&self) -> String {
-        match is_stdin(&self.path) {
-            true => "standard input".into(),
-            false => self.path.display().to_string(),
+        if is_stdin(&self.path) {
+            "standard input".into()
+        } else {
+            self.path.display().to_string()
         }
     }
 
-    /// It blocks, at a named pipe until that has a writer.
+    /// Opens the entry. For a named pipe, this blocks until the pipe has a writer.
     pub(super) fn open(&self) -> Result<Reader> {
         let reader = |input, total, mode| Ok(Reader { input, total, mode });
         if self.entry.kind != Kind::File {
@@ -139,9 +141,10 @@ impl Source {
 }
 
 impl Reader {
+    /// Reads the next part. `offset` is the number of bytes that have been read before.
     pub(super) fn read(&mut self, offset: u64, part_size: u64) -> Result<Vec<u8>> {
         let Some(total) = self.total else {
-            let mut part = vec![0; part_size.min(STREAM_BYTES) as usize];
+            let mut part = vec![0; part_size.min(MAX_STREAM_READ_BYTES) as usize];
             let length = self.input.read(&mut part)?;
             return Ok(part[..length].to_vec());
         };

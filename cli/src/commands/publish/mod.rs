@@ -1,26 +1,31 @@
-//! `add-event`.
+//! `add-event`: publishes events from the arguments or from standard input.
+//!
+//! Events from the arguments are built by a [`Template`] and sent in one request. With `--stdin`,
+//! [`stdin`] publishes records as they arrive: [`split`] finds where each record ends, and
+//! [`record`] turns it into events. With `--spool`, either kind goes through a [`Spool`] on disk.
 
-mod feed;
 mod record;
 mod split;
 mod spool;
+mod stdin;
+mod summary;
+mod template;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use clap::Args;
-use sss_schemas::limits;
-use sss_schemas::pattern::HostList;
-use sss_wire::{EVENT_MANAGER, Event, RefusalKind};
+use sss_wire::{EVENT_MANAGER, Event};
 
+use self::record::RecordParser;
 use self::spool::Spool;
+use self::summary::print_count;
+use self::template::Template;
 use crate::failure::Failure;
 use crate::globals::Globals;
-use crate::output::{Format, list, note, print};
+use crate::input;
+use crate::output::{Format, list, note};
 use crate::session::Session;
-use crate::text;
-
-const EMPTY_EVENT: &str = r#"<event component="" msg="" data=""/>"#;
 
 #[derive(Debug, Args)]
 pub(crate) struct Publish {
@@ -35,25 +40,28 @@ pub(crate) struct Publish {
         required_unless_present_any = ["stdin", "spool"],
         conflicts_with = "stdin",
         allow_negative_numbers = true,
-        value_parser = text::argument()
+        value_parser = input::argument()
     )]
     data: Vec<String>,
-    /// Publish standard input as it comes: each line as DATA, or without COMPONENT and MSG each JSON object
+    /// Publish standard input as it comes: each line as DATA, or without COMPONENT and MSG each
+    /// JSON object
     #[arg(long)]
     stdin: bool,
     /// Read JSON even with COMPONENT and MSG, which then stand in for missing fields
     #[arg(long, requires = "stdin")]
     json: bool,
-    /// Read DATA as lists of hosts, such as node[001-128],login1, and publish one event for each host
+    /// Read DATA as lists of hosts, such as node[001-128],login1, and publish one event for each
+    /// host
     #[arg(long)]
     each: bool,
     /// Free text to go with each event
-    #[arg(long, value_name = "TEXT", allow_hyphen_values = true, value_parser = text::argument())]
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true, value_parser = input::argument())]
     body: Option<String>,
     /// When it happened, in any form [default: when the event manager takes it]
-    #[arg(long, value_parser = text::argument())]
+    #[arg(long, value_parser = input::argument())]
     time: Option<String>,
-    /// Keep the events in this folder until the event manager has them, and first send what waits there. With no event, only do that
+    /// Keep the events in this folder until the event manager has them, and first send what waits
+    /// there. With no event, only do that
     #[arg(long, value_name = "DIR")]
     spool: Option<PathBuf>,
 }
@@ -61,13 +69,16 @@ pub(crate) struct Publish {
 impl Publish {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
         if self.stdin {
-            return feed::run(self, globals).await;
+            let parser = RecordParser {
+                template: self.template(),
+                is_json: self.json || self.msg.is_none(),
+            };
+            return stdin::run(parser, self.spool.as_deref(), globals).await;
         }
         if let Some(folder) = &self.spool {
             return self.run_with_spool(folder, globals).await;
         }
-        let template = self.template();
-        let events = template.events(self.data.iter().map(String::as_str), self.each)?;
+        let events = self.events()?;
         Session::new(globals)?
             .ask(EVENT_MANAGER, async |client| {
                 client.publish_all(&events).await
@@ -80,18 +91,15 @@ impl Publish {
         }
     }
 
-    /// The events are on the disk before anything else can go wrong.
+    /// Writes the events to the spool before anything else can fail, and then sends all that waits.
     async fn run_with_spool(&self, folder: &Path, globals: &Globals) -> Result<()> {
-        let events = match (&self.component, &self.data[..]) {
-            (None, _) => Vec::new(),
-            (Some(_), []) => {
-                return Err(
-                    Failure::Usage("give COMPONENT, MSG and DATA, or none of them".into()).into(),
-                );
+        let events = match &self.component {
+            None => Vec::new(),
+            Some(_) if self.data.is_empty() => {
+                let message = "give COMPONENT, MSG and DATA, or none of them";
+                return Err(Failure::Usage(message.into()).into());
             }
-            (Some(_), data) => self
-                .template()
-                .events(data.iter().map(String::as_str), self.each)?,
+            Some(_) => self.events()?,
         };
         if events.is_empty() && !folder.exists() {
             note(format_args!(
@@ -101,12 +109,11 @@ impl Publish {
             return Ok(());
         }
         let spool = Spool::open(folder)?;
-        let own = spool.add(&events)?;
-        let refused = spool
-            .send_and_report(Session::new(globals)?.client())
-            .await?;
+        let added = spool.add(&events)?;
+        let session = Session::new(globals)?;
+        let refused = spool.send_and_report(session.client()).await?;
         ensure!(
-            !refused.iter().any(|entry| own.contains(entry)),
+            !refused.iter().any(|entry| added.contains(entry)),
             "these events were refused"
         );
         match globals.format {
@@ -115,75 +122,17 @@ impl Publish {
         }
     }
 
+    fn events(&self) -> Result<Vec<Event>> {
+        self.template().events(self.data.iter().map(String::as_str))
+    }
+
     fn template(&self) -> Template {
         Template {
             component: self.component.clone(),
             msg: self.msg.clone(),
             body: self.body.clone(),
             time: self.time.clone(),
+            expands_hosts: self.each,
         }
-    }
-}
-
-fn print_count(count: u64) -> Result<()> {
-    print(format!(
-        "Published {count} {}.\n",
-        if count == 1 { "event" } else { "events" }
-    ))
-}
-
-/// All of an event but its data.
-#[derive(Clone)]
-struct Template {
-    component: Option<String>,
-    msg: Option<String>,
-    body: Option<String>,
-    time: Option<String>,
-}
-
-impl Template {
-    /// It fails, before they fill the memory, if the events cannot fit in one request.
-    fn events<'a>(
-        &self,
-        data: impl IntoIterator<Item = &'a str>,
-        each: bool,
-    ) -> Result<Vec<Event>> {
-        let too_many = "these events have more than 16 MiB together, so none was published; publish them in parts";
-        let component = self.component.as_ref().context("it has no component")?;
-        let msg = self.msg.as_ref().context("it has no msg")?;
-        let options = self
-            .body
-            .iter()
-            .chain(&self.time)
-            .map(String::len)
-            .sum::<usize>();
-        let shared_bytes = EMPTY_EVENT.len() + component.len() + msg.len() + options;
-        let (mut events, mut room) = (Vec::new(), limits::MESSAGE_BYTES);
-        for data in data {
-            let names = match each {
-                true => hosts_in(data, room)?.context(too_many)?,
-                false => vec![data.into()],
-            };
-            for name in names {
-                room = room
-                    .checked_sub(shared_bytes + name.len())
-                    .context(too_many)?;
-                let event = self
-                    .time
-                    .iter()
-                    .fold(Event::new(component, msg, name), Event::with_time);
-                events.push(self.body.iter().fold(event, Event::with_body));
-            }
-        }
-        Ok(events)
-    }
-}
-
-/// There are none if their names alone have more than `max_bytes`.
-fn hosts_in(list: &str, max_bytes: usize) -> Result<Option<Vec<String>>> {
-    match HostList::parse(list).and_then(|list| list.expand(max_bytes)) {
-        Ok(hosts) => Ok(Some(hosts)),
-        Err(refusal) if *refusal.kind() == RefusalKind::TooLarge => Ok(None),
-        Err(refusal) => Err(anyhow!("{}", refusal.message())),
     }
 }

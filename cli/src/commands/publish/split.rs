@@ -1,7 +1,7 @@
-//! Cutting a feed's input into records as it arrives: lines of text, or JSON objects.
+//! Cuts standard input into records as it arrives: lines of text, or JSON objects.
 //!
-//! Objects may come one a line, pretty-printed, or in an array of any size. A record that is wrong
-//! must not take its neighbours with it, so this finds their bounds and leaves parsing for later.
+//! Objects may come one a line, pretty-printed, or in an array of any size. A malformed record must
+//! not spoil its neighbours, so this only finds where records end, and leaves parsing for later.
 
 /// Room for the largest event, even with every character escaped.
 const MAX_RECORD_BYTES: usize = 8 << 20;
@@ -9,22 +9,22 @@ const MAX_RECORD_BYTES: usize = 8 << 20;
 /// One line or object.
 #[derive(Debug, Default, PartialEq)]
 pub(super) struct Record {
-    /// There are none if it is longer than 8 MiB.
+    /// `None` if the record is longer than [`MAX_RECORD_BYTES`].
     pub(super) bytes: Option<Vec<u8>>,
     /// The line on which it starts, counted from 1.
     pub(super) line: u64,
 }
 
-/// Lines end with LF, CRLF or CR.
+/// Finds records in input that may be cut anywhere. Lines end with LF, CRLF or CR.
 #[derive(Default)]
 pub(super) struct Splitter {
     is_json: bool,
     state: State,
     record: Record,
     lines_ended: u64,
-    /// The byte before this one, or 0 at the start.
+    /// The previous byte, or 0 at the start.
     previous: u8,
-    /// The line on which an array of objects began that is still open.
+    /// The line on which the open array of objects began, if one is open.
     open_array: Option<u64>,
 }
 
@@ -34,16 +34,16 @@ enum State {
     Between,
     /// In a record that ends with its line.
     Line,
-    Object {
-        depth: usize,
-        within: Within,
-    },
+    /// In a JSON object, inside `depth` pairs of braces.
+    Object { depth: usize, context: Context },
 }
 
+/// Where a byte is within a JSON object.
 #[derive(Clone, Copy, PartialEq)]
-enum Within {
+enum Context {
     Structure,
     String,
+    /// In a string, just after a backslash.
     Escape,
 }
 
@@ -59,14 +59,16 @@ impl Splitter {
     pub(super) fn push(&mut self, bytes: &[u8]) -> Vec<Record> {
         let mut records = Vec::new();
         for &byte in bytes {
-            // This is how the line after a truncated one is saved. Nested objects are indented.
+            // A `{` in the first column always starts a record, since nested objects are indented.
+            // That keeps a truncated object from swallowing the next one.
             if byte == b'{' && is_line_end(self.previous) && self.state != State::Between {
                 records.push(self.take_record());
             }
-            if self.advance(byte) {
+            let ends_record = self.advance(byte);
+            if ends_record {
                 records.push(self.take_record());
             }
-            if byte == b'\r' || byte == b'\n' && self.previous != b'\r' {
+            if byte == b'\r' || (byte == b'\n' && self.previous != b'\r') {
                 self.lines_ended += 1;
             }
             self.previous = byte;
@@ -74,9 +76,12 @@ impl Splitter {
         records
     }
 
-    /// The record that the end of the input completes.
+    /// Returns the record that the end of the input completes, if there is one.
     pub(super) fn finish(&mut self) -> Option<Record> {
-        (self.state != State::Between).then(|| self.take_record())
+        if self.state == State::Between {
+            return None;
+        }
+        Some(self.take_record())
     }
 
     /// The line on which an array began that has not been closed.
@@ -84,32 +89,34 @@ impl Splitter {
         self.open_array
     }
 
-    /// Says whether `byte` ends a record.
+    /// Takes one byte, and returns whether it ends a record.
     fn advance(&mut self, byte: u8) -> bool {
         match self.state {
-            State::Between => self.begin(byte),
+            State::Between => self.begin_record(byte),
             State::Line if is_line_end(byte) => return true,
-            State::Line => self.keep(byte),
-            State::Object { depth, within } => {
-                self.keep(byte);
-                let (depth, within) = match (within, byte) {
-                    // No string goes on past its line, so a missing quote spoils only its own.
-                    (_, b'\n' | b'\r') => (depth, Within::Structure),
-                    (Within::Structure, b'{') => (depth + 1, within),
-                    (Within::Structure, b'}') => (depth - 1, within),
-                    (Within::Structure, b'"') | (Within::Escape, _) => (depth, Within::String),
-                    (Within::String, b'"') => (depth, Within::Structure),
-                    (Within::String, b'\\') => (depth, Within::Escape),
-                    _ => (depth, within),
+            State::Line => self.append(byte),
+            State::Object { depth, context } => {
+                self.append(byte);
+                let (depth, context) = match (context, byte) {
+                    // A string ends with its line at the latest, so a missing quote spoils one line
+                    // only.
+                    (_, b'\n' | b'\r') => (depth, Context::Structure),
+                    (Context::Structure, b'{') => (depth + 1, context),
+                    (Context::Structure, b'}') => (depth - 1, context),
+                    (Context::Structure, b'"') | (Context::Escape, _) => (depth, Context::String),
+                    (Context::String, b'"') => (depth, Context::Structure),
+                    (Context::String, b'\\') => (depth, Context::Escape),
+                    _ => (depth, context),
                 };
-                self.state = State::Object { depth, within };
+                self.state = State::Object { depth, context };
                 return depth == 0;
             }
         }
         false
     }
 
-    fn begin(&mut self, byte: u8) {
+    /// Takes a byte between records. Separators and the brackets of an array are skipped.
+    fn begin_record(&mut self, byte: u8) {
         let line = self.lines_ended + 1;
         self.state = match byte {
             _ if is_line_end(byte) => return,
@@ -125,7 +132,7 @@ impl Splitter {
             }
             b'{' => State::Object {
                 depth: 1,
-                within: Within::Structure,
+                context: Context::Structure,
             },
             _ => {
                 // A line such as `[ERROR] disk` opens no array.
@@ -139,7 +146,7 @@ impl Splitter {
         };
     }
 
-    fn keep(&mut self, byte: u8) {
+    fn append(&mut self, byte: u8) {
         match &mut self.record.bytes {
             Some(bytes) if bytes.len() < MAX_RECORD_BYTES => bytes.push(byte),
             too_long => *too_long = None,
@@ -160,7 +167,7 @@ fn is_line_end(byte: u8) -> bool {
 mod tests {
     use super::*;
 
-    /// The input is cut at every byte, and gives the same as in one piece.
+    /// Splits `input` whole and byte by byte, and checks that both give the same records.
     fn split(is_json: bool, input: &str) -> Vec<(u64, String)> {
         let [whole, cut] = [input.len(), 1].map(|size| {
             let mut splitter = Splitter::new(is_json);

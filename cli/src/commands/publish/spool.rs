@@ -1,11 +1,12 @@
-//! A folder in which events wait for the event manager.
+//! `--spool`: a folder in which events wait until the event manager has them.
 //!
-//! Each file has the events of one component from one call, and is published whole. Its name gives
-//! its place in the order, its size, its number of events, and a producer id of its own, under
-//! which a repeat after a crash is stored only once.
+//! Each file has the events of one component from one call, and is published whole. Its name holds
+//! its number in the order, its size, its count of events, and a producer id of its own. With that
+//! id the event manager stores a file only once, even if it is sent again after a crash.
 //!
-//! Whoever adds a file locks the folder for that moment. Whoever sends locks its subfolder
-//! `refused`. So the users that share a spool need no lock files, and a slow send holds no call up.
+//! Several processes and users may share a spool, under two locks. Adding files locks the folder
+//! for that moment. Sending locks the subfolder `refused`. So no lock files are needed, and a slow
+//! send never delays a process that only adds.
 
 use std::convert::Infallible;
 use std::fs::{self, File, Permissions, TryLockError};
@@ -24,14 +25,16 @@ use tokio::time::{Instant, sleep};
 
 use crate::output::note;
 
+/// Past either of these two limits, the oldest files are dropped.
 const MAX_FILES: usize = 50_000;
 const MAX_BYTES: usize = 256 << 20;
 const MAX_REFUSED_FILES: usize = 1000;
-const REFUSED: &str = "refused";
-const DRAFT: &str = "draft";
-const LOCK_PAUSE: Duration = Duration::from_millis(10);
+/// Where files that the event manager refused are kept for a person to look at.
+const REFUSED_FOLDER: &str = "refused";
+const TEMPORARY_FILE: &str = "draft";
+const LOCK_RETRY_INTERVAL: Duration = Duration::from_millis(10);
 
-const RESEND_PAUSE: Duration = Duration::from_secs(1);
+const RESEND_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Spool {
     folder: PathBuf,
@@ -39,34 +42,40 @@ pub(super) struct Spool {
     published: AtomicU64,
 }
 
-/// What the name of a file says.
+/// One file of the spool, as its name describes it. Entries sort oldest first.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Entry {
     number: u64,
     bytes: usize,
-    /// For a notice of lost events, how many those are.
+    /// How many events it has. For a notice of lost events, how many were lost.
     events: u64,
     producer: String,
 }
 
-/// How sending went.
+/// The contents of a file that is about to be added.
+struct NewEntry {
+    xml: String,
+    events: u64,
+}
+
+/// The result of one attempt to send everything.
 #[derive(Default)]
-struct Sent {
+struct SendOutcome {
     refused: Vec<Entry>,
     /// Why events are still waiting, if any are.
-    obstacle: Option<String>,
+    blocked_by: Option<String>,
 }
 
 impl Spool {
     pub(super) fn open(folder: &Path) -> Result<Self> {
         let create = || {
+            let refused = folder.join(REFUSED_FOLDER);
             fs::create_dir_all(folder)?;
-            match fs::create_dir(folder.join(REFUSED)) {
+            match fs::create_dir(&refused) {
+                // Whoever may use the spool may use this folder too, whatever the umask.
+                Ok(()) => fs::set_permissions(&refused, folder.metadata()?.permissions()),
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
-                // Whoever may use the spool may use this too, whatever the umask.
-                created => created.and_then(|()| {
-                    fs::set_permissions(folder.join(REFUSED), folder.metadata()?.permissions())
-                }),
+                Err(error) => Err(error),
             }
         };
         create().with_context(|| format!("cannot use {} as a spool", folder.display()))?;
@@ -77,11 +86,12 @@ impl Spool {
         })
     }
 
-    /// Stores `events` on the disk, each with the present time unless it has one.
+    /// Stores `events` on disk, and returns their files. An event with no time gets the present
+    /// one.
     pub(super) fn add(&self, events: &[Event]) -> Result<Vec<Entry>> {
         let now = sss_schemas::format_time(jiff::Timestamp::now());
         let mut parts = Vec::new();
-        for part in events.chunk_by(|one, next| one.component() == next.component()) {
+        for part in events.chunk_by(|event, next| event.component() == next.component()) {
             let mut text = String::new();
             for event in part {
                 event
@@ -89,59 +99,62 @@ impl Spool {
                     .with_time(event.time().unwrap_or(&now))
                     .write(&mut text)?;
             }
-            parts.push((text, part.len() as u64));
+            parts.push(NewEntry {
+                xml: text,
+                events: part.len() as u64,
+            });
         }
         self.store(&parts)
             .with_context(|| format!("cannot write to the spool {}", self.folder.display()))
     }
 
-    /// How many events this process has published from it, whoever added them.
+    /// How many events this process has published from the spool, whoever added them.
     pub(super) fn published(&self) -> u64 {
         self.published.load(Ordering::Relaxed)
     }
 
-    /// Sends after each notice of new events, and again for as long as any are left.
+    /// Sends whenever `added` is notified, and retries for as long as events are left.
     pub(super) async fn keep_sending(&self, client: &Client, added: &Notify) -> Infallible {
         loop {
-            let obstacle = match self.send(client).await {
-                Ok(sent) => sent.obstacle,
+            let blocked_by = match self.send(client).await {
+                Ok(sent) => sent.blocked_by,
                 Err(error) => Some(format!("{error:#}")),
             };
-            match obstacle {
-                Some(obstacle) => {
-                    sss_net::warn_throttled!("events wait in the spool: {obstacle}");
-                    sleep(RESEND_PAUSE).await;
+            match blocked_by {
+                Some(blocked_by) => {
+                    sss_net::warn_throttled!("events wait in the spool: {blocked_by}");
+                    sleep(RESEND_INTERVAL).await;
                 }
                 None => added.notified().await,
             }
         }
     }
 
-    /// Sends once, and says if events are left. Returns the files that were refused.
+    /// Sends once, and prints a note if events are left. Returns the files that were refused.
     pub(super) async fn send_and_report(&self, client: &Client) -> Result<Vec<Entry>> {
         let sent = self.send(client).await?;
-        if let Some(obstacle) = &sent.obstacle {
+        if let Some(blocked_by) = &sent.blocked_by {
             note(format_args!(
-                "events wait in {}: {obstacle}",
+                "events wait in {}: {blocked_by}",
                 self.folder.display()
             ));
         }
         Ok(sent.refused)
     }
 
-    /// Publishes all that waits, oldest first. It stops when the event manager does not answer.
+    /// Publishes all waiting files, oldest first. It stops when the event manager does not answer.
     ///
-    /// It is safe to cancel.
-    async fn send(&self, client: &Client) -> Result<Sent> {
+    /// This is cancel-safe.
+    async fn send(&self, client: &Client) -> Result<SendOutcome> {
         let unusable =
             |error: io::Error| anyhow!("cannot use the spool {}: {error}", self.folder.display());
-        let mut sent = Sent::default();
-        let Some(_lock) = self
+        let mut sent = SendOutcome::default();
+        let lock = self
             .lock_sending(client.timeout())
             .await
-            .map_err(unusable)?
-        else {
-            sent.obstacle = Some("another call is sending them".into());
+            .map_err(unusable)?;
+        let Some(_lock) = lock else {
+            sent.blocked_by = Some("another call is sending them".into());
             return Ok(sent);
         };
         loop {
@@ -151,9 +164,9 @@ impl Spool {
             }
             for entry in waiting {
                 let path = self.folder.join(entry.name());
-                let outcome = match read(&path) {
+                let outcome = match read_file(&path) {
                     Ok(events) => client.publish_batch(&entry.producer, 1, &events).await,
-                    // It has made room for a newer one.
+                    // Another process has dropped it from a full spool, so list the files again.
                     Err(error) if error.kind() == ErrorKind::NotFound => break,
                     Err(error) if error.kind() == ErrorKind::PermissionDenied => {
                         return Err(unusable(error));
@@ -166,17 +179,17 @@ impl Spool {
                 match outcome {
                     Ok(()) => {
                         self.published.fetch_add(entry.events, Ordering::Relaxed);
-                        remove(&path).map_err(unusable)?;
+                        remove_if_present(&path).map_err(unusable)?;
                     }
                     Err(error) if error.is_transient_or_unknown() => {
-                        sent.obstacle = Some(error.to_string());
+                        sent.blocked_by = Some(error.to_string());
                         return Ok(sent);
                     }
                     Err(Error::Refused(refusal)) => {
-                        let aside = self.move_aside(&entry).map_err(unusable)?;
+                        let new_path = self.move_to_refused(&entry).map_err(unusable)?;
                         note(format_args!(
                             "the events in {} were refused: {refusal}",
-                            aside.display()
+                            new_path.display()
                         ));
                         sent.refused.push(entry);
                     }
@@ -186,14 +199,15 @@ impl Spool {
         }
     }
 
-    fn store(&self, parts: &[(String, u64)]) -> io::Result<Vec<Entry>> {
+    /// Adds files after those that are waiting, under the folder's lock.
+    fn store(&self, parts: &[NewEntry]) -> io::Result<Vec<Entry>> {
         let folder = File::open(&self.folder)?;
         folder.lock()?;
         let mut waiting = entries_in(&self.folder)?;
         let mut added = Vec::new();
-        for (text, events) in parts {
+        for part in parts {
             let number = waiting.last().map_or(0, |last| last.number + 1);
-            let entry = self.write(number, text, *events)?;
+            let entry = self.write(number, &part.xml, part.events)?;
             waiting.push(entry.clone());
             added.push(entry);
         }
@@ -202,7 +216,8 @@ impl Spool {
         Ok(added)
     }
 
-    /// Past the bounds, one notice takes the place of the oldest files. The newest say what is true now.
+    /// If the spool is over its limits, replaces the oldest files with one notice of lost events.
+    /// The newest are kept, since they say what is true now.
     fn drop_oldest(&self, waiting: &[Entry]) -> io::Result<()> {
         let mut bytes: usize = waiting.iter().map(|entry| entry.bytes).sum();
         if waiting.len() <= self.max_files && bytes <= MAX_BYTES {
@@ -215,10 +230,10 @@ impl Spool {
         }
         let dropped = &waiting[..count];
         let lost: u64 = dropped.iter().map(|entry| entry.events).sum();
-        // Under access rules, only a name that the callers use is sure to be allowed.
+        // Access rules may limit the component's name, so the notice borrows one that is in use.
         let mut components = waiting
             .iter()
-            .filter_map(|entry| component_in(&self.folder.join(entry.name())));
+            .filter_map(|entry| first_component_in(&self.folder.join(entry.name())));
         let notice = Event::new(
             components.next().unwrap_or("sss-ctl".into()),
             Event::LOST,
@@ -235,11 +250,13 @@ impl Spool {
         note(format_args!(
             "the spool is full, so its {lost} oldest events are lost"
         ));
-        dropped
-            .iter()
-            .try_for_each(|entry| remove(&self.folder.join(entry.name())))
+        for entry in dropped {
+            remove_if_present(&self.folder.join(entry.name()))?;
+        }
+        Ok(())
     }
 
+    /// Writes one file under a temporary name, and gives it its real name once it is synced.
     fn write(&self, number: u64, text: &str, events: u64) -> io::Result<Entry> {
         let entry = Entry {
             number,
@@ -247,47 +264,52 @@ impl Spool {
             events,
             producer: format!("{:032x}", rand::random::<u128>()),
         };
-        let draft = self.folder.join(DRAFT);
-        remove(&draft)?;
-        let mut file = File::options().write(true).create_new(true).open(&draft)?;
+        let temporary = self.folder.join(TEMPORARY_FILE);
+        remove_if_present(&temporary)?;
+        let mut file = File::options()
+            .write(true)
+            .create_new(true)
+            .open(&temporary)?;
         // Another member of the folder's group may be the one to send it.
         file.set_permissions(Permissions::from_mode(0o640))?;
         file.write_all(text.as_bytes())?;
         file.sync_all()?;
-        fs::rename(draft, self.folder.join(entry.name()))?;
+        fs::rename(temporary, self.folder.join(entry.name()))?;
         Ok(entry)
     }
 
-    fn move_aside(&self, entry: &Entry) -> io::Result<PathBuf> {
-        let refused = self.folder.join(REFUSED);
+    /// Moves a file to the folder `refused`, and removes the oldest ones there that exceed the
+    /// limits.
+    fn move_to_refused(&self, entry: &Entry) -> io::Result<PathBuf> {
+        let refused = self.folder.join(REFUSED_FOLDER);
         let earlier = entries_in(&refused)?;
         let number = earlier.last().map_or(0, |last| last.number + 1);
         let mut bytes = entry.bytes;
-        for (newer, old) in earlier.iter().rev().enumerate() {
+        for (newer_files, old) in earlier.iter().rev().enumerate() {
             bytes += old.bytes;
-            if newer + 1 >= MAX_REFUSED_FILES || bytes > MAX_BYTES {
-                remove(&refused.join(old.name()))?;
+            if newer_files + 1 >= MAX_REFUSED_FILES || bytes > MAX_BYTES {
+                remove_if_present(&refused.join(old.name()))?;
             }
         }
-        let aside = refused.join(
-            Entry {
-                number,
-                ..entry.clone()
-            }
-            .name(),
-        );
-        fs::rename(self.folder.join(entry.name()), &aside)?;
-        Ok(aside)
+        let renumbered = Entry {
+            number,
+            ..entry.clone()
+        };
+        let new_path = refused.join(renumbered.name());
+        fs::rename(self.folder.join(entry.name()), &new_path)?;
+        Ok(new_path)
     }
 
-    async fn lock_sending(&self, time: Duration) -> io::Result<Option<File>> {
-        let deadline = Instant::now() + time;
-        let lock = open_no_link(&self.folder.join(REFUSED))?;
+    /// Takes the lock for sending, or returns `None` if another process keeps it for all of
+    /// `timeout`.
+    async fn lock_sending(&self, timeout: Duration) -> io::Result<Option<File>> {
+        let deadline = Instant::now() + timeout;
+        let lock = open_without_following(&self.folder.join(REFUSED_FOLDER))?;
         loop {
             match lock.try_lock() {
                 Ok(()) => return Ok(Some(lock)),
                 Err(TryLockError::WouldBlock) if Instant::now() < deadline => {
-                    sleep(LOCK_PAUSE).await
+                    sleep(LOCK_RETRY_INTERVAL).await
                 }
                 Err(TryLockError::WouldBlock) => return Ok(None),
                 Err(TryLockError::Error(error)) => return Err(error),
@@ -307,6 +329,8 @@ impl Entry {
         format!("{number:012}-{bytes}-{events}-{producer}.xml")
     }
 
+    /// Returns `None` for any name that [`Entry::name`] would not give. The numbers are bounded, so
+    /// that sums of them cannot overflow.
     fn parse(name: &str) -> Option<Self> {
         let mut parts = name.strip_suffix(".xml")?.split('-');
         let entry = Self {
@@ -323,7 +347,7 @@ impl Entry {
     }
 }
 
-/// In order. Other files are left alone.
+/// The spool files in `folder`, oldest first. Other files are ignored.
 fn entries_in(folder: &Path) -> io::Result<Vec<Entry>> {
     let mut entries = Vec::new();
     for file in fs::read_dir(folder)? {
@@ -333,8 +357,9 @@ fn entries_in(folder: &Path) -> io::Result<Vec<Entry>> {
     Ok(entries)
 }
 
-/// Root may use a spool that others can write to.
-fn open_no_link(path: &Path) -> io::Result<File> {
+/// Opens a file without following a link or waiting at a named pipe, since root may use a spool
+/// that others can write to.
+fn open_without_following(path: &Path) -> io::Result<File> {
     let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK;
     File::options()
         .read(true)
@@ -342,20 +367,21 @@ fn open_no_link(path: &Path) -> io::Result<File> {
         .open(path)
 }
 
-fn read(path: &Path) -> io::Result<String> {
+fn read_file(path: &Path) -> io::Result<String> {
     let mut text = String::new();
-    open_no_link(path)?
+    open_without_following(path)?
         .take(limits::MESSAGE_BYTES as u64)
         .read_to_string(&mut text)?;
     Ok(text)
 }
 
-fn component_in(path: &Path) -> Option<String> {
-    let events = reply::listed_events(&format!("<events>{}</events>", read(path).ok()?)).ok()?;
+fn first_component_in(path: &Path) -> Option<String> {
+    let events =
+        reply::listed_events(&format!("<events>{}</events>", read_file(path).ok()?)).ok()?;
     Some(events.first()?.component().into())
 }
 
-fn remove(path: &Path) -> io::Result<()> {
+fn remove_if_present(path: &Path) -> io::Result<()> {
     match fs::remove_file(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
         removed => removed,
@@ -381,7 +407,7 @@ mod tests {
         let texts: String = entries_in(folder.path())
             .unwrap()
             .iter()
-            .map(|entry| read(&folder.path().join(entry.name())).unwrap())
+            .map(|entry| read_file(&folder.path().join(entry.name())).unwrap())
             .collect();
         let events = reply::listed_events(&format!("<events>{texts}</events>")).unwrap();
         let kept: Vec<_> = events

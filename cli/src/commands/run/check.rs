@@ -1,4 +1,4 @@
-//! Listing a program as down while its check fails.
+//! `--check`: repeats a health check, and lists the program as down while it fails.
 
 use std::num::NonZeroU32;
 use std::time::Duration;
@@ -16,19 +16,22 @@ use crate::globals::parse_seconds;
 use crate::output::note;
 use crate::process::Supervisor;
 
-/// The reason until the first check has passed or failed.
-pub(super) const UNCHECKED: &str = "its check has not passed yet";
-const FIRST_PAUSE: Duration = Duration::from_millis(50);
-const MAX_STARTING_PAUSE: Duration = Duration::from_millis(500);
-const MAX_STARTING_TIME: Duration = Duration::from_secs(600);
-/// Each new reason is a write and an event, and a check's output may differ every time.
-const REASON_TIME: Duration = Duration::from_secs(60);
+/// The reason for which a location is down until its check first passes or fails.
+pub(super) const NOT_CHECKED_YET: &str = "its check has not passed yet";
+/// Until the check first passes it is repeated quickly, so that the program is listed as up soon.
+const MIN_STARTUP_INTERVAL: Duration = Duration::from_millis(50);
+const MAX_STARTUP_INTERVAL: Duration = Duration::from_millis(500);
+const MAX_STARTUP_TIMEOUT: Duration = Duration::from_secs(600);
+/// The least time between two changes of the reason. Each change costs the directory a write and an
+/// event, and a check's output may differ every time.
+const MIN_REASON_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Checks")]
 #[group(skip)]
 pub(super) struct CheckOptions {
-    /// List it as down unless its port takes connections (tcp), or this URL answers with 2xx. {port} stands for the port
+    /// List it as down unless its port takes connections (tcp), or this URL answers with 2xx.
+    /// {port} stands for the port
     #[arg(long, value_name = "tcp|URL", group = "any_check")]
     check: Option<String>,
     /// List it as down unless sh runs this with status 0. {port} stands for the port
@@ -52,19 +55,29 @@ pub(super) struct Check {
 ///
 /// With no limit, a copy that is still broken would take its turn back and keep it.
 #[derive(Default)]
-pub(super) struct StartingTime(Mutex<Option<Duration>>);
+pub(super) struct StartupTimeout(Mutex<Option<Duration>>);
 
-impl StartingTime {
-    fn set(&self, time: Duration) {
-        *self.0.lock() = Some(time);
+/// The reason for being down that the directory was last given.
+struct ReportedFailure {
+    cause: String,
+    time: Instant,
+}
+
+impl StartupTimeout {
+    fn set(&self, timeout: Duration) {
+        *self.0.lock() = Some(timeout);
     }
 
-    /// If so, the next turn gets twice as long, in case the program only needs more time.
-    fn is_used_up(&self, began: Instant) -> bool {
-        let Some(time) = self.0.lock().filter(|time| began.elapsed() > *time) else {
+    /// Returns whether a turn that began at `began` has run out of time. If so, the next turn gets
+    /// twice as long, in case the program is only slow.
+    fn extend_if_expired(&self, began: Instant) -> bool {
+        let Some(timeout) = *self.0.lock() else {
             return false;
         };
-        self.set((2 * time).min(MAX_STARTING_TIME).max(time));
+        if began.elapsed() <= timeout {
+            return false;
+        }
+        self.set((2 * timeout).min(MAX_STARTUP_TIMEOUT).max(timeout));
         true
     }
 }
@@ -76,12 +89,13 @@ impl CheckOptions {
                 Probe::parse(target, port).map_err(|error| Failure::Usage(format!("{error:#}")))?
             }
             (None, Some(script)) if script.trim().is_empty() => {
-                return Err(Failure::Usage(
-                    "--check-command is empty, and would always pass".into(),
-                )
-                .into());
+                let message = "--check-command is empty, and would always pass";
+                return Err(Failure::Usage(message.into()).into());
             }
-            (None, Some(script)) => Probe::Command(script.clone(), port),
+            (None, Some(script)) => Probe::Command {
+                script: script.clone(),
+                port,
+            },
             (None, None) => return Ok(None),
         };
         Ok(Some(Check {
@@ -93,70 +107,72 @@ impl CheckOptions {
 }
 
 impl Check {
-    /// Keeps `lease` in step with the check.
+    /// Repeats the check, and sets `lease` up or down to match.
     ///
-    /// For a standby, it returns the cause when a check that has passed before fails.
-    pub(super) async fn follow(
+    /// This returns only for a standby, which is what has a `startup_timeout`. A standby gives up
+    /// its turn when a check that has passed before fails, and the result says why.
+    pub(super) async fn monitor(
         &self,
         lease: &Lease,
         supervisor: &Supervisor,
-        standby: Option<&StartingTime>,
+        startup_timeout: Option<&StartupTimeout>,
     ) -> String {
         let resolver = Resolver::default();
         let began = Instant::now();
         let mut is_up = false;
         let mut has_passed = false;
         let mut failures = 0;
-        let mut pause = FIRST_PAUSE;
-        let mut reported: Option<(String, Instant)> = None;
+        let mut interval = MIN_STARTUP_INTERVAL;
+        let mut reported: Option<ReportedFailure> = None;
         loop {
-            let started = Instant::now();
+            let probe_started = Instant::now();
             let host = lease.term().borrow().host.clone();
-            // The lease says if the directory is away, and tells it later.
-            match self
-                .probe
-                .run(&host, self.interval, &resolver, supervisor)
-                .await
-            {
+            let probe = self.probe.run(&host, self.interval, &resolver, supervisor);
+            // Errors of `set_up` and `set_down` are ignored. If the directory is down, the lease
+            // logs that itself, and sends the state later.
+            match probe.await {
                 Ok(()) => {
                     failures = 0;
                     reported = None;
                     if !is_up {
                         drop(lease.set_up().await);
                     }
-                    if !has_passed && let Some(starting) = standby {
-                        starting.set(
-                            (2 * began.elapsed())
-                                .max(self.interval.saturating_mul(self.max_failures)),
-                        );
+                    if !has_passed && let Some(startup_timeout) = startup_timeout {
+                        let minimum = self.interval.saturating_mul(self.max_failures);
+                        startup_timeout.set(minimum.max(2 * began.elapsed()));
                     }
                     is_up = true;
                     has_passed = true;
                 }
                 Err(_) if failures + 1 < self.max_failures => failures += 1,
-                Err(cause)
-                    if standby.is_some_and(|starting| has_passed || starting.is_used_up(began)) =>
-                {
-                    return cause;
-                }
                 Err(cause) => {
-                    if std::mem::take(&mut is_up) {
-                        note(format_args!("listing the program as down: {cause}"));
-                    }
-                    if reported
-                        .as_ref()
-                        .is_none_or(|(last, at)| *last != cause && at.elapsed() > REASON_TIME)
+                    if let Some(startup_timeout) = startup_timeout
+                        && (has_passed || startup_timeout.extend_if_expired(began))
                     {
+                        return cause;
+                    }
+                    if is_up {
+                        note(format_args!("listing the program as down: {cause}"));
+                        is_up = false;
+                    }
+                    let is_report_due = reported.as_ref().is_none_or(|last| {
+                        last.cause != cause && last.time.elapsed() > MIN_REASON_INTERVAL
+                    });
+                    if is_report_due {
                         drop(lease.set_down(&cause).await);
-                        reported = Some((cause, Instant::now()));
+                        reported = Some(ReportedFailure {
+                            cause,
+                            time: Instant::now(),
+                        });
                     }
                 }
             }
-            pause = match has_passed {
-                true => self.interval,
-                false => (2 * pause).min(MAX_STARTING_PAUSE).min(self.interval),
+            interval = if has_passed {
+                self.interval
+            } else {
+                (2 * interval).min(MAX_STARTUP_INTERVAL).min(self.interval)
             };
-            sleep_until(started + pause).await;
+            sleep_until(probe_started + interval).await;
         }
     }
 }

@@ -1,4 +1,6 @@
-//! One try of a check. A failure's text comes from outside, so it is cut short and escaped.
+//! One attempt of a health check: a TCP connection, an HTTP request or a shell command.
+//!
+//! The text of a failure comes from another program, so it is cut short and escaped.
 
 use std::process::{Command, Stdio};
 use std::sync::Arc;
@@ -20,6 +22,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
+use super::port::substitute_port;
 use crate::output::printable;
 use crate::process::Supervisor;
 
@@ -28,59 +31,77 @@ const MAX_OUTPUT_BYTES: usize = 200;
 pub(super) enum Probe {
     /// A connection to the registered host, at this port.
     Tcp(u16),
-    Http(Uri, Option<TlsConnector>),
-    Command(String, u16),
+    Http {
+        url: Uri,
+        tls: Option<TlsConnector>,
+    },
+    Command {
+        script: String,
+        port: u16,
+    },
 }
 
 impl Probe {
-    /// `target` is `tcp` or a URL.
+    /// Parses the value of `--check`, which is `tcp` or a URL.
     pub(super) fn parse(target: &str, port: u16) -> Result<Self> {
         if target == "tcp" {
             return Ok(Self::Tcp(port));
         }
-        let url = super::with_port(target, port).parse::<Uri>().ok();
-        let has_port = |url: &Uri| {
-            url.authority()
-                .is_some_and(|all| all.as_str() == all.host() || all.port().is_some())
-        };
-        let url =
-            url.filter(|url| matches!(url.scheme_str(), Some("http" | "https")) && has_port(url));
+        let url = substitute_port(target, port).parse::<Uri>().ok();
+        let url = url.filter(|url| {
+            matches!(url.scheme_str(), Some("http" | "https")) && has_valid_port(url)
+        });
         let url = url.with_context(|| {
             format!("--check takes tcp or a URL such as http://localhost:{{port}}/health, not {target:?}")
         })?;
         ensure!(
             url.authority()
-                .is_some_and(|all| !all.as_str().contains('@')),
+                .is_some_and(|authority| !authority.as_str().contains('@')),
             "the URL of --check cannot hold a login; use --check-command with curl"
         );
-        let tls = (url.scheme_str() == Some("https"))
-            .then(system_tls)
-            .transpose()?;
-        Ok(Self::Http(url, tls))
+        let tls = match url.scheme_str() {
+            Some("https") => Some(tls_with_system_roots()?),
+            _ => None,
+        };
+        Ok(Self::Http { url, tls })
     }
 
-    /// `host` is the one that is registered.
+    /// Makes one attempt on the registered `host`. The error is the reason to list it as down.
     pub(super) async fn run(
         &self,
         host: &str,
-        time: Duration,
+        time_limit: Duration,
         resolver: &Resolver,
         supervisor: &Supervisor,
     ) -> Result<(), String> {
         let outcome = match self {
-            Self::Tcp(port) => timeout(time, dial(resolver, host, *port))
+            Self::Tcp(port) => within(time_limit, dial(resolver, host, *port))
                 .await
-                .ok()
-                .map(|dialled| dialled.map(drop)),
-            Self::Http(url, tls) => timeout(time, get(resolver, url, tls.as_ref())).await.ok(),
-            Self::Command(script, port) => run_script(script, *port, time, supervisor)
-                .await
-                .transpose()
-                .map(|ran| ran.map(drop)),
+                .map(drop),
+            Self::Http { url, tls } => within(time_limit, get(resolver, url, tls.as_ref())).await,
+            Self::Command { script, port } => {
+                run_script(script, *port, time_limit, supervisor).await
+            }
         };
-        let outcome = outcome.unwrap_or_else(|| Err(anyhow!("it took more than {time:?}")));
         outcome.map_err(|error| printable(&format!("the check failed: {error:#}")).into())
     }
+}
+
+/// Whether `url` has a valid port or none. `Uri` also accepts text that is no port.
+fn has_valid_port(url: &Uri) -> bool {
+    url.authority().is_some_and(|authority| {
+        authority.as_str() == authority.host() || authority.port().is_some()
+    })
+}
+
+async fn within<T>(time_limit: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
+    timeout(time_limit, work)
+        .await
+        .map_err(|_| timed_out(time_limit))?
+}
+
+fn timed_out(time_limit: Duration) -> anyhow::Error {
+    anyhow!("it took more than {time_limit:?}")
 }
 
 async fn dial(resolver: &Resolver, host: &str, port: u16) -> Result<TcpStream> {
@@ -92,8 +113,8 @@ async fn dial(resolver: &Resolver, host: &str, port: u16) -> Result<TcpStream> {
 
 async fn get(resolver: &Resolver, url: &Uri, tls: Option<&TlsConnector>) -> Result<()> {
     let host = url.host().unwrap_or_default().trim_matches(['[', ']']);
-    let usual_port = if tls.is_some() { 443 } else { 80 };
-    let socket = dial(resolver, host, url.port_u16().unwrap_or(usual_port)).await?;
+    let default_port = if tls.is_some() { 443 } else { 80 };
+    let socket = dial(resolver, host, url.port_u16().unwrap_or(default_port)).await?;
     let stream: Box<dyn Stream> = match tls {
         Some(tls) => Box::new(tls.connect(host.to_owned().try_into()?, socket).await?),
         None => Box::new(socket),
@@ -103,23 +124,23 @@ async fn get(resolver: &Resolver, url: &Uri, tls: Option<&TlsConnector>) -> Resu
     let request = Request::get(url.path_and_query().map_or("/", |path| path.as_str()))
         .header(
             header::HOST,
-            url.authority().map_or(host, |all| all.as_str()),
+            url.authority().map_or(host, |authority| authority.as_str()),
         )
         .header(header::CONNECTION, "close")
         .body(Empty::<Bytes>::new())?;
-    let drive = async {
+    let drive_connection = async {
         drop(connection.await);
         std::future::pending().await
     };
     let status = tokio::select! {
         response = sender.send_request(request) => response?.status(),
-        never = drive => never,
+        never = drive_connection => never,
     };
     ensure!(status.is_success(), "the answer has status {status}");
     Ok(())
 }
 
-fn system_tls() -> Result<TlsConnector> {
+fn tls_with_system_roots() -> Result<TlsConnector> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
     let config = ClientConfig::builder_with_provider(crypto_provider())
@@ -127,17 +148,16 @@ fn system_tls() -> Result<TlsConnector> {
     Ok(Arc::new(config.with_root_certificates(roots).with_no_client_auth()).into())
 }
 
-/// Gives `None` if the time is up.
 async fn run_script(
     script: &str,
     port: u16,
-    time: Duration,
+    time_limit: Duration,
     supervisor: &Supervisor,
-) -> Result<Option<()>> {
+) -> Result<()> {
     let (reader, writer) = std::io::pipe()?;
     let group = supervisor.spawn(
         Command::new("sh")
-            .args(["-c", &super::with_port(script, port)])
+            .args(["-c", &substitute_port(script, port)])
             .env("SSS_PORT", port.to_string())
             .stdin(Stdio::null())
             .stdout(writer.try_clone()?)
@@ -146,6 +166,7 @@ async fn run_script(
     let group = group.context("cannot run sh")?;
     let mut reader = pipe::Receiver::from_owned_fd(reader.into())?;
     let mut output = Vec::new();
+    // Output past the limit is read and discarded, so that the script never blocks on the pipe.
     let read = async {
         (&mut reader)
             .take(MAX_OUTPUT_BYTES as u64)
@@ -153,19 +174,23 @@ async fn run_script(
             .await?;
         tokio::io::copy(&mut reader, &mut tokio::io::sink()).await
     };
-    // What it leaves behind would keep the pipe open, and pile up with each try.
+    // Processes that the script leaves behind would keep the pipe open, and pile up with each
+    // attempt.
     let finish = async {
         let status = group.status().await;
         group.kill().await;
         status
     };
-    drop(timeout(time, async { tokio::join!(read, finish) }).await);
+    drop(timeout(time_limit, async { tokio::join!(read, finish) }).await);
     let status = timeout(Duration::ZERO, group.status()).await;
     group.kill().await;
-    let Ok(status) = status else { return Ok(None) };
-    match legible(output.trim_ascii()).into_owned() {
-        _ if status.success() => Ok(Some(())),
-        output if output.is_empty() => bail!("{status}"),
-        output => bail!("{output} ({status})"),
+    let status = status.map_err(|_| timed_out(time_limit))?;
+    if status.success() {
+        return Ok(());
     }
+    let output = legible(output.trim_ascii());
+    if output.is_empty() {
+        bail!("{status}");
+    }
+    bail!("{output} ({status})")
 }

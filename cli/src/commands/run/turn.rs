@@ -1,5 +1,10 @@
-//! One life of the program, from its start until its whole group has ended.
+//! Supervises one run of the program, from its start until its whole group has ended.
+//!
+//! A turn ends in one of three ways: the program exits, the wrapper gets SIGTERM, or the wrapper
+//! gives up because of its lease or its check. In the last two, the location is marked down before
+//! the program is signalled, so that callers turn elsewhere first.
 
+use std::convert::Infallible;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::time::Duration;
@@ -9,94 +14,111 @@ use sss_wire::Lease;
 use tokio::sync::SetOnce;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::check::{Check, StartingTime};
+use super::check::{Check, StartupTimeout};
 use crate::process::{Group, Signals, Supervisor};
 
-/// How long the directory may delay the signal to a program that is to stop.
-const MARKING_TIME: Duration = Duration::from_secs(1);
-/// Between SIGTERM and SIGKILL, for what a program leaves behind when it ends.
-const LEFTOVER_GRACE: Duration = Duration::from_secs(10);
-/// The same after a second SIGTERM, or once another copy is running.
-const SHORT_GRACE: Duration = Duration::from_secs(1);
-/// An exclusive program is killed this far into a term with no renewal.
-const KILLING_SHARE: f64 = 0.9;
+/// How long marking the location down may delay the signal that stops the program.
+const MARK_DOWN_TIMEOUT: Duration = Duration::from_secs(1);
+/// The time between SIGTERM and SIGKILL for the processes that a program leaves behind.
+const LEFTOVER_KILL_GRACE: Duration = Duration::from_secs(10);
+/// The time between SIGTERM and SIGKILL after a second SIGTERM, or once another copy is running.
+const SHORT_KILL_GRACE: Duration = Duration::from_secs(1);
+/// An exclusive program is killed once this fraction of its TTL has passed with no renewal.
+const KILL_AT_TTL_FRACTION: f64 = 0.9;
 
-pub(super) enum Ending {
-    /// With this status, as a shell would give it.
+/// How a turn ended.
+pub(super) enum Outcome {
+    /// The program ended, and a shell would give this status.
     Exited(u8),
-    /// It was stopped, since it may not be the only one any more, or should not.
+    /// The wrapper stopped the program for this reason: it may no longer be the only copy, or it is
+    /// a standby whose check fails.
     GaveUp(String),
 }
 
 pub(super) struct Turn<'a> {
     pub(super) group: &'a Group,
-    /// It is set later if the directory is away at the start.
+    /// This is still empty if the program started before it could be registered.
     pub(super) lease: &'a SetOnce<Lease>,
     pub(super) supervisor: &'a Supervisor,
     pub(super) check: Option<&'a Check>,
     pub(super) ttl: Duration,
     pub(super) is_exclusive: bool,
-    /// There is none unless it is a standby.
-    pub(super) standby: Option<&'a StartingTime>,
+    /// Only a standby has one.
+    pub(super) startup_timeout: Option<&'a StartupTimeout>,
 }
 
 impl Turn<'_> {
-    pub(super) async fn run(&self, signals: &mut Signals) -> Ending {
+    pub(super) async fn run(&self, signals: &mut Signals) -> Outcome {
         tokio::select! {
             biased;
-            ending = self.supervise(signals) => ending,
+            outcome = self.supervise(signals) => outcome,
             never = self.enforce_lease() => match never {},
         }
     }
 
-    async fn supervise(&self, signals: &mut Signals) -> Ending {
+    async fn supervise(&self, signals: &mut Signals) -> Outcome {
         tokio::select! {
-            // If the guardian has killed the program, its status is not the news.
+            // If the guardian has killed the program, the cause to report is the lease and not the
+            // program's status.
             biased;
-            cause = self.reason_to_give_up() => {
-                let stop = async {
-                    self.mark_down(&format!("it is stopping: {cause}")).await;
-                    let is_lost = self.lease.get().is_some_and(|lease| lease.term().borrow().is_lost);
-                    self.group.end(if is_lost { SHORT_GRACE } else { self.ttl }).await;
-                };
-                match self.unless_terminated(stop, signals).await {
-                    true => Ending::GaveUp(cause),
-                    false => Ending::Exited(128 + Signal::TERM.as_raw() as u8),
-                }
-            }
+            cause = self.reason_to_give_up() => self.give_up(cause, signals).await,
             status = self.group.status() => {
-                self.unless_terminated(self.group.end(LEFTOVER_GRACE), signals).await;
+                self.stop_unless_sigterm(self.group.end(LEFTOVER_KILL_GRACE), signals).await;
                 exited(status)
             }
-            () = self.pass_on_until_terminated(signals) => {
-                // It takes as long as it needs, while it has the lease.
-                let stop = async {
-                    self.mark_down("it is stopping").await;
-                    self.group.signal_all(Signal::TERM);
-                    self.group.ended().await;
-                };
-                self.unless_terminated(stop, signals).await;
-                timeout(Duration::ZERO, self.group.status()).await.map_or(Ending::Exited(1), exited)
-            }
+            () = self.forward_until_sigterm(signals) => self.shut_down(signals).await,
         }
     }
 
-    /// Says whether `stop` came to its end. A SIGTERM cuts it short.
-    async fn unless_terminated(
+    async fn give_up(&self, cause: String, signals: &mut Signals) -> Outcome {
+        let stop = async {
+            self.mark_down(&format!("it is stopping: {cause}")).await;
+            let is_lost = self
+                .lease
+                .get()
+                .is_some_and(|lease| lease.term().borrow().is_lost);
+            let grace = if is_lost { SHORT_KILL_GRACE } else { self.ttl };
+            self.group.end(grace).await;
+        };
+        let has_finished = self.stop_unless_sigterm(stop, signals).await;
+        if has_finished {
+            Outcome::GaveUp(cause)
+        } else {
+            Outcome::Exited(status_for_signal(Signal::TERM))
+        }
+    }
+
+    /// Stops the program after a SIGTERM. It may take as long as it needs, while it has the lease.
+    async fn shut_down(&self, signals: &mut Signals) -> Outcome {
+        let stop = async {
+            self.mark_down("it is stopping").await;
+            self.group.signal_all(Signal::TERM);
+            self.group.ended().await;
+        };
+        self.stop_unless_sigterm(stop, signals).await;
+        match timeout(Duration::ZERO, self.group.status()).await {
+            Ok(status) => exited(status),
+            Err(_) => Outcome::Exited(1),
+        }
+    }
+
+    /// Runs `stop`, and returns whether it finished. A SIGTERM cuts it short, and ends the group
+    /// quickly instead.
+    async fn stop_unless_sigterm(
         &self,
         stop: impl Future<Output = ()>,
         signals: &mut Signals,
     ) -> bool {
         tokio::select! {
             () = stop => true,
-            () = self.pass_on_until_terminated(signals) => {
-                self.group.end(SHORT_GRACE).await;
+            () = self.forward_until_sigterm(signals) => {
+                self.group.end(SHORT_KILL_GRACE).await;
                 false
             }
         }
     }
 
-    async fn pass_on_until_terminated(&self, signals: &mut Signals) {
+    async fn forward_until_sigterm(&self, signals: &mut Signals) {
         loop {
             match signals.next().await {
                 Signal::TERM => return,
@@ -111,7 +133,11 @@ impl Turn<'_> {
         let lease = self.lease.wait().await;
         let check = async {
             match self.check {
-                Some(check) => check.follow(lease, self.supervisor, self.standby).await,
+                Some(check) => {
+                    check
+                        .monitor(lease, self.supervisor, self.startup_timeout)
+                        .await
+                }
                 None => std::future::pending().await,
             }
         };
@@ -126,34 +152,46 @@ impl Turn<'_> {
         let Some(lease) = self.lease.get() else {
             return;
         };
-        // With the lease nearly over, the program needs what is left more than callers do.
+        // Late in an exclusive lease, the time that is left goes to the program for stopping
+        // cleanly.
         if !self.is_exclusive || lease.term().borrow().renewed.elapsed() < self.ttl / 2 {
-            drop(timeout(MARKING_TIME, lease.set_down(reason)).await);
+            drop(timeout(MARK_DOWN_TIMEOUT, lease.set_down(reason)).await);
         }
     }
 
     /// Kills an exclusive program before its lease can run out. The guardian does the same, in
     /// case this process is frozen.
-    async fn enforce_lease(&self) -> std::convert::Infallible {
+    async fn enforce_lease(&self) -> Infallible {
         if self.is_exclusive {
-            let mut term = self.lease.wait().await.term();
-            loop {
-                let deadline = term.borrow_and_update().renewed + self.ttl.mul_f64(KILLING_SHARE);
-                self.supervisor
-                    .guardian
-                    .kill_after(deadline.saturating_duration_since(Instant::now()));
-                tokio::select! {
-                    biased;
-                    Ok(()) = term.changed() => {}
-                    () = sleep_until(deadline) => break self.group.kill().await,
-                }
-            }
+            self.wait_for_missed_renewal().await;
+            self.group.kill().await;
         }
         std::future::pending().await
     }
+
+    /// Moves the guardian's deadline with each renewal, and returns once that deadline has passed.
+    async fn wait_for_missed_renewal(&self) {
+        let mut term = self.lease.wait().await.term();
+        loop {
+            let deadline =
+                term.borrow_and_update().renewed + self.ttl.mul_f64(KILL_AT_TTL_FRACTION);
+            let remaining = deadline.saturating_duration_since(Instant::now());
+            self.supervisor.guardian.kill_after(remaining);
+            tokio::select! {
+                biased;
+                Ok(()) = term.changed() => {}
+                () = sleep_until(deadline) => return,
+            }
+        }
+    }
 }
 
-fn exited(status: ExitStatus) -> Ending {
+/// The status that a shell gives for a program that `signal` has ended.
+pub(super) fn status_for_signal(signal: Signal) -> u8 {
+    128 + signal.as_raw() as u8
+}
+
+fn exited(status: ExitStatus) -> Outcome {
     let number = status.code().or(status.signal().map(|signal| 128 + signal));
-    Ending::Exited(number.unwrap_or(1) as u8)
+    Outcome::Exited(number.unwrap_or(1) as u8)
 }

@@ -1,4 +1,4 @@
-//! What is wrong, or soon will be, with this machine's own certificates.
+//! Warns of this machine's certificates that are not valid, or will expire soon.
 
 use std::time::{Duration, SystemTime};
 
@@ -6,14 +6,14 @@ use sss_net::tls::Certificate;
 use sss_schemas::Quoted;
 use sss_wire::Config;
 
-const NOTICE: Duration = Duration::from_secs(30 * 24 * 3600);
+const EXPIRY_WARNING_PERIOD: Duration = Duration::from_secs(30 * 24 * 3600);
 
-/// A file that cannot be read at all gets no remark, since every probe has said so.
-pub(super) fn remarks(config: &Config, now: SystemTime) -> Vec<String> {
+/// A file that cannot be read gets no warning here, since every probe has already reported it.
+pub(super) fn warnings(config: &Config, now: SystemTime) -> Vec<String> {
     let Ok(files) = config.tls_files() else {
         return Vec::new();
     };
-    let mut remarks = Vec::new();
+    let mut warnings = Vec::new();
     for (path, remedy) in [
         (files.certificate, "get a new one from `sss-ctl issue`"),
         (files.ca, "change to a new authority"),
@@ -28,26 +28,26 @@ pub(super) fn remarks(config: &Config, now: SystemTime) -> Vec<String> {
             let problem = if now < not_before {
                 format!(
                     "is not valid before {}; check this machine's clock",
-                    day(not_before)
+                    format_date(not_before)
                 )
             } else if now > not_after {
-                format!("expired on {}; {remedy}", day(not_after))
-            } else if now + NOTICE > not_after {
-                format!("expires on {}; {remedy}", day(not_after))
+                format!("expired on {}; {remedy}", format_date(not_after))
+            } else if now + EXPIRY_WARNING_PERIOD > not_after {
+                format!("expires on {}; {remedy}", format_date(not_after))
             } else {
                 continue;
             };
-            remarks.push(format!(
+            warnings.push(format!(
                 "the certificate {} in {} {problem}",
                 Quoted(&name),
                 path.display()
             ));
         }
     }
-    remarks
+    warnings
 }
 
-fn day(time: SystemTime) -> String {
+fn format_date(time: SystemTime) -> String {
     jiff::Timestamp::try_from(time)
         .map_or("a far day".into(), |time| time.strftime("%F").to_string())
 }

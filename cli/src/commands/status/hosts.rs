@@ -1,4 +1,5 @@
-//! What this machine would register, and which locations other machines cannot use.
+//! Finds the host that this machine would register, and warns of locations that others cannot
+//! reach.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
@@ -13,62 +14,67 @@ use sss_wire::advertise::{Advertised, Advertiser};
 use sss_wire::{Client, Error, Location, LocationFilter, SERVICE_DIRECTORY};
 use tokio::time::timeout;
 
-const LOOKUP_TIME: Duration = Duration::from_secs(2);
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(2);
 /// A large cluster's name server should not get a query for every node.
 const MAX_LOOKUPS: usize = 256;
-const MAX_SHOWN: usize = 8;
+const MAX_COMPONENTS_SHOWN: usize = 8;
 
-pub(super) async fn own_choice(client: &Client) -> Result<Advertised, Error> {
+pub(super) async fn advertised_host(client: &Client) -> Result<Advertised, Error> {
     let wire = client.wires().default_wire()?;
     Advertiser::new(client.wires(), &wire)
         .choose(client.timeout())
         .await
 }
 
-/// One remark for each kind of problem, with the first few locations that have it.
-pub(super) async fn remarks(client: &Client, is_directory_up: bool) -> Vec<String> {
+/// Returns one warning for each kind of problem, with the first few locations that have it.
+pub(super) async fn warnings(client: &Client, is_directory_up: bool) -> Vec<String> {
     let config = client.wires().config();
     let is_one_machine = config
         .locations_of(SERVICE_DIRECTORY)
         .all(|location| is_loopback_host(&location.host()));
-    let listed = match is_directory_up {
-        true => client.get_locations(&[LocationFilter::all()]).await.ok(),
-        false => None,
+    let listed = if is_directory_up {
+        client.get_locations(&[LocationFilter::all()]).await.ok()
+    } else {
+        None
     };
     let locations = listed.unwrap_or_else(|| config.locations().into());
 
     let mut problems = BTreeMap::<&str, Vec<&Location>>::new();
-    let mut named = BTreeMap::<String, Vec<&Location>>::new();
+    let mut to_look_up = BTreeMap::<String, Vec<&Location>>::new();
     // A gateway is often meant only for the programs on its own machine.
-    for location in locations.iter().filter(|one| one.component() != GATEWAY) {
+    for location in locations
+        .iter()
+        .filter(|location| location.component() != GATEWAY)
+    {
         let host = location.host();
-        match evident_problem(&host, is_one_machine) {
+        match problem_without_lookup(&host, is_one_machine) {
             Some(problem) => problems.entry(problem).or_default().push(location),
             None if is_one_machine || host.parse::<IpAddr>().is_ok() || is_own_name(&host) => {}
-            None => named.entry(host.into()).or_default().push(location),
+            None => to_look_up.entry(host.into()).or_default().push(location),
         }
     }
-    let checks = named
+    let lookups = to_look_up
         .iter()
         .take(MAX_LOOKUPS)
         .map(async |(host, locations)| {
-            let resolved = timeout(LOOKUP_TIME, client.wires().resolver().resolve(host, 0)).await;
+            let resolved =
+                timeout(LOOKUP_TIMEOUT, client.wires().resolver().resolve(host, 0)).await;
             matches!(resolved, Ok(Err(_))).then_some(locations)
         });
-    for unresolved in join_all(checks).await.into_iter().flatten() {
+    for unresolved in join_all(lookups).await.into_iter().flatten() {
         let problem = "has a name that does not resolve on this machine";
         problems.entry(problem).or_default().extend(unresolved);
     }
-    let remark = |(problem, locations): (&str, Vec<&Location>)| {
+    let warning = |(problem, locations): (&str, Vec<&Location>)| {
         format!(
             "others may not reach {}: each {problem}",
             summary(&locations)
         )
     };
-    problems.into_iter().map(remark).collect()
+    problems.into_iter().map(warning).collect()
 }
 
-fn evident_problem(host: &str, is_one_machine: bool) -> Option<&'static str> {
+fn problem_without_lookup(host: &str, is_one_machine: bool) -> Option<&'static str> {
     if check_single_host(host).is_err() {
         Some("has a URL, a port or a list in the place of its host")
     } else if is_one_machine {
@@ -100,15 +106,23 @@ fn summary(locations: &[&Location]) -> String {
             .push(location.host().into());
     }
     let describe = |(component, hosts): (&&str, &Vec<String>)| {
-        let hosts = match hosts.iter().all(|host| is_foldable(host)) {
-            true => fold_hosts(hosts.iter().map(String::as_str)),
-            false => hosts.join(" "),
+        let hosts = if hosts.iter().all(|host| is_foldable(host)) {
+            fold_hosts(hosts.iter().map(String::as_str))
+        } else {
+            hosts.join(" ")
         };
         format!("{} at {}", Quoted(component), Quoted(&hosts))
     };
-    let mut shown: Vec<String> = hosts.iter().take(MAX_SHOWN).map(describe).collect();
-    if hosts.len() > MAX_SHOWN {
-        shown.push(format!("and {} more components", hosts.len() - MAX_SHOWN));
+    let mut shown: Vec<String> = hosts
+        .iter()
+        .take(MAX_COMPONENTS_SHOWN)
+        .map(describe)
+        .collect();
+    if hosts.len() > MAX_COMPONENTS_SHOWN {
+        shown.push(format!(
+            "and {} more components",
+            hosts.len() - MAX_COMPONENTS_SHOWN
+        ));
     }
     shown.join(", ")
 }

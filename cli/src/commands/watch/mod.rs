@@ -1,50 +1,47 @@
-//! `watch`.
+//! `watch`: prints events as they are published, or runs a program for each.
+//!
+//! This file reads the options and opens the watch. Then either [`Printer`] or, with `--exec`,
+//! [`Dispatcher`] takes over. Both keep one promise: the cursor file never moves past an event that
+//! has not been printed or handled. After a crash an event may be repeated, but never skipped.
 
-mod bookmark;
+mod cursor_file;
 mod dispatch;
 mod handler;
+mod printer;
 mod queue;
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal};
 use std::num::NonZeroU64;
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Args, value_parser};
-use futures_util::FutureExt;
 use rustix::process::Signal;
-use sss_daemon::Signals;
-
 use sss_schemas::pattern::Subject;
-use sss_wire::{Client, EVENT_MANAGER, Error, Event, Paging, Received, RefusalKind, Since};
+use sss_wire::{Client, EVENT_MANAGER, Error, EventFilter, Paging, RefusalKind, Since};
 
-use self::bookmark::Bookmark;
+use self::cursor_file::CursorFile;
 use self::dispatch::Dispatcher;
-use self::handler::{Handler, Urgency};
-use super::events::EventFilters;
-use crate::failure::Failure;
+use self::handler::{Handler, StopLevel};
+use self::printer::Printer;
+use crate::filters::EventFilters;
 use crate::globals::{Globals, parse_seconds};
-use crate::output::{self, Format, Listing, note};
-use crate::process::{self, Supervisor};
+use crate::output::{Format, note};
+use crate::process::{Signals, Supervisor};
 use crate::session::Session;
-
-/// While nothing matches, the cursor is still saved this often, or the next run would report the cache's turnover
-/// as a gap. It is longer than one request of a watch, which has to end for the cursor to move.
-const QUIET_TIME: Duration = Duration::from_secs(35);
 
 #[derive(Debug, Args)]
 pub(crate) struct Watch {
     #[command(flatten)]
     filters: EventFilters,
-    /// Where to start: start, now, a cursor, an age such as 2h, or a time. A cursor file that exists comes first
-    /// [default: now]
+    /// Where to start: start, now, a cursor, an age such as 2h, or a time. A cursor file that
+    /// exists comes first [default: now]
     #[arg(long, value_name = "WHEN", value_parser = crate::when::parse_start)]
     since: Option<Since>,
-    /// Begin with the present state: the newest event of each component and data, if it passes the filters
+    /// Begin with the present state: the newest event of each component and data, if it passes the
+    /// filters
     #[arg(long)]
     latest: bool,
     /// Stop after this many events
@@ -56,10 +53,12 @@ pub(crate) struct Watch {
     /// Go to --since even if the cursor file exists, to replay or to skip events
     #[arg(long = "move", requires_all = ["since", "cursor_file"])]
     moves: bool,
-    /// Run PROGRAM for each event, with the event in SSS_EVENT_* variables and as JSON on standard input
+    /// Run PROGRAM for each event, with the event in SSS_EVENT_* variables and as JSON on standard
+    /// input
     #[arg(long, value_name = "PROGRAM")]
     exec: Option<PathBuf>,
-    /// Go on to the next event when PROGRAM fails [default: stop, so that the next run tries that event again]
+    /// Go on to the next event when PROGRAM fails [default: stop, so that the next run tries that
+    /// event again]
     #[arg(long, requires = "exec")]
     keep_going: bool,
     /// End PROGRAM, with all that it has started, once it takes longer. It has then failed
@@ -76,144 +75,82 @@ pub(crate) struct Watch {
     arguments: Vec<OsString>,
 }
 
-/// Prints events.
-struct Printer {
-    watch: sss_wire::Watch,
-    listing: Listing<Event>,
-    bookmark: Option<Bookmark>,
-    signals: Option<Signals>,
-}
-
 impl Watch {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
         let filters = self.filters.select(Subject::Text)?;
         let session = Session::new(globals)?;
-        let mut bookmark = self
-            .cursor_file
-            .as_deref()
-            .map(Bookmark::lock)
-            .transpose()?;
-        let saved = bookmark
-            .as_ref()
-            .filter(|_| !self.moves)
-            .map(Bookmark::read)
-            .transpose()?
-            .flatten();
-        // A cursor is saved only once the present state is done with, so all after it are changes.
-        let is_latest = self.latest && saved.is_none();
-        let default = if is_latest { Since::Start } else { Since::Now };
-        let since = saved.map(Since::Cursor).or(self.since).unwrap_or(default);
-        if let Some(bookmark) = bookmark.as_mut().filter(|_| is_latest) {
-            let end = async |client: &Client| {
-                client.get_events(&filters, Paging::since(Since::Now)).await
-            };
-            bookmark.save_nothing_before(session.ask_patiently(EVENT_MANAGER, end).await?.cursor);
-        }
-        let watch = session
-            .ask_patiently(EVENT_MANAGER, async |client| match is_latest {
-                true => client.watch_latest(&filters, since).await,
-                false => client.watch(&filters, since).await,
-            })
-            .await;
-        let watch =
-            watch.map_err(
-                |error| match error.downcast_ref().and_then(Error::refusal_kind) {
-                    Some(RefusalKind::BadCursor) if saved.is_some() => {
-                        error.context("the cursor file does not fit this log, so give --move too")
-                    }
-                    _ => error,
-                },
-            )?;
+        let mut cursor_file = match &self.cursor_file {
+            Some(path) => Some(CursorFile::lock(path)?),
+            None => None,
+        };
+        let watch = self.open(&session, &filters, cursor_file.as_mut()).await?;
         if globals.format == Format::Table && self.count.is_none() && io::stdout().is_terminal() {
             note("watching for events; Ctrl-C stops");
         }
         let count = self.count.map_or(u64::MAX, NonZeroU64::get);
         let Some(program) = self.exec else {
-            // Where there is nothing to finish, a signal keeps its power to end even a blocked write.
-            let has_ending = globals.format == Format::Xml || bookmark.is_some();
-            let printer = Printer {
-                watch,
-                listing: Listing::feed(globals.format),
-                bookmark,
-                signals: has_ending.then(catch_first_signal).transpose()?,
-            };
+            let printer = Printer::new(watch, cursor_file, globals.format)?;
             return printer.run(count).await;
         };
-        let programs_lock = match &bookmark {
-            Some(bookmark) => Some(bookmark.lock_programs().await?),
+        let programs_lock = match &cursor_file {
+            Some(file) => Some(file.lock_programs().await?),
             None => None,
         };
         let handler = Handler {
             program,
             arguments: self.arguments,
             keeps_going: self.keep_going,
-            time_limit: self.exec_timeout.unwrap_or(Duration::MAX),
+            timeout: self.exec_timeout.unwrap_or(Duration::MAX),
             retries: self.retries,
             supervisor: Supervisor::start(programs_lock)?,
-            urgency: tokio::sync::watch::Sender::new(Urgency::Running),
+            stop_level: tokio::sync::watch::Sender::new(StopLevel::Running),
         };
         let dispatcher = Dispatcher {
             watch,
-            bookmark,
-            signals: process::Signals::catch(&[Signal::INT])?,
+            cursor_file,
+            signals: Signals::catch(&[Signal::INT])?,
             jobs: self.jobs.into(),
         };
         dispatcher.run(&handler, count).await
     }
-}
 
-impl Printer {
-    async fn run(mut self, mut left: u64) -> Result<()> {
-        let mut closed = std::pin::pin!(output::closed());
-        self.save()?;
-        while left > 0 && stop(&mut self.signals).now_or_never().is_none() {
-            let received = match self.watch.next_ready() {
-                Some(received) => received,
-                None => {
-                    self.save()?;
-                    tokio::select! {
-                        received = self.watch.next() => received?,
-                        () = tokio::time::sleep(QUIET_TIME), if self.bookmark.is_some() => continue,
-                        () = stop(&mut self.signals) => break,
-                        () = &mut closed => return Err(Failure::OutputClosed.into()),
-                    }
-                }
-            };
-            match received {
-                Received::Event(event) => {
-                    left -= 1;
-                    self.listing.push(&event)?;
-                }
-                Received::Gap(gap) => note(gap),
-            }
+    /// Opens the watch at the saved cursor, or else where the options say.
+    async fn open(
+        &self,
+        session: &Session,
+        filters: &[EventFilter],
+        cursor_file: Option<&mut CursorFile>,
+    ) -> Result<sss_wire::Watch> {
+        let saved = match &cursor_file {
+            Some(file) if !self.moves => file.read()?,
+            _ => None,
+        };
+        // No cursor is saved until all the latest events are handled. So a saved cursor means that
+        // an earlier run got through them, and only changes are left.
+        let is_latest = self.latest && saved.is_none();
+        if is_latest && let Some(file) = cursor_file {
+            let read_end =
+                async |client: &Client| client.get_events(filters, Paging::since(Since::Now)).await;
+            let end = session.ask_with_retries(EVENT_MANAGER, read_end).await?;
+            file.save_nothing_before(end.cursor);
         }
-        self.save()?;
-        self.listing.finish()
-    }
-
-    /// The cursor is saved only once everything before it has been printed.
-    fn save(&mut self) -> Result<()> {
-        self.listing.flush()?;
-        let cursor = self.watch.cursor();
-        self.bookmark
-            .as_mut()
-            .map_or(Ok(()), |bookmark| bookmark.save(cursor))
-    }
-}
-
-/// A second signal ends the process as usual, even while a write is blocked.
-fn catch_first_signal() -> Result<Signals> {
-    let has_come = Arc::new(AtomicBool::new(false));
-    for signal in [Signal::INT, Signal::TERM].map(Signal::as_raw) {
-        signal_hook::flag::register_conditional_default(signal, has_come.clone())?;
-        signal_hook::flag::register(signal, has_come.clone())?;
-    }
-    Signals::listen()
-}
-
-async fn stop(signals: &mut Option<Signals>) {
-    match signals {
-        Some(signals) => signals.stop().await,
-        None => std::future::pending().await,
+        let default = if is_latest { Since::Start } else { Since::Now };
+        let since = saved.map(Since::Cursor).or(self.since).unwrap_or(default);
+        let open = async |client: &Client| {
+            if is_latest {
+                client.watch_latest(filters, since).await
+            } else {
+                client.watch(filters, since).await
+            }
+        };
+        let opened = session.ask_with_retries(EVENT_MANAGER, open).await;
+        opened.map_err(
+            |error| match error.downcast_ref().and_then(Error::refusal_kind) {
+                Some(RefusalKind::BadCursor) if saved.is_some() => {
+                    error.context("the cursor file does not fit this log, so give --move too")
+                }
+                _ => error,
+            },
+        )
     }
 }

@@ -1,13 +1,14 @@
-//! Which events may be handled now, and how far the cursor may move. It does no I/O.
+//! Decides which events may be handled now, and how far the cursor may move. It does no I/O.
 //!
-//! Events with the same `data` are handled in order. A notice of lost events concerns all, so it
-//! is handled alone.
+//! - Events with the same `data` are handled one at a time, in order.
+//! - A notice of lost events concerns every `data`, so it is handled alone.
+//! - The cursor moves only over an unbroken run of handled events.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 
 use sss_wire::{Cursor, Event};
 
-/// How far the watch reads past an event that is not done.
+/// Limits on how far the watch reads past an event that is not done.
 const MAX_EVENTS: usize = 10_000;
 const MAX_BYTES: usize = 64 << 20;
 
@@ -16,20 +17,22 @@ pub(super) type Ticket = u64;
 
 #[derive(Default)]
 pub(super) struct Queue {
-    /// From the oldest that is not done.
+    /// All events from the oldest one that is not done.
     entries: VecDeque<Entry>,
-    first: Ticket,
+    /// The ticket of `entries[0]`.
+    first_ticket: Ticket,
     bytes: usize,
     /// For each `data`, the events that are not done. The first is ready or running.
-    lanes: HashMap<String, VecDeque<Ticket>>,
+    by_data: HashMap<String, VecDeque<Ticket>>,
+    /// The events that may start now.
     ready: BTreeSet<Ticket>,
-    /// A notice of lost events that is not done. Nothing is taken in after it.
+    /// A notice of lost events that is not done. Until it is, the queue has no room.
     barrier: Option<Ticket>,
 }
 
 struct Entry {
     event: Event,
-    /// The place just after the event.
+    /// The position just after the event.
     cursor: Cursor,
     is_done: bool,
 }
@@ -43,55 +46,70 @@ impl Queue {
         self.barrier.is_none() && self.entries.len() < MAX_EVENTS && self.bytes < MAX_BYTES
     }
 
-    pub(super) fn push(&mut self, event: Event, cursor: Cursor, is_gap: bool) {
-        let ticket = self.first + self.entries.len() as Ticket;
-        let is_ready = if is_gap {
-            self.barrier = Some(ticket);
-            self.entries.is_empty()
-        } else {
-            let lane = self.lanes.entry(event.data().into()).or_default();
-            lane.push_back(ticket);
-            lane.len() == 1
-        };
-        self.ready.extend(is_ready.then_some(ticket));
+    pub(super) fn push_event(&mut self, event: Event, cursor: Cursor) {
+        let ticket = self.next_ticket();
+        let same_data = self.by_data.entry(event.data().into()).or_default();
+        if same_data.is_empty() {
+            self.ready.insert(ticket);
+        }
+        same_data.push_back(ticket);
+        self.append(event, cursor);
+    }
+
+    /// Adds a notice of lost events, which starts only when all earlier events are done.
+    pub(super) fn push_gap(&mut self, notice: Event, cursor: Cursor) {
+        let ticket = self.next_ticket();
+        self.barrier = Some(ticket);
+        if self.entries.is_empty() {
+            self.ready.insert(ticket);
+        }
+        self.append(notice, cursor);
+    }
+
+    /// Takes the oldest event that may be handled now.
+    pub(super) fn start_next(&mut self) -> Option<(Ticket, Event, Cursor)> {
+        let ticket = self.ready.pop_first()?;
+        let entry = &self.entries[(ticket - self.first_ticket) as usize];
+        Some((ticket, entry.event.clone(), entry.cursor))
+    }
+
+    /// Marks an event as done. Returns the position before which all are done, if that has moved.
+    pub(super) fn finish(&mut self, ticket: Ticket) -> Option<Cursor> {
+        let entry = &mut self.entries[(ticket - self.first_ticket) as usize];
+        entry.is_done = true;
+        if self.barrier == Some(ticket) {
+            self.barrier = None;
+        } else if let Some(same_data) = self.by_data.get_mut(entry.event.data()) {
+            same_data.pop_front();
+            if let Some(next) = same_data.front() {
+                self.ready.insert(*next);
+            } else {
+                self.by_data.remove(entry.event.data());
+            }
+        }
+        let mut reached = None;
+        while let Some(done) = self.entries.pop_front_if(|entry| entry.is_done) {
+            self.first_ticket += 1;
+            self.bytes -= size(&done.event);
+            reached = Some(done.cursor);
+        }
+        if reached.is_some() && self.barrier == Some(self.first_ticket) {
+            self.ready.insert(self.first_ticket);
+        }
+        reached
+    }
+
+    fn next_ticket(&self) -> Ticket {
+        self.first_ticket + self.entries.len() as Ticket
+    }
+
+    fn append(&mut self, event: Event, cursor: Cursor) {
         self.bytes += size(&event);
         self.entries.push_back(Entry {
             event,
             cursor,
             is_done: false,
         });
-    }
-
-    /// The oldest event that may be handled now.
-    pub(super) fn start_next(&mut self) -> Option<(Ticket, Event, Cursor)> {
-        let ticket = self.ready.pop_first()?;
-        let entry = &self.entries[(ticket - self.first) as usize];
-        Some((ticket, entry.event.clone(), entry.cursor))
-    }
-
-    /// Returns the place before which everything is done, if that has moved.
-    pub(super) fn finish(&mut self, ticket: Ticket) -> Option<Cursor> {
-        let entry = &mut self.entries[(ticket - self.first) as usize];
-        entry.is_done = true;
-        if self.barrier.take_if(|barrier| *barrier == ticket).is_none()
-            && let Some(lane) = self.lanes.get_mut(entry.event.data())
-        {
-            lane.pop_front();
-            match lane.front() {
-                Some(next) => drop(self.ready.insert(*next)),
-                None => drop(self.lanes.remove(entry.event.data())),
-            }
-        }
-        let mut reached = None;
-        while let Some(done) = self.entries.pop_front_if(|entry| entry.is_done) {
-            self.first += 1;
-            self.bytes -= size(&done.event);
-            reached = Some(done.cursor);
-        }
-        if reached.is_some() && self.barrier == Some(self.first) {
-            self.ready.insert(self.first);
-        }
-        reached
     }
 }
 
@@ -112,13 +130,10 @@ mod tests {
     #[test]
     fn the_cursor_waits_for_the_oldest_and_a_gap_for_everything() {
         let mut queue = Queue::default();
-        for (data, seq) in ["a", "b", "a", "gap"].into_iter().zip(1..) {
-            queue.push(
-                Event::new("c", "m", data),
-                Cursor::new(7, seq),
-                data == "gap",
-            );
+        for (data, seq) in ["a", "b", "a"].into_iter().zip(1..) {
+            queue.push_event(Event::new("c", "m", data), Cursor::new(7, seq));
         }
+        queue.push_gap(Event::new("c", "m", "gap"), Cursor::new(7, 4));
         assert!(!queue.has_room());
         assert_eq!(started(&mut queue), [0, 1]);
         assert_eq!(queue.finish(1), None);

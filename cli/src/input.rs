@@ -1,4 +1,4 @@
-//! From the bytes of logs and arguments to text that XML can carry.
+//! Converts arguments and standard input, which may hold any bytes, to text that XML can carry.
 
 use std::ffi::OsString;
 use std::io::{self, BufRead, Read};
@@ -9,14 +9,14 @@ use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use sss_wire::legible;
 
-/// Reads an argument with [`legible`].
+/// A parser for arguments that need not be valid UTF-8. See [`legible`].
 pub(crate) fn argument() -> impl TypedValueParser<Value = String> {
     OsStringValueParser::new().map(|argument: OsString| legible(argument.as_bytes()).into())
 }
 
-/// Standard input, as UTF-8 if its first bytes show another form of Unicode.
+/// Opens standard input. If its first bytes show UTF-16, the reader converts it to UTF-8.
 pub(crate) fn standard_input() -> io::Result<Box<dyn Read>> {
-    // Only what has arrived is looked at. A decoder would wait for more, and hold back a short line.
+    // Look only at what has arrived. A decoder would wait for more, and hold back a short line.
     let start = io::stdin().lock().fill_buf()?.to_vec();
     // Short fields with a NUL after each look like UTF-16 too, but have no line end.
     let has_line_end = start.contains(&b'\n') || start.contains(&b'\r');
@@ -27,6 +27,7 @@ pub(crate) fn standard_input() -> io::Result<Box<dyn Read>> {
         [0x1f, 0x8b, 8, ..] => {
             return Err(io::Error::other("it is compressed; unpack it with zcat"));
         }
+        // This may be a byte-order mark, which the decoder then follows.
         [0xef | 0xfe | 0xff, ..] => UTF_8,
         [1..=0x7f, 0, 1..=0x7f, 0, ..] if has_line_end => UTF_16LE,
         [0, 1..=0x7f, 0, 1..=0x7f, ..] if has_line_end => UTF_16BE,

@@ -1,6 +1,11 @@
-//! `add-event --stdin`: records are published as they come, together if they come together.
+//! `add-event --stdin`: publishes records as they arrive.
+//!
+//! A blocking thread reads and parses the input, and puts the records that arrived together into a
+//! [`Batch`]. The async side publishes one batch at a time. The channel between them holds one
+//! batch, so a slow event manager slows the reading down.
 
 use std::io::{self, ErrorKind, Read};
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use sss_daemon::Signals;
@@ -8,16 +13,17 @@ use sss_wire::{Client, Event};
 use tokio::sync::{Notify, mpsc};
 use tokio::task::spawn_blocking;
 
-use super::record::RecordReader;
+use super::record::{Parsed, RecordParser};
 use super::split::{Record, Splitter};
 use super::spool::Spool;
-use super::{Publish, print_count};
-use crate::failure::even_if_unread;
+use super::summary::print_count;
+use crate::failure::ignore_closed_output;
 use crate::globals::Globals;
+use crate::input;
 use crate::output::{Format, Listing, note};
 use crate::session::Session;
-use crate::text;
 
+/// The size of one read, and the most XML in a batch of several records.
 const BATCH_BYTES: usize = 256 << 10;
 
 /// The events of consecutive records.
@@ -25,91 +31,95 @@ const BATCH_BYTES: usize = 256 << 10;
 struct Batch {
     events: Vec<Event>,
     bytes: usize,
-    /// Where its first and its last record start.
+    /// The lines on which its first and its last record start.
     first_line: u64,
     last_line: u64,
 }
 
-/// How many records there were, and how many of those were wrong.
+/// How many records were read, and how many of those were invalid.
 #[derive(Default)]
-struct Tally {
+struct RecordCounts {
     records: u64,
-    wrong: u64,
+    invalid: u64,
 }
 
-struct Feed<'a> {
+/// Publishes or spools batches, and prints what it has published.
+struct Publisher<'a> {
     client: Client,
     spool: Option<&'a Spool>,
-    /// There is none for a table, which only gives the count.
+    /// `None` for `-o table`, which prints only a count at the end.
     listing: Option<Listing<Event>>,
     published: u64,
     /// The first line that is not known to be published.
     next_line: u64,
 }
 
-pub(super) async fn run(arguments: Publish, globals: &Globals) -> Result<()> {
+pub(super) async fn run(
+    parser: RecordParser,
+    spool_folder: Option<&Path>,
+    globals: &Globals,
+) -> Result<()> {
     let session = Session::new(globals)?;
-    let mut stop = Stop {
+    let mut stop = StopSignals {
         signals: Signals::listen()?,
         is_requested: false,
     };
-    let reader = RecordReader {
-        template: arguments.template(),
-        is_json: arguments.json || arguments.msg.is_none(),
-        each: arguments.each,
-    };
     let (sender, mut batches) = mpsc::channel(1);
-    let reading = spawn_blocking(move || read(&reader, &sender));
-    let spool = arguments.spool.as_deref().map(Spool::open).transpose()?;
+    let reading = spawn_blocking(move || read_batches(&parser, &sender));
+    let spool = spool_folder.map(Spool::open).transpose()?;
     let spooled = Notify::new();
-    let mut feed = Feed {
-        // It outlasts a restart of the event manager.
+    let mut publisher = Publisher {
+        // Retrying for this long lets the command outlast a restart of the event manager.
         client: session.client().with_patience(globals.timeout()),
         spool: spool.as_ref(),
-        listing: (globals.format != Format::Table).then(|| Listing::feed(globals.format)),
+        listing: (globals.format != Format::Table).then(|| Listing::live(globals.format)),
         published: 0,
         next_line: 1,
     };
-    let take_all = async {
-        while let Some(batch) = stop.unless_requested(batches.recv()).await.flatten() {
-            let published = stop.unless_repeated(feed.publish(batch)).await;
-            published.with_context(|| format!("stopped {}", feed.position()))?;
+    let publish_all_batches = async {
+        loop {
+            let next = stop.until_first_signal(batches.recv()).await;
+            let Some(batch) = next.flatten() else { break };
+            let published = stop.until_second_signal(publisher.publish(batch)).await;
+            published.with_context(|| format!("stopped {}", publisher.position()))?;
             spooled.notify_one();
         }
         anyhow::Ok(())
     };
     match &spool {
-        None => take_all.await?,
-        // An event manager that hangs must not keep lines from reaching the disk.
+        None => publish_all_batches.await?,
+        // Sending runs beside spooling, so that a hung event manager cannot keep lines from the
+        // disk.
         Some(spool) => {
             tokio::select! {
-                taken = take_all => taken?,
+                outcome = publish_all_batches => outcome?,
                 never = spool.keep_sending(session.client(), &spooled) => match never {},
             }
             let send_rest = async { spool.send_and_report(session.client()).await.map(drop) };
-            stop.unless_repeated(send_rest).await?;
+            stop.until_second_signal(send_rest).await?;
         }
     }
-    let is_whole = !stop.is_requested;
-    let position = feed.position();
-    stop.unless_repeated(feed.finish()).await?;
-    ensure!(is_whole, "stopped by a signal {position}");
-    let Tally { records, wrong } = reading.await?.context("cannot read standard input")?;
+    let is_complete = !stop.is_requested;
+    let position = publisher.position();
+    stop.until_second_signal(publisher.finish()).await?;
+    ensure!(is_complete, "stopped by a signal {position}");
+    let RecordCounts { records, invalid } = reading.await?.context("cannot read standard input")?;
     ensure!(
-        wrong == 0,
-        "{wrong} of {records} records were not published"
+        invalid == 0,
+        "{invalid} of {records} records were not published"
     );
     Ok(())
 }
 
-/// The first signal lets the events in hand be published, and a second one does not.
-struct Stop {
+/// The first signal stops the reading, but lets the current batch finish. The second stops at once.
+struct StopSignals {
     signals: Signals,
     is_requested: bool,
 }
 
-impl Stop {
-    async fn unless_requested<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
+impl StopSignals {
+    /// Runs `work`, or returns `None` as soon as there has been a signal.
+    async fn until_first_signal<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
         if self.is_requested {
             return None;
         }
@@ -123,7 +133,8 @@ impl Stop {
         }
     }
 
-    async fn unless_repeated(&mut self, work: impl Future<Output = Result<()>>) -> Result<()> {
+    /// Runs `work` through a first signal, and fails at a second.
+    async fn until_second_signal(&mut self, work: impl Future<Output = Result<()>>) -> Result<()> {
         let mut work = std::pin::pin!(work);
         loop {
             tokio::select! {
@@ -140,11 +151,13 @@ impl Stop {
     }
 }
 
-impl Feed<'_> {
+impl Publisher<'_> {
     async fn publish(&mut self, batch: Batch) -> Result<()> {
         self.next_line = batch.first_line;
         match &self.spool {
-            Some(spool) => drop(spool.add(&batch.events)?),
+            Some(spool) => {
+                spool.add(&batch.events)?;
+            }
             None => self.client.publish_all(&batch.events).await?,
         }
         self.published += batch.events.len() as u64;
@@ -152,13 +165,10 @@ impl Feed<'_> {
         let Some(mut listing) = self.listing.take() else {
             return Ok(());
         };
-        // A reader that has stalled must not keep signals from being noticed.
+        // Printing gets its own thread, so that signals are noticed while the reader is stalled.
         let print = move || {
-            let printed = batch
-                .events
-                .iter()
-                .try_for_each(|event| listing.push(event));
-            even_if_unread(printed.and_then(|()| listing.flush())).map(|()| listing)
+            ignore_closed_output(print_events(&mut listing, &batch.events))?;
+            anyhow::Ok(listing)
         };
         self.listing = Some(spawn_blocking(print).await??);
         Ok(())
@@ -171,10 +181,11 @@ impl Feed<'_> {
             Some(listing) => listing.finish(),
             None => print_count(count),
         };
-        even_if_unread(spawn_blocking(print).await?)
+        ignore_closed_output(spawn_blocking(print).await?)
     }
 
-    /// An array may be all on one line, so the count is given too.
+    /// Says how far the input is published. An array may be all on one line, so this counts events
+    /// too.
     fn position(&self) -> String {
         format!(
             "before line {}, after {} events",
@@ -183,55 +194,65 @@ impl Feed<'_> {
     }
 }
 
-/// A wrong record is reported and passed over, since it should not end a feed that runs for months.
-fn read(reader: &RecordReader, batches: &mpsc::Sender<Batch>) -> io::Result<Tally> {
-    let mut input = text::standard_input()?;
-    let mut splitter = Splitter::new(reader.is_json);
+fn print_events(listing: &mut Listing<Event>, events: &[Event]) -> Result<()> {
+    for event in events {
+        listing.push(event)?;
+    }
+    listing.flush()
+}
+
+/// Reads standard input to its end. An invalid record is reported and skipped, since it should not
+/// end a pipeline that runs for months.
+fn read_batches(parser: &RecordParser, batches: &mpsc::Sender<Batch>) -> io::Result<RecordCounts> {
+    let mut input = input::standard_input()?;
+    let mut splitter = Splitter::new(parser.is_json);
     let mut buffer = vec![0; BATCH_BYTES];
-    let mut tally = Tally::default();
+    let mut counts = RecordCounts::default();
     loop {
         match input.read(&mut buffer) {
             Ok(0) => break,
-            Ok(length) => hand_over(
+            Ok(length) => send_in_batches(
                 splitter.push(&buffer[..length]),
-                reader,
+                parser,
                 batches,
-                &mut tally,
+                &mut counts,
             )?,
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             Err(error) => return Err(error),
         }
     }
-    hand_over(splitter.finish(), reader, batches, &mut tally)?;
+    send_in_batches(splitter.finish(), parser, batches, &mut counts)?;
     match splitter.open_array() {
         Some(line) => Err(io::Error::other(format!(
             "it ends within the array that starts on line {line}"
         ))),
-        None => Ok(tally),
+        None => Ok(counts),
     }
 }
 
-fn hand_over(
+fn send_in_batches(
     records: impl IntoIterator<Item = Record>,
-    reader: &RecordReader,
+    parser: &RecordParser,
     batches: &mpsc::Sender<Batch>,
-    tally: &mut Tally,
+    counts: &mut RecordCounts,
 ) -> io::Result<()> {
-    let send = |batch: Batch| match batch.events.is_empty() {
-        true => Ok(()),
-        false => batches.blocking_send(batch).map_err(io::Error::other),
+    let send = |batch: Batch| {
+        if batch.events.is_empty() {
+            return Ok(());
+        }
+        batches.blocking_send(batch).map_err(io::Error::other)
     };
     let mut batch = Batch::default();
     for record in records {
-        tally.records += 1;
-        let (events, bytes) = match reader.events(&record) {
-            Ok(read) => read,
+        counts.records += 1;
+        let Parsed { events, bytes } = match parser.parse(&record) {
+            Ok(parsed) => parsed,
             Err(error) => {
                 note(format_args!(
                     "line {} was not published: {error:#}",
                     record.line
                 ));
-                tally.wrong += 1;
+                counts.invalid += 1;
                 continue;
             }
         };

@@ -1,10 +1,11 @@
-//! The cursor file.
+//! `--cursor-file`: keeps a watch's position across runs.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use sss_wire::Cursor;
@@ -12,24 +13,28 @@ use sss_wire::Cursor;
 use crate::output::note;
 use crate::process;
 
-/// Far more than a cursor has.
-const MOST_BYTES: u64 = 1024;
+/// How often the cursor is saved while no event matches. Without that, the next run would report
+/// the unrelated events that have left the cache as a gap. It is longer than one request of a
+/// watch, since the cursor moves only when a request ends.
+pub(super) const IDLE_SAVE_INTERVAL: Duration = Duration::from_secs(35);
+/// The most that is read from the file. A cursor is far shorter.
+const MAX_BYTES: u64 = 1024;
 
-/// A file with one cursor in it, which only this process uses.
-pub(super) struct Bookmark {
+/// A file that holds one cursor, locked against other watches.
+pub(super) struct CursorFile {
     path: PathBuf,
     saved: Option<Cursor>,
-    /// Until a cursor has reached this one, none is saved.
+    /// No cursor before this one is saved.
     threshold: Option<Cursor>,
-    /// Another file, since each save replaces the cursor's own.
+    /// The lock is on a second file, since each save replaces the cursor file.
     lock: File,
 }
 
-impl Bookmark {
+impl CursorFile {
     pub(super) fn lock(path: &Path) -> Result<Self> {
         let unusable =
             |error: io::Error| anyhow!("cannot use {} as the cursor file: {error}", path.display());
-        // A save would replace a link, or /dev/null.
+        // A save renames a new file over this path, which must not replace a link or /dev/null.
         let path = path
             .canonicalize()
             .or_else(|_| std::path::absolute(path))
@@ -59,28 +64,28 @@ impl Bookmark {
         }
     }
 
-    /// Waits until the programs of an earlier watch with this file have ended. The guardian holds this lock.
+    /// Waits until the programs of an earlier watch on this file have ended, and returns a lock for
+    /// this watch's guardian to hold.
     pub(super) async fn lock_programs(&self) -> Result<OwnedFd> {
         let file = self.lock.metadata()?;
         let name = format!("watch/{}/{}", file.dev(), file.ino());
         process::lock(&name).await.context("cannot take a lock")
     }
 
-    /// `None` if the file is missing or empty.
+    /// Returns the saved cursor, or `None` if the file is missing or empty.
     pub(super) fn read(&self) -> Result<Option<Cursor>> {
         let mut bytes = Vec::new();
-        match File::open(&self.path).and_then(|file| file.take(MOST_BYTES).read_to_end(&mut bytes))
-        {
+        match File::open(&self.path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes)) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             read => read.with_context(|| format!("cannot read {}", self.path.display()))?,
         };
-        let wrong = || {
+        let no_cursor = || {
             anyhow!(
                 "{} holds no cursor; check its name, or overwrite it with --move and --since",
                 self.path.display()
             )
         };
-        let text = sss_schemas::xml::decode(&bytes).map_err(|_| wrong())?;
+        let text = sss_schemas::xml::decode(&bytes).map_err(|_| no_cursor())?;
         if text.trim().is_empty() {
             note(format_args!(
                 "{} is empty, so the watch starts as if it were new",
@@ -88,26 +93,32 @@ impl Bookmark {
             ));
             return Ok(None);
         }
-        text.trim().parse().map(Some).map_err(|_| wrong())
+        text.trim().parse().map(Some).map_err(|_| no_cursor())
     }
 
     pub(super) fn save_nothing_before(&mut self, cursor: Cursor) {
         self.threshold = Some(cursor);
     }
 
-    /// After a power cut the file holds either this cursor or the one before.
+    /// Saves `cursor` atomically. After a power cut, the file holds this cursor or the previous
+    /// one.
     pub(super) fn save(&mut self, cursor: Cursor) -> Result<()> {
-        self.threshold
-            .take_if(|threshold| cursor.seq() >= threshold.seq());
-        if self.threshold.is_some() || self.saved.replace(cursor) == Some(cursor) {
+        if let Some(threshold) = self.threshold
+            && cursor.seq() < threshold.seq()
+        {
             return Ok(());
         }
+        self.threshold = None;
+        if self.saved == Some(cursor) {
+            return Ok(());
+        }
+        self.saved = Some(cursor);
         let replace = || {
-            let draft = self.path.with_added_extension("new");
-            let mut file = File::create(&draft)?;
+            let temporary = self.path.with_added_extension("new");
+            let mut file = File::create(&temporary)?;
             file.write_all(format!("{cursor}\n").as_bytes())?;
             file.sync_all()?;
-            fs::rename(draft, &self.path)?;
+            fs::rename(temporary, &self.path)?;
             File::open(self.path.parent().unwrap_or(Path::new("/")))?.sync_all()
         };
         replace().with_context(|| format!("cannot write {}", self.path.display()))

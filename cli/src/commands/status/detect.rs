@@ -1,4 +1,4 @@
-//! Finding out which wire a port speaks, with no credentials.
+//! Finds out which wire a port speaks, without using any credentials.
 
 use std::fmt;
 use std::time::Duration;
@@ -7,23 +7,23 @@ use sss_net::{Resolver, connect};
 use sss_schemas::request::GET_INFO;
 use sss_wire::Location;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-
 use tokio::time::timeout;
 
-/// Only `challenge` speaks first.
-const GREETING_TIME: Duration = Duration::from_millis(400);
-const WHOLE_TIME: Duration = Duration::from_millis(1500);
+/// How long to wait for the server to speak first, which only `challenge` does.
+const GREETING_TIMEOUT: Duration = Duration::from_millis(400);
+const DETECTION_TIMEOUT: Duration = Duration::from_millis(1500);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Spoken {
+pub(super) enum Detected {
     Wire(&'static str),
     Tls,
     /// HTTP that is not the `http` wire of this component.
     OtherHttp,
 }
 
-impl Spoken {
-    pub(super) fn fits(self, wire: &str) -> bool {
+impl Detected {
+    /// Whether a server of `wire` would answer like this.
+    pub(super) fn matches(self, wire: &str) -> bool {
         match self {
             Self::Wire(name) => wire == name,
             Self::Tls => wire == "ssl" || wire == "munge",
@@ -32,7 +32,7 @@ impl Spoken {
     }
 }
 
-impl fmt::Display for Spoken {
+impl fmt::Display for Detected {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Wire(name) => name,
@@ -42,18 +42,18 @@ impl fmt::Display for Spoken {
     }
 }
 
-/// Each wire answers an HTTP request in a way of its own.
-pub(super) async fn wire_at(location: &Location, resolver: &Resolver) -> Option<Spoken> {
-    let sniff = async {
+/// Waits for a greeting, and then sends an HTTP request, which each wire answers differently.
+pub(super) async fn detect_wire(location: &Location, resolver: &Resolver) -> Option<Detected> {
+    let detect = async {
         let addresses = resolver
             .resolve(&location.host(), location.port())
             .await
             .ok()?;
         let mut socket = connect(&addresses).await.ok()?;
         let mut start = [0; 16];
-        if let Ok(read) = timeout(GREETING_TIME, socket.read_exact(&mut start)).await {
-            return (read.is_ok() && start.iter().all(u8::is_ascii_digit))
-                .then_some(Spoken::Wire("challenge"));
+        if let Ok(read) = timeout(GREETING_TIMEOUT, socket.read_exact(&mut start)).await {
+            let is_challenge = read.is_ok() && start.iter().all(u8::is_ascii_digit);
+            return is_challenge.then_some(Detected::Wire("challenge"));
         }
         let head = format!(
             "POST /{} HTTP/1.0\r\nContent-Type: text/xml\r\nContent-Length: {}",
@@ -67,24 +67,25 @@ pub(super) async fn wire_at(location: &Location, resolver: &Resolver) -> Option<
         let length = socket.read(&mut start).await.ok()?;
         recognise(&start[..length])
     };
-    timeout(WHOLE_TIME, sniff).await.ok()?
+    timeout(DETECTION_TIMEOUT, detect).await.ok()?
 }
 
-fn recognise(answer: &[u8]) -> Option<Spoken> {
+fn recognise(answer: &[u8]) -> Option<Detected> {
     const TLS_ALERT: u8 = 21;
-    const FROBBED_BRACKET: u8 = b'<' ^ 42;
+    const MEMFROB_BRACKET: u8 = b'<' ^ 42;
+    // `basic` and `memfrob` put a length and a space before the message.
     let digits = answer
         .iter()
         .take_while(|byte| byte.is_ascii_digit())
         .count();
     Some(match &answer[digits..] {
-        [b' ', b'<', ..] => Spoken::Wire("basic"),
-        [b' ', FROBBED_BRACKET, ..] => Spoken::Wire("memfrob"),
-        [TLS_ALERT, 3, ..] => Spoken::Tls,
+        [b' ', b'<', ..] => Detected::Wire("basic"),
+        [b' ', MEMFROB_BRACKET, ..] => Detected::Wire("memfrob"),
+        [TLS_ALERT, 3, ..] => Detected::Tls,
         head if head.starts_with(b"HTTP/") && head.get(8..12) == Some(b" 200") => {
-            Spoken::Wire("http")
+            Detected::Wire("http")
         }
-        head if head.starts_with(b"HTTP/") => Spoken::OtherHttp,
+        head if head.starts_with(b"HTTP/") => Detected::OtherHttp,
         _ => return None,
     })
 }

@@ -1,4 +1,10 @@
 //! `get-locations`, `add-location` and `del-location`.
+//!
+//! A new optional field of a location needs an option in [`Details`], which `run` uses too. To show
+//! it in tables, add it to the columns in `output/row.rs`, and to filter by it, add it to
+//! [`Filters`].
+
+mod follow;
 
 use std::borrow::Cow;
 use std::collections::HashSet;
@@ -12,14 +18,14 @@ use sss_schemas::pattern::{HostList, Subject};
 use sss_schemas::{Field, Item, Refusal, check_single_host, limits};
 use sss_wire::{EventFilter, Location, LocationField, LocationFilter, SERVICE_DIRECTORY};
 
-use super::follow::Follow;
+use self::follow::Follow;
 use crate::failure::Failure;
 use crate::filters::{Matching, Selection};
 use crate::globals::Globals;
 use crate::output::{Folding, Format, list, list_folding, render};
 use crate::session::Session;
 
-/// With more, the locations could not fit one request anyway.
+/// The limit on an expanded host list. The locations for a longer one could not fit in one request.
 const MAX_HOST_BYTES: usize = 4 << 20;
 
 #[derive(Debug, Args)]
@@ -49,7 +55,8 @@ impl Get {
         }
         let session = Session::new(globals)?;
         if self.follow.follow {
-            let components = self.filters.matching.select(&[(
+            // The directory's events name the component in their `data`.
+            let events = self.filters.matching.select(&[(
                 &self.component,
                 EventFilter::data,
                 Subject::Text,
@@ -57,7 +64,7 @@ impl Get {
             let render = |locations| self.render(globals.format, locations);
             return self
                 .follow
-                .run(session.client(), &filters, &components.filters, render)
+                .run(session.client(), &filters, &events.filters, render)
                 .await;
         }
         let found = session
@@ -65,11 +72,12 @@ impl Get {
                 client.get_locations(&filters).await
             })
             .await?;
-        let if_empty = match self.all {
-            true => "no location matches",
-            false => "no location matches; --all lists those that are down too",
+        let if_empty = if self.all {
+            "no location matches"
+        } else {
+            "no location matches; --all lists those that are down too"
         };
-        show(globals.format, self.fold, found, if_empty)
+        show(globals.format, self.fold.then_some("host"), found, if_empty)
     }
 
     fn render(&self, format: Format, mut locations: Vec<Location>) -> Result<String> {
@@ -78,9 +86,9 @@ impl Get {
             return Ok(render(format, &locations));
         }
         let mut folding = Folding::new("host", &[]);
-        locations
-            .iter()
-            .try_for_each(|location| folding.push(location))?;
+        for location in &locations {
+            folding.push(location)?;
+        }
         Ok(render(format, &folding.into_rows()))
     }
 }
@@ -98,7 +106,8 @@ pub(crate) struct Add {
     /// Its wire, such as challenge, ssl or http [default: the wire on which this request travels]
     #[arg(long, value_name = "WIRE")]
     protocol: Option<String>,
-    /// Let it expire unless it is added again within this time [default: it stays until it is deleted]
+    /// Let it expire unless it is added again within this time [default: it stays until it is
+    /// deleted]
     #[arg(long, value_name = "SECONDS")]
     ttl: Option<NonZeroU32>,
     #[command(flatten)]
@@ -117,14 +126,10 @@ pub(super) struct Details {
     /// Text for other components to read
     #[arg(long, value_name = "TEXT")]
     meta: Option<String>,
-    /// The name or uid of the user that it runs as, for callers on munge [default: the one who registers it]
+    /// The name or uid of the user that it runs as, for callers on munge [default: the one who
+    /// registers it]
     #[arg(long, value_parser = parse_user)]
     user: Option<String>,
-}
-
-fn parse_user(user: &str) -> Result<String, String> {
-    let uid = uid_of(user)?.ok_or("this machine has no such user; give the uid")?;
-    Ok(uid.to_string())
 }
 
 impl Details {
@@ -139,8 +144,9 @@ impl Details {
     }
 }
 
-/// What is added for one host. Unlike a `Location`, it may leave its wire to the directory.
-struct Added<'a> {
+/// The location to add for one host. Unlike a `Location` it may have no wire, in which case the
+/// directory fills in the wire of the request.
+struct NewLocation<'a> {
     arguments: &'a Add,
     host: String,
 }
@@ -148,17 +154,17 @@ struct Added<'a> {
 impl Add {
     pub(super) async fn run(self, globals: &Globals) -> Result<()> {
         let hosts = self.hosts().map_err(Failure::usage)?;
-        let added: Vec<_> = hosts
+        let locations: Vec<_> = hosts
             .into_iter()
-            .map(|host| Added {
+            .map(|host| NewLocation {
                 arguments: &self,
                 host,
             })
             .collect();
         let mut request = String::from("<add-location>");
-        for one in &added {
-            one.check()?;
-            Shape::of(LocationField::ALL).write(&mut request, one);
+        for location in &locations {
+            location.check()?;
+            Shape::of(LocationField::ALL).write(&mut request, location);
             if request.len() > limits::MESSAGE_BYTES {
                 bail!("these locations have more than 16 MiB together; add them in parts");
             }
@@ -169,11 +175,13 @@ impl Add {
                 client.add_written_locations(&request).await
             })
             .await?;
-        list(globals.format, &added)
+        list(globals.format, &locations)
     }
 
+    /// Expands `--host` into distinct hosts, in the order given.
     fn hosts(&self) -> Result<Vec<String>, Refusal> {
-        // A port or a URL is the likelier mistake, and the list's complaint would hide it.
+        // A colon most likely means a port or a URL, and this check says so more clearly than the
+        // list parser.
         if self.host.contains(':') && !self.host.contains(',') {
             check_single_host(&self.host)?;
         }
@@ -183,24 +191,28 @@ impl Add {
         if hosts.is_empty() {
             return Err(Refusal::invalid("--host names no host"));
         }
-        hosts.iter().try_for_each(|host| check_single_host(host))?;
+        for host in &hosts {
+            check_single_host(host)?;
+        }
         Ok(hosts)
     }
 }
 
-impl Added<'_> {
+impl NewLocation<'_> {
     fn check(&self) -> Result<(), Refusal> {
         let given: Vec<_> = LocationField::ALL
             .iter()
             .filter_map(|field| Some((*field, self.get(*field)?)))
             .collect();
         let given = given.iter().map(|(field, value)| (*field, &**value));
-        // The stand-in for a missing wire lets the other fields be checked.
-        Location::from_fields([(LocationField::Protocol, "any")].into_iter().chain(given)).map(drop)
+        // A placeholder for a missing wire lets the other fields be checked.
+        let placeholder = [(LocationField::Protocol, "any")];
+        Location::from_fields(placeholder.into_iter().chain(given))?;
+        Ok(())
     }
 }
 
-impl Item for Added<'_> {
+impl Item for NewLocation<'_> {
     type Field = LocationField;
 
     fn get(&self, field: LocationField) -> Option<Cow<'_, str>> {
@@ -242,7 +254,7 @@ impl Delete {
             .await?;
         show(
             globals.format,
-            self.fold,
+            self.fold.then_some("host"),
             removed,
             "nothing was deleted: no location matches, apart from any that sss.conf lists",
         )
@@ -283,9 +295,10 @@ impl Filters {
     }
 }
 
+/// Prints `locations` in order. If there are none, a table gets the note `if_empty`.
 pub(super) fn show(
     format: Format,
-    fold: bool,
+    folded_field: Option<&'static str>,
     mut locations: Vec<Location>,
     if_empty: &str,
 ) -> Result<()> {
@@ -293,5 +306,11 @@ pub(super) fn show(
         format.explain_empty(if_empty);
     }
     Location::sort(&mut locations);
-    list_folding(format, &locations, fold.then_some("host"))
+    list_folding(format, &locations, folded_field)
+}
+
+/// Converts a user's name or uid to the uid.
+fn parse_user(user: &str) -> Result<String, String> {
+    let uid = uid_of(user)?.ok_or("this machine has no such user; give the uid")?;
+    Ok(uid.to_string())
 }
