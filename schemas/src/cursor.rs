@@ -9,7 +9,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Quoted, Refusal, RefusalKind};
 
-/// A place between two events of one log. Keep it as text, and give it back as `since`.
+/// A position between two events in the event manager's log.
+///
+/// To resume reading later, keep the cursor as text (with `to_string` and `parse`), and pass it
+/// back as [`Since::Cursor`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Cursor {
     log: u64,
@@ -17,25 +20,25 @@ pub struct Cursor {
 }
 
 impl Cursor {
-    /// The place just after the event `seq` of the log with the id `log`.
+    /// The position just after the event `seq`, in the log with the id `log`.
     #[doc(hidden)]
     pub fn new(log: u64, seq: u64) -> Self {
         Self { log, seq }
     }
 
-    /// The id of its log.
+    /// The id of the log that the cursor belongs to.
     #[doc(hidden)]
     pub fn log(self) -> u64 {
         self.log
     }
 
-    /// The number of the last event before it.
+    /// The `seq` of the last event before the cursor.
     pub fn seq(self) -> u64 {
         self.seq
     }
 }
 
-/// The later place is the greater. Places in different logs have no order, and a restore
+/// A later position is greater. Cursors of different logs have no order, and restoring a backup
 /// begins a new log.
 impl PartialOrd for Cursor {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
@@ -70,7 +73,7 @@ impl FromStr for Cursor {
     }
 }
 
-/// Where to start reading events.
+/// Where in the log to start reading events, or to stop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Since {
@@ -105,10 +108,10 @@ impl FromStr for Since {
         match text {
             "start" => Ok(Self::Start),
             "now" => Ok(Self::Now),
-            _ => text
-                .parse()
-                .map(Self::Cursor)
-                .or_else(|no_cursor| parse_time(text).map(Self::Time).ok_or(no_cursor)),
+            _ => match text.parse() {
+                Ok(cursor) => Ok(Self::Cursor(cursor)),
+                Err(refusal) => parse_time(text).map(Self::Time).ok_or(refusal),
+            },
         }
     }
 }
@@ -117,17 +120,23 @@ fn parse_time(text: &str) -> Option<SystemTime> {
     text.parse::<jiff::Timestamp>().ok()?.try_into().ok()
 }
 
-/// Names one run of a stream through the log. It grows when the stream is made (even) or moved (odd).
+/// Identifies one pass of a named stream through the log.
+///
+/// A stream gets a greater epoch when it is created and whenever it is moved. So a subscriber can
+/// tell events that it is meant to handle again from a repeated delivery. The number is odd after a
+/// move, and otherwise even.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Epoch(pub(crate) u64);
 
 impl Epoch {
-    /// A later epoch. Starting from the clock keeps the epochs of different logs apart.
+    /// Returns a greater epoch. It is also above `clock`, which keeps the epochs of different logs
+    /// apart.
     pub fn next(self, clock: u64, moved: bool) -> Self {
-        Self((self.0.max(clock) | 1) + 1 + u64::from(moved))
+        let next_even = (self.0.max(clock) | 1) + 1;
+        Self(next_even + u64::from(moved))
     }
 
-    /// Whether it began with a move, after which events are meant to be handled again.
+    /// Whether the epoch began with a move, after which events are meant to be handled again.
     pub fn is_move(self) -> bool {
         self.0 % 2 == 1
     }

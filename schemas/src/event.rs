@@ -1,32 +1,36 @@
-//! Something that happened.
+//! An event as clients publish and receive it.
+//!
+//! The event manager does not build an [`Event`] for what it is sent. It reads a request straight
+//! into an [`EventBatch`](crate::request::EventBatch).
 
 use std::borrow::Cow;
 
 use compact_str::CompactString;
 
 use crate::field::{check_value, fields};
+use crate::filter::filter_setters;
 use crate::message::{Row, parse_number};
-use crate::{EVENT_MANAGER, Field, Item, Refusal, RefusalKind, limits, xml};
+use crate::{EVENT_MANAGER, Field, Filter, Item, Matcher, Refusal, RefusalKind, limits, xml};
 
 fields! {
     /// The fields of an [`Event`].
     EventField, "event" in "events";
     base {
-        /// The component that published it.
+        /// The component that published the event.
         Component = "component",
         /// The kind of event.
         Msg = "msg",
-        /// What it is about, such as a host or a job.
+        /// What the event is about, such as a host or a job.
         Data = "data",
-        /// When it happened, in the sender's own words.
+        /// When the event happened, in whatever form its publisher chose.
         Time = "time",
     }
     extensions {
         /// Free text.
         Body = "body",
-        /// Its number in the event manager's total order.
+        /// The event's number in the event manager's total order.
         Seq = "seq",
-        /// When the event manager took it.
+        /// When the event manager received the event.
         Received = "received",
     }
 
@@ -36,7 +40,28 @@ fields! {
     }
 }
 
-/// Something that happened.
+/// Selects events. See [`Filter`].
+pub type EventFilter = Filter<EventField>;
+/// Tests events against filters in this process. See [`Matcher`].
+pub type EventMatcher = Matcher<EventField>;
+
+filter_setters! {
+    EventField:
+    component = Component,
+    msg = Msg,
+    data = Data,
+}
+
+/// Something that happened, as a component reports it to the event manager.
+///
+/// Subscriptions match on three fields: `component` is who reports it, `msg` is the kind of event,
+/// and `data` is what it is about. The values are checked when the event is published.
+///
+/// ```
+/// # use sss_schemas::Event;
+/// let event = Event::new("monitor", "node-down", "node17").with_body("no answer for 30 s");
+/// assert_eq!(event.data(), "node17");
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Event {
     component: CompactString,
@@ -49,34 +74,32 @@ pub struct Event {
 }
 
 impl Event {
-    /// The `msg` of the event that stands in for events that were lost. Its `data` is an upper bound on their number.
+    /// The `msg` of the event that stands in for events that were lost. Its `data` is an upper
+    /// bound on their number.
     pub const LOST: &str = "events-lost";
     /// The `msg` with which the event manager says that it dropped the subscriber named in `data`.
     pub const SUBSCRIBER_DROPPED: &str = "subscriber-dropped";
-    /// The `msg` with which the directory announces a new location of the component named in `data`.
+    /// The `msg` with which the directory announces a new location of the component named in
+    /// `data`.
     pub const LOCATION_ADDED: &str = "location-added";
-    /// The same for a location that was replaced.
+    /// The `msg` with which the directory announces that a location was replaced.
     pub const LOCATION_CHANGED: &str = "location-changed";
-    /// The same for a location that was deleted.
+    /// The `msg` with which the directory announces that a location was deleted.
     pub const LOCATION_REMOVED: &str = "location-removed";
-    /// The same for a location whose lease ran out.
+    /// The `msg` with which the directory announces that a location's lease ran out.
     pub const LOCATION_EXPIRED: &str = "location-expired";
-    /// The same for a location that has gone down, or is down for another reason than before.
+    /// The `msg` with which the directory announces that a location has gone down, or is down for a
+    /// new reason.
     pub const LOCATION_DOWN: &str = "location-down";
-    /// The same for a location that is no longer down.
+    /// The `msg` with which the directory announces that a location is no longer down.
     pub const LOCATION_UP: &str = "location-up";
 
-    /// An event from `component`, of the kind `msg`, about `data`.
+    /// Creates an event from `component`, of the kind `msg`, about `data`.
     pub fn new(component: impl AsRef<str>, msg: impl AsRef<str>, data: impl AsRef<str>) -> Self {
-        let (component, msg, data) = (
-            component.as_ref().into(),
-            msg.as_ref().into(),
-            data.as_ref().into(),
-        );
         Self {
-            component,
-            msg,
-            data,
+            component: component.as_ref().into(),
+            msg: msg.as_ref().into(),
+            data: data.as_ref().into(),
             time: None,
             body: None,
             seq: None,
@@ -84,7 +107,8 @@ impl Event {
         }
     }
 
-    /// Sets when it happened. Without this the event manager fills in the time of arrival.
+    /// Sets when the event happened, in any form. By default the event manager fills in the time of
+    /// arrival.
     pub fn with_time(self, time: impl AsRef<str>) -> Self {
         Self {
             time: Some(time.as_ref().into()),
@@ -100,7 +124,7 @@ impl Event {
         }
     }
 
-    /// The component that published it.
+    /// The component that published the event.
     pub fn component(&self) -> &str {
         &self.component
     }
@@ -110,38 +134,43 @@ impl Event {
         &self.msg
     }
 
-    /// What it is about.
+    /// What the event is about, such as a host or a job.
     pub fn data(&self) -> &str {
         &self.data
     }
 
-    /// When it happened. Every event that was read back has a time.
+    /// When the event happened. Every event that comes from the event manager has a time.
     pub fn time(&self) -> Option<&str> {
         self.time.as_deref()
     }
 
-    /// Its free text, which is empty if it has none.
+    /// The event's free text, or `""` if it has none.
     pub fn body(&self) -> &str {
         self.body.as_deref().unwrap_or_default()
     }
 
-    /// Its number in the total order, once the event manager has given it one.
+    /// The event's number in the total order, once the event manager has given it one.
     pub fn seq(&self) -> Option<u64> {
         self.seq
     }
 
-    /// When the event manager took it (RFC 3339), if it was read with `get-event`.
+    /// When the event manager received the event (RFC 3339). Only events that were read with
+    /// `get-event` have this.
     pub fn received(&self) -> Option<&str> {
         self.received.as_deref()
     }
 
-    /// If this is the event manager's notice of lost events, the most that were lost.
+    /// If this is the event manager's notice of lost events, returns an upper bound on their
+    /// number.
     pub fn lost_count(&self) -> Option<u64> {
-        (self.component == EVENT_MANAGER && self.msg == Self::LOST)
-            .then(|| self.data.parse().ok())?
+        if self.component != EVENT_MANAGER || self.msg != Self::LOST {
+            return None;
+        }
+        self.data.parse().ok()
     }
 
-    /// Appends the `<event>` element that publishes it. On an error, part of it may have been appended.
+    /// Appends the `<event>` element for an `add-event`. After an error, `out` may hold a part of
+    /// it.
     #[doc(hidden)]
     pub fn write(&self, out: &mut String) -> Result<(), Refusal> {
         use EventField::*;
@@ -196,6 +225,7 @@ impl Item for Event {
     }
 }
 
+/// Refuses an event that claims to come from the event manager, whose notices subscribers trust.
 #[inline]
 pub(crate) fn check_publisher(component: &str) -> Result<(), Refusal> {
     if component != EVENT_MANAGER {
@@ -206,7 +236,7 @@ pub(crate) fn check_publisher(component: &str) -> Result<(), Refusal> {
     Err(Refusal::new(RefusalKind::Forbidden, message))
 }
 
-/// A time as the daemons write it: RFC 3339, in UTC, to the millisecond.
+/// Formats a time as the daemons write it: RFC 3339, in UTC, to the millisecond.
 pub fn format_time(time: jiff::Timestamp) -> String {
     format!("{time:.3}")
 }

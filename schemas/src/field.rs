@@ -1,12 +1,17 @@
-//! What locations, events and subscriptions have in common: they are sets of named text fields.
+//! What locations, events, subscriptions and maintenance marks have in common: each is an [`Item`],
+//! a set of named text fields.
+//!
+//! The `fields!` macro declares the fields of one kind of item. The codec, patterns and filters are
+//! generic over the resulting [`Field`] enum, so they handle a new field with no change.
 
 use std::borrow::Cow;
 use std::fmt::Debug;
 
 use crate::{Refusal, limits, xml};
 
-/// The most fields that any kind of item has.
-pub(crate) const MOST_FIELDS: usize = 14;
+/// The most fields that any kind of item has. A `Shape` has one bit for each field, so this can
+/// rise to 16 with no other change.
+pub(crate) const MAX_FIELDS: usize = 14;
 
 /// The fields of one kind of item.
 pub trait Field: Copy + Eq + Debug + Send + Sync + 'static {
@@ -18,21 +23,20 @@ pub trait Field: Copy + Eq + Debug + Send + Sync + 'static {
     const ALL: &'static [Self];
     /// The fields of the SSS specification. The others are extensions.
     const BASE: &'static [Self];
-    /// A field that hides an item from the `get-` patterns which do not name it.
-    const HIDING: Option<Self> = None;
-    /// A field that a filter asks for only if it is told to, since the first release refuses it.
-    const ON_REQUEST: Option<Self> = None;
+    /// An item that has a value for this field is found only by `get-` patterns that name the
+    /// field.
+    const HIDDEN_BY: Option<Self> = None;
 
     /// The canonical name.
     fn name(self) -> &'static str;
 
-    /// The field with this name, canonical or historic.
+    /// Returns the field that has this canonical name or historic alias.
     fn from_name(name: &str) -> Option<Self>;
 
     /// The position in [`Field::ALL`].
     fn index(self) -> usize;
 
-    /// The form in which values of this field are compared.
+    /// Converts a value to the form in which values of this field are compared.
     fn normalize(self, value: &str) -> Cow<'_, str> {
         value.into()
     }
@@ -42,7 +46,7 @@ pub trait Field: Copy + Eq + Debug + Send + Sync + 'static {
         limits::FIELD_BYTES
     }
 
-    /// Whether its value is a host, so that a filter on it must be a glob or a host list.
+    /// Whether the value is a host, so that a typed filter on it must be a glob or a host list.
     fn is_host(self) -> bool {
         false
     }
@@ -51,14 +55,23 @@ pub trait Field: Copy + Eq + Debug + Send + Sync + 'static {
     fn is_instruction(self) -> bool {
         false
     }
+
+    /// Whether a [`Filter`](crate::Filter) leaves this field out unless it is told to ask for it.
+    ///
+    /// A filter names every other field, so that whole items come back. But a daemon refuses a
+    /// request with a field that it does not know, so every field that was added after the first
+    /// release must be opt-in.
+    fn is_opt_in(self) -> bool {
+        false
+    }
 }
 
 /// Something that patterns can match and replies can list.
 pub trait Item {
-    /// Its kind of fields.
+    /// The enum of this kind of item's fields.
     type Field: Field;
 
-    /// A field's value as it was given, if it has one.
+    /// Returns a field's value as it was given, not normalized.
     fn get(&self, field: Self::Field) -> Option<Cow<'_, str>>;
 }
 
@@ -71,12 +84,16 @@ impl<I: Item> Item for std::sync::Arc<I> {
     }
 }
 
-/// Declares a field enum and its table of names.
+/// Declares an enum of fields, and implements [`Field`] for it.
+///
+/// The input is the enum's name with the XML names of an item and of a list; the fields of the SSS
+/// specification, each with an optional historic alias; the extensions; and then any items of
+/// [`Field`] that differ from the defaults.
 macro_rules! fields {
     (
         $(#[$doc:meta])* $kind:ident, $element:literal in $list:literal;
         base { $($(#[$base_doc:meta])* $base:ident = $base_name:literal $(| $alias:literal)?,)+ }
-        extensions { $($(#[$more_doc:meta])* $more:ident = $more_name:literal,)* }
+        extensions { $($(#[$extension_doc:meta])* $extension:ident = $extension_name:literal,)* }
         $($methods:tt)*
     ) => {
         $(#[$doc])*
@@ -84,22 +101,22 @@ macro_rules! fields {
         #[non_exhaustive]
         pub enum $kind {
             $($(#[$base_doc])* $base,)+
-            $($(#[$more_doc])* $more,)*
+            $($(#[$extension_doc])* $extension,)*
         }
 
-        const _: () = assert!(<$kind as $crate::Field>::ALL.len() <= $crate::field::MOST_FIELDS);
+        const _: () = assert!(<$kind as $crate::Field>::ALL.len() <= $crate::field::MAX_FIELDS);
 
         impl $crate::Field for $kind {
             const ELEMENT: &'static str = $element;
             const LIST: &'static str = $list;
-            const ALL: &'static [Self] = &[$(Self::$base,)+ $(Self::$more,)*];
+            const ALL: &'static [Self] = &[$(Self::$base,)+ $(Self::$extension,)*];
             const BASE: &'static [Self] = &[$(Self::$base,)+];
 
             #[inline]
             fn name(self) -> &'static str {
                 match self {
                     $(Self::$base => $base_name,)+
-                    $(Self::$more => $more_name,)*
+                    $(Self::$extension => $extension_name,)*
                 }
             }
 
@@ -107,7 +124,7 @@ macro_rules! fields {
             fn from_name(name: &str) -> Option<Self> {
                 match name {
                     $($base_name $(| $alias)? => Some(Self::$base),)+
-                    $($more_name => Some(Self::$more),)*
+                    $($extension_name => Some(Self::$extension),)*
                     _ => None,
                 }
             }
@@ -130,20 +147,26 @@ pub(crate) fn is_wildcard(value: &str) -> bool {
 
 #[inline]
 pub(crate) fn check_size<F: Field>(field: F, value: &str) -> Result<(), Refusal> {
-    if value.len() <= field.limit() {
+    let size = value.len();
+    let limit = field.limit();
+    if size <= limit {
         return Ok(());
     }
-    let (element, name, size, limit) = (F::ELEMENT, field.name(), value.len(), field.limit());
     Err(Refusal::too_large(format!(
-        "the {name} of this {element} has {size} bytes, and the limit is {limit}"
+        "the {} of this {} has {size} bytes, and the limit is {limit}",
+        field.name(),
+        F::ELEMENT
     )))
 }
 
-/// Checks a value that did not come out of an XML document.
+/// Checks the characters and the size of a value. For a value that was read from XML,
+/// [`check_size`] is enough, since the reader has checked the characters.
 #[inline]
 pub(crate) fn check_value<F: Field>(field: F, value: &str) -> Result<(), Refusal> {
     if let Some((_, c)) = xml::find_illegal(value) {
-        let (element, name, code) = (F::ELEMENT, field.name(), u32::from(c));
+        let element = F::ELEMENT;
+        let name = field.name();
+        let code = u32::from(c);
         return Err(Refusal::invalid(format!(
             "the {name} of this {element} holds the character U+{code:04X}, which XML cannot carry; remove or encode it"
         )));

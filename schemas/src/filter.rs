@@ -1,23 +1,19 @@
-//! A client's way to say which items it means.
+//! Filters, with which a client says which items it means.
+//!
+//! A [`Filter`] is written into a request as a pattern, and the daemon compiles that into a
+//! [`Pattern`]. The methods that set one field, such as `host` or `msg`, are defined beside each
+//! kind of item.
 
 use crate::field::{check_value, is_wildcard};
-use crate::message::write_element;
+use crate::message::{Shape, write_element};
 use crate::pattern::{Combination, Pattern, PatternSet, Subject, alternatives, combinations};
-use crate::{EventField, Field, Item, LocationField, Refusal, SubscriptionField, Syntax, xml};
+use crate::{Field, Item, Refusal, Syntax, xml};
 
-/// Selects locations.
-pub type LocationFilter = Filter<LocationField>;
-/// Selects events.
-pub type EventFilter = Filter<EventField>;
-/// Selects subscriptions.
-pub type SubscriptionFilter = Filter<SubscriptionField>;
-
-/// Tells which locations pass some filters.
-pub type LocationMatcher = Matcher<LocationField>;
-/// Tells which events pass some filters.
-pub type EventMatcher = Matcher<EventField>;
-
-/// Selects the items whose fields have the given values. A field that is not given matches anything.
+/// Selects the items whose fields have the given values.
+///
+/// Start with [`Filter::all`], and narrow it field by field. A field that is not given matches
+/// anything, and so does the value `*`. Any other value matches only itself, unless the filter is a
+/// [`glob`](Filter::glob).
 ///
 /// ```
 /// use sss_schemas::EventFilter;
@@ -28,8 +24,8 @@ pub type EventMatcher = Matcher<EventField>;
 pub struct Filter<F> {
     values: Vec<(F, String)>,
     syntax: Syntax,
-    includes_hidden: bool,
-    asks_for_all_fields: bool,
+    /// The fields that are named in the request even if they are [opt-in](Field::is_opt_in).
+    requested: Shape<F>,
 }
 
 impl<F: Field> Filter<F> {
@@ -38,12 +34,11 @@ impl<F: Field> Filter<F> {
         Self {
             values: Vec::new(),
             syntax: Syntax::Plain,
-            includes_hidden: false,
-            asks_for_all_fields: false,
+            requested: Shape::of(&[]),
         }
     }
 
-    /// Lets the values hold `*`, `?` and host ranges.
+    /// Reads the values as globs, which may hold `*`, `?` and host ranges such as `[001-128]`.
     pub fn glob(self) -> Self {
         Self {
             syntax: Syntax::Glob,
@@ -51,7 +46,7 @@ impl<F: Field> Filter<F> {
         }
     }
 
-    /// Makes a value of `*` plain text.
+    /// Reads the values literally, so that even `*` matches only itself.
     pub fn exact(self) -> Self {
         Self {
             syntax: Syntax::Exact,
@@ -59,8 +54,8 @@ impl<F: Field> Filter<F> {
         }
     }
 
-    /// Reads its values as `sss-ctl` reads what people type: as globs, and as host lists such as
-    /// `node[001-128],login1`. The protocol has no lists, so that may take several filters.
+    /// Reads the values as `sss-ctl` reads what people type: as globs, and as host lists such as
+    /// `node[001-128],login1`. The protocol has no lists, so the result may be several filters.
     ///
     /// ```
     /// use sss_schemas::{Event, EventFilter, EventMatcher};
@@ -72,24 +67,25 @@ impl<F: Field> Filter<F> {
     /// # Ok::<(), sss_schemas::Refusal>(())
     /// ```
     pub fn expand_host_lists(&self) -> Result<Vec<Self>, Refusal> {
-        let mut readings = Vec::new();
+        let mut choices = Vec::new();
         for (field, value) in &self.values {
-            let subject = match field.is_host() {
-                true => Subject::Host,
-                false => Subject::Text,
+            let subject = if field.is_host() {
+                Subject::Host
+            } else {
+                Subject::Text
             };
-            readings.push(alternatives(value, subject)?);
+            choices.push(alternatives(value, subject)?);
         }
         let fields = || self.values.iter().map(|(field, _)| *field);
-        let filter = |Combination { values, syntax }| Self {
+        let to_filter = |Combination { values, syntax }| Self {
             values: fields().zip(values).collect(),
             syntax,
-            ..*self
+            requested: self.requested,
         };
-        Ok(combinations(&readings)?.into_iter().map(filter).collect())
+        Ok(combinations(&choices)?.into_iter().map(to_filter).collect())
     }
 
-    /// How its values are read.
+    /// How the filter's values are read.
     pub fn syntax(&self) -> Syntax {
         self.syntax
     }
@@ -101,91 +97,82 @@ impl<F: Field> Filter<F> {
             .map(|(_, value)| value.as_str())
     }
 
-    fn with(mut self, field: F, value: String) -> Self {
+    /// Sets the value that `field` must match, in place of any earlier value.
+    pub(crate) fn with(mut self, field: F, value: String) -> Self {
         self.values.retain(|(given, _)| *given != field);
         self.values.push((field, value));
+        self.requesting(field)
+    }
+
+    /// Asks for an [opt-in](Field::is_opt_in) field in the reply, whatever its value is.
+    pub(crate) fn requesting(mut self, field: F) -> Self {
+        self.requested = self.requested.with(field);
         self
     }
 
-    /// Appends a pattern that names every field, so that whole items come back.
+    /// Appends the filter as a pattern. A reply has only the fields that its pattern names, so the
+    /// fields with no value are written as wildcards.
     pub(crate) fn write(&self, out: &mut String) -> Result<(), Refusal> {
-        self.values
-            .iter()
-            .try_for_each(|(field, value)| check_value(*field, value))?;
-        let fields = F::ALL
-            .iter()
-            .filter(|field| !field.is_instruction())
-            .filter(|field| F::HIDING != Some(**field) || self.includes_hidden)
-            .filter(|field| F::ON_REQUEST != Some(**field) || self.asks_for_all_fields)
-            .map(|f| (f.name(), self.value(*f)));
-        out.extend(["<", F::ELEMENT]);
-        if self.syntax == Syntax::Exact && self.values.iter().any(|(_, value)| is_wildcard(value)) {
-            // With `*` as plain text, only child elements can still say "anything".
-            out.push_str(r#" syntax="exact">"#);
-            for (name, value) in fields {
-                match value {
-                    Some(value) => write_element(out, name, value),
-                    None => out.extend(["<", name, r#" match="false"/>"#]),
-                }
-            }
-            out.extend(["</", F::ELEMENT, ">"]);
-            return Ok(());
+        for (field, value) in &self.values {
+            check_value(*field, value)?;
         }
-        fields.for_each(|(name, value)| xml::write_attribute(out, name, value.unwrap_or("*")));
+        let has_literal_star =
+            self.syntax == Syntax::Exact && self.values.iter().any(|(_, value)| is_wildcard(value));
+        if has_literal_star {
+            self.write_as_elements(out);
+        } else {
+            self.write_as_attributes(out);
+        }
+        Ok(())
+    }
+
+    fn write_as_attributes(&self, out: &mut String) {
+        out.extend(["<", F::ELEMENT]);
+        for field in self.named_fields() {
+            xml::write_attribute(out, field.name(), self.value(field).unwrap_or("*"));
+        }
         if self.syntax == Syntax::Glob {
             self.syntax.write(out);
         }
         out.push_str("/>");
-        Ok(())
+    }
+
+    /// With `syntax="exact"`, a `*` is plain text, and only a child element can be a wildcard.
+    fn write_as_elements(&self, out: &mut String) {
+        out.extend(["<", F::ELEMENT, r#" syntax="exact">"#]);
+        for field in self.named_fields() {
+            match self.value(field) {
+                Some(value) => write_element(out, field.name(), value),
+                None => out.extend(["<", field.name(), r#" match="false"/>"#]),
+            }
+        }
+        out.extend(["</", F::ELEMENT, ">"]);
+    }
+
+    fn named_fields(&self) -> impl Iterator<Item = F> {
+        F::ALL
+            .iter()
+            .copied()
+            .filter(|field| !field.is_instruction())
+            .filter(|field| !field.is_opt_in() || self.requested.has(*field))
     }
 }
 
-impl Filter<LocationField> {
-    /// Selects locations that are down too, each with its reason. A delete takes those in any case.
-    pub fn including_down(self) -> Self {
-        Self {
-            includes_hidden: true,
-            ..self
-        }
-    }
-
-    /// Has each location come back with its `user`.
-    #[doc(hidden)]
-    pub fn showing_user(self) -> Self {
-        Self {
-            asks_for_all_fields: true,
-            ..self
-        }
-    }
-
-    /// Selects by the uid of its user.
-    pub fn user(self, uid: impl ToString) -> Self {
-        self.showing_user()
-            .with(LocationField::User, uid.to_string())
-    }
-
-    /// Selects by the reason for being down.
-    pub fn down(self, reason: impl ToString) -> Self {
-        self.including_down()
-            .with(LocationField::Down, reason.to_string())
-    }
-}
-
-/// Applies filters in this process, as a daemon would. With it, one watch can feed many readers.
+/// Applies filters in this process, as a daemon would. It lets one watch feed many readers.
 ///
-/// It goes by values alone, so a location that is down passes as any other does.
+/// A matcher compares only values, so it does not hide a location that is down.
 #[derive(Clone, Debug)]
 pub struct Matcher<F>(PatternSet<F>);
 
 impl<F: Field> Matcher<F> {
-    /// It refuses the globs that a daemon would refuse.
+    /// Compiles `filters`, and refuses any glob that a daemon would refuse.
     pub fn new(filters: &[Filter<F>]) -> Result<Self, Refusal> {
         let patterns = filters.iter().map(|filter| {
-            let values = filter.values.iter();
-            Pattern::new(
-                values.map(|(field, value)| (*field, &**value)),
-                filter.syntax,
-            )
+            let values = filter
+                .values
+                .iter()
+                .map(|(field, value)| (*field, value.as_str()));
+            Pattern::new(values, filter.syntax)
         });
         PatternSet::new(patterns).map(Self)
     }
@@ -196,11 +183,12 @@ impl<F: Field> Matcher<F> {
     }
 }
 
-macro_rules! setters {
-    ($kind:ident: $($method:ident = $field:ident),+) => {
-        impl Filter<$kind> {
+/// Gives the filter for one kind of item a method for each of the listed fields.
+macro_rules! filter_setters {
+    ($kind:ident: $($method:ident = $field:ident,)+) => {
+        impl $crate::Filter<$kind> {
             $(
-                #[doc = concat!("Selects by `", stringify!($method), "`.")]
+                #[doc = concat!("Selects the items whose `", stringify!($method), "` matches `value`.")]
                 pub fn $method(self, value: impl ToString) -> Self {
                     self.with($kind::$field, value.to_string())
                 }
@@ -208,9 +196,4 @@ macro_rules! setters {
         }
     };
 }
-
-setters!(LocationField: component = Component, host = Host, port = Port, protocol = Protocol,
-    schema_version = SchemaVersion, tier = Tier, ttl = Ttl, meta = Meta);
-setters!(EventField: component = Component, msg = Msg, data = Data);
-setters!(SubscriptionField: component = Component, msg = Msg, data = Data, notify = Notify, stream = Stream,
-    matching = Matching);
+pub(crate) use filter_setters;

@@ -1,16 +1,19 @@
-//! Telling one host from the things that people type in its place.
+//! Checking that text which someone typed names exactly one host.
 
 use std::net::Ipv6Addr;
 
 use crate::{Quoted, Refusal};
 
-/// Refuses a URL, a host with a port, and a list of hosts.
+/// Refuses text that is not one host name or address, such as a URL, a host with a port, or a list
+/// of hosts.
 ///
-/// Use it on a host that somebody has typed. The directory itself stores any of these, since it cannot know what another wire calls a host.
+/// Use this on a host that someone has typed. The directory itself is more lenient, since it cannot
+/// know what a third-party wire calls a host.
 pub fn check_single_host(text: &str) -> Result<(), Refusal> {
-    let problem = if is_ipv6_address(text) {
+    if is_ipv6_address(text) {
         return Ok(());
-    } else if text.trim().is_empty() {
+    }
+    let problem = if text.trim().is_empty() {
         "is empty; give a name or an address"
     } else if text.contains("://") {
         "is a URL; give only its name or address"
@@ -29,8 +32,8 @@ pub fn check_single_host(text: &str) -> Result<(), Refusal> {
     )))
 }
 
-/// With or without brackets and a zone, as in `[fe80::1%eth0]`.
-pub fn is_ipv6_address(text: &str) -> bool {
+/// Whether `text` is an IPv6 address. It may have brackets and a zone, as in `[fe80::1%eth0]`.
+pub(crate) fn is_ipv6_address(text: &str) -> bool {
     let bare = text
         .strip_prefix('[')
         .and_then(|rest| rest.strip_suffix(']'));

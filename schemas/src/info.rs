@@ -1,16 +1,16 @@
-//! What a daemon says of itself.
+//! The reply to `get-info`.
 
 use crate::xml;
 
-/// The answer to `<get-info/>`.
+/// A daemon's description of itself, in answer to `<get-info/>`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Info {
     /// The daemon's component name.
     pub component: String,
-    /// Its release.
+    /// The daemon's release.
     pub version: String,
-    /// The extensions that it knows.
+    /// The extensions to the SSS protocol that the daemon supports.
     pub extensions: Vec<String>,
     /// For a replica, `leader` or `follower`.
     pub role: Option<String>,
@@ -19,7 +19,7 @@ pub struct Info {
 }
 
 impl Info {
-    /// Describes a daemon.
+    /// Describes a daemon that is not a replica.
     #[doc(hidden)]
     pub fn new<'a>(
         component: &str,
@@ -44,9 +44,9 @@ impl Info {
         xml::write_attribute(&mut out, "version", &self.version);
         xml::write_attribute(&mut out, "extensions", &self.extensions.join(" "));
         for (name, value) in [("role", &self.role), ("leader", &self.leader)] {
-            value
-                .iter()
-                .for_each(|value| xml::write_attribute(&mut out, name, value));
+            if let Some(value) = value {
+                xml::write_attribute(&mut out, name, value);
+            }
         }
         out + "/>"
     }

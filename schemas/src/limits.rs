@@ -1,4 +1,6 @@
-//! Every limit that a peer can run into.
+//! Every limit that a peer can run into. Each constant is a maximum.
+//!
+//! Some error messages and `docs/reliability.md` spell out these numbers, so change them together.
 
 use std::time::Duration;
 
@@ -15,7 +17,8 @@ pub const BODY_BYTES: usize = MIB;
 pub const NESTING: usize = 8;
 /// Host ranges in one glob.
 pub const GLOB_RANGES: usize = 16;
-/// Characters between two `*` of a glob, if a `?` or a range is among them. It keeps matching linear.
+/// Characters between two `*` of a glob, if a `?` or a range is among them. This limit keeps the
+/// time for a match linear in the text.
 pub const GLOB_FLOATING_CHARS: usize = 256;
 /// Memory for the patterns or subscriptions of one request, once they are compiled.
 pub const PATTERN_BYTES: usize = 128 * MIB;
@@ -54,7 +57,8 @@ pub const fn open_to_users(limit: usize) -> usize {
     limit / 10 * 9
 }
 
-/// How many locations or subscriptions one of this size counts as in a user's quota.
+/// How many units of a user's quota a location or a subscription of this size uses: one, and one
+/// more for each whole KiB.
 pub const fn quota_units(bytes: usize) -> usize {
     1 + bytes / KIB
 }

@@ -1,4 +1,4 @@
-//! A mark that keeps the locations on some hosts down.
+//! A maintenance mark, which keeps the locations on some hosts down.
 
 use std::borrow::Cow;
 
@@ -17,7 +17,7 @@ fields! {
         Host = "host",
         /// A glob for the components.
         Component = "component",
-        /// Why.
+        /// Why the hosts are in maintenance.
         Reason = "reason",
     }
     extensions {}
@@ -38,48 +38,54 @@ fields! {
     }
 }
 
-/// A mark that keeps every matching location down, also one that is registered later.
+/// A maintenance mark. The directory lists every location that the mark covers as down, including
+/// locations that are registered later.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Maintenance {
+    // The directory's journal stores these fields in this order.
     host: String,
     component: String,
     reason: String,
 }
 
 impl Maintenance {
-    /// A mark on the hosts that match the glob `host`, for every component but those of running jobs.
+    /// Creates a mark for the hosts that match the glob `host`. It covers every component there,
+    /// except the two daemons and the SAGA and Grid endpoints of running jobs.
     pub fn new(host: &str, reason: &str) -> Result<Self, Refusal> {
+        validate(MaintenanceField::Host, host)?;
+        validate(MaintenanceField::Reason, reason)?;
         Ok(Self {
-            host: MaintenanceField::Host
-                .normalize(&checked(MaintenanceField::Host, host)?)
-                .into(),
+            host: MaintenanceField::Host.normalize(host).into(),
             component: "*".into(),
-            reason: checked(MaintenanceField::Reason, reason)?,
+            reason: reason.into(),
         })
     }
 
-    /// Narrows it to the components that match this glob.
+    /// Applies the mark only to the components that match the glob `component`.
     pub fn for_component(self, component: &str) -> Result<Self, Refusal> {
-        let component = checked(MaintenanceField::Component, component)?;
-        Ok(Self { component, ..self })
+        validate(MaintenanceField::Component, component)?;
+        Ok(Self {
+            component: component.into(),
+            ..self
+        })
     }
 
-    /// The glob for its hosts, in lower case.
+    /// The glob for the hosts, in lower case.
     pub fn host(&self) -> &str {
         &self.host
     }
 
-    /// The glob for its components.
+    /// The glob for the components.
     pub fn component(&self) -> &str {
         &self.component
     }
 
-    /// Why its locations are down.
+    /// Why the hosts are in maintenance. Each covered location has this as its `down`.
     pub fn reason(&self) -> &str {
         &self.reason
     }
 
-    /// What its two globs match.
+    /// Compiles the two globs into a pattern for locations.
     #[doc(hidden)]
     pub fn pattern(&self) -> Result<Pattern<LocationField>, Refusal> {
         let values = [
@@ -90,12 +96,11 @@ impl Maintenance {
     }
 
     pub(crate) fn from_row(row: &Row<'_, MaintenanceField>) -> Result<Self, Refusal> {
-        row.refuse_pattern_marks()?;
-        Self::new(
-            row.required(MaintenanceField::Host)?,
-            row.required(MaintenanceField::Reason)?,
-        )?
-        .for_component(row.value(MaintenanceField::Component).unwrap_or("*"))
+        row.refuse_pattern_syntax()?;
+        let host = row.required(MaintenanceField::Host)?;
+        let reason = row.required(MaintenanceField::Reason)?;
+        let component = row.value(MaintenanceField::Component).unwrap_or("*");
+        Self::new(host, reason)?.for_component(component)
     }
 }
 
@@ -111,7 +116,7 @@ impl Item for Maintenance {
     }
 }
 
-fn checked(field: MaintenanceField, value: &str) -> Result<String, Refusal> {
+fn validate(field: MaintenanceField, value: &str) -> Result<(), Refusal> {
     check_value(field, value)?;
     if value.trim_ascii().is_empty() {
         return Err(Refusal::invalid(format!(
@@ -119,5 +124,5 @@ fn checked(field: MaintenanceField, value: &str) -> Result<String, Refusal> {
             field.name()
         )));
     }
-    Ok(value.into())
+    Ok(())
 }

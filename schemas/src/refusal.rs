@@ -1,10 +1,8 @@
-//! The `<error>` element.
-
-use std::fmt;
+//! The `<error>` element, with which a component refuses a request.
 
 use crate::xml::{self, SyntaxError};
 
-/// Why a request was refused: the `type` of an `<error>`.
+/// Why a request was refused. This is the `type` of an `<error>`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum RefusalKind {
@@ -20,13 +18,14 @@ pub enum RefusalKind {
     BadCursor,
     /// The request contradicts what is registered.
     Conflict,
-    /// The request is past a limit.
+    /// The request exceeds a limit.
     TooLarge,
     /// The client may not do this.
     Forbidden,
-    /// It cannot be done now, and is worth retrying.
+    /// The request cannot be carried out now, and is worth retrying.
     Unavailable,
-    /// A type that this library does not know. A later release may, so compare its [`RefusalKind::name`].
+    /// A type that this library does not know. A later release may give it a variant of its own, so
+    /// compare [`RefusalKind::name`] and do not match on this variant.
     #[non_exhaustive]
     Other(String),
 }
@@ -48,7 +47,8 @@ impl RefusalKind {
         }
     }
 
-    /// The kind with this name on the wire, which may be a component's own.
+    /// Returns the kind that has this name on the wire. A component may use names of its own, which
+    /// become [`RefusalKind::Other`].
     pub fn from_name(name: &str) -> Self {
         use RefusalKind::*;
         [
@@ -68,7 +68,7 @@ impl RefusalKind {
     }
 }
 
-/// A refused request. Nothing of it was carried out.
+/// A component's answer that it has carried out no part of a request, with the reason.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{} ({})", .0.message, .0.kind.name())]
 pub struct Refusal(Box<Reason>);
@@ -81,7 +81,7 @@ struct Reason {
 }
 
 impl Refusal {
-    /// A refusal whose `message` says what is wrong and what to do.
+    /// Creates a refusal. `message` should say what is wrong and what to do about it.
     pub fn new(kind: RefusalKind, message: impl Into<String>) -> Self {
         Self(Box::new(Reason {
             kind,
@@ -118,11 +118,8 @@ impl Refusal {
     pub fn to_xml(&self) -> String {
         let mut out = String::from("<error");
         for (name, value) in [("type", self.kind().name()), ("msg", self.message())] {
-            xml::write_attribute(
-                &mut out,
-                name,
-                &value.replace(|c| !xml::is_legal(c), "\u{fffd}"),
-            );
+            let value = value.replace(|c| !xml::is_legal(c), "\u{fffd}");
+            xml::write_attribute(&mut out, name, &value);
         }
         out + "/>"
     }
@@ -133,24 +130,6 @@ impl From<SyntaxError> for Refusal {
         Self::new(
             RefusalKind::Malformed,
             format!("{error} (at byte {})", error.offset()),
-        )
-    }
-}
-
-/// Shows a peer's text inside an error: quoted, short, and free of control characters.
-pub struct Quoted<'a>(pub &'a str);
-
-impl fmt::Display for Quoted<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let shown = &self.0[..self.0.floor_char_boundary(120)];
-        write!(
-            f,
-            "{shown:?}{}",
-            if shown.len() < self.0.len() {
-                "..."
-            } else {
-                ""
-            }
         )
     }
 }

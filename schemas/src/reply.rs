@@ -1,6 +1,11 @@
-//! Reading what the daemons send. Unknown attributes and elements are ignored, since the peer may be newer.
+//! Reading what the daemons send: replies, and deliveries to named streams.
+//!
+//! `sss-wire` calls these. Unknown attributes and elements are ignored, since the daemon may be of
+//! a newer release.
 
-use crate::message::{Message, Unknown, parse_flag, parse_number};
+use std::borrow::Cow;
+
+use crate::message::{Message, UnknownNames, parse_flag, parse_number};
 use crate::xml::{self, Node, Reader};
 use crate::{
     Cursor, Epoch, Event, Info, Location, Maintenance, Quoted, Refusal, RefusalKind,
@@ -10,42 +15,37 @@ use crate::{
 /// What a subscriber answers to acknowledge a delivery.
 pub const ACKNOWLEDGEMENT: &str = "<event-ok/>";
 
-/// The refusal in `text`, if its root is `<error>`.
+/// Returns the refusal in `text`, if its root is `<error>`.
 pub fn refusal(text: &str) -> Option<Refusal> {
-    let (mut reader, root) = Reader::open(text)
-        .ok()
-        .filter(|(_, root)| root.name == "error")?;
-    let option = |name| {
-        root.attributes
-            .clone()
-            .flatten()
+    let (mut reader, root) = Reader::open(text).ok()?;
+    if root.name != "error" {
+        return None;
+    }
+    let attribute = |name| {
+        let mut attributes = root.attributes.clone().flatten();
+        attributes
             .find(|(given, _)| *given == name)
             .map(|(_, value)| value)
     };
-    let kind = RefusalKind::from_name(&option("type").unwrap_or("error".into()));
-    let message = option("msg").or_else(|| {
-        // Entities and CDATA sections cut the text into pieces.
-        let pieces = std::iter::from_fn(|| {
-            if let Ok(Node::Text(text)) = reader.node() {
-                Some(text)
-            } else {
-                None
-            }
-        });
-        pieces.reduce(|text, piece| text + piece)
-    });
-    Some(Refusal::new(
-        kind,
-        message.unwrap_or("no reason was given".into()),
-    ))
+    let kind = RefusalKind::from_name(&attribute("type").unwrap_or("error".into()));
+    let message = attribute("msg")
+        .or_else(|| leading_text(&mut reader))
+        .unwrap_or("no reason was given".into());
+    Some(Refusal::new(kind, message))
+}
+
+/// Reads the text up to the next tag. Entities and CDATA sections split it into several nodes.
+fn leading_text<'a>(reader: &mut Reader<'a>) -> Option<Cow<'a, str>> {
+    let mut text: Option<Cow<'a, str>> = None;
+    while let Ok(Node::Text(piece)) = reader.node() {
+        *text.get_or_insert_default() += piece;
+    }
+    text
 }
 
 /// Reads `<locations>`.
 pub fn locations(text: &str) -> Result<Vec<Location>, Refusal> {
-    let mut locations = Vec::new();
-    open(text, "locations")?
-        .rows(|row| Location::from_row(row, None).map(|location| locations.push(location)))?;
-    Ok(locations)
+    open(text, "locations")?.collect_rows(|row| Location::from_row(row, None))
 }
 
 /// What the reply to an `add-location` with `count_new` says.
@@ -68,10 +68,7 @@ pub fn registered(text: &str) -> Result<Registered, Refusal> {
 
 /// Reads `<maintenances>`.
 pub fn maintenance(text: &str) -> Result<Vec<Maintenance>, Refusal> {
-    let mut marks = Vec::new();
-    open(text, "maintenances")?
-        .rows(|row| Maintenance::from_row(row).map(|mark| marks.push(mark)))?;
-    Ok(marks)
+    open(text, "maintenances")?.collect_rows(Maintenance::from_row)
 }
 
 /// Reads how many locations the marks of an `add-maintenance` cover.
@@ -82,10 +79,7 @@ pub fn covered_locations(text: &str) -> Result<u64, Refusal> {
 
 /// Reads `<subscriptions>`.
 pub fn subscriptions(text: &str) -> Result<Vec<SubscriptionStatus>, Refusal> {
-    let mut all = Vec::new();
-    open(text, "subscriptions")?
-        .rows(|row| SubscriptionStatus::from_row(row).map(|status| all.push(status)))?;
-    Ok(all)
+    open(text, "subscriptions")?.collect_rows(SubscriptionStatus::from_row)
 }
 
 /// Reads `<events>`.
@@ -96,15 +90,19 @@ pub fn listed_events(text: &str) -> Result<Vec<Event>, Refusal> {
 /// Reads `<info>`.
 pub fn info(text: &str) -> Result<Info, Refusal> {
     let mut message = open(text, "info")?;
-    let [values @ .., role, leader] =
+    let [component, version, extensions, role, leader] =
         message.options(["component", "version", "extensions", "role", "leader"])?;
     message.finish()?;
-    let [component, version, extensions] = values.map(Option::unwrap_or_default);
-    let (role, leader) = (role.map(Into::into), leader.map(Into::into));
+    let extensions = extensions.unwrap_or_default();
     Ok(Info {
-        role,
-        leader,
-        ..Info::new(&component, &version, extensions.split_ascii_whitespace())
+        component: component.unwrap_or_default().into(),
+        version: version.unwrap_or_default().into(),
+        extensions: extensions
+            .split_ascii_whitespace()
+            .map(Into::into)
+            .collect(),
+        role: role.map(Into::into),
+        leader: leader.map(Into::into),
     })
 }
 
@@ -113,17 +111,18 @@ pub fn expect(text: &str, root: &str) -> Result<(), Refusal> {
     check_root(xml::root_name(text)?, root)
 }
 
-/// One page of events.
+/// One page of the events that a `get-event` asked for.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Page {
     /// The matching events, oldest first.
     pub events: Vec<Event>,
-    /// Where the next page starts.
+    /// Where the next page starts. Pass it as [`Since::Cursor`](crate::Since::Cursor).
     pub cursor: Cursor,
-    /// Whether there is more to read. A long search of the history may end a page before it has found any.
+    /// Whether there is more to read. This can be true for an empty page, since a long search of
+    /// the history may end a page before it has found a match.
     pub more: bool,
-    /// The most events that may be missing from it, since they are no longer kept.
+    /// An upper bound on how many events are missing from the page because they are no longer kept.
     pub lost: u64,
 }
 
@@ -146,13 +145,13 @@ impl Page {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Delivery {
-    /// The component that it is for. An event manager of the first release does not say.
+    /// The component that the delivery is for. An event manager of the first release does not say.
     pub notify: Option<String>,
     /// The stream's name.
     pub stream: String,
-    /// The stream's position once this is acknowledged.
+    /// The stream's position once the delivery is acknowledged.
     pub cursor: Cursor,
-    /// Tells a rewind from a repeat.
+    /// Tells a deliberate move of the stream from a repeated delivery.
     pub epoch: Epoch,
     /// The events, in `seq` order.
     pub events: Vec<Event>,
@@ -161,7 +160,10 @@ pub struct Delivery {
 impl Delivery {
     /// Reads a delivery to a named stream. Any other message, XML or not, gives `None`.
     pub fn decode(bytes: &[u8]) -> Option<Result<Self, Refusal>> {
-        let text = str::from_utf8(bytes.starts_with(b"<events ").then_some(bytes)?).ok()?;
+        if !bytes.starts_with(b"<events ") {
+            return None;
+        }
+        let text = str::from_utf8(bytes).ok()?;
         let message = open(text, "events").ok()?;
         let [Some(stream), Some(cursor), Some(epoch), notify] = message
             .options(["stream", "cursor", "epoch", "notify"])
@@ -184,14 +186,13 @@ impl Delivery {
 }
 
 fn events(mut message: Message<'_>) -> Result<Vec<Event>, Refusal> {
-    let mut events = Vec::new();
-    message.rows(|row| Event::from_row(row).map(|event| events.push(event)))?;
-    Ok(events)
+    message.collect_rows(Event::from_row)
 }
 
 fn open<'a>(text: &'a str, root: &str) -> Result<Message<'a>, Refusal> {
-    let message = Message::open(text, Unknown::Ignore)?;
-    check_root(message.root.name, root).map(|()| message)
+    let message = Message::open(text, UnknownNames::Ignore)?;
+    check_root(message.root.name, root)?;
+    Ok(message)
 }
 
 fn check_root(found: &str, expected: &str) -> Result<(), Refusal> {

@@ -14,9 +14,10 @@ use crate::listing;
 use crate::service::ServiceDirectory;
 
 const DISCOVERY_PATH: &str = "/sd/prometheus";
-/// What it costs to write one target.
-const GROUP_STEPS: usize = 2000;
-const FILTERED: [LocationField; 4] = [
+/// What the search's budget is charged for writing one target group.
+const TARGET_GROUP_STEPS: usize = 2000;
+/// The fields that a query may filter on.
+const FILTER_FIELDS: [LocationField; 4] = [
     LocationField::Component,
     LocationField::Host,
     LocationField::Protocol,
@@ -30,7 +31,7 @@ impl Routes for ServiceDirectory {
 
     async fn route(page: &StatusPage, visit: &Visit<'_, Self>) -> Result<Option<Content>, Error> {
         if visit.path == DISCOVERY_PATH {
-            return Ok(Some(Content::json(targets(visit).await?)));
+            return Ok(Some(Content::json(discover_targets(visit).await?)));
         }
         page.route(visit, locations(visit)).await
     }
@@ -45,10 +46,12 @@ async fn locations(visit: &Visit<'_, ServiceDirectory>) -> Result<Vec<ListedLoca
     Ok(visit.context().off_thread(async { list() }).await?)
 }
 
-/// A target for each location that passes the filters in the query.
-async fn targets(visit: &Visit<'_, ServiceDirectory>) -> Result<String, Refusal> {
-    let patterns = Arc::new(patterns_in(visit.query)?);
-    let source = visit.read(|directory| directory.listed.clone()).await?;
+/// Lists the locations that pass the query's filters, in the JSON of Prometheus's HTTP discovery.
+async fn discover_targets(visit: &Visit<'_, ServiceDirectory>) -> Result<String, Refusal> {
+    let patterns = Arc::new(patterns_from_query(visit.query)?);
+    let source = visit
+        .read(|directory| directory.all_locations.clone())
+        .await?;
     let prepare = || {
         let all = source.all();
         let patterns = patterns.clone();
@@ -57,8 +60,8 @@ async fn targets(visit: &Visit<'_, ServiceDirectory>) -> Result<String, Refusal>
             for location in all() {
                 budget.spend(ITEM_STEPS)?;
                 if patterns.first_match_metered(&location, budget)?.is_some() {
-                    budget.spend(GROUP_STEPS)?;
-                    groups.push(group(&location).to_string());
+                    budget.spend(TARGET_GROUP_STEPS)?;
+                    groups.push(target_group(&location).to_string());
                 }
             }
             Ok(format!("[{}]\n", groups.join(",\n")))
@@ -67,30 +70,29 @@ async fn targets(visit: &Visit<'_, ServiceDirectory>) -> Result<String, Refusal>
     search::run(prepare).await
 }
 
-/// Each parameter may be a glob or a host list.
-fn patterns_in(query: Query<'_>) -> Result<PatternSet<LocationField>, Refusal> {
+/// Compiles the query's parameters, each of which may be a glob or a host list.
+fn patterns_from_query(query: Query<'_>) -> Result<PatternSet<LocationField>, Refusal> {
     let mut fields = Vec::new();
-    let mut readings = Vec::new();
-    for (field, value) in FILTERED
-        .into_iter()
-        .zip(query.read(FILTERED.map(Field::name))?)
-    {
+    let mut choices = Vec::new();
+    let values = query.read(FILTER_FIELDS.map(Field::name))?;
+    for (field, value) in FILTER_FIELDS.into_iter().zip(values) {
         let Some(value) = value else { continue };
         let subject = match field {
             LocationField::Host => Subject::Host,
             _ => Subject::Text,
         };
         fields.push(field);
-        readings.push(alternatives(&value, subject)?);
+        choices.push(alternatives(&value, subject)?);
     }
-    PatternSet::new(combinations(&readings)?.iter().map(|combination| {
+    PatternSet::new(combinations(&choices)?.iter().map(|combination| {
         let values = combination.values.iter().map(String::as_str);
         Pattern::new(fields.iter().copied().zip(values), combination.syntax)
     }))
 }
 
-/// Prometheus drops labels that start with `__meta_`, unless the scrape's own rules keep them.
-fn group(location: &Location) -> Value {
+/// Describes one location, with a label for each field. Prometheus drops labels that start with
+/// `__meta_`, unless the scrape's own rules keep them.
+fn target_group(location: &Location) -> Value {
     let label = |field: &LocationField| {
         Some((
             format!("__meta_sss_{}", field.name()),

@@ -1,4 +1,11 @@
-//! When leases end, on a clock that stands still while the directory does.
+//! The leases of locations, and when each runs out.
+//!
+//! Leases are measured on a clock that stands still while the directory is stalled, since nobody
+//! can renew during a stall. They are never stored: after a restart, every lease has a fresh term.
+//! The caller passes in the time, so this module reads no clock of its own.
+//!
+//! A renewal only moves a lease's end. The queue of checks keeps the earlier time, and when that
+//! comes, the lease is queued again for its new end.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -8,50 +15,55 @@ use sss_daemon::table::Rows;
 use crate::table::LocationId;
 
 /// How often the clock is read while there are leases.
-pub(crate) const TICK: Duration = Duration::from_millis(100);
-/// A longer gap between two readings was a stall, during which nobody could renew.
-const MAX_STEP: Duration = Duration::from_millis(200);
+pub(crate) const TICK_INTERVAL: Duration = Duration::from_millis(100);
+/// The most that the clock advances between two readings. A longer gap was a stall.
+const MAX_CLOCK_STEP: Duration = Duration::from_millis(200);
 
-const MAX_REMINDERS_AT_ONCE: usize = 50_000;
+/// Bounds how long one call holds the state's lock, since many leases may come up together.
+const MAX_CHECKS_PER_CALL: usize = 50_000;
 
 /// Milliseconds for which the directory has been able to take renewals.
-type Time = u64;
+type LeaseTime = u64;
 
 #[derive(Default)]
 pub(crate) struct Leases {
     elapsed: Duration,
     last_reading: Option<Instant>,
-    /// A location with no lease has none.
+    /// There is a row only for a location that has a lease.
     terms: Rows<LocationId, Term>,
-    /// When to look at each lease again. A renewal leaves this alone, which makes it one store.
-    reminders: BTreeSet<(Time, LocationId)>,
+    /// One entry for each running lease, at or before its end.
+    checks: BTreeSet<(LeaseTime, LocationId)>,
 }
 
 #[derive(Clone, Copy)]
 enum Term {
     Running {
-        ends: Time,
-        reminder: Time,
+        ends: LeaseTime,
+        /// The time of this lease's entry in [`Leases::checks`].
+        check_at: LeaseTime,
     },
-    /// Its expiry is on the way to the disk.
+    /// The lease has run out, and its expiry is being written to the journal. It cannot be renewed.
     Ended,
 }
 
 impl Leases {
+    /// Advances the clock to `now`, or by [`MAX_CLOCK_STEP`] if that is less.
     pub(crate) fn advance(&mut self, now: Instant) {
-        let last = self.last_reading.replace(now).unwrap_or(now);
-        self.elapsed += now.saturating_duration_since(last).min(MAX_STEP);
+        let last = self.last_reading.unwrap_or(now);
+        self.last_reading = Some(now);
+        self.elapsed += now.saturating_duration_since(last).min(MAX_CLOCK_STEP);
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.reminders.is_empty()
+        self.checks.is_empty()
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.reminders.len()
+        self.checks.len()
     }
 
-    /// A way to tell what a location's lease has left just now, which needs no lock.
+    /// Returns a function that tells how long a location's lease had left at the time of this call.
+    /// The function works on a copy, so it needs no lock.
     pub(crate) fn time_left(&self) -> impl Fn(LocationId) -> Option<Duration> + Send + use<> {
         let terms = self.terms.clone();
         let now = self.now();
@@ -61,19 +73,23 @@ impl Leases {
         }
     }
 
-    /// Gives a location a fresh term of `ttl`, or with `None` takes its lease away.
+    /// Gives a location a fresh term of `ttl`, or removes its lease if that is `None`.
     pub(crate) fn set(&mut self, id: LocationId, ttl: Option<Duration>) {
-        let new_end = ttl.map(|ttl| self.now() + ttl.as_millis() as Time);
-        if let Some(Term::Running { ends, reminder }) = self.terms.get_mut(id) {
-            if let Some(later) = new_end.filter(|later| later >= reminder) {
-                *ends = later;
+        let new_end = ttl.map(|ttl| self.now() + ttl.as_millis() as LeaseTime);
+        if let Some(Term::Running { ends, check_at }) = self.terms.get_mut(id) {
+            if let Some(new_end) = new_end
+                && new_end >= *check_at
+            {
+                *ends = new_end;
                 return;
             }
-            self.reminders.remove(&(*reminder, id));
+            self.checks.remove(&(*check_at, id));
         }
         match new_end {
             Some(ends) => self.run_until(id, ends),
-            None => drop(self.terms.remove(id)),
+            None => {
+                self.terms.remove(id);
+            }
         }
     }
 
@@ -89,28 +105,29 @@ impl Leases {
     /// Marks one lease that has run out as ended.
     pub(crate) fn end_next(&mut self) -> Option<LocationId> {
         let id = self.next_due()?;
-        self.reminders.pop_first();
+        self.checks.pop_first();
         self.terms[id] = Term::Ended;
         Some(id)
     }
 
     /// Undoes [`Leases::end_next`]. The lease is still due, but a renewal can save it again.
-    pub(crate) fn reprieve(&mut self, id: LocationId) {
+    pub(crate) fn undo_end(&mut self, id: LocationId) {
         if self.has_ended(id) {
             self.run_until(id, self.now());
         }
     }
 
-    /// It looks at a bounded number of leases, since thousands may have been renewed together.
+    /// Finds a lease that has run out, and queues the renewed leases before it again. It may give
+    /// up early, and the next call then goes on from there.
     fn next_due(&mut self) -> Option<LocationId> {
-        for _ in 0..MAX_REMINDERS_AT_ONCE {
-            let (_, id) = *self
-                .reminders
-                .first()
-                .filter(|(reminder, _)| *reminder <= self.now())?;
+        for _ in 0..MAX_CHECKS_PER_CALL {
+            let &(check_at, id) = self.checks.first()?;
+            if check_at > self.now() {
+                return None;
+            }
             match self.terms[id] {
                 Term::Running { ends, .. } if ends > self.now() => {
-                    self.reminders.pop_first();
+                    self.checks.pop_first();
                     self.run_until(id, ends);
                 }
                 _ => return Some(id),
@@ -119,19 +136,19 @@ impl Leases {
         None
     }
 
-    fn run_until(&mut self, id: LocationId, ends: Time) {
+    fn run_until(&mut self, id: LocationId, ends: LeaseTime) {
         self.terms.set(
             id,
             Term::Running {
                 ends,
-                reminder: ends,
+                check_at: ends,
             },
         );
-        self.reminders.insert((ends, id));
+        self.checks.insert((ends, id));
     }
 
-    fn now(&self) -> Time {
-        self.elapsed.as_millis() as Time
+    fn now(&self) -> LeaseTime {
+        self.elapsed.as_millis() as LeaseTime
     }
 }
 
@@ -143,13 +160,14 @@ mod tests {
 
     fn tick(leases: &mut Leases, now: &mut Instant, ticks: u32) {
         for _ in 0..ticks {
-            *now += TICK;
+            *now += TICK_INTERVAL;
             leases.advance(*now);
         }
     }
 
     fn started() -> (Leases, Instant) {
-        let (mut leases, now) = (Leases::default(), Instant::now());
+        let mut leases = Leases::default();
+        let now = Instant::now();
         leases.advance(now);
         (leases, now)
     }
@@ -163,10 +181,8 @@ mod tests {
         tick(&mut leases, &mut now, 9);
         assert_eq!(leases.end_next(), None);
         tick(&mut leases, &mut now, 1);
-        assert_eq!(
-            (leases.end_next(), leases.end_next()),
-            (Some(3.into()), None)
-        );
+        assert_eq!(leases.end_next(), Some(3.into()));
+        assert_eq!(leases.end_next(), None);
     }
 
     #[test]

@@ -1,4 +1,5 @@
-//! The locations as requests and the admin port read them.
+//! Gives searches and the status page access to the locations, holding the state's lock only
+//! briefly.
 
 use std::sync::Arc;
 
@@ -11,21 +12,21 @@ use sss_status_page::ListedLocation;
 use crate::record::Locations;
 use crate::state::State;
 
-/// The locations that a search goes through.
+/// The locations, as a [`Source`] for the searches of `sss-daemon`.
 #[derive(Clone, Debug)]
-pub(crate) struct Searched {
+pub(crate) struct LocationSource {
     pub(crate) journal: Journal<State>,
-    /// Whether those of the configuration are among them.
-    pub(crate) with_static: bool,
+    /// Whether the locations of `sss.conf` are searched too. A delete leaves them out.
+    pub(crate) includes_static: bool,
 }
 
-impl Source for Searched {
+impl Source for LocationSource {
     type Item = Arc<Location>;
 
     fn candidates(&self, patterns: &PatternSet<LocationField>, max: usize) -> Option<Locations> {
         let state = self.journal.state();
         let mut found = Vec::new();
-        if self.with_static {
+        if self.includes_static {
             state.configured().candidates(patterns, max, &mut found)?;
         }
         state.registered().candidates(patterns, max, &mut found)?;
@@ -38,7 +39,9 @@ impl Source for Searched {
 
     fn all(&self) -> Box<dyn FnOnce() -> Locations + Send> {
         let state = self.journal.state();
-        let configured = self.with_static.then(|| state.configured().rows().clone());
+        let configured = self
+            .includes_static
+            .then(|| state.configured().rows().clone());
         let registered = state.registered().rows().clone();
         Box::new(move || {
             let rows = configured
@@ -50,12 +53,13 @@ impl Source for Searched {
     }
 }
 
-/// Quickly takes hold of all locations and their leases. The result lists them, on another thread.
+/// Takes a cheap copy of all locations and leases, and returns a function that lists them. Call
+/// that on another thread.
 ///
-/// Only the leader hears of renewals, so only it knows what a lease has left.
+/// Only the leader is told of renewals, so a follower does not say how long a lease has left.
 pub(crate) fn with_leases(
     state: &State,
-    leads: bool,
+    is_leader: bool,
 ) -> impl FnOnce() -> Vec<ListedLocation> + Send + use<> {
     let configured = state.configured().rows().clone();
     let registered = state.registered().rows().clone();
@@ -64,7 +68,7 @@ pub(crate) fn with_leases(
         let configured = configured.iter().map(|(_, row)| (row, None));
         let registered = registered
             .iter()
-            .map(|(id, row)| (row, time_left(id).filter(|_| leads)));
+            .map(|(id, row)| (row, time_left(id).filter(|_| is_leader)));
         let listed = configured
             .chain(registered)
             .filter_map(|(row, lease_left)| {

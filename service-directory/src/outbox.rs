@@ -1,4 +1,11 @@
-//! Changes that the event manager has yet to hear of.
+//! The changes to locations that have yet to be published as events.
+//!
+//! Applying a record pushes its changes here, so the outbox is stored and replicated with the rest
+//! of the state. The relay task publishes them one batch at a time. It first *seals* a batch, which
+//! stores its content and id in the journal. After a crash the same batch is sent under the same
+//! id, so the event manager takes each change exactly once.
+//!
+//! The types here are part of the stored format. See `record.rs` before changing them.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -8,51 +15,54 @@ use sss_daemon::Micros;
 use sss_schemas::message::Shape;
 use sss_schemas::{Event, Location, LocationField, Refusal, SERVICE_DIRECTORY, limits};
 
-/// Room for the removal of every location at once.
+/// This is enough for the removal of every location at once.
 const MAX_CHANGES: usize = limits::LOCATIONS;
 const MAX_BYTES: usize = 128 << 20;
-const BATCH_CHANGES: usize = 4096;
-/// Escaped twice, a value can grow tenfold, and a batch must still fit in a request.
-const BATCH_BYTES: usize = 512 << 10;
+const MAX_BATCH_CHANGES: usize = 4096;
+/// A batch must fit in one request, even though escaping a value twice can make it ten times as
+/// long.
+const MAX_BATCH_BYTES: usize = 512 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Kind {
+pub(crate) enum ChangeKind {
     Added,
     Changed,
     Removed,
     Expired,
-    /// These two are from format 2 on.
+    /// This variant and `Up` are new in format 2.
     Down,
     Up,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Change {
-    pub(crate) kind: Kind,
+    pub(crate) kind: ChangeKind,
     pub(crate) at: Micros,
     pub(crate) location: Arc<Location>,
 }
 
-/// A producer id and a batch number.
+/// The `producer` and `batch` of an `add-event`, by which the event manager recognizes a repeat.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Label {
+pub(crate) struct BatchId {
     pub(crate) producer: u128,
     pub(crate) batch: u64,
 }
 
-/// A batch whose content and label are on disk, so that after a crash the event manager knows it for a repeat.
+/// A batch whose content and id are stored, and so never change.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Sealed {
-    pub(crate) label: Label,
-    overflowed: u64,
+pub(crate) struct SealedBatch {
+    pub(crate) id: BatchId,
+    /// How many changes were dropped just before these.
+    dropped: u64,
     changes: Vec<Change>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Outbox {
-    sealed: Option<Sealed>,
-    /// How many changes were pushed out ahead of `waiting`.
-    overflowed: u64,
+    /// The batch that is being published.
+    sealed: Option<SealedBatch>,
+    /// How many changes were dropped from the front of `waiting` because the outbox was full.
+    dropped: u64,
     waiting: VecDeque<Change>,
     waiting_bytes: usize,
 }
@@ -62,19 +72,19 @@ impl Outbox {
         self.waiting_bytes
     }
 
-    /// Returns how many of the oldest changes that pushes out.
+    /// Queues a change, and returns how many of the oldest changes were dropped to make room.
     pub(crate) fn push(&mut self, change: Change) -> u64 {
-        let before = self.overflowed;
+        let before = self.dropped;
         self.waiting_bytes += change.location.size();
         self.waiting.push_back(change);
         while self.waiting.len() > MAX_CHANGES || self.waiting_bytes > MAX_BYTES {
             self.pop();
-            self.overflowed += 1;
+            self.dropped += 1;
             sss_net::warn_throttled!(
                 "the event manager has been away for so long that the oldest location events are lost"
             );
         }
-        self.overflowed - before
+        self.dropped - before
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -85,58 +95,63 @@ impl Outbox {
                 .map_or(0, |sealed| sealed.changes.len())
     }
 
-    pub(crate) fn sealed(&self) -> Option<&Sealed> {
+    pub(crate) fn sealed(&self) -> Option<&SealedBatch> {
         self.sealed.as_ref()
     }
 
     pub(crate) fn has_full_batch(&self) -> bool {
-        self.waiting.len() >= BATCH_CHANGES || self.waiting_bytes >= BATCH_BYTES
+        self.waiting.len() >= MAX_BATCH_CHANGES || self.waiting_bytes >= MAX_BATCH_BYTES
     }
 
     /// How many changes the next batch takes.
     pub(crate) fn next_batch_len(&self) -> usize {
+        let mut count = 0;
         let mut bytes = 0;
-        let has_room = |change: &&Change| {
-            let fits = bytes < BATCH_BYTES;
+        for change in self.waiting.iter().take(MAX_BATCH_CHANGES) {
+            if bytes >= MAX_BATCH_BYTES {
+                break;
+            }
             bytes += change.location.size();
-            fits
-        };
-        self.waiting
-            .iter()
-            .take(BATCH_CHANGES)
-            .take_while(has_room)
-            .count()
+            count += 1;
+        }
+        count
     }
 
     /// Forgets the sealed batch, which has been published, and seals the next `count` changes.
-    pub(crate) fn seal(&mut self, label: Label, count: usize) {
-        let changes: Vec<Change> = (0..count).map_while(|_| self.pop()).collect();
-        self.sealed = (!changes.is_empty()).then(|| Sealed {
-            label,
-            overflowed: std::mem::take(&mut self.overflowed),
-            changes,
-        });
+    pub(crate) fn seal(&mut self, id: BatchId, count: usize) {
+        let changes: Vec<Change> = std::iter::from_fn(|| self.pop()).take(count).collect();
+        self.sealed = if changes.is_empty() {
+            None
+        } else {
+            let dropped = std::mem::take(&mut self.dropped);
+            Some(SealedBatch {
+                id,
+                dropped,
+                changes,
+            })
+        };
         if self.waiting.is_empty() {
-            self.waiting.shrink_to(BATCH_CHANGES);
+            self.waiting.shrink_to(MAX_BATCH_CHANGES);
         }
     }
 
     fn pop(&mut self) -> Option<Change> {
-        self.waiting
-            .pop_front()
-            .inspect(|change| self.waiting_bytes -= change.location.size())
+        let change = self.waiting.pop_front()?;
+        self.waiting_bytes -= change.location.size();
+        Some(change)
     }
 }
 
-impl Sealed {
-    /// The `<event>` elements.
+impl SealedBatch {
+    /// Writes the batch's `<event>` elements, after an `events-lost` if any changes were dropped.
     pub(crate) fn to_xml(&self) -> Result<String, Refusal> {
-        let lost = (self.overflowed > 0)
-            .then(|| Event::new(SERVICE_DIRECTORY, Event::LOST, self.overflowed.to_string()));
         let mut out = String::with_capacity(400 * self.changes.len());
-        lost.into_iter()
-            .chain(self.changes.iter().map(Change::to_event))
-            .try_for_each(|event| event.write(&mut out))?;
+        if self.dropped > 0 {
+            Event::new(SERVICE_DIRECTORY, Event::LOST, self.dropped.to_string()).write(&mut out)?;
+        }
+        for change in &self.changes {
+            change.to_event().write(&mut out)?;
+        }
         Ok(out)
     }
 }
@@ -144,17 +159,17 @@ impl Sealed {
 impl Change {
     fn to_event(&self) -> Event {
         let msg = match self.kind {
-            Kind::Added => Event::LOCATION_ADDED,
-            Kind::Changed => Event::LOCATION_CHANGED,
-            Kind::Removed => Event::LOCATION_REMOVED,
-            Kind::Expired => Event::LOCATION_EXPIRED,
-            Kind::Down => Event::LOCATION_DOWN,
-            Kind::Up => Event::LOCATION_UP,
+            ChangeKind::Added => Event::LOCATION_ADDED,
+            ChangeKind::Changed => Event::LOCATION_CHANGED,
+            ChangeKind::Removed => Event::LOCATION_REMOVED,
+            ChangeKind::Expired => Event::LOCATION_EXPIRED,
+            ChangeKind::Down => Event::LOCATION_DOWN,
+            ChangeKind::Up => Event::LOCATION_UP,
         };
         let mut body = String::with_capacity(160);
         Shape::of(Location::FIELDS_IN_EVENTS).write(&mut body, &self.location);
         if body.len() > limits::BODY_BYTES {
-            // Only several huge fields full of markup get here. These two always fit.
+            // This takes several huge fields full of markup. The component and host always fit.
             body.clear();
             Shape::of(&[LocationField::Component, LocationField::Host])
                 .write(&mut body, &self.location);
@@ -175,25 +190,26 @@ mod tests {
             .with(LocationField::Meta, meta)
             .unwrap();
         Change {
-            kind: Kind::Added,
+            kind: ChangeKind::Added,
             at: Micros(0),
             location: Arc::new(location),
         }
     }
 
+    fn batch_id(batch: u64) -> BatchId {
+        BatchId { producer: 1, batch }
+    }
+
     #[test]
     fn an_overflow_is_counted_and_reported_ahead_of_what_is_left() {
-        let (mut outbox, change) = (Outbox::default(), change(""));
-        (0..MAX_CHANGES + 3).for_each(|_| _ = outbox.push(change.clone()));
+        let mut outbox = Outbox::default();
+        let change = change("");
+        for _ in 0..MAX_CHANGES + 3 {
+            outbox.push(change.clone());
+        }
         assert_eq!(outbox.waiting.len(), MAX_CHANGES);
 
-        outbox.seal(
-            Label {
-                producer: 1,
-                batch: 1,
-            },
-            1,
-        );
+        outbox.seal(batch_id(1), 1);
         let xml = outbox.sealed().unwrap().to_xml().unwrap();
         assert!(
             xml.starts_with(
@@ -201,13 +217,7 @@ mod tests {
             ),
             "{xml}"
         );
-        outbox.seal(
-            Label {
-                producer: 1,
-                batch: 2,
-            },
-            1,
-        );
+        outbox.seal(batch_id(2), 1);
         assert!(
             !outbox
                 .sealed()
@@ -229,14 +239,10 @@ mod tests {
         ] {
             let mut outbox = Outbox::default();
             change.location = Arc::new((*change.location).clone().with(field, &worst).unwrap());
-            (0..100).for_each(|_| _ = outbox.push(change.clone()));
-            outbox.seal(
-                Label {
-                    producer: 1,
-                    batch: 1,
-                },
-                outbox.next_batch_len(),
-            );
+            for _ in 0..100 {
+                outbox.push(change.clone());
+            }
+            outbox.seal(batch_id(1), outbox.next_batch_len());
             assert!(outbox.sealed().unwrap().to_xml().unwrap().len() < limits::MESSAGE_BYTES);
         }
     }

@@ -1,4 +1,8 @@
-//! Locations, indexed by identity, component and host.
+//! A table of locations, indexed by identity, component and host.
+//!
+//! The state has one table for static locations and one for registered ones. No two rows of a table
+//! have the same [identity](Location::identity). The rows can be copied cheaply, so a long search
+//! or a snapshot works on a copy and holds no lock.
 
 use std::sync::Arc;
 
@@ -12,29 +16,32 @@ id_type! {
     pub(crate) struct LocationId;
 }
 
-/// The token of a location's owner. It is shared, since few locations have one and all pay for the field.
+/// The token of a location's owner. It is an `Arc<String>` because that takes only one word in each
+/// row, and most rows have no owner.
 pub(crate) type Owner = Arc<String>;
 
+/// One row of the table.
 #[derive(Clone)]
 pub(crate) struct Registration {
-    /// As it was given.
+    /// The location as it was registered.
     pub(crate) location: Arc<Location>,
-    /// While a mark covers it, the same with the mark's reason as its `down`.
+    /// While a maintenance mark covers the location, a copy with the mark's reason as its `down`.
     marked: Option<Arc<Location>>,
-    pub(crate) hold: Hold,
+    pub(crate) exclusivity: Exclusivity,
     pub(crate) owner: Option<Owner>,
-    /// Somebody other than its owner has deleted it. It stays only to keep its name taken.
+    /// Whether someone other than the owner has deleted the location. Such a row is not listed, and
+    /// stays only to keep its name reserved.
     pub(crate) is_deleted: bool,
 }
 
 impl Registration {
-    /// What look-ups see of it.
+    /// The location as look-ups see it.
     #[inline]
     pub(crate) fn listed(&self) -> Option<&Arc<Location>> {
         (!self.is_deleted).then(|| self.marked.as_ref().unwrap_or(&self.location))
     }
 
-    /// The reason of the mark that covers it.
+    /// The reason of the mark that covers the location.
     pub(crate) fn maintenance(&self) -> Option<&str> {
         self.marked.as_ref()?.down()
     }
@@ -48,22 +55,24 @@ impl Registration {
     }
 }
 
-/// Whether an exclusive request was granted for a location. That lasts as long as the location.
+/// Whether an exclusive request was granted for a location. A grant lasts as long as the location
+/// does.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Hold {
+pub(crate) enum Exclusivity {
     Shared,
-    /// Only this replica knows, since the first format of the journal has no record for it.
-    Granted,
-    Recorded,
+    /// Granted, but known only to this replica, since format 1 of the journal has no record for it.
+    InMemory,
+    /// Granted, and stored in the journal.
+    Stored,
 }
 
 #[derive(Default)]
 pub(crate) struct LocationTable {
     registrations: Table<LocationId, Registration>,
-    /// The size of all values.
+    /// The total [size](Location::size) of the locations.
     bytes: usize,
-    /// What the locations of each user count as in a quota.
-    units_by_user: HashMap<u32, usize>,
+    /// How much of its quota each uid has used.
+    quota_units_by_user: HashMap<u32, usize>,
     by_identity: Postings,
     by_component: Postings,
     by_host: Postings,
@@ -78,8 +87,8 @@ impl LocationTable {
         self.bytes
     }
 
-    pub(crate) fn units_of(&self, uid: u32) -> usize {
-        self.units_by_user.get(&uid).copied().unwrap_or(0)
+    pub(crate) fn quota_units_of(&self, uid: u32) -> usize {
+        self.quota_units_by_user.get(&uid).copied().unwrap_or(0)
     }
 
     pub(crate) fn get(&self, id: LocationId) -> &Arc<Location> {
@@ -90,7 +99,8 @@ impl LocationTable {
         &self.registrations[id]
     }
 
-    /// Its location may only be replaced through [`LocationTable::put`].
+    /// The caller must not replace the row's `location`. Only [`LocationTable::put`] keeps the
+    /// totals right.
     pub(crate) fn row_mut(&mut self, id: LocationId) -> &mut Registration {
         &mut self.registrations[id]
     }
@@ -99,9 +109,15 @@ impl LocationTable {
         self.registrations.rows()
     }
 
-    /// The location that adding `location` would replace.
+    /// Finds the row that has the identity of `location`, which is the one that adding it would
+    /// replace.
     pub(crate) fn find(&self, location: &Location) -> Option<LocationId> {
-        self.find_under(self.by_identity.hash(location.identity()), location)
+        self.find_by_hash(self.by_identity.hash(location.identity()), location)
+    }
+
+    /// Returns the location that has the same identity as `location`.
+    pub(crate) fn get_same(&self, location: &Location) -> Option<&Arc<Location>> {
+        self.find(location).map(|id| self.get(id))
     }
 
     pub(crate) fn of_component<'a>(
@@ -113,39 +129,41 @@ impl LocationTable {
             .filter(move |location| location.component() == component)
     }
 
-    /// Adds `location`, and returns its id and the registration that it replaced.
+    /// Adds `location`, and returns its id and the row that it replaced. A replacement keeps the
+    /// old row's exclusivity and owner.
     pub(crate) fn put(&mut self, location: Arc<Location>) -> (LocationId, Option<Registration>) {
-        self.count(&location);
+        self.add_to_totals(&location);
         let identity = self.by_identity.hash(location.identity());
-        if let Some(id) = self.find_under(identity, &location) {
+        if let Some(id) = self.find_by_hash(identity, &location) {
             let row = &mut self.registrations[id];
             let replaced = row.clone();
             row.location = location;
             row.marked = None;
             row.is_deleted = false;
-            self.discount(&replaced.location);
+            self.subtract_from_totals(&replaced.location);
             return (id, Some(replaced));
         }
         let id = self.registrations.insert(Registration {
             location,
             marked: None,
-            hold: Hold::Shared,
+            exclusivity: Exclusivity::Shared,
             owner: None,
             is_deleted: false,
         });
-        self.index(id, identity, Postings::insert);
+        self.update_indexes(id, identity, Postings::insert);
         (id, None)
     }
 
     pub(crate) fn remove(&mut self, id: LocationId) -> Registration {
         let identity = self.by_identity.hash(self.get(id).identity());
-        self.index(id, identity, Postings::remove);
+        self.update_indexes(id, identity, Postings::remove);
         let row = self.registrations.remove(id);
-        self.discount(&row.location);
+        self.subtract_from_totals(&row.location);
         row
     }
 
-    /// Appends the locations that might match, unless there are more than `max`.
+    /// Appends the listed locations that might match `patterns`. Returns `None` if the indexes
+    /// leave more than `max`.
     pub(crate) fn candidates(
         &self,
         patterns: &PatternSet<LocationField>,
@@ -165,29 +183,37 @@ impl LocationTable {
         Some(())
     }
 
-    fn count(&mut self, location: &Location) {
+    fn add_to_totals(&mut self, location: &Location) {
         self.bytes += location.size();
         if let Some(uid) = location.user() {
-            *self.units_by_user.entry(uid).or_default() += limits::quota_units(location.size());
+            *self.quota_units_by_user.entry(uid).or_default() +=
+                limits::quota_units(location.size());
         }
     }
 
-    fn discount(&mut self, location: &Location) {
+    fn subtract_from_totals(&mut self, location: &Location) {
         self.bytes -= location.size();
         if let Some(uid) = location.user() {
-            match self.units_of(uid) - limits::quota_units(location.size()) {
-                0 => self.units_by_user.remove(&uid),
-                left => self.units_by_user.insert(uid, left),
-            };
+            let left = self.quota_units_of(uid) - limits::quota_units(location.size());
+            if left == 0 {
+                self.quota_units_by_user.remove(&uid);
+            } else {
+                self.quota_units_by_user.insert(uid, left);
+            }
         }
     }
 
-    fn find_under(&self, identity: u64, location: &Location) -> Option<LocationId> {
+    fn find_by_hash(&self, identity: u64, location: &Location) -> Option<LocationId> {
         let mut ids = self.by_identity.ids(identity).map(LocationId::from);
         ids.find(|id| self.get(*id).has_identity_of(location))
     }
 
-    fn index(&mut self, id: LocationId, identity: u64, update: fn(&mut Postings, u64, u32)) {
+    fn update_indexes(
+        &mut self,
+        id: LocationId,
+        identity: u64,
+        update: fn(&mut Postings, u64, u32),
+    ) {
         let component = self.by_component.hash(self.get(id).component());
         let host = self.by_host.hash(self.get(id).host());
         update(&mut self.by_identity, identity, id.into());

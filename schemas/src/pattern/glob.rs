@@ -1,10 +1,12 @@
 //! Globs with `*`, `?` and host ranges, matched in time linear in the text.
 //!
-//! The stars cut a glob into segments. The first must match at the start and the last at the end.
-//! Each one between takes the earliest end that it can, which never has to be undone.
+//! The stars cut a glob into *segments*, and a segment is a sequence of *pieces*: fixed text, runs
+//! of `?`, and host ranges. The first segment must match at the start of the text, and the last at
+//! the end. Each *floating* segment between them takes the earliest match that it can, so there is
+//! no backtracking.
 //!
-//! A glob keeps its text once, and its pieces are offsets into that. So it takes at most a dozen
-//! times its own length, whatever it holds.
+//! A glob keeps its text once, and its pieces are offsets into that text. So it takes at most a
+//! dozen times its own length in memory.
 
 use smallvec::{SmallVec, smallvec};
 
@@ -16,12 +18,13 @@ use crate::limits;
 pub struct Glob {
     text: Box<str>,
     pieces: Box<[StoredPiece]>,
-    /// One more than there are runs of stars.
-    segments: Box<[Extent]>,
+    /// There is one more segment than there are runs of stars. The first and the last may be empty.
+    segments: Box<[StoredSegment]>,
     ranges: Box<[HostRange]>,
     cost: Cost,
 }
 
+/// A [`Piece`] as offsets into the glob's `text` and `ranges`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum StoredPiece {
     Text { start: u32, end: u32 },
@@ -29,9 +32,9 @@ enum StoredPiece {
     Range { index: u32 },
 }
 
-/// Where a segment ends among the pieces, and how many characters it matches.
+/// A [`Segment`] as its end in the glob's `pieces`, and how many characters it can match.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-struct Extent {
+struct StoredSegment {
     pieces_end: u32,
     min_chars: u32,
     max_chars: u32,
@@ -64,7 +67,8 @@ pub(super) enum Piece<'a> {
 type Positions = SmallVec<[usize; 8]>;
 
 impl Glob {
-    /// Reads a glob. Plain text gives `None`, and an error says which limit was passed.
+    /// Compiles a glob, or returns `None` if `text` has no special characters. An error says which
+    /// limit was exceeded.
     pub fn parse(text: &str) -> Result<Option<Self>, String> {
         if !text.contains(['*', '?', '[']) {
             return Ok(None);
@@ -77,7 +81,8 @@ impl Glob {
             return Err(format!("has more than {} host ranges", limits::GLOB_RANGES));
         }
         let max = limits::GLOB_FLOATING_CHARS;
-        let is_too_long = |one: Segment<'_>| one.as_text().is_none() && one.min_chars > max;
+        let is_too_long =
+            |segment: Segment<'_>| segment.as_text().is_none() && segment.min_chars > max;
         if glob.floating_segments().any(is_too_long) {
             return Err(format!(
                 "has more than {max} characters between two stars, with a ? or a range among them"
@@ -103,7 +108,7 @@ impl Glob {
                 None => return false,
             }
         }
-        self.segment(self.segments.len() - 1).ends(rest)
+        self.segment(self.segments.len() - 1).matches_end_of(rest)
     }
 
     /// About how many steps it takes at worst to match a text of `bytes`.
@@ -119,7 +124,7 @@ impl Glob {
     /// About how much memory the glob `text` takes, with its entries in an index.
     pub(super) fn weight_of(text: &str) -> usize {
         let weight = |byte: u8| match byte {
-            b'*' | b'?' => size_of::<Extent>() + size_of::<StoredPiece>(),
+            b'*' | b'?' => size_of::<StoredSegment>() + size_of::<StoredPiece>(),
             // Each item of a range may become several spans, and each span two index entries.
             b'[' | b',' | b'-' => 64,
             _ => 1,
@@ -138,16 +143,16 @@ impl Glob {
 
     #[inline]
     fn segment(&self, index: usize) -> Segment<'_> {
-        let extent = self.segments[index];
+        let stored = self.segments[index];
         let start = match index {
             0 => 0,
             _ => self.segments[index - 1].pieces_end,
         };
         Segment {
             glob: self,
-            pieces: &self.pieces[start as usize..extent.pieces_end as usize],
-            min_chars: extent.min_chars as usize,
-            max_chars: extent.max_chars as usize,
+            pieces: &self.pieces[start as usize..stored.pieces_end as usize],
+            min_chars: stored.min_chars as usize,
+            max_chars: stored.max_chars as usize,
         }
     }
 
@@ -155,13 +160,15 @@ impl Glob {
         // A segment is followed from each position that its ranges leave open.
         let fixed: usize = self
             .segments()
-            .map(|one| 16 + (1 + one.max_chars - one.min_chars) * one.steps())
+            .map(|segment| 16 + (1 + segment.max_chars - segment.min_chars) * segment.steps())
             .sum();
         // Floating segments share the text between them, so the slowest sets the pace.
-        let per_byte = self.floating_segments().map(|one| match one.as_text() {
-            Some(_) => 2,
-            None => 2 * one.steps(),
-        });
+        let per_byte = self
+            .floating_segments()
+            .map(|segment| match segment.as_text() {
+                Some(_) => 2,
+                None => 2 * segment.steps(),
+            });
         let saturate = |steps: usize| u32::try_from(steps).unwrap_or(u32::MAX);
         Cost {
             fixed: saturate(fixed),
@@ -173,10 +180,10 @@ impl Glob {
 #[derive(Default)]
 struct Parser {
     pieces: Vec<StoredPiece>,
-    segments: Vec<Extent>,
+    segments: Vec<StoredSegment>,
     ranges: Vec<HostRange>,
     /// The segment that is being read.
-    open: Extent,
+    current: StoredSegment,
 }
 
 impl Parser {
@@ -188,7 +195,7 @@ impl Parser {
                 rest = after;
                 continue;
             }
-            let is_repeated_star = self.open.min_chars == 0 && !self.segments.is_empty();
+            let is_repeated_star = self.current.min_chars == 0 && !self.segments.is_empty();
             match c {
                 '*' if is_repeated_star => {}
                 '*' => self.close_segment(),
@@ -208,28 +215,31 @@ impl Parser {
 
     fn push_char(&mut self, c: char, start: u32) {
         let end = start + c.len_utf8() as u32;
-        let last = self.pieces.last_mut().filter(|_| self.open.min_chars > 0);
+        let last = self
+            .pieces
+            .last_mut()
+            .filter(|_| self.current.min_chars > 0);
         match (last, c) {
             (Some(StoredPiece::AnyChars(count)), '?') => *count += 1,
             (_, '?') => self.pieces.push(StoredPiece::AnyChars(1)),
             (Some(StoredPiece::Text { end: text_end, .. }), _) => *text_end = end,
             _ => self.pieces.push(StoredPiece::Text { start, end }),
         }
-        self.open.min_chars += 1;
-        self.open.max_chars += 1;
+        self.current.min_chars += 1;
+        self.current.max_chars += 1;
     }
 
     fn push_range(&mut self, range: HostRange) {
-        self.open.min_chars += range.min_digits() as u32;
-        self.open.max_chars += range.max_digits() as u32;
+        self.current.min_chars += range.min_digits() as u32;
+        self.current.max_chars += range.max_digits() as u32;
         let index = self.ranges.len() as u32;
         self.pieces.push(StoredPiece::Range { index });
         self.ranges.push(range);
     }
 
     fn close_segment(&mut self) {
-        self.open.pieces_end = self.pieces.len() as u32;
-        self.segments.push(std::mem::take(&mut self.open));
+        self.current.pieces_end = self.pieces.len() as u32;
+        self.segments.push(std::mem::take(&mut self.current));
     }
 }
 
@@ -245,6 +255,7 @@ impl<'a> Segment<'a> {
         })
     }
 
+    /// Returns the segment's text, if it has no `?` and no range.
     fn as_text(self) -> Option<&'a str> {
         match self.pieces().next() {
             None => Some(""),
@@ -253,7 +264,7 @@ impl<'a> Segment<'a> {
         }
     }
 
-    /// About how many steps it takes to follow it from one position.
+    /// About how many steps it takes to match the segment from one position.
     fn steps(self) -> usize {
         let steps = self.pieces().map(|piece| match piece {
             Piece::Text(text) => 4 + text.len() / 8,
@@ -263,8 +274,8 @@ impl<'a> Segment<'a> {
         steps.sum()
     }
 
-    /// Where the segment can end if it starts at one of `positions`. Following them together
-    /// avoids backtracking.
+    /// Returns where the segment can end if it starts at one of `positions`. Following all
+    /// positions together avoids backtracking.
     fn advance(self, text: &str, mut positions: Positions) -> Positions {
         for piece in self.pieces() {
             match piece {
@@ -280,7 +291,7 @@ impl<'a> Segment<'a> {
                     *at += offset + last.len_utf8();
                     true
                 }),
-                Piece::Range(range) => positions = past_range(range, text, &positions),
+                Piece::Range(range) => positions = ends_of_range(range, text, &positions),
             }
             if positions.is_empty() {
                 break;
@@ -289,25 +300,26 @@ impl<'a> Segment<'a> {
         positions
     }
 
+    /// Returns the offset at which the first match of the segment in `text` ends.
     fn earliest_end(self, text: &str) -> Option<usize> {
         if let Some(expected) = self.as_text() {
             return text.find(expected).map(|at| at + expected.len());
         }
-        // Doubling keeps the work in proportion to the text that is passed, however many segments
-        // follow.
-        let mut reach = 2 * self.min_chars;
+        // Search a window that doubles. The work is then in proportion to the text that this
+        // segment consumes, and not to all the text that is left for later segments.
+        let mut window_bytes = 2 * self.min_chars;
         loop {
-            let window = &text[..text.floor_char_boundary(reach)];
+            let window = &text[..text.floor_char_boundary(window_bytes)];
             let starts = window.char_indices().map(|(at, _)| at).collect();
             let end = self.advance(window, starts).first().copied();
             if end.is_some() || window.len() == text.len() {
                 return end;
             }
-            reach *= 2;
+            window_bytes *= 2;
         }
     }
 
-    fn ends(self, text: &str) -> bool {
+    fn matches_end_of(self, text: &str) -> bool {
         if let Some(expected) = self.as_text() {
             return text.ends_with(expected);
         }
@@ -320,13 +332,15 @@ impl<'a> Segment<'a> {
 }
 
 /// Where `range` can end if it starts at one of `starts`.
-fn past_range(range: &HostRange, text: &str, starts: &[usize]) -> Positions {
-    // Bit `n` stands for the end `n` bytes after the current start. It merges the ends that neighbours share.
-    let (mut ends, mut ahead) = (Positions::new(), 0u32);
+fn ends_of_range(range: &HostRange, text: &str, starts: &[usize]) -> Positions {
+    let mut ends = Positions::new();
+    // Bit `n` is set if a match ends `n` bytes after the current start. Neighbouring starts can
+    // share ends, and the bits yield those in order and once each.
+    let mut ahead = 0u32;
     for (i, &at) in starts.iter().enumerate() {
-        ahead = range
-            .prefix_lengths(&text.as_bytes()[at..])
-            .fold(ahead, |ahead, length| ahead | 1 << length);
+        for length in range.prefix_lengths(&text.as_bytes()[at..]) {
+            ahead |= 1 << length;
+        }
         let step = starts
             .get(i + 1)
             .map_or(usize::MAX, |next| next - at)

@@ -1,4 +1,4 @@
-//! Host lists, as Slurm and ClusterShell write them. This is their one parser.
+//! Host lists, as Slurm and ClusterShell write them. Every crate parses them here.
 //!
 //! A list is terms such as `rack[1-2]n[01-16/2,20]`, with commas or white space between them.
 //! ClusterShell's `!`, `&` and `^` join terms too, and all of these apply from left to right.
@@ -16,21 +16,30 @@ pub struct HostList<'a> {
     pub(super) terms: Vec<Term<'a>>,
 }
 
+/// One name or family of names, such as `rack[1-2]n[01-16]`.
 #[derive(Debug)]
 pub(super) struct Term<'a> {
-    /// How it joins all that comes before it.
+    /// How the term combines with all the terms before it.
     pub(super) operator: Operator,
     pub(super) text: &'a str,
-    /// The text before each pair of brackets, and what is in them.
-    groups: Vec<(&'a str, Vec<Run>)>,
-    ending: &'a str,
+    /// One for each pair of brackets.
+    groups: Vec<Group<'a>>,
+    /// The text after the last pair of brackets.
+    suffix: &'a str,
+}
+
+/// A pair of brackets, with the text before it.
+#[derive(Debug)]
+struct Group<'a> {
+    prefix: &'a str,
+    ranges: Vec<NumberRange>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Operator {
     /// A comma, a line break, or the start of the list.
     Union,
-    /// The same, written as spaces alone.
+    /// A union that is written with spaces alone, and so might be a sentence.
     Space,
     Difference,
     Intersection,
@@ -39,11 +48,11 @@ pub(super) enum Operator {
 
 /// One item in brackets, such as `01-16/2`.
 #[derive(Debug)]
-struct Run {
+struct NumberRange {
     first: u64,
     last: u64,
     step: u64,
-    /// The first number sets the padding of all.
+    /// The width to which every number is padded, which is that of the first number.
     width: usize,
 }
 
@@ -67,7 +76,8 @@ impl<'a> HostList<'a> {
         }
     }
 
-    /// Takes the terms with a `*` or a `?` out, as globs. They cannot be part of a set operation.
+    /// Splits off the terms that have a `*` or a `?`, and returns them as globs. It refuses a list
+    /// that has both such a term and a set operation.
     pub fn without_wildcards(mut self) -> Result<(Self, Vec<&'a str>), Refusal> {
         let has_operation = self.terms.iter().any(|term| !term.operator.is_union());
         let globs: Vec<&str> = self
@@ -84,8 +94,8 @@ impl<'a> HostList<'a> {
         }
     }
 
-    /// Its hosts, in the order written. A host that is written twice comes twice, as in Slurm,
-    /// unless `!`, `&` or `^` follows.
+    /// Lists the hosts, in the order written. A host that is written twice comes twice, as in
+    /// Slurm, unless `!`, `&` or `^` follows.
     ///
     /// ```
     /// let list = sss_schemas::pattern::HostList::parse("node[08-12/2]!node10 login")?;
@@ -93,8 +103,8 @@ impl<'a> HostList<'a> {
     /// # Ok::<(), sss_schemas::Refusal>(())
     /// ```
     ///
-    /// It is refused as too large, before any memory is taken, if the names of all its terms have
-    /// more than `max_bytes`. Each name counts for one byte more than it has.
+    /// If the names of all terms would take more than `max_bytes`, counting one extra byte for each
+    /// name, the list is refused before any memory is allocated.
     pub fn expand(&self, max_bytes: usize) -> Result<Vec<String>, Refusal> {
         if let Some(term) = self.terms.iter().find(|term| term.has_wildcard()) {
             return Err(refuse(
@@ -132,14 +142,17 @@ impl<'a> Term<'a> {
             let Some((inside, after)) = after.split_once(']') else {
                 return Err("has a [ that is not closed".into());
             };
-            let runs = inside
+            let ranges = inside
                 .split(',')
-                .map(Run::parse)
+                .map(NumberRange::parse)
                 .collect::<Result<_, _>>()?;
-            groups.push((before, runs));
+            groups.push(Group {
+                prefix: before,
+                ranges,
+            });
             rest = after;
         }
-        let mut outside = groups.iter().map(|(before, _)| *before).chain([rest]);
+        let mut outside = groups.iter().map(|group| group.prefix).chain([rest]);
         if !is_plain && outside.any(|part| part.contains(']')) {
             return Err("has a ] that closes nothing".into());
         }
@@ -147,7 +160,7 @@ impl<'a> Term<'a> {
             operator,
             text,
             groups,
-            ending: rest,
+            suffix: rest,
         })
     }
 
@@ -155,47 +168,49 @@ impl<'a> Term<'a> {
         self.text.contains(['*', '?'])
     }
 
-    /// Its characters outside brackets.
+    /// The term's characters outside brackets.
     pub(super) fn plain_chars(&self) -> impl Iterator<Item = char> {
-        let parts = self.groups.iter().map(|(before, _)| *before);
-        parts.chain([self.ending]).flat_map(str::chars)
+        let parts = self.groups.iter().map(|group| group.prefix);
+        parts.chain([self.suffix]).flat_map(str::chars)
     }
 
     pub(super) fn range_count(&self) -> usize {
         self.groups.len()
     }
 
-    /// At most what its names take together.
+    /// An upper bound on the bytes in all the term's names.
     fn bytes(&self) -> u64 {
         let mut count = 1_u64;
-        let mut length = self.ending.len() + 1;
-        for (before, runs) in &self.groups {
-            count = count.saturating_mul(runs.iter().map(Run::count).fold(0, u64::saturating_add));
-            length += before.len() + runs.iter().map(Run::max_digits).max().unwrap_or(0);
+        let mut length = self.suffix.len() + 1;
+        for Group { prefix, ranges } in &self.groups {
+            let counts = ranges.iter().map(NumberRange::count);
+            let digits = ranges.iter().map(NumberRange::max_digits);
+            count = count.saturating_mul(counts.fold(0, u64::saturating_add));
+            length += prefix.len() + digits.max().unwrap_or(0);
         }
         count.saturating_mul(length as u64)
     }
 
     fn names(&self) -> Vec<String> {
         let mut names = vec![String::new()];
-        for (before, runs) in &self.groups {
+        for Group { prefix, ranges } in &self.groups {
             let mut longer = Vec::new();
             for name in &names {
-                for run in runs {
-                    longer.extend(run.numbers().map(|number| {
-                        let mut name = [name, *before].concat();
-                        _ = write!(name, "{number:0width$}", width = run.width);
+                for number_range in ranges {
+                    longer.extend(number_range.numbers().map(|number| {
+                        let mut name = [name, *prefix].concat();
+                        _ = write!(name, "{number:0width$}", width = number_range.width);
                         name
                     }));
                 }
             }
             names = longer;
         }
-        names.into_iter().map(|name| name + self.ending).collect()
+        names.into_iter().map(|name| name + self.suffix).collect()
     }
 }
 
-impl Run {
+impl NumberRange {
     fn parse(item: &str) -> Result<Self, String> {
         let (range, step) = item.split_once('/').unwrap_or((item, "1"));
         let (first, last) = range.split_once('-').unwrap_or((range, range));
@@ -214,25 +229,25 @@ impl Run {
                     )
                 })
         };
-        let run = Self {
+        let number_range = Self {
             first: number(first)?,
             last: number(last)?,
             step: number(step)?,
             width: first.trim().len(),
         };
-        if run.first > run.last {
+        if number_range.first > number_range.last {
             return Err(format!(
                 "has the range {}, which runs backwards",
                 Quoted(item)
             ));
         }
-        if run.step == 0 || item.contains('/') && !range.contains('-') {
+        if number_range.step == 0 || item.contains('/') && !range.contains('-') {
             return Err(format!(
                 "has {}, but a step is above zero and follows a range",
                 Quoted(item)
             ));
         }
-        Ok(run)
+        Ok(number_range)
     }
 
     fn numbers(&self) -> impl Iterator<Item = u64> {
@@ -272,7 +287,7 @@ impl Operator {
     }
 }
 
-/// A word in brackets, such as `[ERROR]`, is no attempt at a range.
+/// Whether `text` is a word in brackets, such as `[ERROR]`, which is not meant as a range.
 fn is_tag(text: &str) -> bool {
     let word = text
         .strip_prefix('[')
@@ -284,7 +299,7 @@ fn is_separator(c: char) -> bool {
     matches!(c, ',' | '!' | '&' | '^') || c.is_whitespace()
 }
 
-/// Spare commas mean nothing, as in Slurm.
+/// Reads the separator before a term. Extra commas are ignored, as in Slurm.
 fn read_operator(separator: &str, is_between_terms: bool) -> Result<Operator, &'static str> {
     match separator.trim() {
         "" if is_between_terms && !separator.contains('\n') => Ok(Operator::Space),

@@ -16,7 +16,7 @@ pub(super) enum Anchor {
     Anywhere,
 }
 
-/// Fixed text, and the host range that follows it, if one does.
+/// A part of a glob that every match contains: fixed text, a host range, or text and then a range.
 #[derive(Clone, Copy)]
 pub(super) struct Fragment<'a> {
     anchor: Anchor,
@@ -24,27 +24,28 @@ pub(super) struct Fragment<'a> {
     range: Option<&'a HostRange>,
 }
 
-/// How to cut a key out of a value.
+/// Where a key is in a value, and how long its parts are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Cut {
+pub(super) struct KeyLayout {
     pub(super) anchor: Anchor,
     text_bytes: u8,
     /// How many digits follow the text.
     digits: u8,
-    /// How many low bits of their number are left out. A span of a host range is filed under the
-    /// one or two such buckets that cover it.
+    /// How many low bits of the number are dropped to give its *bucket*. A span of a host range is
+    /// filed under the one or two buckets that cover it.
     shift: u8,
 }
 
+/// What is hashed for a fragment. A glob and a value that it matches yield an equal key.
 #[derive(Hash)]
 pub(super) struct Key<'a> {
-    pub(super) cut: Cut,
+    pub(super) layout: KeyLayout,
     text: &'a [u8],
     bucket: u64,
 }
 
 impl<'a> Fragment<'a> {
-    /// What every match of `glob` starts with, and ends with.
+    /// Returns the fragments with which every match of `glob` starts and ends.
     pub(super) fn anchored(glob: &'a Glob) -> impl Iterator<Item = Self> {
         let mut first = glob.segments().take(1).flat_map(|segment| segment.pieces());
         let (text, range) = match (first.next(), first.next()) {
@@ -73,7 +74,8 @@ impl<'a> Fragment<'a> {
             .filter(|fragment| !fragment.text.is_empty() || fragment.range.is_some())
     }
 
-    /// What every match of `glob` has somewhere, beyond what [`Fragment::anchored`] covers.
+    /// Returns the fragments that every match of `glob` has somewhere, other than the
+    /// [anchored](Fragment::anchored) ones.
     pub(super) fn floating(glob: &'a Glob) -> Vec<Self> {
         let anchored: Vec<Self> = Self::anchored(glob).collect();
         let mut fragments = Vec::new();
@@ -90,18 +92,18 @@ impl<'a> Fragment<'a> {
                 match piece {
                     Piece::Text(text) => {
                         text_before = text.as_bytes();
-                        if !anchored
+                        let is_anchored = anchored
                             .iter()
-                            .any(|one| std::ptr::eq(one.text, text_before))
-                        {
+                            .any(|fragment| std::ptr::eq(fragment.text, text_before));
+                        if !is_anchored {
                             for window in windows(text_before) {
                                 add(window, None);
                             }
                         }
                     }
                     Piece::Range(range) => {
-                        let mut covered = anchored.iter().filter_map(|one| one.range);
-                        if !covered.any(|one| std::ptr::eq(one, range)) {
+                        let mut covered = anchored.iter().filter_map(|fragment| fragment.range);
+                        if !covered.any(|other| std::ptr::eq(other, range)) {
                             add(tail(text_before, WINDOW_BYTES[0]), Some(range));
                         }
                         text_before = &[];
@@ -116,7 +118,7 @@ impl<'a> Fragment<'a> {
     /// The keys of which every match has at least one.
     pub(super) fn keys(self) -> Vec<Key<'a>> {
         let key = |digits: usize, shift: u32, bucket| Key {
-            cut: Cut {
+            layout: KeyLayout {
                 anchor: self.anchor,
                 text_bytes: self.text.len() as u8,
                 digits: digits as u8,
@@ -138,7 +140,7 @@ impl<'a> Fragment<'a> {
     }
 }
 
-impl Cut {
+impl KeyLayout {
     /// The offsets at which a value of `bytes` may have such a key.
     #[inline]
     pub(super) fn offsets(self, bytes: usize) -> std::ops::Range<usize> {
@@ -160,7 +162,7 @@ impl Cut {
             number = number * 10 + u64::from(char::from(*byte).to_digit(10)?);
         }
         Some(Key {
-            cut: self,
+            layout: self,
             text,
             bucket: number >> self.shift,
         })

@@ -2,9 +2,10 @@
 
 use std::convert::Infallible;
 
-/// Is told of work before it is done, and may stop it.
+/// A budget for matching. The matcher reports each piece of work before doing it, and the meter may
+/// stop it.
 ///
-/// Work is counted in steps of about a nanosecond. Counting needs no clock, so it is cheap and
+/// Work is counted in *steps* of about a nanosecond. Counting needs no clock, so it is cheap and
 /// gives the same result on every run.
 pub trait Meter {
     /// Why the work was stopped.

@@ -1,4 +1,7 @@
-//! An index from keys to ids that keeps only the keys' hashes. Whoever looks something up checks what comes back.
+//! An index from keys to ids that keeps only the hashes of the keys.
+//!
+//! Two keys may share a hash, so the caller must check each id that a look-up returns. The pattern
+//! index and both daemons' tables are built on this.
 
 use std::collections::BTreeSet;
 use std::collections::hash_map::Entry;
@@ -10,21 +13,21 @@ use smallvec::{SmallVec, smallvec};
 
 /// A hash table grows all at once, which for a million keys would stall its caller. So past this
 /// many keys the table is split into shards, which each grow alone.
-const SPLIT_AT: usize = 8192;
+const MAX_UNSHARDED_KEYS: usize = 8192;
 const SHARDS: usize = 64;
 
 /// The ids filed under each key.
 #[derive(Clone, Debug)]
 pub struct Postings {
     hasher: RandomState,
-    /// One, or `SHARDS`.
+    /// There is one shard at first, and there are `SHARDS` after the split.
     shards: SmallVec<[HashMap<u64, Ids>; 1]>,
 }
 
-/// A set of ids. Most keys have one, which then needs no allocation.
+/// A set of ids that is never empty. Most keys have only one id, which needs no allocation.
 #[derive(Clone, Debug)]
 pub struct Ids {
-    one: u32,
+    first: u32,
     #[expect(clippy::box_collection, reason = "keeps an entry of the table small")]
     others: Option<Box<BTreeSet<u32>>>,
 }
@@ -43,7 +46,7 @@ impl Postings {
 
     /// Files `id` under `hash`.
     pub fn insert(&mut self, hash: u64, id: u32) {
-        if self.shards.len() == 1 && self.shards[0].len() >= SPLIT_AT {
+        if self.shards.len() == 1 && self.shards[0].len() >= MAX_UNSHARDED_KEYS {
             self.split();
         }
         let ids = self.shard_mut(hash).entry(hash).or_insert(Ids::of(id));
@@ -52,9 +55,11 @@ impl Postings {
 
     /// Undoes [`Postings::insert`].
     pub fn remove(&mut self, hash: u64, id: u32) {
-        if let Entry::Occupied(mut entry) = self.shard_mut(hash).entry(hash)
-            && !entry.get_mut().remove_unless_last(id)
-        {
+        let Entry::Occupied(mut entry) = self.shard_mut(hash).entry(hash) else {
+            return;
+        };
+        let has_others = entry.get_mut().remove_unless_last(id);
+        if !has_others {
             entry.remove();
         }
     }
@@ -108,22 +113,23 @@ impl Ids {
     /// The set of one id.
     pub fn of(id: u32) -> Self {
         Self {
-            one: id,
+            first: id,
             others: None,
         }
     }
 
     /// Adds `id`, unless it is there.
     pub fn insert(&mut self, id: u32) {
-        if self.one != id {
+        if self.first != id {
             self.others.get_or_insert_default().insert(id);
         }
     }
 
-    /// Takes out `id`. A set cannot be empty, so this returns `false` if `id` is all that it has.
+    /// Removes `id`, and returns `true`. If `id` is the only member, it stays and the result is
+    /// `false`: the caller must then drop the whole set.
     pub fn remove_unless_last(&mut self, id: u32) -> bool {
         let others = self.others.as_mut();
-        if self.one != id {
+        if self.first != id {
             if let Some(others) = others {
                 others.remove(&id);
             }
@@ -132,27 +138,27 @@ impl Ids {
         let Some(next) = others.and_then(|others| others.pop_first()) else {
             return false;
         };
-        self.one = next;
+        self.first = next;
         true
     }
 
-    /// How many there are, which is at least one.
+    /// The number of ids, which is at least one.
     #[inline]
     pub fn count(&self) -> usize {
         1 + self.others.as_ref().map_or(0, |others| others.len())
     }
 
-    /// Each id once.
+    /// Yields each id once, in no particular order.
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = u32> {
-        std::iter::once(self.one)
+        std::iter::once(self.first)
             .chain(self.others.iter().flat_map(|others| others.iter().copied()))
     }
 
-    /// Appends them all.
+    /// Appends every id to `out`.
     #[inline]
     pub fn append_to(&self, out: &mut impl Extend<u32>) {
-        out.extend([self.one]);
+        out.extend([self.first]);
         if let Some(others) = &self.others {
             out.extend(others.iter().copied());
         }

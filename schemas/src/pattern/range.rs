@@ -1,6 +1,6 @@
 //! The host ranges of globs, such as `[001-128,200]`. Zero padding is part of a name.
 //!
-//! The protocol fixes this form. What people type is wider, and `host_list` reads that.
+//! The protocol fixes this form. People may type more, such as steps, which `host_list` reads.
 
 /// A number of 18 digits still fits in 64 bits.
 pub(super) const MAX_DIGITS: usize = 18;
@@ -21,10 +21,11 @@ pub(super) struct HostRange {
 }
 
 impl HostRange {
-    /// Reads the range that `text` starts with, and gives the text after it.
+    /// Reads the range at the start of `text`, and returns it with the text that follows.
     pub(super) fn parse(text: &str) -> Option<(Self, &str)> {
         let (mut spans, rest) = parse_spans(text)?;
         spans.sort_unstable();
+        // Merge the spans that overlap or touch.
         spans.dedup_by(|next, kept| {
             let touches = next.digits == kept.digits && next.low <= kept.high + 1;
             if touches {
@@ -67,19 +68,22 @@ impl HostRange {
 /// Reads `[…]` into spans, in the order written. Brackets that form no range give `None`.
 fn parse_spans(text: &str) -> Option<(Vec<Span>, &str)> {
     let text = text.strip_prefix('[')?;
-    let (list, rest) = text.split_at(
-        text.bytes()
-            .position(|byte| !matches!(byte, b'0'..=b'9' | b'-' | b','))?,
-    );
+    let list_length = text
+        .bytes()
+        .position(|byte| !matches!(byte, b'0'..=b'9' | b'-' | b','))?;
+    let (list, rest) = text.split_at(list_length);
     let rest = rest.strip_prefix(']')?;
     let mut spans = Vec::new();
     for item in list.split(',') {
         let (first, last) = item.split_once('-').unwrap_or((item, item));
-        let (low, high) = (first.parse::<u64>().ok()?, last.parse::<u64>().ok()?);
+        let low: u64 = first.parse().ok()?;
+        let high: u64 = last.parse().ok()?;
         let pads_differently = last.starts_with('0') && last.len() != first.len();
         if low > high || last.len() > MAX_DIGITS || last.len() < first.len() || pads_differently {
             return None;
         }
+
+        // An item such as `8-120` becomes a span for each number of digits.
         spans.extend((first.len()..=last.len()).map(|digits| {
             let ceiling = 10u64.pow(digits as u32);
             Span {

@@ -2,18 +2,12 @@
 
 use smallvec::SmallVec;
 
-use super::{Meter, Pattern, PatternIndex, Unmetered};
+use super::{Meter, Pattern, PatternIndex, Purpose, Unmetered};
 use crate::message::{Message, Shape};
 use crate::{Field, Item, Refusal};
 
-/// Up to this many patterns are simply tried in turn.
-const FEW: usize = 8;
-
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Purpose {
-    Get,
-    Delete,
-}
+/// Up to this many patterns are tried one by one, with no index.
+const MAX_UNINDEXED_PATTERNS: usize = 8;
 
 /// The patterns of one request, in order.
 #[derive(Clone, Debug)]
@@ -34,14 +28,14 @@ impl<F: Field> PatternSet<F> {
     }
 
     pub(crate) fn read(message: &mut Message<'_>, purpose: Purpose) -> Result<Self, Refusal> {
-        let (mut patterns, mut weight) = (SmallVec::<[Pattern<F>; 1]>::new(), 0);
+        let mut patterns = SmallVec::<[Pattern<F>; 1]>::new();
+        let mut weight = 0;
         message.rows(|row| {
             let pattern = Pattern::from_row(row, purpose)?;
-            // One that can never be the first to match is checked, but not kept.
-            if !patterns.last().is_some_and(|last| {
-                (last.tests.is_empty() || last.tests == pattern.tests)
-                    && (pattern.skips_hidden || !last.skips_hidden)
-            }) {
+            let is_redundant = patterns
+                .last()
+                .is_some_and(|previous| shadows(previous, &pattern));
+            if !is_redundant {
                 pattern.weigh(&mut weight)?;
                 patterns.push(pattern);
             }
@@ -50,7 +44,8 @@ impl<F: Field> PatternSet<F> {
         Ok(Self::indexed(patterns, weight))
     }
 
-    /// It is refused if they take too much memory.
+    /// Collects compiled patterns. It stops at the first error, and refuses patterns that together
+    /// take too much memory.
     pub fn new(
         given: impl IntoIterator<Item = Result<Pattern<F>, Refusal>>,
     ) -> Result<Self, Refusal> {
@@ -65,7 +60,7 @@ impl<F: Field> PatternSet<F> {
     }
 
     fn indexed(patterns: SmallVec<[Pattern<F>; 1]>, weight: usize) -> Self {
-        let index = (patterns.len() > FEW).then(|| {
+        let index = (patterns.len() > MAX_UNINDEXED_PATTERNS).then(|| {
             let mut index = Box::<PatternIndex<F>>::default();
             for (pattern, id) in patterns.iter().zip(0..) {
                 index.insert(pattern, id);
@@ -79,7 +74,7 @@ impl<F: Field> PatternSet<F> {
         }
     }
 
-    /// About how much memory it takes.
+    /// About how many bytes of memory the patterns take.
     pub fn weight(&self) -> usize {
         self.weight
     }
@@ -91,7 +86,7 @@ impl<F: Field> PatternSet<F> {
         shape
     }
 
-    /// The same, charging the work to `meter` as it goes.
+    /// Like [`PatternSet::first_match`], but charges the work to `meter`.
     #[inline]
     pub fn first_match_metered<M: Meter>(
         &self,
@@ -125,4 +120,11 @@ fn first_among<'a, F: Field, M: Meter>(
         }
     }
     Ok(None)
+}
+
+/// Whether `earlier` plainly matches all that `later` does, so that `later` is never the first
+/// match.
+fn shadows<F: Field>(earlier: &Pattern<F>, later: &Pattern<F>) -> bool {
+    (earlier.tests.is_empty() || earlier.tests == later.tests)
+        && (later.skips_hidden || !earlier.skips_hidden)
 }

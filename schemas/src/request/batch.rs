@@ -1,4 +1,4 @@
-//! Many events in two allocations.
+//! The events of one `add-event`, packed so that any number of them take two allocations.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -7,35 +7,38 @@ use serde::{Deserialize, Serialize};
 
 use crate::{EventField, Item};
 
-/// The events of one request, packed. This is also the form in which they are stored.
+/// The events of one request. The event manager's journal stores a batch as it is, so its
+/// serialized form is part of the stored format.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct EventBatch {
+    /// The values of all events, end to end.
     text: String,
-    /// One more than the bytes in `component`, `msg`, `data`, `time` and `body`. A 0 is no body, or for the others
-    /// the value of the event before, which is what most of them are.
+    /// For each event, the length in bytes of its `component`, `msg`, `data`, `time` and `body`,
+    /// each plus one. A 0 means that the event has no body, or that another field repeats the value
+    /// of the previous event.
     lengths: Vec<[u32; 5]>,
-    /// Where the last event's first four values are in `text`.
+    /// Where the previous event's `component`, `msg`, `data` and `time` are in `text`.
     #[serde(skip)]
-    last: [Range<usize>; 4],
+    previous: [Range<usize>; 4],
 }
 
 /// One event of an [`EventBatch`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct BatchedEvent<'a> {
-    /// The component that published it.
+    /// The component that published the event.
     pub component: &'a str,
     /// The kind of event.
     pub msg: &'a str,
-    /// What it is about.
+    /// What the event is about.
     pub data: &'a str,
-    /// When it happened.
+    /// When the event happened.
     pub time: &'a str,
-    /// Its free text.
+    /// The event's free text.
     pub body: Option<&'a str>,
 }
 
 impl EventBatch {
-    pub(super) fn for_request_of(bytes: usize) -> Self {
+    pub(super) fn with_capacity_for_request(bytes: usize) -> Self {
         Self {
             text: String::with_capacity(bytes / 4 + 64),
             lengths: Vec::with_capacity((bytes / 96).min(1024)),
@@ -46,32 +49,36 @@ impl EventBatch {
     /// Adds an event.
     #[inline]
     pub fn push(&mut self, event: &BatchedEvent<'_>) {
-        let mut add = |value: &str, last: &mut Range<usize>| {
-            if !value.is_empty() && self.text.as_bytes()[last.clone()] == *value.as_bytes() {
+        let mut add = |value: &str, previous: &mut Range<usize>| {
+            if !value.is_empty() && self.text.as_bytes()[previous.clone()] == *value.as_bytes() {
                 return 0;
             }
-            *last = self.text.len()..self.text.len() + value.len();
+            *previous = self.text.len()..self.text.len() + value.len();
             self.text.push_str(value);
             value.len() as u32 + 1
         };
-        let [component, msg, data, time] = &mut self.last;
-        let (component, msg) = (add(event.component, component), add(event.msg, msg));
-        let (data, time) = (add(event.data, data), add(event.time, time));
-        let body = event.body.map_or(0, |body| add(body, &mut (0..0)));
-        self.lengths.push([component, msg, data, time, body]);
+        let [component, msg, data, time] = &mut self.previous;
+        self.lengths.push([
+            add(event.component, component),
+            add(event.msg, msg),
+            add(event.data, data),
+            add(event.time, time),
+            // A body never counts as a repeat.
+            event.body.map_or(0, |body| add(body, &mut (0..0))),
+        ]);
     }
 
-    /// How many events it has.
+    /// The number of events.
     pub fn len(&self) -> usize {
         self.lengths.len()
     }
 
-    /// Whether it has no event.
+    /// Whether the batch has no events.
     pub fn is_empty(&self) -> bool {
         self.lengths.is_empty()
     }
 
-    /// Text that has each of its values at least once.
+    /// The packed text, in which every value of every event occurs at least once.
     pub fn text(&self) -> &str {
         &self.text
     }
@@ -79,7 +86,7 @@ impl EventBatch {
     /// The events in order.
     pub fn iter(&self) -> impl Iterator<Item = BatchedEvent<'_>> {
         let mut rest = self.text.as_str();
-        let mut last = BatchedEvent {
+        let mut previous = BatchedEvent {
             component: "",
             msg: "",
             data: "",
@@ -90,26 +97,19 @@ impl EventBatch {
             .iter()
             .map(move |&[component, msg, data, time, body]| {
                 let mut take = |length: u32| {
-                    let value;
-                    (value, rest) = rest.split_at_checked(length.checked_sub(1)? as usize)?;
+                    let bytes = length.checked_sub(1)? as usize;
+                    let (value, after) = rest.split_at_checked(bytes)?;
+                    rest = after;
                     Some(value)
                 };
-                let (component, msg) = (
-                    take(component).unwrap_or(last.component),
-                    take(msg).unwrap_or(last.msg),
-                );
-                let (data, time) = (
-                    take(data).unwrap_or(last.data),
-                    take(time).unwrap_or(last.time),
-                );
-                last = BatchedEvent {
-                    component,
-                    msg,
-                    data,
-                    time,
+                previous = BatchedEvent {
+                    component: take(component).unwrap_or(previous.component),
+                    msg: take(msg).unwrap_or(previous.msg),
+                    data: take(data).unwrap_or(previous.data),
+                    time: take(time).unwrap_or(previous.time),
                     body: take(body),
                 };
-                last
+                previous
             })
     }
 }

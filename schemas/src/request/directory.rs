@@ -1,7 +1,8 @@
-//! The service directory's commands.
+//! Reading the service directory's requests.
 
 use std::borrow::Cow;
 
+use super::read::{ITEM_OVERHEAD_BYTES, read_get_info, read_request, unknown_command};
 use crate::message::{Message, Row, Shape, parse_flag};
 use crate::pattern::{PatternSet, Purpose};
 use crate::{Location, LocationField, Maintenance, MaintenanceField, Refusal, limits};
@@ -21,8 +22,8 @@ pub enum DirectoryRequest {
     AddMaintenance(Vec<Maintenance>),
     /// `get-maintenance`
     GetMaintenance(PatternSet<MaintenanceField>),
-    /// `del-maintenance`, with the globs for the host and the component of each pattern
-    DeleteMaintenance(Vec<(String, String)>),
+    /// `del-maintenance`
+    DeleteMaintenance(Vec<MaintenanceSelector>),
     /// `get-info`
     Info,
 }
@@ -34,43 +35,54 @@ pub struct AddLocations {
     pub locations: Vec<(Location, Shape<LocationField>)>,
     /// How they are to be held.
     pub options: AddOptions,
-    /// Say in the reply how many were not registered before.
+    /// Whether the reply is to say how many of the locations were not registered before.
     pub count_new: bool,
 }
 
 /// How the locations of an `add-location` are to be held.
 #[derive(Clone, Debug, Default)]
 pub struct AddOptions {
-    /// Refuse if one of their components has any other location.
+    /// Refuse the request if one of its components has any other location.
     pub exclusive: bool,
-    /// The same, and while the lease lasts, refuse every request that lacks this token.
+    /// A token that reserves the component's name. This implies `exclusive`, and while the lease
+    /// lasts, every registration of that name without the token is refused.
     pub owner: Option<String>,
     /// Refuse a new owner whose location would be down for maintenance.
     pub standby: bool,
 }
 
+/// One pattern of a `del-maintenance`.
+#[derive(Debug)]
+pub struct MaintenanceSelector {
+    /// A glob for the hosts to take out of maintenance.
+    pub host: String,
+    /// A glob for the `component` of the marks to change.
+    pub component: String,
+}
+
 impl DirectoryRequest {
-    /// About how much memory it holds until it is answered, beside the message itself.
+    /// About how many bytes the request holds until it is answered, not counting the message text.
     pub fn weight(&self) -> usize {
         match self {
             Self::Add(add) => add
                 .locations
                 .iter()
-                .map(|(location, _)| super::ITEM_WEIGHT + 2 * location.size())
+                .map(|(location, _)| ITEM_OVERHEAD_BYTES + 2 * location.size())
                 .sum(),
             Self::Get(patterns) | Self::Delete(patterns) | Self::DeleteOwned(patterns, _) => {
                 patterns.weight()
             }
             Self::GetMaintenance(patterns) => patterns.weight(),
-            Self::AddMaintenance(marks) => marks.len() * super::ITEM_WEIGHT,
-            Self::DeleteMaintenance(patterns) => patterns.len() * super::ITEM_WEIGHT,
+            Self::AddMaintenance(marks) => marks.len() * ITEM_OVERHEAD_BYTES,
+            Self::DeleteMaintenance(selectors) => selectors.len() * ITEM_OVERHEAD_BYTES,
             Self::Info => 0,
         }
     }
 
-    /// Reads a request that came on the wire named `wire`.
+    /// Reads a request that came on the wire named `wire`. That wire is the default `protocol` of a
+    /// new location.
     pub fn decode(text: &str, wire: &str) -> Result<Self, Refusal> {
-        super::decode(text, |command, message| match command {
+        read_request(text, |command, message| match command {
             "get-location" => PatternSet::read_command(message, Purpose::Get).map(Self::Get),
             "add-location" => AddLocations::read(message, wire).map(Self::Add),
             "del-location" => {
@@ -87,16 +99,15 @@ impl DirectoryRequest {
             "get-maintenance" => {
                 PatternSet::read_command(message, Purpose::Get).map(Self::GetMaintenance)
             }
-            "del-maintenance" => read_marks(message, read_deletion).map(Self::DeleteMaintenance),
-            "get-info" => super::read_get_info(message).map(|()| Self::Info),
+            "del-maintenance" => read_marks(message, read_selector).map(Self::DeleteMaintenance),
+            "get-info" => {
+                read_get_info(message)?;
+                Ok(Self::Info)
+            }
             _ => {
                 let commands =
                     "add-, get- and del-location, the same for maintenance, and get-info";
-                Err(super::unknown_command(
-                    message,
-                    "service directory",
-                    commands,
-                ))
+                Err(unknown_command(message, "service directory", commands))
             }
         })
     }
@@ -108,16 +119,16 @@ impl AddLocations {
             message.options(["exclusive", "count_new", "owner", "standby"])?;
         let mut locations = Vec::with_capacity(1);
         message.rows(|row| {
-            Location::from_row(row, Some(wire))
-                .map(|location| locations.push((location, row.given)))
+            locations.push((Location::from_row(row, Some(wire))?, row.given));
+            Ok(())
         })?;
         let options = AddOptions {
             exclusive: parse_flag("exclusive", exclusive.as_deref(), false)?,
             owner: read_owner(owner)?,
             standby: parse_flag("standby", standby.as_deref(), false)?,
         };
-        if options.owner.is_some() && !matches!(&locations[..], [(only, _)] if only.ttl().is_some())
-        {
+        let is_one_leased_location = matches!(&locations[..], [(only, _)] if only.ttl().is_some());
+        if options.owner.is_some() && !is_one_leased_location {
             return Err(Refusal::invalid(
                 "an owner holds just one location, which needs a ttl",
             ));
@@ -147,20 +158,20 @@ fn read_marks<T>(
     read: fn(&Row<'_, MaintenanceField>) -> Result<T, Refusal>,
 ) -> Result<Vec<T>, Refusal> {
     message.options([])?;
-    let mut all = Vec::new();
+    let mut marks = Vec::new();
     message.rows(|row| {
-        if all.len() == limits::MARKS {
+        if marks.len() == limits::MARKS {
             return Err(Refusal::too_large(
                 "a request may name at most 10,000 marks; use host ranges",
             ));
         }
-        all.push(read(row)?);
+        marks.push(read(row)?);
         Ok(())
     })?;
-    Ok(all)
+    Ok(marks)
 }
 
-fn read_deletion(row: &Row<'_, MaintenanceField>) -> Result<(String, String), Refusal> {
+fn read_selector(row: &Row<'_, MaintenanceField>) -> Result<MaintenanceSelector, Refusal> {
     if row
         .value(MaintenanceField::Reason)
         .is_some_and(|reason| reason != "*")
@@ -170,8 +181,8 @@ fn read_deletion(row: &Row<'_, MaintenanceField>) -> Result<(String, String), Re
         ));
     }
     let component = row.value(MaintenanceField::Component).unwrap_or("*");
-    Ok((
-        row.required(MaintenanceField::Host)?.into(),
-        component.into(),
-    ))
+    Ok(MaintenanceSelector {
+        host: row.required(MaintenanceField::Host)?.into(),
+        component: component.into(),
+    })
 }

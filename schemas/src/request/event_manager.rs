@@ -1,12 +1,13 @@
-//! The event manager's commands.
+//! Reading the event manager's requests.
 
 use std::num::NonZeroU64;
 use std::time::Duration;
 
+use super::read::{ITEM_OVERHEAD_BYTES, read_get_info, read_request, unknown_command};
 use super::{BatchedEvent, EventBatch};
 use crate::message::{Message, Row, Shape, parse_flag, parse_number};
 use crate::pattern::{PatternSet, Purpose};
-use crate::{EventField, Field, Quoted, Refusal, Since, Subscription, SubscriptionField, limits};
+use crate::{EventField, Quoted, Refusal, Since, Subscription, SubscriptionField, limits};
 
 /// A request to the event manager.
 #[derive(Debug)]
@@ -30,22 +31,29 @@ pub enum EventRequest {
 pub struct AddEvents {
     /// The events, each with a time.
     pub events: EventBatch,
-    /// The sender's id and this batch's number.
+    /// The producer's id and the number of this batch, by which the event manager recognizes a
+    /// batch that is sent again.
     pub producer: Option<(String, u64)>,
-    /// What to answer once they are stored.
+    /// The reply to send once the events are stored.
     pub reply: String,
 }
 
 /// A `get-event`.
 #[derive(Debug)]
 pub struct GetEvents {
-    /// Which events.
+    /// Which events to return.
     pub patterns: PatternSet<EventField>,
-    /// Which part of the log.
+    /// Which part of the log to read.
     pub paging: Paging,
 }
 
-/// The options of a `get-event`.
+/// Which part of the log a `get-event` reads, and how much of it comes back at once.
+///
+/// ```
+/// # use sss_schemas::{Since, request::Paging};
+/// # use std::time::Duration;
+/// let next_hundred = Paging::since(Since::Now).with_limit(100).with_wait(Duration::from_secs(30));
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Paging {
@@ -94,7 +102,7 @@ impl Paging {
         }
     }
 
-    /// Waits up to `wait`, or five minutes, for an event to match.
+    /// Waits up to `wait` if no event matches yet. A longer wait than five minutes is cut to that.
     pub fn with_wait(self, wait: Duration) -> Self {
         Self {
             wait: Some(wait.min(limits::WAIT_TIME)),
@@ -104,15 +112,16 @@ impl Paging {
 }
 
 impl EventRequest {
-    /// About how much memory it holds until it is answered, beside the message itself.
+    /// About how many bytes the request holds until it is answered, not counting the message text.
     pub fn weight(&self) -> usize {
         match self {
             Self::AddEvents(add) => add.events.text().len() + add.reply.len(),
             Self::GetEvents(get) => get.patterns.weight(),
-            Self::AddSubscriptions(all) => all
+            Self::AddSubscriptions(subscriptions) => subscriptions
                 .iter()
-                .map(|(one, _)| {
-                    super::ITEM_WEIGHT + 2 * one.values().map(str::len).iter().sum::<usize>()
+                .map(|(subscription, _)| {
+                    let text_bytes: usize = subscription.values().map(str::len).iter().sum();
+                    ITEM_OVERHEAD_BYTES + 2 * text_bytes
                 })
                 .sum(),
             Self::GetSubscriptions(patterns) | Self::DeleteSubscriptions(patterns) => {
@@ -122,21 +131,18 @@ impl EventRequest {
         }
     }
 
-    /// Reads a request that arrived at `now`, which fills in the time of events that have none.
+    /// Reads a request. Events that have no time get `now`, the time of arrival.
     pub fn decode(text: &str, now: jiff::Timestamp) -> Result<Self, Refusal> {
-        super::decode(text, |command, message| match command {
+        read_request(text, |command, message| match command {
             "add-event" => AddEvents::read(message, text.len(), now).map(Self::AddEvents),
             "event-manager-request" => {
-                AddEvents::read_older(message, text.len(), now).map(Self::AddEvents)
+                AddEvents::read_legacy(message, text.len(), now).map(Self::AddEvents)
             }
             "get-event" => GetEvents::read(message).map(Self::GetEvents),
             "add-subscription" => {
                 message.options([])?;
-                let mut all = Vec::new();
-                message.rows(|row| {
-                    Subscription::from_request(row).map(|subscription| all.push(subscription))
-                })?;
-                Ok(Self::AddSubscriptions(all))
+                let subscriptions = message.collect_rows(Subscription::from_request)?;
+                Ok(Self::AddSubscriptions(subscriptions))
             }
             "get-subscription" => {
                 PatternSet::read_command(message, Purpose::Get).map(Self::GetSubscriptions)
@@ -144,17 +150,24 @@ impl EventRequest {
             "del-subscription" => {
                 PatternSet::read_command(message, Purpose::Delete).map(Self::DeleteSubscriptions)
             }
-            "get-info" => super::read_get_info(message).map(|()| Self::Info),
+            "get-info" => {
+                read_get_info(message)?;
+                Ok(Self::Info)
+            }
             _ => {
                 let commands = "add-event, get-event, add-subscription, get-subscription, del-subscription and get-info";
-                Err(super::unknown_command(message, "event manager", commands))
+                Err(unknown_command(message, "event manager", commands))
             }
         })
     }
 }
 
 impl AddEvents {
-    fn read(message: &mut Message<'_>, size: usize, now: jiff::Timestamp) -> Result<Self, Refusal> {
+    fn read(
+        message: &mut Message<'_>,
+        request_bytes: usize,
+        now: jiff::Timestamp,
+    ) -> Result<Self, Refusal> {
         let [echo, producer, batch] = message.options(["echo", "producer", "batch"])?;
         let producer = match (producer, batch) {
             (None, None) => None,
@@ -170,13 +183,13 @@ impl AddEvents {
         };
         if !parse_flag("echo", echo.as_deref(), true)? {
             return Ok(Self {
-                events: read_events(message, size, now, |_, _| {})?,
+                events: read_events(message, request_bytes, now, |_, _| {})?,
                 producer,
                 reply: "<events/>".into(),
             });
         }
-        let mut reply = String::with_capacity(size + 64) + "<events>";
-        let events = read_events(message, size, now, |event, shape| {
+        let mut reply = String::with_capacity(request_bytes + 64) + "<events>";
+        let events = read_events(message, request_bytes, now, |event, shape| {
             shape.write(&mut reply, event)
         })?;
         Ok(Self {
@@ -186,42 +199,38 @@ impl AddEvents {
         })
     }
 
-    fn read_older(
+    /// Reads an `event-manager-requests`, which is answered with an acknowledgement for each event.
+    fn read_legacy(
         message: &mut Message<'_>,
-        size: usize,
+        request_bytes: usize,
         now: jiff::Timestamp,
     ) -> Result<Self, Refusal> {
         message.options([])?;
-        let events = read_events(message, size, now, |_, _| {})?;
-        let each = crate::reply::ACKNOWLEDGEMENT.repeat(events.len());
+        let events = read_events(message, request_bytes, now, |_, _| {})?;
+        let acknowledgements = crate::reply::ACKNOWLEDGEMENT.repeat(events.len());
         Ok(Self {
             events,
             producer: None,
-            reply: format!("<event-manager-responses>{each}</event-manager-responses>"),
+            reply: format!("<event-manager-responses>{acknowledgements}</event-manager-responses>"),
         })
     }
 }
 
+/// Reads and checks the events of a request. `echo` is called with each event and the shape in
+/// which the reply would repeat it.
 fn read_events(
     message: &mut Message<'_>,
-    size: usize,
+    request_bytes: usize,
     now: jiff::Timestamp,
     mut echo: impl FnMut(&BatchedEvent<'_>, Shape<EventField>),
 ) -> Result<EventBatch, Refusal> {
     use EventField::*;
-    let mut events = EventBatch::for_request_of(size);
+    let mut events = EventBatch::with_capacity_for_request(request_bytes);
     let mut now_text = None;
     message.rows(|row: &Row<'_, EventField>| {
-        row.refuse_pattern_marks()?;
-        if let Some(field) = [Seq, Received]
-            .into_iter()
-            .find(|field| row.given.has(*field))
-        {
-            return Err(Refusal::invalid(format!(
-                "{} is set by the event manager; leave it out",
-                field.name()
-            )));
-        }
+        row.refuse_pattern_syntax()?;
+        row.check_absent([Seq, Received])
+            .map_err(Refusal::invalid)?;
         let event = BatchedEvent {
             component: row.required(Component)?,
             msg: row.required(Msg)?,
@@ -261,9 +270,11 @@ impl GetEvents {
 
 fn parse_wait(text: &str) -> Result<Duration, Refusal> {
     match text.trim_ascii().parse::<f64>() {
-        Ok(seconds) if seconds.is_finite() && seconds >= 0.0 => Ok(Duration::from_secs_f64(
-            seconds.abs().min(limits::WAIT_TIME.as_secs_f64()),
-        )),
+        Ok(seconds) if seconds.is_finite() && seconds >= 0.0 => {
+            // `abs` turns -0 into 0.
+            let seconds = seconds.abs().min(limits::WAIT_TIME.as_secs_f64());
+            Ok(Duration::from_secs_f64(seconds))
+        }
         _ => Err(Refusal::invalid(format!(
             "wait must be a number of seconds, not {}",
             Quoted(text)

@@ -1,4 +1,4 @@
-//! Requests as a client writes them.
+//! Writing requests, as a client does.
 
 use std::num::NonZeroU64;
 
@@ -26,7 +26,7 @@ pub fn add_locations(locations: &[Location], exclusive: bool) -> String {
     add_locations_with(locations, &options)
 }
 
-/// The same with any options.
+/// An `add-location` with any options, whose reply says how many locations were new.
 pub fn add_locations_with(locations: &[Location], options: &AddOptions) -> String {
     let mut out = String::from(r#"<add-location count_new="true""#);
     if options.exclusive {
@@ -39,13 +39,14 @@ pub fn add_locations_with(locations: &[Location], options: &AddOptions) -> Strin
         xml::write_attribute(&mut out, "standby", "true");
     }
     out += ">";
-    locations
-        .iter()
-        .for_each(|location| Shape::of(LocationField::ALL).write(&mut out, location));
+    for location in locations {
+        Shape::of(LocationField::ALL).write(&mut out, location);
+    }
     out + "</add-location>"
 }
 
-/// The start tag of an `add-event` that is safe to repeat. [`Event::write`](crate::Event::write) gives its content.
+/// The start tag of an `add-event` that is safe to repeat. [`Event::write`](crate::Event::write)
+/// gives its content.
 pub fn add_event_start(producer: &str, batch: u64) -> String {
     let mut out = String::from(r#"<add-event echo="false""#);
     xml::write_attribute(&mut out, "producer", producer);
@@ -56,27 +57,27 @@ pub fn add_event_start(producer: &str, batch: u64) -> String {
 /// An `add-subscription`.
 pub fn add_subscriptions(subscriptions: &[Subscription]) -> Result<String, Refusal> {
     let mut out = String::from("<add-subscription>");
-    subscriptions
-        .iter()
-        .try_for_each(|subscription| subscription.write(&mut out))?;
+    for subscription in subscriptions {
+        subscription.write(&mut out)?;
+    }
     Ok(out + "</add-subscription>")
 }
 
 /// A `get-` request for whole items that pass any of the filters.
 pub fn get<F: Field>(filters: &[Filter<F>]) -> Result<String, Refusal> {
-    with_patterns("get-", "", filters)
+    command_with_filters("get-", "", filters)
 }
 
 /// A `del-` request for the items that pass any of the filters.
 pub fn delete<F: Field>(filters: &[Filter<F>]) -> Result<String, Refusal> {
-    with_patterns("del-", "", filters)
+    command_with_filters("del-", "", filters)
 }
 
 /// A `del-location` for those matches that `owner` holds.
 pub fn delete_owned(filters: &[Filter<LocationField>], owner: &str) -> Result<String, Refusal> {
     let mut options = String::new();
     xml::write_attribute(&mut options, "owner", owner);
-    with_patterns("del-", &options, filters)
+    command_with_filters("del-", &options, filters)
 }
 
 /// An `add-maintenance`.
@@ -105,15 +106,15 @@ pub fn delete_maintenance(hosts: &[&str], component: &str) -> Result<String, Ref
 /// A `get-event` whose reply is a [`Page`](crate::reply::Page).
 pub fn get_events(filters: &[EventFilter], paging: Paging) -> Result<String, Refusal> {
     let mut options = String::new();
-    for (name, place) in [("since", paging.since), ("until", paging.until)] {
-        if let Some(place) = place {
-            xml::write_attribute(&mut options, name, &place.to_string());
+    for (name, position) in [("since", paging.since), ("until", paging.until)] {
+        if let Some(position) = position {
+            xml::write_attribute(&mut options, name, &position.to_string());
         }
     }
     if paging.latest {
         xml::write_attribute(&mut options, "latest", "true");
     }
-    // Without `since`, it is `limit` that makes the reply a page.
+    // A reply is a page only if its request has a paging option, so make sure that it has one.
     let no_limit = paging.since.is_none().then_some(NonZeroU64::MAX);
     if let Some(limit) = paging.limit.or(no_limit) {
         xml::write_attribute(&mut options, "limit", &limit.to_string());
@@ -121,18 +122,18 @@ pub fn get_events(filters: &[EventFilter], paging: Paging) -> Result<String, Ref
     if let Some(wait) = paging.wait {
         xml::write_attribute(&mut options, "wait", &wait.as_secs_f64().to_string());
     }
-    with_patterns("get-", &options, filters)
+    command_with_filters("get-", &options, filters)
 }
 
-fn with_patterns<F: Field>(
+fn command_with_filters<F: Field>(
     verb: &str,
     options: &str,
     filters: &[Filter<F>],
 ) -> Result<String, Refusal> {
     let mut out = ["<", verb, F::ELEMENT, options, ">"].concat();
-    filters
-        .iter()
-        .try_for_each(|filter| filter.write(&mut out))?;
+    for filter in filters {
+        filter.write(&mut out)?;
+    }
     out.extend(["</", verb, F::ELEMENT, ">"]);
     Ok(out)
 }

@@ -1,6 +1,7 @@
-//! The attributes of one tag.
+//! Reading the attributes of one tag.
 //!
-//! quick-xml's own iterator accepts `<` in values, any character in names, and attributes that touch.
+//! quick-xml's own iterator is not used, since it accepts `<` in values, any character in names,
+//! and attributes with no space between them.
 
 use std::borrow::Cow;
 use std::collections::HashSet;
@@ -9,46 +10,50 @@ use quick_xml::XmlVersion;
 use quick_xml::events::attributes::Attribute;
 use quick_xml::name::QName;
 
-use super::{SyntaxError, find_illegal, is_space, local_name, name_length};
+use super::SyntaxError;
+use super::chars::{find_illegal, is_space, local_name, name_length};
 use crate::Quoted;
 
 const SCHEMA_NAMESPACE: &str = "http://www.w3.org/2001/XMLSchema-instance";
 
-/// Names and unescaped values. Namespace declarations, `xml:` attributes and those of XML Schema
-/// are passed over.
+/// An iterator over a tag's attribute names and unescaped values. It skips namespace declarations,
+/// `xml:` attributes and the attributes of XML Schema.
+///
+/// It does not look for a repeat among the names that it yields. The caller must refuse those.
 #[derive(Clone, Debug)]
 pub struct Attributes<'a> {
+    /// The part of the tag that has not been read yet.
     pub(super) rest: &'a str,
     /// Where the tag's text ends in the document.
     pub(super) end: usize,
-    /// No value in the tag needs unescaping or can be wrong.
-    pub(super) verbatim: bool,
-    /// The rest is known to have no name twice.
-    pub(super) checked: bool,
+    /// Whether the tag is free of `&`, `<` and control characters, so that its values need no
+    /// unescaping and no check.
+    pub(super) is_verbatim: bool,
+    /// Whether `rest` has already been checked for repeated names.
+    pub(super) has_unique_names: bool,
     /// The prefix that stands for XML Schema's instance namespace here, if that is not `xsi`.
     pub(super) schema_prefix: Option<&'a str>,
 }
 
 impl<'a> Attributes<'a> {
-    /// Checks all that are left.
+    /// Checks the syntax of the remaining attributes, and that no name is repeated.
     pub(super) fn check(mut self) -> Result<(), SyntaxError> {
         let mut seen = HashSet::with_hasher(foldhash::fast::RandomState::default());
         loop {
             let offset = self.offset();
-            match self.next_qualified()? {
-                None => return Ok(()),
-                Some((name, _)) if seen.insert(name) => {}
-                Some((name, _)) => {
-                    return Err(SyntaxError::new(
-                        offset,
-                        format!("the attribute {} is given twice", Quoted(name)),
-                    ));
-                }
+            let Some((name, _)) = self.next_qualified()? else {
+                return Ok(());
+            };
+            let is_new = seen.insert(name);
+            if !is_new {
+                let cause = format!("the attribute {} is given twice", Quoted(name));
+                return Err(SyntaxError::new(offset, cause));
             }
         }
     }
 
-    /// The schema's prefix once this tag's own declarations count. Mistakes are reported later.
+    /// Returns the prefix of XML Schema's namespace after this tag's own declarations. A syntax
+    /// error is ignored here, and is reported when the attributes are read.
     #[cold]
     pub(super) fn declared_schema_prefix(mut self) -> Option<&'a str> {
         let mut prefix = self.schema_prefix;
@@ -63,7 +68,7 @@ impl<'a> Attributes<'a> {
     }
 
     #[inline]
-    fn is_about_xml(&self, name: &str) -> bool {
+    fn is_xml_metadata(&self, name: &str) -> bool {
         let has_prefix = |prefix: &str| {
             name.strip_prefix(prefix)
                 .is_some_and(|rest| rest.starts_with(':'))
@@ -73,24 +78,30 @@ impl<'a> Attributes<'a> {
             || self.schema_prefix.is_some_and(has_prefix)
     }
 
-    /// Callers refuse a repeat among the attributes that they get. This finds one among those that they never see.
+    /// Checks the attributes in `from` for a repeated name, once for each tag. A caller cannot find
+    /// a repeat among the attributes that are skipped.
     #[cold]
-    fn check_once(&mut self, from: &'a str) -> Result<(), SyntaxError> {
-        if std::mem::replace(&mut self.checked, true) {
+    fn check_unique_names(&mut self, from: &'a str) -> Result<(), SyntaxError> {
+        if self.has_unique_names {
             return Ok(());
         }
-        Self {
+        self.has_unique_names = true;
+        let outcome = Self {
             rest: from,
             ..*self
         }
-        .check()
-        .inspect_err(|_| self.rest = "")
+        .check();
+        if outcome.is_err() {
+            self.rest = "";
+        }
+        outcome
     }
 
-    /// The next attribute, with the prefix of its name.
+    /// Reads the next attribute, and keeps the namespace prefix of its name.
     #[inline]
     fn next_qualified(&mut self) -> Result<Option<(&'a str, Cow<'a, str>)>, SyntaxError> {
-        let (text, bytes) = (self.rest, self.rest.as_bytes());
+        let text = self.rest;
+        let bytes = text.as_bytes();
         let skip_space = |from: usize| {
             from + bytes[from..]
                 .iter()
@@ -124,7 +135,7 @@ impl<'a> Attributes<'a> {
             return Err(self.fail(open, "expected straight quotes around the value of", name));
         };
         let raw = &text[open + 1..open + 1 + length];
-        let value = if self.verbatim {
+        let value = if self.is_verbatim {
             raw.into()
         } else {
             self.unescape(name, raw, open)?
@@ -142,12 +153,11 @@ impl<'a> Attributes<'a> {
         if raw.contains('<') {
             return Err(self.fail(at, "write &lt; for < in the value of", name));
         }
-        match (Attribute {
+        let attribute = Attribute {
             key: QName(name),
             value: raw.into(),
-        })
-        .normalized_value(XmlVersion::Explicit1_0)
-        {
+        };
+        match attribute.normalized_value(XmlVersion::Explicit1_0) {
             Ok(value) if find_illegal(&value).is_none() => Ok(value),
             Ok(_) => Err(self.fail(at, "XML does not allow a character in the value of", name)),
             Err(_) => Err(self.fail(
@@ -158,9 +168,11 @@ impl<'a> Attributes<'a> {
         }
     }
 
+    /// Ends the iteration, and returns an error for the offset `at` in `rest`.
     #[cold]
     fn fail(&mut self, at: usize, cause: &str, subject: &str) -> SyntaxError {
-        let offset = self.end - std::mem::take(&mut self.rest).len() + at;
+        let offset = self.end - self.rest.len() + at;
+        self.rest = "";
         SyntaxError::new(offset, format!("{cause} {}", Quoted(subject)))
     }
 
@@ -177,14 +189,16 @@ impl<'a> Iterator for Attributes<'a> {
     fn next(&mut self) -> Option<Self::Item> {
         loop {
             let from = self.rest;
-            return match self.next_qualified().transpose()? {
-                Ok((name, _)) if self.is_about_xml(name) => match self.check_once(from) {
-                    Ok(()) => continue,
-                    Err(error) => Some(Err(error)),
-                },
-                Ok((name, value)) => Some(Ok((local_name(name), value))),
-                Err(error) => Some(Err(error)),
+            let (name, value) = match self.next_qualified() {
+                Ok(attribute) => attribute?,
+                Err(error) => return Some(Err(error)),
             };
+            if !self.is_xml_metadata(name) {
+                return Some(Ok((local_name(name), value)));
+            }
+            if let Err(error) = self.check_unique_names(from) {
+                return Some(Err(error));
+            }
         }
     }
 }

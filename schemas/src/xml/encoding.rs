@@ -1,4 +1,4 @@
-//! From bytes to text.
+//! Decoding a document's bytes to text, in whichever encoding the peer used.
 
 use std::borrow::Cow;
 
@@ -10,10 +10,11 @@ use quick_xml::events::Event;
 use super::SyntaxError;
 use crate::Quoted;
 
-/// Decodes a document by its byte-order mark or declaration, and drops trailing white space and NUL.
+/// Decodes a document by its byte-order mark or declaration, and drops trailing white space and
+/// NUL.
 pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, SyntaxError> {
     const PADDING: [char; 5] = ['\0', ' ', '\t', '\r', '\n'];
-    let after_mark = |length: usize| {
+    let after_bom = |length: usize| {
         move |error: SyntaxError| SyntaxError {
             offset: error.offset + length,
             ..error
@@ -26,14 +27,14 @@ pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, SyntaxError> {
                 "the encoding UTF-32 is not supported; use UTF-8",
             ));
         }
-        [0xef, 0xbb, 0xbf, rest @ ..] => utf8(rest).map_err(after_mark(3))?,
-        [0xff, 0xfe, rest @ ..] => utf16(UTF_16LE, rest).map_err(after_mark(2))?,
-        [0xfe, 0xff, rest @ ..] => utf16(UTF_16BE, rest).map_err(after_mark(2))?,
-        [1..=0x7f, 0, 1..=0x7f, 0, ..] => utf16(UTF_16LE, bytes)?,
-        [0, 1..=0x7f, 0, 1..=0x7f, ..] => utf16(UTF_16BE, bytes)?,
+        [0xef, 0xbb, 0xbf, rest @ ..] => decode_utf8(rest).map_err(after_bom(3))?,
+        [0xff, 0xfe, rest @ ..] => decode_utf16(UTF_16LE, rest).map_err(after_bom(2))?,
+        [0xfe, 0xff, rest @ ..] => decode_utf16(UTF_16BE, rest).map_err(after_bom(2))?,
+        [1..=0x7f, 0, 1..=0x7f, 0, ..] => decode_utf16(UTF_16LE, bytes)?,
+        [0, 1..=0x7f, 0, 1..=0x7f, ..] => decode_utf16(UTF_16BE, bytes)?,
         _ => match declared_encoding(bytes) {
-            Some(label) => declared(&label, bytes)?,
-            None => utf8(bytes)?,
+            Some(label) => decode_labelled(&label, bytes)?,
+            None => decode_utf8(bytes)?,
         },
     };
     Ok(match text {
@@ -45,14 +46,15 @@ pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, SyntaxError> {
     })
 }
 
-/// Decodes a document whose encoding is known from outside, as from HTTP's `charset`. Only a
-/// byte-order mark comes before that. A declaration is dropped, since it would be wrong now.
+/// Decodes a document whose encoding is known from outside, such as HTTP's `charset`. Only a
+/// byte-order mark overrides `label`. A declaration of an encoding is removed, since it no longer
+/// describes the text.
 pub fn decode_as(label: &str, bytes: &[u8]) -> Result<String, SyntaxError> {
     let text = match Encoding::for_label(label.as_bytes()) {
         _ if Encoding::for_bom(bytes).is_some() => decode(bytes)?,
         // With no mark, the first character shows the order of the bytes.
         Some(encoding) if encoding == UTF_16LE || encoding == UTF_16BE => decode(bytes)?,
-        _ => declared(label, bytes)?,
+        _ => decode_labelled(label, bytes)?,
     };
     Ok(match text.split_once("?>") {
         Some((_, rest)) if declared_encoding(text.as_bytes()).is_some() => rest.into(),
@@ -70,23 +72,24 @@ pub fn declared_encoding(bytes: &[u8]) -> Option<String> {
     }
 }
 
-fn declared<'a>(label: &str, bytes: &'a [u8]) -> Result<Cow<'a, str>, SyntaxError> {
+fn decode_labelled<'a>(label: &str, bytes: &'a [u8]) -> Result<Cow<'a, str>, SyntaxError> {
     let lower = label.to_ascii_lowercase();
     let label = if lower == "latin-1" { "latin1" } else { label };
-    // encoding_rs follows the web, where some ISO labels mean Windows code pages. In XML they mean what they say.
+    // encoding_rs follows the web, where some ISO labels mean Windows code pages. In XML they mean
+    // what they say.
     let names_code_page = ["windows-", "cp125", "x-cp", "dos-"]
         .iter()
         .any(|start| lower.starts_with(start));
     match Encoding::for_label_no_replacement(label.as_bytes()) {
-        _ if matches!(&*lower, "us-ascii" | "ascii" | "ansi_x3.4-1968") => utf8(bytes),
+        _ if matches!(&*lower, "us-ascii" | "ascii" | "ansi_x3.4-1968") => decode_utf8(bytes),
         Some(encoding)
             if [WINDOWS_874, WINDOWS_1252, WINDOWS_1254].contains(&encoding)
                 && !names_code_page =>
         {
-            with_control_codes(encoding, bytes)
+            decode_iso(encoding, bytes)
         }
         // A declaration that could be read as ASCII is not in UTF-16, whatever it claims.
-        Some(encoding) if encoding.output_encoding() == UTF_8 => utf8(bytes),
+        Some(encoding) if encoding.output_encoding() == UTF_8 => decode_utf8(bytes),
         Some(encoding) => transcode(encoding, bytes),
         None => Err(SyntaxError::new(
             0,
@@ -95,11 +98,9 @@ fn declared<'a>(label: &str, bytes: &'a [u8]) -> Result<Cow<'a, str>, SyntaxErro
     }
 }
 
-/// An ISO encoding differs from its code page only in having control codes from 0x80 to 0x9F.
-fn with_control_codes<'a>(
-    code_page: &'static Encoding,
-    bytes: &[u8],
-) -> Result<Cow<'a, str>, SyntaxError> {
+/// Decodes an ISO encoding by way of its Windows code page, from which it differs only in having
+/// control codes from 0x80 to 0x9F.
+fn decode_iso<'a>(code_page: &'static Encoding, bytes: &[u8]) -> Result<Cow<'a, str>, SyntaxError> {
     let text = transcode(code_page, bytes)?;
     let corrected = text.chars().zip(bytes).map(|(c, byte)| match byte {
         0x80..=0x9f => char::from(*byte),
@@ -108,15 +109,19 @@ fn with_control_codes<'a>(
     Ok(corrected.collect())
 }
 
-fn utf8(bytes: &[u8]) -> Result<Cow<'_, str>, SyntaxError> {
+fn decode_utf8(bytes: &[u8]) -> Result<Cow<'_, str>, SyntaxError> {
     simdutf8::compat::from_utf8(bytes).map(Cow::Borrowed).map_err(|error| {
         let advice = r#"use UTF-8, or declare the encoding as in <?xml version="1.0" encoding="ISO-8859-1"?>"#;
         SyntaxError::new(error.valid_up_to(), format!("the text is not valid UTF-8; {advice}"))
     })
 }
 
-fn utf16<'a>(encoding: &'static Encoding, bytes: &'a [u8]) -> Result<Cow<'a, str>, SyntaxError> {
-    // A C client ends its message with one NUL byte, and a shell with one LF, whatever the encoding.
+fn decode_utf16<'a>(
+    encoding: &'static Encoding,
+    bytes: &'a [u8],
+) -> Result<Cow<'a, str>, SyntaxError> {
+    // A C client ends its message with one NUL byte, and a shell with one LF, whatever the
+    // encoding.
     match bytes {
         [whole @ .., 0 | b'\n'] if whole.len() % 2 == 0 => transcode(encoding, whole),
         _ => transcode(encoding, bytes),

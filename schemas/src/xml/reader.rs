@@ -6,7 +6,8 @@ use std::io::BufRead;
 use quick_xml::escape::resolve_xml_entity;
 use quick_xml::events::{BytesRef, Event};
 
-use super::{Attributes, SyntaxError, find_illegal, is_legal, is_space, local_name, name_length};
+use super::chars::{find_illegal, is_legal, is_space, local_name, name_length};
+use super::{Attributes, SyntaxError};
 use crate::{Quoted, limits};
 
 /// One step through a document. An empty element gives `Open` and then `Close`.
@@ -25,25 +26,36 @@ pub enum Node<'a> {
 pub struct Element<'a> {
     /// The name, without a namespace prefix.
     pub name: &'a str,
-    /// Its attributes, which are checked as they are read.
+    /// The tag's attributes, which are checked as they are read.
     pub attributes: Attributes<'a>,
     /// Where the tag starts in the document.
     pub offset: usize,
+}
+
+/// Where the reader is while it is outside the root element.
+#[derive(Clone, Copy, PartialEq)]
+enum Outside {
+    BeforeRoot,
+    AfterRoot,
 }
 
 /// Reads one document, borrowing from its text.
 pub struct Reader<'a> {
     text: &'a str,
     tokens: quick_xml::Reader<&'a [u8]>,
-    open: [&'a str; limits::NESTING],
+    /// The names of the open elements, outermost first. Only the first `depth` are valid.
+    open_names: [&'a str; limits::NESTING],
     /// For each open element, the prefix that stands for XML Schema's instance namespace.
     schema_prefixes: [Option<&'a str>; limits::NESTING],
     depth: usize,
+    /// Whether the last node opened an element such as `<a/>`, so that the next node is its
+    /// `Close`.
     in_empty_element: bool,
 }
 
 impl<'a> Reader<'a> {
-    /// Reads up to the root element. The document has been checked once [`Reader::node`] has closed the root.
+    /// Reads up to the root's start tag. The whole document is known to be well-formed only once
+    /// [`Reader::node`] has closed the root.
     pub fn open(text: &'a str) -> Result<(Self, Element<'a>), SyntaxError> {
         if let Some((offset, c)) = find_illegal(text) {
             return Err(SyntaxError::new(
@@ -62,12 +74,12 @@ impl<'a> Reader<'a> {
         let mut reader = Self {
             text,
             tokens,
-            open: [""; _],
+            open_names: [""; _],
             schema_prefixes: [None; _],
             depth: 0,
             in_empty_element: false,
         };
-        match reader.outside_root(true)? {
+        match reader.skip_outside_root(Outside::BeforeRoot)? {
             Some(root) => Ok((reader, root)),
             None => Err(reader.fail("there is no XML element")),
         }
@@ -76,15 +88,16 @@ impl<'a> Reader<'a> {
     /// The next node inside the root, or the root's own `Close`.
     #[inline]
     pub fn node(&mut self) -> Result<Node<'a>, SyntaxError> {
-        if std::mem::take(&mut self.in_empty_element) {
-            return self.close();
+        if self.in_empty_element {
+            self.in_empty_element = false;
+            return self.close_element();
         }
         loop {
             return match self.token()? {
-                Event::Start(tag) => self.element(tag.len(), false).map(Node::Open),
-                Event::Empty(tag) => self.element(tag.len(), true).map(Node::Open),
-                Event::End(tag) if self.depth > 0 && *tag == *self.open[self.depth - 1] => {
-                    self.close()
+                Event::Start(tag) => self.open_element(tag.len(), false).map(Node::Open),
+                Event::Empty(tag) => self.open_element(tag.len(), true).map(Node::Open),
+                Event::End(tag) if self.depth > 0 && *tag == *self.open_names[self.depth - 1] => {
+                    self.close_element()
                 }
                 Event::Text(text) if text.contains("]]>") => {
                     Err(self.fail("write ]]&gt; for ]]> in text"))
@@ -102,11 +115,13 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Just after a tag, reads a whole element if it is empty, is called `name`, and has nothing to unescape.
+    /// Tries the [fast path](super::fast_path) on the next element, and returns whether that has
+    /// read the element. Call it only directly after a tag.
     ///
-    /// `each` gets its attributes, and must give `None` for a name that it does not know or has had.
+    /// `each` is called with each attribute. It must return `None` for a name that it does not know
+    /// or has already seen, since nothing else checks the names.
     #[inline]
-    pub(crate) fn plain_element(
+    pub(crate) fn try_plain_element(
         &mut self,
         name: &str,
         each: impl FnMut(&'a str, &'a str) -> Option<()>,
@@ -114,10 +129,11 @@ impl<'a> Reader<'a> {
         if self.in_empty_element || self.depth == limits::NESTING {
             return false;
         }
-        let length = super::plain::read(&self.text[self.offset()..], name, each);
-        length
-            .map(|length| self.tokens.stream().consume(length))
-            .is_some()
+        let Some(length) = super::fast_path::read(&self.text[self.offset()..], name, each) else {
+            return false;
+        };
+        self.tokens.stream().consume(length);
+        true
     }
 
     /// Reads past the end of the innermost open element, checking all that is in it.
@@ -147,18 +163,24 @@ impl<'a> Reader<'a> {
         })
     }
 
-    /// Passes over what may stand around the root, up to an element or the end.
-    fn outside_root(&mut self, before: bool) -> Result<Option<Element<'a>>, SyntaxError> {
+    /// Skips the comments and declarations around the root. It returns the root, or `None` at the
+    /// end of the text.
+    fn skip_outside_root(&mut self, side: Outside) -> Result<Option<Element<'a>>, SyntaxError> {
+        let is_before_root = side == Outside::BeforeRoot;
         loop {
             let start = self.offset();
             let cause = match self.token()? {
                 Event::Eof => return Ok(None),
-                Event::Start(tag) if before => return self.element(tag.len(), false).map(Some),
-                Event::Empty(tag) if before => return self.element(tag.len(), true).map(Some),
+                Event::Start(tag) if is_before_root => {
+                    return self.open_element(tag.len(), false).map(Some);
+                }
+                Event::Empty(tag) if is_before_root => {
+                    return self.open_element(tag.len(), true).map(Some);
+                }
                 Event::Comment(_) | Event::PI(_) => continue,
                 Event::Text(text) if text.bytes().all(is_space) => continue,
-                Event::Decl(_) if before => continue,
-                Event::DocType(text) if before && !declares_anything(&text) => continue,
+                Event::Decl(_) if is_before_root => continue,
+                Event::DocType(text) if is_before_root && !declares_anything(&text) => continue,
                 Event::DocType(_) => "a DOCTYPE may not declare anything; remove it",
                 Event::Start(_) | Event::Empty(_) | Event::Decl(_) => {
                     "there is more than one root element"
@@ -175,8 +197,8 @@ impl<'a> Reader<'a> {
 
     /// Opens the tag that was just read, which has `length` bytes between its brackets.
     #[inline]
-    fn element(&mut self, length: usize, empty: bool) -> Result<Element<'a>, SyntaxError> {
-        let end = self.offset() - 1 - usize::from(empty);
+    fn open_element(&mut self, length: usize, is_empty: bool) -> Result<Element<'a>, SyntaxError> {
+        let end = self.offset() - 1 - usize::from(is_empty);
         let tag = &self.text[end - length..end];
         let offset = end - length - 1;
         let (name, rest) = tag.split_at(name_length(tag.as_bytes()));
@@ -186,22 +208,22 @@ impl<'a> Reader<'a> {
                 format!("{} is not an element name", Quoted(tag)),
             ));
         }
-        let Some(slot) = self.open.get_mut(self.depth) else {
+        let Some(slot) = self.open_names.get_mut(self.depth) else {
             return Err(SyntaxError::new(
                 offset,
                 format!("elements are nested more than {} deep", limits::NESTING),
             ));
         };
         *slot = name;
-        self.in_empty_element = empty;
-        let verbatim = !rest.bytes().fold(false, |found, byte| {
+        self.in_empty_element = is_empty;
+        let is_verbatim = !rest.bytes().fold(false, |found, byte| {
             found | (byte < b' ') | (byte == b'&') | (byte == b'<')
         });
         let mut attributes = Attributes {
             rest,
             end,
-            verbatim,
-            checked: false,
+            is_verbatim,
+            has_unique_names: false,
             schema_prefix: self
                 .depth
                 .checked_sub(1)
@@ -220,10 +242,10 @@ impl<'a> Reader<'a> {
     }
 
     #[inline]
-    fn close(&mut self) -> Result<Node<'a>, SyntaxError> {
+    fn close_element(&mut self) -> Result<Node<'a>, SyntaxError> {
         self.depth -= 1;
         if self.depth == 0 {
-            self.outside_root(false)?;
+            self.skip_outside_root(Outside::AfterRoot)?;
         }
         Ok(Node::Close)
     }
@@ -239,10 +261,11 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Points at the start tag, which is where a forgotten `/` belongs.
+    /// Reports that the innermost element is not closed. The error points at the start tag, which
+    /// is where a forgotten `/` belongs.
     #[cold]
     fn unclosed(&self, found: &str) -> SyntaxError {
-        let name = self.open[self.depth.saturating_sub(1)];
+        let name = self.open_names[self.depth.saturating_sub(1)];
         let offset = name.as_ptr().addr() - self.text.as_ptr().addr() - 1;
         SyntaxError::new(
             offset,
@@ -265,6 +288,7 @@ pub fn root_name(text: &str) -> Result<&str, SyntaxError> {
     Ok(name)
 }
 
+/// Whether a DOCTYPE has an internal subset, which could define entities.
 fn declares_anything(doctype: &str) -> bool {
     // The quoted name of a file may hold a bracket too.
     let mut quote = None;

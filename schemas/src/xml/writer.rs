@@ -1,8 +1,8 @@
-//! Escaping that keeps every character, in attributes and in text alike.
+//! Escaping text, so that every character survives both in an attribute and in an element.
 
 use std::borrow::Cow;
 
-use super::bytes::{ByteSet, byte_set};
+use super::byte_set::{ByteSet, byte_set};
 
 static SPECIAL: ByteSet = byte_set!(is_special);
 
@@ -16,7 +16,8 @@ pub fn needs_escaping(text: &str) -> bool {
     SPECIAL.occurs_in(text, is_special)
 }
 
-/// Appends `text` escaped. Tabs and line ends are escaped too, since a reader would turn them into spaces.
+/// Appends `text` escaped. Tabs and line ends are escaped too, since a reader would turn them into
+/// spaces.
 #[inline]
 pub fn escape_into(out: &mut String, text: &str) {
     if needs_escaping(text) {
@@ -50,7 +51,7 @@ fn push_escaped(out: &mut String, text: &str) {
     out.push_str(&text[written..]);
 }
 
-/// Undoes [`escape_into`]. Text that it could not have written is returned as it is.
+/// Undoes [`escape_into`]. Text with an invalid entity is returned unchanged.
 pub fn unescape(escaped: &str) -> Cow<'_, str> {
     quick_xml::escape::unescape(escaped).unwrap_or(escaped.into())
 }

@@ -31,10 +31,8 @@ fn a_folded_list_expands_to_the_same_names() {
     let mut random = StdRng::seed_from_u64(1);
     for _ in 0..500 {
         let name = |_| {
-            let (before, after) = (
-                ["n", "r01n", "a-"].choose(&mut random).unwrap(),
-                ["", "-ib"].choose(&mut random).unwrap(),
-            );
+            let before = ["n", "r01n", "a-"].choose(&mut random).unwrap();
+            let after = ["", "-ib"].choose(&mut random).unwrap();
             let width = random.random_range(0..4);
             format!(
                 "{before}{:0width$}{after}",

@@ -40,7 +40,9 @@ proptest! {
     fn the_index_misses_no_match_as_patterns_come_and_go(
         cases in prop::collection::vec(pattern_and_event(), 10), toggles in prop::collection::vec(0..20u32, 1..40),
     ) {
-        let (mut index, mut held, mut found) = (PatternIndex::default(), BTreeMap::new(), Vec::new());
+        let mut index = PatternIndex::default();
+        let mut held = BTreeMap::new();
+        let mut found = Vec::new();
         for id in toggles {
             // Each pattern has two ids, so that keys are shared.
             let pattern = &cases[id as usize % cases.len()].0;
@@ -56,7 +58,9 @@ proptest! {
                 prop_assert!(held.iter().all(|(id, pattern)| !pattern.matches(event) || found.contains(id)));
             }
         }
-        held.into_iter().for_each(|(id, pattern)| index.remove(pattern, id));
+        for (id, pattern) in held {
+            index.remove(pattern, id);
+        }
         prop_assert!(index.is_empty());
     }
 }
@@ -70,13 +74,12 @@ fn among_thousands_of_patterns_an_event_meets_only_a_few() {
         |n| format!("node[{:05}-{:05}]*", n * 10, n * 10 + 9),
     ];
     for kind in kinds {
-        let (mut index, mut found) = (PatternIndex::default(), Vec::new());
-        (0..5000).for_each(|n| {
-            index.insert(
-                &Pattern::new([(EventField::Data, &*kind(n))], Syntax::Glob).unwrap(),
-                n,
-            )
-        });
+        let mut index = PatternIndex::default();
+        for n in 0..5000 {
+            let pattern = Pattern::new([(EventField::Data, &*kind(n))], Syntax::Glob).unwrap();
+            index.insert(&pattern, n);
+        }
+        let mut found = Vec::new();
         index.candidates(&Event::new("c", "m", "node12340.r1234"), &mut found);
         assert!(found.contains(&1234) && found.len() <= 3, "{found:?}");
     }
@@ -112,7 +115,7 @@ fn globs_that_share_a_start_or_have_none_are_told_apart_by_the_rest() {
 proptest! {
     #![proptest_config(seeded(300))]
 
-    /// Copies crowd each key of a pattern in turn, so that every way to file it is used.
+    /// Copies fill each key of a pattern in turn, so that every way to file it is used.
     #[test]
     fn every_filing_of_a_pattern_finds_its_matches((pattern, event) in pattern_and_event()) {
         let mut index = PatternIndex::default();

@@ -3,8 +3,8 @@
 use sss_schemas::LocationField::*;
 use sss_schemas::RefusalKind::Invalid;
 use sss_schemas::message::write_list;
-use sss_schemas::request::DirectoryRequest;
-use sss_schemas::{Field, Location};
+use sss_schemas::request::{self, DirectoryRequest};
+use sss_schemas::{Field, Location, LocationField, LocationFilter};
 
 use crate::support::*;
 
@@ -112,7 +112,7 @@ fn spelling_does_not_change_a_location() {
 #[test]
 fn five_fields_identify_a_location() {
     let original = location("h", "basic");
-    for field in sss_schemas::LocationField::ALL {
+    for field in LocationField::ALL {
         let changed = original.clone().with(*field, "2").unwrap();
         assert_eq!(
             changed.has_identity_of(&original),
@@ -148,4 +148,52 @@ fn a_missing_or_non_numeric_tier_counts_as_one() {
         ["gold", "0", "10"].map(|tier| location("h", "basic").with(Tier, tier).unwrap().tier()),
         [1, 0, 10]
     );
+}
+
+/// Nothing generates the XSD files, so a new field is easily left out of them.
+#[test]
+fn every_extension_field_is_in_the_xsd_files() {
+    let declarations = [
+        (
+            "element",
+            include_str!("../../xsd/extended/directory-fields.xsd"),
+        ),
+        (
+            "attribute",
+            include_str!("../../xsd/extended/directory-inbound.xsd"),
+        ),
+        (
+            "attribute",
+            include_str!("../../xsd/extended/directory-outbound.xsd"),
+        ),
+    ];
+    for field in &LocationField::ALL[LocationField::BASE.len()..] {
+        for (kind, xsd) in declarations {
+            let declaration = format!(r#"<xs:{kind} name="{}""#, field.name());
+            assert!(
+                xsd.contains(&declaration),
+                "an XSD file lacks {declaration}"
+            );
+        }
+    }
+}
+
+/// A directory of the first release refuses a pattern that names any other field.
+#[test]
+fn a_filter_names_newer_fields_only_when_asked() {
+    let written = |filter| request::get(&[filter]).unwrap();
+    let first_release = r#"component="*" host="*" port="*" protocol="*" schema_version="*" tier="*" ttl="*" meta="*""#;
+    let all = LocationFilter::all;
+    for (filter, more) in [
+        (all(), ""),
+        (all().including_down(), r#" down="*""#),
+        (all().down("fans"), r#" down="fans""#),
+        (all().showing_user(), r#" user="*""#),
+        (all().user(7), r#" user="7""#),
+    ] {
+        assert_eq!(
+            written(filter),
+            format!("<get-location><location {first_release}{more}/></get-location>")
+        );
+    }
 }

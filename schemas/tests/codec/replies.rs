@@ -61,7 +61,8 @@ fn a_page_says_where_it_ends_and_what_was_lost() {
 
 #[test]
 fn only_events_with_a_stream_a_cursor_and_an_epoch_are_a_delivery() {
-    let (cursor, epoch) = (Cursor::new(7, 42), Epoch::default().next(1000, true));
+    let cursor = Cursor::new(7, 42);
+    let epoch = Epoch::default().next(1000, true);
     let lost = "<event component='event-manager' msg='events-lost' data='9'/>";
     let text = format!("<events stream='s' cursor='{cursor}' epoch='{epoch}'>{lost}</events>");
     let delivery = Delivery::decode(text.as_bytes()).unwrap().unwrap();

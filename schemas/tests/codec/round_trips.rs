@@ -149,7 +149,9 @@ proptest! {
         events in prop::collection::vec(event(), 1..6), producer in name(), batch: u64,
     ) {
         let mut request = request::add_event_start(&producer, batch);
-        events.iter().for_each(|event| event.write(&mut request).unwrap());
+        for event in &events {
+            event.write(&mut request).unwrap();
+        }
         let add = add_events(request + request::ADD_EVENT_END);
         let stored: Vec<_> = add.events.iter().collect();
         let page = write_list(stored.iter().map(|event| (event, Shape::of(EventField::ALL))));

@@ -76,7 +76,9 @@ fn damaged() -> impl Strategy<Value = String> {
 /// All that a document says, in a form that both parsers can give.
 fn our_outline(text: &str) -> String {
     let (mut reader, root) = Reader::open(text).unwrap();
-    let (mut outline, mut node, mut depth) = (String::new(), Node::Open(root), 0);
+    let mut outline = String::new();
+    let mut node = Node::Open(root);
+    let mut depth = 0;
     loop {
         match node {
             Node::Open(element) => {
@@ -89,7 +91,10 @@ fn our_outline(text: &str) -> String {
             }
             Node::Text(text) => outline += &text,
             Node::Close if depth == 1 => return outline + ")",
-            Node::Close => (outline, depth) = (outline + ")", depth - 1),
+            Node::Close => {
+                outline += ")";
+                depth -= 1;
+            }
         }
         node = reader.node().unwrap();
     }
@@ -119,7 +124,8 @@ proptest! {
 
     #[test]
     fn both_parsers_accept_the_same_documents_and_read_the_same_from_them(text in damaged()) {
-        // XML normalises line ends before all else. roxmltree misses a CR that stands before an entity.
+        // XML normalises line ends before all else. roxmltree misses a CR that stands before an
+        // entity.
         let normalised = text.replace("\r\n", "\n").replace('\r', "\n");
         match (xml::root_name(&text), roxmltree::Document::parse(&normalised)) {
             (Ok(_), Ok(document)) => prop_assert_eq!(our_outline(&text), their_outline(document.root_element())),
@@ -141,7 +147,9 @@ proptest! {
         text in damaged(), noise in prop::collection::vec(any::<(Index, u8)>(), 0..4), wide: bool,
     ) {
         let mut bytes = if wide { utf16(&text, false) } else { text.into_bytes() };
-        noise.into_iter().for_each(|(at, byte)| bytes.insert(at.index(bytes.len() + 1), byte));
+        for (at, byte) in noise {
+            bytes.insert(at.index(bytes.len() + 1), byte);
+        }
         for refusal in [directory(&bytes).err(), event_manager(&bytes).err()].into_iter().flatten() {
             prop_assert_eq!(reply::refusal(&refusal.to_xml()), Some(refusal));
         }

@@ -1,10 +1,10 @@
-//! Lists of hosts as people read them: in order, and folded into ranges.
+//! Host names as people like to read them: in natural order, and folded into ranges.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::range::MAX_DIGITS;
 
-/// A sort key under which `node9` comes before `node10`, and case does not count.
+/// Returns a sort key that ignores case, and puts `node9` before `node10`.
 pub fn natural_order(name: &str) -> Vec<(usize, Vec<u8>)> {
     let runs = name
         .as_bytes()
@@ -21,7 +21,8 @@ pub fn natural_order(name: &str) -> Vec<(usize, Vec<u8>)> {
         .collect()
 }
 
-/// Whether `name` can stand in a folded list, where Slurm and ClusterShell give other characters a meaning.
+/// Whether `name` can be part of a folded list. Slurm and ClusterShell give a meaning to most other
+/// characters.
 pub fn is_foldable(name: &str) -> bool {
     name.starts_with(|c: char| c.is_ascii_alphanumeric())
         && name
@@ -29,9 +30,10 @@ pub fn is_foldable(name: &str) -> bool {
             .all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
 }
 
-/// A list that expands to just these [foldable](is_foldable) names, each once.
+/// Folds [foldable](is_foldable) names into a host list that expands to each of them once.
 ///
-/// Only the last number of a name is folded. Each padding has its own brackets, since tools disagree on mixed ones.
+/// Only the last number of a name is folded. Each padding has its own brackets, since tools
+/// disagree on mixed ones.
 ///
 /// ```
 /// let folded = sss_schemas::pattern::fold_hosts(["node09", "node10", "node1", "node2", "login"]);
@@ -42,18 +44,23 @@ pub fn fold_hosts<'a>(names: impl IntoIterator<Item = &'a str>) -> String {
 }
 
 pub(super) fn fold_terms<'a>(names: impl IntoIterator<Item = &'a str>) -> Vec<String> {
-    let (mut families, mut terms) = (BTreeMap::<_, Vec<&str>>::new(), BTreeSet::new());
+    // The numbers of the names that differ only in their last number, by the text around that.
+    let mut families = BTreeMap::<_, Vec<&str>>::new();
+    // Each term comes after its sort key, which is its prefix and its padding.
+    let mut terms = BTreeSet::new();
     for name in names {
         match split_at_last_number(name) {
             Some((before, digits, after)) => {
                 families.entry((before, after)).or_default().push(digits)
             }
-            None => drop(terms.insert((natural_order(name), 0, name.to_owned()))),
+            None => {
+                terms.insert((natural_order(name), 0, name.to_owned()));
+            }
         }
     }
     for ((before, after), numbers) in families {
         for (width, numbers) in by_padding(&numbers) {
-            let ranges = ranges(&numbers, width);
+            let ranges = format_ranges(&numbers, width);
             let middle = if numbers.len() == 1 {
                 ranges
             } else {
@@ -69,13 +76,15 @@ pub(super) fn fold_terms<'a>(names: impl IntoIterator<Item = &'a str>) -> Vec<St
     terms.into_iter().map(|(.., term)| term).collect()
 }
 
+/// Splits a name into the text before its last number, the number's digits, and the text after.
 fn split_at_last_number(name: &str) -> Option<(&str, &str, &str)> {
     let (rest, after) = name.split_at(name.rfind(|c: char| c.is_ascii_digit())? + 1);
     let (before, digits) = rest.split_at(rest.trim_end_matches(|c: char| c.is_ascii_digit()).len());
     (digits.len() <= MAX_DIGITS).then_some((before, digits, after))
 }
 
-/// Width 0 is no padding. A number that fills a width which others are padded to goes with those.
+/// Groups numbers by the width to which they are padded, with 0 for no padding. A number that fills
+/// a width, as `10` does beside `09`, joins the group of that width.
 fn by_padding(numbers: &[&str]) -> BTreeMap<usize, BTreeSet<u64>> {
     let padded: BTreeSet<usize> = numbers
         .iter()
@@ -97,7 +106,7 @@ fn by_padding(numbers: &[&str]) -> BTreeMap<usize, BTreeSet<u64>> {
     groups
 }
 
-fn ranges(numbers: &BTreeSet<u64>, width: usize) -> String {
+fn format_ranges(numbers: &BTreeSet<u64>, width: usize) -> String {
     let numbers: Vec<u64> = numbers.iter().copied().collect();
     let runs = numbers
         .chunk_by(|earlier, later| earlier + 1 == *later)

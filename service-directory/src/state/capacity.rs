@@ -1,6 +1,6 @@
-//! Whether there is room for more locations, in the directory and in a user's quota.
+//! Checks that there is room for more locations, in the directory and in a user's quota.
 //!
-//! A state that is past a limit still takes whatever does not make it grow.
+//! A state that is already over a limit still accepts any change that does not make it grow.
 
 use std::sync::Arc;
 
@@ -10,8 +10,9 @@ use sss_schemas::{Location, Refusal, limits};
 use super::{Draft, State};
 
 impl State {
-    /// Counts `locations` in `draft` if they fit. `account` is their sender, if that has a quota.
-    pub(super) fn check_room(
+    /// Refuses `locations` if they do not fit, and otherwise counts them in `draft`. `account` is
+    /// their sender, if that is a user with a quota.
+    pub(super) fn check_capacity(
         &self,
         locations: &[Arc<Location>],
         account: Option<&Account>,
@@ -23,18 +24,17 @@ impl State {
         let uid = account.user.uid();
         let units = |location: &Location| limits::quota_units(location.size());
         let growth_by = |location: &Arc<Location>| {
-            let replaced = self.registered.find(location);
-            let replaced = replaced.map(|id| self.registered.get(id));
+            let replaced = self.registered.get_same(location);
             let own = replaced.filter(|old| old.user() == Some(uid));
             units(location).saturating_sub(own.map_or(0, |old| units(old)))
         };
         let growth: usize = locations.iter().map(growth_by).sum();
-        let planned = draft.units_by_user.get(&uid).copied().unwrap_or(0) + growth;
-        if growth > 0 && self.registered.units_of(uid) + planned > account.quota.locations {
+        let planned = draft.quota_units_by_user.get(&uid).copied().unwrap_or(0) + growth;
+        if growth > 0 && self.registered.quota_units_of(uid) + planned > account.quota.locations {
             return Err(account.past_limit("locations", account.quota.locations));
         }
         self.check_limits(locations, true, draft)?;
-        draft.units_by_user.insert(uid, planned);
+        draft.quota_units_by_user.insert(uid, planned);
         Ok(())
     }
 
@@ -44,48 +44,75 @@ impl State {
         has_quota: bool,
         draft: &mut Draft,
     ) -> Result<(), Refusal> {
-        let open = |limit| match has_quota {
-            true => limits::open_to_users(limit),
-            false => limit,
+        let usable = |limit| {
+            if has_quota {
+                limits::open_to_users(limit)
+            } else {
+                limit
+            }
         };
-        let room = open(limits::LOCATIONS).saturating_sub(self.registered.len() + draft.new);
-        let room_in_bytes =
-            open(limits::LOCATION_BYTES).saturating_sub(self.registered.bytes() + draft.bytes);
-        let mut new = locations.len();
-        let mut bytes: usize = locations.iter().map(|location| location.size()).sum();
-        if new > room || bytes > room_in_bytes {
-            let added = draft.added();
-            let replaced = |location: &Location| {
-                let mut tables = [added, &self.registered].into_iter();
-                tables.find_map(|table| Some(table.get(table.find(location)?).size()))
-            };
-            new = locations
-                .iter()
-                .filter(|one| replaced(one).is_none())
-                .count();
-            bytes = locations
-                .iter()
-                .map(|one| one.size().saturating_sub(replaced(one).unwrap_or(0)))
-                .sum();
+        let room = Size {
+            locations: usable(limits::LOCATIONS).saturating_sub(self.registered.len() + draft.new),
+            bytes: usable(limits::LOCATION_BYTES)
+                .saturating_sub(self.registered.bytes() + draft.bytes),
+        };
+        // Count every location as new at first. Looking up what each replaces is slower, and
+        // matters only near a limit.
+        let mut growth = Size {
+            locations: locations.len(),
+            bytes: locations.iter().map(|location| location.size()).sum(),
+        };
+        if growth.exceeds(room) {
+            growth = self.exact_growth(locations, draft);
         }
-        if has_quota && (new > room || bytes > room_in_bytes) {
+
+        if has_quota && growth.exceeds(room) {
             return Err(Refusal::too_large(
                 "the directory is nearly full, and keeps its last tenth for the system; delete some locations",
             ));
         }
-        if new > room {
+        if growth.locations > room.locations {
             return Err(Refusal::too_large(
                 "the directory holds at most 1,000,000 locations; delete some, or give them a ttl",
             ));
         }
-        if bytes > room_in_bytes {
+        if growth.bytes > room.bytes {
             return Err(Refusal::too_large(
                 "the directory holds at most 256 MiB of locations; delete some, or shorten their meta",
             ));
         }
-        draft.new += new;
-        draft.bytes += bytes;
+        draft.new += growth.locations;
+        draft.bytes += growth.bytes;
         Ok(())
+    }
+
+    /// How much `locations` add, allowing for the locations that they replace.
+    fn exact_growth(&self, locations: &[Arc<Location>], draft: &mut Draft) -> Size {
+        let tables = [draft.added(), &self.registered];
+        let mut growth = Size::default();
+        for location in locations {
+            let replaced = tables.iter().find_map(|table| table.get_same(location));
+            if replaced.is_none() {
+                growth.locations += 1;
+            }
+            growth.bytes += location
+                .size()
+                .saturating_sub(replaced.map_or(0, |old| old.size()));
+        }
+        growth
+    }
+}
+
+/// An amount in both of the units that the directory limits.
+#[derive(Clone, Copy, Default)]
+struct Size {
+    locations: usize,
+    bytes: usize,
+}
+
+impl Size {
+    fn exceeds(self, room: Self) -> bool {
+        self.locations > room.locations || self.bytes > room.bytes
     }
 }
 
@@ -150,7 +177,7 @@ mod tests {
                 new,
                 ..Draft::default()
             };
-            let outcome = State::default().check_room(&location, account, &mut draft);
+            let outcome = State::default().check_capacity(&location, account, &mut draft);
             outcome.is_ok()
         };
         assert!(fits(899_999, Some(&account)));

@@ -1,33 +1,34 @@
-//! Filters as people type them.
+//! Turning the filters that people type into patterns.
 //!
-//! The protocol has globs, and no lists. So a value that reads as a host list becomes several
-//! alternatives, and a filter becomes one pattern for each combination of those.
+//! The protocol has globs, but no lists. So a typed value that reads as a host list becomes several
+//! [`alternatives`], and a filter becomes one pattern for each of their [`combinations`].
+//! `sss-ctl`, the gateway and the admin port all read filters this way.
 
 use std::collections::HashSet;
 
-use super::Syntax;
 use super::host_list::{HostList, Operator, Term};
-use super::hosts::{fold_terms, is_foldable};
+use super::host_names::{fold_terms, is_foldable};
 use super::range::{count_host_ranges, has_host_range};
 use crate::field::is_wildcard;
 use crate::host::is_name_char;
-use crate::{Refusal, limits};
+use crate::{Refusal, Syntax, limits};
 
 const MAX_EXPANDED_BYTES: usize = 32 << 20;
-/// So many names fold into a glob that is well within the limit of a field.
-const NAMES_A_GLOB: usize = 2000;
+/// This many names fold into a glob that is well within the size limit of a field.
+const NAMES_PER_GLOB: usize = 2000;
 const MAX_COMBINATIONS: usize = 100_000;
 
 /// What a filter's value is compared with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Subject {
-    /// Any text, so what is no host list is only itself.
+    /// Any text. A value that is not a host list is just a glob.
     Text,
-    /// A host, so what is no host list is a mistake.
+    /// A host. A value that is not a valid host list is refused.
     Host,
-    /// A value of a subscription, which may itself be a part of the list.
+    /// A value of an existing subscription, which may be the very text of one term of the list.
     Subscription,
-    /// Events to come. A lone glob such as `node[1-8]` stays one subscription, as scripts expect.
+    /// Future events, for a new subscription. A single glob such as `node[1-8]` stays one
+    /// subscription, as scripts expect.
     Subscribing,
 }
 
@@ -36,7 +37,7 @@ pub enum Subject {
 pub enum Alternative {
     /// A glob, or text with nothing special in it.
     Glob(String),
-    /// Text whose ranges stand for themselves.
+    /// Text in which brackets are ordinary characters, and not host ranges.
     Literal(String),
 }
 
@@ -45,11 +46,13 @@ pub enum Alternative {
 pub struct Combination {
     /// In the order of the fields.
     pub values: Vec<String>,
-    /// Plain wherever that will do, since the syntax tells one subscription from another.
+    /// [`Syntax::Plain`] unless a value needs a glob, since the syntax is part of a subscription's
+    /// identity.
     pub syntax: Syntax,
 }
 
-/// All that `value` matches: itself as a glob, and if it is a host list, its own text and its hosts.
+/// Returns everything that the typed `value` can mean: the value as a glob, its literal text if it
+/// has ranges, and its terms if it is a host list.
 pub fn alternatives(value: &str, subject: Subject) -> Result<Vec<Alternative>, Refusal> {
     let parts = match HostList::parse(value) {
         Ok(list) if reads_as_hosts(&list, subject) => globs_of(&list)?,
@@ -65,7 +68,7 @@ pub fn alternatives(value: &str, subject: Subject) -> Result<Vec<Alternative>, R
             .collect());
     }
     let mut all = Vec::new();
-    // A long list is past what one value or one glob may have, and then only its parts count.
+    // A long list may exceed the limits of a value or a glob, and then only its parts count.
     if value.len() <= limits::FIELD_BYTES {
         if count_host_ranges(value) <= limits::GLOB_RANGES {
             all.push(Alternative::Glob(value.into()));
@@ -81,7 +84,7 @@ pub fn alternatives(value: &str, subject: Subject) -> Result<Vec<Alternative>, R
         all.push(Alternative::Glob(part));
     }
     let mut seen = HashSet::new();
-    all.retain(|one| seen.insert(one.clone()));
+    all.retain(|alternative| seen.insert(alternative.clone()));
     Ok(all)
 }
 
@@ -89,7 +92,11 @@ pub fn alternatives(value: &str, subject: Subject) -> Result<Vec<Alternative>, R
 pub fn combinations(fields: &[Vec<Alternative>]) -> Result<Vec<Combination>, Refusal> {
     let count = fields.iter().map(Vec::len).fold(1, usize::saturating_mul);
     let mean_length = |field: &Vec<Alternative>| {
-        field.iter().map(|one| one.text().len()).sum::<usize>() / field.len().max(1)
+        field
+            .iter()
+            .map(|alternative| alternative.text().len())
+            .sum::<usize>()
+            / field.len().max(1)
     };
     let bytes = count.saturating_mul(fields.iter().map(mean_length).sum());
     if count > MAX_COMBINATIONS || bytes > limits::MESSAGE_BYTES {
@@ -109,7 +116,8 @@ pub fn combinations(fields: &[Vec<Alternative>]) -> Result<Vec<Combination>, Ref
 }
 
 impl Alternative {
-    /// As a glob. Globs have no escapes, so a `?` stands in for each `[` of a literal.
+    /// Converts the alternative to a glob. Globs have no escapes, so a `?` stands in for each `[`
+    /// of a literal.
     pub fn to_glob(&self) -> String {
         match self {
             Self::Glob(glob) => glob.clone(),
@@ -131,14 +139,20 @@ impl Alternative {
 
 impl Combination {
     fn of(chosen: &[&Alternative]) -> Self {
-        if chosen.iter().any(|one| one.needs_glob()) {
-            let values = chosen.iter().map(|one| one.to_glob()).collect();
+        if chosen.iter().any(|alternative| alternative.needs_glob()) {
+            let values = chosen
+                .iter()
+                .map(|alternative| alternative.to_glob())
+                .collect();
             return Self {
                 values,
                 syntax: Syntax::Glob,
             };
         }
-        let values = chosen.iter().map(|one| one.text().into()).collect();
+        let values = chosen
+            .iter()
+            .map(|alternative| alternative.text().into())
+            .collect();
         Self {
             values,
             syntax: Syntax::Plain,
@@ -146,8 +160,8 @@ impl Combination {
     }
 }
 
-/// A sentence must not pass for a list, so words with only spaces between them count as hosts if
-/// all are numbered as nodes are.
+/// Whether text that parses as a host list is meant as one. A sentence parses too, so words with
+/// only spaces between them count as hosts only if each has a number, as node names do.
 fn reads_as_hosts(list: &HostList<'_>, subject: Subject) -> bool {
     if subject == Subject::Host {
         return true;
@@ -186,12 +200,14 @@ fn globs_of(list: &HostList<'_>) -> Result<Vec<String>, Refusal> {
 pub fn globs_for_hosts(hosts: Vec<String>) -> Vec<String> {
     let (foldable, mut globs): (Vec<String>, Vec<String>) =
         hosts.into_iter().partition(|host| is_foldable(host));
-    for chunk in foldable.chunks(NAMES_A_GLOB) {
+    for chunk in foldable.chunks(NAMES_PER_GLOB) {
         globs.extend(fold_terms(chunk.iter().map(String::as_str)));
     }
     globs
 }
 
+/// Whether the term's own text can serve as a glob: it has no step and no set operation, and is not
+/// too long.
 fn is_glob_as_written(term: &Term<'_>) -> bool {
     term.operator.is_union()
         && term.text.len() <= limits::FIELD_BYTES

@@ -1,38 +1,39 @@
-//! Who may register under a name that somebody holds exclusively.
+//! Who may register under a component name that someone holds exclusively.
 //!
-//! A plain exclusive hold only keeps other exclusive requests out. A hold with an owner keeps out
-//! everyone without its token, for as long as its lease lasts.
+//! An exclusive request succeeds only if the component has no other location. Without an owner,
+//! that is all: others can still register the name with a plain request. With an owner, every
+//! request that lacks the owner's token is refused, for as long as the lease lasts.
 
 use std::sync::Arc;
 
 use sss_schemas::{Location, Quoted, Refusal, RefusalKind};
 
 use super::{Draft, State};
-use crate::table::{Hold, LocationTable, Owner};
+use crate::table::{Exclusivity, LocationTable, Owner};
 
 impl State {
-    /// Whether each of `locations` has at least this hold, or is static and needs no holding.
-    ///
-    /// Their holder keeps them whatever else has been registered under its name since.
-    pub(crate) fn are_held(&self, locations: &[Arc<Location>], least: Hold) -> bool {
-        let mut own = locations
+    /// Whether all of `locations`, apart from the static ones, are registered with at least this
+    /// exclusivity. It is `false` if they are all static.
+    pub(crate) fn are_exclusive(&self, locations: &[Arc<Location>], at_least: Exclusivity) -> bool {
+        let mut not_static = locations
             .iter()
             .filter(|location| self.configured.find(location).is_none())
             .peekable();
-        own.peek().is_some()
-            && own.all(|location| {
-                let id = self.registered.find(location);
-                id.is_some_and(|id| {
-                    self.registered.row(id).hold >= least && !self.leases.has_ended(id)
-                })
-            })
+        let is_held =
+            |id| self.registered.row(id).exclusivity >= at_least && !self.leases.has_ended(id);
+        not_static.peek().is_some()
+            && not_static.all(|location| self.registered.find(location).is_some_and(is_held))
     }
 
-    pub(crate) fn raise_holds(&mut self, locations: &[Arc<Location>], hold: Hold) {
+    pub(crate) fn raise_exclusivity(
+        &mut self,
+        locations: &[Arc<Location>],
+        exclusivity: Exclusivity,
+    ) {
         for location in locations {
             if let Some(id) = self.registered.find(location) {
                 let row = self.registered.row_mut(id);
-                row.hold = row.hold.max(hold);
+                row.exclusivity = row.exclusivity.max(exclusivity);
             }
         }
     }
@@ -43,10 +44,12 @@ impl State {
         locations: &[Arc<Location>],
         draft: &mut Draft,
     ) -> Result<(), Refusal> {
-        if self.are_held(locations, Hold::Granted) && !draft.removes_any(locations) {
+        // A holder can always renew, even if others have since registered the name with plain
+        // requests.
+        if self.are_exclusive(locations, Exclusivity::InMemory) && !draft.removes_any(locations) {
             return Ok(());
         }
-        let own: LocationTable = locations.iter().cloned().collect();
+        let requested: LocationTable = locations.iter().cloned().collect();
         let components: foldhash::HashSet<&str> = locations
             .iter()
             .map(|location| location.component())
@@ -55,7 +58,7 @@ impl State {
             let mut all = [&self.configured, &self.registered, draft.added()]
                 .into_iter()
                 .flat_map(|table| table.of_component(component));
-            if let Some(other) = all.find(|other| own.find(other).is_none()) {
+            if let Some(other) = all.find(|other| requested.find(other).is_none()) {
                 return Err(conflict(other, "stop or delete that one first"));
             }
         }
@@ -70,7 +73,7 @@ impl State {
     ) -> Result<(), Refusal> {
         match locations
             .iter()
-            .find_map(|location| self.owned(location.component(), draft))
+            .find_map(|location| self.find_owned(location.component(), draft))
         {
             Some((held, _)) => Err(conflict(
                 held,
@@ -80,9 +83,9 @@ impl State {
         }
     }
 
-    /// Refuses unless `owner` has the component of `location` already, or can take it now.
+    /// Refuses unless `owner` already owns the component of `location`, or can take it now.
     ///
-    /// A standby takes no turn where it would be down for maintenance.
+    /// A standby may not take a name at a location that would be down for maintenance.
     pub(crate) fn check_claim(
         &self,
         location: &Arc<Location>,
@@ -92,13 +95,13 @@ impl State {
     ) -> Result<(), Refusal> {
         let alone = std::slice::from_ref(location);
         if self
-            .owned(location.component(), draft)
-            .is_some_and(|(_, holder)| holder == owner)
+            .find_owned(location.component(), draft)
+            .is_some_and(|(_, current_owner)| current_owner == owner)
         {
             return Ok(());
         }
         self.check_unowned(alone, draft)?;
-        // Nobody could tell who holds a location that is always listed.
+        // A static location is always listed, so clients could not tell whether its owner runs.
         if self.configured.find(location).is_some() {
             let component = Quoted(location.component());
             let message =
@@ -112,15 +115,18 @@ impl State {
         self.check_exclusive(alone, draft)
     }
 
-    fn owned<'a>(
+    /// Returns the owned location of `component` and its owner, counting planned changes too.
+    fn find_owned<'a>(
         &'a self,
         component: &str,
         draft: &'a Draft,
     ) -> Option<(&'a Arc<Location>, &'a Owner)> {
-        if let Some((location, owner)) = draft.claims.get(component) {
+        if let Some((location, owner)) = draft.owned_by_component.get(component) {
             return Some((location, owner));
         }
-        let row = self.registered.row(*self.claims.get(component)?);
+        let row = self
+            .registered
+            .row(*self.owned_by_component.get(component)?);
         Some((&row.location, row.owner.as_ref()?))
     }
 }
