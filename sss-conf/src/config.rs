@@ -1,26 +1,27 @@
-//! A loaded configuration.
+//! A loaded `sss.conf`.
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use sss_schemas::{Field, Location, LocationField};
 
 use crate::access::Rule;
-use crate::{ConfigError, Rights, Secret, parse, search};
+use crate::wire_options::{WireOptions, check_options};
+use crate::{ConfigError, Rights, Secret, files, parse};
 
-/// Far more than any real file has. It stops a path such as `/dev/zero` from filling memory.
-const MOST_FILE_BYTES: u64 = 64 << 20;
-
-/// What `sss.conf` says. Secrets and keys are read only when they are asked for.
+/// The contents of `sss.conf`: the static locations, and the settings of the wires.
+///
+/// A *static* location is one that this file lists. Clients find the service directory that way.
+/// The secret and the certificates are not read with the file, but only when a wire needs them.
 #[derive(Clone)]
 pub struct Config {
-    pub(crate) path: PathBuf,
-    pub(crate) locations: Vec<Location>,
+    path: PathBuf,
+    locations: Vec<Location>,
     /// The attributes of each `<wire>`, by protocol.
-    pub(crate) wires: BTreeMap<String, BTreeMap<String, String>>,
-    pub(crate) rules: Vec<Rule>,
+    wires: BTreeMap<String, WireOptions>,
+    /// The `<access>` rules for certificates, in the file's order.
+    rules: Vec<Rule>,
 }
 
 /// The files of the `ssl` wire, all in PEM.
@@ -36,15 +37,20 @@ pub struct TlsFiles {
 }
 
 impl Config {
-    /// Loads `explicit`, or else the first of `$SSS_CONF`, the user's own file and `/etc/sss.conf`.
+    /// Loads the file at `explicit`. With `None`, it loads `$SSS_CONF` if that is set, and
+    /// otherwise `~/.config/sss/sss.conf` (or the same under `$XDG_CONFIG_HOME`) or else
+    /// `/etc/sss.conf`.
     pub fn find(explicit: Option<&Path>) -> Result<Self, ConfigError> {
-        Self::load(explicit.map_or_else(search::default_path, |path| Ok(path.to_owned()))?)
+        match explicit {
+            Some(path) => Self::load(path),
+            None => Self::load(files::default_path()?),
+        }
     }
 
-    /// Loads one file.
+    /// Loads the file at `path`.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
         let path = path.as_ref();
-        let bytes = read_file(path).map_err(|error| {
+        let bytes = files::read_file(path).map_err(|error| {
             let advice = "give the path of an sss.conf, or create one with `sss-ctl init DIR`";
             ConfigError::file(
                 path,
@@ -55,12 +61,20 @@ impl Config {
         Self::parse(&bytes, std::path::absolute(path).as_deref().unwrap_or(path))
     }
 
-    /// Reads `bytes` as if they were the file at `path`.
+    /// Reads `bytes` as if they were the file at `path`. Relative paths in them start at that
+    /// file's folder.
     pub fn parse(bytes: &[u8], path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        parse::parse(bytes, path.as_ref())
+        let path = path.as_ref();
+        let contents = parse::parse(bytes, path)?;
+        Ok(Self {
+            path: path.to_owned(),
+            locations: contents.locations,
+            wires: contents.wires,
+            rules: contents.rules,
+        })
     }
 
-    /// The file that it came from.
+    /// The file that the configuration was read from.
     pub fn path(&self) -> &Path {
         &self.path
     }
@@ -77,7 +91,8 @@ impl Config {
             .filter(move |location| location.component() == component)
     }
 
-    /// An attribute of the `<wire>` element for `protocol`.
+    /// Returns the attribute `name` of the `<wire>` element for `protocol`. A third-party wire
+    /// reads its settings with this.
     pub fn wire_option(&self, protocol: &str, name: &str) -> Option<&str> {
         self.wires
             .get(&*LocationField::Protocol.normalize(protocol))?
@@ -85,16 +100,17 @@ impl Config {
             .map(String::as_str)
     }
 
-    /// The same, as a path that starts at the configuration's folder.
+    /// Like [`Config::wire_option`], for a setting that is a path. A relative path starts at the
+    /// folder of the configuration file.
     pub fn wire_path(&self, protocol: &str, name: &str) -> Option<PathBuf> {
         self.wire_option(protocol, name)
-            .map(|path| self.beside(path))
+            .map(|path| self.resolve_path(path))
     }
 
-    /// Where the shared secret is.
+    /// The path of the shared secret. By default it is `sss.key`, beside the configuration file.
     pub fn secret_file(&self) -> PathBuf {
         self.wire_path("challenge", "secret-file")
-            .unwrap_or_else(|| self.beside("sss.key"))
+            .unwrap_or_else(|| self.resolve_path("sss.key"))
     }
 
     /// Reads the shared secret.
@@ -102,19 +118,20 @@ impl Config {
         Secret::load(&self.secret_file())
     }
 
-    /// Where a second secret may be, which servers accept too while the secret is being changed.
+    /// The path of the optional second secret.
     #[doc(hidden)]
     pub fn second_secret_file(&self) -> PathBuf {
         self.secret_file().with_added_extension("also")
     }
 
-    /// Reads the second secret, if there is one.
+    /// Reads the second secret, if its file exists. Servers accept it beside the first while the
+    /// cluster's secret is being changed. Its path is that of the first, with `.also` appended.
     pub fn second_secret(&self) -> Result<Option<Secret>, ConfigError> {
         let path = self.second_secret_file();
-        path.symlink_metadata()
-            .is_ok()
-            .then(|| Secret::load(&path))
-            .transpose()
+        if path.symlink_metadata().is_err() {
+            return Ok(None);
+        }
+        Secret::load(&path).map(Some)
     }
 
     /// What the certificate with this common name may do.
@@ -123,17 +140,17 @@ impl Config {
         Rights::of_certificate(certificate, &self.rules)
     }
 
-    /// Whether it has `<access>` rules for certificates.
+    /// Whether the file has `<access>` rules for certificates.
     #[doc(hidden)]
     pub fn has_rules(&self) -> bool {
         !self.rules.is_empty()
     }
 
-    /// Whether it has a `<wire>` for `protocol`, or a location on that.
+    /// Whether the file has a `<wire>` element for `protocol`, or a location on that wire.
     #[doc(hidden)]
     pub fn mentions_wire(&self, protocol: &str) -> bool {
-        let is_on_it = |location: &Location| location.protocol() == protocol;
-        self.wires.contains_key(protocol) || self.locations.iter().any(is_on_it)
+        let is_on_wire = |location: &Location| location.protocol() == protocol;
+        self.wires.contains_key(protocol) || self.locations.iter().any(is_on_wire)
     }
 
     /// Refuses settings that the built-in wire `protocol` does not have.
@@ -142,11 +159,11 @@ impl Config {
         let Some(options) = self.wires.get(protocol) else {
             return Ok(());
         };
-        parse::check_options(protocol, options)
-            .map_err(|cause| ConfigError::file(&self.path, cause))
+        check_options(protocol, options).map_err(|cause| ConfigError::file(&self.path, cause))
     }
 
-    /// Where the certificates are.
+    /// The paths of the `ssl` wire's certificates and key, or an error that says how to configure
+    /// them.
     pub fn tls_files(&self) -> Result<TlsFiles, ConfigError> {
         match ["ca-file", "cert-file", "key-file"].map(|name| self.wire_path("ssl", name)) {
             [Some(ca), Some(certificate), Some(key)] => Ok(TlsFiles {
@@ -164,7 +181,7 @@ impl Config {
         }
     }
 
-    fn beside(&self, path: &str) -> PathBuf {
+    fn resolve_path(&self, path: &str) -> PathBuf {
         self.path.parent().unwrap_or(Path::new("")).join(path)
     }
 }
@@ -177,17 +194,5 @@ impl fmt::Debug for Config {
             .field("locations", &self.locations)
             .field("wires", &self.wires.keys())
             .finish()
-    }
-}
-
-pub(crate) fn read_file(path: &Path) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    std::fs::File::open(path)?
-        .take(MOST_FILE_BYTES + 1)
-        .read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > MOST_FILE_BYTES {
-        Err(io::Error::other("it is larger than 64 MiB"))
-    } else {
-        Ok(bytes)
     }
 }

@@ -1,4 +1,5 @@
-//! The shape that the configuration files share: a root that holds a flat list of elements.
+//! The structure that `sss.conf` and the rules file share: a root that holds a flat list of
+//! elements.
 
 use std::path::Path;
 
@@ -7,23 +8,30 @@ use sss_schemas::xml::{self, Element, Node, Reader, SyntaxError};
 
 use crate::ConfigError;
 
-/// A cause, and its offset in the text.
-struct Mistake(usize, String);
+/// What is wrong, and at which byte of the text.
+struct Mistake {
+    offset: usize,
+    cause: String,
+}
 
 impl From<SyntaxError> for Mistake {
     fn from(error: SyntaxError) -> Self {
-        Self(error.offset(), error.to_string())
+        Self {
+            offset: error.offset(),
+            cause: error.to_string(),
+        }
     }
 }
 
-/// Gives each child of `root` and its whole text to `each`, whose error is reported with its line.
+/// Calls `each` with the start tag and the whole text of every child of the element `root`. An
+/// error of `each` is reported with the line of that child.
 pub(crate) fn read(
     bytes: &[u8],
     path: &Path,
     root: &str,
     each: impl FnMut(Element<'_>, &str) -> Result<(), String>,
 ) -> Result<(), ConfigError> {
-    let report = |text: &[u8], Mistake(offset, cause)| {
+    let report = |text: &[u8], Mistake { offset, cause }| {
         let before = &text[..offset.min(text.len())];
         let count = |ending: u8| before.iter().filter(|byte| **byte == ending).count();
         ConfigError::Mistake {
@@ -41,19 +49,20 @@ fn read_children(
     root_name: &str,
     mut each: impl FnMut(Element<'_>, &str) -> Result<(), String>,
 ) -> Result<(), Mistake> {
+    // Checking all the XML first lets callers ignore errors when they read attributes.
     xml::root_name(text)?;
     let (mut reader, root) = Reader::open(text)?;
     if root.name != root_name {
-        return Err(Mistake(
-            root.offset,
-            format!("the root must be <{root_name}>, not {}", Quoted(root.name)),
-        ));
+        return Err(Mistake {
+            offset: root.offset,
+            cause: format!("the root must be <{root_name}>, not {}", Quoted(root.name)),
+        });
     }
     if let Some((name, _)) = root.attributes.clone().next().transpose()? {
-        return Err(Mistake(
-            root.offset,
-            format!("<{root_name}> takes no attribute, but has {}", Quoted(name)),
-        ));
+        return Err(Mistake {
+            offset: root.offset,
+            cause: format!("<{root_name}> takes no attribute, but has {}", Quoted(name)),
+        });
     }
     loop {
         let start = reader.offset();
@@ -64,28 +73,31 @@ fn read_children(
                 let line = words.trim().lines().next().unwrap_or_default();
                 let start = start + text[start..reader.offset()].rfind(line).unwrap_or(0);
                 let advice = "a comment is written <!-- like this -->";
-                return Err(Mistake(
-                    start,
-                    format!("unexpected text {}; {advice}", Quoted(line)),
-                ));
+                return Err(Mistake {
+                    offset: start,
+                    cause: format!("unexpected text {}; {advice}", Quoted(line)),
+                });
             }
             Node::Open(element) => {
                 let start = element.offset;
                 reader.skip_element()?;
-                each(element, &text[start..reader.offset()])
-                    .map_err(|cause| Mistake(start, cause))?;
+                each(element, &text[start..reader.offset()]).map_err(|cause| Mistake {
+                    offset: start,
+                    cause,
+                })?;
             }
         }
     }
 }
 
 pub(crate) fn check_access_is_empty(element: &str) -> Result<(), String> {
-    match has_content(element) {
-        true => Err("the parts of <access> are attributes, so it can have no content".into()),
-        false => Ok(()),
+    if has_content(element) {
+        return Err("the parts of <access> are attributes, so it can have no content".into());
     }
+    Ok(())
 }
 
+/// Whether the text of an element has anything but white space between its tags.
 pub(crate) fn has_content(element: &str) -> bool {
     let Ok((mut reader, _)) = Reader::open(element) else {
         return false;

@@ -6,14 +6,14 @@ use std::path::{Path, PathBuf};
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ConfigError {
-    /// None of the usual places has a configuration.
+    /// No configuration file exists at any of the default paths.
     #[error(
         "found no configuration at {}; set SSS_CONF, or create one with `sss-ctl up` or `sss-ctl init DIR`",
         .searched.iter().map(|path| path.display().to_string()).collect::<Vec<_>>().join(" or ")
     )]
     #[non_exhaustive]
     NotFound {
-        /// Where it was looked for.
+        /// The paths that were tried.
         searched: Vec<PathBuf>,
     },
     /// A line of the configuration is wrong.
@@ -33,13 +33,13 @@ pub enum ConfigError {
     File {
         /// The file.
         path: PathBuf,
-        /// What is wrong with it.
+        /// What is wrong with the file.
         cause: String,
     },
 }
 
 impl ConfigError {
-    /// Says what is wrong with a whole file.
+    /// Creates an error about a whole file, such as a key that a wire cannot read.
     pub fn file(path: &Path, cause: impl Into<String>) -> Self {
         Self::File {
             path: path.to_owned(),

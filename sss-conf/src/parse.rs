@@ -1,4 +1,5 @@
-//! The format of `sss.conf`.
+//! The format of `sss.conf`: a `<locations>` root with `<location>`, `<wire>` and `<access>`
+//! elements.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -6,42 +7,41 @@ use std::path::Path;
 use sss_schemas::xml::Element;
 use sss_schemas::{Field, Location, LocationField, Quoted};
 
-use crate::access::{Holder, Rule};
+use crate::ConfigError;
+use crate::access::{Principal, Rule};
 use crate::document::{self, has_content};
-use crate::{Config, ConfigError};
+use crate::wire_options::{WireOptions, check_options, suggest_built_in};
 
-const BUILT_IN_WIRES: [&str; 7] = [
-    "challenge",
-    "ssl",
-    "munge",
-    "sssrmap",
-    "basic",
-    "memfrob",
-    "http",
-];
-
-pub(crate) fn parse(bytes: &[u8], path: &Path) -> Result<Config, ConfigError> {
-    let mut config = Config {
-        path: path.to_owned(),
-        locations: Vec::new(),
-        wires: BTreeMap::new(),
-        rules: Vec::new(),
-    };
-    document::read(bytes, path, "locations", |element, whole| {
-        add_element(&mut config, element, whole)
-    })?;
-    warn_of_misspelt_wires(&config);
-    Ok(config)
+/// What the elements of one file say.
+#[derive(Default)]
+pub(crate) struct Contents {
+    pub(crate) locations: Vec<Location>,
+    pub(crate) wires: BTreeMap<String, WireOptions>,
+    pub(crate) rules: Vec<Rule>,
 }
 
-fn add_element(config: &mut Config, element: Element<'_>, whole: &str) -> Result<(), String> {
+/// Reads a whole file. `path` is used only in errors and warnings.
+pub(crate) fn parse(bytes: &[u8], path: &Path) -> Result<Contents, ConfigError> {
+    let mut contents = Contents::default();
+    document::read(bytes, path, "locations", |element, element_text| {
+        add_element(&mut contents, element, element_text)
+    })?;
+    warn_of_misspelt_wires(&contents, path);
+    Ok(contents)
+}
+
+fn add_element(
+    contents: &mut Contents,
+    element: Element<'_>,
+    element_text: &str,
+) -> Result<(), String> {
     match element.name {
-        "location" => config.locations.push(read_location(whole)?),
-        "wire" => add_wire(config, element, whole)?,
+        "location" => contents.locations.push(read_location(element_text)?),
+        "wire" => add_wire(contents, element, element_text)?,
         "access" => {
-            document::check_access_is_empty(whole)?;
-            let rule = Rule::parse(Holder::Certificate, element.attributes.flatten())?;
-            config.rules.push(rule);
+            document::check_access_is_empty(element_text)?;
+            let rule = Rule::parse(Principal::Certificate, element.attributes.flatten())?;
+            contents.rules.push(rule);
         }
         other => {
             return Err(format!(
@@ -53,30 +53,24 @@ fn add_element(config: &mut Config, element: Element<'_>, whole: &str) -> Result
     Ok(())
 }
 
-/// It is no error, since a program may bring wires of its own.
-fn warn_of_misspelt_wires(config: &Config) {
-    for (protocol, options) in &config.wires {
-        let is_used = config
+/// An unknown wire draws only a warning, since a program may bring wires of its own.
+fn warn_of_misspelt_wires(contents: &Contents, path: &Path) {
+    for (protocol, options) in &contents.wires {
+        let is_used = contents
             .locations
             .iter()
             .any(|location| location.protocol() == **protocol);
-        if settings_of(protocol).is_some() || is_used {
-            continue;
-        }
-        let is_meant = |built_in: &&str| {
-            strsim::damerau_levenshtein(protocol, built_in) <= 2
-                || !options.is_empty() && check_options(built_in, options).is_ok()
-        };
-        if let Some(meant) = BUILT_IN_WIRES.into_iter().find(is_meant) {
+        if !is_used && let Some(meant) = suggest_built_in(protocol, options) {
             tracing::warn!(
                 "{} configures the wire {}, which is not built in; did you mean {meant}?",
-                config.path.display(),
+                path.display(),
                 Quoted(protocol)
             );
         }
     }
 }
 
+/// Reads a static location. It may have any field that makes sense with no component to update it.
 fn read_location(text: &str) -> Result<Location, String> {
     let location = Location::from_xml(text).map_err(|refusal| refusal.message().to_owned())?;
     if location.ttl().is_some() {
@@ -88,8 +82,12 @@ fn read_location(text: &str) -> Result<Location, String> {
     Ok(location)
 }
 
-fn add_wire(config: &mut Config, element: Element<'_>, whole: &str) -> Result<(), String> {
-    let mut options = BTreeMap::new();
+fn add_wire(
+    contents: &mut Contents,
+    element: Element<'_>,
+    element_text: &str,
+) -> Result<(), String> {
+    let mut options = WireOptions::new();
     for (name, value) in element.attributes.flatten() {
         if value.is_empty() {
             return Err(format!("the {name} of this wire is empty"));
@@ -103,63 +101,21 @@ fn add_wire(config: &mut Config, element: Element<'_>, whole: &str) -> Result<()
         return Err("this wire needs the attribute protocol".into());
     };
     let protocol = LocationField::Protocol.normalize(&protocol).into_owned();
-    // A program of the first release may bring a wire of this name, with settings of its own. So
-    // the built-in one checks them when it is used.
+    // `munge` was not built into the first release, so a program may bring its own wire of that
+    // name, with other settings. The built-in wire calls `Config::check_wire_options` when it is
+    // used.
     if protocol != "munge" {
         check_options(&protocol, &options)?;
     }
-    if has_content(whole) {
+    if has_content(element_text) {
         return Err("the settings of a wire are attributes, so it can have no content".into());
     }
-    match config.wires.insert(protocol.clone(), options) {
-        Some(_) => Err(format!(
+    if contents.wires.contains_key(&protocol) {
+        return Err(format!(
             "the wire {} is configured twice; keep one",
             Quoted(&protocol)
-        )),
-        None => Ok(()),
-    }
-}
-
-/// The required and the optional settings of a built-in wire.
-fn settings_of(protocol: &str) -> Option<(&'static [&'static str], &'static [&'static str])> {
-    Some(match protocol {
-        "challenge" => (&[], &["secret-file"]),
-        "ssl" => (&["ca-file", "cert-file", "key-file"], &[]),
-        "munge" => (&[], &["daemon-user", "rules-file", "socket"]),
-        "sssrmap" => (&[], &["dialect"]),
-        "basic" | "memfrob" | "http" => (&[], &[]),
-        _ => return None,
-    })
-}
-
-/// Checks the settings of a built-in wire. Those of any other are its own business.
-pub(crate) fn check_options(
-    protocol: &str,
-    options: &BTreeMap<String, String>,
-) -> Result<(), String> {
-    let Some((required, optional)) = settings_of(protocol) else {
-        return Ok(());
-    };
-    let known = [required, optional].concat();
-    if let Some(name) = options.keys().find(|name| !known.contains(&name.as_str())) {
-        let known = if known.is_empty() {
-            "none".into()
-        } else {
-            known.join(", ")
-        };
-        return Err(format!(
-            "the {protocol} wire has no setting {}; it has {known}",
-            Quoted(name)
         ));
     }
-    if let Some(name) = required.iter().find(|name| !options.contains_key(**name)) {
-        return Err(format!("the {protocol} wire needs the attribute {name}"));
-    }
-    match options.get("dialect").map(String::as_str) {
-        None | Some("standard" | "chunked") => Ok(()),
-        Some(other) => Err(format!(
-            "dialect must be standard or chunked, not {}",
-            Quoted(other)
-        )),
-    }
+    contents.wires.insert(protocol, options);
+    Ok(())
 }

@@ -6,22 +6,27 @@ use std::path::Path;
 use secrecy::{ExposeSecret, SecretSlice};
 
 use crate::ConfigError;
-use crate::config::read_file;
+use crate::files::read_file;
 
-/// The cluster's shared secret. It is never empty, does not show in `Debug`, and is wiped when dropped.
+/// The cluster's shared secret. It is never empty, does not show in `Debug`, and is wiped when
+/// dropped.
 #[derive(Clone, Debug)]
 pub struct Secret(SecretSlice<u8>);
 
 impl Secret {
-    /// Reads a file, without its trailing line ending. A file that everyone can read draws a warning.
+    /// Reads a secret from a file, and drops one trailing line ending. It logs a warning if
+    /// everyone can read the file.
     #[doc(hidden)]
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
         let mut bytes = read_file(path).map_err(|error| {
             let advice = "copy the cluster's secret there, readable by this user";
             ConfigError::file(path, format!("cannot read the secret: {error}; {advice}"))
         })?;
-        if bytes.pop_if(|byte| *byte == b'\n').is_some() {
-            bytes.pop_if(|byte| *byte == b'\r');
+        if bytes.ends_with(b"\n") {
+            bytes.pop();
+            if bytes.ends_with(b"\r") {
+                bytes.pop();
+            }
         }
         if bytes.is_empty() {
             return Err(ConfigError::file(
@@ -29,10 +34,10 @@ impl Secret {
                 "the secret is empty; put the cluster's secret in this file",
             ));
         }
-        if path
+        let is_world_readable = path
             .metadata()
-            .is_ok_and(|metadata| metadata.permissions().mode() & 0o004 != 0)
-        {
+            .is_ok_and(|metadata| metadata.permissions().mode() & 0o004 != 0);
+        if is_world_readable {
             tracing::warn!(
                 "everyone can read the secret in {}; restrict it with chmod o-r",
                 path.display()
@@ -45,7 +50,8 @@ impl Secret {
         Ok(secret)
     }
 
-    /// What an editor seems to have added. It cannot be dropped, since other machines may count it too.
+    /// Describes what an editor seems to have added to the secret, such as a byte-order mark. Those
+    /// bytes cannot be dropped, since other machines may count them as part of the secret too.
     #[doc(hidden)]
     pub fn oddity(&self) -> Option<&'static str> {
         let bytes = self.expose();
@@ -65,7 +71,7 @@ impl Secret {
         }
     }
 
-    /// The bytes themselves.
+    /// The secret's bytes. Take care not to log them.
     pub fn expose(&self) -> &[u8] {
         self.0.expose_secret()
     }

@@ -6,11 +6,12 @@ use std::path::Path;
 use sss_schemas::Quoted;
 use sss_schemas::xml::Element;
 
-use crate::access::{Holder, Rule};
-use crate::config::read_file;
+use crate::access::{Principal, Rule};
+use crate::files::read_file;
 use crate::{ConfigError, Rights, document};
 
-/// `{user}/*` would give users with these names the endpoints and communicators of all others.
+/// `{user}` matches nothing for users with these names. Otherwise a rule for `{user}/*` would give
+/// them everyone's SAGA endpoints or Grid communicators.
 const RESERVED_NAMES: [&str; 2] = ["saga", "grid"];
 
 /// A user whom MUNGE has vouched for.
@@ -22,8 +23,8 @@ pub struct User {
 }
 
 impl User {
-    /// One whose `name` is missing, or could be taken for a number, a glob or a path, goes by its uid.
-    /// The administrators are root and `daemon-user`.
+    /// Creates a user. If `name` is missing, or could be mistaken for a number, a glob or a path,
+    /// the uid serves as the name.
     pub fn new(uid: u32, name: Option<&str>, is_administrator: bool) -> Self {
         let is_special = |c: char| c.is_control() || "/#*?[]\u{fffd}".contains(c);
         let is_plain = |name: &&str| {
@@ -38,17 +39,17 @@ impl User {
         }
     }
 
-    /// Its number.
+    /// The user's numeric id.
     pub fn uid(&self) -> u32 {
         self.uid
     }
 
-    /// What rules and messages call it.
+    /// The name by which rules and messages refer to the user.
     pub fn name(&self) -> &str {
         &self.name
     }
 
-    /// Whether it is root or `daemon-user`.
+    /// Whether the user is root or the wire's `daemon-user`.
     pub fn is_administrator(&self) -> bool {
         self.is_administrator
     }
@@ -76,7 +77,7 @@ impl Quota {
         bytes_per_second: 1 << 20,
     };
 
-    fn limit_called(&mut self, attribute: &str) -> Option<&mut usize> {
+    fn limit_for_attribute(&mut self, attribute: &str) -> Option<&mut usize> {
         Some(match attribute {
             "max-connections" => &mut self.connections,
             "max-locations" => &mut self.locations,
@@ -87,9 +88,17 @@ impl Quota {
     }
 }
 
-/// What a `rules-file` says. The default has no rules.
+/// The contents of the `munge` wire's `rules-file`. The default has no rules.
 #[derive(Clone, Debug, Default)]
-pub struct UserRules(Vec<(Rule, Option<Quota>)>);
+pub struct UserRules(Vec<UserRule>);
+
+/// One `<access>` element of the rules file.
+#[derive(Clone, Debug)]
+struct UserRule {
+    access: Rule,
+    /// This is `None` for `quota="none"`.
+    quota: Option<Quota>,
+}
 
 impl UserRules {
     /// Loads a file.
@@ -104,12 +113,13 @@ impl UserRules {
     /// Reads `bytes` as if they were the file at `path`.
     pub fn parse(bytes: &[u8], path: &Path) -> Result<Self, ConfigError> {
         let mut rules = Vec::new();
-        document::read(bytes, path, "rules", |element, whole| match element.name {
-            "access" => {
-                document::check_access_is_empty(whole)?;
-                read_rule(element).map(|rule| rules.push(rule))
+        document::read(bytes, path, "rules", |element, element_text| {
+            if element.name != "access" {
+                return Err(format!("expected <access>, not {}", Quoted(element.name)));
             }
-            other => Err(format!("expected <access>, not {}", Quoted(other))),
+            document::check_access_is_empty(element_text)?;
+            rules.push(read_rule(element)?);
+            Ok(())
         })?;
         Ok(Self(rules))
     }
@@ -119,32 +129,34 @@ impl UserRules {
         if self.0.is_empty() && user.is_administrator {
             return Rights::EVERYTHING;
         }
-        let holder = Some(user.name()).filter(|name| !RESERVED_NAMES.contains(name));
-        Rights::under(self.rule_for(user).map(|(rule, _)| rule), holder)
+        let principal = Some(user.name()).filter(|name| !RESERVED_NAMES.contains(name));
+        Rights::from_rule(self.rule_for(user).map(|rule| &rule.access), principal)
     }
 
-    /// Administrators have none, and neither has a user who may do everything.
+    /// Returns the quota of `user`. Administrators have none, and neither has a user who may do
+    /// everything or whose rule says `quota="none"`.
     pub fn quota_of(&self, user: &User) -> Option<Quota> {
         if user.is_administrator || self.rights_of(user).are_unrestricted() {
             return None;
         }
         self.rule_for(user)
-            .map_or(Some(Quota::DEFAULT), |(_, quota)| *quota)
+            .map_or(Some(Quota::DEFAULT), |rule| rule.quota)
     }
 
-    fn rule_for(&self, user: &User) -> Option<&(Rule, Option<Quota>)> {
+    /// The first rule that lists the user's name or uid is the one that counts.
+    fn rule_for(&self, user: &User) -> Option<&UserRule> {
         let mut rules = self.0.iter();
-        rules.find(|(rule, _)| rule.is_for(&user.name) || rule.is_for_uid(user.uid))
+        rules.find(|rule| rule.access.is_for(&user.name) || rule.access.is_for_uid(user.uid))
     }
 }
 
-fn read_rule(element: Element<'_>) -> Result<(Rule, Option<Quota>), String> {
+fn read_rule(element: Element<'_>) -> Result<UserRule, String> {
     let mut quota = Quota::DEFAULT;
     let mut has_limits = false;
     let mut is_exempt = false;
     let mut others = Vec::new();
     for (attribute, value) in element.attributes.flatten() {
-        if let Some(limit) = quota.limit_called(attribute) {
+        if let Some(limit) = quota.limit_for_attribute(attribute) {
             let number = value.trim().parse().map(NonZeroUsize::get);
             *limit = number.map_err(|_| {
                 format!(
@@ -164,6 +176,8 @@ fn read_rule(element: Element<'_>) -> Result<(Rule, Option<Quota>), String> {
     if is_exempt && has_limits {
         return Err("a rule with quota=\"none\" can set no limit".into());
     }
-    let rule = Rule::parse(Holder::User, others.into_iter())?;
-    Ok((rule, (!is_exempt).then_some(quota)))
+    Ok(UserRule {
+        access: Rule::parse(Principal::User, others.into_iter())?,
+        quota: (!is_exempt).then_some(quota),
+    })
 }

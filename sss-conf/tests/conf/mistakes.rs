@@ -85,9 +85,9 @@ fn a_wrong_entry_is_reported_on_its_line_however_the_file_was_saved() {
         let text = format!(
             "\n<locations>\n  <wire protocol='http'/><!-- é -->\n  {entry}\n  {good}\n</locations>\n"
         );
-        as_people_save_it(&text)
-            .into_iter()
-            .for_each(|file| assert_mistake(file, 4, naming));
+        for file in as_people_save_it(&text) {
+            assert_mistake(file, 4, naming);
+        }
     }
 }
 

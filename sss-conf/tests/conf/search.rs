@@ -16,13 +16,11 @@ const OPTION: &str = "SSS_TEST_OPTION";
 fn the_option_comes_before_the_variable_and_that_before_the_users_folder() {
     if let Some(option) = env::var_os(OPTION) {
         let found = Config::find(Some(Path::new(&option)).filter(|_| !option.is_empty()));
-        return eprint!(
-            "{}",
-            found.map_or_else(
-                |error| error.to_string(),
-                |config| config.path().display().to_string()
-            )
-        );
+        match found {
+            Ok(config) => eprint!("{}", config.path().display()),
+            Err(error) => eprint!("{error}"),
+        }
+        return;
     }
     let folder = tempfile::tempdir().unwrap();
     let home = folder.path().canonicalize().unwrap();
@@ -63,7 +61,8 @@ fn the_option_comes_before_the_variable_and_that_before_the_users_folder() {
         "a relative XDG folder is ignored"
     );
 
-    // A file that was named and is missing is never passed over, since the next may be another cluster's.
+    // A file that was named and is missing is never passed over, since the next may be another
+    // cluster's.
     assert!(find("missing.conf", "variable.conf", "").starts_with("missing.conf: cannot read"));
     assert!(find("", "missing.conf", "").starts_with("missing.conf: cannot read"));
     fs::remove_file(at("xdg/sss/sss.conf")).unwrap();

@@ -40,10 +40,8 @@ fn an_empty_secret_is_refused() {
 #[test]
 fn a_secret_is_read_only_when_it_is_asked_for() {
     let folder = tempfile::tempdir().unwrap();
-    let (path, key) = (
-        folder.path().join("sss.conf"),
-        folder.path().join("sss.key"),
-    );
+    let path = folder.path().join("sss.conf");
+    let key = folder.path().join("sss.key");
     fs::write(&path, "<locations><wire protocol='ssl' ca-file='no' cert-file='such' key-file='files'/></locations>")
         .unwrap();
     let config = Config::load(path).unwrap();
@@ -92,7 +90,8 @@ fn a_secret_shows_neither_in_debug_output_nor_in_errors() {
 #[test]
 fn a_secret_that_everyone_can_read_draws_a_warning() {
     let logged = |mode| {
-        let (key, log) = (NamedTempFile::new().unwrap(), NamedTempFile::new().unwrap());
+        let key = NamedTempFile::new().unwrap();
+        let log = NamedTempFile::new().unwrap();
         fs::write(&key, "hunter2").unwrap();
         fs::set_permissions(&key, Permissions::from_mode(mode)).unwrap();
         let logger = tracing_subscriber::fmt()
