@@ -1,6 +1,9 @@
-//! JSON as `sss-ctl` and the gateway read and write it. It is no part of the promised API.
+//! JSON as `sss-ctl` and the gateway read and write it. This crate is not part of the promised API.
 //!
-//! Reading takes what real senders produce, and writing gives text that is safe on a terminal.
+//! - `read` accepts what real senders produce, such as invalid UTF-8 and numbers in place of
+//!   strings. Start with [`Object`].
+//! - `write` turns the text fields of an item into one line that is safe to show on a terminal.
+//!   Start with [`to_json`].
 
 mod read;
 mod write;

@@ -8,15 +8,16 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 use sss_wire::legible;
 
-/// A member takes many times the memory of its text.
+/// Bounds the memory for an object, since a member takes many times the size of its text.
 const MAX_MEMBERS: usize = 10_000;
 
-/// As [`legible`], for JSON text. Its strings then hold the escapes.
+/// Like [`legible`], for JSON text. The backslash of each `\xNN` escape is doubled, so that the
+/// result is still JSON and its strings hold the escapes.
 pub fn legible_json(bytes: &[u8]) -> Cow<'_, str> {
     if let Cow::Borrowed(text) = legible(bytes) {
         return text.into();
     }
-    // In the parts between them, every backslash of the result is one that was added.
+    // Split at the original backslashes, so that only those which `legible` adds are doubled.
     let parts: Vec<String> = bytes
         .split(|byte| *byte == b'\\')
         .map(|part| legible(part).replace('\\', r"\\"))
@@ -24,19 +25,20 @@ pub fn legible_json(bytes: &[u8]) -> Cow<'_, str> {
     parts.join(r"\").into()
 }
 
-/// A sender's text inside an error: quoted, short, and free of control characters.
+/// Formats a sender's text for an error message: in quotes, shortened, and with its control
+/// characters escaped.
 pub fn quoted(text: &str) -> String {
     format!("{:?}", format!("{text:.120}"))
 }
 
-/// A value as text, or `None` for `null`.
+/// Converts a JSON value to text, or to `None` if it is `null`.
 ///
 /// Anything but a string keeps its spelling: the job step 1234.10 is not 1234.1.
 pub fn text_of(value: &RawValue) -> Option<String> {
     match value.get() {
         "null" => None,
         string if string.starts_with('"') => serde_json::Deserializer::from_str(string)
-            .deserialize_bytes(LenientString)
+            .deserialize_bytes(LenientStringVisitor)
             .ok(),
         other => Some(other.into()),
     }
@@ -47,28 +49,28 @@ pub fn text_of(value: &RawValue) -> Option<String> {
 pub struct Object<'a>(Vec<(String, &'a RawValue)>);
 
 impl<'a> Object<'a> {
-    /// Reads `text`, which holds nothing else.
+    /// Reads `text`, which must hold one object and nothing else.
     pub fn parse(text: &'a str) -> serde_json::Result<Self> {
         serde_json::from_str(text)
     }
 
-    /// Its names and values.
+    /// The names and values, in their order.
     pub fn members(&self) -> impl DoubleEndedIterator<Item = (&str, &'a RawValue)> {
         self.0.iter().map(|(name, value)| (&**name, *value))
     }
 
-    /// The value with this name. Of several, the last counts.
+    /// Returns the value with this name. If the name is repeated, the last value counts.
     pub fn get(&self, name: &str) -> Option<&'a RawValue> {
         let found = self.members().rfind(|(given, _)| *given == name);
         found.map(|(_, value)| value)
     }
 
-    /// The same as [text](text_of).
+    /// Returns the value with this name as [text](text_of).
     pub fn text(&self, name: &str) -> Option<String> {
         text_of(self.get(name)?)
     }
 
-    /// As JSON again, less the members with this name.
+    /// Writes the object as JSON again, without the members named `unwanted`.
     pub fn without(&self, unwanted: &str) -> String {
         let members: Vec<String> = self
             .members()
@@ -81,11 +83,11 @@ impl<'a> Object<'a> {
 
 impl<'a> Deserialize<'a> for Object<'a> {
     fn deserialize<D: Deserializer<'a>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Members)
+        deserializer.deserialize_map(ObjectVisitor)
     }
 }
 
-/// The fields of an event that an object gives.
+/// The fields of an event, as far as a JSON object gives them.
 #[derive(Debug, Default)]
 #[allow(missing_docs, reason = "these are the fields of `Event`")]
 pub struct EventFields {
@@ -97,7 +99,8 @@ pub struct EventFields {
 }
 
 impl EventFields {
-    /// Refuses a field that events do not have, since it is most likely a mistyped one.
+    /// Reads the fields from `object`. An unknown name is refused, since it is most likely a typing
+    /// mistake.
     pub fn read(object: &Object<'_>) -> Result<Self, String> {
         let mut fields = Self::default();
         for (name, value) in object.members() {
@@ -107,7 +110,8 @@ impl EventFields {
                 "data" => &mut fields.data,
                 "time" => &mut fields.time,
                 "body" => &mut fields.body,
-                // Listings have these, and the event manager sets them anew.
+                // A listed event can be published again, and the event manager then sets these
+                // anew.
                 "seq" | "received" => continue,
                 _ => {
                     return Err(format!(
@@ -122,9 +126,9 @@ impl EventFields {
     }
 }
 
-struct Members;
+struct ObjectVisitor;
 
-impl<'a> Visitor<'a> for Members {
+impl<'a> Visitor<'a> for ObjectVisitor {
     type Value = Object<'a>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -145,16 +149,17 @@ impl<'a> Visitor<'a> for Members {
 }
 
 /// Reads a JSON string that may hold lone surrogates.
-struct LenientString;
+struct LenientStringVisitor;
 
-impl Visitor<'_> for LenientString {
+impl Visitor<'_> for LenientStringVisitor {
     type Value = String;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("a string")
     }
 
-    /// Python writes a byte that is not UTF-8 as a surrogate from U+DC80 on. It becomes that byte again.
+    /// Python writes a byte that is not UTF-8 as a lone surrogate from U+DC80 to U+DCFF. This turns
+    /// each of those back into its byte.
     fn visit_bytes<E>(self, mut rest: &[u8]) -> Result<String, E> {
         let mut bytes = Vec::with_capacity(rest.len());
         loop {

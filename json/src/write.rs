@@ -5,8 +5,8 @@ use std::borrow::Cow;
 use serde_json::Value;
 use sss_wire::Event;
 
-/// The fields that JSON has as numbers.
-const NUMBERS: [&str; 8] = [
+/// The fields, of any kind of item, that are written as JSON numbers. All others are strings.
+const NUMBER_FIELDS: &[&str] = &[
     "port",
     "ttl",
     "user",
@@ -17,13 +17,13 @@ const NUMBERS: [&str; 8] = [
     "lag",
 ];
 
-/// An object with these names and values, in their order.
+/// Writes an object with these names and values, in their order. The names are not escaped.
 pub fn to_json<'a>(fields: impl IntoIterator<Item = (&'a str, impl AsRef<str>)>) -> String {
     let mut members = Vec::new();
     for (name, text) in fields {
         let text = text.as_ref();
         let value = match text.trim_ascii().parse::<u64>() {
-            Ok(number) if NUMBERS.contains(&name) => Value::from(number),
+            Ok(number) if NUMBER_FIELDS.contains(&name) => Value::from(number),
             _ => Value::from(text),
         };
         members.push(format!("\"{name}\":{value}"));
@@ -33,7 +33,7 @@ pub fn to_json<'a>(fields: impl IntoIterator<Item = (&'a str, impl AsRef<str>)>)
     format!("{{{}}}", replace_hazards(&members, escape))
 }
 
-/// The fields that `event` has.
+/// Writes an object with the fields that `event` has.
 pub fn event_to_json(event: &Event) -> String {
     let seq = event.seq().map(|seq| seq.to_string());
     let fields = [
@@ -52,7 +52,7 @@ pub fn event_to_json(event: &Event) -> String {
     )
 }
 
-/// `text` with an escape in the place of each character that could drive a terminal.
+/// Replaces each character that could control a terminal with the result of `escape`.
 pub fn replace_hazards(text: &str, escape: impl Fn(char) -> String) -> Cow<'_, str> {
     if !text.contains(is_hazard) {
         return text.into();
@@ -68,7 +68,8 @@ pub fn replace_hazards(text: &str, escape: impl Fn(char) -> String) -> Cow<'_, s
     safe.into()
 }
 
-/// Control characters, line and paragraph separators, and the marks that reorder bidirectional text.
+/// Control characters, line and paragraph separators, and the marks that reorder bidirectional
+/// text.
 fn is_hazard(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')

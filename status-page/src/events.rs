@@ -1,4 +1,5 @@
-//! The page's events: the newest that pass a filter, the newest of one host, or those of a span of time.
+//! The page's lists of events: the newest that pass a filter, the newest about one host, or those
+//! of a span of time.
 
 use std::time::{Duration, Instant};
 
@@ -6,23 +7,26 @@ use serde_json::{Value, json};
 use sss_daemon::admin::Query;
 use sss_wire::{Client, Cursor, Error, Event, EventFilter, Paging, Since};
 
-use crate::tables::{PAGE_ROWS, Sought, shown};
+use crate::rows::{PAGE_ROWS, item_row};
+use crate::text_filter::TextFilter;
 
 const PAGE_EVENTS: u64 = PAGE_ROWS as u64;
-/// After this long, it reaches no further back.
-const REACHING_TIME: Duration = Duration::from_secs(2);
+/// After this long, a search for the newest events answers with what it has found.
+const SEARCH_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// With `from` or `to` it gives a span of time, and otherwise the newest in the cache.
+/// Answers `/api/events`. With `from` or `to` it lists a span of time, and otherwise the newest
+/// events in the cache.
 pub(super) async fn filtered(client: &Client, query: Query<'_>) -> Result<Value, Error> {
     let [filter, since, from, to] = query.read(["filter", "since", "from", "to"])?;
     let all = || EventFilter::all().glob();
     let in_any_field = |glob| [all().component(glob), all().msg(glob), all().data(glob)];
-    let globs = Sought::parse(filter)?.to_globs();
+    let globs = TextFilter::parse(filter)?.to_globs();
     let filters: Vec<_> = globs.iter().flat_map(in_any_field).collect();
     if from.is_some() || to.is_some() {
-        return span(client, &filters, since.or(from), to).await;
+        return time_span(client, &filters, since.or(from), to).await;
     }
-    // Any text may be typed, and searching the whole history for it at each key would be too much.
+    // Stay within the cache, since searching the whole history at each keystroke would cost too
+    // much.
     let oldest = Paging::default().with_limit(1);
     let oldest = client.get_events(&[EventFilter::all()], oldest).await?;
     let before_cache = oldest
@@ -33,7 +37,7 @@ pub(super) async fn filtered(client: &Client, query: Query<'_>) -> Result<Value,
     newest(client, &filters, since, before_cache).await
 }
 
-/// The newest events about `host`, from the history too.
+/// Lists the newest events whose `data` is `host`, including those in the history.
 pub(super) async fn of_host(
     client: &Client,
     host: &str,
@@ -42,8 +46,9 @@ pub(super) async fn of_host(
     newest(client, &[EventFilter::all().data(host).exact()], since, 0).await
 }
 
-/// One page, oldest first. `next` is the `since` of the next.
-async fn span(
+/// Lists one page of a span of time, oldest first. The answer's `next` is the `since` of the
+/// following page.
+async fn time_span(
     client: &Client,
     filters: &[EventFilter],
     since: Option<String>,
@@ -53,21 +58,20 @@ async fn span(
     let mut paging = Paging::since(since).with_limit(PAGE_EVENTS);
     paging.until = until.map(|until| until.parse()).transpose()?;
     let page = client.get_events(filters, paging).await?;
-    let rows: Vec<_> = page.events.iter().map(shown).collect();
+    let rows: Vec<_> = page.events.iter().map(item_row).collect();
     let next = page.more.then(|| page.cursor.to_string());
     Ok(json!({"rows": rows, "next": next, "lost": page.lost > 0}))
 }
 
-/// The newest matches after the event `floor`, newest first.
+/// Lists the newest matches after the event `after_seq`, newest first.
 ///
-/// With `since`, the cursor of an earlier answer, it gives only newer events. `whole` then says that none is left out.
-///
-/// The log can only be read forwards. So this reaches back ever further, and then bisects, until about a page matches.
+/// `since` is the `cursor` of an earlier answer, and limits the list to newer events. The answer's
+/// `whole` then says that none of those was left out, so the page can keep the rows that it has.
 async fn newest(
     client: &Client,
     filters: &[EventFilter],
     since: Option<String>,
-    floor: u64,
+    after_seq: u64,
 ) -> Result<Value, Error> {
     let end = client
         .get_events(filters, Paging::since(Since::Now))
@@ -75,38 +79,67 @@ async fn newest(
         .cursor;
     let since = since.map(|since| since.parse::<Cursor>()).transpose()?;
     let since = since
-        .filter(|since| since.log() == end.log() && (floor..=end.seq()).contains(&since.seq()));
-    let furthest = end.seq().saturating_sub(since.map_or(floor, Cursor::seq));
+        .filter(|since| since.log() == end.log() && (after_seq..=end.seq()).contains(&since.seq()));
+    let max_lookback = end
+        .seq()
+        .saturating_sub(since.map_or(after_seq, Cursor::seq));
 
-    let started = Instant::now();
-    let (mut events, mut fits, mut too_far) = (Vec::new(), 0, None);
-    while fits < furthest
-        && events.len() < PAGE_ROWS / 2
-        && too_far != Some(fits + 1)
-        && started.elapsed() < REACHING_TIME
-    {
-        let reach = too_far.map_or((8 * fits).max(PAGE_EVENTS).min(furthest), |too_far: u64| {
-            too_far.midpoint(fits)
-        });
-        let start = Since::Cursor(Cursor::new(end.log(), end.seq() - reach));
-        let page = client
-            .get_events(filters, Paging::since(start).with_limit(PAGE_EVENTS))
-            .await?;
-        if page.more && page.cursor.seq() < end.seq() {
-            too_far = Some(reach);
-            continue;
-        }
-        (events, fits) = (page.events, reach);
-        events.retain(|event| event.seq() <= Some(end.seq()));
-        if page.lost > 0 {
-            break;
-        }
-    }
-    let rows: Vec<_> = events.iter().rev().map(shown).collect();
+    let tail = read_tail(client, filters, end, max_lookback).await?;
+    let rows: Vec<_> = tail.events.iter().rev().map(item_row).collect();
     Ok(json!({
         "rows": rows,
         "cursor": end.to_string(),
         "published": end.seq(),
-        "whole": since.is_some() && fits == furthest,
+        "whole": since.is_some() && tail.lookback == max_lookback,
     }))
+}
+
+/// The matches among the last events of the log.
+#[derive(Default)]
+struct Tail {
+    events: Vec<Event>,
+    /// How many events back from the end were searched.
+    lookback: u64,
+}
+
+/// Finds about a page of the last matches before `end`, looking at most `max_lookback` events back.
+///
+/// The log can only be read forwards. So this starts ever further back until more than a page
+/// matches, and then bisects.
+async fn read_tail(
+    client: &Client,
+    filters: &[EventFilter],
+    end: Cursor,
+    max_lookback: u64,
+) -> Result<Tail, Error> {
+    let started = Instant::now();
+    let mut tail = Tail::default();
+    // The shortest lookback that is known to have more than a page of matches.
+    let mut too_far: Option<u64> = None;
+    while tail.lookback < max_lookback
+        && tail.events.len() < PAGE_ROWS / 2
+        && too_far != Some(tail.lookback + 1)
+        && started.elapsed() < SEARCH_TIMEOUT
+    {
+        let lookback = match too_far {
+            Some(too_far) => too_far.midpoint(tail.lookback),
+            None => (8 * tail.lookback).max(PAGE_EVENTS).min(max_lookback),
+        };
+        let start = Since::Cursor(Cursor::new(end.log(), end.seq() - lookback));
+        let paging = Paging::since(start).with_limit(PAGE_EVENTS);
+        let page = client.get_events(filters, paging).await?;
+        if page.more && page.cursor.seq() < end.seq() {
+            too_far = Some(lookback);
+            continue;
+        }
+        tail = Tail {
+            events: page.events,
+            lookback,
+        };
+        tail.events.retain(|event| event.seq() <= Some(end.seq()));
+        if page.lost > 0 {
+            break;
+        }
+    }
+    Ok(tail)
 }

@@ -1,6 +1,7 @@
-//! The map of the cluster: which hosts there are, and how each stands.
+//! The map of the cluster: which hosts there are, and the state of each.
 //!
-//! A host is known from a location, a maintenance mark, or the `data` of an event such as `node-down`.
+//! A host is known from a location, from a maintenance mark, or from a *report*, which is the
+//! latest event such as `node-down` that has the host as its `data`.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, HashSet};
@@ -15,9 +16,10 @@ use sss_wire::{
     Client, Error, Event, EventFilter, Maintenance, Paging, Refusal, RefusalKind, Since,
 };
 
-use crate::tables::{ListedLocation, PAGE_ROWS, Sought, cut, location_row};
+use crate::rows::{ListedLocation, PAGE_ROWS, location_row, truncate};
+use crate::text_filter::TextFilter;
 
-const REPORT_KINDS: &str = "node-*";
+const REPORT_MSG_GLOB: &str = "node-*";
 const REPORTED_UP: &str = "node-up";
 const REPORTED_DOWN: &str = "node-down";
 /// A browser draws no more than this many cells in good time. The rest are only counted.
@@ -29,40 +31,42 @@ const MAX_EXPANDED_BYTES: usize = 4 << 20;
 const MAX_NAME_BYTES: usize = 255;
 const MAX_REASONS: usize = 8;
 
-/// In rising order of precedence.
+/// The state of a host's cell. Where several apply, the greatest is shown.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-enum State {
+enum HostState {
     #[default]
     Up,
+    /// The latest report is neither `node-up` nor `node-down`.
     Reported,
     ReportedDown,
+    /// One of the host's locations is down.
     Down,
     Maintenance,
 }
 
 #[derive(Default)]
 struct Host {
-    state: State,
-    /// Why it has that state, and what else is known.
+    state: HostState,
+    /// Sentences about the host, for its panel of details.
     reasons: Vec<String>,
-    /// Indexes into [`Map::locations`].
+    /// Indexes into [`ClusterMap::locations`].
     locations: Vec<usize>,
 }
 
-pub(super) struct Map {
+pub(super) struct ClusterMap {
     /// In natural order.
     hosts: Vec<(String, Host)>,
     locations: Arc<Vec<ListedLocation>>,
-    /// What could not be found out.
+    /// A note for the viewer, if the reports are incomplete.
     problem: Option<String>,
 }
 
 /// A host's name, for patterns to match.
-struct Named<'a>(&'a str);
+struct HostName<'a>(&'a str);
 
-impl Map {
-    /// It takes long, so run it on a thread of its own.
-    pub(super) async fn draw(
+impl ClusterMap {
+    /// Builds the map. This computes for a long time, so run it off the serving thread.
+    pub(super) async fn build(
         client: Client,
         locations: Arc<Vec<ListedLocation>>,
     ) -> Result<Self, Error> {
@@ -73,11 +77,11 @@ impl Map {
         };
         let mut hosts = BTreeMap::<String, Host>::new();
         add_locations(&mut hosts, &locations, &marks);
-        let problem = match reports(&client).await {
+        let problem = match fetch_reports(&client).await {
             Ok(reports) => {
-                reports
-                    .iter()
-                    .for_each(|report| add_report(&mut hosts, report));
+                for report in &reports {
+                    add_report(&mut hosts, report);
+                }
                 (reports.len() >= MAX_REPORTS).then(|| "Not all reports are shown.".to_owned())
             }
             Err(error) => Some(format!("What was last reported is not shown: {error}")),
@@ -92,25 +96,26 @@ impl Map {
         })
     }
 
-    /// The hosts that pass `sought`, counted by state, and of those the ones in the state `only`.
+    /// Answers `/api/hosts`. It counts the hosts that pass `text_filter` by state, and lists them,
+    /// or only those in `only_state`.
     pub(super) async fn cells(
         self: Arc<Self>,
-        sought: Sought,
-        only: Option<String>,
+        text_filter: TextFilter,
+        only_state: Option<String>,
     ) -> Result<Value, Refusal> {
         let select = move |budget: &mut Budget| {
             let mut counts = BTreeMap::<&str, usize>::new();
             let mut cells = Vec::new();
             let mut left_out = 0;
             for (name, host) in &self.hosts {
-                budget.spend(ITEM_STEPS * sought.weight())?;
-                if !sought.is_in(&Named(name), &[LocationField::Host]) {
+                budget.spend(ITEM_STEPS * text_filter.cost_factor())?;
+                if !text_filter.matches_any_field(&HostName(name), &[LocationField::Host]) {
                     continue;
                 }
                 let state = host.state.name();
                 *counts.entry(state).or_default() += 1;
-                match only.as_deref() {
-                    Some(only) if only != state => {}
+                match only_state.as_deref() {
+                    Some(wanted) if wanted != state => {}
                     _ if cells.len() == MAX_CELLS => left_out += 1,
                     _ => cells.push([name, state]),
                 }
@@ -126,21 +131,21 @@ impl Map {
         search::run(|| select.clone()).await
     }
 
-    /// What is known of one host, but for its events.
+    /// Returns the state, the reasons and the locations of one host.
     pub(super) fn describe(&self, name: &str) -> Value {
         let found = self.hosts.iter().find(|(known, _)| known == name);
         let Some((_, host)) = found else {
             return json!({"state": null, "reasons": [], "locations": []});
         };
-        let shown = host.locations.iter().take(PAGE_ROWS);
-        let locations: Vec<_> = shown
+        let indexes = host.locations.iter().take(PAGE_ROWS);
+        let locations: Vec<_> = indexes
             .map(|index| location_row(&self.locations[*index]))
             .collect();
         json!({"state": host.state.name(), "reasons": host.reasons, "locations": locations})
     }
 }
 
-impl State {
+impl HostState {
     fn name(self) -> &'static str {
         match self {
             Self::Up => "up",
@@ -153,15 +158,15 @@ impl State {
 }
 
 impl Host {
-    fn note(&mut self, state: State, reason: String) {
+    fn add_reason(&mut self, state: HostState, reason: String) {
         self.state = self.state.max(state);
         if self.reasons.len() < MAX_REASONS {
-            self.reasons.push(cut(&reason));
+            self.reasons.push(truncate(&reason));
         }
     }
 }
 
-impl Item for Named<'_> {
+impl Item for HostName<'_> {
     type Field = LocationField;
 
     fn get(&self, field: LocationField) -> Option<Cow<'_, str>> {
@@ -169,8 +174,9 @@ impl Item for Named<'_> {
     }
 }
 
-/// Names are compared in lower case, as the directory does. Longer text is no host's name.
-fn entry<'h>(hosts: &'h mut BTreeMap<String, Host>, name: &str) -> Option<&'h mut Host> {
+/// Finds or adds a host, by its name in lower case as in the directory. Returns `None` for text
+/// that is too long or too short to be a host's name.
+fn host_entry<'h>(hosts: &'h mut BTreeMap<String, Host>, name: &str) -> Option<&'h mut Host> {
     (1..=MAX_NAME_BYTES)
         .contains(&name.len())
         .then(|| hosts.entry(name.to_lowercase()).or_default())
@@ -183,14 +189,14 @@ fn add_locations(
 ) {
     let marked: HashSet<&str> = marks.iter().map(Maintenance::reason).collect();
     for (index, ListedLocation { location, .. }) in all.iter().enumerate() {
-        let Some(host) = entry(hosts, &location.host()) else {
+        let Some(host) = host_entry(hosts, &location.host()) else {
             continue;
         };
         host.locations.push(index);
         match location.down() {
-            Some(reason) if marked.contains(reason) => host.state = State::Maintenance,
-            Some(reason) => host.note(
-                State::Down,
+            Some(reason) if marked.contains(reason) => host.state = HostState::Maintenance,
+            Some(reason) => host.add_reason(
+                HostState::Down,
                 format!("{} is down: {reason}", location.component()),
             ),
             None => {}
@@ -200,12 +206,12 @@ fn add_locations(
 
 fn add_report(hosts: &mut BTreeMap<String, Host>, report: &Event) {
     let state = match report.msg() {
-        REPORTED_UP => State::Up,
-        REPORTED_DOWN => State::ReportedDown,
-        _ => State::Reported,
+        REPORTED_UP => HostState::Up,
+        REPORTED_DOWN => HostState::ReportedDown,
+        _ => HostState::Reported,
     };
-    if let Some(host) = entry(hosts, report.data()) {
-        host.note(
+    if let Some(host) = host_entry(hosts, report.data()) {
+        host.add_reason(
             state,
             format!("{} last reported {}", report.component(), report.msg()),
         );
@@ -214,47 +220,47 @@ fn add_report(hosts: &mut BTreeMap<String, Host>, report: &Event) {
 
 fn add_marks(hosts: &mut BTreeMap<String, Host>, marks: &[Maintenance]) -> Result<(), Refusal> {
     let of_whole_hosts = marks.iter().filter(|mark| mark.component() == "*");
-    let mut by_reason = BTreeMap::<&str, Vec<&str>>::new();
-    let mut room = MAX_EXPANDED_BYTES;
+    let mut globs_by_reason = BTreeMap::<&str, Vec<&str>>::new();
+    let mut bytes_left = MAX_EXPANDED_BYTES;
     for mark in of_whole_hosts {
         let listed = HostList::parse(mark.host()).and_then(HostList::without_wildcards);
-        let names = listed.and_then(|(list, _)| list.expand(room));
+        let names = listed.and_then(|(list, _)| list.expand(bytes_left));
         let Some(names) = names.ok().filter(|names| !names.is_empty()) else {
-            by_reason
+            globs_by_reason
                 .entry(mark.reason())
                 .or_default()
                 .push(mark.host());
             continue;
         };
-        room = room.saturating_sub(names.iter().map(String::len).sum());
-        // A host's addresses are marked with it, and are no hosts of their own.
+        bytes_left = bytes_left.saturating_sub(names.iter().map(String::len).sum());
+        // A host's addresses are marked along with its name, and should not get cells of their own.
         for name in names {
             if (name.parse::<IpAddr>().is_err() || hosts.contains_key(&name))
-                && let Some(host) = entry(hosts, &name)
+                && let Some(host) = host_entry(hosts, &name)
             {
-                host.note(
-                    State::Maintenance,
+                host.add_reason(
+                    HostState::Maintenance,
                     format!("in maintenance: {}", mark.reason()),
                 );
             }
         }
     }
     // A glob that cannot be listed covers the hosts that are known in other ways.
-    for (reason, globs) in by_reason {
+    for (reason, globs) in globs_by_reason {
         let pattern = |glob| Pattern::new([(LocationField::Host, glob)], Syntax::Glob);
         let patterns = PatternSet::new(globs.into_iter().map(pattern))?;
         for (name, host) in &mut *hosts {
-            if patterns.first_match(&Named(name)).is_some() {
-                host.note(State::Maintenance, format!("in maintenance: {reason}"));
+            if patterns.first_match(&HostName(name)).is_some() {
+                host.add_reason(HostState::Maintenance, format!("in maintenance: {reason}"));
             }
         }
     }
     Ok(())
 }
 
-/// What each component has last said of each node.
-async fn reports(client: &Client) -> Result<Vec<Event>, Error> {
-    let filters = [EventFilter::all().msg(REPORT_KINDS).glob()];
+/// Fetches the reports: for each component and host, the latest event, if that is a `node-*`.
+async fn fetch_reports(client: &Client) -> Result<Vec<Event>, Error> {
+    let filters = [EventFilter::all().msg(REPORT_MSG_GLOB).glob()];
     let mut paging = Paging::default().only_latest().with_limit(PAGE_EVENTS);
     let mut reports = Vec::new();
     loop {

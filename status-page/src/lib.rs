@@ -1,11 +1,23 @@
-//! The status page that both daemons serve on their admin ports. It is no part of the promised API.
+//! The status page that both daemons serve on their admin ports. This crate is not part of the
+//! promised API.
 //!
-//! The page gets its data as a client of the daemons would, so it looks the same on either.
+//! The page gets its data as a client of the daemons would, so it looks the same on either. Start
+//! with [`StatusPage::route`], which serves the static files and the JSON that they poll.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `page/` | The HTML, CSS and JavaScript. `page.js` creates one panel for each route under `/api/`. |
+//! | `hosts` | The map of the cluster. |
+//! | `tables` | The tables of locations and subscriptions. |
+//! | `events` | The lists of events. |
+//! | `rows`, `text_filter`, `cache` | What those three share. |
 
+mod cache;
 mod events;
 mod hosts;
-mod shared;
+mod rows;
 mod tables;
+mod text_filter;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,21 +26,22 @@ use serde_json::json;
 use sss_daemon::Daemon;
 use sss_daemon::admin::{Content, Visit};
 use sss_wire::internal::lacks_extension;
-use sss_wire::{Client, Error, Location, LocationFilter};
+use sss_wire::{Client, Error, Location, LocationFilter, SubscriptionFilter};
 use tokio::sync::Mutex;
 
-use self::hosts::Map;
-use self::shared::Shared;
-pub use self::tables::ListedLocation;
-use self::tables::{Sought, Tables};
+use self::cache::Cached;
+use self::hosts::ClusterMap;
+pub use self::rows::ListedLocation;
+use self::tables::Tables;
+use self::text_filter::TextFilter;
 
 /// How long either daemon may take to give the page its data.
-const TIMEOUT: Duration = Duration::from_secs(15);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 
 const HTML: &str = "text/html; charset=utf-8";
 const CSS: &str = "text/css; charset=utf-8";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
-/// Each with its path and its type.
+/// The path, media type and content of each static file.
 const FILES: [(&str, &str, &str); 8] = [
     ("/", HTML, include_str!("page/index.html")),
     ("/page.css", CSS, include_str!("page/page.css")),
@@ -44,8 +57,8 @@ const FILES: [(&str, &str, &str); 8] = [
 #[derive(Default)]
 pub struct StatusPage {
     tables: Tables,
-    map: Shared<Map>,
-    /// However many look at the page, it searches the log once at a time.
+    map: Cached<ClusterMap>,
+    /// Held during a search of the log, so that any number of viewers cause only one at a time.
     searching: Mutex<()>,
 }
 
@@ -64,17 +77,17 @@ impl StatusPage {
         let data = match visit.path {
             "/api/hosts" => {
                 let [filter, state] = visit.query.read(["filter", "state"])?;
-                let sought = Sought::parse(filter.map(|filter| filter.to_lowercase()))?;
+                let text_filter = TextFilter::parse(filter.map(|filter| filter.to_lowercase()))?;
                 self.map(visit, locations)
                     .await?
-                    .cells(sought, state)
+                    .cells(text_filter, state)
                     .await?
             }
             "/api/host" => {
                 let [name, since] = visit.query.read(["name", "since"])?;
                 let name = name.unwrap_or_default();
                 let host = self.map(visit, locations).await?.describe(&name);
-                let _turn = self.searching.lock().await;
+                let _searching = self.searching.lock().await;
                 match events::of_host(&client(visit), &name, since).await {
                     Ok(events) => json!({"host": host, "events": events}),
                     Err(error) => json!({"host": host, "problem": error.to_string()}),
@@ -83,18 +96,15 @@ impl StatusPage {
             "/api/locations" => self.tables.locations(locations, visit.query).await?,
             "/api/subscriptions" => {
                 let client = client(visit);
-                let fetch = async move {
-                    client
-                        .get_subscriptions(&[sss_wire::SubscriptionFilter::all()])
-                        .await
-                };
+                let fetch =
+                    async move { client.get_subscriptions(&[SubscriptionFilter::all()]).await };
                 let subscriptions = async { visit.context().off_thread(fetch).await? };
                 self.tables
                     .subscriptions(subscriptions, visit.query)
                     .await?
             }
             "/api/events" => {
-                let _turn = self.searching.lock().await;
+                let _searching = self.searching.lock().await;
                 events::filtered(&client(visit), visit.query).await?
             }
             _ => return Ok(None),
@@ -106,19 +116,19 @@ impl StatusPage {
         &self,
         visit: &Visit<'_, impl Daemon>,
         locations: impl Future<Output = Result<Vec<ListedLocation>, Error>>,
-    ) -> Result<Arc<Map>, Error> {
-        let draw = async {
+    ) -> Result<Arc<ClusterMap>, Error> {
+        let build = async {
             let locations = self.tables.all_locations(locations).await?;
             visit
                 .context()
-                .off_thread(Map::draw(client(visit), locations))
+                .off_thread(ClusterMap::build(client(visit), locations))
                 .await?
         };
-        self.map.get(draw).await
+        self.map.get(build).await
     }
 }
 
-/// All locations, for a daemon that does not hold them itself.
+/// Fetches all locations from the directory, for a daemon that does not hold them itself.
 pub async fn ask_directory(visit: &Visit<'_, impl Daemon>) -> Result<Vec<ListedLocation>, Error> {
     let client = client(visit);
     let listed = |location: Location| ListedLocation {
@@ -133,7 +143,7 @@ pub async fn ask_directory(visit: &Visit<'_, impl Daemon>) -> Result<Vec<ListedL
             Err(error) if lacks_extension(&error, "down") => {
                 client.get_locations(&[LocationFilter::all()]).await?
             }
-            listed => listed?,
+            outcome => outcome?,
         };
         Ok(all.into_iter().map(listed).collect())
     };
@@ -141,5 +151,5 @@ pub async fn ask_directory(visit: &Visit<'_, impl Daemon>) -> Result<Vec<ListedL
 }
 
 fn client(visit: &Visit<'_, impl Daemon>) -> Client {
-    visit.context().client().with_timeout(TIMEOUT)
+    visit.context().client().with_timeout(REQUEST_TIMEOUT)
 }

@@ -1,4 +1,4 @@
-import { Panel, grouped } from "./panel.js";
+import { Panel, formatCount } from "./panel.js";
 
 const EVENT_ROWS = 100;
 const PLOT_MILLISECONDS = 120_000;
@@ -6,7 +6,7 @@ const PLOT_MILLISECONDS = 120_000;
 /** The rows to show once an answer with the newest events has come. */
 export const withNewest = (known, { rows, whole }) => (whole ? [...rows, ...known] : rows).slice(0, EVENT_ROWS);
 
-/** Gives an event its time of arrival in the viewer's zone. Swedish writes that as 2026-12-01 08:00:00. */
+/** Puts `received` in the viewer's time zone. The Swedish locale gives 2026-12-01 08:00:00. */
 export const localized = (event) => ({ ...event, received: new Date(event.received).toLocaleString("sv") });
 
 /** The newest events as they come, or else those of a span of time, page by page. */
@@ -23,10 +23,11 @@ export class Events extends Panel {
   constructor(id) {
     super(id, 1000);
     this.find(".pause").addEventListener("click", () => this.setPaused(!this.isPaused));
-    this.find(".previous").addEventListener("click", () => this.turnTo(this.pageStarts.slice(0, -1)));
-    this.find(".next").addEventListener("click", () => this.turnTo([...this.pageStarts, this.since]));
+    this.find(".previous").addEventListener("click", () => this.showPage(this.pageStarts.slice(0, -1)));
+    this.find(".next").addEventListener("click", () => this.showPage([...this.pageStarts, this.since]));
     this.find(".live").addEventListener("click", () => {
-      this.find(".from").value = this.find(".to").value = "";
+      this.find(".from").value = "";
+      this.find(".to").value = "";
       this.reset();
       this.reload();
     });
@@ -37,7 +38,7 @@ export class Events extends Panel {
     this.find(".pause").setAttribute("aria-pressed", isPaused);
   }
 
-  /** RFC 3339, or nothing. The last minute of a span counts whole. */
+  /** Returns the time in an input as RFC 3339, or "" if the input is empty. */
   timeIn(selector, extraMilliseconds = 0) {
     const time = new Date(this.find(selector).value).getTime() + extraMilliseconds;
     return Number.isNaN(time) ? "" : new Date(time).toISOString();
@@ -56,17 +57,19 @@ export class Events extends Panel {
     this.element.classList.toggle("span", this.isSpan());
   }
 
-  turnTo(pageStarts) {
+  showPage(pageStarts) {
     this.pageStarts = pageStarts;
     this.since = pageStarts.at(-1);
     this.rows = [];
-    this.find(".previous").disabled = this.find(".next").disabled = true;
+    this.find(".previous").disabled = true;
+    this.find(".next").disabled = true;
     this.find(".rows").scrollTop = 0;
     this.reload();
   }
 
   parameters() {
     const filter = this.find("input[type=search]").value;
+    // The input has whole minutes, and the span includes all of its last one.
     return { filter, since: this.since, from: this.timeIn(".from"), to: this.timeIn(".to", 59_999) };
   }
 
@@ -75,8 +78,8 @@ export class Events extends Panel {
     return this.since !== "" && this.rows.length < EVENT_ROWS;
   }
 
-  nextPause() {
-    if (!this.isSpan()) return this.pause;
+  nextPollDelay() {
+    if (!this.isSpan()) return this.pollInterval;
     return this.isSearching() ? 0 : null;
   }
 
@@ -95,7 +98,7 @@ export class Events extends Panel {
     this.fill(this.rows.map(localized));
     this.setLoading(this.isSearching());
     const page = next || this.pageStarts.length > 1 ? `, page ${this.pageStarts.length}` : "";
-    this.find(".summary").textContent = `${grouped(this.rows.length)} found, oldest first${page}`;
+    this.find(".summary").textContent = `${formatCount(this.rows.length)} found, oldest first${page}`;
     this.find(".problem").textContent = this.hasLost ? "Some events of that time are no longer kept." : "";
     this.find(".previous").disabled = this.pageStarts.length === 1;
     this.find(".next").disabled = !next || this.isSearching();
@@ -114,8 +117,8 @@ export class Events extends Panel {
     const points = this.rates.map(({ at, rate }) => [1200 * (1 - (now - at) / PLOT_MILLISECONDS), 100 * (1 - rate / peak)]);
     this.find("polyline").setAttribute("points", points.join(" "));
     this.find("polygon").setAttribute("points", [[points[0]?.[0] ?? 1200, 100], ...points, [1200, 100]].join(" "));
-    this.find(".peak").textContent = `the top is ${grouped(peak)} a second`;
-    const rate = this.rates.length ? `${grouped(this.rates.at(-1).rate)} a second, ` : "";
-    this.find(".summary").textContent = `${rate}${grouped(published)} in all`;
+    this.find(".peak").textContent = `the top is ${formatCount(peak)} a second`;
+    const rate = this.rates.length ? `${formatCount(this.rates.at(-1).rate)} a second, ` : "";
+    this.find(".summary").textContent = `${rate}${formatCount(published)} in all`;
   }
 }

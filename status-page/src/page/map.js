@@ -1,9 +1,10 @@
 import { localized, withNewest } from "./events.js";
-import { isAiling, lease } from "./locations.js";
-import { Panel, grouped, printable } from "./panel.js";
+import { isLocationAlarming, lease } from "./locations.js";
+import { Panel, formatCount, printable } from "./panel.js";
 
-/** Up to this many cells show their names, and past the next they are as small as can be. */
+/** Up to this many cells, each shows its host's name. */
 const NAMED_CELLS = 100;
+/** Above this many cells, they are drawn as small as possible. */
 const ROOMY_CELLS = 2000;
 const STATE_WORDS = {
   up: "up",
@@ -22,7 +23,9 @@ export class ClusterMap extends Panel {
     super(id, 3000);
     this.details = details;
     this.grid = this.find(".map");
-    this.grid.addEventListener("click", ({ target }) => target.dataset.host && this.choose(target));
+    this.grid.addEventListener("click", ({ target }) => {
+      if (target.dataset.host) this.choose(target);
+    });
     this.grid.addEventListener("keydown", (event) => this.move(event));
     details.find(".close").addEventListener("click", () => {
       details.close();
@@ -42,12 +45,12 @@ export class ClusterMap extends Panel {
   }
 
   show({ total, counts, cells, leftOut, problem }) {
-    const count = cells.length === total ? grouped(total) : `${grouped(cells.length)} of ${grouped(total)}`;
+    const count = cells.length === total ? formatCount(total) : `${formatCount(cells.length)} of ${formatCount(total)}`;
     this.find(".summary").textContent = leftOut ? `${count}; filter to see the rest` : count;
     this.find(".problem").textContent = printable(problem ?? "");
     for (const key of this.element.querySelectorAll(".legend button")) {
       const { state } = key.dataset;
-      key.querySelector("span").textContent = `${grouped(counts[state] ?? 0)} ${STATE_WORDS[state]}`;
+      key.querySelector("span").textContent = `${formatCount(counts[state] ?? 0)} ${STATE_WORDS[state]}`;
       key.setAttribute("aria-pressed", state === this.only);
     }
     this.draw(cells);
@@ -111,7 +114,9 @@ export class Host extends Panel {
   }
 
   open(name) {
-    Object.assign(this, { name, since: "", events: [] });
+    this.name = name;
+    this.since = "";
+    this.events = [];
     this.find("h2").textContent = printable(name);
     this.draw({ state: null, reasons: [], locations: [] });
     this.element.hidden = false;
@@ -141,7 +146,7 @@ export class Host extends Panel {
   draw({ state, reasons, locations }) {
     this.find(".summary").textContent = printable(reasons.length ? reasons.join("; ") : (STATE_WORDS[state] ?? ""));
     const [locationTable, eventTable] = this.element.querySelectorAll("table");
-    this.fill(locations.map((row) => ({ ...row, ...lease(row) })), isAiling, locationTable);
+    this.fill(locations.map((row) => ({ ...row, ...lease(row) })), isLocationAlarming, locationTable);
     this.fill(this.events.map(localized), undefined, eventTable);
   }
 }

@@ -3,17 +3,20 @@
 // Control characters, and the marks that would reorder the text around them.
 const HAZARDS = /[\p{Cc}\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]/gu;
 
-export const grouped = (number) => Math.round(number).toLocaleString("en");
+export const formatCount = (number) => Math.round(number).toLocaleString("en");
 export const printable = (text) => text.replace(HAZARDS, (hazard) => `\\u{${hazard.codePointAt(0).toString(16)}}`);
 
-/** A part of the page that asks one route again and again, and at once when its controls change. */
+/**
+ * A section of the page that polls the route `api/ID`, and asks at once when its controls change.
+ * A subclass gives the query in `parameters()`, and draws the answer in `show(answer)`.
+ */
 export class Panel {
   #timer;
   #round = 0;
 
-  constructor(id, pause) {
+  constructor(id, pollInterval) {
     this.element = document.getElementById(id);
-    this.pause = pause;
+    this.pollInterval = pollInterval;
     for (const input of this.element.querySelectorAll("input")) {
       input.addEventListener("input", () => {
         this.reset();
@@ -32,18 +35,18 @@ export class Panel {
     return {};
   }
 
-  /** The milliseconds until it asks again, or null if there is nothing more to ask. */
-  nextPause() {
-    return this.pause;
+  /** Returns the milliseconds until the next request, or null to stop polling. */
+  nextPollDelay() {
+    return this.pollInterval;
   }
 
-  /** Asks anew, and says that it is loading until the answer is there. */
+  /** Starts a new request, and shows "Loading…" until the answer arrives. */
   reload(delay = 0) {
     this.setLoading(true);
     this.#refresh(delay);
   }
 
-  /** An answer that is still on its way is dropped. */
+  /** Stops polling, and drops any answer that is still on its way. Returns the new round. */
   stop() {
     clearTimeout(this.#timer);
     return ++this.#round;
@@ -65,8 +68,8 @@ export class Panel {
         this.find(".problem").textContent = printable(outcome.problem?.trim() ?? "");
         if (outcome.answer) this.show(outcome.answer);
       }
-      const pause = outcome?.answer ? this.nextPause() : this.pause;
-      if (pause !== null) this.#refresh(pause);
+      const nextDelay = outcome?.answer ? this.nextPollDelay() : this.pollInterval;
+      if (nextDelay !== null) this.#refresh(nextDelay);
     }, delay);
   }
 
@@ -90,7 +93,10 @@ export class Panel {
       headings.forEach(({ dataset: { field }, className }, column) => {
         const cell = line.cells[column] ?? line.insertCell();
         const text = printable(row[field] ?? "");
-        if (cell.textContent !== text) cell.textContent = cell.title = text;
+        if (cell.textContent !== text) {
+          cell.textContent = text;
+          cell.title = text;
+        }
         cell.className = isAlarming(row, field) ? `${className} alarm` : className;
       });
     });
