@@ -1,4 +1,4 @@
-//! A thread on which links and leases live while the application's own threads are busy.
+//! A runtime that keeps links and leases alive while the application's own threads are busy.
 
 use std::io;
 use std::sync::LazyLock;
@@ -13,7 +13,8 @@ static RUNTIME: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
         .build()
 });
 
-/// The process's one background runtime, which starts on first use. The error says why it could not.
+/// Returns the process's one background runtime, which starts on first use. Fails if its thread
+/// cannot be started.
 pub fn background_runtime() -> Result<&'static Runtime, String> {
     RUNTIME
         .as_ref()

@@ -1,9 +1,10 @@
-//! State behind a lock, which tasks can wait on.
+//! State behind a lock, with a way for tasks to wait until the state changes.
 
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
-/// Joins a state machine that does no I/O to the tasks that drive it and the calls that wait on it.
+/// A mutex with an async condition variable. It connects a state machine that does no I/O to the
+/// tasks that drive the machine and the calls that wait for it.
 #[derive(Debug, Default)]
 pub struct Monitor<T> {
     state: Mutex<T>,
@@ -11,7 +12,7 @@ pub struct Monitor<T> {
 }
 
 impl<T> Monitor<T> {
-    /// Takes `state` under its lock.
+    /// Wraps `state`.
     pub fn new(state: T) -> Self {
         Self {
             state: Mutex::new(state),
@@ -19,13 +20,14 @@ impl<T> Monitor<T> {
         }
     }
 
-    /// For reading, and for changes that nobody waits for.
+    /// Locks the state without waking anyone. Use [`Monitor::update`] for a change that a task may
+    /// be waiting for.
     #[inline]
     pub fn lock(&self) -> MutexGuard<'_, T> {
         self.state.lock()
     }
 
-    /// Changes the state, and wakes whoever waits on it.
+    /// Changes the state, and wakes every waiting task.
     #[inline]
     pub fn update<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
         let outcome = change(&mut self.state.lock());
@@ -33,16 +35,17 @@ impl<T> Monitor<T> {
         outcome
     }
 
-    /// Has every wait check again.
+    /// Makes every waiting task run its check again.
     #[inline]
     pub fn wake_all(&self) {
         self.changed.notify_waiters();
     }
 
-    /// Waits until `check` has a result. It is safe to cancel.
+    /// Runs `check` now and after each update, until it returns `Some`. Safe to cancel.
     #[inline]
     pub async fn wait<R>(&self, mut check: impl FnMut(&mut T) -> Option<R>) -> R {
         loop {
+            // Subscribe before checking, so that an update in between is not missed.
             let changed = self.changed.notified();
             if let Some(found) = check(&mut self.state.lock()) {
                 return found;

@@ -1,10 +1,11 @@
-//! Messages of any size in UDP datagrams.
+//! Messages of any size in UDP datagrams: socket setup, fragmentation and duplicate detection.
 //!
 //! ```
 //! use sss_messaging::datagram::{Reassembly, fragments};
 //!
 //! let mut reassembly = Reassembly::new(1024);
-//! let whole: Vec<_> = fragments(1, b"hello", 2).filter_map(|part| reassembly.add(&part)).collect();
+//! let parts = fragments(1, b"hello", 2);
+//! let whole: Vec<_> = parts.filter_map(|part| reassembly.add(&part)).collect();
 //! assert_eq!(whole, [b"hello"]);
 //! ```
 
@@ -17,28 +18,33 @@ use std::net::{SocketAddr, UdpSocket};
 pub use fragments::{Reassembly, fragments, message_number};
 pub use seen::Seen;
 
-/// Room for any datagram.
+/// The size of a receive buffer that fits any datagram.
 pub const BUFFER_BYTES: usize = 64 << 10;
+/// The UDP payload that fits the smallest IPv6 MTU, so that no router has to fragment it.
+const MAX_DATAGRAM_BYTES: usize = 1232;
+/// Loopback has no router, so its fragments can be much larger.
+const LOOPBACK_FRAGMENT_BYTES: usize = 32 << 10;
 
-/// A non-blocking socket with room for a burst.
+/// Binds a UDP socket, and calls [`prepare`] on it.
 pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
     let socket = UdpSocket::bind(address)?;
-    prepare(&socket).map(|()| socket)
+    prepare(&socket)?;
+    Ok(socket)
 }
 
-/// Does the same for a socket that was bound in another way.
+/// Makes `socket` non-blocking, and gives it a receive buffer that can absorb a burst.
 pub fn prepare(socket: &UdpSocket) -> io::Result<()> {
     socket.set_nonblocking(true)?;
     // The kernel lowers this to its own limit.
     socket2::SockRef::from(socket).set_recv_buffer_size(8 << 20)
 }
 
-/// How much of a message goes in each fragment for `peer`, if the caller adds `overhead` bytes of its own.
+/// How many bytes of a message go in each fragment for `peer`, if the caller adds a header of
+/// `overhead` bytes to every datagram.
 pub fn fragment_size(peer: SocketAddr, overhead: usize) -> usize {
-    // That fits the smallest IPv6 packet, so that no router has to fragment. Loopback has no such limit.
     if peer.ip().is_loopback() {
-        32 << 10
+        LOOPBACK_FRAGMENT_BYTES
     } else {
-        1232 - overhead - fragments::HEADER_BYTES
+        MAX_DATAGRAM_BYTES - overhead - fragments::HEADER_BYTES
     }
 }
