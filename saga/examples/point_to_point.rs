@@ -1,6 +1,7 @@
 //! PointToPoint: a client asks a solver, which answers.
 //!
-//! `cargo run --example point_to_point [URL]`. With the daemons running, try the URL `sss://solver`.
+//! `cargo run --example point_to_point [URL]`. With the daemons running, try the URL
+//! `sss://solver`.
 
 use saga_message::{Endpoint, Message, Result, Timeout};
 

@@ -1,6 +1,8 @@
-//! PublishSubscriber: a sensor sends on two channels, and an operator hears only the one that it joined.
+//! PublishSubscriber: a sensor sends on two channels, and an operator hears only the one that it
+//! joined.
 //!
-//! `cargo run --example publish_subscriber [URL]`. With the daemons running, try the URL `sss://machine-room`.
+//! `cargo run --example publish_subscriber [URL]`. With the daemons running, try the URL
+//! `sss://machine-room`.
 
 use saga_message::{Endpoint, Result, Timeout};
 

@@ -20,7 +20,8 @@ use crate::{
     Timeout,
 };
 
-/// A [`crate::Endpoint`] whose calls block. Any number of threads, and its own callbacks, may share it.
+/// A [`crate::Endpoint`] whose calls block. Any number of threads, and its own callbacks, may share
+/// it.
 #[derive(Clone, Debug)]
 pub struct Endpoint {
     inner: crate::Endpoint,
@@ -48,7 +49,7 @@ macro_rules! blocking {
 impl Endpoint {
     /// Builds the endpoint that `builder` describes.
     pub fn new(builder: Builder) -> Result<Self> {
-        // It keeps the links alive between calls.
+        // The background runtime keeps the links alive between calls.
         let runtime = background_runtime().map_err(Error::no_success)?;
         Ok(Self {
             inner: builder.build()?,
@@ -73,7 +74,10 @@ impl Endpoint {
         attribute(name: &str) -> Result<String>;
         set_attribute(name: &str, value: &str) -> Result<()>;
         metric(metric: Metric) -> String;
-        add_callback(metric: Metric, callback: impl FnMut(&MetricEvent) -> Result<bool> + Send + 'static) -> Result<Cookie>;
+        add_callback(
+            metric: Metric,
+            callback: impl FnMut(&MetricEvent) -> Result<bool> + Send + 'static
+        ) -> Result<Cookie>;
         remove_callback(cookie: Cookie) -> Result<()>;
     }
 

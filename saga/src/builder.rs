@@ -4,13 +4,20 @@ use std::time::Duration;
 
 use crate::core::{Core, Owner};
 use crate::node::Edition;
+use crate::protocol::bundle::MAX_BUNDLED_BYTES;
 use crate::shared::Settings;
+use crate::url::Url;
 use crate::{
     Atomicity, Correctness, Endpoint, Error, Ordering, Properties, Reliability, Result, Session,
     Topology,
 };
 
-/// Describes an [`Endpoint`]. By default it is PointToPoint, Reliable, ExactlyOnce, Ordered and Verified.
+pub(crate) const DEFAULT_LINK_TIMEOUT: Duration = Duration::from_secs(30);
+const MIN_LINK_TIMEOUT: Duration = Duration::from_secs(1);
+const MAX_LINK_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
+
+/// Describes an [`Endpoint`]. By default it is PointToPoint, Reliable, ExactlyOnce, Ordered and
+/// Verified.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Builder {
@@ -24,7 +31,7 @@ pub struct Builder {
     pub(crate) label: String,
 }
 
-/// Making one.
+/// Building an endpoint.
 impl Endpoint {
     /// Starts to describe an endpoint, which is PointToPoint unless you say otherwise.
     pub fn builder() -> Builder {
@@ -46,12 +53,12 @@ impl Endpoint {
         Self::builder().topology(Topology::PublishSubscriber)
     }
 
-    /// The specification's `endpoint_peer_to_peer`, which is UnReliable and Unordered unless you say otherwise.
+    /// The specification's `endpoint_peer_to_peer`, which is UnReliable and Unordered unless you
+    /// say otherwise.
     pub fn peer_to_peer() -> Builder {
-        let unreliable = Self::builder()
+        Self::builder()
             .reliability(Reliability::UnReliable)
-            .atomicity(Atomicity::Any);
-        unreliable
+            .atomicity(Atomicity::Any)
             .topology(Topology::PeerToPeer)
             .ordering(Ordering::Unordered)
     }
@@ -63,7 +70,7 @@ impl Default for Builder {
             url: String::new(),
             session: Session::default(),
             properties: Properties::default(),
-            link_timeout: Duration::from_secs(30),
+            link_timeout: DEFAULT_LINK_TIMEOUT,
             max_message_bytes: 16 << 30,
             replays: false,
             edition: Edition::Rc5,
@@ -73,7 +80,8 @@ impl Default for Builder {
 }
 
 impl Builder {
-    /// Where it serves, and where `connect("")` goes. The default, like `any://`, is a free TCP port on loopback.
+    /// Where the endpoint serves, and where `connect("")` goes. The default, like `any://`, is a
+    /// free TCP port on loopback.
     pub fn url(self, url: impl Into<String>) -> Self {
         Self {
             url: url.into(),
@@ -81,7 +89,7 @@ impl Builder {
         }
     }
 
-    /// Where its credentials come from. The default is the usual `sss.conf`.
+    /// Where the endpoint's credentials come from. The default is the usual `sss.conf`.
     pub fn session(self, session: &Session) -> Self {
         Self {
             session: session.clone(),
@@ -128,17 +136,18 @@ impl Builder {
 
     /// Leaves all five properties to the first peer.
     pub fn any_properties(self) -> Self {
-        let open = self
-            .topology(Topology::Any)
+        self.topology(Topology::Any)
             .reliability(Reliability::Any)
-            .atomicity(Atomicity::Any);
-        open.ordering(Ordering::Any).correctness(Correctness::Any)
+            .atomicity(Atomicity::Any)
+            .ordering(Ordering::Any)
+            .correctness(Correctness::Any)
     }
 
-    /// How long a broken link may take to resume before its peer is given up. The default is 30 s, and the least 1 s.
+    /// How long a broken link may take to resume before its peer is given up. The default is 30 s,
+    /// and the least 1 s.
     ///
-    /// A link that is silent for half of this counts as broken. On `sss://` it is also the lease. It is also
-    /// how long `send` waits for a receiver that takes nothing, if that holds up others.
+    /// A link that is silent for half of this counts as broken. On `sss://` it is also the lease.
+    /// It is also how long `send` waits for a receiver that takes nothing, if that holds up others.
     pub fn link_timeout(self, link_timeout: Duration) -> Self {
         Self {
             link_timeout,
@@ -146,8 +155,8 @@ impl Builder {
         }
     }
 
-    /// The largest message to take memory for. A larger one fails its `recv` with "insufficient memory", and its
-    /// sender is told. The default is 16 GiB, and the least is 255 bytes.
+    /// The largest message to take memory for. A larger one fails its `recv` with "insufficient
+    /// memory", and its sender is told. The default is 16 GiB, and the least is 255 bytes.
     pub fn max_message_size(self, bytes: u64) -> Self {
         Self {
             max_message_bytes: bytes,
@@ -157,7 +166,7 @@ impl Builder {
 
     /// On connecting or joining, first gets what the event manager's cache has of that channel.
     ///
-    /// It takes PublishSubscriber on `sss://`.
+    /// This needs PublishSubscriber on `sss://`.
     pub fn replay(self) -> Self {
         Self {
             replays: true,
@@ -165,7 +174,7 @@ impl Builder {
         }
     }
 
-    /// A closed endpoint. Properties that cannot be given are refused here, with the reason.
+    /// Builds a closed endpoint. Properties that cannot be given are refused here, with the reason.
     pub fn build(self) -> Result<Endpoint> {
         let Self {
             url,
@@ -177,18 +186,17 @@ impl Builder {
             edition,
             label,
         } = self;
-        let url: crate::url::Url = url.parse()?;
+        let url: Url = url.parse()?;
         properties.check(url.scheme())?;
         if properties.correctness.needs_certificates() {
             session.credentials()?;
         }
-        if !(Duration::from_secs(1)..=Duration::from_secs(365 * 24 * 3600)).contains(&link_timeout)
-        {
+        if !(MIN_LINK_TIMEOUT..=MAX_LINK_TIMEOUT).contains(&link_timeout) {
             return Err(Error::bad_parameter(
                 "the link timeout must be between a second and a year",
             ));
         }
-        if max_message_bytes < crate::protocol::bundle::BUNDLED_BYTES as u64 {
+        if max_message_bytes < MAX_BUNDLED_BYTES as u64 {
             return Err(Error::bad_parameter(
                 "the largest message must be at least 255 bytes",
             ));

@@ -1,8 +1,11 @@
-//! An endpoint as a whole: its node, and what runs beside that while it is open.
+//! A whole endpoint: its node, and the tasks, socket and lease that it has while it is open.
 //!
-//! Whenever the node closes, by a call or because its last peer has left, its attachments are
-//! taken away and wound up in the background. `close` and the next `serve` wait for that, so the
-//! port and the name are free again. The node's lock is always taken before that of the attachments.
+//! `endpoint` and `opening` call this module, which keeps two rules:
+//!
+//! - Whenever the node closes, by a call or because its last peer has left, its [`Resources`] are
+//!   taken away and cleaned up in the background. `close` and the next `serve` wait for the
+//!   cleanup, so the port and the name are free again.
+//! - The node's lock is always taken before the lock of the resources.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -14,41 +17,46 @@ use tokio::sync::{Notify, OnceCell, oneshot};
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use crate::bus::Bus;
-use crate::node::Node;
+use crate::node::{MAX_PEERS_IN_TEXT, Node};
 use crate::protocol::Purpose;
 use crate::shared::{Settings, Shared};
-use crate::timeout::GRACE_TIME;
+use crate::timeout::GRACE_PERIOD;
 use crate::url::{Scheme, Url};
 use crate::{Error, ErrorKind, Properties, Result, State, Timeout};
 
 /// How long a peer has to hang up after it is told goodbye.
-const GOODBYE_TIME: Duration = Duration::from_secs(2);
-/// How long the daemons have to take back a name and a subscription.
-const WIND_UP_TIME: Duration = Duration::from_secs(4);
+const GOODBYE_TIMEOUT: Duration = Duration::from_secs(2);
+/// The limit on the cleanup, which must release a name and a subscription at the daemons.
+const CLEANUP_TIMEOUT: Duration = Duration::from_secs(4);
 
 pub(crate) struct Core {
     pub(crate) shared: Arc<Shared>,
-    pub(crate) attachments: Mutex<Attachments>,
-    /// Held while it opens or closes, so that those do not overlap.
+    pub(crate) resources: Mutex<Resources>,
+    /// Held while the endpoint opens or closes, so that those do not overlap.
     pub(crate) lifecycle: tokio::sync::Mutex<()>,
-    /// Tells a call that is still opening it to give up.
+    /// Cancels a call that is still opening the endpoint.
     pub(crate) closing: Notify,
-    winding_up: TaskTracker,
+    cleanup_tasks: TaskTracker,
 }
 
-/// What an open endpoint has running beside its node. Dropping it stops all but its links.
+/// What an open endpoint owns beside its node. Dropping this stops every task but those of the
+/// links.
 #[derive(Default)]
-pub(crate) struct Attachments {
-    /// An endpoint from `serve_once` has its parent's, since a broken link is resumed there.
+pub(crate) struct Resources {
+    /// A child endpoint from `serve_once` shares its parent's listener, since a broken link is
+    /// resumed there.
     pub(crate) listener: Option<Arc<Listener>>,
+    /// The registration of an `sss://` name.
     pub(crate) lease: Option<Lease>,
     pub(crate) bus: Arc<OnceCell<Bus>>,
-    /// The calls to `serve_once` that wait, and whether there has been one.
-    pub(crate) adopters: Vec<oneshot::Sender<Owner>>,
-    pub(crate) has_adopted: bool,
-    pub(crate) is_on_udp: Option<bool>,
+    /// The calls to `serve_once` that wait for a child endpoint, newest first.
+    pub(crate) child_waiters: Vec<oneshot::Sender<Owner>>,
+    /// Whether `serve_once` has been called since the endpoint opened.
+    pub(crate) has_used_serve_once: bool,
+    /// The back end on which the endpoint last served or connected.
+    pub(crate) scheme: Option<Scheme>,
     runtime: Option<Handle>,
-    clock: Option<AbortOnDropHandle<()>>,
+    ticker: Option<AbortOnDropHandle<()>>,
     link_tasks: TaskTracker,
 }
 
@@ -58,7 +66,7 @@ pub(crate) struct Listener {
     pub(crate) task: AbortOnDropHandle<()>,
 }
 
-/// Closes the endpoint when the application lets go of it.
+/// Closes the endpoint when the application drops its last handle.
 pub(crate) struct Owner(pub(crate) Arc<Core>);
 
 impl Core {
@@ -70,54 +78,58 @@ impl Core {
                     core.detach();
                 }
             };
-            let winding_up = TaskTracker::new();
-            // Waiting on it then ends whenever it has no task.
-            winding_up.close();
+            let cleanup_tasks = TaskTracker::new();
+            // Waiting for a closed tracker returns whenever it has no task.
+            cleanup_tasks.close();
             Self {
                 shared: Arc::new(Shared::new(settings, properties, on_close)),
-                attachments: Mutex::default(),
+                resources: Mutex::default(),
                 lifecycle: tokio::sync::Mutex::default(),
                 closing: Notify::new(),
-                winding_up,
+                cleanup_tasks,
             }
         })
     }
 
     pub(crate) fn bus(&self) -> Arc<OnceCell<Bus>> {
-        self.attachments.lock().bus.clone()
+        self.resources.lock().bus.clone()
     }
 
-    /// Refuses a back end that cannot be used beside the one that it has.
+    /// Refuses a back end that cannot be used beside the current one.
     pub(crate) fn check_back_end(&self, scheme: Scheme) -> Result<()> {
-        match self.attachments.lock().is_on_udp {
-            Some(is_on_udp) if is_on_udp != (scheme == Scheme::Udp) => Err(Error::new(
-                ErrorKind::IncorrectUrl,
-                "one endpoint cannot mix udp:// with other back ends",
-            )),
+        match self.resources.lock().scheme {
+            Some(current) if (current == Scheme::Udp) != (scheme == Scheme::Udp) => {
+                Err(Error::new(
+                    ErrorKind::IncorrectUrl,
+                    "one endpoint cannot mix udp:// with other back ends",
+                ))
+            }
             _ => Ok(()),
         }
     }
 
-    /// Makes the current runtime its home. Call it as the node opens, under its lock.
+    /// Binds the endpoint to the current runtime, and starts ticking. Call this under the node's
+    /// lock, as the node opens.
     pub(crate) fn attach(&self, scheme: Scheme) {
-        let attachments = &mut *self.attachments.lock();
-        attachments.is_on_udp = Some(scheme == Scheme::Udp);
-        attachments.runtime = Some(Handle::current());
-        let start = || AbortOnDropHandle::new(tokio::spawn(self.shared.clone().keep_time()));
-        attachments.clock.get_or_insert_with(start);
+        let resources = &mut *self.resources.lock();
+        resources.scheme = Some(scheme);
+        resources.runtime = Some(Handle::current());
+        let start = || AbortOnDropHandle::new(tokio::spawn(self.shared.clone().run_ticks()));
+        resources.ticker.get_or_insert_with(start);
     }
 
     pub(crate) fn spawn_link(&self, task: impl Future<Output = ()> + Send + 'static) {
-        let tasks = self.attachments.lock().link_tasks.clone();
+        let tasks = self.resources.lock().link_tasks.clone();
         tasks.spawn(task);
     }
 
-    /// Waits until what it had running when it was last open has stopped.
-    pub(crate) async fn wound_up(&self) {
-        self.winding_up.wait().await;
+    /// Waits until the resources from the last time that the endpoint was open have been freed.
+    pub(crate) async fn wait_for_cleanup(&self) {
+        self.cleanup_tasks.wait().await;
     }
 
-    /// Waits until all that was sent has arrived everywhere, and reports where it did not.
+    /// Waits until every sent message has arrived everywhere, and reports the peers where one did
+    /// not.
     pub(crate) async fn flush(&self) -> Result<()> {
         let flushed = match self.bus().get() {
             Some(bus) => bus.flush().await,
@@ -127,7 +139,8 @@ impl Core {
         self.shared.node().take_failures().and(flushed)
     }
 
-    /// Closes the link to one peer, or with `None` the whole endpoint. It is closed even if this fails.
+    /// Closes the link to one peer, or with `None` the whole endpoint. An error reports lost
+    /// messages, and closing has still happened.
     pub(crate) async fn close(&self, peer: Option<&str>, timeout: Timeout) -> Result<()> {
         let shared = &self.shared;
         let deadline = timeout.deadline();
@@ -137,52 +150,54 @@ impl Core {
         let _lifecycle = timeout.limit(self.lifecycle.lock()).await;
         if peer.is_none() {
             shared.update(|node| node.quota = 0);
-            self.attachments.lock().adopters.clear();
+            self.resources.lock().child_waiters.clear();
         }
         let flushed = Timeout::until(deadline).limit(self.flush()).await;
-        let flushed = flushed.unwrap_or_else(|| Err(unflushed(&shared.node())));
+        let flushed = flushed.unwrap_or_else(|| Err(flush_timeout_error(&shared.node())));
 
-        let grace = Timeout::until(deadline).at_least(GRACE_TIME).deadline();
+        let grace = Timeout::until(deadline).at_least(GRACE_PERIOD).deadline();
         shared.update(|node| node.say_goodbye(peer));
         let hung_up = shared.wait(|node| (!node.has_leaving_links()).then_some(()));
         Timeout::until(grace)
-            .at_most(GOODBYE_TIME)
+            .at_most(GOODBYE_TIMEOUT)
             .limit(hung_up)
             .await;
         let unacknowledged = shared.update(|node| {
             node.end_leaving_links();
             if peer.is_none() {
-                node.shut();
+                node.close();
                 node.discard_inbox();
             }
             node.take_failures()
         });
         Timeout::until(grace)
-            .at_least(GRACE_TIME / 4)
-            .limit(self.wound_up())
+            .at_least(GRACE_PERIOD / 4)
+            .limit(self.wait_for_cleanup())
             .await;
         flushed.and(unacknowledged)
     }
 
     fn detach(&self) {
-        let attachments = std::mem::take(&mut *self.attachments.lock());
-        if let Some(runtime) = attachments.runtime.clone() {
-            let wind_up = async { tokio::time::timeout(WIND_UP_TIME, attachments.wind_up()).await };
-            self.winding_up.spawn_on(wind_up, &runtime);
+        let resources = std::mem::take(&mut *self.resources.lock());
+        if let Some(runtime) = resources.runtime.clone() {
+            let clean_up =
+                async { tokio::time::timeout(CLEANUP_TIMEOUT, resources.clean_up()).await };
+            self.cleanup_tasks.spawn_on(clean_up, &runtime);
         }
     }
 }
 
-impl Attachments {
-    async fn wind_up(mut self) {
-        self.adopters.clear();
-        self.clock = None;
+impl Resources {
+    async fn clean_up(mut self) {
+        self.child_waiters.clear();
+        self.ticker = None;
         let free_port = async {
             // The links on udp:// use the listener's socket.
             self.link_tasks.close();
             self.link_tasks.wait().await;
             if let Some(listener) = self.listener.and_then(Arc::into_inner) {
                 listener.task.abort();
+                // The socket is closed only once the aborted task has been dropped.
                 drop(listener.task.await);
             }
         };
@@ -205,7 +220,7 @@ impl Attachments {
 impl Drop for Owner {
     fn drop(&mut self) {
         let core = self.0.clone();
-        let runtime = core.attachments.lock().runtime.clone();
+        let runtime = core.resources.lock().runtime.clone();
         if let Some(runtime) = runtime.filter(|_| core.shared.node().state() == State::Open) {
             runtime.spawn(async move {
                 let timeout = core.shared.settings.link_timeout.into();
@@ -217,15 +232,16 @@ impl Drop for Owner {
     }
 }
 
-fn unflushed(node: &Node) -> Error {
+/// The error for a flush that timed out, which names the peers that it was waiting for.
+fn flush_timeout_error(node: &Node) -> Error {
     let links = node
         .unsettled(Purpose::Probe)
         .chain(node.unsettled(Purpose::Marker));
     let peers: Vec<String> = links.map(|link| link.peer.to_string()).collect();
-    let at = match peers.len() {
+    let names = match peers.len() {
         0 => "the event manager".into(),
-        count => peers[..count.min(8)].join(", "),
+        count => peers[..count.min(MAX_PEERS_IN_TEXT)].join(", "),
     };
-    let text = format!("closed while messages were still unacknowledged by {at}");
+    let text = format!("closed while messages were still unacknowledged by {names}");
     Error::new(ErrorKind::Timeout, text).with_peers(peers)
 }

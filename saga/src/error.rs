@@ -16,7 +16,7 @@ pub enum ErrorKind {
     IncorrectUrl,
     /// An argument is wrong, such as a receiver that is no peer.
     BadParameter,
-    /// It is there already.
+    /// The object exists already.
     AlreadyExists,
     /// There is no such attribute, metric, callback or sender.
     DoesNotExist,
@@ -51,7 +51,8 @@ struct Details {
 }
 
 impl Error {
-    /// An error of your own, such as the [`ErrorKind::AuthorizationFailed`] with which a callback refuses a peer.
+    /// An error of your own, such as the [`ErrorKind::AuthorizationFailed`] with which a callback
+    /// refuses a peer.
     pub fn new(kind: ErrorKind, message: impl Display) -> Self {
         Self(Box::new(Details {
             kind,
@@ -61,7 +62,7 @@ impl Error {
         }))
     }
 
-    /// Which exception it is.
+    /// Which of SAGA's exceptions this is.
     pub fn kind(&self) -> ErrorKind {
         self.0.kind
     }
@@ -81,8 +82,8 @@ impl Error {
         self
     }
 
-    /// The same, with a peer's own words made safe to print.
-    pub(crate) fn told_by(self, peer: &str) -> Self {
+    /// Turns an error that `peer` sent into a local one, whose text is safe to print.
+    pub(crate) fn declined_by(self, peer: &str) -> Self {
         let mut error = Self::new(
             self.kind(),
             format!(

@@ -12,14 +12,15 @@ const SENDER: &str = "Sender";
 
 /// Opaque bytes and their attributes. The bytes arrive in the order in which they are given.
 ///
-/// Its data is either managed by the library, and then shared and never copied, or in a buffer of the application's.
+/// Its data is either managed by the library, and then shared and never copied, or in a buffer of
+/// the application's.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Message {
     data: Data,
     pub(crate) sender: Option<Arc<str>>,
     /// `None` is the default channel.
     pub(crate) channel: Option<Arc<str>>,
-    /// With `ID`, if it is set.
+    /// The attributes that travel with the message, including `ID` if that is set.
     pub(crate) attributes: BTreeMap<String, String>,
 }
 
@@ -32,10 +33,24 @@ enum Data {
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct Buffer {
     bytes: Vec<u8>,
-    /// How much of it may be used, and how much of that is.
+    /// How many bytes may be sent, or received into.
     size: usize,
+    /// How many bytes hold the message.
     filled: usize,
+    /// The size of the message as it was sent, which may be more than fitted.
     full_size: usize,
+}
+
+impl Buffer {
+    fn new(bytes: Vec<u8>) -> Self {
+        let size = bytes.len();
+        Self {
+            bytes,
+            size,
+            filled: size,
+            full_size: size,
+        }
+    }
 }
 
 impl Default for Data {
@@ -53,27 +68,22 @@ impl Message {
         }
     }
 
-    /// A message in the application's own buffer, for [`Endpoint::recv_into`](crate::Endpoint::recv_into) or to send.
+    /// A message in the application's own buffer, for
+    /// [`Endpoint::recv_into`](crate::Endpoint::recv_into) or to send.
     pub fn with_buffer(bytes: Vec<u8>) -> Self {
-        let size = bytes.len();
         Self {
-            data: Data::Application(Box::new(Buffer {
-                bytes,
-                size,
-                filled: size,
-                full_size: size,
-            })),
+            data: Data::Application(Box::new(Buffer::new(bytes))),
             ..Self::default()
         }
     }
 
-    /// Sets its `ID`, which is any text that the application likes.
+    /// Sets the `ID` attribute, which is any text that the application likes.
     pub fn with_id(mut self, id: impl Into<String>) -> Self {
         self.attributes.insert(ID.into(), id.into());
         self
     }
 
-    /// Its data.
+    /// The message's data.
     pub fn data(&self) -> &[u8] {
         match &self.data {
             Data::Library(bytes) => bytes,
@@ -81,7 +91,7 @@ impl Message {
         }
     }
 
-    /// Its data, which is not copied.
+    /// Returns the data without copying it.
     pub fn into_data(self) -> Bytes {
         match self.data {
             Data::Library(bytes) => bytes,
@@ -89,12 +99,13 @@ impl Message {
         }
     }
 
-    /// The bytes in its data.
+    /// The length of the data.
     pub fn size(&self) -> usize {
         self.data().len()
     }
 
-    /// The bytes that were sent. That is more than [`Message::size`] if the application's buffer cut them short.
+    /// The length of the data as it was sent. That is more than [`Message::size`] if the
+    /// application's buffer cut it short.
     pub fn full_size(&self) -> usize {
         match &self.data {
             Data::Library(bytes) => bytes.len(),
@@ -102,7 +113,7 @@ impl Message {
         }
     }
 
-    /// Whether its data is in a buffer of the application's.
+    /// Whether the data is in a buffer of the application's.
     pub fn has_own_buffer(&self) -> bool {
         matches!(self.data, Data::Application(_))
     }
@@ -116,31 +127,25 @@ impl Message {
                 buffer.bytes.len()
             )));
         }
-        (buffer.size, buffer.filled, buffer.full_size) = (size, size, size);
+        buffer.size = size;
+        buffer.filled = size;
+        buffer.full_size = size;
         Ok(())
     }
 
     /// Replaces the application's buffer, and returns the old one.
     pub fn set_data(&mut self, bytes: Vec<u8>) -> Result<Vec<u8>> {
-        let size = bytes.len();
-        Ok(std::mem::replace(
-            self.own_buffer("data")?,
-            Buffer {
-                bytes,
-                size,
-                filled: size,
-                full_size: size,
-            },
-        )
-        .bytes)
+        let old = std::mem::replace(self.own_buffer("data")?, Buffer::new(bytes));
+        Ok(old.bytes)
     }
 
-    /// Its `ID`, which is empty unless it was set.
+    /// The `ID` attribute, which is empty unless it was set.
     pub fn id(&self) -> &str {
         self.attributes.get(ID).map_or("", String::as_str)
     }
 
-    /// The URL of the endpoint that it came from, for answering. A message that was not received has none.
+    /// The URL of the endpoint that the message came from, for answering. A message that was not
+    /// received has none.
     pub fn sender(&self) -> Result<&str> {
         self.sender.as_deref().ok_or_else(|| {
             Error::new(
@@ -150,7 +155,7 @@ impl Message {
         })
     }
 
-    /// The channel that it came on. The default one is empty.
+    /// The channel that the message came on. The name of the default channel is empty.
     pub fn channel(&self) -> &str {
         self.channel.as_deref().unwrap_or_default()
     }
@@ -196,7 +201,7 @@ impl Message {
         }
     }
 
-    /// The names of all its attributes.
+    /// The names of all the message's attributes.
     pub fn attribute_names(&self) -> impl Iterator<Item = &str> {
         [ID, SENDER].into_iter().chain(
             self.attributes
@@ -206,10 +211,12 @@ impl Message {
         )
     }
 
-    /// Becomes `received`, keeping an own buffer and as much of the data as fits in it.
+    /// Replaces this message with `received`. An application's buffer is kept, and gets as much of
+    /// the data as fits.
     pub(crate) fn fill_from(&mut self, mut received: Self) {
         if let Data::Application(mut buffer) = std::mem::take(&mut self.data) {
-            (buffer.filled, buffer.full_size) = (buffer.size.min(received.size()), received.size());
+            buffer.full_size = received.size();
+            buffer.filled = buffer.size.min(received.size());
             buffer.bytes[..buffer.filled].copy_from_slice(&received.data()[..buffer.filled]);
             received.data = Data::Application(buffer);
         }

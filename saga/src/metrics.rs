@@ -1,4 +1,9 @@
-//! Being told what happens to an endpoint, by callback or as a stream.
+//! SAGA's metrics, which tell the application what happens to an endpoint, by callback or as a
+//! stream.
+//!
+//! The node fires metrics under its lock, so firing never blocks. Callbacks run one at a time on a
+//! thread of their own, so they may block, and may use a blocking endpoint. `Connect` callbacks
+//! also decide whether a peer is admitted.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -18,20 +23,20 @@ use tokio::sync::{broadcast, oneshot};
 use crate::properties::named;
 use crate::{Error, ErrorKind, Result, State};
 
-const QUEUED_FOR_CALLBACKS: usize = 1 << 17;
-const QUEUED_FOR_STREAMS: usize = 1024;
+const MAX_QUEUED_FOR_CALLBACKS: usize = 1 << 17;
+const MAX_QUEUED_FOR_STREAMS: usize = 1024;
 
 named! {
     /// What can happen to an endpoint.
     Metric {
-        /// Its state changed. The value is the new state.
+        /// The endpoint's state changed. The value is the new state.
         State,
         /// A peer wants to connect. The value is its URL, and a callback can refuse it.
         Connect,
         /// A peer has closed its connection, or has been given up. The value is its URL.
         Closed,
-        /// `recv` has something more to give: a message, or an error in the place of some. The value
-        /// is their sender, or empty if that is not known.
+        /// `recv` has something more to give: a message, or an error in the place of some. The
+        /// value is their sender, or empty if that is not known.
         Message,
     }
 }
@@ -42,22 +47,22 @@ named! {
 pub struct MetricEvent {
     /// Which metric.
     pub metric: Metric,
-    /// Its new value.
+    /// The metric's new value.
     pub value: Arc<str>,
     /// For [`Metric::Closed`]: the peer vanished, and did not say goodbye.
     pub dropped: bool,
-    applicant: Option<Arc<Applicant>>,
+    connecting_peer: Option<Arc<ConnectingPeer>>,
 }
 
 /// A peer that wants to connect.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) struct Applicant {
+pub(crate) struct ConnectingPeer {
     address: SocketAddr,
     identity: Option<Identity>,
     is_admitted: OnceLock<()>,
 }
 
-impl Applicant {
+impl ConnectingPeer {
     pub(crate) fn new(address: SocketAddr, identity: Option<Identity>) -> Self {
         Self {
             address: (address.ip().to_canonical(), address.port()).into(),
@@ -76,19 +81,19 @@ impl MetricEvent {
     /// In a `Connect` callback, the name that the peer has proved to have: its user on the `munge`
     /// wire, or that in its certificate.
     pub fn peer_name(&self) -> Option<&str> {
-        Some(self.applicant.as_ref()?.identity.as_ref()?.name())
+        Some(self.connecting_peer.as_ref()?.identity.as_ref()?.name())
     }
 
     /// In a `Connect` callback, where the peer is.
     pub fn peer_address(&self) -> Option<SocketAddr> {
-        Some(self.applicant.as_ref()?.address)
+        Some(self.connecting_peer.as_ref()?.address)
     }
 
     /// In a `Connect` callback, lets the peer in although it runs as another user. A callback that
     /// returns an error still refuses it.
     pub fn admit(&self) {
-        if let Some(applicant) = &self.applicant {
-            applicant.is_admitted.get_or_init(|| ());
+        if let Some(connecting_peer) = &self.connecting_peer {
+            connecting_peer.is_admitted.get_or_init(|| ());
         }
     }
 }
@@ -97,7 +102,8 @@ impl MetricEvent {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Cookie(u64);
 
-/// The firings of all metrics, in order. A reader that falls 1,024 behind gets an error that says how many it missed.
+/// The firings of all metrics, in order. A reader that falls 1,024 behind gets an error that says
+/// how many it missed.
 pub struct MetricEvents(BoxStream<'static, Result<MetricEvent>>);
 
 impl MetricEvents {
@@ -121,17 +127,27 @@ impl fmt::Debug for MetricEvents {
     }
 }
 
-type Callback = Arc<Mutex<dyn FnMut(&MetricEvent) -> Result<bool> + Send>>;
-type Callbacks = Arc<Mutex<Vec<(Cookie, Metric, Callback)>>>;
+/// Returns whether it wants to be called again.
+type CallbackFn = dyn FnMut(&MetricEvent) -> Result<bool> + Send;
+type Callbacks = Arc<Mutex<Vec<Callback>>>;
 
-enum Job {
-    /// A bundle's firings take one place in the queue, so that a whole window of messages fits.
-    Tell { event: MetricEvent, times: usize },
-    /// May this peer connect?
-    Ask(MetricEvent, oneshot::Sender<Result<()>>),
+#[derive(Clone)]
+struct Callback {
+    cookie: Cookie,
+    metric: Metric,
+    function: Arc<Mutex<CallbackFn>>,
 }
 
-/// Callbacks run one at a time on a thread of their own, so they may block, and may use a blocking endpoint.
+/// Work for the thread that runs the callbacks.
+enum Job {
+    /// Calls the callbacks `times` times. A bundle's firings are one job, so that a whole window of
+    /// messages fits in the queue.
+    Notify { event: MetricEvent, times: usize },
+    /// Asks the callbacks whether a peer may connect.
+    Authorize(MetricEvent, oneshot::Sender<Result<()>>),
+}
+
+/// The callbacks and streams of one endpoint.
 #[derive(Default)]
 pub(crate) struct Metrics {
     /// A bit for each metric that anyone has ever listened to.
@@ -149,11 +165,13 @@ impl Metrics {
     ) -> Result<Cookie> {
         let mut thread = self.thread.lock();
         if thread.is_none() {
-            let ((jobs, queue), callbacks) = (
-                mpsc::sync_channel(QUEUED_FOR_CALLBACKS),
-                self.callbacks.clone(),
-            );
-            let run = move || queue.into_iter().for_each(|job: Job| job.run(&callbacks));
+            let (jobs, queue) = mpsc::sync_channel::<Job>(MAX_QUEUED_FOR_CALLBACKS);
+            let callbacks = self.callbacks.clone();
+            let run = move || {
+                for job in queue {
+                    job.run(&callbacks);
+                }
+            };
             std::thread::Builder::new()
                 .name("saga-callbacks".into())
                 .spawn(run)
@@ -161,10 +179,12 @@ impl Metrics {
             *thread = Some(jobs);
         }
         let cookie = Cookie(rand::random());
-        self.callbacks
-            .lock()
-            .push((cookie, metric, Arc::new(Mutex::new(callback))));
-        self.listened_to.fetch_or(1 << metric as u8, Relaxed);
+        self.callbacks.lock().push(Callback {
+            cookie,
+            metric,
+            function: Arc::new(Mutex::new(callback)),
+        });
+        self.listened_to.fetch_or(bit_of(metric), Relaxed);
         Ok(cookie)
     }
 
@@ -181,7 +201,7 @@ impl Metrics {
         let events = self
             .streams
             .lock()
-            .get_or_insert_with(|| broadcast::Sender::new(QUEUED_FOR_STREAMS))
+            .get_or_insert_with(|| broadcast::Sender::new(MAX_QUEUED_FOR_STREAMS))
             .subscribe();
         self.listened_to.store(u8::MAX, Relaxed);
         let next = async |mut events: broadcast::Receiver<MetricEvent>| match events.recv().await {
@@ -197,45 +217,52 @@ impl Metrics {
 
     #[inline]
     pub(crate) fn fire(&self, metric: Metric, value: &Arc<str>, dropped: bool, times: usize) {
-        if self.listened_to.load(Relaxed) & 1 << metric as u8 == 0 {
+        if self.listened_to.load(Relaxed) & bit_of(metric) == 0 {
             return;
         }
         let event = MetricEvent {
             metric,
             value: value.clone(),
             dropped,
-            applicant: None,
+            connecting_peer: None,
         };
-        self.streams
-            .lock()
-            .iter()
-            .for_each(|streams| (0..times).for_each(|_| drop(streams.send(event.clone()))));
-        // Its callbacks have been asked already.
-        if metric != Metric::Connect
-            && self
-                .thread
-                .lock()
-                .as_ref()
-                .is_some_and(|thread| thread.try_send(Job::Tell { event, times }).is_err())
-        {
+        if let Some(streams) = &*self.streams.lock() {
+            for _ in 0..times {
+                drop(streams.send(event.clone()));
+            }
+        }
+        // The callbacks for `Connect` have already run, in `authorize`.
+        if metric == Metric::Connect {
+            return;
+        }
+        let is_missed = match &*self.thread.lock() {
+            Some(thread) => thread.try_send(Job::Notify { event, times }).is_err(),
+            None => false,
+        };
+        if is_missed {
             sss_net::warn_throttled!(
                 "callbacks are so far behind that they miss firings of {metric}"
             );
         }
     }
 
-    /// Refuses a peer that a `Connect` callback refuses, and another user that none admits.
-    pub(crate) async fn authorize(&self, url: &Arc<str>, applicant: Applicant) -> Result<()> {
-        let applicant = Arc::new(applicant);
+    /// Decides whether a peer may connect. Any `Connect` callback can refuse it, and a peer that
+    /// runs as another user needs a callback to admit it.
+    pub(crate) async fn authorize(
+        &self,
+        url: &Arc<str>,
+        connecting_peer: ConnectingPeer,
+    ) -> Result<()> {
+        let connecting_peer = Arc::new(connecting_peer);
         self.ask_callbacks(MetricEvent {
             metric: Metric::Connect,
             value: url.clone(),
             dropped: false,
-            applicant: Some(applicant.clone()),
+            connecting_peer: Some(connecting_peer.clone()),
         })
         .await?;
-        match &applicant.identity {
-            Some(other) if other.is_other_user() && applicant.is_admitted.get().is_none() => {
+        match &connecting_peer.identity {
+            Some(other) if other.is_other_user() && connecting_peer.is_admitted.get().is_none() => {
                 Err(Error::new(
                     ErrorKind::AuthorizationFailed,
                     format!("it belongs to another user, and does not admit {other}"),
@@ -248,7 +275,7 @@ impl Metrics {
     async fn ask_callbacks(&self, event: MetricEvent) -> Result<()> {
         let (verdict, answer) = oneshot::channel();
         match &*self.thread.lock() {
-            Some(thread) => drop(thread.try_send(Job::Ask(event, verdict))),
+            Some(thread) => drop(thread.try_send(Job::Authorize(event, verdict))),
             None => return Ok(()),
         }
         answer
@@ -259,9 +286,9 @@ impl Metrics {
 
 /// The value that each metric last had.
 #[derive(Debug)]
-pub(crate) struct Values([Arc<str>; Metric::ALL.len()]);
+pub(crate) struct MetricValues([Arc<str>; Metric::ALL.len()]);
 
-impl Values {
+impl MetricValues {
     pub(crate) fn new() -> Self {
         let mut values = Self(Default::default());
         values.set(Metric::State, &State::Closed.to_string().into());
@@ -283,30 +310,38 @@ impl Values {
 impl Job {
     fn run(self, callbacks: &Callbacks) {
         match self {
-            Self::Ask(event, answer) => drop(answer.send(call(callbacks, &event))),
-            Self::Tell { event, times } => {
-                for error in (0..times).filter_map(|_| call(callbacks, &event).err()) {
-                    sss_net::warn_throttled!("a callback for {} failed: {error}", event.metric);
+            Self::Authorize(event, answer) => drop(answer.send(call(callbacks, &event))),
+            Self::Notify { event, times } => {
+                for _ in 0..times {
+                    if let Err(error) = call(callbacks, &event) {
+                        sss_net::warn_throttled!("a callback for {} failed: {error}", event.metric);
+                    }
                 }
             }
         }
     }
 }
 
+#[inline]
+fn bit_of(metric: Metric) -> u8 {
+    1 << metric as u8
+}
+
+/// Runs every callback for the metric of `event`, and returns the last error.
 fn call(callbacks: &Callbacks, event: &MetricEvent) -> Result<()> {
     let due: Vec<_> = callbacks
         .lock()
         .iter()
-        .filter(|(_, metric, _)| *metric == event.metric)
+        .filter(|callback| callback.metric == event.metric)
         .cloned()
         .collect();
     let mut verdict = Ok(());
-    for (cookie, _, callback) in due {
-        let outcome = catch_unwind(AssertUnwindSafe(|| callback.lock()(event)));
+    for callback in due {
+        let outcome = catch_unwind(AssertUnwindSafe(|| callback.function.lock()(event)));
         // A guard that fails in any way must not let a peer in.
         match outcome.unwrap_or_else(|_| Err(Error::no_success("a callback panicked"))) {
             Ok(true) => {}
-            Ok(false) => drop(remove(callbacks, cookie)),
+            Ok(false) => drop(remove(callbacks, callback.cookie)),
             Err(error) => verdict = Err(error),
         }
     }
@@ -316,6 +351,8 @@ fn call(callbacks: &Callbacks, event: &MetricEvent) -> Result<()> {
 /// The callback is returned, so that it is dropped outside the lock.
 fn remove(callbacks: &Callbacks, cookie: Cookie) -> Option<Callback> {
     let mut callbacks = callbacks.lock();
-    let place = callbacks.iter().position(|(own, ..)| *own == cookie)?;
-    Some(callbacks.remove(place).2)
+    let index = callbacks
+        .iter()
+        .position(|callback| callback.cookie == cookie)?;
+    Some(callbacks.remove(index))
 }

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use crate::url::Scheme;
 use crate::{Error, ErrorKind, Result};
 
-/// Declares an enum that reads and prints as the names of its values. Peers send their index, so a new one goes last.
+/// Declares an enum that reads and prints as the names of its values. Peers send their index, so a
+/// new one goes last.
 macro_rules! named {
     ($(#[$doc:meta])* $kind:ident { $($(#[$value_doc:meta])* $value:ident,)+ }) => {
         $(#[$doc])*
@@ -34,8 +35,11 @@ macro_rules! named {
             type Err = Error;
 
             fn from_str(name: &str) -> Result<Self> {
-                let found = Self::ALL.iter().find(|value| value.to_string().eq_ignore_ascii_case(&name.replace('-', "")));
-                found.copied().ok_or_else(|| Error::bad_parameter(format!("{name:?} is not one of {:?}", Self::ALL)))
+                let wanted = name.replace('-', "");
+                let is_wanted = |value: &Self| value.to_string().eq_ignore_ascii_case(&wanted);
+                Self::ALL.iter().copied().find(is_wanted).ok_or_else(|| {
+                    Error::bad_parameter(format!("{name:?} is not one of {:?}", Self::ALL))
+                })
             }
         }
     };
@@ -157,7 +161,7 @@ impl Default for Properties {
 }
 
 impl Properties {
-    /// What a server with these properties and a client with `client` will use.
+    /// Returns the properties that a server with `self` and a client with `client` will both use.
     pub(crate) fn negotiate(self, client: Self, scheme: Scheme) -> Result<Self> {
         let is_udp = scheme == Scheme::Udp;
         let default = if is_udp {
@@ -225,26 +229,25 @@ impl Properties {
             let reason = "PeerToPeer has no sequencer, so it cannot be GloballyOrdered; use PublishSubscriber";
             return Err(Error::new(ErrorKind::NotImplemented, reason));
         }
-        let (level, reason) = match self {
-            _ if scheme != Scheme::Udp => return Ok(()),
-            Self { reliability, .. }
-                if !matches!(reliability, Reliability::Any | Reliability::UnReliable) =>
-            {
-                (reliability.to_string(), "sends nothing again")
-            }
-            Self { atomicity, .. }
-                if !matches!(atomicity, Atomicity::Any | Atomicity::AtMostOnce) =>
-            {
-                (atomicity.to_string(), "sends nothing again")
-            }
-            Self { ordering, .. } if ordering == Ordering::GloballyOrdered => {
-                (ordering.to_string(), "holds no message back")
-            }
-            Self { correctness, .. } if correctness.needs_certificates() => {
-                (correctness.to_string(), "has no TLS")
-            }
-            _ => return Ok(()),
-        };
+        match scheme {
+            Scheme::Udp => self.check_for_udp(),
+            Scheme::Sss | Scheme::Tcp => Ok(()),
+        }
+    }
+
+    fn check_for_udp(self) -> Result<()> {
+        let (level, reason) =
+            if !matches!(self.reliability, Reliability::Any | Reliability::UnReliable) {
+                (self.reliability.to_string(), "sends nothing again")
+            } else if !matches!(self.atomicity, Atomicity::Any | Atomicity::AtMostOnce) {
+                (self.atomicity.to_string(), "sends nothing again")
+            } else if self.ordering == Ordering::GloballyOrdered {
+                (self.ordering.to_string(), "holds no message back")
+            } else if self.correctness.needs_certificates() {
+                (self.correctness.to_string(), "has no TLS")
+            } else {
+                return Ok(());
+            };
         Err(Error::new(
             ErrorKind::IncorrectUrl,
             format!("udp:// {reason}, so it cannot be {level}; use tcp:// or sss://"),
@@ -283,6 +286,8 @@ impl Correctness {
     }
 }
 
+/// Negotiates one property. A side with `any` takes the value of the other, and two such sides take
+/// `default`.
 fn agree<T: Copy + PartialEq + fmt::Display>(
     property: &str,
     server: T,

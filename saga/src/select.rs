@@ -8,13 +8,13 @@ pub struct Select<'a> {
 }
 
 impl<'a> Select<'a> {
-    /// All of them.
+    /// Selects all messages.
     pub const ANY: Self = Self {
         sender: None,
         channel: None,
     };
 
-    /// Those from one endpoint. The empty URL means any.
+    /// Selects the messages from one endpoint. The empty URL means any.
     pub fn sender(url: &'a str) -> Self {
         Self {
             sender: Some(url).filter(|url| !url.is_empty()),
@@ -22,12 +22,12 @@ impl<'a> Select<'a> {
         }
     }
 
-    /// Those on one channel. The default one is empty.
+    /// Selects the messages on one channel. The name of the default channel is empty.
     pub fn channel(name: &'a str) -> Self {
         Self::ANY.on(name)
     }
 
-    /// Narrows it to one channel.
+    /// Narrows the selection to one channel.
     pub fn on(self, channel: &'a str) -> Self {
         Self {
             channel: Some(channel),

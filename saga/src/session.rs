@@ -9,10 +9,11 @@ use sss_wire::{Client, Config};
 
 use crate::{Error, ErrorKind, Result};
 
-/// A cluster's configuration, with its secret and certificates. Clones share their connections to the daemons.
+/// A cluster's configuration, with its secret and certificates. Clones share their connections to
+/// the daemons.
 ///
-/// The default reads `sss.conf` from the usual places when it is first needed. Below `Signed`, `tcp://` and `udp://`
-/// never need it.
+/// The default reads `sss.conf` from the usual places when it is first needed. Below `Signed`,
+/// `tcp://` and `udp://` never need it.
 #[derive(Clone, Debug, Default)]
 pub struct Session {
     client: Arc<OnceLock<Client>>,

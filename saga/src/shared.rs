@@ -1,7 +1,9 @@
-//! An endpoint's node behind its lock, as its calls and its background tasks share it.
+//! The node behind its lock, which the application's calls and the background tasks share.
 //!
-//! Everything that waits on the node goes through here. It knows nothing of sockets or of the event
-//! manager: those are built on it, and owned by [`crate::core::Core`].
+//! Everything that waits for the node waits here. A change that a task may be waiting for must go
+//! through [`Shared::update`], which also notices when the node closes. This module knows nothing
+//! of sockets or of the event manager. Those are built on top of it, and owned by
+//! [`crate::core::Core`].
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,13 +12,14 @@ use parking_lot::MutexGuard;
 use sss_messaging::Monitor;
 
 use crate::metrics::Metrics;
-use crate::node::{Arrival, Edition, Ending, Node, Outgoing};
+use crate::node::{Arrival, Edition, Ending, Link, Node, Outgoing};
 use crate::protocol::frame::Frame;
-use crate::protocol::{LinkId, Question};
-use crate::signature::Pins;
+use crate::protocol::{LinkId, Request};
+use crate::signature::PinnedCertificates;
 use crate::url::Url;
 use crate::{Error, Properties, Result, Session, State};
 
+/// What the builder chose. Unlike the properties, none of it is negotiated with peers.
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
     pub(crate) session: Session,
@@ -24,16 +27,17 @@ pub(crate) struct Settings {
     /// How long a peer may be silent or unreachable.
     pub(crate) link_timeout: Duration,
     pub(crate) max_message_bytes: u64,
+    /// Whether joining a channel first delivers what the event manager has cached of it.
     pub(crate) replays: bool,
     pub(crate) edition: Edition,
-    /// What it tells its peers of itself.
+    /// The text with which the endpoint describes itself to its peers.
     pub(crate) label: String,
 }
 
 impl Settings {
-    /// The time between two heartbeats, or two ticks of the node. A peer may have a shorter link
-    /// timeout, so it is never more than a second.
-    pub(crate) fn beat_time(&self) -> Duration {
+    /// The time between two heartbeats, or two ticks of the node. It is at most a second, since a
+    /// peer may have a shorter link timeout.
+    pub(crate) fn heartbeat_interval(&self) -> Duration {
         (self.link_timeout / 8).min(Duration::from_secs(1))
     }
 }
@@ -42,10 +46,11 @@ pub(crate) struct Shared {
     pub(crate) settings: Settings,
     pub(crate) metrics: Arc<Metrics>,
     node: Monitor<Node>,
-    /// Called under the node's lock each time that it closes.
+    /// Called under the node's lock each time that the node closes.
     on_close: Box<dyn Fn() + Send + Sync>,
+    /// Held by the one call whose probe is on its way.
     probing: tokio::sync::Mutex<()>,
-    pins: Pins,
+    pins: PinnedCertificates,
 }
 
 impl Shared {
@@ -67,17 +72,28 @@ impl Shared {
             node: Monitor::new(node),
             on_close: Box::new(on_close),
             probing: tokio::sync::Mutex::default(),
-            pins: Pins::default(),
+            pins: PinnedCertificates::default(),
         }
     }
 
-    /// For reading, and for changes that nobody waits for.
+    /// Locks the node without waking anyone. Use [`Shared::update`] for a change that a task may be
+    /// waiting for.
     #[inline]
     pub(crate) fn node(&self) -> MutexGuard<'_, Node> {
         self.node.lock()
     }
 
-    /// Changes the node, and wakes whoever waits on it.
+    /// Runs `action` on a link without waking anyone. Returns `None` if the link has ended.
+    #[inline]
+    pub(crate) fn with_link<T>(
+        &self,
+        id: LinkId,
+        action: impl FnOnce(&mut Link) -> T,
+    ) -> Option<T> {
+        self.node().links.get_mut(&id).map(action)
+    }
+
+    /// Changes the node, and wakes every waiting task.
     pub(crate) fn update<T>(&self, change: impl FnOnce(&mut Node) -> T) -> T {
         self.node.update(|node| {
             let was_open = node.state() == State::Open;
@@ -90,7 +106,7 @@ impl Shared {
         })
     }
 
-    /// Waits until `check` has a result. It is safe to cancel.
+    /// Runs `check` now and after each update, until it returns `Some`. Safe to cancel.
     #[inline]
     pub(crate) async fn wait<T>(&self, mut check: impl FnMut(&mut Node) -> Option<T>) -> T {
         let check_and_wake = |node: &mut Node| {
@@ -103,18 +119,18 @@ impl Shared {
         self.node.wait(check_and_wake).await
     }
 
-    /// Ticks the node for as long as it runs.
-    pub(crate) async fn keep_time(self: Arc<Self>) {
-        let pause = self.settings.beat_time();
+    /// Ticks the node until the task is aborted.
+    pub(crate) async fn run_ticks(self: Arc<Self>) {
+        let interval = self.settings.heartbeat_interval();
         loop {
-            tokio::time::sleep(pause).await;
-            self.update(|node| node.tick(pause));
+            tokio::time::sleep(interval).await;
+            self.update(|node| node.tick(interval));
         }
     }
 
-    /// Reads a frame's envelope and checks its signature, which takes too long to do under the lock.
+    /// Decodes a frame's envelope and checks its signature. That is too slow to do under the lock.
     #[inline]
-    pub(crate) fn examine(&self, frame: Frame, properties: Properties) -> Result<Arrival> {
+    pub(crate) fn decode_arrival(&self, frame: Frame, properties: Properties) -> Result<Arrival> {
         let (mut arrival, signature_bytes) = Arrival::read(frame)?;
         if properties.correctness.needs_certificates()
             && arrival.fault.is_none()
@@ -132,7 +148,7 @@ impl Shared {
         Ok(arrival)
     }
 
-    /// Queues something on the links once they have room, and returns its number.
+    /// Queues `outgoing` on the links once they have room, and returns its sequence number.
     #[inline]
     pub(crate) async fn send_on_links(&self, mut outgoing: Outgoing) -> Result<u64> {
         let mut try_sending = |node: &mut Node| {
@@ -148,24 +164,27 @@ impl Shared {
         self.wait(|node| try_sending(node).transpose()).await
     }
 
-    /// Waits until all that was sent on links has arrived everywhere, or cannot any more.
+    /// Waits until every frame sent on the links has arrived everywhere, or is known to be lost.
     pub(crate) async fn probe(&self) -> Result<()> {
-        // One at a time, or a steady stream of probes could keep any caller from seeing them all come back.
-        let _turn = self.probing.lock().await;
+        // Callers probe one at a time. Otherwise a steady stream of probes could keep each caller
+        // from ever seeing them all come back.
+        let _probing = self.probing.lock().await;
         self.node().begin_probe()?;
         let finish = |node: &mut Node| node.finish_probe().map(|is_back| is_back.then_some(()));
         self.wait(|node| finish(node).transpose()).await
     }
 
-    /// Asks the server of its group, which may be this endpoint.
-    pub(crate) async fn ask(&self, question: Question) -> Result<Vec<String>> {
-        let number = self.node().ask(question);
-        let answer = |node: &mut Node| match node.group.answers.get(&number) {
+    /// Sends a request to the server of the group, which may be this endpoint, and waits for the
+    /// response.
+    pub(crate) async fn request(&self, request: Request) -> Result<Vec<String>> {
+        let id = self.node().request(request);
+        let take_response = |node: &mut Node| match node.group.responses.get(&id) {
             Some(None) => None,
-            Some(Some(_)) => node.group.answers.remove(&number).flatten(),
+            Some(Some(_)) => node.group.responses.remove(&id).flatten(),
+            // Closing the node forgets all requests.
             None => Some(Err(closed())),
         };
-        self.wait(answer).await
+        self.wait(take_response).await
     }
 
     pub(crate) fn end_link(&self, id: LinkId, cause: impl ToString) {

@@ -1,6 +1,7 @@
 //! Signatures that let a message pass through a relay unchanged.
 //!
-//! The sender signs its envelope and the SHA-256 of its data with its host's key, and attaches the certificate chain.
+//! The sender signs its envelope and the SHA-256 of its data with its host's key, and attaches the
+//! certificate chain.
 
 use std::sync::Arc;
 
@@ -66,11 +67,12 @@ pub(crate) fn sign(credentials: &Credentials, meta: &mut Vec<u8>, payload: &Dige
     Ok(())
 }
 
-/// The certificate that each sender first used. No other is accepted for it, so a relay cannot sign in its name.
+/// The fingerprint of the certificate that each sender first used. No other certificate is accepted
+/// for that sender, so a relay cannot sign in the sender's name.
 #[derive(Default)]
-pub(crate) struct Pins(Mutex<HashMap<Arc<str>, Digest>>);
+pub(crate) struct PinnedCertificates(Mutex<HashMap<Arc<str>, Digest>>);
 
-impl Pins {
+impl PinnedCertificates {
     /// Checks the `signature` that ends `meta`.
     pub(crate) fn verify(
         &self,
@@ -112,15 +114,17 @@ impl Pins {
         let mut algorithms = known
             .filter(|(scheme, _)| u16::from(*scheme) == signature.scheme)
             .flat_map(|(_, algorithms)| *algorithms);
-        if !algorithms.any(|algorithm| {
+        let is_intact = algorithms.any(|algorithm| {
             certificate
                 .verify_signature(*algorithm, &signed, &signature.bytes)
                 .is_ok()
-        }) {
+        });
+        if !is_intact {
             return Err(failed(&"was changed on its way"));
         }
 
-        let (fingerprint, mut pins) = (digest_of(own), self.0.lock());
+        let fingerprint = digest_of(own);
+        let mut pins = self.0.lock();
         match pins.get(sender) {
             Some(pinned) if pinned.as_ref() == fingerprint.as_ref() => return Ok(()),
             Some(_) => return Err(failed(&"has another certificate than its earlier ones")),

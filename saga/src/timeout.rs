@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-/// What opening and closing get however short their timeout is, since neither can be done at once.
-pub(crate) const GRACE_TIME: Duration = Duration::from_secs(1);
+/// The time that opening and closing get however short their timeout is, since neither can be done
+/// at once.
+pub(crate) const GRACE_PERIOD: Duration = Duration::from_secs(1);
 
 /// How long a call may wait. A [`Duration`] converts into one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,7 +38,7 @@ impl Timeout {
         }
     }
 
-    /// What is left until `deadline`.
+    /// The time that is left until `deadline`.
     pub(crate) fn until(deadline: Option<Instant>) -> Self {
         match deadline {
             Some(deadline) => deadline.saturating_duration_since(Instant::now()).into(),
@@ -61,7 +62,8 @@ impl Timeout {
         }
     }
 
-    /// The output of `task`, if it comes in time. A task that is ready at once always does.
+    /// Runs `task`, and returns `None` if it does not finish in time. A task that is ready at once
+    /// always finishes.
     pub(crate) async fn limit<T>(self, task: impl Future<Output = T>) -> Option<T> {
         match self {
             Self::Forever => Some(task.await),

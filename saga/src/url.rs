@@ -1,7 +1,8 @@
-//! The URLs of endpoints.
+//! The URLs of endpoints. The scheme of a URL selects the back end.
 
 use std::fmt;
 use std::str::FromStr;
+use std::sync::Arc;
 
 use crate::{Error, ErrorKind, Result};
 
@@ -12,10 +13,12 @@ pub(crate) enum Scheme {
     Udp,
 }
 
+/// A URL that can be served or connected to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Url {
-    /// `sss://NAME`, with `#ID` for one of several peers that serve that name.
+    /// `sss://NAME`, or `sss://NAME#ID` for one of several peers that serve the same name.
     Named { name: String, id: Option<String> },
+    /// `tcp://HOST:PORT` or `udp://HOST:PORT`.
     Socket {
         scheme: Scheme,
         host: String,
@@ -30,11 +33,6 @@ impl Url {
             Self::Socket { scheme, .. } => *scheme,
         }
     }
-}
-
-/// The component under which a name is in the directory.
-pub(crate) fn component(name: &str) -> String {
-    format!("saga/{name}")
 }
 
 impl FromStr for Url {
@@ -61,17 +59,17 @@ impl FromStr for Url {
         }
         let scheme = match scheme.to_ascii_lowercase().as_str() {
             "sss" => {
-                let (name, id) = rest
-                    .split_once('#')
-                    .map_or((rest, None), |(name, id)| (name, Some(id.into())));
-                return if name.is_empty() {
-                    Err(wrong("has no name"))
-                } else {
-                    Ok(Self::Named {
-                        name: name.into(),
-                        id,
-                    })
+                let (name, id) = match rest.split_once('#') {
+                    Some((name, id)) => (name, Some(id.into())),
+                    None => (rest, None),
                 };
+                if name.is_empty() {
+                    return Err(wrong("has no name"));
+                }
+                return Ok(Self::Named {
+                    name: name.into(),
+                    id,
+                });
             }
             "tcp" | "any" => Scheme::Tcp,
             "udp" => Scheme::Udp,
@@ -89,9 +87,10 @@ impl FromStr for Url {
         if host.contains('/') {
             return Err(wrong("has a path"));
         }
-        let host = Some(host.trim_matches(['[', ']']))
-            .filter(|host| !host.is_empty())
-            .unwrap_or("127.0.0.1");
+        let host = match host.trim_matches(['[', ']']) {
+            "" => "127.0.0.1",
+            host => host,
+        };
         Ok(Self::Socket {
             scheme,
             host: host.to_lowercase(),
@@ -113,6 +112,46 @@ impl fmt::Display for Url {
                     write!(f, "{scheme}://{host}:{port}")
                 }
             }
+        }
+    }
+}
+
+/// The component under which `sss://NAME` is registered in the directory.
+pub(crate) fn component(name: &str) -> String {
+    format!("saga/{name}")
+}
+
+/// The URL by which peers know an endpoint that does not serve.
+pub(crate) fn assigned_url(endpoint_id: u64) -> Arc<str> {
+    format!("saga://{endpoint_id:016x}").into()
+}
+
+/// The inverse of [`assigned_url`]. It accepts only the exact spelling that that function writes.
+pub(crate) fn parse_assigned_url(url: &str) -> Option<u64> {
+    let digits = url.strip_prefix("saga://")?;
+    let is_digit = |byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f');
+    if digits.len() != 16 || !digits.bytes().all(is_digit) {
+        return None;
+    }
+    u64::from_str_radix(digits, 16).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_assigned_url_has_one_spelling() {
+        for id in [4, 0xabc, u64::MAX] {
+            assert_eq!(parse_assigned_url(&assigned_url(id)), Some(id));
+        }
+        for url in [
+            "saga://abc",
+            "saga://0000000000000ABC",
+            "saga://+000000000000abc",
+            "sss://0000000000000abc",
+        ] {
+            assert_eq!(parse_assigned_url(url), None, "{url}");
         }
     }
 }

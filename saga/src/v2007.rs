@@ -1,4 +1,5 @@
-//! The API of the two drafts of 2007, on the same engine. Its endpoints can connect to RC5's, where the properties agree.
+//! The API of the two drafts of 2007, on the same engine. Its endpoints can connect to RC5's, where
+//! the properties agree.
 //!
 //! ```
 //! use saga_message::Timeout;
@@ -20,6 +21,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use serde::{Deserialize, Serialize};
 
+use crate::builder::DEFAULT_LINK_TIMEOUT;
 use crate::message::no_attribute;
 use crate::node::Edition;
 use crate::properties::named;
@@ -43,7 +45,8 @@ named! {
 named! {
     /// Who gets whose messages.
     Topology {
-        /// Each endpoint reaches those that it is connected to, however many, and passes nothing on.
+        /// Each endpoint reaches those that it is connected to, however many, and passes nothing
+        /// on.
         PointToPoint,
         /// Everyone reaches everyone else. RC5 calls it PeerToPeer.
         MessageBus,
@@ -86,7 +89,7 @@ named! {
 pub struct Options {
     /// Where credentials come from.
     pub session: Session,
-    /// Where it serves.
+    /// Where the endpoint serves.
     pub url: String,
     /// Whether messages arrive.
     pub reliability: Reliability,
@@ -102,19 +105,14 @@ pub struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        let (reliability, topology, link_timeout) = (
-            Reliability::Reliable,
-            Topology::PointToPoint,
-            std::time::Duration::from_secs(30),
-        );
         Self {
             session: Session::default(),
             url: String::new(),
-            reliability,
-            topology,
+            reliability: Reliability::Reliable,
+            topology: Topology::PointToPoint,
             ordered: true,
             verified: true,
-            link_timeout,
+            link_timeout: DEFAULT_LINK_TIMEOUT,
         }
     }
 }
@@ -141,27 +139,29 @@ impl Endpoint {
             Reliability::SemiReliable => (Rc5::Reliable, Atomicity::AtLeastOnce),
             Reliability::Unreliable => (Rc5::UnReliable, Atomicity::AtMostOnce),
         };
+        let topology = match options.topology {
+            Topology::PointToPoint => crate::Topology::PointToPoint,
+            Topology::MessageBus => crate::Topology::PeerToPeer,
+        };
+        let ordering = if options.ordered {
+            Ordering::Ordered
+        } else {
+            Ordering::Unordered
+        };
+        let correctness = if options.verified {
+            Correctness::Verified
+        } else {
+            Correctness::Unverified
+        };
         let mut builder = Builder::default()
             .session(&options.session)
             .url(&options.url)
             .link_timeout(options.link_timeout)
-            .topology(if options.topology == Topology::MessageBus {
-                crate::Topology::PeerToPeer
-            } else {
-                crate::Topology::PointToPoint
-            })
+            .topology(topology)
             .reliability(reliability)
             .atomicity(atomicity)
-            .ordering(if options.ordered {
-                Ordering::Ordered
-            } else {
-                Ordering::Unordered
-            })
-            .correctness(if options.verified {
-                Correctness::Verified
-            } else {
-                Correctness::Unverified
-            });
+            .ordering(ordering)
+            .correctness(correctness);
         builder.edition = Edition::Of2007;
         Ok(Self {
             inner: builder.build()?,
@@ -171,7 +171,7 @@ impl Endpoint {
         })
     }
 
-    /// Where it is in its life.
+    /// Whether the endpoint is new, open or closed.
     pub fn state(&self) -> State {
         match self.inner.state() {
             _ if self.is_closed.load(SeqCst) => State::Closed,
@@ -190,7 +190,7 @@ impl Endpoint {
         }
     }
 
-    /// The URL to connect to, once it has begun to serve.
+    /// The URL to connect to, once the endpoint has begun to serve.
     pub fn url(&self) -> Result<String> {
         let is_known = self.inner.shared().node().is_listening
             || self.has_served.load(SeqCst) && self.state() == State::Closed;
@@ -201,12 +201,13 @@ impl Endpoint {
         }
     }
 
-    /// The URLs of its peers.
+    /// The URLs of the peers.
     pub fn receivers(&self) -> Result<Vec<String>> {
         self.inner.receivers()
     }
 
-    /// Accepts `count` peers, or any number, and returns once they have all come. It may be called once.
+    /// Accepts `count` peers, or any number, and returns once they have all come. It may be called
+    /// once.
     pub async fn serve(&self, count: Option<usize>) -> Result<()> {
         self.check_not_closed()?;
         if self.has_served.swap(true, SeqCst) {
@@ -214,11 +215,11 @@ impl Endpoint {
                 "serve has been called on this endpoint before",
             ));
         }
-        self.inner
-            .serve(count, Timeout::Forever)
-            .await
-            .map(drop)
-            .inspect_err(|_| self.has_served.store(false, SeqCst))
+        if let Err(error) = self.inner.serve(count, Timeout::Forever).await {
+            self.has_served.store(false, SeqCst);
+            return Err(error);
+        }
+        Ok(())
     }
 
     /// Connects to one more endpoint.
@@ -227,13 +228,13 @@ impl Endpoint {
         self.inner.connect(url, timeout).await
     }
 
-    /// Closes it for good.
+    /// Closes the endpoint for good.
     pub async fn close(&self) -> Result<()> {
         self.begin_closing()?;
         self.inner.close().await
     }
 
-    /// The same, waiting no longer than `timeout` for what it has sent to arrive.
+    /// Like [`Endpoint::close`], but waits at most `timeout` for sent messages to arrive.
     pub async fn close_within(&self, timeout: impl Into<Timeout>) -> Result<()> {
         self.begin_closing()?;
         self.inner.close_within(timeout).await
@@ -250,7 +251,8 @@ impl Endpoint {
         Ok(())
     }
 
-    /// Sends a message to all its peers. If that has to wait for longer than `timeout`, none of them gets it.
+    /// Sends a message to all its peers. If that has to wait for longer than `timeout`, none of
+    /// them gets it.
     pub async fn send(
         &self,
         timeout: impl Into<Timeout>,
@@ -281,7 +283,8 @@ impl Endpoint {
         self.inner.recv_into(message, Select::ANY, timeout).await
     }
 
-    /// Has `callback` called with the metric's new value, as [`crate::Endpoint::add_callback`] does.
+    /// Has `callback` called with the metric's new value, as [`crate::Endpoint::add_callback`]
+    /// does.
     pub fn add_callback(
         &self,
         metric: Metric,

@@ -1,4 +1,8 @@
-//! A member's messages on their way out, in the order in which they were sent.
+//! The task that sends a member's messages, in the order in which the application sent them.
+//!
+//! The event manager does not tell a publisher who has received an event. So the task sends a
+//! *marker* from time to time: an empty parcel, which each member releases when its announcement
+//! arrives. A marker that has come back confirms all earlier events.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,11 +17,13 @@ use crate::protocol::{Purpose, encode};
 use crate::shared::{Shared, closed};
 use crate::{Error, Ordering, Properties, Result};
 
-/// A marker follows this many events, and the one before it must have come back. That is the window on this path.
-const EVENTS_A_MARKER: u64 = 1024;
-/// One also follows a pause, or a member that died much later would be blamed for events that it had.
-const PAUSE: Duration = Duration::from_secs(1);
-/// Past this many channels, it forgets which ones the server has been told of.
+/// A marker follows this many events, once the previous marker has come back. This is the flow
+/// control for events.
+const EVENTS_PER_MARKER: u64 = 1024;
+/// A marker also follows this much idle time. Otherwise a member that died much later would be
+/// reported as missing events that it had received.
+const MARKER_IDLE_TIMEOUT: Duration = Duration::from_secs(1);
+/// Beyond this many channels, the task forgets which ones the server has been told of.
 const MAX_USED_CHANNELS: usize = 65_536;
 
 pub(super) enum Job {
@@ -31,11 +37,12 @@ pub(super) struct Publishing {
     topic: Arc<Topic>,
     publisher: Publisher,
     client: Client,
-    /// Those that it has published a message on.
+    /// The channels that this member has published on.
     used_channels: HashSet<Arc<str>>,
     properties: Properties,
+    /// The node's id when the task started.
     id: u64,
-    /// An addressed message is on the links, and a later event could overtake it.
+    /// Whether an addressed message is on the links, where a later event could overtake it.
     has_addressed: bool,
 }
 
@@ -78,7 +85,7 @@ impl Publishing {
                     self.note_use_of(outgoing.channel.clone()).await;
                     (self.send_parcel(outgoing).await, done)
                 }
-                Job::Flush(done) => (self.flush(false).await, done),
+                Job::Flush(done) => (self.flush().await, done),
             };
             drop(done.send(outcome));
         }
@@ -86,18 +93,20 @@ impl Publishing {
 
     async fn next_job(&mut self, jobs: &mut mpsc::Receiver<Job>) -> Option<Job> {
         if self.unmarked() > 0 && !self.properties.is_lossy() {
-            match tokio::time::timeout(PAUSE, jobs.recv()).await {
+            match tokio::time::timeout(MARKER_IDLE_TIMEOUT, jobs.recv()).await {
                 Ok(job) => return job,
-                Err(_) => self
-                    .send_marker()
-                    .await
-                    .unwrap_or_else(|error| self.report(&error)),
+                Err(_) => {
+                    if let Err(error) = self.send_marker().await {
+                        self.report(&error);
+                    }
+                }
             }
         }
         jobs.recv().await
     }
 
-    /// What was left when the endpoint closed has been reported by its node.
+    /// Records a message as lost. If the node has closed, it has already reported the unpublished
+    /// messages.
     fn report(&self, error: &Error) {
         let mut node = self.shared.node();
         if node.id == self.id {
@@ -112,7 +121,8 @@ impl Publishing {
         }
         let channel = channel.unwrap_or_default();
         if !self.properties.is_lossy() && self.used_channels.insert(channel.clone()) {
-            // One that is too early can only make a replay doubt itself.
+            // A cursor that is too early is safe. At worst a replay reports a gap that it does not
+            // have.
             let cursor = end_of_log(&self.client).await.unwrap_or(Cursor::new(0, 0));
             self.shared
                 .node()
@@ -139,15 +149,12 @@ impl Publishing {
             node.group.unmarked += 1;
             stamped
         };
-        self.publish(
-            outgoing.channel.as_deref(),
-            &Content::Message {
-                meta: &frame.meta,
-                payload: &frame.payload,
-            },
-        )
-        .await?;
-        if self.unmarked() >= EVENTS_A_MARKER && !self.properties.is_lossy() {
+        let content = Content::Message {
+            meta: &frame.meta,
+            payload: &frame.payload,
+        };
+        self.publish(outgoing.channel.as_deref(), &content).await?;
+        if self.unmarked() >= EVENTS_PER_MARKER && !self.properties.is_lossy() {
             self.await_markers().await;
             self.send_marker().await?;
         }
@@ -160,32 +167,40 @@ impl Publishing {
         let number = self.shared.send_on_links(outgoing).await?;
         self.probe().await?;
         self.shared.node().group.unmarked += u64::from(purpose != Purpose::Marker);
-        self.publish(
-            channel.as_deref(),
-            &Content::Announcement {
-                origin: self.id,
-                number,
-                purpose,
-            },
-        )
-        .await
+        let announcement = Content::Announcement {
+            origin: self.id,
+            number,
+            purpose,
+        };
+        self.publish(channel.as_deref(), &announcement).await
     }
 
-    /// It takes the links alone, so the events before it must have arrived first.
+    /// Sends a message for one receiver. It travels only on the links, so where order matters the
+    /// earlier events must have arrived first.
     async fn send_addressed(&mut self, outgoing: Outgoing) -> Result<()> {
         if self.properties.ordering != Ordering::Unordered {
-            // In one global order, that includes the events of others that this endpoint has seen.
-            self.flush(self.properties.ordering == Ordering::GloballyOrdered)
-                .await?;
+            if self.properties.ordering == Ordering::GloballyOrdered {
+                // The earlier events include those of others that this endpoint has seen, so a
+                // marker is needed even if it has published nothing.
+                self.send_marker().await?;
+                self.await_confirmation().await?;
+            } else {
+                self.flush().await?;
+            }
             self.has_addressed = true;
         }
         self.shared.send_on_links(outgoing).await.map(drop)
     }
 
-    async fn flush(&mut self, even_if_none_sent: bool) -> Result<()> {
-        if self.unmarked() > 0 || even_if_none_sent {
+    async fn flush(&mut self) -> Result<()> {
+        if self.unmarked() > 0 {
             self.send_marker().await?;
         }
+        self.await_confirmation().await
+    }
+
+    /// Waits until the event manager has all events, and all markers have come back.
+    async fn await_confirmation(&mut self) -> Result<()> {
         self.publisher.flush().await?;
         self.await_markers().await;
         Ok(())
@@ -220,21 +235,13 @@ impl Publishing {
         let Topic {
             component,
             group,
-            seal,
+            group_key,
         } = &*self.topic;
-        let body = seal
-            .close(encode(content).into())
+        let body = group_key
+            .seal(encode(content).into())
             .ok_or_else(|| Error::no_success("cannot encrypt the message"))?;
-        Ok(self
-            .publisher
-            .send(
-                &Event::new(
-                    component,
-                    group,
-                    seal.channel_name(channel.unwrap_or_default()),
-                )
-                .with_body(body),
-            )
-            .await?)
+        let channel_name = group_key.channel_name(channel.unwrap_or_default());
+        let event = Event::new(component, group, channel_name).with_body(body);
+        Ok(self.publisher.send(&event).await?)
     }
 }

@@ -3,17 +3,18 @@
 use serde::{Deserialize, Serialize};
 use sss_wire::{Client, Cursor, EventFilter, Paging, Since};
 
-use super::seal::Seal;
+use super::key::GroupKey;
 use crate::Result;
 use crate::protocol::Purpose;
 
-/// What an event holds.
+/// The body of an event, before it is sealed.
 #[derive(Serialize, Deserialize)]
 pub(super) enum Content<'a> {
     Message {
         meta: &'a [u8],
         payload: &'a [u8],
     },
+    /// Tells the members to deliver the parcel with this origin id and sequence number.
     Announcement {
         origin: u64,
         number: u64,
@@ -21,11 +22,12 @@ pub(super) enum Content<'a> {
     },
 }
 
-/// What names and protects one group's events.
+/// The names and the key of one group's events. An event has `component` as its component, `group`
+/// as its `msg`, and the name of the channel as its `data`.
 pub(super) struct Topic {
     pub(super) component: String,
     pub(super) group: String,
-    pub(super) seal: Seal,
+    pub(super) group_key: GroupKey,
 }
 
 impl Topic {
@@ -33,14 +35,14 @@ impl Topic {
         EventFilter::all()
             .component(&self.component)
             .msg(&self.group)
-            .data(self.seal.channel_name(channel))
+            .data(self.group_key.channel_name(channel))
             .exact()
     }
 }
 
 pub(super) async fn end_of_log(client: &Client) -> Result<Cursor> {
-    Ok(client
+    let page = client
         .get_events(&[EventFilter::all()], Paging::since(Since::Now))
-        .await?
-        .cursor)
+        .await?;
+    Ok(page.cursor)
 }

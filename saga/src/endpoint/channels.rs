@@ -2,67 +2,68 @@
 
 use std::sync::Arc;
 
-use crate::protocol::{NAME_BYTES, Question};
+use crate::protocol::{MAX_NAME_BYTES, Request};
 use crate::{Endpoint, Error, ErrorKind, Result, Topology};
 
 /// The channels of PublishSubscriber. Everyone is in the default one, whose name is empty.
 impl Endpoint {
     /// Joins a channel. Messages that are sent on it after this returns arrive here.
     pub async fn join(&self, channel: &str) -> Result<()> {
-        self.set_joined(channel, true).await
+        self.check_channel(channel)?;
+        if channel.is_empty() {
+            return Ok(());
+        }
+        let shared = self.shared();
+        let channel = Arc::<str>::from(channel);
+        let bus = self.core().bus();
+        if !bus.initialized() {
+            shared.node().group.joined.insert(channel.clone());
+        }
+        // Subscribe before the server sends any parcels, so that no announcement is missed.
+        let join = async {
+            if let Some(bus) = bus.get() {
+                bus.join_channel(channel.clone()).await?;
+            }
+            shared.request(Request::Join(channel.clone())).await
+        };
+        if let Err(error) = join.await {
+            shared.node().group.joined.remove(&channel);
+            return Err(error);
+        }
+        Ok(())
     }
 
     /// Leaves a channel.
     pub async fn leave(&self, channel: &str) -> Result<()> {
-        self.set_joined(channel, false).await
+        self.check_channel(channel)?;
+        if channel.is_empty() {
+            return Err(Error::bad_parameter(
+                "everyone stays in the default channel",
+            ));
+        }
+        let shared = self.shared();
+        let channel = Arc::<str>::from(channel);
+        let bus = self.core().bus();
+        let was_joined = shared.update(|node| node.leave_channel(&channel));
+        if !was_joined {
+            return Err(Error::new(
+                ErrorKind::DoesNotExist,
+                format!("this endpoint is not in the channel {channel:?}"),
+            ));
+        }
+        // Unsubscribe only once the server sends no more parcels, so that no announcement is
+        // missed.
+        shared.request(Request::Leave(channel.clone())).await?;
+        match bus.get() {
+            Some(bus) => bus.leave_channel(channel).await,
+            None => Ok(()),
+        }
     }
 
     /// The named channels that have a member, sorted.
     pub async fn list_channels(&self) -> Result<Vec<String>> {
         self.check_channel("")?;
-        self.shared().ask(Question::Channels).await
-    }
-
-    /// A member is subscribed for all the time that it gets parcels, so that it misses none of their announcements.
-    async fn set_joined(&self, channel: &str, is_joined: bool) -> Result<()> {
-        self.check_channel(channel)?;
-        let shared = self.shared();
-        let channel = Arc::<str>::from(channel);
-        let bus = self.core().bus();
-        match (channel.is_empty(), is_joined) {
-            (true, true) => Ok(()),
-            (true, false) => Err(Error::bad_parameter(
-                "everyone stays in the default channel",
-            )),
-            (false, true) => {
-                if !bus.initialized() {
-                    shared.node().group.joined.insert(channel.clone());
-                }
-                let joined = async {
-                    if let Some(bus) = bus.get() {
-                        bus.set_joined(channel.clone(), true).await?;
-                    }
-                    self.shared().ask(Question::Join(channel.clone())).await
-                };
-                joined
-                    .await
-                    .map(drop)
-                    .inspect_err(|_| _ = shared.node().group.joined.remove(&channel))
-            }
-            (false, false) => {
-                if !shared.update(|node| node.leave_channel(&channel)) {
-                    return Err(Error::new(
-                        ErrorKind::DoesNotExist,
-                        format!("this endpoint is not in the channel {channel:?}"),
-                    ));
-                }
-                self.shared().ask(Question::Leave(channel.clone())).await?;
-                match bus.get() {
-                    Some(bus) => bus.set_joined(channel, false).await,
-                    None => Ok(()),
-                }
-            }
-        }
+        self.shared().request(Request::Channels).await
     }
 
     pub(super) fn check_channel(&self, channel: &str) -> Result<()> {
@@ -74,7 +75,7 @@ impl Endpoint {
                 node.properties.topology
             )));
         }
-        if channel.len() > NAME_BYTES
+        if channel.len() > MAX_NAME_BYTES
             || channel.contains(|c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'))
         {
             return Err(Error::bad_parameter(

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::node::Outgoing;
+use crate::node::{Outgoing, Signer};
+use crate::url::Scheme;
 use crate::{
     Endpoint, Error, ErrorKind, Message, Result, Select, Timeout, Topology, signature, transport,
 };
@@ -11,26 +12,28 @@ use crate::{
 impl Endpoint {
     /// Sends a message to everyone that the topology reaches. With no peer it is discarded.
     ///
-    /// Unless it is unreliable, this waits while a receiver is 16 MiB behind, and returns once the message is queued.
-    /// A receiver that takes nothing for the link timeout, and so holds up others, is passed over.
-    /// An error with [`Error::peers`] says that *earlier* messages did not reach those; the others still get this one.
+    /// Unless it is unreliable, this waits while a receiver is 16 MiB behind, and returns once the
+    /// message is queued. A receiver that takes nothing for the link timeout, and so holds up
+    /// others, is passed over. An error with [`Error::peers`] says that *earlier* messages did not
+    /// reach those; the others still get this one.
     #[inline]
     pub async fn send(&self, message: impl Into<Message>) -> Result<()> {
-        self.send_anywhere(message.into(), "", "").await
+        self.send_message(message.into(), "", "").await
     }
 
     /// Sends a message to one receiver alone.
     pub async fn send_to(&self, receiver: &str, message: impl Into<Message>) -> Result<()> {
-        self.send_anywhere(message.into(), receiver, "").await
+        self.send_message(message.into(), receiver, "").await
     }
 
     /// Sends a message to those who joined a channel. The sender need not be among them.
     pub async fn send_on(&self, channel: &str, message: impl Into<Message>) -> Result<()> {
         self.check_channel(channel)?;
-        self.send_anywhere(message.into(), "", channel).await
+        self.send_message(message.into(), "", channel).await
     }
 
-    /// The size of the next message, or `None` if none comes in time. The next `recv` to start gets that message.
+    /// The size of the next message, or `None` if none comes in time. The next `recv` to start gets
+    /// that message.
     pub async fn test(&self, timeout: impl Into<Timeout>) -> Result<Option<usize>> {
         self.test_matching(Select::ANY, timeout).await
     }
@@ -41,15 +44,16 @@ impl Endpoint {
         select: Select<'_>,
         timeout: impl Into<Timeout>,
     ) -> Result<Option<usize>> {
-        let turn = self.shared().node().begin_turn();
+        let call = self.shared().node().begin_call();
         timeout
             .into()
-            .limit(self.shared().wait(|node| node.test(select, turn)))
+            .limit(self.shared().wait(|node| node.test(select, call)))
             .await
             .transpose()
     }
 
-    /// The next message. It is safe to cancel. After a peer has closed the endpoint, what had arrived comes first.
+    /// Takes the next message. Safe to cancel. If a peer has closed the endpoint, the messages that
+    /// had arrived are returned before the error.
     #[inline]
     pub async fn recv(&self, timeout: impl Into<Timeout>) -> Result<Message> {
         self.recv_matching(Select::ANY, timeout).await
@@ -62,10 +66,10 @@ impl Endpoint {
         select: Select<'_>,
         timeout: impl Into<Timeout>,
     ) -> Result<Message> {
-        let mut turn = None;
+        let mut call = None;
         let next = self.shared().wait(|node| {
-            let turn = *turn.get_or_insert_with(|| node.begin_turn());
-            node.recv(select, turn)
+            let call = *call.get_or_insert_with(|| node.begin_call());
+            node.recv(select, call)
         });
         timeout
             .into()
@@ -74,20 +78,23 @@ impl Endpoint {
             .unwrap_or_else(|| Err(Error::new(ErrorKind::Timeout, "no message came in time")))
     }
 
-    /// Receives into `message`. If that has its own buffer, what does not fit is dropped: see [`Message::full_size`].
+    /// Receives into `message`. If that has its own buffer, what does not fit is dropped: see
+    /// [`Message::full_size`].
     pub async fn recv_into(
         &self,
         message: &mut Message,
         select: Select<'_>,
         timeout: impl Into<Timeout>,
     ) -> Result<()> {
-        self.recv_matching(select, timeout)
-            .await
-            .map(|received| message.fill_from(received))
+        let received = self.recv_matching(select, timeout).await?;
+        message.fill_from(received);
+        Ok(())
     }
 
+    /// Sends to `receiver` on `channel`. An empty receiver means all, and an empty channel is the
+    /// default one.
     #[inline]
-    async fn send_anywhere(
+    async fn send_message(
         &self,
         mut message: Message,
         receiver: &str,
@@ -103,23 +110,23 @@ impl Endpoint {
             payload: message.into_data(),
             ..Outgoing::default()
         };
-        // A loop of sends must leave the links' tasks a turn to write them.
+        // Yield now and then, so that a loop of sends lets the links' tasks write.
         tokio::task::consume_budget().await;
 
         let properties = self.properties();
         if properties.is_lossy()
             && outgoing.payload.len() > transport::MAX_UDP_MESSAGE_BYTES
-            && self.core().attachments.lock().is_on_udp == Some(true)
+            && self.core().resources.lock().scheme == Some(Scheme::Udp)
         {
             return Err(Error::bad_parameter(
                 "a message on udp:// may have 8 MiB; use tcp:// or sss://",
             ));
         }
         if properties.is_relayed() && properties.correctness.needs_certificates() {
-            outgoing.signer = Some(Box::new((
-                shared.settings.session.credentials()?.clone(),
-                signature::digest_of(&outgoing.payload),
-            )));
+            outgoing.signer = Some(Box::new(Signer {
+                credentials: shared.settings.session.credentials()?.clone(),
+                payload_digest: signature::digest_of(&outgoing.payload),
+            }));
         }
         let bus = (properties.topology == Topology::PublishSubscriber).then(|| self.core().bus());
         let sent = match bus.as_ref().and_then(|bus| bus.get()) {

@@ -6,18 +6,19 @@ use crate::node::Node;
 use crate::url::{Scheme, Url};
 use crate::{Endpoint, Error, ErrorKind, Result, Timeout, opening};
 
-/// Opening and closing it.
+/// Opening and closing.
 impl Endpoint {
     /// Accepts any number of peers in the background, and returns as soon as they can connect.
     pub async fn listen(&self) -> Result<()> {
         self.serve(None, Timeout::Now).await.map(drop)
     }
 
-    /// Accepts `count` more peers, or with `None` any number, and returns how many came within `timeout`.
+    /// Accepts `count` more peers, or with `None` any number, and returns how many came within
+    /// `timeout`.
     ///
-    /// It is open as soon as it listens, and goes on accepting after the timeout. Peers that are refused do not count.
-    /// If it cannot listen in time, that is an error. It gets at least a second for that, and with
-    /// [`Timeout::Now`] the link timeout.
+    /// The endpoint is open as soon as it listens, and goes on accepting after the timeout. Peers
+    /// that are refused do not count. If it cannot listen in time, that is an error. It gets at
+    /// least a second for that, and with [`Timeout::Now`] the link timeout.
     pub async fn serve(&self, count: Option<usize>, timeout: impl Into<Timeout>) -> Result<usize> {
         let count = count.unwrap_or(usize::MAX);
         let timeout = timeout.into();
@@ -39,12 +40,12 @@ impl Endpoint {
     pub async fn serve_once(&self, timeout: impl Into<Timeout>) -> Result<Self> {
         let timeout = timeout.into();
         let deadline = timeout.deadline();
-        let (adopter, child) = oneshot::channel();
+        let (waiter, child) = oneshot::channel();
         let queue_up = |_: &mut Node| {
-            let attachments = &mut *self.core().attachments.lock();
-            attachments.adopters.retain(|adopter| !adopter.is_closed());
-            attachments.adopters.insert(0, adopter);
-            attachments.has_adopted = true;
+            let resources = &mut *self.core().resources.lock();
+            resources.child_waiters.retain(|waiter| !waiter.is_closed());
+            resources.child_waiters.insert(0, waiter);
+            resources.has_used_serve_once = true;
         };
         opening::listen(self.core(), timeout, queue_up).await?;
         match Timeout::until(deadline).limit(child).await {
@@ -56,7 +57,8 @@ impl Endpoint {
         }
     }
 
-    /// Connects to the endpoint that serves `url`, or with `""` its own URL. The server may start meanwhile.
+    /// Connects to the endpoint that serves `url`, or with `""` its own URL. The server may start
+    /// meanwhile.
     pub async fn connect(&self, url: &str, timeout: impl Into<Timeout>) -> Result<()> {
         let settings = &self.shared().settings;
         let url: Url = if url.is_empty() {
@@ -73,7 +75,8 @@ impl Endpoint {
         opening::connect(self.core(), &url, timeout.into()).await
     }
 
-    /// Waits until every message that was sent has arrived at all its receivers, and reports those where one did not.
+    /// Waits until every message that was sent has arrived at all its receivers, and reports those
+    /// where one did not.
     pub async fn flush(&self) -> Result<()> {
         self.core().flush().await
     }
@@ -83,7 +86,8 @@ impl Endpoint {
         self.close_within(self.shared().settings.link_timeout).await
     }
 
-    /// Flushes for up to `timeout`, and closes. It is closed even if this reports messages that did not arrive.
+    /// Flushes for up to `timeout`, and closes. The endpoint is closed even if this reports
+    /// messages that did not arrive.
     ///
     /// Saying goodbye may take a second more.
     pub async fn close_within(&self, timeout: impl Into<Timeout>) -> Result<()> {

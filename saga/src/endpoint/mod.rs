@@ -23,8 +23,8 @@ const ATTRIBUTES: [&str; 6] = [
 
 /// One end of a channel for messages. It lives on the tokio runtime on which it opens.
 ///
-/// Clones are the same endpoint. Dropping the last one closes it in the background; call [`Endpoint::close`] to know
-/// that all messages arrived.
+/// Clones are the same endpoint. Dropping the last one closes it in the background; call
+/// [`Endpoint::close`] to know that all messages arrived.
 #[derive(Clone)]
 pub struct Endpoint(Arc<Owner>);
 
@@ -44,44 +44,42 @@ impl Endpoint {
     }
 }
 
-/// Inspecting it.
+/// State, attributes and metrics.
 impl Endpoint {
-    /// Whether it is open.
+    /// Whether the endpoint is open.
     pub fn state(&self) -> State {
         self.shared().node().state()
     }
 
-    /// Its properties. Each `Any` is replaced when it gets its first peer.
+    /// The endpoint's properties. Each `Any` is replaced when the first peer connects.
     pub fn properties(&self) -> Properties {
         self.shared().node().properties
     }
 
-    /// The URL to connect to, while it serves. Otherwise it is the URL that its peers know it by, or before it opens
-    /// the one that it was given.
+    /// While the endpoint serves, the URL to connect to. While it is open as a client, the URL that
+    /// its peers know it by. While it is closed, the URL that it was built with.
     pub fn url(&self) -> String {
         let node = self.shared().node();
-        match (
-            self.core().attachments.lock().listener.as_ref(),
-            node.state(),
-        ) {
+        match (self.core().resources.lock().listener.as_ref(), node.state()) {
             (Some(listener), _) => listener.url.to_string(),
-            (None, State::Open) => node.identity.to_string(),
+            (None, State::Open) => node.url.to_string(),
             (None, State::Closed) => self.shared().settings.url.to_string(),
         }
     }
 
-    /// The URLs of the endpoints that it is connected to, and in PublishSubscriber of all other members.
+    /// The URLs of the connected endpoints, and in PublishSubscriber of all other members.
     pub fn receivers(&self) -> Result<Vec<String>> {
         let node = self.shared().node();
-        node.check_open().map(|()| node.receivers())
+        node.check_open()?;
+        Ok(node.receivers())
     }
 
-    /// The names of its attributes.
+    /// The names of the endpoint's attributes.
     pub fn attribute_names(&self) -> impl Iterator<Item = &'static str> + use<> {
         ATTRIBUTES.into_iter()
     }
 
-    /// Its state or one of its properties, by name and as text.
+    /// The state or one of the properties, by name and as text.
     pub fn attribute(&self, name: &str) -> Result<String> {
         let Properties {
             topology,
@@ -101,11 +99,11 @@ impl Endpoint {
         ATTRIBUTES
             .iter()
             .position(|known| *known == name)
-            .map(|place| values[place].to_string())
+            .map(|index| values[index].to_string())
             .ok_or_else(|| no_attribute(name))
     }
 
-    /// Always fails, as SAGA prescribes: all its attributes are read-only.
+    /// Always fails, as SAGA prescribes: all attributes of an endpoint are read-only.
     pub fn set_attribute(&self, name: &str, _value: &str) -> Result<()> {
         Err(if ATTRIBUTES.contains(&name) {
             read_only(name)
@@ -116,13 +114,14 @@ impl Endpoint {
 
     /// The value that a metric had when it last fired. [`Metric::ALL`] lists them.
     pub fn metric(&self, metric: Metric) -> String {
-        self.shared().node().values.get(metric).into()
+        self.shared().node().metric_values.get(metric).into()
     }
 
     /// Has `callback` called each time that `metric` fires, for as long as it returns `Ok(true)`.
     ///
-    /// Callbacks run one at a time, on a thread of their own. One for [`Metric::Connect`] runs before the peer is
-    /// admitted, and refuses it by failing, usually with [`crate::ErrorKind::AuthorizationFailed`].
+    /// Callbacks run one at a time, on a thread of their own. One for [`Metric::Connect`] runs
+    /// before the peer is admitted, and refuses it by failing, usually with
+    /// [`crate::ErrorKind::AuthorizationFailed`].
     pub fn add_callback(
         &self,
         metric: Metric,

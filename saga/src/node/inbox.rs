@@ -1,9 +1,10 @@
-//! Messages that wait for the application, the errors that stand for those that are missing, and the
+//! The queue that the application reads: messages, errors in place of missing messages, and the
 //! reservations that `test` makes.
 //!
-//! A message holds a part of its sender's window until it is taken, which is what makes a sender
-//! wait. An inbox that has *overflowed* holds no window. It keeps a window's worth on its own
-//! account, and has no room for more until the application takes some.
+//! Normally a message keeps a hold on its sender's window until the application takes it, which is
+//! what makes the sender wait. After a stall (see `stalls`) the inbox *overflows*: it gives up all
+//! holds, keeps a window's worth of messages without them, and has no room for more until the
+//! application takes some.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -13,53 +14,58 @@ use super::link::{HoldId, WINDOW};
 use crate::protocol::bundle::Bundle;
 use crate::{Error, Message, Result, Select};
 
-/// Up to this many errors, each loss has its own. Past it, one stands for a run from one sender.
+/// Up to this many queued errors, each loss gets its own. Beyond that, consecutive losses from one
+/// sender on one channel share an error.
 const MAX_SINGLE_ERRORS: usize = 1024;
-/// Past this many, one stands for a run from any senders. So there is one a message at most.
+/// Beyond this many queued errors, all consecutive losses share an error. The number of further
+/// errors is then bounded by the number of messages.
 const MAX_ERRORS: usize = 65_536;
-/// About what it takes to keep a message, beside its bytes.
+/// Roughly the memory that a queued message takes, beside its data and attributes.
 const MESSAGE_OVERHEAD: usize = 256;
 
-/// Orders the calls to `test` and `recv` by when they began.
-pub(crate) type Turn = u64;
+/// Numbers the calls to `test` and `recv` in the order in which they began, from 1.
+pub(crate) type CallId = u64;
 
 #[derive(Default)]
 pub(super) struct Inbox {
     items: VecDeque<Item>,
+    /// How many items are errors.
     errors: usize,
+    /// How many items are reserved.
     reserved: usize,
-    last_turn: Turn,
-    /// For how long there has been something to take, and nothing was taken.
+    last_call: CallId,
+    /// How long the application has left a non-empty inbox unread.
     idle_time: Duration,
     has_overflowed: bool,
-    /// The weight of the messages that hold no window.
+    /// The memory taken by the messages that have no hold.
     kept_bytes: u64,
 }
 
 struct Item {
     content: Result<Message, Box<Gap>>,
-    /// The rest of its bundle, which stays packed until it is asked for.
+    /// The later messages of the same bundle, which stay packed until they are asked for.
     followers: Option<Box<Bundle>>,
-    /// It and each follower are users of this hold.
+    /// The message and each of its followers count as one user of this hold.
     hold: Option<HoldId>,
-    /// Only calls that began after this turn may have it.
-    reserved_after: Turn,
+    /// If `test` has reserved the item, only calls with a higher id than this may take it.
+    /// Otherwise 0.
+    reserved_after: CallId,
 }
 
-/// What stands in the place of missing messages. A call that would have selected them gets its error.
+/// Stands in for missing messages. A call that would have selected them gets the error instead.
 pub(super) struct Gap {
     pub(super) error: Error,
-    /// `None` if they may be anyone's.
+    /// `None` if the messages may be from any sender.
     pub(super) sender: Option<Arc<str>>,
-    /// `None` if they may be on any channel.
+    /// `None` if the messages may be on any channel.
     pub(super) channel: Option<Arc<str>>,
 }
 
 impl Inbox {
     #[inline]
-    pub(super) fn begin(&mut self) -> Turn {
-        self.last_turn += 1;
-        self.last_turn
+    pub(super) fn begin_call(&mut self) -> CallId {
+        self.last_call += 1;
+        self.last_call
     }
 
     #[inline]
@@ -67,19 +73,22 @@ impl Inbox {
         !self.has_overflowed || self.kept_bytes < WINDOW
     }
 
-    /// Says whether it uses `hold`, which the caller must release otherwise.
+    /// Queues a message, and returns whether the inbox keeps `hold`. If not, the caller must
+    /// release it.
     #[inline]
     pub(super) fn push(&mut self, message: Message, hold: HoldId) -> bool {
         self.push_item(Item::new(Ok(message), Some(hold)))
     }
 
-    /// As [`Inbox::push`].
+    /// Like [`Inbox::push`], for all the messages of a bundle.
     pub(super) fn push_bundle(&mut self, sender: Arc<str>, bundle: Bundle, hold: HoldId) -> bool {
-        Item::unpack(Some(sender), Box::new(bundle), Some(hold))
-            .is_some_and(|item| self.push_item(item))
+        match Item::unpack(Some(sender), Box::new(bundle), Some(hold)) {
+            Some(item) => self.push_item(item),
+            None => false,
+        }
     }
 
-    /// Says whether it is an item of its own. If not, the error before it stands for both.
+    /// Queues an error. Returns `false` if it was merged into the error before it.
     pub(super) fn push_gap(&mut self, gap: Gap) -> bool {
         if self.errors >= MAX_SINGLE_ERRORS
             && let Some(Err(last)) = self.items.back_mut().map(|item| &mut item.content)
@@ -98,36 +107,38 @@ impl Inbox {
         true
     }
 
-    /// The size of the next message, which is reserved for a call that begins later.
-    pub(super) fn reserve(&mut self, select: Select<'_>, turn: Turn) -> Option<Result<usize>> {
-        let index = self.find(select, turn)?;
-        // Only the first of a bundle is reserved, and another call may have the next.
+    /// Reserves the next message for a call that begins later, and returns its size. If an error
+    /// comes next, it is removed and returned.
+    pub(super) fn reserve(&mut self, select: Select<'_>, call: CallId) -> Option<Result<usize>> {
+        let index = self.find(select, call)?;
+        // Only the first message of a bundle is reserved. Another call may take the rest.
         if let Some(next) = self.items[index].split_off() {
             self.items.insert(index + 1, next);
         }
         let item = &mut self.items[index];
         self.reserved += usize::from(item.reserved_after == 0);
-        item.reserved_after = self.last_turn;
+        item.reserved_after = self.last_call;
         match &item.content {
             Ok(message) => Some(Ok(message.size())),
             Err(_) => self.remove(index)?.content.err().map(|gap| Err(gap.error)),
         }
     }
 
+    /// Removes the next message or error. The caller must release the hold that comes with it.
     #[inline]
     pub(super) fn take(
         &mut self,
         select: Select<'_>,
-        turn: Turn,
+        call: CallId,
     ) -> Option<(Result<Message>, Option<HoldId>)> {
-        let index = self.find(select, turn)?;
+        let index = self.find(select, call)?;
         let item = match self.items[index].split_off() {
             Some(next) => std::mem::replace(&mut self.items[index], next),
             None => self.remove(index)?,
         };
         self.idle_time = Duration::ZERO;
         if item.hold.is_none() {
-            self.kept_bytes -= item.weight();
+            self.kept_bytes -= item.memory_bytes();
         }
         self.has_overflowed &= self.kept_bytes >= WINDOW;
         Some((item.content.map_err(|gap| gap.error), item.hold))
@@ -135,19 +146,21 @@ impl Inbox {
 
     pub(super) fn clear(&mut self) {
         *self = Self {
-            last_turn: self.last_turn,
+            last_call: self.last_call,
             ..Self::default()
         };
     }
 
     pub(super) fn tick(&mut self, elapsed: Duration) {
-        match self.items.is_empty() {
-            true => self.idle_time = Duration::ZERO,
-            false => self.idle_time += elapsed,
+        if self.items.is_empty() {
+            self.idle_time = Duration::ZERO;
+        } else {
+            self.idle_time += elapsed;
         }
     }
 
-    /// Overflows if nothing has been taken for `timeout`. It returns each use of a hold that ends.
+    /// Overflows if the application has taken nothing for `timeout`. Returns the holds to release,
+    /// each repeated once for every use that ends.
     pub(super) fn overflow_if_idle(&mut self, timeout: Duration) -> Vec<HoldId> {
         let mut freed = Vec::new();
         if self.has_overflowed || self.idle_time < timeout {
@@ -158,7 +171,7 @@ impl Inbox {
             if let Some(hold) = item.hold.take() {
                 let followers = item.followers.as_ref().map_or(0, |bundle| bundle.len());
                 freed.extend(std::iter::repeat_n(hold, 1 + followers));
-                self.kept_bytes += item.weight();
+                self.kept_bytes += item.memory_bytes();
             }
         }
         freed
@@ -168,26 +181,26 @@ impl Inbox {
     fn push_item(&mut self, mut item: Item) -> bool {
         if self.has_overflowed {
             item.hold = None;
-            self.kept_bytes += item.weight();
+            self.kept_bytes += item.memory_bytes();
         }
         self.items.push_back(item);
         !self.has_overflowed
     }
 
     #[inline]
-    fn find(&self, select: Select<'_>, turn: Turn) -> Option<usize> {
-        let fits = |item: &Item| item.reserved_after < turn && item.is_selected(select);
-        // A reserved message is the next one, even if a filter made `test` pass over earlier ones.
+    fn find(&self, select: Select<'_>, call: CallId) -> Option<usize> {
+        let fits = |item: &Item| item.reserved_after < call && item.is_selected(select);
+        // A reserved message comes first, even if a filter made `test` skip earlier messages.
         let reserved = self
             .items
             .iter()
             .enumerate()
             .filter(|(_, item)| item.reserved_after > 0)
             .take(self.reserved);
-        let promised = reserved
+        let latest_reserved = reserved
             .filter(|(_, item)| fits(item))
             .max_by_key(|(_, item)| item.reserved_after);
-        promised
+        latest_reserved
             .map(|(index, _)| index)
             .or_else(|| self.items.iter().position(fits))
     }
@@ -215,6 +228,7 @@ impl Item {
         }
     }
 
+    /// Makes an item from the first message of `bundle`, with the rest as its followers.
     #[inline]
     fn unpack(
         sender: Option<Arc<str>>,
@@ -231,7 +245,7 @@ impl Item {
         })
     }
 
-    /// Takes its followers away, as an item of their own.
+    /// Detaches the followers, and returns them as an item of their own.
     #[inline]
     fn split_off(&mut self) -> Option<Self> {
         let followers = self.followers.take()?;
@@ -245,14 +259,14 @@ impl Item {
             Ok(message) => (message.sender.as_deref(), Some(message.channel())),
             Err(gap) => (gap.sender.as_deref(), gap.channel.as_deref()),
         };
-        let agree = |wanted: Option<&str>, own: Option<&str>| {
+        let matches = |wanted: Option<&str>, own: Option<&str>| {
             wanted.is_none() || own.is_none() || wanted == own
         };
-        agree(select.sender, sender) && agree(select.channel, channel)
+        matches(select.sender, sender) && matches(select.channel, channel)
     }
 
-    /// The memory that it and its followers take.
-    fn weight(&self) -> u64 {
+    /// The memory that the message and its followers take.
+    fn memory_bytes(&self) -> u64 {
         let Ok(message) = &self.content else {
             return 0;
         };

@@ -1,48 +1,54 @@
 //! Telling a sender which peers its messages missed.
 //!
-//! Whoever learns of a loss makes a [`Report`]: a receiver that cannot take a message, or the
-//! endpoint at the near end of a link that ends. The report goes back to the sender ahead of the
-//! release of the sender's next probe, so `flush` cannot miss it.
+//! Whoever learns of a loss makes a [`Report`]: either a receiver that cannot take a message, or
+//! the surviving end of a link that ends. The report travels back to the sender ahead of the
+//! release of the sender's next probe, so `flush` cannot miss it. The sender records the report as
+//! a [`Failure`], which the next `send`, `flush` or `close` returns as an error.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{Ending, Link, Node, Role, assigned_url};
-use crate::protocol::{Control, FlowId, LinkId, Outcome, Report};
+use super::{Ending, Link, Node, Role};
+use crate::protocol::flow::FlowId;
+use crate::protocol::{Control, LinkId, Outcome, Report};
+use crate::url::assigned_url;
 use crate::{Error, Reliability, Result, Topology};
 
-/// The most peers that one error names.
+/// The limit on [`Error::peers`].
 const MAX_FAILED_PEERS: usize = 65_536;
-/// The most that its text names.
-const MAX_PEERS_IN_TEXT: usize = 8;
+/// The limit on the peers that the text of an error names.
+pub(crate) const MAX_PEERS_IN_TEXT: usize = 8;
 /// Keeps a list of peers within one frame.
-pub(super) const MAX_PEERS_A_FRAME: usize = 1024;
+pub(super) const MAX_PEERS_PER_FRAME: usize = 1024;
 
 /// The messages that did not reach one peer.
 pub(super) struct Failure {
     count: u64,
-    /// That of the first.
+    /// Why the first of the messages was lost.
     cause: String,
 }
 
 pub(super) type Failures = BTreeMap<Arc<str>, Failure>;
 
 impl Node {
-    /// Notes that `count` of this endpoint's own messages did not reach `peer`.
+    /// Records that `count` of this endpoint's own messages did not reach `peer`.
     pub(crate) fn note_failure(&mut self, peer: &Arc<str>, count: u64, cause: &str) {
         let is_full = self.failures.len() >= MAX_FAILED_PEERS && !self.failures.contains_key(peer);
         if self.properties.is_lossy() || is_full {
             return;
         }
-        let new = || Failure {
+        let new_failure = || Failure {
             count: 0,
             cause: format!("{cause:.200}").replace(char::is_control, " "),
         };
-        let failure = self.failures.entry(peer.clone()).or_insert_with(new);
+        let failure = self
+            .failures
+            .entry(peer.clone())
+            .or_insert_with(new_failure);
         failure.count = failure.count.saturating_add(count);
     }
 
-    /// Reports, once, the peers that messages did not reach.
+    /// Returns the recorded failures as one error, and forgets them.
     #[inline]
     pub(crate) fn take_failures(&mut self) -> Result<()> {
         if self.failures.is_empty() {
@@ -55,15 +61,21 @@ impl Node {
         {
             return Ok(());
         }
-        let mut each: Vec<String> = failures
+        let mut descriptions: Vec<String> = failures
             .iter()
             .take(MAX_PEERS_IN_TEXT)
             .map(|(peer, Failure { count, cause })| format!("{count} for {peer} ({cause})"))
             .collect();
-        if failures.len() > each.len() {
-            each.push(format!("and {} more peers", failures.len() - each.len()));
+        if failures.len() > descriptions.len() {
+            descriptions.push(format!(
+                "and {} more peers",
+                failures.len() - descriptions.len()
+            ));
         }
-        let text = format!("messages were not acknowledged: {}", each.join(", "));
+        let text = format!(
+            "messages were not acknowledged: {}",
+            descriptions.join(", ")
+        );
         let peers = failures.keys().map(ToString::to_string).collect();
         Err(Error::no_success(text).with_peers(peers))
     }
@@ -72,10 +84,11 @@ impl Node {
     pub(super) fn report(&mut self, flow: FlowId, peer: &Arc<str>, count: u64, outcome: Outcome) {
         let report = new_report(flow, peer, count, outcome);
         self.mesh.remember(&report);
-        self.take_report(report);
+        self.handle_report(report);
     }
 
-    /// Tells the sender what became of messages here. `came_on` is their link, if they had one.
+    /// Tells the sender of `flow` what became of its messages at this endpoint. `came_on` is the
+    /// link that brought them, if any.
     pub(super) fn report_own(
         &mut self,
         flow: FlowId,
@@ -83,31 +96,34 @@ impl Node {
         count: u64,
         outcome: Outcome,
     ) {
-        let report = new_report(flow, &self.identity, count, outcome);
+        let report = new_report(flow, &self.url, count, outcome);
         self.mesh.remember(&report);
         let link = self.link_to_sender(flow).or(came_on);
         self.pass_report_back(link, report);
     }
 
-    /// Notes a report on this endpoint's own messages, and passes any other back.
-    pub(super) fn take_report(&mut self, report: Report) {
+    /// Records a report about this endpoint's own messages, or forwards a report about another's.
+    pub(super) fn handle_report(&mut self, report: Report) {
         if report.flow != self.message_flow() {
-            return self.pass_report_back(self.link_to_sender(report.flow), report);
+            self.pass_report_back(self.link_to_sender(report.flow), report);
+            return;
         }
-        match report.outcome.cause() {
-            None if matches!(report.outcome, Outcome::ProbeLost) => {
-                self.mesh.must_probe_again = true
+        match &report.outcome {
+            Outcome::Received => self.mesh.note_receipt(&report.peer, report.count),
+            Outcome::ProbeLost => self.mesh.must_probe_again = true,
+            // An endpoint is never a receiver of its own messages.
+            _ if self.is_own_url(&report.peer) => {}
+            Outcome::Unrelayed if self.needs_no_relay(&report.peer) => {}
+            loss => {
+                if let Some(cause) = loss.cause() {
+                    self.note_failure(&report.peer, report.count, cause);
+                }
             }
-            None => self.mesh.note_receipt(&report.peer, report.count),
-            Some(_) if self.is_called(&report.peer) => {}
-            Some(_)
-                if matches!(report.outcome, Outcome::Unrelayed)
-                    && self.needs_no_relay(&report.peer) => {}
-            Some(cause) => self.note_failure(&report.peer, report.count, cause),
         }
     }
 
-    /// Reports what the end of a link keeps from its peer, and from those behind it.
+    /// Reports the messages that will not reach the peer of an ended link, or the endpoints behind
+    /// that peer.
     pub(super) fn report_ended_link(&mut self, link: &Link, ending: &Ending) {
         if self.properties.topology == Topology::PeerToPeer && !self.properties.is_lossy() {
             for flow in link.flows_being_probed() {
@@ -119,13 +135,19 @@ impl Node {
         let cause = match ending {
             Ending::Dropped(cause) => cause,
             Ending::Goodbye if is_only_peer => "it closed first",
-            Ending::Goodbye => return self.report_departure(link),
+            Ending::Goodbye => {
+                self.report_departure(link);
+                return;
+            }
         };
-        self.report_unconfirmed_events(&link.peer, link.owed_of(self.marker_flow()) > 0, cause);
+        let is_marker_pending = link.unreleased(self.marker_flow()) > 0;
+        self.report_unconfirmed_events(&link.peer, is_marker_pending, cause);
         let unacknowledged = link.unacknowledged().into_iter();
-        let mut lost: BTreeMap<_, _> = unacknowledged.map(|(flow, n)| (flow, n.all)).collect();
+        let mut lost: BTreeMap<_, _> = unacknowledged
+            .map(|(flow, messages)| (flow, messages.all))
+            .collect();
         if matches!(ending, Ending::Dropped(_)) && !link.is_leaving && self.peers_relay() {
-            for (flow, unconfirmed) in link.all_unconfirmed(false) {
+            for (flow, unconfirmed) in link.all_unconfirmed() {
                 let count = lost.entry(flow).or_default();
                 *count = unconfirmed.max(*count);
             }
@@ -135,7 +157,8 @@ impl Node {
         }
     }
 
-    /// A peer that leaves a group is owed only what was addressed to it. Those behind it are owed all.
+    /// Handles a peer that left with a goodbye. That peer was owed only the messages addressed to
+    /// it, but the endpoints that it relayed to are still owed the rest.
     fn report_departure(&mut self, link: &Link) {
         let mut cut_off = link.left_behind.clone();
         cut_off.retain(|peer| self.link_to(peer).is_none());
@@ -144,23 +167,27 @@ impl Node {
                 let outcome = Outcome::Lost("it has left".into());
                 self.report(flow, &link.peer, messages.addressed, outcome);
             }
-            for peer in cut_off.iter().filter(|_| messages.all > messages.addressed) {
-                self.report(
-                    flow,
-                    peer,
-                    messages.all - messages.addressed,
-                    Outcome::Unrelayed,
-                );
+            let unaddressed = messages.all.saturating_sub(messages.addressed);
+            if unaddressed > 0 {
+                for peer in &cut_off {
+                    self.report(flow, peer, unaddressed, Outcome::Unrelayed);
+                }
             }
         }
     }
 
-    /// Tells senders, before a relay says goodbye on the `leaving` links, what it cannot vouch for.
+    /// Before this relay says goodbye on the `leaving` links, tells senders which of their messages
+    /// it cannot confirm.
     pub(super) fn report_end_of_relaying(&mut self, leaving: &[LinkId]) {
         let mut unrelayed = Vec::new();
         for link in leaving.iter().filter_map(|id| self.links.get(id)) {
-            let is_flushed = link.owed_of(self.probe_flow()) == 0;
-            for (flow, count) in link.all_unconfirmed(is_flushed) {
+            let is_own_probe_back = link.unreleased(self.probe_flow()) == 0;
+            let unconfirmed = if is_own_probe_back {
+                link.unconfirmed_after_own_probe()
+            } else {
+                link.all_unconfirmed()
+            };
+            for (flow, count) in unconfirmed {
                 unrelayed.push((flow, link.peer.clone(), count));
             }
         }
@@ -173,16 +200,16 @@ impl Node {
             return;
         }
         let peers = self.links.values().map(|link| link.peer.clone());
-        let peers: Vec<Arc<str>> = peers.take(MAX_PEERS_A_FRAME).collect();
+        let peers: Vec<Arc<str>> = peers.take(MAX_PEERS_PER_FRAME).collect();
         for id in leaving {
             if let Some(link) = self.links.get_mut(id).filter(|link| !link.is_legacy()) {
                 let others = peers.iter().filter(|peer| **peer != link.peer).cloned();
-                link.tell(&Control::LeavesBehind(others.collect()));
+                link.send_control(&Control::LeavesBehind(others.collect()));
             }
         }
     }
 
-    /// Whether all of this endpoint's unconfirmed messages went to `peer` on a link of their own.
+    /// Whether a direct link to `peer` has carried all of this endpoint's unconfirmed messages.
     fn needs_no_relay(&self, peer: &str) -> bool {
         self.link_to(peer)
             .is_some_and(|link| link.made_after <= self.confirmed_number)
@@ -191,7 +218,7 @@ impl Node {
     /// The link that leads back to the sender of a relayed flow.
     fn link_to_sender(&self, flow: FlowId) -> Option<LinkId> {
         match (self.properties.topology, self.role?) {
-            (Topology::PeerToPeer, _) => self.way_back_in_mesh(flow),
+            (Topology::PeerToPeer, _) => self.link_to_origin(flow),
             (Topology::PublishSubscriber, Role::Client) => self.links.keys().next().copied(),
             (Topology::PublishSubscriber, Role::Server) => {
                 let member = assigned_url(flow);
@@ -205,8 +232,8 @@ impl Node {
     }
 
     fn pass_report_back(&mut self, link: Option<LinkId>, report: Report) {
-        // In revision 0, only a relay reports.
-        let is_relay = self.properties.topology == Topology::PeerToPeer || self.is_hub();
+        // A revision 0 peer accepts reports only from a relay.
+        let is_relay = self.properties.topology == Topology::PeerToPeer || self.is_group_server();
         if !self.properties.is_lossy()
             && let Some(link) = link.and_then(|id| self.links.get_mut(&id))
             && (is_relay || !link.is_legacy())

@@ -1,7 +1,12 @@
-//! PeerToPeer: every message floods the mesh, and its origin and number tell a repeat from a new one.
+//! PeerToPeer: every message floods the mesh, and its origin and sequence number tell a duplicate
+//! from a new message.
 //!
-//! No peer knows the whole mesh, so none can say that an addressed message has no receiver. The
-//! receiver sends a receipt instead, and its absence when a probe comes back shows the loss.
+//! A new link is a short cut, on which later messages can overtake earlier ones. So a [`Sequence`]
+//! for each origin restores the order, and gives up on a gap after a timeout.
+//!
+//! No peer knows the whole mesh, so none can tell that an addressed message has no receiver.
+//! Instead the receiver sends a receipt. If the sender's next probe comes back without the receipt,
+//! the message was lost.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -9,66 +14,84 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::{Arrival, HoldId, Link, Node, assigned_url};
+use super::link::HoldId;
+use super::{Arrival, Node};
+use crate::protocol::flow::{FlowId, message_flow_of, probe_flow_of};
 use crate::protocol::frame::Kind;
-use crate::protocol::{FlowId, LinkId, Origin, Outcome, Purpose, REPEAT, Report};
+use crate::protocol::{LinkId, Origin, Outcome, Purpose, REPEATED_PROBE, Report};
+use crate::url::parse_assigned_url;
 use crate::{Error, Ordering, Topology};
 
 /// Past this many origins, the one that has been quiet the longest is forgotten.
 const MAX_ORIGINS: usize = 16_384;
-/// How far ahead of a missing message an unreliable origin may get before that is given up.
+/// In a lossy mesh, a missing message is given up once this many later ones have arrived.
 const MAX_AHEAD: usize = 4096;
-/// As many as a window holds.
+/// The limit on [`Sequence::overtaken`], which is as many messages as fit in a window.
 const MAX_OVERTAKEN: usize = 1 << 16;
-/// The most peers whose losses are remembered for one origin.
+/// The limit on the peers whose losses are remembered for one origin.
 const MAX_REMEMBERED: usize = 1024;
-/// Past this many peers that owe receipts, they are all reported.
+/// Once this many peers owe receipts, all of those receipts are reported as missing.
 const MAX_AWAITED: usize = 65_536;
 
 #[derive(Default)]
 pub(super) struct Mesh {
     origins: HashMap<u64, Sequence>,
+    /// Whether any origin may have a gap. It saves a search on each tick.
     has_gaps: bool,
-    /// A peer has gone with a probe of this endpoint.
+    /// Set when a peer has disappeared while it held a probe of this endpoint.
     pub(super) must_probe_again: bool,
     /// This endpoint's addressed messages that have no receipt yet, by receiver.
     awaited: BTreeMap<Arc<str>, Awaited>,
 }
 
-/// What has come from one origin. A new link is a short cut, on which later messages overtake earlier ones.
+/// What has arrived from one origin.
 struct Sequence {
     url: Arc<str>,
-    /// The link that brought its latest message.
+    /// The link that brought the latest message.
     source: LinkId,
-    /// The hold of its latest probe, which may have been released since.
+    /// The hold of the latest probe, which may have been released since.
     probe: Option<HoldId>,
-    /// The first number that was heard, and the lower ones that have come since.
+    /// The first number that arrived.
     first: u64,
+    /// The numbers below `first` that have arrived since.
     overtaken: BTreeSet<u64>,
+    /// The next number in order.
     next: u64,
-    /// Those past a gap. Where the order matters they wait here, and otherwise only their numbers do.
-    ahead: BTreeMap<u64, Option<(LinkId, Arrival, HoldId)>>,
+    /// The arrivals beyond a gap. `None` is a message that was delivered at once because order does
+    /// not matter.
+    ahead: BTreeMap<u64, Option<Waiting>>,
     /// When `next` last moved, or a gap opened.
     since: Duration,
-    /// The losses that this endpoint has reported to it since its last probe, and before that
-    /// since the one before, by peer. A repeated probe asks for them again.
+    /// The losses reported to the origin since its last probe, by peer.
     recent_losses: BTreeMap<Arc<str>, Report>,
+    /// The losses reported between its last two probes. A repeated probe gets both sets again.
     earlier_losses: BTreeMap<Arc<str>, Report>,
 }
 
-/// How many messages come before the last probe, and how many after it.
+/// An arrival that waits for the messages before it.
+struct Waiting {
+    from: LinkId,
+    arrival: Arrival,
+    hold: HoldId,
+}
+
+/// The messages for one receiver that have no receipt yet.
 #[derive(Default)]
 struct Awaited {
+    /// How many were sent before the last probe.
     probed: u64,
+    /// How many were sent after it.
     unprobed: u64,
 }
 
 impl Mesh {
-    pub(super) fn knows(&self, url: &str) -> bool {
-        let mut origins = self.origins.iter();
-        origins.any(|(id, sequence)| *sequence.url == *url || *assigned_url(*id) == *url)
+    /// Whether anything has arrived from the endpoint with this current or assigned URL.
+    pub(super) fn has_heard_from(&self, url: &str) -> bool {
+        parse_assigned_url(url).is_some_and(|id| self.origins.contains_key(&id))
+            || self.origins.values().any(|sequence| *sequence.url == *url)
     }
 
+    /// Keeps a report of a loss, in case its sender repeats a probe.
     pub(super) fn remember(&mut self, report: &Report) {
         if report.outcome.cause().is_some()
             && let Some(sequence) = self.origins.get_mut(&report.flow)
@@ -80,7 +103,7 @@ impl Mesh {
         }
     }
 
-    /// The reports to send again for a probe of `origin`.
+    /// Handles a probe of `origin`, and returns the reports to send again if the probe is a repeat.
     fn losses_to_repeat(&mut self, origin: u64, is_repeat: bool) -> Vec<Report> {
         let Some(sequence) = self.origins.get_mut(&origin) else {
             return Vec::new();
@@ -114,6 +137,7 @@ impl Mesh {
         }
     }
 
+    /// The state of `origin`, which is created if this is its first message.
     fn sequence(&mut self, origin: &Origin, from: LinkId, now: Duration) -> &mut Sequence {
         if self.origins.len() >= MAX_ORIGINS && !self.origins.contains_key(&origin.id) {
             let settled = self
@@ -124,7 +148,7 @@ impl Mesh {
                 self.origins.remove(&quietest);
             }
         }
-        // A newcomer starts with whatever it hears first.
+        // A peer that joins late follows each origin from the first message that it hears.
         self.origins.entry(origin.id).or_insert_with(|| Sequence {
             url: origin.url.clone(),
             source: from,
@@ -147,9 +171,11 @@ impl Node {
             return self.release_hold(hold);
         };
         if origin.number == 0 {
-            return self.deliver(origin.url, arrival, hold);
+            self.deliver(origin.url, arrival, hold);
+            return;
         }
-        // What a relay could not pass on still comes whole on a link to its origin.
+        // A message that a relay could not forward will still arrive whole on the direct link to
+        // its origin.
         let is_redundant = arrival.frame.kind == Kind::Lost && self.link_to(&origin.url).is_some();
         let is_lossy = self.properties.is_lossy();
         let is_ordered = self.properties.ordering != Ordering::Unordered;
@@ -161,14 +187,22 @@ impl Node {
             && !is_lossy
             && !sequence.overtaken.contains(&origin.number)
         {
-            let has_room = sequence.overtaken.len() < MAX_OVERTAKEN;
-            sequence.overtaken.extend(has_room.then_some(origin.number));
-            return match has_room && !is_ordered {
-                true => self.spread(from, arrival, hold),
-                false => self.refuse_overtaken(from, origin.url, arrival, hold, has_room),
-            };
+            // The message is relayed only if it can be recorded, or it could circle forever.
+            let can_record = sequence.overtaken.len() < MAX_OVERTAKEN;
+            if can_record {
+                sequence.overtaken.insert(origin.number);
+                if !is_ordered {
+                    self.relay_and_deliver(from, arrival, hold);
+                    return;
+                }
+                self.relay(from, &arrival, hold, |link| !link.leads_to(&origin.url));
+            }
+            self.refuse_overtaken(origin.url, arrival, hold);
+            return;
         }
-        if origin.number < sequence.next || sequence.ahead.contains_key(&origin.number) {
+        let is_duplicate =
+            origin.number < sequence.next || sequence.ahead.contains_key(&origin.number);
+        if is_duplicate {
             return self.release_hold(hold);
         }
         sequence.source = from;
@@ -179,15 +213,21 @@ impl Node {
         if is_lossy && is_ordered {
             sequence.next = origin.number;
         }
-        // A probe vouches for all before it, so it never overtakes.
+        // A probe confirms everything before it, so it waits at a gap even where order does not
+        // matter.
         let is_probe = arrival.envelope.purpose == Purpose::Probe && !is_lossy;
         if is_probe {
             sequence.probe = Some(hold);
         }
         if is_ordered || is_probe {
-            sequence
-                .ahead
-                .insert(origin.number, Some((from, arrival, hold)));
+            sequence.ahead.insert(
+                origin.number,
+                Some(Waiting {
+                    from,
+                    arrival,
+                    hold,
+                }),
+            );
         } else {
             sequence.ahead.insert(origin.number, None);
             if is_lossy
@@ -196,27 +236,30 @@ impl Node {
             {
                 sequence.next = *first;
             }
-            self.spread(from, arrival, hold);
+            self.relay_and_deliver(from, arrival, hold);
         }
         self.advance(origin.id);
-        // So what its only link has not brought by now will not come.
-        while is_probe && self.links.len() == 1 && self.close_gap(origin.id) {}
+        // With a single link, a message that has not arrived ahead of the probe never will.
+        if is_probe && self.links.len() == 1 {
+            while self.close_gap(origin.id) {}
+        }
     }
 
-    /// Where reports for the origin of `flow` go. While its probe is held here, they must go the
-    /// same way as its release, or that could overtake them.
-    pub(super) fn way_back_in_mesh(&self, flow: FlowId) -> Option<LinkId> {
+    /// The link on which reports for the origin of `flow` are sent. While a probe of that origin is
+    /// held here, reports must take the same link as its release, or the release could overtake
+    /// them.
+    pub(super) fn link_to_origin(&self, flow: FlowId) -> Option<LinkId> {
         let sequence = self.mesh.origins.get(&flow)?;
         let probe = sequence.probe.and_then(|hold| self.holds.get(hold));
-        let probe = probe.filter(|hold| hold.flow == flow.wrapping_add(1));
+        let probe = probe.filter(|hold| hold.flow == probe_flow_of(flow));
         probe.and_then(|hold| hold.link).or(Some(sequence.source))
     }
 
-    /// This endpoint is about to flood a message for `receiver` alone.
+    /// Records that this endpoint is about to flood a message that is addressed to `receiver`.
     pub(super) fn await_receipt(&mut self, receiver: &Arc<str>) {
         if self.properties.topology != Topology::PeerToPeer
             || self.properties.is_lossy()
-            || self.links.values().any(Link::is_legacy)
+            || self.has_legacy_peer()
         {
             return;
         }
@@ -228,7 +271,8 @@ impl Node {
         awaited.unprobed += 1;
     }
 
-    /// Its probes have come back, behind every receipt for the messages before them.
+    /// Reports the probed messages that have no receipt. Call it once the probes have come back,
+    /// since receipts travel ahead of them.
     pub(super) fn report_missing_receipts(&mut self) {
         for (receiver, Awaited { probed, unprobed }) in std::mem::take(&mut self.mesh.awaited) {
             if probed > 0 && !self.failures.contains_key(&receiver) {
@@ -244,11 +288,13 @@ impl Node {
         }
     }
 
-    /// Gives up on messages that have been missing for `timeout`: the way that they took is broken.
+    /// Gives up on the messages that have been missing for `timeout`, since their path must be
+    /// broken.
     pub(super) fn close_gaps(&mut self, timeout: Duration) {
-        if !std::mem::take(&mut self.mesh.has_gaps) {
+        if !self.mesh.has_gaps {
             return;
         }
+        self.mesh.has_gaps = false;
         let open = self
             .mesh
             .origins
@@ -265,8 +311,9 @@ impl Node {
         }
     }
 
-    /// Nothing more will come, so whatever waits is delivered, and no receipt is awaited.
-    pub(super) fn shut_mesh(&mut self) {
+    /// Delivers every waiting message and reports every missing receipt, since nothing more will
+    /// arrive.
+    pub(super) fn close_mesh(&mut self) {
         while self.mesh.has_gaps {
             self.close_gaps(Duration::ZERO);
         }
@@ -275,7 +322,7 @@ impl Node {
         self.mesh = Mesh::default();
     }
 
-    /// Gives up the first gap in an origin's messages, and says whether there was one.
+    /// Gives up on the first gap in an origin's messages. Returns whether there was a gap.
     fn close_gap(&mut self, origin: u64) -> bool {
         let Some(sequence) = self.mesh.origins.get_mut(&origin) else {
             return false;
@@ -292,6 +339,7 @@ impl Node {
         true
     }
 
+    /// Relays and delivers the waiting messages of `origin`, up to the next gap.
     fn advance(&mut self, origin: u64) {
         while let Some(sequence) = self.mesh.origins.get_mut(&origin) {
             let Some(waiting) = sequence.ahead.remove(&sequence.next) else {
@@ -300,56 +348,51 @@ impl Node {
             };
             sequence.next = sequence.next.saturating_add(1);
             sequence.since = self.now;
-            if let Some((from, arrival, hold)) = waiting {
-                self.spread(from, arrival, hold);
+            if let Some(Waiting {
+                from,
+                arrival,
+                hold,
+            }) = waiting
+            {
+                self.relay_and_deliver(from, arrival, hold);
             }
         }
     }
 
-    /// Refuses a message that came after later ones. It is passed on only if a repeat of it would be noticed.
-    fn refuse_overtaken(
-        &mut self,
-        from: LinkId,
-        sender: Arc<str>,
-        arrival: Arrival,
-        hold: HoldId,
-        passes_on: bool,
-    ) {
-        if passes_on {
-            self.pass_on(from, &arrival, hold, |link| !link.leads_to(&sender));
-        }
+    /// Refuses a message that arrived after later ones from the same origin.
+    fn refuse_overtaken(&mut self, sender: Arc<str>, arrival: Arrival, hold: HoldId) {
         let text = format!("a message from {sender} was overtaken by later ones on a new link");
         let fault = Some(Error::no_success(text));
         self.deliver(sender, Arrival { fault, ..arrival }, hold);
     }
 
-    fn spread(&mut self, from: LinkId, arrival: Arrival, hold: HoldId) {
+    /// Floods the arrival to the other links, and delivers it here.
+    fn relay_and_deliver(&mut self, from: LinkId, arrival: Arrival, hold: HoldId) {
         let envelope = &arrival.envelope;
         let Some(sender) = envelope.origin.as_ref().map(|origin| origin.url.clone()) else {
             return self.release_hold(hold);
         };
         if envelope.purpose == Purpose::Probe {
-            let is_repeat = envelope.attributes.contains_key(REPEAT);
-            for report in self
-                .mesh
-                .losses_to_repeat(envelope.flow.wrapping_sub(1), is_repeat)
-            {
-                self.take_report(report);
+            let is_repeat = envelope.attributes.contains_key(REPEATED_PROBE);
+            let origin = message_flow_of(envelope.flow);
+            for report in self.mesh.losses_to_repeat(origin, is_repeat) {
+                self.handle_report(report);
             }
             for link in self.links.values_mut() {
                 link.send_reports();
             }
         }
-        // No receipt can come from or through a peer of revision 0, so it is taken on trust.
+        // No receipt can come from or through a revision 0 peer, so assume that the message
+        // arrives.
         if let Some(receiver) = envelope
             .receiver
             .as_ref()
-            .filter(|url| !self.is_called(url))
-            && self.links.values().any(Link::is_legacy)
+            .filter(|url| !self.is_own_url(url))
+            && self.has_legacy_peer()
         {
             self.report(envelope.flow, receiver, 1, Outcome::Received);
         }
-        self.pass_on(from, &arrival, hold, |link| !link.leads_to(&sender));
+        self.relay(from, &arrival, hold, |link| !link.leads_to(&sender));
         self.deliver(sender, arrival, hold);
     }
 }

@@ -1,15 +1,26 @@
-//! An endpoint's whole state, and all its decisions.
+//! The state machine of an endpoint, which makes all of its decisions.
 //!
-//! It does no I/O and reads no clock. Transports bring it frames and take others away, and a timer
-//! calls [`Node::tick`]. Unless the endpoint is lossy, it keeps to this rule, which `simulation` checks:
+//! A [`Node`] does no I/O and reads no clock. The transports hand it frames through
+//! [`Node::receive`] and take frames from its [`Link`]s, the application's calls send and receive,
+//! and a timer calls [`Node::tick`]. All of them reach it through the lock in [`crate::shared`].
 //!
-//! - Each message reaches each of its receivers, or its sender is told which one it missed, by the
-//!   time that its next probe comes back (`losses`).
+//! A *lossy* endpoint may drop messages so that its sender never waits. On any other endpoint the
+//! node keeps three promises, which `simulation` checks:
+//!
+//! - Each message reaches each of its receivers, or by the time that the sender's next probe comes
+//!   back, the sender has been told which receiver it missed (`losses`).
 //! - A receiver gets an error at each gap (`inbox`).
-//! - No wait depends for good on a peer that is dead, or takes nothing while others wait (`stalls`).
+//! - No call waits forever for a dead peer, or for a peer that reads nothing while others wait
+//!   (`stalls`).
+//!
+//! The methods of `Node` are spread over the child modules by topic. Start with `sending` and
+//! `receiving`, then read `link` and `holds` for flow control. `group` adds PublishSubscriber, and
+//! `mesh` adds PeerToPeer.
 
 mod group;
+mod holds;
 mod inbox;
+mod lifecycle;
 mod link;
 mod losses;
 mod mesh;
@@ -26,29 +37,22 @@ use std::time::Duration;
 use foldhash::HashSet;
 use slab::Slab;
 
+pub(crate) use lifecycle::Ending;
 pub(crate) use link::{Link, WINDOW};
+pub(crate) use losses::MAX_PEERS_IN_TEXT;
 pub(crate) use receiving::Arrival;
-pub(crate) use sending::{Outgoing, Stamped};
+pub(crate) use sending::{Outgoing, Signer, Stamped};
 
 use self::group::Group;
-use self::inbox::{Inbox, Turn};
-use self::link::HoldId;
+use self::holds::Hold;
+use self::inbox::{CallId, Inbox};
 use self::losses::Failures;
 use self::mesh::Mesh;
-use crate::metrics::{Metrics, Values};
-use crate::protocol::{Control, DIRECT_FLOW, Extension, FlowId, LinkId};
+use crate::metrics::{MetricValues, Metrics};
+use crate::protocol::LinkId;
+use crate::protocol::flow::{DIRECT_FLOW, FlowId, endpoint_id, marker_flow_of, probe_flow_of};
+use crate::url::assigned_url;
 use crate::{Error, Message, Metric, Properties, Result, Select, State, Topology};
-
-/// Part of a peer's window that is in use until the inbox, and every link that it was passed on to, are done with it.
-struct Hold {
-    /// `None` if it came through the event manager.
-    link: Option<LinkId>,
-    flow: FlowId,
-    cost: u64,
-    /// Its sender is waiting for just this release.
-    is_urgent: bool,
-    users: usize,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Role {
@@ -56,56 +60,58 @@ pub(crate) enum Role {
     Client,
 }
 
-/// What differs in the API of the 2007 drafts: PointToPoint has many links, and losing them closes nothing.
+/// The version of the specification that an endpoint follows.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) enum Edition {
     #[default]
     Rc5,
+    /// In the 2007 drafts PointToPoint may have many links, and an endpoint stays open without any.
     Of2007,
 }
 
-/// How a link ended.
-pub(crate) enum Ending {
-    Goodbye,
-    Dropped(String),
-}
-
 pub(crate) struct Node {
-    /// New each time that it opens. Its three flows are this and the next two numbers.
+    /// A random id, which changes each time the node closes. A background task compares it with the
+    /// id that it started under, to notice that it is out of date.
     pub(crate) id: u64,
-    /// What its peers know it by. While it is open, it changes only if it begins to serve.
-    pub(crate) identity: Arc<str>,
-    /// Its identity while it does not serve, which it goes on answering to.
+    /// The URL by which peers know this endpoint. While the node is open, the URL changes only if
+    /// the node begins to serve.
+    pub(crate) url: Arc<str>,
+    /// The `saga://ID` URL that is used while the node does not serve. It stays valid afterwards.
     assigned_url: Arc<str>,
     pub(crate) properties: Properties,
     edition: Edition,
     link_timeout: Duration,
-    /// The sum of its ticks. It stands still while this process does, which no peer is blamed for.
+    /// The sum of all ticks. It stands still while this process is stopped, so that no peer is
+    /// blamed for the pause.
     now: Duration,
-    /// How it opened, while it is open.
+    /// Whether the node opened by serving or by connecting, or `None` while it is closed.
     pub(crate) role: Option<Role>,
-    /// How many more peers it accepts. `usize::MAX` is no limit.
+    /// How many more peers may connect. `usize::MAX` means no limit.
     pub(crate) quota: usize,
     pub(crate) is_listening: bool,
+    /// How many peers have ever been accepted.
     pub(crate) accepted: usize,
 
     pub(crate) links: BTreeMap<LinkId, Link>,
     holds: Slab<Hold>,
     inbox: Inbox,
-    /// The numbers of its last relayed frame, of its last probe, and of the last that has come back.
+    /// The sequence number of the last frame that this endpoint sent. Only relayed topologies
+    /// number their frames.
     last_number: u64,
+    /// The sequence number of the last probe that was sent.
     probed_number: u64,
+    /// The sequence number of the last probe that has come back.
     confirmed_number: u64,
     failures: Failures,
     /// Whether a call has had to wait for a receiver since the last tick.
     is_waiting: bool,
-    /// The flows whose stalls it has passed on since the last tick.
-    stalls_passed_on: HashSet<FlowId>,
+    /// The flows whose stalls have been relayed since the last tick.
+    relayed_stalls: HashSet<FlowId>,
     pub(crate) group: Group,
     mesh: Mesh,
     pub(crate) metrics: Arc<Metrics>,
-    pub(crate) values: Values,
-    /// A reader that was paused can go on.
+    pub(crate) metric_values: MetricValues,
+    /// Set when a release may let a paused reader continue. `Shared::wait` then wakes the readers.
     pub(crate) has_drained: bool,
 }
 
@@ -116,10 +122,10 @@ impl Node {
         link_timeout: Duration,
         metrics: Arc<Metrics>,
     ) -> Self {
-        let id = new_id();
+        let id = endpoint_id(rand::random());
         Self {
             id,
-            identity: assigned_url(id),
+            url: assigned_url(id),
             assigned_url: assigned_url(id),
             properties,
             edition,
@@ -137,11 +143,11 @@ impl Node {
             confirmed_number: 0,
             failures: Failures::new(),
             is_waiting: false,
-            stalls_passed_on: HashSet::default(),
+            relayed_stalls: HashSet::default(),
             group: Group::default(),
             mesh: Mesh::default(),
             metrics,
-            values: Values::new(),
+            metric_values: MetricValues::new(),
             has_drained: false,
         }
     }
@@ -155,12 +161,15 @@ impl Node {
     }
 
     pub(crate) fn check_open(&self) -> Result<()> {
-        self.role.map(drop).ok_or_else(|| {
-            Error::incorrect_state("the endpoint is Closed; call serve or connect first")
-        })
+        match self.role {
+            Some(_) => Ok(()),
+            None => Err(Error::incorrect_state(
+                "the endpoint is Closed; call serve or connect first",
+            )),
+        }
     }
 
-    /// Lets time pass.
+    /// Advances the node's clock, and handles whatever has timed out.
     pub(crate) fn tick(&mut self, elapsed: Duration) {
         self.now += elapsed;
         self.close_gaps(2 * self.link_timeout);
@@ -168,143 +177,23 @@ impl Node {
         self.watch_for_stalls(elapsed);
     }
 
-    /// Opens it, if it is closed. A server is known by `url`.
-    pub(crate) fn open(&mut self, role: Role, url: Option<&str>) {
-        if self.role.is_none() {
-            self.role = Some(role);
-            self.identity = url.map_or_else(|| self.assigned_url.clone(), Into::into);
-            self.fire(Metric::State, &State::Open.to_string().into(), false);
-        } else if let Some(url) = url {
-            self.rename(url);
-        }
-    }
-
-    /// Goes by the URL that it has begun to serve, unless a peer of revision 0 would not follow.
-    fn rename(&mut self, url: &str) {
-        if self.identity != self.assigned_url || self.links.values().any(Link::is_legacy) {
-            return;
-        }
-        self.identity = url.into();
-        for link in self.links.values_mut() {
-            link.tell(&Control::Renamed(self.identity.clone()));
-        }
-    }
-
-    /// What a server that it connects to will know it by.
-    pub(crate) fn future_identity(&self) -> Arc<str> {
+    /// The URL to give to a server when connecting to it.
+    pub(crate) fn url_for_peers(&self) -> Arc<str> {
         match self.role {
-            Some(_) => self.identity.clone(),
+            Some(_) => self.url.clone(),
             None => self.assigned_url.clone(),
         }
     }
 
-    /// Whether `url` is one that it goes by, or has gone by since it opened.
+    /// Whether `url` is this endpoint's current URL or its assigned one.
     #[inline]
-    pub(crate) fn is_called(&self, url: &str) -> bool {
-        *self.future_identity() == *url || *self.assigned_url == *url
-    }
-
-    /// Whether one more link would break its topology.
-    pub(crate) fn is_full(&self) -> bool {
-        self.properties.topology == Topology::PointToPoint
-            && self.edition == Edition::Rc5
-            && !self.links.is_empty()
-    }
-
-    pub(crate) fn add_link(
-        &mut self,
-        id: LinkId,
-        peer: Arc<str>,
-        extension: Extension,
-        is_accepted: bool,
-    ) {
-        let mut link = Link::new(peer.clone(), extension, self.last_number);
-        if is_accepted {
-            self.accepted += 1;
-            self.introduce(&mut link);
-            self.fire(Metric::Connect, &peer, false);
-        }
-        self.links.insert(id, link);
-    }
-
-    /// A peer has connected, and `serve_once` has given its link to a new endpoint.
-    pub(crate) fn note_adoption(&mut self, peer: &Arc<str>) {
-        self.fire(Metric::Connect, peer, false);
-    }
-
-    pub(crate) fn end_link(&mut self, id: LinkId, ending: &Ending) {
-        let Some(mut link) = self.links.remove(&id) else {
-            return;
-        };
-        link.close_bundle();
-        self.report_ended_link(&link, ending);
-        let cause = match ending {
-            Ending::Dropped(cause) => Some(cause),
-            Ending::Goodbye => None,
-        };
-        // Members must hear of the loss before the release of their markers tells them that all is well.
-        self.remove_member(&link.peer, cause);
-        if !link.is_leaving {
-            self.fire(Metric::Closed, &link.peer, cause.is_some());
-        }
-        for hold in link.into_holds() {
-            self.release_hold(hold);
-        }
-        let still_serves = self.is_listening
-            && (self.quota > 0 || self.properties.topology != Topology::PointToPoint);
-        if self.links.is_empty() && !still_serves && self.edition == Edition::Rc5 {
-            self.shut();
-        }
-    }
-
-    /// Tells one peer, or all, goodbye. Their links end when they hang up.
-    pub(crate) fn say_goodbye(&mut self, peer: Option<&str>) {
-        let is_meant = |link: &Link| peer.is_none_or(|peer| link.leads_to(peer));
-        let leaving = self.link_ids(|link| !link.is_leaving && is_meant(link));
-        if self.properties.is_relayed() && !self.properties.is_lossy() {
-            self.report_end_of_relaying(&leaving);
-        }
-        for id in leaving {
-            if let Some(link) = self.links.get_mut(&id) {
-                link.is_leaving = true;
-                link.send_reports();
-                link.tell(&Control::Goodbye);
-            }
-        }
-    }
-
-    /// Ends the links that were told goodbye, whether they have hung up or not.
-    pub(crate) fn end_leaving_links(&mut self) {
-        let ending = Ending::Dropped("it was closed before they arrived".into());
-        for id in self.link_ids(|link| link.is_leaving) {
-            self.end_link(id, &ending);
-        }
+    pub(crate) fn is_own_url(&self, url: &str) -> bool {
+        *self.url_for_peers() == *url || *self.assigned_url == *url
     }
 
     fn link_ids(&self, is_wanted: impl Fn(&Link) -> bool) -> Vec<LinkId> {
         let wanted = self.links.iter().filter(|(_, link)| is_wanted(link));
         wanted.map(|(id, _)| *id).collect()
-    }
-
-    pub(crate) fn has_leaving_links(&self) -> bool {
-        self.links.values().any(|link| link.is_leaving)
-    }
-
-    /// Closes it. What has arrived can still be read, and failures can still be reported.
-    pub(crate) fn shut(&mut self) {
-        if self.role.take().is_none() {
-            return;
-        }
-        self.shut_mesh();
-        self.shut_group();
-        self.quota = 0;
-        self.is_listening = false;
-        self.id = new_id();
-        self.assigned_url = assigned_url(self.id);
-        self.last_number = 0;
-        self.probed_number = 0;
-        self.confirmed_number = 0;
-        self.fire(Metric::State, &State::Closed.to_string().into(), false);
     }
 
     pub(crate) fn discard_inbox(&mut self) {
@@ -313,20 +202,22 @@ impl Node {
         self.group.held_from_events = 0;
     }
 
-    pub(crate) fn begin_turn(&mut self) -> Turn {
-        self.inbox.begin()
+    /// Numbers a call to `test` or `recv`, as the call begins.
+    pub(crate) fn begin_call(&mut self) -> CallId {
+        self.inbox.begin_call()
     }
 
-    /// The size of the next message, or `None` if there is none yet.
-    pub(crate) fn test(&mut self, select: Select<'_>, turn: Turn) -> Option<Result<usize>> {
+    /// Reserves the next message and returns its size, or returns `None` if the caller must wait.
+    pub(crate) fn test(&mut self, select: Select<'_>, call: CallId) -> Option<Result<usize>> {
         self.inbox
-            .reserve(select, turn)
+            .reserve(select, call)
             .or_else(|| self.check_open().err().map(Err))
     }
 
+    /// Takes the next message, or returns `None` if the caller must wait.
     #[inline]
-    pub(crate) fn recv(&mut self, select: Select<'_>, turn: Turn) -> Option<Result<Message>> {
-        let Some((content, hold)) = self.inbox.take(select, turn) else {
+    pub(crate) fn recv(&mut self, select: Select<'_>, call: CallId) -> Option<Result<Message>> {
+        let Some((content, hold)) = self.inbox.take(select, call) else {
             return self.check_open().err().map(Err);
         };
         if let Some(hold) = hold {
@@ -335,7 +226,7 @@ impl Node {
         Some(content)
     }
 
-    /// The endpoints that it is connected to, and the other members of its group.
+    /// The URLs of the directly linked peers, and of the other members of the group.
     pub(crate) fn receivers(&self) -> Vec<String> {
         let direct = self
             .links
@@ -348,18 +239,23 @@ impl Node {
             .collect()
     }
 
+    /// The link to `peer`, unless there is none or it is leaving.
     pub(crate) fn link_to(&self, peer: &str) -> Option<&Link> {
         let mut links = self.links.values();
         links.find(|link| link.leads_to(peer) && !link.is_leaving)
     }
 
-    /// Whether it is the server of a PublishSubscriber group.
+    fn has_legacy_peer(&self) -> bool {
+        self.links.values().any(Link::is_legacy)
+    }
+
+    /// Whether this is the server of a PublishSubscriber group.
     #[inline]
-    fn is_hub(&self) -> bool {
+    fn is_group_server(&self) -> bool {
         self.properties.topology == Topology::PublishSubscriber && self.role == Some(Role::Server)
     }
 
-    /// Whether the peers on its links pass its messages on.
+    /// Whether the linked peers forward this endpoint's messages.
     fn peers_relay(&self) -> bool {
         match self.properties.topology {
             Topology::PublishSubscriber => self.role == Some(Role::Client),
@@ -367,98 +263,40 @@ impl Node {
         }
     }
 
-    /// Whether its links carry bundles. A relay needs each message's origin, and a lossy link drops them one by one.
+    /// Whether short messages are bundled. They are not where a relay needs the origin of each, or
+    /// where a lossy link drops them one by one.
     #[inline]
-    fn bundles(&self) -> bool {
+    fn uses_bundles(&self) -> bool {
         !self.properties.is_relayed() && !self.properties.is_lossy()
     }
 
     #[inline]
     fn message_flow(&self) -> FlowId {
-        match self.properties.is_relayed() {
-            true => self.id,
-            false => DIRECT_FLOW,
+        if self.properties.is_relayed() {
+            self.id
+        } else {
+            DIRECT_FLOW
         }
     }
 
     #[inline]
     fn probe_flow(&self) -> FlowId {
-        self.message_flow() + 1
+        probe_flow_of(self.message_flow())
     }
 
     #[inline]
     fn marker_flow(&self) -> FlowId {
-        self.message_flow() + 2
+        marker_flow_of(self.message_flow())
     }
 
     #[inline]
-    fn take_hold(
-        &mut self,
-        link: Option<LinkId>,
-        flow: FlowId,
-        cost: u64,
-        is_urgent: bool,
-    ) -> HoldId {
-        match link.map(|id| self.links.get_mut(&id)) {
-            Some(Some(link)) => link.hold(cost),
-            Some(None) => {}
-            None => self.group.held_from_events += cost,
-        }
-        self.holds.insert(Hold {
-            link,
-            flow,
-            cost,
-            is_urgent,
-            users: 1,
-        })
+    fn fire(&mut self, metric: Metric, value: &Arc<str>) {
+        self.fire_times(metric, value, 1);
     }
 
     #[inline]
-    fn release_hold(&mut self, id: HoldId) {
-        let Some(hold) = self.holds.get_mut(id) else {
-            return;
-        };
-        hold.users -= 1;
-        if hold.users > 0 {
-            return;
-        }
-        let Hold {
-            link,
-            flow,
-            cost,
-            is_urgent,
-            ..
-        } = self.holds.remove(id);
-        self.has_drained |= match link {
-            Some(id) => self
-                .links
-                .get_mut(&id)
-                .is_some_and(|link| link.release(flow, cost, is_urgent)),
-            None => {
-                let was_full = self.group.held_from_events >= WINDOW;
-                self.group.held_from_events = self.group.held_from_events.saturating_sub(cost);
-                was_full
-            }
-        };
+    fn fire_times(&mut self, metric: Metric, value: &Arc<str>, times: usize) {
+        self.metric_values.set(metric, value);
+        self.metrics.fire(metric, value, false, times);
     }
-
-    #[inline]
-    fn fire(&mut self, metric: Metric, value: &Arc<str>, dropped: bool) {
-        self.fire_often(metric, value, dropped, 1);
-    }
-
-    #[inline]
-    fn fire_often(&mut self, metric: Metric, value: &Arc<str>, dropped: bool, times: usize) {
-        self.values.set(metric, value);
-        self.metrics.fire(metric, value, dropped, times);
-    }
-}
-
-/// A multiple of four, so that no two endpoints share a flow.
-fn new_id() -> u64 {
-    rand::random::<u64>() << 2 | 4
-}
-
-fn assigned_url(id: u64) -> Arc<str> {
-    format!("saga://{id:016x}").into()
 }

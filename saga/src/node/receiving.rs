@@ -1,29 +1,33 @@
-//! From a link's frames to the inbox, and on to other links.
+//! The receiving path: from a link's frames to the inbox, and on to other links.
+//!
+//! [`Node::receive`] takes a hold for each data frame and hands both to the topology (`mesh`,
+//! `group`, or straight to [`Node::deliver`]). Every path ends with the hold in the inbox, or
+//! released.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::inbox::Gap;
-use super::{Ending, HoldId, Link, Node};
+use super::link::{HoldId, ReleaseTiming};
+use super::{Ending, Link, Node};
 use crate::protocol::bundle::Bundle;
+use crate::protocol::flow::{DIRECT_FLOW, FlowId};
 use crate::protocol::frame::{Frame, Kind};
-use crate::protocol::{
-    Control, DIRECT_FLOW, Envelope, FlowId, LinkId, Outcome, Report, check_url, decode,
-};
+use crate::protocol::{Control, Envelope, LinkId, Outcome, Report, check_url, decode};
 use crate::{Error, Message, Metric, Result, Topology};
 
 const NO_ROOM: &str = "the receiver took nothing for a link timeout, and has no room for more";
 
-/// A frame whose envelope has been read.
+/// A received frame with its decoded envelope.
 pub(crate) struct Arrival {
     pub(crate) frame: Frame,
     pub(crate) envelope: Envelope,
-    /// Why its message cannot be given to the application.
+    /// Set if the message cannot be delivered, because it was too large or forged.
     pub(crate) fault: Option<Error>,
 }
 
 impl Arrival {
-    /// Also says how many bytes of a signature follow the envelope.
+    /// Decodes the envelope of `frame`. Also returns the length of the signature that follows it.
     #[inline]
     pub(crate) fn read(frame: Frame) -> Result<(Self, usize)> {
         let (envelope, signature) = match frame.kind {
@@ -50,7 +54,7 @@ impl Arrival {
 }
 
 impl Node {
-    /// Takes the next frame of a link. An error means that the peer is broken.
+    /// Handles the next frame from a link. An error means that the peer broke the protocol.
     #[inline]
     pub(crate) fn receive(&mut self, id: LinkId, arrival: Arrival) -> Result<()> {
         let Some(link) = self.links.get_mut(&id) else {
@@ -63,8 +67,12 @@ impl Node {
                 .map_err(Error::no_success)?;
             return link.acknowledge(count).map_err(Error::no_success);
         }
-        // A relay that has said goodbye may pass it on no more, so the peer must count it as lost.
-        link.received += u64::from(!(link.is_leaving && self.properties.is_relayed()));
+        // A relay that has said goodbye may be unable to forward the frame. It leaves the frame
+        // unacknowledged, so that the peer counts it as lost.
+        let has_stopped_relaying = link.is_leaving && self.properties.is_relayed();
+        if !has_stopped_relaying {
+            link.received += 1;
+        }
         if link.is_broken() {
             return Err(Error::no_success("the peer asks and never acknowledges"));
         }
@@ -81,13 +89,17 @@ impl Node {
             None if self.properties.is_relayed() => {
                 return Err(Error::no_success("the peer sent a message with no origin"));
             }
-            Some(origin) if self.is_hub() && origin.url != peer => {
+            Some(origin) if self.is_group_server() && origin.url != peer => {
                 return Err(Error::no_success("the peer sent in another's name"));
             }
             _ => {}
         }
-        let is_urgent = !envelope.purpose.is_message();
-        let hold = self.take_hold(Some(id), envelope.flow, arrival.frame.cost(), is_urgent);
+        let timing = if envelope.purpose.is_message() {
+            ReleaseTiming::Batched
+        } else {
+            ReleaseTiming::Immediate
+        };
+        let hold = self.take_hold(Some(id), envelope.flow, arrival.frame.cost(), timing);
         match self.properties.topology {
             Topology::PeerToPeer => self.receive_in_mesh(id, arrival, hold),
             Topology::PublishSubscriber => self.receive_in_group(id, arrival, hold),
@@ -96,7 +108,8 @@ impl Node {
         Ok(())
     }
 
-    /// As [`Node::receive`], for a transport with no windows: a message for which there is no room is dropped.
+    /// Like [`Node::receive`], for a transport without flow control. A message for which there is
+    /// no room is dropped.
     pub(crate) fn receive_datagram(&mut self, id: LinkId, arrival: Arrival) -> Result<()> {
         let is_full = self.links.get(&id).is_some_and(Link::holds_a_window);
         if is_full && arrival.frame.kind == Kind::Data {
@@ -108,25 +121,28 @@ impl Node {
 
     fn receive_bundle(&mut self, id: LinkId, sender: Arc<str>, frame: Frame) -> Result<()> {
         let cost = frame.cost();
-        let bundle = Bundle::open(frame).filter(|_| self.bundles());
+        let bundle = Bundle::open(frame).filter(|_| self.uses_bundles());
         let bundle = bundle.ok_or_else(|| {
             Error::no_success("the peer sent a bundle that is wrong or out of place")
         })?;
         let count = bundle.len();
-        let hold = self.take_hold(Some(id), DIRECT_FLOW, cost, false);
+        let hold = self.take_hold(Some(id), DIRECT_FLOW, cost, ReleaseTiming::Batched);
         if !self.inbox.has_room() {
             self.refuse(sender, None, count, Error::no_success(NO_ROOM), hold);
             return Ok(());
         }
-        self.fire_often(Metric::Message, &sender, false, count);
-        match self.inbox.push_bundle(sender, bundle, hold) {
-            true => self.holds[hold].users = count,
-            false => self.release_hold(hold),
+        self.fire_times(Metric::Message, &sender, count);
+        let keeps_hold = self.inbox.push_bundle(sender, bundle, hold);
+        if keeps_hold {
+            self.holds[hold].users = count;
+        } else {
+            self.release_hold(hold);
         }
         Ok(())
     }
 
-    /// Puts it in the inbox if it is a message for this endpoint, and otherwise lets it go.
+    /// Puts the arrival in the inbox if it is a message for this endpoint, and otherwise releases
+    /// it.
     #[inline]
     pub(super) fn deliver(&mut self, sender: Arc<str>, arrival: Arrival, hold: HoldId) {
         let Arrival {
@@ -139,24 +155,26 @@ impl Node {
         }
         let no_room = || (!self.inbox.has_room()).then(|| Error::no_success(NO_ROOM));
         if let Some(error) = fault.or_else(no_room) {
-            return self.refuse(sender, envelope.channel, 1, error, hold);
+            self.refuse(sender, envelope.channel, 1, error, hold);
+            return;
         }
         if let Some(own_url) = &envelope.receiver
             && self.properties.topology == Topology::PeerToPeer
         {
             self.report(envelope.flow, own_url, 1, Outcome::Received);
         }
-        self.fire(Metric::Message, &sender, false);
+        self.fire(Metric::Message, &sender);
         let mut message = Message::new(frame.payload);
         message.sender = Some(sender);
         message.channel = envelope.channel;
         message.attributes = envelope.attributes;
-        if !self.inbox.push(message, hold) {
+        let keeps_hold = self.inbox.push(message, hold);
+        if !keeps_hold {
             self.release_hold(hold);
         }
     }
 
-    /// Tells both the application and the sender that messages which came here are lost.
+    /// Tells both the application and the sender that `count` messages arrived but cannot be kept.
     pub(super) fn refuse(
         &mut self,
         sender: Arc<str>,
@@ -177,8 +195,8 @@ impl Node {
         self.release_hold(hold);
     }
 
-    /// Tells the application that messages are missing, where the properties promise that none is.
-    /// `None` is any sender, or any channel.
+    /// Tells the application that messages are missing, unless the endpoint is lossy. `None` stands
+    /// for any sender, or any channel.
     pub(crate) fn report_gap(
         &mut self,
         sender: Option<Arc<str>>,
@@ -196,15 +214,18 @@ impl Node {
 
     fn push_gap(&mut self, gap: Gap) {
         let sender = gap.sender.clone().unwrap_or_default();
-        if self.inbox.push_gap(gap) {
-            self.fire(Metric::Message, &sender, false);
+        let is_new_item = self.inbox.push_gap(gap);
+        if is_new_item {
+            self.fire(Metric::Message, &sender);
         }
     }
 
-    /// Queues it on the other links that `is_wanted` on. Its hold lasts until they have all released it.
+    /// Queues the arrival on every other link that `is_wanted` selects. Each of those links becomes
+    /// a user of `hold`, and the caller keeps its own use.
     ///
-    /// Of a message with a fault only the envelope goes on, so that each receiver learns of the gap.
-    pub(super) fn pass_on(
+    /// If the message has a fault, only its envelope is relayed, so that each receiver learns of
+    /// the gap.
+    pub(super) fn relay(
         &mut self,
         from: LinkId,
         arrival: &Arrival,
@@ -213,20 +234,22 @@ impl Node {
     ) {
         let Envelope { flow, purpose, .. } = arrival.envelope;
         let receiver = arrival.envelope.receiver.as_ref();
-        // A slow receiver of unreliable messages must slow nobody else, so it loses them and holds nothing.
+        // A slow receiver of unreliable messages must not slow the others. So its link takes no
+        // hold, and skips messages while it is behind.
         let may_drop = purpose.is_message() && self.properties.is_lossy();
         let frame = match arrival.fault {
             None => arrival.frame.clone(),
             Some(_) if may_drop => return,
             Some(_) => Frame::new(Kind::Lost, arrival.frame.meta.clone()),
         };
-        let mut untold = Vec::new();
+        // Revision 0 has no `Lost` frame, so the relay reports the loss for those peers.
+        let mut legacy_peers = Vec::new();
         for (id, link) in &mut self.links {
             if *id == from || link.is_leaving || !is_wanted(link) {
                 continue;
             }
             if frame.kind == Kind::Lost && link.is_legacy() {
-                untold.push(link.peer.clone());
+                legacy_peers.push(link.peer.clone());
             } else if !may_drop {
                 self.holds[hold].users += 1;
                 link.push(frame.clone(), flow, purpose, receiver, Some(hold));
@@ -234,7 +257,7 @@ impl Node {
                 link.push(frame.clone(), flow, purpose, receiver, None);
             }
         }
-        for peer in untold {
+        for peer in legacy_peers {
             self.report(
                 flow,
                 &peer,
@@ -249,7 +272,7 @@ impl Node {
         let Envelope {
             receiver, channel, ..
         } = envelope;
-        receiver.as_ref().is_none_or(|url| self.is_called(url))
+        receiver.as_ref().is_none_or(|url| self.is_own_url(url))
             && channel
                 .as_ref()
                 .is_none_or(|name| self.group.joined.contains(name))
@@ -257,18 +280,18 @@ impl Node {
 
     fn handle_control(&mut self, id: LinkId, control: Control) -> Result<()> {
         match control {
-            Control::Release(flows) => self.take_releases(id, flows),
+            Control::Release(flows) => self.apply_releases(id, flows),
             Control::Report(mut report) => {
                 check_url(&report.peer)?;
-                // With no relay, a peer speaks only for itself.
+                // A peer that is not a relay may report only about itself.
                 if let Some(link) = self.links.get(&id).filter(|_| !self.peers_relay()) {
                     report.peer = link.peer.clone();
                 }
-                self.take_report(report);
+                self.handle_report(report);
             }
             Control::Undelivered(loss) if self.peers_relay() => {
                 check_url(&loss.peer)?;
-                self.take_report(Report {
+                self.handle_report(Report {
                     flow: loss.flow,
                     peer: loss.peer,
                     count: loss.count,
@@ -278,7 +301,9 @@ impl Node {
             }
             Control::Stall(stall) => self.receive_stall(id, stall),
             Control::LeavesBehind(peers) if self.properties.topology == Topology::PeerToPeer => {
-                peers.iter().try_for_each(|peer| check_url(peer))?;
+                for peer in &peers {
+                    check_url(peer)?;
+                }
                 if let Some(link) = self.links.get_mut(&id) {
                     link.left_behind = peers;
                 }
@@ -292,12 +317,12 @@ impl Node {
         Ok(())
     }
 
-    fn take_releases(&mut self, id: LinkId, flows: Vec<(FlowId, u64)>) {
+    fn apply_releases(&mut self, id: LinkId, flows: Vec<(FlowId, u64)>) {
         let own_flows = [self.message_flow(), self.marker_flow()];
         let mut freed = Vec::new();
         if let Some(link) = self.links.get_mut(&id) {
             for (flow, cost) in flows {
-                link.take_release(flow, cost, &mut freed);
+                link.apply_release(flow, cost, &mut freed);
                 if own_flows.contains(&flow) {
                     link.stall_time = Duration::ZERO;
                 }
@@ -308,10 +333,10 @@ impl Node {
         }
     }
 
-    /// A peer keeps its old URL if it has been renamed before, or the new one is taken.
+    /// Changes a peer's URL, unless the peer has been renamed before or the new URL is taken.
     fn rename_peer(&mut self, id: LinkId, url: Arc<str>) -> Result<()> {
         check_url(&url)?;
-        let is_free = !self.is_called(&url) && self.link_to(&url).is_none();
+        let is_free = !self.is_own_url(&url) && self.link_to(&url).is_none();
         let link = self.links.get_mut(&id);
         if let Some(link) = link.filter(|link| is_free && link.former_url.is_none()) {
             link.former_url = Some(std::mem::replace(&mut link.peer, url));

@@ -1,4 +1,7 @@
-//! From the application's message to the queues of its links.
+//! The sending path: from the application's message to the queues of the links.
+//!
+//! A caller waits for [`Node::has_room_for`] and then calls [`Node::send`]. To flush, it calls
+//! [`Node::begin_probe`] and waits for [`Node::finish_probe`].
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,12 +11,13 @@ use ring::digest::Digest;
 use sss_net::tls::Credentials;
 
 use super::{Link, Node, Role, WINDOW};
-use crate::protocol::bundle::BUNDLED_BYTES;
+use crate::protocol::bundle::MAX_BUNDLED_BYTES;
+use crate::protocol::flow::FlowId;
 use crate::protocol::frame::{Frame, Kind};
-use crate::protocol::{Envelope, META_BYTES, Origin, Purpose, REPEAT};
+use crate::protocol::{Envelope, LinkId, MAX_META_BYTES, Origin, Purpose, REPEATED_PROBE};
 use crate::{Correctness, Error, Result, Topology, signature};
 
-/// Something to send.
+/// A message, probe, parcel or marker that is to be sent.
 #[derive(Default)]
 pub(crate) struct Outgoing {
     pub(crate) purpose: Purpose,
@@ -21,8 +25,8 @@ pub(crate) struct Outgoing {
     pub(crate) channel: Option<Arc<str>>,
     pub(crate) attributes: BTreeMap<String, String>,
     pub(crate) payload: Bytes,
-    /// With the digest of the payload, which is worked out before any lock is taken.
-    pub(crate) signer: Option<Box<(Arc<Credentials>, Digest)>>,
+    /// Set if the message is to be signed.
+    pub(crate) signer: Option<Box<Signer>>,
 }
 
 impl Outgoing {
@@ -30,23 +34,29 @@ impl Outgoing {
     fn fits_a_bundle(&self) -> bool {
         self.purpose == Purpose::Message
             && self.attributes.is_empty()
-            && self.payload.len() <= BUNDLED_BYTES
+            && self.payload.len() <= MAX_BUNDLED_BYTES
     }
 }
 
-/// The same with its envelope written, and its number if it has one.
+pub(crate) struct Signer {
+    pub(crate) credentials: Arc<Credentials>,
+    /// The caller computes this digest, so that it is not done under the node's lock.
+    pub(crate) payload_digest: Digest,
+}
+
+/// An [`Outgoing`] as a frame, with its sequence number, or 0 if it has none.
 pub(crate) struct Stamped {
     pub(crate) frame: Frame,
     pub(crate) number: u64,
 }
 
 impl Node {
-    /// Refuses a receiver that it cannot reach alone.
+    /// Checks that a message can be addressed to `receiver` alone.
     pub(crate) fn check_receiver(&self, receiver: &str) -> Result<()> {
         if self.link_to(receiver).is_some() {
             return Ok(());
         }
-        if !self.group.others.contains(receiver) && !self.mesh.knows(receiver) {
+        if !self.group.others.contains(receiver) && !self.mesh.has_heard_from(receiver) {
             let hint = match (self.properties.topology, self.role) {
                 (Topology::Multicast, Some(Role::Client)) => {
                     "a Multicast client reaches only its server"
@@ -57,7 +67,8 @@ impl Node {
                 "{receiver:?} is no peer of this endpoint; {hint}"
             )));
         }
-        // The server of a group holds the key to all else that its members say, and a peer in a mesh does not.
+        // A group's server may relay an encrypted message, since it holds the group key anyway. A
+        // mesh peer may not.
         if self.properties.correctness == Correctness::Encrypted
             && self.properties.topology == Topology::PeerToPeer
         {
@@ -73,24 +84,27 @@ impl Node {
         let full = self
             .links
             .values()
-            .filter(|link| link.owed_of(self.message_flow()) >= WINDOW);
+            .filter(|link| link.unreleased(self.message_flow()) >= WINDOW);
         full.map(|link| link.peer.to_string()).collect()
     }
 
-    /// Whether every link that it would take has room for it. If not, the caller is taken to wait.
+    /// Whether every link that `outgoing` would use has room. If not, this records that the caller
+    /// is waiting, which starts the stall timer.
     #[inline]
     pub(crate) fn has_room_for(&mut self, outgoing: &Outgoing) -> bool {
         let flow = self.message_flow();
-        let has_room = |link: &Link| link.owed_of(flow) < WINDOW || !self.takes(link, outgoing);
+        let has_room =
+            |link: &Link| link.unreleased(flow) < WINDOW || !self.is_sent_on(link, outgoing);
         let has_room = self.properties.is_lossy() || self.links.values().all(has_room);
         self.is_waiting |= !has_room;
         has_room
     }
 
-    /// Queues it on each link that it takes, and returns its number.
+    /// Queues `outgoing` on each link that it uses, and returns its sequence number. The payload
+    /// and attributes are moved out of it.
     #[inline]
     pub(crate) fn send(&mut self, outgoing: &mut Outgoing) -> Result<u64> {
-        if self.bundles() && outgoing.fits_a_bundle() {
+        if self.uses_bundles() && outgoing.fits_a_bundle() {
             let receiver = outgoing.receiver.as_ref();
             for link in self.links.values_mut() {
                 if !link.is_leaving && link.is_for(receiver, None) {
@@ -110,13 +124,14 @@ impl Node {
         }
         let flow = self.flow_for(purpose);
         let may_drop = purpose.is_message() && self.properties.is_lossy();
+        // The links are moved out so that `self` can be borrowed while they are changed.
         let mut links = std::mem::take(&mut self.links);
-        let mut takers = links
+        let mut targets = links
             .values_mut()
-            .filter(|link| self.takes(link, outgoing) && !(may_drop && link.is_behind()));
-        // One gets the frame itself, so a single link costs no copy of its handles.
-        if let Some(first) = takers.next() {
-            for link in takers {
+            .filter(|link| self.is_sent_on(link, outgoing) && !(may_drop && link.is_behind()));
+        // The first link gets the frame itself, so that a single link needs no clone.
+        if let Some(first) = targets.next() {
+            for link in targets {
                 link.push(frame.clone(), flow, purpose, receiver, None);
             }
             first.push(frame, flow, purpose, receiver, None);
@@ -125,24 +140,29 @@ impl Node {
         Ok(number)
     }
 
-    /// Sends a probe after all that it has sent or passed on.
+    /// Sends a probe behind everything that this endpoint has sent or relayed.
     pub(crate) fn begin_probe(&mut self) -> Result<()> {
         self.mesh.note_probe();
         let is_repeat = std::mem::take(&mut self.mesh.must_probe_again);
         if !self.links.is_empty() {
-            self.probed_number = self.send(&mut Outgoing {
+            let mut probe = Outgoing {
                 purpose: Purpose::Probe,
-                attributes: BTreeMap::from_iter(is_repeat.then(|| (REPEAT.into(), String::new()))),
                 ..Outgoing::default()
-            })?;
+            };
+            if is_repeat {
+                probe
+                    .attributes
+                    .insert(REPEATED_PROBE.into(), String::new());
+            }
+            self.probed_number = self.send(&mut probe)?;
         }
         for link in self.links.values_mut() {
-            link.note_flush();
+            link.note_own_probe();
         }
         Ok(())
     }
 
-    /// Whether its probes have all come back. If so, each loss before them is among its failures.
+    /// Whether all probes have come back. If so, every earlier loss is now recorded as a failure.
     pub(crate) fn finish_probe(&mut self) -> Result<bool> {
         if self.mesh.must_probe_again && self.is_settled(Purpose::Probe) {
             self.begin_probe()?;
@@ -155,14 +175,14 @@ impl Node {
         Ok(is_back)
     }
 
-    /// Whether its markers have all come back. If not, the caller is taken to wait.
+    /// Whether all markers have come back. If not, this records that the caller is waiting.
     pub(crate) fn finish_markers(&mut self) -> bool {
         let are_back = self.is_settled(Purpose::Marker);
         self.is_waiting |= !are_back;
         are_back
     }
 
-    /// Numbers it, writes its envelope, and signs that.
+    /// Numbers `outgoing`, encodes and signs its envelope, and moves its payload into a frame.
     #[inline]
     pub(crate) fn stamp(&mut self, outgoing: &mut Outgoing) -> Result<Stamped> {
         let number = if self.properties.is_relayed() && !self.goes_direct(outgoing) {
@@ -174,7 +194,7 @@ impl Node {
             purpose: outgoing.purpose,
             flow: self.flow_for(outgoing.purpose),
             origin: self.properties.is_relayed().then(|| Origin {
-                url: self.identity.clone(),
+                url: self.url.clone(),
                 id: self.id,
                 number,
             }),
@@ -186,10 +206,10 @@ impl Node {
             attributes: std::mem::take(&mut outgoing.attributes),
         };
         let mut meta = envelope.encode();
-        if let Some((credentials, digest)) = outgoing.signer.as_deref() {
-            signature::sign(credentials, &mut meta, digest)?;
+        if let Some(signer) = &outgoing.signer {
+            signature::sign(&signer.credentials, &mut meta, &signer.payload_digest)?;
         }
-        if meta.len() > META_BYTES {
+        if meta.len() > MAX_META_BYTES {
             return Err(Error::bad_parameter(
                 "the attributes of a message may have 1 MiB together; put more in its data",
             ));
@@ -209,21 +229,22 @@ impl Node {
         })
     }
 
-    /// Whether every probe, or every marker, has come back.
+    /// Whether every frame of this purpose (probe or marker) has come back.
     pub(super) fn is_settled(&self, purpose: Purpose) -> bool {
         self.unsettled(purpose).next().is_none()
     }
 
-    /// The peers from which one has not.
+    /// The links on which a frame of this purpose (probe or marker) has not come back.
     pub(crate) fn unsettled(&self, purpose: Purpose) -> impl Iterator<Item = &Link> {
         let flow = self.flow_for(purpose);
         self.links
             .values()
-            .filter(move |link| link.owed_of(flow) > 0)
+            .filter(move |link| link.unreleased(flow) > 0)
     }
 
-    /// Takes a link's next frame for a transport that keeps nothing, and so releases each as it goes.
-    pub(crate) fn pop_datagram(&mut self, id: crate::protocol::LinkId) -> Option<Frame> {
+    /// Takes a link's next frame for a transport without acknowledgements. Data frames count as
+    /// released once they are taken, so probes come back at once and are never sent.
+    pub(crate) fn pop_datagram(&mut self, id: LinkId) -> Option<Frame> {
         loop {
             let link = self.links.get_mut(&id)?;
             let frame = link.pop()?;
@@ -234,7 +255,7 @@ impl Node {
                 return Some(frame);
             };
             let mut freed = Vec::new();
-            link.take_release(envelope.flow, frame.cost(), &mut freed);
+            link.apply_release(envelope.flow, frame.cost(), &mut freed);
             for hold in freed {
                 self.release_hold(hold);
             }
@@ -245,7 +266,7 @@ impl Node {
     }
 
     #[inline]
-    fn flow_for(&self, purpose: Purpose) -> u64 {
+    fn flow_for(&self, purpose: Purpose) -> FlowId {
         match purpose {
             Purpose::Message | Purpose::Parcel => self.message_flow(),
             Purpose::Probe => self.probe_flow(),
@@ -253,7 +274,8 @@ impl Node {
         }
     }
 
-    /// In a mesh even an addressed message floods, which keeps it in order, unless the others must not read it.
+    /// Whether `outgoing` bypasses the mesh. Even an addressed message is normally flooded, which
+    /// keeps it in order with the rest, but an encrypted one must not pass through other peers.
     #[inline]
     fn goes_direct(&self, outgoing: &Outgoing) -> bool {
         self.properties.topology == Topology::PeerToPeer
@@ -261,11 +283,13 @@ impl Node {
             && self.properties.correctness == Correctness::Encrypted
     }
 
+    /// Whether `outgoing` is sent on `link`.
     #[inline]
-    fn takes(&self, link: &Link, outgoing: &Outgoing) -> bool {
-        let passes_on = self.peers_relay() && !self.goes_direct(outgoing);
+    fn is_sent_on(&self, link: &Link, outgoing: &Outgoing) -> bool {
+        let is_relayed_by_peer = self.peers_relay() && !self.goes_direct(outgoing);
         !link.is_leaving
-            && (passes_on || link.is_for(outgoing.receiver.as_ref(), outgoing.channel.as_ref()))
+            && (is_relayed_by_peer
+                || link.is_for(outgoing.receiver.as_ref(), outgoing.channel.as_ref()))
     }
 }
 
@@ -287,7 +311,12 @@ mod tests {
         let mut node = Node::new(properties, Edition::Rc5, Duration::MAX, Arc::default());
         node.open(Role::Server, None);
         for id in 0..100 {
-            node.add_link(id, id.to_string().into(), Extension::default(), true);
+            node.add_link(
+                id,
+                id.to_string().into(),
+                Extension::default(),
+                Role::Server,
+            );
         }
         let payload = Bytes::from(vec![0; 1 << 20]);
         let mut outgoing = Outgoing {

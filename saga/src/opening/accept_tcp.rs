@@ -9,24 +9,28 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use sss_wire::wire::Identity;
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::admission::{MAX_NEWCOMERS, admit};
+use super::admission::{MAX_HANDSHAKES, admit};
 use crate::core::{Core, Listener};
-use crate::metrics::Applicant;
-use crate::protocol::{Greeting, LinkId};
-use crate::transport::pipe::{HANDSHAKE_TIME, Pipe, out_of_turn};
-use crate::transport::stream::{self, Reconnection, Resumption};
+use crate::metrics::ConnectingPeer;
+use crate::protocol::{Handshake, Hello, LinkId};
+use crate::transport::connection::{Connection, HANDSHAKE_TIMEOUT, protocol_violation};
+use crate::transport::tcp::{self, Reconnection, Resumption};
 use crate::url::Url;
 use crate::{Correctness, Error, Properties, Result, Session};
+
+const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(50);
 
 /// The socket to accept on, which is replaced when this machine's address changes.
 type Sockets = watch::Receiver<Option<Arc<TcpListener>>>;
 
-/// What the accepting task needs. It outlives its owner while endpoints from `serve_once` have links to resume.
+/// The state of the accepting task. It outlives its owner while child endpoints from `serve_once`
+/// have links to resume.
 struct Acceptor {
     owner: Weak<Core>,
     url: Url,
@@ -35,7 +39,7 @@ struct Acceptor {
     links: Mutex<HashMap<LinkId, Resumable>>,
 }
 
-/// The way back into a link whose connection has broken.
+/// Hands a new connection to the task of a link whose connection has broken.
 struct Resumable {
     reconnections: mpsc::Sender<Reconnection>,
     /// Only the user who made the link may resume it.
@@ -55,6 +59,7 @@ async fn accept(sockets: &mut Sockets) -> io::Result<(TcpStream, SocketAddr)> {
     }
 }
 
+/// Starts the task that accepts connections for `core`.
 pub(super) fn accept_on(
     mut sockets: Sockets,
     core: &Arc<Core>,
@@ -69,19 +74,19 @@ pub(super) fn accept_on(
         links: Mutex::default(),
     });
     let accept_all = async move {
-        let mut newcomers = JoinSet::new();
+        let mut handshakes = JoinSet::new();
         loop {
-            while newcomers.try_join_next().is_some()
-                || newcomers.len() >= MAX_NEWCOMERS && newcomers.join_next().await.is_some()
-            {
+            while handshakes.try_join_next().is_some() {}
+            if handshakes.len() >= MAX_HANDSHAKES {
+                handshakes.join_next().await;
             }
             match accept(&mut sockets).await {
                 Ok((socket, peer)) => {
-                    drop(newcomers.spawn(greet_or_warn(acceptor.clone(), socket, peer)))
+                    handshakes.spawn(handle_or_warn(acceptor.clone(), socket, peer));
                 }
                 Err(error) => {
                     sss_net::warn_throttled!("cannot accept a connection: {error}");
-                    sleep(Duration::from_millis(50)).await;
+                    sleep(ACCEPT_RETRY_INTERVAL).await;
                 }
             }
         }
@@ -92,72 +97,99 @@ pub(super) fn accept_on(
     }
 }
 
-async fn greet_or_warn(acceptor: Arc<Acceptor>, socket: TcpStream, peer: SocketAddr) {
-    if let Err(error) = greet(&acceptor, socket, peer).await {
+async fn handle_or_warn(acceptor: Arc<Acceptor>, socket: TcpStream, peer: SocketAddr) {
+    if let Err(error) = acceptor.handle(socket, peer).await {
         sss_net::warn_throttled!(%peer, "a peer could not connect to {}: {error}", acceptor.url);
     }
 }
 
-async fn greet(acceptor: &Acceptor, socket: TcpStream, peer: SocketAddr) -> Result<()> {
-    let offered = acceptor
-        .owner
-        .upgrade()
-        .map_or(acceptor.correctness, |owner| {
-            owner.shared.node().properties.correctness
+impl Acceptor {
+    /// Secures a new connection, and does what its first message asks.
+    async fn handle(&self, socket: TcpStream, peer: SocketAddr) -> Result<()> {
+        let offered = match self.owner.upgrade() {
+            Some(owner) => owner.shared.node().properties.correctness,
+            None => self.correctness,
+        };
+        let handshake = async {
+            let mut connection =
+                Connection::accept(socket, self.url.scheme(), offered, &self.session).await?;
+            let request = connection.receive().await?;
+            Result::<_>::Ok((connection, request))
+        };
+        let (connection, request) = timeout(HANDSHAKE_TIMEOUT, handshake)
+            .await
+            .map_err(|_| Error::no_success("its handshake took over 10 s"))??;
+        match request {
+            Handshake::Hello(hello) => self.create_link(connection, hello, peer).await,
+            Handshake::Resume { link, received } => {
+                self.resume_link(connection, link, received).await
+            }
+            _ => Err(protocol_violation()),
+        }
+    }
+
+    async fn create_link(
+        &self,
+        mut connection: Connection,
+        mut hello: Hello,
+        peer: SocketAddr,
+    ) -> Result<()> {
+        let Some(owner) = self.owner.upgrade() else {
+            return decline(connection, "it has closed").await;
+        };
+        hello.properties.correctness = connection.correctness;
+        let id = hello.link;
+        let connecting_peer = ConnectingPeer::new(peer, connection.identity.clone());
+        let admitted = admit(&owner, hello, connecting_peer, &self.url).await;
+        drop(owner);
+        let (core, welcome) = match admitted {
+            Ok(admitted) => admitted,
+            Err(refusal) => return connection.send(&refusal).await,
+        };
+
+        let (reconnections, waiting) = mpsc::channel(1);
+        let uid = uid_of(&connection);
+        let mut links = self.links.lock();
+        links.retain(|_, link| !link.reconnections.is_closed());
+        links.insert(id, Resumable { reconnections, uid });
+        let shared = core.shared.clone();
+        core.spawn_link(async move {
+            match connection.send(&Handshake::Welcome(welcome)).await {
+                Ok(()) => tcp::run(shared, id, connection, Resumption::Await(waiting)).await,
+                Err(error) => shared.end_link(id, error.message()),
+            }
         });
-    let handshake = async {
-        let mut pipe =
-            Pipe::accept(socket, acceptor.url.scheme(), offered, &acceptor.session).await?;
-        pipe.hear().await.map(|greeting| (pipe, greeting))
-    };
-    let (mut pipe, greeting) = timeout(HANDSHAKE_TIME, handshake)
+        Ok(())
+    }
+
+    async fn resume_link(&self, connection: Connection, id: LinkId, received: u64) -> Result<()> {
+        let reconnections = self
+            .links
+            .lock()
+            .get(&id)
+            .filter(|link| link.uid == uid_of(&connection))
+            .map(|link| link.reconnections.clone());
+        match reconnections.as_ref().map(mpsc::Sender::try_reserve) {
+            Some(Ok(permit)) => {
+                permit.send(Reconnection {
+                    connection,
+                    received,
+                });
+                Ok(())
+            }
+            // An earlier reconnection is still queued. The client will try again if it needs to.
+            Some(Err(TrySendError::Full(()))) => Ok(()),
+            _ => decline(connection, "it has closed, or has given this link up").await,
+        }
+    }
+}
+
+fn uid_of(connection: &Connection) -> Option<u32> {
+    connection.identity.as_ref().and_then(Identity::uid)
+}
+
+async fn decline(mut connection: Connection, reason: &str) -> Result<()> {
+    connection
+        .send(&Handshake::Declined(Error::no_success(reason)))
         .await
-        .map_err(|_| Error::no_success("its handshake took over 10 s"))??;
-    let uid = pipe.identity.as_ref().and_then(Identity::uid);
-    let decline = |reason| Greeting::Declined(Error::no_success(reason));
-    let refusal = match (greeting, acceptor.owner.upgrade()) {
-        (Greeting::Resume(id, received), _) => {
-            let link = acceptor
-                .links
-                .lock()
-                .get(&id)
-                .filter(|link| link.uid == uid)
-                .map(|link| link.reconnections.clone());
-            match link.as_ref().map(mpsc::Sender::try_reserve) {
-                Some(Ok(room)) => {
-                    room.send((pipe, received));
-                    return Ok(());
-                }
-                Some(Err(mpsc::error::TrySendError::Full(()))) => return Ok(()),
-                _ => decline("it has closed, or has given this link up"),
-            }
-        }
-        (Greeting::Hello(mut hello), Some(owner)) => {
-            hello.properties.correctness = pipe.correctness;
-            let id = hello.link;
-            let applicant = Applicant::new(peer, pipe.identity.clone());
-            match admit(&owner, hello, applicant, &acceptor.url).await {
-                Ok((core, welcome)) => {
-                    let (reconnections, waiting) = mpsc::channel(1);
-                    let mut links = acceptor.links.lock();
-                    links.retain(|_, link| !link.reconnections.is_closed());
-                    links.insert(id, Resumable { reconnections, uid });
-                    let shared = core.shared.clone();
-                    core.spawn_link(async move {
-                        match pipe.say(&Greeting::Welcome(welcome)).await {
-                            Ok(()) => {
-                                stream::run(shared, id, pipe, Resumption::Await(waiting)).await
-                            }
-                            Err(error) => shared.end_link(id, error.message()),
-                        }
-                    });
-                    return Ok(());
-                }
-                Err(refusal) => refusal,
-            }
-        }
-        (Greeting::Hello(_), None) => decline("it has closed"),
-        _ => return Err(out_of_turn()),
-    };
-    pipe.say(&refusal).await
 }

@@ -5,87 +5,120 @@ use std::time::Duration;
 
 use crate::bus::Bus;
 use crate::core::{Core, Owner};
-use crate::metrics::Applicant;
+use crate::metrics::ConnectingPeer;
 use crate::node::{Node, Role};
-use crate::protocol::{Extension, Greeting, Hello, Welcome, check_url};
+use crate::protocol::{Extension, Handshake, Hello, Welcome, check_url};
 use crate::url::Url;
 use crate::{Error, Properties, Result};
 
-/// Connections that are still shaking hands. Others wait in the kernel's backlog.
-pub(super) const MAX_NEWCOMERS: usize = 1024;
+/// The limit on handshakes in progress. Further TCP connections wait in the kernel's backlog.
+pub(super) const MAX_HANDSHAKES: usize = 1024;
 /// How long a peer waits for a server that is opening, or between two calls to `serve_once`,
 /// before it is told to try again.
-const ADOPTION_TIME: Duration = Duration::from_secs(2);
+const ADMISSION_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// The endpoint that now has the link and its welcome, or else what to tell the peer.
+/// The endpoint that gets a new link.
+enum Destination {
+    /// The endpoint that listens.
+    Owner,
+    /// A new endpoint, for a waiting call to `serve_once`.
+    Child,
+}
+
+/// Decides on a peer's hello. Returns the endpoint that now has the link, with the welcome to send,
+/// or else the refusal to send.
 pub(super) async fn admit(
     owner: &Arc<Core>,
     hello: Hello,
-    applicant: Applicant,
+    connecting_peer: ConnectingPeer,
     url: &Url,
-) -> Result<(Arc<Core>, Welcome), Greeting> {
-    check_url(&hello.url).map_err(Greeting::Declined)?;
-    let properties = owner
-        .shared
-        .node()
-        .properties
+) -> Result<(Arc<Core>, Welcome), Handshake> {
+    check_url(&hello.url).map_err(Handshake::Declined)?;
+    let offered = owner.shared.node().properties;
+    let properties = offered
         .negotiate(hello.properties, url.scheme())
-        .map_err(Greeting::Declined)?;
-    let has_room = |node: &mut Node| {
-        let attachments = &mut *owner.attachments.lock();
-        attachments.adopters.retain(|adopter| !adopter.is_closed());
-        match check_room(node, &hello) {
-            _ if !attachments.adopters.is_empty() => Some(Ok(true)),
-            Err(_) if attachments.has_adopted || !node.is_listening => None,
-            room => Some(room.map(|()| false)),
-        }
-    };
-    let room = tokio::time::timeout(ADOPTION_TIME, owner.shared.wait(has_room))
-        .await
-        .map_err(|_| Greeting::Later)?;
-    let is_adopted = room.map_err(Greeting::Declined)?;
-    owner
+        .map_err(Handshake::Declined)?;
+    let destination = choose_destination(owner, &hello).await?;
+    let authorized = owner
         .shared
         .metrics
-        .authorize(&hello.url, applicant)
-        .await
-        .map_err(Greeting::Declined)?;
-
-    if !is_adopted {
-        let welcome = welcome(owner, properties, url).await?;
-        let admitted = owner.shared.update(|node| {
-            // Another peer may have come first, and fixed the properties.
-            check_room(node, &hello)?;
-            node.properties = node.properties.negotiate(properties, url.scheme())?;
-            node.quota -= usize::from(node.quota != usize::MAX);
-            node.add_link(hello.link, hello.url, hello.extension, true);
-            Ok(())
-        });
-        return admitted
-            .map(|()| (owner.clone(), welcome))
-            .map_err(Greeting::Declined);
+        .authorize(&hello.url, connecting_peer)
+        .await;
+    authorized.map_err(Handshake::Declined)?;
+    match destination {
+        Destination::Owner => link_to_owner(owner, hello, properties, url).await,
+        Destination::Child => link_to_child(owner, hello, properties, url).await,
     }
+}
 
+async fn choose_destination(owner: &Core, hello: &Hello) -> Result<Destination, Handshake> {
+    let choose = |node: &mut Node| {
+        let resources = &mut *owner.resources.lock();
+        resources.child_waiters.retain(|waiter| !waiter.is_closed());
+        if !resources.child_waiters.is_empty() {
+            return Some(Ok(Destination::Child));
+        }
+        match check_room(node, hello) {
+            Ok(()) => Some(Ok(Destination::Owner)),
+            // The next call to `serve_once` may be about to come, or the endpoint is still opening.
+            Err(_) if resources.has_used_serve_once || !node.is_listening => None,
+            Err(error) => Some(Err(error)),
+        }
+    };
+    match tokio::time::timeout(ADMISSION_TIMEOUT, owner.shared.wait(choose)).await {
+        Ok(chosen) => chosen.map_err(Handshake::Declined),
+        Err(_) => Err(Handshake::Later),
+    }
+}
+
+async fn link_to_owner(
+    owner: &Arc<Core>,
+    hello: Hello,
+    properties: Properties,
+    url: &Url,
+) -> Result<(Arc<Core>, Welcome), Handshake> {
+    let welcome = welcome(owner, properties, url).await?;
+    let admitted = owner.shared.update(|node| {
+        // Another peer may have come first, and fixed the properties.
+        check_room(node, &hello)?;
+        node.properties = node.properties.negotiate(properties, url.scheme())?;
+        if node.quota != usize::MAX {
+            node.quota -= 1;
+        }
+        node.add_link(hello.link, hello.url, hello.extension, Role::Server);
+        Ok(())
+    });
+    admitted.map_err(Handshake::Declined)?;
+    Ok((owner.clone(), welcome))
+}
+
+async fn link_to_child(
+    owner: &Core,
+    hello: Hello,
+    properties: Properties,
+    url: &Url,
+) -> Result<(Arc<Core>, Welcome), Handshake> {
     let core = Core::new(owner.shared.settings.clone(), properties);
+    // On an early return, dropping this closes the child again.
     let child = Owner(core.clone());
-    let identity = owner.shared.node().identity.clone();
-    let listener = owner.attachments.lock().listener.clone();
+    let served_url = owner.shared.node().url.clone();
+    let listener = owner.resources.lock().listener.clone();
     core.shared.update(|node| {
-        node.open(Role::Server, Some(&identity));
+        node.open(Role::Server, Some(&served_url));
         core.attach(url.scheme());
-        core.attachments.lock().listener = listener;
+        core.resources.lock().listener = listener;
     });
     let welcome = welcome(&core, properties, url).await?;
-    let adopter = std::iter::from_fn(|| owner.attachments.lock().adopters.pop())
-        .find(|adopter| !adopter.is_closed())
-        .ok_or(Greeting::Later)?;
+    let waiter = std::iter::from_fn(|| owner.resources.lock().child_waiters.pop())
+        .find(|waiter| !waiter.is_closed())
+        .ok_or(Handshake::Later)?;
     core.shared
-        .update(|node| node.add_link(hello.link, hello.url.clone(), hello.extension, true));
-    owner.shared.update(|node| node.note_adoption(&hello.url));
-    adopter
-        .send(child)
-        .map(|()| (core, welcome))
-        .map_err(|_| Greeting::Later)
+        .update(|node| node.add_link(hello.link, hello.url.clone(), hello.extension, Role::Server));
+    owner
+        .shared
+        .update(|node| node.note_child_connected(&hello.url));
+    waiter.send(child).map_err(|_| Handshake::Later)?;
+    Ok((core, welcome))
 }
 
 fn check_room(node: &Node, hello: &Hello) -> Result<()> {
@@ -95,7 +128,7 @@ fn check_room(node: &Node, hello: &Hello) -> Result<()> {
     if node.quota == 0 || !node.is_listening {
         return Err(Error::no_success("it accepts no more peers"));
     }
-    if node.is_called(&hello.url)
+    if node.is_own_url(&hello.url)
         || node
             .links
             .iter()
@@ -108,17 +141,21 @@ fn check_room(node: &Node, hello: &Hello) -> Result<()> {
     Ok(())
 }
 
-async fn welcome(core: &Arc<Core>, properties: Properties, url: &Url) -> Result<Welcome, Greeting> {
+async fn welcome(
+    core: &Arc<Core>,
+    properties: Properties,
+    url: &Url,
+) -> Result<Welcome, Handshake> {
     let mut ticket = None;
     let bus = core.bus();
-    let founded = Bus::found(&bus, &core.shared, properties, url).await;
-    founded.map_err(Greeting::Declined)?;
+    let started = Bus::start_for_server(&bus, &core.shared, properties, url).await;
+    started.map_err(Handshake::Declined)?;
     if let Some(bus) = bus.get() {
         // While the event manager is down, the peer's own timeout decides.
-        ticket = Some(bus.ticket().await.map_err(|_| Greeting::Later)?);
+        ticket = Some(bus.ticket().await.map_err(|_| Handshake::Later)?);
     }
     Ok(Welcome {
-        url: core.shared.node().identity.clone(),
+        url: core.shared.node().url.clone(),
         properties,
         ticket,
         extension: Extension::current(&core.shared.settings.label),

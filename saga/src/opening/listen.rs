@@ -12,17 +12,21 @@ use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::accept_tcp::accept_on;
-use super::{accept_udp, name};
+use super::accept_udp;
+use super::name::{self, NameConflict};
 use crate::bus::Bus;
 use crate::core::{Core, Listener};
 use crate::node::{Node, Role};
 use crate::shared::{Shared, closed};
-use crate::timeout::GRACE_TIME;
+use crate::timeout::GRACE_PERIOD;
 use crate::transport::udp_socket;
 use crate::url::{Scheme, Url};
 use crate::{Error, ErrorKind, Properties, Result, Timeout};
 
-/// Opens the endpoint for peers, unless it listens already. `prepare` runs before any is admitted.
+const RESOLVE_RETRY_INTERVAL: Duration = Duration::from_millis(250);
+
+/// Opens the endpoint for peers, unless it listens already. `prepare` runs before any peer is
+/// admitted.
 pub(crate) async fn listen<T>(
     core: &Arc<Core>,
     timeout: Timeout,
@@ -30,13 +34,16 @@ pub(crate) async fn listen<T>(
 ) -> Result<T> {
     let shared = &core.shared;
     let waits = timeout != Timeout::Now;
-    let mut conflict = None;
+    let mut conflict = NameConflict {
+        may_wait: waits,
+        refusal: None,
+    };
     let mut was_client = false;
     let open = async {
         let _lifecycle = core.lifecycle.lock().await;
         if !shared.node().is_listening {
             was_client = shared.node().role.is_some();
-            start(core, waits, &mut conflict).await?;
+            start(core, &mut conflict).await?;
         }
         shared.update(|node| {
             node.check_open()?;
@@ -46,7 +53,7 @@ pub(crate) async fn listen<T>(
     };
     // With no time to wait for peers, each step of opening has the link timeout.
     let limit = if waits {
-        timeout.at_least(GRACE_TIME)
+        timeout.at_least(GRACE_PERIOD)
     } else {
         Timeout::Forever
     };
@@ -61,17 +68,17 @@ pub(crate) async fn listen<T>(
             format!("cannot serve {url} in time: a daemon or the name server does not answer");
         Error::new(ErrorKind::Timeout, text)
     };
-    let prepared = opened.ok_or_else(|| conflict.unwrap_or_else(late))??;
+    let prepared = opened.ok_or_else(|| conflict.refusal.unwrap_or_else(late))??;
     if was_client {
-        // Behind it, its peers have learnt its new URL.
-        Timeout::After(GRACE_TIME).limit(shared.probe()).await;
+        // Once the probe is back, the peers have learnt the new URL.
+        Timeout::After(GRACE_PERIOD).limit(shared.probe()).await;
     }
     Ok(prepared)
 }
 
-async fn start(core: &Arc<Core>, waits: bool, conflict: &mut Option<Error>) -> Result<()> {
+async fn start(core: &Arc<Core>, conflict: &mut NameConflict) -> Result<()> {
     let shared = &core.shared;
-    core.wound_up().await;
+    core.wait_for_cleanup().await;
     let (properties, id) = check_role(&shared.node())?;
     let scheme = shared.settings.url.scheme();
     properties.check(scheme)?;
@@ -82,37 +89,38 @@ async fn start(core: &Arc<Core>, waits: bool, conflict: &mut Option<Error>) -> R
             (bind(core, properties, address, host).await?, None)
         }
         Url::Named { name, .. } => {
-            let (listener, lease) =
-                name::register(core, properties, name, id, waits, conflict).await?;
+            let (listener, lease) = name::register(core, properties, name, id, conflict).await?;
             (listener, Some(lease))
         }
     };
-    *conflict = None;
+    conflict.refusal = None;
     let url = listener.url.clone();
     shared.update(|node| {
         node.open(Role::Server, Some(&url.to_string()));
         core.attach(scheme);
-        let attachments = &mut *core.attachments.lock();
-        attachments.listener = Some(Arc::new(listener));
-        attachments.lease = lease;
+        let resources = &mut *core.resources.lock();
+        resources.listener = Some(Arc::new(listener));
+        resources.lease = lease;
     });
-    let mut half_open = HalfOpen(Some(shared));
-    Bus::found(&core.bus(), shared, properties, &url).await?;
-    half_open.0 = None;
+    let mut guard = CloseOnDrop(Some(shared));
+    Bus::start_for_server(&core.bus(), shared, properties, &url).await?;
+    guard.0 = None;
     Ok(())
 }
 
-/// Closes a server that has no way to the event manager, also if its call is cancelled.
-struct HalfOpen<'a>(Option<&'a Shared>);
+/// Closes the node when dropped, unless it is set to `None` first. A server must not stay open
+/// without its bus, even if the call is cancelled.
+struct CloseOnDrop<'a>(Option<&'a Shared>);
 
-impl Drop for HalfOpen<'_> {
+impl Drop for CloseOnDrop<'_> {
     fn drop(&mut self) {
         if let Some(shared) = self.0 {
-            shared.update(Node::shut);
+            shared.update(Node::close);
         }
     }
 }
 
+/// Checks that the node may serve, and returns its properties and its id.
 fn check_role(node: &Node) -> Result<(Properties, u64)> {
     match node.role {
         Some(Role::Client) if node.properties.has_one_server() => {
@@ -137,7 +145,7 @@ async fn address_to_bind(core: &Core, host: &str, port: u16) -> Result<SocketAdd
             }
             resolved => break resolved?,
         }
-        sleep(Duration::from_millis(250)).await;
+        sleep(RESOLVE_RETRY_INTERVAL).await;
     };
     let is_loopback = |address: &SocketAddr| address.ip().is_loopback();
     // Debian maps a machine's own name to loopback, which is not what it means to the peers.
@@ -155,7 +163,7 @@ async fn bind(
     host: &str,
 ) -> Result<Listener> {
     let scheme = core.shared.settings.url.scheme();
-    // Peers need a name that leads here.
+    // A wildcard address is of no use to peers, so the URL gets the public name of this machine.
     let host = match host.parse::<IpAddr>() {
         Ok(given) if given.is_unspecified() => public_name()?,
         _ => host.into(),
@@ -175,13 +183,10 @@ async fn bind(
             host,
             port: socket.local_addr().map_err(failed)?.port(),
         };
+        let task = tokio::spawn(accept_udp::serve(socket, Arc::downgrade(core), url.clone()));
         return Ok(Listener {
-            task: AbortOnDropHandle::new(tokio::spawn(accept_udp::serve(
-                socket,
-                Arc::downgrade(core),
-                url.clone(),
-            ))),
             url,
+            task: AbortOnDropHandle::new(task),
         });
     }
     let socket = sss_net::listen(address).map_err(failed)?;

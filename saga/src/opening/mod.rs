@@ -1,4 +1,8 @@
-//! How an endpoint opens and gets its links: by listening and admitting peers, or by connecting.
+//! How an endpoint opens and gets its links.
+//!
+//! A server starts in [`listen()`], which binds a socket and has `name` register an `sss://` name.
+//! `accept_tcp` or `accept_udp` then receives each client's hello, and `admission` decides on it. A
+//! client starts in [`connect`].
 
 mod accept_tcp;
 mod accept_udp;

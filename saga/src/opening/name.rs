@@ -13,68 +13,81 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::accept_tcp::accept_on;
 use crate::core::{Core, Listener};
-use crate::protocol::Greeting;
+use crate::protocol::Handshake;
 use crate::shared::Settings;
-use crate::transport::pipe::{Pipe, Target, wire_for};
+use crate::transport::connection::{Connection, Target, wire_for};
 use crate::url::{Scheme, Url, component};
 use crate::{Correctness, Error, Properties, Result, Session, Topology};
 
-/// What a location of an endpoint has as its protocol.
+/// The protocol with which an endpoint is registered in the directory.
 pub(super) const PROTOCOL: &str = "saga";
-const RETRY_PAUSE: Duration = Duration::from_millis(250);
-/// How long the holder of a name has to show that it lives.
-const ANSWER_TIME: Duration = Duration::from_secs(1);
+const RETRY_INTERVAL: Duration = Duration::from_millis(250);
+/// How long the holder of a name has to show that it is alive.
+const LIVENESS_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long after the end of a lease the directory may take to remove its location.
-const EXPIRY_TIME: Duration = Duration::from_secs(2);
+const MAX_EXPIRY_DELAY: Duration = Duration::from_secs(2);
 
-/// Listens, and registers `name`. If it `waits`, it outwaits the lease of a holder that does not
-/// answer, and meanwhile keeps the refusal in `conflict` for a caller whose time runs out.
+/// How to deal with a name that another server holds.
+pub(super) struct NameConflict {
+    /// Whether to wait for the lease of a holder that does not answer to run out.
+    pub(super) may_wait: bool,
+    /// The latest refusal, which a caller whose time runs out can report.
+    pub(super) refusal: Option<Error>,
+}
+
+/// Listens on a free port, and registers that under `name`.
 pub(super) async fn register(
     core: &Arc<Core>,
     properties: Properties,
     name: &str,
     id: u64,
-    waits: bool,
-    conflict: &mut Option<Error>,
+    conflict: &mut NameConflict,
 ) -> Result<(Listener, Lease)> {
     let session = &core.shared.settings.session;
     let mut refused_at = None;
     loop {
         let refusal = match register_once(core, properties, name, id).await? {
-            Err(refusal) if waits => conflict.insert(refusal).clone(),
+            Err(refusal) if conflict.may_wait => refusal,
             outcome => return outcome,
         };
+        conflict.refusal = Some(refusal.clone());
         let waited = refused_at.get_or_insert_with(Instant::now).elapsed();
-        // A holder that is marked down is not found, and is taken to have this endpoint's lease.
+        // A holder that is marked down is not found. Assume that its lease is as long as ours.
         let holder = session.client()?.find(&component(name)).await?.pop();
         let ttl = holder
             .as_ref()
             .map_or(Some(core.shared.settings.link_timeout), Location::ttl);
         // A location that outlasts its lease is being renewed.
-        if ttl.is_none_or(|ttl| waited > ttl + EXPIRY_TIME) {
+        if ttl.is_none_or(|ttl| waited > ttl + MAX_EXPIRY_DELAY) {
             return Err(refusal);
         }
         if let Some(holder) = holder
-            && answers(&Target::at(&holder), session).await
+            && is_alive(&Target::at(&holder), session).await
         {
             return Err(refusal);
         }
-        sleep(RETRY_PAUSE).await;
+        sleep(RETRY_INTERVAL).await;
     }
 }
 
-/// Whether an endpoint lives at `target`. It is asked for a link that it does not have.
-async fn answers(target: &Target, session: &Session) -> bool {
-    let ask = async {
+/// Whether an endpoint answers at `target`. It is asked to resume a link that does not exist, which
+/// has no effect on it.
+async fn is_alive(target: &Target, session: &Session) -> bool {
+    let exchange = async {
         let socket = target.dial(session).await?;
-        let mut pipe = Pipe::connect(socket, target, Correctness::Any, session).await?;
-        pipe.say(&Greeting::Resume(rand::random(), 0)).await?;
-        pipe.hear().await
+        let mut connection = Connection::connect(socket, target, Correctness::Any, session).await?;
+        connection
+            .send(&Handshake::Resume {
+                link: rand::random(),
+                received: 0,
+            })
+            .await?;
+        connection.receive().await
     };
-    matches!(timeout(ANSWER_TIME, ask).await, Ok(Ok(_)))
+    matches!(timeout(LIVENESS_TIMEOUT, exchange).await, Ok(Ok(_)))
 }
 
-/// The inner error says that the name is taken.
+/// Makes one attempt to register. The inner error means that the name is taken.
 async fn register_once(
     core: &Arc<Core>,
     properties: Properties,
@@ -96,9 +109,10 @@ async fn register_once(
     };
     // With `Any`, the first peer may still ask for TLS, which checks a name.
     let may_use_tls = properties.correctness == Correctness::Any && session.credentials().is_ok();
-    let wire = match may_use_tls {
-        true => "ssl",
-        false => wire.as_deref().unwrap_or_default(),
+    let wire = if may_use_tls {
+        "ssl"
+    } else {
+        wire.as_deref().unwrap_or_default()
     };
     let advertiser = Advertiser::new(client.wires(), wire);
 
@@ -110,6 +124,7 @@ async fn register_once(
     let component = component(name);
     let meta = url.to_string();
     let (current_socket, sockets) = watch::channel(None);
+    // This runs again whenever the machine's address changes, and then replaces the socket.
     let describe = move |choice: &Advertised| {
         let failed =
             |error| sss_wire::Error::Local(format!("cannot serve on {}: {error}", choice.listen));

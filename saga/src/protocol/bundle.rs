@@ -1,13 +1,14 @@
-//! Many short messages in one frame, which share its header, its checksum, and its place in every queue.
+//! Bundles: many short messages in one frame, sharing its header, checksum and queue entry.
 //!
-//! The frame's meta has a byte for the size of each message, and its payload has their data end to end.
+//! The frame's meta has one byte for the size of each message. Its payload has the messages' data,
+//! end to end.
 
 use bytes::{Buf, Bytes};
 
-use super::frame::{Frame, Kind, SMALL_BYTES};
+use super::frame::{Frame, Kind, MAX_SMALL_BYTES};
 
-/// The longest message that goes in a bundle.
-pub(crate) const BUNDLED_BYTES: usize = u8::MAX as usize;
+/// The size of the largest message that goes in a bundle.
+pub(crate) const MAX_BUNDLED_BYTES: usize = u8::MAX as usize;
 
 /// A bundle that is being filled.
 #[derive(Debug, Default)]
@@ -17,20 +18,25 @@ pub(crate) struct Packer {
 }
 
 impl Packer {
-    /// Adds a message of at most [`BUNDLED_BYTES`], and says whether the next might not fit.
+    /// Adds a message of at most [`MAX_BUNDLED_BYTES`].
     #[inline]
-    pub(crate) fn add(&mut self, message: &[u8]) -> bool {
+    pub(crate) fn add(&mut self, message: &[u8]) {
         self.sizes.push(message.len() as u8);
         self.data.extend_from_slice(message);
-        self.sizes.len() + self.data.len() + BUNDLED_BYTES >= SMALL_BYTES
+    }
+
+    /// Whether one more message might not fit.
+    #[inline]
+    pub(crate) fn is_full(&self) -> bool {
+        self.sizes.len() + self.data.len() + MAX_BUNDLED_BYTES >= MAX_SMALL_BYTES
     }
 
     #[inline]
-    pub(crate) fn messages(&self) -> usize {
+    pub(crate) fn message_count(&self) -> usize {
         self.sizes.len()
     }
 
-    /// Empties it.
+    /// Returns the bundle as a frame, and starts an empty one.
     pub(crate) fn take(&mut self) -> Frame {
         let copy = |bytes: &mut Vec<u8>| Bytes::copy_from_slice(bytes.drain(..).as_slice());
         Frame {
@@ -40,7 +46,8 @@ impl Packer {
     }
 }
 
-/// The messages of a bundle that has arrived. Each is a copy, so that keeping one does not keep the others.
+/// An iterator over the messages of a received bundle. Each message is copied out, so that keeping
+/// it does not keep the memory of the others.
 #[derive(Debug)]
 pub struct Bundle {
     sizes: Bytes,
@@ -48,19 +55,15 @@ pub struct Bundle {
 }
 
 impl Bundle {
-    /// `None` if the frame has no message, or its sizes do not add up to its payload.
-    pub fn open(
-        Frame {
-            meta: sizes,
-            payload: data,
-            ..
-        }: Frame,
-    ) -> Option<Self> {
+    /// Returns `None` if the frame has no message, or if its sizes do not add up to its payload.
+    pub fn open(frame: Frame) -> Option<Self> {
+        let sizes = frame.meta;
+        let data = frame.payload;
         let total: usize = sizes.iter().copied().map(usize::from).sum();
         (!sizes.is_empty() && total == data.len()).then_some(Self { sizes, data })
     }
 
-    /// The bytes of the messages that are left.
+    /// The total size of the messages that are left.
     pub(crate) fn bytes(&self) -> usize {
         self.data.len()
     }

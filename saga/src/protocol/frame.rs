@@ -1,48 +1,64 @@
-//! Frames on a stream of bytes. Nothing here does I/O.
+//! Encoding and decoding frames on a stream of bytes. Nothing here does I/O.
 //!
 //! ```text
-//! kind u8 | meta length u24 | payload length u64 | check of those 12 bytes u32 | meta | payload | CRC-32 u32
+//! header: kind u8 | meta length u24 | payload length u64 | checksum of those 12 bytes u32
+//! frame:  header | meta | payload | CRC-32 u32
 //! ```
-//! All numbers are little-endian. The CRC covers the meta, and the payload unless the link is `Unverified`.
+//! All numbers are little-endian. The CRC covers the meta, and the payload unless the link is
+//! `Unverified`.
 
 use bytes::{BufMut, Bytes};
 use crc32fast::Hasher;
 
-use crate::protocol::META_BYTES;
+use crate::protocol::MAX_META_BYTES;
 
 const HEADER_BYTES: usize = 16;
 const CRC_BYTES: usize = 4;
-/// A payload up to this size is copied through a buffer. A larger one is read and written in place.
-pub(crate) const SMALL_BYTES: usize = 32 << 10;
+/// Roughly the memory that a queued frame takes, beside its meta and payload.
+const FRAME_OVERHEAD: u64 = 256;
+/// A payload up to this size is copied through a buffer. A larger payload is read and written in
+/// place.
+pub(crate) const MAX_SMALL_BYTES: usize = 32 << 10;
 const BUFFER_BYTES: usize = 128 << 10;
-/// A large payload is moved in steps that stay in the processor's cache for their checksum.
-pub(crate) const STEP_BYTES: usize = 256 << 10;
+/// A large payload is moved in chunks of this size, which stay in the CPU cache until they have
+/// been checksummed.
+pub(crate) const CHUNK_BYTES: usize = 256 << 10;
 
-/// What a frame is for.
+/// The type of a frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    /// A message, a probe or a parcel.
+    /// A message, probe, parcel or marker. The meta is its envelope.
     Data = 1,
-    /// A link's own business, or a greeting.
+    /// A control or handshake message.
     Control = 2,
-    /// How many frames of the other kinds have arrived. It is also the heartbeat.
+    /// The number of frames of other kinds that have arrived. It doubles as the heartbeat.
     Ack = 3,
     /// Short messages with no attributes, on a link with no relay.
     Bundle = 4,
-    /// The envelope of a message that a relay could not pass on. Since revision 1.
+    /// The envelope of a message that a relay could not forward. Added in revision 1.
     Lost = 5,
 }
 
-/// One frame.
+impl Kind {
+    const ALL: [Self; 5] = [
+        Self::Data,
+        Self::Control,
+        Self::Ack,
+        Self::Bundle,
+        Self::Lost,
+    ];
+}
+
+/// The unit in which everything travels on a link.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Frame {
-    /// What it is for.
+    /// The type of the frame.
     pub kind: Kind,
-    /// Its description.
+    /// The frame's metadata, whose format depends on `kind`.
     pub meta: Bytes,
     /// A message's data.
     pub payload: Bytes,
-    /// The length of a payload for which there was no memory, and which was skipped.
+    /// If the decoder had no memory for the payload and skipped it, its length. Otherwise 0.
     pub skipped: u64,
 }
 
@@ -57,70 +73,65 @@ impl Frame {
         }
     }
 
-    /// What it counts against a window: its bytes, and about what it takes to keep them.
+    /// How much of a window the frame uses.
     #[inline]
     pub(crate) fn cost(&self) -> u64 {
-        (256 + self.meta.len() as u64 + self.payload.len() as u64).saturating_add(self.skipped)
+        let in_memory = FRAME_OVERHEAD + self.meta.len() as u64 + self.payload.len() as u64;
+        in_memory.saturating_add(self.skipped)
     }
 
-    /// Appends all of it.
+    /// Appends the whole frame to `out`. With `verified`, the checksum covers the payload too.
     #[inline]
     pub fn write(&self, verified: bool, out: &mut Vec<u8>) {
-        let start = out.len() + HEADER_BYTES;
+        let meta_start = out.len() + HEADER_BYTES;
         self.write_start(out);
+        let meta_end = out.len();
         out.extend_from_slice(&self.payload);
-        out.put_u32_le(crc32fast::hash(
-            &out[start..out.len() - if verified { 0 } else { self.payload.len() }],
-        ));
+        let checked_end = if verified { out.len() } else { meta_end };
+        out.put_u32_le(crc32fast::hash(&out[meta_start..checked_end]));
     }
 
-    /// Appends what comes before its payload.
+    /// Appends the header and the meta to `out`.
     #[inline]
     pub(crate) fn write_start(&self, out: &mut Vec<u8>) {
-        let (first, length) = (
-            self.kind as u32 | (self.meta.len() as u32) << 8,
-            self.payload.len() as u64,
-        );
-        out.put_u32_le(first);
-        out.put_u64_le(length);
-        out.put_u32_le(check(first, length));
+        let kind_and_meta_length = self.kind as u32 | (self.meta.len() as u32) << 8;
+        let payload_length = self.payload.len() as u64;
+        out.put_u32_le(kind_and_meta_length);
+        out.put_u64_le(payload_length);
+        out.put_u32_le(header_checksum(kind_and_meta_length, payload_length));
         out.extend_from_slice(&self.meta);
     }
 }
 
-/// A damaged length must be caught before it is waited for, so the header has a check of its own.
-#[inline]
-fn check(first: u32, length: u64) -> u32 {
-    const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
-    let mixed = (length ^ ODD).wrapping_mul(ODD).rotate_left(29) ^ u64::from(first);
-    (mixed.wrapping_mul(ODD) >> 32) as u32
-}
-
-/// Cuts bytes into frames. Memory grows with the bytes that have come, never with a length that was only announced.
+/// Splits a stream of bytes into frames. Memory grows with the bytes that have arrived, never with
+/// a length that the peer has only announced.
 #[derive(Debug)]
 pub struct Decoder {
     verified: bool,
     max_payload: u64,
     buffer: Vec<u8>,
+    /// How much of `buffer` has been consumed.
     start: usize,
     large: Option<Large>,
-    /// The longest payload that has just arrived whole. The next may get that much at once.
+    /// The size of the latest payload, if that was large. The peer has shown that it sends this
+    /// much, so the next payload may be allocated up to this size at once.
     proven: usize,
 }
 
-/// A frame whose payload is arriving.
+/// A frame whose payload is still arriving, and is read in place or skipped.
 #[derive(Debug)]
 struct Large {
     frame: Frame,
     payload: Vec<u8>,
-    /// How much of `payload` is in `crc`, and is counted in `missing`.
+    /// How much of `payload` has been added to `crc` and subtracted from `missing`.
     counted: usize,
     missing: u64,
     crc: Hasher,
 }
 
 impl Decoder {
-    /// A decoder that skips payloads longer than `max_payload`.
+    /// Makes a decoder that skips payloads longer than `max_payload`. With `verified`, the checksum
+    /// covers payloads too.
     pub fn new(verified: bool, max_payload: u64) -> Self {
         Self {
             verified,
@@ -133,31 +144,28 @@ impl Decoder {
     }
 
     pub(crate) fn configure(&mut self, verified: bool, max_payload: u64) {
-        (self.verified, self.max_payload) = (verified, max_payload);
+        self.verified = verified;
+        self.max_payload = max_payload;
     }
 
-    /// Where to put the next bytes. Call [`Decoder::frame`] until it gives `None` before asking again.
+    /// The buffer to read the next bytes into. Call [`Decoder::frame`] until it returns `None`
+    /// before calling this again.
     pub fn space(&mut self) -> bytes::buf::Limit<&mut Vec<u8>> {
-        if let Some(large) = self
-            .large
-            .as_mut()
-            .filter(|large| large.missing > 0 && large.frame.skipped == 0)
-        {
-            let step = large.missing.min(STEP_BYTES as u64) as usize;
-            large.make_room(step, self.proven);
+        if let Some(large) = self.large.as_mut().filter(|large| large.is_filling()) {
+            large.make_room(large.next_chunk_bytes(), self.proven);
         }
-        if let Some(large) = self
-            .large
-            .as_mut()
-            .filter(|large| large.missing > 0 && large.frame.skipped == 0)
-        {
-            return (&mut large.payload).limit(large.missing.min(STEP_BYTES as u64) as usize);
+        // Making room may have failed, in which case the payload is no longer being filled.
+        if let Some(large) = self.large.as_mut().filter(|large| large.is_filling()) {
+            let chunk_bytes = large.next_chunk_bytes();
+            return (&mut large.payload).limit(chunk_bytes);
         }
-        self.buffer.drain(..std::mem::take(&mut self.start));
+        self.buffer.drain(..self.start);
+        self.start = 0;
         if self.buffer.is_empty() && self.buffer.capacity() > 2 * BUFFER_BYTES {
             self.buffer = Vec::new();
         }
-        // After a large payload another is likely, and what is read here has to be copied.
+        // One large payload is likely to follow another, and whatever part of it lands in this
+        // buffer has to be copied. So read only a little.
         let step = if self.proven > 0 && self.buffer.is_empty() {
             4096
         } else {
@@ -167,7 +175,7 @@ impl Decoder {
         (&mut self.buffer).limit(step)
     }
 
-    /// The next whole frame. After an error the stream is of no more use.
+    /// Returns the next complete frame. After an error the stream cannot be used any more.
     #[inline]
     pub fn frame(&mut self) -> Result<Option<Frame>, &'static str> {
         if self.large.is_some() {
@@ -177,31 +185,19 @@ impl Decoder {
         let Some((header, rest)) = input.split_first_chunk::<HEADER_BYTES>() else {
             return Ok(None);
         };
-        let header = u128::from_le_bytes(*header);
-        let (first, length, meta_length) = (
-            header as u32,
-            (header >> 32) as u64,
-            (header as u32 >> 8) as usize,
-        );
-        let kind = [
-            Kind::Data,
-            Kind::Control,
-            Kind::Ack,
-            Kind::Bundle,
-            Kind::Lost,
-        ]
-        .into_iter()
-        .find(|kind| *kind as u8 == first as u8);
-        let Some(kind) = kind
-            .filter(|_| check(first, length) == (header >> 96) as u32 && meta_length <= META_BYTES)
-        else {
-            return Err("a frame's header is damaged, or the peer is no SAGA endpoint");
-        };
+        let Header {
+            kind,
+            meta_length,
+            payload_length: length,
+        } = Header::parse(header)
+            .ok_or("a frame's header is damaged, or the peer is no SAGA endpoint")?;
         let Some(meta) = rest.get(..meta_length) else {
             return Ok(None);
         };
 
-        if length > SMALL_BYTES as u64 || length > self.max_payload && kind != Kind::Bundle {
+        // The limit is on single messages, and each message in a bundle is within any limit.
+        let exceeds_limit = length > self.max_payload && kind != Kind::Bundle;
+        if length > MAX_SMALL_BYTES as u64 || exceeds_limit {
             let mut crc = Hasher::new();
             crc.update(meta);
             let frame = Frame {
@@ -224,7 +220,8 @@ impl Decoder {
         let Some(crc) = rest.first_chunk::<CRC_BYTES>() else {
             return Ok(None);
         };
-        if crc32fast::hash(if self.verified { content } else { meta }) != u32::from_le_bytes(*crc) {
+        let checked = if self.verified { content } else { meta };
+        if crc32fast::hash(checked) != u32::from_le_bytes(*crc) {
             return Err("a frame fails its checksum");
         }
         let frame = Frame {
@@ -242,22 +239,24 @@ impl Decoder {
         let Some(large) = &mut self.large else {
             return Ok(None);
         };
-        let (in_place, buffered) = (&large.payload[large.counted..], &self.buffer[self.start..]);
-        let buffered = &buffered
-            [..(buffered.len() as u64).min(large.missing - in_place.len() as u64) as usize];
+        // New bytes of the payload have either been read in place, or are in the buffer.
+        let in_place = &large.payload[large.counted..];
+        let still_missing = large.missing - in_place.len() as u64;
+        let buffered = &self.buffer[self.start..];
+        let buffered = &buffered[..(buffered.len() as u64).min(still_missing) as usize];
         if self.verified {
             large.crc.update(in_place);
             large.crc.update(buffered);
         }
-        large.missing -= in_place.len() as u64;
+        large.missing = still_missing;
         if !buffered.is_empty() {
             large.make_room(buffered.len(), self.proven);
         }
         if large.frame.skipped == 0 {
             large.payload.extend_from_slice(buffered);
         }
-        (large.missing, large.counted) =
-            (large.missing - buffered.len() as u64, large.payload.len());
+        large.missing -= buffered.len() as u64;
+        large.counted = large.payload.len();
         self.start += buffered.len();
 
         let Some(crc) = self.buffer[self.start..].first_chunk::<CRC_BYTES>() else {
@@ -269,7 +268,8 @@ impl Decoder {
         if large.crc.finalize() != u32::from_le_bytes(*crc) {
             return Err("a frame fails its checksum");
         }
-        (self.start, self.proven) = (self.start + CRC_BYTES, large.payload.len());
+        self.start += CRC_BYTES;
+        self.proven = large.payload.len();
         Ok(Some(Frame {
             payload: large.payload.into(),
             ..large.frame
@@ -278,17 +278,63 @@ impl Decoder {
 }
 
 impl Large {
-    /// Makes room for `bytes` more, or else gives the payload up.
+    /// Whether more bytes are to be read into `payload`.
+    fn is_filling(&self) -> bool {
+        self.missing > 0 && self.frame.skipped == 0
+    }
+
+    fn next_chunk_bytes(&self) -> usize {
+        self.missing.min(CHUNK_BYTES as u64) as usize
+    }
+
+    /// Makes room for `bytes` more. If there is no memory, the payload is skipped from here on.
     fn make_room(&mut self, bytes: usize, proven: usize) {
         if self.frame.skipped > 0 || self.payload.capacity() - self.payload.len() >= bytes {
             return;
         }
-        let more = self
-            .missing
-            .min(self.payload.len().max(proven).max(STEP_BYTES) as u64) as usize;
+        let more =
+            self.missing
+                .min(self.payload.len().max(proven).max(CHUNK_BYTES) as u64) as usize;
         if self.payload.try_reserve_exact(more).is_err() {
             self.frame.skipped = self.payload.len() as u64 + self.missing;
-            (self.payload, self.counted) = (Vec::new(), 0);
+            self.payload = Vec::new();
+            self.counted = 0;
         }
     }
+}
+
+struct Header {
+    kind: Kind,
+    meta_length: usize,
+    payload_length: u64,
+}
+
+impl Header {
+    /// Returns `None` if the header is damaged.
+    #[inline]
+    fn parse(bytes: &[u8; HEADER_BYTES]) -> Option<Self> {
+        let bits = u128::from_le_bytes(*bytes);
+        let kind_and_meta_length = bits as u32;
+        let payload_length = (bits >> 32) as u64;
+        let checksum = (bits >> 96) as u32;
+
+        let kind = Kind::ALL.into_iter().find(|kind| *kind as u8 == bytes[0])?;
+        let meta_length = (kind_and_meta_length >> 8) as usize;
+        let is_valid = header_checksum(kind_and_meta_length, payload_length) == checksum
+            && meta_length <= MAX_META_BYTES;
+        is_valid.then_some(Self {
+            kind,
+            meta_length,
+            payload_length,
+        })
+    }
+}
+
+/// The header has its own checksum, so that the decoder never waits for a damaged length.
+#[inline]
+fn header_checksum(kind_and_meta_length: u32, payload_length: u64) -> u32 {
+    const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
+    let mixed =
+        (payload_length ^ ODD).wrapping_mul(ODD).rotate_left(29) ^ u64::from(kind_and_meta_length);
+    (mixed.wrapping_mul(ODD) >> 32) as u32
 }

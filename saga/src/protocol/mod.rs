@@ -1,9 +1,14 @@
-//! What endpoints say to each other inside frames.
+//! The messages that endpoints exchange. Nothing here does I/O.
 //!
-//! It is serialised with postcard, so a new variant goes last. A peer ends a link on which it reads
-//! a variant that it does not know, so send one only to a peer whose [`Extension::revision`] has it.
+//! A connection starts with [`Handshake`] messages. After that it carries data frames, each with an
+//! [`Envelope`], and [`Control`] messages. [`frame`] has the framing of all three.
+//!
+//! Everything is serialised with postcard, so fields keep their order and a new variant goes last.
+//! A peer ends a link on which it reads an unknown variant, so send a variant only to a peer whose
+//! [`Extension::revision`] has it.
 
 pub(crate) mod bundle;
+pub(crate) mod flow;
 pub(crate) mod frame;
 
 use std::collections::BTreeMap;
@@ -14,34 +19,34 @@ use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 
+use self::flow::FlowId;
 use crate::{Correctness, Error, Properties, Result};
 
-/// The most bytes in a message's attributes, or in any other description of a frame.
-pub(crate) const META_BYTES: usize = 1 << 20;
-/// The most bytes in a URL or the name of a channel.
-pub(crate) const NAME_BYTES: usize = 512;
+/// The limit on a frame's meta, and so on the attributes of a message.
+pub(crate) const MAX_META_BYTES: usize = 1 << 20;
+/// The limit on a URL, a label or a channel name.
+pub(crate) const MAX_NAME_BYTES: usize = 512;
 
-/// The revision of the protocol that this build speaks. The first release's is 0.
+/// The protocol revision of this build. The first release speaks revision 0.
 const REVISION: u8 = 1;
 
-/// The attribute of a probe that is sent because another was lost.
-pub(crate) const REPEAT: &str = "Repeat";
+/// The attribute that marks a probe as the replacement of a lost probe.
+pub(crate) const REPEATED_PROBE: &str = "Repeat";
 
-/// A link's name. It is random, so knowing it is the right to resume the link.
+/// Identifies a link. The id is random, so knowing it proves the right to resume the link.
 pub(crate) type LinkId = u128;
-/// What a window is kept for: the messages of one sender, or its probes.
-pub(crate) type FlowId = u64;
-/// The flow of messages on a link with no relay.
-pub(crate) const DIRECT_FLOW: FlowId = 0;
 
-/// The description of a message. Where it is all defaults, as on most links with no relay, it takes no bytes.
+/// The metadata of a data frame. An envelope with only default values, which is the usual case
+/// without relays, is encoded as zero bytes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Envelope {
     pub(crate) purpose: Purpose,
     pub(crate) flow: FlowId,
-    /// The sender, where that need not be the other end of the link.
+    /// The original sender. It is set in the topologies that have relays.
     pub(crate) origin: Option<Origin>,
+    /// The one endpoint that the message is addressed to, or `None` for all.
     pub(crate) receiver: Option<Arc<str>>,
+    /// `None` is the default channel.
     pub(crate) channel: Option<Arc<str>>,
     pub(crate) attributes: BTreeMap<String, String>,
 }
@@ -50,82 +55,103 @@ pub(crate) struct Envelope {
 pub(crate) struct Origin {
     pub(crate) url: Arc<str>,
     pub(crate) id: u64,
-    /// Counts its messages from 1. A 0 is outside the count, and is not passed on.
+    /// The origin's sequence number, from 1. A message with number 0 is outside the sequence, and
+    /// is not relayed.
     pub(crate) number: u64,
 }
 
+/// What a data frame carries.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Purpose {
     #[default]
     Message,
-    /// Released once it has been passed on and released in turn, which shows that all before it has arrived everywhere.
+    /// An empty frame that implements `flush`. A peer releases a probe only after the peers that it
+    /// relayed the probe to have released it. So when the probe *comes back* (is released on every
+    /// link), all earlier frames have arrived everywhere.
     Probe,
-    /// A message that is held until the event manager delivers its announcement.
+    /// A message too large for an event. It travels on the links, and each receiver holds it until
+    /// the event manager delivers its announcement.
     Parcel,
     /// An empty parcel. Its release shows that every event before its announcement has arrived.
     Marker,
 }
 
 impl Purpose {
-    /// Whether the application gets it.
+    /// Whether the frame is delivered to the application.
     #[inline]
     pub(crate) fn is_message(self) -> bool {
         matches!(self, Self::Message | Self::Parcel)
     }
 }
 
-/// Sent on a link, in order and exactly once.
+/// A message between the two ends of a link. Control messages arrive in order and exactly once.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Control {
-    /// The receiver no longer holds this much of each flow.
+    /// Returns this much window to each flow.
     Release(Vec<(FlowId, u64)>),
+    /// Asks the peer to end the link.
     Goodbye,
-    Ask(u64, Question),
-    Answer(u64, Result<Vec<String>>),
-    /// From the server of a PublishSubscriber group.
+    /// A member asks the server of its group.
+    Request {
+        id: u64,
+        request: Request,
+    },
+    /// The server answers the request with the same `id`.
+    Response {
+        id: u64,
+        result: Result<Vec<String>>,
+    },
+    /// The server of a group announces members.
     Joined(Vec<Arc<str>>),
-    /// With the cause, if it was given up.
-    Left(Arc<str>, Option<String>),
-    /// What revision 0 has for a report.
+    /// The server of a group says that a member has left. There is a `cause` if it was dropped.
+    Left {
+        member: Arc<str>,
+        cause: Option<String>,
+    },
+    /// Takes the place of `Report` on a link to a revision 0 peer.
     Undelivered(Loss),
 
     // Revision 1 added the rest.
     Report(Report),
     Stall(Stall),
-    /// Before a goodbye in a mesh: the other peers, to which it will pass nothing on any more.
+    /// A mesh peer that is about to say goodbye lists the peers that it will stop relaying to.
     LeavesBehind(Vec<Arc<str>>),
-    /// It has begun to serve, and goes by this URL from now on.
+    /// The endpoint has begun to serve, and uses this URL from now on.
     Renamed(Arc<str>),
-    /// To the server of a group: its first event on a channel comes after this cursor.
-    Publishes(Arc<str>, String),
+    /// A member tells its server that its first event on `channel` comes after `cursor`.
+    Publishes {
+        channel: Arc<str>,
+        cursor: String,
+    },
 }
 
-/// What became of some messages at one peer. It goes back to their sender the way that they came.
+/// Tells a sender what became of `count` of its messages at `peer`. A report travels back along the
+/// path that the messages took.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Report {
     pub(crate) flow: FlowId,
     pub(crate) peer: Arc<str>,
     pub(crate) count: u64,
     pub(crate) outcome: Outcome,
-    /// That way may have become a circle since.
+    /// Limits forwarding, since the path back may have become a loop.
     pub(crate) hops_left: u8,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Outcome {
-    /// It has them. This is said only of addressed messages in a mesh.
+    /// The peer has the messages. This receipt is sent only for addressed messages in a mesh.
     Received,
-    /// It may not have them, for this reason.
+    /// The peer may not have the messages, for the given reason.
     Lost(String),
-    /// A relay has closed without passing them on. Another way may lead there.
+    /// A relay closed without forwarding the messages. They may have arrived by another path.
     Unrelayed,
-    /// In a mesh, it has gone with a probe. Reports from behind it may have gone too, so the sender
-    /// must repeat the probe, which has them sent again by another way.
+    /// A mesh peer disappeared while it held a probe. Reports from the peers behind it may be lost
+    /// too, so the sender must repeat the probe, which has them sent again by another path.
     ProbeLost,
 }
 
 impl Outcome {
-    /// Why the messages are lost, if they are.
+    /// The reason for the loss, or `None` if this outcome is not a loss.
     pub(crate) fn cause(&self) -> Option<&str> {
         match self {
             Self::Received | Self::ProbeLost => None,
@@ -135,7 +161,8 @@ impl Outcome {
     }
 }
 
-/// The sender of `flow` has waited for its whole link timeout. It follows the messages that hold it up.
+/// Says that the sender of `flow` has been blocked for its whole link timeout. Relays forward a
+/// stall to the peers that still hold messages of that flow.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Stall {
     pub(crate) flow: FlowId,
@@ -143,7 +170,7 @@ pub(crate) struct Stall {
     pub(crate) hops_left: u8,
 }
 
-/// A [`Report`] of a loss, as revision 0 has it.
+/// Revision 0's form of a [`Report`], which can only describe a loss.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Loss {
     pub(crate) flow: FlowId,
@@ -153,33 +180,54 @@ pub(crate) struct Loss {
     pub(crate) hops_left: u8,
 }
 
-/// What a member asks of the server of its group.
+/// A member's request to the server of its group.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Question {
+pub(crate) enum Request {
     Join(Arc<str>),
     Leave(Arc<str>),
     Channels,
-    /// A cursor from before the first event on a channel, if there was one. Since revision 1.
+    /// Asks for a cursor from before the channel's first event, if there was any. Added in revision
+    /// 1.
     FirstEvent(Arc<str>),
 }
 
-/// Sent before a link is up.
+/// The messages that set up a connection.
+///
+/// ```text
+/// client                   server
+/// Open             ->
+///                  <-      Secure or Declined
+///   (the wire's own handshake, if any)
+/// Hello or Resume  ->
+///                  <-      Welcome, Resumed, Later or Declined
+/// ```
+///
+/// Over UDP the exchange starts at `Hello`.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Greeting {
-    /// In the clear, so that both sides know whether TLS comes next.
+pub(crate) enum Handshake {
+    /// The correctness that the client wants. It is sent in the clear, since it decides on TLS.
     Open(Correctness),
-    /// The correctness that they will use, and the wire whose handshake comes next.
-    Secure(Correctness, Option<String>),
+    /// The agreed correctness, and the wire whose handshake comes next.
+    Secure {
+        correctness: Correctness,
+        wire: Option<String>,
+    },
     Hello(Hello),
     Welcome(Welcome),
-    /// With how many frames have arrived so far.
-    Resume(LinkId, u64),
-    Resumed(u64),
-    /// It may have room soon.
+    /// Continues a link whose connection broke, after the frames that the client has `received`.
+    Resume {
+        link: LinkId,
+        received: u64,
+    },
+    Resumed {
+        received: u64,
+    },
+    /// The server cannot accept the client now, and the client should try again.
     Later,
     Declined(Error),
 }
 
+/// A client's request for a new link.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Hello {
     pub(crate) link: LinkId,
@@ -189,6 +237,7 @@ pub(crate) struct Hello {
     pub(crate) extension: Extension,
 }
 
+/// The server's acceptance of a [`Hello`], with the negotiated properties.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Welcome {
     pub(crate) url: Arc<str>,
@@ -198,11 +247,11 @@ pub(crate) struct Welcome {
     pub(crate) extension: Extension,
 }
 
-/// Ends a hello or a welcome. Revision 0 sends none, and passes over it.
+/// The last field of a [`Hello`] or a [`Welcome`]. Revision 0 neither sends nor reads it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Extension {
     pub(crate) revision: u8,
-    /// What the program says of itself, as `sss-ctl msg` does.
+    /// Free text with which a program describes itself. `sss-ctl msg` uses it.
     pub(crate) label: String,
 }
 
@@ -215,17 +264,18 @@ impl Extension {
     }
 }
 
+/// Reads an [`Extension`], and falls back to revision 0 if it is missing or invalid.
 fn or_default<'de, D: Deserializer<'de>>(input: D) -> Result<Extension, D::Error> {
     let extension = Extension::deserialize(input).ok();
-    let fitting = extension.filter(|extension| extension.label.len() <= NAME_BYTES);
+    let fitting = extension.filter(|extension| extension.label.len() <= MAX_NAME_BYTES);
     Ok(fitting.unwrap_or_default())
 }
 
-/// What a member needs to take part through the event manager.
+/// What a new member needs to publish and subscribe through the event manager.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Ticket {
     pub(crate) key: [u8; 32],
-    /// A place in the log from just before it was admitted.
+    /// A position in the event log from just before the member was admitted.
     pub(crate) cursor: String,
 }
 
@@ -238,7 +288,7 @@ impl std::fmt::Debug for Ticket {
 }
 
 impl Envelope {
-    /// The envelope, and the signature that follows it.
+    /// Returns the envelope, and the signature that follows it (empty if there is none).
     #[inline]
     pub(crate) fn decode(meta: &[u8]) -> Result<(Self, &[u8])> {
         if meta.is_empty() {
@@ -246,10 +296,9 @@ impl Envelope {
         }
         let (envelope, signature): (Self, _) =
             postcard::take_from_bytes(meta).map_err(unreadable)?;
-        envelope
-            .origin
-            .iter()
-            .try_for_each(|origin| check_url(&origin.url))?;
+        if let Some(origin) = &envelope.origin {
+            check_url(&origin.url)?;
+        }
         Ok((envelope, signature))
     }
 
@@ -277,9 +326,9 @@ pub(crate) fn decode<T: DeserializeOwned>(meta: &[u8]) -> Result<T> {
     postcard::from_bytes(meta).map_err(unreadable)
 }
 
-/// A peer's URL goes into errors and logs, so it must be plain and short.
+/// Checks that a URL from a peer is short and printable, since it will appear in errors and logs.
 pub(crate) fn check_url(url: &str) -> Result<()> {
-    if url.is_empty() || url.len() > NAME_BYTES || url.contains(char::is_control) {
+    if url.is_empty() || url.len() > MAX_NAME_BYTES || url.contains(char::is_control) {
         return Err(Error::no_success(
             "the peer gave a URL that is empty, too long, or has a control character",
         ));
@@ -305,7 +354,7 @@ mod tests {
             ordering: Ordering::GloballyOrdered,
             correctness: Correctness::Encrypted,
         };
-        let hello = Greeting::Hello(Hello {
+        let hello = Handshake::Hello(Hello {
             link: 1,
             url: "u".into(),
             properties,
@@ -315,14 +364,28 @@ mod tests {
         assert_eq!(encode(&hello), [released, &b"\x01\x01l"[..]].concat());
         assert!(matches!(
             decode(released),
-            Ok(Greeting::Hello(hello)) if hello.extension.revision == 0
+            Ok(Handshake::Hello(hello)) if hello.extension.revision == 0
         ));
         assert_eq!(
-            encode(&Greeting::Declined(Error::new(
+            encode(&Handshake::Declined(Error::new(
                 ErrorKind::NotImplemented,
                 "m"
             ))),
             &b"\x07\x0a\x01m\0"[..]
         );
+    }
+
+    #[test]
+    fn variants_with_named_fields_have_the_bytes_that_other_releases_read() {
+        let left = Control::Left {
+            member: "m".into(),
+            cause: Some("c".into()),
+        };
+        assert_eq!(encode(&left), &b"\x05\x01m\x01\x01c"[..]);
+        let resume = Handshake::Resume {
+            link: 1,
+            received: 2,
+        };
+        assert_eq!(encode(&resume), &b"\x04\x01\x02"[..]);
     }
 }

@@ -1,8 +1,8 @@
-//! A link over UDP. Messages are sent once. Only greetings and a link's own control frames are repeated.
+//! The task of a link over UDP.
 //!
-//! ```text
-//! link id u128 | lane u8 | content
-//! ```
+//! A message is sent once, and may be lost. Handshake messages and control frames are repeated
+//! until they are answered. A control frame has its sequence number as its payload, and is accepted
+//! only in order.
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -15,63 +15,37 @@ use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, MissedTickBehavior, sleep, timeout};
 
-use super::pipe::Target;
+use super::connection::Target;
+use super::udp_packet::{self, ACK, FRAGMENT, HANDSHAKE, HEADER_BYTES, Packet};
 use super::udp_socket::{self, Path, bind};
+use crate::node::Link;
 use crate::protocol::frame::{Decoder, Frame, Kind};
-use crate::protocol::{Control, Greeting, Hello, LinkId, META_BYTES, decode, encode};
+use crate::protocol::{Control, Handshake, Hello, LinkId, MAX_META_BYTES, decode};
 use crate::shared::Shared;
 use crate::{Correctness, Error, Ordering, Properties, Result, Session};
 
 pub(crate) const MAX_MESSAGE_BYTES: usize = 8 << 20;
-const HEADER_BYTES: usize = 17;
-/// After this much it pauses, or it would overflow the receiver's socket with a single message.
-const BURST_BYTES: usize = 96 << 10;
-/// How long one of several addresses may be silent before the next has its turn.
-const ADDRESS_TIME: Duration = Duration::from_secs(2);
-const TICK: Duration = Duration::from_millis(100);
-const TICKS_A_BEAT: u32 = 5;
-pub(crate) const QUEUED_DATAGRAMS: usize = 512;
-
-const GREETING: u8 = 0;
-/// A fragment of a frame.
-const FRAGMENT: u8 = 1;
-/// How many control frames have arrived. It is also the heartbeat.
-const ACK: u8 = 2;
-
-fn packet(id: LinkId, lane: u8, content: &[u8]) -> Vec<u8> {
-    [&id.to_le_bytes()[..], &[lane], content].concat()
-}
-
-pub(crate) fn greeting_packet(id: LinkId, greeting: &Greeting) -> Vec<u8> {
-    packet(id, GREETING, &encode(greeting))
-}
-
-pub(crate) fn link_of(packet: &[u8]) -> Option<LinkId> {
-    unpack(packet).map(|(id, ..)| id)
-}
-
-pub(crate) fn read_hello(packet: &[u8]) -> Option<Hello> {
-    let (link, _, content) = unpack(packet).filter(|(_, lane, _)| *lane == GREETING)?;
-    match decode(content) {
-        Ok(Greeting::Hello(hello)) => Some(Hello { link, ..hello }),
-        _ => None,
-    }
-}
-
-fn unpack(packet: &[u8]) -> Option<(LinkId, u8, &[u8])> {
-    let (id, rest) = packet.split_first_chunk()?;
-    rest.split_first()
-        .map(|(lane, content)| (LinkId::from_le_bytes(*id), *lane, content))
-}
+/// The sender pauses after this many bytes, or a single message could overflow the receiver's
+/// socket.
+const MAX_BURST_BYTES: usize = 96 << 10;
+/// Roughly what the kernel charges a socket's buffer for a datagram, beside its data.
+const KERNEL_OVERHEAD: usize = 768;
+/// The limit on the control frames that are sent again in one tick.
+const MAX_RESENT_CONTROLS: usize = 32;
+/// How long one of several addresses may be silent before the next is tried.
+const ADDRESS_TIMEOUT: Duration = Duration::from_secs(2);
+const TICK_INTERVAL: Duration = Duration::from_millis(100);
+const TICKS_PER_HEARTBEAT: u32 = 5;
+pub(crate) const MAX_QUEUED_DATAGRAMS: usize = 512;
 
 /// Says hello at each of the host's addresses in turn, until there is an answer.
 ///
 /// The attempts do not overlap, since a server would take two of them for two peers.
-pub(crate) async fn greet(
+pub(crate) async fn say_hello(
     target: &Target,
     hello: &Hello,
     session: &Session,
-) -> Result<(UdpSocket, Greeting)> {
+) -> Result<(UdpSocket, Handshake)> {
     let addresses = session.resolve(&target.host, target.port).await?;
     let mut sockets = VecDeque::new();
     let mut failure = Error::no_success("it has no address");
@@ -82,7 +56,7 @@ pub(crate) async fn greet(
         }
     }
     while let Some(socket) = sockets.pop_front() {
-        match timeout(ADDRESS_TIME, greet_at(&socket, hello)).await {
+        match timeout(ADDRESS_TIMEOUT, say_hello_at(&socket, hello)).await {
             Ok(Ok(answer)) => return Ok((socket, answer)),
             Ok(Err(error)) => failure = error,
             Err(_) => sockets.push_back(socket),
@@ -92,54 +66,49 @@ pub(crate) async fn greet(
 }
 
 async fn connect(address: SocketAddr) -> Result<UdpSocket> {
-    let any: IpAddr = if address.is_ipv4() {
-        Ipv4Addr::UNSPECIFIED.into()
-    } else {
-        Ipv6Addr::UNSPECIFIED.into()
+    let local_ip: IpAddr = match address.ip() {
+        ip if ip.is_loopback() => ip,
+        IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
     };
-    let socket = bind(
-        (
-            if address.ip().is_loopback() {
-                address.ip()
-            } else {
-                any
-            },
-            0,
-        )
-            .into(),
-    )
-    .map_err(Error::no_success)?;
+    let socket = bind((local_ip, 0).into()).map_err(Error::no_success)?;
     socket.connect(address).await.map_err(Error::no_success)?;
     Ok(socket)
 }
 
-async fn greet_at(socket: &UdpSocket, hello: &Hello) -> Result<Greeting> {
-    let request = greeting_packet(hello.link, &Greeting::Hello(hello.clone()));
+/// Repeats the hello until an answer arrives.
+async fn say_hello_at(socket: &UdpSocket, hello: &Hello) -> Result<Handshake> {
+    let request = udp_packet::handshake(hello.link, &Handshake::Hello(hello.clone()));
     let mut buffer = vec![0; BUFFER_BYTES];
     loop {
         socket.send(&request).await.map_err(Error::no_success)?;
-        let Ok(received) = timeout(2 * TICK, socket.recv(&mut buffer)).await else {
+        let Ok(received) = timeout(2 * TICK_INTERVAL, socket.recv(&mut buffer)).await else {
             continue;
         };
-        if let Some((_, GREETING, answer)) = unpack(&buffer[..received.map_err(Error::no_success)?])
-            .filter(|(id, ..)| *id == hello.link)
+        let length = received.map_err(Error::no_success)?;
+        if let Some(packet) = Packet::parse(&buffer[..length])
+            && packet.link == hello.link
+            && packet.kind == HANDSHAKE
         {
-            return decode(answer);
+            return decode(packet.content);
         }
     }
 }
 
+/// Runs the client's end of a link, which has a socket of its own.
 pub(crate) async fn run_client(shared: Arc<Shared>, id: LinkId, socket: UdpSocket) {
     let Ok(peer) = socket.peer_addr() else {
-        return shared.end_link(id, "its socket is not connected");
+        shared.end_link(id, "its socket is not connected");
+        return;
     };
     let path = Path { peer, local: None };
     let socket = Arc::new(socket);
-    let (packets, incoming) = mpsc::channel(QUEUED_DATAGRAMS);
+    let (packets, incoming) = mpsc::channel(MAX_QUEUED_DATAGRAMS);
     let mut buffer = vec![0; BUFFER_BYTES];
     let read = async {
         loop {
-            // An error is the echo of a datagram that nobody took. Silence ends the link, if that goes on.
+            // An error only says that an earlier datagram was not taken. If that lasts, silence
+            // ends the link.
             if let Ok(length) = socket.recv(&mut buffer).await {
                 drop(packets.send(buffer[..length].to_vec()).await);
             }
@@ -157,14 +126,16 @@ pub(crate) struct Driver {
     properties: Properties,
     socket: Arc<UdpSocket>,
     path: Path,
-    /// A server's answer, for as often as the client says hello.
+    /// On the server, the datagram to send again each time that the client repeats its hello.
     welcome: Option<Vec<u8>>,
     reassembly: Reassembly,
-    /// The numbers of the last frame that was sent, and of the latest message that has come.
+    /// The number of the last frame that was sent.
     last_number: u64,
+    /// The number of the latest data frame that has arrived. `Ordered` drops any older one.
     latest_received: u64,
-    burst: usize,
-    /// Control frames that are not acknowledged yet, how many before them are, and how many have come.
+    /// The bytes sent since the last pause.
+    burst_bytes: usize,
+    /// The control frames that the peer has not acknowledged, oldest first.
     controls: VecDeque<Frame>,
     controls_acknowledged: u64,
     controls_received: u64,
@@ -179,8 +150,7 @@ impl Driver {
         welcome: Option<Vec<u8>>,
     ) -> Self {
         let properties = shared.node().properties;
-        let reassembly = Reassembly::new(2 * (MAX_MESSAGE_BYTES + META_BYTES));
-        let controls = VecDeque::new();
+        let reassembly = Reassembly::new(2 * (MAX_MESSAGE_BYTES + MAX_META_BYTES));
         Self {
             shared,
             id,
@@ -191,27 +161,23 @@ impl Driver {
             reassembly,
             last_number: 0,
             latest_received: 0,
-            burst: 0,
-            controls,
+            burst_bytes: 0,
+            controls: VecDeque::new(),
             controls_acknowledged: 0,
             controls_received: 0,
         }
     }
 
+    /// Runs the link until it ends. `incoming` brings the datagrams of this link.
     pub(crate) async fn run(mut self, mut incoming: mpsc::Receiver<Vec<u8>>) {
-        let Some(wakeup) = self
-            .shared
-            .node()
-            .links
-            .get(&self.id)
-            .map(|link| link.wakeup.clone())
-        else {
+        let Some(wakeup) = self.shared.with_link(self.id, |link| link.wakeup.clone()) else {
             return;
         };
-        let mut ticks = tokio::time::interval_at(Instant::now() + TICK, TICK);
+        let mut ticks = tokio::time::interval_at(Instant::now() + TICK_INTERVAL, TICK_INTERVAL);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         self.repeat_welcome().await;
-        let (mut count, mut silent) = (0u32, 0);
+        let mut tick_count = 0u32;
+        let mut silent_ticks = 0;
         let cause = loop {
             let next = self.shared.update(|node| {
                 let frame = node.pop_datagram(self.id);
@@ -231,16 +197,20 @@ impl Driver {
             tokio::select! {
                 biased;
                 _ = ticks.tick() => {
-                    count = count.wrapping_add(1);
-                    silent += 1;
-                    if TICK * silent > self.shared.settings.link_timeout {
+                    tick_count = tick_count.wrapping_add(1);
+                    silent_ticks += 1;
+                    if TICK_INTERVAL * silent_ticks > self.shared.settings.link_timeout {
                         break "it fell silent".into();
                     }
-                    self.repeat(count.is_multiple_of(TICKS_A_BEAT)).await;
+                    self.resend_controls().await;
+                    if tick_count.is_multiple_of(TICKS_PER_HEARTBEAT) {
+                        self.send_heartbeat().await;
+                    }
+                    self.burst_bytes = 0;
                 }
-                Some(packet) = incoming.recv() => {
-                    silent = 0;
-                    if let Err(error) = self.take(&packet).await {
+                Some(datagram) = incoming.recv() => {
+                    silent_ticks = 0;
+                    if let Err(error) = self.receive(&datagram).await {
                         break error.message().into();
                     }
                 }
@@ -251,57 +221,64 @@ impl Driver {
         self.shared.end_link(self.id, cause);
     }
 
-    async fn take(&mut self, packet: &[u8]) -> Result<()> {
-        match unpack(packet).filter(|(id, ..)| *id == self.id) {
-            Some((_, GREETING, _)) => self.repeat_welcome().await,
-            Some((_, ACK, count)) => {
-                let new = count.try_into().ok().and_then(|count| {
-                    u64::from_le_bytes(count).checked_sub(self.controls_acknowledged)
-                });
-                if let Some(new) = new.filter(|new| *new <= self.controls.len() as u64) {
-                    self.controls.drain(..new as usize);
-                    self.controls_acknowledged += new;
-                }
-            }
-            Some((_, FRAGMENT, fragment)) => {
-                let Some(frame) = self
-                    .reassembly
-                    .add(fragment)
-                    .and_then(|bytes| self.read_frame(&bytes))
-                else {
-                    return Ok(());
-                };
-                if frame.kind == Kind::Control {
-                    // Its payload is its number.
-                    let is_next = frame.payload[..] == self.controls_received.to_le_bytes();
-                    self.controls_received += u64::from(is_next);
-                    self.send(&packet_of_count(self.id, self.controls_received))
-                        .await;
-                    if !is_next {
-                        return Ok(());
-                    }
-                } else if self.properties.ordering == Ordering::Ordered {
-                    let number = message_number(fragment).unwrap_or_default();
-                    if number < self.latest_received {
-                        return Ok(());
-                    }
-                    self.latest_received = number;
-                }
-                let arrival = self.shared.examine(frame, self.properties)?;
-                self.shared
-                    .update(|node| node.receive_datagram(self.id, arrival))?;
-            }
+    async fn receive(&mut self, datagram: &[u8]) -> Result<()> {
+        let Some(packet) = Packet::parse(datagram).filter(|packet| packet.link == self.id) else {
+            return Ok(());
+        };
+        match packet.kind {
+            HANDSHAKE => self.repeat_welcome().await,
+            ACK => self.receive_ack(packet.content),
+            FRAGMENT => self.receive_fragment(packet.content).await?,
             _ => {}
         }
         Ok(())
     }
 
-    /// A damaged frame is as good as lost.
+    /// Drops the acknowledged control frames. A stale or impossible count is ignored.
+    fn receive_ack(&mut self, content: &[u8]) {
+        let Ok(count) = content.try_into().map(u64::from_le_bytes) else {
+            return;
+        };
+        if let Some(new) = count.checked_sub(self.controls_acknowledged)
+            && new <= self.controls.len() as u64
+        {
+            self.controls.drain(..new as usize);
+            self.controls_acknowledged += new;
+        }
+    }
+
+    async fn receive_fragment(&mut self, fragment: &[u8]) -> Result<()> {
+        let Some(frame) = self
+            .reassembly
+            .add(fragment)
+            .and_then(|bytes| self.read_frame(&bytes))
+        else {
+            return Ok(());
+        };
+        if frame.kind == Kind::Control {
+            let is_next = frame.payload[..] == self.controls_received.to_le_bytes();
+            self.controls_received += u64::from(is_next);
+            self.send_ack().await;
+            if !is_next {
+                return Ok(());
+            }
+        } else if self.properties.ordering == Ordering::Ordered {
+            let number = message_number(fragment).unwrap_or_default();
+            if number < self.latest_received {
+                return Ok(());
+            }
+            self.latest_received = number;
+        }
+        let arrival = self.shared.decode_arrival(frame, self.properties)?;
+        self.shared
+            .update(|node| node.receive_datagram(self.id, arrival))
+    }
+
+    /// Decodes a reassembled frame. A damaged frame counts as lost.
     fn read_frame(&self, mut bytes: &[u8]) -> Option<Frame> {
-        let mut decoder = Decoder::new(
-            self.is_verified(),
-            self.shared.settings.max_message_bytes.max(8),
-        );
+        // The payload of a control frame, which is its sequence number, must never be skipped.
+        let max_payload = self.shared.settings.max_message_bytes.max(8);
+        let mut decoder = Decoder::new(self.is_verified(), max_payload);
         while !bytes.is_empty() {
             let mut space = decoder.space();
             space.put_slice(bytes.split_off(..space.remaining_mut().min(bytes.len()))?);
@@ -314,31 +291,37 @@ impl Driver {
 
     async fn send_first_time(&mut self, mut frame: Frame) {
         if frame.kind == Kind::Control {
-            // There are no windows here.
+            // UDP links have no flow control, so the peer needs no releases.
             if matches!(decode(&frame.meta), Ok(Control::Release(_))) {
                 return;
             }
-            frame.payload = (self.controls_acknowledged + self.controls.len() as u64)
-                .to_le_bytes()
-                .to_vec()
-                .into();
+            let number = self.controls_acknowledged + self.controls.len() as u64;
+            frame.payload = number.to_le_bytes().to_vec().into();
             self.controls.push_back(frame.clone());
         }
         self.send_frame(&frame).await;
     }
 
-    async fn repeat(&mut self, with_beat: bool) {
-        for frame in self.controls.iter().take(32).cloned().collect::<Vec<_>>() {
+    async fn resend_controls(&mut self) {
+        let oldest: Vec<Frame> = self
+            .controls
+            .iter()
+            .take(MAX_RESENT_CONTROLS)
+            .cloned()
+            .collect();
+        for frame in oldest {
             self.send_frame(&frame).await;
         }
-        if with_beat {
-            self.send(&packet_of_count(self.id, self.controls_received))
-                .await;
-            if let Some(link) = self.shared.node().links.get_mut(&self.id) {
-                link.beat();
-            }
-        }
-        self.burst = 0;
+    }
+
+    async fn send_heartbeat(&mut self) {
+        self.send_ack().await;
+        self.shared.with_link(self.id, Link::send_heartbeat);
+    }
+
+    async fn send_ack(&mut self) {
+        self.send(&udp_packet::ack(self.id, self.controls_received))
+            .await;
     }
 
     async fn repeat_welcome(&mut self) {
@@ -351,22 +334,18 @@ impl Driver {
         let mut bytes = Vec::with_capacity(frame.cost() as usize);
         frame.write(self.is_verified(), &mut bytes);
         self.last_number += 1;
-        for fragment in fragments(
-            self.last_number,
-            &bytes,
-            fragment_size(self.path.peer, HEADER_BYTES),
-        ) {
-            self.send(&packet(self.id, FRAGMENT, &fragment)).await;
+        let size = fragment_size(self.path.peer, HEADER_BYTES);
+        for fragment in fragments(self.last_number, &bytes, size) {
+            self.send(&udp_packet::fragment(self.id, &fragment)).await;
         }
     }
 
-    /// A datagram that cannot be sent is one more that is lost.
+    /// Sends a datagram, which counts as lost if that fails.
     async fn send(&mut self, packet: &[u8]) {
-        const KERNEL_OVERHEAD: usize = 768;
         drop(udp_socket::send(&self.socket, packet, self.path).await);
-        self.burst += packet.len() + KERNEL_OVERHEAD;
-        if self.burst >= BURST_BYTES {
-            self.burst = 0;
+        self.burst_bytes += packet.len() + KERNEL_OVERHEAD;
+        if self.burst_bytes >= MAX_BURST_BYTES {
+            self.burst_bytes = 0;
             sleep(Duration::from_millis(1)).await;
         }
     }
@@ -374,8 +353,4 @@ impl Driver {
     fn is_verified(&self) -> bool {
         self.properties.correctness == Correctness::Verified
     }
-}
-
-fn packet_of_count(id: LinkId, count: u64) -> Vec<u8> {
-    packet(id, ACK, &count.to_le_bytes())
 }

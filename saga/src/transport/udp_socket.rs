@@ -19,7 +19,7 @@ use tokio::net::UdpSocket;
 #[derive(Clone, Copy)]
 pub(crate) struct Path {
     pub(crate) peer: SocketAddr,
-    /// `None` leaves it to the socket.
+    /// The address to send from. With `None`, routing picks one.
     pub(crate) local: Option<IpAddr>,
 }
 
@@ -33,7 +33,7 @@ pub(crate) fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
     UdpSocket::from_std(socket)
 }
 
-/// The length of the next datagram, and the way back.
+/// Receives a datagram, and returns its length and the path for an answer.
 pub(crate) async fn receive(socket: &UdpSocket, buffer: &mut [u8]) -> io::Result<(usize, Path)> {
     let receive = || {
         let mut control = nix::cmsg_space!(in6_pktinfo);

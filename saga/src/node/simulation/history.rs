@@ -1,10 +1,10 @@
-//! What the applications of a run saw, and the rule that it must keep to.
+//! What the applications saw in one run, and the rules that this must obey.
 
 use std::collections::BTreeSet;
 
 use crate::{Ordering, Properties, Reliability, Topology};
 
-/// Members and messages go by their index. Member 0 is the server.
+/// Members and messages are identified by their index. Member 0 is the server.
 #[derive(Debug, PartialEq)]
 pub(super) struct History {
     pub(super) properties: Properties,
@@ -20,10 +20,10 @@ pub(super) struct History {
 #[derive(Debug, PartialEq)]
 pub(super) struct Sent {
     pub(super) sender: usize,
-    /// Those who are owed it.
+    /// The members that must receive the message, or else be named in an error.
     pub(super) receivers: BTreeSet<usize>,
     pub(super) is_addressed: bool,
-    /// Whom its sender's errors named, up to the first flush after it.
+    /// The members that the sender's errors named, up to the first flush after the message.
     pub(super) told: BTreeSet<usize>,
     pub(super) is_flushed: bool,
 }
@@ -51,7 +51,7 @@ impl History {
         self.received[member].contains(&Some(number))
     }
 
-    /// Nothing comes twice or out of order, and an error stands at each gap.
+    /// Checks that no message arrives twice or out of order, and that each gap has an error.
     fn check_receiver(&self, member: usize) -> Result<(), String> {
         let mut seen = BTreeSet::new();
         let mut last_of = vec![None; self.received.len()];
@@ -85,7 +85,8 @@ impl History {
         Ok(())
     }
 
-    /// Each receiver has it, or was named. While no member has gone, nobody else is named.
+    /// Checks that each receiver has the message or was named in an error. While no member has
+    /// gone, no other member may be named.
     fn check_sender(&self, number: usize, message: &Sent) -> Result<(), String> {
         let Sent { sender, told, .. } = message;
         // The name of a relay that is gone, or of its neighbour, stands for those behind it.
@@ -101,7 +102,10 @@ impl History {
                 ));
             }
         }
-        for named in told.iter().filter(|_| self.gone.is_empty()) {
+        if !self.gone.is_empty() {
+            return Ok(());
+        }
+        for named in told {
             let is_missed = |(number, other): (usize, &Sent)| {
                 other.sender == *sender
                     && other.receivers.contains(named)

@@ -1,6 +1,10 @@
-//! Whole groups of nodes in memory, through departures, limits, stalls, cuts and crashes.
+//! Runs whole groups of nodes in memory, through departures, limits, stalls, cuts and crashes.
 //!
-//! `SAGA_SEED=N cargo test -p saga-message simulation` repeats one run, and `SAGA_RUNS=N` makes more.
+//! `world` takes random steps and records what the applications saw, and `history` checks that
+//! record against the promises in [`crate::node`].
+//!
+//! `SAGA_SEED=N cargo test -p saga-message simulation` repeats one run, and `SAGA_RUNS=N` makes
+//! more.
 
 mod history;
 mod world;

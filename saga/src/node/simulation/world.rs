@@ -1,4 +1,4 @@
-//! Applications, links and mishaps, which take turns at random.
+//! The simulated applications, links and faults, which take steps in a random order.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -9,15 +9,17 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::history::{History, Sent};
-use crate::node::{Arrival, Edition, Ending, Node, Outgoing, Role, assigned_url};
+use crate::node::{Arrival, Edition, Ending, Node, Outgoing, Role};
+use crate::protocol::flow::endpoint_id;
 use crate::protocol::frame::{Frame, Kind};
 use crate::protocol::{Extension, LinkId};
+use crate::url::assigned_url;
 use crate::{Error, ErrorKind, Properties, Select, State, Topology};
 
-const TICK: Duration = Duration::from_secs(1);
+const TICK_INTERVAL: Duration = Duration::from_secs(1);
 const LINK_TIMEOUT: Duration = Duration::from_secs(4);
-/// Rounds of everything that can happen, within which all calls must return at the end.
-const LAST_ROUNDS: usize = 400;
+/// At the end of a run, every call must return within this many rounds.
+const MAX_FINAL_ROUNDS: usize = 400;
 /// Three of these fill a window.
 static LARGE: [u8; 6 << 20] = [0; 6 << 20];
 
@@ -26,7 +28,7 @@ pub(super) struct World {
     members: Vec<Member>,
     urls: Vec<Arc<str>>,
     /// A link's two directions are next to each other, and its id is half of their index.
-    wires: Vec<Wire>,
+    directions: Vec<Direction>,
     departures_left: usize,
     history: History,
 }
@@ -34,10 +36,11 @@ pub(super) struct World {
 struct Member {
     node: Node,
     max_message_bytes: usize,
+    /// Whether the application has stopped reading.
     is_idle: bool,
     is_dead: bool,
     call: Option<Call>,
-    /// The relayed messages that have come to its node, for it or not.
+    /// The relayed messages that have reached the node, whether or not they were for this member.
     seen: BTreeSet<usize>,
 }
 
@@ -46,14 +49,18 @@ enum Call {
         receiver: Option<usize>,
         size: usize,
     },
-    Flush {
-        then_closes: bool,
-    },
+    Flush(AfterFlush),
     Goodbye,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum AfterFlush {
+    Stay,
+    Close,
+}
+
 /// One direction of a link.
-struct Wire {
+struct Direction {
     from: usize,
     to: usize,
     frames: VecDeque<Frame>,
@@ -69,24 +76,19 @@ impl World {
         };
         let member = |index| {
             let mut node = Node::new(properties, Edition::Rc5, LINK_TIMEOUT, Arc::default());
-            node.id = random.random::<u64>() << 2 | 4;
+            node.id = endpoint_id(random.random());
             node.assigned_url = assigned_url(node.id);
             node.is_listening = index == 0;
-            node.open(
-                if index == 0 {
-                    Role::Server
-                } else {
-                    Role::Client
-                },
-                None,
-            );
+            let role = if index == 0 {
+                Role::Server
+            } else {
+                Role::Client
+            };
+            node.open(role, None);
+            let has_size_limit = random.random_bool(0.15);
             Member {
                 node,
-                max_message_bytes: if random.random_bool(0.15) {
-                    1000
-                } else {
-                    usize::MAX
-                },
+                max_message_bytes: if has_size_limit { 1000 } else { usize::MAX },
                 is_idle: random.random_bool(0.15),
                 is_dead: false,
                 call: None,
@@ -97,10 +99,10 @@ impl World {
         let mut world = Self {
             urls: members
                 .iter()
-                .map(|member| member.node.identity.clone())
+                .map(|member| member.node.url.clone())
                 .collect(),
             members,
-            wires: Vec::new(),
+            directions: Vec::new(),
             departures_left: random.random_range(0..3),
             random,
             history: History {
@@ -129,18 +131,18 @@ impl World {
 
     pub(super) fn step(&mut self) {
         let member = self.random.random_range(0..self.members.len());
-        let wire = self.random.random_range(0..self.wires.len());
+        let direction = self.random.random_range(0..self.directions.len());
         match self.random.random_range(0..1000) {
             0..150 => self.begin_call(member),
             150..300 => self.continue_call(member),
             300..450 if !self.members[member].is_idle => _ = self.take_one(member),
-            450..650 => self.write(wire),
+            450..650 => self.write(direction),
             650..975 => {
                 let count = self.random.random_range(1..8);
-                self.read(wire, count);
+                self.read(direction, count);
             }
             975..990 => self.tick(),
-            990..994 => self.cut_and_resume(wire),
+            990..994 => self.cut_and_resume(direction),
             994..997 if self.departures_left > 0 => self.depart(member),
             997 => self.members[member].is_idle ^= true,
             _ => {}
@@ -155,10 +157,10 @@ impl World {
             member.is_idle &= self.history.properties.is_relayed();
         }
         let mut unflushed: BTreeSet<usize> = everyone.clone().collect();
-        for round in 0..LAST_ROUNDS {
+        for round in 0..MAX_FINAL_ROUNDS {
             for member in everyone.clone() {
                 if self.can_call(member) && unflushed.remove(&member) {
-                    self.begin_flush(member, false);
+                    self.begin_flush(member, AfterFlush::Stay);
                 }
                 self.continue_call(member);
                 while !self.members[member].is_idle && self.take_one(member) {}
@@ -169,9 +171,9 @@ impl World {
             {
                 break;
             }
-            for wire in 0..self.wires.len() {
-                self.write(wire);
-                self.read(wire, usize::MAX);
+            for direction in 0..self.directions.len() {
+                self.write(direction);
+                self.read(direction, usize::MAX);
             }
             if round % 4 == 3 {
                 self.tick();
@@ -187,13 +189,16 @@ impl World {
     }
 
     fn connect(&mut self, client: usize, server: usize) {
-        let id = link_of(self.wires.len());
-        for (from, to) in [(client, server), (server, client)] {
+        let id = link_of(self.directions.len());
+        for (from, to, role) in [
+            (client, server, Role::Client),
+            (server, client, Role::Server),
+        ] {
             let peer = self.urls[to].clone();
             self.members[from]
                 .node
-                .add_link(id, peer, Extension::current(""), from == server);
-            self.wires.push(Wire {
+                .add_link(id, peer, Extension::current(""), role);
+            self.directions.push(Direction {
                 from,
                 to,
                 frames: VecDeque::new(),
@@ -211,7 +216,8 @@ impl World {
             return;
         }
         if self.random.random_bool(0.2) {
-            return self.begin_flush(member, false);
+            self.begin_flush(member, AfterFlush::Stay);
+            return;
         }
         let other = self.random.random_range(0..self.members.len());
         self.members[member].call = Some(Call::Send {
@@ -221,16 +227,17 @@ impl World {
         self.continue_call(member);
     }
 
-    fn begin_flush(&mut self, member: usize, then_closes: bool) {
+    fn begin_flush(&mut self, member: usize, after: AfterFlush) {
         self.members[member].node.begin_probe().unwrap();
-        self.members[member].call = Some(Call::Flush { then_closes });
+        self.members[member].call = Some(Call::Flush(after));
     }
 
     fn continue_call(&mut self, member: usize) {
         let Member { node, call, .. } = &mut self.members[member];
         match *call {
             Some(Call::Send { receiver, size }) => self.try_sending(member, receiver, size),
-            Some(Call::Flush { then_closes }) if node.finish_probe().unwrap() => {
+            Some(Call::Flush(after)) if node.finish_probe().unwrap() => {
+                let then_closes = after == AfterFlush::Close;
                 *call = then_closes.then_some(Call::Goodbye);
                 self.note_errors(member);
                 for message in self
@@ -246,7 +253,7 @@ impl World {
                 }
             }
             Some(Call::Goodbye) if !node.has_leaving_links() => {
-                node.shut();
+                node.close();
                 *call = None;
             }
             _ => {}
@@ -259,7 +266,7 @@ impl World {
             receiver: receiver.map(|receiver| self.urls[receiver].clone()),
             ..Outgoing::default()
         };
-        // A short one with no attributes may go in a bundle.
+        // A short message with no attributes may go in a bundle.
         if size == 0 {
             outgoing.payload = number.into();
         } else {
@@ -285,10 +292,11 @@ impl World {
         }
     }
 
-    /// Those whom the topology leads to. A member that is leaving is owed nothing.
+    /// The members that a message from `sender` would reach now. A member that is leaving is owed
+    /// nothing.
     fn reached_by(&self, sender: usize) -> BTreeSet<usize> {
         let is_up = |index: usize| {
-            let mut ends = [self.wires[index].from, self.wires[index].to].into_iter();
+            let mut ends = [self.directions[index].from, self.directions[index].to].into_iter();
             ends.all(|end| {
                 self.members[end]
                     .node
@@ -300,14 +308,16 @@ impl World {
         let mut reached = BTreeSet::new();
         let mut relays = vec![sender];
         while let Some(relay) = relays.pop() {
-            for (index, wire) in self.wires.iter().enumerate() {
-                let is_new = wire.from == relay
-                    && wire.to != sender
+            for (index, direction) in self.directions.iter().enumerate() {
+                let is_new = direction.from == relay
+                    && direction.to != sender
                     && is_up(index)
-                    && reached.insert(wire.to);
-                if is_new && self.history.properties.is_relayed() && !self.members[wire.to].is_dead
+                    && reached.insert(direction.to);
+                if is_new
+                    && self.history.properties.is_relayed()
+                    && !self.members[direction.to].is_dead
                 {
-                    relays.push(wire.to);
+                    relays.push(direction.to);
                 }
             }
         }
@@ -325,11 +335,11 @@ impl World {
         }
     }
 
-    /// Says whether there was anything.
+    /// Has the application of `member` receive once. Returns whether it got a message or a gap.
     fn take_one(&mut self, member: usize) -> bool {
         let Member { node, is_dead, .. } = &mut self.members[member];
-        let turn = node.begin_turn();
-        let outcome = match node.recv(Select::ANY, turn).filter(|_| !*is_dead) {
+        let call = node.begin_call();
+        let outcome = match node.recv(Select::ANY, call).filter(|_| !*is_dead) {
             Some(Ok(message)) => {
                 let id = message.attributes.get("ID").map(String::as_str);
                 number_of(id, message.data())
@@ -342,8 +352,8 @@ impl World {
     }
 
     fn write(&mut self, index: usize) {
-        let wire = &mut self.wires[index];
-        let member = &mut self.members[wire.from];
+        let direction = &mut self.directions[index];
+        let member = &mut self.members[direction.from];
         if let Some(link) = member
             .node
             .links
@@ -352,21 +362,24 @@ impl World {
         {
             let mut batch = Vec::new();
             link.next_batch(&mut batch);
-            wire.frames.extend(batch);
+            direction.frames.extend(batch);
         }
     }
 
     fn read(&mut self, index: usize, count: usize) {
         let id = link_of(index);
-        let wire = &mut self.wires[index];
-        let member = &mut self.members[wire.to];
+        let direction = &mut self.directions[index];
+        let member = &mut self.members[direction.to];
         for _ in 0..count {
             let is_read = member
                 .node
                 .links
                 .get(&id)
                 .is_some_and(|link| !link.is_flooded());
-            let Some(mut frame) = wire.frames.pop_front_if(|_| is_read && !member.is_dead) else {
+            let Some(mut frame) = direction
+                .frames
+                .pop_front_if(|_| is_read && !member.is_dead)
+            else {
                 return;
             };
             if frame.payload.len() > member.max_message_bytes && frame.kind != Kind::Bundle {
@@ -379,34 +392,35 @@ impl World {
                 .extend(number_of(own_id, &arrival.frame.payload));
             member.node.receive(id, arrival).unwrap();
             if !member.node.links.contains_key(&id) {
-                let member = wire.to;
-                return self.note_ended_link(member);
+                let member = direction.to;
+                self.note_ended_link(member);
+                return;
             }
         }
     }
 
     fn tick(&mut self) {
         let mut with_ended_link = Vec::new();
-        for (index, wire) in self.wires.iter_mut().enumerate() {
+        for (index, direction) in self.directions.iter_mut().enumerate() {
             let id = link_of(index);
-            let peer = &self.members[wire.from];
-            if peer.is_dead || !peer.node.links.contains_key(&id) && wire.frames.is_empty() {
-                wire.silence += TICK;
+            let peer = &self.members[direction.from];
+            if peer.is_dead || !peer.node.links.contains_key(&id) && direction.frames.is_empty() {
+                direction.silence += TICK_INTERVAL;
             }
-            let member = &mut self.members[wire.to];
+            let member = &mut self.members[direction.to];
             match member.node.links.get_mut(&id).filter(|_| !member.is_dead) {
-                Some(_) if wire.silence >= LINK_TIMEOUT => {
+                Some(_) if direction.silence >= LINK_TIMEOUT => {
                     member
                         .node
                         .end_link(id, &Ending::Dropped("it fell silent".into()));
-                    with_ended_link.push(wire.to);
+                    with_ended_link.push(direction.to);
                 }
-                Some(link) => link.beat(),
+                Some(link) => link.send_heartbeat(),
                 None => {}
             }
         }
         for member in self.members.iter_mut().filter(|member| !member.is_dead) {
-            member.node.tick(TICK);
+            member.node.tick(TICK_INTERVAL);
         }
         for member in with_ended_link {
             self.note_ended_link(member);
@@ -419,12 +433,12 @@ impl World {
             let link = self.members[member].node.links.get(&id)?;
             (!self.history.gone.contains(&member)).then_some(link.received)
         };
-        let Wire { from, to, .. } = self.wires[index];
+        let Direction { from, to, .. } = self.directions[index];
         let (Some(by_from), Some(by_to)) = (received(from), received(to)) else {
             return;
         };
-        for (wire, member, count) in [(index, from, by_to), (index ^ 1, to, by_from)] {
-            self.wires[wire].frames.clear();
+        for (direction, member, count) in [(index, from, by_to), (index ^ 1, to, by_from)] {
+            self.directions[direction].frames.clear();
             let link = self.members[member].node.links.get_mut(&id).unwrap();
             link.rewind(count).unwrap();
         }
@@ -438,14 +452,20 @@ impl World {
         self.departures_left -= 1;
         self.history.gone.insert(member);
         if self.random.random() {
-            return self.begin_flush(member, true);
+            self.begin_flush(member, AfterFlush::Close);
+            return;
         }
-        // What had come to its endpoint counts as arrived.
+        // The messages in the inbox of a crashed member count as arrived.
         while self.take_one(member) {}
         self.members[member].is_dead = true;
-        for wire in self.wires.iter_mut().filter(|wire| wire.from == member) {
-            wire.frames
-                .truncate(self.random.random_range(0..=wire.frames.len()));
+        for direction in self
+            .directions
+            .iter_mut()
+            .filter(|direction| direction.from == member)
+        {
+            direction
+                .frames
+                .truncate(self.random.random_range(0..=direction.frames.len()));
         }
     }
 
@@ -490,6 +510,6 @@ fn number_of(id: Option<&str>, data: &[u8]) -> Option<usize> {
     id.or(str::from_utf8(data).ok())?.parse().ok()
 }
 
-fn link_of(wire: usize) -> LinkId {
-    (wire / 2) as LinkId
+fn link_of(direction: usize) -> LinkId {
+    (direction / 2) as LinkId
 }

@@ -1,4 +1,5 @@
-//! The group's key, which keeps outsiders from publishing into it, and under `Encrypted` from reading it.
+//! The group's key, which keeps outsiders from publishing into it, and under `Encrypted` from
+//! reading it.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -7,36 +8,40 @@ use ring::hmac::{self, HMAC_SHA256};
 
 const TAG_BYTES: usize = 32;
 
-pub(super) struct Seal {
-    pub(super) key: [u8; 32],
+pub(super) struct GroupKey {
+    /// The shared secret, from which the other keys are derived.
+    pub(super) secret: [u8; 32],
     authentication: hmac::Key,
     naming: hmac::Key,
     /// `None` if events are only authenticated.
     encryption: Option<hmac::Key>,
 }
 
-impl Seal {
-    pub(super) fn new(key: [u8; 32], encrypts: bool) -> Self {
-        let derive = |purpose: &str| {
-            hmac::Key::new(
-                HMAC_SHA256,
-                hmac::sign(&hmac::Key::new(HMAC_SHA256, &key), purpose.as_bytes()).as_ref(),
-            )
-        };
+impl GroupKey {
+    /// A key that authenticates events, and leaves them readable.
+    pub(super) fn authenticating(secret: [u8; 32]) -> Self {
         Self {
-            key,
-            authentication: derive("authentication"),
-            naming: derive("naming"),
-            encryption: encrypts.then(|| derive("encryption")),
+            secret,
+            authentication: derive(&secret, "authentication"),
+            naming: derive(&secret, "naming"),
+            encryption: None,
         }
     }
 
-    /// Tells this group's events from those of earlier ones with the same name.
+    /// A key that also encrypts events, and hides the names of channels.
+    pub(super) fn encrypting(secret: [u8; 32]) -> Self {
+        Self {
+            encryption: Some(derive(&secret, "encryption")),
+            ..Self::authenticating(secret)
+        }
+    }
+
+    /// A name that tells this group's events from those of earlier groups with the same URL.
     pub(super) fn group_name(&self) -> String {
         self.alias("")
     }
 
-    /// What a channel is called in events.
+    /// The name that `channel` has in events.
     pub(super) fn channel_name(&self, channel: &str) -> String {
         if self.encryption.is_some() {
             self.alias(&format!("#{channel}"))
@@ -45,8 +50,8 @@ impl Seal {
         }
     }
 
-    /// The body of an event that holds `content`.
-    pub(super) fn close(&self, mut content: Vec<u8>) -> Option<String> {
+    /// Authenticates or encrypts `content`, and returns it as the body of an event.
+    pub(super) fn seal(&self, mut content: Vec<u8>) -> Option<String> {
         let Some(encryption) = &self.encryption else {
             let tag = hmac::sign(&self.authentication, &content);
             return Some(BASE64_STANDARD.encode([tag.as_ref(), &content].concat()));
@@ -58,16 +63,16 @@ impl Seal {
         Some(BASE64_STANDARD.encode([&salt[..], &content].concat()))
     }
 
-    /// The content of an event, unless an outsider made or changed it.
+    /// Undoes [`GroupKey::seal`]. Returns `None` if an outsider made or changed the event.
     pub(super) fn open(&self, body: &str) -> Option<Vec<u8>> {
         let mut bytes = BASE64_STANDARD.decode(body).ok()?;
-        let (start, content) = bytes.split_at_mut_checked(TAG_BYTES)?;
+        let (tag_or_salt, content) = bytes.split_at_mut_checked(TAG_BYTES)?;
         let Some(encryption) = &self.encryption else {
-            return hmac::verify(&self.authentication, content, start)
+            return hmac::verify(&self.authentication, content, tag_or_salt)
                 .ok()
                 .map(|()| content.to_vec());
         };
-        let (key, nonce) = one_time_key(encryption, start)?;
+        let (key, nonce) = one_time_key(encryption, tag_or_salt)?;
         key.open_in_place(nonce, Aad::empty(), content)
             .ok()
             .map(|plain| plain.to_vec())
@@ -79,6 +84,11 @@ impl Seal {
             .map(|byte| format!("{byte:02x}"))
             .collect()
     }
+}
+
+fn derive(secret: &[u8; 32], purpose: &str) -> hmac::Key {
+    let derived = hmac::sign(&hmac::Key::new(HMAC_SHA256, secret), purpose.as_bytes());
+    hmac::Key::new(HMAC_SHA256, derived.as_ref())
 }
 
 /// Each event has a key of its own, so that many senders need no shared count of nonces.

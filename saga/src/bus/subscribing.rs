@@ -1,4 +1,9 @@
-//! A member's stream of events, on its way into the inbox.
+//! The task that reads a member's event stream, and hands its messages and announcements to the
+//! node.
+//!
+//! The task owns the subscription, so joining and leaving channels go through it as [`Command`]s.
+//! It reads nothing while the node holds a window of events, which leaves the backlog in the event
+//! manager.
 
 use std::sync::Arc;
 
@@ -9,33 +14,53 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::topic::{Content, Topic, end_of_log};
 use crate::protocol::frame::{Frame, Kind};
-use crate::protocol::{Purpose, Question};
+use crate::protocol::{Purpose, Request};
 use crate::shared::Shared;
 use crate::{Properties, Result};
 
-const PAGE_EVENTS: u64 = 1024;
+/// A replay reads this many events at a time.
+const EVENTS_PER_PAGE: u64 = 1024;
 /// Past this many pairs of sender and channel, the record of their last numbers starts afresh.
 const MAX_SENDERS: usize = 1 << 18;
 
-pub(super) enum Order {
-    SetJoined(Arc<str>, bool, oneshot::Sender<Result<()>>),
+pub(super) enum Command {
+    Join(Arc<str>, oneshot::Sender<Result<()>>),
+    Leave(Arc<str>, oneshot::Sender<Result<()>>),
     Close,
 }
 
-pub(super) struct Pump {
+/// The subscribed channels, by the names that they have in events.
+type Channels = HashMap<String, Channel>;
+
+#[derive(Clone, Default)]
+struct Channel {
+    name: Arc<str>,
+    /// The `seq` of the last event that a replay has covered, or 0.
+    replayed_until: u64,
+}
+
+/// Where an event was read.
+#[derive(Clone, Copy, PartialEq)]
+enum Source {
+    Subscription,
+    Replay,
+}
+
+pub(super) struct Subscribing {
     shared: Arc<Shared>,
     topic: Arc<Topic>,
     member: Component,
     events: Events,
     properties: Properties,
+    /// The node's id when the task started.
     id: u64,
-    /// Each channel that is subscribed, by its name in events, with the `seq` up to which it has been replayed.
-    channels: HashMap<String, (Arc<str>, u64)>,
-    /// The last number from each sender on each channel. Anyone can publish a copy of an event again.
+    channels: Channels,
+    /// The last sequence number from each sender on each channel. It catches copies of an event,
+    /// which anyone could publish.
     last_numbers: HashMap<(u64, Option<Arc<str>>), u64>,
 }
 
-impl Pump {
+impl Subscribing {
     pub(super) fn new(
         shared: Arc<Shared>,
         topic: Arc<Topic>,
@@ -43,12 +68,9 @@ impl Pump {
         events: Events,
         properties: Properties,
     ) -> Self {
-        let (id, channels) = (
-            shared.node().id,
-            [(topic.seal.channel_name(""), ("".into(), 0))]
-                .into_iter()
-                .collect(),
-        );
+        let id = shared.node().id;
+        let mut channels = Channels::default();
+        channels.insert(topic.group_key.channel_name(""), Channel::default());
         Self {
             shared,
             topic,
@@ -64,7 +86,7 @@ impl Pump {
     pub(super) async fn run(
         mut self,
         replay_until: Option<Cursor>,
-        mut orders: mpsc::Receiver<Order>,
+        mut commands: mpsc::Receiver<Command>,
     ) {
         if let Some(until) = replay_until {
             self.replay("", until).await;
@@ -78,12 +100,16 @@ impl Pump {
             };
             tokio::select! {
                 biased;
-                order = orders.recv() => match order {
-                    Some(Order::SetJoined(channel, is_joined, done)) => self.set_joined(channel, is_joined, done).await,
-                    Some(Order::Close) | None => break,
+                command = commands.recv() => match command {
+                    Some(Command::Join(channel, done)) => self.join(channel, done).await,
+                    Some(Command::Leave(channel, done)) => {
+                        let outcome = self.leave(&channel).await;
+                        drop(done.send(outcome));
+                    }
+                    Some(Command::Close) | None => break,
                 },
                 received = next => match received {
-                    Some(Received::Event(event)) => self.take(&event, false),
+                    Some(Received::Event(event)) => self.receive(&event, Source::Subscription),
                     Some(Received::Gap(gap)) => self.shared.update(|node| {
                         node.note_gap_in_events(format_args!("messages are missing: {gap}"));
                     }),
@@ -91,67 +117,76 @@ impl Pump {
                 },
             }
         }
-        let (unsubscribed, deregistered) = (
-            self.events.unsubscribe().await,
-            self.member.shutdown().await,
-        );
+        let unsubscribed = self.events.unsubscribe().await;
+        let deregistered = self.member.shutdown().await;
         if let Err(error) = unsubscribed.and(deregistered) {
             tracing::debug!("a member's subscription stays until the subscriber timeout: {error}");
         }
     }
 
-    async fn set_joined(
-        &mut self,
-        channel: Arc<str>,
-        is_joined: bool,
-        done: oneshot::Sender<Result<()>>,
-    ) {
-        let (name, mut channels) = (
-            self.topic.seal.channel_name(&channel),
-            self.channels.clone(),
-        );
-        let is_new = is_joined && !channels.contains_key(&name);
-        if is_new {
-            channels.insert(name.clone(), (channel.clone(), 0));
-        } else if is_joined {
-            self.shared.node().group.joined.insert(channel);
-            return drop(done.send(Ok(())));
-        } else {
-            channels.remove(&name);
+    /// Subscribes to `channel`, answers on `done`, and then replays the channel if that is wanted.
+    async fn join(&mut self, channel: Arc<str>, done: oneshot::Sender<Result<()>>) {
+        match self.subscribe(&channel).await {
+            Ok(replay_until) => {
+                // This must follow subscribing, or the node could keep a parcel whose announcement
+                // the subscription misses.
+                self.shared.node().group.joined.insert(channel.clone());
+                drop(done.send(Ok(())));
+                if let Some(until) = replay_until {
+                    self.replay(&channel, until).await;
+                }
+            }
+            Err(error) => drop(done.send(Err(error))),
         }
+    }
+
+    /// Adds `channel` to the subscription. Returns the cursor up to which it must be replayed, if
+    /// any.
+    async fn subscribe(&mut self, channel: &Arc<str>) -> Result<Option<Cursor>> {
+        let name_in_events = self.topic.group_key.channel_name(channel);
+        if self.channels.contains_key(&name_in_events) {
+            return Ok(None);
+        }
+        let mut channels = self.channels.clone();
+        channels.insert(
+            name_in_events,
+            Channel {
+                name: channel.clone(),
+                replayed_until: 0,
+            },
+        );
+        self.set_filters(&channels).await?;
+        let replay_until = if self.shared.settings.replays {
+            Some(end_of_log(self.member.client()).await?)
+        } else {
+            None
+        };
+        self.channels = channels;
+        Ok(replay_until)
+    }
+
+    async fn leave(&mut self, channel: &str) -> Result<()> {
+        let mut channels = self.channels.clone();
+        channels.remove(&self.topic.group_key.channel_name(channel));
+        self.set_filters(&channels).await?;
+        self.channels = channels;
+        Ok(())
+    }
+
+    async fn set_filters(&mut self, channels: &Channels) -> Result<()> {
         let filters: Vec<_> = channels
             .values()
-            .map(|(channel, _)| self.topic.filter(channel))
+            .map(|channel| self.topic.filter(&channel.name))
             .collect();
-        let subscribed = async {
-            self.events.set_filters(&filters).await?;
-            if is_new && self.shared.settings.replays {
-                end_of_log(self.member.client()).await.map(Some)
-            } else {
-                Ok(None)
-            }
-        };
-        let outcome = subscribed.await;
-        if outcome.is_ok() {
-            self.channels = channels;
-            // Any sooner, and a parcel could be kept whose announcement the subscription misses.
-            self.shared
-                .node()
-                .group
-                .joined
-                .extend(is_new.then(|| channel.clone()));
-        }
-        drop(done.send(outcome.clone().map(drop)));
-        if let Ok(Some(until)) = outcome {
-            self.replay(&channel, until).await;
-        }
+        self.events.set_filters(&filters).await?;
+        Ok(())
     }
 
     /// Delivers what the cache has of a channel, up to where its subscription takes over.
     async fn replay(&mut self, channel: &str, until: Cursor) {
         let filters = [self.topic.filter(channel)];
-        // With no `since`, a history on disk is left alone.
-        let mut paging = Paging::default().with_limit(PAGE_EVENTS);
+        // Without a `since`, the event manager reads only its cache, and not its history on disk.
+        let mut paging = Paging::default().with_limit(EVENTS_PER_PAGE);
         loop {
             self.shared
                 .wait(|node| (node.has_room_for_events() || node.id != self.id).then_some(()))
@@ -165,7 +200,8 @@ impl Pump {
                 Ok(read) => read,
                 Err(error) => {
                     let cause = error.message();
-                    return self.report_gap(channel, &format!("cannot replay the cache: {cause}"));
+                    self.report_gap(channel, &format!("cannot replay the cache: {cause}"));
+                    return;
                 }
             };
             if is_cut {
@@ -181,7 +217,7 @@ impl Pump {
             }
             for event in &page.events {
                 if event.seq() <= Some(until.seq()) {
-                    self.take(event, true);
+                    self.receive(event, Source::Replay);
                 }
             }
             if !page.more || page.cursor.seq() >= until.seq() || self.shared.node().id != self.id {
@@ -189,16 +225,17 @@ impl Pump {
             }
             paging.since = Some(Since::Cursor(page.cursor));
         }
-        self.channels
-            .entry(self.topic.seal.channel_name(channel))
-            .and_modify(|(_, replayed)| *replayed = until.seq());
+        let name_in_events = self.topic.group_key.channel_name(channel);
+        if let Some(channel) = self.channels.get_mut(&name_in_events) {
+            channel.replayed_until = until.seq();
+        }
     }
 
     /// Whether the cache begins after the first event on `channel`.
     async fn has_lost_start(&self, channel: &str) -> Result<bool> {
         let answer = self
             .shared
-            .ask(Question::FirstEvent(channel.into()))
+            .request(Request::FirstEvent(channel.into()))
             .await?;
         let Some(cursor) = answer.first() else {
             return Ok(false);
@@ -225,42 +262,45 @@ impl Pump {
         });
     }
 
-    fn take(&mut self, event: &Event, is_replay: bool) {
-        let Some((channel, replayed)) = self.channels.get(event.data()) else {
+    fn receive(&mut self, event: &Event, source: Source) {
+        let Some(channel) = self.channels.get(event.data()) else {
             return;
         };
-        if event.seq() <= Some(*replayed) || self.shared.node().id != self.id {
+        if event.seq() <= Some(channel.replayed_until) || self.shared.node().id != self.id {
             return;
         }
-        let opened = self.topic.seal.open(event.body());
+        let opened = self.topic.group_key.open(event.body());
         let Some(content) = opened
             .as_deref()
             .and_then(|content| postcard::from_bytes(content).ok())
         else {
-            return sss_net::warn_throttled!(
+            sss_net::warn_throttled!(
                 "dropped an event for {:?} that was not made with the group's key",
                 self.topic.component
             );
+            return;
         };
         match content {
-            Content::Message { meta, payload } => self.take_message(meta, payload),
+            Content::Message { meta, payload } => self.receive_message(meta, payload),
             Content::Announcement { origin, .. } if origin == self.id => {}
             Content::Announcement {
                 origin,
                 number,
                 purpose,
             } => {
-                let is_here = self.shared.update(|node| node.open_parcel(origin, number));
+                let is_here = self
+                    .shared
+                    .update(|node| node.deliver_parcel(origin, number));
                 // Outside a replay, a parcel that is not here was sent before this endpoint joined.
-                if !is_here && is_replay && purpose == Purpose::Parcel {
+                if !is_here && source == Source::Replay && purpose == Purpose::Parcel {
                     let what = "a message from before joining had more than 4 KiB, so the cache does not hold it";
-                    self.report_gap(channel, what);
+                    self.report_gap(&channel.name, what);
                 }
             }
         }
     }
 
-    fn take_message(&mut self, meta: &[u8], payload: &[u8]) {
+    fn receive_message(&mut self, meta: &[u8], payload: &[u8]) {
         let skipped = if payload.len() as u64 > self.shared.settings.max_message_bytes {
             payload.len() as u64
         } else {
@@ -271,7 +311,7 @@ impl Pump {
             skipped,
             ..Frame::new(Kind::Data, Bytes::copy_from_slice(meta))
         };
-        let Ok(arrival) = self.shared.examine(frame, self.properties) else {
+        let Ok(arrival) = self.shared.decode_arrival(frame, self.properties) else {
             return;
         };
         let Some(origin) = arrival

@@ -1,4 +1,8 @@
-//! A connection up to the moment when it carries a link: agreeing on security, and greeting.
+//! A TCP connection until it carries a link: agreeing on security, and exchanging handshake
+//! messages.
+//!
+//! The first message of each side, the *opening*, travels in the clear. The wire's own handshake
+//! follows if one was agreed, and all later messages are frames.
 
 use std::io;
 use std::time::Duration;
@@ -12,21 +16,22 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use crate::protocol::frame::{Decoder, Frame, Kind};
-use crate::protocol::{Greeting, decode, encode};
+use crate::protocol::{Handshake, decode, encode};
 use crate::url::Scheme;
 use crate::{Correctness, Error, ErrorKind, Result, Session};
 
-pub(crate) const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
-/// Starts each side's first words, and holds the version of the protocol.
+pub(crate) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Starts each side's opening, and holds the version of the protocol.
 const MAGIC: &[u8; 5] = b"SAGA1";
 const MAX_OPENING_BYTES: usize = 1024;
 
 /// An authenticated stream, and the frames that have been read ahead on it.
-pub(crate) struct Pipe {
+pub(crate) struct Connection {
     pub(crate) stream: Box<dyn Stream>,
     pub(crate) decoder: Decoder,
     /// What both sides agreed on before they authenticated.
     pub(crate) correctness: Correctness,
+    /// Whether the connection was authenticated by the `munge` wire.
     pub(crate) is_on_munge: bool,
     /// On the server's side, who the client has proved to be.
     pub(crate) identity: Option<Identity>,
@@ -38,12 +43,12 @@ pub(crate) struct Target {
     pub(crate) scheme: Scheme,
     pub(crate) host: String,
     pub(crate) port: u16,
-    /// The user who has registered it.
+    /// The user who registered the server, if the directory says.
     pub(crate) user: Option<u32>,
 }
 
 impl Target {
-    /// Where the server that has registered `location` is.
+    /// The target for a location from the directory.
     pub(crate) fn at(location: &Location) -> Self {
         Self {
             scheme: Scheme::Sss,
@@ -59,8 +64,8 @@ impl Target {
     }
 }
 
-impl Pipe {
-    /// The client's side, on a `socket` that leads to `target`.
+impl Connection {
+    /// Secures the client's side of a `socket` that leads to `target`.
     pub(crate) async fn connect(
         mut socket: TcpStream,
         target: &Target,
@@ -68,17 +73,18 @@ impl Pipe {
         session: &Session,
     ) -> Result<Self> {
         socket.set_nodelay(true).map_err(failed)?;
-        write_opening(&mut socket, &Greeting::Open(wanted)).await?;
+        write_opening(&mut socket, &Handshake::Open(wanted)).await?;
         let (correctness, wire) = match read_opening(&mut socket).await? {
-            Greeting::Secure(correctness, wire)
+            Handshake::Secure { correctness, wire }
                 if correctness.negotiate(wanted) == Ok(correctness) =>
             {
                 (correctness, wire)
             }
-            Greeting::Declined(error) => return Err(error.told_by("the server")),
-            _ => return Err(out_of_turn()),
+            Handshake::Declined(error) => return Err(error.declined_by("the server")),
+            _ => return Err(protocol_violation()),
         };
-        // The server's word is not trusted yet, so it may ask for more than this side would, but not for less.
+        // The server is not authenticated yet, so it may ask for more security than this side
+        // would, but not for less.
         let own = wire_for(target.scheme, correctness, session)?;
         let required = own.as_deref().filter(|own| ["ssl", MUNGE].contains(own));
         let is_on_munge = wire.as_deref() == Some(MUNGE);
@@ -125,6 +131,7 @@ impl Pipe {
         })
     }
 
+    /// Secures the server's side of a `socket`.
     pub(crate) async fn accept(
         mut socket: TcpStream,
         scheme: Scheme,
@@ -132,21 +139,17 @@ impl Pipe {
         session: &Session,
     ) -> Result<Self> {
         socket.set_nodelay(true).map_err(failed)?;
-        let Greeting::Open(wanted) = read_opening(&mut socket).await? else {
-            return Err(out_of_turn());
+        let Handshake::Open(wanted) = read_opening(&mut socket).await? else {
+            return Err(protocol_violation());
         };
         let agreed = offered
             .negotiate(wanted)
             .and_then(|correctness| Ok((correctness, wire_for(scheme, correctness, session)?)));
-        write_opening(
-            &mut socket,
-            &agreed
-                .clone()
-                .map_or_else(Greeting::Declined, |(level, wire)| {
-                    Greeting::Secure(level, wire)
-                }),
-        )
-        .await?;
+        let answer = match agreed.clone() {
+            Ok((correctness, wire)) => Handshake::Secure { correctness, wire },
+            Err(error) => Handshake::Declined(error),
+        };
+        write_opening(&mut socket, &answer).await?;
         let (correctness, wire) = agreed?;
         let (stream, identity): (Box<dyn Stream>, _) = match &wire {
             Some(name) => {
@@ -166,25 +169,20 @@ impl Pipe {
         })
     }
 
-    pub(crate) async fn say(&mut self, greeting: &Greeting) -> Result<()> {
+    pub(crate) async fn send(&mut self, message: &Handshake) -> Result<()> {
         let mut bytes = Vec::new();
-        Frame::new(Kind::Control, encode(greeting)).write(true, &mut bytes);
+        Frame::new(Kind::Control, encode(message)).write(true, &mut bytes);
         self.stream.write_all(&bytes).await.map_err(failed)?;
         self.stream.flush().await.map_err(failed)
     }
 
-    pub(crate) async fn hear(&mut self) -> Result<Greeting> {
+    pub(crate) async fn receive(&mut self) -> Result<Handshake> {
         loop {
             if let Some(frame) = self.decoder.frame().map_err(Error::no_success)? {
                 return decode(&frame.meta);
             }
-            if self
-                .stream
-                .read_buf(&mut self.decoder.space())
-                .await
-                .map_err(failed)?
-                == 0
-            {
+            let read = self.stream.read_buf(&mut self.decoder.space()).await;
+            if read.map_err(failed)? == 0 {
                 return Err(Error::no_success("the peer closed the connection"));
             }
         }
@@ -209,40 +207,34 @@ pub(crate) fn wire_for(
     Ok(wires.get(&name)?.authenticates().then_some(name))
 }
 
-pub(crate) fn out_of_turn() -> Error {
+pub(crate) fn protocol_violation() -> Error {
     Error::no_success("the peer does not follow the protocol")
 }
 
 /// The opening has its length first, so that nothing of the handshake after it is read by mistake.
-async fn write_opening(socket: &mut (impl AsyncWrite + Unpin), greeting: &Greeting) -> Result<()> {
-    let greeting = encode(greeting);
-    socket
-        .write_all(
-            &[
-                &MAGIC[..],
-                &(greeting.len() as u16).to_le_bytes(),
-                &greeting,
-            ]
-            .concat(),
-        )
-        .await
-        .map_err(failed)
+async fn write_opening(socket: &mut (impl AsyncWrite + Unpin), message: &Handshake) -> Result<()> {
+    let message = encode(message);
+    let length = (message.len() as u16).to_le_bytes();
+    let opening = [&MAGIC[..], &length, &message].concat();
+    socket.write_all(&opening).await.map_err(failed)
 }
 
-async fn read_opening(socket: &mut (impl AsyncRead + Unpin)) -> Result<Greeting> {
+async fn read_opening(socket: &mut (impl AsyncRead + Unpin)) -> Result<Handshake> {
     let mut start = [0; MAGIC.len() + 2];
     socket.read_exact(&mut start).await.map_err(failed)?;
-    let length = usize::from(u16::from_le_bytes([start[5], start[6]]));
-    if !start.starts_with(MAGIC) || length > MAX_OPENING_BYTES {
+    let [magic @ .., low, high] = start;
+    let length = usize::from(u16::from_le_bytes([low, high]));
+    if magic != *MAGIC || length > MAX_OPENING_BYTES {
         return Err(Error::no_success(
             "the peer is no SAGA endpoint of this version",
         ));
     }
-    let mut greeting = vec![0; length];
-    socket.read_exact(&mut greeting).await.map_err(failed)?;
-    decode(&greeting)
+    let mut message = vec![0; length];
+    socket.read_exact(&mut message).await.map_err(failed)?;
+    decode(&message)
 }
 
+/// A refusal by a wire has no OS error code, which tells it from a refusal by the kernel.
 fn failed(error: io::Error) -> Error {
     let error = explain_tls(error);
     if error.kind() == io::ErrorKind::PermissionDenied && error.raw_os_error().is_none() {
