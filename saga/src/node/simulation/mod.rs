@@ -3,7 +3,7 @@
 //! `world` takes random steps and records what the applications saw, and `history` checks that
 //! record against the promises in [`crate::node`].
 //!
-//! `SAGA_SEED=N cargo test -p saga-message simulation` repeats one run, and `SAGA_RUNS=N` makes
+//! `SSS_SEED=N cargo test -p saga-message simulation` repeats one run, and `SSS_SCHEDULES=N` makes
 //! more.
 
 mod history;
@@ -48,9 +48,9 @@ fn run(seed: u64) -> History {
 #[test]
 fn each_message_arrives_or_its_sender_is_told_and_no_call_hangs() {
     let number = |name| std::env::var(name).ok().map(|text| text.parse().unwrap());
-    let seeds = match number("SAGA_SEED") {
+    let seeds = match number("SSS_SEED") {
         Some(seed) => seed..seed + 1,
-        None => 0..number("SAGA_RUNS").unwrap_or(600),
+        None => 0..number("SSS_SCHEDULES").unwrap_or(600),
     };
     for seed in seeds {
         let history = run(seed);
