@@ -1,7 +1,8 @@
-//! Asking the directory where subscribers are.
+//! Looking up where subscribers listen, in the configuration and in the directory.
 //!
-//! Thousands of nodes may share one name, and each of them subscribes. So the answer for such a
-//! *crowded* name is kept, and a request only checks that one of its locations is still there.
+//! Thousands of nodes may register under one name, and each of them subscribes. Fetching all those
+//! locations for every request would swamp the directory. So the answer for a name with many
+//! locations is cached, and a later request only checks that one of them is still registered.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,60 +19,63 @@ use tokio::sync::Semaphore;
 use crate::stored::{Locations, Name};
 
 /// How long the directory may take to answer.
-const TIMEOUT: Duration = Duration::from_secs(5);
-/// Each takes a thread, since an answer may be long.
-const MAX_LOOKUPS: usize = 8;
-const NAMES_A_REQUEST: usize = 1024;
-const NAME_BYTES_A_REQUEST: usize = 1 << 20;
-/// These two bound what is stored of a subscriber, and one round of attempts.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
+/// Each look-up takes a thread, because its answer may be long to decode.
+const MAX_CONCURRENT_LOOKUPS: usize = 8;
+const MAX_NAMES_PER_REQUEST: usize = 1024;
+const MAX_NAME_BYTES_PER_REQUEST: usize = 1 << 20;
+/// This limit and the next bound what is stored for one subscriber, and how many locations a sender
+/// tries in one round.
 const MAX_LOCATIONS: usize = 1024;
 const MAX_LOCATION_BYTES: usize = 256 << 10;
-/// A name with more locations than this is crowded.
-const CROWD: usize = 16;
-const MAX_CROWDS: usize = 256;
+/// The answer for a name is cached if it has more locations than this.
+const CACHING_THRESHOLD: usize = 16;
+const MAX_CACHED_NAMES: usize = 256;
 
-/// Clones share their threads and what they have kept.
+/// Finds the locations of subscribers. Clones share the cache, and the limit on look-ups.
 #[derive(Clone, Debug)]
 pub(crate) struct Locator {
     context: Context,
     client: Client,
     lookups: Arc<Semaphore>,
-    crowds: Arc<Mutex<HashMap<Name, Locations>>>,
+    cache: Arc<Mutex<HashMap<Name, Locations>>>,
 }
 
 /// Where one subscriber is.
 #[derive(Default)]
 pub(crate) struct Answer {
-    /// Empty if it is not registered.
+    /// Empty if the subscriber is not registered.
     pub(crate) locations: Locations,
-    /// Whether they are those of an earlier answer.
-    pub(crate) is_kept: bool,
+    /// Whether the locations come from the cache, and so may be out of date.
+    pub(crate) is_cached: bool,
 }
 
-/// Whether the answer for a crowded name must list its locations as they are now.
+/// Whether a look-up may be answered from the cache.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Freshness {
     Current,
-    Kept,
+    AllowCached,
 }
 
 impl Locator {
     pub(crate) fn new(context: &Context) -> Self {
         Self {
             context: context.clone(),
-            client: context.client().with_timeout(TIMEOUT),
-            lookups: Arc::new(Semaphore::new(MAX_LOOKUPS)),
-            crowds: Arc::default(),
+            client: context.client().with_timeout(LOOKUP_TIMEOUT),
+            lookups: Arc::new(Semaphore::new(MAX_CONCURRENT_LOOKUPS)),
+            cache: Arc::default(),
         }
     }
 
-    /// An answer for each of `names`, in their order. The configuration comes before the directory.
+    /// Returns an answer for each of `names`, in the same order. The directory is not asked about a
+    /// name that the configuration lists.
     pub(crate) async fn locate(
         &self,
         names: Arc<[Name]>,
         freshness: Freshness,
     ) -> Result<Vec<Answer>, Error> {
-        let Ok(Ok(_permit)) = tokio::time::timeout(TIMEOUT, self.lookups.acquire()).await else {
+        let Ok(Ok(_permit)) = tokio::time::timeout(LOOKUP_TIMEOUT, self.lookups.acquire()).await
+        else {
             return Err(Refusal::unavailable("too many look-ups are waiting for it").into());
         };
         let locator = self.clone();
@@ -86,45 +90,33 @@ impl Locator {
         for name in names {
             let listed: Vec<_> = config.locations_of(name).cloned().collect();
             if !listed.is_empty() {
-                answers.insert(
-                    name,
-                    Answer {
-                        locations: best(listed),
-                        is_kept: false,
-                    },
-                );
-            } else if freshness == Freshness::Kept
-                && let Some(locations) = self.confirm_crowd(name).await?
+                answers.insert(name, Answer::current(best_locations(listed)));
+            } else if freshness == Freshness::AllowCached
+                && let Some(locations) = self.confirm_cached(name).await?
             {
-                answers.insert(
-                    name,
-                    Answer {
-                        locations,
-                        is_kept: true,
-                    },
-                );
+                answers.insert(name, Answer::cached(locations));
             } else {
                 unknown.push(&**name);
             }
         }
         let mut found = self.ask_directory(&unknown).await?;
-        let answer = |name: &Name| {
-            answers.remove(&**name).unwrap_or_else(|| {
-                let locations = best(found.remove(&**name).unwrap_or_default());
-                self.keep_if_crowded(name, &locations);
-                Answer {
-                    locations,
-                    is_kept: false,
-                }
-            })
-        };
-        Ok(names.iter().map(answer).collect())
+        let mut in_order = Vec::with_capacity(names.len());
+        for name in names {
+            if let Some(answer) = answers.remove(&**name) {
+                in_order.push(answer);
+            } else {
+                let locations = best_locations(found.remove(&**name).unwrap_or_default());
+                self.update_cache(name, &locations);
+                in_order.push(Answer::current(locations));
+            }
+        }
+        Ok(in_order)
     }
 
-    /// The kept locations of a crowded name, if the directory still has one of them.
-    async fn confirm_crowd(&self, name: &str) -> Result<Option<Locations>, Error> {
-        let kept = self.crowds.lock().get(name).cloned().unwrap_or_default();
-        let Some(sample) = kept.choose(&mut rand::rng()) else {
+    /// Returns the cached locations of a name, if a random one of them is still registered.
+    async fn confirm_cached(&self, name: &str) -> Result<Option<Locations>, Error> {
+        let cached = self.cache.lock().get(name).cloned().unwrap_or_default();
+        let Some(sample) = cached.choose(&mut rand::rng()) else {
             return Ok(None);
         };
         let filter = LocationFilter::all()
@@ -133,10 +125,11 @@ impl Locator {
             .port(sample.port())
             .exact();
         let is_there = !self.get_even_if_down(vec![filter]).await?.is_empty();
-        Ok(is_there.then_some(kept))
+        Ok(is_there.then_some(cached))
     }
 
-    /// A subscriber that is down is still registered, and keeps its subscriptions.
+    /// Includes locations that are marked as down, because such a subscriber keeps its
+    /// subscriptions. An older directory that has no marks is asked without them.
     async fn get_even_if_down(&self, filters: Vec<LocationFilter>) -> Result<Vec<Location>, Error> {
         let wider: Vec<_> = filters
             .iter()
@@ -151,29 +144,30 @@ impl Locator {
         }
     }
 
-    fn keep_if_crowded(&self, name: &Name, locations: &Locations) {
-        let mut crowds = self.crowds.lock();
-        crowds.remove(name);
-        if locations.len() <= CROWD {
+    fn update_cache(&self, name: &Name, locations: &Locations) {
+        let mut cache = self.cache.lock();
+        cache.remove(name);
+        if locations.len() <= CACHING_THRESHOLD {
             return;
         }
-        if crowds.len() == MAX_CROWDS {
-            crowds.clear();
+        if cache.len() == MAX_CACHED_NAMES {
+            cache.clear();
         }
-        crowds.insert(name.clone(), locations.clone());
+        cache.insert(name.clone(), locations.clone());
     }
 
+    /// Fetches the locations of many names, halving any batch whose request or reply is too large.
     async fn ask_directory<'n>(
         &self,
         names: &[&'n str],
     ) -> Result<HashMap<&'n str, Vec<Location>>, Error> {
         let mut found: HashMap<_, _> = names.iter().map(|name| (*name, Vec::new())).collect();
-        let mut batches: Vec<_> = names.chunks(NAMES_A_REQUEST).collect();
+        let mut batches: Vec<_> = names.chunks(MAX_NAMES_PER_REQUEST).collect();
         while let Some(batch) = batches.pop() {
             let halves = <[_; 2]>::from(batch.split_at(batch.len() / 2));
             let can_split = batch.len() > 1;
             if can_split
-                && batch.iter().map(|name| name.len()).sum::<usize>() > NAME_BYTES_A_REQUEST
+                && batch.iter().map(|name| name.len()).sum::<usize>() > MAX_NAME_BYTES_PER_REQUEST
             {
                 batches.extend(halves);
                 continue;
@@ -198,8 +192,25 @@ impl Locator {
     }
 }
 
-/// Those that are up and have the lowest tiers, in a fixed order so that the same answer compares equal.
-fn best(mut locations: Vec<Location>) -> Locations {
+impl Answer {
+    fn current(locations: Locations) -> Self {
+        Self {
+            locations,
+            is_cached: false,
+        }
+    }
+
+    fn cached(locations: Locations) -> Self {
+        Self {
+            locations,
+            is_cached: true,
+        }
+    }
+}
+
+/// Sorts the locations that are up first and then by tier, and keeps as many as the limits allow.
+/// The order is total, so that the same answer always compares equal.
+fn best_locations(mut locations: Vec<Location>) -> Locations {
     locations.sort_by_cached_key(|location| {
         (
             location.down().is_some(),
@@ -207,20 +218,19 @@ fn best(mut locations: Vec<Location>) -> Locations {
             location.to_xml(),
         )
     });
+    locations.truncate(MAX_LOCATIONS);
     let mut bytes = 0;
-    let has_room = |location: &Location| {
-        let had_room = bytes < MAX_LOCATION_BYTES;
-        bytes += location.size();
-        had_room
-    };
-    locations
-        .into_iter()
-        .take(MAX_LOCATIONS)
-        .take_while(has_room)
-        .collect()
+    let mut count = 0;
+    while count < locations.len() && bytes < MAX_LOCATION_BYTES {
+        bytes += locations[count].size();
+        count += 1;
+    }
+    locations.truncate(count);
+    locations.into()
 }
 
-/// Delivery has no use for `meta` or for the reason of a `down`, which may be long.
+/// Copies a location without its `meta` and the reason for its `down`. Those may be long, and
+/// delivery has no use for them.
 fn without_meta(location: &Location) -> Option<Location> {
     let fields = LocationField::BASE
         .iter()

@@ -10,7 +10,7 @@ use sss_daemon::{Durability, parse_age, parse_size};
 use crate::history::Retention;
 use crate::stored::CacheLimits;
 
-const HISTORY_BYTES: u64 = 10 << 30;
+const DEFAULT_HISTORY_BYTES: u64 = 10 << 30;
 const ETCD_DEFAULT_QUOTA: usize = 2 << 30;
 
 /// How much is kept, and how long a subscriber is waited for.
@@ -57,17 +57,20 @@ impl Options {
         }
     }
 
-    /// `None` if no history is kept.
+    /// The limits of the history on disk, or `None` if no history is kept.
     pub(crate) fn retention(&self) -> Option<Retention> {
-        (self.history.is_some() || self.history_bytes.is_some()).then(|| Retention {
+        if self.history.is_none() && self.history_bytes.is_none() {
+            return None;
+        }
+        Some(Retention {
             age: self.history.unwrap_or(Duration::MAX),
             bytes: self
                 .history_bytes
-                .map_or(HISTORY_BYTES, |bytes| bytes as u64),
+                .map_or(DEFAULT_HISTORY_BYTES, |bytes| bytes as u64),
         })
     }
 
-    /// etcd does not tell its quota, so this can only warn.
+    /// This only warns, because etcd does not reveal the quota that it really has.
     pub(crate) fn warn_if_too_large_for_etcd(&self) {
         let bytes = self.bytes_in_etcd();
         if bytes > ETCD_DEFAULT_QUOTA {
@@ -80,21 +83,23 @@ impl Options {
         }
     }
 
-    /// About the most that etcd holds: the cache, two snapshots, and three spans between snapshots.
+    /// Estimates the most that etcd has to hold: the cache, two snapshots, and three times the
+    /// records that are written between two snapshots.
     fn bytes_in_etcd(&self) -> usize {
-        /// An event that comes alone has a key of its own.
+        /// The overhead of an etcd key. At worst, each event is written under a key of its own.
         const KEY_BYTES: usize = 128;
         const SMALL_EVENT_BYTES: usize = 100;
-        const SHORTEST_SPAN: usize = 32 << 20;
+        const MIN_BYTES_BETWEEN_SNAPSHOTS: usize = 32 << 20;
         let events = (self.cache_bytes / SMALL_EVENT_BYTES).min(self.cache_events.get());
         let snapshots = self.latest_bytes.saturating_mul(2);
-        let spans = snapshots.max(SHORTEST_SPAN).saturating_mul(3);
+        let records = snapshots.max(MIN_BYTES_BETWEEN_SNAPSHOTS).saturating_mul(3);
         let keys = events.saturating_mul(KEY_BYTES);
-        [keys, snapshots, spans]
+        [keys, snapshots, records]
             .into_iter()
             .fold(self.cache_bytes, usize::saturating_add)
     }
 
+    /// Refuses a history together with options that leave it no place on this machine's disk.
     pub(crate) fn check(&self, common: &sss_daemon::Options) -> anyhow::Result<()> {
         let given = match (self.history, self.history_bytes) {
             (Some(_), _) => "--history",

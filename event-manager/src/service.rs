@@ -1,4 +1,8 @@
-//! The event manager as a daemon: its start and stop, and which code answers which request.
+//! The event manager as a [`Daemon`]: how it starts and stops, and which code answers each request.
+//!
+//! `sss-daemon` owns the sockets, and calls `decode`, `authorize` and `execute` for each request.
+//! It calls `open` on every replica, and `lead` on the one that becomes the leader. Only the leader
+//! delivers events.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -13,16 +17,16 @@ use sss_schemas::request::{EventRequest, GetEvents};
 use sss_schemas::{EVENT_MANAGER, SubscriptionField};
 use sss_wire::{Act, Refusal, Reply, Request};
 
-use crate::core::{Core, UNRECORDED_RESTORE};
-use crate::history::{self, History};
+use crate::core::{Core, UNRECORDED_RESTORE_MESSAGE};
+use crate::history::{self, BackupCounts, History};
 use crate::locator::Locator;
+use crate::metrics::readings;
 use crate::options::Options;
 use crate::planner::{Limits, Planner};
-use crate::readings::readings;
-use crate::requests::{self, Publishing, Subscribing};
+use crate::requests::{self, PublishRequest, SubscribeRequest};
 use crate::state::State;
 use crate::stored::{CacheLimits, Log, Seq};
-use crate::tasks::Archivist;
+use crate::tasks::Archiver;
 use crate::{senders, tasks};
 
 /// The event manager.
@@ -33,21 +37,23 @@ pub struct EventManager {
     history: Option<Arc<History>>,
     locator: Locator,
     subscriber_timeout: Duration,
-    first_of_run: Seq,
+    /// The number of the first event since this process started, for the metrics.
+    first_seq_of_run: Seq,
 }
 
-/// A request to the event manager.
+/// A decoded request to the event manager.
 #[derive(Debug)]
 pub enum Action {
-    Publish(Publishing),
+    Publish(PublishRequest),
     GetEvents(GetEvents),
-    Subscribe(Subscribing),
+    Subscribe(SubscribeRequest),
     GetSubscriptions(PatternSet<SubscriptionField>),
     DeleteSubscriptions(PatternSet<SubscriptionField>),
 }
 
 impl EventManager {
-    /// Counts a request against its sender's quota, and returns the sender if it has one.
+    /// Counts a request against the quota of the user who sent it. Returns that user's account, or
+    /// `None` if no quota applies.
     #[inline]
     fn charge(&self, request: &Request) -> Result<Option<Account>, Refusal> {
         let account = self.context.charge(request)?;
@@ -84,14 +90,14 @@ impl Daemon for EventManager {
 
     async fn open(context: &Context, options: &Options) -> anyhow::Result<Self> {
         let limits = CacheLimits {
-            latest_growth: room_for_latest(context, options),
+            latest_growth: max_latest_growth(context, options),
             ..options.cache_limits()
         };
         let journal = context.open_journal(new_state(limits)).await?;
         open_history(context, &journal, options).await?;
         context.spawn(tasks::catch_up(context.clone(), journal.clone()));
         context.spawn(tasks::wake_watchers(context.clone(), journal.clone()));
-        let first_of_run = journal.state().log().next();
+        let first_seq_of_run = journal.state().log().next_seq();
         let history = journal.state().history.clone();
         Ok(Self {
             context: context.clone(),
@@ -99,7 +105,7 @@ impl Daemon for EventManager {
             history,
             locator: Locator::new(context),
             subscriber_timeout: Duration::from_secs(options.subscriber_timeout.get().into()),
-            first_of_run,
+            first_seq_of_run,
         })
     }
 
@@ -114,8 +120,8 @@ impl Daemon for EventManager {
         journal.state().with_planner(Planner::lead);
         context.spawn(senders::dispatch(context.clone(), journal.clone()));
         context.spawn(tasks::scan(context.clone(), journal.clone()));
-        context.spawn(tasks::keep_saving(journal.clone()));
-        context.spawn(tasks::recall_removals(context.clone(), journal.clone()));
+        context.spawn(tasks::save_progress_periodically(journal.clone()));
+        context.spawn(tasks::recheck_removals(context.clone(), journal.clone()));
         context.spawn(tasks::track_subscribers(
             journal.clone(),
             locator.clone(),
@@ -129,19 +135,19 @@ impl Daemon for EventManager {
         let decoded = EventRequest::decode(&request.text()?, now)?;
         let weight = decoded.weight();
         let (command, verb) = match decoded {
-            EventRequest::AddEvents(add) => (
-                Action::Publish(Publishing {
+            EventRequest::AddEvents(add) => {
+                let publish = PublishRequest {
                     add,
                     at: now.into(),
-                }),
-                Verb::Add,
-            ),
+                };
+                (Action::Publish(publish), Verb::Add)
+            }
             EventRequest::GetEvents(get) if get.paging.wait.is_some() => {
                 (Action::GetEvents(get), Verb::Wait)
             }
             EventRequest::GetEvents(get) => (Action::GetEvents(get), Verb::Get),
             EventRequest::AddSubscriptions(all) => (
-                Action::Subscribe(Subscribing::new(&all)?),
+                Action::Subscribe(SubscribeRequest::new(&all)?),
                 Verb::Subscription,
             ),
             EventRequest::GetSubscriptions(patterns) => {
@@ -168,13 +174,11 @@ impl Daemon for EventManager {
     #[inline]
     fn authorize(context: &Context, action: &Action, request: &Request) -> Result<(), Refusal> {
         match action {
-            Action::Publish(publishing) => {
-                context.allow(request, Act::Publish, publishing.components())
+            Action::Publish(publish) => context.allow(request, Act::Publish, publish.components()),
+            Action::Subscribe(subscribe) => {
+                context.allow(request, Act::Subscribe, subscribe.subscribers())
             }
-            Action::Subscribe(subscribing) => {
-                context.allow(request, Act::Subscribe, subscribing.subscribers())
-            }
-            // Each match is checked once it is known.
+            // The subscriber of each match is checked later, once the matches are known.
             Action::DeleteSubscriptions(_) => context.allow(request, Act::Subscribe, []),
             Action::GetEvents(_) | Action::GetSubscriptions(_) => Ok(()),
         }
@@ -187,20 +191,22 @@ impl Daemon for EventManager {
             locator,
             ..
         } = self;
-        // The rarer commands are boxed, since every connection has room for the largest.
+        // The futures of the rarer requests are boxed. Otherwise every connection would reserve
+        // memory for the largest of them.
         Ok(match action {
-            Action::Publish(publishing) => {
+            Action::Publish(publish) => {
                 let history = self.history.as_deref();
                 let account = self.charge(request)?;
-                let published = publishing.run(journal, history, request, account);
+                let published = publish.run(journal, history, request, account);
                 published.await?.into()
             }
             Action::GetEvents(get) => {
                 let page = requests::get_events(context, journal, get, request);
                 Reply::from(Box::pin(page).await?).repeatable()
             }
-            Action::Subscribe(subscribing) => {
-                let subscribed = subscribing.run(context, journal, locator, self.charge(request)?);
+            Action::Subscribe(subscribe) => {
+                let account = self.charge(request)?;
+                let subscribed = subscribe.run(context, journal, locator, account);
                 Box::pin(subscribed).await?.into()
             }
             Action::GetSubscriptions(patterns) => {
@@ -219,12 +225,12 @@ impl Daemon for EventManager {
     }
 
     fn complete_backup(folder: &Path, attachments: Attachments<'_>) -> anyhow::Result<String> {
-        let (archived, missing) = history::write_attachments(folder, attachments)?;
-        // With so small a cache, reading it all back takes little memory.
+        let BackupCounts { archived, missing } = history::write_attachments(folder, attachments)?;
+        // Read the backup back to check it. A cache of one event keeps the memory for that small.
         let mut state = new_state(CacheLimits::of(1, usize::MAX));
         check_folder(folder, Self::NAME, &mut state)?;
         let subscriptions = state.core().stored.tables().subscription_count();
-        let last = state.log().next() - 1;
+        let last = state.log().next_seq() - 1;
         let mut contents = format!(
             "subscriptions: {subscriptions}; last event: {last}; in the history: {archived}"
         );
@@ -234,31 +240,35 @@ impl Daemon for EventManager {
         Ok(contents)
     }
 
-    /// A subscriber's static locations may have changed.
+    /// Looks up the subscribers that the configuration lists, since their locations may have
+    /// changed.
     async fn reconfigure(&self) {
         let config = self.context.client().wires().config();
         self.journal.state().with_planner(|planner, stored| {
             for location in config.locations() {
-                planner.check_on(stored, location.component());
+                planner.request_lookup(stored, location.component());
             }
         });
     }
 
     fn readings(&self) -> Vec<Reading> {
-        readings(&self.journal.state(), self.first_of_run)
+        readings(&self.journal.state(), self.first_seq_of_run)
     }
 
     fn fault(&self) -> Option<String> {
         let may_be_restored = self.journal.state().core().may_be_restored;
-        self.journal
-            .fault()
-            .or_else(|| may_be_restored.then(|| UNRECORDED_RESTORE.to_owned()))
-            .or_else(|| self.history.as_ref()?.fault.lock().clone())
+        if let Some(fault) = self.journal.fault() {
+            return Some(fault);
+        }
+        if may_be_restored {
+            return Some(UNRECORDED_RESTORE_MESSAGE.to_owned());
+        }
+        self.history.as_ref()?.fault.lock().clone()
     }
 
     async fn close(&self) {
         if self.context.leads() {
-            if let Err(refusal) = tasks::save_everything(&self.journal).await {
+            if let Err(refusal) = tasks::save_all_progress(&self.journal).await {
                 tracing::warn!(
                     "the latest deliveries will be repeated after the next start: {refusal}"
                 );
@@ -275,10 +285,13 @@ fn new_state(limits: CacheLimits) -> State {
     State::new(Core::new(log, planner))
 }
 
-/// A store that has filled its disk is restarted with a smaller cache. If all that leaves the cache
-/// then went to the table of latest events, the snapshot that frees the disk would not fit on it.
-fn room_for_latest(context: &Context, options: &Options) -> usize {
-    /// The store's reserve has room for this much.
+/// By how many bytes the table of latest events may grow during this run.
+///
+/// An operator whose disk is full restarts the daemon with a smaller cache. If everything that then
+/// leaves the cache went into that table, the snapshot that is to free the disk would not fit on
+/// it.
+fn max_latest_growth(context: &Context, options: &Options) -> usize {
+    /// The disk space that the store keeps in reserve is enough for this much.
     const MIN_BYTES: usize = 1 << 20;
     let Some(free) = context.free_disk_bytes() else {
         return usize::MAX;
@@ -292,7 +305,8 @@ fn room_for_latest(context: &Context, options: &Options) -> usize {
     room
 }
 
-/// It comes after the journal, whose lock is on the whole folder.
+/// Opens the history and starts the task that writes it, or removes a history that is no longer
+/// wanted. The journal must be open first, because its lock protects the whole state folder.
 async fn open_history(
     context: &Context,
     journal: &Journal<State>,
@@ -301,15 +315,16 @@ async fn open_history(
     let Some(folder) = context.state_folder()? else {
         return Ok(());
     };
-    let (journal, retention) = (journal.clone(), options.retention());
+    let journal = journal.clone();
+    let retention = options.retention();
     let open = move || match retention {
-        Some(retention) => Archivist::open(journal, &folder, retention).map(Some),
+        Some(retention) => Archiver::open(journal, &folder, retention).map(Some),
         None => history::remove_history(&folder)
             .with_context(|| format!("cannot remove the history in {}", folder.display()))
             .map(|()| None),
     };
-    if let Some(archivist) = tokio::task::spawn_blocking(open).await?? {
-        context.spawn(archivist.run());
+    if let Some(archiver) = tokio::task::spawn_blocking(open).await?? {
+        context.spawn(archiver.run());
     }
     Ok(())
 }

@@ -1,7 +1,11 @@
-//! What is behind the journal's lock, and the waking of the tasks that work on it.
+//! The state behind the journal's lock, where requests, background tasks and senders meet.
 //!
-//! The core cannot wake anything. So it is changed only through [`State::change`], which then wakes
-//! each task that has work.
+//! [`State`] wraps the [`Core`] and implements the journal's [`Machine`] trait: the journal calls
+//! `plan` for each command, writes the records, and then calls `apply` for each.
+//!
+//! The core cannot wake a task by itself. So every change to the core must be followed by
+//! [`State::wake_tasks`], which notifies each task that now has work. To ensure that, other modules
+//! can change the core only through [`State::change`] and [`State::with_planner`].
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -20,22 +24,30 @@ use crate::watchers::Watchers;
 
 pub(crate) struct State {
     core: Core,
+    /// `None` unless the options ask for a history on disk.
     pub(crate) history: Option<Arc<History>>,
     pub(crate) watchers: Watchers,
     pub(crate) wakeups: Arc<Wakeups>,
     /// How many subscribers were dropped after the timeout, since the start.
-    pub(crate) dropped: u64,
+    pub(crate) dropped_subscribers: u64,
 }
 
-/// One for each kind of work. A task that is woken goes on until there is none of it left.
+/// One signal for each background task. A task that is woken works until nothing is left for it.
 #[derive(Default)]
 pub(crate) struct Wakeups {
+    /// Segments have left the cache, and wait to be written to the history.
     pub(crate) archiving: Notify,
-    pub(crate) catching_up: Notify,
+    /// Events wait to be routed, or dropped streams to be cleared away.
+    pub(crate) catch_up: Notify,
+    /// A stream needs a scan.
     pub(crate) scans: Notify,
+    /// A stream's sender has to be started or woken.
     pub(crate) senders: Notify,
+    /// Positions or counts are unsaved.
     pub(crate) progress: Notify,
-    pub(crate) inquiries: Notify,
+    /// The directory has to be asked about a subscriber.
+    pub(crate) lookups: Notify,
+    /// Waiting `get-event` requests are due to be woken.
     pub(crate) watchers: Notify,
 }
 
@@ -46,7 +58,7 @@ impl State {
             history: None,
             watchers: Watchers::default(),
             wakeups: Arc::default(),
-            dropped: 0,
+            dropped_subscribers: 0,
         }
     }
 
@@ -58,6 +70,7 @@ impl State {
         self.core.stored.log()
     }
 
+    /// Changes the core, and then wakes the tasks for which that has made work.
     #[inline]
     pub(crate) fn change<T>(&mut self, change: impl FnOnce(&mut Core) -> T) -> T {
         let result = change(&mut self.core);
@@ -65,7 +78,7 @@ impl State {
         result
     }
 
-    /// The same for the planner, which only reads the stored state.
+    /// Like [`State::change`], for a change to the planner alone.
     #[inline]
     pub(crate) fn with_planner<T>(&mut self, change: impl FnOnce(&mut Planner, &Stored) -> T) -> T {
         self.change(|core| change(&mut core.planner, &core.stored))
@@ -85,11 +98,11 @@ impl State {
         } = self;
         let planner = &core.planner;
         wake_if(planner.has_senders_to_wake(), &wakeups.senders);
-        wake_if(core.is_behind(), &wakeups.catching_up);
+        wake_if(core.is_behind(), &wakeups.catch_up);
         wake_if(planner.has_scans(), &wakeups.scans);
         wake_if(planner.has_unsaved_progress(), &wakeups.progress);
         wake_if(planner.has_postponed_tallies(), &wakeups.progress);
-        wake_if(planner.has_inquiries(), &wakeups.inquiries);
+        wake_if(planner.has_lookups(), &wakeups.lookups);
         wake_if(watchers.has_due(), &wakeups.watchers);
         let has_evicted = self.history.is_some() && self.log().evicted_segments().next().is_some();
         wake_if(has_evicted, &wakeups.archiving);
@@ -99,7 +112,7 @@ impl State {
 impl Machine for State {
     type Command = Command;
     type Record = Record;
-    /// For each subscription or stream of a removal, whether it was still there.
+    /// For each subscription or stream that a record removes, whether it still existed.
     type Outcome = Vec<bool>;
     type Draft = Draft;
 
@@ -140,12 +153,9 @@ impl Machine for State {
         let mut image = Image::of(self.core.snapshot_at(Some(Origin::BACKUP)));
         image.kept = Box::new(log.clone().into_entries());
         if let Some(history) = &self.history {
-            let on_disk = log.oldest()..log.first_in_memory();
-            image.attachments = Box::new(history::attachments(
-                history,
-                on_disk,
-                log.lineage().clone(),
-            ));
+            let on_disk = log.first_kept()..log.first_in_memory();
+            let attachments = history::attachments(history, on_disk, log.lineage().clone());
+            image.attachments = Box::new(attachments);
         }
         image
     }

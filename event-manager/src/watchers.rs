@@ -1,8 +1,8 @@
-//! The `get-event` requests that wait.
+//! The `get-event` requests that wait for a new event (long polls).
 //!
-//! They are indexed like subscriptions, so an event wakes only those that it matches. Waking one too
-//! many does no harm, since it searches for itself. That is the way out whenever matching would cost
-//! a publisher too much.
+//! Their patterns are indexed like subscriptions, so an event wakes only the requests that it
+//! matches. A woken request searches the log for itself, so waking one needlessly does no harm.
+//! Therefore, whenever matching would delay a publisher too long, all requests are woken instead.
 
 use std::collections::BTreeMap;
 
@@ -15,43 +15,50 @@ use tokio::sync::oneshot;
 
 use crate::stored::{CachedEvent, EventPattern, Log, Seq};
 
-/// Heavier patterns take too long to file. Any event wakes their request.
+/// Heavier patterns would take too long to index, so any event wakes their request.
 const MAX_INDEXED_WEIGHT: usize = 16 << 10;
-const STEPS_AN_EVENT: usize = 50_000;
-const MAX_STEPS_A_BATCH: usize = 2_000_000;
-/// What it costs to take up an event or a pattern, beside the matching itself.
+const STEPS_PER_EVENT: usize = 50_000;
+const MAX_STEPS_PER_BATCH: usize = 2_000_000;
+/// The fixed cost of each event and each pattern, on top of the matching itself.
 const SETUP_STEPS: usize = 20;
-/// How many requests a publisher wakes itself. The rest are left to [`Watchers::wake_next`].
-const WOKEN_AT_ONCE: usize = 64;
+/// How many requests are woken while an event is being published. A background task wakes the rest.
+const MAX_WOKEN_INLINE: usize = 64;
 
 id_type! {
     struct PatternId;
 }
 
-type Ticket = u64;
+type WatchId = u64;
 
 #[derive(Default)]
 pub(crate) struct Watchers {
-    waiting: BTreeMap<Ticket, oneshot::Sender<Seq>>,
-    /// Those that are yet to be woken, each with the first event that might match.
-    due: BTreeMap<Ticket, (oneshot::Sender<Seq>, Seq)>,
-    patterns: Table<PatternId, (EventPattern, Ticket)>,
+    /// The requests that no event has matched yet.
+    waiting: BTreeMap<WatchId, oneshot::Sender<Seq>>,
+    /// The requests that an event may have matched, and that have yet to be woken.
+    due: BTreeMap<WatchId, DueWatch>,
+    patterns: Table<PatternId, (EventPattern, WatchId)>,
     index: PatternIndex<EventField>,
-    last_ticket: Ticket,
+    last_watch_id: WatchId,
 }
 
-/// One request's place among the watchers. It must be given to [`Watchers::remove`].
+struct DueWatch {
+    wake: oneshot::Sender<Seq>,
+    /// The first event that might match.
+    seq: Seq,
+}
+
+/// The registration of one waiting request. The request must end it with [`Watchers::remove`].
 pub(crate) struct Watch {
-    ticket: Ticket,
+    watch_id: WatchId,
     patterns: SmallVec<[PatternId; 4]>,
-    /// Gets the first event that might match.
+    /// Receives the number of the first event that might match.
     pub(crate) woken: oneshot::Receiver<Seq>,
 }
 
 /// The steps of matching that are left for one batch.
-struct Steps(usize);
+struct StepsLeft(usize);
 
-struct Spent;
+struct OutOfSteps;
 
 impl Watchers {
     /// Watches for the events that are published from now on.
@@ -61,55 +68,60 @@ impl Watchers {
             ..=MAX_INDEXED_WEIGHT => patterns.patterns(),
             _ => anything.as_slice(),
         };
-        self.last_ticket += 1;
-        let ticket = self.last_ticket;
+        self.last_watch_id += 1;
+        let watch_id = self.last_watch_id;
         let (wake, woken) = oneshot::channel();
-        self.waiting.insert(ticket, wake);
-        let file = |pattern: &EventPattern| {
-            let id = self.patterns.insert((pattern.clone(), ticket));
+        self.waiting.insert(watch_id, wake);
+        let mut ids = SmallVec::with_capacity(patterns.len());
+        for pattern in patterns {
+            let id = self.patterns.insert((pattern.clone(), watch_id));
             self.index.insert(pattern, id.into());
-            id
-        };
+            ids.push(id);
+        }
         Watch {
-            ticket,
-            patterns: patterns.iter().map(file).collect(),
+            watch_id,
+            patterns: ids,
             woken,
         }
     }
 
-    /// Ends a watch, and returns the event that it was about to be woken for.
+    /// Ends a watch. If an event has matched in the meantime, returns its number.
     pub(crate) fn remove(&mut self, watch: &mut Watch) -> Option<Seq> {
         for id in watch.patterns.drain(..) {
             let (pattern, _) = self.patterns.remove(id);
             self.index.remove(&pattern, id.into());
         }
-        self.waiting.remove(&watch.ticket);
-        let due = self.due.remove(&watch.ticket).map(|(_, seq)| seq);
+        self.waiting.remove(&watch.watch_id);
+        let due = self.due.remove(&watch.watch_id).map(|due| due.seq);
         due.or_else(|| watch.woken.try_recv().ok())
     }
 
-    /// Finds those that match an event from `first` on.
+    /// Matches the new events, from `first` on, and wakes the requests that they may concern.
     pub(crate) fn notify(&mut self, log: &Log, first: Seq) {
         if self.waiting.is_empty() {
             return;
         }
-        let count = (log.next() - first) as usize;
-        let mut steps = Steps((STEPS_AN_EVENT * count).min(MAX_STEPS_A_BATCH));
+        let count = (log.next_seq() - first) as usize;
+        let mut steps = StepsLeft((STEPS_PER_EVENT * count).min(MAX_STEPS_PER_BATCH));
         let mut candidates = Vec::new();
-        for event in log.events(first..log.next()) {
-            if self
-                .match_event(&event, &mut candidates, &mut steps)
-                .is_err()
-            {
-                let all = std::mem::take(&mut self.waiting).into_iter();
-                self.due
-                    .extend(all.map(|(ticket, wake)| (ticket, (wake, event.seq))));
+        for event in log.events(first..log.next_seq()) {
+            let matched = self.match_event(&event, &mut candidates, &mut steps);
+            if let Err(OutOfSteps) = matched {
+                for (watch_id, wake) in std::mem::take(&mut self.waiting) {
+                    self.due.insert(
+                        watch_id,
+                        DueWatch {
+                            wake,
+                            seq: event.seq,
+                        },
+                    );
+                }
             }
             if self.waiting.is_empty() {
                 break;
             }
         }
-        for _ in 0..self.due.len().min(WOKEN_AT_ONCE) {
+        for _ in 0..self.due.len().min(MAX_WOKEN_INLINE) {
             self.wake_next();
         }
     }
@@ -120,8 +132,9 @@ impl Watchers {
 
     /// Wakes the due request that has waited longest.
     pub(crate) fn wake_next(&mut self) {
-        if let Some((_, (wake, seq))) = self.due.pop_first() {
-            wake.send(seq).unwrap_or_default();
+        if let Some((_, due)) = self.due.pop_first() {
+            // The request may have ended in the meantime.
+            let _ = due.wake.send(due.seq);
         }
     }
 
@@ -129,29 +142,35 @@ impl Watchers {
         &mut self,
         event: &CachedEvent<'_>,
         candidates: &mut Vec<u32>,
-        steps: &mut Steps,
-    ) -> Result<(), Spent> {
+        steps: &mut StepsLeft,
+    ) -> Result<(), OutOfSteps> {
         steps.spend(SETUP_STEPS)?;
         self.index.candidates_metered(event, candidates, steps)?;
         for id in candidates {
             steps.spend(SETUP_STEPS)?;
-            let (pattern, ticket) = &self.patterns[PatternId::from(*id)];
+            let (pattern, watch_id) = &self.patterns[PatternId::from(*id)];
             if pattern.matches_metered(event, steps)?
-                && let Some(wake) = self.waiting.remove(ticket)
+                && let Some(wake) = self.waiting.remove(watch_id)
             {
-                self.due.insert(*ticket, (wake, event.seq));
+                self.due.insert(
+                    *watch_id,
+                    DueWatch {
+                        wake,
+                        seq: event.seq,
+                    },
+                );
             }
         }
         Ok(())
     }
 }
 
-impl Meter for Steps {
-    type Stop = Spent;
+impl Meter for StepsLeft {
+    type Stop = OutOfSteps;
 
     #[inline]
-    fn spend(&mut self, steps: usize) -> Result<(), Spent> {
-        self.0 = self.0.checked_sub(steps).ok_or(Spent)?;
+    fn spend(&mut self, steps: usize) -> Result<(), OutOfSteps> {
+        self.0 = self.0.checked_sub(steps).ok_or(OutOfSteps)?;
         Ok(())
     }
 }

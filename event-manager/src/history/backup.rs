@@ -1,4 +1,5 @@
-//! The history in a backup: an attachment for each block.
+//! The history in a backup. The daemon sends each block as an attachment, and `sss-ctl` writes
+//! those into a new history.
 
 use std::ops::Range;
 use std::path::Path;
@@ -10,18 +11,26 @@ use sss_daemon::backup::Attachments;
 use sss_schemas::{Cursor, Refusal};
 
 use super::{History, Writer};
-use crate::stored::{Archive, Block, Lineage, Seq, Stretch};
+use crate::stored::{Archive, ArchivePart, Block, Lineage, Seq};
 
-const BLOCKS_A_SYNC: usize = 256;
+const BLOCKS_PER_SYNC: usize = 256;
 
 #[derive(Serialize, Deserialize)]
 enum Attachment {
-    /// With the id of the log before its first event.
+    /// `log` is the log's id just before the block's first event.
     Block {
         log: u64,
         block: Block,
     },
     Hole(Range<Seq>),
+}
+
+/// How much of the history has gone into a backup.
+#[derive(Default)]
+pub(crate) struct BackupCounts {
+    pub(crate) archived: u64,
+    /// The events that were damaged, or expired during the backup.
+    pub(crate) missing: u64,
 }
 
 /// The attachments for `events`, which are read as they are asked for.
@@ -32,34 +41,37 @@ pub(crate) fn attachments(
 ) -> impl Iterator<Item = Result<Vec<u8>, Refusal>> + use<> {
     let mut reader = history.reader();
     std::iter::from_fn(move || {
-        let start = Some(events.start).filter(|start| *start < events.end)?;
-        Some(reader.read(start).map(|stretch| {
-            let attachment = match stretch {
-                Stretch::Block { block, end } => {
-                    events.start = end.min(events.end);
-                    Attachment::Block {
-                        log: lineage.cursor_after(start - 1).log(),
-                        block: block.cut_to(start..events.start),
-                    }
+        if events.is_empty() {
+            return None;
+        }
+        let start = events.start;
+        let attachment = match reader.read(start) {
+            Ok(ArchivePart::Block { block, end }) => {
+                events.start = end.min(events.end);
+                Attachment::Block {
+                    log: lineage.cursor_after(start - 1).log(),
+                    block: block.cut_to(start..events.start),
                 }
-                Stretch::Hole { end } => {
-                    events.start = end.min(events.end);
-                    Attachment::Hole(start..events.start)
-                }
-            };
-            postcard::to_stdvec(&attachment).expect("blocks are plain data")
-        }))
+            }
+            Ok(ArchivePart::Hole { end }) => {
+                events.start = end.min(events.end);
+                Attachment::Hole(start..events.start)
+            }
+            Err(refusal) => return Some(Err(refusal)),
+        };
+        let bytes = postcard::to_stdvec(&attachment).expect("blocks are plain data");
+        Some(Ok(bytes))
     })
 }
 
-/// Writes the history of a backup, reads it back, and returns how many events it has and lacks.
+/// Writes the history of a backup, and reads it back to check it.
 pub(crate) fn write_attachments(
     state_folder: &Path,
     attachments: Attachments<'_>,
-) -> Result<(u64, u64)> {
+) -> Result<BackupCounts> {
     let mut attachments = attachments.peekable();
     if attachments.peek().is_none() {
-        return Ok((0, 0));
+        return Ok(BackupCounts::default());
     }
     let mut writer = Writer::create(state_folder)?;
     let mut written: Vec<Range<Seq>> = Vec::new();
@@ -83,7 +95,7 @@ pub(crate) fn write_attachments(
                 );
             }
         }
-        if blocks.len() == BLOCKS_A_SYNC {
+        if blocks.len() == BLOCKS_PER_SYNC {
             writer.append(blocks.drain(..))?;
         }
     }
@@ -94,12 +106,12 @@ pub(crate) fn write_attachments(
     for events in &written {
         let mut seq = events.start;
         while seq < events.end {
-            let Stretch::Block { end, .. } = reader.read(seq)? else {
+            let ArchivePart::Block { end, .. } = reader.read(seq)? else {
                 bail!("the event {seq} cannot be read back");
             };
             seq = end;
         }
     }
-    let count = written.iter().map(|events| events.end - events.start).sum();
-    Ok((count, missing))
+    let archived = written.iter().map(|events| events.end - events.start).sum();
+    Ok(BackupCounts { archived, missing })
 }

@@ -1,8 +1,9 @@
-//! One file of the history.
+//! One SQLite file of the history.
 //!
-//! `blocks` and `summaries` have a row for each block, under the number of the event after it. They
-//! are apart, so that a search reads the summaries without touching the blocks. `span` has one row,
-//! with the times of the whole file. Each row has a checksum, since SQLite checks only its own structure.
+//! The tables `blocks` and `summaries` have a row for each block, keyed by the number of the event
+//! after it. They are separate so that a search can read the summaries without touching the blocks.
+//! The table `span` has one row, with the times of the whole file. Every row has a checksum,
+//! because SQLite checks only its own structure.
 
 use std::fs;
 use std::ops::Range;
@@ -13,14 +14,14 @@ use std::time::Duration;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Result, Row, params};
 
-use crate::stored::{Block, Seq, Summary, Times};
+use crate::stored::{Block, Seq, Summary, TimeRange};
 
-/// "SSSH"
+/// "SSSH" in ASCII.
 const APPLICATION_ID: i64 = 0x5353_5348;
-/// That of the state as a whole, in which the history first appeared.
+/// The format of the whole state in which the history first appeared.
 const FORMAT: i64 = 2;
-/// A reader and the writer of the newest file take turns.
-const TURN_TIME: Duration = Duration::from_secs(20);
+/// How long a reader and the writer of the newest file wait for each other's lock.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// With a rollback journal an append is written only once, and no shared memory is needed.
 const SETTINGS: &str = "
@@ -34,15 +35,24 @@ const SCHEMA: &str = "
 
 pub(super) struct HistoryFile(Connection);
 
+/// The result of looking for the first block that reaches past an event.
+pub(super) enum BlockRow {
+    Intact(Block),
+    /// The row fails its checksum, or cannot be decoded.
+    Damaged,
+    /// The file has no such block.
+    Missing,
+}
+
 /// A block, ready to be written.
-pub(super) struct Encoded {
+pub(super) struct EncodedBlock {
     pub(super) end: Seq,
-    pub(super) times: Times,
+    pub(super) times: TimeRange,
     block: Vec<u8>,
     summary: Vec<u8>,
 }
 
-impl Encoded {
+impl EncodedBlock {
     pub(super) fn of(block: &Block) -> Self {
         Self {
             end: block.seqs().end,
@@ -79,16 +89,17 @@ impl HistoryFile {
     pub(super) fn open(path: &Path) -> Result<Self> {
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         let connection = Connection::open_with_flags(path, flags)?;
-        connection.busy_timeout(TURN_TIME)?;
+        connection.busy_timeout(BUSY_TIMEOUT)?;
         Ok(Self(connection))
     }
 
-    /// Adds all the blocks or none, and syncs. The file then has `events`, from these `times`.
+    /// Adds all the blocks or none, and syncs. `events` and `times` describe the whole file
+    /// afterwards.
     pub(super) fn append(
         &mut self,
-        blocks: &[Encoded],
+        blocks: &[EncodedBlock],
         events: Range<Seq>,
-        times: Times,
+        times: TimeRange,
     ) -> Result<()> {
         let transaction = self.0.transaction()?;
         let insert = |sql, end: Seq, data: &[u8]| {
@@ -116,19 +127,21 @@ impl HistoryFile {
         transaction.commit()
     }
 
-    /// Where the first block that reaches past the event `seq` ends, and that block unless it is damaged.
-    pub(super) fn block_at(&self, seq: Seq) -> Result<Option<(Seq, Option<Block>)>> {
+    /// Reads the first block that reaches past the event `seq`.
+    pub(super) fn block_at(&self, seq: Seq) -> Result<BlockRow> {
         let sql = "SELECT next, crc, data FROM blocks WHERE next > ?1 ORDER BY next LIMIT 1";
         let read = |row: &Row<'_>| {
-            let (end, data) = checked(row)?;
-            Ok((end, data.and_then(|data| postcard::from_bytes(data).ok())))
+            let (_, data) = checked(row)?;
+            let block = data.and_then(|data| postcard::from_bytes(data).ok());
+            Ok(block.map_or(BlockRow::Damaged, BlockRow::Intact))
         };
         let mut statement = self.0.prepare_cached(sql)?;
-        statement.query_row([seq as i64], read).optional()
+        let row = statement.query_row([seq as i64], read).optional()?;
+        Ok(row.unwrap_or(BlockRow::Missing))
     }
 
-    /// Gives `visit` the end and the summary of each block that reaches past the event `seq`, until
-    /// it returns `false`. A damaged summary is `None`.
+    /// Calls `visit` with the end and the summary of each block that reaches past the event `seq`,
+    /// until it returns `false`. A damaged summary is `None`.
     pub(super) fn visit_summaries(
         &self,
         seq: Seq,
@@ -141,7 +154,7 @@ impl HistoryFile {
         )
     }
 
-    /// The same for the one summary of the whole file.
+    /// Like [`HistoryFile::visit_summaries`], for the single summary of the whole file.
     pub(super) fn visit_span(
         &self,
         seq: Seq,
@@ -164,7 +177,9 @@ impl HistoryFile {
         let mut rows = statement.query([seq as i64])?;
         while let Some(row) = rows.next()? {
             let (end, data) = checked(row)?;
-            if !visit(end, data.and_then(|data| postcard::from_bytes(data).ok())) {
+            let summary = data.and_then(|data| postcard::from_bytes(data).ok());
+            let goes_on = visit(end, summary);
+            if !goes_on {
                 break;
             }
         }
@@ -188,7 +203,7 @@ impl HistoryFile {
     }
 }
 
-/// A row's number, and its data if that passes the checksum.
+/// A row's key, and its data if that passes the checksum.
 fn checked<'r>(row: &'r Row<'_>) -> Result<(Seq, Option<&'r [u8]>)> {
     let end = row.get::<_, i64>(0)? as Seq;
     Ok(match (row.get_ref(1)?, row.get_ref(2)?) {

@@ -19,19 +19,19 @@ const JOURNAL_EXTENSION: &str = "db-journal";
 #[derive(Debug)]
 pub(super) struct Folder {
     path: PathBuf,
-    /// By their first events.
-    files: Mutex<BTreeMap<Seq, Listed>>,
+    /// Keyed by the first event of each file.
+    files: Mutex<BTreeMap<Seq, FileEntry>>,
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Listed {
+struct FileEntry {
     start: Cursor,
     bytes: u64,
 }
 
-/// One file, and the events for which it counts.
+/// One file, and the range of events that are read from it.
 #[derive(Clone, Debug)]
-pub(super) struct Part {
+pub(super) struct FileExtent {
     pub(super) path: PathBuf,
     pub(super) first: Seq,
     /// Where the next file begins, if there is one.
@@ -51,7 +51,8 @@ impl Folder {
         &self.path
     }
 
-    /// Creates the folder if need be, and lists its files. Those that are not `of_this_log` are set aside.
+    /// Creates the folder if necessary, and lists its files. A file whose cursor fails
+    /// `of_this_log` is renamed, and then ignored.
     pub(super) fn load(&self, of_this_log: impl Fn(Cursor) -> bool) -> io::Result<()> {
         DirBuilder::new()
             .recursive(true)
@@ -78,21 +79,21 @@ impl Folder {
         self.path.join(format!("{start}.{EXTENSION}"))
     }
 
-    /// Lets readers find a file, or notes its new size.
+    /// Adds a file to the list that readers use, or updates its size.
     pub(super) fn list(&self, start: Cursor) -> io::Result<()> {
         let bytes = self.path_of(start).metadata()?.len();
         self.files
             .lock()
-            .insert(start.seq() + 1, Listed { start, bytes });
+            .insert(start.seq() + 1, FileEntry { start, bytes });
         Ok(())
     }
 
     /// The file that would have the event `seq`, or else the first one after it.
-    pub(super) fn part_at(&self, seq: Seq) -> Option<Part> {
+    pub(super) fn file_at(&self, seq: Seq) -> Option<FileExtent> {
         let files = self.files.lock();
         let before = files.range(..=seq).next_back();
         let (&first, listed) = before.or_else(|| files.first_key_value())?;
-        Some(Part {
+        Some(FileExtent {
             path: self.path_of(listed.start),
             first,
             end: files.range(first + 1..).next().map(|(next, _)| *next),
@@ -104,27 +105,27 @@ impl Folder {
         self.files.lock().values().map(|file| file.bytes).sum()
     }
 
-    /// Reads the size of a file anew.
-    pub(super) fn refresh(&self, part: &Part) -> io::Result<()> {
-        start_of(&part.path).map_or(Ok(()), |start| self.list(start))
+    /// Updates the size of a file in the list.
+    pub(super) fn refresh(&self, extent: &FileExtent) -> io::Result<()> {
+        start_of(&extent.path).map_or(Ok(()), |start| self.list(start))
     }
 
-    pub(super) fn remove(&self, part: &Part) -> io::Result<()> {
-        remove_file(&part.path)?;
-        self.files.lock().remove(&part.first);
+    pub(super) fn remove(&self, extent: &FileExtent) -> io::Result<()> {
+        remove_file(&extent.path)?;
+        self.files.lock().remove(&extent.first);
         Ok(())
     }
 
     /// Removes the files that begin at the event `seq` or later.
     pub(super) fn remove_from(&self, seq: Seq) -> io::Result<()> {
-        while let Some(last) = self.part_at(Seq::MAX).filter(|last| last.first >= seq) {
+        while let Some(last) = self.file_at(Seq::MAX).filter(|last| last.first >= seq) {
             self.remove(&last)?;
         }
         Ok(())
     }
 }
 
-/// Frees the disk of a history that is no longer wanted. Files of any other name stay.
+/// Removes a history that is no longer wanted. Files that are not part of it stay.
 pub(crate) fn remove_history(state_folder: &Path) -> io::Result<()> {
     let folder = Folder::under(state_folder);
     if !folder.path.exists() {
@@ -136,7 +137,8 @@ pub(crate) fn remove_history(state_folder: &Path) -> io::Result<()> {
         tracing::warn!(bytes, "removing the history, since --history is not given");
     }
     folder.remove_from(0)?;
-    drop(fs::remove_dir(&folder.path));
+    // This fails if other files are left, which is fine.
+    let _ = fs::remove_dir(&folder.path);
     Ok(())
 }
 
@@ -155,7 +157,7 @@ pub(super) fn remove_file(path: &Path) -> io::Result<()> {
 pub(super) fn remove_empty_journal(path: &Path) {
     let journal = path.with_extension(JOURNAL_EXTENSION);
     if journal.metadata().is_ok_and(|journal| journal.len() == 0) {
-        drop(fs::remove_file(journal));
+        let _ = fs::remove_file(journal);
     }
 }
 

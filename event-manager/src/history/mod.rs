@@ -1,12 +1,21 @@
 //! The history on disk: the events that have left the cache.
 //!
-//! It is a folder of SQLite files, each with a stretch of the log in [blocks](crate::stored::Block).
-//! Only the newest file is written to, and room is freed by removing the oldest. That needs no room
-//! itself, and damage to one file cannot hold up the others.
+//! The history is a folder of SQLite files, each with a range of the log in
+//! [blocks](crate::stored::Block). Only the newest file is written to, and space is freed by
+//! removing the oldest. That works even on a full disk, and damage to one file cannot affect the
+//! others.
 //!
-//! An event stays in memory, and its record in the journal, until it is synced here. So a crash
-//! loses nothing: each start begins a new file at the oldest event that the journal has. Where files
-//! overlap, the later one counts.
+//! An event stays in memory, and its record stays in the journal, until it has been synced here. So
+//! a crash loses nothing: each start begins a new file at the oldest event that the journal still
+//! has. Where files overlap, the later one counts.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `writer` | Appends and expires blocks, for the task in `tasks/archiving.rs` |
+//! | `reader` | Reads blocks, for searches, scans and deliveries |
+//! | `folder` | The list of files |
+//! | `file` | The SQL for one file |
+//! | `backup` | Copies the history into a backup |
 
 mod backup;
 mod file;
@@ -22,14 +31,14 @@ use parking_lot::Mutex;
 use sss_schemas::Refusal;
 use tokio::sync::{Notify, Semaphore};
 
-pub(crate) use self::backup::{attachments, write_attachments};
+pub(crate) use self::backup::{BackupCounts, attachments, write_attachments};
 use self::folder::Folder;
 pub(crate) use self::folder::remove_history;
 pub(crate) use self::reader::Reader;
 pub(crate) use self::writer::Writer;
 
 /// How many deliveries may read at once.
-const READERS: usize = 2;
+const MAX_CONCURRENT_READS: usize = 2;
 
 /// How much history is kept.
 #[derive(Clone, Copy, Debug)]
@@ -43,9 +52,10 @@ pub(crate) struct Retention {
 pub(crate) struct History {
     folder: Folder,
     readers: Semaphore,
-    /// Why writes fail, while they do.
+    /// The reason why writes are failing, if they are.
     pub(crate) fault: Mutex<Option<String>>,
-    /// Publishers wait for this while too many events are not yet written.
+    /// Notified after each attempt to write. Publishers wait for it while too many events are
+    /// unwritten.
     pub(crate) written: Notify,
 }
 
@@ -53,18 +63,18 @@ impl History {
     fn new(state_folder: &Path) -> Arc<Self> {
         Arc::new(Self {
             folder: Folder::under(state_folder),
-            readers: Semaphore::new(READERS),
+            readers: Semaphore::new(MAX_CONCURRENT_READS),
             fault: Mutex::default(),
             written: Notify::new(),
         })
     }
 
-    /// What its files take.
+    /// The total size of the files.
     pub(crate) fn bytes(&self) -> u64 {
         self.folder.bytes()
     }
 
-    /// It blocks, and so is for other threads than the serving one.
+    /// A reader blocks, so it must not be used on the serving thread.
     pub(crate) fn reader(self: &Arc<Self>) -> Reader {
         Reader::new(self.clone())
     }

@@ -8,14 +8,14 @@ use sss_net::warn_throttled;
 use sss_schemas::Refusal;
 
 use super::History;
-use super::file::HistoryFile;
-use super::folder::Part;
-use crate::stored::{Archive, Seq, Stretch, Summary};
+use super::file::{BlockRow, HistoryFile};
+use super::folder::FileExtent;
+use crate::stored::{Archive, ArchivePart, Seq, Summary};
 
-/// It keeps the file open that it has read last.
+/// Reads blocks from the history, and keeps the last file open for the next read.
 pub(crate) struct Reader {
     history: Arc<History>,
-    /// With the first event of that file.
+    /// The open file, and its first event.
     open: Option<(Seq, HistoryFile)>,
 }
 
@@ -27,21 +27,24 @@ impl Reader {
         }
     }
 
-    /// `None` means that the file is damaged or gone.
+    /// Runs a query on a file. Returns `None` if the file is damaged or gone.
     pub(super) fn query<T>(
         &mut self,
-        part: &Part,
+        extent: &FileExtent,
         query: impl FnOnce(&HistoryFile) -> rusqlite::Result<T>,
     ) -> Result<Option<T>, Refusal> {
-        let kept = self.open.take().filter(|(first, _)| *first == part.first);
-        let file = kept.map_or_else(|| HistoryFile::open(&part.path), |(_, file)| Ok(file));
-        let outcome = file.and_then(|file| query(&self.open.insert((part.first, file)).1));
-        let path = part.path.display();
+        let kept = self.open.take().filter(|(first, _)| *first == extent.first);
+        let file = kept.map_or_else(|| HistoryFile::open(&extent.path), |(_, file)| Ok(file));
+        let outcome = file.and_then(|file| {
+            let (_, file) = self.open.insert((extent.first, file));
+            query(file)
+        });
+        let path = extent.path.display();
         match outcome {
             Ok(found) => Ok(Some(found)),
-            // It has expired just now.
-            Err(_) if matches!(part.path.try_exists(), Ok(false)) => Ok(None),
-            Err(error) if will_pass(&error) => Err(Refusal::unavailable(format!(
+            // The file has expired just now.
+            Err(_) if matches!(extent.path.try_exists(), Ok(false)) => Ok(None),
+            Err(error) if is_transient(&error) => Err(Refusal::unavailable(format!(
                 "cannot read {path} just now ({error}); retry shortly"
             ))),
             Err(error) => {
@@ -52,9 +55,9 @@ impl Reader {
     }
 
     /// Where the block with the event `seq` ends, according to its summary.
-    fn end_of_block(&mut self, part: &Part, seq: Seq) -> Result<Option<Seq>, Refusal> {
+    fn end_of_block(&mut self, extent: &FileExtent, seq: Seq) -> Result<Option<Seq>, Refusal> {
         let mut found = None;
-        self.query(part, |file| {
+        self.query(extent, |file| {
             file.visit_summaries(seq, |end, _| {
                 found = Some(end);
                 false
@@ -65,68 +68,69 @@ impl Reader {
 }
 
 impl Archive for Reader {
-    fn read(&mut self, seq: Seq) -> Result<Stretch, Refusal> {
-        let part = match self.history.folder.part_at(seq) {
-            Some(part) if part.first <= seq => part,
+    fn read(&mut self, seq: Seq) -> Result<ArchivePart, Refusal> {
+        let extent = match self.history.folder.file_at(seq) {
+            Some(extent) if extent.first <= seq => extent,
             later => {
-                let end = later.map_or(Seq::MAX, |part| part.first);
-                return Ok(Stretch::Hole { end });
+                let end = later.map_or(Seq::MAX, |extent| extent.first);
+                return Ok(ArchivePart::Hole { end });
             }
         };
-        let part_end = part.end.unwrap_or(Seq::MAX);
-        let hole_end = match self.query(&part, |file| file.block_at(seq))? {
-            Some(Some((_, Some(block)))) if block.seqs().contains(&seq) => {
-                let end = block.seqs().end.min(part_end);
-                return Ok(Stretch::Block { block, end });
+        let file_end = extent.end.unwrap_or(Seq::MAX);
+        let hole_end = match self.query(&extent, |file| file.block_at(seq))? {
+            Some(BlockRow::Intact(block)) if block.seqs().contains(&seq) => {
+                let end = block.seqs().end.min(file_end);
+                return Ok(ArchivePart::Block { block, end });
             }
-            Some(Some((_, Some(later)))) => Some(later.seqs().start),
-            Some(Some((_, None))) => {
-                let path = part.path.display();
+            Some(BlockRow::Intact(later)) => Some(later.seqs().start),
+            Some(BlockRow::Damaged) => {
+                let path = extent.path.display();
                 warn_throttled!("a row of {path} fails its checksum; readers are told of a gap");
-                self.end_of_block(&part, seq)?
+                self.end_of_block(&extent, seq)?
             }
-            Some(None) => None,
-            None => self.end_of_block(&part, seq)?,
+            Some(BlockRow::Missing) => None,
+            None => self.end_of_block(&extent, seq)?,
         };
         let end = hole_end.filter(|end| *end > seq).unwrap_or(Seq::MAX);
-        Ok(Stretch::Hole {
-            end: end.min(part_end),
+        Ok(ArchivePart::Hole {
+            end: end.min(file_end),
         })
     }
 
     fn skip(
         &mut self,
         seq: Seq,
-        is_needless: &mut dyn FnMut(&Summary<'_>) -> bool,
+        can_skip: &mut dyn FnMut(&Summary<'_>) -> bool,
     ) -> Result<Seq, Refusal> {
-        let Some(part) = self.history.folder.part_at(seq) else {
+        let Some(extent) = self.history.folder.file_at(seq) else {
             return Ok(seq);
         };
-        let part_end = part.end.unwrap_or(Seq::MAX);
+        let file_end = extent.end.unwrap_or(Seq::MAX);
         let reached = Cell::new(seq);
         let mut pass_over = |_, summary: Option<Summary<'_>>| match summary {
-            Some(summary) if summary.first <= reached.get() && is_needless(&summary) => {
-                reached.set(summary.end.min(part_end));
-                summary.end < part_end
+            Some(summary) if summary.first <= reached.get() && can_skip(&summary) => {
+                reached.set(summary.end.min(file_end));
+                summary.end < file_end
             }
             _ => false,
         };
-        if self
+        // On entering a file, first try to skip all of it.
+        let is_open = self
             .open
             .as_ref()
-            .is_none_or(|(first, _)| *first != part.first)
-        {
-            self.query(&part, |file| file.visit_span(seq, &mut pass_over))?;
+            .is_some_and(|(first, _)| *first == extent.first);
+        if !is_open {
+            self.query(&extent, |file| file.visit_span(seq, &mut pass_over))?;
         }
         if reached.get() == seq {
-            self.query(&part, |file| file.visit_summaries(seq, pass_over))?;
+            self.query(&extent, |file| file.visit_summaries(seq, pass_over))?;
         }
         Ok(reached.get().max(seq))
     }
 }
 
-/// Running out of memory or open files says nothing about what is stored.
-fn will_pass(error: &rusqlite::Error) -> bool {
+/// Whether an error says nothing about what is stored, as when memory or file descriptors run out.
+fn is_transient(error: &rusqlite::Error) -> bool {
     use ErrorCode::*;
     matches!(
         error.sqlite_error_code(),

@@ -1,4 +1,8 @@
-//! Adding to the history, and removing what is too old or too much. All of it blocks.
+//! Appending to the history, and removing what is too old or past the size limit. Every call
+//! blocks.
+//!
+//! The writer tracks the history's [`HistoryExtent`]. Its caller passes that on to the log, which
+//! then releases the segments that are safely on disk.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -8,12 +12,13 @@ use anyhow::{Context as _, Result};
 use sss_daemon::Micros;
 use sss_schemas::Cursor;
 
-use super::file::{Encoded, HistoryFile};
-use super::folder::{Part, remove_empty_journal, remove_file};
+use super::file::{EncodedBlock, HistoryFile};
+use super::folder::{FileExtent, remove_empty_journal, remove_file};
 use super::{History, Retention};
-use crate::stored::{Block, HistoryExtent, Log, Seq, Summary, Times};
+use crate::stored::{Block, HistoryExtent, Log, Seq, Summary, TimeRange};
 
-/// The history is freed a file at a time, so each has only this share of its age and its size.
+/// The history is freed one file at a time, so each file covers at most the retention's age and
+/// size divided by this.
 const MIN_FILES: u32 = 16;
 const MAX_FILES: u64 = 256;
 const USUAL_FILE_BYTES: u64 = 64 << 20;
@@ -31,15 +36,15 @@ struct OpenFile {
     file: HistoryFile,
     start: Cursor,
     bytes: u64,
-    times: Times,
+    times: TimeRange,
     created: Instant,
 }
 
 /// What expiry needs to know of one block.
-struct Dated {
+struct BlockExtent {
     first: Seq,
     end: Seq,
-    times: Times,
+    times: TimeRange,
 }
 
 impl Writer {
@@ -58,7 +63,7 @@ impl Writer {
             extent: log.extent_of_memory(),
             open: None,
         };
-        if let Some(oldest) = writer.history.folder.part_at(0) {
+        if let Some(oldest) = writer.history.folder.file_at(0) {
             writer.extent = HistoryExtent::starting_at(oldest.first, None, end);
             if let Some(block) = writer.blocks_of(&oldest)?.first() {
                 writer.extent =
@@ -68,7 +73,7 @@ impl Writer {
         Ok(writer)
     }
 
-    /// For a folder that has no history, and is to keep all that it is given.
+    /// Creates a new history that keeps everything, for a backup.
     pub(super) fn create(state_folder: &Path) -> Result<Self> {
         let history = History::new(state_folder);
         history.folder.load(|_| true)?;
@@ -91,51 +96,55 @@ impl Writer {
         self.extent
     }
 
-    /// Adds blocks, each with the cursor before it, and syncs. On an error, the first may have been added.
+    /// Appends blocks, each with the cursor just before it, and syncs. After an error, some of the
+    /// first blocks may have been added.
     pub(crate) fn append(&mut self, blocks: impl Iterator<Item = (Cursor, Block)>) -> Result<()> {
         let mut blocks = blocks
-            .map(|(start, block)| (start, Encoded::of(&block)))
+            .map(|(start, block)| (start, EncodedBlock::of(&block)))
             .peekable();
         while let Some((start, _)) = blocks.peek() {
-            // After an error the file is not used again, since there is no telling what it has.
+            // The file is put back in `self.open` only on success. After an error its content is
+            // unknown, so it is not used again.
             let mut open = self.file_for(*start)?;
-            let mut some = Vec::new();
+            let mut batch = Vec::new();
             while let Some((_, block)) = blocks.next_if(|_| open.bytes < self.file_bytes()) {
                 open.bytes += block.bytes();
                 open.times.add(block.times.earliest);
                 open.times.add(block.times.latest);
-                some.push(block);
+                batch.push(block);
             }
             let path = self.history.folder.path_of(open.start);
-            let end = some.last().map_or(self.extent.end, |last| last.end);
-            let written = open
-                .file
-                .append(&some, open.start.seq() + 1..end, open.times)
-                .map_err(anyhow::Error::from);
-            written
-                .and_then(|()| Ok(self.history.folder.list(open.start)?))
-                .with_context(|| format!("cannot write {}", path.display()))?;
+            let end = batch.last().map_or(self.extent.end, |last| last.end);
+            let mut write = || -> Result<()> {
+                open.file
+                    .append(&batch, open.start.seq() + 1..end, open.times)?;
+                self.history.folder.list(open.start)?;
+                Ok(())
+            };
+            write().with_context(|| format!("cannot write {}", path.display()))?;
             self.extent.end = end;
             self.open = Some(open);
         }
         Ok(())
     }
 
-    /// Frees the disk of what is too old at `now`.
+    /// Removes the events that are too old at `now`.
     ///
-    /// `unwritten` has the numbers and times of the events that have left the cache, and are not on disk.
+    /// `unwritten` has the numbers and times of the events that have left the cache and are not yet
+    /// on disk. Those can expire too.
     pub(crate) fn expire(
         &mut self,
         now: Micros,
         unwritten: impl Iterator<Item = (Seq, Micros)>,
     ) -> Result<()> {
         let cutoff = now.before(self.retention.age);
-        if self.expire_blocks(cutoff, now)? {
+        let have_all_expired = self.expire_blocks(cutoff, now)?;
+        if have_all_expired {
             for (seq, received) in unwritten.take_while(|(_, received)| *received < cutoff) {
                 self.extent.forget_before(seq + 1, received);
             }
         }
-        while let Some(oldest) = self.history.folder.part_at(0)
+        while let Some(oldest) = self.history.folder.file_at(0)
             && oldest.end.unwrap_or(self.extent.end) <= self.extent.first
         {
             self.remove(&oldest)?;
@@ -143,13 +152,13 @@ impl Writer {
         Ok(())
     }
 
-    /// Frees the disk of what is past the limit in bytes.
+    /// Removes the oldest events until the history is within its size limit.
     pub(crate) fn shrink(&mut self) -> Result<()> {
         while let Some(excess @ 1..) = self.history.bytes().checked_sub(self.retention.bytes)
-            && let Some(oldest) = self.history.folder.part_at(0)
+            && let Some(oldest) = self.history.folder.file_at(0)
         {
             let blocks = self.blocks_of(&oldest)?;
-            let first_kept = self.cut_down(&oldest, excess);
+            let first_kept = self.truncate_front(&oldest, excess);
             let end = first_kept.or(oldest.end).unwrap_or(self.extent.end);
             let gone = blocks.iter().filter(|block| block.first < end);
             let latest = gone.map(|block| block.times.latest).max();
@@ -162,7 +171,7 @@ impl Writer {
         Ok(())
     }
 
-    /// Ends the newest file.
+    /// Closes the newest file. The next append starts another.
     pub(crate) fn close(&mut self) {
         if let Some(OpenFile { file, start, .. }) = self.open.take() {
             drop(file);
@@ -170,13 +179,17 @@ impl Writer {
         }
     }
 
+    /// The size at which a file is closed.
     fn file_bytes(&self) -> u64 {
         let largest = USUAL_FILE_BYTES.max(self.retention.bytes / MAX_FILES);
         (self.retention.bytes / u64::from(MIN_FILES)).clamp(1, largest)
     }
 
+    /// Takes the open file, or creates one that begins after `start` if the open one is too large
+    /// or too old.
     fn file_for(&mut self, start: Cursor) -> Result<OpenFile> {
-        let (max_bytes, max_age) = (self.file_bytes(), self.retention.age / MIN_FILES);
+        let max_bytes = self.file_bytes();
+        let max_age = self.retention.age / MIN_FILES;
         let has_room =
             |open: &mut OpenFile| open.bytes < max_bytes && open.created.elapsed() < max_age;
         if let Some(open) = self.open.take_if(has_room) {
@@ -192,76 +205,77 @@ impl Writer {
             file: create().with_context(|| format!("cannot write {}", path.display()))?,
             start,
             bytes: 0,
-            times: Times::NONE,
+            times: TimeRange::NONE,
             created: Instant::now(),
         })
     }
 
-    /// Gives up the blocks from before `cutoff`, and says whether no later one is left.
+    /// Marks the blocks from before `cutoff` as expired. Returns whether that was all of them.
     fn expire_blocks(&mut self, cutoff: Micros, now: Micros) -> Result<bool> {
         let mut next = Some(self.extent.first);
-        while let Some(part) = next.and_then(|seq| self.history.folder.part_at(seq)) {
-            for block in self.blocks_of(&part)? {
-                // One that is damaged, or was stamped by a clock that ran ahead, goes with the next.
+        while let Some(extent) = next.and_then(|seq| self.history.folder.file_at(seq)) {
+            for block in self.blocks_of(&extent)? {
+                // A block that is damaged, or was stamped by a clock that ran ahead, expires
+                // together with the next good one.
                 if block.times.latest < cutoff {
                     self.extent.forget_before(block.end, block.times.latest);
                 } else if block.times.latest <= now {
                     return Ok(false);
                 }
             }
-            next = part.end;
+            next = extent.end;
         }
         Ok(self.extent.first >= self.extent.end)
     }
 
-    /// The blocks of a file that still count, less those whose summaries are damaged.
-    fn blocks_of(&self, part: &Part) -> Result<Vec<Dated>> {
-        let part_end = part.end.unwrap_or(self.extent.end);
+    /// The blocks of a file that have not expired, leaving out any whose summary is damaged.
+    fn blocks_of(&self, extent: &FileExtent) -> Result<Vec<BlockExtent>> {
+        let file_end = extent.end.unwrap_or(self.extent.end);
         let mut blocks = Vec::new();
         let note = |_, summary: Option<Summary<'_>>| {
-            let dated = summary.map(|summary| Dated {
+            let dated = summary.map(|summary| BlockExtent {
                 first: summary.first,
-                end: summary.end.min(part_end),
+                end: summary.end.min(file_end),
                 times: summary.times,
             });
-            blocks.extend(dated.filter(|block| block.first < part_end));
+            blocks.extend(dated.filter(|block| block.first < file_end));
             true
         };
         let from = self.extent.first;
         let mut reader = self.history.reader();
-        reader.query(part, |file| file.visit_summaries(from, note))?;
+        reader.query(extent, |file| file.visit_summaries(from, note))?;
         Ok(blocks)
     }
 
-    /// Frees `excess` bytes within a file that was written under a much higher limit, and returns
-    /// its first event. `None` means that the whole file has to go.
-    fn cut_down(&self, part: &Part, excess: u64) -> Option<Seq> {
-        let room = part.bytes.checked_sub(excess)?;
-        if part.bytes < 2 * self.file_bytes() + OVERSHOOT_BYTES {
+    /// Frees `excess` bytes at the front of a file that was written under a much higher limit, and
+    /// returns its new first event. Returns `None` if the whole file should be removed instead.
+    fn truncate_front(&self, extent: &FileExtent, excess: u64) -> Option<Seq> {
+        let room = extent.bytes.checked_sub(excess)?;
+        if extent.bytes < 2 * self.file_bytes() + OVERSHOOT_BYTES {
             return None;
         }
-        // The rest is for summaries, and for pages that are not full.
+        // Leave an eighth for the summaries, and for pages that are not full.
         let shrunk =
-            HistoryFile::open(&part.path).and_then(|mut file| file.shrink_to(room / 8 * 7));
+            HistoryFile::open(&extent.path).and_then(|mut file| file.shrink_to(room / 8 * 7));
         shrunk.ok()?;
-        self.history.folder.refresh(part).ok()?;
-        let is_smaller = self.history.folder.part_at(part.first)?.bytes < part.bytes;
-        let blocks = self.blocks_of(part).ok()?;
+        self.history.folder.refresh(extent).ok()?;
+        let is_smaller = self.history.folder.file_at(extent.first)?.bytes < extent.bytes;
+        let blocks = self.blocks_of(extent).ok()?;
         blocks
             .first()
             .map(|block| block.first)
             .filter(|_| is_smaller)
     }
 
-    fn remove(&mut self, part: &Part) -> Result<()> {
+    fn remove(&mut self, extent: &FileExtent) -> Result<()> {
         if self
             .open
             .as_ref()
-            .is_some_and(|open| open.start.seq() + 1 == part.first)
+            .is_some_and(|open| open.start.seq() + 1 == extent.first)
         {
             self.close();
         }
-        let removed = self.history.folder.remove(part);
-        removed.with_context(|| format!("cannot remove {}", part.path.display()))
+        let removed = self.history.folder.remove(extent);
+        removed.with_context(|| format!("cannot remove {}", extent.path.display()))
     }
 }

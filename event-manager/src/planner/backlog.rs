@@ -1,15 +1,23 @@
 //! The events that one stream has yet to deliver, in bounded memory.
 //!
-//! A backlog is a list of *runs* of events that are known to be owed, and after them a part of the
-//! log that is *unscanned*: it may hold more. When the list is full, new matches only lengthen the
-//! unscanned part, and a scan finds them again once the stream has caught up.
+//! ```text
+//!  [run] [run]   [run]   [ unscanned range ]
+//!  known to be owed      may hold more that is owed
+//! ```
+//!
+//! A backlog is a list of *runs* of consecutive events that are known to be owed. After them comes
+//! a range of the log that is *unscanned*. When the list is full, new matches only extend that
+//! range, and a scan finds them again once the stream has caught up.
+//!
+//! The router and scans add at the back, and acknowledgements remove from the front. Every run ends
+//! before a non-empty unscanned range starts.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 
 use crate::stored::{Seq, SubscriptionId};
 
-/// An emptied list keeps memory for this many runs.
+/// A list that has become empty keeps the memory for this many runs.
 const KEPT_CAPACITY: usize = 16;
 
 /// Consecutive events that match one subscription.
@@ -20,7 +28,7 @@ pub(super) struct Run {
     pub(super) subscription: Option<SubscriptionId>,
 }
 
-/// Runs in order of both their starts and their ends. They overlap where an event matches several
+/// Runs, sorted by their starts and also by their ends. They overlap where an event matches several
 /// subscriptions.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Runs(VecDeque<Run>);
@@ -28,14 +36,14 @@ pub(super) struct Runs(VecDeque<Run>);
 #[derive(Clone, Debug)]
 pub(super) struct Backlog {
     runs: Runs,
-    /// It is empty if there is nothing to scan. Its end still counts then: all earlier events are
-    /// accounted for, so the router's word on them is ignored.
+    /// Empty if there is nothing to scan. Its end matters even then: all earlier events are
+    /// accounted for, so the router's reports of them are ignored.
     unscanned: Range<Seq>,
 }
 
 impl Runs {
-    /// Adds a run, unless there are `max` already. Further matches of the last events always fit,
-    /// so that an event is never half noted.
+    /// Adds a run, or returns `false` if there are `max` already. A run that overlaps the last one
+    /// always fits, so that an event is never recorded for only some of its subscriptions.
     #[inline]
     pub(super) fn try_push(&mut self, run: Run, max: usize) -> bool {
         let is_full = self.0.len() >= max;
@@ -54,7 +62,7 @@ impl Runs {
         true
     }
 
-    /// The first event from `from` on that is noted for a subscription which passes `test`.
+    /// The first event from `from` on whose subscription passes `test`.
     pub(super) fn first_of(&self, from: Seq, test: impl Fn(SubscriptionId) -> bool) -> Option<Seq> {
         let mut runs = self.0.iter().filter(|run| run.events.end > from);
         let run = runs.find(|run| run.subscription.is_some_and(&test))?;
@@ -88,7 +96,8 @@ impl Runs {
 }
 
 impl Backlog {
-    /// A backlog of whatever is owed among `events`, which reach to the end of the log.
+    /// A backlog in which all of `events` are still to be scanned. They must reach to the end of
+    /// the log.
     pub(super) fn to_scan(events: Range<Seq>) -> Self {
         Self {
             runs: Runs::default(),
@@ -110,7 +119,7 @@ impl Backlog {
         self.runs.0.iter()
     }
 
-    /// The events of the runs, in order and each once.
+    /// The events of all runs, in order and without overlaps.
     pub(super) fn ranges(&self) -> impl Iterator<Item = Range<Seq>> {
         let mut next = 0;
         self.runs().filter_map(move |run| {
@@ -120,7 +129,7 @@ impl Backlog {
         })
     }
 
-    /// Those of them that are among `within`.
+    /// Like [`Backlog::ranges`], but cut to the events in `within`.
     #[inline]
     pub(super) fn ranges_within(&self, within: Range<Seq>) -> impl Iterator<Item = Range<Seq>> {
         let Range { start, end } = within;
@@ -135,9 +144,10 @@ impl Backlog {
         Some(self.unscanned.clone()).filter(|events| !events.is_empty())
     }
 
-    /// Where delivery can start, given that the events before `oldest` and those in `hole` are gone.
+    /// The event at which delivery can start, given that the events before `oldest` and those in
+    /// `hole` are gone.
     #[inline]
-    pub(super) fn first_readable(&self, oldest: Seq, hole: &Range<Seq>) -> Seq {
+    pub(super) fn first_deliverable(&self, oldest: Seq, hole: &Range<Seq>) -> Seq {
         let mut first = oldest;
         for run in self.runs() {
             if run.subscription.is_none() {
@@ -149,20 +159,21 @@ impl Backlog {
                 break;
             }
         }
-        // What is unscanned has no runs yet, and would be passed over without being counted.
+        // Never start past the unscanned range. It has no runs yet, so its events would be skipped
+        // without being counted as lost.
         self.unscanned()
             .map_or(first, |events| first.min(events.start))
     }
 
-    /// The first event from `from` on that could not be matched.
+    /// The start of the first run past `from` whose events were gone before they could be matched.
     pub(super) fn first_unmatched(&self, from: Seq) -> Option<Seq> {
         let mut later = self.runs().filter(|run| run.events.end > from);
         let run = later.find(|run| run.subscription.is_none())?;
         Some(run.events.start)
     }
 
-    /// The first event that it may not have heard all about, when the router has finished those
-    /// before `routed`.
+    /// The first event whose matches may not all be known yet, given that the router has finished
+    /// the events before `routed`.
     pub(super) fn horizon(&self, routed: Seq) -> Seq {
         self.unscanned.end.max(routed)
     }
@@ -177,9 +188,9 @@ impl Backlog {
         }
     }
 
-    /// Takes the router's word that `events` match `subscription`.
+    /// Records that the router has matched `events` with `subscription`.
     #[inline]
-    pub(super) fn note(
+    pub(super) fn add_match(
         &mut self,
         events: Range<Seq>,
         subscription: SubscriptionId,
@@ -193,14 +204,19 @@ impl Backlog {
             events: events.clone(),
             subscription: Some(subscription),
         };
-        let is_noted = self.unscanned.is_empty() && self.runs.try_push(run, max_runs);
-        if !is_noted {
-            self.note_unscanned(events);
+        // Runs must stay in order, so none can be added behind an unscanned range.
+        if !self.unscanned.is_empty() {
+            self.add_unscanned(events);
+            return;
+        }
+        let has_room = self.runs.try_push(run, max_runs);
+        if !has_room {
+            self.add_unscanned(events);
         }
     }
 
-    /// Takes the router's word that some of `events` may match.
-    pub(super) fn note_unscanned(&mut self, events: Range<Seq>) {
+    /// Records that some of `events` may match, which a scan has to find out.
+    pub(super) fn add_unscanned(&mut self, events: Range<Seq>) {
         if events.end <= self.unscanned.end {
             return;
         }
@@ -211,36 +227,37 @@ impl Backlog {
         self.unscanned.end = events.end;
     }
 
-    /// Has the events of a removed subscription matched again, since another may want them.
+    /// Makes the backlog unscanned from the first match of a removed subscription on, because
+    /// another subscription may or may not want those events.
     ///
-    /// Those before `first`, which are gone, stay and are reported as lost.
-    pub(super) fn reconsider(&mut self, subscription: SubscriptionId, first: Seq) {
-        let Some(start) = self.runs.first_of(first, |noted| noted == subscription) else {
+    /// Matches before `first` are gone from the log. They stay in the backlog, and are reported as
+    /// lost.
+    pub(super) fn rescan_matches_of(&mut self, subscription: SubscriptionId, first: Seq) {
+        let Some(start) = self.runs.first_of(first, |id| id == subscription) else {
             return;
         };
         cov_mark::hit!(backlog_is_reconsidered);
-        let noted_end = self.runs.0.back().map_or(start, |run| run.events.end);
+        let runs_end = self.runs.0.back().map_or(start, |run| run.events.end);
         self.runs.keep_before(start);
-        self.unscanned = start..self.unscanned.end.max(noted_end);
+        self.unscanned = start..self.unscanned.end.max(runs_end);
     }
 
-    /// Gives up on scanning events before `first`, the oldest that is kept. They count as lost.
-    pub(super) fn write_off(&mut self, first: Seq) {
+    /// Counts the unscanned events before `first`, the oldest that is kept, as lost.
+    pub(super) fn mark_lost_before(&mut self, first: Seq) {
         let events = self.unscanned.start..self.unscanned.end.min(first);
         if !events.is_empty() {
             cov_mark::hit!(unscanned_events_are_written_off);
             self.unscanned.start = events.end;
-            self.runs.try_push(
-                Run {
-                    events,
-                    subscription: None,
-                },
-                usize::MAX,
-            );
+            let run = Run {
+                events,
+                subscription: None,
+            };
+            self.runs.try_push(run, usize::MAX);
         }
     }
 
-    /// Takes what a scan of `scanned` has `found`, as far as that is still of use.
+    /// Adds the runs that a scan of `scanned` has `found`. The backlog may have changed during the
+    /// scan, so only the part that is still unscanned counts.
     pub(super) fn accept_scan(&mut self, scanned: Range<Seq>, mut found: Runs) {
         if self.unscanned.is_empty() || !scanned.contains(&self.unscanned.start) {
             return;
@@ -265,10 +282,10 @@ mod tests {
 
     const MAX_RUNS: usize = 100;
 
-    fn noted(matches: impl IntoIterator<Item = (Seq, u32)>) -> Backlog {
+    fn backlog_of(matches: impl IntoIterator<Item = (Seq, u32)>) -> Backlog {
         let mut backlog = Backlog::to_scan(1..1);
         for (seq, subscription) in matches {
-            backlog.note(seq..seq + 1, subscription.into(), MAX_RUNS);
+            backlog.add_match(seq..seq + 1, subscription.into(), MAX_RUNS);
         }
         backlog
     }
@@ -279,7 +296,7 @@ mod tests {
 
     #[test]
     fn an_event_that_matches_twice_is_sent_once() {
-        let mut backlog = noted([(1, 0), (2, 0), (2, 1), (3, 1), (5, 0)]);
+        let mut backlog = backlog_of([(1, 0), (2, 0), (2, 1), (3, 1), (5, 0)]);
         assert_eq!(events(&backlog), [1, 2, 3, 5]);
         backlog.advance(3);
         assert_eq!(events(&backlog), [3, 5]);
@@ -287,15 +304,15 @@ mod tests {
 
     #[test]
     fn a_long_backlog_keeps_only_its_reach() {
-        let backlog = noted((1..=100_000).map(|n| (2 * n, 0)));
+        let backlog = backlog_of((1..=100_000).map(|n| (2 * n, 0)));
         assert_eq!(backlog.run_count(), MAX_RUNS);
         assert_eq!(backlog.unscanned(), Some(2 * MAX_RUNS as Seq + 2..200_001));
     }
 
     #[test]
     fn the_cached_events_of_a_removed_subscription_are_scanned_again() {
-        let mut backlog = noted([(1, 1), (3, 0), (4, 1), (6, 0)]);
-        backlog.reconsider(1.into(), 2);
+        let mut backlog = backlog_of([(1, 1), (3, 0), (4, 1), (6, 0)]);
+        backlog.rescan_matches_of(1.into(), 2);
         assert_eq!(
             (events(&backlog), backlog.unscanned()),
             (vec![1, 3], Some(4..7))
@@ -306,7 +323,7 @@ mod tests {
     fn repeated_write_offs_take_one_run() {
         let mut backlog = Backlog::to_scan(10..100);
         for first in [5, 20, 30] {
-            backlog.write_off(first);
+            backlog.mark_lost_before(first);
         }
         assert_eq!(
             (backlog.run_count(), events(&backlog)),

@@ -1,35 +1,39 @@
-//! What a sender asks of the planner, and what it reports.
+//! The planner's side of delivery: what a sender is told to do, and what it reports back.
 //!
-//! A sender calls [`Planner::next_step`], does as it is told, reports how that went, and asks again.
+//! A sender calls [`Planner::next_step`] and takes that step. It then reports the outcome with
+//! [`Planner::acknowledged`], [`Planner::failed`] or [`Planner::disconnected`], and asks again.
+//!
+//! Events stay in the backlog until they are acknowledged, so a retry is simply the next delivery.
+//! The lock is released while a delivery is in flight, and the stream may be moved or removed
+//! meanwhile. Each report therefore checks that it still applies.
 
 use std::borrow::Cow;
 use std::ops::Range;
-
 use std::time::{Duration, Instant};
 
 use smallvec::SmallVec;
 use sss_daemon::Micros;
 use sss_schemas::{Epoch, Location};
 
+use super::Planner;
 use super::backlog::Backlog;
-use super::presence::Reason;
+use super::capacity::{Capacity, Spans};
+use super::presence::LookupReason;
 use super::recall::{Recall, Recalled};
-use super::room::{Room, Spans};
-use super::session::{Course, Failure, Session};
+use super::session::{Destination, Failure, Session};
 use super::streams::{SenderState, StreamHandle};
-use super::tracking::Planner;
 use crate::stored::{Generation, Seq, Stored, StreamId, StreamKey, SubscriberId, SubscriptionId};
 
 /// How long a sender waits for the router to finish the events at the front of its backlog.
-const ROUTING_PAUSE: Duration = Duration::from_millis(1);
+const ROUTING_POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 /// What a sender is to do next.
 pub(crate) enum Step<'s> {
-    /// End. Another sender is started when there is need.
-    Leave,
-    /// Keep the connection until woken.
+    /// End the task. Another sender is started when the stream needs one.
+    Exit,
+    /// There is nothing to send. Keep the connection, and wait to be woken.
     Idle,
-    /// Do nothing until woken, or until this time.
+    /// Nothing can be sent yet. Wait until this time, or until woken.
     Pause(Option<Instant>),
     /// Close any connection, and open this one.
     Connect {
@@ -38,31 +42,36 @@ pub(crate) enum Step<'s> {
     },
     /// Read these events from the history, and put them in the session.
     Recall(Recall),
+    /// Send this message on the open connection.
     Send(Delivery<'s>),
 }
 
 /// The content of one message. It borrows from the state.
 pub(crate) struct Delivery<'s> {
     pub(crate) stream: &'s StreamKey,
-    /// How many events it reports as lost, before any other.
+    /// How many events the message reports as lost. That report comes before the events.
     pub(crate) lost: u64,
-    /// The last event that is gone.
+    /// The last event that the report of a loss covers.
     pub(crate) last_gone: Seq,
     pub(crate) events: Spans<'s>,
     pub(crate) receipt: Receipt,
 }
 
-/// What the acknowledgement of a delivery will mean.
+/// What the planner needs to know when a delivery is acknowledged or fails. The sender keeps it
+/// while the delivery is in flight.
 pub(crate) struct Receipt {
     pub(crate) epoch: Epoch,
-    /// The stream's position afterwards.
+    /// The stream's position once the delivery is acknowledged.
     pub(crate) end: Seq,
-    /// Whether it had no room for more.
+    /// Whether the delivery had no room for more events.
     pub(crate) is_full: bool,
     lost: u64,
+    /// How many events the delivery has.
     count: u64,
-    /// The events of each subscription. The backlog may be rearranged while they are on their way.
+    /// Which events count for which subscription. They are copied here, because the backlog may be
+    /// rearranged while the delivery is in flight.
     credits: SmallVec<[(SubscriptionId, Range<Seq>); 2]>,
+    /// Subscriptions that are newer than this had no part in the delivery.
     generation: Generation,
     sent: Instant,
 }
@@ -72,12 +81,12 @@ impl Planner {
         self.streams.has_any_to_wake()
     }
 
-    /// A stream whose sender is to be woken, or started if it has none.
+    /// Takes the next stream whose sender has to be woken, or started if there is none.
     pub(crate) fn next_to_wake(&mut self) -> Option<StreamHandle> {
         self.streams.next_to_wake()
     }
 
-    /// The names of a stream, unless it has gone.
+    /// The names of a stream, unless it has been removed.
     pub(crate) fn key_of<'s>(
         &self,
         stored: &'s Stored,
@@ -88,6 +97,7 @@ impl Planner {
             .then(|| &stored.tables().streams()[stream.id].key)
     }
 
+    /// Decides what the sender of `session` does next.
     pub(crate) fn next_step<'s>(
         &mut self,
         stored: &'s Stored,
@@ -95,39 +105,40 @@ impl Planner {
         is_connected: bool,
         now: Instant,
     ) -> Step<'s> {
-        let Some((id, subscriber)) = self.subject_of(stored, session) else {
-            return Step::Leave;
+        let Some((id, subscriber)) = self.ids_of(stored, session) else {
+            return Step::Exit;
         };
         let recalled = session.recalled.take();
         let stream = &mut self.streams[id];
-        if std::mem::take(&mut stream.retry_now) {
+        if stream.retry_now {
+            stream.retry_now = false;
             session.end_pause();
         }
         if stored.is_held(id) || stream.backlog.run_count() == 0 {
-            stream.sender = if is_connected {
-                SenderState::Idle
-            } else {
-                SenderState::Absent
-            };
-            return if is_connected {
-                Step::Idle
-            } else {
-                Step::Leave
-            };
+            if is_connected {
+                stream.sender = SenderState::Idle;
+                return Step::Idle;
+            }
+            stream.sender = SenderState::Absent;
+            return Step::Exit;
         }
         let locations = self.presence.locations(subscriber);
-        let barred = |location: &Location| self.presence.barred_until(subscriber, location, now);
-        match session.course(locations, barred, is_connected, now, &mut self.random) {
-            Course::Pause(until) => Step::Pause(until),
-            Course::Connect { location, timeout } => Step::Connect {
+        let blocked_until =
+            |location: &Location| self.presence.blocked_until(subscriber, location, now);
+        let destination =
+            session.choose_destination(locations, blocked_until, is_connected, now, &mut self.rng);
+        match destination {
+            Destination::Pause(until) => Step::Pause(until),
+            Destination::Connect { location, timeout } => Step::Connect {
                 location: *location,
                 timeout,
             },
-            Course::Stay => self.plan_delivery(stored, id, recalled.as_deref(), now),
+            Destination::Connected => self.plan_delivery(stored, id, recalled.as_deref(), now),
         }
     }
 
-    /// The subscriber has acknowledged a delivery. `at` is the same time as `now`, for the record.
+    /// Records that the subscriber has acknowledged a delivery, and moves the stream past its
+    /// events. `at` is `now` on the wall clock.
     pub(crate) fn acknowledged(
         &mut self,
         stored: &Stored,
@@ -136,18 +147,19 @@ impl Planner {
         now: Instant,
         at: Micros,
     ) {
-        let Some((id, subscriber)) = self.subject_of(stored, session) else {
+        let Some((id, subscriber)) = self.ids_of(stored, session) else {
             return;
         };
         session.succeeded(now);
         if let Some(location) = session.target() {
-            self.presence.note_contact(subscriber, location, now);
+            self.presence.on_acknowledgement(subscriber, location, now);
         }
-        self.streams.end_failing(id);
+        self.streams.clear_failing(id);
         let stream = &mut self.streams[id];
         stream
-            .window
+            .delivery_size
             .acknowledged(receipt.count, now - receipt.sent);
+        // If the stream has been moved in the meantime, its new position stands.
         if stored.epoch_of(id) != receipt.epoch {
             cov_mark::hit!(acknowledgement_is_of_an_old_epoch);
             return;
@@ -155,7 +167,7 @@ impl Planner {
         stream.backlog.advance(receipt.end);
         self.totals.lost += receipt.lost;
         for (subscription, events) in receipt.credits {
-            // Its id may have been given to a newer subscription.
+            // The subscription may have been removed, and its id given to a newer one.
             let row = self.subscriptions.get(subscription);
             if row.is_some_and(|row| row.added <= receipt.generation) {
                 self.credit(subscription, events, at);
@@ -165,9 +177,10 @@ impl Planner {
         self.schedule(stored, id);
     }
 
-    /// An attempt has failed. There is a `receipt` if it got as far as sending.
+    /// Records a failed attempt. There is a `receipt` if the attempt got as far as sending.
     ///
-    /// Says whether that counts as a failure. A better tier that is still down is none.
+    /// Returns whether it counts as a failure of the stream. Finding that a better tier is still
+    /// unreachable does not.
     pub(crate) fn failed(
         &mut self,
         stored: &Stored,
@@ -176,49 +189,53 @@ impl Planner {
         receipt: Option<&Receipt>,
         now: Instant,
     ) -> bool {
-        let Some((id, subscriber)) = self.subject_of(stored, session) else {
+        let Some((id, subscriber)) = self.ids_of(stored, session) else {
             return false;
         };
-        let window = &mut self.streams[id].window;
+        let delivery_size = &mut self.streams[id].delivery_size;
         match (failure, receipt) {
-            (Failure::TimedOut, Some(receipt)) => window.timed_out(receipt.count),
-            (_, Some(receipt)) => window.refused(receipt.count),
+            (Failure::TimedOut, Some(receipt)) => delivery_size.timed_out(receipt.count),
+            (_, Some(receipt)) => delivery_size.refused(receipt.count),
             (_, None) => {}
         }
         if matches!(failure, Failure::Unreachable | Failure::Closed) {
-            self.presence.lose_contact(subscriber, now);
+            self.presence.on_lost_contact(subscriber, now);
         }
-        if !session.failed(failure, now, &mut self.random) {
+        let is_counted = session.failed(failure, now, &mut self.rng);
+        if !is_counted {
             return false;
         }
         self.totals.failures += 1;
         self.streams.count_failure(id, now);
+        // A subscriber that is marked as down is expected to fail, and is not dropped for that.
         if self.presence.is_down(subscriber) {
-            self.streams.end_failing(id);
+            self.streams.clear_failing(id);
         }
-        self.presence.ask_about(subscriber, Reason::Check);
+        self.presence.queue_lookup(subscriber, LookupReason::Check);
         self.mark_unsaved(id);
-        // What it was owed may have gone while the attempt was under way.
+        // The backlog may have changed during the attempt, or even become empty.
         self.schedule(stored, id);
         true
     }
 
-    /// The subscriber has closed a connection between deliveries, as it may.
+    /// Records that a connection was closed between deliveries, which is no failure.
     pub(crate) fn disconnected(&mut self, stored: &Stored, session: &Session, now: Instant) {
-        if let Some((_, subscriber)) = self.subject_of(stored, session) {
-            self.presence.lose_contact(subscriber, now);
+        if let Some((_, subscriber)) = self.ids_of(stored, session) {
+            self.presence.on_lost_contact(subscriber, now);
         }
     }
 
-    /// The stream of a session and its subscriber, unless they have gone.
+    /// The stream of a session and its subscriber, unless the stream has been removed.
     #[inline]
-    fn subject_of(&self, stored: &Stored, session: &Session) -> Option<(StreamId, SubscriberId)> {
+    fn ids_of(&self, stored: &Stored, session: &Session) -> Option<(StreamId, SubscriberId)> {
         let id = session.stream.id;
         self.streams
             .has(session.stream)
             .then(|| (id, stored.tables().streams()[id].subscriber))
     }
 
+    /// Builds the next delivery from the front of the backlog. If its events are on disk and not
+    /// yet in `recalled`, the step is to recall them first.
     fn plan_delivery<'s>(
         &mut self,
         stored: &'s Stored,
@@ -229,19 +246,21 @@ impl Planner {
         let key = &stored.tables().streams()[id].key;
         let log = stored.log();
         let stream = &mut self.streams[id];
-        stream.backlog.write_off(log.oldest());
-        let mut room = Room {
-            events: stream.window.size(),
+        stream.backlog.mark_lost_before(log.first_kept());
+        let mut capacity = Capacity {
+            events: stream.delivery_size.size(),
             bytes: self.limits.delivery_bytes,
             is_named: key.name.is_some(),
         };
         let backlog = &stream.backlog;
         let mut horizon = backlog.horizon(self.router.routed());
 
+        // Owed events before `first` are gone, and are reported as lost.
         let hole = recalled.map_or(0..0, |recalled| recalled.hole.clone());
-        let first = backlog.first_readable(log.oldest(), &hole);
+        let first = backlog.first_deliverable(log.first_kept(), &hole);
         let lost_end = first.min(horizon);
         let lost = count_before(backlog, lost_end);
+        // A delivery takes its events either from the disk or from memory, and never from both.
         let disk_end = log.first_in_memory();
         let is_on_disk =
             first < disk_end && backlog.ranges_within(first..disk_end).next().is_some();
@@ -250,22 +269,23 @@ impl Planner {
                 .min(disk_end)
                 .min(backlog.first_unmatched(first).unwrap_or(Seq::MAX));
             let find = |seq| Some(Cow::Owned(recalled?.segment_with(seq)?.clone()));
-            room.fill(log, backlog, first..horizon, find)
+            capacity.fill(log, backlog, first..horizon, find)
         } else {
-            let mut reader = log.reader();
-            let find = |seq| reader.segment_with(seq).map(Cow::Borrowed);
-            room.fill(log, backlog, first..horizon, find)
+            let mut finder = log.segment_finder();
+            let find = |seq| finder.segment_with(seq).map(Cow::Borrowed);
+            capacity.fill(log, backlog, first..horizon, find)
         };
         let last_end = events.last().map(|(_, last)| last.end);
         let Some(end) = last_end.or((lost > 0).then_some(lost_end)) else {
-            let ranges = room.ranges_to_fill(backlog.ranges_within(first..horizon));
+            // There is nothing to send yet.
+            let ranges = capacity.ranges_to_fill(backlog.ranges_within(first..horizon));
             if !is_on_disk || ranges.is_empty() {
                 // The router has yet to finish the first events.
-                return Step::Pause(Some(now + ROUTING_PAUSE));
+                return Step::Pause(Some(now + ROUTING_POLL_INTERVAL));
             }
             return Step::Recall(Recall {
                 ranges,
-                max_bytes: room.bytes,
+                max_bytes: capacity.bytes,
                 disk_end,
             });
         };
@@ -278,9 +298,9 @@ impl Planner {
         let receipt = Receipt {
             epoch: stored.epoch_of(id),
             end,
-            is_full: room.is_used_up(),
+            is_full: capacity.is_exhausted(),
             lost,
-            count: stream.window.size() - room.events,
+            count: stream.delivery_size.size() - capacity.events,
             credits: credits.collect(),
             generation: stored.generation(),
             sent: now,
@@ -294,6 +314,7 @@ impl Planner {
         })
     }
 
+    /// Counts delivered events for a subscription.
     fn credit(&mut self, id: SubscriptionId, events: Range<Seq>, at: Micros) {
         let subscription = &mut self.subscriptions[id];
         let stream = &mut self.streams[subscription.stream];
@@ -304,6 +325,7 @@ impl Planner {
         };
         let tally = &mut subscription.counters.tally;
         tally.delivered += events.end - events.start;
+        // The router has not counted the events before `counted_from` as matches.
         tally.replayed += events.end.min(counted_from).saturating_sub(events.start);
         tally.last = Some(at);
         self.totals.delivered += events.end - events.start;

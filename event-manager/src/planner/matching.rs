@@ -1,4 +1,6 @@
-//! Matching one event against many patterns, in a way that can stop and go on later.
+//! Matching one event against many patterns, in a way that can be suspended and resumed.
+//!
+//! The router and scans both use this, so that neither runs past the end of its slice.
 
 use std::convert::Infallible;
 
@@ -7,19 +9,20 @@ use sss_schemas::pattern::{Meter, PatternIndex};
 
 use crate::stored::{EventPattern, LoggedEvent};
 
-/// What it costs to take up an event or a pattern, beside the matching itself.
+/// The fixed cost of each event and each pattern, on top of the matching itself.
 const SETUP_STEPS: usize = 10;
 
 /// How much work one slice may do, in steps of about a nanosecond.
 ///
-/// It is checked between patterns, so each slice gets further, and may overrun by one pattern.
+/// The budget is checked only between patterns. So a slice may overrun by one pattern, but always
+/// makes progress.
 #[derive(Debug)]
-pub(crate) struct Allowance {
+pub(crate) struct StepBudget {
     steps_left: usize,
 }
 
-impl Allowance {
-    pub(crate) fn of(steps: usize) -> Self {
+impl StepBudget {
+    pub(crate) fn new(steps: usize) -> Self {
         Self { steps_left: steps }
     }
 
@@ -34,7 +37,7 @@ impl Allowance {
     }
 }
 
-impl Meter for Allowance {
+impl Meter for StepBudget {
     type Stop = Infallible;
 
     #[inline]
@@ -44,42 +47,42 @@ impl Meter for Allowance {
     }
 }
 
-/// The matching of one event. Patterns are known by their ids in a [`PatternIndex`].
+/// The state of matching one event. Patterns are identified by their ids in a [`PatternIndex`].
 #[derive(Default)]
-pub(super) struct Trial {
+pub(super) struct EventMatching {
     has_begun: bool,
     untried: Vec<u32>,
     matched: Vec<u32>,
 }
 
-impl Trial {
-    /// Goes on matching `event`. Once that is done it returns what matched, and does so again until
-    /// it is [reset](Trial::reset).
+impl EventMatching {
+    /// Continues to match `event`, and returns `None` if the budget runs out first. Once finished,
+    /// it returns the ids that matched, on every call until [`EventMatching::reset`].
     #[inline]
     pub(super) fn advance<'p>(
         &mut self,
         event: &impl LoggedEvent,
         index: &PatternIndex<EventField>,
         pattern_of: impl Fn(u32) -> Option<&'p EventPattern>,
-        allowance: &mut Allowance,
+        budget: &mut StepBudget,
     ) -> Option<&mut Vec<u32>> {
         if !self.has_begun {
-            if allowance.is_spent() {
+            if budget.is_spent() {
                 return None;
             }
             self.has_begun = true;
             self.matched.clear();
-            allowance.charge(SETUP_STEPS);
-            let Ok(()) = index.candidates_metered(event, &mut self.untried, allowance);
+            budget.charge(SETUP_STEPS);
+            let Ok(()) = index.candidates_metered(event, &mut self.untried, budget);
         }
         while let Some(&id) = self.untried.last() {
-            if allowance.is_spent() {
+            if budget.is_spent() {
                 return None;
             }
             self.untried.pop();
-            allowance.charge(SETUP_STEPS);
+            budget.charge(SETUP_STEPS);
             if let Some(pattern) = pattern_of(id)
-                && pattern.matches_metered(event, allowance) == Ok(true)
+                && pattern.matches_metered(event, budget) == Ok(true)
             {
                 self.matched.push(id);
             }
@@ -87,14 +90,14 @@ impl Trial {
         Some(&mut self.matched)
     }
 
-    /// Has a pattern tried too that was added to the index after this trial began.
+    /// Includes a pattern that was added to the index after the matching of this event began.
     pub(super) fn also_try(&mut self, id: u32) {
         if self.has_begun {
             self.untried.push(id);
         }
     }
 
-    /// Makes ready for another event.
+    /// Prepares for the next event.
     #[inline]
     pub(super) fn reset(&mut self) {
         self.has_begun = false;

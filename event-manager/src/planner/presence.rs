@@ -1,7 +1,8 @@
-//! Where subscribers are, and which of them the directory should be asked about.
+//! Where each subscriber listens, and the queue of subscribers to look up in the directory.
 //!
-//! The directory's events are only hints, since they come late and others may publish them. What
-//! counts is its answer to an [`Inquiry`].
+//! The directory's events are only hints, because they arrive late and others could publish them
+//! too. A hint merely queues a [`Lookup`], and only the directory's answer to that changes
+//! anything.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Instant;
@@ -9,59 +10,63 @@ use std::time::Instant;
 use sss_daemon::table::Rows;
 use sss_schemas::{Event, Location};
 
-use super::takeover::{Registrations, SignsOfLife};
+use super::takeover::{LastSeen, Registrations};
 use crate::stored::{Locations, Name, SubscriberId, Tables};
 
 /// A question to the directory about one subscriber.
 #[derive(Clone, Debug)]
-pub(crate) struct Inquiry {
+pub(crate) struct Lookup {
     pub(crate) subscriber: Name,
-    pub(super) reason: Reason,
-    sighting: u64,
+    pub(super) reason: LookupReason,
+    /// The subscriber's [`SubscriberPresence::version`] when the question was asked.
+    version: u64,
 }
 
+/// Why a subscriber is looked up. If there are several reasons, the greatest counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Reason {
-    /// Its locations may have changed.
+pub(super) enum LookupReason {
+    /// The subscriber's locations may have changed.
     Check,
-    /// The directory has announced that one of them is gone.
+    /// The directory has announced that one of the subscriber's locations is gone.
     Removal,
 }
 
 #[derive(Default)]
 pub(super) struct Presence {
-    rows: Rows<SubscriberId, Whereabouts>,
-    /// The subscribers to ask about. Some may have gone since.
+    rows: Rows<SubscriberId, SubscriberPresence>,
+    /// The subscribers to look up. Some may have been removed since.
     queue: VecDeque<SubscriberId>,
-    /// Where the check on every subscriber goes on, if one is under way.
+    /// The next subscriber of the *sweep*, which looks up all of them, if one is under way.
     sweep_from: Option<SubscriberId>,
-    last_sighting: u64,
-    /// How many removals the directory has announced, about anyone.
+    last_version: u64,
+    /// How many removals of locations the directory has announced, for any component.
     pub(super) removals: u64,
     pub(super) registrations: Registrations,
+    /// The subscribers whose locations have changed since they were last saved.
     pub(super) unsaved: BTreeSet<SubscriberId>,
 }
 
 #[derive(Clone)]
-struct Whereabouts {
-    /// The last that were known, so that delivery goes on while the directory is down.
+struct SubscriberPresence {
+    /// The last known locations, so that delivery can continue while the directory is down.
     locations: Locations,
-    /// Changes each time it subscribes, which voids what was found out about it before.
-    sighting: u64,
+    /// Changes each time the subscriber subscribes. That voids the answers to earlier look-ups, so
+    /// a subscriber that has just come back is not dropped.
+    version: u64,
     absent_since: Option<Instant>,
-    queued_for: Option<Reason>,
-    signs: SignsOfLife,
+    queued_for: Option<LookupReason>,
+    last_seen: LastSeen,
 }
 
 impl Presence {
     pub(super) fn add(&mut self, id: SubscriberId) {
-        self.last_sighting += 1;
-        let row = Whereabouts {
+        self.last_version += 1;
+        let row = SubscriberPresence {
             locations: Locations::default(),
-            sighting: self.last_sighting,
+            version: self.last_version,
             absent_since: None,
             queued_for: None,
-            signs: SignsOfLife::default(),
+            last_seen: LastSeen::default(),
         };
         self.rows.set(id, row);
     }
@@ -75,14 +80,15 @@ impl Presence {
         &self.rows[id].locations
     }
 
-    /// Whether a subscriber is registered, and down wherever it is. Those that are up come first.
+    /// Whether a subscriber is registered, but all its locations are marked as down. Locations that
+    /// are up sort first, so only the first needs checking.
     pub(super) fn is_down(&self, id: SubscriberId) -> bool {
         self.locations(id)
             .first()
             .is_some_and(|best| best.down().is_some())
     }
 
-    /// Says whether they are new.
+    /// Returns whether the locations have changed.
     pub(super) fn set_locations(&mut self, id: SubscriberId, locations: &Locations) -> bool {
         let are_new = self.locations(id) != locations;
         if are_new {
@@ -91,29 +97,33 @@ impl Presence {
         are_new
     }
 
-    /// Notes that a subscriber is registered and running.
-    pub(super) fn sight(&mut self, id: SubscriberId, now: Instant) {
-        self.last_sighting += 1;
+    /// Records that a subscriber has just subscribed, and so is registered and running.
+    pub(super) fn mark_alive(&mut self, id: SubscriberId, now: Instant) {
+        self.last_version += 1;
         let row = &mut self.rows[id];
-        row.sighting = self.last_sighting;
+        row.version = self.last_version;
         row.absent_since = None;
-        row.signs.note_subscribing(now);
+        row.last_seen.on_subscribe(now);
     }
 
-    /// Notes the directory's answer, and returns since when the subscriber has had no location.
-    pub(super) fn note_answer(
+    /// Records whether the directory has found the subscriber. If it has not, returns since when
+    /// the subscriber has been absent.
+    pub(super) fn update_absence(
         &mut self,
         id: SubscriberId,
         is_absent: bool,
         now: Instant,
     ) -> Option<Instant> {
         let row = &mut self.rows[id];
-        row.absent_since = is_absent.then(|| row.absent_since.unwrap_or(now));
+        if is_absent {
+            row.absent_since.get_or_insert(now);
+        } else {
+            row.absent_since = None;
+        }
         row.absent_since
     }
 
-    /// Has the directory asked about a subscriber.
-    pub(super) fn ask_about(&mut self, id: SubscriberId, reason: Reason) {
+    pub(super) fn queue_lookup(&mut self, id: SubscriberId, reason: LookupReason) {
         let queued_for = &mut self.rows[id].queued_for;
         if queued_for.is_none() {
             self.queue.push_back(id);
@@ -121,81 +131,92 @@ impl Presence {
         *queued_for = (*queued_for).max(Some(reason));
     }
 
-    pub(super) fn ask_about_everyone(&mut self) {
+    pub(super) fn start_sweep(&mut self) {
         self.sweep_from.get_or_insert(0.into());
     }
 
-    pub(super) fn has_inquiries(&self) -> bool {
+    pub(super) fn has_lookups(&self) -> bool {
         !self.queue.is_empty() || self.sweep_from.is_some()
     }
 
-    pub(super) fn take_inquiries(&mut self, tables: &Tables, max: usize) -> Vec<Inquiry> {
-        let mut inquiries = Vec::new();
-        while inquiries.len() < max
+    pub(super) fn take_lookups(&mut self, tables: &Tables, max: usize) -> Vec<Lookup> {
+        let mut lookups = Vec::new();
+        while lookups.len() < max
             && let Some(id) = self.queue.pop_front().or_else(|| self.next_of_sweep())
         {
-            if let Some(reason) = self.rows.get_mut(id).and_then(|row| row.queued_for.take()) {
-                inquiries.push(self.inquiry(tables, id, reason));
+            let Some(row) = self.rows.get_mut(id) else {
+                continue;
+            };
+            let reason = row.queued_for.take();
+            if let Some(reason) = reason {
+                lookups.push(self.lookup(tables, id, reason));
             }
         }
-        inquiries
+        lookups
     }
 
-    pub(super) fn inquiry(&self, tables: &Tables, id: SubscriberId, reason: Reason) -> Inquiry {
-        Inquiry {
+    pub(super) fn lookup(&self, tables: &Tables, id: SubscriberId, reason: LookupReason) -> Lookup {
+        Lookup {
             subscriber: tables.subscribers()[id].name.clone(),
             reason,
-            sighting: self.rows[id].sighting,
+            version: self.rows[id].version,
         }
     }
 
-    /// The subscriber of `inquiry`, unless it has gone. If it has subscribed since, the answer is
-    /// void too, and the question is asked again.
-    pub(super) fn subject_of(
+    /// The subscriber that `lookup` is about, unless it has been removed or has subscribed again
+    /// since. In the latter case the answer is void, and the look-up is queued again.
+    pub(super) fn subscriber_if_current(
         &mut self,
         tables: &Tables,
-        inquiry: &Inquiry,
+        lookup: &Lookup,
     ) -> Option<SubscriberId> {
-        let id = tables.find_subscriber(&inquiry.subscriber)?;
-        if self.rows[id].sighting != inquiry.sighting {
-            self.ask_about(id, inquiry.reason);
+        let id = tables.find_subscriber(&lookup.subscriber)?;
+        if self.rows[id].version != lookup.version {
+            self.queue_lookup(id, lookup.reason);
             return None;
         }
         Some(id)
     }
 
-    /// Notes that a connection to a subscriber has ended, or could not be opened.
-    pub(super) fn lose_contact(&mut self, id: SubscriberId, now: Instant) {
-        self.rows[id].signs.note_lost_contact(now);
+    /// Records that a connection to a subscriber has ended, or could not be opened.
+    pub(super) fn on_lost_contact(&mut self, id: SubscriberId, now: Instant) {
+        self.rows[id].last_seen.on_lost_contact(now);
     }
 
-    /// Notes an acknowledgement from `location`.
+    /// Records an acknowledgement from `location`.
     #[inline]
-    pub(super) fn note_contact(&mut self, id: SubscriberId, location: &Location, now: Instant) {
+    pub(super) fn on_acknowledgement(
+        &mut self,
+        id: SubscriberId,
+        location: &Location,
+        now: Instant,
+    ) {
         let address = self.registrations.address_of(location);
-        self.rows[id].signs.note_acknowledgement(address, now);
+        self.rows[id].last_seen.on_acknowledgement(address, now);
     }
 
-    /// Until when no connection may be opened to this location of a subscriber.
-    pub(super) fn barred_until(
+    /// Until when no connection may be opened to `location`, because another component may have
+    /// taken over its port.
+    pub(super) fn blocked_until(
         &self,
         id: SubscriberId,
         location: &Location,
         now: Instant,
     ) -> Option<Instant> {
         self.registrations
-            .barred_until(location, &self.rows[id].signs, now)
+            .blocked_until(location, &self.rows[id].last_seen, now)
     }
 
     fn next_of_sweep(&mut self) -> Option<SubscriberId> {
         let (id, _) = self.rows.iter_from(self.sweep_from.take()?).next()?;
         self.sweep_from = Some((u32::from(id) + 1).into());
         let row = &mut self.rows[id];
-        // Only a removal leaves it with no location, and a restart may have cut that short.
+        // Only a removal leaves a subscriber with no location. A restart may have interrupted the
+        // handling of that removal, so it is taken up again.
         let reason = if row.locations.is_empty() {
-            Reason::Removal
+            LookupReason::Removal
         } else {
-            Reason::Check
+            LookupReason::Check
         };
         row.queued_for = row.queued_for.max(Some(reason));
         Some(id)

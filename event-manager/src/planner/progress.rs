@@ -1,26 +1,49 @@
 //! The way from acknowledgements back to the journal.
 //!
-//! Acknowledgements do not wait for the disk. Positions are saved shortly after, so a crash can
-//! only cause repeats.
+//! Delivery does not wait for the disk. An acknowledgement only marks its stream as unsaved. The
+//! task in `tasks/saving.rs` soon has those streams collected into a [`Progress`] record, so a
+//! crash can only cause repeats.
+//!
+//! A progress record has the positions of streams, the locations of subscribers, and the *tally* of
+//! each subscription, which counts the events delivered for it.
 
 use std::sync::Arc;
 
-use super::tracking::Planner;
+use super::Planner;
 use crate::stored::record::{Progress, StreamProgress, Tally};
 use crate::stored::{Selector, Stored, StreamId};
 
-/// A stream with more changed tallies than this saves its position always, and those less often.
-const FEW_TALLIES: usize = 32;
-/// What an item of a progress record counts as, beside its text.
+/// A routine save postpones the tallies of a stream if more than this many have changed.
+const MAX_PROMPT_TALLIES: usize = 32;
+/// The estimated size of each item in a progress record, on top of its text.
 const ITEM_BYTES: usize = 128;
 
+/// How much a progress record includes. Positions and locations are always included.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum SaveScope {
+    /// Leave out the tallies of streams that have many.
+    Routine,
+    /// Include all tallies.
+    Full,
+}
+
 impl Planner {
+    /// Queues a stream for the next progress record.
+    #[inline]
+    pub(super) fn mark_unsaved(&mut self, id: StreamId) {
+        let stream = &mut self.streams[id];
+        if self.is_leading && !stream.is_unsaved {
+            stream.is_unsaved = true;
+            self.unsaved.push_back(id);
+        }
+    }
+
     /// Whether [`Planner::take_progress`] has anything to take.
     pub(crate) fn has_unsaved_progress(&self) -> bool {
         !self.unsaved.is_empty() || !self.presence.unsaved.is_empty()
     }
 
-    /// Whether only [`Planner::include_postponed_tallies`] would save everything.
+    /// Whether routine saves have left out any tallies.
     pub(crate) fn has_postponed_tallies(&self) -> bool {
         !self.postponed.is_empty()
     }
@@ -32,15 +55,11 @@ impl Planner {
         }
     }
 
-    /// Takes what has been unsaved for longest, as much as goes into one record.
-    pub(crate) fn take_progress(
-        &mut self,
-        stored: &Stored,
-        with_all_tallies: bool,
-    ) -> Option<Progress> {
+    /// Takes as much unsaved progress as fits into one record, starting with the oldest.
+    pub(crate) fn take_progress(&mut self, stored: &Stored, scope: SaveScope) -> Option<Progress> {
         let mut progress = Progress::default();
-        let mut room = self.limits.progress_bytes;
-        while room > 0
+        let mut bytes_left = self.limits.progress_bytes;
+        while bytes_left > 0
             && let Some(id) = self.presence.unsaved.pop_first()
         {
             let name = stored.tables().subscribers()[id].name.clone();
@@ -49,10 +68,10 @@ impl Planner {
                 .iter()
                 .map(|location| ITEM_BYTES + location.size())
                 .sum();
-            room = room.saturating_sub(ITEM_BYTES + name.len() + bytes);
+            bytes_left = bytes_left.saturating_sub(ITEM_BYTES + name.len() + bytes);
             progress.locations.push((name, locations));
         }
-        while room > 0
+        while bytes_left > 0
             && let Some(id) = self.unsaved.pop_front()
         {
             let Some(stream) = self.streams.get_mut(id).filter(|stream| stream.is_unsaved) else {
@@ -61,10 +80,10 @@ impl Planner {
             stream.is_unsaved = false;
             let failures = stream.failures;
             let key = stored.tables().streams()[id].key.clone();
-            room = room.saturating_sub(ITEM_BYTES + key.size());
+            bytes_left = bytes_left.saturating_sub(ITEM_BYTES + key.size());
             let mut tallies = Vec::new();
-            if with_all_tallies || stream.unsaved_tallies.len() <= FEW_TALLIES {
-                tallies = self.take_tallies(stored, id, &mut room);
+            if scope == SaveScope::Full || stream.unsaved_tallies.len() <= MAX_PROMPT_TALLIES {
+                tallies = self.take_tallies(stored, id, &mut bytes_left);
             } else {
                 self.postponed.insert(id);
             }
@@ -90,8 +109,9 @@ impl Planner {
             self.mark_unsaved(stream);
             for (selector, _) in saved.tallies {
                 if let Some(id) = tables.find_subscription(stream, &selector)
-                    && !std::mem::replace(&mut self.subscriptions[id].is_unsaved, true)
+                    && !self.subscriptions[id].is_unsaved
                 {
+                    self.subscriptions[id].is_unsaved = true;
                     self.streams[stream].unsaved_tallies.push(id);
                 }
             }
@@ -103,12 +123,13 @@ impl Planner {
         self.presence.unsaved.extend(subscribers);
     }
 
-    /// Takes at least one, if there is any. The rest stay queued.
+    /// Takes a stream's unsaved tallies until `bytes_left` is used up, but at least one. The rest
+    /// stay queued.
     fn take_tallies(
         &mut self,
         stored: &Stored,
         stream: StreamId,
-        room: &mut usize,
+        bytes_left: &mut usize,
     ) -> Vec<(Arc<Selector>, Tally)> {
         let mut tallies = Vec::new();
         while let Some(id) = self.streams[stream].unsaved_tallies.pop() {
@@ -120,9 +141,9 @@ impl Planner {
             };
             subscription.is_unsaved = false;
             let selector = stored.tables().subscriptions()[id].selector.clone();
-            *room = room.saturating_sub(ITEM_BYTES + selector.size());
+            *bytes_left = bytes_left.saturating_sub(ITEM_BYTES + selector.size());
             tallies.push((selector, subscription.counters.tally));
-            if *room == 0 && !self.streams[stream].unsaved_tallies.is_empty() {
+            if *bytes_left == 0 && !self.streams[stream].unsaved_tallies.is_empty() {
                 self.mark_unsaved(stream);
                 break;
             }

@@ -1,26 +1,28 @@
-//! Fetching the events of one delivery from the history on disk.
+//! Reading the events of one delivery from the history on disk.
 //!
-//! The planner does no I/O, so it gives the sender a [`Recall`] to carry out. A stream holds only
-//! what its next delivery has, however far behind it is.
+//! The planner does no I/O, so it gives the sender a [`Recall`] to run. The result goes into the
+//! sender's session, and the planner builds the next delivery from it. However far behind a stream
+//! is, it holds only the events of that one delivery in memory.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use sss_schemas::Refusal;
 
-use crate::stored::{Archive, Block, Segment, Seq, Stretch};
+use crate::stored::{Archive, ArchivePart, Block, Segment, Seq};
 
-/// The events that a stream is owed next.
+/// A request to read the events that a stream is owed next.
 pub(crate) struct Recall {
     pub(super) ranges: Vec<Range<Seq>>,
     pub(super) max_bytes: usize,
-    /// No hole reaches past this event, which was in memory.
+    /// The first event that was in memory. A hole cannot reach past it.
     pub(super) disk_end: Seq,
 }
 
-/// The first of those events, or word that they cannot be read.
+/// The first events of a [`Recall`], or the hole that was found in their place.
 #[derive(Default)]
 pub(crate) struct Recalled {
+    /// Events that cannot be read. If this is not empty, there are no segments.
     pub(super) hole: Range<Seq>,
     segments: Vec<Arc<Segment>>,
 }
@@ -29,25 +31,29 @@ impl Recall {
     pub(crate) fn run(self, archive: &mut impl Archive) -> Result<Recalled, Refusal> {
         let mut recalled = Recalled::default();
         let mut bytes = 0;
-        let mut loaded = (Block::default(), 0);
+        let mut block = Block::default();
+        let mut block_end = 0;
         for mut events in self.ranges {
             while !events.is_empty() && bytes < self.max_bytes {
-                if events.start >= loaded.1 {
-                    loaded = match archive.read(events.start)? {
-                        Stretch::Block { block, end } => (block, end),
-                        Stretch::Hole { end } => {
-                            // A delivery can report a loss only before its events.
+                if events.start >= block_end {
+                    match archive.read(events.start)? {
+                        ArchivePart::Block { block: next, end } => {
+                            block = next;
+                            block_end = end;
+                        }
+                        ArchivePart::Hole { end } => {
+                            // A delivery can report a loss only before its events, so a later hole
+                            // is left for the next delivery.
                             if recalled.segments.is_empty() {
                                 cov_mark::hit!(delivery_meets_a_hole);
                                 recalled.hole = events.start..end.min(self.disk_end);
                             }
                             return Ok(recalled);
                         }
-                    };
+                    }
                 }
-                let (block, block_end) = &loaded;
-                let end = events.end.min(*block_end);
-                let segment = Segment::copy_of(block, events.start..end);
+                let end = events.end.min(block_end);
+                let segment = Segment::copy_of(&block, events.start..end);
                 bytes += segment.bytes();
                 recalled.segments.push(Arc::new(segment));
                 events.start = end;

@@ -1,11 +1,20 @@
-//! From new events to the subscriptions that they match.
+//! Matching new events against all subscriptions.
 //!
-//! Subscriptions with the same conditions share a *route*, which is matched once however many there
-//! are. Consecutive events that take the same routes are handed out together.
+//! Subscriptions with the same conditions share a *route*, whose pattern is matched once for all of
+//! them. Consecutive events that take the same routes are reported together, as one run.
 //!
-//! The router serves every stream, so it takes on no work that could keep it for long. A pattern
-//! that the index cannot tell from many others, or that may be very slow, gets no route. Its stream
-//! scans all new events for itself, and only that stream is delayed.
+//! The router serves every stream, so it must never be slow. A pattern gets no route if it may be
+//! very slow to match, or if the index cannot tell it from many others. Such a subscription's
+//! stream scans all new events for itself, and only that stream is delayed.
+//!
+//! The planner calls [`Router::next`] until it returns `None`. The router can stop anywhere when
+//! its budget is spent, so it keeps three positions in the log:
+//!
+//! ```text
+//!       routed              run_end              pass_end
+//!  done   │  matched, and     │  to be matched     │  left for the
+//!         │  being reported   │  in this pass      │  next pass
+//! ```
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
@@ -16,87 +25,86 @@ use sss_daemon::table::{Rows, Table};
 use sss_schemas::EventField;
 use sss_schemas::pattern::{Ids, PatternIndex, Postings};
 
-use super::matching::{Allowance, Trial};
+use super::limits::RouterLimits;
+use super::matching::{EventMatching, StepBudget};
 use crate::stored::{EventPattern, Segment, Seq, Stored, StreamId, Subscription, SubscriptionId};
 
 /// A pattern that may take more steps than this on one event gets no route.
 const MAX_PATTERN_STEPS: usize = 8_000_000;
-/// What the planner spends on one [`Routed`].
-const HANDOUT_STEPS: usize = 40;
-/// It matches events until this many subscriptions wait to hear of them. Handing those out
-/// together lets their cache misses overlap.
-const HANDOUTS_AT_ONCE: usize = 128;
+/// What the planner spends on handling one [`Routed`].
+const REPORT_STEPS: usize = 40;
+/// The router keeps matching until this many reports are pending. Making them together lets their
+/// cache misses overlap.
+const MAX_PENDING_REPORTS: usize = 128;
 
 id_type! {
     struct RouteId;
 }
 
-/// The bounds on the router's work and memory.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct RouterLimits {
-    /// How many patterns may share a key of the index.
-    pub(crate) neighbours: usize,
-    /// The bytes of events that it keeps after they have left the cache, until it gets to them.
-    pub(crate) evicted_bytes: usize,
-}
-
-/// What the router has found.
+/// One report from the router.
 pub(super) enum Routed {
+    /// These consecutive events match the subscription.
     Match(SubscriptionId, Range<Seq>),
     /// The stream has to scan these events for itself.
-    Unknown(StreamId, Range<Seq>),
+    NeedsScan(StreamId, Range<Seq>),
 }
 
 pub(super) struct Router {
     limits: RouterLimits,
     routes: Table<RouteId, Route>,
+    /// Finds the route that has certain conditions, so that a new subscription can share it.
     by_conditions: Postings,
+    /// Finds the routes that an event may match.
     index: PatternIndex<EventField>,
     memberships: Rows<SubscriptionId, Membership>,
-    /// The streams that have subscriptions with no route, and how many.
+    /// For each stream that has subscriptions without a route, how many it has.
     unrouted: BTreeMap<StreamId, usize>,
 
-    /// All about earlier events has been handed out.
+    /// Everything about earlier events has been reported.
     routed: Seq,
-    /// A *pass* covers the events that were new when it began. These streams have yet to hear of it.
+    /// The end of the current *pass*, which covers the events that were new when it began.
     pass_end: Seq,
-    untold: Vec<StreamId>,
+    /// The streams that have yet to be told to scan the events of this pass.
+    streams_to_notify: Vec<StreamId>,
     /// The events from `routed` to here have been matched, and are in `runs`.
     run_end: Seq,
-    runs: Runs,
-    /// The routes of the run that is being matched.
+    runs: PendingRuns,
+    /// The routes of the run that is being built.
     run_routes: Vec<u32>,
-    /// The first events of subscriptions that joined while it was behind. No run goes across one, so
-    /// a run counts whole for each recipient or not at all, and backlogs stay in order.
-    joins: VecDeque<Seq>,
-    /// The matching of the event `run_end`.
-    trial: Trial,
+    /// The first event of each subscription that was added while the router was behind. No run
+    /// crosses a boundary, so a run applies to a subscription either wholly or not at all, and
+    /// backlogs stay in order.
+    boundaries: VecDeque<Seq>,
+    /// The state of matching the event `run_end`.
+    matching: EventMatching,
+    /// Segments that have left the cache before the router got to them.
     evicted: VecDeque<Arc<Segment>>,
     evicted_bytes: usize,
 }
 
 #[derive(Clone)]
 struct Route {
-    /// A copy, since following a pointer to it would cost each event a cache miss.
+    /// This is a copy, because following a pointer would cost a cache miss for each event.
     pattern: EventPattern,
     /// The subscriptions that have this pattern.
     members: Ids,
 }
 
-/// Runs of events that take the same routes, and the subscriptions that have yet to hear of each.
+/// Matched runs of events, and the subscriptions to which each has yet to be reported.
 #[derive(Default)]
-struct Runs {
-    /// Oldest first. Each starts where the one before ends.
-    queue: VecDeque<Run>,
-    /// Those of all runs, in the same order.
+struct PendingRuns {
+    /// Oldest first. Each run starts where the one before it ends.
+    queue: VecDeque<PendingRun>,
+    /// The subscription ids of all the runs, in the same order.
     recipients: VecDeque<u32>,
 }
 
-struct Run {
+struct PendingRun {
     end: Seq,
     recipient_count: usize,
 }
 
+/// Whether a subscription has a route.
 #[derive(Clone, Copy)]
 enum Membership {
     Route(RouteId),
@@ -115,40 +123,41 @@ impl Router {
             unrouted: BTreeMap::new(),
             routed: next,
             pass_end: next,
-            untold: Vec::new(),
+            streams_to_notify: Vec::new(),
             run_end: next,
-            runs: Runs::default(),
+            runs: PendingRuns::default(),
             run_routes: Vec::new(),
-            joins: VecDeque::new(),
-            trial: Trial::default(),
+            boundaries: VecDeque::new(),
+            matching: EventMatching::default(),
             evicted: VecDeque::new(),
             evicted_bytes: 0,
         }
     }
 
-    /// The first event that it has not finished.
+    /// The first event that the router has not finished.
     #[inline]
     pub(super) fn routed(&self) -> Seq {
         self.routed
     }
 
-    /// Whether it leaves all matching to this stream.
-    pub(super) fn leaves_to(&self, stream: StreamId) -> bool {
+    /// Whether the stream has to scan every new event for itself.
+    pub(super) fn has_unrouted_subscriptions(&self, stream: StreamId) -> bool {
         self.unrouted.contains_key(&stream)
     }
 
-    /// Adds a subscription before the event `next`. It may then be reported for older events too.
+    /// Adds a subscription whose first event is `next`. The router may report older events for it
+    /// too, which the caller must ignore.
     ///
-    /// Says whether it got a route. Only then are its matches reported.
-    pub(super) fn join(
+    /// Returns whether the subscription got a route. Only then are its matches reported.
+    pub(super) fn add_subscription(
         &mut self,
         id: SubscriptionId,
         subscription: &Subscription,
         next: Seq,
     ) -> bool {
-        self.forget_passed_joins();
-        if next > self.run_end && self.joins.back() != Some(&next) {
-            self.joins.push_back(next);
+        self.forget_passed_boundaries();
+        if next > self.run_end && self.boundaries.back() != Some(&next) {
+            self.boundaries.push_back(next);
         }
         let membership = match self.join_route(id, &subscription.pattern) {
             Some(route) => Membership::Route(route),
@@ -162,29 +171,33 @@ impl Router {
         matches!(membership, Membership::Route(_))
     }
 
-    /// Removes a subscription. It may still be reported for events that are half done.
-    pub(super) fn leave(&mut self, id: SubscriptionId) {
+    /// Removes a subscription. It may still be reported for events that have already been matched.
+    pub(super) fn remove_subscription(&mut self, id: SubscriptionId) {
         match self.memberships.remove(id) {
             Some(Membership::Route(route)) => {
                 let number = u32::from(route);
-                if !self.routes[route].members.remove_unless_last(id.into()) {
+                let has_other_members = self.routes[route].members.remove_unless_last(id.into());
+                if !has_other_members {
                     let pattern = self.routes.remove(route).pattern;
                     self.index.remove(&pattern, number);
-                    self.by_conditions
-                        .remove(self.by_conditions.hash(pattern.conditions()), number);
+                    let hash = self.by_conditions.hash(pattern.conditions());
+                    self.by_conditions.remove(hash, number);
                 }
             }
             Some(Membership::Unrouted(stream)) => match self.unrouted.get_mut(&stream) {
                 Some(count @ 2..) => *count -= 1,
-                _ => drop(self.unrouted.remove(&stream)),
+                _ => {
+                    self.unrouted.remove(&stream);
+                }
             },
             None => {}
         }
     }
 
-    /// Keeps a segment that has left the cache, if it is still needed. Then only the streams that
-    /// it matches are told of a loss, and told the exact number.
-    pub(super) fn keep(&mut self, segment: Arc<Segment>) {
+    /// Holds on to a segment that has left the cache unrouted. Its events can then still be
+    /// matched, so only the streams that were owed them are told of a loss, and with the exact
+    /// number.
+    pub(super) fn keep_evicted(&mut self, segment: Arc<Segment>) {
         if segment.seqs().end > self.run_end && self.evicted_bytes < self.limits.evicted_bytes {
             cov_mark::hit!(router_keeps_evicted_events);
             self.evicted_bytes += segment.bytes();
@@ -192,32 +205,32 @@ impl Router {
         }
     }
 
-    /// The next thing that it finds, or `None` if it has caught up or spent the allowance.
+    /// Returns the next report, or `None` if the router has caught up or the budget is spent.
     #[inline]
-    pub(super) fn next(&mut self, stored: &Stored, allowance: &mut Allowance) -> Option<Routed> {
+    pub(super) fn next(&mut self, stored: &Stored, budget: &mut StepBudget) -> Option<Routed> {
         loop {
             while let Some(done) = self.runs.queue.pop_front_if(|run| run.recipient_count == 0) {
                 self.routed = done.end;
             }
-            if self.untold.is_empty() && self.runs.queue.is_empty() {
+            if self.streams_to_notify.is_empty() && self.runs.queue.is_empty() {
                 self.routed = self.run_end;
             }
-            if allowance.is_spent() {
+            if budget.is_spent() {
                 return None;
             }
-            if let Some(stream) = self.untold.pop() {
-                allowance.charge(HANDOUT_STEPS);
-                return Some(Routed::Unknown(stream, self.routed..self.pass_end));
+            if let Some(stream) = self.streams_to_notify.pop() {
+                budget.charge(REPORT_STEPS);
+                return Some(Routed::NeedsScan(stream, self.routed..self.pass_end));
             }
             if let Some((subscription, end)) = self.runs.next_recipient() {
-                allowance.charge(HANDOUT_STEPS);
+                budget.charge(REPORT_STEPS);
                 return Some(Routed::Match(subscription, self.routed..end));
             }
             if self.routed < self.pass_end {
-                self.find_runs(stored, allowance);
-            } else if self.routed < stored.log().next() {
-                self.pass_end = stored.log().next();
-                self.untold.extend(self.unrouted.keys());
+                self.find_runs(stored, budget);
+            } else if self.routed < stored.log().next_seq() {
+                self.pass_end = stored.log().next_seq();
+                self.streams_to_notify.extend(self.unrouted.keys());
             } else {
                 self.release_evicted();
                 return None;
@@ -225,49 +238,50 @@ impl Router {
         }
     }
 
-    /// Matches some more events.
-    fn find_runs(&mut self, stored: &Stored, allowance: &mut Allowance) {
+    /// Matches events from `run_end` on, and queues their runs.
+    fn find_runs(&mut self, stored: &Stored, budget: &mut StepBudget) {
         if self.index.is_empty() {
             self.skip_pass();
             return;
         }
         self.release_evicted();
-        self.forget_passed_joins();
+        self.forget_passed_boundaries();
         let start = self.run_end;
         let end = self
-            .joins
+            .boundaries
             .front()
-            .map_or(self.pass_end, |join| self.pass_end.min(*join));
+            .map_or(self.pass_end, |boundary| self.pass_end.min(*boundary));
         let evicted = self
             .evicted
             .front()
             .filter(|segment| segment.seqs().contains(&start));
         let Some(segment) = evicted.or_else(|| stored.log().segment_with(start)) else {
-            self.give_up(stored);
+            self.fall_back_to_scans(stored);
             return;
         };
         let route = |id: &u32| self.routes.rows().get((*id).into());
         let pattern_of = |id| route(&id).map(|route| &route.pattern);
         let mut run_start = start;
         for event in segment.events(start..end) {
-            let Some(routes) = self
-                .trial
-                .advance(&event, &self.index, pattern_of, allowance)
-            else {
+            let matched = self
+                .matching
+                .advance(&event, &self.index, pattern_of, budget);
+            let Some(routes) = matched else {
                 break;
             };
+            // An event that takes other routes than the one before it starts a new run.
             if event.seq > run_start && *routes != self.run_routes {
                 self.runs
                     .push(event.seq, self.run_routes.iter().filter_map(route));
                 run_start = event.seq;
-                if self.runs.recipients.len() >= HANDOUTS_AT_ONCE {
+                if self.runs.recipients.len() >= MAX_PENDING_REPORTS {
                     break;
                 }
             }
             if event.seq == run_start {
                 std::mem::swap(routes, &mut self.run_routes);
             }
-            self.trial.reset();
+            self.matching.reset();
             self.run_end += 1;
         }
         if self.run_end > run_start {
@@ -276,24 +290,25 @@ impl Router {
         }
     }
 
-    /// It has fallen so far behind that events are gone. So every stream scans for itself.
-    fn give_up(&mut self, stored: &Stored) {
+    /// Makes every stream scan for itself, because the router is so far behind that its next event
+    /// is no longer in memory.
+    fn fall_back_to_scans(&mut self, stored: &Stored) {
         cov_mark::hit!(router_gives_up);
-        self.pass_end = stored.log().next();
-        self.untold
+        self.pass_end = stored.log().next_seq();
+        self.streams_to_notify
             .extend(stored.tables().streams().iter().map(|(id, _)| id));
         self.skip_pass();
     }
 
     fn skip_pass(&mut self) {
         self.run_end = self.pass_end;
-        self.trial.reset();
+        self.matching.reset();
     }
 
-    fn forget_passed_joins(&mut self) {
+    fn forget_passed_boundaries(&mut self) {
         while self
-            .joins
-            .pop_front_if(|join| *join <= self.run_end)
+            .boundaries
+            .pop_front_if(|boundary| *boundary <= self.run_end)
             .is_some()
         {}
     }
@@ -307,16 +322,17 @@ impl Router {
         }
     }
 
-    /// Finds or opens the route for `pattern`, unless that would cost too much.
+    /// Adds `member` to the route for `pattern`, which is created if necessary. Returns `None` if
+    /// the pattern is too costly to route.
     fn join_route(&mut self, member: SubscriptionId, pattern: &EventPattern) -> Option<RouteId> {
         let hash = self.by_conditions.hash(pattern.conditions());
         let is_same = |id: &RouteId| self.routes[*id].pattern.conditions() == pattern.conditions();
-        if let Some(route) = self
+        let existing = self
             .by_conditions
             .ids(hash)
             .map(RouteId::from)
-            .find(is_same)
-        {
+            .find(is_same);
+        if let Some(route) = existing {
             self.routes[route].members.insert(member.into());
             return Some(route);
         }
@@ -327,10 +343,10 @@ impl Router {
             pattern: pattern.clone(),
             members: Ids::of(member.into()),
         });
-        if !self
-            .index
-            .try_insert(pattern, route.into(), self.limits.neighbours)
-        {
+        let is_indexed =
+            self.index
+                .try_insert(pattern, route.into(), self.limits.max_patterns_per_key);
+        if !is_indexed {
             self.routes.remove(route);
             return None;
         }
@@ -339,20 +355,21 @@ impl Router {
     }
 }
 
-impl Runs {
+impl PendingRuns {
     #[inline]
     fn push<'r>(&mut self, end: Seq, routes: impl Iterator<Item = &'r Route>) {
         let before = self.recipients.len();
         for route in routes {
             route.members.append_to(&mut self.recipients);
         }
-        self.queue.push_back(Run {
+        self.queue.push_back(PendingRun {
             end,
             recipient_count: self.recipients.len() - before,
         });
     }
 
-    /// A subscription that has yet to hear of the first run, and where that run ends.
+    /// Takes a subscription to which the first run has yet to be reported, together with that run's
+    /// end.
     #[inline]
     fn next_recipient(&mut self) -> Option<(SubscriptionId, Seq)> {
         let run = self.queue.front_mut()?;

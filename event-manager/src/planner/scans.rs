@@ -1,7 +1,8 @@
-//! Scans, which find a stream's matches in a part of the log.
+//! Scans, which find one stream's matches in a part of the log.
 //!
-//! Streams take turns, one slice each. A slice is a [`Scan`]: it holds all that it needs, so it runs
-//! on another thread while the state goes on changing. What it finds is checked when it comes back.
+//! The streams that need a scan are served round-robin, one slice each. A slice is a [`Scan`]. It
+//! owns everything that it needs, so it runs on another thread while the state keeps changing.
+//! [`Scans::finish`] then discards whatever those changes have made invalid.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
@@ -10,18 +11,18 @@ use std::sync::Arc;
 use sss_schemas::Refusal;
 
 use super::backlog::{Backlog, Run, Runs};
-use super::matcher::{Edit, Matcher};
-use super::matching::Allowance;
+use super::matching::StepBudget;
+use super::stream_matcher::{Edit, StreamMatcher};
 use crate::stored::{
-    Archive, LoggedEvent, Segment, Seq, Stored, StreamId, Stretch, SubscriptionId,
+    Archive, ArchivePart, LoggedEvent, Segment, Seq, Stored, StreamId, SubscriptionId,
 };
 
-/// More than one slice can match.
-const SEGMENTS_A_SLICE: usize = 128;
-/// A slice of the history is short, since it keeps a processor from the publishers.
-const BLOCKS_A_SLICE: usize = 4;
-/// A matcher is made anew after this many edits more than it had subscriptions, which bounds the
-/// retired ones in it.
+/// This is more than one slice has the budget to match.
+const SEGMENTS_PER_SLICE: usize = 128;
+/// A slice of the history is kept short, because it takes a processor away from publishers.
+const BLOCKS_PER_SLICE: usize = 4;
+/// A matcher is rebuilt once its edits outnumber its original subscriptions by this many. That
+/// bounds the retired subscriptions which accumulate in it.
 const SPARE_EDITS: usize = 4096;
 
 /// The streams that wait for a slice, and the matchers of those that have had one.
@@ -30,24 +31,26 @@ pub(super) struct Scans {
     queue: VecDeque<StreamId>,
     queued: BTreeSet<StreamId>,
     scanners: BTreeMap<StreamId, Scanner>,
-    /// Freeing a large matcher takes long, so that is left to the thread that scans.
-    discarded: Vec<Matcher>,
+    /// Freeing a large matcher is slow, so that is left to the thread that scans.
+    discarded: Vec<StreamMatcher>,
 }
 
+/// What is kept for one stream between the slices of its scan.
 struct Scanner {
-    /// `None` while a [`Scan`] has it.
-    matcher: Option<Matcher>,
+    /// `None` while a [`Scan`] has the matcher.
+    matcher: Option<StreamMatcher>,
     /// What has changed since the last slice began.
     edits: Vec<Edit>,
+    /// How many more edits are accepted before the matcher is rebuilt.
     edits_left: usize,
 }
 
 /// One slice of a scan.
 pub(crate) struct Scan {
     pub(super) stream: StreamId,
-    matcher: Matcher,
+    matcher: StreamMatcher,
     segments: Vec<Arc<Segment>>,
-    /// The events that it is done with.
+    /// The events that this slice has finished.
     scanned: Range<Seq>,
     end: Seq,
     /// Earlier events are in the history, and not in `segments`.
@@ -67,8 +70,9 @@ impl Scans {
         }
     }
 
-    /// The stream whose turn it is. It may have gone, or need no scan any more.
-    pub(super) fn next_turn(&mut self) -> Option<StreamId> {
+    /// Takes the stream that gets the next slice. It may have been removed, or no longer need a
+    /// scan.
+    pub(super) fn next_stream(&mut self) -> Option<StreamId> {
         let stream = self.queue.pop_front()?;
         self.queued.remove(&stream);
         Some(stream)
@@ -87,7 +91,7 @@ impl Scans {
         scanner.edits.push(edit());
     }
 
-    /// Forgets the stream's matcher, and whatever a slice that is under way will find.
+    /// Discards the stream's matcher, and with it the results of any slice that is running.
     pub(super) fn discard(&mut self, stream: StreamId) {
         let matcher = self
             .scanners
@@ -100,7 +104,8 @@ impl Scans {
         std::mem::take(&mut self.discarded)
     }
 
-    /// Begins a slice of `events`, which are all still kept. No other slice may be under way.
+    /// Creates a slice that scans `events`, all of which must still be kept. No other slice may be
+    /// running.
     pub(super) fn begin(
         &mut self,
         stored: &Stored,
@@ -113,13 +118,16 @@ impl Scans {
             edits: Vec::new(),
             edits_left: 0,
         });
-        let mut matcher = scanner.matcher.take().unwrap_or_else(|| {
-            let matcher = Matcher::new(stored.tables(), stream);
-            scanner.edits_left = matcher.size() + SPARE_EDITS;
-            matcher
-        });
+        let mut matcher = match scanner.matcher.take() {
+            Some(matcher) => matcher,
+            None => {
+                let matcher = StreamMatcher::new(stored.tables(), stream);
+                scanner.edits_left = matcher.size() + SPARE_EDITS;
+                matcher
+            }
+        };
         matcher.edit(std::mem::take(&mut scanner.edits));
-        let spans = stored.log().spans(events.clone()).take(SEGMENTS_A_SLICE);
+        let spans = stored.log().spans(events.clone()).take(SEGMENTS_PER_SLICE);
         Scan {
             stream,
             matcher,
@@ -148,7 +156,7 @@ impl Scans {
         };
         scanner.matcher = Some(matcher);
 
-        // The matches of a subscription that has gone meanwhile must be looked at again.
+        // If a subscription was removed during the slice, its matches must be scanned again.
         let mut removed = BTreeSet::new();
         for edit in &scanner.edits {
             if let Edit::Remove(subscription, _) = edit {
@@ -167,15 +175,17 @@ impl Scans {
 }
 
 impl Scan {
-    /// Does the work, which needs no lock. After an error it has merely got less far.
+    /// Runs the slice, which needs no lock. After an error the slice is still valid, and has merely
+    /// covered fewer events.
     pub(crate) fn run(
         &mut self,
-        allowance: &mut Allowance,
+        budget: &mut StepBudget,
         archive: Option<&mut dyn Archive>,
     ) -> Result<(), Refusal> {
-        // Holding the newest segment for longer would make a publisher copy it.
+        // Let go of the segments when this returns. A publisher has to copy the newest segment
+        // while anyone else holds it.
         let segments = std::mem::take(&mut self.segments);
-        if !self.matcher.prepare(allowance) {
+        if !self.matcher.prepare(budget) {
             return Ok(());
         }
         if let Some(subscription) = self.matcher.wants_everything(self.scanned.start) {
@@ -184,28 +194,28 @@ impl Scan {
         }
         if let Some(archive) = archive.filter(|_| self.scanned.end < self.disk_end) {
             drop(segments);
-            return self.read_history(archive, allowance);
+            return self.read_history(archive, budget);
         }
         let events = self.scanned.start..self.end;
         let cached = segments
             .iter()
             .flat_map(|segment| segment.events(events.clone()));
-        self.match_all(cached, allowance);
+        self.match_all(cached, budget);
         Ok(())
     }
 
     fn read_history(
         &mut self,
         archive: &mut dyn Archive,
-        allowance: &mut Allowance,
+        budget: &mut StepBudget,
     ) -> Result<(), Refusal> {
-        for _ in 0..BLOCKS_A_SLICE {
+        for _ in 0..BLOCKS_PER_SLICE {
             let goes_on = match archive.read(self.scanned.end)? {
-                Stretch::Block { block, end } => {
+                ArchivePart::Block { block, end } => {
                     let events = block.events(self.scanned.end..end.min(self.disk_end));
-                    self.match_all(events, allowance)
+                    self.match_all(events, budget)
                 }
-                Stretch::Hole { end } => {
+                ArchivePart::Hole { end } => {
                     cov_mark::hit!(scan_meets_a_hole);
                     self.add_run(end.min(self.disk_end), None)
                 }
@@ -217,15 +227,15 @@ impl Scan {
         Ok(())
     }
 
-    /// Says whether it got through them all.
+    /// Returns `false` if the budget or the room for runs ran out before the last event.
     #[inline]
     fn match_all(
         &mut self,
         events: impl Iterator<Item = impl LoggedEvent>,
-        allowance: &mut Allowance,
+        budget: &mut StepBudget,
     ) -> bool {
         for event in events {
-            let Some(subscriptions) = self.matcher.owed_for(&event, allowance) else {
+            let Some(subscriptions) = self.matcher.owed_for(&event, budget) else {
                 return false;
             };
             let seq = event.seq();
@@ -234,7 +244,8 @@ impl Scan {
                     events: seq..seq + 1,
                     subscription: Some(subscription),
                 };
-                if !self.found.try_push(run, self.max_runs) {
+                let has_room = self.found.try_push(run, self.max_runs);
+                if !has_room {
                     return false;
                 }
             }
@@ -243,7 +254,7 @@ impl Scan {
         true
     }
 
-    /// Takes all the events before `end` as one run, and says whether there was room for it.
+    /// Adds all remaining events before `end` as one run. Returns whether there was room for it.
     fn add_run(&mut self, end: Seq, subscription: Option<SubscriptionId>) -> bool {
         let run = Run {
             events: self.scanned.end..end,

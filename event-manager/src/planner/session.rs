@@ -1,8 +1,10 @@
-//! Which of a subscriber's locations one sender tries, and when.
+//! Which of a subscriber's locations a sender tries, and when.
 //!
-//! A *round* tries each location once, lowest tier first and at random among equals. After a round
-//! with no success comes a pause, which grows. A sender stays with a location that works. If a
-//! better tier is listed, it starts a new round now and then, to see whether that is back.
+//! A *round* tries each location once, lowest tier first, and in random order within a tier. A
+//! round with no success is followed by a pause, which grows each time (backoff).
+//!
+//! A sender stays with a location that works. If a better tier is listed, the sender *probes* it
+//! now and then by starting a new round, to see whether that tier is back.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -19,26 +21,29 @@ use crate::stored::Locations;
 const MIN_BACKOFF: Duration = Duration::from_millis(50);
 const MAX_BACKOFF: Duration = Duration::from_secs(10);
 const MIN_PROBE_INTERVAL: Duration = Duration::from_secs(5);
-/// The longest interval while the better tier takes no connection, which costs little to find out.
-const USUAL_PROBE_INTERVAL: Duration = Duration::from_secs(20);
-/// The longest while it takes connections and fails deliveries, which holds the stream up for long.
+/// The longest probe interval while the better tier takes no connection, which is cheap to find
+/// out.
+const MAX_UNREACHABLE_PROBE_INTERVAL: Duration = Duration::from_secs(20);
+/// The longest probe interval while the better tier takes connections but fails deliveries. Such a
+/// probe delays the stream for long.
 const MAX_PROBE_INTERVAL: Duration = Duration::from_secs(300);
-/// A probe may wait this fraction of its interval for a connection.
+/// A probe's connection timeout is its interval divided by this.
 const PROBE_TIME_DIVISOR: u32 = 10;
 
 /// How an attempt went wrong.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Failure {
-    /// No connection came about.
+    /// No connection could be opened.
     Unreachable,
     /// The connection ended with no reply.
     Closed,
-    /// The reply was an error, or no reply at all.
+    /// The reply was an error, or was malformed.
     Refused,
+    /// No reply came in time.
     TimedOut,
 }
 
-/// What the planner remembers for one sender, for as long as that runs.
+/// The planner's state for one sender. The sender owns it, and passes it to each call.
 pub(crate) struct Session {
     pub(super) stream: StreamHandle,
     /// What the sender has read from the history, for its next step.
@@ -48,28 +53,29 @@ pub(crate) struct Session {
     /// The location that is in use, or being tried.
     target: Option<usize>,
     /// Whether the last delivery to the target was acknowledged.
-    is_proven: bool,
-    /// The rest of this round, last first.
+    is_target_working: bool,
+    /// The locations that this round has yet to try. The next is at the end.
     untried: Vec<usize>,
     is_failing: bool,
     backoff: Duration,
     paused_until: Option<Instant>,
     probe_interval: Duration,
-    /// When to look for a better tier, if there is one.
+    /// When to probe for a better tier, if one is listed.
     next_probe: Option<Instant>,
-    /// During such a look, the tier that worked before.
+    /// During a probe, the tier that was working before.
     fallback_tier: Option<i64>,
 }
 
 /// Where the next delivery goes.
-pub(super) enum Course {
-    /// To the location that is connected.
-    Stay,
+pub(super) enum Destination {
+    /// To the location that is already connected.
+    Connected,
+    /// To this location, once a connection has been opened.
     Connect {
         location: Box<Location>,
         timeout: Duration,
     },
-    /// Nowhere until this time. With no location that is up there is no such time.
+    /// Nowhere until this time. There is no time if no location is up.
     Pause(Option<Instant>),
 }
 
@@ -80,7 +86,7 @@ impl Session {
             recalled: None,
             locations: Locations::default(),
             target: None,
-            is_proven: false,
+            is_target_working: false,
             untried: Vec::new(),
             is_failing: false,
             backoff: MIN_BACKOFF,
@@ -91,7 +97,7 @@ impl Session {
         }
     }
 
-    /// Whether its last attempt failed.
+    /// Whether the last attempt failed.
     pub(crate) fn is_failing(&self) -> bool {
         self.is_failing
     }
@@ -105,52 +111,59 @@ impl Session {
         self.paused_until = None;
     }
 
-    /// `barred` says until when no new connection to a location may be opened.
-    pub(super) fn course(
+    /// Decides where the next delivery goes. `blocked_until` tells until when no new connection to
+    /// a location may be opened.
+    pub(super) fn choose_destination(
         &mut self,
         locations: &Locations,
-        barred: impl Fn(&Location) -> Option<Instant>,
+        blocked_until: impl Fn(&Location) -> Option<Instant>,
         is_connected: bool,
         now: Instant,
-        random: &mut StdRng,
-    ) -> Course {
+        rng: &mut StdRng,
+    ) -> Destination {
         if !Arc::ptr_eq(&self.locations, locations) {
-            self.relist(locations, now);
+            self.set_locations(locations, now);
         }
-        if self.is_proven && self.next_probe.is_some_and(|time| time <= now) {
+        if self.is_target_working && self.next_probe.is_some_and(|time| time <= now) {
             cov_mark::hit!(better_tier_is_probed);
             self.fallback_tier = self.target().map(Location::tier);
             self.leave_target();
         }
         match self.target() {
-            Some(_) if is_connected => return Course::Stay,
-            Some(target) if barred(target).is_none() => return self.connect(target),
+            Some(_) if is_connected => return Destination::Connected,
+            Some(target) if blocked_until(target).is_none() => return self.connect(target),
             _ => self.leave_target(),
         }
         if let Some(until) = self.paused_until.filter(|until| *until > now) {
-            return Course::Pause(Some(until));
+            return Destination::Pause(Some(until));
         }
         if self.untried.is_empty() {
-            self.begin_round(None, random);
+            self.begin_round(None, rng);
         }
         let mut pause = None;
         while let Some(index) = self.untried.pop() {
             let location = &self.locations[index];
-            pause = barred(location);
+            pause = blocked_until(location);
             if pause.is_none() {
                 self.target = Some(index);
                 return self.connect(location);
             }
         }
-        // Others may have been tried before the one that is barred.
-        Course::Pause(pause.map(|until| until.min(self.next_pause(now, random))))
+        // No location is up, or the last of the round is blocked. Others may have been tried before
+        // that one, so retry after the usual backoff if that ends sooner than the block.
+        let Some(unblocked) = pause else {
+            return Destination::Pause(None);
+        };
+        let backoff_end = self.start_backoff(now, rng);
+        Destination::Pause(Some(unblocked.min(backoff_end)))
     }
 
+    /// Records an acknowledgement from the target.
     pub(super) fn succeeded(&mut self, now: Instant) {
-        if self.is_proven {
+        if self.is_target_working {
             return;
         }
-        self.is_proven = true;
+        self.is_target_working = true;
         self.is_failing = false;
         self.untried = Vec::new();
         self.backoff = MIN_BACKOFF;
@@ -163,31 +176,32 @@ impl Session {
         }
     }
 
-    /// Says whether this counts as a failure of the stream.
-    pub(super) fn failed(&mut self, failure: Failure, now: Instant, random: &mut StdRng) -> bool {
+    /// Records a failed attempt, and returns whether it counts as a failure of the stream.
+    pub(super) fn failed(&mut self, failure: Failure, now: Instant, rng: &mut StdRng) -> bool {
         let is_probe = self.target().is_some_and(|target| self.is_probe(target));
         if is_probe {
             let max = match failure {
-                Failure::Unreachable => USUAL_PROBE_INTERVAL.max(self.probe_interval),
+                Failure::Unreachable => MAX_UNREACHABLE_PROBE_INTERVAL.max(self.probe_interval),
                 _ => MAX_PROBE_INTERVAL,
             };
             self.probe_interval = (self.probe_interval * 2).min(max);
         }
-        if self.is_proven {
-            self.begin_round(self.target, random);
+        if self.is_target_working {
+            self.begin_round(self.target, rng);
         }
         self.leave_target();
         if self.untried.is_empty() {
             self.fallback_tier = None;
-            self.next_pause(now, random);
+            self.start_backoff(now, rng);
         }
-        let counts = !is_probe || failure != Failure::Unreachable;
-        self.is_failing |= counts;
-        counts
+        let is_counted = !is_probe || failure != Failure::Unreachable;
+        self.is_failing |= is_counted;
+        is_counted
     }
 
-    /// Keeps a target that is still listed as up, and looks at once for a better tier that is new.
-    fn relist(&mut self, locations: &Locations, now: Instant) {
+    /// Switches to a new list of locations. The target stays if it is still listed as up, and any
+    /// better tier is probed at once.
+    fn set_locations(&mut self, locations: &Locations, now: Instant) {
         let before = std::mem::replace(&mut self.locations, locations.clone());
         let find = |old: usize| {
             locations
@@ -195,39 +209,40 @@ impl Session {
                 .position(|new| new.down().is_none() && new.has_identity_of(&before[old]))
         };
         self.target = self.target.and_then(find);
-        self.is_proven &= self.target.is_some();
+        self.is_target_working &= self.target.is_some();
         self.untried.clear();
         self.paused_until = None;
         self.fallback_tier = None;
         self.next_probe = self.has_better_tier().then_some(now);
     }
 
-    fn begin_round(&mut self, except: Option<usize>, random: &mut StdRng) {
+    fn begin_round(&mut self, except: Option<usize>, rng: &mut StdRng) {
         self.untried = (0..self.locations.len())
             .filter(|index| Some(*index) != except && self.locations[*index].down().is_none())
             .collect();
-        self.untried.shuffle(random);
+        self.untried.shuffle(rng);
         self.untried
             .sort_by_cached_key(|index| std::cmp::Reverse(self.locations[*index].tier()));
     }
 
     fn leave_target(&mut self) {
         self.target = None;
-        self.is_proven = false;
+        self.is_target_working = false;
     }
 
-    fn next_pause(&mut self, now: Instant, random: &mut StdRng) -> Instant {
-        let until = now + self.backoff.mul_f32(random.random_range(0.5..=1.0));
+    fn start_backoff(&mut self, now: Instant, rng: &mut StdRng) -> Instant {
+        let until = now + self.backoff.mul_f32(rng.random_range(0.5..=1.0));
         self.backoff = (self.backoff * 2).min(MAX_BACKOFF);
-        *self.paused_until.insert(until)
+        self.paused_until = Some(until);
+        until
     }
 
-    fn connect(&self, location: &Location) -> Course {
+    fn connect(&self, location: &Location) -> Destination {
         let mut timeout = limits::HANDSHAKE_TIME;
         if self.is_probe(location) {
             timeout = timeout.min(self.probe_interval / PROBE_TIME_DIVISOR);
         }
-        Course::Connect {
+        Destination::Connect {
             location: location.clone().into(),
             timeout,
         }

@@ -1,4 +1,7 @@
-//! What the planner keeps for each stream, and which streams need attention.
+//! The planner's state for each stream, and the queue of senders to wake.
+//!
+//! A stream whose sender is not `Active` makes no progress until [`Streams::wake`] is called. The
+//! dispatcher in `senders` drains the queue that this fills.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::{Index, IndexMut};
@@ -7,41 +10,45 @@ use std::time::Instant;
 use sss_daemon::table::Rows;
 
 use super::backlog::Backlog;
-use super::window::Window;
+use super::delivery_size::DeliverySize;
 use crate::stored::{Seq, StreamId, SubscriptionId};
 
-/// Names one stream for good, also after its id has been given to another.
+/// Identifies one stream for good. A [`StreamId`] does not, since ids are reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct StreamHandle {
     pub(super) id: StreamId,
     serial: u64,
 }
 
+/// What the planner keeps for one stream.
 #[derive(Clone)]
 pub(super) struct LiveStream {
     serial: u64,
     pub(super) backlog: Backlog,
-    pub(super) window: Window,
+    pub(super) delivery_size: DeliverySize,
     pub(super) sender: SenderState,
-    /// Its subscriber has shown signs of life, so a pause between attempts is over.
+    /// Tells the sender to end its backoff, because the subscriber has shown signs of life.
     pub(super) retry_now: bool,
     pub(super) failures: u64,
     failing_since: Option<Instant>,
-    /// Where it was before it last moved. Earlier events count as matches again when delivered.
+    /// The furthest position from which the stream was moved. Earlier events are replays, and count
+    /// as matches again when they are delivered.
     pub(super) counted_from: Seq,
     pub(super) is_unsaved: bool,
-    /// Its subscriptions whose tallies have changed. Some may have gone since.
+    /// The subscriptions whose tallies have changed. Some may have been removed since.
     pub(super) unsaved_tallies: Vec<SubscriptionId>,
+    /// Whether the stream is in [`Streams::to_wake`].
     is_queued: bool,
 }
 
 /// What a stream's sender is doing.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum SenderState {
+    /// The stream has no sender.
     Absent,
-    /// It keeps a connection, and waits to be woken.
+    /// The sender keeps a connection, and waits to be woken.
     Idle,
-    /// It will ask for its next step by itself.
+    /// The sender will ask for its next step without being woken.
     Active,
 }
 
@@ -81,7 +88,7 @@ impl Streams {
         let stream = LiveStream {
             serial: self.last_serial,
             backlog,
-            window: Window::default(),
+            delivery_size: DeliverySize::default(),
             sender: SenderState::Absent,
             retry_now: false,
             failures: 0,
@@ -94,16 +101,16 @@ impl Streams {
         self.rows.set(id, stream);
     }
 
-    /// Its sender is woken, to find that it has gone.
+    /// Removes a stream, and wakes its sender so that the sender exits.
     pub(super) fn remove(&mut self, id: StreamId) {
-        self.end_failing(id);
+        self.clear_failing(id);
         if self[id].sender != SenderState::Absent {
             self.wake(id);
         }
         self.rows.remove(id);
     }
 
-    /// Has the stream's sender ask for its next step. One is started if there is none.
+    /// Queues the stream's sender to be woken, or to be started if there is none.
     pub(super) fn wake(&mut self, id: StreamId) {
         let stream = &mut self.rows[id];
         stream.sender = SenderState::Active;
@@ -116,7 +123,7 @@ impl Streams {
         }
     }
 
-    /// Ends the pause of a sender that waits for its next attempt.
+    /// Ends the backoff of the stream's sender.
     pub(super) fn retry(&mut self, id: StreamId) {
         if self[id].sender == SenderState::Active {
             self[id].retry_now = true;
@@ -140,7 +147,7 @@ impl Streams {
         self[id].failing_since.is_some()
     }
 
-    /// The failing streams, longest first, and since when they fail.
+    /// The failing streams with the time of their first failure, earliest first.
     pub(super) fn failing(&self) -> impl ExactSizeIterator<Item = (Instant, StreamId)> {
         self.failing.iter().copied()
     }
@@ -148,12 +155,12 @@ impl Streams {
     pub(super) fn count_failure(&mut self, id: StreamId, now: Instant) {
         let stream = &mut self.rows[id];
         stream.failures += 1;
-        self.failing
-            .insert((*stream.failing_since.get_or_insert(now), id));
+        let since = *stream.failing_since.get_or_insert(now);
+        self.failing.insert((since, id));
     }
 
     #[inline]
-    pub(super) fn end_failing(&mut self, id: StreamId) {
+    pub(super) fn clear_failing(&mut self, id: StreamId) {
         if let Some(since) = self.rows[id].failing_since.take() {
             self.failing.remove(&(since, id));
         }

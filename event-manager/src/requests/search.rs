@@ -1,4 +1,8 @@
-//! One page of a `get-event`: from the history or the table of latest events, and then from the cache.
+//! The search for one page of a `get-event`.
+//!
+//! It reads the older events first, from the history or from the table of latest events, and then
+//! the cache. It pays a [`Meter`] for its work, so that the caller can stop a search that takes too
+//! long.
 
 use std::ops::{ControlFlow, Range};
 use std::time::{Duration, Instant};
@@ -8,33 +12,39 @@ use sss_schemas::pattern::{Meter, PatternSet};
 use sss_schemas::{EventField, Refusal, limits};
 
 use super::window::Window;
-use crate::stored::{Archive, LatestView, Log, LoggedEvent, Needles, Seq, Stretch, Times};
+use crate::stored::{
+    Archive, ArchivePart, LatestView, Log, LoggedEvent, SearchKeys, Seq, TimeRange,
+};
 
-/// Leaves room for the root element.
-const PAGE_BYTES: usize = limits::MESSAGE_BYTES - 256;
+/// The largest message, less some room for the root element.
+const MAX_PAGE_BYTES: usize = limits::MESSAGE_BYTES - 256;
 /// What it costs to read a block, or a file's summaries.
 const READING_STEPS: usize = 100_000;
-/// After this long in the history, a page ends with what it has. Other searches then get a turn.
-const HISTORY_TIME: Duration = Duration::from_secs(2);
+/// After this long in the history, a page ends with what it has, so that other searches can run.
+const HISTORY_SEARCH_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What one search has found.
 pub(crate) struct Page {
-    /// Their elements, back to back.
+    /// The XML elements of the matching events, back to back.
     pub(crate) events: String,
+    /// An upper bound on the events that might have matched, and are no longer kept.
     pub(crate) lost: u64,
+    /// Whether the page ended before the window did.
     pub(crate) more: bool,
-    /// The event after the last that was not too late for it.
+    /// One past the last event that was visited and is not later than `until`.
     end: Seq,
-    /// Where its window ended in the log as it was then.
+    /// Where the window ended, in the log as it was during the search.
     pub(super) searched_until: Seq,
-    /// The window for a search that goes on from there.
+    /// The window, in the state in which a further search needs it.
     pub(crate) window: Window,
 }
 
+/// A search in progress.
 pub(crate) struct Search<'a, M> {
     patterns: &'a PatternSet<EventField>,
     meter: &'a mut M,
-    room: u64,
+    /// How many more events the request's `limit` allows.
+    events_left: u64,
     page: Page,
 }
 
@@ -59,12 +69,13 @@ impl<'a, M: Meter<Stop: From<Refusal>>> Search<'a, M> {
         Self {
             patterns,
             meter,
-            room: limit,
+            events_left: limit,
             page,
         }
     }
 
-    /// Searches all events. There must be an `archive` if the window [reaches the disk](Window::reaches_disk).
+    /// Searches all events in the window. The caller must give an `archive` if the window [reaches
+    /// the disk](Window::reaches_disk).
     pub(crate) fn all(
         mut self,
         log: &Log,
@@ -74,21 +85,20 @@ impl<'a, M: Meter<Stop: From<Refusal>>> Search<'a, M> {
         let Range { start, end } = self.page.window.events_in(log);
         self.page.end = start;
         self.page.searched_until = end;
-        if let Some(archive) = archive
-            && self
-                .disk(archive, start..end.min(log.first_in_memory()))?
-                .is_break()
-        {
-            return Ok(self.page);
+        if let Some(archive) = archive {
+            let on_disk = start..end.min(log.first_in_memory());
+            if self.search_history(archive, on_disk)?.is_break() {
+                return Ok(self.page);
+            }
         }
         for (segment, span) in log.spans(start..end) {
             self.meter.spend(ITEM_STEPS)?;
             if self.page.window.excludes(segment.times()) {
-                self.pass_over(segment.times(), span.end);
+                self.skip_to(segment.times(), span.end);
                 continue;
             }
             for event in segment.events(span) {
-                if self.offer(&event)?.is_break() {
+                if self.visit(&event)?.is_break() {
                     return Ok(self.page);
                 }
             }
@@ -96,23 +106,23 @@ impl<'a, M: Meter<Stop: From<Refusal>>> Search<'a, M> {
         Ok(self.page)
     }
 
-    /// Searches the newest event of each pair.
+    /// Searches only the newest event of each pair of `component` and `data`.
     pub(crate) fn latest(mut self, log: &Log, latest: &LatestView) -> Result<Page, M::Stop> {
         let start = self.page.window.events.start;
-        let end = self.page.window.events.end.min(log.next());
+        let end = self.page.window.events.end.min(log.next_seq());
         self.page.searched_until = end;
         self.page.lost = latest.losses.count(self.patterns, start, self.meter)?;
         for event in latest.survivors(start).take_while(|event| event.seq < end) {
-            if self.offer(&event)?.is_break() {
+            if self.visit(&event)?.is_break() {
                 return Ok(self.page);
             }
         }
-        let mut reader = log.reader();
-        let mut next = start.max(log.first());
+        let mut finder = log.segment_finder();
+        let mut next = start.max(log.first_cached());
         while let Some(seq) = latest.first_newest(next..end)
-            && let Some(segment) = reader.segment_with(seq)
+            && let Some(segment) = finder.segment_with(seq)
         {
-            if self.offer(&segment.event(seq))?.is_break() {
+            if self.visit(&segment.event(seq))?.is_break() {
                 return Ok(self.page);
             }
             next = seq + 1;
@@ -120,37 +130,39 @@ impl<'a, M: Meter<Stop: From<Refusal>>> Search<'a, M> {
         Ok(self.page)
     }
 
-    fn disk(&mut self, archive: &mut dyn Archive, mut events: Range<Seq>) -> Flow<M> {
-        let needles = Needles::of(self.patterns);
+    /// Searches `events` on disk, skipping the blocks whose summaries rule out a match.
+    fn search_history(&mut self, archive: &mut dyn Archive, mut events: Range<Seq>) -> Flow<M> {
+        let keys = SearchKeys::of(self.patterns);
         let started = Instant::now();
         while !events.is_empty() {
-            // The next page has only a cursor, so it must not begin before the time that was asked for.
-            if started.elapsed() > HISTORY_TIME && self.page.window.has_begun() {
+            // The next page is requested by cursor alone. So this page may not end before the time
+            // in `since` has been reached.
+            if started.elapsed() > HISTORY_SEARCH_TIMEOUT && self.page.window.has_begun() {
                 return Ok(self.stop_before(events.start));
             }
             self.meter.spend(READING_STEPS)?;
             let skipped_to = archive.skip(events.start, &mut |summary| {
-                let is_needless = summary.first < events.end
-                    && (self.page.window.excludes(summary.times) || !summary.may_have(&needles));
-                if is_needless {
-                    self.pass_over(summary.times, summary.end.min(events.end));
+                let can_skip = summary.first < events.end
+                    && (self.page.window.excludes(summary.times) || !summary.may_have(&keys));
+                if can_skip {
+                    self.skip_to(summary.times, summary.end.min(events.end));
                 }
-                is_needless
+                can_skip
             })?;
             if skipped_to > events.start {
                 events.start = skipped_to;
                 continue;
             }
             match archive.read(events.start)? {
-                Stretch::Block { block, end } => {
+                ArchivePart::Block { block, end } => {
                     for event in block.events(events.start..end.min(events.end)) {
-                        if self.offer(&event)?.is_break() {
+                        if self.visit(&event)?.is_break() {
                             return Ok(ControlFlow::Break(()));
                         }
                     }
                     events.start = end;
                 }
-                Stretch::Hole { end } => {
+                ArchivePart::Hole { end } => {
                     cov_mark::hit!(search_meets_a_hole);
                     self.page.end = end.min(events.end);
                     self.page.lost += self.page.end - events.start;
@@ -161,36 +173,40 @@ impl<'a, M: Meter<Stop: From<Refusal>>> Search<'a, M> {
         Ok(ControlFlow::Continue(()))
     }
 
+    /// Adds an event to the page, if it matches and fits.
     #[inline]
-    fn offer(&mut self, event: &impl LoggedEvent) -> Flow<M> {
+    fn visit(&mut self, event: &impl LoggedEvent) -> Flow<M> {
         self.meter.spend(ITEM_STEPS)?;
         let received = event.received();
         if self.page.window.is_past(received) {
             return Ok(ControlFlow::Continue(()));
         }
-        if self.page.window.admits(received)
+        // Every event must be shown to the window, whether it matches or not.
+        let is_after_since = self.page.window.advance_to(received);
+        if is_after_since
             && let Some(shape) = self.patterns.first_match_metered(event, self.meter)?
         {
-            if self.room == 0 {
+            if self.events_left == 0 {
                 return Ok(self.stop_before(event.seq()));
             }
             let length = self.page.events.len();
             shape.write(&mut self.page.events, event);
             self.meter.spend(self.page.events.len() - length)?;
-            if self.page.events.len() > PAGE_BYTES {
+            if self.page.events.len() > MAX_PAGE_BYTES {
                 self.page.events.truncate(length);
                 return Ok(self.stop_before(event.seq()));
             }
-            self.room -= 1;
+            self.events_left -= 1;
         }
         self.page.end = event.seq() + 1;
         Ok(ControlFlow::Continue(()))
     }
 
-    /// Moves past events that were received at `times`, and have no match.
-    fn pass_over(&mut self, times: Times, end: Seq) {
+    /// Skips the events before `end`, which were received at `times` and are known to have no
+    /// match.
+    fn skip_to(&mut self, times: TimeRange, end: Seq) {
         if !self.page.window.is_past(times.earliest) {
-            self.page.window.admits(times.latest);
+            self.page.window.advance_to(times.latest);
             self.page.end = end;
         }
     }
@@ -203,7 +219,10 @@ impl<'a, M: Meter<Stop: From<Refusal>>> Search<'a, M> {
 }
 
 impl Page {
-    /// Where the next page starts. Only an `until` with a time leaves later events to be read.
+    /// The event at which the next page starts.
+    ///
+    /// If `until` is a time, the events after it were not returned, so the next page starts before
+    /// them.
     pub(crate) fn next(&self) -> Seq {
         if self.more || self.window.ends_at_a_time() {
             return self.end;

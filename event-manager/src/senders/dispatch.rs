@@ -6,22 +6,22 @@ use std::time::Duration;
 use sss_daemon::Context;
 use sss_daemon::journal::Journal;
 
-use super::sender::{Sender, Shared};
+use super::sender::{Sender, SenderContext};
 use crate::state::State;
 
-const WOKEN_AT_ONCE: usize = 128;
+const MAX_WOKEN_PER_ROUND: usize = 128;
 /// What it costs to start or wake one sender.
 const WAKING_COST: Duration = Duration::from_micros(2);
 
-/// Sees to it that each stream with something to deliver has a sender that is awake.
+/// Makes sure that each stream with something to deliver has a sender that is awake.
 pub(crate) async fn dispatch(context: Context, journal: Journal<State>) {
     let wakeups = journal.state().wakeups.clone();
-    let shared = Arc::new(Shared::new(context, journal));
+    let shared = Arc::new(SenderContext::new(context, journal));
     let mut streams = Vec::new();
     loop {
         wakeups.senders.notified().await;
         shared.journal.state().with_planner(|planner, _| {
-            streams.extend(std::iter::from_fn(|| planner.next_to_wake()).take(WOKEN_AT_ONCE));
+            streams.extend(std::iter::from_fn(|| planner.next_to_wake()).take(MAX_WOKEN_PER_ROUND));
         });
         let cost = WAKING_COST * streams.len() as u32;
         for stream in streams.drain(..) {

@@ -1,4 +1,7 @@
-//! One `<events>` message for a subscriber. Long stretches point into the log and are not copied.
+//! The bytes of one `<events>` message to a subscriber.
+//!
+//! The log already holds events as XML. Short pieces of it are copied into the message, and long
+//! pieces are sent straight from the log's segments.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,26 +12,30 @@ use sss_schemas::{EVENT_MANAGER, Event, xml};
 use crate::planner::Delivery;
 use crate::stored::{Log, Segment, Seq};
 
-/// A shorter stretch is cheaper to copy than to point to.
+/// A shorter piece is cheaper to copy than to share.
 const MIN_SHARED_BYTES: usize = 2 << 10;
-/// Room for one ordinary event.
+/// The size of one ordinary event, as a guess at the buffer that is needed.
 const USUAL_SPAN_BYTES: usize = 128;
 
 pub(super) struct Payload {
+    /// The message without its shared slices.
     copied: String,
-    shared: Vec<Stretch>,
+    shared: Vec<SharedSlice>,
 }
 
-/// A part of a segment's text.
-struct Stretch {
-    /// Where it goes in [`Payload::copied`].
+/// A part of a segment's text that is sent without being copied.
+struct SharedSlice {
+    /// Where the slice belongs in [`Payload::copied`].
     offset: usize,
     segment: Arc<Segment>,
+    /// Selects the segment's elements or its bodies.
     text: fn(&Segment) -> &str,
     range: Range<usize>,
 }
 
 impl Payload {
+    /// Encodes a delivery. Only a named stream gets the cursor, the epoch, and each event's `seq`
+    /// and `body`.
     pub(super) fn of(delivery: &Delivery<'_>, log: &Log) -> Self {
         let Delivery {
             stream,
@@ -65,30 +72,24 @@ impl Payload {
     }
 
     pub(super) fn len(&self) -> usize {
-        self.copied.len()
-            + self
-                .shared
-                .iter()
-                .map(|stretch| stretch.range.len())
-                .sum::<usize>()
+        let shared: usize = self.shared.iter().map(|slice| slice.range.len()).sum();
+        self.copied.len() + shared
     }
 
     /// The message, in pieces.
     pub(super) fn parts(&self) -> impl Iterator<Item = &[u8]> + Clone {
         let mut written = 0;
-        let interleaved = self.shared.iter().flat_map(move |stretch| {
-            let before = &self.copied[written..stretch.offset];
-            written = stretch.offset;
-            [
-                before,
-                &(stretch.text)(&stretch.segment)[stretch.range.clone()],
-            ]
+        let interleaved = self.shared.iter().flat_map(move |slice| {
+            let before = &self.copied[written..slice.offset];
+            written = slice.offset;
+            [before, &(slice.text)(&slice.segment)[slice.range.clone()]]
         });
-        let rest = &self.copied[self.shared.last().map_or(0, |stretch| stretch.offset)..];
+        let rest = &self.copied[self.shared.last().map_or(0, |slice| slice.offset)..];
         interleaved.chain([rest]).map(str::as_bytes)
     }
 
-    /// On a named stream the notice has the number of the last event that is gone, to keep the order.
+    /// Adds the event that reports a gap. On a named stream it carries the `seq` of the last event
+    /// that is gone, so that numbers still rise.
     fn add_loss(&mut self, count: u64, seq: Option<Seq>) {
         let out = &mut self.copied;
         out.push_str("<event");
@@ -103,6 +104,7 @@ impl Payload {
         out.push_str("/>");
     }
 
+    /// Adds events with their `seq` and `body`, as a named stream gets them.
     fn add_numbered(&mut self, segment: &Arc<Segment>, events: Range<Seq>) {
         for event in segment.events(events) {
             self.add(segment, Segment::elements, event.open_element());
@@ -122,7 +124,7 @@ impl Payload {
             self.copied.push_str(&text(segment)[range]);
             return;
         }
-        self.shared.push(Stretch {
+        self.shared.push(SharedSlice {
             offset: self.copied.len(),
             segment: segment.clone(),
             text,

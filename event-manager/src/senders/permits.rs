@@ -1,4 +1,8 @@
-//! How many connections senders may have open, so that subscribers cannot use up the open files.
+//! The limit on the connections that senders may have open, so that subscribers cannot use up the
+//! daemon's file descriptors.
+//!
+//! Permits are *scarce* while any sender waits for one. The other senders then give theirs up
+//! sooner.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -10,18 +14,21 @@ use sss_schemas::limits;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, Sleep, timeout};
 
-/// While permits are scarce, this is how long a subscriber may be silent, or keep its connection.
-const TURN: Duration = Duration::from_secs(1);
+/// While permits are scarce, a subscriber may be silent, or keep its connection, only for this
+/// long.
+const CONTENDED_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) struct Permits {
     all: Arc<Semaphore>,
-    /// Streams that are failing get only half, so the others never wait behind all of them.
+    /// A failing stream needs one of these as well. There are only half as many, so that working
+    /// streams never wait behind failing ones alone.
     for_failing: Arc<Semaphore>,
+    /// How many senders wait for a permit.
     waiting: AtomicUsize,
     demand: Notify,
 }
 
-/// The right to one connection.
+/// The right to have one connection open.
 pub(super) struct Permit {
     _any: Option<OwnedSemaphorePermit>,
     for_failing: Option<OwnedSemaphorePermit>,
@@ -62,25 +69,28 @@ impl Permits {
     }
 
     /// Completes when another sender needs a permit.
-    pub(super) async fn demanded(&self) {
+    pub(super) async fn wait_for_demand(&self) {
         while !self.are_scarce() {
             self.demand.notified().await;
         }
     }
 
-    /// Whether a sender that is never idle should let another have its permit.
-    pub(super) fn is_turn_over(&self, permit: &Permit) -> bool {
-        self.are_scarce() && permit.taken.elapsed() > TURN
+    /// Whether a sender that is never idle should close its connection, to let another sender have
+    /// the permit.
+    pub(super) fn should_release(&self, permit: &Permit) -> bool {
+        self.are_scarce() && permit.taken.elapsed() > CONTENDED_TIMEOUT
     }
 
     /// Completes when a silent subscriber should be given up: after the delivery time, or sooner if
     /// permits are scarce.
     ///
-    /// The caller keeps the `timer`, since moving one on is free, and starting one costs a system call.
+    /// The caller keeps `timer` between calls, because resetting a timer is free and starting one
+    /// costs a system call.
     pub(super) async fn timeout(&self, mut timer: Pin<&mut Sleep>) {
-        timer.as_mut().reset(Instant::now() + TURN);
+        timer.as_mut().reset(Instant::now() + CONTENDED_TIMEOUT);
         timer.await;
-        drop(timeout(limits::DELIVERY_TIME - TURN, self.demanded()).await);
+        let rest = limits::DELIVERY_TIME - CONTENDED_TIMEOUT;
+        let _ = timeout(rest, self.wait_for_demand()).await;
     }
 
     /// Whether a sender waits for a permit.
@@ -90,6 +100,7 @@ impl Permits {
 }
 
 impl Permit {
+    /// Stops counting the connection against the share of failing streams.
     pub(super) fn mark_working(&mut self) {
         self.for_failing = None;
     }

@@ -1,4 +1,11 @@
-//! The task that delivers one stream.
+//! The task that delivers one stream's events to its subscriber.
+//!
+//! [`Sender::run`] is a loop. It asks the planner for the next [`Step`] under the state's lock, and
+//! takes that step with the lock released. [`Sender::send`] writes one message, waits for the
+//! reply, and reports an acknowledgement or a failure to the planner.
+//!
+//! A stream has at most one sender, and a sender has at most one delivery in flight, which keeps
+//! events in order. The sender ends when it has neither events to deliver nor an open connection.
 
 use std::collections::hash_map::Entry;
 use std::io;
@@ -23,54 +30,57 @@ use crate::planner::{Failure, Recall, Receipt, Session, Step, StreamHandle};
 use crate::state::State;
 use crate::stored::Seq;
 
-/// A delivery costs far more than an event. So while this many senders are busy, each lets events
-/// gather after one.
+/// A delivery costs far more than an event does. So while more senders than this are busy, each
+/// waits for [`BATCHING_DELAY`] after a delivery that was not full, to let events accumulate.
 const BATCHING_THRESHOLD: usize = 16;
-const GATHER: Duration = Duration::from_millis(4);
-/// While events are being published, a replay from disk rests between deliveries. Otherwise it keeps
-/// two processors busy, and publishers wait for one.
-const REPLAY_PAUSE: Duration = Duration::from_millis(1);
-/// How long it rests when the history cannot be read.
-const RECALL_PAUSE: Duration = Duration::from_secs(1);
-/// What each kind of step costs the serving thread.
+const BATCHING_DELAY: Duration = Duration::from_millis(4);
+/// While events are being published, a replay from disk waits this long between deliveries.
+/// Otherwise it would keep two processors busy, and publishers would have to wait for one.
+const REPLAY_DELAY: Duration = Duration::from_millis(1);
+/// How long a sender waits after the history could not be read.
+const RECALL_RETRY_INTERVAL: Duration = Duration::from_secs(1);
+/// These costs estimate how long each kind of step keeps the serving thread, for the pacer.
 const CONNECTING_COST: Duration = Duration::from_micros(200);
 const SENDING_COST: Duration = Duration::from_micros(15);
 const STEP_COST: Duration = Duration::from_micros(2);
-const BYTES_A_MICROSECOND: u64 = 1000;
+const BYTES_PER_MICROSECOND: u64 = 1000;
 
 /// What all senders share.
-pub(super) struct Shared {
+pub(super) struct SenderContext {
     pub(super) context: Context,
     pub(super) journal: Journal<State>,
     /// The senders that are running, and how to wake each.
     running: Mutex<HashMap<StreamHandle, Arc<Notify>>>,
     budget: Arc<Budget>,
     permits: Permits,
-    /// Each sender that is delivering to a working subscriber, or letting events gather, has a clone.
+    /// Its reference count is the number of busy senders: those that are delivering to a working
+    /// subscriber, or are in their batching delay.
     busy: Arc<()>,
 }
 
 pub(super) struct Sender {
-    shared: Arc<Shared>,
+    shared: Arc<SenderContext>,
     stream: StreamHandle,
     session: Session,
     woken: Arc<Notify>,
-    link: Option<Link>,
-    /// Where the log ended at its last recall.
+    open: Option<OpenConnection>,
+    /// Where the log ended at the last recall. A change shows that events are being published.
     end_of_log: Seq,
     timer: Pin<Box<Sleep>>,
 }
 
 /// An open connection to the subscriber.
-struct Link {
+struct OpenConnection {
     connection: Connection,
     permit: Permit,
+    /// Whether a delivery on this connection has been acknowledged.
     has_worked: bool,
 }
 
-/// A [`Step`], with all that it needs from the state.
-enum Task {
-    Leave,
+/// A [`Step`] that borrows nothing from the state, so that it can be taken without the lock.
+enum OwnedStep {
+    Exit,
+    /// Wait until woken, or until this time.
     Wait(Option<Instant>),
     Connect {
         location: Location,
@@ -80,7 +90,7 @@ enum Task {
     Send(Payload, Receipt),
 }
 
-impl Shared {
+impl SenderContext {
     pub(super) fn new(context: Context, journal: Journal<State>) -> Self {
         Self {
             permits: Permits::new(context.max_outgoing_connections()),
@@ -94,8 +104,12 @@ impl Shared {
 }
 
 impl Sender {
-    /// Wakes the stream's sender. If it has none, it returns one, which the caller must run.
-    pub(super) fn wake_or_create(shared: &Arc<Shared>, stream: StreamHandle) -> Option<Self> {
+    /// Wakes the stream's sender. If the stream has none, returns a new one, which the caller must
+    /// run.
+    pub(super) fn wake_or_create(
+        shared: &Arc<SenderContext>,
+        stream: StreamHandle,
+    ) -> Option<Self> {
         let woken = match shared.running.lock().entry(stream) {
             Entry::Occupied(running) => {
                 running.get().notify_one();
@@ -108,7 +122,7 @@ impl Sender {
             stream,
             session: Session::new(stream),
             woken,
-            link: None,
+            open: None,
             end_of_log: 0,
             timer: Box::pin(sleep(limits::DELIVERY_TIME)),
         })
@@ -119,67 +133,74 @@ impl Sender {
         let mut stopping = pin!(shared.context.stopping());
         let mut cost = STEP_COST;
         loop {
+            // The cost of a step is paid in advance, so it is estimated from the step before.
             shared.context.pacer().spend(cost).await;
-            // A replica that has lost its place must begin no delivery from its old state.
+            // A replica that has lost the leadership must not start a delivery from its old state.
             if shared.context.is_stopping() {
                 return;
             }
-            // The step before is the best guess at what this one will cost.
-            match self.next_task() {
-                Task::Leave => return,
-                // Only now, or a broadcast would close each connection just before it is needed.
-                Task::Wait(_) if self.link.is_some() && shared.permits.are_scarce() => {
+            match self.next_step() {
+                OwnedStep::Exit => return,
+                // Give up the connection only when there is nothing to send. Otherwise an event for
+                // many streams would close each connection just before it is needed.
+                OwnedStep::Wait(_) if self.open.is_some() && shared.permits.are_scarce() => {
                     self.disconnect()
                 }
-                Task::Wait(until) => tokio::select! {
+                OwnedStep::Wait(until) => tokio::select! {
                     biased;
                     () = self.wait(until) => cost = SENDING_COST,
                     () = &mut stopping => return,
                 },
-                // Boxed, since handshakes are large, and thousands of senders only wait.
-                Task::Connect { location, timeout } => tokio::select! {
+                // Boxed, because the future of a handshake is large and thousands of senders only
+                // wait.
+                OwnedStep::Connect { location, timeout } => tokio::select! {
                     () = Box::pin(self.connect(&location, timeout)) => cost = SENDING_COST,
                     () = &mut stopping => return,
                 },
-                Task::Recall(recall) => tokio::select! {
+                OwnedStep::Recall(recall) => tokio::select! {
                     () = Box::pin(self.recall(recall)) => cost = SENDING_COST,
                     () = &mut stopping => return,
                 },
-                Task::Send(payload, receipt) => {
+                OwnedStep::Send(payload, receipt) => {
                     cost = STEP_COST
-                        + Duration::from_micros(payload.len() as u64 / BYTES_A_MICROSECOND);
+                        + Duration::from_micros(payload.len() as u64 / BYTES_PER_MICROSECOND);
                     self.send(payload, receipt).await;
                 }
             }
         }
     }
 
-    fn next_task(&mut self) -> Task {
-        // A new connection is used in any case, so that one which is closed at once counts as failed.
-        let is_spent = |link: &mut Link| link.has_worked && !link.connection.is_idle();
-        if self.link.as_mut().is_some_and(is_spent) {
+    fn next_step(&mut self) -> OwnedStep {
+        // Notice a kept connection that the subscriber has closed. A new connection is used
+        // regardless, so that a subscriber which closes at once counts as failing.
+        if let Some(open) = &mut self.open
+            && open.has_worked
+            && !open.connection.is_idle()
+        {
             self.disconnect();
         }
-        let is_connected = self.link.is_some();
+        let is_connected = self.open.is_some();
         self.shared.journal.state().with_planner(|planner, stored| {
             match planner.next_step(stored, &mut self.session, is_connected, Instant::now()) {
-                Step::Leave => {
-                    // Under the state's lock, so that no call to wake it comes in between.
+                Step::Exit => {
+                    // This happens under the state's lock, so that no wake-up can come in between
+                    // and be lost.
                     self.shared.running.lock().remove(&self.stream);
-                    Task::Leave
+                    OwnedStep::Exit
                 }
-                Step::Idle => Task::Wait(None),
-                Step::Pause(until) => Task::Wait(until),
-                Step::Connect { location, timeout } => Task::Connect { location, timeout },
-                Step::Recall(recall) => Task::Recall(recall),
+                Step::Idle => OwnedStep::Wait(None),
+                Step::Pause(until) => OwnedStep::Wait(until),
+                Step::Connect { location, timeout } => OwnedStep::Connect { location, timeout },
+                Step::Recall(recall) => OwnedStep::Recall(recall),
                 Step::Send(delivery) => {
-                    Task::Send(Payload::of(&delivery, stored.log()), delivery.receipt)
+                    OwnedStep::Send(Payload::of(&delivery, stored.log()), delivery.receipt)
                 }
             }
         })
     }
 
-    /// It ends early if the subscriber closes the connection, or another sender needs it.
+    /// Waits until the sender is woken or `until` has come. The wait ends early if the subscriber
+    /// closes the connection, or another sender needs the permit.
     async fn wait(&mut self, until: Option<Instant>) {
         let time_is_up = async {
             match until {
@@ -187,10 +208,10 @@ impl Sender {
                 None => std::future::pending().await,
             }
         };
-        let is_connected = self.link.is_some();
+        let is_connected = self.open.is_some();
         let closed = async {
-            match &mut self.link {
-                Some(link) => drop(link.connection.receive().await),
+            match &mut self.open {
+                Some(open) => drop(open.connection.receive().await),
                 None => std::future::pending().await,
             }
         };
@@ -199,13 +220,13 @@ impl Sender {
             () = self.woken.notified() => {}
             () = time_is_up => {}
             () = closed => self.disconnect(),
-            () = self.shared.permits.demanded(), if is_connected => {}
+            () = self.shared.permits.wait_for_demand(), if is_connected => {}
         }
     }
 
     async fn connect(&mut self, location: &Location, timeout: Duration) {
-        self.link = None;
-        let Shared {
+        self.open = None;
+        let SenderContext {
             context,
             permits,
             budget,
@@ -222,7 +243,7 @@ impl Sender {
         match opened {
             Ok(connection) => {
                 let connection = connection.on_budget(budget.clone());
-                self.link = Some(Link {
+                self.open = Some(OpenConnection {
                     connection,
                     permit,
                     has_worked: false,
@@ -232,31 +253,35 @@ impl Sender {
         }
     }
 
+    /// Reads the events of the next delivery from the history, and leaves them in the session.
     async fn recall(&mut self, recall: Recall) {
         let (history, end_of_log) = {
             let state = self.shared.journal.state();
-            (state.history.clone(), state.log().next())
+            (state.history.clone(), state.log().next_seq())
         };
         let Some(history) = history else { return };
-        if std::mem::replace(&mut self.end_of_log, end_of_log) != end_of_log {
-            sleep(REPLAY_PAUSE).await;
+        let has_log_grown = self.end_of_log != end_of_log;
+        self.end_of_log = end_of_log;
+        if has_log_grown {
+            sleep(REPLAY_DELAY).await;
         }
         match history.read(|reader| recall.run(reader)).await {
             Ok(recalled) => self.session.recalled = Some(Box::new(recalled)),
             Err(refusal) => {
                 warn_throttled!("a delivery has to wait: {refusal}");
-                sleep(RECALL_PAUSE).await;
+                sleep(RECALL_RETRY_INTERVAL).await;
             }
         }
     }
 
+    /// Sends one delivery, waits for the reply, and reports the outcome to the planner.
     async fn send(&mut self, payload: Payload, receipt: Receipt) {
-        let Some(link) = &mut self.link else { return };
+        let Some(open) = &mut self.open else { return };
         let _busy = (!self.session.is_failing()).then(|| self.shared.busy.clone());
         let exchange = async {
-            link.connection.send_parts(payload.parts()).await?;
+            open.connection.send_parts(payload.parts()).await?;
             drop(payload);
-            link.connection.reply().await
+            open.connection.reply().await
         };
         let reply = tokio::select! {
             biased;
@@ -265,23 +290,28 @@ impl Sender {
         };
         let outcome = match reply {
             None => Err((Failure::TimedOut, "no reply in time".to_owned())),
-            Some(Ok(_)) if link.connection.had_no_content() => Ok(()),
+            Some(Ok(_)) if open.connection.had_no_content() => Ok(()),
             Some(Ok(reply)) => {
                 check_acknowledgement(&reply).map_err(|cause| (Failure::Refused, cause))
             }
             Some(Err(error)) if error.kind() == io::ErrorKind::InvalidData => {
                 Err((Failure::Refused, error.to_string()))
             }
-            // The subscriber may have closed a kept connection just before the delivery.
-            Some(Err(_)) if link.has_worked => return self.disconnect(),
+            // The subscriber may have closed a kept connection just before this delivery. That is
+            // no failure, and the next step reconnects.
+            Some(Err(_)) if open.has_worked => {
+                self.disconnect();
+                return;
+            }
             Some(Err(error)) => Err((Failure::Closed, error.to_string())),
         };
         if let Err((failure, cause)) = outcome {
-            return self.fail(failure, Some(&receipt), &cause);
+            self.fail(failure, Some(&receipt), &cause);
+            return;
         }
-        link.has_worked = true;
-        link.permit.mark_working();
-        let is_turn_over = self.shared.permits.is_turn_over(&link.permit);
+        open.has_worked = true;
+        open.permit.mark_working();
+        let should_release = self.shared.permits.should_release(&open.permit);
         let is_full = receipt.is_full;
         self.shared.journal.state().with_planner(|planner, stored| {
             planner.acknowledged(
@@ -292,31 +322,33 @@ impl Sender {
                 Micros::now(),
             );
         });
-        if is_turn_over {
+        if should_release {
             self.disconnect();
         }
-        if !is_full && Arc::strong_count(&self.shared.busy) > BATCHING_THRESHOLD {
-            sleep(GATHER).await;
+        let busy_senders = Arc::strong_count(&self.shared.busy);
+        if !is_full && busy_senders > BATCHING_THRESHOLD {
+            sleep(BATCHING_DELAY).await;
         }
     }
 
     fn disconnect(&mut self) {
-        self.link = None;
+        self.open = None;
         self.shared.journal.state().with_planner(|planner, stored| {
             planner.disconnected(stored, &self.session, Instant::now())
         });
     }
 
+    /// Closes the connection, reports a failed attempt to the planner, and logs it.
     fn fail(&mut self, failure: Failure, receipt: Option<&Receipt>, cause: &str) {
-        self.link = None;
+        self.open = None;
         let location = self.session.target().cloned();
         let failed = self.shared.journal.state().with_planner(|planner, stored| {
-            let counts =
+            let is_counted =
                 planner.failed(stored, &mut self.session, failure, receipt, Instant::now());
-            planner
-                .key_of(stored, self.stream)
-                .filter(|_| counts)
-                .cloned()
+            if !is_counted {
+                return None;
+            }
+            planner.key_of(stored, self.stream).cloned()
         });
         if let Some((key, location)) = failed.zip(location) {
             let subscriber = Quoted(&key.subscriber);
@@ -326,7 +358,7 @@ impl Sender {
     }
 }
 
-/// Any well-formed reply but `<error>` acknowledges.
+/// Any well-formed reply other than `<error>` counts as an acknowledgement.
 fn check_acknowledgement(bytes: &[u8]) -> Result<(), String> {
     if bytes == reply::ACKNOWLEDGEMENT.as_bytes() {
         return Ok(());

@@ -14,17 +14,19 @@ use super::vocabulary::{
 };
 use super::world::World;
 use crate::core::{Command, Core};
-use crate::planner::{Cause, Verdict};
+use crate::planner::{DropCause, DropDecision};
 use crate::requests::into_parts;
 use crate::stored::record::{Record, SubscriptionKey};
-use crate::stored::{Locations, NumberedBatch, ProducerId, Publish, Seq, StreamKey, Wanted};
+use crate::stored::{
+    Locations, NumberedBatch, ProducerId, Publish, RequestedUpdate, Seq, StreamKey,
+};
 
 const SUBSCRIBER_TIMEOUT: Duration = Duration::from_secs(120);
 const LARGE_BODY_BYTES: usize = 40 << 10;
 
 impl World {
     pub(super) fn publish(&mut self) {
-        let is_large = self.settings.has_large_events && self.random.random_ratio(1, 4);
+        let is_large = self.settings.has_large_events && self.rng.random_ratio(1, 4);
         let body = is_large.then(|| "x".repeat(LARGE_BODY_BYTES));
         let count = if is_large {
             2
@@ -40,7 +42,7 @@ impl World {
         self.publish_batch(kinds, body.as_deref(), number);
     }
 
-    /// Every stream wants some of these.
+    /// Publishes every combination of `msg` and `data`, so that every stream is owed something.
     pub(super) fn publish_one_of_each(&mut self) {
         let kinds = MESSAGES
             .into_iter()
@@ -79,49 +81,51 @@ impl World {
         self.submit(Command::Publish(publish), |_| effect);
     }
 
-    /// It may also move the stream, and may come in parts.
+    /// Subscribes to a random stream. The request may also move the stream, and may come in parts.
     pub(super) fn subscribe(&mut self) {
         let key = self.any_stream();
         let subscriber = &self.subscribers[&*key.subscriber];
         if !subscriber.is_registered {
             return;
         }
-        let mut wanted = Wanted::empty(key.clone());
-        wanted.enrolment.locations = subscriber.locations.clone();
-        wanted.enrolment.selectors = self
+        let mut requested = RequestedUpdate::empty(key.clone());
+        requested.update.locations = subscriber.locations.clone();
+        requested.update.selectors = self
             .some_filters()
             .into_iter()
             .map(Filter::selector)
             .collect();
-        let is_large = self.staged.is_empty() && self.random.random_ratio(1, 4);
+        let is_large = self.staged.is_empty() && self.rng.random_ratio(1, 4);
         if is_large {
-            self.finish_group(true);
+            self.write_group();
         }
         let mut start = None;
         if key.name.is_some() {
-            (wanted.since, start) = self.any_start();
-            wanted.enrolment.moves = wanted.since.is_some() && self.random.random_ratio(1, 4);
+            let (since, first) = self.any_start();
+            requested.since = since;
+            start = first;
+            requested.update.moves = requested.since.is_some() && self.rng.random_ratio(1, 4);
         }
         let Core {
             stored, planner, ..
         } = &mut self.core;
-        planner.note_subscribing(stored, &key, &wanted.enrolment.locations, self.now);
+        planner.on_subscribe(stored, &key, &requested.update.locations, self.now);
 
         let size = PartSize {
             items: if is_large { 1 } else { usize::MAX },
             bytes: usize::MAX,
         };
-        let parts = into_parts(vec![wanted], size, self.clock()).map(|part| {
-            let enrolment = &part.wanted[0].enrolment;
+        let parts = into_parts(vec![requested], size, self.clock()).map(|part| {
+            let update = &part.requested[0].update;
             let effect = Effect::Subscribe {
                 key: key.clone(),
-                filters: enrolment
+                filters: update
                     .selectors
                     .iter()
                     .map(|selector| Filter::of(selector))
                     .collect(),
                 start,
-                moves: enrolment.moves,
+                moves: update.moves,
                 links: part.links,
             };
             (Command::Subscribe(part), effect)
@@ -143,7 +147,7 @@ impl World {
             .get(&key)
             .map(|stream| Vec::from_iter(stream.filters.clone()));
         let filters = match present {
-            Some(present) if self.random.random() => vec![self.pick(&present)],
+            Some(present) if self.rng.random() => vec![self.pick(&present)],
             _ => self.some_filters(),
         };
         let keys = filters.iter().map(|filter| SubscriptionKey {
@@ -157,7 +161,7 @@ impl World {
 
     /// Registers a subscriber with the directory, or removes it.
     pub(super) fn set_registered(&mut self, name: &str, is_registered: bool) {
-        self.note(format_args!("{name} is registered: {is_registered}"));
+        self.log_step(format_args!("{name} is registered: {is_registered}"));
         self.subscribers
             .get_mut(name)
             .expect("a subscriber")
@@ -166,45 +170,51 @@ impl World {
             stored, planner, ..
         } = &mut self.core;
         if is_registered {
-            planner.check_on(stored, name);
+            planner.request_lookup(stored, name);
         } else {
-            planner.check_after_removal(stored, name);
+            planner.request_lookup_after_removal(stored, name);
         }
     }
 
-    /// Answers the planner's questions to the directory. Says whether it had any.
-    pub(super) fn answer_inquiries(&mut self) -> bool {
+    /// Answers the planner's look-ups as the directory would. Returns whether there were any.
+    pub(super) fn answer_lookups(&mut self) -> bool {
         let Core {
             stored, planner, ..
         } = &mut self.core;
-        let had_any = planner.has_inquiries();
-        let mut verdicts = Vec::new();
-        for inquiry in planner.take_inquiries(stored) {
-            let subscriber = &self.subscribers[&*inquiry.subscriber];
+        let had_any = planner.has_lookups();
+        let mut decisions = Vec::new();
+        for lookup in planner.take_lookups(stored) {
+            let subscriber = &self.subscribers[&*lookup.subscriber];
             let found = if subscriber.is_registered {
                 subscriber.locations.clone()
             } else {
                 Locations::default()
             };
-            verdicts.extend(planner.settle(stored, inquiry, &found, self.now, SUBSCRIBER_TIMEOUT));
+            decisions.extend(planner.finish_lookup(
+                stored,
+                lookup,
+                &found,
+                self.now,
+                SUBSCRIBER_TIMEOUT,
+            ));
         }
-        self.carry_out(verdicts);
+        self.submit_drop(decisions);
         had_any
     }
 
     pub(super) fn drop_overdue(&mut self) {
-        let verdicts = self
-            .core
-            .planner
-            .overdue(&self.core.stored, self.now, SUBSCRIBER_TIMEOUT);
-        self.carry_out(verdicts);
+        let decisions =
+            self.core
+                .planner
+                .overdue_streams(&self.core.stored, self.now, SUBSCRIBER_TIMEOUT);
+        self.submit_drop(decisions);
     }
 
-    fn carry_out(&mut self, verdicts: Vec<Verdict>) {
-        for verdict in verdicts {
-            let needs_notice = verdict.cause != Cause::Deregistered;
+    fn submit_drop(&mut self, decisions: Vec<DropDecision>) {
+        for decision in decisions {
+            let needs_notice = decision.cause != DropCause::Deregistered;
             let at = self.wall_clock();
-            self.submit(Command::Drop { verdict, at }, |record| {
+            self.submit(Command::Drop { decision, at }, |record| {
                 let Some(Record::Drop { streams, notice }) = record else {
                     return Effect::Nothing;
                 };
@@ -232,11 +242,11 @@ impl World {
 
     /// A `since`, and the event that it stands for.
     fn any_start(&mut self) -> (Option<Since>, Option<Seq>) {
-        match self.random.random_range(0..5) {
+        match self.rng.random_range(0..5) {
             0 => (Some(Since::Now), None),
-            1 => (Some(Since::Start), Some(self.model.oldest())),
+            1 => (Some(Since::Start), Some(self.model.first_kept())),
             2 => {
-                let seq = self.random.random_range(1..=self.model.next());
+                let seq = self.rng.random_range(1..=self.model.next_seq());
                 (
                     Some(Since::Cursor(self.core.stored.log().cursor_before(seq))),
                     Some(seq),

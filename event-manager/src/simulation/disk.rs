@@ -9,10 +9,10 @@ use super::history::History;
 use crate::core::Core;
 use crate::stored::record::Record;
 
-/// A clone is a backup.
+/// Cloning a disk is like copying the state folder.
 #[derive(Clone, Default)]
 pub(super) struct Disk {
-    /// With the position of the last record that it covers.
+    /// The last snapshot, and the position of the last record that it covers.
     snapshot: Option<(Position, Arc<[u8]>)>,
     records: Vec<Written>,
     last: Position,
@@ -37,7 +37,7 @@ impl Disk {
         self.last
     }
 
-    /// Takes a snapshot, and deletes the records that it makes needless.
+    /// Takes a snapshot, and deletes the records that it replaces.
     pub(super) fn compact(&mut self, core: &Core) {
         self.snapshot = Some((self.last, core.snapshot()().into()));
         let oldest = core.stored.log().oldest_position().unwrap_or(Position::MAX);

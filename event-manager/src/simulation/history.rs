@@ -7,23 +7,24 @@ use rand::RngExt;
 use sss_schemas::Refusal;
 
 use super::world::World;
-use crate::stored::{Archive, Block, HistoryExtent, Seq, Stretch, Summary};
+use crate::stored::{Archive, ArchivePart, Block, HistoryExtent, Seq, Summary};
 
 #[derive(Clone)]
 pub(super) struct History {
-    /// By their first events. A damaged one is `None`.
+    /// Keyed by the first event of each block. A damaged block is `None`.
     blocks: BTreeMap<Seq, Option<Arc<Block>>>,
     pub(super) extent: HistoryExtent,
 }
 
 impl History {
-    /// As a start does, it gives up what the journal has too.
+    /// Discards the blocks whose events the journal has too, as a real start does.
     pub(super) fn reopen(&mut self, first_in_memory: Seq) {
         self.blocks.split_off(&first_in_memory);
         self.extent.end = first_in_memory;
     }
 
-    /// The block with the event `seq`, and where it stops counting.
+    /// The block with the event `seq` unless that is in a hole, and the end of the block or the
+    /// hole.
     fn find(&self, seq: Seq) -> (Option<&Block>, Seq) {
         let block = self.blocks.range(..=seq).next_back();
         let next = self.blocks.range(seq + 1..).next();
@@ -46,32 +47,32 @@ impl Default for History {
 }
 
 impl Archive for History {
-    fn read(&mut self, seq: Seq) -> Result<Stretch, Refusal> {
+    fn read(&mut self, seq: Seq) -> Result<ArchivePart, Refusal> {
         Ok(match self.find(seq) {
-            (Some(block), end) => Stretch::Block {
+            (Some(block), end) => ArchivePart::Block {
                 block: block.clone(),
                 end,
             },
-            (None, end) => Stretch::Hole { end },
+            (None, end) => ArchivePart::Hole { end },
         })
     }
 
     fn skip(
         &mut self,
         seq: Seq,
-        is_needless: &mut dyn FnMut(&Summary<'_>) -> bool,
+        can_skip: &mut dyn FnMut(&Summary<'_>) -> bool,
     ) -> Result<Seq, Refusal> {
         let (Some(block), end) = self.find(seq) else {
             return Ok(seq);
         };
         let summary = Summary::encode(block);
         let summary = postcard::from_bytes(&summary).expect("a summary");
-        Ok(if is_needless(&summary) { end } else { seq })
+        Ok(if can_skip(&summary) { end } else { seq })
     }
 }
 
 impl World {
-    /// Writes some of the segments that wait for it.
+    /// Writes some of the evicted segments to the history.
     pub(super) fn archive(&mut self) {
         if !self.settings.cache.has_history {
             return;
@@ -88,16 +89,16 @@ impl World {
         self.report_history();
     }
 
-    /// Gives up some of the oldest events, which may still be in memory.
+    /// Expires some of the oldest events, which may still be in memory.
     pub(super) fn expire(&mut self) {
         if !self.settings.cache.has_history {
             return;
         }
         let end = self
             .model
-            .first()
-            .min(self.model.oldest() + self.pick(&[1, 5, 40]));
-        for seq in self.model.oldest()..end {
+            .first_cached()
+            .min(self.model.first_kept() + self.pick(&[1, 5, 40]));
+        for seq in self.model.first_kept()..end {
             let received = self.model.event(seq).expect("an event").received;
             self.disk.history.extent.forget_before(seq + 1, received);
         }
@@ -107,16 +108,16 @@ impl World {
 
     pub(super) fn damage_a_block(&mut self) {
         let blocks = &mut self.disk.history.blocks;
-        let index = self.random.random_range(0..=blocks.len());
+        let index = self.rng.random_range(0..=blocks.len());
         if let Some(block) = blocks.values_mut().nth(index).and_then(Option::take) {
             self.model.damaged.extend(block.seqs());
-            self.note(format_args!("damaged: {:?}", block.seqs()));
+            self.log_step(format_args!("damaged: {:?}", block.seqs()));
         }
     }
 
     pub(super) fn report_history(&mut self) {
         let extent = self.disk.history.extent;
-        self.note(format_args!("{extent:?}"));
-        self.core.note_history(extent, self.now);
+        self.log_step(format_args!("{extent:?}"));
+        self.core.set_history_extent(extent, self.now);
     }
 }

@@ -8,6 +8,15 @@
 //! ```
 //!
 //! `SSS_SCHEDULES` sets how many seeds the other test tries.
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | `schedule` | Picks the actions of one run. Start reading here. |
+//! | `world` | The core and its model, with writes, crashes and restores |
+//! | `model` | What each stream should be owed |
+//! | `clients`, `readers`, `senders` | The actions of publishers, searches and deliveries |
+//! | `disk`, `history`, `peers` | Stand-ins for the journal, the history and the network |
+//! | `vocabulary` | The names and filters that runs are made of |
 
 mod clients;
 mod disk;
@@ -31,7 +40,7 @@ fn number_from(variable: &str) -> Option<u64> {
 
 #[test]
 fn thousands_of_schedules_agree_with_the_model_and_reach_every_rare_path() {
-    // With `--nocapture`, this prints how often each was reached.
+    // With `--nocapture`, this prints how often each path was reached.
     let _survey = cov_mark::survey();
     cov_mark::check!(backlog_is_full);
     cov_mark::check!(backlog_is_reconsidered);

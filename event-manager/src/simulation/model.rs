@@ -6,13 +6,13 @@ use std::ops::Range;
 use sss_daemon::Micros;
 
 use super::vocabulary::Filter;
-use crate::stored::record::Links;
+use crate::stored::record::PartLinks;
 use crate::stored::{Seq, StreamKey};
 
 #[derive(Clone)]
 pub(super) struct Model {
     cache_events: u64,
-    /// All there ever were. The first has the number 1.
+    /// Every event that was ever published. The first has the number 1.
     events: Vec<Event>,
     /// `None` if there is no history.
     pub(super) expired_before: Option<Seq>,
@@ -26,7 +26,7 @@ pub(super) struct Model {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Event {
-    /// Unlike its number, this is never used again after a restore.
+    /// Identifies the event. Unlike its number, this is never reused after a restore.
     pub(super) time: String,
     pub(super) received: Micros,
     pub(super) component: String,
@@ -36,7 +36,7 @@ pub(super) struct Event {
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Stream {
-    /// Changes when it is made or moved.
+    /// Changes whenever the stream is created or moved, like an epoch.
     pub(super) run: u64,
     pub(super) filters: BTreeSet<Filter>,
     pub(super) owed: BTreeSet<Seq>,
@@ -46,9 +46,9 @@ pub(super) struct Stream {
     start: Seq,
     /// No earlier event may be delivered, or counted as lost.
     position: Seq,
-    /// Whether it has only ever followed new events, so that a loss can be counted exactly.
+    /// Whether the stream has only ever followed new events, so that a loss can be counted exactly.
     is_undisturbed: bool,
-    /// Whether the subscriptions that are still on their way also count from its start.
+    /// Whether more parts of the stream's request are to come, which also apply from its start.
     is_filling: bool,
 }
 
@@ -64,7 +64,7 @@ pub(super) enum Effect {
         filters: Vec<Filter>,
         start: Option<Seq>,
         moves: bool,
-        links: Links,
+        links: PartLinks,
     },
     Unsubscribe {
         key: StreamKey,
@@ -79,7 +79,7 @@ pub(super) enum Effect {
 
 /// A delivery, as the subscriber sees it.
 #[derive(Debug)]
-pub(super) struct Parcel {
+pub(super) struct SeenDelivery {
     pub(super) key: StreamKey,
     pub(super) run: u64,
     pub(super) lost: u64,
@@ -101,22 +101,22 @@ impl Model {
         }
     }
 
-    pub(super) fn next(&self) -> Seq {
+    pub(super) fn next_seq(&self) -> Seq {
         self.events.len() as Seq + 1
     }
 
     /// The oldest event in the cache.
-    pub(super) fn first(&self) -> Seq {
-        self.next().saturating_sub(self.cache_events).max(1)
+    pub(super) fn first_cached(&self) -> Seq {
+        self.next_seq().saturating_sub(self.cache_events).max(1)
     }
 
     /// The oldest event that is kept.
-    pub(super) fn oldest(&self) -> Seq {
-        self.expired_before.unwrap_or(self.first())
+    pub(super) fn first_kept(&self) -> Seq {
+        self.expired_before.unwrap_or(self.first_cached())
     }
 
     pub(super) fn is_gone(&self, seq: Seq) -> bool {
-        seq < self.oldest() || self.damaged.contains(&seq)
+        seq < self.first_kept() || self.damaged.contains(&seq)
     }
 
     pub(super) fn count_gone(&self, events: Range<Seq>) -> u64 {
@@ -167,35 +167,32 @@ impl Model {
         }
     }
 
-    /// Panics unless a delivery is right. With `counts_exactly`, the planner has room for all it needs.
-    pub(super) fn check(&self, parcel: &Parcel, counts_exactly: bool) {
-        let stream = &self.streams[&parcel.key];
+    /// Panics unless a delivery is right. `counts_exactly` says that the planner's limits are high
+    /// enough for it to report losses exactly.
+    pub(super) fn check(&self, seen: &SeenDelivery, counts_exactly: bool) {
+        let stream = &self.streams[&seen.key];
         let context = || {
             format!(
-                "\n{parcel:?}\n{stream:?}\nthe log starts at {}",
-                self.oldest()
+                "\n{seen:?}\n{stream:?}\nthe log starts at {}",
+                self.first_kept()
             )
         };
         assert!(
-            parcel.lost > 0 || !parcel.events.is_empty(),
+            seen.lost > 0 || !seen.events.is_empty(),
             "empty{}",
             context()
         );
         assert!(
-            parcel.events.is_sorted_by(|one, next| one < next),
+            seen.events.is_sorted_by(|one, next| one < next),
             "out of order{}",
             context()
         );
         assert!(
-            parcel.events.iter().all(|seq| *seq < parcel.end),
+            seen.events.iter().all(|seq| *seq < seen.end),
             "past its cursor{}",
             context()
         );
-        for seq in parcel
-            .events
-            .iter()
-            .filter(|seq| !stream.owed.contains(seq))
-        {
+        for seq in seen.events.iter().filter(|seq| !stream.owed.contains(seq)) {
             assert!(
                 stream.repeatable.contains(seq),
                 "{seq} is not owed{}",
@@ -205,8 +202,8 @@ impl Model {
         }
 
         let mut missing = 0;
-        for seq in stream.owed.range(..parcel.end) {
-            if parcel.events.binary_search(seq).is_err() {
+        for seq in stream.owed.range(..seen.end) {
+            if seen.events.binary_search(seq).is_err() {
                 assert!(
                     self.is_gone(*seq),
                     "{seq} is kept, and was skipped{}",
@@ -216,36 +213,36 @@ impl Model {
             }
         }
         assert!(
-            parcel.lost >= missing,
+            seen.lost >= missing,
             "a loss of {missing} is not reported{}",
             context()
         );
 
         assert!(
-            parcel.lost <= self.count_gone(stream.position..parcel.end),
+            seen.lost <= self.count_gone(stream.position..seen.end),
             "more is reported lost than is gone{}",
             context()
         );
-        if counts_exactly && stream.is_undisturbed && parcel.lost > 0 {
-            assert_eq!(parcel.lost, missing, "the loss is not exact{}", context());
+        if counts_exactly && stream.is_undisturbed && seen.lost > 0 {
+            assert_eq!(seen.lost, missing, "the loss is not exact{}", context());
             cov_mark::hit!(exact_loss_is_reported);
         }
     }
 
-    pub(super) fn acknowledge(&mut self, parcel: &Parcel) {
-        let stream = self.streams.get_mut(&parcel.key);
-        let Some(stream) = stream.filter(|stream| stream.run == parcel.run) else {
+    pub(super) fn acknowledge(&mut self, seen: &SeenDelivery) {
+        let stream = self.streams.get_mut(&seen.key);
+        let Some(stream) = stream.filter(|stream| stream.run == seen.run) else {
             return;
         };
-        stream.acknowledged.extend(stream.owed.range(..parcel.end));
-        stream.owed.retain(|seq| *seq >= parcel.end);
-        stream.repeatable.retain(|seq| *seq >= parcel.end);
-        stream.position = parcel.end;
+        stream.acknowledged.extend(stream.owed.range(..seen.end));
+        stream.owed.retain(|seq| *seq >= seen.end);
+        stream.repeatable.retain(|seq| *seq >= seen.end);
+        stream.position = seen.end;
     }
 
     fn publish(&mut self, events: Vec<Event>) {
         for event in events {
-            let seq = self.next();
+            let seq = self.next_seq();
             for stream in self.streams.values_mut() {
                 if is_wanted(&stream.filters, &event) {
                     stream.owed.insert(seq);
@@ -261,9 +258,9 @@ impl Model {
         filters: Vec<Filter>,
         start: Option<Seq>,
         moves: bool,
-        links: Links,
+        links: PartLinks,
     ) {
-        let next = self.next();
+        let next = self.next_seq();
         let starts_anew = moves || !self.streams.contains_key(&key);
         let stream = self.streams.entry(key).or_default();
         stream.filters.extend(&filters);
@@ -275,12 +272,12 @@ impl Model {
                 start: start.unwrap_or(next),
                 position: start.unwrap_or(next),
                 is_undisturbed: start.is_none(),
-                is_filling: start.is_some() && links.is_continued,
+                is_filling: start.is_some() && links.continues_in_next,
                 ..Stream::default()
             };
             stream.filters.clone()
-        } else if links.continues && stream.is_filling {
-            stream.is_filling = links.is_continued;
+        } else if links.continues_previous && stream.is_filling {
+            stream.is_filling = links.continues_in_next;
             filters.into_iter().collect()
         } else {
             return;

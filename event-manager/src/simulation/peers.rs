@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::model::Parcel;
+use super::model::SeenDelivery;
 use super::vocabulary::{TIERS, locations_of};
 use crate::planner::{Failure, Receipt, Session};
 use crate::stored::Locations;
@@ -12,24 +12,24 @@ pub(super) struct Subscriber {
     pub(super) is_registered: bool,
     /// For each tier, how a delivery to it fails.
     pub(super) faults: [Option<Failure>; TIERS],
-    pub(super) pace: Duration,
+    pub(super) time_per_event: Duration,
     /// The tiers that have acknowledged a delivery.
     pub(super) used_tiers: Vec<usize>,
 }
 
 pub(super) struct Sender {
     pub(super) session: Session,
-    /// The tier that it is connected to.
+    /// The tier that the sender is connected to.
     pub(super) link: Option<usize>,
     pub(super) is_woken: bool,
-    /// When it goes on by itself.
+    /// When the sender continues without being woken.
     pub(super) due: Option<Instant>,
     pub(super) exchange: Option<Exchange>,
 }
 
-/// A delivery that is on its way.
+/// A delivery that is in flight.
 pub(super) struct Exchange {
-    pub(super) parcel: Parcel,
+    pub(super) seen: SeenDelivery,
     pub(super) receipt: Receipt,
     pub(super) failure: Option<Failure>,
 }
@@ -40,7 +40,7 @@ impl Subscriber {
             locations: locations_of(name),
             is_registered: true,
             faults: [None; TIERS],
-            pace: Duration::ZERO,
+            time_per_event: Duration::ZERO,
             used_tiers: Vec::new(),
         }
     }

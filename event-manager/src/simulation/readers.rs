@@ -33,8 +33,9 @@ impl Meter for Unlimited {
 }
 
 impl World {
-    /// One page for a reader that follows its cursor from the disk through the cache to the end.
-    pub(super) fn read_on(&mut self) {
+    /// Reads one page for a reader that follows its cursor from the disk through the cache to the
+    /// end.
+    pub(super) fn read_next_page(&mut self) {
         let filter = self.pick(&FILTERS);
         let from = self.model.read_until;
         let since = Since::Cursor(self.core.stored.log().cursor_before(from));
@@ -54,11 +55,12 @@ impl World {
             "the loss of {gone:?} is not reported"
         );
         assert!(read.lost <= self.model.count_gone(from..read.next));
-        assert!(read.more || read.next == self.model.next());
+        assert!(read.more || read.next == self.model.next_seq());
         self.model.read_until = read.next;
     }
 
-    /// Whatever the clock has done, a span has all events that were received in it.
+    /// Checks that a search between two times finds all events from then, whatever the clock has
+    /// done.
     pub(super) fn read_a_span(&mut self) {
         let filter = self.pick(&FILTERS);
         let mut ends = [self.any_time(), self.any_time()];
@@ -67,7 +69,7 @@ impl World {
             ends.map(|time| Since::Time(UNIX_EPOCH + Duration::from_micros(time.0 as u64)));
         let read = self.read(filter, Paging::since(since).with_until(until));
         let received = |seq: &Seq| self.model.event(*seq).expect("an event").received;
-        for seq in self.matches(filter, 1..self.model.next()) {
+        for seq in self.matches(filter, 1..self.model.next_seq()) {
             if (ends[0]..=ends[1]).contains(&received(&seq)) && !read.events.contains(&seq) {
                 assert!(self.model.is_gone(seq), "{seq} is hidden from {ends:?}");
                 assert!(
@@ -91,17 +93,18 @@ impl World {
         }
     }
 
-    /// The latest events are those that a replay of everything would leave, or else a loss is reported.
+    /// Checks that the latest events are those that a full replay would leave, or that a loss is
+    /// reported.
     pub(super) fn read_the_latest(&mut self) {
         let filter = self.pick(&FILTERS);
         let mut newest = BTreeMap::new();
-        for seq in 1..self.model.next() {
+        for seq in 1..self.model.next_seq() {
             let event = self.model.event(seq).expect("an event");
             newest.insert((&event.component, &event.data), seq);
         }
         let newest: Vec<Seq> = newest.into_values().collect();
         let expected: Vec<Seq> = self
-            .matches(filter, 1..self.model.next())
+            .matches(filter, 1..self.model.next_seq())
             .filter(|seq| newest.contains(seq))
             .collect();
 
@@ -115,7 +118,7 @@ impl World {
             found.extend(read.events);
             first_loss.get_or_insert(read.lost);
             if !read.more {
-                assert_eq!(read.next, self.model.next());
+                assert_eq!(read.next, self.model.next_seq());
                 break;
             }
             paging.since = Some(Since::Cursor(
@@ -129,14 +132,14 @@ impl World {
             first_loss >= Some(missing.len() as u64),
             "{missing:?} are missing"
         );
-        assert!(missing.iter().all(|seq| *seq < self.model.first()));
+        assert!(missing.iter().all(|seq| *seq < self.model.first_cached()));
         if self.settings.cache.latest_bytes == usize::MAX {
             assert_eq!(first_loss, Some(0));
         }
     }
 
     fn any_time(&mut self) -> Micros {
-        let seq = self.random.random_range(0..self.model.next());
+        let seq = self.rng.random_range(0..self.model.next_seq());
         self.model
             .event(seq)
             .map_or(self.wall_clock(), |event| event.received)
@@ -161,7 +164,7 @@ impl World {
         ];
         let patterns = PatternSet::new([Pattern::new(values, Syntax::Glob)]).expect("a pattern");
         if paging.latest {
-            self.core.stored.file_latest();
+            self.core.stored.update_latest_index();
         }
         let stored = &self.core.stored;
         let window = Window::of(&paging, stored.log(), self.wall_clock()).expect("a window");
@@ -193,7 +196,7 @@ impl World {
                 events.push(seq);
             }
         }
-        self.note(format_args!(
+        self.log_step(format_args!(
             "read {filter:?} {:?}: {events:?}, {} lost",
             paging.since, page.lost
         ));

@@ -1,4 +1,5 @@
-//! One schedule: a stretch of disorder, and then a calm in which all that is owed must arrive.
+//! One schedule: a series of random actions and faults, and then a quiet phase in which everything
+//! that is owed must arrive.
 
 use std::hash::Hasher;
 use std::time::Duration;
@@ -17,20 +18,20 @@ const LONG_TIME: Duration = Duration::from_secs(600);
 
 type Action = fn(&mut World);
 
-/// What can happen, and how often it does on the whole.
+/// The possible actions, each with its relative frequency.
 const ACTIONS: [(u32, Action); 26] = [
     (14, World::publish),
     (10, World::subscribe),
     (6, World::unsubscribe),
-    (20, |world| world.finish_group(true)),
-    (2, |world| world.finish_group(false)),
-    (4, World::carry_out_a_part),
+    (20, World::write_group),
+    (2, World::fail_group),
+    (4, World::apply_next_part),
     (5, World::save_progress),
     (2, World::compact),
     (30, |world| _ = world.run_a_sender()),
     (10, |world| _ = world.scan()),
     (6, |world| _ = world.catch_up()),
-    (2, |world| _ = world.answer_inquiries()),
+    (2, |world| _ = world.answer_lookups()),
     (2, World::change_a_subscriber),
     (1, change_a_registration),
     (3, let_time_pass),
@@ -41,7 +42,7 @@ const ACTIONS: [(u32, Action); 26] = [
     (8, World::archive),
     (1, World::expire),
     (1, World::damage_a_block),
-    (3, World::read_on),
+    (3, World::read_next_page),
     (2, World::read_a_span),
     (2, World::read_the_latest),
     (1, set_the_clock),
@@ -50,19 +51,20 @@ const ACTIONS: [(u32, Action); 26] = [
 /// Panics where the event manager and the model differ. Returns a digest of all that happened.
 pub(super) fn run(seed: u64, is_printed: bool) -> u64 {
     let mut world = World::new(seed, is_printed);
-    // Each schedule has its own mix, since a fault that is rare in an even one is common in some other.
+    // Each schedule has its own mix of actions. A bug that is rare under an even mix is common
+    // under some other.
     let mix = ACTIONS.map(|(weight, action)| (weight * world.pick(&[0, 1, 1, 1, 3]), action));
     for _ in 0..STEPS {
         world.now += Duration::from_millis(1);
-        let chosen = mix.choose_weighted(&mut world.random, |(weight, _)| *weight);
+        let chosen = mix.choose_weighted(&mut world.rng, |(weight, _)| *weight);
         let (_, action) = chosen.expect("some weight");
         action(&mut world);
     }
 
-    world.note(format_args!("calm"));
-    world.finish_group(true);
+    world.log_step(format_args!("calm"));
+    world.write_group();
     while !world.staged.is_empty() {
-        world.carry_out_a_part();
+        world.apply_next_part();
     }
     for name in SUBSCRIBERS {
         world.set_registered(name, true);
@@ -70,7 +72,7 @@ pub(super) fn run(seed: u64, is_printed: bool) -> u64 {
     for subscriber in world.subscribers.values_mut() {
         subscriber.faults = [None; TIERS];
     }
-    settle(&mut world);
+    deliver_everything(&mut world);
     check_return_to_best_tier(&mut world);
     world.check_cursors();
     world.read_the_latest();
@@ -79,7 +81,7 @@ pub(super) fn run(seed: u64, is_printed: bool) -> u64 {
 
 fn change_a_registration(world: &mut World) {
     let name = world.pick(&SUBSCRIBERS);
-    let is_registered = world.random.random_ratio(2, 3);
+    let is_registered = world.rng.random_ratio(2, 3);
     world.set_registered(name, is_registered);
 }
 
@@ -93,17 +95,21 @@ fn set_the_clock(world: &mut World) {
 }
 
 fn back_up_or_restore(world: &mut World) {
-    if world.random.random() {
+    if world.rng.random() {
         world.back_up();
     } else {
         world.restore();
     }
 }
 
-/// Does all the work that the planner asks for. Then nothing may be owed.
-fn settle(world: &mut World) {
+/// Does all the work that the planner asks for, and checks that nothing is owed afterwards.
+fn deliver_everything(world: &mut World) {
     for _ in 0..MAX_STEPS_TO_SETTLE {
-        if world.answer_inquiries() | world.catch_up() | world.scan() | world.run_a_sender() {
+        let has_answered = world.answer_lookups();
+        let has_routed = world.catch_up();
+        let has_scanned = world.scan();
+        let has_sent = world.run_a_sender();
+        if has_answered || has_routed || has_scanned || has_sent {
             continue;
         }
         let Some(due) = world.next_due() else {
@@ -120,17 +126,18 @@ fn settle(world: &mut World) {
     panic!("delivery does not come to an end");
 }
 
-/// A sender may learn only from its next delivery that it is on a worse tier, so there are two rounds.
+/// Checks that senders return to the best tier. A sender may find out only with its next delivery
+/// that it is on a worse tier, so there are two rounds.
 fn check_return_to_best_tier(world: &mut World) {
     for _ in 0..2 {
         world.now += LONG_TIME;
         for subscriber in world.subscribers.values_mut() {
             subscriber.used_tiers.clear();
-            subscriber.pace = Duration::ZERO;
+            subscriber.time_per_event = Duration::ZERO;
         }
         world.publish_one_of_each();
-        world.finish_group(true);
-        settle(world);
+        world.write_group();
+        deliver_everything(world);
     }
     for (name, subscriber) in &world.subscribers {
         let used = &subscriber.used_tiers;

@@ -1,6 +1,6 @@
 //! Senders that do what the planner says, and the subscribers at their other end.
 //!
-//! A sender runs only when it is woken or its time is up, so a wake-up that is lost shows.
+//! A sender runs only when it is woken or its pause is over, so a lost wake-up makes the test fail.
 
 use std::time::{Duration, Instant};
 
@@ -8,7 +8,7 @@ use rand::RngExt;
 use sss_schemas::limits::DELIVERY_TIME;
 use sss_schemas::{EventField, Item};
 
-use super::model::{Event, Parcel};
+use super::model::{Event, SeenDelivery};
 use super::peers::{Exchange, Sender};
 use super::vocabulary::SUBSCRIBERS;
 use super::world::World;
@@ -17,7 +17,7 @@ use crate::planner::{Failure, Receipt, Session, Step, StreamHandle};
 use crate::stored::{CachedEvent, LoggedEvent, Seq};
 
 /// How long a subscriber needs for one event.
-const PACES: [Duration; 4] = [
+const TIMES_PER_EVENT: [Duration; 4] = [
     Duration::ZERO,
     Duration::ZERO,
     Duration::from_millis(20),
@@ -28,14 +28,14 @@ impl World {
     /// Makes a subscriber quick, slow, broken or dead.
     pub(super) fn change_a_subscriber(&mut self) {
         let name = self.pick(&SUBSCRIBERS);
-        let pace = self.pick(&PACES);
+        let time_per_event = self.pick(&TIMES_PER_EVENT);
         let fault = Some(self.pick(&[Failure::Unreachable, Failure::Closed, Failure::Refused]));
         let faults = self.pick(&[[None, None], [None, None], [fault, None], [fault, fault]]);
-        self.note(format_args!(
-            "{name} needs {pace:?}, and fails with {faults:?}"
+        self.log_step(format_args!(
+            "{name} needs {time_per_event:?}, and fails with {faults:?}"
         ));
         let subscriber = self.subscribers.get_mut(name).expect("a subscriber");
-        subscriber.pace = pace;
+        subscriber.time_per_event = time_per_event;
         subscriber.faults = faults;
     }
 
@@ -44,7 +44,7 @@ impl World {
         self.senders.values().filter_map(|sender| sender.due).min()
     }
 
-    /// Lets one sender take one step. Says whether any could.
+    /// Lets one sender take one step. Returns whether any sender was ready.
     pub(super) fn run_a_sender(&mut self) -> bool {
         while let Some(stream) = self.core.planner.next_to_wake() {
             let sender = self.senders.entry(stream).or_insert_with(|| Sender {
@@ -67,28 +67,32 @@ impl World {
         let stream = self.pick(&ready);
         let mut sender = self.senders.remove(&stream).expect("a sender");
         sender.due = Some(self.now);
-        match sender.exchange.take() {
-            Some(exchange) => self.finish_exchange(&mut sender, exchange),
-            None if !self.take_step(&mut sender) => return true,
-            None => {}
+        if let Some(exchange) = sender.exchange.take() {
+            self.finish_exchange(&mut sender, exchange);
+        } else {
+            let keeps_running = self.take_step(&mut sender);
+            if !keeps_running {
+                return true;
+            }
         }
         self.senders.insert(stream, sender);
         true
     }
 
-    /// Says whether the sender stays.
+    /// Returns `false` if the sender exits.
     fn take_step(&mut self, sender: &mut Sender) -> bool {
         let Core {
             stored, planner, ..
         } = &mut self.core;
         sender.is_woken = false;
         // Subscribers may close a connection between deliveries.
-        if self.random.random_ratio(1, 20) && sender.link.take().is_some() {
+        if self.rng.random_ratio(1, 20) && sender.link.is_some() {
+            sender.link = None;
             planner.disconnected(stored, &sender.session, self.now);
         }
         let mut exchange = None;
         match planner.next_step(stored, &mut sender.session, sender.link.is_some(), self.now) {
-            Step::Leave => return false,
+            Step::Exit => return false,
             Step::Idle => sender.due = None,
             Step::Pause(until) => sender.due = until,
             Step::Connect { location, .. } => {
@@ -117,37 +121,37 @@ impl World {
                     .iter()
                     .flat_map(|(segment, span)| segment.events(span.clone()));
                 let contents: Vec<_> = contents.map(|event| (event.seq, copy_of(&event))).collect();
-                let parcel = Parcel {
+                let seen = SeenDelivery {
                     key: delivery.stream.clone(),
                     run: self.model.streams[delivery.stream].run,
                     lost: delivery.lost,
                     events: contents.iter().map(|(seq, _)| *seq).collect(),
                     end: delivery.receipt.end,
                 };
-                exchange = Some((parcel, contents, delivery.receipt));
+                exchange = Some((seen, contents, delivery.receipt));
             }
         }
-        if let Some((parcel, contents, receipt)) = exchange {
-            self.check_contents(&parcel, contents, &receipt);
-            self.begin_exchange(sender, parcel, receipt);
+        if let Some((seen, contents, receipt)) = exchange {
+            self.check_contents(&seen, contents, &receipt);
+            self.begin_exchange(sender, seen, receipt);
         }
         true
     }
 
-    fn begin_exchange(&mut self, sender: &mut Sender, parcel: Parcel, receipt: Receipt) {
-        self.note(format_args!("send {parcel:?}"));
-        self.model.check(&parcel, self.settings.is_roomy);
+    fn begin_exchange(&mut self, sender: &mut Sender, seen: SeenDelivery, receipt: Receipt) {
+        self.log_step(format_args!("send {seen:?}"));
+        self.model.check(&seen, self.settings.has_default_limits);
 
-        let subscriber = &self.subscribers[&*parcel.key.subscriber];
+        let subscriber = &self.subscribers[&*seen.key.subscriber];
         let mut failure = subscriber.faults[sender.link.expect("a connection")];
-        let time = subscriber.pace * parcel.events.len() as u32;
+        let time = subscriber.time_per_event * seen.events.len() as u32;
         if time > DELIVERY_TIME {
             cov_mark::hit!(delivery_times_out);
             failure = Some(Failure::TimedOut);
         }
         sender.due = Some(self.now + time.min(DELIVERY_TIME));
         sender.exchange = Some(Exchange {
-            parcel,
+            seen,
             receipt,
             failure,
         });
@@ -155,11 +159,11 @@ impl World {
 
     fn finish_exchange(&mut self, sender: &mut Sender, exchange: Exchange) {
         let Exchange {
-            parcel,
+            seen,
             receipt,
             failure,
         } = exchange;
-        self.note(format_args!("reply to {:?}: {failure:?}", parcel.key));
+        self.log_step(format_args!("reply to {:?}: {failure:?}", seen.key));
         let at = self.clock();
         let Core {
             stored, planner, ..
@@ -176,18 +180,24 @@ impl World {
             return;
         }
         planner.acknowledged(stored, &mut sender.session, receipt, self.now, at);
-        self.model.acknowledge(&parcel);
-        let subscriber = self.subscribers.get_mut(&*parcel.key.subscriber);
+        self.model.acknowledge(&seen);
+        let subscriber = self.subscribers.get_mut(&*seen.key.subscriber);
         subscriber
             .expect("a subscriber")
             .used_tiers
             .extend(sender.link);
     }
 
-    /// The log has the right events, and their numbers have never stood for others.
-    fn check_contents(&mut self, parcel: &Parcel, contents: Vec<(Seq, Event)>, receipt: &Receipt) {
+    /// Checks that the delivery has the right events, and that their numbers have never stood for
+    /// others.
+    fn check_contents(
+        &mut self,
+        seen: &SeenDelivery,
+        contents: Vec<(Seq, Event)>,
+        receipt: &Receipt,
+    ) {
         let log = self.core.stored.log();
-        let cursor = log.cursor_before(parcel.end);
+        let cursor = log.cursor_before(seen.end);
         self.cursors
             .push((cursor, self.model.event(cursor.seq()).cloned()));
         for (seq, event) in contents {
@@ -196,7 +206,7 @@ impl World {
             assert_eq!(log.cursor_before(seq + 1).log(), cursor.log());
             let before = self
                 .numbered
-                .insert((parcel.key.clone(), receipt.epoch, seq), event.clone());
+                .insert((seen.key.clone(), receipt.epoch, seq), event.clone());
             assert!(
                 before.is_none_or(|before| before == event),
                 "{seq} stood for another event"

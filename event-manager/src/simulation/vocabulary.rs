@@ -1,4 +1,5 @@
-//! The few names, events and filters that schedules are made of. Few, so that they often collide.
+//! The names, events and filters that schedules are made of. There are few, so that they often
+//! collide.
 
 use std::sync::Arc;
 
@@ -8,7 +9,7 @@ use crate::stored::{Locations, Selector, StreamKey};
 
 pub(super) const SUBSCRIBERS: [&str; 2] = ["scheduler", "monitor"];
 pub(super) const STREAMS: [Option<&str>; 3] = [None, Some("jobs"), Some("audit")];
-/// One of them has to be escaped.
+/// One of these has to be escaped in XML.
 pub(super) const COMPONENTS: [&str; 2] = ["node", "<probe>"];
 pub(super) const MESSAGES: [&str; 2] = ["up", "down"];
 pub(super) const DATA: [&str; 5] = ["n1", "n2", "n12", "gpu1", "gpu2"];
@@ -45,7 +46,7 @@ impl Filter {
         FILTERS.into_iter().find(is_it).expect("a known filter")
     }
 
-    /// It shares no code with the matching that is tested.
+    /// Deliberately shares no code with the matching that is tested.
     pub(super) fn matches(self, msg: &str, data: &str) -> bool {
         glob(self.0.as_bytes(), msg.as_bytes()) && glob(self.1.as_bytes(), data.as_bytes())
     }
@@ -69,7 +70,7 @@ pub(super) fn stream_key(subscriber: &str, name: Option<&str>) -> StreamKey {
     }
 }
 
-/// One for each tier.
+/// A location on each tier.
 pub(super) fn locations_of(subscriber: &str) -> Locations {
     let on_tier = |tier: usize| {
         Location::new(subscriber, subscriber, 1000 + tier as u16, "basic")

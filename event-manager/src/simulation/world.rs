@@ -1,4 +1,4 @@
-//! One event manager, its journal, and the model beside them.
+//! The simulated world: one event manager, its journal, and the model that it is checked against.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::fmt::Arguments;
@@ -18,7 +18,7 @@ use super::model::{Effect, Event, Model};
 use super::peers::{Sender, Subscriber};
 use super::vocabulary::{Filter, SUBSCRIBERS};
 use crate::core::{Command, Core};
-use crate::planner::{Allowance, Limits, Planner, Scan, StreamHandle};
+use crate::planner::{Limits, Planner, SaveScope, Scan, StepBudget, StreamHandle};
 use crate::stored::record::{Fork, Record};
 use crate::stored::{CacheLimits, Draft, Log, SEGMENT_BYTES, Seq, StreamKey};
 
@@ -27,15 +27,15 @@ use crate::stored::{CacheLimits, Draft, Log, SEGMENT_BYTES, Seq, StreamKey};
 pub(super) struct Settings {
     pub(super) cache: CacheLimits,
     limits: Limits,
-    /// Whether the limits are the real ones, which no schedule reaches.
-    pub(super) is_roomy: bool,
+    /// Whether the planner has the real limits, which no schedule reaches.
+    pub(super) has_default_limits: bool,
     /// Whether some events fill a segment of the log.
     pub(super) has_large_events: bool,
 }
 
 pub(super) struct World {
     pub(super) settings: Settings,
-    pub(super) random: StdRng,
+    pub(super) rng: StdRng,
     pub(super) now: Instant,
     started: Instant,
     /// How far the wall clock is set ahead.
@@ -47,15 +47,16 @@ pub(super) struct World {
     scan: Option<Scan>,
 
     pub(super) disk: Disk,
-    /// What is planned and not yet written.
+    /// The commands that are planned and not yet written, each with its effect on the model.
     group: Vec<(Option<Record>, Effect)>,
     draft: Draft,
-    /// The parts of a large request that are written and not yet carried out.
+    /// The parts of a large request that are written and not yet applied.
     pub(super) staged: Staged,
-    backup: Option<(Disk, Staged, Model)>,
+    backup: Option<Backup>,
 
-    /// What subscribers were ever told. It outlasts a restore.
+    /// Every cursor that a subscriber was given, with the event before it. This outlasts a restore.
     pub(super) cursors: Vec<(Cursor, Option<Event>)>,
+    /// The event that each stream, epoch and number has stood for. This outlasts a restore too.
     pub(super) numbered: BTreeMap<(StreamKey, Epoch, Seq), Event>,
     pub(super) trace: DefaultHasher,
     is_printed: bool,
@@ -63,19 +64,33 @@ pub(super) struct World {
 
 type Staged = VecDeque<(Arc<[u8]>, Effect)>;
 
+#[derive(Clone)]
+struct Backup {
+    disk: Disk,
+    staged: Staged,
+    model: Model,
+}
+
+/// How the previous run of the event manager has ended.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Shutdown {
+    Clean,
+    Crash,
+}
+
 impl Settings {
-    fn choose(random: &mut StdRng) -> Self {
-        let mut one_of = |values: &[usize]| *values.choose(random).expect("some values");
+    fn choose(rng: &mut StdRng) -> Self {
+        let mut one_of = |values: &[usize]| *values.choose(rng).expect("some values");
         let mut limits = Limits::default();
-        let is_roomy = one_of(&[0, 1, 2, 3]) == 0;
-        if !is_roomy {
+        let has_default_limits = one_of(&[0, 1, 2, 3]) == 0;
+        if !has_default_limits {
             limits.runs = one_of(&[4, 8, 1024]);
             limits.delivery_bytes = one_of(&[1, 400, 1 << 20]);
             limits.progress_bytes = one_of(&[1, 1 << 20]);
-            limits.steps_an_event = one_of(&[0, 50, 20_000]);
-            limits.steps_a_slice = one_of(&[100, 1000, 1_000_000]);
+            limits.steps_per_event = one_of(&[0, 50, 20_000]);
+            limits.steps_per_slice = one_of(&[100, 1000, 1_000_000]);
             limits.events_ahead = one_of(&[1, 8192]) as u64;
-            limits.router.neighbours = one_of(&[0, 1, 1024, 1024]);
+            limits.router.max_patterns_per_key = one_of(&[0, 1, 1024, 1024]);
             limits.router.evicted_bytes = one_of(&[0, 1 << 20]);
         }
         Self {
@@ -88,7 +103,7 @@ impl Settings {
                 segment_bytes: one_of(&[1, 400, 400, SEGMENT_BYTES]),
             },
             limits,
-            is_roomy,
+            has_default_limits,
             has_large_events: one_of(&[0, 1, 2, 3, 4, 5, 6, 7]) == 0,
         }
     }
@@ -100,15 +115,15 @@ impl Settings {
 
 impl World {
     pub(super) fn new(seed: u64, is_printed: bool) -> Self {
-        let mut random = StdRng::seed_from_u64(seed);
-        let settings = Settings::choose(&mut random);
+        let mut rng = StdRng::seed_from_u64(seed);
+        let settings = Settings::choose(&mut rng);
         let mut core = settings.new_core(seed);
         core.planner.lead(&core.stored);
         // Only the time since then matters.
         let started = Instant::now();
         let mut world = Self {
             settings,
-            random,
+            rng,
             now: started,
             started,
             clock_lead: Duration::ZERO,
@@ -127,12 +142,12 @@ impl World {
             trace: DefaultHasher::new(),
             is_printed,
         };
-        world.note(format_args!("{settings:?}"));
+        world.log_step(format_args!("{settings:?}"));
         world
     }
 
-    /// Adds a line to what a replay must repeat.
-    pub(super) fn note(&mut self, line: Arguments<'_>) {
+    /// Adds a line to the trace, which a replay must repeat exactly.
+    pub(super) fn log_step(&mut self, line: Arguments<'_>) {
         let line = format!("{:>10} {line}", self.clock().0);
         line.hash(&mut self.trace);
         if self.is_printed {
@@ -144,16 +159,16 @@ impl World {
         Micros((self.now - self.started).as_micros() as i64)
     }
 
-    /// What events are stamped with.
+    /// The time with which events are stamped.
     pub(super) fn wall_clock(&self) -> Micros {
         self.clock().after(self.clock_lead)
     }
 
     pub(super) fn pick<T: Copy>(&mut self, values: &[T]) -> T {
-        *values.choose(&mut self.random).expect("some values")
+        *values.choose(&mut self.rng).expect("some values")
     }
 
-    /// Adds a command to the group that is written next. `effect` gets its record.
+    /// Plans a command into the next group. `effect` turns its record into a change to the model.
     pub(super) fn submit(
         &mut self,
         command: Command,
@@ -164,13 +179,13 @@ impl World {
             .plan(command, &mut self.draft)
             .expect("a valid request");
         let effect = effect(&record);
-        self.note(format_args!("plan {effect:?}"));
+        self.log_step(format_args!("plan {effect:?}"));
         self.group.push((record, effect));
     }
 
-    /// Plans all parts of a large request. They are carried out one at a time, between others.
+    /// Plans all parts of a large request. They are applied one at a time, between other commands.
     pub(super) fn stage(&mut self, parts: Vec<(Command, Effect)>) {
-        self.finish_group(true);
+        self.write_group();
         let mut draft = Draft::default();
         for (command, effect) in parts {
             if let Some(record) = self.core.plan(command, &mut draft).expect("a valid part") {
@@ -179,20 +194,30 @@ impl World {
         }
     }
 
-    pub(super) fn carry_out_a_part(&mut self) {
-        self.finish_group(true);
+    pub(super) fn apply_next_part(&mut self) {
+        self.write_group();
         if let Some((record, effect)) = self.staged.pop_front() {
-            self.note(format_args!("part {effect:?}"));
+            self.log_step(format_args!("part {effect:?}"));
             self.group.push((Some(disk::decode(&record)), effect));
-            self.finish_group(true);
+            self.write_group();
         }
     }
 
-    pub(super) fn finish_group(&mut self, is_written: bool) {
+    /// Writes and applies the planned commands.
+    pub(super) fn write_group(&mut self) {
+        self.finish_group(true);
+    }
+
+    /// Abandons the planned commands, as after a failed write.
+    pub(super) fn fail_group(&mut self) {
+        self.finish_group(false);
+    }
+
+    fn finish_group(&mut self, is_written: bool) {
         if self.group.is_empty() {
             return;
         }
-        self.note(format_args!("written: {is_written}"));
+        self.log_step(format_args!("written: {is_written}"));
         self.draft = Draft::default();
         for (record, effect) in std::mem::take(&mut self.group) {
             match record {
@@ -211,88 +236,97 @@ impl World {
     }
 
     pub(super) fn save_progress(&mut self) {
-        let with_all_tallies = self.random.random();
-        self.submit(Command::SaveProgress { with_all_tallies }, |_| {
-            Effect::Nothing
-        });
+        let scope = if self.rng.random() {
+            SaveScope::Full
+        } else {
+            SaveScope::Routine
+        };
+        self.submit(Command::SaveProgress(scope), |_| Effect::Nothing);
     }
 
     pub(super) fn compact(&mut self) {
-        self.finish_group(true);
-        self.note(format_args!("snapshot"));
+        self.write_group();
+        self.log_step(format_args!("snapshot"));
         self.disk.compact(&self.core);
     }
 
-    /// Begins a slice of a scan, or takes back the one that is under way. Says whether it did.
+    /// Begins a slice of a scan, or finishes the one that is running. Returns whether there was
+    /// either.
     pub(super) fn scan(&mut self) -> bool {
         let Core {
             stored, planner, ..
         } = &mut self.core;
         if let Some(scan) = self.scan.take() {
             planner.finish_scan(stored, scan);
-            self.note(format_args!("scan ends"));
+            self.log_step(format_args!("scan ends"));
         } else if planner.has_scans() {
             drop(planner.take_garbage());
             self.scan = planner.next_scan(stored);
             let steps = self.pick(&[50, 3000, 1_000_000]);
             if let Some(scan) = &mut self.scan {
                 let history = &mut self.disk.history;
-                scan.run(&mut Allowance::of(steps), Some(history))
+                scan.run(&mut StepBudget::new(steps), Some(history))
                     .expect("it can be read");
             }
-            self.note(format_args!("scan begins, for {steps} steps"));
+            self.log_step(format_args!("scan begins, for {steps} steps"));
         } else {
             return false;
         }
         true
     }
 
-    /// Says whether there was anything to do.
+    /// Does one slice of routing. Returns whether there was anything to do.
     pub(super) fn catch_up(&mut self) -> bool {
         let is_behind = self.core.is_behind();
         if is_behind {
             self.core.catch_up(self.now);
-            self.note(format_args!("routed up to {}", self.core.planner.routed()));
+            self.log_step(format_args!("routed up to {}", self.core.planner.routed()));
         }
         is_behind
     }
 
     pub(super) fn stop_and_start(&mut self) {
-        self.finish_group(true);
+        self.write_group();
         while self.core.planner.has_unsaved_progress() {
             self.save_progress();
-            self.finish_group(true);
+            self.write_group();
         }
-        self.start(false);
+        self.start(Shutdown::Clean);
     }
 
     pub(super) fn crash(&mut self) {
-        let is_written = self.random.random();
+        let is_written = self.rng.random();
         self.finish_group(is_written);
-        self.start(true);
+        self.start(Shutdown::Crash);
     }
 
     pub(super) fn back_up(&mut self) {
-        self.note(format_args!("backup"));
+        self.log_step(format_args!("backup"));
         let disk = if self.group.is_empty() && self.staged.is_empty() {
             cov_mark::hit!(backup_is_an_image);
             self.disk.image(&self.core)
         } else {
             self.disk.clone()
         };
-        self.backup = Some((disk, self.staged.clone(), self.model.clone()));
+        self.backup = Some(Backup {
+            disk,
+            staged: self.staged.clone(),
+            model: self.model.clone(),
+        });
     }
 
     pub(super) fn restore(&mut self) {
         let Some(backup) = self.backup.clone() else {
             return;
         };
-        self.finish_group(false);
-        self.note(format_args!("restore"));
-        (self.disk, self.staged, self.model) = backup;
-        self.start(true);
+        self.fail_group();
+        self.log_step(format_args!("restore"));
+        self.disk = backup.disk;
+        self.staged = backup.staged;
+        self.model = backup.model;
+        self.start(Shutdown::Crash);
         let fork = Fork {
-            log: self.random.random(),
+            log: self.rng.random(),
             at: self.clock(),
         };
         let command = Command::SetOrigin {
@@ -300,11 +334,11 @@ impl World {
             fork: Some(fork),
         };
         self.submit(command, |_| Effect::Nothing);
-        self.finish_group(true);
+        self.write_group();
         self.check_cursors();
     }
 
-    /// A cursor is taken if, and only if, it still follows the same event.
+    /// Checks that a cursor is accepted if, and only if, it still follows the same event.
     pub(super) fn check_cursors(&self) {
         for (cursor, event) in &self.cursors {
             let resolved = self.core.stored.log().resolve(Since::Cursor(*cursor));
@@ -317,13 +351,14 @@ impl World {
         }
     }
 
-    fn start(&mut self, is_crash: bool) {
-        self.note(format_args!("start, after a crash: {is_crash}"));
+    fn start(&mut self, after: Shutdown) {
+        let is_crash = after == Shutdown::Crash;
+        self.log_step(format_args!("start, after a crash: {is_crash}"));
         self.now += Duration::from_secs(1);
         self.senders.clear();
         self.scan = None;
         self.model.restart(is_crash);
-        self.core = self.settings.new_core(self.random.random());
+        self.core = self.settings.new_core(self.rng.random());
         self.disk.replay(&mut self.core, self.now);
         if self.settings.cache.has_history {
             self.disk
@@ -332,15 +367,19 @@ impl World {
             self.report_history();
         }
         self.core.planner.lead(&self.core.stored);
-        self.core.planner.check_on_everyone();
+        self.core.planner.request_lookup_of_all();
         self.check_stored_state();
     }
 
     fn check_stored_state(&self) {
         let log = self.core.stored.log();
         assert_eq!(
-            (log.oldest(), log.first(), log.next()),
-            (self.model.oldest(), self.model.first(), self.model.next())
+            (log.first_kept(), log.first_cached(), log.next_seq()),
+            (
+                self.model.first_kept(),
+                self.model.first_cached(),
+                self.model.next_seq()
+            )
         );
         let tables = self.core.stored.tables();
         assert_eq!(tables.stream_count(), self.model.streams.len());

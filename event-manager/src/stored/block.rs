@@ -1,4 +1,4 @@
-//! Events in the form in which the history has them, and what its readers need of it.
+//! The form in which the history stores events, and the interface through which they are read back.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -10,7 +10,7 @@ use sss_schemas::{EventField, Item, Refusal};
 
 use super::segment::{CachedEvent, LoggedEvent, Seq};
 use super::summary::Summary;
-use super::times::Times;
+use super::times::TimeRange;
 
 /// Consecutive events, in about a third of the room that a segment takes. Its serialised form is
 /// part of the format.
@@ -18,8 +18,9 @@ use super::times::Times;
 pub(crate) struct Block {
     first: Seq,
     events: EventBatch,
-    /// How much later than the one before each event was received. The first counts from 1970.
-    steps: Vec<i64>,
+    /// For each event, how many microseconds after the previous one it was received. The first
+    /// counts from 1970.
+    time_deltas: Vec<i64>,
 }
 
 /// One event of a block.
@@ -30,50 +31,31 @@ pub(crate) struct ArchivedEvent<'a> {
     pub(crate) values: BatchedEvent<'a>,
 }
 
-/// The history, as searches, scans and deliveries read it. An error is one that will pass.
+/// Read access to the history, for searches, scans and deliveries. Errors are always temporary:
+/// lasting damage shows as a hole.
 pub(crate) trait Archive {
-    /// What there is at the event `seq`. It ends after that event.
-    fn read(&mut self, seq: Seq) -> Result<Stretch, Refusal>;
+    /// Returns the block or the hole that contains the event `seq`.
+    fn read(&mut self, seq: Seq) -> Result<ArchivePart, Refusal>;
 
-    /// Passes over the blocks from `seq` on for as long as `is_needless` holds, and returns where it
-    /// has stopped. It may stop sooner.
+    /// Skips blocks from the event `seq` on for as long as `can_skip` accepts their summaries, and
+    /// returns the first event that was not skipped. It may stop sooner than it has to.
     fn skip(
         &mut self,
         seq: Seq,
-        is_needless: &mut dyn FnMut(&Summary<'_>) -> bool,
+        can_skip: &mut dyn FnMut(&Summary<'_>) -> bool,
     ) -> Result<Seq, Refusal>;
 }
 
-/// A part of the history.
-pub(crate) enum Stretch {
-    /// Only the events before `end` count.
+/// What the history has at one point of the log.
+pub(crate) enum ArchivePart {
+    /// A block of events. Any from `end` on are to be ignored, because a later file has them too.
     Block { block: Block, end: Seq },
     /// The events before `end` are damaged, or have expired.
     Hole { end: Seq },
 }
 
-#[derive(Default)]
-struct Builder {
-    block: Block,
-    last_received: Micros,
-}
-
-impl Builder {
-    fn push(&mut self, values: &BatchedEvent<'_>, event: &impl LoggedEvent) {
-        let block = &mut self.block;
-        if block.steps.is_empty() {
-            block.first = event.seq();
-        }
-        block.events.push(values);
-        block
-            .steps
-            .push(event.received().0.wrapping_sub(self.last_received.0));
-        self.last_received = event.received();
-    }
-}
-
 impl Block {
-    /// `events` are consecutive.
+    /// Builds a block from events, which must be consecutive.
     pub(crate) fn of<'a>(events: impl Iterator<Item = CachedEvent<'a>>) -> Self {
         let mut builder = Builder::default();
         for event in events {
@@ -82,7 +64,7 @@ impl Block {
         builder.block
     }
 
-    /// The block with only those of its events that are among `range`.
+    /// Keeps only the events in `range`.
     pub(crate) fn cut_to(self, range: Range<Seq>) -> Self {
         if range == self.seqs() {
             return self;
@@ -95,32 +77,32 @@ impl Block {
     }
 
     pub(crate) fn seqs(&self) -> Range<Seq> {
-        self.first..self.first + self.steps.len() as u64
+        self.first..self.first + self.time_deltas.len() as u64
     }
 
-    pub(crate) fn times(&self) -> Times {
-        let mut times = Times::NONE;
+    pub(crate) fn times(&self) -> TimeRange {
+        let mut times = TimeRange::NONE;
         let mut time = 0_i64;
-        for step in &self.steps {
-            time = time.wrapping_add(*step);
+        for delta in &self.time_deltas {
+            time = time.wrapping_add(*delta);
             times.add(Micros(time));
         }
         times
     }
 
-    /// Text that has each of its values at least once.
+    /// Text that contains each value of the block at least once.
     pub(crate) fn text(&self) -> &str {
         self.events.text()
     }
 
-    /// Those of its events that are among `range`.
+    /// The block's events in `range`.
     pub(crate) fn events(&self, range: Range<Seq>) -> impl Iterator<Item = ArchivedEvent<'_>> {
         let mut time = 0_i64;
         let all = (self.first..range.end)
             .zip(self.events.iter())
-            .zip(&self.steps)
-            .map(move |((seq, values), step)| {
-                time = time.wrapping_add(*step);
+            .zip(&self.time_deltas)
+            .map(move |((seq, values), delta)| {
+                time = time.wrapping_add(*delta);
                 ArchivedEvent {
                     seq,
                     received: Micros(time),
@@ -153,5 +135,24 @@ impl LoggedEvent for ArchivedEvent<'_> {
     #[inline]
     fn received(&self) -> Micros {
         self.received
+    }
+}
+
+#[derive(Default)]
+struct Builder {
+    block: Block,
+    last_received: Micros,
+}
+
+impl Builder {
+    fn push(&mut self, values: &BatchedEvent<'_>, event: &impl LoggedEvent) {
+        let block = &mut self.block;
+        if block.time_deltas.is_empty() {
+            block.first = event.seq();
+        }
+        block.events.push(values);
+        let delta = event.received().0.wrapping_sub(self.last_received.0);
+        block.time_deltas.push(delta);
+        self.last_received = event.received();
     }
 }

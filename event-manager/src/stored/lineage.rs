@@ -1,8 +1,8 @@
-//! Which cursors belong to this log.
+//! Which cursors are valid for this log.
 //!
-//! A log that was restored from a backup uses numbers again that other events once had. So it goes
-//! on under a new id, as a new *branch*. A cursor of an earlier branch stays good up to the point
-//! where that branch was left, and is refused beyond it.
+//! A log that was restored from a backup gives new events the numbers that lost events once had. So
+//! it *forks*: it continues under a new id, as a new *branch*. A cursor of an earlier branch stays
+//! valid up to the fork, and is refused beyond it.
 
 use std::collections::VecDeque;
 
@@ -11,7 +11,7 @@ use sss_schemas::Cursor;
 
 use super::segment::Seq;
 
-/// Cursors of still earlier branches are refused, which is safe.
+/// Older branches are forgotten. Their cursors are then refused, which is safe.
 const MAX_BRANCHES: usize = 1024;
 
 /// The ids that a log has had.
@@ -22,16 +22,16 @@ pub(crate) struct Lineage {
     pub(super) earlier: VecDeque<Branch>,
 }
 
-/// An id that the log has left. Its serialised form is part of the format.
+/// An id that the log had before a fork. This type is part of the format.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Branch {
     id: u64,
-    /// The first event that is not part of it.
+    /// The first event that is not part of this branch.
     end: Seq,
 }
 
 impl Lineage {
-    /// Goes on as `id` from the event `next`.
+    /// Continues the log as `id`, from the event `next` on.
     pub(super) fn fork(&mut self, id: u64, next: Seq) {
         if self.earlier.len() == MAX_BRANCHES {
             self.earlier.pop_front();
@@ -48,7 +48,7 @@ impl Lineage {
         Cursor::new(self.branch_of(seq).map_or(self.id, |branch| branch.id), seq)
     }
 
-    /// The first later event that has another id than the event `seq`, if there is one.
+    /// The first event after `seq` that belongs to another branch, if there is one.
     pub(super) fn next_fork(&self, seq: Seq) -> Option<Seq> {
         self.branch_of(seq).map(|branch| branch.end)
     }

@@ -1,14 +1,15 @@
-//! The log: the latest events, in order, and how far the history on disk reaches.
+//! The log: the newest events in memory, and which older ones the history has on disk.
 //!
-//! An event is encoded once, into one log. A stream is a position in that log, so a subscriber that
-//! falls behind costs no copy of its backlog.
+//! An event is encoded once, into this one log. A stream is only a position in it, so a subscriber
+//! that falls behind causes no copy of the events that it is owed.
 //!
 //! ```text
-//!        oldest()          first_in_memory()      first()               next()
-//!  gone     │   on disk only      │   on its way there  │      the cache      │
+//!      first_kept()      first_in_memory()      first_cached()      next_seq()
+//!  gone     │   on disk only     │   waiting for the disk │    the cache    │
 //! ```
 //!
-//! With no history, the first three are the same.
+//! Without a history, the first three are the same. An event leaves in two steps: it is *evicted*
+//! from the cache, and its segment is *released* from memory once the history has all of it.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -24,26 +25,28 @@ use super::retention::{CacheLimits, HistoryExtent};
 use super::segment::{CachedEvent, LoggedEvent, Segment, Seq};
 use super::times::GoneUntil;
 
-/// The cached events. A clone shares them, and is what a long search works on.
+/// The events in memory. A clone shares their segments, so a long search can work on one.
 #[derive(Clone)]
 pub(crate) struct Log {
     pub(super) lineage: Lineage,
     segments: VecDeque<Arc<Segment>>,
-    /// The oldest segment may still hold events before this one.
-    first: Seq,
-    next: Seq,
+    /// The oldest segment may still hold events before this one, which have been evicted.
+    first_cached: Seq,
+    next_seq: Seq,
+    /// The size of the cached events.
     bytes: usize,
-    /// What the segments take beside the cached events.
+    /// The size of the events that have been evicted, but whose segments are still held.
     evicted_bytes: usize,
+    /// The latest time of arrival among the evicted events.
     pub(super) evicted_until: GoneUntil,
     history: Option<HistoryExtent>,
     pub(super) limits: CacheLimits,
 }
 
-/// Finds segments, and is quickest for events that are asked for in order.
-pub(crate) struct Reader<'l> {
+/// Finds the segments of events. It is fastest if they are asked for in order.
+pub(crate) struct SegmentFinder<'l> {
     log: &'l Log,
-    /// That of the segment which it found last.
+    /// The index of the segment that was found last.
     index: usize,
 }
 
@@ -56,12 +59,13 @@ impl Log {
                 earlier: VecDeque::new(),
             },
             segments: VecDeque::new(),
-            first: 1,
-            next: 1,
+            first_cached: 1,
+            next_seq: 1,
             bytes: 0,
             evicted_bytes: 0,
             evicted_until: GoneUntil::default(),
-            // Until the history has been opened, nothing is given up.
+            // Until the history has been opened, assume that it has nothing, so that no segment is
+            // released.
             history: limits
                 .has_history
                 .then(|| HistoryExtent::starting_at(1, None, 1)),
@@ -69,26 +73,27 @@ impl Log {
         }
     }
 
-    /// The oldest cached event, which is `next` if there is none.
-    pub(crate) fn first(&self) -> Seq {
-        self.first
+    /// The oldest cached event, or [`Log::next_seq`] if the cache is empty.
+    pub(crate) fn first_cached(&self) -> Seq {
+        self.first_cached
     }
 
     /// The oldest event that can still be read, in the cache or in the history.
     #[inline]
-    pub(crate) fn oldest(&self) -> Seq {
-        self.history
-            .map_or(self.first, |history| history.first.min(self.first))
+    pub(crate) fn first_kept(&self) -> Seq {
+        self.history.map_or(self.first_cached, |history| {
+            history.first.min(self.first_cached)
+        })
     }
 
     /// The oldest event that can be read without the disk.
     #[inline]
     pub(crate) fn first_in_memory(&self) -> Seq {
-        let held = self
+        let first_held = self
             .segments
             .front()
-            .map_or(self.next, |oldest| oldest.seqs().start);
-        held.max(self.oldest())
+            .map_or(self.next_seq, |oldest| oldest.seqs().start);
+        first_held.max(self.first_kept())
     }
 
     /// Whether an event that was received at `time` or later may have left the cache.
@@ -96,7 +101,7 @@ impl Log {
         self.evicted_until.reaches(time)
     }
 
-    /// Whether such an event may be gone altogether.
+    /// Whether an event that was received at `time` or later may be gone from the history too.
     pub(crate) fn has_lost_since(&self, time: Micros) -> bool {
         let gone_until = self
             .history
@@ -108,40 +113,41 @@ impl Log {
         &self.lineage
     }
 
-    /// Whether `cursor` stands for a place in this log.
+    /// Whether `cursor` is valid for this log.
     pub(crate) fn has_cursor(&self, cursor: Cursor) -> bool {
-        self.lineage.problem_with(cursor, self.next).is_none()
+        self.lineage.problem_with(cursor, self.next_seq).is_none()
     }
 
     /// The segments that wait for the history to take them, oldest first.
     #[inline]
     pub(crate) fn evicted_segments(&self) -> impl Iterator<Item = &Arc<Segment>> {
         let all = self.segments.iter();
-        all.take_while(|segment| segment.seqs().end <= self.first)
+        all.take_while(|segment| segment.seqs().end <= self.first_cached)
     }
 
-    /// About how much memory those take.
+    /// Roughly how much memory the [evicted segments](Log::evicted_segments) take.
     pub(crate) fn evicted_bytes(&self) -> usize {
         self.evicted_bytes
     }
 
-    /// The extent of a history that has nothing on disk.
+    /// The extent to give a history that has no file yet.
     pub(crate) fn extent_of_memory(&self) -> HistoryExtent {
         let first = self.first_in_memory();
-        let oldest = self.events(first..self.next).next();
+        let oldest = self.events(first..self.next_seq).next();
         HistoryExtent::starting_at(first, oldest.map(|event| event.received()), first)
     }
 
     /// The number that the next event gets.
-    pub(crate) fn next(&self) -> Seq {
-        self.next
+    pub(crate) fn next_seq(&self) -> Seq {
+        self.next_seq
     }
 
     pub(crate) fn bytes(&self) -> usize {
         self.bytes
     }
 
-    /// Where the journal has the oldest event that is in memory.
+    /// The journal position of the oldest event in memory. The journal must keep the records from
+    /// there on.
     pub(crate) fn oldest_position(&self) -> Option<Position> {
         self.segments.front().map(|segment| segment.position())
     }
@@ -156,16 +162,18 @@ impl Log {
         self.lineage.next_fork(seq)
     }
 
-    /// The first event to read. It may be gone. For a time that lies in the history, it is merely
-    /// no later than that event.
+    /// The first event that `since` selects, which may be gone.
+    ///
+    /// For a time that lies in the history, the result is only a lower bound, because finding the
+    /// exact event would need the disk.
     pub(crate) fn resolve(&self, since: Since) -> Result<Seq, Refusal> {
         let cursor = match since {
-            Since::Now => return Ok(self.next),
+            Since::Now => return Ok(self.next_seq),
             Since::Cursor(cursor) => cursor,
             Since::Time(time) => return Ok(self.first_since(time.into())),
-            _ => return Ok(self.oldest()),
+            _ => return Ok(self.first_kept()),
         };
-        match self.lineage.problem_with(cursor, self.next) {
+        match self.lineage.problem_with(cursor, self.next_seq) {
             None => Ok(cursor.seq() + 1),
             Some(problem) => Err(Refusal::new(
                 RefusalKind::BadCursor,
@@ -180,7 +188,7 @@ impl Log {
             .flat_map(|(segment, span)| segment.events(span))
     }
 
-    /// The same, as the part of each segment that is among them.
+    /// Like [`Log::events`], but yields each segment together with its part of `range`.
     pub(crate) fn spans(
         &self,
         range: Range<Seq>,
@@ -198,22 +206,22 @@ impl Log {
 
     /// The segment that has the event `seq`, even if that event no longer counts as cached.
     pub(crate) fn segment_with(&self, seq: Seq) -> Option<&Arc<Segment>> {
-        self.reader().segment_with(seq)
+        self.segment_finder().segment_with(seq)
     }
 
-    /// It starts at the end, since nearly all reading is of the latest events.
-    pub(crate) fn reader(&self) -> Reader<'_> {
-        Reader {
+    /// The finder starts at the newest segment, because nearly all reads are of the newest events.
+    pub(crate) fn segment_finder(&self) -> SegmentFinder<'_> {
+        SegmentFinder {
             log: self,
             index: self.segments.len().saturating_sub(1),
         }
     }
 
-    /// Empties the log, and numbers on from `next`.
+    /// Empties the log, and makes `next` the number of the next event.
     pub(super) fn restart_at(&mut self, next: Seq) {
         self.segments.clear();
-        self.first = next;
-        self.next = next;
+        self.first_cached = next;
+        self.next_seq = next;
         self.bytes = 0;
         self.evicted_bytes = 0;
     }
@@ -224,11 +232,11 @@ impl Log {
         let max_bytes = self.limits.segment_bytes;
         let mut events = batch.iter().peekable();
         while let Some(event) = events.peek() {
-            if !self
+            let has_room = self
                 .segments
                 .back()
-                .is_some_and(|open| open.has_room_for(event, max_bytes))
-            {
+                .is_some_and(|open| open.has_room_for(event, max_bytes));
+            if !has_room {
                 self.open_segment(position);
             }
             let Some(segment) = self.segments.back_mut().map(Arc::make_mut) else {
@@ -236,43 +244,45 @@ impl Log {
             };
             while let Some(event) = events.next_if(|event| segment.has_room_for(event, max_bytes)) {
                 self.bytes += segment.push(&event, received, is_escaped);
-                self.next += 1;
+                self.next_seq += 1;
             }
         }
     }
 
-    /// Takes the oldest events out of the cache until the limits are kept, and in any case those before
-    /// `keep_from`. Their memory stays until it is [released](Log::release).
+    /// Evicts the oldest events until the cache is within its limits, and in any case those before
+    /// `keep_from`. Their memory stays in use until it is [released](Log::release).
     #[inline]
     pub(super) fn evict(&mut self, keep_from: Seq) {
         let index = match self.history {
-            Some(_) => self.index_of(self.first),
+            Some(_) => self.index_of(self.first_cached),
             None => 0,
         };
         let mut last_received = None;
         for segment in self.segments.range(index..) {
-            for event in segment.events(self.first..self.next) {
-                let is_within_limits = self.next - self.first <= self.limits.events as u64
+            for event in segment.events(self.first_cached..self.next_seq) {
+                let is_within_limits = self.next_seq - self.first_cached
+                    <= self.limits.events as u64
                     && self.bytes <= self.limits.bytes;
-                if is_within_limits && self.first >= keep_from {
+                if is_within_limits && self.first_cached >= keep_from {
                     return;
                 }
                 self.bytes -= event.size();
                 self.evicted_bytes += event.size();
-                if last_received.replace(event.received()) != Some(event.received()) {
+                if last_received != Some(event.received()) {
+                    last_received = Some(event.received());
                     self.evicted_until.add(event.received());
                 }
-                self.first += 1;
+                self.first_cached += 1;
             }
         }
     }
 
-    /// Takes out a segment that is needed no more, if there is one.
+    /// Removes the oldest segment, if neither the cache nor the history still needs it.
     #[inline]
     pub(super) fn release(&mut self) -> Option<Arc<Segment>> {
-        let needed = self
-            .history
-            .map_or(self.first, |history| history.end.min(self.first));
+        let needed = self.history.map_or(self.first_cached, |history| {
+            history.end.min(self.first_cached)
+        });
         let segment = self
             .segments
             .pop_front_if(|oldest| oldest.seqs().end <= needed)?;
@@ -284,25 +294,25 @@ impl Log {
         self.history = Some(extent);
     }
 
-    /// Its segments, for a copy of the journal.
     pub(super) fn into_segments(self) -> VecDeque<Arc<Segment>> {
         self.segments
     }
 
     fn first_since(&self, time: Micros) -> Seq {
         if self.has_lost_since(time) {
-            // The reader is then told of a loss, with an upper bound.
+            // Start at the very beginning, so that the reader is told of a loss, with an upper
+            // bound.
             return 1;
         }
         if self.history.is_some() && self.has_evicted_since(time) {
-            return self.oldest();
+            return self.first_kept();
         }
-        let spans = self.spans(self.first..self.next);
+        let spans = self.spans(self.first_cached..self.next_seq);
         spans
             .filter(|(segment, _)| segment.times().latest >= time)
             .flat_map(|(segment, span)| segment.events(span))
             .find(|event| event.received() >= time)
-            .map_or(self.next, |event| event.seq)
+            .map_or(self.next_seq, |event| event.seq)
     }
 
     /// The index of the first segment that ends after the event `seq`.
@@ -319,7 +329,7 @@ impl Log {
             full.trim();
         }
         let segment = Segment::new(
-            self.next,
+            self.next_seq,
             position,
             expected_events,
             self.limits.segment_bytes,
@@ -328,8 +338,8 @@ impl Log {
     }
 }
 
-impl<'l> Reader<'l> {
-    /// As [`Log::segment_with`].
+impl<'l> SegmentFinder<'l> {
+    /// See [`Log::segment_with`].
     #[inline]
     pub(crate) fn segment_with(&mut self, seq: Seq) -> Option<&'l Arc<Segment>> {
         let Self { log, index: last } = *self;
@@ -387,7 +397,7 @@ mod tests {
         log.append(&batch(1..=5000), Micros(0), 0);
         evict(&mut log);
         assert!(log.segments.len() > 2);
-        assert_eq!((log.first(), log.next()), (2001, 5001));
+        assert_eq!((log.first_cached(), log.next_seq()), (2001, 5001));
         for start in 1995..5003 {
             let expected: Vec<String> = (start.max(2001)..(start + 3).min(5001))
                 .map(|n| n.to_string())
@@ -405,11 +415,16 @@ mod tests {
             7,
         );
         evict(&mut log);
-        assert_eq!((log.first(), log.oldest_position()), (2, Some(7)));
+        assert_eq!((log.first_cached(), log.oldest_position()), (2, Some(7)));
         log.append(&batch(["w".repeat(2000)]), Micros(0), 8);
         evict(&mut log);
         assert_eq!(
-            (log.first(), log.next(), log.bytes, log.oldest_position()),
+            (
+                log.first_cached(),
+                log.next_seq(),
+                log.bytes,
+                log.oldest_position()
+            ),
             (5, 5, 0, None)
         );
     }

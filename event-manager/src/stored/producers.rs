@@ -1,7 +1,7 @@
-//! Which batches each recent producer has had stored, so that a repeat is not stored again.
+//! Which batches of each recent producer have been stored, so that a repeat is not stored again.
 //!
-//! A producer id belongs to the certificate that used it. Otherwise one node could store a batch
-//! under another's id, and the real batch would vanish as a repeat.
+//! A producer id belongs to the certificate that used it, which is its *owner*. Otherwise one node
+//! could store a batch under another node's id, and the real batch would be discarded as a repeat.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -12,21 +12,21 @@ use sss_schemas::{Refusal, limits};
 
 /// How many bytes of a [`ProducerId`] are the same for every owner.
 const SHARED_BYTES: usize = 12;
-/// How many other owners of an id are asked about a batch that is out of order.
+/// How many other owners of the same id are checked when a batch is out of order.
 const MAX_OTHER_OWNERS: usize = 16;
 
-/// A digest of a producer's id and its owner, so that every one costs the same.
+/// A digest of a producer's id and its owner, so that every producer takes the same space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct ProducerId([u8; 16]);
 
-/// The numbers of the batches that were stored.
+/// The range of batch numbers that have been stored for one producer.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Batches {
     first: u64,
     last: u64,
 }
 
-/// The producers that were heard from last.
+/// The most recently used producers. The least recently used is forgotten when there are too many.
 #[derive(Default)]
 pub(super) struct Producers {
     last_use: BTreeMap<ProducerId, u64>,
@@ -39,7 +39,7 @@ impl ProducerId {
         Self(Md5::digest(id).into())
     }
 
-    /// The same id in the hands of `owner`.
+    /// The same id, as used by `owner`.
     pub(crate) fn owned_by(mut self, owner: &str) -> Self {
         let digest = Md5::new()
             .chain_update(self.0)
@@ -77,9 +77,11 @@ impl Batches {
 }
 
 impl Producers {
-    /// What `own` has stored once `batch` is, or `None` if that is a repeat.
+    /// Checks the number of a batch from the producer `own`. Returns the producer's range including
+    /// that batch, or `None` if the batch is a repeat. A batch that is out of order is refused.
     ///
-    /// `unowned` is the same id without its owner. `planned` has what is about to be stored.
+    /// `unowned` is the same id without its owner. `planned` has the ranges that are about to be
+    /// stored.
     pub(super) fn admit(
         &self,
         own: ProducerId,
@@ -89,7 +91,8 @@ impl Producers {
     ) -> Result<Option<Batches>, Refusal> {
         let get = |id| planned.get(&id).copied().or_else(|| self.get(id));
         let stored = get(own);
-        // Format 1 knows no owners. Since then, only a sender with every right has none.
+        // Batches under the unowned id count as well. They were stored in format 1, which has no
+        // owners, or by a sender that has every right.
         let mut trusted = stored.into_iter().chain(get(unowned));
         if trusted.any(|stored| stored.contains(batch)) {
             return Ok(None);
@@ -104,7 +107,8 @@ impl Producers {
                 ..stored
             }));
         }
-        // A client that has several wires may have sent the batches in between on another.
+        // A client with several wires may have sent the missing batches on another wire, and so as
+        // another owner.
         let mut owners = self
             .last_use
             .range(own.of_any_owner())
@@ -133,7 +137,7 @@ impl Producers {
         }
     }
 
-    /// The least recently used first.
+    /// All producers, with the least recently used first.
     pub(super) fn to_vec(&self) -> Vec<(ProducerId, Batches)> {
         self.by_last_use.values().copied().collect()
     }
@@ -148,7 +152,7 @@ impl Producers {
 mod tests {
     use super::*;
 
-    /// Says whether the batch was stored, or `None` if it was refused.
+    /// Returns whether the batch was stored, or `None` if it was refused.
     fn send(producers: &mut Producers, owner: Option<&str>, batch: u64) -> Option<bool> {
         let unowned = ProducerId::of("run-1");
         let own = owner.map_or(unowned, |owner| unowned.owned_by(owner));

@@ -1,7 +1,7 @@
 //! The records in the journal.
 //!
-//! Their serialised form is the format. Add variants only at the end, and write a new one only to
-//! a journal whose format has it.
+//! All types here are part of the format. Add variants only at the end, and write a new variant
+//! only to a journal whose format has it.
 
 use std::sync::Arc;
 
@@ -17,19 +17,21 @@ use super::selector::Selector;
 
 /// The name of a subscriber or a stream.
 pub(crate) type Name = Arc<str>;
-/// A user who has a quota.
+/// The id of a user to whom a quota applies.
 pub(crate) type Uid = u32;
 /// Where a subscriber listens, lowest tier first.
 pub(crate) type Locations = Arc<[Location]>;
 
+/// One change to the stored state.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Record {
     Publish(Publication),
     Subscribe {
         at: Micros,
-        enrolments: Vec<Enrolment>,
+        updates: Vec<StreamUpdate>,
     },
     Unsubscribe(Vec<SubscriptionKey>),
+    /// Removes whole streams, and publishes the event that announces this.
     Drop {
         streams: Vec<StreamKey>,
         notice: Option<Publication>,
@@ -38,8 +40,8 @@ pub(crate) enum Record {
     /// Since format 2: a `Subscribe` that shares a stream with the part before or after it.
     SubscribePart {
         at: Micros,
-        enrolments: Vec<Enrolment>,
-        links: Links,
+        updates: Vec<StreamUpdate>,
+        links: PartLinks,
     },
     /// Since format 2: where the journal is now, and whether it was restored from a backup.
     Origin {
@@ -55,19 +57,23 @@ pub(crate) enum Record {
     UserSubscribe {
         user: Uid,
         at: Micros,
-        enrolments: Vec<Enrolment>,
-        links: Links,
+        updates: Vec<StreamUpdate>,
+        links: PartLinks,
     },
 }
 
+/// Events that are added to the log together.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Publication {
+    /// The number of the first event.
     pub(crate) first: Seq,
     pub(crate) received: Micros,
+    /// The producer, and its stored batches including this one.
     pub(crate) producer: Option<(ProducerId, Batches)>,
     pub(crate) events: EventBatch,
 }
 
+/// The names that identify a stream.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct StreamKey {
     pub(crate) subscriber: Name,
@@ -81,25 +87,27 @@ pub(crate) struct SubscriptionKey {
     pub(crate) selector: Arc<Selector>,
 }
 
-/// The subscriptions that one request adds to one stream.
+/// What one request does to one stream: it adds subscriptions, and may move the stream.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Enrolment {
+pub(crate) struct StreamUpdate {
     pub(crate) stream: StreamKey,
-    /// Empty if the known ones stay, as on all but the first enrolment of a subscriber.
+    /// The subscriber's locations, or empty to keep the known ones. Only the first update for each
+    /// subscriber has them.
     pub(crate) locations: Locations,
     pub(crate) selectors: Vec<Arc<Selector>>,
     /// Where the stream starts if it is new or moves. `None` is the end of the log.
     pub(crate) start: Option<Seq>,
+    /// Whether a stream that exists already is moved to `start`.
     pub(crate) moves: bool,
 }
 
-/// How a part of a large request hangs together with its neighbours.
+/// Whether a part of a large request shares a stream with the parts next to it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Links {
-    /// Its first stream is the last of the part before.
-    pub(crate) continues: bool,
-    /// Its last stream is the first of the next part.
-    pub(crate) is_continued: bool,
+pub(crate) struct PartLinks {
+    /// The first stream of this part is the last of the previous part.
+    pub(crate) continues_previous: bool,
+    /// The last stream of this part is the first of the next part.
+    pub(crate) continues_in_next: bool,
 }
 
 /// What deliveries and look-ups have changed since the last such record.
@@ -119,12 +127,13 @@ pub(crate) struct StreamProgress {
     pub(crate) tallies: Vec<(Arc<Selector>, Tally)>,
 }
 
-/// What deliveries have done for one subscription.
+/// The counts of the events that were delivered for one subscription.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Tally {
     pub(crate) delivered: u64,
     /// The delivered events that were not counted as matches when they were published.
     pub(crate) replayed: u64,
+    /// The time of the last acknowledgement.
     pub(crate) last: Option<Micros>,
 }
 
@@ -134,7 +143,7 @@ pub(crate) struct Counters {
     /// Events from this one on were counted in `matches` when they were published.
     pub(crate) counted_from: Seq,
     pub(crate) matches: u64,
-    /// The failures that its stream had when it was added.
+    /// How many failures the stream already had when the subscription was added.
     pub(crate) earlier_failures: u64,
     pub(crate) tally: Tally,
 }
@@ -142,6 +151,7 @@ pub(crate) struct Counters {
 /// The start of a new branch of the log.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Fork {
+    /// The log's new id.
     pub(crate) log: u64,
     pub(crate) at: Micros,
 }
@@ -157,7 +167,7 @@ impl Record {
 }
 
 impl StreamKey {
-    /// The bytes in its names.
+    /// The total length of the names, in bytes.
     pub(crate) fn size(&self) -> usize {
         self.subscriber.len() + self.name.as_deref().map_or(0, str::len)
     }

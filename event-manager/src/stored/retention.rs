@@ -10,28 +10,29 @@ use super::times::GoneUntil;
 pub(crate) struct CacheLimits {
     pub(crate) events: usize,
     pub(crate) bytes: usize,
-    /// For the newest events of their pairs, once they have left. With 0 there is no such table.
+    /// The limit for the table of latest events. Zero turns the table off.
     pub(crate) latest_bytes: usize,
-    /// By how much that table may outgrow the snapshot that it is loaded from.
+    /// By how many bytes that table may grow beyond its size in the snapshot that is loaded.
     pub(crate) latest_growth: usize,
-    /// Whether events that have left stay in memory until the history has them.
+    /// Whether evicted events stay in memory until the history has them.
     pub(crate) has_history: bool,
     /// A segment is closed at this size. Tests make it small.
     pub(crate) segment_bytes: usize,
 }
 
-/// How far the history reaches.
+/// Which events the history has.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct HistoryExtent {
     /// Earlier events have expired.
     pub(crate) first: Seq,
-    /// Earlier events are on disk.
+    /// Earlier events have been written to disk.
     pub(crate) end: Seq,
+    /// The latest time of arrival among the expired events.
     pub(super) gone_until: GoneUntil,
 }
 
 impl CacheLimits {
-    /// Those of a cache with nothing behind it.
+    /// The limits of a cache with no history and no table of latest events.
     pub(crate) fn of(events: usize, bytes: usize) -> Self {
         Self {
             events,
@@ -58,7 +59,7 @@ impl HistoryExtent {
         }
     }
 
-    /// Gives up the events before `end`, which were received by the time `latest`.
+    /// Marks the events before `end` as expired. `latest` is their latest time of arrival.
     pub(crate) fn forget_before(&mut self, end: Seq, latest: Micros) {
         if end > self.first {
             self.first = end;

@@ -1,4 +1,7 @@
-//! A piece of the log: consecutive events, already encoded as they are delivered.
+//! A piece of the log: consecutive events, already encoded as the XML that subscribers get.
+//!
+//! Segments are shared through `Arc`s with deliveries, scans and searches. Only the newest segment
+//! grows, and the log copies it first if it is shared.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -9,14 +12,14 @@ use sss_schemas::request::BatchedEvent;
 use sss_schemas::{EventField, Item, xml};
 
 use super::block::Block;
-use super::times::Times;
+use super::times::TimeRange;
 
 /// An event's number in the total order. The first is 1.
 pub(crate) type Seq = u64;
 
 pub(crate) const SEGMENT_BYTES: usize = 64 << 10;
-/// What comes before each value of an event's element.
-const LEADS: [&str; 4] = [
+/// The markup before each of the four values in an event's element.
+const VALUE_PREFIXES: [&str; 4] = [
     "<event component=\"",
     "\" msg=\"",
     "\" data=\"",
@@ -24,18 +27,19 @@ const LEADS: [&str; 4] = [
 ];
 const ELEMENT_END: &str = "\"/>";
 
-/// The unit in which memory is shared with deliveries and searches, and given back.
+/// The unit in which the log's memory is shared and freed.
 #[derive(Clone)]
 pub(crate) struct Segment {
     first: Seq,
-    /// Where the journal has its first event.
+    /// The journal position of the record with the first event.
     position: Position,
     elements: String,
     bodies: String,
     entries: Vec<Entry>,
-    times: Times,
+    times: TimeRange,
 }
 
+/// Where one event is in the segment's text.
 #[derive(Clone, Copy)]
 struct Entry {
     start: u32,
@@ -44,6 +48,7 @@ struct Entry {
     body_start: u32,
     body_end: u32,
     has_body: bool,
+    /// Whether the values were escaped, and so must be unescaped to be read.
     is_escaped: bool,
     received: Micros,
 }
@@ -76,11 +81,11 @@ impl Segment {
             elements: String::with_capacity(bytes),
             bodies: String::new(),
             entries: Vec::with_capacity(expected_events),
-            times: Times::NONE,
+            times: TimeRange::NONE,
         }
     }
 
-    /// Some events of a block, to be delivered.
+    /// Encodes some events of a block, so that they can be delivered.
     pub(crate) fn copy_of(block: &Block, events: Range<Seq>) -> Self {
         const USUAL_EVENT_BYTES: usize = 128;
         let count = events.clone().count();
@@ -92,18 +97,18 @@ impl Segment {
         segment
     }
 
-    pub(crate) fn times(&self) -> Times {
+    pub(crate) fn times(&self) -> TimeRange {
         self.times
     }
 
-    /// The numbers of its events.
+    /// The numbers of the segment's events.
     #[inline]
     pub(crate) fn seqs(&self) -> Range<Seq> {
         self.first..self.first + self.entries.len() as u64
     }
 
-    /// Whole elements with the specification's four fields, back to back. So consecutive events
-    /// are one slice.
+    /// The events' elements with the specification's four fields, back to back. So consecutive
+    /// events are one slice.
     pub(crate) fn elements(&self) -> &str {
         &self.elements
     }
@@ -113,19 +118,19 @@ impl Segment {
         &self.bodies
     }
 
-    /// About how much memory it takes.
+    /// Roughly how much memory the segment takes.
     pub(crate) fn bytes(&self) -> usize {
         self.elements.len() + self.bodies.len() + size_of_val(&*self.entries)
     }
 
-    /// Those of its events that are among `range`.
+    /// The segment's events in `range`.
     #[inline]
     pub(crate) fn events(&self, range: Range<Seq>) -> impl Iterator<Item = CachedEvent<'_>> {
         let seqs = range.start.max(self.first)..range.end.min(self.seqs().end);
         seqs.map(|seq| self.event(seq))
     }
 
-    /// The event `seq`, which it must have.
+    /// The event `seq`. Panics if the segment does not have it.
     #[inline]
     pub(crate) fn event(&self, seq: Seq) -> CachedEvent<'_> {
         CachedEvent {
@@ -135,13 +140,13 @@ impl Segment {
         }
     }
 
-    /// Where some of its events, and at least one, are in [`Segment::elements`].
+    /// Where `events` are in [`Segment::elements`]. The range must not be empty.
     #[inline]
     pub(crate) fn element_range(&self, events: &Range<Seq>) -> Range<usize> {
         self.entry(events.start).start as usize..self.entry(events.end - 1).end()
     }
 
-    /// The same for [`Segment::bodies`].
+    /// Where the bodies of `events` are in [`Segment::bodies`]. The range must not be empty.
     #[inline]
     pub(crate) fn body_range(&self, events: &Range<Seq>) -> Range<usize> {
         self.entry(events.start).body_start as usize..self.entry(events.end - 1).body_end as usize
@@ -153,8 +158,8 @@ impl Segment {
 
     #[inline]
     pub(super) fn has_room_for(&self, event: &BatchedEvent<'_>, max_bytes: usize) -> bool {
-        const MARKUP: usize = 48;
-        let size = MARKUP
+        const MARKUP_BYTES: usize = 48;
+        let size = MARKUP_BYTES
             + event.component.len()
             + event.msg.len()
             + event.data.len()
@@ -163,7 +168,7 @@ impl Segment {
         self.entries.is_empty() || self.elements.len() + self.bodies.len() + size <= max_bytes
     }
 
-    /// Adds an event, and returns what it counts against the cache's limit.
+    /// Adds an event, and returns how many bytes it counts against the cache's limit.
     #[inline]
     pub(super) fn push(
         &mut self,
@@ -180,25 +185,27 @@ impl Segment {
             out.len() as u32
         };
         let start = self.elements.len() as u32;
-        let mut field = |lead: &str, value: &str| {
-            self.elements.push_str(lead);
+        let mut field = |prefix: &str, value: &str| {
+            self.elements.push_str(prefix);
             write(&mut self.elements, value)
         };
         let ends = [
-            field(LEADS[0], event.component),
-            field(LEADS[1], event.msg),
-            field(LEADS[2], event.data),
-            field(LEADS[3], event.time),
+            field(VALUE_PREFIXES[0], event.component),
+            field(VALUE_PREFIXES[1], event.msg),
+            field(VALUE_PREFIXES[2], event.data),
+            field(VALUE_PREFIXES[3], event.time),
         ];
         self.elements.push_str(ELEMENT_END);
         let body_start = self.bodies.len() as u32;
+        let body_end = match event.body {
+            Some(body) => write(&mut self.bodies, body),
+            None => body_start,
+        };
         let entry = Entry {
             start,
             ends,
             body_start,
-            body_end: event
-                .body
-                .map_or(body_start, |body| write(&mut self.bodies, body)),
+            body_end,
             has_body: event.body.is_some(),
             is_escaped,
             received,
@@ -208,11 +215,12 @@ impl Segment {
         entry.size()
     }
 
-    /// Gives back what a full segment does not use.
+    /// Frees the unused capacity of a segment that is full.
     pub(super) fn trim(&mut self) {
         for text in [&mut self.elements, &mut self.bodies] {
             if text.capacity() - text.len() > 1024 {
-                // Shrinking in place would leave a hole that the next segment is too large for.
+                // Copy the text, because shrinking in place would leave a hole in the heap that is
+                // too small for the next segment.
                 *text = text.as_str().into();
             }
         }
@@ -238,22 +246,22 @@ impl Entry {
 }
 
 impl CachedEvent<'_> {
-    /// Where its element is in [`Segment::elements`], without the closing `/>`.
+    /// Where the event's element is in [`Segment::elements`], without the closing `/>`.
     pub(crate) fn open_element(&self) -> Range<usize> {
         self.entry.start as usize..self.entry.end() - "/>".len()
     }
 
-    /// Where its body is in [`Segment::bodies`].
+    /// Where the event's body is in [`Segment::bodies`].
     pub(crate) fn body(&self) -> Range<usize> {
         self.entry.body_start as usize..self.entry.body_end as usize
     }
 
-    /// What it counts against the cache's limit.
+    /// How many bytes the event counts against the cache's limit.
     pub(crate) fn size(&self) -> usize {
         self.entry.size()
     }
 
-    /// Calls `read` with its values as they were published.
+    /// Calls `read` with the event's values as they were published.
     #[inline]
     pub(super) fn with_values<T>(&self, read: impl FnOnce(&BatchedEvent<'_>) -> T) -> T {
         let value = |field| self.get(field).unwrap_or_default();
@@ -286,7 +294,8 @@ impl Item for CachedEvent<'_> {
     fn get(&self, field: EventField) -> Option<Cow<'_, str>> {
         let Entry { start, ends, .. } = *self.entry;
         let value = |after: u32, index: usize| {
-            &self.segment.elements[after as usize + LEADS[index].len()..ends[index] as usize]
+            &self.segment.elements
+                [after as usize + VALUE_PREFIXES[index].len()..ends[index] as usize]
         };
         let encoded = match field {
             EventField::Component => value(start, 0),

@@ -1,4 +1,4 @@
-//! What a subscription asks of an event.
+//! The conditions that a subscription sets for an event.
 
 use compact_str::CompactString;
 use serde::{Deserialize, Serialize};
@@ -8,7 +8,7 @@ use sss_schemas::{EventField, Refusal, Subscription, Syntax};
 /// A compiled [`Selector`].
 pub(crate) type EventPattern = Pattern<EventField>;
 
-/// A subscription's values as they were given. Its serialised form is part of the format.
+/// A subscription's conditions, as the client gave them. This type is part of the format.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Selector {
     pub(crate) component: CompactString,
@@ -36,18 +36,19 @@ impl Selector {
         )
     }
 
-    /// The bytes in its values.
+    /// The total length of the values, in bytes.
     pub(crate) fn size(&self) -> usize {
         self.values().map(str::len).iter().sum()
     }
 
-    /// About how much memory its values take, as given and compiled.
+    /// Roughly how much memory the values take, both as given and compiled.
     pub(super) fn weight(&self) -> usize {
         let compiled = self.values().map(|value| self.syntax.weight_of(value));
         self.size() + compiled.iter().sum::<usize>()
     }
 
-    /// What tells it from the other selectors of a stream. Both spellings of a wildcard are the same.
+    /// Two selectors of one stream are the same subscription if this is equal. The wildcards `*`
+    /// and `**` count as the same.
     pub(super) fn identity(&self) -> ([&str; 3], Syntax) {
         let is_wildcard = |value| value == "**" && self.syntax != Syntax::Exact;
         let values = self

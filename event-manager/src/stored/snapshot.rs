@@ -1,6 +1,10 @@
-//! The whole state as one piece of the journal. The events themselves stay in their records.
+//! Saving the whole state as a snapshot, which replaces the journal's older records, and loading
+//! it.
 //!
-//! The serialised form of the types here is part of the format.
+//! A snapshot has no cached events. The journal keeps their records until they leave memory, and
+//! passes them to [`Stored::restore`] together with the snapshot.
+//!
+//! The serialised types here are part of the format.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -10,7 +14,7 @@ use sss_daemon::journal::{Origin, Position, Snapshot, decode_snapshot, encode_sn
 use sss_daemon::table::Rows;
 use sss_schemas::Epoch;
 
-use super::apply::{Change, Filling, Observer, Stored};
+use super::change::{Change, Observer};
 use super::latest::{self, Latest};
 use super::lineage::Branch;
 use super::producers::{Batches, ProducerId};
@@ -18,12 +22,12 @@ use super::record::{Counters, Locations, Name, Progress, Record, StreamKey, Uid}
 use super::segment::Seq;
 use super::selector::Selector;
 use super::subscriptions::{
-    Generation, Life, Retired, Stream, StreamId, Subscription, SubscriptionId,
+    Generation, Lifespan, RetiredSubscription, Stream, StreamId, Subscription, SubscriptionId,
 };
-
 use super::times::GoneUntil;
+use super::{HeldStream, Stored};
 
-/// How far delivery has come. It is newer than the last progress record.
+/// The planner's positions and counts, which are newer than the last progress record.
 pub(crate) trait DeliveryState: Send + 'static {
     fn stream(&self, id: StreamId) -> StreamState;
 
@@ -37,7 +41,7 @@ pub(crate) struct StreamState {
     pub(crate) failures: u64,
 }
 
-/// What format 1 has.
+/// The part of a snapshot that format 1 has.
 #[derive(Serialize, Deserialize)]
 struct Base {
     log: u64,
@@ -65,16 +69,16 @@ struct SavedSubscription {
     counters: Counters,
 }
 
-/// What format 2 adds.
+/// The part of a snapshot that format 2 adds.
 #[derive(Default, Serialize, Deserialize)]
 struct Extension {
     branches: VecDeque<Branch>,
     origin: Option<Origin>,
     generation: Generation,
-    filling: Option<Filling>,
-    /// For the streams that have one, by their index in [`Base::streams`].
-    pasts: BTreeMap<usize, Past>,
-    /// In the same way, the user of each subscription of a stream.
+    held: Option<HeldStream>,
+    /// Keyed by the index in [`Base::streams`]. Most streams have no entry.
+    retired_by_stream: BTreeMap<usize, SavedRetired>,
+    /// The user of each subscription of a stream, keyed in the same way.
     users: BTreeMap<usize, Vec<Option<Uid>>>,
     latest: Option<latest::Saved>,
     evicted_until: GoneUntil,
@@ -82,15 +86,16 @@ struct Extension {
 
 /// What a stream remembers of its removed subscriptions.
 #[derive(Default, Serialize, Deserialize)]
-struct Past {
+struct SavedRetired {
     all_owed_before: Seq,
-    /// When each of its present subscriptions was added.
+    /// When each of the stream's present subscriptions was added.
     added: Vec<Generation>,
-    retired: Vec<(Arc<Selector>, Life)>,
+    retired: Vec<(Arc<Selector>, Lifespan)>,
 }
 
 impl Stored {
-    /// Takes hold of the state, as one that is at `origin`. The work is done when the result is called.
+    /// Takes a cheap copy of the state, and returns a closure that encodes it on another thread.
+    /// The snapshot names `origin` as the place where it was taken.
     pub(crate) fn snapshot(
         &self,
         delivery: impl DeliveryState,
@@ -98,8 +103,8 @@ impl Stored {
     ) -> Snapshot {
         let mut base = Base {
             log: self.log.lineage.id,
-            first: self.log.first(),
-            next: self.log.next(),
+            first: self.log.first_cached(),
+            next: self.log.next_seq(),
             producers: self.producers.to_vec(),
             last_epoch: self.last_epoch,
             streams: Vec::new(),
@@ -109,8 +114,8 @@ impl Stored {
             branches: self.log.lineage.earlier.clone(),
             origin,
             generation: self.generation,
-            filling: self.filling.clone(),
-            pasts: BTreeMap::new(),
+            held: self.held.clone(),
+            retired_by_stream: BTreeMap::new(),
             users: BTreeMap::new(),
             latest: None,
             evicted_until: self.log.evicted_until,
@@ -119,9 +124,10 @@ impl Stored {
         let streams = self.tables.streams().clone();
         let subscriptions = self.tables.subscriptions().clone();
         let min_epoch = self.min_epoch;
-        let latest = self.latest().map(Latest::take_hold);
+        let latest = self.latest().map(Latest::snapshot);
         Box::new(move || {
             extension.latest = latest.map(|save| save());
+            // Group the subscriptions by stream.
             let mut ids: Vec<_> = subscriptions
                 .iter()
                 .map(|(id, row)| (row.stream, id))
@@ -135,8 +141,12 @@ impl Stored {
                 }
                 let own = own.iter().map(|(_, id)| *id);
                 let StreamState { position, failures } = delivery.stream(id);
-                if let Some(past) = Past::of(stream, position, own.clone(), &subscriptions) {
-                    extension.pasts.insert(base.streams.len(), past);
+                if let Some(saved_retired) =
+                    SavedRetired::of(stream, position, own.clone(), &subscriptions)
+                {
+                    extension
+                        .retired_by_stream
+                        .insert(base.streams.len(), saved_retired);
                 }
                 let users = own.clone().map(|id| subscriptions[id].user);
                 if users.clone().any(|user| user.is_some()) {
@@ -186,17 +196,20 @@ impl Stored {
         self.last_epoch = base.last_epoch;
         self.origin = extension.origin;
         self.generation = extension.generation;
-        self.filling = extension.filling;
+        self.held = extension.held;
         for (index, stream) in base.streams.into_iter().enumerate() {
-            let past = extension.pasts.remove(&index).unwrap_or_default();
+            let saved_retired = extension
+                .retired_by_stream
+                .remove(&index)
+                .unwrap_or_default();
             let users = extension.users.remove(&index).unwrap_or_default();
-            self.restore_stream(stream, past, users, observe)?;
+            self.restore_stream(stream, saved_retired, users, observe)?;
         }
         let locations = Progress {
             streams: Vec::new(),
             locations: base.locations,
         };
-        self.advance(locations, observe);
+        self.apply_progress(locations, observe);
         Ok(())
     }
 
@@ -211,20 +224,23 @@ impl Stored {
             |from: Seq, until: Seq| format!("the events from {from} to {} are missing", until - 1);
         self.log.restart_at(first);
         self.log.evicted_until = evicted_until;
-        let mut is_oldest = true;
+        let mut has_seen_events = false;
         for (position, record) in kept {
             let Some(publication) = record.publication() else {
                 continue;
             };
-            // The oldest records also hold events that had already left the cache.
-            let is_oldest = std::mem::take(&mut is_oldest);
-            let follows = publication.first == self.log.next();
+            let is_oldest = !has_seen_events;
+            has_seen_events = true;
+            // The oldest records may also hold events that had already left the cache, and there
+            // may be gaps among those.
+            let follows = publication.first == self.log.next_seq();
             if publication.first <= first && (is_oldest || !follows) {
                 self.log.restart_at(publication.first);
             } else if !follows {
-                return Err(missing(self.log.next(), publication.first));
+                return Err(missing(self.log.next_seq(), publication.first));
             }
-            // The first release did not note this, and the oldest event that is left is a bound.
+            // The first release did not save `evicted_until`. The time of the oldest remaining
+            // event is an upper bound for it.
             if is_oldest && first > 1 && evicted_until == GoneUntil::default() {
                 self.log.evicted_until.add(publication.received);
             }
@@ -233,8 +249,8 @@ impl Stored {
             while self.log.release().is_some() {}
         }
         self.log.evicted_until.include(evicted_until);
-        if self.log.next() != next {
-            return Err(missing(self.log.next(), next));
+        if self.log.next_seq() != next {
+            return Err(missing(self.log.next_seq(), next));
         }
         Ok(())
     }
@@ -242,7 +258,7 @@ impl Stored {
     fn restore_stream(
         &mut self,
         saved: SavedStream,
-        past: Past,
+        saved_retired: SavedRetired,
         users: Vec<Option<Uid>>,
         observe: Observer<'_>,
     ) -> Result<(), String> {
@@ -250,29 +266,22 @@ impl Stored {
         let row = self.tables.stream_mut(stream);
         row.epoch = saved.epoch;
         row.position = saved.position;
-        row.all_owed_before = past.all_owed_before;
-        for (selector, life) in past.retired {
+        row.all_owed_before = saved_retired.all_owed_before;
+        for (selector, lifespan) in saved_retired.retired {
             cov_mark::hit!(retired_subscriptions_are_restored);
             let pattern = Arc::new(selector.compile().map_err(|refusal| refusal.to_string())?);
-            self.tables.retire(
-                stream,
-                Retired {
-                    selector,
-                    pattern,
-                    life,
-                },
-            );
+            let retired = RetiredSubscription {
+                selector,
+                pattern,
+                lifespan,
+            };
+            self.tables.retire(stream, retired);
         }
         observe(self, Change::StreamPositioned(stream));
-        observe(
-            self,
-            Change::SavedProgress {
-                stream,
-                failures: saved.failures,
-            },
-        );
+        let failures = saved.failures;
+        observe(self, Change::SavedProgress { stream, failures });
 
-        let mut generations = past.added.into_iter();
+        let mut generations = saved_retired.added.into_iter();
         let mut users = users.into_iter();
         for SavedSubscription {
             selector,
@@ -282,7 +291,8 @@ impl Stored {
         {
             let added = generations.next().unwrap_or_default();
             let user = users.next().flatten();
-            if let Some(id) = self.add_subscription(stream, selector, from, added, user, observe) {
+            let id = self.add_subscription(stream, selector, from, added, user, observe);
+            if let Some(id) = id {
                 observe(self, Change::SavedCounters(id, counters));
             }
         }
@@ -290,8 +300,8 @@ impl Stored {
     }
 }
 
-impl Past {
-    /// Returns `None` if it has no bearing on the events from `position` on.
+impl SavedRetired {
+    /// Returns `None` if no removed subscription affects the events from `position` on.
     fn of(
         stream: &Stream,
         position: Seq,
@@ -299,9 +309,9 @@ impl Past {
         subscriptions: &Rows<SubscriptionId, Subscription>,
     ) -> Option<Self> {
         let all = stream.retired.iter().flat_map(|retired| retired.iter());
-        let needed = all.filter(|retired| retired.life.until > position);
+        let needed = all.filter(|retired| retired.lifespan.until > position);
         let retired: Vec<_> = needed
-            .map(|retired| (retired.selector.clone(), retired.life))
+            .map(|retired| (retired.selector.clone(), retired.lifespan))
             .collect();
         (!retired.is_empty() || stream.all_owed_before > position).then(|| Self {
             all_owed_before: stream.all_owed_before,

@@ -1,4 +1,4 @@
-//! What a search must know of a block to pass over it: its times, and a Bloom filter of its values.
+//! What a search must know about a block to skip it: its times, and a Bloom filter of its values.
 //!
 //! The serialised form and the hashing are part of the format.
 
@@ -11,26 +11,27 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::block::Block;
 use super::segment::Seq;
-use super::times::Times;
+use super::times::TimeRange;
 
 const FILTERED_FIELDS: [EventField; 3] = [EventField::Component, EventField::Msg, EventField::Data];
-/// With these, one block in a hundred is read for a value that it does not have.
-const BITS_A_VALUE: usize = 10;
+/// With this and [`PROBES`], one block in a hundred is read for a value that it does not have.
+const BITS_PER_VALUE: usize = 10;
 const PROBES: u64 = 7;
 /// For more patterns than this, nearly every block would be read anyway.
 const MAX_PATTERNS: usize = 1024;
 
-/// A block in about a byte an event, or a whole file by its times alone.
+/// Describes a block in about a byte for each event, or a whole file by its times alone.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Summary<'a> {
     pub(crate) first: Seq,
     pub(crate) end: Seq,
-    pub(crate) times: Times,
+    pub(crate) times: TimeRange,
+    /// An empty filter matches every value.
     filter: &'a [u8],
 }
 
 /// For each pattern of a search, the hashes of the values that it asks for exactly.
-pub(crate) struct Needles(Vec<Vec<u64>>);
+pub(crate) struct SearchKeys(Vec<Vec<u64>>);
 
 impl Summary<'_> {
     /// The serialised summary of `block`.
@@ -40,7 +41,8 @@ impl Summary<'_> {
         for event in block.events(block.seqs()) {
             let values = [event.values.component, event.values.msg, event.values.data];
             for (index, value) in values.into_iter().enumerate() {
-                if before[index].replace(value) != Some(value) {
+                if before[index] != Some(value) {
+                    before[index] = Some(value);
                     hashes.push(hash(index, value));
                 }
             }
@@ -48,7 +50,7 @@ impl Summary<'_> {
         hashes.sort_unstable();
         hashes.dedup();
 
-        let mut filter = vec![0; (hashes.len() * BITS_A_VALUE).div_ceil(8).max(8)];
+        let mut filter = vec![0; (hashes.len() * BITS_PER_VALUE).div_ceil(8).max(8)];
         for hash in hashes {
             for (byte, mask) in bits(hash, filter.len()) {
                 filter[byte] |= mask;
@@ -63,8 +65,8 @@ impl Summary<'_> {
         postcard::to_stdvec(&summary).expect("summaries are plain data")
     }
 
-    /// The serialised summary of `events`, which may have any value.
-    pub(crate) fn encode_span(events: Range<Seq>, times: Times) -> Vec<u8> {
+    /// The serialised summary of a whole file, which has no filter.
+    pub(crate) fn encode_span(events: Range<Seq>, times: TimeRange) -> Vec<u8> {
         let summary = Summary {
             first: events.start,
             end: events.end,
@@ -75,18 +77,18 @@ impl Summary<'_> {
     }
 
     /// Whether the block may have a match.
-    pub(crate) fn may_have(&self, needles: &Needles) -> bool {
+    pub(crate) fn may_have(&self, keys: &SearchKeys) -> bool {
         let is_set = |(byte, mask)| {
             self.filter
                 .get(byte)
                 .is_none_or(|bits: &u8| bits & mask != 0)
         };
         let has = |hash: &u64| bits(*hash, self.filter.len()).all(is_set);
-        needles.0.iter().any(|hashes| hashes.iter().all(has))
+        keys.0.iter().any(|hashes| hashes.iter().all(has))
     }
 }
 
-impl Needles {
+impl SearchKeys {
     pub(crate) fn of(patterns: &PatternSet<EventField>) -> Self {
         if patterns.patterns().len() > MAX_PATTERNS {
             return Self(vec![Vec::new()]);

@@ -1,6 +1,7 @@
 //! The tables of subscribers, streams and subscriptions, and their indexes.
 //!
-//! No operation here takes longer for a larger table, or for a subscriber with more streams.
+//! Only the methods here change the tables, and they keep the indexes and totals in step. No change
+//! takes longer for a larger table, or for a subscriber with more streams.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -15,10 +16,11 @@ use super::record::{Locations, Name, StreamKey, Uid};
 use super::segment::Seq;
 use super::selector::Selector;
 use super::subscriptions::{
-    Generation, Retired, Stream, StreamId, Subscriber, SubscriberId, Subscription, SubscriptionId,
+    Generation, RetiredSubscription, Stream, StreamId, Subscriber, SubscriberId, Subscription,
+    SubscriptionId,
 };
 
-/// What a retired subscription takes beside its values.
+/// The memory that a retired subscription takes on top of its values.
 const RETIRED_ROW_BYTES: usize = 512;
 /// The memory for all retired subscriptions.
 const MAX_RETIRED_BYTES: usize = 32 << 20;
@@ -31,18 +33,19 @@ pub(crate) struct Tables {
     streams_by_key: Postings,
     streams_by_subscriber: Postings,
     subscriptions: Table<SubscriptionId, Subscription>,
-    by_identity: Postings,
-    by_stream: Postings,
-    /// These three serve `get-subscription` and `del-subscription`.
-    by_notify: Postings,
-    by_stream_name: Postings,
-    by_data: Postings,
-    /// The totals leave out dropped streams.
+    subscriptions_by_identity: Postings,
+    subscriptions_by_stream: Postings,
+    /// This index and the next two serve `get-subscription` and `del-subscription`.
+    subscriptions_by_notify: Postings,
+    subscriptions_by_stream_name: Postings,
+    subscriptions_by_data: Postings,
+    /// This total and the next two leave out dropped streams.
     stream_count: usize,
     subscription_count: usize,
     weight: usize,
     retired_bytes: usize,
-    /// What the rows of each user count as in a quota, until they are cleared away.
+    /// How much of each user's quota is in use. Rows of dropped streams count until they are
+    /// cleared away.
     units_by_user: HashMap<Uid, usize>,
 }
 
@@ -68,7 +71,7 @@ impl Tables {
         self.subscription_count
     }
 
-    /// What all subscriptions count against the limit in bytes.
+    /// How many bytes all subscriptions count against the limit.
     pub(crate) fn weight(&self) -> usize {
         self.weight
     }
@@ -79,12 +82,12 @@ impl Tables {
 
     pub(crate) fn find_subscriber(&self, name: &str) -> Option<SubscriberId> {
         let index = &self.subscribers_by_name;
-        filed(index, index.hash(name)).find(|id| *self.subscribers[*id].name == *name)
+        ids_under(index, index.hash(name)).find(|id| *self.subscribers[*id].name == *name)
     }
 
     pub(crate) fn find_stream(&self, key: &StreamKey) -> Option<StreamId> {
         let index = &self.streams_by_key;
-        filed(index, index.hash(key)).find(|id| self.streams[*id].key == *key)
+        ids_under(index, index.hash(key)).find(|id| self.streams[*id].key == *key)
     }
 
     pub(crate) fn find_subscription(
@@ -93,21 +96,25 @@ impl Tables {
         selector: &Selector,
     ) -> Option<SubscriptionId> {
         let identity = selector.identity();
-        filed(&self.by_identity, self.by_identity.hash((stream, identity))).find(|id| {
+        ids_under(
+            &self.subscriptions_by_identity,
+            self.subscriptions_by_identity.hash((stream, identity)),
+        )
+        .find(|id| {
             let subscription = &self.subscriptions[*id];
             subscription.stream == stream && subscription.selector.identity() == identity
         })
     }
 
     pub(crate) fn streams_of(&self, subscriber: SubscriberId) -> impl Iterator<Item = StreamId> {
-        filed(&self.streams_by_subscriber, key_of(subscriber))
+        ids_under(&self.streams_by_subscriber, key_of(subscriber))
     }
 
     pub(crate) fn subscriptions_of(
         &self,
         stream: StreamId,
     ) -> impl Iterator<Item = SubscriptionId> {
-        filed(&self.by_stream, key_of(stream))
+        ids_under(&self.subscriptions_by_stream, key_of(stream))
     }
 
     /// The subscriptions that might match, unless there are more than `max`.
@@ -117,9 +124,12 @@ impl Tables {
         max: usize,
     ) -> Option<search::CandidateIds<SubscriptionId>> {
         let indexes = [
-            (SubscriptionField::Notify, &self.by_notify),
-            (SubscriptionField::Stream, &self.by_stream_name),
-            (SubscriptionField::Data, &self.by_data),
+            (SubscriptionField::Notify, &self.subscriptions_by_notify),
+            (
+                SubscriptionField::Stream,
+                &self.subscriptions_by_stream_name,
+            ),
+            (SubscriptionField::Data, &self.subscriptions_by_data),
         ];
         let all = self.subscriptions().iter().map(|(id, _)| id);
         search::candidate_ids(patterns, &indexes, (self.subscriptions.len(), all), max)
@@ -140,9 +150,8 @@ impl Tables {
     }
 
     pub(super) fn remove_subscriber(&mut self, id: SubscriberId) {
-        let hash = self
-            .subscribers_by_name
-            .hash(&*self.subscribers.remove(id).name);
+        let subscriber = self.subscribers.remove(id);
+        let hash = self.subscribers_by_name.hash(&*subscriber.name);
         self.subscribers_by_name.remove(hash, id.into());
     }
 
@@ -174,7 +183,7 @@ impl Tables {
         &mut self.streams[id]
     }
 
-    /// Has a subscription make its matches owed from `from` on, if that is earlier than it does.
+    /// Moves a subscription's first event back to `from`, if that is earlier.
     pub(super) fn extend_back(&mut self, id: SubscriptionId, from: Seq) {
         let start = &mut self.subscriptions[id].from;
         *start = from.min(*start);
@@ -190,7 +199,7 @@ impl Tables {
         self.streams_by_subscriber
             .remove(key_of(stream.subscriber), id.into());
         self.stream_count -= 1;
-        self.subscription_count -= self.by_stream.count(key_of(id));
+        self.subscription_count -= self.subscriptions_by_stream.count(key_of(id));
         self.weight -= stream.weight;
     }
 
@@ -232,23 +241,25 @@ impl Tables {
         subscription
     }
 
-    /// Keeps a removed subscription. Without room for it, the stream errs towards owing more.
-    pub(super) fn retire(&mut self, id: StreamId, retired: Retired) {
+    /// Keeps a removed subscription. If there is no room for it, the stream errs towards being owed
+    /// too much.
+    pub(super) fn retire(&mut self, id: StreamId, retired: RetiredSubscription) {
         let bytes = retired_bytes(&retired);
         if self.retired_bytes + bytes > MAX_RETIRED_BYTES {
             self.forget_retired(id, Seq::MAX);
-            self.streams[id].all_owed_before = retired.life.until;
+            self.streams[id].all_owed_before = retired.lifespan.until;
             return;
         }
         self.retired_bytes += bytes;
-        Arc::make_mut(self.streams[id].retired.get_or_insert_default()).push_back(retired);
+        let all = self.streams[id].retired.get_or_insert_default();
+        Arc::make_mut(all).push_back(retired);
     }
 
     /// Forgets the retired subscriptions that matter only to events before `position`.
     pub(super) fn forget_retired(&mut self, id: StreamId, position: Seq) {
         let slot = &mut self.streams[id].retired;
         let Some(all) = slot else { return };
-        let count = all.partition_point(|retired| retired.life.until <= position);
+        let count = all.partition_point(|retired| retired.lifespan.until <= position);
         self.retired_bytes -= all.range(..count).map(retired_bytes).sum::<usize>();
         if count == all.len() {
             *slot = None;
@@ -262,23 +273,33 @@ impl Tables {
             stream, selector, ..
         } = &self.subscriptions[id];
         let key = &self.streams[*stream].key;
-        let identity = self.by_identity.hash((*stream, selector.identity()));
-        update(&mut self.by_identity, identity, id.into());
-        update(&mut self.by_stream, key_of(*stream), id.into());
+        let identity = self
+            .subscriptions_by_identity
+            .hash((*stream, selector.identity()));
+        update(&mut self.subscriptions_by_identity, identity, id.into());
+        update(
+            &mut self.subscriptions_by_stream,
+            key_of(*stream),
+            id.into(),
+        );
 
         let stream_name = key.name.as_deref().unwrap_or_default();
         for (index, field, value) in [
             (
-                &mut self.by_notify,
+                &mut self.subscriptions_by_notify,
                 SubscriptionField::Notify,
                 &*key.subscriber,
             ),
             (
-                &mut self.by_stream_name,
+                &mut self.subscriptions_by_stream_name,
                 SubscriptionField::Stream,
                 stream_name,
             ),
-            (&mut self.by_data, SubscriptionField::Data, &*selector.data),
+            (
+                &mut self.subscriptions_by_data,
+                SubscriptionField::Data,
+                &*selector.data,
+            ),
         ] {
             let hash = index.hash(&*field.normalize(value));
             update(index, hash, id.into());
@@ -286,20 +307,21 @@ impl Tables {
     }
 }
 
-/// What a subscription counts against the limit in bytes.
+/// How many bytes a subscription counts against the limit.
 pub(super) fn weight_of(stream: &StreamKey, selector: &Selector) -> usize {
     stream.size() + selector.weight()
 }
 
-fn retired_bytes(retired: &Retired) -> usize {
+fn retired_bytes(retired: &RetiredSubscription) -> usize {
     RETIRED_ROW_BYTES + retired.selector.weight()
 }
 
-fn filed<I: Id>(index: &Postings, key: u64) -> impl Iterator<Item = I> {
+fn ids_under<I: Id>(index: &Postings, key: u64) -> impl Iterator<Item = I> {
     index.ids(key).map(I::from)
 }
 
-/// An id serves as its own hash, so what is filed under it needs no checking.
+/// An id serves as its own hash. It has no collisions, so the entries under it need no further
+/// check.
 fn key_of(id: impl Id) -> u64 {
     u64::from(id.into())
 }

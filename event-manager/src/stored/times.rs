@@ -1,30 +1,32 @@
-//! Times of arrival. They mostly rise with the events' numbers, but a clock may be set at any moment.
+//! Times of arrival. They mostly rise with the events' numbers, but the clock may be set at any
+//! moment.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use sss_daemon::Micros;
 
-/// A time that lies this far ahead of those after it came from a clock that was wrong.
+/// A time that is this far ahead of a later event's time must have come from a wrong clock.
 const IMPLAUSIBLE_LEAD: Duration = Duration::from_secs(24 * 3600);
 
-/// The extremes among the times of some events. Its serialised form is part of the format.
+/// The earliest and the latest time of some events. This type is part of the format.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Times {
+pub(crate) struct TimeRange {
     pub(crate) earliest: Micros,
     pub(crate) latest: Micros,
 }
 
-/// Up to when events were received that are no longer kept.
+/// The latest time of arrival among events that are no longer kept. A search since a later time has
+/// missed nothing. This type is part of the format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct GoneUntil {
-    /// The latest of their times, but for those that later events have shown to be implausible.
+    /// The latest time, leaving out those that later events have shown to be implausible.
     plausible: Option<Micros>,
     latest: Option<Micros>,
 }
 
-impl Times {
-    /// Those of no events.
+impl TimeRange {
+    /// The range of no events at all.
     pub(crate) const NONE: Self = Self {
         earliest: Micros(i64::MAX),
         latest: Micros(i64::MIN),
@@ -38,7 +40,7 @@ impl Times {
 }
 
 impl GoneUntil {
-    /// Notes the time of the next event that goes.
+    /// Records the time of the next event that is removed.
     #[inline]
     pub(crate) fn add(&mut self, time: Micros) {
         let is_later = |known: &Micros| (time..=time.after(IMPLAUSIBLE_LEAD)).contains(known);
@@ -46,18 +48,19 @@ impl GoneUntil {
         self.latest = self.latest.max(Some(time));
     }
 
-    /// Notes that the events of `other` are gone too.
+    /// Records that the events of `other` are gone too.
     pub(crate) fn include(&mut self, other: Self) {
         self.plausible = self.plausible.max(other.plausible);
         self.latest = self.latest.max(other.latest);
     }
 
-    /// Whether one of them was stamped with `time` or later.
+    /// Whether an event that is gone was received at `time` or later.
     pub(crate) fn reaches(self, time: Micros) -> bool {
         Some(time) <= self.latest
     }
 
-    /// The same, unless the clock was wrong then. One such stamp must not make every search report a loss.
+    /// Like [`GoneUntil::reaches`], but ignores times from a wrong clock. One such time must not
+    /// make every search report a loss.
     pub(crate) fn plausibly_reaches(self, time: Micros) -> bool {
         Some(time) <= self.plausible
     }

@@ -1,4 +1,5 @@
-//! Moving the events that have left the cache to the history, and keeping that within its limits.
+//! Writing the events that have left the cache to the history, and keeping the history within its
+//! limits.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -13,25 +14,27 @@ use crate::history::{Retention, Writer};
 use crate::state::State;
 use crate::stored::{Block, LoggedEvent};
 
-/// A write costs three syncs, so a trickle of events is left to gather.
-const GATHER: Duration = Duration::from_millis(200);
-/// About how much of the cache one write takes.
-const BYTES_A_WRITE: usize = 4 << 20;
-const RETRY_PAUSE: Duration = Duration::from_secs(1);
-const MIN_EXPIRY_PAUSE: Duration = Duration::from_millis(250);
-const MAX_EXPIRY_PAUSE: Duration = Duration::from_secs(60);
+/// A write costs three syncs, so the task waits this long for more events when it has only a few.
+const BATCHING_DELAY: Duration = Duration::from_millis(200);
+/// Roughly how many bytes of segments go into one write.
+const BYTES_PER_WRITE: usize = 4 << 20;
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+const MIN_EXPIRY_INTERVAL: Duration = Duration::from_millis(250);
+const MAX_EXPIRY_INTERVAL: Duration = Duration::from_secs(60);
 
-/// Keeps the history of one run.
-pub(crate) struct Archivist {
+/// The task that writes the history.
+pub(crate) struct Archiver {
     journal: Journal<State>,
     writer: Writer,
-    expiry_pause: Duration,
-    expired: Option<Instant>,
-    started: (Instant, Micros),
+    expiry_interval: Duration,
+    last_expiry: Option<Instant>,
+    /// When the task started, by the monotonic clock and by the wall clock.
+    started: Instant,
+    started_at: Micros,
 }
 
-impl Archivist {
-    /// Opens the history, applies its limits, and lets the state use it. This blocks.
+impl Archiver {
+    /// Opens the history, applies its limits, and hands it to the state. This blocks.
     pub(crate) fn open(
         journal: Journal<State>,
         state_folder: &Path,
@@ -40,42 +43,47 @@ impl Archivist {
         let log = journal.state().log().clone();
         let writer = Writer::open(state_folder, retention, &log)?;
         journal.state().history = Some(writer.history().clone());
-        let mut archivist = Self {
+        let mut archiver = Self {
             journal,
             writer,
-            expiry_pause: (retention.age / 16).clamp(MIN_EXPIRY_PAUSE, MAX_EXPIRY_PAUSE),
-            expired: None,
-            started: (Instant::now(), Micros::now()),
+            expiry_interval: (retention.age / 16).clamp(MIN_EXPIRY_INTERVAL, MAX_EXPIRY_INTERVAL),
+            last_expiry: None,
+            started: Instant::now(),
+            started_at: Micros::now(),
         };
-        let freed = archivist.free_disk();
-        archivist.report(freed);
-        Ok(archivist)
+        let freed = archiver.free_disk();
+        archiver.report(freed);
+        Ok(archiver)
     }
 
     pub(crate) async fn run(mut self) {
         let wakeups = self.journal.state().wakeups.clone();
         loop {
-            drop(timeout(self.expiry_pause, wakeups.archiving.notified()).await);
-            if self.journal.state().log().evicted_bytes() < BYTES_A_WRITE {
-                sleep(GATHER).await;
+            // Wake up when segments wait, or when it is time to look for expired events.
+            let _ = timeout(self.expiry_interval, wakeups.archiving.notified()).await;
+            if self.journal.state().log().evicted_bytes() < BYTES_PER_WRITE {
+                sleep(BATCHING_DELAY).await;
             }
             let work = move || {
                 let _guard = ExitOnPanic;
-                // Freeing may be what makes room for the next write.
-                let outcome = self.write().and(self.free_disk());
+                let written = self.write();
+                // Free disk space even after a failed write, since that may let the next one
+                // succeed.
+                let outcome = written.and(self.free_disk());
                 let has_worked = self.report(outcome);
                 (self, has_worked)
             };
-            let Ok((archivist, has_worked)) = tokio::task::spawn_blocking(work).await else {
+            let Ok((archiver, has_worked)) = tokio::task::spawn_blocking(work).await else {
                 return;
             };
-            self = archivist;
+            self = archiver;
             if !has_worked {
-                sleep(RETRY_PAUSE).await;
+                sleep(RETRY_INTERVAL).await;
             }
         }
     }
 
+    /// Writes the oldest segments that have left the cache.
     fn write(&mut self) -> Result<()> {
         let from = self.writer.extent().end;
         let (segments, lineage) = {
@@ -83,7 +91,7 @@ impl Archivist {
             let mut bytes = 0;
             let mut segments = Vec::new();
             for segment in state.log().evicted_segments() {
-                if bytes >= BYTES_A_WRITE {
+                if bytes >= BYTES_PER_WRITE {
                     break;
                 }
                 bytes += segment.bytes();
@@ -98,32 +106,34 @@ impl Archivist {
         self.writer.append(blocks)
     }
 
+    /// Removes the events that are too old, and then the oldest until the size limit is kept.
     fn free_disk(&mut self) -> Result<()> {
         if self
-            .expired
-            .is_none_or(|last| last.elapsed() >= self.expiry_pause)
+            .last_expiry
+            .is_none_or(|last| last.elapsed() >= self.expiry_interval)
         {
-            self.expired = Some(Instant::now());
+            self.last_expiry = Some(Instant::now());
             let log = self.journal.state().log().clone();
-            let unwritten = log.events(self.writer.extent().end..log.first());
+            let unwritten = log.events(self.writer.extent().end..log.first_cached());
             let unwritten = unwritten.map(|event| (event.seq, event.received()));
             self.writer.expire(self.now(), unwritten)?;
         }
         self.writer.shrink()
     }
 
-    /// The present, unless the wall clock has leapt ahead during this run. That must not erase the history.
+    /// The current time, less any forward leap of the wall clock during this run. Such a leap must
+    /// not expire the whole history.
     fn now(&self) -> Micros {
-        let (instant, time) = self.started;
-        Micros::now().min(time.after(instant.elapsed()))
+        Micros::now().min(self.started_at.after(self.started.elapsed()))
     }
 
-    /// Tells the state and the publishers how things stand, and says whether all went well.
+    /// Publishes the history's extent and health, and wakes waiting publishers. Returns whether
+    /// `outcome` is a success.
     fn report(&self, outcome: Result<()>) -> bool {
         let extent = self.writer.extent();
         self.journal
             .state()
-            .change(|core| core.note_history(extent, Instant::now()));
+            .change(|core| core.set_history_extent(extent, Instant::now()));
         let fault = outcome.err().map(|error| format!("{error:#}"));
         if let Some(fault) = &fault {
             warn_throttled!("the history is failing: {fault}");

@@ -1,4 +1,9 @@
-//! Noticing that the journal was restored from a backup, and forking the log if it was.
+//! Detecting that the journal was restored from a backup, and forking the log if it was.
+//!
+//! The journal records its *origin*, which identifies the store that it was written to. If the
+//! store now looks different, events may have been lost whose numbers would be used again. The log
+//! then continues under a new id (see `stored/lineage.rs`), and no event is accepted until that
+//! fork has been stored.
 
 use std::time::Duration;
 
@@ -11,33 +16,39 @@ use crate::core::Command;
 use crate::state::State;
 use crate::stored::record::Fork;
 
-const RETRY_PAUSE: Duration = Duration::from_secs(1);
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Returns once events may be taken, or are being refused until the fork can be stored.
+/// Checks the origin when this replica starts to lead. By the time this returns, it is either safe
+/// to accept events, or they are refused while a background task keeps trying to store the fork.
 pub(crate) async fn check_origin(context: &Context, journal: &Journal<State>) {
     let mut unrecorded = None;
     if journal.format() > Format::FIRST {
         match examine(journal).await {
             Ok(None) => return,
-            Ok(Some(found)) if found.is_restored && record(journal, found).await.is_ok() => return,
-            Ok(found) => unrecorded = found,
+            Ok(Some(found)) => {
+                if found.is_restored && record(journal, found).await.is_ok() {
+                    return;
+                }
+                unrecorded = Some(found);
+            }
             Err(_) => {}
         }
     }
-    context.spawn(keep_trying(journal.clone(), unrecorded));
+    context.spawn(retry_until_recorded(journal.clone(), unrecorded));
 }
 
-/// Makes a backup that was taken during this run look like one, even among this run's own files.
+/// Records a new origin as the daemon stops. A backup from during this run is then recognised as
+/// one, even if it is restored among this run's own files.
 pub(crate) async fn renew_origin(journal: &Journal<State>) {
     if journal.format() == Format::FIRST {
         return;
     }
     if let Ok(Some(found)) = examine(journal).await {
-        drop(record(journal, found).await);
+        let _ = record(journal, found).await;
     }
 }
 
-async fn keep_trying(journal: Journal<State>, mut unrecorded: Option<Examination>) {
+async fn retry_until_recorded(journal: Journal<State>, mut unrecorded: Option<Examination>) {
     journal.upgraded().await;
     loop {
         if unrecorded.is_none() {
@@ -54,10 +65,12 @@ async fn keep_trying(journal: Journal<State>, mut unrecorded: Option<Examination
         {
             return;
         }
-        tokio::time::sleep(RETRY_PAUSE).await;
+        tokio::time::sleep(RETRY_INTERVAL).await;
     }
 }
 
+/// Compares the store with the recorded origin, and refuses events for as long as it may be a
+/// backup.
 async fn examine(journal: &Journal<State>) -> std::io::Result<Option<Examination>> {
     let (origin, last_change) = {
         let state = journal.state();
@@ -75,6 +88,7 @@ async fn examine(journal: &Journal<State>) -> std::io::Result<Option<Examination
     found
 }
 
+/// Stores the new origin, together with a fork if the journal was restored.
 async fn record(journal: &Journal<State>, found: Examination) -> Result<(), Refusal> {
     let Examination {
         origin,

@@ -1,4 +1,4 @@
-//! How much each kind of survivor takes, and so which has to go next.
+//! How much space the survivors of each kind take, which decides the next one to evict.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -11,10 +11,10 @@ use super::survivors::Survivor;
 use crate::stored::record::Uid;
 use crate::stored::segment::Seq;
 
-/// What a group takes beside its names and its members.
+/// The memory that a group takes on top of its names and its members.
 const OVERHEAD_BYTES: usize = 320;
-/// The system gives up nothing while users together have more than one part in this many.
-const USERS_FRACTION: usize = 8;
+/// The system loses no survivor while all users together take more than the total divided by this.
+const USER_SHARE_DIVISOR: usize = 8;
 
 /// A `component` and a `msg`, of one user or of the system.
 pub(super) struct Kind {
@@ -26,18 +26,18 @@ pub(super) struct Kind {
 
 #[derive(Default)]
 pub(super) struct Groups {
-    of_system: Holding,
-    of_users: HashMap<Uid, Holding>,
+    of_system: OwnerGroups,
+    of_users: HashMap<Uid, OwnerGroups>,
     users_by_size: BTreeSet<(usize, Uid)>,
     bytes_of_users: usize,
 }
 
 /// The groups of one user, or of the system.
 #[derive(Default)]
-struct Holding {
+struct OwnerGroups {
     by_kind: HashMap<PairKey, Group>,
-    /// The bytes and the oldest member of each group. Among equals the newest comes last, and every
-    /// replica agrees on that.
+    /// The size and the oldest member of each group. That member also breaks ties, so every replica
+    /// evicts the same survivor.
     by_size: BTreeSet<(usize, Seq)>,
     bytes: usize,
 }
@@ -53,7 +53,7 @@ impl Groups {
         self.of_system.bytes + self.bytes_of_users
     }
 
-    /// The kind of an event, which it shares with its group if there is one.
+    /// The kind of an event. If a group of that kind exists, its `Kind` is shared.
     pub(super) fn kind_of(
         &self,
         hasher: &Hasher,
@@ -61,8 +61,8 @@ impl Groups {
         user: Option<Uid>,
     ) -> Arc<Kind> {
         let key = hasher.key(event.component, event.msg);
-        let holding = user.map_or(Some(&self.of_system), |user| self.of_users.get(&user));
-        match holding.and_then(|holding| holding.by_kind.get(&key)) {
+        let groups = user.map_or(Some(&self.of_system), |user| self.of_users.get(&user));
+        match groups.and_then(|groups| groups.by_kind.get(&key)) {
             Some(group) => group.kind.clone(),
             None => Arc::new(Kind {
                 key,
@@ -87,34 +87,37 @@ impl Groups {
         });
     }
 
-    /// The oldest of the largest group: of the user who takes the most, or else of the system.
-    pub(super) fn next_to_go(&self) -> Option<Seq> {
-        let holding = match self.users_by_size.last() {
-            Some((_, user)) if self.bytes_of_users > self.bytes() / USERS_FRACTION => {
+    /// The oldest survivor of the largest group. That group belongs to the user who takes the most
+    /// space, or to the system if users are within their share.
+    pub(super) fn next_to_evict(&self) -> Option<Seq> {
+        let groups = match self.users_by_size.last() {
+            Some((_, user)) if self.bytes_of_users > self.bytes() / USER_SHARE_DIVISOR => {
                 self.of_users.get(user)?
             }
             _ => &self.of_system,
         };
-        holding.by_size.last().map(|(_, oldest)| *oldest)
+        groups.by_size.last().map(|(_, oldest)| *oldest)
     }
 
     fn change(&mut self, kind: &Arc<Kind>, change: impl FnOnce(&mut Group)) {
         let Some(user) = kind.user else {
-            return self.of_system.change(kind, change);
+            self.of_system.change(kind, change);
+            return;
         };
-        let holding = self.of_users.entry(user).or_default();
-        self.users_by_size.remove(&(holding.bytes, user));
-        self.bytes_of_users -= holding.bytes;
-        holding.change(kind, change);
-        self.bytes_of_users += holding.bytes;
-        match holding.bytes {
-            0 => drop(self.of_users.remove(&user)),
-            bytes => drop(self.users_by_size.insert((bytes, user))),
+        let groups = self.of_users.entry(user).or_default();
+        self.users_by_size.remove(&(groups.bytes, user));
+        self.bytes_of_users -= groups.bytes;
+        groups.change(kind, change);
+        self.bytes_of_users += groups.bytes;
+        if groups.bytes == 0 {
+            self.of_users.remove(&user);
+        } else {
+            self.users_by_size.insert((groups.bytes, user));
         }
     }
 }
 
-impl Holding {
+impl OwnerGroups {
     fn change(&mut self, kind: &Arc<Kind>, change: impl FnOnce(&mut Group)) {
         let group = self.by_kind.entry(kind.key).or_insert_with(|| Group {
             kind: kind.clone(),
@@ -131,7 +134,9 @@ impl Holding {
                 self.by_size.insert((group.bytes, *oldest));
                 self.bytes += group.bytes;
             }
-            None => drop(self.by_kind.remove(&kind.key)),
+            None => {
+                self.by_kind.remove(&kind.key);
+            }
         }
     }
 }

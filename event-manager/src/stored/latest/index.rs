@@ -1,23 +1,24 @@
-//! From a pair to the number of its newest event, in 16 bytes.
+//! A hash table from each pair to the number of its newest event, in 16 bytes for each entry.
 //!
-//! A pair is known only by 80 bits of a hash with a random seed. Comparing its text would cost each
-//! event another cache miss. With a million pairs, the chance that an event is taken for one of
-//! another pair is 1 in 10^18.
+//! A pair is identified only by 80 bits of a hash with a random seed, because comparing its text
+//! would cost each event another cache miss. With a million pairs, the chance that an event is
+//! taken for one of another pair is 1 in 10^18.
 //!
-//! The table uses linear probing, so an entry can be fetched ahead of its use with one plain read. The
-//! usual tables take two cache misses, of which the second depends on the first.
+//! The table uses linear probing, so one plain read can prefetch an entry. The usual hash tables
+//! take two cache misses, of which the second depends on the first.
 
 use xxhash_rust::xxh3::{xxh3_64_with_seed, xxh3_128_with_seed};
 
 use crate::stored::segment::Seq;
 
-/// Only so much of a number is kept. The rest is taken from the event that supersedes it.
+/// An entry has only the low bits of an event's number. The high bits are inferred from the event
+/// that supersedes it.
 const SEQ_BITS: u32 = 48;
 const SEQ_MASK: u128 = (1 << SEQ_BITS) - 1;
-/// Each grows by itself, so that growing never keeps the state's lock for long.
+/// Each shard grows separately, so that growing never holds the state's lock for long.
 const SHARDS: usize = 64;
 const MIN_SLOTS: usize = 16;
-/// A key is all zeros as seldom as two are the same.
+/// A real key is all zeros as rarely as two keys collide.
 const EMPTY: u128 = 0;
 
 /// A hash of two values, whose low [`SEQ_BITS`] are zero.
@@ -29,7 +30,7 @@ pub(super) struct Hasher {
     seed: u64,
 }
 
-/// Hashes pairs whose first values often repeat.
+/// Hashes a series of pairs, and saves work when the first value repeats.
 pub(super) struct SeriesHasher<'a> {
     hasher: Hasher,
     last: Option<(&'a str, u64)>,
@@ -40,13 +41,14 @@ pub(super) struct Index {
 }
 
 struct Shard {
-    /// Each is a key and a number, or [`EMPTY`]. There are a power of two, and at least a quarter is empty.
+    /// Each slot is a key combined with a number, or [`EMPTY`]. The length is a power of two, and
+    /// at least a quarter of the slots are empty.
     slots: Box<[u128]>,
     len: usize,
 }
 
 impl Hasher {
-    pub(super) fn random() -> Self {
+    pub(super) fn rng() -> Self {
         Self {
             seed: rand::random(),
         }
@@ -90,9 +92,9 @@ impl PairKey {
 }
 
 impl Index {
-    /// Has the processor fetch the entries of these keys, all at once.
+    /// Loads the entries of these keys into the processor's cache, all at once.
     #[inline]
-    pub(super) fn touch(&self, keys: &[PairKey]) {
+    pub(super) fn prefetch(&self, keys: &[PairKey]) {
         let mut all = 0;
         for key in keys {
             let shard = &self.shards[key.shard()];
@@ -199,13 +201,14 @@ mod tests {
 
     #[test]
     fn it_agrees_with_a_hash_map_through_growth_and_removals() {
-        let mut random = StdRng::seed_from_u64(1);
+        let mut rng = StdRng::seed_from_u64(1);
         let hasher = Hasher { seed: 1 };
-        let (mut index, mut model) = (Index::default(), HashMap::new());
+        let mut index = Index::default();
+        let mut model = HashMap::new();
         // The numbers pass the highest that an entry can hold.
         for seq in (1 << SEQ_BITS) - 100_000..(1 << SEQ_BITS) + 100_000 {
-            let key = hasher.key("c", &random.random_range(0..8000).to_string());
-            if random.random_ratio(1, 3) {
+            let key = hasher.key("c", &rng.random_range(0..8000).to_string());
+            if rng.random_ratio(1, 3) {
                 index.remove(key);
                 model.remove(&key);
             } else {

@@ -1,4 +1,5 @@
-//! What the table has given up, so that only a search which might have found it is told of a loss.
+//! Which kinds of survivor have been evicted, so that only a search which might have matched one is
+//! told of a loss.
 
 use std::collections::BTreeMap;
 
@@ -13,10 +14,10 @@ use crate::stored::segment::Seq;
 /// Further kinds, and those with longer names, are counted together.
 const MAX_KINDS: usize = 256;
 const MAX_NAME_BYTES: usize = 256;
-/// What it costs at worst to try a pattern on two such names.
+/// The worst-case cost of trying a pattern on the names of one kind.
 const PATTERN_STEPS: usize = 2000;
 
-/// Its serialised form is part of the format.
+/// This type is part of the format.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Losses {
     /// By `component` and `msg`.
@@ -32,7 +33,7 @@ struct Loss {
 }
 
 impl Losses {
-    /// Those of a table that began when the events before `first` were gone.
+    /// The losses of a table that was started when the events before `first` were already gone.
     pub(super) fn before(first: Seq) -> Self {
         Self {
             by_kind: BTreeMap::new(),
@@ -56,7 +57,8 @@ impl Losses {
         loss.newest = loss.newest.max(newest);
     }
 
-    /// The most events from the number `from` on that are missing, and might have matched.
+    /// An upper bound on the evicted survivors from the event `from` on that `patterns` might have
+    /// matched.
     pub(crate) fn count<M: Meter>(
         &self,
         patterns: &PatternSet<EventField>,

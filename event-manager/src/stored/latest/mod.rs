@@ -1,21 +1,25 @@
-//! The newest event of each *pair* of `component` and `data`.
+//! The table of latest events: the newest event of each *pair* of `component` and `data`.
 //!
-//! While such an event is cached, only its number is kept, so a pair that is published again and
-//! again costs one look-up and one bit. If it is still the newest when it leaves the cache, it is
-//! copied to a table, as a *survivor*. When that is full, the largest group of one *kind*, which is
-//! a `component` and a `msg`, gives up its oldest. Users with a quota have groups of their own, which
-//! go before the system's.
+//! While such an event is cached, only its number is kept. So a pair that is published again and
+//! again costs one look-up in the `index`, and one bit in `superseded`.
 //!
-//! New events are only hashed at first, and are *filed* in the index thousands at a time. Among other
-//! work, each look-up would wait for memory. They are filed before anything depends on them.
+//! An event that is still the newest of its pair when it leaves the cache is copied, and becomes a
+//! *survivor* (`survivors`). Survivors with the same `component` and `msg` are of one *kind*, and
+//! form a group (`groups`). When the table is full, the largest group loses its oldest survivor,
+//! and `losses` records that. Users with a quota have groups of their own (`owners`), which lose
+//! survivors before the system's do.
 //!
-//! Invariant: the index has exactly the survivors, and the filed events that are not superseded.
+//! New events are only hashed at first, and are added to the index thousands at a time, so that
+//! their cache misses overlap. That always happens before anything depends on them.
+//!
+//! Invariant: the index has exactly the survivors, and the indexed cached events that are not
+//! superseded.
 
 mod groups;
 mod index;
 mod losses;
+mod owners;
 mod saved;
-mod sources;
 mod superseded;
 mod survivors;
 
@@ -27,8 +31,8 @@ use sss_schemas::request::{BatchedEvent, EventBatch};
 use self::groups::Groups;
 use self::index::{Hasher, Index, PairKey};
 use self::losses::Losses;
+use self::owners::Owners;
 pub(super) use self::saved::Saved;
-use self::sources::Sources;
 use self::superseded::Superseded;
 use self::survivors::{Survivor, Survivors};
 use super::block::ArchivedEvent;
@@ -36,28 +40,28 @@ use super::log::Log;
 use super::record::Uid;
 use super::segment::{LoggedEvent, Seq};
 
-/// Look-ups of this many pairs are made in one go, so that their cache misses overlap.
-const PAIRS_AT_ONCE: usize = 64;
-/// Filing this many takes a fraction of a millisecond.
-const MAX_UNFILED: usize = 16_384;
-/// A table that is full gives up one part in this many.
-const SHARE_FREED_AT_ONCE: usize = 2048;
+/// The index entries of this many pairs are fetched together, so that their cache misses overlap.
+const PREFETCH_BATCH: usize = 64;
+/// Indexing this many events takes a fraction of a millisecond.
+const MAX_UNINDEXED: usize = 16_384;
+/// A table that is full frees its limit divided by this.
+const EVICTION_DIVISOR: usize = 2048;
 
 pub(crate) struct Latest {
     max_bytes: usize,
     hasher: Hasher,
     index: Index,
     groups: Groups,
-    sources: Sources,
+    owners: Owners,
     /// The oldest cached event.
     first_cached: Seq,
-    /// The pairs of the events from `first_unfiled` on.
-    unfiled: Vec<PairKey>,
-    first_unfiled: Seq,
+    /// The pairs of the events from `first_unindexed` on.
+    unindexed: Vec<PairKey>,
+    first_unindexed: Seq,
     view: LatestView,
 }
 
-/// What a search needs. A clone shares most of it.
+/// The parts of the table that a search needs. A clone shares most of their memory.
 #[derive(Clone)]
 pub(crate) struct LatestView {
     survivors: Survivors,
@@ -70,13 +74,13 @@ impl Latest {
     pub(super) fn new(max_bytes: usize, first_cached: Seq) -> Self {
         Self {
             max_bytes,
-            hasher: Hasher::random(),
+            hasher: Hasher::rng(),
             index: Index::default(),
             groups: Groups::default(),
-            sources: Sources::default(),
+            owners: Owners::default(),
             first_cached,
-            unfiled: Vec::new(),
-            first_unfiled: first_cached,
+            unindexed: Vec::new(),
+            first_unindexed: first_cached,
             view: LatestView {
                 survivors: Survivors::default(),
                 superseded: Superseded::starting_at(first_cached),
@@ -85,91 +89,90 @@ impl Latest {
         }
     }
 
-    /// It is up to date only after [`Latest::file`].
+    /// The view is up to date only after [`Latest::update_index`].
     pub(crate) fn view(&self) -> &LatestView {
         &self.view
     }
 
-    /// What the survivors count against the limit.
+    /// How many bytes the survivors count against the limit.
     pub(crate) fn bytes(&self) -> usize {
         self.groups.bytes()
     }
 
-    /// Lowers the limit to `bytes` more than it has now, if that is less.
+    /// Lowers the limit, so that the table can grow by at most `bytes`.
     pub(super) fn limit_growth(&mut self, bytes: usize) {
         self.max_bytes = self.max_bytes.min(self.bytes().saturating_add(bytes));
     }
 
-    /// Notes new events, of which the first has the number `first`.
-    pub(super) fn note(&mut self, events: &EventBatch, first: Seq) {
-        self.view.superseded.reach(first + events.len() as u64);
-        // At a start, the oldest records also hold events that had left the cache.
-        let gone = self.first_unfiled.saturating_sub(first) as usize;
+    /// Adds new events, the first of which has the number `first`.
+    pub(super) fn add(&mut self, events: &EventBatch, first: Seq) {
+        self.view.superseded.grow_to(first + events.len() as u64);
+        // While the journal is loaded, the oldest records also hold events that had already left
+        // the cache.
+        let gone = self.first_unindexed.saturating_sub(first) as usize;
         let mut hasher = self.hasher.for_series();
-        events.iter().skip(gone).for_each(|event| {
-            self.unfiled.push(hasher.key(event.component, event.data));
-        });
-        if self.unfiled.len() >= MAX_UNFILED {
-            self.file();
+        for event in events.iter().skip(gone) {
+            self.unindexed.push(hasher.key(event.component, event.data));
+        }
+        if self.unindexed.len() >= MAX_UNINDEXED {
+            self.update_index();
         }
     }
 
-    /// Notes that the next events are from a user with a quota.
-    pub(super) fn note_user(&mut self, user: Uid, events: Range<Seq>) {
-        self.sources.note(user, events);
+    /// Records that `events`, which are added next, come from a user with a quota.
+    pub(super) fn set_owner(&mut self, user: Uid, events: Range<Seq>) {
+        self.owners.add(user, events);
     }
 
-    /// Brings the index and the view up to date. When that is done makes no difference to the result.
-    pub(super) fn file(&mut self) {
-        let mut unfiled = std::mem::take(&mut self.unfiled);
-        for keys in unfiled.chunks(PAIRS_AT_ONCE) {
-            self.index.touch(keys);
+    /// Brings the index and the view up to date. The result is the same whenever this is called.
+    pub(super) fn update_index(&mut self) {
+        let mut unindexed = std::mem::take(&mut self.unindexed);
+        for keys in unindexed.chunks(PREFETCH_BATCH) {
+            self.index.prefetch(keys);
             for key in keys {
-                self.replace(*key, self.first_unfiled);
-                self.first_unfiled += 1;
+                self.replace(*key, self.first_unindexed);
+                self.first_unindexed += 1;
             }
         }
-        unfiled.clear();
-        unfiled.shrink_to(2 * MAX_UNFILED);
-        self.unfiled = unfiled;
+        unindexed.clear();
+        unindexed.shrink_to(2 * MAX_UNINDEXED);
+        self.unindexed = unindexed;
     }
 
-    /// Copies those of the events that have just left the cache which are still the newest of their pairs.
+    /// Copies the events that have just left the cache and are still the newest of their pairs.
     #[inline]
     pub(super) fn keep_survivors(&mut self, log: &Log) {
-        // Those that are known to be superseded stay so, whatever is filed later.
-        if self
-            .view
-            .superseded
-            .first_unset(self.first_cached..log.first())
-            .is_some()
-        {
-            self.file();
+        // An event that is superseded stays so. If all these are, the index can wait.
+        let evicted = self.first_cached..log.first_cached();
+        if self.view.first_newest(evicted).is_some() {
+            self.update_index();
         }
-        let mut reader = log.reader();
+        let mut finder = log.segment_finder();
         while let Some(seq) = self
             .view
-            .superseded
-            .first_unset(self.first_cached..log.first())
-            && let Some(segment) = reader.segment_with(seq)
+            .first_newest(self.first_cached..log.first_cached())
+            && let Some(segment) = finder.segment_with(seq)
         {
             let event = segment.event(seq);
             event.with_values(|values| {
-                let user = self.sources.user_of(seq, values);
+                let user = self.owners.user_of(seq, values);
                 self.keep(values, &event, user);
             });
             self.first_cached = seq + 1;
         }
-        self.first_cached = self.first_cached.max(log.first());
+        self.first_cached = self.first_cached.max(log.first_cached());
         self.view.superseded.forget_before(self.first_cached);
-        self.sources.forget_before(self.first_cached);
+        self.owners.forget_before(self.first_cached);
     }
 
+    /// Makes the event `seq` the newest of its pair.
     #[inline]
     fn replace(&mut self, key: PairKey, seq: Seq) {
         match self.index.insert(key, seq) {
             Some(older) if older >= self.first_cached => self.view.superseded.set(older),
-            Some(older) => drop(self.remove_survivor(older)),
+            Some(older) => {
+                self.remove_survivor(older);
+            }
             None => {}
         }
     }
@@ -180,16 +183,16 @@ impl Latest {
         self.groups.add(&survivor);
         self.view.survivors.push(survivor);
         if self.groups.bytes() > self.max_bytes {
-            self.make_room();
+            self.evict_survivors();
         }
     }
 
-    /// Frees a little more than it must, since many at once cost far less.
-    fn make_room(&mut self) {
-        let target = self.max_bytes - self.max_bytes / SHARE_FREED_AT_ONCE;
+    /// Frees a little more than necessary, because evicting many survivors at once is far cheaper.
+    fn evict_survivors(&mut self) {
+        let target = self.max_bytes - self.max_bytes / EVICTION_DIVISOR;
         let mut dropped = Vec::new();
         while self.groups.bytes() > target
-            && let Some(oldest) = self.groups.next_to_go()
+            && let Some(oldest) = self.groups.next_to_evict()
             && let Some(survivor) = self.remove_survivor(oldest)
         {
             cov_mark::hit!(survivor_is_given_up);
@@ -200,7 +203,7 @@ impl Latest {
         let keys: Vec<_> = values
             .map(|values| hasher.key(values.component, values.data))
             .collect();
-        self.index.touch(&keys);
+        self.index.prefetch(&keys);
         for key in keys {
             self.index.remove(key);
         }
@@ -224,7 +227,7 @@ impl LatestView {
         self.survivors.starting_at(from).map(Survivor::event)
     }
 
-    /// The first of some cached events that is the newest of its pair.
+    /// The first of the cached `events` that is the newest of its pair.
     #[inline]
     pub(crate) fn first_newest(&self, events: Range<Seq>) -> Option<Seq> {
         self.superseded.first_unset(events)

@@ -1,4 +1,7 @@
-//! The table in a snapshot. Which cached events are superseded is worked out again as they are loaded.
+//! The table of latest events in a snapshot.
+//!
+//! Only the survivors are saved. Which cached events are superseded is worked out again as they are
+//! loaded.
 
 use std::sync::Arc;
 
@@ -8,31 +11,32 @@ use sss_schemas::request::EventBatch;
 
 use super::Latest;
 use super::losses::Losses;
-use super::sources::Sources;
+use super::owners::Owners;
 use crate::stored::block::ArchivedEvent;
 use crate::stored::record::Uid;
 use crate::stored::segment::Seq;
 
-/// Its serialised form is part of the format.
+/// This type is part of the format.
 #[derive(Serialize, Deserialize)]
 pub(in crate::stored) struct Saved {
     survivors: EventBatch,
-    /// The number, the time of arrival and the user of each.
+    /// The number, the time of arrival and the user of each survivor.
     stamps: Vec<(Seq, Micros, Option<Uid>)>,
     losses: Arc<Losses>,
-    sources: Sources,
+    owners: Owners,
 }
 
 impl Latest {
-    /// Takes hold of the table. The work is done when the result is called.
-    pub(in crate::stored) fn take_hold(&self) -> impl FnOnce() -> Saved + use<> {
-        let (view, sources) = (self.view.clone(), self.sources.clone());
+    /// Takes a cheap copy of the table, and returns a closure that converts it on another thread.
+    pub(in crate::stored) fn snapshot(&self) -> impl FnOnce() -> Saved + use<> {
+        let view = self.view.clone();
+        let owners = self.owners.clone();
         move || {
             let mut saved = Saved {
                 survivors: EventBatch::default(),
                 stamps: Vec::new(),
                 losses: view.losses,
-                sources,
+                owners,
             };
             for survivor in view.survivors.starting_at(0) {
                 let event = survivor.event();
@@ -45,7 +49,8 @@ impl Latest {
         }
     }
 
-    /// `saved` is `None` if no table was kept so far. Then any earlier event may be missing.
+    /// Loads the table. `saved` is `None` if no table was kept before, and then any event before
+    /// `first_cached` may be missing.
     pub(in crate::stored) fn restore(&mut self, saved: Option<Saved>, first_cached: Seq) {
         *self = Self::new(self.max_bytes, first_cached);
         let Some(saved) = saved else {
@@ -53,7 +58,7 @@ impl Latest {
             return;
         };
         self.view.losses = saved.losses;
-        self.sources = saved.sources;
+        self.owners = saved.owners;
         for (values, (seq, received, user)) in saved.survivors.iter().zip(saved.stamps) {
             let event = ArchivedEvent {
                 seq,

@@ -9,7 +9,7 @@ const WORD_BITS: u64 = u64::BITS as u64;
 
 #[derive(Clone)]
 pub(super) struct Superseded {
-    /// How many words would come before the first, if the bits began at the number 0.
+    /// How many words have been dropped from the front, counting from the event number 0.
     passed_words: u64,
     words: VecDeque<u64>,
 }
@@ -24,7 +24,7 @@ impl Superseded {
 
     /// Makes room for the events before `end`.
     #[inline]
-    pub(super) fn reach(&mut self, end: Seq) {
+    pub(super) fn grow_to(&mut self, end: Seq) {
         while (self.passed_words + self.words.len() as u64) * WORD_BITS < end {
             self.words.push_back(0);
         }
@@ -43,6 +43,7 @@ impl Superseded {
         }
     }
 
+    /// The first of `events` that is not superseded.
     #[inline]
     pub(super) fn first_unset(&self, mut events: Range<Seq>) -> Option<Seq> {
         while !events.is_empty() {

@@ -1,6 +1,6 @@
-//! The events that have outlived the cache, in order.
+//! The events that have left the cache and are still the newest of their pairs, in order.
 //!
-//! They are kept in chunks that copies share, so a search or a snapshot takes them all at little cost.
+//! They are kept in chunks that clones share, so a search or a snapshot can copy them all cheaply.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -13,9 +13,9 @@ use crate::stored::block::ArchivedEvent;
 use crate::stored::segment::{LoggedEvent, Seq};
 
 const CHUNK_ROWS: usize = 256;
-/// A smaller chunk joins the one before, if that has room.
-const FEW_ROWS: usize = 32;
-/// What a survivor takes beside its text, here and in the indexes.
+/// A smaller chunk is merged into the previous one, if that has room.
+const MERGE_THRESHOLD: usize = 32;
+/// The memory that a survivor takes on top of its text, here and in the indexes.
 const OVERHEAD_BYTES: usize = 128;
 
 #[derive(Clone)]
@@ -23,7 +23,7 @@ pub(super) struct Survivor {
     pub(super) seq: Seq,
     received: Micros,
     pub(super) kind: Arc<Kind>,
-    /// Its `data`, `time` and `body`, back to back.
+    /// The event's `data`, `time` and `body`, back to back.
     text: Arc<str>,
     time_start: u32,
     body_start: u32,
@@ -32,7 +32,7 @@ pub(super) struct Survivor {
 
 #[derive(Clone, Default)]
 pub(super) struct Survivors {
-    /// No key is above the numbers in its chunk.
+    /// Each key is at most the lowest event number in its chunk.
     chunks: BTreeMap<Seq, Arc<VecDeque<Survivor>>>,
 }
 
@@ -54,7 +54,7 @@ impl Survivor {
         }
     }
 
-    /// What it counts against the limit.
+    /// How many bytes the survivor counts against the limit.
     pub(super) fn bytes(&self) -> usize {
         OVERHEAD_BYTES + self.text.len()
     }
@@ -78,15 +78,15 @@ impl Survivor {
 }
 
 impl Survivors {
-    /// Adds one that is newer than all others.
+    /// Adds a survivor, which must be newer than all others.
     pub(super) fn push(&mut self, survivor: Survivor) {
         let last = self.chunks.values_mut().next_back();
         match last.filter(|chunk| chunk.len() < CHUNK_ROWS) {
             Some(chunk) => Arc::make_mut(chunk).push_back(survivor),
-            None => drop(
+            None => {
                 self.chunks
-                    .insert(survivor.seq, Arc::new([survivor].into())),
-            ),
+                    .insert(survivor.seq, Arc::new([survivor].into()));
+            }
         }
     }
 
@@ -99,7 +99,7 @@ impl Survivors {
         };
         let rows = Arc::make_mut(chunk);
         let removed = rows.remove(index);
-        if rows.len() < FEW_ROWS
+        if rows.len() < MERGE_THRESHOLD
             && let Some((_, before)) = earlier.next_back()
             && before.len() + rows.len() <= CHUNK_ROWS
         {

@@ -17,14 +17,14 @@ use crate::state::State;
 use crate::stored::record::{Counters, SubscriptionKey};
 use crate::stored::{DeliveryState, Selector, Seq, StreamKey, StreamState};
 
-/// How long a listing waits for its counts to include the latest events.
-const MAX_ROUTING_WAIT: Duration = Duration::from_millis(50);
+/// How long a listing waits for the router, so that its counts include the newest events.
+const ROUTING_TIMEOUT: Duration = Duration::from_millis(50);
 
-/// The subscriptions that a search goes through.
-struct Searched(Journal<State>);
+/// Gives `sss-daemon`'s search access to the subscriptions.
+struct SubscriptionSource(Journal<State>);
 
-/// A copy of one subscription, with its figures.
-struct Listed {
+/// A copy of one subscription, with its delivery statistics.
+struct ListedSubscription {
     stream: StreamKey,
     selector: Arc<Selector>,
     counters: Counters,
@@ -32,22 +32,24 @@ struct Listed {
     end_of_log: Seq,
 }
 
+/// Answers a `get-subscription`.
 pub(crate) async fn get_subscriptions(
     context: &Context,
     journal: &Journal<State>,
     patterns: PatternSet<SubscriptionField>,
 ) -> Result<String, Refusal> {
     context.catch_up().await?;
-    let end_of_log = journal.state().log().next();
+    let end_of_log = journal.state().log().next_seq();
     let started = Instant::now();
     while journal.state().core().planner.routed() < end_of_log
-        && started.elapsed() < MAX_ROUTING_WAIT
+        && started.elapsed() < ROUTING_TIMEOUT
     {
         yield_now().await;
     }
-    search::select(&Searched(journal.clone()), patterns, search::list).await
+    search::select(&SubscriptionSource(journal.clone()), patterns, search::list).await
 }
 
+/// Answers a `del-subscription`, with a list of the subscriptions that it has removed.
 pub(crate) async fn delete_subscriptions(
     context: &Context,
     journal: &Journal<State>,
@@ -55,21 +57,21 @@ pub(crate) async fn delete_subscriptions(
     request: &Request,
 ) -> Result<String, Refusal> {
     context.catch_up().await?;
-    let matches = search::select(&Searched(journal.clone()), patterns, |matches| matches).await?;
+    let matches = search::select(&SubscriptionSource(journal.clone()), patterns, |matches| {
+        matches
+    })
+    .await?;
     let keys = search::map_items(&matches, |listed| SubscriptionKey {
         stream: listed.stream.clone(),
         selector: listed.selector.clone(),
     });
     let mut commands = Vec::new();
-    for keys in journal
+    let parts = journal
         .part_size()
-        .split(keys, |key| key.stream.size() + key.selector.size())
-    {
-        context.allow(
-            request,
-            Act::Subscribe,
-            keys.iter().map(|key| &*key.stream.subscriber),
-        )?;
+        .split(keys, |key| key.stream.size() + key.selector.size());
+    for keys in parts {
+        let subscribers = keys.iter().map(|key| &*key.stream.subscriber);
+        context.allow(request, Act::Subscribe, subscribers)?;
         if !commands.is_empty() {
             yield_now().await;
         }
@@ -79,14 +81,14 @@ pub(crate) async fn delete_subscriptions(
     search::list_aside(search::only_removed(matches, &removed)).await
 }
 
-impl Source for Searched {
-    type Item = Listed;
+impl Source for SubscriptionSource {
+    type Item = ListedSubscription;
 
     fn candidates(
         &self,
         patterns: &PatternSet<SubscriptionField>,
         max: usize,
-    ) -> Option<Vec<Listed>> {
+    ) -> Option<Vec<ListedSubscription>> {
         let state = self.0.state();
         let Core {
             stored, planner, ..
@@ -95,28 +97,23 @@ impl Source for Searched {
         let list = |id| {
             let subscription = &tables.subscriptions()[id];
             let stream = &tables.streams()[subscription.stream];
-            (!stream.is_dropped).then(|| Listed {
+            (!stream.is_dropped).then(|| ListedSubscription {
                 stream: stream.key.clone(),
                 selector: subscription.selector.clone(),
                 counters: planner.counters(id),
                 delivery: planner.stream_state(stored, subscription.stream),
-                end_of_log: stored.log().next(),
+                end_of_log: stored.log().next_seq(),
             })
         };
-        Some(
-            tables
-                .candidates(patterns, max)?
-                .into_iter()
-                .filter_map(list)
-                .collect(),
-        )
+        let ids = tables.candidates(patterns, max)?;
+        Some(ids.into_iter().filter_map(list).collect())
     }
 
-    fn size(listed: &Listed) -> usize {
+    fn size(listed: &ListedSubscription) -> usize {
         listed.stream.size() + listed.selector.size()
     }
 
-    fn all(&self) -> Box<dyn FnOnce() -> Vec<Listed> + Send> {
+    fn all(&self) -> Box<dyn FnOnce() -> Vec<ListedSubscription> + Send> {
         let state = self.0.state();
         let Core {
             stored, planner, ..
@@ -124,12 +121,12 @@ impl Source for Searched {
         let streams = stored.tables().streams().clone();
         let subscriptions = stored.tables().subscriptions().clone();
         let report = planner.report(stored);
-        let end_of_log = stored.log().next();
+        let end_of_log = stored.log().next_seq();
         Box::new(move || {
             let present = subscriptions
                 .iter()
                 .filter(|(_, subscription)| !streams[subscription.stream].is_dropped);
-            let listed = present.map(|(id, subscription)| Listed {
+            let listed = present.map(|(id, subscription)| ListedSubscription {
                 stream: streams[subscription.stream].key.clone(),
                 selector: subscription.selector.clone(),
                 counters: report.counters(id),
@@ -141,7 +138,7 @@ impl Source for Searched {
     }
 }
 
-impl Item for Listed {
+impl Item for ListedSubscription {
     type Field = SubscriptionField;
 
     fn get(&self, field: SubscriptionField) -> Option<Cow<'_, str>> {

@@ -1,7 +1,8 @@
-//! Turning requests into records, or refusing them.
+//! Turning commands into journal records, or refusing them. This is the journal's *plan* step, and
+//! has nothing to do with the delivery planner.
 //!
-//! The journal plans several requests before it applies any, so each decision also takes a
-//! [`Draft`] of what the earlier ones will change.
+//! The journal plans several commands before it writes and applies any of them. So each decision
+//! also takes a [`Draft`] of what the earlier commands of that group will change.
 
 use std::collections::BTreeMap;
 
@@ -9,14 +10,14 @@ use sss_daemon::{Account, Micros};
 use sss_schemas::request::EventBatch;
 use sss_schemas::{Refusal, Since, limits};
 
-use super::apply::Stored;
+use super::Stored;
 use super::producers::{Batches, ProducerId};
 use super::record::{
-    Enrolment, Links, Locations, Publication, Record, StreamKey, SubscriptionKey, Uid,
+    Locations, PartLinks, Publication, Record, StreamKey, StreamUpdate, SubscriptionKey, Uid,
 };
 use super::tables::weight_of;
 
-/// What records that are planned and not yet applied will change.
+/// What the records that are planned, and not yet applied, will change.
 #[derive(Default)]
 pub(crate) struct Draft {
     events: u64,
@@ -24,20 +25,21 @@ pub(crate) struct Draft {
     subscriptions: usize,
     weight: usize,
     units_by_user: BTreeMap<Uid, usize>,
-    /// The last part may have left a stream held, so the next must be written to release it.
-    is_continued: bool,
+    /// Whether the last planned part may have left a stream held. The next part must then be
+    /// written even if it adds nothing, to release that stream.
+    continues_in_next: bool,
 }
 
 /// Events to be stored.
 pub(crate) struct Publish {
     pub(crate) events: EventBatch,
     pub(crate) batch: Option<NumberedBatch>,
-    /// Their sender, if that is a user with a quota.
+    /// The user who sent the events, if a quota applies.
     pub(crate) user: Option<Uid>,
     pub(crate) at: Micros,
 }
 
-/// What tells a repeated [`Publish`] from a new one.
+/// The producer and the batch number, which tell a repeated [`Publish`] from a new one.
 pub(crate) struct NumberedBatch {
     pub(crate) producer: ProducerId,
     /// The same id without its owner.
@@ -47,24 +49,24 @@ pub(crate) struct NumberedBatch {
 
 /// An `add-subscription`, or a part of a large one.
 pub(crate) struct SubscribePart {
-    pub(crate) wanted: Vec<Wanted>,
-    pub(crate) links: Links,
-    /// Its sender, if that is a user with a quota.
+    pub(crate) requested: Vec<RequestedUpdate>,
+    pub(crate) links: PartLinks,
+    /// The user who sent the request, if a quota applies.
     pub(crate) account: Option<Account>,
     pub(crate) at: Micros,
 }
 
-/// An enrolment whose `start` is still to be worked out from `since`.
+/// A [`StreamUpdate`] whose `start` has yet to be worked out from `since`.
 #[derive(Debug)]
-pub(crate) struct Wanted {
-    pub(crate) enrolment: Enrolment,
+pub(crate) struct RequestedUpdate {
+    pub(crate) update: StreamUpdate,
     pub(crate) since: Option<Since>,
 }
 
-impl Wanted {
-    /// For a stream that gets no subscription yet, and stays where it is.
+impl RequestedUpdate {
+    /// An update that adds no subscription yet, and does not move the stream.
     pub(crate) fn empty(stream: StreamKey) -> Self {
-        let enrolment = Enrolment {
+        let update = StreamUpdate {
             stream,
             locations: Locations::default(),
             selectors: Vec::new(),
@@ -72,14 +74,14 @@ impl Wanted {
             moves: false,
         };
         Self {
-            enrolment,
+            update,
             since: None,
         }
     }
 }
 
 impl Stored {
-    /// Returns `None` for a batch that is stored already.
+    /// Numbers the events. Returns `None` if their batch has been stored already.
     pub(crate) fn plan_publish(
         &self,
         publish: Publish,
@@ -99,7 +101,7 @@ impl Stored {
             draft.producers.insert(batch.producer, batches);
             producer = Some((batch.producer, batches));
         }
-        let first = self.log.next() + draft.events;
+        let first = self.log.next_seq() + draft.events;
         draft.events += publish.events.len() as u64;
         Ok(Some(Publication {
             first,
@@ -117,26 +119,23 @@ impl Stored {
         draft: &mut Draft,
     ) -> Result<Option<Record>, Refusal> {
         let SubscribePart {
-            wanted,
+            requested,
             links,
             account,
             at,
         } = part;
+        // A planned removal may take away a subscription that seems to exist now.
         let may_lose_some = self.planned_removals > 0;
-        let mut has_effect = may_lose_some || draft.is_continued;
+        let mut has_effect = may_lose_some || draft.continues_in_next;
         let mut new_count = 0;
         let mut new_weight = 0;
         let mut new_units = 0;
-        let mut enrolments = Vec::with_capacity(wanted.len());
-        for Wanted {
-            mut enrolment,
-            since,
-        } in wanted
-        {
-            let stream = self.tables.find_stream(&enrolment.stream);
-            // A stream that is there and does not move has no use for a start.
-            let stays = stream.is_some() && !enrolment.moves && !may_lose_some;
-            enrolment.start = match since.filter(|since| *since != Since::Now) {
+        let mut updates = Vec::with_capacity(requested.len());
+        for RequestedUpdate { mut update, since } in requested {
+            let stream = self.tables.find_stream(&update.stream);
+            // An existing stream that does not move ignores `since`, even an invalid one.
+            let stays = stream.is_some() && !update.moves && !may_lose_some;
+            update.start = match since.filter(|since| *since != Since::Now) {
                 Some(Since::Time(_)) if stays => None,
                 Some(since) => match self.log.resolve(since) {
                     Err(_) if stays => None,
@@ -144,24 +143,22 @@ impl Stored {
                 },
                 None => None,
             };
-            for selector in &enrolment.selectors {
-                if stream
-                    .and_then(|id| self.tables.find_subscription(id, selector))
-                    .is_none()
-                {
+            for selector in &update.selectors {
+                let existing = stream.and_then(|id| self.tables.find_subscription(id, selector));
+                if existing.is_none() {
                     new_count += 1;
-                    let weight = weight_of(&enrolment.stream, selector);
+                    let weight = weight_of(&update.stream, selector);
                     new_weight += weight;
                     new_units += limits::quota_units(weight);
                 }
             }
-            has_effect |= enrolment.moves;
-            enrolments.push(enrolment);
+            has_effect |= update.moves;
+            updates.push(update);
         }
         if new_count > 0 {
             let count = self.tables.subscription_count() + draft.subscriptions + new_count;
             let weight = self.tables.weight() + draft.weight + new_weight;
-            check_room(count, weight, account.is_some())?;
+            check_capacity(count, weight, account.is_some())?;
             if let Some(account) = &account {
                 self.take_from_quota(account, new_units, draft)?;
             }
@@ -170,20 +167,16 @@ impl Stored {
         }
         draft.subscriptions += new_count;
         draft.weight += new_weight;
-        draft.is_continued = links.is_continued;
+        draft.continues_in_next = links.continues_in_next;
         Ok(Some(match account {
             Some(account) => Record::UserSubscribe {
                 user: account.user.uid(),
                 at,
-                enrolments,
+                updates,
                 links,
             },
-            None if links == Links::default() => Record::Subscribe { at, enrolments },
-            None => Record::SubscribePart {
-                at,
-                enrolments,
-                links,
-            },
+            None if links == PartLinks::default() => Record::Subscribe { at, updates },
+            None => Record::SubscribePart { at, updates, links },
         }))
     }
 
@@ -199,6 +192,14 @@ impl Stored {
     ) -> Record {
         self.planned_removals += 1;
         Record::Drop { streams, notice }
+    }
+
+    /// Stops counting a record as planned, because it is being applied or could not be written.
+    pub(crate) fn finish_planned(&mut self, record: &Record) {
+        if matches!(record, Record::Unsubscribe(_) | Record::Drop { .. }) {
+            // A replayed record was planned by another process, and so was never counted here.
+            self.planned_removals = self.planned_removals.saturating_sub(1);
+        }
     }
 
     fn take_from_quota(
@@ -217,8 +218,8 @@ impl Stored {
     }
 }
 
-/// Refuses to have so many subscriptions in all.
-fn check_room(count: usize, weight: usize, has_quota: bool) -> Result<(), Refusal> {
+/// Refuses a total of `count` subscriptions of `weight` bytes, if that is past the limits.
+fn check_capacity(count: usize, weight: usize, has_quota: bool) -> Result<(), Refusal> {
     let is_nearly_full = count > limits::open_to_users(limits::SUBSCRIPTIONS)
         || weight > limits::open_to_users(limits::SUBSCRIPTION_BYTES);
     let message = if has_quota && is_nearly_full {
@@ -253,7 +254,7 @@ mod tests {
                 data: data.into(),
                 syntax: Syntax::Plain,
             };
-            let enrolment = Enrolment {
+            let update = StreamUpdate {
                 stream: StreamKey {
                     subscriber: "qm".into(),
                     name: None,
@@ -264,16 +265,18 @@ mod tests {
                 moves: false,
             };
             let part = SubscribePart {
-                wanted: vec![Wanted {
-                    enrolment,
+                requested: vec![RequestedUpdate {
+                    update,
                     since: None,
                 }],
-                links: Links::default(),
+                links: PartLinks::default(),
                 account: None,
                 at: Micros(0),
             };
             match stored.plan_subscribe(part, &mut draft()) {
-                Ok(Some(record)) => drop(stored.apply(record, 0, &mut |_, _| {})),
+                Ok(Some(record)) => {
+                    stored.apply(record, 0, &mut |_, _| {});
+                }
                 Ok(None) => {}
                 Err(refusal) => return Some(refusal.kind().clone()),
             }

@@ -1,4 +1,6 @@
-//! `add-event`.
+//! `add-event`: submits the events to the journal, and replies once they are stored.
+//!
+//! The reply does not wait for any subscriber. Delivery begins when the journal applies the record.
 
 use std::time::Duration;
 
@@ -14,23 +16,25 @@ use crate::history::History;
 use crate::state::State;
 use crate::stored::{NumberedBatch, ProducerId, Publish};
 
-/// How much may wait in memory for the history to take it, before publishers wait too.
+/// Publishers have to wait while more than this has left the cache and is not yet in the history.
 const MAX_UNWRITTEN_BYTES: usize = 32 << 20;
-const HISTORY_TIME: Duration = Duration::from_secs(10);
+/// How long a publisher waits for the history before it is refused.
+const HISTORY_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// An `add-event`, and when it came.
+/// A decoded `add-event`, with its time of arrival.
 #[derive(Debug)]
-pub struct Publishing {
+pub struct PublishRequest {
     pub(crate) add: AddEvents,
     pub(crate) at: Micros,
 }
 
-impl Publishing {
-    /// The names under which it publishes.
+impl PublishRequest {
+    /// The component names that the events carry, for the access check.
     pub(crate) fn components(&self) -> impl Iterator<Item = &str> {
         self.add.events.iter().map(|event| event.component)
     }
 
+    /// Stores the events, and returns the reply.
     #[inline]
     pub(crate) async fn run(
         self,
@@ -51,7 +55,8 @@ impl Publishing {
         } = self.add;
         let batch = producer.map(|(id, number)| {
             let unowned = ProducerId::of(&id);
-            // A replica of the first release would not know an owned id for the same one.
+            // Replicas that still run the first release know no owners, and would not recognise a
+            // repeated batch by an owned id.
             let owner = owner_of(&events, request).filter(|_| journal.format() > Format::FIRST);
             NumberedBatch {
                 producer: owner.map_or(unowned, |owner| unowned.owned_by(owner)),
@@ -59,14 +64,13 @@ impl Publishing {
                 number,
             }
         });
-        journal
-            .submit(Command::Publish(Publish {
-                events,
-                batch,
-                user: account.map(|account| account.user.uid()),
-                at: self.at,
-            }))
-            .await?;
+        let publish = Publish {
+            events,
+            batch,
+            user: account.map(|account| account.user.uid()),
+            at: self.at,
+        };
+        journal.submit(Command::Publish(publish)).await?;
         Ok(reply)
     }
 }
@@ -75,7 +79,8 @@ fn is_history_behind(journal: &Journal<State>) -> bool {
     journal.state().log().evicted_bytes() > MAX_UNWRITTEN_BYTES
 }
 
-/// Taking more events would mean either dropping some that were promised, or growing without bound.
+/// Holds a publisher back until the history has caught up. Accepting more events now would mean
+/// either dropping some that should be kept, or using memory without bound.
 async fn wait_for_history(journal: &Journal<State>, history: &History) -> Result<(), Refusal> {
     let catch_up = async {
         loop {
@@ -89,7 +94,7 @@ async fn wait_for_history(journal: &Journal<State>, history: &History) -> Result
             written.await;
         }
     };
-    let outcome = timeout(HISTORY_TIME, catch_up).await;
+    let outcome = timeout(HISTORY_TIMEOUT, catch_up).await;
     outcome
         .unwrap_or_else(|_| Err("the history cannot keep up".into()))
         .map_err(|cause| {
@@ -97,7 +102,10 @@ async fn wait_for_history(journal: &Journal<State>, history: &History) -> Result
         })
 }
 
-/// The directory's replicas repeat each other's batches, and may each have their own certificate.
+/// The name that owns the request's producer id, which is normally that of the peer's certificate.
+///
+/// The directory's replicas repeat each other's batches and may each have their own certificate, so
+/// they all count as one owner.
 fn owner_of<'r>(events: &EventBatch, request: &'r Request) -> Option<&'r str> {
     match events.iter().next() {
         Some(event) if event.component == SERVICE_DIRECTORY => Some(SERVICE_DIRECTORY),

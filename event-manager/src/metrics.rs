@@ -5,28 +5,28 @@ use sss_daemon::Reading;
 use crate::state::State;
 use crate::stored::Seq;
 
-/// `first_of_run` is the number that the log had reached at the start.
-pub(crate) fn readings(state: &State, first_of_run: Seq) -> Vec<Reading> {
+/// `first_seq_of_run` is the number of the first event since this process started.
+pub(crate) fn readings(state: &State, first_seq_of_run: Seq) -> Vec<Reading> {
     let stored = &state.core().stored;
     let log = stored.log();
     let tables = stored.tables();
-    let summary = state.core().planner.summary(stored);
+    let stats = state.core().planner.stats(stored);
     vec![
         Reading::new(
             "sss_events_published_total",
             "Events that were stored.",
-            log.next() - first_of_run,
+            log.next_seq() - first_seq_of_run,
         ),
         Reading::new(
             "sss_cache_events",
             "Events in the cache.",
-            log.next() - log.first(),
+            log.next_seq() - log.first_cached(),
         ),
         Reading::new("sss_cache_bytes", "Bytes in the cache.", log.bytes() as u64),
         Reading::new(
             "sss_history_events",
             "Events that have left the cache, and can still be read.",
-            log.first() - log.oldest(),
+            log.first_cached() - log.first_kept(),
         ),
         Reading::new(
             "sss_history_bytes",
@@ -51,37 +51,37 @@ pub(crate) fn readings(state: &State, first_of_run: Seq) -> Vec<Reading> {
         Reading::new(
             "sss_streams_failing",
             "Streams whose last delivery failed.",
-            summary.failing_streams,
+            stats.failing_streams,
         ),
         Reading::new(
             "sss_streams_overrun",
             "Streams that are owed events which are gone.",
-            summary.overrun_streams,
+            stats.overrun_streams,
         ),
         Reading::new(
             "sss_stream_lag_max_events",
             "Events published since the oldest one that any stream is owed.",
-            summary.max_lag,
+            stats.max_lag,
         ),
         Reading::new(
             "sss_events_delivered_total",
             "Acknowledged events, once for each subscription that they match.",
-            summary.totals.delivered,
+            stats.totals.delivered,
         ),
         Reading::new(
             "sss_delivery_failures_total",
             "Attempts to deliver that failed.",
-            summary.totals.failures,
+            stats.totals.failures,
         ),
         Reading::new(
             "sss_events_lost_total",
             "Events that streams were told they have lost, at most.",
-            summary.totals.lost,
+            stats.totals.lost,
         ),
         Reading::new(
             "sss_subscribers_dropped_total",
             "Subscribers that were dropped after the timeout.",
-            state.dropped,
+            state.dropped_subscribers,
         ),
     ]
 }

@@ -1,4 +1,5 @@
-//! Whose each cached event is, so that users' events cannot push the system's out of the table.
+//! Which user has published each cached event, so that users' events cannot push the system's out
+//! of the table.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -10,16 +11,17 @@ use sss_schemas::{EVENT_MANAGER, SERVICE_DIRECTORY};
 use crate::stored::record::Uid;
 use crate::stored::segment::Seq;
 
-/// Stands for the user of the daemons' events about users' components. No real user has this uid.
+/// The owner of the events that the daemons publish about users' components. No real user has this
+/// uid.
 const ANY_USER: Uid = Uid::MAX;
 
-/// The runs of cached events that users with a quota have published, in order. Its serialised form
-/// is part of the format.
+/// The ranges of cached events that users with a quota have published, in order. This type is part
+/// of the format.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Sources(VecDeque<(Range<Seq>, Uid)>);
+pub(super) struct Owners(VecDeque<(Range<Seq>, Uid)>);
 
-impl Sources {
-    pub(super) fn note(&mut self, user: Uid, events: Range<Seq>) {
+impl Owners {
+    pub(super) fn add(&mut self, user: Uid, events: Range<Seq>) {
         match self.0.back_mut() {
             Some((last, same)) if *same == user && last.end == events.start => {
                 last.end = events.end
@@ -33,10 +35,11 @@ impl Sources {
         while self.0.pop_front_if(|(run, _)| run.end <= seq).is_some() {}
     }
 
-    /// The user whose event this is, or `None` for the system. Earlier events are forgotten.
+    /// The user who owns the event `seq`, or `None` for the system. This also forgets all earlier
+    /// events.
     ///
-    /// A user can have the daemons publish too, by registering and subscribing. Those events have
-    /// the component as their `data`, and the names of users and jobs are the ones with a `/`.
+    /// By registering and subscribing, a user can make the daemons publish too. Those events have
+    /// the component as their `data`, and only the component names of users and jobs contain a `/`.
     #[inline]
     pub(super) fn user_of(&mut self, seq: Seq, event: &BatchedEvent<'_>) -> Option<Uid> {
         self.forget_before(seq);

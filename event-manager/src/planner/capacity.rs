@@ -1,4 +1,4 @@
-//! Filling one delivery from a backlog.
+//! Choosing the events of one delivery from the front of a backlog, until the delivery is full.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -12,22 +12,24 @@ use crate::stored::{Log, Segment, Seq};
 /// What `seq` and `body` add to each event of a named stream.
 const NUMBERING_BYTES: usize = 24;
 
-/// Stretches of consecutive events, each with the segment that has them.
+/// Ranges of consecutive events, each with the segment that holds it.
 pub(super) type Spans<'s> = SmallVec<[(Cow<'s, Arc<Segment>>, Range<Seq>); 2]>;
 
-/// What a delivery has room for.
-pub(super) struct Room {
+/// How many more events and bytes a delivery can take.
+pub(super) struct Capacity {
     pub(super) events: u64,
     pub(super) bytes: usize,
+    /// Whether the stream is named, and so also gets each event's `seq` and `body`.
     pub(super) is_named: bool,
 }
 
-impl Room {
-    pub(super) fn is_used_up(&self) -> bool {
+impl Capacity {
+    pub(super) fn is_exhausted(&self) -> bool {
         self.events == 0 || self.bytes == 0
     }
 
-    /// Takes the first events of a backlog from among `within`, for as long as `find` has their segments.
+    /// Takes the backlog's first events in `within`. Stops when the capacity is exhausted, or when
+    /// `find` has no segment for the next event.
     #[inline]
     pub(super) fn fill<'s>(
         &mut self,
@@ -41,11 +43,12 @@ impl Room {
         for events in backlog.ranges_within(within) {
             let mut start = events.start;
             if taken.is_empty() {
-                // Clients make the cursor of each event from the id in the delivery's own.
+                // A delivery must not cross a fork of the log, because clients build each event's
+                // cursor from the log id in the delivery's cursor.
                 horizon = horizon.min(log.next_fork(start).unwrap_or(Seq::MAX));
             }
             while start < events.end {
-                if start >= horizon || self.is_used_up() {
+                if start >= horizon || self.is_exhausted() {
                     return taken;
                 }
                 let Some(segment) = find(start) else {
@@ -60,24 +63,28 @@ impl Room {
         taken
     }
 
-    /// As many of these events as it has room for.
+    /// Cuts `ranges` down to the number of events that still fit.
     pub(super) fn ranges_to_fill(
         &self,
         ranges: impl Iterator<Item = Range<Seq>>,
     ) -> Vec<Range<Seq>> {
         let mut left = self.events;
-        let cut = |events: Range<Seq>| {
+        let mut fitting = Vec::new();
+        for events in ranges {
             let count = left.min(events.end - events.start);
+            if count == 0 {
+                break;
+            }
             left -= count;
-            (count > 0).then_some(events.start..events.start + count)
-        };
-        ranges.map_while(cut).collect()
+            fitting.push(events.start..events.start + count);
+        }
+        fitting
     }
 
-    /// Takes events until one fills it, and returns where it stopped.
+    /// Takes as much of `span` as fits, but at least one event. Returns the end of what it took.
     fn take(&mut self, segment: &Segment, span: Range<Seq>) -> Seq {
         let mut end = span.end;
-        // Halving is close enough, and mostly the whole span fits.
+        // The whole span usually fits, and otherwise halving it is precise enough.
         while end - span.start > 1 && self.bytes_of(segment, span.start..end) > self.bytes {
             end = span.start + (end - span.start) / 2;
         }

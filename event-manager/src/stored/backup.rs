@@ -1,4 +1,5 @@
-//! The cache in a backup. Its records are made anew from the segments, so no store has to be read.
+//! The cached events in a backup. Their records are rebuilt from the segments, so the journal's
+//! store does not have to be read.
 
 use sss_daemon::journal::encode_records;
 use sss_schemas::request::EventBatch;
@@ -8,7 +9,7 @@ use super::record::{Publication, Record};
 use super::segment::{LoggedEvent, Segment};
 
 impl Log {
-    /// The kept entries that would load this log. Each segment is let go once it is encoded.
+    /// The journal entries that would load this log. Each segment is freed once it is encoded.
     pub(crate) fn into_entries(self) -> impl ExactSizeIterator<Item = Vec<u8>> {
         let segments = self.into_segments().into_iter();
         segments.map(|segment| encode_records(&records_of(&segment)))

@@ -1,7 +1,7 @@
-//! Decides which events one stream is owed, by the rule in `stored::subscriptions`.
+//! Deciding which events one stream is owed, by the rule in `stored/subscriptions.rs`.
 //!
-//! A matcher has its own copy of the stream's subscriptions, so it can work on another thread. It
-//! is kept between the slices of a scan, and brought up to date with [`Edit`]s.
+//! Scans use a [`StreamMatcher`]. It has its own copy of the stream's subscriptions, so it can work
+//! on another thread. It is kept between the slices of a scan, and [`Edit`]s bring it up to date.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -11,34 +11,35 @@ use sss_daemon::table::Rows;
 use sss_schemas::EventField;
 use sss_schemas::pattern::PatternIndex;
 
-use super::matching::{Allowance, Trial};
+use super::matching::{EventMatching, StepBudget};
 use crate::stored::{
-    EventPattern, Generation, Life, LoggedEvent, Seq, Stream, StreamId, Subscription,
+    EventPattern, Generation, Lifespan, LoggedEvent, Seq, Stream, StreamId, Subscription,
     SubscriptionId, Tables,
 };
 
-/// What it costs to file one pattern.
-const FILING_STEPS: usize = 1000;
-/// The same for each byte of its values.
-const FILING_STEPS_A_BYTE: usize = 20;
+/// The fixed cost of adding one pattern to the index.
+const INDEXING_STEPS: usize = 1000;
+/// The further cost for each byte of the pattern's values.
+const INDEXING_STEPS_PER_BYTE: usize = 20;
 
 /// A change to the stream's subscriptions.
 pub(super) enum Edit {
     Add(Filter),
-    Remove(SubscriptionId, Life),
+    Remove(SubscriptionId, Lifespan),
 }
 
-/// A present or a retired subscription.
+/// The matcher's copy of a present or a retired subscription.
 pub(super) struct Filter {
-    /// `None` once it is retired.
+    /// `None` for a retired subscription.
     subscription: Option<SubscriptionId>,
     pattern: Arc<EventPattern>,
     size: usize,
-    life: Life,
+    lifespan: Lifespan,
 }
 
-pub(super) struct Matcher {
-    /// What it starts from, until that has been copied.
+pub(super) struct StreamMatcher {
+    /// The subscriptions to start from, until [`StreamMatcher::prepare`] has turned them into
+    /// edits.
     source: Option<Source>,
     edits: VecDeque<Edit>,
     all_owed_before: Seq,
@@ -46,11 +47,12 @@ pub(super) struct Matcher {
     /// The index in `filters` of each present subscription.
     present: HashMap<SubscriptionId, u32>,
     index: PatternIndex<EventField>,
-    trial: Trial,
-    /// The event that `trial` is about.
-    trial_seq: Seq,
+    matching: EventMatching,
+    /// The event that `matching` is about.
+    matching_seq: Seq,
 }
 
+/// A cheap copy of the rows that a new matcher is built from.
 struct Source {
     stream: Stream,
     ids: Vec<SubscriptionId>,
@@ -67,7 +69,7 @@ impl Filter {
             subscription: Some(id),
             pattern: subscription.pattern.clone(),
             size: subscription.selector.size(),
-            life: Life {
+            lifespan: Lifespan {
                 from: stream.start_of(subscription),
                 until: Seq::MAX,
                 added: subscription.added,
@@ -76,14 +78,15 @@ impl Filter {
         }
     }
 
-    /// Whether a match with this event made it owed.
-    fn was_there_for(&self, seq: Seq) -> bool {
-        (self.life.from..self.life.until).contains(&seq)
+    /// Whether the subscription was active when the event `seq` came, so that a match made it owed.
+    fn was_active_for(&self, seq: Seq) -> bool {
+        (self.lifespan.from..self.lifespan.until).contains(&seq)
     }
 }
 
-impl Matcher {
-    /// Takes hold of a stream's subscriptions. The work is left to [`Matcher::prepare`].
+impl StreamMatcher {
+    /// Takes a cheap copy of a stream's subscriptions. [`StreamMatcher::prepare`] does the real
+    /// work.
     pub(super) fn new(tables: &Tables, id: StreamId) -> Self {
         let stream = tables.streams()[id].clone();
         Self {
@@ -97,12 +100,12 @@ impl Matcher {
             filters: Vec::new(),
             present: HashMap::default(),
             index: PatternIndex::default(),
-            trial: Trial::default(),
-            trial_seq: 0,
+            matching: EventMatching::default(),
+            matching_seq: 0,
         }
     }
 
-    /// About how many subscriptions it has.
+    /// Roughly how many subscriptions the matcher has.
     pub(super) fn size(&self) -> usize {
         self.source
             .as_ref()
@@ -113,23 +116,23 @@ impl Matcher {
         self.edits.extend(edits);
     }
 
-    /// Catches up with the subscriptions, and says whether it has.
-    pub(super) fn prepare(&mut self, allowance: &mut Allowance) -> bool {
+    /// Applies pending edits. Returns `false` if the budget runs out before they are all applied.
+    pub(super) fn prepare(&mut self, budget: &mut StepBudget) -> bool {
         if let Some(source) = self.source.take() {
             for filter in source.filters() {
                 self.edits.push_front(Edit::Add(filter));
             }
         }
-        while !allowance.is_spent()
+        while !budget.is_spent()
             && let Some(edit) = self.edits.pop_front()
         {
             match edit {
-                Edit::Add(filter) => self.add(filter, allowance),
-                Edit::Remove(id, life) => {
+                Edit::Add(filter) => self.add(filter, budget),
+                Edit::Remove(id, lifespan) => {
                     if let Some(index) = self.present.remove(&id) {
                         let filter = &mut self.filters[index as usize];
                         filter.subscription = None;
-                        filter.life = life;
+                        filter.lifespan = lifespan;
                     }
                 }
             }
@@ -137,43 +140,49 @@ impl Matcher {
         self.edits.is_empty()
     }
 
-    /// The stream's only subscription, if it is owed every event from `seq` on.
+    /// If the stream has just one subscription, and that is owed every event from `seq` on, returns
+    /// it. A scan then needs to read no event at all.
     pub(super) fn wants_everything(&self, seq: Seq) -> Option<SubscriptionId> {
         match &self.filters[..] {
-            [only] if only.pattern.worst_cost() == 0 && only.was_there_for(seq) => {
+            [only] if only.pattern.worst_cost() == 0 && only.was_active_for(seq) => {
                 only.subscription
             }
             _ => None,
         }
     }
 
-    /// The subscriptions for which `event` is owed, or `None` if the allowance is spent first.
+    /// The subscriptions for which `event` is owed, or `None` if the budget runs out first.
     #[inline]
     pub(super) fn owed_for(
         &mut self,
         event: &impl LoggedEvent,
-        allowance: &mut Allowance,
+        budget: &mut StepBudget,
     ) -> Option<impl Iterator<Item = SubscriptionId>> {
         let seq = event.seq();
-        if self.trial_seq != seq {
-            self.trial_seq = seq;
-            self.trial.reset();
+        if self.matching_seq != seq {
+            self.matching_seq = seq;
+            self.matching.reset();
         }
         let filters = &self.filters;
         let pattern_of = |index: u32| Some(&*filters[index as usize].pattern);
         let matched = self
-            .trial
-            .advance(event, &self.index, pattern_of, allowance)?;
+            .matching
+            .advance(event, &self.index, pattern_of, budget)?;
         let filter = move |index: &u32| &filters[*index as usize];
 
+        // The usual case: a present subscription matches, and was active when the event came.
         let is_direct =
-            move |filter: &Filter| filter.subscription.is_some() && filter.was_there_for(seq);
-        let is_inherited = !matched.is_empty()
-            && !matched.iter().map(filter).any(is_direct)
-            && (seq < self.all_owed_before || {
-                matched.sort_unstable_by_key(|index| filter(index).life.added);
-                is_handed_down(matched.iter().map(filter), seq)
-            });
+            move |filter: &Filter| filter.subscription.is_some() && filter.was_active_for(seq);
+        // Otherwise a newer subscription may have inherited the event from a retired one.
+        let mut is_inherited = false;
+        if !matched.is_empty() && !matched.iter().map(filter).any(is_direct) {
+            if seq < self.all_owed_before {
+                is_inherited = true;
+            } else {
+                matched.sort_unstable_by_key(|index| filter(index).lifespan.added);
+                is_inherited = is_still_owed(matched.iter().map(filter), seq);
+            }
+        }
         let owed = matched
             .iter()
             .map(filter)
@@ -181,11 +190,11 @@ impl Matcher {
         Some(owed.filter_map(|filter| filter.subscription))
     }
 
-    fn add(&mut self, filter: Filter, allowance: &mut Allowance) {
-        allowance.charge(FILING_STEPS + FILING_STEPS_A_BYTE * filter.size);
+    fn add(&mut self, filter: Filter, budget: &mut StepBudget) {
+        budget.charge(INDEXING_STEPS + INDEXING_STEPS_PER_BYTE * filter.size);
         let index = self.filters.len() as u32;
         self.index.insert(&filter.pattern, index);
-        self.trial.also_try(index);
+        self.matching.also_try(index);
         if let Some(id) = filter.subscription {
             self.present.insert(id, index);
         }
@@ -204,22 +213,22 @@ impl Source {
             subscription: None,
             pattern: retired.pattern.clone(),
             size: retired.selector.size(),
-            life: retired.life,
+            lifespan: retired.lifespan,
         }))
     }
 }
 
-/// Whether the event `seq` became owed, and has matched some subscription ever since. `matched`
-/// has the filters that it matches, oldest first.
-fn is_handed_down<'a>(matched: impl Iterator<Item = &'a Filter> + Clone, seq: Seq) -> bool {
-    let first_owners = matched.clone().filter(|filter| filter.was_there_for(seq));
-    let Some(mut owed_until) = first_owners.map(|filter| filter.life.removed).max() else {
+/// Whether the event `seq` became owed, and has matched at least one subscription at every moment
+/// since. `matched` has the filters that match it, oldest first.
+fn is_still_owed<'a>(matched: impl Iterator<Item = &'a Filter> + Clone, seq: Seq) -> bool {
+    let first_owners = matched.clone().filter(|filter| filter.was_active_for(seq));
+    let Some(mut owed_until) = first_owners.map(|filter| filter.lifespan.removed).max() else {
         return false;
     };
     cov_mark::hit!(event_is_handed_down);
     for filter in matched {
-        if filter.life.added < owed_until {
-            owed_until = owed_until.max(filter.life.removed);
+        if filter.lifespan.added < owed_until {
+            owed_until = owed_until.max(filter.lifespan.removed);
         }
     }
     owed_until == Generation::NEVER

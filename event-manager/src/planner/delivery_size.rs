@@ -1,23 +1,26 @@
 //! How many events go into one delivery.
 //!
-//! A subscriber must acknowledge a delivery in time, so a slow one needs small ones. A quick one
-//! gets large ones, which cost far less for each event.
+//! A subscriber must acknowledge each delivery in time, so a slow subscriber needs small
+//! deliveries. A quick one gets large deliveries, which cost far less for each event. The size
+//! adapts to how long acknowledgements take, much like a congestion window.
 
 use std::time::Duration;
 
-const FIRST_SIZE: u64 = 32;
-/// More than a delivery has room for.
+const INITIAL_SIZE: u64 = 32;
+/// This is more than the limit in bytes lets a delivery have.
 const MAX_SIZE: u64 = 16_384;
+/// The size grows by at most this factor at a time.
 const MAX_GROWTH: u64 = 8;
-/// What a delivery should take at most. It is well within the time that the subscriber is given.
+/// How long a delivery should take at most. This is well within the subscriber's timeout.
 const TARGET_TIME: Duration = Duration::from_secs(10);
-const TOO_SLOW: Duration = Duration::from_secs(15);
+/// An acknowledgement that takes longer than this reduces the size.
+const SLOW_THRESHOLD: Duration = Duration::from_secs(15);
 
 /// The most events that one stream's next delivery may have.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Window(u64);
+pub(super) struct DeliverySize(u64);
 
-impl Window {
+impl DeliverySize {
     pub(super) fn size(self) -> u64 {
         self.0
     }
@@ -26,9 +29,10 @@ impl Window {
     pub(super) fn acknowledged(&mut self, events: u64, time: Duration) {
         let in_target_time =
             || (u128::from(events) * TARGET_TIME.as_micros() / time.as_micros().max(1)) as u64;
-        if time > TOO_SLOW {
-            // It may take as long for one event, so smaller ones than the first need a timeout.
-            self.0 = self.0.min(in_target_time().max(FIRST_SIZE));
+        if time > SLOW_THRESHOLD {
+            // The subscriber might be just as slow with a single event. So only a timeout takes the
+            // size below the initial one.
+            self.0 = self.0.min(in_target_time().max(INITIAL_SIZE));
         } else if events >= self.0 {
             self.0 = in_target_time()
                 .clamp(self.0, self.0 * MAX_GROWTH)
@@ -49,9 +53,9 @@ impl Window {
     }
 }
 
-impl Default for Window {
+impl Default for DeliverySize {
     fn default() -> Self {
-        Self(FIRST_SIZE)
+        Self(INITIAL_SIZE)
     }
 }
 
@@ -63,12 +67,12 @@ mod tests {
 
     /// The sizes of the first deliveries of a long backlog.
     fn sizes(each_event: Duration) -> [u64; 5] {
-        let mut window = Window::default();
+        let mut delivery_size = DeliverySize::default();
         [(); 5].map(|()| {
-            let size = window.size();
+            let size = delivery_size.size();
             match each_event * size as u32 {
-                time if time < DELIVERY_TIME => window.acknowledged(size, time),
-                _ => window.timed_out(size),
+                time if time < DELIVERY_TIME => delivery_size.acknowledged(size, time),
+                _ => delivery_size.timed_out(size),
             }
             size
         })

@@ -1,4 +1,7 @@
-//! `get-event`: reading the log, and waiting for it to have something.
+//! `get-event`: searches the log for one page of events, and waits for new ones if asked to.
+//!
+//! A search starts on the serving thread. If it needs the disk or exceeds its budget, it starts
+//! again on another thread, with a copy of the log.
 
 use std::sync::Arc;
 
@@ -25,12 +28,21 @@ struct Found {
     cursor: Cursor,
 }
 
-/// A request that waits. It leaves the watchers when it is dropped.
+/// A request's registration with the watchers, which ends when this is dropped.
 struct Waiting<'a> {
     journal: &'a Journal<State>,
     watch: Watch,
 }
 
+/// What has happened by the end of a wait.
+enum WaitOutcome {
+    /// This event has arrived at the last moment, and might match.
+    Event(Seq),
+    /// Nothing has matched up to this cursor, which is the end of the log.
+    NoMatch(Cursor),
+}
+
+/// Answers a `get-event`.
 pub(crate) async fn get_events(
     context: &Context,
     journal: &Journal<State>,
@@ -45,13 +57,14 @@ pub(crate) async fn get_events(
     let mut is_interrupted = false;
     loop {
         let mut found = search_log(journal, &get, &window).await?;
-        if found.has_news() || is_interrupted || Instant::now() >= deadline {
+        if found.is_worth_returning() || is_interrupted || Instant::now() >= deadline {
             return found.into_reply(paging);
         }
         let next = found.cursor.seq() + 1;
         window = found.page.window.resumed_at(next);
         let Some(mut waiting) = Waiting::begin(journal, &get, found.page.searched_until) else {
-            // Other requests get a turn, even if the log grows during every search.
+            // The log has grown, so search again. Yield first, or a log that grows during every
+            // search would starve other requests.
             tokio::task::yield_now().await;
             continue;
         };
@@ -66,8 +79,8 @@ pub(crate) async fn get_events(
             refusal = context.out_of_date() => return Err(refusal),
         }
         match waiting.end() {
-            Ok(seq) => window = window.resumed_at(seq),
-            Err(end_of_log) => {
+            WaitOutcome::Event(seq) => window = window.resumed_at(seq),
+            WaitOutcome::NoMatch(end_of_log) => {
                 found.cursor = end_of_log;
                 return found.into_reply(paging);
             }
@@ -75,7 +88,8 @@ pub(crate) async fn get_events(
     }
 }
 
-/// The place before the first event that was received at `time` or later, if that may be on disk.
+/// Finds the cursor before the first event that was received at `time` or later. Returns `None` if
+/// that event is in the cache, or if events since `time` have been lost.
 pub(super) async fn find_in_history(
     journal: &Journal<State>,
     time: Since,
@@ -88,12 +102,12 @@ pub(super) async fn find_in_history(
         let state = journal.state();
         let log = state.log();
         let window = Window::of(&get.paging, log, Micros::now())?;
-        if log.resolve(time)? >= log.first() || window.lost_in(log) > 0 {
+        if log.resolve(time)? >= log.first_cached() || window.lost_in(log) > 0 {
             return Ok(None);
         }
         window
     };
-    // A page with room for nothing ends just before its first match.
+    // A page with a limit of no events ends just before its first match.
     let found = search_off_thread(journal, &get, &window, 0).await?;
     Ok((found.page.lost == 0).then_some(found.cursor))
 }
@@ -134,7 +148,8 @@ async fn search_off_thread(
         let latest = state.core().stored.latest().filter(|_| get.paging.latest);
         let latest = latest.map(|latest| latest.view().clone());
         let mut reader = state.history.as_ref().map(History::reader);
-        let (get, window) = (get.clone(), window.clone());
+        let get = get.clone();
+        let window = window.clone();
         move |budget: &mut Budget| {
             let source = Source {
                 log: &log,
@@ -147,15 +162,16 @@ async fn search_off_thread(
     search::run(prepare).await
 }
 
+/// Locks the state, and brings the index of latest events up to date if `get` needs it.
 fn state_for<'j>(journal: &'j Journal<State>, get: &GetEvents) -> MutexGuard<'j, State> {
     let mut state = journal.state();
     if get.paging.latest {
-        state.change(|core| core.stored.file_latest());
+        state.change(|core| core.stored.update_latest_index());
     }
     state
 }
 
-/// The state itself, or a copy of it on another thread.
+/// What a search reads: the state itself, or a copy of it on another thread.
 struct Source<'a> {
     log: &'a Log,
     latest: Option<&'a LatestView>,
@@ -171,14 +187,15 @@ impl Source<'_> {
         budget: &mut Budget,
     ) -> Result<Found, Stop> {
         let search = Search::new(&get.patterns, window.as_of(Micros::now()), limit, budget);
-        let page = match self.latest {
-            _ if !get.paging.latest => search.all(self.log, self.archive)?,
-            Some(latest) => search.latest(self.log, latest)?,
-            None => {
+        let page = if get.paging.latest {
+            let Some(latest) = self.latest else {
                 let message =
                     "the event manager keeps no latest events, since its --latest-bytes is 0";
                 return Err(Refusal::invalid(message).into());
-            }
+            };
+            search.latest(self.log, latest)?
+        } else {
+            search.all(self.log, self.archive)?
         };
         Ok(Found {
             cursor: self.log.cursor_before(page.next()),
@@ -188,7 +205,7 @@ impl Source<'_> {
 }
 
 impl Found {
-    fn has_news(&self) -> bool {
+    fn is_worth_returning(&self) -> bool {
         !self.page.events.is_empty() || self.page.lost > 0 || self.page.more
     }
 
@@ -220,18 +237,23 @@ impl Found {
 }
 
 impl<'a> Waiting<'a> {
-    /// Returns `None` if the log has grown past `from`.
+    /// Starts to watch for events from `from` on. Returns `None` if the log has such events
+    /// already.
     fn begin(journal: &'a Journal<State>, get: &GetEvents, from: Seq) -> Option<Self> {
         let mut state = journal.state();
-        let watch = (from == state.log().next()).then(|| state.watchers.add(&get.patterns))?;
+        if from != state.log().next_seq() {
+            return None;
+        }
+        let watch = state.watchers.add(&get.patterns);
         Some(Self { journal, watch })
     }
 
-    /// The event that might match after all, or else the end of the log, up to which nothing did.
-    fn end(&mut self) -> Result<Seq, Cursor> {
+    fn end(&mut self) -> WaitOutcome {
         let mut state = self.journal.state();
-        let due = state.watchers.remove(&mut self.watch);
-        due.ok_or_else(|| state.log().cursor_before(state.log().next()))
+        match state.watchers.remove(&mut self.watch) {
+            Some(seq) => WaitOutcome::Event(seq),
+            None => WaitOutcome::NoMatch(state.log().cursor_before(state.log().next_seq())),
+        }
     }
 }
 

@@ -1,31 +1,32 @@
-//! The planner's figures, for listings, metrics and snapshots.
+//! The planner's counts and positions, for `get-subscription`, metrics and snapshots.
 
 use sss_daemon::table::Rows;
 
-use super::tracking::{LiveSubscription, Planner, Totals};
+use super::{LiveSubscription, Planner, Totals};
 use crate::stored::record::Counters;
 use crate::stored::{DeliveryState, Seq, Stored, StreamId, StreamState, SubscriptionId};
 
-/// A copy of the figures of all streams and subscriptions, to be read on another thread.
-pub(crate) struct Report {
-    /// By the number of their ids.
-    streams: Vec<StreamFigures>,
+/// A copy of the counts and positions of all streams and subscriptions, to be read on another
+/// thread.
+pub(crate) struct DeliveryReport {
+    /// Indexed by stream id.
+    streams: Vec<StreamEntry>,
     subscriptions: Rows<SubscriptionId, LiveSubscription>,
 }
 
 #[derive(Clone, Copy, Default)]
-struct StreamFigures {
+struct StreamEntry {
     state: StreamState,
     counted_from: Seq,
 }
 
-/// How delivery is going on the whole.
-pub(crate) struct Summary {
+/// The state of delivery over all streams.
+pub(crate) struct DeliveryStats {
     pub(crate) totals: Totals,
     pub(crate) failing_streams: u64,
-    /// The streams that are owed events which are gone.
+    /// How many streams are owed events that are gone.
     pub(crate) overrun_streams: u64,
-    /// The events since the oldest that any stream is owed.
+    /// How many events were published since the oldest one that any stream is owed.
     pub(crate) max_lag: u64,
 }
 
@@ -41,23 +42,23 @@ impl Planner {
         self.subscriptions[id].counters
     }
 
-    pub(crate) fn report(&self, stored: &Stored) -> Report {
+    pub(crate) fn report(&self, stored: &Stored) -> DeliveryReport {
         let mut streams = Vec::with_capacity(stored.tables().stream_count());
         for (id, stream) in self.streams.iter() {
-            streams.resize(u32::from(id) as usize, StreamFigures::default());
-            streams.push(StreamFigures {
+            streams.resize(u32::from(id) as usize, StreamEntry::default());
+            streams.push(StreamEntry {
                 state: self.stream_state(stored, id),
                 counted_from: stream.counted_from,
             });
         }
-        Report {
+        DeliveryReport {
             streams,
             subscriptions: self.subscriptions.clone(),
         }
     }
 
-    pub(crate) fn summary(&self, stored: &Stored) -> Summary {
-        let mut summary = Summary {
+    pub(crate) fn stats(&self, stored: &Stored) -> DeliveryStats {
+        let mut stats = DeliveryStats {
             totals: self.totals,
             failing_streams: self.streams.failing().len() as u64,
             overrun_streams: 0,
@@ -65,29 +66,29 @@ impl Planner {
         };
         for (_, stream) in self.streams.iter() {
             let position = stream.backlog.position(self.router.routed());
-            summary.max_lag = summary.max_lag.max(stored.log().next() - position);
-            summary.overrun_streams += u64::from(position < stored.log().oldest());
+            stats.max_lag = stats.max_lag.max(stored.log().next_seq() - position);
+            stats.overrun_streams += u64::from(position < stored.log().first_kept());
         }
-        summary
+        stats
     }
 }
 
-impl Report {
-    fn figures(&self, id: StreamId) -> StreamFigures {
+impl DeliveryReport {
+    fn entry(&self, id: StreamId) -> StreamEntry {
         self.streams[u32::from(id) as usize]
     }
 }
 
-impl DeliveryState for Report {
+impl DeliveryState for DeliveryReport {
     fn stream(&self, id: StreamId) -> StreamState {
-        self.figures(id).state
+        self.entry(id).state
     }
 
     fn counters(&self, id: SubscriptionId) -> Counters {
         let LiveSubscription {
             stream, counters, ..
         } = self.subscriptions[id];
-        let counted_from = counters.counted_from.max(self.figures(stream).counted_from);
+        let counted_from = counters.counted_from.max(self.entry(stream).counted_from);
         Counters {
             counted_from,
             ..counters

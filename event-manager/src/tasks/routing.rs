@@ -1,0 +1,20 @@
+//! Finishing the work that applying a record has left, so that a publisher need not wait for it.
+
+use std::time::Instant;
+
+use sss_daemon::Context;
+use sss_daemon::journal::Journal;
+
+use crate::state::State;
+
+/// Routes the remaining new events, and clears away dropped streams. Each round does one slice, and
+/// wakes this task again if work is left.
+pub(crate) async fn catch_up(context: Context, journal: Journal<State>) {
+    let wakeups = journal.state().wakeups.clone();
+    loop {
+        wakeups.catch_up.notified().await;
+        let started = Instant::now();
+        journal.state().change(|core| core.catch_up(started));
+        context.pacer().spend(started.elapsed()).await;
+    }
+}
