@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 use sss_daemon::backup::Attachments;
 use sss_schemas::{Cursor, Refusal};
 
-use super::{History, Writer};
+use super::shared::History;
+use super::writer::Writer;
 use crate::stored::{Archive, ArchivePart, Block, Lineage, Seq};
 
 const BLOCKS_PER_SYNC: usize = 256;

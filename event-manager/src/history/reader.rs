@@ -7,9 +7,9 @@ use rusqlite::ErrorCode;
 use sss_net::warn_throttled;
 use sss_schemas::Refusal;
 
-use super::History;
 use super::file::{BlockRow, HistoryFile};
 use super::folder::FileExtent;
+use super::shared::History;
 use crate::stored::{Archive, ArchivePart, Seq, Summary};
 
 /// Reads blocks from the history, and keeps the last file open for the next read.
@@ -19,14 +19,28 @@ pub(crate) struct Reader {
     open: Option<(Seq, HistoryFile)>,
 }
 
-impl Reader {
-    pub(super) fn new(history: Arc<History>) -> Self {
-        Self {
-            history,
+impl History {
+    /// A reader blocks, so it must not be used on the serving thread.
+    pub(crate) fn reader(self: &Arc<Self>) -> Reader {
+        Reader {
+            history: self.clone(),
             open: None,
         }
     }
 
+    /// Does a short read on another thread.
+    pub(crate) async fn read<T: Send + 'static>(
+        self: &Arc<Self>,
+        read: impl FnOnce(&mut Reader) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let _permit = self.readers.acquire().await;
+        let mut reader = self.reader();
+        let done = tokio::task::spawn_blocking(move || read(&mut reader)).await;
+        done.map_err(|_| Refusal::unavailable("reading the history was cut short"))?
+    }
+}
+
+impl Reader {
     /// Runs a query on a file. Returns `None` if the file is damaged or gone.
     pub(super) fn query<T>(
         &mut self,

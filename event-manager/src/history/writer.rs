@@ -14,7 +14,7 @@ use sss_schemas::Cursor;
 
 use super::file::{EncodedBlock, HistoryFile};
 use super::folder::{FileExtent, remove_empty_journal, remove_file};
-use super::{History, Retention};
+use super::shared::History;
 use crate::stored::{Block, HistoryExtent, Log, Seq, Summary, TimeRange};
 
 /// The history is freed one file at a time, so each file covers at most the retention's age and
@@ -24,6 +24,13 @@ const MAX_FILES: u64 = 256;
 const USUAL_FILE_BYTES: u64 = 64 << 20;
 /// A file may grow past its size by one block, which is at most one large event.
 const OVERSHOOT_BYTES: u64 = 2 << 20;
+
+/// How much history is kept.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Retention {
+    pub(crate) age: Duration,
+    pub(crate) bytes: u64,
+}
 
 pub(crate) struct Writer {
     history: Arc<History>,

@@ -53,7 +53,7 @@ impl Recall {
                     }
                 }
                 let end = events.end.min(block_end);
-                let segment = Segment::copy_of(&block, events.start..end);
+                let segment = block.to_segment(events.start..end);
                 bytes += segment.bytes();
                 recalled.segments.push(Arc::new(segment));
                 events.start = end;

@@ -15,9 +15,11 @@
 //! | `world` | The core and its model, with writes, crashes and restores |
 //! | `model` | What each stream should be owed |
 //! | `clients`, `readers`, `senders` | The actions of publishers, searches and deliveries |
+//! | `archiving` | The actions that write, expire and damage the history |
 //! | `disk`, `history`, `peers` | Stand-ins for the journal, the history and the network |
 //! | `vocabulary` | The names and filters that runs are made of |
 
+mod archiving;
 mod clients;
 mod disk;
 mod history;

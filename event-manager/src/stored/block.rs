@@ -1,4 +1,4 @@
-//! The form in which the history stores events, and the interface through which they are read back.
+//! The form in which the history stores events.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -6,10 +6,10 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 use sss_daemon::Micros;
 use sss_schemas::request::{BatchedEvent, EventBatch};
-use sss_schemas::{EventField, Item, Refusal};
+use sss_schemas::{EventField, Item, xml};
 
-use super::segment::{CachedEvent, LoggedEvent, Seq};
-use super::summary::Summary;
+use super::segment::{CachedEvent, LoggedEvent, Segment, Seq};
+
 use super::times::TimeRange;
 
 /// Consecutive events, in about a third of the room that a segment takes. Its serialised form is
@@ -29,29 +29,6 @@ pub(crate) struct ArchivedEvent<'a> {
     pub(crate) seq: Seq,
     pub(crate) received: Micros,
     pub(crate) values: BatchedEvent<'a>,
-}
-
-/// Read access to the history, for searches, scans and deliveries. Errors are always temporary:
-/// lasting damage shows as a hole.
-pub(crate) trait Archive {
-    /// Returns the block or the hole that contains the event `seq`.
-    fn read(&mut self, seq: Seq) -> Result<ArchivePart, Refusal>;
-
-    /// Skips blocks from the event `seq` on for as long as `can_skip` accepts their summaries, and
-    /// returns the first event that was not skipped. It may stop sooner than it has to.
-    fn skip(
-        &mut self,
-        seq: Seq,
-        can_skip: &mut dyn FnMut(&Summary<'_>) -> bool,
-    ) -> Result<Seq, Refusal>;
-}
-
-/// What the history has at one point of the log.
-pub(crate) enum ArchivePart {
-    /// A block of events. Any from `end` on are to be ignored, because a later file has them too.
-    Block { block: Block, end: Seq },
-    /// The events before `end` are damaged, or have expired.
-    Hole { end: Seq },
 }
 
 impl Block {
@@ -76,6 +53,18 @@ impl Block {
         builder.block
     }
 
+    /// Encodes the events in `range` as a segment, so that they can be delivered.
+    pub(crate) fn to_segment(&self, range: Range<Seq>) -> Segment {
+        const USUAL_EVENT_BYTES: usize = 128;
+        let count = range.clone().count();
+        let mut segment = Segment::new(range.start, 0, count, count * USUAL_EVENT_BYTES);
+        let is_escaped = xml::needs_escaping(self.text());
+        for event in self.events(range) {
+            segment.push(&event.values, event.received, is_escaped);
+        }
+        segment
+    }
+
     pub(crate) fn seqs(&self) -> Range<Seq> {
         self.first..self.first + self.time_deltas.len() as u64
     }
@@ -91,7 +80,7 @@ impl Block {
     }
 
     /// Text that contains each value of the block at least once.
-    pub(crate) fn text(&self) -> &str {
+    fn text(&self) -> &str {
         self.events.text()
     }
 

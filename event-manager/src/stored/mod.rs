@@ -18,7 +18,7 @@
 //! | `latest` | The newest event of each component and data |
 //! | `subscriptions`, `selector`, `tables` | Subscribers, streams and subscriptions |
 //! | `producers` | Detect a batch that is sent twice |
-//! | `block`, `summary` | The form in which the history has events |
+//! | `block`, `summary`, `archive` | How the history holds events, and how they are read back |
 //! | `snapshot`, `backup` | Copies of the whole state |
 //!
 //! A type that is said to be *part of the format* is serialised with postcard, so its fields and
@@ -26,6 +26,7 @@
 
 mod apply;
 mod apply_subscriptions;
+mod archive;
 mod backup;
 mod block;
 mod change;
@@ -49,7 +50,8 @@ use sss_daemon::Micros;
 use sss_daemon::journal::Origin;
 use sss_schemas::Epoch;
 
-pub(crate) use self::block::{Archive, ArchivePart, Block};
+pub(crate) use self::archive::{Archive, ArchivePart};
+pub(crate) use self::block::Block;
 pub(crate) use self::change::Change;
 use self::latest::Latest;
 pub(crate) use self::latest::LatestView;

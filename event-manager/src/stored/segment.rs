@@ -11,7 +11,6 @@ use sss_daemon::journal::Position;
 use sss_schemas::request::BatchedEvent;
 use sss_schemas::{EventField, Item, xml};
 
-use super::block::Block;
 use super::times::TimeRange;
 
 /// An event's number in the total order. The first is 1.
@@ -83,18 +82,6 @@ impl Segment {
             entries: Vec::with_capacity(expected_events),
             times: TimeRange::NONE,
         }
-    }
-
-    /// Encodes some events of a block, so that they can be delivered.
-    pub(crate) fn copy_of(block: &Block, events: Range<Seq>) -> Self {
-        const USUAL_EVENT_BYTES: usize = 128;
-        let count = events.clone().count();
-        let mut segment = Self::new(events.start, 0, count, count * USUAL_EVENT_BYTES);
-        let is_escaped = xml::needs_escaping(block.text());
-        for event in block.events(events) {
-            segment.push(&event.values, event.received, is_escaped);
-        }
-        segment
     }
 
     pub(crate) fn times(&self) -> TimeRange {

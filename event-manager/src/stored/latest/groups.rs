@@ -7,6 +7,7 @@ use foldhash::HashMap;
 use sss_schemas::request::BatchedEvent;
 
 use super::index::{Hasher, PairKey};
+use super::kind::Kind;
 use super::survivors::Survivor;
 use crate::stored::record::Uid;
 use crate::stored::segment::Seq;
@@ -15,14 +16,6 @@ use crate::stored::segment::Seq;
 const OVERHEAD_BYTES: usize = 320;
 /// The system loses no survivor while all users together take more than the total divided by this.
 const USER_SHARE_DIVISOR: usize = 8;
-
-/// A `component` and a `msg`, of one user or of the system.
-pub(super) struct Kind {
-    key: PairKey,
-    pub(super) user: Option<Uid>,
-    pub(super) component: Box<str>,
-    pub(super) msg: Box<str>,
-}
 
 #[derive(Default)]
 pub(super) struct Groups {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use sss_schemas::EventField;
 use sss_schemas::pattern::{Meter, PatternSet};
 
-use super::groups::Kind;
+use super::kind::Kind;
 use crate::stored::segment::Seq;
 
 /// Further kinds, and those with longer names, are counted together.

@@ -17,6 +17,7 @@
 
 mod groups;
 mod index;
+mod kind;
 mod losses;
 mod owners;
 mod saved;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use sss_daemon::Micros;
 use sss_schemas::request::BatchedEvent;
 
-use super::groups::Kind;
+use super::kind::Kind;
 use crate::stored::block::ArchivedEvent;
 use crate::stored::segment::{LoggedEvent, Seq};
 
