@@ -147,15 +147,15 @@ impl Core {
         })
     }
 
-    /// Whether applying records has left work for [`Core::catch_up`].
+    /// Whether applying records has left work for [`Core::do_deferred_work`].
     #[inline]
-    pub(crate) fn is_behind(&self) -> bool {
+    pub(crate) fn has_deferred_work(&self) -> bool {
         self.planner.routed() < self.stored.log().next_seq() || self.stored.has_dropped_rows()
     }
 
     /// Does one slice of the work that applying records has left: routing new events, and clearing
     /// away the rows of dropped streams.
-    pub(crate) fn catch_up(&mut self, now: Instant) {
+    pub(crate) fn do_deferred_work(&mut self, now: Instant) {
         self.planner.route(&self.stored);
         self.stored.clear_dropped(&mut |stored, change| {
             self.planner.observe(stored, change, now);

@@ -7,13 +7,18 @@
 //!   memory. Older events may be in the *history* on disk.
 //! - A *subscriber* is a component's name. It has *streams*. Each stream has *subscriptions*, which
 //!   say what it gets, and a *position* in the log.
+//! - A subscription that names no stream is *plain*, and goes to the subscriber's unnamed stream.
+//! - A *cursor* is a position as clients see it: the log's id and an event's number. A stream gets
+//!   a new *epoch* when it is created or moved, which tells a replay from a repeat.
 //! - A stream is *owed* the events that match its subscriptions and that it has yet to acknowledge.
 //! - The *journal*, from `sss-daemon`, is the only way in which lasting state changes. It *plans*
 //!   each command into a record, writes the record, and then *applies* it.
+//! - Several *replicas* may share one journal. The *leader* writes and delivers, and the
+//!   *followers* only apply its records and answer `get-event`.
 //!
 //! # The three parts
 //!
-//! Each part reads only the one before it.
+//! Each part depends only on those before it.
 //!
 //! 1. `stored` is what the journal keeps: the log, the subscriptions and the positions. It does no
 //!    I/O.
@@ -25,7 +30,8 @@
 //!
 //! Start reading here. The event is first stored:
 //!
-//! 1. `service.rs`: `decode` parses the request, `authorize` checks it, and `execute` passes it on.
+//! 1. `service.rs`: `sss-daemon` reads the request from a socket. It calls `decode` to parse the
+//!    request, `authorize` to check it, and `execute` to pass it on.
 //! 2. `requests/add_event.rs`: `PublishRequest::run` submits a `Command::Publish` to the journal.
 //! 3. `stored/plan.rs`: the journal calls `plan_publish`, by way of `state.rs` and `core.rs`. It
 //!    skips a repeated batch, numbers the events, and makes a record, which the journal writes.
@@ -44,8 +50,8 @@
 //!
 //! 7. `senders/dispatch.rs`: `State::wake_tasks` has woken `dispatch`, which starts or wakes one
 //!    sender for each queued stream.
-//! 8. `planner/delivery.rs`: the sender calls `next_step`. It is told first to connect to one of the
-//!    subscriber's locations, and then to send the front of the backlog.
+//! 8. `planner/delivery.rs`: the sender calls `next_step`. It is told first to connect to one of
+//!    the subscriber's locations, and then to send the front of the backlog.
 //! 9. `senders/sender.rs`: `Sender::send` writes an `<events>` message, and reads the reply.
 //! 10. `planner/delivery.rs`: `acknowledged` removes the events from the backlog. After a failure
 //!     they stay there, and the sender tries again.

@@ -95,7 +95,7 @@ impl Daemon for EventManager {
         };
         let journal = context.open_journal(new_state(limits)).await?;
         open_history(context, &journal, options).await?;
-        context.spawn(tasks::catch_up(context.clone(), journal.clone()));
+        context.spawn(tasks::do_deferred_work(context.clone(), journal.clone()));
         context.spawn(tasks::wake_watchers(context.clone(), journal.clone()));
         let first_seq_of_run = journal.state().log().next_seq();
         let history = journal.state().history.clone();

@@ -38,7 +38,7 @@ pub(crate) struct Wakeups {
     /// Segments have left the cache, and wait to be written to the history.
     pub(crate) archiving: Notify,
     /// Events wait to be routed, or dropped streams to be cleared away.
-    pub(crate) catch_up: Notify,
+    pub(crate) deferred_work: Notify,
     /// A stream needs a scan.
     pub(crate) scans: Notify,
     /// A stream's sender has to be started or woken.
@@ -98,7 +98,7 @@ impl State {
         } = self;
         let planner = &core.planner;
         wake_if(planner.has_senders_to_wake(), &wakeups.senders);
-        wake_if(core.is_behind(), &wakeups.catch_up);
+        wake_if(core.has_deferred_work(), &wakeups.deferred_work);
         wake_if(planner.has_scans(), &wakeups.scans);
         wake_if(planner.has_unsaved_progress(), &wakeups.progress);
         wake_if(planner.has_postponed_tallies(), &wakeups.progress);

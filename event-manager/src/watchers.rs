@@ -36,9 +36,15 @@ pub(crate) struct Watchers {
     waiting: BTreeMap<WatchId, oneshot::Sender<Seq>>,
     /// The requests that an event may have matched, and that have yet to be woken.
     due: BTreeMap<WatchId, DueWatch>,
-    patterns: Table<PatternId, (EventPattern, WatchId)>,
+    patterns: Table<PatternId, WatchedPattern>,
     index: PatternIndex<EventField>,
     last_watch_id: WatchId,
+}
+
+#[derive(Clone)]
+struct WatchedPattern {
+    pattern: EventPattern,
+    watch_id: WatchId,
 }
 
 struct DueWatch {
@@ -74,7 +80,10 @@ impl Watchers {
         self.waiting.insert(watch_id, wake);
         let mut ids = SmallVec::with_capacity(patterns.len());
         for pattern in patterns {
-            let id = self.patterns.insert((pattern.clone(), watch_id));
+            let id = self.patterns.insert(WatchedPattern {
+                pattern: pattern.clone(),
+                watch_id,
+            });
             self.index.insert(pattern, id.into());
             ids.push(id);
         }
@@ -88,7 +97,7 @@ impl Watchers {
     /// Ends a watch. If an event has matched in the meantime, returns its number.
     pub(crate) fn remove(&mut self, watch: &mut Watch) -> Option<Seq> {
         for id in watch.patterns.drain(..) {
-            let (pattern, _) = self.patterns.remove(id);
+            let pattern = self.patterns.remove(id).pattern;
             self.index.remove(&pattern, id.into());
         }
         self.waiting.remove(&watch.watch_id);
@@ -105,16 +114,11 @@ impl Watchers {
         let mut steps = StepsLeft((STEPS_PER_EVENT * count).min(MAX_STEPS_PER_BATCH));
         let mut candidates = Vec::new();
         for event in log.events(first..log.next_seq()) {
+            let seq = event.seq;
             let matched = self.match_event(&event, &mut candidates, &mut steps);
             if let Err(OutOfSteps) = matched {
                 for (watch_id, wake) in std::mem::take(&mut self.waiting) {
-                    self.due.insert(
-                        watch_id,
-                        DueWatch {
-                            wake,
-                            seq: event.seq,
-                        },
-                    );
+                    self.due.insert(watch_id, DueWatch { wake, seq });
                 }
             }
             if self.waiting.is_empty() {
@@ -148,17 +152,12 @@ impl Watchers {
         self.index.candidates_metered(event, candidates, steps)?;
         for id in candidates {
             steps.spend(SETUP_STEPS)?;
-            let (pattern, watch_id) = &self.patterns[PatternId::from(*id)];
+            let WatchedPattern { pattern, watch_id } = &self.patterns[PatternId::from(*id)];
             if pattern.matches_metered(event, steps)?
                 && let Some(wake) = self.waiting.remove(watch_id)
             {
-                self.due.insert(
-                    *watch_id,
-                    DueWatch {
-                        wake,
-                        seq: event.seq,
-                    },
-                );
+                let seq = event.seq;
+                self.due.insert(*watch_id, DueWatch { wake, seq });
             }
         }
         Ok(())

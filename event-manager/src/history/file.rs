@@ -106,16 +106,16 @@ impl HistoryFile {
             let values = params![end as i64, checksum(end, data), data];
             transaction.prepare_cached(sql)?.execute(values)
         };
-        for one in blocks {
+        for encoded in blocks {
             insert(
                 "INSERT INTO blocks VALUES (?1, ?2, ?3)",
-                one.end,
-                &one.block,
+                encoded.end,
+                &encoded.block,
             )?;
             insert(
                 "INSERT INTO summaries VALUES (?1, ?2, ?3)",
-                one.end,
-                &one.summary,
+                encoded.end,
+                &encoded.summary,
             )?;
         }
         transaction.execute("DELETE FROM span", [])?;
@@ -178,8 +178,8 @@ impl HistoryFile {
         while let Some(row) = rows.next()? {
             let (end, data) = checked(row)?;
             let summary = data.and_then(|data| postcard::from_bytes(data).ok());
-            let goes_on = visit(end, summary);
-            if !goes_on {
+            let should_continue = visit(end, summary);
+            if !should_continue {
                 break;
             }
         }

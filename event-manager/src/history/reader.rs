@@ -121,7 +121,7 @@ impl Archive for Reader {
         };
         let file_end = extent.end.unwrap_or(Seq::MAX);
         let reached = Cell::new(seq);
-        let mut pass_over = |_, summary: Option<Summary<'_>>| match summary {
+        let mut try_skip = |_, summary: Option<Summary<'_>>| match summary {
             Some(summary) if summary.first <= reached.get() && can_skip(&summary) => {
                 reached.set(summary.end.min(file_end));
                 summary.end < file_end
@@ -134,10 +134,10 @@ impl Archive for Reader {
             .as_ref()
             .is_some_and(|(first, _)| *first == extent.first);
         if !is_open {
-            self.query(&extent, |file| file.visit_span(seq, &mut pass_over))?;
+            self.query(&extent, |file| file.visit_span(seq, &mut try_skip))?;
         }
         if reached.get() == seq {
-            self.query(&extent, |file| file.visit_summaries(seq, pass_over))?;
+            self.query(&extent, |file| file.visit_summaries(seq, try_skip))?;
         }
         Ok(reached.get().max(seq))
     }

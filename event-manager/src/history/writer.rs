@@ -239,18 +239,18 @@ impl Writer {
     fn blocks_of(&self, extent: &FileExtent) -> Result<Vec<BlockExtent>> {
         let file_end = extent.end.unwrap_or(self.extent.end);
         let mut blocks = Vec::new();
-        let note = |_, summary: Option<Summary<'_>>| {
-            let dated = summary.map(|summary| BlockExtent {
+        let collect = |_, summary: Option<Summary<'_>>| {
+            let block = summary.map(|summary| BlockExtent {
                 first: summary.first,
                 end: summary.end.min(file_end),
                 times: summary.times,
             });
-            blocks.extend(dated.filter(|block| block.first < file_end));
+            blocks.extend(block.filter(|block| block.first < file_end));
             true
         };
         let from = self.extent.first;
         let mut reader = self.history.reader();
-        reader.query(extent, |file| file.visit_summaries(from, note))?;
+        reader.query(extent, |file| file.visit_summaries(from, collect))?;
         Ok(blocks)
     }
 

@@ -303,7 +303,7 @@ mod tests {
     }
 
     #[test]
-    fn a_long_backlog_keeps_only_its_reach() {
+    fn matches_past_the_limit_on_runs_are_left_unscanned() {
         let backlog = backlog_of((1..=100_000).map(|n| (2 * n, 0)));
         assert_eq!(backlog.run_count(), MAX_RUNS);
         assert_eq!(backlog.unscanned(), Some(2 * MAX_RUNS as Seq + 2..200_001));
@@ -313,21 +313,17 @@ mod tests {
     fn the_cached_events_of_a_removed_subscription_are_scanned_again() {
         let mut backlog = backlog_of([(1, 1), (3, 0), (4, 1), (6, 0)]);
         backlog.rescan_matches_of(1.into(), 2);
-        assert_eq!(
-            (events(&backlog), backlog.unscanned()),
-            (vec![1, 3], Some(4..7))
-        );
+        assert_eq!(events(&backlog), [1, 3]);
+        assert_eq!(backlog.unscanned(), Some(4..7));
     }
 
     #[test]
-    fn repeated_write_offs_take_one_run() {
+    fn repeated_losses_take_one_run() {
         let mut backlog = Backlog::to_scan(10..100);
         for first in [5, 20, 30] {
             backlog.mark_lost_before(first);
         }
-        assert_eq!(
-            (backlog.run_count(), events(&backlog)),
-            (1, (10..30).collect())
-        );
+        assert_eq!(backlog.run_count(), 1);
+        assert_eq!(events(&backlog), Vec::from_iter(10..30));
     }
 }

@@ -210,7 +210,7 @@ impl Scan {
         budget: &mut StepBudget,
     ) -> Result<(), Refusal> {
         for _ in 0..BLOCKS_PER_SLICE {
-            let goes_on = match archive.read(self.scanned.end)? {
+            let should_continue = match archive.read(self.scanned.end)? {
                 ArchivePart::Block { block, end } => {
                     let events = block.events(self.scanned.end..end.min(self.disk_end));
                     self.match_all(events, budget)
@@ -220,7 +220,7 @@ impl Scan {
                     self.add_run(end.min(self.disk_end), None)
                 }
             };
-            if !goes_on || self.scanned.end >= self.disk_end {
+            if !should_continue || self.scanned.end >= self.disk_end {
                 break;
             }
         }

@@ -135,7 +135,7 @@ impl Planner {
 
     /// Takes the matchers that are no longer needed. They are slow to free, so the caller drops
     /// them outside the lock.
-    pub(crate) fn take_garbage(&mut self) -> impl Send + use<> {
+    pub(crate) fn take_discarded_matchers(&mut self) -> impl Send + use<> {
         self.scans.take_discarded()
     }
 

@@ -41,8 +41,14 @@ struct Registration {
 pub(super) struct LastSeen {
     /// A subscription shows that the subscriber was alive at all its addresses until this time.
     subscribed: Option<Instant>,
-    /// The hash of the address, and the time, of the last acknowledgement.
-    acknowledged: Option<(u64, Instant)>,
+    acknowledged: Option<Acknowledgement>,
+}
+
+#[derive(Clone, Copy)]
+struct Acknowledgement {
+    /// The hash of the address that it came from.
+    address: u64,
+    at: Instant,
 }
 
 impl Registrations {
@@ -94,7 +100,7 @@ impl LastSeen {
 
     #[inline]
     pub(super) fn on_acknowledgement(&mut self, address: u64, now: Instant) {
-        self.acknowledged = Some((address, now));
+        self.acknowledged = Some(Acknowledgement { address, at: now });
     }
 
     /// The subscriber may have died just now, so its subscription proves nothing beyond this
@@ -104,8 +110,8 @@ impl LastSeen {
     }
 
     fn last_at(&self, address: u64) -> Option<Instant> {
-        let there = self.acknowledged.filter(|(at, _)| *at == address);
-        self.subscribed.max(there.map(|(_, time)| time))
+        let there = self.acknowledged.filter(|last| last.address == address);
+        self.subscribed.max(there.map(|last| last.at))
     }
 }
 

@@ -17,8 +17,7 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use sss_daemon::journal::Journal;
 use sss_daemon::{Context, Micros};
-use sss_net::Budget;
-use sss_net::warn_throttled;
+use sss_net::{Budget, warn_throttled};
 use sss_schemas::{Location, Quoted, limits, reply, xml};
 use sss_wire::wire::Connection;
 use tokio::sync::Notify;
@@ -88,6 +87,19 @@ enum OwnedStep {
     },
     Recall(Recall),
     Send(Payload, Receipt),
+}
+
+/// Why a delivery was not acknowledged.
+struct DeliveryError {
+    failure: Failure,
+    /// The explanation for the log.
+    cause: String,
+}
+
+impl DeliveryError {
+    fn new(failure: Failure, cause: String) -> Self {
+        Self { failure, cause }
+    }
 }
 
 impl SenderContext {
@@ -289,13 +301,15 @@ impl Sender {
             () = self.shared.permits.timeout(self.timer.as_mut()) => None,
         };
         let outcome = match reply {
-            None => Err((Failure::TimedOut, "no reply in time".to_owned())),
+            None => Err(DeliveryError::new(
+                Failure::TimedOut,
+                "no reply in time".to_owned(),
+            )),
             Some(Ok(_)) if open.connection.had_no_content() => Ok(()),
-            Some(Ok(reply)) => {
-                check_acknowledgement(&reply).map_err(|cause| (Failure::Refused, cause))
-            }
+            Some(Ok(reply)) => check_acknowledgement(&reply)
+                .map_err(|cause| DeliveryError::new(Failure::Refused, cause)),
             Some(Err(error)) if error.kind() == io::ErrorKind::InvalidData => {
-                Err((Failure::Refused, error.to_string()))
+                Err(DeliveryError::new(Failure::Refused, error.to_string()))
             }
             // The subscriber may have closed a kept connection just before this delivery. That is
             // no failure, and the next step reconnects.
@@ -303,9 +317,9 @@ impl Sender {
                 self.disconnect();
                 return;
             }
-            Some(Err(error)) => Err((Failure::Closed, error.to_string())),
+            Some(Err(error)) => Err(DeliveryError::new(Failure::Closed, error.to_string())),
         };
-        if let Err((failure, cause)) = outcome {
+        if let Err(DeliveryError { failure, cause }) = outcome {
             self.fail(failure, Some(&receipt), &cause);
             return;
         }

@@ -21,7 +21,7 @@ pub(super) struct Model {
     pub(super) read_until: Seq,
     pub(super) last_batch: u64,
     pub(super) streams: BTreeMap<StreamKey, Stream>,
-    last_run: u64,
+    last_epoch: u64,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -36,8 +36,8 @@ pub(super) struct Event {
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Stream {
-    /// Changes whenever the stream is created or moved, like an epoch.
-    pub(super) run: u64,
+    /// Changes whenever the stream is created or moved. The values differ from the real epochs.
+    pub(super) epoch: u64,
     pub(super) filters: BTreeSet<Filter>,
     pub(super) owed: BTreeSet<Seq>,
     acknowledged: BTreeSet<Seq>,
@@ -49,7 +49,7 @@ pub(super) struct Stream {
     /// Whether the stream has only ever followed new events, so that a loss can be counted exactly.
     is_undisturbed: bool,
     /// Whether more parts of the stream's request are to come, which also apply from its start.
-    is_filling: bool,
+    is_held: bool,
 }
 
 /// What a request does, once it is written.
@@ -81,7 +81,7 @@ pub(super) enum Effect {
 #[derive(Debug)]
 pub(super) struct SeenDelivery {
     pub(super) key: StreamKey,
-    pub(super) run: u64,
+    pub(super) epoch: u64,
     pub(super) lost: u64,
     pub(super) events: Vec<Seq>,
     pub(super) end: Seq,
@@ -97,7 +97,7 @@ impl Model {
             read_until: 1,
             last_batch: 0,
             streams: BTreeMap::new(),
-            last_run: 0,
+            last_epoch: 0,
         }
     }
 
@@ -231,7 +231,7 @@ impl Model {
 
     pub(super) fn acknowledge(&mut self, seen: &SeenDelivery) {
         let stream = self.streams.get_mut(&seen.key);
-        let Some(stream) = stream.filter(|stream| stream.run == seen.run) else {
+        let Some(stream) = stream.filter(|stream| stream.epoch == seen.epoch) else {
             return;
         };
         stream.acknowledged.extend(stream.owed.range(..seen.end));
@@ -265,19 +265,19 @@ impl Model {
         let stream = self.streams.entry(key).or_default();
         stream.filters.extend(&filters);
         let replayed = if starts_anew {
-            self.last_run += 1;
+            self.last_epoch += 1;
             *stream = Stream {
-                run: self.last_run,
+                epoch: self.last_epoch,
                 filters: std::mem::take(&mut stream.filters),
                 start: start.unwrap_or(next),
                 position: start.unwrap_or(next),
                 is_undisturbed: start.is_none(),
-                is_filling: start.is_some() && links.continues_in_next,
+                is_held: start.is_some() && links.continues_in_next,
                 ..Stream::default()
             };
             stream.filters.clone()
-        } else if links.continues_previous && stream.is_filling {
-            stream.is_filling = links.continues_in_next;
+        } else if links.continues_previous && stream.is_held {
+            stream.is_held = links.continues_in_next;
             filters.into_iter().collect()
         } else {
             return;

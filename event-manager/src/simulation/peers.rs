@@ -19,8 +19,8 @@ pub(super) struct Subscriber {
 
 pub(super) struct Sender {
     pub(super) session: Session,
-    /// The tier that the sender is connected to.
-    pub(super) link: Option<usize>,
+
+    pub(super) connected_tier: Option<usize>,
     pub(super) is_woken: bool,
     /// When the sender continues without being woken.
     pub(super) due: Option<Instant>,

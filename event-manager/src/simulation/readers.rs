@@ -1,4 +1,5 @@
-//! `get-event`: by cursor, by time, and for the latest events. Each page is checked against the model.
+//! `get-event`: by cursor, by time, and for the latest events. Each page is checked against the
+//! model.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, UNIX_EPOCH};
@@ -17,7 +18,7 @@ use crate::stored::Seq;
 struct Unlimited;
 
 /// What one page has.
-struct Read {
+struct SeenPage {
     events: Vec<Seq>,
     lost: u64,
     more: bool,
@@ -152,7 +153,7 @@ impl World {
         })
     }
 
-    fn read(&mut self, filter: Filter, paging: Paging) -> Read {
+    fn read(&mut self, filter: Filter, paging: Paging) -> SeenPage {
         use EventField::*;
         let selector = filter.selector();
         let values = [
@@ -200,7 +201,7 @@ impl World {
             "read {filter:?} {:?}: {events:?}, {} lost",
             paging.since, page.lost
         ));
-        Read {
+        SeenPage {
             events,
             lost: page.lost,
             more: page.more,

@@ -30,7 +30,7 @@ const ACTIONS: [(u32, Action); 26] = [
     (2, World::compact),
     (30, |world| _ = world.run_a_sender()),
     (10, |world| _ = world.scan()),
-    (6, |world| _ = world.catch_up()),
+    (6, |world| _ = world.do_deferred_work()),
     (2, |world| _ = world.answer_lookups()),
     (2, World::change_a_subscriber),
     (1, change_a_registration),
@@ -106,7 +106,7 @@ fn back_up_or_restore(world: &mut World) {
 fn deliver_everything(world: &mut World) {
     for _ in 0..MAX_STEPS_TO_SETTLE {
         let has_answered = world.answer_lookups();
-        let has_routed = world.catch_up();
+        let has_routed = world.do_deferred_work();
         let has_scanned = world.scan();
         let has_sent = world.run_a_sender();
         if has_answered || has_routed || has_scanned || has_sent {

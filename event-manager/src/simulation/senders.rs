@@ -49,7 +49,7 @@ impl World {
         while let Some(stream) = self.core.planner.next_to_wake() {
             let sender = self.senders.entry(stream).or_insert_with(|| Sender {
                 session: Session::new(stream),
-                link: None,
+                connected_tier: None,
                 is_woken: false,
                 due: None,
                 exchange: None,
@@ -86,21 +86,26 @@ impl World {
         } = &mut self.core;
         sender.is_woken = false;
         // Subscribers may close a connection between deliveries.
-        if self.rng.random_ratio(1, 20) && sender.link.is_some() {
-            sender.link = None;
+        if self.rng.random_ratio(1, 20) && sender.connected_tier.is_some() {
+            sender.connected_tier = None;
             planner.disconnected(stored, &sender.session, self.now);
         }
         let mut exchange = None;
-        match planner.next_step(stored, &mut sender.session, sender.link.is_some(), self.now) {
+        match planner.next_step(
+            stored,
+            &mut sender.session,
+            sender.connected_tier.is_some(),
+            self.now,
+        ) {
             Step::Exit => return false,
             Step::Idle => sender.due = None,
             Step::Pause(until) => sender.due = until,
             Step::Connect { location, .. } => {
                 let tier = location.tier() as usize;
-                sender.link = Some(tier);
+                sender.connected_tier = Some(tier);
                 if self.subscribers[location.component()].faults[tier] == Some(Failure::Unreachable)
                 {
-                    sender.link = None;
+                    sender.connected_tier = None;
                     planner.failed(
                         stored,
                         &mut sender.session,
@@ -123,7 +128,7 @@ impl World {
                 let contents: Vec<_> = contents.map(|event| (event.seq, copy_of(&event))).collect();
                 let seen = SeenDelivery {
                     key: delivery.stream.clone(),
-                    run: self.model.streams[delivery.stream].run,
+                    epoch: self.model.streams[delivery.stream].epoch,
                     lost: delivery.lost,
                     events: contents.iter().map(|(seq, _)| *seq).collect(),
                     end: delivery.receipt.end,
@@ -143,7 +148,7 @@ impl World {
         self.model.check(&seen, self.settings.has_default_limits);
 
         let subscriber = &self.subscribers[&*seen.key.subscriber];
-        let mut failure = subscriber.faults[sender.link.expect("a connection")];
+        let mut failure = subscriber.faults[sender.connected_tier.expect("a connection")];
         let time = subscriber.time_per_event * seen.events.len() as u32;
         if time > DELIVERY_TIME {
             cov_mark::hit!(delivery_times_out);
@@ -169,7 +174,7 @@ impl World {
             stored, planner, ..
         } = &mut self.core;
         if let Some(failure) = failure {
-            sender.link = None;
+            sender.connected_tier = None;
             planner.failed(
                 stored,
                 &mut sender.session,
@@ -185,7 +190,7 @@ impl World {
         subscriber
             .expect("a subscriber")
             .used_tiers
-            .extend(sender.link);
+            .extend(sender.connected_tier);
     }
 
     /// Checks that the delivery has the right events, and that their numbers have never stood for

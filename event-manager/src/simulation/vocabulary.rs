@@ -17,38 +17,45 @@ pub(super) const TIERS: usize = 2;
 
 /// The `msg` and `data` of a glob subscription.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Filter(&'static str, &'static str);
+pub(super) struct Filter {
+    msg: &'static str,
+    data: &'static str,
+}
 
 pub(super) const FILTERS: [Filter; 9] = [
-    Filter("*", "*"),
-    Filter("up", "*"),
-    Filter("down", "*"),
-    Filter("*", "n1"),
-    Filter("*", "n*"),
-    Filter("*", "n?"),
-    Filter("up", "n*"),
-    Filter("*", "*1"),
-    Filter("*", "*pu*"),
+    Filter::new("*", "*"),
+    Filter::new("up", "*"),
+    Filter::new("down", "*"),
+    Filter::new("*", "n1"),
+    Filter::new("*", "n*"),
+    Filter::new("*", "n?"),
+    Filter::new("up", "n*"),
+    Filter::new("*", "*1"),
+    Filter::new("*", "*pu*"),
 ];
 
 impl Filter {
+    const fn new(msg: &'static str, data: &'static str) -> Self {
+        Self { msg, data }
+    }
+
     pub(super) fn selector(self) -> Arc<Selector> {
         Arc::new(Selector {
             component: "*".into(),
-            msg: self.0.into(),
-            data: self.1.into(),
+            msg: self.msg.into(),
+            data: self.data.into(),
             syntax: Syntax::Glob,
         })
     }
 
     pub(super) fn of(selector: &Selector) -> Self {
-        let is_it = |filter: &Self| selector.msg == filter.0 && selector.data == filter.1;
+        let is_it = |filter: &Self| selector.msg == filter.msg && selector.data == filter.data;
         FILTERS.into_iter().find(is_it).expect("a known filter")
     }
 
     /// Deliberately shares no code with the matching that is tested.
     pub(super) fn matches(self, msg: &str, data: &str) -> bool {
-        glob(self.0.as_bytes(), msg.as_bytes()) && glob(self.1.as_bytes(), data.as_bytes())
+        glob(self.msg.as_bytes(), msg.as_bytes()) && glob(self.data.as_bytes(), data.as_bytes())
     }
 }
 

@@ -260,7 +260,7 @@ impl World {
             planner.finish_scan(stored, scan);
             self.log_step(format_args!("scan ends"));
         } else if planner.has_scans() {
-            drop(planner.take_garbage());
+            drop(planner.take_discarded_matchers());
             self.scan = planner.next_scan(stored);
             let steps = self.pick(&[50, 3000, 1_000_000]);
             if let Some(scan) = &mut self.scan {
@@ -276,13 +276,13 @@ impl World {
     }
 
     /// Does one slice of routing. Returns whether there was anything to do.
-    pub(super) fn catch_up(&mut self) -> bool {
-        let is_behind = self.core.is_behind();
-        if is_behind {
-            self.core.catch_up(self.now);
+    pub(super) fn do_deferred_work(&mut self) -> bool {
+        let has_deferred_work = self.core.has_deferred_work();
+        if has_deferred_work {
+            self.core.do_deferred_work(self.now);
             self.log_step(format_args!("routed up to {}", self.core.planner.routed()));
         }
-        is_behind
+        has_deferred_work
     }
 
     pub(super) fn stop_and_start(&mut self) {
@@ -373,14 +373,9 @@ impl World {
 
     fn check_stored_state(&self) {
         let log = self.core.stored.log();
-        assert_eq!(
-            (log.first_kept(), log.first_cached(), log.next_seq()),
-            (
-                self.model.first_kept(),
-                self.model.first_cached(),
-                self.model.next_seq()
-            )
-        );
+        assert_eq!(log.first_kept(), self.model.first_kept());
+        assert_eq!(log.first_cached(), self.model.first_cached());
+        assert_eq!(log.next_seq(), self.model.next_seq());
         let tables = self.core.stored.tables();
         assert_eq!(tables.stream_count(), self.model.streams.len());
         for (key, expected) in &self.model.streams {

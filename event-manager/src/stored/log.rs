@@ -397,7 +397,8 @@ mod tests {
         log.append(&batch(1..=5000), Micros(0), 0);
         evict(&mut log);
         assert!(log.segments.len() > 2);
-        assert_eq!((log.first_cached(), log.next_seq()), (2001, 5001));
+        assert_eq!(log.first_cached(), 2001);
+        assert_eq!(log.next_seq(), 5001);
         for start in 1995..5003 {
             let expected: Vec<String> = (start.max(2001)..(start + 3).min(5001))
                 .map(|n| n.to_string())
@@ -415,18 +416,14 @@ mod tests {
             7,
         );
         evict(&mut log);
-        assert_eq!((log.first_cached(), log.oldest_position()), (2, Some(7)));
+        assert_eq!(log.first_cached(), 2);
+        assert_eq!(log.oldest_position(), Some(7));
         log.append(&batch(["w".repeat(2000)]), Micros(0), 8);
         evict(&mut log);
-        assert_eq!(
-            (
-                log.first_cached(),
-                log.next_seq(),
-                log.bytes,
-                log.oldest_position()
-            ),
-            (5, 5, 0, None)
-        );
+        assert_eq!(log.first_cached(), 5);
+        assert_eq!(log.next_seq(), 5);
+        assert_eq!(log.bytes, 0);
+        assert_eq!(log.oldest_position(), None);
     }
 
     #[test]
@@ -436,9 +433,7 @@ mod tests {
         let before = log.clone();
         log.append(&batch(["b"]), Micros(0), 0);
         evict(&mut log);
-        assert_eq!(
-            (data(&before, 0..9), data(&log, 0..9)),
-            (vec!["<a>\n".to_owned()], vec!["b".to_owned()])
-        );
+        assert_eq!(data(&before, 0..9), ["<a>\n"]);
+        assert_eq!(data(&log, 0..9), ["b"]);
     }
 }

@@ -208,7 +208,8 @@ impl Stored {
         units: usize,
         draft: &mut Draft,
     ) -> Result<(), Refusal> {
-        let (uid, limit) = (account.user.uid(), account.quota.subscriptions);
+        let uid = account.user.uid();
+        let limit = account.quota.subscriptions;
         let planned = draft.units_by_user.entry(uid).or_default();
         if self.tables.units_of(uid) + *planned + units > limit {
             return Err(account.past_limit("subscriptions", limit));

@@ -27,7 +27,7 @@ const MAX_SWEEP_INTERVAL: Duration = Duration::from_secs(60);
 /// The shortest pause between look-ups, so that subscribers which fail together share a request.
 const MIN_LOOKUP_INTERVAL: Duration = Duration::from_millis(20);
 const MAX_LOOKUP_INTERVAL: Duration = Duration::from_millis(500);
-/// A look-up is followed by a pause this many times as long, which bounds its load on the directory.
+/// A look-up is followed by a pause this many times as long, to limit the directory's load.
 const PAUSE_FACTOR: u32 = 4;
 const REMOVALS_PER_SLICE: usize = 1024;
 

@@ -24,6 +24,6 @@ pub(crate) use self::archiving::Archiver;
 pub(crate) use self::liveness::{recheck_removals, track_subscribers};
 pub(crate) use self::long_polls::wake_watchers;
 pub(crate) use self::origin::{check_origin, renew_origin};
-pub(crate) use self::routing::catch_up;
+pub(crate) use self::routing::do_deferred_work;
 pub(crate) use self::saving::{save_all_progress, save_progress_periodically};
 pub(crate) use self::scanning::scan;

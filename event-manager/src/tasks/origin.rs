@@ -26,7 +26,7 @@ pub(crate) async fn check_origin(context: &Context, journal: &Journal<State>) {
         match examine(journal).await {
             Ok(None) => return,
             Ok(Some(found)) => {
-                if found.is_restored && record(journal, found).await.is_ok() {
+                if found.is_restored && store_origin(journal, found).await.is_ok() {
                     return;
                 }
                 unrecorded = Some(found);
@@ -44,7 +44,7 @@ pub(crate) async fn renew_origin(journal: &Journal<State>) {
         return;
     }
     if let Ok(Some(found)) = examine(journal).await {
-        let _ = record(journal, found).await;
+        let _ = store_origin(journal, found).await;
     }
 }
 
@@ -61,7 +61,7 @@ async fn retry_until_recorded(journal: Journal<State>, mut unrecorded: Option<Ex
             }
         }
         if let Some(found) = unrecorded
-            && record(&journal, found).await.is_ok()
+            && store_origin(&journal, found).await.is_ok()
         {
             return;
         }
@@ -89,7 +89,7 @@ async fn examine(journal: &Journal<State>) -> std::io::Result<Option<Examination
 }
 
 /// Stores the new origin, together with a fork if the journal was restored.
-async fn record(journal: &Journal<State>, found: Examination) -> Result<(), Refusal> {
+async fn store_origin(journal: &Journal<State>, found: Examination) -> Result<(), Refusal> {
     let Examination {
         origin,
         is_restored,

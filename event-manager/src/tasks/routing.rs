@@ -9,12 +9,14 @@ use crate::state::State;
 
 /// Routes the remaining new events, and clears away dropped streams. Each round does one slice, and
 /// wakes this task again if work is left.
-pub(crate) async fn catch_up(context: Context, journal: Journal<State>) {
+pub(crate) async fn do_deferred_work(context: Context, journal: Journal<State>) {
     let wakeups = journal.state().wakeups.clone();
     loop {
-        wakeups.catch_up.notified().await;
+        wakeups.deferred_work.notified().await;
         let started = Instant::now();
-        journal.state().change(|core| core.catch_up(started));
+        journal
+            .state()
+            .change(|core| core.do_deferred_work(started));
         context.pacer().spend(started.elapsed()).await;
     }
 }

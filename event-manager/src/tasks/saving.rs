@@ -23,7 +23,7 @@ pub(crate) async fn save_progress_periodically(journal: Journal<State>) {
         } else {
             SaveScope::Routine
         };
-        // After an error the progress counts as unsaved again, and the journal has logged the cause.
+        // After an error the progress counts as unsaved again. The journal logs the cause.
         let _ = save(&journal, scope).await;
         tokio::time::sleep(SAVE_INTERVAL).await;
     }

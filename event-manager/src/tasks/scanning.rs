@@ -39,11 +39,11 @@ async fn scan_until_done(journal: Journal<State>) {
     let history = journal.state().history.clone();
     let mut reader = history.as_ref().map(History::reader);
     loop {
-        let (garbage, scan) = journal
-            .state()
-            .with_planner(|planner, stored| (planner.take_garbage(), planner.next_scan(stored)));
+        let (discarded, scan) = journal.state().with_planner(|planner, stored| {
+            (planner.take_discarded_matchers(), planner.next_scan(stored))
+        });
         // Freeing a large matcher is slow, so it happens here, outside the lock.
-        drop(garbage);
+        drop(discarded);
         let Some(mut scan) = scan else { return };
         let archive = reader.as_mut().map(|reader| -> &mut dyn Archive { reader });
         if let Err(refusal) = scan.run(&mut StepBudget::new(STEPS_PER_SCAN), archive) {

@@ -48,7 +48,7 @@ struct Shard {
 }
 
 impl Hasher {
-    pub(super) fn rng() -> Self {
+    pub(super) fn with_random_seed() -> Self {
         Self {
             seed: rand::random(),
         }

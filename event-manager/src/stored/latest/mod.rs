@@ -75,7 +75,7 @@ impl Latest {
     pub(super) fn new(max_bytes: usize, first_cached: Seq) -> Self {
         Self {
             max_bytes,
-            hasher: Hasher::rng(),
+            hasher: Hasher::with_random_seed(),
             index: Index::default(),
             groups: Groups::default(),
             owners: Owners::default(),
@@ -131,7 +131,7 @@ impl Latest {
         for keys in unindexed.chunks(PREFETCH_BATCH) {
             self.index.prefetch(keys);
             for key in keys {
-                self.replace(*key, self.first_unindexed);
+                self.set_newest(*key, self.first_unindexed);
                 self.first_unindexed += 1;
             }
         }
@@ -157,7 +157,7 @@ impl Latest {
             let event = segment.event(seq);
             event.with_values(|values| {
                 let user = self.owners.user_of(seq, values);
-                self.keep(values, &event, user);
+                self.add_survivor(values, &event, user);
             });
             self.first_cached = seq + 1;
         }
@@ -168,7 +168,7 @@ impl Latest {
 
     /// Makes the event `seq` the newest of its pair.
     #[inline]
-    fn replace(&mut self, key: PairKey, seq: Seq) {
+    fn set_newest(&mut self, key: PairKey, seq: Seq) {
         match self.index.insert(key, seq) {
             Some(older) if older >= self.first_cached => self.view.superseded.set(older),
             Some(older) => {
@@ -178,7 +178,12 @@ impl Latest {
         }
     }
 
-    fn keep(&mut self, values: &BatchedEvent<'_>, event: &impl LoggedEvent, user: Option<Uid>) {
+    fn add_survivor(
+        &mut self,
+        values: &BatchedEvent<'_>,
+        event: &impl LoggedEvent,
+        user: Option<Uid>,
+    ) {
         let kind = self.groups.kind_of(&self.hasher, values, user);
         let survivor = Survivor::new(kind, values, event);
         self.groups.add(&survivor);
@@ -191,16 +196,16 @@ impl Latest {
     /// Frees a little more than necessary, because evicting many survivors at once is far cheaper.
     fn evict_survivors(&mut self) {
         let target = self.max_bytes - self.max_bytes / EVICTION_DIVISOR;
-        let mut dropped = Vec::new();
+        let mut evicted = Vec::new();
         while self.groups.bytes() > target
             && let Some(oldest) = self.groups.next_to_evict()
             && let Some(survivor) = self.remove_survivor(oldest)
         {
             cov_mark::hit!(survivor_is_given_up);
-            dropped.push(survivor);
+            evicted.push(survivor);
         }
         let mut hasher = self.hasher.for_series();
-        let values = dropped.iter().map(|survivor| survivor.event().values);
+        let values = evicted.iter().map(|survivor| survivor.event().values);
         let keys: Vec<_> = values
             .map(|values| hasher.key(values.component, values.data))
             .collect();
@@ -209,7 +214,7 @@ impl Latest {
             self.index.remove(key);
         }
         let losses = Arc::make_mut(&mut self.view.losses);
-        for same_kind in dropped.chunk_by(|one, next| Arc::ptr_eq(&one.kind, &next.kind)) {
+        for same_kind in evicted.chunk_by(|one, next| Arc::ptr_eq(&one.kind, &next.kind)) {
             let newest = &same_kind[same_kind.len() - 1];
             losses.add(&newest.kind, same_kind.len() as u64, newest.seq);
         }

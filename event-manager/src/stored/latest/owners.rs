@@ -18,21 +18,31 @@ const ANY_USER: Uid = Uid::MAX;
 /// The ranges of cached events that users with a quota have published, in order. This type is part
 /// of the format.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Owners(VecDeque<(Range<Seq>, Uid)>);
+pub(super) struct Owners(VecDeque<OwnedRange>);
+
+#[derive(Clone, Serialize, Deserialize)]
+struct OwnedRange {
+    events: Range<Seq>,
+    user: Uid,
+}
 
 impl Owners {
     pub(super) fn add(&mut self, user: Uid, events: Range<Seq>) {
         match self.0.back_mut() {
-            Some((last, same)) if *same == user && last.end == events.start => {
-                last.end = events.end
+            Some(last) if last.user == user && last.events.end == events.start => {
+                last.events.end = events.end;
             }
-            _ => self.0.push_back((events, user)),
+            _ => self.0.push_back(OwnedRange { events, user }),
         }
     }
 
     #[inline]
     pub(super) fn forget_before(&mut self, seq: Seq) {
-        while self.0.pop_front_if(|(run, _)| run.end <= seq).is_some() {}
+        while self
+            .0
+            .pop_front_if(|range| range.events.end <= seq)
+            .is_some()
+        {}
     }
 
     /// The user who owns the event `seq`, or `None` for the system. This also forgets all earlier
@@ -43,8 +53,10 @@ impl Owners {
     #[inline]
     pub(super) fn user_of(&mut self, seq: Seq, event: &BatchedEvent<'_>) -> Option<Uid> {
         self.forget_before(seq);
-        if let Some((_, user)) = self.0.front().filter(|(run, _)| run.contains(&seq)) {
-            return Some(*user);
+        if let Some(range) = self.0.front()
+            && range.events.contains(&seq)
+        {
+            return Some(range.user);
         }
         let is_from_daemon = [SERVICE_DIRECTORY, EVENT_MANAGER].contains(&event.component);
         (is_from_daemon && event.data.contains('/')).then_some(ANY_USER)

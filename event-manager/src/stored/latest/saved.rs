@@ -20,10 +20,18 @@ use crate::stored::segment::Seq;
 #[derive(Serialize, Deserialize)]
 pub(in crate::stored) struct Saved {
     survivors: EventBatch,
-    /// The number, the time of arrival and the user of each survivor.
-    stamps: Vec<(Seq, Micros, Option<Uid>)>,
+    /// One entry for each of `survivors`, in the same order.
+    metadata: Vec<Metadata>,
     losses: Arc<Losses>,
     owners: Owners,
+}
+
+/// What is saved of a survivor beside its values. This type is part of the format.
+#[derive(Serialize, Deserialize)]
+struct Metadata {
+    seq: Seq,
+    received: Micros,
+    user: Option<Uid>,
 }
 
 impl Latest {
@@ -34,16 +42,18 @@ impl Latest {
         move || {
             let mut saved = Saved {
                 survivors: EventBatch::default(),
-                stamps: Vec::new(),
+                metadata: Vec::new(),
                 losses: view.losses,
                 owners,
             };
             for survivor in view.survivors.starting_at(0) {
                 let event = survivor.event();
                 saved.survivors.push(&event.values);
-                saved
-                    .stamps
-                    .push((event.seq, event.received, survivor.kind.user));
+                saved.metadata.push(Metadata {
+                    seq: event.seq,
+                    received: event.received,
+                    user: survivor.kind.user,
+                });
             }
             saved
         }
@@ -59,7 +69,12 @@ impl Latest {
         };
         self.view.losses = saved.losses;
         self.owners = saved.owners;
-        for (values, (seq, received, user)) in saved.survivors.iter().zip(saved.stamps) {
+        for (values, metadata) in saved.survivors.iter().zip(saved.metadata) {
+            let Metadata {
+                seq,
+                received,
+                user,
+            } = metadata;
             let event = ArchivedEvent {
                 seq,
                 received,
@@ -67,7 +82,7 @@ impl Latest {
             };
             let key = self.hasher.key(values.component, values.data);
             self.index.insert(key, seq);
-            self.keep(&values, &event, user);
+            self.add_survivor(&values, &event, user);
         }
     }
 }
