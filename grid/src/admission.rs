@@ -16,7 +16,7 @@ use crate::registry::Registry;
 
 const MAX_BACKOFF: Duration = Duration::from_secs(1);
 
-/// A newcomer who holds the join lock, and has the key.
+/// What a newcomer needs before it can register: the join lock, and the group with its key.
 pub(crate) struct Admission {
     pub(crate) lock: JoinLock,
     pub(crate) group: Arc<Group>,
@@ -24,9 +24,10 @@ pub(crate) struct Admission {
     pub(crate) user: Option<u32>,
 }
 
-/// Why a newcomer has no key.
+/// Why a newcomer could not get the key.
 enum KeyError {
-    /// The participants may have crashed. Once their leases have run out, it starts anew.
+    /// No participant handed it out. They may all have crashed, so the newcomer tries again: once
+    /// their leases have run out, it starts a new group.
     NoAnswer(Error),
     Fatal(Error),
 }
@@ -38,6 +39,7 @@ impl<E: Into<Error>> From<E> for KeyError {
 }
 
 impl Admission {
+    /// Takes the lock and gets the key. The lock is released between attempts.
     pub(crate) async fn acquire(
         client: &Client,
         component: &str,
@@ -65,14 +67,17 @@ impl Admission {
     }
 }
 
-/// The group and its user. The first participant decides where the key comes from, and the others follow.
+/// Returns the group to join and, on `munge`, the user whom it belongs to.
+///
+/// The first participant's wire decides where the key comes from, and the others follow.
 async fn find_group(
     lock: &JoinLock,
     client: &Client,
     groups: &Registry<u64, Group>,
 ) -> Result<(Arc<Group>, Option<u32>), KeyError> {
     let id = lock.group;
-    let is_on_munge = if lock.others.is_empty() {
+    let is_first = lock.others.is_empty();
+    let is_on_munge = if is_first {
         client
             .wires()
             .default_wire()
@@ -82,22 +87,29 @@ async fn find_group(
     };
     if !is_on_munge {
         let from_secret = || Group::from_secret(id, &client.wires().config());
-        return Ok((groups.get_or_make(id, from_secret)?, None));
+        return Ok((groups.get_or_create(id, from_secret)?, None));
     }
+
     let uid = client.wires().munge()?.own_uid().await?;
-    let of_this_user = lock.others.iter().filter(|other| other.user == Some(uid));
-    let servers: Vec<_> = of_this_user.filter_map(Registration::key_server).collect();
-    let key: Key = if lock.others.is_empty() {
+    let servers: Vec<_> = lock
+        .others
+        .iter()
+        .filter(|other| other.user == Some(uid))
+        .filter_map(Registration::key_server)
+        .collect();
+    let key: Key = if is_first {
         rand::random()
     } else if servers.is_empty() {
         let problem = "this communicator belongs to another user; choose another name";
         return Err(Error::Setup(problem.into()).into());
-    } else if let Some(key) = groups.get(&id).and_then(|group| group.own_key) {
+    } else if let Some(key) = groups.get(&id).and_then(|group| group.exchanged_key) {
+        // Another member in this process has the key already.
         key
     } else {
-        let fetched = fetch_key(client, &servers, id, uid).await;
-        fetched.map_err(KeyError::NoAnswer)?
+        fetch_key(client, &servers, id, uid)
+            .await
+            .map_err(KeyError::NoAnswer)?
     };
-    let group = groups.get_or_make(id, || Ok(Group::from_key(id, key)))?;
+    let group = groups.get_or_create(id, || Ok(Group::from_key(id, key)))?;
     Ok((group, Some(uid)))
 }

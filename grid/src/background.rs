@@ -1,6 +1,7 @@
-//! The thread on which sockets are read, pieces repeated and leases renewed.
+//! The thread on which sockets are read, pieces retransmitted and leases renewed.
 //!
-//! No handler of the application runs there, so all that goes on while the application computes.
+//! No code of the application runs on this thread, so its work goes on while the application
+//! computes.
 
 use tokio::runtime::Runtime;
 use tokio::task::JoinError;
@@ -12,7 +13,8 @@ pub(crate) fn runtime() -> Result<&'static Runtime> {
     sss_messaging::background_runtime().map_err(Error::Setup)
 }
 
-/// Runs `work` there, so that the sockets and tasks that it makes belong there. Cancelling ends it.
+/// Runs `work` on the background thread, which then owns the sockets and tasks that `work` creates.
+/// Dropping the returned future aborts `work`.
 pub(crate) async fn run<T: Send + 'static>(
     work: impl Future<Output = Result<T>> + Send + 'static,
 ) -> Result<T> {

@@ -76,7 +76,8 @@ impl Grid {
         }
     }
 
-    /// As [`crate::Grid::subscribe`], but on a thread of its own, where `handler` may block and send.
+    /// As [`crate::Grid::subscribe`], but `handler` runs on a thread of its own, so it may block
+    /// and send.
     pub fn subscribe(
         &self,
         mut handler: impl FnMut(Message) + Send + 'static,
@@ -161,8 +162,8 @@ impl Grid {
     }
 
     /// As [`crate::Grid::gather`].
-    pub fn gather(&self, status: &mut Status, time: Duration) -> Result<Vec<Message>> {
-        self.runtime.block_on(self.inner.gather(status, time))
+    pub fn gather(&self, status: &mut Status, timeout: Duration) -> Result<Vec<Message>> {
+        self.runtime.block_on(self.inner.gather(status, timeout))
     }
 
     /// As [`crate::Grid::remove`].
@@ -179,6 +180,7 @@ impl Grid {
 /// A [`crate::Changes`] as an iterator. Its last item is the [`Error::Out`] of this participant.
 #[derive(Debug)]
 pub struct Changes {
+    /// `None` once the iterator has ended.
     inner: Option<crate::changes::Changes>,
     runtime: &'static Runtime,
 }

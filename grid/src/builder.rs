@@ -1,4 +1,6 @@
-//! Describing a participant, and joining.
+//! Describing a participant, and joining its communicator.
+//!
+//! [`Builder::join`] is the one place where the parts of a participant are put together.
 
 use std::net::{IpAddr, SocketAddr, SocketAddrV4};
 use std::sync::Arc;
@@ -24,13 +26,13 @@ use crate::sender::Sender;
 use crate::station::Station;
 use crate::udp::{Binding, Listener};
 
-/// So that a newcomer's notice fits one piece.
+/// A newcomer's notice carries its parm, and must fit in one piece.
 const MAX_PARM_BYTES: usize = 16 << 10;
 const DEFAULT_TTL: Duration = Duration::from_secs(15);
 
 /// Joining.
 impl Grid {
-    /// Starts to describe a participant in this communicator.
+    /// Starts to describe a participant of the communicator with this name.
     pub fn builder(communicator: impl Into<String>) -> Builder {
         Builder {
             communicator: communicator.into(),
@@ -45,7 +47,7 @@ impl Grid {
     }
 }
 
-/// Describes a participant. Every setting has a default.
+/// The settings of a participant that has yet to [join](Builder::join). Each has a default.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Builder {
@@ -55,8 +57,15 @@ pub struct Builder {
     parm: String,
     ttl: Duration,
     bind: Option<SocketAddr>,
-    multicast: Option<(SocketAddrV4, u8)>,
+    multicast: Option<Multicast>,
     mail: Option<Mail>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Multicast {
+    group: SocketAddrV4,
+    /// The IP time to live.
+    hops: u8,
 }
 
 impl Builder {
@@ -76,7 +85,8 @@ impl Builder {
         }
     }
 
-    /// Text of up to 16 KiB for the others to read.
+    /// Sets the participant's *parm*: text of up to 16 KiB for the others to read, such as its
+    /// role.
     pub fn parm(self, parm: impl Into<String>) -> Self {
         Self {
             parm: parm.into(),
@@ -84,7 +94,8 @@ impl Builder {
         }
     }
 
-    /// Sets how long it stays a destination after a crash, in whole seconds. The default is 15.
+    /// Sets the participant's lease, in whole seconds: how long it stays a destination after a
+    /// crash. The default is 15.
     pub fn ttl(self, ttl: Duration) -> Self {
         Self { ttl, ..self }
     }
@@ -98,12 +109,14 @@ impl Builder {
         }
     }
 
-    /// Sends each [`Grid::scatter`] once to this group, for those who have it too.
+    /// Sends each [`Grid::scatter`] just once, to this multicast group, for the participants that
+    /// joined with the same group.
     ///
-    /// `hops` is the IP time to live: 0 reaches this host, 1 its subnet, and each further one crosses a router.
+    /// `hops` is the IP time to live: 0 reaches this host, 1 its subnet, and each further hop
+    /// crosses a router.
     pub fn multicast(self, group: SocketAddrV4, hops: u8) -> Self {
         Self {
-            multicast: Some((group, hops)),
+            multicast: Some(Multicast { group, hops }),
             ..self
         }
     }
@@ -116,16 +129,20 @@ impl Builder {
         }
     }
 
-    /// Takes the next rank, and tells the others.
+    /// Joins the communicator with the next free rank, and tells the other participants.
+    ///
+    /// Newcomers join one at a time, and this waits up to two minutes for those ahead of it.
     pub async fn join(mut self) -> Result<Grid> {
         self.check()?;
-        let client = self
-            .client
-            .take()
-            .map_or_else(Client::from_default_config, Ok)?;
+        let client = match self.client.take() {
+            Some(client) => client,
+            None => Client::from_default_config()?,
+        };
+
+        // Open the transports first, since that can be slow and the join lock holds up others.
         let shared = &self.station.0;
-        let advertiser = Advertiser::new(client.wires(), "udp");
-        let advertiser = advertiser.bound_to(self.bind.map(|bind| bind.ip()));
+        let bind_ip = self.bind.map(|bind| bind.ip());
+        let advertiser = Advertiser::new(client.wires(), "udp").bound_to(bind_ip);
         let interface = client.choose_address(&advertiser).await?;
         let listener = self.listen(interface).await?;
         let multicast_listener = self.listen_for_multicast(interface).await?;
@@ -136,6 +153,7 @@ impl Builder {
             mailbox = Some(Box::pin(shared.mailbox(mail)).await?);
         }
 
+        // Take the join lock, the key and a rank.
         let component = format!("grid/{}", self.communicator);
         let Admission { lock, group, user } =
             Admission::acquire(&client, &component, &shared.router.groups).await?;
@@ -144,7 +162,7 @@ impl Builder {
             rank: lock.take_rank(&client, &component).await?,
             parm: self.parm,
             address: listener.address(),
-            multicast: self.multicast.map(|(group, _)| group),
+            multicast: self.multicast.map(|multicast| multicast.group),
             mail: self.mail.map(|mail| mail.address),
         };
         let own = Registration {
@@ -163,8 +181,14 @@ impl Builder {
             group: group.id,
             user,
         };
-        let others = lock.others.iter().filter(|other| listing.includes(other));
-        let others = others.map(|other| other.peer.clone()).collect();
+
+        // Start the member, with a link to each participant that is already registered.
+        let others = lock
+            .others
+            .iter()
+            .filter(|other| listing.includes(other))
+            .map(|other| other.peer.clone())
+            .collect();
         let state = State::new(&own.peer, others, Limits::default(), rand::random());
         let member = Arc::new(Member::new(
             participant,
@@ -180,7 +204,8 @@ impl Builder {
             _multicast_listener: multicast_listener,
             _key_server: key_server,
         };
-        // From here on, a failure or a cancellation drops this, which deregisters.
+
+        // Register. From here on, a failure or a cancellation drops `inner`, which deregisters.
         let mut inner = GridInner {
             sender: Sender {
                 member,
@@ -193,7 +218,8 @@ impl Builder {
             membership_task: Default::default(),
             gather_lock: Default::default(),
         };
-        inner.membership_task = Some(membership.start(&inner.client, location).await?).into();
+        let task = membership.start(&inner.client, location).await?;
+        *inner.membership_task.get_mut() = Some(task);
         lock.check_held()?;
         lock.release().await;
 
@@ -206,13 +232,13 @@ impl Builder {
     async fn listen(&self, interface: IpAddr) -> Result<Arc<Listener>> {
         let binding = Binding::Unicast {
             address: SocketAddr::new(interface, self.bind.map_or(0, |bind| bind.port())),
-            hops: self.multicast.map_or(1, |(_, hops)| hops),
+            hops: self.multicast.map_or(1, |multicast| multicast.hops),
         };
         self.station.0.listener(binding).await
     }
 
     async fn listen_for_multicast(&self, interface: IpAddr) -> Result<Option<Arc<Listener>>> {
-        let Some((group, _)) = self.multicast else {
+        let Some(Multicast { group, .. }) = self.multicast else {
             return Ok(None);
         };
         let IpAddr::V4(interface) = interface else {
@@ -225,22 +251,19 @@ impl Builder {
     }
 
     fn check(&self) -> Result<()> {
+        let is_bad_multicast =
+            |Multicast { group, .. }| !group.ip().is_multicast() || group.port() == 0;
+        // The registration separates its words with spaces.
+        let is_bad_mail = |mail: &Mail| mail.address.contains(' ');
         let problem = if self.communicator.is_empty() || self.communicator.contains('#') {
             "the name of a communicator must not be empty or hold a #"
         } else if self.parm.len() > MAX_PARM_BYTES {
             "a parm may have 16 KiB; send more as a message"
         } else if !(1..=86_400).contains(&self.ttl.as_secs()) {
             "the ttl must be between a second and a day"
-        } else if self
-            .multicast
-            .is_some_and(|(group, _)| !group.ip().is_multicast() || group.port() == 0)
-        {
+        } else if self.multicast.is_some_and(is_bad_multicast) {
             "a multicast group needs an address from 224.0.0.0 to 239.255.255.255, and a port"
-        } else if self
-            .mail
-            .as_ref()
-            .is_some_and(|mail| mail.address.contains(' '))
-        {
+        } else if self.mail.as_ref().is_some_and(is_bad_mail) {
             "a mail address must not hold a space"
         } else {
             return Ok(());

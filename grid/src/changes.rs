@@ -1,4 +1,4 @@
-//! News of who joins and leaves.
+//! The stream of joins and departures that an application can follow.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -11,7 +11,9 @@ use crate::member::Member;
 use crate::participant::Change;
 use crate::protocol::state::LEFT;
 
-/// News of the other participants, in order.
+/// The joins and departures of the other participants, in order.
+///
+/// [`Grid::changes`](crate::Grid::changes) returns this.
 #[derive(Debug)]
 pub struct Changes {
     receiver: broadcast::Receiver<Change>,
@@ -28,22 +30,23 @@ impl Changes {
         }
     }
 
-    /// Waits for the next. A reader that falls 4,096 behind gets an error, and can then go on.
+    /// Waits for the next change.
+    ///
+    /// A reader that falls 4,096 changes behind gets [`Error::MissedChanges`], and can then go on.
     pub async fn next(&mut self) -> Result<Change> {
-        match Deadline::after(self.timeout)
-            .run(self.receiver.recv())
-            .await
-        {
+        let deadline = Deadline::after(self.timeout);
+        match deadline.run(self.receiver.recv()).await {
             Some(Ok(change)) => Ok(change),
             Some(Err(RecvError::Lagged(count))) => Err(Error::MissedChanges(count)),
-            Some(Err(RecvError::Closed)) => Err(self.out()),
+            Some(Err(RecvError::Closed)) => Err(self.out_error()),
             None => Err(Error::TimedOut("nobody has joined or left".into())),
         }
     }
 
-    fn out(&self) -> Error {
+    /// Says why the participant is out. A member that has been dropped has left.
+    fn out_error(&self) -> Error {
         let member = self.member.upgrade();
-        let error = member.and_then(|member| member.lock().check_in().err());
+        let error = member.and_then(|member| member.lock().check_not_out().err());
         error.unwrap_or_else(|| Error::Out {
             reason: LEFT.into(),
         })

@@ -10,12 +10,13 @@ use crate::error::{Error, Result};
 pub(crate) struct Deadline(Option<Instant>);
 
 impl Deadline {
-    /// With no timeout, or one past the end of the clock, it never comes.
+    /// The deadline never passes if there is no timeout, or if the clock cannot represent it.
     pub(crate) fn after(timeout: Option<Duration>) -> Self {
         Self(timeout.and_then(|timeout| Instant::now().checked_add(timeout)))
     }
 
-    /// `None` if it passes first. Work that need not wait is done even then.
+    /// Runs `work`, or returns `None` if the deadline passes first. Work that is ready at once is
+    /// done even after the deadline.
     pub(crate) async fn run<T>(self, work: impl Future<Output = T>) -> Option<T> {
         match self.0 {
             Some(instant) => timeout_at(instant, work).await.ok(),
@@ -23,7 +24,7 @@ impl Deadline {
         }
     }
 
-    /// The same with an error, which gives `cause`.
+    /// Like [`Deadline::run`], but a timeout becomes an [`Error::TimedOut`] with this `cause`.
     pub(crate) async fn try_run<T>(
         self,
         cause: &str,

@@ -1,16 +1,17 @@
-//! Values as bytes.
+//! Encoding the application's values as bytes.
 //!
 //! A value is MessagePack with named fields. Serde presents a `Vec<u8>` or a `[u8; N]` as a list of
-//! numbers, in which each one above 127 takes two bytes. So the result is then *packed*: each long
-//! enough run of such numbers is kept as plain bytes.
+//! numbers, in which each number above 127 takes two bytes. So the MessagePack is then *packed*:
+//! each long enough run of such numbers is stored as plain bytes.
 //!
 //! ```text
-//! 0xc1, which MessagePack never uses | segments, each with its text and then its run
+//! 0xc1, which MessagePack never uses | segments, each with its literal and then its run
 //! ```
 //!
-//! Packing knows nothing of types, and unpacking restores the very same MessagePack. So it works at
-//! any depth, and cannot change what a value decodes to. MessagePack's own type for bytes would:
-//! serde does not read it as a list inside a tagged or untagged enum, or a flattened struct.
+//! Packing knows nothing of types, and unpacking restores the very same MessagePack. So packing
+//! works at any depth, and cannot change what a value decodes to. Using MessagePack's own type for
+//! bytes could: serde does not read that type as a list inside a tagged or untagged enum, or a
+//! flattened struct.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -18,24 +19,24 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Error, Result};
 
 const PACKED_MARKER: u8 = 0xc1;
-/// In MessagePack it comes before each number from 128 to 255. Lower ones stand for themselves.
+/// MessagePack puts this before each number from 128 to 255. Lower numbers stand for themselves.
 const U8_MARKER: u8 = 0xcc;
 /// A run must save more than the two lengths of its segment cost.
 const MIN_SAVED_BYTES: usize = 3;
 const MAX_DEPTH: usize = 128;
 
-/// Written with postcard, which puts a length before each field.
+/// A part of a packed value. It is written with postcard, which puts a length before each field.
 #[derive(Serialize, Deserialize)]
 struct Segment<'a> {
-    /// MessagePack as it is.
+    /// MessagePack that is copied unchanged.
     #[serde(serialize_with = "as_bytes")]
-    text: &'a [u8],
+    literal: &'a [u8],
     /// Numbers up to 255, at one byte each.
     #[serde(serialize_with = "as_bytes")]
     run: &'a [u8],
 }
 
-/// The value in the smaller of its two forms.
+/// Encodes the value, and packs it if that makes it smaller.
 pub(crate) fn encode(value: &(impl Serialize + ?Sized)) -> Result<Bytes> {
     let plain = rmp_serde::to_vec_named(value)
         .map_err(|error| Error::Value(format!("cannot serialise the message: {error}")))?;
@@ -55,35 +56,35 @@ pub(crate) fn is_packed(encoded: &[u8]) -> bool {
     encoded.first() == Some(&PACKED_MARKER)
 }
 
-/// `None` if that would save nothing.
+/// Returns `None` if packing would save nothing.
 fn pack(plain: &[u8]) -> Option<Vec<u8>> {
     if !plain.contains(&U8_MARKER) {
         return None;
     }
     let mut packed = vec![PACKED_MARKER];
     let mut run = Vec::new();
-    let mut text_start = 0;
+    let mut literal_start = 0;
     let mut position = 0;
     while let Some(offset) = plain[position..].iter().position(|byte| *byte == U8_MARKER) {
         let run_start = position + offset;
         let length = read_run(&plain[run_start..], &mut run);
         position = run_start + length.max(1);
         if length - run.len() >= MIN_SAVED_BYTES {
-            let text = &plain[text_start..run_start];
-            postcard::to_io(&Segment { text, run: &run }, &mut packed).ok()?;
-            text_start = position;
+            let literal = &plain[literal_start..run_start];
+            postcard::to_io(&Segment { literal, run: &run }, &mut packed).ok()?;
+            literal_start = position;
         }
     }
-    if text_start == 0 {
+    if literal_start == 0 {
         return None;
     }
-    let text = &plain[text_start..];
-    postcard::to_io(&Segment { text, run: &[] }, &mut packed).ok()?;
+    let literal = &plain[literal_start..];
+    postcard::to_io(&Segment { literal, run: &[] }, &mut packed).ok()?;
     packed.shrink_to_fit();
     (packed.len() < plain.len()).then_some(packed)
 }
 
-/// Puts the numbers at the start of `plain` into `run`, and returns how many bytes they took up.
+/// Reads the numbers at the start of `plain` into `run`, and returns how many bytes they took up.
 fn read_run(plain: &[u8], run: &mut Vec<u8>) -> usize {
     run.clear();
     let mut rest = plain;
@@ -94,14 +95,14 @@ fn read_run(plain: &[u8], run: &mut Vec<u8>) -> usize {
     plain.len() - rest.len()
 }
 
-/// The MessagePack of a packed value, which has at most twice its size.
+/// Restores the MessagePack of a packed value. The result has at most twice the size.
 pub(crate) fn unpack(packed: &[u8]) -> Result<Vec<u8>> {
     let mut plain = Vec::with_capacity(packed.len());
     let mut rest = packed.get(1..).unwrap_or_default();
     while !rest.is_empty() {
         let (segment, after) = postcard::take_from_bytes::<Segment>(rest)
             .map_err(|error| Error::Value(format!("the message is damaged: {error}")))?;
-        plain.extend_from_slice(segment.text);
+        plain.extend_from_slice(segment.literal);
         for &number in segment.run {
             if number >= 0x80 {
                 plain.push(U8_MARKER);

@@ -1,4 +1,4 @@
-//! What can go wrong.
+//! The crate's error type.
 
 use crate::participant::Rank;
 
@@ -18,18 +18,19 @@ pub enum Error {
     /// A value cannot be serialised, or a message is not of the type that was asked for.
     #[error("{0}")]
     Value(String),
-    /// Nothing of the message was sent.
+    /// The message is too large for its transport. Nothing of it was sent.
     #[error(
         "a message of {bytes} bytes is past the limit of {limit} on its transport; send it in parts{}",
         unpacked_for.map(explain_unpacking).unwrap_or_default()
     )]
     #[non_exhaustive]
     TooLarge {
-        /// Its size once it is serialised.
+        /// The size of the serialised message.
         bytes: usize,
-        /// The most that its transport takes.
+        /// The largest size that the transport accepts.
         limit: usize,
-        /// The receiver whose release needs two bytes for each one above 127, if that is the cause.
+        /// The receiver that made the message too large, if any. It runs the first release, which
+        /// needs two bytes for each byte above 127.
         unpacked_for: Option<Rank>,
     },
     /// No other participant has this rank now.
@@ -41,32 +42,34 @@ pub enum Error {
     /// A mail server failed, or one side has no mail address.
     #[error("{0}")]
     Mail(String),
-    /// These participants went, or stopped reading, while messages for them were unacknowledged.
+    /// Some participants left, or stopped reading, before they acknowledged all their messages.
     #[error("the ranks {ranks:?} have not acknowledged all their messages")]
     #[non_exhaustive]
     Undelivered {
-        /// Their ranks.
+        /// The ranks of those participants.
         ranks: Vec<Rank>,
     },
-    /// A handler takes this participant's messages.
+    /// A [subscribed](crate::Grid::subscribe) handler gets all of this participant's messages.
     #[error("a handler is subscribed, and gets every message; drop its subscription first")]
     Subscribed,
-    /// This participant is out of the communicator.
+    /// This participant is out of the communicator for good: it left, was removed, or lost its
+    /// lease.
     #[error(
         "this participant is out of the communicator, since {reason}; join again for a new rank"
     )]
     #[non_exhaustive]
     Out {
-        /// Why, in words.
+        /// Why the participant is out, for people to read.
         reason: String,
     },
-    /// The reader of changes has fallen behind.
+    /// The reader of [`Changes`](crate::Changes) fell behind, and missed this many.
     #[error("missed {0} changes; read the destinations again")]
     MissedChanges(u64),
     /// The time that [`Grid::with_timeout`](crate::Grid::with_timeout) allows has passed.
     #[error("timed out, since {0}")]
     TimedOut(String),
-    /// At this place among the messages from this rank, its sending of one or more timed out.
+    /// One or more messages from this rank are missing at this point, because their sending timed
+    /// out. Later messages may follow.
     #[error(
         "missed messages from rank {0}, which timed out while this participant's inbox was full"
     )]

@@ -1,4 +1,7 @@
-//! The part of one communicator that is in this process: its keys, and its members here.
+//! The part of one communicator that is in this process: its keys, and its local members.
+//!
+//! The router finds a group by the id at the start of each packet. A group lives for as long as any
+//! of its members does.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
@@ -16,8 +19,9 @@ use crate::protocol::keys::Keys;
 pub(crate) struct Group {
     pub(crate) id: u64,
     pub(crate) keys: Arc<RwLock<Keys>>,
-    /// What `keys` are made from, if that is not the cluster's secret.
-    pub(crate) own_key: Option<Key>,
+    /// The key that `keys` are derived from on `munge`. It is `None` if they are derived from the
+    /// cluster's secret.
+    pub(crate) exchanged_key: Option<Key>,
     /// Each sender's incomplete packets.
     pub(crate) reassemblies: Mutex<BTreeMap<Rank, Reassembly>>,
     members: RwLock<BTreeMap<Rank, Weak<Member>>>,
@@ -32,11 +36,11 @@ impl Group {
         Self::new(id, Keys::new([&key[..]], id), Some(key))
     }
 
-    fn new(id: u64, keys: Keys, own_key: Option<Key>) -> Self {
+    fn new(id: u64, keys: Keys, exchanged_key: Option<Key>) -> Self {
         Self {
             id,
             keys: Arc::new(keys.into()),
-            own_key,
+            exchanged_key,
             reassemblies: Mutex::default(),
             members: RwLock::default(),
         }

@@ -1,7 +1,8 @@
-//! The key of a communicator on `munge`, where users have no secret to derive one from.
+//! The key of a communicator on `munge`, where users have no secret to derive a key from.
 //!
-//! The first participant makes it up. Each participant then listens on `munge`, and hands it to
-//! newcomers of its own user. The key is never in the directory, which everyone may read.
+//! The first participant draws a random key. Each participant then listens on `munge`, and hands
+//! the key to newcomers that run as the same user. The key is never in the directory, which
+//! everyone may read.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -9,17 +10,16 @@ use std::time::Duration;
 use futures_util::future::select_ok;
 use rand::seq::IndexedRandom;
 use sss_wire::server::{Listener, Server};
-use sss_wire::wire::Connection;
-use sss_wire::wire::MUNGE;
+use sss_wire::wire::{Connection, MUNGE};
 use sss_wire::{Client, Location, LocationField, Refusal, RefusalKind, Reply, Request};
 use tokio::time::timeout;
 
 use crate::background;
 use crate::error::{Error, Result};
 
-/// Some of those that are listed may have crashed, so a newcomer asks several.
+/// Some of the listed participants may have crashed, so a newcomer asks several at once.
 const MAX_SERVERS_ASKED: usize = 3;
-/// A newcomer holds the join lock meanwhile.
+/// This is short because the newcomer holds the join lock while it waits.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(4);
 const COMPONENT: &str = "grid";
 
@@ -38,15 +38,14 @@ impl KeyServer {
         let listener = Listener::bind(client.wires(), MUNGE, (address, 0).into(), &[COMPONENT])?;
         let port = listener.address().port();
         let answer = move |request: Request| async move {
-            let is_own_user = request.identity().is_some_and(|one| !one.is_other_user());
-            match is_own_user && request.body() == request_for(group).as_bytes() {
-                true => Reply::from(key.to_vec()),
-                false => Refusal::new(
-                    RefusalKind::Forbidden,
-                    "this is another user's communicator, or another of this name",
-                )
-                .into(),
+            let is_own_user = request
+                .identity()
+                .is_some_and(|caller| !caller.is_other_user());
+            if is_own_user && request.body() == request_for(group).as_bytes() {
+                return Reply::from(key.to_vec());
             }
+            let problem = "this is another user's communicator, or another of this name";
+            Refusal::new(RefusalKind::Forbidden, problem).into()
         };
         Ok(Self {
             port,
@@ -55,7 +54,7 @@ impl KeyServer {
     }
 }
 
-/// Gets the key of `group` from any of `servers`, which are not empty, and must run as `uid`.
+/// Gets the key of `group` from any of `servers` that runs as `uid`. `servers` must not be empty.
 pub(crate) async fn fetch_key(
     client: &Client,
     servers: &[SocketAddr],

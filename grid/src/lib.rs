@@ -33,10 +33,29 @@
 //! # Result::<()>::Ok(()) }).unwrap();
 //! ```
 //!
+//! A *communicator* is a named group. Each *participant* joins it with [`Grid::builder`], gets a
+//! [`Rank`], and then uses its [`Grid`] to send and receive. The service directory records who is
+//! in the group, and messages go directly between the participants.
+//!
 //! A background thread keeps each participant in its communicator, so the application may compute
 //! for as long as it likes. [`blocking`] has the same calls without async.
+//!
+//! # Reading the source
+//!
+//! Start with `protocol/`, which states the delivery rule and keeps it without any I/O. Then read
+//! `member`, which puts that state under a lock and gives it a socket. These are the main paths:
+//!
+//! | Path | Modules, in order |
+//! |---|---|
+//! | Joining | `builder`, `admission`, `directory/`, `membership` |
+//! | Sending | `grid/sending`, `encoding`, `sender`, `protocol/dispatch`, `udp` or `mail/` |
+//! | Receiving | `udp` or `mail/`, `router`, `protocol/state`, `protocol/inbox`, `grid/receiving` |
+//!
+//! Three types stand for a participant. A [`Participant`] is its public description, a `Peer` adds
+//! what the protocol needs to know of it, and a `Member` is a participant that runs in this
+//! process.
 
-// Each module uses only those in its own block and the blocks above it, and none in a circle.
+// The modules are listed in layers. Each uses only its own layer and those above it.
 
 // Plain data.
 mod encoding;
@@ -48,7 +67,7 @@ mod status;
 // Decisions, with no I/O.
 mod protocol;
 
-// Ways to the outside, which know of no member.
+// Sockets, the directory and the runtime. These know nothing of members.
 mod background;
 mod deadline;
 mod directory;
@@ -56,12 +75,12 @@ mod key_exchange;
 mod registry;
 mod udp;
 
-// Members, and what arrives for them.
+// The members in this process, and the routing of packets to them.
 mod group;
 mod member;
 mod router;
 
-// What works for a member.
+// Joining, sending and background work, on behalf of a member.
 mod admission;
 mod mail;
 mod membership;
@@ -87,6 +106,7 @@ pub use station::Station;
 pub use status::Status;
 pub use subscription::Subscription;
 
+/// Makes property tests try the same cases on every run.
 #[cfg(test)]
 fn seeded() -> proptest::test_runner::Config {
     let rng_seed = proptest::test_runner::RngSeed::Fixed(1);

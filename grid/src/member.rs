@@ -1,10 +1,11 @@
-//! A participant in this process: its protocol state under a lock, with the means to send.
+//! A participant in this process: its protocol state under a lock, and a socket to send from.
 //!
-//! The application's calls and the background thread meet here. These stay true:
+//! The application's calls (`grid/`, `sender`) and the background thread (`router`, `membership`)
+//! meet here. These stay true:
 //!
-//! - Packets are sent under the lock, so that two threads cannot swap a link's pieces.
-//! - Nobody holds the locks of two members, and no code of the application runs under one.
-//! - While any link has something to repeat or acknowledge, the timer runs.
+//! - Packets are sent under the lock, so that two threads cannot reorder a link's pieces.
+//! - Nobody holds the locks of two members, and no code of the application runs under a lock.
+//! - The timer runs while any link has something to retransmit or acknowledge.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddrV4;
@@ -23,8 +24,9 @@ use crate::protocol::packet;
 use crate::protocol::state::{State, Transmit};
 use crate::udp::Listener;
 
-/// How long an acknowledgement waits for a piece to ride on.
-const TICK: Duration = Duration::from_millis(10);
+/// The period of the links' timer, and so the longest that an acknowledgement waits for an outgoing
+/// piece to carry it.
+const TICK_INTERVAL: Duration = Duration::from_millis(10);
 
 pub(crate) struct Member {
     pub(crate) own: Participant,
@@ -57,7 +59,7 @@ impl Member {
         }
     }
 
-    /// For reading, and for changes that nobody waits for.
+    /// Locks the state for reading, or for a change that nobody waits for.
     pub(crate) fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock()
     }
@@ -66,7 +68,7 @@ impl Member {
     pub(crate) fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         self.state.update(|state| {
             let outcome = change(state);
-            if state.take_refresh_sooner() {
+            if state.take_refresh_reschedule() {
                 self.refresh_wakeup.notify_one();
             }
             if state.is_out() {
@@ -76,28 +78,31 @@ impl Member {
         })
     }
 
-    /// Waits until `check` has a result. It is safe to cancel.
+    /// Waits until `check` returns a result. This is safe to cancel.
     pub(crate) async fn wait<T>(&self, check: impl FnMut(&mut State) -> Option<T>) -> T {
         self.state.wait(check).await
     }
 
-    /// The same where `check`, as it succeeds, makes a change that others may wait for.
+    /// Like [`Member::wait`], for a `check` that changes the state when it succeeds. Other waiters
+    /// are then woken.
     pub(crate) async fn wait_and_update<T>(&self, check: impl FnMut(&mut State) -> Option<T>) -> T {
         let outcome = self.wait(check).await;
         self.update(|_| outcome)
     }
 
-    /// Completes when the directory may have to be read sooner. Only one task may wait for this.
-    pub(crate) async fn refresh_is_sooner(&self) {
+    /// Completes when [`State::refresh_interval`] may have become shorter. Only one task may wait
+    /// for this.
+    pub(crate) async fn refresh_rescheduled(&self) {
         self.refresh_wakeup.notified().await;
     }
 
-    /// Completes when it is out. Only one task may wait for this.
-    pub(crate) async fn is_out(&self) {
+    /// Completes when the participant is out. Only one task may wait for this.
+    pub(crate) async fn wait_until_out(&self) {
         self.out_wakeup.notified().await;
     }
 
-    /// Keeps the inbox open to this many messages from each rank, until the result is dropped.
+    /// Lets this many messages from each rank into the inbox, even when it is full, until the
+    /// result is dropped.
     pub(crate) fn reserve_inbox(&self, counts: BTreeMap<Rank, usize>) -> InboxReservation<'_> {
         let counts = Arc::new(counts);
         self.update(|state| state.inbox.reserve(counts.clone()));
@@ -107,7 +112,8 @@ impl Member {
         }
     }
 
-    /// Sends what the links to `ranks` have ready. Those in the group `multicast` share the datagrams.
+    /// Sends what the links to `ranks` have ready. The ranks that are in the group `multicast`
+    /// share their datagrams.
     pub(crate) fn transmit(
         &self,
         state: &mut State,
@@ -115,24 +121,23 @@ impl Member {
         multicast: Option<SocketAddrV4>,
     ) {
         self.send_packets(state.transmit(ranks, multicast, Instant::now()));
-        if ranks.iter().any(|rank| state.is_busy_with(*rank))
-            && !self.is_timer_running.swap(true, SeqCst)
-        {
-            self.timer_wakeup.notify_one();
+        if ranks.iter().any(|rank| state.is_busy_with(*rank)) {
+            self.start_timer();
         }
     }
 
-    /// Repeats and acknowledges whenever a link needs it. It never ends.
+    /// Calls [`Member::tick`] whenever a link needs it. This never returns.
     pub(crate) async fn run_timer(&self) {
         loop {
             if !self.is_timer_running.load(SeqCst) {
                 self.timer_wakeup.notified().await;
             }
-            tokio::time::sleep(TICK).await;
+            tokio::time::sleep(TICK_INTERVAL).await;
             self.tick();
         }
     }
 
+    /// Sends the retransmissions and acknowledgements that are due.
     pub(crate) fn tick(&self) {
         let mut state = self.lock();
         self.send_packets(state.tick(Instant::now()));
@@ -143,9 +148,16 @@ impl Member {
         self.keys.read().seal(self.own.rank, content)
     }
 
+    fn start_timer(&self) {
+        let was_running = self.is_timer_running.swap(true, SeqCst);
+        if !was_running {
+            self.timer_wakeup.notify_one();
+        }
+    }
+
     fn send_packets(&self, packets: Vec<Transmit>) {
         for packet in packets {
-            let content = packet::encode(&packet.parcels);
+            let content = packet::encode(&packet.frames);
             let size = fragment_size(packet.address, SEAL_BYTES);
             for fragment in fragments(packet.number, &content, size) {
                 self.listener.send(&self.seal(&fragment), packet.address);
@@ -154,6 +166,7 @@ impl Member {
     }
 }
 
+/// Ends a reservation from [`Member::reserve_inbox`] when it is dropped.
 pub(crate) struct InboxReservation<'a> {
     member: &'a Member,
     counts: Arc<BTreeMap<Rank, usize>>,

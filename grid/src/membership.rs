@@ -1,9 +1,11 @@
 //! The background task that keeps one participant in its communicator.
 //!
-//! It holds the lease, runs the links' timer, and follows the directory's list. It needs nothing
-//! from the application's threads, so a participant stays in for as long as its process lives.
-//! When the participant is out, the task deregisters it and ends. If the task ends for any other
-//! reason, the participant is out.
+//! The task holds the lease, runs the links' timer, and follows the directory's list. It needs
+//! nothing from the application's threads, so a participant stays in for as long as its process
+//! lives. `builder` starts it, and these stay true:
+//!
+//! - When the participant is out, the task deregisters it and ends.
+//! - If the task ends for any other reason, the participant is out.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,7 +20,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tracing::Instrument;
 
 use crate::background;
-use crate::directory::join_lock::{LOCK_LEASE, remove_unused_counter};
+use crate::directory::join_lock::{LOCK_TTL, remove_unused_counter};
 use crate::directory::listing::Listing;
 use crate::error::Result;
 use crate::group::Group;
@@ -28,11 +30,11 @@ use crate::member::Member;
 use crate::protocol::state::REMOVED;
 use crate::udp::Listener;
 
-/// Strangers' datagrams cause at most one look at the directory in this time.
+/// Datagrams from unknown ranks cause at most one reading of the directory in this time.
 const MIN_REFRESH_INTERVAL: Duration = Duration::from_millis(100);
 const CLEANUP_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Reasons for being out.
+// Reasons for being out.
 const ADDRESS_GONE: &str = "this machine no longer has its address";
 const LOGIN_REFUSED: &str = "the POP3 server no longer accepts its login";
 const TASK_ENDED: &str = "its background task has ended";
@@ -42,21 +44,22 @@ pub(crate) struct Membership {
     pub(crate) group: Arc<Group>,
     pub(crate) listing: Listing,
     pub(crate) mailbox: Option<Arc<Mailbox>>,
-    // These two serve for as long as they are held.
+    // These two are only held here, to keep them running.
     pub(crate) _multicast_listener: Option<Arc<Listener>>,
     pub(crate) _key_server: Option<Arc<KeyServer>>,
 }
 
 impl Membership {
-    /// Registers `location`, and returns the task, whose outcome is that of deregistering.
+    /// Registers `location`, and returns the task. The task's result is that of deregistering.
     ///
-    /// If this is cancelled, the task still runs until the caller puts the member out.
+    /// If this call is cancelled, the task still runs until the caller marks the member as out.
     pub(crate) async fn start(
         self,
         client: &Client,
         location: Location,
     ) -> Result<JoinHandle<Result<()>>> {
-        // A connection works only while the runtime that opened it is free, so the task has its own.
+        // A connection works only while the runtime that opened it is free. The application may
+        // keep its runtime busy, so the task gets a client of its own.
         let client = Client::with_wires(client.wires().clone()).with_timeout(client.timeout());
         let span = tracing::info_span!(
             "grid",
@@ -64,16 +67,16 @@ impl Membership {
             rank = self.member.own.rank
         );
         let (registered, is_registered) = oneshot::channel();
-        // Messages may come as soon as it is registered.
+        // Messages may come as soon as the location is registered.
         self.group.add_member(&self.member);
         let run = async move {
-            let lease = client.with_patience(LOCK_LEASE).hold(location).await?;
+            let lease = client.with_patience(LOCK_TTL).hold(location).await?;
             _ = registered.send(());
             self.run(&client, lease).await
         };
         let mut task = background::runtime()?.spawn(run.instrument(span));
         if is_registered.await.is_err() {
-            // Then the task has ended, with the cause.
+            // The task ended before it registered, and its result says why.
             (&mut task).await.map_err(background::task_failed)??;
         }
         Ok(task)
@@ -82,13 +85,13 @@ impl Membership {
     async fn run(self, client: &Client, lease: Lease) -> Result<()> {
         tokio::select! {
             biased;
-            () = self.member.is_out() => {}
-            () = lease_lost(&lease) => self.go_out(REMOVED),
-            () = self.login_refused() => self.go_out(LOGIN_REFUSED),
+            () = self.member.wait_until_out() => {}
+            () = lease_lost(&lease) => self.mark_out(REMOVED),
+            () = self.login_refused() => self.mark_out(LOGIN_REFUSED),
             () = self.member.run_timer() => {}
             () = self.follow_directory(client) => {}
         }
-        // The last acknowledgements.
+        // Acknowledge what arrived last, so that its senders do not report it as undelivered.
         self.member.tick();
         let component = self.listing.component.clone();
         drop(self);
@@ -98,19 +101,21 @@ impl Membership {
         Ok(())
     }
 
-    fn go_out(&self, reason: &'static str) {
-        self.member.update(|state| state.go_out(reason));
+    fn mark_out(&self, reason: &'static str) {
+        self.member.update(|state| state.mark_out(reason));
     }
 
-    /// Mail for a participant that cannot fetch it would be lost with nobody told.
+    /// Completes if the POP3 server refuses the login. The participant must then go, or mail for it
+    /// would be lost with nobody told.
     async fn login_refused(&self) {
         match &self.mailbox {
-            Some(mailbox) => mailbox.refused().await,
+            Some(mailbox) => mailbox.wait_until_refused().await,
             None => std::future::pending().await,
         }
     }
 
-    /// It never ends.
+    /// Keeps reading the list of participants, and reloads the keys when the secret changes. This
+    /// never returns.
     async fn follow_directory(&self, client: &Client) {
         let mut wire = self.wire_with_secret(client);
         loop {
@@ -121,16 +126,22 @@ impl Membership {
             let current = self.wire_with_secret(client);
             if let (Some(old), Some(new)) = (&wire, &current)
                 && !Arc::ptr_eq(old, new)
-                && self.group.reload_secret(&client.wires().config()).is_ok()
             {
-                wire = current;
+                // After a failure `wire` stays as it was, so the next round tries again.
+                let reloaded = self.group.reload_secret(&client.wires().config());
+                if reloaded.is_ok() {
+                    wire = current;
+                }
             }
         }
     }
 
-    /// That wire is made anew when the secret's files change. `None` if the keys are not made from it.
+    /// Returns the `challenge` wire, or `None` if the keys are not derived from the secret.
+    ///
+    /// The client replaces this wire when the secret's files change, so a new wire means a new
+    /// secret.
     fn wire_with_secret(&self, client: &Client) -> Option<Arc<dyn Wire>> {
-        match self.group.own_key {
+        match self.group.exchanged_key {
             Some(_) => None,
             None => client.wires().get("challenge").ok(),
         }
@@ -144,7 +155,7 @@ impl Membership {
             tokio::select! {
                 biased;
                 () = sleep_until(started + interval.max(MIN_REFRESH_INTERVAL)) => return,
-                () = self.member.refresh_is_sooner() => {}
+                () = self.member.refresh_rescheduled() => {}
             }
         }
     }
@@ -152,9 +163,10 @@ impl Membership {
     async fn refresh(&self, client: &Client) -> Result<()> {
         let known = self.member.lock().begin_refresh();
         let listed = self.listing.read(client).await?;
-        // The machine is on the network again, but elsewhere, and the others know only the old address.
+        // If the directory answers but the address is gone, the machine has moved to another
+        // network. The others know only the old address.
         if !has_address(self.member.own.address.ip()) {
-            self.go_out(ADDRESS_GONE);
+            self.mark_out(ADDRESS_GONE);
             return Ok(());
         }
         self.member.update(|state| {
@@ -168,12 +180,13 @@ impl Membership {
 
 impl Drop for Membership {
     fn drop(&mut self) {
-        self.go_out(TASK_ENDED);
+        self.mark_out(TASK_ENDED);
         self.group.remove_member(self.member.own.rank);
     }
 }
 
-/// The others may have been told that it has gone, and a rank does not come back.
+/// Completes if the lease ran out and had to be registered again. The others may have seen the
+/// participant go in between, and a rank never comes back.
 async fn lease_lost(lease: &Lease) {
     let mut notices = lease.notices();
     while let Some(notice) = notices.next().await {

@@ -1,4 +1,4 @@
-//! What arrives, from whom, and how.
+//! A received message, and the transport by which it came.
 
 use std::sync::OnceLock;
 
@@ -13,11 +13,11 @@ use crate::participant::Rank;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Transport {
-    /// Within one process. It is used wherever it can be, and needs no asking for.
+    /// Directly, within one process. This is chosen automatically wherever it is possible.
     Memory,
-    /// In datagrams, which are repeated until they are acknowledged.
+    /// In datagrams, which are retransmitted until they are acknowledged.
     Udp,
-    /// The same, with a [`Grid::scatter`](crate::Grid::scatter) sent once to a multicast group.
+    /// Like UDP, but a [`Grid::scatter`](crate::Grid::scatter) is sent once to a multicast group.
     Multicast,
     /// Out by SMTP, and in by POP3.
     Mail,
@@ -28,24 +28,27 @@ pub enum Transport {
 pub struct Message {
     sender: Rank,
     transport: Transport,
-    /// `None` if it only marks a gap.
+    /// `None` if this message only marks a gap.
     encoded: Option<Bytes>,
-    /// A decoded value may borrow from this, so it is kept.
+    /// The unpacked form of `encoded`, which is kept because a decoded value may borrow from it.
     unpacked: OnceLock<Bytes>,
 }
 
 impl Message {
-    /// Who sent it.
+    /// The rank that sent the message.
     pub fn sender(&self) -> Rank {
         self.sender
     }
 
-    /// How it came.
+    /// The transport by which the message came.
     pub fn transport(&self) -> Transport {
         self.transport
     }
 
-    /// Its value. It describes itself, so the wrong type is an error, after which another may be tried.
+    /// Decodes the message's value.
+    ///
+    /// The encoding describes itself, so asking for the wrong type is an error, after which another
+    /// type may be tried.
     pub fn decode<'a, T: Deserialize<'a>>(&'a self) -> Result<T> {
         encoding::decode(self.plain()?).map_err(|error| {
             Error::Value(format!(
@@ -56,6 +59,7 @@ impl Message {
         })
     }
 
+    /// The value as MessagePack, unpacked on first use.
     fn plain(&self) -> Result<&[u8]> {
         let Some(encoded) = &self.encoded else {
             return Err(Error::MissedMessages(self.sender));
@@ -77,7 +81,7 @@ impl Message {
         }
     }
 
-    /// Stands for messages that `sender` gave up on.
+    /// Creates a marker for messages whose sending timed out.
     pub(crate) fn gap(sender: Rank, transport: Transport) -> Self {
         Self {
             sender,
@@ -91,7 +95,8 @@ impl Message {
         self.encoded.is_none()
     }
 
-    pub(crate) fn unless_gap(self) -> Result<Self> {
+    /// Turns a gap into its error.
+    pub(crate) fn into_result(self) -> Result<Self> {
         if self.is_gap() {
             return Err(Error::MissedMessages(self.sender));
         }

@@ -4,12 +4,14 @@ use std::net::{SocketAddr, SocketAddrV4};
 
 use serde::{Deserialize, Serialize};
 
-/// A participant's number. All participants agree on it, and it is not given again while the communicator has any.
+/// A participant's number. All participants agree on it, and it is not reused until the
+/// communicator has been empty.
 pub type Rank = u32;
 
-/// One member of a communicator.
+/// The description of one participant in a communicator.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Participant {
+    // These fields travel in notices, in this order. New ones go in `notice::JoinedTail`.
     pub(crate) rank: Rank,
     pub(crate) parm: String,
     pub(crate) address: SocketAddr,
@@ -17,28 +19,28 @@ pub struct Participant {
     pub(crate) mail: Option<String>,
 }
 
-/// News of another participant.
+/// A change to the set of other participants.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Change {
-    /// It has become a destination.
+    /// The participant has become a destination.
     Joined(Participant),
-    /// It has left, was removed, or its lease ran out.
+    /// The participant left, was removed, or lost its lease.
     Left(Participant),
 }
 
 impl Participant {
-    /// Its rank.
+    /// The participant's rank.
     pub fn rank(&self) -> Rank {
         self.rank
     }
 
-    /// The text that it joined with.
+    /// The [text](crate::Builder::parm) that the participant joined with.
     pub fn parm(&self) -> &str {
         &self.parm
     }
 
-    /// Where its UDP listener is.
+    /// The address of the participant's UDP listener.
     pub fn address(&self) -> SocketAddr {
         self.address
     }

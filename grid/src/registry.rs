@@ -1,4 +1,4 @@
-//! Things that are made once, and last while any participant holds them.
+//! A map of shared resources, each of which lives for as long as any participant holds it.
 
 use std::hash::Hash;
 use std::sync::{Arc, Weak};
@@ -15,7 +15,7 @@ impl<K: Eq + Hash, V> Registry<K, V> {
         self.0.lock().get(key)?.upgrade()
     }
 
-    pub(crate) fn get_or_make(&self, key: K, make: impl FnOnce() -> Result<V>) -> Result<Arc<V>> {
+    pub(crate) fn get_or_create(&self, key: K, make: impl FnOnce() -> Result<V>) -> Result<Arc<V>> {
         let mut entries = self.0.lock();
         if let Some(found) = entries.get(&key).and_then(Weak::upgrade) {
             return Ok(found);
@@ -26,7 +26,7 @@ impl<K: Eq + Hash, V> Registry<K, V> {
         Ok(made)
     }
 
-    /// Has the next to ask for `key` make it anew.
+    /// Makes the next request for `key` create a new value. Holders of the old value keep it.
     pub(crate) fn remove(&self, key: &K) {
         self.0.lock().remove(key);
     }

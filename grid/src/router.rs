@@ -1,7 +1,7 @@
-//! The way from a datagram or mail to the members that it is for.
+//! Routing each incoming datagram or mail to the members that it is for.
 //!
-//! Listeners and mailboxes call it, on the background thread. Only what is authentic gets as far as
-//! a member, and all that is dropped on the way is counted.
+//! Listeners and mailboxes call the router, on the background thread. Only authentic packets reach
+//! a member, and whatever is dropped on the way is counted in [`Dropped`].
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,21 +17,21 @@ use crate::message::Transport;
 use crate::participant::Rank;
 use crate::protocol::keys::group_of;
 use crate::protocol::mail_history::MailOutcome;
-use crate::protocol::packet::{Parcel, decode};
+use crate::protocol::packet::{Frame, decode};
 use crate::registry::Registry;
 
-/// For each sender's incomplete packets.
+/// The memory that each sender's incomplete packets may take.
 const MAX_REASSEMBLY_BYTES: usize = 1 << 20;
 
 /// How many datagrams and mails a station's listeners have dropped.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Dropped {
-    /// Those that were damaged, or not made with the communicator's key.
+    /// How many were damaged, or not made with the communicator's key.
     pub forged: u64,
-    /// Those that had come before.
+    /// How many had arrived before.
     pub replayed: u64,
-    /// Those for no communicator or participant here.
+    /// How many were for no communicator or participant of this station.
     pub foreign: u64,
 }
 
@@ -49,21 +49,23 @@ struct Opened<'a> {
 }
 
 impl Router {
+    /// Handles one fragment. If it completes a packet, each frame goes to its members.
     pub(crate) fn route_datagram(&self, datagram: &[u8], transport: Transport) {
         let Some(opened) = self.open(datagram) else {
             return;
         };
-        let Some(parcels) = self.reassemble(&opened) else {
+        let Some(frames) = self.reassemble(&opened) else {
             return;
         };
         let Opened { group, sender, .. } = opened;
         let now = Instant::now();
         let mut reached = SmallVec::<[Arc<Member>; 1]>::new();
-        for parcel in &parcels {
-            for target in &parcel.targets {
+        for frame in &frames {
+            for target in &frame.targets {
                 if let Some(member) = group.member(target.rank) {
-                    member
-                        .update(|state| state.take_parcel(sender, parcel, *target, transport, now));
+                    member.update(|state| {
+                        state.receive_frame(sender, frame, *target, transport, now)
+                    });
                     reached.push(member);
                 }
             }
@@ -72,32 +74,33 @@ impl Router {
         if reached.is_empty() && transport == Transport::Udp {
             self.dropped.lock().foreign += 1;
         }
+        // Acknowledgements may have opened a window, and pieces may need acknowledging.
         for member in reached {
             member.transmit(&mut member.lock(), &[sender], None);
         }
     }
 
-    /// `None` if it is not for anyone here.
+    /// Handles the sealed packet of one mail. Returns `None` if it is for no member here.
     pub(crate) fn route_mail(&self, sealed: &[u8]) -> Option<MailOutcome> {
         let Opened {
             group,
             sender,
             content,
         } = self.open(sealed)?;
-        let parcels: Vec<Parcel> = decode(content)?;
-        let mut by_target = BTreeMap::<_, Vec<&Parcel>>::new();
-        for parcel in &parcels {
-            for target in &parcel.targets {
+        let frames: Vec<Frame> = decode(content)?;
+        let mut by_target = BTreeMap::<_, Vec<&Frame>>::new();
+        for frame in &frames {
+            for target in &frame.targets {
                 by_target
                     .entry((target.rank, target.number))
                     .or_default()
-                    .push(parcel);
+                    .push(frame);
             }
         }
         let mut outcome = None;
-        for ((rank, number), parcels) in by_target {
+        for ((rank, number), frames) in by_target {
             if let Some(member) = group.member(rank) {
-                let taken = member.update(|state| state.take_mail(sender, &parcels, number));
+                let taken = member.update(|state| state.receive_mail(sender, &frames, number));
                 outcome = outcome.max(Some(taken));
             }
         }
@@ -109,6 +112,7 @@ impl Router {
         outcome
     }
 
+    /// Authenticates a datagram or mail with the keys of the group that it names.
     fn open<'a>(&self, sealed: &'a [u8]) -> Option<Opened<'a>> {
         let Some(group) = group_of(sealed).and_then(|id| self.groups.get(&id)) else {
             self.dropped.lock().foreign += 1;
@@ -128,8 +132,8 @@ impl Router {
         })
     }
 
-    /// The packet that this fragment completes.
-    fn reassemble(&self, fragment: &Opened) -> Option<Vec<Parcel>> {
+    /// Returns the frames of the packet that this fragment completes, if it completes one.
+    fn reassemble(&self, fragment: &Opened) -> Option<Vec<Frame>> {
         let mut reassemblies = fragment.group.reassemblies.lock();
         let reassembly = reassemblies
             .entry(fragment.sender)

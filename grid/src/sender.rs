@@ -1,7 +1,9 @@
-//! Taking each message to its receivers: through memory, into the links, or by mail.
+//! Taking each message to its receivers: through memory, over UDP, or by mail.
 //!
-//! It runs within the application's call. Every message for every rank ends in the status, as sent
-//! or as failed, and a receiver that has no room holds up only its own messages.
+//! This code runs within the application's call, from `grid/`. These stay true:
+//!
+//! - Every message for every rank ends up in the status, as sent or as failed.
+//! - A receiver that has no room holds up only its own messages.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,10 +19,10 @@ use crate::mail::{self, MailSender};
 use crate::member::Member;
 use crate::message::Transport;
 use crate::participant::Rank;
-use crate::protocol::dispatch::{Dispatch, no_room};
+use crate::protocol::dispatch::{Dispatch, no_room_error};
 use crate::protocol::limits::MAX_MESSAGE_BYTES;
 use crate::protocol::notice::{FIRST_VERSION, Notice};
-use crate::protocol::packet::{Addressed, Kind};
+use crate::protocol::packet::{Kind, Outgoing};
 use crate::protocol::state::{Offer, State};
 use crate::status::Status;
 
@@ -37,14 +39,14 @@ struct LocalBatch {
 }
 
 impl Sender {
-    /// Sends each encoded value to its ranks. If any is too large, none is sent.
+    /// Sends each encoded value to its ranks. If any value is too large, none is sent.
     pub(crate) async fn send(
         &self,
-        messages: Vec<Addressed>,
+        messages: Vec<Outgoing>,
         transport: Transport,
         deadline: Deadline,
     ) -> Result<Status> {
-        self.member.lock().check_in()?;
+        self.member.lock().check_not_out()?;
         let limit = match transport {
             Transport::Mail => mail::MAX_MESSAGE_BYTES,
             _ => MAX_MESSAGE_BYTES,
@@ -59,19 +61,19 @@ impl Sender {
                 readable.push(unpacked);
             }
         }
-        // A loop of sends must leave the caller's other tasks a turn.
+        // A send may never have to wait, and a loop of sends must not starve the caller's tasks.
         tokio::task::consume_budget().await;
         Ok(self
             .deliver(Kind::Message, readable, transport, deadline)
             .await)
     }
 
-    /// Tells every other participant. One that misses it finds out from the directory.
+    /// Sends a notice to every other participant. One that misses it finds out from the directory.
     pub(crate) async fn announce(&self, notice: &Notice, transport: Transport, deadline: Deadline) {
         if self.member.lock().is_out() {
             return;
         }
-        let everyone = Addressed {
+        let everyone = Outgoing {
             bytes: notice.encode(),
             ranks: self.member.lock().ranks(),
         };
@@ -83,17 +85,16 @@ impl Sender {
         }
     }
 
-    /// Moves the ranks that cannot read a packed value to a copy that they can.
-    fn split_off_unpacked(&self, message: &mut Addressed) -> Result<Option<Addressed>> {
+    /// Moves the ranks that cannot read a packed value out of `message`, and into an unpacked copy.
+    fn split_off_unpacked(&self, message: &mut Outgoing) -> Result<Option<Outgoing>> {
         if !encoding::is_packed(&message.bytes) {
             return Ok(None);
         }
         let ranks: Vec<Rank> = {
             let state = self.member.lock();
             let is_old = |rank: &mut Rank| {
-                state
-                    .peer(*rank)
-                    .is_some_and(|peer| peer.version == FIRST_VERSION)
+                let peer = state.peer(*rank);
+                peer.is_some_and(|peer| peer.version == FIRST_VERSION)
             };
             message.ranks.extract_if(.., is_old).collect()
         };
@@ -101,22 +102,23 @@ impl Sender {
             return Ok(None);
         }
         let bytes = encoding::unpack(&message.bytes)?.into();
-        Ok(Some(Addressed { bytes, ranks }))
+        Ok(Some(Outgoing { bytes, ranks }))
     }
 
+    /// Sends to the receivers in this process and to those elsewhere, concurrently.
     async fn deliver(
         &self,
         kind: Kind,
-        mut messages: Vec<Addressed>,
+        mut messages: Vec<Outgoing>,
         transport: Transport,
         deadline: Deadline,
     ) -> Status {
         let local = self.split_off_local(&mut messages).into_values();
-        let local = join_all(local.map(|batch| self.hand_over(kind, batch, deadline)));
+        let local = join_all(local.map(|batch| self.send_local(kind, batch, deadline)));
         let remote = async {
             match transport {
-                Transport::Mail => Box::pin(self.post(kind, messages, deadline)).await,
-                _ => self.queue(kind, messages, transport, deadline).await,
+                Transport::Mail => Box::pin(self.send_mail(kind, messages, deadline)).await,
+                _ => self.send_udp(kind, messages, transport, deadline).await,
             }
         };
         let (local, mut status) = tokio::join!(local, remote);
@@ -126,9 +128,10 @@ impl Sender {
         status
     }
 
-    fn split_off_local(&self, messages: &mut [Addressed]) -> BTreeMap<Rank, LocalBatch> {
+    /// Moves the ranks that are in this process out of `messages`, and into a batch for each.
+    fn split_off_local(&self, messages: &mut [Outgoing]) -> BTreeMap<Rank, LocalBatch> {
         let mut batches = BTreeMap::<Rank, LocalBatch>::new();
-        for Addressed { bytes, ranks } in messages {
+        for Outgoing { bytes, ranks } in messages {
             ranks.retain(|rank| {
                 if let Some(batch) = batches.get_mut(rank) {
                     batch.messages.push(bytes.clone());
@@ -144,21 +147,20 @@ impl Sender {
         batches
     }
 
-    /// Puts messages straight into an inbox. A failure covers all the rest.
-    async fn hand_over(&self, kind: Kind, batch: LocalBatch, deadline: Deadline) -> Status {
+    /// Puts messages straight into the receiver's inbox. The first failure stands for all the rest.
+    async fn send_local(&self, kind: Kind, batch: LocalBatch, deadline: Deadline) -> Status {
         let LocalBatch { receiver, messages } = batch;
         let rank = receiver.own.rank;
         let mut status = Status::default();
         for bytes in messages {
-            let outcome = deadline.run(self.offer(&receiver, kind, &bytes)).await;
-            let outcome = outcome.unwrap_or_else(|| {
-                receiver.update(|state| {
-                    state
-                        .inbox
-                        .push_gap(self.member.own.rank, Transport::Memory)
-                });
-                Err(no_room(rank))
-            });
+            let outcome = match deadline.run(self.offer(&receiver, kind, &bytes)).await {
+                Some(outcome) => outcome,
+                None => {
+                    let own_rank = self.member.own.rank;
+                    receiver.update(|state| state.inbox.push_gap(own_rank, Transport::Memory));
+                    Err(no_room_error(rank))
+                }
+            };
             let has_failed = outcome.is_err();
             status.record(rank, outcome);
             if has_failed {
@@ -168,7 +170,7 @@ impl Sender {
         status
     }
 
-    /// Waits until `receiver` takes the message, or either of the two is out.
+    /// Waits until `receiver` takes the message, or until the sender or the receiver is out.
     async fn offer(&self, receiver: &Member, kind: Kind, bytes: &Bytes) -> Result<()> {
         let rank = receiver.own.rank;
         let offer = |state: &mut State| match state.offer(self.member.own.rank, kind, bytes) {
@@ -183,11 +185,14 @@ impl Sender {
         }
     }
 
-    /// Queues all that there is room for before it sends any, so that what is for one address shares a datagram.
-    async fn queue(
+    /// Queues the messages on the links, and waits for room where a link is full.
+    ///
+    /// All that fits is queued before any is sent, so that messages for one address share a
+    /// datagram.
+    async fn send_udp(
         &self,
         kind: Kind,
-        messages: Vec<Addressed>,
+        messages: Vec<Outgoing>,
         transport: Transport,
         deadline: Deadline,
     ) -> Status {
@@ -202,7 +207,8 @@ impl Sender {
             member.transmit(state, &ranks, multicast);
             dispatch.is_done().then_some(())
         });
-        if deadline.run(queued).await.is_none() {
+        let has_timed_out = deadline.run(queued).await.is_none();
+        if has_timed_out {
             let state = &mut member.lock();
             let ranks = dispatch.time_out(state);
             member.transmit(state, &ranks, None);
@@ -210,7 +216,7 @@ impl Sender {
         dispatch.into_status()
     }
 
-    async fn post(&self, kind: Kind, messages: Vec<Addressed>, deadline: Deadline) -> Status {
+    async fn send_mail(&self, kind: Kind, messages: Vec<Outgoing>, deadline: Deadline) -> Status {
         if let Some(mail) = &self.mail {
             return mail
                 .send(&self.member, self.group.id, kind, messages, deadline)

@@ -1,6 +1,7 @@
 //! What the participants of one process share: sockets, mailboxes and key servers.
 //!
-//! Each is made on the background thread for the first who needs it, and ends with the last.
+//! Each resource is created on the background thread for the first participant that needs it, and
+//! is closed when the last one drops it.
 
 use std::net::IpAddr;
 use std::sync::{Arc, LazyLock};
@@ -19,21 +20,25 @@ use crate::router::{Dropped, Router};
 use crate::udp::{Binding, Listener};
 
 const MAX_BIND_RETRIES: usize = 20;
-const BIND_BACKOFF: Duration = Duration::from_millis(10);
+const BIND_RETRY_INTERVAL: Duration = Duration::from_millis(10);
 
 static PROCESS_WIDE: LazyLock<Station> = LazyLock::new(Station::separate);
 
-/// Listeners, and the memory through which participants reach each other. The default is the process's own.
+/// The listeners and the memory that a set of participants share.
+///
+/// The default is one station for the whole process. Participants of the same station reach each
+/// other through memory.
 #[derive(Clone)]
 pub struct Station(pub(crate) Arc<SharedResources>);
 
 impl Station {
-    /// One that shares nothing with the rest of the process, as if it were another.
+    /// Creates a station that shares nothing with the rest of the process, as if it were another
+    /// process.
     pub fn separate() -> Self {
         Self(Arc::default())
     }
 
-    /// What its listeners have dropped.
+    /// Counts the datagrams and mails that this station has dropped.
     pub fn dropped(&self) -> Dropped {
         *self.0.router.dropped.lock()
     }
@@ -57,9 +62,9 @@ impl std::fmt::Debug for Station {
 pub(crate) struct SharedResources {
     pub(crate) router: Arc<Router>,
     listeners: Registry<Binding, Listener>,
-    /// By account.
+    /// The key is [`Mail::account`].
     mailboxes: Registry<String, Mailbox>,
-    /// By group and interface.
+    /// The key is the group's id and the interface.
     key_servers: Registry<(u64, IpAddr), KeyServer>,
 }
 
@@ -72,7 +77,7 @@ impl SharedResources {
                 if let Ok(listener) = shared.try_listener(binding) {
                     return Ok(listener);
                 }
-                tokio::time::sleep(BIND_BACKOFF).await;
+                tokio::time::sleep(BIND_RETRY_INTERVAL).await;
             }
             shared.try_listener(binding)
         })
@@ -86,7 +91,7 @@ impl SharedResources {
         };
         let router = self.router.clone();
         let receive = move |datagram: &[u8]| router.route_datagram(datagram, transport);
-        self.listeners.get_or_make(binding, || {
+        self.listeners.get_or_create(binding, || {
             Listener::start(binding, receive).map_err(|error| {
                 let address = binding.address();
                 Error::Setup(format!("cannot listen for UDP on {address}: {error}"))
@@ -94,7 +99,8 @@ impl SharedResources {
         })
     }
 
-    /// The first to ask for a mailbox logs in, so that a mistake shows at once.
+    /// Returns the account's mailbox. Opening one logs in once, so that a wrong setting shows at
+    /// once.
     pub(crate) async fn mailbox(&self, mail: &Mail) -> Result<Arc<Mailbox>> {
         let account = mail.account();
         match self.mailboxes.get(&account) {
@@ -105,22 +111,22 @@ impl SharedResources {
         let reader = MailboxReader::new(mail, self.router.clone())?;
         reader.check_login().await?;
         self.mailboxes
-            .get_or_make(account, || Mailbox::start(reader))
+            .get_or_create(account, || Mailbox::start(reader))
     }
 
-    /// `None` if the group's keys come from the cluster's secret.
+    /// Returns the group's key server, or `None` if its keys are derived from the cluster's secret.
     pub(crate) fn key_server(
         &self,
         client: &Client,
         group: &Group,
         interface: IpAddr,
     ) -> Result<Option<Arc<KeyServer>>> {
-        let Some(key) = group.own_key else {
+        let Some(key) = group.exchanged_key else {
             return Ok(None);
         };
         let start = || KeyServer::start(client, interface, group.id, key);
         self.key_servers
-            .get_or_make((group.id, interface), start)
+            .get_or_create((group.id, interface), start)
             .map(Some)
     }
 }

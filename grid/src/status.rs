@@ -1,14 +1,16 @@
-//! Who owes how many answers.
+//! The record of which ranks owe how many answers.
 
 use std::collections::BTreeMap;
 
 use crate::error::Error;
 use crate::participant::Rank;
 
-/// What a scatter sent, and so what a gather expects. Gathering counts it down.
+/// The outcome of a scatter: how many answers each rank owes, and which ranks could not be reached.
+///
+/// Pass it to [`Grid::gather`](crate::Grid::gather), which counts off the answers that it takes.
 #[derive(Clone, Debug, Default)]
 pub struct Status {
-    /// It holds no 0.
+    /// How many answers each rank owes. A rank that owes none has no entry.
     pub(crate) expected: BTreeMap<Rank, usize>,
     pub(crate) failures: BTreeMap<Rank, Error>,
     pub(crate) assignments: Vec<Rank>,
@@ -29,14 +31,16 @@ impl Status {
         self.expected.iter().map(|(rank, count)| (*rank, *count))
     }
 
-    /// The ranks that a message could not be sent to, and why. No answer to such a message is expected.
+    /// The ranks that a message could not be sent to, and why. No answer to such a message is
+    /// expected.
     ///
-    /// A gather adds the ranks that timed out sending to this participant.
+    /// A gather adds the ranks that timed out while sending to this participant.
     pub fn failures(&self) -> impl Iterator<Item = (Rank, &Error)> {
         self.failures.iter().map(|(rank, error)| (*rank, error))
     }
 
-    /// The rank that each item of a [`Grid::scatter_each`](crate::Grid::scatter_each) was for, in the items' order.
+    /// The rank that each item of a [`Grid::scatter_each`](crate::Grid::scatter_each) was for, in
+    /// the items' order.
     pub fn assignments(&self) -> &[Rank] {
         &self.assignments
     }
@@ -46,6 +50,7 @@ impl Status {
         self.expected.is_empty() && self.failures.is_empty()
     }
 
+    /// Records the outcome of sending one message to `rank`.
     pub(crate) fn record(&mut self, rank: Rank, outcome: Result<(), Error>) {
         match outcome {
             Ok(()) => *self.expected.entry(rank).or_default() += 1,
@@ -55,7 +60,7 @@ impl Status {
         }
     }
 
-    /// Adds the outcome of sending to other ranks.
+    /// Adds the outcome of sending to other ranks. The two statuses must have no rank in common.
     pub(crate) fn merge(&mut self, other: Self) {
         self.expected.extend(other.expected);
         self.failures.extend(other.failures);

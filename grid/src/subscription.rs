@@ -8,7 +8,8 @@ use crate::member::Member;
 use crate::message::Message;
 use crate::protocol::state::SubscriberId;
 
-/// Keeps a handler subscribed.
+/// Keeps the handler of a [`Grid::subscribe`](crate::Grid::subscribe) subscribed until this is
+/// dropped.
 #[must_use = "dropping it ends the subscription"]
 pub struct Subscription {
     member: Arc<Member>,
@@ -27,9 +28,10 @@ impl std::fmt::Debug for Subscription {
     }
 }
 
-/// The end of a subscription that its task or thread holds.
+/// The side of a subscription that the handler's task or thread holds.
 ///
-/// If that ends first, as with its runtime, the messages go to `receive` again.
+/// Dropping either side ends the subscription. So if the task ends first, as it does when its
+/// runtime shuts down, messages go to `receive` again.
 pub(crate) struct Subscriber(Subscription);
 
 impl Subscriber {
@@ -42,7 +44,8 @@ impl Subscriber {
         Ok((Self(subscription()), subscription()))
     }
 
-    /// `None` once the subscription has ended, or the participant is out.
+    /// Waits for the next message. Returns `None` once the subscription has ended, or the
+    /// participant is out.
     pub(crate) async fn next(&self) -> Option<Message> {
         let Subscription { member, id } = &self.0;
         let next = member.wait_and_update(|state| state.poll_inbox(Some(*id)));
@@ -50,10 +53,11 @@ impl Subscriber {
     }
 }
 
-/// A panic costs only the message that caused it.
+/// Calls the handler, so that a panic costs only the message that caused it.
 pub(crate) fn call_handler(handler: &mut impl FnMut(Message), message: Message) {
     let sender = message.sender();
-    if catch_unwind(AssertUnwindSafe(|| handler(message))).is_err() {
+    let outcome = catch_unwind(AssertUnwindSafe(|| handler(message)));
+    if outcome.is_err() {
         sss_net::warn_throttled!("the handler panicked on a message from rank {sender}");
     }
 }

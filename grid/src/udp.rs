@@ -7,11 +7,12 @@ use socket2::{Domain, SockRef, Socket, Type};
 use sss_messaging::datagram::BUFFER_BYTES;
 use tokio_util::task::AbortOnDropHandle;
 
+/// What a listener is bound to. Participants that ask for the same binding share a listener.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Binding {
     Unicast {
         address: SocketAddr,
-        /// How far the multicasts that it sends may go.
+        /// The IP time to live of the multicasts that this socket sends.
         hops: u8,
     },
     Multicast {
@@ -29,9 +30,9 @@ impl Binding {
     }
 }
 
-/// Listens until it is dropped.
+/// A socket, and a task that reads it until this is dropped.
 pub(crate) struct Listener {
-    /// A second handle, which sends from any thread without asking the runtime.
+    /// A second handle to the socket, which can send from any thread without the runtime.
     socket: UdpSocket,
     address: SocketAddr,
     _task: AbortOnDropHandle<()>,
@@ -44,8 +45,8 @@ impl Listener {
         receive: impl Fn(&[u8]) + Send + 'static,
     ) -> io::Result<Self> {
         let socket = match binding {
-            Binding::Unicast { address, hops } => bind(address, hops.into())?,
-            Binding::Multicast { group, interface } => join(group, interface)?,
+            Binding::Unicast { address, hops } => bind_unicast(address, hops.into())?,
+            Binding::Multicast { group, interface } => bind_multicast(group, interface)?,
         };
         let reader = tokio::net::UdpSocket::from_std(socket.try_clone()?)?;
         Ok(Self {
@@ -59,9 +60,10 @@ impl Listener {
         self.address
     }
 
-    /// A datagram that cannot be sent is one more that is lost, and will be repeated.
+    /// Sends without waiting. A datagram that cannot be sent counts as lost, and is retransmitted.
     pub(crate) fn send(&self, datagram: &[u8], address: SocketAddr) {
-        if let Err(error) = self.socket.send_to(datagram, address)
+        let sent = self.socket.send_to(datagram, address);
+        if let Err(error) = sent
             && error.kind() != io::ErrorKind::WouldBlock
         {
             sss_net::warn_throttled!("cannot send a datagram to {address}: {error}");
@@ -69,7 +71,7 @@ impl Listener {
     }
 }
 
-fn bind(address: SocketAddr, hops: u32) -> io::Result<UdpSocket> {
+fn bind_unicast(address: SocketAddr, hops: u32) -> io::Result<UdpSocket> {
     let socket = sss_messaging::datagram::bind(address)?;
     if let IpAddr::V4(interface) = address.ip() {
         SockRef::from(&socket).set_multicast_if_v4(&interface)?;
@@ -78,21 +80,23 @@ fn bind(address: SocketAddr, hops: u32) -> io::Result<UdpSocket> {
     Ok(socket)
 }
 
-fn join(group: SocketAddrV4, interface: Ipv4Addr) -> io::Result<UdpSocket> {
+fn bind_multicast(group: SocketAddrV4, interface: Ipv4Addr) -> io::Result<UdpSocket> {
     let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
     // Every process on the machine has a socket on this port.
     socket.set_reuse_address(true)?;
     socket.bind(&group.into())?;
     socket.join_multicast_v4(group.ip(), &interface)?;
     let socket = socket.into();
-    sss_messaging::datagram::prepare(&socket).map(|()| socket)
+    sss_messaging::datagram::prepare(&socket)?;
+    Ok(socket)
 }
 
 async fn listen(socket: tokio::net::UdpSocket, receive: impl Fn(&[u8])) {
     let mut buffer = Vec::with_capacity(BUFFER_BYTES);
     loop {
         buffer.clear();
-        if socket.recv_buf(&mut buffer).await.is_ok() {
+        let received = socket.recv_buf(&mut buffer).await;
+        if received.is_ok() {
             receive(&buffer);
         }
     }

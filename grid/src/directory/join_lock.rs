@@ -1,30 +1,31 @@
 //! Giving out ranks, to one newcomer at a time.
 //!
-//! Beside `grid/NAME`, the directory has a lock `grid/NAME#door` while someone joins, and a counter
-//! `grid/NAME#ranks`. A newcomer registers before it lets go of the lock, so ranks appear in order.
+//! Beside `grid/NAME`, the directory holds the counter `grid/NAME#ranks` and, while someone joins,
+//! the lock `grid/NAME#door`. A newcomer registers before it releases the lock, so ranks appear in
+//! the directory in order.
 
 use std::time::{Duration, Instant};
 
 use sss_net::Backoff;
 use sss_wire::{Client, Lease, Location, LocationField, RefusalKind};
 
-use super::listing::named;
+use super::listing::component_filter;
 use super::registration::{PROTOCOL, Registration};
 use crate::error::{Error, Result};
 use crate::participant::Rank;
 
-pub(crate) const LOCK_LEASE: Duration = Duration::from_secs(10);
+pub(crate) const LOCK_TTL: Duration = Duration::from_secs(10);
 pub(crate) const JOIN_TIMEOUT: Duration = Duration::from_secs(120);
 /// The lock counts as lost this long before its lease could run out.
 const LOCK_MARGIN: Duration = Duration::from_secs(1);
 const MAX_BACKOFF: Duration = Duration::from_millis(500);
 
-/// The lock, and what was read under it.
+/// The held lock, and the state of the communicator as it was read under the lock.
 pub(crate) struct JoinLock {
     lease: Lease,
     taken_at: Instant,
-    /// New each time that the communicator starts from empty, so that nothing of an earlier one is
-    /// mistaken for its own.
+    /// The group's id. It is drawn anew each time the communicator starts from empty, so that
+    /// packets and locations of an earlier group of the same name are not mistaken for this one's.
     pub(crate) group: u64,
     pub(crate) others: Vec<Registration>,
     next_rank: Rank,
@@ -33,7 +34,10 @@ pub(crate) struct JoinLock {
 impl JoinLock {
     pub(crate) async fn acquire(client: &Client, component: &str) -> Result<Self> {
         let (lease, taken_at) = wait_for_lock(client, component).await?;
-        let filters = [named(component), named(&counter_name(component))];
+        let filters = [
+            component_filter(component),
+            component_filter(&counter_name(component)),
+        ];
         let found = client.get_locations(&filters).await?;
         let mut others: Vec<_> = found
             .iter()
@@ -44,6 +48,7 @@ impl JoinLock {
             .map_or_else(rand::random, |first| first.group);
         others.retain(|other| other.group == group);
 
+        // The counter remembers ranks that have left. It is stale if the communicator is empty.
         let counted = found
             .iter()
             .filter(|location| location.component() != component)
@@ -62,24 +67,24 @@ impl JoinLock {
         })
     }
 
-    /// Uses up the next rank.
+    /// Returns the next rank, after advancing the counter past it.
     pub(crate) async fn take_rank(&self, client: &Client, component: &str) -> Result<Rank> {
-        let Some(after) = self.next_rank.checked_add(1) else {
+        let Some(following_rank) = self.next_rank.checked_add(1) else {
             return Err(Error::Setup(
                 "this communicator has used up its ranks".into(),
             ));
         };
-        let counter = marker(&counter_name(component))?;
-        let counter = counter.with(LocationField::Meta, &after.to_string())?;
+        let counter = placeholder_location(&counter_name(component))?;
+        let counter = counter.with(LocationField::Meta, &following_rank.to_string())?;
         self.check_held()?;
         client.add_locations(&[counter]).await?;
         self.check_held()?;
         Ok(self.next_rank)
     }
 
-    /// A process that was stopped for long may have lost the lock unawares.
+    /// Fails if the lock's lease may have run out, as it does when the process is stopped for long.
     pub(crate) fn check_held(&self) -> Result<()> {
-        if self.taken_at.elapsed() < LOCK_LEASE - LOCK_MARGIN {
+        if self.taken_at.elapsed() < LOCK_TTL - LOCK_MARGIN {
             return Ok(());
         }
         Err(Error::Setup(
@@ -96,24 +101,26 @@ impl JoinLock {
 
 /// Removes the counter of a communicator that nobody is in.
 pub(crate) async fn remove_unused_counter(client: &Client, component: &str) -> Result<()> {
-    if !client.get_locations(&[named(component)]).await?.is_empty() {
+    let participants = client.get_locations(&[component_filter(component)]).await?;
+    if !participants.is_empty() {
         return Ok(());
     }
     let lock = JoinLock::acquire(client, component).await?;
     if lock.others.is_empty() {
         client
-            .delete_locations(&[named(&counter_name(component))])
+            .delete_locations(&[component_filter(&counter_name(component))])
             .await?;
     }
     lock.release().await;
     Ok(())
 }
 
-/// Returns the lock's lease, and when it began at the earliest.
+/// Returns the lock's lease, and the earliest time at which that lease can have begun.
 async fn wait_for_lock(client: &Client, component: &str) -> Result<(Lease, Instant)> {
+    // The token makes this newcomer's location differ from every other newcomer's.
     let token = rand::random::<u64>().to_string();
-    let location = marker(&format!("{component}#door"))?
-        .with_ttl(LOCK_LEASE)?
+    let location = placeholder_location(&format!("{component}#door"))?
+        .with_ttl(LOCK_TTL)?
         .with(LocationField::SchemaVersion, &token)?;
     let started = Instant::now();
     let mut backoff = Backoff::up_to(MAX_BACKOFF);
@@ -123,8 +130,8 @@ async fn wait_for_lock(client: &Client, component: &str) -> Result<(Lease, Insta
             Ok(lease) => return Ok((lease, asked_at)),
             Err(error) => error,
         };
-        if error.refusal_kind() != Some(&RefusalKind::Conflict) || started.elapsed() >= JOIN_TIMEOUT
-        {
+        let is_held_by_another = error.refusal_kind() == Some(&RefusalKind::Conflict);
+        if !is_held_by_another || started.elapsed() >= JOIN_TIMEOUT {
             return Err(error.into());
         }
         tokio::time::sleep(backoff.pause()).await;
@@ -135,7 +142,7 @@ fn counter_name(component: &str) -> String {
     format!("{component}#ranks")
 }
 
-/// A location that nobody is meant to call.
-fn marker(name: &str) -> Result<Location> {
+/// A location that only holds data, and that nobody is meant to connect to.
+fn placeholder_location(name: &str) -> Result<Location> {
     Ok(Location::new(name, "localhost", 1, PROTOCOL)?)
 }

@@ -7,7 +7,8 @@ use crate::error::Result;
 use crate::participant::Rank;
 use crate::protocol::notice::Peer;
 
-/// Tells a group's locations from any others under its name.
+/// Identifies one group's locations. Others may be registered under the same name, by an earlier
+/// group or by another user, and are ignored.
 #[derive(Clone, Debug)]
 pub(crate) struct Listing {
     pub(crate) component: String,
@@ -18,7 +19,9 @@ pub(crate) struct Listing {
 
 impl Listing {
     pub(crate) async fn read(&self, client: &Client) -> Result<Vec<Peer>> {
-        let locations = client.get_locations(&[named(&self.component)]).await?;
+        let locations = client
+            .get_locations(&[component_filter(&self.component)])
+            .await?;
         let peers = locations
             .iter()
             .filter_map(|location| self.peer_at(location));
@@ -26,15 +29,16 @@ impl Listing {
     }
 
     pub(crate) async fn remove(&self, client: &Client, rank: Rank) -> Result<()> {
-        let with_rank = named(&self.component).tier(rank);
-        for location in client
+        let with_rank = component_filter(&self.component).tier(rank);
+        let candidates = client
             .get_locations(std::slice::from_ref(&with_rank))
-            .await?
-        {
+            .await?;
+        for location in candidates {
             if self.peer_at(&location).is_some() {
+                // The words name the group, so this spares the same rank of another group.
                 let words = location.schema_version().unwrap_or_default();
-                let only = with_rank.clone().schema_version(words);
-                client.delete_locations(&[only]).await?;
+                let this_location = with_rank.clone().schema_version(words);
+                client.delete_locations(&[this_location]).await?;
             }
         }
         Ok(())
@@ -50,6 +54,6 @@ impl Listing {
     }
 }
 
-pub(super) fn named(component: &str) -> LocationFilter {
+pub(super) fn component_filter(component: &str) -> LocationFilter {
     LocationFilter::all().exact().component(component)
 }

@@ -1,13 +1,15 @@
-//! A participant as a location.
+//! Converting between a participant and its location in the directory.
 //!
-//! Its `schema_version` is a list of words, in which `-` stands for none. A reader passes over the
-//! words that it does not know, and the first release writes only four:
+//! The location's `tier` is the rank, and its `meta` is the parm. Its `schema_version` is a list of
+//! words, in which `-` stands for none. A reader ignores the words that it does not know, and the
+//! first release writes only the first four:
 //!
 //! ```text
 //! group | rank | multicast group | mail address | port of the key server | protocol version
 //! ```
 //!
-//! The rank is there too because that field tells apart the locations which share a listener.
+//! The rank is repeated among the words because the directory uses `schema_version` to tell apart
+//! the locations that share a listener.
 
 use std::net::SocketAddr;
 
@@ -19,22 +21,21 @@ use crate::protocol::notice::{FIRST_VERSION, Peer};
 pub(super) const PROTOCOL: &str = "grid";
 const NONE: &str = "-";
 
+/// Everything that a participant's location says.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Registration {
     pub(crate) group: u64,
     pub(crate) peer: Peer,
-    /// Where it hands out the communicator's key, if it does.
+    /// The port on which the participant hands out the communicator's key, if it does.
     pub(crate) key_port: Option<u16>,
-    /// On `munge`, the user who registered it.
+    /// On `munge`, the user who registered the location.
     pub(crate) user: Option<u32>,
 }
 
 impl Registration {
     pub(crate) fn key_server(&self) -> Option<SocketAddr> {
-        Some(SocketAddr::new(
-            self.peer.participant.address.ip(),
-            self.key_port?,
-        ))
+        let ip = self.peer.participant.address.ip();
+        Some(SocketAddr::new(ip, self.key_port?))
     }
 
     pub(crate) fn to_location(&self, component: &str) -> Result<Location, Refusal> {
@@ -61,7 +62,7 @@ impl Registration {
         Ok(location)
     }
 
-    /// `None` if the location is no participant's.
+    /// Returns `None` if the location does not describe a participant.
     pub(super) fn from_location(location: &Location) -> Option<Self> {
         let mut words = location.schema_version()?.split(' ');
         let group = u64::from_str_radix(words.next()?, 16).ok()?;

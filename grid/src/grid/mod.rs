@@ -1,7 +1,8 @@
-//! A participant's handle, and the application's calls on it.
+//! The participant's handle, and the application's calls on it.
 //!
-//! The calls run on the caller's thread, and wait on the member's state. Each takes its deadline
-//! from the handle when it starts.
+//! The calls run on the caller's thread, and wait on the member's state. Each call computes its
+//! deadline from the handle's timeout when it starts. This file has the calls about membership, and
+//! `sending`, `receiving` and `leaving` have the rest.
 
 mod leaving;
 mod receiving;
@@ -25,7 +26,10 @@ use crate::protocol::notice::Notice;
 use crate::protocol::state::LEFT;
 use crate::sender::Sender;
 
-/// A participant in a communicator. Clones are the same participant, which leaves unannounced when the last is dropped.
+/// A participant in a communicator. [`Grid::builder`] creates one.
+///
+/// Clones are handles to the same participant. When the last is dropped, the participant goes
+/// without flushing or telling the others, so prefer [`Grid::leave`].
 #[derive(Clone)]
 pub struct Grid {
     inner: Arc<GridInner>,
@@ -39,59 +43,61 @@ pub(crate) struct GridInner {
     pub(crate) client: Client,
     pub(crate) listing: Listing,
     pub(crate) lease: Duration,
-    /// The first to leave takes it, and waits for it.
+    /// The first call to `leave` takes this, and waits for the task to deregister.
     pub(crate) membership_task: Mutex<Option<JoinHandle<Result<()>>>>,
-    /// Gathers take turns, or each would count the same answers as its own.
+    /// Lets one gather run at a time. Otherwise each would count the same answers as its own.
     pub(crate) gather_lock: tokio::sync::Mutex<()>,
 }
 
 impl Drop for GridInner {
     fn drop(&mut self) {
-        self.sender.member.update(|state| state.go_out(LEFT));
+        self.sender.member.update(|state| state.mark_out(LEFT));
     }
 }
 
-/// Who else is there.
+/// Membership.
 impl Grid {
-    /// Its own rank.
+    /// This participant's rank.
     pub fn rank(&self) -> Rank {
         self.member().own.rank
     }
 
-    /// The other participants, by rank.
+    /// The other participants, in order of rank.
     pub fn destinations(&self) -> Vec<Participant> {
         self.member().lock().participants().cloned().collect()
     }
 
-    /// How many others there are.
+    /// How many other participants there are.
     pub fn destination_count(&self) -> usize {
         self.member().lock().participants().len()
     }
 
-    /// The parm of another participant.
+    /// The [parm](crate::Builder::parm) of another participant, or `None` if no other has this
+    /// rank.
     pub fn parm(&self, rank: Rank) -> Option<String> {
         let state = self.member().lock();
         state.peer(rank).map(|peer| peer.participant.parm.clone())
     }
 
-    /// The others that have this parm.
+    /// The ranks of the other participants that have this parm.
     pub fn ranks_with_parm(&self, parm: &str) -> Vec<Rank> {
         let state = self.member().lock();
         let matching = state.participants().filter(|other| other.parm == parm);
         matching.map(Participant::rank).collect()
     }
 
-    /// Waits until there are at least `count` others.
+    /// Waits until there are at least `count` other participants.
     pub async fn wait_for(&self, count: usize) -> Result<()> {
-        let enough = self.member().wait(|state| {
-            (state.is_out() || state.participants().len() >= count).then(|| state.check_in())
+        let enough = self.member().wait(|state| match state.check_not_out() {
+            Ok(()) if state.participants().len() < count => None,
+            outcome => Some(outcome),
         });
         self.deadline()
             .try_run("too few others have joined", enough)
             .await
     }
 
-    /// Who joins and leaves from now on.
+    /// Follows who joins and leaves from now on.
     pub fn changes(&self) -> Changes {
         Changes::new(self.member(), self.timeout)
     }
@@ -99,7 +105,7 @@ impl Grid {
 
 /// Handles with other settings.
 impl Grid {
-    /// The same participant, sending on another transport.
+    /// Returns a handle to the same participant that sends on another transport.
     pub fn via(&self, transport: Transport) -> Self {
         Self {
             transport,
@@ -107,10 +113,12 @@ impl Grid {
         }
     }
 
-    /// The same participant, whose calls each wait no longer than `timeout`. The default is no limit.
+    /// Returns a handle to the same participant whose calls each wait no longer than `timeout`. By
+    /// default there is no limit.
     ///
-    /// A call then fails with [`Error::TimedOut`](crate::Error::TimedOut). A scatter has that as the
-    /// failure of each rank that it waited for, and a flush names those ranks. A gather has its own time.
+    /// A call that times out fails with [`Error::TimedOut`](crate::Error::TimedOut). A scatter
+    /// instead records that error for each rank that it was waiting for, and a flush names those
+    /// ranks. [`Grid::gather`] takes a timeout of its own.
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         Self {
             timeout: Some(timeout),

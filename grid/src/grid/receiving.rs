@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Grid;
 use crate::error::Result;
-use crate::message::{Message, Transport};
+use crate::message::Message;
 use crate::protocol::state::State;
 use crate::status::Status;
 use crate::subscription::{Subscriber, Subscription, call_handler};
@@ -13,20 +13,22 @@ use crate::subscription::{Subscriber, Subscription, call_handler};
 impl Grid {
     /// Waits for the next message.
     ///
-    /// Where a sender's timeout has left a gap, it fails once with
-    /// [`Error::MissedMessages`](crate::Error::MissedMessages), and can then go on.
+    /// Where a sender timed out and left a gap, this fails once with
+    /// [`Error::MissedMessages`](crate::Error::MissedMessages). The next call goes on after the
+    /// gap.
     pub async fn receive(&self) -> Result<Message> {
-        // Taking one makes room, which a sender in this process may be waiting for.
+        // Taking a message makes room, which a sender in this process may be waiting for.
         let next = self.member().wait_and_update(State::poll_receive);
         self.deadline().try_run("no message has come", next).await
     }
 
-    /// The next message, if one has arrived.
+    /// Returns the next message if one has arrived, without waiting.
     pub fn try_receive(&self) -> Result<Option<Message>> {
         self.member().update(State::poll_receive).transpose()
     }
 
-    /// A status that expects `count` messages from each of the others.
+    /// Returns a status that expects `count` messages from each of the others, for a gather that
+    /// follows no scatter.
     pub fn expecting(&self, count: usize) -> Status {
         let mut status = Status::default();
         for other in self.member().lock().participants() {
@@ -35,29 +37,32 @@ impl Grid {
         status
     }
 
-    /// Takes the messages that `status` expects, in their order of arrival. Other messages stay.
+    /// Takes the messages that `status` expects, in their order of arrival. Other messages stay in
+    /// the inbox.
     ///
-    /// It returns when all have come, when those who still owe one have gone, or after `time`. Then
-    /// [`Status::missing`] says who did not answer. By mail an answer can outlast its sender, and is waited for.
-    pub async fn gather(&self, status: &mut Status, time: Duration) -> Result<Vec<Message>> {
+    /// This returns when all have come, when the participants that still owe one have gone, or
+    /// after `timeout`. [`Status::missing`] then says who did not answer. By mail an answer can
+    /// arrive after its sender has gone, so a gather by mail waits for those too.
+    pub async fn gather(&self, status: &mut Status, timeout: Duration) -> Result<Vec<Message>> {
         let member = self.member();
-        let is_by_mail = self.transport == Transport::Mail;
-        let mut turn = None;
+        // The guard lives out here so that the lock is still held while the answers are taken.
+        let mut gather_guard = None;
         let arrived = async {
-            turn = Some(self.inner.gather_lock.lock().await);
+            gather_guard = Some(self.inner.gather_lock.lock().await);
             let _reservation = member.reserve_inbox(status.expected.clone());
             let is_over =
-                |state: &mut State| state.is_gather_over(status, is_by_mail).then_some(());
+                |state: &mut State| state.is_gather_over(status, self.transport).then_some(());
             member.wait(is_over).await;
         };
-        _ = tokio::time::timeout(time, arrived).await;
+        _ = tokio::time::timeout(timeout, arrived).await;
         member.update(|state| state.finish_gather(status))
     }
 
-    /// Gives every message to `handler`, on a task of the caller's runtime, until the result is dropped.
+    /// Passes every message to `handler` until the returned [`Subscription`] is dropped.
     ///
-    /// The handler should not block. If it panics, it still gets the next message. In the place of
-    /// missed messages it gets one whose [`Message::decode`] fails.
+    /// The handler runs on a task of the caller's runtime, and should not block. If it panics, it
+    /// still gets the next message. Where messages were missed, it gets a message whose
+    /// [`Message::decode`] fails.
     pub fn subscribe(
         &self,
         mut handler: impl FnMut(Message) + Send + 'static,

@@ -1,7 +1,7 @@
-//! Reaching a mail server, and how long to wait for it.
+//! Connecting to a mail server, and how long to wait for it.
 //!
-//! A short exchange has a time limit as a whole. The transfer of a mail has none: it fails only when
-//! it makes no progress.
+//! A short exchange, or *step*, has a time limit as a whole. The transfer of a mail has no such
+//! limit, and fails only when it stalls.
 
 use std::fmt::Display;
 use std::io::{self, ErrorKind};
@@ -33,14 +33,15 @@ impl MailServer {
     }
 
     pub(super) fn tls_connector(&self) -> Result<TlsConnector> {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(match self.own_authorities()? {
+        let authorities = match self.custom_authorities()? {
             Some(authorities) => authorities,
             None => rustls_native_certs::load_native_certs().certs,
-        });
+        };
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(authorities);
         let config = ClientConfig::builder_with_provider(crypto_provider())
             .with_safe_default_protocol_versions()
-            .map_err(|error| self.cannot_set_up_tls(error))?
+            .map_err(|error| self.tls_setup_error(error))?
             .with_root_certificates(roots)
             .with_no_client_auth();
         Ok(Arc::new(config).into())
@@ -55,8 +56,8 @@ impl MailServer {
         connector.connect(name, socket).await
     }
 
-    /// `None` if the system's are to be trusted.
-    pub(super) fn own_authorities(&self) -> Result<Option<Vec<CertificateDer<'static>>>> {
+    /// Reads the authorities in `ca_file`. Returns `None` if the system's are to be trusted.
+    pub(super) fn custom_authorities(&self) -> Result<Option<Vec<CertificateDer<'static>>>> {
         let Some(path) = &self.ca_file else {
             return Ok(None);
         };
@@ -64,14 +65,16 @@ impl MailServer {
         Ok(Some(authorities.map(|authority| authority.der).collect()))
     }
 
-    pub(super) fn cannot_set_up_tls(&self, cause: impl Display) -> Error {
+    pub(super) fn tls_setup_error(&self, cause: impl Display) -> Error {
         Error::Setup(format!(
             "cannot set up TLS for {}:{}: {cause}",
             self.host, self.port
         ))
     }
 
-    pub(super) fn failed(&self, protocol: &str, cause: io::Error) -> Error {
+    /// Names the server in an error. The cause may quote the server, so control characters are
+    /// replaced.
+    pub(super) fn protocol_error(&self, protocol: &str, cause: io::Error) -> Error {
         let cause = cause.to_string().replace(char::is_control, " ");
         let Self { host, port, .. } = self;
         Error::Mail(format!(
@@ -80,14 +83,16 @@ impl MailServer {
     }
 }
 
-/// Limits a short exchange.
-pub(super) async fn in_one_step<T>(step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+/// Runs a short exchange, which fails if it takes longer than [`STEP_TIMEOUT`].
+pub(super) async fn with_step_timeout<T>(
+    step: impl Future<Output = io::Result<T>>,
+) -> io::Result<T> {
     let outcome = tokio::time::timeout(STEP_TIMEOUT, step).await;
     outcome.map_err(|_| io::Error::new(ErrorKind::TimedOut, "no answer within a minute"))?
 }
 
-/// Has a read or a write fail once it has waited this long without a byte.
-pub(super) fn limit_stalls<S: AsyncRead + AsyncWrite>(
+/// Makes a read or a write on `stream` fail once it has waited this long without moving a byte.
+pub(super) fn with_stall_timeouts<S: AsyncRead + AsyncWrite>(
     stream: S,
     read: Duration,
     write: Duration,

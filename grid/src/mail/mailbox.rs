@@ -1,7 +1,7 @@
 //! Reading one mailbox for all the participants that share it.
 //!
 //! A mail is deleted only once it is in their inboxes. If a session breaks, the server deletes
-//! nothing, and what was queued is known for a repeat the next time.
+//! nothing, and the next session recognises the mails that were already queued as repeats.
 
 use std::collections::HashSet;
 use std::io::{self, ErrorKind};
@@ -16,9 +16,9 @@ use tokio_rustls::TlsConnector;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::connection::{STEP_TIMEOUT, in_one_step, limit_stalls};
-use super::letter::{self, MAX_MESSAGE_BYTES};
-use super::pop3::{Pop3, is_wrong_login};
+use super::codec::{self, MAX_MESSAGE_BYTES};
+use super::connection::{STEP_TIMEOUT, with_stall_timeouts, with_step_timeout};
+use super::pop3::{ListEntry, Pop3, is_wrong_login};
 use super::settings::{Login, Mail, MailServer, Security};
 use crate::background;
 use crate::error::{Error, Result};
@@ -27,12 +27,14 @@ use crate::router::Router;
 
 /// Room for the largest message in base64, which a server has put in base64 again.
 const MAX_MAIL_BYTES: usize = 3 * MAX_MESSAGE_BYTES;
+/// How long the first login waits for a mailbox that another session has locked.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_BACKOFF: Duration = Duration::from_secs(1);
 
 type Session = Pop3<Box<dyn Stream>>;
 
-/// Is read on the background thread until it is dropped, or the server refuses its login.
+/// A handle to the background task that polls a mailbox. The task ends when this is dropped, or
+/// when the server refuses the login.
 pub(crate) struct Mailbox {
     refused: CancellationToken,
     _task: AbortOnDropHandle<()>,
@@ -56,20 +58,21 @@ impl Mailbox {
         self.refused.is_cancelled()
     }
 
-    pub(crate) async fn refused(&self) {
+    pub(crate) async fn wait_until_refused(&self) {
         self.refused.cancelled().await;
     }
 }
 
+/// The state of the polling task.
 pub(crate) struct MailboxReader {
     server: MailServer,
     login: Login,
     connector: Option<TlsConnector>,
     poll_interval: Duration,
     router: Arc<Router>,
-    /// The ids of the mails that are there and are not for this process, so that each is fetched
-    /// and counted once.
-    passed_over: HashSet<String>,
+    /// The ids of the mails in the mailbox that are not for this process. They are remembered so
+    /// that each is fetched and counted only once.
+    skipped_ids: HashSet<String>,
 }
 
 impl MailboxReader {
@@ -88,17 +91,18 @@ impl MailboxReader {
             connector,
             poll_interval: mail.poll_interval,
             router,
-            passed_over: HashSet::new(),
+            skipped_ids: HashSet::new(),
         })
     }
 
-    /// A server may lock a mailbox for each session, and another process may be in one.
+    /// Logs in and out once. A server may lock the mailbox while another process has a session, so
+    /// a busy mailbox is tried again.
     pub(crate) async fn check_login(&self) -> Result<()> {
         let started = Instant::now();
         let mut backoff = Backoff::up_to(MAX_BACKOFF);
         let outcome = loop {
-            match in_one_step(self.log_in()).await {
-                Ok(session) => break in_one_step(session.quit()).await,
+            match with_step_timeout(self.log_in()).await {
+                Ok(session) => break with_step_timeout(session.quit()).await,
                 Err(error)
                     if error.kind() == ErrorKind::ResourceBusy
                         && started.elapsed() < BUSY_TIMEOUT =>
@@ -108,26 +112,24 @@ impl MailboxReader {
                 Err(error) => break Err(error),
             }
         };
-        outcome.map_err(|error| self.server.failed("POP3", error))
+        outcome.map_err(|error| self.server.protocol_error("POP3", error))
     }
 
-    /// Servers punish a client that repeats a wrong password, so that ends it.
+    /// Polls the mailbox. A wrong login ends this, since servers punish a client that repeats one.
     async fn read_until_refused(mut self) {
         loop {
             tokio::time::sleep(self.poll_interval).await;
-            let outcome = match in_one_step(self.log_in()).await {
+            let outcome = match with_step_timeout(self.log_in()).await {
                 Ok(session) => self.read(session).await,
                 Err(error) if is_wrong_login(&error) => {
-                    tracing::error!(
-                        "no more mail is read: {}",
-                        self.server.failed("POP3", error)
-                    );
+                    let error = self.server.protocol_error("POP3", error);
+                    tracing::error!("no more mail is read: {error}");
                     return;
                 }
                 Err(error) => Err(error),
             };
             if let Err(error) = outcome {
-                let error = self.server.failed("POP3", error);
+                let error = self.server.protocol_error("POP3", error);
                 warn_throttled!("mail waits until the next try: {error}");
             }
         }
@@ -135,15 +137,17 @@ impl MailboxReader {
 
     async fn log_in(&self) -> io::Result<Session> {
         let mut socket = self.server.connect().await?;
-        let is_upgraded = self.server.security == Security::StartTls;
-        if is_upgraded {
+        let uses_stls = self.server.security == Security::StartTls;
+        if uses_stls {
             socket = Pop3::after_greeting(socket).await?.start_tls().await?;
         }
         let stream = match &self.connector {
-            Some(connector) => session_stream(self.server.handshake(connector, socket).await?),
-            None => session_stream(socket),
+            Some(connector) => {
+                with_session_timeouts(self.server.handshake(connector, socket).await?)
+            }
+            None => with_session_timeouts(socket),
         };
-        let mut session = if is_upgraded {
+        let mut session = if uses_stls {
             Pop3::without_greeting(stream)
         } else {
             Pop3::after_greeting(stream).await?
@@ -153,12 +157,13 @@ impl MailboxReader {
         Ok(session)
     }
 
+    /// Goes once through the mailbox, and ends the session.
     async fn read(&mut self, mut session: Session) -> io::Result<()> {
         let mails = session.list().await?;
-        let present: HashSet<&String> = mails.iter().filter_map(|(_, id)| id.as_ref()).collect();
-        self.passed_over.retain(|id| present.contains(id));
-        for (number, id) in mails {
-            if id.as_ref().is_some_and(|id| self.passed_over.contains(id)) {
+        let present: HashSet<&String> = mails.iter().filter_map(|mail| mail.id.as_ref()).collect();
+        self.skipped_ids.retain(|id| present.contains(id));
+        for ListEntry { number, id } in mails {
+            if id.as_ref().is_some_and(|id| self.skipped_ids.contains(id)) {
                 continue;
             }
             match self.fetch(&mut session, number).await? {
@@ -168,13 +173,13 @@ impl MailboxReader {
                     }
                 }
                 Some(MailOutcome::Deferred) => {}
-                Some(MailOutcome::TooOld) | None => self.passed_over.extend(id),
+                Some(MailOutcome::TooOld) | None => self.skipped_ids.extend(id),
             }
         }
         session.quit().await
     }
 
-    /// `None` if it is not for anyone here.
+    /// Fetches one mail and routes it. Returns `None` if it is for no member here.
     async fn fetch(&self, session: &mut Session, number: u32) -> io::Result<Option<MailOutcome>> {
         if let Some(head) = session.head(number).await?
             && !self.is_for_this_process(&head)
@@ -191,9 +196,10 @@ impl MailboxReader {
         }
     }
 
-    /// Mail for another communicator is counted.
+    /// Whether the mail names a group in this process. Mail for another group is counted as
+    /// foreign.
     fn is_for_this_process(&self, mail: &[u8]) -> bool {
-        let Some(group) = letter::group_of(mail) else {
+        let Some(group) = codec::group_of(mail) else {
             return false;
         };
         let is_known = self.router.groups.get(&group).is_some();
@@ -204,7 +210,7 @@ impl MailboxReader {
     }
 
     fn route(&self, mail: &[u8]) -> Option<MailOutcome> {
-        let Some(sealed) = letter::read(mail) else {
+        let Some(sealed) = codec::decode(mail) else {
             self.router.dropped.lock().forged += 1;
             return None;
         };
@@ -212,8 +218,8 @@ impl MailboxReader {
     }
 }
 
-fn session_stream(stream: impl Stream + 'static) -> Box<dyn Stream> {
-    Box::new(limit_stalls(stream, STEP_TIMEOUT, STEP_TIMEOUT))
+fn with_session_timeouts(stream: impl Stream + 'static) -> Box<dyn Stream> {
+    Box::new(with_stall_timeouts(stream, STEP_TIMEOUT, STEP_TIMEOUT))
 }
 
 #[cfg(test)]
@@ -222,7 +228,7 @@ mod tests {
 
     use super::*;
 
-    /// Has one mail and no TOP, and pauses before each line of the mail.
+    /// Plays a server that has one mail and no TOP, and that pauses before each line of the mail.
     async fn serve(stream: DuplexStream, pause: Duration) -> io::Result<()> {
         let mut stream = BufReader::new(stream);
         loop {
@@ -244,7 +250,7 @@ mod tests {
         }
     }
 
-    /// How many mails were fetched to their end.
+    /// Returns how many mails were fetched to their end.
     async fn read(pause: Duration) -> io::Result<u64> {
         let server = MailServer::plaintext("unused", 1).login("ann", "secret");
         let mail = Mail::new("ann@mail.test", server.clone(), server);
@@ -252,7 +258,7 @@ mod tests {
         let (near, far) = tokio::io::duplex(256);
         tokio::spawn(serve(far, pause));
         reader
-            .read(Pop3::without_greeting(session_stream(near)))
+            .read(Pop3::without_greeting(with_session_timeouts(near)))
             .await?;
         Ok(reader.router.dropped.lock().foreign)
     }

@@ -10,7 +10,17 @@ const MAX_LINE_BYTES: u64 = 8 << 10;
 const MAX_HEAD_BYTES: usize = 256 << 10;
 const MAX_LISTING_BYTES: usize = 64 << 20;
 
+/// One session with a server.
 pub(super) struct Pop3<S>(BufReader<S>);
+
+/// One mail in the mailbox.
+#[derive(Debug, PartialEq)]
+pub(super) struct ListEntry {
+    /// The mail's number within this session.
+    pub(super) number: u32,
+    /// An id that lasts across sessions, if the server has the optional UIDL.
+    pub(super) id: Option<String>,
+}
 
 /// A server's `+OK`, or the text of its `-ERR`, after which the session goes on.
 type Answer<T = ()> = Result<T, String>;
@@ -18,10 +28,8 @@ type Answer<T = ()> = Result<T, String>;
 impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
     pub(super) async fn after_greeting(stream: S) -> io::Result<Self> {
         let mut session = Self::without_greeting(stream);
-        session
-            .status()
-            .await?
-            .map_err(|text| refused("the connection", &text))?;
+        let greeting = session.read_status().await?;
+        greeting.map_err(|text| refused("the connection", &text))?;
         Ok(session)
     }
 
@@ -30,32 +38,34 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
         Self(BufReader::new(stream))
     }
 
-    /// Whatever was sent ahead of the handshake is dropped with the buffer, so that it cannot pass for protected.
+    /// Sends STLS, and returns the stream for the TLS handshake.
+    ///
+    /// Whatever the server sent ahead of the handshake is dropped with the buffer, so that it
+    /// cannot pass for protected data.
     pub(super) async fn start_tls(mut self) -> io::Result<S> {
-        self.require("STLS", "").await.map(|()| self.0.into_inner())
+        self.command_must_succeed("STLS", "").await?;
+        Ok(self.0.into_inner())
     }
 
     pub(super) async fn log_in(&mut self, user: &str, password: &str) -> io::Result<()> {
-        self.require("USER", user).await?;
-        self.require("PASS", password).await
+        self.command_must_succeed("USER", user).await?;
+        self.command_must_succeed("PASS", password).await
     }
 
-    /// Each mail's number, and its lasting id if the server has the optional UIDL.
-    pub(super) async fn list(&mut self) -> io::Result<Vec<(u32, Option<String>)>> {
-        let has_ids = self.ask("UIDL", "").await?.is_ok();
+    pub(super) async fn list(&mut self) -> io::Result<Vec<ListEntry>> {
+        let has_ids = self.command("UIDL", "").await?.is_ok();
         if !has_ids {
-            self.require("LIST", "").await?;
+            self.command_must_succeed("LIST", "").await?;
         }
         let listing = self
-            .lines(MAX_LISTING_BYTES)
+            .read_multiline(MAX_LISTING_BYTES)
             .await?
             .ok_or_else(|| invalid("its list of mails has more than 64 MiB"))?;
         let entry = |line: &str| {
             let mut words = line.split_ascii_whitespace();
-            Some((
-                words.next()?.parse().ok()?,
-                words.next().filter(|_| has_ids).map(String::from),
-            ))
+            let number = words.next()?.parse().ok()?;
+            let id = words.next().filter(|_| has_ids).map(String::from);
+            Some(ListEntry { number, id })
         };
         String::from_utf8_lossy(&listing)
             .lines()
@@ -63,45 +73,45 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
             .collect()
     }
 
-    /// `None` if the server lacks the optional TOP.
+    /// Fetches a mail's headers, which come back empty if they are too long. Returns `None` if the
+    /// server lacks the optional TOP.
     pub(super) async fn head(&mut self, number: u32) -> io::Result<Option<Vec<u8>>> {
-        match self.ask("TOP", &format!("{number} 0")).await? {
-            Ok(()) => self
-                .lines(MAX_HEAD_BYTES)
-                .await
-                .map(|head| Some(head.unwrap_or_default())),
-            Err(_) => Ok(None),
+        let answer = self.command("TOP", &format!("{number} 0")).await?;
+        if answer.is_err() {
+            return Ok(None);
         }
+        let head = self.read_multiline(MAX_HEAD_BYTES).await?;
+        Ok(Some(head.unwrap_or_default()))
     }
 
-    /// `None` if it is longer than `max_bytes`.
+    /// Fetches a whole mail. The answer holds `None` if the mail is longer than `max_bytes`.
     pub(super) async fn retrieve(
         &mut self,
         number: u32,
         max_bytes: usize,
     ) -> io::Result<Answer<Option<Vec<u8>>>> {
-        match self.ask("RETR", &number.to_string()).await? {
-            Ok(()) => self.lines(max_bytes).await.map(Ok),
+        match self.command("RETR", &number.to_string()).await? {
+            Ok(()) => self.read_multiline(max_bytes).await.map(Ok),
             Err(text) => Ok(Err(text)),
         }
     }
 
-    /// It only marks the mail, which goes at [`Pop3::quit`].
+    /// Marks a mail for deletion. The server removes it at [`Pop3::quit`].
     pub(super) async fn delete(&mut self, number: u32) -> io::Result<Answer> {
-        self.ask("DELE", &number.to_string()).await
+        self.command("DELE", &number.to_string()).await
     }
 
     pub(super) async fn quit(mut self) -> io::Result<()> {
-        self.require("QUIT", "").await
+        self.command_must_succeed("QUIT", "").await
     }
 
-    async fn require(&mut self, command: &str, argument: &str) -> io::Result<()> {
-        self.ask(command, argument)
+    async fn command_must_succeed(&mut self, command: &str, argument: &str) -> io::Result<()> {
+        self.command(command, argument)
             .await?
             .map_err(|text| refused(command, &text))
     }
 
-    async fn ask(&mut self, command: &str, argument: &str) -> io::Result<Answer> {
+    async fn command(&mut self, command: &str, argument: &str) -> io::Result<Answer> {
         if argument.contains(['\r', '\n', '\0']) {
             return Err(io::Error::new(
                 ErrorKind::InvalidInput,
@@ -114,22 +124,27 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
         };
         self.0.write_all(line.as_bytes()).await?;
         self.0.flush().await?;
-        self.status().await
+        self.read_status().await
     }
 
-    async fn status(&mut self) -> io::Result<Answer> {
+    async fn read_status(&mut self) -> io::Result<Answer> {
         let mut line = Vec::new();
         self.read_chunk(&mut line).await?;
-        match line.strip_prefix(b"-ERR") {
-            _ if !line.ends_with(b"\n") => Err(invalid("its answer is cut short or too long")),
-            Some(text) => Ok(Err(String::from_utf8_lossy(text).trim().into())),
-            None if line.starts_with(b"+OK") => Ok(Ok(())),
-            None => Err(invalid("it does not speak POP3")),
+        if !line.ends_with(b"\n") {
+            Err(invalid("its answer is cut short or too long"))
+        } else if let Some(text) = line.strip_prefix(b"-ERR") {
+            Ok(Err(String::from_utf8_lossy(text).trim().into()))
+        } else if line.starts_with(b"+OK") {
+            Ok(Ok(()))
+        } else {
+            Err(invalid("it does not speak POP3"))
         }
     }
 
-    /// The lines up to a lone dot, less the dots that were stuffed in. Past `max_bytes` they are read and dropped.
-    async fn lines(&mut self, max_bytes: usize) -> io::Result<Option<Vec<u8>>> {
+    /// Reads the lines up to a lone dot, and undoes their dot-stuffing.
+    ///
+    /// If they pass `max_bytes`, they are still read to the end, and the result is `None`.
+    async fn read_multiline(&mut self, max_bytes: usize) -> io::Result<Option<Vec<u8>>> {
         let mut text = Some(Vec::new());
         let mut chunk = Vec::new();
         let mut is_line_start = true;
@@ -153,23 +168,23 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Pop3<S> {
         }
     }
 
-    async fn read_chunk(&mut self, line: &mut Vec<u8>) -> io::Result<()> {
-        line.clear();
-        match (&mut self.0)
-            .take(MAX_LINE_BYTES)
-            .read_until(b'\n', line)
-            .await?
-        {
-            0 => Err(io::Error::new(
+    /// Reads one line into `chunk`, or [`MAX_LINE_BYTES`] of a longer line.
+    async fn read_chunk(&mut self, chunk: &mut Vec<u8>) -> io::Result<()> {
+        chunk.clear();
+        let mut limited = (&mut self.0).take(MAX_LINE_BYTES);
+        let length = limited.read_until(b'\n', chunk).await?;
+        if length == 0 {
+            return Err(io::Error::new(
                 ErrorKind::UnexpectedEof,
                 "it closed the connection",
-            )),
-            _ => Ok(()),
+            ));
         }
+        Ok(())
     }
 }
 
-/// Whether the server has answered `[AUTH]`. The system gives that kind too, as for a firewall's rule.
+/// Whether the server has answered `[AUTH]`. The error's kind alone cannot tell, since a firewall's
+/// rule also causes `PermissionDenied`.
 pub(super) fn is_wrong_login(error: &io::Error) -> bool {
     error.kind() == ErrorKind::PermissionDenied
         && error.get_ref().is_some_and(|cause| cause.is::<Refusal>())
@@ -182,7 +197,8 @@ struct Refusal {
     text: String,
 }
 
-/// Its kind says what to do: `ResourceBusy` will pass, and `PermissionDenied` must not be tried again.
+/// Makes the error for an `-ERR`. Its kind says what to do: `ResourceBusy` will pass, and
+/// `PermissionDenied` must not be tried again.
 fn refused(what: &str, text: &str) -> io::Error {
     let refusal = Refusal {
         what: what.into(),
@@ -191,25 +207,27 @@ fn refused(what: &str, text: &str) -> io::Error {
     io::Error::new(kind_of_refusal(text), refusal)
 }
 
-/// Goes by the response code of RFC 2449 and RFC 3206, and by the words only if there is none.
+/// Classifies a refusal by its response code (RFC 2449 and RFC 3206), or by its words if it has no
+/// code.
 fn kind_of_refusal(text: &str) -> ErrorKind {
     let text = text.to_ascii_lowercase();
     if let Some(code) = text.strip_prefix('[') {
         return match code.split(['/', ']']).next() {
             Some("in-use" | "login-delay") => ErrorKind::ResourceBusy,
             Some("auth") => ErrorKind::PermissionDenied,
-            _ if code.starts_with("sys/temp") && speaks_of_a_lock(code) => ErrorKind::ResourceBusy,
+            _ if code.starts_with("sys/temp") && mentions_lock(code) => ErrorKind::ResourceBusy,
             _ => ErrorKind::Other,
         };
     }
-    if speaks_of_a_lock(&text) {
+    if mentions_lock(&text) {
         return ErrorKind::ResourceBusy;
     }
     ErrorKind::Other
 }
 
-/// As in "maildrop already locked" of RFC 1939, and not as in "account locked" or "blocked".
-fn speaks_of_a_lock(text: &str) -> bool {
+/// Whether the text says that the mailbox is locked. "maildrop already locked" of RFC 1939 does,
+/// and "account locked" and "blocked" do not.
+fn mentions_lock(text: &str) -> bool {
     let words = || text.split(|letter: char| !letter.is_ascii_alphabetic());
     words().any(|word| word.starts_with("lock")) && !words().any(|word| word == "account")
 }
@@ -248,21 +266,41 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn a_stuffed_mail_comes_back_exactly_and_never_cut(lines in vec(line(), 0..8), step in 1..50usize, cut: usize) {
-            let mail: Vec<u8> = lines.iter().flat_map(|line| [line, &b"\r\n"[..]].concat()).collect();
-            let stuffed = lines.iter().flat_map(|line| [&b"."[..usize::from(line.starts_with(b"."))], line, b"\r\n"].concat());
-            let answer = [&b"+OK follows\r\n"[..], &stuffed.collect::<Vec<u8>>(), b".\r\n"].concat();
+        fn a_stuffed_mail_comes_back_exactly_and_never_cut(
+            lines in vec(line(), 0..8),
+            step in 1..50usize,
+            cut: usize,
+        ) {
+            let mut mail = Vec::new();
+            let mut answer = b"+OK follows\r\n".to_vec();
+            for line in &lines {
+                let line = [line, &b"\r\n"[..]].concat();
+                if line.starts_with(b".") {
+                    answer.push(b'.');
+                }
+                answer.extend(&line);
+                mail.extend(&line);
+            }
+            answer.extend(b".\r\n");
+
             let script = [&answer[..], &answer, b"+OK\r\n"].concat();
             let mut whole = session(&script, step);
-            prop_assert_eq!(run(whole.retrieve(1, mail.len())).unwrap(), Ok(Some(mail.clone())));
-            prop_assert_eq!(run(whole.retrieve(1, mail.len().saturating_sub(1))).unwrap().unwrap().is_some(), mail.is_empty());
+            let at_limit = run(whole.retrieve(1, mail.len())).unwrap();
+            prop_assert_eq!(at_limit, Ok(Some(mail.clone())));
+            let past_limit = run(whole.retrieve(1, mail.len().saturating_sub(1))).unwrap();
+            prop_assert_eq!(past_limit.unwrap().is_some(), mail.is_empty());
             prop_assert!(run(whole.quit()).is_ok());
-            prop_assert!(run(session(&answer[..cut % answer.len()], step).retrieve(1, usize::MAX)).is_err());
+
+            let mut cut_short = session(&answer[..cut % answer.len()], step);
+            prop_assert!(run(cut_short.retrieve(1, usize::MAX)).is_err());
         }
 
         #[test]
-        fn only_plus_ok_is_a_success(noise in vec(prop::sample::select(b"+OK-ER \r\n".to_vec()), 0..8)) {
-            prop_assert_eq!(run(session(&noise, 3).quit()).is_ok(), noise.starts_with(b"+OK") && noise.contains(&b'\n'));
+        fn only_plus_ok_is_a_success(
+            noise in vec(prop::sample::select(b"+OK-ER \r\n".to_vec()), 0..8),
+        ) {
+            let is_ok_line = noise.starts_with(b"+OK") && noise.contains(&b'\n');
+            prop_assert_eq!(run(session(&noise, 3).quit()).is_ok(), is_ok_line);
         }
     }
 
@@ -309,10 +347,9 @@ mod tests {
             b"-ERR what\r\n+OK\r\n1 120\r\n3 200\r\n.\r\n-ERR what\r\n",
             64,
         );
-        assert_eq!(
-            (run(plain.list()).unwrap(), run(plain.head(1)).unwrap()),
-            (vec![(1, None), (3, None)], None)
-        );
+        let entries = [1, 3].map(|number| ListEntry { number, id: None });
+        assert_eq!(run(plain.list()).unwrap(), entries);
+        assert_eq!(run(plain.head(1)).unwrap(), None);
         assert_eq!(plain.0.get_ref().writer(), b"UIDL\r\nLIST\r\nTOP 1 0\r\n");
     }
 

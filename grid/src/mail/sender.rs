@@ -5,14 +5,14 @@ use std::net::SocketAddr;
 
 use lettre::Address;
 
-use super::letter::{self, MAX_MESSAGE_BYTES};
+use super::codec::{self, MAX_MESSAGE_BYTES};
 use super::settings::Mail;
 use super::smtp::SmtpClient;
 use crate::deadline::Deadline;
 use crate::error::{Error, Result};
 use crate::member::Member;
 use crate::participant::Rank;
-use crate::protocol::packet::{self, Addressed, Kind, Parcel, Piece, Target};
+use crate::protocol::packet::{self, Frame, Kind, Outgoing, Piece, Target};
 use crate::status::Status;
 
 pub(crate) struct MailSender {
@@ -20,11 +20,11 @@ pub(crate) struct MailSender {
     smtp: SmtpClient,
 }
 
-/// Each process gets mails of its own, since its reader deletes them.
+/// One receiving process. Each gets mails of its own, since its reader deletes them.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Recipient {
     address: String,
-    /// Tells apart the processes that share a mailbox.
+    /// The process's UDP address, which tells apart the processes that share a mailbox.
     listener: SocketAddr,
 }
 
@@ -43,23 +43,23 @@ impl MailSender {
         member: &Member,
         group: u64,
         kind: Kind,
-        messages: Vec<Addressed>,
+        messages: Vec<Outgoing>,
         deadline: Deadline,
     ) -> Status {
         let mut status = Status::default();
         for (recipient, pieces) in sort_by_recipient(member, kind, messages, &mut status) {
             let pieces = pieces.iter().map(|(piece, target)| (piece, *target));
-            for mut parcels in packet::pack(pieces, MAX_MESSAGE_BYTES) {
+            for mut frames in packet::packetize(pieces, MAX_MESSAGE_BYTES) {
                 // A mail is taken or refused whole by each participant, so it has one number.
                 let number = member.lock().next_number();
-                for target in parcels.iter_mut().flat_map(|parcel| &mut parcel.targets) {
+                for target in frames.iter_mut().flat_map(|frame| &mut frame.targets) {
                     target.number = number;
                 }
-                let sent = self.send_packet(member, group, &recipient, &parcels);
+                let sent = self.send_packet(member, group, &recipient, &frames);
                 let cause =
                     "the SMTP server has not confirmed the mail, which may still be delivered";
                 let outcome = deadline.try_run(cause, sent).await;
-                for target in parcels.iter().flat_map(|parcel| &parcel.targets) {
+                for target in frames.iter().flat_map(|frame| &frame.targets) {
                     status.record(target.rank, outcome.clone());
                 }
             }
@@ -72,25 +72,26 @@ impl MailSender {
         member: &Member,
         group: u64,
         to: &Recipient,
-        parcels: &[Parcel],
+        frames: &[Frame],
     ) -> Result<()> {
-        let sealed = member.seal(&packet::encode(&parcels));
-        let letter = letter::write(&self.address, &to.address, group, &sealed)?;
-        self.smtp.send(&letter).await
+        let sealed = member.seal(&packet::encode(&frames));
+        let mail = codec::encode(&self.address, &to.address, group, &sealed)?;
+        self.smtp.send(&mail).await
     }
 }
 
-/// A rank that mail cannot reach becomes a failure in `status`.
+/// Groups the messages by process. A rank that mail cannot reach becomes a failure in `status`.
 fn sort_by_recipient(
     member: &Member,
     kind: Kind,
-    messages: Vec<Addressed>,
+    messages: Vec<Outgoing>,
     status: &mut Status,
 ) -> BTreeMap<Recipient, Vec<(Piece, Target)>> {
     let mut sorted = BTreeMap::<_, Vec<_>>::new();
-    for (id, Addressed { bytes, ranks }) in (0..).zip(messages) {
+    for (id, Outgoing { bytes, ranks }) in (0..).zip(messages) {
         let piece = Piece { id, kind, bytes };
         for rank in ranks {
+            // The number is set once the mails are formed, and mail has no acknowledgements.
             let target = Target {
                 rank,
                 number: 0,
@@ -110,10 +111,8 @@ fn sort_by_recipient(
 
 fn recipient_of(member: &Member, rank: Rank) -> Result<Recipient> {
     let state = member.lock();
-    let other = &state
-        .peer(rank)
-        .ok_or(Error::NoDestination(rank))?
-        .participant;
+    let peer = state.peer(rank).ok_or(Error::NoDestination(rank))?;
+    let other = &peer.participant;
     let Some(address) = other.mail.clone() else {
         return Err(Error::Mail(format!(
             "rank {rank} has no mail address; send via UDP"

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use secrecy::SecretString;
 
-/// A participant's mail address and servers. Several participants may share them, with other people too.
+/// A participant's mail address and servers, for [`Builder::mail`](crate::Builder::mail).
+///
+/// Several participants may share a mailbox, with each other and with people.
 #[derive(Clone, Debug)]
 pub struct Mail {
     pub(crate) address: String,
@@ -15,7 +17,8 @@ pub struct Mail {
 }
 
 impl Mail {
-    /// Mail to `address` must arrive in the mailbox that `pop3` logs in to.
+    /// Sends through `smtp`, and reads from `pop3`. Mail to `address` must arrive in the mailbox
+    /// that `pop3` logs in to.
     pub fn new(address: impl Into<String>, smtp: MailServer, pop3: MailServer) -> Self {
         Self {
             address: address.into(),
@@ -25,15 +28,15 @@ impl Mail {
         }
     }
 
-    /// Sets the pause between two looks at the mailbox. The default is 10 s.
-    pub fn poll_every(self, pause: Duration) -> Self {
+    /// Sets the pause between two polls of the mailbox. The default is 10 s.
+    pub fn poll_every(self, interval: Duration) -> Self {
         Self {
-            poll_interval: pause,
+            poll_interval: interval,
             ..self
         }
     }
 
-    /// Tells one mailbox from another.
+    /// A name that identifies the mailbox, so that participants can share its reader.
     pub(crate) fn account(&self) -> String {
         let MailServer {
             host, port, login, ..
@@ -67,7 +70,7 @@ pub(super) enum Security {
 }
 
 impl MailServer {
-    /// One that speaks TLS from the start, as on ports 465 and 995.
+    /// A server that speaks TLS from the start, as on ports 465 and 995.
     pub fn tls(host: impl Into<String>, port: u16) -> Self {
         Self {
             host: host.into(),
@@ -78,7 +81,7 @@ impl MailServer {
         }
     }
 
-    /// One that must agree to STARTTLS or STLS, as on ports 587 and 110.
+    /// A server that must agree to STARTTLS or STLS, as on ports 587 and 110.
     pub fn starttls(host: impl Into<String>, port: u16) -> Self {
         Self {
             security: Security::StartTls,
@@ -86,7 +89,7 @@ impl MailServer {
         }
     }
 
-    /// One that is used with no TLS, so that a password travels in the clear.
+    /// A server that is used without TLS, so that a password travels in the clear.
     pub fn plaintext(host: impl Into<String>, port: u16) -> Self {
         Self {
             security: Security::None,
@@ -94,7 +97,7 @@ impl MailServer {
         }
     }
 
-    /// Logs in. POP3 always needs this.
+    /// Sets the user and password to log in with. A POP3 server always needs them.
     pub fn login(self, user: impl Into<String>, password: impl Into<String>) -> Self {
         Self {
             login: Some(Login {

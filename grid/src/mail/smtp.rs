@@ -1,4 +1,5 @@
-//! Handing a mail to an SMTP server. lettre speaks the protocol, and the time limits are here.
+//! Submitting a mail to an SMTP server. lettre speaks the protocol, and this file adds the
+//! timeouts.
 
 use std::fmt::Debug;
 use std::io;
@@ -18,15 +19,16 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_io_timeout::TimeoutStream;
 use tokio_rustls::TlsConnector;
 
-use super::connection::{in_one_step, limit_stalls};
+use super::connection::{with_stall_timeouts, with_step_timeout};
 use super::settings::{MailServer, Security};
 use crate::error::Result;
 
-/// For each block of a mail, and for the reply after the last, as in RFC 5321, 4.5.3.2.
+// RFC 5321, 4.5.3.2, gives these for each block of a mail, and for the reply after the last.
 const DATA_BLOCK_TIMEOUT: Duration = Duration::from_secs(3 * 60);
 const DATA_END_TIMEOUT: Duration = Duration::from_secs(10 * 60);
 const QUIT_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// The settings for one server. Each mail is sent on a connection of its own.
 pub(super) struct SmtpClient {
     server: MailServer,
     tls: Encryption,
@@ -39,7 +41,7 @@ enum Encryption {
 }
 
 impl SmtpClient {
-    /// It logs in once, so that a mistake shows now.
+    /// Logs in once, so that a wrong setting shows before any mail is sent.
     pub(super) async fn open(server: &MailServer) -> Result<Self> {
         let tls = match server.security {
             Security::None => Encryption::None,
@@ -54,16 +56,16 @@ impl SmtpClient {
         Ok(client)
     }
 
-    pub(super) async fn send(&self, letter: &lettre::Message) -> Result<()> {
+    pub(super) async fn send(&self, mail: &lettre::Message) -> Result<()> {
         let mut connection = self.connect().await?;
-        let outcome = transfer(&mut connection, letter).await;
+        let outcome = transfer(&mut connection, mail).await;
         quit(connection).await;
-        outcome.map_err(|error| self.server.failed("SMTP", error))
+        outcome.map_err(|error| self.server.protocol_error("SMTP", error))
     }
 
     async fn connect(&self) -> Result<AsyncSmtpConnection> {
-        let connection = in_one_step(self.connect_and_log_in()).await;
-        connection.map_err(|error| self.server.failed("SMTP", error))
+        let connection = with_step_timeout(self.connect_and_log_in()).await;
+        connection.map_err(|error| self.server.protocol_error("SMTP", error))
     }
 
     async fn connect_and_log_in(&self) -> io::Result<AsyncSmtpConnection> {
@@ -71,9 +73,9 @@ impl SmtpClient {
         let peer = socket.peer_addr()?;
         let mut connection = match &self.tls {
             Encryption::FromTheStart(connector) => {
-                say_hello(self.server.handshake(connector, socket).await?, peer).await?
+                start_session(self.server.handshake(connector, socket).await?, peer).await?
             }
-            Encryption::None | Encryption::StartTls(_) => say_hello(socket, peer).await?,
+            Encryption::None | Encryption::StartTls(_) => start_session(socket, peer).await?,
         };
         if let Encryption::StartTls(parameters) = &self.tls {
             let name = ClientId::default();
@@ -89,9 +91,9 @@ impl SmtpClient {
 }
 
 fn tls_parameters(server: &MailServer) -> Result<TlsParameters> {
-    let unusable = |error| server.cannot_set_up_tls(error);
+    let unusable = |error| server.tls_setup_error(error);
     let mut builder = TlsParameters::builder(server.host.clone());
-    if let Some(authorities) = server.own_authorities()? {
+    if let Some(authorities) = server.custom_authorities()? {
         builder = builder.certificate_store(CertificateStore::None);
         for authority in authorities {
             let authority = Certificate::from_der(authority.to_vec()).map_err(unusable)?;
@@ -101,37 +103,27 @@ fn tls_parameters(server: &MailServer) -> Result<TlsParameters> {
     builder.build().map_err(unusable)
 }
 
-async fn say_hello(
+/// Reads the server's greeting, and sends EHLO.
+async fn start_session(
     stream: impl AsyncRead + AsyncWrite + Debug + Send + Sync + 'static,
     peer: SocketAddr,
 ) -> io::Result<AsyncSmtpConnection> {
     let stream = Box::new(SmtpStream {
-        stream: limit_stalls(stream, DATA_END_TIMEOUT, DATA_BLOCK_TIMEOUT),
+        stream: with_stall_timeouts(stream, DATA_END_TIMEOUT, DATA_BLOCK_TIMEOUT),
         peer,
     });
-    step(AsyncSmtpConnection::connect_with_transport(
-        stream,
-        &ClientId::default(),
-    ))
-    .await
+    let name = ClientId::default();
+    step(AsyncSmtpConnection::connect_with_transport(stream, &name)).await
 }
 
-async fn transfer(
-    connection: &mut AsyncSmtpConnection,
-    letter: &lettre::Message,
-) -> io::Result<()> {
-    let envelope = letter.envelope();
+async fn transfer(connection: &mut AsyncSmtpConnection, mail: &lettre::Message) -> io::Result<()> {
+    let envelope = mail.envelope();
     let mut parameters = Vec::new();
-    if envelope
-        .from()
-        .into_iter()
-        .chain(envelope.to())
-        .any(|address| !address.to_string().is_ascii())
-    {
-        if !connection
-            .server_info()
-            .supports_feature(Extension::SmtpUtfEight)
-        {
+    let mut addresses = envelope.from().into_iter().chain(envelope.to());
+    let needs_utf8 = addresses.any(|address| !address.to_string().is_ascii());
+    if needs_utf8 {
+        let server = connection.server_info();
+        if !server.supports_feature(Extension::SmtpUtfEight) {
             return Err(io::Error::other("it takes only addresses in ASCII"));
         }
         parameters.push(MailParameter::SmtpUtfEight);
@@ -141,8 +133,9 @@ async fn transfer(
         step(connection.command(Rcpt::new(recipient.clone(), Vec::new()))).await?;
     }
     step(connection.command(Data)).await?;
-    match connection.message(&letter.formatted()).await {
+    match connection.message(&mail.formatted()).await {
         Ok(_) => Ok(()),
+        // With a status the server has refused the mail. Without one, its answer is unknown.
         Err(error) if error.status().is_some() => Err(io::Error::other(error)),
         Err(error) => Err(io::Error::other(format!(
             "{error}; the mail may still be delivered"
@@ -150,15 +143,16 @@ async fn transfer(
     }
 }
 
-/// The outcome is known by now, so the server's answer is not worth a long wait.
+/// Ends the session. The mail's outcome is known by now, so the reply is not worth a long wait.
 async fn quit(mut connection: AsyncSmtpConnection) {
     _ = tokio::time::timeout(QUIT_TIMEOUT, connection.abort()).await;
 }
 
+/// Runs one of lettre's exchanges under the step timeout.
 async fn step<T>(
     exchange: impl Future<Output = Result<T, lettre::transport::smtp::Error>>,
 ) -> io::Result<T> {
-    in_one_step(async { exchange.await.map_err(io::Error::other) }).await
+    with_step_timeout(async { exchange.await.map_err(io::Error::other) }).await
 }
 
 /// A stream in the form that lettre takes.
@@ -208,7 +202,7 @@ mod tests {
     use tokio::time::sleep;
 
     use super::*;
-    use crate::mail::letter;
+    use crate::mail::codec;
 
     const MINUTE: Duration = Duration::from_secs(60);
 
@@ -242,9 +236,9 @@ mod tests {
     async fn send(line_pause: Duration, end_pause: Duration) -> io::Result<()> {
         let (near, far) = tokio::io::duplex(256);
         tokio::spawn(serve(far, line_pause, end_pause));
-        let mut connection = say_hello(near, "127.0.0.1:25".parse().unwrap()).await?;
-        let letter = letter::write(&"a@b.test".parse().unwrap(), "c@d.test", 1, &[0; 20_000]);
-        transfer(&mut connection, &letter.unwrap()).await
+        let mut connection = start_session(near, "127.0.0.1:25".parse().unwrap()).await?;
+        let mail = codec::encode(&"a@b.test".parse().unwrap(), "c@d.test", 1, &[0; 20_000]);
+        transfer(&mut connection, &mail.unwrap()).await
     }
 
     #[tokio::test(start_paused = true)]

@@ -1,13 +1,16 @@
 //! One call's messages on their way into the links' queues.
 //!
-//! Each rank's messages go in order, and a rank whose queue is full holds up no other. Each message
-//! ends in the status: as queued, or under a failure of its rank, which covers all the rest for it.
+//! `sender` creates a [`Dispatch`] for each call, and advances it whenever the state changes. These
+//! stay true:
+//!
+//! - Each rank's messages are queued in order, and a rank whose queue is full holds up no other.
+//! - Each message ends up in the status. A rank's first failure stands for all its later messages.
 
 use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 
-use super::packet::{Addressed, Kind};
+use super::packet::{Kind, Outgoing};
 use super::state::State;
 use crate::error::Error;
 use crate::participant::Rank;
@@ -20,15 +23,15 @@ pub(crate) struct Dispatch {
 }
 
 struct Pending {
-    /// The id of its first piece, which its copies for other ranks share.
+    /// The id of the message's first piece. The copies for other ranks have the same id.
     first_id: u64,
     bytes: Bytes,
 }
 
 impl Dispatch {
-    pub(crate) fn new(state: &mut State, kind: Kind, messages: Vec<Addressed>) -> Self {
+    pub(crate) fn new(state: &mut State, kind: Kind, messages: Vec<Outgoing>) -> Self {
         let mut pending = BTreeMap::<_, VecDeque<_>>::new();
-        for Addressed { bytes, ranks } in messages {
+        for Outgoing { bytes, ranks } in messages {
             let first_id = state.reserve_piece_ids(bytes.len());
             for rank in ranks {
                 let bytes = bytes.clone();
@@ -54,9 +57,11 @@ impl Dispatch {
                 return false;
             }
             let before = messages.len();
-            while let Some(next) = messages.front()
-                && state.try_queue(rank, next.first_id, self.kind, &next.bytes)
-            {
+            while let Some(next) = messages.front() {
+                let is_queued = state.try_queue(rank, next.first_id, self.kind, &next.bytes);
+                if !is_queued {
+                    break;
+                }
                 self.status.record(rank, Ok(()));
                 messages.pop_front();
             }
@@ -72,12 +77,13 @@ impl Dispatch {
         self.pending.is_empty()
     }
 
-    /// Gives up on what is not queued yet, and tells both ends. It returns the ranks that missed any.
+    /// Gives up on the messages that are not queued yet, and returns their ranks. Each of those
+    /// gets a gap in its stream, and a failure in the status.
     pub(crate) fn time_out(&mut self, state: &mut State) -> Vec<Rank> {
         let ranks: Vec<Rank> = std::mem::take(&mut self.pending).into_keys().collect();
         for &rank in &ranks {
             state.queue_gap(rank);
-            self.status.record(rank, Err(no_room(rank)));
+            self.status.record(rank, Err(no_room_error(rank)));
         }
         ranks
     }
@@ -88,6 +94,6 @@ impl Dispatch {
 }
 
 /// The error of a send that timed out while it waited for `rank`.
-pub(crate) fn no_room(rank: Rank) -> Error {
+pub(crate) fn no_room_error(rank: Rank) -> Error {
     Error::TimedOut(format!("rank {rank} has not taken its earlier messages"))
 }

@@ -1,7 +1,7 @@
-//! Messages that wait for the application, in their order of arrival.
+//! The messages that wait for the application, in their order of arrival.
 //!
-//! Nothing is ever dropped from here. The bound holds because a sender asks for room first, and
-//! because no two gaps from one sender follow each other.
+//! The inbox never drops a message. Its size is bounded because the state checks for room before it
+//! accepts a message, and because consecutive gaps from one sender are merged.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -13,16 +13,17 @@ use crate::message::{Message, Transport};
 use crate::participant::Rank;
 use crate::status::Status;
 
+/// What each message counts for beyond its bytes, so that empty messages fill the inbox too.
 const MESSAGE_OVERHEAD: usize = 128;
 
 pub(crate) struct Inbox {
     messages: VecDeque<Message>,
-    /// How many messages from each rank are here, not counting gaps. It holds no 0.
+    /// How many messages from each rank are here, not counting gaps. A rank with none has no entry.
     counts: HashMap<Rank, usize>,
     bytes: usize,
     max_bytes: usize,
-    /// The answers to each scatter or gather that is running. They are let in even past the limit,
-    /// or it might never end.
+    /// How many answers each running scatter or gather expects from each rank. These are let in
+    /// even past `max_bytes`, or the call might never end.
     reservations: Vec<Arc<BTreeMap<Rank, usize>>>,
 }
 
@@ -37,7 +38,7 @@ impl Inbox {
         }
     }
 
-    /// Keeps it open to this many messages from each rank.
+    /// Lets in this many messages from each rank, even when the inbox is full.
     pub(crate) fn reserve(&mut self, counts: Arc<BTreeMap<Rank, usize>>) {
         self.reservations.push(counts);
     }
@@ -47,8 +48,10 @@ impl Inbox {
     }
 
     pub(super) fn has_room_for(&self, sender: Rank) -> bool {
-        let reserved = self.reservations.iter();
-        let reserved = reserved.filter_map(|counts| counts.get(&sender));
+        let reserved = self
+            .reservations
+            .iter()
+            .filter_map(|counts| counts.get(&sender));
         self.bytes < self.max_bytes || self.count(sender) < reserved.sum()
     }
 
@@ -62,7 +65,7 @@ impl Inbox {
         self.messages.push_back(message);
     }
 
-    /// Marks the place of messages that `sender` gave up on. One mark stands for a run of them.
+    /// Marks the position of messages that `sender` gave up on. One gap stands for a run of them.
     pub(crate) fn push_gap(&mut self, sender: Rank, transport: Transport) {
         let last = self.messages.iter().rfind(|held| held.sender() == sender);
         if !last.is_some_and(Message::is_gap) {
@@ -73,7 +76,7 @@ impl Inbox {
     pub(super) fn pop(&mut self) -> Option<Message> {
         let message = self.messages.pop_front()?;
         if !message.is_gap() {
-            self.uncount(&message);
+            self.account_removal(&message);
         }
         Some(message)
     }
@@ -92,7 +95,7 @@ impl Inbox {
                 }
                 Some(count) => {
                     *count -= 1;
-                    self.uncount(&message);
+                    self.account_removal(&message);
                     taken.push(message);
                 }
             }
@@ -101,7 +104,7 @@ impl Inbox {
         taken
     }
 
-    fn uncount(&mut self, message: &Message) {
+    fn account_removal(&mut self, message: &Message) {
         self.bytes -= message.size() + MESSAGE_OVERHEAD;
         match self.counts.get_mut(&message.sender()) {
             Some(count) if *count > 1 => *count -= 1,

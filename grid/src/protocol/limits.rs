@@ -8,7 +8,7 @@ pub(crate) const MAX_MESSAGE_BYTES: usize = 16 << 20;
 pub(crate) struct Limits {
     /// A message is cut into pieces of this size.
     pub(crate) piece_bytes: usize,
-    /// What may be under way on one link.
+    /// A link sends no new piece while this much is in flight.
     pub(crate) window_bytes: usize,
     /// A sender waits while this much is queued on a link.
     pub(crate) queue_bytes: usize,
@@ -20,7 +20,7 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             piece_bytes: 24 << 10,
-            // A socket's default buffer holds that.
+            // This fits in a socket's default receive buffer.
             window_bytes: 96 << 10,
             queue_bytes: 16 << 20,
             inbox_bytes: 64 << 20,

@@ -1,4 +1,4 @@
-//! Which mails have come, so that none is taken twice.
+//! The record of which mails have arrived, so that none is taken twice.
 
 use std::collections::BTreeMap;
 
@@ -6,26 +6,33 @@ use sss_messaging::datagram::Seen;
 
 use crate::participant::Rank;
 
-/// What became of a mail. Of one for several participants, the greatest outcome counts.
+/// What became of a mail.
+///
+/// The order matters. Of a mail for several members the greatest outcome counts, so the mail is
+/// deleted only when all of them have it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum MailOutcome {
+    /// The mail was queued before, and can be deleted.
     Repeat,
+    /// The mail is now in the inbox, and can be deleted.
     Queued,
-    /// It may be a repeat or not, so it is neither queued nor deleted.
+    /// The history no longer tells whether the mail is a repeat, so it is neither queued nor
+    /// deleted.
     TooOld,
-    /// It waits for the next look at the mailbox.
+    /// The mail cannot be taken now, and waits for the next poll of the mailbox.
     Deferred,
 }
 
 #[derive(Default)]
 pub(super) struct MailHistory {
     seen: BTreeMap<Rank, Seen>,
-    /// The mail of departed ranks below this is no longer told from a replay.
+    /// Departed ranks below this may have been forgotten, so their mail cannot be told from a
+    /// replay.
     forgotten_below: Rank,
 }
 
 impl MailHistory {
-    /// Why this mail is not new. `None` if it is.
+    /// Returns the outcome for a mail that must not be queued, or `None` if the mail is new.
     pub(super) fn check(
         &self,
         sender: Rank,

@@ -1,7 +1,7 @@
 //! What participants tell each other about themselves and their streams.
 //!
-//! The first release ignores a notice of a kind that it does not know, and any bytes after one
-//! that it knows. Those are the two ways to extend them.
+//! There are two ways to extend a notice, since the first release ignores both: a new kind of
+//! notice, and further bytes after a known one.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use crate::participant::{Participant, Rank};
 
 /// The protocol of the first release, which names no version.
 pub(crate) const FIRST_VERSION: u32 = 1;
-/// It adds packed values, and [`Notice::Gap`].
+/// The current protocol, which adds packed values and [`Notice::Gap`].
 pub(crate) const VERSION: u32 = 2;
 
 /// A participant, and what the others need to know to work with it.
@@ -21,7 +21,8 @@ pub(crate) const VERSION: u32 = 2;
 pub(crate) struct Peer {
     pub(crate) participant: Participant,
     pub(crate) version: u32,
-    /// The first release does not announce its lease, so only the directory can tell.
+    /// `None` until the directory is read, for a peer of the first release, whose notice has no
+    /// lease.
     pub(crate) lease: Option<Duration>,
 }
 
@@ -29,7 +30,7 @@ pub(crate) struct Peer {
 pub(crate) enum Notice {
     Joined(Peer),
     Left(Rank),
-    /// The sender has given up on messages that belong at this place in its stream.
+    /// The sender has given up on messages that belong at this position in its stream.
     Gap,
 }
 
@@ -64,7 +65,7 @@ impl Notice {
         bytes.into()
     }
 
-    /// `None` if it is of a later release.
+    /// Returns `None` for a kind of notice that only a later release knows.
     pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
         let (head, rest) = postcard::take_from_bytes(bytes).ok()?;
         Some(match head {
