@@ -26,7 +26,8 @@ public final class Greeter {
     private static void serve(CommLib library, String wire) throws IOException {
         try (ServerSocket listener = new ServerSocket(0, 16, InetAddress.getByName("127.0.0.1"))) {
             library.SDRegister("greeter", "127.0.0.1", listener.getLocalPort(), wire);
-            for (boolean stop = false; !stop; ) {
+            boolean stop = false;
+            while (!stop) {
                 try (Socket client = listener.accept()) {
                     answerUntilStop(library, library.ServerInit(client));
                     stop = true;
@@ -43,7 +44,8 @@ public final class Greeter {
     private static void answerUntilStop(CommLib library, String handle) throws SssException {
         try {
             System.out.printf("serving '%s' at %s%n", library.PeerName(handle), library.PeerAddress(handle));
-            for (String request = ""; !request.equals("<stop/>"); ) {
+            String request = "";
+            while (!request.equals("<stop/>")) {
                 request = library.RecvMessage(handle);
                 library.SendMessage(handle, "<hello from=\"java\">" + request + "</hello>");
             }

@@ -13,17 +13,21 @@ static int fail(void) {
 
 /* Answers one client until it leaves, and says whether it asked for a stop. */
 static int answer(SSS sss, char *handle) {
-    char *name = SSS_PeerName(sss, handle), *address = SSS_PeerAddress(sss, handle);
+    char *name = SSS_PeerName(sss, handle);
+    char *address = SSS_PeerAddress(sss, handle);
     if (name && address) printf("serving '%s' at %s\n", name, address);
     SSS_FreeString(name);
     SSS_FreeString(address);
 
     int stop = 0;
-    for (char *request; !stop && (request = SSS_RecvMessage(sss, handle)); SSS_FreeString(request)) {
+    while (!stop) {
+        char *request = SSS_RecvMessage(sss, handle);
+        if (!request) break;
         char reply[1024];
         int fits = snprintf(reply, sizeof reply, "<hello from=\"c\">%s</hello>", request) < (int)sizeof reply;
         stop = strcmp(request, "<stop/>") == 0;
         SSS_SendMessage(sss, handle, fits ? reply : "<error type=\"too-large\" msg=\"be brief\"/>");
+        SSS_FreeString(request);
     }
     SSS_ServerClose(sss, handle);
     return stop;
@@ -38,8 +42,11 @@ static int serve(SSS sss, char *wire) {
         perror("greeter");
         return 1;
     }
-    if (SSS_SDRegister(sss, "greeter", "127.0.0.1", ntohs(address.sin_port), wire)) return fail();
-    for (int stop = 0; !stop;) {
+    int port = ntohs(address.sin_port);
+    if (SSS_SDRegister(sss, "greeter", "127.0.0.1", port, wire) != 0) return fail();
+
+    int stop = 0;
+    while (!stop) {
         int client = accept(listener, NULL, NULL);
         char *handle = SSS_ServerInit(sss, client);
         close(client);
@@ -48,13 +55,15 @@ static int serve(SSS sss, char *wire) {
         SSS_FreeString(handle);
     }
     close(listener);
-    return SSS_SDRemove(sss, "greeter", "127.0.0.1", ntohs(address.sin_port), wire) ? fail() : 0;
+    if (SSS_SDRemove(sss, "greeter", "127.0.0.1", port, wire) != 0) return fail();
+    return 0;
 }
 
 static int ask(SSS sss, char *request) {
     char *handle = SSS_ClientInit(sss, "greeter");
     if (!handle) return fail();
-    char *reply = SSS_SendMessage(sss, handle, request) ? NULL : SSS_RecvMessage(sss, handle);
+    char *reply = NULL;
+    if (SSS_SendMessage(sss, handle, request) == 0) reply = SSS_RecvMessage(sss, handle);
     int status = reply ? puts(reply) < 0 : fail();
     SSS_FreeString(reply);
     SSS_ClientClose(sss, handle);

@@ -26,7 +26,8 @@ static void serve(sss::Library &library, const std::string &wire) {
         throw std::system_error(errno, std::generic_category());
     }
     library.register_location("greeter", "127.0.0.1", ntohs(address.sin_port), wire);
-    for (bool stop = false; !stop;) {
+    bool stop = false;
+    while (!stop) {
         int client = accept(listener, nullptr, nullptr);
         try {
             stop = answer(library.accept(client));

@@ -9,7 +9,8 @@ use SSS::CommLib;
 # Answers one client until it leaves, and says whether it asked for a stop.
 sub answer {
     my ($library, $client) = @_;
-    my ($handle, $request) = ($library->ServerInit($client), '');
+    my $handle  = $library->ServerInit($client);
+    my $request = '';
     printf "serving '%s' at %s\n", encode_utf8($library->PeerName($handle)), $library->PeerAddress($handle);
     while ($request ne '<stop/>' && defined(my $next = eval { $library->RecvMessage($handle) })) {
         $request = $next;
@@ -39,4 +40,10 @@ sub ask {
 }
 
 @ARGV == 2 or die "usage: greeter.pl serve WIRE | greeter.pl ask XML\n";
-($ARGV[0] eq 'serve' ? \&serve : \&ask)->(SSS::CommLib->new, $ARGV[1]);
+my ($mode, $argument) = @ARGV;
+if ($mode eq 'serve') {
+    serve(SSS::CommLib->new, $argument);
+}
+else {
+    ask(SSS::CommLib->new, $argument);
+}

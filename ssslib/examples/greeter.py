@@ -47,4 +47,7 @@ def ask(library: comm_lib, request: str) -> None:
 if __name__ == "__main__":
     if len(sys.argv) != 3:
         sys.exit(__doc__)
-    (serve if sys.argv[1] == "serve" else ask)(comm_lib(), sys.argv[2])
+    if sys.argv[1] == "serve":
+        serve(comm_lib(), sys.argv[2])
+    else:
+        ask(comm_lib(), sys.argv[2])

@@ -12,7 +12,7 @@
 /* Generated from ssslib/src by `SSS_WRITE_HEADER=1 cargo test -p ssslib`. */
 
 /**
- * A null pointer, a stale object or handle, or a value that cannot be.
+ * A null pointer, a stale object or handle, or an invalid value.
  */
 #define SSS_ERROR_ARGUMENT 1
 
@@ -76,12 +76,15 @@ extern "C" {
 #endif // __cplusplus
 
 /**
- * Makes an object from the sss.conf at `config`, or with NULL from the one in the usual places.
+ * Creates an object from the sss.conf at `config`. With NULL, sss.conf is looked for in the usual
+ * places.
  */
 SSS SSS_Create(const char *config);
 
 /**
- * Closes all its connections, and ends the calls that wait on it. Its locations stay registered. NULL is ignored.
+ * Frees an object, closes all its connections, and ends the calls that wait on it.
+ *
+ * Its locations stay registered. NULL is ignored.
  */
 int SSS_Free(SSS sss);
 
@@ -105,21 +108,24 @@ int SSS_SDRemove(SSS sss, char *service, char *host, int port, char *protocol);
 /**
  * Does the server's handshake on an accepted socket, and returns a handle.
  *
- * The wire is the one that this object last registered for the socket's port, or that of a static location there,
- * or else the directory's.
- * The library uses a copy of `sock`, and makes it non-blocking. Close your own whenever you like, and do not read it.
+ * The wire is the one that this object last registered for the socket's port, or else that of a
+ * static location on that port, or else the directory's.
+ *
+ * The library uses a copy of `sock`, and makes the socket non-blocking. Close your own descriptor
+ * whenever you like, and do not read from it.
  */
 char *SSS_ServerInit(SSS sss, int sock);
 
 /**
- * For a handle from `SSS_ServerInit`, who the client is: its user on munge, and on ssl the name in its certificate.
+ * Returns the name of the client behind a handle from `SSS_ServerInit`.
  *
- * On the other wires it is "".
+ * That is its user on munge, the name in its certificate on ssl, and "" on the other wires.
  */
 char *SSS_PeerName(SSS sss, char *handle);
 
 /**
- * For a handle from `SSS_ServerInit`, where the client is, as "10.0.0.7:40312" or `[fd00::7]:40312`.
+ * Returns the address of the client behind a handle from `SSS_ServerInit`, such as
+ * `10.0.0.7:40312` or `[fd00::7]:40312`.
  */
 char *SSS_PeerAddress(SSS sss, char *handle);
 
@@ -139,14 +145,18 @@ int SSS_ClientClose(SSS sss, char *handle);
 int SSS_ServerClose(SSS sss, char *handle);
 
 /**
- * Sends one message. After a timeout, as after a failed connection, nothing more can be sent.
+ * Sends one message. After a timeout or a failed connection, nothing more can be sent on the
+ * handle.
  */
 int SSS_SendMessage(SSS sss, char *handle, char *message);
 
 /**
- * Waits for one message. A timeout loses nothing, and the end of the connection is `SSS_ERROR_CLOSED`.
+ * Waits for one message, and returns it.
  *
- * On a server, the library itself refuses events from a client that the access rules do not let deliver them.
+ * A timeout loses nothing. The end of the connection is reported as `SSS_ERROR_CLOSED`.
+ *
+ * On a server, the library itself refuses events from a client that the access rules do not allow
+ * to deliver them.
  */
 char *SSS_RecvMessage(SSS sss, char *handle);
 
@@ -156,12 +166,14 @@ char *SSS_RecvMessage(SSS sss, char *handle);
 void SSS_FreeString(char *string);
 
 /**
- * Why this thread's last failed call failed. The text is the library's, and lasts until the thread's next failure.
+ * Returns the message of this thread's last failed call.
+ *
+ * The text belongs to the library, and is valid until the thread's next failure.
  */
 const char *SSS_LastError(void);
 
 /**
- * The same as one of the `SSS_ERROR_` numbers, or 0 if no call has failed.
+ * Returns the `SSS_ERROR_` number of this thread's last failed call, or 0 if none has failed.
  */
 int SSS_LastErrorCode(void);
 

@@ -1,4 +1,4 @@
-// SSSlib for C++17. Objects close what they hold, and a failure is an sss::Error.
+// SSSlib for C++17, as a wrapper around sss.h. Destructors release what an object holds, and failures throw sss::Error.
 #ifndef SSS_HPP
 #define SSS_HPP
 
@@ -16,7 +16,7 @@ namespace sss {
 class Error : public std::runtime_error {
 public:
     Error(int code, const std::string &message) : std::runtime_error(message), code_(code) {}
-    // One of the SSS_ERROR_ numbers.
+    // Returns one of the SSS_ERROR_ numbers.
     int code() const noexcept { return code_; }
 
 private:
@@ -31,12 +31,13 @@ inline void check(bool succeeded) {
     if (!succeeded) throw Error(SSS_LastErrorCode(), SSS_LastError());
 }
 
-// The C calls take `char *`, and never write to it.
+// Lends a string to a C call. Those take `char *`, but never write to it.
 inline char *borrow(const std::string &text) {
     if (text.find('\0') != std::string::npos) throw Error(SSS_ERROR_ARGUMENT, "a string has a NUL byte inside");
     return const_cast<char *>(text.c_str());
 }
 
+// Copies and frees a string that a C call returned, or throws if the call failed.
 inline std::string take(char *text) {
     check(text != nullptr);
     return std::unique_ptr<char, decltype(&SSS_FreeString)>(text, SSS_FreeString).get();
@@ -61,18 +62,18 @@ public:
 
     std::string receive() { return detail::take(SSS_RecvMessage(object_.get(), handle_.data())); }
 
-    // As receive, but the end of the connection is no error.
+    // Like receive, but returns nullopt at the end of the connection.
     std::optional<std::string> next() {
         char *message = SSS_RecvMessage(object_.get(), handle_.data());
         if (!message && SSS_LastErrorCode() == SSS_ERROR_CLOSED) return std::nullopt;
         return detail::take(message);
     }
 
-    // On a server, as SSS_PeerName and SSS_PeerAddress.
+    // On a server's connection, these describe the client. See SSS_PeerName and SSS_PeerAddress.
     std::string peer_name() { return detail::take(SSS_PeerName(object_.get(), handle_.data())); }
     std::string peer_address() { return detail::take(SSS_PeerAddress(object_.get(), handle_.data())); }
 
-    // Also ends another thread's receive.
+    // Closes the connection, which also ends another thread's receive.
     void close() noexcept {
         if (object_) SSS_ClientClose(object_.get(), handle_.data());
     }
@@ -93,7 +94,7 @@ public:
         detail::check(object_.get() != nullptr);
     }
 
-    // Zero is no limit.
+    // Sets how long each call may wait. The default is 30 seconds, and zero is no limit.
     void set_timeout(std::chrono::duration<double> time) {
         detail::check(SSS_SetTimeout(object_.get(), time.count()) == 0);
     }
@@ -112,7 +113,7 @@ public:
         return {object_, SSS_ClientInit(object_.get(), detail::borrow(component))};
     }
 
-    // As SSS_ServerInit: the socket stays yours to close.
+    // Does the server's handshake on an accepted socket, which stays yours to close. See SSS_ServerInit.
     Connection accept(int socket) { return {object_, SSS_ServerInit(object_.get(), socket)}; }
 
 private:

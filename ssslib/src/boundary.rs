@@ -1,119 +1,101 @@
-//! What crosses between C and Rust: objects, strings and errors, and never a panic.
+//! Carrying strings and errors between C and Rust.
+//!
+//! Every exported function that can fail runs inside [`guard`], so no panic unwinds into C, and
+//! each failure is kept for `SSS_LastError`.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
 use std::ffi::{CStr, CString, c_char, c_int};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 
-use parking_lot::Mutex;
-use ssslib_core::{Cause, Failure, Library, Result};
+use ssslib_core::{Cause, Failure, Result};
 
-use crate::SSS;
 use crate::codes::code_of;
 
-/// An `SSS` is a number that is never used twice and never followed, so a stale one is an error and not a crash.
-static OBJECTS: Mutex<(usize, BTreeMap<usize, Arc<Library>>)> = Mutex::new((0, BTreeMap::new()));
-
 thread_local! {
-    static LAST_ERROR: RefCell<Option<(c_int, CString)>> = const { RefCell::new(None) };
+    static LAST_ERROR: RefCell<Option<LastError>> = const { RefCell::new(None) };
 }
 
-pub(crate) fn adopt(library: Library) -> SSS {
-    let (last, objects) = &mut *OBJECTS.lock();
-    *last += align_of::<u128>();
-    objects.insert(*last, Arc::new(library));
-    std::ptr::without_provenance_mut(*last)
+/// A failure in the form in which C reads it.
+struct LastError {
+    code: c_int,
+    message: CString,
 }
 
-pub(crate) fn object(sss: SSS) -> Result<Arc<Library>> {
-    OBJECTS
-        .lock()
-        .1
-        .get(&sss.addr())
-        .cloned()
-        .ok_or_else(no_object)
-}
-
-pub(crate) fn release(sss: SSS) -> Result<()> {
-    let library = {
-        let objects = &mut OBJECTS.lock().1;
-        let library = objects.remove(&sss.addr());
-        // An empty map keeps a node, which leak checkers would report.
-        if objects.is_empty() {
-            *objects = BTreeMap::new();
-        }
-        library
-    };
-    library
-        .map(|library| library.abandon())
-        .ok_or_else(no_object)
-}
-
-fn no_object() -> Failure {
-    Failure::argument("the SSS object is null or has been freed")
-}
-
-/// `pointer` must be null, or end with NUL and outlast the call that it was passed to.
+/// Borrows the string argument called `name`.
+///
+/// # Safety
+///
+/// `pointer` must be null, or point to a string that ends with NUL and outlasts `'a`.
 pub(crate) unsafe fn bytes<'a>(name: &str, pointer: *const c_char) -> Result<&'a [u8]> {
     if pointer.is_null() {
-        Err(Failure::argument(format_args!("{name} is null")))
-    } else {
-        Ok(unsafe { CStr::from_ptr(pointer) }.to_bytes())
+        return Err(Failure::argument(format_args!("{name} is null")));
     }
+    Ok(unsafe { CStr::from_ptr(pointer) }.to_bytes())
 }
 
-/// As [`bytes`].
+/// Like [`bytes`], and with the same safety rule, for an argument that must be UTF-8.
 pub(crate) unsafe fn text<'a>(name: &str, pointer: *const c_char) -> Result<&'a str> {
-    str::from_utf8(unsafe { bytes(name, pointer) }?)
-        .map_err(|_| Failure::argument(format_args!("{name} is not UTF-8")))
+    let bytes = unsafe { bytes(name, pointer) }?;
+    str::from_utf8(bytes).map_err(|_| Failure::argument(format_args!("{name} is not UTF-8")))
 }
 
-/// Runs a call, and keeps its failure for `SSS_LastError`.
+/// Runs a call. If it fails or panics, this keeps the failure and returns `None`.
 pub(crate) fn guard<T>(call: impl FnOnce() -> Result<T>) -> Option<T> {
-    let panicked = |_| {
-        Err(Failure::new(
+    let failure = match catch_unwind(AssertUnwindSafe(call)) {
+        Ok(Ok(value)) => return Some(value),
+        Ok(Err(failure)) => failure,
+        Err(_panic) => Failure::new(
             Cause::Other,
             "the library has a fault, which standard error describes",
-        ))
+        ),
     };
-    let keep = |Failure { cause, message }| {
-        let message = CString::new(message.replace('\0', "\\0")).unwrap_or_default();
-        // A thread that is ending may have lost its variables already.
-        LAST_ERROR.try_with(|last| last.replace(Some((code_of(cause), message))))
-    };
-    catch_unwind(AssertUnwindSafe(call))
-        .unwrap_or_else(panicked)
-        .map_err(keep)
-        .ok()
+    set_last_error(&failure);
+    None
 }
 
-pub(crate) fn status(call: impl FnOnce() -> Result<()>) -> c_int {
+/// Runs a call for a function that returns 0, or -1 on failure.
+pub(crate) fn return_status(call: impl FnOnce() -> Result<()>) -> c_int {
     guard(call).map_or(-1, |()| 0)
 }
 
-/// The result is from `malloc`, so that callers who use `free` are right too.
-pub(crate) fn string<T: AsRef<[u8]>>(call: impl FnOnce() -> Result<T>) -> *mut c_char {
-    let copy = |bytes: &[u8]| {
-        // SAFETY: `strndup` reads no more than the given length.
-        let copy = unsafe { libc::strndup(bytes.as_ptr().cast(), bytes.len()) };
-        if copy.is_null() {
-            Err(Failure::new(
-                Cause::Other,
-                "there is no memory for the message",
-            ))
-        } else {
-            Ok(copy)
-        }
-    };
-    guard(|| copy(call()?.as_ref())).unwrap_or_default()
+/// Runs a call for a function that returns a string, or NULL on failure.
+pub(crate) fn return_string<T: AsRef<[u8]>>(call: impl FnOnce() -> Result<T>) -> *mut c_char {
+    guard(|| copy_for_c(call()?.as_ref())).unwrap_or_default()
 }
 
-pub(crate) fn last_error() -> (c_int, *const c_char) {
-    let last = LAST_ERROR.try_with(|last| {
-        last.borrow()
-            .as_ref()
-            .map(|(code, message)| (*code, message.as_ptr()))
-    });
-    last.ok().flatten().unwrap_or((0, c"".as_ptr()))
+/// The code of this thread's last failure, or 0.
+pub(crate) fn last_error_code() -> c_int {
+    read_last_error(|last| last.code).unwrap_or(0)
+}
+
+/// The message of this thread's last failure, or "". It is valid until the thread's next failure.
+pub(crate) fn last_error_message() -> *const c_char {
+    read_last_error(|last| last.message.as_ptr()).unwrap_or(c"".as_ptr())
+}
+
+/// The copy comes from `malloc`, so that a caller may also release it with `free`.
+fn copy_for_c(bytes: &[u8]) -> Result<*mut c_char> {
+    // SAFETY: `strndup` reads no more than the given length.
+    let copy = unsafe { libc::strndup(bytes.as_ptr().cast(), bytes.len()) };
+    if copy.is_null() {
+        return Err(Failure::new(
+            Cause::Other,
+            "there is no memory for the message",
+        ));
+    }
+    Ok(copy)
+}
+
+fn set_last_error(failure: &Failure) {
+    let error = LastError {
+        code: code_of(failure.cause),
+        message: CString::new(failure.message.replace('\0', "\\0")).unwrap_or_default(),
+    };
+    // A thread that is ending may have lost its variables already.
+    _ = LAST_ERROR.try_with(|last| last.replace(Some(error)));
+}
+
+fn read_last_error<T>(read: impl FnOnce(&LastError) -> T) -> Option<T> {
+    let found = LAST_ERROR.try_with(|last| last.borrow().as_ref().map(read));
+    found.ok().flatten()
 }

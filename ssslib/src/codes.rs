@@ -1,8 +1,8 @@
-//! The numbers that `SSS_LastErrorCode` returns.
+//! The numbers that `SSS_LastErrorCode` returns. The Perl and Java bindings repeat them.
 
 use std::ffi::c_int;
 
-/// A null pointer, a stale object or handle, or a value that cannot be.
+/// A null pointer, a stale object or handle, or an invalid value.
 pub const SSS_ERROR_ARGUMENT: c_int = 1;
 /// sss.conf, a secret or a certificate cannot be used, or a wire is unknown.
 pub const SSS_ERROR_CONFIG: c_int = 2;

@@ -8,7 +8,7 @@
 
 #include <sss.h>
 
-#define CHECK(condition) ((condition) ? (void)0 : give_up(__LINE__, #condition))
+#define CHECK(condition) ((condition) ? (void)0 : fail_test(__LINE__, #condition))
 #define FAILS(failed, code, word) CHECK((failed) && SSS_LastErrorCode() == (code) && strstr(SSS_LastError(), (word)))
 
 enum { THREADS = 8, LARGE = 4 << 20 };
@@ -16,18 +16,18 @@ enum { THREADS = 8, LARGE = 4 << 20 };
 static SSS sss;
 static int listener;
 
-static void give_up(int line, const char *condition) {
+static void fail_test(int line, const char *condition) {
     fprintf(stderr, "line %d: %s; the last error is %d, %s\n", line, condition, SSS_LastErrorCode(), SSS_LastError());
     exit(1);
 }
 
-static pthread_t start(void *(*work)(void *), void *argument) {
+static pthread_t start_thread(void *(*work)(void *), void *argument) {
     pthread_t thread;
     CHECK(pthread_create(&thread, NULL, work, argument) == 0);
     return thread;
 }
 
-static void *finish(pthread_t thread) {
+static void *join_thread(pthread_t thread) {
     void *result;
     CHECK(pthread_join(thread, &result) == 0);
     return result;
@@ -42,9 +42,9 @@ static void *accept_one(void *unused) {
 }
 
 static void open_pair(SSS owner, char **client, char **server) {
-    pthread_t accepting = start(accept_one, NULL);
+    pthread_t accepting = start_thread(accept_one, NULL);
     CHECK((*client = SSS_ClientInit(owner, "pair")));
-    *server = finish(accepting);
+    *server = join_thread(accepting);
 }
 
 static void close_pair(char *client, char *server) {
@@ -61,8 +61,10 @@ static void expect(char *handle, const char *expected) {
 }
 
 static void *echo(void *handle) {
-    for (char *message; (message = SSS_RecvMessage(sss, handle)); SSS_FreeString(message)) {
+    char *message;
+    while ((message = SSS_RecvMessage(sss, handle))) {
         CHECK(SSS_SendMessage(sss, handle, message) == 0);
+        SSS_FreeString(message);
     }
     /* If its own handle was closed before it began to wait, that is stale. */
     CHECK(SSS_LastErrorCode() == SSS_ERROR_CLOSED || SSS_LastErrorCode() == SSS_ERROR_ARGUMENT);
@@ -76,7 +78,8 @@ static char *large_message(void) {
 }
 
 static void *converse(void *handle) {
-    char own[64], *large = large_message();
+    char own[64];
+    char *large = large_message();
     for (int round = 0; round < 50; round++) {
         snprintf(own, sizeof own, "é %s %d\n", (char *)handle, round);
         char *message = round == 7 ? large : round == 8 ? "" : own;
@@ -93,10 +96,10 @@ static void one_object_is_client_and_server_on_many_threads(void) {
     pthread_t threads[2 * THREADS];
     for (int i = 0; i < THREADS; i++) {
         open_pair(sss, &clients[i], &servers[i]);
-        threads[2 * i] = start(echo, servers[i]);
-        threads[2 * i + 1] = start(converse, clients[i]);
+        threads[2 * i] = start_thread(echo, servers[i]);
+        threads[2 * i + 1] = start_thread(converse, clients[i]);
     }
-    for (int i = 0; i < 2 * THREADS; i++) finish(threads[i]);
+    for (int i = 0; i < 2 * THREADS; i++) join_thread(threads[i]);
     for (int i = 0; i < THREADS; i++) close_pair(clients[i], servers[i]);
 }
 
@@ -121,8 +124,10 @@ static void wrong_arguments_are_errors(void) {
     FAILS(SSS_SDRemove(sss, "*", "*", 1, "*") == -1, SSS_ERROR_ARGUMENT, "*");
     FAILS(SSS_SetTimeout(sss, -1) == -1, SSS_ERROR_ARGUMENT, "timeout");
     FAILS(!SSS_Create("missing.conf"), SSS_ERROR_CONFIG, "missing.conf");
-    int unfit[] = {-1, 999, STDERR_FILENO, listener};
-    for (int i = 0; i < 4; i++) FAILS(!SSS_ServerInit(sss, unfit[i]), SSS_ERROR_ARGUMENT, "accepted TCP socket");
+    int not_accepted[] = {-1, 999, STDERR_FILENO, listener};
+    for (int i = 0; i < 4; i++) {
+        FAILS(!SSS_ServerInit(sss, not_accepted[i]), SSS_ERROR_ARGUMENT, "accepted TCP socket");
+    }
     SSS_FreeString(NULL);
     close_pair(client, server);
 }
@@ -138,20 +143,22 @@ static void a_wait_loses_nothing_and_holds_up_no_send_or_close(void) {
     CHECK(SSS_SetTimeout(sss, 0.05) == 0);
     FAILS(!SSS_RecvMessage(sss, server), SSS_ERROR_TIMEOUT, "50ms");
     CHECK(SSS_SetTimeout(sss, 0) == 0);
-    pthread_t waiting = start(expect_reply, client), echoing = start(echo, server);
+    pthread_t waiting = start_thread(expect_reply, client);
+    pthread_t echoing = start_thread(echo, server);
     /* A round trip to the directory lets those two begin to wait. */
     CHECK(!SSS_ClientInit(sss, "nobody"));
     CHECK(SSS_SendMessage(sss, client, "reply") == 0);
-    finish(waiting);
+    join_thread(waiting);
     CHECK(SSS_ServerClose(sss, server) == 0);
-    finish(echoing);
+    join_thread(echoing);
     FAILS(!SSS_RecvMessage(sss, client), SSS_ERROR_CLOSED, "closed");
     close_pair(client, server);
 }
 
 /* SIGPIPE still has its default action here. */
 static void a_dead_peer_is_an_error(void) {
-    char *client, *server, *large = large_message();
+    char *client, *server;
+    char *large = large_message();
     SSS dying = SSS_Create(NULL);
     open_pair(dying, &client, &server);
     CHECK(SSS_SendMessage(dying, client, "last words") == 0);
@@ -169,7 +176,9 @@ int main(int count, char **arguments) {
     socklen_t length = sizeof address;
     listener = socket(AF_INET, SOCK_STREAM, 0);
     CHECK(count == 2 && bind(listener, (struct sockaddr *)&address, length) == 0 && listen(listener, 16) == 0);
-    CHECK(getsockname(listener, (struct sockaddr *)&address, &length) == 0 && (sss = SSS_Create(NULL)));
+    CHECK(getsockname(listener, (struct sockaddr *)&address, &length) == 0);
+    sss = SSS_Create(NULL);
+    CHECK(sss);
     CHECK(SSS_SDRegister(sss, "pair", "127.0.0.1", ntohs(address.sin_port), arguments[1]) == 0);
 
     one_object_is_client_and_server_on_many_threads();

@@ -1,50 +1,43 @@
-//! The one thread that an object has, as a guest in somebody else's process.
+//! The runtime of one [`Library`](crate::Library), and its one background thread.
+//!
+//! The process belongs to a program in another language, so the thread takes none of its signals,
+//! and stopping the runtime takes a bounded time.
 
+use std::io;
 use std::mem::MaybeUninit;
 use std::time::Duration;
 
 use tokio::runtime::{Builder, Runtime};
 use tokio_util::task::TaskTracker;
 
-use crate::{Cause, Failure, Result};
+use crate::failure::{Cause, Failure, Result};
 
-/// A name look-up that hangs must not keep the object from being freed.
-const PARTING_TIME: Duration = Duration::from_secs(1);
+/// A name look-up that hangs must not keep the library from being freed.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Longer than a connection lingers.
-const CLOSING_TIME: Duration = Duration::from_secs(3);
+/// How long to wait for closing connections. This is longer than a connection lingers.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(crate) struct Background {
+    /// `None` only during `drop`, which needs the runtime by value.
     runtime: Option<Runtime>,
-    /// Connections that are closing. Cutting one short could reset it before the peer has read its last message.
-    pub(crate) closings: TaskTracker,
+    /// The tasks that close connections. Cutting one short could reset its connection before the
+    /// peer has read the last message.
+    pub(crate) closing_connections: TaskTracker,
 }
 
 impl Background {
     pub(crate) fn start() -> Result<Self> {
-        // After a fork every child would otherwise draw the same challenges.
-        let started = rand::rng()
-            .reseed()
-            .map_err(std::io::Error::other)
-            .and_then(|()| {
-                Builder::new_multi_thread()
-                    .worker_threads(1)
-                    .thread_name("ssslib")
-                    .on_thread_start(block_signals)
-                    .enable_all()
-                    .build()
-            });
-        started
-            .map(|runtime| Self {
-                runtime: Some(runtime),
-                closings: TaskTracker::new(),
-            })
-            .map_err(|error| {
-                Failure::new(
-                    Cause::Other,
-                    format_args!("cannot start a background thread: {error}"),
-                )
-            })
+        let runtime = build_runtime().map_err(|error| {
+            Failure::new(
+                Cause::Other,
+                format_args!("cannot start a background thread: {error}"),
+            )
+        })?;
+        Ok(Self {
+            runtime: Some(runtime),
+            closing_connections: TaskTracker::new(),
+        })
     }
 
     pub(crate) fn block_on<T>(&self, work: impl Future<Output = T>) -> T {
@@ -57,15 +50,24 @@ impl Background {
 
 impl Drop for Background {
     fn drop(&mut self) {
-        self.closings.close();
-        drop(
-            self.block_on(async { tokio::time::timeout(CLOSING_TIME, self.closings.wait()).await }),
-        );
-        self.runtime
-            .take()
-            .into_iter()
-            .for_each(|runtime| runtime.shutdown_timeout(PARTING_TIME));
+        self.closing_connections.close();
+        let all_closed = self.closing_connections.wait();
+        _ = self.block_on(async { tokio::time::timeout(CLOSE_TIMEOUT, all_closed).await });
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_timeout(SHUTDOWN_TIMEOUT);
+        }
     }
+}
+
+fn build_runtime() -> io::Result<Runtime> {
+    // After a fork every child would otherwise draw the same challenges.
+    rand::rng().reseed().map_err(io::Error::other)?;
+    Builder::new_multi_thread()
+        .worker_threads(1)
+        .thread_name("ssslib")
+        .on_thread_start(block_signals)
+        .enable_all()
+        .build()
 }
 
 /// Leaves signals to the program's own threads, which may be waiting for them.

@@ -1,82 +1,103 @@
 //! The connection behind one handle, which several threads may use at once.
+//!
+//! A [`Connection`] can send or receive, but not both at once, so it is under a lock. These stay
+//! true:
+//!
+//! - A receiver that is waiting for a message gives up the lock whenever a sender asks for it.
+//! - Cancelling a receive loses nothing. After a send that was cancelled or failed, no other send
+//!   is allowed, since a part of a message may be on the wire.
+//! - Connections are closed by a background task, so that the peer can read all that was sent.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use sss_net::refusal_in;
-use sss_schemas::xml;
 use sss_wire::Refusal;
-use sss_wire::wire::Identity;
-use sss_wire::wire::{Connection, Wires};
+use sss_wire::wire::{Connection, Identity, Wires};
 use tokio::sync::{Mutex, Notify};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::{Cause, Failure, Result};
+use crate::failure::{Cause, Failure, Result};
+use crate::text::to_text;
 
-/// A receiver has to wait while a send does, so the send reads for it.
-const AHEAD_BYTES: usize = 64 << 20;
+/// A send that is blocked keeps the receivers out, so it reads up to this much on their behalf.
+const MAX_READ_AHEAD_BYTES: usize = 64 << 20;
 
 /// The client at the other end of a server's connection.
 pub(crate) struct Caller {
     pub(crate) address: SocketAddr,
     pub(crate) identity: Option<Identity>,
-    /// They have the access rules.
+    /// These hold the access rules that the caller is checked against.
     pub(crate) wires: Wires,
 }
 
 pub(crate) struct Channel {
     /// `None` on a client's side.
     pub(crate) caller: Option<Caller>,
-    /// `None` once it has failed or ended.
+    /// `None` once the connection has failed or ended.
     connection: Mutex<Option<Connection>>,
-    /// Lets only one receiver at a time hold the connection, and asks that one to make way for a sender.
-    receiving: Mutex<()>,
-    make_way: Notify,
+    /// Lets only one receiver at a time compete for the connection.
+    receive_lock: Mutex<()>,
+    /// Asks that receiver to give up the connection for a sender.
+    sender_waiting: Notify,
     closed: CancellationToken,
-    /// A send was cut short, so no other may follow. What has arrived can still be read.
-    is_torn: AtomicBool,
-    closings: TaskTracker,
+    /// Set while a send is under way, and left set if it is cut short. What has arrived can still
+    /// be read then.
+    is_send_incomplete: AtomicBool,
+    closing_connections: TaskTracker,
 }
 
 impl Channel {
     pub(crate) fn new(
         caller: Option<Caller>,
         connection: Connection,
-        closings: TaskTracker,
+        closing_connections: TaskTracker,
     ) -> Self {
-        let connection = Mutex::new(Some(connection.reading_ahead(AHEAD_BYTES)));
+        let connection = Mutex::new(Some(connection.reading_ahead(MAX_READ_AHEAD_BYTES)));
         Self {
             caller,
             connection,
-            receiving: Mutex::default(),
-            make_way: Notify::new(),
+            receive_lock: Mutex::default(),
+            sender_waiting: Notify::new(),
             closed: CancellationToken::new(),
-            is_torn: false.into(),
-            closings,
+            is_send_incomplete: false.into(),
+            closing_connections,
         }
+    }
+
+    pub(crate) fn is_server(&self) -> bool {
+        self.caller.is_some()
     }
 
     pub(crate) async fn send(&self, message: &[u8]) -> Result<()> {
         self.unless_closed(async {
-            let (mut slot, ()) =
-                tokio::join!(biased; self.connection.lock(), async { self.make_way.notify_one() });
-            let connection = slot
-                .as_mut()
-                .filter(|_| !self.is_torn.swap(true, Relaxed))
-                .ok_or_else(ended)?;
+            // Join the lock's queue before waking the receiver, or it could take the lock again.
+            let wake_receiver = async { self.sender_waiting.notify_one() };
+            let (mut slot, ()) = tokio::join!(biased; self.connection.lock(), wake_receiver);
+            let connection = slot.as_mut().ok_or_else(ended_error)?;
+
+            let was_incomplete = self.is_send_incomplete.swap(true, Relaxed);
+            if was_incomplete {
+                return Err(ended_error());
+            }
             connection.send(message).await?;
-            self.is_torn.store(false, Relaxed);
-            let finished = slot.take_if(|connection| self.caller.is_some() && connection.closes());
-            finished.map(|connection| self.closings.spawn(connection.close()));
+            self.is_send_incomplete.store(false, Relaxed);
+
+            // Some wires, such as HTTP/1.0, have the server close after its reply.
+            if self.is_server() && connection.closes() {
+                self.close_in_background(&mut slot);
+            }
             Ok(())
         })
         .await
     }
 
-    /// It is safe to cancel. A delivery from a caller who may not deliver is refused here, and the
-    /// program never sees it.
+    /// Waits for the next message. This is safe to cancel.
+    ///
+    /// A delivery of events from a caller who may not deliver is refused here, and the program
+    /// never sees it.
     pub(crate) async fn receive(&self) -> Result<Vec<u8>> {
         loop {
             let message = self.receive_any().await?;
@@ -100,40 +121,46 @@ impl Channel {
 
     async fn receive_any(&self) -> Result<Vec<u8>> {
         self.unless_closed(async {
-            let _turn = self.receiving.lock().await;
+            let _only_receiver = self.receive_lock.lock().await;
             loop {
                 let mut slot = self.connection.lock().await;
-                let connection = slot.as_mut().ok_or_else(ended)?;
-                let error = tokio::select! {
-                    received = connection.receive() => match received {
-                        Ok(Some(message)) => return as_text(&message),
-                        other => other.err(),
-                    },
-                    () = self.make_way.notified() => continue,
+                let connection = slot.as_mut().ok_or_else(ended_error)?;
+                let received = tokio::select! {
+                    received = connection.receive() => received,
+                    () = self.sender_waiting.notified() => continue,
                 };
-                if let Some(refusal) = error
-                    .as_ref()
-                    .and_then(refusal_in)
-                    .filter(|_| self.caller.is_some())
-                {
-                    connection.turn_away(refusal).await;
-                }
-                slot.take()
-                    .map(|connection| self.closings.spawn(connection.close()));
-                return Err(error.map_or_else(
-                    || Failure::new(Cause::Closed, "the peer closed the connection"),
-                    Failure::from,
-                ));
+                let failure = match received {
+                    Ok(Some(message)) => return to_text(&message),
+                    Ok(None) => Failure::new(Cause::Closed, "the peer closed the connection"),
+                    Err(error) => {
+                        if self.is_server()
+                            && let Some(refusal) = refusal_in(&error)
+                        {
+                            connection.turn_away(refusal).await;
+                        }
+                        error.into()
+                    }
+                };
+                self.close_in_background(&mut slot);
+                return Err(failure);
             }
         })
         .await
     }
 
-    /// Ends the calls that wait on it. The peer can still read all that was sent.
+    fn close_in_background(&self, slot: &mut Option<Connection>) {
+        if let Some(connection) = slot.take() {
+            self.closing_connections.spawn(connection.close());
+        }
+    }
+
+    /// Closes the connection, and ends the calls that wait on it. The peer can still read all that
+    /// was sent.
     pub(crate) fn close(self: Arc<Self>) {
         self.closed.cancel();
-        // In the background, since a signal handler may have interrupted the very call that holds the connection.
-        self.closings.clone().spawn(async move {
+        // The lock is taken in the background, since the caller may be a signal handler that has
+        // interrupted the very call that holds it.
+        self.closing_connections.clone().spawn(async move {
             let connection = self.connection.lock().await.take();
             if let Some(connection) = connection {
                 connection.close().await;
@@ -142,47 +169,16 @@ impl Channel {
     }
 
     async fn unless_closed<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let closed = || {
-            Err(Failure::new(
+        match self.closed.run_until_cancelled(work).await {
+            Some(outcome) => outcome,
+            None => Err(Failure::new(
                 Cause::Closed,
                 "another thread closed the handle",
-            ))
-        };
-        self.closed
-            .run_until_cancelled(work)
-            .await
-            .unwrap_or_else(closed)
+            )),
+        }
     }
 }
 
-fn ended() -> Failure {
+fn ended_error() -> Failure {
     Failure::new(Cause::Closed, "the connection has ended; close its handle")
-}
-
-/// Bytes that a C string can hold. Real peers end a message with NUL, or send it in UTF-16.
-fn as_text(message: &[u8]) -> Result<Vec<u8>> {
-    let is_plain = str::from_utf8(message).is_ok() && !message.contains(&0);
-    let text = (!is_plain)
-        .then(|| xml::decode(message).ok())
-        .flatten()
-        .map_or_else(
-            || message.to_vec(),
-            |text| without_declaration(&text).into(),
-        );
-    if text.contains(&0) {
-        Err(Failure::new(
-            Cause::Other,
-            "a message had a NUL byte inside, which a string cannot hold",
-        ))
-    } else {
-        Ok(text)
-    }
-}
-
-/// It would name an encoding that the text no longer has.
-fn without_declaration(text: &str) -> &str {
-    text.trim_start()
-        .strip_prefix("<?xml ")
-        .and_then(|rest| rest.split_once("?>"))
-        .map_or(text, |(_, rest)| rest)
 }

@@ -9,6 +9,9 @@ use sss_wire::{ConfigError, Error, Refusal};
 pub type Result<T, E = Failure> = std::result::Result<T, E>;
 
 /// What kind of thing went wrong.
+///
+/// Each cause has a number in `sss.h`. The Python module finds its exception class by the variant's
+/// name, as `TimeoutError` for `Timeout`, so the names must not change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "the C header describes each")]
 pub enum Cause {
@@ -28,9 +31,9 @@ pub enum Cause {
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Failure {
-    /// For programs.
+    /// The kind of failure, for programs to match on.
     pub cause: Cause,
-    /// For people.
+    /// What failed and why, for people to read.
     pub message: String,
 }
 
@@ -43,7 +46,7 @@ impl Failure {
         }
     }
 
-    /// The caller's own mistake.
+    /// A failure that is the caller's own mistake.
     pub fn argument(message: impl ToString) -> Self {
         Self::new(Cause::Argument, message)
     }
@@ -70,14 +73,15 @@ impl From<ConfigError> for Failure {
     }
 }
 
-/// A value that was refused before anything was sent.
+/// A refusal that is not wrapped in an [`Error`] comes from checking a value before anything is
+/// sent.
 impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {
         Self::argument(refusal.message())
     }
 }
 
-/// An error on a connection, which is of no more use.
+/// An I/O error comes from a connection, which is of no more use afterwards.
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
         let cause = match error.kind() {

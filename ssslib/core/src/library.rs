@@ -1,8 +1,15 @@
-//! The object behind `SSS` and `comm_lib`.
+//! The object behind C's `SSS` and Python's `comm_lib`.
+//!
+//! A [`Library`] owns a client, a runtime, and the connections, which the program knows only by
+//! string handles. The bindings call it from any thread, and these stay true:
+//!
+//! - No handle is given out twice in a process, so a stale one never means another connection.
+//! - Every call that waits ends at the timeout, or when another thread frees the library.
+//! - A library that was inherited through a fork makes no calls, and frees nothing.
 
 use std::collections::HashMap;
 use std::io;
-use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::net::{Shutdown, TcpStream};
 use std::os::fd::{FromRawFd, RawFd};
 use std::path::Path;
 use std::sync::Arc;
@@ -10,78 +17,88 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use sss_net::machine::is_own_name;
 use sss_schemas::{Quoted, limits};
 use sss_wire::advertise::Advertiser;
-use sss_wire::wire::Connection;
-use sss_wire::wire::Identity;
+use sss_wire::wire::{Connection, Identity};
 use sss_wire::{Client, Config, Location, LocationFilter};
 use tokio_util::sync::CancellationToken;
 
 use crate::background::Background;
 use crate::channel::{Caller, Channel};
-use crate::{Cause, Failure, Result};
+use crate::failure::{Cause, Failure, Result};
+use crate::ports::Ports;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
-/// Lets the client's own deadline come first, since its error says more.
-const GRACE: Duration = Duration::from_millis(250);
+/// About 31 years. It stands for no limit, and can still be added to an `Instant`.
+const MAX_TIMEOUT: Duration = Duration::from_secs(1_000_000_000);
+/// Added to the timeout of a call through the [`Client`], so that the client's own deadline passes
+/// first. Its error says more.
+const CLIENT_GRACE: Duration = Duration::from_millis(250);
 
-/// No handle is given out twice in a process, so a stale one can never mean another connection.
-static HANDLES: AtomicU64 = AtomicU64::new(1);
+/// Shared by all the libraries of a process.
+static NEXT_HANDLE: AtomicU64 = AtomicU64::new(1);
 
-/// A configuration, and any number of connections. Its async calls run inside [`Library::block_on`].
+/// A configuration, and any number of connections.
+///
+/// Its async methods must run inside [`Library::block_on`].
 pub struct Library {
+    /// This is an `Arc` only so that `drop` can leak it after a fork.
     state: Arc<State>,
-    process: u32,
+    /// The process that created the library.
+    process_id: u32,
 }
 
 struct State {
-    client: Mutex<(Client, Duration)>,
+    settings: Mutex<Settings>,
+    /// The key is the handle.
     channels: Mutex<HashMap<String, Arc<Channel>>>,
-    /// The wire and the components that were last registered on each port.
-    ports: Mutex<HashMap<u16, (String, Vec<String>)>>,
+    ports: Ports,
     freed: CancellationToken,
-    /// It comes last, so that it is dropped after every socket.
+    /// This field comes last, so that the runtime is dropped after every socket.
     background: Background,
 }
 
+/// What [`Library::set_timeout`] changes.
+struct Settings {
+    client: Client,
+    timeout: Duration,
+}
+
 impl Library {
-    /// With no path, the configuration is looked for in the usual places.
+    /// Reads the configuration at `config`, or with no path looks for it in the usual places.
     pub fn new(config: Option<&Path>) -> Result<Self> {
-        let client = Mutex::new((
-            Client::new(Config::find(config)?).with_timeout(DEFAULT_TIMEOUT),
-            DEFAULT_TIMEOUT,
-        ));
+        let settings = Settings {
+            client: Client::new(Config::find(config)?).with_timeout(DEFAULT_TIMEOUT),
+            timeout: DEFAULT_TIMEOUT,
+        };
         let state = State {
-            client,
+            settings: Mutex::new(settings),
             channels: Mutex::default(),
-            ports: Mutex::default(),
+            ports: Ports::default(),
             freed: CancellationToken::new(),
             background: Background::start()?,
         };
         Ok(Self {
             state: Arc::new(state),
-            process: std::process::id(),
+            process_id: std::process::id(),
         })
     }
 
-    /// Runs `work` on this thread.
+    /// Runs `work` to its end on the calling thread.
     pub fn block_on<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         if self.is_inherited() {
             return Err(Failure::argument(
                 "this object was made before a fork; make a new one in the child",
             ));
         }
-        let freed = || {
-            Err(Failure::new(
+        let work = self.state.freed.run_until_cancelled(work);
+        match self.state.background.block_on(work) {
+            Some(outcome) => outcome,
+            None => Err(Failure::new(
                 Cause::Closed,
                 "another thread freed the object",
-            ))
-        };
-        self.state
-            .background
-            .block_on(self.state.freed.run_until_cancelled(work))
-            .unwrap_or_else(freed)
+            )),
+        }
     }
 
     /// Ends every call that is under way, and fails all later ones.
@@ -93,38 +110,38 @@ impl Library {
 
     /// Sets how long each call may take. 0 is no limit.
     pub fn set_timeout(&self, seconds: f64) -> Result<()> {
-        let timeout = if seconds == 0.0 || seconds > 1e9 {
-            Ok(Duration::from_secs(1_000_000_000))
+        let timeout = if seconds == 0.0 || seconds > MAX_TIMEOUT.as_secs_f64() {
+            MAX_TIMEOUT
         } else {
-            Duration::try_from_secs_f64(seconds)
+            Duration::try_from_secs_f64(seconds).map_err(|_| {
+                Failure::argument(format_args!(
+                    "the timeout must be 0 or more seconds, not {seconds}"
+                ))
+            })?
         };
-        let timeout = timeout.map_err(|_| {
-            Failure::argument(format_args!(
-                "the timeout must be 0 or more seconds, not {seconds}"
-            ))
-        })?;
-        let current = &mut *self.state.client.lock();
-        *current = (current.0.with_timeout(timeout), timeout);
+        let mut settings = self.state.settings.lock();
+        settings.client = settings.client.with_timeout(timeout);
+        settings.timeout = timeout;
         Ok(())
     }
 
-    /// The client under it, with its timeout.
+    /// The library's client, with the current timeout.
     pub fn client(&self) -> Client {
-        self.state.client.lock().0.clone()
+        self.state.settings.lock().client.clone()
     }
 
-    /// Gives `work` the timeout.
+    /// Runs a call of the [client](Library::client) under the library's timeout.
     pub async fn limit<T, E: Into<Failure>>(
         &self,
         work: impl Future<Output = Result<T, E>>,
     ) -> Result<T> {
-        self.within(GRACE, work).await
+        self.with_timeout_plus(CLIENT_GRACE, work).await
     }
 
     /// Adds a location that stays until it is removed. An empty `host` means this machine.
     pub async fn register(&self, component: &str, host: &str, port: i64, wire: &str) -> Result<()> {
         let host = self.host_or_own(host, wire).await?;
-        let location = location(component, &host, port, wire)?;
+        let location = checked_location(component, &host, port, wire)?;
         // A client may connect before the directory's reply is here.
         self.note_port(&location);
         self.limit(self.client().add_locations(&[location])).await
@@ -133,7 +150,8 @@ impl Library {
     /// Removes a location. It is no error if there is none.
     pub async fn remove(&self, component: &str, host: &str, port: i64, wire: &str) -> Result<()> {
         let host = self.host_or_own(host, wire).await?;
-        location(component, &host, port, wire)?;
+        // What could never be registered is an error, and not just a filter that matches nothing.
+        checked_location(component, &host, port, wire)?;
         let filter = LocationFilter::all()
             .exact()
             .component(component)
@@ -141,17 +159,14 @@ impl Library {
             .port(port)
             .protocol(wire);
         self.limit(self.client().delete_locations(&[filter]))
-            .await
-            .map(drop)
+            .await?;
+        Ok(())
     }
 
-    /// Has sockets that are accepted on the location's port served on its wire.
+    /// Has [`Library::server_init`] speak the location's wire on sockets that are accepted on its
+    /// port.
     pub fn note_port(&self, location: &Location) {
-        let mut ports = self.state.ports.lock();
-        let (wire, components) = ports.entry(location.port()).or_default();
-        *wire = location.protocol().into();
-        components.retain(|known| known != location.component());
-        components.push(location.component().into());
+        self.state.ports.insert(location);
     }
 
     /// Connects to a component, and returns the handle.
@@ -160,40 +175,35 @@ impl Library {
         Ok(self.open(None, connection))
     }
 
-    /// Takes a copy of an accepted socket through the server's side of its wire, and returns the handle.
+    /// Does the server's handshake on a copy of an accepted socket, and returns the handle.
     pub async fn server_init(&self, socket: RawFd) -> Result<String> {
-        let unfit = |error| {
+        let not_accepted = |error| {
             Failure::argument(format_args!(
                 "{socket} is not an accepted TCP socket: {error}"
             ))
         };
-        let own = duplicate(socket).map_err(unfit)?;
-        let address = own.local_addr().map_err(unfit)?;
+        let copy = duplicate(socket).map_err(not_accepted)?;
+        let address = copy.local_addr().map_err(not_accepted)?;
         // A connection that was reset has no peer any more, which is not the caller's mistake.
-        own.take_error().map_err(unfit)?.map_or(Ok(()), Err)?;
-        let peer = own.peer_addr().map_err(unfit)?;
+        if let Some(error) = copy.take_error().map_err(not_accepted)? {
+            return Err(error.into());
+        }
+        let peer = copy.peer_addr().map_err(not_accepted)?;
 
-        let (client, registered) = (
-            self.client(),
-            self.state.ports.lock().get(&address.port()).cloned(),
-        );
-        let registered = registered.or_else(|| static_service(&client.wires().config(), address));
-        let (wire, components) = registered.map_or_else(
-            || client.wires().default_wire().map(|wire| (wire, Vec::new())),
-            Ok,
-        )?;
-        let wire = client.wires().get(&wire)?;
-        own.set_nonblocking(true)?;
-        let accepting = Connection::accept(
-            &*wire,
-            tokio::net::TcpStream::from_std(own.try_clone()?)?,
-            &components,
-        );
-        // The caller's own descriptor would keep a refused peer waiting.
-        let mut connection = self
-            .within(Duration::ZERO, accepting)
-            .await
-            .inspect_err(|_| drop(own.shutdown(Shutdown::Both)))?;
+        let client = self.client();
+        let service = self.state.ports.service_at(address, client.wires())?;
+        let wire = client.wires().get(&service.wire)?;
+        copy.set_nonblocking(true)?;
+        let stream = tokio::net::TcpStream::from_std(copy.try_clone()?)?;
+        let handshake = Connection::accept(&*wire, stream, &service.components);
+        let mut connection = match self.with_timeout_plus(Duration::ZERO, handshake).await {
+            Ok(connection) => connection,
+            Err(failure) => {
+                // The program's own descriptor would otherwise keep the refused peer waiting.
+                _ = copy.shutdown(Shutdown::Both);
+                return Err(failure);
+            }
+        };
         let caller = Caller {
             address: (peer.ip().to_canonical(), peer.port()).into(),
             identity: connection.take_identity(),
@@ -218,29 +228,27 @@ impl Library {
     /// Sends one message. After a failure the connection is of no more use.
     pub async fn send(&self, handle: &str, message: &[u8]) -> Result<()> {
         let channel = self.channel(handle)?;
-        if channel.caller.is_none() && message.len() > limits::MESSAGE_BYTES {
+        if !channel.is_server() && message.len() > limits::MESSAGE_BYTES {
             return Err(Failure::argument(format_args!(
                 "the request has {} bytes, and the limit is 16 MiB",
                 message.len()
             )));
         }
-        self.within(Duration::ZERO, channel.send(message)).await
+        self.with_timeout_plus(Duration::ZERO, channel.send(message))
+            .await
     }
 
-    /// The next message, which has no NUL. A timeout or a cancellation loses nothing.
+    /// Waits for the next message, which has no NUL. A timeout or a cancellation loses nothing.
     pub async fn receive(&self, handle: &str) -> Result<Vec<u8>> {
-        self.within(Duration::ZERO, self.channel(handle)?.receive())
+        let channel = self.channel(handle)?;
+        self.with_timeout_plus(Duration::ZERO, channel.receive())
             .await
     }
 
     /// Closes a handle of either side.
     pub async fn close(&self, handle: &str) -> Result<()> {
-        let channel = self
-            .state
-            .channels
-            .lock()
-            .remove(handle)
-            .ok_or_else(|| stale(handle))?;
+        let removed = self.state.channels.lock().remove(handle);
+        let channel = removed.ok_or_else(|| stale_handle_error(handle))?;
         channel.close();
         Ok(())
     }
@@ -251,36 +259,32 @@ impl Library {
         }
         let client = self.client();
         let advertiser = Advertiser::new(client.wires(), wire);
-        Ok(self.limit(advertiser.choose(client.timeout())).await?.host)
+        let choice = self.limit(advertiser.choose(client.timeout())).await?;
+        Ok(choice.host)
     }
 
-    async fn within<T, E: Into<Failure>>(
+    async fn with_timeout_plus<T, E: Into<Failure>>(
         &self,
         grace: Duration,
         work: impl Future<Output = Result<T, E>>,
     ) -> Result<T> {
-        let timeout = self.state.client.lock().1;
-        let outcome = tokio::time::timeout(timeout + grace, work).await;
-        outcome
-            .map_err(|_| {
-                Failure::new(
-                    Cause::Timeout,
-                    format_args!("gave up after the timeout of {timeout:?}"),
-                )
-            })?
-            .map_err(Into::into)
+        let timeout = self.state.settings.lock().timeout;
+        match tokio::time::timeout(timeout + grace, work).await {
+            Ok(outcome) => outcome.map_err(Into::into),
+            Err(_) => Err(Failure::new(
+                Cause::Timeout,
+                format_args!("gave up after the timeout of {timeout:?}"),
+            )),
+        }
     }
 
+    /// Stores a connection under a new handle.
     fn open(&self, caller: Option<Caller>, connection: Connection) -> String {
-        let handle = format!("sss-{}", HANDLES.fetch_add(1, Relaxed));
-        self.state.channels.lock().insert(
-            handle.clone(),
-            Arc::new(Channel::new(
-                caller,
-                connection,
-                self.state.background.closings.clone(),
-            )),
-        );
+        let number = NEXT_HANDLE.fetch_add(1, Relaxed);
+        let handle = format!("sss-{number}");
+        let closing_connections = self.state.background.closing_connections.clone();
+        let channel = Arc::new(Channel::new(caller, connection, closing_connections));
+        self.state.channels.lock().insert(handle.clone(), channel);
         handle
     }
 
@@ -290,21 +294,19 @@ impl Library {
     }
 
     fn channel(&self, handle: &str) -> Result<Arc<Channel>> {
-        self.state
-            .channels
-            .lock()
-            .get(handle)
-            .cloned()
-            .ok_or_else(|| stale(handle))
+        let channel = self.state.channels.lock().get(handle).cloned();
+        channel.ok_or_else(|| stale_handle_error(handle))
     }
 
+    /// Whether this process is a forked child of the one that created the library.
     fn is_inherited(&self) -> bool {
-        self.process != std::process::id()
+        self.process_id != std::process::id()
     }
 }
 
 impl Drop for Library {
-    /// A forked child has no thread to stop, and closing its sockets would take them out of the parent's epoll too.
+    /// A forked child leaks the state. It has no thread to stop, and dropping its sockets would
+    /// take them out of the parent's epoll too.
     fn drop(&mut self) {
         if self.is_inherited() {
             std::mem::forget(self.state.clone());
@@ -315,36 +317,19 @@ impl Drop for Library {
 impl std::fmt::Debug for Library {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Library")
-            .field("process", &self.process)
+            .field("process", &self.process_id)
             .finish_non_exhaustive()
     }
 }
 
-fn location(component: &str, host: &str, port: i64, wire: &str) -> Result<Location> {
+fn checked_location(component: &str, host: &str, port: i64, wire: &str) -> Result<Location> {
     let port = port.try_into().map_err(|_| {
         Failure::argument(format_args!("the port must be from 1 to 65535, not {port}"))
     })?;
     Ok(Location::new(component, host, port, wire)?)
 }
 
-/// The wire and the components that the configuration puts at this address of this machine.
-fn static_service(config: &Config, address: SocketAddr) -> Option<(String, Vec<String>)> {
-    let ip = address.ip().to_canonical();
-    let is_here = |host: &str| {
-        host == ip.to_string() || host == "localhost" && ip.is_loopback() || is_own_name(host)
-    };
-    let here: Vec<&Location> = config
-        .locations()
-        .iter()
-        .filter(|one| one.port() == address.port() && is_here(&one.host()))
-        .collect();
-    Some((
-        here.first()?.protocol().into(),
-        here.iter().map(|one| one.component().into()).collect(),
-    ))
-}
-
-fn stale(handle: &str) -> Failure {
+fn stale_handle_error(handle: &str) -> Failure {
     Failure::argument(format_args!(
         "the handle {} is closed, or is not one of this object's",
         Quoted(handle)

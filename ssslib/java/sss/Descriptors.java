@@ -16,6 +16,7 @@ import java.util.Arrays;
 final class Descriptors {
     private static final int AF_INET = 2;
     private static final int AF_INET6 = 10;
+    private static final String NOT_CONNECTED = "the socket is not connected";
     private static final LibC C = Native.load("c", LibC.class);
 
     private interface LibC extends Library {
@@ -31,17 +32,20 @@ final class Descriptors {
     private Descriptors() {}
 
     static int of(Socket socket) throws SssException {
+        if (socket == null || !socket.isConnected() || socket.isClosed()) {
+            throw new SssException(SssException.Code.ARGUMENT, NOT_CONNECTED);
+        }
         String[] names = new File("/proc/self/fd").list();
-        boolean isOpen = socket != null && socket.isConnected() && !socket.isClosed();
-        // The newest is the likeliest, and tends to come last.
-        for (int i = names == null || !isOpen ? -1 : names.length - 1; i >= 0; i--) {
+        int count = names == null ? 0 : names.length;
+        // The newest descriptor is the likeliest, and tends to come last.
+        for (int i = count - 1; i >= 0; i--) {
             int number = Integer.parseInt(names[i]);
             if (socket.getRemoteSocketAddress().equals(address(C::getpeername, number))
                     && socket.getLocalSocketAddress().equals(address(C::getsockname, number))) {
                 return number;
             }
         }
-        throw new SssException(isOpen ? SssException.Code.CLOSED : SssException.Code.ARGUMENT, "the socket is not connected");
+        throw new SssException(SssException.Code.CLOSED, NOT_CONNECTED);
     }
 
     private static SocketAddress address(Query query, int socket) {
@@ -50,10 +54,14 @@ final class Descriptors {
             return null;
         }
         int family = ByteBuffer.wrap(bytes).order(ByteOrder.nativeOrder()).getShort();
+        if (family != AF_INET && family != AF_INET6) {
+            return null;
+        }
+        // The offsets are those of sockaddr_in and sockaddr_in6.
         byte[] host = family == AF_INET ? Arrays.copyOfRange(bytes, 4, 8) : Arrays.copyOfRange(bytes, 8, 24);
         try {
             int port = ByteBuffer.wrap(bytes).getChar(2);
-            return family == AF_INET || family == AF_INET6 ? new InetSocketAddress(InetAddress.getByAddress(host), port) : null;
+            return new InetSocketAddress(InetAddress.getByAddress(host), port);
         } catch (UnknownHostException wrongLength) {
             return null;
         }

@@ -8,8 +8,9 @@ use List::Util qw(min);
 use SSS::Error;
 use Time::HiRes qw(CLOCK_MONOTONIC clock_gettime);
 
-# Perl runs the handler of a signal only between two calls, so this is how soon it notices one.
+# Perl runs signal handlers only between calls into C, so RecvMessage waits in slices of this length.
 my $SLICE_SECONDS = 0.05;
+my $INFINITY      = 9**9**9;
 
 my $ffi = FFI::Platypus->new(api => 2, lib => 'libsss.so');
 $ffi->find_symbol('SSS_Create') or die "cannot load libsss.so; install it, or name its folder in LD_LIBRARY_PATH\n";
@@ -61,7 +62,7 @@ sub RecvMessage {
     my ($self, @arguments) = @_;
     _check(RecvMessage => @arguments);
     my $timeout  = $self->{timeout};
-    my $deadline = clock_gettime(CLOCK_MONOTONIC) + ($timeout > 0 ? $timeout : 9**9**9);
+    my $deadline = clock_gettime(CLOCK_MONOTONIC) + ($timeout > 0 ? $timeout : $INFINITY);
     while ((my $left = $deadline - clock_gettime(CLOCK_MONOTONIC)) > 0) {
         my $text = $self->_receive_within(min($left, $SLICE_SECONDS), @arguments);
         return $text if defined $text;
@@ -75,7 +76,7 @@ sub ServerInit {
     return $self->_call(ServerInit => $number // -1);
 }
 
-# A new thread gets no copy, whose end would free the object.
+# A new thread gets no copy of the object, since destroying that copy would free the C object.
 sub CLONE_SKIP { return 1 }
 
 sub DESTROY {
@@ -88,15 +89,19 @@ sub _call {
     my ($self, $name, @arguments) = @_;
     _check($name, @arguments);
     my $result = $c{$name}->call($self->{sss}, _encode(@arguments));
-    return $returns_text{$name} ? _take_text($result // _fail()) : $result == 0 || _fail();
+    return _take_text($result // _fail()) if $returns_text{$name};
+    _fail() if $result != 0;
+    return 1;
 }
 
-# Gives undef if no message comes in time.
+# Waits for one message, and returns undef if none comes in time.
 sub _receive_within {
     my ($self, $seconds, @arguments) = @_;
-    my ($sss, $handle) = ($self->{sss}, _encode(@arguments));
+    my $sss = $self->{sss};
+    my ($handle) = _encode(@arguments);
 
-    # Handlers run between statements. With these in one, none finds the short timeout or another call's error.
+    # Signal handlers run between statements. These calls are one statement, so that no handler runs with the short
+    # timeout, or replaces the error before it is read.
     my (undef, $result, $code, $cause) = (
         $c{SetTimeout}->call($sss, $seconds),
         scalar $c{RecvMessage}->call($sss, $handle),

@@ -1,31 +1,47 @@
-//! Selecting events, and following the log.
+//! Events as Python passes them, and following the log.
 
 use std::sync::Arc;
 
 use pyo3::prelude::*;
-use sss_wire::{EventFilter, Received};
+use sss_wire::{Event, EventFilter, Received};
 use ssslib_core::Library;
 
-use crate::waiting::{time_limit, wait};
-use crate::{Fields, fields_of};
+use crate::fields::{Fields, fields_of};
+use crate::waiting::{parse_timeout, wait};
+
+/// An event's component, msg, data, body and time.
+pub(crate) type NewEvent = (String, String, String, Option<String>, Option<String>);
+
+pub(crate) fn event_of((component, msg, data, body, time): NewEvent) -> Event {
+    let mut event = Event::new(component, msg, data);
+    if let Some(time) = time {
+        event = event.with_time(time);
+    }
+    if let Some(body) = body {
+        event = event.with_body(body);
+    }
+    event
+}
 
 /// The component, msg and data to match, and whether those are globs.
 pub(crate) type Selection = ([Option<String>; 3], bool);
 
-pub(crate) fn filter_of((values, glob): Selection) -> EventFilter {
-    let setters: [fn(EventFilter, String) -> EventFilter; 3] =
-        [EventFilter::component, EventFilter::msg, EventFilter::data];
-    let start = if glob {
+pub(crate) fn filter_of(([component, msg, data], is_glob): Selection) -> EventFilter {
+    let mut filter = if is_glob {
         EventFilter::all().glob()
     } else {
         EventFilter::all().exact()
     };
-    values
-        .into_iter()
-        .zip(setters)
-        .fold(start, |filter, (value, set)| {
-            value.into_iter().fold(filter, set)
-        })
+    if let Some(component) = component {
+        filter = filter.component(component);
+    }
+    if let Some(msg) = msg {
+        filter = filter.msg(msg);
+    }
+    if let Some(data) = data {
+        filter = filter.data(data);
+    }
+    filter
 }
 
 #[pyclass(module = "sss._native")]
@@ -42,22 +58,23 @@ impl Watch {
 
 #[pymethods]
 impl Watch {
-    /// `None` if nothing comes in time. A gap is raised as `EventsLost`.
+    /// Waits for the next event, or returns `None` if none comes in time. A gap is raised as
+    /// `EventsLost`.
     fn next(&mut self, py: Python<'_>, seconds: Option<f64>) -> PyResult<Option<Fields>> {
-        let time = time_limit(py, seconds)?;
+        let timeout = parse_timeout(py, seconds)?;
         let next = async {
-            Ok(tokio::time::timeout(time, self.watch.next())
-                .await
-                .ok()
-                .transpose()?)
+            match tokio::time::timeout(timeout, self.watch.next()).await {
+                Ok(received) => Ok(Some(received?)),
+                Err(_) => Ok(None),
+            }
         };
         match wait(py, &self.library, next)? {
             Some(Received::Event(event)) => Ok(Some(fields_of(&event))),
-            Some(Received::Gap(gap)) => Err(PyErr::from_value(
-                py.import("sss.errors")?
-                    .getattr("EventsLost")?
-                    .call1((gap.to_string(), gap.at_most))?,
-            )),
+            Some(Received::Gap(gap)) => {
+                let class = py.import("sss.errors")?.getattr("EventsLost")?;
+                let exception = class.call1((gap.to_string(), gap.at_most))?;
+                Err(PyErr::from_value(exception))
+            }
             None => Ok(None),
         }
     }

@@ -1,4 +1,4 @@
-//! A location that is held.
+//! A location that stays registered for as long as Python holds it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,17 +8,19 @@ use ssslib_core::{Failure, Library};
 use tokio::sync::RwLock;
 use tokio::time::timeout;
 
-use crate::waiting::{time_limit, wait};
-use crate::{Fields, fields_of};
+use crate::fields::{Fields, fields_of};
+use crate::waiting::{parse_timeout, wait};
 
-/// How long a thread that waits for the end of the turn may hold up one that releases the lease.
-const SLICE: Duration = Duration::from_millis(20);
+/// A thread in `turn_ended` gives up its read lock this often, so that another can release the
+/// lease.
+const MAX_LOCK_HOLD: Duration = Duration::from_millis(20);
 const RELEASED: &str = "the lease has been released";
 
 #[pyclass(frozen, module = "sss._native")]
 pub(crate) struct Lease {
     #[pyo3(get)]
     location: Fields,
+    /// `None` once the lease has been released.
     lease: RwLock<Option<sss_wire::Lease>>,
     library: Arc<Library>,
 }
@@ -38,7 +40,7 @@ impl Lease {
             let Some(lease) = &*lease else {
                 return RELEASED.into();
             };
-            if let Ok(cause) = timeout(SLICE, lease.turn_ended()).await {
+            if let Ok(cause) = timeout(MAX_LOCK_HOLD, lease.turn_ended()).await {
                 return cause;
             }
         }
@@ -47,6 +49,7 @@ impl Lease {
 
 #[pymethods]
 impl Lease {
+    /// Lists the location as down for this reason, or with no reason as up again.
     fn set_down(&self, py: Python<'_>, reason: Option<String>) -> PyResult<()> {
         wait(py, &self.library, async {
             let lease = self.lease.read().await;
@@ -58,10 +61,11 @@ impl Lease {
         })
     }
 
+    /// Waits until a standby must stop its work, and returns the cause, or `None` after `seconds`.
     fn turn_ended(&self, py: Python<'_>, seconds: Option<f64>) -> PyResult<Option<String>> {
-        let time = time_limit(py, seconds)?;
+        let time_limit = parse_timeout(py, seconds)?;
         wait(py, &self.library, async {
-            Ok(timeout(time, self.end_of_turn()).await.ok())
+            Ok(timeout(time_limit, self.end_of_turn()).await.ok())
         })
     }
 

@@ -15,9 +15,9 @@ from sss.types import Event, Location, Maintenance
 
 
 class Watch(Iterator[Event]):
-    """Events in order, as they are published. It rides out restarts of the event manager, and is for one thread.
+    """Events in order, as they are published. A watch survives restarts of the event manager.
 
-    In the place of a gap it raises `EventsLost`, after which it can go on.
+    At a gap it raises `EventsLost`, after which it can go on. Only one thread may use it.
     """
 
     def __init__(self, watch: _native.Watch, timeout: float | None) -> None:
@@ -32,7 +32,7 @@ class Watch(Iterator[Event]):
 
     @property
     def cursor(self) -> str:
-        """The place just after the last event. As `since`, it repeats nothing and misses nothing."""
+        """The position just after the last event. As `since`, it repeats nothing and misses nothing."""
         return self._watch.cursor
 
 
@@ -66,9 +66,9 @@ class _Listing(Iterator[Event]):
         return Event._from_fields(self._events.popleft())
 
 
-def _place(place: str | datetime) -> str:
-    """A time with no zone is local."""
-    return place.astimezone().isoformat() if isinstance(place, datetime) else place
+def _position(position: str | datetime) -> str:
+    """A cursor or a time, as the event manager reads it. A time with no zone is local."""
+    return position.astimezone().isoformat() if isinstance(position, datetime) else position
 
 
 class Lease:
@@ -87,7 +87,7 @@ class Lease:
         return Location._from_fields(self._lease.location)
 
     def set_down(self, reason: str) -> None:
-        """Has the location listed as down, so that nobody calls it. If this fails, the next renewal tells it."""
+        """Has the location listed as down, so that nobody calls it. If this fails, the next renewal does it."""
         self._lease.set_down(reason)
 
     def set_up(self) -> None:
@@ -164,8 +164,16 @@ class Client(comm_lib):
         is refused if the component has another location. With `standby` it waits for its turn instead, and has the
         name to itself until `Lease.turn_ended`.
         """
-        fields = dict(component=component, port=port, host=host, protocol=protocol, ttl=ttl, tier=tier, meta=meta)
-        fields["schema_version"] = schema_version
+        fields = {
+            "component": component,
+            "port": port,
+            "host": host,
+            "protocol": protocol,
+            "ttl": ttl,
+            "tier": tier,
+            "meta": meta,
+            "schema_version": schema_version,
+        }
         given = {name: str(value) for name, value in fields.items() if value is not None}
         return Lease(self._library.hold(given, exclusive, standby))
 
@@ -193,8 +201,9 @@ class Client(comm_lib):
         With `latest` it takes the newest event of each component and data, and then applies the fields. Where events
         are no longer kept it raises `EventsLost`, after which it can go on.
         """
-        start = _place(since) if since is not None else "start" if until is not None else None
-        end = None if until is None else _place(until)
+        default_start = None if until is None else "start"
+        start = default_start if since is None else _position(since)
+        end = None if until is None else _position(until)
 
         def read(cursor: str | None) -> tuple[list[dict[str, str]], str | None, int]:
             return self._library.get_events(([component, msg, data], glob), [cursor, end], latest)
@@ -217,5 +226,6 @@ class Client(comm_lib):
         With `glob` the values may hold *, ? and host ranges. With `timeout` it ends after so many quiet seconds. With
         `latest` it begins with the present state, as `get_events` lists that.
         """
-        start = _place(since) if since is not None else "start" if latest else "now"
+        default_start = "start" if latest else "now"
+        start = default_start if since is None else _position(since)
         return Watch(self._library.watch(([component, msg, data], glob), start, latest), timeout)

@@ -6,11 +6,11 @@ import builtins
 
 
 class Error(Exception):
-    """The base of all of them."""
+    """The base class of this package's exceptions."""
 
 
 class ArgumentError(Error, ValueError):
-    """A stale handle, or a value that cannot be."""
+    """A stale handle, or an invalid value."""
 
 
 class ConfigError(Error):

@@ -14,7 +14,7 @@ class Location:
     host: str
     port: int
     protocol: str
-    #: Lower tiers are tried first. One that is missing or no number counts as 1.
+    #: Lower tiers are tried first. A tier that is missing or not a number counts as 1.
     tier: int = 1
     schema_version: str | None = None
     #: The term of its lease, in seconds.
@@ -28,17 +28,22 @@ class Location:
     @classmethod
     def _from_fields(cls, fields: dict[str, str]) -> Location:
         return cls(
-            fields["component"],
-            fields["host"].strip("[]"),
-            int(fields["port"]),
-            fields["protocol"],
-            int(tier) if re.fullmatch(r"[+-]?[0-9]{1,18}", tier := fields.get("tier", "").strip()) else 1,
-            fields.get("schema_version"),
-            int(fields["ttl"]) if "ttl" in fields else None,
-            fields.get("meta"),
-            fields.get("down"),
-            int(fields["user"]) if "user" in fields else None,
+            component=fields["component"],
+            host=fields["host"].strip("[]"),
+            port=int(fields["port"]),
+            protocol=fields["protocol"],
+            tier=_parse_tier(fields.get("tier", "")),
+            schema_version=fields.get("schema_version"),
+            ttl=int(fields["ttl"]) if "ttl" in fields else None,
+            meta=fields.get("meta"),
+            down=fields.get("down"),
+            user=int(fields["user"]) if "user" in fields else None,
         )
+
+
+def _parse_tier(text: str) -> int:
+    text = text.strip()
+    return int(text) if re.fullmatch(r"[+-]?[0-9]{1,18}", text) else 1
 
 
 @dataclass(frozen=True)
@@ -65,11 +70,11 @@ class Event:
     @classmethod
     def _from_fields(cls, fields: dict[str, str]) -> Event:
         return cls(
-            fields["component"],
-            fields["msg"],
-            fields["data"],
-            fields.get("body"),
-            fields.get("time"),
-            int(fields["seq"]),
-            fields.get("received"),
+            component=fields["component"],
+            msg=fields["msg"],
+            data=fields["data"],
+            body=fields.get("body"),
+            time=fields.get("time"),
+            seq=int(fields["seq"]),
+            received=fields.get("received"),
         )

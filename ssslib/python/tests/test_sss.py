@@ -26,7 +26,8 @@ def on_alarm(handler):
 
 class Package(unittest.TestCase):
     def setUp(self):
-        self.client, self.name = sss.Client(), self.id()
+        self.client = sss.Client()
+        self.name = self.id()
 
     def test_an_event_comes_back_whole(self):
         events = self.client.watch(component=self.name)
@@ -44,9 +45,8 @@ class Package(unittest.TestCase):
         def data(**options):
             return [event.data for event in self.client.watch(component=self.name, timeout=0, **options)]
 
-        self.assertEqual(
-            [data(since=start, data="*"), data(since=start, data="n[2-9]", glob=True)], [["*"], ["n2", "n3"]]
-        )
+        self.assertEqual(data(since=start, data="*"), ["*"])
+        self.assertEqual(data(since=start, data="n[2-9]", glob=True), ["n2", "n3"])
         events = self.client.watch(component=self.name, since=start)
         next(events)
         self.assertEqual(data(since=events.cursor), ["n2", "n3", "*"])
@@ -80,7 +80,7 @@ class Package(unittest.TestCase):
         self.assertGreaterEqual(lost.exception.at_most, 50)
         self.assertGreaterEqual(int(next(events).data), 50)
 
-    def test_a_location_goes_down_by_its_own_word_and_for_maintenance(self):
+    def test_a_location_is_set_down_by_its_holder_and_for_maintenance(self):
         lease = self.client.register(self.name, 1, host="n2")
         lease.set_down("warming up")
         self.assertEqual(self.client.find(self.name), [])
@@ -155,7 +155,8 @@ class Package(unittest.TestCase):
             self.assertRaises(error, call)
 
     def test_ctrl_c_interrupts_a_wait_and_loses_nothing(self):
-        events, handle = self.client.watch(component=self.name), self.client.ClientInit("event-manager")
+        events = self.client.watch(component=self.name)
+        handle = self.client.ClientInit("event-manager")
         for wait in [lambda: next(events), lambda: self.client.RecvMessage(handle)]:
             with self.assertRaises(KeyboardInterrupt):
                 # The timer's thread runs only if the wait has released the GIL.
@@ -194,18 +195,24 @@ class Package(unittest.TestCase):
             return self.client.ClientInit(self.name), listener.accept()[0]
 
     def test_a_peer_may_answer_before_it_has_read_everything(self):
-        (handle, peer), message = self.connect_to_raw_peer(), "x" * 15_000_000
+        handle, peer = self.connect_to_raw_peer()
+        message = "x" * 15_000_000
+
+        def echo():
+            while part := peer.recv(65536):
+                peer.sendall(part)
+
         with peer, ThreadPoolExecutor() as pool:
-            pool.submit(lambda: [peer.sendall(part) for part in iter(lambda: peer.recv(65536), b"")])
+            pool.submit(echo)
             self.client.SendMessage(handle, message)
             self.assertTrue(self.client.RecvMessage(handle) == message)
             self.client.ClientClose(handle)
 
-    def test_last_words_outlast_a_failed_send_and_name_no_stale_encoding(self):
+    def test_the_last_message_is_read_after_a_failed_send_and_names_no_stale_encoding(self):
         handle, peer = self.connect_to_raw_peer()
-        words = '<?xml version="1.0" encoding="ISO-8859-1"?><é/>'.encode("latin-1")
+        message = '<?xml version="1.0" encoding="ISO-8859-1"?><é/>'.encode("latin-1")
         with peer:
-            peer.sendall(b"%d %b" % (len(words), words))
+            peer.sendall(b"%d %b" % (len(message), message))
         with self.assertRaises(sss.ClosedError):
             while True:
                 self.client.SendMessage(handle, "<more/>")
@@ -213,8 +220,8 @@ class Package(unittest.TestCase):
 
     def test_a_static_location_gives_its_port_a_wire(self):
         with socket.create_server(("127.0.0.1", 0)) as listener, NamedTemporaryFile("w") as config:
-            place = f'host="127.0.0.1" port="{listener.getsockname()[1]}"'
-            print(f'<locations><location component="x" {place} protocol="http"/></locations>', file=config, flush=True)
+            where = f'host="127.0.0.1" port="{listener.getsockname()[1]}"'
+            print(f'<locations><location component="x" {where} protocol="http"/></locations>', file=config, flush=True)
             library = comm_lib(config.name)
             library.SendMessage(library.ClientInit("x"), "<a/>")
             with listener.accept()[0] as accepted:
