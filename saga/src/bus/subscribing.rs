@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use sss_wire::{Component, Cursor, Event, EventFilter, Events, Paging, Received, Since};
+use sss_wire::{Component, Cursor, Event, EventFilter, Events, Gap, Paging, Received, Since};
 use tokio::sync::{mpsc, oneshot};
 
 use super::topic::{Content, Topic, end_of_log};
@@ -110,9 +110,7 @@ impl Subscribing {
                 },
                 received = next => match received {
                     Some(Received::Event(event)) => self.receive(&event, Source::Subscription),
-                    Some(Received::Gap(gap)) => self.shared.update(|node| {
-                        node.note_gap_in_events(format_args!("messages are missing: {gap}"));
-                    }),
+                    Some(Received::Gap(gap)) => self.receive_gap(&gap),
                     None => break,
                 },
             }
@@ -258,6 +256,15 @@ impl Subscribing {
         self.shared.update(|node| {
             if node.id == self.id {
                 node.report_gap(None, Some(channel), what);
+            }
+        });
+    }
+
+    fn receive_gap(&self, gap: &Gap) {
+        self.shared.update(|node| {
+            // The endpoint may have closed and connected again. The gap is then none of its own.
+            if node.id == self.id {
+                node.note_gap_in_events(format_args!("messages are missing: {gap}"));
             }
         });
     }
