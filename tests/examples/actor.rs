@@ -1,13 +1,13 @@
-//! A publisher or subscriber for the history checker: `actor NAME DIARY [LISTEN ADVERTISED-HOST]`.
+//! A publisher or subscriber for the history checker: `actor NAME FILE [LISTEN ADVERTISED-HOST]`.
 //!
-//! The name picks the role. None of them has any code for faults: that is the library's job.
+//! It appends what it sees to `FILE`. The name picks the role. No role has any code for faults: that is the library's job.
 
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use sss_tests::history::{Change, Diary, Note, now};
+use sss_tests::history::{Change, Observation, ObservationFile, now};
 use sss_tests::{Element, tag};
 use sss_wire::server::{Listener, Server};
 use sss_wire::*;
@@ -16,59 +16,88 @@ use sss_wire::*;
 async fn main() -> Result<(), Error> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let name = &arguments[0];
-    let diary = Diary::open(Path::new(&arguments[1]));
+    let observation_file = ObservationFile::open(Path::new(&arguments[1]));
     let client = Client::from_default_config()?.with_patience(Duration::MAX);
     match &arguments[2..] {
         [listen, host] if name.starts_with("library") => {
-            library(name, &diary, &client, listen.parse().unwrap(), host).await
+            subscribe_with_library(
+                name,
+                &observation_file,
+                &client,
+                listen.parse().unwrap(),
+                host,
+            )
+            .await
         }
-        [listen, host] => raw(name, diary.into(), &client, listen.parse().unwrap(), host).await,
+        [listen, host] => {
+            subscribe_raw(
+                name,
+                observation_file.into(),
+                &client,
+                listen.parse().unwrap(),
+                host,
+            )
+            .await
+        }
         _ => tokio::try_join!(
-            publish(name, &diary, &client),
-            register(name, &diary, &client)
+            publish(name, &observation_file, &client),
+            register(name, &observation_file, &client)
         )
         .map(drop),
     }
 }
 
-async fn publish(name: &str, diary: &Diary, client: &Client) -> Result<(), Error> {
+async fn publish(
+    name: &str,
+    observation_file: &ObservationFile,
+    client: &Client,
+) -> Result<(), Error> {
     loop {
         let kinds = ["odd", "even", "even", "odd"]
             .into_iter()
             .take(rand::random_range(1..=4))
             .enumerate();
         let events: Vec<Event> = kinds
-            .map(|(place, kind)| Event::new(name, kind, format!("{name} {} {place}", now())))
+            .map(|(index, kind)| Event::new(name, kind, format!("{name} {} {index}", now())))
             .collect();
         let changes = || {
             events
                 .iter()
                 .map(|event| Change::Event(event.data().into()))
         };
-        changes().for_each(|change| diary.write(Note::Asked(change)));
+        for change in changes() {
+            observation_file.write(Observation::Asked(change));
+        }
         client.publish_all(&events).await?;
-        changes().for_each(|change| diary.write(Note::Acknowledged(change)));
+        for change in changes() {
+            observation_file.write(Observation::Acknowledged(change));
+        }
         tokio::time::sleep(Duration::from_millis(5)).await;
     }
 }
 
-async fn register(name: &str, diary: &Diary, client: &Client) -> Result<(), Error> {
+async fn register(
+    name: &str,
+    observation_file: &ObservationFile,
+    client: &Client,
+) -> Result<(), Error> {
     loop {
         let id = format!("{name}-{}", now());
         let location = Location::new(&id, &id, 1, "basic")?;
-        let sequels = [
+        let follow_ups = [
             Change::Removal,
             Change::Subscription,
             Change::Down,
             Change::Mark,
             Change::Ownership,
         ];
-        let sequel = sequels[rand::random_range(0..sequels.len())];
-        for change in [Change::Location(id.clone()), sequel(id)] {
-            diary.write(Note::Asked(change.clone()));
+        let follow_up = follow_ups[rand::random_range(0..follow_ups.len())];
+        for change in [Change::Location(id.clone()), follow_up(id)] {
+            observation_file.write(Observation::Asked(change.clone()));
             match ask_for(&change, location.clone(), client).await {
                 Err(Error::OutcomeUnknown(_)) if matches!(change, Change::Removal(_)) => {}
-                outcome => outcome.map(|()| diary.write(Note::Acknowledged(change)))?,
+                Err(error) => return Err(error),
+                Ok(()) => observation_file.write(Observation::Acknowledged(change)),
             }
         }
         tokio::time::sleep(Duration::from_millis(40)).await;
@@ -116,9 +145,9 @@ fn filters(name: &str) -> Vec<EventFilter> {
         .collect()
 }
 
-async fn library(
+async fn subscribe_with_library(
     name: &str,
-    diary: &Diary,
+    observation_file: &ObservationFile,
     client: &Client,
     listen: SocketAddr,
     host: &str,
@@ -133,25 +162,25 @@ async fn library(
     let mut events = component
         .subscribe("feed", &filters(name), Since::Now)
         .await?;
-    diary.write(Note::Started);
+    observation_file.write(Observation::Started);
     while let Some(received) = events.next().await {
-        diary.write(match received {
-            Received::Event(event) => Note::Received(event.data().into(), event.seq()),
-            Received::Gap(gap) => Note::Lost(gap.at_most.expect("the log is never reset")),
+        observation_file.write(match received {
+            Received::Event(event) => Observation::Received(event.data().into(), event.seq()),
+            Received::Gap(gap) => Observation::Lost(gap.at_most.expect("the log is never reset")),
         });
     }
     Ok(())
 }
 
-/// Notes every delivery as it is on the wire, repeats included.
-async fn raw(
+/// Records every delivery as it is on the wire, repeats included.
+async fn subscribe_raw(
     name: &str,
-    diary: Arc<Diary>,
+    observation_file: Arc<ObservationFile>,
     client: &Client,
     listen: SocketAddr,
     host: &str,
 ) -> Result<(), Error> {
-    let notes = diary.clone();
+    let recorder = observation_file.clone();
     let _server = Server::start(
         [Listener::bind(
             client.wires(),
@@ -163,10 +192,10 @@ async fn raw(
             for event in Element::parse(request.body()).children {
                 let data = event.attributes["data"].clone();
                 let seq = event.get("seq").map(|seq| seq.parse().unwrap());
-                notes.write(if event.get("msg") == Some(Event::LOST) {
-                    Note::Lost(data.parse().unwrap())
+                recorder.write(if event.get("msg") == Some(Event::LOST) {
+                    Observation::Lost(data.parse().unwrap())
                 } else {
-                    Note::Received(data, seq)
+                    Observation::Received(data, seq)
                 });
             }
             async { "<event-ok/>" }
@@ -185,6 +214,6 @@ async fn raw(
             }])
             .await?;
     }
-    diary.write(Note::Started);
+    observation_file.write(Observation::Started);
     std::future::pending().await
 }

@@ -10,7 +10,7 @@ pub fn request(command: &str, fields: &Fields<'_>) -> String {
     request_with(command, &[], fields)
 }
 
-/// The same, with options on its root.
+/// A [`request`] with options on its root.
 pub fn request_with(command: &str, options: &Fields<'_>, fields: &Fields<'_>) -> String {
     tag(
         command,
@@ -43,8 +43,8 @@ pub fn add_events(options: &Fields<'_>, data: impl IntoIterator<Item = impl ToSt
     )
 }
 
-/// `defaults`, overridden and extended by `fields`.
-pub fn over<'a>(defaults: &Fields<'a>, fields: &Fields<'a>) -> Vec<(&'a str, &'a str)> {
+/// Returns `defaults`, overridden and extended by `fields`.
+pub fn with_defaults<'a>(defaults: &Fields<'a>, fields: &Fields<'a>) -> Vec<(&'a str, &'a str)> {
     defaults
         .iter()
         .filter(|(name, _)| fields.iter().all(|(given, _)| given != name))
@@ -71,7 +71,10 @@ impl Cluster {
             ("port", "1"),
             ("protocol", "basic"),
         ];
-        self.ok(DIRECTORY, request("add-location", &over(&defaults, fields)))
+        self.ok(
+            DIRECTORY,
+            request("add-location", &with_defaults(&defaults, fields)),
+        )
     }
 
     /// Gets the locations of `component` that match `fields`.
@@ -79,7 +82,10 @@ impl Cluster {
     pub fn find(&self, component: &str, fields: &Fields<'_>) -> Element {
         self.ok(
             DIRECTORY,
-            request("get-location", &over(&[("component", component)], fields)),
+            request(
+                "get-location",
+                &with_defaults(&[("component", component)], fields),
+            ),
         )
     }
 
@@ -128,7 +134,7 @@ impl Cluster {
         ];
         self.ok(
             EVENTS,
-            request("add-subscription", &over(&defaults, fields)),
+            request("add-subscription", &with_defaults(&defaults, fields)),
         )
     }
 
@@ -139,7 +145,7 @@ impl Cluster {
             EVENTS,
             request(
                 "get-subscription",
-                &over(&[(field, "*")], &[("notify", notify)]),
+                &with_defaults(&[(field, "*")], &[("notify", notify)]),
             ),
         );
         let mut values: Vec<String> = reply

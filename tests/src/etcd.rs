@@ -10,15 +10,30 @@ use tempfile::TempDir;
 
 use crate::{Process, Signal, command, eventually, http, output};
 
-/// Each member has a port for clients, one for peers and one for metrics. They are below those of any cluster.
+/// The members' ports start here, below those of any cluster.
 const FIRST_PORT: u16 = 12_379;
+
+/// What a member uses each of its three ports for.
+#[derive(Clone, Copy, PartialEq)]
+enum Port {
+    Client = 0,
+    Peer = 1,
+    Metrics = 2,
+}
+
+/// Where one member runs.
+#[derive(Debug)]
+pub(crate) struct MemberHost {
+    pub(crate) address: IpAddr,
+    /// The words before the member's command, which put it on this host.
+    pub(crate) wrapper: Vec<String>,
+}
 
 /// An etcd cluster on fresh state.
 #[derive(Debug)]
 pub struct Etcd {
     members: [Mutex<Option<Process>>; 3],
-    /// Each member's address, and the words before its command.
-    hosts: [(IpAddr, Vec<String>); 3],
+    hosts: [MemberHost; 3],
     /// A folder with `ca.pem`, `host.pem` and `host.key`, if clients need a certificate.
     certificates: Option<PathBuf>,
     folder: TempDir,
@@ -27,11 +42,15 @@ pub struct Etcd {
 impl Etcd {
     /// Starts all three on one loopback address.
     pub fn start(host: IpAddr, certificates: Option<&Path>, options: &[&str]) -> Self {
-        Self::start_on([(); 3].map(|()| (host, Vec::new())), certificates, options)
+        let hosts = std::array::from_fn(|_| MemberHost {
+            address: host,
+            wrapper: Vec::new(),
+        });
+        Self::start_on(hosts, certificates, options)
     }
 
     pub(crate) fn start_on(
-        hosts: [(IpAddr, Vec<String>); 3],
+        hosts: [MemberHost; 3],
         certificates: Option<&Path>,
         options: &[&str],
     ) -> Self {
@@ -62,8 +81,13 @@ impl Etcd {
     pub fn back_up(&self, file: &Path) {
         let mut ctl = Command::new("etcdctl");
         output(
-            ctl.args(["--endpoints", &self.url(0, 0), "snapshot", "save"])
-                .arg(file),
+            ctl.args([
+                "--endpoints",
+                &self.url(0, Port::Client),
+                "snapshot",
+                "save",
+            ])
+            .arg(file),
         );
     }
 
@@ -76,7 +100,10 @@ impl Etcd {
             output(ctl.args(["snapshot", "restore"]).arg(file).args([
                 format!("--name=m{member}"),
                 format!("--initial-cluster={}", self.peers()),
-                format!("--initial-advertise-peer-urls={}", self.url(member, 1)),
+                format!(
+                    "--initial-advertise-peer-urls={}",
+                    self.url(member, Port::Peer)
+                ),
             ]));
         }
         self.start_all(&[]);
@@ -85,19 +112,21 @@ impl Etcd {
     /// The value for `--etcd`, starting with this member.
     pub fn urls(&self, first: usize) -> String {
         [0, 1, 2]
-            .map(|step| self.url((first + step) % 3, 0))
+            .map(|step| self.url((first + step) % 3, Port::Client))
             .join(",")
     }
 
     /// Where a member listens for clients.
     pub fn address(&self, member: usize) -> SocketAddr {
-        (self.hosts[member].0, port(member, 0)).into()
+        (self.hosts[member].address, port(member, Port::Client)).into()
     }
 
     /// Starts a member, and does not wait for it.
     pub fn start_member(&self, member: usize, options: &[&str]) {
         let mut etcd = command("env", self.folder.path());
-        etcd.args(&self.hosts[member].1).arg("etcd").args(options);
+        etcd.args(&self.hosts[member].wrapper)
+            .arg("etcd")
+            .args(options);
 
         etcd.args([
             format!("--name=m{member}"),
@@ -105,13 +134,15 @@ impl Etcd {
             "--pre-vote".into(),
         ]);
         let urls = [
-            ("listen-client", 0),
-            ("advertise-client", 0),
-            ("listen-peer", 1),
-            ("initial-advertise-peer", 1),
-            ("listen-metrics", 2),
+            ("listen-client", Port::Client),
+            ("advertise-client", Port::Client),
+            ("listen-peer", Port::Peer),
+            ("initial-advertise-peer", Port::Peer),
+            ("listen-metrics", Port::Metrics),
         ];
-        etcd.args(urls.map(|(name, offset)| format!("--{name}-urls={}", self.url(member, offset))));
+        etcd.args(
+            urls.map(|(name, purpose)| format!("--{name}-urls={}", self.url(member, purpose))),
+        );
         if let Some(folder) = self.certificates.as_deref().map(Path::display) {
             let files = [
                 ("trusted-ca", "ca.pem"),
@@ -127,7 +158,8 @@ impl Etcd {
 
     /// Kills a member with SIGKILL.
     pub fn kill(&self, member: usize) {
-        drop(self.members[member].lock().take().expect("it is running"));
+        let process = self.members[member].lock().take().expect("it is running");
+        drop(process);
     }
 
     /// Sends a member a signal.
@@ -153,7 +185,7 @@ impl Etcd {
     /// One series of a member's metrics, if it answers.
     pub fn metric(&self, member: usize, series: &str) -> Option<f64> {
         let (_, text) = http(
-            (self.hosts[member].0, port(member, 2)).into(),
+            (self.hosts[member].address, port(member, Port::Metrics)).into(),
             "GET /metrics",
             "",
         );
@@ -178,24 +210,24 @@ impl Etcd {
 
     fn peers(&self) -> String {
         [0, 1, 2]
-            .map(|peer| format!("m{peer}={}", self.url(peer, 1)))
+            .map(|peer| format!("m{peer}={}", self.url(peer, Port::Peer)))
             .join(",")
     }
 
-    fn url(&self, member: usize, offset: u16) -> String {
-        let scheme = if offset == 0 && self.certificates.is_some() {
+    fn url(&self, member: usize, purpose: Port) -> String {
+        let scheme = if purpose == Port::Client && self.certificates.is_some() {
             "https"
         } else {
             "http"
         };
         format!(
             "{scheme}://{}:{}",
-            self.hosts[member].0,
-            port(member, offset)
+            self.hosts[member].address,
+            port(member, purpose)
         )
     }
 }
 
-fn port(member: usize, offset: u16) -> u16 {
-    FIRST_PORT + 3 * member as u16 + offset
+fn port(member: usize, purpose: Port) -> u16 {
+    FIRST_PORT + 3 * member as u16 + purpose as u16
 }

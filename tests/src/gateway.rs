@@ -22,7 +22,7 @@ pub struct Gateway {
     pub dns: SocketAddr,
     /// Its admin port.
     pub admin: SocketAddr,
-    /// One that may do everything.
+    /// A token that may do everything.
     pub token: String,
     log: PathBuf,
 }
@@ -34,7 +34,7 @@ pub struct HttpReply {
     pub status: u16,
     /// Its header lines, in lower case.
     pub headers: Vec<String>,
-    /// The rest.
+    /// The connection, at the start of the body.
     pub body: BufReader<TcpStream>,
 }
 
@@ -101,7 +101,7 @@ impl Gateway {
         (reply.status, reply.json())
     }
 
-    /// The same with the token that may do everything.
+    /// The status and the JSON of the answer to a request with [`Gateway::token`].
     pub fn call(&self, request: &str, body: impl ToString) -> (u16, Value) {
         self.call_as(&self.token, request, body)
     }

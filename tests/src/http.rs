@@ -10,7 +10,7 @@ pub fn http(address: SocketAddr, request: &str, body: &str) -> (u16, String) {
     exchange(address, request, &address.to_string(), body).unwrap_or_default()
 }
 
-/// The same, under another name of the server.
+/// Like [`http()`], but with `host` in the `Host` header. An answer must come.
 pub fn http_as(address: SocketAddr, request: &str, host: &str) -> (u16, String) {
     exchange(address, request, host, "").unwrap()
 }

@@ -6,13 +6,22 @@
 //! let cluster = Cluster::start();
 //! assert_eq!(cluster.ok(DIRECTORY, "<get-info/>").get("component"), Some(DIRECTORY));
 //! ```
+//!
+//! | To | Use |
+//! |---|---|
+//! | Run the daemons | [`Cluster`]; [`HeadNodes`] and [`Etcd`] for replicas |
+//! | Run other programs | [`Gateway`], [`Munged`], and [`command()`] with [`Process`] |
+//! | Send requests and read replies | [`Cluster::ok`], [`Link`], [`request`], [`Element`], [`http()`] |
+//! | Receive events | [`Subscriber`] |
+//! | Cause faults | [`Proxy`] on a connection, [`Shim`] on a disk or a clock |
+//! | Wait | [`eventually`], [`eventually_equal`], [`within`] |
+//! | Check a long run | [`history`] under faults, [`soak`] without them |
 
 mod cluster;
 mod commands;
-mod configuration;
 mod etcd;
 mod gateway;
-mod heads;
+mod head_nodes;
 mod http;
 mod link;
 mod munged;
@@ -30,17 +39,17 @@ pub mod soak;
 
 use std::sync::LazyLock;
 
-pub use cluster::{Cluster, ClusterBuilder, SECRET, WIRES};
-pub use commands::{Fields, add_events, numbers, over, request, request_with};
+pub use cluster::{Cluster, ClusterBuilder, WIRES};
+pub use commands::{Fields, add_events, numbers, request, request_with, with_defaults};
 pub use etcd::Etcd;
 pub use gateway::{Gateway, HttpReply};
-pub use heads::Heads;
+pub use head_nodes::HeadNodes;
 pub use http::{http, http_as};
-pub use link::Link;
+pub use link::{Link, SECRET};
 pub use munged::Munged;
 pub use network::{in_own_mounts_and_network, in_own_network, is_in_own_network};
-pub use program::{Build, Process, command, output, program};
-pub use proxy::{Mishap, Proxy};
+pub use program::{Build, Process, command, memory_kib, output, program};
+pub use proxy::{Proxy, ProxyFault};
 pub use restore::{check_backup_under_load, check_restore, copy_folder};
 pub use rustix::process::Signal;
 pub use shim::Shim;
@@ -48,6 +57,9 @@ pub use sss_wire::{EVENT_MANAGER as EVENTS, SERVICE_DIRECTORY as DIRECTORY};
 pub use subscriber::{Answer, Subscriber};
 pub use wait::{DEADLINE, eventually, eventually_equal, next_data, within};
 pub use xml::{Element, tag};
+
+/// The names of both daemons, in the order in which they are started.
+pub const DAEMONS: [&str; 2] = [DIRECTORY, EVENTS];
 
 /// Runs the servers that tests put beside the daemons.
 static RUNTIME: LazyLock<tokio::runtime::Runtime> = LazyLock::new(|| {

@@ -5,7 +5,10 @@ use std::net::{SocketAddr, TcpStream};
 
 use md5::{Digest, Md5};
 
-use crate::{DEADLINE, Element, SECRET};
+use crate::{DEADLINE, Element};
+
+/// The secret of every test cluster.
+pub const SECRET: &str = "a secret for tests";
 
 /// One connection with length framing.
 #[derive(Debug)]
@@ -56,12 +59,10 @@ impl Link {
         let digits = digits
             .strip_suffix(b" ")
             .ok_or(io::ErrorKind::UnexpectedEof)?;
-        let mut message = vec![
-            0;
-            String::from_utf8_lossy(digits)
-                .parse()
-                .map_err(io::Error::other)?
-        ];
+        let length = String::from_utf8_lossy(digits)
+            .parse()
+            .map_err(io::Error::other)?;
+        let mut message = vec![0; length];
         self.0.read_exact(&mut message)?;
         Ok(message)
     }
@@ -72,7 +73,7 @@ impl Link {
         self.receive().map(Element::parse)
     }
 
-    /// The same, on a connection that must not fail.
+    /// Sends a request and reads its reply, on a connection that must not fail.
     #[track_caller]
     pub fn ask(&mut self, request: impl AsRef<[u8]>) -> Element {
         self.try_ask(request).unwrap()

@@ -10,7 +10,7 @@ use tempfile::TempDir;
 
 use crate::{Process, eventually};
 
-/// It is killed when this is dropped.
+/// A running munged, which is killed when this is dropped.
 #[derive(Debug)]
 pub struct Munged {
     /// The process.

@@ -5,14 +5,15 @@ use std::process::{Command, Stdio};
 
 use crate::{Process, eventually, output, program};
 
-const INSIDE: &str = "SSS_IN_NAMESPACE";
+/// This variable is set in the second run of a test.
+const IN_NAMESPACE_VARIABLE: &str = "SSS_IN_NAMESPACE";
 /// The test's own addresses on the bridge.
 pub(crate) const CLIENT_HOSTS: [Ipv4Addr; 2] =
     [Ipv4Addr::new(10, 9, 0, 100), Ipv4Addr::new(10, 9, 0, 101)];
 
 /// Whether this is the second run of a test, which [`in_own_network`] has started.
 pub fn is_in_own_network() -> bool {
-    std::env::var_os(INSIDE).is_some()
+    std::env::var_os(IN_NAMESPACE_VARIABLE).is_some()
 }
 
 /// Runs this ignored test again in a namespace that has only loopback, and `test` there.
@@ -20,7 +21,7 @@ pub fn in_own_network(test: impl FnOnce()) {
     in_namespaces(&["--net"], test);
 }
 
-/// The same, where it may also mount over system paths.
+/// Like [`in_own_network`], but the test may also mount over system paths.
 pub fn in_own_mounts_and_network(test: impl FnOnce()) {
     in_namespaces(&["--net", "--mount"], test);
 }
@@ -47,7 +48,7 @@ fn in_namespaces(kinds: &[&str], test: impl FnOnce()) {
     ]);
     let printed = output(
         unshare
-            .env(INSIDE, "1")
+            .env(IN_NAMESPACE_VARIABLE, "1")
             .env("SSS_TEST_PROGRAMS", program("")),
     );
     assert!(printed.contains(" 1 passed"), "{printed}");
@@ -58,7 +59,7 @@ fn in_namespaces(kinds: &[&str], test: impl FnOnce()) {
 #[derive(Debug)]
 pub(crate) struct Host {
     pub(crate) address: Ipv4Addr,
-    /// The namespace lasts while this does.
+    /// The host's namespace lasts as long as this process.
     holder: Process,
 }
 
@@ -72,20 +73,21 @@ pub(crate) fn hosts<const N: usize>() -> [Host; N] {
             "ip link add name hub up type bridge; ip address add {first}/24 dev hub; ip address add {second}/24 dev hub"
         ),
     );
-    std::array::from_fn(|place| {
+    std::array::from_fn(|index| {
         let holder = Process::spawn(
             Command::new("unshare")
                 .args(["--net", "cat"])
                 .stdin(Stdio::piped()),
         );
-        let (pid, address) = (holder.0.id(), Ipv4Addr::new(10, 9, 0, place as u8 + 1));
+        let pid = holder.0.id();
+        let address = Ipv4Addr::new(10, 9, 0, index as u8 + 1);
         eventually("it has its namespace", || {
             std::fs::read_to_string(format!("/proc/{pid}/comm")).unwrap() == "cat\n"
         });
         shell(
             &[],
             &format!(
-                "ip link add name port{place} up master hub type veth peer name eth0 netns {pid}"
+                "ip link add name port{index} up master hub type veth peer name eth0 netns {pid}"
             ),
         );
         let host = Host { address, holder };
@@ -108,7 +110,7 @@ impl Host {
         ]
     }
 
-    /// While it is cut, its packets to `other` go to a hardware address that nobody has.
+    /// Cuts or restores the way to `other`. Cut packets go to a hardware address that nobody has.
     pub(crate) fn set_cut(&self, other: &Self, is_cut: bool) {
         let (verb, to) = if is_cut {
             ("replace", "lladdr 02:00:00:00:00:00 nud permanent")

@@ -9,7 +9,8 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use crate::eventually;
 
-/// Cargo builds only a package's own programs for its tests, so these are built here.
+/// The folder of this checkout's programs. Cargo builds only a package's own programs for its
+/// tests, so the first use builds the others.
 static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
     if let Some(folder) = std::env::var_os("SSS_TEST_PROGRAMS") {
         return std::path::absolute(folder).unwrap();
@@ -35,14 +36,9 @@ static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
     let built = messages.find(|message| {
         message["target"]["name"] == "sss-ctl" && message["executable"].is_string()
     });
-    Path::new(
-        built.expect("cargo names what it built")["executable"]
-            .as_str()
-            .unwrap(),
-    )
-    .parent()
-    .unwrap()
-    .to_owned()
+    let built = built.expect("cargo names what it built");
+    let ctl = Path::new(built["executable"].as_str().unwrap());
+    ctl.parent().unwrap().to_owned()
 });
 
 /// The programs of the released commit. Building them needs the git history.
@@ -111,6 +107,13 @@ pub fn output(command: &mut Command) -> String {
     printed
 }
 
+/// One figure of a process's memory in KiB. `label` starts a line of its status, such as `VmRSS:`.
+pub fn memory_kib(pid: u32, label: &str) -> usize {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let (_, rest) = status.split_once(label).unwrap();
+    rest.split_whitespace().next().unwrap().parse().unwrap()
+}
+
 /// A child process that is killed when this is dropped.
 #[derive(Debug)]
 pub struct Process(pub Child);
@@ -145,7 +148,7 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        drop(self.0.kill());
-        drop(self.0.wait());
+        let _ = self.0.kill();
+        let _ = self.0.wait();
     }
 }

@@ -18,13 +18,13 @@ use crate::RUNTIME;
 pub struct Proxy {
     address: SocketAddr,
     connections: Arc<Mutex<JoinSet<()>>>,
-    meddling: Arc<Mutex<Meddling>>,
+    state: Arc<Mutex<ProxyState>>,
     acceptor: AbortHandle,
 }
 
 /// What a [`Proxy`] can do at one byte on its way to the target.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Mishap {
+pub enum ProxyFault {
     /// The connection closes.
     Cut,
     /// The byte is changed.
@@ -33,11 +33,19 @@ pub enum Mishap {
     Stall,
 }
 
+/// What all connections of one proxy share.
 #[derive(Debug, Default)]
-struct Meddling {
-    /// Each with how many bytes pass before it.
-    mishaps: VecDeque<(usize, Mishap)>,
+struct ProxyState {
+    pending: VecDeque<PendingFault>,
+    /// The bytes that have passed, once a test has asked for a recording.
     recording: Option<Vec<u8>>,
+}
+
+#[derive(Debug)]
+struct PendingFault {
+    /// How many more bytes pass unharmed.
+    bytes_before: usize,
+    fault: ProxyFault,
 }
 
 impl Proxy {
@@ -46,26 +54,27 @@ impl Proxy {
         let _runtime = RUNTIME.enter();
         let listener = std::net::TcpListener::bind(address).unwrap();
         listener.set_nonblocking(true).unwrap();
-        let (address, listener) = (
-            listener.local_addr().unwrap(),
-            TcpListener::from_std(listener).unwrap(),
-        );
-        let (connections, meddling) = (
-            Arc::new(Mutex::new(JoinSet::new())),
-            Arc::<Mutex<Meddling>>::default(),
-        );
-        let (open, plan) = (connections.clone(), meddling.clone());
+        let address = listener.local_addr().unwrap();
+        let listener = TcpListener::from_std(listener).unwrap();
+        let connections = Arc::new(Mutex::new(JoinSet::new()));
+        let state = Arc::<Mutex<ProxyState>>::default();
+        let open = connections.clone();
+        let shared = state.clone();
         let acceptor = tokio::spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
-                let (mut open, plan) = (open.lock(), plan.clone());
+                let mut open = open.lock();
+                let state = shared.clone();
                 while open.try_join_next().is_some() {}
-                open.spawn(async move { drop(relay(client, target, &plan).await) });
+                open.spawn(async move {
+                    // An error only ends this connection.
+                    let _ = relay(client, target, &state).await;
+                });
             }
         });
         Self {
             address,
             connections,
-            meddling,
+            state,
             acceptor: acceptor.abort_handle(),
         }
     }
@@ -80,19 +89,22 @@ impl Proxy {
         self.connections.lock().abort_all();
     }
 
-    /// Has `mishap` happen once `bytes` have passed, counting from the mishap before it or else from now.
-    pub fn plan(&self, bytes: usize, mishap: Mishap) {
-        self.meddling.lock().mishaps.push_back((bytes, mishap));
+    /// Causes `fault` once `bytes` have passed, counting from the fault before it or else from now.
+    pub fn inject_after(&self, bytes: usize, fault: ProxyFault) {
+        self.state.lock().pending.push_back(PendingFault {
+            bytes_before: bytes,
+            fault,
+        });
     }
 
-    /// How many of the planned mishaps have not happened yet.
-    pub fn mishaps_left(&self) -> usize {
-        self.meddling.lock().mishaps.len()
+    /// How many of the injected faults have not happened yet.
+    pub fn pending_faults(&self) -> usize {
+        self.state.lock().pending.len()
     }
 
     /// Returns what has passed, in both directions, since the last call. The first call starts the recording.
     pub fn record(&self) -> Vec<u8> {
-        self.meddling
+        self.state
             .lock()
             .recording
             .replace(Vec::new())
@@ -107,14 +119,14 @@ impl Drop for Proxy {
     }
 }
 
-impl Meddling {
-    /// The mishap that is due within the next `length` bytes, and its place among them.
-    fn due(&mut self, length: usize) -> Option<(usize, Mishap)> {
-        let (before, _) = self.mishaps.front_mut()?;
-        if *before < length {
-            return self.mishaps.pop_front();
+impl ProxyState {
+    /// Counts `length` bytes as passed, and returns the fault that is due within them.
+    fn advance(&mut self, length: usize) -> Option<PendingFault> {
+        let next = self.pending.front_mut()?;
+        if next.bytes_before < length {
+            return self.pending.pop_front();
         }
-        *before -= length;
+        next.bytes_before -= length;
         None
     }
 }
@@ -122,23 +134,29 @@ impl Meddling {
 async fn relay(
     mut client: TcpStream,
     target: SocketAddr,
-    meddling: &Mutex<Meddling>,
+    state: &Mutex<ProxyState>,
 ) -> io::Result<((), ())> {
     let mut server = TcpStream::connect(target).await?;
     client.set_nodelay(true)?;
     server.set_nodelay(true)?;
-    let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());
+    let (from_client, to_client) = client.split();
+    let (from_server, to_server) = server.split();
     tokio::try_join!(
-        copy(from_client, to_server, meddling, true),
-        copy(from_server, to_client, meddling, false)
+        copy(from_client, to_server, state, Direction::ToTarget),
+        copy(from_server, to_client, state, Direction::ToClient)
     )
+}
+
+enum Direction {
+    ToTarget,
+    ToClient,
 }
 
 async fn copy(
     mut from: ReadHalf<'_>,
     mut to: WriteHalf<'_>,
-    meddling: &Mutex<Meddling>,
-    is_towards_target: bool,
+    state: &Mutex<ProxyState>,
+    direction: Direction,
 ) -> io::Result<()> {
     let mut buffer = vec![0; 64 << 10];
     loop {
@@ -146,24 +164,27 @@ async fn copy(
         if length == 0 {
             return to.shutdown().await;
         }
-        meddling
-            .lock()
-            .recording
-            .iter_mut()
-            .for_each(|recording| recording.extend_from_slice(&buffer[..length]));
-        let due = is_towards_target
-            .then(|| meddling.lock().due(length))
-            .flatten();
-        match due {
-            Some((place, Mishap::Flip)) => buffer[place] ^= 0x10,
-            Some((place, mishap)) => {
-                to.write_all(&buffer[..place]).await?;
-                if mishap == Mishap::Stall {
+        if let Some(recording) = &mut state.lock().recording {
+            recording.extend_from_slice(&buffer[..length]);
+        }
+        let due = match direction {
+            Direction::ToTarget => state.lock().advance(length),
+            Direction::ToClient => None,
+        };
+        if let Some(PendingFault {
+            bytes_before,
+            fault,
+        }) = due
+        {
+            if fault == ProxyFault::Flip {
+                buffer[bytes_before] ^= 0x10;
+            } else {
+                to.write_all(&buffer[..bytes_before]).await?;
+                if fault == ProxyFault::Stall {
                     std::future::pending::<()>().await;
                 }
                 return Err(io::ErrorKind::ConnectionAborted.into());
             }
-            None => {}
         }
         to.write_all(&buffer[..length]).await?;
     }

@@ -6,8 +6,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use crate::{
-    Cluster, DIRECTORY, EVENTS, Subscriber, eventually, eventually_equal, numbers, output,
-    request_with,
+    Cluster, EVENTS, Subscriber, eventually, eventually_equal, numbers, output, request_with,
 };
 
 /// Copies a folder with all that is in it.
@@ -30,7 +29,8 @@ pub fn check_backup_under_load(cluster: &Cluster, options: &[&str]) {
     const BATCH: usize = 100;
     cluster.register("absent", &[]);
     cluster.subscribe("absent", &[("stream", "s"), ("data", "7")]);
-    let (rounds, is_done) = (AtomicUsize::new(0), AtomicBool::new(false));
+    let rounds = AtomicUsize::new(0);
+    let is_done = AtomicBool::new(false);
     let mut before = 0;
     std::thread::scope(|scope| {
         scope.spawn(|| {
@@ -49,9 +49,7 @@ pub fn check_backup_under_load(cluster: &Cluster, options: &[&str]) {
 
     let restored = Cluster::builder().options(options).configure();
     copy_folder(&cluster.folder().join("backup"), restored.folder());
-    for daemon in [DIRECTORY, EVENTS] {
-        restored.start_daemon(daemon, &[]);
-    }
+    restored.start_daemons();
     let hosts = restored.find("agent", &[("host", "*")]).column("host");
     assert!((0..before).all(|round| hosts.contains(&format!("n{round}"))));
     let data = restored.cached(&[("since", "start")]).column("data");
@@ -62,8 +60,8 @@ pub fn check_backup_under_load(cluster: &Cluster, options: &[&str]) {
     eventually_equal(|| subscriber.data(), ["7"]);
 }
 
-/// Uses more sequence numbers after the restore than were lost by it. Both functions leave the
-/// event manager running.
+/// Checks that a restore gives no cursor or sequence number a second meaning, by publishing more
+/// events after it than it has lost. Both functions must leave the event manager running.
 pub fn check_restore(cluster: &Cluster, back_up: impl FnOnce(), restore: impl FnOnce()) {
     let subscriber = Subscriber::start(cluster, "qm");
     cluster.subscribe("qm", &[("stream", "s")]);

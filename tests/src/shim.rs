@@ -11,7 +11,7 @@ use crate::{Cluster, DIRECTORY, EVENTS, eventually};
 
 const SECTOR_BYTES: usize = 512;
 
-/// Stands between one daemon and the system.
+/// A library that is preloaded into one daemon, and intercepts its syncs and its clock.
 #[derive(Debug)]
 pub struct Shim {
     folder: PathBuf,
@@ -42,14 +42,12 @@ impl Shim {
         let cluster = Cluster::builder().configure();
         let shim = Self::new(&cluster, daemon);
         shim.start(&cluster);
-        cluster.start_daemon(
-            if daemon == DIRECTORY {
-                EVENTS
-            } else {
-                DIRECTORY
-            },
-            &[],
-        );
+        let other = if daemon == DIRECTORY {
+            EVENTS
+        } else {
+            DIRECTORY
+        };
+        cluster.start_daemon(other, &[]);
         (cluster, shim)
     }
 
@@ -69,8 +67,8 @@ impl Shim {
 
     /// Makes syncs wait, or lets them go on.
     pub fn set_stalled(&self, stalled: bool) {
-        self.set("stalled", false);
-        self.set("stall", stalled);
+        self.set_switch("stalled", false);
+        self.set_switch("stall", stalled);
     }
 
     /// Waits until the daemon is stuck in a sync.
@@ -82,14 +80,14 @@ impl Shim {
     /// Lets the stalled sync go on, and waits until the daemon is stuck in the next.
     #[track_caller]
     pub fn pass_one_sync(&self) {
-        self.set("stalled", false);
-        self.set("pass", true);
+        self.set_switch("stalled", false);
+        self.set_switch("pass", true);
         self.wait_for_stalled_sync();
     }
 
     /// Makes syncs fail, or work again.
     pub fn set_failing(&self, failing: bool) {
-        self.set("fail", failing);
+        self.set_switch("fail", failing);
     }
 
     /// How many syncs there have been.
@@ -106,17 +104,17 @@ impl Shim {
     }
 
     /// Kills the daemon, and leaves its files as a power cut may: each sector written since the last sync reached the
-    /// disk with the chance `luck`, and reads as before or as zeros if it did not.
-    pub fn cut_power(&self, cluster: &Cluster, luck: f64, random: &mut impl Rng) {
+    /// disk with `survival_chance`, and reads as before or as zeros if it did not.
+    pub fn cut_power(&self, cluster: &Cluster, survival_chance: f64, random: &mut impl Rng) {
         cluster.kill(self.daemon);
         self.set_stalled(false);
-        self.tear(&cluster.folder().join(self.daemon), luck, random);
+        self.lose_unsynced_sectors(&cluster.folder().join(self.daemon), survival_chance, random);
     }
 
-    fn tear(&self, path: &Path, luck: f64, random: &mut impl Rng) {
+    fn lose_unsynced_sectors(&self, path: &Path, survival_chance: f64, random: &mut impl Rng) {
         if path.is_dir() {
             for entry in fs::read_dir(path).unwrap() {
-                self.tear(&entry.unwrap().path(), luck, random);
+                self.lose_unsynced_sectors(&entry.unwrap().path(), survival_chance, random);
             }
             return;
         }
@@ -124,11 +122,9 @@ impl Shim {
             .folder
             .join("synced")
             .join(path.metadata().unwrap().ino().to_string());
-        let (written, mut on_disk) = (
-            fs::read(path).unwrap(),
-            fs::read(&synced_path).unwrap_or_default(),
-        );
-        if random.random_bool(luck) {
+        let written = fs::read(path).unwrap();
+        let mut on_disk = fs::read(&synced_path).unwrap_or_default();
+        if random.random_bool(survival_chance) {
             on_disk.resize(written.len(), 0);
         }
         for (old, new) in on_disk
@@ -136,7 +132,7 @@ impl Shim {
             .zip(written.chunks(SECTOR_BYTES))
         {
             let length = old.len().min(new.len());
-            if old[..length] != new[..length] && random.random_bool(luck) {
+            if old[..length] != new[..length] && random.random_bool(survival_chance) {
                 old[..length].copy_from_slice(&new[..length]);
             }
         }
@@ -144,12 +140,14 @@ impl Shim {
         fs::write(synced_path, on_disk).unwrap();
     }
 
-    fn set(&self, switch: &str, on: bool) {
+    /// `shim.c` takes a switch to be on while a file of that name exists.
+    fn set_switch(&self, switch: &str, on: bool) {
         let path = self.folder.join(switch);
         if on {
-            fs::write(path, "").unwrap()
+            fs::write(path, "").unwrap();
         } else {
-            drop(fs::remove_file(path))
+            // The switch may be off already.
+            let _ = fs::remove_file(path);
         }
     }
 }

@@ -31,12 +31,12 @@ pub struct Subscriber {
     /// The fields of its location.
     location: Vec<(&'static str, String)>,
     address: SocketAddr,
-    seen: Arc<Mutex<Seen>>,
+    state: Arc<Mutex<SubscriberState>>,
     _server: Server,
 }
 
 #[derive(Debug, Default)]
-struct Seen {
+struct SubscriberState {
     answer: Answer,
     attempts: usize,
     deliveries: Vec<Element>,
@@ -55,7 +55,7 @@ impl Subscriber {
         Self::listen_at(cluster, name, wire, (cluster.client_host, 0).into())
     }
 
-    /// The same at a given address.
+    /// Listens on `wire` at `address`, and does not register.
     pub fn listen_at(cluster: &Cluster, name: &str, wire: &str, address: SocketAddr) -> Self {
         let _runtime = RUNTIME.enter();
         let listener =
@@ -67,15 +67,15 @@ impl Subscriber {
             ("port", address.port().to_string()),
             ("protocol", wire.into()),
         ];
-        let seen = Arc::new(Mutex::new(Seen::default()));
-        let recorder = seen.clone();
+        let state = Arc::new(Mutex::new(SubscriberState::default()));
+        let recorder = state.clone();
         let server = Server::start([listener], move |request: Request| {
             answer(recorder.clone(), request)
         });
         Self {
             location,
             address,
-            seen,
+            state,
             _server: server,
         }
     }
@@ -103,17 +103,17 @@ impl Subscriber {
 
     /// Sets how it answers from now on.
     pub fn answer(&self, answer: Answer) {
-        self.seen.lock().answer = answer;
+        self.state.lock().answer = answer;
     }
 
     /// How many deliveries have arrived, acknowledged or not.
     pub fn attempts(&self) -> usize {
-        self.seen.lock().attempts
+        self.state.lock().attempts
     }
 
     /// The deliveries that it acknowledged.
     pub fn deliveries(&self) -> Vec<Element> {
-        self.seen.lock().deliveries.clone()
+        self.state.lock().deliveries.clone()
     }
 
     /// The events in them.
@@ -126,7 +126,7 @@ impl Subscriber {
 
     /// The `data` of those events.
     pub fn data(&self) -> Vec<String> {
-        self.seen
+        self.state
             .lock()
             .deliveries
             .iter()
@@ -147,22 +147,22 @@ impl Subscriber {
     }
 }
 
-async fn answer(seen: Arc<Mutex<Seen>>, request: Request) -> &'static str {
+async fn answer(state: Arc<Mutex<SubscriberState>>, request: Request) -> &'static str {
     let mut delay = Duration::ZERO;
     let reply = {
-        let mut seen = seen.lock();
-        seen.attempts += 1;
-        let reply = match seen.answer {
+        let mut state = state.lock();
+        state.attempts += 1;
+        let reply = match state.answer {
             Answer::Acknowledge | Answer::After(_) => Some("<event-ok/>"),
             Answer::Say(reply) => Some(reply),
             Answer::Silence => None,
         };
         if reply.is_some_and(is_acknowledgement) {
             let delivery = Element::parse(request.body());
-            if let Answer::After(each) = seen.answer {
+            if let Answer::After(each) = state.answer {
                 delay = each * delivery.children.len() as u32;
             }
-            seen.deliveries.push(delivery);
+            state.deliveries.push(delivery);
         }
         reply
     };

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 /// How long a test waits for anything.
 pub const DEADLINE: Duration = Duration::from_secs(45);
-const POLL: Duration = Duration::from_millis(15);
+const POLL_INTERVAL: Duration = Duration::from_millis(15);
 
 /// Waits until `check` holds.
 #[track_caller]
@@ -13,7 +13,7 @@ pub fn eventually(what: &str, mut check: impl FnMut() -> bool) {
     let deadline = Instant::now() + DEADLINE;
     while !check() {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
-        std::thread::sleep(POLL);
+        std::thread::sleep(POLL_INTERVAL);
     }
 }
 
@@ -33,7 +33,7 @@ pub fn eventually_equal<T: PartialEq<E> + Debug, E: Debug>(
             Instant::now() < deadline,
             "gave up waiting for {expected:?}; it is {found:?}"
         );
-        std::thread::sleep(POLL);
+        std::thread::sleep(POLL_INTERVAL);
     }
 }
 

@@ -1,7 +1,7 @@
 //! The memory that large messages take. These tests measure their process, so they have one to themselves.
 
 use saga_message::{Bytes, Endpoint, Timeout};
-use sss_tests::{Mishap, Proxy, eventually};
+use sss_tests::{Proxy, ProxyFault, eventually};
 use tokio::sync::Mutex;
 
 const GIB: usize = 1 << 30;
@@ -65,9 +65,9 @@ async fn an_announced_size_reserves_no_memory() {
     let data = vec![0; GIB];
     let before = memory("VmSize:");
     // That is more than the sockets hold, so by then the server has read the announcement.
-    proxy.plan(40 << 20, Mishap::Stall);
+    proxy.inject_after(40 << 20, ProxyFault::Stall);
     client.send(data).await.unwrap();
-    eventually("the start has arrived", || proxy.mishaps_left() == 0);
+    eventually("the start has arrived", || proxy.pending_faults() == 0);
     assert!(
         memory("VmSize:") < before + GIB / 2,
         "{before} became {}",

@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use super::{Change, History, Logged, Note, Stall, Stream, Time};
+use super::{Change, History, LoggedEvent, Observation, Stall, Stream, Time};
 
 /// A delivery that a fault has already cut off can still be read this much later.
-const IN_FLIGHT: Time = 2_000_000;
+const MAX_TIME_IN_FLIGHT: Time = 2_000_000;
 
 /// What the daemons promise.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,7 +25,19 @@ pub enum Promise {
 }
 
 /// A broken promise, and the evidence.
-pub type Violation = (Promise, String);
+#[derive(Clone, Debug)]
+pub struct Violation {
+    /// The promise that was broken.
+    pub promise: Promise,
+    /// What was seen, in words.
+    pub evidence: String,
+}
+
+impl Violation {
+    pub(crate) fn new(promise: Promise, evidence: String) -> Self {
+        Self { promise, evidence }
+    }
+}
 
 /// Every violation in `history`.
 pub fn check(history: &History) -> Vec<Violation> {
@@ -38,28 +50,23 @@ pub fn check(history: &History) -> Vec<Violation> {
     }
     let oldest_cached = history.cached.first().map_or(u64::MAX, |event| event.seq);
     for (name, stream) in &history.streams {
-        let violations = check_stream(stream, &log, oldest_cached);
-        found.extend(
-            violations
-                .into_iter()
-                .map(|(promise, evidence)| (promise, format!("{name}: {evidence}"))),
-        );
+        for violation in check_stream(stream, &log, oldest_cached) {
+            let evidence = format!("{name}: {}", violation.evidence);
+            found.push(Violation::new(violation.promise, evidence));
+        }
     }
-    found.extend(
-        history
-            .stalls
-            .iter()
-            .flat_map(|stall| check_stall(history, stall)),
-    );
+    for stall in &history.stalls {
+        found.extend(check_stall(history, stall));
+    }
     found
 }
 
-/// Returns the whole log.
-fn check_log<'a>(history: &'a History, found: &mut Vec<Violation>) -> Vec<&'a Logged> {
+/// Checks that both readings of the log agree and have no gaps, and returns the whole log.
+fn check_log<'a>(history: &'a History, found: &mut Vec<Violation>) -> Vec<&'a LoggedEvent> {
     let mut log = BTreeMap::new();
     for event in history.watched.iter().chain(&history.cached) {
         if let Some(other) = log.insert(event.seq, event).filter(|other| *other != event) {
-            found.push((
+            found.push(Violation::new(
                 Promise::Ordered,
                 format!("one number was used for {other:?} and for {event:?}"),
             ));
@@ -75,7 +82,7 @@ fn check_log<'a>(history: &'a History, found: &mut Vec<Violation>) -> Vec<&'a Lo
             } else {
                 Promise::Ordered
             };
-            found.push((
+            found.push(Violation::new(
                 promise,
                 format!("the log goes from {} to {}", pair[0].seq, pair[1].seq),
             ));
@@ -83,7 +90,7 @@ fn check_log<'a>(history: &'a History, found: &mut Vec<Violation>) -> Vec<&'a Lo
     }
     if history.watched.last().map(|event| event.seq) > history.cached.last().map(|event| event.seq)
     {
-        found.push((
+        found.push(Violation::new(
             Promise::Durable,
             "the end of the log was seen, and is gone".into(),
         ));
@@ -91,17 +98,18 @@ fn check_log<'a>(history: &'a History, found: &mut Vec<Violation>) -> Vec<&'a Lo
     log.into_values().collect()
 }
 
-fn check_latest(history: &History, log: &[&Logged]) -> Option<Violation> {
+fn check_latest(history: &History, log: &[&LoggedEvent]) -> Option<Violation> {
     let by_pair = log
         .iter()
         .map(|event| ((&event.component, &event.data), *event));
-    let mut replayed: Vec<&Logged> = HashMap::<_, _>::from_iter(by_pair).into_values().collect();
+    let mut replayed: Vec<&LoggedEvent> =
+        HashMap::<_, _>::from_iter(by_pair).into_values().collect();
     replayed.sort_by_key(|event| event.seq);
-    let places = 0..replayed.len().max(history.latest.len());
-    let (listed, expected) = places
-        .map(|place| (history.latest.get(place), replayed.get(place).copied()))
+    let indexes = 0..replayed.len().max(history.latest.len());
+    let (listed, expected) = indexes
+        .map(|index| (history.latest.get(index), replayed.get(index).copied()))
         .find(|(listed, expected)| listed != expected)?;
-    Some((
+    Some(Violation::new(
         Promise::Latest,
         format!("{listed:?} is listed in the place of {expected:?}"),
     ))
@@ -110,18 +118,18 @@ fn check_latest(history: &History, log: &[&Logged]) -> Option<Violation> {
 fn check_nothing_is_lost(history: &History) -> Vec<Violation> {
     let mut found = Vec::new();
     if let Some(oldest) = history.cached.first().filter(|oldest| oldest.seq != 1) {
-        found.push((
+        found.push(Violation::new(
             Promise::Durable,
             format!("the history begins at {}", oldest.seq),
         ));
     }
     for (name, stream) in &history.streams {
         if stream
-            .notes
+            .observations
             .iter()
-            .any(|(_, note)| matches!(note, Note::Lost(_)))
+            .any(|(_, observation)| matches!(observation, Observation::Lost(_)))
         {
-            found.push((
+            found.push(Violation::new(
                 Promise::Complete,
                 format!("{name} has lost events that are kept"),
             ));
@@ -130,7 +138,8 @@ fn check_nothing_is_lost(history: &History) -> Vec<Violation> {
     found
 }
 
-fn check_changes(history: &History, log: &[&Logged], found: &mut Vec<Violation>) {
+/// Checks that each acknowledged change is kept, and is in the log once and in order.
+fn check_changes(history: &History, log: &[&LoggedEvent], found: &mut Vec<Violation>) {
     let mut logged: BTreeMap<Change, Vec<u64>> = BTreeMap::new();
     for event in log {
         let change = match event.msg.as_str() {
@@ -144,11 +153,11 @@ fn check_changes(history: &History, log: &[&Logged], found: &mut Vec<Violation>)
             .or_default()
             .push(event.seq);
     }
-    for notes in history.publishers.values() {
-        let asked: BTreeSet<&Change> = notes
+    for observations in history.publishers.values() {
+        let asked: BTreeSet<&Change> = observations
             .iter()
-            .filter_map(|(_, note)| {
-                if let Note::Asked(change) = note {
+            .filter_map(|(_, observation)| {
+                if let Observation::Asked(change) = observation {
                     Some(change)
                 } else {
                     None
@@ -160,14 +169,14 @@ fn check_changes(history: &History, log: &[&Logged], found: &mut Vec<Violation>)
             .filter_map(|change| logged.get_key_value(*change))
             .filter(|(_, numbers)| numbers.len() > 1)
         {
-            found.push((
+            found.push(Violation::new(
                 Promise::Complete,
                 format!("{change:?} is in the log as {numbers:?}"),
             ));
         }
         let mut last_event = 0;
-        for (_, note) in notes {
-            let Note::Acknowledged(change) = note else {
+        for (_, observation) in observations {
+            let Observation::Acknowledged(change) = observation else {
                 continue;
             };
             let seq = logged.get(change).map(|numbers| numbers[0]);
@@ -191,49 +200,53 @@ fn check_changes(history: &History, log: &[&Logged], found: &mut Vec<Violation>)
                 }
             };
             if !is_kept {
-                found.push((
+                found.push(Violation::new(
                     Promise::Durable,
                     format!("{change:?} was acknowledged, and is gone or was never announced"),
                 ));
             }
-            if let (Change::Event(_), Some(seq)) = (change, seq)
-                && std::mem::replace(&mut last_event, seq) > seq
-            {
-                found.push((
-                    Promise::Ordered,
-                    format!("{change:?} is ahead of an event that its publisher sent earlier"),
-                ));
+            if let (Change::Event(_), Some(seq)) = (change, seq) {
+                if last_event > seq {
+                    found.push(Violation::new(
+                        Promise::Ordered,
+                        format!("{change:?} is ahead of an event that its publisher sent earlier"),
+                    ));
+                }
+                last_event = seq;
             }
         }
     }
 }
 
-fn check_stream(stream: &Stream, log: &[&Logged], oldest_cached: u64) -> Vec<Violation> {
-    let owed: Vec<&Logged> = log
+/// Checks that a stream got each matching event in order, or else a report of its loss.
+fn check_stream(stream: &Stream, log: &[&LoggedEvent], oldest_cached: u64) -> Vec<Violation> {
+    let expected_events: Vec<&LoggedEvent> = log
         .iter()
         .copied()
         .filter(|event| stream.kinds.contains(&event.msg))
         .collect();
-    let places: HashMap<&str, usize> = owed
+    let indexes: HashMap<&str, usize> = expected_events
         .iter()
         .enumerate()
         .rev()
-        .map(|(place, event)| (&*event.data, place))
+        .map(|(index, event)| (&*event.data, index))
         .collect();
     let mut found = Vec::new();
     let mut last_seen = HashMap::<usize, Time>::new();
-    // The first event that is still owed, the same within this run, and the losses reported since.
+    // The index of the first event that has not come yet.
     let mut next = 0;
+    // The index after the last event that has come since the subscriber was last started.
     let mut next_in_run = 0;
+    // How many events were reported lost since the last new one came.
     let mut reported = 0;
-    let check_skip = |skipped: &[&Logged], reported: u64| {
+    let check_skip = |skipped: &[&LoggedEvent], reported: u64| {
         let last = skipped.last().filter(|_| skipped.len() as u64 > reported)?;
         let promise = if last.seq >= oldest_cached {
             Promise::Complete
         } else {
             Promise::NeverSilent
         };
-        Some((
+        Some(Violation::new(
             promise,
             format!(
                 "{} events up to {} never came, and {reported} were reported lost",
@@ -242,108 +255,118 @@ fn check_stream(stream: &Stream, log: &[&Logged], oldest_cached: u64) -> Vec<Vio
             ),
         ))
     };
-    for (time, note) in &stream.notes {
-        let (data, seq) = match note {
-            Note::Started => {
+    for (time, observation) in &stream.observations {
+        let (data, seq) = match observation {
+            Observation::Started => {
                 next_in_run = 0;
                 continue;
             }
-            Note::Lost(count) => {
+            Observation::Lost(count) => {
                 reported += count;
                 continue;
             }
-            Note::Received(data, seq) => (data, seq),
-            Note::Asked(_) | Note::Acknowledged(_) => continue,
+            Observation::Received(data, seq) => (data, seq),
+            Observation::Asked(_) | Observation::Acknowledged(_) => continue,
         };
-        let Some(&place) = places.get(data.as_str()) else {
-            found.push((
+        let Some(&index) = indexes.get(data.as_str()) else {
+            found.push(Violation::new(
                 Promise::Durable,
                 format!("it got {data:?}, which is no match in the log"),
             ));
             continue;
         };
-        if seq.is_some_and(|seq| seq != owed[place].seq) {
-            found.push((
+        if seq.is_some_and(|seq| seq != expected_events[index].seq) {
+            found.push(Violation::new(
                 Promise::Ordered,
-                format!("it got {:?} under the number {seq:?}", owed[place]),
+                format!(
+                    "it got {:?} under the number {seq:?}",
+                    expected_events[index]
+                ),
             ));
         }
-        match last_seen.insert(place, *time) {
-            None if place >= next => {
+        match last_seen.insert(index, *time) {
+            None if index >= next => {
                 found.extend(check_skip(
-                    &owed[next..place],
+                    &expected_events[next..index],
                     std::mem::take(&mut reported),
                 ));
-                next = place + 1;
+                next = index + 1;
             }
-            None => found.push((
+            None => found.push(Violation::new(
                 Promise::Ordered,
                 format!("{data:?} came after a later event"),
             )),
-            Some(_) if stream.drops_repeats && place < next_in_run => {
-                found.push((
+            Some(_) if stream.drops_repeats && index < next_in_run => {
+                found.push(Violation::new(
                     Promise::Complete,
                     format!("{data:?} was handled twice in one run"),
                 ));
             }
             Some(before)
-                if !stream
-                    .disturbances
-                    .iter()
-                    .any(|fault| fault.start <= *time && before <= fault.end + IN_FLIGHT) =>
+                if !stream.disturbances.iter().any(|fault| {
+                    fault.start <= *time && before <= fault.end + MAX_TIME_IN_FLIGHT
+                }) =>
             {
-                found.push((
+                found.push(Violation::new(
                     Promise::Complete,
                     format!("{data:?} was repeated with no fault to explain it"),
                 ));
             }
             Some(_) => {}
         }
-        next_in_run = next_in_run.max(place + 1);
+        next_in_run = next_in_run.max(index + 1);
     }
-    found.extend(check_skip(&owed[next..], reported));
+    found.extend(check_skip(&expected_events[next..], reported));
     found
 }
 
-/// Those who did not get on while the subscriber of `stall` was stopped.
+/// Finds the actors that made no progress while the subscriber of `stall` was stopped.
 pub(super) fn check_stall(history: &History, stall: &Stall) -> Vec<Violation> {
-    fn during<'a>(notes: &'a [(Time, Note)], stall: &Stall) -> impl Iterator<Item = &'a Note> {
-        let start = notes.partition_point(|(time, _)| *time < stall.during.start);
-        notes[start..]
+    fn during<'a>(
+        observations: &'a [(Time, Observation)],
+        stall: &Stall,
+    ) -> impl Iterator<Item = &'a Observation> {
+        let start = observations.partition_point(|(time, _)| *time < stall.during.start);
+        observations[start..]
             .iter()
             .take_while(|(time, _)| *time < stall.during.end)
-            .map(|(_, note)| note)
+            .map(|(_, observation)| observation)
     }
     let asked = history
         .publishers
         .values()
-        .flat_map(|notes| during(notes, stall));
+        .flat_map(|observations| during(observations, stall));
     let new: BTreeSet<&String> = asked
-        .filter_map(|note| {
-            if let Note::Asked(Change::Event(data)) = note {
+        .filter_map(|observation| {
+            if let Observation::Asked(Change::Event(data)) = observation {
                 Some(data)
             } else {
                 None
             }
         })
         .collect();
-    let got_on = |notes| {
-        during(notes, stall).any(|note| matches!(note, Note::Acknowledged(Change::Event(data)) | Note::Received(data, _) if new.contains(data)))
+    let has_progressed = |observations| {
+        during(observations, stall).any(|observation| match observation {
+            Observation::Acknowledged(Change::Event(data)) | Observation::Received(data, _) => {
+                new.contains(data)
+            }
+            _ => false,
+        })
     };
 
     let others = history
         .streams
         .iter()
         .filter(|(name, _)| **name != stall.subscriber)
-        .map(|(name, stream)| (name, &stream.notes));
+        .map(|(name, stream)| (name, &stream.observations));
     let held_up = history
         .publishers
         .iter()
         .chain(others)
-        .filter(|(_, notes)| !got_on(notes));
+        .filter(|(_, observations)| !has_progressed(observations));
     held_up
         .map(|(name, _)| {
-            (
+            Violation::new(
                 Promise::Isolated,
                 format!("{name} was held up while {} was stopped", stall.subscriber),
             )

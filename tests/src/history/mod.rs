@@ -1,11 +1,16 @@
 //! Runs real daemons, publishers and subscribers under a seeded schedule of faults, records what each saw, and checks
 //! that record against the five promises.
+//!
+//! The publishers and subscribers are *actors*: processes of `examples/actor.rs`, each of which
+//! appends what it sees to an [`ObservationFile`]. `testbed` owns all the processes. `schedule` and
+//! `replicated` choose the faults, for single daemons and for replicas. They return a [`History`],
+//! which [`check()`] judges without looking at any process.
 
 mod check;
-mod diary;
+mod observation_file;
 mod replicated;
 mod schedule;
-mod stage;
+mod testbed;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -13,7 +18,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 pub use check::{Promise, Violation, check};
-pub use diary::Diary;
+pub use observation_file::ObservationFile;
 pub use replicated::run_on_replicas;
 pub use schedule::run;
 
@@ -33,36 +38,36 @@ pub enum Change {
     Event(String),
     /// A location of this component.
     Location(String),
-    /// The removal of that location.
+    /// The removal of this component's location.
     Removal(String),
     /// A subscription to this `data`.
     Subscription(String),
-    /// That location's report that it is down.
+    /// A report that this component's location is down.
     Down(String),
-    /// A maintenance mark on its host, which has the component's name.
+    /// A maintenance mark on this host. A component's host has the component's name.
     Mark(String),
-    /// Its exclusive hold on that name.
+    /// An exclusive hold on this component's name.
     Ownership(String),
 }
 
-/// What one process saw.
+/// One thing that an actor saw.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Note {
+pub enum Observation {
     /// A new run of the process began.
     Started,
-    /// It is about to ask for a change.
+    /// The actor is about to ask for a change.
     Asked(Change),
     /// The change was acknowledged.
     Acknowledged(Change),
-    /// It got the event with this `data`, and with this `seq` if its stream has numbers.
+    /// The actor got the event with this `data`, and with this `seq` if its stream has numbers.
     Received(String, Option<u64>),
-    /// It was told that at most this many events were lost.
+    /// The actor was told that at most this many events were lost.
     Lost(u64),
 }
 
 /// One event of the log.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Logged {
+pub struct LoggedEvent {
     /// Its number.
     pub seq: u64,
     /// Its publisher.
@@ -81,8 +86,8 @@ pub struct Stream {
     /// Whether `sss-wire` reads it, and so must drop repeats within a run.
     pub drops_repeats: bool,
     /// What it saw.
-    pub notes: Vec<(Time, Note)>,
-    /// The faults that can have lost an acknowledgement or a position of it.
+    pub observations: Vec<(Time, Observation)>,
+    /// The times of the faults that can have lost an acknowledgement or the stream's position.
     pub disturbances: Vec<Range<Time>>,
 }
 
@@ -91,7 +96,7 @@ pub struct Stream {
 pub struct Stall {
     /// The subscriber.
     pub subscriber: String,
-    /// It lasted until everyone else had made progress, or until waiting was given up.
+    /// The stall lasted until everyone else had made progress, or until waiting was given up.
     pub during: Range<Time>,
 }
 
@@ -99,20 +104,20 @@ pub struct Stall {
 #[derive(Clone, Debug, Default)]
 pub struct History {
     /// What each publisher saw.
-    pub publishers: BTreeMap<String, Vec<(Time, Note)>>,
+    pub publishers: BTreeMap<String, Vec<(Time, Observation)>>,
     /// What each subscriber saw.
     pub streams: BTreeMap<String, Stream>,
     /// The log, as a watcher read it during the run.
-    pub watched: Vec<Logged>,
-    /// All that is kept of it, after a last power cut.
-    pub cached: Vec<Logged>,
-    /// The newest event of each pair, at the same time.
-    pub latest: Vec<Logged>,
+    pub watched: Vec<LoggedEvent>,
+    /// All that is kept of the log, after a last power cut.
+    pub cached: Vec<LoggedEvent>,
+    /// The newest event of each pair of `component` and `data`, after that power cut.
+    pub latest: Vec<LoggedEvent>,
     /// Whether the event manager has a history on disk, so that nothing may be lost.
     pub keeps_everything: bool,
     /// What the daemons hold beside events, after a last power cut.
     pub held: BTreeSet<Change>,
-    /// The tests of isolation.
+    /// The times when a subscriber was stopped to see whether it holds up others.
     pub stalls: Vec<Stall>,
     /// How many faults of each kind there were.
     pub faults: BTreeMap<&'static str, usize>,
@@ -137,22 +142,24 @@ impl History {
             .publishers
             .values()
             .flatten()
-            .filter(|(_, note)| matches!(note, Note::Acknowledged(_)));
-        let notes = || {
+            .filter(|(_, observation)| matches!(observation, Observation::Acknowledged(_)));
+        let observations = || {
             self.streams
                 .values()
-                .flat_map(|stream| &stream.notes)
-                .map(|(_, note)| note)
+                .flat_map(|stream| &stream.observations)
+                .map(|(_, observation)| observation)
         };
         format!(
             "{} faults {:?}; {} changes acknowledged, {} events received, {} losses reported",
             self.faults.values().sum::<usize>(),
             self.faults,
             acknowledged.count(),
-            notes()
-                .filter(|note| matches!(note, Note::Received(..)))
+            observations()
+                .filter(|observation| matches!(observation, Observation::Received(..)))
                 .count(),
-            notes().filter(|note| matches!(note, Note::Lost(_))).count(),
+            observations()
+                .filter(|observation| matches!(observation, Observation::Lost(_)))
+                .count(),
         )
     }
 }

@@ -8,9 +8,9 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
 use super::check::check_stall;
-use super::stage::{DAEMONS, SUBSCRIBERS, Stage};
-use super::{Change, History, Note, Stall, Time, now};
-use crate::{DEADLINE, DIRECTORY, EVENTS, Heads, Signal, eventually};
+use super::testbed::{SUBSCRIBERS, Testbed};
+use super::{Change, History, Observation, Stall, Time, now};
+use crate::{DAEMONS, DEADLINE, DIRECTORY, EVENTS, HeadNodes, Signal, eventually};
 
 type Fault = fn(&mut Schedule);
 
@@ -40,8 +40,8 @@ const FAULTS: [(&str, Fault); 10] = [
 ];
 
 struct Schedule {
-    stage: Stage,
-    heads: Heads,
+    testbed: Testbed,
+    heads: HeadNodes,
     random: StdRng,
     /// The longest wait for service during this fault.
     outage: Duration,
@@ -49,10 +49,10 @@ struct Schedule {
 
 /// Has each fault happen `rounds` times, and also returns the longest that the service took to come back after each.
 pub fn run_on_replicas(seed: u64, rounds: usize) -> (History, BTreeMap<&'static str, Duration>) {
-    let heads = Heads::configure(Stage::builder());
+    let heads = HeadNodes::configure(Testbed::builder());
     heads.start_daemons();
     let mut schedule = Schedule {
-        stage: Stage::on(&heads),
+        testbed: Testbed::on(&heads),
         heads,
         random: StdRng::seed_from_u64(seed),
         outage: Duration::ZERO,
@@ -61,7 +61,7 @@ pub fn run_on_replicas(seed: u64, rounds: usize) -> (History, BTreeMap<&'static 
     let mut outages = BTreeMap::new();
     faults.shuffle(&mut schedule.random);
     for (name, fault) in faults {
-        let outage = schedule.play(name, fault);
+        let outage = schedule.run_fault(name, fault);
         outages
             .entry(name)
             .and_modify(|longest| *longest = outage.max(*longest))
@@ -71,21 +71,19 @@ pub fn run_on_replicas(seed: u64, rounds: usize) -> (History, BTreeMap<&'static 
 }
 
 impl Schedule {
-    fn play(&mut self, name: &'static str, fault: Fault) -> Duration {
+    fn run_fault(&mut self, name: &'static str, fault: Fault) -> Duration {
         eprintln!("{name}");
         let since = now();
         let subscriber = *SUBSCRIBERS.choose(&mut self.random).unwrap();
-        self.stage.kill(subscriber);
-        self.stage.start(subscriber);
+        self.testbed.kill(subscriber);
+        self.testbed.start(subscriber);
         fault(self);
         self.wait_for_service();
         self.heads.wait_until_ready();
-        self.stage
-            .history
-            .streams
-            .values_mut()
-            .for_each(|stream| stream.disturbances.push(since..now()));
-        *self.stage.history.faults.entry(name).or_default() += 1;
+        for stream in self.testbed.history.streams.values_mut() {
+            stream.disturbances.push(since..now());
+        }
+        *self.testbed.history.faults.entry(name).or_default() += 1;
         std::mem::take(&mut self.outage)
     }
 
@@ -119,9 +117,10 @@ impl Schedule {
     }
 
     fn lose_quorum(&mut self) {
-        let lost = Heads::others(self.random.random_range(0..3));
-        lost.into_iter()
-            .for_each(|member| self.heads.etcd.kill(member));
+        let lost = HeadNodes::others(self.random.random_range(0..3));
+        for member in lost {
+            self.heads.etcd.kill(member);
+        }
         for head in &self.heads.all {
             eventually("it is not ready", || {
                 DAEMONS
@@ -129,72 +128,77 @@ impl Schedule {
                     .all(|daemon| head.admin(daemon, "/readyz").0 == 503)
             });
         }
-        lost.into_iter()
-            .for_each(|member| self.heads.etcd.start_member(member, &[]));
+        for member in lost {
+            self.heads.etcd.start_member(member, &[]);
+        }
     }
 
     fn lose_head(&mut self) {
-        let place = self.heads.leader(EVENTS);
-        self.stop_head(place);
+        let index = self.heads.leader(EVENTS);
+        self.stop_head(index);
         self.wait_for_service();
-        self.heads.etcd.start_member(place, &[]);
-        DAEMONS
-            .into_iter()
-            .for_each(|daemon| self.heads.all[place].start_daemon(daemon, &[]));
+        self.heads.etcd.start_member(index, &[]);
+        self.heads.all[index].start_daemons();
     }
 
     fn partition(&mut self, daemon: &str) {
-        let place = self.heads.leader(daemon);
-        self.heads.set_partitioned(place, true);
+        let index = self.heads.leader(daemon);
+        self.heads.set_partitioned(index, true);
         self.wait_for_service();
-        self.heads.leader_among(daemon, &Heads::others(place));
-        self.heads.set_partitioned(place, false);
+        self.heads.leader_among(daemon, &HeadNodes::others(index));
+        self.heads.set_partitioned(index, false);
     }
 
-    fn stop_head(&self, place: usize) {
-        self.heads.etcd.kill(place);
-        DAEMONS
-            .into_iter()
-            .for_each(|daemon| self.heads.all[place].kill(daemon));
+    fn stop_head(&self, index: usize) {
+        self.heads.etcd.kill(index);
+        for daemon in DAEMONS {
+            self.heads.all[index].kill(daemon);
+        }
     }
 
-    /// Until each publisher has had a new event and a location stored, and each subscriber has got a new event.
+    /// Waits until each publisher has had a new event and a location stored, and each subscriber has got a new event.
     fn wait_for_service(&mut self) {
         let started = Instant::now();
         let during = now()..Time::MAX;
-        let has_registered = |notes: &Vec<(Time, Note)>| {
-            let recent = notes
+        let has_registered = |observations: &Vec<(Time, Observation)>| {
+            let recent = observations
                 .iter()
                 .rev()
                 .take_while(|(time, _)| during.contains(time));
             // The first may have been stored before the fault.
             recent
-                .filter(|(_, note)| matches!(note, Note::Acknowledged(Change::Location(_))))
+                .filter(|(_, observation)| {
+                    matches!(observation, Observation::Acknowledged(Change::Location(_)))
+                })
                 .count()
                 > 1
         };
-        let nobody = Stall {
+        let no_stall = Stall {
             subscriber: String::new(),
             during: during.clone(),
         };
         let is_back = |history: &History| {
             history.publishers.values().all(has_registered)
-                && check_stall(history, &nobody).is_empty()
+                && check_stall(history, &no_stall).is_empty()
         };
-        self.stage.wait(started + DEADLINE, is_back);
+        self.testbed.wait(started + DEADLINE, is_back);
         assert!(
-            is_back(&self.stage.history),
+            is_back(&self.testbed.history),
             "the service is not back: {:?}",
-            check_stall(&self.stage.history, &nobody)
+            check_stall(&self.testbed.history, &no_stall)
         );
         self.outage = self.outage.max(started.elapsed());
     }
 
     fn finish(mut self) -> History {
-        self.stage.drain();
-        (0..3).for_each(|place| self.stop_head(place));
-        (0..3).for_each(|member| self.heads.etcd.start_member(member, &[]));
+        self.testbed.drain();
+        for index in 0..3 {
+            self.stop_head(index);
+        }
+        for member in 0..3 {
+            self.heads.etcd.start_member(member, &[]);
+        }
         self.heads.start_daemons();
-        self.stage.into_history()
+        self.testbed.into_history()
     }
 }

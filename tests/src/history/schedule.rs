@@ -9,14 +9,14 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
 use super::check::check_stall;
-use super::stage::{DAEMONS, PUBLISHERS, SUBSCRIBERS, Stage};
+use super::testbed::{PUBLISHERS, SUBSCRIBERS, Testbed};
 use super::{History, Stall, Time, now};
-use crate::{DIRECTORY, EVENTS, Signal, eventually};
+use crate::{DAEMONS, DIRECTORY, EVENTS, Signal, eventually};
 
-const FAULTS_AT_ONCE: usize = 3;
+const MAX_ACTIVE_FAULTS: usize = 3;
 const FAULTS_BETWEEN_STALLS: usize = 12;
-/// Under the 30 s after which the event manager gives up on a delivery, so a timeout cannot hide a hold-up.
-const STALL_DEADLINE: Duration = Duration::from_secs(25);
+/// This is under the 30 s after which the event manager gives up on a delivery, so a timeout cannot hide a hold-up.
+const STALL_TIMEOUT: Duration = Duration::from_secs(25);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Fault {
@@ -28,22 +28,22 @@ enum Fault {
     FailingDisk,
 }
 
-struct Active {
+struct ActiveFault {
     fault: Fault,
     target: &'static str,
     since: Time,
 }
 
 struct Schedule {
-    stage: Stage,
+    testbed: Testbed,
     random: StdRng,
-    active: VecDeque<Active>,
+    active: VecDeque<ActiveFault>,
 }
 
 /// Runs until there have been `faults` faults, and lets everything settle.
 pub fn run(seed: u64, faults: usize, has_history: bool) -> History {
     let mut schedule = Schedule {
-        stage: Stage::set_up(has_history),
+        testbed: Testbed::set_up(has_history),
         random: StdRng::seed_from_u64(seed),
         active: VecDeque::new(),
     };
@@ -54,7 +54,7 @@ pub fn run(seed: u64, faults: usize, has_history: bool) -> History {
         }
         schedule.inject();
         sleep(Duration::from_millis(schedule.random.random_range(0..150)));
-        let left = schedule.random.random_range(0..FAULTS_AT_ONCE);
+        let left = schedule.random.random_range(0..MAX_ACTIVE_FAULTS);
         schedule.heal_down_to(left);
         sleep(Duration::from_millis(schedule.random.random_range(0..100)));
     }
@@ -87,59 +87,61 @@ impl Schedule {
     }
 
     fn begin(&mut self, fault: Fault, target: &'static str) {
-        self.active.push_back(Active {
+        self.active.push_back(ActiveFault {
             fault,
             target,
             since: now(),
         });
         let name = match fault {
             Fault::Kill => {
-                self.stage.kill(target);
+                self.testbed.kill(target);
                 "kill"
             }
             Fault::Stop => {
-                self.stage.signal(target, Signal::STOP);
+                self.testbed.signal(target, Signal::STOP);
                 "stop"
             }
             Fault::Cut => {
-                self.stage.cut_connections_to(target);
+                self.testbed.cut_connections_to(target);
                 "cut connections"
             }
             Fault::Terminate => {
-                assert!(self.stage.cluster.terminate(target).success());
+                assert!(self.testbed.cluster.terminate(target).success());
                 "clean restart"
             }
             Fault::PowerCut => {
-                // Its own generator, since how many numbers it draws depends on what was written.
-                let luck = self.random.random_range(0.0..1.0);
+                // The sectors get their own generator, since the number of draws depends on
+                // what was written.
+                let survival_chance = self.random.random_range(0.0..1.0);
                 let mut sectors = StdRng::from_rng(&mut self.random);
-                self.stage.cut_power(target, luck, &mut sectors);
+                self.testbed
+                    .cut_power(target, survival_chance, &mut sectors);
                 "power cut"
             }
             Fault::FailingDisk => {
-                self.stage.fail_disk(target, true);
+                self.testbed.fail_disk(target, true);
                 "failing disk"
             }
         };
-        *self.stage.history.faults.entry(name).or_default() += 1;
+        *self.testbed.history.faults.entry(name).or_default() += 1;
     }
 
     fn heal_down_to(&mut self, left: usize) {
         while self.active.len() > left {
-            let Active {
+            let ActiveFault {
                 fault,
                 target,
                 since,
             } = self.active.pop_front().unwrap();
             match fault {
-                Fault::Kill | Fault::Terminate | Fault::PowerCut => self.stage.start(target),
-                Fault::Stop => self.stage.signal(target, Signal::CONT),
-                Fault::FailingDisk => self.stage.fail_disk(target, false),
+                Fault::Kill | Fault::Terminate | Fault::PowerCut => self.testbed.start(target),
+                Fault::Stop => self.testbed.signal(target, Signal::CONT),
+                Fault::FailingDisk => self.testbed.fail_disk(target, false),
                 Fault::Cut => {}
             }
             let loses_positions =
                 target == EVENTS && matches!(fault, Fault::Kill | Fault::PowerCut);
-            for (name, stream) in &mut self.stage.history.streams {
+            for (name, stream) in &mut self.testbed.history.streams {
                 if loses_positions || name == target {
                     stream.disturbances.push(since..now());
                 }
@@ -147,7 +149,8 @@ impl Schedule {
         }
     }
 
-    /// Stops one subscriber until all others have got on, and perhaps until its events and its lease are gone.
+    /// Stops one subscriber until all others have made progress. With `for_long`, it stays stopped
+    /// until its events and its lease are gone.
     fn stall_a_subscriber(&mut self, for_long: bool) {
         self.heal_down_to(0);
         let subscriber = *SUBSCRIBERS.choose(&mut self.random).unwrap();
@@ -156,16 +159,22 @@ impl Schedule {
             subscriber: subscriber.into(),
             during: now()..Time::MAX,
         };
-        let deadline = Instant::now() + STALL_DEADLINE;
-        self.stage
+        let deadline = Instant::now() + STALL_TIMEOUT;
+        self.testbed
             .wait(deadline, |history| check_stall(history, &stall).is_empty());
         stall.during.end = now();
-        self.stage.history.stalls.push(stall);
+        self.testbed.history.stalls.push(stall);
         if for_long {
-            self.stage.flush_cache();
+            self.testbed.flush_cache();
             let is_leased = subscriber.starts_with("library");
             eventually("its lease has run out", || {
-                !is_leased || self.stage.cluster.find(subscriber, &[]).children.is_empty()
+                !is_leased
+                    || self
+                        .testbed
+                        .cluster
+                        .find(subscriber, &[])
+                        .children
+                        .is_empty()
             });
         }
         self.heal_down_to(0);
@@ -173,11 +182,11 @@ impl Schedule {
 
     fn finish(mut self) -> History {
         self.heal_down_to(0);
-        self.stage.drain();
+        self.testbed.drain();
         for daemon in DAEMONS {
-            self.stage.cut_power(daemon, 0.0, &mut self.random);
-            self.stage.start(daemon);
+            self.testbed.cut_power(daemon, 0.0, &mut self.random);
+            self.testbed.start(daemon);
         }
-        self.stage.into_history()
+        self.testbed.into_history()
     }
 }

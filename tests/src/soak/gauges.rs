@@ -15,13 +15,13 @@ struct Gauge {
 }
 
 impl Gauges {
-    pub(super) fn note(&mut self, name: String, slack: f64, value: f64) {
+    pub(super) fn record(&mut self, name: String, slack: f64, value: f64) {
         let samples = Vec::new();
         let gauge = self.0.entry(name).or_insert(Gauge { slack, samples });
         gauge.samples.push(value);
     }
 
-    /// The names of those that have not levelled off.
+    /// The names of the gauges that have not levelled off.
     pub(super) fn growing(&self) -> Vec<&str> {
         let growing = self.0.iter().filter(|(_, gauge)| !gauge.is_level());
         growing.map(|(name, _)| name.as_str()).collect()
@@ -29,7 +29,7 @@ impl Gauges {
 }
 
 impl Gauge {
-    /// Means, since most figures fall at each snapshot and rise until the next.
+    /// The mean of each third of the samples. Means are used since most figures fall at each snapshot and rise until the next.
     fn thirds(&self) -> [f64; 3] {
         let count = self.samples.len();
         [0, 1, 2].map(|third| {
@@ -73,9 +73,9 @@ mod tests {
     fn steady_growth_is_found_and_a_sawtooth_or_a_warm_up_is_not() {
         let mut gauges = Gauges::default();
         for step in 0..120 {
-            gauges.note("leak".into(), 1.0, f64::from(100 + step));
-            gauges.note("sawtooth".into(), 1.0, f64::from(100 + 5 * (step % 15)));
-            gauges.note("warm-up".into(), 1.0, f64::from(step.min(40)));
+            gauges.record("leak".into(), 1.0, f64::from(100 + step));
+            gauges.record("sawtooth".into(), 1.0, f64::from(100 + 5 * (step % 15)));
+            gauges.record("warm-up".into(), 1.0, f64::from(step.min(40)));
         }
         assert_eq!(gauges.growing(), ["leak"]);
     }

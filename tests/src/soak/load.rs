@@ -11,15 +11,15 @@ use sss_wire::{Client, Component, Event, EventFilter, Events, Location, Received
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::plan::{BALLAST_BYTES, PUBLISHERS, Plan, TICK_BYTES};
-use super::tally::{Tally, Tick};
+use super::tick_checker::{Tick, TickChecker};
 use crate::{Cluster, EVENTS, request_with, within};
 
 const HELD_LEASES: u16 = 20;
-const LEASE: Duration = Duration::from_secs(10);
+const LEASE_TTL: Duration = Duration::from_secs(10);
 /// Each publisher reports on this many nodes, which bounds the table of latest events.
 const NODES: u64 = 50;
-const TICKS_A_VISIT: u64 = 20;
-const POLL: Duration = Duration::from_millis(10);
+const TICKS_PER_VISIT: u64 = 20;
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 type Counts = [AtomicU64; PUBLISHERS];
 
@@ -61,7 +61,7 @@ impl Load {
     }
 
     pub(super) async fn run(self: Arc<Self>) -> Figures {
-        let hold = |port| self.client.hold(location("held", port, LEASE));
+        let hold = |port| self.client.hold(location("held", port, LEASE_TTL));
         let leases = join_all((1..=HELD_LEASES).map(hold)).await;
         let stayer = self.join("stayer").await;
         let returner = self.join("returner").await;
@@ -85,8 +85,8 @@ impl Load {
     /// Returns the longest wait for an acknowledgement.
     async fn publish(&self) -> Duration {
         let started = Instant::now();
-        let most = (0..PUBLISHERS).map(|publisher| self.publish_as(publisher, started));
-        let mut slowest = join_all(most).await.into_iter().max().unwrap();
+        let publishers = (0..PUBLISHERS).map(|publisher| self.publish_as(publisher, started));
+        let mut slowest = join_all(publishers).await.into_iter().max().unwrap();
         // The last ticks come together, so that every reader finds them all in the cache.
         for publisher in 0..PUBLISHERS {
             slowest = slowest.max(
@@ -104,20 +104,20 @@ impl Load {
         let ballast = Event::new(publisher.to_string(), "ballast", "none")
             .with_body("x".repeat(BALLAST_BYTES as usize));
         // The subscriber that stays must lose nothing, however slow the machine is.
-        let lead = plan.cached_ticks() / 4 / PUBLISHERS as u64;
+        let max_lead = plan.cached_ticks() / 4 / PUBLISHERS as u64;
         let mut ballast_due = 0;
         let mut slowest = Duration::ZERO;
         for number in 0..plan.rounds - 1 {
             let turn = number * PUBLISHERS as u64 + publisher as u64;
             sleep_until(started + plan.duration.mul_f64(turn as f64 / plan.ticks() as f64)).await;
             within(async {
-                while self.delivered[publisher].load(SeqCst) + lead < number {
-                    sleep(POLL).await;
+                while self.delivered[publisher].load(SeqCst) + max_lead < number {
+                    sleep(POLL_INTERVAL).await;
                 }
             })
             .await;
             slowest = slowest.max(self.tick(&client, publisher, number).await);
-            ballast_due += plan.ballast_bytes_a_tick();
+            ballast_due += plan.ballast_bytes_per_tick();
             while ballast_due >= BALLAST_BYTES {
                 client.publish(&ballast).await.unwrap();
                 ballast_due -= BALLAST_BYTES;
@@ -140,40 +140,40 @@ impl Load {
         asked.elapsed()
     }
 
-    async fn stay(&self, mut reader: Reader) -> Tally {
-        let mut tally = Tally::default();
-        while !tally.has_reached(self.plan.rounds) {
-            reader.read(&mut tally).await;
-            assert_eq!(tally.gaps, 0, "a subscriber that kept up has lost events");
+    async fn stay(&self, mut reader: Reader) -> TickChecker {
+        let mut checker = TickChecker::default();
+        while !checker.has_reached(self.plan.rounds) {
+            reader.read(&mut checker).await;
+            assert_eq!(checker.gaps, 0, "a subscriber that kept up has lost events");
             for (publisher, delivered) in self.delivered.iter().enumerate() {
-                delivered.store(tally.next(publisher), SeqCst);
+                delivered.store(checker.next(publisher), SeqCst);
             }
         }
         reader.leave_for_good().await;
-        tally
+        checker
     }
 
-    /// It is away in turn for a quarter of the cache, and for more than all of it.
-    async fn leave_and_return(&self, mut reader: Reader) -> Tally {
-        let mut tally = Tally::default();
+    /// Runs the subscriber that is away in turn for a quarter of the cache, and for more than all of it.
+    async fn leave_and_return(&self, mut reader: Reader) -> TickChecker {
+        let mut checker = TickChecker::default();
         let cached = self.plan.cached_ticks();
         for absence in [cached / 4, cached * 3 / 2].into_iter().cycle() {
-            self.read_on(&mut reader, &mut tally, cached / 2).await;
-            if tally.has_reached(self.plan.rounds) {
+            self.read_ticks(&mut reader, &mut checker, cached / 2).await;
+            if checker.has_reached(self.plan.rounds) {
                 break;
             }
             reader.events.close().await.unwrap();
             reader.component.shutdown().await.unwrap();
             self.until_published(self.published() + absence).await;
             reader = self.join("returner").await;
-            tally.note_return();
+            checker.record_return();
         }
         reader.leave_for_good().await;
         assert!(
-            tally.gaps > 0,
+            checker.gaps > 0,
             "no loss was forced, so none could be reported"
         );
-        tally
+        checker
     }
 
     /// Each visitor reads a little under a new name, and leaves a lease behind. Returns how much all have read.
@@ -184,28 +184,30 @@ impl Load {
                 .await;
             let name = format!("visitor-{visit}");
             let mut reader = self.join(&name).await;
-            let mut tally = Tally::joining_by(self.sent.each_ref().map(|sent| sent.load(SeqCst)));
-            self.read_on(&mut reader, &mut tally, TICKS_A_VISIT).await;
+            let mut checker =
+                TickChecker::joining_by(self.sent.each_ref().map(|sent| sent.load(SeqCst)));
+            self.read_ticks(&mut reader, &mut checker, TICKS_PER_VISIT)
+                .await;
             reader.leave_for_good().await;
             let abandoned = location(&name, 1, Duration::from_secs(1));
             self.client.add_locations(&[abandoned]).await.unwrap();
-            received += tally.received;
+            received += checker.received;
         }
         received
     }
 
     /// Reads that many more ticks, or up to the last.
-    async fn read_on(&self, reader: &mut Reader, tally: &mut Tally, ticks: u64) {
-        let enough = tally.received + ticks;
-        while tally.received < enough && !tally.has_reached(self.plan.rounds) {
-            reader.read(tally).await;
+    async fn read_ticks(&self, reader: &mut Reader, checker: &mut TickChecker, ticks: u64) {
+        let enough = checker.received + ticks;
+        while checker.received < enough && !checker.has_reached(self.plan.rounds) {
+            reader.read(checker).await;
         }
     }
 
-    /// The publishers have deadlines of their own.
+    /// Waits without a deadline, since the publishers have their own.
     async fn until_published(&self, ticks: u64) {
         while self.published() < ticks.min(self.plan.ticks()) {
-            sleep(POLL).await;
+            sleep(POLL_INTERVAL).await;
         }
     }
 
@@ -214,7 +216,7 @@ impl Load {
             .client(&self.client)
             .bind((self.host, 0).into())
             .host(self.host.to_string())
-            .ttl(LEASE);
+            .ttl(LEASE_TTL);
         let component = builder.start().await.unwrap();
         let ticks = [EventFilter::all().msg("tick")];
         let events = component
@@ -232,7 +234,7 @@ impl Load {
             ("time", "*"),
             ("seq", "*"),
         ];
-        let mut tally = Tally::joining_by([self.plan.rounds; PUBLISHERS]);
+        let mut checker = TickChecker::joining_by([self.plan.rounds; PUBLISHERS]);
         let mut since = "start".to_owned();
         loop {
             let page = cluster.ok(
@@ -245,19 +247,22 @@ impl Load {
             for event in &page.children {
                 let [seq, publisher, number] =
                     ["seq", "component", "time"].map(|field| &event.attributes[field]);
-                tally
-                    .note(tick(seq.parse().unwrap(), publisher, number))
+                checker
+                    .record(tick(seq.parse().unwrap(), publisher, number))
                     .unwrap();
             }
             since = page.attributes["cursor"].clone();
         }
-        assert!(tally.has_reached(self.plan.rounds), "{tally:?}");
-        assert!(tally.received > self.plan.cached_ticks() / 4, "{tally:?}");
+        assert!(checker.has_reached(self.plan.rounds), "{checker:?}");
+        assert!(
+            checker.received > self.plan.cached_ticks() / 4,
+            "{checker:?}"
+        );
     }
 }
 
 impl Reader {
-    async fn read(&mut self, tally: &mut Tally) {
+    async fn read(&mut self, checker: &mut TickChecker) {
         match within(self.events.next()).await.unwrap() {
             Received::Event(event) => {
                 let tick = tick(
@@ -265,9 +270,9 @@ impl Reader {
                     event.component(),
                     event.time().unwrap(),
                 );
-                tally.note(tick).unwrap();
+                checker.record(tick).unwrap();
             }
-            Received::Gap(gap) => tally.note_gap(gap.at_most.expect("the log is never reset")),
+            Received::Gap(gap) => checker.record_gap(gap.at_most.expect("the log is never reset")),
         }
     }
 

@@ -1,12 +1,15 @@
-//! A long run of lone events with no faults, in which nothing may grow, get lost or change its leader.
+//! A long run with no faults, in which nothing may grow, get lost or change its leader.
+//!
+//! Its events are *lone*: each has a request of its own. `plan` sets the amount of work, `load`
+//! does it against the `testbed`, `tick_checker` checks what arrives, and `gauges` finds growth.
 //!
 //! A run does a fixed amount of work. Its pace is only an upper limit, so a slow machine takes longer.
 
 mod gauges;
 mod load;
 mod plan;
-mod site;
-mod tally;
+mod testbed;
+mod tick_checker;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -14,7 +17,7 @@ use std::time::{Duration, Instant};
 use self::gauges::Gauges;
 use self::load::Load;
 use self::plan::Plan;
-use self::site::Site;
+use self::testbed::Testbed;
 use crate::{DIRECTORY, EVENTS, RUNTIME, eventually_equal};
 
 const SAMPLES: u64 = 120;
@@ -24,25 +27,25 @@ const MIN_SNAPSHOTS: f64 = 5.0;
 /// Soaks one of each daemon, on state folders.
 pub fn on_sqlite() {
     let plan = Plan::for_sqlite();
-    run("SQLite", &Site::alone(&plan), plan);
+    run("SQLite", &Testbed::single(&plan), plan);
 }
 
-/// Soaks three head nodes. Only for a test that runs [`in_own_network`](crate::in_own_network).
+/// Soaks three head nodes. The test must run [`in_own_network`](crate::in_own_network).
 pub fn on_replicas() {
     let plan = Plan::for_etcd();
-    run("three replicas", &Site::replicated(&plan), plan);
+    run("three replicas", &Testbed::replicated(&plan), plan);
 }
 
-fn run(name: &str, site: &Site, plan: Plan) {
-    let elections = site.elections();
+fn run(name: &str, testbed: &Testbed, plan: Plan) {
+    let elections = testbed.elections();
     let started = Instant::now();
-    let load = Arc::new(Load::new(site.first(), plan));
+    let load = Arc::new(Load::new(testbed.first(), plan));
     let running = RUNTIME.spawn(load.clone().run());
     let mut gauges = Gauges::default();
     let mut samples = 0;
     while !running.is_finished() {
         if samples < SAMPLES && load.published() >= plan.ticks() * (samples + 1) / SAMPLES {
-            site.measure(&mut gauges);
+            testbed.measure(&mut gauges);
             samples += 1;
         } else {
             std::thread::sleep(Duration::from_millis(10));
@@ -50,7 +53,7 @@ fn run(name: &str, site: &Site, plan: Plan) {
     }
     let figures = RUNTIME.block_on(running).unwrap();
 
-    let metric = |series| site.leader(EVENTS).metric(EVENTS, series);
+    let metric = |series| testbed.leader(EVENTS).metric(EVENTS, series);
     let turnovers = metric("sss_events_published_total") / metric("sss_cache_events") - 1.0;
     let snapshots = metric("sss_snapshots_total");
     let report = format!(
@@ -59,14 +62,14 @@ fn run(name: &str, site: &Site, plan: Plan) {
     );
     println!("{report}{gauges}");
 
-    assert_eq!(site.elections(), elections, "a leader has changed");
+    assert_eq!(testbed.elections(), elections, "a leader has changed");
     assert!(turnovers >= MIN_TURNOVERS && snapshots >= MIN_SNAPSHOTS);
     assert_eq!(gauges.growing(), [""; 0], "these do not level off");
-    for cluster in site.all() {
+    for cluster in testbed.all() {
         load.check_cache(cluster);
     }
     // Only the abandoned leases have run out, and the subscribers that went have left nothing behind.
-    let directory = |series| site.leader(DIRECTORY).metric(DIRECTORY, series);
+    let directory = |series| testbed.leader(DIRECTORY).metric(DIRECTORY, series);
     eventually_equal(|| directory("sss_leases"), 0.0);
     assert_eq!(directory("sss_lease_expiries_total"), plan.visits as f64);
     assert_eq!(metric("sss_streams"), 0.0);

@@ -11,11 +11,11 @@ pub(super) const BALLAST_BYTES: u64 = 256 << 10;
 #[derive(Clone, Copy)]
 pub(super) struct Plan {
     pub(super) is_long: bool,
-    /// The least that it takes.
+    /// The least time that the run takes.
     pub(super) duration: Duration,
     /// How many ticks each publisher sends.
     pub(super) rounds: u64,
-    /// The least that is published.
+    /// The least number of bytes that are published.
     pub(super) bytes: u64,
     pub(super) cache_bytes: u64,
     /// How many subscribers come and go, and how many leases are abandoned.
@@ -61,12 +61,12 @@ impl Plan {
         }
     }
 
-    fn long(minutes: u64, ticks_a_second: u64) -> Self {
+    fn long(minutes: u64, ticks_per_second: u64) -> Self {
         let seconds = 60 * minutes;
         Self {
             is_long: true,
             duration: Duration::from_secs(seconds),
-            rounds: seconds * ticks_a_second / PUBLISHERS as u64,
+            rounds: seconds * ticks_per_second / PUBLISHERS as u64,
             bytes: 280 << 20,
             cache_bytes: 32 << 20,
             visits: seconds,
@@ -79,13 +79,13 @@ impl Plan {
     }
 
     /// How much ballast goes with each tick.
-    pub(super) fn ballast_bytes_a_tick(&self) -> u64 {
+    pub(super) fn ballast_bytes_per_tick(&self) -> u64 {
         (self.bytes / self.ticks()).saturating_sub(TICK_BYTES)
     }
 
     /// About how many ticks the cache holds.
     pub(super) fn cached_ticks(&self) -> u64 {
-        self.cache_bytes / (TICK_BYTES + self.ballast_bytes_a_tick())
+        self.cache_bytes / (TICK_BYTES + self.ballast_bytes_per_tick())
     }
 }
 

@@ -135,7 +135,8 @@ fn a_bad_location_is_refused_by_name_and_fails_the_whole_request() {
         ("prot", "basic"),
     ];
     for field in hosts.into_iter().chain(ports).chain(others) {
-        let both = tag("location", &good, "") + &tag("location", &over(&good, &[field]), "");
+        let both =
+            tag("location", &good, "") + &tag("location", &with_defaults(&good, &[field]), "");
         cluster.refused(
             DIRECTORY,
             tag("add-location", &[], &both),
@@ -213,7 +214,7 @@ fn registering_a_static_location_leaves_it_listed_once() {
     assert_eq!(cluster.find(EVENTS, &[]).children.len(), 1);
     cluster.refused(
         DIRECTORY,
-        request("add-location", &over(&own, &[("meta", "x")])),
+        request("add-location", &with_defaults(&own, &[("meta", "x")])),
         "conflict",
         "sss.conf",
     );

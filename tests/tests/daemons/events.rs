@@ -9,7 +9,10 @@ fn a_time_is_kept_as_it_is_and_a_missing_one_is_filled_in() {
     let cluster = Cluster::start();
     let kept = cluster.ok(
         EVENTS,
-        request("add-event", &over(&EVENT, &[("time", "teatime\n")])),
+        request(
+            "add-event",
+            &with_defaults(&EVENT, &[("time", "teatime\n")]),
+        ),
     );
     let filled = cluster
         .ok(EVENTS, request("add-event", &EVENT))
@@ -47,7 +50,7 @@ fn a_bad_event_fails_the_whole_request() {
         (("msg", &long), "too-large", "msg"),
         (("body", &longer), "too-large", "body"),
     ] {
-        let both = tag("event", &EVENT, "") + &tag("event", &over(&EVENT, &[field]), "");
+        let both = tag("event", &EVENT, "") + &tag("event", &with_defaults(&EVENT, &[field]), "");
         cluster.refused(EVENTS, tag("add-event", &[], &both), kind, naming);
     }
     cluster.refused(EVENTS, request("add-event", &EVENT[..2]), "invalid", "data");
@@ -56,7 +59,7 @@ fn a_bad_event_fails_the_whole_request() {
         EVENTS,
         request(
             "add-event",
-            &over(&EVENT, &[("msg", &long[1..]), ("body", &longer[1..])]),
+            &with_defaults(&EVENT, &[("msg", &long[1..]), ("body", &longer[1..])]),
         ),
     );
 }
@@ -148,7 +151,10 @@ fn a_plain_query_gets_no_extension() {
     let cluster = Cluster::start();
     cluster.ok(
         EVENTS,
-        request("add-event", &over(&EVENT, &[("time", "t"), ("body", "b")])),
+        request(
+            "add-event",
+            &with_defaults(&EVENT, &[("time", "t"), ("body", "b")]),
+        ),
     );
     let expected =
         Element::parse("<events><event component='nsm' msg='m' data='d' time='t'/></events>");
@@ -161,7 +167,10 @@ fn pages_cover_the_cache_once_and_say_when_more_match() {
     cluster.publish(0..9000);
     cluster.ok(
         EVENTS,
-        request("add-event", &over(&EVENT, &[("component", "other")])),
+        request(
+            "add-event",
+            &with_defaults(&EVENT, &[("component", "other")]),
+        ),
     );
     let mut since = "start".to_owned();
     let mut seen = Vec::new();
@@ -189,7 +198,7 @@ fn a_result_past_16_mib_is_refused_whole_and_can_be_paged() {
             request_with(
                 "add-event",
                 &[("echo", "false")],
-                &over(&EVENT, &[("body", &body)]),
+                &with_defaults(&EVENT, &[("body", &body)]),
             ),
         );
     }

@@ -28,10 +28,14 @@ fn publish(
 }
 
 fn latest(cluster: &Cluster, options: &Fields<'_>, fields: &Fields<'_>) -> Element {
-    let options = over(&[("latest", "true")], options);
+    let options = with_defaults(&[("latest", "true")], options);
     cluster.ok(
         EVENTS,
-        request_with("get-event", &options, &over(&[("data", "*")], fields)),
+        request_with(
+            "get-event",
+            &options,
+            &with_defaults(&[("data", "*")], fields),
+        ),
     )
 }
 

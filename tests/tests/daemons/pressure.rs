@@ -18,7 +18,11 @@ fn add_subscriptions(each: impl Iterator<Item = (&'static str, String)>) -> Stri
             ("notify", "qm"),
             ("syntax", "glob"),
         ];
-        tag("subscription", &over(&defaults, &[(field, &value)]), "")
+        tag(
+            "subscription",
+            &with_defaults(&defaults, &[(field, &value)]),
+            "",
+        )
     };
     tag(
         "add-subscription",

@@ -35,7 +35,11 @@ fn a_subscriber_is_unknown_only_on_a_fresh_answer_from_the_directory() {
     let cluster = Cluster::start();
     let subscriber = Subscriber::start(&cluster, "qm");
     let two = tag("subscription", &TO_QM, "")
-        + &tag("subscription", &over(&TO_QM, &[("notify", "nobody")]), "");
+        + &tag(
+            "subscription",
+            &with_defaults(&TO_QM, &[("notify", "nobody")]),
+            "",
+        );
     cluster.refused(
         EVENTS,
         tag("add-subscription", &[], &two),
@@ -81,7 +85,7 @@ fn a_wrong_subscription_is_refused_by_name() {
     ] {
         cluster.refused(
             EVENTS,
-            request("add-subscription", &over(&TO_QM, &[field])),
+            request("add-subscription", &with_defaults(&TO_QM, &[field])),
             "invalid",
             field.0,
         );
@@ -89,7 +93,7 @@ fn a_wrong_subscription_is_refused_by_name() {
     let foreign = [("stream", "s"), ("since", "0000000000000001-0")];
     cluster.refused(
         EVENTS,
-        request("add-subscription", &over(&TO_QM, &foreign)),
+        request("add-subscription", &with_defaults(&TO_QM, &foreign)),
         "bad-cursor",
         "another log",
     );

@@ -39,8 +39,8 @@ const SECOND: Time = 1_000_000;
 
 /// Four events, of which the cache still has the last two. `slow` was stopped while `quick` got them all.
 fn sound_history() -> History {
-    let log: Vec<Logged> = (1..=4)
-        .map(|seq| Logged {
+    let log: Vec<LoggedEvent> = (1..=4)
+        .map(|seq| LoggedEvent {
             seq,
             component: "publisher".into(),
             msg: "odd".into(),
@@ -48,17 +48,21 @@ fn sound_history() -> History {
         })
         .collect();
     let published = log.iter().flat_map(|event| {
-        [Note::Asked, Note::Acknowledged]
-            .map(|note| (event.seq * SECOND, note(Change::Event(event.data.clone()))))
+        [Observation::Asked, Observation::Acknowledged].map(|observation| {
+            (
+                event.seq * SECOND,
+                observation(Change::Event(event.data.clone())),
+            )
+        })
     });
-    let stream = |notes| Stream {
+    let stream = |observations| Stream {
         kinds: vec!["odd".into()],
-        notes,
+        observations,
         ..Stream::default()
     };
     let quick = stream((1..=4).map(|seq| received(seq, seq)).collect());
     let slow = stream(vec![
-        (10 * SECOND, Note::Lost(2)),
+        (10 * SECOND, Observation::Lost(2)),
         received(10, 3),
         received(10, 4),
     ]);
@@ -75,10 +79,10 @@ fn sound_history() -> History {
     }
 }
 
-fn received(second: Time, seq: u64) -> (Time, Note) {
+fn received(second: Time, seq: u64) -> (Time, Observation) {
     (
         second * SECOND,
-        Note::Received(format!("e{seq}"), Some(seq)),
+        Observation::Received(format!("e{seq}"), Some(seq)),
     )
 }
 
@@ -91,11 +95,11 @@ fn acknowledge(history: &mut History, change: Change) {
         .publishers
         .get_mut("publisher")
         .unwrap()
-        .push((20 * SECOND, Note::Acknowledged(change)));
+        .push((20 * SECOND, Observation::Acknowledged(change)));
 }
 
 fn announce(history: &mut History, msg: &str, data: &str) {
-    history.cached.push(Logged {
+    history.cached.push(LoggedEvent {
         seq: history.cached.last().unwrap().seq + 1,
         component: "announcer".into(),
         msg: msg.into(),
@@ -104,11 +108,12 @@ fn announce(history: &mut History, msg: &str, data: &str) {
 }
 
 /// The last event of each pair.
-fn replay(history: &History) -> Vec<Logged> {
-    let mut latest: Vec<Logged> = Vec::new();
+fn replay(history: &History) -> Vec<LoggedEvent> {
+    let mut latest: Vec<LoggedEvent> = Vec::new();
     for event in history.watched.iter().chain(&history.cached) {
-        let is_same_pair =
-            |other: &Logged| (&other.component, &other.data) == (&event.component, &event.data);
+        let is_same_pair = |other: &LoggedEvent| {
+            (&other.component, &other.data) == (&event.component, &event.data)
+        };
         latest.retain(|other| other.seq != event.seq && !is_same_pair(other));
         latest.push(event.clone());
     }
@@ -124,8 +129,10 @@ fn assert_breaks(promises: &[Promise], change: impl FnOnce(&mut History)) {
         history.latest = replay(&history);
     }
     let violations = check(&history);
-    let broken: std::collections::BTreeSet<Promise> =
-        violations.iter().map(|(promise, _)| *promise).collect();
+    let broken: std::collections::BTreeSet<Promise> = violations
+        .iter()
+        .map(|violation| violation.promise)
+        .collect();
     assert_eq!(Vec::from_iter(broken), promises, "{violations:?}");
 }
 
@@ -133,7 +140,7 @@ fn assert_breaks(promises: &[Promise], change: impl FnOnce(&mut History)) {
 fn the_checker_passes_a_sound_history_and_a_repeat_that_a_fault_explains() {
     assert_breaks(&[], |_| {});
     assert_breaks(&[], |history| {
-        stream(history, "quick").notes.push(received(30, 4));
+        stream(history, "quick").observations.push(received(30, 4));
         stream(history, "quick")
             .disturbances
             .push(20 * SECOND..21 * SECOND);
@@ -150,7 +157,7 @@ fn the_checker_finds_what_was_acknowledged_or_seen_and_is_gone() {
     });
     assert_breaks(&[Durable], |history| drop(history.cached.pop()));
     assert_breaks(&[Durable], |history| {
-        stream(history, "quick").notes.push(received(30, 5))
+        stream(history, "quick").observations.push(received(30, 5))
     });
     assert_breaks(&[Durable], |history| {
         acknowledge(history, Change::Location("l".into()));
@@ -183,13 +190,13 @@ fn the_checker_finds_a_lost_report_mark_or_owner() {
 #[test]
 fn the_checker_finds_disorder_and_a_number_used_twice() {
     assert_breaks(&[Ordered, Complete], |history| {
-        stream(history, "quick").notes.swap(2, 3)
+        stream(history, "quick").observations.swap(2, 3)
     });
     assert_breaks(&[Ordered], |history| {
         history.watched[3].data = "another".into()
     });
     assert_breaks(&[Ordered], |history| {
-        stream(history, "quick").notes[0].1 = Note::Received("e1".into(), Some(9))
+        stream(history, "quick").observations[0].1 = Observation::Received("e1".into(), Some(9))
     });
     assert_breaks(&[Ordered], |history| {
         history.publishers.get_mut("publisher").unwrap().swap(1, 3)
@@ -199,18 +206,18 @@ fn the_checker_finds_disorder_and_a_number_used_twice() {
 #[test]
 fn the_checker_finds_a_missing_event_and_a_needless_repeat() {
     assert_breaks(&[Complete], |history| {
-        drop(stream(history, "quick").notes.remove(2))
+        drop(stream(history, "quick").observations.remove(2))
     });
     assert_breaks(&[Complete], |history| {
-        drop(stream(history, "quick").notes.pop())
+        drop(stream(history, "quick").observations.pop())
     });
     assert_breaks(&[Complete], |history| {
-        stream(history, "quick").notes.push(received(30, 4))
+        stream(history, "quick").observations.push(received(30, 4))
     });
     assert_breaks(&[Complete], |history| announce(history, "even", "e4"));
     assert_breaks(&[Complete], |history| {
         let quick = stream(history, "quick");
-        quick.notes.push(received(30, 4));
+        quick.observations.push(received(30, 4));
         quick.disturbances.push(20 * SECOND..21 * SECOND);
         quick.drops_repeats = true;
     });
@@ -219,22 +226,25 @@ fn the_checker_finds_a_missing_event_and_a_needless_repeat() {
 #[test]
 fn the_checker_finds_a_loss_that_is_unreported_understated_or_reported_late() {
     assert_breaks(&[NeverSilent], |history| {
-        drop(stream(history, "slow").notes.remove(0))
+        drop(stream(history, "slow").observations.remove(0))
     });
     assert_breaks(&[NeverSilent], |history| {
-        stream(history, "slow").notes[0].1 = Note::Lost(1)
+        stream(history, "slow").observations[0].1 = Observation::Lost(1)
     });
     assert_breaks(&[NeverSilent], |history| {
-        stream(history, "slow").notes.swap(0, 1)
+        stream(history, "slow").observations.swap(0, 1)
     });
 }
 
 #[test]
 fn the_checker_finds_those_that_a_stalled_subscriber_held_up() {
-    let delay =
-        |notes: &mut Vec<(Time, Note)>| notes.iter_mut().for_each(|(time, _)| *time += 9 * SECOND);
+    let delay = |observations: &mut Vec<(Time, Observation)>| {
+        observations
+            .iter_mut()
+            .for_each(|(time, _)| *time += 9 * SECOND)
+    };
     assert_breaks(&[Isolated], |history| {
-        delay(&mut stream(history, "quick").notes)
+        delay(&mut stream(history, "quick").observations)
     });
     assert_breaks(&[Isolated], |history| {
         delay(history.publishers.get_mut("publisher").unwrap())

@@ -74,7 +74,7 @@ fn a_power_cut_in_the_middle_of_a_write_loses_nothing_acknowledged_and_keeps_req
     let mut random = StdRng::seed_from_u64(7);
     let mut stored = Vec::new();
     let stored_now = || cluster.cached(&[]).column("data");
-    for (round, luck) in [0.0, 0.3, 0.7, 0.95, 0.99, 1.0]
+    for (round, survival_chance) in [0.0, 0.3, 0.7, 0.95, 0.99, 1.0]
         .repeat(2)
         .into_iter()
         .enumerate()
@@ -86,13 +86,13 @@ fn a_power_cut_in_the_middle_of_a_write_loses_nothing_acknowledged_and_keeps_req
         let torn = numbers(0..1000);
         link.send(add_events(&[], &torn)).unwrap();
         disk.wait_for_stalled_sync();
-        disk.cut_power(&cluster, luck, &mut random);
+        disk.cut_power(&cluster, survival_chance, &mut random);
         disk.start(&cluster);
 
         let found = stored_now();
         assert!(
             found == stored || found == [stored, torn].concat(),
-            "with luck {luck} it has {} events",
+            "with luck {survival_chance} it has {} events",
             found.len()
         );
         stored = found;

@@ -98,7 +98,10 @@ fn read(cluster: &Cluster, options: &Fields<'_>) -> (Vec<String>, u64) {
         if page.get("more").is_none() {
             return (data, lost);
         }
-        page = cluster.cached(&over(options, &[("since", &page.attributes["cursor"])]));
+        page = cluster.cached(&with_defaults(
+            options,
+            &[("since", &page.attributes["cursor"])],
+        ));
     }
 }
 

@@ -262,7 +262,7 @@ fn store_events(cluster: &Cluster, name: &str) {
         ];
         tag(
             "subscription",
-            &over(&fields, &[("stream", "s"), ("since", "start")]),
+            &with_defaults(&fields, &[("stream", "s"), ("since", "start")]),
             "",
         )
     };

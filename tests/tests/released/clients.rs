@@ -22,7 +22,7 @@ fn column(cluster: &Cluster, build: Build, line: &str, field: &str) -> Vec<Strin
 
 fn every_command_works(client: Build, daemons: Build) {
     let cluster = Cluster::builder().configure();
-    cluster.install(daemons);
+    cluster.use_build(daemons);
     cluster.start_daemon(DIRECTORY, &[]);
     cluster.start_daemon(EVENTS, &[]);
     let run = |line: &str| output(cluster.ctl_of(client).args(line.split(' ')));
@@ -86,9 +86,9 @@ fn each_daemon_works_with_the_other_of_either_build() {
         [Build::Current, Build::Released],
     ] {
         let cluster = Cluster::builder().configure();
-        cluster.install(directory);
+        cluster.use_build(directory);
         cluster.start_daemon(DIRECTORY, &[]);
-        cluster.install(events);
+        cluster.use_build(events);
         cluster.start_daemon(EVENTS, &[]);
         let subscriber = Subscriber::start(&cluster, "qm");
         cluster.subscribe("qm", &[]);
@@ -176,7 +176,7 @@ fn the_released_client_does_not_see_a_down_location() {
 #[ignore = "needs the git history"]
 fn todays_client_says_what_the_released_daemons_lack() {
     let cluster = Cluster::builder().configure();
-    cluster.install(Build::Released);
+    cluster.use_build(Build::Released);
     cluster.start_daemon(DIRECTORY, &[]);
     cluster.start_daemon(EVENTS, &[]);
     for line in [

@@ -4,8 +4,8 @@ use sss_tests::*;
 
 use crate::state::{DAEMONS, check_promises, force_snapshot, state, work};
 
-fn replace(heads: &Heads, head: usize, build: Build) {
-    heads.all[head].install(build);
+fn replace(heads: &HeadNodes, head: usize, build: Build) {
+    heads.all[head].use_build(build);
     for daemon in DAEMONS {
         assert!(heads.all[head].terminate(daemon).success());
         heads.all[head].start_daemon(daemon, &[]);
@@ -14,7 +14,7 @@ fn replace(heads: &Heads, head: usize, build: Build) {
 }
 
 /// Restarts leaders until both are on `head`.
-fn hand_over(heads: &Heads, head: usize) {
+fn hand_over(heads: &HeadNodes, head: usize) {
     for daemon in DAEMONS {
         while heads.leader(daemon) != head {
             let leader = &heads.all[heads.leader(daemon)];
@@ -25,7 +25,7 @@ fn hand_over(heads: &Heads, head: usize) {
     }
 }
 
-fn has_raised_the_format(heads: &Heads, daemon: &str) -> bool {
+fn has_raised_the_format(heads: &HeadNodes, daemon: &str) -> bool {
     heads
         .all
         .iter()
@@ -47,9 +47,9 @@ fn hold_exclusively(cluster: &Cluster) {
 #[ignore = "needs the git history, etcd and root"]
 fn replicas_of_both_builds_serve_together_whichever_leads() {
     in_own_network(|| {
-        let heads = Heads::configure(Cluster::builder());
+        let heads = HeadNodes::configure(Cluster::builder());
         for head in &heads.all {
-            head.install(Build::Released);
+            head.use_build(Build::Released);
         }
         heads.start_daemons();
         work(&heads.all[0], 1);
@@ -107,7 +107,7 @@ fn replicas_of_both_builds_serve_together_whichever_leads() {
         hand_over(&heads, 2);
         hold_exclusively(&heads.all[0]);
 
-        heads.all[2].install(Build::Released);
+        heads.all[2].use_build(Build::Released);
         for daemon in DAEMONS {
             assert!(heads.all[2].terminate(daemon).success());
             let said = heads.all[2].failed_start(daemon, &[]);

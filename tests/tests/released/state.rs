@@ -52,11 +52,11 @@ pub fn force_snapshot(cluster: &Cluster) {
 /// All that the daemons hold of [`work`].
 pub fn state(cluster: &Cluster) -> [Element; 3] {
     let all = |names: &'static str| names.split(' ').map(|name| (name, "*")).collect::<Vec<_>>();
-    let events = over(&all("msg data time seq received"), &[("component", "nsm")]);
+    let events = with_defaults(&all("msg data time seq received"), &[("component", "nsm")]);
     let mut state = [
         cluster.find(
             "*",
-            &over(&all("host protocol tier ttl meta"), &[("port", "1")]),
+            &with_defaults(&all("host protocol tier ttl meta"), &[("port", "1")]),
         ),
         cluster.ok(
             EVENTS,
@@ -93,7 +93,7 @@ pub fn check_promises(cluster: &Cluster, round: usize) {
 
 fn upgrade_keeps_everything(cluster: &Cluster, options: &[&str]) {
     let start = |build| {
-        cluster.install(build);
+        cluster.use_build(build);
         for daemon in DAEMONS {
             cluster.start_daemon(daemon, options);
             eventually("it leads", || cluster.metric(daemon, "sss_leader") == 1.0);

@@ -20,7 +20,7 @@ fn the_promises_hold_under_a_schedule_of_faults() {
 #[ignore = "needs root, iproute2 and etcd"]
 fn cursors_leases_marks_streams_and_batch_numbers_outlast_the_leaders() {
     in_own_network(|| {
-        let heads = Heads::start();
+        let heads = HeadNodes::start();
         let leaders = [DIRECTORY, EVENTS].map(|daemon| heads.leader(daemon));
         let head = &heads.all[(0..3).find(|place| !leaders.contains(place)).unwrap()];
         eventually("the directory can store marks and owners", || {
@@ -93,14 +93,14 @@ fn cursors_leases_marks_streams_and_batch_numbers_outlast_the_leaders() {
 #[ignore = "needs root, iproute2 and etcd"]
 fn a_paused_leader_writes_nothing_over_its_successor() {
     in_own_network(|| {
-        let heads = Heads::start();
+        let heads = HeadNodes::start();
         let place = heads.leader(EVENTS);
         let old = &heads.all[place];
         let mut link = heads.all[place].link(EVENTS);
         old.publish(["first"]);
         old.signal(EVENTS, Signal::STOP);
         link.send(add_events(&[], ["stale"])).unwrap();
-        let new = &heads.all[heads.leader_among(EVENTS, &Heads::others(place))];
+        let new = &heads.all[heads.leader_among(EVENTS, &HeadNodes::others(place))];
         new.publish(["second"]);
         old.signal(EVENTS, Signal::CONT);
 
@@ -122,9 +122,9 @@ fn a_paused_leader_writes_nothing_over_its_successor() {
 #[ignore = "needs root, iproute2 and etcd"]
 fn a_replica_that_is_cut_off_is_unavailable_and_never_stale_and_comes_back() {
     in_own_network(|| {
-        let heads = Heads::start();
+        let heads = HeadNodes::start();
         let leader = heads.leader(DIRECTORY);
-        for place in [Heads::others(leader)[0], leader] {
+        for place in [HeadNodes::others(leader)[0], leader] {
             let cut = &heads.all[place];
             let name = format!("while-{place}");
             let mut watcher = heads.all[place].link(EVENTS);
@@ -136,7 +136,8 @@ fn a_replica_that_is_cut_off_is_unavailable_and_never_stale_and_comes_back() {
                 ))
                 .unwrap();
             heads.set_partitioned(place, true);
-            heads.all[heads.leader_among(DIRECTORY, &Heads::others(place))].register(&name, &[]);
+            heads.all[heads.leader_among(DIRECTORY, &HeadNodes::others(place))]
+                .register(&name, &[]);
             cut.refused(
                 DIRECTORY,
                 request("get-location", &[("component", &name)]),
@@ -168,11 +169,11 @@ fn a_replica_that_is_cut_off_is_unavailable_and_never_stale_and_comes_back() {
 #[ignore = "needs root, iproute2 and etcd"]
 fn a_frozen_replica_does_not_act_on_what_it_knew_or_was_asked_before() {
     in_own_network(|| {
-        let heads = Heads::start();
+        let heads = HeadNodes::start();
         let leader = heads.leader(DIRECTORY);
         let location = |host| [("component", "pm"), ("host", host), ("port", "1")];
         let add = |host| request_with("add-location", &[("exclusive", "true")], &location(host));
-        for place in [Heads::others(leader)[0], leader] {
+        for place in [HeadNodes::others(leader)[0], leader] {
             let frozen = &heads.all[place];
             let mut link = heads.all[place].link(DIRECTORY);
             frozen.ok(DIRECTORY, add("first"));
@@ -180,7 +181,7 @@ fn a_frozen_replica_does_not_act_on_what_it_knew_or_was_asked_before() {
             link.send(add("late")).unwrap();
             // That is how long it takes a client to give up on it.
             std::thread::sleep(std::time::Duration::from_secs(4));
-            let other = &heads.all[heads.leader_among(DIRECTORY, &Heads::others(place))];
+            let other = &heads.all[heads.leader_among(DIRECTORY, &HeadNodes::others(place))];
             other.ok(DIRECTORY, request("del-location", &[("component", "pm")]));
             frozen.signal(DIRECTORY, Signal::CONT);
             assert_eq!(
@@ -197,9 +198,9 @@ fn a_frozen_replica_does_not_act_on_what_it_knew_or_was_asked_before() {
 #[ignore = "needs root, iproute2 and etcd"]
 fn a_change_that_a_partition_held_back_does_not_undo_a_later_one() {
     in_own_network(|| {
-        let heads = Heads::start();
+        let heads = HeadNodes::start();
         let leader = heads.leader(DIRECTORY);
-        let place = Heads::others(leader)[0];
+        let place = HeadNodes::others(leader)[0];
         let leader = &heads.all[leader];
         let follower = &heads.all[place];
         // This leaves a connection open, so the next request is handed to the kernel.

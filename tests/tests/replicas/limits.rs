@@ -68,11 +68,11 @@ fn the_largest_request_is_stored_whole_or_not_at_all() {
 fn etcd_stays_bounded_and_a_follower_that_slept_through_compactions_catches_up() {
     in_own_network(|| {
         let small_state = ["--cache-bytes", "8MiB", "--latest-bytes", "64KiB"];
-        let heads = Heads::configure_for_heavy_load(Cluster::builder().options(&small_state));
+        let heads = HeadNodes::configure_for_heavy_load(Cluster::builder().options(&small_state));
         heads.start_daemons();
         let place = heads.leader(EVENTS);
         let leader = &heads.all[place];
-        let followers = Heads::others(place).map(|place| &heads.all[place]);
+        let followers = HeadNodes::others(place).map(|place| &heads.all[place]);
         followers[0].signal(EVENTS, Signal::STOP);
         for round in 0..64 {
             if round == 48 {

@@ -37,7 +37,7 @@ fn a_restart_of_etcd_and_of_the_replica_is_not_taken_for_a_restore() {
 #[test]
 #[ignore = "needs root, iproute2 and etcd"]
 fn a_backup_under_load_holds_all_that_was_acknowledged_before_it() {
-    in_own_network(|| check_backup_under_load(&Heads::start().all[0], &[]));
+    in_own_network(|| check_backup_under_load(&HeadNodes::start().all[0], &[]));
 }
 
 #[test]
@@ -45,10 +45,10 @@ fn a_backup_under_load_holds_all_that_was_acknowledged_before_it() {
 fn a_follower_passes_a_backup_on_and_has_the_same_latest_events() {
     in_own_network(|| {
         let options = ["--cache-events", "10", "--latest-bytes", "4KiB"];
-        let heads = Heads::configure(Cluster::builder().options(&options));
+        let heads = HeadNodes::configure(Cluster::builder().options(&options));
         heads.start_daemons();
         let leader = heads.leader(EVENTS);
-        let follower = &heads.all[Heads::others(leader)[0]];
+        let follower = &heads.all[HeadNodes::others(leader)[0]];
         follower.publish(0..100);
         let latest = |head: &Cluster| head.cached(&[("latest", "true")]);
         let expected = latest(&heads.all[leader]);

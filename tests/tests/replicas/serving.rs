@@ -8,7 +8,7 @@ use sss_tests::*;
 #[ignore = "needs root, iproute2 and etcd"]
 fn a_change_through_any_replica_is_read_at_once_through_every_other() {
     in_own_network(|| {
-        let heads = Heads::start();
+        let heads = HeadNodes::start();
         let subscriber = Subscriber::start(&heads.all[1], "qm");
         heads.all[2].subscribe("qm", &[]);
         for round in 0..30 {
@@ -30,10 +30,10 @@ fn a_change_through_any_replica_is_read_at_once_through_every_other() {
 #[ignore = "needs root, iproute2 and etcd"]
 fn followers_serve_look_ups_and_watchers_by_themselves() {
     in_own_network(|| {
-        let heads = Heads::start();
+        let heads = HeadNodes::start();
         let [directory, events] = [DIRECTORY, EVENTS].map(|daemon| heads.leader(daemon));
         let leader = &heads.all[events];
-        let follower = &heads.all[Heads::others(events)[0]];
+        let follower = &heads.all[HeadNodes::others(events)[0]];
         let gets = |place: usize, daemon| {
             heads.all[place]
                 .admin(daemon, "/metrics")
@@ -58,7 +58,7 @@ fn followers_serve_look_ups_and_watchers_by_themselves() {
             ["news"]
         );
         assert_eq!(
-            heads.all[Heads::others(directory)[0]]
+            heads.all[HeadNodes::others(directory)[0]]
                 .find(EVENTS, &[])
                 .children
                 .len(),
@@ -75,7 +75,7 @@ fn followers_serve_look_ups_and_watchers_by_themselves() {
 #[ignore = "needs root, iproute2 and etcd"]
 fn status_and_the_page_say_who_leads() {
     in_own_network(|| {
-        let heads = Heads::start();
+        let heads = HeadNodes::start();
         let status: serde_json::Value =
             serde_json::from_str(&output(heads.all[0].ctl().args(["-o", "json", "status"])))
                 .unwrap();
@@ -98,7 +98,7 @@ fn status_and_the_page_say_who_leads() {
                     .collect::<Vec<_>>(),
                 roles
             );
-            let page = heads.all[Heads::others(leader)[0]]
+            let page = heads.all[HeadNodes::others(leader)[0]]
                 .admin(daemon, "/api/daemon")
                 .1;
             assert!(
@@ -113,7 +113,7 @@ fn status_and_the_page_say_who_leads() {
 #[ignore = "needs root, iproute2 and etcd"]
 fn access_rules_hold_through_a_follower_and_no_client_can_act_for_another() {
     in_own_network(|| {
-        let heads = Heads::configure(Cluster::builder().wires(&["ssl"]));
+        let heads = HeadNodes::configure(Cluster::builder().wires(&["ssl"]));
         let authority = heads.all[0].folder().join("authority");
         let ctl = |line: &str| {
             output(
@@ -155,7 +155,7 @@ fn access_rules_hold_through_a_follower_and_no_client_can_act_for_another() {
                 .unwrap();
             String::from_utf8([printed.stdout, printed.stderr].concat()).unwrap()
         };
-        let follower = Heads::others(leader)[0];
+        let follower = HeadNodes::others(leader)[0];
         assert!(
             !as_node(follower, "add-location|agent|--host=node|--port=1").contains("forbidden")
         );

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use futures_util::FutureExt;
-use sss_tests::Mishap;
+use sss_tests::ProxyFault;
 
 use crate::support::*;
 
@@ -21,9 +21,9 @@ async fn they_keep_their_place_among_other_messages_through_faults(site: &Site) 
     let server = serving(&builder).await;
     let (proxy, url) = site.proxy(&server).await;
     let client = connected(&builder.max_message_size(300), &url).await;
-    [Mishap::Cut, Mishap::Flip, Mishap::Cut]
+    [ProxyFault::Cut, ProxyFault::Flip, ProxyFault::Cut]
         .into_iter()
-        .for_each(|mishap| proxy.plan(100_001, mishap));
+        .for_each(|mishap| proxy.inject_after(100_001, mishap));
     let message = |number: usize| {
         let plain = Message::new(pattern(number, number % 300));
         if number.is_multiple_of(1000) {
@@ -47,7 +47,7 @@ async fn they_keep_their_place_among_other_messages_through_faults(site: &Site) 
         }
         assert_no_more(receiver, sender).await;
     }
-    assert_eq!(proxy.mishaps_left(), 0);
+    assert_eq!(proxy.pending_faults(), 0);
 }
 
 async fn a_slow_peer_holds_their_sender_at_its_window(site: &Site) {

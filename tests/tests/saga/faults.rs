@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use futures_util::{FutureExt, future::join_all};
-use sss_tests::Mishap;
+use sss_tests::ProxyFault;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket};
 
@@ -23,7 +23,7 @@ on_back_ends!([sss, tcp, udp]: a_dead_server_is_given_up);
 on_back_ends!([tcp]: strangers_do_not_disturb_a_server);
 on_back_ends!([udp]: datagrams_arrive_whole_and_once_or_not_at_all);
 
-async fn survive(site: &Site, mishap: Mishap, places: &[usize]) {
+async fn survive(site: &Site, mishap: ProxyFault, places: &[usize]) {
     // On sss:// the proxy has another name, which would be another group.
     let topologies = TOPOLOGIES
         .into_iter()
@@ -33,27 +33,29 @@ async fn survive(site: &Site, mishap: Mishap, places: &[usize]) {
         let server = serving(&builder).await;
         let (proxy, url) = site.proxy(&server).await;
         let client = connected(&builder, &url).await;
-        places.iter().for_each(|bytes| proxy.plan(*bytes, mishap));
+        places
+            .iter()
+            .for_each(|bytes| proxy.inject_after(*bytes, mishap));
         let sizes = [[100; 500].as_slice(), &[2 * MIB], &[100; 500]].concat();
         tokio::join!(
             transfer(&client, &server, &sizes),
             transfer(&server, &client, &sizes)
         );
-        assert_eq!(proxy.mishaps_left(), 0);
+        assert_eq!(proxy.pending_faults(), 0);
     }))
     .await;
 }
 
 async fn a_link_cut_in_mid_message_resumes_with_no_loss_and_no_repeat(site: &Site) {
-    survive(site, Mishap::Cut, &[3, 3, 20_001, MIB / 2, MIB]).await;
+    survive(site, ProxyFault::Cut, &[3, 3, 20_001, MIB / 2, MIB]).await;
 }
 
 async fn a_corrupted_byte_is_sent_again(site: &Site) {
-    survive(site, Mishap::Flip, &[5, MIB / 2, MIB]).await;
+    survive(site, ProxyFault::Flip, &[5, MIB / 2, MIB]).await;
 }
 
 async fn a_silent_connection_is_replaced(site: &Site) {
-    survive(site, Mishap::Stall, &[MIB]).await;
+    survive(site, ProxyFault::Stall, &[MIB]).await;
 }
 
 async fn unverified_lets_a_corrupted_byte_through(site: &Site) {
@@ -63,7 +65,7 @@ async fn unverified_lets_a_corrupted_byte_through(site: &Site) {
     let server = serving(&builder).await;
     let (proxy, url) = site.proxy(&server).await;
     let client = connected(&builder, &url).await;
-    proxy.plan(5000, Mishap::Flip);
+    proxy.inject_after(5000, ProxyFault::Flip);
     client.send(vec![0; 10_000]).await.unwrap();
     assert_eq!(
         next(&server)

@@ -2,7 +2,7 @@
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use sss_tests::{Cluster, Mishap};
+use sss_tests::{Cluster, ProxyFault};
 
 use crate::support::*;
 
@@ -27,9 +27,9 @@ async fn a_signed_message_must_not_change_on_its_way(site: &Site) {
     let server = serving(&builder).await;
     let (proxy, url) = site.proxy(&server).await;
     let client = connected(&builder, &url).await;
-    proxy.plan(20_000, Mishap::Flip);
+    proxy.inject_after(20_000, ProxyFault::Flip);
     transfer(&client, &server, &[10, 50_000, 10]).await;
-    assert_eq!(proxy.mishaps_left(), 0);
+    assert_eq!(proxy.pending_faults(), 0);
 }
 
 async fn an_encrypted_channel_must_show_no_plain_text(site: &Site) {

@@ -5,30 +5,29 @@ use std::os::unix::fs::MetadataExt;
 
 use super::gauges::Gauges;
 use super::plan::Plan;
-use crate::{Cluster, DIRECTORY, EVENTS, Etcd, Heads, add_events, eventually, output};
+use crate::{Cluster, DAEMONS, DIRECTORY, EVENTS, Etcd, HeadNodes, add_events, memory_kib, output};
 
-const DAEMONS: [&str; 2] = [DIRECTORY, EVENTS];
 const MIB: f64 = (1 << 20) as f64;
 
-pub(super) enum Site {
-    Alone(Box<Cluster>),
-    Replicated(Box<Heads>),
+pub(super) enum Testbed {
+    Single(Box<Cluster>),
+    Replicated(Box<HeadNodes>),
 }
 
-impl Site {
-    pub(super) fn alone(plan: &Plan) -> Self {
+impl Testbed {
+    pub(super) fn single(plan: &Plan) -> Self {
         let cluster = Cluster::builder().configure();
         cluster.start_daemon(DIRECTORY, &[]);
         cluster.start_daemon(EVENTS, &[&cache_option(plan)]);
-        Self::Alone(cluster.into())
+        Self::Single(cluster.into())
     }
 
     pub(super) fn replicated(plan: &Plan) -> Self {
         // The short form shares its machine with other tests.
         let heads = if plan.is_long {
-            Heads::configure(Cluster::builder())
+            HeadNodes::configure(Cluster::builder())
         } else {
-            Heads::configure_for_heavy_load(Cluster::builder())
+            HeadNodes::configure_for_heavy_load(Cluster::builder())
         };
         seed(&heads.all[0], plan.seeds);
         for head in &heads.all {
@@ -36,18 +35,13 @@ impl Site {
             head.start_daemon(EVENTS, &[&cache_option(plan)]);
         }
         heads.wait_until_ready();
-        eventually("the format rises", || {
-            heads
-                .all
-                .iter()
-                .any(|head| head.has_raised_the_format(DIRECTORY))
-        });
+        heads.wait_for_current_format();
         Self::Replicated(heads.into())
     }
 
     pub(super) fn all(&self) -> Vec<&Cluster> {
         match self {
-            Self::Alone(cluster) => vec![cluster],
+            Self::Single(cluster) => vec![cluster],
             Self::Replicated(heads) => heads.all.iter().map(|head| &**head).collect(),
         }
     }
@@ -58,14 +52,14 @@ impl Site {
 
     pub(super) fn leader(&self, daemon: &str) -> &Cluster {
         match self {
-            Self::Alone(cluster) => cluster,
+            Self::Single(cluster) => cluster,
             Self::Replicated(heads) => &heads.all[heads.leader(daemon)],
         }
     }
 
     fn etcd(&self) -> Option<&Etcd> {
         match self {
-            Self::Alone(_) => None,
+            Self::Single(_) => None,
             Self::Replicated(heads) => Some(&heads.etcd),
         }
     }
@@ -98,15 +92,15 @@ impl Site {
             for daemon in DAEMONS {
                 let name = |figure| format!("{daemon} {head}, {figure}");
                 let pid = cluster.pid(daemon);
-                gauges.note(name("memory in MiB"), 6.0, resident_mib(pid));
-                gauges.note(name("open files"), 4.0, open_files(pid));
+                gauges.record(name("memory in MiB"), 6.0, resident_mib(pid));
+                gauges.record(name("open files"), 4.0, open_files(pid));
                 if self.etcd().is_none() {
-                    gauges.note(name("disk in MiB"), 1.0, disk_mib(cluster, daemon));
+                    gauges.record(name("disk in MiB"), 1.0, disk_mib(cluster, daemon));
                 }
             }
         }
         if let Some(keys) = self.etcd_metric("etcd_debugging_mvcc_keys_total") {
-            gauges.note("etcd, thousands of keys".into(), 5.0, keys as f64 / 1000.0);
+            gauges.record("etcd, thousands of keys".into(), 5.0, keys as f64 / 1000.0);
         }
         // The file grows in steps, and keeps what is free.
         for (name, slack, series) in [
@@ -122,7 +116,7 @@ impl Site {
             ),
         ] {
             if let Some(bytes) = self.etcd_metric(series) {
-                gauges.note(name.into(), slack, bytes as f64 / MIB);
+                gauges.record(name.into(), slack, bytes as f64 / MIB);
             }
         }
     }
@@ -154,9 +148,7 @@ fn seed(head: &Cluster, events: u64) {
 }
 
 fn resident_mib(pid: u32) -> f64 {
-    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-    let mut words = status.split_once("VmRSS:").unwrap().1.split_whitespace();
-    words.next().unwrap().parse::<f64>().unwrap() / 1024.0
+    memory_kib(pid, "VmRSS:") as f64 / 1024.0
 }
 
 fn open_files(pid: u32) -> f64 {

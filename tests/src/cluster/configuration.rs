@@ -7,13 +7,14 @@ use std::os::unix::fs::OpenOptionsExt;
 
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair};
 
-use crate::{Cluster, DIRECTORY, EVENTS, SECRET, tag};
+use super::Cluster;
+use crate::{DAEMONS, SECRET, tag};
 
 impl Cluster {
-    /// It lists both daemons on each of `hosts`.
-    pub(crate) fn write_configuration(&self, hosts: &[IpAddr]) {
+    /// Writes an `sss.conf` that lists both daemons on each of `hosts`, and the keys that it needs.
+    pub(super) fn write_configuration(&self, hosts: &[IpAddr]) {
         let mut entries = Vec::new();
-        for daemon in [DIRECTORY, EVENTS] {
+        for daemon in DAEMONS {
             for (host, wire) in hosts
                 .iter()
                 .flat_map(|host| self.wires.iter().map(move |wire| (host.to_string(), wire)))
@@ -51,15 +52,16 @@ impl Cluster {
         self.write("sss.key", &format!("{SECRET}\n"));
     }
 
-    /// Takes the files of a cluster that has not run yet.
-    pub(crate) fn copy_configuration(&self, other: &Self) {
+    /// Copies the files of a cluster that has not run yet.
+    pub(super) fn copy_configuration(&self, other: &Self) {
         for file in fs::read_dir(other.folder()).unwrap().flatten() {
             fs::copy(file.path(), self.folder().join(file.file_name())).unwrap();
         }
     }
 
     fn write_certificates(&self, hosts: &[IpAddr]) {
-        let (ca_key, host_key) = (KeyPair::generate().unwrap(), KeyPair::generate().unwrap());
+        let ca_key = KeyPair::generate().unwrap();
+        let host_key = KeyPair::generate().unwrap();
         let mut ca = CertificateParams::default();
         ca.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         ca.distinguished_name

@@ -12,24 +12,27 @@ use rand::Rng;
 use sss_wire::{Event, EventFilter, Paging, Received, Since};
 use tokio::task::JoinHandle;
 
-use super::{Change, Diary, History, Logged, Note, Stream, Time};
-use crate::*;
+use super::{Change, History, LoggedEvent, Observation, ObservationFile, Stream, Time};
+use crate::network::CLIENT_HOSTS;
+use crate::{
+    Answer, Cluster, ClusterBuilder, DAEMONS, DEADLINE, DIRECTORY, EVENTS, HeadNodes, Process,
+    Proxy, RUNTIME, Shim, Signal, Subscriber, WIRES, command, eventually, program, request,
+};
 
-/// Small, so that a stopped subscriber really loses events.
+/// The cache is small, so that a stopped subscriber really loses events.
 pub(super) const CACHE_EVENTS: usize = 4000;
-pub(super) const DAEMONS: [&str; 2] = [DIRECTORY, EVENTS];
 pub(super) const PUBLISHERS: [&str; 2] = ["publisher-1", "publisher-2"];
 pub(super) const SUBSCRIBERS: [&str; 4] = ["library-all", "library-odd", "raw-plain", "raw-named"];
 
-pub(super) struct Stage {
+pub(super) struct Testbed {
     actors: BTreeMap<&'static str, Process>,
-    diaries: BTreeMap<&'static str, Diary>,
+    observation_files: BTreeMap<&'static str, ObservationFile>,
     /// The proxy through which each daemon and subscriber is reached.
     proxies: BTreeMap<&'static str, Proxy>,
     shims: BTreeMap<&'static str, Shim>,
-    watched: Arc<Mutex<Vec<Logged>>>,
+    watched: Arc<Mutex<Vec<LoggedEvent>>>,
     watcher: Option<JoinHandle<()>>,
-    /// It takes every delivery and answers none, for the whole run.
+    /// This subscriber takes every delivery and answers none, for the whole run.
     _silent: Option<Subscriber>,
     /// The configuration of the actors.
     config: PathBuf,
@@ -38,7 +41,7 @@ pub(super) struct Stage {
     pub(super) history: History,
 }
 
-impl Stage {
+impl Testbed {
     pub(super) fn builder() -> ClusterBuilder {
         Cluster::builder().options(&[
             "--cache-events",
@@ -50,10 +53,11 @@ impl Stage {
 
     /// Starts one of each daemon, behind a proxy and on a disk that can fail.
     pub(super) fn set_up(has_history: bool) -> Self {
-        let history = ["--history=30d"];
-        let cluster = Self::builder()
-            .options(&history[..has_history.into()])
-            .configure();
+        let mut builder = Self::builder();
+        if has_history {
+            builder = builder.options(&["--history=30d"]);
+        }
+        let cluster = builder.configure();
         let host = cluster.client_host;
         let proxy_host = proxy_host(cluster.client_host);
         let direct = fs::read_to_string(cluster.config_path()).unwrap();
@@ -63,32 +67,28 @@ impl Stage {
             direct.replace(&host.to_string(), &proxy_host.to_string()),
         )
         .unwrap();
-        let mut stage = Self::new(cluster.into(), config, proxy_host);
-        stage.history.keeps_everything = has_history;
-        stage.shims = DAEMONS
+        let mut testbed = Self::new(cluster.into(), config, proxy_host);
+        testbed.history.keeps_everything = has_history;
+        testbed.shims = DAEMONS
             .into_iter()
-            .map(|daemon| (daemon, Shim::new(&stage.cluster, daemon)))
+            .map(|daemon| (daemon, Shim::new(&testbed.cluster, daemon)))
             .collect();
-        DAEMONS
-            .into_iter()
-            .for_each(|daemon| stage.add_proxy(daemon));
-        DAEMONS.into_iter().for_each(|daemon| stage.start(daemon));
-        stage.with_actors()
+        for daemon in DAEMONS {
+            testbed.add_proxy(daemon);
+        }
+        for daemon in DAEMONS {
+            testbed.start(daemon);
+        }
+        testbed.with_actors()
     }
 
     /// Uses replicas that are running.
-    pub(super) fn on(heads: &Heads) -> Self {
-        // Until then, the directory refuses marks and owners.
-        eventually("the format rises", || {
-            heads
-                .all
-                .iter()
-                .any(|head| head.has_raised_the_format(DIRECTORY))
-        });
+    pub(super) fn on(heads: &HeadNodes) -> Self {
+        heads.wait_for_current_format();
         Self::new(
             heads.all[0].clone(),
             heads.all[0].config_path(),
-            network::CLIENT_HOSTS[1].into(),
+            CLIENT_HOSTS[1].into(),
         )
         .with_actors()
     }
@@ -96,7 +96,7 @@ impl Stage {
     fn new(cluster: Arc<Cluster>, config: PathBuf, proxy_host: IpAddr) -> Self {
         Self {
             actors: BTreeMap::new(),
-            diaries: BTreeMap::new(),
+            observation_files: BTreeMap::new(),
             proxies: BTreeMap::new(),
             shims: BTreeMap::new(),
             watched: Arc::default(),
@@ -110,14 +110,14 @@ impl Stage {
     }
 
     fn with_actors(mut self) -> Self {
-        SUBSCRIBERS
-            .into_iter()
-            .for_each(|subscriber| self.add_proxy(subscriber));
+        for subscriber in SUBSCRIBERS {
+            self.add_proxy(subscriber);
+        }
         self.start_watcher();
         self.add_subscribers();
-        PUBLISHERS
-            .into_iter()
-            .for_each(|publisher| self.start(publisher));
+        for publisher in PUBLISHERS {
+            self.start(publisher);
+        }
         self
     }
 
@@ -139,12 +139,15 @@ impl Stage {
                 .env("SSS_LISTEN", format!("challenge://{}", self.address(name)));
             return self.cluster.start_command(name, &mut command);
         }
-        let diary = folder.join(format!("{name}.diary"));
-        self.diaries
+        let observation_file = folder.join(format!("{name}.observations"));
+        self.observation_files
             .entry(name)
-            .or_insert_with(|| Diary::open(&diary));
+            .or_insert_with(|| ObservationFile::open(&observation_file));
         let mut actor = command(program("examples/actor"), folder);
-        actor.env("SSS_CONF", proxied).arg(name).arg(diary);
+        actor
+            .env("SSS_CONF", proxied)
+            .arg(name)
+            .arg(observation_file);
         if SUBSCRIBERS.contains(&name) {
             actor.args([self.address(name).to_string(), self.proxy_host.to_string()]);
         }
@@ -165,8 +168,8 @@ impl Stage {
         }
     }
 
-    pub(super) fn cut_power(&self, daemon: &str, luck: f64, random: &mut impl Rng) {
-        self.shims[daemon].cut_power(&self.cluster, luck, random);
+    pub(super) fn cut_power(&self, daemon: &str, survival_chance: f64, random: &mut impl Rng) {
+        self.shims[daemon].cut_power(&self.cluster, survival_chance, random);
     }
 
     pub(super) fn fail_disk(&self, daemon: &str, failing: bool) {
@@ -196,30 +199,31 @@ impl Stage {
         });
     }
 
-    /// Brings the history up to date with the diaries.
-    pub(super) fn read_diaries(&mut self) {
-        for (name, diary) in &mut self.diaries {
+    /// Brings the history up to date with what the actors have written.
+    pub(super) fn read_observations(&mut self) {
+        for (name, observation_file) in &mut self.observation_files {
             match self.history.streams.get_mut(*name) {
-                Some(stream) => diary.read_on(&mut stream.notes),
-                None => diary.read_on(self.history.publishers.entry(name.to_string()).or_default()),
+                Some(stream) => observation_file.read_new(&mut stream.observations),
+                None => observation_file
+                    .read_new(self.history.publishers.entry(name.to_string()).or_default()),
             }
         }
     }
 
-    /// If the deadline passes, the checker says what was missing.
+    /// Waits until `done` holds or the deadline passes. The checker later says what was missing.
     pub(super) fn wait(&mut self, deadline: Instant, done: impl Fn(&History) -> bool) {
-        self.read_diaries();
+        self.read_observations();
         while !done(&self.history) && Instant::now() < deadline {
             std::thread::sleep(std::time::Duration::from_millis(10));
-            self.read_diaries();
+            self.read_observations();
         }
     }
 
     /// Ends the publishers, lets everything reach the subscribers, and ends those.
     pub(super) fn drain(&mut self) {
-        PUBLISHERS
-            .into_iter()
-            .for_each(|publisher| self.kill(publisher));
+        for publisher in PUBLISHERS {
+            self.kill(publisher);
+        }
         // The directory announces in order, and streams deliver in order, so these two markers come last.
         self.cluster.register("last", &[]);
         eventually("the directory has announced everything", || {
@@ -232,32 +236,32 @@ impl Stage {
                 &[("component", "schedule"), ("msg", "odd"), ("data", "end")],
             ),
         );
-        let is_end =
-            |(_, note): &(Time, Note)| matches!(note, Note::Received(data, _) if data == "end");
+        let is_end = |(_, observation): &(Time, Observation)| matches!(observation, Observation::Received(data, _) if data == "end");
         self.wait(Instant::now() + DEADLINE, |history| {
             history
                 .streams
                 .values()
-                .all(|stream| stream.notes.iter().rev().any(is_end))
+                .all(|stream| stream.observations.iter().rev().any(is_end))
         });
         self.wait_for_watcher();
-        SUBSCRIBERS
-            .into_iter()
-            .for_each(|subscriber| self.kill(subscriber));
-        let is_event =
-            |(_, note): &(Time, Note)| matches!(note, Note::Acknowledged(Change::Event(_)));
+        for subscriber in SUBSCRIBERS {
+            self.kill(subscriber);
+        }
+        let is_event = |(_, observation): &(Time, Observation)| {
+            matches!(observation, Observation::Acknowledged(Change::Event(_)))
+        };
         assert!(
             self.history
                 .publishers
                 .values()
-                .all(|notes| notes.iter().any(is_event)),
+                .all(|observations| observations.iter().any(is_event)),
             "a history with no event proves nothing"
         );
     }
 
     /// Adds what the daemons hold now to the history.
     pub(super) fn into_history(mut self) -> History {
-        self.read_diaries();
+        self.read_observations();
         self.history.watched = self.watched.lock().clone();
         let paging = Paging::since(Since::Start).with_limit(1000);
         self.history.cached = self.read(paging);
@@ -298,7 +302,7 @@ impl Stage {
         held
     }
 
-    fn read(&self, mut paging: Paging) -> Vec<Logged> {
+    fn read(&self, mut paging: Paging) -> Vec<LoggedEvent> {
         let client = self.cluster.client();
         let mut events = Vec::new();
         loop {
@@ -318,10 +322,10 @@ impl Stage {
             .iter()
             .position(|subscriber| *subscriber == name)
         {
-            // The ports of the wires that this cluster does not use.
-            Some(place) => (
+            // Subscribers take the ports of the wires that this cluster does not use.
+            Some(index) => (
                 self.cluster.client_host,
-                self.cluster.address(EVENTS, WIRES[1 + place]).port(),
+                self.cluster.address(EVENTS, WIRES[1 + index]).port(),
             )
                 .into(),
             None => self.cluster.address(name, "challenge"),
@@ -367,24 +371,26 @@ impl Stage {
             self.history.streams.insert(name.into(), stream);
             self.start(name);
             eventually("it has subscribed", || {
-                self.read_diaries();
+                self.read_observations();
                 self.history.streams[name]
-                    .notes
+                    .observations
                     .iter()
-                    .any(|(_, note)| *note == Note::Started)
+                    .any(|(_, observation)| *observation == Observation::Started)
             });
         }
     }
 }
 
-impl Drop for Stage {
+impl Drop for Testbed {
     fn drop(&mut self) {
-        self.watcher.iter().for_each(JoinHandle::abort);
+        if let Some(watcher) = &self.watcher {
+            watcher.abort();
+        }
     }
 }
 
-fn logged(event: &Event) -> Logged {
-    Logged {
+fn logged(event: &Event) -> LoggedEvent {
+    LoggedEvent {
         seq: event.seq().unwrap(),
         component: event.component().into(),
         msg: event.msg().into(),
@@ -392,7 +398,7 @@ fn logged(event: &Event) -> Logged {
     }
 }
 
-/// Test clusters never have 0 as their second number, so this address is free too.
+/// The address for the proxies of the cluster on `host`. No cluster has 0 as its second number.
 fn proxy_host(host: IpAddr) -> IpAddr {
     let IpAddr::V4(host) = host else {
         unreachable!("clusters are on IPv4")

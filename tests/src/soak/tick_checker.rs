@@ -11,13 +11,13 @@ pub(super) struct Tick {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Tally {
+pub(super) struct TickChecker {
     /// The number that is due from each publisher.
     next: [u64; PUBLISHERS],
     /// For a reader that joined late, whether a publisher's first tick may still be an earlier one.
     is_new: [bool; PUBLISHERS],
     last_seq: u64,
-    /// Whether it has just come back, and may get what it had not acknowledged.
+    /// Whether the reader has just come back, and may get what it had not acknowledged.
     may_repeat: bool,
     /// How many ticks may still be skipped, since they were reported lost.
     excused: u64,
@@ -27,8 +27,8 @@ pub(super) struct Tally {
     pub(super) gaps: u64,
 }
 
-impl Tally {
-    /// For a reader that had subscribed before each publisher sent the tick with this number.
+impl TickChecker {
+    /// Makes the checker for a reader that had subscribed before each publisher sent the tick with this number.
     pub(super) fn joining_by(next: [u64; PUBLISHERS]) -> Self {
         Self {
             next,
@@ -45,11 +45,11 @@ impl Tally {
         self.next.iter().all(|next| *next >= number)
     }
 
-    pub(super) fn note_return(&mut self) {
+    pub(super) fn record_return(&mut self) {
         self.may_repeat = true;
     }
 
-    pub(super) fn note_gap(&mut self, at_most: u64) {
+    pub(super) fn record_gap(&mut self, at_most: u64) {
         if !self.may_skip.contains(&true) {
             self.excused = 0;
         }
@@ -58,7 +58,7 @@ impl Tally {
         self.gaps += 1;
     }
 
-    pub(super) fn note(&mut self, tick: Tick) -> Result<(), Violation> {
+    pub(super) fn record(&mut self, tick: Tick) -> Result<(), Violation> {
         let Tick {
             seq,
             publisher,
@@ -74,14 +74,15 @@ impl Tally {
                 "{tick:?} came after seq {}, when {due} was due",
                 self.last_seq
             );
-            return Err((Promise::Ordered, evidence));
+            return Err(Violation::new(Promise::Ordered, evidence));
         }
         let skipped = number.saturating_sub(due);
         let may_skip = std::mem::take(&mut self.may_skip[publisher]);
-        if skipped > if may_skip { self.excused } else { 0 } {
+        let max_skipped = if may_skip { self.excused } else { 0 };
+        if skipped > max_skipped {
             let evidence =
                 format!("{skipped} ticks before {tick:?} never came, and were not reported");
-            return Err((Promise::NeverSilent, evidence));
+            return Err(Violation::new(Promise::NeverSilent, evidence));
         }
         self.excused -= skipped;
         self.next[publisher] = number + 1;
@@ -97,22 +98,25 @@ mod tests {
     use super::*;
 
     /// The promise that the first publisher's ticks break, each given as its seq and its number.
-    fn broken(tally: &mut Tally, ticks: &[(u64, u64)]) -> Option<Promise> {
-        let note = |&(seq, number): &(u64, u64)| {
-            tally
-                .note(Tick {
+    fn broken(checker: &mut TickChecker, ticks: &[(u64, u64)]) -> Option<Promise> {
+        let record = |&(seq, number): &(u64, u64)| {
+            checker
+                .record(Tick {
                     seq,
                     publisher: 0,
                     number,
                 })
                 .err()
         };
-        ticks.iter().find_map(note).map(|(promise, _)| promise)
+        ticks
+            .iter()
+            .find_map(record)
+            .map(|violation| violation.promise)
     }
 
     #[test]
     fn it_finds_disorder_repeats_and_silent_losses() {
-        let check = |ticks| broken(&mut Tally::default(), ticks);
+        let check = |ticks| broken(&mut TickChecker::default(), ticks);
         assert_eq!(check(&[(1, 0), (5, 1)]), None);
         assert_eq!(check(&[(5, 0), (1, 1)]), Some(Promise::Ordered));
         assert_eq!(check(&[(1, 0), (2, 0)]), Some(Promise::Ordered));
@@ -122,9 +126,9 @@ mod tests {
     #[test]
     fn a_report_excuses_one_loss_of_at_most_its_size() {
         let check = |ticks| {
-            let mut tally = Tally::default();
-            tally.note_gap(2);
-            broken(&mut tally, ticks)
+            let mut checker = TickChecker::default();
+            checker.record_gap(2);
+            broken(&mut checker, ticks)
         };
         assert_eq!(check(&[(3, 2)]), None);
         assert_eq!(check(&[(4, 3)]), Some(Promise::NeverSilent));
@@ -133,12 +137,12 @@ mod tests {
 
     #[test]
     fn a_reader_may_join_early_but_not_late_and_gets_repeats_only_on_its_return() {
-        let joined = || Tally::joining_by([5; PUBLISHERS]);
+        let joined = || TickChecker::joining_by([5; PUBLISHERS]);
         assert_eq!(broken(&mut joined(), &[(7, 6)]), Some(Promise::NeverSilent));
-        let mut tally = joined();
-        assert_eq!(broken(&mut tally, &[(5, 4), (6, 5)]), None);
-        tally.note_return();
-        assert_eq!(broken(&mut tally, &[(6, 5), (7, 6)]), None);
-        assert_eq!(broken(&mut tally, &[(7, 6)]), Some(Promise::Ordered));
+        let mut checker = joined();
+        assert_eq!(broken(&mut checker, &[(5, 4), (6, 5)]), None);
+        checker.record_return();
+        assert_eq!(broken(&mut checker, &[(6, 5), (7, 6)]), None);
+        assert_eq!(broken(&mut checker, &[(7, 6)]), Some(Promise::Ordered));
     }
 }

@@ -1,8 +1,15 @@
 //! Both daemons, as real processes on fresh state.
+//!
+//! A [`Cluster`] owns a temporary folder, a loopback address and the daemons' processes. No two
+//! clusters share any of these, so tests run side by side. Dropping it kills the daemons, and
+//! fails the test if one of them has panicked. Nearly every test starts here.
+
+mod builder;
+mod configuration;
 
 use std::collections::HashMap;
 use std::fs::{self, File};
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
 
@@ -10,35 +17,27 @@ use parking_lot::Mutex;
 use sss_wire::{Client, Config};
 use tempfile::TempDir;
 
-use crate::network::{CLIENT_HOSTS, Host};
+pub use self::builder::ClusterBuilder;
 use crate::{
-    Build, DIRECTORY, EVENTS, Element, Etcd, Link, Munged, Process, Signal, command, eventually,
+    Build, DAEMONS, EVENTS, Element, Etcd, Link, Munged, Process, Signal, command, eventually,
+    memory_kib,
 };
 
-/// The secret of every test cluster.
-pub const SECRET: &str = "a secret for tests";
 /// The built-in wires that need no other program. A cluster can have `munge` too.
 pub const WIRES: [&str; 6] = ["challenge", "basic", "memfrob", "http", "sssrmap", "ssl"];
-/// A port for each wire, and the admin port.
+/// A daemon has a port for each of [`WIRES`], one for `munge`, and its admin port.
 const PORTS_PER_DAEMON: u16 = WIRES.len() as u16 + 2;
-
-/// Describes a [`Cluster`].
-#[derive(Clone, Debug)]
-pub struct ClusterBuilder {
-    wires: Vec<&'static str>,
-    options: Vec<String>,
-}
 
 /// A configuration, and the daemons that run on it. If the test fails, their logs are printed.
 #[derive(Debug)]
 pub struct Cluster {
-    /// Each daemon, and then its hidden leader if it has one.
+    /// The processes under each daemon's name: the daemon, and then its hidden leader if it has one.
     daemons: Mutex<HashMap<String, Vec<Process>>>,
     /// The build that daemons are started from.
     build: Mutex<Build>,
     folder: TempDir,
     first_address: SocketAddr,
-    pub(crate) wires: Vec<&'static str>,
+    wires: Vec<&'static str>,
     options: Vec<String>,
     /// The words before a daemon's command, which put it on its host.
     wrapper: Vec<String>,
@@ -46,88 +45,7 @@ pub struct Cluster {
     pub(crate) client_host: IpAddr,
     /// With `SSS_TEST_ON_ETCD`, each daemon is a follower, and has a leader that no client knows.
     etcd: Option<Etcd>,
-    pub(crate) munged: Option<Munged>,
-}
-
-impl ClusterBuilder {
-    /// Has the daemons listen on these wires. The first, which [`Cluster::link`] uses, is `challenge` or `basic`.
-    pub fn wires(self, wires: &[&'static str]) -> Self {
-        Self {
-            wires: wires.to_vec(),
-            ..self
-        }
-    }
-
-    /// Gives these options to both daemons.
-    pub fn options(mut self, options: &[&str]) -> Self {
-        self.options
-            .extend(options.iter().map(|option| option.to_string()));
-        self
-    }
-
-    /// Writes the configuration, and starts nothing.
-    pub fn configure(self) -> Cluster {
-        let mut cluster = self.at(free_addresses());
-        cluster.write_configuration(&[cluster.client_host]);
-        cluster.etcd = std::env::var_os("SSS_TEST_ON_ETCD")
-            .map(|_| Etcd::start(cluster.client_host, None, &[]));
-        cluster
-    }
-
-    pub(crate) fn configure_head(
-        self,
-        hosts: &[Host],
-        place: usize,
-        first: Option<&Cluster>,
-    ) -> Cluster {
-        let mut cluster = self.at((hosts[place].address, 7000).into());
-        (cluster.wrapper, cluster.client_host) = (hosts[place].wrapper(), CLIENT_HOSTS[0].into());
-        match first {
-            Some(first) => cluster.copy_configuration(first),
-            None => cluster.write_configuration(
-                &hosts
-                    .iter()
-                    .map(|host| host.address.into())
-                    .collect::<Vec<_>>(),
-            ),
-        }
-        cluster
-    }
-
-    fn at(self, first_address: SocketAddr) -> Cluster {
-        let (Self { wires, options }, client_host) = (self, first_address.ip());
-        let folder = tempfile::Builder::new()
-            .prefix("sss-test-")
-            .tempdir()
-            .unwrap();
-        Cluster {
-            daemons: Mutex::default(),
-            build: Mutex::new(Build::Current),
-            folder,
-            first_address,
-            munged: wires
-                .contains(&"munge")
-                .then(|| Munged::start(1, None, &[])),
-            wires,
-            options,
-            wrapper: Vec::new(),
-            client_host,
-            etcd: None,
-        }
-    }
-
-    /// Starts both daemons.
-    pub fn start(self) -> Cluster {
-        let cluster = self.configure();
-        cluster.start_daemon(DIRECTORY, &[]);
-        cluster.start_daemon(EVENTS, &[]);
-        if cluster.etcd.is_some() {
-            for daemon in [DIRECTORY, EVENTS] {
-                eventually("the format rises", || cluster.has_raised_the_format(daemon));
-            }
-        }
-        cluster
-    }
+    munged: Option<Munged>,
 }
 
 impl Cluster {
@@ -138,10 +56,7 @@ impl Cluster {
 
     /// Starts to describe another kind of cluster.
     pub fn builder() -> ClusterBuilder {
-        ClusterBuilder {
-            wires: vec!["challenge"],
-            options: Vec::new(),
-        }
+        ClusterBuilder::new()
     }
 
     /// The folder that holds everything. A daemon's state is in the folder with its name.
@@ -171,11 +86,8 @@ impl Cluster {
             .chain(&["admin", "munge"])
             .position(|name| *name == wire)
             .unwrap() as u16;
-        (
-            self.first_address.ip(),
-            self.first_address.port() + u16::from(daemon == EVENTS) * PORTS_PER_DAEMON + offset,
-        )
-            .into()
+        let first_port = self.first_address.port() + u16::from(daemon == EVENTS) * PORTS_PER_DAEMON;
+        SocketAddr::new(self.first_address.ip(), first_port + offset)
     }
 
     /// `sss-ctl` on this cluster.
@@ -184,7 +96,7 @@ impl Cluster {
     }
 
     /// Has daemons start from `build` from now on.
-    pub fn install(&self, build: Build) {
+    pub fn use_build(&self, build: Build) {
         *self.build.lock() = build;
     }
 
@@ -200,7 +112,7 @@ impl Cluster {
         self.wrapped_command(daemon, &[])
     }
 
-    /// The same, as the last arguments of a `wrapper` that ends by becoming the daemon.
+    /// The command that runs a daemon through `wrapper`, which must end by executing its arguments.
     pub fn wrapped_command(&self, daemon: &str, wrapper: &[&str]) -> Command {
         let words: Vec<PathBuf> = self
             .wrapper
@@ -232,6 +144,13 @@ impl Cluster {
         self.start_command(daemon, self.daemon_command(daemon).args(options));
     }
 
+    /// Starts both daemons, and waits until they listen.
+    pub fn start_daemons(&self) {
+        for daemon in DAEMONS {
+            self.start_daemon(daemon, &[]);
+        }
+    }
+
     /// Starts `command` as a daemon, and waits until it listens.
     pub fn start_command(&self, daemon: &str, command: &mut Command) {
         let leader = self.etcd.as_ref().map(|_| self.start_hidden_leader(daemon));
@@ -248,10 +167,10 @@ impl Cluster {
     }
 
     fn start_hidden_leader(&self, daemon: &str) -> Process {
-        let (host, leaderships) = (self.client_host, || {
-            self.log(daemon).matches(" leads\n").count()
-        });
-        let (mut command, before) = (self.daemon_command(daemon), leaderships());
+        let host = self.client_host;
+        let leaderships = || self.log(daemon).matches(" leads\n").count();
+        let mut command = self.daemon_command(daemon);
+        let before = leaderships();
         let leader = self.spawn(
             daemon,
             command
@@ -295,7 +214,8 @@ impl Cluster {
 
     /// Kills a daemon with SIGKILL.
     pub fn kill(&self, daemon: &str) {
-        drop(self.daemons.lock().remove(daemon).expect("it is running"));
+        let processes = self.daemons.lock().remove(daemon).expect("it is running");
+        drop(processes);
     }
 
     /// Stops a daemon with SIGTERM.
@@ -316,9 +236,9 @@ impl Cluster {
 
     /// Sends a daemon a signal.
     pub fn signal(&self, daemon: &str, signal: Signal) {
-        self.daemons.lock()[daemon]
-            .iter()
-            .for_each(|process| process.signal(signal));
+        for process in &self.daemons.lock()[daemon] {
+            process.signal(signal);
+        }
     }
 
     /// A daemon's process id.
@@ -328,17 +248,7 @@ impl Cluster {
 
     /// The most memory that a daemon has had.
     pub fn peak_mib(&self, daemon: &str) -> usize {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.pid(daemon))).unwrap();
-        status
-            .split_once("VmHWM:")
-            .unwrap()
-            .1
-            .split_whitespace()
-            .next()
-            .unwrap()
-            .parse::<usize>()
-            .unwrap()
-            / 1024
+        memory_kib(self.pid(daemon), "VmHWM:") / 1024
     }
 
     /// The status and the body of a page on a daemon's admin port.
@@ -396,7 +306,7 @@ impl Cluster {
 
 impl Drop for Cluster {
     fn drop(&mut self) {
-        for daemon in [DIRECTORY, EVENTS] {
+        for daemon in DAEMONS {
             let log = self.log(daemon);
             if std::thread::panicking() {
                 eprintln!(
@@ -419,21 +329,4 @@ pub(crate) fn value_of_series(text: &str, series: &str) -> f64 {
         .unwrap_or_else(|| panic!("there is no {series} in {text}"))
         .parse()
         .unwrap()
-}
-
-/// A loopback address of the cluster's own, so that no other test takes a port while its daemon is down.
-fn free_addresses() -> SocketAddr {
-    loop {
-        let host = Ipv4Addr::new(
-            127,
-            rand::random_range(1..255),
-            rand::random(),
-            rand::random_range(1..255),
-        );
-        let first = rand::random_range(20_000..30_000);
-        if (first..first + 2 * PORTS_PER_DAEMON).all(|port| TcpListener::bind((host, port)).is_ok())
-        {
-            return (host, first).into();
-        }
-    }
 }
