@@ -1,24 +1,14 @@
 //! The memory that large messages take. These tests measure their process, so they have one to themselves.
 
 use saga_message::{Bytes, Endpoint, Timeout};
-use sss_tests::{Proxy, ProxyFault, eventually};
+use sss_tests::{Proxy, ProxyFault, eventually, memory_kib};
 use tokio::sync::Mutex;
 
 const GIB: usize = 1 << 30;
-static ALONE: Mutex<()> = Mutex::const_new(());
+static ONE_TEST_AT_A_TIME: Mutex<()> = Mutex::const_new(());
 
-fn memory(label: &str) -> usize {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap();
-    status
-        .split_once(label)
-        .unwrap()
-        .1
-        .split_whitespace()
-        .next()
-        .unwrap()
-        .parse::<usize>()
-        .unwrap()
-        << 10
+fn memory_bytes(label: &str) -> usize {
+    memory_kib(std::process::id(), label) << 10
 }
 
 async fn server() -> Endpoint {
@@ -30,7 +20,7 @@ async fn server() -> Endpoint {
 #[tokio::test]
 #[ignore = "needs over 2 GiB of memory"]
 async fn a_gigabyte_arrives_intact_with_one_copy_on_each_side() {
-    let _alone = ALONE.lock().await;
+    let _turn = ONE_TEST_AT_A_TIME.lock().await;
     let server = server().await;
     let client = Endpoint::point_to_point().build().unwrap();
     client
@@ -42,15 +32,15 @@ async fn a_gigabyte_arrives_intact_with_one_copy_on_each_side() {
     client.send(data.clone()).await.unwrap();
     assert!(server.recv(4 * sss_tests::DEADLINE).await.unwrap().data() == data);
     assert!(
-        memory("VmHWM:") < 2 * GIB + GIB / 16,
+        memory_bytes("VmHWM:") < 2 * GIB + GIB / 16,
         "{}",
-        memory("VmHWM:")
+        memory_bytes("VmHWM:")
     );
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn an_announced_size_reserves_no_memory() {
-    let _alone = ALONE.lock().await;
+    let _turn = ONE_TEST_AT_A_TIME.lock().await;
     let server = server().await;
     let client = Endpoint::point_to_point().build().unwrap();
     let proxy = Proxy::start(
@@ -63,14 +53,14 @@ async fn an_announced_size_reserves_no_memory() {
         .unwrap();
     // Zeroed pages take address space and nothing else, and address space is what a reservation would show in.
     let data = vec![0; GIB];
-    let before = memory("VmSize:");
+    let before = memory_bytes("VmSize:");
     // That is more than the sockets hold, so by then the server has read the announcement.
     proxy.inject_after(40 << 20, ProxyFault::Stall);
     client.send(data).await.unwrap();
     eventually("the start has arrived", || proxy.pending_faults() == 0);
     assert!(
-        memory("VmSize:") < before + GIB / 2,
+        memory_bytes("VmSize:") < before + GIB / 2,
         "{before} became {}",
-        memory("VmSize:")
+        memory_bytes("VmSize:")
     );
 }

@@ -4,14 +4,17 @@ use std::net::SocketAddr;
 
 use sss_tests::{Link, Process, WIRES, http, output};
 
-use crate::toolbox::{SSSLIB, Toolbox};
+use crate::testbed::{SSSLIB, Testbed};
 
 const SHARED: [&str; 4] = ["-Iinclude", "-Llib", "-lsss", "-pthread"];
 
-fn address(toolbox: &Toolbox) -> SocketAddr {
+fn address(testbed: &Testbed) -> SocketAddr {
     format!(
         "127.0.0.1:{}",
-        toolbox.0.find("greeter", &[("port", "*")]).column("port")[0]
+        testbed
+            .cluster
+            .find("greeter", &[("port", "*")])
+            .column("port")[0]
     )
     .parse()
     .unwrap()
@@ -19,24 +22,24 @@ fn address(toolbox: &Toolbox) -> SocketAddr {
 
 #[test]
 fn its_calls_keep_their_rules_on_every_wire() {
-    let toolbox = Toolbox::new();
-    let calls = toolbox.compile("cc", "tests/calls.c", &SHARED);
+    let testbed = Testbed::new();
+    let calls = testbed.compile("cc", "tests/calls.c", &SHARED);
     for wire in WIRES {
-        let status = Process::spawn(toolbox.command(&calls).arg(wire)).wait();
+        let status = Process::spawn(testbed.command(&calls).arg(wire)).wait();
         assert!(status.success(), "on {wire}: {status}");
     }
 }
 
 #[test]
 fn a_static_server_takes_the_habits_of_real_clients_and_turns_strangers_away() {
-    let toolbox = Toolbox::new();
-    let example = [toolbox.compile(
+    let testbed = Testbed::new();
+    let example = [testbed.compile(
         "cc",
         "examples/greeter.c",
         &["-Iinclude", "lib/libsss.a", "-lpthread", "-lm", "-ldl"],
     )];
-    let server = toolbox.serve(&example, "challenge");
-    let mut stranger = Link::connect(address(&toolbox)).unwrap();
+    let server = testbed.serve(&example, "challenge");
+    let mut stranger = Link::connect(address(&testbed)).unwrap();
     stranger.send("x".repeat(40)).unwrap();
     assert!(
         std::io::read_to_string(stranger.socket())
@@ -44,7 +47,7 @@ fn a_static_server_takes_the_habits_of_real_clients_and_turns_strangers_away() {
             .ends_with("\n0")
     );
     drop(stranger);
-    let mut link = Link::connect(address(&toolbox))
+    let mut link = Link::connect(address(&testbed))
         .unwrap()
         .authenticate()
         .unwrap();
@@ -58,28 +61,28 @@ fn a_static_server_takes_the_habits_of_real_clients_and_turns_strangers_away() {
         assert_eq!(link.ask(request).children[0].name, "é");
     }
     link.ask("<stop/>");
-    toolbox.await_stop(server);
-    assert!(toolbox.errors().contains("wrong secret"));
+    testbed.await_stop(server);
+    assert!(testbed.errors().contains("wrong secret"));
 
-    let server = toolbox.serve(&example, "http");
-    assert_eq!(http(address(&toolbox), "POST /other", "<a/>").0, 404);
+    let server = testbed.serve(&example, "http");
+    assert_eq!(http(address(&testbed), "POST /other", "<a/>").0, 404);
     assert_eq!(
-        http(address(&toolbox), "POST /greeter", "<stop/>"),
+        http(address(&testbed), "POST /greeter", "<stop/>"),
         (200, r#"<hello from="c"><stop/></hello>"#.into())
     );
-    toolbox.await_stop(server);
+    testbed.await_stop(server);
 }
 
 #[test]
 #[ignore = "needs valgrind and pkg-config"]
 fn the_example_is_clean_under_valgrind() {
-    let toolbox = Toolbox::new();
+    let testbed = Testbed::new();
     let flags = output(
-        toolbox
+        testbed
             .command("pkg-config")
             .args(["--cflags", "--libs", "sss"]),
     );
-    let greeter = toolbox.compile(
+    let greeter = testbed.compile(
         "cc",
         "examples/greeter.c",
         &flags.split_whitespace().collect::<Vec<_>>(),
@@ -89,11 +92,11 @@ fn the_example_is_clean_under_valgrind() {
         ("ssl", format!("{SSSLIB}/valgrind.supp")),
     ] {
         // The client could pick the directory's ssl location, so the clean run leaves that out.
-        let locations = std::fs::read_to_string(toolbox.0.config_path()).unwrap();
+        let locations = std::fs::read_to_string(testbed.cluster.config_path()).unwrap();
         let only = locations
             .lines()
             .filter(|line| !line.starts_with("<location ") || line.contains(wire));
-        std::fs::write(toolbox.path(wire), only.collect::<String>()).unwrap();
+        std::fs::write(testbed.path(wire), only.collect::<String>()).unwrap();
         let config = format!("SSS_CONF={wire}");
         let suppressions = format!("--suppressions={suppressions}");
         let example = [
@@ -107,11 +110,11 @@ fn the_example_is_clean_under_valgrind() {
             &greeter,
         ]
         .map(String::from);
-        let server = toolbox.serve(&example, wire);
+        let server = testbed.serve(&example, wire);
         assert_eq!(
-            toolbox.ask(&example, "<stop/>"),
+            testbed.ask(&example, "<stop/>"),
             "<hello from=\"c\"><stop/></hello>\n"
         );
-        toolbox.await_stop(server);
+        testbed.await_stop(server);
     }
 }

@@ -4,13 +4,13 @@ use std::fs;
 
 use sss_tests::{WIRES, output};
 
-use crate::toolbox::{SSSLIB, Toolbox};
+use crate::testbed::{SSSLIB, Testbed};
 
 /// The command of each language's example, by the name that it answers with.
-fn examples(toolbox: &Toolbox) -> [(&'static str, Vec<String>); 5] {
+fn examples(testbed: &Testbed) -> [(&'static str, Vec<String>); 5] {
     let flags = ["-Iinclude", "-Llib", "-lsss"];
     let jna = "/usr/share/java/jna.jar";
-    let mut javac = toolbox.command("javac");
+    let mut javac = testbed.command("javac");
     javac.args([
         "-Xlint:all",
         "-Werror",
@@ -32,11 +32,11 @@ fn examples(toolbox: &Toolbox) -> [(&'static str, Vec<String>); 5] {
     [
         (
             "c",
-            vec![toolbox.compile("cc", "examples/greeter.c", &flags)],
+            vec![testbed.compile("cc", "examples/greeter.c", &flags)],
         ),
         (
             "c++",
-            vec![toolbox.compile(
+            vec![testbed.compile(
                 "c++",
                 "examples/greeter.cpp",
                 &[&flags[..], &["-std=c++17"]].concat(),
@@ -44,7 +44,7 @@ fn examples(toolbox: &Toolbox) -> [(&'static str, Vec<String>); 5] {
         ),
         (
             "python",
-            vec![toolbox.python(), format!("{SSSLIB}/examples/greeter.py")],
+            vec![testbed.python(), format!("{SSSLIB}/examples/greeter.py")],
         ),
         (
             "perl",
@@ -67,10 +67,10 @@ fn examples(toolbox: &Toolbox) -> [(&'static str, Vec<String>); 5] {
 #[ignore = "needs g++, python3-venv, libffi-platypus-perl, a JDK, libjna-java, munge and root"]
 fn every_language_serves_every_other_and_reports_a_failure() {
     let wires = [&WIRES[..], &["munge"]].concat();
-    let toolbox = Toolbox::on(&wires);
-    let examples = examples(&toolbox);
+    let testbed = Testbed::on(&wires);
+    let examples = examples(&testbed);
     for (language, example) in &examples {
-        let failed = toolbox
+        let failed = testbed
             .command(&example[0])
             .args(&example[1..])
             .args(["ask", "<a/>"])
@@ -83,24 +83,22 @@ fn every_language_serves_every_other_and_reports_a_failure() {
         );
     }
     // Each server meets each client and each wire.
-    for (place, (language, example)) in examples.iter().enumerate() {
+    for (index, (language, example)) in examples.iter().enumerate() {
         for (turn, wire) in wires.iter().copied().enumerate() {
-            let (server, (asker, client)) = (
-                toolbox.serve(example, wire),
-                &examples[(place + turn) % examples.len()],
-            );
+            let server = testbed.serve(example, wire);
+            let (asker, client) = &examples[(index + turn) % examples.len()];
             for request in ["<é>𝄞</é>", "<stop/>"] {
                 let expected = format!("<hello from=\"{language}\">{request}</hello>\n");
-                assert_eq!(toolbox.ask(client, request), expected, "{asker} on {wire}");
+                assert_eq!(testbed.ask(client, request), expected, "{asker} on {wire}");
             }
-            toolbox.await_stop(server);
-            assert_eq!(toolbox.errors(), "", "{language} on {wire}");
+            testbed.await_stop(server);
+            assert_eq!(testbed.errors(), "", "{language} on {wire}");
             let name = match wire {
                 "munge" => "root",
                 "ssl" => "rcgen self signed cert",
                 _ => "",
             };
-            let printed = fs::read_to_string(toolbox.path("greeter.out")).unwrap();
+            let printed = fs::read_to_string(testbed.path("greeter.out")).unwrap();
             let greeting = format!("serving '{name}' at 127.0.0.1:");
             assert_eq!(
                 printed.matches(&greeting).count(),
@@ -114,11 +112,11 @@ fn every_language_serves_every_other_and_reports_a_failure() {
 #[test]
 #[ignore = "needs python3-venv"]
 fn the_wheel_passes_its_own_tests_in_a_fresh_environment() {
-    let toolbox = Toolbox::new();
-    let mut unittest = toolbox.command("timeout");
+    let testbed = Testbed::new();
+    let mut unittest = testbed.command("timeout");
     unittest.args([
         "120",
-        &toolbox.python(),
+        &testbed.python(),
         "-B",
         "-m",
         "unittest",
@@ -135,8 +133,8 @@ fn the_wheel_passes_its_own_tests_in_a_fresh_environment() {
         .split_once("```python\n")
         .unwrap();
     let printed = output(
-        toolbox
-            .command(toolbox.path("venv/bin/python"))
+        testbed
+            .command(testbed.path("venv/bin/python"))
             .args(["-c", guide.split_once("```").unwrap().0]),
     );
     assert!(
@@ -161,8 +159,8 @@ fn perl_runs_a_signals_handler_while_it_waits_for_a_message() {
         print $@;
         $library->SDRegister('mine', '', 80, 'http');
     "#;
-    let toolbox = Toolbox::new();
-    let mut perl = toolbox.command("timeout");
+    let testbed = Testbed::new();
+    let mut perl = testbed.command("timeout");
     perl.args([
         "40",
         "/usr/bin/perl",
@@ -173,7 +171,10 @@ fn perl_runs_a_signals_handler_while_it_waits_for_a_message() {
     ]);
     assert_eq!(output(&mut perl), "7\ninterrupted\n");
     assert_eq!(
-        toolbox.0.find("mine", &[("host", "*")]).column("host"),
+        testbed
+            .cluster
+            .find("mine", &[("host", "*")])
+            .column("host"),
         ["127.0.0.1"]
     );
 }

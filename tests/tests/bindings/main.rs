@@ -2,4 +2,4 @@
 
 mod c;
 mod languages;
-mod toolbox;
+mod testbed;

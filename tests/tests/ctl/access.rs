@@ -5,15 +5,15 @@ use std::fs;
 use sss_tests::{DIRECTORY, EVENTS, next_data};
 use sss_wire::{Component, Event, EventFilter, RefusalKind, Since};
 
-use crate::secured::{Secured, reload};
+use crate::secured::{SecuredCluster, reload};
 use crate::support::{Home, Terminal};
 
 const RULES: &str = "<access certificate='head' as='*'/> <access certificate='node[1-2]' as='agent-{certificate}' publish='health'/>";
 
 #[test]
 fn a_node_acts_under_its_own_names_and_no_other() {
-    let secured = Secured::start(RULES);
-    let head = &secured.0;
+    let secured = SecuredCluster::start(RULES);
+    let head = &secured.cluster;
     let node = secured.issue("node1");
     head.run("add-location scheduler --host head --port 1");
     head.run("add-subscription --notify scheduler --msg job");
@@ -70,11 +70,11 @@ fn a_node_acts_under_its_own_names_and_no_other() {
 
 #[test]
 fn a_certificate_that_no_rule_names_may_only_read_from_the_next_reload_on() {
-    let secured = Secured::start("");
+    let secured = SecuredCluster::start("");
     let viewer = secured.issue("viewer");
     viewer.run("add-event nsm down node1");
     secured.set_rules(RULES);
-    reload(&secured.0, "reloaded");
+    reload(&secured.cluster, "reloaded");
     for line in [
         "add-event nsm down node1",
         "add-location pm --host h --port 1",
@@ -87,7 +87,7 @@ fn a_certificate_that_no_rule_names_may_only_read_from_the_next_reload_on() {
     assert!(
         ["\"viewer\"", "\"other\""]
             .iter()
-            .all(|name| secured.0.log(EVENTS).contains(name))
+            .all(|name| secured.cluster.log(EVENTS).contains(name))
     );
     assert_eq!(
         viewer.column("get-events --component nsm", "data"),
@@ -97,9 +97,9 @@ fn a_certificate_that_no_rule_names_may_only_read_from_the_next_reload_on() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_cannot_pose_as_the_event_manager_to_a_subscriber() {
-    let secured = Secured::start(RULES);
+    let secured = SecuredCluster::start(RULES);
     let component = Component::builder("scheduler")
-        .client(&secured.0.client())
+        .client(&secured.cluster.client())
         .start()
         .await
         .unwrap();
@@ -108,7 +108,7 @@ async fn a_node_cannot_pose_as_the_event_manager_to_a_subscriber() {
         .await
         .unwrap();
     let cursor = secured
-        .0
+        .cluster
         .client()
         .watch(&[EventFilter::all()], Since::Now)
         .await
@@ -125,13 +125,13 @@ async fn a_node_cannot_pose_as_the_event_manager_to_a_subscriber() {
             .stdout
             .contains("forbidden")
     );
-    secured.0.run("add-event slurm job real");
+    secured.cluster.run("add-event slurm job real");
     assert_eq!(next_data(&mut events).await, "real");
 }
 
 #[tokio::test]
 async fn a_forbidden_event_fails_no_other_caller_of_its_client() {
-    let secured = Secured::start(RULES);
+    let secured = SecuredCluster::start(RULES);
     let node = secured.issue("node1");
     let client = node.client();
     let [allowed, forbidden] =
@@ -152,7 +152,7 @@ async fn a_forbidden_event_fails_no_other_caller_of_its_client() {
 
 #[tokio::test]
 async fn a_publisher_leaves_no_hole_and_says_where_to_go_on() {
-    let secured = Secured::start(RULES);
+    let secured = SecuredCluster::start(RULES);
     let node = secured.issue("node1");
     let mut publisher = node.client().publisher();
     // Each is large enough to be a batch.
@@ -183,7 +183,7 @@ async fn a_publisher_leaves_no_hole_and_says_where_to_go_on() {
 
 #[test]
 fn a_producer_id_belongs_to_the_certificate_that_used_it() {
-    let secured = Secured::start(RULES);
+    let secured = SecuredCluster::start(RULES);
     let nodes = [secured.issue("node1"), secured.issue("node2")];
     for _ in 0..2 {
         for (node, data) in nodes.iter().zip(["first", "second"]) {
@@ -192,23 +192,23 @@ fn a_producer_id_belongs_to_the_certificate_that_used_it() {
             );
             node.feed("send event-manager", batch).exits(0);
         }
-        secured.0.restart(EVENTS);
+        secured.cluster.restart(EVENTS);
     }
     assert_eq!(
-        secured.0.column("get-events --msg m", "data"),
+        secured.cluster.column("get-events --msg m", "data"),
         ["first", "second"]
     );
 }
 
 #[test]
 fn only_a_certificate_with_every_right_may_register_on_challenge() {
-    let secured = Secured::start(RULES);
+    let secured = SecuredCluster::start(RULES);
     let node = secured.issue("node1");
     for protocol in ["challenge", "CHALLENGE", "ssschallenge"] {
         let line = format!("add-location agent-node1 --host node1 --port 1 --protocol {protocol}");
         node.exits(1, &line)
             .says(&["(forbidden)", "challenge", "ssl"]);
-        secured.0.run(&line);
+        secured.cluster.run(&line);
     }
 }
 
@@ -221,7 +221,7 @@ async fn the_rules_in_the_docs_let_a_node_run_a_component_under_its_own_name() {
         let rules = page
             .lines()
             .filter(|line| line.trim().starts_with("<access "));
-        let secured = Secured::start(&rules.collect::<String>().replace("head1", "head"));
+        let secured = SecuredCluster::start(&rules.collect::<String>().replace("head1", "head"));
         let node = secured.issue("node001");
         let agent = Component::builder("agent-node001")
             .client(&node.client())
@@ -241,10 +241,10 @@ async fn the_rules_in_the_docs_let_a_node_run_a_component_under_its_own_name() {
 
 #[test]
 fn rules_that_would_lock_a_daemon_out_stop_its_start() {
-    let secured = Secured::configure("<access certificate='node1' as='agent'/>");
+    let secured = SecuredCluster::configure("<access certificate='node1' as='agent'/>");
     assert!(
         secured
-            .0
+            .cluster
             .failed_start(EVENTS, &[])
             .contains(r#"<access certificate="head" as="*"/>"#)
     );

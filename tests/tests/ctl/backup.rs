@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 
 use sss_tests::*;
 
-use crate::secured::Secured;
+use crate::secured::SecuredCluster;
 use crate::support::{Run, Terminal, directory};
 
 fn restore(cluster: &Cluster, daemon: &str) {
@@ -38,7 +38,9 @@ fn after_a_restore_no_cursor_stands_for_another_event() {
     let cluster = Cluster::start();
     check_restore(
         &cluster,
-        || drop(cluster.run("backup backup")),
+        || {
+            cluster.run("backup backup");
+        },
         || restore(&cluster, EVENTS),
     );
 }
@@ -100,14 +102,14 @@ fn it_is_private_overwrites_nothing_and_leaves_nothing_when_it_fails() {
 
 #[test]
 fn only_a_certificate_with_every_right_may_take_one() {
-    let secured = Secured::start(
+    let secured = SecuredCluster::start(
         "<access certificate='head' as='*'/> <access certificate='node1' as='agent'/>",
     );
     secured
         .issue("node1")
         .exits(1, "backup backup")
         .says(&["(forbidden)"]);
-    secured.0.run("backup backup");
+    secured.cluster.run("backup backup");
 }
 
 #[test]

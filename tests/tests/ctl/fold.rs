@@ -32,9 +32,9 @@ fn events_and_subscriptions_fold_their_data() {
         ["n[1-2]", "a,b"]
     );
     cluster.register("qm", &[]);
-    ["n7", "n8", "*"]
-        .into_iter()
-        .for_each(|data| drop(cluster.subscribe("qm", &[("data", data)])));
+    for data in ["n7", "n8", "*"] {
+        cluster.subscribe("qm", &[("data", data)]);
+    }
     assert_eq!(
         cluster.column("get-subscriptions --fold", "data"),
         ["*", "n[7-8]"]

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU16, Ordering};
 use serde_json::Value;
 use sss_tests::{Cluster, DIRECTORY, Signal, eventually, eventually_equal};
 
-use crate::secured::Secured;
+use crate::secured::SecuredCluster;
 use crate::support::{Run, Terminal, column, directory};
 
 /// Why the only location of `web` is down, or "up", or "absent".
@@ -58,10 +58,14 @@ fn a_url_passes_on_2xx_alone_and_a_silent_server_fails() {
     let served = status.clone();
     std::thread::spawn(move || {
         for mut socket in listener.incoming().flatten() {
-            drop(socket.read(&mut [0; 4096]));
+            let _ = socket.read(&mut [0; 4096]);
             match served.load(Ordering::Relaxed) {
-                SILENT => drop(socket.read(&mut [0])),
-                status => drop(write!(socket, "HTTP/1.0 {status} X\r\n\r\n")),
+                SILENT => {
+                    let _ = socket.read(&mut [0]);
+                }
+                status => {
+                    let _ = write!(socket, "HTTP/1.0 {status} X\r\n\r\n");
+                }
             }
         }
     });
@@ -143,10 +147,10 @@ fn maintenance_of_a_name_covers_its_address_and_outlasts_renewals() {
 
 #[test]
 fn a_mark_needs_the_right_to_every_name_that_it_could_cover() {
-    let secured = Secured::start(
+    let secured = SecuredCluster::start(
         "<access certificate='head' as='*'/> <access certificate='node1' as='agent-*'/>",
     );
-    let head = &secured.0;
+    let head = &secured.cluster;
     let node = secured.issue("node1");
     head.run("add-maintenance 10.0.0.1 --reason fans");
     for line in [

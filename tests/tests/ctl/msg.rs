@@ -112,10 +112,8 @@ fn a_channel_reaches_its_members_and_a_late_one_can_replay_it() {
 #[test]
 fn a_senders_names_cannot_leave_the_folder_or_replace_a_file() {
     let cluster = Cluster::builder().configure();
-    let (folder, (server, url)) = (
-        make_folder(&cluster, "in"),
-        serve(&cluster, "any:// --into in"),
-    );
+    let folder = make_folder(&cluster, "in");
+    let (server, url) = serve(&cluster, "any:// --into in");
     let sender = blocking::Endpoint::new(Endpoint::point_to_point()).unwrap();
     sender.connect(&url, DEADLINE).unwrap();
     for name in ["../escaped", ".profile", "\u{1b}[2J", "twin", "twin"] {
@@ -186,10 +184,8 @@ fn mistakes_have_their_exit_statuses() {
 #[ignore = "needs script, from bsdutils"]
 fn a_large_file_shows_a_progress_bar_on_a_terminal() {
     let cluster = Cluster::builder().configure();
-    let ((path, _), _folder) = (
-        make_file(&cluster, "large", 9_000_000),
-        make_folder(&cluster, "in"),
-    );
+    let (path, _) = make_file(&cluster, "large", 9_000_000);
+    let _folder = make_folder(&cluster, "in");
     let (server, url) = serve(&cluster, "any:// --into in");
     let mut script = command("script", cluster.folder());
     script
@@ -223,10 +219,8 @@ fn a_server_gets_the_channel_that_it_joined_before_its_first_peer() {
 #[test]
 fn an_idle_sender_holds_up_no_other_in_its_group() {
     let cluster = Cluster::start();
-    let (folder, (path, data)) = (
-        make_folder(&cluster, "in"),
-        make_file(&cluster, "large", 40_000_000),
-    );
+    let folder = make_folder(&cluster, "in");
+    let (path, data) = make_file(&cluster, "large", 40_000_000);
     let (_server, url) = serve(
         &cluster,
         "tcp://127.0.0.1 --topology publish-subscriber --into in",

@@ -6,7 +6,7 @@ use sss_tests::{Cluster, DIRECTORY, EVENTS, SECRET, eventually_equal, tag, withi
 use sss_wire::wire::{Connection, Wires};
 use sss_wire::{Component, Config};
 
-use crate::secured::{Holder, Secured, reload};
+use crate::secured::{CertificateHolder, SecuredCluster, reload};
 use crate::support::{Home, Run, Terminal};
 
 fn add_static(cluster: &Cluster, component: &str) {
@@ -31,8 +31,8 @@ fn add_static(cluster: &Cluster, component: &str) {
 /// etcd 11555: certificates were reloaded, and the CA was not.
 #[test]
 fn the_authority_the_certificate_and_static_locations_change_together_or_not_at_all() {
-    let secured = Secured::start("");
-    let cluster = &secured.0;
+    let secured = SecuredCluster::start("");
+    let cluster = &secured.cluster;
     let old = secured.issue("old");
     let new = secured.issue_from("successor", "new");
     let head = secured.issue_from("successor", "head");
@@ -46,7 +46,10 @@ fn the_authority_the_certificate_and_static_locations_change_together_or_not_at_
     secured.adopt(&old, &["host.pem", "host.key"]);
     reload(cluster, "not from an authority in the ca-file");
     secured.adopt(
-        &Holder(cluster, cluster.folder().join("successor")),
+        &CertificateHolder {
+            cluster,
+            folder: cluster.folder().join("successor"),
+        },
         &["host.pem", "host.key"],
     );
     reload(cluster, "not valid for name");
@@ -56,7 +59,7 @@ fn the_authority_the_certificate_and_static_locations_change_together_or_not_at_
     reload(cluster, "reloaded");
     assert_eq!(new.column("get-locations printer", "host"), ["h"]);
     new.run("status");
-    fs::copy(head.1.join("ca.pem"), old.1.join("ca.pem")).unwrap();
+    fs::copy(head.folder.join("ca.pem"), old.folder.join("ca.pem")).unwrap();
     old.exits(1, "status").says(&["refused our certificate"]);
     assert_eq!(cluster.metric(EVENTS, "sss_reload_failed"), 0.0);
     // The daemons still reach each other.
@@ -140,9 +143,9 @@ async fn the_secret_changes_with_no_failed_connection_and_no_signal_to_component
 
 #[test]
 fn a_certificate_that_is_only_for_clients_is_refused() {
-    let secured = Secured::start("");
-    let cluster = &secured.0;
-    let authority = secured.0.folder().join("authority");
+    let secured = SecuredCluster::start("");
+    let cluster = &secured.cluster;
+    let authority = secured.cluster.folder().join("authority");
     let read = |name| fs::read_to_string(authority.join(name)).unwrap();
     let issuer = rcgen::Issuer::from_ca_cert_pem(
         &read("ca.pem"),
@@ -199,14 +202,15 @@ fn the_reload_option_waits_for_the_outcome_and_withdrawn_secrets_are_cut_off() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_reload_closes_only_the_connections_of_an_authority_that_it_drops() {
-    let secured = Secured::start("");
-    let cluster = &secured.0;
+    let secured = SecuredCluster::start("");
+    let cluster = &secured.cluster;
     let old = secured.issue("old");
     let new = secured.issue_from("successor", "new");
-    let read = |holder: &Holder<'_>| fs::read_to_string(holder.1.join("ca.pem")).unwrap();
+    let read =
+        |holder: &CertificateHolder<'_>| fs::read_to_string(holder.folder.join("ca.pem")).unwrap();
     let only_new = read(&new);
     let both = read(&old) + &read(&new);
-    for folder in [cluster.folder(), &new.1] {
+    for folder in [cluster.folder(), &new.folder] {
         fs::write(folder.join("ca.pem"), &both).unwrap();
     }
     reload(cluster, "reloaded");

@@ -9,23 +9,27 @@ use sss_wire::{Client, Config};
 
 use crate::support::Terminal;
 
-/// Its daemons have the certificate `head`.
-pub struct Secured(pub Cluster);
+/// A cluster on `ssl` whose daemons have the certificate `head`.
+pub struct SecuredCluster {
+    pub cluster: Cluster,
+}
 
 /// The folder of one certificate, with a copy of the configuration.
-pub struct Holder<'a>(pub &'a Cluster, pub PathBuf);
+pub struct CertificateHolder<'a> {
+    pub cluster: &'a Cluster,
+    pub folder: PathBuf,
+}
 
-impl Secured {
+impl SecuredCluster {
     pub fn start(rules: &str) -> Self {
         let secured = Self::configure(rules);
-        [DIRECTORY, EVENTS]
-            .into_iter()
-            .for_each(|daemon| secured.0.start_daemon(daemon, &[]));
+        secured.cluster.start_daemons();
         secured
     }
 
     pub fn configure(rules: &str) -> Self {
-        let secured = Self(Cluster::builder().wires(&["ssl"]).configure());
+        let cluster = Cluster::builder().wires(&["ssl"]).configure();
+        let secured = Self { cluster };
         secured.adopt(
             &secured.issue_from("authority", "head"),
             &["ca.pem", "host.pem", "host.key"],
@@ -34,14 +38,14 @@ impl Secured {
         secured
     }
 
-    pub fn issue(&self, name: &str) -> Holder<'_> {
+    pub fn issue(&self, name: &str) -> CertificateHolder<'_> {
         self.issue_from("authority", name)
     }
 
-    /// The authority is made if it is new.
-    pub fn issue_from(&self, authority: &str, name: &str) -> Holder<'_> {
-        let cluster = &self.0;
-        let folder = self.0.folder().join(authority);
+    /// Issues a certificate from `authority`, which is made if it is new.
+    pub fn issue_from(&self, authority: &str, name: &str) -> CertificateHolder<'_> {
+        let cluster = &self.cluster;
+        let folder = self.cluster.folder().join(authority);
         let shown = folder.display();
         let host = cluster.address(EVENTS, "ssl").ip();
         if !folder.exists() {
@@ -51,40 +55,43 @@ impl Secured {
             "issue {name} --config {shown}/sss.conf --into {shown} --host {host} --host 127.0.0.1"
         ));
         fs::copy(cluster.config_path(), folder.join(name).join("sss.conf")).unwrap();
-        Holder(cluster, folder.join(name))
+        CertificateHolder {
+            cluster,
+            folder: folder.join(name),
+        }
     }
 
     /// Gives the daemons some of a holder's files.
-    pub fn adopt(&self, holder: &Holder<'_>, files: &[&str]) {
-        files.iter().for_each(|file| {
-            _ = fs::copy(holder.1.join(file), self.0.folder().join(file)).unwrap()
-        });
+    pub fn adopt(&self, holder: &CertificateHolder<'_>, files: &[&str]) {
+        for file in files {
+            fs::copy(holder.folder.join(file), self.cluster.folder().join(file)).unwrap();
+        }
     }
 
     pub fn set_rules(&self, rules: &str) {
-        let text = fs::read_to_string(self.0.config_path()).unwrap();
+        let text = fs::read_to_string(self.cluster.config_path()).unwrap();
         let kept: Vec<&str> = text
             .lines()
             .filter(|line| line.starts_with("<location") || line.starts_with("<wire"))
             .collect();
         fs::write(
-            self.0.config_path(),
+            self.cluster.config_path(),
             format!("{}\n{rules}\n</locations>", kept.join("\n")),
         )
         .unwrap();
     }
 }
 
-impl Holder<'_> {
+impl CertificateHolder<'_> {
     pub fn client(&self) -> Client {
-        Client::new(Config::load(self.1.join("sss.conf")).unwrap())
+        Client::new(Config::load(self.folder.join("sss.conf")).unwrap())
     }
 }
 
-impl Terminal for Holder<'_> {
+impl Terminal for CertificateHolder<'_> {
     fn bare_command(&self) -> Command {
-        let mut ctl = self.0.ctl();
-        ctl.env("SSS_CONF", self.1.join("sss.conf"));
+        let mut ctl = self.cluster.ctl();
+        ctl.env("SSS_CONF", self.folder.join("sss.conf"));
         ctl
     }
 }

@@ -97,7 +97,7 @@ fn a_mistake_is_reported_with_its_file_and_line_and_nothing_is_sent() {
     let component = Subscriber::start(&cluster, "pm");
     let file = home.path().join("job.xml");
     let unclosed = "\u{feff}<job>\r\n<task></job>";
-    for (content, place, cause) in [
+    for (content, position, cause) in [
         (unclosed.as_bytes().to_vec(), "job.xml, line 2", "task"),
         (
             unclosed.encode_utf16().flat_map(u16::to_le_bytes).collect(),
@@ -115,7 +115,7 @@ fn a_mistake_is_reported_with_its_file_and_line_and_nothing_is_sent() {
         home.write("job.xml", content);
         Run::start(cluster.command("send pm").arg(&file))
             .exits(1)
-            .says(&[place, cause]);
+            .says(&[position, cause]);
     }
     cluster
         .feed("send pm", "\nhello")

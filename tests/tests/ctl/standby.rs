@@ -12,7 +12,7 @@ use sss_tests::{Cluster, DIRECTORY, Proxy, Signal, eventually, eventually_equal,
 
 use crate::support::{Run, Terminal, configuration, directory};
 
-/// It holds a lock while any of its processes lives. `$0` is its number, and `$1` what it does on SIGTERM.
+/// This script holds a lock while any of its processes lives. `$0` is its number, and `$1` what it does on SIGTERM.
 const PROGRAM: &str = r#"
     exec 9>lock
     flock --nonblock 9 || { echo "$0" >>overlaps; exit 1; }
@@ -24,7 +24,7 @@ const PROGRAM: &str = r#"
 const ON_SIGTERM: [&str; 3] = ["exit", "sleep 0.4; exit", ""];
 
 /// A copy of the program, with its own way to the directory.
-struct Copy {
+struct Instance {
     number: usize,
     wrapper: Run,
     address: SocketAddr,
@@ -44,7 +44,7 @@ enum Fault {
     Maintenance,
 }
 
-impl Copy {
+impl Instance {
     fn start(cluster: &Cluster, number: usize, options: &str) -> Self {
         let target = cluster.address(DIRECTORY, "challenge");
         let proxy = Proxy::start(SocketAddr::new(target.ip(), 0), target);
@@ -87,15 +87,19 @@ fn wrap(cluster: &Cluster, number: usize, options: &str) -> Run {
 }
 
 /// The numbers of the copies that have written to this file, in order.
-fn noted(cluster: &Cluster, file: &str) -> Vec<usize> {
+fn numbers_in(cluster: &Cluster, file: &str) -> Vec<usize> {
     let text = fs::read_to_string(cluster.folder().join(file)).unwrap_or_default();
     text.lines().map(|line| line.parse().unwrap()).collect()
 }
 
 fn wait_for_turns(cluster: &Cluster, count: usize) {
     eventually("a copy takes its turn", || {
-        assert_eq!(noted(cluster, "overlaps"), [0; 0], "two copies ran at once");
-        noted(cluster, "turns").len() >= count
+        assert_eq!(
+            numbers_in(cluster, "overlaps"),
+            [0; 0],
+            "two copies ran at once"
+        );
+        numbers_in(cluster, "turns").len() >= count
     });
 }
 
@@ -107,7 +111,7 @@ fn three_standbys_never_run_at_once_under_a_schedule_of_faults() {
     let setting = |name| std::env::var(name).map_or(1, |value| value.parse().unwrap());
     let mut random = StdRng::seed_from_u64(setting("SSS_SEED"));
     let cluster = directory();
-    let mut copies = [0, 1, 2].map(|number| Copy::start(&cluster, number, OPTIONS));
+    let mut copies = [0, 1, 2].map(|number| Instance::start(&cluster, number, OPTIONS));
     let mut faults = [
         Kill,
         Terminate,
@@ -127,7 +131,7 @@ fn three_standbys_never_run_at_once_under_a_schedule_of_faults() {
         // Each fault comes at another point between two renewals.
         let delay = Duration::from_millis(random.random_range(0..700));
         sleep(delay);
-        let turns = noted(&cluster, "turns");
+        let turns = numbers_in(&cluster, "turns");
         let holder = &mut copies[turns[turns.len() - 1]];
         let takeover = || wait_for_turns(&cluster, turns.len() + 1);
         println!("{fault:?} while copy {} has its turn", holder.number);
@@ -162,7 +166,9 @@ fn three_standbys_never_run_at_once_under_a_schedule_of_faults() {
                 cluster.start_daemon(DIRECTORY, &[]);
                 takeover();
             }
-            Deletion => drop(cluster.run("del-location db")),
+            Deletion => {
+                cluster.run("del-location db");
+            }
             Maintenance => {
                 let host = format!("n{}", holder.number);
                 cluster.ok(
@@ -179,22 +185,22 @@ fn three_standbys_never_run_at_once_under_a_schedule_of_faults() {
         let printed = copy.wrapper.printed();
         assert_eq!(copy.wrapper.process.status(), None, "{printed:?}");
     }
-    println!("{} turns", noted(&cluster, "turns").len());
+    println!("{} turns", numbers_in(&cluster, "turns").len());
 }
 
 #[test]
 fn the_lock_shows_the_overlap_of_copies_that_are_not_exclusive() {
     let cluster = directory();
-    let _first = Copy::start(&cluster, 0, "");
+    let _first = Instance::start(&cluster, 0, "");
     wait_for_turns(&cluster, 1);
-    Copy::start(&cluster, 1, "").wrapper.exits(1);
-    assert_eq!(noted(&cluster, "overlaps"), [1]);
+    Instance::start(&cluster, 1, "").wrapper.exits(1);
+    assert_eq!(numbers_in(&cluster, "overlaps"), [1]);
 }
 
 #[test]
 fn a_failed_second_copy_leaves_the_first_alone_even_at_its_host_and_port() {
     let cluster = directory();
-    let mut first = Copy::start(&cluster, 0, "--exclusive");
+    let mut first = Instance::start(&cluster, 0, "--exclusive");
     wait_for_turns(&cluster, 1);
     wrap(&cluster, 0, "--exclusive")
         .exits(1)
@@ -212,13 +218,13 @@ fn a_failed_second_copy_leaves_the_first_alone_even_at_its_host_and_port() {
 
     first.terminate();
     cluster.register("db", &rival);
-    assert_eq!(noted(&cluster, "overlaps"), [0; 0]);
+    assert_eq!(numbers_in(&cluster, "overlaps"), [0; 0]);
 }
 
 #[test]
 fn a_restart_after_a_crash_does_not_wait_for_the_lease() {
     let cluster = directory();
-    let mut copy = Copy::start(&cluster, 0, "--exclusive --ttl 600");
+    let mut copy = Instance::start(&cluster, 0, "--exclusive --ttl 600");
     wait_for_turns(&cluster, 1);
     copy.wrapper.process.signal(Signal::KILL);
     copy.wrapper.process.wait();
@@ -229,7 +235,7 @@ fn a_restart_after_a_crash_does_not_wait_for_the_lease() {
 #[test]
 fn an_exclusive_program_that_is_cut_off_is_killed_and_run_exits_1() {
     let cluster = directory();
-    let mut copy = Copy::start(&cluster, 2, "--exclusive --ttl 3");
+    let mut copy = Instance::start(&cluster, 2, "--exclusive --ttl 3");
     wait_for_turns(&cluster, 1);
     copy.proxy = None;
     copy.wrapper.exits(1).says(&["may not be the only copy"]);
@@ -248,12 +254,12 @@ fn a_standby_whose_check_fails_hands_over() {
     .unwrap();
     let mode = std::os::unix::fs::PermissionsExt::from_mode(0o755);
     fs::set_permissions(cluster.folder().join("check"), mode).unwrap();
-    let _first = Copy::start(&cluster, 0, check);
+    let _first = Instance::start(&cluster, 0, check);
     eventually_equal(|| cluster.column("get-locations db", "host"), ["n0"]);
-    let _second = Copy::start(&cluster, 1, "--standby");
+    let _second = Instance::start(&cluster, 1, "--standby");
     fs::write(cluster.folder().join("broken"), "").unwrap();
     wait_for_turns(&cluster, 2);
-    assert_eq!(noted(&cluster, "turns"), [0, 1]);
+    assert_eq!(numbers_in(&cluster, "turns"), [0, 1]);
 }
 
 #[test]
@@ -262,10 +268,10 @@ fn a_standby_that_stays_broken_does_not_keep_a_later_turn() {
     let check = cluster.folder().join("check");
     std::os::unix::fs::symlink("/bin/true", &check).unwrap();
     let options = "--standby --check-interval 1 --check-failures 1 --check-command ./check";
-    let _broken = Copy::start(&cluster, 0, options);
+    let _broken = Instance::start(&cluster, 0, options);
     eventually_equal(|| cluster.column("get-locations db", "host"), ["n0"]);
     fs::remove_file(check).unwrap();
     wait_for_turns(&cluster, 2);
-    let _spare = Copy::start(&cluster, 1, "--standby");
+    let _spare = Instance::start(&cluster, 1, "--standby");
     eventually_equal(|| cluster.column("get-locations db", "host"), ["n1"]);
 }

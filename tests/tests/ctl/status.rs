@@ -4,7 +4,7 @@ use rcgen::{CertificateParams, Issuer, KeyPair};
 use serde_json::json;
 use sss_tests::{Cluster, DIRECTORY, EVENTS, Element, WIRES};
 
-use crate::secured::Secured;
+use crate::secured::SecuredCluster;
 use crate::support::{Terminal, column, configuration, directory};
 
 #[test]
@@ -95,17 +95,17 @@ fn the_wire_that_a_port_really_speaks_is_named() {
         let wrong = WIRES
             .into_iter()
             .filter(|wire| *wire != spoken && (*wire, spoken) != ("sssrmap", "admin"));
-        let places: Vec<_> = wrong
+        let wrong_locations: Vec<_> = wrong
             .map(|wire| (DIRECTORY, cluster.address(DIRECTORY, spoken), wire))
             .collect();
         let events = (EVENTS, cluster.address(EVENTS, "challenge"), "challenge");
         fs::write(
             cluster.config_path(),
-            configuration(&[&places[..], &[events]].concat()).replace("</locations>", ssl),
+            configuration(&[&wrong_locations[..], &[events]].concat()).replace("</locations>", ssl),
         )
         .unwrap();
         let mut rows = cluster.exits(1, "status -o json --timeout 4").json();
-        rows.as_array_mut().unwrap().truncate(places.len());
+        rows.as_array_mut().unwrap().truncate(wrong_locations.len());
         let problems = column(&rows, "problem");
         let named = if spoken == "admin" {
             "an admin port".into()
@@ -121,15 +121,16 @@ fn the_wire_that_a_port_really_speaks_is_named() {
 
 #[test]
 fn an_expired_certificate_or_an_unreadable_key_is_named() {
-    let secured = Secured::start("");
+    let secured = SecuredCluster::start("");
     let node = secured.issue("node1");
-    let read =
-        |name: &str| fs::read_to_string(secured.0.folder().join("authority").join(name)).unwrap();
+    let read = |name: &str| {
+        fs::read_to_string(secured.cluster.folder().join("authority").join(name)).unwrap()
+    };
     let authority =
         Issuer::from_ca_cert_pem(&read("ca.pem"), KeyPair::from_pem(&read("ca.key")).unwrap())
             .unwrap();
     let mut expired =
-        CertificateParams::new([secured.0.address(EVENTS, "ssl").ip().to_string()]).unwrap();
+        CertificateParams::new([secured.cluster.address(EVENTS, "ssl").ip().to_string()]).unwrap();
     expired.not_after = rcgen::date_time_ymd(2020, 2, 3);
     let expired = expired
         .signed_by(
@@ -137,17 +138,17 @@ fn an_expired_certificate_or_an_unreadable_key_is_named() {
             &authority,
         )
         .unwrap();
-    fs::write(node.1.join("host.pem"), expired.pem()).unwrap();
+    fs::write(node.folder.join("host.pem"), expired.pem()).unwrap();
     node.exits(1, "status")
         .says(&["host.pem expired on 2020-02-03", "sss-ctl issue"]);
 
     let viewer = secured.issue("viewer");
     secured.adopt(&node, &["host.pem", "host.key"]);
-    secured.0.restart(EVENTS);
+    secured.cluster.restart(EVENTS);
     viewer
         .exits(1, "status")
         .says(&["\"event-manager\"", "certificate has expired"]);
-    fs::remove_file(viewer.1.join("host.key")).unwrap();
+    fs::remove_file(viewer.folder.join("host.key")).unwrap();
     viewer
         .exits(1, "status")
         .says(&["host.key: cannot read the key"]);
@@ -155,19 +156,19 @@ fn an_expired_certificate_or_an_unreadable_key_is_named() {
 
 #[test]
 fn a_certificate_that_expires_soon_draws_a_warning() {
-    let secured = Secured::start("");
-    let folder = secured.0.folder().display();
-    secured.0.run(&format!(
+    let secured = SecuredCluster::start("");
+    let folder = secured.cluster.folder().display();
+    secured.cluster.run(&format!(
         "issue brief --days 7 --ca-key {folder}/authority/ca.key --into {folder}"
     ));
     fs::copy(
-        secured.0.config_path(),
-        secured.0.folder().join("brief/sss.conf"),
+        secured.cluster.config_path(),
+        secured.cluster.folder().join("brief/sss.conf"),
     )
     .unwrap();
     secured
-        .0
+        .cluster
         .run(&format!("status --config {folder}/brief/sss.conf"))
         .says(&["\"brief\"", "expires on"]);
-    assert_eq!(secured.0.run("status").stderr, "");
+    assert_eq!(secured.cluster.run("status").stderr, "");
 }

@@ -75,13 +75,13 @@ impl Printed {
     /// Checks that standard error holds each of `parts`.
     #[track_caller]
     pub fn says(self, parts: &[&str]) -> Self {
-        parts.iter().for_each(|part| {
+        for part in parts {
             assert!(
                 self.stderr.contains(part),
                 "{:?} lacks {part:?}",
                 self.stderr
-            )
-        });
+            );
+        }
         self
     }
 

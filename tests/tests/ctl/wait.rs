@@ -10,9 +10,9 @@ fn it_outwaits_a_directory_that_is_down_and_lists_what_it_found() {
     let pair = cluster.spawn("wait pm --count 2 -o json");
     let events = cluster.spawn("wait event-manager");
     cluster.start_daemon(DIRECTORY, &[]);
-    ["a", "b"]
-        .into_iter()
-        .for_each(|host| drop(cluster.register("pm", &[("host", host)])));
+    for host in ["a", "b"] {
+        cluster.register("pm", &[("host", host)]);
+    }
     assert_eq!(column(&pair.exits(0).json(), "host"), ["a", "b"]);
     cluster.start_daemon(EVENTS, &[]);
     events.exits(0);

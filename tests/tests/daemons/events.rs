@@ -133,10 +133,10 @@ fn copies_of_a_batch_that_arrive_together_are_stored_once() {
     let cluster = Cluster::start();
     let mut links: Vec<Link> = (0..8).map(|_| cluster.link(EVENTS)).collect();
     cluster.signal(EVENTS, Signal::STOP);
-    links.iter_mut().for_each(|link| {
+    for link in &mut links {
         link.send(add_events(&[("producer", "p"), ("batch", "1")], ["a"]))
-            .unwrap()
-    });
+            .unwrap();
+    }
     cluster.signal(EVENTS, Signal::CONT);
     assert!(
         links

@@ -32,7 +32,9 @@ fn the_tutorial_works_as_written() {
     for step in steps {
         match step.output {
             Some(shown) => eventually_equal(|| rows(&second.run(step.commands)), rows(shown)),
-            None => drop(second.run(step.commands)),
+            None => {
+                second.run(step.commands);
+            }
         }
     }
     // The last step has stopped all that the others started.

@@ -38,8 +38,8 @@ fn send_endlessly(cluster: &Cluster, wire: &str, start: &[u8], filler: &[u8]) ->
     std::thread::scope(|scope| {
         scope.spawn(move || (0..8192).try_for_each(|_| writer.write_all(&block)));
         let mut said = Vec::new();
-        drop(socket.read_to_end(&mut said));
-        drop(socket.shutdown(Shutdown::Both));
+        let _ = socket.read_to_end(&mut said);
+        let _ = socket.shutdown(Shutdown::Both);
         String::from_utf8_lossy(&said).into()
     })
 }
@@ -138,9 +138,9 @@ fn large_requests_that_never_finish_cannot_take_the_share_of_small_ones() {
     ]
     .concat();
     let mut links: Vec<Link> = (0..40).map(|_| cluster.link(DIRECTORY)).collect();
-    links
-        .iter()
-        .for_each(|link| drop(link.socket().write_all(&almost_all)));
+    for link in &links {
+        let _ = link.socket().write_all(&almost_all);
+    }
     assert_eq!(
         Element::parse(links[39].receive().unwrap()).get("type"),
         Some("unavailable")

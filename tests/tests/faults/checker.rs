@@ -155,7 +155,9 @@ fn the_checker_finds_what_was_acknowledged_or_seen_and_is_gone() {
     assert_breaks(&[Durable], |history| {
         acknowledge(history, Change::Subscription("s".into()))
     });
-    assert_breaks(&[Durable], |history| drop(history.cached.pop()));
+    assert_breaks(&[Durable], |history| {
+        history.cached.pop();
+    });
     assert_breaks(&[Durable], |history| {
         stream(history, "quick").observations.push(received(30, 5))
     });
@@ -206,10 +208,10 @@ fn the_checker_finds_disorder_and_a_number_used_twice() {
 #[test]
 fn the_checker_finds_a_missing_event_and_a_needless_repeat() {
     assert_breaks(&[Complete], |history| {
-        drop(stream(history, "quick").observations.remove(2))
+        stream(history, "quick").observations.remove(2);
     });
     assert_breaks(&[Complete], |history| {
-        drop(stream(history, "quick").observations.pop())
+        stream(history, "quick").observations.pop();
     });
     assert_breaks(&[Complete], |history| {
         stream(history, "quick").observations.push(received(30, 4))
@@ -226,7 +228,7 @@ fn the_checker_finds_a_missing_event_and_a_needless_repeat() {
 #[test]
 fn the_checker_finds_a_loss_that_is_unreported_understated_or_reported_late() {
     assert_breaks(&[NeverSilent], |history| {
-        drop(stream(history, "slow").observations.remove(0))
+        stream(history, "slow").observations.remove(0);
     });
     assert_breaks(&[NeverSilent], |history| {
         stream(history, "slow").observations[0].1 = Observation::Lost(1)
@@ -239,9 +241,9 @@ fn the_checker_finds_a_loss_that_is_unreported_understated_or_reported_late() {
 #[test]
 fn the_checker_finds_those_that_a_stalled_subscriber_held_up() {
     let delay = |observations: &mut Vec<(Time, Observation)>| {
-        observations
-            .iter_mut()
-            .for_each(|(time, _)| *time += 9 * SECOND)
+        for (time, _) in observations {
+            *time += 9 * SECOND;
+        }
     };
     assert_breaks(&[Isolated], |history| {
         delay(&mut stream(history, "quick").observations)

@@ -92,7 +92,7 @@ fn a_power_cut_in_the_middle_of_a_write_loses_nothing_acknowledged_and_keeps_req
         let found = stored_now();
         assert!(
             found == stored || found == [stored, torn].concat(),
-            "with luck {survival_chance} it has {} events",
+            "with a survival chance of {survival_chance} it has {} events",
             found.len()
         );
         stored = found;

@@ -114,7 +114,7 @@ fn received(cluster: &Cluster, data: &str) -> String {
     cluster.ok(EVENTS, get).column("received").remove(0)
 }
 
-/// Until later events are received in another millisecond than that with `data`.
+/// Waits until later events are received in another millisecond than that with `data`.
 fn wait_until_after(cluster: &Cluster, data: &str) {
     let tick = request(
         "add-event",
@@ -231,11 +231,11 @@ type Damage = fn(&Path);
 const DAMAGES: [(&str, Damage); 5] = [
     ("a byte of a row", |file| {
         let mut bytes = fs::read(file).unwrap();
-        let place = bytes
+        let offset = bytes
             .windows(64)
             .rposition(|text| text == [b'x'; 64])
             .unwrap();
-        bytes[place] = b'y';
+        bytes[offset] = b'y';
         fs::write(file, bytes).unwrap();
     }),
     ("a missing row", |file| {
@@ -273,8 +273,8 @@ fn damage_is_a_gap_for_reads_streams_and_backups_and_the_rest_is_served() {
         cluster.start_daemon(EVENTS, &options);
         let (data, lost) = read(&cluster, &[("since", "start")]);
         assert_eq!(data.len() as u64 + lost, 1000, "{name}");
-        let most = if index < 3 { 6 } else { 300 };
-        assert!((1..=most).contains(&lost), "{name}: {lost} are lost");
+        let max_lost = if index < 3 { 6 } else { 300 };
+        assert!((1..=max_lost).contains(&lost), "{name}: {lost} are lost");
         assert_eq!(data.last().unwrap(), "999", "{name}");
 
         let notify = format!("qm{index}");

@@ -21,11 +21,15 @@ fn contents(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
 fn stopped_event_manager(killed: bool) -> (Cluster, PathBuf) {
     let cluster = Cluster::builder().configure();
     cluster.start_daemon(EVENTS, &[]);
-    (0..20).for_each(|n| cluster.publish([format!("marker {n:0500}")]));
+    for n in 0..20 {
+        cluster.publish([format!("marker {n:0500}")]);
+    }
     assert!(cluster.terminate(EVENTS).success());
     if killed {
         cluster.start_daemon(EVENTS, &[]);
-        (20..40).for_each(|n| cluster.publish([n]));
+        for n in 20..40 {
+            cluster.publish([n]);
+        }
         cluster.kill(EVENTS);
     }
     let folder = cluster.folder().join(EVENTS);
@@ -112,7 +116,9 @@ fn damage_anywhere_in_the_frame_that_ends_the_last_write_but_one_stops_the_start
     for event_bytes in [10, 6000] {
         let cluster = Cluster::builder().configure();
         cluster.start_daemon(EVENTS, &[]);
-        (0..6).for_each(|n| cluster.publish([format!("{n:0event_bytes$}")]));
+        for n in 0..6 {
+            cluster.publish([format!("{n:0event_bytes$}")]);
+        }
         cluster.kill(EVENTS);
         let path = cluster.folder().join(EVENTS).join("journal.db-wal");
         let log = fs::read(&path).unwrap();
@@ -122,12 +128,12 @@ fn damage_anywhere_in_the_frame_that_ends_the_last_write_but_one_stops_the_start
             .filter(ends_a_write)
             .nth_back(1)
             .unwrap();
-        for place in (0..24).chain([2000]) {
-            edit(&path, |log| log[frame + place] ^= 0x80);
+        for offset in (0..24).chain([2000]) {
+            edit(&path, |log| log[frame + offset] ^= 0x80);
             let said = cluster.failed_start(EVENTS, &[]);
             assert!(
                 said.contains("journal.db-wal is damaged"),
-                "byte {place}: {said}"
+                "byte {offset}: {said}"
             );
             fs::write(&path, &log).unwrap();
         }
@@ -262,7 +268,9 @@ fn renewals_and_repeated_subscriptions_write_nothing() {
             !cluster.announcements("qm").is_empty()
         });
         let before = disk.syncs();
-        (0..100).for_each(|_| repeat());
+        for _ in 0..100 {
+            repeat();
+        }
         // The directory may still note that its announcement has arrived.
         assert!(
             disk.syncs() <= before + 1,

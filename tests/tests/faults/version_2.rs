@@ -97,9 +97,7 @@ fn a_history_and_latest_events_of_version_2_open_whole() {
 
 /// A backup has the latest events in its snapshot.
 fn write_history(cluster: &Cluster, folder: &Path) {
-    for daemon in [DIRECTORY, EVENTS] {
-        cluster.start_daemon(daemon, &[]);
-    }
+    cluster.start_daemons();
     let event = [
         ("component", "health"),
         ("msg", "node-down"),

@@ -189,10 +189,10 @@ fn answers_and_rubbish_get_no_answer_and_damaged_queries_do_no_harm() {
     }
     assert_eq!(receive(&socket).0.queries, good.queries);
     let whole = good.to_vec().unwrap();
-    for place in 4..whole.len() {
+    for offset in 4..whole.len() {
         for byte in [0, 1, 0x3f, 0xc0, 0xff] {
             let mut damaged = whole.clone();
-            damaged[place] = byte;
+            damaged[offset] = byte;
             socket.send(&damaged).unwrap();
             assert!(receive(&socket).1 <= 512);
         }

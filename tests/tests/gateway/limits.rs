@@ -9,7 +9,7 @@ use crate::streams::Stream;
 use crate::{HOT, assert_problem};
 
 const MIB: usize = 1 << 20;
-/// It leaves 96 connections, of which 84 may have a token, and 48 streams.
+/// This limit on open files leaves 96 connections, of which 84 may have a token, and 48 streams.
 const FEW_FILES: [&str; 4] = ["sh", "-c", r#"ulimit -n 128 && exec "$@""#, "sh"];
 
 /// A connection on which the head of a POST has been sent.
@@ -96,11 +96,12 @@ fn large_bodies_in_hand_refuse_more_of_their_kind_but_no_small_one() {
     eventually("there is no room", || {
         // One of these may itself be the one that finds no room.
         let mut socket = start_post(&gateway, &format!("Content-Length: {}", 16 * MIB));
-        drop(socket.write_all(&unfinished));
+        let _ = socket.write_all(&unfinished);
         held.push(socket);
         // Each would be cut off after a long pause.
-        held.iter_mut()
-            .for_each(|socket| drop(socket.write_all(b" ")));
+        for socket in &mut held {
+            let _ = socket.write_all(b" ");
+        }
         gateway.call("POST /v1/events", &large).0 == 503
     });
     assert_eq!(gateway.call("POST /v1/events", HOT).0, 201);

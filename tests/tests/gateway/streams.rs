@@ -85,8 +85,11 @@ fn a_stream_gives_its_backlog_and_then_live_events_with_no_hole_or_repeat() {
     let gateway = cluster.gateway();
     cluster.publish(0..10_000);
     std::thread::scope(|scope| {
-        scope
-            .spawn(|| (100..200).for_each(|batch| cluster.publish(batch * 100..(batch + 1) * 100)));
+        scope.spawn(|| {
+            for batch in 100..200 {
+                cluster.publish(batch * 100..(batch + 1) * 100);
+            }
+        });
         let mut all = Stream::open(&gateway, "component=nsm&since=start");
         let mut some = Stream::open(&gateway, "data=*999&since=1h");
         assert_eq!(all.take(20_000), numbers(0..20_000));
@@ -201,7 +204,9 @@ fn events_that_are_gone_are_a_gap() {
     cluster.start_daemon(EVENTS, &["--cache-events=10"]);
     let gateway = cluster.gateway();
     let cursor = cluster.cursor();
-    (0..100).for_each(|number| cluster.publish([number]));
+    for number in 0..100 {
+        cluster.publish([number]);
+    }
     let mut stream = Stream::resume(&gateway, "", &cursor);
     let (kind, gap) = stream.next_message().unwrap();
     assert_eq!((&*kind, &gap["lost"]), ("gap", &json!(90)));
@@ -255,7 +260,9 @@ fn many_streams_share_one_watch_and_are_forgotten_when_their_clients_go() {
     deliver(0);
     let reads = || cluster.metric(EVENTS, r#"sss_requests_total{verb="get"}"#);
     let before = reads();
-    (1..20).for_each(&mut deliver);
+    for data in 1..20 {
+        deliver(data);
+    }
     assert!(reads() - before < 100.0 && cluster.metric(EVENTS, "sss_connections") < 20.0);
     drop(streams);
     eventually_equal(|| gateway.metric("sss_gateway_streams"), 0.0);

@@ -14,8 +14,8 @@ enum Task {
 
 #[test]
 fn nine_mebibytes_of_high_bytes_are_sent_and_come_back() {
-    Site::run(Transport::Udp, async |site| {
-        let [sender, receiver] = site.group().await;
+    Testbed::run(Transport::Udp, async |testbed| {
+        let [sender, receiver] = testbed.group().await;
         let bytes = vec![0xff_u8; 9 * MIB];
         sender.send(receiver.rank(), &bytes).await.unwrap();
         assert!(next::<Vec<u8>>(&receiver).await == bytes);
@@ -24,8 +24,8 @@ fn nine_mebibytes_of_high_bytes_are_sent_and_come_back() {
 
 #[test]
 fn nested_bytes_cost_their_own_size_in_every_call() {
-    Site::run(Transport::Udp, async |site| {
-        let [root, worker] = site.group().await;
+    Testbed::run(Transport::Udp, async |testbed| {
+        let [root, worker] = testbed.group().await;
         let task = |bytes| Task::Hash {
             name: "image".into(),
             blocks: vec![vec![0xff; bytes / 2]; 2],
@@ -49,11 +49,11 @@ fn nested_bytes_cost_their_own_size_in_every_call() {
 
 #[test]
 fn a_participant_of_the_first_release_gets_bytes_as_it_knows_them_or_is_named() {
-    Site::run(Transport::Udp, async |site| {
+    Testbed::run(Transport::Udp, async |testbed| {
         // It stands in the directory with the four words that that release writes.
-        let current = site.builder().join().await.unwrap();
+        let current = testbed.builder().join().await.unwrap();
         let released = UdpSocket::bind("127.0.0.1:0").await.unwrap();
-        let client = site.cluster.client();
+        let client = testbed.cluster.client();
         let listed = client
             .get_locations(&[LocationFilter::all().component("grid/test")])
             .await;
@@ -63,11 +63,11 @@ fn a_participant_of_the_first_release_gets_bytes_as_it_knows_them_or_is_named() 
         let location = model.with(LocationField::SchemaVersion, &words).unwrap();
         let location = location.with(LocationField::Port, &port).unwrap();
         client
-            .add_locations(&[location.with_ttl(LONG).unwrap()])
+            .add_locations(&[location.with_ttl(ONE_HOUR).unwrap()])
             .await
             .unwrap();
 
-        let root = site.builder().join().await.unwrap();
+        let root = testbed.builder().join().await.unwrap();
         let refused = root.scatter(&vec![0xff_u8; 8 * MIB]).await.unwrap_err();
         assert!(refused.to_string().contains("upgrade rank 1"), "{refused}");
         root.scatter(&[0xff_u8; 8]).await.unwrap();

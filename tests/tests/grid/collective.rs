@@ -13,16 +13,16 @@ on_transports!(
     a_handler_takes_every_message_until_it_is_dropped,
 );
 
-async fn a_value_arrives_with_its_sender_and_the_wrong_type_is_an_error(site: &Site) {
-    let [first, second] = site.group().await;
+async fn a_value_arrives_with_its_sender_and_the_wrong_type_is_an_error(testbed: &Testbed) {
+    let [first, second] = testbed.group().await;
     assert!(second.try_receive().unwrap().is_none());
     let value = BTreeMap::from([("é\r\n.\r\n".to_owned(), vec![Some(1.5), None])]);
     first.send(second.rank(), &value).await.unwrap();
     let message = second.receive().await.unwrap();
-    let transport = if site.transport == Transport::Multicast {
+    let transport = if testbed.transport == Transport::Multicast {
         Transport::Udp
     } else {
-        site.transport
+        testbed.transport
     };
     assert_eq!(
         (message.sender(), message.transport()),
@@ -44,12 +44,12 @@ async fn a_value_arrives_with_its_sender_and_the_wrong_type_is_an_error(site: &S
     }
 }
 
-async fn one_value_reaches_everyone_and_their_answers_are_gathered(site: &Site) {
-    let [root, workers @ ..] = site.group::<4>().await;
+async fn one_value_reaches_everyone_and_their_answers_are_gathered(testbed: &Testbed) {
+    let [root, workers @ ..] = testbed.group::<4>().await;
     let mut status = root.scatter(&7).await.unwrap();
     for worker in &workers {
         let task = worker.receive().await.unwrap();
-        assert_eq!(task.transport(), site.transport);
+        assert_eq!(task.transport(), testbed.transport);
         worker
             .send(
                 task.sender(),
@@ -69,8 +69,8 @@ async fn one_value_reaches_everyone_and_their_answers_are_gathered(site: &Site) 
     );
 }
 
-async fn items_are_dealt_out_in_turn(site: &Site) {
-    let [root, first, second] = site.group().await;
+async fn items_are_dealt_out_in_turn(testbed: &Testbed) {
+    let [root, first, second] = testbed.group().await;
     let status = root.scatter_each(["a", "b", "c"]).await.unwrap();
     assert_eq!(
         (status.assignments(), status.missing().collect()),
@@ -95,8 +95,8 @@ async fn items_are_dealt_out_in_turn(site: &Site) {
     assert_eq!(next::<String>(&first).await, "only");
 }
 
-async fn a_gather_says_who_did_not_answer_and_leaves_other_messages(site: &Site) {
-    let [root, keen, late] = site.group().await;
+async fn a_gather_says_who_did_not_answer_and_leaves_other_messages(testbed: &Testbed) {
+    let [root, keen, late] = testbed.group().await;
     for _ in 0..2 {
         keen.send(root.rank(), "keen").await.unwrap();
     }
@@ -123,8 +123,8 @@ async fn a_gather_says_who_did_not_answer_and_leaves_other_messages(site: &Site)
     );
 }
 
-async fn a_large_message_arrives_whole_and_one_past_the_limit_is_refused(site: &Site) {
-    let [root, first, second] = site.group().await;
+async fn a_large_message_arrives_whole_and_one_past_the_limit_is_refused(testbed: &Testbed) {
+    let [root, first, second] = testbed.group().await;
     let refused = root
         .scatter_each(["small".into(), "x".repeat(16 * MIB)])
         .await
@@ -136,9 +136,11 @@ async fn a_large_message_arrives_whole_and_one_past_the_limit_is_refused(site: &
     root.flush().await.unwrap();
 }
 
-async fn a_handler_takes_every_message_until_it_is_dropped(site: &Site) {
-    let ([sender, receiver], (handled, mut seen)) =
-        (site.group().await, tokio::sync::mpsc::unbounded_channel());
+async fn a_handler_takes_every_message_until_it_is_dropped(testbed: &Testbed) {
+    let ([sender, receiver], (handled, mut seen)) = (
+        testbed.group().await,
+        tokio::sync::mpsc::unbounded_channel(),
+    );
     let subscription = receiver
         .subscribe(move |message| handled.send(message.decode::<u8>().unwrap()).unwrap())
         .unwrap();
@@ -156,8 +158,9 @@ async fn a_handler_takes_every_message_until_it_is_dropped(site: &Site) {
 #[test]
 fn a_slow_receiver_holds_its_sender_back_and_a_gather_still_gets_all_that_it_expects() {
     for transport in [Transport::Memory, Transport::Udp] {
-        Site::run(transport, async |site| {
-            let ([sender, receiver], value) = (site.group().await, "x".repeat(8 * MIB));
+        Testbed::run(transport, async |testbed| {
+            let [sender, receiver] = testbed.group().await;
+            let value = "x".repeat(8 * MIB);
             let mut sending = Box::pin(async {
                 for _ in 0..12 {
                     sender.send(receiver.rank(), &value).await.unwrap();
@@ -182,8 +185,9 @@ fn a_slow_receiver_holds_its_sender_back_and_a_gather_still_gets_all_that_it_exp
 
 #[test]
 fn a_scatter_ends_even_if_its_answers_fill_the_inbox_before_the_gather() {
-    Site::run(Transport::Memory, async |site| {
-        let ([root, worker], item) = (site.group().await, "x".repeat(8 * MIB));
+    Testbed::run(Transport::Memory, async |testbed| {
+        let [root, worker] = testbed.group().await;
+        let item = "x".repeat(8 * MIB);
         let echo = async {
             for _ in 0..20 {
                 worker
@@ -203,9 +207,12 @@ fn a_scatter_ends_even_if_its_answers_fill_the_inbox_before_the_gather() {
 
 #[test]
 fn a_leaver_gives_up_on_a_receiver_that_takes_nothing_and_names_it() {
-    Site::run(Transport::Udp, async |site| {
-        let [sender, _idle] =
-            join_all([site.builder().ttl(Duration::from_secs(3)), site.builder()]).await;
+    Testbed::run(Transport::Udp, async |testbed| {
+        let [sender, _idle] = join_all([
+            testbed.builder().ttl(Duration::from_secs(3)),
+            testbed.builder(),
+        ])
+        .await;
         let value = "x".repeat(8 * MIB);
         for _ in 0..9 {
             sender.send(1, &value).await.unwrap();

@@ -4,9 +4,9 @@ use crate::support::*;
 
 #[test]
 fn a_worker_that_computes_for_three_leases_stays_in_and_its_answer_is_gathered() {
-    Site::run(Transport::Udp, async |site| {
-        let root = site.builder().join().await.unwrap();
-        let _worker = site.spawn_participant(2, &["--compute", "6"]);
+    Testbed::run(Transport::Udp, async |testbed| {
+        let root = testbed.builder().join().await.unwrap();
+        let _worker = testbed.spawn_participant(2, &["--compute", "6"]);
         root.wait_for(1).await.unwrap();
         let mut status = root.scatter(&[7u8]).await.unwrap();
         let answers = root.gather(&mut status, DEADLINE).await.unwrap();
@@ -17,25 +17,28 @@ fn a_worker_that_computes_for_three_leases_stays_in_and_its_answer_is_gathered()
 
 #[test]
 fn the_lease_is_renewed_even_if_the_application_has_used_the_same_client() {
-    Site::run(Transport::Udp, async |site| {
-        let client = site.cluster.client();
-        let builder = site.builder().client(&client).ttl(Duration::from_secs(2));
+    Testbed::run(Transport::Udp, async |testbed| {
+        let client = testbed.cluster.client();
+        let builder = testbed
+            .builder()
+            .client(&client)
+            .ttl(Duration::from_secs(2));
         let grid = builder.join().await.unwrap();
         // That leaves it idle connections which only this thread's runtime can drive.
         futures_util::future::try_join_all((0..8).map(|_| client.find("grid/test")))
             .await
             .unwrap();
         std::thread::sleep(Duration::from_secs(5));
-        assert_eq!(site.cluster.find("grid/test", &[]).children.len(), 1);
+        assert_eq!(testbed.cluster.find("grid/test", &[]).children.len(), 1);
         grid.leave().await.unwrap();
     });
 }
 
 #[test]
 fn messages_and_news_flow_both_ways_while_a_thread_is_blocked() {
-    Site::run(Transport::Udp, async |site| {
-        let grid = site.builder().join().await.unwrap();
-        let worker = site.spawn_participant(2, &[]);
+    Testbed::run(Transport::Udp, async |testbed| {
+        let grid = testbed.builder().join().await.unwrap();
+        let worker = testbed.spawn_participant(2, &[]);
         grid.wait_for(1).await.unwrap();
         // It is larger than the window, so most of it goes after the call has returned.
         let task = vec![0xff_u8; MIB];
@@ -51,10 +54,10 @@ fn messages_and_news_flow_both_ways_while_a_thread_is_blocked() {
 
 #[test]
 fn a_participant_outlives_the_runtime_that_it_joined_on() {
-    Site::run(Transport::Udp, async |site| {
-        let builder = site.builder();
+    Testbed::run(Transport::Udp, async |testbed| {
+        let builder = testbed.builder();
         let moved = on_a_brief_runtime(async move { builder.join().await.unwrap() });
-        let other = site.builder().join().await.unwrap();
+        let other = testbed.builder().join().await.unwrap();
         other.send(moved.rank(), "still here").await.unwrap();
         assert_eq!(next::<String>(&moved).await, "still here");
         moved.leave().await.unwrap();

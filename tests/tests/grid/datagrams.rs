@@ -8,8 +8,8 @@ use tokio::net::UdpSocket;
 use crate::support::*;
 
 /// Makes those who join from now on send to the result, in the place of the participants that are there.
-async fn intercept(site: &Site) -> (UdpSocket, SocketAddr) {
-    let client = site.cluster.client();
+async fn intercept(testbed: &Testbed) -> (UdpSocket, SocketAddr) {
+    let client = testbed.cluster.client();
     let relay = UdpSocket::bind("127.0.0.1:0").await.unwrap();
     let real = client
         .delete_locations(&[LocationFilter::all().component("grid/test")])
@@ -34,19 +34,20 @@ async fn capture(relay: &UdpSocket, holding: &str) -> Vec<u8> {
     }
 }
 
-fn lasting(site: &Site, station: &Station) -> Builder {
-    site.builder()
+fn lasting(testbed: &Testbed, station: &Station) -> Builder {
+    testbed
+        .builder()
         .station(station)
         .ttl(Duration::from_secs(3600))
 }
 
 #[test]
 fn participants_that_share_a_listener_get_one_datagram() {
-    Site::run(Transport::Udp, async |site| {
+    Testbed::run(Transport::Udp, async |testbed| {
         let station = Station::separate();
-        let _neighbours = join_all([(); 3].map(|()| lasting(site, &station))).await;
-        let (relay, _) = intercept(site).await;
-        let root = site.builder().join().await.unwrap();
+        let _neighbours = join_all([(); 3].map(|()| lasting(testbed, &station))).await;
+        let (relay, _) = intercept(testbed).await;
+        let root = testbed.builder().join().await.unwrap();
         root.scatter_each(["item-a", "item-b", "item-c"])
             .await
             .unwrap();
@@ -68,11 +69,11 @@ fn participants_that_share_a_listener_get_one_datagram() {
 
 #[test]
 fn forged_replayed_and_foreign_datagrams_are_counted_and_dropped() {
-    Site::run(Transport::Udp, async |site| {
+    Testbed::run(Transport::Udp, async |testbed| {
         let station = Station::separate();
-        let receiver = lasting(site, &station).join().await.unwrap();
-        let (relay, address) = intercept(site).await;
-        let sender = site.builder().parm("newcomer").join().await.unwrap();
+        let receiver = lasting(testbed, &station).join().await.unwrap();
+        let (relay, address) = intercept(testbed).await;
+        let sender = testbed.builder().parm("newcomer").join().await.unwrap();
         relay
             .send_to(&capture(&relay, "newcomer").await, address)
             .await
@@ -98,9 +99,9 @@ fn forged_replayed_and_foreign_datagrams_are_counted_and_dropped() {
 
 #[test]
 fn messages_come_once_and_in_order_through_loss_and_doubling() {
-    Site::run(Transport::Udp, async |site| {
-        let receiver = lasting(site, &Station::separate()).join().await.unwrap();
-        let (relay, address) = intercept(site).await;
+    Testbed::run(Transport::Udp, async |testbed| {
+        let receiver = lasting(testbed, &Station::separate()).join().await.unwrap();
+        let (relay, address) = intercept(testbed).await;
         tokio::spawn(async move {
             for count in 0.. {
                 let datagram = capture(&relay, "").await;
@@ -109,7 +110,7 @@ fn messages_come_once_and_in_order_through_loss_and_doubling() {
                 }
             }
         });
-        let sender = site.builder().join().await.unwrap();
+        let sender = testbed.builder().join().await.unwrap();
         let value = |number: usize| {
             (
                 number,

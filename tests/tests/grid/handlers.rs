@@ -8,8 +8,8 @@ use crate::support::*;
 
 on_transports!(a_handler_that_panics_still_gets_the_later_messages);
 
-async fn a_handler_that_panics_still_gets_the_later_messages(site: &Site) {
-    let [sender, receiver] = site.group().await;
+async fn a_handler_that_panics_still_gets_the_later_messages(testbed: &Testbed) {
+    let [sender, receiver] = testbed.group().await;
     let (handled, mut seen) = tokio::sync::mpsc::unbounded_channel();
     let mut count = 0;
     let handler = move |_| {
@@ -26,8 +26,8 @@ async fn a_handler_that_panics_still_gets_the_later_messages(site: &Site) {
 
 #[test]
 fn messages_go_to_receive_again_once_the_runtime_of_a_handler_has_ended() {
-    Site::run(Transport::Udp, async |site| {
-        let [sender, receiver] = site.group().await;
+    Testbed::run(Transport::Udp, async |testbed| {
+        let [sender, receiver] = testbed.group().await;
         let clone = receiver.clone();
         let stale = on_a_brief_runtime(async move { clone.subscribe(drop).unwrap() });
         sender.send(receiver.rank(), &1).await.unwrap();
@@ -49,8 +49,8 @@ fn a_value_or_an_iterator_that_panics_sends_nothing_and_harms_no_later_call() {
         }
     }
 
-    Site::run(Transport::Udp, async |site| {
-        let [sender, receiver] = site.group().await;
+    Testbed::run(Transport::Udp, async |testbed| {
+        let [sender, receiver] = testbed.group().await;
         let send = sender.send(receiver.rank(), &Unwritable);
         assert!(AssertUnwindSafe(send).catch_unwind().await.is_err());
         let items = (0..3).inspect(|item| assert_ne!(*item, 2, "the iterator fails on purpose"));

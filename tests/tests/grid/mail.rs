@@ -6,10 +6,10 @@ use std::net::TcpStream;
 
 use crate::support::*;
 
-fn mails(site: &Site, user: &str) -> Vec<String> {
+fn mails(testbed: &Testbed, user: &str) -> Vec<String> {
     let folders = ["new", "cur"]
         .into_iter()
-        .flat_map(|part| fs::read_dir(site.cluster.folder().join("mail").join(user).join(part)));
+        .flat_map(|part| fs::read_dir(testbed.cluster.folder().join("mail").join(user).join(part)));
     folders
         .flatten()
         .flatten()
@@ -17,8 +17,8 @@ fn mails(site: &Site, user: &str) -> Vec<String> {
         .collect()
 }
 
-fn post(site: &Site, user: &str, mail: &str) {
-    let mut server = BufReader::new(TcpStream::connect((site.mail_host(), 10025)).unwrap());
+fn post(testbed: &Testbed, user: &str, mail: &str) {
+    let mut server = BufReader::new(TcpStream::connect((testbed.mail_host(), 10025)).unwrap());
     let recipient = format!("RCPT TO:<{user}@mail.test>");
     let data = format!("{}\r\n.", mail.trim_end().replace('\n', "\r\n"));
     for line in [
@@ -37,8 +37,8 @@ fn post(site: &Site, user: &str, mail: &str) {
 }
 
 /// The server admits one session at a time to a mailbox.
-fn lock_mailbox(site: &Site, user: &str) -> TcpStream {
-    let mut server = TcpStream::connect((site.mail_host(), 10110)).unwrap();
+fn lock_mailbox(testbed: &Testbed, user: &str) -> TcpStream {
+    let mut server = TcpStream::connect((testbed.mail_host(), 10110)).unwrap();
     write!(server, "USER {user}\r\nPASS secret\r\n").unwrap();
     for answer in BufReader::new(&server).lines().take(3).map(Result::unwrap) {
         assert!(answer.starts_with("+OK"), "{answer}");
@@ -49,16 +49,17 @@ fn lock_mailbox(site: &Site, user: &str) -> TcpStream {
 #[test]
 #[ignore = "needs root, dovecot-pop3d and opensmtpd"]
 fn both_kinds_of_tls_work_and_a_wrong_authority_or_password_fails_the_join() {
-    Site::run(Transport::Mail, async |site| {
-        let host = site.mail_host();
-        let authority = site.cluster.folder().join("ca.pem");
+    Testbed::run(Transport::Mail, async |testbed| {
+        let host = testbed.mail_host();
+        let authority = testbed.cluster.folder().join("ca.pem");
         let with = |user: &str, smtp: MailServer, pop3: MailServer, password| {
             let mail = Mail::new(
                 format!("{user}@mail.test"),
                 smtp.login(user, "secret"),
                 pop3.login(user, password),
             );
-            site.builder()
+            testbed
+                .builder()
                 .mail(mail.poll_every(Duration::from_millis(150)))
         };
         let [smtps, pop3s] = [10465, 10995].map(|port| MailServer::tls(&host, port));
@@ -93,31 +94,31 @@ fn both_kinds_of_tls_work_and_a_wrong_authority_or_password_fails_the_join() {
 #[test]
 #[ignore = "needs root, dovecot-pop3d and opensmtpd"]
 fn only_what_was_queued_is_deleted_from_a_shared_mailbox() {
-    Site::run(Transport::Mail, async |site| {
+    Testbed::run(Transport::Mail, async |testbed| {
         let station = Station::separate();
-        let idle = site
+        let idle = testbed
             .builder()
-            .mail(site.mail("shared").poll_every(Duration::from_secs(3600)))
+            .mail(testbed.mail("shared").poll_every(Duration::from_secs(3600)))
             .join()
             .await
             .unwrap();
-        let receiver = site
+        let receiver = testbed
             .builder()
             .station(&station)
-            .mail(site.mail("shared"))
+            .mail(testbed.mail("shared"))
             .join()
             .await
             .unwrap();
-        let sender = site.builder().join().await.unwrap();
-        until(|| receiver.destination_count() == 2 && mails(site, "shared").len() == 2).await;
+        let sender = testbed.builder().join().await.unwrap();
+        until(|| receiver.destination_count() == 2 && mails(testbed, "shared").len() == 2).await;
 
         // This keeps the receiver from taking the mail before it is copied.
-        let lock = lock_mailbox(site, "shared");
-        let others = mails(site, "shared");
+        let lock = lock_mailbox(testbed, "shared");
+        let others = mails(testbed, "shared");
         sender.send(receiver.rank(), "once").await.unwrap();
         let mut real = None;
         sss_tests::eventually("it is delivered", || {
-            real = mails(site, "shared")
+            real = mails(testbed, "shared")
                 .into_iter()
                 .find(|mail| !others.contains(mail));
             real.is_some()
@@ -147,18 +148,18 @@ fn only_what_was_queued_is_deleted_from_a_shared_mailbox() {
             &forged,
             &real,
         ] {
-            post(site, "shared", mail);
+            post(testbed, "shared", mail);
         }
         assert_eq!(next::<String>(&receiver).await, "once");
         until(|| {
             station.dropped().replayed == 1
                 && station.dropped().forged == 1
-                && mails(site, "shared").len() == 5
+                && mails(testbed, "shared").len() == 5
         })
         .await;
         sender.send(receiver.rank(), "again").await.unwrap();
         assert_eq!(next::<String>(&receiver).await, "again");
-        let left = mails(site, "shared");
+        let left = mails(testbed, "shared");
         assert!(
             others.iter().all(|mail| left.contains(mail))
                 && left.concat().contains("lunch")
@@ -178,10 +179,11 @@ fn only_what_was_queued_is_deleted_from_a_shared_mailbox() {
 #[test]
 #[ignore = "needs root, dovecot-pop3d and opensmtpd"]
 fn a_refused_recipient_is_a_failure_for_that_rank_alone_and_udp_still_reaches_it() {
-    Site::run(Transport::Mail, async |site| {
-        let [smtp, pop3] = [10025, 10110].map(|port| MailServer::plaintext(site.mail_host(), port));
-        let root = site.builder().join().await.unwrap();
-        let unreachable = site
+    Testbed::run(Transport::Mail, async |testbed| {
+        let [smtp, pop3] =
+            [10025, 10110].map(|port| MailServer::plaintext(testbed.mail_host(), port));
+        let root = testbed.builder().join().await.unwrap();
+        let unreachable = testbed
             .builder()
             .mail(Mail::new(
                 "bob@elsewhere.test",
@@ -191,7 +193,7 @@ fn a_refused_recipient_is_a_failure_for_that_rank_alone_and_udp_still_reaches_it
             .join()
             .await
             .unwrap();
-        let _reachable = site.builder().join().await.unwrap();
+        let _reachable = testbed.builder().join().await.unwrap();
         root.wait_for(2).await.unwrap();
         let status = root.scatter("task").await.unwrap();
         assert_eq!(
@@ -212,18 +214,19 @@ fn a_refused_recipient_is_a_failure_for_that_rank_alone_and_udp_still_reaches_it
 #[test]
 #[ignore = "needs root, dovecot-pop3d and opensmtpd"]
 fn mail_for_another_communicator_is_counted_once_and_left() {
-    Site::run(Transport::Mail, async |site| {
+    Testbed::run(Transport::Mail, async |testbed| {
         let station = Station::separate();
-        let grid = site
+        let grid = testbed
             .builder()
             .station(&station)
-            .mail(site.mail("ann"))
+            .mail(testbed.mail("ann"))
             .join()
             .await
             .unwrap();
-        post(site, "ann", "X-SSS-Grid: 00000000000000ff\n\nfor others");
+        post(testbed, "ann", "X-SSS-Grid: 00000000000000ff\n\nfor others");
         until(|| station.dropped().foreign > 0).await;
-        site.builder()
+        testbed
+            .builder()
             .join()
             .await
             .unwrap()
@@ -237,6 +240,6 @@ fn mail_for_another_communicator_is_counted_once_and_left() {
             ),
             ("later", 1)
         );
-        assert!(mails(site, "ann").concat().contains("for others"));
+        assert!(mails(testbed, "ann").concat().contains("for others"));
     });
 }

@@ -160,18 +160,18 @@ fn multipart(body: &str) -> String {
 }
 
 /// A sender, and a receiver whose mailbox is the mock's. The sender never looks into it.
-async fn pair(site: &Site, mail: &Mail) -> [Grid; 2] {
-    let never_reads = mail.clone().poll_every(LONG);
-    let receiver = site.builder().mail(mail.clone()).join().await.unwrap();
-    let sender = site.builder().mail(never_reads).join().await.unwrap();
+async fn pair(testbed: &Testbed, mail: &Mail) -> [Grid; 2] {
+    let never_reads = mail.clone().poll_every(ONE_HOUR);
+    let receiver = testbed.builder().mail(mail.clone()).join().await.unwrap();
+    let sender = testbed.builder().mail(never_reads).join().await.unwrap();
     [sender, receiver]
 }
 
 #[test]
 fn mail_arrives_in_whatever_transfer_encoding_a_relay_has_put_it() {
-    Site::run(Transport::Udp, async |site| {
+    Testbed::run(Transport::Udp, async |testbed| {
         let (mock, mail) = Mock::start().await;
-        let [sender, receiver] = pair(site, &mail).await;
+        let [sender, receiver] = pair(testbed, &mail).await;
         for rewrite in [seven_bit, quoted_printable, base64, multipart] {
             mock.0.lock().rewrite = Some(rewrite);
             // These have each kind of padding.
@@ -186,7 +186,7 @@ fn mail_arrives_in_whatever_transfer_encoding_a_relay_has_put_it() {
 
 #[test]
 fn a_refused_login_is_tried_once_and_a_busy_mailbox_again() {
-    Site::run(Transport::Udp, async |site| {
+    Testbed::run(Transport::Udp, async |testbed| {
         for refusal in [
             "[AUTH] Account is blocked",
             "[AUTH] locked",
@@ -194,14 +194,15 @@ fn a_refused_login_is_tried_once_and_a_busy_mailbox_again() {
         ] {
             let (mock, mail) = Mock::start().await;
             mock.0.lock().refusals = vec![refusal];
-            let error = site.builder().mail(mail).join().await.unwrap_err();
+            let error = testbed.builder().mail(mail).join().await.unwrap_err();
             assert!(error.to_string().contains(refusal), "{error}");
             assert_eq!(mock.0.lock().logins, 1);
         }
         let (mock, mail) = Mock::start().await;
         mock.0.lock().refusals = vec!["[IN-USE] busy", "maildrop already locked"];
-        site.builder()
-            .mail(mail.poll_every(LONG))
+        testbed
+            .builder()
+            .mail(mail.poll_every(ONE_HOUR))
             .join()
             .await
             .unwrap();
@@ -211,9 +212,9 @@ fn a_refused_login_is_tried_once_and_a_busy_mailbox_again() {
 
 #[test]
 fn a_login_that_is_refused_later_is_not_repeated_and_puts_the_participant_out() {
-    Site::run(Transport::Udp, async |site| {
+    Testbed::run(Transport::Udp, async |testbed| {
         let (mock, mail) = Mock::start().await;
-        let builder = site.builder().mail(mail);
+        let builder = testbed.builder().mail(mail);
         let grid = builder.clone().join().await.unwrap();
         mock.0.lock().refusals = vec!["never asked for", "[AUTH] expired", "[SYS/TEMP] later"];
         assert!(
@@ -228,9 +229,9 @@ fn a_login_that_is_refused_later_is_not_repeated_and_puts_the_participant_out() 
 
 #[test]
 fn a_send_by_mail_returns_by_its_timeout() {
-    Site::run(Transport::Udp, async |site| {
+    Testbed::run(Transport::Udp, async |testbed| {
         let (mock, mail) = Mock::start().await;
-        let [sender, receiver] = pair(site, &mail).await;
+        let [sender, receiver] = pair(testbed, &mail).await;
         mock.0.lock().never_confirms = true;
         let hasty = sender.with_timeout(Duration::from_millis(200));
         assert!(matches!(

@@ -16,10 +16,10 @@ fn ranks(grid: &Grid) -> Vec<Rank> {
     grid.destinations().iter().map(Participant::rank).collect()
 }
 
-async fn newcomers_and_leavers_are_announced_and_no_rank_comes_twice(site: &Site) {
-    let first = site.builder().ttl(LONG).join().await.unwrap();
+async fn newcomers_and_leavers_are_announced_and_no_rank_comes_twice(testbed: &Testbed) {
+    let first = testbed.builder().ttl(ONE_HOUR).join().await.unwrap();
     let mut changes = first.changes();
-    let second = site.builder().parm("<gpu/>").join().await.unwrap();
+    let second = testbed.builder().parm("<gpu/>").join().await.unwrap();
     assert!(
         matches!(changes.next().await.unwrap(), Change::Joined(one) if (one.rank(), one.parm()) == (1, "<gpu/>"))
     );
@@ -32,7 +32,8 @@ async fn newcomers_and_leavers_are_announced_and_no_rank_comes_twice(site: &Site
         (Some("<gpu/>"), vec![1], vec![0])
     );
     assert_eq!(
-        site.cluster
+        testbed
+            .cluster
             .find("grid/test", &[("meta", "<gpu/>"), ("ttl", "*")])
             .column("ttl"),
         ["15"]
@@ -42,20 +43,24 @@ async fn newcomers_and_leavers_are_announced_and_no_rank_comes_twice(site: &Site
     assert_eq!((first.destination_count(), first.parm(1)), (0, None));
     assert!(matches!(first.scatter_each([1]).await, Err(Error::Alone)));
 
-    let third = site.builder().ttl(LONG).join().await.unwrap();
+    let third = testbed.builder().ttl(ONE_HOUR).join().await.unwrap();
     assert_eq!(third.rank(), 2);
     assert!(matches!(changes.next().await.unwrap(), Change::Joined(one) if one.rank() == 2));
     third.leave().await.unwrap();
     assert!(matches!(changes.next().await.unwrap(), Change::Left(one) if one.rank() == 2));
     first.leave().await.unwrap();
     assert_eq!(
-        site.cluster.find("grid/*", &[("syntax", "glob")]).children,
+        testbed
+            .cluster
+            .find("grid/*", &[("syntax", "glob")])
+            .children,
         []
     );
 }
 
-async fn a_removed_participant_is_out_for_everyone_and_is_told(site: &Site) {
-    let [judge, culprit, witness] = join_all([(); 3].map(|()| site.builder().ttl(LONG))).await;
+async fn a_removed_participant_is_out_for_everyone_and_is_told(testbed: &Testbed) {
+    let [judge, culprit, witness] =
+        join_all([(); 3].map(|()| testbed.builder().ttl(ONE_HOUR))).await;
     let mut changes = culprit.changes();
     judge.remove(culprit.rank()).await.unwrap();
     assert!(
@@ -69,7 +74,7 @@ async fn a_removed_participant_is_out_for_everyone_and_is_told(site: &Site) {
     assert_eq!(
         (
             ranks(&judge),
-            site.cluster.find("grid/test", &[]).children.len()
+            testbed.cluster.find("grid/test", &[]).children.len()
         ),
         (vec![2], 2)
     );
@@ -79,58 +84,58 @@ async fn a_removed_participant_is_out_for_everyone_and_is_told(site: &Site) {
     ));
 }
 
-async fn a_crashed_participant_goes_with_its_lease(site: &Site) {
-    let root = site
+async fn a_crashed_participant_goes_with_its_lease(testbed: &Testbed) {
+    let root = testbed
         .builder()
         .ttl(Duration::from_secs(3))
         .join()
         .await
         .unwrap();
-    let doomed = site.spawn_participant(3, &[]);
+    let doomed = testbed.spawn_participant(3, &[]);
     root.wait_for(1).await.unwrap();
     drop(doomed);
     let mut status = root.scatter("task").await.unwrap();
-    let time = if site.transport == Transport::Mail {
+    let time = if testbed.transport == Transport::Mail {
         Duration::from_secs(1)
     } else {
-        LONG
+        ONE_HOUR
     };
     assert!(root.gather(&mut status, time).await.unwrap().is_empty());
     assert_eq!(status.missing().collect::<Vec<_>>(), [(1, 1)]);
     until(|| root.destination_count() == 0).await;
-    if site.transport != Transport::Mail {
+    if testbed.transport != Transport::Mail {
         assert!(
             matches!(root.flush().await, Err(Error::Undelivered { ranks, .. }) if ranks == [1])
         );
     }
 }
 
-async fn what_a_leaver_sent_still_arrives(site: &Site) {
-    let root = site.builder().join().await.unwrap();
-    let brief = site.builder().join().await.unwrap();
+async fn what_a_leaver_sent_still_arrives(testbed: &Testbed) {
+    let root = testbed.builder().join().await.unwrap();
+    let brief = testbed.builder().join().await.unwrap();
     brief.send(root.rank(), "last words").await.unwrap();
     brief.leave().await.unwrap();
     assert_eq!(next::<String>(&root).await, "last words");
 }
 
-async fn the_group_works_on_while_the_directory_restarts(site: &Site) {
-    let [first, second] = site.group().await;
-    site.cluster.kill(DIRECTORY);
+async fn the_group_works_on_while_the_directory_restarts(testbed: &Testbed) {
+    let [first, second] = testbed.group().await;
+    testbed.cluster.kill(DIRECTORY);
     first.send(second.rank(), &1).await.unwrap();
     assert_eq!(next::<u8>(&second).await, 1);
-    site.cluster.start_daemon(DIRECTORY, &[]);
-    assert_eq!(ranks(&site.builder().join().await.unwrap()), [0, 1]);
+    testbed.cluster.start_daemon(DIRECTORY, &[]);
+    assert_eq!(ranks(&testbed.builder().join().await.unwrap()), [0, 1]);
 }
 
 #[test]
 fn a_crashed_participant_goes_with_its_own_lease_however_long_those_of_the_others() {
-    Site::run(Transport::Udp, async |site| {
+    Testbed::run(Transport::Udp, async |testbed| {
         // One learns of that lease from the notice, and one from the directory.
-        let earlier = site.builder().ttl(LONG).join().await.unwrap();
+        let earlier = testbed.builder().ttl(ONE_HOUR).join().await.unwrap();
         let mut changes = earlier.changes();
-        let doomed = site.spawn_participant(2, &[]);
+        let doomed = testbed.spawn_participant(2, &[]);
         assert!(matches!(changes.next().await, Ok(Change::Joined(one)) if one.rank() == 1));
-        let later = site.builder().ttl(LONG).join().await.unwrap();
+        let later = testbed.builder().ttl(ONE_HOUR).join().await.unwrap();
         assert!(matches!(changes.next().await, Ok(Change::Joined(one)) if one.rank() == 2));
         assert_eq!(ranks(&later), [0, 1]);
         drop(doomed);
@@ -141,10 +146,10 @@ fn a_crashed_participant_goes_with_its_own_lease_however_long_those_of_the_other
 
 #[test]
 fn a_fixed_port_can_be_joined_from_again_while_a_handle_that_is_out_remains() {
-    Site::run(Transport::Udp, async |site| {
-        let builder = site
+    Testbed::run(Transport::Udp, async |testbed| {
+        let builder = testbed
             .builder()
-            .bind(site.cluster.address(DIRECTORY, "basic"));
+            .bind(testbed.cluster.address(DIRECTORY, "basic"));
         let out = builder.clone().join().await.unwrap();
         out.clone().leave().await.unwrap();
         builder.join().await.unwrap();
@@ -153,8 +158,8 @@ fn a_fixed_port_can_be_joined_from_again_while_a_handle_that_is_out_remains() {
 
 #[test]
 fn those_who_join_at_once_get_a_rank_each() {
-    Site::run(Transport::Udp, async |site| {
-        let all = futures_util::future::try_join_all((0..20).map(|_| site.builder().join()))
+    Testbed::run(Transport::Udp, async |testbed| {
+        let all = futures_util::future::try_join_all((0..20).map(|_| testbed.builder().join()))
             .await
             .unwrap();
         let mut own: Vec<Rank> = all.iter().map(Grid::rank).collect();
@@ -179,16 +184,20 @@ fn the_example_survives_the_death_of_a_worker() {
 
 #[test]
 fn those_who_leave_together_leave_nothing_behind_and_a_fixed_port_is_free_again() {
-    Site::run(Transport::Udp, async |site| {
-        let port = site.cluster.address(DIRECTORY, "basic");
+    Testbed::run(Transport::Udp, async |testbed| {
+        let port = testbed.cluster.address(DIRECTORY, "basic");
         for _ in 0..3 {
-            let [one, other] = join_all([site.builder(), site.builder()]).await;
+            let [one, other] = join_all([testbed.builder(), testbed.builder()]).await;
             tokio::try_join!(one.leave(), other.leave()).unwrap();
             assert_eq!(
-                site.cluster.find("grid/*", &[("syntax", "glob")]).children,
+                testbed
+                    .cluster
+                    .find("grid/*", &[("syntax", "glob")])
+                    .children,
                 []
             );
-            site.builder()
+            testbed
+                .builder()
                 .bind(port)
                 .join()
                 .await
@@ -196,7 +205,8 @@ fn those_who_leave_together_leave_nothing_behind_and_a_fixed_port_is_free_again(
                 .leave()
                 .await
                 .unwrap();
-            site.builder()
+            testbed
+                .builder()
                 .bind(port)
                 .join()
                 .await
@@ -210,15 +220,15 @@ fn those_who_leave_together_leave_nothing_behind_and_a_fixed_port_is_free_again(
 
 #[test]
 fn a_removal_cannot_reach_into_a_later_group_of_the_same_name() {
-    Site::run(Transport::Udp, async |site| {
-        let [stale, _other] = join_all([(); 2].map(|()| site.builder().ttl(LONG))).await;
-        site.cluster.ok(
+    Testbed::run(Transport::Udp, async |testbed| {
+        let [stale, _other] = join_all([(); 2].map(|()| testbed.builder().ttl(ONE_HOUR))).await;
+        testbed.cluster.ok(
             DIRECTORY,
             sss_tests::request("del-location", &[("component", "grid/test")]),
         );
-        let _later: [Grid; 2] = site.group().await;
+        let _later: [Grid; 2] = testbed.group().await;
         stale.remove(1).await.unwrap();
-        assert_eq!(site.cluster.find("grid/test", &[]).children.len(), 2);
+        assert_eq!(testbed.cluster.find("grid/test", &[]).children.len(), 2);
     });
 }
 

@@ -10,8 +10,8 @@ use sss_tests::{Cluster, DIRECTORY, Process, command, eventually, program};
 pub use sss_tests::{DEADLINE, within};
 
 pub const MIB: usize = 1 << 20;
-/// So long that only an announcement can bring the news within a test.
-pub const LONG: Duration = Duration::from_secs(3600);
+/// A lease or a timeout so long that only an announcement can bring the news within a test.
+pub const ONE_HOUR: Duration = Duration::from_secs(3600);
 const MULTICAST_GROUP: &str = "239.1.2.3:7100";
 
 /// Makes a test of each function for each transport.
@@ -20,27 +20,28 @@ macro_rules! on_transports {
         mod $test {
             use super::*;
             #[test]
-            fn memory() { Site::run(Transport::Memory, super::$test) }
+            fn memory() { Testbed::run(Transport::Memory, super::$test) }
             #[test]
-            fn udp() { Site::run(Transport::Udp, super::$test) }
+            fn udp() { Testbed::run(Transport::Udp, super::$test) }
             #[test]
             #[ignore = "needs root and iproute2, for a network namespace"]
-            fn multicast() { Site::run(Transport::Multicast, super::$test) }
+            fn multicast() { Testbed::run(Transport::Multicast, super::$test) }
             #[test]
             #[ignore = "needs root, dovecot-pop3d and opensmtpd"]
-            fn mail() { Site::run(Transport::Mail, super::$test) }
+            fn mail() { Testbed::run(Transport::Mail, super::$test) }
         }
     )+};
 }
 
-pub struct Site {
+/// A directory, and whatever else participants on one transport need.
+pub struct Testbed {
     pub transport: Transport,
     _mail_servers: Option<Process>,
     pub cluster: Cluster,
     station: Station,
 }
 
-impl Site {
+impl Testbed {
     pub fn run(transport: Transport, test: impl AsyncFnOnce(&Self)) {
         match transport {
             Transport::Multicast => sss_tests::in_own_network(|| Self::run_here(transport, test)),
@@ -51,7 +52,7 @@ impl Site {
     fn run_here(transport: Transport, test: impl AsyncFnOnce(&Self)) {
         let cluster = Cluster::builder().wires(&["challenge", "ssl"]).configure();
         cluster.start_daemon(DIRECTORY, &[]);
-        let site = Self {
+        let testbed = Self {
             transport,
             _mail_servers: (transport == Transport::Mail).then(|| start_mail_servers(&cluster)),
             cluster,
@@ -61,7 +62,7 @@ impl Site {
             .enable_all()
             .build()
             .unwrap()
-            .block_on(within(test(&site)));
+            .block_on(within(test(&testbed)));
     }
 
     /// A participant as if in a process of its own, unless the transport is memory.

@@ -7,8 +7,8 @@ use crate::support::*;
 const BRIEF: Duration = Duration::from_millis(200);
 
 /// Fills the inbox of `rank`, and over UDP the queue for it. Returns the number of messages that takes.
-async fn fill(site: &Site, sender: &Grid, rank: Rank) -> usize {
-    let count = if site.transport == Transport::Memory {
+async fn fill(testbed: &Testbed, sender: &Grid, rank: Rank) -> usize {
+    let count = if testbed.transport == Transport::Memory {
         8
     } else {
         10
@@ -19,17 +19,17 @@ async fn fill(site: &Site, sender: &Grid, rank: Rank) -> usize {
     count
 }
 
-fn on_memory_and_udp(test: impl AsyncFn(&Site)) {
+fn on_memory_and_udp(test: impl AsyncFn(&Testbed)) {
     for transport in [Transport::Memory, Transport::Udp] {
-        Site::run(transport, &test);
+        Testbed::run(transport, &test);
     }
 }
 
 #[test]
 fn a_scatter_names_only_the_rank_that_takes_nothing_which_then_reads_an_error_at_the_gap() {
-    on_memory_and_udp(async |site| {
-        let [root, idle, keen] = site.group().await;
-        let count = fill(site, &root, idle.rank()).await;
+    on_memory_and_udp(async |testbed| {
+        let [root, idle, keen] = testbed.group().await;
+        let count = fill(testbed, &root, idle.rank()).await;
         let hasty = root.with_timeout(BRIEF);
         let status = hasty.scatter("missed").await.unwrap();
         let failures: Vec<_> = status.failures().collect();
@@ -43,7 +43,7 @@ fn a_scatter_names_only_the_rank_that_takes_nothing_which_then_reads_an_error_at
             hasty.send(1, "missed too").await,
             Err(Error::TimedOut(_))
         ));
-        if site.transport == Transport::Udp {
+        if testbed.transport == Transport::Udp {
             let flushed = hasty.flush().await;
             assert!(matches!(flushed, Err(Error::Undelivered { ranks, .. }) if ranks.contains(&1)));
         }
@@ -63,9 +63,9 @@ fn a_scatter_names_only_the_rank_that_takes_nothing_which_then_reads_an_error_at
 
 #[test]
 fn a_full_inbox_holds_up_no_other_receiver_and_a_removed_sender_stops_waiting_for_it() {
-    Site::run(Transport::Memory, async |site| {
-        let [root, idle, keen] = site.group().await;
-        fill(site, &root, idle.rank()).await;
+    Testbed::run(Transport::Memory, async |testbed| {
+        let [root, idle, keen] = testbed.group().await;
+        fill(testbed, &root, idle.rank()).await;
         let (status, ()) = tokio::join!(root.scatter("task"), async {
             assert_eq!(next::<String>(&keen).await, "task");
             keen.remove(root.rank()).await.unwrap();
@@ -81,10 +81,10 @@ fn a_full_inbox_holds_up_no_other_receiver_and_a_removed_sender_stops_waiting_fo
 
 #[test]
 fn a_gather_and_a_handler_are_told_of_a_gap_too() {
-    Site::run(Transport::Memory, async |site| {
-        let [root, worker] = site.group().await;
+    Testbed::run(Transport::Memory, async |testbed| {
+        let [root, worker] = testbed.group().await;
         let miss_one = async || {
-            let count = fill(site, &worker, 0).await;
+            let count = fill(testbed, &worker, 0).await;
             worker
                 .with_timeout(BRIEF)
                 .send(0, "missed")
@@ -116,9 +116,9 @@ fn a_gather_and_a_handler_are_told_of_a_gap_too() {
 
 #[test]
 fn a_sender_that_is_put_out_is_told_whom_its_messages_missed() {
-    Site::run(Transport::Udp, async |site| {
-        let [sender, judge] = site.group().await;
-        let doomed = site.spawn_participant(3600, &[]);
+    Testbed::run(Transport::Udp, async |testbed| {
+        let [sender, judge] = testbed.group().await;
+        let doomed = testbed.spawn_participant(3600, &[]);
         sender.wait_for(2).await.unwrap();
         drop(doomed);
         sender.send(2, "lost").await.unwrap();
@@ -132,13 +132,13 @@ fn a_sender_that_is_put_out_is_told_whom_its_messages_missed() {
 
 #[test]
 fn every_call_that_waits_returns_by_its_timeout() {
-    Site::run(Transport::Udp, async |site| {
+    Testbed::run(Transport::Udp, async |testbed| {
         // Neither a lease nor the client's own timeout can end a wait within the test.
-        let client = site.cluster.client().with_timeout(LONG);
+        let client = testbed.cluster.client().with_timeout(ONE_HOUR);
         let [grid, _other] =
-            join_all([(); 2].map(|()| site.builder().client(&client).ttl(LONG))).await;
+            join_all([(); 2].map(|()| testbed.builder().client(&client).ttl(ONE_HOUR))).await;
         let hasty = grid.with_timeout(BRIEF);
-        site.cluster.signal(DIRECTORY, Signal::STOP);
+        testbed.cluster.signal(DIRECTORY, Signal::STOP);
         for (outcome, cause) in [
             (hasty.receive().await.map(drop), "no message"),
             (hasty.wait_for(2).await, "too few"),

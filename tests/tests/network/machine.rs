@@ -96,7 +96,7 @@ impl Machine {
         self.shell(&format!("ip address add dev {device} {address}{rest}"));
     }
 
-    /// Its packets to `address` go to a hardware address that nobody has.
+    /// Sends the packets for `address` to a hardware address that nobody has.
     pub fn black_hole(&self, address: &str, device: &str) {
         self.shell(&format!(
             "ip neighbour replace {address} lladdr 02:00:00:00:00:99 dev {device} nud permanent"

@@ -6,4 +6,4 @@ mod gateway;
 mod machine;
 mod name_server;
 mod names;
-mod site;
+mod testbed;

@@ -10,7 +10,7 @@ use crate::machine::Machine;
 const HEADER_BYTES: usize = 12;
 const TYPE_A: [u8; 2] = [0, 1];
 
-/// It ends when this is dropped.
+/// A name server that ends when this is dropped.
 pub struct NameServer(Arc<AtomicUsize>);
 
 impl NameServer {
@@ -29,7 +29,7 @@ impl NameServer {
                 };
                 queries.fetch_add(1, SeqCst);
                 if let Some(answer) = answer(&query[..length], records) {
-                    drop(socket.send_to(&answer, client));
+                    let _ = socket.send_to(&answer, client);
                 }
             }
         });

@@ -2,7 +2,7 @@
 
 use sss_tests::*;
 
-use crate::state::{DAEMONS, check_promises, force_snapshot, state, work};
+use crate::state::{check_promises, force_snapshot, state, work};
 
 fn replace(heads: &HeadNodes, head: usize, build: Build) {
     heads.all[head].use_build(build);

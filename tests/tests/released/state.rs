@@ -2,8 +2,6 @@
 
 use sss_tests::*;
 
-pub const DAEMONS: [&str; 2] = [DIRECTORY, EVENTS];
-
 /// Stores something of every kind, and leaves the stream of `behind-ROUND` owed one event.
 pub fn work(cluster: &Cluster, round: usize) {
     let name = format!("behind-{round}");
@@ -99,7 +97,11 @@ fn upgrade_keeps_everything(cluster: &Cluster, options: &[&str]) {
             eventually("it leads", || cluster.metric(daemon, "sss_leader") == 1.0);
         }
     };
-    let kill = || DAEMONS.map(|daemon| cluster.kill(daemon));
+    let kill = || {
+        for daemon in DAEMONS {
+            cluster.kill(daemon);
+        }
+    };
     start(Build::Released);
     work(cluster, 1);
     force_snapshot(cluster);

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use parking_lot::Mutex;
 use sss_tests::*;
 
-use crate::gate::Gate;
+use crate::etcd_proxy::EtcdProxy;
 use crate::keys::{NOW, PREFIX, keys, revision, snapshot_position};
 use crate::limits::{all_data, large};
 use crate::{on_loopback, start_replica};
@@ -76,7 +76,7 @@ fn lone_events_go_in_steps_after_the_mark_and_the_next_leader_finishes() {
 
     // The first leader gets no further than its first delete of events.
     let is_armed = Arc::new(AtomicBool::new(false));
-    let gate = Gate::before(etcd.address(0), {
+    let etcd_proxy = EtcdProxy::start(etcd.address(0), {
         let etcd = etcd.clone();
         let is_armed = is_armed.clone();
         move |method| {
@@ -92,7 +92,7 @@ fn lone_events_go_in_steps_after_the_mark_and_the_next_leader_finishes() {
     ];
     let mut first = cluster.daemon_command(EVENTS);
     first.env_remove("SSS_ADMIN").args(options).args([
-        format!("--etcd={}", gate.url),
+        format!("--etcd={}", etcd_proxy.url),
         format!("--listen=challenge://{}:0", etcd.address(0).ip()),
     ]);
     let first = Process::spawn(first.stderr(std::process::Stdio::null()));
@@ -107,7 +107,7 @@ fn lone_events_go_in_steps_after_the_mark_and_the_next_leader_finishes() {
     eventually("the follower takes over", || {
         // The last of these is refused.
         if snapshot_position(&etcd) == previous {
-            drop(cluster.link(EVENTS).try_ask(large("filler", 1)));
+            let _ = cluster.link(EVENTS).try_ask(large("filler", 1));
         }
         cluster.metric(EVENTS, "sss_leader") == 1.0
     });
@@ -139,7 +139,7 @@ fn a_refused_compaction_is_reported_and_one_that_is_done_already_is_not() {
         let etcd = etcd.clone();
         let is_refusing = is_refusing.clone();
         let calls = calls.clone();
-        Gate::before(etcd.address(member), move |method| {
+        EtcdProxy::start(etcd.address(member), move |method| {
             calls.lock().push((member, method.to_owned()));
             let is_refused = method == "Compact" && is_refusing.load(SeqCst);
             if method == "Compact" && !is_refused {
@@ -232,13 +232,16 @@ fn deleting_comes_before_any_change_and_goes_on_past_the_quota() {
     etcd.ctl(&["defrag"]);
     let size = |etcd: &Etcd| etcd.metric(0, "etcd_mvcc_db_total_size_in_bytes").unwrap();
     let quota = size(&etcd) + 130_000.0;
-    (0..3).for_each(|member| etcd.kill(member));
-    (0..3)
-        .for_each(|member| etcd.start_member(member, &[&format!("--quota-backend-bytes={quota}")]));
+    for member in 0..3 {
+        etcd.kill(member);
+    }
+    for member in 0..3 {
+        etcd.start_member(member, &[&format!("--quota-backend-bytes={quota}")]);
+    }
     etcd.leader();
 
     let etcd = Arc::new(etcd);
-    let gate = Gate::before(etcd.address(0), {
+    let etcd_proxy = EtcdProxy::start(etcd.address(0), {
         let etcd = etcd.clone();
         move |method| {
             let is_deleting = || (1000..LONE_EVENTS).contains(&keys(&etcd, "kept/", NOW).count);
@@ -250,7 +253,12 @@ fn deleting_comes_before_any_change_and_goes_on_past_the_quota() {
     });
     cluster.start_daemon(
         EVENTS,
-        &["--etcd", &gate.url, "--cache-events=1", "--latest-bytes=0"],
+        &[
+            "--etcd",
+            &etcd_proxy.url,
+            "--cache-events=1",
+            "--latest-bytes=0",
+        ],
     );
     eventually("it leads", || cluster.metric(EVENTS, "sss_leader") == 1.0);
     // There would have been room for it before the deletes.

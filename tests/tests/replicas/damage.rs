@@ -9,9 +9,9 @@ const HEAD: &str = "/sss/service-directory/now/head";
 fn stopped_directory() -> (Cluster, Etcd) {
     let (cluster, etcd) = on_loopback(&[]);
     start_replica(&cluster, &etcd, DIRECTORY, &[]);
-    ["pm", "qm"]
-        .into_iter()
-        .for_each(|name| drop(cluster.register(name, &[])));
+    for name in ["pm", "qm"] {
+        cluster.register(name, &[]);
+    }
     assert!(cluster.terminate(DIRECTORY).success());
     (cluster, etcd)
 }

@@ -22,7 +22,7 @@ fn cursors_leases_marks_streams_and_batch_numbers_outlast_the_leaders() {
     in_own_network(|| {
         let heads = HeadNodes::start();
         let leaders = [DIRECTORY, EVENTS].map(|daemon| heads.leader(daemon));
-        let head = &heads.all[(0..3).find(|place| !leaders.contains(place)).unwrap()];
+        let head = &heads.all[(0..3).find(|index| !leaders.contains(index)).unwrap()];
         eventually("the directory can store marks and owners", || {
             heads.all[leaders[0]].has_raised_the_format(DIRECTORY)
         });
@@ -64,9 +64,9 @@ fn cursors_leases_marks_streams_and_batch_numbers_outlast_the_leaders() {
                 .args(["add-location", "ctl", "--host", "h", "--port", "1"]),
         );
         subscriber.answer(Answer::Acknowledge);
-        ["2", "3"]
-            .into_iter()
-            .for_each(|number| drop(head.ok(EVENTS, batch(number))));
+        for number in ["2", "3"] {
+            head.ok(EVENTS, batch(number));
+        }
         assert_eq!(
             head.cached(&[("since", &cursor)]).column("data"),
             ["2", "3"]
@@ -94,13 +94,13 @@ fn cursors_leases_marks_streams_and_batch_numbers_outlast_the_leaders() {
 fn a_paused_leader_writes_nothing_over_its_successor() {
     in_own_network(|| {
         let heads = HeadNodes::start();
-        let place = heads.leader(EVENTS);
-        let old = &heads.all[place];
-        let mut link = heads.all[place].link(EVENTS);
+        let index = heads.leader(EVENTS);
+        let old = &heads.all[index];
+        let mut link = heads.all[index].link(EVENTS);
         old.publish(["first"]);
         old.signal(EVENTS, Signal::STOP);
         link.send(add_events(&[], ["stale"])).unwrap();
-        let new = &heads.all[heads.leader_among(EVENTS, &HeadNodes::others(place))];
+        let new = &heads.all[heads.leader_among(EVENTS, &HeadNodes::others(index))];
         new.publish(["second"]);
         old.signal(EVENTS, Signal::CONT);
 
@@ -110,10 +110,9 @@ fn a_paused_leader_writes_nothing_over_its_successor() {
             .is_ok_and(|reply| Element::parse(reply).name == "events");
         heads.wait_until_ready();
         let expected = &["first", "second", "stale"][..2 + usize::from(was_stored)];
-        heads
-            .all
-            .iter()
-            .for_each(|head| assert_eq!(head.cached(&[]).column("data"), expected));
+        for head in &heads.all {
+            assert_eq!(head.cached(&[]).column("data"), expected);
+        }
         assert_eq!(old.metric(EVENTS, "sss_leader"), 0.0);
     });
 }
@@ -124,10 +123,10 @@ fn a_replica_that_is_cut_off_is_unavailable_and_never_stale_and_comes_back() {
     in_own_network(|| {
         let heads = HeadNodes::start();
         let leader = heads.leader(DIRECTORY);
-        for place in [HeadNodes::others(leader)[0], leader] {
-            let cut = &heads.all[place];
-            let name = format!("while-{place}");
-            let mut watcher = heads.all[place].link(EVENTS);
+        for index in [HeadNodes::others(leader)[0], leader] {
+            let cut = &heads.all[index];
+            let name = format!("while-{index}");
+            let mut watcher = heads.all[index].link(EVENTS);
             watcher
                 .send(request_with(
                     "get-event",
@@ -135,8 +134,8 @@ fn a_replica_that_is_cut_off_is_unavailable_and_never_stale_and_comes_back() {
                     &[("data", "never")],
                 ))
                 .unwrap();
-            heads.set_partitioned(place, true);
-            heads.all[heads.leader_among(DIRECTORY, &HeadNodes::others(place))]
+            heads.set_partitioned(index, true);
+            heads.all[heads.leader_among(DIRECTORY, &HeadNodes::others(index))]
                 .register(&name, &[]);
             cut.refused(
                 DIRECTORY,
@@ -158,7 +157,7 @@ fn a_replica_that_is_cut_off_is_unavailable_and_never_stale_and_comes_back() {
                 ended.get("type") == Some("unavailable") || ended.children.is_empty(),
                 "{ended:?}"
             );
-            heads.set_partitioned(place, false);
+            heads.set_partitioned(index, false);
             heads.wait_until_ready();
             assert_eq!(cut.find(&name, &[]).children.len(), 1);
         }
@@ -173,15 +172,15 @@ fn a_frozen_replica_does_not_act_on_what_it_knew_or_was_asked_before() {
         let leader = heads.leader(DIRECTORY);
         let location = |host| [("component", "pm"), ("host", host), ("port", "1")];
         let add = |host| request_with("add-location", &[("exclusive", "true")], &location(host));
-        for place in [HeadNodes::others(leader)[0], leader] {
-            let frozen = &heads.all[place];
-            let mut link = heads.all[place].link(DIRECTORY);
+        for index in [HeadNodes::others(leader)[0], leader] {
+            let frozen = &heads.all[index];
+            let mut link = heads.all[index].link(DIRECTORY);
             frozen.ok(DIRECTORY, add("first"));
             frozen.signal(DIRECTORY, Signal::STOP);
             link.send(add("late")).unwrap();
             // That is how long it takes a client to give up on it.
             std::thread::sleep(std::time::Duration::from_secs(4));
-            let other = &heads.all[heads.leader_among(DIRECTORY, &HeadNodes::others(place))];
+            let other = &heads.all[heads.leader_among(DIRECTORY, &HeadNodes::others(index))];
             other.ok(DIRECTORY, request("del-location", &[("component", "pm")]));
             frozen.signal(DIRECTORY, Signal::CONT);
             assert_eq!(
@@ -200,12 +199,12 @@ fn a_change_that_a_partition_held_back_does_not_undo_a_later_one() {
     in_own_network(|| {
         let heads = HeadNodes::start();
         let leader = heads.leader(DIRECTORY);
-        let place = HeadNodes::others(leader)[0];
+        let index = HeadNodes::others(leader)[0];
         let leader = &heads.all[leader];
-        let follower = &heads.all[place];
+        let follower = &heads.all[index];
         // This leaves a connection open, so the next request is handed to the kernel.
         follower.register("first", &[]);
-        heads.set_partitioned(place, true);
+        heads.set_partitioned(index, true);
         let mut link = follower.link(DIRECTORY);
         let late = [("component", "late"), ("host", "h"), ("port", "1")];
         link.send(request("add-location", &late)).unwrap();
@@ -213,7 +212,7 @@ fn a_change_that_a_partition_held_back_does_not_undo_a_later_one() {
         leader.register("late", &[("host", "h"), ("port", "1")]);
         leader.ok(DIRECTORY, request("del-location", &late));
 
-        heads.set_partitioned(place, false);
+        heads.set_partitioned(index, false);
         heads.wait_until_ready();
         let sockets = format!("/proc/{}/net/tcp", follower.pid(DIRECTORY));
         let to_leader = format!(":{:04X}", leader.address(DIRECTORY, "challenge").port());
@@ -233,7 +232,8 @@ fn a_change_that_a_partition_held_back_does_not_undo_a_later_one() {
 #[test]
 #[ignore = "needs etcd"]
 fn a_follower_that_cannot_reach_its_leader_says_so_and_is_not_ready() {
-    let ((leader, etcd), follower) = (crate::on_loopback(&[]), Cluster::builder().configure());
+    let (leader, etcd) = crate::on_loopback(&[]);
+    let follower = Cluster::builder().configure();
     crate::start_replica(&leader, &etcd, DIRECTORY, &[]);
     std::fs::write(follower.folder().join("sss.key"), "another secret").unwrap();
     follower.start_daemon(DIRECTORY, &["--etcd", &etcd.urls(0)]);

@@ -70,9 +70,9 @@ fn etcd_stays_bounded_and_a_follower_that_slept_through_compactions_catches_up()
         let small_state = ["--cache-bytes", "8MiB", "--latest-bytes", "64KiB"];
         let heads = HeadNodes::configure_for_heavy_load(Cluster::builder().options(&small_state));
         heads.start_daemons();
-        let place = heads.leader(EVENTS);
-        let leader = &heads.all[place];
-        let followers = HeadNodes::others(place).map(|place| &heads.all[place]);
+        let index = heads.leader(EVENTS);
+        let leader = &heads.all[index];
+        let followers = HeadNodes::others(index).map(|index| &heads.all[index]);
         followers[0].signal(EVENTS, Signal::STOP);
         for round in 0..64 {
             if round == 48 {
@@ -91,9 +91,9 @@ fn etcd_stays_bounded_and_a_follower_that_slept_through_compactions_catches_up()
         });
         heads.wait_until_ready();
         assert!(all_data(leader).ends_with(&["63".into()]));
-        followers
-            .into_iter()
-            .for_each(|follower| assert_eq!(all_data(follower), all_data(leader)));
+        for follower in followers {
+            assert_eq!(all_data(follower), all_data(leader));
+        }
     });
 }
 
@@ -121,8 +121,12 @@ fn past_the_quota_changes_are_refused_and_reads_go_on_until_it_is_raised() {
     );
 
     let restart_etcd = |options| {
-        (0..3).for_each(|member| etcd.kill(member));
-        (0..3).for_each(|member| etcd.start_member(member, options));
+        for member in 0..3 {
+            etcd.kill(member);
+        }
+        for member in 0..3 {
+            etcd.start_member(member, options);
+        }
         etcd.leader()
     };
     // Well past the quota, etcd 3.4 refuses even a transaction that only reads.

@@ -2,8 +2,8 @@
 
 mod compaction;
 mod damage;
+mod etcd_proxy;
 mod failover;
-mod gate;
 mod keys;
 mod lease;
 mod limits;

@@ -6,8 +6,6 @@ use sss_tests::*;
 
 use crate::{on_loopback, start_replica};
 
-const DAEMONS: [&str; 2] = [DIRECTORY, EVENTS];
-
 /// Changes a little of everything, and enough for a snapshot of the event manager.
 fn work(cluster: &Cluster, round: usize) {
     let name = format!("pm{round}");
@@ -27,7 +25,9 @@ fn work(cluster: &Cluster, round: usize) {
         ],
         "",
     );
-    (0..5).for_each(|_| drop(cluster.ok(EVENTS, tag("add-event", &[("echo", "false")], &filler))));
+    for _ in 0..5 {
+        cluster.ok(EVENTS, tag("add-event", &[("echo", "false")], &filler));
+    }
     eventually("it is announced", || {
         !cluster.announcements(&name).is_empty()
     });
@@ -52,13 +52,11 @@ fn the_state_moves_to_etcd_and_back_whole_and_never_over_another() {
     let urls = etcd.urls(0);
     let copy = |direction| ["--etcd", &urls, "--copy-state", direction];
     let stop = || {
-        DAEMONS
-            .into_iter()
-            .for_each(|daemon| assert!(cluster.terminate(daemon).success()))
+        for daemon in DAEMONS {
+            assert!(cluster.terminate(daemon).success());
+        }
     };
-    DAEMONS
-        .into_iter()
-        .for_each(|daemon| cluster.start_daemon(daemon, &[]));
+    cluster.start_daemons();
     work(&cluster, 1);
     let before = state(&cluster);
     assert!(

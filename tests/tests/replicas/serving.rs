@@ -34,8 +34,8 @@ fn followers_serve_look_ups_and_watchers_by_themselves() {
         let [directory, events] = [DIRECTORY, EVENTS].map(|daemon| heads.leader(daemon));
         let leader = &heads.all[events];
         let follower = &heads.all[HeadNodes::others(events)[0]];
-        let gets = |place: usize, daemon| {
-            heads.all[place]
+        let gets = |index: usize, daemon| {
+            heads.all[index]
                 .admin(daemon, "/metrics")
                 .1
                 .lines()
@@ -86,8 +86,8 @@ fn status_and_the_page_say_who_leads() {
                 .unwrap()
                 .iter()
                 .filter(|row| row["component"] == daemon);
-            let roles = [0, 1, 2].map(|place| {
-                if place == leader {
+            let roles = [0, 1, 2].map(|index| {
+                if index == leader {
                     "leader"
                 } else {
                     "follower"
@@ -141,8 +141,8 @@ fn access_rules_hold_through_a_follower_and_no_client_can_act_for_another() {
         ctl("add-location scheduler --host head --port 1");
 
         let leader = heads.leader(DIRECTORY);
-        let as_node = |place: usize, line: &str| {
-            let host = format!("10.9.0.{}", place + 1);
+        let as_node = |index: usize, line: &str| {
+            let host = format!("10.9.0.{}", index + 1);
             let lines = config
                 .lines()
                 .filter(|line| !line.starts_with("<location ") || line.contains(&host));

@@ -16,14 +16,14 @@ on_back_ends!([sss, tcp]:
     a_slow_callback_misses_none_of_a_window_of_them,
 );
 
-async fn they_keep_their_place_among_other_messages_through_faults(site: &Site) {
-    let builder = site.endpoint(PointToPoint);
+async fn they_keep_their_place_among_other_messages_through_faults(testbed: &Testbed) {
+    let builder = testbed.endpoint(PointToPoint);
     let server = serving(&builder).await;
-    let (proxy, url) = site.proxy(&server).await;
+    let (proxy, url) = testbed.proxy(&server).await;
     let client = connected(&builder.max_message_size(300), &url).await;
-    [ProxyFault::Cut, ProxyFault::Flip, ProxyFault::Cut]
-        .into_iter()
-        .for_each(|mishap| proxy.inject_after(100_001, mishap));
+    for fault in [ProxyFault::Cut, ProxyFault::Flip, ProxyFault::Cut] {
+        proxy.inject_after(100_001, fault);
+    }
     let message = |number: usize| {
         let plain = Message::new(pattern(number, number % 300));
         if number.is_multiple_of(1000) {
@@ -50,8 +50,8 @@ async fn they_keep_their_place_among_other_messages_through_faults(site: &Site) 
     assert_eq!(proxy.pending_faults(), 0);
 }
 
-async fn a_slow_peer_holds_their_sender_at_its_window(site: &Site) {
-    let (server, [client]) = star(&site.endpoint(PointToPoint)).await;
+async fn a_slow_peer_holds_their_sender_at_its_window(testbed: &Testbed) {
+    let (server, [client]) = star(&testbed.endpoint(PointToPoint)).await;
     let try_send = || tokio::task::unconstrained(client.send(vec![7; 255])).now_or_never();
     let sent = std::iter::from_fn(try_send)
         .take(100_000)
@@ -67,10 +67,10 @@ async fn a_slow_peer_holds_their_sender_at_its_window(site: &Site) {
     assert_eq!(text(&server).await, "more");
 }
 
-async fn each_one_that_is_lost_is_counted(site: &Site) {
-    let builder = site.endpoint(Multicast).link_timeout(SHORT);
+async fn each_one_that_is_lost_is_counted(testbed: &Testbed) {
+    let builder = testbed.endpoint(Multicast).link_timeout(SHORT_LINK_TIMEOUT);
     let server = serving(&builder).await;
-    drop(Mortal::start(site, &builder, Some(server.url())).await);
+    drop(KillableEndpoint::start(testbed, &builder, Some(server.url())).await);
     for _ in 0..500 {
         server.send(vec![7; 100]).await.unwrap();
     }
@@ -81,8 +81,8 @@ async fn each_one_that_is_lost_is_counted(site: &Site) {
     );
 }
 
-async fn one_for_a_single_receiver_reaches_no_other(site: &Site) {
-    let (server, [first, second]) = star(&site.endpoint(Multicast)).await;
+async fn one_for_a_single_receiver_reaches_no_other(testbed: &Testbed) {
+    let (server, [first, second]) = star(&testbed.endpoint(Multicast)).await;
     server.send_to(&first.url(), "private").await.unwrap();
     server.send("public").await.unwrap();
     assert_eq!(
@@ -91,12 +91,10 @@ async fn one_for_a_single_receiver_reaches_no_other(site: &Site) {
     );
 }
 
-async fn a_slow_callback_misses_none_of_a_window_of_them(site: &Site) {
-    let (server, [client]) = star(&site.endpoint(PointToPoint)).await;
-    let ((thaw, thawed), fired) = (
-        std::sync::mpsc::channel::<()>(),
-        Arc::<AtomicUsize>::default(),
-    );
+async fn a_slow_callback_misses_none_of_a_window_of_them(testbed: &Testbed) {
+    let (server, [client]) = star(&testbed.endpoint(PointToPoint)).await;
+    let (thaw, thawed) = std::sync::mpsc::channel::<()>();
+    let fired = Arc::<AtomicUsize>::default();
     let count = fired.clone();
     let callback = move |_: &MetricEvent| {
         thawed.recv().unwrap_or_default();

@@ -16,9 +16,9 @@ on_back_ends!([sss, tcp, udp]:
     dropping_an_endpoint_closes_it,
 );
 
-async fn every_back_end_must_behave_as_specified(site: &Site) {
+async fn every_back_end_must_behave_as_specified(testbed: &Testbed) {
     for topology in TOPOLOGIES {
-        let (server, [client]) = star(&site.endpoint(topology)).await;
+        let (server, [client]) = star(&testbed.endpoint(topology)).await;
         assert_eq!(
             (server.receivers().unwrap(), client.receivers().unwrap()),
             (vec![client.url()], vec![server.url()])
@@ -31,8 +31,8 @@ async fn every_back_end_must_behave_as_specified(site: &Site) {
     }
 }
 
-async fn connect_must_fail_if_the_properties_differ(site: &Site) {
-    let builder = site.endpoint(Multicast);
+async fn connect_must_fail_if_the_properties_differ(testbed: &Testbed) {
+    let builder = testbed.endpoint(Multicast);
     let server = serving(&builder).await;
     let mut others = vec![
         ("topology", builder.clone().topology(PointToPoint)),
@@ -41,7 +41,7 @@ async fn connect_must_fail_if_the_properties_differ(site: &Site) {
             builder.clone().correctness(Correctness::Unverified),
         ),
     ];
-    if site.scheme != "udp" {
+    if testbed.scheme != "udp" {
         others.push((
             "reliability",
             builder.clone().reliability(Reliability::SemiReliable),
@@ -62,8 +62,8 @@ async fn connect_must_fail_if_the_properties_differ(site: &Site) {
     assert!(server.receivers().unwrap().is_empty());
 }
 
-async fn attributes_must_show_the_properties_in_use_and_must_stay_constant(site: &Site) {
-    let open = site.endpoint(PointToPoint).any_properties();
+async fn attributes_must_show_the_properties_in_use_and_must_stay_constant(testbed: &Testbed) {
+    let open = testbed.endpoint(PointToPoint).any_properties();
     let attributes = |endpoint: &Endpoint| {
         endpoint
             .attribute_names()
@@ -71,7 +71,7 @@ async fn attributes_must_show_the_properties_in_use_and_must_stay_constant(site:
             .collect::<Vec<_>>()
             .join(" ")
     };
-    let levels = if site.scheme == "udp" {
+    let levels = if testbed.scheme == "udp" {
         "UnReliable AtMostOnce Unordered"
     } else {
         "Reliable ExactlyOnce Ordered"
@@ -96,12 +96,12 @@ async fn attributes_must_show_the_properties_in_use_and_must_stay_constant(site:
     let server = serving(
         &open
             .clone()
-            .url(site.endpoint(PointToPoint).build().unwrap().url()),
+            .url(testbed.endpoint(PointToPoint).build().unwrap().url()),
     )
     .await;
     assert_eq!(attributes(&server), "Open Any Any Any Any Any");
     let first = connected(
-        &site
+        &testbed
             .endpoint(PublishSubscriber)
             .correctness(Correctness::Unverified),
         &server.url(),
@@ -109,7 +109,7 @@ async fn attributes_must_show_the_properties_in_use_and_must_stay_constant(site:
     .await;
     let second = connected(&open, &server.url()).await;
     assert_fails(
-        try_connecting(&site.endpoint(PublishSubscriber), &server.url()).await,
+        try_connecting(&testbed.endpoint(PublishSubscriber), &server.url()).await,
         ErrorKind::NoSuccess,
         "correctness",
     );
@@ -121,8 +121,8 @@ async fn attributes_must_show_the_properties_in_use_and_must_stay_constant(site:
     );
 }
 
-async fn a_closed_endpoint_refuses_calls_and_can_open_again(site: &Site) {
-    let [server, client] = [(); 2].map(|()| site.endpoint(PointToPoint).build().unwrap());
+async fn a_closed_endpoint_refuses_calls_and_can_open_again(testbed: &Testbed) {
+    let [server, client] = [(); 2].map(|()| testbed.endpoint(PointToPoint).build().unwrap());
     for _ in 0..2 {
         assert_fails(client.send("").await, ErrorKind::IncorrectState, "Closed");
         assert_fails(
@@ -150,8 +150,8 @@ async fn a_closed_endpoint_refuses_calls_and_can_open_again(site: &Site) {
     }
 }
 
-async fn the_quota_outlives_its_timeout_and_later_calls_add_to_it(site: &Site) {
-    let builder = site.endpoint(Multicast);
+async fn the_quota_outlives_its_timeout_and_later_calls_add_to_it(testbed: &Testbed) {
+    let builder = testbed.endpoint(Multicast);
     let server = builder.clone().build().unwrap();
     assert_eq!(
         server.serve(Some(1), Duration::from_millis(10)).await,
@@ -159,7 +159,7 @@ async fn the_quota_outlives_its_timeout_and_later_calls_add_to_it(site: &Site) {
     );
     let url = server.url();
     assert_fails(
-        try_connecting(&site.endpoint(PeerToPeer), &url).await,
+        try_connecting(&testbed.endpoint(PeerToPeer), &url).await,
         ErrorKind::NoSuccess,
         "topology",
     );
@@ -176,8 +176,8 @@ async fn the_quota_outlives_its_timeout_and_later_calls_add_to_it(site: &Site) {
     assert_eq!(accepted, Ok(1));
 }
 
-async fn serve_once_gives_each_peer_an_endpoint_of_its_own(site: &Site) {
-    let builder = site.endpoint(PointToPoint);
+async fn serve_once_gives_each_peer_an_endpoint_of_its_own(testbed: &Testbed) {
+    let builder = testbed.endpoint(PointToPoint);
     let parent = builder.clone().build().unwrap();
     assert_fails(
         parent.serve_once(Timeout::Now).await,
@@ -201,8 +201,8 @@ async fn serve_once_gives_each_peer_an_endpoint_of_its_own(site: &Site) {
     }
 }
 
-async fn what_has_arrived_can_be_read_after_the_peer_has_closed(site: &Site) {
-    let builder = site.endpoint(PointToPoint);
+async fn what_has_arrived_can_be_read_after_the_peer_has_closed(testbed: &Testbed) {
+    let builder = testbed.endpoint(PointToPoint);
     let server = builder.clone().build().unwrap();
     server.serve(Some(1), Timeout::Now).await.unwrap();
     let client = connected(&builder, &server.url()).await;
@@ -217,8 +217,8 @@ async fn what_has_arrived_can_be_read_after_the_peer_has_closed(site: &Site) {
     );
 }
 
-async fn closing_one_link_leaves_the_others(site: &Site) {
-    let (server, [leaver, stayer]) = star(&site.endpoint(Multicast)).await;
+async fn closing_one_link_leaves_the_others(testbed: &Testbed) {
+    let (server, [leaver, stayer]) = star(&testbed.endpoint(Multicast)).await;
     server.close_peer(&leaver.url()).await.unwrap();
     until(|| leaver.state() == State::Closed).await;
     assert_eq!(server.receivers().unwrap(), [stayer.url()]);
@@ -230,8 +230,8 @@ async fn closing_one_link_leaves_the_others(site: &Site) {
     );
 }
 
-async fn dropping_an_endpoint_closes_it(site: &Site) {
-    let (server, [client]) = star(&site.endpoint(PointToPoint)).await;
+async fn dropping_an_endpoint_closes_it(testbed: &Testbed) {
+    let (server, [client]) = star(&testbed.endpoint(PointToPoint)).await;
     server.send("still sent").await.unwrap();
     drop(server);
     assert_eq!(text(&client).await, "still sent");

@@ -5,8 +5,8 @@ use std::time::Duration;
 use saga_message::v2007::{Endpoint, Metric, Options, Reliability, State, Topology};
 
 use crate::support::{
-    self, DEADLINE, ErrorKind, MIB, Message, Mortal, PointToPoint, SHORT, Site, Timeout,
-    assert_fails, until, within,
+    self, DEADLINE, ErrorKind, KillableEndpoint, MIB, Message, PointToPoint, SHORT_LINK_TIMEOUT,
+    Testbed, Timeout, assert_fails, until, within,
 };
 
 on_back_ends!([sss, tcp, udp]:
@@ -16,35 +16,35 @@ on_back_ends!([sss, tcp, udp]:
 );
 on_back_ends!([sss, tcp]: send_gives_up_at_its_timeout);
 
-fn endpoint(site: &Site, topology: Topology) -> Endpoint {
-    let url = site.endpoint(PointToPoint).build().unwrap().url();
-    let is_reliable = site.scheme != "udp";
+fn endpoint(testbed: &Testbed, topology: Topology) -> Endpoint {
+    let url = testbed.endpoint(PointToPoint).build().unwrap().url();
+    let is_reliable = testbed.scheme != "udp";
     let reliability = if is_reliable {
         Reliability::Reliable
     } else {
         Reliability::Unreliable
     };
     let mut options = Options::default();
-    options.session = site.session.clone();
+    options.session = testbed.session.clone();
     options.url = url;
     options.topology = topology;
     options.reliability = reliability;
     options.ordered = is_reliable;
     options.verified = true;
-    options.link_timeout = SHORT;
+    options.link_timeout = SHORT_LINK_TIMEOUT;
     Endpoint::new(options).unwrap()
 }
 
-async fn serving(site: &Site, topology: Topology) -> Endpoint {
-    let server = endpoint(site, topology);
+async fn serving(testbed: &Testbed, topology: Topology) -> Endpoint {
+    let server = endpoint(testbed, topology);
     let clone = server.clone();
     tokio::spawn(async move { clone.serve(None).await });
     until(|| server.url().is_ok()).await;
     server
 }
 
-async fn connected(site: &Site, topology: Topology, server: &Endpoint) -> Endpoint {
-    let client = endpoint(site, topology);
+async fn connected(testbed: &Testbed, topology: Topology, server: &Endpoint) -> Endpoint {
+    let client = endpoint(testbed, topology);
     client
         .connect(DEADLINE, &server.url().unwrap())
         .await
@@ -58,9 +58,9 @@ async fn text(endpoint: &Endpoint) -> String {
     String::from_utf8_lossy(message.data()).into()
 }
 
-async fn an_endpoint_is_new_then_open_then_closed_for_good(site: &Site) {
-    let server = serving(site, Topology::PointToPoint).await;
-    let client = endpoint(site, Topology::PointToPoint);
+async fn an_endpoint_is_new_then_open_then_closed_for_good(testbed: &Testbed) {
+    let server = serving(testbed, Topology::PointToPoint).await;
+    let client = endpoint(testbed, Topology::PointToPoint);
     let url = server.url().unwrap();
     assert_fails(client.close().await, ErrorKind::IncorrectState, "New");
     client.connect(DEADLINE, &url).await.unwrap();
@@ -82,14 +82,14 @@ async fn an_endpoint_is_new_then_open_then_closed_for_good(site: &Site) {
     );
 }
 
-async fn point_to_point_has_many_links_and_only_the_bus_relays(site: &Site) {
+async fn point_to_point_has_many_links_and_only_the_bus_relays(testbed: &Testbed) {
     for (topology, expected) in [
         (Topology::PointToPoint, "from the server"),
         (Topology::MessageBus, "from a client"),
     ] {
-        let server = serving(site, topology).await;
-        let first = connected(site, topology, &server).await;
-        let second = connected(site, topology, &server).await;
+        let server = serving(testbed, topology).await;
+        let first = connected(testbed, topology, &server).await;
+        let second = connected(testbed, topology, &server).await;
         first.send(Timeout::Forever, "from a client").await.unwrap();
         assert_eq!(text(&server).await, "from a client");
         server
@@ -103,11 +103,9 @@ async fn point_to_point_has_many_links_and_only_the_bus_relays(site: &Site) {
     }
 }
 
-async fn a_dropped_peer_fires_one_metric_more(site: &Site) {
-    let (server, (fired, mut firings)) = (
-        serving(site, Topology::PointToPoint).await,
-        tokio::sync::mpsc::unbounded_channel(),
-    );
+async fn a_dropped_peer_fires_one_metric_more(testbed: &Testbed) {
+    let server = serving(testbed, Topology::PointToPoint).await;
+    let (fired, mut firings) = tokio::sync::mpsc::unbounded_channel();
     for metric in [
         Metric::RemoteConnect,
         Metric::RemoteDisconnect,
@@ -118,13 +116,15 @@ async fn a_dropped_peer_fires_one_metric_more(site: &Site) {
             .add_callback(metric, move |_| Ok(fired.send(metric).is_ok()))
             .unwrap();
     }
-    support::connected(&site.endpoint(PointToPoint), &server.url().unwrap())
+    support::connected(&testbed.endpoint(PointToPoint), &server.url().unwrap())
         .await
         .close()
         .await
         .unwrap();
     until(|| server.receivers().unwrap().is_empty()).await;
-    drop(Mortal::start(site, &site.endpoint(PointToPoint), server.url().ok()).await);
+    drop(
+        KillableEndpoint::start(testbed, &testbed.endpoint(PointToPoint), server.url().ok()).await,
+    );
     for expected in [
         [Metric::RemoteConnect, Metric::RemoteDisconnect].repeat(2),
         vec![Metric::RemoteDropped],
@@ -135,9 +135,9 @@ async fn a_dropped_peer_fires_one_metric_more(site: &Site) {
     }
 }
 
-async fn send_gives_up_at_its_timeout(site: &Site) {
-    let server = serving(site, Topology::PointToPoint).await;
-    let client = connected(site, Topology::PointToPoint, &server).await;
+async fn send_gives_up_at_its_timeout(testbed: &Testbed) {
+    let server = serving(testbed, Topology::PointToPoint).await;
+    let client = connected(testbed, Topology::PointToPoint, &server).await;
     client
         .send(Timeout::Forever, vec![b'x'; 16 * MIB])
         .await

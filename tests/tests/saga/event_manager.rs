@@ -16,9 +16,10 @@ on_back_ends!([sss]:
     a_member_that_the_cache_has_left_behind_gets_an_error,
 );
 
-async fn connect_waits_for_the_name_and_close_frees_it(site: &Site) {
+async fn connect_waits_for_the_name_and_close_frees_it(testbed: &Testbed) {
     let [server, client] = [(); 2].map(|()| {
-        site.endpoint(PointToPoint)
+        testbed
+            .endpoint(PointToPoint)
             .url("sss://simulation")
             .build()
             .unwrap()
@@ -32,14 +33,17 @@ async fn connect_waits_for_the_name_and_close_frees_it(site: &Site) {
         tokio::join!(client.connect("", DEADLINE), server.listen()),
         (Ok(()), Ok(()))
     );
-    assert_eq!(site.cluster.find("saga/simulation", &[]).children.len(), 1);
+    assert_eq!(
+        testbed.cluster.find("saga/simulation", &[]).children.len(),
+        1
+    );
     server.close().await.unwrap();
-    assert_eq!(site.cluster.find("saga/simulation", &[]).children, []);
+    assert_eq!(testbed.cluster.find("saga/simulation", &[]).children, []);
 }
 
-async fn a_dead_servers_name_is_free_when_its_lease_ends(site: &Site) {
-    let builder = site.endpoint(Multicast).link_timeout(SHORT);
-    drop(Mortal::start(site, &builder, None).await);
+async fn a_dead_servers_name_is_free_when_its_lease_ends(testbed: &Testbed) {
+    let builder = testbed.endpoint(Multicast).link_timeout(SHORT_LINK_TIMEOUT);
+    drop(KillableEndpoint::start(testbed, &builder, None).await);
     let [successor, client] = [(); 2].map(|()| builder.clone().build().unwrap());
     let take_over = async {
         while successor.listen().await.is_err() {
@@ -52,8 +56,8 @@ async fn a_dead_servers_name_is_free_when_its_lease_ends(site: &Site) {
     transfer(&successor, &client, &[1]).await;
 }
 
-async fn peers_find_each_other_under_one_name(site: &Site) {
-    let builder = site.endpoint(PeerToPeer);
+async fn peers_find_each_other_under_one_name(testbed: &Testbed) {
+    let builder = testbed.endpoint(PeerToPeer);
     let peers = [
         serving(&builder).await,
         serving(&builder).await,
@@ -65,8 +69,8 @@ async fn peers_find_each_other_under_one_name(site: &Site) {
     transfer(&peers[1], &peers[2], &[1]).await;
 }
 
-async fn a_late_joiner_gets_the_cache_and_is_told_what_that_lacks(site: &Site) {
-    let builder = site.endpoint(PublishSubscriber);
+async fn a_late_joiner_gets_the_cache_and_is_told_what_that_lacks(testbed: &Testbed) {
+    let builder = testbed.endpoint(PublishSubscriber);
     let server = serving(&builder).await;
     for (channel, data) in [
         ("", "one"),
@@ -92,10 +96,10 @@ async fn a_late_joiner_gets_the_cache_and_is_told_what_that_lacks(site: &Site) {
     assert_no_more(&late, &server).await;
 }
 
-async fn bulk_data_stays_out_of_the_cache(site: &Site) {
-    let (server, [member]) = star(&site.endpoint(PublishSubscriber)).await;
+async fn bulk_data_stays_out_of_the_cache(testbed: &Testbed) {
+    let (server, [member]) = star(&testbed.endpoint(PublishSubscriber)).await;
     transfer(&member, &server, &[4096, 4097, MIB]).await;
-    let events = site.events_of(&server).await;
+    let events = testbed.events_of(&server).await;
     assert_eq!(
         events
             .iter()
@@ -105,8 +109,8 @@ async fn bulk_data_stays_out_of_the_cache(site: &Site) {
     );
 }
 
-async fn nothing_is_lost_or_doubled_across_a_restart_of_each_daemon(site: &Site) {
-    let builder = site.endpoint(PublishSubscriber);
+async fn nothing_is_lost_or_doubled_across_a_restart_of_each_daemon(testbed: &Testbed) {
+    let builder = testbed.endpoint(PublishSubscriber);
     let (server, [sender, receiver]) = star(&builder).await;
     let sizes = [[20; 99].as_slice(), &[20_000]].concat().repeat(30);
     let receive_and_restart = async {
@@ -117,7 +121,9 @@ async fn nothing_is_lost_or_doubled_across_a_restart_of_each_daemon(site: &Site)
                 (&*number.to_string(), *size)
             );
             if number % 500 == 250 {
-                site.cluster.restart([EVENTS, DIRECTORY][number / 500 % 2]);
+                testbed
+                    .cluster
+                    .restart([EVENTS, DIRECTORY][number / 500 % 2]);
             }
         }
     };
@@ -126,14 +132,16 @@ async fn nothing_is_lost_or_doubled_across_a_restart_of_each_daemon(site: &Site)
     transfer(&connected(&builder, "").await, &receiver, &[1]).await;
 }
 
-async fn a_member_that_the_cache_has_left_behind_gets_an_error(site: &Site) {
-    site.cluster.kill(EVENTS);
-    site.cluster.start_daemon(EVENTS, &["--cache-events", "10"]);
-    let builder = site.endpoint(PublishSubscriber);
+async fn a_member_that_the_cache_has_left_behind_gets_an_error(testbed: &Testbed) {
+    testbed.cluster.kill(EVENTS);
+    testbed
+        .cluster
+        .start_daemon(EVENTS, &["--cache-events", "10"]);
+    let builder = testbed.endpoint(PublishSubscriber);
     let server = serving(&builder).await;
-    let member = Mortal::start(site, &builder, Some(server.url())).await;
+    let member = KillableEndpoint::start(testbed, &builder, Some(server.url())).await;
     let thaw = member.freeze();
-    let client = site.cluster.client();
+    let client = testbed.cluster.client();
     let end = async || {
         client
             .get_events(

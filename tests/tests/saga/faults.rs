@@ -23,19 +23,21 @@ on_back_ends!([sss, tcp, udp]: a_dead_server_is_given_up);
 on_back_ends!([tcp]: strangers_do_not_disturb_a_server);
 on_back_ends!([udp]: datagrams_arrive_whole_and_once_or_not_at_all);
 
-async fn survive(site: &Site, mishap: ProxyFault, places: &[usize]) {
+async fn survive(testbed: &Testbed, fault: ProxyFault, byte_counts: &[usize]) {
     // On sss:// the proxy has another name, which would be another group.
     let topologies = TOPOLOGIES
         .into_iter()
-        .filter(|topology| site.scheme == "tcp" || *topology != PublishSubscriber);
+        .filter(|topology| testbed.scheme == "tcp" || *topology != PublishSubscriber);
     join_all(topologies.map(async |topology| {
-        let builder = site.endpoint(topology).link_timeout(2 * SHORT);
+        let builder = testbed
+            .endpoint(topology)
+            .link_timeout(2 * SHORT_LINK_TIMEOUT);
         let server = serving(&builder).await;
-        let (proxy, url) = site.proxy(&server).await;
+        let (proxy, url) = testbed.proxy(&server).await;
         let client = connected(&builder, &url).await;
-        places
-            .iter()
-            .for_each(|bytes| proxy.inject_after(*bytes, mishap));
+        for bytes in byte_counts {
+            proxy.inject_after(*bytes, fault);
+        }
         let sizes = [[100; 500].as_slice(), &[2 * MIB], &[100; 500]].concat();
         tokio::join!(
             transfer(&client, &server, &sizes),
@@ -46,24 +48,24 @@ async fn survive(site: &Site, mishap: ProxyFault, places: &[usize]) {
     .await;
 }
 
-async fn a_link_cut_in_mid_message_resumes_with_no_loss_and_no_repeat(site: &Site) {
-    survive(site, ProxyFault::Cut, &[3, 3, 20_001, MIB / 2, MIB]).await;
+async fn a_link_cut_in_mid_message_resumes_with_no_loss_and_no_repeat(testbed: &Testbed) {
+    survive(testbed, ProxyFault::Cut, &[3, 3, 20_001, MIB / 2, MIB]).await;
 }
 
-async fn a_corrupted_byte_is_sent_again(site: &Site) {
-    survive(site, ProxyFault::Flip, &[5, MIB / 2, MIB]).await;
+async fn a_corrupted_byte_is_sent_again(testbed: &Testbed) {
+    survive(testbed, ProxyFault::Flip, &[5, MIB / 2, MIB]).await;
 }
 
-async fn a_silent_connection_is_replaced(site: &Site) {
-    survive(site, ProxyFault::Stall, &[MIB]).await;
+async fn a_silent_connection_is_replaced(testbed: &Testbed) {
+    survive(testbed, ProxyFault::Stall, &[MIB]).await;
 }
 
-async fn unverified_lets_a_corrupted_byte_through(site: &Site) {
-    let builder = site
+async fn unverified_lets_a_corrupted_byte_through(testbed: &Testbed) {
+    let builder = testbed
         .endpoint(PointToPoint)
         .correctness(Correctness::Unverified);
     let server = serving(&builder).await;
-    let (proxy, url) = site.proxy(&server).await;
+    let (proxy, url) = testbed.proxy(&server).await;
     let client = connected(&builder, &url).await;
     proxy.inject_after(5000, ProxyFault::Flip);
     client.send(vec![0; 10_000]).await.unwrap();
@@ -78,9 +80,9 @@ async fn unverified_lets_a_corrupted_byte_through(site: &Site) {
     );
 }
 
-async fn a_slow_peer_holds_the_sender_at_its_window(site: &Site) {
+async fn a_slow_peer_holds_the_sender_at_its_window(testbed: &Testbed) {
     for topology in TOPOLOGIES {
-        let (server, [client]) = star(&site.endpoint(topology)).await;
+        let (server, [client]) = star(&testbed.endpoint(topology)).await;
         let data = Bytes::from(pattern(0, MIB));
         for _ in 0..16 {
             client.send(data.clone()).await.unwrap();
@@ -98,17 +100,17 @@ async fn a_slow_peer_holds_the_sender_at_its_window(site: &Site) {
     }
 }
 
-async fn a_huge_message_that_nobody_reads_holds_up_no_flush(site: &Site) {
-    let (server, [client]) = star(&site.endpoint(PointToPoint)).await;
+async fn a_huge_message_that_nobody_reads_holds_up_no_flush(testbed: &Testbed) {
+    let (server, [client]) = star(&testbed.endpoint(PointToPoint)).await;
     client.send(vec![0; 130 * MIB]).await.unwrap();
     assert_eq!(server.test(DEADLINE).await, Ok(Some(130 * MIB)));
     client.flush().await.unwrap();
 }
 
-async fn close_reports_what_was_not_acknowledged(site: &Site) {
-    let builder = site.endpoint(PointToPoint);
+async fn close_reports_what_was_not_acknowledged(testbed: &Testbed) {
+    let builder = testbed.endpoint(PointToPoint);
     let server = serving(&builder).await;
-    let frozen = Mortal::start(site, &builder, Some(server.url())).await;
+    let frozen = KillableEndpoint::start(testbed, &builder, Some(server.url())).await;
     let _thaw = frozen.freeze();
     server.send("unheard").await.unwrap();
     let error = assert_fails(
@@ -122,9 +124,9 @@ async fn close_reports_what_was_not_acknowledged(site: &Site) {
     );
 }
 
-async fn a_dead_server_is_given_up(site: &Site) {
-    let builder = site.endpoint(Multicast).link_timeout(SHORT);
-    let server = Mortal::start(site, &builder, None).await;
+async fn a_dead_server_is_given_up(testbed: &Testbed) {
+    let builder = testbed.endpoint(Multicast).link_timeout(SHORT_LINK_TIMEOUT);
+    let server = KillableEndpoint::start(testbed, &builder, None).await;
     let client = connected(&builder, &server.endpoint.url()).await;
     let mut events = client.metric_events();
     drop(server);
@@ -137,8 +139,8 @@ async fn a_dead_server_is_given_up(site: &Site) {
     assert_eq!((event.metric, event.dropped), (Metric::Closed, true));
 }
 
-async fn strangers_do_not_disturb_a_server(site: &Site) {
-    let builder = site.endpoint(PointToPoint);
+async fn strangers_do_not_disturb_a_server(testbed: &Testbed) {
+    let builder = testbed.endpoint(PointToPoint);
     let server = serving(&builder).await;
     let address = server.url().replace("tcp://", "");
     let _idle = TcpStream::connect(&address).await.unwrap();
@@ -166,7 +168,7 @@ async fn mistreat(socket: UdpSocket, target: std::net::SocketAddr, harmed: Arc<A
             continue;
         }
         client = from;
-        fragments = fragments + usize::from(length > 1000);
+        fragments += usize::from(length > 1000);
         let is_harmed = length > 1000 && fragments % 7 == 0;
         harmed.fetch_add(is_harmed.into(), SeqCst);
         datagram[length - 10] ^= u8::from(is_harmed);
@@ -176,8 +178,8 @@ async fn mistreat(socket: UdpSocket, target: std::net::SocketAddr, harmed: Arc<A
     }
 }
 
-async fn datagrams_arrive_whole_and_once_or_not_at_all(site: &Site) {
-    let builder = site.endpoint(PointToPoint);
+async fn datagrams_arrive_whole_and_once_or_not_at_all(testbed: &Testbed) {
+    let builder = testbed.endpoint(PointToPoint);
     let harmed = Arc::<AtomicUsize>::default();
     let server = serving(&builder).await;
     let relay = UdpSocket::bind("127.0.0.1:0").await.unwrap();

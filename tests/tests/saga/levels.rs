@@ -17,10 +17,10 @@ on_back_ends!([sss, tcp]:
 on_back_ends!([udp]: ordered_drops_a_datagram_that_comes_after_a_later_one);
 on_back_ends!([sss, tcp, udp]: an_unreliable_sender_never_waits_and_a_slow_receiver_holds_a_window_at_most);
 
-async fn reliable_messages_must_arrive_at_all_clients(site: &Site) {
+async fn reliable_messages_must_arrive_at_all_clients(testbed: &Testbed) {
     let sizes = [[10; 1500].as_slice(), &[5000, 2 * MIB, 0], &[3 * MIB; 7]].concat();
     for topology in [Multicast, PublishSubscriber, PeerToPeer] {
-        let (server, [first, second]) = star(&site.endpoint(topology)).await;
+        let (server, [first, second]) = star(&testbed.endpoint(topology)).await;
         let (sender, receiver) = if topology == Multicast {
             (&server, &first)
         } else {
@@ -33,7 +33,7 @@ async fn reliable_messages_must_arrive_at_all_clients(site: &Site) {
     }
 }
 
-async fn a_reliable_send_must_name_the_clients_that_it_failed_for(site: &Site) {
+async fn a_reliable_send_must_name_the_clients_that_it_failed_for(testbed: &Testbed) {
     let cases = [
         (Multicast, false),
         (PublishSubscriber, false),
@@ -41,17 +41,15 @@ async fn a_reliable_send_must_name_the_clients_that_it_failed_for(site: &Site) {
         (PeerToPeer, false),
     ];
     join_all(cases.map(async |(topology, is_relayed)| {
-        let builder = site.endpoint(topology).link_timeout(SHORT);
+        let builder = testbed.endpoint(topology).link_timeout(SHORT_LINK_TIMEOUT);
         let (server, [survivor]) = star(&builder).await;
-        let dying = Mortal::start(site, &builder, Some(server.url())).await;
-        let (url, (sender, receiver)) = (
-            dying.endpoint.url(),
-            if is_relayed {
-                (&survivor, &server)
-            } else {
-                (&server, &survivor)
-            },
-        );
+        let dying = KillableEndpoint::start(testbed, &builder, Some(server.url())).await;
+        let url = dying.endpoint.url();
+        let (sender, receiver) = if is_relayed {
+            (&survivor, &server)
+        } else {
+            (&server, &survivor)
+        };
         drop(dying);
         let outcome = sender.send("for both").await.and(sender.flush().await);
         assert_eq!(
@@ -64,14 +62,14 @@ async fn a_reliable_send_must_name_the_clients_that_it_failed_for(site: &Site) {
     .await;
 }
 
-async fn semi_reliable_messages_must_arrive_at_one_client_at_least(site: &Site) {
-    let builder = site
+async fn semi_reliable_messages_must_arrive_at_one_client_at_least(testbed: &Testbed) {
+    let builder = testbed
         .endpoint(Multicast)
         .reliability(Reliability::SemiReliable)
-        .link_timeout(SHORT);
+        .link_timeout(SHORT_LINK_TIMEOUT);
     let server = serving(&builder).await;
-    let first = Mortal::start(site, &builder, Some(server.url())).await;
-    let last = Mortal::start(site, &builder, Some(server.url())).await;
+    let first = KillableEndpoint::start(testbed, &builder, Some(server.url())).await;
+    let last = KillableEndpoint::start(testbed, &builder, Some(server.url())).await;
     drop(first);
     transfer(&server, &last.endpoint, &[1]).await;
     drop(last);
@@ -83,13 +81,13 @@ async fn semi_reliable_messages_must_arrive_at_one_client_at_least(site: &Site) 
     );
 }
 
-async fn a_consistent_message_must_arrive_at_all_clients_if_at_one(site: &Site) {
-    let builder = site
+async fn a_consistent_message_must_arrive_at_all_clients_if_at_one(testbed: &Testbed) {
+    let builder = testbed
         .endpoint(PublishSubscriber)
         .reliability(Reliability::Consistent)
         .atomicity(Atomicity::AtMostOnce);
-    let (server, [first, second]) = star(&builder.clone().link_timeout(SHORT)).await;
-    let dying = Mortal::start(site, &builder, Some(server.url())).await;
+    let (server, [first, second]) = star(&builder.clone().link_timeout(SHORT_LINK_TIMEOUT)).await;
+    let dying = KillableEndpoint::start(testbed, &builder, Some(server.url())).await;
     let sender = dying.endpoint.clone();
     let sending =
         tokio::spawn(async move { send_numbered(&sender, &[10, 300_000].repeat(1000)).await });
@@ -114,9 +112,9 @@ async fn a_consistent_message_must_arrive_at_all_clients_if_at_one(site: &Site) 
     assert!(all.len() < 2000, "the sender was meant to die half-way");
 }
 
-async fn everyone_sees_one_global_order_in_which_answers_follow_questions(site: &Site) {
+async fn everyone_sees_one_global_order_in_which_answers_follow_questions(testbed: &Testbed) {
     let (server, [asker, answerer, rival, watcher]) = star(
-        &site
+        &testbed
             .endpoint(PublishSubscriber)
             .ordering(Ordering::GloballyOrdered),
     )
@@ -157,16 +155,16 @@ async fn everyone_sees_one_global_order_in_which_answers_follow_questions(site: 
         answer_all
     );
     assert_eq!(order, other_order);
-    let place = |id: String| order.iter().position(|own| *own == id).unwrap();
+    let position_of = |id: String| order.iter().position(|own| *own == id).unwrap();
     assert!(
-        (0..40).all(|number| place(format!("q{number}")) < place(format!("a{number}"))),
+        (0..40).all(|number| position_of(format!("q{number}")) < position_of(format!("a{number}"))),
         "{order:?}"
     );
 }
 
-async fn unreliable_with_exactly_once_is_delivered_reliably(site: &Site) {
+async fn unreliable_with_exactly_once_is_delivered_reliably(testbed: &Testbed) {
     let (server, [client]) = star(
-        &site
+        &testbed
             .endpoint(PointToPoint)
             .reliability(Reliability::UnReliable),
     )
@@ -174,8 +172,10 @@ async fn unreliable_with_exactly_once_is_delivered_reliably(site: &Site) {
     transfer(&client, &server, &[MIB; 50]).await;
 }
 
-async fn an_unreliable_sender_never_waits_and_a_slow_receiver_holds_a_window_at_most(site: &Site) {
-    let (server, [client]) = star(&site.endpoint(PointToPoint).unreliable()).await;
+async fn an_unreliable_sender_never_waits_and_a_slow_receiver_holds_a_window_at_most(
+    testbed: &Testbed,
+) {
+    let (server, [client]) = star(&testbed.endpoint(PointToPoint).unreliable()).await;
     let data = Bytes::from(pattern(0, MIB / 8));
     for _ in 0..400 {
         client.send(data.clone()).await.unwrap();
@@ -189,9 +189,9 @@ async fn an_unreliable_sender_never_waits_and_a_slow_receiver_holds_a_window_at_
     assert!((1..=18 * MIB).contains(&held), "{held}");
 }
 
-async fn a_consistent_multicast_reaches_all_clients(site: &Site) {
+async fn a_consistent_multicast_reaches_all_clients(testbed: &Testbed) {
     let (server, [first, second]) = star(
-        &site
+        &testbed
             .endpoint(Multicast)
             .reliability(Reliability::Consistent),
     )
@@ -203,11 +203,11 @@ async fn a_consistent_multicast_reaches_all_clients(site: &Site) {
     );
 }
 
-async fn an_atomic_endpoint_of_2007_reaches_several_peers(site: &Site) {
+async fn an_atomic_endpoint_of_2007_reaches_several_peers(testbed: &Testbed) {
     for topology in v2007::Topology::ALL {
         let mut options = v2007::Options::default();
-        options.session = site.session.clone();
-        options.url = site.endpoint(PointToPoint).build().unwrap().url();
+        options.session = testbed.session.clone();
+        options.url = testbed.endpoint(PointToPoint).build().unwrap().url();
         options.reliability = v2007::Reliability::Atomic;
         options.topology = *topology;
         let [server, first, second] =
@@ -251,12 +251,12 @@ async fn swap_two(socket: tokio::net::UdpSocket, target: std::net::SocketAddr) {
     }
 }
 
-async fn ordered_drops_a_datagram_that_comes_after_a_later_one(site: &Site) {
+async fn ordered_drops_a_datagram_that_comes_after_a_later_one(testbed: &Testbed) {
     for (ordering, expected) in [
         (Ordering::Ordered, &[500, 1][..]),
         (Ordering::Unordered, &[500, 1000, 1]),
     ] {
-        let builder = site.endpoint(PointToPoint).ordering(ordering);
+        let builder = testbed.endpoint(PointToPoint).ordering(ordering);
         let server = serving(&builder).await;
         let relay = tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap();
         let url = format!("udp://{}", relay.local_addr().unwrap());

@@ -24,8 +24,8 @@ on_back_ends!([sss]:
 );
 
 /// A mesh in which a peer has said something to the others, and gone.
-async fn with_a_departed_peer(site: &Site) -> (Endpoint, Endpoint, String) {
-    let (middle, [far, leaver]) = star(&site.endpoint(PeerToPeer)).await;
+async fn with_a_departed_peer(testbed: &Testbed) -> (Endpoint, Endpoint, String) {
+    let (middle, [far, leaver]) = star(&testbed.endpoint(PeerToPeer)).await;
     let url = leaver.url();
     leaver.send("question").await.unwrap();
     leaver.close().await.unwrap();
@@ -45,19 +45,19 @@ async fn assert_answer_fails(answerer: &Endpoint, gone: String) {
     );
 }
 
-async fn answering_a_peer_that_has_left_a_mesh_fails(site: &Site) {
-    let (_middle, far, gone) = with_a_departed_peer(site).await;
+async fn answering_a_peer_that_has_left_a_mesh_fails(testbed: &Testbed) {
+    let (_middle, far, gone) = with_a_departed_peer(testbed).await;
     assert_answer_fails(&far, gone).await;
 }
 
-async fn answering_a_neighbour_that_has_left_a_mesh_fails(site: &Site) {
-    let (middle, _far, gone) = with_a_departed_peer(site).await;
+async fn answering_a_neighbour_that_has_left_a_mesh_fails(testbed: &Testbed) {
+    let (middle, _far, gone) = with_a_departed_peer(testbed).await;
     assert_answer_fails(&middle, gone).await;
 }
 
-async fn an_answer_that_arrived_is_no_error_though_its_receiver_has_left(site: &Site) {
+async fn an_answer_that_arrived_is_no_error_though_its_receiver_has_left(testbed: &Testbed) {
     for topology in [PeerToPeer, PublishSubscriber] {
-        let (_middle, [answerer, asker]) = star(&site.endpoint(topology)).await;
+        let (_middle, [answerer, asker]) = star(&testbed.endpoint(topology)).await;
         transfer(&asker, &answerer, &[1]).await;
         answerer.send_to(&asker.url(), "answer").await.unwrap();
         assert_eq!(text(&asker).await, "answer");
@@ -66,21 +66,21 @@ async fn an_answer_that_arrived_is_no_error_though_its_receiver_has_left(site: &
     }
 }
 
-async fn a_message_for_one_client_that_leaves_meanwhile_fails(site: &Site) {
-    let builder = site.endpoint(Multicast);
-    let server = Mortal::start(site, &builder, None).await;
+async fn a_message_for_one_client_that_leaves_meanwhile_fails(testbed: &Testbed) {
+    let builder = testbed.endpoint(Multicast);
+    let server = KillableEndpoint::start(testbed, &builder, None).await;
     let client = connected(&builder, &server.endpoint.url()).await;
     let url = client.url();
     let thaw = server.freeze();
-    drop(client.close_within(Timeout::Now).await);
+    let _ = client.close_within(Timeout::Now).await;
     server.endpoint.send_to(&url, "too late").await.unwrap();
     drop(thaw);
     assert_eq!(peers_missed(&server.endpoint, []).await, [url]);
 }
 
-async fn a_message_over_a_receivers_limit_fails_for_that_receiver_alone(site: &Site) {
+async fn a_message_over_a_receivers_limit_fails_for_that_receiver_alone(testbed: &Testbed) {
     for topology in TOPOLOGIES {
-        let builder = site.endpoint(topology);
+        let builder = testbed.endpoint(topology);
         let server = serving(&builder).await;
         let limited = connected(&builder.clone().max_message_size(1000), &server.url()).await;
         let mut senders = vec![server.clone()];
@@ -103,9 +103,9 @@ async fn a_message_over_a_receivers_limit_fails_for_that_receiver_alone(site: &S
     }
 }
 
-async fn a_message_over_a_relays_limit_is_an_error_at_both_ends(site: &Site) {
+async fn a_message_over_a_relays_limit_is_an_error_at_both_ends(testbed: &Testbed) {
     for topology in [PeerToPeer, PublishSubscriber] {
-        let builder = site.endpoint(topology);
+        let builder = testbed.endpoint(topology);
         let relay = serving(&builder.clone().max_message_size(1000)).await;
         let sender = connected(&builder, &relay.url()).await;
         let receiver = connected(&builder, &relay.url()).await;
@@ -122,8 +122,8 @@ async fn a_message_over_a_relays_limit_is_an_error_at_both_ends(site: &Site) {
     }
 }
 
-async fn a_relays_limit_takes_nothing_from_a_peer_with_a_direct_link(site: &Site) {
-    let builder = site.endpoint(PeerToPeer);
+async fn a_relays_limit_takes_nothing_from_a_peer_with_a_direct_link(testbed: &Testbed) {
+    let builder = testbed.endpoint(PeerToPeer);
     let relay = serving(&builder.clone().max_message_size(1000)).await;
     let receiver = serving(&builder).await;
     receiver.connect(&relay.url(), DEADLINE).await.unwrap();
@@ -133,8 +133,8 @@ async fn a_relays_limit_takes_nothing_from_a_peer_with_a_direct_link(site: &Site
     assert_eq!(next(&receiver).await.size(), MIB);
 }
 
-async fn an_error_stands_at_each_gap_however_many_came_before(site: &Site) {
-    let builder = site.endpoint(PointToPoint);
+async fn an_error_stands_at_each_gap_however_many_came_before(testbed: &Testbed) {
+    let builder = testbed.endpoint(PointToPoint);
     let receiver = serving(&builder.clone().max_message_size(1000)).await;
     let sender = connected(&builder, &receiver.url()).await;
     let sizes = [[2000; 1100].as_slice(), &[1, 2000, 2]].concat();
@@ -154,8 +154,8 @@ async fn an_error_stands_at_each_gap_however_many_came_before(site: &Site) {
     assert_eq!(outcomes, [None, Some(1), None, Some(2)]);
 }
 
-async fn a_callback_fires_for_an_error_in_the_inbox(site: &Site) {
-    let builder = site.endpoint(PointToPoint);
+async fn a_callback_fires_for_an_error_in_the_inbox(testbed: &Testbed) {
+    let builder = testbed.endpoint(PointToPoint);
     let receiver = serving(&builder.clone().max_message_size(1000)).await;
     let (fired, firings) = mpsc::channel();
     let callback = move |event: &MetricEvent| Ok(fired.send(event.value.to_string()).is_ok());
@@ -170,8 +170,8 @@ async fn a_callback_fires_for_an_error_in_the_inbox(site: &Site) {
     );
 }
 
-async fn an_error_is_only_for_calls_that_select_its_sender(site: &Site) {
-    let (server, [large, small]) = star(&site.endpoint(Multicast).max_message_size(1000)).await;
+async fn an_error_is_only_for_calls_that_select_its_sender(testbed: &Testbed) {
+    let (server, [large, small]) = star(&testbed.endpoint(Multicast).max_message_size(1000)).await;
     peers_missed(&large, [vec![0; 2000]]).await;
     small.send("small").await.unwrap();
     let recv_from = async |peer: &Endpoint| {
@@ -183,16 +183,18 @@ async fn an_error_is_only_for_calls_that_select_its_sender(site: &Site) {
     assert_fails(recv_from(&large).await, ErrorKind::NoSuccess, "memory");
 }
 
-async fn with_a_cache_of_50(site: &Site) -> (Builder, Endpoint) {
-    site.cluster.kill(EVENTS);
-    site.cluster.start_daemon(EVENTS, &["--cache-events", "50"]);
-    let builder = site.endpoint(PublishSubscriber);
+async fn with_a_cache_of_50(testbed: &Testbed) -> (Builder, Endpoint) {
+    testbed.cluster.kill(EVENTS);
+    testbed
+        .cluster
+        .start_daemon(EVENTS, &["--cache-events", "50"]);
+    let builder = testbed.endpoint(PublishSubscriber);
     let server = serving(&builder).await;
     (builder, server)
 }
 
-async fn a_replay_says_first_what_has_left_the_cache(site: &Site) {
-    let (builder, server) = with_a_cache_of_50(site).await;
+async fn a_replay_says_first_what_has_left_the_cache(testbed: &Testbed) {
+    let (builder, server) = with_a_cache_of_50(testbed).await;
     let member = connected(&builder, "").await;
     for (sender, channel) in [(&server, ""), (&member, "named")] {
         for number in 0..200 {
@@ -218,9 +220,9 @@ async fn a_replay_says_first_what_has_left_the_cache(site: &Site) {
     }
 }
 
-async fn a_whole_replay_has_no_error_though_other_events_have_left_the_cache(site: &Site) {
-    let (builder, server) = with_a_cache_of_50(site).await;
-    site.cluster.publish(0..200);
+async fn a_whole_replay_has_no_error_though_other_events_have_left_the_cache(testbed: &Testbed) {
+    let (builder, server) = with_a_cache_of_50(testbed).await;
+    testbed.cluster.publish(0..200);
     send_numbered(&server, &[1, 2]).await;
     expect_numbered(&connected(&builder.replay(), "").await, &[1, 2]).await;
 }

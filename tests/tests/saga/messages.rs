@@ -56,10 +56,10 @@ fn id_and_sender_must_always_be_available_and_an_unknown_sender_must_not_exist()
     );
 }
 
-async fn attributes_must_be_available_on_the_receiving_side(site: &Site) {
+async fn attributes_must_be_available_on_the_receiving_side(testbed: &Testbed) {
     let odd = "<a b='c'>&\0\n\u{ffff}é";
     for topology in TOPOLOGIES {
-        let (server, [client]) = star(&site.endpoint(topology)).await;
+        let (server, [client]) = star(&testbed.endpoint(topology)).await;
         for size in [0, 50_000] {
             let mut message = Message::new(pattern(0, size)).with_id("step 7");
             message.set_attribute(odd, odd).unwrap();
@@ -85,14 +85,14 @@ async fn attributes_must_be_available_on_the_receiving_side(site: &Site) {
     }
 }
 
-async fn running_out_of_memory_must_fail_with_insufficient_memory(site: &Site) {
+async fn running_out_of_memory_must_fail_with_insufficient_memory(testbed: &Testbed) {
     for topology in TOPOLOGIES {
-        let builder = site.endpoint(topology);
+        let builder = testbed.endpoint(topology);
         let server = serving(&builder).await;
         let client = connected(&builder.max_message_size(1000), &server.url()).await;
         for size in [1001, 100_000] {
             let missed = peers_missed(&server, [pattern(0, size)]).await;
-            assert_eq!(missed.len(), usize::from(site.scheme != "udp"));
+            assert_eq!(missed.len(), usize::from(testbed.scheme != "udp"));
             assert_fails(
                 client.recv(DEADLINE).await,
                 ErrorKind::NoSuccess,
@@ -103,8 +103,8 @@ async fn running_out_of_memory_must_fail_with_insufficient_memory(site: &Site) {
     }
 }
 
-async fn an_own_buffer_takes_what_fits(site: &Site) {
-    let (server, [client]) = star(&site.endpoint(PointToPoint)).await;
+async fn an_own_buffer_takes_what_fits(testbed: &Testbed) {
+    let (server, [client]) = star(&testbed.endpoint(PointToPoint)).await;
     let mut buffer = Message::with_buffer(vec![0; 4]);
     for (sent, kept) in [("ab", "ab"), ("abcdefg", "abcd")] {
         client
@@ -122,8 +122,8 @@ async fn an_own_buffer_takes_what_fits(site: &Site) {
     }
 }
 
-async fn test_and_recv_must_respect_connections_made_while_they_wait(site: &Site) {
-    let builder = site.endpoint(Multicast);
+async fn test_and_recv_must_respect_connections_made_while_they_wait(testbed: &Testbed) {
+    let builder = testbed.endpoint(Multicast);
     let server = serving(&builder).await;
     let newcomer = async |data| {
         connected(&builder, &server.url())
@@ -139,16 +139,16 @@ async fn test_and_recv_must_respect_connections_made_while_they_wait(site: &Site
     );
 }
 
-async fn test_must_report_no_size_if_nothing_comes(site: &Site) {
-    let (server, [_client]) = star(&site.endpoint(PointToPoint)).await;
+async fn test_must_report_no_size_if_nothing_comes(testbed: &Testbed) {
+    let (server, [_client]) = star(&testbed.endpoint(PointToPoint)).await;
     for timeout in [Timeout::Now, Duration::from_millis(20).into()] {
         assert_eq!(server.test(timeout).await, Ok(None));
         assert_fails(server.recv(timeout).await, ErrorKind::Timeout, "no message");
     }
 }
 
-async fn the_tested_size_must_be_valid_and_must_be_that_of_the_next_recv(site: &Site) {
-    let (server, [client]) = star(&site.endpoint(PointToPoint)).await;
+async fn the_tested_size_must_be_valid_and_must_be_that_of_the_next_recv(testbed: &Testbed) {
+    let (server, [client]) = star(&testbed.endpoint(PointToPoint)).await;
     send_numbered(&client, &[0, 9, 3]).await;
     for (number, size) in [0, 9, 3].into_iter().enumerate() {
         assert_eq!(
@@ -164,8 +164,8 @@ async fn the_tested_size_must_be_valid_and_must_be_that_of_the_next_recv(site: &
     }
 }
 
-async fn a_recv_in_operation_must_not_get_a_tested_message(site: &Site) {
-    let (server, [client]) = star(&site.endpoint(PointToPoint)).await;
+async fn a_recv_in_operation_must_not_get_a_tested_message(testbed: &Testbed) {
+    let (server, [client]) = star(&testbed.endpoint(PointToPoint)).await;
     let mut earlier = Box::pin(text(&server));
     assert!((&mut earlier).now_or_never().is_none());
     client.send("tested").await.unwrap();
@@ -174,9 +174,9 @@ async fn a_recv_in_operation_must_not_get_a_tested_message(site: &Site) {
     assert_eq!([earlier.await, text(&server).await], ["other", "tested"]);
 }
 
-async fn test_for_a_sender_must_ignore_others_and_must_name_the_next_recv(site: &Site) {
+async fn test_for_a_sender_must_ignore_others_and_must_name_the_next_recv(testbed: &Testbed) {
     for topology in [Multicast, PublishSubscriber, PeerToPeer] {
-        let (server, [other, wanted]) = star(&site.endpoint(topology)).await;
+        let (server, [other, wanted]) = star(&testbed.endpoint(topology)).await;
         let other_url = other.url();
         let wanted_url = wanted.url();
         other.send("other").await.unwrap();
@@ -211,9 +211,9 @@ async fn test_for_a_sender_must_ignore_others_and_must_name_the_next_recv(site: 
     }
 }
 
-async fn recv_for_a_sender_must_ignore_others(site: &Site) {
+async fn recv_for_a_sender_must_ignore_others(testbed: &Testbed) {
     for topology in [Multicast, PublishSubscriber, PeerToPeer] {
-        let (server, [other, wanted]) = star(&site.endpoint(topology)).await;
+        let (server, [other, wanted]) = star(&testbed.endpoint(topology)).await;
         let url = wanted.url();
         other.send("other").await.unwrap();
         until(|| server.metric(Metric::Message) == other.url()).await;
@@ -237,8 +237,8 @@ async fn recv_for_a_sender_must_ignore_others(site: &Site) {
     }
 }
 
-async fn a_cancelled_recv_or_test_loses_nothing(site: &Site) {
-    let (server, [client]) = star(&site.endpoint(PointToPoint)).await;
+async fn a_cancelled_recv_or_test_loses_nothing(testbed: &Testbed) {
+    let (server, [client]) = star(&testbed.endpoint(PointToPoint)).await;
     let mut recv = Box::pin(server.recv(DEADLINE));
     let mut test = Box::pin(server.test(DEADLINE));
     assert!((&mut recv).now_or_never().is_none() && (&mut test).now_or_never().is_none());

@@ -11,12 +11,10 @@ on_back_ends!([sss, tcp, udp]:
     a_callback_ends_when_it_says_so_or_is_removed,
 );
 
-async fn test_must_succeed_once_the_message_metric_has_fired(site: &Site) {
+async fn test_must_succeed_once_the_message_metric_has_fired(testbed: &Testbed) {
     for topology in TOPOLOGIES {
-        let ((server, [client]), (fired, mut firings)) = (
-            star(&site.endpoint(topology)).await,
-            mpsc::unbounded_channel(),
-        );
+        let (server, [client]) = star(&testbed.endpoint(topology)).await;
+        let (fired, mut firings) = mpsc::unbounded_channel();
         server
             .add_callback(Metric::Message, move |event| {
                 Ok(fired.send(event.remote_id().map(String::from)).is_ok())
@@ -28,8 +26,8 @@ async fn test_must_succeed_once_the_message_metric_has_fired(site: &Site) {
     }
 }
 
-async fn the_stream_tells_an_endpoints_life(site: &Site) {
-    let builder = site.endpoint(PointToPoint);
+async fn the_stream_tells_an_endpoints_life(testbed: &Testbed) {
+    let builder = testbed.endpoint(PointToPoint);
     let server = builder.clone().build().unwrap();
     let mut events = server.metric_events();
     server.serve(Some(1), Timeout::Now).await.unwrap();
@@ -52,9 +50,9 @@ async fn the_stream_tells_an_endpoints_life(site: &Site) {
     }
 }
 
-async fn a_callback_refuses_a_peer(site: &Site) {
+async fn a_callback_refuses_a_peer(testbed: &Testbed) {
     for topology in TOPOLOGIES {
-        let builder = site.endpoint(topology);
+        let builder = testbed.endpoint(topology);
         let server = builder.clone().build().unwrap();
         let mut asked = 0;
         let guard = move |_: &MetricEvent| {
@@ -76,11 +74,9 @@ async fn a_callback_refuses_a_peer(site: &Site) {
     }
 }
 
-async fn a_callback_ends_when_it_says_so_or_is_removed(site: &Site) {
-    let ((server, [client]), (called, mut calls)) = (
-        star(&site.endpoint(PointToPoint)).await,
-        mpsc::unbounded_channel(),
-    );
+async fn a_callback_ends_when_it_says_so_or_is_removed(testbed: &Testbed) {
+    let (server, [client]) = star(&testbed.endpoint(PointToPoint)).await;
+    let (called, mut calls) = mpsc::unbounded_channel();
     let [once, removed, _] =
         [("once", false), ("removed", true), ("always", true)].map(|(name, stays)| {
             let called = called.clone();

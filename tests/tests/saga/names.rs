@@ -12,8 +12,8 @@ on_back_ends!([sss]:
 );
 on_back_ends!([tcp, udp]: connect_waits_for_a_server_that_starts_later);
 
-async fn a_name_is_free_at_once_when_the_only_peer_has_left(site: &Site) {
-    let builder = site.endpoint(PointToPoint);
+async fn a_name_is_free_at_once_when_the_only_peer_has_left(testbed: &Testbed) {
+    let builder = testbed.endpoint(PointToPoint);
     let server = builder.clone().build().unwrap();
     for round in 0..10 {
         server.serve(Some(1), Timeout::Now).await.unwrap();
@@ -27,9 +27,9 @@ async fn a_name_is_free_at_once_when_the_only_peer_has_left(site: &Site) {
     }
 }
 
-async fn a_successor_waits_for_a_dead_servers_name_and_not_for_a_live_ones(site: &Site) {
-    let builder = site.endpoint(Multicast).link_timeout(SHORT);
-    let first = Mortal::start(site, &builder, None).await;
+async fn a_successor_waits_for_a_dead_servers_name_and_not_for_a_live_ones(testbed: &Testbed) {
+    let builder = testbed.endpoint(Multicast).link_timeout(SHORT_LINK_TIMEOUT);
+    let first = KillableEndpoint::start(testbed, &builder, None).await;
     let successor = builder.clone().build().unwrap();
     let serve = async |timeout: Timeout| successor.serve(Some(0), timeout).await;
     assert_fails(
@@ -43,14 +43,14 @@ async fn a_successor_waits_for_a_dead_servers_name_and_not_for_a_live_ones(site:
     transfer(&successor, &connected(&builder, "").await, &[1]).await;
 }
 
-async fn a_peer_that_connects_and_then_serves_has_one_url(site: &Site) {
-    let (middle, [peer, far]) = star(&site.endpoint(PeerToPeer)).await;
+async fn a_peer_that_connects_and_then_serves_has_one_url(testbed: &Testbed) {
+    let (middle, [peer, far]) = star(&testbed.endpoint(PeerToPeer)).await;
     let old_url = peer.url();
     peer.send("before").await.unwrap();
     assert_eq!(next(&far).await.sender(), Ok(&*old_url));
     next(&middle).await;
     peer.listen().await.unwrap();
-    assert!(peer.url().starts_with(site.scheme));
+    assert!(peer.url().starts_with(testbed.scheme));
     peer.send("after").await.unwrap();
     for other in [&middle, &far] {
         assert_eq!(next(other).await.sender(), Ok(&*peer.url()));
@@ -63,8 +63,8 @@ async fn a_peer_that_connects_and_then_serves_has_one_url(site: &Site) {
     assert!(middle.receivers().unwrap().contains(&peer.url()));
 }
 
-async fn a_peer_that_connects_and_then_serves_never_dials_itself(site: &Site) {
-    let builder = site.endpoint(PeerToPeer);
+async fn a_peer_that_connects_and_then_serves_never_dials_itself(testbed: &Testbed) {
+    let builder = testbed.endpoint(PeerToPeer);
     let (_first, [second]) = star(&builder).await;
     second.listen().await.unwrap();
     let alone = second.connect("", Duration::from_millis(500)).await;
@@ -74,14 +74,14 @@ async fn a_peer_that_connects_and_then_serves_never_dials_itself(site: &Site) {
     assert!(second.receivers().unwrap().contains(&third.url()));
 }
 
-async fn connect_waits_for_a_server_that_starts_later(site: &Site) {
+async fn connect_waits_for_a_server_that_starts_later(testbed: &Testbed) {
     let host = format!(
         "{}://127.0.{}.78",
-        site.scheme,
+        testbed.scheme,
         1 + std::process::id() % 250
     );
-    let earlier = serving(&site.endpoint(PointToPoint).url(host)).await;
-    let builder = site.endpoint(PointToPoint).url(earlier.url());
+    let earlier = serving(&testbed.endpoint(PointToPoint).url(host)).await;
+    let builder = testbed.endpoint(PointToPoint).url(earlier.url());
     earlier.close().await.unwrap();
     let client = builder.clone().build().unwrap();
     let start_late = async {

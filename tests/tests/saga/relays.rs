@@ -10,12 +10,12 @@ on_back_ends!([tcp]:
     a_message_that_a_new_link_overtakes_is_delivered_or_reported,
 );
 
-async fn a_server_that_dies_with_a_message_it_acknowledged_fails_the_flush(site: &Site) {
-    let builder = site.endpoint(PublishSubscriber);
-    let server = Mortal::start(site, &builder, None).await;
+async fn a_server_that_dies_with_a_message_it_acknowledged_fails_the_flush(testbed: &Testbed) {
+    let builder = testbed.endpoint(PublishSubscriber);
+    let server = KillableEndpoint::start(testbed, &builder, None).await;
     let url = server.endpoint.url();
-    let slow = Mortal::start(site, &builder, Some(url.clone())).await;
-    let sender = connected(&builder.link_timeout(SHORT), &url).await;
+    let slow = KillableEndpoint::start(testbed, &builder, Some(url.clone())).await;
+    let sender = connected(&builder.link_timeout(SHORT_LINK_TIMEOUT), &url).await;
     let _thaw = slow.freeze();
     sender.send("half-way").await.unwrap();
     assert_eq!(text(&server.endpoint).await, "half-way");
@@ -34,13 +34,15 @@ async fn a_server_that_dies_with_a_message_it_acknowledged_fails_the_flush(site:
     );
 }
 
-async fn a_loss_further_on_in_a_mesh_is_reported_to_the_sender(site: &Site) {
-    let builder = site.endpoint(PeerToPeer).link_timeout(SHORT);
+async fn a_loss_further_on_in_a_mesh_is_reported_to_the_sender(testbed: &Testbed) {
+    let builder = testbed
+        .endpoint(PeerToPeer)
+        .link_timeout(SHORT_LINK_TIMEOUT);
     let near = serving(&builder).await;
     let far = serving(&builder).await;
     near.connect(&far.url(), DEADLINE).await.unwrap();
     let sender = connected(&builder, &near.url()).await;
-    let dying = Mortal::start(site, &builder, Some(far.url())).await;
+    let dying = KillableEndpoint::start(testbed, &builder, Some(far.url())).await;
     let url = dying.endpoint.url();
     drop(dying);
     let outcome = sender.send("for all").await.and(sender.flush().await);
@@ -51,14 +53,14 @@ async fn a_loss_further_on_in_a_mesh_is_reported_to_the_sender(site: &Site) {
     assert_eq!(text(&far).await, "for all");
 }
 
-async fn a_message_that_a_new_link_overtakes_is_delivered_or_reported(site: &Site) {
+async fn a_message_that_a_new_link_overtakes_is_delivered_or_reported(testbed: &Testbed) {
     for ordering in [Ordering::Unordered, Ordering::Ordered] {
-        let builder = site
+        let builder = testbed
             .endpoint(PeerToPeer)
             .ordering(ordering)
             .link_timeout(Duration::from_secs(60));
         let receiver = serving(&builder).await;
-        let relay = Mortal::start(site, &builder, None).await;
+        let relay = KillableEndpoint::start(testbed, &builder, None).await;
         receiver
             .connect(&relay.endpoint.url(), DEADLINE)
             .await

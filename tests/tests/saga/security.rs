@@ -22,21 +22,23 @@ fn reveals(bytes: &[u8]) -> bool {
         .any(|window| window == SECRET_TEXT.as_bytes())
 }
 
-async fn a_signed_message_must_not_change_on_its_way(site: &Site) {
-    let builder = site.endpoint(PointToPoint).correctness(Correctness::Signed);
+async fn a_signed_message_must_not_change_on_its_way(testbed: &Testbed) {
+    let builder = testbed
+        .endpoint(PointToPoint)
+        .correctness(Correctness::Signed);
     let server = serving(&builder).await;
-    let (proxy, url) = site.proxy(&server).await;
+    let (proxy, url) = testbed.proxy(&server).await;
     let client = connected(&builder, &url).await;
     proxy.inject_after(20_000, ProxyFault::Flip);
     transfer(&client, &server, &[10, 50_000, 10]).await;
     assert_eq!(proxy.pending_faults(), 0);
 }
 
-async fn an_encrypted_channel_must_show_no_plain_text(site: &Site) {
+async fn an_encrypted_channel_must_show_no_plain_text(testbed: &Testbed) {
     for correctness in [Correctness::Verified, Correctness::Encrypted] {
-        let builder = site.endpoint(PointToPoint).correctness(correctness);
+        let builder = testbed.endpoint(PointToPoint).correctness(correctness);
         let server = serving(&builder).await;
-        let (proxy, url) = site.proxy(&server).await;
+        let (proxy, url) = testbed.proxy(&server).await;
         proxy.record();
         connected(&builder, &url)
             .await
@@ -51,11 +53,11 @@ async fn an_encrypted_channel_must_show_no_plain_text(site: &Site) {
     }
 }
 
-async fn signed_and_encrypted_work_through_relays(site: &Site) {
+async fn signed_and_encrypted_work_through_relays(testbed: &Testbed) {
     for topology in [PublishSubscriber, PeerToPeer] {
         for correctness in [Correctness::Signed, Correctness::Encrypted] {
             let (server, [first, second]) =
-                star(&site.endpoint(topology).correctness(correctness)).await;
+                star(&testbed.endpoint(topology).correctness(correctness)).await;
             transfer(&first, &second, &[0, 10, 50_000]).await;
             let reply = second.send_to(&first.url(), "reply").await;
             if (topology, correctness) == (PeerToPeer, Correctness::Encrypted) {
@@ -69,25 +71,29 @@ async fn signed_and_encrypted_work_through_relays(site: &Site) {
     }
 }
 
-/// A session that has this site's configuration, with some of its files from another cluster.
-fn with_foreign(site: &Site, files: &[&str]) -> (Session, Cluster) {
+/// A session that has this testbed's configuration, with some of its files from another cluster.
+fn with_foreign(testbed: &Testbed, files: &[&str]) -> (Session, Cluster) {
     let other = Cluster::builder().wires(&["challenge", "ssl"]).configure();
     std::fs::write(other.folder().join("sss.key"), "another secret").unwrap();
     for file in ["sss.conf", "sss.key", "ca.pem", "host.pem", "host.key"]
         .into_iter()
         .filter(|file| !files.contains(file))
     {
-        std::fs::copy(site.cluster.folder().join(file), other.folder().join(file)).unwrap();
+        std::fs::copy(
+            testbed.cluster.folder().join(file),
+            other.folder().join(file),
+        )
+        .unwrap();
     }
     (other.config().into(), other)
 }
 
-async fn a_certificate_from_another_authority_is_refused(site: &Site) {
-    let builder = site.endpoint(PointToPoint).correctness(Correctness::Signed);
-    let (server, (session, _files)) = (
-        serving(&builder).await,
-        with_foreign(site, &["host.pem", "host.key"]),
-    );
+async fn a_certificate_from_another_authority_is_refused(testbed: &Testbed) {
+    let builder = testbed
+        .endpoint(PointToPoint)
+        .correctness(Correctness::Signed);
+    let server = serving(&builder).await;
+    let (session, _files) = with_foreign(testbed, &["host.pem", "host.key"]);
     assert_fails(
         try_connecting(&builder.session(&session), &server.url()).await,
         ErrorKind::AuthenticationFailed,
@@ -96,10 +102,11 @@ async fn a_certificate_from_another_authority_is_refused(site: &Site) {
     assert!(server.receivers().unwrap().is_empty());
 }
 
-async fn a_wrong_secret_is_refused(site: &Site) {
-    let builder = site.endpoint(PointToPoint);
-    let (server, (session, _files)) = (serving(&builder).await, with_foreign(site, &["sss.key"]));
-    let location = site
+async fn a_wrong_secret_is_refused(testbed: &Testbed) {
+    let builder = testbed.endpoint(PointToPoint);
+    let server = serving(&builder).await;
+    let (session, _files) = with_foreign(testbed, &["sss.key"]);
+    let location = testbed
         .cluster
         .client()
         .find(&server.url().replace("sss://", "saga/"))
@@ -127,14 +134,14 @@ fn signed_and_encrypted_are_refused_without_certificates() {
     }
 }
 
-async fn the_event_cache_shows_no_plain_text(site: &Site) {
+async fn the_event_cache_shows_no_plain_text(testbed: &Testbed) {
     for correctness in [Correctness::Signed, Correctness::Encrypted] {
         let (server, [member]) =
-            star(&site.endpoint(PublishSubscriber).correctness(correctness)).await;
+            star(&testbed.endpoint(PublishSubscriber).correctness(correctness)).await;
         member.join(SECRET_TEXT).await.unwrap();
         server.send_on(SECRET_TEXT, SECRET_TEXT).await.unwrap();
         assert_eq!(text(&member).await, SECRET_TEXT);
-        let event = site.events_of(&server).await.remove(0);
+        let event = testbed.events_of(&server).await.remove(0);
         let shown = [
             reveals(event.data().as_bytes()),
             reveals(&BASE64_STANDARD.decode(event.body()).unwrap()),
@@ -143,17 +150,18 @@ async fn the_event_cache_shows_no_plain_text(site: &Site) {
     }
 }
 
-async fn outsiders_cannot_publish_into_a_group(site: &Site) {
-    let (server, [member]) = star(&site.endpoint(PublishSubscriber)).await;
+async fn outsiders_cannot_publish_into_a_group(testbed: &Testbed) {
+    let (server, [member]) = star(&testbed.endpoint(PublishSubscriber)).await;
     server.send("genuine").await.unwrap();
     assert_eq!(text(&member).await, "genuine");
-    let real = site.events_of(&server).await.remove(0);
+    let real = testbed.events_of(&server).await.remove(0);
     let mut changed = BASE64_STANDARD.decode(real.body()).unwrap();
     *changed.last_mut().unwrap() ^= 1;
     let forge = |body: &str| {
         sss_wire::Event::new(real.component(), real.msg(), real.data()).with_body(body)
     };
-    site.cluster
+    testbed
+        .cluster
         .client()
         .publish_all(&[
             forge(real.body()),

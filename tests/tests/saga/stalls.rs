@@ -55,33 +55,57 @@ async fn assert_passed_over(
     transfer(sender, idle, &[1]).await;
 }
 
-async fn an_idle_member_is_passed_over_and_named(site: &Site) {
-    let (server, [sender, idle]) =
-        star(&site.endpoint(PublishSubscriber).link_timeout(SHORT)).await;
+async fn an_idle_member_is_passed_over_and_named(testbed: &Testbed) {
+    let (server, [sender, idle]) = star(
+        &testbed
+            .endpoint(PublishSubscriber)
+            .link_timeout(SHORT_LINK_TIMEOUT),
+    )
+    .await;
     assert_passed_over(&sender, &server, &idle, &[MIB; 40]).await;
 }
 
-async fn an_idle_server_is_passed_over_and_goes_on_relaying(site: &Site) {
-    let (server, [sender, reader]) =
-        star(&site.endpoint(PublishSubscriber).link_timeout(SHORT)).await;
+async fn an_idle_server_is_passed_over_and_goes_on_relaying(testbed: &Testbed) {
+    let (server, [sender, reader]) = star(
+        &testbed
+            .endpoint(PublishSubscriber)
+            .link_timeout(SHORT_LINK_TIMEOUT),
+    )
+    .await;
     assert_passed_over(&sender, &reader, &server, &[MIB; 40]).await;
 }
 
-async fn an_idle_receiver_holds_up_no_multicast_and_no_mesh(site: &Site) {
-    let (server, [reader, idle]) = star(&site.endpoint(Multicast).link_timeout(SHORT)).await;
+async fn an_idle_receiver_holds_up_no_multicast_and_no_mesh(testbed: &Testbed) {
+    let (server, [reader, idle]) =
+        star(&testbed.endpoint(Multicast).link_timeout(SHORT_LINK_TIMEOUT)).await;
     assert_passed_over(&server, &reader, &idle, &[MIB; 20]).await;
-    let (relay, [sender, idle]) = star(&site.endpoint(PeerToPeer).link_timeout(SHORT)).await;
+    let (relay, [sender, idle]) = star(
+        &testbed
+            .endpoint(PeerToPeer)
+            .link_timeout(SHORT_LINK_TIMEOUT),
+    )
+    .await;
     assert_passed_over(&sender, &relay, &idle, &[MIB; 20]).await;
 }
 
-async fn an_idle_member_holds_up_no_messages_that_ride_in_events(site: &Site) {
-    let (server, [idle]) = star(&site.endpoint(PublishSubscriber).link_timeout(SHORT)).await;
+async fn an_idle_member_holds_up_no_messages_that_ride_in_events(testbed: &Testbed) {
+    let (server, [idle]) = star(
+        &testbed
+            .endpoint(PublishSubscriber)
+            .link_timeout(SHORT_LINK_TIMEOUT),
+    )
+    .await;
     let missed = peers_missed(&server, (0..4200).map(|_| vec![0; 4096])).await;
     assert_eq!(missed, [idle.url()]);
 }
 
-async fn a_slow_reader_misses_nothing(site: &Site) {
-    let (server, [slow]) = star(&site.endpoint(PublishSubscriber).link_timeout(SHORT)).await;
+async fn a_slow_reader_misses_nothing(testbed: &Testbed) {
+    let (server, [slow]) = star(
+        &testbed
+            .endpoint(PublishSubscriber)
+            .link_timeout(SHORT_LINK_TIMEOUT),
+    )
+    .await;
     // The sender waits for longer than its link timeout, while the reader takes the small ones.
     let sizes = [[1; 6].as_slice(), &[17 * MIB, MIB]].concat();
     let read_slowly = async {
@@ -95,10 +119,11 @@ async fn a_slow_reader_misses_nothing(site: &Site) {
     tokio::join!(send_numbered(&server, &sizes), read_slowly);
 }
 
-async fn assert_serve_times_out(site: &Site, daemon: &str, topologies: &[Topology]) {
-    site.cluster.kill(daemon);
+async fn assert_serve_times_out(testbed: &Testbed, daemon: &str, topologies: &[Topology]) {
+    testbed.cluster.kill(daemon);
     let build = |topology: &Topology| {
-        site.endpoint(*topology)
+        testbed
+            .endpoint(*topology)
             .link_timeout(NEVER)
             .build()
             .unwrap()
@@ -118,23 +143,23 @@ async fn assert_serve_times_out(site: &Site, daemon: &str, topologies: &[Topolog
         assert_eq!(endpoint.state(), State::Closed);
     }))
     .await;
-    site.cluster.start_daemon(daemon, &[]);
+    testbed.cluster.start_daemon(daemon, &[]);
     for endpoint in endpoints {
         endpoint.listen().await.unwrap();
     }
 }
 
-async fn serve_returns_by_its_timeout_without_the_directory(site: &Site) {
-    assert_serve_times_out(site, DIRECTORY, &TOPOLOGIES).await;
+async fn serve_returns_by_its_timeout_without_the_directory(testbed: &Testbed) {
+    assert_serve_times_out(testbed, DIRECTORY, &TOPOLOGIES).await;
 }
 
-async fn serve_returns_by_its_timeout_without_the_event_manager(site: &Site) {
-    assert_serve_times_out(site, EVENTS, &[PublishSubscriber]).await;
+async fn serve_returns_by_its_timeout_without_the_event_manager(testbed: &Testbed) {
+    assert_serve_times_out(testbed, EVENTS, &[PublishSubscriber]).await;
 }
 
-async fn close_ends_a_serve_that_waits_for_a_daemon(site: &Site) {
-    site.cluster.kill(DIRECTORY);
-    let endpoint = site
+async fn close_ends_a_serve_that_waits_for_a_daemon(testbed: &Testbed) {
+    testbed.cluster.kill(DIRECTORY);
+    let endpoint = testbed
         .endpoint(Multicast)
         .link_timeout(NEVER)
         .build()

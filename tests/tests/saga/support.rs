@@ -6,14 +6,14 @@ use std::time::Duration;
 
 pub use saga_message::Topology::{Multicast, PeerToPeer, PointToPoint, PublishSubscriber};
 pub use saga_message::*;
-use sss_tests::{Cluster, DIRECTORY, EVENTS, Proxy};
+use sss_tests::{Cluster, Proxy};
 pub use sss_tests::{DEADLINE, within};
 use sss_wire::{Event, EventFilter, Location, LocationField, Paging, Since};
 
 pub const TOPOLOGIES: [Topology; 4] = [PointToPoint, Multicast, PublishSubscriber, PeerToPeer];
 pub const MIB: usize = 1 << 20;
 /// The shortest link timeout that a busy machine will not run into.
-pub const SHORT: Duration = Duration::from_secs(4);
+pub const SHORT_LINK_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// Makes a test of each function for each back end.
 macro_rules! on_back_ends {
@@ -22,27 +22,25 @@ macro_rules! on_back_ends {
         mod $test {
             $(#[tokio::test]
             async fn $back_end() {
-                let site = super::Site::new(stringify!($back_end));
-                super::within(Box::pin(super::$test(&site))).await
+                let testbed = super::Testbed::new(stringify!($back_end));
+                super::within(Box::pin(super::$test(&testbed))).await
             })+
         }
     };
 }
 
 /// A back end, with a cluster's credentials. The daemons run only for `sss://`.
-pub struct Site {
+pub struct Testbed {
     pub scheme: &'static str,
     pub cluster: Cluster,
     pub session: Session,
 }
 
-impl Site {
+impl Testbed {
     pub fn new(scheme: &'static str) -> Self {
         let cluster = Cluster::builder().wires(&["challenge", "ssl"]).configure();
         if scheme == "sss" {
-            [DIRECTORY, EVENTS]
-                .into_iter()
-                .for_each(|daemon| cluster.start_daemon(daemon, &[]));
+            cluster.start_daemons();
         }
         Self {
             scheme,
@@ -152,15 +150,15 @@ pub async fn try_connecting(builder: &Builder, url: &str) -> Result<()> {
 }
 
 /// An endpoint on a runtime of its own, which vanishes with no goodbye when this is dropped.
-pub struct Mortal {
+pub struct KillableEndpoint {
     pub endpoint: Endpoint,
-    life: Option<tokio::runtime::Runtime>,
+    runtime: Option<tokio::runtime::Runtime>,
 }
 
-impl Mortal {
-    /// With no `url` it serves.
-    pub async fn start(site: &Site, builder: &Builder, url: Option<String>) -> Self {
-        let life = tokio::runtime::Builder::new_multi_thread()
+impl KillableEndpoint {
+    /// Starts an endpoint that connects to `url`, or serves if there is none.
+    pub async fn start(testbed: &Testbed, builder: &Builder, url: Option<String>) -> Self {
+        let runtime = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(1)
             .enable_all()
             .build()
@@ -168,7 +166,7 @@ impl Mortal {
         // A session of its own, since its connections to the daemons die with it.
         let builder = builder
             .clone()
-            .session(&Session::new(site.cluster.client()));
+            .session(&Session::new(testbed.cluster.client()));
         let open = async move {
             match url {
                 Some(url) => connected(&builder, &url).await,
@@ -176,15 +174,16 @@ impl Mortal {
             }
         };
         Self {
-            endpoint: life.spawn(open).await.unwrap(),
-            life: Some(life),
+            endpoint: runtime.spawn(open).await.unwrap(),
+            runtime: Some(runtime),
         }
     }
 
     /// Stops its thread, with its sockets open, until the result is dropped.
     pub fn freeze(&self) -> mpsc::Sender<()> {
-        let ((thaw, thawed), (freezing, frozen)) = (mpsc::channel(), mpsc::channel());
-        self.life
+        let (thaw, thawed) = mpsc::channel();
+        let (freezing, frozen) = mpsc::channel();
+        self.runtime
             .as_ref()
             .unwrap()
             .spawn(async move { freezing.send(()).map(|()| thawed.recv()) });
@@ -193,10 +192,10 @@ impl Mortal {
     }
 }
 
-impl Drop for Mortal {
+impl Drop for KillableEndpoint {
     fn drop(&mut self) {
-        let life = self.life.take();
-        std::thread::spawn(move || drop(life)).join().unwrap();
+        let runtime = self.runtime.take();
+        std::thread::spawn(move || drop(runtime)).join().unwrap();
     }
 }
 
@@ -224,7 +223,7 @@ pub async fn assert_no_more(receiver: &Endpoint, sender: &Endpoint) {
 /// Bytes in which any shift, swap or change shows.
 pub fn pattern(seed: usize, size: usize) -> Vec<u8> {
     let block: Vec<u8> = (0..size.min(1021))
-        .map(|place| ((place + 1) * (2 * seed + 1) % 251) as u8)
+        .map(|index| ((index + 1) * (2 * seed + 1) % 251) as u8)
         .collect();
     let mut bytes = block.repeat(size.div_ceil(1021));
     bytes.truncate(size);

@@ -15,11 +15,9 @@ on_back_ends!([sss, tcp, udp]:
     a_cycle_of_peers_delivers_each_message_once,
 );
 
-async fn a_second_connect_in_point_to_point_must_fail(site: &Site) {
-    let ((server, [client]), other) = (
-        star(&site.endpoint(PointToPoint)).await,
-        serving(&site.endpoint(PointToPoint)).await,
-    );
+async fn a_second_connect_in_point_to_point_must_fail(testbed: &Testbed) {
+    let (server, [client]) = star(&testbed.endpoint(PointToPoint)).await;
+    let other = serving(&testbed.endpoint(PointToPoint)).await;
     for endpoint in [server, client].iter() {
         assert_fails(
             endpoint.connect(&other.url(), DEADLINE).await,
@@ -29,8 +27,8 @@ async fn a_second_connect_in_point_to_point_must_fail(site: &Site) {
     }
 }
 
-async fn a_second_peer_in_point_to_point_must_be_declined(site: &Site) {
-    let builder = site.endpoint(PointToPoint);
+async fn a_second_peer_in_point_to_point_must_be_declined(testbed: &Testbed) {
+    let builder = testbed.endpoint(PointToPoint);
     let (server, [client]) = star(&builder).await;
     assert_fails(
         try_connecting(&builder, &server.url()).await,
@@ -42,10 +40,10 @@ async fn a_second_peer_in_point_to_point_must_be_declined(site: &Site) {
     transfer(&connected(&builder, &server.url()).await, &server, &[1]).await;
 }
 
-async fn connect_on_the_one_server_must_fail(site: &Site) {
+async fn connect_on_the_one_server_must_fail(testbed: &Testbed) {
     for topology in [Multicast, PublishSubscriber] {
-        let server = serving(&site.endpoint(topology)).await;
-        let other = serving(&site.endpoint(topology)).await;
+        let server = serving(&testbed.endpoint(topology)).await;
+        let other = serving(&testbed.endpoint(topology)).await;
         assert_fails(
             server.connect(&other.url(), DEADLINE).await,
             ErrorKind::IncorrectState,
@@ -54,31 +52,35 @@ async fn connect_on_the_one_server_must_fail(site: &Site) {
     }
 }
 
-async fn a_second_server_must_fail(site: &Site) {
+async fn a_second_server_must_fail(testbed: &Testbed) {
     for topology in [Multicast, PublishSubscriber] {
-        let (server, [client]) = star(&site.endpoint(topology)).await;
+        let (server, [client]) = star(&testbed.endpoint(topology)).await;
         assert_fails(
             client.listen().await,
             ErrorKind::IncorrectState,
             "one server",
         );
-        let rival = site.endpoint(topology).url(server.url()).build().unwrap();
+        let rival = testbed
+            .endpoint(topology)
+            .url(server.url())
+            .build()
+            .unwrap();
         assert_fails(rival.listen().await, ErrorKind::IncorrectState, "serve");
         server.close().await.unwrap();
         rival.listen().await.unwrap();
     }
 }
 
-async fn multicast_clients_reach_only_their_server(site: &Site) {
-    let (server, [first, second]) = star(&site.endpoint(Multicast)).await;
+async fn multicast_clients_reach_only_their_server(testbed: &Testbed) {
+    let (server, [first, second]) = star(&testbed.endpoint(Multicast)).await;
     transfer(&first, &server, &[7]).await;
     server.send("to all").await.unwrap();
     assert_eq!([text(&first).await, text(&second).await], ["to all"; 2]);
 }
 
-async fn members_and_peers_reach_all_but_themselves(site: &Site) {
+async fn members_and_peers_reach_all_but_themselves(testbed: &Testbed) {
     for topology in [PublishSubscriber, PeerToPeer] {
-        let (server, [first, second]) = star(&site.endpoint(topology)).await;
+        let (server, [first, second]) = star(&testbed.endpoint(topology)).await;
         let all = [server, first, second];
         for sender in &all {
             sender.send(sender.url()).await.unwrap();
@@ -94,9 +96,9 @@ async fn members_and_peers_reach_all_but_themselves(site: &Site) {
     }
 }
 
-async fn other_clients_must_not_receive_an_addressed_message(site: &Site) {
+async fn other_clients_must_not_receive_an_addressed_message(testbed: &Testbed) {
     for topology in [Multicast, PublishSubscriber, PeerToPeer] {
-        let (server, [chosen, other]) = star(&site.endpoint(topology)).await;
+        let (server, [chosen, other]) = star(&testbed.endpoint(topology)).await;
         server.send_to(&chosen.url(), "private").await.unwrap();
         server.send("public").await.unwrap();
         assert_eq!(
@@ -118,16 +120,16 @@ async fn other_clients_must_not_receive_an_addressed_message(site: &Site) {
     }
 }
 
-async fn a_receiver_that_cannot_be_reached_alone_must_be_a_bad_parameter(site: &Site) {
+async fn a_receiver_that_cannot_be_reached_alone_must_be_a_bad_parameter(testbed: &Testbed) {
     for topology in TOPOLOGIES {
-        let (server, [_client]) = star(&site.endpoint(topology)).await;
+        let (server, [_client]) = star(&testbed.endpoint(topology)).await;
         assert_fails(
             server.send_to("tcp://stranger:1", "").await,
             ErrorKind::BadParameter,
             "no peer",
         );
     }
-    let (_server, [first, second]) = star(&site.endpoint(Multicast)).await;
+    let (_server, [first, second]) = star(&testbed.endpoint(Multicast)).await;
     assert_fails(
         first.send_to(&second.url(), "").await,
         ErrorKind::BadParameter,
@@ -135,8 +137,8 @@ async fn a_receiver_that_cannot_be_reached_alone_must_be_a_bad_parameter(site: &
     );
 }
 
-async fn named_channels_reach_only_those_who_joined(site: &Site) {
-    let (server, [member, outsider]) = star(&site.endpoint(PublishSubscriber)).await;
+async fn named_channels_reach_only_those_who_joined(testbed: &Testbed) {
+    let (server, [member, outsider]) = star(&testbed.endpoint(PublishSubscriber)).await;
     let channel = "<rain> & 'node[1-2]*'";
     let large = "x".repeat(5000);
     member.join(channel).await.unwrap();
@@ -180,23 +182,26 @@ async fn named_channels_reach_only_those_who_joined(site: &Site) {
     server.send_on(channel, "too late").await.unwrap();
     transfer(&server, &member, &[1]).await;
     assert_fails(
-        serving(&site.endpoint(Multicast)).await.join("wind").await,
+        serving(&testbed.endpoint(Multicast))
+            .await
+            .join("wind")
+            .await,
         ErrorKind::IncorrectState,
         "PublishSubscriber",
     );
 }
 
-async fn a_cycle_of_peers_delivers_each_message_once(site: &Site) {
+async fn a_cycle_of_peers_delivers_each_message_once(testbed: &Testbed) {
     let mut ring = Vec::new();
     for _ in 0..4 {
-        ring.push(serving(&site.endpoint(PeerToPeer)).await);
+        ring.push(serving(&testbed.endpoint(PeerToPeer)).await);
     }
     for (from, to) in [(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)] {
         ring[from].connect(&ring[to].url(), DEADLINE).await.unwrap();
     }
-    for (place, sender) in ring.iter().enumerate() {
+    for (index, sender) in ring.iter().enumerate() {
         send_numbered(sender, &[10; 30]).await;
-        for receiver in (1..4).map(|step| &ring[(place + step) % 4]) {
+        for receiver in (1..4).map(|step| &ring[(index + step) % 4]) {
             let mut numbers = Vec::new();
             for _ in 0..30 {
                 let message = next(receiver).await;

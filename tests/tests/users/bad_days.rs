@@ -5,10 +5,10 @@ use std::process::Command;
 
 use sss_tests::{DIRECTORY, Munged, Signal, output};
 
-use crate::site::*;
+use crate::testbed::*;
 
-/// Runs `mishap` while Alice has a connection open, which must go on working.
-fn beside_an_open_connection(mishap: impl FnOnce()) {
+/// Runs `fault` while Alice has a connection open, which must go on working.
+fn beside_an_open_connection(fault: impl FnOnce()) {
     let (ready, is_ready) = std::sync::mpsc::channel();
     let (done, mut is_done) = tokio::sync::oneshot::channel::<()>();
     let alice = spawn_as(ALICE, async move |client| {
@@ -23,7 +23,7 @@ fn beside_an_open_connection(mishap: impl FnOnce()) {
         calls
     });
     is_ready.recv().unwrap();
-    mishap();
+    fault();
     done.send(()).unwrap();
     // A server that waited with the handshake would have answered only between two of them.
     assert!(alice.join().unwrap() > 100);
@@ -43,22 +43,27 @@ fn on_node_with(munged: &Munged) -> Command {
 #[test]
 #[ignore = "needs root and munge"]
 fn a_frozen_or_dead_munged_is_named_as_the_cause_on_either_machine() {
-    Site::running(|site| {
+    Testbed::running(|testbed| {
         let node = Munged::start(1, None, &[]);
         output(&mut on_node_with(&node));
         beside_an_open_connection(|| {
-            site.munged.as_ref().unwrap().process.signal(Signal::STOP);
+            testbed
+                .munged
+                .as_ref()
+                .unwrap()
+                .process
+                .signal(Signal::STOP);
             let cause = "on the machine of munge://127.0.0.1:7000, munged does not answer";
             fails_with(&mut on_node_with(&node), cause);
-            site.munged = None;
+            testbed.munged = None;
             fails_with(&mut on_node_with(&node), "7000, munged is not running");
             let cause = "munged is not running at /run/munge/munge.socket.2; start it";
             fails(BOB, "--timeout 2 get-locations", cause);
         });
 
         // At boot, the daemons may come first.
-        site.start_both();
-        site.start_munged();
+        testbed.start_both();
+        testbed.start_munged();
         ok(BOB, "add-event bob/a m d");
     });
 }
@@ -66,7 +71,7 @@ fn a_frozen_or_dead_munged_is_named_as_the_cause_on_either_machine() {
 #[test]
 #[ignore = "needs root, munge and faketime"]
 fn clocks_that_are_apart_and_another_key_are_named_as_the_cause() {
-    Site::running(|_| {
+    Testbed::running(|_| {
         let library = output(Command::new("faketime").args(["now", "printenv", "LD_PRELOAD"]));
         let preload = format!("LD_PRELOAD={}", library.trim());
         for offset in ["+1000", "-1000"] {
@@ -86,9 +91,9 @@ fn clocks_that_are_apart_and_another_key_are_named_as_the_cause() {
 #[test]
 #[ignore = "needs root and munge"]
 fn a_user_database_that_hangs_makes_only_new_users_wait() {
-    Site::configured(|site| {
+    Testbed::configured(|testbed| {
         edit(CONFIG, r#"daemon-user="sss""#, r#"daemon-user="2000""#);
-        site.start_both();
+        testbed.start_both();
         beside_an_open_connection(|| {
             // Opening a pipe waits for a writer.
             let hang = "mkfifo -m 644 /run/hang && mount --bind /run/hang /etc/passwd";

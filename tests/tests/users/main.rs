@@ -6,4 +6,4 @@ mod names;
 mod quotas;
 #[cfg(feature = "etcd")]
 mod replicas;
-mod site;
+mod testbed;

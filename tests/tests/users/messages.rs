@@ -9,7 +9,7 @@ use sss_grid::{Grid, Station};
 use sss_tests::{Process, eventually};
 use sss_wire::Client;
 
-use crate::site::*;
+use crate::testbed::*;
 
 fn endpoint(client: Client, url: &str) -> Endpoint {
     let builder = Endpoint::multicast().session(&Session::new(client));
@@ -29,7 +29,7 @@ fn visit(uid: u32) -> Result<(), ErrorKind> {
 #[test]
 #[ignore = "needs root and munge"]
 fn an_endpoint_admits_its_own_user_and_those_whom_its_callback_admits() {
-    Site::running(|_| {
+    Testbed::running(|_| {
         let (ready, is_ready) = mpsc::channel();
         let (next, mut steps) = tokio::sync::mpsc::channel(1);
         let (seen, names) = mpsc::channel();
@@ -71,7 +71,7 @@ fn an_endpoint_admits_its_own_user_and_those_whom_its_callback_admits() {
 #[test]
 #[ignore = "needs root and munge"]
 fn messages_that_ride_in_events_are_hidden_from_other_users() {
-    Site::running(|_| {
+    Testbed::running(|_| {
         run_as(ALICE, async |client| {
             let session = Session::new(client);
             let [server, member] = [(); 2].map(|()| {
@@ -96,7 +96,7 @@ fn messages_that_ride_in_events_are_hidden_from_other_users() {
 #[test]
 #[ignore = "needs root and munge"]
 fn a_user_moves_a_file_and_another_cannot_take_it() {
-    Site::running(|_| {
+    Testbed::running(|_| {
         std::fs::write("/run/results", "42").unwrap();
         std::fs::create_dir("/run/copy").unwrap();
         std::os::unix::fs::chown("/run/copy", Some(ALICE), None).unwrap();
@@ -124,10 +124,10 @@ async fn join(client: &Client, name: &str) -> sss_grid::Result<Grid> {
 #[test]
 #[ignore = "needs root and munge"]
 fn a_communicator_needs_no_secret_and_keeps_other_users_out() {
-    Site::configured(|site| {
+    Testbed::configured(|testbed| {
         // Even where the rules let users share a name.
         edit(RULES, "grid/{user}/*", "grid/*");
-        site.start_both();
+        testbed.start_both();
         let (done, is_done) = tokio::sync::oneshot::channel::<()>();
         let alice = spawn_as(ALICE, async |client| {
             let first = join(&client, "g").await.unwrap();
@@ -191,7 +191,7 @@ fn a_communicator_needs_no_secret_and_keeps_other_users_out() {
 #[test]
 #[ignore = "needs root and munge"]
 fn a_participant_hands_out_the_key_while_it_computes() {
-    Site::running(|_| {
+    Testbed::running(|_| {
         run_as(ALICE, async |client| {
             let _computing = join(&client, "alice/g").await.unwrap();
             // This blocks the thread of the first until the second has joined.
@@ -206,7 +206,7 @@ fn a_participant_hands_out_the_key_while_it_computes() {
 #[test]
 #[ignore = "needs root and munge"]
 fn a_communicator_whose_participants_have_all_crashed_starts_anew() {
-    Site::running(|_| {
+    Testbed::running(|_| {
         let mut participant = as_user(ALICE, "examples/participant");
         let mut doomed = Process::spawn(participant.args(["alice/g", "3"]).stdout(Stdio::piped()));
         let mut printed = BufReader::new(doomed.0.stdout.take().unwrap()).lines();

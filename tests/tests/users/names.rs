@@ -8,12 +8,12 @@ use serde_json::json;
 use sss_tests::{DIRECTORY, EVENTS, Process, eventually, next_data, output};
 use sss_wire::{Component, EventFilter, Request, Since};
 
-use crate::site::*;
+use crate::testbed::*;
 
 #[test]
 #[ignore = "needs root and munge"]
 fn a_user_acts_under_names_of_its_own_and_no_others() {
-    Site::running(|site| {
+    Testbed::running(|testbed| {
         ok(BOB, "add-location bob/db --host 127.0.0.1 --port 2");
         ok(BOB, "add-subscription --notify bob/db --msg never");
         for (uid, name) in [(ALICE, "alice"), (NAMELESS, "2999")] {
@@ -69,7 +69,7 @@ fn a_user_acts_under_names_of_its_own_and_no_others() {
             "has the names alice/* saga/alice/*",
         );
         fails(SAGA, "add-event saga/alice/a m d", "may not publish");
-        assert!(site.log(EVENTS).contains("forbidden: the user"));
+        assert!(testbed.log(EVENTS).contains("forbidden: the user"));
         assert_eq!(ok(ALICE, "get-subscriptions --notify bob/db").len(), 1);
 
         // An extension shows only to those who ask, and released subscribers refuse unknown fields.
@@ -87,25 +87,26 @@ fn a_user_acts_under_names_of_its_own_and_no_others() {
 #[test]
 #[ignore = "needs root and munge"]
 fn with_no_rules_users_only_read_and_new_rules_hold_after_a_reload() {
-    Site::configured(|site| {
+    Testbed::configured(|testbed| {
         let rules = fs::read_to_string(RULES).unwrap();
         fs::write(RULES, "<rules/>").unwrap();
-        site.start_both();
+        testbed.start_both();
         ok(ROOT, "add-event scheduler m 1");
         ok(SSS, "add-event scheduler m 2");
         fails(ALICE, "add-event alice/a m d", "may not publish");
         assert_eq!(ok(ALICE, "get-events --component scheduler").len(), 2);
 
         fs::write(RULES, rules.replace("root sss", "root")).unwrap();
-        site.reload(EVENTS);
+        testbed.reload(EVENTS);
         eventually("it refuses to lock itself out", || {
-            site.log(EVENTS)
+            testbed
+                .log(EVENTS)
                 .contains("do not let the daemon-user publish")
         });
         fails(ALICE, "add-event alice/a m d", "may not publish");
 
         fs::write(RULES, rules).unwrap();
-        site.reload(EVENTS);
+        testbed.reload(EVENTS);
         eventually("she may publish", || {
             succeeds(ALICE, "add-event alice/a m d")
         });
@@ -115,7 +116,7 @@ fn with_no_rules_users_only_read_and_new_rules_hold_after_a_reload() {
 #[test]
 #[ignore = "needs root and munge"]
 fn a_users_component_knows_its_callers_and_takes_events_only_from_the_event_manager() {
-    Site::running(|_| {
+    Testbed::running(|_| {
         run_as(ALICE, async |client| {
             let who = |request: Request| async move {
                 format!("{} {}", request.peer_name().unwrap(), request.peer().ip())
@@ -149,7 +150,7 @@ fn a_users_component_knows_its_callers_and_takes_events_only_from_the_event_mana
 #[test]
 #[ignore = "needs root and munge"]
 fn a_server_made_through_the_bindings_never_sees_a_forged_delivery() {
-    Site::running(|_| {
+    Testbed::running(|_| {
         let server = std::thread::spawn(|| {
             become_user(ALICE);
             let library = ssslib_core::Library::new(Some(CONFIG.as_ref())).unwrap();
@@ -187,8 +188,8 @@ fn a_server_made_through_the_bindings_never_sees_a_forged_delivery() {
 #[test]
 #[ignore = "needs root and munge"]
 fn a_user_who_takes_the_port_of_a_daemon_or_a_component_is_not_taken_for_it() {
-    Site::configured(|site| {
-        site.start(DIRECTORY, &[]);
+    Testbed::configured(|testbed| {
+        testbed.start(DIRECTORY, &[]);
         let impostor = || {
             let mut command = as_user(BOB, "sss-event-manager");
             command.arg("--durability=memory");
@@ -202,7 +203,7 @@ fn a_user_who_takes_the_port_of_a_daemon_or_a_component_is_not_taken_for_it() {
         let own = "/run/bob.conf";
         fs::copy(CONFIG, own).unwrap();
         edit(own, r#""sss" rules-file="sss-users.xml""#, r#""bob""#);
-        site.spawn("impostor", impostor().env("SSS_CONF", own), 7001);
+        testbed.spawn("impostor", impostor().env("SSS_CONF", own), 7001);
         for uid in [ALICE, ROOT] {
             fails(uid, "add-event alice/a m d", "does not run as uid 2000");
         }
@@ -218,17 +219,18 @@ fn a_user_who_takes_the_port_of_a_daemon_or_a_component_is_not_taken_for_it() {
 #[test]
 #[ignore = "needs root and munge"]
 fn beside_another_wire_a_location_on_munge_still_gets_its_user() {
-    Site::configured(|site| {
+    Testbed::configured(|testbed| {
         fs::write("/run/sss/sss.key", "secret").unwrap();
         let first = r#"<location component="service-directory" host="127.0.0.1" port="7002" protocol="challenge" tier="0"/>"#;
         edit(CONFIG, "<locations>", &format!("<locations>{first}"));
-        site.start_both();
+        testbed.start_both();
         ok(ROOT, "add-location a --host h --port 1 --protocol munge");
         ok(ROOT, "add-location b --host h --port 1");
         assert_eq!(ok(ROOT, "get-locations a")[0]["user"], 0);
         assert_eq!(ok(ROOT, "get-locations b")[0].get("user"), None);
         assert!(
-            site.log(DIRECTORY)
+            testbed
+                .log(DIRECTORY)
                 .contains("clients on challenge may change anything")
         );
     });
@@ -237,13 +239,13 @@ fn beside_another_wire_a_location_on_munge_still_gets_its_user() {
 #[test]
 #[ignore = "needs root, munge and curl"]
 fn the_gateway_and_a_supervised_program_work_with_no_key_file() {
-    Site::running(|site| {
+    Testbed::running(|testbed| {
         let mut token = as_user(SSS, "sss-ctl");
         token.args(["token", "t", "--tokens", "/run/tokens", "--as", "*"]);
         let token = String::from_utf8(token.output().unwrap().stdout).unwrap();
         let mut gateway = as_user(SSS, "sss-gateway");
         gateway.args(["--http", "127.0.0.1:7090", "--tokens", "/run/tokens"]);
-        site.spawn("gateway", &mut gateway, 7090);
+        testbed.spawn("gateway", &mut gateway, 7090);
         let curl = |path: &str, body: Option<&str>| {
             let mut curl = Command::new("curl");
             curl.args(["--silent", "--user", &format!("t:{}", token.trim())]);

@@ -3,14 +3,14 @@
 use sss_tests::{DIRECTORY, EVENTS, eventually};
 use sss_wire::{Event, EventFilter, Location, LocationField, Paging, RefusalKind, Since};
 
-use crate::site::*;
+use crate::testbed::*;
 
 #[test]
 #[ignore = "needs root and munge"]
 fn connections_are_counted_for_each_user_and_given_back() {
-    Site::configured(|site| {
+    Testbed::configured(|testbed| {
         limit_users(r#"max-connections="3""#);
-        site.start_both();
+        testbed.start_both();
         for (uid, is_limited) in [(ALICE, true), (ROOT, false)] {
             run_as(uid, async move |client| {
                 let mut open = Vec::new();
@@ -40,9 +40,9 @@ fn connections_are_counted_for_each_user_and_given_back() {
 #[test]
 #[ignore = "needs root and munge"]
 fn locations_and_subscriptions_stay_counted_across_a_restart_and_a_restore() {
-    Site::configured(|site| {
+    Testbed::configured(|testbed| {
         limit_users(r#"max-locations="4" max-subscriptions="2""#);
-        site.start_both();
+        testbed.start_both();
         let too_many = r#"the user "alice" would pass the quota of"#;
         fails(
             ALICE,
@@ -77,9 +77,9 @@ fn locations_and_subscriptions_stay_counted_across_a_restart_and_a_restore() {
             ok(ROOT, "add-location agent --host h[1-9] --port 1");
         };
         check_full();
-        site.start_both();
+        testbed.start_both();
         check_full();
-        restore(site, &[]);
+        restore(testbed, &[]);
         check_full();
 
         ok(ALICE, "del-location alice/a --host h4");
@@ -90,19 +90,19 @@ fn locations_and_subscriptions_stay_counted_across_a_restart_and_a_restore() {
 }
 
 /// Starts both daemons from a new backup, whose state is all in its snapshot.
-fn restore(site: &mut Site, options_for_events: &[&str]) {
+fn restore(testbed: &mut Testbed, options_for_events: &[&str]) {
     ok(SSS, "backup /run/backup");
-    site.start(DIRECTORY, &["--state-dir=/run/backup/service-directory"]);
+    testbed.start(DIRECTORY, &["--state-dir=/run/backup/service-directory"]);
     let folder = ["--state-dir=/run/backup/event-manager"];
-    site.start(EVENTS, &[&folder, options_for_events].concat());
+    testbed.start(EVENTS, &[&folder, options_for_events].concat());
 }
 
 #[test]
 #[ignore = "needs root and munge"]
 fn a_user_past_the_rate_must_wait_but_keeps_its_leases() {
-    Site::configured(|site| {
+    Testbed::configured(|testbed| {
         limit_users(r#"max-bytes-per-second="100""#);
-        site.start_both();
+        testbed.start_both();
         run_as(ALICE, async |client| {
             let text = "x".repeat(20_000);
             let event = Event::new("alice/a", "m", &text);
@@ -136,11 +136,11 @@ fn a_user_past_the_rate_must_wait_but_keeps_its_leases() {
 #[test]
 #[ignore = "needs root and munge"]
 fn a_users_flood_pushes_neither_the_system_nor_another_user_out_of_the_latest_events() {
-    Site::configured(|site| {
+    Testbed::configured(|testbed| {
         limit_users(r#"max-bytes-per-second="1000000000""#);
         let options = ["--cache-events=500", "--latest-bytes=256KiB"];
-        site.start(DIRECTORY, &[]);
-        site.start(EVENTS, &options);
+        testbed.start(DIRECTORY, &[]);
+        testbed.start(EVENTS, &options);
         // These are the largest group by far, and take two thirds of the table.
         ok(ROOT, "add-event health node-down --each n[1-1000]");
         ok(ROOT, "add-location agent --host h --port 1");
@@ -181,9 +181,9 @@ fn a_users_flood_pushes_neither_the_system_nor_another_user_out_of_the_latest_ev
             assert!((501..1000).contains(&latest(EventFilter::all().component("alice/a"))));
         };
         flood(1);
-        site.start(EVENTS, &options);
+        testbed.start(EVENTS, &options);
         flood(2);
-        restore(site, &options);
+        restore(testbed, &options);
         flood(3);
     });
 }

@@ -2,12 +2,12 @@
 
 use sss_tests::{DIRECTORY, EVENTS, Etcd, eventually};
 
-use crate::site::*;
+use crate::testbed::*;
 
 #[test]
 #[ignore = "needs root, munge and etcd"]
 fn rules_and_quotas_hold_through_a_follower_and_after_it_takes_over() {
-    Site::configured(|site| {
+    Testbed::configured(|testbed| {
         limit_users(r#"max-locations="2" max-subscriptions="1""#);
         let etcd = Etcd::start([127, 0, 0, 1].into(), None, &[]);
         let urls = format!("--etcd={}", etcd.urls(0));
@@ -16,10 +16,10 @@ fn rules_and_quotas_hold_through_a_follower_and_after_it_takes_over() {
             let name = format!("{daemon}-leader");
             let listen = format!("munge://127.0.0.1:{port}");
             let mut leader = as_user(SSS, &format!("sss-{daemon}"));
-            site.spawn(&name, leader.args([&urls, "--listen", &listen]), port);
-            eventually("it leads", || site.log(&name).contains(" leads\n"));
+            testbed.spawn(&name, leader.args([&urls, "--listen", &listen]), port);
+            eventually("it leads", || testbed.log(&name).contains(" leads\n"));
             let mut follower = as_user(SSS, &format!("sss-{daemon}"));
-            site.spawn(daemon, follower.arg(&urls), port - 10);
+            testbed.spawn(daemon, follower.arg(&urls), port - 10);
         }
         eventually("users may publish", || {
             succeeds(ALICE, "add-event alice/a m d")
@@ -55,8 +55,8 @@ fn rules_and_quotas_hold_through_a_follower_and_after_it_takes_over() {
         assert!(reply.starts_with(br#"<error type="forbidden""#));
 
         for daemon in [DIRECTORY, EVENTS] {
-            site.kill(&format!("{daemon}-leader"));
-            eventually("it takes over", || site.log(daemon).contains(" leads\n"));
+            testbed.kill(&format!("{daemon}-leader"));
+            eventually("it takes over", || testbed.log(daemon).contains(" leads\n"));
         }
         check();
     });

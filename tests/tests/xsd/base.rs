@@ -137,9 +137,9 @@ fn deliveries_are_base_messages_except_on_named_streams() {
         assert_base(EVENTS, "outbound", &delivery);
     }
     let deliveries = named.messages_with(&["rich", "leased"]);
-    deliveries
-        .iter()
-        .for_each(|delivery| assert_extended(EVENTS, "outbound", delivery, "epoch"));
+    for delivery in &deliveries {
+        assert_extended(EVENTS, "outbound", delivery, "epoch");
+    }
     let events = deliveries
         .iter()
         .flat_map(|delivery| Element::parse(delivery).children);

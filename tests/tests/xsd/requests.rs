@@ -147,8 +147,8 @@ fn the_schemas_refuse_what_the_daemons_refuse() {
         ),
     ] {
         cluster.refused(daemon, request, "invalid", naming);
-        ["base", "extended"]
-            .iter()
-            .for_each(|level| assert_invalid(&schema(level, daemon, "inbound"), request, naming));
+        for level in ["base", "extended"] {
+            assert_invalid(&schema(level, daemon, "inbound"), request, naming);
+        }
     }
 }

@@ -13,7 +13,7 @@ use crate::machine::Machine;
 pub const HEAD: &str = "192.0.2.1";
 pub const NODE: &str = "192.0.2.11";
 
-pub struct Site {
+pub struct Testbed {
     pub head: Machine,
     pub node: Machine,
     folder: TempDir,
@@ -25,29 +25,29 @@ pub struct Running {
     log: NamedTempFile,
 }
 
-impl Site {
+impl Testbed {
     /// `sss.conf` calls the head node `head1`, and both machines know each other's names.
     pub fn new() -> Self {
         Self::with(&["--host", "head1"])
     }
 
     pub fn with(init_options: &[&str]) -> Self {
-        let site = Self {
+        let testbed = Self {
             head: Machine::new("head1"),
             node: Machine::new("node001"),
             folder: tempfile::tempdir().unwrap(),
         };
-        site.head.cable("cluster", &site.node);
-        for (machine, address) in [(&site.head, HEAD), (&site.node, NODE)] {
+        testbed.head.cable("cluster", &testbed.node);
+        for (machine, address) in [(&testbed.head, HEAD), (&testbed.node, NODE)] {
             machine.add_address(address, "cluster");
             machine.set_hosts(&["192.0.2.1 head1", "192.0.2.11 node001"]);
         }
         output(
-            command(program("sss-ctl"), site.folder.path())
+            command(program("sss-ctl"), testbed.folder.path())
                 .args(["init", "."])
                 .args(init_options),
         );
-        site
+        testbed
     }
 
     pub fn path(&self, name: &str) -> PathBuf {

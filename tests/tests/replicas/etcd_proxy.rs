@@ -1,4 +1,4 @@
-//! A way in to a real etcd member that refuses some calls, as the access rules of later releases do.
+//! A proxy in front of a real etcd member that refuses some calls, as the access rules of later releases do.
 
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
@@ -11,16 +11,16 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::net::TcpStream;
 use tokio::runtime::Runtime;
 
-/// It is given each call's method, such as `Compact`, and says whether to refuse it.
+/// A rule is given each call's method, such as `Compact`, and says whether to refuse it.
 type Rule = dyn Fn(&str) -> bool + Send + Sync;
 
-pub struct Gate {
+pub struct EtcdProxy {
     pub url: String,
     _runtime: Runtime,
 }
 
-impl Gate {
-    pub fn before(
+impl EtcdProxy {
+    pub fn start(
         member: SocketAddr,
         refuses: impl Fn(&str) -> bool + Send + Sync + 'static,
     ) -> Self {

@@ -10,9 +10,11 @@ pub const SSSLIB: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../ssslib");
 pub const STRICT: [&str; 5] = ["-Wall", "-Wextra", "-Wpedantic", "-Wconversion", "-Werror"];
 
 /// A cluster, with the C library installed in its folder.
-pub struct Toolbox(pub Cluster);
+pub struct Testbed {
+    pub cluster: Cluster,
+}
 
-impl Toolbox {
+impl Testbed {
     pub fn new() -> Self {
         Self::on(&WIRES)
     }
@@ -27,17 +29,17 @@ impl Toolbox {
                 .arg(cluster.folder())
                 .env("SSS_PROGRAMS", program("")),
         );
-        Self(cluster)
+        Self { cluster }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
-        self.0.folder().join(name)
+        self.cluster.folder().join(name)
     }
 
     pub fn command(&self, program: impl AsRef<Path>) -> Command {
-        let mut command = command(program.as_ref(), self.0.folder());
+        let mut command = command(program.as_ref(), self.cluster.folder());
         command
-            .env("SSS_CONF", self.0.config_path())
+            .env("SSS_CONF", self.cluster.config_path())
             .env("LANG", "C.UTF-8");
         command
             .env("LD_LIBRARY_PATH", self.path("lib"))
@@ -109,7 +111,7 @@ impl Toolbox {
         );
         eventually("it has registered", || {
             assert_eq!(server.status(), None, "{}", self.errors());
-            self.0.find("greeter", &[]).children.len() == 1
+            self.cluster.find("greeter", &[]).children.len() == 1
         });
         server
     }
@@ -118,7 +120,7 @@ impl Toolbox {
     #[track_caller]
     pub fn await_stop(&self, mut server: Process) {
         assert!(server.wait().success(), "{}", self.errors());
-        assert_eq!(self.0.find("greeter", &[]).children, []);
+        assert_eq!(self.cluster.find("greeter", &[]).children, []);
     }
 
     #[track_caller]

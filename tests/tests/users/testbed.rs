@@ -20,7 +20,7 @@ pub const ROOT: u32 = 0;
 pub const SSS: u32 = 2000;
 pub const ALICE: u32 = 2001;
 pub const BOB: u32 = 2002;
-/// This one's name is `saga`.
+/// The user whose name is `saga`.
 pub const SAGA: u32 = 2003;
 pub const NAMELESS: u32 = 2999;
 
@@ -35,12 +35,12 @@ bob:x:2002:2002::/:/bin/sh
 saga:x:2003:2003::/:/bin/sh
 ";
 
-pub struct Site {
+pub struct Testbed {
     daemons: HashMap<String, Process>,
     pub munged: Option<Munged>,
 }
 
-impl Site {
+impl Testbed {
     /// Runs this test again on such a machine, where no daemon has started yet.
     pub fn configured(test: impl FnOnce(&mut Self)) {
         in_own_mounts_and_network(|| {
@@ -60,20 +60,20 @@ impl Site {
                     .arg(program(""))
                     .arg(PASSWD),
             );
-            let mut site = Self {
+            let mut testbed = Self {
                 daemons: HashMap::new(),
                 munged: None,
             };
-            site.start_munged();
-            test(&mut site);
+            testbed.start_munged();
+            test(&mut testbed);
         });
     }
 
-    /// The same with both daemons running.
+    /// Like [`Testbed::configured`], but with both daemons running.
     pub fn running(test: impl FnOnce(&mut Self)) {
-        Self::configured(|site| {
-            site.start_both();
-            test(site);
+        Self::configured(|testbed| {
+            testbed.start_both();
+            test(testbed);
         });
     }
 
@@ -127,9 +127,12 @@ impl Site {
     }
 }
 
-impl Drop for Site {
+impl Drop for Testbed {
     fn drop(&mut self) {
-        for name in self.daemons.keys().filter(|_| std::thread::panicking()) {
+        if !std::thread::panicking() {
+            return;
+        }
+        for name in self.daemons.keys() {
             eprintln!("--- the log of {name}:\n{:.4000}", self.log(name));
         }
     }
@@ -169,6 +172,7 @@ pub fn become_user(uid: u32) {
     }
 }
 
+/// Runs `command` from a new thread that is root.
 /// Only root can start a command as another user, and the caller's thread may not be root.
 fn run(command: &mut Command) -> Output {
     let as_root = || {
