@@ -19,9 +19,9 @@ pub(crate) fn draw(comparisons: &[Comparison]) -> String {
             "\n<text x=\"16\" y=\"{}\" font-weight=\"bold\">{workload}</text>",
             top + 11
         );
-        for (place, (system, rate)) in rates.iter().enumerate() {
+        for (index, (system, rate)) in rates.iter().enumerate() {
             let length = (MAX_BAR_WIDTH * rate / fastest).max(1.0);
-            let colour = if place == 0 { "#1f6feb" } else { "#aeb6c0" };
+            let colour = if index == 0 { "#1f6feb" } else { "#aeb6c0" };
             let baseline = top + 11;
             shapes += &format!(
                 "\n<text x=\"{}\" y=\"{baseline}\" text-anchor=\"end\">{system}</text>",

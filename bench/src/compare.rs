@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use crate::deployment::Role;
-use crate::load::{Load, Publishing, all, scatter};
+use crate::load::{Load, Publishing, run_all, scatter};
 use crate::peers::{
     Consul, Etcd, JetStream, Mosquitto, Nats, REDIS, Sss, System, VALKEY, node_name,
 };
@@ -167,12 +167,13 @@ impl Work {
                     }
                     Ok(())
                 };
-                all(load
-                    .connect_many(Role::Directory, CLIENTS)
-                    .await?
-                    .into_iter()
-                    .zip(0..)
-                    .map(fill))
+                run_all(
+                    load.connect_many(Role::Directory, CLIENTS)
+                        .await?
+                        .into_iter()
+                        .zip(0..)
+                        .map(fill),
+                )
                 .await?;
                 load.requests(Role::Directory, CLIENTS, duration, |client, step| {
                     system.look_up(client, scatter(step, NODES))

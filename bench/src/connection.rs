@@ -11,7 +11,7 @@ use tokio::net::TcpStream;
 use crate::deployment::SECRET;
 
 const ERROR_MARKERS: [&str; 3] = ["<error", "-ERR", "HTTP/1.1 5"];
-/// How far into a reply they are looked for.
+/// How far into a reply the error markers are looked for.
 const ERROR_BYTES: usize = 4096;
 
 pub(crate) struct Exchange {
@@ -21,13 +21,15 @@ pub(crate) struct Exchange {
 
 /// How to know a whole and successful reply. Any other runs into the measurement's deadline, or into an error marker.
 pub(crate) enum Reply {
-    /// It has these two texts.
-    Having(String, &'static str),
-    /// It has all these parts.
+    /// The reply contains these two texts.
+    Containing(String, &'static str),
+    /// The reply contains all these parts.
     Binary(Vec<Vec<u8>>),
-    /// It is long, so only its end is looked at.
+    /// The reply is long, so only its end is looked at.
     Ending(&'static str),
+    /// The reply has at least this many lines.
     Lines(usize),
+    /// The reply has at least this many bytes.
     Bytes(usize),
 }
 
@@ -39,12 +41,12 @@ pub(crate) struct Connection {
 impl Exchange {
     pub(crate) fn new(
         request: impl Into<Vec<u8>>,
-        having: impl Into<String>,
+        text: impl Into<String>,
         ending: &'static str,
     ) -> Self {
         Self {
             request: request.into(),
-            reply: Reply::Having(having.into(), ending),
+            reply: Reply::Containing(text.into(), ending),
         }
     }
 }
@@ -86,10 +88,10 @@ impl Connection {
         self.received.clear();
         self.socket.write_all(&exchange.request).await?;
         loop {
-            self.listen().await?;
+            self.read_more().await?;
             let has = |text: &str| memmem::find(&self.received, text.as_bytes()).is_some();
             let is_whole = match &exchange.reply {
-                Reply::Having(text, ending) => has(ending) && has(text),
+                Reply::Containing(text, ending) => has(ending) && has(text),
                 Reply::Binary(parts) => parts
                     .iter()
                     .all(|part| memmem::find(&self.received, part).is_some()),
@@ -112,8 +114,8 @@ impl Connection {
         }
     }
 
-    /// Adds what arrives next to `heard`.
-    pub(crate) async fn listen(&mut self) -> Result<()> {
+    /// Adds what arrives next to `received`.
+    pub(crate) async fn read_more(&mut self) -> Result<()> {
         self.received
             .reserve(self.received.capacity().clamp(256, 1 << 16));
         ensure!(

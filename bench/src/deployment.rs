@@ -87,7 +87,8 @@ impl Deployment {
         mut command: Command,
         configuration: impl FnOnce(u16, &Path) -> String,
     ) -> Result<Self> {
-        let (mut deployment, [port]) = (Self::empty()?, free_ports()?);
+        let mut deployment = Self::empty()?;
+        let [port] = free_ports()?;
         command.arg(deployment.write("peer.conf", &configuration(port, deployment.folder.path()))?);
         deployment.servers.push(Server::start(command, port)?);
         Ok(deployment)
@@ -98,7 +99,7 @@ impl Deployment {
         Self::sss_with(wire, synced, &[])
     }
 
-    /// The same, with `options` for the event manager.
+    /// Starts both daemons on one wire, with `options` for the event manager.
     pub(crate) fn sss_with(wire: &str, synced: bool, options: &[&str]) -> Result<Self> {
         let mut deployment = Self::empty()?;
         let daemons: Vec<_> = [SERVICE_DIRECTORY, EVENT_MANAGER]
@@ -116,7 +117,8 @@ impl Deployment {
 
     /// Starts a directory on `ssl`, or on `munge` with the munged at `socket`.
     pub(crate) fn secured_directory(wire: &str, socket: &Path) -> Result<Self> {
-        let (mut deployment, [port]) = (Self::empty()?, free_ports()?);
+        let mut deployment = Self::empty()?;
+        let [port] = free_ports()?;
         let mut init = deployment.ctl()?;
         init.args(["init", "--tls"])
             .arg(deployment.folder().join("keys"));
@@ -136,7 +138,7 @@ impl Deployment {
     }
 
     pub(crate) fn signal(&self, role: Role, signal: Signal) -> Result<()> {
-        let process = &self.servers[self.place(role)].process;
+        let process = &self.servers[self.index_of(role)].process;
         Ok(kill_process(Pid::from_child(process), signal)?)
     }
 
@@ -205,9 +207,10 @@ impl Deployment {
 
     /// Kills a server with SIGKILL.
     pub(crate) fn kill(&mut self, role: Role) -> Result<()> {
-        let place = self.place(role);
-        self.servers[place].process.kill()?;
-        Ok(self.servers[place].process.wait().map(drop)?)
+        let index = self.index_of(role);
+        self.servers[index].process.kill()?;
+        self.servers[index].process.wait()?;
+        Ok(())
     }
 
     fn configure(&self, daemons: &[(&str, u16)], wire: &str) -> Result<()> {
@@ -223,7 +226,8 @@ impl Deployment {
                 daemons.iter().map(location).collect::<String>()
             ),
         )?;
-        self.write("sss.key", SECRET).map(drop)
+        self.write("sss.key", SECRET)?;
+        Ok(())
     }
 
     fn start_daemon(
@@ -269,19 +273,18 @@ impl Deployment {
     }
 
     pub(crate) fn port(&self, role: Role) -> u16 {
-        self.servers[self.place(role)].port
+        self.servers[self.index_of(role)].port
     }
 
     /// Kills a server, and returns the seconds until the next one listens.
     pub(crate) fn restart(&mut self, role: Role) -> Result<f64> {
         self.kill(role)?;
-        let place = self.place(role);
-        let server = &mut self.servers[place];
+        let index = self.index_of(role);
+        let server = &mut self.servers[index];
         let started = Instant::now();
         server.process = server.command.spawn()?;
-        server
-            .wait_until_listening()
-            .map(|()| started.elapsed().as_secs_f64())
+        server.wait_until_listening()?;
+        Ok(started.elapsed().as_secs_f64())
     }
 
     /// The time that its live threads have spent on a processor.
@@ -311,10 +314,10 @@ impl Deployment {
     }
 
     fn proc_folder(&self, role: Role) -> PathBuf {
-        format!("/proc/{}", self.servers[self.place(role)].process.id()).into()
+        format!("/proc/{}", self.servers[self.index_of(role)].process.id()).into()
     }
 
-    fn place(&self, role: Role) -> usize {
+    fn index_of(&self, role: Role) -> usize {
         if role == Role::Directory {
             0
         } else {
@@ -322,7 +325,8 @@ impl Deployment {
         }
     }
 
-    /// Beside the program, since the usual temporary folder may be in memory, where a sync costs nothing.
+    /// Makes the scratch folder beside the program. The usual temporary folder may be in memory,
+    /// where a sync costs nothing.
     fn empty() -> Result<Self> {
         let folder = tempfile::Builder::new()
             .prefix("bench-")
@@ -358,7 +362,8 @@ impl Server {
             process,
             port,
         };
-        server.wait_until_listening().map(|()| server)
+        server.wait_until_listening()?;
+        Ok(server)
     }
 
     fn wait_until_listening(&mut self) -> Result<()> {
@@ -377,8 +382,8 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        drop(self.process.kill());
-        drop(self.process.wait());
+        let _ = self.process.kill();
+        let _ = self.process.wait();
     }
 }
 
@@ -394,7 +399,7 @@ pub(crate) fn free_ports<const N: usize>() -> Result<[u16; N]> {
         .iter()
         .map(|listener| Ok(listener.local_addr()?.port()))
         .collect::<Result<Vec<_>>>()?;
-    Ok(std::array::from_fn(|place| ports[place]))
+    Ok(std::array::from_fn(|index| ports[index]))
 }
 
 /// The first word with a dot in what a program says of itself.

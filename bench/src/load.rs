@@ -20,15 +20,15 @@ use crate::peers::{Broker, MARK, SOURCE, Subscribing, System};
 pub(crate) struct Load<'a> {
     pub(crate) system: &'a dyn System,
     pub(crate) deployment: Deployment,
-    pub(crate) tally: Rc<Tally>,
+    pub(crate) deliveries: Rc<DeliveryCount>,
     clients: Cell<usize>,
 }
 
-/// Deliveries: how many are due, and how many have come.
+/// How many deliveries are due, and how many have arrived.
 #[derive(Default)]
-pub(crate) struct Tally {
+pub(crate) struct DeliveryCount {
     pub(crate) due: Cell<usize>,
-    come: Cell<usize>,
+    arrived: Cell<usize>,
     progress: Notify,
 }
 
@@ -46,7 +46,7 @@ pub(crate) struct Publishing {
     pub(crate) synced: bool,
 }
 
-/// A place in a fixed shuffle of `0..count`, so that no system gains from locality.
+/// The number at `step` in a fixed shuffle of `0..count`, so that no system gains from locality.
 pub(crate) fn scatter(step: usize, count: usize) -> usize {
     const PRIME: usize = 104_729;
     step * PRIME % count
@@ -66,7 +66,7 @@ impl<'a> Load<'a> {
         Self {
             system,
             deployment,
-            tally: Rc::default(),
+            deliveries: Rc::default(),
             clients: Cell::new(0),
         }
     }
@@ -102,7 +102,7 @@ impl<'a> Load<'a> {
             }
             Ok(())
         };
-        all(connections.into_iter().map(run)).await?;
+        run_all(connections.into_iter().map(run)).await?;
         Ok(steps.get() as f64 / started.elapsed().as_secs_f64())
     }
 
@@ -111,7 +111,7 @@ impl<'a> Load<'a> {
         self.publish_after(0, plan, duration).await
     }
 
-    /// The same, but the clock starts only once `warm_up` events have been published.
+    /// Like [`Self::publish`], but the clock starts only once `warm_up` events have been published.
     pub(crate) async fn publish_after(
         &self,
         warm_up: usize,
@@ -145,21 +145,23 @@ impl<'a> Load<'a> {
                     started.set(Instant::now());
                 }
                 let batch = events.replace(events.get() + plan.batch) / plan.batch;
-                self.tally.due.update(|due| due + plan.batch * plan.copies);
+                self.deliveries
+                    .due
+                    .update(|due| due + plan.batch * plan.copies);
                 connection.ask(&batches[batch % batches.len()]).await?;
-                self.tally.wait_until_within(plan.window).await;
+                self.deliveries.wait_until_within(plan.window).await;
             }
             Ok(())
         };
-        all(publishers.into_iter().map(run)).await?;
-        self.tally.wait_until_within(0).await;
+        run_all(publishers.into_iter().map(run)).await?;
+        self.deliveries.wait_until_within(0).await;
         let rate = (events.get() - warm_up) as f64 / started.get().elapsed().as_secs_f64();
         tokio::time::sleep(Duration::from_millis(20)).await;
         ensure!(
-            self.tally.come == self.tally.due,
+            self.deliveries.arrived == self.deliveries.due,
             "{} deliveries came, and {} were due",
-            self.tally.come.get(),
-            self.tally.due.get()
+            self.deliveries.arrived.get(),
+            self.deliveries.due.get()
         );
         Ok(rate)
     }
@@ -169,11 +171,9 @@ impl<'a> Load<'a> {
         &self,
         subscribers: impl IntoIterator<Item = Option<Vec<String>>>,
     ) -> Result<()> {
-        let port = self.listen(self.tally.clone())?;
-        let ((_, mut directory), (_, mut events)) = (
-            self.connect(Role::Directory).await?,
-            self.connect(Role::Events).await?,
-        );
+        let port = self.listen(self.deliveries.clone())?;
+        let (_, mut directory) = self.connect(Role::Directory).await?;
+        let (_, mut events) = self.connect(Role::Events).await?;
         for subjects in subscribers {
             match self
                 .broker()?
@@ -184,7 +184,7 @@ impl<'a> Load<'a> {
                     for exchange in exchanges {
                         connection.ask(&exchange).await?;
                     }
-                    spawn_local(count_in_place(connection, self.tally.clone()));
+                    spawn_local(count_in_place(connection, self.deliveries.clone()));
                 }
                 Subscribing::CalledBack {
                     register,
@@ -201,9 +201,9 @@ impl<'a> Load<'a> {
 
     /// Has a new named stream of the daemons get the oldest `events`, and returns how many came a second.
     pub(crate) async fn replay(&self, events: usize) -> Result<f64> {
-        let tally = Rc::<Tally>::default();
-        tally.due.set(events);
-        let port = self.listen(tally.clone())?;
+        let deliveries = Rc::<DeliveryCount>::default();
+        deliveries.due.set(events);
+        let port = self.listen(deliveries.clone())?;
         let name = format!("replay-{port}");
         let client = Client::new(self.deployment.config()?);
         client
@@ -214,8 +214,8 @@ impl<'a> Load<'a> {
         client
             .add_subscriptions(&[subscription.on_stream("all").starting(Since::Start)])
             .await?;
-        tally.wait_until_within(0).await;
-        let rate = tally.come.get() as f64 / started.elapsed().as_secs_f64();
+        deliveries.wait_until_within(0).await;
+        let rate = deliveries.arrived.get() as f64 / started.elapsed().as_secs_f64();
         client
             .delete_subscriptions(&[SubscriptionFilter::all().notify(name)])
             .await?;
@@ -227,14 +227,14 @@ impl<'a> Load<'a> {
     }
 
     /// Takes deliveries on a new port.
-    fn listen(&self, tally: Rc<Tally>) -> Result<u16> {
+    fn listen(&self, deliveries: Rc<DeliveryCount>) -> Result<u16> {
         let listener = TcpSocket::new_v4()?;
         listener.bind(([127, 0, 0, 1], 0).into())?;
         let port = listener.local_addr()?.port();
-        spawn_local(take_calls(
+        spawn_local(accept_deliveries(
             listener.listen(65_535)?,
             self.system.challenges(),
-            tally,
+            deliveries,
         ));
         Ok(port)
     }
@@ -269,7 +269,7 @@ pub(crate) async fn open_connection(
 }
 
 /// Runs all at once, polling only those that are woken.
-pub(crate) async fn all<T>(
+pub(crate) async fn run_all<T>(
     tasks: impl IntoIterator<Item = impl Future<Output = Result<T>>>,
 ) -> Result<Vec<T>> {
     use futures_util::TryStreamExt;
@@ -281,36 +281,40 @@ pub(crate) async fn all<T>(
         .await
 }
 
-impl Tally {
+impl DeliveryCount {
     pub(crate) async fn wait_until_within(&self, window: usize) {
-        while self.due.get() > self.come.get() + window {
+        while self.due.get() > self.arrived.get() + window {
             self.progress.notified().await;
         }
     }
 
     fn count(&self, bytes: &[u8]) {
-        self.come
-            .update(|come| come + memchr_iter(MARK, bytes).count());
+        self.arrived
+            .update(|arrived| arrived + memchr_iter(MARK, bytes).count());
         self.progress.notify_waiters();
     }
 }
 
-async fn count_in_place(mut connection: Connection, tally: Rc<Tally>) -> Result<()> {
+async fn count_in_place(mut connection: Connection, deliveries: Rc<DeliveryCount>) -> Result<()> {
     connection.received = Vec::with_capacity(1 << 16);
     loop {
         connection.received.clear();
-        connection.listen().await?;
-        tally.count(&connection.received);
+        connection.read_more().await?;
+        deliveries.count(&connection.received);
     }
 }
 
-async fn take_calls(listener: TcpListener, challenges: bool, tally: Rc<Tally>) -> Result<()> {
+async fn accept_deliveries(
+    listener: TcpListener,
+    challenges: bool,
+    deliveries: Rc<DeliveryCount>,
+) -> Result<()> {
     let mut calls = JoinSet::new();
     loop {
         calls.spawn_local(count_and_acknowledge(
             listener.accept().await?.0,
             challenges,
-            tally.clone(),
+            deliveries.clone(),
         ));
     }
 }
@@ -318,7 +322,7 @@ async fn take_calls(listener: TcpListener, challenges: bool, tally: Rc<Tally>) -
 async fn count_and_acknowledge(
     socket: TcpStream,
     challenges: bool,
-    tally: Rc<Tally>,
+    deliveries: Rc<DeliveryCount>,
 ) -> Result<()> {
     let mut connection = Connection::new(socket)?;
     if challenges {
@@ -330,22 +334,23 @@ async fn count_and_acknowledge(
             .await?;
         connection.socket.write_all(b"1").await?;
     }
-    let is_whole = |heard: &[u8]| {
-        let space = memchr(b' ', heard)?;
-        (heard.len()
-            > space
-                + str::from_utf8(&heard[..space])
-                    .ok()?
-                    .parse::<usize>()
-                    .ok()?)
-        .then_some(())
-    };
     loop {
         connection.received.clear();
-        while is_whole(&connection.received).is_none() {
-            connection.listen().await?;
+        while !has_whole_message(&connection.received) {
+            connection.read_more().await?;
         }
-        tally.count(&connection.received);
+        deliveries.count(&connection.received);
         connection.socket.write_all(b"11 <event-ok/>").await?;
     }
+}
+
+/// Whether `received` has a length, a space, and at least that many bytes after it.
+fn has_whole_message(received: &[u8]) -> bool {
+    let Some(space) = memchr(b' ', received) else {
+        return false;
+    };
+    let length = str::from_utf8(&received[..space])
+        .ok()
+        .and_then(|digits| digits.parse::<usize>().ok());
+    length.is_some_and(|length| received.len() > space + length)
 }

@@ -1,4 +1,12 @@
 //! Measures the daemons at scale, and beside whichever peers are installed. All traffic stays on loopback.
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | `compare`, `tails`, `messages` | Measure the same work on this project and on its peers |
+//! | `scale` | Measures this project alone, at the size of a large cluster |
+//! | `peers` | Says how to start each system, and how to speak its protocol |
+//! | `deployment`, `connection`, `load` | Run the servers, and drive them all in the same way |
+//! | `report`, `chart`, `number` | Write the figures |
 
 mod chart;
 mod compare;
@@ -103,10 +111,10 @@ fn main() -> Result<()> {
 
 /// Runs one measurement on a runtime of its own, so that no task outlives it.
 fn measure<T>(task: impl Future<Output = Result<T>>) -> Result<T> {
-    const DEADLINE: Duration = Duration::from_secs(180);
+    const MEASUREMENT_TIMEOUT: Duration = Duration::from_secs(180);
     sss_daemon::run(async {
         tokio::task::LocalSet::new()
-            .run_until(tokio::time::timeout(DEADLINE, task))
+            .run_until(tokio::time::timeout(MEASUREMENT_TIMEOUT, task))
             .await
     })??
 }

@@ -16,7 +16,7 @@ use tokio::time::{interval, timeout};
 
 use crate::connection::Connection;
 use crate::deployment::Role;
-use crate::load::{Load, all, open_connection};
+use crate::load::{Load, open_connection, run_all};
 use crate::number::grouped;
 use crate::peers::{EventStore, JetStream, REDIS, Sss, VALKEY};
 use crate::{Settings, measure};
@@ -26,7 +26,7 @@ pub(crate) const NAME: &str = "tails";
 const STORES: [&dyn EventStore; 4] = [&Sss("basic"), &REDIS, &VALKEY, &JetStream];
 /// Events a second.
 const RATES: [usize; 2] = [1000, 10_000];
-const TICKS_A_SECOND: usize = 1000;
+const TICKS_PER_SECOND: usize = 1000;
 const TEXT_BYTES: usize = 1024;
 const PUBLISHERS: usize = 128;
 /// The reader asks for this many events at a time.
@@ -87,7 +87,7 @@ impl Tail {
             }
             Ok(())
         };
-        all(publishers.iter_mut().map(fill_page)).await?;
+        run_all(publishers.iter_mut().map(fill_page)).await?;
 
         let (reader, _) = load.connect(Role::Events).await?;
         let port = load.deployment.port(Role::Events);
@@ -136,11 +136,11 @@ async fn publish_at(
     let due_since = RefCell::new(VecDeque::new());
     let due = Semaphore::new(0);
     let keep_time = async {
-        let tick = Duration::from_secs(1) / TICKS_A_SECOND as u32;
+        let tick = Duration::from_secs(1) / TICKS_PER_SECOND as u32;
         let mut clock = interval(tick);
         for _ in 0..duration.div_duration_f64(tick) as usize {
             clock.tick().await;
-            let count = rate / TICKS_A_SECOND;
+            let count = rate / TICKS_PER_SECOND;
             due_since
                 .borrow_mut()
                 .extend(std::iter::repeat_n(Instant::now(), count));
@@ -161,7 +161,7 @@ async fn publish_at(
             waits.push(since.elapsed());
         }
     };
-    let ((), waits) = tokio::join!(keep_time, all(publishers.into_iter().map(publish)));
+    let ((), waits) = tokio::join!(keep_time, run_all(publishers.into_iter().map(publish)));
     Ok(waits?.concat())
 }
 

@@ -27,7 +27,7 @@ async fn serve(exchange: Exchange, announce: oneshot::Sender<String>) -> Result<
     let server = Endpoint::point_to_point().build()?;
     let mut bytes = 0;
     server.listen().await?;
-    drop(announce.send(server.url()));
+    let _ = announce.send(server.url());
     loop {
         let message = server.recv(Timeout::Forever).await?;
         let size = message.size();

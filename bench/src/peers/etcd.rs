@@ -40,7 +40,7 @@ impl System for Etcd {
         version_of("etcd", "--version")
     }
 
-    /// It always syncs.
+    /// etcd always syncs.
     fn deploy(&self, _: bool) -> Result<Deployment> {
         let [peer_port] = free_ports()?;
         let mut command = Command::new("etcd");

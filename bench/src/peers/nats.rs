@@ -118,8 +118,8 @@ impl System for JetStream {
 impl Broker for JetStream {
     /// A stream stores in order, so only the last event asks for an acknowledgement.
     fn publish(&self, client: usize, nodes: &[usize], _: bool) -> Exchange {
-        let reply_to = |place: usize| {
-            if place == nodes.len() {
+        let reply_to = |position: usize| {
+            if position == nodes.len() {
                 format!("reply.{client} ")
             } else {
                 String::new()
@@ -129,14 +129,14 @@ impl Broker for JetStream {
             nodes
                 .iter()
                 .zip(1..)
-                .map(|(node, place)| event(*node, &reply_to(place)))
+                .map(|(node, position)| event(*node, &reply_to(position)))
                 .collect::<String>(),
             "\"seq\"",
             "}\r\n",
         )
     }
 
-    /// It is compared only on workloads in which a subscriber takes everything.
+    /// JetStream is compared only on workloads in which a subscriber takes everything.
     fn subscribe(&self, client: usize, _: Option<&[String]>) -> Subscribing {
         let consumer = format!(
             r#"{{"stream_name":"events","config":{{"deliver_subject":"feed.{client}","ack_policy":"none"}}}}"#

@@ -45,7 +45,7 @@ async fn fill(load: &Load<'_>, batch: usize, clients: usize) -> Result<()> {
         }
         Ok(())
     };
-    crate::load::all(
+    crate::load::run_all(
         load.connect_many(Role::Events, clients)
             .await?
             .into_iter()

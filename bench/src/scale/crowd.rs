@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::{Figures, LEASE, fill_directory, start};
 use crate::deployment::Role;
-use crate::load::all;
+use crate::load::run_all;
 use crate::peers::{Broker, Sss};
 use crate::{Settings, measure, medians};
 
@@ -29,7 +29,7 @@ pub(super) fn boot_storm(settings: &Settings) -> Result<Figures> {
                 .await
         };
         let started = Instant::now();
-        all((0..NODES).map(boot)).await?;
+        run_all((0..NODES).map(boot)).await?;
         Ok([started.elapsed().as_secs_f64()])
     };
     let [seconds] = medians(settings, || measure(storm()))?;
@@ -88,11 +88,11 @@ pub(super) fn broadcast(_: &Settings) -> Result<Figures> {
         let (client, mut connection) = load.connect(Role::Events).await?;
         let mut broadcast = async || {
             let started = Instant::now();
-            load.tally.due.update(|due| due + NODES);
+            load.deliveries.due.update(|due| due + NODES);
             connection
                 .ask(&Sss::DEFAULT.publish(client, &[0], true))
                 .await?;
-            load.tally.wait_until_within(0).await;
+            load.deliveries.wait_until_within(0).await;
             anyhow::Ok(started.elapsed().as_secs_f64())
         };
         let first = broadcast().await?;

@@ -12,7 +12,7 @@ use crate::deployment::{Deployment, status_kib};
 use crate::{Settings, measure, medians};
 
 const FILE_BYTES: usize = 100_000_000;
-const SAMPLE_PAUSE: Duration = Duration::from_millis(5);
+const SAMPLE_INTERVAL: Duration = Duration::from_millis(5);
 
 pub(super) fn run(settings: &Settings) -> Result<Figures> {
     let [_, one_peak] = medians(settings, || measure(transfer(1)))?;
@@ -51,6 +51,6 @@ async fn transfer(receivers: usize) -> Result<[f64; 2]> {
             ensure!(status.success(), "a receiver did not get the file");
             return Ok([started.elapsed().as_secs_f64(), peak_kib / 1024.0]);
         }
-        tokio::time::sleep(SAMPLE_PAUSE).await;
+        tokio::time::sleep(SAMPLE_INTERVAL).await;
     }
 }

@@ -13,7 +13,7 @@ use super::Figures;
 use crate::compare::DURABLE;
 use crate::connection::{Connection, Exchange};
 use crate::deployment::{Deployment, Role, version_of};
-use crate::load::{Load, all, scatter};
+use crate::load::{Load, run_all, scatter};
 use crate::number::grouped;
 use crate::peers::{Broker, SOURCE, Sss, System};
 use crate::{Settings, measure, medians};
@@ -194,7 +194,7 @@ async fn post(duration: Duration) -> Result<f64> {
         Exchange::new(request, " 201 ", "{\"stored\":1}\n")
     };
     let exchanges: Vec<Exchange> = (0..DURABLE.nodes).map(exchange).collect();
-    let connections = all((0..DURABLE.publishers).map(|_| Connection::connect(port))).await?;
+    let connections = run_all((0..DURABLE.publishers).map(|_| Connection::connect(port))).await?;
     let sent = std::cell::Cell::new(0);
     let started = Instant::now();
     let run = async |mut connection: Connection| {
@@ -204,7 +204,7 @@ async fn post(duration: Duration) -> Result<f64> {
         }
         Ok(())
     };
-    all(connections.into_iter().map(run)).await?;
+    run_all(connections.into_iter().map(run)).await?;
     Ok(sent.get() as f64 / started.elapsed().as_secs_f64())
 }
 
@@ -230,7 +230,7 @@ async fn cost_of_streams(count: usize) -> Result<f64> {
         for stream in &mut streams {
             stream.received.clear();
             while memmem::find(&stream.received, b"}\n\n").is_none() {
-                stream.listen().await?;
+                stream.read_more().await?;
             }
         }
         anyhow::Ok(())

@@ -14,7 +14,7 @@ use crate::{Settings, measure, medians};
 const SIZES: [usize; 2] = [10_000, 100_000];
 const CLIENTS: usize = 32;
 const SUBSCRIBERS: usize = 100;
-const HOSTS_IN_A_RANGE: usize = 4;
+const HOSTS_PER_RANGE: usize = 4;
 
 pub(super) fn run(settings: &Settings) -> Result<Figures> {
     let duration = settings.duration();
@@ -33,7 +33,7 @@ pub(super) fn run(settings: &Settings) -> Result<Figures> {
     add("the directory's memory", "MiB", memory);
     for (kind, hosts) in [
         ("subscriptions", 1),
-        ("subscriptions by host range", HOSTS_IN_A_RANGE),
+        ("subscriptions by host range", HOSTS_PER_RANGE),
     ] {
         let [event, memory] = at_both_sizes(settings, |size| {
             measure(event_manager(size, hosts, duration))
@@ -85,9 +85,9 @@ pub(super) async fn look_up_cost(load: &Load<'_>, size: usize, duration: Duratio
 /// Each subscription covers `hosts` nodes, and the events are about all of them.
 async fn event_manager(size: usize, hosts: usize, duration: Duration) -> Result<[f64; 2]> {
     let load = start().await?;
-    let subject = |place: usize| match hosts {
-        1 => node_name(place),
-        _ => format!("node[{:07}-{:07}]", place * hosts, (place + 1) * hosts - 1),
+    let subject = |index: usize| match hosts {
+        1 => node_name(index),
+        _ => format!("node[{:07}-{:07}]", index * hosts, (index + 1) * hosts - 1),
     };
     load.subscribe(
         (0..SUBSCRIBERS)

@@ -25,8 +25,8 @@ use crate::{Settings, measure, medians};
 
 const NODES: usize = 10_000;
 const MUNGED: &str = "/usr/sbin/munged";
-const PROBE_PAUSE: Duration = Duration::from_millis(2);
-const PATIENCE: Duration = Duration::from_secs(10);
+const PROBE_INTERVAL: Duration = Duration::from_millis(2);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) fn run(settings: &Settings) -> Result<Figures> {
     let mut figures = Figures::new();
@@ -37,7 +37,9 @@ pub(super) fn run(settings: &Settings) -> Result<Figures> {
         }
         let mut worst: f64 = 0.0;
         let [seconds, retries, wait] = medians(settings, || {
-            measure(storm(wire)).inspect(|[.., wait]| worst = worst.max(*wait))
+            let [seconds, retries, wait] = measure(storm(wire))?;
+            worst = worst.max(wait);
+            Ok([seconds, retries, wait])
         })?;
         figures.push((
             format!(
@@ -61,7 +63,7 @@ async fn storm(wire: &str) -> Result<[f64; 3]> {
     let config = deployment.config()?;
     let location = config.locations()[0].clone();
     let wire = Wires::new(config.clone()).get(wire)?;
-    let (is_raging, probe) = start_probe(config, location.clone()).await?;
+    let (is_measuring, probe) = start_probe(config, location.clone()).await?;
 
     let mut sockets = Vec::new();
     for _ in 0..NODES {
@@ -81,7 +83,7 @@ async fn storm(wire: &str) -> Result<[f64; 3]> {
     }
     deployment.signal(Role::Directory, Signal::CONT)?;
     let started = Instant::now();
-    is_raging.send(true)?;
+    is_measuring.send(true)?;
 
     let retries = Cell::new(0.0);
     let boot = async |(node, first)| {
@@ -98,7 +100,7 @@ async fn storm(wire: &str) -> Result<[f64; 3]> {
     let boot = handshakes.into_iter().enumerate().map(boot);
     let _open = try_join_all(boot).await?;
     let seconds = started.elapsed().as_secs_f64();
-    is_raging.send(false)?;
+    is_measuring.send(false)?;
     let wait = probe
         .join()
         .map_err(|_| anyhow!("the probe has panicked"))??;
@@ -121,24 +123,26 @@ async fn register(node: usize, handshake: Handshake<'_>) -> Result<Box<dyn Strea
     Ok(stream)
 }
 
-/// It has a thread of its own, so that making the load does not delay it. It asks while the flag is set.
+/// Starts a client that times look-ups while the returned flag is set. It has a thread of its own,
+/// so that making the load does not delay it.
 async fn start_probe(
     config: Config,
     location: Location,
 ) -> Result<(watch::Sender<bool>, thread::JoinHandle<Result<Duration>>)> {
-    let (flag, mut is_raging) = watch::channel(false);
+    let (flag, mut is_measuring) = watch::channel(false);
     let (connected, is_connected) = oneshot::channel();
     let probe = async move {
-        let mut connection = Connection::open(&Wires::new(config), &location, PATIENCE).await?;
-        _ = connected.send(());
-        is_raging.changed().await?;
+        let mut connection =
+            Connection::open(&Wires::new(config), &location, CONNECT_TIMEOUT).await?;
+        let _ = connected.send(());
+        is_measuring.changed().await?;
         let mut longest = Duration::ZERO;
-        while *is_raging.borrow() && is_raging.has_changed().is_ok() {
+        while *is_measuring.borrow() && is_measuring.has_changed().is_ok() {
             let sent = Instant::now();
             let request = br#"<get-location><location component="probe"/></get-location>"#;
             ensure!(connection.call(request).await?.starts_with(b"<locations"));
             longest = longest.max(sent.elapsed());
-            sleep(PROBE_PAUSE).await;
+            sleep(PROBE_INTERVAL).await;
         }
         Ok(longest)
     };
@@ -159,9 +163,9 @@ async fn start_munged(folder: &Path, socket: &Path) -> Result<Child> {
     let munged = command.stderr(Stdio::null()).kill_on_drop(true).spawn()?;
     let listening = async {
         while UnixStream::connect(socket).await.is_err() {
-            sleep(PROBE_PAUSE).await;
+            sleep(PROBE_INTERVAL).await;
         }
     };
-    timeout(PATIENCE, listening).await?;
+    timeout(CONNECT_TIMEOUT, listening).await?;
     Ok(munged)
 }

@@ -13,7 +13,7 @@ use super::cache::slow_publish;
 use super::pressure::Probe;
 use crate::connection::{Connection, Exchange};
 use crate::deployment::{Deployment, Role};
-use crate::load::{Load, all, scatter};
+use crate::load::{Load, run_all, scatter};
 use crate::number::grouped;
 use crate::peers::{Broker, SOURCE, Sss, node_name};
 use crate::{Settings, measure, median, medians};
@@ -120,7 +120,9 @@ async fn fill(load: &Load<'_>, events: usize) -> Result<()> {
         Ok(())
     };
     let connections = load.connect_many(Role::Events, 4).await?;
-    all(connections.into_iter().map(publish)).await.map(drop)
+    run_all(connections.into_iter().map(publish))
+        .await
+        .map(drop)
 }
 
 fn history_files(load: &Load<'_>) -> Result<Vec<File>> {

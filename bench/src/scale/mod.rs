@@ -1,4 +1,4 @@
-//! The suite alone, with their default settings, at the size of a large cluster.
+//! The daemons alone, with their default settings, at the size of a large cluster.
 
 mod cache;
 mod crowd;

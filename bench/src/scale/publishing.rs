@@ -7,7 +7,7 @@ use sss_wire::{Client, Event};
 
 use super::Figures;
 use crate::compare::BATCHES;
-use crate::load::{Load, Publishing, all, scatter};
+use crate::load::{Load, Publishing, run_all, scatter};
 use crate::number::grouped;
 use crate::peers::{KIND, SOURCE, STAMP, Sss, node_name};
 use crate::{Settings, measure, medians};
@@ -102,12 +102,12 @@ async fn through_library(plan: Publishing, duration: Duration) -> Result<f64> {
             for event in batch {
                 publisher.send(event).await?;
             }
-            load.tally.due.update(|due| due + batch.len());
-            load.tally.wait_until_within(plan.window).await;
+            load.deliveries.due.update(|due| due + batch.len());
+            load.deliveries.wait_until_within(plan.window).await;
         }
         Ok(publisher.flush().await?)
     };
-    all((0..plan.publishers).map(publish)).await?;
-    load.tally.wait_until_within(0).await;
-    Ok(load.tally.due.get() as f64 / started.elapsed().as_secs_f64())
+    run_all((0..plan.publishers).map(publish)).await?;
+    load.deliveries.wait_until_within(0).await;
+    Ok(load.deliveries.due.get() as f64 / started.elapsed().as_secs_f64())
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use anyhow::Result;
 use tokio::io::AsyncWriteExt;
 
-use super::{Strain, strain};
+use super::{Impact, measure_impact};
 use crate::connection::Exchange;
 use crate::deployment::Role;
 use crate::load::Load;
@@ -13,7 +13,7 @@ use crate::measure;
 use crate::peers::{Broker, KIND, SOURCE, Sss, node_name};
 use crate::scale::start;
 
-type Measurement = fn() -> Result<Strain>;
+type Measurement = fn() -> Result<Impact>;
 
 pub(super) const ALL: [(&str, Measurement); 10] = [
     ("10,000 events meet 10,000 globs such as `*x17*`", || {
@@ -58,28 +58,28 @@ pub(super) const ALL: [(&str, Measurement); 10] = [
 /// of the set-up.
 const LISTENER: &str = "listener-3";
 
-async fn globs(before: &str, after: &str) -> Result<Strain> {
+async fn globs(before: &str, after: &str) -> Result<Impact> {
     let load = with_listener().await?;
     let subscribe = add_subscriptions((0..10_000).map(|n| glob(&format!("{before}{n}{after}"))));
-    strain(&load, Role::Events, async {
+    measure_impact(&load, Role::Events, async {
         ask(&load, Role::Events, [subscribe]).await?;
         deliver(&load, 0..10_000).await
     })
     .await
 }
 
-async fn long_globs() -> Result<Strain> {
+async fn long_globs() -> Result<Impact> {
     let load = with_listener().await?;
     let stars = "*a".repeat(30_000);
     let subscribe = add_subscriptions((0..140).map(|n| glob(&format!("{n}{stars}"))));
-    strain(&load, Role::Events, async {
+    measure_impact(&load, Role::Events, async {
         ask(&load, Role::Events, [subscribe]).await?;
         deliver(&load, 0..10_000).await
     })
     .await
 }
 
-async fn many_subscriptions() -> Result<Strain> {
+async fn many_subscriptions() -> Result<Impact> {
     let load = with_listener().await?;
     let all = r#"<subscription notify="*" data="*"/>"#;
     let requests = [
@@ -87,15 +87,15 @@ async fn many_subscriptions() -> Result<Strain> {
         Sss::command("get-subscription", "", all, "", "</subscriptions>"),
         Sss::command("del-subscription", "", all, "", "</subscriptions>"),
     ];
-    strain(&load, Role::Events, ask(&load, Role::Events, requests)).await
+    measure_impact(&load, Role::Events, ask(&load, Role::Events, requests)).await
 }
 
-async fn largest_publish() -> Result<Strain> {
+async fn largest_publish() -> Result<Impact> {
     let load = with_listener().await?;
-    strain(&load, Role::Events, deliver(&load, 0..150_000)).await
+    measure_impact(&load, Role::Events, deliver(&load, 0..150_000)).await
 }
 
-async fn filter_change() -> Result<Strain> {
+async fn filter_change() -> Result<Impact> {
     let load = start().await?;
     let register = r#"<location component="absent" host="127.0.0.1" port="1"/>"#;
     let register = Sss::command("add-location", "", register, "", "</locations>");
@@ -123,31 +123,31 @@ async fn filter_change() -> Result<Strain> {
             "</subscriptions>",
         ),
     ];
-    strain(&load, Role::Events, ask(&load, Role::Events, requests)).await
+    measure_impact(&load, Role::Events, ask(&load, Role::Events, requests)).await
 }
 
-async fn replaying_crowd() -> Result<Strain> {
+async fn replaying_crowd() -> Result<Impact> {
     const EVENTS: usize = 200_000;
     let load = with_listener().await?;
-    load.tally.due.set(EVENTS);
+    load.deliveries.due.set(EVENTS);
     publish(&load, 0..EVENTS).await?;
-    load.tally.wait_until_within(0).await;
+    load.deliveries.wait_until_within(0).await;
     let stream = |n| {
         format!(
             r#"<subscription component="{SOURCE}" msg="*" data="*{n:03}" syntax="glob" notify="{LISTENER}" stream="s{n}" since="start"/>"#
         )
     };
     let subscribe = add_subscriptions((0..1000).map(stream));
-    strain(&load, Role::Events, async {
-        load.tally.due.set(2 * EVENTS);
+    measure_impact(&load, Role::Events, async {
+        load.deliveries.due.set(2 * EVENTS);
         ask(&load, Role::Events, [subscribe]).await?;
-        load.tally.wait_until_within(0).await;
+        load.deliveries.wait_until_within(0).await;
         Ok(())
     })
     .await
 }
 
-async fn restart_with_backlogs() -> Result<Strain> {
+async fn restart_with_backlogs() -> Result<Impact> {
     const SUBSCRIBERS: usize = 10_000;
     const EVENTS: usize = 100;
     let mut load = start().await?;
@@ -155,21 +155,21 @@ async fn restart_with_backlogs() -> Result<Strain> {
     // The subscribers run on this thread, so they acknowledge next to nothing before the kill.
     publish(&load, 0..EVENTS).await?;
     load.deployment.restart(Role::Events)?;
-    strain(&load, Role::Events, async {
-        load.tally.due.set(SUBSCRIBERS * EVENTS);
-        load.tally.wait_until_within(0).await;
+    measure_impact(&load, Role::Events, async {
+        load.deliveries.due.set(SUBSCRIBERS * EVENTS);
+        load.deliveries.wait_until_within(0).await;
         Ok(())
     })
     .await
 }
 
-async fn abandoned_polls() -> Result<Strain> {
+async fn abandoned_polls() -> Result<Impact> {
     let load = start().await?;
     let patterns: String = (0..10_000)
         .map(|node| format!(r#"<event component="quiet" data="{}"/>"#, node_name(node)))
         .collect();
     let poll = Sss::command("get-event", r#" since="now" wait="300""#, &patterns, "", "");
-    strain(&load, Role::Events, async {
+    measure_impact(&load, Role::Events, async {
         for _ in 0..100 {
             let (_, mut connection) = load.connect(Role::Events).await?;
             connection.socket.write_all(&poll.request).await?;
@@ -179,7 +179,7 @@ async fn abandoned_polls() -> Result<Strain> {
     .await
 }
 
-async fn shared_name() -> Result<Strain> {
+async fn shared_name() -> Result<Impact> {
     let load = start().await?;
     let locations: String = (0..100_000)
         .map(|node| {
@@ -195,7 +195,7 @@ async fn shared_name() -> Result<Strain> {
         Sss::command("get-location", "", all, "", "</locations>"),
         Sss::command("del-location", "", all, "", "</locations>"),
     ];
-    strain(
+    measure_impact(
         &load,
         Role::Directory,
         ask(&load, Role::Directory, requests),
@@ -239,10 +239,10 @@ async fn publish(load: &Load<'_>, nodes: Range<usize>) -> Result<()> {
 
 /// Publishes in one request, and waits until the listener has it all.
 async fn deliver(load: &Load<'_>, nodes: Range<usize>) -> Result<()> {
-    load.tally.due.set(nodes.len());
+    load.deliveries.due.set(nodes.len());
     let request = Sss::DEFAULT.publish(0, &Vec::from_iter(nodes), true);
     ask(load, Role::Events, [request]).await?;
-    load.tally.wait_until_within(0).await;
+    load.deliveries.wait_until_within(0).await;
     Ok(())
 }
 

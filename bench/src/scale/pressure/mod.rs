@@ -13,11 +13,12 @@ use crate::deployment::Role;
 use crate::load::Load;
 use crate::{Settings, measure, medians};
 
-/// What a load leaves behind, such as a snapshot or memory to free, counts too.
-const AFTERMATH: Duration = Duration::from_millis(500);
+/// The probe runs this much longer than the load, since what a load leaves behind counts too, such
+/// as a snapshot or memory to free.
+const SETTLING_TIME: Duration = Duration::from_millis(500);
 
 /// The longest wait of a read and of a write in milliseconds, and the peak memory in MiB.
-type Strain = [f64; 3];
+type Impact = [f64; 3];
 
 pub(super) fn run(settings: &Settings) -> Result<Figures> {
     let mut figures = Figures::new();
@@ -49,14 +50,14 @@ pub(super) fn restarts(settings: &Settings) -> Result<Figures> {
 }
 
 /// Runs `work` while a [`Probe`] calls on the same daemon.
-async fn strain(
+async fn measure_impact(
     load: &Load<'_>,
     role: Role,
     work: impl Future<Output = Result<()>>,
-) -> Result<Strain> {
+) -> Result<Impact> {
     let probe = Probe::start(&load.deployment, role);
     let outcome = work.await;
-    tokio::time::sleep(AFTERMATH).await;
+    tokio::time::sleep(SETTLING_TIME).await;
     let waits = probe.stop()?;
     outcome?;
     Ok([

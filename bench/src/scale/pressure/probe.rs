@@ -11,7 +11,7 @@ use crate::connection::{Connection, Exchange};
 use crate::deployment::{Deployment, Role};
 use crate::peers::Sss;
 
-const PAUSE: Duration = Duration::from_millis(2);
+const PROBE_INTERVAL: Duration = Duration::from_millis(2);
 
 /// A reader and a writer. They have their own thread, so that making the load does not delay them.
 pub(crate) struct Probe {
@@ -64,7 +64,7 @@ async fn longest_wait(
         let sent = Instant::now();
         connection.ask(&exchange).await?;
         longest = longest.max(sent.elapsed());
-        tokio::time::sleep(PAUSE).await;
+        tokio::time::sleep(PROBE_INTERVAL).await;
     }
     Ok(longest)
 }
