@@ -16,15 +16,14 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 });
 
 fn read(input: &[u8]) -> Result<(), Refusal> {
-    drop(reply::Delivery::decode(input));
+    // The readers of replies may refuse the input, but must not panic.
+    let _ = reply::Delivery::decode(input);
     let text = xml::decode(input)?;
-    drop((
-        reply::refusal(&text),
-        reply::locations(&text),
-        reply::subscriptions(&text),
-        reply::info(&text),
-    ));
-    drop(reply::Page::decode(&text));
+    let _ = reply::refusal(&text);
+    let _ = reply::locations(&text);
+    let _ = reply::subscriptions(&text);
+    let _ = reply::info(&text);
+    let _ = reply::Page::decode(&text);
 
     match DirectoryRequest::decode(&text, "basic") {
         Ok(DirectoryRequest::Add(add)) => {

@@ -12,7 +12,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     }
     match Config::parse(input, "sss.conf") {
         Ok(config) => {
-            drop((config.secret_file(), config.tls_files()));
+            let _ = config.secret_file();
+            let _ = config.tls_files();
             for location in config.locations() {
                 assert_eq!(
                     Location::from_xml(&location.to_xml()).as_ref(),

@@ -22,14 +22,15 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         let event = Event::new("c", "m", text);
         let mut candidates = Vec::new();
         index.candidates(&event, &mut candidates);
-        pattern
-            .matches(&event)
-            .then(|| assert_eq!(candidates, [7]))
-            .is_some()
+        let is_match = pattern.matches(&event);
+        if is_match {
+            assert_eq!(candidates, [7]);
+        }
+        is_match
     };
 
     let found = matches(text);
-    drop(alternatives(glob, Subject::Text));
+    let _ = alternatives(glob, Subject::Text);
     if let Some(expanded) = expand(glob) {
         assert!(expanded.iter().all(|name| matches(name)));
         assert_eq!(
@@ -72,11 +73,13 @@ fn matches_by_table(glob: &str, text: &str) -> bool {
     let mut reached: Vec<bool> = (0..=text.len()).map(|end| end == 0).collect();
     for c in glob.chars() {
         if c == '*' {
-            (1..reached.len()).for_each(|end| reached[end] |= reached[end - 1]);
+            for end in 1..reached.len() {
+                reached[end] |= reached[end - 1];
+            }
         } else {
-            (1..reached.len()).rev().for_each(|end| {
-                reached[end] = reached[end - 1] && (c == '?' || c == text[end - 1])
-            });
+            for end in (1..reached.len()).rev() {
+                reached[end] = reached[end - 1] && (c == '?' || c == text[end - 1]);
+            }
             reached[0] = false;
         }
     }

@@ -50,16 +50,19 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         assert_eq!(bundle.collect::<Vec<_>>().concat(), frame.payload);
     }
     let mut bytes = Vec::new();
-    (0..2).for_each(|_| frame.write(true, &mut bytes));
+    for _ in 0..2 {
+        frame.write(true, &mut bytes);
+    }
     let step = 1 + usize::from(step) * usize::from(repeats);
     assert_eq!(decode(&bytes, step), (vec![frame.clone(), frame], None));
-    let place = usize::from(flip) * bytes.len() / 512;
-    bytes[place] ^= 1 << (flip % 8);
+    let offset = usize::from(flip) * bytes.len() / 512;
+    bytes[offset] ^= 1 << (flip % 8);
     assert!(matches!(decode(&bytes, step), (frames, Some(_)) if frames.is_empty()));
 
     let mut reassembly = Reassembly::new(1024);
-    rest.chunks(12 + usize::from(cut))
-        .for_each(|fragment| drop(reassembly.add(fragment)));
+    for fragment in rest.chunks(12 + usize::from(cut)) {
+        let _ = reassembly.add(fragment);
+    }
     let mut reassembly = Reassembly::new(1 << 20);
     let mut parts = fragments(7, rest, step).collect::<Vec<_>>();
     let turn = usize::from(flip) % parts.len();

@@ -2,8 +2,8 @@
 
 use sss_wire::wire::{Bytes, BytesMut, Framing};
 
-/// Small, so that inputs reach it.
-const LIMIT: usize = 600;
+/// The limit is small, so that inputs reach it.
+const MAX_MESSAGE_BYTES: usize = 600;
 
 /// Checks that a framing finds the same messages however `input` is cut, and that each survives being written again.
 pub fn check_framing<R: Framing, W: Framing>(
@@ -15,7 +15,7 @@ pub fn check_framing<R: Framing, W: Framing>(
     let whole = read(reader(), input, usize::MAX);
     assert_eq!(whole, read(reader(), input, usize::from(step % 16) + 1));
     for message in whole.0 {
-        assert!(message.len() <= LIMIT);
+        assert!(message.len() <= MAX_MESSAGE_BYTES);
         let mut writer = writer();
         let mut written = Vec::new();
         writer.begin(message.len(), &mut written);
@@ -32,7 +32,7 @@ fn read(mut framing: impl Framing, input: &[u8], step: usize) -> (Vec<Bytes>, bo
     for piece in input.chunks(step) {
         buffer.extend_from_slice(piece);
         loop {
-            match framing.decode(&mut buffer, LIMIT) {
+            match framing.decode(&mut buffer, MAX_MESSAGE_BYTES) {
                 Ok(Some(message)) => messages.push(message),
                 Ok(None) => break,
                 Err(_) => return (messages, true),
