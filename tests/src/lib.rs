@@ -55,7 +55,7 @@ pub use rustix::process::Signal;
 pub use shim::Shim;
 pub use sss_wire::{EVENT_MANAGER as EVENTS, SERVICE_DIRECTORY as DIRECTORY};
 pub use subscriber::{Answer, Subscriber};
-pub use wait::{DEADLINE, eventually, eventually_equal, next_data, within};
+pub use wait::{DEADLINE, eventually, eventually_equal, next_data, until, within};
 pub use xml::{Element, tag};
 
 /// The names of both daemons, in the order in which they are started.

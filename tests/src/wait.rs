@@ -37,6 +37,14 @@ pub fn eventually_equal<T: PartialEq<E> + Debug, E: Debug>(
     }
 }
 
+/// Waits until `check` holds, without blocking the thread. It has no deadline, so the test as a
+/// whole must run [`within`] one.
+pub async fn until(mut check: impl FnMut() -> bool) {
+    while !check() {
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+}
+
 /// Awaits `future`, up to the deadline.
 pub async fn within<T>(future: impl Future<Output = T>) -> T {
     tokio::time::timeout(DEADLINE, future)

@@ -7,6 +7,11 @@ fn from_nsm() -> [EventFilter; 1] {
     [EventFilter::all().component("nsm")]
 }
 
+async fn start_component(cluster: &Cluster, name: &str) -> Component {
+    let builder = Component::builder(name).client(&cluster.client());
+    builder.start().await.unwrap()
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_component_is_found_called_and_delivered_to_on_every_wire() {
     let cluster = Cluster::builder().wires(&WIRES).start();
@@ -159,11 +164,7 @@ async fn a_publisher_keeps_the_order_and_a_bad_event_harms_no_other() {
 #[tokio::test(flavor = "multi_thread")]
 async fn an_event_is_acknowledged_only_once_it_has_been_handled() {
     let cluster = Cluster::start();
-    let component = Component::builder("qm")
-        .client(&cluster.client())
-        .start()
-        .await
-        .unwrap();
+    let component = start_component(&cluster, "qm").await;
     let mut events = component
         .subscribe("s", &from_nsm(), Since::Now)
         .await
@@ -189,11 +190,7 @@ async fn an_event_is_acknowledged_only_once_it_has_been_handled() {
 #[tokio::test(flavor = "multi_thread")]
 async fn an_operators_rewind_is_handled_again() {
     let cluster = Cluster::start();
-    let component = Component::builder("qm")
-        .client(&cluster.client())
-        .start()
-        .await
-        .unwrap();
+    let component = start_component(&cluster, "qm").await;
     let mut events = component
         .subscribe("s", &from_nsm(), Since::Now)
         .await
@@ -210,11 +207,7 @@ async fn an_operators_rewind_is_handled_again() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_stream_loses_the_filters_that_only_an_earlier_run_had() {
     let cluster = Cluster::start();
-    let component = Component::builder("qm")
-        .client(&cluster.client())
-        .start()
-        .await
-        .unwrap();
+    let component = start_component(&cluster, "qm").await;
     let [kept, old] = ["kept", "*"].map(|data| EventFilter::all().data(data));
     let events = component
         .subscribe("s", &[kept.clone(), old], Since::Now)
@@ -277,11 +270,7 @@ async fn a_watch_can_be_resumed_from_its_cursor() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_streams_filters_can_be_replaced_while_it_is_read() {
     let cluster = Cluster::start();
-    let component = Component::builder("qm")
-        .client(&cluster.client())
-        .start()
-        .await
-        .unwrap();
+    let component = start_component(&cluster, "qm").await;
     let [a, b, c] = ["a", "b", "c"].map(|data| EventFilter::all().data(data));
     let mut events = component
         .subscribe("s", &[a, b.clone()], Since::Now)

@@ -7,7 +7,7 @@ pub use std::time::Duration;
 
 pub use sss_grid::*;
 use sss_tests::{Cluster, DIRECTORY, Process, command, eventually, program};
-pub use sss_tests::{DEADLINE, within};
+pub use sss_tests::{DEADLINE, until, within};
 
 pub const MIB: usize = 1 << 20;
 /// A lease or a timeout so long that only an announcement can bring the news within a test.
@@ -129,12 +129,6 @@ pub async fn join_all<const N: usize>(builders: [Builder; N]) -> [Grid; N] {
 
 pub async fn next<T: serde::de::DeserializeOwned>(grid: &Grid) -> T {
     grid.receive().await.unwrap().decode().unwrap()
-}
-
-pub async fn until(mut check: impl FnMut() -> bool) {
-    while !check() {
-        tokio::time::sleep(Duration::from_millis(10)).await;
-    }
 }
 
 fn start_mail_servers(cluster: &Cluster) -> Process {

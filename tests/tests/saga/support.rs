@@ -7,7 +7,7 @@ use std::time::Duration;
 pub use saga_message::Topology::{Multicast, PeerToPeer, PointToPoint, PublishSubscriber};
 pub use saga_message::*;
 use sss_tests::{Cluster, Proxy};
-pub use sss_tests::{DEADLINE, within};
+pub use sss_tests::{DEADLINE, until, within};
 use sss_wire::{Event, EventFilter, Location, LocationField, Paging, Since};
 
 pub const TOPOLOGIES: [Topology; 4] = [PointToPoint, Multicast, PublishSubscriber, PeerToPeer];
@@ -196,13 +196,6 @@ impl Drop for KillableEndpoint {
     fn drop(&mut self) {
         let runtime = self.runtime.take();
         std::thread::spawn(move || drop(runtime)).join().unwrap();
-    }
-}
-
-/// Waits until `check` holds. Every test has a deadline as a whole.
-pub async fn until(mut check: impl FnMut() -> bool) {
-    while !check() {
-        tokio::time::sleep(Duration::from_millis(10)).await;
     }
 }
 
