@@ -1,4 +1,5 @@
-//! A bare socket, on which every system is driven the same way: write a request, and read until its reply is whole.
+//! A bare socket, on which every system is driven the same way: write a request, and read until its
+//! reply is whole.
 
 use std::net::Ipv4Addr;
 
@@ -19,7 +20,8 @@ pub(crate) struct Exchange {
     pub(crate) reply: Reply,
 }
 
-/// How to know a whole and successful reply. Any other runs into the measurement's deadline, or into an error marker.
+/// How to know a whole and successful reply. Any other runs into the measurement's deadline, or
+/// into an error marker.
 pub(crate) enum Reply {
     /// The reply contains these two texts.
     Containing(String, &'static str),

@@ -68,7 +68,8 @@ pub(crate) fn build_daemons() -> Result<()> {
         "sss-gateway",
     ]);
     cargo.args(has_etcd().then_some("--features=etcd"));
-    // Build scripts watch these, and would run again with the values that cargo set for this program.
+    // Build scripts watch these, and would run again with the values that cargo set for this
+    // program.
     for (name, _) in std::env::vars_os() {
         if ["CARGO_PKG_", "CARGO_MANIFEST_"]
             .iter()
@@ -142,7 +143,8 @@ impl Deployment {
         Ok(kill_process(Pid::from_child(process), signal)?)
     }
 
-    /// Starts a directory, three etcd members, and three replicas of the event manager. None has [`Role::Events`] yet.
+    /// Starts a directory, three etcd members, and three replicas of the event manager. None has
+    /// [`Role::Events`] yet.
     pub(crate) fn replicas() -> Result<Self> {
         let mut deployment = Self::empty()?;
         let ports = free_ports::<10>()?;

@@ -41,7 +41,8 @@ pub(crate) struct Publishing {
     pub(crate) nodes: usize,
     /// How many subscribers get each event.
     pub(crate) copies: usize,
-    /// Publishers wait while more deliveries than this are due. A peer would drop a subscriber that falls far behind.
+    /// Publishers wait while more deliveries than this are due. A peer would drop a subscriber that
+    /// falls far behind.
     pub(crate) window: usize,
     pub(crate) synced: bool,
 }
@@ -106,7 +107,8 @@ impl<'a> Load<'a> {
         Ok(steps.get() as f64 / started.elapsed().as_secs_f64())
     }
 
-    /// Publishes for `duration`, waits for every delivery, and returns the events published a second.
+    /// Publishes for `duration`, waits for every delivery, and returns the events published a
+    /// second.
     pub(crate) async fn publish(&self, plan: Publishing, duration: Duration) -> Result<f64> {
         self.publish_after(0, plan, duration).await
     }
@@ -166,7 +168,8 @@ impl<'a> Load<'a> {
         Ok(rate)
     }
 
-    /// Adds a subscriber for each list of subjects. Those that are called back share a port, but no connection.
+    /// Adds a subscriber for each list of subjects. Those that are called back share a port, but no
+    /// connection.
     pub(crate) async fn subscribe(
         &self,
         subscribers: impl IntoIterator<Item = Option<Vec<String>>>,
@@ -199,7 +202,8 @@ impl<'a> Load<'a> {
         Ok(())
     }
 
-    /// Has a new named stream of the daemons get the oldest `events`, and returns how many came a second.
+    /// Has a new named stream of the daemons get the oldest `events`, and returns how many came a
+    /// second.
     pub(crate) async fn replay(&self, events: usize) -> Result<f64> {
         let deliveries = Rc::<DeliveryCount>::default();
         deliveries.due.set(events);

@@ -1,4 +1,5 @@
-//! Measures the daemons at scale, and beside whichever peers are installed. All traffic stays on loopback.
+//! Measures the daemons at scale, and beside whichever peers are installed. All traffic stays on
+//! loopback.
 //!
 //! | Modules | Job |
 //! |---|---|

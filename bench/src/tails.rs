@@ -1,7 +1,7 @@
 //! How long the slowest synced events take at a fixed rate, beside a client that reads all it can.
 //!
-//! Events become due by the clock, whether or not earlier ones have been answered. So a stall counts
-//! for every event that it holds up, and not only for those that were under way.
+//! Events become due by the clock, whether or not earlier ones have been answered. So a stall
+//! counts for every event that it holds up, and not only for those that were under way.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;

@@ -1,4 +1,5 @@
-//! Globs and host ranges: a glob, a line feed, and a text. Matching must agree with expansion and with the index.
+//! Globs and host ranges: a glob, a line feed, and a text. Matching must agree with expansion and
+//! with the index.
 #![no_main]
 
 use sss_schemas::pattern::{

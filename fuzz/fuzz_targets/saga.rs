@@ -40,7 +40,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         decode(rest, usize::MAX)
     );
 
-    // Random bytes seldom pass the checks, so they also fill real frames, small and large, which are then damaged.
+    // Random bytes seldom pass the checks, so they also fill real frames, small and large, which
+    // are then damaged.
     let (meta, payload) = rest.split_at(usize::from(cut).min(rest.len()));
     let frame = Frame {
         payload: payload.repeat(usize::from(repeats) / 4).into(),

@@ -5,7 +5,8 @@ use sss_wire::wire::{Bytes, BytesMut, Framing};
 /// The limit is small, so that inputs reach it.
 const MAX_MESSAGE_BYTES: usize = 600;
 
-/// Checks that a framing finds the same messages however `input` is cut, and that each survives being written again.
+/// Checks that a framing finds the same messages however `input` is cut, and that each survives
+/// being written again.
 pub fn check_framing<R: Framing, W: Framing>(
     input: &[u8],
     reader: impl Fn() -> R,

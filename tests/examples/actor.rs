@@ -1,6 +1,7 @@
 //! A publisher or subscriber for the history checker: `actor NAME FILE [LISTEN ADVERTISED-HOST]`.
 //!
-//! It appends what it sees to `FILE`. The name picks the role. No role has any code for faults: that is the library's job.
+//! It appends what it sees to `FILE`. The name picks the role. No role has any code for faults:
+//! that is the library's job.
 
 use std::net::SocketAddr;
 use std::path::Path;

@@ -1,4 +1,5 @@
-//! Uses one of the libraries with all its defaults: `resident component|saga-serve|saga-ask|grid [URL]`.
+//! Uses one of the libraries with all its defaults:
+//! `resident component|saga-serve|saga-ask|grid [URL]`.
 
 use saga_message::{Atomicity, Builder, Endpoint, Ordering, Reliability, Timeout};
 use sss_grid::Grid;

@@ -1,4 +1,5 @@
-//! Three head nodes on a network of their own. Each has an etcd member, and a replica of each daemon.
+//! Three head nodes on a network of their own. Each has an etcd member, and a replica of each
+//! daemon.
 
 use std::sync::Arc;
 
@@ -30,7 +31,8 @@ impl HeadNodes {
         Self::configure_with_etcd(builder, &[])
     }
 
-    /// Starts only etcd, for a test that writes so much that a busy machine could cost a leader its lease.
+    /// Starts only etcd, for a test that writes so much that a busy machine could cost a leader its
+    /// lease.
     ///
     /// A longer election timeout also lengthens etcd's shortest lease.
     pub fn configure_for_heavy_load(builder: ClusterBuilder) -> Self {
@@ -112,7 +114,8 @@ impl HeadNodes {
         leaders[0]
     }
 
-    /// Silently drops all packets between one head and the others, or lets them pass again. Clients still reach all.
+    /// Silently drops all packets between one head and the others, or lets them pass again. Clients
+    /// still reach all.
     pub fn set_partitioned(&self, index: usize, is_cut: bool) {
         for other in Self::others(index) {
             self.hosts[index].set_cut(&self.hosts[other], is_cut);

@@ -5,7 +5,8 @@ use std::net::{SocketAddr, TcpStream};
 
 use crate::DEADLINE;
 
-/// The status and the body of the answer to `request`, which is a method and a path. The status is 0 if none came.
+/// The status and the body of the answer to `request`, which is a method and a path. The status is
+/// 0 if none came.
 pub fn http(address: SocketAddr, request: &str, body: &str) -> (u16, String) {
     exchange(address, request, &address.to_string(), body).unwrap_or_default()
 }

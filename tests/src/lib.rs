@@ -1,4 +1,5 @@
-//! Support for tests of whole processes: real daemons on loopback, a raw client, and a recording subscriber.
+//! Support for tests of whole processes: real daemons on loopback, a raw client, and a recording
+//! subscriber.
 //!
 //! ```
 //! use sss_tests::{Cluster, DIRECTORY};

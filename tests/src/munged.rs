@@ -21,8 +21,8 @@ pub struct Munged {
 }
 
 impl Munged {
-    /// Starts one whose key is made of `key`, on `socket` or else in a folder that every user can enter.
-    /// `wrapper` has the words before its command.
+    /// Starts one whose key is made of `key`, on `socket` or else in a folder that every user can
+    /// enter. `wrapper` has the words before its command.
     pub fn start(key: u8, socket: Option<&Path>, wrapper: &[&str]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         fs::set_permissions(&folder, Permissions::from_mode(0o755)).unwrap();

@@ -50,7 +50,8 @@ static RELEASED_FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
     root.join("target/released/target/debug")
 });
 
-/// Build scripts watch these variables, and would run again with the values that cargo set for this test.
+/// Build scripts watch these variables, and would run again with the values that cargo set for this
+/// test.
 fn without_cargo_variables(command: &mut Command) -> &mut Command {
     let set_by_cargo = |name: &str| {
         ["CARGO_PKG_", "CARGO_MANIFEST_", "OUT_DIR"]
@@ -82,7 +83,8 @@ impl Build {
     }
 }
 
-/// The path of a program, or of `examples/NAME`: freshly built, or from the folder in `SSS_TEST_PROGRAMS`.
+/// The path of a program, or of `examples/NAME`: freshly built, or from the folder in
+/// `SSS_TEST_PROGRAMS`.
 pub fn program(name: &str) -> PathBuf {
     FOLDER.join(name)
 }

@@ -102,7 +102,8 @@ impl Proxy {
         self.state.lock().pending.len()
     }
 
-    /// Returns what has passed, in both directions, since the last call. The first call starts the recording.
+    /// Returns what has passed, in both directions, since the last call. The first call starts the
+    /// recording.
     pub fn record(&self) -> Vec<u8> {
         self.state
             .lock()

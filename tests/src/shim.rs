@@ -103,8 +103,9 @@ impl Shim {
         fs::write(self.folder.join("leap"), vec![0; hours]).unwrap();
     }
 
-    /// Kills the daemon, and leaves its files as a power cut may: each sector written since the last sync reached the
-    /// disk with `survival_chance`, and reads as before or as zeros if it did not.
+    /// Kills the daemon, and leaves its files as a power cut may: each sector written since the
+    /// last sync reached the disk with `survival_chance`, and reads as before or as zeros if it did
+    /// not.
     pub fn cut_power(&self, cluster: &Cluster, survival_chance: f64, random: &mut impl Rng) {
         cluster.kill(self.daemon);
         self.set_stalled(false);

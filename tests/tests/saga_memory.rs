@@ -1,4 +1,5 @@
-//! The memory that large messages take. These tests measure their process, so they have one to themselves.
+//! The memory that large messages take. These tests measure their process, so they have one to
+//! themselves.
 
 use saga_message::{Bytes, Endpoint, Timeout};
 use sss_tests::{Proxy, ProxyFault, eventually, memory_kib};
@@ -51,7 +52,8 @@ async fn an_announced_size_reserves_no_memory() {
         .connect(&format!("tcp://{}", proxy.address()), Timeout::Forever)
         .await
         .unwrap();
-    // Zeroed pages take address space and nothing else, and address space is what a reservation would show in.
+    // Zeroed pages take address space and nothing else, and address space is what a reservation
+    // would show in.
     let data = vec![0; GIB];
     let before = memory_bytes("VmSize:");
     // That is more than the sockets hold, so by then the server has read the announcement.

@@ -1,4 +1,5 @@
-//! Point-to-point messages over loopback: SAGA endpoints with their default properties, ZeroMQ, and a bare socket.
+//! Point-to-point messages over loopback: SAGA endpoints with their default properties, ZeroMQ, and
+//! a bare socket.
 
 mod saga;
 mod socket;
@@ -14,7 +15,8 @@ use crate::{Settings, medians};
 
 pub(crate) const NAME: &str = "messages";
 
-/// What two threads do. An empty message ends it, and is answered when all before it have been received.
+/// What two threads do. An empty message ends it, and is answered when all before it have been
+/// received.
 #[derive(Clone, Copy)]
 struct Exchange {
     size: usize,

@@ -1,4 +1,5 @@
-//! A blocking, buffered socket with a length before each message. It checks nothing, and reuses one buffer.
+//! A blocking, buffered socket with a length before each message. It checks nothing, and reuses one
+//! buffer.
 
 use std::io::{BufReader, BufWriter, Read, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};

@@ -1,7 +1,8 @@
 //! etcd: one member with a key for each location, over gRPC.
 //!
 //! A gRPC library would cost the load generator more than the other systems' protocols do, so the
-//! few frames that it takes are written here. They are those of HTTP/2 (RFC 9113) and HPACK (RFC 7541).
+//! few frames that it takes are written here. They are those of HTTP/2 (RFC 9113) and HPACK (RFC
+//! 7541).
 
 use std::process::{Command, Stdio};
 use std::sync::atomic::AtomicU32;

@@ -1,4 +1,5 @@
-//! The systems under comparison. Each does its operations in the cheapest form that its protocol has.
+//! The systems under comparison. Each does its operations in the cheapest form that its protocol
+//! has.
 
 mod consul;
 mod etcd;
@@ -20,7 +21,8 @@ use crate::deployment::Deployment;
 
 pub(crate) const SOURCE: &str = "node-state-manager";
 pub(crate) const KIND: &str = "node-state-changed";
-/// Each event carries this, and no protocol has a `^` elsewhere, so deliveries are counted by that byte.
+/// Each event carries this, and no protocol has a `^` elsewhere, so deliveries are counted by that
+/// byte.
 pub(crate) const STAMP: &str = "2026-12-01T08:00:00^";
 pub(crate) const MARK: u8 = b'^';
 

@@ -1,4 +1,5 @@
-//! NATS: the core, which stores nothing, and JetStream with a stream for locations and one for events.
+//! NATS: the core, which stores nothing, and JetStream with a stream for locations and one for
+//! events.
 
 use std::process::Command;
 

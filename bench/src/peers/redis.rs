@@ -1,4 +1,5 @@
-//! Redis and Valkey: a hash for each location, a stream for synced events, and pub/sub for the rest.
+//! Redis and Valkey: a hash for each location, a stream for synced events, and pub/sub for the
+//! rest.
 
 use std::process::Command;
 

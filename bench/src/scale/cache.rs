@@ -82,7 +82,8 @@ async fn scanning(load: &Load<'_>, duration: Duration) -> Result<Figures> {
     ])
 }
 
-/// The 99th percentile, in milliseconds. The publisher has its own thread, so that the load does not delay it.
+/// The 99th percentile, in milliseconds. The publisher has its own thread, so that the load does
+/// not delay it.
 pub(super) async fn slow_publish(load: &Load<'_>, duration: Duration) -> Result<f64> {
     let port = load.deployment.port(Role::Events);
     tokio::task::spawn_blocking(move || sss_daemon::run(publish_for(port, duration))?).await?

@@ -24,7 +24,8 @@ const NAMES: usize = 10_000;
 const QUERIES_IN_FLIGHT: usize = 32;
 const STREAMS: usize = 1000;
 const STREAMED_EVENTS: u32 = 100;
-/// One stream and a thousand get their events at the same pace, since a daemon that has slept works slower.
+/// One stream and a thousand get their events at the same pace, since a daemon that has slept works
+/// slower.
 const STREAMING_INTERVAL: Duration = Duration::from_millis(25);
 
 pub(super) fn run(settings: &Settings) -> Result<Figures> {
@@ -208,7 +209,8 @@ async fn post(duration: Duration) -> Result<f64> {
     Ok(sent.get() as f64 / started.elapsed().as_secs_f64())
 }
 
-/// The event manager's processor time for each event, in microseconds. Every stream gets every event.
+/// The event manager's processor time for each event, in microseconds. Every stream gets every
+/// event.
 async fn cost_of_streams(count: usize) -> Result<f64> {
     let mut load = Load::start(&BASIC, true).await?;
     let (port, authorization) = start_gateway(&mut load.deployment, "--http")?;

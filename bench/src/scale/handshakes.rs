@@ -1,4 +1,5 @@
-//! Ten thousand TLS handshakes in the same instant, and what that does to a connection that is open.
+//! Ten thousand TLS handshakes in the same instant, and what that does to a connection that is
+//! open.
 
 use std::cell::Cell;
 use std::io;
@@ -51,7 +52,8 @@ pub(super) fn run(settings: &Settings) -> Result<Figures> {
     Ok(figures)
 }
 
-/// The seconds that it takes, how many handshakes were repeated, and the longest wait in milliseconds.
+/// The seconds that it takes, how many handshakes were repeated, and the longest wait in
+/// milliseconds.
 async fn storm(wire: &str) -> Result<[f64; 3]> {
     let folder = tempfile::tempdir()?;
     let socket = folder.path().join("socket");

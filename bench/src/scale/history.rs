@@ -174,7 +174,8 @@ pub(super) fn list(load: &Load<'_>, arguments: &[&str], at_least: usize) -> Resu
     Ok(seconds)
 }
 
-/// The rates in pages and to a stream, and the 99th percentile of a publish alone and beside the latter, with its rate then.
+/// The rates in pages and to a stream, and the 99th percentile of a publish alone and beside the
+/// latter, with its rate then.
 async fn replays(load: &Load<'_>, settings: &Settings) -> Result<[f64; 5]> {
     let client = Client::new(load.deployment.config()?);
     let started = Instant::now();

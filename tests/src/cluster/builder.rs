@@ -23,7 +23,8 @@ impl ClusterBuilder {
         }
     }
 
-    /// Has the daemons listen on these wires. The first, which [`Cluster::link`] uses, is `challenge` or `basic`.
+    /// Has the daemons listen on these wires. The first, which [`Cluster::link`] uses, is
+    /// `challenge` or `basic`.
     pub fn wires(self, wires: &[&'static str]) -> Self {
         Self {
             wires: wires.to_vec(),

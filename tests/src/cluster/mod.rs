@@ -31,7 +31,8 @@ const PORTS_PER_DAEMON: u16 = WIRES.len() as u16 + 2;
 /// A configuration, and the daemons that run on it. If the test fails, their logs are printed.
 #[derive(Debug)]
 pub struct Cluster {
-    /// The processes under each daemon's name: the daemon, and then its hidden leader if it has one.
+    /// The processes under each daemon's name: the daemon, and then its hidden leader if it has
+    /// one.
     daemons: Mutex<HashMap<String, Vec<Process>>>,
     /// The build that daemons are started from.
     build: Mutex<Build>,

@@ -1,5 +1,5 @@
-//! Runs real daemons, publishers and subscribers under a seeded schedule of faults, records what each saw, and checks
-//! that record against the five promises.
+//! Runs real daemons, publishers and subscribers under a seeded schedule of faults, records what
+//! each saw, and checks that record against the five promises.
 //!
 //! The publishers and subscribers are *actors*: processes of `examples/actor.rs`, each of which
 //! appends what it sees to an [`ObservationFile`]. `testbed` owns all the processes. `schedule` and

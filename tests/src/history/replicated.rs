@@ -1,4 +1,5 @@
-//! The seeded schedule of faults for replicas. Each lasts until the service has got over it, or has visibly stopped.
+//! The seeded schedule of faults for replicas. Each lasts until the service has got over it, or has
+//! visibly stopped.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -47,7 +48,8 @@ struct Schedule {
     outage: Duration,
 }
 
-/// Has each fault happen `rounds` times, and also returns the longest that the service took to come back after each.
+/// Has each fault happen `rounds` times, and also returns the longest that the service took to come
+/// back after each.
 pub fn run_on_replicas(seed: u64, rounds: usize) -> (History, BTreeMap<&'static str, Duration>) {
     let heads = HeadNodes::configure(Testbed::builder());
     heads.start_daemons();
@@ -156,7 +158,8 @@ impl Schedule {
         }
     }
 
-    /// Waits until each publisher has had a new event and a location stored, and each subscriber has got a new event.
+    /// Waits until each publisher has had a new event and a location stored, and each subscriber
+    /// has got a new event.
     fn wait_for_service(&mut self) {
         let started = Instant::now();
         let during = now()..Time::MAX;

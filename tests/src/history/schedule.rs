@@ -1,4 +1,5 @@
-//! The seeded schedule of faults. Its sleeps are how long faults last; nothing is asserted about them.
+//! The seeded schedule of faults. Its sleeps are how long faults last; nothing is asserted about
+//! them.
 
 use std::collections::VecDeque;
 use std::thread::sleep;
@@ -15,7 +16,8 @@ use crate::{DAEMONS, DIRECTORY, EVENTS, Signal, eventually};
 
 const MAX_ACTIVE_FAULTS: usize = 3;
 const FAULTS_BETWEEN_STALLS: usize = 12;
-/// This is under the 30 s after which the event manager gives up on a delivery, so a timeout cannot hide a hold-up.
+/// This is under the 30 s after which the event manager gives up on a delivery, so a timeout cannot
+/// hide a hold-up.
 const STALL_TIMEOUT: Duration = Duration::from_secs(25);
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -224,7 +224,8 @@ impl Testbed {
         for publisher in PUBLISHERS {
             self.kill(publisher);
         }
-        // The directory announces in order, and streams deliver in order, so these two markers come last.
+        // The directory announces in order, and streams deliver in order, so these two markers come
+        // last.
         self.cluster.register("last", &[]);
         eventually("the directory has announced everything", || {
             !self.cluster.announcements("last").is_empty()

@@ -29,7 +29,8 @@ impl Gauges {
 }
 
 impl Gauge {
-    /// The mean of each third of the samples. Means are used since most figures fall at each snapshot and rise until the next.
+    /// The mean of each third of the samples. Means are used since most figures fall at each
+    /// snapshot and rise until the next.
     fn thirds(&self) -> [f64; 3] {
         let count = self.samples.len();
         [0, 1, 2].map(|third| {

@@ -153,7 +153,8 @@ impl Load {
         checker
     }
 
-    /// Runs the subscriber that is away in turn for a quarter of the cache, and for more than all of it.
+    /// Runs the subscriber that is away in turn for a quarter of the cache, and for more than all
+    /// of it.
     async fn leave_and_return(&self, mut reader: Reader) -> TickChecker {
         let mut checker = TickChecker::default();
         let cached = self.plan.cached_ticks();
@@ -176,7 +177,8 @@ impl Load {
         checker
     }
 
-    /// Each visitor reads a little under a new name, and leaves a lease behind. Returns how much all have read.
+    /// Each visitor reads a little under a new name, and leaves a lease behind. Returns how much
+    /// all have read.
     async fn visit(&self) -> u64 {
         let mut received = 0;
         for visit in 0..self.plan.visits {

@@ -3,7 +3,8 @@
 //! Its events are *lone*: each has a request of its own. `plan` sets the amount of work, `load`
 //! does it against the `testbed`, `tick_checker` checks what arrives, and `gauges` finds growth.
 //!
-//! A run does a fixed amount of work. Its pace is only an upper limit, so a slow machine takes longer.
+//! A run does a fixed amount of work. Its pace is only an upper limit, so a slow machine takes
+//! longer.
 
 mod gauges;
 mod load;
@@ -68,7 +69,8 @@ fn run(name: &str, testbed: &Testbed, plan: Plan) {
     for cluster in testbed.all() {
         load.check_cache(cluster);
     }
-    // Only the abandoned leases have run out, and the subscribers that went have left nothing behind.
+    // Only the abandoned leases have run out, and the subscribers that went have left nothing
+    // behind.
     let directory = |series| testbed.leader(DIRECTORY).metric(DIRECTORY, series);
     eventually_equal(|| directory("sss_leases"), 0.0);
     assert_eq!(directory("sss_lease_expiries_total"), plan.visits as f64);

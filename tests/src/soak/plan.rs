@@ -34,7 +34,8 @@ impl Plan {
     /// A snapshot is due after 32 MiB, and etcd has its full size after three.
     ///
     /// etcd takes lone events too slowly to gather several hundred thousand between two snapshots.
-    /// So the long form starts with a cache full of them, which the first snapshots delete under load.
+    /// So the long form starts with a cache full of them, which the first snapshots delete under
+    /// load.
     pub(super) fn for_etcd() -> Self {
         match minutes() {
             Some(minutes) => Self {

@@ -1,4 +1,5 @@
-//! Checks one reader's ticks as they come, in constant memory. Each publisher numbers its own from 0.
+//! Checks one reader's ticks as they come, in constant memory. Each publisher numbers its own from
+//! 0.
 
 use super::plan::PUBLISHERS;
 use crate::history::{Promise, Violation};
@@ -28,7 +29,8 @@ pub(super) struct TickChecker {
 }
 
 impl TickChecker {
-    /// Makes the checker for a reader that had subscribed before each publisher sent the tick with this number.
+    /// Makes the checker for a reader that had subscribed before each publisher sent the tick with
+    /// this number.
     pub(super) fn joining_by(next: [u64; PUBLISHERS]) -> Self {
         Self {
             next,

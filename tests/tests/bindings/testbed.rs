@@ -61,7 +61,8 @@ impl Testbed {
         built.display().to_string()
     }
 
-    /// Builds the wheel, installs it in a new virtual environment, and returns the path of that Python.
+    /// Builds the wheel, installs it in a new virtual environment, and returns the path of that
+    /// Python.
     pub fn python(&self) -> String {
         output(
             Command::new("python3")
@@ -78,7 +79,8 @@ impl Testbed {
                 "--wheel-dir",
             ])
             .arg(self.path("wheels"));
-        // maturin moves the library about after Cargo has let go of the target folder, so builds take turns.
+        // maturin moves the library about after Cargo has let go of the target folder, so builds
+        // take turns.
         let turn = File::create(program("../python.lock")).unwrap();
         turn.lock().unwrap();
         output(

@@ -7,7 +7,8 @@ use sss_tests::{Cluster, DIRECTORY, command, output};
 
 use crate::support::Terminal;
 
-/// Shell functions that make a key, a root in `ca.pem`, and a certificate with the given extensions.
+/// Shell functions that make a key, a root in `ca.pem`, and a certificate with the given
+/// extensions.
 const OPENSSL: &str = r#"
 key() { openssl genpkey -algorithm EC -pkeyopt ec_paramgen_curve:${2:-P-256} -out $1.key; }
 root() { key ca $1; openssl req -x509 -key ca.key -subj /CN=root -days 900 -out ca.pem; }

@@ -12,7 +12,8 @@ use sss_tests::{Cluster, DIRECTORY, Proxy, Signal, eventually, eventually_equal,
 
 use crate::support::{Run, Terminal, configuration, directory};
 
-/// This script holds a lock while any of its processes lives. `$0` is its number, and `$1` what it does on SIGTERM.
+/// This script holds a lock while any of its processes lives. `$0` is its number, and `$1` what it
+/// does on SIGTERM.
 const PROGRAM: &str = r#"
     exec 9>lock
     flock --nonblock 9 || { echo "$0" >>overlaps; exit 1; }

@@ -8,7 +8,8 @@ use sss_tests::{Cluster, Signal, command, eventually, eventually_equal, program}
 
 use crate::support::{Run, Terminal, event_manager};
 
-/// A child that ignores SIGTERM holds the lock, so that is free only once the whole group has ended.
+/// A child that ignores SIGTERM holds the lock, so that is free only once the whole group has
+/// ended.
 const STUBBORN: &str = "(trap '' TERM; exec 9>lock; flock 9; echo started; sleep 600) & wait";
 const WRAPPERS: [&str; 2] = [
     "run web --port 80 -- sh -c",

@@ -9,7 +9,8 @@ use crate::support::{Home, Run, Terminal, configuration};
 
 const READY: &str = "Try these in a second terminal:";
 
-/// A lock for the tests in which `up` chooses the ports. Each would choose the same, in another checkout's run too.
+/// A lock for the tests in which `up` chooses the ports. Each would choose the same, in another
+/// checkout's run too.
 fn claim_usual_ports() -> UnixListener {
     let name = SocketAddr::from_abstract_name("sss-tests-usual-ports").unwrap();
     let mut claim = None;

@@ -412,7 +412,8 @@ fn a_delete_that_races_a_replacement_removes_only_what_matches_then() {
             ("protocol", "basic"),
             ("tier", "2"),
         ];
-        // One thread serves all connections, so by each later reply it has read the earlier request.
+        // One thread serves all connections, so by each later reply it has read the earlier
+        // request.
         for (link, request) in [
             (&mut adding, request("add-location", &replacement)),
             (&mut deleting, request("del-location", &[pattern])),

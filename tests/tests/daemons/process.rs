@@ -147,7 +147,8 @@ fn a_wire_with_no_authentication_needs_consent_and_may_be_read_only() {
 fn a_daemon_listens_only_where_the_configuration_puts_it_on_this_machine() {
     let cluster = Cluster::builder().configure();
     let own = fs::read_to_string(cluster.config_path()).unwrap();
-    // This address is set aside for documentation. The daemon only tries to bind it, and sends nothing there.
+    // This address is set aside for documentation. The daemon only tries to bind it, and sends
+    // nothing there.
     let elsewhere =
         "<location component='service-directory' host='192.0.2.1' port='7000' protocol='basic'/>";
     fs::write(

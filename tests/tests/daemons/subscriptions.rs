@@ -209,7 +209,8 @@ fn a_directory_that_has_lost_its_state_causes_no_quick_drop() {
     cluster.subscribe("qm", &[]);
     cluster.kill(DIRECTORY);
     cluster.start_daemon(DIRECTORY, &["--durability", "memory"]);
-    // A failure has the subscriber looked up, and the drop of another shows that the answer has been taken.
+    // A failure has the subscriber looked up, and the drop of another shows that the answer has
+    // been taken.
     subscriber.answer(Answer::Say("<error/>"));
     cluster.publish(["a"]);
     eventually("an attempt fails", || subscriber.attempts() > 1);

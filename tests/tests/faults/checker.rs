@@ -3,10 +3,12 @@
 use sss_tests::history::Promise::*;
 use sss_tests::history::*;
 
-/// The checker holds a whole history in memory, and the table of latest events must have room for all of it.
+/// The checker holds a whole history in memory, and the table of latest events must have room for
+/// all of it.
 const MAX_FAULTS_PER_SCHEDULE: u64 = 1000;
 
-/// `SSS_FAULTS` and `SSS_SEED` make the run longer, or another one. A long run goes on with the next seeds.
+/// `SSS_FAULTS` and `SSS_SEED` make the run longer, or another one. A long run goes on with the
+/// next seeds.
 fn run_schedule(has_history: bool) {
     let setting =
         |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
@@ -37,7 +39,8 @@ fn with_a_history_nothing_is_lost_under_a_schedule_of_faults() {
 
 const SECOND: Time = 1_000_000;
 
-/// Four events, of which the cache still has the last two. `slow` was stopped while `quick` got them all.
+/// Four events, of which the cache still has the last two. `slow` was stopped while `quick` got
+/// them all.
 fn sound_history() -> History {
     let log: Vec<LoggedEvent> = (1..=4)
         .map(|seq| LoggedEvent {

@@ -1,4 +1,5 @@
-//! After a restore from a backup, no cursor and no pair of `epoch` and `seq` stands for other events.
+//! After a restore from a backup, no cursor and no pair of `epoch` and `seq` stands for other
+//! events.
 
 use std::fs;
 

@@ -17,7 +17,8 @@ fn contents(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
         .collect()
 }
 
-/// An event manager that has stopped, with 20 events in its main file and, if it was killed, 20 more in its log.
+/// An event manager that has stopped, with 20 events in its main file and, if it was killed, 20
+/// more in its log.
 fn stopped_event_manager(killed: bool) -> (Cluster, PathBuf) {
     let cluster = Cluster::builder().configure();
     cluster.start_daemon(EVENTS, &[]);

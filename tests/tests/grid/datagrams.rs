@@ -7,7 +7,8 @@ use tokio::net::UdpSocket;
 
 use crate::support::*;
 
-/// Makes those who join from now on send to the result, in the place of the participants that are there.
+/// Makes those who join from now on send to the result, in the place of the participants that are
+/// there.
 async fn intercept(testbed: &Testbed) -> (UdpSocket, SocketAddr) {
     let client = testbed.cluster.client();
     let relay = UdpSocket::bind("127.0.0.1:0").await.unwrap();

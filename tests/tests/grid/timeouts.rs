@@ -6,7 +6,8 @@ use crate::support::*;
 
 const BRIEF: Duration = Duration::from_millis(200);
 
-/// Fills the inbox of `rank`, and over UDP the queue for it. Returns the number of messages that takes.
+/// Fills the inbox of `rank`, and over UDP the queue for it. Returns the number of messages that
+/// takes.
 async fn fill(testbed: &Testbed, sender: &Grid, rank: Rank) -> usize {
     let count = if testbed.transport == Transport::Memory {
         8

@@ -1,4 +1,5 @@
-//! A proxy in front of a real etcd member that refuses some calls, as the access rules of later releases do.
+//! A proxy in front of a real etcd member that refuses some calls, as the access rules of later
+//! releases do.
 
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;

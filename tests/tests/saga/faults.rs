@@ -156,7 +156,8 @@ async fn strangers_do_not_disturb_a_server(testbed: &Testbed) {
     transfer(&connected(&builder, &server.url()).await, &server, &[1]).await;
 }
 
-/// Relays one client's datagrams. Of those towards `target` it drops some, damages some and doubles the rest.
+/// Relays one client's datagrams. Of those towards `target` it drops some, damages some and doubles
+/// the rest.
 async fn mistreat(socket: UdpSocket, target: std::net::SocketAddr, harmed: Arc<AtomicUsize>) {
     let mut buffer = vec![0; 1 << 16];
     let mut client = target;

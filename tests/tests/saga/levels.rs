@@ -228,7 +228,8 @@ async fn an_atomic_endpoint_of_2007_reaches_several_peers(testbed: &Testbed) {
     }
 }
 
-/// Relays one client's datagrams, and holds the one of 1,000 bytes or more back until one of 500 has passed.
+/// Relays one client's datagrams, and holds the one of 1,000 bytes or more back until one of 500
+/// has passed.
 async fn swap_two(socket: tokio::net::UdpSocket, target: std::net::SocketAddr) {
     let mut buffer = vec![0; 1 << 16];
     let mut client = target;

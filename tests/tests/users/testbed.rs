@@ -165,7 +165,8 @@ fn ctl(uid: u32, words: &str) -> Command {
     ctl
 }
 
-/// Makes this thread the user `uid`, which Linux keeps for each thread. It can become another later.
+/// Makes this thread the user `uid`, which Linux keeps for each thread. It can become another
+/// later.
 pub fn become_user(uid: u32) {
     for uid in [ROOT, uid] {
         rustix::thread::set_thread_res_uid(Uid::ROOT, Uid::from_raw(uid), Uid::ROOT).unwrap();

@@ -22,7 +22,8 @@ use sss_wire::{
 };
 use tokio::runtime::Runtime;
 
-/// What xmllint says against a document, if anything. A schema that does not compile fails the test.
+/// What xmllint says against a document, if anything. A schema that does not compile fails the
+/// test.
 fn objection(schema: &str, document: &str) -> Option<String> {
     const INVALID: i32 = 3;
     let schema = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("../schemas/xsd/{schema}.xsd"));

@@ -8,7 +8,8 @@ use std::time::Duration;
 use sss_tests::*;
 use sss_wire::{Component, EventFilter, Request, Since};
 
-/// nats.go 563. Clients, leases, subscriptions, deliveries and the directory's relay all pause by this one type.
+/// nats.go 563. Clients, leases, subscriptions, deliveries and the directory's relay all pause by
+/// this one type.
 #[test]
 fn every_pause_between_attempts_is_jittered_and_bounded() {
     let max_pause = Duration::from_secs(10);
