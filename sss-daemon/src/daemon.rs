@@ -7,8 +7,11 @@ use anyhow::Result;
 use clap::{ArgMatches, Args, CommandFactory, FromArgMatches};
 use sss_wire::{Refusal, Reply, Request};
 
-use crate::backup::{Attachments, Image};
+use crate::journal::image::Image;
 use crate::{Context, Options, Reading, Verb};
+
+/// What a daemon keeps beside its journal, piece by piece as a backup receives it.
+pub type Attachments<'a> = &'a mut dyn Iterator<Item = Result<Vec<u8>>>;
 
 /// The part of a daemon that is its own.
 ///

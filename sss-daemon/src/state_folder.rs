@@ -8,7 +8,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, ensure};
 
-use crate::journal::STORE_FILE;
+/// The SQLite file that holds the journal.
+pub(crate) const STORE_FILE: &str = "journal.db";
+/// The name that SQLite gives to the write-ahead log of [`STORE_FILE`].
+pub(crate) const WAL_FILE: &str = "journal.db-wal";
 
 const SYSTEM_ROOT: &str = "/var/lib/sss-cluster";
 const FORMER_ROOT: &str = "/var/lib/sss";

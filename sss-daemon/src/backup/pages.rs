@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use sss_schemas::Refusal;
 use sss_schemas::xml::{Node, Reader};
 
-use super::Image;
 use crate::journal::Format;
+use crate::journal::image::Image;
 
 /// A page is closed at this size.
 const PAGE_BYTES: usize = 1 << 20;

@@ -9,8 +9,8 @@ use sss_schemas::xml::Reader;
 use sss_wire::{Bytes, Refusal, Reply, Request};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Image;
 use super::pages::{self, Parts};
+use crate::journal::image::Image;
 
 /// Each may hold on to a whole copy of the state, so a further one ends that which has rested longest.
 const MAX_TRANSFERS: usize = 2;

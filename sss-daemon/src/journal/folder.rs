@@ -13,9 +13,10 @@ use super::handle::{Committing, Journal, Writer};
 use super::machine::Machine;
 use super::origin::Origins;
 use super::replay::Replay;
-use super::sqlite::{FILE, Seed, Store};
+use super::sqlite::{Seed, Store};
 use super::storage::Storage;
 use crate::metrics::Syncs;
+use crate::state_folder::{STORE_FILE, WAL_FILE};
 
 /// Loads the state of `component` into `machine`. The folder is created if need be, and locked.
 pub(crate) async fn open_folder<M: Machine>(
@@ -26,7 +27,7 @@ pub(crate) async fn open_folder<M: Machine>(
 ) -> Result<Journal<M>, OpenError> {
     let path = folder.clone();
     let open = move || {
-        let existing = folder.join(FILE).metadata().ok();
+        let existing = folder.join(STORE_FILE).metadata().ok();
         let existing_since = existing.map(|file| file.created().unwrap_or(SystemTime::now()));
         let mut opened = load(&folder, component, &mut machine)?;
         opened.store.begin_writing(Format::CURRENT)?;
@@ -88,7 +89,7 @@ pub(crate) fn create_folder(
     }
     drop(store);
     ensure!(
-        !folder.join("journal.db-wal").exists(),
+        !folder.join(WAL_FILE).exists(),
         "cannot finish the store in {}; check its free space",
         folder.display()
     );

@@ -8,10 +8,10 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::committer::{Job, Shared};
 use super::entry::Format;
+use super::image::Image;
 use super::large::{LargeRequest, PartSize, Turn};
 use super::machine::Machine;
 use super::origin::{Examination, Origin, Origins};
-use crate::backup::Image;
 use crate::{ExitOnPanic, Micros};
 
 /// A [`Machine`] and its store. Clones share both.

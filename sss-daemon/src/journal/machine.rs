@@ -5,10 +5,7 @@ use serde::de::DeserializeOwned;
 use sss_schemas::Refusal;
 
 use super::entry::Position;
-use crate::backup::Image;
-
-/// A copy of the state, which is encoded on another thread when this is called.
-pub type Snapshot = Box<dyn FnOnce() -> Vec<u8> + Send>;
+use super::image::{Image, Snapshot};
 
 /// A state that a journal keeps. It does no I/O, and each method returns within milliseconds.
 pub trait Machine: Send + 'static {

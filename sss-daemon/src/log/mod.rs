@@ -1,25 +1,18 @@
 //! The log on standard error, which never holds the program up.
 
+mod priority;
 mod queue;
 
 use std::io::{self, IsTerminal, Write};
-use std::sync::LazyLock;
 
 use tracing::level_filters::LevelFilter;
 use tracing::{Level, Metadata};
 use tracing_subscriber::fmt::MakeWriter;
 
+use self::priority::format_lines;
 pub(crate) use self::queue::dropped_lines;
 pub use self::queue::flush;
 pub use sss_net::warn_throttled;
-
-/// Whether standard error leads to systemd's journal. Children inherit the variable without the
-/// stream, so it names the device and the inode.
-static IS_JOURNAL: LazyLock<bool> = LazyLock::new(|| {
-    let own =
-        rustix::fs::fstat(io::stderr()).map(|file| format!("{}:{}", file.st_dev, file.st_ino));
-    own.is_ok_and(|own| std::env::var("JOURNAL_STREAM") == Ok(own))
-});
 
 /// Logs at the level in `SSS_LOG`, or else at `default`. Call [`flush`] before the process ends.
 pub fn init(default: LevelFilter) {
@@ -52,21 +45,7 @@ pub fn init(default: LevelFilter) {
 
 /// Writes `text` as it is, whatever the log's level.
 pub fn write(level: Level, text: &str) {
-    queue::push(lines(level, text));
-}
-
-/// For the journal, each line starts with its syslog priority.
-fn lines(level: Level, text: &str) -> String {
-    let priority = match level {
-        _ if !*IS_JOURNAL => "",
-        Level::ERROR => "<3>",
-        Level::WARN => "<4>",
-        Level::INFO => "<6>",
-        _ => "<7>",
-    };
-    text.lines()
-        .flat_map(|line| [priority, line, "\n"])
-        .collect()
+    queue::push(format_lines(level, text));
 }
 
 struct Log;

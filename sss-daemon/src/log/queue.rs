@@ -12,6 +12,8 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 use tracing::Level;
 
+use super::priority::format_lines;
+
 const MAX_BYTES: usize = 1 << 20;
 const MAX_WAIT: Duration = Duration::from_millis(10);
 /// Callers spend at most one part in this many of their time on waiting for a slow reader.
@@ -111,7 +113,7 @@ impl Queue {
             self.reported = self.dropped;
             let text =
                 format!("{count} log lines were dropped, since standard error did not take them");
-            self.add(super::lines(Level::WARN, &text));
+            self.add(format_lines(Level::WARN, &text));
         }
     }
 }

@@ -6,8 +6,8 @@ use parking_lot::Mutex;
 use sss_schemas::Refusal;
 use tokio::sync::{oneshot, watch};
 
-use crate::backup::Image;
 use crate::journal::entry::{Format, Position};
+use crate::journal::image::Image;
 use crate::journal::large::LargeRequest;
 use crate::journal::machine::Machine;
 

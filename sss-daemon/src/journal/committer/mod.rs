@@ -26,7 +26,7 @@ use super::large::LargeRequest;
 use super::machine::Machine;
 use super::storage::{Storage, WriteError};
 use crate::ExitOnPanic;
-use crate::backup::Image;
+use crate::journal::image::Image;
 use crate::metrics::Syncs;
 
 /// Commands that may wait for the disk. Their senders wait behind them.

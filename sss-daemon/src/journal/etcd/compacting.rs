@@ -1,41 +1,54 @@
-//! Replacing the snapshot, and then deleting what that makes needless.
+//! Compaction on etcd. It has four stages, each done in short steps between the leader's appends:
+//!
+//! 1. Write the new snapshot beside the old. One last transaction makes it count.
+//! 2. Delete the entries that are no longer needed.
+//! 3. Compact etcd's history, which frees the room of the deleted keys.
+//! 4. Fill the [reserve](super::reserve).
+//!
+//! A compaction may be cut off after any step. The switch also stores how far stage 2 may delete,
+//! so the next leader can finish it.
 
 use std::collections::VecDeque;
 
 use etcd_client::TxnOp;
 
 use super::history::History;
-use super::layout::{Needless, Space};
+use super::layout::{Layout, Needless, Space};
+use super::remote::Remote;
+use super::reserve;
 use super::sweep::Sweep;
 use super::writing::{Fault, Writer};
 use crate::journal::entry::Position;
 use crate::journal::storage::{NewSnapshot, Progress};
 
-/// What a leader carries from one compaction to the next.
+/// Runs a leader's compactions, and holds what carries over from one to the next.
 pub(super) struct Upkeep {
     history: History,
-    /// For the log and for the kept entries. Only what the stored snapshot makes needless is in them.
-    sweeps: [Sweep; 2],
+    /// The two sweeps only ever reach as far as the stored snapshot allows.
+    log_sweep: Sweep,
+    kept_sweep: Sweep,
     /// The revision at which the last compaction ended.
     last_revision: i64,
     /// Whether etcd may be nearly full of events that a smaller cache no longer has.
     may_lack_room: bool,
 }
 
+/// What is left to do of one compaction.
 #[derive(Default)]
 pub(super) struct Compaction {
     /// The writes that replace the snapshot. The last makes the new one count.
     transactions: VecDeque<Vec<TxnOp>>,
-    /// What may go once it counts.
+    /// What may be deleted once the new snapshot counts.
     needless: Needless,
-    /// Whether it came in its turn. One that makes room, or ends another's, frees all that it can.
+    /// A regular compaction spares what followers may still be reading. One that makes room, or
+    /// that finishes an earlier one, frees all that it can.
     is_regular: bool,
-    /// That of its last change, if it has made one.
+    /// The revision of this compaction's last change, until the history is compacted.
     revision: Option<i64>,
 }
 
 impl Upkeep {
-    /// For a leader that takes over at `revision`.
+    /// Starts from what is stored when a leader takes over at `revision`.
     pub(super) fn new(
         history: History,
         needless: Needless,
@@ -44,37 +57,41 @@ impl Upkeep {
     ) -> Self {
         Self {
             history,
-            sweeps: [
-                Sweep::new(Space::Log, 0..needless.log),
-                Sweep::new(Space::Kept, 0..needless.kept),
-            ],
+            log_sweep: Sweep::new(Space::Log, 0..needless.log),
+            kept_sweep: Sweep::new(Space::Kept, 0..needless.kept),
             last_revision: revision,
             may_lack_room,
         }
     }
 
-    /// The deletes that an earlier leader may have left undone.
+    /// A compaction for the deletes that an earlier one may have left undone.
     pub(super) fn unfinished(&self) -> Option<Compaction> {
-        (!self.sweeps.iter().all(Sweep::is_finished)).then(Compaction::default)
-    }
-}
-
-impl Writer {
-    /// Whether to delete the entries before `oldest_kept` now, and not at the next snapshot.
-    pub(super) async fn must_make_room(&mut self, oldest_kept: Position) -> Result<bool, Fault> {
-        if self.upkeep.may_lack_room {
-            let evicted = self.remote.first_in(Space::Kept, 0..oldest_kept, None);
-            self.upkeep.may_lack_room = evicted.await?.is_some();
+        if self.log_sweep.is_finished() && self.kept_sweep.is_finished() {
+            return None;
         }
-        Ok(self.upkeep.may_lack_room)
+        Some(Compaction::default())
     }
 
-    /// What is deleted lags one snapshot behind, so that a follower has time to read it. So does
-    /// etcd's history. Making room comes before both.
-    pub(super) fn plan_compaction(&self, snapshot: NewSnapshot) -> Compaction {
-        let layout = &self.remote.layout;
+    /// Whether to delete the entries before `oldest_kept` now, and not at the next snapshot.
+    pub(super) async fn must_make_room(
+        &mut self,
+        remote: &Remote,
+        oldest_kept: Position,
+    ) -> Result<bool, Fault> {
+        if self.may_lack_room {
+            let evicted = remote.first_in(Space::Kept, 0..oldest_kept, None).await?;
+            self.may_lack_room = evicted.is_some();
+        }
+        Ok(self.may_lack_room)
+    }
+
+    /// Plans the compaction that stores `snapshot`.
+    ///
+    /// Deletes and etcd's history lag one snapshot behind, so that a follower has time to read the
+    /// entries. Making room matters more than that.
+    pub(super) fn plan(&self, layout: &Layout, snapshot: NewSnapshot) -> Compaction {
         let (after_previous, position) = snapshot.covered.into_inner();
-        let is_regular = !self.upkeep.may_lack_room;
+        let is_regular = !self.may_lack_room;
         let first_spared = if is_regular {
             after_previous
         } else {
@@ -85,15 +102,15 @@ impl Writer {
             kept: snapshot.oldest_kept.min(first_spared),
         };
         // A snapshot has only one key for each MiB, so these two deletes are short.
-        let leftovers = layout.delete_range(Space::Snapshots, after_previous..Position::MAX);
-        let previous = layout.delete_range(Space::Snapshots, 0..position);
+        let delete_leftovers = layout.delete_range(Space::Snapshots, after_previous..Position::MAX);
+        let delete_previous = layout.delete_range(Space::Snapshots, 0..position);
 
-        let mut transactions = VecDeque::from([vec![leftovers]]);
+        let mut transactions = VecDeque::from([vec![delete_leftovers]]);
         transactions.extend(layout.put_all([(Space::Snapshots, position, &snapshot.bytes[..])]));
         transactions.push_back(vec![
             layout.put_snapshot_mark(position, snapshot.bytes.len()),
             layout.put_needless(needless),
-            previous,
+            delete_previous,
         ]);
         Compaction {
             transactions,
@@ -103,46 +120,51 @@ impl Writer {
         }
     }
 
-    /// Takes one short step.
-    pub(super) async fn compact(&mut self, compaction: &mut Compaction) -> Result<Progress, Fault> {
+    /// Takes one short step of `compaction`.
+    pub(super) async fn step(
+        &mut self,
+        writer: &mut Writer,
+        compaction: &mut Compaction,
+    ) -> Result<Progress, Fault> {
         if let Some(operations) = compaction.transactions.pop_front() {
-            compaction.revision = Some(self.write(operations, self.head.extent).await?);
+            compaction.revision = Some(writer.write(operations).await?);
             if !compaction.transactions.is_empty() {
                 return Ok(Progress::Unfinished);
             }
-            let [log, kept] = &mut self.upkeep.sweeps;
-            log.extend_to(compaction.needless.log);
-            kept.extend_to(compaction.needless.kept);
-            self.upkeep.may_lack_room = false;
+            self.log_sweep.extend_to(compaction.needless.log);
+            self.kept_sweep.extend_to(compaction.needless.kept);
+            self.may_lack_room = false;
             return Ok(Progress::Switched);
         }
-        if let Some(revision) = self.sweep().await? {
+        if let Some(revision) = self.delete_some(writer).await? {
             compaction.revision = Some(revision);
             return Ok(Progress::Unfinished);
         }
-        if let Some(now) = compaction.revision.take() {
-            let last = std::mem::replace(&mut self.upkeep.last_revision, now);
-            let revision = if compaction.is_regular { last } else { now };
-            let history = &self.upkeep.history;
-            history.forget_before(&self.remote.members, revision).await;
+        if let Some(latest) = compaction.revision.take() {
+            let previous = std::mem::replace(&mut self.last_revision, latest);
+            let revision = if compaction.is_regular {
+                previous
+            } else {
+                latest
+            };
+            self.history
+                .forget_before(&writer.remote().members, revision)
+                .await;
         }
-        if compaction.is_regular && self.add_to_reserve().await? {
+        if compaction.is_regular && reserve::add_piece(writer).await? {
             return Ok(Progress::Unfinished);
         }
         Ok(Progress::Finished)
     }
 
     /// Deletes some needless entries, if any are left, and returns a revision that lacks them.
-    async fn sweep(&mut self) -> Result<Option<i64>, Fault> {
-        for index in 0..self.upkeep.sweeps.len() {
-            let sweep = &mut self.upkeep.sweeps[index];
-            let Some(step) = sweep.next_step(&self.remote).await? else {
-                continue;
-            };
-            let space = sweep.space;
-            let deletion = self.delete(space, step.clone()).await?;
-            self.upkeep.sweeps[index].pass(step, deletion.keys);
-            return Ok(Some(deletion.revision));
+    async fn delete_some(&mut self, writer: &Writer) -> Result<Option<i64>, Fault> {
+        for sweep in [&mut self.log_sweep, &mut self.kept_sweep] {
+            if let Some(step) = sweep.next_step(writer.remote()).await? {
+                let deletion = writer.delete(sweep.space, step.clone()).await?;
+                sweep.pass(step, deletion.deleted_keys);
+                return Ok(Some(deletion.revision));
+            }
         }
         Ok(None)
     }

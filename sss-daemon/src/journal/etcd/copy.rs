@@ -8,8 +8,9 @@ use anyhow::{Context as _, Result, anyhow, ensure};
 use super::reading::Contents;
 use super::remote::Remote;
 use crate::journal::entry::{Format, Position};
-use crate::journal::sqlite::{FILE, Seed, Store};
+use crate::journal::sqlite::{Seed, Store};
 use crate::replica::TOUCH_TIME;
+use crate::state_folder::{STORE_FILE, WAL_FILE};
 use crate::{Direction, Options};
 
 pub(crate) async fn copy_state(
@@ -26,7 +27,7 @@ pub(crate) async fn copy_state(
     );
     if direction == Direction::ToEtcd {
         ensure!(
-            folder.join(FILE).exists(),
+            folder.join(STORE_FILE).exists(),
             "{} has no state; name the folder with --state-dir",
             folder.display()
         );
@@ -42,7 +43,7 @@ pub(crate) async fn copy_state(
     let head = outline
         .head
         .with_context(|| format!("etcd has no state at {place}; check --etcd-prefix"))?;
-    let is_taken = [FILE, "journal.db-wal"]
+    let is_taken = [STORE_FILE, WAL_FILE]
         .iter()
         .any(|name| folder.join(name).exists());
     ensure!(
@@ -91,11 +92,11 @@ fn write(
     store.insert(entries).map_err(|cause| anyhow!(cause))?;
     drop(store);
     ensure!(
-        !draft.join("journal.db-wal").exists(),
+        !draft.join(WAL_FILE).exists(),
         "cannot finish the store in {}; check its free space",
         draft.display()
     );
-    fs::rename(draft.join(FILE), folder.join(FILE))?;
+    fs::rename(draft.join(STORE_FILE), folder.join(STORE_FILE))?;
     fs::remove_dir_all(&draft)?;
     Ok(File::open(folder)?.sync_all()?)
 }

@@ -11,8 +11,8 @@ use super::reading::Contents;
 use super::remote::Remote;
 use super::sweep::{Sweep, deleted_by};
 use crate::journal::entry::{Entry, Extent, Format, Position};
-use crate::journal::sqlite::FILE;
 use crate::replica::TOUCH_TIME;
+use crate::state_folder::STORE_FILE;
 
 impl Remote {
     /// Reads the whole journal, or starts one. A state in `folder` must not be passed over silently.
@@ -24,7 +24,7 @@ impl Remote {
     ) -> Result<(Contents, Format)> {
         let outline = self.outline(Duration::ZERO).await?;
         if !outline.head.is_some_and(|head| head.was_copied)
-            && let Some(folder) = folder.filter(|folder| folder.join(FILE).exists())
+            && let Some(folder) = folder.filter(|folder| folder.join(STORE_FILE).exists())
         {
             let folder = folder.display();
             let prefix = self.layout.key("");

@@ -21,6 +21,7 @@ use super::layout::{Head, NOW, Needless, read_snapshot_mark};
 use super::members::Failure;
 use super::reading::Outline;
 use super::remote::Remote;
+use super::store::EtcdStore;
 use super::upgrade;
 use super::writing::Writer;
 use crate::Options;
@@ -301,7 +302,6 @@ impl<M: Machine> Follower<M> {
             snapshot_bytes,
             bytes_since,
         };
-        let (remote, deposed) = (self.remote.clone(), self.replica.retiring.clone());
         let history = History {
             compaction: self.participant.options.etcd_compaction,
             failures: self.participant.compaction_failures.clone(),
@@ -309,19 +309,16 @@ impl<M: Machine> Follower<M> {
         let needless = Needless::read(outline.needless.as_ref(), snapshot_at);
         // The cache's limits change only with a restart of all, so a failover need not wait for room.
         let is_first_to_write = progress.loaded == extent.last;
-        let writer = Writer {
-            remote,
+        let store = EtcdStore {
+            writer: Writer::new(self.remote.clone(), candidacy, head),
+            compactor: Upkeep::new(history, needless, outline.revision, is_first_to_write),
             runtime: Handle::current(),
-            candidacy,
-            head,
-            has_leftovers: true,
-            upkeep: Upkeep::new(history, needless, outline.revision, is_first_to_write),
-            deposed,
+            step_down: self.replica.retiring.clone(),
         };
         self.journal.shared.applied.send_replace(extent.last);
         let _serving = self.serving.enter();
         let opened = Opened {
-            store: writer,
+            store,
             extent,
             unfinished: progress.replay.take_unfinished(),
         };

@@ -13,6 +13,7 @@ mod opening;
 mod reading;
 mod remote;
 mod reserve;
+mod store;
 mod sweep;
 mod upgrade;
 mod writing;

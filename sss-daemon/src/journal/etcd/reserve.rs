@@ -11,24 +11,20 @@ use crate::journal::entry::Position;
 const PIECES: Position = 16;
 const PIECE_BYTES: usize = 1_000_000;
 
-impl Writer {
-    /// Adds one piece, and says whether any was missing. They are added from the last to the first.
-    pub(super) async fn add_to_reserve(&mut self) -> Result<bool, Fault> {
-        let first = self
-            .remote
-            .first_in(Space::Reserve, 0..PIECES, None)
-            .await?;
-        let Some(missing) = first.unwrap_or(PIECES).checked_sub(1) else {
-            return Ok(false);
-        };
-        let zeros = vec![0; PIECE_BYTES];
-        for group in self
-            .remote
-            .layout
-            .put_all([(Space::Reserve, missing, &zeros[..])])
-        {
-            self.write(group, self.head.extent).await?;
-        }
-        Ok(true)
+/// Adds one piece, and returns whether any was missing. Pieces are added from the last to the
+/// first, so the first key shows how many there are.
+pub(super) async fn add_piece(writer: &mut Writer) -> Result<bool, Fault> {
+    let remote = writer.remote();
+    let first = remote.first_in(Space::Reserve, 0..PIECES, None).await?;
+    let Some(missing) = first.unwrap_or(PIECES).checked_sub(1) else {
+        return Ok(false);
+    };
+    let zeros = vec![0; PIECE_BYTES];
+    let transactions = remote
+        .layout
+        .put_all([(Space::Reserve, missing, &zeros[..])]);
+    for operations in transactions {
+        writer.write(operations).await?;
     }
+    Ok(true)
 }

@@ -12,5 +12,4 @@ mod store;
 mod wal;
 
 pub(super) use self::create::Seed;
-pub(crate) use self::store::FILE;
 pub(super) use self::store::Store;

@@ -16,8 +16,8 @@ use super::wal;
 use crate::journal::entry::{Entry, Extent, Format, Position, checksum};
 use crate::journal::error::OpenError;
 use crate::journal::storage::{NewSnapshot, Progress, Storage, WriteError};
+use crate::state_folder::{STORE_FILE, WAL_FILE};
 
-pub(crate) const FILE: &str = "journal.db";
 /// A probe writes as much as the write that failed, within these bounds.
 const PROBE_BYTES: RangeInclusive<usize> = 16 << 10..=1 << 20;
 /// A compaction before its time must give back at least this much.
@@ -53,8 +53,8 @@ impl Store {
         seed: &Seed<'_>,
     ) -> Result<Self, OpenError> {
         let folder_lock = lock(folder)?;
-        let path = folder.join(FILE);
-        let wal_path = folder.join("journal.db-wal");
+        let path = folder.join(STORE_FILE);
+        let wal_path = folder.join(WAL_FILE);
         // SQLite would take a missing or empty file for a new one, and delete the log beside it.
         match path.metadata() {
             Ok(metadata) if metadata.len() == 0 => {
@@ -182,7 +182,7 @@ impl Store {
     pub(in crate::journal) fn insert(&mut self, entries: &[Entry]) -> Result<(), String> {
         self.appends += 1;
         if self.appends == APPENDS_BEFORE_GROWING
-            && let Err(error) = wal::grow(&self.path.with_extension("db-wal"))
+            && let Err(error) = wal::grow(&self.path.with_file_name(WAL_FILE))
         {
             tracing::debug!("cannot grow the log ahead of its use: {error}");
         }
