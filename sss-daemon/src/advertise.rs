@@ -8,23 +8,23 @@ use sss_wire::advertise::{Advertised, Advertiser, LocalService};
 use sss_wire::{Error, Location};
 
 use crate::Context;
-use crate::listen::Plan;
+use crate::listen::Endpoint;
 
 const OWN_TTL: Duration = Duration::from_secs(15);
 
-/// For the other replicas. Those on a wire that authenticates come first.
+/// Where the other replicas can reach this one. Locations on a wire that authenticates come first.
 pub(crate) async fn own_locations(
     context: &Context,
-    bound: &[(Plan, u16)],
+    bound: &[(Endpoint, u16)],
 ) -> Result<Vec<Location>, Error> {
     let mut locations = Vec::new();
-    for (plan, port) in bound {
-        let choice = choose_patiently(&advertiser(context, plan), context).await?;
+    for (endpoint, port) in bound {
+        let choice = choose_with_retries(&advertiser(context, endpoint), context).await?;
         locations.push(Location::new(
             context.component,
             &choice.host,
             *port,
-            &plan.wire,
+            &endpoint.wire,
         )?);
     }
     let wires = context.client.wires();
@@ -37,11 +37,11 @@ pub(crate) async fn own_locations(
 }
 
 /// Registers a daemon that the configuration does not list, so that clients can still find it.
-pub(crate) fn register(context: &Context, plan: Plan, port: u16) {
+pub(crate) fn register(context: &Context, endpoint: Endpoint, port: u16) {
     let context = context.clone();
     let component = context.component;
-    let service = LocalService::new(advertiser(&context, &plan), move |choice| {
-        Ok(Location::new(component, &choice.host, port, &plan.wire)?.with_ttl(OWN_TTL)?)
+    let service = LocalService::new(advertiser(&context, &endpoint), move |choice| {
+        Ok(Location::new(component, &choice.host, port, &endpoint.wire)?.with_ttl(OWN_TTL)?)
     });
     context.clone().spawn_with_grace(async move {
         let client = context.client.with_patience(Duration::MAX);
@@ -62,15 +62,19 @@ pub(crate) fn register(context: &Context, plan: Plan, port: u16) {
 
 /// A host in `sss.conf` is how others know the daemon. One in `--listen` is only where it listens,
 /// so `SSS_HOST` comes before that.
-fn advertiser(context: &Context, plan: &Plan) -> Advertiser {
-    let advertiser = Advertiser::new(context.client.wires(), &plan.wire);
+fn advertiser(context: &Context, endpoint: &Endpoint) -> Advertiser {
+    let advertiser = Advertiser::new(context.client.wires(), &endpoint.wire);
     if context.options.listen.is_empty() {
-        return advertiser.with_host(Some(plan.host.clone()));
+        return advertiser.with_host(Some(endpoint.host.clone()));
     }
-    advertiser.listening_as(&plan.host)
+    advertiser.listening_as(&endpoint.host)
 }
 
-async fn choose_patiently(advertiser: &Advertiser, context: &Context) -> Result<Advertised, Error> {
+/// Chooses the host to advertise, and retries for as long as the failure may pass.
+async fn choose_with_retries(
+    advertiser: &Advertiser,
+    context: &Context,
+) -> Result<Advertised, Error> {
     let mut retry = Retry::within(Duration::MAX);
     loop {
         match advertiser.choose(context.client.timeout()).await {

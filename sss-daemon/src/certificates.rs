@@ -1,4 +1,4 @@
-//! Keeping an eye on a daemon's own certificates.
+//! A daemon's own certificates: loading them, and telling when they expire or would be refused.
 
 use std::path::Path;
 use std::sync::Arc;

@@ -10,11 +10,11 @@ use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::descriptors::Descriptors;
+use crate::descriptors::DescriptorBudget;
 use crate::journal::{Journal, Machine};
 use crate::metrics::Metrics;
 use crate::panics::vital;
-use crate::quota::{Account, Rates};
+use crate::quota::{Account, RateLimiter};
 use crate::replica::ReplicaState;
 use crate::{Access, Durability, Options, Pacer};
 
@@ -25,9 +25,9 @@ pub struct Context {
     pub(crate) options: Arc<Options>,
     pub(crate) client: Client,
     pub(crate) metrics: Arc<Metrics>,
-    pub(crate) descriptors: Descriptors,
+    pub(crate) descriptors: DescriptorBudget,
     pub(crate) pacer: Arc<Pacer>,
-    pub(crate) rates: Arc<Rates>,
+    pub(crate) rate_limiter: Arc<RateLimiter>,
     pub(crate) tasks: TaskTracker,
     pub(crate) stop: CancellationToken,
     /// Where it listens, with the wire that other replicas should use first.
@@ -43,7 +43,7 @@ impl Context {
         &self.client
     }
 
-    /// What background tasks that come in crowds take turns with.
+    /// The pacer, which keeps many background tasks from delaying requests.
     pub fn pacer(&self) -> &Pacer {
         &self.pacer
     }
@@ -55,30 +55,30 @@ impl Context {
 
     /// Loads the stored state into `machine`, unless the options say to keep it in memory only.
     pub async fn open_journal<M: Machine>(&self, machine: M) -> Result<Journal<M>> {
-        let syncs = self.metrics.syncs.clone();
+        let metrics = self.metrics.journal.clone();
         #[cfg(feature = "etcd")]
         if let Some(replica) = &self.replica {
-            let member = crate::journal::etcd::Participant {
+            let setup = crate::journal::etcd::ReplicaSetup {
                 component: self.component,
                 options: self.options.clone(),
                 wires: self.client.wires().clone(),
                 own_locations: self.own_locations.clone(),
                 replica: replica.clone(),
-                syncs,
+                metrics,
                 compaction_failures: self.metrics.etcd_compaction_failures.clone(),
             };
-            return crate::journal::etcd::open(member, machine).await;
+            return crate::journal::etcd::open(setup, machine).await;
         }
         Ok(match self.options.durability {
             Durability::Memory => Journal::in_memory(machine),
             Durability::Sync => {
-                crate::journal::open_folder(self.state_dir()?, self.component, machine, syncs)
+                crate::journal::open_folder(self.state_dir()?, self.component, machine, metrics)
                     .await?
             }
         })
     }
 
-    /// Whether it is the one that changes the state, as a daemon with no replicas always is.
+    /// Whether this is the replica that changes the state. A daemon with no replicas always is.
     #[inline]
     pub fn leads(&self) -> bool {
         self.replica
@@ -98,7 +98,7 @@ impl Context {
     /// Completes if the state goes out of date. A read that waits for long should then give up.
     pub async fn out_of_date(&self) -> Refusal {
         match &self.replica {
-            Some(replica) => Box::pin(replica.lose_touch()).await,
+            Some(replica) => Box::pin(replica.wait_until_stale()).await,
             None => std::future::pending().await,
         }
     }
@@ -115,8 +115,8 @@ impl Context {
 
     /// For a replica, where the leader listens.
     pub(crate) fn leader(&self) -> Option<String> {
-        let view = self.replica.as_ref()?.view.borrow();
-        view.leader.first().map(Location::to_string)
+        let status = self.replica.as_ref()?.status.borrow();
+        status.leader.first().map(Location::to_string)
     }
 
     /// Runs `task` until the daemon stops. If it panics, the process ends.
@@ -126,7 +126,8 @@ impl Context {
             .spawn(stop.run_until_cancelled_owned(vital(task)));
     }
 
-    /// The same for a task that watches [`Context::is_stopping`] itself. It gets a moment to finish.
+    /// Runs a task that watches [`Context::is_stopping`] itself, and gets a moment to finish at a
+    /// stop. If it panics, the process ends.
     pub fn spawn_with_grace(&self, task: impl Future<Output = ()> + Send + 'static) {
         self.tasks.spawn(vital(task));
     }
@@ -198,7 +199,7 @@ impl Context {
         };
         let user = user.clone();
         let account = Account { user, quota };
-        self.rates
+        self.rate_limiter
             .charge(&account, request.body().len(), Instant::now())?;
         Ok(Some(account))
     }

@@ -71,8 +71,8 @@ pub trait Daemon: Send + Sync + Sized + 'static {
     /// Takes hold of its whole state, for a backup.
     fn image(&self) -> impl Future<Output = Result<Image, Refusal>> + Send;
 
-    /// Adds the attachments to a backup whose journal is in `folder`, reads it all back, and says in
-    /// a few words what it holds.
+    /// Adds the attachments to a backup whose journal is in `folder`, reads it all back, and says
+    /// in a few words what it holds.
     fn complete_backup(folder: &Path, attachments: Attachments<'_>) -> Result<String>;
 
     /// The configuration has been read again.

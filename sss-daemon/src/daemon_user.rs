@@ -5,13 +5,15 @@ use sss_schemas::Quoted;
 use sss_wire::internal::Munge;
 use sss_wire::{Act, Config, Error};
 
-/// Refuses a configuration that names another user, or whose rules would lock the daemon itself out.
+/// Refuses a configuration that names another user, or whose rules would lock the daemon itself
+/// out.
 ///
-/// At boot, munged and the user database may come up later than the daemon, so their absence passes.
+/// At boot, munged and the user database may come up later than the daemon, so their absence
+/// passes.
 pub(crate) async fn check(config: &Config, component: &str) -> Result<()> {
     let munge = Munge::new(config)?;
     let path = config.path().display();
-    let daemon_user = unless_away(munge.daemon_user().await);
+    let daemon_user = tolerate_outage(munge.daemon_user().await);
     let Some(user) = daemon_user.with_context(|| format!("cannot use {path}"))? else {
         return Ok(());
     };
@@ -24,7 +26,7 @@ pub(crate) async fn check(config: &Config, component: &str) -> Result<()> {
         "the rules for users do not let the daemon-user publish as {component}; \
          put <access user={name} as=\"*\"/> first in the rules-file of {path}"
     );
-    let Some(uid) = unless_away(munge.own_uid().await)? else {
+    let Some(uid) = tolerate_outage(munge.own_uid().await)? else {
         return Ok(());
     };
     ensure!(
@@ -35,7 +37,8 @@ pub(crate) async fn check(config: &Config, component: &str) -> Result<()> {
     Ok(())
 }
 
-fn unless_away<T>(outcome: Result<T, Error>) -> Result<Option<T>, Error> {
+/// Turns a failure that may pass, such as munged being down, into a warning and `None`.
+fn tolerate_outage<T>(outcome: Result<T, Error>) -> Result<Option<T>, Error> {
     match outcome {
         Err(error) if error.is_transient() => {
             tracing::warn!("nobody can connect on munge just now: {error}");

@@ -4,14 +4,14 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::Options;
 
-/// For the store, the listeners, the runtime, and the daemon's own requests to others.
-const FIXED: usize = 40;
+/// These are set aside for the store, the listeners, the runtime, and the daemon's own requests.
+const RESERVED: usize = 40;
 const MAX_ADMIN: usize = 128;
 const MAX_FORWARDING: usize = 256;
 
 /// How many connections of each kind may be open at once.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Descriptors {
+pub(crate) struct DescriptorBudget {
     pub(crate) admin: usize,
     /// From a follower to its leader.
     pub(crate) forwarding: usize,
@@ -20,14 +20,17 @@ pub(crate) struct Descriptors {
     pub(crate) clients: usize,
 }
 
-impl Descriptors {
+impl DescriptorBudget {
     /// The admin port and forwarding get theirs first, and `outgoing_percent` is of the rest.
-    pub(crate) fn share_out(options: &Options, outgoing_percent: usize) -> Self {
+    pub(crate) fn divide(options: &Options, outgoing_percent: usize) -> Self {
         let limit = options.descriptors.unwrap_or_else(descriptor_limit);
-        let free = limit.saturating_sub(FIXED);
-        let small_share = |is_used: bool, max: usize| match is_used {
-            true => (free / 16).clamp(1, max),
-            false => 0,
+        let free = limit.saturating_sub(RESERVED);
+        let small_share = |is_used: bool, max: usize| {
+            if is_used {
+                (free / 16).clamp(1, max)
+            } else {
+                0
+            }
         };
         let admin = small_share(options.admin.is_some(), MAX_ADMIN);
         let forwarding = small_share(!options.etcd.is_empty(), MAX_FORWARDING);
@@ -71,7 +74,7 @@ mod tests {
         let mut options = Options::parse_from(["daemon", "--admin=h:1", "--etcd=http://h:2"]);
         for limit in [64, 256, 1024, 20_000, 1 << 20] {
             options.descriptors = Some(limit);
-            let shares = Descriptors::share_out(&options, 45);
+            let shares = DescriptorBudget::divide(&options, 45);
             let shares = [
                 shares.admin,
                 shares.forwarding,
@@ -79,7 +82,7 @@ mod tests {
                 shares.clients,
             ];
             assert!(!shares.contains(&0), "{shares:?}");
-            assert_eq!(FIXED + shares.iter().sum::<usize>(), limit);
+            assert_eq!(RESERVED + shares.iter().sum::<usize>(), limit);
         }
     }
 }

@@ -1,7 +1,13 @@
 //! Passing a follower's requests on to the leader.
 //!
+//! `service` calls [`Forwarder::forward`] on a follower, and [`accept_introduction`] on the leader.
+//!
 //! A connection is *introduced* with `<act-for>`, which gives the wire and the name of the client
 //! whose requests follow. It is introduced again when it is used for another client.
+//!
+//! A request must not take effect twice, or after its client has gone elsewhere. So it is sent only
+//! within [`MAX_HOLD_TIME`], and is sent again only if the leader said that it did not carry it
+//! out.
 
 use std::collections::VecDeque;
 use std::fmt::Display;
@@ -13,35 +19,40 @@ use sss_schemas::xml::{self, Reader};
 use sss_wire::internal::User;
 use sss_wire::wire::Identity;
 use sss_wire::wire::{Connection, Wires};
-use sss_wire::{Error, Location, Refusal, Reply, Request};
+use sss_wire::{Bytes, Error, Location, Refusal, Reply, Request};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 use crate::Context;
 use crate::journal::outcome_unknown;
-use crate::replica::{HOLD_TIME, ReplicaState, Role};
+use crate::replica::{MAX_HOLD_TIME, ReplicaState, Role};
 
-const CONNECT_TIME: Duration = Duration::from_secs(2);
-/// Longer than the leader's longest search.
-const REPLY_TIME: Duration = Duration::from_secs(15);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// This is longer than the leader's longest search.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(15);
 /// How long a failure to reach the leader keeps this replica from being ready.
-const FAILURE_TIME: Duration = Duration::from_secs(10);
-const PAUSE: Duration = Duration::from_millis(50);
+const FAILURE_LIFETIME: Duration = Duration::from_secs(10);
+const RETRY_INTERVAL: Duration = Duration::from_millis(50);
 const INTRODUCTION: &str = "<act-for";
 const INTRODUCED: &str = "<acting/>";
-/// A leader of the first release never says this. It would take a user's name for a certificate's.
+/// The answer to the introduction of a user. A leader of the first release never gives it, and
+/// would take the user's name for a certificate's.
 const USER_INTRODUCED: &str = "<acting-for-user/>";
 const UID_ATTRIBUTE: &str = " uid=\"";
+/// A leader that is stopping answers this without carrying the request out, and closes.
+const LEADER_IS_STOPPING: &[u8] = br#"<error type="unavailable" msg="the server"#;
 
+/// The last failure to reach a leader.
 #[derive(Clone, Debug)]
-struct Failure {
+struct LeaderFailure {
     leader: Arc<[Location]>,
     at: Instant,
     cause: String,
 }
 
+/// An idle connection to a leader, and the client for which it was last introduced.
 #[derive(Debug)]
-struct Introduced {
+struct IdleConnection {
     leader: Arc<[Location]>,
     introduction: String,
     connection: Connection,
@@ -49,10 +60,11 @@ struct Introduced {
 
 #[derive(Debug)]
 pub(crate) struct Forwarder {
-    /// Oldest first. A connection is opened only while this is empty, so `permits` bounds these too.
-    idle: Mutex<VecDeque<Introduced>>,
+    /// The oldest is first. A connection is opened only while this is empty, so `permits` bounds
+    /// these too.
+    idle: Mutex<VecDeque<IdleConnection>>,
     permits: Semaphore,
-    failure: Mutex<Option<Failure>>,
+    failure: Mutex<Option<LeaderFailure>>,
 }
 
 impl Forwarder {
@@ -64,68 +76,70 @@ impl Forwarder {
         }
     }
 
-    /// The leader's reply, or `None` if this replica leads, now or after an election that the request has waited for.
+    /// Returns the leader's reply, or `None` if this replica leads. If no replica does, the request
+    /// waits for an election.
     pub(crate) async fn forward(
         &self,
         replica: &ReplicaState,
         wires: &Wires,
         request: &Request,
     ) -> Result<Option<Reply>, Refusal> {
-        let deadline = Instant::now() + HOLD_TIME;
+        let deadline = Instant::now() + MAX_HOLD_TIME;
         let introduction = introduction(request);
         let _permit = timeout_at(deadline, self.permits.acquire())
             .await
             .map_err(|_| Refusal::unavailable("the leader is too busy; retry shortly"))?;
         let mut cause = "no replica leads just now".to_owned();
-        while Instant::now() < deadline && !replica.ended.is_cancelled() {
-            let view = replica.view.borrow().clone();
-            match (view.role, view.problem) {
-                (Role::Leader, _) => return Ok(None),
-                (_, Some(_)) => return Err(replica.out_of_touch()),
-                (Role::Follower, _) if request.is_passed_on() => break,
-                // It may just have been frozen, which the journal's thread has yet to notice.
-                (Role::Follower, _)
-                    if view
-                        .touched
-                        .is_some_and(|touched| touched.elapsed() >= HOLD_TIME) =>
-                {
-                    return Err(replica.out_of_touch());
+        while Instant::now() < deadline && !replica.stopped.is_cancelled() {
+            let status = replica.status.borrow().clone();
+            if status.role == Role::Leader {
+                return Ok(None);
+            }
+            if status.problem.is_some() {
+                return Err(replica.stale_refusal());
+            }
+            if status.role == Role::Follower {
+                // Forwarding it a second time could send it round in a circle.
+                if request.is_passed_on() {
+                    break;
                 }
-                (Role::Follower, _) if !view.leader.is_empty() => {
-                    let deposed =
-                        || replica.until(|new| new.leader != view.leader || new.problem.is_some());
-                    let connected = tokio::select! {
-                        connected = self.connect(wires, &view.leader, &introduction) => connected,
-                        _ = deposed() => continue,
-                        () = sleep_until(deadline) => break,
-                    };
-                    match connected {
-                        Ok(_) if Instant::now() >= deadline => break,
-                        Ok(_) if is_given_up(request).await => break,
-                        Ok(mut connection) => {
-                            let reply = tokio::select! {
-                                biased;
-                                reply = connection.call(request.body()) => reply.map_err(outcome_unknown)?,
-                                _ = deposed() => return Err(outcome_unknown("the leader was deposed")),
-                                () = sleep(REPLY_TIME) => return Err(outcome_unknown(self.note_failure(&view.leader, "it does not answer"))),
-                            };
-                            // A leader that is stopping says this, and closes.
-                            if !reply.starts_with(br#"<error type="unavailable" msg="the server"#) {
-                                self.failure.lock().take();
-                                self.idle.lock().push_back(Introduced {
-                                    leader: view.leader,
-                                    introduction,
-                                    connection,
-                                });
-                                return Ok(Some(reply.into()));
-                            }
-                        }
-                        Err(error) => cause = self.note_failure(&view.leader, error),
+                // This process may just have been frozen, which the journal has yet to notice.
+                let is_long_ago = |time: Instant| time.elapsed() >= MAX_HOLD_TIME;
+                if status.last_contact.is_some_and(is_long_ago) {
+                    return Err(replica.stale_refusal());
+                }
+            }
+            if status.role == Role::Elected || status.leader.is_empty() {
+                sleep(RETRY_INTERVAL).await;
+                continue;
+            }
+            let leader = status.leader;
+            let connected = tokio::select! {
+                connected = self.connect(wires, &leader, &introduction) => connected,
+                () = leader_changed(replica, &leader) => continue,
+                () = sleep_until(deadline) => break,
+            };
+            match connected {
+                Ok(mut connection) => {
+                    if Instant::now() >= deadline || is_given_up(request).await {
+                        break;
+                    }
+                    let reply = self
+                        .call(replica, &leader, &mut connection, request)
+                        .await?;
+                    if !reply.starts_with(LEADER_IS_STOPPING) {
+                        *self.failure.lock() = None;
+                        self.idle.lock().push_back(IdleConnection {
+                            leader,
+                            introduction,
+                            connection,
+                        });
+                        return Ok(Some(reply.into()));
                     }
                 }
-                _ => {}
+                Err(error) => cause = self.note_failure(&leader, error),
             }
-            sleep(PAUSE).await;
+            sleep(RETRY_INTERVAL).await;
         }
         Err(Refusal::unavailable(format!("{cause}; retry shortly")))
     }
@@ -133,13 +147,32 @@ impl Forwarder {
     /// Why the present leader was out of reach just now, if it was.
     pub(crate) fn problem(&self, replica: &ReplicaState) -> Option<String> {
         let failure = self.failure.lock().clone()?;
-        (failure.at.elapsed() < FAILURE_TIME && failure.leader == replica.view.borrow().leader)
+        (failure.at.elapsed() < FAILURE_LIFETIME
+            && failure.leader == replica.status.borrow().leader)
             .then_some(failure.cause)
+    }
+
+    /// Sends the request. After any failure here, the leader may have carried it out.
+    async fn call(
+        &self,
+        replica: &ReplicaState,
+        leader: &Arc<[Location]>,
+        connection: &mut Connection,
+        request: &Request,
+    ) -> Result<Bytes, Refusal> {
+        tokio::select! {
+            biased;
+            reply = connection.call(request.body()) => reply.map_err(outcome_unknown),
+            () = leader_changed(replica, leader) => Err(outcome_unknown("the leader was deposed")),
+            () = sleep(REPLY_TIMEOUT) => {
+                Err(outcome_unknown(self.note_failure(leader, "it does not answer")))
+            }
+        }
     }
 
     fn note_failure(&self, leader: &Arc<[Location]>, cause: impl Display) -> String {
         let cause = format!("this replica cannot reach the leader: {cause}");
-        *self.failure.lock() = Some(Failure {
+        *self.failure.lock() = Some(LeaderFailure {
             leader: leader.clone(),
             at: Instant::now(),
             cause: cause.clone(),
@@ -147,6 +180,7 @@ impl Forwarder {
         cause
     }
 
+    /// A connection to `leader` that is introduced for this client: an idle one, or else a new one.
     async fn connect(
         &self,
         wires: &Wires,
@@ -164,13 +198,13 @@ impl Forwarder {
             }
         }
         // The leader's locations are in order of preference.
-        let mut connection = Connection::open_to_daemon(wires, &leader[0], CONNECT_TIME).await?;
+        let mut connection = Connection::open_to_daemon(wires, &leader[0], CONNECT_TIMEOUT).await?;
         introduce(&mut connection, &leader[0], introduction).await?;
         Ok(connection)
     }
 
     /// An open connection to `leader`, if possible one that has this introduction.
-    fn take(&self, leader: &[Location], introduction: &str) -> Option<Introduced> {
+    fn take(&self, leader: &[Location], introduction: &str) -> Option<IdleConnection> {
         let mut idle = self.idle.lock();
         loop {
             let same = idle
@@ -184,13 +218,20 @@ impl Forwarder {
     }
 }
 
+/// Completes when `leader` no longer leads, or this replica can no longer tell.
+async fn leader_changed(replica: &ReplicaState, leader: &Arc<[Location]>) {
+    replica
+        .wait_for(|status| status.leader != *leader || status.problem.is_some())
+        .await;
+}
+
 /// Whether the client has reset its connection, as it does before it turns to another replica. This
 /// one may have been frozen since the request arrived.
 async fn is_given_up(request: &Request) -> bool {
     tokio::select! {
         biased;
         () = request.interrupted_or_abandoned() => true,
-        // The connection is looked at in between.
+        // Yielding lets the server's task look at the connection first.
         () = tokio::task::yield_now() => false,
     }
 }
@@ -201,7 +242,7 @@ async fn introduce(
     introduction: &str,
 ) -> Result<(), Error> {
     let call = connection.call(introduction.as_bytes());
-    let Ok(Ok(reply)) = timeout_at(Instant::now() + CONNECT_TIME, call).await else {
+    let Ok(Ok(reply)) = timeout_at(Instant::now() + CONNECT_TIMEOUT, call).await else {
         return Err(Error::Local(format!("{leader} does not answer")));
     };
     if reply == INTRODUCED && introduction.contains(UID_ATTRIBUTE) {

@@ -7,6 +7,16 @@
 //!
 //! One thread serves all connections, so nothing may keep it for long. Long work either runs on
 //! another thread ([`search`], [`Context::off_thread`]) or in slices that take turns ([`Pacer`]).
+//!
+//! | To learn about | Read |
+//! |---|---|
+//! | What a daemon provides, and what it gets | `daemon`, `context` |
+//! | The way of a request | `service`, then [`journal`] |
+//! | Starting and stopping | `process`, `running`, `listen`, `advertise`, `supervisor` |
+//! | Replicas | `instances`, `replica`, `forward`, `journal::etcd` |
+//! | Settings, and reloading them | `options`, `reload`, `certificates`, `daemon_user` |
+//! | Limits | `descriptors`, `quota`, `pacer`, [`search`] |
+//! | Operating | [`admin`], `metrics`, [`log`], [`backup`] |
 
 mod advertise;
 mod certificates;
@@ -15,6 +25,7 @@ mod daemon;
 mod daemon_user;
 mod descriptors;
 mod forward;
+mod instances;
 mod listen;
 mod metrics;
 mod options;
@@ -28,7 +39,6 @@ mod running;
 mod service;
 mod state_folder;
 mod supervisor;
-mod terms;
 mod time;
 
 pub mod admin;

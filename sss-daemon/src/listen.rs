@@ -16,15 +16,16 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::{Address, Listen, Options};
 
-/// A name that takes longer is looked at again, so other head nodes' names delay no start.
-const LOOKUP_TIME: Duration = Duration::from_millis(500);
+/// A name that takes longer to resolve is tried again later, so other head nodes' names delay no
+/// start.
+const LOOKUP_TIMEOUT: Duration = Duration::from_millis(500);
 /// How long a daemon that has none of its addresses waits for one. It may be on the wrong machine.
-const ADDRESS_TIME: Duration = Duration::from_secs(20);
-const START_PAUSE: Duration = Duration::from_millis(250);
+const ADDRESS_TIMEOUT: Duration = Duration::from_secs(20);
+const RETRY_INTERVAL: Duration = Duration::from_millis(250);
 
 /// One socket to open, and the host by which it was asked for.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Plan {
+pub(crate) struct Endpoint {
     pub(crate) wire: String,
     pub(crate) host: String,
     address: SocketAddr,
@@ -32,15 +33,15 @@ pub(crate) struct Plan {
 
 /// Where a daemon can listen at the moment.
 #[derive(Default)]
-pub(crate) struct Survey {
-    pub(crate) plans: Vec<Plan>,
-    /// What is not on this machine, or not yet.
+pub(crate) struct LocalEndpoints {
+    pub(crate) endpoints: Vec<Endpoint>,
+    /// The addresses that are not on this machine, or not yet.
     pub(crate) absent: Vec<Listen>,
     /// Why one of those could not be resolved.
     unresolved: Option<String>,
 }
 
-impl Plan {
+impl Endpoint {
     pub(crate) fn socket(&self) -> (SocketAddr, &str) {
         (self.address, &self.wire)
     }
@@ -54,11 +55,13 @@ impl Plan {
         )?)
     }
 
-    /// Several names of this machine, or several schema versions, may lead to the same socket.
+    /// Whether this socket also serves `other`. Several names of this machine, or several schema
+    /// versions, may lead to the same socket.
     pub(crate) fn covers(&self, other: &Self) -> bool {
-        let (wide, narrow) = (self.address, other.address);
+        let wide = self.address;
+        let narrow = other.address;
         let is_same_interface = wide.ip() == narrow.ip()
-            || wide.ip().is_unspecified() && (wide.is_ipv6() || narrow.is_ipv4());
+            || (wide.ip().is_unspecified() && (wide.is_ipv6() || narrow.is_ipv4()));
         self.wire == other.wire
             && wide.port() == narrow.port()
             && wide.port() != 0
@@ -68,15 +71,20 @@ impl Plan {
 
 /// Everywhere that the daemon should listen, on whichever machine.
 pub(crate) fn wanted(component: &str, options: &Options, config: &Config) -> Vec<Listen> {
-    match options.listen.is_empty() {
-        true => config.locations_of(component).map(Listen::from).collect(),
-        false => options.listen.clone(),
+    if options.listen.is_empty() {
+        config.locations_of(component).map(Listen::from).collect()
+    } else {
+        options.listen.clone()
     }
 }
 
 /// Waits until the daemon can listen somewhere, and checks all that can be checked before the
 /// state is loaded.
-pub(crate) async fn plan(component: &str, options: &Options, wires: &Wires) -> Result<Survey> {
+pub(crate) async fn wait_for_endpoints(
+    component: &str,
+    options: &Options,
+    wires: &Wires,
+) -> Result<LocalEndpoints> {
     let config = wires.config();
     let wanted = wanted(component, options, &config);
     let problem = match options.listen.first() {
@@ -89,20 +97,24 @@ pub(crate) async fn plan(component: &str, options: &Options, wires: &Wires) -> R
     ensure!(!wanted.is_empty(), problem);
     let started = Instant::now();
     loop {
-        let survey = survey(&wanted, options, wires).await?;
-        if survey.plans.is_empty() {
-            wait_or_give_up(started, survey.unresolved, &problem).await?;
+        let here = local_endpoints(&wanted, options, wires).await?;
+        if here.endpoints.is_empty() {
+            wait_or_give_up(started, here.unresolved, &problem).await?;
             continue;
         }
-        for absent in survey.absent.iter().filter(|_| !options.listen.is_empty()) {
-            let problem = not_here("--listen", &absent.address);
-            tracing::warn!("{problem}; it is served as soon as that changes");
+        // The configuration also lists the other head nodes, but --listen is about this machine.
+        if !options.listen.is_empty() {
+            for absent in &here.absent {
+                let problem = not_here("--listen", &absent.address);
+                tracing::warn!("{problem}; it is served as soon as that changes");
+            }
         }
-        return Ok(survey);
+        return Ok(here);
     }
 }
 
-/// The same for the `address` of another `option`, such as `--admin`. There is at least one.
+/// Waits until this machine has the `address` of an `option` such as `--admin`, and returns what to
+/// bind. There is at least one socket address.
 pub async fn addresses_for(
     option: &str,
     address: &Address,
@@ -125,38 +137,47 @@ pub fn bind_tcp(purpose: &str, local: SocketAddr) -> Result<(TcpListener, Socket
     bound.with_context(|| format!("cannot open the {purpose} port on {local}"))
 }
 
-pub(crate) async fn survey(wanted: &[Listen], options: &Options, wires: &Wires) -> Result<Survey> {
+/// Finds out which of `wanted` this machine has at the moment.
+pub(crate) async fn local_endpoints(
+    wanted: &[Listen],
+    options: &Options,
+    wires: &Wires,
+) -> Result<LocalEndpoints> {
     let found = join_all(
         wanted
             .iter()
             .map(|one| local_addresses(&one.address, wires)),
     )
     .await;
-    let mut survey = Survey::default();
-    let mut plans = Vec::new();
+    let mut here = LocalEndpoints::default();
+    let mut endpoints = Vec::new();
     for (listen, local) in wanted.iter().zip(found) {
-        let local = local.unwrap_or_else(|cause| {
-            survey.unresolved = Some(cause);
-            Vec::new()
-        });
+        let local = match local {
+            Ok(local) => local,
+            Err(cause) => {
+                here.unresolved = Some(cause);
+                Vec::new()
+            }
+        };
         if local.is_empty() {
-            survey.absent.push(listen.clone());
+            here.absent.push(listen.clone());
             continue;
         }
         check_wire(listen, options, wires)?;
-        plans.extend(local.into_iter().map(|address| Plan {
+        endpoints.extend(local.into_iter().map(|address| Endpoint {
             wire: LocationField::Protocol.normalize(&listen.wire).into(),
             host: listen.address.host.clone(),
             address,
         }));
     }
-    plans.sort_by_key(|plan| !plan.address.ip().is_unspecified());
-    for plan in plans {
-        if !survey.plans.iter().any(|kept| kept.covers(&plan)) {
-            survey.plans.push(plan);
+    // Wildcard addresses go first, so that they cover the narrower ones.
+    endpoints.sort_by_key(|endpoint| !endpoint.address.ip().is_unspecified());
+    for endpoint in endpoints {
+        if !here.endpoints.iter().any(|kept| kept.covers(&endpoint)) {
+            here.endpoints.push(endpoint);
         }
     }
-    Ok(survey)
+    Ok(here)
 }
 
 fn check_wire(Listen { wire, address }: &Listen, options: &Options, wires: &Wires) -> Result<()> {
@@ -176,7 +197,8 @@ fn not_here(option: &str, address: &Address) -> String {
     )
 }
 
-/// A name that does not resolve may be this machine's, so that is waited for without limit.
+/// Pauses before the next look, or fails once the address has stayed away for too long. A name that
+/// does not resolve may be this machine's, so that is waited for without limit.
 async fn wait_or_give_up(
     started: Instant,
     unresolved: Option<String>,
@@ -184,10 +206,10 @@ async fn wait_or_give_up(
 ) -> Result<()> {
     match unresolved {
         Some(cause) => warn_throttled!("cannot tell where to listen yet: {cause}"),
-        None if started.elapsed() > ADDRESS_TIME => bail!("{problem}"),
+        None if started.elapsed() > ADDRESS_TIMEOUT => bail!("{problem}"),
         None => warn_throttled!("waiting for an address to come up: {problem}"),
     }
-    sleep(START_PAUSE).await;
+    sleep(RETRY_INTERVAL).await;
     Ok(())
 }
 
@@ -204,7 +226,7 @@ async fn local_addresses(address: &Address, wires: &Wires) -> Result<Vec<SocketA
         }
         Err(_) if is_own_name(host) => vec![all_interfaces()],
         Err(_) => {
-            let resolved = timeout(LOOKUP_TIME, wires.resolver().resolve(host, 0))
+            let resolved = timeout(LOOKUP_TIMEOUT, wires.resolver().resolve(host, 0))
                 .await
                 .map_err(|_| format!("the name server has not answered for {host:?}"))?
                 .map_err(|error| error.to_string())?;

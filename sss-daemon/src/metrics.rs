@@ -11,7 +11,7 @@ use prometheus::{
 };
 use sss_wire::{Refusal, RefusalKind};
 
-const DECLARED_RIGHTLY: &str = "the names and labels of metrics are constants";
+const VALID_METRIC: &str = "the names and labels of metrics are constants";
 const BUCKETS: [f64; 13] = [
     25e-6, 100e-6, 250e-6, 500e-6, 1e-3, 2.5e-3, 5e-3, 10e-3, 25e-3, 0.1, 0.5, 2.5, 10.0,
 ];
@@ -57,11 +57,11 @@ impl Reading {
 
     fn collector(self) -> Box<dyn Collector> {
         if self.name.ends_with("_total") {
-            let counter = Counter::new(self.name, self.help).expect(DECLARED_RIGHTLY);
+            let counter = Counter::new(self.name, self.help).expect(VALID_METRIC);
             counter.inc_by(self.value);
             return Box::new(counter);
         }
-        let gauge = Gauge::new(self.name, self.help).expect(DECLARED_RIGHTLY);
+        let gauge = Gauge::new(self.name, self.help).expect(VALID_METRIC);
         gauge.set(self.value);
         Box::new(gauge)
     }
@@ -72,17 +72,17 @@ impl Reading {
 pub(crate) struct Metrics {
     requests: IntCounterVec,
     durations: HistogramVec,
-    /// Each verb's share of those two, so that a request looks up no label.
+    /// The counter and the histogram of each verb, so that a request looks up no label.
     by_verb: [(IntCounter, Histogram); Verb::LABELS.len()],
     refusals: IntCounterVec,
-    pub(crate) syncs: Syncs,
+    pub(crate) journal: JournalMetrics,
     /// Only a replica reports it.
     pub(crate) etcd_compaction_failures: Arc<AtomicU64>,
 }
 
-/// The journal's writes.
+/// The metrics of the journal's writes.
 #[derive(Clone, Debug)]
-pub(crate) struct Syncs {
+pub(crate) struct JournalMetrics {
     durations: Histogram,
     failures: IntCounter,
     snapshots: IntCounter,
@@ -92,7 +92,7 @@ impl Metrics {
     pub(crate) fn new() -> Self {
         use RefusalKind::*;
         let counters = |name, help, label| {
-            IntCounterVec::new(Opts::new(name, help), &[label]).expect(DECLARED_RIGHTLY)
+            IntCounterVec::new(Opts::new(name, help), &[label]).expect(VALID_METRIC)
         };
         let requests = counters("sss_requests_total", "Requests that were answered.", "verb");
         let refusals = counters(
@@ -121,7 +121,7 @@ impl Metrics {
             ),
             &["verb"],
         );
-        let durations = durations.expect(DECLARED_RIGHTLY);
+        let durations = durations.expect(VALID_METRIC);
         let by_verb = Verb::LABELS.map(|verb| {
             (
                 requests.with_label_values(&[verb]),
@@ -133,7 +133,7 @@ impl Metrics {
             durations,
             by_verb,
             refusals,
-            syncs: Syncs::default(),
+            journal: JournalMetrics::default(),
             etcd_compaction_failures: Arc::default(),
         }
     }
@@ -160,16 +160,16 @@ impl Metrics {
             requests,
             durations,
             refusals,
-            syncs,
+            journal,
             ..
         } = self;
         let own: [&dyn Collector; 6] = [
             requests,
             durations,
             refusals,
-            &syncs.durations,
-            &syncs.failures,
-            &syncs.snapshots,
+            &journal.durations,
+            &journal.failures,
+            &journal.snapshots,
         ];
         metrics_text(component, &own, readings)
     }
@@ -197,7 +197,7 @@ pub fn metrics_text(
     TextEncoder::new().encode_to_string(&families)
 }
 
-impl Syncs {
+impl JournalMetrics {
     pub(crate) fn note(&self, time: Duration, has_failed: bool) {
         self.durations.observe(time.as_secs_f64());
         self.failures.inc_by(has_failed.into());
@@ -208,21 +208,21 @@ impl Syncs {
     }
 }
 
-impl Default for Syncs {
+impl Default for JournalMetrics {
     fn default() -> Self {
         let durations = seconds(
             "sss_sync_duration_seconds",
             "Time to write and sync one group of changes.",
         );
         Self {
-            durations: Histogram::with_opts(durations).expect(DECLARED_RIGHTLY),
+            durations: Histogram::with_opts(durations).expect(VALID_METRIC),
             failures: IntCounter::new(
                 "sss_sync_failures_total",
                 "Writes to the store that failed.",
             )
-            .expect(DECLARED_RIGHTLY),
+            .expect(VALID_METRIC),
             snapshots: IntCounter::new("sss_snapshots_total", "Snapshots that it has stored.")
-                .expect(DECLARED_RIGHTLY),
+                .expect(VALID_METRIC),
         }
     }
 }

@@ -1,8 +1,8 @@
-//! Keeping a crowd of background tasks from delaying requests.
+//! Keeping thousands of background tasks from delaying requests.
 //!
 //! The runtime runs tasks in the order in which they became ready, so a request would wait behind
-//! ten thousand of them. Tasks that come in crowds therefore pay for their work here. Once a
-//! round's allowance is spent, they wait until the runtime has looked at its sockets again.
+//! all of them. Such tasks therefore first take the time that they need from an allowance here.
+//! Once a round's allowance is spent, they wait until the runtime has looked at its sockets again.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! Turning a panic in vital work into the end of the process.
+//! Turning a panic in work that the daemon cannot do without into the end of the process.
 
 /// The exit status of a Rust program whose main thread panics.
 const PANIC_STATUS: i32 = 101;

@@ -134,7 +134,8 @@ async fn reload(running: &impl Supervised) -> Result<(), String> {
     }
 }
 
-/// Runs `task` on the runtime that the daemons use: one thread, with the disk and long searches on others.
+/// Runs `task` on the runtime that the daemons use: one thread, with the disk and long searches on
+/// others.
 pub fn run<T>(task: impl Future<Output = T>) -> Result<T> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
@@ -157,7 +158,8 @@ impl Signals {
     /// Starts to catch them.
     pub fn listen() -> Result<Self> {
         let catch = |kind| signal(kind).context("cannot catch signals");
-        // Passing a limit on file size must fail the write, as a full disk does, and not end the process.
+        // Passing a limit on file size must fail the write, as a full disk does, and not end the
+        // process.
         drop(catch(SignalKind::from_raw(
             rustix::process::Signal::XFSZ.as_raw(),
         ))?);

@@ -36,13 +36,14 @@ impl Account {
     }
 }
 
-/// For each user, when all that was stored so far will have been paid for.
+/// Limits how fast each user stores. For each uid, it holds the time at which the rate will have
+/// caught up with all that the user has stored.
 #[derive(Debug, Default)]
-pub(crate) struct Rates(Mutex<HashMap<u32, Instant>>);
+pub(crate) struct RateLimiter(Mutex<HashMap<u32, Instant>>);
 
-impl Rates {
-    /// Charges a request of `bytes`, unless the user is too far ahead. It is paid for afterwards, so
-    /// that one of any size can pass.
+impl RateLimiter {
+    /// Charges a request of `bytes`, unless the user is too far ahead. It is paid for afterwards,
+    /// so that one of any size can pass.
     pub(crate) fn charge(
         &self,
         account: &Account,
@@ -86,11 +87,12 @@ mod tests {
                 bytes_per_second: 10_240,
             },
         };
-        let (rates, start) = (Rates::default(), Instant::now());
+        let rate_limiter = RateLimiter::default();
+        let start = Instant::now();
         let admitted = |uid, seconds| {
             let now = start + Duration::from_secs(seconds);
             (0..1000)
-                .take_while(|_| rates.charge(&account(uid), 10, now).is_ok())
+                .take_while(|_| rate_limiter.charge(&account(uid), 10, now).is_ok())
                 .count()
         };
         assert_eq!((admitted(1, 0), admitted(2, 0)), (41, 41));

@@ -1,4 +1,7 @@
-//! Taking on a configuration, at the start or on a reload.
+//! Checking and adopting a configuration, at the start and on each reload.
+//!
+//! A reload changes everything or nothing: the wires get the new configuration only after every
+//! check has passed.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -13,34 +16,35 @@ use sss_wire::{Act, Config};
 use tokio::task::spawn_blocking;
 
 use crate::certificates::{OwnCertificate, expiry_of};
-use crate::listen::{self, Plan};
+use crate::listen::{self, Endpoint};
 use crate::{Access, Options, Reading, daemon_user};
 
-/// What a new configuration must fit, and how taking one on has gone.
+/// Holds what a new configuration must fit, and how the last reload went.
 #[derive(Debug)]
-pub(crate) struct Reloads {
+pub(crate) struct Reloader {
     component: &'static str,
     options: Arc<Options>,
-    listening: Vec<Plan>,
+    listening: Vec<Endpoint>,
+    /// Whether the last reload was refused.
     has_failed: AtomicBool,
-    /// There is none unless it serves `ssl`.
+    /// This is `None` unless the daemon serves `ssl`.
     certificate: Mutex<Option<OwnCertificate>>,
-    /// The certificate for etcd is read only at the start.
+    /// When the certificate for etcd expires. That certificate is read only at the start.
     etcd_expiry: Option<u64>,
 }
 
-impl Reloads {
+impl Reloader {
     pub(crate) fn start(
         component: &'static str,
         options: Arc<Options>,
-        listening: Vec<Plan>,
+        listening: Vec<Endpoint>,
         config: &Config,
     ) -> Result<Self> {
         // Connecting to etcd reports a file that cannot be read.
         let for_etcd = options.etcd_cert_file.as_deref();
         let etcd_expiry =
             for_etcd.and_then(|own| expiry_of(own, options.etcd_ca_file.as_deref()).ok());
-        let reloads = Self {
+        let reloader = Self {
             component,
             options,
             listening,
@@ -48,14 +52,15 @@ impl Reloads {
             certificate: Mutex::default(),
             etcd_expiry,
         };
-        let certificate = reloads.load_certificate(config, &reloads.listening)?;
-        reloads.check_rules(config, certificate.as_ref())?;
-        *reloads.certificate.lock() = certificate;
-        // It starts even so: its other wires work, and a clock that is wrong at boot gets set.
-        if let Some(problem) = reloads.certificate_problem() {
+        let certificate = reloader.load_certificate(config, &reloader.listening)?;
+        reloader.check_rules(config, certificate.as_ref())?;
+        *reloader.certificate.lock() = certificate;
+        // The daemon starts even so: its other wires work, and a clock that is wrong at boot gets
+        // set.
+        if let Some(problem) = reloader.certificate_problem() {
             tracing::error!("not ready: {problem}");
         }
-        Ok(reloads)
+        Ok(reloader)
     }
 
     /// Reads the configuration again, and changes nothing unless all of it can be used.
@@ -65,10 +70,11 @@ impl Reloads {
             let path = old.path().to_owned();
             let new = spawn_blocking(|| Config::load(path)).await??;
             sss_wire::internal::check_directory_stays(&old, &new)?;
-            let plans = self.check_same_sockets(&new, wires).await?;
+            let endpoints = self.check_same_sockets(&new, wires).await?;
             self.check_daemon_user(&new).await?;
-            let (reloads, wires) = (self.clone(), wires.clone());
-            spawn_blocking(move || reloads.adopt(new, &plans, &wires)).await?
+            let reloader = self.clone();
+            let wires = wires.clone();
+            spawn_blocking(move || reloader.adopt(new, &endpoints, &wires)).await?
         };
         let outcome = attempt.await;
         self.has_failed.store(outcome.is_err(), Relaxed);
@@ -77,9 +83,10 @@ impl Reloads {
 
     /// Refuses a configuration under which it could not serve on `munge`, if it does that.
     pub(crate) async fn check_daemon_user(&self, config: &Config) -> Result<()> {
-        match self.listening.iter().any(|plan| plan.wire == MUNGE) {
-            true => daemon_user::check(config, self.component).await,
-            false => Ok(()),
+        if self.listening.iter().any(|endpoint| endpoint.wire == MUNGE) {
+            daemon_user::check(config, self.component).await
+        } else {
+            Ok(())
         }
     }
 
@@ -111,19 +118,26 @@ impl Reloads {
         readings
     }
 
-    /// Refuses a change to where the daemon listens. Returns the plans under their new names.
-    async fn check_same_sockets(&self, new: &Config, wires: &Wires) -> Result<Vec<Plan>> {
+    /// Refuses a change to where the daemon listens. Returns the endpoints with the host names that
+    /// `new` gives them.
+    async fn check_same_sockets(&self, new: &Config, wires: &Wires) -> Result<Vec<Endpoint>> {
         let wanted_before = listen::wanted(self.component, &self.options, &wires.config());
         let wanted = listen::wanted(self.component, &self.options, new);
         if wanted == wanted_before {
             return Ok(self.listening.clone());
         }
-        let before = listen::survey(&wanted_before, &self.options, wires)
+        let before = listen::local_endpoints(&wanted_before, &self.options, wires)
             .await?
-            .plans;
-        let after = listen::survey(&wanted, &self.options, wires).await?.plans;
-        let [sockets_before, sockets] =
-            [&before, &after].map(|plans| plans.iter().map(Plan::socket).collect::<BTreeSet<_>>());
+            .endpoints;
+        let after = listen::local_endpoints(&wanted, &self.options, wires)
+            .await?
+            .endpoints;
+        let [sockets_before, sockets] = [&before, &after].map(|endpoints| {
+            endpoints
+                .iter()
+                .map(Endpoint::socket)
+                .collect::<BTreeSet<_>>()
+        });
         ensure!(
             sockets == sockets_before,
             "{} changes where {} listens, which takes a restart",
@@ -133,8 +147,8 @@ impl Reloads {
         Ok(after)
     }
 
-    fn adopt(&self, config: Config, plans: &[Plan], wires: &Wires) -> Result<()> {
-        let certificate = self.load_certificate(&config, plans)?;
+    fn adopt(&self, config: Config, endpoints: &[Endpoint], wires: &Wires) -> Result<()> {
+        let certificate = self.load_certificate(&config, endpoints)?;
         if let Some(problem) = certificate.as_ref().and_then(OwnCertificate::problem) {
             bail!(problem);
         }
@@ -144,11 +158,15 @@ impl Reloads {
         Ok(())
     }
 
-    fn load_certificate(&self, config: &Config, plans: &[Plan]) -> Result<Option<OwnCertificate>> {
-        let mut hosts: Vec<String> = plans
+    fn load_certificate(
+        &self,
+        config: &Config,
+        endpoints: &[Endpoint],
+    ) -> Result<Option<OwnCertificate>> {
+        let mut hosts: Vec<String> = endpoints
             .iter()
-            .filter(|plan| plan.wire == "ssl")
-            .map(|plan| plan.host.clone())
+            .filter(|endpoint| endpoint.wire == "ssl")
+            .map(|endpoint| endpoint.host.clone())
             .collect();
         if hosts.is_empty() {
             return Ok(None);
@@ -166,7 +184,7 @@ impl Reloads {
             "challenge" => true,
             _ => self.options.allow_unauthenticated == Some(Access::Write),
         };
-        let wires = || self.listening.iter().map(|plan| &*plan.wire);
+        let wires = || self.listening.iter().map(|endpoint| &*endpoint.wire);
         if (config.has_rules() || wires().any(|wire| wire == MUNGE))
             && let Some(wire) = wires().find(has_no_rules)
         {

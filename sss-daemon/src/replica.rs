@@ -1,5 +1,10 @@
-//! One replica's role, and whether its state is up to date. The journal in etcd finds that out, and
-//! requests go by it.
+//! One replica's role, and whether its state is up to date.
+//!
+//! The journal's task for etcd writes this, and `service` and `forward` route requests by it.
+//!
+//! A read on any replica sees every change that was acknowledged before it began. For that, the
+//! read takes a number, and waits until the task has caught up with etcd *after* seeing that
+//! number.
 #![cfg_attr(
     not(feature = "etcd"),
     allow(
@@ -16,54 +21,61 @@ use sss_wire::{Location, Refusal};
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
-/// A replica that has not heard from etcd for this long has lost touch.
-pub(crate) const TOUCH_TIME: Duration = Duration::from_secs(4);
-/// How long a change is held for a leader. After 4 s its client goes elsewhere, and a late copy could undo a deletion.
-pub(crate) const HOLD_TIME: Duration = Duration::from_millis(3500);
+/// A replica that has not heard from etcd for this long stops answering.
+pub(crate) const CONTACT_TIMEOUT: Duration = Duration::from_secs(4);
+/// How long a follower holds a change while it looks for a leader. After 4 s the client goes
+/// elsewhere, and a late copy could undo a deletion.
+pub(crate) const MAX_HOLD_TIME: Duration = Duration::from_millis(3500);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) enum Role {
     #[default]
     Follower,
-    /// It has won the election, and has the whole journal. Its daemon has yet to start the leader's work.
+    /// It has won the election, and has the whole journal. Its daemon has yet to start the leader's
+    /// work.
     Elected,
     Leader,
 }
 
+/// What the replica knew when it last heard from etcd.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct View {
+pub(crate) struct ReplicaStatus {
     pub(crate) role: Role,
     /// Where the leader listens. It is empty while there is none.
     pub(crate) leader: Arc<[Location]>,
     /// The state has everything that was acknowledged before the read with this number began.
-    pub(crate) current_for: u64,
+    pub(crate) caught_up_for_read: u64,
     /// When it last heard from etcd.
-    pub(crate) touched: Option<tokio::time::Instant>,
-    /// Why it has lost touch, if it has.
+    pub(crate) last_contact: Option<tokio::time::Instant>,
+    /// Why the state cannot be relied on, if it cannot.
     pub(crate) problem: Option<String>,
 }
 
-/// It lasts for one loading of the state. A leader that is deposed loads again, since its state has run ahead.
+/// This lasts for one loading of the state. A leader that steps down loads again, since its state
+/// may have run ahead of the journal.
 #[derive(Debug, Default)]
 pub(crate) struct ReplicaState {
-    pub(crate) view: watch::Sender<View>,
+    pub(crate) status: watch::Sender<ReplicaStatus>,
     /// Numbers the reads that wait for the state to be up to date.
     pub(crate) last_read: AtomicU64,
+    /// Wakes the journal's task when a read waits.
     pub(crate) read_waiting: Notify,
-    /// Asks the journal to leave the election, which cancels `ended`.
-    pub(crate) retiring: CancellationToken,
-    pub(crate) ended: CancellationToken,
+    /// Cancelling this asks the journal's task to leave the election and end.
+    pub(crate) stop_requested: CancellationToken,
+    /// This is cancelled once that task has ended.
+    pub(crate) stopped: CancellationToken,
 }
 
 impl ReplicaState {
     pub(crate) fn is_leader(&self) -> bool {
-        self.view.borrow().role == Role::Leader && !self.ended.is_cancelled()
+        self.status.borrow().role == Role::Leader && !self.stopped.is_cancelled()
     }
 
     pub(crate) fn problem(&self) -> Option<String> {
-        let view = self.view.borrow();
-        view.problem.clone().or_else(|| {
-            view.leader
+        let status = self.status.borrow();
+        status.problem.clone().or_else(|| {
+            status
+                .leader
                 .is_empty()
                 .then(|| "no replica leads just now".into())
         })
@@ -73,43 +85,45 @@ impl ReplicaState {
     pub(crate) async fn catch_up(&self) -> Result<(), Refusal> {
         let read_number = self.last_read.fetch_add(1, SeqCst) + 1;
         self.read_waiting.notify_one();
-        match tokio::time::timeout(
-            TOUCH_TIME,
-            self.until(|view| view.current_for >= read_number || view.problem.is_some()),
-        )
-        .await
-        {
-            Ok(view) if view.current_for >= read_number => Ok(()),
-            _ => Err(self.out_of_touch()),
+        let answered = self.wait_for(|status| {
+            status.caught_up_for_read >= read_number || status.problem.is_some()
+        });
+        match tokio::time::timeout(CONTACT_TIMEOUT, answered).await {
+            Ok(status) if status.caught_up_for_read >= read_number => Ok(()),
+            _ => Err(self.stale_refusal()),
         }
     }
 
     /// Completes when what the state says can no longer be relied on.
-    pub(crate) async fn lose_touch(&self) -> Refusal {
-        self.until(|view| view.problem.is_some()).await;
-        self.out_of_touch()
+    pub(crate) async fn wait_until_stale(&self) -> Refusal {
+        self.wait_for(|status| status.problem.is_some()).await;
+        self.stale_refusal()
     }
 
-    /// The first view that passes `test`, or the last of all.
-    pub(crate) async fn until(&self, test: impl FnMut(&View) -> bool) -> View {
-        let mut views = self.view.subscribe();
+    /// Waits for a status that passes `test`. If the journal's task ends first, it returns the last
+    /// status.
+    pub(crate) async fn wait_for(&self, test: impl FnMut(&ReplicaStatus) -> bool) -> ReplicaStatus {
+        let mut statuses = self.status.subscribe();
         let found = self
-            .ended
-            .run_until_cancelled(async { views.wait_for(test).await.map(|view| view.clone()) })
+            .stopped
+            .run_until_cancelled(async {
+                statuses.wait_for(test).await.map(|status| status.clone())
+            })
             .await;
         found
             .and_then(Result::ok)
-            .unwrap_or_else(|| self.view.borrow().clone())
+            .unwrap_or_else(|| self.status.borrow().clone())
     }
 
-    pub(crate) async fn retire(&self) {
-        self.retiring.cancel();
-        self.ended.cancelled().await;
+    /// Leaves the election, and waits until that is done.
+    pub(crate) async fn leave_election(&self) {
+        self.stop_requested.cancel();
+        self.stopped.cancelled().await;
     }
 
-    pub(crate) fn out_of_touch(&self) -> Refusal {
+    pub(crate) fn stale_refusal(&self) -> Refusal {
         let problem = self
-            .view
+            .status
             .borrow()
             .problem
             .clone()

@@ -1,4 +1,7 @@
 //! Starting and stopping a daemon.
+//!
+//! A start checks all that it can before it loads the state, and a daemon with no replicas loads
+//! before it listens. A stop goes the other way: requests, background tasks, and last the journal.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -14,25 +17,26 @@ use tokio_util::task::TaskTracker;
 
 use crate::admin::{self, Routes};
 use crate::advertise::{own_locations, register};
-use crate::descriptors::Descriptors;
-use crate::listen::{self, Plan, Survey};
+use crate::descriptors::DescriptorBudget;
+use crate::instances::{Instance, Instances};
+use crate::listen::{self, Endpoint, LocalEndpoints};
 use crate::metrics::Metrics;
-use crate::reload::Reloads;
+use crate::reload::Reloader;
 use crate::service::Service;
-use crate::terms::{Term, Terms};
 use crate::{CommandLine, Context, Daemon, Listen, Options, Pacer};
 
 /// How long background work, such as a delivery that is under way, may delay a stop.
-const GRACE: Duration = Duration::from_secs(1);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 /// How often a daemon looks whether this machine has got one more of its addresses.
-const ADDRESS_PAUSE: Duration = Duration::from_secs(1);
+const ADDRESS_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A daemon that is serving.
 pub struct Running<D: Daemon> {
-    terms: Arc<Terms<D>>,
+    instances: Arc<Instances<D>>,
     server: Server,
     admin: Option<SocketAddr>,
-    reloads: Arc<Reloads>,
+    reloader: Arc<Reloader>,
+    /// Why a replica cannot use the state in etcd, once it has found that.
     failure: Arc<SetOnce<String>>,
 }
 
@@ -44,57 +48,69 @@ impl<D: Routes> Running<D> {
         let mut context = new_context::<D>(common)?;
         let options = context.options.clone();
         let wires = context.client.wires().clone();
-        let Survey { plans, absent, .. } = listen::plan(D::NAME, &options, &wires).await?;
+        let LocalEndpoints {
+            endpoints, absent, ..
+        } = listen::wait_for_endpoints(D::NAME, &options, &wires).await?;
         let admin_addresses = match &options.admin {
             Some(address) => Some(listen::addresses_for("--admin", address, &wires).await?),
             None => None,
         };
-        let reloads = Reloads::start(D::NAME, options.clone(), plans.clone(), &wires.config())?;
-        reloads.check_daemon_user(&wires.config()).await?;
-        let reloads = Arc::new(reloads);
-        let alone = match options.etcd.is_empty() {
-            true => Some(Term::open_alone(&context, &own).await?),
-            false => None,
+        let reloader =
+            Reloader::start(D::NAME, options.clone(), endpoints.clone(), &wires.config())?;
+        reloader.check_daemon_user(&wires.config()).await?;
+        let reloader = Arc::new(reloader);
+        let standalone = if options.etcd.is_empty() {
+            Some(Instance::open_standalone(&context, &own).await?)
+        } else {
+            None
         };
 
         let admin_sockets = admin_addresses.map(admin::bind).transpose()?;
-        let listeners = plans.iter().map(|plan| plan.bind(D::NAME, &wires));
+        let listeners = endpoints
+            .iter()
+            .map(|endpoint| endpoint.bind(D::NAME, &wires));
         let listeners = listeners.collect::<Result<Vec<_>>>()?;
         let ports = listeners.iter().map(|listener| listener.address().port());
-        let bound: Vec<(Plan, u16)> = plans.iter().cloned().zip(ports).collect();
-        if alone.is_none() {
+        let bound: Vec<(Endpoint, u16)> = endpoints.iter().cloned().zip(ports).collect();
+        if standalone.is_none() {
             context.own_locations = own_locations(&context, &bound).await?.into();
         }
-        for (plan, port) in bound {
-            register_if_unlisted::<D>(&context, plan, port);
+        for (endpoint, port) in bound {
+            register_if_unlisted::<D>(&context, endpoint, port);
         }
         let version = env!("CARGO_PKG_VERSION");
         tracing::info!(version, "{} is listening on {listeners:?}", D::NAME);
 
         let max_clients = context.descriptors.clients;
-        let terms = Arc::new(Terms::new(context, own));
+        let instances = Arc::new(Instances::new(context, own));
         let failure = Arc::<SetOnce<String>>::default();
-        match alone {
-            Some(term) => terms.begin(term),
-            None => terms
+        match standalone {
+            Some(instance) => instances.set_current(instance),
+            None => instances
                 .context
-                .spawn(run_replica(terms.clone(), failure.clone())),
+                .spawn(run_replica(instances.clone(), failure.clone())),
         }
-        let server = Server::start_limited(listeners, Service(terms.clone()), max_clients);
+        let server = Server::start_limited(listeners, Service(instances.clone()), max_clients);
         let late = serve_late_addresses::<D>(
-            terms.context.clone(),
+            instances.context.clone(),
             server.late_listeners(),
-            plans,
+            endpoints,
             absent,
         );
-        terms.context.spawn(late);
-        let admin = admin_sockets
-            .map(|sockets| admin::serve(sockets, terms.clone(), server.traffic(), reloads.clone()));
+        instances.context.spawn(late);
+        let admin = admin_sockets.map(|sockets| {
+            admin::serve(
+                sockets,
+                instances.clone(),
+                server.traffic(),
+                reloader.clone(),
+            )
+        });
         Ok(Self {
-            terms,
+            instances,
             server,
             admin,
-            reloads,
+            reloader,
             failure,
         })
     }
@@ -102,12 +118,12 @@ impl<D: Routes> Running<D> {
     /// Reads the configuration, the secret and the certificates again. If any is wrong, all the old
     /// ones stay. Connections that the new ones do not admit are closed.
     pub async fn reload(&self) -> Result<()> {
-        self.reloads
-            .reload(self.terms.context.client.wires())
+        self.reloader
+            .reload(self.instances.context.client.wires())
             .await?;
         self.server.review_credentials().await;
-        if let Ok(term) = self.terms.now() {
-            term.daemon.reconfigure().await;
+        if let Ok(instance) = self.instances.current() {
+            instance.daemon.reconfigure().await;
         }
         Ok(())
     }
@@ -124,16 +140,16 @@ impl<D: Routes> Running<D> {
 
     /// Finishes the requests in hand, answers waiting ones, and closes the journal.
     pub async fn stop(self) {
-        let context = &self.terms.context;
+        let context = &self.instances.context;
         context.stop.cancel();
         context.pacer.close();
         self.server.shutdown().await;
         context.tasks.close();
-        drop(tokio::time::timeout(GRACE, context.tasks.wait()).await);
-        if let Ok(term) = self.terms.now() {
-            term.daemon.close().await;
-            if let Some(replica) = &term.context.replica {
-                replica.retire().await;
+        drop(tokio::time::timeout(SHUTDOWN_TIMEOUT, context.tasks.wait()).await);
+        if let Ok(instance) = self.instances.current() {
+            instance.daemon.close().await;
+            if let Some(replica) = &instance.context.replica {
+                replica.leave_election().await;
             }
         }
         tracing::info!("{} has stopped", D::NAME);
@@ -145,12 +161,12 @@ fn new_context<D: Daemon>(options: Options) -> Result<Context> {
     let config = Config::find(options.config.as_deref())?;
     let context = Context {
         component: D::NAME,
-        descriptors: Descriptors::share_out(&options, D::OUTGOING_PERCENT),
+        descriptors: DescriptorBudget::divide(&options, D::OUTGOING_PERCENT),
         options: Arc::new(options),
         client: Client::with_wires(Wires::new(config).pinned()),
         metrics: Arc::new(Metrics::new()),
         pacer: Arc::new(Pacer::new()),
-        rates: Arc::default(),
+        rate_limiter: Arc::default(),
         tasks: TaskTracker::new(),
         stop: CancellationToken::new(),
         own_locations: Arc::default(),
@@ -161,10 +177,10 @@ fn new_context<D: Daemon>(options: Options) -> Result<Context> {
     Ok(context)
 }
 
-fn register_if_unlisted<D: Daemon>(context: &Context, plan: Plan, port: u16) {
+fn register_if_unlisted<D: Daemon>(context: &Context, endpoint: Endpoint, port: u16) {
     let config = context.client.wires().config();
     if D::REGISTERS_ITSELF && config.locations_of(D::NAME).next().is_none() {
-        register(context, plan, port);
+        register(context, endpoint, port);
     }
 }
 
@@ -173,27 +189,27 @@ fn register_if_unlisted<D: Daemon>(context: &Context, plan: Plan, port: u16) {
 async fn serve_late_addresses<D: Daemon>(
     context: Context,
     server: LateListeners,
-    mut serving: Vec<Plan>,
+    mut serving: Vec<Endpoint>,
     mut absent: Vec<Listen>,
 ) {
     let wires = context.client.wires();
     let mut open = Vec::new();
     while !absent.is_empty() {
-        tokio::time::sleep(ADDRESS_PAUSE).await;
+        tokio::time::sleep(ADDRESS_POLL_INTERVAL).await;
         let serve_new = async {
-            let survey = listen::survey(&absent, &context.options, wires).await?;
-            for plan in survey.plans {
-                if serving.iter().any(|served| served.covers(&plan)) {
+            let here = listen::local_endpoints(&absent, &context.options, wires).await?;
+            for endpoint in here.endpoints {
+                if serving.iter().any(|served| served.covers(&endpoint)) {
                     continue;
                 }
-                let listener = plan.bind(D::NAME, wires)?;
+                let listener = endpoint.bind(D::NAME, wires)?;
                 let port = listener.address().port();
                 tracing::info!("{} is listening on {listener:?} too", D::NAME);
                 open.push(server.add(listener)?);
-                serving.push(plan.clone());
-                register_if_unlisted::<D>(&context, plan, port);
+                serving.push(endpoint.clone());
+                register_if_unlisted::<D>(&context, endpoint, port);
             }
-            anyhow::Ok(survey.absent)
+            anyhow::Ok(here.absent)
         };
         match serve_new.await {
             Ok(still_absent) => absent = still_absent,
@@ -203,8 +219,8 @@ async fn serve_late_addresses<D: Daemon>(
     context.stopping().await;
 }
 
-async fn run_replica<D: Daemon>(terms: Arc<Terms<D>>, failure: Arc<SetOnce<String>>) {
-    if let Err(error) = terms.run_as_replica().await {
+async fn run_replica<D: Daemon>(instances: Arc<Instances<D>>, failure: Arc<SetOnce<String>>) {
+    if let Err(error) = instances.run_as_replica().await {
         drop(failure.set(format!("{error:#}")));
     }
 }

@@ -23,15 +23,15 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::table::Id;
 
-const INLINE_STEPS: usize = 300_000;
+const MAX_INLINE_STEPS: usize = 300_000;
 /// The most items that are copied for a search on the serving thread.
-const INLINE_ITEMS: usize = 256;
+const MAX_INLINE_ITEMS: usize = 256;
 /// The most items that are copied one by one. Past this it is quicker to share a whole table.
-const INDEXED_ITEMS: usize = 16_384;
+const MAX_INDEXED_ITEMS: usize = 16_384;
 const STEPS_BETWEEN_CLOCK_READINGS: usize = 500_000;
 /// What one item costs beside its matching.
 pub const ITEM_STEPS: usize = 50;
-const QUICK_TIME: Duration = Duration::from_millis(25);
+const QUICK_LANE_TIMEOUT: Duration = Duration::from_millis(25);
 
 static QUICK_LANE: Semaphore = Semaphore::const_new(2);
 static SLOW_LANE: Semaphore = Semaphore::const_new(2);
@@ -65,9 +65,16 @@ pub struct Budget {
     lane: Option<Lane>,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Speed {
+    Quick,
+    Slow,
+}
+
+/// A search's permit for one lane, and when its time there ends.
 #[derive(Debug)]
 struct Lane {
-    is_slow: bool,
+    speed: Speed,
     until: Instant,
     _permit: SemaphorePermit<'static>,
 }
@@ -76,22 +83,23 @@ impl Budget {
     /// For a try on the serving thread.
     pub fn inline() -> Self {
         Self {
-            steps_left: INLINE_STEPS,
+            steps_left: MAX_INLINE_STEPS,
             lane: None,
         }
     }
 
+    /// Grants more steps if time is left, moving to the slow lane if need be.
     #[cold]
     fn renew(&mut self) -> Result<(), Stop> {
         let lane = self.lane.as_mut().ok_or(Stop::OverBudget)?;
         if Instant::now() > lane.until {
-            if lane.is_slow {
+            if lane.speed == Speed::Slow {
                 let message =
                     "matching these patterns takes more than 10 s; send fewer or simpler globs";
                 return Err(Refusal::too_large(message).into());
             }
             let permit = SLOW_LANE.try_acquire().map_err(|_| Stop::OverBudget)?;
-            *lane = Lane::new(true, permit);
+            *lane = Lane::new(Speed::Slow, permit);
         }
         self.steps_left = STEPS_BETWEEN_CLOCK_READINGS;
         Ok(())
@@ -112,14 +120,13 @@ impl Meter for Budget {
 }
 
 impl Lane {
-    fn new(is_slow: bool, permit: SemaphorePermit<'static>) -> Self {
-        let time = if is_slow {
-            limits::SEARCH_TIME
-        } else {
-            QUICK_TIME
+    fn new(speed: Speed, permit: SemaphorePermit<'static>) -> Self {
+        let time = match speed {
+            Speed::Quick => QUICK_LANE_TIMEOUT,
+            Speed::Slow => limits::SEARCH_TIME,
         };
         Self {
-            is_slow,
+            speed,
             until: Instant::now() + time,
             _permit: permit,
         }
@@ -135,14 +142,14 @@ where
     T: Send + 'static,
     S: FnOnce(&mut Budget) -> Result<T, Stop> + Send + 'static,
 {
-    for (is_slow, lane) in [(false, &QUICK_LANE), (true, &SLOW_LANE)] {
+    for (speed, lane) in [(Speed::Quick, &QUICK_LANE), (Speed::Slow, &SLOW_LANE)] {
         let waited = tokio::time::timeout(2 * limits::SEARCH_TIME, lane.acquire()).await;
         let Ok(Ok(permit)) = waited else { break };
         let search = prepare();
         let work = move || {
             search(&mut Budget {
                 steps_left: STEPS_BETWEEN_CLOCK_READINGS,
-                lane: Some(Lane::new(is_slow, permit)),
+                lane: Some(Lane::new(speed, permit)),
             })
         };
         match tokio::task::spawn_blocking(work).await {
@@ -181,14 +188,14 @@ pub async fn select<S: Source, T: Send + 'static>(
     patterns: impl Borrow<Patterns<S>> + Into<Arc<Patterns<S>>>,
     finish: impl Fn(Matches<S::Item>) -> T + Clone + Send + 'static,
 ) -> Result<T, Refusal> {
-    if let Some(items) = source.candidates(patterns.borrow(), INLINE_ITEMS)
+    if let Some(items) = source.candidates(patterns.borrow(), MAX_INLINE_ITEMS)
         && let Ok(found) = matches::<S>(patterns.borrow(), items, &mut Budget::inline())
     {
         return Ok(finish(found));
     }
     let patterns: Arc<Patterns<S>> = patterns.into();
     let prepare = || {
-        let items = match source.candidates(&patterns, INDEXED_ITEMS) {
+        let items = match source.candidates(&patterns, MAX_INDEXED_ITEMS) {
             Some(items) => Box::new(|| items),
             None => source.all(),
         };
@@ -271,7 +278,7 @@ fn matches<S: Source>(
     items: Vec<S::Item>,
     budget: &mut Budget,
 ) -> Result<Matches<S::Item>, Stop> {
-    let mut found = Vec::with_capacity(items.len().min(INLINE_ITEMS));
+    let mut found = Vec::with_capacity(items.len().min(MAX_INLINE_ITEMS));
     for item in items {
         budget.spend(ITEM_STEPS)?;
         if let Some(shape) = patterns.first_match_metered(&item, budget)? {

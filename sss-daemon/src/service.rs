@@ -12,29 +12,29 @@ use sss_wire::{Info, Refusal, RefusalKind, Reply, Request};
 use tokio::sync::Semaphore;
 use tracing::Instrument;
 
+use crate::instances::{Instance, Instances};
 use crate::journal::is_outcome_unknown;
-use crate::terms::{Term, Terms};
 use crate::{Context, Daemon, Decoded, Handling, Verb, backup, forward};
 
 /// A larger request is decoded on another thread.
-const INLINE_BYTES: usize = 128 << 10;
+const MAX_INLINE_BYTES: usize = 128 << 10;
 /// Requests up to this size have threads of their own, so that they do not wait for the largest.
-const MEDIUM_BYTES: usize = 1 << 20;
+const MAX_MEDIUM_BYTES: usize = 1 << 20;
 
 static MEDIUM_DECODERS: Semaphore = Semaphore::const_new(2);
 static LARGE_DECODERS: Semaphore = Semaphore::const_new(2);
 
 /// Answers the requests of one daemon.
-pub(crate) struct Service<D: Daemon>(pub(crate) Arc<Terms<D>>);
+pub(crate) struct Service<D: Daemon>(pub(crate) Arc<Instances<D>>);
 
-/// A command that may be carried out.
+/// A command that is decoded and authorized, with the memory that is reserved for it.
 struct Admitted<C> {
     command: C,
     handling: Handling,
     _memory: Option<Charge>,
 }
 
-/// `None` is `<get-info/>`.
+/// The outcome of [`admit`], in which `None` stands for `<get-info/>`.
 type Admission<D> = Result<Option<Admitted<<D as Daemon>::Command>>, Refusal>;
 
 impl<D: Daemon> Handler for Service<D> {
@@ -47,7 +47,7 @@ impl<D: Daemon> Handler for Service<D> {
         let metrics = &self.0.context.metrics;
         metrics.note_request(verb, started, answer.as_ref().err());
         match answer {
-            // Any error would say that nothing was changed.
+            // An error reply would tell the client that nothing was changed.
             Err(refusal) if is_outcome_unknown(&refusal) => {
                 sss_net::warn_throttled!(
                     "closing a connection, since the outcome of its request is unknown: {}",
@@ -63,28 +63,32 @@ impl<D: Daemon> Handler for Service<D> {
 impl<D: Daemon> Service<D> {
     #[inline]
     async fn answer(&self, mut request: Request, verb: &mut Verb) -> Result<Reply, Refusal> {
-        let term = match self.0.now() {
-            Ok(term) => term,
-            Err(_) => Box::pin(self.0.soon()).await?,
+        let instance = match self.0.current() {
+            Ok(instance) => instance,
+            Err(_) => Box::pin(self.0.current_or_wait()).await?,
         };
-        let context = &term.context;
+        let context = &instance.context;
         if context.replica.is_some() && forward::is_introduction(&request) {
             return forward::accept_introduction(context, &request);
         }
         if backup::is_request(&request) {
-            return Box::pin(self.back_up(&term, &request)).await;
+            return Box::pin(self.back_up(&instance, &request)).await;
         }
-        let admission;
-        if request.body().len() <= INLINE_BYTES {
-            admission = admit::<D>(context, &request, verb);
+        let admission = if request.body().len() <= MAX_INLINE_BYTES {
+            admit::<D>(context, &request, verb)
         } else {
-            (request, *verb, admission) = Box::pin(admit_off_thread::<D>(context, request)).await?;
-        }
+            let (returned, counted_as, admission) =
+                Box::pin(admit_off_thread::<D>(context, request)).await?;
+            request = returned;
+            *verb = counted_as;
+            admission
+        };
         let answer = match admission? {
-            Some(admitted) => self.dispatch(&term, admitted, &request).await,
+            Some(admitted) => self.dispatch(&instance, admitted, &request).await,
             None => Box::pin(info::<D>(context)).await,
         };
-        // These may rest on the state, and write nothing that would show whether it still leads.
+        // These refusals may rest on the state, and they write nothing that would show whether this
+        // replica still leads. So it checks that before it answers.
         if let Err(refusal) = &answer
             && matches!(refusal.kind(), RefusalKind::Conflict | RefusalKind::Invalid)
         {
@@ -93,14 +97,15 @@ impl<D: Daemon> Service<D> {
         answer
     }
 
+    /// Executes a command here, or has the leader execute it.
     #[inline]
     async fn dispatch(
         &self,
-        term: &Term<D>,
+        instance: &Instance<D>,
         admitted: Admitted<D::Command>,
         request: &Request,
     ) -> Result<Reply, Refusal> {
-        let context = &term.context;
+        let context = &instance.context;
         match (&context.replica, admitted.handling) {
             (Some(_), Handling::AnyReplica) => context.catch_up().await?,
             (Some(replica), Handling::Leader) if !replica.is_leader() => {
@@ -114,15 +119,15 @@ impl<D: Daemon> Service<D> {
             }
             _ => {}
         }
-        term.daemon.execute(admitted.command, request).await
+        instance.daemon.execute(admitted.command, request).await
     }
 
     /// A backup holds the tokens of owners, so it is only for those who may do everything.
-    async fn back_up(&self, term: &Term<D>, request: &Request) -> Result<Reply, Refusal> {
-        let Terms {
+    async fn back_up(&self, instance: &Instance<D>, request: &Request) -> Result<Reply, Refusal> {
+        let Instances {
             forwarder, backups, ..
         } = &*self.0;
-        let context = &term.context;
+        let context = &instance.context;
         context.allow_everything(request)?;
         if let Some(replica) = &context.replica
             && let Some(reply) = forwarder
@@ -133,12 +138,13 @@ impl<D: Daemon> Service<D> {
         }
         let image = async {
             context.catch_up().await?;
-            term.daemon.image().await
+            instance.daemon.image().await
         };
         backups.answer(request, image).await
     }
 }
 
+/// Decodes a request, reserves memory for it, and checks that its sender may give it.
 #[inline]
 fn admit<D: Daemon>(context: &Context, request: &Request, counted_as: &mut Verb) -> Admission<D> {
     let Some(decoded) = D::decode(request)? else {
@@ -165,7 +171,7 @@ async fn admit_off_thread<D: Daemon>(
     request: Request,
 ) -> Result<(Request, Verb, Admission<D>), Refusal> {
     let decoders = match request.body().len() {
-        ..=MEDIUM_BYTES => &MEDIUM_DECODERS,
+        ..=MAX_MEDIUM_BYTES => &MEDIUM_DECODERS,
         _ => &LARGE_DECODERS,
     };
     let permit = decoders.acquire().await;

@@ -16,18 +16,18 @@ pub(crate) const WAL_FILE: &str = "journal.db-wal";
 const SYSTEM_ROOT: &str = "/var/lib/sss-cluster";
 const FORMER_ROOT: &str = "/var/lib/sss";
 
-/// The folder of `component`, where the user has `given` one or none.
+/// The state folder of `component`. `given` is the value of `--state-dir`.
 pub(crate) fn find(given: Option<&Path>, component: &str) -> Result<PathBuf> {
     let system = Path::new(SYSTEM_ROOT).join(component);
     match given {
-        // The units name the system's folder, also on a machine that was upgraded.
+        // The systemd units give the system's folder, even where the state is in the former one.
         Some(given) if given != system => Ok(given.into()),
         None if !rustix::process::geteuid().is_root() => {
             let root = default_state_root()
                 .context("there is no home folder to keep the state in; use --state-dir")?;
             Ok(root.join(component))
         }
-        _ => the_one_in_use(system, Path::new(FORMER_ROOT).join(component)),
+        _ => folder_in_use(system, Path::new(FORMER_ROOT).join(component)),
     }
 }
 
@@ -40,7 +40,7 @@ pub fn default_state_root() -> Option<PathBuf> {
     Some(folder?.join("sss"))
 }
 
-fn the_one_in_use(current: PathBuf, former: PathBuf) -> Result<PathBuf> {
+fn folder_in_use(current: PathBuf, former: PathBuf) -> Result<PathBuf> {
     if !holds_state(&former) || former.canonicalize().ok() == current.canonicalize().ok() {
         return Ok(current);
     }
@@ -68,7 +68,7 @@ mod tests {
     fn state_is_used_where_it_is_and_two_are_refused() {
         let root = tempfile::tempdir().unwrap();
         let [current, former] = ["current", "former"].map(|name| root.path().join(name));
-        let chosen = || the_one_in_use(current.clone(), former.clone());
+        let chosen = || folder_in_use(current.clone(), former.clone());
         assert_eq!(chosen().unwrap(), current);
         std::fs::create_dir(&current).unwrap();
         std::fs::create_dir(&former).unwrap();

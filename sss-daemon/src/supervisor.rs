@@ -12,7 +12,7 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::time::{sleep, timeout};
 
 const RELOADED: &str = "reloaded";
-const RELOAD_TIME: Duration = Duration::from_secs(60);
+const RELOAD_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_ANSWER_BYTES: u64 = 64 << 10;
 
 /// Sends `state` as sd_notify(3) does. It does nothing unless a supervisor asked for that.
@@ -38,21 +38,23 @@ pub(crate) fn notify(state: &str) {
 /// Takes the requests of `--reload`. Unlike SIGHUP, they get an answer.
 pub(crate) struct ReloadRequests(Option<UnixListener>);
 
-/// One that waits for its answer.
+/// One `--reload` that waits for its answer.
 pub(crate) struct ReloadRequest(UnixStream);
 
 impl ReloadRequests {
     /// A daemon that cannot listen still serves, and still takes SIGHUP.
     pub(crate) fn listen(program: &str) -> Self {
-        let listener = UnixListener::bind(socket_name(program, std::process::id()));
-        Self(
-            listener
-                .inspect_err(|error| tracing::warn!("--reload will not work: {error}"))
-                .ok(),
-        )
+        match UnixListener::bind(socket_name(program, std::process::id())) {
+            Ok(listener) => Self(Some(listener)),
+            Err(error) => {
+                tracing::warn!("--reload will not work: {error}");
+                Self(None)
+            }
+        }
     }
 
-    /// Only those who could send the daemon a signal may ask. It is safe to cancel.
+    /// Waits for a request from a user who could also send the daemon a signal. It is safe to
+    /// cancel.
     pub(crate) async fn next(&self) -> ReloadRequest {
         let Some(listener) = &self.0 else {
             return std::future::pending().await;
@@ -81,7 +83,8 @@ impl ReloadRequest {
     }
 }
 
-/// Has the running `program` with this process id reload, and fails if it keeps its old configuration.
+/// Has the running `program` with this process id reload, and fails if it keeps its old
+/// configuration.
 pub async fn ask_to_reload(program: &str, process: u32) -> Result<()> {
     let ask = async {
         let stream = UnixStream::connect(socket_name(program, process)).await?;
@@ -96,7 +99,7 @@ pub async fn ask_to_reload(program: &str, process: u32) -> Result<()> {
             .await?;
         Ok(answer)
     };
-    let answer = timeout(RELOAD_TIME, ask)
+    let answer = timeout(RELOAD_TIMEOUT, ask)
         .await
         .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
         .with_context(|| {

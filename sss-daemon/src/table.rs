@@ -7,7 +7,7 @@
 use std::marker::PhantomData;
 use std::ops::{Index, IndexMut};
 
-// Unlike the standard one, it finds out that it is not shared without an atomic write.
+// Unlike the standard `Arc`, this one finds out that it is not shared without an atomic write.
 use triomphe::Arc;
 
 const CHUNK_ROWS: usize = 256;

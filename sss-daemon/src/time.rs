@@ -4,7 +4,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-/// A time on the wall clock, in microseconds since 1970. It labels things, and never decides a deadline.
+/// A time on the wall clock, in microseconds since 1970. It labels things, and never decides a
+/// deadline.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Micros(pub i64);
 

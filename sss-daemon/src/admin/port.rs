@@ -14,28 +14,29 @@ use sss_wire::{Error, RefusalKind};
 
 use super::routes::{Content, Query, Routes, Visit};
 use crate::Reading;
-use crate::reload::Reloads;
-use crate::terms::Terms;
+use crate::instances::Instances;
+use crate::reload::Reloader;
 
 type Response = hyper::Response<Full<Bytes>>;
 
-/// Should a user's text ever get into the page as markup, it could still run and load nothing.
+/// Even if a user's text ever got into the page as markup, it could run nothing and load nothing.
 const POLICY: &str =
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:";
 const TEXT: &str = "text/plain; charset=utf-8";
 
-/// What the port reports on.
-pub(super) struct Port<D: Routes> {
-    pub(super) terms: Arc<Terms<D>>,
+/// Answers the requests of the admin port, from these parts of the daemon.
+pub(super) struct AdminPort<D: Routes> {
+    pub(super) instances: Arc<Instances<D>>,
     pub(super) traffic: Traffic,
-    pub(super) reloads: Arc<Reloads>,
+    pub(super) reloader: Arc<Reloader>,
     pub(super) memory: D::Memory,
 }
 
-impl<D: Routes> Port<D> {
-    pub(super) async fn answer(&self, request: Request<Incoming>, is_private: bool) -> Response {
+impl<D: Routes> AdminPort<D> {
+    pub(super) async fn answer(&self, request: Request<Incoming>, is_loopback: bool) -> Response {
         if !matches!(*request.method(), Method::GET | Method::HEAD) {
-            let mut response = line(StatusCode::METHOD_NOT_ALLOWED, "this port is read-only");
+            let mut response =
+                text_response(StatusCode::METHOD_NOT_ALLOWED, "this port is read-only");
             response
                 .headers_mut()
                 .insert(header::ALLOW, HeaderValue::from_static("GET, HEAD"));
@@ -44,8 +45,8 @@ impl<D: Routes> Port<D> {
         let shows_names = ["/api/", "/sd/"]
             .iter()
             .any(|start| request.uri().path().starts_with(start));
-        if is_private && shows_names && !names_loopback(&request) {
-            return line(
+        if is_loopback && shows_names && !names_loopback(&request) {
+            return text_response(
                 StatusCode::FORBIDDEN,
                 "this port is on loopback, so ask for it as localhost or by its address",
             );
@@ -55,33 +56,41 @@ impl<D: Routes> Port<D> {
             .await
             .unwrap_or_else(|error| match error.refusal_kind() {
                 Some(RefusalKind::Invalid | RefusalKind::TooLarge) => {
-                    line(StatusCode::BAD_REQUEST, &error.to_string())
+                    text_response(StatusCode::BAD_REQUEST, &error.to_string())
                 }
-                _ => line(StatusCode::SERVICE_UNAVAILABLE, &error.to_string()),
+                _ => text_response(StatusCode::SERVICE_UNAVAILABLE, &error.to_string()),
             })
     }
 
     async fn route(&self, path: &str, query: Query<'_>) -> Result<Response, Error> {
         let content = match path {
-            "/healthz" => return Ok(line(StatusCode::OK, "ok")),
+            "/healthz" => return Ok(text_response(StatusCode::OK, "ok")),
             "/readyz" => {
                 return Ok(match self.fault() {
-                    None => line(StatusCode::OK, "ready"),
-                    Some(fault) => line(StatusCode::SERVICE_UNAVAILABLE, &fault),
+                    None => text_response(StatusCode::OK, "ready"),
+                    Some(fault) => text_response(StatusCode::SERVICE_UNAVAILABLE, &fault),
                 });
             }
             "/metrics" => Some(Content::new(prometheus::TEXT_FORMAT, self.metrics()?)),
             "/api/daemon" => Some(self.describe()),
             _ => {
-                let terms = &*self.terms;
-                D::route(&self.memory, &Visit { path, query, terms }).await?
+                let instances = &*self.instances;
+                D::route(
+                    &self.memory,
+                    &Visit {
+                        path,
+                        query,
+                        instances,
+                    },
+                )
+                .await?
             }
         };
         Ok(match content {
             Some(content) => respond(StatusCode::OK, content.media_type, content.body),
             None => {
                 let paths = [D::PATHS, &["/healthz", "/readyz", "/metrics"]].concat();
-                line(
+                text_response(
                     StatusCode::NOT_FOUND,
                     &format!("this port has {}", paths.join(", ")),
                 )
@@ -91,14 +100,14 @@ impl<D: Routes> Port<D> {
 
     /// Why the daemon is not ready, if it is not.
     fn fault(&self) -> Option<String> {
-        self.terms
+        self.instances
             .fault()
-            .or_else(|| self.reloads.certificate_problem())
+            .or_else(|| self.reloader.certificate_problem())
     }
 
     fn describe(&self) -> Content {
-        let term = self.terms.now().ok();
-        let context = term.as_ref().map(|term| &term.context);
+        let instance = self.instances.current().ok();
+        let context = instance.as_ref().map(|instance| &instance.context);
         let description = json!({
             "name": D::NAME,
             "version": env!("CARGO_PKG_VERSION"),
@@ -110,8 +119,10 @@ impl<D: Routes> Port<D> {
     }
 
     fn metrics(&self) -> Result<String, Error> {
-        let term = self.terms.now().ok();
-        let leads = term.as_ref().is_some_and(|term| term.context.leads());
+        let instance = self.instances.current().ok();
+        let leads = instance
+            .as_ref()
+            .is_some_and(|instance| instance.context.leads());
         let mut readings = vec![
             Reading::new(
                 "sss_leader",
@@ -134,7 +145,7 @@ impl<D: Routes> Port<D> {
                 self.traffic.failed_handshakes(),
             ),
         ];
-        let context = &self.terms.context;
+        let context = &self.instances.context;
         if !context.options.etcd.is_empty() {
             readings.push(Reading::new(
                 "sss_etcd_compaction_failures_total",
@@ -143,10 +154,11 @@ impl<D: Routes> Port<D> {
             ));
         }
         readings.extend(
-            self.reloads
-                .readings()
-                .into_iter()
-                .chain(term.into_iter().flat_map(|term| term.daemon.readings())),
+            self.reloader.readings().into_iter().chain(
+                instance
+                    .into_iter()
+                    .flat_map(|instance| instance.daemon.readings()),
+            ),
         );
         context
             .metrics
@@ -155,7 +167,8 @@ impl<D: Routes> Port<D> {
     }
 }
 
-/// A web page can point its own name at 127.0.0.1 and so read a port there, but it cannot hide that name.
+/// A web page can point its own name at 127.0.0.1 and so read a port there, but it cannot hide that
+/// name.
 fn names_loopback(request: &Request<Incoming>) -> bool {
     let Some(host) = request.headers().get(header::HOST) else {
         return true;
@@ -170,7 +183,7 @@ fn names_loopback(request: &Request<Incoming>) -> bool {
     })
 }
 
-fn line(status: StatusCode, text: &str) -> Response {
+fn text_response(status: StatusCode, text: &str) -> Response {
     respond(status, TEXT, format!("{text}\n").into())
 }
 

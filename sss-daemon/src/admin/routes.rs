@@ -4,7 +4,7 @@ use hyper::body::Bytes;
 use sss_schemas::Quoted;
 use sss_wire::{Error, Refusal};
 
-use crate::terms::Terms;
+use crate::instances::Instances;
 use crate::{Context, Daemon};
 
 /// A daemon's own paths. Those that show names should start with `/api/` or `/sd/`, which a port on
@@ -29,20 +29,20 @@ pub struct Visit<'a, D: Daemon> {
     pub path: &'a str,
     /// The parameters.
     pub query: Query<'a>,
-    pub(super) terms: &'a Terms<D>,
+    pub(super) instances: &'a Instances<D>,
 }
 
 impl<D: Daemon> Visit<'_, D> {
     /// The process around the daemon.
     pub fn context(&self) -> &Context {
-        &self.terms.context
+        &self.instances.context
     }
 
     /// Reads from the daemon, once it has every change that was acknowledged before.
     pub async fn read<T>(&self, read: impl FnOnce(&D) -> T) -> Result<T, Refusal> {
-        let term = self.terms.now()?;
-        term.context.catch_up().await?;
-        Ok(read(&term.daemon))
+        let instance = self.instances.current()?;
+        instance.context.catch_up().await?;
+        Ok(read(&instance.daemon))
     }
 }
 

@@ -13,16 +13,16 @@ use sss_wire::server::Traffic;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-use super::port::Port;
+use super::port::AdminPort;
 use super::routes::Routes;
+use crate::instances::Instances;
 use crate::listen::bind_tcp;
-use crate::reload::Reloads;
-use crate::terms::Terms;
+use crate::reload::Reloader;
 
-const HEAD_TIME: Duration = Duration::from_secs(5);
-const CONNECTION_TIME: Duration = Duration::from_secs(60);
+const HEADER_TIMEOUT: Duration = Duration::from_secs(5);
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// At least one socket, each with its address.
+/// The admin port's sockets, each with its address. There is at least one.
 pub(crate) struct Sockets(Vec<(TcpListener, SocketAddr)>);
 
 pub(crate) fn bind(locals: Vec<SocketAddr>) -> Result<Sockets> {
@@ -36,24 +36,24 @@ pub(crate) fn bind(locals: Vec<SocketAddr>) -> Result<Sockets> {
 /// Serves until the daemon stops, and returns the first address.
 pub(crate) fn serve<D: Routes>(
     Sockets(sockets): Sockets,
-    terms: Arc<Terms<D>>,
+    instances: Arc<Instances<D>>,
     traffic: Traffic,
-    reloads: Arc<Reloads>,
+    reloader: Arc<Reloader>,
 ) -> SocketAddr {
-    let port = Arc::new(Port {
-        terms,
+    let port = Arc::new(AdminPort {
+        instances,
         traffic,
-        reloads,
+        reloader,
         memory: D::Memory::default(),
     });
-    let context = &port.terms.context;
+    let context = &port.instances.context;
     let first = sockets[0].1;
     let max_connections = (context.descriptors.admin / sockets.len()).max(1);
     for (socket, address) in sockets {
-        let is_private = address.ip().is_loopback();
+        let is_loopback = address.ip().is_loopback();
         context.spawn(accept_all(
             socket,
-            is_private,
+            is_loopback,
             max_connections,
             port.clone(),
         ));
@@ -64,9 +64,9 @@ pub(crate) fn serve<D: Routes>(
 
 async fn accept_all<D: Routes>(
     listener: TcpListener,
-    is_private: bool,
+    is_loopback: bool,
     max_connections: usize,
-    port: Arc<Port<D>>,
+    port: Arc<AdminPort<D>>,
 ) {
     let permits = Arc::new(Semaphore::new(max_connections));
     while let Ok(permit) = permits.clone().acquire_owned().await {
@@ -77,11 +77,11 @@ async fn accept_all<D: Routes>(
         let served = port.clone();
         let service = service_fn(move |request| {
             let port = served.clone();
-            async move { Ok::<_, Infallible>(port.answer(request, is_private).await) }
+            async move { Ok::<_, Infallible>(port.answer(request, is_loopback).await) }
         });
         let mut http = http1::Builder::new();
         http.timer(TokioTimer::new())
-            .header_read_timeout(HEAD_TIME)
+            .header_read_timeout(HEADER_TIMEOUT)
             .half_close(true)
             .max_buf_size(16 << 10);
         // With one request a connection, its time limit never cuts a scrape that has just begun.
@@ -89,10 +89,10 @@ async fn accept_all<D: Routes>(
             .keep_alive(false)
             .serve_connection(TokioIo::new(socket), service);
         let serve = async move {
-            drop(tokio::time::timeout(CONNECTION_TIME, connection).await);
+            drop(tokio::time::timeout(CONNECTION_TIMEOUT, connection).await);
             drop(permit);
         };
-        let context = &port.terms.context;
+        let context = &port.instances.context;
         context
             .tasks
             .spawn(context.stop.clone().run_until_cancelled_owned(serve));

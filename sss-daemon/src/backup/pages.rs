@@ -13,7 +13,8 @@ use crate::journal::image::Image;
 /// A page is closed at this size.
 const PAGE_BYTES: usize = 1 << 20;
 
-/// They come in this order. A client of another release must be able to read the first.
+/// The parts of a backup, in the order in which they come. A client of another release must be able
+/// to read `Start`.
 #[derive(Serialize, Deserialize)]
 pub(super) enum Part {
     Start {

@@ -26,7 +26,8 @@ struct Download<'a> {
 
 /// Backs up the running daemon `D` into an empty `folder`, checks that, and says what it holds.
 ///
-/// It blocks, so call it on a blocking thread of the runtime. `progress` gets the size of each page.
+/// It blocks, so call it on a blocking thread of the runtime. `progress` gets the size of each
+/// page.
 pub fn take<D: Daemon>(client: &Client, folder: &Path, progress: &dyn Fn(u64)) -> Result<String> {
     let mut download = Download {
         client,

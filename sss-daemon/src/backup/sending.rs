@@ -12,15 +12,16 @@ use tokio::time::{Instant, sleep, timeout};
 use super::pages::{self, Parts};
 use crate::journal::image::Image;
 
-/// Each may hold on to a whole copy of the state, so a further one ends that which has rested longest.
+/// Each transfer may hold a whole copy of the state, so a further one ends that which has been idle
+/// longest.
 const MAX_TRANSFERS: usize = 2;
 /// A backup whose client has asked for nothing for this long is given up.
-const IDLE_TIME: Duration = Duration::from_secs(60);
-const IMAGE_TIME: Duration = Duration::from_secs(10);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+const IMAGE_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(crate) struct Transfers {
-    /// The one that was used last is at the back.
+    /// The transfer that was used last is at the back.
     all: Mutex<VecDeque<Transfer>>,
 }
 
@@ -31,11 +32,11 @@ struct Transfer {
 }
 
 struct Source {
-    /// `None` once the parts have been made of it.
+    /// The first page turns this into `parts`, on a thread that may block.
     image: Option<Image>,
     parts: Parts,
     next_page: u64,
-    /// The page before that one, for a client that has not got it.
+    /// The last page that was sent, in case the client asks for it again.
     last: Result<Bytes, Refusal>,
 }
 
@@ -44,7 +45,7 @@ pub(crate) fn is_request(request: &Request) -> bool {
 }
 
 impl Transfers {
-    /// `image` is awaited if the request begins a backup.
+    /// Answers a `<get-backup>`. `image` is awaited only if the request begins a backup.
     pub(crate) async fn answer(
         self: &Arc<Self>,
         request: &Request,
@@ -57,7 +58,7 @@ impl Transfers {
             Some(id) => id,
             None => {
                 let busy = |_| Refusal::unavailable("the journal is busy; retry shortly");
-                self.begin(timeout(IMAGE_TIME, image).await.map_err(busy)??)
+                self.begin(timeout(IMAGE_TIMEOUT, image).await.map_err(busy)??)
             }
         };
         let source = self.find(id)?;
@@ -76,7 +77,7 @@ impl Transfers {
         };
         let mut all = self.all.lock();
         if all.len() == MAX_TRANSFERS {
-            free(all.pop_front());
+            drop_off_thread(all.pop_front());
         }
         all.push_back(Transfer {
             id,
@@ -121,20 +122,23 @@ impl Source {
 
 async fn end_when_idle(transfers: Weak<Transfers>, id: u64) {
     loop {
-        sleep(IDLE_TIME / 4).await;
+        sleep(IDLE_TIMEOUT / 4).await;
         let Some(transfers) = transfers.upgrade() else {
             return;
         };
         let mut all = transfers.all.lock();
         match all.iter().position(|transfer| transfer.id == id) {
-            Some(index) if all[index].used.elapsed() < IDLE_TIME => {}
-            Some(index) => return free(all.remove(index)),
+            Some(index) if all[index].used.elapsed() < IDLE_TIMEOUT => {}
+            Some(index) => {
+                drop_off_thread(all.remove(index));
+                return;
+            }
             None => return,
         }
     }
 }
 
 /// Freeing a copy of the state takes too long for the serving thread.
-fn free(transfer: Option<Transfer>) {
+fn drop_off_thread(transfer: Option<Transfer>) {
     tokio::task::spawn_blocking(|| drop(transfer));
 }

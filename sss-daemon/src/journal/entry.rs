@@ -11,21 +11,24 @@ pub type Position = u64;
 pub struct Format(pub(super) i64);
 
 impl Format {
-    /// That of the first release. Replicas keep to it until all of them know a later one.
+    /// The format of the first release. Replicas keep to it until all of them know a later one.
     pub const FIRST: Self = Self(1);
     /// Raise this when a store's layout, a record or a snapshot change after a release.
     pub const CURRENT: Self = Self(2);
 }
 
-/// The journal's own items start with these bytes. A record starts with the number of its variant.
+/// These tags mark the items of a large request. A plain record starts with the number of its
+/// variant, which is far lower.
 const FIRST_STAGED: u8 = 0x7d;
 const STAGED: u8 = 0x7e;
 const STEP: u8 = 0x7f;
 
-/// Consecutive items that are all kept, or all not.
+/// The unit that a store writes and reads: consecutive items of one group.
 pub(super) struct Entry {
     pub(super) position: Position,
+    /// Whether the entry stays after a snapshot. Kept records and others never share an entry.
     pub(super) kept: bool,
+    /// The encoded items.
     pub(super) records: Vec<u8>,
 }
 
@@ -72,22 +75,21 @@ impl Entry {
         let mut items = Vec::new();
         let mut rest = self.records.as_slice();
         while let Some((&tag, after_tag)) = rest.split_first() {
-            let record;
-            match tag {
-                STEP => {
-                    items.push(Item::Step);
-                    rest = after_tag;
-                }
+            let (item, after_item) = match tag {
+                STEP => (Item::Step, after_tag),
                 FIRST_STAGED | STAGED => {
-                    (record, rest) = postcard::take_from_bytes(after_tag).map_err(unreadable)?;
+                    let (record, after) =
+                        postcard::take_from_bytes(after_tag).map_err(unreadable)?;
                     let is_first = tag == FIRST_STAGED;
-                    items.push(Item::Staged { is_first, record });
+                    (Item::Staged { is_first, record }, after)
                 }
                 _ => {
-                    (record, rest) = postcard::take_from_bytes(rest).map_err(unreadable)?;
-                    items.push(Item::Record(record));
+                    let (record, after) = postcard::take_from_bytes(rest).map_err(unreadable)?;
+                    (Item::Record(record), after)
                 }
-            }
+            };
+            items.push(item);
+            rest = after_item;
         }
         Ok(items)
     }
@@ -105,21 +107,25 @@ pub fn encode_records(records: &[impl Serialize]) -> Vec<u8> {
 /// How far the journal reaches, and how much has been written since its snapshot.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(super) struct Extent {
+    /// The position of the last entry.
     pub(super) last: Position,
+    /// The position of the last entry that the snapshot covers.
     pub(super) snapshot_at: Position,
     pub(super) snapshot_bytes: usize,
+    /// The room that the entries after the snapshot take in the store.
     pub(super) bytes_since: usize,
 }
 
 impl Extent {
     /// Counts an entry that takes `bytes` in its store.
-    pub(super) fn count(&mut self, position: Position, bytes: usize) {
+    pub(super) fn add_entry(&mut self, position: Position, bytes: usize) {
         self.last = position;
         self.bytes_since += bytes;
     }
 }
 
-/// A store checks its own structure, but not what is stored in it.
+/// The checksum of an entry or a snapshot. SQLite and etcd check their own structure, but not the
+/// values in it.
 pub(super) fn checksum(position: Position, kept: bool, data: &[u8]) -> u32 {
     let mut hasher = crc32fast::Hasher::new();
     hasher.update(&position.to_le_bytes());

@@ -4,26 +4,26 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use anyhow::{anyhow, ensure};
+use anyhow::anyhow;
 
-use super::committer::{self, Opened, Shared};
+use super::committer::{self, OpenedStore, Shared};
 use super::entry::{Entry, Extent, Format, Position};
 use super::error::OpenError;
-use super::handle::{Committing, Journal, Writer};
+use super::handle::{Backend, CommitterHandle, Journal};
 use super::machine::Machine;
-use super::origin::Origins;
+use super::origin::OriginProbe;
 use super::replay::Replay;
-use super::sqlite::{Seed, Store};
+use super::sqlite::{Seed, SqliteStore};
 use super::storage::Storage;
-use crate::metrics::Syncs;
-use crate::state_folder::{STORE_FILE, WAL_FILE};
+use crate::metrics::JournalMetrics;
+use crate::state_folder::STORE_FILE;
 
 /// Loads the state of `component` into `machine`. The folder is created if need be, and locked.
 pub(crate) async fn open_folder<M: Machine>(
     folder: PathBuf,
     component: &'static str,
     mut machine: M,
-    syncs: Syncs,
+    metrics: JournalMetrics,
 ) -> Result<Journal<M>, OpenError> {
     let path = folder.clone();
     let open = move || {
@@ -32,15 +32,17 @@ pub(crate) async fn open_folder<M: Machine>(
         let mut opened = load(&folder, component, &mut machine)?;
         opened.store.begin_writing(Format::CURRENT)?;
         let shared = Arc::new(Shared::new(machine, Format::CURRENT));
-        let jobs = committer::start(shared.clone(), opened, syncs)
+        let jobs = committer::start(shared.clone(), opened, metrics)
             .map_err(|error| OpenError::unusable(&folder, error))?;
-        let origins = Origins::Folder {
+        let origin_probe = OriginProbe::Folder {
             folder,
             existing_since,
         };
         Ok(Journal {
             shared,
-            writer: Arc::new(Writer::Store(Committing { jobs, origins }.into())),
+            backend: Arc::new(Backend::Store(
+                CommitterHandle { jobs, origin_probe }.into(),
+            )),
         })
     };
     let opened = tokio::task::spawn_blocking(open).await;
@@ -67,13 +69,13 @@ pub(crate) fn create_folder(
     count: Position,
     mut next_entry: impl FnMut() -> anyhow::Result<Vec<u8>>,
 ) -> anyhow::Result<()> {
-    const ENTRIES_A_SYNC: usize = 64;
+    const ENTRIES_PER_SYNC: usize = 64;
     let seed = Seed {
         format: Format::CURRENT,
         position: count,
         snapshot,
     };
-    let mut store = Store::open(folder, component, &seed)?;
+    let mut store = SqliteStore::open(folder, component, &seed)?;
     store.begin_writing(Format::CURRENT)?;
     let mut entries = Vec::new();
     for position in 1..=count {
@@ -82,31 +84,26 @@ pub(crate) fn create_folder(
             kept: true,
             records: next_entry()?,
         });
-        if entries.len() == ENTRIES_A_SYNC || position == count {
+        if entries.len() == ENTRIES_PER_SYNC || position == count {
             store.insert(&entries).map_err(|cause| anyhow!(cause))?;
             entries.clear();
         }
     }
-    drop(store);
-    ensure!(
-        !folder.join(WAL_FILE).exists(),
-        "cannot finish the store in {}; check its free space",
-        folder.display()
-    );
-    Ok(())
+    store.close_for_moving()
 }
 
+/// Opens the store, and replays all of it into `machine`.
 fn load<M: Machine>(
     folder: &Path,
     component: &str,
     machine: &mut M,
-) -> Result<Opened<M, Store>, OpenError> {
+) -> Result<OpenedStore<M, SqliteStore>, OpenError> {
     let seed = Seed {
         format: Format::CURRENT,
         position: 0,
         snapshot: &machine.snapshot()(),
     };
-    let store = Store::open(folder, component, &seed)?;
+    let store = SqliteStore::open(folder, component, &seed)?;
     let damaged = |cause: String| OpenError::damaged(store.path(), cause);
 
     let (snapshot_at, snapshot) = store.snapshot()?;
@@ -124,12 +121,12 @@ fn load<M: Machine>(
         for entry in entries {
             let entry = entry?;
             replay.apply(machine, &entry).map_err(damaged)?;
-            extent.count(entry.position, Store::footprint(entry.records.len()));
+            extent.add_entry(entry.position, SqliteStore::footprint(entry.records.len()));
         }
         Ok(())
     })?;
 
-    Ok(Opened {
+    Ok(OpenedStore {
         store,
         extent,
         unfinished: replay.take_unfinished(),
@@ -182,12 +179,13 @@ mod tests {
         }
     }
 
-    /// It runs itself again, as the process that is to end. If that one goes on, it exits 0.
+    /// The test runs itself again as a child process, which exits 0 if the panic does not end it.
     #[test]
     fn a_panic_on_the_journals_thread_ends_the_process() {
         if let Some(folder) = std::env::var_os(FOLDER) {
             let submit = async {
-                let journal = open_folder(folder.into(), "faulty", Faulty, Syncs::default()).await;
+                let journal =
+                    open_folder(folder.into(), "faulty", Faulty, JournalMetrics::default()).await;
                 journal.unwrap().submit(()).await
             };
             drop(crate::run(submit));

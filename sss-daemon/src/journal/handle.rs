@@ -1,4 +1,7 @@
 //! The journal as a daemon uses it.
+//!
+//! A [`Journal`] gives access to the state, and passes changes to the committer. With no store, it
+//! plans and applies them itself.
 
 use std::sync::{Arc, OnceLock};
 
@@ -9,27 +12,29 @@ use tokio::sync::{mpsc, oneshot};
 use super::committer::{Job, Shared};
 use super::entry::Format;
 use super::image::Image;
-use super::large::{LargeRequest, PartSize, Turn};
+use super::large::{LargeAction, LargeRequest, PartSize};
 use super::machine::Machine;
-use super::origin::{Examination, Origin, Origins};
+use super::origin::{Examination, Origin, OriginProbe};
 use crate::{ExitOnPanic, Micros};
 
 /// A [`Machine`] and its store. Clones share both.
 pub struct Journal<M: Machine> {
     pub(super) shared: Arc<Shared<M>>,
-    pub(super) writer: Arc<Writer<M>>,
+    pub(super) backend: Arc<Backend<M>>,
 }
 
-pub(super) enum Writer<M: Machine> {
+/// Where changes go.
+pub(super) enum Backend<M: Machine> {
     /// Nothing is stored. The lock lets one large request run at a time.
     Memory(tokio::sync::Mutex<()>),
-    /// A replica gets this when it is elected.
-    Store(OnceLock<Committing<M>>),
+    /// Changes go to a committer. A replica has none until it is elected.
+    Store(OnceLock<CommitterHandle<M>>),
 }
 
-pub(super) struct Committing<M: Machine> {
+/// The way to a running committer, and to the origin of its store.
+pub(super) struct CommitterHandle<M: Machine> {
     pub(super) jobs: mpsc::Sender<Job<M>>,
-    pub(super) origins: Origins,
+    pub(super) origin_probe: OriginProbe,
 }
 
 impl<M: Machine> Journal<M> {
@@ -37,7 +42,7 @@ impl<M: Machine> Journal<M> {
     pub fn in_memory(machine: M) -> Self {
         Self {
             shared: Arc::new(Shared::new(machine, Format::CURRENT)),
-            writer: Arc::new(Writer::Memory(Default::default())),
+            backend: Arc::new(Backend::Memory(Default::default())),
         }
     }
 
@@ -82,17 +87,17 @@ impl<M: Machine> Journal<M> {
         }
         let (answer, outcomes) = oneshot::channel();
         let request = Box::new(LargeRequest::new(parts, Some(answer)));
-        match &*self.writer {
-            Writer::Store(_) => self.send(Job::Large(request)).await?,
-            Writer::Memory(_) => drop(tokio::spawn(self.clone().run_in_memory(request))),
+        match &*self.backend {
+            Backend::Store(_) => self.send(Job::Large(request)).await?,
+            Backend::Memory(_) => drop(tokio::spawn(self.clone().run_in_memory(request))),
         }
         outcomes.await.map_err(|_| stopping())?
     }
 
     /// A copy of the state, with every change that was acknowledged before this call.
     pub async fn image(&self) -> Result<Image, Refusal> {
-        if let Writer::Memory(one_at_a_time) = &*self.writer {
-            let _turn = one_at_a_time.lock().await;
+        if let Backend::Memory(one_at_a_time) = &*self.backend {
+            let _exclusive = one_at_a_time.lock().await;
             return Ok(self.state().image());
         }
         let (answer, image) = oneshot::channel();
@@ -102,7 +107,7 @@ impl<M: Machine> Journal<M> {
 
     /// Whether changes outlast the process.
     pub fn is_durable(&self) -> bool {
-        matches!(*self.writer, Writer::Store(_))
+        matches!(*self.backend, Backend::Store(_))
     }
 
     /// The format that records must keep to. It never falls.
@@ -116,23 +121,26 @@ impl<M: Machine> Journal<M> {
         drop(formats.wait_for(|format| *format == Format::CURRENT).await);
     }
 
-    /// Finds out whether the store is still the one that `stored` was taken of, and takes a new
-    /// origin. `last_change` stands in if none is stored. `None` means that there is no telling.
+    /// Finds out whether the store was restored from a backup since `stored` was taken, and takes a
+    /// new origin.
+    ///
+    /// If no origin is stored, the time of the `last_change` is used instead. The result is `None`
+    /// if there is no way to tell.
     pub async fn examine_origin(
         &self,
         stored: Option<Origin>,
         last_change: Option<Micros>,
     ) -> std::io::Result<Option<Examination>> {
-        match self.committing() {
-            Some(committing) => committing.origins.examine(stored, last_change).await,
+        match self.committer() {
+            Some(committer) => committer.origin_probe.examine(stored, last_change).await,
             None => Ok(None),
         }
     }
 
     /// Makes all earlier origins look like those of a backup. Call it once `origin` is stored.
     pub async fn forget_origins_before(&self, origin: Origin) {
-        if let Some(committing) = self.committing() {
-            committing.origins.keep_only(origin).await;
+        if let Some(committer) = self.committer() {
+            committer.origin_probe.keep_only(origin).await;
         }
     }
 
@@ -149,31 +157,31 @@ impl<M: Machine> Journal<M> {
         }
     }
 
-    pub(super) fn committing(&self) -> Option<&Committing<M>> {
-        match &*self.writer {
-            Writer::Memory(_) => None,
-            Writer::Store(committing) => committing.get(),
+    pub(super) fn committer(&self) -> Option<&CommitterHandle<M>> {
+        match &*self.backend {
+            Backend::Memory(_) => None,
+            Backend::Store(committer) => committer.get(),
         }
     }
 
     async fn send(&self, job: Job<M>) -> Result<(), Refusal> {
-        let Some(committing) = self.committing() else {
+        let Some(committer) = self.committer() else {
             return Err(Refusal::unavailable(
                 "this replica does not lead; retry shortly",
             ));
         };
-        committing.jobs.send(job).await.map_err(|_| stopping())
+        committer.jobs.send(job).await.map_err(|_| stopping())
     }
 
     async fn run_in_memory(self, mut request: Box<LargeRequest<M>>) {
-        let Writer::Memory(one_at_a_time) = &*self.writer else {
+        let Backend::Memory(one_at_a_time) = &*self.backend else {
             return;
         };
-        let _turn = one_at_a_time.lock().await;
+        let _exclusive = one_at_a_time.lock().await;
         let _guard = ExitOnPanic;
         while !request.is_finished() {
-            let turn = request.plan(&mut self.state());
-            if let Turn::Step = turn {
+            let action = request.plan(&mut self.state());
+            if let LargeAction::Step = action {
                 request.step(&mut self.state(), 0);
             }
             tokio::task::yield_now().await;
@@ -186,7 +194,7 @@ impl<M: Machine> Clone for Journal<M> {
     fn clone(&self) -> Self {
         Self {
             shared: self.shared.clone(),
-            writer: self.writer.clone(),
+            backend: self.backend.clone(),
         }
     }
 }

@@ -24,13 +24,14 @@ pub struct PartSize {
 }
 
 impl PartSize {
-    /// What takes a few milliseconds to apply.
+    /// A part of this size takes a few milliseconds to apply.
     pub const USUAL: Self = Self {
         items: 1024,
         bytes: 256 << 10,
     };
 
-    /// The size for a journal of this format. The first has no parts.
+    /// The size for a journal of this format. [`Format::FIRST`] cannot store parts, so there a
+    /// request stays whole.
     pub fn of(format: Format) -> Self {
         if format > Format::FIRST {
             return Self::USUAL;
@@ -68,17 +69,20 @@ pub(super) type LargeAnswer<M> = oneshot::Sender<Result<Vec<<M as Machine>::Outc
 /// A large request on its way through the committer.
 pub(super) struct LargeRequest<M: Machine> {
     unplanned: VecDeque<M::Command>,
+    /// One draft lasts for all the parts, so each is planned knowing those before it.
     draft: M::Draft,
+    /// The records that are planned and not yet applied.
     staged: VecDeque<M::Record>,
     /// For each planned part that has no outcome yet, whether it has a record.
     has_record: VecDeque<bool>,
     outcomes: Vec<M::Outcome>,
+    /// Whether the first step is stored, after which the request cannot be given up.
     is_committed: bool,
     answer: Option<LargeAnswer<M>>,
 }
 
 /// What one group commit does for a large request.
-pub(super) enum Turn {
+pub(super) enum LargeAction {
     Stage,
     Step,
     Nothing,
@@ -116,12 +120,12 @@ impl<M: Machine> LargeRequest<M> {
     }
 
     /// Plans the next part, if one is left.
-    pub(super) fn plan(&mut self, machine: &mut M) -> Turn {
+    pub(super) fn plan(&mut self, machine: &mut M) -> LargeAction {
         let Some(command) = self.unplanned.pop_front() else {
             return if self.staged.is_empty() {
-                Turn::Nothing
+                LargeAction::Nothing
             } else {
-                Turn::Step
+                LargeAction::Step
             };
         };
         match machine.plan(command, &mut self.draft) {
@@ -130,27 +134,27 @@ impl<M: Machine> LargeRequest<M> {
                 self.has_record.push_back(has_record);
                 self.staged.extend(record);
                 if has_record {
-                    Turn::Stage
+                    LargeAction::Stage
                 } else {
-                    Turn::Nothing
+                    LargeAction::Nothing
                 }
             }
             Err(refusal) => {
                 self.fail(machine, refusal);
-                Turn::Nothing
+                LargeAction::Nothing
             }
         }
     }
 
-    /// What to write for `turn`.
-    pub(super) fn item(&self, turn: &Turn) -> Option<Item<&M::Record>> {
-        match turn {
-            Turn::Stage => Some(Item::Staged {
+    /// What to write for `action`.
+    pub(super) fn item(&self, action: &LargeAction) -> Option<Item<&M::Record>> {
+        match action {
+            LargeAction::Stage => Some(Item::Staged {
                 is_first: self.staged.len() == 1,
                 record: self.staged.back()?,
             }),
-            Turn::Step => Some(Item::Step),
-            Turn::Nothing => None,
+            LargeAction::Step => Some(Item::Step),
+            LargeAction::Nothing => None,
         }
     }
 
@@ -165,7 +169,8 @@ impl<M: Machine> LargeRequest<M> {
         }
     }
 
-    /// Gives the request up, unless it counts already. Then its steps go on when they can.
+    /// Answers with `refusal`, and gives the request up. If it is committed already, the client
+    /// hears that the outcome is unknown, and the steps go on once the store works again.
     pub(super) fn fail(&mut self, machine: &mut M, mut refusal: Refusal) {
         if self.is_committed {
             refusal = outcome_unknown(refusal.message());

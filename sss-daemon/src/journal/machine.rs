@@ -9,7 +9,7 @@ use super::image::{Image, Snapshot};
 
 /// A state that a journal keeps. It does no I/O, and each method returns within milliseconds.
 pub trait Machine: Send + 'static {
-    /// A wish to change the state.
+    /// A request to change the state, which planning may still refuse.
     type Command: Send;
     /// A change that has been decided. It is an enum, whose serialised form is part of the format.
     type Record: Serialize + DeserializeOwned + Send;
@@ -25,13 +25,15 @@ pub trait Machine: Send + 'static {
         draft: &mut Self::Draft,
     ) -> Result<Option<Self::Record>, Refusal>;
 
-    /// Carries out a record, which is stored at `position`. Replaying the journal must give the same state.
+    /// Carries out a record, which is stored at `position`. Replaying the journal must give the
+    /// same state.
     fn apply(&mut self, record: Self::Record, position: Position) -> Self::Outcome;
 
     /// Takes back a record that could not be written.
     fn abandon(&mut self, record: Self::Record);
 
-    /// Whether a record stays in the journal after a snapshot, because it is too bulky to copy into one.
+    /// Whether a record stays in the journal after a snapshot, because it is too bulky to copy into
+    /// one.
     fn is_kept(_record: &Self::Record) -> bool {
         false
     }
@@ -61,7 +63,8 @@ pub trait Machine: Send + 'static {
     ) -> Result<(), String>;
 }
 
-/// A snapshot is what format 1 had, and then what format 2 adds. The first release ignores the rest.
+/// A snapshot is what format 1 had, and then what format 2 adds. The first release ignores the
+/// rest.
 pub fn encode_snapshot(base: &impl Serialize, extension: &impl Serialize) -> Vec<u8> {
     postcard::to_stdvec(&(base, extension)).expect("snapshots are plain data")
 }

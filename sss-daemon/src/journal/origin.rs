@@ -48,19 +48,19 @@ pub struct Examination {
     pub is_restored: bool,
 }
 
-/// How the origin of one store is found.
-pub(super) enum Origins {
+/// Finds the present origin of one store.
+pub(super) enum OriginProbe {
     Folder {
         folder: PathBuf,
         /// When the store's file was made, or `None` if that was at this start.
         existing_since: Option<SystemTime>,
     },
-    /// As etcd reported it at the election, if it did.
+    /// The origin that etcd reported when this replica was elected, if it reported one.
     #[cfg_attr(not(feature = "etcd"), allow(dead_code))]
     Etcd(Option<Origin>),
 }
 
-impl Origins {
+impl OriginProbe {
     pub(super) async fn examine(
         &self,
         stored: Option<Origin>,
@@ -84,7 +84,8 @@ impl Origins {
                     read_marker(&folder, token).ok() != Some(stored)
                 }
                 Some(Origin::Etcd { .. }) => true,
-                // The first release stored no origin. A file that is newer than its content is a copy.
+                // The first release stored no origin. A file that is newer than its content is a
+                // copy.
                 None => existing_since.is_some_and(|since| {
                     last_change.is_none_or(|last| nanoseconds(since) / 1000 > last.0.into())
                 }),
@@ -98,6 +99,7 @@ impl Origins {
         tokio::task::spawn_blocking(examine).await?
     }
 
+    /// Removes the marker files of all other origins.
     pub(super) async fn keep_only(&self, origin: Origin) {
         let (Self::Folder { folder, .. }, Origin::Folder { token, .. }) = (self, origin) else {
             return;
@@ -123,12 +125,14 @@ impl Origins {
 }
 
 impl Origin {
-    /// That of a backup. No store is ever found there, so each start from it is a restore.
+    /// The origin that a backup stores. No store ever has it, so each start from a backup counts as
+    /// a restore.
     pub const BACKUP: Self = Self::Folder {
         token: 0,
         created: 0,
     };
 
+    /// Whether this is the same etcd cluster as `earlier`, and has not been restored since.
     fn continues(self, earlier: Self) -> bool {
         match (self, earlier) {
             (

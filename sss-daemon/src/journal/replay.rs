@@ -9,14 +9,16 @@ use super::machine::Machine;
 pub(super) struct Replay<M: Machine> {
     /// The last entry that was applied.
     pub(super) last: Position,
+    /// The records of a large request that wait for their steps.
     staged: VecDeque<M::Record>,
+    /// Whether that request has had its first step.
     is_committed: bool,
 }
 
 impl<M: Machine> Replay<M> {
     /// Fills `machine` from the snapshot at `position`, and from the entries up to there.
     ///
-    /// `damaged` makes an error of what does not add up.
+    /// `damaged` turns the description of an inconsistency into the caller's error.
     pub(super) fn restore<E>(
         machine: &mut M,
         position: Position,
@@ -37,8 +39,14 @@ impl<M: Machine> Replay<M> {
             }))
         };
         let mut failure = None;
-        let kept =
-            entries.map_while(|entry| read(entry).map_err(|error| failure = Some(error)).ok());
+        // The machine takes plain records, so the first error ends them and is reported afterwards.
+        let kept = entries.map_while(|entry| match read(entry) {
+            Ok(records) => Some(records),
+            Err(error) => {
+                failure = Some(error);
+                None
+            }
+        });
         let restored = machine.restore(snapshot, kept.flatten());
         if let Some(error) = failure {
             return Err(error);
@@ -57,7 +65,8 @@ impl<M: Machine> Replay<M> {
         self.apply_items(machine, items)
     }
 
-    /// The first half of [`Replay::apply`], which needs no state.
+    /// Decodes the next entry. This is the half of [`Replay::apply`] that needs no lock on the
+    /// state.
     pub(super) fn read(&self, entry: &Entry) -> Result<Vec<Item<M::Record>>, String> {
         if entry.position != self.last + 1 {
             return Err(format!("entry {} is missing", self.last + 1));
@@ -65,7 +74,7 @@ impl<M: Machine> Replay<M> {
         entry.items()
     }
 
-    /// The second half.
+    /// Applies the items that [`Replay::read`] returned.
     pub(super) fn apply_items(
         &mut self,
         machine: &mut M,
@@ -76,7 +85,7 @@ impl<M: Machine> Replay<M> {
             match item {
                 Item::Record(record) => drop(machine.apply(record, position)),
                 Item::Staged { is_first, record } => {
-                    // What is left is of a request that was refused or cut off before it counted.
+                    // Anything still staged is of a request that was never committed.
                     if is_first {
                         self.staged.clear();
                         self.is_committed = false;

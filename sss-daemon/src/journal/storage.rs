@@ -1,4 +1,7 @@
 //! What the committer needs of a store.
+//!
+//! All methods run on the committer's thread, and may block. After a crash at any moment, a store
+//! must still hold one whole snapshot, and every entry after it whose append succeeded.
 
 use std::ops::RangeInclusive;
 
@@ -9,7 +12,7 @@ use super::entry::{Entry, Extent, Position};
 /// Where the committer writes.
 pub(super) trait Storage: Send + 'static {
     /// The least that is written between two snapshots.
-    const SNAPSHOT_AFTER: usize;
+    const MIN_BYTES_BETWEEN_SNAPSHOTS: usize;
 
     /// How many times a snapshot's size is written before the next. That bounds both the store and
     /// the share of writes that snapshots take.
@@ -24,7 +27,7 @@ pub(super) trait Storage: Send + 'static {
 
     /// How much is written after a snapshot of `snapshot_bytes`, before the next is due.
     fn snapshot_interval(snapshot_bytes: usize) -> usize {
-        Self::SNAPSHOT_AFTER.max(Self::SNAPSHOT_RATIO * snapshot_bytes)
+        Self::MIN_BYTES_BETWEEN_SNAPSHOTS.max(Self::SNAPSHOT_RATIO * snapshot_bytes)
     }
 
     /// The room that an entry of `bytes` takes.
@@ -37,7 +40,7 @@ pub(super) trait Storage: Send + 'static {
     fn probe(&mut self, bytes: usize) -> Result<(), String>;
 
     /// Whether there is reason to probe before the first append.
-    fn is_in_doubt(&self) -> bool {
+    fn needs_probe(&self) -> bool {
         false
     }
 
@@ -66,9 +69,10 @@ pub(super) trait Storage: Send + 'static {
     fn continue_compaction(
         &mut self,
         compaction: &mut Self::Compaction,
-    ) -> Result<Progress, String>;
+    ) -> Result<CompactionProgress, String>;
 }
 
+/// An encoded snapshot that is to replace the stored one.
 pub(super) struct NewSnapshot {
     pub(super) bytes: Vec<u8>,
     /// The entries that it covers and the old one did not.
@@ -77,8 +81,9 @@ pub(super) struct NewSnapshot {
     pub(super) oldest_kept: Position,
 }
 
+/// What one step of a compaction has achieved.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Progress {
+pub(super) enum CompactionProgress {
     Unfinished,
     /// The new snapshot counts from now on, and there is more to do.
     Switched,
@@ -87,6 +92,7 @@ pub(super) enum Progress {
 
 /// Why an append failed.
 pub(super) struct WriteError {
+    /// What the log and `/readyz` say.
     pub(super) cause: String,
     /// What clients are told.
     pub(super) refusal: Refusal,

@@ -21,7 +21,7 @@ const WAIT_SHARE: u32 = 20;
 /// How far ahead of that share a burst of lines may be.
 const BURST: Duration = Duration::from_secs(1);
 /// At the end of the process, a reader that takes nothing for this long is given up.
-const FLUSH_TIME: Duration = Duration::from_secs(1);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 static QUEUE: Mutex<Queue> = Mutex::new(Queue {
     lines: VecDeque::new(),
@@ -35,7 +35,7 @@ static WRITTEN: Condvar = Condvar::new();
 
 struct Queue {
     lines: VecDeque<String>,
-    /// With the line that is being written.
+    /// The bytes of `lines`, and of the line that is being written.
     bytes: usize,
     dropped: u64,
     /// How many of the dropped lines the log has mentioned.
@@ -74,7 +74,7 @@ pub(super) fn push(line: String) {
 /// Waits until every line is written, for as long as the reader takes any.
 pub fn flush() {
     let mut queue = QUEUE.lock();
-    while queue.bytes > 0 && !WRITTEN.wait_for(&mut queue, FLUSH_TIME).timed_out() {}
+    while queue.bytes > 0 && !WRITTEN.wait_for(&mut queue, FLUSH_TIMEOUT).timed_out() {}
 }
 
 /// How many lines found the queue full, or could not be written.

@@ -1,4 +1,9 @@
-//! Replacing the snapshot while changes go on.
+//! Deciding when to compact, and driving a compaction while changes go on.
+//!
+//! The committer calls this between groups. A compaction starts when enough has been written since
+//! the last snapshot, when the state has shrunk, or when the store says that it needs the room.
+//! The state is copied under its lock and encoded on another thread. The store then does the rest
+//! in short steps. Only one compaction runs at a time.
 
 use parking_lot::Mutex;
 use sss_net::warn_throttled;
@@ -8,14 +13,15 @@ use super::jobs::Job;
 use crate::ExitOnPanic;
 use crate::journal::entry::{Extent, Position};
 use crate::journal::machine::Machine;
-use crate::journal::storage::{NewSnapshot, Progress, Storage};
-use crate::metrics::Syncs;
+use crate::journal::storage::{CompactionProgress, NewSnapshot, Storage};
+use crate::metrics::JournalMetrics;
 
 pub(super) struct Compactor<M: Machine, S: Storage> {
+    /// The encoding thread sends its result back through the committer's queue.
     jobs: mpsc::WeakSender<Job<M>>,
-    syncs: Syncs,
+    metrics: JournalMetrics,
     phase: Phase<S::Compaction>,
-    /// Whether to ask the store if a compaction is worthwhile before its time.
+    /// Whether to ask the store if an early compaction would give much room back.
     should_ask_store: bool,
     /// The most that the state has weighed since the last snapshot.
     peak_weight: usize,
@@ -28,11 +34,12 @@ enum Phase<C> {
         taken: Extent,
         oldest_kept: Position,
     },
+    /// The store is writing the snapshot, or deleting what that replaces.
     Writing {
         taken: Extent,
         snapshot_bytes: usize,
         work: C,
-        /// Whether it runs to its end with no changes in between.
+        /// Whether the compaction runs to its end with no changes in between.
         is_urgent: bool,
     },
 }
@@ -59,13 +66,17 @@ impl<C> Phase<C> {
 }
 
 impl<M: Machine, S: Storage> Compactor<M, S> {
-    pub(super) fn new(jobs: mpsc::WeakSender<Job<M>>, extent: Extent, syncs: Syncs) -> Self {
+    pub(super) fn new(
+        jobs: mpsc::WeakSender<Job<M>>,
+        extent: Extent,
+        metrics: JournalMetrics,
+    ) -> Self {
         Self {
             jobs,
-            syncs,
+            metrics,
             phase: Phase::Idle,
             should_ask_store: false,
-            // A weight leaves out some of what a snapshot holds.
+            // `Machine::weight` leaves out some of what a snapshot holds, so this guesses low.
             peak_weight: extent.snapshot_bytes / 2,
         }
     }
@@ -74,12 +85,14 @@ impl<M: Machine, S: Storage> Compactor<M, S> {
         matches!(self.phase, Phase::Writing { .. })
     }
 
-    /// For a start, when the cache may have been made smaller, and for a disk that has just filled.
+    /// Asks for an early compaction, if the store finds one worthwhile. That may be so at a start,
+    /// when the cache may have been made smaller, and when the disk has just filled.
     pub(super) fn consider_shrinking(&mut self) {
         self.should_ask_store = true;
     }
 
-    /// A compaction may stop at any point. The next one removes what it left.
+    /// Drops the compaction that is under way. That is safe at any point, and the next one removes
+    /// what it left.
     pub(super) fn cancel(&mut self) {
         self.phase = Phase::Idle;
     }
@@ -115,7 +128,7 @@ impl<M: Machine, S: Storage> Compactor<M, S> {
         if !is_due && !will_shrink {
             return;
         }
-        // What the machine needs may only have become less since it was asked.
+        // `oldest_kept` never falls, so the value from above is still safe for this snapshot.
         let snapshot = {
             let state = state.lock();
             self.peak_weight = state.weight();
@@ -148,16 +161,18 @@ impl<M: Machine, S: Storage> Compactor<M, S> {
         }
     }
 
-    /// Whether a large state has lost a quarter of its weight, which it can do with very few writes.
+    /// Whether a large state has lost a quarter of its weight, which it can do with very few
+    /// writes.
     fn has_shrunk(&mut self, state: &Mutex<M>, extent: Extent) -> bool {
-        if extent.snapshot_bytes + extent.bytes_since <= S::SNAPSHOT_AFTER {
+        if extent.snapshot_bytes + extent.bytes_since <= S::MIN_BYTES_BETWEEN_SNAPSHOTS {
             return false;
         }
         let weight = state.lock().weight();
         self.peak_weight = self.peak_weight.max(weight);
-        self.peak_weight > S::SNAPSHOT_AFTER / 2 && weight < self.peak_weight / 4 * 3
+        self.peak_weight > S::MIN_BYTES_BETWEEN_SNAPSHOTS / 2 && weight < self.peak_weight / 4 * 3
     }
 
+    /// Hands the encoded snapshot to the store, unless the compaction was cancelled meanwhile.
     pub(super) fn begin_writing(&mut self, store: &mut S, bytes: Vec<u8>) {
         let Phase::Encoding { taken, oldest_kept } = self.phase else {
             return;
@@ -165,6 +180,8 @@ impl<M: Machine, S: Storage> Compactor<M, S> {
         self.phase = Phase::writing(store, bytes, taken, oldest_kept, false);
     }
 
+    /// Takes up to `steps` steps, or all of an urgent compaction. Updates `extent` once the new
+    /// snapshot counts.
     pub(super) fn advance(
         &mut self,
         store: &mut S,
@@ -182,16 +199,16 @@ impl<M: Machine, S: Storage> Compactor<M, S> {
         {
             steps_done += 1;
             match store.continue_compaction(work) {
-                Ok(Progress::Unfinished) => {}
-                Ok(Progress::Switched) => {
+                Ok(CompactionProgress::Unfinished) => {}
+                Ok(CompactionProgress::Switched) => {
                     extent.snapshot_at = taken.last;
                     extent.snapshot_bytes = *snapshot_bytes;
                     extent.bytes_since -= taken.bytes_since;
-                    self.syncs.note_snapshot();
+                    self.metrics.note_snapshot();
                 }
-                Ok(Progress::Finished) => self.phase = Phase::Idle,
+                Ok(CompactionProgress::Finished) => self.phase = Phase::Idle,
                 Err(cause) => {
-                    // It is tried again once some more has been written.
+                    // This puts the next try off until half an interval more has been written.
                     extent.bytes_since = extent
                         .bytes_since
                         .min(S::snapshot_interval(extent.snapshot_bytes))

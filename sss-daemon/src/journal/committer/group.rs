@@ -1,4 +1,7 @@
-//! The commands that are written with one sync.
+//! One group: the commands that are written with one sync.
+//!
+//! The committer calls [`Group::plan`], writes [`Group::entries`], and calls [`Group::settle`].
+//! Every record that was planned is then either applied or abandoned, in the order of planning.
 
 use std::time::{Duration, Instant};
 
@@ -7,38 +10,40 @@ use sss_schemas::Refusal;
 
 use super::jobs::{Answer, Answers};
 use crate::journal::entry::{Entry, Item, Position};
-use crate::journal::large::{LargeRequest, Turn};
+use crate::journal::large::{LargeAction, LargeRequest};
 use crate::journal::machine::Machine;
 
 /// An entry is closed at this size, so that kept records leave the store in small steps.
-const ENTRY_BYTES: usize = 1 << 20;
+const MAX_ENTRY_BYTES: usize = 1 << 20;
 /// After holding the state's lock for this long, the committer lets others have it.
-const LOCK_TIME: Duration = Duration::from_millis(1);
+const MAX_LOCK_TIME: Duration = Duration::from_millis(1);
 
 pub(super) struct Group<M: Machine> {
     planned: Vec<Planned<M>>,
-    /// What it does for the large request, which comes last.
-    turn: Turn,
+    /// What the group does for the large request. That comes after all its commands.
+    action: LargeAction,
     entries: Vec<Entry>,
-    /// The entry before the first of these.
+    /// The position just before the group's first entry.
     last: Position,
 }
 
+/// One command after planning.
 struct Planned<M: Machine> {
     plan: Result<Option<M::Record>, Refusal>,
-    /// Where the record is written.
+    /// The entry that holds its record, if it has one.
     position: Position,
     answer: Answer<M>,
 }
 
 impl<M: Machine> Group<M> {
+    /// Plans `commands` and the next part of `large`, and encodes them as the entries after `last`.
     pub(super) fn plan(
         state: &Mutex<M>,
         commands: Vec<(M::Command, Answer<M>)>,
         mut large: Option<&mut LargeRequest<M>>,
         last: Position,
     ) -> Self {
-        let mut lock = SharedLock::new(state);
+        let mut lock = YieldingLock::new(state);
         let mut draft = M::Draft::default();
         let plan = |(command, answer)| Planned {
             plan: lock.get().plan(command, &mut draft),
@@ -46,14 +51,14 @@ impl<M: Machine> Group<M> {
             answer,
         };
         let mut planned: Vec<Planned<M>> = commands.into_iter().map(plan).collect();
-        let turn = large
+        let action = large
             .as_mut()
-            .map_or(Turn::Nothing, |large| large.plan(lock.get()));
+            .map_or(LargeAction::Nothing, |large| large.plan(lock.get()));
         drop(lock);
 
         let mut group = Self {
             planned: Vec::new(),
-            turn,
+            action,
             entries: Vec::new(),
             last,
         };
@@ -62,7 +67,7 @@ impl<M: Machine> Group<M> {
                 one.position = group.encode(Item::Record(record), M::is_kept(record));
             }
         }
-        if let Some(item) = large.as_ref().and_then(|large| large.item(&group.turn)) {
+        if let Some(item) = large.as_ref().and_then(|large| large.item(&group.action)) {
             group.encode(item, false);
         }
         Self { planned, ..group }
@@ -79,7 +84,7 @@ impl<M: Machine> Group<M> {
         large: Option<&mut LargeRequest<M>>,
         written: &Result<(), Refusal>,
     ) -> Answers<M> {
-        let mut lock = SharedLock::new(state);
+        let mut lock = YieldingLock::new(state);
         let settle = |planned: Planned<M>| {
             let outcome = match (written, planned.plan) {
                 (Ok(()), Ok(Some(record))) => Ok(lock.get().apply(record, planned.position)),
@@ -96,11 +101,11 @@ impl<M: Machine> Group<M> {
             (planned.answer, outcome)
         };
         let answers = self.planned.into_iter().map(settle).collect();
-        match (large, written, self.turn) {
-            (Some(large), Ok(()), Turn::Step) => {
+        match (large, written, self.action) {
+            (Some(large), Ok(()), LargeAction::Step) => {
                 large.step(lock.get(), self.last + self.entries.len() as Position);
             }
-            (Some(large), Err(refusal), Turn::Stage | Turn::Step) => {
+            (Some(large), Err(refusal), LargeAction::Stage | LargeAction::Step) => {
                 large.fail(lock.get(), refusal.clone());
             }
             _ => {}
@@ -108,8 +113,9 @@ impl<M: Machine> Group<M> {
         answers
     }
 
+    /// Adds `item` to the last entry if it fits there, or else to a new one. Returns its position.
     fn encode(&mut self, item: Item<&M::Record>, kept: bool) -> Position {
-        let has_room = |last: &mut Entry| last.kept == kept && last.records.len() < ENTRY_BYTES;
+        let has_room = |last: &mut Entry| last.kept == kept && last.records.len() < MAX_ENTRY_BYTES;
         let open = self.entries.pop_if(has_room);
         let position = self.last + 1 + self.entries.len() as Position;
         let mut entry = open.unwrap_or_else(|| Entry::new(position, kept));
@@ -119,13 +125,13 @@ impl<M: Machine> Group<M> {
     }
 }
 
-/// The state's lock, which is handed to whoever waits for it every [`LOCK_TIME`].
-struct SharedLock<'a, M> {
+/// The state's lock, which is handed to whoever waits for it every [`MAX_LOCK_TIME`].
+struct YieldingLock<'a, M> {
     guard: MutexGuard<'a, M>,
     since: Instant,
 }
 
-impl<'a, M> SharedLock<'a, M> {
+impl<'a, M> YieldingLock<'a, M> {
     fn new(state: &'a Mutex<M>) -> Self {
         Self {
             guard: state.lock(),
@@ -133,8 +139,9 @@ impl<'a, M> SharedLock<'a, M> {
         }
     }
 
+    /// The state. Others may have changed it since the last call.
     fn get(&mut self) -> &mut M {
-        if self.since.elapsed() > LOCK_TIME {
+        if self.since.elapsed() > MAX_LOCK_TIME {
             MutexGuard::bump(&mut self.guard);
             self.since = Instant::now();
         }

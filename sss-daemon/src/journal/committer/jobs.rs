@@ -16,6 +16,7 @@ pub(super) type Answer<M> = oneshot::Sender<Outcome<M>>;
 /// The answers of one group.
 pub(super) type Answers<M> = Vec<(Answer<M>, Outcome<M>)>;
 
+/// What the committer can be asked to do.
 pub(in crate::journal) enum Job<M: Machine> {
     Commit(M::Command, Answer<M>),
     Large(Box<LargeRequest<M>>),
@@ -29,10 +30,11 @@ pub(in crate::journal) enum Job<M: Machine> {
     SnapshotEncoded(Vec<u8>),
     /// Copy the state, as soon as no large request is half done.
     Image(oneshot::Sender<Image>),
-    /// The sender is dropped once the store is closed.
+    /// Commit what is queued, and stop. The sender is dropped once the store is closed.
     Close(oneshot::Sender<()>),
 }
 
+/// What the committer, or a follower, shares with every handle of the journal.
 pub(in crate::journal) struct Shared<M> {
     pub(in crate::journal) state: Mutex<M>,
     /// Why writes fail, while they do.

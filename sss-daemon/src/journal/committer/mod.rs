@@ -1,8 +1,14 @@
 //! Group commit: plan all waiting commands, write them with one sync, apply them, and answer.
 //!
-//! The committer is the only one to change lasting state, and has a thread of its own. Between two
-//! groups it does a bounded piece of other work: one part of a large request, or one step of a
-//! compaction. It holds the state's lock for about a millisecond at a time, and never while it writes.
+//! The committer owns the store and has a thread of its own. [`Journal`](super::Journal) sends it
+//! jobs. It starts when a state folder is opened, or when a replica is elected.
+//!
+//! What must stay true:
+//!
+//! - While it runs, nothing else changes lasting state.
+//! - It holds the state's lock for about a millisecond at a time, and never while it writes.
+//! - Between two groups it does only a bounded piece of other work: one part of a large request,
+//!   and a few steps of a compaction.
 
 mod compactor;
 mod group;
@@ -27,22 +33,22 @@ use super::machine::Machine;
 use super::storage::{Storage, WriteError};
 use crate::ExitOnPanic;
 use crate::journal::image::Image;
-use crate::metrics::Syncs;
+use crate::metrics::JournalMetrics;
 
-/// Commands that may wait for the disk. Their senders wait behind them.
-const QUEUED_COMMANDS: usize = 4096;
-/// How often a failing store is tried.
-const PROBE_PAUSE: Duration = Duration::from_millis(500);
+/// When this many jobs wait for the store, further senders wait too.
+const MAX_QUEUED_JOBS: usize = 4096;
+/// How often a store that refuses writes is tried again.
+const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 /// A compaction costs far more than a probe, so one that failed is tried less often.
-const PROBES_A_COMPACTION: u64 = 10;
+const PROBES_PER_COMPACTION_RETRY: u64 = 10;
 /// A compaction gets one more step for each time that this much is written, so that it keeps up.
-const BYTES_A_COMPACTION_STEP: usize = 1 << 20;
+const BYTES_PER_COMPACTION_STEP: usize = 1 << 20;
 
-/// A store, and where its journal stands.
-pub(super) struct Opened<M: Machine, S> {
+/// A store that has been loaded, and is ready for a committer.
+pub(super) struct OpenedStore<M: Machine, S> {
     pub(super) store: S,
     pub(super) extent: Extent,
-    /// What is left to apply of a large request.
+    /// The records of a large request that an earlier writer committed and did not finish applying.
     pub(super) unfinished: VecDeque<M::Record>,
 }
 
@@ -50,33 +56,35 @@ struct Committer<M: Machine, S: Storage> {
     shared: Arc<Shared<M>>,
     store: S,
     extent: Extent,
-    syncs: Syncs,
+    metrics: JournalMetrics,
     compactor: Compactor<M, S>,
-    /// Only the first is under way.
+    /// Large requests run one at a time, from the front.
     large: VecDeque<LargeRequest<M>>,
-    /// The size of the last write that failed, until one as large succeeds.
+    /// The size of the largest write that has failed. It is `None` while the store works.
     failed_bytes: Option<usize>,
-    closers: Vec<oneshot::Sender<()>>,
+    /// Each is dropped, which wakes its receiver, once the store is closed.
+    close_waiters: Vec<oneshot::Sender<()>>,
+    /// Backups that wait for a copy of the state.
     backups: Vec<oneshot::Sender<Image>>,
 }
 
-/// Starts committing the jobs that are sent to the result.
+/// Starts the committer's thread, and returns the queue for its jobs.
 pub(super) fn start<M: Machine, S: Storage>(
     shared: Arc<Shared<M>>,
-    opened: Opened<M, S>,
-    syncs: Syncs,
+    opened: OpenedStore<M, S>,
+    metrics: JournalMetrics,
 ) -> std::io::Result<mpsc::Sender<Job<M>>> {
-    let (jobs, queue) = mpsc::channel(QUEUED_COMMANDS);
+    let (jobs, queue) = mpsc::channel(MAX_QUEUED_JOBS);
     let (answers, groups) = mpsc::channel(4);
     let mut committer = Committer {
         shared: shared.clone(),
         store: opened.store,
         extent: opened.extent,
-        syncs: syncs.clone(),
-        compactor: Compactor::new(jobs.downgrade(), opened.extent, syncs),
+        metrics: metrics.clone(),
+        compactor: Compactor::new(jobs.downgrade(), opened.extent, metrics),
         large: VecDeque::new(),
         failed_bytes: None,
-        closers: Vec::new(),
+        close_waiters: Vec::new(),
         backups: Vec::new(),
     };
     if !opened.unfinished.is_empty() {
@@ -84,19 +92,20 @@ pub(super) fn start<M: Machine, S: Storage>(
             .large
             .push_back(LargeRequest::resume(opened.unfinished));
     }
-    if committer.store.is_in_doubt() {
+    if committer.store.needs_probe() {
         committer.probe();
     }
     std::thread::Builder::new()
         .name("journal".into())
         .spawn(move || committer.run(queue, answers))?;
-    tokio::spawn(hand_out::<M>(groups));
+    tokio::spawn(deliver_answers::<M>(groups));
     tokio::spawn(retry_what_failed(shared, jobs.downgrade()));
     Ok(jobs)
 }
 
-/// Waking a task from another thread costs a system call, so each group crosses over once.
-async fn hand_out<M: Machine>(mut groups: mpsc::Receiver<Answers<M>>) {
+/// Passes each answer to the task that waits for it. Waking a task from another thread costs a
+/// system call, so the committer sends a whole group's answers here at once.
+async fn deliver_answers<M: Machine>(mut groups: mpsc::Receiver<Answers<M>>) {
     while let Some(answers) = groups.recv().await {
         for (answer, outcome) in answers {
             drop(answer.send(outcome));
@@ -104,9 +113,10 @@ async fn hand_out<M: Machine>(mut groups: mpsc::Receiver<Answers<M>>) {
     }
 }
 
+/// Has the committer retry a failing store or a failed compaction, even while no command comes.
 async fn retry_what_failed<M: Machine>(shared: Arc<Shared<M>>, jobs: mpsc::WeakSender<Job<M>>) {
     for round in 1_u64.. {
-        tokio::time::sleep(PROBE_PAUSE).await;
+        tokio::time::sleep(PROBE_INTERVAL).await;
         let Some(jobs) = jobs.upgrade().filter(|jobs| !jobs.is_closed()) else {
             return;
         };
@@ -114,7 +124,9 @@ async fn retry_what_failed<M: Machine>(shared: Arc<Shared<M>>, jobs: mpsc::WeakS
             drop(jobs.try_send(Job::Probe));
         }
         // Another program may have taken the room that the reserve gave up, and freed it since.
-        if round % PROBES_A_COMPACTION == 0 && shared.compaction_has_failed.swap(false, Relaxed) {
+        if round % PROBES_PER_COMPACTION_RETRY == 0
+            && shared.compaction_has_failed.swap(false, Relaxed)
+        {
             drop(jobs.send(Job::Shrink).await);
         }
     }
@@ -126,14 +138,16 @@ impl<M: Machine, S: Storage> Committer<M, S> {
         self.shrink_if_worthwhile();
         let mut jobs = Vec::new();
         loop {
-            let is_idle = !self.can_advance_large() && !self.compactor.has_work();
-            if (is_idle || !queue.is_empty())
-                && queue.blocking_recv_many(&mut jobs, QUEUED_COMMANDS) == 0
-            {
-                break;
+            let has_background_work = self.can_advance_large() || self.compactor.has_work();
+            // Waiting for a job is only right when there is nothing else to do.
+            if !has_background_work || !queue.is_empty() {
+                let received = queue.blocking_recv_many(&mut jobs, MAX_QUEUED_JOBS);
+                if received == 0 {
+                    break;
+                }
             }
-            let commands = self.sort_out(&mut jobs);
-            if !self.closers.is_empty() {
+            let commands = self.dispatch_jobs(&mut jobs);
+            if !self.close_waiters.is_empty() {
                 queue.close();
             }
             let (answered, bytes) = self.commit(commands);
@@ -141,14 +155,14 @@ impl<M: Machine, S: Storage> Committer<M, S> {
                 drop(answers.blocking_send(answered));
             }
             self.take_images();
-            self.compact(1 + bytes / BYTES_A_COMPACTION_STEP);
+            self.compact(1 + bytes / BYTES_PER_COMPACTION_STEP);
         }
         drop(self.store);
-        drop(self.closers);
+        drop(self.close_waiters);
     }
 
-    /// Does the jobs that are no commands, and returns the commands.
-    fn sort_out(&mut self, jobs: &mut Vec<Job<M>>) -> Vec<(M::Command, Answer<M>)> {
+    /// Handles or queues every job that is not a command, and returns the commands.
+    fn dispatch_jobs(&mut self, jobs: &mut Vec<Job<M>>) -> Vec<(M::Command, Answer<M>)> {
         let mut commands = Vec::with_capacity(jobs.len());
         for job in jobs.drain(..) {
             match job {
@@ -159,17 +173,18 @@ impl<M: Machine, S: Storage> Committer<M, S> {
                 Job::Upgrade => self.upgrade(),
                 Job::SnapshotEncoded(bytes) => self.compactor.begin_writing(&mut self.store, bytes),
                 Job::Image(backup) => self.backups.push(backup),
-                Job::Close(closer) => self.closers.push(closer),
+                Job::Close(closer) => self.close_waiters.push(closer),
             }
         }
         commands
     }
 
-    /// Returns the answers, and how many bytes were written.
+    /// Commits one group. Returns its answers, and how many bytes it had.
     fn commit(&mut self, commands: Vec<(M::Command, Answer<M>)>) -> (Answers<M>, usize) {
-        let mut large = match self.can_advance_large() {
-            true => self.large.pop_front(),
-            false => None,
+        let mut large = if self.can_advance_large() {
+            self.large.pop_front()
+        } else {
+            None
         };
         let group = Group::plan(
             &self.shared.state,
@@ -196,12 +211,14 @@ impl<M: Machine, S: Storage> Committer<M, S> {
         (answers, bytes)
     }
 
-    /// A request that counts already cannot be given up, so it waits until the store works again.
+    /// Whether a large request can go on now. One that is committed cannot be given up, so it waits
+    /// until the store works again.
     fn can_advance_large(&self) -> bool {
         let first = self.large.front();
         first.is_some_and(|first| !first.is_committed() || self.failed_bytes.is_none())
     }
 
+    /// Refuses the large requests that are queued behind one which waits for the store.
     fn refuse_waiting_large(&mut self) {
         while self.large.len() > 1
             && let Some(mut request) = self.large.pop_back()
@@ -219,11 +236,11 @@ impl<M: Machine, S: Storage> Committer<M, S> {
         }
         let mut after = self.extent;
         for entry in entries {
-            after.count(entry.position, S::footprint(entry.records.len()));
+            after.add_entry(entry.position, S::footprint(entry.records.len()));
         }
         let started = Instant::now();
         let written = self.store.append(entries, after);
-        self.syncs.note(started.elapsed(), written.is_err());
+        self.metrics.note(started.elapsed(), written.is_err());
         if let Err(WriteError { cause, refusal }) = written {
             self.note_failure(cause, bytes);
             return Err(refusal);
@@ -247,10 +264,9 @@ impl<M: Machine, S: Storage> Committer<M, S> {
     fn note_failure(&mut self, cause: String, bytes: usize) {
         warn_throttled!("refusing changes: {cause}");
         *self.shared.fault.lock() = Some(cause);
-        let before = self
-            .failed_bytes
-            .replace(bytes.max(self.failed_bytes.unwrap_or(0)));
-        if before.is_none() {
+        let earlier_failure = self.failed_bytes;
+        self.failed_bytes = Some(bytes.max(earlier_failure.unwrap_or(0)));
+        if earlier_failure.is_none() {
             self.compactor.consider_shrinking();
         }
     }
@@ -277,14 +293,14 @@ impl<M: Machine, S: Storage> Committer<M, S> {
         }
     }
 
-    /// A snapshot has no room for staged records.
-    fn can_be_copied(&self) -> bool {
+    /// A snapshot cannot hold staged records, so none is taken in the middle of a large request.
+    fn can_copy_state(&self) -> bool {
         !self.large.front().is_some_and(LargeRequest::has_begun)
     }
 
     fn take_images(&mut self) {
         self.backups.retain(|backup| !backup.is_closed());
-        while self.can_be_copied()
+        while self.can_copy_state()
             && let Some(backup) = self.backups.pop()
         {
             let image = self.shared.state.lock().image();
@@ -298,11 +314,11 @@ impl<M: Machine, S: Storage> Committer<M, S> {
     }
 
     fn compact(&mut self, steps: usize) {
-        if !self.closers.is_empty() {
+        if !self.close_waiters.is_empty() {
             self.compactor.cancel();
             return;
         }
-        if self.can_be_copied() {
+        if self.can_copy_state() {
             self.compactor
                 .begin_if_due(&mut self.store, &self.shared.state, self.extent);
         }
@@ -311,8 +327,9 @@ impl<M: Machine, S: Storage> Committer<M, S> {
             .advance(&mut self.store, &mut self.extent, steps)
         {
             warn_throttled!("cannot compact the journal: {cause}");
+            // `retry_what_failed` sees this, and asks for another try.
             self.shared.compaction_has_failed.store(true, Relaxed);
-            // It may have used up the last of the room.
+            // The compaction may have used up the last of the room.
             self.probe();
         }
     }

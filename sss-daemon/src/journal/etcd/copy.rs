@@ -5,77 +5,74 @@ use std::path::Path;
 
 use anyhow::{Context as _, Result, anyhow, ensure};
 
-use super::reading::Contents;
-use super::remote::Remote;
+use super::create::Source;
+use super::read::JournalContents;
+use super::remote::RemoteJournal;
 use crate::journal::entry::{Format, Position};
-use crate::journal::sqlite::{Seed, Store};
-use crate::replica::TOUCH_TIME;
+use crate::journal::sqlite::{Seed, SqliteStore};
+use crate::replica::CONTACT_TIMEOUT;
 use crate::state_folder::{STORE_FILE, WAL_FILE};
 use crate::{Direction, Options};
 
+/// Carries out `--copy-state`.
 pub(crate) async fn copy_state(
     direction: Direction,
     options: &Options,
     component: &str,
     folder: &Path,
 ) -> Result<()> {
-    let remote = Remote::new(options, component).await?;
-    let (outline, place) = (remote.outline(TOUCH_TIME).await?, remote.layout.key(""));
+    let remote = RemoteJournal::new(options, component).await?;
+    let summary = remote.summary(CONTACT_TIMEOUT).await?;
+    let prefix = remote.layout.key("");
     ensure!(
-        outline.leader.is_none(),
-        "replicas are running on {place} in etcd; stop them all first"
+        summary.leader.is_none(),
+        "replicas are running on {prefix} in etcd; stop them all first"
     );
-    if direction == Direction::ToEtcd {
-        ensure!(
-            folder.join(STORE_FILE).exists(),
-            "{} has no state; name the folder with --state-dir",
-            folder.display()
-        );
-        // The store stays open, and so locked, until the copy is done.
-        let unused = Seed {
-            format: Format::FIRST,
-            position: 0,
-            snapshot: &[],
-        };
-        let store = Store::open(folder, component, &unused)?;
-        return remote.create(&read(&store)?, store.format(), true).await;
+    match direction {
+        Direction::ToEtcd => copy_to_etcd(&remote, component, folder).await,
+        Direction::FromEtcd => {
+            let head = summary
+                .head
+                .with_context(|| format!("etcd has no state at {prefix}; check --etcd-prefix"))?;
+            ensure!(
+                !folder.join(STORE_FILE).exists() && !folder.join(WAL_FILE).exists(),
+                "{} has a state already; move it away first",
+                folder.display()
+            );
+            let contents = remote.contents(&summary, head, &mut Vec::new()).await?;
+            write_folder(&contents, head.format, component, folder)
+        }
     }
-    let head = outline
-        .head
-        .with_context(|| format!("etcd has no state at {place}; check --etcd-prefix"))?;
-    let is_taken = [STORE_FILE, WAL_FILE]
-        .iter()
-        .any(|name| folder.join(name).exists());
+}
+
+async fn copy_to_etcd(remote: &RemoteJournal, component: &str, folder: &Path) -> Result<()> {
     ensure!(
-        !is_taken,
-        "{} has a state already; move it away first",
+        folder.join(STORE_FILE).exists(),
+        "{} has no state; name the folder with --state-dir",
         folder.display()
     );
-    write(
-        &remote.contents(&outline, head, &mut Vec::new()).await?,
-        head.format,
-        component,
-        folder,
-    )
-}
-
-fn read(store: &Store) -> Result<Contents> {
+    let unused_seed = Seed {
+        format: Format::FIRST,
+        position: 0,
+        snapshot: &[],
+    };
+    // The store stays open, and so locked, until the copy is done.
+    let store = SqliteStore::open(folder, component, &unused_seed)?;
     let (snapshot_at, snapshot) = store.snapshot()?;
     let entries = store.read(0..=Position::MAX, |all| all.collect())?;
-    Ok(Contents {
+    let contents = JournalContents {
         snapshot_at,
         snapshot,
         entries,
-    })
+    };
+    remote
+        .create(&contents, store.format(), Source::CopiedFolder)
+        .await
 }
 
-/// It is built beside its place, so that a copy which is cut short leaves no state.
-fn write(
-    Contents {
-        snapshot_at,
-        snapshot,
-        entries,
-    }: &Contents,
+/// The store is built in a subfolder and then moved, so a copy that is cut short leaves no state.
+fn write_folder(
+    contents: &JournalContents,
     format: Format,
     component: &str,
     folder: &Path,
@@ -84,18 +81,15 @@ fn write(
     drop(fs::remove_dir_all(&draft));
     let seed = Seed {
         format,
-        position: *snapshot_at,
-        snapshot,
+        position: contents.snapshot_at,
+        snapshot: &contents.snapshot,
     };
-    let mut store = Store::open(&draft, component, &seed)?;
+    let mut store = SqliteStore::open(&draft, component, &seed)?;
     store.begin_writing(format)?;
-    store.insert(entries).map_err(|cause| anyhow!(cause))?;
-    drop(store);
-    ensure!(
-        !draft.join(WAL_FILE).exists(),
-        "cannot finish the store in {}; check its free space",
-        draft.display()
-    );
+    store
+        .insert(&contents.entries)
+        .map_err(|cause| anyhow!(cause))?;
+    store.close_for_moving()?;
     fs::rename(draft.join(STORE_FILE), folder.join(STORE_FILE))?;
     fs::remove_dir_all(&draft)?;
     Ok(File::open(folder)?.sync_all()?)

@@ -7,25 +7,26 @@ use std::time::Duration;
 use etcd_client::Client;
 use sss_net::warn_throttled;
 
-use super::members::Members;
+use super::client::EtcdClient;
 use crate::options::EtcdCompaction;
 
-const COMPACT_TIME: Duration = Duration::from_secs(5);
+const COMPACT_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub(super) struct History {
+pub(super) struct HistoryCompactor {
     pub(super) compaction: EtcdCompaction,
     pub(super) failures: Arc<AtomicU64>,
 }
 
-impl History {
-    /// The journal is whole even if this fails, so the leader stays, and so do its calls to etcd.
-    pub(super) async fn forget_before(&self, members: &Members, revision: i64) {
+impl HistoryCompactor {
+    /// Has etcd forget the revisions before `revision`. The journal is whole even if that fails, so
+    /// a failure is only logged and counted.
+    pub(super) async fn compact_before(&self, etcd: &EtcdClient, revision: i64) {
         if self.compaction == EtcdCompaction::Etcd {
             return;
         }
         let compact = |mut client: Client| async move { client.compact(revision, None).await };
         // The other daemon may have compacted further already.
-        if let Err(failure) = members.call_once(COMPACT_TIME, compact).await
+        if let Err(failure) = etcd.call_once(COMPACT_TIMEOUT, compact).await
             && !failure.is_compacted()
         {
             self.failures.fetch_add(1, Relaxed);

@@ -20,33 +20,37 @@ use serde::{Deserialize, Serialize};
 use crate::journal::entry::{Entry, Extent, Format, Position, checksum};
 
 /// The small keys share this prefix, so that one call reads them all.
-pub(super) const NOW: &str = "now/";
-pub(super) const HEAD: &str = "now/head";
-pub(super) const SNAPSHOT_MARK: &str = "now/snapshot";
-pub(super) const NEEDLESS: &str = "now/needless";
-pub(super) const ELECTION: &str = "now/leader";
+pub(super) const NOW_PREFIX: &str = "now/";
+pub(super) const HEAD_KEY: &str = "now/head";
+pub(super) const SNAPSHOT_KEY: &str = "now/snapshot";
+pub(super) const NEEDLESS_KEY: &str = "now/needless";
+pub(super) const ELECTION_PREFIX: &str = "now/leader";
 
 /// etcd's defaults allow a request 1.5 MiB and 128 operations.
 const PART_BYTES: usize = 1 << 20;
 const MAX_OPERATIONS: usize = 100;
 
+/// A family of keys that are numbered by position.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Space {
+pub(super) enum KeySpace {
     Log,
     Kept,
     Snapshots,
     Reserve,
 }
 
+/// Names the keys of one daemon's journal, and builds the operations on them.
 #[derive(Clone)]
 pub(super) struct Layout(String);
 
+/// The value of `now/head`. Its serialised form is part of the format.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Head {
     pub(super) format: Format,
-    /// The revision at which its writer stood for election, so that no two leaders write the same head.
+    /// The revision at which its writer stood for election, so that no two leaders write the same
+    /// head.
     term: i64,
-    /// Every write raises it, so a delayed copy of one finds another head.
+    /// Every write raises this, so a delayed copy of a write finds another head, and fails.
     step: u64,
     /// Whether the journal began as a copy of a state folder.
     pub(super) was_copied: bool,
@@ -55,15 +59,15 @@ pub(super) struct Head {
 
 /// The entries before these positions may be deleted, since the snapshot stands for them.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Needless {
+pub(super) struct NeedlessBefore {
     pub(super) log: Position,
     pub(super) kept: Position,
 }
 
-/// What a daemon must not start on. Other failures are worth another try.
+/// A state in etcd on which the daemon must not start. Other failures to load are retried.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub(super) struct Unusable(pub(super) String);
+pub(super) struct UnusableState(pub(super) String);
 
 impl Head {
     pub(super) fn first(format: Format, was_copied: bool, extent: Extent) -> Self {
@@ -92,12 +96,12 @@ impl Head {
                 "{key} in etcd has format version {found}, and this release reads up to {}; run a newer release",
                 Format::CURRENT.0
             );
-            ensure!(Format(found) <= Format::CURRENT, Unusable(problem));
+            ensure!(Format(found) <= Format::CURRENT, UnusableState(problem));
         }
         let head = postcard::from_bytes::<Self>(stored.value())
             .ok()
             .filter(|head| head.to_bytes() == stored.value());
-        head.ok_or_else(|| fails_its_checksum(stored).into())
+        head.ok_or_else(|| checksum_error(stored).into())
     }
 
     pub(super) fn to_bytes(self) -> Vec<u8> {
@@ -107,8 +111,9 @@ impl Head {
     }
 }
 
-impl Needless {
-    /// Without a note that fits the snapshot, nothing is deleted until the next one.
+impl NeedlessBefore {
+    /// Reads `now/needless`. If that is missing or does not fit the snapshot, nothing is deleted
+    /// until the next snapshot.
     pub(super) fn read(stored: Option<&KeyValue>, snapshot_at: Position) -> Self {
         let pair: Option<(Position, Position)> = stored.and_then(read_pair);
         pair.filter(|(log, kept)| *log.max(kept) <= snapshot_at + 1)
@@ -125,10 +130,11 @@ impl Layout {
         format!("{}{name}", self.0)
     }
 
-    /// The first key, and the options, for the parts at `positions`: as they were at `revision`, or are now.
+    /// The first key, and the options, for the parts at `positions`: as they were at `revision`, or
+    /// are now.
     pub(super) fn range(
         &self,
-        space: Space,
+        space: KeySpace,
         positions: Range<Position>,
         revision: Option<i64>,
     ) -> (String, GetOptions) {
@@ -141,29 +147,31 @@ impl Layout {
     }
 
     /// A range that may have many keys needs a [`Sweep`](super::sweep::Sweep).
-    pub(super) fn delete_range(&self, space: Space, positions: Range<Position>) -> TxnOp {
+    pub(super) fn delete_range(&self, space: KeySpace, positions: Range<Position>) -> TxnOp {
         TxnOp::delete(
             self.start(space, positions.start),
             Some(DeleteOptions::new().with_range(self.start(space, positions.end))),
         )
     }
 
-    pub(super) fn put_needless(&self, Needless { log, kept }: Needless) -> TxnOp {
-        TxnOp::put(self.key(NEEDLESS), format!("{log} {kept}"), None)
+    pub(super) fn put_needless(&self, NeedlessBefore { log, kept }: NeedlessBefore) -> TxnOp {
+        TxnOp::put(self.key(NEEDLESS_KEY), format!("{log} {kept}"), None)
     }
 
     pub(super) fn put_snapshot_mark(&self, position: Position, bytes: usize) -> TxnOp {
-        TxnOp::put(self.key(SNAPSHOT_MARK), format!("{position} {bytes}"), None)
+        TxnOp::put(self.key(SNAPSHOT_KEY), format!("{position} {bytes}"), None)
     }
 
-    /// The puts for these values, grouped so that each group fits a request with a few small operations more.
+    /// The puts for these values, grouped so that each group fits a request with a few small
+    /// operations more.
     pub(super) fn put_all<'a>(
         &self,
-        values: impl IntoIterator<Item = (Space, Position, &'a [u8])>,
+        values: impl IntoIterator<Item = (KeySpace, Position, &'a [u8])>,
     ) -> Vec<Vec<TxnOp>> {
-        let (mut groups, mut bytes) = (vec![Vec::new()], 0);
+        let mut groups = vec![Vec::new()];
+        let mut bytes = 0;
         for (space, position, value) in values {
-            let crc = checksum(position, space == Space::Kept, value).to_le_bytes();
+            let crc = checksum(position, space == KeySpace::Kept, value).to_le_bytes();
             for (part, number) in [&crc, value].concat().chunks(PART_BYTES).zip(0u32..) {
                 if bytes + part.len() > PART_BYTES
                     || groups
@@ -185,21 +193,26 @@ impl Layout {
         groups
     }
 
-    pub(super) fn start(&self, space: Space, position: Position) -> String {
-        format!(
-            "{}{}/{position:020}/",
-            self.0,
-            ["log", "kept", "snapshots", "reserve"][space as usize]
-        )
+    /// What the keys of all parts at `position` start with.
+    pub(super) fn start(&self, space: KeySpace, position: Position) -> String {
+        let name = match space {
+            KeySpace::Log => "log",
+            KeySpace::Kept => "kept",
+            KeySpace::Snapshots => "snapshots",
+            KeySpace::Reserve => "reserve",
+        };
+        format!("{}{name}/{position:020}/", self.0)
     }
 }
 
-pub(super) fn stored(entry: &Entry) -> (Space, Position, &[u8]) {
-    (
-        if entry.kept { Space::Kept } else { Space::Log },
-        entry.position,
-        &entry.records,
-    )
+/// An entry as [`Layout::put_all`] takes it.
+pub(super) fn entry_value(entry: &Entry) -> (KeySpace, Position, &[u8]) {
+    let space = if entry.kept {
+        KeySpace::Kept
+    } else {
+        KeySpace::Log
+    };
+    (space, entry.position, &entry.records)
 }
 
 pub(super) fn position_of(part: &KeyValue) -> Option<Position> {
@@ -207,9 +220,10 @@ pub(super) fn position_of(part: &KeyValue) -> Option<Position> {
 }
 
 /// Puts parts together again, and checks them.
-pub(super) fn assemble(space: Space, parts: &[KeyValue]) -> Result<Vec<Entry>> {
+pub(super) fn assemble(space: KeySpace, parts: &[KeyValue]) -> Result<Vec<Entry>> {
     let whole = |parts: &[KeyValue]| {
-        let (position, kept) = (position_of(&parts[0])?, space == Space::Kept);
+        let position = position_of(&parts[0])?;
+        let kept = space == KeySpace::Kept;
         let mut records = parts
             .iter()
             .map(KeyValue::value)
@@ -225,12 +239,12 @@ pub(super) fn assemble(space: Space, parts: &[KeyValue]) -> Result<Vec<Entry>> {
     };
     Ok(parts
         .chunk_by(|one, next| position_of(one) == position_of(next))
-        .map(|parts| whole(parts).ok_or_else(|| fails_its_checksum(&parts[0])))
+        .map(|parts| whole(parts).ok_or_else(|| checksum_error(&parts[0])))
         .collect::<Result<_, _>>()?)
 }
 
-fn fails_its_checksum(stored: &KeyValue) -> Unusable {
-    Unusable(format!(
+fn checksum_error(stored: &KeyValue) -> UnusableState {
+    UnusableState(format!(
         "{} in etcd fails its checksum; restore a backup",
         String::from_utf8_lossy(stored.key())
     ))
@@ -238,7 +252,7 @@ fn fails_its_checksum(stored: &KeyValue) -> Unusable {
 
 /// The position and the size of the snapshot.
 pub(super) fn read_snapshot_mark(found: Option<&KeyValue>) -> Result<(Position, usize)> {
-    found.and_then(read_pair).context(Unusable(
+    found.and_then(read_pair).context(UnusableState(
         "the journal in etcd has lost its snapshot; restore a backup".into(),
     ))
 }

@@ -3,32 +3,37 @@
 use anyhow::Result;
 use etcd_client::Client;
 
+use super::client::{CALL_TIMEOUT, EtcdClient};
 use super::layout::Layout;
-use super::members::{Members, QUICK};
 use crate::Options;
 use crate::journal::origin::Origin;
 
+/// The connection and the keys. The modules `read` and `create` add its other methods.
 #[derive(Clone)]
-pub(super) struct Remote {
-    pub(super) members: Members,
+pub(super) struct RemoteJournal {
+    pub(super) etcd: EtcdClient,
     pub(super) layout: Layout,
 }
 
-impl Remote {
+impl RemoteJournal {
     pub(super) async fn new(options: &Options, component: &str) -> Result<Self> {
         Ok(Self {
-            members: Members::new(options).await?,
+            etcd: EtcdClient::new(options).await?,
             layout: Layout::new(&options.etcd_prefix, component),
         })
     }
 
-    /// `None` if etcd does not say, as when its access rules forbid asking.
+    /// The cluster's present origin, or `None` if etcd does not say, as when its rules forbid
+    /// asking.
     pub(super) async fn origin(&self) -> Option<Origin> {
         let ask = |mut client: Client| async move { client.status().await };
-        let status = self.members.call(QUICK, QUICK, ask).await;
-        let status = status
-            .inspect_err(|error| tracing::warn!("cannot tell whether etcd was restored: {error}"))
-            .ok()?;
+        let status = match self.etcd.call(CALL_TIMEOUT, CALL_TIMEOUT, ask).await {
+            Ok(status) => status,
+            Err(error) => {
+                tracing::warn!("cannot tell whether etcd was restored: {error}");
+                return None;
+            }
+        };
         let header = status.header()?;
         Some(Origin::Etcd {
             cluster: header.cluster_id(),

@@ -7,15 +7,15 @@ use sss_schemas::Refusal;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
-use super::compacting::{Compaction, Upkeep};
-use super::writing::{AppendError, Fault, Writer};
+use super::compaction::{Compaction, EtcdCompactor};
+use super::writer::{AppendError, FencedWriter, WriteFailure};
 use crate::journal::entry::{Entry, Extent, Position};
 use crate::journal::error::outcome_unknown;
-use crate::journal::storage::{NewSnapshot, Progress, Storage, WriteError};
+use crate::journal::storage::{CompactionProgress, NewSnapshot, Storage, WriteError};
 
 pub(super) struct EtcdStore {
-    pub(super) writer: Writer,
-    pub(super) compactor: Upkeep,
+    pub(super) writer: FencedWriter,
+    pub(super) compactor: EtcdCompactor,
     /// The runtime on which calls to etcd run.
     pub(super) runtime: Handle,
     /// Cancelling this makes the replica leave the election and load its state again.
@@ -26,10 +26,10 @@ impl EtcdStore {
     /// Runs `work` to its end, unless this replica has stepped down.
     fn block_on<T>(
         &mut self,
-        work: impl AsyncFnOnce(&mut Self) -> Result<T, Fault>,
+        work: impl AsyncFnOnce(&mut Self) -> Result<T, WriteFailure>,
     ) -> Result<T, String> {
         let outcome = if self.step_down.is_cancelled() {
-            Err(Fault::Fenced)
+            Err(WriteFailure::Fenced)
         } else {
             self.runtime.clone().block_on(work(self))
         };
@@ -37,19 +37,19 @@ impl EtcdStore {
     }
 
     /// Steps down, unless all that is wrong is that etcd is full. Returns the cause, for the log.
-    fn handle_error(&self, error: Fault) -> String {
-        if !matches!(&error, Fault::Failed(failure) if failure.is_full) {
+    fn handle_error(&self, error: WriteFailure) -> String {
+        if !matches!(&error, WriteFailure::Call(failure) if failure.is_full) {
             self.step_down.cancel();
         }
         match error {
-            Fault::Failed(failure) => failure.to_string(),
-            Fault::Fenced => "this replica no longer leads".into(),
+            WriteFailure::Call(failure) => failure.to_string(),
+            WriteFailure::Fenced => "this replica no longer leads".into(),
         }
     }
 }
 
 impl Storage for EtcdStore {
-    const SNAPSHOT_AFTER: usize = 32 << 20;
+    const MIN_BYTES_BETWEEN_SNAPSHOTS: usize = 32 << 20;
     const SNAPSHOT_RATIO: usize = 2;
     const SHRINKS_FIRST: bool = true;
 
@@ -62,7 +62,7 @@ impl Storage for EtcdStore {
 
     fn append(&mut self, entries: &[Entry], after: Extent) -> Result<(), WriteError> {
         let appended = if self.step_down.is_cancelled() {
-            Err(AppendError::BeforeCommit(Fault::Fenced))
+            Err(AppendError::BeforeCommit(WriteFailure::Fenced))
         } else {
             self.runtime.block_on(self.writer.append(entries, after))
         };
@@ -117,7 +117,10 @@ impl Storage for EtcdStore {
         self.compactor.unfinished()
     }
 
-    fn continue_compaction(&mut self, compaction: &mut Compaction) -> Result<Progress, String> {
+    fn continue_compaction(
+        &mut self,
+        compaction: &mut Compaction,
+    ) -> Result<CompactionProgress, String> {
         self.block_on(async |store| store.compactor.step(&mut store.writer, compaction).await)
     }
 }

@@ -11,11 +11,11 @@ use sss_wire::Location;
 
 use crate::journal::entry::Format;
 
-/// Where the configuration lists no replicas, those that stand in this time are taken to be all.
+/// If the configuration lists no replicas, the candidates after this time are taken to be all.
 const UNLISTED_WAIT: Duration = Duration::from_secs(60);
 const NOTE_START: &str = "format ";
 
-/// What a candidate stands under: a `<location>` on each line, and then a note that the first
+/// The value of a candidate's key: a `<location>` on each line, and then a note that the first
 /// release ignores.
 pub(super) fn describe(own: &[Location], configured: &[Location]) -> String {
     let is_configured = |own: &&Location| {
@@ -42,7 +42,7 @@ pub(super) fn locations_in(description: &str) -> impl Iterator<Item = Location> 
 }
 
 /// Whether the candidates are all the replicas, and all know the current format.
-pub(super) fn all_are_new<'a>(
+pub(super) fn all_know_current_format<'a>(
     descriptions: impl Iterator<Item = &'a str>,
     configured: usize,
     led_for: Duration,
@@ -56,7 +56,8 @@ pub(super) fn all_are_new<'a>(
     })
 }
 
-/// `None` if the candidate does not know the current format.
+/// For how many configured locations a candidate answers, or `None` if it does not know the current
+/// format.
 fn answers_for(description: &str) -> Option<usize> {
     let note = description
         .lines()
@@ -77,7 +78,9 @@ mod tests {
         let all = ["head1", "head2"].map(|host| Location::new("d", host, 1, "ssl").unwrap());
         let [one, two] = [0, 1].map(|index| describe(&all[index..=index], &all));
         let old = all[1].to_xml();
-        let rises = |candidates: &[&str]| all_are_new(candidates.iter().copied(), 2, Duration::MAX);
+        let rises = |candidates: &[&str]| {
+            all_know_current_format(candidates.iter().copied(), 2, Duration::MAX)
+        };
         assert!(rises(&[&one, &two]));
         assert!(!rises(&[&one]) && !rises(&[&one, &one]) && !rises(&[&one, &two, &old]));
     }

@@ -7,18 +7,18 @@ use rusqlite::{Connection, Result};
 use super::rows::{self, Generation, SNAPSHOT_PART_BYTES, footprint, signed};
 use super::space;
 use crate::journal::entry::{Position, checksum};
-use crate::journal::storage::{NewSnapshot, Progress};
+use crate::journal::storage::{CompactionProgress, NewSnapshot};
 
-const ROWS_A_STEP: usize = 8192;
+const MAX_ROWS_PER_STEP: usize = 8192;
 /// Deleting writes far less than it frees.
-const DELETED_BYTES_A_STEP: usize = 4 << 20;
-const PACKED_BYTES_A_STEP: usize = 1 << 20;
+const DELETED_BYTES_PER_STEP: usize = 4 << 20;
+const PACKED_BYTES_PER_STEP: usize = 1 << 20;
 /// Rows are packed up to this size, at which the part of a page that is left over hardly counts.
 const PACKED_ROW_BYTES: usize = 256 << 10;
 /// Rows are packed if they would waste more than one part in this many.
 const TOLERATED_WASTE: usize = 25;
 /// A small row may waste this much, since the cache counts more than that for each event.
-const TOLERATED_BYTES_A_ROW: usize = 48;
+const TOLERATED_BYTES_PER_ROW: usize = 48;
 
 pub(in crate::journal) struct Compaction {
     snapshot: NewSnapshot,
@@ -27,15 +27,18 @@ pub(in crate::journal) struct Compaction {
     step: Step,
 }
 
+/// The stages of a compaction, in order.
 enum Step {
+    /// Removes the parts that an unfinished compaction left.
     Begin,
-    /// Counts down, so that part 0 comes last.
+    /// Writes the part with this index. It counts down, since part 0 makes the snapshot count.
     WritePart(usize),
     DeleteOldParts,
     DeleteOldEntries,
     /// Deletes the entries that are not kept, and packs the others, after this position.
-    Tidy(Position),
-    GiveBack {
+    Pack(Position),
+    /// Returns free pages to the file system.
+    ReleasePages {
         has_begun: bool,
     },
 }
@@ -57,12 +60,13 @@ impl Compaction {
         }
     }
 
-    /// `tidied` is the position up to which earlier compactions have tidied.
+    /// Takes one step. `packed_up_to` is the position up to which entries have been packed, and
+    /// outlasts this compaction.
     pub(super) fn advance(
         &mut self,
         connection: &mut Connection,
-        tidied: &mut Position,
-    ) -> Result<Progress> {
+        packed_up_to: &mut Position,
+    ) -> Result<CompactionProgress> {
         let position = *self.snapshot.covered.end();
         self.step = match self.step {
             Step::Begin => {
@@ -73,10 +77,10 @@ impl Compaction {
                 Step::WritePart(self.snapshot.bytes.len().saturating_sub(1) / SNAPSHOT_PART_BYTES)
             }
             Step::WritePart(index) => {
-                let part = (self.generation, index);
                 rows::put_snapshot_part(
                     connection,
-                    part,
+                    self.generation,
+                    index,
                     position,
                     self.crc,
                     &self.snapshot.bytes,
@@ -84,12 +88,12 @@ impl Compaction {
                 if index == 0 {
                     self.snapshot.bytes = Vec::new();
                     self.step = Step::DeleteOldParts;
-                    return Ok(Progress::Switched);
+                    return Ok(CompactionProgress::Switched);
                 }
                 Step::WritePart(index - 1)
             }
             Step::DeleteOldParts => {
-                const PARTS: usize = DELETED_BYTES_A_STEP / SNAPSHOT_PART_BYTES;
+                const PARTS: usize = DELETED_BYTES_PER_STEP / SNAPSHOT_PART_BYTES;
                 let sql = "DELETE FROM snapshot WHERE part IN (SELECT part FROM snapshot WHERE part < ?1 LIMIT ?2)";
                 let deleted = connection
                     .execute(sql, [rows::parts_of(self.generation).start, PARTS as i64])?;
@@ -101,7 +105,7 @@ impl Compaction {
             }
             Step::DeleteOldEntries => {
                 let last_needless = self.snapshot.oldest_kept.saturating_sub(1).min(position);
-                match sizes(connection, 0, last_needless, DELETED_BYTES_A_STEP)?.last() {
+                match sizes(connection, 0, last_needless, DELETED_BYTES_PER_STEP)?.last() {
                     Some(last) => {
                         connection.execute(
                             "DELETE FROM journal WHERE position <= ?1",
@@ -109,24 +113,28 @@ impl Compaction {
                         )?;
                         Step::DeleteOldEntries
                     }
-                    None => Step::Tidy(*tidied),
+                    None => Step::Pack(*packed_up_to),
                 }
             }
-            Step::Tidy(after) => {
-                let rows = sizes(connection, after, position, PACKED_BYTES_A_STEP)?;
-                tidy(connection, &rows)?;
-                *tidied = rows.last().map_or(position, |last| last.position);
-                match *tidied < position {
-                    true => Step::Tidy(*tidied),
-                    false => Step::GiveBack { has_begun: false },
+            Step::Pack(after) => {
+                let rows = sizes(connection, after, position, PACKED_BYTES_PER_STEP)?;
+                prune_and_pack(connection, &rows)?;
+                *packed_up_to = rows.last().map_or(position, |last| last.position);
+                if *packed_up_to < position {
+                    Step::Pack(*packed_up_to)
+                } else {
+                    Step::ReleasePages { has_begun: false }
                 }
             }
-            Step::GiveBack { has_begun } => match space::give_back(connection, has_begun)? {
-                true => Step::GiveBack { has_begun: true },
-                false => return Ok(Progress::Finished),
-            },
+            Step::ReleasePages { has_begun } => {
+                if space::release_free_pages(connection, has_begun)? {
+                    Step::ReleasePages { has_begun: true }
+                } else {
+                    return Ok(CompactionProgress::Finished);
+                }
+            }
         };
-        Ok(Progress::Unfinished)
+        Ok(CompactionProgress::Unfinished)
     }
 }
 
@@ -143,7 +151,7 @@ fn sizes(
     let mut rows = Vec::new();
     let mut total = 0;
     while total < max_bytes
-        && rows.len() < ROWS_A_STEP
+        && rows.len() < MAX_ROWS_PER_STEP
         && let Some(row) = found.next()?
     {
         let bytes = row.get::<_, i64>(2)? as usize;
@@ -158,7 +166,7 @@ fn sizes(
 }
 
 /// Deletes those of `rows` that are not kept, and packs the rest if they waste much of their pages.
-fn tidy(connection: &mut Connection, rows: &[RowSize]) -> Result<()> {
+fn prune_and_pack(connection: &mut Connection, rows: &[RowSize]) -> Result<()> {
     let (Some(first), Some(last)) = (rows.first(), rows.last()) else {
         return Ok(());
     };
@@ -176,7 +184,7 @@ fn tidy(connection: &mut Connection, rows: &[RowSize]) -> Result<()> {
         .filter(|row| !row.kept)
         .map(|row| row.bytes.min(2048))
         .sum();
-    let tolerated = content / TOLERATED_WASTE + TOLERATED_BYTES_A_ROW * packable().count();
+    let tolerated = content / TOLERATED_WASTE + TOLERATED_BYTES_PER_ROW * packable().count();
     if taken + holes > content + tolerated {
         let kept: Vec<&RowSize> = rows.iter().filter(|row| row.kept).collect();
         for neighbours in kept

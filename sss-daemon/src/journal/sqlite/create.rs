@@ -72,7 +72,7 @@ pub(super) fn create(
     connection.execute("INSERT INTO owner VALUES (?1)", [component])?;
     let crc = checksum(seed.position, false, seed.snapshot);
     for index in 0..seed.snapshot.len().div_ceil(SNAPSHOT_PART_BYTES) {
-        put_snapshot_part(&connection, (0, index), seed.position, crc, seed.snapshot)?;
+        put_snapshot_part(&connection, 0, index, seed.position, crc, seed.snapshot)?;
     }
     connection.execute_batch("PRAGMA journal_mode = WAL")?;
     connection.close().map_err(|(_, error)| error)?;
@@ -80,7 +80,7 @@ pub(super) fn create(
     File::open(&draft)?.sync_all()?;
     fs::rename(&draft, path)?;
     File::open(folder)?.sync_all()?;
-    // The folders above may be new too. One that cannot be read was not made here.
+    // The parent folders may be new too. One that cannot be opened is not, so errors are ignored.
     for parent in fs::canonicalize(folder)?.ancestors().skip(1) {
         drop(File::open(parent).and_then(|parent| parent.sync_all()));
     }

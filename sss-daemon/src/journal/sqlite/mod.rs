@@ -12,4 +12,4 @@ mod store;
 mod wal;
 
 pub(super) use self::create::Seed;
-pub(super) use self::store::Store;
+pub(super) use self::store::SqliteStore;

@@ -34,7 +34,8 @@ pub(super) fn snapshot_bytes(connection: &Connection) -> Result<u64> {
 /// Writes the part `index` of a snapshot whose whole has the checksum `crc`.
 pub(super) fn put_snapshot_part(
     connection: &Connection,
-    (generation, index): (Generation, usize),
+    generation: Generation,
+    index: usize,
     position: Position,
     crc: u32,
     snapshot: &[u8],
@@ -49,7 +50,8 @@ pub(super) fn put_snapshot_part(
     Ok(())
 }
 
-/// It replaces a row, since a write that failed may still have reached the disk.
+/// Writes an entry. It replaces any row at that position, since a write that failed may still have
+/// reached the disk.
 pub(super) fn put_entry(
     connection: &Connection,
     position: Position,
@@ -78,14 +80,20 @@ pub(super) fn footprint(bytes: usize) -> usize {
     let payload = bytes + 12;
     let local = match payload {
         ..=MAX_LOCAL => payload,
-        _ => Some(MIN_LOCAL + (payload - MIN_LOCAL) % OVERFLOW)
-            .filter(|local| *local <= MAX_LOCAL)
-            .unwrap_or(MIN_LOCAL),
+        _ => {
+            let remainder = MIN_LOCAL + (payload - MIN_LOCAL) % OVERFLOW;
+            if remainder <= MAX_LOCAL {
+                remainder
+            } else {
+                MIN_LOCAL
+            }
+        }
     };
-    let rows_a_page = ((PAGE_BYTES - 8) / (local + 12)).max(1);
-    (payload - local).div_ceil(OVERFLOW) * PAGE_BYTES + PAGE_BYTES / rows_a_page
+    let rows_per_page = ((PAGE_BYTES - 8) / (local + 12)).max(1);
+    (payload - local).div_ceil(OVERFLOW) * PAGE_BYTES + PAGE_BYTES / rows_per_page
 }
 
+/// A position as SQLite stores it.
 pub(super) fn signed(position: Position) -> i64 {
     position.try_into().unwrap_or(i64::MAX)
 }

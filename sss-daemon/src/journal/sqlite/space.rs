@@ -10,14 +10,15 @@ use std::path::{Path, PathBuf};
 use rusqlite::{Connection, Result};
 use rustix::fs::{FallocateFlags, fallocate};
 
+const MIB: u64 = 1 << 20;
 const RESERVE_FILE: &str = "reserve";
 /// Enough to empty a full write-ahead log into the store. The room for a snapshot comes on top.
 pub(super) const LOG_RESERVE_BYTES: u64 = 6 << 20;
 /// Up to this many free pages are soon used again, so giving them back would be wasted work.
 const SPARE_PAGES: i64 = 2048;
-const PAGES_A_STEP: i64 = 256;
+const PAGES_PER_STEP: i64 = 256;
 /// With less room than this, a store that has just opened may be unable to write.
-const LOW_BYTES: u64 = 8 << 20;
+const LOW_SPACE_BYTES: u64 = 8 << 20;
 
 pub(super) struct Reserve {
     store: PathBuf,
@@ -35,17 +36,19 @@ impl Reserve {
         }
     }
 
-    /// It grows with the store, since a small store has little to give back.
+    /// The size that the reserve should have, in whole MiB. It grows with the store, since a small
+    /// store has little to give back.
     pub(super) fn wanted_bytes(&self) -> u64 {
         let store_bytes = self.store.metadata().map_or(0, |store| store.len());
-        (store_bytes / 2).min(LOG_RESERVE_BYTES + self.snapshot_bytes) >> 20 << 20
+        let wanted = (store_bytes / 2).min(LOG_RESERVE_BYTES + self.snapshot_bytes);
+        wanted / MIB * MIB
     }
 
-    /// Brings it to its size, unless that would take the last of the room.
+    /// Brings the reserve to its size, unless that would take the last of the room.
     pub(super) fn fill(&self) {
         let held = self.path.metadata().map_or(0, |file| file.len());
         let wanted = self.wanted_bytes();
-        let lacks_room = wanted > held && available_bytes(&self.store) < wanted - held + (1 << 20);
+        let lacks_room = wanted > held && available_bytes(&self.store) < wanted - held + MIB;
         if wanted == held || lacks_room {
             return;
         }
@@ -73,7 +76,7 @@ impl Reserve {
 }
 
 pub(super) fn is_low(store: &Path) -> bool {
-    available_bytes(store) < LOW_BYTES
+    available_bytes(store) < LOW_SPACE_BYTES
 }
 
 fn available_bytes(path: &Path) -> u64 {
@@ -83,10 +86,11 @@ fn available_bytes(path: &Path) -> u64 {
 /// Gives some free pages back to the file system, and says whether it should be called again.
 ///
 /// `has_begun` is whether the call before said so.
-pub(super) fn give_back(connection: &Connection, has_begun: bool) -> Result<bool> {
+pub(super) fn release_free_pages(connection: &Connection, has_begun: bool) -> Result<bool> {
     let number = |pragma| connection.pragma_query_value(None, pragma, |row| row.get::<_, i64>(0));
     let free = number("freelist_count")?;
-    if free <= if has_begun { 0 } else { SPARE_PAGES } {
+    let tolerated = if has_begun { 0 } else { SPARE_PAGES };
+    if free <= tolerated {
         // The file is cut short only when the log is emptied into it.
         if has_begun {
             connection.execute_batch("PRAGMA wal_checkpoint(PASSIVE)")?;
@@ -95,7 +99,7 @@ pub(super) fn give_back(connection: &Connection, has_begun: bool) -> Result<bool
     }
     if number("auto_vacuum")? != 0 {
         let mut vacuum =
-            connection.prepare(&format!("PRAGMA incremental_vacuum({PAGES_A_STEP})"))?;
+            connection.prepare(&format!("PRAGMA incremental_vacuum({PAGES_PER_STEP})"))?;
         let mut freed = vacuum.query([])?;
         while freed.next()?.is_some() {}
         return Ok(true);

@@ -1,4 +1,8 @@
-//! Opening, reading and writing a store.
+//! Opening, reading and writing the SQLite store.
+//!
+//! An open store holds the lock on its folder. It changes nothing until
+//! [`SqliteStore::begin_writing`], so a store that turns out to be damaged is left exactly as it
+//! was found.
 
 use std::fs::File;
 use std::ops::RangeInclusive;
@@ -15,13 +19,13 @@ use super::space::{self, Reserve};
 use super::wal;
 use crate::journal::entry::{Entry, Extent, Format, Position, checksum};
 use crate::journal::error::OpenError;
-use crate::journal::storage::{NewSnapshot, Progress, Storage, WriteError};
+use crate::journal::storage::{CompactionProgress, NewSnapshot, Storage, WriteError};
 use crate::state_folder::{STORE_FILE, WAL_FILE};
 
 /// A probe writes as much as the write that failed, within these bounds.
 const PROBE_BYTES: RangeInclusive<usize> = 16 << 10..=1 << 20;
 /// A compaction before its time must give back at least this much.
-const WORTHWHILE_BYTES: u64 = 1 << 20;
+const MIN_RECLAIMED_BYTES: u64 = 1 << 20;
 /// A daemon that has written this many groups is busy enough for its log to be given its full size.
 const APPENDS_BEFORE_GROWING: u64 = 100;
 
@@ -31,21 +35,23 @@ const SETTINGS: &str = "
     PRAGMA synchronous = FULL;
     PRAGMA temp_store = MEMORY;";
 
-pub(in crate::journal) struct Store {
+pub(in crate::journal) struct SqliteStore {
     connection: Connection,
     path: PathBuf,
     format: Format,
     /// The format to which it is raised before the next write.
     wanted_format: Format,
     reserve: Reserve,
+    /// How many appends there have been since the store was opened.
     appends: u64,
-    /// Entries up to here are as compaction leaves them.
-    tidied: Position,
-    is_in_doubt: bool,
+    /// Compactions have already packed the entries up to here.
+    packed_up_to: Position,
+    /// Whether the disk looked full when writing began.
+    needs_probe: bool,
     _folder_lock: File,
 }
 
-impl Store {
+impl SqliteStore {
     /// Opens and checks the store, and changes nothing in it. A new one starts with `seed`.
     pub(in crate::journal) fn open(
         folder: &Path,
@@ -82,8 +88,8 @@ impl Store {
             format,
             wanted_format: format,
             appends: 0,
-            tidied: 0,
-            is_in_doubt: false,
+            packed_up_to: 0,
+            needs_probe: false,
             _folder_lock: folder_lock,
         })
     }
@@ -163,15 +169,15 @@ impl Store {
             .connection
             .set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false);
         allowed.map_err(|error| classify(&self.path, error))?;
-        // This syncs what a killed process left in the page cache before anybody sees it, and clears a torn tail.
-        // On a full disk it fails, and the daemon still starts, for reading.
+        // This syncs what a killed process left in the page cache before anybody sees it, and
+        // clears a torn tail. On a full disk it fails, and the daemon still starts, for reading.
         let emptied = self
             .connection
             .execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
         if let Err(error) = &emptied {
             tracing::warn!("{}", self.describe(error));
         }
-        self.is_in_doubt = emptied.is_err() || space::is_low(&self.path);
+        self.needs_probe = emptied.is_err() || space::is_low(&self.path);
         self.wanted_format = format;
         self.reserve.snapshot_bytes = rows::snapshot_bytes(&self.connection).unwrap_or(0);
         self.reserve.fill();
@@ -203,13 +209,26 @@ impl Store {
         inserted.map_err(|error| self.describe(&error))
     }
 
+    /// Closes a store that was just built, and checks that all of it is in [`STORE_FILE`].
+    pub(in crate::journal) fn close_for_moving(self) -> anyhow::Result<()> {
+        let folder = self.path.parent().unwrap_or(&self.path).to_owned();
+        // SQLite empties its log into the file and removes it, unless there is no room.
+        drop(self);
+        anyhow::ensure!(
+            !folder.join(WAL_FILE).exists(),
+            "cannot finish the store in {}; check its free space",
+            folder.display()
+        );
+        Ok(())
+    }
+
     fn describe(&self, error: &rusqlite::Error) -> String {
         format!("cannot write {} ({error})", self.path.display())
     }
 }
 
-impl Storage for Store {
-    const SNAPSHOT_AFTER: usize = 4 << 20;
+impl Storage for SqliteStore {
+    const MIN_BYTES_BETWEEN_SNAPSHOTS: usize = 4 << 20;
     /// With the snapshot and the reserve, that makes three times the state.
     const SNAPSHOT_RATIO: usize = 1;
 
@@ -228,7 +247,7 @@ impl Storage for Store {
         })
     }
 
-    /// The log has room of its own, so only emptying it shows that the file can grow.
+    /// The write-ahead log has room of its own, so only emptying it shows that the file can grow.
     fn probe(&mut self, bytes: usize) -> Result<(), String> {
         let bytes = bytes.clamp(*PROBE_BYTES.start(), *PROBE_BYTES.end());
         let sql = format!(
@@ -245,8 +264,8 @@ impl Storage for Store {
         Ok(())
     }
 
-    fn is_in_doubt(&self) -> bool {
-        self.is_in_doubt
+    fn needs_probe(&self) -> bool {
+        self.needs_probe
     }
 
     /// Format 2 has the same tables, and only allows more in them.
@@ -277,7 +296,7 @@ impl Storage for Store {
         if !is_low {
             cost += extent.snapshot_bytes as u64;
         }
-        let is_worthwhile = needless as u64 >= cost + WORTHWHILE_BYTES;
+        let is_worthwhile = needless as u64 >= cost + MIN_RECLAIMED_BYTES;
         if is_worthwhile && is_low {
             self.reserve.release();
             drop(
@@ -293,11 +312,14 @@ impl Storage for Store {
         Compaction::new(snapshot)
     }
 
-    fn continue_compaction(&mut self, compaction: &mut Compaction) -> Result<Progress, String> {
+    fn continue_compaction(
+        &mut self,
+        compaction: &mut Compaction,
+    ) -> Result<CompactionProgress, String> {
         self.upgrade()?;
-        let progress = compaction.advance(&mut self.connection, &mut self.tidied);
+        let progress = compaction.advance(&mut self.connection, &mut self.packed_up_to);
         let progress = progress.map_err(|error| self.describe(&error))?;
-        if progress == Progress::Finished {
+        if progress == CompactionProgress::Finished {
             self.reserve.fill();
         }
         Ok(progress)
@@ -356,6 +378,7 @@ fn connect(path: &Path) -> rusqlite::Result<Connection> {
     Ok(connection)
 }
 
+/// Tells from an error of SQLite whether the store is locked, out of reach or damaged.
 fn classify(path: &Path, error: rusqlite::Error) -> OpenError {
     use ErrorCode::*;
     match error.sqlite_error_code() {

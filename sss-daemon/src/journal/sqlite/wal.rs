@@ -1,9 +1,10 @@
 //! SQLite's write-ahead log: growing it early, and telling a torn end from damage in its middle.
 //!
-//! SQLite silently drops everything from the first bad frame on. That is right after a power cut, when only the last
-//! transaction can be torn and it was never acknowledged. But each transaction is synced before the next begins, so
-//! a bad frame that a whole later transaction follows means that acknowledged changes would vanish.
-//! The layout is that of "The WAL File Format" in SQLite's file format documentation.
+//! SQLite silently drops everything from the first bad frame on. That is right after a power cut,
+//! when only the last transaction can be torn and it was never acknowledged. But each transaction
+//! is synced before the next begins, so a bad frame that a whole later transaction follows means
+//! that acknowledged changes would vanish. The layout is that of "The WAL File Format" in SQLite's
+//! file format documentation.
 
 use std::fs::File;
 use std::io::{self, BufReader, ErrorKind, Read};
@@ -18,13 +19,15 @@ const FRAME_HEADER_BYTES: usize = 24;
 /// SQLite starts the log again from its beginning after a thousand frames.
 pub(super) const USUAL_BYTES: u64 = 1024 * (FRAME_HEADER_BYTES as u64 + 4096);
 
-/// Fills the log with zeros, which are no frames, up to its usual size. A sync takes twice as long if the file grew.
+/// Fills the log with zeros, which are no frames, up to its usual size. A sync takes twice as long
+/// if the file grew.
 pub(super) fn grow(path: &Path) -> io::Result<()> {
     let mut log = File::options().append(true).open(path)?;
     let missing = USUAL_BYTES.saturating_sub(log.metadata()?.len());
     io::copy(&mut io::repeat(0).take(missing), &mut log).map(drop)
 }
 
+/// Refuses a log from which SQLite would silently drop acknowledged changes.
 pub(super) fn check(path: &Path) -> Result<(), OpenError> {
     match File::open(path).and_then(|file| find_damage(BufReader::new(file))) {
         Ok(None) => Ok(()),
@@ -39,13 +42,15 @@ fn find_damage(mut log: impl Read) -> io::Result<Option<String>> {
     if !fill(&mut log, &mut header)? {
         return Ok(None);
     }
-    let (big_endian, page_size) = (word(&header, 0) & 1 == 1, word(&header, 8));
+    let big_endian = word(&header, 0) & 1 == 1;
+    let page_size = word(&header, 8);
     let mut sum = checksum([0, 0], &header[..24], big_endian);
     if word(&header, 0) & !1 != MAGIC
         || sum != [word(&header, 24), word(&header, 28)]
         || page_size > 1 << 16
     {
-        // The header is synced before any frame is written, so only a log with no frame can have a torn one.
+        // The header is synced before any frame is written, so only a log with no frame can have a
+        // torn one.
         let mut rest = Vec::new();
         log.read_to_end(&mut rest)?;
         return Ok(rest
@@ -55,7 +60,11 @@ fn find_damage(mut log: impl Read) -> io::Result<Option<String>> {
     }
 
     let mut frame = vec![0; FRAME_HEADER_BYTES + page_size as usize];
-    let (mut number, mut first_bad, mut ended_since) = (0, None, false);
+    let mut number = 0;
+    let mut first_bad = None;
+    // Whether a transaction has ended at or after the first bad frame, with only sound frames
+    // since.
+    let mut ended_since = false;
     // What the first bad frame's checksum should have been, in case only the stored one is damaged.
     let mut mended_sum = None;
     while fill(&mut log, &mut frame)? {
@@ -68,16 +77,22 @@ fn find_damage(mut log: impl Read) -> io::Result<Option<String>> {
                 big_endian,
             )
         };
-        let computed = sum_from(std::mem::replace(&mut sum, stored));
-        let adds_up = [Some(computed), mended_sum.take().map(sum_from)].contains(&Some(stored));
-        // Frames with another salt are left from before the log was last restarted, and cannot continue a sound one.
+        let computed = sum_from(sum);
+        sum = stored;
+        let computed_if_mended = mended_sum.take().map(sum_from);
+        let adds_up = computed == stored || computed_if_mended == Some(stored);
+        // Frames with another salt are left from before the log was last restarted, and cannot
+        // continue a sound one.
         let has_salt = frame[8..16] == header[16..24];
-        let is_current = has_salt || adds_up && first_bad.is_none();
-        let (is_sound, ends_transaction) =
-            (has_salt && adds_up, is_current && word(&frame, 4) != 0);
+        let is_current = has_salt || (adds_up && first_bad.is_none());
+        let is_sound = has_salt && adds_up;
+        let ends_transaction = is_current && word(&frame, 4) != 0;
         match first_bad {
             None if is_sound => continue,
-            None => (first_bad, mended_sum) = (Some(number), Some(computed)),
+            None => {
+                first_bad = Some(number);
+                mended_sum = Some(computed);
+            }
             Some(bad) if ended_since && ends_transaction && is_sound => {
                 return Ok(Some(format!(
                     "frame {bad} fails its checksum, and later changes follow it"
@@ -86,7 +101,7 @@ fn find_damage(mut log: impl Read) -> io::Result<Option<String>> {
             Some(_) => {}
         }
         // Writes whose sync failed overwrite each other, and leave only the tails of transactions.
-        ended_since = ends_transaction || ended_since && is_sound;
+        ended_since = ends_transaction || (ended_since && is_sound);
     }
     Ok(None)
 }

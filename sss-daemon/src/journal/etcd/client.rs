@@ -15,28 +15,29 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::Options;
 
 /// How long a small call may take at one member.
-pub(super) const QUICK: Duration = Duration::from_secs(1);
-const PAUSE: Duration = Duration::from_millis(50);
+pub(super) const CALL_TIMEOUT: Duration = Duration::from_secs(1);
+const RETRY_INTERVAL: Duration = Duration::from_millis(50);
 
-/// Clones share their connections, and agree on which member to use.
+/// A client for all members of one etcd cluster. Clones share their connections, and agree on which
+/// member to use.
 #[derive(Clone)]
-pub(super) struct Members {
+pub(super) struct EtcdClient {
     clients: Arc<[(String, Client)]>,
-    /// How many times one has failed. The remainder picks the member.
-    pub(super) turn: watch::Sender<usize>,
+    /// How many times calls have moved on to the next member. Its remainder picks the member.
+    pub(super) failovers: watch::Sender<usize>,
 }
 
 /// A call that no member answered, or that one refused for good.
 #[derive(Debug, thiserror::Error)]
 #[error("etcd at {url} {cause}")]
-pub(super) struct Failure {
+pub(super) struct CallError {
     url: String,
     cause: String,
-    /// It is past its quota, and no try of this call can still take effect.
+    /// Whether etcd is past its quota, and no try of this call can still take effect.
     pub(super) is_full: bool,
 }
 
-impl Failure {
+impl CallError {
     /// Whether the call named a revision that etcd has forgotten.
     pub(super) fn is_compacted(&self) -> bool {
         self.cause.contains("has been compacted")
@@ -48,8 +49,8 @@ impl Failure {
     }
 }
 
-impl Members {
-    /// It connects when it is first used.
+impl EtcdClient {
+    /// Checks the options. Each connection is made when it is first used.
     pub(super) async fn new(options: &Options) -> Result<Self> {
         let read = |path: &Path| {
             std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
@@ -61,12 +62,10 @@ impl Members {
         if let (Some(certificate), Some(key)) = (&options.etcd_cert_file, &options.etcd_key_file) {
             tls = tls.identity(Identity::from_pem(read(certificate)?, read(key)?));
         }
+        let has_files = options.etcd_ca_file.is_some() || options.etcd_cert_file.is_some();
         let mut clients = Vec::new();
         for url in &options.etcd {
-            let (is_secure, has_files) = (
-                url.starts_with("https://"),
-                options.etcd_ca_file.is_some() || options.etcd_cert_file.is_some(),
-            );
+            let is_secure = url.starts_with("https://");
             ensure!(
                 is_secure || url.starts_with("http://"),
                 "--etcd takes URLs such as https://head1:2379, not {url:?}"
@@ -76,8 +75,8 @@ impl Members {
                 "certificates are given for etcd, but {url} would not use them; write https://"
             );
             let settings = ConnectOptions::new()
-                .with_connect_timeout(QUICK)
-                .with_keep_alive(6 * QUICK, 4 * QUICK)
+                .with_connect_timeout(CALL_TIMEOUT)
+                .with_keep_alive(6 * CALL_TIMEOUT, 4 * CALL_TIMEOUT)
                 .with_keep_alive_while_idle(false)
                 .with_require_leader(true);
             let settings = if is_secure {
@@ -85,94 +84,101 @@ impl Members {
             } else {
                 settings
             };
-            clients.push((
-                url.clone(),
-                Client::connect([url], Some(settings))
-                    .await
-                    .with_context(|| format!("cannot use etcd at {url}"))?,
-            ));
+            let client = Client::connect([url], Some(settings))
+                .await
+                .with_context(|| format!("cannot use etcd at {url}"))?;
+            clients.push((url.clone(), client));
         }
         Ok(Self {
             clients: clients.into(),
-            turn: watch::Sender::new(0),
+            failovers: watch::Sender::new(0),
         })
     }
 
+    /// The client of the member that calls use now.
     pub(super) fn client(&self) -> Client {
-        self.clients[*self.turn.borrow() % self.clients.len()]
-            .1
-            .clone()
+        let (_, client) = &self.clients[*self.failovers.borrow() % self.clients.len()];
+        client.clone()
     }
 
-    /// Gives each try `time`, and goes on trying for `retry_for`. The call must be safe to repeat.
+    /// Gives each try `time_limit`, and goes on trying for `retry_for`. The call must be safe to
+    /// repeat.
     pub(super) async fn call<T, F>(
         &self,
-        time: Duration,
+        time_limit: Duration,
         retry_for: Duration,
         call: impl Fn(Client) -> F,
-    ) -> Result<T, Failure>
+    ) -> Result<T, CallError>
     where
         F: Future<Output = Result<T, Error>>,
     {
-        let (deadline, mut is_first) = (Instant::now() + retry_for, true);
+        let deadline = Instant::now() + retry_for;
+        let mut is_first = true;
         loop {
-            let turn = *self.turn.borrow();
-            let mut failure = match self.try_at(turn, time, &call).await {
+            let failovers = *self.failovers.borrow();
+            let mut failure = match self.try_at(failovers, time_limit, &call).await {
                 Ok(answer) => return Ok(answer),
                 Err(failure) => failure,
             };
             if failure.is_final() {
+                // An earlier try, at another member, may still take effect.
                 failure.is_full &= is_first;
                 return Err(failure);
             }
-            self.move_on_from(turn);
+            self.fail_over_from(failovers);
             if Instant::now() >= deadline {
                 return Err(failure);
             }
             is_first = false;
-            sleep(PAUSE).await;
+            sleep(RETRY_INTERVAL).await;
         }
     }
 
     /// One try, whose failure has no bearing on which member other calls use.
     pub(super) async fn call_once<T, F>(
         &self,
-        time: Duration,
+        time_limit: Duration,
         call: impl Fn(Client) -> F,
-    ) -> Result<T, Failure>
+    ) -> Result<T, CallError>
     where
         F: Future<Output = Result<T, Error>>,
     {
-        let turn = *self.turn.borrow();
-        self.try_at(turn, time, &call).await
+        let failovers = *self.failovers.borrow();
+        self.try_at(failovers, time_limit, &call).await
     }
 
-    /// Has all calls use the next member, unless they have left the one of `turn` already.
-    pub(super) fn move_on_from(&self, turn: usize) {
-        self.turn
-            .send_if_modified(|now| (*now == turn).then(|| *now += 1).is_some());
+    /// Makes all calls use the next member, unless they have moved on since the count was
+    /// `failovers`.
+    pub(super) fn fail_over_from(&self, failovers: usize) {
+        self.failovers.send_if_modified(|current| {
+            let is_still_there = *current == failovers;
+            if is_still_there {
+                *current += 1;
+            }
+            is_still_there
+        });
     }
 
     async fn try_at<T, F>(
         &self,
-        turn: usize,
-        time: Duration,
+        failovers: usize,
+        time_limit: Duration,
         call: &impl Fn(Client) -> F,
-    ) -> Result<T, Failure>
+    ) -> Result<T, CallError>
     where
         F: Future<Output = Result<T, Error>>,
     {
-        let (url, client) = self.clients[turn % self.clients.len()].clone();
-        let cause = match timeout(time, call(client)).await {
+        let (url, client) = self.clients[failovers % self.clients.len()].clone();
+        let cause = match timeout(time_limit, call(client)).await {
             Ok(Ok(answer)) => return Ok(answer),
             Ok(Err(Error::GRpcStatus(status))) => match std::error::Error::source(&status) {
                 Some(source) => unreachable_because(&url, source),
                 None => format!("says {:?}", status.message()),
             },
             Ok(Err(error)) => format!("fails with {error}"),
-            Err(_) => format!("does not answer within {time:?}"),
+            Err(_) => format!("does not answer within {time_limit:?}"),
         };
-        Err(Failure {
+        Err(CallError {
             url,
             is_full: cause.contains("database space exceeded"),
             cause,
@@ -181,26 +187,27 @@ impl Members {
 
     pub(super) async fn transact(
         &self,
-        time: Duration,
+        time_limit: Duration,
         retry_for: Duration,
         txn: Txn,
-    ) -> Result<TxnResponse, Failure> {
+    ) -> Result<TxnResponse, CallError> {
         let call = |mut client: Client| {
             let txn = txn.clone();
             async move { client.txn(txn).await }
         };
-        self.call(time, retry_for, call).await
+        self.call(time_limit, retry_for, call).await
     }
 
     /// Reads are never transactions, which etcd 3.4 refuses once it is past its quota.
     pub(super) async fn get(
         &self,
-        time: Duration,
+        time_limit: Duration,
         retry_for: Duration,
         (key, options): (String, GetOptions),
-    ) -> Result<GetResponse, Failure> {
+    ) -> Result<GetResponse, CallError> {
         let call = |client: Client| {
-            let (key, options) = (key.clone(), options.clone());
+            let key = key.clone();
+            let options = options.clone();
             // A page of entries can be far past the default limit of 4 MiB.
             async move {
                 client
@@ -210,7 +217,7 @@ impl Members {
                     .await
             }
         };
-        self.call(time, retry_for, call).await
+        self.call(time_limit, retry_for, call).await
     }
 }
 

@@ -9,18 +9,18 @@ use std::time::Duration;
 
 use etcd_client::{Compare, CompareOp, KeyValue, ResponseHeader, Txn, TxnOp, TxnResponse};
 
-use super::layout::{HEAD, Head, Space, stored};
-use super::members::Failure;
-use super::remote::Remote;
-use super::sweep::{Sweep, deleted_by};
+use super::client::CallError;
+use super::layout::{HEAD_KEY, Head, KeySpace, entry_value};
+use super::remote::RemoteJournal;
+use super::sweep::{Sweep, count_deleted};
 use crate::journal::entry::{Entry, Extent, Format, Position};
-use crate::replica::TOUCH_TIME;
+use crate::replica::CONTACT_TIMEOUT;
 
-const WRITE_TIME: Duration = Duration::from_secs(2);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Writes to the journal for as long as this replica leads.
-pub(super) struct Writer {
-    remote: Remote,
+pub(super) struct FencedWriter {
+    remote: RemoteJournal,
     /// This replica's key in the election.
     election_key: KeyValue,
     /// The head that etcd holds, unless another replica has taken over.
@@ -37,28 +37,28 @@ pub(super) struct Deletion {
 }
 
 /// Why a fenced write failed.
-pub(super) enum Fault {
+pub(super) enum WriteFailure {
     /// This replica no longer leads, or cannot tell whether it does.
     Fenced,
-    Failed(Failure),
+    Call(CallError),
 }
 
 /// Why an append failed, and how far it had got.
 pub(super) enum AppendError {
     /// The head has not passed the entries, so they do not count.
-    BeforeCommit(Fault),
+    BeforeCommit(WriteFailure),
     /// The write that moves the head failed, and etcd may have carried it out all the same.
-    DuringCommit(Fault),
+    DuringCommit(WriteFailure),
 }
 
-impl From<Failure> for Fault {
-    fn from(failure: Failure) -> Self {
-        Self::Failed(failure)
+impl From<CallError> for WriteFailure {
+    fn from(failure: CallError) -> Self {
+        Self::Call(failure)
     }
 }
 
-impl Writer {
-    pub(super) fn new(remote: Remote, election_key: KeyValue, head: Head) -> Self {
+impl FencedWriter {
+    pub(super) fn new(remote: RemoteJournal, election_key: KeyValue, head: Head) -> Self {
         Self {
             remote,
             election_key,
@@ -68,7 +68,7 @@ impl Writer {
         }
     }
 
-    pub(super) fn remote(&self) -> &Remote {
+    pub(super) fn remote(&self) -> &RemoteJournal {
         &self.remote
     }
 
@@ -85,7 +85,7 @@ impl Writer {
                 .map_err(AppendError::BeforeCommit)?;
         }
         self.has_leftovers = true;
-        let mut transactions = self.remote.layout.put_all(entries.iter().map(stored));
+        let mut transactions = self.remote.layout.put_all(entries.iter().map(entry_value));
         let last = transactions.pop().unwrap_or_default();
         for operations in transactions {
             self.write(operations)
@@ -102,13 +102,13 @@ impl Writer {
 
     /// Carries out `operations` at most once, and returns a revision that has them. The journal
     /// reaches no further than before.
-    pub(super) async fn write(&mut self, operations: Vec<TxnOp>) -> Result<i64, Fault> {
+    pub(super) async fn write(&mut self, operations: Vec<TxnOp>) -> Result<i64, WriteFailure> {
         let next = self.head.next(self.term(), self.head.extent);
         self.write_with_head(operations, next).await
     }
 
     /// Marks the journal as having the current format.
-    pub(super) async fn raise_format(&mut self) -> Result<(), Fault> {
+    pub(super) async fn raise_format(&mut self) -> Result<(), WriteFailure> {
         let mut next = self.head.next(self.term(), self.head.extent);
         next.format = Format::CURRENT;
         self.write_with_head(Vec::new(), next).await?;
@@ -117,19 +117,20 @@ impl Writer {
 
     /// Deletes the keys at `positions`, which is safe to repeat until the next write.
     ///
-    /// This leaves the head as it is, since an etcd that is past its quota takes deletes but no put.
+    /// This leaves the head as it is, since an etcd that is past its quota takes deletes but no
+    /// put.
     pub(super) async fn delete(
         &self,
-        space: Space,
+        space: KeySpace,
         positions: Range<Position>,
-    ) -> Result<Deletion, Fault> {
+    ) -> Result<Deletion, WriteFailure> {
         let delete = self.remote.layout.delete_range(space, positions);
         let response = self.transact_fenced(vec![delete]).await?;
         if !response.succeeded() {
-            return Err(Fault::Fenced);
+            return Err(WriteFailure::Fenced);
         }
         Ok(Deletion {
-            deleted_keys: deleted_by(&response),
+            deleted_keys: count_deleted(&response),
             revision: revision_of(&response),
         })
     }
@@ -143,55 +144,58 @@ impl Writer {
         &mut self,
         mut operations: Vec<TxnOp>,
         next: Head,
-    ) -> Result<i64, Fault> {
-        let key = self.remote.layout.key(HEAD);
+    ) -> Result<i64, WriteFailure> {
+        let key = self.remote.layout.key(HEAD_KEY);
         operations.push(TxnOp::put(key, next.to_bytes(), None));
         let revision = match self.transact_fenced(operations).await {
             Ok(response) if response.succeeded() => revision_of(&response),
             // An earlier try of this same write may have moved the head.
-            Ok(_) => self.revision_if_stored(next).await?.ok_or(Fault::Fenced)?,
+            Ok(_) => self
+                .revision_if_stored(next)
+                .await?
+                .ok_or(WriteFailure::Fenced)?,
             // etcd carries out the write that takes it past its quota, and still reports an error.
             Err(failure) if failure.is_full => {
                 self.revision_if_stored(next).await?.ok_or(failure)?
             }
-            Err(failure) => return Err(Fault::Failed(failure)),
+            Err(failure) => return Err(WriteFailure::Call(failure)),
         };
         self.head = next;
         Ok(revision)
     }
 
     /// etcd's present revision, if the head that it holds is `head`.
-    async fn revision_if_stored(&self, head: Head) -> Result<Option<i64>, Fault> {
-        let Ok(outline) = self.remote.outline(TOUCH_TIME).await else {
-            return Err(Fault::Fenced);
+    async fn revision_if_stored(&self, head: Head) -> Result<Option<i64>, WriteFailure> {
+        let Ok(summary) = self.remote.summary(CONTACT_TIMEOUT).await else {
+            return Err(WriteFailure::Fenced);
         };
-        let is_stored = outline
+        let is_stored = summary
             .head
             .is_some_and(|found| found.to_bytes() == head.to_bytes());
-        Ok(is_stored.then_some(outline.revision))
+        Ok(is_stored.then_some(summary.revision))
     }
 
-    async fn delete_past_head(&self) -> Result<(), Fault> {
-        for space in [Space::Log, Space::Kept] {
+    async fn delete_past_head(&self) -> Result<(), WriteFailure> {
+        for space in [KeySpace::Log, KeySpace::Kept] {
             let mut sweep = Sweep::new(space, self.head.extent.last + 1..Position::MAX);
             while let Some(step) = sweep.next_step(&self.remote).await? {
                 let deletion = self.delete(space, step.clone()).await?;
-                sweep.pass(step, deletion.deleted_keys);
+                sweep.mark_deleted(step, deletion.deleted_keys);
             }
         }
         Ok(())
     }
 
-    async fn transact_fenced(&self, operations: Vec<TxnOp>) -> Result<TxnResponse, Failure> {
-        let head_key = self.remote.layout.key(HEAD);
+    async fn transact_fenced(&self, operations: Vec<TxnOp>) -> Result<TxnResponse, CallError> {
+        let head_key = self.remote.layout.key(HEAD_KEY);
         let conditions = [
             Compare::create_revision(self.election_key.key(), CompareOp::Equal, self.term()),
             Compare::value(head_key, CompareOp::Equal, self.head.to_bytes()),
         ];
         let txn = Txn::new().when(conditions).and_then(operations);
         self.remote
-            .members
-            .transact(WRITE_TIME, TOUCH_TIME, txn)
+            .etcd
+            .transact(WRITE_TIMEOUT, CONTACT_TIMEOUT, txn)
             .await
     }
 }

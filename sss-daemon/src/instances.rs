@@ -1,7 +1,9 @@
-//! The daemon that answers now.
+//! The instance of the daemon that answers requests now.
 //!
-//! A *term* is one loading of the state. A daemon with no replicas has only one. A replica starts
-//! another whenever its state is of no more use, as when it stops leading.
+//! An *instance* is the daemon on one loading of its state. A daemon with no replicas has only one.
+//! A replica opens another whenever its state can no longer be used, as when it stops leading. The
+//! listeners and the admin port outlast that, and ask here for the current instance at each
+//! request.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -16,18 +18,22 @@ use crate::replica::{ReplicaState, Role};
 use crate::{Context, Daemon};
 
 const LOADING: &str = "this replica is loading its state from etcd";
-const FIRST_LOAD_TIME: Duration = Duration::from_secs(3);
+const FIRST_LOAD_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A daemon on one loading of its state, with the tasks that belong to that.
 #[derive(Debug)]
-pub(crate) struct Term<D> {
+pub(crate) struct Instance<D> {
     pub(crate) daemon: D,
+    /// The context of this instance alone. Its tasks stop when the instance is replaced.
     pub(crate) context: Context,
 }
 
-impl<D: Daemon> Term<D> {
+impl<D: Daemon> Instance<D> {
     /// Loads the state of a daemon with no replicas.
-    pub(crate) async fn open_alone(context: &Context, options: &D::Options) -> Result<Arc<Self>> {
+    pub(crate) async fn open_standalone(
+        context: &Context,
+        options: &D::Options,
+    ) -> Result<Arc<Self>> {
         let daemon = D::open(context, options).await?;
         daemon.lead().await;
         Ok(Arc::new(Self {
@@ -37,9 +43,11 @@ impl<D: Daemon> Term<D> {
     }
 }
 
-pub(crate) struct Terms<D: Daemon> {
-    current: watch::Sender<Option<Arc<Term<D>>>>,
-    /// What every term's context is made from.
+/// The current instance, and what outlasts it.
+pub(crate) struct Instances<D: Daemon> {
+    /// This is `None` while a replica loads its state.
+    current: watch::Sender<Option<Arc<Instance<D>>>>,
+    /// The context of the whole process, from which that of each instance is made.
     pub(crate) context: Context,
     pub(crate) forwarder: Forwarder,
     pub(crate) backups: Arc<Transfers>,
@@ -47,7 +55,7 @@ pub(crate) struct Terms<D: Daemon> {
     started: Instant,
 }
 
-impl<D: Daemon> Terms<D> {
+impl<D: Daemon> Instances<D> {
     pub(crate) fn new(context: Context, options: D::Options) -> Self {
         Self {
             current: watch::Sender::new(None),
@@ -59,11 +67,12 @@ impl<D: Daemon> Terms<D> {
         }
     }
 
-    pub(crate) fn begin(&self, term: Arc<Term<D>>) {
-        self.current.send_replace(Some(term));
+    pub(crate) fn set_current(&self, instance: Arc<Instance<D>>) {
+        self.current.send_replace(Some(instance));
     }
 
-    /// Runs one term after another until the daemon stops, which leaves the last one to be closed.
+    /// Runs one instance after another until the daemon stops, which leaves the last one to be
+    /// closed.
     pub(crate) async fn run_as_replica(&self) -> Result<()> {
         loop {
             let replica = Arc::<ReplicaState>::default();
@@ -72,24 +81,30 @@ impl<D: Daemon> Terms<D> {
                 replica: Some(replica.clone()),
                 ..self.context.clone()
             };
-            let term = Arc::new(Term {
+            let instance = Arc::new(Instance {
                 daemon: D::open(&context, &self.options).await?,
                 context,
             });
-            self.begin(term.clone());
-            if replica.until(|view| view.role == Role::Elected).await.role == Role::Elected {
-                term.daemon.lead().await;
-                replica.view.send_modify(|view| view.role = Role::Leader);
+            self.set_current(instance.clone());
+            let status = replica
+                .wait_for(|status| status.role == Role::Elected)
+                .await;
+            if status.role == Role::Elected {
+                instance.daemon.lead().await;
+                replica
+                    .status
+                    .send_modify(|status| status.role = Role::Leader);
                 tracing::info!("this replica of {} leads", D::NAME);
             }
-            replica.retiring.cancelled().await;
+            replica.stop_requested.cancelled().await;
             self.current.send_replace(None);
-            term.context.stop.cancel();
-            replica.ended.cancelled().await;
+            instance.context.stop.cancel();
+            replica.stopped.cancelled().await;
         }
     }
 
-    pub(crate) fn now(&self) -> Result<Arc<Term<D>>, Refusal> {
+    /// The current instance, or a refusal while a replica loads its state.
+    pub(crate) fn current(&self) -> Result<Arc<Instance<D>>, Refusal> {
         self.current.borrow().clone().ok_or_else(|| {
             Refusal::unavailable(format!("{LOADING}; retry shortly, or try another"))
         })
@@ -97,7 +112,7 @@ impl<D: Daemon> Terms<D> {
 
     /// Why it cannot take changes just now, if it cannot.
     pub(crate) fn fault(&self) -> Option<String> {
-        let Ok(term) = self.now() else {
+        let Ok(instance) = self.current() else {
             return Some(LOADING.into());
         };
         let problem = |replica: &Arc<ReplicaState>| {
@@ -105,17 +120,19 @@ impl<D: Daemon> Terms<D> {
                 .problem()
                 .or_else(|| self.forwarder.problem(replica))
         };
-        term.context
+        instance
+            .context
             .replica
             .as_ref()
             .and_then(problem)
-            .or_else(|| term.daemon.fault())
+            .or_else(|| instance.daemon.fault())
     }
 
-    /// Only just after the start is a request held. Otherwise its client is better off at another replica.
-    pub(crate) async fn soon(&self) -> Result<Arc<Term<D>>, Refusal> {
-        let left = FIRST_LOAD_TIME.saturating_sub(self.started.elapsed());
+    /// As [`Instances::current`], but just after the start it waits for the first instance. Later,
+    /// a client is better off at another replica.
+    pub(crate) async fn current_or_wait(&self) -> Result<Arc<Instance<D>>, Refusal> {
+        let left = FIRST_LOAD_TIMEOUT.saturating_sub(self.started.elapsed());
         drop(tokio::time::timeout(left, self.current.subscribe().wait_for(Option::is_some)).await);
-        self.now()
+        self.current()
     }
 }

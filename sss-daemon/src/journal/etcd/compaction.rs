@@ -12,18 +12,18 @@ use std::collections::VecDeque;
 
 use etcd_client::TxnOp;
 
-use super::history::History;
-use super::layout::{Layout, Needless, Space};
-use super::remote::Remote;
+use super::history::HistoryCompactor;
+use super::layout::{KeySpace, Layout, NeedlessBefore};
+use super::remote::RemoteJournal;
 use super::reserve;
 use super::sweep::Sweep;
-use super::writing::{Fault, Writer};
+use super::writer::{FencedWriter, WriteFailure};
 use crate::journal::entry::Position;
-use crate::journal::storage::{NewSnapshot, Progress};
+use crate::journal::storage::{CompactionProgress, NewSnapshot};
 
 /// Runs a leader's compactions, and holds what carries over from one to the next.
-pub(super) struct Upkeep {
-    history: History,
+pub(super) struct EtcdCompactor {
+    history: HistoryCompactor,
     /// The two sweeps only ever reach as far as the stored snapshot allows.
     log_sweep: Sweep,
     kept_sweep: Sweep,
@@ -39,7 +39,7 @@ pub(super) struct Compaction {
     /// The writes that replace the snapshot. The last makes the new one count.
     transactions: VecDeque<Vec<TxnOp>>,
     /// What may be deleted once the new snapshot counts.
-    needless: Needless,
+    needless: NeedlessBefore,
     /// A regular compaction spares what followers may still be reading. One that makes room, or
     /// that finishes an earlier one, frees all that it can.
     is_regular: bool,
@@ -47,18 +47,18 @@ pub(super) struct Compaction {
     revision: Option<i64>,
 }
 
-impl Upkeep {
+impl EtcdCompactor {
     /// Starts from what is stored when a leader takes over at `revision`.
     pub(super) fn new(
-        history: History,
-        needless: Needless,
+        history: HistoryCompactor,
+        needless: NeedlessBefore,
         revision: i64,
         may_lack_room: bool,
     ) -> Self {
         Self {
             history,
-            log_sweep: Sweep::new(Space::Log, 0..needless.log),
-            kept_sweep: Sweep::new(Space::Kept, 0..needless.kept),
+            log_sweep: Sweep::new(KeySpace::Log, 0..needless.log),
+            kept_sweep: Sweep::new(KeySpace::Kept, 0..needless.kept),
             last_revision: revision,
             may_lack_room,
         }
@@ -75,11 +75,13 @@ impl Upkeep {
     /// Whether to delete the entries before `oldest_kept` now, and not at the next snapshot.
     pub(super) async fn must_make_room(
         &mut self,
-        remote: &Remote,
+        remote: &RemoteJournal,
         oldest_kept: Position,
-    ) -> Result<bool, Fault> {
+    ) -> Result<bool, WriteFailure> {
         if self.may_lack_room {
-            let evicted = remote.first_in(Space::Kept, 0..oldest_kept, None).await?;
+            let evicted = remote
+                .first_position_in(KeySpace::Kept, 0..oldest_kept, None)
+                .await?;
             self.may_lack_room = evicted.is_some();
         }
         Ok(self.may_lack_room)
@@ -97,16 +99,17 @@ impl Upkeep {
         } else {
             position + 1
         };
-        let needless = Needless {
+        let needless = NeedlessBefore {
             log: after_previous,
             kept: snapshot.oldest_kept.min(first_spared),
         };
         // A snapshot has only one key for each MiB, so these two deletes are short.
-        let delete_leftovers = layout.delete_range(Space::Snapshots, after_previous..Position::MAX);
-        let delete_previous = layout.delete_range(Space::Snapshots, 0..position);
+        let delete_leftovers =
+            layout.delete_range(KeySpace::Snapshots, after_previous..Position::MAX);
+        let delete_previous = layout.delete_range(KeySpace::Snapshots, 0..position);
 
         let mut transactions = VecDeque::from([vec![delete_leftovers]]);
-        transactions.extend(layout.put_all([(Space::Snapshots, position, &snapshot.bytes[..])]));
+        transactions.extend(layout.put_all([(KeySpace::Snapshots, position, &snapshot.bytes[..])]));
         transactions.push_back(vec![
             layout.put_snapshot_mark(position, snapshot.bytes.len()),
             layout.put_needless(needless),
@@ -123,22 +126,22 @@ impl Upkeep {
     /// Takes one short step of `compaction`.
     pub(super) async fn step(
         &mut self,
-        writer: &mut Writer,
+        writer: &mut FencedWriter,
         compaction: &mut Compaction,
-    ) -> Result<Progress, Fault> {
+    ) -> Result<CompactionProgress, WriteFailure> {
         if let Some(operations) = compaction.transactions.pop_front() {
             compaction.revision = Some(writer.write(operations).await?);
             if !compaction.transactions.is_empty() {
-                return Ok(Progress::Unfinished);
+                return Ok(CompactionProgress::Unfinished);
             }
             self.log_sweep.extend_to(compaction.needless.log);
             self.kept_sweep.extend_to(compaction.needless.kept);
             self.may_lack_room = false;
-            return Ok(Progress::Switched);
+            return Ok(CompactionProgress::Switched);
         }
         if let Some(revision) = self.delete_some(writer).await? {
             compaction.revision = Some(revision);
-            return Ok(Progress::Unfinished);
+            return Ok(CompactionProgress::Unfinished);
         }
         if let Some(latest) = compaction.revision.take() {
             let previous = std::mem::replace(&mut self.last_revision, latest);
@@ -148,21 +151,21 @@ impl Upkeep {
                 latest
             };
             self.history
-                .forget_before(&writer.remote().members, revision)
+                .compact_before(&writer.remote().etcd, revision)
                 .await;
         }
         if compaction.is_regular && reserve::add_piece(writer).await? {
-            return Ok(Progress::Unfinished);
+            return Ok(CompactionProgress::Unfinished);
         }
-        Ok(Progress::Finished)
+        Ok(CompactionProgress::Finished)
     }
 
     /// Deletes some needless entries, if any are left, and returns a revision that lacks them.
-    async fn delete_some(&mut self, writer: &Writer) -> Result<Option<i64>, Fault> {
+    async fn delete_some(&mut self, writer: &FencedWriter) -> Result<Option<i64>, WriteFailure> {
         for sweep in [&mut self.log_sweep, &mut self.kept_sweep] {
             if let Some(step) = sweep.next_step(writer.remote()).await? {
                 let deletion = writer.delete(sweep.space, step.clone()).await?;
-                sweep.pass(step, deletion.deleted_keys);
+                sweep.mark_deleted(step, deletion.deleted_keys);
                 return Ok(Some(deletion.revision));
             }
         }

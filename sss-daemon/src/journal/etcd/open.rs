@@ -7,54 +7,49 @@ use anyhow::{Context as _, Result};
 use tokio::runtime::{Builder, Runtime};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::following::{Follower, Participant};
-use super::layout::Unusable;
-use super::reading::Contents;
-use super::remote::Remote;
+use super::layout::UnusableState;
+use super::read::JournalContents;
+use super::remote::RemoteJournal;
+use super::replica_task::{ReplicaSetup, ReplicaTask};
 use crate::Options;
 use crate::journal::committer::Shared;
 use crate::journal::entry::Format;
-use crate::journal::handle::{Journal, Writer};
+use crate::journal::handle::{Backend, Journal};
 use crate::journal::machine::Machine;
 use crate::journal::replay::Replay;
 use crate::panics::vital;
 
-const RETRY_PAUSE: Duration = Duration::from_millis(250);
+const RETRY_INTERVAL: Duration = Duration::from_millis(250);
 
-/// Loads the state into `machine`, waiting for etcd if need be, and follows the journal from then on.
-pub(crate) async fn open<M: Machine>(
-    participant: Participant,
-    mut machine: M,
-) -> Result<Journal<M>> {
-    let fetching = fetch(
-        participant.options.clone(),
-        participant.component,
-        machine.snapshot()(),
-    );
+/// Loads the state into `machine`, waiting for etcd if need be, and follows the journal from then
+/// on.
+pub(crate) async fn open<M: Machine>(setup: ReplicaSetup, mut machine: M) -> Result<Journal<M>> {
+    let fetching = fetch(setup.options.clone(), setup.component, machine.snapshot()());
     let (remote, contents, format) = AbortOnDropHandle::new(runtime()?.spawn(fetching)).await??;
     let restoring = move || restore(&mut machine, contents).map(|replay| (machine, replay));
     let restored = tokio::task::spawn_blocking(restoring).await?;
     let (machine, replay) = restored.map_err(|cause| {
-        Unusable(format!(
+        UnusableState(format!(
             "the journal in etcd is damaged: {cause}; restore a backup"
         ))
     })?;
 
     let journal = Journal {
         shared: Arc::new(Shared::new(machine, format)),
-        writer: Arc::new(Writer::Store(OnceLock::new())),
+        backend: Arc::new(Backend::Store(OnceLock::new())),
     };
-    let follower = Follower::new(remote, journal.clone(), participant);
-    runtime()?.spawn(vital(follower.run(replay)));
+    let task = ReplicaTask::new(remote, journal.clone(), setup);
+    runtime()?.spawn(vital(task.run(replay)));
     Ok(journal)
 }
 
+/// Reads the journal, and retries until etcd answers or its content turns out to be unusable.
 async fn fetch(
     options: Arc<Options>,
     component: &str,
     first_snapshot: Vec<u8>,
-) -> Result<(Remote, Contents, Format)> {
-    let remote = Remote::new(&options, component).await?;
+) -> Result<(RemoteJournal, JournalContents, Format)> {
+    let remote = RemoteJournal::new(&options, component).await?;
     let folder = options.state_dir_of(component).ok();
     let mut read_before = Vec::new();
     loop {
@@ -63,15 +58,15 @@ async fn fetch(
             .await
         {
             Ok((contents, format)) => return Ok((remote, contents, format)),
-            Err(error) if error.is::<Unusable>() => return Err(error),
+            Err(error) if error.is::<UnusableState>() => return Err(error),
             Err(error) => sss_net::warn_throttled!("cannot load the state yet: {error:#}"),
         }
-        tokio::time::sleep(RETRY_PAUSE).await;
+        tokio::time::sleep(RETRY_INTERVAL).await;
     }
 }
 
-fn restore<M: Machine>(machine: &mut M, contents: Contents) -> Result<Replay<M>, String> {
-    let Contents {
+fn restore<M: Machine>(machine: &mut M, contents: JournalContents) -> Result<Replay<M>, String> {
+    let JournalContents {
         snapshot_at,
         snapshot,
         mut entries,
@@ -85,7 +80,8 @@ fn restore<M: Machine>(machine: &mut M, contents: Contents) -> Result<Replay<M>,
     Ok(replay)
 }
 
-/// Threads of its own, so that a busy daemon still renews its lease.
+/// The runtime for calls to etcd. It has threads of its own, so that a busy daemon still renews its
+/// lease.
 fn runtime() -> Result<&'static Runtime> {
     static RUNTIME: OnceLock<std::io::Result<Runtime>> = OnceLock::new();
     let started = RUNTIME.get_or_init(|| {
