@@ -13,13 +13,13 @@ use tokio::time::{Instant, timeout};
 use crate::GATEWAY;
 use crate::certificate::Certificate;
 use crate::context::Context;
-use crate::dns::Follower;
+use crate::dns::LiveZone;
 use crate::http::{Connections, Handler, Peer, Request, Response, respond};
 use crate::metrics::Metrics;
 use crate::watched::{Reread, Watched};
 
-const PROBE_TIME: Duration = Duration::from_secs(2);
-/// This port needs no login, so its requests share their questions to the daemons.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+/// This port needs no login, so its requests share one probe of the daemons for this long.
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
 
 /// The parts of a running gateway.
@@ -27,38 +27,46 @@ pub(crate) struct Parts {
     pub(crate) client: Client,
     pub(crate) metrics: Metrics,
     pub(crate) connections: Connections,
-    /// There is none unless it serves HTTP or HTTPS.
+    /// This is `None` unless the gateway serves HTTP or HTTPS.
     pub(crate) api: Option<Arc<Context>>,
     pub(crate) certificate: Option<Arc<Watched<Certificate>>>,
-    pub(crate) follower: Option<Arc<Follower>>,
+    pub(crate) zone: Option<Arc<LiveZone>>,
+    /// Whether the last reload refused the configuration.
     pub(crate) has_refused_config: AtomicBool,
 }
 
 pub(crate) struct Admin {
     parts: Arc<Parts>,
-    /// When the daemons were last asked, and what was wrong.
-    last_probe: Mutex<Option<(Instant, Option<String>)>>,
+    last_probe: Mutex<Option<Probe>>,
+}
+
+/// The outcome of asking the daemons whether they answer.
+struct Probe {
+    at: Instant,
+    fault: Option<String>,
 }
 
 impl Handler for Admin {
     async fn answer(&self, request: Request, _: &Peer) -> Response {
         if !matches!(*request.method(), Method::GET | Method::HEAD) {
-            return line(StatusCode::METHOD_NOT_ALLOWED, "this port is read-only");
+            return text_response(StatusCode::METHOD_NOT_ALLOWED, "this port is read-only");
         }
         match request.uri().path() {
-            "/healthz" => line(StatusCode::OK, "ok"),
+            "/healthz" => text_response(StatusCode::OK, "ok"),
             "/readyz" => match self.fault().await {
-                None => line(StatusCode::OK, "ready"),
-                Some(fault) => line(StatusCode::SERVICE_UNAVAILABLE, &fault),
+                None => text_response(StatusCode::OK, "ready"),
+                Some(fault) => text_response(StatusCode::SERVICE_UNAVAILABLE, &fault),
             },
             "/metrics" => {
                 let readings = self.readings(self.fault().await.is_none());
                 match metrics_text(GATEWAY, &self.parts.metrics.collectors(), readings) {
                     Ok(text) => respond(StatusCode::OK, prometheus::TEXT_FORMAT, text),
-                    Err(error) => line(StatusCode::SERVICE_UNAVAILABLE, &error.to_string()),
+                    Err(error) => {
+                        text_response(StatusCode::SERVICE_UNAVAILABLE, &error.to_string())
+                    }
                 }
             }
-            _ => line(
+            _ => text_response(
                 StatusCode::NOT_FOUND,
                 "this port has /healthz, /readyz, /metrics",
             ),
@@ -87,14 +95,17 @@ impl Admin {
             return Some(fault);
         }
         let mut last_probe = self.last_probe.lock().await;
-        match &*last_probe {
-            Some((at, fault)) if at.elapsed() < PROBE_INTERVAL => fault.clone(),
-            _ => {
-                let fault = self.probe_daemons().await;
-                *last_probe = Some((Instant::now(), fault.clone()));
-                fault
-            }
+        if let Some(probe) = &*last_probe
+            && probe.at.elapsed() < PROBE_INTERVAL
+        {
+            return probe.fault.clone();
         }
+        let fault = self.probe_daemons().await;
+        *last_probe = Some(Probe {
+            at: Instant::now(),
+            fault: fault.clone(),
+        });
+        fault
     }
 
     async fn probe_daemons(&self) -> Option<String> {
@@ -102,8 +113,8 @@ impl Admin {
             .parts
             .client
             .with_patience(Duration::ZERO)
-            .with_timeout(PROBE_TIME);
-        let probe = async |daemon| match timeout(2 * PROBE_TIME, client.get_info(daemon)).await {
+            .with_timeout(PROBE_TIMEOUT);
+        let probe = async |daemon| match timeout(2 * PROBE_TIMEOUT, client.get_info(daemon)).await {
             Ok(answer) => answer.err().map(|error| error.to_string()),
             Err(_) => Some(format!("{daemon} does not answer")),
         };
@@ -147,11 +158,11 @@ impl Admin {
                 certificate.expiry,
             ));
         }
-        if let Some(follower) = &parts.follower {
+        if let Some(zone) = &parts.zone {
             readings.push(Reading::new(
                 "sss_gateway_zone_age_seconds",
                 "Time since the directory last confirmed the DNS zone.",
-                follower.age().as_secs(),
+                zone.age().as_secs(),
             ));
         }
         readings.push(Reading::new(
@@ -163,6 +174,6 @@ impl Admin {
     }
 }
 
-fn line(status: StatusCode, text: &str) -> Response {
+fn text_response(status: StatusCode, text: &str) -> Response {
     respond(status, "text/plain; charset=utf-8", format!("{text}\n"))
 }

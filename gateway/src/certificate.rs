@@ -15,7 +15,7 @@ pub(crate) struct Certificate {
     chain_file: PathBuf,
     key_file: PathBuf,
     pub(crate) acceptor: TlsAcceptor,
-    /// In seconds since 1970.
+    /// When the first certificate in the chain expires, in seconds since 1970.
     pub(crate) expiry: u64,
     problem: Option<String>,
 }
@@ -32,7 +32,7 @@ impl Certificate {
         })
     }
 
-    /// Says so if it has expired.
+    /// A message that says that the certificate has expired, if it has.
     pub(crate) fn expiry_fault(&self) -> Option<String> {
         let has_expired = UNIX_EPOCH + Duration::from_secs(self.expiry) < SystemTime::now();
         has_expired.then(|| {

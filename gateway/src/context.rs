@@ -16,8 +16,8 @@ use crate::problem::Problem;
 use crate::tokens::Tokens;
 use crate::watched::Watched;
 
-/// For each daemon, so that one that hangs does not keep the other from being read. Each listing
-/// may bring 16 MiB.
+/// How many listings may be under way, each of up to 16 MiB. The limit is for each daemon, so that
+/// one that hangs does not keep the other from being read.
 const MAX_LISTINGS: usize = 8;
 const MAX_COMPUTATIONS: usize = 2;
 
@@ -64,7 +64,7 @@ impl Context {
         daemon: &str,
         call: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Problem> {
-        let problem = match timeout(limits::DAEMON_TIME, call).await {
+        let problem = match timeout(limits::DAEMON_TIMEOUT, call).await {
             Ok(Ok(answer)) => return Ok(answer),
             Ok(Err(Error::Refused(refusal))) => return Err(refusal.into()),
             Ok(Err(error)) => error.into(),
@@ -79,8 +79,11 @@ impl Context {
         &self,
         call: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Problem> {
-        self.ask(SERVICE_DIRECTORY, in_turn(&self.location_listings, call))
-            .await
+        self.ask(
+            SERVICE_DIRECTORY,
+            with_permit(&self.location_listings, call),
+        )
+        .await
     }
 
     /// The same for events.
@@ -88,7 +91,7 @@ impl Context {
         &self,
         call: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Problem> {
-        self.ask(EVENT_MANAGER, in_turn(&self.event_listings, call))
+        self.ask(EVENT_MANAGER, with_permit(&self.event_listings, call))
             .await
     }
 
@@ -97,14 +100,14 @@ impl Context {
         &self,
         work: impl FnOnce() -> Result<T, Problem> + Send + 'static,
     ) -> Result<T, Problem> {
-        let turn = timeout(
-            limits::DAEMON_TIME,
+        let permit = timeout(
+            limits::DAEMON_TIMEOUT,
             self.computations.clone().acquire_owned(),
         )
         .await
         .map_err(|_| Problem::unavailable("the gateway is busy with large requests"))?;
         let work = move || {
-            let _turn = turn;
+            let _permit = permit;
             work()
         };
         tokio::task::spawn_blocking(work)
@@ -113,7 +116,7 @@ impl Context {
     }
 }
 
-async fn in_turn<T>(turns: &Semaphore, call: impl Future<Output = T>) -> T {
-    let _turn = turns.acquire().await;
+async fn with_permit<T>(permits: &Semaphore, call: impl Future<Output = T>) -> T {
+    let _permit = permits.acquire().await;
     call.await
 }

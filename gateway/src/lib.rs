@@ -11,6 +11,8 @@
 //! | `live` | One watch on the event manager, shared by all who wait for events |
 //! | `tokens` | Who may change what |
 //! | `dns` | The zone, and its servers on UDP and TCP |
+//! | `running`, `admin`, `registration` | Starting and stopping, health, and its entry in the directory |
+//! | `limits` | Every limit that a client can run into |
 //!
 //! One thread serves HTTP, so long parsing runs on others. DNS has a thread of its own.
 

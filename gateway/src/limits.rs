@@ -8,35 +8,36 @@ const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
 
 /// Bytes in a request's line and headers.
-pub(crate) const HEAD_BYTES: usize = 32 * KIB;
+pub(crate) const MAX_HEAD_BYTES: usize = 32 * KIB;
 /// Bytes in a request's body, before and after it is unpacked.
-pub(crate) const BODY_BYTES: usize = 16 * MIB;
+pub(crate) const MAX_BODY_BYTES: usize = 16 * MIB;
 /// Bytes in all the bodies that are being read or stored.
 pub(crate) const REQUEST_BUDGET: usize = 64 * MIB;
 /// Bytes in all the replies that their clients have yet to take. Live streams have as much again.
 pub(crate) const REPLY_BUDGET: usize = 128 * MIB;
-/// A body or a reply up to this size takes nothing from those budgets, so large ones cannot shut it out.
+/// A body or a reply up to this size takes nothing from those budgets, so large ones cannot shut it
+/// out.
 pub(crate) const SMALL_BYTES: usize = 16 * KIB;
 /// Filters that the host lists of one query stand for.
-pub(crate) const FILTERS: usize = 1000;
+pub(crate) const MAX_FILTERS: usize = 1000;
 /// Events in one page.
-pub(crate) const PAGE_EVENTS: u64 = 10_000;
+pub(crate) const MAX_PAGE_EVENTS: u64 = 10_000;
 
 /// Time for a TLS handshake, for a head, for the next part of a body, and between requests.
-pub(crate) const IDLE_TIME: Duration = Duration::from_secs(10);
+pub(crate) const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Time for a whole body.
-pub(crate) const BODY_TIME: Duration = Duration::from_secs(60);
+pub(crate) const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 /// Time for a client to take more of a reply.
-pub(crate) const WRITE_TIME: Duration = Duration::from_secs(30);
+pub(crate) const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 /// Time for a daemon to answer, after which the client is told to retry.
-pub(crate) const DAEMON_TIME: Duration = Duration::from_secs(9);
+pub(crate) const DAEMON_TIMEOUT: Duration = Duration::from_secs(9);
 /// The longest `wait`.
-pub(crate) const WAIT_TIME: Duration = Duration::from_secs(300);
+pub(crate) const MAX_WAIT: Duration = Duration::from_secs(300);
 
 /// Bytes in a DNS message over UDP. So many cross any network in one packet.
-pub(crate) const UDP_BYTES: u16 = 1232;
+pub(crate) const MAX_UDP_BYTES: u16 = 1232;
 /// Answers of more than 512 bytes that one UDP socket gives in a second.
-pub(crate) const LARGE_ANSWERS: u32 = 1000;
+pub(crate) const MAX_LARGE_ANSWERS_PER_SECOND: u32 = 1000;
 
 /// The bytes in an event's values, which is what the bounds on events count.
 pub(crate) fn text_bytes(event: &Event) -> usize {

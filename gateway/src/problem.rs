@@ -30,7 +30,7 @@ impl Problem {
         Self::new(StatusCode::PAYLOAD_TOO_LARGE, detail)
     }
 
-    /// For all that may pass, since it is the one status after which every sender retries.
+    /// For any failure that may pass, since 503 is the one status after which every sender retries.
     pub(crate) fn unavailable(detail: impl Into<String>) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, detail)
     }

@@ -13,7 +13,7 @@ use crate::GATEWAY;
 const TTL: Duration = Duration::from_secs(15);
 /// How often it checks that its address is the same, or tries again after a refusal.
 const CHECK_INTERVAL: Duration = Duration::from_secs(60);
-const RETRY_PAUSE: Duration = Duration::from_secs(1);
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Keeps one socket listed until `stop`. The gateway serves all the same if that fails.
 pub(crate) async fn keep_registered(
@@ -31,7 +31,7 @@ pub(crate) async fn keep_registered(
                 warn_throttled!("`sss-ctl status` cannot show this gateway yet: {error}");
                 match error {
                     Error::Refused(_) if !error.is_transient() => CHECK_INTERVAL,
-                    _ => RETRY_PAUSE,
+                    _ => RETRY_INTERVAL,
                 }
             }
         };

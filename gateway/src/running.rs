@@ -16,22 +16,23 @@ use crate::admin::{Admin, Parts};
 use crate::api::Api;
 use crate::certificate::Certificate;
 use crate::context::Context;
-use crate::dns::{self, Follower};
+use crate::dns::{self, LiveZone};
 use crate::http::{Connections, Handler, Server};
-use crate::limits::{DAEMON_TIME, OpenLimits};
+use crate::limits::{DAEMON_TIMEOUT, OpenLimits};
 use crate::metrics::Metrics;
 use crate::registration::keep_registered;
 use crate::tokens::{Token, Tokens, default_tokens_path};
 use crate::watched::Watched;
 use crate::{GATEWAY, Options};
 
-/// A little under [`DAEMON_TIME`], so that the client's own error, which says more, comes first.
-const CALL_TIME: Duration = Duration::from_secs(8);
-/// A daemon's restart is ridden out, since some senders drop a batch after any error.
-const PATIENCE: Duration = Duration::from_secs(3);
+/// A little under [`DAEMON_TIMEOUT`], so that the client's own error, which says more, comes first.
+const CALL_TIMEOUT: Duration = Duration::from_secs(8);
+/// How long a call retries. That outlasts a daemon's restart, since some senders drop a batch after
+/// any error.
+const RETRY_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long the first queries wait for the first zone, in place of a SERVFAIL.
-const FIRST_ZONE_TIME: Duration = Duration::from_secs(1);
-const DEREGISTRATION_TIME: Duration = Duration::from_secs(3);
+const FIRST_ZONE_TIMEOUT: Duration = Duration::from_secs(1);
+const DEREGISTRATION_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A running gateway. Dropping it stops it without waiting.
 pub struct Gateway {
@@ -56,8 +57,8 @@ impl Gateway {
         let tokens_path = options.tokens.clone();
         let tokens_path = tokens_path.unwrap_or_else(|| default_tokens_path(&config));
         let client = Client::new(config)
-            .with_timeout(CALL_TIME)
-            .with_patience(PATIENCE);
+            .with_timeout(CALL_TIMEOUT)
+            .with_patience(RETRY_TIMEOUT);
         // A secret or a key that cannot be read shows now, and not at the first request.
         client.wires().default_wire()?;
 
@@ -71,7 +72,7 @@ impl Gateway {
             connections: Connections::new(limits.http_connections),
             api: None,
             certificate: None,
-            follower: None,
+            zone: None,
             has_refused_config: false.into(),
         };
         if serves_api {
@@ -82,7 +83,7 @@ impl Gateway {
             parts.certificate = Some(Watched::new(Certificate::load(chain, key)?).into());
         }
         if options.dns.is_some() {
-            parts.follower = Some(Follower::new(options.origin()?).into());
+            parts.zone = Some(LiveZone::new(options.origin()?).into());
         }
         let mut gateway = Self {
             parts: parts.into(),
@@ -134,11 +135,11 @@ impl Gateway {
             );
             let bound = self.listen("https", address, server).await?;
             self.sockets.push(("https", bound));
-            self.spawn(async move { certificate.keep_fresh().await });
+            self.spawn(async move { certificate.refresh_forever().await });
         }
         self.spawn(async move {
             tokio::join!(
-                context.tokens.keep_fresh(),
+                context.tokens.refresh_forever(),
                 context.feed.run(&context.client)
             );
         });
@@ -146,17 +147,17 @@ impl Gateway {
     }
 
     async fn serve_dns(&mut self, options: &Options, limits: OpenLimits) -> Result<()> {
-        let (Some(address), Some(follower)) = (&options.dns, self.parts.follower.clone()) else {
+        let (Some(address), Some(zone)) = (&options.dns, self.parts.zone.clone()) else {
             return Ok(());
         };
         let client = self.parts.client.clone();
         let sockets = dns::Sockets::bind(addresses_for("--dns", address, client.wires()).await?)?;
         self.sockets.push(("dns", sockets.addresses[0]));
-        let running = follower.clone();
+        let running = zone.clone();
         self.spawn(async move { running.run(&client).await });
-        drop(timeout(FIRST_ZONE_TIME, follower.loaded()).await);
+        drop(timeout(FIRST_ZONE_TIMEOUT, zone.loaded()).await);
         let connections = Connections::new(limits.dns_connections);
-        follower.serve(
+        zone.serve(
             sockets,
             self.parts.metrics.clone(),
             connections,
@@ -253,8 +254,8 @@ impl Supervised for Gateway {
         self.requests.close();
         self.registrations.close();
         let _ = tokio::join!(
-            timeout(DAEMON_TIME, self.requests.wait()),
-            timeout(DEREGISTRATION_TIME, self.registrations.wait()),
+            timeout(DAEMON_TIMEOUT, self.requests.wait()),
+            timeout(DEREGISTRATION_TIMEOUT, self.registrations.wait()),
         );
         tracing::info!("{GATEWAY} has stopped");
     }

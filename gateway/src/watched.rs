@@ -10,10 +10,19 @@ use tokio::sync::{Mutex, watch};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// A file that has just changed may be half written, and gets this long to be finished.
-const WRITING_TIME: Duration = Duration::from_millis(100);
+const DEBOUNCE_DELAY: Duration = Duration::from_millis(100);
 
-/// The inode, size and time of change of each file.
-type Stamp = Vec<Option<(u64, u64, i64, i64)>>;
+/// What shows whether a file has changed.
+#[derive(PartialEq)]
+struct FileVersion {
+    inode: u64,
+    bytes: u64,
+    changed_seconds: i64,
+    changed_nanoseconds: i64,
+}
+
+/// The version of each file, or `None` for one that is missing.
+type FileVersions = Vec<Option<FileVersion>>;
 
 /// A value that can be read from its files again.
 pub(crate) trait Reread: Send + Sync + Sized + 'static {
@@ -27,17 +36,18 @@ pub(crate) trait Reread: Send + Sync + Sized + 'static {
     fn problem(&self) -> Option<&str>;
 }
 
+/// The latest value that was read from some files.
 pub(crate) struct Watched<T> {
     current: watch::Sender<Arc<T>>,
-    /// The lock lets one look at the files go on at a time.
-    stamp: Arc<Mutex<Stamp>>,
+    /// The files as they were last read. The lock also lets only one refresh run at a time.
+    versions: Arc<Mutex<FileVersions>>,
 }
 
 impl<T: Reread> Watched<T> {
     pub(crate) fn new(value: T) -> Self {
         Self {
             current: watch::Sender::new(value.into()),
-            stamp: Arc::default(),
+            versions: Arc::default(),
         }
     }
 
@@ -51,18 +61,18 @@ impl<T: Reread> Watched<T> {
 
     /// Reads the files again if they have changed, or were wrong.
     pub(crate) async fn refresh(&self) {
-        let mut stamp = self.stamp.clone().lock_owned().await;
+        let mut versions = self.versions.clone().lock_owned().await;
         let current = self.current.clone();
         let refresh = move || {
             let old = current.borrow().clone();
-            let now = stamp_of(&old.paths());
-            if now == *stamp && old.problem().is_none() {
+            let now = versions_of(&old.paths());
+            if now == *versions && old.problem().is_none() {
                 return;
             }
-            if now != *stamp {
-                std::thread::sleep(WRITING_TIME);
+            if now != *versions {
+                std::thread::sleep(DEBOUNCE_DELAY);
             }
-            *stamp = stamp_of(&old.paths());
+            *versions = versions_of(&old.paths());
             let new = old.reread();
             if let Some(problem) = new.problem()
                 && new.problem() != old.problem()
@@ -83,7 +93,7 @@ impl<T: Reread> Watched<T> {
         }
     }
 
-    pub(crate) async fn keep_fresh(&self) {
+    pub(crate) async fn refresh_forever(&self) {
         loop {
             tokio::time::sleep(CHECK_INTERVAL).await;
             self.refresh().await;
@@ -91,10 +101,15 @@ impl<T: Reread> Watched<T> {
     }
 }
 
-fn stamp_of(paths: &[PathBuf]) -> Stamp {
-    let stamp = |path: &PathBuf| {
+fn versions_of(paths: &[PathBuf]) -> FileVersions {
+    let version = |path: &PathBuf| {
         let file = path.metadata().ok()?;
-        Some((file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
+        Some(FileVersion {
+            inode: file.ino(),
+            bytes: file.len(),
+            changed_seconds: file.ctime(),
+            changed_nanoseconds: file.ctime_nsec(),
+        })
     };
-    paths.iter().map(stamp).collect()
+    paths.iter().map(version).collect()
 }

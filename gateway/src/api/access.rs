@@ -1,4 +1,4 @@
-//! Who is calling.
+//! Finding out who is calling, from the token in a request.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -20,8 +20,9 @@ pub(super) struct Caller {
 }
 
 impl Caller {
-    /// Completes, with the reason, when a request that stays open must end.
-    pub(super) async fn dismissed(&self, context: &Context) -> Problem {
+    /// Completes when a request that stays open must end, because the gateway is stopping or the
+    /// token has been revoked.
+    pub(super) async fn must_disconnect(&self, context: &Context) -> Problem {
         let mut tokens = context.tokens.subscribe();
         tokio::select! {
             () = context.stop.cancelled() => Problem::unavailable("the gateway is stopping"),
@@ -40,9 +41,10 @@ pub(super) fn refuse_web_pages(headers: &HeaderMap) -> Result<(), Problem> {
         || headers
             .get("sec-fetch-site")
             .is_some_and(|site| site != "none");
-    match is_from_page {
-        true => Err(Problem::forbidden("requests from web pages are refused")),
-        false => Ok(()),
+    if is_from_page {
+        Err(Problem::forbidden("requests from web pages are refused"))
+    } else {
+        Ok(())
     }
 }
 
@@ -59,7 +61,7 @@ pub(super) async fn authenticate(
     }
     let hash = token.hash();
     if context.tokens.get().rights_of(&hash).is_none() {
-        // It may have been made a moment ago.
+        // The token may have been issued a moment ago.
         context.tokens.refresh().await;
     }
     let tokens = context.tokens.get();
@@ -69,7 +71,7 @@ pub(super) async fn authenticate(
             Some(_) => Problem::unavailable("the gateway cannot read its tokens"),
             None => unauthorized("the token is not known; `sss-ctl token` makes one"),
         })?;
-    if !peer.slot.trust() {
+    if !peer.permit.trust() {
         return Err(Problem::unavailable(
             "the gateway has as many connections as it can take",
         ));

@@ -13,7 +13,7 @@ use super::query::{Query, check_count};
 use crate::context::Context;
 use crate::http::{Request, Response, respond};
 use crate::input::Format;
-use crate::live::{News, Reader};
+use crate::live::{FeedRead, Reader};
 use crate::problem::Problem;
 
 const PARAMETERS: [&str; 8] = [
@@ -26,8 +26,8 @@ const PARAMETERS: [&str; 8] = [
     "limit",
     "wait",
 ];
-/// Keeps a reader that gets nowhere, as just after a restore, from asking without pause.
-pub(super) const REREAD_PAUSE: Duration = Duration::from_millis(100);
+/// A reader whose cursor does not move, as just after a restore, waits this long between requests.
+pub(super) const REREAD_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(super) async fn publish(
     context: &Context,
@@ -48,6 +48,7 @@ pub(super) async fn publish(
     Ok(respond(StatusCode::CREATED, "application/json", body))
 }
 
+/// Answers with one page of events. With `wait`, an empty page is held back until an event matches.
 pub(super) async fn list(
     context: &Context,
     caller: &Caller,
@@ -58,34 +59,33 @@ pub(super) async fn list(
     let wait = query.wait()?;
     let deadline = Instant::now() + wait;
     let (filters, matcher) = filters_in(context, &query).await?;
-    let mut reader = match !wait.is_zero() && may_grow(&paging) {
-        true => Some(context.feed.reader(matcher)?),
-        false => None,
+    let mut reader = if !wait.is_zero() && may_grow(&paging) {
+        Some(context.feed.reader(matcher)?)
+    } else {
+        None
     };
     loop {
         let page = context
             .list_events(context.client.get_events(&filters, paging))
             .await?;
-        let has_news = !page.events.is_empty() || page.more || page.lost > 0;
-        let Some(reader) = reader
-            .as_mut()
-            .filter(|_| !has_news && Instant::now() < deadline)
-        else {
+        let is_worth_sending = !page.events.is_empty() || page.more || page.lost > 0;
+        let should_wait = !is_worth_sending && Instant::now() < deadline;
+        let (Some(reader), true) = (&mut reader, should_wait) else {
             let body = context.reply_budget.try_hold(to_object(&page))?;
             return Ok(respond(StatusCode::OK, "application/json", body));
         };
         if paging.since == Some(Since::Cursor(page.cursor)) {
-            tokio::time::sleep(REREAD_PAUSE).await;
+            tokio::time::sleep(REREAD_INTERVAL).await;
         }
         paging.since = Some(Since::Cursor(page.cursor));
         tokio::select! {
             _ = timeout_at(deadline, await_match(reader, page.cursor)) => {}
-            problem = caller.dismissed(context) => return Err(problem),
+            problem = caller.must_disconnect(context) => return Err(problem),
         }
     }
 }
 
-/// The filters for the event manager, and the same for the feed.
+/// The query's filters for the event manager, and a matcher that does the same on the feed.
 pub(super) async fn filters_in(
     context: &Context,
     query: &Query,
@@ -110,9 +110,9 @@ pub(super) async fn filters_in(
 
 fn paging_in(query: &Query) -> Result<Paging, Problem> {
     let mut paging = Paging::default().with_limit(query.limit()?);
-    paging.until = query.place("until")?;
+    paging.until = query.bound("until")?;
     // Whoever names only the end means everything before it.
-    paging.since = query.place("since")?.or(paging.until.map(|_| Since::Start));
+    paging.since = query.bound("since")?.or(paging.until.map(|_| Since::Start));
     paging.latest = query.flag("latest")?;
     if let (Some(Since::Time(since)), Some(Since::Time(until))) = (paging.since, paging.until)
         && until < since
@@ -133,7 +133,7 @@ fn may_grow(paging: &Paging) -> bool {
 
 /// Completes when it is worth asking the event manager again.
 async fn await_match(reader: &mut Reader, mut cursor: Cursor) {
-    while let News::Events(found, end) = reader.next(cursor).await
+    while let FeedRead::Events(found, end) = reader.next(cursor).await
         && found.is_empty()
     {
         cursor = end;

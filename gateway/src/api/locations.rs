@@ -67,20 +67,19 @@ pub(super) async fn delete(
     caller.rights.check_registering_any()?;
     let mut filters = filters_in(context, &query, true).await?;
     if !caller.rights.may_register_all() {
-        // Only those that were checked go, and not another's that is added meanwhile.
+        // Delete only the locations that were checked, and none that somebody adds meanwhile.
         let found = context
             .list_locations(context.client.get_locations(&filters))
             .await?;
         caller.rights.check_registering(&found)?;
-        filters = found.iter().map(only).collect();
+        filters = found.iter().map(exact_filter).collect();
     }
-    let removed = match filters.is_empty() {
-        true => Vec::new(),
-        false => {
-            context
-                .list_locations(context.client.delete_locations(&filters))
-                .await?
-        }
+    let removed = if filters.is_empty() {
+        Vec::new()
+    } else {
+        context
+            .list_locations(context.client.delete_locations(&filters))
+            .await?
     };
     report_change(context, StatusCode::OK, removed).await
 }
@@ -130,7 +129,8 @@ async fn filters_in(
     context.compute(expand).await
 }
 
-fn only(location: &Location) -> LocationFilter {
+/// A filter that matches this location and no other.
+fn exact_filter(location: &Location) -> LocationFilter {
     LocationFilter::all()
         .component(location.component())
         .host(location.host())
@@ -140,7 +140,8 @@ fn only(location: &Location) -> LocationFilter {
         .exact()
 }
 
-/// The change is made, so this waits for room where a listing would refuse.
+/// Lists the locations that a request has changed. The change is already made, so this waits for
+/// room in the budget, where a listing would refuse.
 async fn report_change(
     context: &Context,
     status: StatusCode,
@@ -152,16 +153,17 @@ async fn report_change(
 }
 
 async fn to_array(context: &Context, mut locations: Vec<Location>) -> Result<String, Problem> {
-    const FEW: usize = 100;
-    let is_short = locations.len() <= FEW;
+    const MAX_INLINE_LOCATIONS: usize = 100;
+    let is_short = locations.len() <= MAX_INLINE_LOCATIONS;
     let mut write = move || {
         Location::sort(&mut locations);
         let objects: Vec<String> = locations.iter().map(to_object).collect();
         Ok(format!("[{}]\n", objects.join(",\n")))
     };
-    match is_short {
-        true => write(),
-        false => context.compute(write).await,
+    if is_short {
+        write()
+    } else {
+        context.compute(write).await
     }
 }
 

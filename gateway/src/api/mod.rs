@@ -1,4 +1,7 @@
 //! The routes under `/v1/`. `openapi.json` describes them, and changes with them.
+//!
+//! Every route but that description needs a token. Any valid token may read, and the handlers check
+//! its rights before they change anything.
 
 mod access;
 mod events;

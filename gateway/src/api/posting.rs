@@ -7,7 +7,8 @@ use crate::context::Context;
 use crate::http::{Body, Charge, Request};
 use crate::problem::Problem;
 
-/// Receives the body and has `read` make items of it. Keep the charge for as long as those.
+/// Receives the body, and has `read` make items of it. The caller must keep the charge for as long
+/// as it keeps the items.
 pub(super) async fn read_body<T: Send + 'static>(
     context: &Context,
     request: Request,
@@ -21,8 +22,9 @@ pub(super) async fn read_body<T: Send + 'static>(
         let (content, charge) = body.unpack()?;
         Ok((read(&head.headers, &content)?, charge))
     };
-    match is_small {
-        true => work(),
-        false => context.compute(work).await,
+    if is_small {
+        work()
+    } else {
+        context.compute(work).await
     }
 }

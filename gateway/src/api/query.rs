@@ -11,6 +11,7 @@ use crate::http::Request;
 use crate::limits;
 use crate::problem::Problem;
 
+/// The parameters of a request, each known and given only once.
 pub(super) struct Query(BTreeMap<&'static str, String>);
 
 impl Query {
@@ -57,7 +58,7 @@ impl Query {
     pub(super) fn limit(&self) -> Result<u64, Problem> {
         let parse = |text: &str| text.parse().ok().filter(|limit| *limit > 0);
         let limit = self.parse("limit", "a whole number above 0", parse)?;
-        Ok(limit.unwrap_or(u64::MAX).min(limits::PAGE_EVENTS))
+        Ok(limit.unwrap_or(u64::MAX).min(limits::MAX_PAGE_EVENTS))
     }
 
     pub(super) fn wait(&self) -> Result<Duration, Problem> {
@@ -66,13 +67,13 @@ impl Query {
             Err(_) => parse_age(text).ok(),
         };
         let wait = self.parse("wait", "a number of seconds", parse)?;
-        Ok(wait.unwrap_or_default().min(limits::WAIT_TIME))
+        Ok(wait.unwrap_or_default().min(limits::MAX_WAIT))
     }
 
     /// The value of `since` or `until`.
-    pub(super) fn place(&self, name: &str) -> Result<Option<Since>, Problem> {
+    pub(super) fn bound(&self, name: &str) -> Result<Option<Since>, Problem> {
         let expected = "start, now, a cursor, an age such as 15m, or an RFC 3339 time";
-        self.parse(name, expected, parse_place)
+        self.parse(name, expected, parse_bound)
     }
 
     fn parse<T>(
@@ -92,23 +93,24 @@ impl Query {
 
 /// Refuses host lists that stand for too many filters to keep for each request.
 pub(super) fn check_count<F>(filters: Vec<F>) -> Result<Vec<F>, Problem> {
-    match filters.len() <= limits::FILTERS {
-        true => Ok(filters),
-        false => Err(Problem::bad_request(
+    if filters.len() <= limits::MAX_FILTERS {
+        Ok(filters)
+    } else {
+        Err(Problem::bad_request(
             "these lists have too many combinations; give fewer lists, or shorter ones",
-        )),
+        ))
     }
 }
 
-fn parse_place(text: &str) -> Option<Since> {
-    if let Ok(place) = text.parse() {
-        return Some(place);
+fn parse_bound(text: &str) -> Option<Since> {
+    if let Ok(bound) = text.parse() {
+        return Some(bound);
     }
     // The + of an offset arrives as a space unless the client has encoded it.
     if let Some((time, offset)) = text.rsplit_once(' ')
-        && let Ok(place) = format!("{time}+{offset}").parse()
+        && let Ok(bound) = format!("{time}+{offset}").parse()
     {
-        return Some(place);
+        return Some(bound);
     }
     // A clock time such as 08:00:00 would be read as eight hours.
     let age = parse_age(text).ok().filter(|_| !text.contains(':'))?;

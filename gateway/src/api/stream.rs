@@ -13,17 +13,17 @@ use sss_wire::{Cursor, Error, EventFilter, Paging, Received, RefusalKind, Since}
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::access::Caller;
-use super::events::{REREAD_PAUSE, filters_in};
+use super::events::{REREAD_INTERVAL, filters_in};
 use super::query::Query;
 use crate::context::Context;
 use crate::http::{Request, Response, respond_with_stream};
-use crate::live::{Frames, News, Reader};
+use crate::live::{FeedRead, Frames, Reader};
 use crate::problem::Problem;
 
 const MEDIA_TYPE: &str = "text/event-stream";
 const PARAMETERS: [&str; 5] = ["component", "msg", "data", "since", "latest"];
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(15);
-const RETRY_PAUSE: Duration = Duration::from_secs(1);
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 const STATE_PAGE_EVENTS: u64 = 4096;
 const CLOCK_SKEW: Duration = Duration::from_secs(60);
 const NEW_LOG: &str = "the event manager has started a new log, so events may have been missed";
@@ -34,9 +34,10 @@ struct Stream {
     filters: Vec<EventFilter>,
     reader: Reader,
     source: Source,
-    /// Whether a cursor that the event manager does not know is a gap, and not the client's mistake.
+    /// Whether a cursor that the event manager does not know is a gap, and not the client's
+    /// mistake.
     is_resuming: bool,
-    /// What was said to be lost of the present state, which each of its pages repeats.
+    /// How many of the latest events were already reported as lost. Each page repeats that count.
     lost_from_state: u64,
     frames: Frames,
 }
@@ -48,6 +49,7 @@ enum Source {
     State(Since),
     /// The event manager's log.
     Log(Since),
+    /// The shared feed, after this cursor.
     Feed(Cursor),
 }
 
@@ -77,7 +79,7 @@ pub(super) async fn open(
         lost_from_state: 0,
         frames: Frames::default(),
     };
-    // Only now can a failure still have a status.
+    // The first step runs before the response begins, so that a failure can still set its status.
     let first = stream.advance().await?;
     stream.is_resuming = true;
 
@@ -85,7 +87,7 @@ pub(super) async fn open(
         let context = stream.context.clone();
         let part = tokio::select! {
             biased;
-            _ = caller.dismissed(&context) => None,
+            _ = caller.must_disconnect(&context) => None,
             part = stream.next_part() => part,
         };
         Some((part?, (stream, caller)))
@@ -108,7 +110,7 @@ fn last_event_id(request: &Request) -> Result<Option<Cursor>, Problem> {
 }
 
 fn first_source(query: &Query, last_id: Option<Cursor>) -> Result<Source, Problem> {
-    let since = query.place("since")?;
+    let since = query.bound("since")?;
     if matches!(since, Some(Since::Time(time)) if time > SystemTime::now() + CLOCK_SKEW) {
         return Err(Problem::bad_request("since is a time that has yet to come"));
     }
@@ -121,15 +123,16 @@ fn first_source(query: &Query, last_id: Option<Cursor>) -> Result<Source, Proble
 }
 
 impl Stream {
-    /// There is none if the event manager refuses for good. The client learns why when it resumes.
+    /// The next part to send, or `None` if the event manager refuses for good. The client learns
+    /// why when it resumes.
     async fn next_part(&mut self) -> Option<Bytes> {
         let quiet_until = Instant::now() + KEEP_ALIVE_INTERVAL;
         while Instant::now() < quiet_until {
             let before = self.source;
             match timeout_at(quiet_until, self.advance()).await {
                 Ok(Ok(part)) if !part.is_empty() => return Some(part),
-                Ok(Ok(_)) if before.reads_log_up_to(self.source) => sleep(REREAD_PAUSE).await,
-                Ok(Err(problem)) if problem.status.is_server_error() => sleep(RETRY_PAUSE).await,
+                Ok(Ok(_)) if before.reads_log_up_to(self.source) => sleep(REREAD_INTERVAL).await,
+                Ok(Err(problem)) if problem.status.is_server_error() => sleep(RETRY_INTERVAL).await,
                 Ok(Err(_)) => return None,
                 Ok(Ok(_)) | Err(_) => {}
             }
@@ -146,21 +149,27 @@ impl Stream {
     /// if it is cancelled, the stream is where it was.
     async fn advance(&mut self) -> Result<Bytes, Problem> {
         let context = self.context.clone();
-        let before = (self.source, self.lost_from_state, self.frames.clone());
+        let source = self.source;
+        let lost_from_state = self.lost_from_state;
+        let frames = self.frames.clone();
         match self.source {
             Source::State(since) => context.list_events(self.read_state(since)).await?,
             Source::Log(since) => context.list_events(self.read_log(since)).await?,
             Source::Feed(cursor) => self.read_feed(cursor).await,
         }
-        // A part that waited for room would take the memory that it was waiting for.
+        // Without room, the step is undone. A part that waited for room would hold the memory that
+        // it was waiting for.
         let part = context.stream_budget.try_hold(self.frames.take());
         if part.is_err() {
-            (self.source, self.lost_from_state, self.frames) = before;
+            self.source = source;
+            self.lost_from_state = lost_from_state;
+            self.frames = frames;
         }
         part
     }
 
-    /// These events have no id, so a client that loses the stream among them starts again.
+    /// Reads one page of the latest events. They get no id, so a client that loses the stream among
+    /// them starts again.
     async fn read_state(&mut self, since: Since) -> Result<(), Error> {
         let paging = Paging::since(since)
             .only_latest()
@@ -178,9 +187,10 @@ impl Stream {
         for event in &page.events {
             self.frames.event(&event_to_json(event), None);
         }
-        match page.more {
-            true => self.source = Source::State(Since::Cursor(page.cursor)),
-            false => self.try_feed_from(page.cursor),
+        if page.more {
+            self.source = Source::State(Since::Cursor(page.cursor))
+        } else {
+            self.try_feed_from(page.cursor)
         }
         Ok(())
     }
@@ -210,8 +220,8 @@ impl Stream {
 
     async fn read_feed(&mut self, cursor: Cursor) {
         self.source = match self.reader.next(cursor).await {
-            News::Behind => Source::Log(Since::Cursor(cursor)),
-            News::Events(found, end) => {
+            FeedRead::Behind => Source::Log(Since::Cursor(cursor)),
+            FeedRead::Events(found, end) => {
                 for entry in found {
                     self.frames.event(entry.json(), Some(entry.cursor));
                 }

@@ -11,7 +11,7 @@ use hickory_proto::serialize::binary::{BinDecodable, BinEncodable, BinEncoder};
 use tokio::sync::watch;
 
 use super::zone::{Key, Node, Zone};
-use crate::limits::UDP_BYTES;
+use crate::limits::MAX_UDP_BYTES;
 use crate::metrics::Metrics;
 
 /// What every client takes over UDP.
@@ -27,7 +27,7 @@ const TRUNCATION_BIT: u8 = 0x02;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Transport {
-    /// With the most bytes that the answer may have, if the client takes so many.
+    /// The number is the most bytes that the gateway allows an answer. The client may allow fewer.
     Udp(u16),
     Tcp,
 }
@@ -45,7 +45,7 @@ impl Responder {
         zone: watch::Receiver<Option<Arc<Zone>>>,
         metrics: Metrics,
     ) -> Self {
-        // Only its last number matters, as the time for which a missing name is remembered. The
+        // Only the last number matters, as the time for which a missing name is remembered. The
         // others are for secondary servers, and the zone cannot be transferred.
         let soa = SOA::new(origin.clone(), origin.clone(), 1, 3600, 600, 86_400, TTL);
         Self {
@@ -84,7 +84,10 @@ impl Responder {
 
     fn fill(&self, request: Message, max_bytes: u16, response: &mut Message) -> ResponseCode {
         if request.edns.is_some() {
-            response.edns.insert(Edns::new()).set_max_payload(UDP_BYTES);
+            response
+                .edns
+                .insert(Edns::new())
+                .set_max_payload(MAX_UDP_BYTES);
         }
         let code = match request.version() {
             0 => self.look_up(&request.queries[0], max_bytes, response),
@@ -116,7 +119,7 @@ impl Responder {
         let rotation = usize::from(response.metadata.id);
         // One more than can fit, so that the answer is seen to be cut.
         let max_records = usize::from(max_bytes) / MIN_RECORD_BYTES + 1;
-        let kind = kind_to_give(query.query_type(), node);
+        let kind = type_to_answer(query.query_type(), node);
         let found = data_of(node, kind, rotation, max_records).into_iter();
         response.add_answers(found.map(|data| Record::from_rdata(query.name().clone(), TTL, data)));
         if kind == RecordType::SOA && key == self.origin {
@@ -133,7 +136,7 @@ impl Responder {
 }
 
 /// A query for any type gets one, as RFC 8482 allows, so it draws no larger answer than another.
-fn kind_to_give(asked: RecordType, node: &Node) -> RecordType {
+fn type_to_answer(asked: RecordType, node: &Node) -> RecordType {
     match asked {
         RecordType::ANY if !node.ipv4.is_empty() => RecordType::A,
         RecordType::ANY if !node.ipv6.is_empty() => RecordType::AAAA,

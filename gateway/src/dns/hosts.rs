@@ -17,32 +17,33 @@ use super::locations::Components;
 
 const MAX_LOOKUPS: usize = 64;
 /// A look-up that takes longer goes on in the client, and the next attempt finds its answer.
-const LOOKUP_TIME: Duration = Duration::from_secs(1);
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(1);
 const REFRESH_INTERVAL: Duration = Duration::from_secs(60);
 const RETRY_INTERVAL: Duration = Duration::from_secs(10);
-const TICK: Duration = Duration::from_secs(1);
+const SCHEDULE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The last addresses of each name that has had any.
 pub(super) type Addresses = HashMap<String, Vec<IpAddr>>;
 
 #[derive(Default)]
 struct Schedule {
-    /// When each name is looked up next. There is no time while it is queued or being looked up.
+    /// When each name is looked up next, or `None` while it is queued or being looked up.
     due: HashMap<String, Option<Instant>>,
     queue: VecDeque<String>,
 }
 
+/// Keeps `addresses` up to date for the hosts of `components`. It never returns.
 pub(super) async fn resolve_all(
     client: &Client,
     mut components: watch::Receiver<Components>,
     addresses: &watch::Sender<Addresses>,
 ) {
     let client = client
-        .with_timeout(LOOKUP_TIME)
+        .with_timeout(LOOKUP_TIMEOUT)
         .with_patience(Duration::ZERO);
     let mut schedule = Schedule::default();
     let mut lookups = FuturesUnordered::new();
-    let mut ticks = interval(TICK);
+    let mut ticks = interval(SCHEDULE_INTERVAL);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         while lookups.len() < MAX_LOOKUPS
@@ -53,6 +54,7 @@ pub(super) async fn resolve_all(
         tokio::select! {
             _ = components.changed() => {
                 schedule.adopt(&components.borrow_and_update());
+                // Dropping names that no location has is no reason for a new zone.
                 addresses.send_if_modified(|known| {
                     known.retain(|name, _| schedule.due.contains_key(name));
                     false
@@ -64,8 +66,10 @@ pub(super) async fn resolve_all(
                 let pause = if found.is_some() { REFRESH_INTERVAL } else { RETRY_INTERVAL };
                 *due = Some(Instant::now() + pause);
                 if let Some(found) = found {
-                    let update = |known: &mut Addresses| known.insert(name, found.clone()) != Some(found);
-                    addresses.send_if_modified(update);
+                    addresses.send_if_modified(|known| {
+                        let before = known.insert(name, found.clone());
+                        before != Some(found)
+                    });
                 }
             }
         }

@@ -18,8 +18,8 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 /// With more components to ask for, the whole list is as cheap.
 const MAX_CHANGED: usize = 256;
-const MIN_PAUSE: Duration = Duration::from_millis(50);
-const RETRY_PAUSE: Duration = Duration::from_millis(250);
+const MIN_REQUEST_INTERVAL: Duration = Duration::from_millis(50);
+const RETRY_INTERVAL: Duration = Duration::from_millis(250);
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(500);
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(30);
 /// The whole list is asked for after this many times as long as it took, while events arrive.
@@ -37,6 +37,7 @@ pub(super) struct Locations {
     updated: Mutex<Instant>,
     changed: Mutex<Changed>,
     wakeup: Notify,
+    /// Whether the directory's events are arriving. Without them, the list is polled more often.
     has_events: AtomicBool,
 }
 
@@ -60,7 +61,7 @@ impl Default for Locations {
 }
 
 impl Locations {
-    /// Its first change is the directory's first answer.
+    /// The receiver sees its first change when the directory first answers.
     pub(super) fn subscribe(&self) -> watch::Receiver<Components> {
         self.components.subscribe()
     }
@@ -71,10 +72,10 @@ impl Locations {
 
     pub(super) async fn follow(&self, client: &Client) {
         let client = client.with_patience(Duration::ZERO);
-        tokio::join!(self.keep_asking(&client), self.keep_listening(&client));
+        tokio::join!(self.poll_directory(&client), self.watch_events(&client));
     }
 
-    async fn keep_asking(&self, client: &Client) {
+    async fn poll_directory(&self, client: &Client) {
         let mut polled = Instant::now();
         let mut poll_time = Duration::ZERO;
         loop {
@@ -92,21 +93,27 @@ impl Locations {
             if let Err(error) = self.ask_for(client, &changed).await {
                 warn_throttled!("DNS answers may be out of date: {error}");
                 *self.changed.lock() = Changed::Everything;
-                sleep(RETRY_PAUSE).await;
+                sleep(RETRY_INTERVAL).await;
                 continue;
             }
             if changed == Changed::Everything {
                 polled = Instant::now();
                 poll_time = started.elapsed();
             }
-            sleep(started.elapsed().clamp(MIN_PAUSE, MIN_POLL_INTERVAL)).await;
+            sleep(
+                started
+                    .elapsed()
+                    .clamp(MIN_REQUEST_INTERVAL, MIN_POLL_INTERVAL),
+            )
+            .await;
         }
     }
 
     fn poll_interval(&self, poll_time: Duration) -> Duration {
-        let factor = match self.has_events.load(Relaxed) {
-            true => POLL_FACTOR,
-            false => POLL_FACTOR_WITHOUT_EVENTS,
+        let factor = if self.has_events.load(Relaxed) {
+            POLL_FACTOR
+        } else {
+            POLL_FACTOR_WITHOUT_EVENTS
         };
         (poll_time * factor).clamp(MIN_POLL_INTERVAL, MAX_POLL_INTERVAL)
     }
@@ -139,7 +146,7 @@ impl Locations {
         Ok(())
     }
 
-    async fn keep_listening(&self, client: &Client) {
+    async fn watch_events(&self, client: &Client) {
         let client = client.with_timeout(EVENT_WAIT);
         let filters = [EventFilter::all().component(SERVICE_DIRECTORY)];
         let mut paging = Paging::since(Since::Now);
@@ -151,7 +158,7 @@ impl Locations {
             let Some(page) = page else {
                 self.wakeup.notify_one();
                 paging = Paging::since(Since::Now);
-                sleep(RETRY_PAUSE).await;
+                sleep(RETRY_INTERVAL).await;
                 continue;
             };
             self.note_changes(page.events.iter().map(|event| event.data()), !had_events);

@@ -33,17 +33,17 @@ use crate::http::Connections;
 use crate::metrics::Metrics;
 
 /// Lets a burst of changes, and the quick look-ups that follow them, go into one new zone.
-const SETTLING_TIME: Duration = Duration::from_millis(20);
+const DEBOUNCE_DELAY: Duration = Duration::from_millis(20);
 
 /// The zone, and what keeps it up to date.
-pub(crate) struct Follower {
+pub(crate) struct LiveZone {
     origin: Name,
     locations: Locations,
-    /// There is none until the directory has answered.
+    /// This is `None` until the directory has answered.
     zone: watch::Sender<Option<Arc<Zone>>>,
 }
 
-impl Follower {
+impl LiveZone {
     pub(crate) fn new(origin: Name) -> Self {
         Self {
             origin,
@@ -92,7 +92,7 @@ impl Follower {
                 _ = components.changed() => {}
                 _ = addresses.changed() => {}
             }
-            sleep(SETTLING_TIME).await;
+            sleep(DEBOUNCE_DELAY).await;
             let started = Instant::now();
             let origin = self.origin.clone();
             let components = components.borrow_and_update().clone();

@@ -1,4 +1,5 @@
-//! The sockets for DNS, and the thread that serves them, so that no large HTTP request delays an answer.
+//! The sockets for DNS, and the thread that serves them, so that no large HTTP request delays an
+//! answer.
 
 use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::sync::Arc;
@@ -13,8 +14,8 @@ use super::tcp;
 use super::udp::UdpServer;
 use crate::http::Connections;
 
-/// A free TCP port may be taken for UDP.
-const FREE_PORT_ATTEMPTS: usize = 20;
+/// With port 0, the port that TCP gets may be in use for UDP, and then another is tried.
+const MAX_BIND_RETRIES: usize = 20;
 
 /// A TCP and a UDP socket for each address.
 pub(crate) struct Sockets {
@@ -29,14 +30,13 @@ impl Sockets {
             addresses: Vec::new(),
         };
         for local in locals {
-            let retries = if local.port() == 0 {
-                FREE_PORT_ATTEMPTS
-            } else {
-                0
-            };
-            let first = bind_pair(local);
-            let (tcp, udp) =
-                (0..retries).fold(first, |pair, _| pair.or_else(|_| bind_pair(local)))?;
+            let mut pair = bind_pair(local);
+            let mut retries = 0;
+            while pair.is_err() && local.port() == 0 && retries < MAX_BIND_RETRIES {
+                pair = bind_pair(local);
+                retries += 1;
+            }
+            let (tcp, udp) = pair?;
             sockets.addresses.push(udp.local_addr()?);
             sockets.pairs.push((tcp, udp));
         }

@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use super::answer::{Responder, Transport};
 use crate::http::Connections;
-use crate::limits::IDLE_TIME;
+use crate::limits::IDLE_TIMEOUT;
 
 pub(super) async fn serve(
     listener: TcpListener,
@@ -17,14 +17,17 @@ pub(super) async fn serve(
     responder: Arc<Responder>,
 ) {
     loop {
-        let (mut socket, slot) = connections.accept(&listener).await;
+        let (mut socket, permit) = connections.accept(&listener).await;
         let responder = responder.clone();
         let converse = async move {
-            while let Ok(Ok(())) = timeout(IDLE_TIME, answer_one(&mut socket, &responder)).await {}
+            while let Ok(Ok(())) = timeout(IDLE_TIMEOUT, answer_one(&mut socket, &responder)).await
+            {
+            }
         };
         tokio::spawn(async move {
-            let slot = slot;
-            slot.evicted.run_until_cancelled(converse).await
+            // This moves the whole permit into the task, which holds it until the connection ends.
+            let permit = permit;
+            permit.evicted.run_until_cancelled(converse).await
         });
     }
 }

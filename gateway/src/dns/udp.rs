@@ -12,7 +12,7 @@ use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
 use super::answer::{PLAIN_UDP_BYTES, Responder, Transport};
-use crate::limits::{LARGE_ANSWERS, UDP_BYTES};
+use crate::limits::{MAX_LARGE_ANSWERS_PER_SECOND, MAX_UDP_BYTES};
 
 /// The kernel may join up to 64 datagrams of one sender, so this is far more than one query has.
 const BUFFER_BYTES: usize = 64 << 10;
@@ -24,8 +24,9 @@ pub(super) struct UdpServer {
     state: UdpSocketState,
 }
 
-/// Counts large answers, which are what makes a server worth sending forged queries to.
-struct Allowance {
+/// Limits the large answers in each second, since those make a server worth sending forged queries
+/// to.
+struct LargeAnswerLimit {
     since: Instant,
     used: u32,
 }
@@ -44,16 +45,16 @@ impl UdpServer {
             .chunks_mut(BUFFER_BYTES)
             .map(IoSliceMut::new)
             .collect();
-        let mut origins = [RecvMeta::default(); BATCH_SIZE];
+        let mut metadata = [RecvMeta::default(); BATCH_SIZE];
         let mut answer = Vec::new();
-        let mut allowance = Allowance {
+        let mut large_answers = LargeAnswerLimit {
             since: Instant::now(),
             used: 0,
         };
         loop {
             let receive = || {
                 self.state
-                    .recv((&self.socket).into(), &mut buffers, &mut origins)
+                    .recv((&self.socket).into(), &mut buffers, &mut metadata)
             };
             let count = match self.socket.async_io(Interest::READABLE, receive).await {
                 Ok(count) => count,
@@ -62,11 +63,15 @@ impl UdpServer {
                     continue;
                 }
             };
-            for (buffer, origin) in buffers.iter().zip(&origins).take(count) {
-                for query in buffer[..origin.len].chunks(origin.stride.max(1)) {
-                    if responder.answer(query, Transport::Udp(allowance.max_bytes()), &mut answer) {
-                        allowance.note(answer.len());
-                        self.send(&answer, origin);
+            for (buffer, received) in buffers.iter().zip(&metadata).take(count) {
+                for query in buffer[..received.len].chunks(received.stride.max(1)) {
+                    if responder.answer(
+                        query,
+                        Transport::Udp(large_answers.max_bytes()),
+                        &mut answer,
+                    ) {
+                        large_answers.note(answer.len());
+                        self.send(&answer, received);
                     }
                 }
             }
@@ -74,28 +79,29 @@ impl UdpServer {
     }
 
     /// An answer that cannot go at once is dropped, and the client asks again.
-    fn send(&self, answer: &[u8], origin: &RecvMeta) {
+    fn send(&self, answer: &[u8], received: &RecvMeta) {
         let transmit = Transmit {
-            destination: origin.addr,
-            src_ip: origin.dst_ip,
+            destination: received.addr,
+            src_ip: received.dst_ip,
             contents: answer,
             ecn: None,
             segment_size: None,
         };
         if let Err(error) = self.state.try_send((&self.socket).into(), &transmit) {
-            tracing::debug!(peer = %origin.addr, "cannot send a DNS answer: {error}");
+            tracing::debug!(peer = %received.addr, "cannot send a DNS answer: {error}");
         }
     }
 }
 
-impl Allowance {
+impl LargeAnswerLimit {
     fn max_bytes(&mut self) -> u16 {
         if self.used > 0 && self.since.elapsed() >= Duration::from_secs(1) {
             self.used = 0;
         }
-        match self.used < LARGE_ANSWERS {
-            true => UDP_BYTES,
-            false => PLAIN_UDP_BYTES,
+        if self.used < MAX_LARGE_ANSWERS_PER_SECOND {
+            MAX_UDP_BYTES
+        } else {
+            PLAIN_UDP_BYTES
         }
     }
 
@@ -116,19 +122,19 @@ mod tests {
 
     #[test]
     fn only_so_many_answers_a_second_are_large() {
-        let mut allowance = Allowance {
+        let mut large_answers = LargeAnswerLimit {
             since: Instant::now(),
             used: 0,
         };
-        for _ in 0..LARGE_ANSWERS {
-            assert_eq!(allowance.max_bytes(), UDP_BYTES);
-            allowance.note(512);
-            allowance.note(513);
+        for _ in 0..MAX_LARGE_ANSWERS_PER_SECOND {
+            assert_eq!(large_answers.max_bytes(), MAX_UDP_BYTES);
+            large_answers.note(512);
+            large_answers.note(513);
             // However long this takes, it is all within the same second.
-            allowance.since = Instant::now() + Duration::from_secs(3600);
+            large_answers.since = Instant::now() + Duration::from_secs(3600);
         }
-        assert_eq!(allowance.max_bytes(), PLAIN_UDP_BYTES);
-        allowance.since = Instant::now() - Duration::from_secs(1);
-        assert_eq!(allowance.max_bytes(), UDP_BYTES);
+        assert_eq!(large_answers.max_bytes(), PLAIN_UDP_BYTES);
+        large_answers.since = Instant::now() - Duration::from_secs(1);
+        assert_eq!(large_answers.max_bytes(), MAX_UDP_BYTES);
     }
 }

@@ -29,7 +29,7 @@ pub(super) struct Zone {
 pub(super) struct Node {
     pub(super) ipv4: Vec<Ipv4Addr>,
     pub(super) ipv6: Vec<Ipv6Addr>,
-    /// By priority.
+    /// These are sorted by priority.
     pub(super) services: Vec<SRV>,
 }
 
@@ -136,7 +136,8 @@ impl Builder<'_> {
         self.node(&name).services.extend(services);
     }
 
-    /// A name for `host` that the client can resolve. An address or a short name is none.
+    /// A name for `host` that the client can resolve. An address or a short name gets one in this
+    /// zone.
     fn add_target(&mut self, host: &str) -> Option<Name> {
         let addresses = self.addresses_of(host);
         let label = match host.parse() {
@@ -163,7 +164,8 @@ impl Builder<'_> {
         name_of(text)?.append_domain(self.origin).ok()
     }
 
-    /// The names above it exist too. A resolver that got NXDOMAIN for one would not ask further.
+    /// The node of `name`. The names above it are created too, since a resolver that got NXDOMAIN
+    /// for one of them would not ask further.
     fn node(&mut self, name: &Name) -> &mut Node {
         let key = Key::of(name);
         let mut end = 0;
@@ -175,7 +177,7 @@ impl Builder<'_> {
     }
 }
 
-/// There is none if a label is empty or too long.
+/// The name for `text`, or `None` if a label is empty or too long.
 fn name_of(text: &str) -> Option<Name> {
     Name::from_labels(text.split('.').map(str::as_bytes)).ok()
 }

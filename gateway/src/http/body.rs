@@ -9,7 +9,7 @@ use hyper::{HeaderMap, StatusCode, header};
 use tokio::time::{Instant, timeout_at};
 
 use super::budget::{Budget, Charge};
-use crate::limits::{BODY_BYTES, BODY_TIME, IDLE_TIME, SMALL_BYTES};
+use crate::limits::{BODY_TIMEOUT, IDLE_TIMEOUT, MAX_BODY_BYTES, SMALL_BYTES};
 use crate::problem::Problem;
 
 const GZIP_MAGIC: &[u8] = b"\x1f\x8b\x08";
@@ -28,20 +28,23 @@ impl Body {
         budget: &Budget,
     ) -> Result<Self, Problem> {
         let says_gzip = says_gzip(headers)?;
-        if incoming.size_hint().lower() > BODY_BYTES as u64 {
+        if incoming.size_hint().lower() > MAX_BODY_BYTES as u64 {
             return Err(too_large());
         }
-        let deadline = Instant::now() + BODY_TIME;
+        let deadline = Instant::now() + BODY_TIMEOUT;
         let mut bytes = Vec::new();
         let mut charge = budget.charge();
         loop {
-            let next = timeout_at(deadline.min(Instant::now() + IDLE_TIME), incoming.frame());
+            let next = timeout_at(
+                deadline.min(Instant::now() + IDLE_TIMEOUT),
+                incoming.frame(),
+            );
             let Some(frame) = next.await.map_err(|_| too_slow())? else {
                 break;
             };
             let frame = frame.map_err(|_| Problem::bad_request("the body is cut short"))?;
             let data = frame.into_data().unwrap_or_default();
-            if bytes.len() + data.len() > BODY_BYTES {
+            if bytes.len() + data.len() > MAX_BODY_BYTES {
                 return Err(too_large());
             }
             charge.grow_to(bytes.len() + data.len())?;
@@ -68,10 +71,10 @@ impl Body {
         }
         let mut content = Vec::new();
         MultiGzDecoder::new(&self.bytes[..])
-            .take(BODY_BYTES as u64 + 1)
+            .take(MAX_BODY_BYTES as u64 + 1)
             .read_to_end(&mut content)
             .map_err(|error| Problem::bad_request(format!("the body is no whole gzip: {error}")))?;
-        if content.len() > BODY_BYTES {
+        if content.len() > MAX_BODY_BYTES {
             return Err(too_large());
         }
         self.charge.grow_to(content.len())?;
@@ -97,8 +100,8 @@ fn too_large() -> Problem {
 fn too_slow() -> Problem {
     let detail = format!(
         "a body may take {} s, and pause for {} s",
-        BODY_TIME.as_secs(),
-        IDLE_TIME.as_secs()
+        BODY_TIMEOUT.as_secs(),
+        IDLE_TIMEOUT.as_secs()
     );
     Problem::new(StatusCode::REQUEST_TIMEOUT, detail)
 }

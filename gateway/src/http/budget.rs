@@ -8,6 +8,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use crate::limits::SMALL_BYTES;
 use crate::problem::Problem;
 
+/// A number of bytes that requests share. Clones draw on the same bytes.
 #[derive(Clone)]
 pub(crate) struct Budget {
     free: Arc<Semaphore>,
@@ -72,7 +73,8 @@ impl Budget {
 }
 
 impl Charge {
-    /// It does not wait for room, since bodies that each waited with a part could wait for ever.
+    /// Raises the charge to cover `bytes`, or refuses. It does not wait for room, since bodies that
+    /// each held a part while they waited could wait for ever.
     pub(crate) fn grow_to(&mut self, bytes: usize) -> Result<(), Problem> {
         let paid = self.permit.as_ref().map_or(0, |held| held.num_permits());
         let due = self.budget.cost_of(bytes).saturating_sub(paid as u32);

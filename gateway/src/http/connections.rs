@@ -1,8 +1,8 @@
-//! A bound on open connections that idle strangers cannot use up.
+//! A bound on open connections, which idle clients with no token cannot use up.
 //!
-//! A connection is anonymous until it has shown a token. When all slots are taken, a newcomer takes
-//! that of the oldest anonymous connection. Some slots are kept for anonymous ones, so a client past
-//! the limit still gets as far as a refusal.
+//! A connection is anonymous until it has shown a token. When all permits are taken, a new
+//! connection takes that of the oldest anonymous one. Some permits are kept for anonymous
+//! connections, so a client past the limit still gets as far as a refusal.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,9 +13,9 @@ use sss_daemon::log::warn_throttled;
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::sync::CancellationToken;
 
-/// One slot in this many is kept for anonymous connections.
+/// One permit in this many is kept for anonymous connections.
 const ANONYMOUS_SHARE: usize = 8;
-const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(50);
 
 #[derive(Clone)]
 pub(crate) struct Connections(Arc<Mutex<Table>>);
@@ -23,16 +23,17 @@ pub(crate) struct Connections(Arc<Mutex<Table>>);
 struct Table {
     max: usize,
     next_id: u64,
-    /// What closes each, oldest first.
+    /// The token that closes each anonymous connection, oldest first.
     anonymous: BTreeMap<u64, CancellationToken>,
     trusted: usize,
 }
 
-/// One connection's place among them.
-pub(crate) struct Slot {
+/// One connection's permit, which is given back when this is dropped.
+pub(crate) struct ConnectionPermit {
     connections: Connections,
     id: u64,
     is_trusted: Mutex<bool>,
+    /// This is cancelled when the connection must close to make room for a new one.
     pub(crate) evicted: CancellationToken,
 }
 
@@ -51,7 +52,7 @@ impl Connections {
         table.anonymous.len() + table.trusted
     }
 
-    pub(crate) async fn accept(&self, listener: &TcpListener) -> (TcpStream, Slot) {
+    pub(crate) async fn accept(&self, listener: &TcpListener) -> (TcpStream, ConnectionPermit) {
         // A connection that was evicted closes before the next takes a descriptor.
         tokio::task::yield_now().await;
         loop {
@@ -62,13 +63,13 @@ impl Connections {
                 }
                 Err(error) => {
                     warn_throttled!("cannot accept a connection: {error}");
-                    tokio::time::sleep(ACCEPT_PAUSE).await;
+                    tokio::time::sleep(ACCEPT_RETRY_INTERVAL).await;
                 }
             }
         }
     }
 
-    fn admit(&self) -> Slot {
+    fn admit(&self) -> ConnectionPermit {
         let mut table = self.0.lock();
         if table.anonymous.len() + table.trusted >= table.max
             && let Some((_, oldest)) = table.anonymous.pop_first()
@@ -79,7 +80,7 @@ impl Connections {
         table.next_id += 1;
         let evicted = CancellationToken::new();
         table.anonymous.insert(id, evicted.clone());
-        Slot {
+        ConnectionPermit {
             connections: self.clone(),
             id,
             is_trusted: false.into(),
@@ -88,24 +89,28 @@ impl Connections {
     }
 }
 
-impl Slot {
+impl ConnectionPermit {
     /// Keeps the connection from being evicted, and says whether there was room for that.
     pub(crate) fn trust(&self) -> bool {
         let mut is_trusted = self.is_trusted.lock();
         if !*is_trusted {
             let mut table = self.connections.0.lock();
             let has_room = table.trusted < table.max - table.max.div_ceil(ANONYMOUS_SHARE);
-            *is_trusted = has_room && table.anonymous.remove(&self.id).is_some();
-            table.trusted += usize::from(*is_trusted);
+            if has_room && table.anonymous.remove(&self.id).is_some() {
+                table.trusted += 1;
+                *is_trusted = true;
+            }
         }
         *is_trusted
     }
 }
 
-impl Drop for Slot {
+impl Drop for ConnectionPermit {
     fn drop(&mut self) {
         let mut table = self.connections.0.lock();
         table.anonymous.remove(&self.id);
-        table.trusted -= usize::from(*self.is_trusted.get_mut());
+        if *self.is_trusted.get_mut() {
+            table.trusted -= 1;
+        }
     }
 }

@@ -70,7 +70,7 @@ impl From<Problem> for Response {
             }
             StatusCode::SERVICE_UNAVAILABLE => {
                 add_header(&mut response, header::RETRY_AFTER, "1");
-                // That frees a slot, and lets a balancer choose another gateway.
+                // Closing frees a permit, and lets a balancer choose another gateway.
                 add_header(&mut response, header::CONNECTION, "close");
             }
             _ => {}

@@ -19,31 +19,32 @@ use tokio_io_timeout::TimeoutStream;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::connections::{Connections, Slot};
+use super::connections::{ConnectionPermit, Connections};
 use super::response::Response;
 use crate::certificate::Certificate;
-use crate::limits::{HEAD_BYTES, IDLE_TIME, WRITE_TIME};
+use crate::limits::{IDLE_TIMEOUT, MAX_HEAD_BYTES, WRITE_TIMEOUT};
 use crate::problem::Problem;
 use crate::watched::Watched;
 
 /// How long a client may go on sending after the last reply.
-const LINGER_TIME: Duration = Duration::from_secs(2);
+const LINGER_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) type Request = hyper::Request<Incoming>;
 
 /// The other end of a connection.
 pub(crate) struct Peer {
     pub(crate) address: IpAddr,
-    pub(crate) slot: Slot,
+    pub(crate) permit: ConnectionPermit,
 }
 
+/// The routes of one port.
 pub(crate) trait Handler: Send + Sync + 'static {
     fn answer(&self, request: Request, peer: &Peer) -> impl Future<Output = Response> + Send;
 }
 
 pub(crate) struct Server<H> {
     pub(crate) handler: H,
-    /// With one it speaks HTTPS.
+    /// With a certificate, the server speaks HTTPS.
     pub(crate) certificate: Option<Arc<Watched<Certificate>>>,
     pub(crate) connections: Connections,
     pub(crate) tasks: TaskTracker,
@@ -54,28 +55,28 @@ impl<H: Handler> Server<H> {
     /// Accepts connections until it is dropped. Those that are open end after `stop`.
     pub(crate) async fn accept_all(self: Arc<Self>, listener: TcpListener) {
         loop {
-            let (socket, slot) = self.connections.accept(&listener).await;
+            let (socket, permit) = self.connections.accept(&listener).await;
             let server = self.clone();
-            let evicted = slot.evicted.clone();
+            let evicted = permit.evicted.clone();
             self.tasks
                 .spawn(evicted.run_until_cancelled_owned(async move {
-                    if let Err(error) = server.serve_socket(socket, slot).await {
+                    if let Err(error) = server.serve_socket(socket, permit).await {
                         tracing::debug!("a connection has failed: {error}");
                     }
                 }));
         }
     }
 
-    async fn serve_socket(&self, socket: TcpStream, slot: Slot) -> io::Result<()> {
+    async fn serve_socket(&self, socket: TcpStream, permit: ConnectionPermit) -> io::Result<()> {
         let address = socket.peer_addr()?.ip().to_canonical();
-        let peer = Peer { address, slot };
+        let peer = Peer { address, permit };
         let mut socket = TimeoutStream::new(socket);
-        socket.set_write_timeout(Some(WRITE_TIME));
+        socket.set_write_timeout(Some(WRITE_TIMEOUT));
         let socket = Box::pin(socket);
         let Some(certificate) = &self.certificate else {
             return self.serve_stream(socket, &peer).await;
         };
-        let handshake = timeout(IDLE_TIME, certificate.get().acceptor.accept(socket));
+        let handshake = timeout(IDLE_TIMEOUT, certificate.get().acceptor.accept(socket));
         match self.stop.run_until_cancelled(Box::pin(handshake)).await {
             Some(stream) => self.serve_stream(Box::new(stream??), &peer).await,
             None => Ok(()),
@@ -94,7 +95,9 @@ impl<H: Handler> Server<H> {
             drop(stream.shutdown().await);
             tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
         };
-        let linger = self.stop.run_until_cancelled(timeout(LINGER_TIME, linger));
+        let linger = self
+            .stop
+            .run_until_cancelled(timeout(LINGER_TIMEOUT, linger));
         drop(linger.await);
         outcome.map_err(io::Error::other)
     }
@@ -113,8 +116,8 @@ impl<H: Handler> Server<H> {
         let mut connection = pin!(
             http1::Builder::new()
                 .timer(TokioTimer::new())
-                .header_read_timeout(IDLE_TIME)
-                .max_buf_size(HEAD_BYTES)
+                .header_read_timeout(IDLE_TIMEOUT)
+                .max_buf_size(MAX_HEAD_BYTES)
                 .serve_connection(TokioIo::new(stream), service)
         );
         if let Some(outcome) = self.stop.run_until_cancelled(&mut connection).await {
@@ -132,7 +135,7 @@ fn check_head(request: &Request) -> Result<(), Problem> {
     for (name, value) in request.headers() {
         bytes += name.as_str().len() + value.len();
     }
-    if bytes <= HEAD_BYTES {
+    if bytes <= MAX_HEAD_BYTES {
         return Ok(());
     }
     let status = StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE;

@@ -6,7 +6,7 @@ use sss_daemon::log::warn_throttled;
 use sss_json::{Object, quoted};
 use sss_wire::Event;
 
-use super::batch::{Batch, complete};
+use super::batch::{Batch, with_time_and_body};
 use super::json::{for_each_in, missing, object, optional};
 use crate::problem::Problem;
 
@@ -50,7 +50,7 @@ fn event_of(alert: &Object<'_>, status: &str, text: &str) -> Result<Event, Probl
         .or_else(|| optional(&labels, "instance").map(|instance| host_of(&instance).into()))
         .or_else(|| optional(alert, "fingerprint"));
     let event = Event::new(format!("alert-{name}"), status, data.unwrap_or_default());
-    Ok(complete(event, time, Some(text.into())))
+    Ok(with_time_and_body(event, time, Some(text.into())))
 }
 
 /// An instance less its port. One that has none, such as the URL of a probe, stays as it is.

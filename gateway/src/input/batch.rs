@@ -2,7 +2,7 @@
 
 use sss_wire::Event;
 
-use crate::limits::{BODY_BYTES, text_bytes};
+use crate::limits::{MAX_BODY_BYTES, text_bytes};
 use crate::problem::Problem;
 
 /// What the XML around an event's values takes, at least.
@@ -18,7 +18,7 @@ pub(super) struct Batch {
 impl Batch {
     pub(super) fn push(&mut self, event: Event) -> Result<(), Problem> {
         self.bytes += MARKUP_BYTES + text_bytes(&event);
-        if self.bytes > BODY_BYTES {
+        if self.bytes > MAX_BODY_BYTES {
             return Err(Problem::too_large(
                 "these events have more than 16 MiB together; send them in parts",
             ));
@@ -33,7 +33,11 @@ impl Batch {
 }
 
 /// Sets the time and the body, where the sender gave them.
-pub(super) fn complete(mut event: Event, time: Option<String>, body: Option<String>) -> Event {
+pub(super) fn with_time_and_body(
+    mut event: Event,
+    time: Option<String>,
+    body: Option<String>,
+) -> Event {
     if let Some(time) = time {
         event = event.with_time(time);
     }

@@ -7,7 +7,7 @@ use percent_encoding::percent_decode;
 use sss_json::{Object, quoted};
 use sss_wire::{Event, legible};
 
-use super::batch::complete;
+use super::batch::with_time_and_body;
 use super::json::{content_type, optional, to_utf8};
 use crate::problem::Problem;
 
@@ -43,9 +43,10 @@ pub(super) fn from_binary(headers: &HeaderMap, body: &[u8]) -> Result<Event, Pro
     let is_text = ["json", "text/", "charset="]
         .iter()
         .any(|sign| media_type.contains(sign));
-    let body = match is_text {
-        true => to_utf8(headers, body),
-        false => body.into(),
+    let body = if is_text {
+        to_utf8(headers, body)
+    } else {
+        body.into()
     };
     from_attributes(attribute, Some(legible(&body).into()))
 }
@@ -65,5 +66,5 @@ fn from_attributes(
     }
     let subject = attribute("subject").unwrap_or_default();
     let event = Event::new(required("source")?, required("type")?, subject);
-    Ok(complete(event, attribute("time"), body))
+    Ok(with_time_and_body(event, attribute("time"), body))
 }

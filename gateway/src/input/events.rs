@@ -3,7 +3,7 @@
 use sss_json::{EventFields, Object};
 use sss_wire::Event;
 
-use super::batch::complete;
+use super::batch::with_time_and_body;
 use super::cloudevents;
 use super::json::missing;
 use crate::problem::Problem;
@@ -18,5 +18,5 @@ pub(super) fn read(object: &Object<'_>) -> Result<Event, Problem> {
         fields.msg.ok_or_else(|| missing("msg"))?,
         fields.data.ok_or_else(|| missing("data"))?,
     );
-    Ok(complete(event, fields.time, fields.body))
+    Ok(with_time_and_body(event, fields.time, fields.body))
 }

@@ -23,19 +23,22 @@ pub(super) fn for_each_object(
     if text.trim_ascii().is_empty() {
         return Err(Problem::bad_request("the body is empty; send JSON"));
     }
+    let mut take_value = |value: &RawValue| take(&object(value)?);
     let mut count = 0;
     for value in Deserializer::from_str(&text).into_iter::<&RawValue>() {
         let value = value.map_err(|error| not_json(&error))?;
-        let listed = items_of(value);
-        let is_listed = listed.is_some();
-        let alone = (!is_listed).then_some(value);
-        for item in listed.into_iter().flatten().chain(alone) {
+        let Some(items) = items_of(value) else {
             count += 1;
-            let taken = object(item).and_then(|object| take(&object));
-            taken.map_err(|problem| match is_listed || count > 1 {
-                true => problem.at(format_args!("item {count}")),
-                false => problem,
-            })?;
+            match take_value(value) {
+                // A number would be no help where there may be only this one object.
+                Err(problem) if count == 1 => return Err(problem),
+                taken => taken.map_err(|problem| problem.at(format_args!("item {count}")))?,
+            }
+            continue;
+        };
+        for item in items {
+            count += 1;
+            take_value(item).map_err(|problem| problem.at(format_args!("item {count}")))?;
         }
     }
     Ok(())
@@ -48,7 +51,8 @@ pub(super) fn object(value: &RawValue) -> Result<Object<'_>, Problem> {
     Object::parse(value.get()).map_err(|error| Problem::bad_request(error.to_string()))
 }
 
-/// The items of an array, one at a time, since a list of millions would take far more than their text.
+/// The items of an array, one at a time, since a list of millions would take far more than their
+/// text.
 fn items_of(value: &RawValue) -> Option<impl Iterator<Item = &RawValue>> {
     let mut rest = value.get().strip_prefix('[')?;
     // A raw value is valid JSON, so this ends only at the closing bracket.
@@ -88,7 +92,7 @@ pub(super) fn missing(name: &str) -> Problem {
     Problem::bad_request(format!("the field {name} is missing"))
 }
 
-/// Bytes that fit no encoding are kept, and later become escapes.
+/// Converts a body to UTF-8. Bytes that fit no encoding are kept, and later become escapes.
 pub(super) fn to_utf8<'a>(headers: &HeaderMap, body: &'a [u8]) -> Cow<'a, [u8]> {
     let (encoding, content) = match (Encoding::for_bom(body), body) {
         (Some((encoding, length)), _) => (encoding, &body[length..]),
@@ -105,7 +109,7 @@ pub(super) fn to_utf8<'a>(headers: &HeaderMap, body: &'a [u8]) -> Cow<'a, [u8]> 
     text.into_owned().into_bytes().into()
 }
 
-/// In lower case.
+/// The `Content-Type` in lower case, or nothing.
 pub(super) fn content_type(headers: &HeaderMap) -> String {
     let value = headers.get(header::CONTENT_TYPE);
     let text = value.and_then(|value| value.to_str().ok());

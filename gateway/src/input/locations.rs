@@ -7,7 +7,8 @@ use sss_wire::{Location, LocationField, check_single_host};
 use super::json::{for_each_object, optional, required};
 use crate::problem::Problem;
 
-/// In the order in which they are listed.
+/// The JSON name of each field, in the order of a listing. `FILTERS` in `api/locations.rs` and
+/// `api/openapi.json` have the same fields.
 pub(crate) const LOCATION_FIELDS: [(&str, LocationField); 10] = [
     ("component", LocationField::Component),
     ("host", LocationField::Host),
@@ -39,7 +40,8 @@ fn read(object: &Object<'_>, default_wire: &str) -> Result<Location, Problem> {
     let mut values = Vec::new();
     for (name, value) in object.members() {
         let field = field_called(name)?;
-        // The directory would take the gateway's word, and callers would send that user credentials.
+        // The directory would take the gateway's word, and callers would send that user
+        // credentials.
         if field == LocationField::User {
             return Err(Problem::bad_request(
                 "only the directory sets the user of a location; leave it out",

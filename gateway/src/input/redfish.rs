@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use sss_json::Object;
 use sss_wire::Event;
 
-use super::batch::{Batch, complete};
+use super::batch::{Batch, with_time_and_body};
 use super::json::{for_each_in, optional, required};
 use crate::problem::Problem;
 
@@ -17,7 +17,7 @@ pub(super) fn read(message: &Object<'_>, sender: IpAddr, batch: &mut Batch) -> R
         let data = data.unwrap_or_else(|| sender.to_string());
         let msg = without_version(&required(record, "MessageId")?);
         let time = optional(record, "EventTimestamp");
-        batch.push(complete(
+        batch.push(with_time_and_body(
             Event::new("redfish", msg, data),
             time,
             Some(text.into()),

@@ -3,7 +3,7 @@
 use sss_json::Object;
 use sss_wire::Event;
 
-use super::batch::complete;
+use super::batch::with_time_and_body;
 use super::json::{optional, required};
 use crate::problem::Problem;
 
@@ -15,12 +15,17 @@ pub(super) fn read(record: &Object<'_>) -> Result<Event, Problem> {
         state => format!("job-{state}"),
     };
     // Slurm writes UTC without saying so.
-    let time =
-        optional(record, "@end").map(|time| match time.len() == "2026-01-02T03:04:05".len() {
-            true => time + "Z",
-            false => time,
-        });
+    let mut time = optional(record, "@end");
+    if let Some(time) = &mut time
+        && time.len() == "2026-01-02T03:04:05".len()
+    {
+        time.push('Z');
+    }
     // Every user can read events, and a job's script may hold its owner's secrets.
     let body = record.without("script");
-    Ok(complete(Event::new("slurm", msg, id), time, Some(body)))
+    Ok(with_time_and_body(
+        Event::new("slurm", msg, id),
+        time,
+        Some(body),
+    ))
 }

@@ -17,25 +17,26 @@ use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, watch};
 use crate::limits::{SMALL_BYTES, text_bytes};
 use crate::problem::Problem;
 
-/// Counting events only. Their JSON takes about as much again.
+/// The most bytes of events that the feed keeps. Their JSON takes about as much again.
 const MAX_BYTES: usize = 32 << 20;
 /// A reader looks at so many events before others have their turn.
-const TURN_EVENTS: usize = 4096;
-/// It takes about so much in a turn, so ordinary events need no room in the budget for large parts.
-const TURN_BYTES: usize = SMALL_BYTES / 2;
-const RETRY_PAUSE: Duration = Duration::from_millis(500);
+const MAX_EVENTS_PER_TURN: usize = 4096;
+/// A reader takes about this much in a turn, so that ordinary events need no room in the budget.
+const BYTES_PER_TURN: usize = SMALL_BYTES / 2;
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(crate) struct Feed {
     recent: watch::Sender<Recent>,
+    /// Wakes [`Feed::run`] when the first reader comes.
     wanted: Notify,
     permits: Arc<Semaphore>,
 }
 
 #[derive(Default)]
 struct Recent {
-    /// It grows whenever `entries` start anew, since the log may then be another.
+    /// This rises whenever `entries` start anew, since the log may then be another.
     generation: u64,
-    /// All events after this place are in `entries`. There is none while no watch runs.
+    /// All events after this cursor are in `entries`. It is `None` while no watch runs.
     start: Option<Cursor>,
     entries: VecDeque<Arc<Entry>>,
     bytes: usize,
@@ -43,7 +44,7 @@ struct Recent {
 
 pub(crate) struct Entry {
     event: Event,
-    /// The place just after it.
+    /// The cursor just after the event.
     pub(crate) cursor: Cursor,
     json: OnceLock<String>,
 }
@@ -58,8 +59,8 @@ pub(crate) struct Reader {
     _permit: OwnedSemaphorePermit,
 }
 
-pub(crate) enum News {
-    /// The events that match, which may be none, and the place up to which the reader has looked.
+pub(crate) enum FeedRead {
+    /// The events that match, which may be none, and the cursor up to which the reader has looked.
     Events(Vec<Arc<Entry>>, Cursor),
     /// The reader must ask the event manager before it goes on.
     Behind,
@@ -78,7 +79,7 @@ impl Feed {
         self.recent.receiver_count()
     }
 
-    /// Take it before asking the event manager for a first cursor.
+    /// A new reader. Take it before asking the event manager for a first cursor.
     pub(crate) fn reader(&self, matcher: EventMatcher) -> Result<Reader, Problem> {
         let permit = self.permits.clone().try_acquire_owned().map_err(|_| {
             Problem::unavailable("the gateway has as many live streams and waits as it can take")
@@ -106,7 +107,7 @@ impl Feed {
             self.recent.send_modify(|recent| recent.restart(None));
             if let Some(error) = failure {
                 warn_throttled!("live streams are waiting: {error}");
-                tokio::time::sleep(RETRY_PAUSE).await;
+                tokio::time::sleep(RETRY_INTERVAL).await;
             }
         }
     }
@@ -161,7 +162,7 @@ impl Recent {
 }
 
 impl Entry {
-    /// It is written once, for all readers.
+    /// The event as JSON, which is written once for all readers.
     pub(crate) fn json(&self) -> &str {
         self.json.get_or_init(|| event_to_json(&self.event))
     }
@@ -173,10 +174,10 @@ impl Entry {
 
 impl Reader {
     /// Waits until there is something after `cursor`. It is safe to cancel.
-    pub(crate) async fn next(&mut self, cursor: Cursor) -> News {
+    pub(crate) async fn next(&mut self, cursor: Cursor) -> FeedRead {
         tokio::task::yield_now().await;
         loop {
-            if let Some(news) = self.look(cursor) {
+            if let Some(news) = self.try_next(cursor) {
                 return news;
             }
             if self.recent.changed().await.is_err() {
@@ -185,20 +186,21 @@ impl Reader {
         }
     }
 
-    fn look(&mut self, cursor: Cursor) -> Option<News> {
+    fn try_next(&mut self, cursor: Cursor) -> Option<FeedRead> {
         let recent = self.recent.borrow_and_update();
         let start = recent.start?;
-        if std::mem::replace(&mut self.generation, recent.generation) != recent.generation {
-            return Some(News::Behind);
+        if self.generation != recent.generation {
+            self.generation = recent.generation;
+            return Some(FeedRead::Behind);
         }
         match start.partial_cmp(&cursor) {
-            Some(Ordering::Greater) => return Some(News::Behind),
+            Some(Ordering::Greater) => return Some(FeedRead::Behind),
             Some(_) => {}
-            // They name different logs. Asking is of use again only once either has moved on.
+            // The cursors are of different logs. Asking again helps only once either has moved.
             None => {
                 let end = recent.entries.back().map_or(start, |entry| entry.cursor);
                 let has_moved = self.last_mismatch.replace((cursor, end)) != Some((cursor, end));
-                return has_moved.then_some(News::Behind);
+                return has_moved.then_some(FeedRead::Behind);
             }
         }
         let is_seen = |entry: &Arc<Entry>| entry.event.seq() <= Some(cursor.seq());
@@ -208,16 +210,16 @@ impl Reader {
         let mut found = Vec::new();
         let mut found_bytes = 0;
         let mut end = None;
-        for entry in unseen.take(TURN_EVENTS) {
+        for entry in unseen.take(MAX_EVENTS_PER_TURN) {
             end = Some(entry.cursor);
             if self.matcher.matches(&entry.event) {
                 found.push(entry.clone());
                 found_bytes += entry.size();
             }
-            if found_bytes >= TURN_BYTES {
+            if found_bytes >= BYTES_PER_TURN {
                 break;
             }
         }
-        Some(News::Events(found, end?))
+        Some(FeedRead::Events(found, end?))
     }
 }

@@ -30,7 +30,8 @@ impl Frames {
         self.gap(gap.at_most, &gap.to_string(), Some(cursor));
     }
 
-    /// Moves the place at which the client would resume. A message with no data is no event to it.
+    /// Moves the cursor from which the client would resume. A client sees no event in a message
+    /// that has no data.
     pub(crate) fn position(&mut self, cursor: Cursor) {
         if self.last_id != Some(cursor) {
             self.id(Some(cursor));

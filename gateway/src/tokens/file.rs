@@ -28,7 +28,7 @@ pub fn issue_token(path: &Path, grant: &Grant) -> Result<(String, bool)> {
     Ok((token.0, has_replaced))
 }
 
-/// Its text. A file that is missing is empty.
+/// The text of the file. One that is missing counts as empty.
 pub(super) fn read(path: &Path) -> io::Result<String> {
     let mut bytes = Vec::new();
     match File::open(path) {
@@ -43,6 +43,7 @@ pub(super) fn read(path: &Path) -> io::Result<String> {
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
+/// Puts `new_line` in place of any line for `name`, and returns whether there was one.
 fn set_line(path: &Path, name: &str, new_line: &str) -> io::Result<bool> {
     // A link must go on leading to the file.
     let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;

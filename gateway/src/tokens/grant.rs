@@ -34,11 +34,11 @@ impl Token {
 /// A token's name, and the globs of the components that it may act as.
 #[derive(Clone, Debug, Default)]
 pub struct Grant {
-    /// It says who has the token.
+    /// Says who has the token.
     pub name: String,
-    /// For publishing events.
+    /// The components as which it may publish events.
     pub publish: Vec<String>,
-    /// For adding and deleting locations.
+    /// The components whose locations it may add and delete.
     pub register: Vec<String>,
 }
 

@@ -1,7 +1,7 @@
 //! Who may use the routes, and under which components' names.
 //!
-//! The file has a line for each token: `NAME sha256:HASH publish=GLOB register=GLOB`. A token is 256
-//! random bits, so a fast hash is enough to keep it from those who can read the file.
+//! The file has a line for each token: `NAME sha256:HASH publish=GLOB register=GLOB`. A token is
+//! 256 random bits, so a fast hash is enough to keep it from those who can read the file.
 
 mod file;
 mod grant;

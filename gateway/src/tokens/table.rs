@@ -13,7 +13,7 @@ use crate::watched::Reread;
 pub(crate) struct Tokens {
     path: PathBuf,
     by_hash: HashMap<String, Arc<Rights>>,
-    /// One that is in no file, with its hash.
+    /// The hash and the rights of a token that is in no file.
     temporary: Option<(String, Arc<Rights>)>,
     is_readable: bool,
     problem: Option<String>,
@@ -44,8 +44,8 @@ impl Tokens {
         self.problem().filter(|_| !self.is_readable)
     }
 
-    /// A wrong line costs only its own token. Keeping the old table instead would keep the tokens
-    /// that the same edit revokes.
+    /// Reads the file. A wrong line costs only its own token: keeping the old table instead would
+    /// keep the tokens that the same edit revokes.
     fn read(path: PathBuf, temporary: Option<(String, Arc<Rights>)>) -> Self {
         let text = file::read(&path);
         let mut problem = text.as_ref().err().map(|error| {
