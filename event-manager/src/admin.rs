@@ -1,6 +1,6 @@
 //! The event manager's paths on the admin port.
 
-use sss_daemon::admin::{Content, Routes, Visit};
+use sss_daemon::admin::{AdminRequest, Content, Routes};
 use sss_status_page::{StatusPage, ask_directory};
 use sss_wire::Error;
 
@@ -11,7 +11,10 @@ impl Routes for EventManager {
 
     type Memory = StatusPage;
 
-    async fn route(page: &StatusPage, visit: &Visit<'_, Self>) -> Result<Option<Content>, Error> {
-        page.route(visit, ask_directory(visit)).await
+    async fn route(
+        page: &StatusPage,
+        request: &AdminRequest<'_, Self>,
+    ) -> Result<Option<Content>, Error> {
+        page.route(request, ask_directory(request)).await
     }
 }

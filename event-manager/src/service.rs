@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::Context as _;
 use sss_daemon::backup::{Attachments, Image};
 use sss_daemon::journal::{Format, Journal, check_folder};
-use sss_daemon::{Account, Context, Daemon, Decoded, Handling, Reading, Verb};
+use sss_daemon::{Account, AnsweredBy, Context, Daemon, Decoded, Reading, Verb};
 use sss_schemas::pattern::PatternSet;
 use sss_schemas::request::{EventRequest, GetEvents};
 use sss_schemas::{EVENT_MANAGER, SubscriptionField};
@@ -158,16 +158,16 @@ impl Daemon for EventManager {
             }
             EventRequest::Info => return Ok(None),
         };
-        let handling = match command {
-            Action::GetEvents(_) => Handling::AnyReplica,
+        let answered_by = match command {
+            Action::GetEvents(_) => AnsweredBy::AnyReplica,
             // Only the leader knows how deliveries are going.
-            _ => Handling::Leader,
+            _ => AnsweredBy::Leader,
         };
         Ok(Some(Decoded {
             command,
             verb,
             weight,
-            handling,
+            answered_by,
         }))
     }
 

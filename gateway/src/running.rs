@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use sss_daemon::{Address, Supervised, addresses_for, bind_tcp, descriptor_limit, vital};
+use sss_daemon::{Address, Supervised, addresses_for, bind_tcp, descriptor_limit, exit_on_panic};
 use sss_wire::{Client, Config, SERVICE_DIRECTORY};
 use tokio::time::timeout;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -220,7 +220,10 @@ impl Gateway {
 
     /// Runs `task` until the gateway stops.
     fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        tokio::spawn(self.stop_token().run_until_cancelled_owned(vital(task)));
+        tokio::spawn(
+            self.stop_token()
+                .run_until_cancelled_owned(exit_on_panic(task)),
+        );
     }
 
     fn stop_token(&self) -> CancellationToken {

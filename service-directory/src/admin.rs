@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use serde_json::{Map, Value, json};
-use sss_daemon::admin::{Content, Query, Routes, Visit};
+use sss_daemon::admin::{AdminRequest, Content, Query, Routes};
 use sss_daemon::search::{self, Budget, ITEM_STEPS, Source};
 use sss_schemas::pattern::{Meter, Pattern, PatternSet, Subject, alternatives, combinations};
 use sss_schemas::{Field, Item, Location, LocationField, Refusal};
@@ -29,27 +29,32 @@ impl Routes for ServiceDirectory {
 
     type Memory = StatusPage;
 
-    async fn route(page: &StatusPage, visit: &Visit<'_, Self>) -> Result<Option<Content>, Error> {
-        if visit.path == DISCOVERY_PATH {
-            return Ok(Some(Content::json(discover_targets(visit).await?)));
+    async fn route(
+        page: &StatusPage,
+        request: &AdminRequest<'_, Self>,
+    ) -> Result<Option<Content>, Error> {
+        if request.path == DISCOVERY_PATH {
+            return Ok(Some(Content::json(discover_targets(request).await?)));
         }
-        page.route(visit, locations(visit)).await
+        page.route(request, locations(request)).await
     }
 }
 
-async fn locations(visit: &Visit<'_, ServiceDirectory>) -> Result<Vec<ListedLocation>, Error> {
-    let list = visit
+async fn locations(
+    request: &AdminRequest<'_, ServiceDirectory>,
+) -> Result<Vec<ListedLocation>, Error> {
+    let list = request
         .read(|directory| {
             listing::with_leases(&directory.journal.state(), directory.context.leads())
         })
         .await?;
-    Ok(visit.context().off_thread(async { list() }).await?)
+    Ok(request.context().off_thread(async { list() }).await?)
 }
 
 /// Lists the locations that pass the query's filters, in the JSON of Prometheus's HTTP discovery.
-async fn discover_targets(visit: &Visit<'_, ServiceDirectory>) -> Result<String, Refusal> {
-    let patterns = Arc::new(patterns_from_query(visit.query)?);
-    let source = visit
+async fn discover_targets(request: &AdminRequest<'_, ServiceDirectory>) -> Result<String, Refusal> {
+    let patterns = Arc::new(patterns_from_query(request.query)?);
+    let source = request
         .read(|directory| directory.all_locations.clone())
         .await?;
     let prepare = || {

@@ -44,8 +44,8 @@ impl Secret {
             );
         }
         let secret = Self(bytes.into());
-        if let Some(oddity) = secret.oddity() {
-            tracing::warn!("the secret in {} {oddity}", path.display());
+        if let Some(suspicious_content) = secret.suspicious_content() {
+            tracing::warn!("the secret in {} {suspicious_content}", path.display());
         }
         Ok(secret)
     }
@@ -53,7 +53,7 @@ impl Secret {
     /// Describes what an editor seems to have added to the secret, such as a byte-order mark. Those
     /// bytes cannot be dropped, since other machines may count them as part of the secret too.
     #[doc(hidden)]
-    pub fn oddity(&self) -> Option<&'static str> {
+    pub fn suspicious_content(&self) -> Option<&'static str> {
         let bytes = self.expose();
         let is_text = |bytes: &[u8]| {
             bytes

@@ -13,7 +13,7 @@ use tokio_util::task::TaskTracker;
 use crate::descriptors::DescriptorBudget;
 use crate::journal::{Journal, Machine};
 use crate::metrics::Metrics;
-use crate::panics::vital;
+use crate::panics::exit_on_panic;
 use crate::quota::{Account, RateLimiter};
 use crate::replica::ReplicaState;
 use crate::{Access, Durability, Options, Pacer};
@@ -123,13 +123,13 @@ impl Context {
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         let stop = self.stop.clone();
         self.tasks
-            .spawn(stop.run_until_cancelled_owned(vital(task)));
+            .spawn(stop.run_until_cancelled_owned(exit_on_panic(task)));
     }
 
     /// Runs a task that watches [`Context::is_stopping`] itself, and gets a moment to finish at a
     /// stop. If it panics, the process ends.
     pub fn spawn_with_grace(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.tasks.spawn(vital(task));
+        self.tasks.spawn(exit_on_panic(task));
     }
 
     /// Runs a task that computes for long between its waits, such as reading a huge reply, on a

@@ -98,12 +98,12 @@ pub struct Decoded<C> {
     /// About how many bytes it holds until it is answered.
     pub weight: usize,
     /// Which replica answers it.
-    pub handling: Handling,
+    pub answered_by: AnsweredBy,
 }
 
 /// Which replica answers a command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Handling {
+pub enum AnsweredBy {
     /// Any, once it has every change that was acknowledged before.
     AnyReplica,
     /// The leader. A follower forwards it.

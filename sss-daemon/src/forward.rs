@@ -15,8 +15,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use sss_conf::User;
 use sss_schemas::xml::{self, Reader};
-use sss_wire::internal::User;
 use sss_wire::wire::Identity;
 use sss_wire::wire::{Connection, Wires};
 use sss_wire::{Bytes, Error, Location, Refusal, Reply, Request};
@@ -283,7 +283,7 @@ pub(crate) fn is_introduction(request: &Request) -> bool {
 /// The leader's side of an introduction.
 pub(crate) fn accept_introduction(context: &Context, request: &Request) -> Result<Reply, Refusal> {
     // Only one who may do anything may do it in another's name.
-    context.allow_everything(&request.as_own())?;
+    context.allow_everything(&request.without_forwarded_client())?;
     if !context.leads() {
         return Err(Refusal::unavailable("the replica there does not lead"));
     }

@@ -50,13 +50,13 @@ pub mod table;
 
 pub use certificates::ServerCertificate;
 pub use context::Context;
-pub use daemon::{CommandLine, Daemon, Decoded, Handling, command};
+pub use daemon::{AnsweredBy, CommandLine, Daemon, Decoded, command};
 pub use descriptors::{descriptor_limit, raise_descriptor_limit};
 pub use listen::{addresses_for, bind_tcp};
 pub use metrics::{Reading, Verb, metrics_text};
 pub use options::{Access, Address, Direction, Durability, Listen, Options, parse_age, parse_size};
 pub use pacer::Pacer;
-pub use panics::{ExitOnPanic, vital};
+pub use panics::{ExitOnPanic, exit_on_panic};
 pub use process::{Signals, Supervised, main, run, run_server, supervise};
 pub use quota::Account;
 pub use running::Running;

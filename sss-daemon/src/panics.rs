@@ -20,7 +20,7 @@ impl Drop for ExitOnPanic {
 }
 
 /// Runs `task`, and ends the process if it panics.
-pub async fn vital<T>(task: impl Future<Output = T>) -> T {
+pub async fn exit_on_panic<T>(task: impl Future<Output = T>) -> T {
     let _guard = ExitOnPanic;
     task.await
 }

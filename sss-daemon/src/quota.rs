@@ -7,9 +7,9 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use sss_conf::{Quota, User};
 use sss_schemas::Quoted;
 use sss_wire::Refusal;
-use sss_wire::internal::{Quota, User};
 
 /// How far a user may run ahead of the rate.
 const BURST_TIME: Duration = Duration::from_secs(4);

@@ -10,9 +10,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use anyhow::{Result, bail, ensure};
 use parking_lot::Mutex;
 use sss_schemas::Quoted;
-use sss_wire::wire::MUNGE;
-use sss_wire::wire::Wires;
-use sss_wire::{Act, Config};
+use sss_wire::wire::{MUNGE, Wires};
+use sss_wire::{Act, Config, SERVICE_DIRECTORY};
 use tokio::task::spawn_blocking;
 
 use crate::certificates::{OwnCertificate, expiry_of};
@@ -69,7 +68,7 @@ impl Reloader {
             let old = wires.config();
             let path = old.path().to_owned();
             let new = spawn_blocking(|| Config::load(path)).await??;
-            sss_wire::internal::check_directory_stays(&old, &new)?;
+            check_directory_stays(&old, &new)?;
             let endpoints = self.check_same_sockets(&new, wires).await?;
             self.check_daemon_user(&new).await?;
             let reloader = self.clone();
@@ -212,4 +211,16 @@ impl Reloader {
         );
         Ok(())
     }
+}
+
+/// Refuses a `new` configuration that has lost the service directory, since a running process could
+/// then find no one.
+fn check_directory_stays(old: &Config, new: &Config) -> Result<()> {
+    let has_directory = |config: &Config| config.locations_of(SERVICE_DIRECTORY).next().is_some();
+    ensure!(
+        has_directory(new) || !has_directory(old),
+        "{} has no location of {SERVICE_DIRECTORY}",
+        new.path().display()
+    );
+    Ok(())
 }

@@ -265,7 +265,9 @@ pub fn only_removed<I: Item>(mut matches: Matches<I>, removed: &[bool]) -> Match
 }
 
 /// The reply that lists `matches`, written on another thread if it is long.
-pub async fn list_aside<I: Item + Send + 'static>(matches: Matches<I>) -> Result<String, Refusal> {
+pub async fn list_off_thread<I: Item + Send + 'static>(
+    matches: Matches<I>,
+) -> Result<String, Refusal> {
     if matches.len() <= 8 {
         return Ok(list(matches));
     }

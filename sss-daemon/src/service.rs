@@ -14,7 +14,7 @@ use tracing::Instrument;
 
 use crate::instances::{Instance, Instances};
 use crate::journal::is_outcome_unknown;
-use crate::{Context, Daemon, Decoded, Handling, Verb, backup, forward};
+use crate::{AnsweredBy, Context, Daemon, Decoded, Verb, backup, forward};
 
 /// A larger request is decoded on another thread.
 const MAX_INLINE_BYTES: usize = 128 << 10;
@@ -30,7 +30,7 @@ pub(crate) struct Service<D: Daemon>(pub(crate) Arc<Instances<D>>);
 /// A command that is decoded and authorized, with the memory that is reserved for it.
 struct Admitted<C> {
     command: C,
-    handling: Handling,
+    answered_by: AnsweredBy,
     _memory: Option<Charge>,
 }
 
@@ -106,9 +106,9 @@ impl<D: Daemon> Service<D> {
         request: &Request,
     ) -> Result<Reply, Refusal> {
         let context = &instance.context;
-        match (&context.replica, admitted.handling) {
-            (Some(_), Handling::AnyReplica) => context.catch_up().await?,
-            (Some(replica), Handling::Leader) if !replica.is_leader() => {
+        match (&context.replica, admitted.answered_by) {
+            (Some(_), AnsweredBy::AnyReplica) => context.catch_up().await?,
+            (Some(replica), AnsweredBy::Leader) if !replica.is_leader() => {
                 let forwarded = self
                     .0
                     .forwarder
@@ -154,14 +154,14 @@ fn admit<D: Daemon>(context: &Context, request: &Request, counted_as: &mut Verb)
         command,
         verb,
         weight,
-        handling,
+        answered_by,
     } = decoded;
     *counted_as = verb;
     let memory = request.reserve(weight)?;
     D::authorize(context, &command, request)?;
     Ok(Some(Admitted {
         command,
-        handling,
+        answered_by,
         _memory: memory,
     }))
 }

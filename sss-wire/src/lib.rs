@@ -89,7 +89,6 @@ mod client;
 mod component;
 mod error;
 mod received;
-mod reload;
 
 pub mod advertise;
 pub mod blocking;
@@ -115,9 +114,6 @@ pub use sss_schemas::{
 /// Items that only this project's own crates use. They are not part of the promised API.
 #[doc(hidden)]
 pub mod internal {
-    pub use sss_conf::{Quota, User};
-
     pub use crate::client::lacks_extension;
-    pub use crate::reload::check_directory_stays;
     pub use crate::wire::munge::{Munge, message as munge_message};
 }

@@ -24,7 +24,7 @@ use std::time::Duration;
 
 use serde_json::json;
 use sss_daemon::Daemon;
-use sss_daemon::admin::{Content, Visit};
+use sss_daemon::admin::{AdminRequest, Content};
 use sss_wire::internal::lacks_extension;
 use sss_wire::{Client, Error, Location, LocationFilter, SubscriptionFilter};
 use tokio::sync::Mutex;
@@ -68,44 +68,44 @@ impl StatusPage {
     /// `locations` is awaited if the page needs them. [`ask_directory`] is one way to get them.
     pub async fn route(
         &self,
-        visit: &Visit<'_, impl Daemon>,
+        request: &AdminRequest<'_, impl Daemon>,
         locations: impl Future<Output = Result<Vec<ListedLocation>, Error>>,
     ) -> Result<Option<Content>, Error> {
-        if let Some((_, media_type, text)) = FILES.iter().find(|(path, ..)| *path == visit.path) {
+        if let Some((_, media_type, text)) = FILES.iter().find(|(path, ..)| *path == request.path) {
             return Ok(Some(Content::new(media_type, *text)));
         }
-        let data = match visit.path {
+        let data = match request.path {
             "/api/hosts" => {
-                let [filter, state] = visit.query.read(["filter", "state"])?;
+                let [filter, state] = request.query.read(["filter", "state"])?;
                 let text_filter = TextFilter::parse(filter.map(|filter| filter.to_lowercase()))?;
-                self.map(visit, locations)
+                self.map(request, locations)
                     .await?
                     .cells(text_filter, state)
                     .await?
             }
             "/api/host" => {
-                let [name, since] = visit.query.read(["name", "since"])?;
+                let [name, since] = request.query.read(["name", "since"])?;
                 let name = name.unwrap_or_default();
-                let host = self.map(visit, locations).await?.describe(&name);
+                let host = self.map(request, locations).await?.describe(&name);
                 let _searching = self.searching.lock().await;
-                match events::of_host(&client(visit), &name, since).await {
+                match events::of_host(&client(request), &name, since).await {
                     Ok(events) => json!({"host": host, "events": events}),
                     Err(error) => json!({"host": host, "problem": error.to_string()}),
                 }
             }
-            "/api/locations" => self.tables.locations(locations, visit.query).await?,
+            "/api/locations" => self.tables.locations(locations, request.query).await?,
             "/api/subscriptions" => {
-                let client = client(visit);
+                let client = client(request);
                 let fetch =
                     async move { client.get_subscriptions(&[SubscriptionFilter::all()]).await };
-                let subscriptions = async { visit.context().off_thread(fetch).await? };
+                let subscriptions = async { request.context().off_thread(fetch).await? };
                 self.tables
-                    .subscriptions(subscriptions, visit.query)
+                    .subscriptions(subscriptions, request.query)
                     .await?
             }
             "/api/events" => {
                 let _searching = self.searching.lock().await;
-                events::filtered(&client(visit), visit.query).await?
+                events::filtered(&client(request), request.query).await?
             }
             _ => return Ok(None),
         };
@@ -114,14 +114,14 @@ impl StatusPage {
 
     async fn map(
         &self,
-        visit: &Visit<'_, impl Daemon>,
+        request: &AdminRequest<'_, impl Daemon>,
         locations: impl Future<Output = Result<Vec<ListedLocation>, Error>>,
     ) -> Result<Arc<ClusterMap>, Error> {
         let build = async {
             let locations = self.tables.all_locations(locations).await?;
-            visit
+            request
                 .context()
-                .off_thread(ClusterMap::build(client(visit), locations))
+                .off_thread(ClusterMap::build(client(request), locations))
                 .await?
         };
         self.map.get(build).await
@@ -129,8 +129,10 @@ impl StatusPage {
 }
 
 /// Fetches all locations from the directory, for a daemon that does not hold them itself.
-pub async fn ask_directory(visit: &Visit<'_, impl Daemon>) -> Result<Vec<ListedLocation>, Error> {
-    let client = client(visit);
+pub async fn ask_directory(
+    request: &AdminRequest<'_, impl Daemon>,
+) -> Result<Vec<ListedLocation>, Error> {
+    let client = client(request);
     let listed = |location: Location| ListedLocation {
         location: Arc::new(location),
         lease_left: None,
@@ -147,9 +149,9 @@ pub async fn ask_directory(visit: &Visit<'_, impl Daemon>) -> Result<Vec<ListedL
         };
         Ok(all.into_iter().map(listed).collect())
     };
-    visit.context().off_thread(fetch).await?
+    request.context().off_thread(fetch).await?
 }
 
-fn client(visit: &Visit<'_, impl Daemon>) -> Client {
-    visit.context().client().with_timeout(REQUEST_TIMEOUT)
+fn client(request: &AdminRequest<'_, impl Daemon>) -> Client {
+    request.context().client().with_timeout(REQUEST_TIMEOUT)
 }

@@ -78,7 +78,7 @@ pub(crate) async fn delete_subscriptions(
         commands.push(Command::Unsubscribe(keys));
     }
     let removed = journal.submit_parts(commands).await?.concat();
-    search::list_aside(search::only_removed(matches, &removed)).await
+    search::list_off_thread(search::only_removed(matches, &removed)).await
 }
 
 impl Source for SubscriptionSource {

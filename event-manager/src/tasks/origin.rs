@@ -7,7 +7,7 @@
 
 use std::time::Duration;
 
-use sss_daemon::journal::{Examination, Format, Journal};
+use sss_daemon::journal::{Format, Journal, OriginCheck};
 use sss_daemon::{Context, Micros};
 use sss_net::warn_throttled;
 use sss_schemas::Refusal;
@@ -48,7 +48,7 @@ pub(crate) async fn renew_origin(journal: &Journal<State>) {
     }
 }
 
-async fn retry_until_recorded(journal: Journal<State>, mut unrecorded: Option<Examination>) {
+async fn retry_until_recorded(journal: Journal<State>, mut unrecorded: Option<OriginCheck>) {
     journal.upgraded().await;
     loop {
         if unrecorded.is_none() {
@@ -71,13 +71,13 @@ async fn retry_until_recorded(journal: Journal<State>, mut unrecorded: Option<Ex
 
 /// Compares the store with the recorded origin, and refuses events for as long as it may be a
 /// backup.
-async fn examine(journal: &Journal<State>) -> std::io::Result<Option<Examination>> {
+async fn examine(journal: &Journal<State>) -> std::io::Result<Option<OriginCheck>> {
     let (origin, last_change) = {
         let state = journal.state();
         let stored = &state.core().stored;
         (stored.origin(), stored.last_change())
     };
-    let found = journal.examine_origin(origin, last_change).await;
+    let found = journal.check_origin(origin, last_change).await;
     let may_be_restored = match &found {
         Ok(found) => found.is_some_and(|found| found.is_restored),
         Err(_) => true,
@@ -89,8 +89,8 @@ async fn examine(journal: &Journal<State>) -> std::io::Result<Option<Examination
 }
 
 /// Stores the new origin, together with a fork if the journal was restored.
-async fn store_origin(journal: &Journal<State>, found: Examination) -> Result<(), Refusal> {
-    let Examination {
+async fn store_origin(journal: &Journal<State>, found: OriginCheck) -> Result<(), Refusal> {
+    let OriginCheck {
         origin,
         is_restored,
     } = found;

@@ -5,7 +5,7 @@ use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use sss_daemon::{bind_tcp, vital};
+use sss_daemon::{bind_tcp, exit_on_panic};
 use tokio::runtime::{Builder, Runtime};
 use tokio_util::sync::CancellationToken;
 
@@ -69,14 +69,14 @@ impl Sockets {
         let _entered = runtime.enter();
         for (tcp, udp) in self.pairs {
             let listener = tokio::net::TcpListener::from_std(tcp)?;
-            runtime.spawn(vital(tcp::serve(
+            runtime.spawn(exit_on_panic(tcp::serve(
                 listener,
                 connections.clone(),
                 responder.clone(),
             )));
             let server = UdpServer::new(udp)?;
             let responder = responder.clone();
-            runtime.spawn(vital(async move { server.serve(&responder).await }));
+            runtime.spawn(exit_on_panic(async move { server.serve(&responder).await }));
         }
         Ok(())
     }

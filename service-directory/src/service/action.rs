@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use sss_daemon::{Decoded, Handling, Verb};
+use sss_daemon::{AnsweredBy, Decoded, Verb};
 use sss_schemas::message::write_list;
 use sss_schemas::pattern::PatternSet;
 use sss_schemas::request::{AddLocations, AddOptions, DirectoryRequest, MaintenanceSelector};
@@ -46,15 +46,15 @@ impl Action {
             DirectoryRequest::Info => return Ok(None),
         };
         let verb = action.verb();
-        let handling = match verb {
-            Verb::Get => Handling::AnyReplica,
-            _ => Handling::Leader,
+        let answered_by = match verb {
+            Verb::Get => AnsweredBy::AnyReplica,
+            _ => AnsweredBy::Leader,
         };
         Ok(Some(Decoded {
             command: action,
             verb,
             weight,
-            handling,
+            answered_by,
         }))
     }
 

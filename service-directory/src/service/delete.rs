@@ -47,7 +47,7 @@ impl ServiceDirectory {
                 break;
             }
         }
-        Ok(search::list_aside(deleted).await?.into())
+        Ok(search::list_off_thread(deleted).await?.into())
     }
 
     /// Runs one round of a delete, and appends what it removed to `deleted`. Returns whether that

@@ -118,10 +118,10 @@ impl Size {
 
 #[cfg(test)]
 mod tests {
+    use sss_conf::{Quota, User};
     use sss_daemon::Micros;
     use sss_daemon::journal::Machine;
     use sss_schemas::RefusalKind;
-    use sss_wire::internal::{Quota, User};
 
     use super::*;
     use crate::state::Command;

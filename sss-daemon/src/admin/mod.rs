@@ -7,5 +7,5 @@ mod port;
 mod routes;
 mod server;
 
-pub use self::routes::{Content, Query, Routes, Visit};
+pub use self::routes::{AdminRequest, Content, Query, Routes};
 pub(crate) use self::server::{bind, serve};

@@ -12,7 +12,7 @@ use serde_json::json;
 use sss_wire::server::Traffic;
 use sss_wire::{Error, RefusalKind};
 
-use super::routes::{Content, Query, Routes, Visit};
+use super::routes::{AdminRequest, Content, Query, Routes};
 use crate::Reading;
 use crate::instances::Instances;
 use crate::reload::Reloader;
@@ -77,7 +77,7 @@ impl<D: Routes> AdminPort<D> {
                 let instances = &*self.instances;
                 D::route(
                     &self.memory,
-                    &Visit {
+                    &AdminRequest {
                         path,
                         query,
                         instances,

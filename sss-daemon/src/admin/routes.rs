@@ -19,12 +19,12 @@ pub trait Routes: Daemon {
     /// Answers a request, or returns `None` if it has no such path.
     fn route(
         memory: &Self::Memory,
-        visit: &Visit<'_, Self>,
+        request: &AdminRequest<'_, Self>,
     ) -> impl Future<Output = Result<Option<Content>, Error>> + Send;
 }
 
 /// One request to the admin port.
-pub struct Visit<'a, D: Daemon> {
+pub struct AdminRequest<'a, D: Daemon> {
     /// The path, without the query.
     pub path: &'a str,
     /// The parameters.
@@ -32,7 +32,7 @@ pub struct Visit<'a, D: Daemon> {
     pub(super) instances: &'a Instances<D>,
 }
 
-impl<D: Daemon> Visit<'_, D> {
+impl<D: Daemon> AdminRequest<'_, D> {
     /// The process around the daemon.
     pub fn context(&self) -> &Context {
         &self.instances.context

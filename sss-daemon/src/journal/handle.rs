@@ -14,7 +14,7 @@ use super::entry::Format;
 use super::image::Image;
 use super::large::{LargeAction, LargeRequest, PartSize};
 use super::machine::Machine;
-use super::origin::{Examination, Origin, OriginProbe};
+use super::origin::{Origin, OriginCheck, OriginProbe};
 use crate::{ExitOnPanic, Micros};
 
 /// A [`Machine`] and its store. Clones share both.
@@ -126,11 +126,11 @@ impl<M: Machine> Journal<M> {
     ///
     /// If no origin is stored, the time of the `last_change` is used instead. The result is `None`
     /// if there is no way to tell.
-    pub async fn examine_origin(
+    pub async fn check_origin(
         &self,
         stored: Option<Origin>,
         last_change: Option<Micros>,
-    ) -> std::io::Result<Option<Examination>> {
+    ) -> std::io::Result<Option<OriginCheck>> {
         match self.committer() {
             Some(committer) => committer.origin_probe.examine(stored, last_change).await,
             None => Ok(None),

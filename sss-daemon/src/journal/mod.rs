@@ -50,4 +50,4 @@ pub use self::handle::Journal;
 pub use self::image::Snapshot;
 pub use self::large::PartSize;
 pub use self::machine::{Machine, decode_snapshot, encode_snapshot};
-pub use self::origin::{Examination, Origin};
+pub use self::origin::{Origin, OriginCheck};

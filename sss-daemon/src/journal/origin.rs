@@ -39,9 +39,9 @@ pub enum Origin {
     },
 }
 
-/// What [`Journal::examine_origin`](super::Journal::examine_origin) found.
+/// What [`Journal::check_origin`](super::Journal::check_origin) found.
 #[derive(Clone, Copy, Debug)]
-pub struct Examination {
+pub struct OriginCheck {
     /// The origin to store from now on.
     pub origin: Origin,
     /// Whether the journal may once have gone further than it does now.
@@ -65,14 +65,14 @@ impl OriginProbe {
         &self,
         stored: Option<Origin>,
         last_change: Option<Micros>,
-    ) -> io::Result<Option<Examination>> {
+    ) -> io::Result<Option<OriginCheck>> {
         let (folder, existing_since) = match self {
             Self::Folder {
                 folder,
                 existing_since,
             } => (folder.clone(), *existing_since),
             Self::Etcd(now) => {
-                return Ok(now.map(|origin| Examination {
+                return Ok(now.map(|origin| OriginCheck {
                     origin,
                     is_restored: stored.is_some_and(|stored| !origin.continues(stored)),
                 }));
@@ -91,7 +91,7 @@ impl OriginProbe {
                 }),
             };
             let origin = create_marker(&folder)?;
-            Ok(Some(Examination {
+            Ok(Some(OriginCheck {
                 origin,
                 is_restored,
             }))

@@ -116,7 +116,7 @@ impl Request {
     /// Returns this request as coming from the connection's own peer, ignoring
     /// [`Request::act_for`].
     #[doc(hidden)]
-    pub fn as_own(&self) -> Self {
+    pub fn without_forwarded_client(&self) -> Self {
         Self {
             body: self.body.clone(),
             peer: self.peer.clone(),

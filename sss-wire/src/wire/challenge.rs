@@ -88,13 +88,13 @@ impl Wire for Challenge {
                 .await?;
             if socket.read_u8().await? != b'1' {
                 let file = self.secret_file.display();
-                let oddity = self
+                let suspicious_content = self
                     .secret
-                    .oddity()
-                    .map(|oddity| format!(", which {oddity}"));
+                    .suspicious_content()
+                    .map(|suspicious_content| format!(", which {suspicious_content}"));
                 let cause = format!(
                     "it refused the secret in {file}{}; copy the cluster's secret there",
-                    oddity.unwrap_or_default()
+                    suspicious_content.unwrap_or_default()
                 );
                 return Err(io::Error::new(ErrorKind::PermissionDenied, cause));
             }

@@ -126,7 +126,7 @@ impl Check {
         let mut reported: Option<ReportedFailure> = None;
         loop {
             let probe_started = Instant::now();
-            let host = lease.term().borrow().host.clone();
+            let host = lease.state().borrow().host.clone();
             let probe = self.probe.run(&host, self.interval, &resolver, supervisor);
             // Errors of `set_up` and `set_down` are ignored. If the directory is down, the lease
             // logs that itself, and sends the state later.

@@ -76,7 +76,7 @@ impl Turn<'_> {
             let is_lost = self
                 .lease
                 .get()
-                .is_some_and(|lease| lease.term().borrow().is_lost);
+                .is_some_and(|lease| lease.state().borrow().is_lost);
             let grace = if is_lost { SHORT_KILL_GRACE } else { self.ttl };
             self.group.end(grace).await;
         };
@@ -154,7 +154,7 @@ impl Turn<'_> {
         };
         // Late in an exclusive lease, the time that is left goes to the program for stopping
         // cleanly.
-        if !self.is_exclusive || lease.term().borrow().renewed.elapsed() < self.ttl / 2 {
+        if !self.is_exclusive || lease.state().borrow().renewed.elapsed() < self.ttl / 2 {
             drop(timeout(MARK_DOWN_TIMEOUT, lease.set_down(reason)).await);
         }
     }
@@ -171,15 +171,15 @@ impl Turn<'_> {
 
     /// Moves the guardian's deadline with each renewal, and returns once that deadline has passed.
     async fn wait_for_missed_renewal(&self) {
-        let mut term = self.lease.wait().await.term();
+        let mut state = self.lease.wait().await.state();
         loop {
             let deadline =
-                term.borrow_and_update().renewed + self.ttl.mul_f64(KILL_AT_TTL_FRACTION);
+                state.borrow_and_update().renewed + self.ttl.mul_f64(KILL_AT_TTL_FRACTION);
             let remaining = deadline.saturating_duration_since(Instant::now());
             self.supervisor.guardian.kill_after(remaining);
             tokio::select! {
                 biased;
-                Ok(()) = term.changed() => {}
+                Ok(()) = state.changed() => {}
                 () = sleep_until(deadline) => return,
             }
         }

@@ -17,7 +17,7 @@ use crate::journal::entry::Format;
 use crate::journal::handle::{Backend, Journal};
 use crate::journal::machine::Machine;
 use crate::journal::replay::Replay;
-use crate::panics::vital;
+use crate::panics::exit_on_panic;
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -39,7 +39,7 @@ pub(crate) async fn open<M: Machine>(setup: ReplicaSetup, mut machine: M) -> Res
         backend: Arc::new(Backend::Store(OnceLock::new())),
     };
     let task = ReplicaTask::new(remote, journal.clone(), setup);
-    runtime()?.spawn(vital(task.run(replay)));
+    runtime()?.spawn(exit_on_panic(task.run(replay)));
     Ok(journal)
 }
 

@@ -218,7 +218,7 @@ impl Lease {
 
     /// Returns a view of the lease's state, for a supervisor that enforces its end.
     #[doc(hidden)]
-    pub fn term(&self) -> watch::Receiver<LeaseState> {
+    pub fn state(&self) -> watch::Receiver<LeaseState> {
         self.state.clone()
     }
 
