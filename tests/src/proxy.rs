@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Notify;
 use tokio::task::{AbortHandle, JoinSet};
 
 use crate::RUNTIME;
@@ -30,6 +31,7 @@ pub enum ProxyFault {
     /// The byte is changed.
     Flip,
     /// Nothing more passes in that direction, and the connection stays open.
+    /// [`Proxy::resume`] ends that.
     Stall,
 }
 
@@ -39,6 +41,7 @@ struct ProxyState {
     pending: VecDeque<PendingFault>,
     /// The bytes that have passed, once a test has asked for a recording.
     recording: Option<Vec<u8>>,
+    resumed: Arc<Notify>,
 }
 
 #[derive(Debug)]
@@ -95,6 +98,11 @@ impl Proxy {
             bytes_before: bytes,
             fault,
         });
+    }
+
+    /// Lets one stalled connection go on.
+    pub fn resume(&self) {
+        self.state.lock().resumed.notify_one();
     }
 
     /// How many of the injected faults have not happened yet.
@@ -172,21 +180,23 @@ async fn copy(
             Direction::ToTarget => state.lock().advance(length),
             Direction::ToClient => None,
         };
-        if let Some(PendingFault {
+        let Some(PendingFault {
             bytes_before,
             fault,
         }) = due
-        {
-            if fault == ProxyFault::Flip {
-                buffer[bytes_before] ^= 0x10;
-            } else {
-                to.write_all(&buffer[..bytes_before]).await?;
-                if fault == ProxyFault::Stall {
-                    std::future::pending::<()>().await;
-                }
-                return Err(io::ErrorKind::ConnectionAborted.into());
+        else {
+            to.write_all(&buffer[..length]).await?;
+            continue;
+        };
+        to.write_all(&buffer[..bytes_before]).await?;
+        match fault {
+            ProxyFault::Cut => return Err(io::ErrorKind::ConnectionAborted.into()),
+            ProxyFault::Flip => buffer[bytes_before] ^= 0x10,
+            ProxyFault::Stall => {
+                let resumed = state.lock().resumed.clone();
+                resumed.notified().await;
             }
         }
-        to.write_all(&buffer[..length]).await?;
+        to.write_all(&buffer[bytes_before..length]).await?;
     }
 }

@@ -1,6 +1,7 @@
 //! Moving a site between state folders and etcd.
 
 use std::fs;
+use std::process::Stdio;
 
 use sss_tests::*;
 
@@ -116,4 +117,33 @@ fn the_state_moves_to_etcd_and_back_whole_and_never_over_another() {
     );
     work(&cluster, 3);
     assert_eq!(cluster.cached(&[]).column("data"), ["pm1", "pm2", "pm3"]);
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn a_copy_to_etcd_is_not_completed_once_a_replica_has_begun_to_replace_it() {
+    let (cluster, etcd) = on_loopback(&[]);
+    cluster.start_daemons();
+    work(&cluster, 1);
+    let before = cluster.cached(&[]);
+    assert!(cluster.terminate(EVENTS).success());
+
+    let proxy = Proxy::start(([127, 0, 0, 1], 0).into(), etcd.address(0));
+    proxy.inject_after(2_000_000, ProxyFault::Stall);
+    let url = format!("http://{}", proxy.address());
+    let options = ["--etcd", &url, "--copy-state", "to-etcd"];
+    let mut copy = cluster.daemon_command(EVENTS);
+    let mut copy = Process::spawn(copy.args(options).stderr(Stdio::null()));
+    eventually("the copy is half done", || proxy.pending_faults() == 0);
+    // A replica that finds no journal does this first, and then deletes what has been copied.
+    etcd.ctl(&["put", "/sss/event-manager/creator", "a replica"]);
+    proxy.resume();
+    assert!(!copy.wait().success());
+    assert_eq!(etcd.ctl(&["get", "/sss/event-manager/now/head"]), "");
+
+    let options = ["--etcd", &etcd.urls(0), "--copy-state", "to-etcd"];
+    output(cluster.daemon_command(EVENTS).args(options));
+    start_replica(&cluster, &etcd, EVENTS, &[]);
+    assert_eq!(cluster.cached(&[]).column("seq"), before.column("seq"));
+    assert_eq!(etcd.ctl(&["get", "/sss/event-manager/creator"]), "");
 }

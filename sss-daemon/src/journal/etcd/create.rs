@@ -3,10 +3,12 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context as _, Result, bail, ensure};
 use etcd_client::{Compare, CompareOp, Txn, TxnOp, TxnResponse};
 
-use super::layout::{HEAD_KEY, Head, KeySpace, NeedlessBefore, UnusableState, entry_value};
+use super::layout::{
+    CREATOR_KEY, HEAD_KEY, Head, KeySpace, NeedlessBefore, UnusableState, entry_value,
+};
 use super::read::JournalContents;
 use super::remote::RemoteJournal;
 use super::sweep::{Sweep, count_deleted};
@@ -90,31 +92,31 @@ impl RemoteJournal {
                 .put_snapshot_mark(extent.snapshot_at, extent.snapshot_bytes),
             self.layout.put_needless(NeedlessBefore::default()),
             TxnOp::put(self.layout.key(HEAD_KEY), head.to_bytes(), None),
+            TxnOp::delete(self.layout.key(CREATOR_KEY), None),
         ]);
+        let claim = self.claim_creation().await?;
         // An earlier copy may have been cut short.
         for space in [KeySpace::Log, KeySpace::Kept, KeySpace::Snapshots] {
             let mut sweep = Sweep::new(space, 0..Position::MAX);
             while let Some(step) = sweep.next_step(self).await? {
                 let delete = self.layout.delete_range(space, step.clone());
-                let response = self.transact_if_unused(vec![delete]).await?;
+                let response = self.transact_as_creator(claim, vec![delete]).await?;
                 sweep.mark_deleted(step, count_deleted(&response));
             }
         }
         for group in groups {
-            self.transact_if_unused(group).await?;
+            self.transact_as_creator(claim, group).await?;
         }
         Ok(())
     }
 
-    /// Carries out `operations`, unless a journal has appeared under the prefix meanwhile.
-    async fn transact_if_unused(&self, operations: Vec<TxnOp>) -> Result<TxnResponse> {
-        let txn = Txn::new()
-            .when([Compare::version(
-                self.layout.key(HEAD_KEY),
-                CompareOp::Equal,
-                0,
-            )])
-            .and_then(operations);
+    /// Becomes the only process that may make the journal, and returns the revision that proves it.
+    ///
+    /// An earlier claim ends, so its owner cannot complete a journal whose keys this process
+    /// deletes.
+    async fn claim_creation(&self) -> Result<i64> {
+        let put = TxnOp::put(self.layout.key(CREATOR_KEY), "", None);
+        let txn = Txn::new().when([self.has_no_head()]).and_then([put]);
         let response = self
             .etcd
             .transact(CONTACT_TIMEOUT, CONTACT_TIMEOUT, txn)
@@ -124,6 +126,31 @@ impl RemoteJournal {
             "etcd already has a state at {}",
             self.layout.key("")
         );
+        let header = response.header().context("etcd named no revision")?;
+        Ok(header.revision())
+    }
+
+    /// Carries out `operations`, unless another process has begun to make the journal since `claim`.
+    async fn transact_as_creator(&self, claim: i64, operations: Vec<TxnOp>) -> Result<TxnResponse> {
+        let has_claim =
+            Compare::mod_revision(self.layout.key(CREATOR_KEY), CompareOp::Equal, claim);
+        // The first release makes a journal without a claim.
+        let txn = Txn::new()
+            .when([has_claim, self.has_no_head()])
+            .and_then(operations);
+        let response = self
+            .etcd
+            .transact(CONTACT_TIMEOUT, CONTACT_TIMEOUT, txn)
+            .await?;
+        ensure!(
+            response.succeeded(),
+            "another process has begun a state at {} in etcd",
+            self.layout.key("")
+        );
         Ok(response)
+    }
+
+    fn has_no_head(&self) -> Compare {
+        Compare::version(self.layout.key(HEAD_KEY), CompareOp::Equal, 0)
     }
 }

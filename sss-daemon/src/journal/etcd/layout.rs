@@ -9,6 +9,7 @@
 //! | `log/POSITION/PART`, `kept/POSITION/PART` | An entry, in parts that fit a request |
 //! | `snapshots/POSITION/PART` | The snapshot |
 //! | `reserve/PIECE/PART` | Zeros, which keep room for emptying a full etcd |
+//! | `creator` | Nothing. While the journal is being made, its revision says who may go on making it. |
 
 use std::ops::Range;
 use std::str::FromStr;
@@ -25,6 +26,7 @@ pub(super) const HEAD_KEY: &str = "now/head";
 pub(super) const SNAPSHOT_KEY: &str = "now/snapshot";
 pub(super) const NEEDLESS_KEY: &str = "now/needless";
 pub(super) const ELECTION_PREFIX: &str = "now/leader";
+pub(super) const CREATOR_KEY: &str = "creator";
 
 /// etcd's defaults allow a request 1.5 MiB and 128 operations.
 const PART_BYTES: usize = 1 << 20;
