@@ -89,8 +89,8 @@
 //! 2. Add a line to [`Wires::new`], in `registry.rs`. If the wire reads a secret or a key, use
 //!    `with_files`, so that a changed file is read again. Every program that links this crate can
 //!    now speak the wire, the daemons included.
-//! 3. Add it to both lists in `sss-conf` that `git grep memfrob sss-conf` finds: the names of the
-//!    built-in wires, and their settings. Mistakes in its `<wire>` element are then reported.
+//! 3. Add it to `BUILT_IN_WIRES` in `sss-conf/src/wire_options.rs`, so that mistakes in its
+//!    `<wire>` element are reported. Its settings also go into `schemas/xsd/sss-conf.xsd`.
 //! 4. Run the common test suite on it, in `sss-wire/tests/wires/`: add a `Case` in
 //!    `support/site.rs`, its handshake and framing in `support/raw.rs`, and its name in
 //!    `every_wire.rs`. A new framing also goes into `framings.rs`, and into
