@@ -18,7 +18,7 @@ const MAX_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Args)]
 pub(crate) struct Wait {
-    /// The component that must have a location. Either daemon must also answer
+    /// The component that must have a location. If it is one of the daemons, it must also answer
     component: String,
     /// Wait for this many locations
     #[arg(long, value_name = "N", default_value = "1")]
