@@ -44,7 +44,8 @@
 //! 5. `planner/observe.rs`: `Planner::observe` receives that change, and starts routing.
 //! 6. `planner/scheduling.rs`: `route_within` has the router (`planner/router.rs`) match the event
 //!    against all subscriptions, and adds it to the *backlog* of each stream that is owed it.
-//!    `schedule` then queues those streams to have their senders woken.
+//!    `schedule` then queues those streams to have their senders woken. Routing that exceeds its
+//!    time budget is finished by `tasks/routing.rs`.
 //!
 //! Then it is delivered:
 //!
@@ -57,6 +58,8 @@
 //!     they stay there, and the sender tries again.
 //! 11. `tasks/saving.rs`: shortly afterwards, the stream's new position is saved in the journal. A
 //!     crash before that repeats the delivery, and never loses it.
+//!
+//! The subscriber's side is described at the top of `sss-wire/src/component/mod.rs`.
 //!
 //! # The other modules
 //!

@@ -178,7 +178,7 @@ impl Locator {
                 Ok(locations) => {
                     for location in locations {
                         if let Some(own) = found.get_mut(location.component()) {
-                            own.extend(without_meta(&location));
+                            own.extend(for_delivery(&location));
                         }
                     }
                 }
@@ -229,9 +229,9 @@ fn best_locations(mut locations: Vec<Location>) -> Locations {
     locations.into()
 }
 
-/// Copies a location without its `meta` and the reason for its `down`. Those may be long, and
-/// delivery has no use for them.
-fn without_meta(location: &Location) -> Option<Location> {
+/// Copies only what delivery needs of a location. The rest, such as its `meta` and the reason for
+/// its `down`, may be long.
+fn for_delivery(location: &Location) -> Option<Location> {
     let fields = LocationField::BASE
         .iter()
         .chain(&[LocationField::Ttl, LocationField::User]);

@@ -10,7 +10,7 @@ use foldhash::HashMap;
 use sss_daemon::table::{Rows, Table};
 use sss_daemon::{id_type, search};
 use sss_schemas::pattern::{PatternSet, Postings};
-use sss_schemas::{Location, LocationField, limits};
+use sss_schemas::{Field, Location, LocationField, limits};
 
 id_type! {
     pub(crate) struct LocationId;
@@ -39,6 +39,13 @@ impl Registration {
     #[inline]
     pub(crate) fn listed(&self) -> Option<&Arc<Location>> {
         (!self.is_deleted).then(|| self.marked.as_ref().unwrap_or(&self.location))
+    }
+
+    /// Whether `location` agrees in every field with this one, as it was registered or as it is
+    /// listed.
+    pub(crate) fn is_stored_or_listed_as(&self, location: &Location) -> bool {
+        let agrees = |own: &Arc<Location>| own.agrees_in(location, LocationField::ALL);
+        agrees(&self.location) || self.listed().is_some_and(agrees)
     }
 
     /// The reason of the mark that covers the location.

@@ -5,8 +5,8 @@
 //!
 //! # Adding a field
 //!
-//! The XML codec, patterns, the directory's table and journal, and the Prometheus labels all go by
-//! `LocationField::ALL`, and need no change. These steps remain:
+//! The XML codec, patterns, the Prometheus labels, and the directory's table, journal and checks
+//! all go by `LocationField::ALL`, and need no change. These steps remain:
 //!
 //! 1. **Declare it** in `fields.rs`, at the end of `extensions`. Give it an arm in `validate`, and
 //!    one in `normalize` if two spellings can mean the same. List it in `is_opt_in`: otherwise
@@ -14,9 +14,14 @@
 //! 2. **Add a getter** to `Location`, like [`Location::meta`]. [`Location::with`] already sets any
 //!    field. Leave the field out of `IDENTITY` and [`Location::FIELDS_IN_EVENTS`], whose comments
 //!    say why.
-//! 3. **Add filter methods** in `filter.rs`, like `user` and `showing_user`. An opt-in field comes
-//!    back only to a filter that asks for it. `Client::get_locations` in `sss-wire` shows how to
-//!    ask, and how to fall back when an older directory refuses.
+//! 3. **Let clients ask for it.** The directory returns an opt-in field only to a filter that asks.
+//!    - In `filter.rs`, add a method that selects by the field, like `user`, and a hidden one that
+//!      only asks for it, like `showing_user`.
+//!    - In `sss-wire/src/client/mod.rs`, make `get_locations` and `delete_locations` ask for it in
+//!      every filter, and repeat the request without it if `lacks_extension` says that the
+//!      directory is too old. Otherwise the field stays empty in `sss-ctl`, the gateway and the
+//!      status page. Do not copy the condition under which `user` is asked for: only `munge` needs
+//!      that field.
 //! 4. **Edit the XSD files** in `xsd/`. Add an element to `LocationElement` in
 //!    `extended/directory-fields.xsd`, and an attribute to `GivenLocation` in
 //!    `extended/directory-inbound.xsd`, to `location` in `extended/directory-outbound.xsd`, and to
@@ -35,12 +40,14 @@
 //!      string unless it is in `NUMBER_FIELDS`, in `json/src/write.rs`.
 //!    - `sss-ctl`: the flags and the table's columns in `cli/`.
 //!    - Libraries: the component builder in `sss-wire/`, and `ssslib/python/sss/`.
-//!    - The status page: a column in `status-page/src/page/index.html`.
+//!    - The status page: a column in `status-page/src/page/index.html`, and the fields that its
+//!      text filter searches, in `status-page/src/tables.rs`.
 //!
-//!    `git grep -iw meta -- gateway cli sss-wire ssslib status-page` shows each of these places.
-//! 8. **Document and test it** in `docs/protocol.md`, which has the table of fields and the list of
-//!    extensions, and in `tests/codec/locations.rs` of this crate. The tests there fail if you skip
-//!    `is_opt_in` or an XSD file under `extended/`.
+//!    `git grep -iw meta -- gateway cli sss-wire ssslib docs` shows how `meta` is exposed.
+//! 8. **Document and test it.** In `docs/protocol.md`, update the list of extensions, the table of
+//!    fields with the sentence below it, and what the events' `body` leaves out. `docs/sss-ctl.md`
+//!    lists the flags. Add cases to `tests/codec/locations.rs` in this crate. The tests there fail
+//!    if you skip `is_opt_in` or an XSD file under `extended/`.
 
 mod fields;
 mod filter;
@@ -276,8 +283,17 @@ impl Location {
 
     /// Whether the two agree, apart from spelling, in all of [`Location::FIELDS_IN_EVENTS`].
     #[doc(hidden)]
-    pub fn is_equivalent(&self, other: &Self) -> bool {
+    pub fn agrees_in_event_fields(&self, other: &Self) -> bool {
         self.agrees_in(other, Self::FIELDS_IN_EVENTS)
+    }
+
+    /// Whether the two agree, apart from spelling, in all of `fields`.
+    #[doc(hidden)]
+    pub fn agrees_in(&self, other: &Self, fields: &[LocationField]) -> bool {
+        fields.iter().all(|&field| {
+            self.value(field) == other.value(field)
+                || self.normalized(field) == other.normalized(field)
+        })
     }
 
     /// Writes the `<location>` element, with every field that has a value.
@@ -297,13 +313,6 @@ impl Location {
         fields::validate(field, value)?;
         self.values[field.index()] = Some(value.into());
         Ok(())
-    }
-
-    fn agrees_in(&self, other: &Self, fields: &[LocationField]) -> bool {
-        fields.iter().all(|&field| {
-            self.value(field) == other.value(field)
-                || self.normalized(field) == other.normalized(field)
-        })
     }
 
     /// Returns a field in the form in which it is compared. A missing field is empty.

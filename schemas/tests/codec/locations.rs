@@ -102,7 +102,7 @@ fn spelling_does_not_change_a_location() {
         ),
     ] {
         assert!(
-            one.is_equivalent(&other) && one.has_identity_of(&other),
+            one.agrees_in_event_fields(&other) && one.has_identity_of(&other),
             "{one:?}"
         );
         assert_eq!(one.identity(), other.identity());
@@ -112,18 +112,17 @@ fn spelling_does_not_change_a_location() {
 #[test]
 fn five_fields_identify_a_location() {
     let original = location("h", "basic");
+    let identifying = [Component, Host, Port, Protocol, SchemaVersion];
     for field in LocationField::ALL {
         let changed = original.clone().with(*field, "2").unwrap();
         assert_eq!(
             changed.has_identity_of(&original),
-            [Tier, Ttl, Meta, Down, User].contains(field),
+            !identifying.contains(field),
             "{field:?}"
         );
-        // Going down is announced as such, and not as a change. Announcements leave out the user.
-        assert_eq!(
-            changed.is_equivalent(&original),
-            [Down, User].contains(field)
-        );
+        // Released clients refuse an announcement with any other field.
+        let is_announced = identifying.contains(field) || [Tier, Ttl, Meta].contains(field);
+        assert_eq!(changed.agrees_in_event_fields(&original), !is_announced);
     }
     assert!(
         !original

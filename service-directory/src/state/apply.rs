@@ -76,7 +76,7 @@ impl State {
                     outcome.new += 1;
                     self.announce(ChangeKind::Added, location, at);
                 }
-                Some(old) if old.location.is_equivalent(location) => {}
+                Some(old) if old.location.agrees_in_event_fields(location) => {}
                 Some(_) => self.announce(ChangeKind::Changed, location, at),
             }
             let was_down = replaced.as_ref().and_then(|old| old.listed()?.down());
@@ -137,11 +137,16 @@ impl State {
         let Some(id) = self.registered.find(location) else {
             return false;
         };
-        // A location that has been replaced since the request matched it may no longer match.
-        if !self.registered.get(id).is_equivalent(location) {
+        let row = self.registered.row_mut(id);
+        // A location that has changed since the request matched it may no longer match. An owner
+        // gives up its location whether or not it has gone down meanwhile.
+        let is_unchanged = match owner {
+            Some(_) => row.location.agrees_in_event_fields(location),
+            None => row.is_stored_or_listed_as(location),
+        };
+        if !is_unchanged {
             return false;
         }
-        let row = self.registered.row_mut(id);
         if kind == ChangeKind::Expired || row.owner.as_ref() == owner {
             self.remove_row(id, kind, at);
             return true;

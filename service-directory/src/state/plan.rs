@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use sss_daemon::Account;
 use sss_daemon::journal::Format;
-use sss_schemas::{Location, Quoted, Refusal, RefusalKind};
+use sss_schemas::{Field, Location, LocationField, Quoted, Refusal, RefusalKind};
 
 use super::{Command, Draft, State};
 use crate::record::{Locations, Record};
@@ -116,20 +116,26 @@ impl State {
     }
 
     /// A component may register the location that `sss.conf` gives it, but nothing is stored then.
-    /// So this refuses a `down` or a `meta` that would silently be lost.
+    /// So this refuses any extension that would silently be lost. A `ttl` and a `user` are no loss:
+    /// they come with every lease and every registration on `munge`.
     fn check_against_static(&self, location: &Location) -> Result<(), Refusal> {
+        use LocationField::{Down, Ttl, User};
         let Some(configured) = self.configured.get_same(location) else {
             return Ok(());
         };
-        let changes_meta = location.meta().is_some() && location.meta() != configured.meta();
-        if location.down().is_some() || changes_meta {
-            let message = format!(
-                "{} at {location} is static, so it cannot be down; set its meta in sss.conf",
-                Quoted(location.component())
-            );
-            return Err(Refusal::new(RefusalKind::Conflict, message));
-        }
-        Ok(())
+        let would_be_lost = |field: &&LocationField| {
+            let is_exempt = LocationField::BASE.contains(field) || matches!(field, Ttl | User);
+            let value = location.value(**field);
+            !is_exempt && value.is_some() && value != configured.value(**field)
+        };
+        let consequence = match LocationField::ALL.iter().find(would_be_lost) {
+            None => return Ok(()),
+            Some(Down) => "it cannot be down".to_owned(),
+            Some(field) => format!("set its {} in sss.conf", field.name()),
+        };
+        let component = Quoted(location.component());
+        let message = format!("{component} at {location} is static, so {consequence}");
+        Err(Refusal::new(RefusalKind::Conflict, message))
     }
 
     fn plan_removal(&self, locations: &[Arc<Location>], draft: &mut Draft) {

@@ -6,9 +6,11 @@
 //!    event manager. A `resubscriber` task keeps sending them again, in case they get lost.
 //! 2. The event manager connects to the component's port, and sends a *delivery*: a request that
 //!    holds the stream's next events.
-//! 3. The `dispatcher`, which is the server's handler, passes the delivery to the stream's `inbox`.
-//! 4. `events` hands out the events one by one. When the author has handled the last, the
-//!    dispatcher's reply acknowledges the delivery, and the event manager sends the next.
+//! 3. `Dispatcher::handle` is the server's handler. It passes the delivery to `Inboxes::deliver`,
+//!    which queues it for its stream and holds back the reply.
+//! 4. `Events::next` hands out the events one by one, and drops repeats. The call after the last
+//!    one releases the reply, in `finish_event`. That acknowledges the delivery, and the event
+//!    manager sends the next.
 //!
 //! `builder` sets all this up.
 

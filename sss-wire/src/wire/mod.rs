@@ -86,6 +86,8 @@
 //! Paths here start at the root of the repository.
 //!
 //! 1. Implement [`Wire`] in a new module of `sss-wire/src/wire/`. `challenge.rs` is a short model.
+//!    A wire that only changes the bytes of `basic` needs no module: like `memfrob`, it is a
+//!    constructor of [`LengthFraming`] in `length.rs`, wrapped in `NoHandshake`.
 //! 2. Add a line to [`Wires::new`], in `registry.rs`. If the wire reads a secret or a key, use
 //!    `with_files`, so that a changed file is read again. Every program that links this crate can
 //!    now speak the wire, the daemons included.
@@ -96,9 +98,11 @@
 //!    `every_wire.rs`. A new framing also goes into `framings.rs`, and into
 //!    `fuzz/fuzz_targets/framing.rs`.
 //! 5. Update the other places that list wires, which `git grep memfrob` finds: the docs, the help
-//!    of `--allow-unauthenticated`, the wire detection of `sss-ctl status`, and the list of wires
-//!    that the tests in `tests/` run on.
-//! 6. If the wire authenticates, also read the code that `git grep -E '"(challenge|ssl)"'` finds.
+//!    of `--allow-unauthenticated`, and the list of wires that the tests in `tests/` run on.
+//! 6. Teach `recognise` in `cli/src/commands/status/detect.rs` the new wire. It sees the first 16
+//!    bytes that a server sends after an HTTP request, which on most wires is an `<error>`. If
+//!    those match another wire's pattern, `sss-ctl status` names the wrong wire.
+//! 7. If the wire authenticates, also read the code that `git grep -E '"(challenge|ssl)"'` finds.
 //!    A few places tell the authenticating wires apart by name, such as the daemons' warning about
 //!    wires without access rules, and the wire that a SAGA endpoint requires of its peers.
 //!

@@ -22,7 +22,7 @@ fn every_location_of_both_daemons_is_shown_in_every_form() {
     assert_eq!(column(&rows, "protocol"), [WIRES, WIRES].concat());
     assert_eq!(
         Element::parse(cluster.run("status -o xml").stdout).column("state"),
-        ["up"; 12]
+        ["up"; 2 * WIRES.len()]
     );
 
     let table = cluster.run("status").stdout;

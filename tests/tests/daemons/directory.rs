@@ -212,12 +212,13 @@ fn registering_a_static_location_leaves_it_listed_once() {
     ];
     cluster.ok(DIRECTORY, request("add-location", &own));
     assert_eq!(cluster.find(EVENTS, &[]).children.len(), 1);
-    cluster.refused(
-        DIRECTORY,
-        request("add-location", &with_defaults(&own, &[("meta", "x")])),
-        "conflict",
-        "sss.conf",
-    );
+    for (field, advice) in [
+        ("meta", "set its meta in sss.conf"),
+        ("down", "cannot be down"),
+    ] {
+        let changed = request("add-location", &with_defaults(&own, &[(field, "x")]));
+        cluster.refused(DIRECTORY, changed, "conflict", advice);
+    }
 }
 
 #[test]
@@ -396,9 +397,15 @@ fn both_daemons_describe_themselves_and_refuse_each_others_commands() {
 
 #[test]
 fn a_delete_that_races_a_replacement_removes_only_what_matches_then() {
-    for (pattern, left) in [(("tier", "1"), 1), (("host", "h"), 0)] {
+    for (old, new, pattern, left) in [
+        (("tier", "1"), ("tier", "2"), ("tier", "1"), 1),
+        (("tier", "1"), ("tier", "2"), ("host", "h"), 0),
+        (("down", "no disk"), ("tier", "1"), ("down", "no disk"), 1),
+        (("down", "a"), ("down", "b"), ("down", "a"), 1),
+        (("down", "a"), ("down", "b"), ("host", "h"), 0),
+    ] {
         let (cluster, disk) = Shim::cluster(DIRECTORY);
-        cluster.register("pm", &[("host", "h"), ("tier", "1")]);
+        cluster.register("pm", &[("host", "h"), old]);
         eventually("it is announced", || {
             !cluster.announcements("pm").is_empty()
         });
@@ -410,7 +417,7 @@ fn a_delete_that_races_a_replacement_removes_only_what_matches_then() {
             ("host", "h"),
             ("port", "1"),
             ("protocol", "basic"),
-            ("tier", "2"),
+            new,
         ];
         // One thread serves all connections, so by each later reply it has read the earlier
         // request.
@@ -426,6 +433,7 @@ fn a_delete_that_races_a_replacement_removes_only_what_matches_then() {
             Element::parse(deleting.receive().unwrap()).children.len(),
             1 - left
         );
-        assert_eq!(cluster.find("pm", &[]).children.len(), left);
+        let all = request("del-location", &[("component", "pm")]);
+        assert_eq!(cluster.ok(DIRECTORY, all).children.len(), left);
     }
 }
