@@ -84,7 +84,7 @@ pub struct Client {
     /// The tasks that make the first registration of a lease. They outlive a caller that is
     /// cancelled.
     registrations: TaskTracker,
-    timeout: Duration,
+    pub(crate) timeout: Duration,
     patience: Duration,
 }
 

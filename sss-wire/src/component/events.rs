@@ -5,7 +5,7 @@ use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures_util::Stream;
 use parking_lot::Mutex;
@@ -17,10 +17,11 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use super::Component;
 use super::inbox::{InboxItem, Inboxes, OpenedInbox, Progress};
 use super::resubscriber::{
-    Resubscriber, SharedSubscriptions, delete_unwanted, starting_at, whole_stream,
+    Resubscriber, Retries, SharedSubscriptions, delete_unwanted, starting_at, whole_stream,
 };
 use crate::{
-    Client, Cursor, Error, Event, EventFilter, Gap, Received, Refusal, Since, Subscription,
+    Client, Cursor, Error, Event, EventFilter, Gap, Received, Refusal, RefusalKind, Since,
+    Subscription,
 };
 
 /// The events of one stream. [`Component::subscribe`] returns it.
@@ -35,6 +36,8 @@ use crate::{
 #[derive(Debug)]
 pub struct Events {
     client: Client,
+    /// The term of the component's lease.
+    ttl: Duration,
     subscriptions: SharedSubscriptions,
     inboxes: Arc<Inboxes>,
     items: mpsc::Receiver<InboxItem>,
@@ -95,6 +98,7 @@ impl Events {
         let inboxes = component.inboxes.clone();
         Ok(Self {
             client,
+            ttl,
             subscriptions,
             inboxes,
             items,
@@ -131,9 +135,7 @@ impl Events {
             .lock()
             .position()
             .map_or(self.start, Since::Cursor);
-        self.client
-            .add_subscriptions(&starting_at(&new, since))
-            .await?;
+        self.add_subscriptions(&starting_at(&new, since)).await?;
         let old = std::mem::replace(&mut *wanted, new);
         delete_unwanted(&self.client, &wanted, old.iter()).await
     }
@@ -161,7 +163,7 @@ impl Events {
             .iter()
             .map(|subscription| subscription.clone().moving_to(position))
             .collect();
-        self.client.add_subscriptions(&moved).await
+        self.add_subscriptions(&moved).await
     }
 
     /// Deletes the stream from the event manager, with its subscriptions and its position.
@@ -174,6 +176,21 @@ impl Events {
             .delete_subscriptions(&[whole_stream(first)])
             .await
             .map(drop)
+    }
+
+    /// Sends `subscriptions`, and waits for the component to register again if its lease has just
+    /// run out.
+    async fn add_subscriptions(&self, subscriptions: &[Subscription]) -> Result<(), Error> {
+        let mut retries = Retries::new(&self.client, self.ttl);
+        while let Err(error) = self.client.add_subscriptions(subscriptions).await {
+            // The resubscriber ends with the lease, after which nothing registers again.
+            let has_lease = !self.resubscriber.is_finished();
+            if !has_lease || error.refusal_kind() != Some(&RefusalKind::UnknownSubscriber) {
+                return Err(error);
+            }
+            retries.pause_or(error).await?;
+        }
+        Ok(())
     }
 
     /// Records that the caller has handled its event, and acknowledges the delivery if that was the

@@ -38,12 +38,10 @@ pub(super) struct Resubscriber {
 
 impl Resubscriber {
     /// Subscribes for the first time in this run, and returns whether the stream already existed.
-    ///
-    /// `timeout` bounds the retries after a refusal that is likely to pass.
     pub(super) async fn subscribe_first(
         &mut self,
         since: Since,
-        timeout: Duration,
+        ttl: Duration,
     ) -> Result<bool, Error> {
         let stream = whole_stream(&self.subscriptions.lock().await[0]);
         let existing = self
@@ -56,26 +54,18 @@ impl Resubscriber {
             Since::Now => Since::Cursor(end),
             _ => since,
         };
-        let started = tokio::time::Instant::now();
-        let mut backoff = Backoff::up_to(MAX_BACKOFF);
-        loop {
-            match self.subscribe().await {
-                // The lease was lost just now, and its renewer is about to register again.
-                Err(error)
-                    if error.refusal_kind() == Some(&RefusalKind::UnknownSubscriber)
-                        && started.elapsed() < timeout => {}
+        let mut retries = Retries::new(&self.client, ttl);
+        while let Err(error) = self.subscribe().await {
+            match error.refusal_kind() {
+                Some(RefusalKind::UnknownSubscriber) => retries.pause_or(error).await?,
                 // The event manager has lost its state since the first request.
-                Err(error)
-                    if error.refusal_kind() == Some(&RefusalKind::BadCursor)
-                        && since == Since::Now
-                        && started.elapsed() < timeout =>
-                {
+                Some(RefusalKind::BadCursor) if since == Since::Now => {
+                    retries.pause_or(error).await?;
                     self.log = end_of_log(&self.client).await?.log();
                     self.start = Since::Start;
                 }
-                outcome => break outcome?,
+                _ => return Err(error),
             }
-            tokio::time::sleep(backoff.pause()).await;
         }
         let wanted = self.subscriptions.lock().await;
         let previous = existing.iter().map(|status| &status.subscription);
@@ -150,6 +140,36 @@ impl Resubscriber {
         self.client
             .add_subscriptions(&starting_at(&wanted, since))
             .await
+    }
+}
+
+/// Paces the repeats of a subscription that was refused because the component's lease had just run
+/// out. Its renewer registers the component again within one `ttl`.
+///
+/// Only the pauses count against the limit. A frozen process or a daemon that is down may be why
+/// the lease ran out, and the renewer can do nothing during that time.
+pub(super) struct Retries {
+    backoff: Backoff,
+    time_left: Duration,
+}
+
+impl Retries {
+    pub(super) fn new(client: &Client, ttl: Duration) -> Self {
+        Self {
+            backoff: Backoff::up_to(MAX_BACKOFF),
+            time_left: ttl.max(client.timeout),
+        }
+    }
+
+    /// Sleeps until the next attempt is due, or returns `error` if no time is left.
+    pub(super) async fn pause_or(&mut self, error: Error) -> Result<(), Error> {
+        if self.time_left.is_zero() {
+            return Err(error);
+        }
+        let pause = self.backoff.pause();
+        self.time_left = self.time_left.saturating_sub(pause);
+        tokio::time::sleep(pause).await;
+        Ok(())
     }
 }
 

@@ -1,5 +1,7 @@
 //! `Client` and `Component` against the real daemons.
 
+use std::time::Duration;
+
 use sss_tests::*;
 use sss_wire::*;
 
@@ -304,4 +306,32 @@ async fn a_hold_that_is_cancelled_on_its_way_takes_its_location_back() {
         || cluster.announcements("pm"),
         ["location-added", "location-removed"],
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn subscribing_waits_for_a_component_that_is_slow_to_register_again() {
+    let ttl = Duration::from_secs(1);
+    let (cluster, disk) = Shim::cluster(DIRECTORY);
+    let builder = Component::builder("qm").client(&cluster.client()).ttl(ttl);
+    let component = builder.start().await.unwrap();
+    let lose_location = || {
+        cluster.ok(DIRECTORY, request("del-location", &[("component", "qm")]));
+        disk.set_failing(true);
+        async {
+            // This is how long the fault lasts.
+            tokio::time::sleep(2 * ttl).await;
+            disk.set_failing(false);
+        }
+    };
+
+    let nothing = [EventFilter::all().component("nobody")];
+    let subscribing = component.subscribe("s", &nothing, Since::Now);
+    let ((), events) = tokio::join!(lose_location(), subscribing);
+    let mut events = events.unwrap();
+
+    let wanted = from_nsm();
+    let ((), changed) = tokio::join!(lose_location(), events.set_filters(&wanted));
+    changed.unwrap();
+    cluster.publish(["arrives"]);
+    assert_eq!(next_data(&mut events).await, "arrives");
 }
