@@ -30,7 +30,12 @@ pub(crate) fn print(bytes: impl AsRef<[u8]>) -> Result<()> {
 /// Writes one line to standard error. If its reader has stalled, the line waits or is dropped.
 pub(crate) fn note(message: impl Display) {
     let line = format!("sss-ctl: {}", printable(&message.to_string()));
-    sss_daemon::log::write(Level::WARN, &line);
+    if cfg!(test) {
+        // The test harness captures only what this macro prints.
+        eprintln!("{line}");
+    } else {
+        sss_daemon::log::write(Level::WARN, &line);
+    }
 }
 
 /// Completes when standard output is a pipe that has lost its reader, even if there is nothing to
