@@ -30,16 +30,15 @@
 //!
 //! Start reading here. The event is first stored:
 //!
-//! 1. `service.rs`: `sss-daemon` reads the request from a socket. It calls `decode` to parse the
-//!    request, `authorize` to check it, and `execute` to pass it on.
+//! 1. `service.rs` has `decode` to parse the request, `authorize` to check it, and `execute` to
+//!    pass it on. Their caller is `sss-daemon/src/service.rs`, which handles every daemon's requests.
 //! 2. `requests/add_event.rs`: `PublishRequest::run` submits a `Command::Publish` to the journal.
 //! 3. `stored/plan.rs`: the journal calls `plan_publish`, by way of `state.rs` and `core.rs`. It
 //!    skips a repeated batch, numbers the events, and makes a record, which the journal writes.
 //! 4. `stored/apply.rs`: the journal then calls `apply`, by the same way. `publish` appends the
-//!    events to the log, and reports a `Change::Published`. Once the record has been applied, the
-//!    publisher gets its reply.
+//!    events to the log, and reports a `Change::Published`.
 //!
-//! Then it is matched:
+//! It is matched within that same call of `apply`, under the state's lock:
 //!
 //! 5. `planner/observe.rs`: `Planner::observe` receives that change, and starts routing.
 //! 6. `planner/scheduling.rs`: `route_within` has the router (`planner/router.rs`) match the event
@@ -47,7 +46,7 @@
 //!    `schedule` then queues those streams to have their senders woken. Routing that exceeds its
 //!    time budget is finished by `tasks/routing.rs`.
 //!
-//! Then it is delivered:
+//! Once `apply` has returned, the publisher gets its reply. It does not wait for the delivery:
 //!
 //! 7. `senders/dispatch.rs`: `State::wake_tasks` has woken `dispatch`, which starts or wakes one
 //!    sender for each queued stream.

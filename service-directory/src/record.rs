@@ -7,8 +7,7 @@
 //!
 //! - Never change or reorder a field or a variant that has been released. Add variants at the end.
 //! - A new variant, or more data in a snapshot, needs a format that no release has shipped yet.
-//!   `tests/released/commit` names the last release. If that release already writes
-//!   `Format::CURRENT` (in `sss-daemon`), raise the constant, and add a folder to `tests/fixtures`.
+//!   The comment on `Format::CURRENT`, in `sss-daemon/src/journal/entry.rs`, says how to tell.
 //! - Store nothing new until the journal has the new format, which it gets once every replica knows
 //!   it. `ServiceDirectory::require_format_2` does this for the additions of format 2, and a later
 //!   format needs a check of its own.

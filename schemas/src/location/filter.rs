@@ -21,7 +21,7 @@ filter_setters! {
     meta = Meta,
 }
 
-// The opt-in fields have two methods each: one asks for the field, and one also selects by it.
+// The directory returns an opt-in field only to a filter that asks for it, or selects by it.
 impl Filter<LocationField> {
     /// Also selects locations that are down, each with its reason. A delete removes such locations
     /// with or without this.
@@ -34,10 +34,10 @@ impl Filter<LocationField> {
         self.with(LocationField::Down, reason.to_string())
     }
 
-    /// Asks for the `user` of each location.
+    /// Asks for the opt-in `fields` of each location.
     #[doc(hidden)]
-    pub fn showing_user(self) -> Self {
-        self.requesting(LocationField::User)
+    pub fn showing(self, fields: &[LocationField]) -> Self {
+        fields.iter().copied().fold(self, Self::requesting)
     }
 
     /// Selects the locations that run as the user with this uid.

@@ -15,13 +15,11 @@
 //!    field. Leave the field out of `IDENTITY` and [`Location::FIELDS_IN_EVENTS`], whose comments
 //!    say why.
 //! 3. **Let clients ask for it.** The directory returns an opt-in field only to a filter that asks.
-//!    - In `filter.rs`, add a method that selects by the field, like `user`, and a hidden one that
-//!      only asks for it, like `showing_user`.
-//!    - In `sss-wire/src/client/mod.rs`, make `get_locations` and `delete_locations` ask for it in
-//!      every filter, and repeat the request without it if `lacks_extension` says that the
-//!      directory is too old. Otherwise the field stays empty in `sss-ctl`, the gateway and the
-//!      status page. Do not copy the condition under which `user` is asked for: only `munge` needs
-//!      that field.
+//!    - In `filter.rs`, add a method that selects by the field, like `user`.
+//!    - In `Client::get_locations` (`sss-wire/src/client/mod.rs`), add the field to both lists that
+//!      go to `get_locations_showing`. Otherwise it stays empty in `sss-ctl`, the gateway and the
+//!      status page. A directory that is too old for the field then costs one more request. The
+//!      reply to a delete has an opt-in field only if its filter names it.
 //! 4. **Edit the XSD files** in `xsd/`. Add an element to `LocationElement` in
 //!    `extended/directory-fields.xsd`, and an attribute to `GivenLocation` in
 //!    `extended/directory-inbound.xsd`, to `location` in `extended/directory-outbound.xsd`, and to
@@ -42,6 +40,8 @@
 //!    - Libraries: the component builder in `sss-wire/`, and `ssslib/python/sss/`.
 //!    - The status page: a column in `status-page/src/page/index.html`, and the fields that its
 //!      text filter searches, in `status-page/src/tables.rs`.
+//!    - Prometheus's discovery: `FILTER_FIELDS` in `service-directory/src/admin.rs`, and
+//!      `docs/monitoring.md`, if its query is to filter by the field.
 //!
 //!    `git grep -iw meta -- gateway cli sss-wire ssslib docs` shows how `meta` is exposed.
 //! 8. **Document and test it.** In `docs/protocol.md`, update the list of extensions, the table of

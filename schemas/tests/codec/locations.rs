@@ -187,7 +187,7 @@ fn a_filter_names_newer_fields_only_when_asked() {
         (all(), ""),
         (all().including_down(), r#" down="*""#),
         (all().down("fans"), r#" down="fans""#),
-        (all().showing_user(), r#" user="*""#),
+        (all().showing(&[User]), r#" user="*""#),
         (all().user(7), r#" user="7""#),
     ] {
         assert_eq!(

@@ -13,7 +13,11 @@ pub struct Format(pub(super) i64);
 impl Format {
     /// The format of the first release. Replicas keep to it until all of them know a later one.
     pub const FIRST: Self = Self(1);
-    /// Raise this when a store's layout, a record or a snapshot change after a release.
+    /// The format that this code writes. Once a release has shipped it, raise it before changing a
+    /// store's layout, a record or a snapshot, and add a folder to `tests/fixtures`.
+    ///
+    /// The shipped formats are those that have a folder in the last release:
+    /// `git ls-tree $(cat tests/released/commit) tests/fixtures/`.
     pub const CURRENT: Self = Self(2);
 }
 

@@ -30,7 +30,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use sss_net::FOREVER;
-use sss_schemas::{reply, request};
+use sss_schemas::{Field, reply, request};
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 
@@ -42,8 +42,9 @@ use self::routes::{Routes, sort_by_tier};
 use crate::advertise::{Advertiser, LocalService};
 use crate::wire::{Connection, MUNGE, Wires};
 use crate::{
-    Config, EVENT_MANAGER, Error, Event, EventFilter, Info, Location, LocationFilter, Maintenance,
-    Page, Paging, SERVICE_DIRECTORY, Since, Subscription, SubscriptionFilter, SubscriptionStatus,
+    Config, EVENT_MANAGER, Error, Event, EventFilter, Info, Location, LocationField,
+    LocationFilter, Maintenance, Page, Paging, SERVICE_DIRECTORY, Since, Subscription,
+    SubscriptionFilter, SubscriptionStatus,
 };
 
 pub use compat::lacks_extension;
@@ -211,26 +212,40 @@ impl Client {
     /// Locations that are down are left out, unless the filter is
     /// [`including_down`](LocationFilter::including_down).
     pub async fn get_locations(&self, filters: &[LocationFilter]) -> Result<Vec<Location>, Error> {
-        let get = async |filters: &[LocationFilter]| {
-            self.directory_command(
-                &request::get(filters)?,
-                Idempotence::ReadOnly,
-                reply::locations,
-            )
-            .await
-        };
         // Only a caller on `munge` needs each location's user. Others do not ask for it, since a
         // directory of the first release would refuse that.
         if !self.wires.config().mentions_wire(MUNGE) {
-            let found = get(filters).await?;
+            let found = self.get_locations_showing(filters, &[]).await?;
             if found.iter().all(|location| location.protocol() != MUNGE) {
                 return Ok(found);
             }
         }
-        let showing_user = filters.iter().cloned().map(LocationFilter::showing_user);
-        match get(&showing_user.collect::<Vec<_>>()).await {
-            Err(error) if lacks_extension(&error, "user") => get(filters).await,
-            outcome => outcome,
+        self.get_locations_showing(filters, &[LocationField::User])
+            .await
+    }
+
+    /// Looks up locations with their opt-in `fields`. A directory that is too old for one of those
+    /// is asked again without it.
+    async fn get_locations_showing(
+        &self,
+        filters: &[LocationFilter],
+        fields: &[LocationField],
+    ) -> Result<Vec<Location>, Error> {
+        let mut fields = fields.to_vec();
+        loop {
+            let showing = |filter: &LocationFilter| filter.clone().showing(&fields);
+            let request = request::get(&filters.iter().map(showing).collect::<Vec<_>>())?;
+            let outcome = self
+                .directory_command(&request, Idempotence::ReadOnly, reply::locations)
+                .await;
+            let Err(error) = &outcome else {
+                return outcome;
+            };
+            let is_unknown = |field: &LocationField| lacks_extension(error, field.name());
+            let Some(index) = fields.iter().position(is_unknown) else {
+                return outcome;
+            };
+            fields.remove(index);
         }
     }
 

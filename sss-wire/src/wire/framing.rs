@@ -9,7 +9,8 @@ use crate::{Refusal, RefusalKind};
 /// Only [`decode`](Self::decode) and [`begin`](Self::begin) are required. To send a message, the
 /// connection calls `begin` once, [`encode`](Self::encode) for each part, and then
 /// [`end`](Self::end). The other methods serve protocols like HTTP, whose framing also says
-/// something about the connection.
+/// something about the connection. The framing of a built-in wire needs one more, as
+/// [its steps](super#adding-a-built-in-wire) say.
 ///
 /// ```
 /// use sss_wire::Refusal;
@@ -47,8 +48,10 @@ pub trait Framing: Send + 'static {
     ///
     /// - Leave an incomplete message in `input`. That is how the connection knows that a message
     ///   has begun, which starts its timeout, and how much memory it takes.
-    /// - Refuse a message of more than `limit` bytes as soon as its length is known. Only the
-    ///   framing enforces that limit.
+    /// - This is called again after every read, with all of `input`. A framing that searches for a
+    ///   delimiter must remember how far it has searched, or long messages take quadratic time.
+    /// - Refuse a message of more than `limit` bytes, counted after decoding, as soon as you can
+    ///   tell. Only the framing enforces that limit.
     /// - An error ends the connection. A server first sends the refusal as its last message.
     fn decode(&mut self, input: &mut BytesMut, limit: usize) -> Result<Option<Bytes>, Refusal>;
 
@@ -72,8 +75,9 @@ pub trait Framing: Send + 'static {
     /// sends the rest, such as HTTP's `100 Continue`.
     fn prompt(&mut self, _output: &mut Vec<u8>) {}
 
-    /// Writes the next byte of the coming reply, if that byte is the same for every reply. A server
-    /// sends such bytes to find out whether a waiting client is still there.
+    /// Writes one byte that may go out before the coming reply is known, such as padding that
+    /// `decode` skips. A server sends up to six, to find out whether a waiting client has closed.
+    /// Without them, an abandoned long poll keeps its connection until its time is up.
     #[doc(hidden)]
     fn write_early_byte(&mut self, _output: &mut Vec<u8>) {}
 

@@ -88,20 +88,23 @@
 //! 1. Implement [`Wire`] in a new module of `sss-wire/src/wire/`. `challenge.rs` is a short model.
 //!    A wire that only changes the bytes of `basic` needs no module: like `memfrob`, it is a
 //!    constructor of [`LengthFraming`] in `length.rs`, wrapped in `NoHandshake`.
+//!    A new [`Framing`] must also implement `write_early_byte`, which rustdoc hides. That is how a
+//!    daemon notices that a client has abandoned a long poll.
 //! 2. Add a line to [`Wires::new`], in `registry.rs`. If the wire reads a secret or a key, use
 //!    `with_files`, so that a changed file is read again. Every program that links this crate can
 //!    now speak the wire, the daemons included.
 //! 3. Add it to `BUILT_IN_WIRES` in `sss-conf/src/wire_options.rs`, so that mistakes in its
 //!    `<wire>` element are reported. Its settings also go into `schemas/xsd/sss-conf.xsd`.
-//! 4. Run the common test suite on it, in `sss-wire/tests/wires/`: add a `Case` in
-//!    `support/site.rs`, its handshake and framing in `support/raw.rs`, and its name in
-//!    `every_wire.rs`. A new framing also goes into `framings.rs`, and into
-//!    `fuzz/fuzz_targets/framing.rs`.
+//! 4. Run the common test suite on it, by the steps at the top of
+//!    `sss-wire/tests/wires/every_wire.rs`. A new framing also goes into `framings.rs` beside that,
+//!    and into `fuzz/fuzz_targets/framing.rs`. CONTRIBUTING.md says how to check `fuzz/`, and what a
+//!    new dependency needs.
 //! 5. Update the other places that list wires, which `git grep memfrob` finds: the docs, the help
 //!    of `--allow-unauthenticated`, and the list of wires that the tests in `tests/` run on.
-//! 6. Teach `recognise` in `cli/src/commands/status/detect.rs` the new wire. It sees the first 16
-//!    bytes that a server sends after an HTTP request, which on most wires is an `<error>`. If
-//!    those match another wire's pattern, `sss-ctl status` names the wrong wire.
+//! 6. Teach `cli/src/commands/status/detect.rs` the new wire, or `sss-ctl status` may mistake it for
+//!    another. If the server speaks first, its greeting belongs in `recognise_greeting`. Otherwise
+//!    `recognise_answer` sees the first 16 bytes that it answers to an HTTP request, which on most
+//!    wires is an `<error>`.
 //! 7. If the wire authenticates, also read the code that `git grep -E '"(challenge|ssl)"'` finds.
 //!    A few places tell the authenticating wires apart by name, such as the daemons' warning about
 //!    wires without access rules, and the wire that a SAGA endpoint requires of its peers.

@@ -3,8 +3,11 @@
 //! To include a new wire:
 //!
 //! 1. In `support/site.rs`, add a `Case` with the wire's name, and its `<wire>` settings if it has
-//!    any. If it authenticates, list it in `Case::authenticates`.
+//!    any. List it in `Case::authenticates` and `Case::has_handshake` if those hold.
 //! 2. In `support/raw.rs`, teach `Raw` its handshake and framing, unless they are those of `basic`.
+//!    The tests of oversized requests send only `Raw::announcement`. So if the framing states no
+//!    length, make that a message of the given length without its ending, and do not use it in
+//!    `Raw::frame`.
 //! 3. Add the case to the list in `over_every_wire!` below.
 
 use sss_schemas::limits;
@@ -54,6 +57,7 @@ over_every_wire!(
     the_refusal_reaches_a_client_that_sends_its_oversized_request_whole,
     a_request_that_is_cut_short_never_reaches_the_handler,
     a_request_that_waits_delays_no_other_connection_and_is_answered_at_shutdown,
+    a_request_that_waits_learns_that_its_client_has_closed,
     a_begun_request_has_sixty_seconds_in_all,
     an_idle_connection_has_no_deadline,
     only_a_handshake_has_ten_seconds,
@@ -256,6 +260,31 @@ async fn a_request_that_waits_delays_no_other_connection_and_is_answered_at_shut
     assert_eq!((waiting.rest().await, other.rest().await), (vec![], vec![]));
 }
 
+/// A framing passes this by implementing `Framing::write_early_byte`.
+async fn a_request_that_waits_learns_that_its_client_has_closed(case: Case) {
+    let site = Site::new(case);
+    let (progress, mut reports) = mpsc::unbounded_channel();
+    let (server, location) = site.serve(&["echo"], move |request: Request| {
+        let progress = progress.clone();
+        async move {
+            progress.send("waiting").unwrap();
+            request.interrupted_or_abandoned().await;
+            progress.send("ended").unwrap();
+            ""
+        }
+    });
+    let mut raw = Raw::open(&site, location.port()).await;
+    raw.send("wait").await;
+    assert_eq!(within(reports.recv()).await, Some("waiting"));
+
+    drop(raw);
+    if case == Case::Outside {
+        // That method is not public, so on a third party's wire only a shutdown ends the wait.
+        within(server.shutdown()).await;
+    }
+    assert_eq!(within(reports.recv()).await, Some("ended"));
+}
+
 async fn a_begun_request_has_sixty_seconds_in_all(case: Case) {
     let echo = Echo::start(case);
     let clock = StoppedClock::new();
@@ -305,14 +334,13 @@ async fn only_a_handshake_has_ten_seconds(case: Case) {
         b"in time"
     );
     clock.advance(2).await;
-    if case.authenticates() {
-        assert!(
-            silent
-                .rest()
-                .await
-                .iter()
-                .all(|byte| b"0123456789\n".contains(byte))
-        );
+    if case.has_handshake() {
+        // The server closes, after at most its greeting.
+        let greeting = silent.rest().await;
+        match case {
+            Case::Challenge => assert!(greeting.iter().all(|byte| b"0123456789\n".contains(byte))),
+            _ => assert_eq!(greeting, b""),
+        }
     } else {
         assert_eq!(silent.call("late").await, b"late");
     }

@@ -9,9 +9,11 @@ use sss_wire::Location;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
-/// How long to wait for the server to speak first, which only `challenge` does.
+/// How long to wait for the server to speak first, as it does on `challenge`.
 const GREETING_TIMEOUT: Duration = Duration::from_millis(400);
 const DETECTION_TIMEOUT: Duration = Duration::from_millis(1500);
+/// How much of a greeting or an answer is looked at.
+const SAMPLE_BYTES: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Detected {
@@ -50,10 +52,13 @@ pub(super) async fn detect_wire(location: &Location, resolver: &Resolver) -> Opt
             .await
             .ok()?;
         let mut socket = connect(&addresses).await.ok()?;
-        let mut start = [0; 16];
-        if let Ok(read) = timeout(GREETING_TIMEOUT, socket.read_exact(&mut start)).await {
-            let is_challenge = read.is_ok() && start.iter().all(u8::is_ascii_digit);
-            return is_challenge.then_some(Detected::Wire("challenge"));
+        let mut greeting = Vec::new();
+        let mut start_of_stream = (&mut socket).take(SAMPLE_BYTES as u64);
+        let reading = start_of_stream.read_to_end(&mut greeting);
+        // What has arrived stays in `greeting` when the time is up.
+        let is_silent = timeout(GREETING_TIMEOUT, reading).await.is_err() && greeting.is_empty();
+        if !is_silent {
+            return recognise_greeting(&greeting);
         }
         let head = format!(
             "POST /{} HTTP/1.0\r\nContent-Type: text/xml\r\nContent-Length: {}",
@@ -64,13 +69,19 @@ pub(super) async fn detect_wire(location: &Location, resolver: &Resolver) -> Opt
             .write_all(format!("{head}\r\n\r\n{GET_INFO}").as_bytes())
             .await
             .ok()?;
-        let length = socket.read(&mut start).await.ok()?;
-        recognise(&start[..length])
+        let mut answer = [0; SAMPLE_BYTES];
+        let length = socket.read(&mut answer).await.ok()?;
+        recognise_answer(&answer[..length])
     };
     timeout(DETECTION_TIMEOUT, detect).await.ok()?
 }
 
-fn recognise(answer: &[u8]) -> Option<Detected> {
+fn recognise_greeting(greeting: &[u8]) -> Option<Detected> {
+    let is_number = greeting.len() == SAMPLE_BYTES && greeting.iter().all(u8::is_ascii_digit);
+    is_number.then_some(Detected::Wire("challenge"))
+}
+
+fn recognise_answer(answer: &[u8]) -> Option<Detected> {
     const TLS_ALERT: u8 = 21;
     const MEMFROB_BRACKET: u8 = b'<' ^ 42;
     // `basic` and `memfrob` put a length and a space before the message.

@@ -39,6 +39,11 @@ impl Case {
         [Self::Challenge, Self::Ssl, Self::Munge, Self::Outside].contains(&self)
     }
 
+    /// Whether anything is exchanged before the first request.
+    pub(crate) fn has_handshake(self) -> bool {
+        [Self::Challenge, Self::Ssl, Self::Munge, Self::Outside].contains(&self)
+    }
+
     pub(crate) fn wire(self) -> String {
         match self {
             Self::Chunked => "sssrmap".into(),
