@@ -44,7 +44,7 @@
 //! 6. `planner/scheduling.rs`: `route_within` has the router (`planner/router.rs`) match the event
 //!    against all subscriptions, and adds it to the *backlog* of each stream that is owed it.
 //!    `schedule` then queues those streams to have their senders woken. Routing that exceeds its
-//!    time budget is finished by `tasks/routing.rs`.
+//!    budget of steps is finished by `tasks/routing.rs`.
 //!
 //! Once `apply` has returned, the publisher gets its reply. It does not wait for the delivery:
 //!
@@ -58,7 +58,9 @@
 //! 11. `tasks/saving.rs`: shortly afterwards, the stream's new position is saved in the journal. A
 //!     crash before that repeats the delivery, and never loses it.
 //!
-//! The subscriber's side is described at the top of `sss-wire/src/component/mod.rs`.
+//! The subscriber's side is described at the top of `sss-wire/src/component/mod.rs`. A reader that
+//! polls with `get-event` takes no part in steps 5 to 11: `State::apply` wakes its waiting request
+//! through `watchers`.
 //!
 //! # The other modules
 //!

@@ -10,7 +10,7 @@ use sss_schemas::{Field, Location, LocationField, Quoted};
 use crate::ConfigError;
 use crate::access::{Principal, Rule};
 use crate::document::{self, has_content};
-use crate::wire_options::{WireOptions, check_options, suggest_built_in};
+use crate::wire_options::{RESERVED_NAMES, WireOptions, check_options, suggest_built_in};
 
 /// What the elements of one file say.
 #[derive(Default)]
@@ -101,10 +101,7 @@ fn add_wire(
         return Err("this wire needs the attribute protocol".into());
     };
     let protocol = LocationField::Protocol.normalize(&protocol).into_owned();
-    // `munge` was not built into the first release, so a program may bring its own wire of that
-    // name, with other settings. The built-in wire calls `Config::check_wire_options` when it is
-    // used.
-    if protocol != "munge" {
+    if RESERVED_NAMES.contains(&protocol.as_str()) {
         check_options(&protocol, &options)?;
     }
     if has_content(element_text) {

@@ -13,6 +13,13 @@ pub(crate) type WireOptions = BTreeMap<String, String>;
 /// How many typing mistakes a name may have and still suggest a built-in wire.
 const MAX_EDIT_DISTANCE: usize = 2;
 
+/// The wires of the first release, whose settings are checked when `sss.conf` is read.
+///
+/// This list cannot grow: a program may have its own wire under any other name, with settings of its
+/// own. A later built-in wire calls `Config::check_wire_options` when it is used.
+pub(crate) const RESERVED_NAMES: [&str; 6] =
+    ["basic", "challenge", "http", "memfrob", "ssl", "sssrmap"];
+
 struct BuiltInWire {
     protocol: &'static str,
     required: &'static [&'static str],

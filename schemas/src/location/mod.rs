@@ -13,7 +13,7 @@
 //!    every look-up names the field, and older directories refuse them all.
 //! 2. **Add a getter** to `Location`, like [`Location::meta`]. [`Location::with`] already sets any
 //!    field. Leave the field out of `IDENTITY` and [`Location::FIELDS_IN_EVENTS`], whose comments
-//!    say why.
+//!    say why. So a change to this field alone is stored, but publishes no event.
 //! 3. **Let clients ask for it.** The directory returns an opt-in field only to a filter that asks.
 //!    - In `filter.rs`, add a method that selects by the field, like `user`.
 //!    - In `Client::get_locations` (`sss-wire/src/client/mod.rs`), add the field to both lists that
@@ -42,10 +42,11 @@
 //!      text filter searches, in `status-page/src/tables.rs`.
 //!    - Prometheus's discovery: `FILTER_FIELDS` in `service-directory/src/admin.rs`, and
 //!      `docs/monitoring.md`, if its query is to filter by the field.
+//!    - DNS: `gateway/src/dns/zone.rs`, if the field should affect the gateway's answers.
 //!
 //!    `git grep -iw meta -- gateway cli sss-wire ssslib docs` shows how `meta` is exposed.
 //! 8. **Document and test it.** In `docs/protocol.md`, update the list of extensions, the table of
-//!    fields with the sentence below it, and what the events' `body` leaves out. `docs/sss-ctl.md`
+//!    fields with the sentence below it, and the fields that publish no event. `docs/sss-ctl.md`
 //!    lists the flags. Add cases to `tests/codec/locations.rs` in this crate. The tests there fail
 //!    if you skip `is_opt_in` or an XSD file under `extended/`.
 

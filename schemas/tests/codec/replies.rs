@@ -8,8 +8,8 @@ use crate::support::assert_refused;
 #[test]
 fn unknown_attributes_and_elements_in_a_reply_are_ignored() {
     let text = "<locations region='x'><note>hi<b/></note>\
-        <location component='c' host='h' port='1' proto='basic' weight='3'>\
-        <zone id='1'>z</zone></location></locations>";
+        <location component='c' host='h' port='1' proto='basic' not-a-field='3'>\
+        <nor-this id='1'>z</nor-this></location></locations>";
     assert_eq!(
         reply::locations(text),
         Ok(vec![Location::new("c", "h", 1, "basic").unwrap()])

@@ -12,8 +12,7 @@ const MAX_DIGITS: usize = 20;
 
 /// A framing that writes each message as its length in decimal, a space, and its bytes: `4 <a/>`.
 ///
-/// White space and NUL bytes between messages are skipped. All built-in wires use it, except `http`
-/// and `sssrmap`.
+/// White space and NUL bytes between messages are skipped.
 #[derive(Debug, Default)]
 pub struct LengthFraming {
     /// Each byte of a message is XORed with this.
@@ -90,9 +89,9 @@ impl Framing for LengthFraming {
 }
 
 /// A wire with no handshake. It holds the function that makes each connection's framing.
-pub(super) struct NoHandshake(pub(super) fn() -> LengthFraming);
+pub(super) struct NoHandshake<F>(pub(super) fn() -> F);
 
-impl Wire for NoHandshake {
+impl<F: Framing> Wire for NoHandshake<F> {
     fn authenticates(&self) -> bool {
         false
     }

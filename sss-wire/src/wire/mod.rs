@@ -86,15 +86,18 @@
 //! Paths here start at the root of the repository.
 //!
 //! 1. Implement [`Wire`] in a new module of `sss-wire/src/wire/`. `challenge.rs` is a short model.
-//!    A wire that only changes the bytes of `basic` needs no module: like `memfrob`, it is a
-//!    constructor of [`LengthFraming`] in `length.rs`, wrapped in `NoHandshake`.
-//!    A new [`Framing`] must also implement `write_early_byte`, which rustdoc hides. That is how a
-//!    daemon notices that a client has abandoned a long poll.
+//!    - A wire with no handshake needs only a [`Framing`], wrapped in `NoHandshake` as `basic` is.
+//!    - A new framing should implement `write_early_byte`, which rustdoc hides. That is how a daemon
+//!      notices that a client has abandoned a long poll. If your format has no byte to spare, leave
+//!      it out, say so in `docs/protocol.md`, and treat the wire like `Case::Outside` in the test
+//!      `a_request_that_waits_learns_that_its_client_has_closed`.
 //! 2. Add a line to [`Wires::new`], in `registry.rs`. If the wire reads a secret or a key, use
 //!    `with_files`, so that a changed file is read again. Every program that links this crate can
 //!    now speak the wire, the daemons included.
-//! 3. Add it to `BUILT_IN_WIRES` in `sss-conf/src/wire_options.rs`, so that mistakes in its
-//!    `<wire>` element are reported. Its settings also go into `schemas/xsd/sss-conf.xsd`.
+//! 3. Add it to `BUILT_IN_WIRES` in `sss-conf/src/wire_options.rs`, and its settings to
+//!    `schemas/xsd/sss-conf.xsd`. To have mistakes in its `<wire>` element reported, call
+//!    `Config::check_wire_options` where step 2 makes the wire, as `munge` does. Leave
+//!    `RESERVED_NAMES` alone, whose comment says why.
 //! 4. Run the common test suite on it, by the steps at the top of
 //!    `sss-wire/tests/wires/every_wire.rs`. A new framing also goes into `framings.rs` beside that,
 //!    and into `fuzz/fuzz_targets/framing.rs`. CONTRIBUTING.md says how to check `fuzz/`, and what a

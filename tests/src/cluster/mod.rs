@@ -24,6 +24,8 @@ use crate::{
 };
 
 /// The built-in wires that need no other program. A cluster can have `munge` too.
+///
+/// Some tests rely on the order, so a new wire goes last.
 pub const WIRES: [&str; 6] = ["challenge", "basic", "memfrob", "http", "sssrmap", "ssl"];
 /// A daemon has a port for each of [`WIRES`], one for `munge`, and its admin port.
 const PORTS_PER_DAEMON: u16 = WIRES.len() as u16 + 2;
