@@ -97,7 +97,11 @@ impl Connection {
                 Reply::Binary(parts) => parts
                     .iter()
                     .all(|part| memmem::find(&self.received, part).is_some()),
-                Reply::Ending(ending) => self.received.ends_with(ending.as_bytes()),
+                Reply::Ending(ending) => {
+                    // NATS may send a ping of its own at any time.
+                    let reply = self.received.strip_suffix(b"PING\r\n");
+                    reply.unwrap_or(&self.received).ends_with(ending.as_bytes())
+                }
                 Reply::Lines(count) => {
                     self.received[0] != b'-' && memchr_iter(b'\n', &self.received).count() >= *count
                 }

@@ -65,7 +65,9 @@ pub(crate) fn run(settings: &Settings) -> Result<String> {
         }
         for (store, tail) in tails {
             let what = format!("{} at {} a second", store.name(), grouped(rate as f64));
-            table += &format!("| {what} | {} |\n", tail.into_cells().join(" | "));
+            let row = format!("| {what} | {} |\n", tail.into_cells().join(" | "));
+            eprint!("  {row}");
+            table += &row;
         }
     }
     Ok(table)

@@ -2,7 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpStream};
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -30,6 +30,7 @@ impl System for Consul {
         let mut command = Command::new("consul");
         command.arg("agent").args((!synced).then_some("-dev"));
         command.args(["-config-format=hcl", "-config-file"]);
+        command.stderr(Stdio::null());
         let deployment = Deployment::peer(command, |port, folder| {
             format!(
                 r#"server = true
