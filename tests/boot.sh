@@ -11,6 +11,8 @@ mkdir "$layers"/{upper,work,root}
 mount -t overlay root -o "lowerdir=/,upperdir=$layers/upper,workdir=$layers/work" "$layers/root"
 echo head1 >"$layers/root/etc/hostname"
 echo "127.0.0.1 localhost head1" >"$layers/root/etc/hosts"
+# The copy must not inherit the configuration or the state of an SSS on this machine.
+rm -rf "$layers"/root/{etc/sss,etc/sss.conf,var/lib/sss-cluster,root/.config/sss}
 # Slim images drop man pages from every package.
 rm -f "$layers"/root/etc/dpkg/dpkg.cfg.d/*
 cat >"$layers/root/etc/systemd/system/script.service" <<END

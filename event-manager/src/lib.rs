@@ -24,7 +24,8 @@
 //!    I/O.
 //! 2. `planner` decides which events each stream is owed, and when and where to send them. It does
 //!    no I/O either, and takes the time as an argument.
-//! 3. `senders` have the sockets and the timers, and decide nothing.
+//! 3. `senders` have the sockets and the timers. They decide only when to close a connection, and
+//!    when to pause for a larger delivery.
 //!
 //! # From `add-event` to a subscriber
 //!

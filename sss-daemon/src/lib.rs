@@ -2,7 +2,7 @@
 //!
 //! A daemon implements [`Daemon`], and its binary is one call to [`main`]. This crate then gives it
 //! a command line, listeners, a [`journal`], replicas, an [`admin`] port and signal handling. It
-//! knows no daemon by name. The gateway has no journal, and takes only what makes a server process:
+//! depends on neither daemon. The gateway has no journal, and takes only what makes a server process:
 //! [`supervise`], the [`log`], listening sockets and metrics.
 //!
 //! One thread serves all connections, so nothing may keep it for long. Long work either runs on

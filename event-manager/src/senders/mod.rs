@@ -1,8 +1,8 @@
 //! The sockets and timers of delivery.
 //!
 //! Each stream that has events to deliver gets its own task, called a *sender*, and its own
-//! connection. So one slow subscriber cannot hold up another. A sender decides nothing: it asks the
-//! planner for its next step, takes that step, and reports the outcome.
+//! connection. So one slow subscriber cannot hold up another. A sender asks the planner for its
+//! next step, takes that step, and reports the outcome.
 //!
 //! | Module | Job |
 //! |---|---|

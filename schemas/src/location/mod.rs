@@ -10,7 +10,7 @@
 //!
 //! 1. **Declare it** in `fields.rs`, at the end of `extensions`. Give it an arm in `validate`, and
 //!    one in `normalize` if two spellings can mean the same. List it in `is_opt_in`: otherwise
-//!    every look-up names the field, and older directories refuse them all.
+//!    every request names the field with no way to fall back, and older directories refuse them all.
 //! 2. **Add a getter** to `Location`, like [`Location::meta`]. [`Location::with`] already sets any
 //!    field. Leave the field out of `IDENTITY` and [`Location::FIELDS_IN_EVENTS`], whose comments
 //!    say why. So a change to this field alone is stored, but publishes no event.
@@ -18,13 +18,14 @@
 //!    - In `filter.rs`, add a method that selects by the field, like `user`.
 //!    - In `Client::get_locations` (`sss-wire/src/client/mod.rs`), add the field to both lists that
 //!      go to `get_locations_showing`. Otherwise it stays empty in `sss-ctl`, the gateway and the
-//!      status page. A directory that is too old for the field then costs one more request. The
-//!      reply to a delete has an opt-in field only if its filter names it.
+//!      status page. A directory that is too old for the field then costs each look-up one more
+//!      request. The reply to a delete has an opt-in field only if its filter names it.
 //! 4. **Edit the XSD files** in `xsd/`. Add an element to `LocationElement` in
 //!    `extended/directory-fields.xsd`, and an attribute to `GivenLocation` in
 //!    `extended/directory-inbound.xsd`, to `location` in `extended/directory-outbound.xsd`, and to
 //!    `StaticLocation` in `sss-conf.xsd`. If a static location may not have the field, skip that
-//!    last one and refuse the field in `read_location` in `sss-conf`.
+//!    last one and refuse the field in `read_location` in `sss-conf`. If it may, say in
+//!    `docs/configuration.md` that older programs refuse an `sss.conf` that uses the field.
 //! 5. **Announce it** in `EXTENSIONS`, in `service-directory/src/service/daemon.rs`.
 //! 6. **Decide on the stored format.** The `Serialize` below stores a location as a map from names
 //!    to text, so old state loads with no migration. But an older release silently drops the names
@@ -36,10 +37,12 @@
 //! 7. **Expose it** in the places that have their own list of fields:
 //!    - JSON: `LOCATION_FIELDS`, `FILTERS` and `openapi.json` in `gateway/`. A field is a JSON
 //!      string unless it is in `NUMBER_FIELDS`, in `json/src/write.rs`.
-//!    - `sss-ctl`: the flags and the table's columns in `cli/`.
+//!    - `sss-ctl`: in `cli/src/commands/locations/mod.rs`, a flag in `Details` with its arm in
+//!      `Details::get`, and one in `Filters`. The table's columns are in `cli/src/output/row.rs`.
 //!    - Libraries: the component builder in `sss-wire/`, and `ssslib/python/sss/`.
-//!    - The status page: a column in `status-page/src/page/index.html`, and the fields that its
-//!      text filter searches, in `status-page/src/tables.rs`.
+//!    - The status page: a last column in both tables of locations in
+//!      `status-page/src/page/index.html`, and the fields that its text filter
+//!      searches, in `status-page/src/tables.rs`.
 //!    - Prometheus's discovery: `FILTER_FIELDS` in `service-directory/src/admin.rs`, and
 //!      `docs/monitoring.md`, if its query is to filter by the field.
 //!    - DNS: `gateway/src/dns/zone.rs`, if the field should affect the gateway's answers.
@@ -48,7 +51,8 @@
 //! 8. **Document and test it.** In `docs/protocol.md`, update the list of extensions, the table of
 //!    fields with the sentence below it, and the fields that publish no event. `docs/sss-ctl.md`
 //!    lists the flags. Add cases to `tests/codec/locations.rs` in this crate. The tests there fail
-//!    if you skip `is_opt_in` or an XSD file under `extended/`.
+//!    if you skip `is_opt_in` or an XSD file under `extended/`. Nothing checks the lists of step 7, so
+//!    also add cases to `tests/tests/ctl/locations.rs` and `tests/tests/gateway/routes.rs`.
 
 mod fields;
 mod filter;

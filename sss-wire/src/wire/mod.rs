@@ -86,7 +86,8 @@
 //! Paths here start at the root of the repository.
 //!
 //! 1. Implement [`Wire`] in a new module of `sss-wire/src/wire/`. `challenge.rs` is a short model.
-//!    - A wire with no handshake needs only a [`Framing`], wrapped in `NoHandshake` as `basic` is.
+//!    - A wire with no handshake needs only a [`Framing`], wrapped in `NoHandshake` from
+//!      `length.rs`. The tests and the fuzzer need the framing exported, which promises it for good.
 //!    - A new framing should implement `write_early_byte`, which rustdoc hides. That is how a daemon
 //!      notices that a client has abandoned a long poll. If your format has no byte to spare, leave
 //!      it out, say so in `docs/protocol.md`, and treat the wire like `Case::Outside` in the test

@@ -125,7 +125,7 @@ fn a_copy_to_etcd_is_not_completed_once_a_replica_has_begun_to_replace_it() {
     let (cluster, etcd) = on_loopback(&[]);
     cluster.start_daemons();
     work(&cluster, 1);
-    let before = cluster.cached(&[]);
+    let before = cluster.cached(&[("since", "start")]);
     assert!(cluster.terminate(EVENTS).success());
 
     let proxy = Proxy::start(([127, 0, 0, 1], 0).into(), etcd.address(0));
@@ -144,6 +144,6 @@ fn a_copy_to_etcd_is_not_completed_once_a_replica_has_begun_to_replace_it() {
     let options = ["--etcd", &etcd.urls(0), "--copy-state", "to-etcd"];
     output(cluster.daemon_command(EVENTS).args(options));
     start_replica(&cluster, &etcd, EVENTS, &[]);
-    assert_eq!(cluster.cached(&[]).column("seq"), before.column("seq"));
+    assert_eq!(cluster.cached(&[("since", "start")]), before);
     assert_eq!(etcd.ctl(&["get", "/sss/event-manager/creator"]), "");
 }
