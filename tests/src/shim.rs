@@ -48,6 +48,7 @@ impl Shim {
             DIRECTORY
         };
         cluster.start_daemon(other, &[]);
+        cluster.wait_for_current_format();
         (cluster, shim)
     }
 

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use super::{Cluster, PORTS_PER_DAEMON};
 use crate::network::{CLIENT_HOSTS, Host};
-use crate::{Build, DAEMONS, Etcd, Munged, eventually};
+use crate::{Build, Etcd, Munged};
 
 /// Describes a [`Cluster`].
 #[derive(Clone, Debug)]
@@ -96,11 +96,7 @@ impl ClusterBuilder {
     pub fn start(self) -> Cluster {
         let cluster = self.configure();
         cluster.start_daemons();
-        if cluster.etcd.is_some() {
-            for daemon in DAEMONS {
-                eventually("the format rises", || cluster.has_raised_the_format(daemon));
-            }
-        }
+        cluster.wait_for_current_format();
         cluster
     }
 }

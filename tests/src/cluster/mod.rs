@@ -210,6 +210,16 @@ impl Cluster {
         std::io::read_to_string(process.0.stderr.take().unwrap()).unwrap()
     }
 
+    /// On etcd, waits until both journals have the current format. Before that, the daemons refuse
+    /// what only that format can store.
+    pub(crate) fn wait_for_current_format(&self) {
+        if self.etcd.is_some() {
+            for daemon in DAEMONS {
+                eventually("the format rises", || self.has_raised_the_format(daemon));
+            }
+        }
+    }
+
     /// Whether a daemon has raised its journal in etcd to the current format.
     pub fn has_raised_the_format(&self, daemon: &str) -> bool {
         self.log(daemon).contains("the journal has its format now")
