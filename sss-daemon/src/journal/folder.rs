@@ -189,6 +189,8 @@ mod tests {
                 journal.unwrap().submit(()).await
             };
             drop(crate::run(submit));
+            // The command fails while the panic is still unwinding, so give that time to finish.
+            std::thread::sleep(std::time::Duration::from_secs(30));
             return;
         }
         let folder = tempfile::tempdir().unwrap();
